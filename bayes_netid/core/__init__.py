@@ -1,0 +1,1 @@
+"""The numerical method on plain arrays: no names, no files, no PyMC."""

@@ -1,0 +1,226 @@
+"""The E-step: the Gaussian posterior of the linear unknowns at one point.
+
+It is computed in whitened coordinates z, m = L z with K = L Lᵀ, where the precision is
+I + LᵀΦᵀΦL/σ̄² and stays well defined as λ or β go to zero. The log evidence, its gradient
+(Fisher's identity), the M-step and the draws of the responses all come from here.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from bayes_netid.core import transient
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD, Coefficients, Problem
+from bayes_netid.core.regression import Regression
+
+#: A Gram matrix is trusted while cancellation in it costs less than this factor.
+CANCELLATION_LIMIT = 1e7
+
+
+class Conditional:
+    """p(m | data; point). Only ``value``, the log evidence, is computed at once."""
+
+    def __init__(self, problem: Problem, point: Array, regression: Regression) -> None:
+        self.problem, self.point, self.regression = problem, point, regression
+        self.parts = parts = problem.split(point)
+        blocks = regression.blocks
+        self.factors = [
+            problem.kernel.factor(hyper, n)
+            for hyper, n in zip(parts.kernels, regression.lengths, strict=True)
+        ]
+        self._inflation = transient.inflation(parts.transient, regression.ages)
+        self.precision = np.full(regression.columns.shape[1], math.exp(-parts.log_noise))
+        self.precision[: len(regression.ages)] /= self._inflation
+        self._spreads = np.ones((len(regression.columns) - 1, 1))
+        self._spreads[blocks.states], self._spreads[blocks.offsets] = STATE_SPREAD, OFFSET_SPREAD
+
+        factor = self._factorize()
+        self._root, self._projection = factor[:-1, :-1], factor[:-1, -1]
+        self._misfit = factor[-1, -1] ** 2
+        log_determinant = (
+            2 * np.log(np.abs(self._root.diagonal())).sum()
+            + np.log(self._inflation).sum()
+            + problem.n_samples * (parts.log_noise + math.log(2 * math.pi))
+        )
+        self.value = float(-(log_determinant + self._misfit) / 2)
+
+    def _factorize(self) -> Array:
+        """Return upper triangular R with RᵀR = [ΦL u]ᵀ W [ΦL u] + diag(I, 0)."""
+        rows = self.regression.columns * np.sqrt(self.precision)
+        n = len(rows) - 1
+        gram = rows @ rows.T
+        half = self._whiten(gram[1:])
+        joint = np.empty_like(gram)
+        joint[:n, :n] = self._whiten(half[:, 1:].T)
+        joint[:n, n] = joint[n, :n] = half[:, 0]
+        joint[n, n] = gram[0, 0]
+        joint.reshape(-1)[: -1 : n + 2] += 1
+        factor, failed = lapack.dpotrf(joint.T)
+        if not failed and (joint.diagonal() < CANCELLATION_LIMIT * factor.diagonal() ** 2).all():
+            return factor
+        # The square-root route, for nearly noise-free or heavily oversampled data.
+        stacked = np.hstack([np.vstack([self._whiten(rows[1:]), rows[0]]), np.eye(n + 1, n)])
+        return np.linalg.qr(stacked.T, mode="r")
+
+    def _whiten(self, matrix: Array) -> Array:
+        """Return Lᵀ matrix."""
+        product = np.multiply(matrix, self._spreads, order="C")
+        for block, factor in zip(self.regression.blocks.filters, self.factors, strict=True):
+            np.matmul(factor.root.T, matrix[block], out=product[block])
+        return product
+
+    def _colour(self, matrix: Array) -> Array:
+        """Return L matrix."""
+        product = np.multiply(matrix, self._spreads, order="C")
+        for block, factor in zip(self.regression.blocks.filters, self.factors, strict=True):
+            np.matmul(factor.root, matrix[block], out=product[block])
+        return product
+
+    @cached_property
+    def _white(self) -> Array:
+        """[Z μ], of shape (n, n + 1): z has mean μ and covariance Z Zᵀ."""
+        inverse, _ = lapack.dtrtri(self._root)
+        white = np.empty((len(inverse), len(inverse) + 1))
+        white[:, :-1] = inverse
+        white[:, -1] = inverse @ self._projection
+        return white
+
+    @cached_property
+    def weights(self) -> Array:
+        """C with E[c cᵀ] = C Cᵀ, where the residual is cᵀ columns; the last column is E[c]."""
+        weights = np.zeros((len(self._root) + 1,) * 2)
+        weights[0, -1] = 1
+        weights[1:] = -self._colour(self._white)
+        return weights
+
+    def white_moment(self, index: int) -> Array:
+        """Return E[z zᵀ] for one filter."""
+        rows = self._white[self.regression.blocks.filters[index]]
+        return rows @ rows.T
+
+    def covariance(self) -> Array:
+        """Return the covariance of all linear unknowns, in the order of the regressors."""
+        return self.weights[1:, :-1] @ self.weights[1:, :-1].T
+
+    def expected_squares(self, columns: Array) -> Array:
+        """Return the expected squared residual of each of these rows."""
+        residuals = self.weights.T @ columns
+        return np.einsum("ij,ij->j", residuals, residuals)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The exact derivative of the log evidence by the point."""
+        regression, white = self.regression, self._white
+        by_theta = []
+        if regression.slopes:
+            moving = max(map(len, regression.slopes))
+            pull = (self.weights[:moving] @ self.weights.T) @ regression.columns
+            pull *= self.precision
+            by_theta = [-np.vdot(pull[: len(slope)], slope) for slope in regression.slopes]
+
+        excess = np.einsum("ij,ij->i", white, white) - 1
+        by_kernels = np.empty_like(self.parts.kernels)
+        for index, (_, slopes) in enumerate(self.factors):
+            if slopes.ndim == 2:
+                by_kernels[index] = slopes @ excess[regression.blocks.filters[index]]
+            else:
+                moment = self.white_moment(index) - np.eye(slopes.shape[1])
+                by_kernels[index] = np.tensordot(slopes, moment)
+
+        n_head = len(regression.ages)
+        squares = self.expected_squares(regression.columns[:, :n_head]) * self.precision[:n_head]
+        return self.problem.join(
+            np.array(by_theta),
+            (self._misfit - excess.sum() - self.problem.n_samples) / 2,
+            by_kernels / 2,
+            self._transient_slopes @ (squares - 1) / 2,
+        )
+
+    @cached_property
+    def _transient_slopes(self) -> Array:
+        return transient.log_slopes(self.parts.transient, self.regression.ages, self._inflation)
+
+    @cached_property
+    def _theta_coupling(self) -> tuple[Array, Array]:
+        """With J the residual's derivative by θ at the mean: JᵀWJ and Zᵀ LᵀΦᵀWJ."""
+        regression, mean = self.regression, self.weights[:, -1]
+        jacobian = np.array([mean[: len(slope)] @ slope for slope in regression.slopes])
+        jacobian = jacobian.reshape(-1, len(self.precision))
+        weighted = (jacobian * self.precision).T
+        return jacobian @ weighted, -self.weights[1:, :-1].T @ (regression.columns[1:] @ weighted)
+
+    @cached_property
+    def information(self) -> Array:
+        """A positive semidefinite stand-in for minus the Hessian, which scales the ascent."""
+        n = self.problem.n_theta
+        information = np.zeros((len(self.point),) * 2)
+        own, explained = self._theta_coupling
+        information[:n, :n] = own - explained.T @ explained
+
+        covariance = self._white[:, :-1] @ self._white[:, :-1].T
+        unexplained = self.problem.n_samples - len(covariance) + np.vdot(covariance, covariance)
+        information[n, n] = unexplained / 2
+        stop = n + 1 + self.parts.kernels.size
+        learned = np.eye(len(covariance)) - covariance
+        information[n + 1 : stop, n + 1 : stop] = self._kernel_information(learned)
+
+        slopes = self._transient_slopes
+        information[stop:, stop:] = slopes @ slopes.T / 2
+        information[stop:, n] = information[n, stop:] = slopes.sum(axis=1) / 2
+        return information
+
+    def _kernel_information(self, learned: Array) -> Array:
+        """Average tr(Q S_a Q S_b)/2 and μᵀ S_a Q S_b μ/2, for Q = I − cov(z) and slopes S.
+
+        These are the expected and the average information. In a log variance the first overshoots
+        where the second falls short, and their mean takes the right step to third order.
+        """
+        n_filters, n_hyper = self.parts.kernels.shape
+        mean = self._white[:, -1]
+        products = np.zeros((n_hyper, *learned.shape))
+        pushes = np.zeros((n_filters, n_hyper, len(learned)))
+        member = np.zeros((n_filters, len(learned)))
+        for index, block in enumerate(self.regression.blocks.filters):
+            slopes, member[index, block] = self.factors[index].slopes, 1
+            if slopes.ndim == 2:
+                products[:, block] = slopes[..., None] * learned[block]
+                pushes[index, :, block] = slopes * mean[block]
+            else:
+                products[:, block] = slopes @ learned[block]
+                pushes[index, :, block] = slopes @ mean[block]
+        expected = member @ (products[:, None] * products.transpose(0, 2, 1)) @ member.T
+        flat = pushes.reshape(n_filters * n_hyper, -1)
+        return (expected.transpose(2, 0, 3, 1).reshape(len(flat), -1) + flat @ learned @ flat.T) / 4
+
+    def mean(self) -> Coefficients:
+        """Return the posterior mean."""
+        return self._unpack(-self.weights[1:, -1])
+
+    def white_mean(self) -> Array:
+        """Return the posterior mean of each filter's z, (n_filters, length)."""
+        return self._unpack(self._white[:, -1]).filters
+
+    def draw(self, rng: np.random.Generator, theta_offsets: Array) -> Coefficients:
+        """Draw once for each row of ``theta_offsets`` (n_draws, n_theta).
+
+        The mean follows those departures of θ from this point to first order.
+        """
+        shocks = rng.standard_normal((len(self._root), len(theta_offsets)))
+        shocks += self._projection[:, None]
+        if theta_offsets.any():
+            shocks += self._theta_coupling[1] @ theta_offsets.T
+        white = solve_triangular(self._root, shocks, check_finite=False)
+        return self._unpack(self._colour(white).T)
+
+    def _unpack(self, values: Array) -> Coefficients:
+        problem, blocks, leading = self.problem, self.regression.blocks, values.shape[:-1]
+        filters = np.zeros((*leading, problem.n_filters, problem.length))
+        for index, block in enumerate(blocks.filters):
+            filters[..., index, : block.stop - block.start] = values[..., block]
+        shape = (*leading, len(problem.segments), problem.n_states)
+        return Coefficients(
+            filters, values[..., blocks.states].reshape(shape), values[..., blocks.offsets]
+        )

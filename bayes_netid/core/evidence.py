@@ -1,0 +1,83 @@
+"""The evidence as a function of the point: picks the lags that matter and reuses regressions."""
+
+import math
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.conditional import CANCELLATION_LIMIT, Conditional
+from bayes_netid.core.problem import Problem
+from bayes_netid.core.regression import Regression, regression
+from bayes_netid.core.signals import FIRST_INPUT, OUTPUT, filtered
+
+#: Bounds on what dropping lags may change in the log evidence: for searching and sampling, and
+#: for a figure that is reported.
+ROUGH, TIGHT = 1e-2, 1e-8
+
+
+class Evidence:
+    """Call it with a point to get the `Conditional` there.
+
+    Parameters
+    ----------
+    problem
+        The data and the model's structure.
+    tolerance
+        Lags whose prior variance cannot move the log evidence by this much are dropped. Zero keeps
+        them all, and then a problem that is linear in θ reads its data only once.
+    """
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.problem, self.tolerance = problem, tolerance
+        self._theta: Array | None = None
+        self._built: tuple[Regression, bool] | None = None
+
+    def __call__(self, point: Array, lengths: tuple[int, ...] | None = None) -> Conditional:
+        """Do the E-step, with the given number of lags in each filter or with those that matter."""
+        return Conditional(self.problem, point, self.regression(point, lengths))
+
+    def regression(self, point: Array, lengths: tuple[int, ...] | None = None) -> Regression:
+        """Return the regression at the point's θ."""
+        problem = self.problem
+        theta, log_noise, kernels, _ = problem.split(point)
+        noise = math.exp(log_noise)
+        if not self.tolerance:
+            lengths = lengths or (problem.length,) * problem.n_filters
+            if problem.is_linear and self._theta is not None and self._holds(lengths, noise):
+                return self._last().shifted(theta - self._theta)
+
+        if self._theta is None or (theta != self._theta).any():
+            self._filter(theta)
+        lengths = lengths or tuple(
+            self._active(hyper, energy / noise)
+            for hyper, energy in zip(kernels.tolist(), self._energies, strict=True)
+        )
+        if not self._holds(lengths, noise):
+            precise = self._needs_precision(noise)
+            self._built = regression(problem, self._signals, lengths, precise), precise
+        return self._last()
+
+    def _filter(self, theta: Array) -> None:
+        self._theta, self._built = theta.copy(), None
+        self._signals = filtered(self.problem, theta)
+        stop = FIRST_INPUT + self.problem.n_filters - 1
+        energies = sum(np.einsum("ij,ij->i", s[:stop], s[:stop]) for s in self._signals.segments)
+        self._energies = [energies[OUTPUT], *energies[FIRST_INPUT:]]
+
+    def _active(self, hyper: Array, signal_to_noise: float) -> int:
+        reach = self.problem.kernel.reach(hyper, self.tolerance / (signal_to_noise + 1e-300))
+        # Even lengths repeat more often, so that layouts and regressions are found in the caches.
+        return min(2 * max(math.ceil(reach / 2), 1), self.problem.length)
+
+    def _needs_precision(self, noise: float) -> bool:
+        return max(self._energies[0] / self.problem.n_samples, 1) > CANCELLATION_LIMIT * noise
+
+    def _holds(self, lengths: tuple[int, ...], noise: float) -> bool:
+        if self._built is None:
+            return False
+        built, precise = self._built
+        return built.lengths == lengths and (precise or not self._needs_precision(noise))
+
+    def _last(self) -> Regression:
+        assert self._built is not None
+        return self._built[0]

@@ -1,0 +1,211 @@
+"""Priors on impulse responses.
+
+Lags x, y run from 1 to n. A kernel's hyperparameters are held unconstrained: the logarithm of the
+first lag's size λ β^``decay_power``, logit β and, for ``"dc"``, the logit of (1 + ρ)/2. The data
+fix that size better than λ, which grows without bound along a ridge as β falls.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular, toeplitz
+from scipy.optimize import brentq
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.optimize import Box, Probe, improve
+
+LOG_SCALE_RANGE = (-30.0, 25.0)
+LOGIT_RANGE = (-7.0, 7.0)
+STRIDE = 2.5
+
+
+class Factor(NamedTuple):
+    """A square root L of a kernel matrix K, and its whitened derivatives.
+
+    ``slopes[a]`` is L⁻¹ (∂K/∂a) L⁻ᵀ for hyperparameter a: (n, n), or (n,) if that is diagonal.
+    """
+
+    root: Array
+    slopes: Array
+
+
+def log_sigmoid(x: float) -> float:
+    """Return log β from logit β without overflow."""
+    return min(x, 0.0) - math.log1p(math.exp(-abs(x)))
+
+
+class Kernel(ABC):
+    """A family of covariance matrices whose diagonal decays as β^(``decay_power`` · lag)."""
+
+    n_hyper = 2
+    decay_power = 1
+
+    @abstractmethod
+    def factor(self, hyper: Array, n: int) -> Factor:
+        """Factor the covariance of the first ``n`` lags."""
+
+    @abstractmethod
+    def update(self, hyper: Array, moment: Array) -> Array:
+        """Do the M-step, given the second moment (n, n) of the response whitened by `factor`."""
+
+    def box(self) -> Box:
+        """Return the range in which the hyperparameters are searched."""
+        lower, upper = np.array([LOG_SCALE_RANGE] + [LOGIT_RANGE] * (self.n_hyper - 1)).T
+        return Box(lower, upper, np.full(self.n_hyper, STRIDE))
+
+    def guess(self, variance: float, decay: float) -> Array:
+        """Return hyperparameters with about this first-lag variance and this decay a lag."""
+        beta = decay ** (1 / self.decay_power)
+        return np.array([math.log(variance), math.log(beta / (1 - beta)), 1.0])[: self.n_hyper]
+
+    def reach(self, hyper: Array, negligible: float) -> float:
+        """Return the lag beyond which the covariances sum to less than ``negligible``."""
+        log_decay = min(self._log_row_decay(hyper), -1e-12)
+        log_total = hyper[0] - 2 * math.log(-math.expm1(log_decay))
+        return (math.log(negligible) - log_total) / log_decay
+
+    def prior(self) -> tuple[Array, Array]:
+        """Return the means and standard deviations of a weak Gaussian hyperprior."""
+        return self.guess(0.05, 0.6), np.array([3.0, 1.5, 1.5])[: self.n_hyper]
+
+    def _log_row_decay(self, hyper: Array) -> float:
+        """Return how fast the largest entry of a row of K falls from row to row."""
+        return log_sigmoid(hyper[1])
+
+
+class TunedCorrelated(Kernel):
+    """The paper's first-order stable spline, K[x, y] = λ β^max(x, y).
+
+    K = U D Uᵀ, with U an upper triangle of ones and D diagonal.
+    """
+
+    def factor(self, hyper: Array, n: int) -> Factor:
+        log_steps, slope = self._steps(hyper[1], n)
+        slopes = np.ones((2, n))
+        slopes[1] = slope
+        return Factor(_upper_ones(n) * np.exp((hyper[0] + log_steps) / 2), slopes)
+
+    def update(self, hyper: Array, moment: Array) -> Array:
+        """Apply Theorem 1: a scalar search for β, then λ in closed form."""
+        n = len(moment)
+        log_energy = hyper[0] + self._steps(hyper[1], n)[0] + np.log(moment.diagonal())
+
+        def profile(logit: float) -> tuple[float, float]:
+            """Return the best log λβ for this β, and the slope of the paper's Q_β there."""
+            log_steps, slope = self._steps(logit, n)
+            terms = log_energy - log_steps  # in logs: decay**length underflows
+            shares = np.exp(terms - terms.max())
+            total = shares.sum()
+            return terms.max() + math.log(total / n), slope.sum() - n * (shares @ slope) / total
+
+        low, high = min(LOGIT_RANGE[0], hyper[1]), max(LOGIT_RANGE[1], hyper[1])
+        if n == 1:  # only the product λβ is defined
+            logit = hyper[1]
+        elif profile(low)[1] >= 0:
+            logit = low
+        elif profile(high)[1] <= 0:
+            logit = high
+        else:
+            logit = brentq(lambda logit: profile(logit)[1], low, high, xtol=1e-10)
+        return np.array([profile(logit)[0], logit])
+
+    @staticmethod
+    def _steps(logit: float, n: int) -> tuple[Array, Array]:
+        """Return log(D / λβ) and its derivative by logit β."""
+        log_decay = log_sigmoid(logit)
+        decay = math.exp(log_decay)
+        lags = np.arange(float(n))
+        log_steps, slope = lags * log_decay, lags * (1 - decay)
+        log_steps[:-1] += log_decay - logit
+        slope[:-1] -= decay
+        return log_steps, slope
+
+
+class _Modulated(Kernel):
+    """A stationary correlation under a decaying envelope.
+
+    K[x, y] = λ β^(``decay_power`` · (x + y)/2) r(|x − y|). The envelope stays out of the Cholesky
+    factorization, which it would make singular.
+    """
+
+    @abstractmethod
+    def _correlation(self, hyper: Array, distance: Array) -> tuple[Array, list[Array]]:
+        """Return r and its derivatives by every hyperparameter but the scale."""
+
+    def factor(self, hyper: Array, n: int) -> Factor:
+        log_envelope, root, slopes = self._parts(hyper, n)
+        return Factor(np.exp(log_envelope)[:, None] * root, slopes)
+
+    def update(self, hyper: Array, moment: Array) -> Array:
+        """Raise the expected log prior by scoring steps: a generalized M-step."""
+        n = len(moment)
+        old_envelope, old_root, _ = self._parts(hyper, n)
+
+        def expected_log_prior(trial: Array) -> Probe:
+            log_envelope, root, slopes = self._parts(trial, n)
+            ratio = np.exp(np.minimum(old_envelope - log_envelope, 100))
+            change = solve_triangular(root, ratio[:, None] * old_root, lower=True)
+            whitened = change @ moment @ change.T
+            value = -log_envelope.sum() - np.log(root.diagonal()).sum() - whitened.trace() / 2
+            flat = slopes.reshape(len(trial), -1)
+            return Probe(trial, value, flat @ (whitened - np.eye(n)).ravel() / 2, flat @ flat.T / 2)
+
+        return improve(expected_log_prior, hyper, self.box(), steps=3)
+
+    def _parts(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
+        log_decay = log_sigmoid(hyper[1])
+        half_lags = self.decay_power * np.arange(n) / 2
+        correlation, derivatives = self._correlation(hyper, np.arange(float(n)))
+        correlation[0] *= 1 + 1e-12  # a correlation near one rounds to a singular matrix
+        matrix = toeplitz(correlation)
+        root = cholesky(matrix, lower=True, check_finite=False)
+        inverse = solve_triangular(root, np.eye(n), lower=True, check_finite=False)
+        slopes = np.array([np.eye(n), *(inverse @ toeplitz(d) @ inverse.T for d in derivatives)])
+        envelope = (inverse * half_lags) @ root * -math.expm1(log_decay)
+        slopes[1] += envelope + envelope.T
+        return hyper[0] / 2 + half_lags * log_decay, root, slopes
+
+
+class DiagonalCorrelated(_Modulated):
+    """K[x, y] = λ β^((x + y)/2) ρ^|x − y|, where ρ < 0 suits responses that oscillate."""
+
+    n_hyper = 3
+
+    def _log_row_decay(self, hyper: Array) -> float:
+        log_decay, rho = log_sigmoid(hyper[1]), math.tanh(hyper[2] / 2)
+        return max(log_decay, log_decay / 2 + math.log(abs(rho) + 1e-300))
+
+    def _correlation(self, hyper: Array, distance: Array) -> tuple[Array, list[Array]]:
+        rho = math.tanh(hyper[2] / 2)
+        by_rho = distance * rho ** np.maximum(distance - 1, 0) * (1 - rho**2) / 2
+        return rho**distance, [np.zeros_like(distance), by_rho]
+
+
+class SecondOrderSpline(_Modulated):
+    """K[x, y] = λ (β^(x + y + max(x, y))/2 − β^(3 max(x, y))/6), for smooth responses."""
+
+    decay_power = 3
+
+    def _log_row_decay(self, hyper: Array) -> float:
+        return 2 * log_sigmoid(hyper[1])
+
+    def _correlation(self, hyper: Array, distance: Array) -> tuple[Array, list[Array]]:
+        log_decay = log_sigmoid(hyper[1])
+        slow = np.exp(distance * log_decay / 2)
+        by_decay = distance * (slow - slow**3) / 4 * -math.expm1(log_decay)
+        return slow / 2 - slow**3 / 6, [by_decay]
+
+
+KERNELS: dict[str, Kernel] = {
+    "tc": TunedCorrelated(),
+    "dc": DiagonalCorrelated(),
+    "ss": SecondOrderSpline(),
+}
+
+
+@lru_cache(maxsize=128)
+def _upper_ones(n: int) -> np.ndarray:
+    return np.triu(np.ones((n, n), bool))

@@ -1,0 +1,139 @@
+"""A quasi-Newton ascent in a box, preconditioned by the Fisher information."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bayes_netid.core.arrays import Array
+
+_MEMORY = 2
+_LOCAL_GAIN = 3.0  # a step that gains more than this has left its own curvature behind
+_BACKTRACKS = 12
+
+
+class Surface(Protocol):
+    """What the ascent needs to know about the objective at one point."""
+
+    @property
+    def point(self) -> Array: ...
+    @property
+    def value(self) -> float: ...
+    @property
+    def gradient(self) -> Array: ...
+    @property
+    def information(self) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A `Surface` whose parts are cheap enough to compute at once."""
+
+    point: Array
+    value: float
+    gradient: Array
+    information: Array
+
+
+@dataclass(frozen=True)
+class Box:
+    """Bounds on each coordinate, and the longest step that it should take at once."""
+
+    lower: Array
+    upper: Array
+    stride: Array
+
+    def clip(self, point: Array) -> Array:
+        """Return the nearest point inside the bounds."""
+        return np.minimum(np.maximum(point, self.lower), self.upper)
+
+
+S = TypeVar("S", bound=Surface)
+
+
+@dataclass(frozen=True)
+class Step(Generic[S]):
+    """An iterate, and the gain that the local quadratic model still promises there."""
+
+    at: S
+    promise: float
+
+
+def ascend(objective: Callable[[Array], S], here: S, box: Box) -> Iterator[Step[S]]:
+    """Yield ``here`` and then ever higher points, until no step raises the objective.
+
+    Each step solves with the Fisher information, corrected by the BFGS updates of the last few
+    steps. The caller decides when the promised gain is small enough to stop.
+    """
+    secants: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+    while True:
+        direction = _direction(here, box, secants)
+        slope = float(here.gradient @ direction)
+        yield Step(here, slope / 2)
+        there = _line_search(objective, here, direction, slope, box)
+        if there is None:
+            if not secants:
+                return
+            secants.clear()
+            continue
+        if there.value - here.value < _LOCAL_GAIN:
+            secants.append((there.point - here.point, here.gradient - there.gradient))
+        else:
+            secants.clear()
+        here = there
+
+
+def improve(
+    objective: Callable[[Array], S], start: Array, box: Box, steps: int, tol: float = 1e-6
+) -> Array:
+    """Return a point that is no lower than ``start``, after at most ``steps`` steps."""
+    for count, step in enumerate(ascend(objective, objective(start), box)):
+        if count == steps or step.promise < tol:
+            break
+    return step.at.point
+
+
+def _direction(here: Surface, box: Box, secants: deque[tuple[Array, Array]]) -> Array:
+    gradient = here.gradient
+    curvature = here.information.copy()
+    for moved, change in secants:
+        pushed = curvature @ moved
+        modelled, seen = moved @ pushed, moved @ change
+        if modelled > 0:
+            if seen < 0.2 * modelled:  # Powell's damping keeps the matrix positive definite
+                blend = 0.8 * modelled / (modelled - seen)
+                change, seen = blend * change + (1 - blend) * pushed, 0.2 * modelled
+            curvature += change[:, None] * (change / seen) - pushed[:, None] * (pushed / modelled)
+
+    pinned = np.where(gradient < 0, here.point <= box.lower, here.point >= box.upper)
+    gradient = np.where(pinned, 0.0, gradient)
+    # On a plateau the curvature vanishes faster than the slope. This damping caps the step there
+    # at about a stride, and shrinks it where nothing is left to gain.
+    damping = np.abs(gradient) / box.stride + 0.03 / box.stride**2 + 1e-12
+    diagonal = np.abs(curvature.diagonal()) + damping
+    curvature[pinned] = curvature[:, pinned] = 0
+    for ridge in (1e-14, 1e-11, 1e-8, 1e-4, 1.0, 1e4):
+        np.fill_diagonal(curvature, diagonal * (1 + ridge))
+        _, direction, failed = lapack.dposv(curvature, gradient)
+        if not failed:
+            break
+    return direction / max(1.0, np.abs(direction / box.stride).max() / 2)
+
+
+def _line_search(
+    objective: Callable[[Array], S], here: S, direction: Array, slope: float, box: Box
+) -> S | None:
+    size = 1.0
+    for _ in range(_BACKTRACKS):
+        there = objective(box.clip(here.point + size * direction))
+        gain = there.value - here.value
+        if gain > 0:
+            return there
+        if size * slope < 1e-9:
+            break
+        # The peak of the parabola through both values, kept from collapsing.
+        size *= max(0.1, size * slope / (2 * (size * slope - gain)))
+    return None

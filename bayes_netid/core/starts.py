@@ -1,0 +1,154 @@
+"""Starting points from the data. The evidence has bad local optima, so there are several."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.conditional import Conditional
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.problem import NOISE_FLOOR, Problem
+
+_REWEIGHTINGS = 6
+_MISFIT_MARGIN = 30.0  # in χ²
+#: (f1, f2) to begin with: no pole, a slow one, an alternating one, and a slow pair.
+_POLES = ([0.0], [-0.9], [0.8], [-1.7, 0.72])
+
+
+class Starts(NamedTuple):
+    """Points to search from: the ``likely`` ones, best first, and rougher ``spare`` ones."""
+
+    likely: list[Array]
+    spare: list[Array]
+
+
+def starting_points(problem: Problem) -> Starts:
+    """Derive starts from a high-order ARX model."""
+    arx = _high_order_arx(problem)
+    responses, covariance = arx.mean().filters, arx.covariance()
+    errors = np.array([covariance.diagonal()[block] for block in arx.regression.blocks.filters])
+    own, *inputs = map(partial(_kernel_guess, problem), responses, errors)
+    kernels = np.array([own, *inputs[problem.nb > 0 :]])
+
+    def points(thetas: Iterable[Array]) -> list[Array]:
+        rest = arx.parts.log_noise, kernels, np.array([max(arx.parts.transient[0] - 2, 0), 0])
+        return [problem.box.clip(problem.join(theta, *rest)) for theta in thetas]
+
+    if not problem.nb:
+        return Starts(points([np.empty(0)]), [])
+    return Starts(*map(points, _reductions(problem, responses, covariance)))
+
+
+def slow_starts(problem: Problem, like: Array) -> list[Array]:
+    """Return starts for a slow target, whose response outlasts the ARX model's few lags.
+
+    They are the best output-error fits with one and with two equal poles, over a ladder of time
+    constants. The other inputs' kernels come from the point ``like``.
+    """
+    nb, nf = problem.nb, problem.nf
+    _, log_noise, kernels, start_up = problem.split(like)
+    white = kernels.copy()
+    white[0] = problem.kernel.guess(1e-9, 0.1)
+    evidence = Evidence(replace(problem, output_error=True), ROUGH)
+
+    def output_error_fit(poles: list[float]) -> tuple[float, Array]:
+        theta = np.zeros(nb + nf)
+        theta[nb : nb + len(poles)] = np.poly(poles)[1:]
+        here = evidence(problem.join(theta, math.log(0.1), white, np.zeros(2)))
+        slope = here.gradient[:nb]  # the error is linear in B, so one Newton step fits it
+        theta[:nb] = np.linalg.lstsq(here.information[:nb, :nb], slope, rcond=None)[0]
+        return here.value + slope @ theta[:nb] / 2, theta
+
+    radii = 1 - 0.5 ** np.arange(2, max(math.log2(problem.longest / 2), 3))
+    starts = []
+    for count in range(min(nf, 2), 0, -1):
+        _, theta = max((output_error_fit([r] * count) for r in radii), key=lambda fit: fit[0])
+        starts.append(problem.join(theta, log_noise, kernels, start_up))
+    return starts
+
+
+def random_start(problem: Problem, around: Array, rng: np.random.Generator) -> Array:
+    """Return a start of its own for each of several runs."""
+    spread = np.ones(len(around))
+    spread[: problem.n_theta] = 0.1 * np.abs(around[: problem.n_theta])
+    return problem.box.clip(around + spread * rng.standard_normal(len(spread)))
+
+
+def _high_order_arx(problem: Problem) -> Conditional:
+    """Fit every module, the target too, by a regularized ARX model with a broad fixed prior."""
+    affordable = problem.n_samples // (3 * (len(problem.delays) + 1))
+    order = max(min(affordable, 20), problem.n_theta + 2)
+    arx = replace(problem, nb=0, nf=0, length=order, kernel=KERNELS["tc"])
+    evidence = Evidence(arx, tolerance=0)
+    kernels = np.tile(arx.kernel.guess(10.0, 1 - 4 / max(order, 8)), (arx.n_filters, 1))
+    noise, here = 0.03, None
+    for _ in range(8):
+        start_up = np.array([-math.log(noise), 0.0])
+        here = evidence(arx.join(np.empty(0), math.log(noise), kernels, start_up))
+        # The scoring step for σ̄² itself, which unlike one for its logarithm crosses decades.
+        ratio = max(1 + here.gradient[0] / here.information[0, 0], 1e-3)
+        if 0.3 < ratio < 3:
+            break
+        noise = max(noise * ratio, NOISE_FLOOR)
+    assert here is not None
+    point = here.point.copy()
+    point[0] += math.log(ratio)
+    return evidence(point)
+
+
+def _kernel_guess(problem: Problem, response: Array, variance: Array) -> Array:
+    """Match a kernel to the size and the centre of mass of what stands out in a response."""
+    energy = np.maximum(response**2 - 4 * variance, 0)
+    energy[:2] += variance[:2]
+    mean_lag = energy @ np.arange(len(energy)) / energy.sum()
+    decay = min(max(mean_lag / (1 + mean_lag), 0.3), 0.9)
+    return problem.kernel.guess(energy.sum() * (1 - decay), decay)
+
+
+def _reductions(problem: Problem, responses: Array, covariance: Array) -> tuple[Array, Array]:
+    """Reduce the ARX model to B/F by weighted null-space fitting, from several denominators.
+
+    Returns the results that fit about as well as the best, and then the others together with the
+    values that the reweighting began from.
+    """
+    nb, nf, order = problem.nb, problem.nf, responses.shape[1]
+    a, target = np.concatenate([[1.0], -responses[0, :-1]]), responses[1]
+    # The module is target/a = B/F, so B a − F target = 0, which is linear in θ.
+    shifts = np.array([np.eye(order, k=-k) for k in range(max(nb, nf) + 1)])
+    system = np.vstack([shifts[:nb] @ a, -shifts[1 : nf + 1] @ target, target]).T
+    covariance = covariance[: 2 * order, : 2 * order]
+
+    def normal_equations(thetas: Array) -> Array:
+        by_own = np.tensordot(thetas[:, :nb], shifts[1 : nb + 1], 1)
+        by_target = shifts[0] + np.tensordot(thetas[:, nb:], shifts[1 : nf + 1], 1)
+        sensitivity = np.concatenate([by_own, by_target], axis=2)
+        spread = sensitivity @ covariance @ sensitivity.transpose(0, 2, 1)
+        spread += 1e-12 * spread.max(axis=(1, 2), keepdims=True) * shifts[0]
+        return system.T @ np.linalg.solve(spread, system)
+
+    def solved(normal: Array, right: Array) -> Array:
+        ridge = np.eye(right.shape[1]) * (1e-12 * normal + 1e-100)
+        return np.linalg.solve(normal + ridge, right[..., None])[..., 0]
+
+    first = np.zeros((len(_POLES) if nf else 1, nb + nf))
+    for theta, poles in zip(first, _POLES, strict=False):
+        theta[nb : nb + len(poles)] = (poles if nf >= len(poles) else [-0.5])[:nf]
+    normal = normal_equations(first)
+    rest = normal[:, :nb, -1] - np.einsum("sij,sj->si", normal[:, :nb, nb:-1], first[:, nb:])
+    first[:, :nb] = solved(normal[:, :nb, :nb], rest)
+
+    plain = np.linalg.lstsq(system[:, :-1], target, rcond=None)[0]
+    thetas = first = np.vstack([first, plain])
+    for _ in range(_REWEIGHTINGS):
+        normal = normal_equations(thetas)
+        thetas = solved(normal[:, :-1, :-1], normal[:, :-1, -1])
+    residual = np.column_stack([thetas, -np.ones(len(thetas))])
+    misfit = np.einsum("si,sij,sj->s", residual, normal_equations(thetas), residual)
+    thetas, misfit = thetas[np.argsort(misfit)], np.sort(misfit)
+    likely = misfit <= misfit[0] + max(misfit[0], _MISFIT_MARGIN)
+    return thetas[likely], np.vstack([thetas[~likely], first])

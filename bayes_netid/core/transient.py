@@ -1,0 +1,38 @@
+"""The start-up transient: extra noise of variance σ̄² κ γ^age at the start of each segment.
+
+It stands for the samples before the record, which the filters would have seen. It equals a
+nuisance input, a unit impulse with a diagonal kernel, but adds no column to the regression.
+Its hyperparameters are (log κ, logit γ).
+"""
+
+import math
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.kernels import log_sigmoid
+from bayes_netid.core.optimize import Probe
+
+
+def inflation(hyper: Array, ages: Array) -> Array:
+    """Return the noise variance at these ages, relative to σ̄²."""
+    if not len(hyper):
+        return np.ones_like(ages)
+    return 1 + np.exp(np.maximum(hyper[0] + ages * log_sigmoid(hyper[1]), -50))
+
+
+def log_slopes(hyper: Array, ages: Array, inflated: Array) -> Array:
+    """Return the derivatives (n_hyper, n_head) of the logarithm of `inflation`."""
+    slopes = np.empty((len(hyper), len(ages)))
+    if len(hyper):
+        slopes[0] = 1 - 1 / inflated
+        slopes[1] = slopes[0] * ages * math.exp(log_sigmoid(-hyper[1]))
+    return slopes
+
+
+def expected_log_likelihood(hyper: Array, ages: Array, squares: Array) -> Probe:
+    """Score the hyperparameters, given each row's expected squared residual over σ̄²."""
+    inflated = inflation(hyper, ages)
+    slopes = log_slopes(hyper, ages, inflated)
+    value = -(np.log(inflated) + squares / inflated).sum() / 2
+    return Probe(hyper, value, slopes @ (squares / inflated - 1) / 2, slopes @ slopes.T / 2)

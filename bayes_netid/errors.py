@@ -1,0 +1,74 @@
+"""The package's warning, and the checks that word errors alike everywhere."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class IdentificationWarning(UserWarning):
+    """A result exists, but something about the data or the fit limits the trust it deserves."""
+
+
+def warn(message: str) -> None:
+    """Raise an `IdentificationWarning` that points at the caller's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, IdentificationWarning, stacklevel=level)
+
+
+def listing(names: Iterable[Any], most: int = 12) -> str:
+    """Quote names for a message, shortening a long list."""
+    quoted = [repr(name) for name in names]
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" * (len(quoted) > most))
+
+
+def suggestion(given: Any, known: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" if a known name is close to the given one."""
+    by_lower = {str(name).lower(): name for name in known}
+    close = difflib.get_close_matches(str(given).lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def check_choice(name: str, given: Any, known: Iterable[Any]) -> None:
+    """Refuse a value that is not one of ``known``."""
+    known = list(known)
+    if given not in known:
+        raise ValueError(
+            f"{name} must be one of {listing(known)}, not {given!r}.{suggestion(given, known)}"
+        )
+
+
+def check_count(name: str, given: Any, least: int) -> int:
+    """Return a whole number that is at least ``least``."""
+    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {given!r}.")
+    return int(given)
+
+
+def check_positive(name: str, given: Any) -> float:
+    """Return a finite number above zero."""
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not 0 < given < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {given!r}.")
+    return float(given)
+
+
+def check_flag(name: str, given: Any) -> bool:
+    """Return True or False, refusing look-alikes such as "no"."""
+    if given not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {given!r}.")
+    return bool(given)
+
+
+def check_probability(given: float) -> float:
+    """Return the probability of an interval."""
+    if not 0 < given < 1:
+        raise ValueError(f"prob must lie between 0 and 1, such as 0.9, not {given!r}.")
+    return given
