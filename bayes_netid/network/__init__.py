@@ -1,0 +1,1 @@
+"""Networks: their topology, their simulation, and which signals identify a module."""
