@@ -1,6 +1,7 @@
 """The package's warning, and the checks that word errors alike everywhere."""
 
 import difflib
+import importlib
 import math
 import numbers
 import sys
@@ -72,3 +73,13 @@ def check_probability(given: float) -> float:
     if not 0 < given < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.9, not {given!r}.")
     return given
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}. Install it, or install bayes-netid with its [{extra}] extra."
+        ) from error

@@ -1,0 +1,120 @@
+"""One-step prediction errors in the time domain, for given filters."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.core import transient
+from bayes_netid.core.arrays import Array, convolved, delayed
+from bayes_netid.core.problem import STATE_SPREAD, Coefficients, Problem
+from bayes_netid.core.signals import FIRST_INPUT, OUTPUT, STATE, filtered
+
+
+class Innovations(NamedTuple):
+    """Prediction errors of all segments, end to end, and their variances relative to σ̄²."""
+
+    errors: Array
+    inflation: Array
+
+
+def residuals(problem: Problem, theta: Array, coefficients: Coefficients) -> Array:
+    """Return ē for all segments, end to end."""
+    return np.concatenate(
+        [
+            sum(map(convolved, _taps(problem, coefficients, index), signals))
+            for index, signals in enumerate(filtered(problem, theta).segments)
+        ]
+    )
+
+
+def residual_gradient(
+    problem: Problem, theta: Array, coefficients: Coefficients, weights: Array
+) -> tuple[Array, Coefficients]:
+    """Return the derivatives of ``weights @ residuals(...)`` by θ and by the coefficients."""
+    signals = filtered(problem, theta)
+    by_theta = np.zeros(len(theta))
+    by = Coefficients(*(np.zeros(part.shape) for part in coefficients))
+    ends = np.cumsum([len(segment.output) for segment in problem.segments])
+    for index, (rows, weight) in enumerate(
+        zip(signals.segments, np.split(weights, ends[:-1]), strict=True)
+    ):
+        taps = _taps(problem, coefficients, index)
+        moving = max((slope.count for slope in signals.slopes), default=0)
+        pulled = np.array([convolved(tap, weight[::-1])[::-1] for tap in taps[:moving]])
+        for a, (first, count, lag) in enumerate(signals.slopes):
+            by_theta[a] += np.vdot(pulled[:count], delayed(rows[first : first + count], lag))
+
+        by_taps = [
+            -np.correlate(np.concatenate([weight, np.zeros(len(tap) - 1)]), row, "valid")
+            for tap, row in zip(taps, rows, strict=False)
+        ]
+        by.filters[:] += [by_taps[OUTPUT][1:], *by_taps[FIRST_INPUT:-1]]
+        by.states[index] = by_taps[STATE][problem.first_state : -1]
+        if problem.offset:
+            by.offsets[problem.segments[index].experiment] += by_taps[-1][0]
+    return by_theta, by
+
+
+def row_ages(problem: Problem) -> Array:
+    """Return the transient's age in every row, end to end; it is infinite once it is over."""
+    return np.concatenate(
+        [
+            np.pad(ages, (0, len(segment.output) - len(ages)), constant_values=np.inf)
+            for segment, ages in zip(problem.segments, problem.ages, strict=True)
+        ]
+    )
+
+
+def noise_spread(problem: Problem, point: Array) -> Array:
+    """Return the standard deviation of every row's residual."""
+    _, log_noise, _, start_up = problem.split(point)
+    return np.sqrt(math.exp(log_noise) * transient.inflation(start_up, row_ages(problem)))
+
+
+def innovations(problem: Problem, theta: Array, filters: Array, noise: float) -> Innovations:
+    """Predict a record whose initial state and offset are unknown, from its past alone.
+
+    Those few unknowns are estimated recursively, so no prediction sees its own sample.
+    """
+    known = Coefficients(
+        filters, np.zeros((len(problem.segments), problem.n_states)), np.zeros(problem.n_offsets)
+    )
+    # What the filters would have added from before the record is at most their remaining weight.
+    unseen = np.concatenate([[1.0], np.cumsum(np.abs(filters).sum(axis=0)[::-1])[::-1], [0.0]])
+    pieces = []
+    for index, signals in enumerate(filtered(problem, theta).segments):
+        errors = sum(map(convolved, _taps(problem, known, index), signals))
+        ages = np.clip(np.arange(signals.shape[1]) - problem.lead - problem.nf, 0, len(unseen) - 1)
+        variance = noise + problem.transient * (STATE_SPREAD * unseen[ages]) ** 2
+        lags = range(problem.first_state, problem.first_state + problem.n_states)
+        columns = [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
+        columns += [np.ones(len(variance))] * problem.offset
+        pieces.append(_recursive(errors, variance, np.array(columns).reshape(-1, len(variance)).T))
+    errors, variance = np.hstack(pieces)
+    return Innovations(errors, variance / noise)
+
+
+def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, Array]:
+    """Remove what earlier rows say of the columns' weights, which are standard normal a priori."""
+    if not columns.size:
+        return errors, variance
+    weighted = columns / variance[:, None]
+    before = np.zeros((len(errors), columns.shape[1], columns.shape[1] + 1))
+    terms = weighted[:, :, None] * np.column_stack([columns, errors])[:, None]
+    np.cumsum(terms[:-1], axis=0, out=before[1:])
+    precision = before[..., :-1] + np.eye(columns.shape[1]) * (1 + 1e-13 * before[..., :-1])
+    gain = np.linalg.solve(precision, columns[..., None])[..., 0]
+    return errors - (gain * before[..., -1]).sum(axis=1), variance + (gain * columns).sum(axis=1)
+
+
+def _taps(problem: Problem, coefficients: Coefficients, index: int) -> list[Array]:
+    """Return the polynomials that take a segment's leading signals to its residual."""
+    filters, states, offsets = coefficients
+    offset = offsets[problem.segments[index].experiment] if problem.offset else 0.0
+    return [
+        np.concatenate([[1.0], -filters[0]]),
+        np.concatenate([np.zeros(problem.first_state), -states[index], [0.0]]),
+        *-filters[1:],
+        np.array([-offset]),
+    ]

@@ -1,0 +1,59 @@
+"""Lowering the sampling rate without aliasing."""
+
+import numpy as np
+import pandas as pd
+from scipy.signal import firwin
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.data.record import Data, Time, as_frame, is_several, locate_rows, numbers_of, runs
+from bayes_netid.errors import check_count
+
+_HALF_WIDTH = 8  # of the filter, in output samples
+
+
+def decimate(data: Data, factor: int, *, time: Time = True) -> pd.DataFrame | list[pd.DataFrame]:
+    """Low-pass filter every numeric column and keep each ``factor``-th sample.
+
+    All columns pass through the same zero-phase filter, which leaves the transfer functions
+    between them as they were. The filter never reaches across a gap, and a new sample is missing
+    if any of the old ones that it stands for was.
+
+    Parameters
+    ----------
+    data
+        As for `MISO`. A list gives a list.
+    factor
+        The ratio of the new sampling interval to the old one.
+    time
+        As for `MISO`. The time is thinned, not filtered.
+    """
+    factor = check_count("factor", factor, 1)
+    if is_several(data):
+        return [decimate(table, factor, time=time) for table in data]
+    frame = as_frame(data)
+    if len(frame) < 2 * factor:
+        raise ValueError(f"Too few samples: {len(frame)} rows cannot be decimated by {factor}.")
+    clock, dt, ticks = locate_rows(frame, time)
+    kept = ticks % factor == 0
+    thinned = frame[kept].copy()
+    for position, (name, column) in enumerate(frame.items()):
+        is_label = column.dtype.kind in "mM" or pd.to_numeric(column, errors="coerce").isna().all()
+        if name != clock and not is_label and factor > 1:
+            signal = np.full(ticks[-1] + 1, np.nan)
+            signal[ticks] = numbers_of(column)
+            thinned.isetitem(position, _low_pass(signal, factor)[ticks[kept]])
+    if dt is None and thinned.index.dtype.kind in "iu":
+        thinned.index = pd.Index(ticks[kept] // factor)
+    return thinned
+
+
+def _low_pass(signal: Array, factor: int) -> Array:
+    reach = _HALF_WIDTH * factor
+    taps = firwin(2 * reach + 1, 1 / factor)
+    smooth = np.full_like(signal, np.nan)
+    for run in runs(np.isfinite(signal)):
+        padded = np.pad(signal[run], reach, mode="reflect", reflect_type="odd")
+        smooth[run] = np.convolve(padded, taps, "valid")
+    owners = (np.flatnonzero(np.isnan(signal)) + factor // 2) // factor * factor
+    smooth[owners[owners < len(signal)]] = np.nan
+    return smooth

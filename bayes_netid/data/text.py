@@ -1,0 +1,133 @@
+"""Delimited text: its encoding, its separator and its decimal mark."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from pathlib import Path
+
+import pandas as pd
+
+from bayes_netid.data.cells import decimal_mark, is_number, kind_of
+from bayes_netid.data.table import SAMPLE, assemble, find_layout, width_of
+from bayes_netid.errors import warn
+
+_WHITESPACE = " "
+_SEPARATORS = ("\t", ";", ",", "|", _WHITESPACE)
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(
+    path: Path, *, header: int | bool, decimal: str | None, encoding: str | None
+) -> pd.DataFrame:
+    """Read a table whose layout is found from its first lines."""
+    text = _decode(path.read_bytes(), encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.split("\n", SAMPLE)[:SAMPLE]
+    separator = max(_SEPARATORS, key=lambda candidate: _plausibility(lines, candidate))
+    rows = [_split(line.lstrip("#") if line[:1] == "#" else line, separator) for line in lines]
+    layout = find_layout(rows, header)
+
+    samples = [row for row in rows[layout.first :] if width_of(row)]
+    width = Counter(map(width_of, samples)).most_common(1)[0][0]
+    names = [] if layout.header is None else rows[layout.header]
+    if layout.header is not None:
+        if separator == _WHITESPACE and len(names) != width:
+            names = _spaced_names(lines[layout.header], width)
+        if len(names) < width or (separator == _WHITESPACE and len(names) != width):
+            raise ValueError(
+                f"line {layout.header + 1} has {len(names)} name(s), but the samples have {width} "
+                "columns. Correct it, or pass header=False if it is a title. With decimal commas, "
+                "separate the columns by semicolons."
+            )
+    width = max(width, width_of(names))
+
+    cells = [cell for row in samples for cell in row]
+    # Between commas, tabs or spaces, 1.234 has a decimal point; between semicolons it may not.
+    decimal = decimal or decimal_mark(cells, None if separator == ";" else ".")
+    n_fields = max(width, *map(len, samples)) + 1
+    # Comments become blank lines, so that the parser's line numbers stay those of the file.
+    body = re.sub(r"^#(?!N/A).*$", "", text, flags=re.M) if "\n#" in text else text
+    try:
+        frame = pd.read_csv(
+            io.StringIO("\n" * layout.first + body.split("\n", layout.first)[-1]),
+            sep=r"\s+" if separator == _WHITESPACE else separator,
+            names=range(n_fields),
+            dtype=None if decimal == "." else object,
+            keep_default_na=False,
+            na_values=[""],
+            skipinitialspace=separator != "\t",
+            float_precision="round_trip",
+            low_memory=False,
+        )
+    except pd.errors.ParserError as error:
+        raise ValueError(f"its rows differ in length. {error}".strip()) from None
+    _check_widths(frame, width, separator)
+    units = [] if layout.units is None else rows[layout.units]
+    return assemble(frame.iloc[:, :width], names, units, decimal)
+
+
+def _check_widths(frame: pd.DataFrame, width: int, separator: str) -> None:
+    if (longer := frame.iloc[:, width:].notna().any(axis=1)).any():
+        raise ValueError(f"sample row {longer.argmax()} has more than the table's {width} cells.")
+    if separator == _WHITESPACE and (shorter := frame[width - 1].isna()).any():
+        raise ValueError(
+            f"sample row {shorter.argmax()} has fewer than {width} cells, and spaces do not show "
+            "which one is missing. Write NaN in its place."
+        )
+
+
+def _decode(raw: bytes, encoding: str | None) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    head = raw[:2000]
+    if not encoding and head.count(0) > len(head) / 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if not encoding and 0 in head:
+        raise ValueError("it is not a text file, and its extension names no format that is read.")
+    try:
+        return raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(f"it is not valid {encoding} at byte {error.start}.") from None
+    # Digits are the same in every code page; only the names can come out wrong.
+    warn("The file is not UTF-8 and was read as Windows-1252. Pass encoding= if names look wrong.")
+    return raw.decode("cp1252", errors="replace")
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == _WHITESPACE:
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|[^ \t]+', line)]
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+
+
+def _plausibility(lines: list[str], separator: str) -> tuple[bool, float]:
+    """Score a separator by the share of cells that it leaves as clean values."""
+    filled = [line for line in lines if line.strip()]
+    rows = [_split(line, separator) for line in filled[len(filled) // 2 :][:30]]
+    cells = [cell for row in rows for cell in row if kind_of(cell) != "empty"]
+    # A date may have a time after it, but not the rest of its row.
+    clean = sum(
+        is_number(cell) or (kind_of(cell) == "value" and not re.search(r"[;|\t]|,.*[,.]", cell))
+        for cell in cells
+    )
+    splits = sum(len(row) > 1 for row in rows) > len(rows) / 2
+    if splits and clean and separator in "\t;":  # no number or date contains these
+        return True, 1.0
+    return splits and clean > 0, clean / max(len(cells), 1)
+
+
+def _spaced_names(line: str, width: int) -> list[str]:
+    """Split a header whose names hold single spaces or are followed by units."""
+    line = line.lstrip("#%").strip()
+    for pattern in (r"\s+", r"\s{2,}|\t", r"\s+(?![(\[\s])", r"\s*,\s*"):
+        if len(names := re.split(pattern, line)) == width:
+            return names
+    return line.split()
