@@ -1,0 +1,30 @@
+"""Everything that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+
+def arviz() -> Any:
+    """Import ArviZ, without version 0.23's daily notice about version 1."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Return the installed ArviZ's own container: `InferenceData` or `DataTree`."""
+    if arviz().__version__.startswith("0."):
+        return arviz().InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """Return the groups of either container."""
+    if isinstance(idata, xr.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}

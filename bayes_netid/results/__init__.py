@@ -1,0 +1,1 @@
+"""What a fit gives: estimates, their uncertainty, validation, comparison and storage."""

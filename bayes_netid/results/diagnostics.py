@@ -1,0 +1,148 @@
+"""What the user must know about a fit. Each function returns the messages that apply."""
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.poles import roots
+from bayes_netid.core.problem import NOISE_FLOOR
+from bayes_netid.core.search import Optimum
+from bayes_netid.equation import SHORTEST_SEGMENT, Equation
+from bayes_netid.errors import listing
+
+_COLLINEAR = 0.99  # the share of an input's variance that the other inputs explain
+_VAGUE = 0.35  # the error of the target's frequency response, relative to its size
+_SMOOTH, _SMOOTH_LAGS = 0.9, 10  # an autocorrelation, and the lag at which it is suspect
+
+
+def search_notes(equation: Equation, optimum: Optimum, method: str, is_peak: bool) -> list[str]:
+    """Report a search that did not end on a single, clear peak."""
+    notes = []
+    exact = optimum.at.parts.log_noise < np.log(NOISE_FLOOR) + 1
+    if not optimum.converged:
+        advice = "Use method='auto', or raise max_iter." if method == "em" else "Raise max_iter."
+        notes.append(f"The fit did not converge in {len(optimum.path) - 1} iteration(s). {advice}")
+    elif not is_peak and not exact and method != "em":
+        notes.append(
+            "The evidence has no clear peak here, so the intervals are rough. "
+            "Check them with sample(), or try lower orders."
+        )
+    for rival in optimum.rivals:
+        theta = rival.point[: equation.problem.n_theta] * equation.theta_units
+        notes.append(
+            f"A rival optimum, θ = ({', '.join(f'{value:.3g}' for value in theta)}), has a log "
+            f"evidence only {optimum.at.value - rival.log_evidence:.1f} lower. The intervals leave "
+            "it out; more data or other orders may settle it."
+        )
+    return notes
+
+
+def data_notes(equation: Equation) -> list[str]:
+    """Report signals that cannot carry the model well."""
+    return [*_excitation(equation), *_collinearity(equation), *_oversampling(equation), *_holes(equation)]
+
+
+def target_notes(equation: Equation, theta: Array, covariance: Array) -> list[str]:
+    """Report a target that the data leave vague, given θ and its covariance in the core's units."""
+    nb, nf, name = equation.problem.nb, equation.problem.nf, equation.structure.target
+    if not nb:
+        return []
+    b, f = theta[:nb], np.concatenate([[1.0], theta[nb:]])
+    notes = []
+
+    # With G = B/F, F δG = δB − G δF. Comparing that with B keeps an integrator from dominating.
+    shifts = np.exp(-1j * np.outer(np.arange(max(nb, nf + 1)), np.linspace(0.01, np.pi, 64)))
+    top, bottom = b @ shifts[:nb], f @ shifts[: nf + 1]
+    slopes = np.vstack([shifts[:nb], -top / bottom * shifts[1 : nf + 1]])
+    variance = np.einsum("iw,ij,jw->w", slopes, covariance, slopes.conj()).real
+    weights = 1 / (np.abs(bottom) ** 2 + 1e-4 * np.abs(bottom).min() ** 2 + 1e-12)
+    error = np.sqrt(abs(variance @ weights) / (np.abs(top) ** 2 @ weights + 1e-300))
+    if error > _VAGUE:
+        notes.append(
+            f"Weak excitation: the data fix the target's frequency response only to {error:.0%} of "
+            f"its size. Input {name!r} moves the output too little, or the other inputs explain it."
+        )
+
+    if nb > 1 and nf and b[0]:
+        for zero in roots(b / b[0]):
+            pole = min(roots(f), key=lambda pole: abs(pole - zero))
+            by_theta = np.concatenate([_root_slopes(b, zero), -_root_slopes(f, pole)[1:]])
+            spread = np.sqrt(abs(by_theta @ covariance @ by_theta.conj()))
+            if abs(pole - zero) < max(min(2 * spread, 0.2), 0.05 * abs(1 - abs(pole))):
+                notes.append(
+                    f"A near pole-zero cancellation: the zero at {np.real_if_close(zero):.3g} and "
+                    f"the pole at {np.real_if_close(pole):.3g}. Try nb={nb - 1} and nf={nf - 1}."
+                )
+                break
+    return notes
+
+
+def _root_slopes(polynomial: Array, root: complex) -> np.ndarray:
+    """Return the derivatives of a root by each coefficient."""
+    powers = root ** np.arange(len(polynomial))[::-1]
+    return -powers / (np.polyval(np.polyder(polynomial), root) + 1e-12)
+
+
+def _excitation(equation: Equation) -> list[str]:
+    order, inputs = equation.problem.n_theta, [s.inputs[0] for s in equation.problem.segments]
+    windows = [np.lib.stride_tricks.sliding_window_view(x, order + 1) for x in inputs if len(x) > order]
+    if order < 2 or not windows:
+        return []
+    # Differences, so that an offset counts for nothing.
+    steps = [np.diff(window) for window in windows]
+    spectrum = np.linalg.eigvalsh(sum(step.T @ step for step in steps))
+    if (rank := int((spectrum > 1e-12 * spectrum[-1]).sum())) + 1 >= order:
+        return []
+    return [
+        f"Weak excitation: input {equation.structure.target!r} holds too few frequencies. It "
+        f"excites about {rank} of the target's {order} coefficients."
+    ]
+
+
+def _collinearity(equation: Equation) -> list[str]:
+    inputs = [segment.inputs for segment in equation.problem.segments]
+    n = equation.problem.n_samples
+    mean = sum(x.sum(axis=1) for x in inputs) / n
+    covariance = sum(x @ x.T for x in inputs) / n - np.outer(mean, mean)
+    inverse = np.linalg.inv(covariance + 1e-12 * np.eye(len(mean)))
+    explained = 1 - 1 / (inverse.diagonal() * covariance.diagonal() + 1e-300)
+    names = [n for n, e in zip(equation.structure.inputs, explained, strict=True) if e > _COLLINEAR]
+    if not names:
+        return []
+    return [
+        f"Inputs {listing(names)} are collinear: the others explain {explained.max():.2%} of one's "
+        "variance, so their modules are hard to tell apart. Excite them separately."
+    ]
+
+
+def _oversampling(equation: Equation) -> list[str]:
+    segment = max(equation.problem.segments, key=lambda segment: len(segment.output))
+    signals = [signal - signal.mean() for signal in (segment.output, *segment.inputs)]
+
+    def smooth(lag: int) -> bool:
+        return lag < len(signals[0]) / 10 and all(
+            x[lag:] @ x[:-lag] > _SMOOTH * (x @ x) for x in signals
+        )
+
+    if not smooth(_SMOOTH_LAGS):
+        return []
+    factor = max(k for k in (5, 10, 20, 50, 100) if smooth(2 * k))
+    return [
+        f"The data look heavily oversampled: no signal changes much in {2 * factor} samples, so the "
+        f"fit attends to frequencies that hold only noise. Try decimate(data, {factor})."
+    ]
+
+
+def _holes(equation: Equation) -> list[str]:
+    notes, problem = [], equation.problem
+    whole = sum(np.isfinite(e.values).all(axis=0).sum() for e in equation.record.experiments)
+    if (lost := whole - problem.n_samples) > 0.1 * whole:
+        notes.append(
+            f"{lost} of {whole} complete samples were left out, because they lie in runs of fewer "
+            f"than {SHORTEST_SEGMENT} between missing ones."
+        )
+    if not problem.transient and len(problem.segments) > len(equation.record.experiments):
+        notes.append(
+            "The record has gaps, and transient=False takes it to be at rest after each of them. "
+            "Use transient=True."
+        )
+    return notes

@@ -1,0 +1,76 @@
+"""The names of the variables and their dimensions, shared by the PyMC model and ``idata``."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_netid.equation import Equation
+
+DIMS: dict[str, tuple[str, ...]] = {
+    "theta": ("coefficient",),
+    "noise_variance": (),
+    "kernel_scale": ("filter",),
+    "kernel_decay": ("filter",),
+    "kernel_correlation": ("filter",),
+    "transient_scale": (),
+    "transient_decay": (),
+    "impulse_response": ("filter", "lag"),
+    "white_response": ("filter", "lag"),
+    "target_response": ("lag",),
+    "initial_state": ("segment", "state"),
+    "offset": ("experiment",),
+    "output": ("sample",),
+}
+
+
+def parameter_names(equation: Equation) -> list[str]:
+    """Return the fields of `Parameters` that this model has."""
+    problem = equation.problem
+    return (
+        ["theta"] * (problem.n_theta > 0)
+        + ["noise_variance", "kernel_scale", "kernel_decay"]
+        + ["kernel_correlation"] * (problem.kernel.n_hyper > 2)
+        + ["transient_scale", "transient_decay"] * problem.transient
+    )
+
+
+def coordinates(equation: Equation) -> dict[str, Any]:
+    """Return the labels along each dimension that this model has.
+
+    Lag 1 of a filter is its first coefficient, which acts after its input's delay.
+    """
+    problem = equation.problem
+    labels: dict[str, Any] = {
+        "coefficient": equation.structure.coefficients,
+        "filter": [str(name) for name in equation.structure.filters],
+        "lag": np.arange(1, problem.length + 1),
+        "segment": np.arange(len(problem.segments)),
+        "state": np.arange(problem.n_states),
+        "experiment": np.arange(problem.n_offsets),
+        "sample": np.arange(problem.n_samples),
+    }
+    return {name: values for name, values in labels.items() if len(values)}
+
+
+def labelled(equation: Equation, chains: int | None, **variables: Any) -> xr.Dataset:
+    """Label arrays whose first axis runs over all draws, or that have none if ``chains`` is None."""
+    labels, dataset = coordinates(equation), xr.Dataset()
+    for name, values in variables.items():
+        if np.size(values):
+            dims = DIMS[name]
+            if chains:
+                values = np.reshape(values, (chains, -1, *np.shape(values)[1:]))
+                labels |= {"chain": np.arange(chains), "draw": np.arange(values.shape[1])}
+                dims = ("chain", "draw", *dims)
+            dataset[name] = xr.DataArray(values, {dim: labels[dim] for dim in dims}, dims)
+    return dataset
+
+
+def pooled(draws: xr.Dataset, name: str) -> np.ndarray:
+    """Return a variable with its chains end to end; an absent one has no columns."""
+    n = draws.sizes["chain"] * draws.sizes["draw"]
+    if name not in draws:
+        return np.empty((n, 0))
+    values = draws[name].transpose("chain", "draw", ...).to_numpy()
+    return values.reshape(n, *values.shape[2:])

@@ -1,0 +1,117 @@
+"""The result of maximizing the evidence."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from bayes_netid.core.arrays import Array, single_threaded
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.results.dimensions import labelled
+from bayes_netid.results.estimate import Estimate
+from bayes_netid.results.report import Facts
+from bayes_netid.results.storage import Saved
+
+KIND = "empirical-bayes"
+
+_CHAINS, _DRAWS = 4, 500
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EmpiricalBayes(Estimate):
+    """The parameters at the peak of the evidence, with a Laplace approximation around them.
+
+    The draws in `idata` are independent ones from that approximation, and are marked as such.
+
+    Attributes
+    ----------
+    log_evidence
+        log p(w_j; η) at `parameters`.
+    converged
+        Whether the method's stopping rule was met.
+    method
+        ``"auto"`` or ``"em"``.
+    history
+        A row for each iterate: its ``stage`` (start, em, quasi-newton), log evidence, θ and σ̄².
+    """
+
+    log_evidence: float
+    converged: bool
+    method: str
+    history: pd.DataFrame
+    _laplace: Array  # the covariance of (θ, log σ̄²)
+    _saved_groups: dict[str, xr.Dataset] | None = None
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance (n_θ, n_θ) of θ."""
+        return self._laplace[:-1, :-1].copy()
+
+    @cached_property
+    def _groups(self) -> dict[str, xr.Dataset]:
+        if self._saved_groups is not None:
+            return self._saved_groups
+        equation = self._equation
+        rng = np.random.default_rng(0)  # a result's bands must not change from call to call
+        size = np.sqrt(self._laplace.diagonal())
+        with single_threaded():
+            values, vectors = np.linalg.eigh(self._laplace / np.outer(size, size))
+            root = (vectors * np.sqrt(values.clip(0))) @ vectors.T * size
+            offsets = rng.standard_normal((_CHAINS * _DRAWS, len(size))) @ root
+            at = Evidence(equation.problem, ROUGH)(equation.to_point(self.parameters))
+            filters = at.draw(rng, offsets[:, :-1] / equation.theta_units).filters
+        draws = labelled(
+            equation,
+            _CHAINS,
+            theta=self.theta + offsets[:, :-1],
+            noise_variance=self.noise_variance * np.exp(offsets[:, -1]),
+            impulse_response=filters * equation.filter_units[:, None],
+        )
+        draws.attrs = {
+            "inference_library": "bayes-netid",
+            "approximation": "Laplace",
+            "comment": "Independent draws from a Laplace approximation at the EB fit, not MCMC.",
+        }
+        observed = labelled(equation, None, output=equation.observed())
+        return {"posterior": draws, "observed_data": observed}
+
+    def _intervals(self, prob: float) -> Array:
+        reach = np.sqrt(self._laplace.diagonal())[:, None] * ndtri((1 + prob) / 2) * [-1, 1]
+        return np.vstack([self.theta[:, None] + reach[:-1], self.noise_variance * np.exp(reach[-1])])
+
+    def _spreads(self) -> Array:
+        return np.sqrt(self._laplace.diagonal()) * [*np.ones_like(self.theta), self.noise_variance]
+
+    def _facts(self) -> Facts:
+        method = "plain EM" if self.method == "em" else "empirical Bayes"
+        outcome = "converged" if self.converged else "not converged"
+        return [
+            ("method", f"{method}, {outcome} after {len(self.history) - 1} iterations"),
+            ("log evidence", f"{self.log_evidence:.2f}"),
+        ]
+
+    def _extras(self) -> tuple[str, dict[str, Any]]:
+        return KIND, {
+            "log_evidence": self.log_evidence,
+            "converged": self.converged,
+            "method": self.method,
+            "history": self.history.to_dict("list"),
+            "laplace": self._laplace,
+        }
+
+    @classmethod
+    def _from_saved(cls, saved: Saved) -> Self:
+        extras = saved.extras
+        return cls(
+            *saved.common,
+            extras["log_evidence"],
+            extras["converged"],
+            extras["method"],
+            pd.DataFrame(extras["history"]).rename_axis("iteration"),
+            np.array(extras["laplace"]),
+            saved.groups,
+        )

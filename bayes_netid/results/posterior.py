@@ -1,0 +1,107 @@
+"""The result of sampling."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_netid import compat
+from bayes_netid.core.arrays import Array
+from bayes_netid.equation import Equation
+from bayes_netid.parameters import Parameters
+from bayes_netid.results.dimensions import parameter_names, pooled
+from bayes_netid.results.estimate import Estimate, quantiles
+from bayes_netid.results.report import Facts
+from bayes_netid.results.storage import Saved
+
+KIND = "posterior"
+
+MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.005
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Estimate):
+    """Draws from the full posterior.
+
+    `theta`, `noise_variance` and `filters` are posterior means, and the point responses are those
+    of the model that they make. The hyperparameters in `parameters` are medians.
+    """
+
+    _sampled: dict[str, xr.Dataset]
+
+    @property
+    def divergences(self) -> int:
+        """The number of draws that ended in a divergence."""
+        return int(self._sampled["sample_stats"]["diverging"].sum())
+
+    def table(self, prob: float = 0.9) -> pd.DataFrame:
+        """Return the columns of `Estimate.table`, with ``r_hat`` and the bulk ``ess``."""
+        return super().table(prob).assign(**self._mixing)
+
+    @classmethod
+    def _from_draws(cls, equation: Equation, groups: dict[str, xr.Dataset], notes: list[str]) -> Self:
+        draws = groups["posterior"]
+        values = {name: np.median(pooled(draws, name), axis=0) for name in parameter_names(equation)}
+        values |= {name: pooled(draws, name).mean(axis=0) for name in ("theta", "noise_variance")}
+        filters = pooled(draws, "impulse_response").mean(axis=0)
+        result = cls(equation, Parameters(**values), filters, (), groups)
+        return replace(result, notes=(*result._mixing_notes(), *notes))
+
+    @classmethod
+    def _from_saved(cls, saved: Saved) -> Self:
+        return cls(*saved.common, saved.groups)
+
+    @property
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return self._sampled
+
+    @cached_property
+    def _main_draws(self) -> Array:
+        """θ and σ̄² as (n_draws, n_θ + 1)."""
+        thetas, _, variances = self._draws()
+        return np.column_stack([thetas, variances])
+
+    @cached_property
+    def _mixing(self) -> dict[str, Array]:
+        az, chains = compat.arviz(), self._sampled["posterior"].sizes["chain"]
+        values = self._main_draws.reshape(chains, -1, self._main_draws.shape[1])
+        draws = xr.Dataset({"value": (("chain", "draw", "parameter"), values)})
+        with np.errstate(all="ignore"):  # a stuck chain gives NaN, which is reported
+            r_hat = az.rhat(draws)["value"].values if chains > 1 else values[0, 0] * np.nan
+            return {"r_hat": r_hat, "ess": az.ess(draws, method="bulk")["value"].values}
+
+    def _mixing_notes(self) -> list[str]:
+        r_hat, ess = self._mixing["r_hat"].max(), self._mixing["ess"].min()
+        notes = []
+        if np.isnan(r_hat):
+            notes.append("R-hat cannot be computed: it needs at least two chains that move.")
+        elif r_hat > MOST_R_HAT:
+            notes.append(
+                f"The chains disagree: R-hat is {r_hat:.3f}, above {MOST_R_HAT}. Draw more, and look "
+                "at the trace for rival optima."
+            )
+        if not ess >= LEAST_ESS:
+            notes.append(f"The smallest effective sample size (ESS) is {ess:.0f}, below {LEAST_ESS}. Draw more.")
+        if self.divergences >= MOST_DIVERGENT * len(self._main_draws):
+            notes.append(
+                f"{self.divergences} of {len(self._main_draws)} draws ended in divergences, so the "
+                "posterior may be biased. Raise target_accept."
+            )
+        return notes
+
+    def _intervals(self, prob: float) -> Array:
+        return quantiles(self._main_draws, prob)
+
+    def _spreads(self) -> Array:
+        return self._main_draws.std(axis=0, ddof=1)
+
+    def _facts(self) -> Facts:
+        sizes = self._sampled["posterior"].sizes
+        run = f"{sizes['chain']} chains of {sizes['draw']} draws, {self.divergences} divergences"
+        return [("method", f"full posterior by NUTS, {run}")]
+
+    def _extras(self) -> tuple[str, dict[str, Any]]:
+        return KIND, {}

@@ -1,0 +1,115 @@
+"""Summaries, as plain text and as HTML."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.equation import Equation
+
+Facts = Sequence[tuple[str, str]]
+
+_SUPERSCRIPT = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+_LEFT = ' style="text-align: left"'
+
+
+@dataclass(frozen=True)
+class Report:
+    """A title, labelled facts, and optionally a table and warnings."""
+
+    title: str
+    facts: Facts
+    table: pd.DataFrame | None = None
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        width = max((len(label) for label, _ in self.facts), default=0)
+        blocks = ["\n".join([self.title, *(f"  {k:<{width}}  {v}" for k, v in self.facts)])]
+        if self.table is not None:
+            blocks.append(self.table.to_string(float_format=number, index_names=False))
+        return "\n\n".join([*blocks, *(f"Warning: {note}" for note in self.notes)])
+
+    def html(self) -> str:
+        facts = "".join(
+            f"<tr><th{_LEFT}>{html.escape(label)}</th><td{_LEFT}>{html.escape(value)}</td></tr>"
+            for label, value in self.facts
+        )
+        parts = [f"<p><strong>{html.escape(self.title)}</strong></p><table>{facts}</table>"]
+        if self.table is not None:
+            parts.append(self.table.to_html(float_format=number, index_names=False, border=0))
+        parts += [f"<p><strong>Warning:</strong> {html.escape(note)}</p>" for note in self.notes]
+        return f"<div>{''.join(parts)}</div>"
+
+
+class Summary(str):
+    """Text that shows without quotes at a prompt, and as tables in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def of(cls, report: Report) -> Self:
+        summary = cls(report.text())
+        summary._html = report.html()
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def number(value: float) -> str:
+    """Format a figure to four significant digits, or whole if it is in the thousands."""
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.4g}"
+
+
+def describe(equation: Equation, length: int | None) -> Report:
+    """Describe a model and its data; a ``length`` of None is still to be chosen."""
+    structure, problem, record = equation.structure, equation.problem, equation.record
+    inputs = ", ".join(
+        f"{name}" + f" (delay {delay})" * (delay != 1)
+        for name, delay in zip(structure.inputs, structure.delays, strict=True)
+    )
+    if structure.excitation is not None:
+        inputs += f"; excitation {structure.excitation}"
+    samples = f"{problem.n_samples} of {record.n_rows} used"
+    if len(problem.segments) > 1:
+        samples += f", in {len(problem.segments)} segments"
+        samples += f" of {len(record.experiments)} experiments" * (len(record.experiments) > 1)
+    model = [f"{structure.kernel} kernel", f"length {length or 'auto'}"]
+    model += ["transient"] * structure.transient + ["offset"] * structure.offset
+    title = f"Modules into {structure.output}, non-parametric"
+    if structure.target is not None:
+        title = f"Module {structure.target} → {structure.output}, nb={structure.nb}, nf={structure.nf}"
+        model.insert(0, f"{structure.form} form")
+    facts = [
+        ("inputs", inputs),
+        ("samples", samples + (f", dt = {record.dt:.6g}" if record.dt else "")),
+        ("model", ", ".join(model)),
+    ]
+    return Report(title, facts)
+
+
+def polynomial(coefficients: Array, first_power: int) -> str:
+    """Write a polynomial in powers of q⁻¹."""
+    text = ""
+    for power, value in enumerate(coefficients, first_power):
+        sign = (" − " if value < 0 else " + ") if text else "−" * bool(value < 0)
+        text += sign + number(abs(value)) + f" q⁻{power}".translate(_SUPERSCRIPT) * (power > 0)
+    return text
+
+
+def root_list(roots: np.ndarray) -> str:
+    """Write roots, with each complex pair once."""
+    return ", ".join(
+        f"{root.real:.4g} ± {root.imag:.4g}j (modulus {abs(root):.4g})"
+        if root.imag
+        else f"{root.real:.4g}"
+        for root in roots
+        if root.imag >= 0
+    )

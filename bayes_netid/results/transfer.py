@@ -1,0 +1,101 @@
+"""Batches of transfer functions, and the modules and noise filter that a fit implies."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from bayes_netid.core.arrays import Array, unit_impulse
+from bayes_netid.core.poles import roots, stable_twin
+from bayes_netid.equation import Equation
+
+
+class Transfers(NamedTuple):
+    """q^−delay · numerator / denominator, a row for each draw, in rising powers of q⁻¹."""
+
+    numerators: Array
+    denominators: Array
+    delay: int = 0
+
+    def respond(self, signal: Array) -> Array:
+        """Return the responses (n_draws, n) to a signal, from rest."""
+        signal = np.pad(signal, (self.delay, 0))[: len(signal)]
+        return np.array([lfilter(b, a, signal) for b, a in zip(*self[:2], strict=True)])
+
+    def impulse(self, n: int) -> Array:
+        """Return lags 0..n−1 of the impulse responses."""
+        return self.respond(unit_impulse(n))
+
+    def at(self, angles: Array) -> np.ndarray:
+        """Return the frequency responses (n_draws, n_angles), at radians per sample."""
+        top, bottom = (p @ np.exp(-1j * np.outer(np.arange(p.shape[1]), angles)) for p in self[:2])
+        return np.exp(-1j * self.delay * angles) * top / bottom
+
+    def static_gain(self) -> Array:
+        """Return the gains at frequency zero; an integrator's is infinite."""
+        with np.errstate(divide="ignore"):
+            return self.numerators.sum(axis=1) / self.denominators.sum(axis=1)
+
+    def peak_gain(self) -> Array:
+        """Return the largest gains over frequency, zooming in from a grid."""
+        resonances = np.abs(np.angle(roots(self.denominators.mean(axis=0))))
+        grid = np.unique([0, *np.geomspace(1e-4, 0.1, 60), *np.linspace(0.1, np.pi, 150), *resonances])
+        best = np.abs(self.at(grid)).argmax(axis=1)
+        low, high = grid[np.maximum(best - 1, 0)], grid[np.minimum(best + 1, len(grid) - 1)]
+        for _ in range(5):
+            angles = np.linspace(low, high, 9)
+            top, bottom = (
+                np.polynomial.polynomial.polyval(np.exp(-1j * angles), p.T, tensor=False)
+                for p in self[:2]
+            )
+            gains = np.abs(top / bottom)
+            centre, step = angles[gains.argmax(axis=0), np.arange(len(best))], (high - low) / 8
+            low, high = centre - step, centre + step
+        return gains.max(axis=0)
+
+    def poles(self) -> np.ndarray:
+        """Return the poles (n_draws, n), without those at the origin that a delay adds."""
+        return _sorted_roots(self.denominators)
+
+    def zeros(self) -> np.ndarray:
+        """Return the zeros (n_draws, n) of the numerators."""
+        return _sorted_roots(self.numerators)
+
+
+def module(equation: Equation, thetas: Array, filters: Array, name: str) -> Transfers:
+    """Return the module from one input, for thetas (n_draws, n_theta) and their filters.
+
+    A non-parametric one is M_jk / (1 − M_j), with F as a further factor of the denominator in the
+    equation-error form.
+    """
+    structure = equation.structure
+    delay = structure.delays[structure.inputs.index(name)]
+    if name == structure.target:
+        return Transfers(thetas[:, : structure.nb], _monic(thetas[:, structure.nb :]), delay)
+    denominators = _monic(-filters[:, 0])
+    if not equation.problem.output_error:
+        denominators = _products(denominators, _monic(thetas[:, structure.nb :]))
+    return Transfers(filters[:, structure.filters.index(name)], denominators, delay)
+
+
+def noise_filter(equation: Equation, thetas: Array, filters: Array) -> Transfers:
+    """Return the filter from the prediction error ē to the output's disturbance."""
+    problem = equation.problem
+    targets = _monic(thetas[:, problem.nb :])
+    numerators = np.ones((len(thetas), 1))
+    if problem.output_error:
+        numerators = np.array([stable_twin(f, problem.margin).coefficients for f in targets])
+    return Transfers(numerators, _products(_monic(-filters[:, 0]), targets))
+
+
+def _monic(tails: Array) -> Array:
+    return np.column_stack([np.ones(len(tails)), tails])
+
+
+def _products(first: Array, second: Array) -> Array:
+    return np.array(list(map(np.convolve, first, second)))
+
+
+def _sorted_roots(polynomials: Array) -> np.ndarray:
+    found = np.array([roots(p / p[0]) for p in polynomials])
+    return np.take_along_axis(found, np.lexsort((-found.imag, -np.abs(found))), axis=1)
