@@ -28,3 +28,22 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     if isinstance(idata, xr.DataTree):
         return {name: child.to_dataset() for name, child in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
+
+
+def adapt_op(op_class: type) -> None:
+    """Let an Op with ``perform`` and ``pullback`` work, quietly, in either PyTensor."""
+    import pytensor
+
+    if pytensor.__version__.startswith("2."):
+        op_class.L_op = op_class.pullback  # type: ignore[attr-defined]
+        return
+
+    # PyTensor 3 compiles with Numba, and warns of each Op that calls back into Python. These Ops
+    # spend their time in BLAS, so there is nothing for the user to act on.
+    from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+    @numba_funcify.register(op_class)
+    def call_back(op: Any, node: Any = None, **kwargs: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            return generate_fallback_impl(op, node, **kwargs)

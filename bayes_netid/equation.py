@@ -1,19 +1,21 @@
 """A structure applied to a record: the bridge between the user's units and the core's."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from types import ModuleType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.problem import Problem, Segment
 from bayes_netid.data.record import Record, runs
 from bayes_netid.limits import check_size
-from bayes_netid.parameters import Parameters
+from bayes_netid.parameters import Parameters, as_dict
 from bayes_netid.structure import Structure
 
 #: A shorter stretch between gaps is all transient, and is left out of a fit.
@@ -115,17 +117,29 @@ class Equation:
     def to_point(self, parameters: Parameters) -> Array:
         """Turn the user's parameters into the core's point."""
         self._check_shapes(parameters)
-        decay = np.maximum(parameters.kernel_decay, _TINY)
-        log_scale = np.log(parameters.kernel_scale / self.filter_units**2 + _TINY)
-        kernels = [log_scale + self.problem.kernel.decay_power * np.log(decay), logit(decay)]
-        if parameters.kernel_correlation is not None:
-            kernels.append(2 * np.arctanh(parameters.kernel_correlation))
-        return self.problem.join(
-            parameters.theta / self.theta_units,
-            math.log(parameters.noise_variance / self.scales[0] ** 2),
-            np.transpose(kernels),
-            np.array([math.log(parameters.transient_scale), logit(parameters.transient_decay)]),
-        )
+        values = as_dict(parameters)
+        for name in ("kernel_scale", "kernel_decay"):  # zero is allowed, and has no logarithm
+            values[name] = np.maximum(values[name], _TINY)
+        return self.pack(values, np)
+
+    def pack(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
+        """Do `to_point` on the fields of `Parameters`, with NumPy or with PyTensor as ``xp``."""
+
+        def logit(p: Any) -> Any:
+            return xp.log(p) - xp.log1p(-p)
+
+        problem, decay = self.problem, values["kernel_decay"]
+        log_scale = xp.log(values["kernel_scale"]) - 2 * np.log(self.filter_units)
+        kernels = [log_scale + problem.kernel.decay_power * xp.log(decay), logit(decay)]
+        if problem.kernel.n_hyper > 2:
+            kernels.append(2 * xp.arctanh(values["kernel_correlation"]))
+        parts = [values["theta"] / self.theta_units] if problem.n_theta else []
+        parts.append(xp.stack([xp.log(values["noise_variance"]) - 2 * math.log(self.scales[0])]))
+        parts.append(xp.stack(kernels, axis=1).ravel())
+        if problem.transient:
+            start_up = xp.log(values["transient_scale"]), logit(values["transient_decay"])
+            parts.append(xp.stack(start_up))
+        return xp.concatenate(parts)
 
     def _check_shapes(self, parameters: Parameters) -> None:
         if not isinstance(parameters, Parameters):

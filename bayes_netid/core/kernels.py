@@ -71,6 +71,16 @@ class Kernel(ABC):
         """Return the means and standard deviations of a weak Gaussian hyperprior."""
         return self.guess(0.05, 0.6), np.array([3.0, 1.5, 1.5])[: self.n_hyper]
 
+    def response_gradient(self, hyper: Array, white: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the derivatives of ``weights @ root @ white`` by ``hyper`` and by ``white``."""
+        root, slopes = self.factor(hyper, len(white))
+        by_white = weights @ root
+        if slopes.ndim == 2:
+            return slopes @ (by_white * white) / 2, by_white
+        # L⁻¹ ∂L is lower triangular, and with its transpose adds up to the slope.
+        pairs = np.tril(np.outer(by_white, white)) - np.diag(by_white * white) / 2
+        return np.tensordot(slopes, pairs), by_white
+
     def _log_row_decay(self, hyper: Array) -> float:
         """Return how fast the largest entry of a row of K falls from row to row."""
         return log_sigmoid(hyper[1])

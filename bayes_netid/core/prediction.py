@@ -57,10 +57,10 @@ def residual_gradient(
 
 
 def row_ages(problem: Problem) -> Array:
-    """Return the transient's age in every row, end to end; it is infinite once it is over."""
+    """Return the transient's age in every row, end to end; it is huge once that is over."""
     return np.concatenate(
         [
-            np.pad(ages, (0, len(segment.output) - len(ages)), constant_values=np.inf)
+            np.pad(ages, (0, len(segment.output) - len(ages)), constant_values=1e9)
             for segment, ages in zip(problem.segments, problem.ages, strict=True)
         ]
     )

@@ -26,12 +26,18 @@ def search_notes(equation: Equation, optimum: Optimum, method: str, is_peak: boo
             "The evidence has no clear peak here, so the intervals are rough. "
             "Check them with sample(), or try lower orders."
         )
+    return notes + rival_notes(equation, optimum)
+
+
+def rival_notes(equation: Equation, optimum: Optimum) -> list[str]:
+    """Report other optima that explain the data almost as well."""
+    notes = []
     for rival in optimum.rivals:
         theta = rival.point[: equation.problem.n_theta] * equation.theta_units
         notes.append(
             f"A rival optimum, θ = ({', '.join(f'{value:.3g}' for value in theta)}), has a log "
-            f"evidence only {optimum.at.value - rival.log_evidence:.1f} lower. The intervals leave "
-            "it out; more data or other orders may settle it."
+            f"evidence only {optimum.at.value - rival.log_evidence:.1f} lower. The intervals may "
+            "leave it out; more data or other orders may settle it."
         )
     return notes
 

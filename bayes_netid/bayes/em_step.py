@@ -1,0 +1,116 @@
+"""Algorithm 1 as a PyMC step method."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_random_generator
+
+from bayes_netid.bayes.model import origin_of
+from bayes_netid.core.arrays import Array, single_threaded
+from bayes_netid.core.em import em_update
+from bayes_netid.core.evidence import Evidence
+from bayes_netid.core.starts import random_start, starting_points
+from bayes_netid.errors import listing, warn
+from bayes_netid.fitting import relative_change
+from bayes_netid.parameters import Parameters, as_dict
+from bayes_netid.results.dimensions import parameter_names
+
+Point = dict[str, Array]
+
+
+class EMStep(BlockedStep):
+    """One EM iteration per step, for a model from `MISO.to_pymc`.
+
+    Run it with ``pm.sample(50, tune=0, step=EMStep())``. Each chain climbs the evidence from a
+    random start of its own, or from ``initvals``. The priors on η play no part, and the latent
+    variables are set to their posterior means.
+
+    **The values are an optimizer's iterates, not posterior draws**, although PyMC files them under
+    ``posterior``. Only the last of a chain is an estimate; their spread and R-hat mean nothing.
+
+    The sampler statistics are ``log_evidence``, ``step_size`` (the relative change of η, on which
+    the paper stops) and ``em_iterate``, which is always true and marks the trace as such.
+    """
+
+    name = "em"
+    default_blocked = True
+    default_tune_steps = 0
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "log_evidence": (np.float64, []),
+        "step_size": (np.float64, []),
+        "em_iterate": (bool, []),
+    }
+
+    def __init__(
+        self, vars: Any = None, *, model: pm.Model | None = None, blocked: bool = True, rng: Any = None
+    ) -> None:
+        model = pm.modelcontext(model)
+        origin = origin_of(model)
+        self._equation, self._names = origin.equation, parameter_names(origin.equation)
+        own = [rv for rv in model.free_RVs if rv.name in origin.terms]
+        if derived := [name for name in self._names if model[name] not in own]:
+            raise ValueError(f"EMStep cannot set {listing(derived)}: it is not a free variable.")
+        self.vars = [model.rvs_to_values[rv] for rv in own]
+        if vars is not None and {model.rvs_to_values.get(v, v) for v in vars} != set(self.vars):
+            raise ValueError("EMStep updates all of the equation's variables together; omit vars.")
+        self.rng = get_random_generator(rng)
+
+        terms = [*model.free_RVs, *model.observed_RVs, *model.potentials]
+        ignored = [f"the prior on {name}" for name in origin.replaced_priors]
+        ignored += [repr(term.name) for term in terms if term.name not in origin.terms]
+        if ignored:
+            warn(f"EMStep maximizes the evidence alone, and ignores {', '.join(ignored)}.")
+        logging.getLogger("pymc").warning(
+            "EMStep gives EM iterates, not posterior draws: use the last of each chain."
+        )
+
+        self._own = [rv.name for rv in own]
+        self._inputs = [value.name for value in model.value_vars]
+        self._to_natural, self._to_values = _converters(model, own)
+        self._default = model.initial_point(random_seed=0)
+        with single_threaded():
+            self._start = starting_points(self._equation.problem).likely[0]
+        self._evidence = Evidence(self._equation.problem, tolerance=0)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Do one E-step and one M-step."""
+        equation, evidence = self._equation, self._evidence
+        values = [point[name] for name in self._inputs]
+        natural = dict(zip(self._own, self._to_natural(*values), strict=True))
+        # PyMC gives every chain the same initial point unless the user sets one.
+        if all(np.allclose(point[v.name], self._default[v.name], 0, 1e-9) for v in self.vars):
+            before = equation.to_parameters(random_start(equation.problem, self._start, self.rng))
+        else:
+            before = Parameters(**{"theta": (), **{name: natural[name] for name in self._names}})
+
+        with single_threaded():
+            here = evidence(em_update(evidence, evidence(equation.to_point(before))))
+            after, mean = equation.to_parameters(here.point), here.mean()
+        natural |= as_dict(after)
+        natural.update(white_response=here.white_mean(), initial_state=mean.states, offset=mean.offsets)
+        updated = self._to_values(*(natural[name] for name in self._own), *values)
+        statistics = {
+            "log_evidence": here.value + equation.log_jacobian,
+            "step_size": relative_change(before, after),
+            "em_iterate": True,
+        }
+        return point | dict(zip((v.name for v in self.vars), updated, strict=True)), [statistics]
+
+
+def _converters(model: pm.Model, rvs: list[Any]) -> tuple[Any, Any]:
+    """Compile the maps between the sampler's transformed values and the variables themselves."""
+    natural = [rv.type() for rv in rvs]
+    transformed = []
+    for rv, value in zip(rvs, natural, strict=True):
+        transform = model.rvs_to_transforms[rv]
+        transformed.append(transform.forward(value, *rv.owner.inputs) if transform else value.copy())
+    options: Mapping[str, Any] = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+    return (
+        pytensor.function(model.value_vars, model.replace_rvs_by_values(rvs), **options),
+        pytensor.function([*natural, *model.value_vars], model.replace_rvs_by_values(transformed), **options),
+    )

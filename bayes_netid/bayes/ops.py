@@ -1,0 +1,125 @@
+"""The core's functions as differentiable PyTensor operations, so that each formula exists once."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+
+from bayes_netid import compat
+from bayes_netid.core import prediction
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.evidence import Evidence
+from bayes_netid.core.problem import Coefficients, Problem
+
+Shapes = Sequence[tuple[int | None, ...]]
+
+#: A sampler's wildest proposals overflow. Past this, a point is simply impossible.
+_WILD = 150.0
+
+
+class NumpyOp(Op):
+    """A NumPy function of arrays, with a rule that builds its vector-Jacobian product."""
+
+    def __init__(
+        self, name: str, function: Callable[..., Any], shapes: Shapes, rule: Callable[..., Any] | None
+    ) -> None:
+        self.name, self.function, self.shapes, self.rule = name, function, shapes, rule
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(value).astype("float64") for value in inputs]
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=s) for s in self.shapes])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Any]]) -> None:
+        if all(np.isfinite(values).all() for values in inputs):
+            with np.errstate(all="ignore"):
+                results = self.function(*inputs)
+        else:  # a proposal that has already overflowed; the sampler rejects NaN
+            results = [np.full(shape, np.nan) for shape in self.shapes]
+        for cell, result in zip(storage, results, strict=True):
+            cell[0] = np.array(result, float)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if self.rule is None:
+            raise NotImplementedError(f"{self.name} has no second derivatives.")
+        return list(self.rule(inputs, outputs, cotangents[0]))
+
+    def __str__(self) -> str:
+        return self.name
+
+
+compat.adapt_op(NumpyOp)
+
+
+def log_evidence(problem: Problem, tolerance: float, point: Any) -> Any:
+    """Return the core's log evidence. Its gradient comes from the same E-step."""
+    function = partial(_value_and_gradient, Evidence(problem, tolerance))
+    shapes = [(), (len(problem.box.lower),)]
+    return NumpyOp("LogEvidence", function, shapes, _scale_gradient)(point)[0]
+
+
+def responses(problem: Problem, kernels: Any, white: Any) -> Any:
+    """Return the filters L z, from hyperparameters (n_filters, n_hyper) and standard normal z."""
+    shape = problem.n_filters, problem.length
+    inputs = [(problem.n_filters, problem.kernel.n_hyper), shape]
+    return _differentiable("Responses", problem, _colour, _colour_back, inputs, shape)(kernels, white)
+
+
+def residuals(problem: Problem, theta: Any, filters: Any, states: Any, offsets: Any) -> Any:
+    """Return the one-step prediction errors, in the core's units."""
+    inputs = [
+        (problem.n_theta,),
+        (problem.n_filters, problem.length),
+        (len(problem.segments), problem.n_states),
+        (problem.n_offsets,),
+    ]
+    op = _differentiable("Residuals", problem, _errors, _errors_back, inputs, (problem.n_samples,))
+    return op(theta, filters, states, offsets)
+
+
+def _differentiable(
+    name: str,
+    problem: Problem,
+    forward: Callable[..., Any],
+    backward: Callable[..., Any],
+    inputs: Shapes,
+    output: tuple[int, ...],
+) -> NumpyOp:
+    gradient = NumpyOp(f"{name}Gradient", partial(backward, problem), inputs, None)
+    return NumpyOp(name, partial(forward, problem), [output], partial(_apply_gradient, gradient))
+
+
+def _apply_gradient(gradient: NumpyOp, inputs: Any, outputs: Any, cotangent: Any) -> Any:
+    return gradient(*inputs, cotangent)
+
+
+def _scale_gradient(inputs: Any, outputs: Any, cotangent: Any) -> Any:
+    return [cotangent * outputs[1]]
+
+
+def _value_and_gradient(evidence: Evidence, point: Array) -> tuple[float, Array]:
+    if np.abs(point[evidence.problem.n_theta :]).max() > _WILD or np.abs(point).max() > 1e9:
+        return -np.inf, np.zeros_like(point)
+    here = evidence(point)
+    return here.value, here.gradient
+
+
+def _colour(problem: Problem, kernels: Array, white: Array) -> list[Any]:
+    pairs = zip(kernels, white, strict=True)
+    return [[problem.kernel.factor(hyper, problem.length).root @ z for hyper, z in pairs]]
+
+
+def _colour_back(problem: Problem, kernels: Array, white: Array, weights: Array) -> Any:
+    return zip(*map(problem.kernel.response_gradient, kernels, white, weights), strict=True)
+
+
+def _errors(problem: Problem, theta: Array, *linear: Array) -> list[Array]:
+    return [prediction.residuals(problem, theta, Coefficients(*linear))]
+
+
+def _errors_back(problem: Problem, theta: Array, *rest: Array) -> list[Array]:
+    by_theta, by = prediction.residual_gradient(problem, theta, Coefficients(*rest[:-1]), rest[-1])
+    return [by_theta, *by]
