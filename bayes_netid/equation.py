@@ -63,7 +63,9 @@ class Equation:
             count += values.shape[1]
         for name, size in zip(structure.signals, squares, strict=False):
             if not size:
-                raise ValueError(f"Signal {name!r} is constant, so it says nothing of any dynamics.")
+                raise ValueError(
+                    f"Signal {name!r} is constant, so it says nothing of any dynamics."
+                )
         scales = np.sqrt(squares / count)
         problem = scaled_problem(structure, record, stretches, centres, scales, length)
         check_size(problem)
@@ -150,7 +152,9 @@ class Equation:
         for name in ("theta", "kernel_scale", "kernel_decay", "kernel_correlation"):
             labels = structure.coefficients if name == "theta" else list(structure.filters)
             if (values := getattr(parameters, name)) is not None and len(values) != len(labels):
-                raise ValueError(f"{name} has {len(values)} entries, but needs one each for {labels}.")
+                raise ValueError(
+                    f"{name} has {len(values)} entries, but needs one each for {labels}."
+                )
 
 
 def find_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:

@@ -40,8 +40,8 @@ def length_notes(optimum: Optimum, automatic: bool) -> list[str]:
         if length < LAST_LENGTH or max(optimum.at.regression.lengths) < length:
             return []
         return [
-            f"A response may outlast the longest automatic length, {length} lags, and be cut short. "
-            "Decimate the data, or give a larger length."
+            f"A response may outlast the longest automatic length, {length} lags, and be cut "
+            "short. Decimate the data, or give a larger length."
         ]
     if longer := _doubled(optimum, optimum.at.problem.longest):
         return [

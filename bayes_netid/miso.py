@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_netid import fitting
-from bayes_netid.core.arrays import single_threaded
 from bayes_netid.core.evidence import TIGHT, Evidence
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.search import MAX_ITER, TOLERANCE, Optimum, search
+from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Time, as_record, same_rate
 from bayes_netid.equation import Equation
 from bayes_netid.errors import check_choice, check_count, check_positive, warn

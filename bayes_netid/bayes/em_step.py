@@ -11,10 +11,11 @@ from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
 from bayes_netid.bayes.model import origin_of
-from bayes_netid.core.arrays import Array, single_threaded
+from bayes_netid.core.arrays import Array
 from bayes_netid.core.em import em_update
 from bayes_netid.core.evidence import Evidence
 from bayes_netid.core.starts import random_start, starting_points
+from bayes_netid.core.threads import single_threaded
 from bayes_netid.errors import listing, warn
 from bayes_netid.fitting import relative_change
 from bayes_netid.parameters import Parameters, as_dict
@@ -47,7 +48,12 @@ class EMStep(BlockedStep):
     }
 
     def __init__(
-        self, vars: Any = None, *, model: pm.Model | None = None, blocked: bool = True, rng: Any = None
+        self,
+        vars: Any = None,
+        *,
+        model: pm.Model | None = None,
+        blocked: bool = True,
+        rng: Any = None,
     ) -> None:
         model = pm.modelcontext(model)
         origin = origin_of(model)
@@ -92,7 +98,9 @@ class EMStep(BlockedStep):
             here = evidence(em_update(evidence, evidence(equation.to_point(before))))
             after, mean = equation.to_parameters(here.point), here.mean()
         natural |= as_dict(after)
-        natural.update(white_response=here.white_mean(), initial_state=mean.states, offset=mean.offsets)
+        natural.update(
+            white_response=here.white_mean(), initial_state=mean.states, offset=mean.offsets
+        )
         updated = self._to_values(*(natural[name] for name in self._own), *values)
         statistics = {
             "log_evidence": here.value + equation.log_jacobian,
@@ -108,9 +116,13 @@ def _converters(model: pm.Model, rvs: list[Any]) -> tuple[Any, Any]:
     transformed = []
     for rv, value in zip(rvs, natural, strict=True):
         transform = model.rvs_to_transforms[rv]
-        transformed.append(transform.forward(value, *rv.owner.inputs) if transform else value.copy())
+        transformed.append(
+            transform.forward(value, *rv.owner.inputs) if transform else value.copy()
+        )
     options: Mapping[str, Any] = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
     return (
         pytensor.function(model.value_vars, model.replace_rvs_by_values(rvs), **options),
-        pytensor.function([*natural, *model.value_vars], model.replace_rvs_by_values(transformed), **options),
+        pytensor.function(
+            [*natural, *model.value_vars], model.replace_rvs_by_values(transformed), **options
+        ),
     )

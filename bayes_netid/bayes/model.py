@@ -10,12 +10,13 @@ import pytensor.tensor as pt
 
 from bayes_netid.bayes import ops
 from bayes_netid.bayes.priors import add_priors
-from bayes_netid.core.arrays import Array, single_threaded
+from bayes_netid.core.arrays import Array
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.laplace import inverse_root, posterior_mode
 from bayes_netid.core.prediction import row_ages
 from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD
 from bayes_netid.core.search import Optimum
+from bayes_netid.core.threads import single_threaded
 from bayes_netid.equation import Equation
 from bayes_netid.results.dimensions import DIMS, coordinates
 
@@ -71,7 +72,9 @@ def build_model(
 def _add_latent(equation: Equation, point: Any, variables: Mapping[str, Any]) -> None:
     problem, scale = equation.problem, equation.scales[0]
     start, n_hyper = problem.n_theta + 1, problem.kernel.n_hyper
-    kernels = point[start : start + problem.n_filters * n_hyper].reshape((problem.n_filters, n_hyper))
+    kernels = point[start : start + problem.n_filters * n_hyper].reshape(
+        (problem.n_filters, n_hyper)
+    )
     white = pm.Normal("white_response", dims=DIMS["white_response"])
     filters = ops.responses(problem, kernels, white)
     in_units = filters * equation.filter_units[:, None]
@@ -92,4 +95,6 @@ def _add_latent(equation: Equation, point: Any, variables: Mapping[str, Any]) ->
     observed = equation.observed()
     errors = scale * ops.residuals(problem, point[: start - 1], filters, states, offsets)
     # The mean is the one-step prediction: it depends on past outputs only.
-    pm.Normal("output", observed - errors, pt.sqrt(variance), observed=observed, dims=DIMS["output"])
+    pm.Normal(
+        "output", observed - errors, pt.sqrt(variance), observed=observed, dims=DIMS["output"]
+    )

@@ -17,12 +17,18 @@ _TRUST = 30  # the curvature at the mode counts for this many tuning draws
 
 
 def preconditioned_nuts(
-    model: pm.Model, start: dict[str, Array], chains: int, target_accept: float, rng: np.random.Generator
+    model: pm.Model,
+    start: dict[str, Array],
+    chains: int,
+    target_accept: float,
+    rng: np.random.Generator,
 ) -> tuple[pm.NUTS, list[dict[str, Array]]]:
     """Return the step method, and a scattered initial point for each chain."""
     function = model.logp_dlogp_function(ravel_inputs=True, initial_point=start)
     function.set_extra_values({})
-    raveled = DictToArrayBijection.map({value.name: start[value.name] for value in model.value_vars})
+    raveled = DictToArrayBijection.map(
+        {value.name: start[value.name] for value in model.value_vars}
+    )
     if not np.isfinite(function(raveled.data)[0]):
         raise ValueError(
             "The posterior density is zero or undefined at the start. Check that the priors keep "
@@ -49,7 +55,11 @@ def preconditioned_nuts(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
         # One window without end, so that tuning refines this estimate and never discards it.
-        mass = QuadPotentialFullAdapt(len(mode), mode, root @ root.T, _TRUST, 10**9, update_window=10)
+        mass = QuadPotentialFullAdapt(
+            len(mode), mode, root @ root.T, _TRUST, 10**9, update_window=10
+        )
     options: dict[str, Any] = {"logp_dlogp_func": function, "initial_point": start}
-    step = pm.NUTS(model=model, potential=mass, target_accept=target_accept, step_scale=1.0, **options)
+    step = pm.NUTS(
+        model=model, potential=mass, target_accept=target_accept, step_scale=1.0, **options
+    )
     return step, points

@@ -14,6 +14,7 @@ from bayes_netid.core import prediction
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.evidence import Evidence
 from bayes_netid.core.problem import Coefficients, Problem
+from bayes_netid.core.threads import single_threaded
 
 Shapes = Sequence[tuple[int | None, ...]]
 
@@ -25,7 +26,11 @@ class NumpyOp(Op):
     """A NumPy function of arrays, with a rule that builds its vector-Jacobian product."""
 
     def __init__(
-        self, name: str, function: Callable[..., Any], shapes: Shapes, rule: Callable[..., Any] | None
+        self,
+        name: str,
+        function: Callable[..., Any],
+        shapes: Shapes,
+        rule: Callable[..., Any] | None,
     ) -> None:
         self.name, self.function, self.shapes, self.rule = name, function, shapes, rule
 
@@ -35,7 +40,7 @@ class NumpyOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Any]]) -> None:
         if all(np.isfinite(values).all() for values in inputs):
-            with np.errstate(all="ignore"):
+            with single_threaded(), np.errstate(all="ignore"):
                 results = self.function(*inputs)
         else:  # a proposal that has already overflowed; the sampler rejects NaN
             results = [np.full(shape, np.nan) for shape in self.shapes]
@@ -65,7 +70,9 @@ def responses(problem: Problem, kernels: Any, white: Any) -> Any:
     """Return the filters L z, from hyperparameters (n_filters, n_hyper) and standard normal z."""
     shape = problem.n_filters, problem.length
     inputs = [(problem.n_filters, problem.kernel.n_hyper), shape]
-    return _differentiable("Responses", problem, _colour, _colour_back, inputs, shape)(kernels, white)
+    return _differentiable("Responses", problem, _colour, _colour_back, inputs, shape)(
+        kernels, white
+    )
 
 
 def residuals(problem: Problem, theta: Any, filters: Any, states: Any, offsets: Any) -> Any:

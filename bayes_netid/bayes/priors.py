@@ -82,7 +82,13 @@ def add_priors(
     log_scale = log_first - problem.kernel.decay_power * pt.log(variables["kernel_decay"])
     add("kernel_scale", _log_normal, log_scale, spread[0], transforms.log)
     if "kernel_correlation" in names:
-        add("kernel_correlation", _tanh_normal, mean[2] / 2, spread[2] / 2, transforms.Interval(-1, 1))
+        add(
+            "kernel_correlation",
+            _tanh_normal,
+            mean[2] / 2,
+            spread[2] / 2,
+            transforms.Interval(-1, 1),
+        )
     if problem.transient:
         mean, spread = means.transient, spreads.transient
         add("transient_scale", _log_normal, mean[0], spread[0], transforms.log)
@@ -101,8 +107,8 @@ def _users(name: str, prior: Any) -> Any:
         return model.register_rv(change_dist_size(prior, batch), name, dims=DIMS[name])
     if not callable(prior) or isinstance(prior, type):
         raise TypeError(
-            f"The prior of {name} must be an unnamed distribution, such as pm.Normal.dist(0, 1), or "
-            f"a function of (name, dims); got {prior!r}."
+            f"The prior of {name} must be an unnamed distribution, such as pm.Normal.dist(0, 1), "
+            f"or a function of (name, dims); got {prior!r}."
         )
     variable = prior(name, DIMS[name])
     if model.named_vars.get(name) is not variable:

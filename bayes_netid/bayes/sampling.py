@@ -18,11 +18,12 @@ from pymc.initial_point import make_initial_point_fn
 from bayes_netid import compat
 from bayes_netid.bayes.model import build_model, origin_of
 from bayes_netid.bayes.nuts import preconditioned_nuts
-from bayes_netid.core.arrays import Array, single_threaded
+from bayes_netid.core.arrays import Array
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.prediction import noise_spread, residuals
 from bayes_netid.core.problem import Coefficients
 from bayes_netid.core.search import Optimum
+from bayes_netid.core.threads import single_threaded
 from bayes_netid.equation import Equation
 from bayes_netid.errors import check_count
 from bayes_netid.limits import check_memory
@@ -65,14 +66,18 @@ def sample_posterior(
     """Do the work of `MISO.sample`."""
     problem, pointwise = equation.problem, log_likelihood or posterior_predictive
     per_draw = problem.n_filters * problem.length + 3 * pointwise * problem.n_samples
-    check_memory(24.0 * settings.draws * settings.chains * per_draw, "The sample", "draws or chains")
+    check_memory(
+        24.0 * settings.draws * settings.chains * per_draw, "The sample", "draws or chains"
+    )
     rng = np.random.default_rng(seed)
     cores = min(settings.cores or joblib.cpu_count(), settings.chains)
     began = time.perf_counter()
     with single_threaded(), _quiet():
         model = build_model(equation, optimum, True, priors, ROUGH)
         start = _start(model, equation, optimum)
-        step, points = preconditioned_nuts(model, start, settings.chains, settings.target_accept, rng)
+        step, points = preconditioned_nuts(
+            model, start, settings.chains, settings.target_accept, rng
+        )
         setup_time = time.perf_counter() - began
         # What is left to compile runs once a draw, and would not repay a compiler.
         with pytensor.config.change_flags(mode="FAST_COMPILE"):
@@ -96,7 +101,13 @@ def sample_posterior(
 
     chains = settings.chains
     in_units = linear.filters * equation.filter_units[:, None]
-    latent = labelled(equation, chains, impulse_response=in_units, initial_state=linear.states, offset=linear.offsets)
+    latent = labelled(
+        equation,
+        chains,
+        impulse_response=in_units,
+        initial_state=linear.states,
+        offset=linear.offsets,
+    )
     groups["posterior"] = groups["posterior"].assign(latent)
     groups["observed_data"] = labelled(equation, None, output=equation.observed())
     if pointwise:
@@ -112,7 +123,11 @@ def sample_posterior(
 
 
 def sample_prior(
-    equation: Equation, optimum: Optimum, priors: Mapping[str, Any] | None, draws: int, seed: int | None
+    equation: Equation,
+    optimum: Optimum,
+    priors: Mapping[str, Any] | None,
+    draws: int,
+    seed: int | None,
 ) -> Any:
     """Do the work of `MISO.sample_prior`."""
     check_count("draws", draws, 1)

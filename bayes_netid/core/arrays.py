@@ -1,14 +1,12 @@
 """Array types and the small signal operations that the whole package shares."""
 
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
-Array: TypeAlias = NDArray[np.float64]
+#: Double-precision values. NumPy's annotations lose that dtype too often to spell it out.
+Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
 
 
@@ -28,17 +26,3 @@ def convolved(polynomial: Array, signal: Array) -> Array:
 def unit_impulse(n: int) -> Array:
     """Return (1, 0, ..., 0) of length ``n``."""
     return np.eye(1, n)[0]
-
-
-def single_threaded() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread inside a ``with`` block.
-
-    The matrices are too small to repay a thread pool, and a fixed order of summation makes a
-    result the same in every worker process.
-    """
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()  # scanning the loaded libraries takes longer than a fit

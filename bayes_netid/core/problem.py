@@ -168,7 +168,9 @@ class Problem:
 
     def join(self, theta: Array, log_noise: float, kernels: Array, transient: Array) -> Array:
         """Put a point together; ``transient`` is left out if the model has none."""
-        return np.concatenate([theta, [log_noise], kernels.ravel(), transient[: 2 * self.transient]])
+        return np.concatenate(
+            [theta, [log_noise], kernels.ravel(), transient[: 2 * self.transient]]
+        )
 
     def with_length(self, length: int) -> Self:
         """Return the same problem with filters of another length."""

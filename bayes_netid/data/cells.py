@@ -13,7 +13,9 @@ MISSING = frozenset(
 )
 
 _SPACES = "\u00a0\u202f\u2009 '’"
-_NUMBER = re.compile(rf"[-+−]?((\d[\d.,{_SPACES}]*)?[.,]?\d+[.,]?([eEdD][-+−]?\d+)?|inf(inity)?)", re.I)
+_NUMBER = re.compile(
+    rf"[-+−]?((\d[\d.,{_SPACES}]*)?[.,]?\d+[.,]?([eEdD][-+−]?\d+)?|inf(inity)?)", re.I
+)
 _MOMENT = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[a-z]{3,9})[-/. ]\d{1,4}\b.*|\d+:\d\d.*", re.I)
 
 Kind = Literal["empty", "value", "text"]

@@ -10,7 +10,19 @@ from bayes_netid.data.text import read_text
 from bayes_netid.errors import check_choice, check_count, require
 from bayes_netid.limits import check_memory
 
-_UNSUPPORTED = {".xls", ".xlsb", ".ods", ".npy", ".h5", ".hdf5", ".nc", ".json", ".pkl", ".zip", ".gz"}
+_UNSUPPORTED = {
+    ".xls",
+    ".xlsb",
+    ".ods",
+    ".npy",
+    ".h5",
+    ".hdf5",
+    ".nc",
+    ".json",
+    ".pkl",
+    ".zip",
+    ".gz",
+}
 _BYTES_PER_FILE_BYTE = 10
 
 

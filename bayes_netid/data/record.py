@@ -112,7 +112,8 @@ def find_column(frame: pd.DataFrame, name: Any) -> Hashable:
         known = frame.attrs.get("all_columns", frame.columns)
         skipped = frame.attrs.get("skipped")
         raise ValueError(
-            f"The data have no column {name!r}.{suggestion(name, known)} They have {listing(known)}."
+            f"The data have no column {name!r}.{suggestion(name, known)} "
+            f"They have {listing(known)}."
             + (f" Variables of other sizes were left out: {listing(skipped)}." if skipped else "")
         )
     return found[0]
@@ -130,7 +131,9 @@ def as_frame(table: Any, names: Iterable[Any] | None = None) -> pd.DataFrame:
     arrays = {name: np.asarray(table[name]) for name in wanted}
     for name, values in arrays.items():
         if values.ndim != 1:
-            raise ValueError(f"Signal {name!r} must be one-dimensional, not of shape {values.shape}.")
+            raise ValueError(
+                f"Signal {name!r} must be one-dimensional, not of shape {values.shape}."
+            )
         if np.ma.isMaskedArray(table[name]):
             arrays[name] = table[name].astype(float).filled(np.nan)
     if len({len(values) for values in arrays.values()}) > 1:

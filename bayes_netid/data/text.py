@@ -84,7 +84,9 @@ def _check_widths(frame: pd.DataFrame, width: int, separator: str) -> None:
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
+    )
     head = raw[:2000]
     if not encoding and head.count(0) > len(head) / 3:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"

@@ -1,5 +1,7 @@
 """What the user must know about a fit. Each function returns the messages that apply."""
 
+from typing import Any
+
 import numpy as np
 
 from bayes_netid.core.arrays import Array
@@ -44,7 +46,12 @@ def rival_notes(equation: Equation, optimum: Optimum) -> list[str]:
 
 def data_notes(equation: Equation) -> list[str]:
     """Report signals that cannot carry the model well."""
-    return [*_excitation(equation), *_collinearity(equation), *_oversampling(equation), *_holes(equation)]
+    return [
+        *_excitation(equation),
+        *_collinearity(equation),
+        *_oversampling(equation),
+        *_holes(equation),
+    ]
 
 
 def target_notes(equation: Equation, theta: Array, covariance: Array) -> list[str]:
@@ -90,7 +97,9 @@ def _root_slopes(polynomial: Array, root: complex) -> np.ndarray:
 
 def _excitation(equation: Equation) -> list[str]:
     order, inputs = equation.problem.n_theta, [s.inputs[0] for s in equation.problem.segments]
-    windows = [np.lib.stride_tricks.sliding_window_view(x, order + 1) for x in inputs if len(x) > order]
+    windows = [
+        np.lib.stride_tricks.sliding_window_view(x, order + 1) for x in inputs if len(x) > order
+    ]
     if order < 2 or not windows:
         return []
     # Differences, so that an offset counts for nothing.
@@ -107,8 +116,8 @@ def _excitation(equation: Equation) -> list[str]:
 def _collinearity(equation: Equation) -> list[str]:
     inputs = [segment.inputs for segment in equation.problem.segments]
     n = equation.problem.n_samples
-    mean = sum(x.sum(axis=1) for x in inputs) / n
-    covariance = sum(x @ x.T for x in inputs) / n - np.outer(mean, mean)
+    mean: Any = sum(x.sum(axis=1) for x in inputs) / n
+    covariance: Array = sum(x @ x.T for x in inputs) / n - np.outer(mean, mean)
     inverse = np.linalg.inv(covariance + 1e-12 * np.eye(len(mean)))
     explained = 1 - 1 / (inverse.diagonal() * covariance.diagonal() + 1e-300)
     names = [n for n, e in zip(equation.structure.inputs, explained, strict=True) if e > _COLLINEAR]
@@ -133,8 +142,8 @@ def _oversampling(equation: Equation) -> list[str]:
         return []
     factor = max(k for k in (5, 10, 20, 50, 100) if smooth(2 * k))
     return [
-        f"The data look heavily oversampled: no signal changes much in {2 * factor} samples, so the "
-        f"fit attends to frequencies that hold only noise. Try decimate(data, {factor})."
+        f"The data look heavily oversampled: no signal changes much in {2 * factor} samples, so "
+        f"the fit attends to frequencies that hold only noise. Try decimate(data, {factor})."
     ]
 
 

@@ -54,7 +54,7 @@ def coordinates(equation: Equation) -> dict[str, Any]:
 
 
 def labelled(equation: Equation, chains: int | None, **variables: Any) -> xr.Dataset:
-    """Label arrays whose first axis runs over all draws, or that have none if ``chains`` is None."""
+    """Label arrays whose first axis runs over all draws; with ``chains=None`` they have none."""
     labels, dataset = coordinates(equation), xr.Dataset()
     for name, values in variables.items():
         if np.size(values):

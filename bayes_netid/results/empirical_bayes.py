@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from bayes_netid.core.arrays import Array, single_threaded
+from bayes_netid.core.arrays import Array
 from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.threads import single_threaded
 from bayes_netid.results.dimensions import labelled
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.report import Facts
@@ -81,7 +82,9 @@ class EmpiricalBayes(Estimate):
 
     def _intervals(self, prob: float) -> Array:
         reach = np.sqrt(self._laplace.diagonal())[:, None] * ndtri((1 + prob) / 2) * [-1, 1]
-        return np.vstack([self.theta[:, None] + reach[:-1], self.noise_variance * np.exp(reach[-1])])
+        return np.vstack(
+            [self.theta[:, None] + reach[:-1], self.noise_variance * np.exp(reach[-1])]
+        )
 
     def _spreads(self) -> Array:
         return np.sqrt(self._laplace.diagonal()) * [*np.ones_like(self.theta), self.noise_variance]

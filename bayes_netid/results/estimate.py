@@ -14,7 +14,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_netid import compat
-from bayes_netid.core.arrays import Array, single_threaded
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Record, Time, is_several
 from bayes_netid.equation import Equation
 from bayes_netid.errors import check_choice, check_count, check_probability, require, warn
@@ -104,7 +105,9 @@ class Estimate(ABC):
         """Return the ``estimate``, ``sd``, ``lower`` and ``upper`` limit of θ and σ̄²."""
         lower, upper = self._intervals(check_probability(prob)).T
         estimate = np.append(self.theta, self.noise_variance)
-        names = pd.Index([*self._equation.structure.coefficients, "noise_variance"], name="parameter")
+        names = pd.Index(
+            [*self._equation.structure.coefficients, "noise_variance"], name="parameter"
+        )
         columns = {"estimate": estimate, "sd": self._spreads(), "lower": lower, "upper": upper}
         return pd.DataFrame(columns, names)
 
@@ -146,7 +149,9 @@ class Estimate(ABC):
         """Return samples 0..n−1 of the response to a unit step."""
         return np.cumsum(self.impulse_response(n, input))
 
-    def frequency_response(self, omega: ArrayLike | None = None, input: str | None = None) -> xr.DataArray:
+    def frequency_response(
+        self, omega: ArrayLike | None = None, input: str | None = None
+    ) -> xr.DataArray:
         """Return the complex response G(exp(iω dt)), labelled by ``omega``."""
         grid = self._frequencies(omega)
         values = self._module(input).at(grid * self.dt)[0]
@@ -172,7 +177,9 @@ class Estimate(ABC):
         phase = np.unwrap(np.angle(estimate))
         phases = phase + np.angle(draws * estimate.conj())
         gain = _band(np.abs(estimate), np.abs(draws), prob, index)
-        return pd.concat({"gain": gain, "phase": np.degrees(_band(phase, phases, prob, index))}, axis=1)
+        return pd.concat(
+            {"gain": gain, "phase": np.degrees(_band(phase, phases, prob, index))}, axis=1
+        )
 
     def noise_spectrum(self, omega: ArrayLike | None = None, *, prob: float = 0.9) -> pd.DataFrame:
         """Return a band for σ² |H|² by frequency; its mean over frequency is the noise variance."""
@@ -187,7 +194,7 @@ class Estimate(ABC):
         return _band(estimate, variances[:, None] * power(thetas, filters), prob, index)
 
     def derived(self, input: str | None = None) -> xr.Dataset:
-        """Return draws of ``static_gain``, ``peak_gain`` and the target's ``poles`` and ``zeros``."""
+        """Return draws of ``static_gain``, ``peak_gain`` and a target's ``poles``, ``zeros``."""
         module, draws = self._module_draws(input), self._groups["posterior"]
         values = {"static_gain": module.static_gain(), "peak_gain": module.peak_gain()}
         if self._input(input) == self._equation.structure.target:
@@ -308,10 +315,16 @@ class Estimate(ABC):
 
     def _draws(self) -> tuple[Array, Array, Array]:
         draws = self._groups["posterior"]
-        return pooled(draws, "theta"), pooled(draws, "impulse_response"), pooled(draws, "noise_variance")
+        return (
+            pooled(draws, "theta"),
+            pooled(draws, "impulse_response"),
+            pooled(draws, "noise_variance"),
+        )
 
     def _module(self, input: str | None) -> Transfers:
-        return transfer.module(self._equation, self.theta[None], self.filters[None], self._input(input))
+        return transfer.module(
+            self._equation, self.theta[None], self.filters[None], self._input(input)
+        )
 
     def _module_draws(self, input: str | None) -> Transfers:
         return transfer.module(self._equation, *self._draws()[:2], self._input(input))

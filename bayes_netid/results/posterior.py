@@ -42,9 +42,13 @@ class Posterior(Estimate):
         return super().table(prob).assign(**self._mixing)
 
     @classmethod
-    def _from_draws(cls, equation: Equation, groups: dict[str, xr.Dataset], notes: list[str]) -> Self:
+    def _from_draws(
+        cls, equation: Equation, groups: dict[str, xr.Dataset], notes: list[str]
+    ) -> Self:
         draws = groups["posterior"]
-        values = {name: np.median(pooled(draws, name), axis=0) for name in parameter_names(equation)}
+        values = {
+            name: np.median(pooled(draws, name), axis=0) for name in parameter_names(equation)
+        }
         values |= {name: pooled(draws, name).mean(axis=0) for name in ("theta", "noise_variance")}
         filters = pooled(draws, "impulse_response").mean(axis=0)
         result = cls(equation, Parameters(**values), filters, (), groups)
@@ -84,7 +88,9 @@ class Posterior(Estimate):
                 "at the trace for rival optima."
             )
         if not ess >= LEAST_ESS:
-            notes.append(f"The smallest effective sample size (ESS) is {ess:.0f}, below {LEAST_ESS}. Draw more.")
+            notes.append(
+                f"The smallest effective sample size (ESS) is {ess:.0f}, below {LEAST_ESS}. Draw more."
+            )
         if self.divergences >= MOST_DIVERGENT * len(self._main_draws):
             notes.append(
                 f"{self.divergences} of {len(self._main_draws)} draws ended in divergences, so the "

@@ -52,7 +52,9 @@ class Replay:
             far = np.abs(first - self._centre) > _FAR * equation.scales
             centres[stretch.experiment] = np.where(far, first, self._centre)
         length = equation.problem.length
-        return scaled_problem(equation.structure, record, stretches, centres, equation.scales, length)
+        return scaled_problem(
+            equation.structure, record, stretches, centres, equation.scales, length
+        )
 
     def innovations(self, problem: Problem) -> Innovations:
         """Return the one-step prediction errors, in the user's units."""

@@ -85,7 +85,9 @@ def describe(equation: Equation, length: int | None) -> Report:
     model += ["transient"] * structure.transient + ["offset"] * structure.offset
     title = f"Modules into {structure.output}, non-parametric"
     if structure.target is not None:
-        title = f"Module {structure.target} → {structure.output}, nb={structure.nb}, nf={structure.nf}"
+        title = (
+            f"Module {structure.target} → {structure.output}, nb={structure.nb}, nf={structure.nf}"
+        )
         model.insert(0, f"{structure.form} form")
     facts = [
         ("inputs", inputs),

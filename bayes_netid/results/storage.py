@@ -46,7 +46,9 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
     """Write beside the file and rename, so that a failure leaves any old file as it was."""
     path = Path(path).expanduser()
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path.name}: there is no folder {str(path.parent)!r}.")
+        raise FileNotFoundError(
+            f"Cannot save {path.name}: there is no folder {str(path.parent)!r}."
+        )
     tree = xr.DataTree.from_dict({**saved.groups, _GROUP: _own_group(saved)})
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     encoding = {

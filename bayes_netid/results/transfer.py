@@ -39,7 +39,9 @@ class Transfers(NamedTuple):
     def peak_gain(self) -> Array:
         """Return the largest gains over frequency, zooming in from a grid."""
         resonances = np.abs(np.angle(roots(self.denominators.mean(axis=0))))
-        grid = np.unique([0, *np.geomspace(1e-4, 0.1, 60), *np.linspace(0.1, np.pi, 150), *resonances])
+        grid = np.unique(
+            [0, *np.geomspace(1e-4, 0.1, 60), *np.linspace(0.1, np.pi, 150), *resonances]
+        )
         best = np.abs(self.at(grid)).argmax(axis=1)
         low, high = grid[np.maximum(best - 1, 0)], grid[np.minimum(best + 1, len(grid) - 1)]
         for _ in range(5):
