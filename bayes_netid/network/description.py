@@ -44,6 +44,9 @@ class Module(NamedTuple):
         return lfilter(self.numerator, self.denominator, unit_impulse(n))
 
 
+WHITE = Module()
+
+
 @dataclass(frozen=True)
 class Node:
     """What enters a node besides its modules: filtered white noise, and a measured excitation.
@@ -52,7 +55,7 @@ class Node:
     """
 
     noise_variance: float | None = None
-    noise_filter: Module = Module()
+    noise_filter: Module = WHITE
     excitation: str | None = None
     excitation_variance: float = 1.0
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
-from typing import Self
+from typing import Any, Self
 
 import networkx as nx
 import numpy as np
@@ -16,11 +16,17 @@ from numpy.typing import ArrayLike
 from scipy.signal import lfilter
 
 from bayes_netid.core.poles import roots
-from bayes_netid.errors import check_choice, check_count
+from bayes_netid.data.record import Data, columns_of, experiments_of, matches
+from bayes_netid.errors import check_choice, check_count, warn
+from bayes_netid.miso import MISO
 from bayes_netid.network import selection
+from bayes_netid.network.batch import NetworkFit, fit_all
 from bayes_netid.network.description import Edge, Module, Node, parse
 from bayes_netid.network.selection import InputReport
 from bayes_netid.network.simulation import close_loop
+from bayes_netid.results.report import Report, polynomial
+
+_MOST_SHOWN = 12
 
 
 class Network:
@@ -86,17 +92,15 @@ class Network:
         noisy
             The nodes that noise enters. The default, all of them, is the safe assumption.
         """
-        pairs = []
-        for edge in edges:
-            if isinstance(edge, str) or len(edge) != 2:
-                raise ValueError(f"An edge is a (source, sink) pair, not {edge!r}.")
-            pairs.append((edge[0], edge[1]))
+        pairs = [_edge(edge) for edge in edges]
         names = list(dict.fromkeys(name for edge in pairs for name in edge))
         excitations = excitations or {}
         for name in [*excitations, *(noisy or ())]:
             check_choice("A node", name, names)
         nodes = {
-            name: Node(None if noisy is None or name in noisy else 0, Module(), excitations.get(name))
+            name: Node(
+                None if noisy is None or name in noisy else 0, Module(), excitations.get(name)
+            )
             for name in names
         }
         return cls(nodes, dict.fromkeys(pairs))
@@ -233,6 +237,95 @@ class Network:
         graph = self.to_networkx()
         return selection.smallest_valid_set(graph, self._noisy(), output, target, set(measured))
 
+    def miso(
+        self,
+        data: Data,
+        *,
+        output: str,
+        target: str,
+        nb: int | None = None,
+        nf: int | None = None,
+        inputs: Sequence[str] | None = None,
+        **options: Any,
+    ) -> MISO:
+        """State the problem for the module ``target`` → ``output``, with its inputs and excitation.
+
+        Parameters
+        ----------
+        nb, nf
+            The target's orders. If the network has its coefficients, these and the delay default
+            to theirs.
+        inputs
+            By default the nodes with a module into the output or, if the data lack one of those,
+            a smallest valid set among the nodes that they have. A set that fails `check_inputs`
+            gets a warning.
+        **options
+            Passed on to `MISO`.
+        """
+        self._check_module(target, output)
+        if inputs is None:
+            tables = [columns_of(table) for table in experiments_of(data)]
+            inputs = [source for source, sink in self._modules if sink == output]
+            if not all(matches(name, table) for name in inputs for table in tables):
+                measured = [n for n in self._nodes if all(matches(n, table) for table in tables)]
+                inputs = self.select_inputs(output=output, target=target, measured=measured)
+        elif not (checked := self.check_inputs(output=output, target=target, inputs=inputs)).ok:
+            warn(f"These inputs will bias the estimate. {' '.join(checked.problems)}")
+
+        known = {name: module for name in inputs if (module := self._modules.get((name, output)))}
+        delays = {name: m.delay if name == target else min(m.delay, 1) for name, m in known.items()}
+        if target in known:
+            nb, nf = known[target].nb if nb is None else nb, known[target].nf if nf is None else nf
+        options = {"excitation": self._nodes[output].excitation, "delay": delays} | options
+        return MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **options)
+
+    def fit(
+        self,
+        data: Data,
+        modules: Iterable[Edge] | None = None,
+        *,
+        nb: int | Mapping[Edge, int] | None = None,
+        nf: int | Mapping[Edge, int] | None = None,
+        n_jobs: int | None = -1,
+        progressbar: bool = True,
+        **options: Any,
+    ) -> NetworkFit:
+        """Fit many modules by empirical Bayes, each as `miso` states it, in parallel.
+
+        Inside ``joblib.parallel_config(backend="dask")`` the work goes to a Dask cluster. The
+        results do not depend on the workers. A module that fails gets a warning and an entry in
+        the result's ``errors``, and the others are unaffected.
+
+        Parameters
+        ----------
+        modules
+            (source, sink) pairs; all of them by default.
+        nb, nf
+            One order for all modules, or a mapping by pair.
+        n_jobs
+            The number of workers, as joblib counts them: −1 is one for each core.
+        **options
+            Passed on to `MISO`.
+        """
+        edges = list(self._modules if modules is None else dict.fromkeys(map(_edge, modules)))
+        if not edges:
+            raise ValueError("modules is empty: name at least one (source, sink) pair.")
+        for edge in [*edges, *(e for o in (nb, nf) if isinstance(o, Mapping) for e in o)]:
+            self._check_module(*_edge(edge))
+
+        def state(edge: Edge) -> MISO:
+            b, f = (order.get(edge) if isinstance(order, Mapping) else order for order in (nb, nf))
+            return self.miso(data, output=edge[1], target=edge[0], nb=b, nf=f, **options)
+
+        fits = fit_all(edges, state, n_jobs, progressbar)
+        if fits.errors:
+            (source, sink), error = next(iter(fits.errors.items()))
+            warn(
+                f"{len(fits.errors)} of {len(edges)} modules failed; see .errors. "
+                f"The first is {source} -> {sink}: {error}"
+            )
+        return fits
+
     def _noisy(self) -> set[str]:
         """Return the nodes that disturb an equation: an excitation left out acts as noise."""
         nodes = self._nodes.items()
@@ -247,5 +340,42 @@ class Network:
         if (source, sink) not in self._modules:
             raise ValueError(f"The network has no module {source} -> {sink}.")
 
+    def _report(self) -> Report:
+        facts = [
+            (f"{source} → {sink}", _formula(module))
+            for (source, sink), module in self._modules.items()
+        ]
+        if len(facts) > _MOST_SHOWN:
+            facts[_MOST_SHOWN:] = [("…", f"and {len(facts) - _MOST_SHOWN} more")]
+        if excited := [f"{column} at {node}" for node, column in self.excitations.items()]:
+            facts.append(
+                (
+                    "excitations",
+                    ", ".join(excited[:_MOST_SHOWN]) + ", …" * (len(excited) > _MOST_SHOWN),
+                )
+            )
+        return Report(
+            f"Network of {len(self._nodes)} nodes and {len(self._modules)} modules", facts
+        )
+
     def __repr__(self) -> str:
-        return f"<Network of {len(self._nodes)} nodes and {len(self._modules)} modules>"
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+
+def _edge(given: Any) -> Edge:
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise ValueError(f"A module is named by a (source, sink) pair, not by {given!r}.")
+    return given[0], given[1]
+
+
+def _formula(module: Module | None) -> str:
+    if module is None:
+        return "unknown"
+    top = polynomial(np.array(module.numerator[module.delay :]), module.delay)
+    bottom = np.array(module.denominator)
+    return f"({top}) / ({polynomial(bottom, 0)})" + ", unstable" * bool(
+        (abs(roots(bottom)) >= 1).any()
+    )

@@ -82,7 +82,9 @@ def smallest_valid_set(
         routes = _hidden_routes(graph, output, {output, *usable})
         shared = {source for source in routes if source in noisy}
         spoiled = [
-            node for node in usable if shared & _hidden_routes(graph, node, {output, *usable}).keys()
+            node
+            for node in usable
+            if shared & _hidden_routes(graph, node, {output, *usable}).keys()
         ]
         found = [message for message, _ in flaws(graph, noisy, output, target, usable)]
         if not found:

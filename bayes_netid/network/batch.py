@@ -1,0 +1,113 @@
+"""Fitting many modules at once."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import joblib
+import numpy as np
+import pandas as pd
+from rich.console import Console
+from rich.progress import track
+
+from bayes_netid.miso import MISO
+from bayes_netid.network.description import Edge
+from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.report import Report
+
+
+class Outcome(NamedTuple):
+    """A module's result, or the reason that it has none."""
+
+    result: EmpiricalBayes | None
+    error: str = ""
+    seconds: float = 0.0
+
+
+class NetworkFit(Mapping[Edge, EmpiricalBayes]):
+    """The result of each module that could be fitted, by (source, sink)."""
+
+    def __init__(self, outcomes: Mapping[Edge, Outcome]) -> None:
+        self._outcomes = dict(outcomes)
+        self._results = {edge: o.result for edge, o in outcomes.items() if o.result is not None}
+
+    @property
+    def errors(self) -> dict[Edge, str]:
+        """Why each of the other modules failed."""
+        return {edge: outcome.error for edge, outcome in self._outcomes.items() if outcome.error}
+
+    def table(self) -> pd.DataFrame:
+        """Return a row for every module, with its ``notes`` or its ``error``."""
+        rows = []
+        for result, error, seconds in self._outcomes.values():
+            row = {"converged": False, "seconds": seconds, "notes": "", "error": error}
+            if result is not None:
+                row |= {
+                    **result.table()["estimate"],
+                    "static_gain": result.static_gain(),
+                    "converged": result.converged,
+                    "notes": " ".join(result.notes),
+                }
+            rows.append(row)
+        table = pd.DataFrame(
+            rows, pd.MultiIndex.from_tuples(self._outcomes, names=["source", "sink"])
+        )
+        last = ["noise_variance", "static_gain", "converged", "seconds", "notes", "error"]
+        first = sorted(table.columns.difference(last), key=lambda name: (name[0], int(name[1:])))
+        return table.reindex(columns=[*first, *last], fill_value=np.nan)
+
+    def __getitem__(self, edge: Edge) -> EmpiricalBayes:
+        if edge in self.errors:
+            raise KeyError(f"The fit of {edge[0]} -> {edge[1]} failed: {self.errors[edge]}")
+        return self._results[edge]
+
+    def __iter__(self) -> Iterator[Edge]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def _report(self) -> Report:
+        notes = [f"{a} -> {b} failed. {error}" for (a, b), error in self.errors.items()]
+        notes += [f"{a} -> {b}: {note}" for (a, b), fit in self.items() for note in fit.notes]
+        table = self.table().drop(columns=["notes", "error", "seconds"])
+        return Report(f"{len(self)} of {len(self._outcomes)} modules fitted", [], table, notes)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+
+def fit_all(
+    edges: list[Edge], state: Callable[[Edge], MISO], n_jobs: int | None, progressbar: bool
+) -> NetworkFit:
+    """State each module's problem here, so that a worker is sent only the signals that it needs."""
+
+    def tasks() -> Iterator[object]:
+        for edge in edges:
+            try:
+                task = joblib.delayed(_fit_one)(edge, state(edge))
+            except ValueError as error:
+                task = joblib.delayed(_failed)(edge, str(error))
+            yield task
+
+    finished = joblib.Parallel(n_jobs, return_as="generator_unordered")(tasks())
+    console = Console(stderr=True)
+    if progressbar:
+        finished = track(finished, "Fitting modules", len(edges), console=console, transient=True)
+    outcomes = dict(finished)
+    return NetworkFit({edge: outcomes[edge] for edge in edges})
+
+
+def _failed(edge: Edge, error: str) -> tuple[Edge, Outcome]:
+    return edge, Outcome(None, error)
+
+
+def _fit_one(edge: Edge, miso: MISO) -> tuple[Edge, Outcome]:
+    began = time.perf_counter()
+    try:
+        return edge, Outcome(miso._fit(), "", time.perf_counter() - began)
+    except Exception as error:  # whatever goes wrong here must not lose the other modules
+        return _failed(edge, f"{type(error).__name__}: {error}")
