@@ -1,0 +1,228 @@
+"""The direct method, the two-stage method and high-order ARX, on named signals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayes_netid.baselines import box_jenkins
+from bayes_netid.baselines.least_squares import delays_of, fit_arx, regress
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.problem import Segment
+from bayes_netid.core.threads import single_threaded
+from bayes_netid.data.record import Data, as_record
+from bayes_netid.equation import Equation
+from bayes_netid.errors import check_choice, check_count
+from bayes_netid.results.transfer import Transfers
+from bayes_netid.structure import checked_structure
+
+Pair = tuple[int, int]
+Delay = int | Mapping[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """A classical estimate, in the data's units.
+
+    Attributes
+    ----------
+    theta
+        The target's (b1..b_nb, f1..f_nf), where b1 multiplies q^−delay.
+    noise_variance
+        The variance of the one-step prediction error.
+    orders, noise_orders
+        Each input's (nb, nf), and the noise model's (nc, nd), as given or as chosen.
+    """
+
+    theta: Array
+    noise_variance: float
+    orders: Mapping[str, Pair]
+    noise_orders: Pair
+    dt: float
+    _modules: Mapping[str, Transfers]
+
+    def impulse_response(self, n: int, input: str | None = None) -> Array:
+        """Return lags 0..n−1 of a module's impulse response, the target's by default."""
+        return self._module(input).impulse(check_count("n", n, 1))[0]
+
+    def frequency_response(self, omega: ArrayLike, input: str | None = None) -> np.ndarray:
+        """Return a module's complex response at ``omega``, in radians per unit of time."""
+        return self._module(input).at(np.array(omega, float, ndmin=1) * self.dt)[0]
+
+    def _module(self, input: str | None) -> Transfers:
+        input = next(iter(self._modules)) if input is None else input
+        check_choice("input", input, self._modules)
+        return self._modules[input]
+
+    def __repr__(self) -> str:
+        return (
+            f"Baseline(theta={self.theta.round(4)}, noise_variance={self.noise_variance:.4g}, "
+            f"orders={self.orders}, noise_orders={self.noise_orders})"
+        )
+
+
+def direct(
+    data: Data,
+    *,
+    output: str,
+    inputs: Sequence[str],
+    target: str,
+    nb: int,
+    nf: int,
+    orders: Mapping[str, Pair] | None = None,
+    noise_orders: Pair | None = None,
+    max_order: int = 5,
+    excitation: str | None = None,
+    delay: Delay = 1,
+    offset: bool = True,
+    skip: int = 0,
+) -> Baseline:
+    """Fit a MISO Box–Jenkins model by the prediction-error method. Every module must be stable.
+
+    The arguments that `MISO` also has mean the same.
+
+    Parameters
+    ----------
+    orders, noise_orders
+        (nb, nf) for the other inputs by name, and (nc, nd). Those not given are chosen by BIC.
+    max_order
+        The highest order that BIC tries.
+    skip
+        Prediction errors to leave out at the start of each segment, if it is not at rest.
+    """
+    equation = _equation(data, output, inputs, target, nb, nf, excitation, delay, offset)
+    return _box_jenkins(equation, equation.problem.aligned, orders, noise_orders, max_order, skip)
+
+
+def two_stage(
+    data: Data,
+    *,
+    output: str,
+    inputs: Sequence[str],
+    target: str,
+    nb: int,
+    nf: int,
+    references: Sequence[str],
+    orders: Mapping[str, Pair] | None = None,
+    noise_orders: Pair | None = None,
+    max_order: int = 5,
+    projection_order: int = 25,
+    excitation: str | None = None,
+    delay: Delay = 1,
+    offset: bool = True,
+    skip: int = 0,
+) -> Baseline:
+    """Project the inputs on external signals, then fit the projections as `direct` does.
+
+    Parameters
+    ----------
+    references
+        The columns of the external signals.
+    projection_order
+        The lags of each reference in the first stage's finite impulse responses.
+    """
+    equation = _equation(data, output, inputs, target, nb, nf, excitation, delay, offset)
+    if isinstance(references, str) or not references:
+        raise ValueError("references must list the column of at least one external signal.")
+    check_count("projection_order", projection_order, 1)
+    record, columns = as_record(data, references), []
+    for number, rows in equation.stretches:
+        signals = record.experiments[number].values[:, rows]
+        if not np.isfinite(signals).all():
+            raise ValueError("A reference is missing where the other signals are present.")
+        signals = signals - offset * signals.mean(axis=1, keepdims=True)
+        columns.append(
+            delays_of(signals / (signals.std(axis=1, keepdims=True) + 1e-300), projection_order)
+        )
+
+    problem = equation.problem
+    weights = regress(columns, [segment.inputs for segment in problem.segments], skip).T
+    projected = [
+        s._replace(inputs=weights @ c) for s, c in zip(problem.segments, columns, strict=True)
+    ]
+    segments = replace(problem, segments=tuple(projected)).aligned
+    return _box_jenkins(equation, segments, orders, noise_orders, max_order, skip)
+
+
+def arx(
+    data: Data,
+    *,
+    output: str,
+    inputs: Sequence[str],
+    target: str,
+    order: int = 15,
+    excitation: str | None = None,
+    delay: Delay = 1,
+    offset: bool = True,
+) -> Baseline:
+    """Fit A y = Σ B_k w_k + e of a high order. Each module is B_k / A, and may be unstable."""
+    order = check_count("order", order, 1)
+    equation = _equation(data, output, inputs, target, order, order, excitation, delay, offset)
+    with single_threaded():
+        a, numerators, variance = fit_arx(equation.problem.aligned, order, skip=order)
+    return _in_units(equation, [(b, a) for b in numerators], (0, order), variance)
+
+
+def _equation(
+    data: Data,
+    output: str,
+    inputs: Sequence[str],
+    target: str,
+    nb: int,
+    nf: int,
+    excitation: str | None,
+    delay: Delay,
+    offset: bool,
+) -> Equation:
+    structure = checked_structure(
+        output=output,
+        inputs=inputs,
+        target=target,
+        nb=nb,
+        nf=nf,
+        excitation=excitation,
+        delay=delay,
+        offset=offset,
+    )
+    return Equation.build(structure, as_record(data, structure.signals), length=1)
+
+
+def _box_jenkins(
+    equation: Equation,
+    segments: Sequence[Segment],
+    orders: Mapping[str, Pair] | None,
+    noise_orders: Pair | None,
+    max_order: int,
+    skip: int,
+) -> Baseline:
+    structure, orders = equation.structure, orders or {}
+    for name, (nb, nf) in orders.items():
+        check_choice("A name in orders", name, structure.inputs[1:])
+        check_count(f"nb of {name}", nb, 1)
+        check_count(f"nf of {name}", nf, 0)
+    for order in noise_orders or ():
+        check_count("A noise order", order, 0)
+    if check_count("skip", skip, 0) > equation.problem.longest / 2:
+        raise ValueError(f"skip={skip} leaves out more than half of the longest segment.")
+    given = [(structure.nb, structure.nf), *map(orders.get, structure.inputs[1:]), noise_orders]
+    pairs = [pair and (pair[0], pair[1]) for pair in given]
+    with single_threaded():
+        model = box_jenkins.select(segments, pairs, check_count("max_order", max_order, 1), skip)
+    return _in_units(equation, model.polynomials[:-1], model.orders[-1], model.noise_variance)
+
+
+def _in_units(
+    equation: Equation,
+    polynomials: Sequence[tuple[Array, Array]],
+    noise_orders: Pair,
+    variance: float,
+) -> Baseline:
+    structure, (output_scale, *scales) = equation.structure, equation.scales
+    modules, orders = {}, {}
+    for k, (name, (b, f)) in enumerate(zip(structure.inputs, polynomials, strict=True)):
+        modules[name] = Transfers(b[None] * output_scale / scales[k], f[None], structure.delays[k])
+        orders[name] = len(b), len(f) - 1
+    target = modules[structure.inputs[0]]
+    theta = np.append(target.numerators[0], target.denominators[0, 1:])
+    return Baseline(theta, variance * output_scale**2, orders, noise_orders, equation.dt, modules)
