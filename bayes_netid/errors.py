@@ -56,7 +56,11 @@ def check_count(name: str, given: Any, least: int) -> int:
 
 def check_positive(name: str, given: Any) -> float:
     """Return a finite number above zero."""
-    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not 0 < given < math.inf:
+    if (
+        isinstance(given, bool)
+        or not isinstance(given, numbers.Real)
+        or not 0 < float(given) < math.inf
+    ):
         raise ValueError(f"{name} must be a positive number, not {given!r}.")
     return float(given)
 

@@ -37,5 +37,5 @@ def fit_arx(segments: Sequence[Segment], order: int, skip: int) -> tuple[Array, 
     errors = np.concatenate(
         [(y - solution @ x)[skip:] for x, y in zip(columns, outputs, strict=True)]
     )
-    variance = errors @ errors / (len(errors) - len(solution))
+    variance = float(errors @ errors) / (len(errors) - len(solution))
     return np.append(1, solution[:order]), solution[order:].reshape(-1, order), variance

@@ -13,6 +13,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from bayes_netid.core import transient
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.lagged import triangular_root
 from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD, Coefficients, Problem
 from bayes_netid.core.regression import Regression
 
@@ -63,7 +64,7 @@ class Conditional:
             return factor
         # The square-root route, for nearly noise-free or heavily oversampled data.
         stacked = np.hstack([np.vstack([self._whiten(rows[1:]), rows[0]]), np.eye(n + 1, n)])
-        return np.linalg.qr(stacked.T, mode="r")
+        return triangular_root(stacked)
 
     def _whiten(self, matrix: Array) -> Array:
         """Return Lᵀ matrix."""

@@ -61,7 +61,8 @@ class Evidence:
         self._theta, self._built = theta.copy(), None
         self._signals = filtered(self.problem, theta)
         stop = FIRST_INPUT + self.problem.n_filters - 1
-        energies = sum(np.einsum("ij,ij->i", s[:stop], s[:stop]) for s in self._signals.segments)
+        squares = [np.einsum("ij,ij->i", s[:stop], s[:stop]) for s in self._signals.segments]
+        energies = sum(squares[1:], squares[0]).tolist()
         self._energies = [energies[OUTPUT], *energies[FIRST_INPUT:]]
 
     def _active(self, hyper: Array, signal_to_noise: float) -> int:

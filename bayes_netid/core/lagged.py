@@ -35,10 +35,15 @@ def compressed(signals: Array, which: Indices, lags: Indices, start: int, precis
         step = max(_CHUNK // 8, 2 * len(which))
         for first in range(start, signals.shape[1], step):
             rows = lagged(signals, which, lags, first, min(first + step, signals.shape[1]))
-            root = np.linalg.qr(np.hstack([root, rows]).T, mode="r").T
+            root = triangular_root(np.hstack([root, rows])).T
     else:
         root = _semidefinite_root(gram(signals, which, lags, start))
     return root[copies.ravel()]
+
+
+def triangular_root(columns: Array) -> Array:
+    """Return upper triangular R with RᵀR = columns columnsᵀ, without forming that product."""
+    return np.asarray(np.linalg.qr(columns.T, mode="r"))
 
 
 def gram(signals: Array, which: Indices, lags: Indices, start: int = 0) -> Array:

@@ -51,7 +51,7 @@ def posterior_mode(evidence: Evidence, optimum: Array, steps: int) -> Array:
 
     def log_posterior(point: Array) -> Probe:
         here, score = evidence(point), (point - mean) / spread
-        value, gradient = here.value - score @ score / 2, here.gradient - score / spread
+        value, gradient = here.value - float(score @ score) / 2, here.gradient - score / spread
         return Probe(point, value, gradient, here.information + np.diag(spread**-2))
 
     return improve(log_posterior, optimum, evidence.problem.box, steps, tol=0.01)

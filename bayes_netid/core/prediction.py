@@ -22,7 +22,7 @@ def residuals(problem: Problem, theta: Array, coefficients: Coefficients) -> Arr
     """Return ē for all segments, end to end."""
     return np.concatenate(
         [
-            sum(map(convolved, _taps(problem, coefficients, index), signals))
+            _filter(_taps(problem, coefficients, index), signals)
             for index, signals in enumerate(filtered(problem, theta).segments)
         ]
     )
@@ -40,7 +40,7 @@ def residual_gradient(
         zip(signals.segments, np.split(weights, ends[:-1]), strict=True)
     ):
         taps = _taps(problem, coefficients, index)
-        moving = max((slope.count for slope in signals.slopes), default=0)
+        moving = max((slope.size for slope in signals.slopes), default=0)
         pulled = np.array([convolved(tap, weight[::-1])[::-1] for tap in taps[:moving]])
         for a, (first, count, lag) in enumerate(signals.slopes):
             by_theta[a] += np.vdot(pulled[:count], delayed(rows[first : first + count], lag))
@@ -84,7 +84,7 @@ def innovations(problem: Problem, theta: Array, filters: Array, noise: float) ->
     unseen = np.concatenate([[1.0], np.cumsum(np.abs(filters).sum(axis=0)[::-1])[::-1], [0.0]])
     pieces = []
     for index, signals in enumerate(filtered(problem, theta).segments):
-        errors = sum(map(convolved, _taps(problem, known, index), signals))
+        errors = _filter(_taps(problem, known, index), signals)
         ages = np.clip(np.arange(signals.shape[1]) - problem.lead - problem.nf, 0, len(unseen) - 1)
         variance = noise + problem.transient * (STATE_SPREAD * unseen[ages]) ** 2
         lags = range(problem.first_state, problem.first_state + problem.n_states)
@@ -106,6 +106,10 @@ def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, A
     precision = before[..., :-1] + np.eye(columns.shape[1]) * (1 + 1e-13 * before[..., :-1])
     gain = np.linalg.solve(precision, columns[..., None])[..., 0]
     return errors - (gain * before[..., -1]).sum(axis=1), variance + (gain * columns).sum(axis=1)
+
+
+def _filter(taps: list[Array], signals: Array) -> Array:
+    return np.sum(list(map(convolved, taps, signals)), axis=0)
 
 
 def _taps(problem: Problem, coefficients: Coefficients, index: int) -> list[Array]:

@@ -95,7 +95,7 @@ def _plan(
     lags = np.concatenate([np.arange(count) for count in counts])
     lags[which == STATE] += first_state
     groups = [Slope(OUTPUT, len(counts), 0), *slopes]
-    sizes = tuple(sum(counts[: group.count]) for group in groups)
+    sizes = tuple(sum(counts[: group.size]) for group in groups)
     return Plan(
         np.concatenate([which[:n] + group.first for group, n in zip(groups, sizes, strict=True)]),
         np.concatenate([lags[:n] + group.lag for group, n in zip(groups, sizes, strict=True)]),

@@ -24,10 +24,10 @@ _ONE = np.ones(1)
 
 
 class Slope(NamedTuple):
-    """The derivative of signals 0..count−1 by one parameter is signals first.., delayed by lag."""
+    """The derivative of signals 0..size−1 by one parameter is signals first.., delayed by lag."""
 
     first: int
-    count: int
+    size: int
     lag: int
 
 
@@ -50,7 +50,7 @@ def filtered(problem: Problem, theta: Array) -> Signals:
         slopes += [Slope(n_plain + 1, 1 if twin is None else 2, i + 1) for i in range(nf)]
     else:
         slopes += [Slope(n_plain + 1 + i * (n_plain - 1), n_plain - 1, 0) for i in range(nf)]
-    n_signals = slopes[-1].first + slopes[-1].count if slopes else n_plain
+    n_signals = slopes[-1].first + slopes[-1].size if slopes else n_plain
 
     segments = []
     for segment in problem.aligned:

@@ -62,7 +62,7 @@ def slow_starts(problem: Problem, like: Array) -> list[Array]:
         here = evidence(problem.join(theta, math.log(0.1), white, np.zeros(2)))
         slope = here.gradient[:nb]  # the error is linear in B, so one Newton step fits it
         theta[:nb] = np.linalg.lstsq(here.information[:nb, :nb], slope, rcond=None)[0]
-        return here.value + slope @ theta[:nb] / 2, theta
+        return here.value + float(slope @ theta[:nb]) / 2, theta
 
     radii = 1 - 0.5 ** np.arange(2, max(math.log2(problem.longest / 2), 3))
     starts = []

@@ -35,7 +35,8 @@ def read_workbook(
     grid = sheets[sheet]
     rows = grid.head(SAMPLE).to_numpy().tolist()
     layout = find_layout(rows, header)
-    names, units = ([] if row is None else rows[row] for row in (layout.header, layout.units))
+    names = [] if layout.header is None else rows[layout.header]
+    units = [] if layout.units is None else rows[layout.units]
     texts = [cell for row in rows[layout.first :] for cell in row if isinstance(cell, str)]
     return assemble(grid.iloc[layout.first :], names, units, decimal or decimal_mark(texts, "."))
 

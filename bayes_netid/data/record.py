@@ -185,7 +185,7 @@ def numbers_of(column: pd.Series) -> Array:
     return values
 
 
-def runs(present: np.ndarray) -> list[slice]:
+def runs(present: Any) -> list[slice]:
     """Return the stretches in which a mask is true."""
     edges = np.flatnonzero(np.diff(present, prepend=False, append=False)).tolist()
     return [slice(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True)]

@@ -180,15 +180,15 @@ class Network:
 
         rng = np.random.default_rng(seed)
         sources, measured = np.empty((len(self._nodes), total)), {}
-        for source, (name, node) in zip(sources, self._nodes.items(), strict=True):
+        for row, (name, node) in zip(sources, self._nodes.items(), strict=True):
             if node.noise_variance is None:
                 raise ValueError(f"Cannot simulate: {name} has no noise variance. Give 0 for none.")
             white = rng.normal(0, node.noise_variance**0.5, total)
-            source[:] = lfilter(*node.noise_filter, white)
+            row[:] = lfilter(*node.noise_filter, white)
             if node.excitation:
                 white = rng.normal(0, node.excitation_variance**0.5, total)
                 measured[node.excitation] = given.get(node.excitation, white)
-                source += measured[node.excitation]
+                row += measured[node.excitation]
         columns = dict(zip(self._nodes, self._loop.respond(sources.T).T, strict=True)) | measured
         return pd.DataFrame({name: values[burn_in:] for name, values in columns.items()})
 

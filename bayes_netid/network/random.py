@@ -27,7 +27,7 @@ def random_sparse(n_nodes: int, seed: int) -> Network:
     modules = {}
     for sink in names:
         others = [name for name in names if name != sink]
-        for source in rng.choice(others, min(rng.integers(1, 4), len(others)), replace=False):
+        for source in rng.choice(others, min(int(rng.integers(1, 4)), len(others)), replace=False):
             modules[str(source), sink] = _module(rng, 2, rng.uniform(0.5, 1))
     return _stabilized({name: _node(rng, 0.1, f"r_{name}") for name in names}, {}, modules)
 

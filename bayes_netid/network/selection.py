@@ -97,7 +97,8 @@ def smallest_valid_set(
             )
         usable = [node for node in usable if node not in spoiled]
 
-    queue, seen = deque([(target,)]), set()
+    queue: deque[tuple[str, ...]] = deque([(target,)])
+    seen: set[frozenset[str]] = set()
     while len(seen) < _MOST_SETS:
         chosen = queue.popleft()
         cures = [

@@ -46,7 +46,7 @@ class Posterior(Estimate):
         cls, equation: Equation, groups: dict[str, xr.Dataset], notes: list[str]
     ) -> Self:
         draws = groups["posterior"]
-        values = {
+        values: dict[str, Any] = {
             name: np.median(pooled(draws, name), axis=0) for name in parameter_names(equation)
         }
         values |= {name: pooled(draws, name).mean(axis=0) for name in ("theta", "noise_variance")}
@@ -84,12 +84,13 @@ class Posterior(Estimate):
             notes.append("R-hat cannot be computed: it needs at least two chains that move.")
         elif r_hat > MOST_R_HAT:
             notes.append(
-                f"The chains disagree: R-hat is {r_hat:.3f}, above {MOST_R_HAT}. Draw more, and look "
-                "at the trace for rival optima."
+                f"The chains disagree: R-hat is {r_hat:.3f}, above {MOST_R_HAT}. Draw more, and "
+                "look at the trace for rival optima."
             )
         if not ess >= LEAST_ESS:
             notes.append(
-                f"The smallest effective sample size (ESS) is {ess:.0f}, below {LEAST_ESS}. Draw more."
+                f"The smallest effective sample size (ESS) is {ess:.0f}, below {LEAST_ESS}. "
+                "Draw more."
             )
         if self.divergences >= MOST_DIVERGENT * len(self._main_draws):
             notes.append(

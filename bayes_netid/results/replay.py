@@ -36,7 +36,8 @@ class Replay:
         if record.dt and fitted.dt and not same_rate(record.dt, fitted.dt):
             raise ValueError(
                 f"The data's sampling interval is {record.dt:.6g}, but the model's is "
-                f"{fitted.dt:.6g}. Resample them alike, or pass time=False if only the unit differs."
+                f"{fitted.dt:.6g}. Resample them alike, or pass time=False if only the unit "
+                "differs."
             )
         if not find_stretches(record, 1):
             raise ValueError("The data have no sample in which all of the signals are present.")
@@ -146,5 +147,5 @@ def _without_output(record: Record) -> Record:
 def _backcast(signal: Array) -> Array:
     """Guess an input's past: a smooth one stayed near its first sample, a white one at rest."""
     steps, energy = np.diff(signal), signal @ signal
-    memory = max(1 - steps @ steps / (2 * energy), 0) if energy else 0
-    return signal[0] * memory ** np.arange(_BACKCAST, 0, -1) * (memory > 0.3)
+    memory = float(1 - steps @ steps / (2 * energy)) if energy else 0.0
+    return signal[0] * memory ** np.arange(_BACKCAST, 0, -1) if memory > 0.3 else np.empty(0)

@@ -84,7 +84,9 @@ def read(path: str | os.PathLike[str]) -> Saved:
         )
 
     content = json.loads(own["description"].item())
-    stated = {k: tuple(v) if isinstance(v, list) else v for k, v in content["structure"].items()}
+    stated: Any = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in content["structure"].items()
+    }
     structure = Structure(**stated)
     experiments = tuple(
         Experiment(own[f"signals_{k}"].values, own[f"ticks_{k}"].values, _index(own, k, **index))
