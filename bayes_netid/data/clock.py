@@ -95,9 +95,10 @@ def _seconds(times: pd.Series, where: str) -> Array:
         return seconds + 24 * 3600 * midnights
     readings = [_seconds(dates, where) for dates in date_readings(texts)]
     if not readings:
-        row = int(np.argmin(np.isfinite(numbers)))
+        dates = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
+        row = int(np.argmin(max(np.isfinite(numbers), dates.notna(), key=np.sum)))
         raise ValueError(
-            f"The time in {where} is neither numbers nor dates: row {row} has {times.iloc[row]!r}. "
+            f"The time in {where} is neither numbers nor dates: row {row} has {texts.iloc[row]!r}. "
             "Name another column with time=, or pass time=False."
         )
     # Only the steps matter. Swapping day and month leaves them alone or makes them leap.

@@ -21,6 +21,7 @@ _BASE_UNIT = (
     r"|volts?|amps?|watts?|counts?|units?|1)(\^?-?[23²³])?"
 )
 _UNIT = re.compile(rf"[(\[].*[)\]]|{_BASE_UNIT}([/*·. ]{_BASE_UNIT})*")
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
@@ -70,7 +71,8 @@ def find_layout(rows: Rows, header: int | bool) -> Layout:
     below = [i for i in order if i > names]
     if not below:
         raise ValueError("it has a header but no samples.")
-    has_units = len(below) > 1 and texts[below[0]] > values[below[0]]
+    dashes = {str(cell).strip() for cell in rows[below[0]]} <= set("-–—") | {""}
+    has_units = len(below) > 1 and (dashes or texts[below[0]] > values[below[0]])
     return Layout(names, below[0] if has_units else None, below[has_units])
 
 
@@ -81,7 +83,11 @@ def assemble(
     empty = body.isna() | body.apply(lambda c: c.astype("str").str.strip().eq("") & _is_text(c))
     labels = [_label(names, k) for k in range(body.shape[1])]
     used = [k for k, label in enumerate(labels) if label or not empty.iloc[:, k].all()]
-    blank = empty.all(axis=1).to_numpy()
+    blank = empty.all(axis=1).to_numpy(copy=True)
+    last = (~blank).nonzero()[0][-1]
+    if totals := [cell for cell in body.iloc[last] if _TOTAL.fullmatch(str(cell).strip())]:
+        warn(f"The last row, labelled {totals[0]!r}, is no sample and was left out.")
+        blank[last] = True
     body = body.iloc[~blank, used].reset_index(drop=True)
     frame = pd.DataFrame({k: converted(column, decimal) for k, column in body.items()})
     frame.columns = [labels[k] or f"column{n}" for n, k in enumerate(used, 1)]

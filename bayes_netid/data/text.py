@@ -15,6 +15,7 @@ from bayes_netid.errors import warn
 
 _WHITESPACE = " "
 _SEPARATORS = ("\t", ";", ",", "|", _WHITESPACE)
+_COMMENT = re.compile(r"^#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]).*$", re.M)  # but no spreadsheet error
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -31,7 +32,7 @@ def read_text(
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     lines = text.split("\n", SAMPLE)[:SAMPLE]
     separator = max(_SEPARATORS, key=lambda candidate: _plausibility(lines, candidate))
-    rows = [_split(line.lstrip("#") if line[:1] == "#" else line, separator) for line in lines]
+    rows = [_split(line.lstrip("#") if _COMMENT.match(line) else line, separator) for line in lines]
     layout = find_layout(rows, header)
 
     samples = [row for row in rows[layout.first :] if width_of(row)]
@@ -53,7 +54,7 @@ def read_text(
     decimal = decimal or decimal_mark(cells, None if separator == ";" else ".")
     n_fields = max(width, *map(len, samples)) + 1
     # Comments become blank lines, so that the parser's line numbers stay those of the file.
-    body = re.sub(r"^#(?!N/A).*$", "", text, flags=re.M) if "\n#" in text else text
+    body = _COMMENT.sub("", text) if "\n#" in text else text
     try:
         frame = pd.read_csv(
             io.StringIO("\n" * layout.first + body.split("\n", layout.first)[-1]),
