@@ -1,0 +1,108 @@
+"""Section 6 of the paper: both case studies and Table 1. Prints the tables and draws the figures."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayes_netid as bn
+from benchmarks import paper_figures
+from benchmarks.common import Case, case, each, show
+
+VARIANCES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 1.0, 2.0)
+LENGTHS = {"case1": 100, "case2": 200}
+
+
+def kernel_fits(name: str, problem: Case, data: pd.DataFrame) -> dict[str, Any]:
+    paper = problem.miso(
+        data, form="equation-error", transient=False, offset=False, length=LENGTHS[name]
+    )
+    return {
+        "Algorithm 1": paper.fit("em"),
+        "equation error": paper.fit(),
+        "default": problem.miso(data).fit(),
+    }
+
+
+def case1_run(seed: int) -> dict[str, Any]:
+    problem = case("case1")
+    data = problem.network.simulate(500, seed=seed)
+    stated = {**problem.signals, "nb": 2, "nf": 2, "offset": False}
+    projected = {**stated, "references": ["r2", "r4"]}
+    return {
+        "two-stage, true orders": bn.baselines.two_stage(data, **projected, **problem.true_orders),
+        "two-stage, BIC": bn.baselines.two_stage(data, **projected),
+        "direct, true orders": bn.baselines.direct(data, **stated, **problem.true_orders),
+        "direct, BIC": bn.baselines.direct(data, **stated),
+        **kernel_fits("case1", problem, data),
+    }
+
+
+def case2_run(seed: int) -> dict[str, Any]:
+    problem = case("case2")
+    data = problem.network.simulate(500, seed=seed)
+    arx = bn.baselines.arx(data, **problem.signals, order=15, offset=False)
+    return {**kernel_fits("case2", problem, data), "ARX, order 15": arx}
+
+
+def noise_run(name: str, variance: float, seed: int) -> dict[str, float]:
+    problem = case(name)
+    data = problem.network.with_noise({"w3": variance}).simulate(500, seed=seed)
+    return {key: result.noise_variance for key, result in kernel_fits(name, problem, data).items()}
+
+
+def noise_table(name: str, runs: int) -> pd.DataFrame:
+    """The true σ̄² is σ² times the squared moduli of the unstable poles into the output."""
+    problem = case(name)
+    poles = np.concatenate(
+        [np.roots(problem.network.modules[w, "w3"].denominator) for w in problem.inputs]
+    )
+    factor = np.prod(np.maximum(np.abs(poles), 1)) ** 2
+    rows = {}
+    for k, variance in enumerate(VARIANCES):
+        seeds = range(1000 * (k + 1), 1000 * (k + 1) + runs)
+        rows[variance * factor] = pd.DataFrame(each(noise_run, name, variance, seeds=seeds)).mean()
+    table = pd.DataFrame(rows).T.rename_axis("true")
+    return table.assign(error=table["default"] / table.index - 1)
+
+
+def report(name: str, runs: list[dict[str, Any]], folder: Path) -> None:
+    problem, methods = case(name), [key for key in runs[0] if not key.startswith("ARX")]
+    thetas = {key: np.array([run[key].theta for run in runs]) for key in methods}
+    fits = pd.DataFrame({key: list(map(problem.fit_of, values)) for key, values in thetas.items()})
+    rows = {
+        key: {
+            "median fit": fits[key].median(),
+            "worst fit": fits[key].min(),
+            "largest bias": np.abs(values.mean(axis=0) - problem.truth.theta).max(),
+            "largest sd": values.std(axis=0).max(),
+        }
+        for key, values in thetas.items()
+    }
+    show(f"{name}, {len(runs)} runs", rows)
+    paper_figures.fits_and_errors(problem, fits, thetas).savefig(folder / f"{name}_fits.png")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=50)
+    parser.add_argument("--table-runs", type=int, default=20)
+    parser.add_argument("--figures", type=Path, default=Path("build/figures"))
+    arguments = parser.parse_args()
+    folder = arguments.figures
+    folder.mkdir(parents=True, exist_ok=True)
+
+    runs = each(case1_run, seeds=range(arguments.runs))
+    report("case1", runs, folder)
+    paper_figures.responses(case("case1"), runs).savefig(folder / "case1_responses.png")
+    runs = each(case2_run, seeds=range(arguments.runs))
+    report("case2", runs, folder)
+    paper_figures.bode(case("case2"), runs).savefig(folder / "case2_bode.png")
+    for name in LENGTHS:
+        show(f"Table 1, {name}", noise_table(name, arguments.table_runs))
+
+
+if __name__ == "__main__":
+    main()
