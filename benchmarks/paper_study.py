@@ -1,4 +1,4 @@
-"""Section 6 of the paper: both case studies and Table 1. Prints the tables and draws the figures."""
+"""Section 6 of the paper: both case studies and Table 1. Prints tables and draws figures."""
 
 import argparse
 from pathlib import Path

@@ -1,5 +1,8 @@
 """Every module of a sparse 100-node network at N = 2000, on one core and on two."""
 
+from functools import partial
+
+import joblib
 import pandas as pd
 
 from bayes_netid.network.random import random_sparse
@@ -10,14 +13,15 @@ def main() -> None:
     network = random_sparse(100, seed=0)
     data = network.simulate(2000, seed=0)
     seconds = {}
-    for label, n_jobs in (
-        ("one core", 1),
-        ("two, starting the workers", 2),
-        ("two, workers running", 2),
+    for label, backend, n_jobs in (
+        ("one core", "loky", 1),
+        ("two, forked", "multiprocessing", 2),
+        ("two, first call", "loky", 2),
+        ("two, later call", "loky", 2),
     ):
-        fits, seconds[label] = timed(
-            lambda n: network.fit(data, n_jobs=n, progressbar=False), n_jobs
-        )
+        with joblib.parallel_config(backend):
+            fit = partial(network.fit, data, n_jobs=n_jobs, progressbar=False)
+            fits, seconds[label] = timed(fit)
     times = pd.Series(seconds)
     show(
         f"{len(fits)} modules fitted, {len(fits.errors)} failed",

@@ -22,25 +22,18 @@ def laplace_covariance(optimum: Conditional) -> tuple[Array, bool]:
     """
     n, evidence = optimum.problem.n_theta + 1, Evidence(optimum.problem, ROUGH)
     at = evidence(posterior_mode(evidence, optimum.point, steps=3))
-    ridge = optimum.problem.hyperprior[1] ** -2
-    fisher = at.information + np.diag(ridge + 1e-8)
+    fisher = at.information + np.diag(optimum.problem.hyperprior[1] ** -2 + 1e-8)
 
-    # Difference along axes that the Fisher information makes round: θ can be badly conditioned.
-    axes = np.zeros_like(fisher)
-    axes[:n, :n] = inverse_root(fisher[:n, :n])
-    axes[n:, n:] = np.diag(fisher.diagonal()[n:] ** -0.5)
-    changes = [
-        at.gradient - evidence(at.point + _STEP * axis, at.regression.lengths).gradient
-        for axis in axes.T[::-1]  # θ last, so that its regression is built once for the others
-    ]
-    hessian = np.array(changes[::-1]) @ axes / _STEP
-    hessian = (hessian + hessian.T) / 2
-
-    values, vectors = np.linalg.eigh(hessian[n:, n:])
-    hypers = (vectors * np.abs(values)) @ vectors.T + np.diag((ridge * axes.diagonal() ** 2)[n:])
-    marginal = hessian[:n, :n] - hessian[:n, n:] @ np.linalg.solve(hypers, hessian[n:, :n])
+    # Difference the gradient along axes that the information makes round, since θ can be badly
+    # conditioned. Among the many hyperparameters the information itself is accurate enough.
+    axes = inverse_root(fisher[:n, :n])
+    steps = np.pad(_STEP * axes.T, [(0, 0), (0, len(at.point) - n)])
+    moved = [evidence(at.point + step, at.regression.lengths).gradient for step in steps]
+    changes = (at.gradient - np.array(moved)) / _STEP
+    own, coupling = changes[:, :n] @ axes, changes[:, n:]
+    marginal = (own + own.T) / 2 - coupling @ np.linalg.solve(fisher[n:, n:], coupling.T)
     is_peak = bool(np.linalg.eigvalsh(marginal)[0] > 0)
-    root = axes[:n, :n] @ inverse_root(marginal) if is_peak else axes[:n, :n]
+    root = axes @ inverse_root(marginal) if is_peak else axes
     shift = (at.point - optimum.point)[:n]
     return root @ root.T + np.outer(shift, shift), is_peak
 

@@ -61,11 +61,12 @@ def search(
         starts = starting_points(problem)
 
     found: list[Optimum] = []
+    alike = max(_SAME_BASIN, problem.n_samples / 10)  # starts that predict nearly the same
 
     def explore(points: list[Array]) -> None:
         for index, point in enumerate(points):
             visited = [*points[:index], *(known.at.point for known in found)]
-            if not found or all(found[0].distance(point, old) > _SAME_BASIN for old in visited):
+            if not found or all(found[0].distance(point, old) > alike for old in visited):
                 optimum = _climb(evidence, point, max_iter, tol, found, _EM_STEPS)
                 found.extend([optimum] if optimum else [])
                 found.sort(key=lambda optimum: -optimum.at.value)

@@ -84,30 +84,26 @@ def fit_all(
     edges: list[Edge], state: Callable[[Edge], MISO], n_jobs: int | None, progressbar: bool
 ) -> NetworkFit:
     """State each module's problem here, so that a worker is sent only the signals that it needs."""
+    console = Console(stderr=True)
+    queue = (
+        track(edges, "Fitting modules", console=console, transient=True) if progressbar else edges
+    )
 
+    # joblib takes a task whenever one is done, so handing them out tracks progress on any backend.
     def tasks() -> Iterator[object]:
-        for edge in edges:
+        for edge in queue:
             try:
-                task = joblib.delayed(_fit_one)(edge, state(edge))
+                task = joblib.delayed(_fit_one)(state(edge))
             except ValueError as error:
-                task = joblib.delayed(_failed)(edge, str(error))
+                task = joblib.delayed(Outcome)(None, str(error))
             yield task
 
-    finished = joblib.Parallel(n_jobs, return_as="generator_unordered")(tasks())
-    console = Console(stderr=True)
-    if progressbar:
-        finished = track(finished, "Fitting modules", len(edges), console=console, transient=True)
-    outcomes = dict(finished)
-    return NetworkFit({edge: outcomes[edge] for edge in edges})
+    return NetworkFit(dict(zip(edges, joblib.Parallel(n_jobs)(tasks()), strict=True)))
 
 
-def _failed(edge: Edge, error: str) -> tuple[Edge, Outcome]:
-    return edge, Outcome(None, error)
-
-
-def _fit_one(edge: Edge, miso: MISO) -> tuple[Edge, Outcome]:
+def _fit_one(miso: MISO) -> Outcome:
     began = time.perf_counter()
     try:
-        return edge, Outcome(miso._fit(), "", time.perf_counter() - began)
+        return Outcome(miso._fit(), "", time.perf_counter() - began)
     except Exception as error:  # whatever goes wrong here must not lose the other modules
-        return _failed(edge, f"{type(error).__name__}: {error}")
+        return Outcome(None, f"{type(error).__name__}: {error}")
