@@ -22,6 +22,7 @@ SIGNIFICANT = 3.0
 _EM_STEPS = 1
 _PILOT_SAMPLES = 20_000
 _SAME_BASIN = 9.0  # squared distance in θ, in standard errors
+_FAR_IN_F = 0.3
 
 
 class Iterate(NamedTuple):
@@ -45,6 +46,9 @@ class Optimum:
         """Return the squared distance in θ to this or another point, in standard errors here."""
         n = self.at.problem.n_theta
         offset = point[:n] - (self.at.point if other is None else other)[:n]
+        # Where B is near zero the errors of F are huge, and say nothing about other basins.
+        if np.abs(offset[self.at.problem.nb :]).max(initial=0) > _FAR_IN_F:
+            return np.inf
         return float(offset @ self.at.information[:n, :n] @ offset)
 
 
@@ -61,9 +65,9 @@ def search(
         starts = starting_points(problem)
 
     found: list[Optimum] = []
-    alike = max(_SAME_BASIN, problem.n_samples / 10)  # starts that predict nearly the same
 
-    def explore(points: list[Array]) -> None:
+    def explore(points: list[Array], alike: float) -> None:
+        """Climb from each point that is further than ``alike`` from all that came before."""
         for index, point in enumerate(points):
             visited = [*points[:index], *(known.at.point for known in found)]
             if not found or all(found[0].distance(point, old) > alike for old in visited):
@@ -71,13 +75,13 @@ def search(
                 found.extend([optimum] if optimum else [])
                 found.sort(key=lambda optimum: -optimum.at.value)
 
-    explore(starts.likely)
+    explore(starts.likely, alike=problem.n_samples / 10)
     # The spare starts have nothing to add where the ARX model and the evidence agree, that is,
     # where their two θ differ by less than the noise in what they predict.
     if found[0].distance(starts.likely[0]) > problem.n_samples:
-        explore(starts.spare)
+        explore(starts.spare, alike=problem.n_samples / 10)
     if starts.spare and _is_smooth(problem):
-        explore(slow_starts(problem, starts.likely[0]))
+        explore(slow_starts(problem, starts.likely[0]), alike=1)
     best, *others = found
     rivals = [
         other.path[-1]

@@ -12,9 +12,11 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.optimize import Box, improve
 from bayes_netid.core.problem import NOISE_FLOOR, Problem
 
 _REWEIGHTINGS = 6
+_SETTLING = 12  # steps
 _MISFIT_MARGIN = 30.0  # in χ²
 #: (f1, f2) to begin with: no pole, a slow one, an alternating one, and a slow pair.
 _POLES = ([0.0], [-0.9], [0.8], [-1.7, 0.72])
@@ -36,7 +38,7 @@ def starting_points(problem: Problem) -> Starts:
     kernels = np.array([own, *inputs[problem.nb > 0 :]])
 
     def points(thetas: Iterable[Array]) -> list[Array]:
-        rest = arx.parts.log_noise, kernels, np.array([max(arx.parts.transient[0] - 2, 0), 0])
+        rest = arx.parts.log_noise, kernels, np.array([max(-arx.parts.log_noise - 1, 0), 0])
         return [problem.box.clip(problem.join(theta, *rest)) for theta in thetas]
 
     if not problem.nb:
@@ -56,6 +58,10 @@ def slow_starts(problem: Problem, like: Array) -> list[Array]:
     white[0] = problem.kernel.guess(1e-9, 0.1)
     evidence = Evidence(replace(problem, output_error=True), ROUGH)
 
+    # Keep the noise white until θ has settled: a free noise model would mimic the slow poles.
+    box = Box(problem.box.lower.copy(), problem.box.upper.copy(), problem.box.stride)
+    problem.split(box.lower).kernels[0] = problem.split(box.upper).kernels[0] = white[0]
+
     def output_error_fit(poles: list[float]) -> tuple[float, Array]:
         theta = np.zeros(nb + nf)
         theta[nb : nb + len(poles)] = np.poly(poles)[1:]
@@ -68,6 +74,8 @@ def slow_starts(problem: Problem, like: Array) -> list[Array]:
     starts = []
     for count in range(min(nf, 2), 0, -1):
         _, theta = max((output_error_fit([r] * count) for r in radii), key=lambda fit: fit[0])
+        point = problem.join(theta, math.log(0.1), white, np.zeros(2))
+        theta = problem.split(improve(evidence, point, box, _SETTLING, tol=0.5)).theta
         starts.append(problem.join(theta, log_noise, kernels, start_up))
     return starts
 

@@ -64,7 +64,6 @@ def read_text(
             keep_default_na=False,
             na_values=[""],
             skipinitialspace=separator != "\t",
-            float_precision="round_trip",
             low_memory=False,
         )
     except pd.errors.ParserError as error:
