@@ -1,0 +1,53 @@
+"""The public recordings."""
+
+import json
+
+import numpy as np
+import pytest
+
+import bayes_netid as bn
+from bayes_netid.cli import main
+from benchmarks.recordings import heater_gains, platoon_fits
+
+pytestmark = pytest.mark.usefixtures("recordings")
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("gas_furnace", (296, 2)),
+        ("platoon_23", (2671, 62)),
+        ("platoon_25", (2781, 62)),
+        ("tclab", (7140, 17)),
+        ("tclab_mimo", (599, 7)),
+        ("tclab_step", (571, 3)),
+    ],
+)
+def test_every_recording_reads_without_options(name, shape):
+    frame = bn.datasets.load(name)
+    assert frame.select_dtypes("number").shape == shape
+    assert frame.attrs["credit"]
+
+
+def test_the_command_on_the_gas_furnace(capsys):
+    model = "--output CO2 --inputs InputGasRate --target InputGasRate --nb 3 --nf 1 --delay 3"
+    assert main(["fit", str(bn.datasets.path("gas_furnace")), *model.split(), "--json"]) == 0
+    error = np.subtract(
+        json.loads(capsys.readouterr().out)["theta"], [-0.53, -0.379, -0.521, -0.548]
+    )
+    assert (np.abs(error) < 1.5 * np.array([0.074, 0.102, 0.107, 0.038])).all()
+
+
+@pytest.mark.parametrize("factor", [1, 10])
+def test_the_heaters_gains(factor):
+    assert heater_gains(factor) == pytest.approx([0.72, 0.53], rel=0.15)
+
+
+def test_a_jittery_clock():
+    heater, sensor = "Heater 1 (%)", "Temperature 1 (degC)"
+    miso = bn.MISO(bn.datasets.load("tclab_mimo"), output=sensor, inputs=[heater])
+    assert miso.dt == pytest.approx(1, abs=0.01)
+
+
+def test_the_platoon_models_carry_over_to_another_run():
+    assert platoon_fits().mean() >= 0.74

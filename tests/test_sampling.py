@@ -1,0 +1,120 @@
+"""The full posterior."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import kstest, norm
+
+import bayes_netid as bn
+from bayes_netid import compat
+from benchmarks import calibration
+from benchmarks.common import quietly
+from tests import dense
+from tests.systems import CASE, PAPER, stated, two_inputs
+
+az = compat.arviz()
+
+SMALL = two_inputs(n=80, sd=1, burn_in=0)
+SMALL_MODEL = stated(length=6, **PAPER)
+POINTWISE = {"log_likelihood": True, "posterior_predictive": True}
+
+
+@pytest.fixture(scope="module")
+def small():
+    miso = bn.MISO(SMALL, **SMALL_MODEL)
+    return miso, quietly(miso.sample, 600, chains=2, seed=0, progressbar=False, **POINTWISE)
+
+
+def test_case_1_mixes_and_agrees_with_empirical_bayes(data, eb):
+    posterior = bn.MISO(data, **CASE).sample(500, seed=0)
+    table = bn.compare(eb, posterior)
+    assert not posterior.notes
+    assert table["r_hat"].max() <= 1.01
+    assert table["ess"].min() >= 400
+    assert table["shift"].abs().max() < 0.6
+    assert table["width_ratio"].between(0.8, 1.2).all()
+    assert posterior.probability_stable == 1
+
+
+def test_the_latent_and_the_marginal_model_agree(small):
+    miso, marginal = small
+    with miso.to_pymc():
+        latent = pm.sample(
+            400,
+            tune=400,
+            chains=2,
+            cores=2,
+            random_seed=0,
+            progressbar=False,
+            compute_convergence_checks=False,
+        )
+    for name in ("theta", "noise_variance", "kernel_decay", "impulse_response"):
+        means = [run["posterior"][name].mean(["chain", "draw"]) for run in (latent, marginal.idata)]
+        errors = [az.mcse(run, var_names=[name])[name] for run in (latent, marginal.idata)]
+        assert (np.abs(means[0] - means[1]) < 4 * np.hypot(*errors)).all()
+
+
+def test_the_pointwise_groups_are_one_step_ahead(small):
+    idata = small[1].idata
+    draw = idata["posterior"].isel(chain=1, draw=7)
+    u, w = dense.regression(SMALL["y"], SMALL["x"], [SMALL["w"]], draw["theta"].values, 2, 6)
+    expected = norm(
+        w @ draw["impulse_response"].values.ravel(), float(draw["noise_variance"]) ** 0.5
+    )
+    assert_allclose(idata["log_likelihood"]["output"][1, 7], expected.logpdf(u))
+    assert_allclose(idata["observed_data"]["output"], SMALL["y"])
+    predicted = idata["posterior_predictive"]["output"].values.reshape(-1, 80)
+    assert (
+        0.8
+        < np.mean(np.abs(SMALL["y"] - predicted.mean(axis=0)) < 1.645 * predicted.std(axis=0))
+        < 0.99
+    )
+
+
+def test_arviz_works_on_the_result(small):
+    idata = small[1].idata
+    assert list(az.summary(idata, var_names=["theta"]).index) == [
+        "theta[b1]",
+        "theta[b2]",
+        "theta[f1]",
+    ]
+    loo = az.loo(idata)
+    assert 3 < (loo.p if hasattr(loo, "p") else loo.p_loo) < 16
+    for plot in (az.plot_trace, az.plot_rank, az.plot_pair):
+        assert plot(idata, var_names=["theta", "noise_variance"]) is not None
+
+
+def test_a_posterior_survives_saving(small, tmp_path):
+    small[1].save(tmp_path / "posterior.nc")
+    loaded = bn.load(tmp_path / "posterior.nc")
+    assert loaded.summary() == small[1].summary()
+    assert compat.groups_of(loaded.idata).keys() == compat.groups_of(small[1].idata).keys()
+
+
+def test_a_seed_repeats_a_run_on_any_number_of_cores_and_a_short_run_warns():
+    miso = bn.MISO(SMALL, output="y", inputs=["x", "w"], kernel="dc", length=6)
+    with pytest.warns(bn.IdentificationWarning) as caught:
+        runs = [
+            miso.sample(20, tune=20, chains=2, cores=n, seed=1, progressbar=False) for n in (1, 2)
+        ]
+    assert any("effective sample size" in str(warning.message) for warning in caught)
+    assert_array_equal(*(run.idata["posterior"]["impulse_response"] for run in runs))
+    assert runs[0].interval().shape == (0, 2)
+
+
+def test_the_users_priors_take_effect():
+    priors = {
+        "theta": pm.Uniform.dist([1.5, -5, -5], 5),
+        "noise_variance": lambda name, dims: pm.Gamma(name, mu=3, sigma=0.01, dims=dims),
+    }
+    miso = bn.MISO(SMALL, **SMALL_MODEL)
+    result = quietly(miso.sample, 100, tune=100, chains=1, seed=0, priors=priors, progressbar=False)
+    assert 1.5 < result.theta[0] < 1.8
+    assert result.noise_variance == pytest.approx(3, abs=0.03)
+
+
+def test_simulation_based_calibration():
+    ranks = np.array([quietly(calibration.ranks, 100, seed) for seed in range(10)])
+    assert kstest(ranks.ravel(), "uniform").pvalue > 0.01
+    assert 0.7 < norm.ppf(ranks).std() < 1.3
