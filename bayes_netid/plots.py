@@ -266,6 +266,7 @@ def _time_response(
     _band(axis, band, label, marker="." if len(band) <= 60 else "")
     xlabel = "time" if result._equation.record.dt else "time (samples)"
     axis.set(xlabel=xlabel, ylabel=name, title=_title(result, input))
+    axis.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=result.dt >= 1))
     axis.legend()
     return axis
 

@@ -103,6 +103,15 @@ def test_a_free_run_needs_no_output_and_follows_the_noise_free_system(form):
     assert goodness(clean["y"][20:], run[20:]) > 0.96
 
 
+@pytest.mark.parametrize("pole", [0.98, 1])
+def test_a_free_run_follows_a_step_test(pole):
+    x = np.repeat([0.0, 50, -20], [20, 200, 180])
+    clean = 300 + lfilter([0, 0.01], [1, -pole], x)
+    data = {"x": x + 10, "y": clean + np.random.default_rng(0).normal(0, 0.1, 400)}
+    result = quietly(bn.MISO(data, output="y", inputs=["x"], target="x", nb=1, nf=1).fit)
+    assert goodness(clean, result.simulate(data)) > 0.99
+
+
 def test_predictions_keep_the_rows_and_the_gaps(eb, data):
     holed = data.set_axis(0.5 * data.index).drop(index=[20.0])
     holed.loc[50.0, "w2"] = np.nan

@@ -132,6 +132,7 @@ def _uniform(times: Array, where: str) -> Clock:
         row = int(np.argmax(counts > 1 if steady else np.abs(slip))) + 1
         raise ValueError(
             f"The time in {where} is irregular: the usual step is {dt:.6g}, but the one before row "
-            f"{row} is {steps[row - 1]:.6g}. Resample the record to a uniform rate first."
+            f"{row} is {steps[row - 1]:.6g}. Resample the record to a uniform rate first, or pass "
+            "time=False if this is no clock."
         )
     return Clock(float(f"{dt:.10g}"), ticks)

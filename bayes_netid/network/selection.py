@@ -43,7 +43,7 @@ class InputReport:
 
     def __repr__(self) -> str:
         verdict = "are valid" if self.ok else "are not valid"
-        head = f"Inputs {', '.join(self.inputs)} {verdict} for {self.target} -> {self.output}."
+        head = f"The inputs {list(self.inputs)} {verdict} for {self.target} -> {self.output}."
         return "\n  ".join([head, *self.problems, *(f"Warning: {w}" for w in self.warnings)])
 
 
@@ -56,13 +56,13 @@ def flaws(
     for start, kind in ((target, "parallel path"), (output, "loop")):
         for step in graph.successors(start):
             if step in routes:
-                path = " -> ".join([start, *routes[step], output])
+                path = _arrows(start, *routes[step], output)
                 yield f"The {kind} {path} passes through no chosen input.", routes[step]
 
     for chosen in inputs:
         for source, route in _hidden_routes(graph, chosen, kept).items():
             if source in routes and source in noisy:
-                ways = " -> ".join([*routes[source], output]), " -> ".join([*route, chosen])
+                ways = _arrows(*routes[source], output), _arrows(*route, chosen)
                 message = f"The noise of {source} confounds: it reaches the output by {ways[0]}"
                 yield f"{message} and an input by {ways[1]}.", [*routes[source], *route]
 
@@ -90,7 +90,8 @@ def smallest_valid_set(
         if not found:
             break
         reasons.append(found[0])
-        if not spoiled or target in spoiled:
+        is_open = any(step in routes for end in (target, output) for step in graph.successors(end))
+        if is_open or target in spoiled:
             raise ValueError(
                 f"No set of the measured nodes identifies {target} -> {output}. "
                 f"{' '.join(dict.fromkeys(reasons))} Measure one more of the nodes on these paths."
@@ -124,6 +125,10 @@ def disjoint_paths(graph: nx.DiGraph, sources: Collection[str], inputs: Sequence
     extended.add_nodes_from([start, end])
     extended.add_edges_from([(start, node) for node in sources] + [(node, end) for node in inputs])
     return int(nx.node_connectivity(extended, start, end))
+
+
+def _arrows(*nodes: str) -> str:
+    return " -> ".join(map(str, nodes))
 
 
 def _hidden_routes(graph: nx.DiGraph, end: str, kept: Collection[str]) -> dict[str, Route]:

@@ -10,11 +10,11 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.prediction import Innovations, innovations
 from bayes_netid.core.problem import Problem
 from bayes_netid.data.record import Data, Record, Time, as_record, same_rate
-from bayes_netid.equation import Equation, Stretch, find_stretches, node_signals, scaled_problem
-from bayes_netid.results.transfer import module
+from bayes_netid.equation import Equation, find_stretches, node_signals, scaled_problem
+from bayes_netid.results.transfer import Transfers, module
 
 _FAR = 6.0  # standard deviations from the fitted operating point
-_BACKCAST = 2000
+_SMOOTH = 0.8  # the correlation of neighbouring samples
 _DIVERGENT = 10.0  # the growth of the slowest mode over a record
 
 
@@ -79,20 +79,20 @@ class Replay:
 
     def simulate(self, record: Record) -> list[Array]:
         """Return each experiment's free run, given a record without the output."""
-        return [run + self._level for run in self._deviations(record)]
+        level, shift = self._operating_point
+        return [run + level for run in self._deviations(record, shift)]
 
     def divergent_input(self, record: Record) -> str | None:
         """Return an input whose module is so unstable that a free run of this record blows up."""
         n = max(experiment.values.shape[1] for experiment in record.experiments)
         for name in self.equation.structure.inputs[:2]:  # the others share the second's poles
-            poles = module(self.equation, self.theta[None], self.filters[None], name).poles()
-            if np.abs(poles).max(initial=0) > _DIVERGENT ** (1 / n):
+            if self._modules[name][1] > _DIVERGENT ** (1 / n):
                 return name
         return None
 
     def free_run_errors(self, record: Record) -> list[Array]:
         """Return the output less its free run; each experiment's offset is the one that fits it."""
-        runs = self._deviations(_without_output(record))
+        runs = self._deviations(_without_output(record), self._operating_point[1])
         errors = [e.values[0] - run for e, run in zip(record.experiments, runs, strict=True)]
         errors = [error[np.isfinite(error)] for error in errors]
         offset = self.equation.structure.offset
@@ -103,31 +103,55 @@ class Replay:
         return self.equation.centres[sorted({e for e, _ in self.equation.stretches})].mean(axis=0)
 
     @cached_property
-    def _level(self) -> float:
-        """The output at the operating point: the one that fits the fitted record's free run."""
-        record = self.equation.record
-        if not self.equation.structure.offset or self.divergent_input(record) is not None:
-            return float(self._centre[0])
-        runs = self._deviations(_without_output(record))
-        outputs = [experiment.values[0] for experiment in record.experiments]
-        return float(np.nanmean(np.concatenate(outputs) - np.concatenate(runs)))
+    def _modules(self) -> dict[str, tuple[Transfers, float]]:
+        """Each input's module, with the modulus of its slowest pole."""
+        modules = {}
+        for name in self.equation.structure.inputs:
+            transfer = module(self.equation, self.theta[None], self.filters[None], name)
+            modules[name] = transfer, np.abs(transfer.poles()).max(initial=0)
+        return modules
 
-    def _deviations(self, record: Record) -> list[Array]:
+    def _settles(self, name: str) -> bool:
+        """Whether the fitted record was long enough to show this module's steady state."""
+        return self._modules[name][1] < 0.2 ** (1 / self.equation.problem.longest)
+
+    @cached_property
+    def _operating_point(self) -> tuple[float, float]:
+        """The output's level, and a shift of the first input's, that suit the fitted record.
+
+        The shift is for a module that integrates, whose input need not balance at its mean.
+        """
+        record, structure = self.equation.record, self.equation.structure
+        if not structure.offset or self.divergent_input(record) is not None:
+            return float(self._centre[0]), 0.0
+        run, shifted = (
+            np.concatenate(self._deviations(_without_output(record), s)) for s in (0, 1)
+        )
+        errors = np.concatenate([experiment.values[0] for experiment in record.experiments]) - run
+        used = np.isfinite(errors)
+        if self._settles(structure.inputs[0]):
+            return float(errors[used].mean()), 0.0
+        shift, level = np.polyfit((shifted - run)[used], errors[used], 1)
+        return level, shift
+
+    def _deviations(self, record: Record, shift: float) -> list[Array]:
         runs = [np.full(e.values.shape[1], np.nan) for e in record.experiments]
-        for stretch in find_stretches(record, 1):
-            runs[stretch.experiment][stretch.rows] = self._run(record, stretch)
+        for number, rows in find_stretches(record, 1):
+            runs[number][rows] = self._run(record.experiments[number].values[:, rows], shift)
         return runs
 
-    def _run(self, record: Record, stretch: Stretch) -> Array:
+    def _run(self, values: Array, shift: float) -> Array:
         structure = self.equation.structure
-        values = record.experiments[stretch.experiment].values[:, stretch.rows]
         total = np.zeros(values.shape[1]) if structure.excitation is None else values[-1].copy()
-        for k, name in enumerate(structure.inputs):
-            transfer = module(self.equation, self.theta[None], self.filters[None], name)
-            signal = values[k] - self._centre[k + 1]
-            if structure.transient and np.abs(transfer.poles()).max(initial=0) < 1:
-                signal = np.concatenate([_backcast(signal), signal])
-            total += transfer.respond(signal)[0, -len(total) :]
+        for k, (name, (transfer, _)) in enumerate(self._modules.items()):
+            signal = values[k] - self._centre[k + 1] + shift * (k == 0)
+            steps = np.diff(signal)
+            # Before the record a smooth input was near its first sample, and a rough one anywhere.
+            smooth = steps @ steps < 2 * (1 - _SMOOTH) * (signal @ signal)
+            if structure.transient and smooth and self._settles(name):
+                total += transfer.static_gain()[0] * signal[0]
+                signal = signal - signal[0]
+            total += transfer.respond(signal)[0]
         return total
 
 
@@ -142,10 +166,3 @@ def as_series(record: Record, runs: list[Array], name: str) -> list[pd.Series]:
 def _without_output(record: Record) -> Record:
     experiments = tuple(e._replace(values=e.values[1:]) for e in record.experiments)
     return replace(record, names=record.names[1:], experiments=experiments)
-
-
-def _backcast(signal: Array) -> Array:
-    """Guess an input's past: a smooth one stayed near its first sample, a white one at rest."""
-    steps, energy = np.diff(signal), signal @ signal
-    memory = float(1 - steps @ steps / (2 * energy)) if energy else 0.0
-    return signal[0] * memory ** np.arange(_BACKCAST, 0, -1) if memory > 0.3 else np.empty(0)
