@@ -134,6 +134,9 @@ def test_residual_tests_pass_the_right_structure_and_flag_wrong_ones(case1):
         validation = quietly(bn.MISO(two_inputs(), **wrong).fit).validate()
         assert not validation.ok
         assert "past of x" in validation.verdict
+    for wrong in ({"nf": 1}, {"delay": {"w1": 2}}):  # which the other modules nearly hide
+        result = quietly(bn.MISO(case1.simulate(1000, seed=0), **CASE | wrong).fit)
+        assert "past of w1" in result.validate().verdict
 
 
 def test_compare(saved_eb, saved_posterior, eb):

@@ -8,10 +8,12 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri
 
 from bayes_netid.core.arrays import Array, delayed
+from bayes_netid.core.problem import Problem
 from bayes_netid.data.record import Record
 from bayes_netid.results.replay import Replay
 from bayes_netid.results.report import Report
 
+_PARTIAL_LAGS = 10
 _LEAST_VARIANCE = 0.25  # a direction with less of its variance left was fitted, and tests nothing
 
 
@@ -23,7 +25,8 @@ class Validation:
     ----------
     tests
         A row for the residuals' whiteness, under the output's name, and one for their correlation
-        with each input: the χ² ``statistic``, ``dof``, ``p_value`` and ``passed``.
+        with each input's own part, which the other inputs do not explain: the χ²
+        ``statistic``, ``dof``, ``p_value`` and ``passed``.
     correlations
         By ``signal`` and ``lag``: the residuals' ``correlation`` with that signal's past, and the
         ``band`` within which a single lag stays with probability 1 − ``level``.
@@ -91,7 +94,7 @@ def validate(
 
     # The present value of an input is only tested if the model lets it act at once.
     signals = {structure.output: (np.split(residuals, ends), 1)} | {
-        name: ([segment.inputs[k] for segment in problem.segments], min(structure.delays[k], 1))
+        name: (np.split(_own_part(problem, k), ends), min(structure.delays[k], 1))
         for k, name in enumerate(structure.inputs)
     }
     changes = np.array([draw.innovations(problem).errors * weights - residuals for draw in draws])
@@ -121,6 +124,21 @@ def validate(
         free = float(1 - np.linalg.norm(np.concatenate(model.free_run_errors(record))) / size)
     ahead = float(1 - np.linalg.norm(errors) / size)
     return Validation(table, pd.concat(correlations, names=["signal"]), ahead, free, level)
+
+
+def _own_part(problem: Problem, k: int) -> Array:
+    """Return input k, end to end, less what the other inputs' past explains.
+
+    An error in one module hides in the rest, because the other modules absorb it there.
+    """
+    signal = np.concatenate([segment.inputs[k] for segment in problem.segments])
+    depth = min(_PARTIAL_LAGS, len(signal) // (5 * len(problem.delays)))
+    others = [np.delete(segment.inputs, k, axis=0) for segment in problem.segments]
+    if not depth or not others[0].size:
+        return signal
+    past = np.vstack([np.hstack([delayed(x, lag + 1) for x in others]) for lag in range(depth)])
+    past -= past.mean(axis=1, keepdims=True)
+    return signal - np.linalg.lstsq(past @ past.T, past @ signal, rcond=1e-10)[0] @ past
 
 
 def _chi_square(products: Array, chance: Array, uncertainty: Array) -> dict[str, float]:
