@@ -47,3 +47,13 @@ def adapt_op(op_class: type) -> None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")
             return generate_fallback_impl(op, node, **kwargs)
+
+
+def exact_arithmetic() -> Any:
+    """Compile, inside a ``with`` block, so that a seed gives the same draws on a cold cache.
+
+    With Numba's fast math, freshly compiled code rounds differently from cached code.
+    """
+    import pytensor
+
+    return pytensor.config.change_flags(numba__fastmath=False)

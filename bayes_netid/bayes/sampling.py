@@ -72,7 +72,7 @@ def sample_posterior(
     rng = np.random.default_rng(seed)
     cores = min(settings.cores or joblib.cpu_count(), settings.chains)
     began = time.perf_counter()
-    with single_threaded(), _quiet():
+    with single_threaded(), _quiet(), compat.exact_arithmetic():
         model = build_model(equation, optimum, True, priors, ROUGH)
         start = _start(model, equation, optimum)
         step, points = preconditioned_nuts(
