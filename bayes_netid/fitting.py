@@ -10,7 +10,8 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.em import em_iterates
 from bayes_netid.core.evidence import TIGHT, Evidence
 from bayes_netid.core.laplace import laplace_covariance
-from bayes_netid.core.search import Iterate, Optimum, lengthened, search
+from bayes_netid.core.length import LAST_LENGTH, lengthened
+from bayes_netid.core.search import Iterate, Optimum, search
 from bayes_netid.core.starts import starting_points
 from bayes_netid.equation import Equation
 from bayes_netid.limits import bytes_needed, memory
@@ -18,17 +19,15 @@ from bayes_netid.parameters import Parameters
 from bayes_netid.results import diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 
-#: ``length="auto"`` starts at the first and doubles, up to the second, while the evidence gains.
-FIRST_LENGTH, LAST_LENGTH = 50, 400
-
 #: The paper's stopping rule.
 EM_MAX_ITER, EM_TOLERANCE = 50, 1e-2
 
 
-def search_length(equation: Equation) -> Optimum:
-    """Maximize the evidence, lengthening the filters for as long as that pays."""
+def best_optimum(equation: Equation, automatic: bool) -> Optimum:
+    """Maximize the evidence, letting the filters reach further for as long as that pays."""
     optimum = search(equation.problem)
-    while longer := _doubled(optimum, min(LAST_LENGTH, equation.problem.longest)):
+    most = _affordable(optimum, LAST_LENGTH) if automatic else equation.problem.length
+    while longer := lengthened(optimum, most):
         optimum = longer
     return optimum
 
@@ -43,7 +42,8 @@ def length_notes(optimum: Optimum, automatic: bool) -> list[str]:
             f"A response may outlast the longest automatic length, {length} lags, and be cut "
             "short. Decimate the data, or give a larger length."
         ]
-    if longer := _doubled(optimum, optimum.at.problem.longest):
+    longer = lengthened(optimum, _affordable(optimum, max(2 * length, LAST_LENGTH)))
+    if longer and longer.at.problem.length > length:
         return [
             f"length={length} cuts a response short: with {longer.at.problem.length} lags the log "
             f"evidence rises by {longer.at.value - optimum.at.value:.1f}. Use length='auto'."
@@ -100,11 +100,12 @@ def to_result(
     )
 
 
-def _doubled(optimum: Optimum, most: int) -> Optimum | None:
+def _affordable(optimum: Optimum, length: int) -> int:
     problem = optimum.at.problem
-    length = min(max(2 * problem.length, FIRST_LENGTH), most)
-    fits = bytes_needed(problem.with_length(length)) < memory()
-    return lengthened(optimum, length) if fits else None
+    length = min(length, problem.longest)
+    while length > problem.length and bytes_needed(problem.with_length(length)) > memory():
+        length //= 2
+    return max(length, problem.length)
 
 
 def _history(equation: Equation, path: Sequence[Iterate]) -> pd.DataFrame:

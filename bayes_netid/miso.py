@@ -15,6 +15,7 @@ import pandas as pd
 from bayes_netid import fitting
 from bayes_netid.core.evidence import TIGHT, Evidence
 from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.length import FIRST_LENGTH
 from bayes_netid.core.search import MAX_ITER, TOLERANCE, Optimum, search
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Time, as_record, same_rate
@@ -109,7 +110,7 @@ class MISO:
             if record.dt and not same_rate(dt, record.dt):
                 warn(f"dt={dt:g} is used, although the data's time steps by {record.dt:g}.")
             record = replace(record, dt=dt)
-        self._stated = Equation.build(structure, record, self._length or fitting.FIRST_LENGTH)
+        self._stated = Equation.build(structure, record, self._length or FIRST_LENGTH)
 
     @property
     def dt(self) -> float:
@@ -316,7 +317,7 @@ class MISO:
 
     def _search(self, equation: Equation) -> Optimum:
         with single_threaded():
-            return search(equation.problem) if self._length else fitting.search_length(equation)
+            return fitting.best_optimum(equation, automatic=not self._length)
 
     @cached_property
     def _optimum(self) -> Optimum:

@@ -148,7 +148,9 @@ def test_the_automatic_length_follows_a_long_response():
     y += lfilter([0] * 45 + [1], [1, -0.9], w)  # an echo, which no noise model can mimic
     y += 0.1 * e
     data = {"y": y, "x": x, "w": w}
-    assert bn.MISO(data, **stated(1, 1)).length > 50
+    miso = bn.MISO(data, **stated(1, 1))
+    assert miso.length > 50
+    assert miso.fit().noise_variance == pytest.approx(0.01, rel=0.3)
     with pytest.warns(bn.IdentificationWarning, match="length=10 cuts a response short"):
         bn.MISO(data, **stated(1, 1), length=10).fit()
 

@@ -71,7 +71,7 @@ def search(
         for index, point in enumerate(points):
             visited = [*points[:index], *(known.at.point for known in found)]
             if not found or all(found[0].distance(point, old) > alike for old in visited):
-                optimum = _climb(evidence, point, max_iter, tol, found, _EM_STEPS)
+                optimum = climb(evidence, point, max_iter, tol, found, _EM_STEPS)
                 found.extend([optimum] if optimum else [])
                 found.sort(key=lambda optimum: -optimum.at.value)
 
@@ -92,23 +92,7 @@ def search(
     return replace(best, rivals=tuple(rivals))
 
 
-def lengthened(
-    optimum: Optimum, length: int, max_iter: int = MAX_ITER, tol: float = TOLERANCE
-) -> Optimum | None:
-    """Return the optimum with longer filters, if the present length cuts a response short."""
-    problem = optimum.at.problem
-    if length <= problem.length:
-        return None
-    if max(Evidence(problem, ROUGH).regression(optimum.at.point).lengths) < problem.length:
-        return None
-    longer = _climb(Evidence(problem.with_length(length), ROUGH), optimum.at.point, max_iter, tol)
-    if longer is None or longer.at.value < optimum.at.value + SIGNIFICANT:
-        return None
-    gained = tuple(step for step in longer.path if step.log_evidence > optimum.at.value)
-    return replace(longer, path=optimum.path + gained, rivals=optimum.rivals)
-
-
-def _climb(
+def climb(
     evidence: Evidence,
     start: Array,
     max_iter: int,
@@ -141,7 +125,7 @@ def _climb(
             if len(path) > 4 and deficit > 2 * SIGNIFICANT + 30 * step.promise:
                 return None
     if evidence.tolerance > TIGHT:  # no step helps, perhaps because a dropped lag leaves a ledge
-        rest = _climb(Evidence(evidence.problem, TIGHT), here.point, max_iter - len(path), tol)
+        rest = climb(Evidence(evidence.problem, TIGHT), here.point, max_iter - len(path), tol)
         return rest and replace(rest, path=(*path, *rest.path[1:]))
     # What is still promised here is lost in rounding, unless it is large.
     return Optimum(here, tuple(path), step.promise < max(tol, ROUGH))
