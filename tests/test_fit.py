@@ -75,7 +75,7 @@ def test_holes_and_experiments_cost_little():
 
 
 def test_intervals_cover_at_their_rate():
-    hits = np.array([quietly(coverage.covered, "case1", False, seed) for seed in range(100)])
+    hits = np.array([quietly(coverage.covered, "case1", 500, False, seed) for seed in range(100)])
     assert 0.85 <= hits.mean() <= 0.95
     assert hits.mean(axis=0).min() >= 0.8
 
