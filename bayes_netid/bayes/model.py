@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from bayes_netid.bayes import ops
 from bayes_netid.bayes.priors import add_priors
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.laplace import inverse_root, posterior_mode
 from bayes_netid.core.prediction import row_ages
 from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD
@@ -51,8 +50,7 @@ def build_model(
         raise TypeError(f"priors must map variable names to distributions, not {priors!r}.")
     priors, problem = priors or {}, equation.problem
     with single_threaded():
-        evidence = Evidence(problem, ROUGH)
-        at = evidence(posterior_mode(evidence, optimum.at.point, steps=10))
+        at = posterior_mode(optimum.at, steps=10)
     n = problem.n_theta
     root = equation.theta_units[:, None] * inverse_root(at.information[:n, :n] + np.eye(n))
 

@@ -21,7 +21,7 @@ def laplace_covariance(optimum: Conditional) -> tuple[Array, bool]:
     the point is no peak, and the covariance is the inverse Fisher information instead.
     """
     n, evidence = optimum.problem.n_theta + 1, Evidence(optimum.problem, ROUGH)
-    at = evidence(posterior_mode(evidence, optimum.point, steps=3))
+    at = posterior_mode(optimum, steps=3)
     fisher = at.information + np.diag(optimum.problem.hyperprior[1] ** -2 + 1e-8)
 
     # Difference the gradient along axes that the information makes round, since θ can be badly
@@ -38,16 +38,18 @@ def laplace_covariance(optimum: Conditional) -> tuple[Array, bool]:
     return root @ root.T + np.outer(shift, shift), is_peak
 
 
-def posterior_mode(evidence: Evidence, optimum: Array, steps: int) -> Array:
+def posterior_mode(optimum: Conditional, steps: int) -> Conditional:
     """Move from an optimum of the evidence towards the mode under the weak hyperprior."""
-    mean, spread = evidence.problem.hyperprior
+    problem, (mean, spread) = optimum.problem, optimum.problem.hyperprior
+    evidence, visited = Evidence(problem, ROUGH), {optimum.point.tobytes(): optimum}
 
     def log_posterior(point: Array) -> Probe:
-        here, score = evidence(point), (point - mean) / spread
+        here = visited[point.tobytes()] = visited.get(point.tobytes()) or evidence(point)
+        score = (point - mean) / spread
         value, gradient = here.value - float(score @ score) / 2, here.gradient - score / spread
         return Probe(point, value, gradient, here.information + np.diag(spread**-2))
 
-    return improve(log_posterior, optimum, evidence.problem.box, steps, tol=0.01)
+    return visited[improve(log_posterior, optimum.point, problem.box, steps, tol=0.01).tobytes()]
 
 
 def inverse_root(precision: Array) -> Array:
