@@ -11,6 +11,11 @@ from tests.systems import CASE
 matplotlib.use("Agg")
 
 
+def pytest_collection_modifyitems(items):
+    """Start the slowest files first, so that two workers finish together."""
+    items.sort(key=lambda item: item.path.stem not in ("test_sampling", "test_docs"))
+
+
 @pytest.fixture(scope="session")
 def case1():
     return bn.Network.example("case1")
