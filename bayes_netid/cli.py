@@ -14,9 +14,20 @@ import bayes_netid as bn
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.report import number
-from bayes_netid.structure import FORMS
+from bayes_netid.structure import FOCUSES, FORMS
 
-_MISO_OPTIONS = ("nb", "nf", "inputs", "excitation", "delay", "dt", "length", "kernel", "form")
+_MISO_OPTIONS = (
+    "nb",
+    "nf",
+    "inputs",
+    "excitation",
+    "delay",
+    "dt",
+    "length",
+    "kernel",
+    "form",
+    "focus",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -110,6 +121,8 @@ def _as_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         "inputs": structure.inputs,
         "target": structure.target,
         "method": "mcmc" if result is not eb else eb.method,
+        **result.structure,
+        "chosen": result._grounds,
         "coefficients": structure.coefficients,
         "theta": result.theta.tolist(),
         "interval": result.interval(0.9).tolist(),
@@ -163,15 +176,26 @@ def _parser() -> argparse.ArgumentParser:
     add("--output", required=True, metavar="NAME", help="the signal that the module drives")
     add("--inputs", nargs="+", metavar="NAME", help="every signal that drives the output")
     add("--target", metavar="NAME", help="the module's input; without it, all are non-parametric")
-    add("--nb", type=int, help="coefficients in the target's numerator")
-    add("--nf", type=int, help="coefficients in its denominator, after the leading 1")
-    add("--delay", nargs="+", metavar="D", help="samples: one number, or NAME=NUMBER (default 1)")
+    add("--nb", type=int, help="coefficients in the target's numerator (default: chosen)")
+    add(
+        "--nf",
+        type=int,
+        help="coefficients in its denominator, after the leading 1 (default: chosen)",
+    )
+    add(
+        "--delay",
+        nargs="+",
+        metavar="D",
+        help="samples: one number, or NAME=NUMBER (default: chosen; with --nb and --nf, the "
+        "target's is 1)",
+    )
     add(
         "--network", type=Path, metavar="TOML", help="take the inputs and excitation from this file"
     )
     add("--excitation", metavar="NAME", help="a measured signal that adds straight to the output")
-    add("--kernel", choices=KERNELS, help="the prior of the other modules (default tc)")
+    add("--kernel", choices=KERNELS, help="the prior of the other modules (default: chosen)")
     add("--form", choices=FORMS, help=f"default {FORMS[0]}")
+    add("--focus", choices=FOCUSES, help="simulation gives a stable model for a free run")
     add("--length", type=_length, help="lags in each non-parametric filter (default auto)")
     add("--no-transient", dest="transient", action="store_false", help="the record starts at rest")
     add("--no-offset", dest="offset", action="store_false", help="the operating point is zero")

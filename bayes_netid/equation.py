@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import expit
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, is_smooth
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.problem import Problem, Segment
 from bayes_netid.data.record import Record, runs
@@ -35,14 +35,15 @@ class Stretch(NamedTuple):
 class Equation:
     """One node's equation with its data.
 
-    The core sees each signal less its ``centres`` (n_experiments, 1 + n_inputs) and divided by its
-    ``scales`` (1 + n_inputs,), which makes every result independent of the units.
+    The core sees each signal less a centre and divided by its ``scales`` (1 + n_inputs,), which
+    makes every result independent of the units. The centres are the ``means`` (n_experiments,
+    1 + n_inputs), or a smooth signal's first sample; without an offset, both are zero.
     """
 
     structure: Structure
     record: Record
     stretches: tuple[Stretch, ...]
-    centres: Array
+    means: Array
     scales: Array
     problem: Problem
 
@@ -52,15 +53,21 @@ class Equation:
         stretches = find_stretches(record, SHORTEST_SEGMENT)
         _check_samples(structure, record, stretches)
         centres = np.zeros((len(record.experiments), 1 + len(structure.inputs)))
+        means = centres.copy()
         squares, count = np.zeros(centres.shape[1]), 0
         for number in sorted({stretch.experiment for stretch in stretches}):
             own = [s for s in stretches if s.experiment == number]
             values = np.hstack([node_signals(structure, record, stretch) for stretch in own])
             if structure.offset:
-                centres[number] = values.mean(axis=1)
+                centres[number] = means[number] = values.mean(axis=1)
             varies = np.ptp(values, axis=1) > 1e-14 * np.abs(values[:, 0])
             squares += varies * ((values - centres[number, :, None]) ** 2).sum(axis=1)
             count += values.shape[1]
+            if structure.held_start and structure.transient and structure.offset:
+                longest = max(own, key=lambda stretch: stretch.rows.stop - stretch.rows.start)
+                centres[number] = _resting_point(
+                    node_signals(structure, record, longest), centres[number]
+                )
         for name, size in zip(structure.signals, squares, strict=False):
             if not size:
                 raise ValueError(
@@ -69,11 +76,11 @@ class Equation:
         scales = np.sqrt(squares / count)
         problem = scaled_problem(structure, record, stretches, centres, scales, length)
         check_size(problem)
-        return cls(structure, record, stretches, centres, scales, problem)
+        return cls(structure, record, stretches, means, scales, problem)
 
-    def with_length(self, length: int) -> Self:
-        """Return the same equation with filters of another length."""
-        return replace(self, problem=self.problem.with_length(length))
+    def like(self, problem: Problem) -> Self:
+        """Return the equation of the same record, with the choices that a problem holds."""
+        return replace(self, structure=self.structure.like(problem), problem=problem)
 
     @property
     def dt(self) -> float:
@@ -202,7 +209,19 @@ def scaled_problem(
         output_error=structure.form == "output-error",
         transient=structure.transient,
         offset=structure.offset,
+        white_noise=structure.white_noise,
+        shared_pole=structure.shared_pole,
     )
+
+
+def _resting_point(signals: Array, means: Array) -> Array:
+    """Return where the signals were before the record: smooth ones near their first sample.
+
+    The core takes them to have been at their centres. A smooth signal that jumped there from its
+    mean would act as a step that never happened, and tell of fast dynamics that it never excited.
+    """
+    smooth = np.array(list(map(is_smooth, signals)))
+    return np.where(smooth & smooth[0] & smooth[1:].any(), signals[:, 0], means)
 
 
 def _check_samples(structure: Structure, record: Record, stretches: tuple[Stretch, ...]) -> None:

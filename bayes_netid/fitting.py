@@ -2,39 +2,35 @@
 
 from collections.abc import Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from bayes_netid.choice.open import Open
+from bayes_netid.choice.procedure import Choice
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.climb import Iterate, Optimum
 from bayes_netid.core.em import em_iterates
 from bayes_netid.core.evidence import TIGHT, Evidence
-from bayes_netid.core.laplace import laplace_covariance
 from bayes_netid.core.length import LAST_LENGTH, lengthened
-from bayes_netid.core.search import Iterate, Optimum, search
 from bayes_netid.core.starts import starting_points
+from bayes_netid.core.uncertainty import uncertainty
 from bayes_netid.equation import Equation
-from bayes_netid.limits import bytes_needed, memory
+from bayes_netid.limits import most_lags
 from bayes_netid.parameters import Parameters
-from bayes_netid.results import diagnostics
+from bayes_netid.progress import stage
+from bayes_netid.results import choices, diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 
 #: The paper's stopping rule.
 EM_MAX_ITER, EM_TOLERANCE = 50, 1e-2
 
 
-def best_optimum(equation: Equation, automatic: bool) -> Optimum:
-    """Maximize the evidence, letting the filters reach further for as long as that pays."""
-    optimum = search(equation.problem)
-    most = _affordable(optimum, LAST_LENGTH) if automatic else equation.problem.length
-    while longer := lengthened(optimum, most):
-        optimum = longer
-    return optimum
-
-
 def length_notes(optimum: Optimum, automatic: bool) -> list[str]:
     """Say so if the filters cut a response short."""
-    length = optimum.at.problem.length
+    length = optimum.problem.length
+    if optimum.problem.white_noise:  # its evidence gains from any lag, by fitting the noise
+        return []
     if automatic:
         if length < LAST_LENGTH or max(optimum.at.regression.lengths) < length:
             return []
@@ -42,10 +38,10 @@ def length_notes(optimum: Optimum, automatic: bool) -> list[str]:
             f"A response may outlast the longest automatic length, {length} lags, and be cut "
             "short. Decimate the data, or give a larger length."
         ]
-    longer = lengthened(optimum, _affordable(optimum, max(2 * length, LAST_LENGTH)))
-    if longer and longer.at.problem.length > length:
+    longer = lengthened(optimum, most_lags(optimum.problem, True, max(2 * length, LAST_LENGTH)))
+    if longer and longer.problem.length > length:
         return [
-            f"length={length} cuts a response short: with {longer.at.problem.length} lags the log "
+            f"length={length} cuts a response short: with {longer.problem.length} lags the log "
             f"evidence rises by {longer.at.value - optimum.at.value:.1f}. Use length='auto'."
         ]
     return []
@@ -76,45 +72,47 @@ def relative_change(before: Parameters, after: Parameters) -> float:
 
 
 def to_result(
-    equation: Equation, optimum: Optimum, method: str, notes: Sequence[str]
+    equation: Equation,
+    optimum: Optimum,
+    method: str,
+    doubts: choices.Doubts,
+    choice: Choice,
+    left_open: Open,
 ) -> EmpiricalBayes:
     """Add the uncertainty and the diagnoses, in the user's units."""
-    at = Evidence(equation.problem, TIGHT)(optimum.at.point)
-    covariance, is_peak = laplace_covariance(optimum.at)
+    stage("finding the intervals")
+    at = Evidence(equation.problem, TIGHT, slopes=False)(optimum.at.point)
+    errors = uncertainty(optimum.at, choice.runner_up)
+    covariance = errors.covariance
     units = np.append(equation.theta_units, 1)
+    notes = [*diagnostics.convergence_notes(optimum, method), *doubts.notes]
+    if not doubts.is_refuted:
+        notes += diagnostics.ridge_notes(optimum, errors) if method != "em" else []
+        notes += diagnostics.rival_notes(equation, optimum)
+        notes += diagnostics.target_notes(
+            equation, at.parts.theta, covariance[:-1, :-1], bool(left_open.orders)
+        )
     return EmpiricalBayes(
         _equation=equation,
         parameters=equation.to_parameters(at.point),
         filters=at.mean().filters * equation.filter_units[:, None],
-        notes=(
-            *diagnostics.search_notes(equation, optimum, method, is_peak),
-            *notes,
-            *diagnostics.data_notes(equation),
-            *diagnostics.target_notes(equation, at.parts.theta, covariance[:-1, :-1]),
-        ),
+        notes=(*notes, *diagnostics.data_notes(equation)),
+        _grounds=choices.grounds(equation.structure, choice, left_open),
         log_evidence=at.value + equation.log_jacobian,
         converged=optimum.converged,
         method=method,
         _laplace=covariance * np.outer(units, units),
-        history=_history(equation, optimum.path),
+        _history=_history(equation, optimum.path),
     )
 
 
-def _affordable(optimum: Optimum, length: int) -> int:
-    problem = optimum.at.problem
-    length = min(length, problem.longest)
-    while length > problem.length and bytes_needed(problem.with_length(length)) > memory():
-        length //= 2
-    return max(length, problem.length)
-
-
-def _history(equation: Equation, path: Sequence[Iterate]) -> pd.DataFrame:
-    points, n = np.array([step.point for step in path]), equation.problem.n_theta
+def _history(equation: Equation, path: Sequence[Iterate]) -> dict[str, Any]:
+    n = equation.problem.n_theta
+    points = np.array([step.point[: n + 1] for step in path])  # the kernel may change on the way
     thetas = points[:, :n] * equation.theta_units
-    columns = {
+    return {
         "stage": [step.stage for step in path],
         "log_evidence": [step.log_evidence + equation.log_jacobian for step in path],
         **dict(zip(equation.structure.coefficients, thetas.T, strict=True)),
         "noise_variance": np.exp(points[:, n]) * equation.scales[0] ** 2,
     }
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(path), name="iteration"))

@@ -4,6 +4,7 @@ import os
 from functools import cache
 from pathlib import Path
 
+from bayes_netid.core.length import LAST_LENGTH
 from bayes_netid.core.problem import Problem
 from bayes_netid.core.regression import explicit_rows
 
@@ -33,6 +34,14 @@ def check_size(problem: Problem) -> None:
             )
     reduce = "length, the number of inputs, the number of gaps or the samples (by decimating)"
     check_memory(bytes_needed(problem), "This problem", reduce)
+
+
+def most_lags(problem: Problem, automatic: bool, wanted: int = LAST_LENGTH) -> int:
+    """Return how long the filters may grow: not at all, or as far as record and memory allow."""
+    length = min(wanted, problem.longest) * automatic
+    while length > problem.length and bytes_needed(problem.with_length(length)) > memory():
+        length //= 2
+    return max(length, problem.length)
 
 
 def bytes_needed(problem: Problem) -> float:

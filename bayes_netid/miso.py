@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
 
-from bayes_netid import fitting
+from bayes_netid import fitting, progress, ranking
+from bayes_netid.choice.kernel import converted, with_kernel
+from bayes_netid.choice.procedure import Choice, choose
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.climb import FULL, Effort, Optimum
 from bayes_netid.core.evidence import TIGHT, Evidence
 from bayes_netid.core.kernels import KERNELS
-from bayes_netid.core.length import FIRST_LENGTH
-from bayes_netid.core.search import MAX_ITER, TOLERANCE, Optimum, search
+from bayes_netid.core.length import FIRST_LENGTH, far_enough
+from bayes_netid.core.search import search
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Time, as_record, same_rate
 from bayes_netid.equation import Equation
 from bayes_netid.errors import check_choice, check_count, check_positive, warn
+from bayes_netid.limits import most_lags
 from bayes_netid.parameters import Parameters
-from bayes_netid.results import report
+from bayes_netid.ranking import Candidates
+from bayes_netid.results import choices, report
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.posterior import Posterior
-from bayes_netid.structure import Structure, checked_structure
+from bayes_netid.structure import checked_structure, left_open
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -35,7 +38,8 @@ class MISO:
     """The equation of one node: w_j = G_ji w_i + Σ_k G_jk w_k + r_j + H_j e_j.
 
     The target G_ji = B/F is parametric. The other modules and the noise filter need no orders: they
-    get Gaussian-process priors, and may be unstable.
+    get Gaussian-process priors, and may be unstable. What is stated is honoured, and what is left
+    out of ``nb``, ``nf``, ``delay``, ``kernel`` and ``length`` is chosen from the data.
 
     Parameters
     ----------
@@ -51,7 +55,8 @@ class MISO:
     excitation
         The name of r_j, a measured signal that adds straight to the output.
     delay
-        Samples before an input acts: one number, or a mapping by name in which the others get 1.
+        Samples before an input acts: one number, or a mapping by name. If nb and nf are both given,
+        a target that is left out here keeps delay 1.
     dt
         The sampling interval. By default it comes from the data's time, or is 1.
     time
@@ -67,6 +72,9 @@ class MISO:
         Whether the record may start mid-run. False says that it starts at rest.
     offset
         Whether each experiment sits on an unknown operating point.
+    focus
+        ``"prediction"`` gives the best one-step predictor, which may be unstable. ``"simulation"``
+        gives the stable model whose free run is best on held-out parts of the record.
     """
 
     def __init__(
@@ -79,14 +87,15 @@ class MISO:
         nb: int | None = None,
         nf: int | None = None,
         excitation: str | None = None,
-        delay: int | Mapping[str, int] = 1,
+        delay: int | Mapping[str, int] | None = None,
         dt: float | None = None,
         time: Time = True,
         length: int | Literal["auto"] = "auto",
-        kernel: str = "tc",
+        kernel: str | None = None,
         form: str = "output-error",
         transient: bool = True,
         offset: bool = True,
+        focus: Literal["prediction", "simulation"] = "prediction",
     ) -> None:
         structure = checked_structure(
             output=output,
@@ -103,14 +112,17 @@ class MISO:
         )
         if isinstance(length, str):
             check_choice("length, unless it is a number,", length, ["auto"])
-        self._length = None if length == "auto" else check_count("length", length, 1)
+        lags = None if length == "auto" else check_count("length", length, 1)
+        self._open = left_open(
+            structure, nb=nb, nf=nf, delay=delay, kernel=kernel, length=lags, focus=focus
+        )
         record = as_record(data, structure.signals, time)
         if dt is not None:
             dt = check_positive("dt", dt)
             if record.dt and not same_rate(dt, record.dt):
                 warn(f"dt={dt:g} is used, although the data's time steps by {record.dt:g}.")
             record = replace(record, dt=dt)
-        self._stated = Equation.build(structure, record, self._length or FIRST_LENGTH)
+        self._stated = Equation.build(structure, record, lags or FIRST_LENGTH)
 
     @property
     def dt(self) -> float:
@@ -125,13 +137,17 @@ class MISO:
     @property
     def length(self) -> int:
         """The lags in each filter. Finding an automatic length takes a fit."""
-        return self._length or self._optimum.at.problem.length
+        return (self._equation if self._open.length else self._stated).problem.length
 
     def log_evidence(self, parameters: Parameters) -> float:
-        """Return log p(w_j; η), with the filters integrated out and all constants included."""
-        equation = self._equation
+        """Return log p(w_j; η), with the filters integrated out and all constants included.
+
+        If no kernel was stated, parameters with a ``kernel_correlation`` are those of ``"dc"``, and
+        others those of the chosen spline.
+        """
+        equation = self._equation_for(parameters)
         with single_threaded():
-            at = Evidence(equation.problem, TIGHT)(equation.to_point(parameters))
+            at = Evidence(equation.problem, TIGHT, slopes=False)(equation.to_point(parameters))
         return at.value + equation.log_jacobian
 
     def fit(
@@ -140,6 +156,8 @@ class MISO:
         start: Parameters | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
+        *,
+        progressbar: bool = True,
     ) -> EmpiricalBayes:
         """Estimate by empirical Bayes: maximize the evidence.
 
@@ -153,15 +171,18 @@ class MISO:
         max_iter
             The most iterations from one start: 200, or the paper's 50 for ``"em"``.
         tol
-            When to stop. For ``"auto"``, the log evidence left to gain (0.001); for ``"em"``, the
+            When to stop. For ``"auto"``, the log evidence left to gain (0.01); for ``"em"``, the
             relative change of η (the paper's 0.01).
+        progressbar
+            Whether to show progress after the first few seconds.
 
         Warns
         -----
         IdentificationWarning
             Once for each entry of the result's ``notes``.
         """
-        result = self._fit(method, start, max_iter, tol)
+        with progress.showing(f"Fitting {self._title}", progressbar):
+            result = self._fit(method, start, max_iter, tol)
         for note in result.notes:
             warn(note)
         return result
@@ -208,7 +229,11 @@ class MISO:
 
         settings = Settings(draws, tune, chains, cores, target_accept, progressbar)
         extras = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+        with progress.showing(f"Fitting {self._title}", progressbar):
+            notes = self._doubts.notes
         result = sample_posterior(self._equation, self._optimum, priors, settings, seed, **extras)
+        grounds = choices.grounds(self._equation.structure, self._choice, self._open)
+        result = replace(result, notes=(*result.notes, *notes), _grounds=grounds)
         for note in result.notes:
             warn(note)
         return result
@@ -246,34 +271,41 @@ class MISO:
     def rank(
         self,
         *,
-        nb: int | Iterable[int] | None = None,
-        nf: int | Iterable[int] | None = None,
-        delay: int | Iterable[int] | None = None,
+        nb: Candidates = None,
+        nf: Candidates = None,
+        delay: Candidates | Mapping[str, Candidates] = None,
         kernel: str | Iterable[str] | None = None,
+        progressbar: bool = True,
     ) -> pd.DataFrame:
-        """Fit every combination of these choices and rank them. What is left out stays as it is.
+        """Fit every combination of these choices and rank them.
 
-        ``delay`` is the target's. The score is the log evidence less (nb + nf)/2 · log N, which
-        approximates the evidence with θ integrated out.
+        What is left out here stays as it was stated, or as the data chose it. The score is the log
+        evidence less (nb + nf)/2 · log N, which approximates the evidence with θ integrated out.
+        No score can tell a plant that acts at lag 0 from a controller that does.
+
+        Parameters
+        ----------
+        nb, nf, kernel
+            The candidates.
+        delay
+            The target's candidates, or a mapping of candidates by input. Without a target, plain
+            candidates are for all inputs together.
+        progressbar
+            Whether to show progress after the first few seconds.
 
         Returns
         -------
         DataFrame
-            A row for each candidate, best first. ``probability`` is its share among them.
+            A row for each candidate, best first. ``delay`` is the first input's, and another input
+            whose delay varies has a column ``delay_NAME``. ``probability`` is the candidate's share
+            among them. ``simulation_fit`` scores free runs on each quarter of the record, with
+            that quarter left out of the fit; it is NaN if they diverge.
         """
-        stated = self._stated.structure
-        if stated.target is None and (nb, nf, delay) != (None, None, None):
-            raise ValueError("Without a target there are no orders to rank, only kernels.")
-        choices = itertools.product(
-            _choices("nb", nb, stated.nb),
-            _choices("nf", nf, stated.nf),
-            _choices("delay", delay, stated.delays[0]),
-            _choices("kernel", kernel, stated.kernel),
-        )
-        rows = [self._score(candidate) for candidate in [_varied(stated, *c) for c in choices]]
-        table = pd.DataFrame(rows).sort_values("score", ascending=False, ignore_index=True)
-        odds = np.exp(table["score"] - table["score"].max())
-        return table.assign(probability=odds / odds.sum())
+        ranking.candidates(self._stated.structure, nb, nf, delay, kernel)  # errors before any work
+        with single_threaded(), progress.showing(f"Ranking {self._title}", progressbar):
+            base = self._stated.structure.like(self._choice.predictor.problem)
+            structures = ranking.candidates(base, nb, nf, delay, kernel)
+            return ranking.ranked(self._stated, structures, self._open.length)
 
     def _fit(
         self,
@@ -286,72 +318,82 @@ class MISO:
         max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
         if tol is not None and tol != 0:
             check_positive("tol", tol)
-        point = None if start is None else self._stated.to_point(start)
-        equation = self._equation
+        equation, optimum, doubts = self._equation, self._optimum, choices.Doubts()
         with single_threaded():
             if method == "em":
                 tol = fitting.EM_TOLERANCE if tol is None else tol
+                point = None if start is None else self._start(start)
                 optimum = fitting.plain_em(equation, point, max_iter or fitting.EM_MAX_ITER, tol)
-                return fitting.to_result(equation, optimum, method, [])
-            if start is None and max_iter is None and tol is None:
-                optimum = self._optimum
             else:
-                tol = TOLERANCE if tol is None else tol
-                optimum = search(equation.problem, point, max_iter or MAX_ITER, tol)
-            notes = fitting.length_notes(optimum, not self._length) if optimum.converged else []
-            return fitting.to_result(equation, optimum, method, notes)
+                if start is not None or max_iter is not None or tol is not None:
+                    effort = Effort(max_iter or FULL.max_iter, FULL.tol if tol is None else tol)
+                    optimum = self._searched(start, effort)
+                # A response that is cut short fails every other check.
+                short = (
+                    fitting.length_notes(optimum, self._open.length) if optimum.converged else []
+                )
+                doubts = choices.Doubts(tuple(short), is_refuted=True) if short else self._doubts
+            return fitting.to_result(equation, optimum, method, doubts, self._choice, self._open)
 
-    def _score(self, structure: Structure) -> dict[str, Any]:
-        stated = self._stated
-        optimum = self._search(Equation.build(structure, stated.record, stated.problem.length))
-        evidence = optimum.at.value + stated.log_jacobian
-        return {
-            "nb": structure.nb,
-            "nf": structure.nf,
-            "delay": structure.delays[0],
-            "kernel": structure.kernel,
-            "converged": optimum.converged,
-            "log_evidence": evidence,
-            "score": evidence - (structure.nb + structure.nf) / 2 * math.log(self.n_samples),
-        }
+    def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
+        """Search the chosen model anew, by way of the kernel that a default search begins with."""
+        problem = self._equation.problem
+        if start is not None:
+            first = self._equation_for(start)
+            optimum = search(first.problem, first.to_point(start), effort)
+        else:
+            optimum = search(replace(problem, kernel=self._stated.problem.kernel), effort=effort)
+        if optimum.converged:
+            optimum = far_enough(optimum, problem.length, effort)
+        return with_kernel(optimum, problem.kernel, effort)
 
-    def _search(self, equation: Equation) -> Optimum:
-        with single_threaded():
-            return fitting.best_optimum(equation, automatic=not self._length)
+    def _equation_for(self, parameters: Parameters) -> Equation:
+        """Return the equation under the kernel that these parameters are of, if none was stated."""
+        equation = self._equation
+        if not self._open.kernel or not isinstance(parameters, Parameters):
+            return equation
+        is_dc = parameters.kernel_correlation is not None
+        if is_dc == (equation.structure.kernel == "dc"):
+            return equation
+        return equation.like(replace(equation.problem, kernel=KERNELS["dc" if is_dc else "tc"]))
+
+    def _start(self, parameters: Parameters) -> Array:
+        own = self._equation_for(parameters)
+        return converted(own.to_point(parameters), own.problem, self._equation.problem)
 
     @cached_property
+    def _choice(self) -> Choice:
+        """The default search, which settles what was left out and starts the sampler."""
+        problem = self._stated.problem
+        with single_threaded():
+            return choose(problem, self._open, most_lags(problem, self._open.length))
+
+    @property
     def _optimum(self) -> Optimum:
-        """The default search, which also fixes an automatic length and starts the sampler."""
-        return self._search(self._stated)
+        return self._choice.optimum
 
     @cached_property
     def _equation(self) -> Equation:
-        if self.length == self._stated.problem.length:
+        if not any(astuple(self._open)):
             return self._stated
-        return self._stated.with_length(self.length)
+        return self._stated.like(self._optimum.problem)
+
+    @cached_property
+    def _doubts(self) -> choices.Doubts:
+        """What the data say against the model, however it is then fitted."""
+        progress.stage("checking the model")
+        with single_threaded():
+            return choices.doubts(self._equation.structure, self._choice, self._open)
+
+    @property
+    def _title(self) -> str:
+        structure = self._stated.structure
+        if structure.target is None:
+            return f"the modules into {structure.output}"
+        return f"{structure.target} → {structure.output}"
 
     def __repr__(self) -> str:
-        return report.describe(self._stated, self._length).text()
+        return report.describe(self._stated, self._open).text()
 
     def _repr_html_(self) -> str:
-        return report.describe(self._stated, self._length).html()
-
-
-def _choices(name: str, given: Any, stated: Any) -> list[Any]:
-    if given is None:
-        return [stated]
-    choices = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not choices:
-        raise ValueError(f"{name} lists no candidates.")
-    return list(dict.fromkeys(choices))
-
-
-def _varied(stated: Structure, nb: int, nf: int, delay: int, kernel: str) -> Structure:
-    check_choice("kernel", kernel, KERNELS)
-    return replace(
-        stated,
-        nb=check_count("nb", nb, min(stated.nb, 1)),
-        nf=check_count("nf", nf, 0),
-        delays=(check_count("delay", delay, 0), *stated.delays[1:]),
-        kernel=kernel,
-    )
+        return report.describe(self._stated, self._open).html()

@@ -32,6 +32,7 @@ __all__ = [
 ]
 
 _NOISE = r"noise variance $\bar\sigma^2$"
+_LONGEST_PLOT, _UNSETTLED = 10_000, 40  # samples
 
 
 def marginals(eb: EmpiricalBayes, posterior: Posterior, *, ax: Any = None) -> np.ndarray:
@@ -55,29 +56,32 @@ def marginals(eb: EmpiricalBayes, posterior: Posterior, *, ax: Any = None) -> np
 
 def impulse(
     result: Estimate,
-    n: int = 40,
+    n: int | None = None,
     input: str | None = None,
     *,
     prob: float = 0.9,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a module's impulse response with its band. Call it again with ``ax`` to add another."""
-    band = result.impulse_band(n, input, prob=prob)
+    """Draw a module's impulse response with its band, for ``n`` lags or until it has settled.
+
+    Call it again with ``ax`` to add another.
+    """
+    band = result.impulse_band(_horizon(result, input) if n is None else n, input, prob=prob)
     return _time_response(result, input, band, "impulse response", _label(result, prob, label), ax)
 
 
 def step(
     result: Estimate,
-    n: int = 40,
+    n: int | None = None,
     input: str | None = None,
     *,
     prob: float = 0.9,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a module's step response with its band."""
-    band = result.step_band(n, input, prob=prob)
+    """Draw a module's step response with its band, for ``n`` samples or until it has settled."""
+    band = result.step_band(_horizon(result, input) if n is None else n, input, prob=prob)
     return _time_response(result, input, band, "step response", _label(result, prob, label), ax)
 
 
@@ -257,6 +261,14 @@ def _band(axis: Axes, band: pd.DataFrame, label: str | None, marker: str = "") -
     axis.fill_between(
         band.index, band["lower"], band["upper"], color=line.get_color(), alpha=0.25, lw=0
     )
+
+
+def _horizon(result: Estimate, input: str | None) -> int:
+    module = result._module(input)
+    settled = module.settling(_LONGEST_PLOT)
+    if settled is None:  # it grows, or integrates
+        return module.delay + _UNSETTLED
+    return min(max(int(1.25 * settled), module.delay + 15), _LONGEST_PLOT)
 
 
 def _time_response(

@@ -46,7 +46,7 @@ def ranks(draws: int, seed: int) -> np.ndarray:
         "kernel_decay": pm.Beta.dist(6, 6),
     }
     model = {"target": "x", "nb": 1, "nf": 1, "length": LENGTH, "transient": False, "offset": False}
-    miso = bn.MISO(data, output="y", inputs=["x", "w"], **model)
+    miso = bn.MISO(data, output="y", inputs=["x", "w"], delay=1, kernel="tc", **model)
     result = miso.sample(draws, chains=1, tune=100, seed=seed, priors=priors, progressbar=False)
     posterior = result.idata["posterior"]
     columns = [

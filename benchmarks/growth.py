@@ -23,7 +23,9 @@ def measure(name: str, n: int, length: int | str) -> dict[str, float]:
     for seed in range(3 if n > 10_000 else 7):
         problem = case(name, seed)
         data = problem.network.simulate(n, seed=seed)
-        result, seconds = timed(lambda p, d: p.miso(d, length=length).fit(), problem, data)
+        result, seconds = timed(
+            lambda p, d: p.miso(d, length=length).fit(progressbar=False), problem, data
+        )
         runs.append((seconds, problem.fit_of(result.theta)))
         del data, result
     seconds, fit = np.median(runs, axis=0)

@@ -20,7 +20,7 @@ def heater_gains(factor: int) -> list[float]:
         bn.MISO(data, output=f"data.ydat_{k}", inputs=heaters, target=heater, nb=2, nf=2)
         for k, heater in enumerate(heaters, 1)
     )
-    return [quietly(miso.fit).static_gain() for miso in problems]
+    return [quietly(miso.fit, progressbar=False).static_gain() for miso in problems]
 
 
 def platoon_fits() -> pd.Series:
@@ -29,7 +29,7 @@ def platoon_fits() -> pd.Series:
     fits = {}
     for k in LEADERS:
         ahead, behind = f"Speed{k}", f"Speed{k + 1}"
-        result = bn.MISO(run, output=behind, inputs=[ahead], target=ahead, nb=2, nf=2).fit()
+        result = quietly(bn.MISO(run, output=behind, inputs=[ahead], target=ahead, nb=2, nf=2).fit)
         pairs = pd.concat([other[behind], result.simulate(other)], axis=1)
         fits[f"{k} → {k + 1}"] = goodness(*pairs.iloc[len(other) // 10 :].dropna().to_numpy().T)
     return pd.Series(fits)

@@ -1,11 +1,15 @@
-"""Known systems, simulated without the package."""
+"""Known systems, simulated without the package, and small helpers."""
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.signal import lfilter
+
+import bayes_netid as bn
 
 CASE = {"output": "w3", "inputs": ["w1", "w2", "w4"], "target": "w1", "nb": 2, "nf": 2}
 PAPER = {"form": "equation-error", "transient": False, "offset": False}
+SISO = {"output": "y", "inputs": ["u"], "target": "u"}
 TRUE_THETA = np.array([1, 0.05, 1, 0.6])
 OTHER = [0, 1, 0.4], [1, -0.7]
 NOISE = [1, 0.5], [1, -0.6]
@@ -18,6 +22,33 @@ def two_inputs(b=(1, 0.5), f=(-0.7,), *, delay=1, n=500, sd=0.3, smooth=0, burn_
     w = w + 0.3 * x
     y = lfilter([*[0] * delay, *b], [1, *f], x) + lfilter(*OTHER, w) + sd * lfilter(*NOISE, e)
     return pd.DataFrame({"y": y[burn_in:], "x": x[burn_in:], "w": w[burn_in:]})
+
+
+def feedthrough(held=1, n=2000):
+    """y = 0.3 / (1 − 0.7 q⁻¹) u, without a delay, in open loop."""
+    u, e = np.random.default_rng(4).standard_normal((2, n))
+    u = u[np.arange(n) // held]
+    return pd.DataFrame({"u": u, "y": lfilter([0.3], [1, -0.7], u) + lfilter([0.02], [1, -0.9], e)})
+
+
+def instant_controller(n=2000, delay=1, gain=1, seed=0):
+    """y = 0.5 q^−delay / (1 − 0.8 q⁻¹) u + e, where u = r − gain · y within the sample."""
+    r, e = np.random.default_rng(seed).standard_normal((2, n))
+    u, y, state = np.zeros(n), np.zeros(n), 0.0
+    for t in range(n):
+        state = 0.8 * state + 0.5 * u[t - delay] * (t >= delay)
+        y[t] = state + e[t]
+        u[t] = 0.3 * r[t] - gain * y[t]
+    return pd.DataFrame({"u": u, "y": y})
+
+
+def notes(data, **options):
+    """The warnings of a fit, each of which must be raised and point at the caller."""
+    with pytest.warns(bn.IdentificationWarning) as caught:
+        result = bn.MISO(data, **options).fit()
+    assert [str(warning.message) for warning in caught] == list(result.notes)
+    assert caught[0].filename == __file__
+    return " ".join(result.notes)
 
 
 def stated(nb=2, nf=1, **options):

@@ -14,7 +14,7 @@ import bayes_netid as bn
 from bayes_netid.core.evidence import TIGHT, Evidence
 from benchmarks import accuracy, coverage
 from benchmarks.common import goodness, quietly
-from tests.systems import CASE, NOISE, OTHER, TRUE_THETA, stated, two_inputs
+from tests.systems import CASE, NOISE, OTHER, TRUE_THETA, notes, stated, two_inputs
 
 
 @pytest.mark.parametrize(
@@ -153,14 +153,6 @@ def test_the_automatic_length_follows_a_long_response():
     assert miso.fit().noise_variance == pytest.approx(0.01, rel=0.3)
     with pytest.warns(bn.IdentificationWarning, match="length=10 cuts a response short"):
         bn.MISO(data, **stated(1, 1), length=10).fit()
-
-
-def notes(data, **options):
-    with pytest.warns(bn.IdentificationWarning) as caught:
-        result = bn.MISO(data, **options).fit()
-    assert [str(warning.message) for warning in caught] == list(result.notes)
-    assert caught[0].filename == __file__
-    return " ".join(result.notes)
 
 
 def test_weak_excitation_is_reported():

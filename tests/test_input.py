@@ -22,7 +22,7 @@ from tests.systems import CASE
         ({"target": None}, "orders of a target"),
         ({"excitation": "w2"}, "excitation 'w2' cannot"),
         ({"nb": 0}, "nb must be a whole number of at least 1"),
-        ({"nb": None}, "nb must"),
+        ({"focus": "free"}, "focus must"),
         ({"nf": 1.5}, "nf must"),
         ({"delay": -1}, "delay must"),
         ({"delay": {"w7": 1}}, "name in delay.*'w7'"),

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bayes_netid as bn
 from bayes_netid.network import batch
 from bayes_netid.network.random import random_sparse
+from benchmarks.common import quietly
 from tests.systems import CASE, TRUE_THETA
 
 LOOP = """
@@ -152,7 +153,8 @@ def test_a_valid_reduced_set_is_unbiased_and_a_flagged_one_is_not(tmp_path):
     records = [network.simulate(1000, seed=seed).drop(columns="b") for seed in range(20)]
 
     def bias(**options):
-        fits = [network.miso(d, output="y", target="x", **options).fit().theta for d in records]
+        problems = [network.miso(d, output="y", target="x", **options) for d in records]
+        fits = [quietly(miso.fit).theta for miso in problems]
         return np.abs(np.mean(fits, axis=0) - [0.8, -0.5]) / np.std(fits, axis=0) * np.sqrt(20)
 
     assert bias().max() < 3

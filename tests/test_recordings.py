@@ -7,6 +7,7 @@ import pytest
 
 import bayes_netid as bn
 from bayes_netid.cli import main
+from benchmarks import free_runs
 from benchmarks.recordings import heater_gains, platoon_fits
 
 pytestmark = pytest.mark.usefixtures("recordings")
@@ -51,3 +52,25 @@ def test_a_jittery_clock():
 
 def test_the_platoon_models_carry_over_to_another_run():
     assert platoon_fits().mean() >= 0.74
+
+
+@pytest.mark.parametrize(
+    ("name", "baseline"),
+    [("exchanger", 67), ("CD arm, 4", 80), ("robot arm", 96), ("Armadillo", 79), ("well", 73)],
+)
+def test_free_runs_from_names_alone(name, baseline):
+    recording = free_runs.recordings()[name]
+    assert free_runs.ours(recording, "simulation")[0] > baseline - 8
+    score, warned = free_runs.ours(recording, "prediction")
+    assert warned or score > baseline - 10
+
+
+@pytest.mark.parametrize("target", [[], ["--target", "column2"]])
+def test_the_command_on_the_heat_exchanger(target, tmp_path, capsys):
+    recording = free_runs.recordings()["exchanger"]
+    recording.data[:3000].to_csv(tmp_path / "run.csv", index=False)
+    names = ["--output", "column3", "--inputs", "column2", *target]
+    saving = ["--json", "--save", str(tmp_path / "fit.nc")]
+    assert main(["fit", str(tmp_path / "run.csv"), *names, *saving]) == 0
+    assert json.loads(capsys.readouterr().out)["delay"] == {"column2": 0}
+    assert recording.score(bn.load(tmp_path / "fit.nc").simulate(recording.data).to_numpy()) > 55

@@ -1,5 +1,7 @@
 """What a result can do, before and after it is saved."""
 
+from pathlib import Path
+
 import control
 import matplotlib.pyplot as plt
 import numpy as np
@@ -203,6 +205,15 @@ def test_files_of_format_version_1_still_open(saved_eb, saved_posterior):
         assert_allclose(result.theta, saved_eb.theta, atol=0.01)
         assert all(len(frame) for frame in everything(result, data))
         assert goodness(data["y"], result.simulate(data)) > 0.8
+
+
+def test_files_of_format_version_2_still_open():
+    """It holds the simulation focus on six steps of a slow, curved plant. Never write it again."""
+    result = bn.load(Path(__file__).parent / "saved" / "v2_simulation.nc")
+    assert "white noise, shared pole" in result.summary()
+    assert "a fit of the free run" in result.summary()
+    assert result.static_gain() == pytest.approx(1.2943722, abs=1e-6)
+    assert result.simulate().iloc[-1] == pytest.approx(0.83386, abs=1e-4)
 
 
 def test_a_failed_save_keeps_the_old_file(eb, tmp_path, monkeypatch):

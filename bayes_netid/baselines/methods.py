@@ -11,10 +11,10 @@ from bayes_netid.baselines.least_squares import delays_of, fit_arx, regress
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.problem import Segment
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.core.transfer import Transfers
 from bayes_netid.data.record import Data, as_record
 from bayes_netid.equation import Equation
 from bayes_netid.errors import check_choice, check_count
-from bayes_netid.results.transfer import Transfers
 from bayes_netid.structure import checked_structure
 
 Pair = tuple[int, int]
@@ -179,13 +179,15 @@ def _equation(
         output=output,
         inputs=inputs,
         target=target,
-        nb=nb,
-        nf=nf,
+        nb=check_count("nb", nb, 1),
+        nf=check_count("nf", nf, 0),
         excitation=excitation,
         delay=delay,
         offset=offset,
     )
-    return Equation.build(structure, as_record(data, structure.signals), length=1)
+    return Equation.build(
+        replace(structure, held_start=False), as_record(data, structure.signals), length=1
+    )
 
 
 def _box_jenkins(

@@ -11,10 +11,10 @@ import pytensor.tensor as pt
 from bayes_netid.bayes import ops
 from bayes_netid.bayes.priors import add_priors
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.climb import Optimum
 from bayes_netid.core.laplace import inverse_root, posterior_mode
 from bayes_netid.core.prediction import row_ages
 from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD
-from bayes_netid.core.search import Optimum
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.equation import Equation
 from bayes_netid.results.dimensions import DIMS, coordinates
@@ -56,7 +56,7 @@ def build_model(
 
     # model=None: a model built inside another's context must not become a part of it.
     with pm.Model(coords=coordinates(equation), model=None) as model:
-        variables = add_priors(equation, equation.to_parameters(at.point), root, priors)
+        variables = add_priors(equation, optimum.at.point, at.point, root, priors)
         point = equation.pack(variables, pt)
         if marginalize:
             log_evidence = ops.log_evidence(problem, tolerance, point)

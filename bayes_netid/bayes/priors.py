@@ -14,13 +14,13 @@ from scipy.special import comb
 from bayes_netid.core.arrays import Array
 from bayes_netid.equation import Equation
 from bayes_netid.errors import check_choice
-from bayes_netid.parameters import Parameters
 from bayes_netid.results.dimensions import DIMS, parameter_names
 
 #: The default priors' standard deviations: of b, in output spreads per input spread; of f_k, in
 #: units of the largest value that a stable F allows; and of log σ̄², around a tenth of the
 #: output's variance.
 _B_SPREAD, _F_SPREAD, _LOG_NOISE_SPREAD = 5.0, 2.0, 6.0
+_FAR = 3.5  # standard deviations
 
 
 class Standardized(transforms.Transform):
@@ -42,13 +42,15 @@ class Standardized(transforms.Transform):
 
 
 def add_priors(
-    equation: Equation, start: Parameters, theta_root: Array, priors: Mapping[str, Any]
+    equation: Equation, optimum: Array, mode: Array, theta_root: Array, priors: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Create the variables of η in the current model, and return them by name.
 
-    The default priors make ``start`` their initial point, because θ = 0 lies near bad optima.
+    The default priors make ``mode`` their initial point, because θ = 0 lies near bad optima. They
+    give way where the evidence's ``optimum`` lies far outside them.
     """
     names, problem = parameter_names(equation), equation.problem
+    start = equation.to_parameters(mode)
     for name in priors:
         check_choice("A name in priors", name, names)
     variables: dict[str, Any] = {}
@@ -69,12 +71,15 @@ def add_priors(
             )
 
     largest_f = comb(problem.nf, np.arange(1, problem.nf + 1))
-    spread = np.append([_B_SPREAD] * problem.nb, _F_SPREAD * largest_f) * equation.theta_units
+    spread = np.append([_B_SPREAD] * problem.nb, _F_SPREAD * largest_f)
+    if (largest_b := np.abs(optimum[: problem.nb]).max(initial=0)) > _B_SPREAD * _FAR:
+        spread[: problem.nb] = _B_SPREAD * largest_b
+    spread *= equation.theta_units
     add("theta", _normal, 0.0, spread, Standardized(start.theta, theta_root))
     log_noise = math.log(equation.scales[0] ** 2 / 10)
     add("noise_variance", _log_normal, log_noise, _LOG_NOISE_SPREAD, transforms.log)
 
-    means, spreads = (problem.split(part) for part in problem.hyperprior)
+    means, spreads = (problem.split(part) for part in problem.hyperprior(optimum))
     mean, spread = means.kernels.T, spreads.kernels.T
     add("kernel_decay", _logit_normal, mean[1], spread[1], transforms.logodds)
     # The prior is on the first lag's variance, whatever the decay.

@@ -19,16 +19,17 @@ from bayes_netid import compat
 from bayes_netid.bayes.model import build_model, origin_of
 from bayes_netid.bayes.nuts import preconditioned_nuts
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.climb import Optimum
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.prediction import noise_spread, residuals
 from bayes_netid.core.problem import Coefficients
-from bayes_netid.core.search import Optimum
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.core.transfer import module
 from bayes_netid.equation import Equation
 from bayes_netid.errors import check_count
 from bayes_netid.limits import check_memory
 from bayes_netid.parameters import as_dict
-from bayes_netid.results import diagnostics, transfer
+from bayes_netid.results import diagnostics
 from bayes_netid.results.dimensions import labelled, parameter_names, pooled
 from bayes_netid.results.posterior import Posterior
 
@@ -119,6 +120,11 @@ def sample_posterior(
             predicted = rng.normal(equation.observed() - errors, spreads)
             groups["posterior_predictive"] = labelled(equation, chains, output=predicted)
     notes = [*diagnostics.rival_notes(equation, optimum), *diagnostics.data_notes(equation)]
+    if problem.white_noise:
+        notes.append(
+            "This posterior takes the free run's errors to be white. Where they are not, it is too "
+            "narrow: the intervals of fit() allow for that."
+        )
     return Posterior._from_draws(equation, groups, notes)
 
 
@@ -136,10 +142,10 @@ def sample_prior(
     with _quiet(), pytensor.config.change_flags(mode="FAST_COMPILE"):
         idata = pm.sample_prior_predictive(draws, model, var_names=names, random_seed=seed)
     groups = compat.groups_of(idata)
-    if (target := equation.structure.target) is not None:
+    if equation.structure.target is not None:
         thetas, filters = (pooled(groups["prior"], name) for name in ("theta", "impulse_response"))
-        module = transfer.module(equation, thetas, filters, target)._replace(delay=0)
-        response = labelled(equation, 1, target_response=module.impulse(equation.problem.length))
+        target = module(equation.problem, thetas, filters, 0)._replace(delay=0)
+        response = labelled(equation, 1, target_response=target.impulse(equation.problem.length))
         groups["prior"] = groups["prior"].assign(response)
     return compat.make_idata(groups)
 

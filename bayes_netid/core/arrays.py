@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
 
+_SMOOTH = 0.8  # the correlation of neighbouring samples
+
 
 def delayed(signal: Array, lag: int) -> Array:
     """Shift the last axis by ``lag`` samples, filling with zeros."""
@@ -21,6 +23,12 @@ def delayed(signal: Array, lag: int) -> Array:
 def convolved(polynomial: Array, signal: Array) -> Array:
     """Apply a polynomial in q⁻¹ to a signal that starts at rest."""
     return np.convolve(signal, polynomial)[: len(signal)]
+
+
+def is_smooth(signal: Array) -> bool:
+    """Whether a signal changes so little that each sample is a good guess of the one before."""
+    steps = np.diff(signal)
+    return bool(steps @ steps < 2 * (1 - _SMOOTH) * len(signal) * signal.var())
 
 
 def unit_impulse(n: int) -> Array:

@@ -13,12 +13,10 @@ from scipy.linalg import lapack, solve_triangular
 
 from bayes_netid.core import transient
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.lagged import triangular_root
+from bayes_netid.core.lagged import triangular_root, trusted_cholesky
+from bayes_netid.core.poles import is_stable
 from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD, Coefficients, Problem
 from bayes_netid.core.regression import Regression
-
-#: A Gram matrix is trusted while cancellation in it costs less than this factor.
-CANCELLATION_LIMIT = 1e7
 
 
 class Conditional:
@@ -47,6 +45,8 @@ class Conditional:
             + problem.n_samples * (parts.log_noise + math.log(2 * math.pi))
         )
         self.value = float(-(log_determinant + self._misfit) / 2)
+        if problem.white_noise and not is_stable(parts.theta[problem.nb :]):
+            self.value = -math.inf
 
     def _factorize(self) -> Array:
         """Return upper triangular R with RᵀR = [ΦL u]ᵀ W [ΦL u] + diag(I, 0)."""
@@ -59,8 +59,7 @@ class Conditional:
         joint[:n, n] = joint[n, :n] = half[:, 0]
         joint[n, n] = gram[0, 0]
         joint.reshape(-1)[: -1 : n + 2] += 1
-        factor, failed = lapack.dpotrf(joint.T)
-        if not failed and (joint.diagonal() < CANCELLATION_LIMIT * factor.diagonal() ** 2).all():
+        if (factor := trusted_cholesky(joint)) is not None:
             return factor
         # The square-root route, for nearly noise-free or heavily oversampled data.
         stacked = np.hstack([np.vstack([self._whiten(rows[1:]), rows[0]]), np.eye(n + 1, n)])
@@ -86,7 +85,8 @@ class Conditional:
         inverse, _ = lapack.dtrtri(self._root)
         white = np.empty((len(inverse), len(inverse) + 1))
         white[:, :-1] = inverse
-        white[:, -1] = inverse @ self._projection
+        # By substitution: with little noise, a product with the inverse spoils the gradient.
+        white[:, -1], _ = lapack.dtrtrs(self._root, self._projection)
         return white
 
     @cached_property
@@ -97,13 +97,19 @@ class Conditional:
         weights[1:] = -self._colour(self._white)
         return weights
 
+    @cached_property
+    def _residuals(self) -> Array:
+        """The residual of every row under each column of `weights`."""
+        return self.weights.T @ self.regression.columns
+
     def white_moment(self, index: int) -> Array:
         """Return E[z zᵀ] for one filter."""
         rows = self._white[self.regression.blocks.filters[index]]
         return rows @ rows.T
 
+    @cached_property
     def covariance(self) -> Array:
-        """Return the covariance of all linear unknowns, in the order of the regressors."""
+        """The covariance of all linear unknowns, in the order of the regressors."""
         return self.weights[1:, :-1] @ self.weights[1:, :-1].T
 
     def expected_squares(self, columns: Array) -> Array:
@@ -114,43 +120,85 @@ class Conditional:
     @cached_property
     def gradient(self) -> Array:
         """The exact derivative of the log evidence by the point."""
-        regression, white = self.regression, self._white
+        regression = self.regression
         by_theta = []
         if regression.slopes:
             moving = max(map(len, regression.slopes))
-            pull = (self.weights[:moving] @ self.weights.T) @ regression.columns
+            if regression.precise:  # the residuals first: the second moments would round them away
+                pull = self.weights[:moving] @ self._residuals
+            else:
+                pull = (self.weights[:moving] @ self.weights.T) @ regression.columns
             pull *= self.precision
             by_theta = [-np.vdot(pull[: len(slope)], slope) for slope in regression.slopes]
-
-        excess = np.einsum("ij,ij->i", white, white) - 1
-        by_kernels = np.empty_like(self.parts.kernels)
-        for index, (_, slopes) in enumerate(self.factors):
-            if slopes.ndim == 2:
-                by_kernels[index] = slopes @ excess[regression.blocks.filters[index]]
-            else:
-                moment = self.white_moment(index) - np.eye(slopes.shape[1])
-                by_kernels[index] = np.tensordot(slopes, moment)
 
         n_head = len(regression.ages)
         squares = self.expected_squares(regression.columns[:, :n_head]) * self.precision[:n_head]
         return self.problem.join(
             np.array(by_theta),
-            (self._misfit - excess.sum() - self.problem.n_samples) / 2,
-            by_kernels / 2,
+            self.noise_gradient,
+            self.kernel_gradient,
             self._transient_slopes @ (squares - 1) / 2,
         )
+
+    @cached_property
+    def _excess(self) -> Array:
+        """E[z²] − 1."""
+        return np.einsum("ij,ij->i", self._white, self._white) - 1
+
+    @property
+    def noise_gradient(self) -> float:
+        """The part of `gradient` that belongs to log σ̄²."""
+        return float(self._misfit - self._excess.sum() - self.problem.n_samples) / 2
+
+    @property
+    def noise_information(self) -> float:
+        """The part of `information` that belongs to log σ̄²."""
+        covariance = self._white_covariance
+        return float(self.problem.n_samples - len(covariance) + np.vdot(covariance, covariance)) / 2
+
+    @cached_property
+    def kernel_gradient(self) -> Array:
+        """The kernels' part (n_filters, n_hyper) of `gradient`, which needs no slopes."""
+        gradient = np.empty_like(self.parts.kernels)
+        for index, (_, slopes) in enumerate(self.factors):
+            if slopes.ndim == 2:
+                gradient[index] = slopes @ self._excess[self.regression.blocks.filters[index]]
+            else:
+                moment = self.white_moment(index) - np.eye(slopes.shape[1])
+                gradient[index] = slopes.reshape(len(slopes), -1) @ moment.ravel()
+        return gradient / 2
 
     @cached_property
     def _transient_slopes(self) -> Array:
         return transient.log_slopes(self.parts.transient, self.regression.ages, self._inflation)
 
+    def _jacobian(self, rows: Regression) -> Array:
+        jacobian = [self.weights[: len(slope), -1] @ slope for slope in rows.slopes]
+        return np.reshape(jacobian, (-1, rows.columns.shape[1]))
+
+    def unexplained_slopes(self, rows: Regression) -> Array:
+        """Return the derivative of these rows' residuals by θ, when the mean follows θ."""
+        following = self.weights[1:, :-1] @ self._theta_coupling[1]
+        return self._jacobian(rows) + following.T @ rows.columns[1:]
+
+    @cached_property
+    def theta_information(self) -> Array:
+        """The Gauss–Newton curvature in θ, less what the linear unknowns can take over."""
+        own, explained = self._theta_coupling
+        difference = own - explained.T @ explained
+        if not self.regression.precise and (difference.diagonal() > 1e-4 * own.diagonal()).all():
+            return difference
+        # The same as a sum of squares, since the difference has lost its digits.
+        rows, shift = self.unexplained_slopes(self.regression), self._white[:, :-1] @ explained
+        return (rows * self.precision) @ rows.T + shift.T @ shift
+
     @cached_property
     def _theta_coupling(self) -> tuple[Array, Array]:
         """With J the residual's derivative by θ at the mean: JᵀWJ and Zᵀ LᵀΦᵀWJ."""
-        regression, mean = self.regression, self.weights[:, -1]
-        jacobian = np.array([mean[: len(slope)] @ slope for slope in regression.slopes])
-        jacobian = jacobian.reshape(-1, len(self.precision))
+        regression, jacobian = self.regression, self._jacobian(self.regression)
         weighted = (jacobian * self.precision).T
+        if regression.precise:
+            return jacobian @ weighted, -self._residuals[:-1] @ weighted
         return jacobian @ weighted, -self.weights[1:, :-1].T @ (regression.columns[1:] @ weighted)
 
     @cached_property
@@ -158,29 +206,31 @@ class Conditional:
         """A positive semidefinite stand-in for minus the Hessian, which scales the ascent."""
         n = self.problem.n_theta
         information = np.zeros((len(self.point),) * 2)
-        own, explained = self._theta_coupling
-        information[:n, :n] = own - explained.T @ explained
+        information[:n, :n] = self.theta_information
 
-        covariance = self._white[:, :-1] @ self._white[:, :-1].T
-        unexplained = self.problem.n_samples - len(covariance) + np.vdot(covariance, covariance)
-        information[n, n] = unexplained / 2
+        information[n, n] = self.noise_information
         stop = n + 1 + self.parts.kernels.size
-        learned = np.eye(len(covariance)) - covariance
-        information[n + 1 : stop, n + 1 : stop] = self._kernel_information(learned)
+        information[n + 1 : stop, n + 1 : stop] = self.kernel_information
 
         slopes = self._transient_slopes
         information[stop:, stop:] = slopes @ slopes.T / 2
         information[stop:, n] = information[n, stop:] = slopes.sum(axis=1) / 2
         return information
 
-    def _kernel_information(self, learned: Array) -> Array:
-        """Average tr(Q S_a Q S_b)/2 and μᵀ S_a Q S_b μ/2, for Q = I − cov(z) and slopes S.
+    @cached_property
+    def _white_covariance(self) -> Array:
+        return self._white[:, :-1] @ self._white[:, :-1].T
+
+    @cached_property
+    def kernel_information(self) -> Array:
+        """The average of tr(Q S_a Q S_b)/2 and μᵀ S_a Q S_b μ/2, for Q = I − cov(z) and slopes S.
 
         These are the expected and the average information. In a log variance the first overshoots
         where the second falls short, and their mean takes the right step to third order.
         """
         n_filters, n_hyper = self.parts.kernels.shape
         mean = self._white[:, -1]
+        learned = np.eye(len(mean)) - self._white_covariance
         products = np.zeros((n_hyper, *learned.shape))
         pushes = np.zeros((n_filters, n_hyper, len(learned)))
         member = np.zeros((n_filters, len(learned)))
@@ -204,12 +254,17 @@ class Conditional:
         """Return the posterior mean of each filter's z, (n_filters, length)."""
         return self._unpack(self._white[:, -1]).filters
 
-    def draw(self, rng: np.random.Generator, theta_offsets: Array) -> Coefficients:
+    def draw(
+        self, rng: np.random.Generator, theta_offsets: Array, excess: Array | None = None
+    ) -> Coefficients:
         """Draw once for each row of ``theta_offsets`` (n_draws, n_theta).
 
-        The mean follows those departures of θ from this point to first order.
+        The mean follows those departures of θ from this point to first order. ``excess`` is a root
+        of further covariance of the standard normal shocks.
         """
         shocks = rng.standard_normal((len(self._root), len(theta_offsets)))
+        if excess is not None:
+            shocks += excess @ rng.standard_normal(shocks.shape)
         shocks += self._projection[:, None]
         if theta_offsets.any():
             shocks += self._theta_coupling[1] @ theta_offsets.T

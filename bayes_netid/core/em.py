@@ -24,17 +24,21 @@ def em_iterates(evidence: Evidence, start: Array) -> Iterator[Conditional]:
         here = evidence(em_update(evidence, here))
 
 
-def em_update(evidence: Evidence, here: Conditional) -> Array:
+def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> Array:
     """Return the point after one M-step, where the evidence is no lower.
 
     For the paper's model these are Theorems 1 to 3. Where no closed form exists (θ in the
     output-error form, the transient, kernels other than ``"tc"``) the step raises the expected
-    log likelihood without maximizing it, which makes a generalized EM iteration.
+    log likelihood without maximizing it, which makes a generalized EM iteration. So does
+    ``shapes=False``, which saves the search for each kernel's decay and moves only its scale.
     """
     problem, parts = here.problem, here.parts
-    kernels = np.array(
-        [problem.kernel.update(old, here.white_moment(k)) for k, old in enumerate(parts.kernels)]
-    )
+    kernels = parts.kernels.copy()
+    for k, hyper in enumerate(kernels):
+        if shapes:
+            hyper[:] = problem.kernel.update(hyper, here.white_moment(k))
+        else:
+            hyper[0] += math.log(here.white_moment(k).diagonal().mean())
     theta, squares = _update_theta(evidence, here)
 
     # Theorem 3; `precision` holds the old 1/σ̄².
@@ -42,8 +46,10 @@ def em_update(evidence: Evidence, here: Conditional) -> Array:
     noise = max(noise, NOISE_FLOOR)
 
     start_up = parts.transient
-    if problem.transient:
-        ages, box = here.regression.ages, problem.box
+    ages, box = here.regression.ages, problem.box
+    if problem.transient and not shapes:
+        start_up = transient.lowered(start_up, ages, squares[: len(ages)] / noise)
+    elif problem.transient:
         score = partial(
             transient.expected_log_likelihood, ages=ages, squares=squares[: len(ages)] / noise
         )

@@ -11,13 +11,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular, toeplitz
+from scipy.linalg import cholesky, lapack, solve_triangular
 from scipy.optimize import brentq
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.optimize import Box, Probe, improve
 
-LOG_SCALE_RANGE = (-30.0, 25.0)
+LOG_SCALE_RANGE = (-30.0, 40.0)
 LOGIT_RANGE = (-7.0, 7.0)
 STRIDE = 2.5
 
@@ -40,6 +40,7 @@ def log_sigmoid(x: float) -> float:
 class Kernel(ABC):
     """A family of covariance matrices whose diagonal decays as β^(``decay_power`` · lag)."""
 
+    name: str
     n_hyper = 2
     decay_power = 1
 
@@ -92,6 +93,8 @@ class TunedCorrelated(Kernel):
     K = U D Uᵀ, with U an upper triangle of ones and D diagonal.
     """
 
+    name = "tc"
+
     def factor(self, hyper: Array, n: int) -> Factor:
         log_steps, slope = self._steps(hyper[1], n)
         slopes = np.ones((2, n))
@@ -142,8 +145,11 @@ class _Modulated(Kernel):
     """
 
     @abstractmethod
-    def _correlation(self, hyper: Array, distance: Array) -> tuple[Array, list[Array]]:
-        """Return r and its derivatives by every hyperparameter but the scale."""
+    def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
+        """Return the Cholesky factor C of r, and two things that its inverse whitens.
+
+        They are the `Factor.slopes` that r alone gives, and C⁻¹ diag(0, 1, ...) C.
+        """
 
     def factor(self, hyper: Array, n: int) -> Factor:
         log_envelope, root, slopes = self._parts(hyper, n)
@@ -167,53 +173,68 @@ class _Modulated(Kernel):
 
     def _parts(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
         log_decay = log_sigmoid(hyper[1])
-        half_lags = self.decay_power * np.arange(n) / 2
-        correlation, derivatives = self._correlation(hyper, np.arange(float(n)))
-        correlation[0] *= 1 + 1e-12  # a correlation near one rounds to a singular matrix
-        matrix = toeplitz(correlation)
-        root = cholesky(matrix, lower=True, check_finite=False)
-        inverse = solve_triangular(root, np.eye(n), lower=True, check_finite=False)
-        slopes = np.array([np.eye(n), *(inverse @ toeplitz(d) @ inverse.T for d in derivatives)])
-        envelope = (inverse * half_lags) @ root * -math.expm1(log_decay)
-        slopes[1] += envelope + envelope.T
-        return hyper[0] / 2 + half_lags * log_decay, root, slopes
+        root, slopes, by_lag = self._correlation(hyper, n)
+        slopes[1] += (by_lag + by_lag.T) * (self.decay_power / 2 * -math.expm1(log_decay))
+        return (hyper[0] + self.decay_power * log_decay * np.arange(n)) / 2, root, slopes
 
 
 class DiagonalCorrelated(_Modulated):
     """K[x, y] = λ β^((x + y)/2) ρ^|x − y|, where ρ < 0 suits responses that oscillate."""
 
+    name = "dc"
     n_hyper = 3
 
     def _log_row_decay(self, hyper: Array) -> float:
         log_decay, rho = log_sigmoid(hyper[1]), math.tanh(hyper[2] / 2)
         return max(log_decay, log_decay / 2 + math.log(abs(rho) + 1e-300))
 
-    def _correlation(self, hyper: Array, distance: Array) -> tuple[Array, list[Array]]:
-        rho = math.tanh(hyper[2] / 2)
-        by_rho = distance * rho ** np.maximum(distance - 1, 0) * (1 - rho**2) / 2
-        return rho**distance, [np.zeros_like(distance), by_rho]
+    def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
+        # r is that of a first-order autoregression, whose factor has a bidiagonal inverse.
+        rho, lags = math.tanh(hyper[2] / 2), np.arange(n)
+        sizes = np.full(n, 1 / math.cosh(hyper[2] / 2))  # √(1 − ρ²), without cancellation
+        sizes[0] = 1
+        root = np.append(rho**lags, 0)[_steps_below(n)] * sizes
+        before = np.zeros((n, n))
+        before[1:] = root[:-1] / sizes[-1]
+        slopes = np.zeros((3, n, n))
+        slopes[0, lags, lags] = 1
+        slopes[2] = (before + before.T) * (sizes[-1] ** 2 / 2)
+        slopes[2, lags[1:], lags[1:]] = -rho
+        by_lag = rho * before
+        by_lag[lags, lags] = lags
+        return root, slopes, by_lag
 
 
 class SecondOrderSpline(_Modulated):
     """K[x, y] = λ (β^(x + y + max(x, y))/2 − β^(3 max(x, y))/6), for smooth responses."""
 
+    name = "ss"
     decay_power = 3
 
     def _log_row_decay(self, hyper: Array) -> float:
         return 2 * log_sigmoid(hyper[1])
 
-    def _correlation(self, hyper: Array, distance: Array) -> tuple[Array, list[Array]]:
-        log_decay = log_sigmoid(hyper[1])
-        slow = np.exp(distance * log_decay / 2)
-        by_decay = distance * (slow - slow**3) / 4 * -math.expm1(log_decay)
-        return slow / 2 - slow**3 / 6, [by_decay]
+    def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
+        log_decay, lags = log_sigmoid(hyper[1]), np.arange(n)
+        slow, distances = np.exp(lags * log_decay / 2), np.abs(lags[:, None] - lags)
+        correlation = slow / 2 - slow**3 / 6
+        correlation[0] *= 1 + 1e-12  # a correlation near one rounds to a singular matrix
+        root = cholesky(correlation[distances], lower=True, check_finite=False)
+        inverse, _ = lapack.dtrtri(root, lower=True)
+        by_decay = lags * (slow - slow**3) / 4 * -math.expm1(log_decay)
+        slopes = np.array([np.eye(n), inverse @ by_decay[distances] @ inverse.T])
+        return root, slopes, (inverse * lags) @ root
 
 
 KERNELS: dict[str, Kernel] = {
-    "tc": TunedCorrelated(),
-    "dc": DiagonalCorrelated(),
-    "ss": SecondOrderSpline(),
+    kernel.name: kernel for kernel in (TunedCorrelated(), DiagonalCorrelated(), SecondOrderSpline())
 }
+
+
+@lru_cache(maxsize=128)
+def _steps_below(n: int) -> np.ndarray:
+    """Return how far each entry lies below the diagonal, or −1 above it."""
+    return np.maximum(np.arange(n)[:, None] - np.arange(n), -1)
 
 
 @lru_cache(maxsize=128)

@@ -10,6 +10,10 @@ from scipy.linalg import lapack
 
 from bayes_netid.core.arrays import Array, Indices
 
+#: A Gram matrix is trusted while cancellation in it costs less than this factor.
+CANCELLATION_LIMIT = 1e7
+
+_BLOCK = 16  # columns that LAPACK's QR takes at once
 _CHUNK = 1 << 15  # samples handled at once: bounds the memory and stays in the cache
 
 
@@ -31,11 +35,12 @@ def compressed(signals: Array, which: Indices, lags: Indices, start: int, precis
     """
     (which, lags), copies = np.unique([which, lags], axis=1, return_inverse=True)
     if precise:
-        root = np.empty((len(which), 0))
-        step = max(_CHUNK // 8, 2 * len(which))
+        upper = np.zeros((len(which), len(which)), order="F")
+        step, block = max(_CHUNK // 32, 2 * len(which)), min(len(which), _BLOCK)
         for first in range(start, signals.shape[1], step):
             rows = lagged(signals, which, lags, first, min(first + step, signals.shape[1]))
-            root = triangular_root(np.hstack([root, rows])).T
+            upper = lapack.dtpqrt(0, block, upper, rows.T, overwrite_a=True, overwrite_b=True)[0]
+        root = upper.T
     else:
         root = _semidefinite_root(gram(signals, which, lags, start))
     return root[copies.ravel()]
@@ -43,7 +48,24 @@ def compressed(signals: Array, which: Indices, lags: Indices, start: int, precis
 
 def triangular_root(columns: Array) -> Array:
     """Return upper triangular R with RᵀR = columns columnsᵀ, without forming that product."""
-    return np.asarray(np.linalg.qr(columns.T, mode="r"))
+    # The recursive QR is three times faster than NumPy's on tall matrices.
+    size = min(columns.shape)
+    return np.triu(lapack.dgeqrt(min(size, _BLOCK), columns.T)[0][:size])
+
+
+def trusted_cholesky(gram: Array) -> Array | None:
+    """Return upper triangular R with RᵀR = gram, unless cancellation has cost too many digits."""
+    factor, failed = lapack.dpotrf(gram.T)
+    if failed or (gram.diagonal() >= CANCELLATION_LIMIT * factor.diagonal() ** 2).any():
+        return None
+    return factor
+
+
+def stable_root(columns: Array, ridge: float) -> Array:
+    """Return upper triangular R with RᵀR = columns columnsᵀ + ridge² I, by the cheapest route."""
+    floor = ridge * np.eye(len(columns))
+    factor = trusted_cholesky(columns @ columns.T + floor**2)
+    return triangular_root(np.hstack([columns, floor])) if factor is None else factor
 
 
 def gram(signals: Array, which: Indices, lags: Indices, start: int = 0) -> Array:
@@ -74,6 +96,12 @@ def correlations(signals: Array, depth: int) -> Array:
         early = fft.rfft(late[..., :hop], size).conj().transpose(2, 0, 1)
         spectra += np.ascontiguousarray(early) @ np.ascontiguousarray(fft.rfft(late).T)
     return fft.irfft(spectra, size, axis=0)[: depth + 1].transpose(1, 2, 0)
+
+
+def cross_correlations(signals: Array, later: Array, depth: int) -> Array:
+    """Return R[a, k] = Σ_t s_a(t) later(t + k) for k = 0..depth."""
+    size = fft.next_fast_len(len(later) + depth, real=True)
+    return fft.irfft(fft.rfft(signals, size).conj() * fft.rfft(later, size), size)[:, : depth + 1]
 
 
 def _window(signals: Array, start: int, stop: int) -> Array:

@@ -1,5 +1,7 @@
 """The Gaussian approximation around an optimum of the evidence."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayes_netid.core.arrays import Array
@@ -7,49 +9,87 @@ from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Probe, improve
 
-_STEP = 1e-3  # in standard errors
+_STEP = 0.02  # in standard errors
 
 
-def laplace_covariance(optimum: Conditional) -> tuple[Array, bool]:
-    """Return the error covariance of (θ, log σ̄²), allowing for uncertain hyperparameters.
+class LogPosterior:
+    """The log evidence plus the weak hyperprior that goes with its ``optimum``."""
+
+    def __init__(self, optimum: Conditional) -> None:
+        self.problem, self.evidence = optimum.problem, Evidence(optimum.problem, ROUGH)
+        self.mean, self.spread = optimum.problem.hyperprior(optimum.point)
+        self.visited = {optimum.point.tobytes(): optimum}
+
+    def __call__(self, point: Array) -> Probe:
+        key = point.tobytes()
+        here = self.visited[key] = self.visited.get(key) or self.evidence(point)
+        gradient = here.gradient - (point - self.mean) / self.spread**2
+        information = here.information + np.diag(self.spread**-2)
+        return Probe(point, here.value + self.log_prior(point), gradient, information)
+
+    def log_prior(self, point: Array) -> float:
+        return -float((((point - self.mean) / self.spread) ** 2).sum()) / 2
+
+
+class Gaussian(NamedTuple):
+    """An approximation around the ``mode`` of a `LogPosterior`.
+
+    Attributes
+    ----------
+    root : (n_point, n_theta + 1)
+        Its first n_theta + 1 rows are a square root of the covariance of (θ, log σ̄²). The others
+        say how the hyperparameters follow.
+    is_peak
+        Whether the evidence curves down in every direction. Where it does not, the covariance is
+        the inverse Fisher information instead.
+    """
+
+    posterior: LogPosterior
+    mode: Conditional
+    root: Array
+    is_peak: bool
+
+
+def laplace(optimum: Conditional) -> Gaussian:
+    """Approximate the posterior of (θ, log σ̄²), allowing for uncertain hyperparameters.
 
     The evidence often peaks where a kernel has collapsed (λ or β near zero). Its curvature there
     treats the lost lags as known, and gives intervals that are too narrow. So the curvature is
-    taken at the nearby mode under a weak hyperprior, and the shift to that mode is added.
-
-    The second value says whether the evidence curves down in every direction. Where it does not,
-    the point is no peak, and the covariance is the inverse Fisher information instead.
+    taken at the nearby mode under a weak hyperprior.
     """
-    n, evidence = optimum.problem.n_theta + 1, Evidence(optimum.problem, ROUGH)
-    at = posterior_mode(optimum, steps=3)
-    fisher = at.information + np.diag(optimum.problem.hyperprior[1] ** -2 + 1e-8)
+    n, posterior = optimum.problem.n_theta + 1, LogPosterior(optimum)
+    at = _mode(posterior, optimum, steps=3)
+    fisher = at.information + np.diag(posterior.spread**-2 + 1e-8)
 
     # Difference the gradient along axes that the information makes round, since θ can be badly
     # conditioned. Among the many hyperparameters the information itself is accurate enough.
-    axes = inverse_root(fisher[:n, :n])
+    # The information has no term between θ and σ̄², whose own axis then needs no new regression.
+    axes = np.zeros((n, n))
+    axes[-1, 0], axes[:-1, 1:] = (
+        fisher[n - 1, n - 1] ** -0.5,
+        inverse_root(fisher[: n - 1, : n - 1]),
+    )
     steps = np.pad(_STEP * axes.T, [(0, 0), (0, len(at.point) - n)])
-    moved = [evidence(at.point + step, at.regression.lengths).gradient for step in steps]
+    moved = [posterior.evidence(at.point + step, at.regression.lengths).gradient for step in steps]
     changes = (at.gradient - np.array(moved)) / _STEP
     own, coupling = changes[:, :n] @ axes, changes[:, n:]
-    marginal = (own + own.T) / 2 - coupling @ np.linalg.solve(fisher[n:, n:], coupling.T)
+    following = -np.linalg.solve(fisher[n:, n:], coupling.T)
+    marginal = (own + own.T) / 2 + coupling @ following
     is_peak = bool(np.linalg.eigvalsh(marginal)[0] > 0)
-    root = axes @ inverse_root(marginal) if is_peak else axes
-    shift = (at.point - optimum.point)[:n]
-    return root @ root.T + np.outer(shift, shift), is_peak
+    root = np.vstack([axes, following])
+    return Gaussian(posterior, at, root @ inverse_root(marginal) if is_peak else root, is_peak)
 
 
 def posterior_mode(optimum: Conditional, steps: int) -> Conditional:
     """Move from an optimum of the evidence towards the mode under the weak hyperprior."""
-    problem, (mean, spread) = optimum.problem, optimum.problem.hyperprior
-    evidence, visited = Evidence(problem, ROUGH), {optimum.point.tobytes(): optimum}
+    return _mode(LogPosterior(optimum), optimum, steps)
 
-    def log_posterior(point: Array) -> Probe:
-        here = visited[point.tobytes()] = visited.get(point.tobytes()) or evidence(point)
-        score = (point - mean) / spread
-        value, gradient = here.value - float(score @ score) / 2, here.gradient - score / spread
-        return Probe(point, value, gradient, here.information + np.diag(spread**-2))
 
-    return visited[improve(log_posterior, optimum.point, problem.box, steps, tol=0.01).tobytes()]
+def _mode(posterior: LogPosterior, optimum: Conditional, steps: int) -> Conditional:
+    point = improve(posterior, optimum.point, optimum.problem.box, steps, tol=0.01)
+    mode = posterior.visited[point.tobytes()]
+    posterior.visited.clear()
+    return mode
 
 
 def inverse_root(precision: Array) -> Array:
@@ -57,3 +97,9 @@ def inverse_root(precision: Array) -> Array:
     size = np.sqrt(np.abs(precision.diagonal())) + 1e-300
     values, vectors = np.linalg.eigh(precision / size / size[:, None])
     return vectors / size[:, None] / np.sqrt(np.maximum(np.abs(values), 1e-15))
+
+
+def positive_root(matrix: Array) -> Array:
+    """Return R such that R Rᵀ is a symmetric matrix less its negative eigenvalues."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(values.clip(0))

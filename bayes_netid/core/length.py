@@ -1,65 +1,70 @@
 """Whether the filters of an optimum end too early, and the better optimum if they do."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.climb import FULL, SIGNIFICANT, Effort, Optimum, carried_over
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.lagged import correlations
-from bayes_netid.core.prediction import noise_spread, residuals
-from bayes_netid.core.search import MAX_ITER, SIGNIFICANT, TOLERANCE, Optimum, climb
-from bayes_netid.core.signals import FIRST_INPUT, OUTPUT, filtered
+from bayes_netid.core.lagged import cross_correlations
+from bayes_netid.core.prediction import leading_part
+from bayes_netid.core.signals import FIRST_INPUT, OUTPUT
 
 #: An automatic length starts at the first, and grows up to the second while the evidence gains.
 FIRST_LENGTH, LAST_LENGTH = 50, 400
 
 _STRIKING = 5.0  # a correlation, in standard errors
-_SCANNED = 20_000  # samples
 
 
-def lengthened(optimum: Optimum, most: int) -> Optimum | None:
+def far_enough(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum:
+    """Let the filters reach further, to at most ``most`` lags, for as long as that pays."""
+    while longer := lengthened(optimum, most, effort):
+        optimum = longer
+    return optimum
+
+
+def lengthened(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum | None:
     """Return a clearly better optimum whose filters reach further, to at most ``most`` lags."""
-    at, length = optimum.at, optimum.at.problem.length
-    if most > length and max(Evidence(at.problem, ROUGH).regression(at.point).lengths) == length:
-        doubled = min(max(2 * length, FIRST_LENGTH), most)
-        if better := _retry(optimum, at.point, doubled):
+    at, problem = optimum.at, optimum.problem
+
+    def retry(length: int, convert: Callable[[Array], Array]) -> Optimum | None:
+        return carried_over(optimum, problem.with_length(length), convert, SIGNIFICANT, effort)
+
+    lengths = at.regression.lengths
+    if most > problem.length and max(lengths) == problem.length:
+        needed = Evidence(problem, ROUGH, slopes=False).regression(at.point).lengths
+        doubled = min(max(2 * problem.length, FIRST_LENGTH), most)
+        if max(needed) == problem.length and (better := retry(doubled, np.copy)):
             return better
-    if late := _late_response(at, min(most, LAST_LENGTH, at.problem.longest // 3)):
-        start, lag = late
-        return _retry(optimum, start, max(length, min(2 * lag, most)))
-    return None
+    if not (late := _late_responses(at, min(most, LAST_LENGTH, problem.longest // 3))):
+        return None
+
+    def reaching(point: Array) -> Array:
+        point = point.copy()
+        for k, (_, hyper) in late.items():
+            problem.split(point).kernels[k] = hyper
+        return point
+
+    last = max(lag for lag, _ in late.values())
+    return retry(max(problem.length, min(2 * last, most)), reaching)
 
 
-def _late_response(at: Conditional, depth: int) -> tuple[Array, int] | None:
-    """Find a response behind a dead time, to which no slope of the evidence leads.
+def _late_responses(at: Conditional, depth: int) -> dict[int, tuple[int, Array]]:
+    """Find responses behind a dead time, to which no slope of the evidence leads.
 
-    Returns a start whose kernels reach the lags that the residuals still follow, and the last lag.
+    Returns, by filter, the late lag that the residuals still follow and a kernel that reaches it.
     """
-    problem, theta = at.problem, at.parts.theta
-    errors = (residuals(problem, theta, at.mean()) / noise_spread(problem, at.point))[:_SCANNED]
-    signals = np.hstack([rows[:, :_SCANNED] for rows in filtered(problem, theta).segments])
-    signals = signals[:, :_SCANNED]
-
-    start, last = at.point.copy(), 0
+    problem, late = at.problem, {}
+    errors, signals = leading_part(problem, at.point, at.mean())
     sources = [OUTPUT, *range(FIRST_INPUT, FIRST_INPUT + problem.n_filters - 1)]
-    products = correlations(np.vstack([signals[sources], errors]), depth)
-    for k, hyper in enumerate(problem.split(start).kernels):
+    products = cross_correlations(signals[sources], errors, depth)
+    for k, hyper in enumerate(at.parts.kernels):
         active = at.regression.lengths[k]
-        scores, size = np.abs(products[k, -1, active + 1 :]), np.sqrt(abs(products[k, k, 0]))
+        scores, size = np.abs(products[k, active + 1 :]), np.linalg.norm(signals[sources[k]])
         if scores.max(initial=0) > _STRIKING * size:
             lag = active + 1 + int(scores.argmax())
             variance = np.exp(at.parts.log_noise) * (scores.max() / size**2) ** 2
-            hyper[:] = problem.kernel.guess(max(variance, np.exp(hyper[0])), 1 - 1 / lag)
-            last = max(last, lag)
-    return (problem.box.clip(start), last) if last else None
-
-
-def _retry(optimum: Optimum, start: Array, length: int) -> Optimum | None:
-    evidence = Evidence(optimum.at.problem.with_length(length), ROUGH)
-    found = climb(evidence, start, MAX_ITER, TOLERANCE)
-    if found is None or found.at.value < optimum.at.value + SIGNIFICANT:
-        return None
-    gained = tuple(step for step in found.path if step.log_evidence > optimum.at.value)
-    return replace(found, path=optimum.path + gained)
+            late[k] = lag, problem.kernel.guess(max(variance, np.exp(hyper[0])), 1 - 1 / lag)
+    return late

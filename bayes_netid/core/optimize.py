@@ -60,6 +60,11 @@ class Step(Generic[S]):
 
     at: S
     promise: float
+    direction: Array
+
+    def share(self, n: int) -> float:
+        """Return the size of the part of that gain which the first ``n`` coordinates bring."""
+        return abs(float(self.at.gradient[:n] @ self.direction[:n])) / 2
 
 
 def ascend(objective: Callable[[Array], S], here: S, box: Box) -> Iterator[Step[S]]:
@@ -72,7 +77,7 @@ def ascend(objective: Callable[[Array], S], here: S, box: Box) -> Iterator[Step[
     while True:
         direction = _direction(here, box, secants)
         slope = float(here.gradient @ direction)
-        yield Step(here, slope / 2)
+        yield Step(here, slope / 2, direction)
         there = _line_search(objective, here, direction, slope, box)
         if there is None:
             if not secants:

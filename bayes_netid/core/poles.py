@@ -1,5 +1,6 @@
 """The stable twin of a denominator, which the output-error form divides by."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +25,17 @@ def roots(monic: Array) -> np.ndarray:
     """Return the roots in z of 1 + f1 z⁻¹ + ..., at a fraction of ``np.roots``' overhead."""
     if len(monic) == 1:
         return np.empty(0, complex)
+    if len(monic) == 2:
+        return np.array([-monic[1]], complex)
     companion = np.eye(len(monic) - 1, k=-1)
     companion[0] = -monic[1:]
     real, imaginary, *_ = lapack.dgeev(companion, compute_vl=0, compute_vr=0)
     return real + 1j * imaginary
+
+
+def is_stable(tail: Array) -> bool:
+    """Whether 1 + f1 z⁻¹ + ... has all its roots inside the unit circle, given (f1, ...)."""
+    return bool((np.abs(roots(np.append(1.0, tail))) < 1).all())
 
 
 def stable_twin(denominator: Array, margin: float) -> StableTwin:
@@ -37,6 +45,11 @@ def stable_twin(denominator: Array, margin: float) -> StableTwin:
     undamped. Within ``margin`` of the circle a parabola replaces the kink, so that F̃ is strictly
     stable and the evidence stays differentiable.
     """
+    if len(denominator) == 3:  # the commonest case, without an eigenvalue problem
+        half, product = abs(float(denominator[1])) / 2, float(denominator[2])
+        slowest = half + math.sqrt(half**2 - product) if half**2 >= product else math.sqrt(product)
+        if slowest < math.exp(-margin):
+            return StableTwin(denominator, None, slowest)
     poles = roots(denominator)
     radius = np.abs(poles)
     moved = np.flatnonzero(radius > np.exp(-margin))

@@ -1,13 +1,14 @@
 """One-step prediction errors in the time domain, for given filters."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_netid.core import transient
 from bayes_netid.core.arrays import Array, convolved, delayed
-from bayes_netid.core.problem import STATE_SPREAD, Coefficients, Problem
+from bayes_netid.core.problem import PILOT_SAMPLES, STATE_SPREAD, Coefficients, Problem, Segment
 from bayes_netid.core.signals import FIRST_INPUT, OUTPUT, STATE, filtered
 
 
@@ -26,6 +27,21 @@ def residuals(problem: Problem, theta: Array, coefficients: Coefficients) -> Arr
             for index, signals in enumerate(filtered(problem, theta).segments)
         ]
     )
+
+
+def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Array, Array]:
+    """Return the standardized residuals and the filtered signals of the record's first part."""
+    segments, room = [], PILOT_SAMPLES
+    for output, inputs, experiment in problem.segments:
+        if room > 0:
+            segments.append(Segment(output[:room], inputs[:, :room], experiment))
+        room -= len(output)
+    # The longest segment sets the margin of F̃, which the part must share with the whole.
+    part = problem if room >= 0 else replace(problem, segments=tuple(segments))
+    theta = problem.split(point).theta
+    signals = filtered(part, theta, problem.margin).segments
+    errors = [_filter(_taps(part, mean, index), rows) for index, rows in enumerate(signals)]
+    return np.concatenate(errors) / noise_spread(part, point), np.hstack(signals)
 
 
 def residual_gradient(

@@ -1,11 +1,13 @@
 """One node's equation as numbers, and the layout of its parameter vector."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, delayed
 from bayes_netid.core.kernels import LOGIT_RANGE, STRIDE, Kernel
@@ -18,6 +20,11 @@ OFFSET_SPREAD = 100.0
 
 #: Noise below this, relative to the output's variance, is rounding error.
 NOISE_FLOOR = 1e-20
+
+#: A record over twice this long is searched and scanned on this many samples.
+PILOT_SAMPLES = 20_000
+
+_FAR_SCALE = 3.5  # standard deviations of the hyperprior
 
 
 class Segment(NamedTuple):
@@ -55,6 +62,10 @@ class Problem:
 
     ``nb = 0`` means that there is no parametric target. A *point* is the vector of `Parts`, in
     which every coordinate is unconstrained.
+
+    ``white_noise`` switches the output's filter off and keeps the target stable, so that the
+    residual is the free run's error. The other modules would then be finite responses, so their
+    inputs may first pass through a lag with a ``shared_pole``.
     """
 
     segments: tuple[Segment, ...]
@@ -66,6 +77,8 @@ class Problem:
     output_error: bool
     transient: bool
     offset: bool
+    white_noise: bool = False
+    shared_pole: float = 0.0
 
     @cached_property
     def n_samples(self) -> int:
@@ -86,17 +99,28 @@ class Problem:
 
     @property
     def n_states(self) -> int:
-        """Free initial values of the target, per segment. Without 1/F̃ there is no state."""
-        return self.nf if self.transient and self.output_error else 0
+        """Free initial values for each segment: those of 1/F̃, and that of the shared pole."""
+        return self.transient * (self.nf * self.output_error + (self.shared_pole > 0))
 
     @cached_property
     def n_offsets(self) -> int:
         return 1 + max(segment.experiment for segment in self.segments) if self.offset else 0
 
     @property
+    def is_papers(self) -> bool:
+        """Whether this is the paper's own form, at rest and without an offset."""
+        return not (self.output_error or self.transient or self.offset)
+
+    @property
     def is_linear(self) -> bool:
         """Whether the regression is affine in θ."""
         return not self.output_error or self.nf == 0
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether the output changes so little from sample to sample that a module may be slow."""
+        outputs = [segment.output - segment.output.mean() for segment in self.segments]
+        return bool(sum(y[1:] @ y[:-1] for y in outputs) > 0.7 * sum(y @ y for y in outputs))
 
     @cached_property
     def margin(self) -> float:
@@ -105,15 +129,29 @@ class Problem:
 
     @cached_property
     def aligned(self) -> tuple[Segment, ...]:
-        """The segments with each input shifted by its delay."""
-        return tuple(
-            segment._replace(
-                inputs=np.array(
-                    [delayed(x, d) for x, d in zip(segment.inputs, self.delays, strict=True)]
-                )
-            )
-            for segment in self.segments
-        )
+        """The segments with each input shifted by its delay, and lagged by the shared pole."""
+        segments, first = [], int(self.nb > 0)
+        for segment in self.segments:
+            inputs = np.array(list(map(delayed, segment.inputs, self.delays)))
+            if pole := self.shared_pole:
+                inputs[first:] = lfilter([1 - pole], [1, -pole], inputs[first:])
+            segments.append(segment._replace(inputs=inputs))
+        return tuple(segments)
+
+    @property
+    def pilot(self) -> Self:
+        """The problem itself or, if its record is very long, the liveliest part of that."""
+        if self.n_samples <= 2 * PILOT_SAMPLES:
+            return self
+        # Without a transient only the start of a segment is at rest.
+        pieces = [
+            Segment(output[a : a + PILOT_SAMPLES], inputs[:, a : a + PILOT_SAMPLES], experiment)
+            for output, inputs, experiment in self.segments
+            for a in range(0, len(output) if self.transient else 1, PILOT_SAMPLES)
+        ]
+        pieces.sort(key=lambda piece: -piece.inputs[0].var() * len(piece.output))
+        enough = np.searchsorted(np.cumsum([len(piece.output) for piece in pieces]), PILOT_SAMPLES)
+        return self.with_segments(pieces[: enough + 1])
 
     @property
     def first_state(self) -> int:
@@ -144,20 +182,34 @@ class Problem:
             hypers = np.tile(hyper, (self.n_filters, 1))
             return self.join(np.full(self.n_theta, theta), noise, hypers, np.array(transient))
 
-        return Box(
-            spread(-np.inf, math.log(NOISE_FLOOR), kernel.lower, [-12, LOGIT_RANGE[0]]),
-            spread(np.inf, 30, kernel.upper, [60, slowest]),
-            spread(np.inf, 2 * STRIDE, kernel.stride, [STRIDE, STRIDE]),
-        )
+        lower = spread(-np.inf, math.log(NOISE_FLOOR), kernel.lower, [-12, LOGIT_RANGE[0]])
+        upper = spread(np.inf, 30, kernel.upper, [70, slowest])
+        if self.white_noise:
+            self.split(lower).kernels[0] = self.split(upper).kernels[0] = self._switched_off
+        return Box(lower, upper, spread(np.inf, 2 * STRIDE, kernel.stride, [STRIDE, STRIDE]))
 
-    @cached_property
-    def hyperprior(self) -> tuple[Array, Array]:
-        """Means and standard deviations of a weak Gaussian prior on a point; flat in θ and σ̄²."""
+    @property
+    def _switched_off(self) -> Array:
+        return self.kernel.guess(NOISE_FLOOR**2, 0.5)
+
+    def hyperprior(self, optimum: Array) -> tuple[Array, Array]:
+        """Return means and standard deviations of a weak Gaussian prior, flat in θ and σ̄².
+
+        It suits signals of ordinary conditioning. Where the evidence's ``optimum`` needs a far
+        larger scale, the prior of that kernel or transient is centred there instead.
+        """
         means, spreads = (np.tile(part, (self.n_filters, 1)) for part in self.kernel.prior())
-        return (
-            self.join(np.zeros(self.n_theta), 0, means, np.array([0.0, 0.0])),
-            self.join(np.full(self.n_theta, np.inf), np.inf, spreads, np.array([4.0, 1.0])),
+        mean = self.join(np.zeros(self.n_theta), 0, means, np.array([0.0, 0.0]))
+        spread = self.join(np.full(self.n_theta, np.inf), np.inf, spreads, np.array([4.0, 1.0]))
+        groups = (
+            [*parts.kernels, parts.transient] for parts in map(self.split, (mean, spread, optimum))
         )
+        for centre, width, found in zip(*groups, strict=True):
+            if len(centre) and found[0] > centre[0] + _FAR_SCALE * width[0]:
+                centre[:] = found
+        if self.white_noise:
+            self.split(mean).kernels[0] = self._switched_off
+        return mean, spread
 
     def split(self, point: Array) -> Parts:
         """Take a point apart."""
@@ -171,6 +223,12 @@ class Problem:
         return np.concatenate(
             [theta, [log_noise], kernels.ravel(), transient[: 2 * self.transient]]
         )
+
+    def with_segments(self, segments: Sequence[Segment]) -> Self:
+        """Return the same model of other data, with the experiments numbered anew."""
+        present = sorted({segment.experiment for segment in segments})
+        numbered = (s._replace(experiment=present.index(s.experiment)) for s in segments)
+        return replace(self, segments=tuple(numbered))
 
     def with_length(self, length: int) -> Self:
         """Return the same problem with filters of another length."""

@@ -36,6 +36,8 @@ class Regression:
         For each entry of θ, the derivative of the first k columns; the others do not move.
     ages : (n_head,)
         The first rows are real samples, inside a start-up transient of this age.
+    precise
+        Whether the rows keep the digits that a Gram matrix loses. On a long record that is costly.
     """
 
     columns: Array
@@ -43,6 +45,7 @@ class Regression:
     ages: Array
     lengths: tuple[int, ...]
     blocks: Blocks
+    precise: bool
 
     def shifted(self, change: Array) -> Self:
         """Move θ along the slopes, which is exact where the regression is affine in θ."""
@@ -78,7 +81,7 @@ def regression(
     widths = [lengths[0], n_states, *lengths[1:], problem.n_offsets]
     own, states, *others, offsets = (slice(*ends) for ends in pairwise([0, *accumulate(widths)]))
     blocks = Blocks([own, *others], states, offsets)
-    return Regression(columns, slopes, np.concatenate(problem.ages), lengths, blocks)
+    return Regression(columns, slopes, np.concatenate(problem.ages), lengths, blocks, precise)
 
 
 @lru_cache(maxsize=1024)

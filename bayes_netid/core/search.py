@@ -1,159 +1,110 @@
-"""The default fit: several starts, EM, a quasi-Newton finish, and a length from the data."""
+"""The best optimum of one problem's evidence, from several starts."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.climb import (
+    FULL,
+    SAME_BASIN,
+    SIGNIFICANT,
+    Effort,
+    Optimum,
+    best_of,
+    climb,
+    out_of_reach,
+)
 from bayes_netid.core.conditional import Conditional
-from bayes_netid.core.em import em_update
-from bayes_netid.core.evidence import ROUGH, TIGHT, Evidence
-from bayes_netid.core.optimize import ascend
-from bayes_netid.core.problem import Problem, Segment
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.laplace import inverse_root
+from bayes_netid.core.optimize import Step
+from bayes_netid.core.problem import Problem
 from bayes_netid.core.starts import Starts, slow_starts, starting_points
 
-MAX_ITER = 200
-TOLERANCE = 1e-3
-
-#: An optimum within this much log evidence of the best is a rival; a longer filter must gain more.
-SIGNIFICANT = 3.0
-
 _EM_STEPS = 1
-_PILOT_SAMPLES = 20_000
-_SAME_BASIN = 9.0  # squared distance in θ, in standard errors
-_FAR_IN_F = 0.3
-
-
-class Iterate(NamedTuple):
-    """A point on the way to an optimum, and the kind of step that led to it."""
-
-    stage: str
-    point: Array
-    log_evidence: float
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """The end of a search, with its path and the other optima that it met."""
-
-    at: Conditional
-    path: tuple[Iterate, ...]
-    converged: bool
-    rivals: tuple[Iterate, ...] = ()
-
-    def distance(self, point: Array, other: Array | None = None) -> float:
-        """Return the squared distance in θ to this or another point, in standard errors here."""
-        n = self.at.problem.n_theta
-        offset = point[:n] - (self.at.point if other is None else other)[:n]
-        # Where B is near zero the errors of F are huge, and say nothing about other basins.
-        if np.abs(offset[self.at.problem.nb :]).max(initial=0) > _FAR_IN_F:
-            return np.inf
-        return float(offset @ self.at.information[:n, :n] @ offset)
+_PATIENCE = 3  # starts in a row that may bring nothing, where every step is costly
 
 
 def search(
-    problem: Problem, start: Array | None = None, max_iter: int = MAX_ITER, tol: float = TOLERANCE
+    problem: Problem, start: Array | None = None, effort: Effort = FULL, known: Sequence[Array] = ()
 ) -> Optimum:
-    """Maximize the evidence from ``start``, or from several starts."""
-    evidence = Evidence(problem, ROUGH)
-    if start is not None:
-        starts = Starts([problem.box.clip(start)], [])
-    elif problem.n_samples > 2 * _PILOT_SAMPLES:
-        starts = Starts(_pilot_optima(problem), [])
-    else:
-        starts = starting_points(problem)
+    """Maximize the evidence from ``start``, or from the data's starts and any ``known`` points."""
+    if start is None and (pilot := problem.pilot) is not problem:
+        return search_from(problem, search(pilot, known=known), effort)
+    starts = starting_points(problem) if start is None else Starts([start], [])
 
-    found: list[Optimum] = []
-
-    def explore(points: list[Array], alike: float) -> None:
-        """Climb from each point that is further than ``alike`` from all that came before."""
-        for index, point in enumerate(points):
-            visited = [*points[:index], *(known.at.point for known in found)]
-            if not found or all(found[0].distance(point, old) > alike for old in visited):
-                optimum = climb(evidence, point, max_iter, tol, found, _EM_STEPS)
-                found.extend([optimum] if optimum else [])
-                found.sort(key=lambda optimum: -optimum.at.value)
-
-    explore(starts.likely, alike=problem.n_samples / 10)
+    basins, unlike = _Basins(problem, effort), problem.n_samples / 10
+    first = starts.likely[0]
+    slow = slow_starts(problem, first) if starts.spare and problem.is_smooth else []
+    if slow and basins.evidence.regression(first).precise:  # there they are the best starts
+        basins.explore([*known, slow[0]], alike=1)
+    basins.explore([first, *known], SAME_BASIN)
+    basins.explore(slow, alike=1)
+    patience = _PATIENCE if starts.spare and basins.best.at.regression.precise else np.inf
+    basins.explore(starts.likely[1:], unlike, patience)
     # The spare starts have nothing to add where the ARX model and the evidence agree, that is,
     # where their two θ differ by less than the noise in what they predict.
-    if found[0].distance(starts.likely[0]) > problem.n_samples:
-        explore(starts.spare, alike=problem.n_samples / 10)
-    if starts.spare and _is_smooth(problem):
-        explore(slow_starts(problem, starts.likely[0]), alike=1)
-    best, *others = found
-    rivals = [
-        other.path[-1]
-        for other in others
-        if other.at.value > best.at.value - SIGNIFICANT
-        and best.distance(other.at.point) > _SAME_BASIN
-    ]
-    return replace(best, rivals=tuple(rivals))
+    if basins.best.distance(first) > problem.n_samples:
+        basins.explore(starts.spare, unlike, patience)
+    return best_of(basins.found)
 
 
-def climb(
-    evidence: Evidence,
-    start: Array,
-    max_iter: int,
-    tol: float,
-    found: list[Optimum] | None = None,
-    em_steps: int = 0,
-) -> Optimum | None:
-    """Climb to an optimum, or give None once the way leads to or below one already found."""
-    box = evidence.problem.box
-    here = evidence(start)
-    path = [Iterate("start", start, here.value)]
-    for _ in range(min(em_steps, max_iter)):
-        there = evidence(box.clip(em_update(evidence, here)))
-        if there.value > here.value:  # dropped lags and bounds can cost a little
-            here = there
-            path.append(Iterate("em", here.point, here.value))
-
-    for step in ascend(evidence, here, box):
-        if step.at is not here:
-            here = step.at
-            path.append(Iterate("quasi-newton", here.point, here.value))
-        if step.promise < tol and not _reviving(here):
-            return Optimum(here, tuple(path), True)
-        if len(path) > max_iter:
-            return Optimum(here, tuple(path), False)
-        for known in found or ():
-            deficit = known.at.value - here.value
-            if deficit > 0 and known.distance(here.point) < _SAME_BASIN:
-                return None
-            if len(path) > 4 and deficit > 2 * SIGNIFICANT + 30 * step.promise:
-                return None
-    if evidence.tolerance > TIGHT:  # no step helps, perhaps because a dropped lag leaves a ledge
-        rest = climb(Evidence(evidence.problem, TIGHT), here.point, max_iter - len(path), tol)
-        return rest and replace(rest, path=(*path, *rest.path[1:]))
-    # What is still promised here is lost in rounding, unless it is large.
-    return Optimum(here, tuple(path), step.promise < max(tol, ROUGH))
+def search_from(problem: Problem, part: Optimum, effort: Effort = FULL) -> Optimum:
+    """Finish on a long record what was found on a ``part`` of it, where steps are cheap."""
+    basins = _Basins(problem, effort)
+    basins.explore([part.at.point, *(rival.point for rival in part.rivals)], SAME_BASIN)
+    return best_of(basins.found)
 
 
-def _is_smooth(problem: Problem) -> bool:
-    """Whether the output changes so little from sample to sample that the target may be slow."""
-    outputs = [segment.output for segment in problem.segments]
-    return bool(sum(y[1:] @ y[:-1] for y in outputs) > 0.7 * sum(y @ y for y in outputs))
+class _Basins:
+    """The optima found so far, best first."""
+
+    def __init__(self, problem: Problem, effort: Effort) -> None:
+        self.evidence, self.effort = Evidence(problem, ROUGH), effort
+        self.found: list[Optimum] = []
+        self._tried: list[Array] = []
+        self._fruitless = 0
+
+    @property
+    def best(self) -> Optimum:
+        return self.found[0]
+
+    def explore(self, points: Sequence[Array], alike: float, patience: float = np.inf) -> None:
+        """Climb from each point that is further than ``alike`` from all that came before."""
+        for point in points:
+            visited = [*self._tried, *(known.at.point for known in self.found)]
+            if self._fruitless >= patience:
+                return
+            if not self.found or all(self.best.distance(point, old) > alike for old in visited):
+                self._tried.append(point)
+                self._fruitless = 0 if self._climb(point) else self._fruitless + 1
+
+    def _climb(self, start: Array) -> bool:
+        """Add the optimum above ``start``, unless the way leads to or far below a known one."""
+        futile = False
+
+        def give_up(step: Step[Conditional], count: int) -> bool:
+            nonlocal futile
+            futile = any(
+                (known.at.value > step.at.value and _has_reached(known, step.at.point, count))
+                or out_of_reach(known.at.value - 2 * SIGNIFICANT, step, count)
+                for known in self.found
+            )
+            return futile
+
+        optimum = climb(self.evidence, start, self.effort, em_steps=_EM_STEPS, give_up=give_up)
+        if not futile:
+            self.found = sorted([*self.found, optimum], key=lambda known: -known.at.value)
+        return not futile
 
 
-def _reviving(here: Conditional) -> bool:
-    """Whether the data ask for a filter whose scale has collapsed, where the slope looks flat."""
-    problem = here.problem
-    slope = problem.split(here.gradient).kernels[:, 0]
-    curvature = problem.split(here.information.diagonal()).kernels[:, 0]
-    return bool(((slope > 0) & (slope**2 > np.maximum(curvature, 1e-28))).any())
-
-
-def _pilot_optima(problem: Problem) -> list[Array]:
-    """Find the basins on the liveliest stretch of a long record, where steps are cheap."""
-    pieces = [
-        Segment(s.output[a : a + _PILOT_SAMPLES], s.inputs[:, a : a + _PILOT_SAMPLES], 0)
-        for s in problem.segments
-        for a in range(0, len(s.output), _PILOT_SAMPLES)
-    ]
-    # Without a transient only the start of a segment is at rest.
-    candidates = pieces if problem.transient else pieces[:1]
-    piece = max(candidates, key=lambda s: s.inputs[0].var() * len(s.output))
-    pilot = search(replace(problem, segments=(piece,)))
-    return [pilot.at.point, *(rival.point for rival in pilot.rivals)]
+def _has_reached(known: Optimum, point: Array, count: int) -> bool:
+    """Whether a climb has come into a known optimum's basin."""
+    if count > 4 and known.at.regression.precise:
+        # With so little noise the basin is a thin sheet that moves with the hyperparameters, and
+        # the steps are costly. It is enough that each entry of θ is near.
+        errors = np.linalg.norm(inverse_root(known.at.theta_information), axis=1)
+        offsets = (point - known.at.point)[: len(errors)]
+        return bool(((offsets / errors) ** 2 < SAME_BASIN).all())
+    return known.distance(point) < SAME_BASIN

@@ -2,9 +2,10 @@
 
 With D = F̃ in the output-error form and D = 1 in the equation-error form:
 
-    u = (F y − B w_i) / D,    w̃_k = (F / F̃) w_k,    h = δ / F̃
+    u = (F y − B w_i) / D,    w̃_k = (F / F̃) w_k,    h = δ / (F̃ (1 − p q⁻¹))
 
-The delays of h span the target's free response. Each segment's signals are the rows of one array:
+The delays of h span the free response of the target and of any shared pole p. Each segment's
+signals are the rows of one array:
 
     u, h, w̃_1 .. w̃_p, ones, ∂u/∂b_1, then the derivatives of the leading rows by f
 """
@@ -38,11 +39,11 @@ class Signals(NamedTuple):
     slopes: tuple[Slope, ...]
 
 
-def filtered(problem: Problem, theta: Array) -> Signals:
-    """Filter every segment with the target's polynomials."""
+def filtered(problem: Problem, theta: Array, margin: float | None = None) -> Signals:
+    """Filter every segment with the target's polynomials; ``margin`` replaces the problem's."""
     nb, nf = problem.nb, problem.nf
     b, f = theta[:nb], np.concatenate([_ONE, theta[nb:]])
-    twin = None if problem.is_linear else stable_twin(f, problem.margin)
+    twin = None if problem.is_linear else stable_twin(f, margin or problem.margin)
     n_plain = problem.n_filters + 2
 
     slopes = [Slope(n_plain, 1, i) for i in range(nb)]
@@ -57,6 +58,11 @@ def filtered(problem: Problem, theta: Array) -> Signals:
         signals = np.zeros((n_signals, len(segment.output)))
         signals[FIRST_INPUT : n_plain - 1] = segment.inputs[nb > 0 :]
         signals[n_plain - 1] = 1
+        if pole := problem.shared_pole:
+            fading = signals[STATE, : _lifetime(pole)]
+            fading[:] = pole ** np.arange(len(fading))
+        elif twin is not None:
+            signals[STATE, 0] = 1
         if nb == 0:
             signals[OUTPUT] = segment.output
         elif twin is None:
@@ -64,19 +70,22 @@ def filtered(problem: Problem, theta: Array) -> Signals:
             signals[n_plain] = -segment.inputs[0]
             signals[n_plain + 1 :] = segment.output
         else:
-            _fill_output_error(signals, n_plain, segment, b, f, twin)
+            alive = len(f) + _lifetime(max(twin.radius, pole))
+            _fill_output_error(signals, n_plain, segment, b, f, twin, alive)
         segments.append(signals)
     return Signals(segments, tuple(slopes))
 
 
+def _lifetime(radius: float) -> int:
+    """Return when to stop h, before it decays into subnormal numbers, which are slow."""
+    return 1 + int(80 / -math.log(max(radius, 1e-30)))
+
+
 def _fill_output_error(
-    signals: Array, n_plain: int, segment: Segment, b: Array, f: Array, twin: StableTwin
+    signals: Array, n_plain: int, segment: Segment, b: Array, f: Array, twin: StableTwin, alive: int
 ) -> None:
     divisor = twin.coefficients
-    # Stop h before it decays into subnormal numbers, which are slow on many processors.
-    alive = len(f) + int(80 / -math.log(max(twin.radius, 1e-30)))
     state = signals[STATE, :alive]
-    state[0] = 1
     state[:] = lfilter(_ONE, divisor, state)
     signals[n_plain] = lfilter(-_ONE, divisor, segment.inputs[0])
     driven = -convolved(b, signals[n_plain])
@@ -91,9 +100,10 @@ def _fill_output_error(
     moving[OUTPUT] = segment.output
     raw = lfilter(_ONE, divisor, moving)
     raw[STATE] = 0
-    moving[OUTPUT] = convolved(f, raw[OUTPUT]) - driven
-    for row in range(FIRST_INPUT, len(moving)):
-        moving[row] = convolved(f, raw[row])
+    # F comes first: near an integrator `raw` is huge, and its rounding errors would pass for noise.
+    for row in (OUTPUT, *range(FIRST_INPUT, len(moving))):
+        moving[row] = lfilter(_ONE, divisor, convolved(f, moving[row]))
+    moving[OUTPUT] -= driven
     by_f = signals[n_plain + 1 :].reshape(len(f) - 1, len(moving), -1)
     for i, change in enumerate(twin.jacobian):
         by_f[i] = delayed(raw, i + 1) - lfilter(change, divisor, moving)

@@ -11,13 +11,16 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.kernels import KERNELS, LOGIT_RANGE
+from bayes_netid.core.least_squares import LeastSquares, affordable_depth
 from bayes_netid.core.optimize import Box, improve
 from bayes_netid.core.problem import NOISE_FLOOR, Problem
 
 _REWEIGHTINGS = 6
 _SETTLING = 12  # steps
 _MISFIT_MARGIN = 30.0  # in χ²
+_BROAD = 10.0  # the first ARX model's prior variance of a leading coefficient
+_FELT = 1e-3  # the share of that variance, left in the posterior, at which the prior may matter
 #: (f1, f2) to begin with: no pole, a slow one, an alternating one, and a slow pair.
 _POLES = ([0.0], [-0.9], [0.8], [-1.7, 0.72])
 
@@ -30,15 +33,24 @@ class Starts(NamedTuple):
 
 
 def starting_points(problem: Problem) -> Starts:
-    """Derive starts from a high-order ARX model."""
+    """Derive starts from a high-order ARX model, and from least squares if that fits better."""
     arx = _high_order_arx(problem)
-    responses, covariance = arx.mean().filters, arx.covariance()
+    starts = _from_arx(problem, arx)
+    if (plain := _least_squares_arx(arx)) is None:
+        return starts
+    likely, spare = _from_arx(problem, plain)
+    return Starts([_shortened(problem, point) for point in likely], [*starts.likely, *spare])
+
+
+def _from_arx(problem: Problem, arx: Conditional) -> Starts:
+    responses, covariance = arx.mean().filters, arx.covariance
     errors = np.array([covariance.diagonal()[block] for block in arx.regression.blocks.filters])
     own, *inputs = map(partial(_kernel_guess, problem), responses, errors)
     kernels = np.array([own, *inputs[problem.nb > 0 :]])
+    start_up = arx.parts.transient[:1].max(initial=-arx.parts.log_noise)
 
     def points(thetas: Iterable[Array]) -> list[Array]:
-        rest = arx.parts.log_noise, kernels, np.array([max(-arx.parts.log_noise - 1, 0), 0])
+        rest = arx.parts.log_noise, kernels, np.array([max(start_up - 1, 0), 0])
         return [problem.box.clip(problem.join(theta, *rest)) for theta in thetas]
 
     if not problem.nb:
@@ -93,13 +105,13 @@ def _high_order_arx(problem: Problem) -> Conditional:
     order = max(min(affordable, 20), problem.n_theta + 2)
     arx = replace(problem, nb=0, nf=0, length=order, kernel=KERNELS["tc"])
     evidence = Evidence(arx, tolerance=0)
-    kernels = np.tile(arx.kernel.guess(10.0, 1 - 4 / max(order, 8)), (arx.n_filters, 1))
+    kernels = np.tile(arx.kernel.guess(_BROAD, 1 - 4 / max(order, 8)), (arx.n_filters, 1))
     noise, here = 0.03, None
     for _ in range(8):
         start_up = np.array([-math.log(noise), 0.0])
         here = evidence(arx.join(np.empty(0), math.log(noise), kernels, start_up))
         # The scoring step for σ̄² itself, which unlike one for its logarithm crosses decades.
-        ratio = max(1 + here.gradient[0] / here.information[0, 0], 1e-3)
+        ratio = max(1 + here.noise_gradient / here.noise_information, 1e-3)
         if 0.3 < ratio < 3:
             break
         noise = max(noise * ratio, NOISE_FLOOR)
@@ -109,12 +121,58 @@ def _high_order_arx(problem: Problem) -> Conditional:
     return evidence(point)
 
 
+def _least_squares_arx(broad: Conditional) -> Conditional | None:
+    """Return the ARX model under a prior sized by least squares, if the broad one held it back.
+
+    Smooth or collinear signals can need huge coefficients that nearly cancel. No slope of the
+    evidence leads there from a prior of ordinary size.
+    """
+    arx, firsts = broad.problem, [block.start for block in broad.regression.blocks.filters]
+    if broad.covariance.diagonal()[firsts].max() < _FELT * _BROAD:
+        return None
+    segments = [np.vstack(segment[:2])[:, arx.lead + 1 :] for segment in arx.pilot.aligned]
+    if not (depth := affordable_depth(segments, min(arx.length, 12))):
+        return None
+    data = LeastSquares(segments, [range(depth + 1)] + [range(depth)] * len(arx.delays))
+    groups = [data.columns(k, int(k == 0)) for k in range(arx.n_filters)]
+    orders = np.maximum(data.best_orders(0, groups)[0], 1)
+    kept = np.concatenate([group[:order] for group, order in zip(groups, orders, strict=True)])
+    coefficients, _, noise = data.solve(0, kept)
+    noise = max(noise, NOISE_FLOOR)
+    if data.n * (broad.parts.log_noise - math.log(noise)) < _MISFIT_MARGIN:
+        return None
+    kernels = [
+        arx.kernel.guess(np.max(part**2) + noise, len(part) / (len(part) + 2))
+        for part in np.split(coefficients, np.cumsum(orders)[:-1])
+    ]
+    start_up = np.array([math.log(1 + coefficients @ coefficients) - math.log(noise), 0.0])
+    point = arx.join(np.empty(0), math.log(noise), np.array(kernels), start_up)
+    return Evidence(arx, tolerance=0)(_shortened(arx, point, tolerance=0))
+
+
+def _shortened(problem: Problem, point: Array, tolerance: float = ROUGH) -> Array:
+    """Let each kernel, and then the transient, decay faster wherever that raises the evidence.
+
+    A huge kernel that decays at an ordinary rate wastes evidence on dozens of lags, and that is a
+    local optimum.
+    """
+    evidence, point = Evidence(problem, tolerance, slopes=False), problem.box.clip(point)
+    best, places = evidence(point).value, problem.split(np.arange(len(point)))
+    for place in [*places.kernels[:, 1], *places.transient[1:]]:
+        for logit in (-2.0, -4.0, LOGIT_RANGE[0]):
+            trial = point.copy()
+            trial[place] = logit
+            if (value := evidence(trial).value) > best:
+                best, point = value, trial
+    return point
+
+
 def _kernel_guess(problem: Problem, response: Array, variance: Array) -> Array:
     """Match a kernel to the size and the centre of mass of what stands out in a response."""
     energy = np.maximum(response**2 - 4 * variance, 0)
     energy[:2] += variance[:2]
     mean_lag = energy @ np.arange(len(energy)) / energy.sum()
-    decay = min(max(mean_lag / (1 + mean_lag), 0.3), 0.9)
+    decay = min(max(mean_lag / (1 + mean_lag), 0.1), 0.9)
     return problem.kernel.guess(energy.sum() * (1 - decay), decay)
 
 
@@ -154,7 +212,10 @@ def _reductions(problem: Problem, responses: Array, covariance: Array) -> tuple[
     thetas = first = np.vstack([first, plain])
     for _ in range(_REWEIGHTINGS):
         normal = normal_equations(thetas)
-        thetas = solved(normal[:, :-1, :-1], normal[:, :-1, -1])
+        before, thetas = thetas, solved(normal[:, :-1, :-1], normal[:, :-1, -1])
+        moved = thetas - before
+        if np.einsum("si,sij,sj->s", moved, normal[:, :-1, :-1], moved).max() < 1:
+            break
     residual = np.column_stack([thetas, -np.ones(len(thetas))])
     misfit = np.einsum("si,sij,sj->s", residual, normal_equations(thetas), residual)
     thetas, misfit = thetas[np.argsort(misfit)], np.sort(misfit)

@@ -30,6 +30,19 @@ def log_slopes(hyper: Array, ages: Array, inflated: Array) -> Array:
     return slopes
 
 
+def lowered(hyper: Array, ages: Array, squares: Array) -> Array:
+    """Return the best of a coarse grid of smaller transients, as `expected_log_likelihood` scores.
+
+    From above, a Newton step lowers log κ by one at most, and with little noise it starts at 30.
+    """
+    scales, logits = hyper[0] - np.arange(0, max(hyper[0], 1), 2), hyper[1] + np.arange(-3, 2)
+    log_decays = np.array([log_sigmoid(logit) for logit in logits])
+    inflated = 1 + np.exp(np.maximum(scales[:, None, None] + np.outer(log_decays, ages), -50))
+    losses = (np.log(inflated) + squares / inflated).sum(axis=2)
+    row, column = np.unravel_index(losses.argmin(), losses.shape)
+    return np.array([scales[row], logits[column]])
+
+
 def expected_log_likelihood(hyper: Array, ages: Array, squares: Array) -> Probe:
     """Score the hyperparameters, given each row's expected squared residual over σ̄²."""
     inflated = inflation(hyper, ages)

@@ -45,6 +45,7 @@ class NetworkFit(Mapping[Edge, EmpiricalBayes]):
                 row |= {
                     **result.table()["estimate"],
                     "static_gain": result.static_gain(),
+                    "delay": result._equation.structure.delays[0],
                     "converged": result.converged,
                     "notes": " ".join(result.notes),
                 }
@@ -52,7 +53,7 @@ class NetworkFit(Mapping[Edge, EmpiricalBayes]):
         table = pd.DataFrame(
             rows, pd.MultiIndex.from_tuples(self._outcomes, names=["source", "sink"])
         )
-        last = ["noise_variance", "static_gain", "converged", "seconds", "notes", "error"]
+        last = ["delay", "noise_variance", "static_gain", "converged", "seconds", "notes", "error"]
         first = sorted(table.columns.difference(last), key=lambda name: (name[0], int(name[1:])))
         return table.reindex(columns=[*first, *last], fill_value=np.nan)
 

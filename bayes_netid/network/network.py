@@ -254,7 +254,7 @@ class Network:
         ----------
         nb, nf
             The target's orders. If the network has its coefficients, these and the delay default
-            to theirs.
+            to theirs. Otherwise what is left out is chosen from the data.
         inputs
             By default the nodes with a module into the output or, if the data lack one of those,
             a smallest valid set among the nodes that they have. A set that fails `check_inputs`
@@ -301,7 +301,8 @@ class Network:
         modules
             (source, sink) pairs; all of them by default.
         nb, nf
-            One order for all modules, or a mapping by pair.
+            One order for all modules, or a mapping by pair. What neither they nor the network give
+            is chosen from the data.
         n_jobs
             The number of workers, as joblib counts them: −1 is one for each core.
         **options

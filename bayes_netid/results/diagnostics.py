@@ -5,30 +5,45 @@ from typing import Any
 import numpy as np
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.climb import Optimum
 from bayes_netid.core.poles import roots
 from bayes_netid.core.problem import NOISE_FLOOR
-from bayes_netid.core.search import Optimum
+from bayes_netid.core.uncertainty import Uncertainty
 from bayes_netid.equation import SHORTEST_SEGMENT, Equation
 from bayes_netid.errors import listing
 
 _COLLINEAR = 0.99  # the share of an input's variance that the other inputs explain
 _VAGUE = 0.35  # the error of the target's frequency response, relative to its size
+_FAR_TOO_NARROW = 2.0  # the factor by which the intervals had to be widened
 _SMOOTH, _SMOOTH_LAGS = 0.9, 10  # an autocorrelation, and the lag at which it is suspect
 
 
-def search_notes(equation: Equation, optimum: Optimum, method: str, is_peak: bool) -> list[str]:
-    """Report a search that did not end on a single, clear peak."""
-    notes = []
-    exact = optimum.at.parts.log_noise < np.log(NOISE_FLOOR) + 1
-    if not optimum.converged:
-        advice = "Use method='auto', or raise max_iter." if method == "em" else "Raise max_iter."
-        notes.append(f"The fit did not converge in {len(optimum.path) - 1} iteration(s). {advice}")
-    elif not is_peak and not exact and method != "em":
-        notes.append(
-            "The evidence has no clear peak here, so the intervals are rough. "
-            "Check them with sample(), or try lower orders."
-        )
-    return notes + rival_notes(equation, optimum)
+def convergence_notes(optimum: Optimum, method: str) -> list[str]:
+    """Report a search that did not end on a peak."""
+    steps = len(optimum.path) - 1
+    if optimum.converged or (optimum.stalled and _is_exact(optimum)):
+        return []
+    if optimum.stalled:
+        return [
+            f"The search stalled after {steps} iteration(s): the evidence still slopes, but no "
+            "step raises it, so more iterations will not help. Try another nb and nf."
+        ]
+    advice = "Use method='auto', or raise max_iter." if method == "em" else "Raise max_iter."
+    return [f"The fit did not converge in {steps} iteration(s). {advice}"]
+
+
+def ridge_notes(optimum: Optimum, errors: Uncertainty) -> list[str]:
+    """Report an evidence that is far from Gaussian in θ."""
+    if errors.widening <= _FAR_TOO_NARROW or _is_exact(optimum):
+        return []
+    return [
+        "The evidence has no clear peak: θ lies on a long ridge, and the intervals were widened "
+        f"{errors.widening:.1f}-fold to follow it. They are rough. Lower nb and nf, or sample()."
+    ]
+
+
+def _is_exact(optimum: Optimum) -> bool:
+    return bool(optimum.at.parts.log_noise < np.log(NOISE_FLOOR) + 1)
 
 
 def rival_notes(equation: Equation, optimum: Optimum) -> list[str]:
@@ -54,7 +69,9 @@ def data_notes(equation: Equation) -> list[str]:
     ]
 
 
-def target_notes(equation: Equation, theta: Array, covariance: Array) -> list[str]:
+def target_notes(
+    equation: Equation, theta: Array, covariance: Array, open_orders: bool
+) -> list[str]:
     """Report a target that the data leave vague, given θ and its covariance in the core's units."""
     nb, nf, name = equation.problem.nb, equation.problem.nf, equation.structure.target
     if not nb:
@@ -75,7 +92,7 @@ def target_notes(equation: Equation, theta: Array, covariance: Array) -> list[st
             f"its size. Input {name!r} moves the output too little, or the other inputs explain it."
         )
 
-    if nb > 1 and nf and b[0]:
+    if nb > 1 and nf and b[0] and not open_orders:  # chosen orders have beaten the lower ones
         for zero in roots(b / b[0]):
             pole = min(roots(f), key=lambda pole: abs(pole - zero))
             by_theta = np.concatenate([_root_slopes(b, zero), -_root_slopes(f, pole)[1:]])
@@ -143,7 +160,8 @@ def _oversampling(equation: Equation) -> list[str]:
     factor = max(k for k in (5, 10, 20, 50, 100) if smooth(2 * k))
     return [
         f"The data look heavily oversampled: no signal changes much in {2 * factor} samples, so "
-        f"the fit attends to frequencies that hold only noise. Try decimate(data, {factor})."
+        f"the fit may attend to frequencies that hold only noise. If they do, use "
+        f"decimate(data, {factor})."
     ]
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.coloured import linear_excess
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.results.dimensions import labelled
@@ -36,16 +37,19 @@ class EmpiricalBayes(Estimate):
         Whether the method's stopping rule was met.
     method
         ``"auto"`` or ``"em"``.
-    history
-        A row for each iterate: its ``stage`` (start, em, quasi-newton), log evidence, θ and σ̄².
     """
 
     log_evidence: float
     converged: bool
     method: str
-    history: pd.DataFrame
+    _history: dict[str, Any]
     _laplace: Array  # the covariance of (θ, log σ̄²)
     _saved_groups: dict[str, xr.Dataset] | None = None
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """A row for each iterate: ``stage`` (start, em, quasi-newton), log evidence, θ and σ̄²."""
+        return pd.DataFrame(self._history).rename_axis("iteration")
 
     @property
     def covariance(self) -> Array:
@@ -64,7 +68,8 @@ class EmpiricalBayes(Estimate):
             root = (vectors * np.sqrt(values.clip(0))) @ vectors.T * size
             offsets = rng.standard_normal((_CHAINS * _DRAWS, len(size))) @ root
             at = Evidence(equation.problem, ROUGH)(equation.to_point(self.parameters))
-            filters = at.draw(rng, offsets[:, :-1] / equation.theta_units).filters
+            excess = linear_excess(at) if equation.problem.white_noise else None
+            filters = at.draw(rng, offsets[:, :-1] / equation.theta_units, excess).filters
         draws = labelled(
             equation,
             _CHAINS,
@@ -102,7 +107,7 @@ class EmpiricalBayes(Estimate):
             "log_evidence": self.log_evidence,
             "converged": self.converged,
             "method": self.method,
-            "history": self.history.to_dict("list"),
+            "history": self._history,
             "laplace": self._laplace,
         }
 
@@ -114,7 +119,7 @@ class EmpiricalBayes(Estimate):
             extras["log_evidence"],
             extras["converged"],
             extras["method"],
-            pd.DataFrame(extras["history"]).rename_axis("iteration"),
+            extras["history"],
             np.array(extras["laplace"]),
             saved.groups,
         )

@@ -14,23 +14,25 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_netid import compat
+from bayes_netid.core import transfer
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.core.transfer import Transfers
 from bayes_netid.data.record import Data, Record, Time, is_several
 from bayes_netid.equation import Equation
 from bayes_netid.errors import check_choice, check_count, check_probability, require, warn
 from bayes_netid.parameters import Parameters
-from bayes_netid.results import report, storage, transfer
+from bayes_netid.results import report, storage
 from bayes_netid.results.dimensions import pooled
 from bayes_netid.results.replay import Replay, as_series
 from bayes_netid.results.report import Facts, Summary
-from bayes_netid.results.transfer import Transfers
 from bayes_netid.results.validation import Validation, validate
 
 if TYPE_CHECKING:
     import control
 
 _VALIDATION_DRAWS = 200
+_INTEGRATOR = 0.3  # time constants in the record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +57,12 @@ class Estimate(ABC):
     parameters: Parameters
     filters: Array
     notes: tuple[str, ...]
+    _grounds: tuple[str, ...]  # of what the data chose
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        """``nb``, ``nf``, each input's ``delay`` and the ``kernel``, as `MISO` takes them."""
+        return self._equation.structure.keywords
 
     @property
     def theta(self) -> Array:
@@ -114,18 +122,26 @@ class Estimate(ABC):
     def summary(self, prob: float = 0.9) -> Summary:
         """Return the model, the target's polynomials, poles and gain, and a table, as text."""
         structure = self._equation.structure
-        model = report.describe(self._equation, self._equation.problem.length)
-        facts = [*model.facts, *self._facts()]
+        model = report.describe(self._equation)
+        facts = [*model.facts, *report.labelled_once("chosen", self._grounds), *self._facts()]
         if structure.target is not None:
             target = self._module(None)
             stable = "stable" if (np.abs(self.poles) < 1).all() else "unstable"
+            stable += ", but too near an integrator to tell" * self._integrates(structure.target)
             facts += [
                 ("B(q)", report.polynomial(target.numerators[0], target.delay)),
                 ("F(q)", report.polynomial(target.denominators[0], 0)),
                 ("poles", f"{report.root_list(self.poles) or 'none'}: {stable}"),
                 ("zeros", report.root_list(self.zeros) or "none"),
-                ("static gain", report.number(self.static_gain())),
+                ("static gain", self._gain_with_band(structure.target, prob)),
             ]
+        else:
+            gains = [f"{name}: {self._gain_with_band(name, prob)}" for name in structure.inputs]
+            facts += report.labelled_once("static gain", gains)
+        if structure.filters[1:] and (radius := self._replay.free_run.radii[-1]) >= 1:
+            names = ", ".join(map(str, structure.filters[1:]))
+            pole = f"a pole of modulus {radius:.4g}"
+            facts.append(("unstable", f"the non-parametric modules ({names}) share {pole}"))
         limits = {"lower": f"{50 - 50 * prob:.4g}%", "upper": f"{50 + 50 * prob:.4g}%"}
         table = self.table(prob).rename(columns=limits)
         return Summary.of(replace(model, facts=facts, table=table, notes=self.notes))
@@ -187,7 +203,7 @@ class Estimate(ABC):
         thetas, filters, variances = self._draws()
 
         def power(thetas: Array, filters: Array) -> Array:
-            noise = transfer.noise_filter(self._equation, thetas, filters)
+            noise = transfer.noise_filter(self._equation.problem, thetas, filters)
             return np.abs(noise.at(index.to_numpy() * self.dt)) ** 2
 
         estimate = self.noise_variance * power(self.theta[None], self.filters[None])[0]
@@ -234,16 +250,28 @@ class Estimate(ABC):
         record = self._replay.read(data, time)
         return self._per_table(data, record, self._replay.predict(record))
 
-    def simulate(self, data: Data | None = None, *, time: Time = True) -> Any:
-        """Run the model freely on the inputs, without ever seeing the output.
+    def simulate(self, data: Data | None = None, *, time: Time = True, initial: int = 0) -> Any:
+        """Run the model freely on the inputs, around the fitted operating point.
 
-        It runs around the fitted operating point. Returns as `predict` does.
+        Parameters
+        ----------
+        initial
+            How many of the first measured outputs give the initial state, at the start and after
+            each gap in the inputs. With none, the run never sees the output in ``data``. It then
+            starts as the fitted record did, if the inputs repeat or continue that, and otherwise
+            in equilibrium.
+
+        Returns
+        -------
+        As `predict` does.
         """
-        record = self._replay.read(data, time, with_output=False)
+        if check_count("initial", initial, 0) and not self._equation.structure.transient:
+            raise ValueError("initial has no use: with transient=False the model starts at rest.")
+        record = self._replay.read(data, time, with_output=initial > 0)
         if (name := self._replay.divergent_input(record)) is not None:
             warn(f"The module from {name!r} is unstable, so the free run diverges. Use predict.")
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._per_table(data, record, self._replay.simulate(record))
+            return self._per_table(data, record, self._replay.simulate(record, initial))
 
     def validate(
         self, data: Data | None = None, *, lags: int = 20, level: float = 0.05, time: Time = True
@@ -285,7 +313,9 @@ class Estimate(ABC):
         """Write one netCDF file, with the data, that `load` and ArviZ both open."""
         # The user may have added groups to idata.
         groups = compat.groups_of(self.idata) if "idata" in vars(self) else self._groups
-        common = storage.Common(self._equation, self.parameters, self.filters, self.notes)
+        common = storage.Common(
+            self._equation, self.parameters, self.filters, self.notes, self._grounds
+        )
         storage.write(path, storage.Saved(common, *self._extras(), groups))
 
     @property
@@ -322,12 +352,27 @@ class Estimate(ABC):
         )
 
     def _module(self, input: str | None) -> Transfers:
-        return transfer.module(
-            self._equation, self.theta[None], self.filters[None], self._input(input)
-        )
+        return self._modules(self.theta[None], self.filters[None], input)
 
     def _module_draws(self, input: str | None) -> Transfers:
-        return transfer.module(self._equation, *self._draws()[:2], self._input(input))
+        return self._modules(*self._draws()[:2], input)
+
+    def _modules(self, thetas: Array, filters: Array, input: str | None) -> Transfers:
+        k = self._equation.structure.inputs.index(self._input(input))
+        return transfer.module(self._equation.problem, thetas, filters, k)
+
+    def _integrates(self, input: str) -> bool:
+        """Whether a pole is so near one that its mode hardly changes over the record."""
+        poles = self._replay.free_run.poles[self._equation.structure.inputs.index(input)]
+        return bool((np.abs(poles - 1) * self._equation.problem.longest < _INTEGRATOR).any())
+
+    def _gain_with_band(self, input: str, prob: float) -> str:
+        draws, gain = self._module_draws(input), report.number(self.static_gain(input))
+        low, high = quantiles(draws.denominators.sum(axis=1)[:, None], prob)[0]
+        if low <= 0 <= high or self._integrates(input):
+            return f"{gain}, but unbounded: the module may hold an integrator"
+        low, high = map(report.number, quantiles(draws.static_gain()[:, None], prob)[0])
+        return f"{gain}, {prob:.0%} band {low} to {high}"
 
     def _input(self, input: str | None) -> str:
         structure = self._equation.structure

@@ -51,7 +51,7 @@ class Posterior(Estimate):
         }
         values |= {name: pooled(draws, name).mean(axis=0) for name in ("theta", "noise_variance")}
         filters = pooled(draws, "impulse_response").mean(axis=0)
-        result = cls(equation, Parameters(**values), filters, (), groups)
+        result = cls(equation, Parameters(**values), filters, (), (), groups)
         return replace(result, notes=(*result._mixing_notes(), *notes))
 
     @classmethod

@@ -2,20 +2,33 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.drift import drift
+from bayes_netid.core.free_run import FreeRun, Level
 from bayes_netid.core.prediction import Innovations, innovations
-from bayes_netid.core.problem import Problem
+from bayes_netid.core.problem import Problem, Segment
 from bayes_netid.data.record import Data, Record, Time, as_record, same_rate
-from bayes_netid.equation import Equation, find_stretches, node_signals, scaled_problem
-from bayes_netid.results.transfer import Transfers, module
+from bayes_netid.equation import Equation, Stretch, find_stretches, node_signals, scaled_problem
 
 _FAR = 6.0  # standard deviations from the fitted operating point
-_SMOOTH = 0.8  # the correlation of neighbouring samples
-_DIVERGENT = 10.0  # the growth of the slowest mode over a record
+_SHIFTED = 0.2  # a change of level worth reporting, in standard deviations of the output
+
+
+class FreeRunErrors(NamedTuple):
+    """The output less its free run, by experiment and NaN where there is none, in the user's units.
+
+    ``drift`` is the size of their slow wander, and ``shift`` how far the record sits from the
+    fitted operating point. Each is zero unless it stands out.
+    """
+
+    errors: list[Array]
+    drift: float
+    shift: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +41,13 @@ class Replay:
     noise_variance: float
 
     def read(self, data: Data | None, time: Time, *, with_output: bool = True) -> Record:
-        """Return new data as a record, or the fitted record for None."""
-        fitted = self.equation.record
-        if data is None:
-            return fitted if with_output else _without_output(fitted)
-        record = as_record(data, fitted.names[not with_output :], time)
+        """Return new data as a record, or the fitted record for None.
+
+        Without its output, a record has NaN there.
+        """
+        record = fitted = self.equation.record
+        if data is not None:
+            record = as_record(data, fitted.names[not with_output :], time)
         if record.dt and fitted.dt and not same_rate(record.dt, fitted.dt):
             raise ValueError(
                 f"The data's sampling interval is {record.dt:.6g}, but the model's is "
@@ -41,7 +56,21 @@ class Replay:
             )
         if not find_stretches(record, 1):
             raise ValueError("The data have no sample in which all of the signals are present.")
-        return record
+        if record.names == fitted.names:
+            return record
+        padded = (
+            e._replace(values=np.pad(e.values, [(1, 0), (0, 0)], constant_values=np.nan))
+            for e in record.experiments
+        )
+        return replace(record, names=fitted.names, experiments=tuple(padded))
+
+    def is_fitted(self, record: Record) -> bool:
+        """Whether a record holds the very data that were fitted."""
+        fitted = self.equation.record.experiments
+        return len(record.experiments) == len(fitted) and all(
+            np.array_equal(a.values, b.values, equal_nan=True)
+            for a, b in zip(record.experiments, fitted, strict=True)
+        )
 
     def problem_of(self, record: Record) -> Problem:
         """Scale a record as the fitted one was."""
@@ -59,100 +88,122 @@ class Replay:
 
     def innovations(self, problem: Problem) -> Innovations:
         """Return the one-step prediction errors, in the user's units."""
-        equation = self.equation
-        errors, inflation = innovations(
-            problem,
-            self.theta / equation.theta_units,
-            self.filters / equation.filter_units[:, None],
-            self.noise_variance / equation.scales[0] ** 2,
-        )
-        return Innovations(errors * equation.scales[0], inflation)
+        scale = self.equation.scales[0]
+        errors, inflation = innovations(problem, *self._scaled, self.noise_variance / scale**2)
+        return Innovations(errors * scale, inflation)
 
     def predict(self, record: Record) -> list[Array]:
         """Return each experiment's one-step-ahead predictions, NaN where a signal is missing."""
         errors = self.innovations(self.problem_of(record)).errors
-        predictions = [np.full(e.values.shape[1], np.nan) for e in record.experiments]
+        predictions = _blank(record)
         for number, rows in find_stretches(record, 1):
             own, errors = np.split(errors, [rows.stop - rows.start])
             predictions[number][rows] = record.experiments[number].values[0, rows] - own
         return predictions
 
-    def simulate(self, record: Record) -> list[Array]:
-        """Return each experiment's free run, given a record without the output."""
-        level, shift = self._operating_point
-        return [run + level for run in self._deviations(record, shift)]
+    def simulate(self, record: Record, initial: int) -> list[Array]:
+        """Return each experiment's free run, which sees the first ``initial`` outputs of a run."""
+        runs, equation = _blank(record), self.equation
+        for (number, rows), (output, inputs, _) in self._segments(record):
+            if initial or not (fitted := self._fitted_run(inputs)):
+                run = self.free_run.run_from(inputs, output[:initial], self._level)
+            else:
+                run = self._continued(fitted, inputs)
+            runs[number][rows] = self._centre[0] + equation.scales[0] * run
+            if equation.structure.excitation is not None:
+                runs[number][rows] += record.experiments[number].values[-1, rows]
+        return runs
 
     def divergent_input(self, record: Record) -> str | None:
         """Return an input whose module is so unstable that a free run of this record blows up."""
-        n = max(experiment.values.shape[1] for experiment in record.experiments)
-        for name in self.equation.structure.inputs[:2]:  # the others share the second's poles
-            if self._modules[name][1] > _DIVERGENT ** (1 / n):
-                return name
-        return None
+        k = self.free_run.divergent_input(max(e.values.shape[1] for e in record.experiments))
+        return None if k is None else self.equation.structure.inputs[k]
 
-    def free_run_errors(self, record: Record) -> list[Array]:
-        """Return the output less its free run; each experiment's offset is the one that fits it."""
-        runs = self._deviations(_without_output(record), self._operating_point[1])
-        errors = [e.values[0] - run for e, run in zip(record.experiments, runs, strict=True)]
-        errors = [error[np.isfinite(error)] for error in errors]
-        offset = self.equation.structure.offset
-        return [error - error.mean() if offset and len(error) else error for error in errors]
+    def free_run_errors(self, record: Record) -> FreeRunErrors:
+        """Run from the state that suits the first outputs, at the fitted operating point.
+
+        An experiment that plainly has an operating point of its own gets the level that fits it.
+        """
+        model, scale = self.free_run, self.equation.scales[0]
+        errors, shifts, scaled = _blank(record), [0.0], []
+        pairs = [pair for pair in self._segments(record) if np.isfinite(pair[1].output).any()]
+        for number in sorted({stretch.experiment for stretch, _ in pairs}):
+            own = [pair for pair in pairs if pair[0].experiment == number]
+            segments = [segment for _, segment in own]
+            level = model.level(segments)
+            if not self._has_own_level(segments, level):
+                shifts.append(self._shift(segments, level))
+                level = self._level
+            for stretch, segment in own:
+                scaled.append(model.errors(segment, level))
+                errors[number][stretch.rows] = scale * scaled[-1]
+        size = drift([segment for _, segment in pairs], scaled)
+        return FreeRunErrors(errors, scale * size, scale * max(shifts, key=abs))
+
+    @cached_property
+    def free_run(self) -> FreeRun:
+        """The model in the core's units."""
+        return FreeRun(self.equation.problem, *self._scaled)
+
+    @property
+    def _scaled(self) -> tuple[Array, Array]:
+        equation = self.equation
+        return self.theta / equation.theta_units, self.filters / equation.filter_units[:, None]
 
     @cached_property
     def _centre(self) -> Array:
-        return self.equation.centres[sorted({e for e, _ in self.equation.stretches})].mean(axis=0)
+        return self.equation.means[sorted({e for e, _ in self.equation.stretches})].mean(axis=0)
 
     @cached_property
-    def _modules(self) -> dict[str, tuple[Transfers, float]]:
-        """Each input's module, with the modulus of its slowest pole."""
-        modules = {}
-        for name in self.equation.structure.inputs:
-            transfer = module(self.equation, self.theta[None], self.filters[None], name)
-            modules[name] = transfer, np.abs(transfer.poles()).max(initial=0)
-        return modules
-
-    def _settles(self, name: str) -> bool:
-        """Whether the fitted record was long enough to show this module's steady state."""
-        return self._modules[name][1] < 0.2 ** (1 / self.equation.problem.longest)
+    def _fitted(self) -> list[Segment]:
+        segments = (segment for _, segment in self._segments(self.equation.record))
+        return [segment for segment in segments if np.isfinite(segment.output).any()]
 
     @cached_property
-    def _operating_point(self) -> tuple[float, float]:
-        """The output's level, and a shift of the first input's, that suit the fitted record.
+    def _level(self) -> Level:
+        """The fitted operating point."""
+        return self.free_run.level(self._fitted)
 
-        The shift is for a module that integrates, whose input need not balance at its mean.
-        """
-        record, structure = self.equation.record, self.equation.structure
-        if not structure.offset or self.divergent_input(record) is not None:
-            return float(self._centre[0]), 0.0
-        run, shifted = (
-            np.concatenate(self._deviations(_without_output(record), s)) for s in (0, 1)
-        )
-        errors = np.concatenate([experiment.values[0] for experiment in record.experiments]) - run
-        used = np.isfinite(errors)
-        if self._settles(structure.inputs[0]):
-            return float(errors[used].mean()), 0.0
-        shift, level = np.polyfit((shifted - run)[used], errors[used], 1)
-        return level, shift
+    def _fitted_run(self, inputs: Array) -> Segment | None:
+        """Return the one fitted segment that these inputs repeat or continue, if there is one."""
+        n = inputs.shape[1]
+        same = [
+            s for s in self._fitted if np.array_equal(s.inputs[:, :n], inputs[:, : len(s.output)])
+        ]
+        return same[0] if len(same) == 1 else None
 
-    def _deviations(self, record: Record, shift: float) -> list[Array]:
-        runs = [np.full(e.values.shape[1], np.nan) for e in record.experiments]
-        for number, rows in find_stretches(record, 1):
-            runs[number][rows] = self._run(record.experiments[number].values[:, rows], shift)
-        return runs
+    def _continued(self, fitted: Segment, inputs: Array) -> Array:
+        """Run from the state and at the level that the fit has found for this very segment."""
+        model = self.free_run
+        level = model.level([s for s in self._fitted if s.experiment == fitted.experiment])
+        longer = max(fitted.inputs, inputs, key=lambda signals: signals.shape[1])
+        return model.run_from(longer, model.reachable(fitted.output), level)[: inputs.shape[1]]
 
-    def _run(self, values: Array, shift: float) -> Array:
-        structure = self.equation.structure
-        total = np.zeros(values.shape[1]) if structure.excitation is None else values[-1].copy()
-        for k, (name, (transfer, _)) in enumerate(self._modules.items()):
-            signal = values[k] - self._centre[k + 1] + shift * (k == 0)
-            steps = np.diff(signal)
-            # Before the record a smooth input was near its first sample, and a rough one anywhere.
-            smooth = steps @ steps < 2 * (1 - _SMOOTH) * (signal @ signal)
-            if structure.transient and smooth and self._settles(name):
-                total += transfer.static_gain()[0] * signal[0]
-                signal = signal - signal[0]
-            total += transfer.respond(signal)[0]
-        return total
+    def _has_own_level(self, segments: list[Segment], level: Level) -> bool:
+        if self.equation.problem.n_offsets > 1:
+            return True
+        seen = np.hstack([segment.inputs for segment in self._fitted])
+        means = np.hstack([segment.inputs for segment in segments]).mean(axis=1)
+        is_new = (means < seen.min(axis=1)) | (means > seen.max(axis=1))
+        return bool(is_new.any() or abs(level.output - self._level.output) > _FAR)
+
+    def _shift(self, segments: list[Segment], level: Level) -> float:
+        if not self.free_run.settles(0):  # an integrator's level is its initial state
+            return 0.0
+        shift, fitted = level.output - self._level.output, self.equation.problem.n_samples
+        n = sum(len(segment.output) for segment in segments)
+        by_chance = np.sqrt(self._level.variance * (1 / n + 1 / fitted))
+        return shift if abs(shift) > max(4 * by_chance, _SHIFTED) else 0.0
+
+    def _segments(self, record: Record) -> list[tuple[Stretch, Segment]]:
+        """Cut a record where an input is missing, and scale it; the output may have holes."""
+        driving = tuple(e._replace(values=e.values[1:]) for e in record.experiments)
+        pairs = []
+        for stretch in find_stretches(replace(record, experiments=driving), 1):
+            signals = node_signals(self.equation.structure, record, stretch)
+            signals = (signals - self._centre[:, None]) / self.equation.scales[:, None]
+            pairs.append((stretch, Segment(signals[0], signals[1:], stretch.experiment)))
+        return pairs
 
 
 def as_series(record: Record, runs: list[Array], name: str) -> list[pd.Series]:
@@ -163,6 +214,5 @@ def as_series(record: Record, runs: list[Array], name: str) -> list[pd.Series]:
     ]
 
 
-def _without_output(record: Record) -> Record:
-    experiments = tuple(e._replace(values=e.values[1:]) for e in record.experiments)
-    return replace(record, names=record.names[1:], experiments=experiments)
+def _blank(record: Record) -> list[Array]:
+    return [np.full(experiment.values.shape[1], np.nan) for experiment in record.experiments]

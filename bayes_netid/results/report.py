@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from bayes_netid.choice.open import Open
 from bayes_netid.core.arrays import Array
 from bayes_netid.equation import Equation
 
@@ -68,8 +69,13 @@ def number(value: float) -> str:
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.4g}"
 
 
-def describe(equation: Equation, length: int | None) -> Report:
-    """Describe a model and its data; a ``length`` of None is still to be chosen."""
+def labelled_once(label: str, lines: Sequence[str]) -> Facts:
+    """Return facts that share a label, which only the first shows."""
+    return [(label * (k == 0), line) for k, line in enumerate(lines)]
+
+
+def describe(equation: Equation, left_open: Open | None = None) -> Report:
+    """Describe a model and its data, with "auto" for what is ``left_open``."""
     structure, problem, record = equation.structure, equation.problem, equation.record
     inputs = ", ".join(
         f"{name}" + f" (delay {delay})" * (delay != 1)
@@ -81,12 +87,27 @@ def describe(equation: Equation, length: int | None) -> Report:
     if len(problem.segments) > 1:
         samples += f", in {len(problem.segments)} segments"
         samples += f" of {len(record.experiments)} experiments" * (len(record.experiments) > 1)
-    model = [f"{structure.kernel} kernel", f"length {length or 'auto'}"]
+    shown = {
+        "nb": structure.nb,
+        "nf": structure.nf,
+        "kernel": structure.kernel,
+        "length": problem.length,
+    }
+    if left_open:
+        pending = [
+            *left_open.orders,
+            *["kernel"] * left_open.kernel,
+            *["length"] * left_open.length,
+        ]
+        shown |= dict.fromkeys(pending, "auto")
+    model = [f"{shown['kernel']} kernel", f"length {shown['length']}"]
     model += ["transient"] * structure.transient + ["offset"] * structure.offset
+    model += ["white noise"] * structure.white_noise
+    model += [f"shared pole {structure.shared_pole:.4g}"] * (structure.shared_pole > 0)
     title = f"Modules into {structure.output}, non-parametric"
     if structure.target is not None:
         title = (
-            f"Module {structure.target} → {structure.output}, nb={structure.nb}, nf={structure.nf}"
+            f"Module {structure.target} → {structure.output}, nb={shown['nb']}, nf={shown['nf']}"
         )
         model.insert(0, f"{structure.form} form")
     facts = [

@@ -18,7 +18,7 @@ from bayes_netid.equation import Equation
 from bayes_netid.parameters import Parameters, as_dict
 from bayes_netid.structure import Structure
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _GROUP = "bayes_netid"
 _ENGINE: Any = "h5netcdf"
@@ -31,6 +31,7 @@ class Common(NamedTuple):
     parameters: Parameters
     filters: Array
     notes: tuple[str, ...]
+    grounds: tuple[str, ...]
 
 
 class Saved(NamedTuple):
@@ -77,13 +78,15 @@ def read(path: str | os.PathLike[str]) -> Saved:
     if _GROUP not in groups:
         raise ValueError(f"Cannot load {path.name}: it is no result that bayes-netid saved.")
     own = groups.pop(_GROUP)
-    if (version := own.attrs.get("format_version")) != FORMAT_VERSION:
+    if (version := own.attrs.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"Cannot load {path.name}: it has format version {version}, and this release reads "
-            f"version {FORMAT_VERSION}. Upgrade bayes-netid."
+            f"versions up to {FORMAT_VERSION}. Upgrade bayes-netid."
         )
 
     content = json.loads(own["description"].item())
+    if version == 1:  # nothing was chosen, and the structure's later fields have their defaults
+        content["grounds"] = []
     stated: Any = {
         k: tuple(v) if isinstance(v, list) else v for k, v in content["structure"].items()
     }
@@ -95,12 +98,13 @@ def read(path: str | os.PathLike[str]) -> Saved:
     record = Record(structure.signals, experiments, content["dt"])
     filters = own["filters"].values
     equation = Equation.build(structure, record, filters.shape[1])
-    common = Common(equation, Parameters(**content["parameters"]), filters, tuple(content["notes"]))
+    notes, grounds = tuple(content["notes"]), tuple(content["grounds"])
+    common = Common(equation, Parameters(**content["parameters"]), filters, notes, grounds)
     return Saved(common, content["kind"], content["extras"], groups)
 
 
 def _own_group(saved: Saved) -> xr.Dataset:
-    equation, parameters, filters, notes = saved.common
+    equation, parameters, filters, notes, grounds = saved.common
     variables: dict[str, Any] = {"filters": (("filter", "lag"), filters)}
     indexes = []
     for k, (values, ticks, index) in enumerate(equation.record.experiments):
@@ -122,6 +126,7 @@ def _own_group(saved: Saved) -> xr.Dataset:
         "indexes": indexes,
         "parameters": as_dict(parameters),
         "notes": notes,
+        "grounds": grounds,
         "extras": saved.extras,
     }
     variables["description"] = ((), json.dumps(content, default=lambda array: array.tolist()))

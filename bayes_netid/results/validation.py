@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtri
 
+from bayes_netid.choice.lag_zero import Reading, read_lag_zero
+from bayes_netid.choice.onsets import scan_onsets
 from bayes_netid.core.arrays import Array, delayed
 from bayes_netid.core.problem import Problem
 from bayes_netid.data.record import Record
 from bayes_netid.results.replay import Replay
-from bayes_netid.results.report import Report
+from bayes_netid.results.report import Report, number
 
 _PARTIAL_LAGS = 10
 _LEAST_VARIANCE = 0.25  # a direction with less of its variance left was fitted, and tests nothing
@@ -32,9 +34,13 @@ class Validation:
         ``band`` within which a single lag stays with probability 1 − ``level``.
     prediction_fit, simulation_fit
         1 − ‖error‖ / ‖output − mean‖, one step ahead and in a free run. The first flatters every
-        model of a smooth signal. The second is NaN for an unstable model.
+        model of a smooth signal. The second is NaN for an unstable model. Its run takes its initial
+        state from the first tenth of the record, and stays at the fitted operating point.
     level
         How often a correct model fails at least one test.
+    drift, shift
+        In the output's units, and zero unless they stand out: the standard deviation of a slow
+        wander in the free run's error, and how far the record sits from the fitted operating point.
     """
 
     tests: pd.DataFrame
@@ -42,23 +48,44 @@ class Validation:
     prediction_fit: float
     simulation_fit: float
     level: float
+    drift: float = 0.0
+    shift: float = 0.0
+    _at_once: tuple[str, ...] = ()  # inputs whose lag 0 the model misses
+    _fed_back: tuple[str, ...] = ()  # inputs whose lag 0 may be feedback, and is not tested
 
     @property
     def ok(self) -> bool:
-        """Whether every test passed."""
-        return bool(self.tests["passed"].all())
+        """Whether every test passed, and the record does not drift."""
+        return bool(self.tests["passed"].all()) and not self.drift
 
     @property
     def verdict(self) -> str:
         """The outcome in a sentence or two."""
-        if self.ok:
-            return "Passed: the residuals look white and unrelated to the inputs."
         whiteness, *inputs = self.tests["passed"].items()
-        related = ", ".join(str(name) for name, passed in inputs if not passed)
-        findings = ["The residuals are not white: some dynamics are missing."] * (not whiteness[1])
-        if related:
-            findings.append(f"The residuals follow the past of {related}: check orders and delays.")
-        return f"Failed. {' '.join(findings)}"
+        failed = [name for name, passed in inputs if not passed]
+        findings = [
+            "Passed: the residuals look white and unrelated to the inputs."
+            if self.ok
+            else "Failed."
+        ]
+        findings += ["The residuals are not white: some dynamics are missing."] * (not whiteness[1])
+        if late := ", ".join(str(name) for name in failed if name not in self._at_once):
+            findings.append(f"The residuals follow the past of {late}: check orders and delays.")
+        if early := ", ".join(str(name) for name in failed if name in self._at_once):
+            findings.append(f"The residuals follow {early} at lag 0: use delay 0 there.")
+        if self._fed_back:
+            findings.append(
+                f"Lag 0 of {', '.join(map(str, self._fed_back))} moves with them too, as a "
+                "controller's output would, and was left out of the test."
+            )
+        if self.drift:
+            findings.append(f"The record drifts from the free run, by about {number(self.drift)}.")
+        if self.shift:
+            findings.append(
+                f"The output's level has drifted or been moved: it sits {number(abs(self.shift))} "
+                f"{'above' if self.shift > 0 else 'below'} the fitted operating point."
+            )
+        return " ".join(findings)
 
     def _report(self) -> Report:
         free = "none: the model is unstable"
@@ -92,17 +119,17 @@ def validate(
     variance = np.average(residuals**2, weights=1 / inflation) + 1e-300
     ends = np.cumsum([len(segment.output) for segment in problem.segments])[:-1]
 
-    # The present value of an input is only tested if the model lets it act at once.
+    at_once, fed_back = _lag_zero(problem, structure.inputs)
     signals = {structure.output: (np.split(residuals, ends), 1)} | {
-        name: (np.split(_own_part(problem, k), ends), min(structure.delays[k], 1))
+        name: (np.split(_own_part(problem, k), ends), int(name in fed_back))
         for k, name in enumerate(structure.inputs)
     }
     changes = np.array([draw.innovations(problem).errors * weights - residuals for draw in draws])
-    sign = -1 if _same(record, model.equation.record) else 1
+    sign = -1 if model.is_fitted(record) else 1
     tests, correlations = {}, {}
     for name, (pieces, first) in signals.items():
         delay = structure.delays[structure.inputs.index(name)] if name != structure.output else 1
-        steps = range(first, first + lags + max(delay - 1, 0))
+        steps = range(first, lags + delay)
         past = np.array([np.concatenate([delayed(x, lag) for x in pieces]) for lag in steps])
         past -= past.mean(axis=1, keepdims=True)
         chance, moved = variance * past @ past.T, past @ changes.T
@@ -117,13 +144,34 @@ def validate(
 
     table = pd.DataFrame.from_dict(tests, orient="index").rename_axis("signal")
     table["passed"] = table["p_value"] > 1 - (1 - level) ** (1 / len(table))
-    outputs = [e.values[0][np.isfinite(e.values).all(axis=0)] for e in record.experiments]
-    size = np.linalg.norm(np.concatenate([y - y.mean() for y in outputs if len(y)])) + 1e-300
-    free = np.nan
+    outputs = [
+        np.where(np.isfinite(e.values).all(axis=0), e.values[0], np.nan) for e in record.experiments
+    ]
+    ahead, free, drift, shift = 1 - np.linalg.norm(errors) / _size(outputs), np.nan, 0.0, 0.0
     if model.divergent_input(record) is None:
-        free = float(1 - np.linalg.norm(np.concatenate(model.free_run_errors(record))) / size)
-    ahead = float(1 - np.linalg.norm(errors) / size)
-    return Validation(table, pd.concat(correlations, names=["signal"]), ahead, free, level)
+        misses, drift, shift = model.free_run_errors(record)
+        scored = [y + 0 * miss for y, miss in zip(outputs, misses, strict=True)]
+        free = 1 - np.sqrt(np.nansum(np.concatenate(misses) ** 2)) / _size(scored)
+    table_of_lags = pd.concat(correlations, names=["signal"])
+    return Validation(
+        table, table_of_lags, float(ahead), float(free), level, drift, shift, at_once, fed_back
+    )
+
+
+def _size(outputs: list[Array]) -> float:
+    """Return the norm of the outputs' deviations, each from its own mean."""
+    present = [y[np.isfinite(y)] for y in outputs]
+    return float(np.sqrt(sum(len(y) * y.var() for y in present if len(y)))) + 1e-300
+
+
+def _lag_zero(problem: Problem, names: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Sort the delayed inputs that move with the output at lag 0: those that act, and the rest."""
+    readings = read_lag_zero(problem, scan_onsets(problem).onsets)
+    delayed_inputs = [(names[k], reading) for k, reading in readings.items() if problem.delays[k]]
+    return (
+        tuple(name for name, reading in delayed_inputs if reading is Reading.PLANT),
+        tuple(name for name, reading in delayed_inputs if reading is not Reading.PLANT),
+    )
 
 
 def _own_part(problem: Problem, k: int) -> Array:
@@ -151,10 +199,3 @@ def _chi_square(products: Array, chance: Array, uncertainty: Array) -> dict[str,
     statistic = float(((products @ whiten @ axes[:, free]) ** 2 / (1 + shares[free])).sum())
     dof = int(free.sum())
     return {"statistic": statistic, "dof": dof, "p_value": chdtrc(dof, statistic) if dof else 1.0}
-
-
-def _same(record: Record, other: Record) -> bool:
-    return len(record.experiments) == len(other.experiments) and all(
-        np.array_equal(a.values, b.values, equal_nan=True)
-        for a, b in zip(record.experiments, other.experiments, strict=True)
-    )

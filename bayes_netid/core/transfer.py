@@ -1,13 +1,13 @@
 """Batches of transfer functions, and the modules and noise filter that a fit implies."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.signal import lfilter
 
-from bayes_netid.core.arrays import Array, unit_impulse
+from bayes_netid.core.arrays import Array, delayed, unit_impulse
 from bayes_netid.core.poles import roots, stable_twin
-from bayes_netid.equation import Equation
+from bayes_netid.core.problem import Problem
 
 
 class Transfers(NamedTuple):
@@ -17,14 +17,34 @@ class Transfers(NamedTuple):
     denominators: Array
     delay: int = 0
 
+    def trimmed(self) -> Self:
+        """Drop the last coefficients where they are lost in rounding."""
+
+        def trim(rows: Array) -> Array:
+            sizes = np.abs(rows).max(axis=0)
+            return rows[:, : 1 + np.flatnonzero(sizes >= 1e-15 * sizes.max())[-1]]
+
+        return self._replace(numerators=trim(self.numerators), denominators=trim(self.denominators))
+
     def respond(self, signal: Array) -> Array:
         """Return the responses (n_draws, n) to a signal, from rest."""
-        signal = np.pad(signal, (self.delay, 0))[: len(signal)]
+        signal = delayed(signal, self.delay)
         return np.array([lfilter(b, a, signal) for b, a in zip(*self[:2], strict=True)])
 
     def impulse(self, n: int) -> Array:
         """Return lags 0..n−1 of the impulse responses."""
         return self.respond(unit_impulse(n))
+
+    def settling(self, most: int) -> int | None:
+        """Return when the first row's impulse response has spent 99% of its absolute sum.
+
+        That is at most ``most``, and None if the response hardly decays in that time.
+        """
+        first = Transfers(self.numerators[:1], self.denominators[:1], self.delay).trimmed()
+        if np.abs(first.poles()).max(initial=0) > 0.5 ** (1 / most):
+            return None
+        spent = np.cumsum(np.abs(first.impulse(most)[0]))
+        return int(np.searchsorted(spent, 0.99 * spent[-1])) + 1
 
     def at(self, angles: Array) -> np.ndarray:
         """Return the frequency responses (n_draws, n_angles), at radians per sample."""
@@ -64,25 +84,25 @@ class Transfers(NamedTuple):
         return _sorted_roots(self.numerators)
 
 
-def module(equation: Equation, thetas: Array, filters: Array, name: str) -> Transfers:
-    """Return the module from one input, for thetas (n_draws, n_theta) and their filters.
+def module(problem: Problem, thetas: Array, filters: Array, k: int) -> Transfers:
+    """Return the module from input k, for thetas (n_draws, n_theta) and their filters.
 
     A non-parametric one is M_jk / (1 − M_j), with F as a further factor of the denominator in the
-    equation-error form.
+    equation-error form, and with the shared pole if there is one.
     """
-    structure = equation.structure
-    delay = structure.delays[structure.inputs.index(name)]
-    if name == structure.target:
-        return Transfers(thetas[:, : structure.nb], _monic(thetas[:, structure.nb :]), delay)
+    nb, delay, pole = problem.nb, problem.delays[k], problem.shared_pole
+    if nb and k == 0:
+        return Transfers(thetas[:, :nb], _monic(thetas[:, nb:]), delay)
     denominators = _monic(-filters[:, 0])
-    if not equation.problem.output_error:
-        denominators = _products(denominators, _monic(thetas[:, structure.nb :]))
-    return Transfers(filters[:, structure.filters.index(name)], denominators, delay)
+    if not problem.output_error:
+        denominators = _products(denominators, _monic(thetas[:, nb:]))
+    if pole:
+        denominators = _products(denominators, np.tile([1, -pole], (len(thetas), 1)))
+    return Transfers((1 - pole) * filters[:, k + (nb == 0)], denominators, delay)
 
 
-def noise_filter(equation: Equation, thetas: Array, filters: Array) -> Transfers:
+def noise_filter(problem: Problem, thetas: Array, filters: Array) -> Transfers:
     """Return the filter from the prediction error ē to the output's disturbance."""
-    problem = equation.problem
     targets = _monic(thetas[:, problem.nb :])
     numerators = np.ones((len(thetas), 1))
     if problem.output_error:

@@ -1,0 +1,93 @@
+"""Each input's delay: least squares proposes, and the non-parametric evidence decides."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+from bayes_netid.choice.lag_zero import Reading, read_lag_zero
+from bayes_netid.choice.onsets import scan_onsets
+from bayes_netid.core.climb import QUICK, SIGNIFICANT, Optimum, climb
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.length import FIRST_LENGTH
+from bayes_netid.core.problem import Problem
+from bayes_netid.core.search import search
+
+
+class Delays(NamedTuple):
+    """The delays that the data point to, with 1 wherever they say nothing else.
+
+    ``gains`` is by input: the log evidence that its delay gains over delay 1. ``readings`` holds
+    the inputs that move with the output within the sample. ``noise`` is the variance that
+    least squares reaches with those delays.
+    """
+
+    found: tuple[int, ...]
+    gains: dict[int, float]
+    readings: dict[int, Reading]
+    noise: float
+
+
+def find_delays(problem: Problem, unknown: Collection[int]) -> Delays:
+    """Find every input's delay. The problem's own are stated, except for the ``unknown`` ones."""
+    onsets, noise = scan_onsets(problem)
+    readings = read_lag_zero(problem, onsets)
+    if fed_back := [k for k, reading in readings.items() if reading is not Reading.PLANT]:
+        onsets, noise = scan_onsets(problem, fed_back)  # the first saw the controller's inverse
+    proposed = [
+        0 if readings.get(k) is Reading.PLANT else onset.lag or 1 for k, onset in enumerate(onsets)
+    ]
+    # A stated delay needs a second look only if the response seems to begin before it.
+    news = [k for k, d in enumerate(proposed) if d != 1 and (k in unknown or d < problem.delays[k])]
+    if not news:
+        return Delays(tuple(proposed), {}, readings, noise)
+
+    free = replace(problem.pilot, nb=0, nf=0, length=FIRST_LENGTH, kernel=KERNELS["tc"])
+    best, gains = search(replace(free, delays=tuple(proposed)), effort=QUICK), {}
+    for k in news:
+        best, gain = _settle(best, k)
+        if best.problem.delays[k] != 1:
+            gains[k] = gain
+        elif readings.get(k) is Reading.PLANT:
+            del readings[k]
+    return Delays(best.problem.delays, gains, readings, noise)
+
+
+def _settle(start: Optimum, k: int) -> tuple[Optimum, float]:
+    """Move input k's delay to where the evidence peaks, or to 1 unless that is clearly worse."""
+    tried = {start.problem.delays[k]: start}
+
+    def value(delay: int) -> float:
+        if delay not in tried:
+            near = tried[min(tried, key=lambda other: abs(other - delay))]
+            tried[delay] = _moved(near, k, delay)
+        return tried[delay].at.value
+
+    delay = start.problem.delays[k]
+    if delay:
+        delay = peak(value, delay, 1, start.problem.longest // 2)
+    gain = value(delay) - value(1)
+    # A filter that begins too early costs little. One that begins too late biases the others.
+    return tried[delay if gain > SIGNIFICANT * (2 if delay else 1) else 1], gain
+
+
+def peak(value: Callable[[int], float], start: int, lowest: int, highest: int) -> int:
+    """Climb to a whole number that beats both neighbours, in steps that double while they gain."""
+    best, before = start, None
+    while best != before:
+        before = best
+        for step in (-1, 1):
+            while (trial := min(max(best + step, lowest), highest)) != best:
+                if value(trial) <= value(best):
+                    break
+                best, step = trial, 2 * step
+    return best
+
+
+def _moved(near: Optimum, k: int, delay: int) -> Optimum:
+    problem, start = near.problem, near.at.point.copy()
+    delays = (*problem.delays[:k], delay, *problem.delays[k + 1 :])
+    if (earlier := problem.delays[k] - delay) > 0:  # the kernel must reach as far as it did
+        hyper = problem.split(start).kernels[k + 1]
+        hyper[1] = max(hyper[1], problem.kernel.guess(1, earlier / (earlier + 1))[1])
+    return climb(Evidence(replace(problem, delays=delays), ROUGH), start, QUICK)

@@ -1,0 +1,72 @@
+"""Whether the data clearly contradict the orders, the delays or the kernel that were stated."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_netid.choice.delays import Delays
+from bayes_netid.choice.kernel import other_kernel
+from bayes_netid.choice.open import Open
+from bayes_netid.choice.orders import Orders, OrderSearch, score
+from bayes_netid.choice.procedure import Choice, earliest_delay
+from bayes_netid.core.climb import QUICK, Optimum
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.laplace import inverse_root
+from bayes_netid.core.search import search
+
+#: A stated choice is contradicted by one that gains this much log evidence, after its price.
+CLEAR = 10.0
+
+_MATERIAL = 0.01  # per sample: a kernel is only a prior, so another must also predict better
+_MORE = 2  # the coefficients that the score test adds to B
+
+
+def better_structure(choice: Choice, left_open: Open) -> Optimum | None:
+    """Return the optimum of a structure that is clearly better than the stated one."""
+    stated = best = choice.predictor
+    problem, found = stated.problem, choice.delays.found
+
+    # A response may begin later than its filter does, but not earlier.
+    first = int(problem.nb > 0)
+    delays = (*problem.delays[:first], *map(min, problem.delays[first:], found[first:]))
+    if delays != problem.delays:
+        earlier = search(replace(problem, delays=delays), effort=QUICK)
+        best = earlier if score(earlier) > score(stated) + CLEAR else stated
+
+    if problem.nb and (len(left_open.orders) < 2 or 0 not in left_open.delays):
+        best = _better_target(best, choice.delays) or best
+    if best is stated and not (
+        left_open.kernel or problem.is_papers or problem.kernel.name == "dc"
+    ):
+        other = other_kernel(stated, max(CLEAR, _MATERIAL * problem.n_samples))
+        return other[0] if other and other[1] else None
+    return None if best is stated else best
+
+
+def _better_target(optimum: Optimum, delays: Delays) -> Optimum | None:
+    stated = Orders.of(optimum.problem)
+    orders = OrderSearch(optimum.problem, Orders._fields, earliest_delay(delays))
+    orders.tried[stated] = optimum
+    # A slow response seems to begin late. That only matters if least squares predicts better.
+    excess = optimum.problem.n_samples / 2 * (optimum.at.parts.log_noise - math.log(delays.noise))
+    moved = stated._replace(delay=delays.found[0])
+    if (moved < stated or (moved > stated and excess > CLEAR / 2)) and orders.allows(moved):
+        orders.afresh(moved)
+    if orders.best is optimum and _promise_of_more(optimum) < CLEAR:
+        return None
+    best = orders.descend(rounds=1 if optimum.at.regression.precise else np.inf)
+    return best if score(best) > score(optimum) + CLEAR else None
+
+
+def _promise_of_more(optimum: Optimum) -> float:
+    """Score test: the gain that the first step towards higher orders promises.
+
+    To first order a longer F adds nothing that a longer B does not.
+    """
+    problem, parts = optimum.problem, optimum.at.parts
+    larger = replace(problem, nb=problem.nb + _MORE)
+    point = larger.join(np.insert(parts.theta, problem.nb, np.zeros(_MORE)), *parts[1:])
+    at = Evidence(larger, ROUGH)(point, optimum.at.regression.lengths)
+    step = at.gradient[: larger.n_theta] @ inverse_root(at.theta_information)
+    return float(step @ step) / 2

@@ -1,0 +1,183 @@
+"""Models for a free run, and how well they run on parts of the record that they have not seen."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from bayes_netid.choice.open import Open
+from bayes_netid.choice.orders import Orders, reshaped
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.climb import QUICK, Effort, Optimum, best_of, climb
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.free_run import FreeRun, share_explained
+from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.poles import stable_twin
+from bayes_netid.core.problem import Problem, Segment
+from bayes_netid.core.starts import slow_starts
+
+FOLDS = 4
+
+_FEW_LAGS = 12
+_FEW_TIME_CONSTANTS, _EXCELLENT = 5.0, 0.97
+_ROWS_PER_LAG = 3  # with fewer, a model that takes its errors for white merely fits them
+_RUNG = 1.0  # between the logarithms of the shared pole's time constants
+_GLANCE = Effort(8, 0.5)  # at a rung of that ladder, or to refit without a quarter
+_SHORTEST = 8  # rows of a piece that is worth fitting to
+
+
+def free_run_of(optimum: Optimum) -> FreeRun:
+    """Return the model at an optimum, ready to run."""
+    return FreeRun(optimum.problem, optimum.at.parts.theta, optimum.at.mean().filters)
+
+
+def best_free_run(predictor: Optimum, left_open: Open) -> tuple[Optimum, float, float]:
+    """Return the stable model that runs best, its held-out fit, and that of the ``predictor``."""
+    shapes = _shapes(Orders.of(predictor.problem), left_open.orders)
+    models = [predictor, *white_noise_fits(predictor, shapes, left_open)]
+    fits = [held_out_fit(model) for model in models]
+
+    merits = np.nan_to_num(fits, nan=-1e300)
+    merits[0] = _to_beat(predictor, merits[0])
+    found = []
+    for index in (index for index in np.argsort(-merits, kind="stable") if merits[index] > -np.inf):
+        best = models[index]
+        if best is not predictor:
+            whole = replace(best.problem, segments=predictor.problem.segments)
+            best = climb(Evidence(whole, ROUGH), best.at.point)
+        found.append((best, fits[index], fits[0]))
+        if best is predictor or not best.stalled:  # as one does at the edge of stability
+            return found[-1]
+    return found[0]
+
+
+def _to_beat(predictor: Optimum, fit: float) -> float:
+    """Return the held-out fit that displaces a predictor with this one.
+
+    It wins a near tie, since it wastes less data. But one-step errors hardly feel a mode that takes
+    much of the record to settle, and then a fit of the free run is the safer one.
+    """
+    model = free_run_of(predictor)
+    if not model.is_stable:
+        return -math.inf
+    if model.time_constants < _FEW_TIME_CONSTANTS and fit < _EXCELLENT:
+        return fit - 0.25 * (1 - fit)
+    return fit + 0.05 * (1 - fit) + 0.002
+
+
+def _shapes(chosen: Orders, open_orders: Collection[str]) -> list[Orders]:
+    """Return some low orders and then the predictor's, which need not suit a free run."""
+    lower = [
+        chosen._replace(**{name: shape[name] for name in open_orders})
+        for shape in ({"nb": order + (chosen.delay == 0), "nf": order} for order in (1, 2, 3))
+    ]
+    return list(dict.fromkeys([*lower, chosen]))
+
+
+def held_out_fit(optimum: Optimum) -> float:
+    """Refit without each quarter of the record in turn, and score the free runs on those quarters.
+
+    Returns NaN if a run diverges.
+    """
+    problem = optimum.problem.pilot
+    outputs = np.concatenate([segment.output for segment in problem.segments])
+    ends = np.cumsum([len(segment.output) for segment in problem.segments])[:-1]
+    experiments = np.repeat(
+        [s.experiment for s in problem.segments], np.diff([0, *ends, len(outputs)])
+    )
+    errors = np.full(len(outputs), np.nan)
+    for start, stop in pairwise(np.linspace(0, len(outputs), FOLDS + 1).astype(int)):
+        seen = np.ones(len(outputs), bool)
+        seen[start:stop] = False
+        masks = np.split(seen, ends)
+        if not (pieces := list(_pieces(problem, masks))):
+            continue
+        refit = climb(Evidence(problem.with_segments(pieces), ROUGH), optimum.at.point, _GLANCE).at
+        model = FreeRun(problem, refit.parts.theta, refit.mean().filters)
+        if model.divergent_input(problem.longest) is not None:
+            return math.nan
+        hidden = [
+            segment._replace(output=np.where(mask, segment.output, np.nan))
+            for segment, mask in zip(problem.segments, masks, strict=True)
+        ]
+        levels = {}
+        for number in set(experiments[start:stop].tolist()):
+            # An experiment that is held out nearly whole can only supply its own level.
+            source = hidden if seen[experiments == number].mean() > 0.3 else problem.segments
+            levels[number] = model.level([s for s in source if s.experiment == number])
+        runs = [
+            model.errors(s, levels[s.experiment]) if not mask.all() else np.zeros(len(mask))
+            for s, mask in zip(problem.segments, masks, strict=True)
+        ]
+        errors[start:stop] = np.concatenate(runs)[start:stop]
+    return share_explained(errors, outputs) if np.isfinite(errors).any() else math.nan
+
+
+def _pieces(problem: Problem, masks: Sequence[Array]) -> Iterator[Segment]:
+    for (output, inputs, experiment), mask in zip(problem.segments, masks, strict=True):
+        edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+        for start, stop in zip(edges[::2], edges[1::2], strict=True):
+            # Without a transient only the start of a segment is at rest.
+            if stop - start >= _SHORTEST + problem.lead and (problem.transient or not start):
+                yield Segment(output[start:stop], inputs[:, start:stop], experiment)
+
+
+def white_noise_fits(
+    predictor: Optimum, shapes: Sequence[Orders], left_open: Open
+) -> Iterator[Optimum]:
+    """Fit the free run itself: plainly, and behind a shared pole with few lags and with many."""
+    white = replace(predictor.problem.pilot, white_noise=True)
+    if left_open.kernel:
+        white = replace(white, kernel=KERNELS["tc"])
+    for orders in shapes:
+        problem = orders.given_to(white)
+        yield (plain := _first_fit(predictor, problem))
+        if problem.n_filters > 1:
+            roomy = problem.n_samples >= _ROWS_PER_LAG * problem.length * (problem.n_filters - 1)
+            lengths = (
+                [_FEW_LAGS, *[problem.length] * roomy] if left_open.length else [problem.length]
+            )
+            for length in lengths:
+                yield _best_pole(plain, problem.with_length(length))
+
+
+def _best_pole(plain: Optimum, problem: Problem) -> Optimum:
+    """Maximize the evidence over the shared pole: on a ladder of time constants, then between."""
+    tried: dict[float, Optimum] = {}
+
+    def loss(log_time: float, start: Array, effort: Effort) -> float:
+        lagged = replace(problem, shared_pole=math.exp(-math.exp(-log_time)))
+        tried[log_time] = climb(Evidence(lagged, ROUGH), start, effort, em_steps=1)
+        return -tried[log_time].at.value
+
+    slowest, broad = math.log(problem.longest), _broad(problem, *plain.at.parts[:2])
+    ladder = np.arange(slowest, 0, -_RUNG).tolist()
+    rung = min(ladder, key=partial(loss, start=broad, effort=_GLANCE))
+    loss(rung, tried[rung].at.point, QUICK)
+    minimize_scalar(
+        partial(loss, start=tried[rung].at.point, effort=QUICK),
+        bounds=(rung - _RUNG, min(rung + _RUNG, slowest)),
+        options={"xatol": 0.05},
+    )
+    return max(tried.values(), key=lambda optimum: optimum.at.value)
+
+
+def _first_fit(predictor: Optimum, problem: Problem) -> Optimum:
+    thetas = [np.empty(0)]
+    if problem.nb:
+        thetas = [reshaped(predictor, problem)]
+        slow = slow_starts(problem, _broad(problem, thetas[0]))
+        thetas += [problem.split(point).theta for point in slow]
+    for theta in thetas:
+        theta[problem.nb :] = stable_twin(np.append(1, theta[problem.nb :]), problem.margin)[0][1:]
+    evidence = Evidence(problem, ROUGH)
+    return best_of(climb(evidence, _broad(problem, theta), QUICK) for theta in thetas)
+
+
+def _broad(problem: Problem, theta: Array, log_noise: float = math.log(0.05)) -> Array:
+    kernels = np.tile(problem.kernel.guess(0.05, 0.8), (problem.n_filters, 1))
+    return problem.box.clip(problem.join(theta, log_noise, kernels, np.array([2.0, 1.0])))

@@ -1,0 +1,113 @@
+"""The error covariance of θ: Laplace's, checked against the evidence and widened where it fails.
+
+With weakly determined orders θ lies on a curved ridge, and the Gaussian at the peak is far too
+narrow. Two evaluations on the Gaussian's longest axis show that. The ridge is then followed both
+ways, by maximizing over everything but the distance along that axis.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.coloured import theta_excess
+from bayes_netid.core.conditional import Conditional
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.laplace import Gaussian, inverse_root, laplace, positive_root
+from bayes_netid.core.optimize import Probe, improve
+
+#: In standard errors: where the axis is probed, and where the ridge is looked at.
+_PROBE, _STATIONS = 2.5, (1.5, 3.0, 5.0, 8.0, 13.0, 20.0)
+_GAUSSIAN = (0.7, 1.6)  # the range of the probed fall, relative to a Gaussian's
+_END = 2.5  # the ridge is left once it has fallen as a Gaussian does at this distance
+_LEAST = 1.645  # a point that has fallen less counts as the end of a 90% interval
+_STEPS = 6
+_ELONGATED = 12.0  # the longest axis over the shortest, below which there is no ridge
+_STIFFNESS = 100.0
+
+
+class Uncertainty(NamedTuple):
+    """The ``covariance`` of (θ, log σ̄²), and by what factor the check has widened Laplace's."""
+
+    covariance: Array
+    widening: float
+
+
+def uncertainty(optimum: Conditional, runner_up: Conditional | None = None) -> Uncertainty:
+    """Return the error covariance at an optimum of the evidence.
+
+    It also spans the shift to the mode under the hyperprior. Choosing a kernel makes the
+    chosen one too sure, so it is as wide as under the ``runner_up``, and spans half the way there.
+    """
+    n, gaussian = optimum.problem.n_theta, laplace(optimum)
+    root, widening = gaussian.root[: n + 1], 1.0
+    shift = (gaussian.mode.point - optimum.point)[: n + 1]
+    covariance = root @ root.T + np.outer(shift, shift)
+    if n:
+        spreads = np.linalg.norm(root[:n], axis=1)
+        _, lengths, (direction, *_) = np.linalg.svd(
+            root[:n] / spreads[:, None], full_matrices=False
+        )
+        axis = gaussian.root @ direction
+        is_round = lengths[0] < _ELONGATED * lengths[-1]
+        if not (gaussian.is_peak and (is_round or _falls_as_a_gaussian(gaussian, axis))):
+            gauge = np.linalg.solve(root.T, direction)  # measures the distance along the axis
+            for side in (1, -1):
+                for point, fall in _ridge(gaussian, side * axis, side * gauge):
+                    reach = np.abs(point - gaussian.mode.point)[:n] / spreads
+                    widening = max(widening, reach.max() / max(fall, _LEAST))
+            covariance += (widening**2 - 1) * np.outer(axis[: n + 1], axis[: n + 1])
+        if runner_up is not None:
+            covariance[:n, :n] += _doubt(optimum, runner_up, covariance[:n, :n])
+        if optimum.problem.white_noise:
+            covariance[:n, :n] += theta_excess(optimum)
+    return Uncertainty(covariance, widening)
+
+
+def _doubt(optimum: Conditional, other: Conditional, covariance: Array) -> Array:
+    """Return what the ``other`` kernel's θ and errors add to a covariance."""
+    whiten = inverse_root(covariance)
+    errors = whiten.T @ laplace(other).root[: len(covariance)]
+    excess = covariance @ whiten @ positive_root(errors @ errors.T - np.eye(len(errors)))
+    shift = other.parts.theta - optimum.parts.theta
+    return excess @ excess.T + np.outer(shift, shift) / 2
+
+
+def _falls_as_a_gaussian(gaussian: Gaussian, axis: Array) -> bool:
+    posterior, mode = gaussian.posterior, gaussian.mode
+    evidence = Evidence(mode.problem, ROUGH, slopes=False)
+    top = mode.value + posterior.log_prior(mode.point)
+    for side in (1, -1):
+        point = mode.problem.box.clip(mode.point + side * _PROBE * axis)
+        fall = top - evidence(point).value - posterior.log_prior(point)
+        if not _GAUSSIAN[0] < fall / (_PROBE**2 / 2) < _GAUSSIAN[1]:
+            return False
+    return True
+
+
+def _ridge(gaussian: Gaussian, axis: Array, gauge: Array) -> Iterator[tuple[Array, float]]:
+    """Yield points on one side of the ridge, each with the Gaussian distance that falls as far."""
+    posterior, mode = gaussian.posterior, gaussian.mode
+    gauge, box = np.pad(gauge, (0, len(axis) - len(gauge))), mode.problem.box
+    top = mode.value + posterior.log_prior(mode.point)
+    point, heading, reached = mode.point, axis, 0.0
+    for station in _STATIONS:
+
+        def held(trial: Array, station: float = station) -> Probe:
+            free, off = posterior(trial), float(gauge @ (trial - mode.point)) - station
+            gradient = free.gradient - _STIFFNESS * off * gauge
+            information = free.information + _STIFFNESS * np.outer(gauge, gauge)
+            return Probe(trial, free.value - _STIFFNESS * off**2 / 2, gradient, information)
+
+        start = box.clip(point + (station - reached) * heading)
+        if not math.isfinite(posterior(start).value):
+            return
+        found = improve(held, start, box, _STEPS, tol=0.1)
+        fall = math.sqrt(2 * max(top - posterior(found).value, 0))
+        posterior.visited.clear()
+        yield found, fall
+        if fall > _END:
+            return
+        point, heading, reached = found, (found - point) / (station - reached), station

@@ -1,0 +1,92 @@
+"""Fitting a grid of candidate structures, and putting them in order."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_netid.choice.orders import score
+from bayes_netid.choice.simulation import held_out_fit
+from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.length import far_enough
+from bayes_netid.core.search import search
+from bayes_netid.equation import Equation
+from bayes_netid.errors import check_choice, check_count
+from bayes_netid.limits import most_lags
+from bayes_netid.progress import stage
+from bayes_netid.structure import Structure
+
+Candidates = int | Iterable[int] | None
+
+
+def candidates(
+    base: Structure,
+    nb: Candidates,
+    nf: Candidates,
+    delay: Candidates | Mapping[str, Candidates],
+    kernel: str | Iterable[str] | None,
+) -> list[Structure]:
+    """Return ``base`` with every combination of the given values."""
+    if base.target is None and (nb is not None or nf is not None):
+        raise ValueError("Without a target there are no orders to rank, only delays and kernels.")
+    if isinstance(delay, Mapping):
+        for name in delay:
+            check_choice("A name in delay", name, base.inputs)
+        each = (
+            _values(f"delay of {n!r}", delay.get(n), d) for n, d in base.keywords["delay"].items()
+        )
+        delays = list(itertools.product(*each))
+    elif base.target is None and delay is not None:
+        delays = [(d,) * len(base.inputs) for d in _values("delay", delay, None)]
+    else:
+        delays = [(d, *base.delays[1:]) for d in _values("delay", delay, base.delays[0])]
+
+    structures = []
+    grid = _values("nb", nb, base.nb), _values("nf", nf, base.nf), delays
+    for b, f, lags, name in itertools.product(*grid, _values("kernel", kernel, base.kernel)):
+        check_choice("kernel", name, KERNELS)
+        b, f = check_count("nb", b, min(base.nb, 1)), check_count("nf", f, 0)
+        checked = tuple(check_count("delay", lag, 0) for lag in lags)
+        structures.append(replace(base, nb=b, nf=f, delays=checked, kernel=name))
+    return structures
+
+
+def ranked(stated: Equation, structures: list[Structure], automatic_length: bool) -> pd.DataFrame:
+    """Fit each structure to the equation's record, and return the table of `MISO.rank`."""
+    equations = [Equation.build(s, stated.record, stated.problem.length) for s in structures]
+    varied = [len(set(lags)) > 1 for lags in zip(*(s.delays for s in structures), strict=True)]
+    rows = []
+    for number, equation in enumerate(equations, 1):
+        stage(f"candidate {number} of {len(equations)}")
+        structure, problem = equation.structure, equation.problem
+        optimum = far_enough(search(problem), most_lags(problem, automatic_length))
+        delays = zip(structure.inputs, structure.delays, varied, strict=True)
+        rows.append(
+            {
+                "nb": structure.nb,
+                "nf": structure.nf,
+                "delay": structure.delays[0],
+                **{f"delay_{name}": lag for name, lag, varies in list(delays)[1:] if varies},
+                "kernel": structure.kernel,
+                "converged": optimum.converged,
+                "log_evidence": optimum.at.value + stated.log_jacobian,
+                "score": score(optimum) + stated.log_jacobian,
+                "simulation_fit": held_out_fit(optimum),
+            }
+        )
+    table = pd.DataFrame(rows).sort_values("score", ascending=False, ignore_index=True)
+    odds = np.exp(table["score"] - table["score"].max())
+    table.insert(len(table.columns) - 1, "probability", odds / odds.sum())
+    return table
+
+
+def _values(name: str, given: Any, otherwise: Any) -> list[Any]:
+    if given is None:
+        return [otherwise]
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not values:
+        raise ValueError(f"{name} lists no candidates.")
+    return list(dict.fromkeys(values))

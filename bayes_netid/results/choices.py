@@ -1,0 +1,159 @@
+"""What was chosen from the data and what they contradict, in the user's words."""
+
+import math
+from typing import Any, NamedTuple
+
+from bayes_netid.choice.lag_zero import Reading
+from bayes_netid.choice.objections import better_structure
+from bayes_netid.choice.open import Open
+from bayes_netid.choice.orders import Orders, score
+from bayes_netid.choice.procedure import Choice
+from bayes_netid.choice.soundness import soundness
+from bayes_netid.structure import Structure
+
+
+def grounds(structure: Structure, choice: Choice, left_open: Open) -> tuple[str, ...]:
+    """Return a line for each choice that the data made, with how sure it is."""
+    lines = []
+    if choice.shares:
+        (best, share), *others = choice.shares.items()
+        line = f"{_shape(best, left_open)}: probability {share:.2f} among {len(others) + 1} tried"
+        if others and others[0][1] >= 0.005:
+            line += f"; next {_shape(others[0][0], left_open)} ({others[0][1]:.2f})"
+        if best != Orders.of(choice.optimum.problem):
+            line = f"for prediction, {line}"
+        lines.append(line)
+
+    usual = []
+    for k in sorted(left_open.delays - ({0} if structure.nb else set())):
+        if k in choice.delays.gains:
+            lines.append(
+                f"delay {structure.delays[k]} for {structure.inputs[k]}: the log evidence is "
+                f"{choice.delays.gains[k]:.1f} above that of delay 1"
+            )
+        else:
+            usual.append(str(structure.inputs[k]))
+    if usual and (left_open.orders or not structure.nb):
+        lines.append(f"delay 1 for {', '.join(usual)}: no other is clearly better")
+    for k, reading in choice.delays.readings.items():
+        if reading is Reading.CONTROLLER and k in left_open.unstated_delays:
+            lines.append(
+                f"not lag 0 for {structure.inputs[k]}: that looks like a controller's work"
+            )
+
+    if choice.kernel_gain and not structure.white_noise:
+        lines.append(
+            f"{structure.kernel} kernel: the log evidence is {choice.kernel_gain:.1f} above that "
+            "of tc"
+        )
+    elif left_open.kernel and not structure.white_noise:
+        lines.append("tc kernel: no other is clearly better")
+    if choice.free_runs:
+        best_fit, own = choice.free_runs
+        if structure.white_noise:
+            lines.append(f"a fit of the free run: {_held_out(best_fit, own)}")
+        else:
+            lines.append(f"the predictor: its held-out free runs fit at {own:.2f}, unbeaten")
+    return tuple(lines)
+
+
+class Doubts(NamedTuple):
+    """Warnings about a model. If it ``is_refuted``, those that follow from that are left out."""
+
+    notes: tuple[str, ...] = ()
+    is_refuted: bool = False
+
+
+def doubts(structure: Structure, choice: Choice, left_open: Open) -> Doubts:
+    """Check the stated choices and, if they stand, the free run."""
+    about = structure, choice, left_open
+    refuted = _contradictions(*about)
+    return Doubts((*_lag_zero_notes(*about), *(refuted or _free_run_notes(*about))), bool(refuted))
+
+
+def _contradictions(structure: Structure, choice: Choice, left_open: Open) -> list[str]:
+    """Report stated choices that the data clearly contradict, and name better ones."""
+    if (better := better_structure(choice, left_open)) is None:
+        return []
+    stated, wanted = structure.like(choice.predictor.problem), structure.like(better.problem)
+    changed = [name for name, value in wanted.keywords.items() if value != stated.keywords[name]]
+    leave_out = "kernel" if "kernel" in changed else "nb, nf and delay" if stated.nb else "delay"
+    return [
+        f"The data contradict {_call(stated, wanted, changed)}. Use "
+        f"{_call(wanted, stated, changed)}, which is {score(better) - score(choice.predictor):.0f} "
+        "higher in log evidence after the price of its coefficients"
+        + ("." if better.problem.is_papers else f", or leave {leave_out} out.")
+    ]
+
+
+def _lag_zero_notes(structure: Structure, choice: Choice, left_open: Open) -> list[str]:
+    """Report a lag 0 that the data cannot place, or that they put down to a controller."""
+    notes = []
+    for k, reading in choice.delays.readings.items():
+        name, output = structure.inputs[k], structure.output
+        if reading is Reading.UNCLEAR and k in left_open.unstated_delays:
+            notes.append(
+                f"{name!r} and {output!r} move together within one sample, and the data cannot "
+                f"tell which acts on which. This fit takes it for feedback from {output!r}, such "
+                f"as a controller's: delay={{{name!r}: 1}} confirms that. If {name!r} acts at "
+                f"once, use delay={{{name!r}: 0}}."
+            )
+        elif reading is Reading.CONTROLLER and structure.delays[k] == 0:
+            notes.append(
+                f"Lag 0 of {name!r} looks like a controller that acts on {output!r} within the "
+                f"sample, and then this fit is its inverse. If there is one, use "
+                f"delay={{{name!r}: 1}}."
+            )
+    return notes
+
+
+def _free_run_notes(structure: Structure, choice: Choice, left_open: Open) -> list[str]:
+    """Report drift, and a free run that the simulation focus would clearly better."""
+    found = soundness(choice.optimum, left_open)
+    notes = []
+    if found.drift:
+        cure = "" if left_open.simulation else "; for a free run, try focus='simulation'"
+        notes.append(
+            f"The record drifts: {structure.output!r} wanders by {found.drift:.0%} of its spread "
+            "in a way that the inputs do not explain, so static gains and long free runs are in "
+            f"doubt. Add the cause as an input, or detrend or difference the data{cure}."
+        )
+    if found.time_constants:
+        notes.append(
+            f"The record spans only {found.time_constants:.1f} of the model's slowest time "
+            "constant, and its free run is much worse on held-out parts than on fitted ones. "
+            "Record for longer, or use focus='simulation', which fits the slow response directly."
+        )
+    if found.free_runs:
+        better, own = found.free_runs
+        if math.isnan(own):
+            notes.append(
+                "The model is unstable, so its free run diverges, yet a stable one runs held-out "
+                f"parts of the record at a fit of {better:.2f}. Unless the plant is unstable and "
+                "held by feedback, use focus='simulation'."
+            )
+        else:
+            notes.append(
+                f"The free run falls short. Use focus='simulation': {_held_out(better, own)}."
+            )
+    return notes
+
+
+def _held_out(fit: float, predictor: float) -> str:
+    other = "diverges" if math.isnan(predictor) else f"reaches {predictor:.2f}"
+    return (
+        f"it runs held-out parts of the record at a fit of {fit:.2f}, where the predictor {other}"
+    )
+
+
+def _shape(orders: Orders, left_open: Open) -> str:
+    names = [*sorted(left_open.orders), *["delay"] * (0 in left_open.delays)]
+    return ", ".join(f"{name}={getattr(orders, name)}" for name in names)
+
+
+def _call(structure: Structure, other: Structure, names: list[str]) -> str:
+    """Write these keywords as in a call, with the delays that differ from the other's."""
+    values: dict[str, Any] = structure.keywords
+    delays = {k: d for k, d in values["delay"].items() if d != other.keywords["delay"][k]}
+    values["delay"] = delays if len(structure.inputs) > 1 else structure.delays[0]
+    return ", ".join(f"{name}={values[name]!r}" for name in names)
