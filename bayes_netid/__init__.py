@@ -7,14 +7,14 @@ from bayes_netid import datasets
 from bayes_netid._version import __version__
 from bayes_netid.data.files import read
 from bayes_netid.data.resample import decimate
-from bayes_netid.errors import IdentificationWarning
 from bayes_netid.miso import MISO
+from bayes_netid.model.parameters import Parameters
 from bayes_netid.network.network import Network
-from bayes_netid.parameters import Parameters
 from bayes_netid.results.comparison import compare
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.loading import load
 from bayes_netid.results.posterior import Posterior
+from bayes_netid.support.errors import IdentificationWarning
 
 if TYPE_CHECKING:
     from bayes_netid import baselines, plots

@@ -12,9 +12,9 @@ from typing import Any
 
 import bayes_netid as bn
 from bayes_netid.core.kernels import KERNELS
+from bayes_netid.model.structure import FOCUSES, FORMS
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.report import number
-from bayes_netid.structure import FOCUSES, FORMS
 
 _MISO_OPTIONS = (
     "nb",
@@ -123,7 +123,7 @@ def _as_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         "method": "mcmc" if result is not eb else eb.method,
         **result.structure,
         "chosen": result._grounds,
-        "coefficients": structure.coefficients,
+        "coefficients": result._equation.problem.target.names,
         "theta": result.theta.tolist(),
         "interval": result.interval(0.9).tolist(),
         "sd": result.table()["sd"].tolist()[:-1],

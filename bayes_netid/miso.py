@@ -3,32 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import astuple, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from bayes_netid import fitting, progress, ranking
-from bayes_netid.choice.kernel import converted, with_kernel
-from bayes_netid.choice.procedure import Choice, choose
-from bayes_netid.core.arrays import Array
-from bayes_netid.core.climb import FULL, Effort, Optimum
 from bayes_netid.core.evidence import TIGHT, Evidence
-from bayes_netid.core.kernels import KERNELS
-from bayes_netid.core.length import FIRST_LENGTH, far_enough
-from bayes_netid.core.search import search
+from bayes_netid.core.length import FIRST_LENGTH
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Time, as_record, same_rate
-from bayes_netid.equation import Equation
-from bayes_netid.errors import check_choice, check_count, check_positive, warn
-from bayes_netid.limits import most_lags
-from bayes_netid.parameters import Parameters
-from bayes_netid.ranking import Candidates
-from bayes_netid.results import choices, report
+from bayes_netid.fitting import ranking
+from bayes_netid.fitting.analysis import Analysis
+from bayes_netid.fitting.ranking import Candidates
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.parameters import Parameters
+from bayes_netid.model.structure import checked_structure, left_open
+from bayes_netid.results import report
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.posterior import Posterior
-from bayes_netid.structure import checked_structure, left_open
+from bayes_netid.support import progress
+from bayes_netid.support.errors import check_choice, check_count, check_positive, warn
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -113,7 +107,7 @@ class MISO:
         if isinstance(length, str):
             check_choice("length, unless it is a number,", length, ["auto"])
         lags = None if length == "auto" else check_count("length", length, 1)
-        self._open = left_open(
+        unstated = left_open(
             structure, nb=nb, nf=nf, delay=delay, kernel=kernel, length=lags, focus=focus
         )
         record = as_record(data, structure.signals, time)
@@ -122,22 +116,23 @@ class MISO:
             if record.dt and not same_rate(dt, record.dt):
                 warn(f"dt={dt:g} is used, although the data's time steps by {record.dt:g}.")
             record = replace(record, dt=dt)
-        self._stated = Equation.build(structure, record, lags or FIRST_LENGTH)
+        self._analysis = Analysis(Equation.build(structure, record, lags or FIRST_LENGTH), unstated)
 
     @property
     def dt(self) -> float:
         """The sampling interval."""
-        return self._stated.dt
+        return self._analysis.stated.dt
 
     @property
     def n_samples(self) -> int:
         """The number of samples that are used."""
-        return self._stated.problem.n_samples
+        return self._analysis.stated.problem.n_samples
 
     @property
     def length(self) -> int:
         """The lags in each filter. Finding an automatic length takes a fit."""
-        return (self._equation if self._open.length else self._stated).problem.length
+        analysis = self._analysis
+        return (analysis.equation if analysis.left_open.length else analysis.stated).problem.length
 
     def log_evidence(self, parameters: Parameters) -> float:
         """Return log p(w_j; η), with the filters integrated out and all constants included.
@@ -145,7 +140,7 @@ class MISO:
         If no kernel was stated, parameters with a ``kernel_correlation`` are those of ``"dc"``, and
         others those of the chosen spline.
         """
-        equation = self._equation_for(parameters)
+        equation = self._analysis.equation_for(parameters)
         with single_threaded():
             at = Evidence(equation.problem, TIGHT, slopes=False)(equation.to_point(parameters))
         return at.value + equation.log_jacobian
@@ -171,8 +166,8 @@ class MISO:
         max_iter
             The most iterations from one start: 200, or the paper's 50 for ``"em"``.
         tol
-            When to stop. For ``"auto"``, the log evidence left to gain (0.01); for ``"em"``, the
-            relative change of η (the paper's 0.01).
+            When to stop. For ``"auto"``, the log evidence left to gain (0.01, or a hundredth of
+            that past 40,000 samples); for ``"em"``, the relative change of η (the paper's 0.01).
         progressbar
             Whether to show progress after the first few seconds.
 
@@ -181,8 +176,8 @@ class MISO:
         IdentificationWarning
             Once for each entry of the result's ``notes``.
         """
-        with progress.showing(f"Fitting {self._title}", progressbar):
-            result = self._fit(method, start, max_iter, tol)
+        with progress.showing(f"Fitting {self._analysis.title}", progressbar):
+            result = self._analysis.fit(method, start, max_iter, tol)
         for note in result.notes:
             warn(note)
         return result
@@ -229,11 +224,12 @@ class MISO:
 
         settings = Settings(draws, tune, chains, cores, target_accept, progressbar)
         extras = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
-        with progress.showing(f"Fitting {self._title}", progressbar):
-            notes = self._doubts.notes
-        result = sample_posterior(self._equation, self._optimum, priors, settings, seed, **extras)
-        grounds = choices.grounds(self._equation.structure, self._choice, self._open)
-        result = replace(result, notes=(*result.notes, *notes), _grounds=grounds)
+        with progress.showing(f"Fitting {self._analysis.title}", progressbar):
+            notes = self._analysis.doubts.notes
+        result = sample_posterior(
+            self._analysis.equation, self._analysis.optimum, priors, settings, seed, **extras
+        )
+        result = replace(result, notes=(*result.notes, *notes), _grounds=self._analysis.grounds)
         for note in result.notes:
             warn(note)
         return result
@@ -247,7 +243,7 @@ class MISO:
         """
         from bayes_netid.bayes.sampling import sample_prior
 
-        return sample_prior(self._equation, self._optimum, priors, draws, seed)
+        return sample_prior(self._analysis.equation, self._analysis.optimum, priors, draws, seed)
 
     def to_pymc(
         self, marginalize: bool = False, priors: Mapping[str, Any] | None = None
@@ -266,7 +262,9 @@ class MISO:
         """
         from bayes_netid.bayes.model import build_model
 
-        return build_model(self._equation, self._optimum, marginalize, priors, TIGHT)
+        return build_model(
+            self._analysis.equation, self._analysis.optimum, marginalize, priors, TIGHT
+        )
 
     def rank(
         self,
@@ -301,99 +299,18 @@ class MISO:
             among them. ``simulation_fit`` scores free runs on each quarter of the record, with
             that quarter left out of the fit; it is NaN if they diverge.
         """
-        ranking.candidates(self._stated.structure, nb, nf, delay, kernel)  # errors before any work
-        with single_threaded(), progress.showing(f"Ranking {self._title}", progressbar):
-            base = self._stated.structure.like(self._choice.predictor.problem)
+        ranking.candidates(
+            self._analysis.stated.structure, nb, nf, delay, kernel
+        )  # errors before any work
+        with single_threaded(), progress.showing(f"Ranking {self._analysis.title}", progressbar):
+            base = self._analysis.stated.structure.like(self._analysis.choice.predictor.problem)
             structures = ranking.candidates(base, nb, nf, delay, kernel)
-            return ranking.ranked(self._stated, structures, self._open.length)
-
-    def _fit(
-        self,
-        method: str = "auto",
-        start: Parameters | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-    ) -> EmpiricalBayes:
-        check_choice("method", method, ["auto", "em"])
-        max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
-        if tol is not None and tol != 0:
-            check_positive("tol", tol)
-        equation, optimum, doubts = self._equation, self._optimum, choices.Doubts()
-        with single_threaded():
-            if method == "em":
-                tol = fitting.EM_TOLERANCE if tol is None else tol
-                point = None if start is None else self._start(start)
-                optimum = fitting.plain_em(equation, point, max_iter or fitting.EM_MAX_ITER, tol)
-            else:
-                if start is not None or max_iter is not None or tol is not None:
-                    effort = Effort(max_iter or FULL.max_iter, FULL.tol if tol is None else tol)
-                    optimum = self._searched(start, effort)
-                # A response that is cut short fails every other check.
-                short = (
-                    fitting.length_notes(optimum, self._open.length) if optimum.converged else []
-                )
-                doubts = choices.Doubts(tuple(short), is_refuted=True) if short else self._doubts
-            return fitting.to_result(equation, optimum, method, doubts, self._choice, self._open)
-
-    def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
-        """Search the chosen model anew, by way of the kernel that a default search begins with."""
-        problem = self._equation.problem
-        if start is not None:
-            first = self._equation_for(start)
-            optimum = search(first.problem, first.to_point(start), effort)
-        else:
-            optimum = search(replace(problem, kernel=self._stated.problem.kernel), effort=effort)
-        if optimum.converged:
-            optimum = far_enough(optimum, problem.length, effort)
-        return with_kernel(optimum, problem.kernel, effort)
-
-    def _equation_for(self, parameters: Parameters) -> Equation:
-        """Return the equation under the kernel that these parameters are of, if none was stated."""
-        equation = self._equation
-        if not self._open.kernel or not isinstance(parameters, Parameters):
-            return equation
-        is_dc = parameters.kernel_correlation is not None
-        if is_dc == (equation.structure.kernel == "dc"):
-            return equation
-        return equation.like(replace(equation.problem, kernel=KERNELS["dc" if is_dc else "tc"]))
-
-    def _start(self, parameters: Parameters) -> Array:
-        own = self._equation_for(parameters)
-        return converted(own.to_point(parameters), own.problem, self._equation.problem)
-
-    @cached_property
-    def _choice(self) -> Choice:
-        """The default search, which settles what was left out and starts the sampler."""
-        problem = self._stated.problem
-        with single_threaded():
-            return choose(problem, self._open, most_lags(problem, self._open.length))
-
-    @property
-    def _optimum(self) -> Optimum:
-        return self._choice.optimum
-
-    @cached_property
-    def _equation(self) -> Equation:
-        if not any(astuple(self._open)):
-            return self._stated
-        return self._stated.like(self._optimum.problem)
-
-    @cached_property
-    def _doubts(self) -> choices.Doubts:
-        """What the data say against the model, however it is then fitted."""
-        progress.stage("checking the model")
-        with single_threaded():
-            return choices.doubts(self._equation.structure, self._choice, self._open)
-
-    @property
-    def _title(self) -> str:
-        structure = self._stated.structure
-        if structure.target is None:
-            return f"the modules into {structure.output}"
-        return f"{structure.target} → {structure.output}"
+            return ranking.ranked(
+                self._analysis.stated, structures, self._analysis.left_open.length
+            )
 
     def __repr__(self) -> str:
-        return report.describe(self._stated, self._open).text()
+        return report.describe(self._analysis.stated, self._analysis.left_open).text()
 
     def _repr_html_(self) -> str:
-        return report.describe(self._stated, self._open).html()
+        return report.describe(self._analysis.stated, self._analysis.left_open).html()

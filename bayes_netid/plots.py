@@ -13,9 +13,10 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from bayes_netid.network.network import Network
+from bayes_netid.results.bands import quantiles
 from bayes_netid.results.comparison import compare
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.estimate import Estimate, quantiles
+from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.posterior import Posterior
 from bayes_netid.results.validation import Validation
 

@@ -110,7 +110,7 @@ def broken_problem(network, kernel, form, n=240):
     data = network.simulate(n, seed=2, burn_in=50)
     data.iloc[90, 0] = np.nan
     options = {"kernel": kernel, "form": form, "length": 10, "delay": {"w2": 0}}
-    return bn.MISO([data[:160], data[160:]], **CASE, **options)._stated.problem
+    return bn.MISO([data[:160], data[160:]], **CASE, **options)._analysis.stated.problem
 
 
 @pytest.mark.parametrize(("kernel", "form"), MODES)
@@ -159,7 +159,7 @@ def test_gram_matrices_match_the_explicit_product(n):
 
 @pytest.mark.parametrize("kernel", ["tc", "dc", "ss"])
 def test_dropped_lags_stay_within_the_tolerance(data, kernel):
-    optimum = bn.MISO(data, **CASE, length=100, kernel=kernel)._optimum.at
+    optimum = bn.MISO(data, **CASE, length=100, kernel=kernel)._analysis.optimum.at
     rough, exact = (Evidence(optimum.problem, tol)(optimum.point) for tol in (ROUGH, 0))
     assert sum(rough.regression.lengths) < 100
     assert abs(rough.value - exact.value) < ROUGH

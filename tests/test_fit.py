@@ -87,7 +87,10 @@ def test_the_fit_is_a_maximum_of_the_evidence(data):
     assert result.history["log_evidence"].is_monotonic_increasing
     assert set(result.history["stage"]) == {"start", "em", "quasi-newton"}
 
-    problem, start = miso._equation.problem, miso._equation.to_point(result.parameters)
+    problem, start = (
+        miso._analysis.equation.problem,
+        miso._analysis.equation.to_point(result.parameters),
+    )
     evidence = Evidence(problem, TIGHT)
     bounds = list(zip(problem.box.lower, problem.box.upper, strict=True))
     polished = minimize(lambda x: -evidence(x).value, start, bounds=bounds)

@@ -49,7 +49,9 @@ def drifting(kind, seed=0, n=1000):
 
 
 def white_problem(data, pole, **model):
-    return replace(bn.MISO(data, **model)._stated.problem, white_noise=True, shared_pole=pole)
+    return replace(
+        bn.MISO(data, **model)._analysis.stated.problem, white_noise=True, shared_pole=pole
+    )
 
 
 def test_the_white_noise_form_is_the_dense_gaussian_density():
@@ -85,7 +87,7 @@ def test_its_errors_allow_for_coloured_noise():
         miso = bn.MISO(data, **SISO, nb=1, nf=1)
         problem = white_problem(data, 0, **SISO, nb=1, nf=1)
         at = search(problem).at
-        units = miso._stated.theta_units
+        units = miso._analysis.stated.user_theta(np.ones(2))
         thetas.append(at.parts.theta * units)
         errors.append(np.sqrt(uncertainty(at).covariance.diagonal()[:2]) * units)
     assert_allclose(np.mean(errors, axis=0), np.std(thetas, axis=0), rtol=0.3)

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bayes_netid as bn
-from bayes_netid import progress
 from bayes_netid.core.climb import Iterate, carried_over
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Box, improve
+from bayes_netid.support import progress
 from benchmarks import coverage, plants, trust
 from benchmarks.common import quietly
 from tests.systems import CASE, stated, two_inputs
@@ -19,8 +19,9 @@ from tests.systems import CASE, stated, two_inputs
 def test_a_controller_with_huge_opposing_gains(n):
     data = plants.servo(n)
     result = quietly(bn.MISO(data, **plants.SERVO_CONTROLLER).fit)
-    q = data["q"].to_numpy()
-    rows = np.column_stack([q[2:], q[1:-1], q[:-2], data["r"][2:], np.ones(n - 2)])
+    q, r = data["q"].to_numpy(), data["r"].to_numpy()
+    # The fit is not told that r acts at lag 0 alone, so least squares gets its next lag too.
+    rows = np.column_stack([q[2:], q[1:-1], q[:-2], r[2:], r[1:-1], np.ones(n - 2)])
     plain, squares, *_ = np.linalg.lstsq(rows, data["u"][2:])
     errors = np.sqrt(squares / n) * np.linalg.norm(np.linalg.pinv(rows), axis=1)
     assert (np.abs(result.theta - [-158400, 0, 120000]) < 3 * errors[:3]).all()
@@ -42,7 +43,7 @@ def test_a_nearly_noise_free_integrator(n):
 
 
 def test_the_gradient_keeps_its_digits_near_an_integrator():
-    at = bn.MISO(plants.servo(1500), **plants.SERVO_PLANT, kernel="tc")._optimum.at
+    at = bn.MISO(plants.servo(1500), **plants.SERVO_PLANT, kernel="tc")._analysis.optimum.at
     evidence = Evidence(at.problem, 0)
     steps = np.diag(at.information.diagonal() ** -0.5)[:4]
     point = at.point + steps[0]
@@ -80,7 +81,7 @@ def test_intervals_follow_a_ridge():
     widened = 0
     for seed in range(6):
         miso = bn.MISO(two_inputs(seed=seed), **stated(3, 2), kernel="tc")
-        result, at = quietly(miso.fit), miso._optimum.at
+        result, at = quietly(miso.fit), miso._analysis.optimum.at
         widened += "long ridge" in " ".join(result.notes)
         # An independent profile: hold f2 three standard errors out, and maximize over the rest.
         problem, falls = at.problem, []
@@ -90,7 +91,7 @@ def test_intervals_follow_a_ridge():
                 side
                 * result.covariance[4]
                 / result.covariance[4, 4] ** 0.5
-                / miso._equation.theta_units
+                / miso._analysis.equation.user_theta(np.ones(5))
             )
             box = Box(problem.box.lower.copy(), problem.box.upper.copy(), problem.box.stride)
             box.lower[4] = box.upper[4] = point[4]
@@ -124,7 +125,7 @@ def test_rivals_survive_a_change_of_length():
     y, flip = lfilter([0, 1], [1, 0, -0.8], x) + e, (-1) ** np.arange(200)
     model = {"target": "x", "nb": 1, "nf": 1, "length": 1, "offset": False, "transient": False}
     data = [{"x": x, "y": y}, {"x": flip * x, "y": -flip * y}]
-    optimum = bn.MISO(data, output="y", inputs=["x"], **model)._optimum
+    optimum = bn.MISO(data, output="y", inputs=["x"], **model)._analysis.optimum
     again = carried_over(optimum, optimum.problem.with_length(1), np.copy, -1)
     (rival,) = again.rivals
     assert isinstance(rival, Iterate)

@@ -97,7 +97,7 @@ def test_wrong_types_and_keywords(data):
 
 
 def test_a_problem_beyond_the_memory_is_refused_at_once(data, monkeypatch):
-    monkeypatch.setattr("bayes_netid.limits.memory", lambda: 1e8)
+    monkeypatch.setattr("bayes_netid.support.memory.memory", lambda: 1e8)
     with pytest.raises(MemoryError, match="GB of memory.*Reduce length"):
         bn.MISO(data, **CASE, length=1000)
 
@@ -140,7 +140,7 @@ DAYS = pd.date_range("2024-01-30", periods=500, freq="h")
 def test_the_time_gives_dt(data, timed, dt):
     miso = bn.MISO(timed(data), **CASE)
     assert miso.dt == pytest.approx(dt, rel=0.01)
-    assert len(miso._stated.stretches) == 1
+    assert len(miso._analysis.stated.stretches) == 1
 
 
 def test_a_given_dt_that_contradicts_the_clock_is_used_with_a_warning(data):

@@ -8,6 +8,19 @@ import networkx as nx
 import bayes_netid as bn
 
 ROOT = Path(bn.__file__).parents[1]
+LAYERS = [
+    "core",
+    "_version",
+    "support",
+    "data",
+    "choice",
+    "model",
+    "results",
+    "fitting",
+    "bayes",
+    "miso",
+    "network",
+]
 
 
 def imports():
@@ -30,8 +43,16 @@ def test_there_are_no_import_cycles():
     assert list(nx.simple_cycles(imports())) == []
 
 
-def test_the_core_imports_only_itself():
-    core = "bayes_netid.core"
-    assert [
-        (a, b) for a, b in imports().edges if a.startswith(core) and not b.startswith(core)
-    ] == []
+def test_no_layer_imports_a_higher_one():
+    def layer(module):
+        name = module.partition(".")[2].partition(".")[0]
+        return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+
+    assert [(a, b) for a, b in imports().edges if layer(a) < layer(b)] == []
+
+
+def test_each_parameter_is_declared_once():
+    """Only its declaration has a hyperparameter's name, so one more needs no other line."""
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "bayes_netid").rglob("*.py"))
+    for name in ("transient_scale", "transient_decay"):
+        assert source.count(name) == 1

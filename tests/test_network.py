@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayes_netid as bn
-from bayes_netid.network import batch
+from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.network.random import random_sparse
 from benchmarks.common import quietly
 from tests.systems import CASE, TRUE_THETA
@@ -176,14 +176,14 @@ def test_the_drawing_marks_the_target(case1):
 
 
 def test_one_failure_loses_no_other_module(case1, data, monkeypatch):
-    fit = bn.MISO._fit
+    fit = Analysis.fit
 
-    def fragile(miso):
-        if miso._stated.structure.target == "w4":
+    def fragile(analysis):
+        if analysis.stated.structure.target == "w4":
             raise np.linalg.LinAlgError("singular")
-        return fit(miso)
+        return fit(analysis)
 
-    monkeypatch.setattr(batch.MISO, "_fit", fragile)
+    monkeypatch.setattr(Analysis, "fit", fragile)
     with pytest.warns(bn.IdentificationWarning, match="4 of 7 modules failed"):
         fits = case1.fit(data.drop(columns="r2"), n_jobs=1)
     assert "no column 'r2'" in fits.errors["w1", "w2"]

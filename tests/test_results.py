@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy.signal import lfilter
 
 import bayes_netid as bn
-from bayes_netid import compat
+from bayes_netid.support import compat
 from benchmarks.common import goodness, quietly
 from tests import dense
 from tests.systems import CASE, OTHER, PAPER, signals, stated, two_inputs

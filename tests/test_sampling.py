@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import kstest, norm
 
 import bayes_netid as bn
-from bayes_netid import compat
+from bayes_netid.support import compat
 from benchmarks import calibration
 from benchmarks.common import quietly
 from tests import dense

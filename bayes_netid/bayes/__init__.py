@@ -1,5 +1,5 @@
 """The equation as a PyMC model, and the two ways to run it: NUTS and the EM step."""
 
-from bayes_netid import compat
+from bayes_netid.support import compat
 
 compat.arviz()  # before PyMC imports it, and lets its notice through

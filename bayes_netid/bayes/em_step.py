@@ -16,10 +16,9 @@ from bayes_netid.core.em import em_update
 from bayes_netid.core.evidence import Evidence
 from bayes_netid.core.starts import random_start, starting_points
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.errors import listing, warn
-from bayes_netid.fitting import relative_change
-from bayes_netid.parameters import Parameters, as_dict
-from bayes_netid.results.dimensions import parameter_names
+from bayes_netid.fitting.empirical import relative_change
+from bayes_netid.model.parameters import Parameters, as_dict
+from bayes_netid.support.errors import listing, warn
 
 Point = dict[str, Array]
 
@@ -57,7 +56,7 @@ class EMStep(BlockedStep):
     ) -> None:
         model = pm.modelcontext(model)
         origin = origin_of(model)
-        self._equation, self._names = origin.equation, parameter_names(origin.equation)
+        self._equation, self._names = origin.equation, list(origin.equation.problem.places)
         own = [rv for rv in model.free_RVs if rv.name in origin.terms]
         if derived := [name for name in self._names if model[name] not in own]:
             raise ValueError(f"EMStep cannot set {listing(derived)}: it is not a free variable.")

@@ -13,10 +13,9 @@ from bayes_netid.bayes.priors import add_priors
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.climb import Optimum
 from bayes_netid.core.laplace import inverse_root, posterior_mode
-from bayes_netid.core.prediction import row_ages
 from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.equation import Equation
+from bayes_netid.model.equation import Equation
 from bayes_netid.results.dimensions import DIMS, coordinates
 
 _ORIGIN = "_bayes_netid_origin"
@@ -52,12 +51,15 @@ def build_model(
     with single_threaded():
         at = posterior_mode(optimum.at, steps=10)
     n = problem.n_theta
-    root = equation.theta_units[:, None] * inverse_root(at.information[:n, :n] + np.eye(n))
+    root = equation.theta_slopes(at.parts.theta) @ inverse_root(at.information[:n, :n] + np.eye(n))
 
     # model=None: a model built inside another's context must not become a part of it.
     with pm.Model(coords=coordinates(equation), model=None) as model:
         variables = add_priors(equation, optimum.at.point, at.point, root, priors)
-        point = equation.pack(variables, pt)
+        point = pt.zeros(len(at.point))
+        for declared in problem.declarations:
+            coordinate = declared.coordinate(variables, equation.units, pt)
+            point = pt.set_subtensor(point[problem.places[declared.name].tolist()], coordinate)
         if marginalize:
             log_evidence = ops.log_evidence(problem, tolerance, point)
             pm.Potential("evidence", log_evidence + equation.log_jacobian)
@@ -75,7 +77,7 @@ def _add_latent(equation: Equation, point: Any, variables: Mapping[str, Any]) ->
     )
     white = pm.Normal("white_response", dims=DIMS["white_response"])
     filters = ops.responses(problem, kernels, white)
-    in_units = filters * equation.filter_units[:, None]
+    in_units = filters * equation.units.filters[:, None]
     pm.Deterministic("impulse_response", in_units, dims=DIMS["impulse_response"])
 
     # These two are in units of the output's spread.
@@ -88,8 +90,7 @@ def _add_latent(equation: Equation, point: Any, variables: Mapping[str, Any]) ->
 
     variance = variables["noise_variance"]
     if problem.transient:
-        fading = pt.exp(row_ages(problem) * pt.log(variables["transient_decay"]))
-        variance = variance * (1 + variables["transient_scale"] * fading)
+        variance = variance * ops.inflation(problem, point[start + kernels.size :])
     observed = equation.observed()
     errors = scale * ops.residuals(problem, point[: start - 1], filters, states, offsets)
     # The mean is the one-step prediction: it depends on past outputs only.

@@ -9,12 +9,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from bayes_netid import compat
-from bayes_netid.core import prediction
+from bayes_netid.core import prediction, transient
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.evidence import Evidence
 from bayes_netid.core.problem import Coefficients, Problem
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.support import compat
 
 Shapes = Sequence[tuple[int | None, ...]]
 
@@ -87,6 +87,12 @@ def residuals(problem: Problem, theta: Any, filters: Any, states: Any, offsets: 
     return op(theta, filters, states, offsets)
 
 
+def inflation(problem: Problem, hyper: Any) -> Any:
+    """Return each row's noise variance relative to σ̄², from the transient's coordinates."""
+    inputs, rows = [(len(transient.DECLARATIONS),)], (problem.n_samples,)
+    return _differentiable("Inflation", problem, _inflate, _inflate_back, inputs, rows)(hyper)
+
+
 def _differentiable(
     name: str,
     problem: Problem,
@@ -100,7 +106,7 @@ def _differentiable(
 
 
 def _apply_gradient(gradient: NumpyOp, inputs: Any, outputs: Any, cotangent: Any) -> Any:
-    return gradient(*inputs, cotangent)
+    return gradient(*inputs, cotangent, return_list=True)
 
 
 def _scale_gradient(inputs: Any, outputs: Any, cotangent: Any) -> Any:
@@ -121,6 +127,16 @@ def _colour(problem: Problem, kernels: Array, white: Array) -> list[Any]:
 
 def _colour_back(problem: Problem, kernels: Array, white: Array, weights: Array) -> Any:
     return zip(*map(problem.kernel.response_gradient, kernels, white, weights), strict=True)
+
+
+def _inflate(problem: Problem, hyper: Array) -> list[Array]:
+    return [transient.inflation(hyper, prediction.row_ages(problem))]
+
+
+def _inflate_back(problem: Problem, hyper: Array, weights: Array) -> list[Array]:
+    (inflated,) = _inflate(problem, hyper)
+    slopes = transient.log_slopes(hyper, prediction.row_ages(problem), inflated)
+    return [slopes @ (weights * inflated)]
 
 
 def _errors(problem: Problem, theta: Array, *linear: Array) -> list[Array]:

@@ -1,6 +1,5 @@
 """The priors on η: weak, scaled to the data, and silent on stability. Each can be replaced."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,18 +8,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.distributions.shape_utils import change_dist_size
-from scipy.special import comb
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.equation import Equation
-from bayes_netid.errors import check_choice
-from bayes_netid.results.dimensions import DIMS, parameter_names
-
-#: The default priors' standard deviations: of b, in output spreads per input spread; of f_k, in
-#: units of the largest value that a stable F allows; and of log σ̄², around a tenth of the
-#: output's variance.
-_B_SPREAD, _F_SPREAD, _LOG_NOISE_SPREAD = 5.0, 2.0, 6.0
-_FAR = 3.5  # standard deviations
+from bayes_netid.core.declaration import Range
+from bayes_netid.core.prior import default_prior
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.packing import in_order
+from bayes_netid.results.dimensions import DIMS
+from bayes_netid.support.errors import check_choice
 
 
 class Standardized(transforms.Transform):
@@ -49,55 +44,35 @@ def add_priors(
     The default priors make ``mode`` their initial point, because θ = 0 lies near bad optima. They
     give way where the evidence's ``optimum`` lies far outside them.
     """
-    names, problem = parameter_names(equation), equation.problem
-    start = equation.to_parameters(mode)
+    problem, units, start = equation.problem, equation.units, equation.to_values(mode)
     for name in priors:
-        check_choice("A name in priors", name, names)
-    variables: dict[str, Any] = {}
-
-    def add(name: str, family: Callable[..., Any], mean: Any, spread: Any, transform: Any) -> None:
+        check_choice("A name in priors", name, problem.places)
+    default, variables = default_prior(problem, optimum), {}
+    for declared in in_order(problem.declarations):
+        name, places = declared.name, problem.places[declared.name]
         if name in priors:
             variables[name] = _users(name, priors[name])
-        elif name in names:
-            variables[name] = pm.CustomDist(
-                name,
-                mean,
-                spread,
-                dist=family,
-                support_point=_constant(getattr(start, name)),
-                default_transform=transform,
-                dims=DIMS[name],
-                class_name=family.__name__.lstrip("_"),
+            continue
+        mean, spread, unit = default.mean[places], default.spread[places], declared.unit(units)
+        family, transform = _FAMILIES[declared.range]
+        if declared.range is Range.REAL:
+            mean, spread, transform = (
+                unit * mean,
+                unit * spread,
+                Standardized(start[name], theta_root),
             )
-
-    largest_f = comb(problem.nf, np.arange(1, problem.nf + 1))
-    spread = np.append([_B_SPREAD] * problem.nb, _F_SPREAD * largest_f)
-    if (largest_b := np.abs(optimum[: problem.nb]).max(initial=0)) > _B_SPREAD * _FAR:
-        spread[: problem.nb] = _B_SPREAD * largest_b
-    spread *= equation.theta_units
-    add("theta", _normal, 0.0, spread, Standardized(start.theta, theta_root))
-    log_noise = math.log(equation.scales[0] ** 2 / 10)
-    add("noise_variance", _log_normal, log_noise, _LOG_NOISE_SPREAD, transforms.log)
-
-    means, spreads = (problem.split(part) for part in problem.hyperprior(optimum))
-    mean, spread = means.kernels.T, spreads.kernels.T
-    add("kernel_decay", _logit_normal, mean[1], spread[1], transforms.logodds)
-    # The prior is on the first lag's variance, whatever the decay.
-    log_first = mean[0] + 2 * np.log(equation.filter_units)
-    log_scale = log_first - problem.kernel.decay_power * pt.log(variables["kernel_decay"])
-    add("kernel_scale", _log_normal, log_scale, spread[0], transforms.log)
-    if "kernel_correlation" in names:
-        add(
-            "kernel_correlation",
-            _tanh_normal,
-            mean[2] / 2,
-            spread[2] / 2,
-            transforms.Interval(-1, 1),
+        else:
+            mean = mean + np.log(unit) - declared.shift(variables, pt)
+        variables[name] = pm.CustomDist(
+            name,
+            mean,
+            spread,
+            dist=family,
+            support_point=_constant(start[name]),
+            default_transform=transform,
+            dims=declared.dims,
+            class_name=family.__name__.lstrip("_"),
         )
-    if problem.transient:
-        mean, spread = means.transient, spreads.transient
-        add("transient_scale", _log_normal, mean[0], spread[0], transforms.log)
-        add("transient_decay", _logit_normal, mean[1], spread[1], transforms.logodds)
     return variables
 
 
@@ -138,4 +113,12 @@ def _logit_normal(mean: Any, spread: Any, size: Any) -> Any:
 
 
 def _tanh_normal(mean: Any, spread: Any, size: Any) -> Any:
-    return pt.tanh(pm.Normal.dist(mean, spread, size=size))
+    return pt.tanh(pm.Normal.dist(mean / 2, spread / 2, size=size))
+
+
+_FAMILIES = {
+    Range.REAL: (_normal, None),
+    Range.POSITIVE: (_log_normal, transforms.log),
+    Range.FRACTION: (_logit_normal, transforms.logodds),
+    Range.CORRELATION: (_tanh_normal, transforms.Interval(-1, 1)),
+}

@@ -15,7 +15,6 @@ import pytensor
 import xarray as xr
 from pymc.initial_point import make_initial_point_fn
 
-from bayes_netid import compat
 from bayes_netid.bayes.model import build_model, origin_of
 from bayes_netid.bayes.nuts import preconditioned_nuts
 from bayes_netid.core.arrays import Array
@@ -24,14 +23,14 @@ from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.prediction import noise_spread, residuals
 from bayes_netid.core.problem import Coefficients
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.core.transfer import module
-from bayes_netid.equation import Equation
-from bayes_netid.errors import check_count
-from bayes_netid.limits import check_memory
-from bayes_netid.parameters import as_dict
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.parameters import as_dict
 from bayes_netid.results import diagnostics
-from bayes_netid.results.dimensions import labelled, parameter_names, pooled
+from bayes_netid.results.dimensions import labelled, pooled
 from bayes_netid.results.posterior import Posterior
+from bayes_netid.support import compat
+from bayes_netid.support.errors import check_count
+from bayes_netid.support.memory import check_memory
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ def sample_posterior(
         linear = _draw_linear(equation, etas, rng)
 
     chains = settings.chains
-    in_units = linear.filters * equation.filter_units[:, None]
+    in_units = linear.filters * equation.units.filters[:, None]
     latent = labelled(
         equation,
         chains,
@@ -138,13 +137,13 @@ def sample_prior(
     """Do the work of `MISO.sample_prior`."""
     check_count("draws", draws, 1)
     model = build_model(equation, optimum, False, priors, ROUGH)
-    names = [*parameter_names(equation), "impulse_response"]
+    names = [*equation.problem.places, "impulse_response"]
     with _quiet(), pytensor.config.change_flags(mode="FAST_COMPILE"):
         idata = pm.sample_prior_predictive(draws, model, var_names=names, random_seed=seed)
     groups = compat.groups_of(idata)
     if equation.structure.target is not None:
         thetas, filters = (pooled(groups["prior"], name) for name in ("theta", "impulse_response"))
-        target = module(equation.problem, thetas, filters, 0)._replace(delay=0)
+        target = equation.module(thetas, filters, 0)._replace(delay=0)
         response = labelled(equation, 1, target_response=target.impulse(equation.problem.length))
         groups["prior"] = groups["prior"].assign(response)
     return compat.make_idata(groups)
@@ -166,9 +165,8 @@ def _start(model: pm.Model, equation: Equation, optimum: Optimum) -> dict[str, A
 
 
 def _points(equation: Equation, draws: xr.Dataset) -> Array:
-    columns = {name: pooled(draws, name) for name in parameter_names(equation)}
-    rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-    return np.array([equation.pack(row, np) for row in rows])
+    names = {"theta", *equation.problem.places}
+    return equation.to_points({name: pooled(draws, name) for name in names})
 
 
 def _draw_linear(equation: Equation, points: Array, rng: np.random.Generator) -> Coefficients:

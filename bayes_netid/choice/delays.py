@@ -12,6 +12,7 @@ from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.length import FIRST_LENGTH
 from bayes_netid.core.problem import Problem
 from bayes_netid.core.search import search
+from bayes_netid.core.target import Target
 
 
 class Delays(NamedTuple):
@@ -42,7 +43,7 @@ def find_delays(problem: Problem, unknown: Collection[int]) -> Delays:
     if not news:
         return Delays(tuple(proposed), {}, readings, noise)
 
-    free = replace(problem.pilot, nb=0, nf=0, length=FIRST_LENGTH, kernel=KERNELS["tc"])
+    free = replace(problem.pilot, target=Target(), length=FIRST_LENGTH, kernel=KERNELS["tc"])
     best, gains = search(replace(free, delays=tuple(proposed)), effort=QUICK), {}
     for k in news:
         best, gain = _settle(best, k)

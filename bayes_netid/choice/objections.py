@@ -65,8 +65,9 @@ def _promise_of_more(optimum: Optimum) -> float:
     To first order a longer F adds nothing that a longer B does not.
     """
     problem, parts = optimum.problem, optimum.at.parts
-    larger = replace(problem, nb=problem.nb + _MORE)
-    point = larger.join(np.insert(parts.theta, problem.nb, np.zeros(_MORE)), *parts[1:])
+    larger = replace(problem, target=replace(problem.target, nb=problem.nb + _MORE))
+    b, f = problem.target.polynomials(parts.theta)
+    point = larger.join(larger.target.nearest(np.pad(b, (0, _MORE)), f), *parts[1:])
     at = Evidence(larger, ROUGH)(point, optimum.at.regression.lengths)
     step = at.gradient[: larger.n_theta] @ inverse_root(at.theta_information)
     return float(step @ step) / 2

@@ -49,7 +49,8 @@ class Orders(NamedTuple):
 
     def given_to(self, problem: Problem) -> Problem:
         """Return the problem with a target of this shape."""
-        return replace(problem, nb=self.nb, nf=self.nf, delays=(self.delay, *problem.delays[1:]))
+        target = replace(problem.target, nb=self.nb, nf=self.nf)
+        return replace(problem, target=target, delays=(self.delay, *problem.delays[1:]))
 
 
 def price(problem: Problem) -> float:
@@ -181,7 +182,7 @@ def reshaped(known: Optimum, problem: Problem) -> Array:
     """
     old, at, mean = known.problem, known.at, known.at.mean()
     theta, log_noise, *_ = at.parts
-    b, f = theta[: old.nb], np.append(1, theta[old.nb :])
+    b, f = old.target.polynomials(theta)
     twin = stable_twin(f, old.margin).coefficients
     errors = leading_part(old, at.point, mean)[0] * math.exp(log_noise / 2)
     pieces = np.split(errors, np.cumsum([len(segment.output) for segment in old.segments])[:-1])
@@ -203,4 +204,4 @@ def reshaped(known: Optimum, problem: Problem) -> Array:
         ]
         theta = np.linalg.lstsq(np.transpose(columns), z, rcond=None)[0]
         divisor = stable_twin(np.append(1, theta[nb:]), problem.margin).coefficients
-    return theta
+    return problem.target.nearest(theta[:nb], np.append(1, theta[nb:]))

@@ -12,8 +12,8 @@ from bayes_netid.core.climb import Optimum
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.length import far_enough
 from bayes_netid.core.problem import Problem
-from bayes_netid.core.search import search, search_from
-from bayes_netid.progress import stage
+from bayes_netid.core.search import full_effort, search, search_from
+from bayes_netid.support.progress import stage
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,10 @@ def choose(problem: Problem, left_open: Open, most_lags: int) -> Choice:
     problem = replace(problem, delays=tuple(chosen))
 
     choice = _predictor(problem.pilot, delays, left_open, most_lags)
-    if problem.pilot is not problem:
+    if problem.is_long:
         stage("maximizing the evidence of the whole record")
         whole = replace(choice.optimum.problem, segments=problem.segments)
-        optimum = far_enough(search_from(whole, choice.optimum), most_lags)
+        optimum = far_enough(search_from(whole, choice.optimum, full_effort(whole)), most_lags)
         choice = replace(choice, optimum=optimum, predictor=optimum, runner_up=None)
     if left_open.simulation:
         stage("comparing free runs")

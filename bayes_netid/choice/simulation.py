@@ -172,8 +172,8 @@ def _first_fit(predictor: Optimum, problem: Problem) -> Optimum:
         thetas = [reshaped(predictor, problem)]
         slow = slow_starts(problem, _broad(problem, thetas[0]))
         thetas += [problem.split(point).theta for point in slow]
-    for theta in thetas:
-        theta[problem.nb :] = stable_twin(np.append(1, theta[problem.nb :]), problem.margin)[0][1:]
+    pairs = map(problem.target.polynomials, thetas)
+    thetas = [problem.target.nearest(b, stable_twin(f, problem.margin)[0]) for b, f in pairs]
     evidence = Evidence(problem, ROUGH)
     return best_of(climb(evidence, _broad(problem, theta), QUICK) for theta in thetas)
 

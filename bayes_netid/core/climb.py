@@ -63,12 +63,12 @@ class Optimum:
 
     def distance(self, point: Array, other: Array | None = None) -> float:
         """Return the squared distance in θ to this or another point, in standard errors here."""
-        n = self.problem.n_theta
-        offset = point[:n] - (self.at.point if other is None else other)[:n]
+        n, target = self.problem.n_theta, self.problem.target
+        first, second = point[:n], (self.at.point if other is None else other)[:n]
         # Where B is near zero the errors of F are huge, and say nothing about other basins.
-        if np.abs(offset[self.problem.nb :]).max(initial=0) > _FAR_IN_F:
+        if np.abs(target.polynomials(first)[1] - target.polynomials(second)[1]).max() > _FAR_IN_F:
             return np.inf
-        return float(offset @ self.at.information[:n, :n] @ offset)
+        return float((first - second) @ self.at.information[:n, :n] @ (first - second))
 
 
 def climb(

@@ -45,7 +45,7 @@ class Conditional:
             + problem.n_samples * (parts.log_noise + math.log(2 * math.pi))
         )
         self.value = float(-(log_determinant + self._misfit) / 2)
-        if problem.white_noise and not is_stable(parts.theta[problem.nb :]):
+        if problem.white_noise and not is_stable(problem.target.polynomials(parts.theta)[1]):
             self.value = -math.inf
 
     def _factorize(self) -> Array:

@@ -10,8 +10,8 @@ from bayes_netid.core import transient
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.evidence import Evidence
+from bayes_netid.core.noise import NOISE_FLOOR
 from bayes_netid.core.optimize import Box, improve
-from bayes_netid.core.problem import NOISE_FLOOR
 
 _HALVINGS = 12
 
@@ -53,7 +53,8 @@ def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> 
         score = partial(
             transient.expected_log_likelihood, ages=ages, squares=squares[: len(ages)] / noise
         )
-        start_up = improve(score, start_up, Box(box.lower[-2:], box.upper[-2:], box.stride[-2:]), 2)
+        own = Box(*(problem.split(part).transient for part in (box.lower, box.upper, box.stride)))
+        start_up = improve(score, start_up, own, 2)
     return problem.join(theta, math.log(noise), kernels, start_up)
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.modules import module
 from bayes_netid.core.problem import STATE_SPREAD, Problem, Segment
-from bayes_netid.core.transfer import module
 
 _SMOOTH = 0.8  # the correlation of neighbouring samples
 _DIVERGENT = 10.0  # the growth of the slowest mode over a record

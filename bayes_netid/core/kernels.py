@@ -7,6 +7,7 @@ fix that size better than λ, which grows without bound along a ridge as β fall
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,11 +16,44 @@ from scipy.linalg import cholesky, lapack, solve_triangular
 from scipy.optimize import brentq
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.declaration import Declaration, Range
 from bayes_netid.core.optimize import Box, Probe, improve
 
-LOG_SCALE_RANGE = (-30.0, 40.0)
 LOGIT_RANGE = (-7.0, 7.0)
-STRIDE = 2.5
+
+_USUAL_DECAY = 0.6  # of a prior's variance, from lag to lag
+
+#: A kernel has the first ``n_hyper`` of these.
+DECLARATIONS = (
+    Declaration(
+        "kernel_scale",
+        "λ, the size of each filter's prior.",
+        Range.POSITIVE,
+        prior=(math.log(0.05), 3.0),
+        bounds=(-30.0, 40.0),
+        dims=("filter",),
+        unit=lambda units: units.filters**2,
+        may_vanish=True,
+    ),
+    Declaration(
+        "kernel_decay",
+        "β, in [0, 1): how fast each filter's prior variance falls from lag to lag.",
+        Range.FRACTION,
+        prior=(Range.FRACTION.free(_USUAL_DECAY), 1.5),
+        bounds=LOGIT_RANGE,
+        dims=("filter",),
+        may_vanish=True,
+    ),
+    Declaration(
+        "kernel_correlation",
+        'ρ, in (−1, 1). Only for ``kernel="dc"``.',
+        Range.CORRELATION,
+        prior=(1.0, 1.5),
+        bounds=LOGIT_RANGE,
+        dims=("filter",),
+        default=None,
+    ),
+)
 
 
 class Factor(NamedTuple):
@@ -52,25 +86,31 @@ class Kernel(ABC):
     def update(self, hyper: Array, moment: Array) -> Array:
         """Do the M-step, given the second moment (n, n) of the response whitened by `factor`."""
 
+    @property
+    def declarations(self) -> tuple[Declaration, ...]:
+        """The hyperparameters, with the scale and the decay in this kernel's terms."""
+        scale, decay, *others = DECLARATIONS[: self.n_hyper]
+        return (
+            replace(scale, times=(decay.name, self.decay_power)),
+            replace(decay, prior=(self.guess(1, _USUAL_DECAY)[1], decay.prior[1])),
+            *others,
+        )
+
     def box(self) -> Box:
         """Return the range in which the hyperparameters are searched."""
-        lower, upper = np.array([LOG_SCALE_RANGE] + [LOGIT_RANGE] * (self.n_hyper - 1)).T
-        return Box(lower, upper, np.full(self.n_hyper, STRIDE))
+        return Box(*np.array([(*d.bounds, d.stride) for d in DECLARATIONS[: self.n_hyper]]).T)
 
     def guess(self, variance: float, decay: float) -> Array:
         """Return hyperparameters with about this first-lag variance and this decay a lag."""
         beta = decay ** (1 / self.decay_power)
-        return np.array([math.log(variance), math.log(beta / (1 - beta)), 1.0])[: self.n_hyper]
+        others = [declared.prior[0] for declared in DECLARATIONS[2 : self.n_hyper]]
+        return np.array([math.log(variance), math.log(beta / (1 - beta)), *others])
 
     def reach(self, hyper: Array, negligible: float) -> float:
         """Return the lag beyond which the covariances sum to less than ``negligible``."""
         log_decay = min(self._log_row_decay(hyper), -1e-12)
         log_total = hyper[0] - 2 * math.log(-math.expm1(log_decay))
         return (math.log(negligible) - log_total) / log_decay
-
-    def prior(self) -> tuple[Array, Array]:
-        """Return the means and standard deviations of a weak Gaussian hyperprior."""
-        return self.guess(0.05, 0.6), np.array([3.0, 1.5, 1.5])[: self.n_hyper]
 
     def response_gradient(self, hyper: Array, white: Array, weights: Array) -> tuple[Array, Array]:
         """Return the derivatives of ``weights @ root @ white`` by ``hyper`` and by ``white``."""

@@ -8,6 +8,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Probe, improve
+from bayes_netid.core.prior import hyperprior
 
 _STEP = 0.02  # in standard errors
 
@@ -17,18 +18,15 @@ class LogPosterior:
 
     def __init__(self, optimum: Conditional) -> None:
         self.problem, self.evidence = optimum.problem, Evidence(optimum.problem, ROUGH)
-        self.mean, self.spread = optimum.problem.hyperprior(optimum.point)
+        self.prior = hyperprior(optimum.problem, optimum.point)
         self.visited = {optimum.point.tobytes(): optimum}
 
     def __call__(self, point: Array) -> Probe:
         key = point.tobytes()
         here = self.visited[key] = self.visited.get(key) or self.evidence(point)
-        gradient = here.gradient - (point - self.mean) / self.spread**2
-        information = here.information + np.diag(self.spread**-2)
-        return Probe(point, here.value + self.log_prior(point), gradient, information)
-
-    def log_prior(self, point: Array) -> float:
-        return -float((((point - self.mean) / self.spread) ** 2).sum()) / 2
+        gradient = here.gradient - (point - self.prior.mean) / self.prior.spread**2
+        information = here.information + np.diag(self.prior.spread**-2)
+        return Probe(point, here.value + self.prior.log_density(point), gradient, information)
 
 
 class Gaussian(NamedTuple):
@@ -59,7 +57,7 @@ def laplace(optimum: Conditional) -> Gaussian:
     """
     n, posterior = optimum.problem.n_theta + 1, LogPosterior(optimum)
     at = _mode(posterior, optimum, steps=3)
-    fisher = at.information + np.diag(posterior.spread**-2 + 1e-8)
+    fisher = at.information + np.diag(posterior.prior.spread**-2 + 1e-8)
 
     # Difference the gradient along axes that the information makes round, since θ can be badly
     # conditioned. Among the many hyperparameters the information itself is accurate enough.

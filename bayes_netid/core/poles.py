@@ -33,9 +33,9 @@ def roots(monic: Array) -> np.ndarray:
     return real + 1j * imaginary
 
 
-def is_stable(tail: Array) -> bool:
-    """Whether 1 + f1 z⁻¹ + ... has all its roots inside the unit circle, given (f1, ...)."""
-    return bool((np.abs(roots(np.append(1.0, tail))) < 1).all())
+def is_stable(monic: Array) -> bool:
+    """Whether 1 + f1 z⁻¹ + ... has all its roots inside the unit circle."""
+    return bool((np.abs(roots(monic)) < 1).all())
 
 
 def stable_twin(denominator: Array, margin: float) -> StableTwin:

@@ -1,30 +1,30 @@
 """One node's equation as numbers, and the layout of its parameter vector."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.signal import lfilter
 
-from bayes_netid.core.arrays import Array, delayed
-from bayes_netid.core.kernels import LOGIT_RANGE, STRIDE, Kernel
+from bayes_netid.core import kernels, noise, transient
+from bayes_netid.core.arrays import Array, Indices, delayed
+from bayes_netid.core.declaration import Declaration
+from bayes_netid.core.kernels import Kernel
 from bayes_netid.core.optimize import Box
+from bayes_netid.core.target import Target
+
+#: Every parameter that a problem can have, besides its target's.
+DECLARATIONS = (*kernels.DECLARATIONS, noise.VARIANCE, *transient.DECLARATIONS)
 
 #: Prior standard deviations, in units of the output's, of the two sets of linear unknowns.
 #: The offset's is flat for every practical purpose.
 STATE_SPREAD = 3.0
 OFFSET_SPREAD = 100.0
 
-#: Noise below this, relative to the output's variance, is rounding error.
-NOISE_FLOOR = 1e-20
-
 #: A record over twice this long is searched and scanned on this many samples.
 PILOT_SAMPLES = 20_000
-
-_FAR_SCALE = 3.5  # standard deviations of the hyperprior
 
 
 class Segment(NamedTuple):
@@ -36,7 +36,7 @@ class Segment(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """Views into a point: θ, log σ̄², kernels (n_filters, n_hyper), transient (2,) or (0,)."""
+    """Views into a point: θ, log σ̄², kernels (n_filters, n_hyper), and the transient's, if any."""
 
     theta: Array
     log_noise: float
@@ -60,8 +60,7 @@ class Coefficients(NamedTuple):
 class Problem:
     """Signals scaled to unit size, with the structure of their model.
 
-    ``nb = 0`` means that there is no parametric target. A *point* is the vector of `Parts`, in
-    which every coordinate is unconstrained.
+    A *point* is the vector of `Parts`: the coordinates of all the `declarations`.
 
     ``white_noise`` switches the output's filter off and keeps the target stable, so that the
     residual is the free run's error. The other modules would then be finite responses, so their
@@ -70,8 +69,7 @@ class Problem:
 
     segments: tuple[Segment, ...]
     delays: tuple[int, ...]
-    nb: int
-    nf: int
+    target: Target
     length: int
     kernel: Kernel
     output_error: bool
@@ -89,13 +87,23 @@ class Problem:
         return max(len(segment.output) for segment in self.segments)
 
     @property
+    def nb(self) -> int:
+        """The number of coefficients in the target's B."""
+        return self.target.nb
+
+    @property
+    def nf(self) -> int:
+        """The number of coefficients in its F, after the leading one."""
+        return self.target.nf
+
+    @cached_property
     def n_theta(self) -> int:
-        return self.nb + self.nf
+        return self.target.size
 
     @property
     def n_filters(self) -> int:
         """The output's filter, and one for each input but the target."""
-        return len(self.delays) + (self.nb == 0)
+        return len(self.delays) + (not self.target)
 
     @property
     def n_states(self) -> int:
@@ -130,7 +138,7 @@ class Problem:
     @cached_property
     def aligned(self) -> tuple[Segment, ...]:
         """The segments with each input shifted by its delay, and lagged by the shared pole."""
-        segments, first = [], int(self.nb > 0)
+        segments, first = [], int(bool(self.target))
         for segment in self.segments:
             inputs = np.array(list(map(delayed, segment.inputs, self.delays)))
             if pole := self.shared_pole:
@@ -139,9 +147,14 @@ class Problem:
         return tuple(segments)
 
     @property
+    def is_long(self) -> bool:
+        """Whether the search begins on a `pilot`."""
+        return self.n_samples > 2 * PILOT_SAMPLES
+
+    @property
     def pilot(self) -> Self:
         """The problem itself or, if its record is very long, the liveliest part of that."""
-        if self.n_samples <= 2 * PILOT_SAMPLES:
+        if not self.is_long:
             return self
         # Without a transient only the start of a segment is at rest.
         pieces = [
@@ -171,45 +184,52 @@ class Problem:
         ages = np.maximum(np.arange(-self.lead, 2.0 * max(self.length, 25)), 0)
         return tuple(ages[: len(segment.output)] for segment in self.segments)
 
+    @property
+    def declarations(self) -> tuple[Declaration, ...]:
+        """The parameters of this model."""
+        start_up = transient.declarations(max(min(self.length, self.longest / 2), 25))
+        return (
+            *self.target.declarations,
+            noise.VARIANCE,
+            *self.kernel.declarations,
+            *(start_up if self.transient else ()),
+        )
+
+    @cached_property
+    def places(self) -> dict[str, Indices]:
+        """Where each parameter lies in a point, in the shape of its dimensions."""
+        size = self.n_theta + 1 + self.n_filters * self.kernel.n_hyper + len(self._usual_start_up)
+        theta, log_noise, hypers, start_up = self.split(np.arange(size))
+        is_vector = any(declared.dims for declared in self.target.declarations)
+        places = [*([theta] if is_vector else theta), log_noise, *hypers.T, *start_up]
+        return {d.name: np.asarray(p) for d, p in zip(self.declarations, places, strict=True)}
+
+    def laid_out(self, figures: Callable[[Declaration], Sequence[Any]]) -> Array:
+        """Return a point for each of the ``figures`` that a declaration has."""
+        by_name = {declared.name: figures(declared) for declared in self.declarations}
+        size = sum(places.size for places in self.places.values())
+        points = np.empty((len(by_name[noise.VARIANCE.name]), size))
+        for name, values in by_name.items():
+            for point, value in zip(points, values, strict=True):
+                point[self.places[name]] = value
+        return points
+
     @cached_property
     def box(self) -> Box:
         """The range in which the evidence is maximized."""
-        kernel = self.kernel.box()
-        # A transient that never decays would be one more noise variance.
-        slowest = math.log(max(min(self.length, self.longest / 2), 25) / 4 - 1)
-
-        def spread(theta: float, noise: float, hyper: Array, transient: list[float]) -> Array:
-            hypers = np.tile(hyper, (self.n_filters, 1))
-            return self.join(np.full(self.n_theta, theta), noise, hypers, np.array(transient))
-
-        lower = spread(-np.inf, math.log(NOISE_FLOOR), kernel.lower, [-12, LOGIT_RANGE[0]])
-        upper = spread(np.inf, 30, kernel.upper, [70, slowest])
+        lower, upper, stride = self.laid_out(lambda declared: (*declared.bounds, declared.stride))
         if self.white_noise:
-            self.split(lower).kernels[0] = self.split(upper).kernels[0] = self._switched_off
-        return Box(lower, upper, spread(np.inf, 2 * STRIDE, kernel.stride, [STRIDE, STRIDE]))
+            self.split(lower).kernels[0] = self.split(upper).kernels[0] = self.switched_off
+        return Box(lower, upper, stride)
 
     @property
-    def _switched_off(self) -> Array:
-        return self.kernel.guess(NOISE_FLOOR**2, 0.5)
+    def switched_off(self) -> Array:
+        """The hyperparameters of a filter that is as good as zero."""
+        return self.kernel.guess(noise.NOISE_FLOOR**2, 0.5)
 
-    def hyperprior(self, optimum: Array) -> tuple[Array, Array]:
-        """Return means and standard deviations of a weak Gaussian prior, flat in θ and σ̄².
-
-        It suits signals of ordinary conditioning. Where the evidence's ``optimum`` needs a far
-        larger scale, the prior of that kernel or transient is centred there instead.
-        """
-        means, spreads = (np.tile(part, (self.n_filters, 1)) for part in self.kernel.prior())
-        mean = self.join(np.zeros(self.n_theta), 0, means, np.array([0.0, 0.0]))
-        spread = self.join(np.full(self.n_theta, np.inf), np.inf, spreads, np.array([4.0, 1.0]))
-        groups = (
-            [*parts.kernels, parts.transient] for parts in map(self.split, (mean, spread, optimum))
-        )
-        for centre, width, found in zip(*groups, strict=True):
-            if len(centre) and found[0] > centre[0] + _FAR_SCALE * width[0]:
-                centre[:] = found
-        if self.white_noise:
-            self.split(mean).kernels[0] = self._switched_off
-        return mean, spread
+    @cached_property
+    def _usual_start_up(self) -> Array:
+        return np.array([declared.prior[0] for declared in transient.DECLARATIONS * self.transient])
 
     def split(self, point: Array) -> Parts:
         """Take a point apart."""
@@ -219,10 +239,10 @@ class Problem:
         return Parts(point[: start - 1], point[start - 1], kernels, point[stop:])
 
     def join(self, theta: Array, log_noise: float, kernels: Array, transient: Array) -> Array:
-        """Put a point together; ``transient`` is left out if the model has none."""
-        return np.concatenate(
-            [theta, [log_noise], kernels.ravel(), transient[: 2 * self.transient]]
-        )
+        """Put a point together; ``transient`` is cut or filled up to what the model has."""
+        usual = self._usual_start_up
+        start_up = transient[: len(usual)], usual[len(transient) :]
+        return np.concatenate([theta, [log_noise], kernels.ravel(), *start_up])
 
     def with_segments(self, segments: Sequence[Segment]) -> Self:
         """Return the same model of other data, with the experiments numbered anew."""

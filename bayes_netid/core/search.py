@@ -50,7 +50,12 @@ def search(
     return best_of(basins.found)
 
 
-def search_from(problem: Problem, part: Optimum, effort: Effort = FULL) -> Optimum:
+def full_effort(problem: Problem) -> Effort:
+    """Return the default effort. On a very long record θ follows the kernels along flat ridges."""
+    return FULL._replace(tol=FULL.tol / 100) if problem.is_long else FULL
+
+
+def search_from(problem: Problem, part: Optimum, effort: Effort) -> Optimum:
     """Finish on a long record what was found on a ``part`` of it, where steps are cheap."""
     basins = _Basins(problem, effort)
     basins.explore([part.at.point, *(rival.point for rival in part.rivals)], SAME_BASIN)

@@ -42,7 +42,7 @@ class Signals(NamedTuple):
 def filtered(problem: Problem, theta: Array, margin: float | None = None) -> Signals:
     """Filter every segment with the target's polynomials; ``margin`` replaces the problem's."""
     nb, nf = problem.nb, problem.nf
-    b, f = theta[:nb], np.concatenate([_ONE, theta[nb:]])
+    b, f = problem.target.polynomials(theta)
     twin = None if problem.is_linear else stable_twin(f, margin or problem.margin)
     n_plain = problem.n_filters + 2
 

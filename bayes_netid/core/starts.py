@@ -13,8 +13,10 @@ from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.kernels import KERNELS, LOGIT_RANGE
 from bayes_netid.core.least_squares import LeastSquares, affordable_depth
+from bayes_netid.core.noise import NOISE_FLOOR
 from bayes_netid.core.optimize import Box, improve
-from bayes_netid.core.problem import NOISE_FLOOR, Problem
+from bayes_netid.core.problem import Problem
+from bayes_netid.core.target import Target
 
 _REWEIGHTINGS = 6
 _SETTLING = 12  # steps
@@ -103,7 +105,7 @@ def _high_order_arx(problem: Problem) -> Conditional:
     """Fit every module, the target too, by a regularized ARX model with a broad fixed prior."""
     affordable = problem.n_samples // (3 * (len(problem.delays) + 1))
     order = max(min(affordable, 20), problem.n_theta + 2)
-    arx = replace(problem, nb=0, nf=0, length=order, kernel=KERNELS["tc"])
+    arx = replace(problem, target=Target(), length=order, kernel=KERNELS["tc"])
     evidence = Evidence(arx, tolerance=0)
     kernels = np.tile(arx.kernel.guess(_BROAD, 1 - 4 / max(order, 8)), (arx.n_filters, 1))
     noise, here = 0.03, None
@@ -158,7 +160,7 @@ def _shortened(problem: Problem, point: Array, tolerance: float = ROUGH) -> Arra
     """
     evidence, point = Evidence(problem, tolerance, slopes=False), problem.box.clip(point)
     best, places = evidence(point).value, problem.split(np.arange(len(point)))
-    for place in [*places.kernels[:, 1], *places.transient[1:]]:
+    for place in [*places.kernels[:, 1], *places.transient[1:2]]:
         for logit in (-2.0, -4.0, LOGIT_RANGE[0]):
             trial = point.copy()
             trial[place] = logit

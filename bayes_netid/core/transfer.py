@@ -1,4 +1,4 @@
-"""Batches of transfer functions, and the modules and noise filter that a fit implies."""
+"""Batches of transfer functions."""
 
 from typing import NamedTuple, Self
 
@@ -6,8 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, delayed, unit_impulse
-from bayes_netid.core.poles import roots, stable_twin
-from bayes_netid.core.problem import Problem
+from bayes_netid.core.poles import roots
 
 
 class Transfers(NamedTuple):
@@ -84,38 +83,9 @@ class Transfers(NamedTuple):
         return _sorted_roots(self.numerators)
 
 
-def module(problem: Problem, thetas: Array, filters: Array, k: int) -> Transfers:
-    """Return the module from input k, for thetas (n_draws, n_theta) and their filters.
-
-    A non-parametric one is M_jk / (1 − M_j), with F as a further factor of the denominator in the
-    equation-error form, and with the shared pole if there is one.
-    """
-    nb, delay, pole = problem.nb, problem.delays[k], problem.shared_pole
-    if nb and k == 0:
-        return Transfers(thetas[:, :nb], _monic(thetas[:, nb:]), delay)
-    denominators = _monic(-filters[:, 0])
-    if not problem.output_error:
-        denominators = _products(denominators, _monic(thetas[:, nb:]))
-    if pole:
-        denominators = _products(denominators, np.tile([1, -pole], (len(thetas), 1)))
-    return Transfers((1 - pole) * filters[:, k + (nb == 0)], denominators, delay)
-
-
-def noise_filter(problem: Problem, thetas: Array, filters: Array) -> Transfers:
-    """Return the filter from the prediction error ē to the output's disturbance."""
-    targets = _monic(thetas[:, problem.nb :])
-    numerators = np.ones((len(thetas), 1))
-    if problem.output_error:
-        numerators = np.array([stable_twin(f, problem.margin).coefficients for f in targets])
-    return Transfers(numerators, _products(_monic(-filters[:, 0]), targets))
-
-
-def _monic(tails: Array) -> Array:
+def monic(tails: Array) -> Array:
+    """Put a one before each row."""
     return np.column_stack([np.ones(len(tails)), tails])
-
-
-def _products(first: Array, second: Array) -> Array:
-    return np.array(list(map(np.convolve, first, second)))
 
 
 def _sorted_roots(polynomials: Array) -> np.ndarray:

@@ -2,16 +2,43 @@
 
 It stands for the samples before the record, which the filters would have seen. It equals a
 nuisance input, a unit impulse with a diagonal kernel, but adds no column to the regression.
-Its hyperparameters are (log κ, logit γ).
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.kernels import log_sigmoid
+from bayes_netid.core.declaration import Declaration, Range
+from bayes_netid.core.kernels import LOGIT_RANGE, log_sigmoid
 from bayes_netid.core.optimize import Probe
+
+#: The functions below get their coordinates as ``hyper``, in this order.
+DECLARATIONS = (
+    Declaration(
+        "transient_scale",
+        "κ: at the start of a segment the noise variance is σ̄² (1 + κ γ^t).",
+        Range.POSITIVE,
+        prior=(0.0, 4.0),
+        bounds=(-12.0, 70.0),
+        default=1.0,
+    ),
+    Declaration(
+        "transient_decay",
+        "γ, in (0, 1). A model with ``transient=False`` ignores both.",
+        Range.FRACTION,
+        prior=(0.0, 1.0),
+        bounds=LOGIT_RANGE,
+        default=0.5,
+    ),
+)
+
+
+def declarations(rows: float) -> tuple[Declaration, ...]:
+    """Return them for a transient that fades within ``rows``, or it would be more plain noise."""
+    (scale, decay), slowest = DECLARATIONS[:2], math.log(rows / 4 - 1)
+    return scale, replace(decay, bounds=(decay.bounds[0], slowest)), *DECLARATIONS[2:]
 
 
 def inflation(hyper: Array, ages: Array) -> Array:
@@ -40,7 +67,7 @@ def lowered(hyper: Array, ages: Array, squares: Array) -> Array:
     inflated = 1 + np.exp(np.maximum(scales[:, None, None] + np.outer(log_decays, ages), -50))
     losses = (np.log(inflated) + squares / inflated).sum(axis=2)
     row, column = np.unravel_index(losses.argmin(), losses.shape)
-    return np.array([scales[row], logits[column]])
+    return np.array([scales[row], logits[column], *hyper[2:]])
 
 
 def expected_log_likelihood(hyper: Array, ages: Array, squares: Array) -> Probe:

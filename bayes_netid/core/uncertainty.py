@@ -78,10 +78,10 @@ def _doubt(optimum: Conditional, other: Conditional, covariance: Array) -> Array
 def _falls_as_a_gaussian(gaussian: Gaussian, axis: Array) -> bool:
     posterior, mode = gaussian.posterior, gaussian.mode
     evidence = Evidence(mode.problem, ROUGH, slopes=False)
-    top = mode.value + posterior.log_prior(mode.point)
+    top = mode.value + posterior.prior.log_density(mode.point)
     for side in (1, -1):
         point = mode.problem.box.clip(mode.point + side * _PROBE * axis)
-        fall = top - evidence(point).value - posterior.log_prior(point)
+        fall = top - evidence(point).value - posterior.prior.log_density(point)
         if not _GAUSSIAN[0] < fall / (_PROBE**2 / 2) < _GAUSSIAN[1]:
             return False
     return True
@@ -91,7 +91,7 @@ def _ridge(gaussian: Gaussian, axis: Array, gauge: Array) -> Iterator[tuple[Arra
     """Yield points on one side of the ridge, each with the Gaussian distance that falls as far."""
     posterior, mode = gaussian.posterior, gaussian.mode
     gauge, box = np.pad(gauge, (0, len(axis) - len(gauge))), mode.problem.box
-    top = mode.value + posterior.log_prior(mode.point)
+    top = mode.value + posterior.prior.log_density(mode.point)
     point, heading, reached = mode.point, axis, 0.0
     for station in _STATIONS:
 

@@ -13,7 +13,7 @@ from scipy.io.matlab import MatReadError
 
 from bayes_netid.data.cells import decimal_mark, kind_of
 from bayes_netid.data.table import SAMPLE, assemble, find_layout
-from bayes_netid.errors import check_choice, listing
+from bayes_netid.support.errors import check_choice, listing
 
 
 def read_workbook(

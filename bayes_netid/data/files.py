@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayes_netid.data.binary import read_mat, read_npz, read_workbook
 from bayes_netid.data.text import read_text
-from bayes_netid.errors import check_choice, check_count, require
-from bayes_netid.limits import check_memory
+from bayes_netid.support.errors import check_choice, check_count, require
+from bayes_netid.support.memory import check_memory
 
 _UNSUPPORTED = {
     ".xls",

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.data.clock import read_clock, time_column
-from bayes_netid.errors import listing, suggestion
+from bayes_netid.support.errors import listing, suggestion
 
 #: A DataFrame, a mapping of arrays, an xarray Dataset, or a list of them.
 Data: TypeAlias = Any

@@ -6,7 +6,7 @@ from scipy.signal import firwin
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.data.record import Data, Time, as_frame, is_several, locate_rows, numbers_of, runs
-from bayes_netid.errors import check_count
+from bayes_netid.support.errors import check_count
 
 _HALF_WIDTH = 8  # of the filter, in output samples
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_netid.data.cells import Kind, converted, kind_of
 from bayes_netid.data.clock import time_column
-from bayes_netid.errors import warn
+from bayes_netid.support.errors import warn
 
 Rows = Sequence[Sequence[Any]]
 

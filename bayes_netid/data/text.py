@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_netid.data.cells import decimal_mark, is_number, kind_of
 from bayes_netid.data.table import SAMPLE, assemble, find_layout, width_of
-from bayes_netid.errors import warn
+from bayes_netid.support.errors import warn
 
 _WHITESPACE = " "
 _SEPARATORS = ("\t", ";", ",", "|", _WHITESPACE)

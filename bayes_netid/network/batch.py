@@ -1,5 +1,6 @@
 """Fitting many modules at once."""
 
+import string
 import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
@@ -54,7 +55,10 @@ class NetworkFit(Mapping[Edge, EmpiricalBayes]):
             rows, pd.MultiIndex.from_tuples(self._outcomes, names=["source", "sink"])
         )
         last = ["delay", "noise_variance", "static_gain", "converged", "seconds", "notes", "error"]
-        first = sorted(table.columns.difference(last), key=lambda name: (name[0], int(name[1:])))
+        # Each kind of entry of θ in its first order of appearance, as in b1, b2, f1.
+        names = [name for name in table.columns if name not in last]
+        kinds = [name.rstrip(string.digits) for name in names]
+        first = sorted(names, key=lambda name: kinds.index(name.rstrip(string.digits)))
         return table.reindex(columns=[*first, *last], fill_value=np.nan)
 
     def __getitem__(self, edge: Edge) -> EmpiricalBayes:
@@ -105,6 +109,6 @@ def fit_all(
 def _fit_one(miso: MISO) -> Outcome:
     began = time.perf_counter()
     try:
-        return Outcome(miso._fit(), "", time.perf_counter() - began)
+        return Outcome(miso._analysis.fit(), "", time.perf_counter() - began)
     except Exception as error:  # whatever goes wrong here must not lose the other modules
         return Outcome(None, f"{type(error).__name__}: {error}")

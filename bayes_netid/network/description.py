@@ -11,7 +11,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, unit_impulse
-from bayes_netid.errors import check_choice
+from bayes_netid.support.errors import check_choice
 
 Edge = tuple[str, str]
 

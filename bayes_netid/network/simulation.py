@@ -8,9 +8,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.network.description import Edge, Module
+from bayes_netid.network.description import Edge, Module, Node
 
 
 class ClosedLoop(NamedTuple):
@@ -49,6 +50,27 @@ class ClosedLoop(NamedTuple):
             signals[:, t] += states @ self.c.T
             states = states @ self.a.T + padded[:, t] @ self.b.T
         return signals.reshape(-1, n_nodes)[:n]
+
+
+def excite(
+    loop: ClosedLoop,
+    nodes: Mapping[str, Node],
+    given: Mapping[str, Array],
+    total: int,
+    rng: np.random.Generator,
+) -> dict[str, Array]:
+    """Return every node's signal and every excitation, which is white noise unless ``given``."""
+    sources, measured = np.empty((len(nodes), total)), {}
+    for row, (name, node) in zip(sources, nodes.items(), strict=True):
+        if node.noise_variance is None:
+            raise ValueError(f"Cannot simulate: {name} has no noise variance. Give 0 for none.")
+        white = rng.normal(0, node.noise_variance**0.5, total)
+        row[:] = lfilter(*node.noise_filter, white)
+        if node.excitation:
+            white = rng.normal(0, node.excitation_variance**0.5, total)
+            measured[node.excitation] = given.get(node.excitation, white)
+            row += measured[node.excitation]
+    return dict(zip(nodes, loop.respond(sources.T).T, strict=True)) | measured
 
 
 def close_loop(nodes: list[str], modules: Mapping[Edge, Module]) -> ClosedLoop:

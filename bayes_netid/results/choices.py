@@ -9,7 +9,7 @@ from bayes_netid.choice.open import Open
 from bayes_netid.choice.orders import Orders, score
 from bayes_netid.choice.procedure import Choice
 from bayes_netid.choice.soundness import soundness
-from bayes_netid.structure import Structure
+from bayes_netid.model.structure import Structure
 
 
 def grounds(structure: Structure, choice: Choice, left_open: Open) -> tuple[str, ...]:

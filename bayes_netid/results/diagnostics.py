@@ -6,11 +6,12 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.climb import Optimum
+from bayes_netid.core.noise import NOISE_FLOOR
 from bayes_netid.core.poles import roots
-from bayes_netid.core.problem import NOISE_FLOOR
 from bayes_netid.core.uncertainty import Uncertainty
-from bayes_netid.equation import SHORTEST_SEGMENT, Equation
-from bayes_netid.errors import listing
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.segments import SHORTEST_SEGMENT
+from bayes_netid.support.errors import listing
 
 _COLLINEAR = 0.99  # the share of an input's variance that the other inputs explain
 _VAGUE = 0.35  # the error of the target's frequency response, relative to its size
@@ -50,7 +51,7 @@ def rival_notes(equation: Equation, optimum: Optimum) -> list[str]:
     """Report other optima that explain the data almost as well."""
     notes = []
     for rival in optimum.rivals:
-        theta = rival.point[: equation.problem.n_theta] * equation.theta_units
+        theta = equation.user_theta(rival.point)
         notes.append(
             f"A rival optimum, θ = ({', '.join(f'{value:.3g}' for value in theta)}), has a log "
             f"evidence only {optimum.at.value - rival.log_evidence:.1f} lower. The intervals may "
@@ -76,7 +77,7 @@ def target_notes(
     nb, nf, name = equation.problem.nb, equation.problem.nf, equation.structure.target
     if not nb:
         return []
-    b, f = theta[:nb], np.concatenate([[1.0], theta[nb:]])
+    b, f = equation.problem.target.polynomials(theta)
     notes = []
 
     # With G = B/F, F δG = δB − G δF. Comparing that with B keeps an integrator from dominating.

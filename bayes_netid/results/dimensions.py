@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_netid.equation import Equation
+from bayes_netid.core.problem import DECLARATIONS
+from bayes_netid.model.equation import Equation
 
+#: The dimensions of every variable: the parameters, and what follows from them.
 DIMS: dict[str, tuple[str, ...]] = {
     "theta": ("coefficient",),
-    "noise_variance": (),
-    "kernel_scale": ("filter",),
-    "kernel_decay": ("filter",),
-    "kernel_correlation": ("filter",),
-    "transient_scale": (),
-    "transient_decay": (),
+    **{declared.name: declared.dims for declared in DECLARATIONS},
     "impulse_response": ("filter", "lag"),
     "white_response": ("filter", "lag"),
     "target_response": ("lag",),
@@ -24,17 +21,6 @@ DIMS: dict[str, tuple[str, ...]] = {
 }
 
 
-def parameter_names(equation: Equation) -> list[str]:
-    """Return the fields of `Parameters` that this model has."""
-    problem = equation.problem
-    return (
-        ["theta"] * (problem.n_theta > 0)
-        + ["noise_variance", "kernel_scale", "kernel_decay"]
-        + ["kernel_correlation"] * (problem.kernel.n_hyper > 2)
-        + ["transient_scale", "transient_decay"] * problem.transient
-    )
-
-
 def coordinates(equation: Equation) -> dict[str, Any]:
     """Return the labels along each dimension that this model has.
 
@@ -42,7 +28,7 @@ def coordinates(equation: Equation) -> dict[str, Any]:
     """
     problem = equation.problem
     labels: dict[str, Any] = {
-        "coefficient": equation.structure.coefficients,
+        "coefficient": problem.target.names,
         "filter": [str(name) for name in equation.structure.filters],
         "lag": np.arange(1, problem.length + 1),
         "segment": np.arange(len(problem.segments)),

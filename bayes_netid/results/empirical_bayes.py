@@ -69,13 +69,14 @@ class EmpiricalBayes(Estimate):
             offsets = rng.standard_normal((_CHAINS * _DRAWS, len(size))) @ root
             at = Evidence(equation.problem, ROUGH)(equation.to_point(self.parameters))
             excess = linear_excess(at) if equation.problem.white_noise else None
-            filters = at.draw(rng, offsets[:, :-1] / equation.theta_units, excess).filters
+            thetas = self.theta + offsets[:, :-1]
+            filters = at.draw(rng, equation.core_theta(thetas) - at.parts.theta, excess).filters
         draws = labelled(
             equation,
             _CHAINS,
-            theta=self.theta + offsets[:, :-1],
+            theta=thetas,
             noise_variance=self.noise_variance * np.exp(offsets[:, -1]),
-            impulse_response=filters * equation.filter_units[:, None],
+            impulse_response=filters * equation.units.filters[:, None],
         )
         draws.attrs = {
             "inference_library": "bayes-netid",

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_netid import compat
 from bayes_netid.core.arrays import Array
-from bayes_netid.equation import Equation
-from bayes_netid.parameters import Parameters
-from bayes_netid.results.dimensions import parameter_names, pooled
-from bayes_netid.results.estimate import Estimate, quantiles
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.parameters import Parameters
+from bayes_netid.results.bands import quantiles
+from bayes_netid.results.dimensions import pooled
+from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.report import Facts
 from bayes_netid.results.storage import Saved
+from bayes_netid.support import compat
 
 KIND = "posterior"
 
@@ -47,7 +48,7 @@ class Posterior(Estimate):
     ) -> Self:
         draws = groups["posterior"]
         values: dict[str, Any] = {
-            name: np.median(pooled(draws, name), axis=0) for name in parameter_names(equation)
+            name: np.median(pooled(draws, name), axis=0) for name in equation.problem.places
         }
         values |= {name: pooled(draws, name).mean(axis=0) for name in ("theta", "noise_variance")}
         filters = pooled(draws, "impulse_response").mean(axis=0)

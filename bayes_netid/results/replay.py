@@ -13,7 +13,8 @@ from bayes_netid.core.free_run import FreeRun, Level
 from bayes_netid.core.prediction import Innovations, innovations
 from bayes_netid.core.problem import Problem, Segment
 from bayes_netid.data.record import Data, Record, Time, as_record, same_rate
-from bayes_netid.equation import Equation, Stretch, find_stretches, node_signals, scaled_problem
+from bayes_netid.model.equation import Equation, scaled_problem
+from bayes_netid.model.segments import Stretch, find_stretches, node_signals
 
 _FAR = 6.0  # standard deviations from the fitted operating point
 _SHIFTED = 0.2  # a change of level worth reporting, in standard deviations of the output
@@ -148,7 +149,7 @@ class Replay:
     @property
     def _scaled(self) -> tuple[Array, Array]:
         equation = self.equation
-        return self.theta / equation.theta_units, self.filters / equation.filter_units[:, None]
+        return equation.core_theta(self.theta), self.filters / equation.units.filters[:, None]
 
     @cached_property
     def _centre(self) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_netid.choice.open import Open
 from bayes_netid.core.arrays import Array
-from bayes_netid.equation import Equation
+from bayes_netid.model.equation import Equation
 
 Facts = Sequence[tuple[str, str]]
 

@@ -14,9 +14,9 @@ import xarray as xr
 from bayes_netid._version import __version__
 from bayes_netid.core.arrays import Array
 from bayes_netid.data.record import Experiment, Record
-from bayes_netid.equation import Equation
-from bayes_netid.parameters import Parameters, as_dict
-from bayes_netid.structure import Structure
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.parameters import Parameters, as_dict
+from bayes_netid.model.structure import Structure
 
 FORMAT_VERSION = 2
 

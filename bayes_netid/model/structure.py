@@ -7,7 +7,7 @@ from typing import Any, Self
 from bayes_netid.choice.open import Open
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.problem import Problem
-from bayes_netid.errors import check_choice, check_count, check_flag, listing
+from bayes_netid.support.errors import check_choice, check_count, check_flag, listing
 
 FORMS = ("output-error", "equation-error")
 FOCUSES = ("prediction", "simulation")
@@ -59,11 +59,6 @@ class Structure:
     def filters(self) -> tuple[str, ...]:
         """The signal that each non-parametric filter acts on."""
         return (self.output, *self.inputs[self.target is not None :])
-
-    @property
-    def coefficients(self) -> list[str]:
-        """The names of the entries of θ."""
-        return [f"b{k + 1}" for k in range(self.nb)] + [f"f{k + 1}" for k in range(self.nf)]
 
 
 def checked_structure(

@@ -13,11 +13,11 @@ from bayes_netid.choice.simulation import held_out_fit
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.length import far_enough
 from bayes_netid.core.search import search
-from bayes_netid.equation import Equation
-from bayes_netid.errors import check_choice, check_count
-from bayes_netid.limits import most_lags
-from bayes_netid.progress import stage
-from bayes_netid.structure import Structure
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.limits import most_lags
+from bayes_netid.model.structure import Structure
+from bayes_netid.support.errors import check_choice, check_count
+from bayes_netid.support.progress import stage
 
 Candidates = int | Iterable[int] | None
 

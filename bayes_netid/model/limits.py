@@ -1,23 +1,13 @@
 """The largest problems that are accepted, so that one too large fails at once."""
 
-import os
-from functools import cache
-from pathlib import Path
-
 from bayes_netid.core.length import LAST_LENGTH
 from bayes_netid.core.problem import Problem
 from bayes_netid.core.regression import explicit_rows
+from bayes_netid.support.memory import TooLargeError, check_memory, memory
 
 MOST_INPUTS = 200
 MOST_ORDER = 100
 MOST_LAGS = 20_000  # in all filters together
-
-_GB = 1e9
-_ASSUMED_MEMORY = 16 * _GB  # where the system does not tell
-
-
-class TooLargeError(MemoryError, ValueError):
-    """The problem would not fit in memory."""
 
 
 def check_size(problem: Problem) -> None:
@@ -53,25 +43,3 @@ def bytes_needed(problem: Problem) -> float:
     rows = sum(min(len(segment.output), most_rows) for segment in problem.segments)
     signals = (problem.n_filters + 2) * (problem.nf + 4) * problem.n_samples
     return 8.0 * (2 * signals + 3 * (regressors + slopes) * rows + 20 * regressors**2)
-
-
-def check_memory(needed: float, what: str, reduce: str) -> None:
-    """Refuse work that needs more bytes than the machine has."""
-    if needed > memory():
-        raise TooLargeError(
-            f"{what} is too large: it needs about {needed / _GB:.3g} GB of memory, and there are "
-            f"{memory() / _GB:.3g} GB. Reduce {reduce}."
-        )
-
-
-@cache
-def memory() -> float:
-    """Return the bytes of physical memory, or a container's limit if that is lower."""
-    try:
-        physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError):
-        return _ASSUMED_MEMORY
-    try:
-        return min(physical, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical

@@ -5,6 +5,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayes_netid.choice.open import Open
 from bayes_netid.choice.procedure import Choice
@@ -15,12 +16,12 @@ from bayes_netid.core.evidence import TIGHT, Evidence
 from bayes_netid.core.length import LAST_LENGTH, lengthened
 from bayes_netid.core.starts import starting_points
 from bayes_netid.core.uncertainty import uncertainty
-from bayes_netid.equation import Equation
-from bayes_netid.limits import most_lags
-from bayes_netid.parameters import Parameters
-from bayes_netid.progress import stage
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.limits import most_lags
+from bayes_netid.model.parameters import Parameters
 from bayes_netid.results import choices, diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.support.progress import stage
 
 #: The paper's stopping rule.
 EM_MAX_ITER, EM_TOLERANCE = 50, 1e-2
@@ -84,24 +85,24 @@ def to_result(
     at = Evidence(equation.problem, TIGHT, slopes=False)(optimum.at.point)
     errors = uncertainty(optimum.at, choice.runner_up)
     covariance = errors.covariance
-    units = np.append(equation.theta_units, 1)
+    slopes = block_diag(equation.theta_slopes(at.parts.theta), 1)
     notes = [*diagnostics.convergence_notes(optimum, method), *doubts.notes]
+    notes += diagnostics.rival_notes(equation, optimum)
     if not doubts.is_refuted:
         notes += diagnostics.ridge_notes(optimum, errors) if method != "em" else []
-        notes += diagnostics.rival_notes(equation, optimum)
         notes += diagnostics.target_notes(
             equation, at.parts.theta, covariance[:-1, :-1], bool(left_open.orders)
         )
     return EmpiricalBayes(
         _equation=equation,
         parameters=equation.to_parameters(at.point),
-        filters=at.mean().filters * equation.filter_units[:, None],
+        filters=at.mean().filters * equation.units.filters[:, None],
         notes=(*notes, *diagnostics.data_notes(equation)),
         _grounds=choices.grounds(equation.structure, choice, left_open),
         log_evidence=at.value + equation.log_jacobian,
         converged=optimum.converged,
         method=method,
-        _laplace=covariance * np.outer(units, units),
+        _laplace=slopes @ covariance @ slopes.T,
         _history=_history(equation, optimum.path),
     )
 
@@ -109,10 +110,10 @@ def to_result(
 def _history(equation: Equation, path: Sequence[Iterate]) -> dict[str, Any]:
     n = equation.problem.n_theta
     points = np.array([step.point[: n + 1] for step in path])  # the kernel may change on the way
-    thetas = points[:, :n] * equation.theta_units
+    thetas = equation.user_theta(points)
     return {
         "stage": [step.stage for step in path],
         "log_evidence": [step.log_evidence + equation.log_jacobian for step in path],
-        **dict(zip(equation.structure.coefficients, thetas.T, strict=True)),
+        **dict(zip(equation.problem.target.names, thetas.T, strict=True)),
         "noise_variance": np.exp(points[:, n]) * equation.scales[0] ** 2,
     }

@@ -1,0 +1,110 @@
+"""What the package needs to know of a parameter. Each is declared once, beside its mathematics.
+
+The core holds a parameter as a *coordinate*: free of units, and unconstrained. `Parameters`, the
+search's bounds, the PyMC variable with its prior, and the labels in ArviZ all follow from here.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import Enum
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+
+#: The longest step of the search in a logarithm or a logit.
+STRIDE = 2.5
+
+#: A prior gives way where the evidence peaks this many standard deviations outside it.
+FAR = 3.5
+
+
+class Range(Enum):
+    """The values that a parameter can take, with their map onto the real line.
+
+    ``xp`` is NumPy, or PyTensor's ``tensor``.
+    """
+
+    REAL = (-math.inf, math.inf)
+    POSITIVE = (0, math.inf)
+    FRACTION = (0, 1)
+    CORRELATION = (-1, 1)
+
+    def free(self, value: Any, xp: ModuleType = np) -> Any:
+        """Return the value itself, its logarithm or its logit."""
+        low, high = self.value
+        if self is Range.REAL:
+            return value
+        return xp.log(value) if self is Range.POSITIVE else xp.log((value - low) / (high - value))
+
+    def natural(self, free: Any, xp: ModuleType = np) -> Any:
+        """Undo `free`."""
+        low, high = self.value
+        if self is Range.REAL:
+            return free
+        return xp.exp(free) if self is Range.POSITIVE else low + (high - low) / (1 + xp.exp(-free))
+
+
+class Units(NamedTuple):
+    """The user's measure of the core's one: of the output, the target's gain and each filter."""
+
+    output: float
+    gain: float
+    filters: Array
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """One parameter of the evidence.
+
+    Attributes
+    ----------
+    name, meaning
+        As the user sees them.
+    range
+        Its values, and with that the transform to its coordinate.
+    prior
+        The mean and standard deviation of the coordinate's default prior, which is Gaussian.
+    bounds, stride
+        Where the search keeps the coordinate, and the longest step that it takes there.
+    dims
+        The names of its dimensions.
+    unit
+        What multiplies the core's value to give the user's.
+    times
+        Another parameter and a power of it, where the data fix that product better than this one
+        alone. The coordinate is then the product's.
+    default
+        Its value in a `Parameters` that leaves it out; ``...`` if it must be given.
+    may_vanish
+        Whether a user may give zero, at the end of its range.
+    """
+
+    name: str
+    meaning: str
+    range: Range
+    prior: tuple[Any, Any]
+    bounds: tuple[float, float] = Range.REAL.value
+    stride: float = STRIDE
+    dims: tuple[str, ...] = ()
+    unit: Callable[[Units], Any] = lambda units: 1.0
+    times: tuple[str, int] | None = None
+    default: Any = ...
+    may_vanish: bool = False
+
+    def coordinate(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
+        """Return the coordinate, from the user's ``values`` by name."""
+        return self.range.free(values[self.name] / self.unit(units), xp) + self.shift(values, xp)
+
+    def value(
+        self, coordinate: Any, others: Mapping[str, Any], units: Units, xp: ModuleType = np
+    ) -> Any:
+        """Undo `coordinate`."""
+        return self.unit(units) * self.range.natural(coordinate - self.shift(others, xp), xp)
+
+    def shift(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
+        """Return what `times` adds to the coordinate."""
+        return self.times[1] * xp.log(values[self.times[0]]) if self.times else 0.0

@@ -1,0 +1,131 @@
+"""A stated equation, and what the default search has found out about it."""
+
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property
+
+from bayes_netid.choice.kernel import converted, with_kernel
+from bayes_netid.choice.open import Open
+from bayes_netid.choice.procedure import Choice, choose
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.climb import Effort, Optimum
+from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.length import far_enough
+from bayes_netid.core.search import full_effort, search
+from bayes_netid.core.threads import single_threaded
+from bayes_netid.fitting import empirical
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.limits import most_lags
+from bayes_netid.model.parameters import Parameters
+from bayes_netid.results import choices
+from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.support import progress
+from bayes_netid.support.errors import check_choice, check_count, check_positive
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The work that every method of a `MISO` shares. It is done once, when it is first needed."""
+
+    stated: Equation
+    left_open: Open
+
+    def fit(
+        self,
+        method: str = "auto",
+        start: Parameters | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+    ) -> EmpiricalBayes:
+        """Do the work of `MISO.fit`, without raising the warnings."""
+        check_choice("method", method, ["auto", "em"])
+        max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
+        if tol is not None and tol != 0:
+            check_positive("tol", tol)
+        equation, optimum, doubts = self.equation, self.optimum, choices.Doubts()
+        with single_threaded():
+            if method == "em":
+                tol = empirical.EM_TOLERANCE if tol is None else tol
+                point = None if start is None else self._start(start)
+                optimum = empirical.plain_em(
+                    equation, point, max_iter or empirical.EM_MAX_ITER, tol
+                )
+            else:
+                if start is not None or max_iter is not None or tol is not None:
+                    usual = full_effort(equation.problem)
+                    effort = Effort(max_iter or usual.max_iter, usual.tol if tol is None else tol)
+                    optimum = self._searched(start, effort)
+                # A response that is cut short fails every other check.
+                short = (
+                    empirical.length_notes(optimum, self.left_open.length)
+                    if optimum.converged
+                    else []
+                )
+                doubts = choices.Doubts(tuple(short), is_refuted=True) if short else self.doubts
+            return empirical.to_result(
+                equation, optimum, method, doubts, self.choice, self.left_open
+            )
+
+    def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
+        """Search the chosen model anew, by way of the kernel that a default search begins with."""
+        problem = self.equation.problem
+        if start is not None:
+            first = self.equation_for(start)
+            optimum = search(first.problem, first.to_point(start), effort)
+        else:
+            optimum = search(replace(problem, kernel=self.stated.problem.kernel), effort=effort)
+        if optimum.converged:
+            optimum = far_enough(optimum, problem.length, effort)
+        return with_kernel(optimum, problem.kernel, effort)
+
+    def equation_for(self, parameters: Parameters) -> Equation:
+        """Return the equation under the kernel that these parameters are of, if none was stated."""
+        equation = self.equation
+        if not self.left_open.kernel or not isinstance(parameters, Parameters):
+            return equation
+        is_dc = parameters.kernel_correlation is not None
+        if is_dc == (equation.structure.kernel == "dc"):
+            return equation
+        return equation.like(replace(equation.problem, kernel=KERNELS["dc" if is_dc else "tc"]))
+
+    def _start(self, parameters: Parameters) -> Array:
+        own = self.equation_for(parameters)
+        return converted(own.to_point(parameters), own.problem, self.equation.problem)
+
+    @cached_property
+    def choice(self) -> Choice:
+        """The default search, which settles what was left out and starts the sampler."""
+        problem = self.stated.problem
+        with single_threaded():
+            return choose(problem, self.left_open, most_lags(problem, self.left_open.length))
+
+    @property
+    def optimum(self) -> Optimum:
+        """The peak of the chosen model's evidence."""
+        return self.choice.optimum
+
+    @cached_property
+    def equation(self) -> Equation:
+        """The equation with every choice made."""
+        if not any(astuple(self.left_open)):
+            return self.stated
+        return self.stated.like(self.optimum.problem)
+
+    @cached_property
+    def doubts(self) -> choices.Doubts:
+        """What the data say against the model, however it is then fitted."""
+        progress.stage("checking the model")
+        with single_threaded():
+            return choices.doubts(self.equation.structure, self.choice, self.left_open)
+
+    @property
+    def title(self) -> str:
+        """What is being fitted, in a few words."""
+        structure = self.stated.structure
+        if structure.target is None:
+            return f"the modules into {structure.output}"
+        return f"{structure.target} → {structure.output}"
+
+    @property
+    def grounds(self) -> tuple[str, ...]:
+        """A line for each choice that the data made."""
+        return choices.grounds(self.equation.structure, self.choice, self.left_open)

@@ -1,0 +1,143 @@
+"""A structure applied to a record: the bridge between the user's units and the core's."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_netid.core import modules
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.declaration import Units
+from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.problem import Problem, Segment
+from bayes_netid.core.target import Target
+from bayes_netid.core.transfer import Transfers
+from bayes_netid.data.record import Record
+from bayes_netid.model import packing
+from bayes_netid.model.limits import check_size
+from bayes_netid.model.parameters import Parameters
+from bayes_netid.model.scaling import scaling
+from bayes_netid.model.segments import (
+    SHORTEST_SEGMENT,
+    Stretch,
+    check_samples,
+    find_stretches,
+    node_signals,
+)
+from bayes_netid.model.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """One node's equation with its data; ``means`` and ``scales`` are those of its `Scaling`."""
+
+    structure: Structure
+    record: Record
+    stretches: tuple[Stretch, ...]
+    means: Array
+    scales: Array
+    problem: Problem
+
+    @classmethod
+    def build(cls, structure: Structure, record: Record, length: int) -> Self:
+        """Cut the record at its gaps, check that it can carry the model, and scale it."""
+        stretches = find_stretches(record, SHORTEST_SEGMENT)
+        check_samples(structure, record, stretches)
+        centres, means, scales = scaling(structure, record, stretches)
+        problem = scaled_problem(structure, record, stretches, centres, scales, length)
+        check_size(problem)
+        return cls(structure, record, stretches, means, scales, problem)
+
+    def like(self, problem: Problem) -> Self:
+        """Return the equation of the same record, with the choices that a problem holds."""
+        return replace(self, structure=self.structure.like(problem), problem=problem)
+
+    @property
+    def dt(self) -> float:
+        """The sampling interval; one if the data have no time."""
+        return self.record.dt or 1.0
+
+    @cached_property
+    def units(self) -> Units:
+        """What the core's unit sizes are to the user."""
+        gains = self.scales[0] / self.scales
+        return Units(self.scales[0], gains[1], np.delete(gains, [1] if self.problem.target else []))
+
+    @property
+    def log_jacobian(self) -> float:
+        """What to add to the core's log density to get that of the output in its own units."""
+        return -self.problem.n_samples * math.log(self.scales[0])
+
+    def observed(self) -> Array:
+        """Return the output in the samples that are used, end to end."""
+        experiments = self.record.experiments
+        return np.concatenate([experiments[e].values[0, rows] for e, rows in self.stretches])
+
+    def to_values(self, points: Array) -> dict[str, Any]:
+        """Return the user's values by name, θ included, for points along the last axis."""
+        return packing.unpacked(self.problem, self.units, points)
+
+    def to_points(self, values: Mapping[str, Any]) -> Array:
+        """Undo `to_values`."""
+        return packing.packed(self.problem, self.units, values)
+
+    def to_parameters(self, point: Array) -> Parameters:
+        """Turn the core's point into the user's parameters."""
+        return packing.parameters_of(self.to_values(point))
+
+    def to_point(self, parameters: Parameters) -> Array:
+        """Turn the user's parameters into the core's point."""
+        return self.to_points(packing.values_of(parameters, self.problem, self.structure))
+
+    def user_theta(self, coordinates: Array) -> Array:
+        """Turn the core's θ, along the last axis, into the user's."""
+        return packing.user_theta(self.problem, self.units, coordinates)
+
+    def core_theta(self, theta: Array) -> Array:
+        """Undo `user_theta`."""
+        return packing.core_theta(self.problem, self.units, theta)
+
+    def theta_slopes(self, coordinates: Array) -> Array:
+        """Return the derivative of `user_theta`, by a complex step."""
+        steps = 1e-30j * np.eye(len(coordinates))
+        return self.user_theta(coordinates + steps).imag.T * 1e30
+
+    def module(self, thetas: Array, filters: Array, k: int) -> Transfers:
+        """Return the module from input k for draws of θ and the filters, in the user's units."""
+        module = modules.module(self.problem, self.core_theta(thetas), filters, k)
+        if self.problem.target and k == 0:
+            return module._replace(numerators=module.numerators * self.units.gain)
+        return module
+
+
+def scaled_problem(
+    structure: Structure,
+    record: Record,
+    stretches: tuple[Stretch, ...],
+    centres: Array,
+    scales: Array,
+    length: int,
+) -> Problem:
+    """Hand a record to the core."""
+    present = sorted({stretch.experiment for stretch in stretches})
+    segments = []
+    for stretch in stretches:
+        signals = node_signals(structure, record, stretch)
+        signals -= centres[stretch.experiment, :, None]
+        signals /= scales[:, None]
+        segments.append(Segment(signals[0], signals[1:], present.index(stretch.experiment)))
+    return Problem(
+        segments=tuple(segments),
+        delays=structure.delays,
+        target=Target(structure.nb, structure.nf),
+        length=length,
+        kernel=KERNELS[structure.kernel],
+        output_error=structure.form == "output-error",
+        transient=structure.transient,
+        offset=structure.offset,
+        white_noise=structure.white_noise,
+        shared_pole=structure.shared_pole,
+    )

@@ -1,0 +1,81 @@
+"""The paper's η, in the user's units."""
+
+import inspect
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.declaration import Declaration, Range
+from bayes_netid.core.problem import DECLARATIONS
+from bayes_netid.support.errors import check_positive
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def _with_declared_fields(cls: _Class) -> _Class:
+    """Make a frozen dataclass with a further field, and its documentation, for each declaration."""
+    annotations, lines = inspect.get_annotations(cls), [inspect.cleandoc(cls.__doc__ or "")]
+    for declared in sorted(DECLARATIONS, key=lambda declared: declared.default is not ...):
+        annotations[declared.name] = Array if declared.dims else float
+        if declared.default is not ...:
+            setattr(cls, declared.name, declared.default)
+        lines += [
+            declared.name + " : (n_filters,)" * bool(declared.dims),
+            f"    {declared.meaning}",
+        ]
+    cls.__annotations__, cls.__doc__ = annotations, "\n".join(lines)
+    return dataclass(frozen=True, eq=False)(cls)  # type: ignore[return-value]
+
+
+@_with_declared_fields
+class Parameters:
+    """Everything that the evidence depends on. Sequences become read-only arrays.
+
+    Filters are ordered: the output's, then the other inputs' as given.
+
+    Attributes
+    ----------
+    theta : (nb + nf,)
+        θ = (b1..b_nb, f1..f_nf), where b1 multiplies q^−delay. Empty without a target.
+    """
+
+    theta: Array
+
+    if TYPE_CHECKING:
+        __dataclass_fields__: ClassVar[dict[str, Any]]
+
+        def __init__(self, *values: Any, **named: Any) -> None: ...
+        def __getattr__(self, name: str) -> Any: ...
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "theta", _sequence("theta", self.theta))
+        for declared in DECLARATIONS:
+            if (given := getattr(self, declared.name)) is not None or declared.default is not None:
+                object.__setattr__(self, declared.name, _checked(declared, given))
+
+
+def as_dict(parameters: Parameters) -> dict[str, Any]:
+    """Return the fields that are set."""
+    values = {field.name: getattr(parameters, field.name) for field in fields(parameters)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _sequence(name: str, given: Any) -> Array:
+    values = np.array(() if given is None else given, float, ndmin=1)
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise ValueError(f"{name} must be a sequence of finite numbers, not {given!r}.")
+    values.flags.writeable = False
+    return values
+
+
+def _checked(declared: Declaration, given: Any) -> Any:
+    name, (low, high) = declared.name, declared.range.value
+    value = _sequence(name, given) if declared.dims else float(given)
+    if declared.range is Range.POSITIVE and not declared.dims:
+        return check_positive(name, value)
+    if not np.all(((value > low) | (declared.may_vanish & (value == low))) & (value < high)):
+        bracket = "[" if declared.may_vanish else "("
+        raise ValueError(f"{name} must lie in {bracket}{low}, {high}): {value}.")
+    return value

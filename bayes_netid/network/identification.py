@@ -1,0 +1,107 @@
+"""From a network and its data to the equation of each module, and to their fits."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from bayes_netid.data.record import Data, columns_of, experiments_of, matches
+from bayes_netid.miso import MISO
+from bayes_netid.network.batch import NetworkFit, fit_all
+from bayes_netid.network.description import Edge
+from bayes_netid.network.topology import Topology, as_edge
+from bayes_netid.support.errors import warn
+
+
+class Identification(Topology):
+    """The methods of a `Network` that take data."""
+
+    def miso(
+        self,
+        data: Data,
+        *,
+        output: str,
+        target: str,
+        nb: int | None = None,
+        nf: int | None = None,
+        inputs: Sequence[str] | None = None,
+        **options: Any,
+    ) -> MISO:
+        """State the problem for the module ``target`` → ``output``, with its inputs and excitation.
+
+        Parameters
+        ----------
+        nb, nf
+            The target's orders. If the network has its coefficients, these and the delay default
+            to theirs. Otherwise what is left out is chosen from the data.
+        inputs
+            By default the nodes with a module into the output or, if the data lack one of those,
+            a smallest valid set among the nodes that they have. A set that fails `check_inputs`
+            gets a warning.
+        **options
+            Passed on to `MISO`.
+        """
+        self._check_module(target, output)
+        if inputs is None:
+            tables = [columns_of(table) for table in experiments_of(data)]
+            inputs = [source for source, sink in self._modules if sink == output]
+            if not all(matches(name, table) for name in inputs for table in tables):
+                measured = [n for n in self._nodes if all(matches(n, table) for table in tables)]
+                inputs = self.select_inputs(output=output, target=target, measured=measured)
+        elif not (checked := self.check_inputs(output=output, target=target, inputs=inputs)).ok:
+            warn(f"These inputs will bias the estimate. {' '.join(checked.problems)}")
+
+        known = {name: module for name in inputs if (module := self._modules.get((name, output)))}
+        delays = {name: m.delay if name == target else min(m.delay, 1) for name, m in known.items()}
+        if target in known:
+            nb, nf = known[target].nb if nb is None else nb, known[target].nf if nf is None else nf
+        options = {"excitation": self._nodes[output].excitation, "delay": delays} | options
+        return MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **options)
+
+    def fit(
+        self,
+        data: Data,
+        modules: Iterable[Edge] | None = None,
+        *,
+        nb: int | Mapping[Edge, int] | None = None,
+        nf: int | Mapping[Edge, int] | None = None,
+        n_jobs: int | None = -1,
+        progressbar: bool = True,
+        **options: Any,
+    ) -> NetworkFit:
+        """Fit many modules by empirical Bayes, each as `miso` states it, in parallel.
+
+        Inside ``joblib.parallel_config(backend="dask")`` the work goes to a Dask cluster. The
+        results do not depend on the workers. A module that fails gets a warning and an entry in
+        the result's ``errors``, and the others are unaffected.
+
+        Parameters
+        ----------
+        modules
+            (source, sink) pairs; all of them by default.
+        nb, nf
+            One order for all modules, or a mapping by pair. What neither they nor the network give
+            is chosen from the data.
+        n_jobs
+            The number of workers, as joblib counts them: −1 is one for each core.
+        **options
+            Passed on to `MISO`.
+        """
+        edges = list(self._modules if modules is None else dict.fromkeys(map(as_edge, modules)))
+        if not edges:
+            raise ValueError("modules is empty: name at least one (source, sink) pair.")
+        for edge in [*edges, *(e for o in (nb, nf) if isinstance(o, Mapping) for e in o)]:
+            self._check_module(*as_edge(edge))
+
+        def state(edge: Edge) -> MISO:
+            b, f = (order.get(edge) if isinstance(order, Mapping) else order for order in (nb, nf))
+            return self.miso(data, output=edge[1], target=edge[0], nb=b, nf=f, **options)
+
+        fits = fit_all(edges, state, n_jobs, progressbar)
+        if fits.errors:
+            (source, sink), error = next(iter(fits.errors.items()))
+            warn(
+                f"{len(fits.errors)} of {len(edges)} modules failed; see .errors. "
+                f"The first is {source} -> {sink}: {error}"
+            )
+        return fits

@@ -1,0 +1,21 @@
+"""Pointwise, equal-tailed bands from draws."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.support.errors import check_probability
+
+
+def quantiles(draws: Array, prob: float) -> Array:
+    """Return the equal-tailed limits (n, 2) of the columns of ``draws``."""
+    tail = (1 - check_probability(prob)) / 2
+    return np.quantile(draws, [tail, 1 - tail], axis=0).T
+
+
+def band(estimate: Array, draws: Array, prob: float, index: pd.Index) -> pd.DataFrame:
+    """Return an estimate beside the limits of its draws."""
+    lower, upper = quantiles(draws, prob).T
+    return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index)

@@ -1,0 +1,93 @@
+"""What every result holds: the estimate, its draws, and the modules that they give."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import xarray as xr
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.transfer import Transfers
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.parameters import Parameters
+from bayes_netid.results.dimensions import pooled
+from bayes_netid.results.replay import Replay
+from bayes_netid.support.errors import check_choice
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fitted(ABC):
+    """The fields of an `Estimate`, and what its parts share."""
+
+    _equation: Equation
+    parameters: Parameters
+    filters: Array
+    notes: tuple[str, ...]
+    _grounds: tuple[str, ...]  # of what the data chose
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        """``nb``, ``nf``, each input's ``delay`` and the ``kernel``, as `MISO` takes them."""
+        return self._equation.structure.keywords
+
+    @property
+    def theta(self) -> Array:
+        """θ = (b1..b_nb, f1..f_nf), where b1 multiplies q^−delay."""
+        return self.parameters.theta.copy()
+
+    @property
+    def noise_variance(self) -> float:
+        """σ̄², the variance of the one-step prediction error."""
+        return self.parameters.noise_variance
+
+    @property
+    def dt(self) -> float:
+        """The sampling interval."""
+        return self._equation.dt
+
+    @property
+    def n_samples(self) -> int:
+        """The number of samples that were used."""
+        return self._equation.problem.n_samples
+
+    @property
+    @abstractmethod
+    def _groups(self) -> dict[str, xr.Dataset]:
+        """The groups of `idata`."""
+
+    @cached_property
+    def _replay(self) -> Replay:
+        return Replay(self._equation, self.theta, self.filters, self.noise_variance)
+
+    def _draws(self) -> tuple[Array, Array, Array]:
+        draws = self._groups["posterior"]
+        return (
+            pooled(draws, "theta"),
+            pooled(draws, "impulse_response"),
+            pooled(draws, "noise_variance"),
+        )
+
+    def _module(self, input: str | None) -> Transfers:
+        return self._modules(self.theta[None], self.filters[None], input)
+
+    def _module_draws(self, input: str | None) -> Transfers:
+        return self._modules(*self._draws()[:2], input)
+
+    def _modules(self, thetas: Array, filters: Array, input: str | None) -> Transfers:
+        k = self._equation.structure.inputs.index(self._input(input))
+        return self._equation.module(thetas, filters, k)
+
+    def _input(self, input: str | None) -> str:
+        structure = self._equation.structure
+        if input is None and (structure.target is not None or len(structure.inputs) == 1):
+            return structure.inputs[0]
+        check_choice("input", input, structure.inputs)
+        return structure.inputs[structure.inputs.index(input)]
+
+    def _target(self) -> str:
+        if self._equation.structure.target is None:
+            raise ValueError("Only a parametric target has poles and zeros, and this fit has none.")
+        return self._equation.structure.target

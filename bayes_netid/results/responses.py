@@ -1,0 +1,159 @@
+"""A result's modules: their responses and figures, with bands."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayes_netid.core import modules
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.transfer import Transfers
+from bayes_netid.results.bands import band
+from bayes_netid.results.fitted import Fitted
+from bayes_netid.support.errors import check_count, require, warn
+
+if TYPE_CHECKING:
+    import control
+
+
+class Responses(Fitted):
+    """The methods of an `Estimate` that describe one module."""
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The roots of F, slowest first."""
+        return self._module(self._target()).poles()[0]
+
+    @property
+    def zeros(self) -> np.ndarray:
+        """The roots of B."""
+        return self._module(self._target()).zeros()[0]
+
+    @property
+    def probability_stable(self) -> float:
+        """The probability that all of the target's poles lie inside the unit circle."""
+        poles = self._module_draws(self._target()).poles()
+        return float((np.abs(poles) < 1).all(axis=1).mean())
+
+    def static_gain(self, input: str | None = None) -> float:
+        """Return the gain at frequency zero."""
+        return float(self._module(input).static_gain()[0])
+
+    def impulse_response(self, n: int, input: str | None = None) -> Array:
+        """Return lags 0..n−1 of the response to a unit pulse, not scaled by ``dt``."""
+        module, name = self._module(input), self._input(input)
+        if name != self._equation.structure.target and (np.abs(module.poles()) > 1).any():
+            warn(
+                f"The impulse response from {name!r} grows. It is M_jk / (1 − M_j), and 1 − M_j "
+                "holds the unstable poles of every non-parametric module; even for a stable module "
+                "they cancel only roughly. The frequency response is not affected: use that."
+            )
+        return module.impulse(check_count("n", n, 1))[0]
+
+    def step_response(self, n: int, input: str | None = None) -> Array:
+        """Return samples 0..n−1 of the response to a unit step."""
+        return np.cumsum(self.impulse_response(n, input))
+
+    def frequency_response(
+        self, omega: ArrayLike | None = None, input: str | None = None
+    ) -> xr.DataArray:
+        """Return the complex response G(exp(iω dt)), labelled by ``omega``."""
+        grid = self._frequencies(omega)
+        values = self._module(input).at(grid * self.dt)[0]
+        return xr.DataArray(values, {"omega": grid}, name="frequency_response")
+
+    def impulse_band(self, n: int, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """Return the impulse response's ``estimate``, ``lower`` and ``upper`` limit by time."""
+        estimate = self.impulse_response(n, input)
+        return band(estimate, self._module_draws(input).impulse(n), prob, self._times(n))
+
+    def step_band(self, n: int, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """Return the step response's ``estimate``, ``lower`` and ``upper`` limit by time."""
+        estimate = self.step_response(n, input)
+        return band(estimate, self._module_draws(input).respond(np.ones(n)), prob, self._times(n))
+
+    def frequency_band(
+        self, omega: ArrayLike | None = None, input: str | None = None, *, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """Return bands by frequency, in the column groups ``gain`` and ``phase`` (degrees)."""
+        index = pd.Index(self._frequencies(omega), name="omega")
+        estimate = self._module(input).at(index.to_numpy() * self.dt)[0]
+        draws = self._module_draws(input).at(index.to_numpy() * self.dt)
+        phase = np.unwrap(np.angle(estimate))
+        phases = phase + np.angle(draws * estimate.conj())
+        gain = band(np.abs(estimate), np.abs(draws), prob, index)
+        return pd.concat(
+            {"gain": gain, "phase": np.degrees(band(phase, phases, prob, index))}, axis=1
+        )
+
+    def noise_spectrum(self, omega: ArrayLike | None = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """Return a band for σ² |H|² by frequency; its mean over frequency is the noise variance."""
+        index = pd.Index(self._frequencies(omega), name="omega")
+        thetas, filters, variances = self._draws()
+
+        def power(thetas: Array, filters: Array) -> Array:
+            equation = self._equation
+            noise = modules.noise_filter(equation.problem, equation.core_theta(thetas), filters)
+            return np.abs(noise.at(index.to_numpy() * self.dt)) ** 2
+
+        estimate = self.noise_variance * power(self.theta[None], self.filters[None])[0]
+        return band(estimate, variances[:, None] * power(thetas, filters), prob, index)
+
+    def derived(self, input: str | None = None) -> xr.Dataset:
+        """Return draws of ``static_gain``, ``peak_gain`` and a target's ``poles``, ``zeros``."""
+        module, draws = self._module_draws(input), self._groups["posterior"]
+        values = {"static_gain": module.static_gain(), "peak_gain": module.peak_gain()}
+        if self._input(input) == self._equation.structure.target:
+            values |= {"poles": module.poles(), "zeros": module.zeros()}
+        shape = draws.sizes["chain"], draws.sizes["draw"]
+        return xr.Dataset(
+            {
+                name: (("chain", "draw", name[:-1])[: 1 + v.ndim], v.reshape(*shape, *v.shape[1:]))
+                for name, v in values.items()
+            },
+            {"chain": draws["chain"], "draw": draws["draw"]},
+        )
+
+    def characteristics(self, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """Return bands for the static and the peak gain, and for the target's roots' moduli."""
+
+        def figures(module: Transfers) -> pd.DataFrame:
+            columns = {"static gain": module.static_gain(), "peak gain": module.peak_gain()}
+            if self._input(input) == self._equation.structure.target:
+                for kind, roots in (("pole", module.poles()), ("zero", module.zeros())):
+                    columns |= {f"|{kind} {k}|": np.abs(r) for k, r in enumerate(roots.T, 1)}
+            return pd.DataFrame(columns)
+
+        point, draws = figures(self._module(input)), figures(self._module_draws(input))
+        return band(point.to_numpy()[0], draws.to_numpy(), prob, point.columns)
+
+    def to_control(self, input: str | None = None) -> control.TransferFunction:
+        """Return a module as a python-control transfer function, with its delay and ``dt``.
+
+        python-control's impulse has area one, so its response is `impulse_response` over ``dt``.
+        """
+        module = self._module(input)
+        numerator = np.pad(module.numerators[0], (module.delay, 0))
+        polynomials = [np.trim_zeros(p, "b") for p in (numerator, module.denominators[0])]
+        order = max(map(len, polynomials))
+        in_z = [np.pad(p, (0, order - len(p))) for p in polynomials]
+        # python-control reserves the dot in signal names.
+        names = (self._input(input), self._equation.structure.output)
+        source, sink = (str(name).replace(".", "_") for name in names)
+        return require("control", "control").tf(*in_z, self.dt, inputs=source, outputs=sink)
+
+    def _frequencies(self, omega: ArrayLike | None) -> Array:
+        if omega is None:
+            lowest = min(max(1 / self._equation.problem.longest, 1e-3), 1e-2)
+            return np.geomspace(lowest, 1, 300) * np.pi / self.dt
+        grid = np.array(omega, float, ndmin=1)
+        if grid.ndim != 1 or not np.isfinite(grid).all():
+            raise ValueError("omega must be a sequence of finite frequencies.")
+        return grid
+
+    def _times(self, n: int) -> pd.Index:
+        return pd.Index(np.arange(n) * self.dt, name="time")

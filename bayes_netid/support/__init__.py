@@ -1,0 +1,1 @@
+"""What every layer may use: errors, progress, memory, and the differences between versions."""
