@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import pandas as pd
 
@@ -26,6 +26,9 @@ from bayes_netid.support.errors import check_choice, check_count, check_positive
 
 if TYPE_CHECKING:
     import pymc as pm
+
+
+_Result = TypeVar("_Result", EmpiricalBayes, Posterior)
 
 
 class MISO:
@@ -152,6 +155,7 @@ class MISO:
         max_iter: int | None = None,
         tol: float | None = None,
         *,
+        priors: Mapping[str, Any] | None = None,
         progressbar: bool = True,
     ) -> EmpiricalBayes:
         """Estimate by empirical Bayes: maximize the evidence.
@@ -168,6 +172,8 @@ class MISO:
         tol
             When to stop. For ``"auto"``, the log evidence left to gain (0.01, or a hundredth of
             that past 40,000 samples); for ``"em"``, the relative change of η (the paper's 0.01).
+        priors
+            As for `to_pymc`. The fit then maximizes the evidence times these priors.
         progressbar
             Whether to show progress after the first few seconds.
 
@@ -176,11 +182,14 @@ class MISO:
         IdentificationWarning
             Once for each entry of the result's ``notes``.
         """
-        with progress.showing(f"Fitting {self._analysis.title}", progressbar):
-            result = self._analysis.fit(method, start, max_iter, tol)
-        for note in result.notes:
-            warn(note)
-        return result
+        analysis, replaced = self._analysis, None
+        with progress.showing(f"Fitting {analysis.title}", progressbar):
+            if priors is not None:
+                from bayes_netid.bayes.informed import for_fit
+
+                replaced = for_fit(priors, analysis.equation)
+            result = analysis.fit(method, start, max_iter, tol, replaced)
+        return _with_warnings(result)
 
     def sample(
         self,
@@ -189,14 +198,14 @@ class MISO:
         chains: int = 4,
         seed: int | None = None,
         priors: Mapping[str, Any] | None = None,
-        tune: int = 300,
+        tune: int = 120,
         cores: int | None = None,
         target_accept: float = 0.8,
         log_likelihood: bool = False,
         posterior_predictive: bool = False,
         progressbar: bool = True,
     ) -> Posterior:
-        """Draw from the full posterior with NUTS, started and preconditioned by the EB fit.
+        """Draw from the full posterior by Hamiltonian Monte Carlo, started at the EB fit.
 
         Parameters
         ----------
@@ -222,17 +231,12 @@ class MISO:
         """
         from bayes_netid.bayes.sampling import Settings, sample_posterior
 
-        settings = Settings(draws, tune, chains, cores, target_accept, progressbar)
         extras = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+        groups = tuple(name for name, wanted in extras.items() if wanted)
+        settings = Settings(draws, tune, chains, cores, target_accept, progressbar, groups)
         with progress.showing(f"Fitting {self._analysis.title}", progressbar):
-            notes = self._analysis.doubts.notes
-        result = sample_posterior(
-            self._analysis.equation, self._analysis.optimum, priors, settings, seed, **extras
-        )
-        result = replace(result, notes=(*result.notes, *notes), _grounds=self._analysis.grounds)
-        for note in result.notes:
-            warn(note)
-        return result
+            _ = self._analysis.doubts  # the slow part before the sampler, which shows its own
+        return _with_warnings(sample_posterior(self._analysis, priors, settings, seed))
 
     def sample_prior(
         self, draws: int = 500, *, seed: int | None = None, priors: Mapping[str, Any] | None = None
@@ -241,12 +245,16 @@ class MISO:
 
         Those are ``impulse_response`` for the filters and ``target_response`` for the target.
         """
-        from bayes_netid.bayes.sampling import sample_prior
+        from bayes_netid.bayes.prior_draws import sample_prior
 
-        return sample_prior(self._analysis.equation, self._analysis.optimum, priors, draws, seed)
+        return sample_prior(self._analysis, priors, draws, seed)
 
     def to_pymc(
-        self, marginalize: bool = False, priors: Mapping[str, Any] | None = None
+        self,
+        marginalize: bool = False,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        name: str | None = None,
     ) -> pm.Model:
         """Return the equation as a PyMC model, to sample or to extend.
 
@@ -257,14 +265,39 @@ class MISO:
             without ``impulse_response`` and without an observed variable.
         priors
             Replacements for the default priors, by variable name and in the data's units. Each is
-            an unnamed distribution such as ``pm.Normal.dist(0, 2)``, or a function of
-            ``(name, dims)`` that creates the variable.
+            an unnamed distribution such as ``pm.Normal.dist(0, 2)``, a function of ``(name, dims)``
+            that creates the variable, or a variable of the enclosing model.
+        name
+            With one, the equation joins the model in whose context this is called, and its
+            variables and dimensions are named ``name::theta`` and so on. Without one it is a model
+            of its own.
         """
-        from bayes_netid.bayes.model import build_model
+        from bayes_netid.bayes.model import build_model, enclosing_model
 
-        return build_model(
-            self._analysis.equation, self._analysis.optimum, marginalize, priors, TIGHT
-        )
+        equation, optimum = self._analysis.equation, self._analysis.optimum
+        return build_model(enclosing_model(name), equation, optimum, marginalize, priors)
+
+    def posterior(self, trace: Any, name: str | None = None) -> Posterior:
+        """Turn a trace of the model of `to_pymc`, by any sampler, into a `Posterior`.
+
+        Where the filters were integrated out, they are drawn here. The trace is not changed.
+
+        Parameters
+        ----------
+        trace
+            What ``pm.sample`` returned.
+        name
+            The equation's name in the model, if it has one.
+
+        Warns
+        -----
+        IdentificationWarning
+            As `sample` does.
+        """
+        from bayes_netid.bayes.trace import from_trace
+
+        with single_threaded():
+            return _with_warnings(from_trace(self._analysis, trace, name))
 
     def rank(
         self,
@@ -299,18 +332,21 @@ class MISO:
             among them. ``simulation_fit`` scores free runs on each quarter of the record, with
             that quarter left out of the fit; it is NaN if they diverge.
         """
-        ranking.candidates(
-            self._analysis.stated.structure, nb, nf, delay, kernel
-        )  # errors before any work
-        with single_threaded(), progress.showing(f"Ranking {self._analysis.title}", progressbar):
-            base = self._analysis.stated.structure.like(self._analysis.choice.predictor.problem)
+        analysis, stated = self._analysis, self._analysis.stated
+        ranking.candidates(stated.structure, nb, nf, delay, kernel)  # errors before any work
+        with single_threaded(), progress.showing(f"Ranking {analysis.title}", progressbar):
+            base = stated.structure.like(analysis.choice.predictor.problem)
             structures = ranking.candidates(base, nb, nf, delay, kernel)
-            return ranking.ranked(
-                self._analysis.stated, structures, self._analysis.left_open.length
-            )
+            return ranking.ranked(stated, structures, analysis.left_open.length)
 
     def __repr__(self) -> str:
         return report.describe(self._analysis.stated, self._analysis.left_open).text()
 
     def _repr_html_(self) -> str:
         return report.describe(self._analysis.stated, self._analysis.left_open).html()
+
+
+def _with_warnings(result: _Result) -> _Result:
+    for note in result.notes:
+        warn(note)
+    return result

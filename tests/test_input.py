@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayes_netid as bn
+from bayes_netid.support.memory import cgroup_limits
 from tests.systems import CASE
 
 
@@ -169,3 +170,20 @@ def test_decimation_keeps_slow_waves_and_removes_fast_ones():
     assert thinned["holed"].isna().tolist() == [k == 200 for k in range(400)]
     assert_allclose(thinned["holed"].dropna(), np.delete(slow[::5], 200), atol=0.005)
     assert frame["x"].std() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "limit"),
+    [
+        ("0::/", {"memory.max": "1000"}, 1000),
+        ("0::/jobs/7", {"jobs/memory.max": "2000", "jobs/7/memory.max": "max"}, 2000),
+        ("4:memory:/docker/abc\n3:cpu:/", {"memory/memory.limit_in_bytes": "3000"}, 3000),
+        ("4:cpu,memory:/job", {"memory/job/memory.limit_in_bytes": "4000"}, 4000),
+    ],
+)
+def test_the_memory_limit_of_either_kind_of_control_group(tmp_path, own, files, limit):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert min(cgroup_limits(tmp_path)) == limit

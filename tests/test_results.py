@@ -271,3 +271,17 @@ def test_the_impulse_plot_shows_the_response(eb):
     assert_allclose(
         bn.plots.impulse(eb, 9).lines[0].get_data(), [np.arange(9) / 2, eb.impulse_response(9)]
     )
+
+
+@pytest.mark.parametrize("interval", [0.1, 1 / 30, 0.1037, None])
+@pytest.mark.parametrize("drifts", [False, True])
+def test_a_jittered_clock_or_none_connects_to_a_controller(data, interval, drifts):
+    jitter = np.random.default_rng(0).normal(0, 0.03, len(data))
+    if interval:
+        data = data.assign(time=interval * (data.index + (jitter.cumsum() if drifts else jitter)))
+    module = bn.MISO(data, **CASE).fit().to_control()
+    if interval == 0.1037:  # no round number, and not made into a rounder one than the clock allows
+        assert module.dt == pytest.approx(interval, rel=1e-2 if drifts else 1e-3)
+    else:
+        loop = control.feedback(module, control.tf([0.1], [1, -0.5], interval or 0.1))
+        assert loop.dt == pytest.approx(interval or 0.1)

@@ -1,6 +1,7 @@
 """The full posterior."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -118,3 +119,62 @@ def test_simulation_based_calibration():
     ranks = np.array([quietly(calibration.ranks, 100, seed) for seed in range(10)])
     assert kstest(ranks.ravel(), "uniform").pvalue > 0.01
     assert 0.7 < norm.ppf(ranks).std() < 1.3
+
+
+@pytest.mark.parametrize("kernel", ["tc", "dc", "ss"])
+def test_pymc_predicts_from_a_result_as_it_does_itself(data, kernel):
+    miso = bn.MISO(data[:150], **CASE, kernel=kernel)
+    posterior = quietly(miso.sample, 30, tune=30, chains=1, seed=0, progressbar=False, **POINTWISE)
+    with miso.to_pymc(), compat.interpreted():
+        for result in (quietly(miso.fit), posterior):
+            few = result.idata.isel(draw=slice(30), chain=[0], missing_dims="ignore")
+            again = pm.sample_posterior_predictive(few, random_seed=0, progressbar=False)
+            errors = again["posterior_predictive"]["output"] - data["w3"][:150].to_numpy()
+            assert float((errors**2).mean()) == pytest.approx(2 * result.noise_variance, rel=0.2)
+        density = pm.compute_log_likelihood(few, extend_inferencedata=False, progressbar=False)
+    assert_allclose(density["output"], posterior.idata["log_likelihood"]["output"], atol=1e-6)
+    # The lags that the data cannot see keep their prior.
+    tail = posterior.idata["posterior"]["white_response"][..., 30:]
+    assert float(tail.std()) == pytest.approx(1, abs=0.1)
+
+
+def test_a_posterior_of_the_first_format_gains_its_whitened_filters(saved_posterior):
+    draw = saved_posterior.idata["posterior"].isel(chain=0, draw=3, filter=1)
+    scale, decay, white = (
+        draw[n].values for n in ("kernel_scale", "kernel_decay", "white_response")
+    )
+    variances = np.append(scale * decay ** np.arange(1, len(white) + 1), 0)
+    response = np.cumsum((np.sqrt(-np.diff(variances)) * white)[::-1])[::-1]
+    assert_allclose(response, draw["impulse_response"], atol=1e-10)
+
+
+@pytest.mark.parametrize(("cores", "calls"), [(1, 5), (1, 45), (1, 90), (2, 5), (2, 80)])
+def test_an_interrupt_is_raised(monkeypatch, cores, calls):
+    """In the tuning, in the first chain's draws, and in the last's."""
+    record, made = pm.backends.NDArray.record, []
+
+    def interrupted(*args, **kwargs):
+        made.append(1)
+        if len(made) == calls:
+            raise KeyboardInterrupt
+        return record(*args, **kwargs)
+
+    monkeypatch.setattr(pm.backends.NDArray, "record", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        bn.MISO(SMALL, **SMALL_MODEL).sample(30, tune=20, chains=2, cores=cores, progressbar=False)
+    assert len(made) <= calls + 1
+
+
+def test_arviz_takes_the_predictions_on_the_records_own_times():
+    stamps = pd.date_range("2026-03-29", periods=80, freq="5min", tz="Europe/Oslo")
+    table = pd.DataFrame(SMALL).assign(time=stamps).drop(index=[40, 41])
+    miso = bn.MISO([table, table[:30]], **stated(length=6))
+    result = quietly(miso.sample, 50, tune=30, chains=2, seed=0, progressbar=False, **POINTWISE)
+    timed = result.to_arviz()
+    predicted = az.extract(timed, group="posterior_predictive")
+    assert predicted.sizes == {"time": 108, "sample": 100}
+    times = pd.DatetimeIndex(timed["observed_data"]["time"].values, tz="UTC")
+    assert (times[:78] == table["time"].array).all()
+    assert timed["observed_data"]["from_experiment"].values.sum() == 30
+    assert (az.plot_ppc_dist if hasattr(az, "plot_ppc_dist") else az.plot_ppc)(timed) is not None
+    assert result.idata["posterior_predictive"]["output"].dims == ("chain", "draw", "sample")

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,7 +17,7 @@ from bayes_netid.core.evidence import Evidence
 from bayes_netid.core.starts import random_start, starting_points
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.empirical import relative_change
-from bayes_netid.model.parameters import Parameters, as_dict
+from bayes_netid.model.packing import parameters_of
 from bayes_netid.support.errors import listing, warn
 
 Point = dict[str, Array]
@@ -33,16 +33,19 @@ class EMStep(BlockedStep):
     **The values are an optimizer's iterates, not posterior draws**, although PyMC files them under
     ``posterior``. Only the last of a chain is an estimate; their spread and R-hat mean nothing.
 
-    The sampler statistics are ``log_evidence``, ``step_size`` (the relative change of η, on which
-    the paper stops) and ``em_iterate``, which is always true and marks the trace as such.
+    The sampler statistics are ``log_evidence``, ``relative_change`` (of η, on which the paper
+    stops) and ``em_iterate``, which is always true and marks the trace as such. Where no other
+    sampler has variables to move, ``step_size`` repeats the second.
+
+    In a model of several equations, ``name`` says which one this step is for.
     """
 
     name = "em"
     default_blocked = True
     default_tune_steps = 0
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012
         "log_evidence": (np.float64, []),
-        "step_size": (np.float64, []),
+        "relative_change": (np.float64, []),
         "em_iterate": (bool, []),
     }
 
@@ -53,12 +56,17 @@ class EMStep(BlockedStep):
         model: pm.Model | None = None,
         blocked: bool = True,
         rng: Any = None,
+        name: str | None = None,
     ) -> None:
         model = pm.modelcontext(model)
-        origin = origin_of(model)
+        origin = origin_of(model, name)
         self._equation, self._names = origin.equation, list(origin.equation.problem.places)
         own = [rv for rv in model.free_RVs if rv.name in origin.terms]
-        if derived := [name for name in self._names if model[name] not in own]:
+        self._is_alone = len(own) == len(model.free_RVs)
+        if self._is_alone:  # NUTS has a statistic of this name too
+            self.stats_dtypes_shapes = self.stats_dtypes_shapes | {"step_size": (np.float64, [])}
+            self.stats_dtypes = [{key: kind[0] for key, kind in self.stats_dtypes_shapes.items()}]
+        if derived := [name for name in self._names if model[origin.full(name)] not in own]:
             raise ValueError(f"EMStep cannot set {listing(derived)}: it is not a free variable.")
         self.vars = [model.rvs_to_values[rv] for rv in own]
         if vars is not None and {model.rvs_to_values.get(v, v) for v in vars} != set(self.vars):
@@ -74,7 +82,7 @@ class EMStep(BlockedStep):
             "EMStep gives EM iterates, not posterior draws: use the last of each chain."
         )
 
-        self._own = [rv.name for rv in own]
+        self._own = [rv.name.removeprefix(origin.full("")) for rv in own]
         self._inputs = [value.name for value in model.value_vars]
         self._to_natural, self._to_values = _converters(model, own)
         self._default = model.initial_point(random_seed=0)
@@ -91,21 +99,23 @@ class EMStep(BlockedStep):
         if all(np.allclose(point[v.name], self._default[v.name], 0, 1e-9) for v in self.vars):
             before = equation.to_parameters(random_start(equation.problem, self._start, self.rng))
         else:
-            before = Parameters(**{"theta": (), **{name: natural[name] for name in self._names}})
+            before = parameters_of(natural | {"theta": equation.theta_of(natural)})
 
         with single_threaded():
             here = evidence(em_update(evidence, evidence(equation.to_point(before))))
             after, mean = equation.to_parameters(here.point), here.mean()
-        natural |= as_dict(after)
+        natural |= equation.to_values(here.point)
         natural.update(
             white_response=here.white_mean(), initial_state=mean.states, offset=mean.offsets
         )
         updated = self._to_values(*(natural[name] for name in self._own), *values)
         statistics = {
             "log_evidence": here.value + equation.log_jacobian,
-            "step_size": relative_change(before, after),
+            "relative_change": relative_change(before, after),
             "em_iterate": True,
         }
+        if self._is_alone:
+            statistics["step_size"] = statistics["relative_change"]
         return point | dict(zip((v.name for v in self.vars), updated, strict=True)), [statistics]
 
 

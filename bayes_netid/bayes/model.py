@@ -7,93 +7,113 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from bayes_netid.bayes import ops
-from bayes_netid.bayes.priors import add_priors
+from bayes_netid.bayes.priors import add_priors, own_dims
+from bayes_netid.bayes.replaced import Priors, checked_priors
+from bayes_netid.bayes.starting import start_at
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.climb import Optimum
-from bayes_netid.core.laplace import inverse_root, posterior_mode
+from bayes_netid.core.evidence import TIGHT
 from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD
-from bayes_netid.core.threads import single_threaded
 from bayes_netid.model.equation import Equation
-from bayes_netid.results.dimensions import DIMS, coordinates
-
-_ORIGIN = "_bayes_netid_origin"
+from bayes_netid.results.dimensions import CHECKSUM, DIMS, coordinates
+from bayes_netid.support.errors import listing, warn
 
 
 @dataclass(frozen=True)
 class Origin:
-    """What a model was built from, and which of its terms are the package's own."""
+    """What an equation in a model was built from, and which of the model's terms are its own.
+
+    It travels on the likelihood's operation, and so survives every copy of the model.
+    """
 
     equation: Equation
+    name: str
     terms: frozenset[str]
     replaced_priors: tuple[str, ...]
 
+    def full(self, name: str) -> str:
+        """Return the model's name for one of the equation's variables."""
+        return f"{self.name}::{name}" if self.name else name
 
-def origin_of(model: pm.Model) -> Origin:
-    """Return what `build_model` knew."""
-    if not hasattr(model, _ORIGIN):
+
+def origin_of(model: pm.Model, name: str | None) -> Origin:
+    """Return the origin of the model's only equation, or of that with this name."""
+    nodes = (v.owner for v in ancestors([*model.potentials, *model.observed_RVs]) if v.owner)
+    found = {o.name: o for node in nodes if (o := getattr(node.op, "origin", None))}
+    if not found:
         raise ValueError("This needs a model that MISO.to_pymc() made.")
-    return getattr(model, _ORIGIN)
+    if name is None and len(found) == 1:
+        return next(iter(found.values()))
+    if name not in found:
+        raise ValueError(f"name must be one of the model's equations, {listing(sorted(found))}.")
+    return found[name]
+
+
+def enclosing_model(name: str | None) -> pm.Model:
+    """Return the empty model for an equation: a part of the current one only if it has a name."""
+    outer = pm.Model.get_context(error_if_none=False)
+    if name is None:
+        if outer is not None:
+            warn(
+                "Without a name, to_pymc() gives a model of its own, and the enclosing model does "
+                "not get this equation. To join that, use to_pymc(name=...)."
+            )
+        return pm.Model(model=None)
+    if not isinstance(name, str) or not name or "/" in name:
+        raise ValueError(f"name must be a word without a slash, not {name!r}.")
+    if outer is not None and outer.name_for(f"{name}::{CHECKSUM}") in outer.named_vars:
+        raise ValueError(f"The model already has an equation named {name!r}.")
+    return pm.Model(name)
 
 
 def build_model(
-    equation: Equation,
-    optimum: Optimum,
-    marginalize: bool,
-    priors: Mapping[str, Any] | None,
-    tolerance: float,
+    model: pm.Model, equation: Equation, optimum: Optimum, marginalize: bool, priors: Priors | None
 ) -> pm.Model:
-    """Build the model in the user's units. ``optimum`` only sets where samplers begin."""
-    if priors is not None and not isinstance(priors, Mapping):
-        raise TypeError(f"priors must map variable names to distributions, not {priors!r}.")
-    priors, problem = priors or {}, equation.problem
-    with single_threaded():
-        at = posterior_mode(optimum.at, steps=10)
-    n = problem.n_theta
-    root = equation.theta_slopes(at.parts.theta) @ inverse_root(at.information[:n, :n] + np.eye(n))
-
-    # model=None: a model built inside another's context must not become a part of it.
-    with pm.Model(coords=coordinates(equation), model=None) as model:
-        variables = add_priors(equation, optimum.at.point, at.point, root, priors)
-        point = pt.zeros(len(at.point))
-        for declared in problem.declarations:
-            coordinate = declared.coordinate(variables, equation.units, pt)
-            point = pt.set_subtensor(point[problem.places[declared.name].tolist()], coordinate)
+    """Fill an empty model, in the user's units. ``optimum`` sets where samplers begin."""
+    priors, problem = checked_priors(priors, equation), equation.problem
+    with model:
+        model.add_coords({model.name_for(k): labels for k, labels in coordinates(equation).items()})
+        variables = add_priors(equation, start_at(optimum), priors)
+        free = {d.name: d.coordinate(variables, equation.units, pt) for d in problem.declarations}
         if marginalize:
-            log_evidence = ops.log_evidence(problem, tolerance, point)
-            pm.Potential("evidence", log_evidence + equation.log_jacobian)
+            likelihood = ops.log_evidence(problem, TIGHT, ops.point(problem, free))
+            pm.Potential("evidence", likelihood + equation.log_jacobian)
         else:
-            _add_latent(equation, point, variables)
-    setattr(model, _ORIGIN, Origin(equation, frozenset(model.named_vars), tuple(priors)))
+            likelihood = _add_latent(equation, free, variables["noise_variance"])
+        pm.Data(CHECKSUM, equation.checksum)
+    likelihood.owner.op.origin = Origin(
+        equation, model.prefix, frozenset(model.named_vars), tuple(priors)
+    )
     return model
 
 
-def _add_latent(equation: Equation, point: Any, variables: Mapping[str, Any]) -> None:
-    problem, scale = equation.problem, equation.scales[0]
-    start, n_hyper = problem.n_theta + 1, problem.kernel.n_hyper
-    kernels = point[start : start + problem.n_filters * n_hyper].reshape(
-        (problem.n_filters, n_hyper)
-    )
-    white = pm.Normal("white_response", dims=DIMS["white_response"])
+def _add_latent(equation: Equation, free: Mapping[str, Any], variance: Any) -> Any:
+    """Add the linear unknowns and the output; return the prediction errors in the core's units."""
+    problem = equation.problem
+    dims = {name: own_dims(names) for name, names in DIMS.items()}
+    kernels = pt.stack([free[declared.name] for declared in problem.kernel.declarations], axis=1)
+    white = pm.Normal("white_response", dims=dims["white_response"])
     filters = ops.responses(problem, kernels, white)
     in_units = filters * equation.units.filters[:, None]
-    pm.Deterministic("impulse_response", in_units, dims=DIMS["impulse_response"])
+    pm.Deterministic("impulse_response", in_units, dims=dims["impulse_response"])
 
     # These two are in units of the output's spread.
     states: Array = np.zeros((len(problem.segments), 0))
     offsets: Array = np.zeros(0)
     if problem.n_states:
-        states = pm.Normal("initial_state", 0, STATE_SPREAD, dims=DIMS["initial_state"])
+        states = pm.Normal("initial_state", 0, STATE_SPREAD, dims=dims["initial_state"])
     if problem.offset:
-        offsets = pm.Normal("offset", 0, OFFSET_SPREAD, dims=DIMS["offset"])
+        offsets = pm.Normal("offset", 0, OFFSET_SPREAD, dims=dims["offset"])
 
-    variance = variables["noise_variance"]
+    theta, _, _, start_up = problem.split(np.arange(len(problem.box.lower)))
     if problem.transient:
-        variance = variance * ops.inflation(problem, point[start + kernels.size :])
-    observed = equation.observed()
-    errors = scale * ops.residuals(problem, point[: start - 1], filters, states, offsets)
+        variance = variance * ops.inflation(problem, ops.point(problem, free, start_up))
+    errors = ops.residuals(problem, ops.point(problem, free, theta), filters, states, offsets)
     # The mean is the one-step prediction: it depends on past outputs only.
-    pm.Normal(
-        "output", observed - errors, pt.sqrt(variance), observed=observed, dims=DIMS["output"]
-    )
+    observed = equation.observed()
+    mean = observed - equation.units.output * errors
+    pm.Normal("output", mean, pt.sqrt(variance), observed=observed, dims=dims["output"])
+    return errors

@@ -1,6 +1,6 @@
 """The core's functions as differentiable PyTensor operations, so that each formula exists once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,8 +18,7 @@ from bayes_netid.support import compat
 
 Shapes = Sequence[tuple[int | None, ...]]
 
-#: A sampler's wildest proposals overflow. Past this, a point is simply impossible.
-_WILD = 150.0
+_WILD = 150.0  # a logarithm or a logit
 
 
 class NumpyOp(Op):
@@ -59,11 +58,29 @@ class NumpyOp(Op):
 compat.adapt_op(NumpyOp)
 
 
+def point(problem: Problem, coordinates: Mapping[str, Any], places: Array | None = None) -> Any:
+    """Return the core's point, or these ``places`` of it, from each parameter's coordinate."""
+    names = [n for n, own in problem.places.items() if places is None or np.isin(own, places).any()]
+    if not names:
+        return pt.zeros(0)
+    order = np.argsort(np.concatenate([problem.places[name].ravel() for name in names]))
+    return pt.concatenate([coordinates[name].ravel() for name in names])[order]
+
+
+def is_wild(problem: Problem, point: Array) -> bool:
+    """Whether a point is so far out that it would overflow, and is simply impossible."""
+    return not (np.abs(point[problem.n_theta :]).max() < _WILD and np.abs(point).max() < 1e9)
+
+
 def log_evidence(problem: Problem, tolerance: float, point: Any) -> Any:
     """Return the core's log evidence. Its gradient comes from the same E-step."""
     function = partial(_value_and_gradient, Evidence(problem, tolerance))
-    shapes = [(), (len(problem.box.lower),)]
-    return NumpyOp("LogEvidence", function, shapes, _scale_gradient)(point)[0]
+    return scalar("LogEvidence", function, point, len(problem.box.lower))
+
+
+def scalar(name: str, function: Callable[[Array], Any], vector: Any, size: int) -> Any:
+    """Apply a function that returns a value and its gradient."""
+    return NumpyOp(name, function, [(), (size,)], _scale_gradient)(vector)[0]
 
 
 def responses(problem: Problem, kernels: Any, white: Any) -> Any:
@@ -114,15 +131,14 @@ def _scale_gradient(inputs: Any, outputs: Any, cotangent: Any) -> Any:
 
 
 def _value_and_gradient(evidence: Evidence, point: Array) -> tuple[float, Array]:
-    if np.abs(point[evidence.problem.n_theta :]).max() > _WILD or np.abs(point).max() > 1e9:
+    if is_wild(evidence.problem, point):
         return -np.inf, np.zeros_like(point)
     here = evidence(point)
     return here.value, here.gradient
 
 
 def _colour(problem: Problem, kernels: Array, white: Array) -> list[Any]:
-    pairs = zip(kernels, white, strict=True)
-    return [[problem.kernel.factor(hyper, problem.length).root @ z for hyper, z in pairs]]
+    return [problem.kernel.colour(kernels, white)]
 
 
 def _colour_back(problem: Problem, kernels: Array, white: Array, weights: Array) -> Any:

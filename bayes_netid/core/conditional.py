@@ -14,6 +14,7 @@ from scipy.linalg import lapack, solve_triangular
 from bayes_netid.core import transient
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.lagged import triangular_root, trusted_cholesky
+from bayes_netid.core.latent import White
 from bayes_netid.core.poles import is_stable
 from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD, Coefficients, Problem
 from bayes_netid.core.regression import Regression
@@ -270,6 +271,14 @@ class Conditional:
             shocks += self._theta_coupling[1] @ theta_offsets.T
         white = solve_triangular(self._root, shocks, check_finite=False)
         return self._unpack(self._colour(white).T)
+
+    def draw_white(self, rng: np.random.Generator) -> White:
+        """Draw once, and leave the filters whitened."""
+        shocks = self._projection + rng.standard_normal(len(self._root))
+        white, blocks = lapack.dtrtrs(self._root, shocks)[0], self.regression.blocks
+        states = STATE_SPREAD * white[blocks.states].reshape(len(self.problem.segments), -1)
+        offsets = OFFSET_SPREAD * white[blocks.offsets]
+        return White([white[block] for block in blocks.filters], states, offsets)
 
     def _unpack(self, values: Array) -> Coefficients:
         problem, blocks, leading = self.problem, self.regression.blocks, values.shape[:-1]

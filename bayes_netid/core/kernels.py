@@ -9,10 +9,11 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, lapack, solve_triangular
+from scipy.linalg import cholesky, lapack, solve_triangular, toeplitz
 from scipy.optimize import brentq
 
 from bayes_netid.core.arrays import Array
@@ -21,6 +22,7 @@ from bayes_netid.core.optimize import Box, Probe, improve
 
 LOGIT_RANGE = (-7.0, 7.0)
 
+_FEW = 64  # lags, up to which time counts for more than memory
 _USUAL_DECAY = 0.6  # of a prior's variance, from lag to lag
 
 #: A kernel has the first ``n_hyper`` of these.
@@ -112,6 +114,25 @@ class Kernel(ABC):
         log_total = hyper[0] - 2 * math.log(-math.expm1(log_decay))
         return (math.log(negligible) - log_total) / log_decay
 
+    @abstractmethod
+    def colour(self, hypers: Array, white: Array) -> Array:
+        """Return L z for each row of ``hypers`` (k, n_hyper) and of ``white`` (k, n)."""
+
+    def whiten(self, hyper: Array, responses: Array) -> Array:
+        """Undo `colour` for rows that share their hyperparameters, up to the last lag in use."""
+        root = self.factor(hyper, responses.shape[1]).root
+        sizes = np.abs(root).max(axis=1)
+        n = int((sizes > 1e-150).sum())  # the others have underflowed
+        white = np.zeros_like(responses)
+        white[:, :n] = np.linalg.solve(
+            root[:n, :n] / sizes[:n, None], (responses[:, :n] / sizes[:n]).T
+        ).T
+        return white
+
+    def embed(self, hyper: Array, head: Array, white: Array) -> None:
+        """Change a standard normal z, so that its first lags are those of a shorter z, ``head``."""
+        white[: len(head)] = head
+
     def response_gradient(self, hyper: Array, white: Array, weights: Array) -> tuple[Array, Array]:
         """Return the derivatives of ``weights @ root @ white`` by ``hyper`` and by ``white``."""
         root, slopes = self.factor(hyper, len(white))
@@ -136,10 +157,30 @@ class TunedCorrelated(Kernel):
     name = "tc"
 
     def factor(self, hyper: Array, n: int) -> Factor:
-        log_steps, slope = self._steps(hyper[1], n)
-        slopes = np.ones((2, n))
-        slopes[1] = slope
-        return Factor(_upper_ones(n) * np.exp((hyper[0] + log_steps) / 2), slopes)
+        log_scale, logit = float(hyper[0]), float(hyper[1])
+        log_decay = log_sigmoid(logit)
+        decay = math.exp(log_decay)
+        # Half of log D, and its two slopes, are each a sum of the rows of `_ramps`.
+        weights = [
+            [log_scale / 2, log_decay / 2, (log_decay - logit) / 2],
+            [1.0, 0.0, 0.0],
+            [0.0, 1 - decay, -decay],
+        ]
+        rows = np.dot(weights, _ramps(n))
+        return Factor(_upper_ones(n) * np.exp(rows[0]), rows[1:])
+
+    def colour(self, hypers: Array, white: Array) -> Array:
+        log_decays = -np.logaddexp(0, -hypers[:, 1:])
+        log_steps = hypers[:, :1] + log_decays * np.arange(white.shape[1])
+        log_steps[:, :-1] += log_decays - hypers[:, 1:]
+        return np.cumsum((np.exp(log_steps / 2) * white)[:, ::-1], axis=1)[:, ::-1]
+
+    def embed(self, hyper: Array, head: Array, white: Array) -> None:
+        # The head's last step stands for the sum of all the later ones.
+        last = len(head) - 1
+        shares = np.exp(self._steps(hyper[1], len(white) - last)[0] / 2)
+        white[:last] = head[:last]
+        white[last:] += shares * (head[last] - shares @ white[last:])
 
     def update(self, hyper: Array, moment: Array) -> Array:
         """Apply Theorem 1: a scalar search for β, then λ in closed form."""
@@ -170,11 +211,8 @@ class TunedCorrelated(Kernel):
         """Return log(D / λβ) and its derivative by logit β."""
         log_decay = log_sigmoid(logit)
         decay = math.exp(log_decay)
-        lags = np.arange(float(n))
-        log_steps, slope = lags * log_decay, lags * (1 - decay)
-        log_steps[:-1] += log_decay - logit
-        slope[:-1] -= decay
-        return log_steps, slope
+        _, lags, early = _ramps(n)
+        return lags * log_decay + early * (log_decay - logit), lags * (1 - decay) - early * decay
 
 
 class _Modulated(Kernel):
@@ -228,6 +266,13 @@ class DiagonalCorrelated(_Modulated):
         log_decay, rho = log_sigmoid(hyper[1]), math.tanh(hyper[2] / 2)
         return max(log_decay, log_decay / 2 + math.log(abs(rho) + 1e-300))
 
+    def colour(self, hypers: Array, white: Array) -> Array:
+        rho, size, chain = np.tanh(hypers[:, 2] / 2), 1 / np.cosh(hypers[:, 2] / 2), white.T.copy()
+        for before, now in pairwise(chain):
+            now[:] = rho * before + size * now
+        log_decays = -np.logaddexp(0, -hypers[:, 1:2])
+        return np.exp((hypers[:, :1] + log_decays * np.arange(len(chain))) / 2) * chain.T
+
     def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
         # r is that of a first-order autoregression, whose factor has a bidiagonal inverse.
         rho, lags = math.tanh(hyper[2] / 2), np.arange(n)
@@ -254,15 +299,25 @@ class SecondOrderSpline(_Modulated):
     def _log_row_decay(self, hyper: Array) -> float:
         return 2 * log_sigmoid(hyper[1])
 
-    def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
-        log_decay, lags = log_sigmoid(hyper[1]), np.arange(n)
-        slow, distances = np.exp(lags * log_decay / 2), np.abs(lags[:, None] - lags)
+    def colour(self, hypers: Array, white: Array) -> Array:
+        log_decays, lags = -np.logaddexp(0, -hypers[:, 1:]), np.arange(white.shape[1])
+        slow = np.exp(lags * log_decays / 2)
+        chains = [self._root(row) @ z for row, z in zip(slow, white, strict=True)]
+        return np.exp((hypers[:, :1] + self.decay_power * log_decays * lags) / 2) * chains
+
+    @staticmethod
+    def _root(slow: Array) -> Array:
         correlation = slow / 2 - slow**3 / 6
         correlation[0] *= 1 + 1e-12  # a correlation near one rounds to a singular matrix
-        root = cholesky(correlation[distances], lower=True, check_finite=False)
+        return cholesky(toeplitz(correlation), lower=True, check_finite=False)
+
+    def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
+        log_decay, lags = log_sigmoid(hyper[1]), np.arange(n)
+        slow = np.exp(lags * log_decay / 2)
+        root = self._root(slow)
         inverse, _ = lapack.dtrtri(root, lower=True)
         by_decay = lags * (slow - slow**3) / 4 * -math.expm1(log_decay)
-        slopes = np.array([np.eye(n), inverse @ by_decay[distances] @ inverse.T])
+        slopes = np.array([np.eye(n), inverse @ toeplitz(by_decay) @ inverse.T])
         return root, slopes, (inverse * lags) @ root
 
 
@@ -279,4 +334,10 @@ def _steps_below(n: int) -> np.ndarray:
 
 @lru_cache(maxsize=128)
 def _upper_ones(n: int) -> np.ndarray:
-    return np.triu(np.ones((n, n), bool))
+    return np.triu(np.ones((n, n), bool if n > _FEW else float))
+
+
+@lru_cache(maxsize=256)
+def _ramps(n: int) -> Array:
+    """Return three rows: ones, the lags from zero, and ones but for the last."""
+    return np.array([np.ones(n), np.arange(n), np.arange(n) < n - 1])

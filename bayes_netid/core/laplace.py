@@ -8,24 +8,24 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Probe, improve
-from bayes_netid.core.prior import hyperprior
+from bayes_netid.core.prior import Prior, hyperprior
 
 _STEP = 0.02  # in standard errors
 
 
 class LogPosterior:
-    """The log evidence plus the weak hyperprior that goes with its ``optimum``."""
+    """The log evidence plus a ``prior``: by default the weak hyperprior of its ``optimum``."""
 
-    def __init__(self, optimum: Conditional) -> None:
+    def __init__(self, optimum: Conditional, prior: Prior | None = None) -> None:
         self.problem, self.evidence = optimum.problem, Evidence(optimum.problem, ROUGH)
-        self.prior = hyperprior(optimum.problem, optimum.point)
+        self.prior = prior or hyperprior(optimum.problem, optimum.point)
         self.visited = {optimum.point.tobytes(): optimum}
 
     def __call__(self, point: Array) -> Probe:
         key = point.tobytes()
         here = self.visited[key] = self.visited.get(key) or self.evidence(point)
-        gradient = here.gradient - (point - self.prior.mean) / self.prior.spread**2
-        information = here.information + np.diag(self.prior.spread**-2)
+        gradient = here.gradient + self.prior.gradient(point)
+        information = here.information + self.prior.precision
         return Probe(point, here.value + self.prior.log_density(point), gradient, information)
 
 
@@ -48,16 +48,16 @@ class Gaussian(NamedTuple):
     is_peak: bool
 
 
-def laplace(optimum: Conditional) -> Gaussian:
+def laplace(optimum: Conditional, prior: Prior | None = None) -> Gaussian:
     """Approximate the posterior of (θ, log σ̄²), allowing for uncertain hyperparameters.
 
     The evidence often peaks where a kernel has collapsed (λ or β near zero). Its curvature there
     treats the lost lags as known, and gives intervals that are too narrow. So the curvature is
     taken at the nearby mode under a weak hyperprior.
     """
-    n, posterior = optimum.problem.n_theta + 1, LogPosterior(optimum)
+    n, posterior = optimum.problem.n_theta + 1, LogPosterior(optimum, prior)
     at = _mode(posterior, optimum, steps=3)
-    fisher = at.information + np.diag(posterior.prior.spread**-2 + 1e-8)
+    fisher = at.information + posterior.prior.precision + 1e-8 * np.eye(len(at.point))
 
     # Difference the gradient along axes that the information makes round, since θ can be badly
     # conditioned. Among the many hyperparameters the information itself is accurate enough.
@@ -69,7 +69,7 @@ def laplace(optimum: Conditional) -> Gaussian:
     )
     steps = np.pad(_STEP * axes.T, [(0, 0), (0, len(at.point) - n)])
     moved = [posterior.evidence(at.point + step, at.regression.lengths).gradient for step in steps]
-    changes = (at.gradient - np.array(moved)) / _STEP
+    changes = (at.gradient - np.array(moved) + steps @ posterior.prior.precision) / _STEP
     own, coupling = changes[:, :n] @ axes, changes[:, n:]
     following = -np.linalg.solve(fisher[n:, n:], coupling.T)
     marginal = (own + own.T) / 2 + coupling @ following
@@ -95,6 +95,11 @@ def inverse_root(precision: Array) -> Array:
     size = np.sqrt(np.abs(precision.diagonal())) + 1e-300
     values, vectors = np.linalg.eigh(precision / size / size[:, None])
     return vectors / size[:, None] / np.sqrt(np.maximum(np.abs(values), 1e-15))
+
+
+def square_root(rows: Array) -> Array:
+    """Return a square R with R Rᵀ = rows rowsᵀ."""
+    return np.asarray(np.linalg.qr(rows.T, mode="r")).T
 
 
 def positive_root(matrix: Array) -> Array:

@@ -1,5 +1,6 @@
 """The default prior of a point: weak, Gaussian in the coordinates, and silent on stability."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +10,38 @@ from bayes_netid.core.declaration import FAR
 from bayes_netid.core.problem import Problem
 
 
-class Prior(NamedTuple):
-    """The mean and the standard deviation of each coordinate."""
+class Pull(NamedTuple):
+    """A log density with this ``gradient`` and ``precision`` at its ``centre``."""
+
+    centre: Array
+    gradient: Array
+    precision: Array
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The mean and the standard deviation of each coordinate, and the ``pull`` of other priors."""
 
     mean: Array
     spread: Array
+    pull: Pull | None = None
+
+    @property
+    def precision(self) -> Array:
+        return np.diag(self.spread**-2) + (self.pull.precision if self.pull else 0)
 
     def log_density(self, point: Array) -> float:
         """Return the log density, less its constant."""
-        return -float((((point - self.mean) / self.spread) ** 2).sum()) / 2
+        value = -(((point - self.mean) / self.spread) ** 2).sum() / 2
+        if pull := self.pull:
+            offset = point - pull.centre
+            value += (pull.gradient - pull.precision @ offset / 2) @ offset
+        return float(value)
+
+    def gradient(self, point: Array) -> Array:
+        """Return the derivative of `log_density`."""
+        own, pull = (self.mean - point) / self.spread**2, self.pull
+        return own + pull.gradient - pull.precision @ (point - pull.centre) if pull else own
 
 
 def default_prior(problem: Problem, optimum: Array) -> Prior:

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.climb import QUICK, climb
 from bayes_netid.core.coloured import theta_excess
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.laplace import Gaussian, inverse_root, laplace, positive_root
 from bayes_netid.core.optimize import Probe, improve
+from bayes_netid.core.prior import Prior
 
 #: In standard errors: where the axis is probed, and where the ridge is looked at.
 _PROBE, _STATIONS = 2.5, (1.5, 3.0, 5.0, 8.0, 13.0, 20.0)
@@ -35,13 +37,15 @@ class Uncertainty(NamedTuple):
     widening: float
 
 
-def uncertainty(optimum: Conditional, runner_up: Conditional | None = None) -> Uncertainty:
+def uncertainty(
+    optimum: Conditional, runner_up: Conditional | None = None, prior: Prior | None = None
+) -> Uncertainty:
     """Return the error covariance at an optimum of the evidence.
 
     It also spans the shift to the mode under the hyperprior. Choosing a kernel makes the
     chosen one too sure, so it is as wide as under the ``runner_up``, and spans half the way there.
     """
-    n, gaussian = optimum.problem.n_theta, laplace(optimum)
+    n, gaussian = optimum.problem.n_theta, laplace(optimum, prior)
     root, widening = gaussian.root[: n + 1], 1.0
     shift = (gaussian.mode.point - optimum.point)[: n + 1]
     covariance = root @ root.T + np.outer(shift, shift)
@@ -59,15 +63,26 @@ def uncertainty(optimum: Conditional, runner_up: Conditional | None = None) -> U
                     reach = np.abs(point - gaussian.mode.point)[:n] / spreads
                     widening = max(widening, reach.max() / max(fall, _LEAST))
             covariance += (widening**2 - 1) * np.outer(axis[: n + 1], axis[: n + 1])
+        further = np.zeros((n, n))
         if runner_up is not None:
-            covariance[:n, :n] += _doubt(optimum, runner_up, covariance[:n, :n])
+            further += _doubt(optimum, runner_up, covariance[:n, :n], prior)
         if optimum.problem.white_noise:
-            covariance[:n, :n] += theta_excess(optimum)
+            further += theta_excess(optimum)
+        if prior and prior.pull:  # these are errors of the evidence, which has only its share
+            share = np.eye(n) - root[:n] @ root[:n].T @ prior.pull.precision[:n, :n]
+            further = share @ further @ share.T
+        covariance[:n, :n] += further
     return Uncertainty(covariance, widening)
 
 
-def _doubt(optimum: Conditional, other: Conditional, covariance: Array) -> Array:
+def _doubt(
+    optimum: Conditional, other: Conditional, covariance: Array, prior: Prior | None
+) -> Array:
     """Return what the ``other`` kernel's θ and errors add to a covariance."""
+    if prior and prior.pull:  # the other kernel's fit has not felt the priors
+        optimum = climb(Evidence(optimum.problem, ROUGH), optimum.point, QUICK).at
+        root = laplace(optimum).root[: len(covariance)]
+        covariance = root @ root.T
     whiten = inverse_root(covariance)
     errors = whiten.T @ laplace(other).root[: len(covariance)]
     excess = covariance @ whiten @ positive_root(errors @ errors.T - np.eye(len(errors)))

@@ -17,6 +17,7 @@ _TIME_NAME = re.compile(
 )
 _JITTER = 0.3  # of the sampling interval
 _MOST_GAPS = 0.25  # as a share of the steps
+_DOUBT = 16.0
 
 
 class Clock(NamedTuple):
@@ -59,6 +60,18 @@ def read_clock(frame: pd.DataFrame, column: Hashable | None) -> Clock:
         # Row numbers have no unit, but still show where rows were dropped.
         return Clock(None, _uniform(index.to_numpy(float), "the index").ticks)
     return Clock(None, np.arange(len(frame)))
+
+
+def plottable(times: pd.Index) -> pd.Index | None:
+    """Return times as numbers or as dates in UTC; None if the labels are of another kind."""
+    if isinstance(times, pd.PeriodIndex):
+        return times.to_timestamp()
+    if times.dtype.kind in "iufmM":
+        return times.tz_convert(None) if getattr(times, "tz", None) else times
+    if isinstance(times, pd.MultiIndex):
+        return None
+    rising = [dates for dates in date_readings(times.to_series()) if dates.is_monotonic_increasing]
+    return pd.Index(min(rising, key=lambda d: d.iloc[-1] - d.iloc[0])) if rising else None
 
 
 def date_readings(texts: pd.Series) -> list[pd.Series]:
@@ -135,4 +148,13 @@ def _uniform(times: Array, where: str) -> Clock:
             f"{row} is {steps[row - 1]:.6g}. Resample the record to a uniform rate first, or pass "
             "time=False if this is no clock."
         )
-    return Clock(float(f"{dt:.10g}"), ticks)
+    # For jitter and for a drifting clock alike, the mean step's error is under 4 sd(drift) / n.
+    return Clock(_roundest(dt, _DOUBT * drift.std() / (counts == 1).sum()), ticks)
+
+
+def _roundest(dt: float, doubt: float) -> float:
+    """Return the interval, or the rate, with the fewest digits that is within a relative doubt."""
+    candidates = (
+        c for n in range(1, 10) for c in (float(f"{dt:.{n}g}"), 1 / float(f"{1 / dt:.{n}g}"))
+    )
+    return float(f"{next((c for c in candidates if abs(c / dt - 1) <= doubt), dt):.10g}")

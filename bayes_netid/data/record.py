@@ -22,11 +22,15 @@ _SAME_RATE = 0.02
 
 
 class Experiment(NamedTuple):
-    """``values`` (n_signals, n), NaN where missing, and the user's rows' places and labels."""
+    """``values`` (n_signals, n), NaN where missing, and the user's rows' places and labels.
+
+    ``stamps`` is the time column, if there is one.
+    """
 
     values: Array
     ticks: Indices
     index: pd.Index
+    stamps: pd.Index | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,10 +203,11 @@ def _experiment(
         raise ValueError(f"A column is named twice among {listing(names)}.")
     if frame.empty:
         raise ValueError("The data have no samples.")
-    _, dt, ticks = locate_rows(frame, time, columns)
+    clock, dt, ticks = locate_rows(frame, time, columns)
     values = np.full((len(names), ticks[-1] + 1), np.nan)
     for row, column in zip(values, columns, strict=True):
         row[ticks] = numbers_of(frame[column])
         if np.isnan(row).all():
             raise ValueError(f"Column {column!r} holds only missing values.")
-    return Experiment(values, ticks, frame.index), dt
+    stamps = None if clock is None else pd.Index(frame[clock], copy=True)
+    return Experiment(values, ticks, frame.index, stamps), dt

@@ -1,7 +1,9 @@
 """A stated equation, and what the default search has found out about it."""
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from bayes_netid.choice.kernel import converted, with_kernel
 from bayes_netid.choice.open import Open
@@ -10,16 +12,24 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.climb import Effort, Optimum
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.length import far_enough
+from bayes_netid.core.prior import Prior
 from bayes_netid.core.search import full_effort, search
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting import empirical
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
 from bayes_netid.model.parameters import Parameters
-from bayes_netid.results import choices
+from bayes_netid.results import choices, diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.support import progress
 from bayes_netid.support.errors import check_choice, check_count, check_positive
+
+
+class Priors(NamedTuple):
+    """The ``names`` of replaced priors, and what moves an optimum under them, which takes PyMC."""
+
+    names: tuple[str, ...]
+    apply: Callable[[Equation, Optimum, Effort], tuple[Optimum, Prior]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,35 +45,39 @@ class Analysis:
         start: Parameters | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
+        priors: Priors | None = None,
     ) -> EmpiricalBayes:
         """Do the work of `MISO.fit`, without raising the warnings."""
         check_choice("method", method, ["auto", "em"])
         max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
         if tol is not None and tol != 0:
             check_positive("tol", tol)
-        equation, optimum, doubts = self.equation, self.optimum, choices.Doubts()
+        if priors and method == "em":
+            raise ValueError("The paper's EM takes no priors. Use method='auto' with them.")
+        equation, optimum, doubts, prior = self.equation, self.optimum, choices.Doubts(), None
         with single_threaded():
             if method == "em":
-                tol = empirical.EM_TOLERANCE if tol is None else tol
                 point = None if start is None else self._start(start)
-                optimum = empirical.plain_em(
-                    equation, point, max_iter or empirical.EM_MAX_ITER, tol
-                )
+                optimum = empirical.plain_em(equation, point, max_iter, tol)
             else:
+                usual = full_effort(equation.problem)
+                effort = Effort(max_iter or usual.max_iter, usual.tol if tol is None else tol)
                 if start is not None or max_iter is not None or tol is not None:
-                    usual = full_effort(equation.problem)
-                    effort = Effort(max_iter or usual.max_iter, usual.tol if tol is None else tol)
                     optimum = self._searched(start, effort)
-                # A response that is cut short fails every other check.
-                short = (
-                    empirical.length_notes(optimum, self.left_open.length)
-                    if optimum.converged
-                    else []
-                )
-                doubts = choices.Doubts(tuple(short), is_refuted=True) if short else self.doubts
-            return empirical.to_result(
-                equation, optimum, method, doubts, self.choice, self.left_open
-            )
+                doubts = self._doubts_at(optimum)
+                if priors:
+                    free, (optimum, prior) = optimum, priors.apply(equation, optimum, effort)
+                    conflict = diagnostics.prior_notes(free, optimum, priors.names)
+                    doubts = doubts._replace(notes=(*conflict, *doubts.notes))
+            grounds = self.choice, self.left_open
+            result = empirical.to_result(equation, optimum, method, doubts, *grounds, prior)
+        return replace(result, _priors=priors.names) if priors else result
+
+    def _doubts_at(self, optimum: Optimum) -> choices.Doubts:
+        """Return the `doubts`, unless a response is cut short: that fails every other check."""
+        if optimum.converged and (short := empirical.length_notes(optimum, self.left_open.length)):
+            return choices.Doubts(tuple(short), is_refuted=True)
+        return self.doubts
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
         """Search the chosen model anew, by way of the kernel that a default search begins with."""

@@ -14,6 +14,7 @@ from bayes_netid.core.climb import Iterate, Optimum
 from bayes_netid.core.em import em_iterates
 from bayes_netid.core.evidence import TIGHT, Evidence
 from bayes_netid.core.length import LAST_LENGTH, lengthened
+from bayes_netid.core.prior import Prior
 from bayes_netid.core.starts import starting_points
 from bayes_netid.core.uncertainty import uncertainty
 from bayes_netid.model.equation import Equation
@@ -24,7 +25,7 @@ from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.support.progress import stage
 
 #: The paper's stopping rule.
-EM_MAX_ITER, EM_TOLERANCE = 50, 1e-2
+_EM_MAX_ITER, _EM_TOLERANCE = 50, 1e-2
 
 
 def length_notes(optimum: Optimum, automatic: bool) -> list[str]:
@@ -48,8 +49,11 @@ def length_notes(optimum: Optimum, automatic: bool) -> list[str]:
     return []
 
 
-def plain_em(equation: Equation, start: Array | None, max_iter: int, tol: float) -> Optimum:
+def plain_em(
+    equation: Equation, start: Array | None, max_iter: int | None, tol: float | None
+) -> Optimum:
     """Run Algorithm 1 until η changes by less than ``tol`` of its norm."""
+    max_iter, tol = max_iter or _EM_MAX_ITER, _EM_TOLERANCE if tol is None else tol
     if start is None:
         start = starting_points(equation.problem).likely[0]
     path: list[Iterate] = []
@@ -79,11 +83,12 @@ def to_result(
     doubts: choices.Doubts,
     choice: Choice,
     left_open: Open,
+    prior: Prior | None = None,
 ) -> EmpiricalBayes:
     """Add the uncertainty and the diagnoses, in the user's units."""
     stage("finding the intervals")
     at = Evidence(equation.problem, TIGHT, slopes=False)(optimum.at.point)
-    errors = uncertainty(optimum.at, choice.runner_up)
+    errors = uncertainty(optimum.at, choice.runner_up, prior)
     covariance = errors.covariance
     slopes = block_diag(equation.theta_slopes(at.parts.theta), 1)
     notes = [*diagnostics.convergence_notes(optimum, method), *doubts.notes]

@@ -1,6 +1,7 @@
 """A structure applied to a record: the bridge between the user's units and the core's."""
 
 import math
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,8 +11,9 @@ import numpy as np
 
 from bayes_netid.core import modules
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.declaration import Units
+from bayes_netid.core.declaration import Declaration, Units
 from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.laplace import square_root
 from bayes_netid.core.problem import Problem, Segment
 from bayes_netid.core.target import Target
 from bayes_netid.core.transfer import Transfers
@@ -71,6 +73,16 @@ class Equation:
         """What to add to the core's log density to get that of the output in its own units."""
         return -self.problem.n_samples * math.log(self.scales[0])
 
+    @cached_property
+    def checksum(self) -> float:
+        """A number that tells this equation's signals and structure from another's."""
+        problem = self.problem
+        shape = problem.target.names, problem.delays, problem.kernel.name, self.structure.form
+        total = zlib.crc32(repr(shape).encode())
+        for experiment in self.record.experiments:
+            total = zlib.crc32(np.nan_to_num(experiment.values).astype("<f8").tobytes(), total)
+        return float(total % 2**24)  # exact in single precision too
+
     def observed(self) -> Array:
         """Return the output in the samples that are used, end to end."""
         experiments = self.record.experiments
@@ -104,6 +116,19 @@ class Equation:
         """Return the derivative of `user_theta`, by a complex step."""
         steps = 1e-30j * np.eye(len(coordinates))
         return self.user_theta(coordinates + steps).imag.T * 1e30
+
+    def theta_of(self, values: Mapping[str, Array]) -> Array:
+        """Return θ for values, or draws, of the declared parameters."""
+        target = self.problem.target
+        return (
+            target.theta(values) if target else np.empty((*np.shape(values["noise_variance"]), 0))
+        )
+
+    def value_root(self, declared: Declaration, point: Array, root: Array) -> Array:
+        """Turn a root of the covariance of the core's θ into one for a parameter of the target."""
+        places = self.problem.places[declared.name]
+        slopes = declared.value(point[places] + 1e-30j, {}, self.units).imag * 1e30
+        return square_root(np.reshape(slopes, (-1, 1)) * root[places.ravel()])
 
     def module(self, thetas: Array, filters: Array, k: int) -> Transfers:
         """Return the module from input k for draws of θ and the filters, in the user's units."""

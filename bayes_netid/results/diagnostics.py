@@ -1,9 +1,11 @@
 """What the user must know about a fit. Each function returns the messages that apply."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
+from bayes_netid.choice.objections import CLEAR
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.climb import Optimum
 from bayes_netid.core.noise import NOISE_FLOOR
@@ -58,6 +60,17 @@ def rival_notes(equation: Equation, optimum: Optimum) -> list[str]:
             "leave it out; more data or other orders may settle it."
         )
     return notes
+
+
+def prior_notes(free: Optimum, held: Optimum, names: Collection[str]) -> list[str]:
+    """Report replaced priors that hold the fit far from the evidence's own optimum."""
+    fall, count = free.at.value - held.at.value, len(free.at.point)
+    if not names or fall < CLEAR + count:
+        return []
+    return [
+        f"The data contradict the prior on {listing(names)}: it costs {fall:.0f} in log evidence. "
+        "Check its units, or widen it in priors."
+    ]
 
 
 def data_notes(equation: Equation) -> list[str]:

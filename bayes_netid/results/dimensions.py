@@ -3,10 +3,15 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.problem import DECLARATIONS
+from bayes_netid.data.clock import is_time_name, plottable
 from bayes_netid.model.equation import Equation
+
+#: The model's constant by which a trace is matched with its equation.
+CHECKSUM = "data_checksum"
 
 #: The dimensions of every variable: the parameters, and what follows from them.
 DIMS: dict[str, tuple[str, ...]] = {
@@ -44,13 +49,33 @@ def labelled(equation: Equation, chains: int | None, **variables: Any) -> xr.Dat
     labels, dataset = coordinates(equation), xr.Dataset()
     for name, values in variables.items():
         if np.size(values):
-            dims = DIMS[name]
+            dims = DIMS.get(name, ())
             if chains:
                 values = np.reshape(values, (chains, -1, *np.shape(values)[1:]))
                 labels |= {"chain": np.arange(chains), "draw": np.arange(values.shape[1])}
                 dims = ("chain", "draw", *dims)
             dataset[name] = xr.DataArray(values, {dim: labels[dim] for dim in dims}, dims)
     return dataset
+
+
+def on_times(equation: Equation, group: xr.Dataset) -> xr.Dataset:
+    """Put the record's own ``time`` in the place of a group's dimension ``sample``."""
+    if "sample" not in group.dims:
+        return group
+    times, numbers = [], []
+    for number, rows in equation.stretches:
+        _, ticks, index, stamps = equation.record.experiments[number]
+        own = plottable(index if stamps is None else stamps)
+        if own is None or (
+            stamps is None and index.dtype.kind in "iu" and not is_time_name(index.name)
+        ):
+            own = pd.Index(ticks * equation.dt)
+        times.append(own[np.searchsorted(ticks, rows.start) :][: rows.stop - rows.start])
+        numbers += [number] * len(times[-1])
+    labels: dict[str, Any] = {"time": times[0].append(times[1:]).to_numpy()}
+    if len(equation.record.experiments) > 1:
+        labels["from_experiment"] = ("time", numbers)
+    return group.drop_vars("sample", errors="ignore").rename(sample="time").assign_coords(labels)
 
 
 def pooled(draws: xr.Dataset, name: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.coloured import linear_excess
 from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.latent import whitened
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.results.dimensions import labelled
 from bayes_netid.results.estimate import Estimate
@@ -44,6 +45,7 @@ class EmpiricalBayes(Estimate):
     method: str
     _history: dict[str, Any]
     _laplace: Array  # the covariance of (θ, log σ̄²)
+    _priors: tuple[str, ...] = ()  # the names of those that were replaced
     _saved_groups: dict[str, xr.Dataset] | None = None
 
     @cached_property
@@ -64,19 +66,28 @@ class EmpiricalBayes(Estimate):
         rng = np.random.default_rng(0)  # a result's bands must not change from call to call
         size = np.sqrt(self._laplace.diagonal())
         with single_threaded():
-            values, vectors = np.linalg.eigh(self._laplace / np.outer(size, size))
-            root = (vectors * np.sqrt(values.clip(0))) @ vectors.T * size
+            variances, vectors = np.linalg.eigh(self._laplace / np.outer(size, size))
+            root = (vectors * np.sqrt(variances.clip(0))) @ vectors.T * size
             offsets = rng.standard_normal((_CHAINS * _DRAWS, len(size))) @ root
             at = Evidence(equation.problem, ROUGH)(equation.to_point(self.parameters))
             excess = linear_excess(at) if equation.problem.white_noise else None
             thetas = self.theta + offsets[:, :-1]
-            filters = at.draw(rng, equation.core_theta(thetas) - at.parts.theta, excess).filters
+            linear = at.draw(rng, equation.core_theta(thetas) - at.parts.theta, excess)
+            white = whitened(equation.problem, at.point, linear.filters)
+        # The hyperparameters are there too, or PyMC's predictions would draw them from the prior.
+        values = equation.to_values(np.tile(at.point, (len(thetas), 1))) | {
+            **equation.problem.target.values(thetas),
+            "theta": thetas,
+            "noise_variance": self.noise_variance * np.exp(offsets[:, -1]),
+        }
         draws = labelled(
             equation,
             _CHAINS,
-            theta=thetas,
-            noise_variance=self.noise_variance * np.exp(offsets[:, -1]),
-            impulse_response=filters * equation.units.filters[:, None],
+            **values,
+            impulse_response=linear.filters * equation.units.filters[:, None],
+            white_response=white,
+            initial_state=linear.states,
+            offset=linear.offsets,
         )
         draws.attrs = {
             "inference_library": "bayes-netid",
@@ -97,6 +108,7 @@ class EmpiricalBayes(Estimate):
 
     def _facts(self) -> Facts:
         method = "plain EM" if self.method == "em" else "empirical Bayes"
+        method += f" under priors on {', '.join(self._priors)}" * bool(self._priors)
         outcome = "converged" if self.converged else "not converged"
         return [
             ("method", f"{method}, {outcome} after {len(self.history) - 1} iterations"),
@@ -110,6 +122,7 @@ class EmpiricalBayes(Estimate):
             "method": self.method,
             "history": self._history,
             "laplace": self._laplace,
+            "priors": self._priors,
         }
 
     @classmethod
@@ -122,5 +135,7 @@ class EmpiricalBayes(Estimate):
             extras["method"],
             extras["history"],
             np.array(extras["laplace"]),
+            tuple(extras.get("priors", ())),
             saved.groups,
+            _attrs=saved.attrs,
         )

@@ -14,6 +14,7 @@ import pandas as pd
 from bayes_netid.core.arrays import Array
 from bayes_netid.results import report, storage
 from bayes_netid.results.bands import quantiles
+from bayes_netid.results.dimensions import on_times
 from bayes_netid.results.report import Facts, Summary
 from bayes_netid.results.responses import Responses
 from bayes_netid.results.runs import Runs
@@ -42,8 +43,18 @@ class Estimate(Responses, Runs):
 
     @cached_property
     def idata(self) -> Any:
-        """The draws as ArviZ data."""
-        return compat.make_idata(self._groups)
+        """The draws as ArviZ data, in the PyMC model's dimensions. See also `to_arviz`."""
+        return compat.make_idata(self._groups, self._attrs)
+
+    def to_arviz(self) -> Any:
+        """Return a copy of `idata` whose outputs lie along ``time``, the record's own.
+
+        ArviZ's predictive checks need that: they keep the name ``sample`` for themselves. Dates are
+        in UTC.
+        """
+        groups = compat.groups_of(self.idata).items()
+        timed = {name: on_times(self._equation, group).copy(deep=True) for name, group in groups}
+        return compat.make_idata(timed, self.idata.attrs)
 
     def interval(self, prob: float = 0.9) -> Array:
         """Return an interval (n_θ, 2) for each entry of θ."""
@@ -86,12 +97,13 @@ class Estimate(Responses, Runs):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, with the data, that `load` and ArviZ both open."""
-        # The user may have added groups to idata.
-        groups = compat.groups_of(self.idata) if "idata" in vars(self) else self._groups
+        groups, attrs = self._groups, self._attrs
+        if "idata" in vars(self):  # the user may have added to it
+            groups, attrs = compat.groups_of(self.idata), self.idata.attrs
         common = storage.Common(
             self._equation, self.parameters, self.filters, self.notes, self._grounds
         )
-        storage.write(path, storage.Saved(common, *self._extras(), groups))
+        storage.write(path, storage.Saved(common, *self._extras(), groups, attrs))
 
     @abstractmethod
     def _intervals(self, prob: float) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,7 @@ class Fitted(ABC):
     filters: Array
     notes: tuple[str, ...]
     _grounds: tuple[str, ...]  # of what the data chose
+    _attrs: dict[Any, Any] = field(default_factory=dict, kw_only=True)  # of idata
 
     @property
     def structure(self) -> dict[str, Any]:

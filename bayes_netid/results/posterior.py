@@ -9,8 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.latent import whitened
+from bayes_netid.core.threads import single_threaded
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.parameters import Parameters
+from bayes_netid.model.packing import parameters_of
 from bayes_netid.results.bands import quantiles
 from bayes_netid.results.dimensions import pooled
 from bayes_netid.results.estimate import Estimate
@@ -36,7 +38,7 @@ class Posterior(Estimate):
     @property
     def divergences(self) -> int:
         """The number of draws that ended in a divergence."""
-        return int(self._sampled["sample_stats"]["diverging"].sum())
+        return int(np.sum(self._statistics.get("diverging", 0)))
 
     def table(self, prob: float = 0.9) -> pd.DataFrame:
         """Return the columns of `Estimate.table`, with ``r_hat`` and the bulk ``ess``."""
@@ -52,12 +54,27 @@ class Posterior(Estimate):
         }
         values |= {name: pooled(draws, name).mean(axis=0) for name in ("theta", "noise_variance")}
         filters = pooled(draws, "impulse_response").mean(axis=0)
-        result = cls(equation, Parameters(**values), filters, (), (), groups)
+        result = cls(equation, parameters_of(values), filters, (), (), groups)
         return replace(result, notes=(*result._mixing_notes(), *notes))
 
     @classmethod
     def _from_saved(cls, saved: Saved) -> Self:
-        return cls(*saved.common, saved.groups)
+        equation, groups = saved.common.equation, saved.groups
+        if "white_response" not in (draws := groups["posterior"]):  # as in format version 1
+            values = {name: pooled(draws, name) for name in ("theta", *equation.problem.places)}
+            filters = pooled(draws, "impulse_response") / equation.units.filters[:, None]
+            pairs = zip(equation.to_points(values), filters, strict=True)
+            with single_threaded():
+                white = [whitened(equation.problem, point, m[None])[0] for point, m in pairs]
+            response = draws["impulse_response"]
+            groups["posterior"] = draws.assign(
+                white_response=response.copy(data=np.reshape(white, response.shape))
+            )
+        return cls(*saved.common, groups, _attrs=saved.attrs)
+
+    @property
+    def _statistics(self) -> xr.Dataset:
+        return self._sampled.get("sample_stats", xr.Dataset())
 
     @property
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -108,8 +125,12 @@ class Posterior(Estimate):
 
     def _facts(self) -> Facts:
         sizes = self._sampled["posterior"].sizes
-        run = f"{sizes['chain']} chains of {sizes['draw']} draws, {self.divergences} divergences"
-        return [("method", f"full posterior by NUTS, {run}")]
+        run, statistics = f"{sizes['chain']} chains of {sizes['draw']} draws", self._statistics
+        if "diverging" not in statistics:
+            return [("method", f"full posterior, {run}")]
+        depths = statistics.get("tree_depth", statistics.get("depth", 0))
+        how = " by NUTS" if np.all(depths) else " by Hamiltonian Monte Carlo"
+        return [("method", f"full posterior{how}, {run}, {self.divergences} divergences")]
 
     def _extras(self) -> tuple[str, dict[str, Any]]:
         return KIND, {}

@@ -134,6 +134,7 @@ class Responses(Fitted):
     def to_control(self, input: str | None = None) -> control.TransferFunction:
         """Return a module as a python-control transfer function, with its delay and ``dt``.
 
+        Data without time give ``dt=True``, which connects to a discrete system of any interval.
         python-control's impulse has area one, so its response is `impulse_response` over ``dt``.
         """
         module = self._module(input)
@@ -144,7 +145,8 @@ class Responses(Fitted):
         # python-control reserves the dot in signal names.
         names = (self._input(input), self._equation.structure.output)
         source, sink = (str(name).replace(".", "_") for name in names)
-        return require("control", "control").tf(*in_z, self.dt, inputs=source, outputs=sink)
+        interval = self._equation.record.dt or True
+        return require("control", "control").tf(*in_z, interval, inputs=source, outputs=sink)
 
     def _frequencies(self, omega: ArrayLike | None) -> Array:
         if omega is None:

@@ -2,13 +2,10 @@
 
 import json
 import os
-import uuid
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayes_netid._version import __version__
@@ -17,6 +14,9 @@ from bayes_netid.data.record import Experiment, Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.model.structure import Structure
+from bayes_netid.results.labels import decoded, encoded
+from bayes_netid.results.netcdf import as_json, restored, storable
+from bayes_netid.support.replacing import replacing
 
 FORMAT_VERSION = 2
 
@@ -41,28 +41,19 @@ class Saved(NamedTuple):
     kind: str
     extras: dict[str, Any]
     groups: dict[str, xr.Dataset]
+    attrs: dict[Any, Any]
 
 
 def write(path: str | os.PathLike[str], saved: Saved) -> None:
-    """Write beside the file and rename, so that a failure leaves any old file as it was."""
-    path = Path(path).expanduser()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save {path.name}: there is no folder {str(path.parent)!r}."
-        )
-    tree = xr.DataTree.from_dict({**saved.groups, _GROUP: _own_group(saved)})
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    """Write a file; a failure leaves any old one as it was."""
+    groups = {"/": xr.Dataset(attrs=saved.attrs), **saved.groups, _GROUP: _own_group(saved)}
+    tree = xr.DataTree.from_dict({name: storable(group) for name, group in groups.items()})
     encoding = {
         node.path: {name: {"zlib": True} for name, v in node.data_vars.items() if v.size > 1000}
         for node in tree.children.values()
     }
-    try:
+    with replacing(path) as temporary:
         tree.to_netcdf(temporary, engine=_ENGINE, encoding=encoding)
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def read(path: str | os.PathLike[str]) -> Saved:
@@ -72,7 +63,10 @@ def read(path: str | os.PathLike[str]) -> Saved:
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     try:
         with xr.open_datatree(path, engine=_ENGINE) as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            groups = {
+                name: restored(node.to_dataset().load()) for name, node in tree.children.items()
+            }
+            attrs = restored(xr.Dataset(attrs=tree.attrs)).attrs
     except (OSError, ValueError, KeyError) as error:
         raise ValueError(f"Cannot load {path.name}: it is damaged or no netCDF file.") from error
     if _GROUP not in groups:
@@ -85,55 +79,56 @@ def read(path: str | os.PathLike[str]) -> Saved:
         )
 
     content = json.loads(own["description"].item())
-    if version == 1:  # nothing was chosen, and the structure's later fields have their defaults
-        content["grounds"] = []
+    # Version 1 has neither of these, and the structure's later fields have their defaults.
+    content = {"grounds": [], "stamps": [None] * len(content["indexes"])} | content
     stated: Any = {
         k: tuple(v) if isinstance(v, list) else v for k, v in content["structure"].items()
     }
     structure = Structure(**stated)
     experiments = tuple(
-        Experiment(own[f"signals_{k}"].values, own[f"ticks_{k}"].values, _index(own, k, **index))
-        for k, index in enumerate(content["indexes"])
+        Experiment(
+            own[f"signals_{k}"].values,
+            own[f"ticks_{k}"].values,
+            decoded(own[f"index_{k}"].values, **index),
+            decoded(own[f"stamps_{k}"].values, **stamps) if stamps else None,
+        )
+        for k, (index, stamps) in enumerate(zip(content["indexes"], content["stamps"], strict=True))
     )
     record = Record(structure.signals, experiments, content["dt"])
     filters = own["filters"].values
     equation = Equation.build(structure, record, filters.shape[1])
     notes, grounds = tuple(content["notes"]), tuple(content["grounds"])
     common = Common(equation, Parameters(**content["parameters"]), filters, notes, grounds)
-    return Saved(common, content["kind"], content["extras"], groups)
+    return Saved(common, content["kind"], content["extras"], groups, attrs)
 
 
 def _own_group(saved: Saved) -> xr.Dataset:
     equation, parameters, filters, notes, grounds = saved.common
     variables: dict[str, Any] = {"filters": (("filter", "lag"), filters)}
-    indexes = []
-    for k, (values, ticks, index) in enumerate(equation.record.experiments):
-        zone = getattr(index, "tz", None)
-        labels = (index.tz_convert(None) if zone else index).to_numpy()
-        if labels.dtype.kind not in "iufmM":
-            labels = index.to_flat_index().map(str).to_numpy(str)
-        dtype = str(labels.dtype) if labels.dtype.kind in "mM" else None
-        indexes.append({"name": index.name, "dtype": dtype, "zone": zone and str(zone)})
+    indexes, clocks = [], []
+    for k, (values, ticks, index, stamps) in enumerate(equation.record.experiments):
+        labels, facts = encoded(index)
+        indexes.append(facts)
         variables |= {
             f"signals_{k}": (("signal", f"tick_{k}"), values),
             f"ticks_{k}": (f"row_{k}", ticks),
-            f"index_{k}": (f"row_{k}", labels.view("int64") if dtype else labels),
+            f"index_{k}": (f"row_{k}", labels),
         }
+        clock = None
+        if stamps is not None:
+            labels, clock = encoded(stamps)
+            variables[f"stamps_{k}"] = f"row_{k}", labels
+        clocks.append(clock)
     content = {
         "kind": saved.kind,
         "structure": asdict(equation.structure),
         "dt": equation.record.dt,
         "indexes": indexes,
+        "stamps": clocks,
         "parameters": as_dict(parameters),
         "notes": notes,
         "grounds": grounds,
         "extras": saved.extras,
     }
-    variables["description"] = ((), json.dumps(content, default=lambda array: array.tolist()))
+    variables["description"] = ((), as_json(content))
     return xr.Dataset(variables, attrs={"format_version": FORMAT_VERSION, "release": __version__})
-
-
-def _index(own: xr.Dataset, k: int, name: Any, dtype: str | None, zone: str | None) -> pd.Index:
-    labels = own[f"index_{k}"].values
-    index = pd.Index(labels.view(np.dtype(dtype)) if dtype else labels, name=name)
-    return index.tz_localize("UTC").tz_convert(zone) if zone else index

@@ -1,7 +1,9 @@
 """Everything that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
+import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import xarray as xr
@@ -16,11 +18,11 @@ def arviz() -> Any:
     return arviz
 
 
-def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+def make_idata(groups: Mapping[str, xr.Dataset], attrs: Mapping[Any, Any] | None = None) -> Any:
     """Return the installed ArviZ's own container: `InferenceData` or `DataTree`."""
     if arviz().__version__.startswith("0."):
-        return arviz().InferenceData(**groups)
-    return xr.DataTree.from_dict(dict(groups))
+        return arviz().InferenceData(attrs=dict(attrs or {}), **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
@@ -57,3 +59,31 @@ def exact_arithmetic() -> Any:
     import pytensor
 
     return pytensor.config.change_flags(numba__fastmath=False)
+
+
+def interpreted() -> Any:
+    """Run the graphs that are compiled inside a ``with`` block in Python, with no compiler.
+
+    The rewrites stay, since they fold constants and keep logarithms accurate.
+    """
+    import pytensor
+    from pytensor.compile.mode import Mode
+    from pytensor.link.vm import VMLinker
+
+    mode = Mode(VMLinker(use_cloop=False, c_thunks=False), "fast_compile")
+    return pytensor.config.change_flags(mode=mode.including("canonicalize", "stabilize"), cxx="")
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Keep PyMC's running commentary out; the result reports what matters."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            # The linear algebra runs in NumPy, whether or not PyTensor finds a BLAS.
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            yield
+    finally:
+        logger.setLevel(level)

@@ -1,11 +1,13 @@
 """How much memory there is, so that work that needs more fails at once."""
 
-import os
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import psutil
+
 _GB = 1e9
-_ASSUMED_MEMORY = 16 * _GB  # where the system does not tell
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -24,11 +26,20 @@ def check_memory(needed: float, what: str, reduce: str) -> None:
 @cache
 def memory() -> float:
     """Return the bytes of physical memory, or a container's limit if that is lower."""
-    try:
-        physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError):
-        return _ASSUMED_MEMORY
-    try:
-        return min(physical, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
+    return min([float(psutil.virtual_memory().total), *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> Iterator[float]:
+    """Yield the memory limits of this process's control groups, of either version."""
+    own = ["0::/", "1:memory:/"]  # in a container, whose own group is mounted as the root
+    with suppress(OSError):
+        own += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in own):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount = root / "sys/fs/cgroup" / ("memory" if controllers else "")
+        path = Path(group.lstrip("/"))
+        for folder in (path, *path.parents):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                yield float((mount / folder / name).read_text())

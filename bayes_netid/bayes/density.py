@@ -1,0 +1,177 @@
+"""The posterior of η as the package's own sampler and `MISO.fit` see it.
+
+It is the density of `to_pymc(marginalize=True)`. But the parameters that keep their default prior
+are one vector, and that prior is a part of the evidence's operation. What is left of the graph is
+so small that it runs fast without a compiler, unless the replaced priors are intricate.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.blocking import DictToArrayBijection, RaveledVars
+from pymc.pytensorf import join_nonshared_inputs
+
+from bayes_netid.bayes import ops
+from bayes_netid.bayes.replaced import Priors, add_replaced, checked_priors
+from bayes_netid.bayes.starting import Start, start_at
+from bayes_netid.core.arrays import Array, Indices
+from bayes_netid.core.climb import Optimum
+from bayes_netid.core.conditional import Conditional
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.laplace import square_root
+from bayes_netid.core.prior import Prior
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.packing import in_order
+from bayes_netid.results.dimensions import coordinates
+from bayes_netid.support.compat import exact_arithmetic, interpreted
+
+#: The model's variable for the parameters that keep their default prior.
+KEPT = "kept_parameters"
+
+_WORTH_COMPILING = 150_000  # draws times the operations in the replaced priors
+
+
+class Term:
+    """The log evidence plus the default priors of the ``kept`` places, with its gradient.
+
+    Its argument x holds those places first, and then the others. The point is centre + axes · x,
+    which leaves every coordinate as it is but those of θ that are kept.
+    """
+
+    def __init__(self, equation: Equation, start: Start, kept: Indices) -> None:
+        problem, size = equation.problem, len(start.point)
+        self.evidence, self.constant = Evidence(problem, ROUGH), equation.log_jacobian
+        others, in_theta = np.delete(np.arange(size), kept), kept[kept < problem.n_theta]
+        spread = start.prior.spread.copy()
+        spread[others] = np.inf
+        self.prior, self.others = Prior(start.prior.mean, spread), others
+        self.centre, self.axes = np.zeros(size), np.eye(size)[:, [*kept, *others]]
+        self.centre[in_theta] = start.point[in_theta]
+        self.axes[in_theta, : len(in_theta)] = square_root(start.root[in_theta])
+        self._last: Conditional | None = None
+        self._held: Conditional | None = None
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        point = self.centre + self.axes @ x
+        if ops.is_wild(self.evidence.problem, point):
+            return -np.inf, np.zeros_like(x)
+        at = self._at(point)
+        value = at.value + self.prior.log_density(point) + self.constant
+        return value, (at.gradient + self.prior.gradient(point)) @ self.axes
+
+    def hold(self, point: Array) -> Conditional:
+        """Return the E-step at a point, and keep it: the next trajectory starts there."""
+        self._held = self._at(point)
+        return self._held
+
+    def _at(self, point: Array) -> Conditional:
+        for known in (self._last, self._held):
+            if known is not None and known.point.tobytes() == point.tobytes():
+                return known
+        self._last = self.evidence(point)
+        return self._last
+
+
+class Density:
+    """A PyMC ``model``, and its density as a function of the *position*: its raveled values.
+
+    ``kept`` are the places in a point that the leading entries of the position stand for.
+    """
+
+    def __init__(self, equation: Equation, optimum: Optimum, priors: Priors | None) -> None:
+        self.equation, self.priors = equation, checked_priors(priors, equation)
+        self.start, problem = start_at(optimum), equation.problem
+        replaced = [place for name in self.priors for place in problem.places[name].flat]
+        self.kept = np.delete(np.arange(len(self.start.point)), replaced)
+        self.term = Term(equation, self.start, self.kept)
+
+        with interpreted(), pm.Model(coords=coordinates(equation), model=None) as self.model:
+            argument = self._add_parameters()
+            pm.Potential(
+                "evidence", ops.scalar("LogPosterior", self.term, argument, len(self.start.point))
+            )
+            if discrete := self.model.discrete_value_vars:
+                raise ValueError(
+                    f"The priors have a discrete variable, {discrete[0].name!r}. Sample such a "
+                    "model with to_pymc() and pm.sample, and give the trace to posterior()."
+                )
+            initial = self.model.initial_point(random_seed=0)
+            terms = [*self.model.basic_RVs, *self.model.potentials[:-1]]
+            self._graphs = [self.model.logp(terms), *self.model.replace_rvs_by_values([argument])]
+        self.initial = DictToArrayBijection.map(
+            {v.name: initial[v.name] for v in self.model.value_vars}
+        )
+
+    def point(self, position: Array) -> Array:
+        """Return the core's point at a position."""
+        argument = self._argument(position)[0] if self.priors else position
+        return self.term.centre + self.term.axes @ argument
+
+    def replaced(self, position: Array) -> tuple[float, Array]:
+        """Return the log density of the replaced priors, and its gradient."""
+        if not self.priors:
+            return 0.0, np.zeros_like(position)
+        value, gradient = self._replaced(position)
+        return float(value), gradient
+
+    def __call__(self, position: Array) -> tuple[float, Array]:
+        """Return the whole log density, and its gradient."""
+        value, gradient = self.function(position) if self.priors else self.term(position)
+        return float(value), gradient
+
+    def hold(self, position: Array) -> Conditional:
+        """Do `Term.hold` at a position."""
+        return self.term.hold(self.point(position))
+
+    def prepare(self, draws: int) -> None:
+        """Make PyMC's `function` of the whole log density, for a sampler of so many draws."""
+        options = {"ravel_inputs": True, "initial_point": self.values(self.initial.data)}
+        work = self.priors and draws * len(self._replaced.maker.fgraph.apply_nodes)
+        with exact_arithmetic() if work and work > _WORTH_COMPILING else interpreted():
+            self.function = self.model.logp_dlogp_function(**options)
+        self.function.set_extra_values({})
+
+    def values(self, position: Array) -> dict[str, Array]:
+        """Return a position as PyMC's point."""
+        return DictToArrayBijection.rmap(RaveledVars(position, self.initial.point_map_info))
+
+    def _add_parameters(self) -> Any:
+        """Create the variables, and return the argument of the `Term`."""
+        equation, problem, term, n = self.equation, self.equation.problem, self.term, len(self.kept)
+        first = np.where(self.kept < problem.n_theta, 0, self.start.point[self.kept])
+        vector = pm.Flat(KEPT, shape=n, initval=first) if n else pt.zeros(0)
+        if not self.priors:
+            return vector
+
+        variables: dict[str, Any] = {}
+        free: dict[str, Any] = {}
+        for declared in in_order(problem.declarations):
+            name, places = declared.name, problem.places[declared.name]
+            if name in self.priors:
+                prior = self.priors[name]
+                variables[name] = add_replaced(declared, prior, declared.dims, equation, self.start)
+                free[name] = declared.coordinate(variables, equation.units, pt)
+            else:  # by name, for a prior of the user's that refers to it
+                own = term.centre[places] + pt.dot(term.axes[places, :n], vector)
+                value = declared.value(own, variables, equation.units, pt)
+                variables[name] = pm.Deterministic(name, value, dims=declared.dims)
+        return pt.concatenate([vector, ops.point(problem, free, term.others)])
+
+    @cached_property
+    def _argument(self) -> Any:
+        return self._compiled(self._graphs[1:])
+
+    @cached_property
+    def _replaced(self) -> Any:
+        value = self._graphs[0]
+        slopes = pt.grad(value, self.model.value_vars, disconnected_inputs="ignore")
+        return self._compiled([value, pt.concatenate([slope.ravel() for slope in slopes])])
+
+    def _compiled(self, graphs: list[Any]) -> Any:
+        initial = self.values(self.initial.data)
+        outputs, position = join_nonshared_inputs(initial, graphs, self.model.value_vars)
+        with interpreted():
+            return pm.compile([position], outputs)

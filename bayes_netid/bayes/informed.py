@@ -1,0 +1,51 @@
+"""Empirical Bayes under priors of the user's own."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayes_netid.bayes.density import Density
+from bayes_netid.bayes.peak import highest, local
+from bayes_netid.bayes.replaced import Priors, checked_priors
+from bayes_netid.core.climb import Effort, Optimum
+from bayes_netid.core.prior import Prior, Pull, hyperprior
+from bayes_netid.fitting import analysis
+from bayes_netid.model.equation import Equation
+
+_NEGLIGIBLE = 1e-8  # a precision or a variance, in units of the evidence's own
+
+
+def for_fit(priors: Priors, equation: Equation) -> analysis.Priors | None:
+    """Return the user's priors as `Analysis.fit` takes them."""
+    if not checked_priors(priors, equation):
+        return None
+    return analysis.Priors(tuple(priors), partial(_informed_optimum, priors=priors))
+
+
+def _informed_optimum(
+    equation: Equation, optimum: Optimum, effort: Effort, *, priors: Priors
+) -> tuple[Optimum, Prior]:
+    """Move to the peak of the evidence times the replaced priors.
+
+    Returns that, and the prior for its error bars: the replaced ones as a Gaussian around the peak,
+    beside the usual hyperprior.
+    """
+    density = Density(equation, optimum, priors)
+    peak = highest(density, optimum, effort, defaults=False)
+    found = replace(peak.optimum, path=(*optimum.path, *peak.optimum.path[1:]))
+
+    at, here = found.at, local(density, peak.position, defaults=False)
+    prior = hyperprior(equation.problem, optimum.at.point)
+    replaced = np.delete(np.arange(len(at.point)), density.kept)
+    prior.spread[replaced] = np.inf
+    # Variables that the priors brought in are integrated out by way of the covariance.
+    sizes = np.sqrt(at.information.diagonal()[replaced] + 1)
+    slopes = sizes[:, None] * here.slopes[replaced, len(density.kept) :]
+    own = here.whole_curvature(at.gradient)[len(density.kept) :, len(density.kept) :]
+    covariance = slopes @ np.linalg.solve(own + _NEGLIGIBLE * np.eye(len(own)), slopes.T)
+    precision, gradient = np.zeros_like(at.information), np.zeros_like(at.point)
+    inverse = np.linalg.inv(covariance + _NEGLIGIBLE * np.eye(len(sizes)))
+    precision[np.ix_(replaced, replaced)] = inverse * np.outer(sizes, sizes)
+    gradient[replaced] = -at.gradient[replaced]
+    return found, replace(prior, pull=Pull(at.point, gradient, precision))

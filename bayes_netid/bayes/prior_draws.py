@@ -1,0 +1,32 @@
+"""Draws from the prior, with the responses that they give."""
+
+from typing import Any
+
+import pymc as pm
+
+from bayes_netid.bayes.model import build_model
+from bayes_netid.bayes.replaced import Priors
+from bayes_netid.fitting.analysis import Analysis
+from bayes_netid.results.dimensions import labelled, pooled
+from bayes_netid.support import compat
+from bayes_netid.support.errors import check_count
+
+
+def sample_prior(analysis: Analysis, priors: Priors | None, draws: int, seed: int | None) -> Any:
+    """Do the work of `MISO.sample_prior`."""
+    check_count("draws", draws, 1)
+    equation, problem = analysis.equation, analysis.equation.problem
+    model = build_model(pm.Model(model=None), equation, analysis.optimum, False, priors)
+    names = [*problem.places, "impulse_response"]
+    with compat.quiet(), compat.interpreted():
+        idata = pm.sample_prior_predictive(draws, model, var_names=names, random_seed=seed)
+    groups = compat.groups_of(idata)
+    if problem.target:
+        values = {name: pooled(groups["prior"], name) for name in names}
+        thetas = equation.theta_of(values)
+        target = equation.module(thetas, values["impulse_response"], 0)._replace(delay=0)
+        response = labelled(
+            equation, 1, theta=thetas, target_response=target.impulse(problem.length)
+        )
+        groups["prior"] = groups["prior"].assign(response)
+    return compat.make_idata(groups)

@@ -1,0 +1,169 @@
+"""From a trace, the package's or the user's own, to a `Posterior`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.latent import coloured, completed
+from bayes_netid.core.prediction import noise_spread, residuals
+from bayes_netid.core.problem import Coefficients
+from bayes_netid.fitting.analysis import Analysis
+from bayes_netid.model.equation import Equation
+from bayes_netid.results import diagnostics
+from bayes_netid.results.dimensions import CHECKSUM, DIMS, coordinates, labelled, pooled
+from bayes_netid.results.posterior import Posterior
+from bayes_netid.support import compat
+from bayes_netid.support.errors import listing
+
+Groups = dict[str, xr.Dataset]
+
+
+def to_posterior(analysis: Analysis, groups: Groups, notes: Sequence[str] = ()) -> Posterior:
+    """Wrap complete draws, with what is known against the model however it is fitted."""
+    equation = analysis.equation
+    groups["observed_data"] = labelled(equation, None, output=equation.observed())
+    notes = [*notes, *diagnostics.rival_notes(equation, analysis.optimum)]
+    notes += diagnostics.data_notes(equation)
+    if equation.problem.white_noise:
+        notes.append(
+            "This posterior takes the free run's errors to be white. Where they are not, it is too "
+            "narrow: the intervals of fit() allow for that."
+        )
+    result = Posterior._from_draws(equation, groups, [*notes, *analysis.doubts.notes])
+    return replace(result, _grounds=analysis.grounds)
+
+
+def with_latent(
+    equation: Equation, draws: xr.Dataset, points: Array, white: Coefficients
+) -> tuple[xr.Dataset, Coefficients]:
+    """Add every variable of the latent model to the draws; return the linear unknowns too."""
+    linear = white._replace(filters=coloured(equation.problem, points, white.filters))
+    added = labelled(
+        equation,
+        draws.sizes["chain"],
+        **equation.to_values(points),
+        impulse_response=linear.filters * equation.units.filters[:, None],
+        white_response=white.filters,
+        initial_state=linear.states,
+        offset=linear.offsets,
+    ).assign_coords(chain=draws["chain"], draw=draws["draw"])
+    return added.assign(draws.data_vars).assign_attrs(draws.attrs), linear
+
+
+def pointwise(
+    equation: Equation, points: Array, linear: Coefficients, chains: int, rng: np.random.Generator
+) -> Groups:
+    """Return the one-step-ahead ``log_likelihood`` and ``posterior_predictive``."""
+    problem, scale = equation.problem, equation.units.output
+    errors = scale * np.array(
+        [
+            residuals(problem, problem.split(point).theta, Coefficients(*draw))
+            for point, *draw in zip(points, *linear, strict=True)
+        ]
+    )
+    spreads = scale * np.array([noise_spread(problem, point) for point in points])
+    density = -((errors / spreads) ** 2 + np.log(2 * np.pi * spreads**2)) / 2
+    predicted = rng.normal(equation.observed() - errors, spreads)
+    return {
+        "log_likelihood": labelled(equation, chains, output=density),
+        "posterior_predictive": labelled(equation, chains, output=predicted),
+    }
+
+
+def from_trace(analysis: Analysis, trace: Any, name: str | None) -> Posterior:
+    """Do the work of `MISO.posterior`."""
+    equation = analysis.equation
+    groups = _own_groups(_groups_of(trace), name)
+    _check(equation, groups)
+    draws = groups["posterior"]
+    values = {name: pooled(draws, name) for name in equation.problem.places}
+    with np.errstate(all="ignore"):
+        points = equation.to_points(values | {"theta": equation.theta_of(values)})
+    if not np.isfinite(points).all():
+        raise ValueError("The trace has draws that are not finite, or outside their range.")
+
+    if (white := _stored_latent(equation, draws)) is None:
+        draws = draws.drop_vars([name for name in _LATENT if name in draws])
+        rng = np.random.default_rng(0)  # the same trace gives the same result
+        evidence = Evidence(equation.problem, ROUGH, slopes=False)
+        drawn = [evidence(point).draw_white(rng) for point in points]
+        white = completed(equation.problem, points, drawn, rng)
+    groups["posterior"], _ = with_latent(equation, draws, points, white)
+    return replace(to_posterior(analysis, groups), _attrs=dict(trace.attrs))
+
+
+_LATENT = ("white_response", "initial_state", "offset", "impulse_response")
+
+
+def _stored_latent(equation: Equation, draws: xr.Dataset) -> Coefficients | None:
+    """Return the latent model's own draws of the linear unknowns, if the trace has them all."""
+    problem = equation.problem
+    needed = zip(_LATENT, (True, problem.n_states, problem.offset), strict=False)
+    if any(is_needed and name not in draws for name, is_needed in needed):
+        return None
+    white, states, offsets = (pooled(draws, name) for name in _LATENT[:3])
+    return Coefficients(white, states.reshape(len(white), len(problem.segments), -1), offsets)
+
+
+def _groups_of(trace: Any) -> Groups:
+    if isinstance(trace, xr.Dataset):
+        return {"posterior": trace}
+    if not hasattr(trace, "posterior"):
+        raise TypeError(
+            "trace must be what pm.sample returns: ArviZ data with a posterior group, not "
+            f"{type(trace).__name__}."
+        )
+    groups = compat.groups_of(trace)
+    if any(str(name).endswith("em_iterate") for name in groups.get("sample_stats", ())):
+        raise ValueError("This trace holds the iterates of EMStep, which are no posterior draws.")
+    return groups
+
+
+def _own_groups(groups: Groups, name: str | None) -> Groups:
+    """Copy one equation's part without its prefix, with the variables that are of no equation."""
+    prefix, mark = "" if name is None else f"{name}::", "noise_variance"
+    prefixes = [str(v).removesuffix(mark) for v in groups["posterior"] if str(v).endswith(mark)]
+    named = [found.removesuffix("::") for found in prefixes if found.endswith("::")]
+    if prefix not in prefixes:
+        known = f"Give one of {listing(named)} as name." if named else "Leave name out."
+        cure = known if prefixes else "It must come from a model of to_pymc()."
+        raise ValueError(f"The trace has no variable {prefix + mark!r}. {cure}")
+    others = tuple(f"{other}::" for other in named if other != name)
+
+    def own_part(group: xr.Dataset) -> xr.Dataset:
+        names = [str(key) for key in {*group.variables, *group.dims}]
+        renamed = {
+            key: key.removeprefix(prefix) for key in names if prefix and key.startswith(prefix)
+        }
+        foreign = [key for key in names if key not in renamed and key.startswith(others)]
+        foreign += [key for key in names if key in renamed.values()]
+        group = group.drop_dims([key for key in foreign if key in group.dims])
+        return group.drop_vars(foreign, errors="ignore").rename(renamed).copy(deep=True)
+
+    return {key: part for key, group in groups.items() if (part := own_part(group)).data_vars}
+
+
+def _check(equation: Equation, groups: Groups) -> None:
+    """Refuse the trace of another model, or of other data."""
+    draws, labels = groups["posterior"], coordinates(equation)
+    if not {"chain", "draw"} <= set(draws.dims) or draws.sizes["draw"] < 4:
+        raise ValueError("The trace needs the dimensions chain and draw, and at least four draws.")
+    wanted = list(equation.problem.places)
+    if missing := [name for name in wanted if name not in draws]:
+        raise ValueError(f"The trace lacks {listing(missing)}: it is not of this equation's model.")
+    for name in (name for name in (*wanted, *_LATENT) if name in draws):
+        shape = tuple(len(labels.get(dim, ())) for dim in DIMS.get(name, ()))
+        if (found := pooled(draws, name).shape[1:]) != shape:
+            raise ValueError(
+                f"The trace's {name} has shape {found}, where this equation's has {shape}."
+            )
+    constants = groups.get("constant_data", xr.Dataset())
+    if CHECKSUM in constants and constants[CHECKSUM].item() != equation.checksum:
+        raise ValueError(
+            "The trace is of another equation: its data or its structure differ from this one's."
+        )

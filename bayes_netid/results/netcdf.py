@@ -1,0 +1,56 @@
+"""ArviZ's groups in netCDF, which has no place for some of what samplers and users put there."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+#: The attribute that holds, as JSON, all those of a group that netCDF cannot.
+_OTHERS = "bayes_netid_attrs"
+
+
+def as_json(content: Any) -> str:
+    """Write arrays as lists, and whatever else JSON does not know as text."""
+    return json.dumps(content, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
+
+
+def storable(group: xr.Dataset) -> xr.Dataset:
+    """Return the group in a form that netCDF takes, and from which `restored` gets it back."""
+    group = group.copy()
+    for name, variable in list(group.data_vars.items()):
+        if variable.dtype == object:  # such as the ragged statistics of SMC
+            items = variable.to_numpy().ravel()
+            is_number = all(isinstance(item, int | float | np.number) for item in items)
+            values = items.astype(float) if is_number else np.array(list(map(_text, items)))
+            group[name] = variable.copy(data=values.reshape(variable.shape))
+    for holder in _holders(group):
+        holder.attrs = _storable_attrs(holder.attrs)
+    return group
+
+
+def restored(group: xr.Dataset) -> xr.Dataset:
+    """Give a group that was just read its attributes back."""
+    for holder in _holders(group):
+        holder.attrs |= json.loads(holder.attrs.pop(_OTHERS, "{}"))
+    return group
+
+
+def _holders(group: xr.Dataset) -> list[Any]:
+    return [group, *group.variables.values()]
+
+
+def _storable_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    def is_plain(value: Any) -> bool:
+        return isinstance(value, str | int | float | np.number | np.ndarray) and (
+            np.asarray(value).dtype.kind in "iuf" or isinstance(value, str)
+        )
+
+    plain = {key: v for key, v in attrs.items() if isinstance(key, str) and is_plain(v)}
+    others = {str(key): value for key, value in attrs.items() if key not in plain}
+    return plain | ({_OTHERS: as_json(others)} if others else {})
+
+
+def _text(item: Any) -> str:
+    return item if isinstance(item, str) else as_json(item)

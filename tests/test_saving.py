@@ -1,0 +1,81 @@
+"""What a file keeps, and what saving does to the file that it replaces."""
+
+import datetime as dt
+import stat
+
+import numpy as np
+import pandas as pd
+import pytest
+from dateutil import tz
+
+import bayes_netid as bn
+from bayes_netid.results.labels import decoded
+from tests.systems import stated, two_inputs
+
+ZONES = [
+    "Europe/Amsterdam",
+    "UTC",
+    tz.gettz("America/New_York"),
+    tz.tzutc(),
+    tz.tzlocal(),
+    tz.tzoffset("IST", 19800),
+    tz.tzoffset(None, -7200),
+    dt.timezone(dt.timedelta(hours=1), "CET"),
+    dt.timezone(dt.timedelta(hours=-3, minutes=-30)),
+]
+
+
+@pytest.mark.parametrize("zone", ZONES, ids=str)
+@pytest.mark.parametrize("as_column", [False, True])
+def test_every_kind_of_time_zone_comes_back(zone, as_column, tmp_path):
+    stamps = pd.date_range("2026-03-01", periods=100, freq="24h", tz="UTC").tz_convert(zone)
+    table = pd.DataFrame(two_inputs(n=100)).set_axis(stamps)
+    result = bn.MISO(table.reset_index() if as_column else table, **stated()).fit()
+    result.save(tmp_path / "fit.nc")
+    loaded = bn.load(tmp_path / "fit.nc")
+    assert list(map(str, loaded.predict().index)) == list(map(str, result.predict().index))
+    assert (loaded.to_arviz()["observed_data"]["time"] == stamps.tz_convert(None)).all()
+
+
+@pytest.mark.parametrize(
+    ("written", "hours"),
+    [
+        ("tzfile('/somewhere/zoneinfo/Asia/Tokyo')", 9),
+        ("tzoffset('MEZ', 3600)", 1),
+        ("pytz.FixedOffset(-120)", -2),
+        ("UTC+02:00", 2),
+    ],
+)
+def test_the_zones_of_the_first_format_open(written, hours):
+    assert decoded(np.zeros(1, "int64"), None, "M8[s]", written)[0].hour == hours % 24
+
+
+def test_a_zone_that_cannot_be_known_gives_the_same_instants():
+    with pytest.warns(bn.IdentificationWarning, match="'Plant time' is unknown"):
+        assert decoded(np.zeros(1, "int64"), None, "M8[s]", "Plant time")[0].timestamp() == 0
+
+
+def test_attributes_are_kept(saved_eb, tmp_path):
+    saved_eb.save(tmp_path / "first.nc")
+    result = bn.load(tmp_path / "first.nc")
+    attrs = {"operator": "night shift", "runs": [1, 2], "checked": True, "rig": {"id": None}}
+    result.idata.attrs.update(attrs)
+    result.idata["posterior"].attrs["tags"] = {"a": 1}
+    for name in ("second.nc", "third.nc"):
+        result.save(tmp_path / name)
+        result = bn.load(tmp_path / name)
+    assert result.idata.attrs == attrs
+    assert result.idata["posterior"].attrs["tags"] == {"a": 1}
+
+
+def test_a_file_keeps_its_mode_and_a_link_stays_one(saved_eb, tmp_path):
+    private, link = tmp_path / "private.nc", tmp_path / "link.nc"
+    private.touch(0o600)
+    link.symlink_to(private)
+    saved_eb.save(link)
+    assert link.is_symlink()
+    assert stat.S_IMODE(private.stat().st_mode) == 0o600
+    assert bn.load(private).summary() == saved_eb.summary()
+    assert sorted(tmp_path.iterdir()) == [link, private]
+    with pytest.raises(IsADirectoryError, match="no ordinary file"):
+        saved_eb.save(tmp_path)
