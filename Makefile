@@ -3,13 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks study
+.PHONY: demo test test-lowest lint notebooks study
 
 demo: $(VENV)/.installed
 	@$(BIN)/bayes-netid demo
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+# The same with every dependency at its lower bound. Needs Python 3.11.
+test-lowest: .venv-lowest/constraints.txt
+	PIP_CONSTRAINT=$< $(MAKE) test VENV=.venv-lowest
+
+.venv-lowest/constraints.txt: pyproject.toml
+	mkdir -p $(@D)
+	$(PYTHON) .ci/lowest.py > $@
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

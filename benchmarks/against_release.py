@@ -42,11 +42,32 @@ def fits(everything: bool) -> dict[str, float]:
     return times
 
 
-def run(job: str, package: Path) -> dict[str, float]:
+def posteriors() -> dict[str, float]:
+    """Return the seconds of a first `sample()` on case 1, and the ESS of θ per second after it."""
+    problem, figures = case("case1"), []
+    for seed in range(4):
+        miso = bn.MISO(problem.network.simulate(500, seed=seed), **problem.signals, nb=2, nf=2)
+        posterior, seconds = timed(lambda m, s=seed: m.sample(seed=s, progressbar=False), miso)
+        import arviz as az  # no sooner, so that the first call pays for it
+
+        ess = (az.ess(posterior.idata, var_names=["theta"], method=m) for m in ("bulk", "tail"))
+        figures.append([seconds, *(float(e["theta"].min()) / seconds for e in ess)])
+    seconds, bulk, tail = np.mean(figures[1:], axis=0)
+    return {
+        "first call, s": figures[0][0],
+        "later calls, s": seconds,
+        "ESS / s": bulk,
+        "tail ESS / s": tail,
+    }
+
+
+def run(job: str, package: Path, **variables: str) -> dict[str, float]:
     """Call a function of this module in a new process, with the package from another folder."""
     code = f"import json, benchmarks.against_release as a; print(json.dumps(a.{job}))"
     path = {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT)))}
-    printed = subprocess.check_output([sys.executable, "-P", "-c", code], env=os.environ | path)
+    printed = subprocess.check_output(
+        [sys.executable, "-P", "-c", code], env=os.environ | path | variables
+    )
     return json.loads(printed.splitlines()[-1])
 
 
@@ -58,10 +79,20 @@ def unpack_release(folder: Path) -> None:
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--turns", type=int, default=5)
-    turns = range(parser.parse_args().turns)
+def sampling(turns: range) -> None:
+    """Each process starts with an empty compiler cache."""
+    figures: dict[str, list[dict[str, float]]] = {"release": [], "now": []}
+    for _ in turns:
+        with tempfile.TemporaryDirectory() as folder:
+            unpack_release(Path(folder))
+            for name, package in (("release", Path(folder)), ("now", ROOT)):
+                cache = {"PYTENSOR_FLAGS": f"base_compiledir={folder}/{name}"}
+                figures[name].append(run("posteriors()", package, **cache))
+    table = pd.DataFrame({name: pd.DataFrame(rows).mean() for name, rows in figures.items()})
+    show(f"The mean of {len(turns)} turns", table.assign(ratio=table["now"] / table["release"]))
+
+
+def fitting(turns: range) -> None:
     with tempfile.TemporaryDirectory() as folder:
         unpack_release(Path(folder))
         pairs = [(run("fits(False)", Path(folder)), run("fits(True)", ROOT)) for _ in turns]
@@ -75,6 +106,14 @@ def main() -> None:
         {"seconds": now, "over the release": now / before, "over case 1": now / pd.Series(like)}
     )
     show(f"The best of {len(turns)} turns", table.loc[now.index])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--sampling", action="store_true", help="time sample() instead of fit()")
+    arguments = parser.parse_args()
+    (sampling if arguments.sampling else fitting)(range(arguments.turns))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
 NUTS builds about twice the trajectory that it moves along, to find out how long that should be.
 Where the preconditioner has made the posterior round, the length is known. So NUTS runs for the
-first part of the tuning, and goes on only if its trajectories show that the posterior is not round.
+first part of the tuning, and goes on only if its trajectories, or the step that the tuning ends
+on, show that the posterior is not round.
 """
 
 import math
@@ -26,6 +27,7 @@ _TRIAL = range(15, 40)  # the tuning draws whose trajectories are judged
 #: In radians of the oscillation in a round posterior: the range of a plain trajectory, around a
 #: third of a period, and the mean length of NUTS's up to which the posterior counts as round.
 _TURN, _ROUND = (1.3, 2.7), 7.0
+_LEAST_STRIDE = 0.8  # a step times the fourth root of the dimension; a Gaussian allows 1.5
 _MOST_STEPS = 100
 
 
@@ -58,8 +60,7 @@ class Hamiltonian(pm.NUTS):
         return end, [statistics | {LATENT: Latent(self.density.hold(end.data), self.rng)}]
 
     def _hamiltonian_step(self, start: Any, p0: Array, step_size: float) -> HMCStepData:
-        is_judged = self._may_settle and len(self._lengths) == len(_TRIAL)
-        if not is_judged or sum(self._lengths) > _ROUND * len(_TRIAL):
+        if not self._is_round(step_size * len(p0) ** 0.25):
             return super()._hamiltonian_step(start, p0, step_size)
 
         wanted = min(math.ceil(self.rng.uniform(*_TURN) / step_size - 0.5) or 1, _MOST_STEPS)
@@ -80,6 +81,12 @@ class Hamiltonian(pm.NUTS):
             "model_logp": end.model_logp,
         }
         return HMCStepData(end, chance, divergence, statistics)
+
+    def _is_round(self, stride: float) -> bool:
+        """Whether NUTS turned early, and the tuned steps are nearly as long as on a Gaussian."""
+        is_judged = self._may_settle and len(self._lengths) == len(_TRIAL)
+        is_smooth = self.tune or stride > _LEAST_STRIDE
+        return is_judged and is_smooth and sum(self._lengths) < _ROUND * len(_TRIAL)
 
     def _trajectory(self, start: Any, size: float, steps: int) -> tuple[Any, list[float]]:
         """Return the state after so many leapfrog steps, and the energy's error after each.
