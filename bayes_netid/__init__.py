@@ -9,6 +9,7 @@ from bayes_netid.data.files import read
 from bayes_netid.data.resample import decimate
 from bayes_netid.miso import MISO
 from bayes_netid.model.parameters import Parameters
+from bayes_netid.model.process import Process
 from bayes_netid.network.network import Network
 from bayes_netid.results.comparison import compare
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
@@ -28,6 +29,7 @@ __all__ = [
     "Network",
     "Parameters",
     "Posterior",
+    "Process",
     "__version__",
     "baselines",
     "compare",

@@ -7,12 +7,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import bayes_netid as bn
 from bayes_netid.core.kernels import KERNELS
-from bayes_netid.model.structure import FOCUSES, FORMS
+from bayes_netid.model.statement import FOCUSES, FORMS
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.report import number
 
@@ -27,6 +28,7 @@ _MISO_OPTIONS = (
     "kernel",
     "form",
     "focus",
+    "integrator",
 )
 
 
@@ -98,7 +100,14 @@ def _miso(arguments: argparse.Namespace) -> bn.MISO:
         if arguments.dt is not None:
             options["dt"] *= arguments.decimate
     if arguments.delay:
-        options["delay"] = _delays(arguments.delay)
+        options["delay"] = _by_name("--delay", arguments.delay, int)
+    if arguments.gain:
+        options["gain"] = _by_name("--gain", arguments.gain, float)
+    shape = {name: getattr(arguments, name) for name in ("underdamped", "zero", "dead_time")}
+    if arguments.process is not None:
+        options["process"] = bn.Process(arguments.process, **shape)
+    elif arguments.underdamped or arguments.zero or not arguments.dead_time:
+        raise ValueError("--underdamped, --zero and --no-dead-time describe a --process.")
     options |= {
         name: getattr(arguments, name) for name in ("output", "time", "transient", "offset")
     }
@@ -122,6 +131,7 @@ def _as_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         "target": structure.target,
         "method": "mcmc" if result is not eb else eb.method,
         **result.structure,
+        **({"process": asdict(structure.process)} if structure.process else {}),
         "chosen": result._grounds,
         "coefficients": result._equation.problem.target.names,
         "theta": result.theta.tolist(),
@@ -150,13 +160,13 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _delays(words: list[str]) -> int | dict[str, int]:
+def _by_name(flag: str, words: list[str], kind: type) -> Any:
     try:
         if len(words) == 1 and "=" not in words[0]:
-            return int(words[0])
-        return {name: int(delay) for name, delay in (word.rsplit("=", 1) for word in words)}
+            return kind(words[0])
+        return {name: kind(value) for name, value in (word.rsplit("=", 1) for word in words)}
     except ValueError:
-        raise ValueError(f"--delay takes one number or NAME=NUMBER pairs, not {words}.") from None
+        raise ValueError(f"{flag} takes one number or NAME=NUMBER pairs, not {words}.") from None
 
 
 def _length(word: str) -> int | str:
@@ -199,6 +209,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--length", type=_length, help="lags in each non-parametric filter (default auto)")
     add("--no-transient", dest="transient", action="store_false", help="the record starts at rest")
     add("--no-offset", dest="offset", action="store_false", help="the operating point is zero")
+
+    add = fit.add_argument_group("an engineer's terms").add_argument
+    add("--process", type=int, metavar="POLES", help="gain, time constants and dead time")
+    add("--underdamped", action="store_true", help="two of its poles may oscillate")
+    add("--zero", action="store_true", help="it has a zero")
+    add("--no-dead-time", dest="dead_time", action="store_false", help="it has no dead time")
+    add("--gain", nargs="+", metavar="K", help="a known static gain: the target's, or NAME=NUMBER")
+    add("--integrator", action="store_true", help="the target holds an exact integrator")
 
     add = fit.add_argument_group("the file").add_argument
     add("--time", default=True, metavar="NAME", help="the time column (default: found by its name)")

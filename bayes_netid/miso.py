@@ -17,7 +17,8 @@ from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.fitting.ranking import Candidates
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
-from bayes_netid.model.structure import checked_structure, left_open
+from bayes_netid.model.process import Process
+from bayes_netid.model.statement import checked_structure, left_open
 from bayes_netid.results import report
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.posterior import Posterior
@@ -72,6 +73,13 @@ class MISO:
     focus
         ``"prediction"`` gives the best one-step predictor, which may be unstable. ``"simulation"``
         gives the stable model whose free run is best on held-out parts of the record.
+    process
+        A continuous-time target, instead of ``nb`` and ``nf``. If it has a dead time, its ``delay``
+        only says when an input sample is held: 1 for after its time, 0 for before, as an average.
+    gain
+        A known static gain, which is held exactly: the target's, or a mapping by input.
+    integrator
+        Whether the target holds an exact integrator. ``nf`` counts it, and a `Process` does not.
     """
 
     def __init__(
@@ -93,6 +101,9 @@ class MISO:
         transient: bool = True,
         offset: bool = True,
         focus: Literal["prediction", "simulation"] = "prediction",
+        process: Process | None = None,
+        gain: float | Mapping[str, float] | None = None,
+        integrator: bool = False,
     ) -> None:
         structure = checked_structure(
             output=output,
@@ -106,6 +117,9 @@ class MISO:
             form=form,
             transient=transient,
             offset=offset,
+            process=process,
+            gain=gain,
+            integrator=integrator,
         )
         if isinstance(length, str):
             check_choice("length, unless it is a number,", length, ["auto"])
@@ -306,17 +320,18 @@ class MISO:
         nf: Candidates = None,
         delay: Candidates | Mapping[str, Candidates] = None,
         kernel: str | Iterable[str] | None = None,
+        process: Process | Iterable[Process] | None = None,
         progressbar: bool = True,
     ) -> pd.DataFrame:
         """Fit every combination of these choices and rank them.
 
         What is left out here stays as it was stated, or as the data chose it. The score is the log
-        evidence less (nb + nf)/2 · log N, which approximates the evidence with θ integrated out.
+        evidence less (log N)/2 for each free entry of θ, which approximates integrating θ out.
         No score can tell a plant that acts at lag 0 from a controller that does.
 
         Parameters
         ----------
-        nb, nf, kernel
+        nb, nf, kernel, process
             The candidates.
         delay
             The target's candidates, or a mapping of candidates by input. Without a target, plain
@@ -333,10 +348,11 @@ class MISO:
             that quarter left out of the fit; it is NaN if they diverge.
         """
         analysis, stated = self._analysis, self._analysis.stated
-        ranking.candidates(stated.structure, nb, nf, delay, kernel)  # errors before any work
+        grid = nb, nf, delay, kernel, process
+        ranking.candidates(stated.structure, *grid)  # errors before any work
         with single_threaded(), progress.showing(f"Ranking {analysis.title}", progressbar):
             base = stated.structure.like(analysis.choice.predictor.problem)
-            structures = ranking.candidates(base, nb, nf, delay, kernel)
+            structures = ranking.candidates(base, *grid)
             return ranking.ranked(stated, structures, analysis.left_open.length)
 
     def __repr__(self) -> str:

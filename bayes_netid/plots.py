@@ -8,27 +8,36 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
+from scipy.stats import gaussian_kde, norm
 
+from bayes_netid.core.free_run import share_explained
+from bayes_netid.data.record import Data, Time, is_several
 from bayes_netid.network.network import Network
 from bayes_netid.results.bands import quantiles
 from bayes_netid.results.comparison import compare
+from bayes_netid.results.dimensions import row_times
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.estimate import Estimate
+from bayes_netid.results.forecasting import first_row
 from bayes_netid.results.posterior import Posterior
 from bayes_netid.results.validation import Validation
+from bayes_netid.support.errors import check_count
 
 __all__ = [
     "bode",
     "convergence",
+    "forecast",
     "impulse",
     "marginals",
     "network",
     "nuisance",
     "poles",
     "residuals",
+    "simulation",
     "step",
 ]
 
@@ -38,15 +47,20 @@ _LONGEST_PLOT, _UNSETTLED = 10_000, 40  # samples
 
 def marginals(eb: EmpiricalBayes, posterior: Posterior, *, ax: Any = None) -> np.ndarray:
     """Draw the EB estimate and its Laplace density over the posterior of θ and σ̄², an axis each."""
-    table = compare(eb, posterior)
+    is_free = np.append(~eb._equation.is_stated, True)
+    table = compare(eb, posterior)[is_free]
     axes = _axes(ax, len(table), columns=5 if len(table) < 6 else 4, size=(2.3, 2.7))
     for axis, (name, row), draws in zip(
-        axes, table.iterrows(), posterior._main_draws.T, strict=True
+        axes, table.iterrows(), posterior._main_draws.T[is_free], strict=True
     ):
         axis.hist(draws, 40, density=True, alpha=0.45, label="full posterior")
         z = np.linspace(-4, 4, 200)
-        density = np.exp(-(z**2) / 2) / (row["eb_sd"] * np.sqrt(2 * np.pi))
-        axis.plot(row["eb"] + z * row["eb_sd"], density, "C1", label="EB, Laplace approximation")
+        grid, density = row["eb"] + z * row["eb_sd"], norm.pdf(z) / row["eb_sd"]
+        if eb._equation.structure.process and name != "noise_variance":  # it is no Gaussian
+            own = eb._groups["posterior"][name].to_numpy().ravel()
+            grid = np.linspace(own.min(), own.max(), 200)
+            density = gaussian_kde(own)(grid)
+        axis.plot(grid, density, "C1", label="EB, Laplace approximation")
         axis.axvline(row["eb"], color="C1", linestyle=":", label="EB estimate")
         axis.set(xlabel=_NOISE if name == "noise_variance" else name, yticks=[])
         axis.xaxis.set_major_locator(MaxNLocator(3))
@@ -104,6 +118,55 @@ def bode(
     phase.set(xscale="log", ylabel="phase (degrees)", xlabel=f"frequency (rad per {_unit(result)})")
     gain.legend()
     return axes
+
+
+def simulation(
+    result: Estimate,
+    data: Data | None = None,
+    *,
+    initial: int = 0,
+    time: Time = True,
+    ax: Any = None,
+) -> np.ndarray:
+    """Draw the measured output against the free run of `simulate`, an axis for each experiment."""
+    record, runs = (
+        result._replay.read(data, time),
+        result.simulate(data, time=time, initial=initial),
+    )
+    axes = _axes(ax, len(record.experiments), size=(8, 3))
+    runs = runs if is_several(runs) else [runs]
+    for axis, experiment, run in zip(axes, record.experiments, runs, strict=True):
+        times, measured = row_times(experiment, result.dt), experiment.values[0, experiment.ticks]
+        errors = measured - run.to_numpy()
+        fit = f", fit {share_explained(errors, measured):.2f}" if np.isfinite(errors).any() else ""
+        axis.plot(times, measured, color="0.55", linewidth=1, label="measured")
+        axis.plot(times, run.to_numpy(), label=f"free run{fit}")
+        _label_record(axis, result, times)
+    return axes
+
+
+def forecast(
+    result: Estimate,
+    data: Data,
+    horizon: int,
+    *,
+    past: int | None = None,
+    prob: float = 0.9,
+    time: Time = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a forecast with its band, after ``past`` measured rows: by default twice the horizon."""
+    band = result.forecast(data, horizon, prob=prob, time=time)
+    (axis,), record = _axes(ax, 1, size=(8, 3.2)), result._replay.read(data, time)
+    (experiment,), shown = record.experiments, 2 * horizon if past is None else past
+    times, measured = row_times(experiment, result.dt), experiment.values[0, experiment.ticks]
+    first = first_row(record, horizon)
+    rows = slice(max(first - check_count("past", shown, 0), 0), first + horizon)
+    axis.plot(times[rows], measured[rows], ".-", color="0.55", lw=1, ms=3, label="measured")
+    band = band.set_axis(times[first : first + horizon])
+    _band(axis, band, f"forecast, {prob:.0%} band", marker="." if horizon < 10 else "")
+    _label_record(axis, result, times)
+    return axis
 
 
 def poles(result: Estimate, *, ax: Axes | None = None) -> Axes:
@@ -282,6 +345,14 @@ def _time_response(
     axis.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=result.dt >= 1))
     axis.legend()
     return axis
+
+
+def _label_record(axis: Axes, result: Estimate, times: pd.Index) -> None:
+    if times.dtype.kind == "M":
+        axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+    xlabel = "time" if result._equation.record.dt else "time (samples)"
+    axis.set(xlabel=xlabel, ylabel=result._equation.structure.output)
+    axis.legend()
 
 
 def _label(result: Estimate, prob: float, label: str | None) -> str:

@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 
 import bayes_netid as bn
 from bayes_netid.core.evidence import Evidence
+from bayes_netid.core.laplace import laplace
 from bayes_netid.core.search import search
 from bayes_netid.core.uncertainty import uncertainty
 from benchmarks.common import goodness, quietly
@@ -89,7 +90,7 @@ def test_its_errors_allow_for_coloured_noise():
         at = search(problem).at
         units = miso._analysis.stated.user_theta(np.ones(2))
         thetas.append(at.parts.theta * units)
-        errors.append(np.sqrt(uncertainty(at).covariance.diagonal()[:2]) * units)
+        errors.append(np.sqrt(uncertainty(laplace(at)).covariance.diagonal()[:2]) * units)
     assert_allclose(np.mean(errors, axis=0), np.std(thetas, axis=0), rtol=0.3)
 
 

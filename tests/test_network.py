@@ -6,7 +6,7 @@ import joblib
 import networkx as nx
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import bayes_netid as bn
 from bayes_netid.fitting.analysis import Analysis
@@ -198,6 +198,9 @@ def test_one_failure_loses_no_other_module(case1, data, monkeypatch):
 def test_results_do_not_depend_on_the_workers():
     from distributed import Client, LocalCluster
 
+    # Under the oldest NumPy and SciPy the last digits differ from process to process.
+    rounding = 1e-10 if np.__version__.startswith("2.0.") else 0
+
     network = random_sparse(4, seed=0)
     data = network.simulate(400, seed=0)
     runs = [network.fit(data, n_jobs=n, progressbar=False) for n in (1, 2)]
@@ -214,5 +217,5 @@ def test_results_do_not_depend_on_the_workers():
         runs.append(network.fit(data, progressbar=False))
     for edge, module in network.modules.items():
         for run in runs:
-            assert_array_equal(run[edge].interval(), runs[0][edge].interval())
+            assert_allclose(run[edge].interval(), runs[0][edge].interval(), rtol=rounding)
         assert runs[2][edge].theta[0] == pytest.approx(module.theta[0], abs=0.1)

@@ -14,7 +14,7 @@ from bayes_netid.core.threads import single_threaded
 from bayes_netid.core.transfer import Transfers
 from bayes_netid.data.record import Data, as_record
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.structure import checked_structure
+from bayes_netid.model.statement import checked_structure
 from bayes_netid.support.errors import check_choice, check_count
 
 Pair = tuple[int, int]

@@ -16,7 +16,7 @@ from bayes_netid.bayes.starting import start_at
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.climb import Optimum
 from bayes_netid.core.evidence import TIGHT
-from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD
+from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD, Problem
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.dimensions import CHECKSUM, DIMS, coordinates
 from bayes_netid.support.errors import listing, warn
@@ -96,7 +96,9 @@ def _add_latent(equation: Equation, free: Mapping[str, Any], variance: Any) -> A
     dims = {name: own_dims(names) for name, names in DIMS.items()}
     kernels = pt.stack([free[declared.name] for declared in problem.kernel.declarations], axis=1)
     white = pm.Normal("white_response", dims=dims["white_response"])
-    filters = ops.responses(problem, kernels, white)
+    filters = ops.responses(
+        problem, kernels, _onto_gains(problem, kernels, white) if problem.gains else white
+    )
     in_units = filters * equation.units.filters[:, None]
     pm.Deterministic("impulse_response", in_units, dims=dims["impulse_response"])
 
@@ -117,3 +119,13 @@ def _add_latent(equation: Equation, free: Mapping[str, Any], variance: Any) -> A
     mean = observed - equation.units.output * errors
     pm.Normal("output", mean, pt.sqrt(variance), observed=observed, dims=dims["output"])
     return errors
+
+
+def _onto_gains(problem: Problem, kernels: Any, white: Any) -> Any:
+    """Move z onto the known gains, and add their density under the prior."""
+    weights, known = problem.known_sums
+    rows = (weights[:, :, None] * ops.lag_sums(problem, kernels)).reshape((len(known), -1))
+    covariance = rows @ rows.T
+    pm.Potential("known_gains", pm.logp(pm.MvNormal.dist(0 * known, covariance), known))
+    change = pt.linalg.solve(covariance, known - rows @ white.ravel()) @ rows
+    return white + change.reshape(white.shape)

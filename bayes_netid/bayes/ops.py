@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from bayes_netid.core import prediction, transient
+from bayes_netid.core import latent, prediction, transient
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.evidence import Evidence
 from bayes_netid.core.problem import Coefficients, Problem
@@ -69,7 +69,9 @@ def point(problem: Problem, coordinates: Mapping[str, Any], places: Array | None
 
 def is_wild(problem: Problem, point: Array) -> bool:
     """Whether a point is so far out that it would overflow, and is simply impossible."""
-    return not (np.abs(point[problem.n_theta :]).max() < _WILD and np.abs(point).max() < 1e9)
+    n = problem.n_theta
+    is_possible = problem.target.is_possible(point[:n])
+    return not (np.abs(point[n:]).max() < _WILD and np.abs(point).max() < 1e9 and is_possible)
 
 
 def log_evidence(problem: Problem, tolerance: float, point: Any) -> Any:
@@ -90,6 +92,15 @@ def responses(problem: Problem, kernels: Any, white: Any) -> Any:
     return _differentiable("Responses", problem, _colour, _colour_back, inputs, shape)(
         kernels, white
     )
+
+
+def lag_sums(problem: Problem, kernels: Any) -> Any:
+    """Return what each entry of z adds to its filter's sum."""
+    inputs, shape = (
+        [(problem.n_filters, problem.kernel.n_hyper)],
+        (problem.n_filters, problem.length),
+    )
+    return _differentiable("LagSums", problem, _sum, _sum_back, inputs, shape)(kernels)
 
 
 def residuals(problem: Problem, theta: Any, filters: Any, states: Any, offsets: Any) -> Any:
@@ -145,6 +156,14 @@ def _colour_back(problem: Problem, kernels: Array, white: Array, weights: Array)
     return zip(*map(problem.kernel.response_gradient, kernels, white, weights), strict=True)
 
 
+def _sum(problem: Problem, kernels: Array) -> list[Array]:
+    return [latent.lag_sums(problem, kernels)]
+
+
+def _sum_back(problem: Problem, kernels: Array, weights: Array) -> list[Any]:
+    return list(_colour_back(problem, kernels, weights, np.ones_like(weights)))[:1]
+
+
 def _inflate(problem: Problem, hyper: Array) -> list[Array]:
     return [transient.inflation(hyper, prediction.row_ages(problem))]
 
@@ -156,9 +175,13 @@ def _inflate_back(problem: Problem, hyper: Array, weights: Array) -> list[Array]
 
 
 def _errors(problem: Problem, theta: Array, *linear: Array) -> list[Array]:
+    if not problem.target.is_possible(theta):
+        return [np.full(problem.n_samples, np.nan)]
     return [prediction.residuals(problem, theta, Coefficients(*linear))]
 
 
 def _errors_back(problem: Problem, theta: Array, *rest: Array) -> list[Array]:
+    if not problem.target.is_possible(theta):
+        return [np.full_like(values, np.nan) for values in (theta, *rest[:-1])]
     by_theta, by = prediction.residual_gradient(problem, theta, Coefficients(*rest[:-1]), rest[-1])
     return [by_theta, *by]

@@ -1,5 +1,6 @@
 """Draws from the prior, with the responses that they give."""
 
+import warnings
 from typing import Any
 
 import pymc as pm
@@ -19,6 +20,7 @@ def sample_prior(analysis: Analysis, priors: Priors | None, draws: int, seed: in
     model = build_model(pm.Model(model=None), equation, analysis.optimum, False, priors)
     names = [*problem.places, "impulse_response"]
     with compat.quiet(), compat.interpreted():
+        warnings.filterwarnings("ignore", "The effect of Potentials")  # the known gains still hold
         idata = pm.sample_prior_predictive(draws, model, var_names=names, random_seed=seed)
     groups = compat.groups_of(idata)
     if problem.target:

@@ -13,6 +13,7 @@ from bayes_netid.bayes.starting import Standardized, Start
 from bayes_netid.core.declaration import Declaration, Range
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.packing import in_order
+from bayes_netid.results.dimensions import DIMS
 
 
 def add_priors(equation: Equation, start: Start, priors: Priors) -> dict[str, Any]:
@@ -24,6 +25,9 @@ def add_priors(equation: Equation, start: Start, priors: Priors) -> dict[str, An
             variables[name] = add_replaced(declared, priors[name], dims, equation, start)
         else:
             variables[name] = _add_default(declared, variables, equation, start)
+    if (target := equation.problem.target) and "theta" not in variables:
+        theta = target.theta(variables, equation.units, pt)
+        pm.Deterministic("theta", theta, dims=own_dims(DIMS["theta"]))
     return variables
 
 
@@ -41,9 +45,13 @@ def _add_default(
     family, transform = _FAMILIES[declared.range]
     if declared.range is Range.REAL:
         mean, spread = unit * mean, unit * spread
-        transform = Standardized(value, equation.value_root(declared, start.point, start.root))
     else:
         mean = mean + np.log(unit) - declared.shift(others, pt)
+    if places.max() < equation.problem.n_theta:
+        root = equation.value_root(declared, start.point, start.root)
+        if transform is not None:  # a logarithm
+            root = root / value
+        transform = Standardized(np.asarray(declared.range.free(value)), root, transform)
     return pm.CustomDist(
         declared.name,
         mean,

@@ -123,8 +123,8 @@ def _run(step: Hamiltonian, starts: list[dict[str, Array]], settings: Settings, 
                 return_inferencedata=False,
                 model=model,
             )
-        except ValueError as error:
-            if "Not enough samples" not in str(error):
+        except Exception as error:
+            if made.total() == chains * total or not compat.is_from_wrapping_up(error):
                 raise
         if made.total() < chains * total:
             raise KeyboardInterrupt from None

@@ -52,7 +52,10 @@ def with_latent(
         initial_state=linear.states,
         offset=linear.offsets,
     ).assign_coords(chain=draws["chain"], draw=draws["draw"])
-    return added.assign(draws.data_vars).assign_attrs(draws.attrs), linear
+    # The trace's own values stay, but for those of the target, which may have changed places.
+    target = [declared.name for declared in equation.problem.target.declarations]
+    others = draws.drop_vars([name for name in target if name != "theta"], errors="ignore")
+    return added.assign(others.data_vars).assign_attrs(draws.attrs), linear
 
 
 def pointwise(

@@ -10,9 +10,9 @@ from bayes_netid.core.climb import QUICK, SIGNIFICANT, Optimum, climb
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.length import FIRST_LENGTH
+from bayes_netid.core.polynomials import NO_TARGET
 from bayes_netid.core.problem import Problem
 from bayes_netid.core.search import search
-from bayes_netid.core.target import Target
 
 
 class Delays(NamedTuple):
@@ -43,7 +43,9 @@ def find_delays(problem: Problem, unknown: Collection[int]) -> Delays:
     if not news:
         return Delays(tuple(proposed), {}, readings, noise)
 
-    free = replace(problem.pilot, target=Target(), length=FIRST_LENGTH, kernel=KERNELS["tc"])
+    free = replace(
+        problem.pilot, target=NO_TARGET, length=FIRST_LENGTH, kernel=KERNELS["tc"], gains=()
+    )
     best, gains = search(replace(free, delays=tuple(proposed)), effort=QUICK), {}
     for k in news:
         best, gain = _settle(best, k)

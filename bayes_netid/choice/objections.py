@@ -9,10 +9,12 @@ from bayes_netid.choice.delays import Delays
 from bayes_netid.choice.kernel import other_kernel
 from bayes_netid.choice.open import Open
 from bayes_netid.choice.orders import Orders, OrderSearch, score
+from bayes_netid.choice.physics import fall_from, freer_targets, without_gains
 from bayes_netid.choice.procedure import Choice, earliest_delay
 from bayes_netid.core.climb import QUICK, Optimum
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.laplace import inverse_root
+from bayes_netid.core.polynomials import Polynomials
 from bayes_netid.core.search import search
 
 #: A stated choice is contradicted by one that gains this much log evidence, after its price.
@@ -34,7 +36,13 @@ def better_structure(choice: Choice, left_open: Open) -> Optimum | None:
         earlier = search(replace(problem, delays=delays), effort=QUICK)
         best = earlier if score(earlier) > score(stated) + CLEAR else stated
 
-    if problem.nb and (len(left_open.orders) < 2 or 0 not in left_open.delays):
+    if physical := _better_physics(best):
+        return physical
+    if (
+        isinstance(problem.target, Polynomials)
+        and problem.target
+        and (len(left_open.orders) < 2 or 0 not in left_open.delays)
+    ):
         best = _better_target(best, choice.delays) or best
     if best is stated and not (
         left_open.kernel or problem.is_papers or problem.kernel.name == "dc"
@@ -42,6 +50,25 @@ def better_structure(choice: Choice, left_open: Open) -> Optimum | None:
         other = other_kernel(stated, max(CLEAR, _MATERIAL * problem.n_samples))
         return other[0] if other and other[1] else None
     return None if best is stated else best
+
+
+def _better_physics(optimum: Optimum) -> Optimum | None:
+    """Return a clearly better process, or a fit without a stated gain or integrator."""
+    target = optimum.problem.target
+    if optimum.problem.gains and fall_from(free := without_gains(optimum), optimum) > CLEAR:
+        return free
+    if (isinstance(target, Polynomials) and target.is_free) or _promise_of_more(
+        optimum
+    ) < CLEAR / 2:
+        return None
+
+    def gain(other: Optimum) -> float:
+        """A known gain is a sharp claim, and needs no allowance for a search among orders."""
+        is_same_shape = (other.problem.nb, other.problem.nf) == (target.nb, target.nf)
+        return fall_from(other, optimum) if is_same_shape else score(other) - score(optimum)
+
+    best = max(freer_targets(optimum), key=gain, default=optimum)
+    return best if gain(best) > CLEAR else None
 
 
 def _better_target(optimum: Optimum, delays: Delays) -> Optimum | None:
@@ -60,14 +87,15 @@ def _better_target(optimum: Optimum, delays: Delays) -> Optimum | None:
 
 
 def _promise_of_more(optimum: Optimum) -> float:
-    """Score test: the gain that the first step towards higher orders promises.
+    """Score test: the gain that the first step towards a longer, free B and F promises.
 
     To first order a longer F adds nothing that a longer B does not.
     """
     problem, parts = optimum.problem, optimum.at.parts
-    larger = replace(problem, target=replace(problem.target, nb=problem.nb + _MORE))
     b, f = problem.target.polynomials(parts.theta)
-    point = larger.join(larger.target.nearest(np.pad(b, (0, _MORE)), f), *parts[1:])
+    delays = problem.target.delay(parts.theta, problem.delays[0]), *problem.delays[1:]
+    larger = replace(problem, target=Polynomials(problem.nb + _MORE, problem.nf), delays=delays)
+    point = larger.join(np.concatenate([b, np.zeros(_MORE), f[1:]]), *parts[1:])
     at = Evidence(larger, ROUGH)(point, optimum.at.regression.lengths)
     step = at.gradient[: larger.n_theta] @ inverse_root(at.theta_information)
     return float(step @ step) / 2

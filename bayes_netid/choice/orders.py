@@ -14,6 +14,7 @@ from bayes_netid.core.arrays import Array, convolved, delayed
 from bayes_netid.core.climb import QUICK, SIGNIFICANT, Optimum, best_of, climb, out_of_reach
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.poles import stable_twin
+from bayes_netid.core.polynomials import Polynomials
 from bayes_netid.core.prediction import leading_part
 from bayes_netid.core.problem import Problem
 from bayes_netid.core.search import search
@@ -49,7 +50,9 @@ class Orders(NamedTuple):
 
     def given_to(self, problem: Problem) -> Problem:
         """Return the problem with a target of this shape."""
-        target = replace(problem.target, nb=self.nb, nf=self.nf)
+        target = problem.target
+        if isinstance(target, Polynomials):
+            target = replace(target, nb=self.nb, nf=self.nf)
         return replace(problem, target=target, delays=(self.delay, *problem.delays[1:]))
 
 
@@ -130,7 +133,8 @@ class OrderSearch:
         return (
             changed <= set(self.free)
             and 1 <= orders.nb <= max(HIGHEST_ORDER, stated.nb)
-            and 0 <= orders.nf <= max(HIGHEST_ORDER, stated.nf)
+            and self.problem.target.integrator <= orders.nf <= max(HIGHEST_ORDER, stated.nf)
+            and orders.given_to(self.problem).n_theta >= min(self.problem.nb, 1)
             and min(self.earliest, stated.delay) <= orders.delay
             and (not changed or orders.delay <= max(self.problem.longest // 2, stated.delay))
             and (not changed or 4 * (orders.nb + orders.nf + self.problem.n_filters) <= rows)
@@ -180,6 +184,8 @@ def reshaped(known: Optimum, problem: Problem) -> Array:
     It is fitted to what the ``known`` optimum leaves to the target, under that optimum's noise
     model. Both sides are multiplied by F/F̃, which keeps them bounded if the target is unstable.
     """
+    if not isinstance(problem.target, Polynomials):
+        return known.at.parts.theta
     old, at, mean = known.problem, known.at, known.at.mean()
     theta, log_noise, *_ = at.parts
     b, f = old.target.polynomials(theta)

@@ -7,11 +7,13 @@ from bayes_netid.choice.kernel import other_kernel
 from bayes_netid.choice.lag_zero import Reading
 from bayes_netid.choice.open import Open
 from bayes_netid.choice.orders import Orders, OrderSearch
+from bayes_netid.choice.physics import at_its_delay
 from bayes_netid.choice.simulation import best_free_run
 from bayes_netid.core.climb import Optimum
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.length import far_enough
 from bayes_netid.core.problem import Problem
+from bayes_netid.core.process import ProcessTarget
 from bayes_netid.core.search import full_effort, search, search_from
 from bayes_netid.support.progress import stage
 
@@ -49,6 +51,10 @@ def choose(problem: Problem, left_open: Open, most_lags: int) -> Choice:
     delays = find_delays(problem, left_open.delays)
     chosen = (delays.found[k] if k in left_open.delays else d for k, d in enumerate(problem.delays))
     problem = replace(problem, delays=tuple(chosen))
+    if isinstance(problem.target, ProcessTarget) and 0 in left_open.delays:
+        hold = earliest_delay(delays)  # what lies beyond that is the process's own to say
+        target = replace(problem.target, hold=hold)
+        problem = replace(problem, target=target, delays=(hold, *problem.delays[1:]))
 
     choice = _predictor(problem.pilot, delays, left_open, most_lags)
     if problem.is_long:
@@ -75,7 +81,7 @@ def _predictor(problem: Problem, delays: Delays, left_open: Open, most_lags: int
     else:
         stage("maximizing the evidence")
         optimum = search(problem)
-    optimum = far_enough(optimum, most_lags)
+    optimum = far_enough(at_its_delay(optimum), most_lags)
 
     stage("comparing kernels")
     if not left_open.kernel or not (found := other_kernel(optimum)):

@@ -17,6 +17,7 @@ from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.free_run import FreeRun, share_explained
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.poles import stable_twin
+from bayes_netid.core.polynomials import Polynomials
 from bayes_netid.core.problem import Problem, Segment
 from bayes_netid.core.starts import slow_starts
 
@@ -172,8 +173,9 @@ def _first_fit(predictor: Optimum, problem: Problem) -> Optimum:
         thetas = [reshaped(predictor, problem)]
         slow = slow_starts(problem, _broad(problem, thetas[0]))
         thetas += [problem.split(point).theta for point in slow]
-    pairs = map(problem.target.polynomials, thetas)
-    thetas = [problem.target.nearest(b, stable_twin(f, problem.margin)[0]) for b, f in pairs]
+    if isinstance(target := problem.target, Polynomials):
+        pairs = map(target.polynomials, thetas)
+        thetas = [target.nearest(b, stable_twin(f, problem.margin)[0]) for b, f in pairs]
     evidence = Evidence(problem, ROUGH)
     return best_of(climb(evidence, _broad(problem, theta), QUICK) for theta in thetas)
 

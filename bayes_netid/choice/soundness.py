@@ -52,7 +52,7 @@ def soundness(optimum: Optimum, left_open: Open) -> Soundness:
                 return Soundness(time_constants=spanned)
         if not _helps(_within_reach(problem, np.hstack(errors), outputs), fit, share=0.5):
             return Soundness(size)
-    if left_open.simulation or _is_held_by_feedback(model):
+    if left_open.simulation or problem.target.integrator or _is_held_by_feedback(model):
         return Soundness(size)
 
     # The first stable model that helps is proof enough. The focus itself tries more.

@@ -10,7 +10,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.em import em_update
 from bayes_netid.core.evidence import ROUGH, TIGHT, Evidence
-from bayes_netid.core.optimize import Step, ascend
+from bayes_netid.core.optimize import Box, Step, ascend
 from bayes_netid.core.problem import Problem
 
 #: An optimum within this much log evidence of the best is a rival; a larger model must gain more.
@@ -20,6 +20,7 @@ SIGNIFICANT = 3.0
 SAME_BASIN = 9.0
 
 _FAR_IN_F = 0.3
+_ACROSS = 1e-8  # the step over a corner
 
 
 class Effort(NamedTuple):
@@ -64,7 +65,10 @@ class Optimum:
     def distance(self, point: Array, other: Array | None = None) -> float:
         """Return the squared distance in θ to this or another point, in standard errors here."""
         n, target = self.problem.n_theta, self.problem.target
-        first, second = point[:n], (self.at.point if other is None else other)[:n]
+        first, second = (
+            target.ordered_like(end[:n], self.at.parts.theta)
+            for end in (point, self.at.point if other is None else other)
+        )
         # Where B is near zero the errors of F are huge, and say nothing about other basins.
         if np.abs(target.polynomials(first)[1] - target.polynomials(second)[1]).max() > _FAR_IN_F:
             return np.inf
@@ -80,7 +84,33 @@ def climb(
     give_up: Callable[[Step[Conditional], int], bool] | None = None,
 ) -> Optimum:
     """Climb to an optimum. ``give_up`` sees each step and their number, and may end the climb."""
-    box, (max_iter, tol) = evidence.problem.box, effort
+    problem = evidence.problem
+    start, found, sides = problem.box.clip(start), None, (-1, 1)
+    # Where the evidence has corners, each smooth piece is climbed for itself.
+    while piece := problem.target.piece(start[: problem.n_theta]):
+        box = Box(problem.box.lower.copy(), problem.box.upper.copy(), problem.box.stride)
+        box.lower[piece.place], box.upper[piece.place] = piece[1:]
+        left = effort._replace(max_iter=effort.max_iter - len(found.path)) if found else effort
+        inside = _climb_in(box, evidence, start, left, 0 if found else em_steps, give_up)
+        found = replace(inside, path=(*found.path, *inside.path[1:])) if found else inside
+        start = found.at.point.copy()
+        side = int(start[piece.place] >= piece.upper) - int(start[piece.place] <= piece.lower)
+        start[piece.place] += side * _ACROSS
+        if not found.converged or side not in sides or (start < problem.box.lower).any():
+            return found
+        sides = (side, side)
+    return _climb_in(problem.box, evidence, start, effort, em_steps, give_up)
+
+
+def _climb_in(
+    box: Box,
+    evidence: Evidence,
+    start: Array,
+    effort: Effort,
+    em_steps: int,
+    give_up: Callable[[Step[Conditional], int], bool] | None,
+) -> Optimum:
+    max_iter, tol = effort
     here, n_theta = evidence(box.clip(start)), evidence.problem.n_theta
     path = [Iterate("start", here.point, here.value)]
     for _ in range(min(em_steps, max_iter)):
@@ -99,7 +129,7 @@ def climb(
             return Optimum(here, tuple(path), False)
     if evidence.tolerance > TIGHT:  # no step helps, perhaps because a dropped lag leaves a ledge
         left = Effort(max_iter - len(path), tol)
-        rest = climb(Evidence(evidence.problem, TIGHT), here.point, left, give_up=give_up)
+        rest = _climb_in(box, Evidence(evidence.problem, TIGHT), here.point, left, 0, give_up)
         return replace(rest, path=(*path, *rest.path[1:]))
     # What is still promised here is lost in rounding, unless it is large.
     stalled = step.promise >= max(tol, ROUGH)

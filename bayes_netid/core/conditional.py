@@ -15,7 +15,6 @@ from bayes_netid.core import transient
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.lagged import triangular_root, trusted_cholesky
 from bayes_netid.core.latent import White
-from bayes_netid.core.poles import is_stable
 from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD, Coefficients, Problem
 from bayes_netid.core.regression import Regression
 
@@ -40,13 +39,16 @@ class Conditional:
         factor = self._factorize()
         self._root, self._projection = factor[:-1, :-1], factor[:-1, -1]
         self._misfit = factor[-1, -1] ** 2
+        self._pinned = np.empty((len(self._root), 0))
+        self.gain_determinant = self._hold_gains() if problem.gains else 0.0
         log_determinant = (
             2 * np.log(np.abs(self._root.diagonal())).sum()
             + np.log(self._inflation).sum()
+            + self.gain_determinant
             + problem.n_samples * (parts.log_noise + math.log(2 * math.pi))
         )
         self.value = float(-(log_determinant + self._misfit) / 2)
-        if problem.white_noise and not is_stable(problem.target.polynomials(parts.theta)[1]):
+        if problem.white_noise and not problem.target.is_stable(parts.theta):
             self.value = -math.inf
 
     def _factorize(self) -> Array:
@@ -65,6 +67,26 @@ class Conditional:
         # The square-root route, for nearly noise-free or heavily oversampled data.
         stacked = np.hstack([np.vstack([self._whiten(rows[1:]), rows[0]]), np.eye(n + 1, n)])
         return triangular_root(stacked)
+
+    def _hold_gains(self) -> float:
+        """Condition on the known gains, and return log det 2π C for their covariance C before.
+
+        The posterior is R⁻¹ (projection + shocks), and the shocks lose the ``_pinned`` directions.
+        """
+        weights, known = self.problem.known_sums
+        sums = np.zeros((len(self._root), len(known)))
+        for block, column in zip(self.regression.blocks.filters, weights.T, strict=True):
+            sums[block] = column
+        reach = solve_triangular(self._root, self._whiten(sums), trans="T", check_finite=False)
+        self._pinned, upper = np.linalg.qr(reach)
+        gaps = np.linalg.solve(upper.T, known - self._projection @ reach)
+        self._projection = self._projection + self._pinned @ gaps
+        self._misfit += gaps @ gaps
+        return float(np.log(2 * np.pi * upper.diagonal() ** 2).sum())
+
+    def _free(self, shocks: Array) -> Array:
+        """Take from each column what would change a known gain."""
+        return shocks - self._pinned @ (self._pinned.T @ shocks) if self._pinned.size else shocks
 
     def _whiten(self, matrix: Array) -> Array:
         """Return Lᵀ matrix."""
@@ -85,7 +107,7 @@ class Conditional:
         """[Z μ], of shape (n, n + 1): z has mean μ and covariance Z Zᵀ."""
         inverse, _ = lapack.dtrtri(self._root)
         white = np.empty((len(inverse), len(inverse) + 1))
-        white[:, :-1] = inverse
+        white[:, :-1] = self._free(inverse.T).T
         # By substitution: with little noise, a product with the inverse spoils the gradient.
         white[:, -1], _ = lapack.dtrtrs(self._root, self._projection)
         return white
@@ -149,7 +171,8 @@ class Conditional:
     @property
     def noise_gradient(self) -> float:
         """The part of `gradient` that belongs to log σ̄²."""
-        return float(self._misfit - self._excess.sum() - self.problem.n_samples) / 2
+        observations = self.problem.n_samples + len(self.problem.gains)
+        return float(self._misfit - self._excess.sum() - observations) / 2
 
     @property
     def noise_information(self) -> float:
@@ -266,7 +289,7 @@ class Conditional:
         shocks = rng.standard_normal((len(self._root), len(theta_offsets)))
         if excess is not None:
             shocks += excess @ rng.standard_normal(shocks.shape)
-        shocks += self._projection[:, None]
+        shocks = self._free(shocks) + self._projection[:, None]
         if theta_offsets.any():
             shocks += self._theta_coupling[1] @ theta_offsets.T
         white = solve_triangular(self._root, shocks, check_finite=False)
@@ -274,7 +297,7 @@ class Conditional:
 
     def draw_white(self, rng: np.random.Generator) -> White:
         """Draw once, and leave the filters whitened."""
-        shocks = self._projection + rng.standard_normal(len(self._root))
+        shocks = self._projection + self._free(rng.standard_normal(len(self._root)))
         white, blocks = lapack.dtrtrs(self._root, shocks)[0], self.regression.blocks
         states = STATE_SPREAD * white[blocks.states].reshape(len(self.problem.segments), -1)
         offsets = OFFSET_SPREAD * white[blocks.offsets]

@@ -49,11 +49,12 @@ class Range(Enum):
 
 
 class Units(NamedTuple):
-    """The user's measure of the core's one: of the output, the target's gain and each filter."""
+    """The user's measure of the core's one: of the output, the target's gain, filters and time."""
 
     output: float
     gain: float
     filters: Array
+    time: float
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import astuple
 from functools import partial
 
 import numpy as np
@@ -77,7 +78,10 @@ def _update_theta(evidence: Evidence, here: Conditional) -> tuple[Array, Array]:
     if problem.is_linear:
         return theta + step, here.expected_squares(regression.shifted(step).columns)
 
-    # In the output-error form that was a Gauss–Newton step, so check it and shorten it.
+    # Otherwise that was a Gauss–Newton step, so bound it, check it and shorten it.
+    lower, upper, stride = (part[: len(theta)] for part in astuple(problem.box))
+    step /= max(np.abs(step / stride).max(), 1)
+    step = np.clip(step, np.minimum(lower - theta, 0), np.maximum(upper - theta, 0))
     n_head, trial = len(regression.ages), here.point.copy()
     for _ in range(_HALVINGS):
         trial[: problem.n_theta] = theta + step

@@ -64,8 +64,7 @@ class Evidence:
 
     def _filter(self, theta: Array) -> None:
         self._theta, self._built = theta.copy(), None
-        signals = filtered(self.problem, theta)
-        self._signals = signals if self._slopes else signals._replace(slopes=())
+        self._signals = filtered(self.problem, theta, by_theta=self._slopes)
         stop = FIRST_INPUT + self.problem.n_filters - 1
         squares = [np.einsum("ij,ij->i", s[:stop], s[:stop]) for s in self._signals.segments]
         energies = sum(squares[1:], squares[0]).tolist()

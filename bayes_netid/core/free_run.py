@@ -33,7 +33,7 @@ class FreeRun:
     """The modules for one θ and one set of filters, in the core's units."""
 
     def __init__(self, problem: Problem, theta: Array, filters: Array) -> None:
-        self.problem = problem
+        self.problem, self._is_target_stable = problem, problem.target.is_stable(theta)
         self.modules = [
             module(problem, theta[None], filters[None], k).trimmed()
             for k in range(len(problem.delays))
@@ -45,7 +45,10 @@ class FreeRun:
 
     @property
     def is_stable(self) -> bool:
-        return bool(max(self.radii) < 1)
+        """Whether every module is, but for an integrator that was stated."""
+        return (
+            self._is_target_stable and max(self.radii[bool(self.problem.target) :], default=0) < 1
+        )
 
     @property
     def time_constants(self) -> float:

@@ -18,7 +18,7 @@ class LogPosterior:
 
     def __init__(self, optimum: Conditional, prior: Prior | None = None) -> None:
         self.problem, self.evidence = optimum.problem, Evidence(optimum.problem, ROUGH)
-        self.prior = prior or hyperprior(optimum.problem, optimum.point)
+        self.optimum, self.prior = optimum, prior or hyperprior(optimum.problem, optimum.point)
         self.visited = {optimum.point.tobytes(): optimum}
 
     def __call__(self, point: Array) -> Probe:

@@ -30,7 +30,10 @@ def completed(
 
 
 def coloured(problem: Problem, points: Array, white: Array) -> Array:
-    """Return the filters L z (n_draws, n_filters, length)."""
+    """Return the filters L z (n_draws, n_filters, length), with z moved onto any known gains."""
+    if problem.gains:
+        kernels = points[:, _hyper_places(problem)]
+        white = np.array([_onto_gains(problem, *pair) for pair in zip(kernels, white, strict=True)])
     hypers = points[:, _hyper_places(problem)].reshape(-1, problem.kernel.n_hyper)
     return problem.kernel.colour(hypers, white.reshape(len(hypers), -1)).reshape(white.shape)
 
@@ -41,6 +44,18 @@ def whitened(problem: Problem, point: Array, filters: Array) -> Array:
     return np.stack(
         [problem.kernel.whiten(h, filters[:, k]) for k, h in enumerate(kernels)], axis=1
     )
+
+
+def lag_sums(problem: Problem, kernels: Array) -> Array:
+    """Return what each entry of z adds to its filter's sum, (n_filters, length)."""
+    return np.array([problem.kernel.factor(h, problem.length).root.sum(axis=0) for h in kernels])
+
+
+def _onto_gains(problem: Problem, kernels: Array, white: Array) -> Array:
+    weights, known = problem.known_sums
+    rows = (weights[:, :, None] * lag_sums(problem, kernels)).reshape(len(known), -1)
+    change = np.linalg.solve(rows @ rows.T, known - rows @ white.ravel()) @ rows
+    return white + change.reshape(white.shape)
 
 
 def _hyper_places(problem: Problem) -> Array:

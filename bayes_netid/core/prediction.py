@@ -1,6 +1,7 @@
 """One-step prediction errors in the time domain, for given filters."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ def residuals(problem: Problem, theta: Array, coefficients: Coefficients) -> Arr
     return np.concatenate(
         [
             _filter(_taps(problem, coefficients, index), signals)
-            for index, signals in enumerate(filtered(problem, theta).segments)
+            for index, signals in enumerate(filtered(problem, theta, by_theta=False).segments)
         ]
     )
 
@@ -39,7 +40,7 @@ def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Ar
     # The longest segment sets the margin of F̃, which the part must share with the whole.
     part = problem if room >= 0 else replace(problem, segments=tuple(segments))
     theta = problem.split(point).theta
-    signals = filtered(part, theta, problem.margin).segments
+    signals = filtered(part, theta, problem.margin, by_theta=False).segments
     errors = [_filter(_taps(part, mean, index), rows) for index, rows in enumerate(signals)]
     return np.concatenate(errors) / noise_spread(part, point), np.hstack(signals)
 
@@ -93,22 +94,31 @@ def innovations(problem: Problem, theta: Array, filters: Array, noise: float) ->
 
     Those few unknowns are estimated recursively, so no prediction sees its own sample.
     """
+    pieces = [_recursive(*parts) for parts in open_errors(problem, theta, filters, noise)]
+    errors, variance = np.hstack(pieces)
+    return Innovations(errors, variance / noise)
+
+
+def open_errors(
+    problem: Problem, theta: Array, filters: Array, noise: float
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield each segment's errors without any initial state or offset, and their variances.
+
+    The third array has the columns that those unknowns add, for standard normal weights.
+    """
     known = Coefficients(
         filters, np.zeros((len(problem.segments), problem.n_states)), np.zeros(problem.n_offsets)
     )
     # What the filters would have added from before the record is at most their remaining weight.
     unseen = np.concatenate([[1.0], np.cumsum(np.abs(filters).sum(axis=0)[::-1])[::-1], [0.0]])
-    pieces = []
-    for index, signals in enumerate(filtered(problem, theta).segments):
+    for index, signals in enumerate(filtered(problem, theta, by_theta=False).segments):
         errors = _filter(_taps(problem, known, index), signals)
         ages = np.clip(np.arange(signals.shape[1]) - problem.lead - problem.nf, 0, len(unseen) - 1)
         variance = noise + problem.transient * (STATE_SPREAD * unseen[ages]) ** 2
         lags = range(problem.first_state, problem.first_state + problem.n_states)
         columns = [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
         columns += [np.ones(len(variance))] * problem.offset
-        pieces.append(_recursive(errors, variance, np.array(columns).reshape(-1, len(variance)).T))
-    errors, variance = np.hstack(pieces)
-    return Innovations(errors, variance / noise)
+        yield errors, variance, np.array(columns).reshape(-1, len(variance)).T
 
 
 def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, Array]:

@@ -65,6 +65,9 @@ class Problem:
     ``white_noise`` switches the output's filter off and keeps the target stable, so that the
     residual is the free run's error. The other modules would then be finite responses, so their
     inputs may first pass through a lag with a ``shared_pole``.
+
+    ``gains`` pairs the places of non-parametric inputs with their known static gains. Each is an
+    exact observation of the filters, whose density is a factor of the evidence.
     """
 
     segments: tuple[Segment, ...]
@@ -77,6 +80,7 @@ class Problem:
     offset: bool
     white_noise: bool = False
     shared_pole: float = 0.0
+    gains: tuple[tuple[int, float], ...] = ()
 
     @cached_property
     def n_samples(self) -> int:
@@ -120,9 +124,14 @@ class Problem:
         return not (self.output_error or self.transient or self.offset)
 
     @property
+    def is_divided(self) -> bool:
+        """Whether the equation is divided by F̃."""
+        return self.output_error and self.nf > 0
+
+    @property
     def is_linear(self) -> bool:
         """Whether the regression is affine in θ."""
-        return not self.output_error or self.nf == 0
+        return self.target.is_affine and not self.is_divided
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -145,6 +154,17 @@ class Problem:
                 inputs[first:] = lfilter([1 - pole], [1, -pole], inputs[first:])
             segments.append(segment._replace(inputs=inputs))
         return tuple(segments)
+
+    @cached_property
+    def known_sums(self) -> tuple[Array, Array]:
+        """(V, g) such that the ``gains`` say: V times each filter's sum over its lags is g.
+
+        A module's static gain is M_jk(1) / (1 − M_j(1)).
+        """
+        weights = np.zeros((len(self.gains), self.n_filters))
+        for row, (k, gain) in zip(weights, self.gains, strict=True):
+            row[[0, k + (not self.target)]] = gain, 1
+        return weights, weights[:, 0].copy()
 
     @property
     def is_long(self) -> bool:

@@ -1,6 +1,8 @@
 """The best optimum of one problem's evidence, from several starts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +25,7 @@ from bayes_netid.core.problem import Problem
 from bayes_netid.core.starts import Starts, slow_starts, starting_points
 
 _EM_STEPS = 1
+_HIGHER = 0.05  # in log evidence: more than two climbs to one optimum differ by
 _PATIENCE = 3  # starts in a row that may bring nothing, where every step is costly
 
 
@@ -47,7 +50,21 @@ def search(
     # where their two θ differ by less than the noise in what they predict.
     if basins.best.distance(first) > problem.n_samples:
         basins.explore(starts.spare, unlike, patience)
-    return best_of(basins.found)
+    return _past_neighbours(best_of(basins.found), effort) if start is None else basins.best
+
+
+def _past_neighbours(best: Optimum, effort: Effort) -> Optimum:
+    """Move on from an optimum for as long as one of the target's neighbours is higher."""
+    problem, before = best.problem, None
+    while best is not before and best.converged:
+        before, at = best, best.at
+        for theta in problem.target.neighbours(at.parts.theta):
+            start, give_up = problem.join(theta, *at.parts[1:]), partial(out_of_reach, at.value)
+            found = climb(Evidence(problem, ROUGH), start, effort, give_up=give_up)
+            if found.converged and found.at.value > best.at.value + _HIGHER:
+                gained = tuple(step for step in found.path if step.log_evidence > best.at.value)
+                best = replace(found, path=best.path + gained, rivals=best.rivals)
+    return best
 
 
 def full_effort(problem: Problem) -> Effort:

@@ -18,7 +18,7 @@ from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, convolved, delayed
 from bayes_netid.core.poles import StableTwin, stable_twin
-from bayes_netid.core.problem import Problem, Segment
+from bayes_netid.core.problem import Problem
 
 OUTPUT, STATE, FIRST_INPUT = 0, 1, 2
 _ONE = np.ones(1)
@@ -39,11 +39,16 @@ class Signals(NamedTuple):
     slopes: tuple[Slope, ...]
 
 
-def filtered(problem: Problem, theta: Array, margin: float | None = None) -> Signals:
-    """Filter every segment with the target's polynomials; ``margin`` replaces the problem's."""
+def filtered(
+    problem: Problem, theta: Array, margin: float | None = None, *, by_theta: bool = True
+) -> Signals:
+    """Filter every segment with the target's polynomials; ``margin`` replaces the problem's.
+
+    Without ``by_theta`` there are no slopes.
+    """
     nb, nf = problem.nb, problem.nf
     b, f = problem.target.polynomials(theta)
-    twin = None if problem.is_linear else stable_twin(f, margin or problem.margin)
+    twin = stable_twin(f, margin or problem.margin) if problem.is_divided else None
     n_plain = problem.n_filters + 2
 
     slopes = [Slope(n_plain, 1, i) for i in range(nb)]
@@ -54,7 +59,9 @@ def filtered(problem: Problem, theta: Array, margin: float | None = None) -> Sig
     n_signals = slopes[-1].first + slopes[-1].size if slopes else n_plain
 
     segments = []
-    for segment in problem.aligned:
+    delay = problem.target.delay(theta, problem.delays[0])
+    for segment, raw in zip(problem.aligned, problem.segments, strict=True):
+        source = segment.inputs[0] if delay == problem.delays[0] else delayed(raw.inputs[0], delay)
         signals = np.zeros((n_signals, len(segment.output)))
         signals[FIRST_INPUT : n_plain - 1] = segment.inputs[nb > 0 :]
         signals[n_plain - 1] = 1
@@ -66,14 +73,30 @@ def filtered(problem: Problem, theta: Array, margin: float | None = None) -> Sig
         if nb == 0:
             signals[OUTPUT] = segment.output
         elif twin is None:
-            signals[OUTPUT] = convolved(f, segment.output) - convolved(b, segment.inputs[0])
-            signals[n_plain] = -segment.inputs[0]
+            signals[OUTPUT] = convolved(f, segment.output) - convolved(b, source)
+            signals[n_plain] = -source
             signals[n_plain + 1 :] = segment.output
         else:
             alive = len(f) + _lifetime(max(twin.radius, pole))
-            _fill_output_error(signals, n_plain, segment, b, f, twin, alive)
+            _fill_output_error(signals, n_plain, segment.output, source, b, f, twin, alive)
         segments.append(signals)
-    return Signals(segments, tuple(slopes))
+    if not by_theta:
+        return Signals(segments, ())
+    chain = problem.target.slopes(theta)
+    found = Signals(segments, tuple(slopes))
+    return found if chain is None else _chained(found, n_plain, chain)
+
+
+def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:
+    """Turn the derivatives by the coefficients into those by the target's coordinates."""
+    size, segments = max(slope.size for slope in signals.slopes), []
+    for rows in signals.segments:
+        by_coefficient = np.zeros((len(chain), size, n := rows.shape[1]))
+        for into, (first, count, lag) in zip(by_coefficient, signals.slopes, strict=True):
+            into[:count, lag:] = rows[first : first + count, : max(n - lag, 0)]
+        combined = chain.T @ by_coefficient.reshape(len(chain), -1)
+        segments.append(np.vstack([rows[:n_plain], combined.reshape(-1, n)]))
+    return Signals(segments, tuple(Slope(n_plain + k * size, size, 0) for k in range(len(chain.T))))
 
 
 def _lifetime(radius: float) -> int:
@@ -82,22 +105,29 @@ def _lifetime(radius: float) -> int:
 
 
 def _fill_output_error(
-    signals: Array, n_plain: int, segment: Segment, b: Array, f: Array, twin: StableTwin, alive: int
+    signals: Array,
+    n_plain: int,
+    output: Array,
+    source: Array,
+    b: Array,
+    f: Array,
+    twin: StableTwin,
+    alive: int,
 ) -> None:
     divisor = twin.coefficients
     state = signals[STATE, :alive]
     state[:] = lfilter(_ONE, divisor, state)
-    signals[n_plain] = lfilter(-_ONE, divisor, segment.inputs[0])
+    signals[n_plain] = lfilter(-_ONE, divisor, source)
     driven = -convolved(b, signals[n_plain])
 
     if twin.jacobian is None:
-        signals[OUTPUT] = segment.output - driven
+        signals[OUTPUT] = output - driven
         signals[n_plain + 1] = lfilter(_ONE, divisor, driven)
         signals[n_plain + 2, :alive] = lfilter(-_ONE, divisor, state)
         return
 
     moving = signals[: n_plain - 1]
-    moving[OUTPUT] = segment.output
+    moving[OUTPUT] = output
     raw = lfilter(_ONE, divisor, moving)
     raw[STATE] = 0
     # F comes first: near an integrator `raw` is huge, and its rounding errors would pass for noise.

@@ -15,8 +15,10 @@ from bayes_netid.core.kernels import KERNELS, LOGIT_RANGE
 from bayes_netid.core.least_squares import LeastSquares, affordable_depth
 from bayes_netid.core.noise import NOISE_FLOOR
 from bayes_netid.core.optimize import Box, improve
+from bayes_netid.core.polynomials import NO_TARGET, Polynomials
 from bayes_netid.core.problem import Problem
-from bayes_netid.core.target import Target
+from bayes_netid.core.process import ProcessTarget
+from bayes_netid.core.process_starts import process_thetas
 
 _REWEIGHTINGS = 6
 _SETTLING = 12  # steps
@@ -41,6 +43,8 @@ def starting_points(problem: Problem) -> Starts:
     if (plain := _least_squares_arx(arx)) is None:
         return starts
     likely, spare = _from_arx(problem, plain)
+    if isinstance(problem.target, ProcessTarget):  # its θ does not come from the ARX model
+        return Starts([_shortened(problem, point) for point in likely], [])
     return Starts([_shortened(problem, point) for point in likely], [*starts.likely, *spare])
 
 
@@ -55,9 +59,18 @@ def _from_arx(problem: Problem, arx: Conditional) -> Starts:
         rest = arx.parts.log_noise, kernels, np.array([max(start_up - 1, 0), 0])
         return [problem.box.clip(problem.join(theta, *rest)) for theta in thetas]
 
-    if not problem.nb:
+    if not (target := problem.target):
         return Starts(points([np.empty(0)]), [])
-    return Starts(*map(points, _reductions(problem, responses, covariance)))
+    if isinstance(target, ProcessTarget):
+        return Starts(points(process_thetas(problem, target)), [])
+    reductions = _reductions(problem, responses, covariance)
+    return Starts(*(points(_nearest(problem, theta) for theta in thetas) for thetas in reductions))
+
+
+def _nearest(problem: Problem, theta: Array) -> Array:
+    """Return a polynomial target's coordinates for coefficients that need not meet its terms."""
+    assert isinstance(problem.target, Polynomials)
+    return problem.target.nearest(theta[: problem.nb], np.append(1, theta[problem.nb :]))
 
 
 def slow_starts(problem: Problem, like: Array) -> list[Array]:
@@ -66,9 +79,11 @@ def slow_starts(problem: Problem, like: Array) -> list[Array]:
     They are the best output-error fits with one and with two equal poles, over a ladder of time
     constants. The other inputs' kernels come from the point ``like``.
     """
-    nb, nf = problem.nb, problem.nf
+    if not isinstance(problem.target, Polynomials):
+        return []
+    stated, nb, nf = problem, problem.nb, problem.nf
     _, log_noise, kernels, start_up = problem.split(like)
-    white = kernels.copy()
+    problem, white = replace(problem, target=Polynomials(nb, nf)), kernels.copy()
     white[0] = problem.kernel.guess(1e-9, 0.1)
     evidence = Evidence(replace(problem, output_error=True), ROUGH)
 
@@ -90,7 +105,7 @@ def slow_starts(problem: Problem, like: Array) -> list[Array]:
         _, theta = max((output_error_fit([r] * count) for r in radii), key=lambda fit: fit[0])
         point = problem.join(theta, math.log(0.1), white, np.zeros(2))
         theta = problem.split(improve(evidence, point, box, _SETTLING, tol=0.5)).theta
-        starts.append(problem.join(theta, log_noise, kernels, start_up))
+        starts.append(stated.join(_nearest(stated, theta), log_noise, kernels, start_up))
     return starts
 
 
@@ -104,8 +119,8 @@ def random_start(problem: Problem, around: Array, rng: np.random.Generator) -> A
 def _high_order_arx(problem: Problem) -> Conditional:
     """Fit every module, the target too, by a regularized ARX model with a broad fixed prior."""
     affordable = problem.n_samples // (3 * (len(problem.delays) + 1))
-    order = max(min(affordable, 20), problem.n_theta + 2)
-    arx = replace(problem, target=Target(), length=order, kernel=KERNELS["tc"])
+    order = max(min(affordable, 20), problem.nb + problem.nf + 2)
+    arx = replace(problem, target=NO_TARGET, length=order, kernel=KERNELS["tc"])
     evidence = Evidence(arx, tolerance=0)
     kernels = np.tile(arx.kernel.guess(_BROAD, 1 - 4 / max(order, 8)), (arx.n_filters, 1))
     noise, here = 0.03, None

@@ -8,6 +8,8 @@ from scipy.signal import lfilter
 from bayes_netid.core.arrays import Array, delayed, unit_impulse
 from bayes_netid.core.poles import roots
 
+_ROUNDING = 4e-16
+
 
 class Transfers(NamedTuple):
     """q^−delay · numerator / denominator, a row for each draw, in rising powers of q⁻¹."""
@@ -52,9 +54,12 @@ class Transfers(NamedTuple):
 
     def static_gain(self) -> Array:
         """Return the gains at frequency zero; an integrator's is infinite."""
-        with np.errstate(divide="ignore"):
-            return self.numerators.sum(axis=1) / self.denominators.sum(axis=1)
+        bottom = self.denominators.sum(axis=1)
+        bottom[np.abs(bottom) < _ROUNDING * np.abs(self.denominators).sum(axis=1)] = 0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.numerators.sum(axis=1) / bottom
 
+    @np.errstate(divide="ignore", invalid="ignore")  # an integrator's is infinite
     def peak_gain(self) -> Array:
         """Return the largest gains over frequency, zooming in from a grid."""
         resonances = np.abs(np.angle(roots(self.denominators.mean(axis=0))))
@@ -72,15 +77,17 @@ class Transfers(NamedTuple):
             gains = np.abs(top / bottom)
             centre, step = angles[gains.argmax(axis=0), np.arange(len(best))], (high - low) / 8
             low, high = centre - step, centre + step
-        return gains.max(axis=0)
+        return np.where(np.isinf(self.static_gain()), np.inf, gains.max(axis=0))
 
     def poles(self) -> np.ndarray:
         """Return the poles (n_draws, n), without those at the origin that a delay adds."""
         return _sorted_roots(self.denominators)
 
     def zeros(self) -> np.ndarray:
-        """Return the zeros (n_draws, n) of the numerators."""
-        return _sorted_roots(self.numerators)
+        """Return the zeros (n_draws, n) of the numerators, each from its own delay on."""
+        rows = [np.trim_zeros(row, "f") if row.any() else row[:1] + 1 for row in self.numerators]
+        size = max(len(np.trim_zeros(row, "b")) for row in rows) if len(rows) > 1 else len(rows[0])
+        return _sorted_roots(np.array([np.append(row, np.zeros(size))[:size] for row in rows]))
 
 
 def monic(tails: Array) -> Array:

@@ -12,13 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.climb import QUICK, climb
 from bayes_netid.core.coloured import theta_excess
-from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.laplace import Gaussian, inverse_root, laplace, positive_root
+from bayes_netid.core.laplace import Gaussian, inverse_root, positive_root
 from bayes_netid.core.optimize import Probe, improve
-from bayes_netid.core.prior import Prior
 
 #: In standard errors: where the axis is probed, and where the ridge is looked at.
 _PROBE, _STATIONS = 2.5, (1.5, 3.0, 5.0, 8.0, 13.0, 20.0)
@@ -37,15 +34,13 @@ class Uncertainty(NamedTuple):
     widening: float
 
 
-def uncertainty(
-    optimum: Conditional, runner_up: Conditional | None = None, prior: Prior | None = None
-) -> Uncertainty:
-    """Return the error covariance at an optimum of the evidence.
+def uncertainty(gaussian: Gaussian, doubt: Array | None = None) -> Uncertainty:
+    """Return the error covariance at the optimum that a Laplace approximation belongs to.
 
-    It also spans the shift to the mode under the hyperprior. Choosing a kernel makes the
-    chosen one too sure, so it is as wide as under the ``runner_up``, and spans half the way there.
+    It also spans the shift to the mode under the hyperprior, and holds any `kernel_doubt`.
     """
-    n, gaussian = optimum.problem.n_theta, laplace(optimum, prior)
+    optimum, pull = gaussian.posterior.optimum, gaussian.posterior.prior.pull
+    n = optimum.problem.n_theta
     root, widening = gaussian.root[: n + 1], 1.0
     shift = (gaussian.mode.point - optimum.point)[: n + 1]
     covariance = root @ root.T + np.outer(shift, shift)
@@ -63,30 +58,29 @@ def uncertainty(
                     reach = np.abs(point - gaussian.mode.point)[:n] / spreads
                     widening = max(widening, reach.max() / max(fall, _LEAST))
             covariance += (widening**2 - 1) * np.outer(axis[: n + 1], axis[: n + 1])
-        further = np.zeros((n, n))
-        if runner_up is not None:
-            further += _doubt(optimum, runner_up, covariance[:n, :n], prior)
+        further = np.zeros((n, n)) if doubt is None else doubt.copy()
         if optimum.problem.white_noise:
             further += theta_excess(optimum)
-        if prior and prior.pull:  # these are errors of the evidence, which has only its share
-            share = np.eye(n) - root[:n] @ root[:n].T @ prior.pull.precision[:n, :n]
+        if pull:  # these are errors of the evidence, which has only its share
+            share = np.eye(n) - root[:n] @ root[:n].T @ pull.precision[:n, :n]
             further = share @ further @ share.T
         covariance[:n, :n] += further
     return Uncertainty(covariance, widening)
 
 
-def _doubt(
-    optimum: Conditional, other: Conditional, covariance: Array, prior: Prior | None
-) -> Array:
-    """Return what the ``other`` kernel's θ and errors add to a covariance."""
-    if prior and prior.pull:  # the other kernel's fit has not felt the priors
-        optimum = climb(Evidence(optimum.problem, ROUGH), optimum.point, QUICK).at
-        root = laplace(optimum).root[: len(covariance)]
-        covariance = root @ root.T
+def kernel_doubt(chosen: Gaussian, other: Gaussian) -> Array:
+    """Return what the runner-up among the kernels adds to the covariance of θ.
+
+    Choosing a kernel makes the chosen one too sure. So the covariance becomes as wide as under the
+    other, and spans half the way there.
+    """
+    shift = other.posterior.optimum.parts.theta - chosen.posterior.optimum.parts.theta
+    n = len(shift)
+    moved = (chosen.mode.point - chosen.posterior.optimum.point)[:n]
+    covariance = chosen.root[:n] @ chosen.root[:n].T + np.outer(moved, moved)
     whiten = inverse_root(covariance)
-    errors = whiten.T @ laplace(other).root[: len(covariance)]
-    excess = covariance @ whiten @ positive_root(errors @ errors.T - np.eye(len(errors)))
-    shift = other.parts.theta - optimum.parts.theta
+    errors = whiten.T @ other.root[:n]
+    excess = covariance @ whiten @ positive_root(errors @ errors.T - np.eye(n))
     return excess @ excess.T + np.outer(shift, shift) / 2
 
 

@@ -120,7 +120,7 @@ class Analysis:
     @cached_property
     def equation(self) -> Equation:
         """The equation with every choice made."""
-        if not any(astuple(self.left_open)):
+        if not (any(astuple(self.left_open)) or self.stated.structure.process):
             return self.stated
         return self.stated.like(self.optimum.problem)
 
@@ -129,7 +129,7 @@ class Analysis:
         """What the data say against the model, however it is then fitted."""
         progress.stage("checking the model")
         with single_threaded():
-            return choices.doubts(self.equation.structure, self.choice, self.left_open)
+            return choices.doubts(self.equation, self.choice, self.left_open)
 
     @property
     def title(self) -> str:

@@ -5,23 +5,27 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayes_netid.choice.open import Open
 from bayes_netid.choice.procedure import Choice
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.climb import Iterate, Optimum
+from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.em import em_iterates
 from bayes_netid.core.evidence import TIGHT, Evidence
+from bayes_netid.core.importance import cloud_around
+from bayes_netid.core.laplace import Gaussian, laplace
 from bayes_netid.core.length import LAST_LENGTH, lengthened
 from bayes_netid.core.prior import Prior
 from bayes_netid.core.starts import starting_points
-from bayes_netid.core.uncertainty import uncertainty
+from bayes_netid.core.straight import straight_prior, straightened
+from bayes_netid.core.uncertainty import Uncertainty, kernel_doubt, uncertainty
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results import choices, diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.scatter import stored_covariance
 from bayes_netid.support.progress import stage
 
 #: The paper's stopping rule.
@@ -88,15 +92,17 @@ def to_result(
     """Add the uncertainty and the diagnoses, in the user's units."""
     stage("finding the intervals")
     at = Evidence(equation.problem, TIGHT, slopes=False)(optimum.at.point)
-    errors = uncertainty(optimum.at, choice.runner_up, prior)
-    covariance = errors.covariance
-    slopes = block_diag(equation.theta_slopes(at.parts.theta), 1)
+    gaussian, errors = _errors(optimum.at, choice, prior)
+    straight, cloud = (
+        gaussian.posterior.optimum,
+        cloud_around(gaussian, errors.covariance[:-1, :-1]),
+    )
     notes = [*diagnostics.convergence_notes(optimum, method), *doubts.notes]
     notes += diagnostics.rival_notes(equation, optimum)
     if not doubts.is_refuted:
-        notes += diagnostics.ridge_notes(optimum, errors) if method != "em" else []
+        notes += diagnostics.ridge_notes(optimum, errors) if method != "em" and not cloud else []
         notes += diagnostics.target_notes(
-            equation, at.parts.theta, covariance[:-1, :-1], bool(left_open.orders)
+            equation, straight, errors.covariance[:-1, :-1], bool(left_open.orders)
         )
     return EmpiricalBayes(
         _equation=equation,
@@ -107,9 +113,24 @@ def to_result(
         log_evidence=at.value + equation.log_jacobian,
         converged=optimum.converged,
         method=method,
-        _laplace=slopes @ covariance @ slopes.T,
+        _laplace=stored_covariance(equation, errors.covariance),
+        _cloud=cloud,
         _history=_history(equation, optimum.path),
     )
+
+
+def _errors(at: Conditional, choice: Choice, prior: Prior | None) -> tuple[Gaussian, Uncertainty]:
+    """Return the Laplace approximation and the errors, in `straightened` coordinates."""
+
+    def approximated(at: Conditional, prior: Prior | None = None) -> Gaussian:
+        return laplace(straight := straightened(at), straight_prior(prior, at, straight))
+
+    gaussian, doubt = approximated(at, prior), None
+    if choice.runner_up and at.problem.n_theta:
+        # The runner-up has not felt the user's priors.
+        chosen = approximated(choice.optimum.at) if prior else gaussian
+        doubt = kernel_doubt(chosen, approximated(choice.runner_up))
+    return gaussian, uncertainty(gaussian, doubt)
 
 
 def _history(equation: Equation, path: Sequence[Iterate]) -> dict[str, Any]:

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_netid.choice.orders import score
+from bayes_netid.choice.physics import at_its_delay
 from bayes_netid.choice.simulation import held_out_fit
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.length import far_enough
 from bayes_netid.core.search import search
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
+from bayes_netid.model.process import Process
+from bayes_netid.model.statement import check_physics, check_process
 from bayes_netid.model.structure import Structure
 from bayes_netid.support.errors import check_choice, check_count
 from bayes_netid.support.progress import stage
@@ -28,15 +31,20 @@ def candidates(
     nf: Candidates,
     delay: Candidates | Mapping[str, Candidates],
     kernel: str | Iterable[str] | None,
+    process: Process | Iterable[Process] | None,
 ) -> list[Structure]:
     """Return ``base`` with every combination of the given values."""
-    if base.target is None and (nb is not None or nf is not None):
+    has_orders = nb is not None or nf is not None
+    if has_orders and (process is not None or base.process):
+        raise ValueError("A process takes the place of nb and nf: rank one or the other.")
+    if base.target is None and (has_orders or process is not None):
         raise ValueError("Without a target there are no orders to rank, only delays and kernels.")
     if isinstance(delay, Mapping):
         for name in delay:
             check_choice("A name in delay", name, base.inputs)
         each = (
-            _values(f"delay of {n!r}", delay.get(n), d) for n, d in base.keywords["delay"].items()
+            _values(f"delay of {n!r}", delay.get(n), d)
+            for n, d in zip(base.inputs, base.delays, strict=True)
         )
         delays = list(itertools.product(*each))
     elif base.target is None and delay is not None:
@@ -46,11 +54,18 @@ def candidates(
 
     structures = []
     grid = _values("nb", nb, base.nb), _values("nf", nf, base.nf), delays
-    for b, f, lags, name in itertools.product(*grid, _values("kernel", kernel, base.kernel)):
+    kinds = _values("kernel", kernel, base.kernel), _values("process", process, base.process)
+    for b, f, lags, name, form in itertools.product(*grid, *kinds):
         check_choice("kernel", name, KERNELS)
         b, f = check_count("nb", b, min(base.nb, 1)), check_count("nf", f, 0)
         checked = tuple(check_count("delay", lag, 0) for lag in lags)
-        structures.append(replace(base, nb=b, nf=f, delays=checked, kernel=name))
+        structure = replace(base, nb=b, nf=f, delays=checked, kernel=name)
+        if form is not None:
+            stated = delay if isinstance(delay, Mapping | None) else {base.inputs[0]: delay}
+            check_process(form, base.target, None, None, stated, base.integrator)
+            structure = structure.with_process(form)
+        check_physics(structure, has_orders=True)
+        structures.append(structure)
     return structures
 
 
@@ -61,13 +76,14 @@ def ranked(stated: Equation, structures: list[Structure], automatic_length: bool
     rows = []
     for number, equation in enumerate(equations, 1):
         stage(f"candidate {number} of {len(equations)}")
-        structure, problem = equation.structure, equation.problem
-        optimum = far_enough(search(problem), most_lags(problem, automatic_length))
+        problem = equation.problem
+        optimum = far_enough(at_its_delay(search(problem)), most_lags(problem, automatic_length))
+        structure = equation.structure.like(optimum.problem)
+        orders = {"nb": structure.nb, "nf": structure.nf}
         delays = zip(structure.inputs, structure.delays, varied, strict=True)
         rows.append(
             {
-                "nb": structure.nb,
-                "nf": structure.nf,
+                **({"process": structure.process} if structure.process else orders),
                 "delay": structure.delays[0],
                 **{f"delay_{name}": lag for name, lag, varies in list(delays)[1:] if varies},
                 "kernel": structure.kernel,

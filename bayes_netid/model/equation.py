@@ -15,7 +15,6 @@ from bayes_netid.core.declaration import Declaration, Units
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.laplace import square_root
 from bayes_netid.core.problem import Problem, Segment
-from bayes_netid.core.target import Target
 from bayes_netid.core.transfer import Transfers
 from bayes_netid.data.record import Record
 from bayes_netid.model import packing
@@ -66,7 +65,9 @@ class Equation:
     def units(self) -> Units:
         """What the core's unit sizes are to the user."""
         gains = self.scales[0] / self.scales
-        return Units(self.scales[0], gains[1], np.delete(gains, [1] if self.problem.target else []))
+        return Units(
+            self.scales[0], gains[1], np.delete(gains, [1] if self.problem.target else []), self.dt
+        )
 
     @property
     def log_jacobian(self) -> float:
@@ -78,7 +79,8 @@ class Equation:
         """A number that tells this equation's signals and structure from another's."""
         problem = self.problem
         shape = problem.target.names, problem.delays, problem.kernel.name, self.structure.form
-        total = zlib.crc32(repr(shape).encode())
+        known = self.structure.gains, self.structure.integrator
+        total = zlib.crc32(repr((shape, known)).encode())
         for experiment in self.record.experiments:
             total = zlib.crc32(np.nan_to_num(experiment.values).astype("<f8").tobytes(), total)
         return float(total % 2**24)  # exact in single precision too
@@ -102,7 +104,11 @@ class Equation:
 
     def to_point(self, parameters: Parameters) -> Array:
         """Turn the user's parameters into the core's point."""
-        return self.to_points(packing.values_of(parameters, self.problem, self.structure))
+        values = packing.values_of(parameters, self.problem, self.structure)
+        with np.errstate(all="ignore"):
+            point = self.to_points(values)
+        packing.check_theta(parameters.theta, self.user_theta(point), self.problem.target.names)
+        return point
 
     def user_theta(self, coordinates: Array) -> Array:
         """Turn the core's θ, along the last axis, into the user's."""
@@ -117,11 +123,19 @@ class Equation:
         steps = 1e-30j * np.eye(len(coordinates))
         return self.user_theta(coordinates + steps).imag.T * 1e30
 
+    @cached_property
+    def is_stated(self) -> Array:
+        """Which entries of θ a known gain or an integrator fixes outright."""
+        slopes = self.theta_slopes(np.linspace(0.1, 1, self.problem.n_theta))
+        return np.abs(slopes).sum(axis=1) == 0
+
     def theta_of(self, values: Mapping[str, Array]) -> Array:
         """Return θ for values, or draws, of the declared parameters."""
         target = self.problem.target
         return (
-            target.theta(values) if target else np.empty((*np.shape(values["noise_variance"]), 0))
+            target.theta(values, self.units)
+            if target
+            else np.empty((*np.shape(values["noise_variance"]), 0))
         )
 
     def value_root(self, declared: Declaration, point: Array, root: Array) -> Array:
@@ -132,10 +146,9 @@ class Equation:
 
     def module(self, thetas: Array, filters: Array, k: int) -> Transfers:
         """Return the module from input k for draws of θ and the filters, in the user's units."""
-        module = modules.module(self.problem, self.core_theta(thetas), filters, k)
-        if self.problem.target and k == 0:
-            return module._replace(numerators=module.numerators * self.units.gain)
-        return module
+        scaled = self.core_theta(thetas), filters / self.units.filters[:, None]
+        module = modules.module(self.problem, *scaled, k)
+        return module._replace(numerators=module.numerators * (self.scales[0] / self.scales[k + 1]))
 
 
 def scaled_problem(
@@ -157,7 +170,7 @@ def scaled_problem(
     return Problem(
         segments=tuple(segments),
         delays=structure.delays,
-        target=Target(structure.nb, structure.nf),
+        target=structure.parametric(scales[0] / scales[1]),
         length=length,
         kernel=KERNELS[structure.kernel],
         output_error=structure.form == "output-error",
@@ -165,4 +178,9 @@ def scaled_problem(
         offset=structure.offset,
         white_noise=structure.white_noise,
         shared_pole=structure.shared_pole,
+        gains=tuple(
+            (k, gain * scales[k + 1] / scales[0])
+            for k, gain in structure.gains
+            if k or structure.target is None
+        ),
     )

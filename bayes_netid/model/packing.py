@@ -22,8 +22,11 @@ def in_order(declarations: Iterable[Declaration]) -> list[Declaration]:
 
 def unpacked(problem: Problem, units: Units, points: Array) -> dict[str, Any]:
     """Return the values by name, θ included, of points along the last axis."""
-    values = _unpacked(problem, problem.declarations, units, points)
-    return values | {"theta": user_theta(problem, units, points)}
+    values, theta = (
+        _unpacked(problem, problem.declarations, units, points),
+        user_theta(problem, units, points),
+    )
+    return values | problem.target.values(theta) | {"theta": theta}
 
 
 def packed(problem: Problem, units: Units, values: Mapping[str, Any]) -> Array:
@@ -38,7 +41,7 @@ def user_theta(problem: Problem, units: Units, coordinates: Array) -> Array:
     """Return the user's θ, from points or their leading part."""
     if not (target := problem.target):
         return coordinates[..., :0]
-    return target.theta(_unpacked(problem, target.declarations, units, coordinates))
+    return target.theta(_unpacked(problem, target.declarations, units, coordinates), units)
 
 
 def core_theta(problem: Problem, units: Units, theta: Array) -> Array:
@@ -64,14 +67,22 @@ def values_of(parameters: Parameters, problem: Problem, structure: Structure) ->
             raise ValueError(f"This model, with kernel={structure.kernel!r}, {state} {name}.")
         if name in values and declared.dims:
             labels[name] = list(structure.filters)
-        if declared.may_vanish:
-            values[name] = np.maximum(values[name], _TINY)
     for name, wanted in labels.items():
         if len(values[name]) != len(wanted):
             raise ValueError(
                 f"{name} has {len(values[name])} entries, but needs one each for {wanted}."
             )
     return values
+
+
+def check_theta(given: Array, allowed: Array, names: list[str]) -> None:
+    """Refuse a θ that did not survive the way to the core and back."""
+    if not np.allclose(given, allowed, rtol=1e-6, atol=1e-9 * np.abs(given).max(initial=0)):
+        raise ValueError(
+            f"theta = {given} is not a value of {names} that this model allows. Times must be "
+            "positive, with the largest time constant first, and a gain or an integrator that was "
+            "stated must hold."
+        )
 
 
 def _unpacked(
@@ -91,6 +102,10 @@ def _packed(
     values: Mapping[str, Any],
     points: Array,
 ) -> Array:
+    for declared in declarations:
+        if declared.may_vanish:
+            own = values[declared.name]
+            values = {**values, declared.name: np.where(own == 0, _TINY, own)}
     for declared in declarations:
         points[..., problem.places[declared.name]] = declared.coordinate(values, units)
     return points

@@ -37,8 +37,9 @@ class Parameters:
 
     Attributes
     ----------
-    theta : (nb + nf,)
-        θ = (b1..b_nb, f1..f_nf), where b1 multiplies q^−delay. Empty without a target.
+    theta
+        θ = (b1..b_nb, f1..f_nf), where b1 multiplies q^−delay, or that of a `Process`. Empty
+        without a target.
     """
 
     theta: Array

@@ -46,7 +46,7 @@ class NetworkFit(Mapping[Edge, EmpiricalBayes]):
                 row |= {
                     **result.table()["estimate"],
                     "static_gain": result.static_gain(),
-                    "delay": result._equation.structure.delays[0],
+                    "delay": result._module(None).delay,
                     "converged": result.converged,
                     "notes": " ".join(result.notes),
                 }

@@ -53,7 +53,9 @@ class Identification(Topology):
 
         known = {name: module for name in inputs if (module := self._modules.get((name, output)))}
         delays = {name: m.delay if name == target else min(m.delay, 1) for name, m in known.items()}
-        if target in known:
+        if options.get("process") is not None:
+            delays.pop(target, None)
+        elif target in known:
             nb, nf = known[target].nb if nb is None else nb, known[target].nf if nf is None else nf
         options = {"excitation": self._nodes[output].excitation, "delay": delays} | options
         return MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **options)

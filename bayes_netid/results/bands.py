@@ -12,7 +12,12 @@ from bayes_netid.support.errors import check_probability
 def quantiles(draws: Array, prob: float) -> Array:
     """Return the equal-tailed limits (n, 2) of the columns of ``draws``."""
     tail = (1 - check_probability(prob)) / 2
-    return np.quantile(draws, [tail, 1 - tail], axis=0).T
+    with np.errstate(invalid="ignore"):
+        limits = np.quantile(draws, [tail, 1 - tail], axis=0)
+    if np.isnan(limits).any():  # nothing lies between two infinite draws
+        nearest = np.quantile(draws, [tail, 1 - tail], axis=0, method="nearest")
+        limits = np.where(np.isnan(limits), nearest, limits)
+    return limits.T
 
 
 def band(estimate: Array, draws: Array, prob: float, index: pd.Index) -> pd.DataFrame:

@@ -7,8 +7,12 @@ from bayes_netid.choice.lag_zero import Reading
 from bayes_netid.choice.objections import better_structure
 from bayes_netid.choice.open import Open
 from bayes_netid.choice.orders import Orders, score
+from bayes_netid.choice.physics import fall_from
 from bayes_netid.choice.procedure import Choice
+from bayes_netid.choice.simulation import free_run_of
 from bayes_netid.choice.soundness import soundness
+from bayes_netid.core.climb import Optimum
+from bayes_netid.model.equation import Equation
 from bayes_netid.model.structure import Structure
 
 
@@ -24,6 +28,10 @@ def grounds(structure: Structure, choice: Choice, left_open: Open) -> tuple[str,
             line = f"for prediction, {line}"
         lines.append(line)
 
+    if structure.process and not structure.hold and 0 in left_open.delays:
+        lines.append(
+            f"delay 0 for {structure.target}: it acts within the sample, as an average does"
+        )
     usual = []
     for k in sorted(left_open.delays - ({0} if structure.nb else set())):
         if k in choice.delays.gains:
@@ -64,20 +72,28 @@ class Doubts(NamedTuple):
     is_refuted: bool = False
 
 
-def doubts(structure: Structure, choice: Choice, left_open: Open) -> Doubts:
+def doubts(equation: Equation, choice: Choice, left_open: Open) -> Doubts:
     """Check the stated choices and, if they stand, the free run."""
-    about = structure, choice, left_open
-    refuted = _contradictions(*about)
+    about = equation.structure, choice, left_open
+    refuted = _contradictions(equation, choice, left_open)
     return Doubts((*_lag_zero_notes(*about), *(refuted or _free_run_notes(*about))), bool(refuted))
 
 
-def _contradictions(structure: Structure, choice: Choice, left_open: Open) -> list[str]:
+def _contradictions(equation: Equation, choice: Choice, left_open: Open) -> list[str]:
     """Report stated choices that the data clearly contradict, and name better ones."""
     if (better := better_structure(choice, left_open)) is None:
         return []
-    stated, wanted = structure.like(choice.predictor.problem), structure.like(better.problem)
+    stated, wanted = (equation.structure.like(o.problem) for o in (choice.predictor, better))
+    if physical := _physics_note(equation, choice.predictor, better):
+        return [physical]
     changed = [name for name, value in wanted.keywords.items() if value != stated.keywords[name]]
-    leave_out = "kernel" if "kernel" in changed else "nb, nf and delay" if stated.nb else "delay"
+    leave_out = (
+        "kernel"
+        if "kernel" in changed
+        else "nb, nf and delay"
+        if "nb" in stated.keywords
+        else "delay"
+    )
     return [
         f"The data contradict {_call(stated, wanted, changed)}. Use "
         f"{_call(wanted, stated, changed)}, which is {score(better) - score(choice.predictor):.0f} "
@@ -86,12 +102,50 @@ def _contradictions(structure: Structure, choice: Choice, left_open: Open) -> li
     ]
 
 
+def _physics_note(equation: Equation, stated: Optimum, better: Optimum) -> str | None:
+    """Word the objection, if it is to a known gain, an integrator or the form of a process."""
+    old, new, names = stated.problem, better.problem, equation.structure.inputs
+    known, evidence = dict(equation.structure.gains), f"{fall_from(better, stated):.0f}"
+    freed = [k for k, _ in old.gains if not new.gains] + [0] * (new.target.gain != old.target.gain)
+    if freed:
+        fitted = (
+            equation.scales[0]
+            / equation.scales[1:]
+            * [m.static_gain()[0] for m in free_run_of(better).modules]
+        )
+        stated_gains, found = (
+            {names[k]: float(f"{g[k]:.3g}") for k in freed} for g in (known, fitted)
+        )
+        return (
+            f"The data contradict gain={stated_gains}: {found} is {evidence} higher in log "
+            "evidence. Check the units and for a missing input, or leave gain out."
+        )
+    process = equation.structure.like(new).process
+    if new.target.integrator != old.target.integrator:
+        return (
+            f"The data contradict integrator=True: a response that settles is {evidence} higher in "
+            "log evidence. Leave integrator out"
+            + (f", and use process={process}." if process else ".")
+        )
+    if process == equation.structure.process:
+        return None
+    return (
+        f"The data contradict process={equation.structure.process}. Use process={process}, which "
+        f"is {evidence} higher in log evidence."
+    )
+
+
 def _lag_zero_notes(structure: Structure, choice: Choice, left_open: Open) -> list[str]:
     """Report a lag 0 that the data cannot place, or that they put down to a controller."""
     notes = []
     for k, reading in choice.delays.readings.items():
         name, output = structure.inputs[k], structure.output
-        if reading is Reading.UNCLEAR and k in left_open.unstated_delays:
+        if k == 0 and structure.process and structure.hold and reading is Reading.PLANT:
+            notes.append(
+                f"The data contradict delay={{{name!r}: 1}}: {output!r} responds within the "
+                f"sample, as averaged signals do. Use delay={{{name!r}: 0}}, or leave it out."
+            )
+        elif reading is Reading.UNCLEAR and k in left_open.unstated_delays:
             notes.append(
                 f"{name!r} and {output!r} move together within one sample, and the data cannot "
                 f"tell which acts on which. This fit takes it for feedback from {output!r}, such "

@@ -23,13 +23,15 @@ def compare(eb: EmpiricalBayes, posterior: Posterior, prob: float = 0.9) -> pd.D
             f"{type(eb).__name__} and {type(posterior).__name__}."
         )
     modules = [
-        (s.output, s.target, s.nb, s.nf, s.delays[0])
+        (s.output, s.target, s.process)
+        if s.process
+        else (s.output, s.target, s.nb, s.nf, s.delays[0])
         for s in (eb._equation.structure, posterior._equation.structure)
     ]
     if modules[0] != modules[1]:
         raise ValueError(
-            "The results are of different modules: (output, target, nb, nf, delay) is "
-            f"{modules[0]} in one and {modules[1]} in the other."
+            "The results are of different modules: the output, the target, and its process or its "
+            f"nb, nf and delay are {modules[0]} in one and {modules[1]} in the other."
         )
     if not np.array_equal(eb._equation.observed(), posterior._equation.observed()):
         raise ValueError("The results were fitted to different data.")
@@ -41,7 +43,7 @@ def compare(eb: EmpiricalBayes, posterior: Posterior, prob: float = 0.9) -> pd.D
             "eb_sd": point["sd"],
             "mean": full["estimate"],
             **full[["sd", "lower", "upper"]],
-            "shift": (point["estimate"] - full["estimate"]) / full["sd"],
+            "shift": (point["estimate"] - full["estimate"]) / full["sd"].replace(0, np.nan),
             "width_ratio": (point["upper"] - point["lower"]) / (full["upper"] - full["lower"]),
             **full[["r_hat", "ess"]],
         }

@@ -8,8 +8,10 @@ import numpy as np
 from bayes_netid.choice.objections import CLEAR
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.climb import Optimum
+from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.noise import NOISE_FLOOR
 from bayes_netid.core.poles import roots
+from bayes_netid.core.process import ProcessTarget
 from bayes_netid.core.uncertainty import Uncertainty
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.segments import SHORTEST_SEGMENT
@@ -29,7 +31,7 @@ def convergence_notes(optimum: Optimum, method: str) -> list[str]:
     if optimum.stalled:
         return [
             f"The search stalled after {steps} iteration(s): the evidence still slopes, but no "
-            "step raises it, so more iterations will not help. Try another nb and nf."
+            f"step raises it, so more iterations will not help. Try another {_orders(optimum)}."
         ]
     advice = "Use method='auto', or raise max_iter." if method == "em" else "Raise max_iter."
     return [f"The fit did not converge in {steps} iteration(s). {advice}"]
@@ -41,8 +43,13 @@ def ridge_notes(optimum: Optimum, errors: Uncertainty) -> list[str]:
         return []
     return [
         "The evidence has no clear peak: θ lies on a long ridge, and the intervals were widened "
-        f"{errors.widening:.1f}-fold to follow it. They are rough. Lower nb and nf, or sample()."
+        f"{errors.widening:.1f}-fold to follow it. They are rough. Use a smaller "
+        f"{_orders(optimum)}, or sample()."
     ]
+
+
+def _orders(optimum: Optimum) -> str:
+    return "process" if isinstance(optimum.problem.target, ProcessTarget) else "nb and nf"
 
 
 def _is_exact(optimum: Optimum) -> bool:
@@ -84,13 +91,15 @@ def data_notes(equation: Equation) -> list[str]:
 
 
 def target_notes(
-    equation: Equation, theta: Array, covariance: Array, open_orders: bool
+    equation: Equation, at: Conditional, covariance: Array, open_orders: bool
 ) -> list[str]:
-    """Report a target that the data leave vague, given θ and its covariance in the core's units."""
+    """Report a target that the data leave vague, given the covariance of the core's θ."""
     nb, nf, name = equation.problem.nb, equation.problem.nf, equation.structure.target
     if not nb:
         return []
-    b, f = equation.problem.target.polynomials(theta)
+    b, f = at.problem.target.polynomials(at.parts.theta)
+    if (chain := at.problem.target.slopes(at.parts.theta)) is not None:
+        covariance = chain @ covariance @ chain.T
     notes = []
 
     # With G = B/F, F δG = δB − G δF. Comparing that with B keeps an integrator from dominating.
@@ -106,7 +115,8 @@ def target_notes(
             f"its size. Input {name!r} moves the output too little, or the other inputs explain it."
         )
 
-    if nb > 1 and nf and b[0] and not open_orders:  # chosen orders have beaten the lower ones
+    # Chosen orders have beaten the lower ones.
+    if nb > 1 and nf and b[0] and not (open_orders or equation.structure.process):
         for zero in roots(b / b[0]):
             pole = min(roots(f), key=lambda pole: abs(pole - zero))
             by_theta = np.concatenate([_root_slopes(b, zero), -_root_slopes(f, pole)[1:]])

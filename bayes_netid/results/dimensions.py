@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayes_netid.core.problem import DECLARATIONS
 from bayes_netid.data.clock import is_time_name, plottable
+from bayes_netid.data.record import Experiment
 from bayes_netid.model.equation import Equation
 
 #: The model's constant by which a trace is matched with its equation.
@@ -16,6 +17,7 @@ CHECKSUM = "data_checksum"
 #: The dimensions of every variable: the parameters, and what follows from them.
 DIMS: dict[str, tuple[str, ...]] = {
     "theta": ("coefficient",),
+    "free_theta": ("free_coefficient",),
     **{declared.name: declared.dims for declared in DECLARATIONS},
     "impulse_response": ("filter", "lag"),
     "white_response": ("filter", "lag"),
@@ -34,6 +36,9 @@ def coordinates(equation: Equation) -> dict[str, Any]:
     problem = equation.problem
     labels: dict[str, Any] = {
         "coefficient": problem.target.names,
+        "free_coefficient": problem.target.values(np.array(problem.target.names)).get(
+            "free_theta", ()
+        ),
         "filter": [str(name) for name in equation.structure.filters],
         "lag": np.arange(1, problem.length + 1),
         "segment": np.arange(len(problem.segments)),
@@ -58,19 +63,23 @@ def labelled(equation: Equation, chains: int | None, **variables: Any) -> xr.Dat
     return dataset
 
 
+def row_times(experiment: Experiment, dt: float) -> pd.Index:
+    """Return the time of each of the user's rows: its own if it has one, with dates in UTC."""
+    _, ticks, index, stamps = experiment
+    is_numbered = stamps is None and index.dtype.kind in "iu" and not is_time_name(index.name)
+    own = None if is_numbered else plottable(index if stamps is None else stamps)
+    return pd.Index(ticks * dt) if own is None else own
+
+
 def on_times(equation: Equation, group: xr.Dataset) -> xr.Dataset:
     """Put the record's own ``time`` in the place of a group's dimension ``sample``."""
     if "sample" not in group.dims:
         return group
     times, numbers = [], []
     for number, rows in equation.stretches:
-        _, ticks, index, stamps = equation.record.experiments[number]
-        own = plottable(index if stamps is None else stamps)
-        if own is None or (
-            stamps is None and index.dtype.kind in "iu" and not is_time_name(index.name)
-        ):
-            own = pd.Index(ticks * equation.dt)
-        times.append(own[np.searchsorted(ticks, rows.start) :][: rows.stop - rows.start])
+        experiment = equation.record.experiments[number]
+        first = np.searchsorted(experiment.ticks, rows.start)
+        times.append(row_times(experiment, equation.dt)[first : first + rows.stop - rows.start])
         numbers += [number] * len(times[-1])
     labels: dict[str, Any] = {"time": times[0].append(times[1:]).to_numpy()}
     if len(equation.record.experiments) > 1:

@@ -7,16 +7,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.coloured import linear_excess
-from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.latent import whitened
+from bayes_netid.core.straight import Cloud
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.results.dimensions import labelled
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.report import Facts
+from bayes_netid.results.scatter import Scatter
 from bayes_netid.results.storage import Saved
 
 KIND = "empirical-bayes"
@@ -44,7 +44,8 @@ class EmpiricalBayes(Estimate):
     converged: bool
     method: str
     _history: dict[str, Any]
-    _laplace: Array  # the covariance of (θ, log σ̄²)
+    _laplace: Array  # as `Scatter` stores it
+    _cloud: Cloud | None = None
     _priors: tuple[str, ...] = ()  # the names of those that were replaced
     _saved_groups: dict[str, xr.Dataset] | None = None
 
@@ -56,7 +57,7 @@ class EmpiricalBayes(Estimate):
     @property
     def covariance(self) -> Array:
         """The covariance (n_θ, n_θ) of θ."""
-        return self._laplace[:-1, :-1].copy()
+        return self._scatter.covariance[:-1, :-1].copy()
 
     @cached_property
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -64,21 +65,17 @@ class EmpiricalBayes(Estimate):
             return self._saved_groups
         equation = self._equation
         rng = np.random.default_rng(0)  # a result's bands must not change from call to call
-        size = np.sqrt(self._laplace.diagonal())
+        (main, offsets), at = self._scatter.draws(rng, _CHAINS * _DRAWS), self._scatter.at
+        thetas, point = main[:, :-1], equation.to_point(self.parameters)
         with single_threaded():
-            variances, vectors = np.linalg.eigh(self._laplace / np.outer(size, size))
-            root = (vectors * np.sqrt(variances.clip(0))) @ vectors.T * size
-            offsets = rng.standard_normal((_CHAINS * _DRAWS, len(size))) @ root
-            at = Evidence(equation.problem, ROUGH)(equation.to_point(self.parameters))
             excess = linear_excess(at) if equation.problem.white_noise else None
-            thetas = self.theta + offsets[:, :-1]
-            linear = at.draw(rng, equation.core_theta(thetas) - at.parts.theta, excess)
-            white = whitened(equation.problem, at.point, linear.filters)
+            linear = at.draw(rng, offsets, excess)
+            white = whitened(equation.problem, point, linear.filters)
         # The hyperparameters are there too, or PyMC's predictions would draw them from the prior.
-        values = equation.to_values(np.tile(at.point, (len(thetas), 1))) | {
+        values = equation.to_values(np.tile(point, (len(thetas), 1))) | {
             **equation.problem.target.values(thetas),
             "theta": thetas,
-            "noise_variance": self.noise_variance * np.exp(offsets[:, -1]),
+            "noise_variance": np.exp(main[:, -1]),
         }
         draws = labelled(
             equation,
@@ -98,13 +95,16 @@ class EmpiricalBayes(Estimate):
         return {"posterior": draws, "observed_data": observed}
 
     def _intervals(self, prob: float) -> Array:
-        reach = np.sqrt(self._laplace.diagonal())[:, None] * ndtri((1 + prob) / 2) * [-1, 1]
-        return np.vstack(
-            [self.theta[:, None] + reach[:-1], self.noise_variance * np.exp(reach[-1])]
-        )
+        limits = self._scatter.intervals(prob)
+        return np.vstack([limits[:-1], np.exp(limits[-1])])
 
     def _spreads(self) -> Array:
-        return np.sqrt(self._laplace.diagonal()) * [*np.ones_like(self.theta), self.noise_variance]
+        sizes = [*np.ones_like(self.theta), self.noise_variance]
+        return np.sqrt(self._scatter.covariance.diagonal()) * sizes
+
+    @cached_property
+    def _scatter(self) -> Scatter:
+        return Scatter(self._equation, self.parameters, self._laplace, self._cloud)
 
     def _facts(self) -> Facts:
         method = "plain EM" if self.method == "em" else "empirical Bayes"
@@ -122,6 +122,7 @@ class EmpiricalBayes(Estimate):
             "method": self.method,
             "history": self._history,
             "laplace": self._laplace,
+            "cloud": self._cloud,
             "priors": self._priors,
         }
 
@@ -135,6 +136,7 @@ class EmpiricalBayes(Estimate):
             extras["method"],
             extras["history"],
             np.array(extras["laplace"]),
+            Cloud(*map(np.array, extras["cloud"])) if extras.get("cloud") else None,
             tuple(extras.get("priors", ())),
             saved.groups,
             _attrs=saved.attrs,

@@ -74,16 +74,7 @@ class Estimate(Responses, Runs):
         model = report.describe(self._equation)
         facts = [*model.facts, *report.labelled_once("chosen", self._grounds), *self._facts()]
         if structure.target is not None:
-            target = self._module(None)
-            stable = "stable" if (np.abs(self.poles) < 1).all() else "unstable"
-            stable += ", but too near an integrator to tell" * self._integrates(structure.target)
-            facts += [
-                ("B(q)", report.polynomial(target.numerators[0], target.delay)),
-                ("F(q)", report.polynomial(target.denominators[0], 0)),
-                ("poles", f"{report.root_list(self.poles) or 'none'}: {stable}"),
-                ("zeros", report.root_list(self.zeros) or "none"),
-                ("static gain", self._gain_with_band(structure.target, prob)),
-            ]
+            facts += self._target_facts(structure.target, prob)
         else:
             gains = [f"{name}: {self._gain_with_band(name, prob)}" for name in structure.inputs]
             facts += report.labelled_once("static gain", gains)
@@ -121,18 +112,47 @@ class Estimate(Responses, Runs):
     def _extras(self) -> tuple[str, dict[str, Any]]:
         """Return the name of this kind of result in a file, and what else it needs there."""
 
+    def _target_facts(self, input: str, prob: float) -> Facts:
+        equation, target = self._equation, self._module(None)
+        if equation.structure.process:
+            values = dict(zip(equation.problem.target.names, self.theta, strict=True))
+            return [("G(s)", report.process(values, equation.structure.integrator))]
+        is_stable = equation.problem.target.is_stable(equation.core_theta(self.theta))
+        stable = "stable" if is_stable else "unstable"
+        if equation.structure.integrator:
+            stable = f"an integrator, and otherwise {stable}"
+        elif self._integrates(input):
+            stable += ", but too near an integrator to tell"
+        return [
+            ("B(q)", report.polynomial(target.numerators[0], target.delay)),
+            ("F(q)", report.polynomial(target.denominators[0], 0)),
+            ("poles", f"{report.root_list(self.poles) or 'none'}: {stable}"),
+            ("zeros", report.root_list(self.zeros) or "none"),
+            ("static gain", self._gain_with_band(input, prob)),
+        ]
+
     def _integrates(self, input: str) -> bool:
         """Whether a pole is so near one that its mode hardly changes over the record."""
         poles = self._replay.free_run.poles[self._equation.structure.inputs.index(input)]
         return bool((np.abs(poles - 1) * self._equation.problem.longest < _INTEGRATOR).any())
 
     def _gain_with_band(self, input: str, prob: float) -> str:
+        structure = self._equation.structure
         draws, gain = self._module_draws(input), report.number(self.static_gain(input))
+        if structure.inputs.index(input) in dict(structure.gains):
+            return f"{gain}, as stated"
+        if structure.integrator:
+            b, f = (rows[0] for rows in self._module(input)[:2])
+            slope = b.sum() / np.cumsum(f)[:-1].sum() / self.dt
+            return f"none: a unit step ends on a slope of {report.number(slope)}"
         low, high = quantiles(draws.denominators.sum(axis=1)[:, None], prob)[0]
         if low <= 0 <= high or self._integrates(input):
             return f"{gain}, but unbounded: the module may hold an integrator"
+        given = ", if the shared pole is right" * (
+            structure.shared_pole > 0 and input != structure.target
+        )
         low, high = map(report.number, quantiles(draws.static_gain()[:, None], prob)[0])
-        return f"{gain}, {prob:.0%} band {low} to {high}"
+        return f"{gain}, {prob:.0%} band {low} to {high}" + given
 
     def __repr__(self) -> str:
         return str(self.summary())

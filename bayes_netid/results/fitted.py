@@ -31,12 +31,12 @@ class Fitted(ABC):
 
     @property
     def structure(self) -> dict[str, Any]:
-        """``nb``, ``nf``, each input's ``delay`` and the ``kernel``, as `MISO` takes them."""
+        """The target's form, each input's ``delay`` and the ``kernel``, as `MISO` takes them."""
         return self._equation.structure.keywords
 
     @property
     def theta(self) -> Array:
-        """θ = (b1..b_nb, f1..f_nf), where b1 multiplies q^−delay."""
+        """θ = (b1..b_nb, f1..f_nf), where b1 multiplies q^−delay; or that of a `Process`."""
         return self.parameters.theta.copy()
 
     @property
@@ -75,7 +75,10 @@ class Fitted(ABC):
         return self._modules(self.theta[None], self.filters[None], input)
 
     def _module_draws(self, input: str | None) -> Transfers:
-        return self._modules(*self._draws()[:2], input)
+        name = self._input(input)
+        if name not in (known := vars(self).setdefault("_drawn", {})):
+            known[name] = self._modules(*self._draws()[:2], name)
+        return known[name]
 
     def _modules(self, thetas: Array, filters: Array, input: str | None) -> Transfers:
         k = self._equation.structure.inputs.index(self._input(input))

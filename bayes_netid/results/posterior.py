@@ -96,7 +96,8 @@ class Posterior(Estimate):
             return {"r_hat": r_hat, "ess": az.ess(draws, method="bulk")["value"].values}
 
     def _mixing_notes(self) -> list[str]:
-        r_hat, ess = self._mixing["r_hat"].max(), self._mixing["ess"].min()
+        moving = np.append(~self._equation.is_stated, True)
+        r_hat, ess = self._mixing["r_hat"][moving].max(), self._mixing["ess"][moving].min()
         notes = []
         if np.isnan(r_hat):
             notes.append("R-hat cannot be computed: it needs at least two chains that move.")
@@ -121,7 +122,7 @@ class Posterior(Estimate):
         return quantiles(self._main_draws, prob)
 
     def _spreads(self) -> Array:
-        return self._main_draws.std(axis=0, ddof=1)
+        return self._main_draws.std(axis=0, ddof=1) * np.append(~self._equation.is_stated, True)
 
     def _facts(self) -> Facts:
         sizes = self._sampled["posterior"].sizes

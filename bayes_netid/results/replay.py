@@ -90,7 +90,7 @@ class Replay:
     def innovations(self, problem: Problem) -> Innovations:
         """Return the one-step prediction errors, in the user's units."""
         scale = self.equation.scales[0]
-        errors, inflation = innovations(problem, *self._scaled, self.noise_variance / scale**2)
+        errors, inflation = innovations(problem, *self.scaled, self.noise_variance / scale**2)
         return Innovations(errors * scale, inflation)
 
     def predict(self, record: Record) -> list[Array]:
@@ -144,10 +144,11 @@ class Replay:
     @cached_property
     def free_run(self) -> FreeRun:
         """The model in the core's units."""
-        return FreeRun(self.equation.problem, *self._scaled)
+        return FreeRun(self.equation.problem, *self.scaled)
 
     @property
-    def _scaled(self) -> tuple[Array, Array]:
+    def scaled(self) -> tuple[Array, Array]:
+        """θ and the filters in the core's units."""
         equation = self.equation
         return equation.core_theta(self.theta), self.filters / equation.units.filters[:, None]
 

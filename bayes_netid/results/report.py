@@ -1,7 +1,7 @@
 """Summaries, as plain text and as HTML."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -77,9 +77,10 @@ def labelled_once(label: str, lines: Sequence[str]) -> Facts:
 def describe(equation: Equation, left_open: Open | None = None) -> Report:
     """Describe a model and its data, with "auto" for what is ``left_open``."""
     structure, problem, record = equation.structure, equation.problem, equation.record
+    delays = structure.keywords["delay"]
     inputs = ", ".join(
-        f"{name}" + f" (delay {delay})" * (delay != 1)
-        for name, delay in zip(structure.inputs, structure.delays, strict=True)
+        f"{name}" + f" (delay {delays.get(name)})" * (delays.get(name, 1) != 1)
+        for name in structure.inputs
     )
     if structure.excitation is not None:
         inputs += f"; excitation {structure.excitation}"
@@ -106,15 +107,17 @@ def describe(equation: Equation, left_open: Open | None = None) -> Report:
     model += [f"shared pole {structure.shared_pole:.4g}"] * (structure.shared_pole > 0)
     title = f"Modules into {structure.output}, non-parametric"
     if structure.target is not None:
-        title = (
-            f"Module {structure.target} → {structure.output}, nb={shown['nb']}, nf={shown['nf']}"
-        )
+        form = structure.process or f"nb={shown['nb']}, nf={shown['nf']}"
+        title = f"Module {structure.target} → {structure.output}, {form}"
         model.insert(0, f"{structure.form} form")
     facts = [
         ("inputs", inputs),
         ("samples", samples + (f", dt = {record.dt:.6g}" if record.dt else "")),
         ("model", ", ".join(model)),
     ]
+    known = [f"gain {gain:g} from {structure.inputs[k]}" for k, gain in structure.gains]
+    if known := ["an integrator in the target"] * structure.integrator + known:
+        facts.append(("known", ", ".join(known)))
     return Report(title, facts)
 
 
@@ -125,6 +128,23 @@ def polynomial(coefficients: Array, first_power: int) -> str:
         sign = (" − " if value < 0 else " + ") if text else "−" * bool(value < 0)
         text += sign + number(abs(value)) + f" q⁻{power}".translate(_SUPERSCRIPT) * (power > 0)
     return text
+
+
+def process(values: Mapping[str, float], integrator: bool) -> str:
+    """Write a process as a formula in s, from its parameters by name."""
+
+    def factor(time: float) -> str:
+        return f"(1 {'−' if time < 0 else '+'} {number(abs(time))} s)"
+
+    top = [number(values["gain"])]
+    top += [factor(values["zero_time_constant"])] if "zero_time_constant" in values else []
+    top += [f"exp(−{number(values['dead_time'])} s)"] if "dead_time" in values else []
+    bottom = ["s"] * integrator
+    if frequency := values.get("natural_frequency"):
+        slope, curve = number(2 * values["damping"] / frequency), number(frequency**-2)
+        bottom.append(f"(1 + {slope} s + {curve} s²)")
+    bottom += [factor(value) for name, value in values.items() if name.startswith("time_constant")]
+    return f"{' '.join(top)} / " + (bottom[0] if len(bottom) == 1 else f"({' '.join(bottom)})")
 
 
 def root_list(roots: np.ndarray) -> str:

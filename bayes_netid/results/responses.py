@@ -11,13 +11,17 @@ from numpy.typing import ArrayLike
 
 from bayes_netid.core import modules
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.figures import bandwidth, modes, step_figures
 from bayes_netid.core.transfer import Transfers
+from bayes_netid.results import export
 from bayes_netid.results.bands import band
 from bayes_netid.results.fitted import Fitted
-from bayes_netid.support.errors import check_count, require, warn
+from bayes_netid.support.errors import check_count, check_flag, warn
 
 if TYPE_CHECKING:
     import control
+
+_PERCENT = " (%)"
 
 
 class Responses(Fitted):
@@ -37,7 +41,9 @@ class Responses(Fitted):
     def probability_stable(self) -> float:
         """The probability that all of the target's poles lie inside the unit circle."""
         poles = self._module_draws(self._target()).poles()
-        return float((np.abs(poles) < 1).all(axis=1).mean())
+        return float((np.abs(poles) < 1).all(axis=1).mean()) * (
+            not self._equation.structure.integrator
+        )
 
     def static_gain(self, input: str | None = None) -> float:
         """Return the gain at frequency zero."""
@@ -104,9 +110,13 @@ class Responses(Fitted):
         return band(estimate, variances[:, None] * power(thetas, filters), prob, index)
 
     def derived(self, input: str | None = None) -> xr.Dataset:
-        """Return draws of ``static_gain``, ``peak_gain`` and a target's ``poles``, ``zeros``."""
+        """Return draws of the `characteristics`, and of a target's ``poles`` and ``zeros``.
+
+        Their names have underscores, as in ``static_gain``, ``rise_time`` and ``overshoot``.
+        """
         module, draws = self._module_draws(input), self._groups["posterior"]
-        values = {"static_gain": module.static_gain(), "peak_gain": module.peak_gain()}
+        figures = self._figures(input, module, self._draws()[0])
+        values = {name.removesuffix(_PERCENT).replace(" ", "_"): v for name, v in figures.items()}
         if self._input(input) == self._equation.structure.target:
             values |= {"poles": module.poles(), "zeros": module.zeros()}
         shape = draws.sizes["chain"], draws.sizes["draw"]
@@ -119,34 +129,76 @@ class Responses(Fitted):
         )
 
     def characteristics(self, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
-        """Return bands for the static and the peak gain, and for the target's roots' moduli."""
+        """Return a module's figures with their bands, in the data's units.
 
-        def figures(module: Transfers) -> pd.DataFrame:
-            columns = {"static gain": module.static_gain(), "peak gain": module.peak_gain()}
+        They are the static and the peak gain; the moduli of a target's roots; its time constants,
+        or natural frequency and damping; the dead time; the time from the step to 63% (``response
+        time``), from 10% to 90% (``rise time``) and to within 2% for good (``settling time``); the
+        overshoot; and the bandwidth, 3 dB below the static gain. A figure that the module does not
+        have, as when it is unstable, is infinite.
+        """
+
+        def figures(module: Transfers, thetas: Array) -> pd.DataFrame:
+            items = list(self._figures(input, module, thetas).items())
             if self._input(input) == self._equation.structure.target:
-                for kind, roots in (("pole", module.poles()), ("zero", module.zeros())):
-                    columns |= {f"|{kind} {k}|": np.abs(r) for k, r in enumerate(roots.T, 1)}
-            return pd.DataFrame(columns)
+                items[2:2] = (
+                    (f"|{kind} {k}|", np.abs(root))
+                    for kind, roots in (("pole", module.poles()), ("zero", module.zeros()))
+                    for k, root in enumerate(roots.T, 1)
+                )
+            return pd.DataFrame(dict(items))
 
-        point, draws = figures(self._module(input)), figures(self._module_draws(input))
-        return band(point.to_numpy()[0], draws.to_numpy(), prob, point.columns)
+        point = figures(self._module(input), self.theta[None])
+        draws = figures(self._module_draws(input), self._draws()[0])
+        point = point[point.columns.intersection(draws.columns)]
+        return band(point.to_numpy()[0], draws[point.columns].to_numpy(), prob, point.columns)
 
-    def to_control(self, input: str | None = None) -> control.TransferFunction:
+    def to_control(
+        self, input: str | None = None, *, continuous: bool = False, pade: int = 5
+    ) -> control.TransferFunction:
         """Return a module as a python-control transfer function, with its delay and ``dt``.
 
         Data without time give ``dt=True``, which connects to a discrete system of any interval.
         python-control's impulse has area one, so its response is `impulse_response` over ``dt``.
+
+        Parameters
+        ----------
+        continuous
+            Return instead the continuous-time system whose samples, under a held input, are the
+            target.
+        pade
+            python-control has no dead time, so it becomes a Padé approximant of this order. Zero
+            leaves it out.
+
+        Raises
+        ------
+        ValueError
+            If no continuous-time system has these samples.
         """
-        module = self._module(input)
-        numerator = np.pad(module.numerators[0], (module.delay, 0))
-        polynomials = [np.trim_zeros(p, "b") for p in (numerator, module.denominators[0])]
-        order = max(map(len, polynomials))
-        in_z = [np.pad(p, (0, order - len(p))) for p in polynomials]
-        # python-control reserves the dot in signal names.
-        names = (self._input(input), self._equation.structure.output)
-        source, sink = (str(name).replace(".", "_") for name in names)
-        interval = self._equation.record.dt or True
-        return require("control", "control").tf(*in_z, interval, inputs=source, outputs=sink)
+        name = self._input(input)
+        if check_flag("continuous", continuous):
+            return export.in_s(self._equation, self.theta, name, check_count("pade", pade, 0))
+        return export.in_z(self._equation, self._module(name), name)
+
+    def _figures(self, input: str | None, module: Transfers, thetas: Array) -> dict[str, Array]:
+        """Return the characteristics, but for the roots, for rows of a module and of θ."""
+        structure, dt, typical = self._equation.structure, self.dt, self._module(input)
+        figures = {"static gain": module.static_gain(), "peak gain": module.peak_gain()}
+        if self._input(input) == structure.target and structure.process:
+            names = (name.replace("_", " ") for name in self._equation.problem.target.names)
+            figures |= dict(list(zip(names, thetas.T, strict=True))[1:])
+        elif self._input(input) == structure.target:
+            poles = (
+                _besides_integrator(m.poles(), structure.integrator) for m in (module, typical)
+            )
+            found = modes(next(poles), next(poles)[0]).items()
+            powers = {"time": 1, "natural": -1, "damping": 0}
+            figures |= {name: v * dt ** powers[name.split()[0]] for name, v in found}
+        figures.setdefault("dead time", np.full(len(thetas), max(typical.delay - 1, 0) * dt))
+        times = step_figures(module, typical)
+        overshoot = {"overshoot" + _PERCENT: times.pop("overshoot")}
+        figures |= {name: values * dt for name, values in times.items()} | overshoot
+        return figures | {"bandwidth": bandwidth(module) / dt}
 
     def _frequencies(self, omega: ArrayLike | None) -> Array:
         if omega is None:
@@ -159,3 +211,10 @@ class Responses(Fitted):
 
     def _times(self, n: int) -> pd.Index:
         return pd.Index(np.arange(n) * self.dt, name="time")
+
+
+def _besides_integrator(poles: np.ndarray, integrator: bool) -> np.ndarray:
+    if not integrator:
+        return poles
+    others = np.arange(poles.shape[1]) != np.abs(poles - 1).argmin(axis=1)[:, None]
+    return poles[others].reshape(len(poles), -1)

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Record, Time, is_several
 from bayes_netid.results.fitted import Fitted
-from bayes_netid.results.replay import as_series
+from bayes_netid.results.forecasting import forecast
+from bayes_netid.results.replay import Replay, as_series
 from bayes_netid.results.validation import Validation, validate
-from bayes_netid.support.errors import check_count, warn
+from bayes_netid.support.errors import check_count, check_probability, warn
 
-_VALIDATION_DRAWS = 200
+_DRAWS = 200  # that stand for the model's uncertainty
 
 
 class Runs(Fitted):
@@ -57,6 +58,33 @@ class Runs(Fitted):
         with np.errstate(over="ignore", invalid="ignore"):
             return self._per_table(data, record, self._replay.simulate(record, initial))
 
+    def forecast(
+        self, data: Data, horizon: int, *, prob: float = 0.9, time: Time = True
+    ) -> pd.DataFrame:
+        """Forecast the output from its measured past and from given future inputs.
+
+        The band holds the noise and the model's uncertainty. The inputs are taken as they are
+        given: if feedback will make them follow the noise, it is wider than it need be.
+
+        Parameters
+        ----------
+        data
+            The measured rows, followed by rows with the future inputs and an empty output. If
+            fewer than ``horizon`` are empty, the last ``horizon`` rows are forecast, and their
+            outputs are not looked at.
+        horizon
+            The number of samples to forecast.
+
+        Returns
+        -------
+        DataFrame
+            The ``estimate``, ``lower`` and ``upper`` limit, on those rows of ``data``.
+        """
+        check_count("horizon", horizon, 1)
+        draws, record = self._replays(), self._replay.read(data, time)
+        with single_threaded():
+            return forecast(self._replay, draws, record, horizon, check_probability(prob))
+
     def validate(
         self, data: Data | None = None, *, lags: int = 20, level: float = 0.05, time: Time = True
     ) -> Validation:
@@ -71,12 +99,14 @@ class Runs(Fitted):
         """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.05, not {level!r}.")
-        thetas, filters, _ = self._draws()
-        chosen = range(0, len(thetas), max(len(thetas) // _VALIDATION_DRAWS, 1))
-        draws = [replace(self._replay, theta=thetas[k], filters=filters[k]) for k in chosen]
-        record = self._replay.read(data, time)
+        draws, record = self._replays(), self._replay.read(data, time)
         with single_threaded():
             return validate(self._replay, draws, record, check_count("lags", lags, 1), level)
+
+    def _replays(self) -> list[Replay]:
+        every = max(len(self._draws()[0]) // _DRAWS, 1)
+        draws = zip(*(values[::every] for values in self._draws()), strict=True)
+        return [Replay(self._equation, *draw) for draw in draws]
 
     def _per_table(self, data: Data | None, record: Record, runs: list[Array]) -> Any:
         series = as_series(record, runs, self._equation.structure.output)

@@ -13,6 +13,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.data.record import Experiment, Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters, as_dict
+from bayes_netid.model.process import Process
 from bayes_netid.model.structure import Structure
 from bayes_netid.results.labels import decoded, encoded
 from bayes_netid.results.netcdf import as_json, restored, storable
@@ -84,6 +85,8 @@ def read(path: str | os.PathLike[str]) -> Saved:
     stated: Any = {
         k: tuple(v) if isinstance(v, list) else v for k, v in content["structure"].items()
     }
+    stated["process"] = stated.get("process") and Process(**stated["process"])
+    stated["gains"] = tuple(map(tuple, stated.get("gains", ())))
     structure = Structure(**stated)
     experiments = tuple(
         Experiment(

@@ -1,6 +1,7 @@
 """Everything that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
 import logging
+import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -49,6 +50,13 @@ def adapt_op(op_class: type) -> None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")
             return generate_fallback_impl(op, node, **kwargs)
+
+
+def is_from_wrapping_up(error: Exception) -> bool:
+    """Whether ``pm.sample`` raised this after the sampling, as it may on interrupted chains."""
+    return any(
+        frame.name == "_sample_return" for frame in traceback.extract_tb(error.__traceback__)
+    )
 
 
 def exact_arithmetic() -> Any:

@@ -1,0 +1,92 @@
+"""The errors of a process by importance sampling, where its evidence is not Gaussian.
+
+A small time constant trades with the dead time, and the evidence has a corner or a ripple at every
+sample of that. The curvature at the peak then tells little of how far the data let θ move.
+"""
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+from scipy.stats import multivariate_t
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.laplace import Gaussian, inverse_root
+from bayes_netid.core.straight import Cloud, Straight, true_to_corners
+
+_ROUNDS, _PER_ROUND = 5, 160
+_FREEDOM = 5
+_GAUSSIAN = 0.25  # the spread of log(evidence / Gaussian) below which the Gaussian will do
+_LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattened to this
+
+
+def cloud_around(gaussian: Gaussian, covariance: Array) -> Cloud | None:
+    """Return weighted draws of θ; None unless it is a process that its Gaussian does not describe.
+
+    ``covariance`` is that of θ with every allowance made. The prior is flat in the times.
+    """
+    at, n = gaussian.posterior.optimum, len(covariance)
+    if not isinstance(target := at.problem.target, Straight) or at.problem.white_noise:
+        return None
+    evidence = Evidence(true_to_corners(at.problem), ROUGH, slopes=False)
+    prior, rest, centre = gaussian.posterior.prior, gaussian.mode.point[n:], at.parts.theta
+    information = gaussian.mode.theta_information + prior.precision[:n, :n]
+    # The hyperparameters stay fixed, so the evidence is flattened by what they would have added.
+    heat = np.clip(np.median(np.linalg.eigvals(covariance @ information).real), 1, 2)
+
+    def log_density(theta: Array) -> float:
+        point = np.concatenate([theta, rest])
+        return (evidence(point).value + prior.log_density(point)) / heat
+
+    rng, narrow = np.random.default_rng(0), inverse_root(information)
+    first = heat * narrow @ narrow.T
+    proposals = [_Student(centre, 2 * first), _Student(centre, 2 * first + target.trades(centre))]
+    thetas, values, fresh = np.empty((0, n)), np.empty(0), proposals
+    for count in range(_ROUNDS):
+        drawn = np.vstack([q.rvs(_PER_ROUND, rng) for q in fresh])
+        drawn = drawn[(np.abs(target.usual(drawn)) < np.inf).all(axis=1)]
+        drawn = drawn[[target.is_possible(theta) for theta in target.usual(drawn)]]
+        with np.errstate(all="ignore"):
+            found = np.nan_to_num(list(map(log_density, drawn)), nan=-np.inf, neginf=-np.inf)
+        thetas, values = np.vstack([thetas, drawn]), np.append(values, found)
+        if len(thetas) < _LEAST_WORTH:
+            return None
+        logs = values - logsumexp([q.logpdf(thetas) for q in proposals], axis=0)
+        if not count and _is_gaussian(thetas - centre, values, softmax(logs), first):
+            return None
+        weights = _flattened(logs := logs + target.log_flat(thetas))
+        spread = np.atleast_2d(np.cov(thetas.T, aweights=weights))
+        fresh = [_Student(weights @ thetas, spread + first / 20)]
+        proposals = [*proposals, *fresh]
+    return Cloud(thetas, _flattened(logs))
+
+
+class _Student:
+    """Student's t, for entries of very different sizes."""
+
+    def __init__(self, centre: Array, covariance: Array) -> None:
+        size = np.sqrt(covariance.diagonal())
+        unit = covariance / np.outer(size, size) + 1e-14 * np.eye(len(size))
+        self._centre, self._root = centre, size[:, None] * np.linalg.cholesky(unit)
+        self._plain = multivariate_t(np.zeros(len(size)), df=_FREEDOM)
+
+    def rvs(self, count: int, rng: np.random.Generator) -> Array:
+        return self._centre + self._plain.rvs(count, rng).reshape(count, -1) @ self._root.T
+
+    def logpdf(self, points: Array) -> Array:
+        plain = np.linalg.solve(self._root, (points - self._centre).T).T
+        return self._plain.logpdf(plain) - np.log(self._root.diagonal()).sum()
+
+
+def _is_gaussian(offsets: Array, values: Array, weights: Array, covariance: Array) -> bool:
+    misfit = values + ((offsets @ inverse_root(covariance)) ** 2).sum(axis=1) / 2
+    misfit = np.where(weights > 0, misfit, 0)
+    return bool(weights @ (misfit - weights @ misfit) ** 2 < _GAUSSIAN**2)
+
+
+def _flattened(logs: Array) -> Array:
+    """Return the weights, to a power below one if too few draws would carry them."""
+    for power in 0.7 ** np.arange(60):
+        weights = softmax(power * logs)
+        if weights @ weights < 1 / _LEAST_WORTH:
+            break
+    return weights

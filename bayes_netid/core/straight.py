@@ -1,0 +1,191 @@
+"""Coordinates of a process in which its evidence is nearly Gaussian, for its error bars.
+
+In the logarithms it is far from that. The data fix the sum of the time constants and the dead time
+best, which is a curve there; and they say nothing to first order of how two equal time constants
+differ. Both are straight in the times themselves, with the real time constants replaced by
+(Σ τ^k)^(1/k) for k = 1, 2, 3. That space also holds complex poles and negative times. So the
+Gaussian is found there, and then cut down to the systems that the model allows.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.conditional import Conditional
+from bayes_netid.core.declaration import Declaration, Range
+from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.laplace import square_root
+from bayes_netid.core.prior import Prior, Pull, hyperprior
+from bayes_netid.core.problem import Problem
+from bayes_netid.core.process import FASTEST, ProcessTarget, System, product
+from bayes_netid.core.target import Piece
+
+_BLUR = 0.2
+_TRIES = 8  # times the draws that are wanted
+
+
+class Cloud(NamedTuple):
+    """Draws (n, size) of a `Straight` target's coordinates, with weights that add up to one."""
+
+    thetas: Array
+    weights: Array
+
+    def resampled(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw from a smooth density with the same mean and covariance."""
+        mean = self.weights @ self.thetas
+        offsets = self.thetas - mean
+        root = square_root((offsets * np.sqrt(self.weights)[:, None]).T)
+        blur = _BLUR * rng.standard_normal((count, len(mean))) @ root.T
+        return mean + (1 - _BLUR**2) ** 0.5 * rng.choice(offsets, count, p=self.weights) + blur
+
+
+@dataclass(frozen=True)
+class Straight(ProcessTarget):
+    """The same process in these coordinates.
+
+    With ``whole`` samples of dead time given, it is continued smoothly past the corners.
+    """
+
+    whole: int | None = None
+
+    @property
+    def declarations(self) -> tuple[Declaration, ...]:
+        lags = [declared.name for declared in super().declarations[self.lags]]
+        return tuple(
+            replace(d, range=Range.REAL, bounds=(lower, np.inf), stride=np.inf)
+            if (lower := FASTEST if d.name in lags else -0.99 if d.may_vanish else None)
+            else d
+            for d in super().declarations
+        )
+
+    def system(self, thetas: Array) -> System:
+        denominators = product(self._pair(thetas), self._real_part(thetas))
+        if (
+            self.lags.stop - self.lags.start > 1
+        ):  # a pole that has passed infinity comes back stable
+            least = denominators[:, -2] * FASTEST / 100
+            denominators[:, -1] = np.sqrt(denominators[:, -1] ** 2 + least**2)
+        return System(self._numerators(thetas), denominators, thetas[:, -1] * self.dead_time)
+
+    def piece(self, theta: Array) -> Piece | None:
+        return None
+
+    def of(self, thetas: Array) -> Array:
+        """Return the straight coordinates for the usual ones, along the last axis."""
+        straight, lags = thetas.copy(), np.exp(thetas[..., self.lags])
+        for k in range(1, lags.shape[-1] + 1):
+            straight[..., self.lags.start + k - 1] = (lags**k).sum(axis=-1) ** (1 / k)
+        if self.dead_time:
+            straight[..., -1] = np.exp(thetas[..., -1])
+        return straight
+
+    def usual(self, straight: Array) -> Array:
+        """Undo `of` for rows; one that the model does not allow comes back with a NaN."""
+        thetas, count = straight.copy(), self.lags.stop - self.lags.start
+        with np.errstate(invalid="ignore", divide="ignore"):
+            if count:
+                companion = np.tile(np.eye(count, k=-1), (len(thetas), 1, 1))
+                companion[:, 0] = -self._real_part(straight)[:, 1:]
+                lags = -np.linalg.eigvals(companion)
+                is_real = (lags.imag == 0) & (straight[:, self.lags] > 0)
+                thetas[:, self.lags] = np.log(np.where(is_real, lags.real, np.nan))
+            if self.dead_time:
+                thetas[:, -1] = np.log(straight[:, -1])
+        return thetas
+
+    def log_flat(self, straight: Array) -> Array:
+        """Return the log density, at each row, of a prior that is flat in the time constants."""
+        lags, sums = np.exp(self.usual(straight)[:, self.lags]).T, straight[:, self.lags].T
+        gaps = (np.hypot(a - b, 0.1 * np.maximum(a, b)) for a, b in combinations(lags, 2))
+        return np.arange(len(sums)) @ np.log(sums) - sum(map(np.log, gaps))
+
+    def trades(self, theta: Array) -> Array:
+        """Return a covariance along which the dead time gives way to the time constants."""
+        move = np.zeros(self.size)
+        if self.dead_time:
+            move[-1] = 1 + 0.15 * theta[self.lags][:1].sum() * (self.poles > 1)
+            move[self.lags][:1] = -move[-1] * (self.poles > 1)
+        return np.outer(move, move)
+
+    def _real_part(self, thetas: Array) -> Array:
+        """Return Π (1 + τ s), by Newton's identities."""
+        sums = [column ** (k + 1) for k, column in enumerate(thetas[:, self.lags].T)]
+        terms: list[Any] = [np.ones(len(thetas))]
+        for k in range(1, len(sums) + 1):
+            terms.append(sum((-1) ** i * terms[k - 1 - i] * sums[i] for i in range(k)) / k)
+        return np.array(terms).T
+
+    def _whole_samples(self, dead_times: Array) -> Array:
+        own = super()._whole_samples(dead_times).clip(0)
+        return own if self.whole is None else np.full_like(own, self.whole)
+
+
+def straightened(at: Conditional) -> Conditional:
+    """Return the same E-step in straight coordinates; that of a polynomial target is itself."""
+    target, theta = at.problem.target, at.parts.theta
+    if not isinstance(target, ProcessTarget):
+        return at
+    # A response that is over within a sample cannot be continued.
+    is_slow = target.integrator or target.system(theta[None]).denominators[0, 1] > 1
+    whole = target.delay(theta, 1) - target.hold if target.has_corners and is_slow else None
+    straight = Straight(**asdict(target), whole=whole)
+    point = np.concatenate([straight.of(theta), at.point[len(theta) :]])
+    return Evidence(replace(at.problem, target=straight), ROUGH)(point)
+
+
+def true_to_corners(problem: Problem) -> Problem:
+    """Return a `straightened` problem whose dead time is not continued past its corners."""
+    assert isinstance(problem.target, Straight)
+    return replace(problem, target=replace(problem.target, whole=None))
+
+
+def straight_prior(prior: Prior | None, at: Conditional, straight: Conditional) -> Prior | None:
+    """Return the prior for the `straightened` E-step, with the pull of any priors of the user's.
+
+    A time that the data leave open gets an error of the size of the whole response.
+    """
+    target, n = straight.problem.target, at.problem.n_theta
+    if not isinstance(target, Straight):
+        return prior
+    system = target.system(straight.parts.theta[None])
+    duration = system.denominators[0, 1:2].sum() + system.dead_times[0] + 1
+    spreads = np.full(len(at.point), np.inf)
+    spreads[:n] = [duration if d.range is Range.REAL else d.prior[1] for d in target.declarations]
+    spreads[: int(target.gain is None)] = np.inf
+    gradient, precision = np.zeros(len(spreads)), np.diag(spreads**-2)
+    if prior and prior.pull:
+        back = np.eye(len(spreads))
+        slopes = target.of(at.parts.theta + 1e-30j * np.eye(n)).imag.T * 1e30
+        back[:n, :n] = np.linalg.pinv(slopes, rcond=1e-9)
+        gradient, precision = (
+            prior.pull.gradient @ back,
+            precision + back.T @ prior.pull.precision @ back,
+        )
+    usual = prior or hyperprior(at.problem, at.point)
+    return replace(usual, pull=Pull(straight.point, gradient, precision))
+
+
+def allowed_draws(
+    straight: Conditional, root: Array, cloud: Cloud | None, rng: np.random.Generator, count: int
+) -> tuple[Array, Array]:
+    """Draw offsets of (θ, log σ̄²), with the usual coordinates of θ that they give.
+
+    They are Gaussian, with the covariance of this ``root``, unless there is a ``cloud`` for θ.
+    """
+    target, theta = straight.problem.target, straight.parts.theta
+    if not isinstance(target, Straight):
+        offsets = rng.standard_normal((count, len(root))) @ root.T
+        return offsets, theta + offsets[:, :-1]
+    for size in (2 * count, _TRIES * count, _TRIES**2 * count):
+        offsets = rng.standard_normal((size, len(root))) @ root.T
+        if cloud is not None:
+            offsets[:, :-1] = cloud.resampled(rng, size) - theta
+        thetas = target.usual(theta + offsets[:, :-1])
+        if len(kept := np.flatnonzero((np.abs(thetas) < np.inf).all(axis=1))) >= count:
+            break
+    if not len(kept):
+        raise ValueError("The data say nothing of these time constants. Use fewer poles.")
+    return offsets[np.resize(kept, count)], thetas[np.resize(kept, count)]

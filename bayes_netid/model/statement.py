@@ -1,0 +1,199 @@
+"""Checking the arguments of `MISO` that need no data, and noting what they leave open."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from bayes_netid.choice.open import Open
+from bayes_netid.core.kernels import KERNELS
+from bayes_netid.model.process import Process
+from bayes_netid.model.structure import Structure
+from bayes_netid.support.errors import check_choice, check_count, check_flag, listing
+
+FORMS = ("output-error", "equation-error")
+FOCUSES = ("prediction", "simulation")
+
+
+def checked_structure(
+    *,
+    output: str,
+    inputs: Sequence[str],
+    target: str | None,
+    nb: int | None,
+    nf: int | None,
+    delay: int | Mapping[str, int] | None = 1,
+    excitation: str | None = None,
+    kernel: str | None = "tc",
+    form: str = FORMS[0],
+    transient: bool = True,
+    offset: bool = True,
+    process: Process | None = None,
+    gain: float | Mapping[str, float] | None = None,
+    integrator: bool = False,
+) -> Structure:
+    """Check the arguments of `MISO` that need no data."""
+    inputs = [inputs] if isinstance(inputs, str) else list(inputs)
+    if not inputs:
+        raise ValueError("inputs is empty: name at least one input.")
+    if repeated := [name for name in inputs if inputs.count(name) > 1]:
+        raise ValueError(f"Input {repeated[0]!r} is repeated in inputs.")
+    if output in inputs:
+        raise ValueError(f"The output {output!r} cannot also be one of the inputs.")
+    if excitation in (output, *inputs):
+        raise ValueError(f"The excitation {excitation!r} cannot also be the output or an input.")
+    kernel = "tc" if kernel is None else kernel
+    check_choice("kernel", kernel, KERNELS)
+    check_choice("form", form, FORMS)
+    has_orders = nb is not None and nf is not None
+
+    integrator = check_flag("integrator", integrator)
+    if process is not None:
+        check_process(process, target, nb, nf, delay, integrator)
+    if target is None:
+        if integrator:
+            raise ValueError(f"integrator=True is said of a target: name one of {listing(inputs)}.")
+        if nb is not None or nf is not None:
+            raise ValueError(
+                f"nb and nf are the orders of a target. Name one of {listing(inputs)} as target, "
+                "or leave the orders out for a non-parametric fit."
+            )
+        nb = nf = 0
+    else:
+        check_choice("target (one of the inputs)", target, inputs)
+        nb = 1 + (nf == 0 and gain is not None) if nb is None else check_count("nb", nb, 1)
+        nf = int(integrator) if nf is None else check_count("nf", nf, 0)
+        inputs.sort(key=lambda name: name != target)
+
+    by_name = _by_name(delay, inputs)
+    for name in by_name:
+        check_choice("A name in delay", name, inputs)
+    structure = Structure(
+        output=output,
+        inputs=tuple(inputs),
+        delays=tuple(check_count("delay", by_name.get(name, 1), 0) for name in inputs),
+        target=target,
+        nb=nb,
+        nf=nf,
+        excitation=excitation,
+        kernel=kernel,
+        form=form,
+        transient=check_flag("transient", transient),
+        offset=check_flag("offset", offset),
+        held_start=True,
+        gains=_gains(gain, inputs, target),
+        integrator=integrator,
+    )
+    if process:
+        structure = replace(structure, hold=min(structure.delays[0], 1)).with_process(process)
+    check_physics(structure, has_orders)
+    return structure
+
+
+def check_process(
+    process: Process,
+    target: str | None,
+    nb: int | None,
+    nf: int | None,
+    delay: Any,
+    integrator: bool,
+) -> None:
+    """Refuse a process that does not go with the other arguments."""
+    if not isinstance(process, Process):
+        raise TypeError(f"process must be a bayes_netid.Process, not {process!r}.")
+    if target is None:
+        raise ValueError("process describes a target, and none is named.")
+    if nb is not None or nf is not None:
+        raise ValueError("process takes the place of nb and nf: give one or the other.")
+    if not (process.poles or integrator):
+        raise ValueError("A Process needs at least one pole, or integrator=True.")
+    if process.dead_time and isinstance(delay, Mapping) and delay.get(target, 1) not in (0, 1):
+        raise ValueError(
+            f"The process has a dead time of its own, so the delay of {target!r} is 1, or 0 for "
+            "averaged signals. Leave it out, or use Process(dead_time=False)."
+        )
+
+
+def _gains(
+    gain: float | Mapping[str, float] | None, inputs: Sequence[str], target: str | None
+) -> tuple[tuple[int, float], ...]:
+    if gain is None:
+        return ()
+    if not isinstance(gain, Mapping):
+        if target is None and len(inputs) > 1:
+            raise ValueError(
+                f"A plain gain is the target's. Name one, or use gain={{{inputs[0]!r}: ...}}."
+            )
+        gain = {inputs[0]: gain}
+    for name, value in gain.items():
+        check_choice("A name in gain", name, inputs)
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, numbers.Real)
+            or not math.isfinite(value)
+        ):
+            raise ValueError(f"The gain of {name!r} must be a finite number, not {value!r}.")
+    return tuple(sorted((inputs.index(name), float(value)) for name, value in gain.items()))
+
+
+def check_physics(structure: Structure, has_orders: bool) -> None:
+    """Refuse statements that no system meets."""
+    target = structure.parametric()
+    if target.integrator and target.gain is not None:
+        raise ValueError(
+            f"An integrator has no static gain: leave out integrator, or the gain of "
+            f"{structure.target!r}."
+        )
+    if target.integrator and not target.nf:
+        raise ValueError("The integrator is one of F's roots, so nf must be at least 1.")
+    if structure.form != FORMS[0] and target and any(k for k, _ in structure.gains):
+        raise ValueError(
+            "In the equation-error form the other modules share the target's poles, and their "
+            "gains cannot be held. Use the default form."
+        )
+    if target.gain is not None and has_orders and not target.size:
+        raise ValueError("With nb=1 and nf=0 the gain is all there is, so nothing is left to fit.")
+    if structure.process and target.gain == 0:
+        raise ValueError("A Process with a gain of zero does not respond at all. Use nb and nf.")
+
+
+def left_open(
+    structure: Structure,
+    *,
+    nb: int | None,
+    nf: int | None,
+    delay: int | Mapping[str, int] | None,
+    kernel: str | None,
+    length: int | None,
+    focus: str,
+) -> Open:
+    """Return what these arguments of `MISO` leave to the data."""
+    check_choice("focus", focus, FOCUSES)
+    has_target = structure.target is not None
+    orders = {
+        name
+        for name, order in {"nb": nb, "nf": nf}.items()
+        if order is None and has_target and not structure.process
+    }
+    stated = _by_name(delay, structure.inputs)
+    unstated = {k for k, name in enumerate(structure.inputs) if name not in stated}
+    at_rest = not (structure.transient or structure.offset)
+    if is_papers := structure.form == "equation-error" and at_rest and length is not None:
+        unstated = set()
+    # With both orders given the target keeps delay 1, so that θ means what the caller expects.
+    delays = unstated - {0} if has_target and not (orders or structure.process) else unstated
+    return Open(
+        frozenset(orders),
+        frozenset(delays),
+        frozenset(unstated),
+        kernel=kernel is None and not is_papers,
+        length=length is None,
+        simulation=focus == "simulation",
+    )
+
+
+def _by_name(delay: int | Mapping[str, int] | None, inputs: Sequence[str]) -> Mapping[str, int]:
+    if delay is None:
+        return {}
+    return delay if isinstance(delay, Mapping) else dict.fromkeys(inputs, delay)

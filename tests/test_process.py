@@ -1,0 +1,259 @@
+"""Continuous-time targets."""
+
+import json
+
+import control
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter, lsim
+
+import bayes_netid as bn
+from bayes_netid.cli import main
+from bayes_netid.core.evidence import Evidence
+from bayes_netid.support import compat
+from benchmarks import step_tests
+from benchmarks.common import quietly
+from benchmarks.step_tests import SIGNALS, step_test
+from tests.systems import gradient
+
+SISO = {"output": "y", "inputs": ["u"], "target": "u"}
+FINE = 20  # steps of the reference in a sample
+
+#: A process, whether it has an integrator, θ in samples, and the same in falling powers of s.
+SYSTEMS = {
+    "first order": (bn.Process(1), False, [2, 7, 3.35], [2], [7, 1]),
+    "whole dead time": (bn.Process(1), False, [-1, 0.5, 4], [-1], [0.5, 1]),
+    "no dead time": (bn.Process(2, dead_time=False), False, [1, 9, 2], [1], [18, 11, 1]),
+    "repeated": (bn.Process(3), False, [3, 4, 4, 4, 0.6], [3], [64, 48, 12, 1]),
+    "stiff": (bn.Process(2), False, [1, 40, 0.05, 2.5], [1], [2, 40.05, 1]),
+    "pair": (bn.Process(2, underdamped=True), False, [2, 0.5, 0.2, 1.85], [2], [4, 0.8, 1]),
+    "wrong way": (bn.Process(2, zero=True), False, [2, 8, 3, -5, 2.2], [-10, 2], [24, 11, 1]),
+    "everything": (
+        bn.Process(3, underdamped=True, zero=True),
+        False,
+        [1, 0.5, 0.2, 10, 4, 5.5],
+        [4, 1],
+        [40, 12, 10.8, 1],
+    ),
+    "tank": (bn.Process(0), True, [0.1, 6.4], [0.1], [1, 0]),
+    "servo": (bn.Process(1), True, [0.3, 5, 1.25], [0.3], [5, 1, 0]),
+}
+
+
+def finely(name, u):
+    """Simulate the continuous system on a fine grid, with the input held and delayed."""
+    process, _, theta, top, bottom = SYSTEMS[name]
+    late = round(FINE * theta[-1]) * process.dead_time
+    held = np.append(np.zeros(late), np.repeat(u, FINE))[: FINE * len(u)]
+    return lsim((top, bottom), held, np.arange(len(held)) / FINE, interp=False)[1][::FINE]
+
+
+def record(name, noise, n=400):
+    rng = np.random.default_rng(0)
+    u = np.repeat(np.append(0, rng.standard_normal(n // 10 - 1)), 10)
+    y = finely(name, u)
+    return {"u": u, "y": y + noise * y.std() * rng.standard_normal(n)}
+
+
+def miso_of(name, data, **options):
+    process, integrator, *_ = SYSTEMS[name]
+    return bn.MISO(data, **SISO, process=process, integrator=integrator, **options)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_samples_are_those_of_the_continuous_system(name):
+    data = record(name, 0)
+    equation = miso_of(name, data)._analysis.stated
+    module = equation.module(np.array([SYSTEMS[name][2]], float), np.zeros((1, 1, 1)), 0)
+    assert_allclose(module.respond(data["u"])[0], data["y"], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [name for name in SYSTEMS if name != "whole dead time"])
+@pytest.mark.parametrize("form", ["output-error", "equation-error"])
+def test_the_gradient_agrees_with_finite_differences(name, form):
+    data = pd.DataFrame(record(name, 0.1, n=200))
+    equation = miso_of(name, [data[:120], data[120:]], form=form, length=6)._analysis.stated
+    point = equation.to_point(bn.Parameters(SYSTEMS[name][2], [0.1], [0.5], 0.1 * data["y"].var()))
+    evidence = Evidence(equation.problem, 0)
+    expected = gradient(lambda x: evidence(x).value, point)
+    assert_allclose(evidence(point).gradient, expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("noise", [1e-6, 0.02])
+def test_a_fit_finds_the_system(name, noise):
+    data, theta = record(name, noise), np.array(SYSTEMS[name][2])
+    units = [1 / 60 if SYSTEMS[name][1] else 1, *[60] * (len(theta) - 1)]
+    if SYSTEMS[name][0].underdamped:
+        units[1:3] = 1 / 60, 1
+    result = quietly(miso_of(name, data, dt=60).fit)
+    assert not any("contradict" in note for note in result.notes)
+    errors = np.abs(result.theta - theta * units)
+    assert (errors < 4 * result.table()["sd"][:-1] + 1e-3 * np.abs(theta * units)).all()
+    assert result.noise_variance < 1.3 * noise**2 * data["y"].var()
+    is_positive = ~result.table().index.isin(["gain", "zero_time_constant"])
+    assert (result.table()["lower"][is_positive] > 0).all()
+
+
+def test_a_long_dead_time_is_found_among_the_periods_of_a_square_wave():
+    rng, process = np.random.default_rng(0), bn.Process(1)
+    u = np.append(np.zeros(30), np.resize(np.repeat([1.0, -1.0], 25), 870))
+    y = step_tests.response(process, [2, 6, 137.4], u, dt=1) + 0.1 * rng.standard_normal(900)
+    result = bn.MISO({"u": u, "y": y}, **SISO, process=process).fit()
+    assert_allclose(result.theta, [2, 6, 137.4], atol=0.3)
+
+
+@pytest.mark.parametrize("name", step_tests.PROCESSES)
+def test_step_tests_are_fitted_nearly_as_well_as_with_the_rest_known(name):
+    process, errors, covered = step_tests.PROCESSES[name], [], []
+    for seed in range(8):
+        test = step_test(process, seed)
+        result = quietly(bn.MISO(test.data, **SIGNALS, process=process).fit)
+        reference = step_tests.reference(process, test, len(test.data), knows_level=False)
+        errors.append(np.abs([result.theta, reference] / test.theta - 1))
+        lower, upper = result.interval().T
+        covered += list((lower <= test.theta) & (test.theta <= upper))
+    ours, theirs = np.mean(errors, axis=0)
+    assert np.mean(ours / theirs) < 1.5
+    assert np.mean(covered) >= 0.75
+
+
+def test_averaged_signals_act_within_the_sample():
+    rng = np.random.default_rng(0)
+    u = lfilter([1], [1, -0.5], rng.standard_normal(600))
+    data = {"u": u, "y": lfilter([0.4], [1, -0.8], u) + 0.02 * rng.standard_normal(600)}
+    result = bn.MISO(data, **SISO, process=bn.Process(1)).fit()
+    assert result.structure["delay"] == {"u": 0}
+    assert_allclose(result.theta, [2, -1 / np.log(0.8), 0], atol=0.03)
+    with pytest.warns(bn.IdentificationWarning) as caught:
+        bn.MISO(data, **SISO, process=bn.Process(1), delay=1).fit()
+    assert "Use delay={'u': 0}" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("name", "process", "advice"),
+    [
+        ("pair", bn.Process(2), "underdamped=True"),
+        ("wrong way", bn.Process(2), "zero=True"),
+        ("repeated", bn.Process(1), "poles=2"),
+        ("first order", bn.Process(1, dead_time=False), r"Use process=Process\(poles=1\)"),
+    ],
+)
+def test_a_contradicted_process_names_a_better_one(name, process, advice):
+    notes = quietly(bn.MISO(record(name, 0.01), **SISO, process=process).fit).notes
+    assert pd.Series(notes).str.contains(f"contradict process.*{advice}").any()
+
+
+@pytest.fixture(scope="module")
+def heater():
+    test = step_test(bn.Process(2), seed=3)
+    miso = bn.MISO(test.data, **SIGNALS, process=bn.Process(2))
+    return test, miso, miso.fit()
+
+
+def test_everything_has_its_physical_name(heater, tmp_path):
+    _, miso, eb = heater
+    names = ["gain", "time_constant_1", "time_constant_2", "dead_time"]
+    posterior = quietly(miso.sample, 250, chains=2, seed=0, progressbar=False)
+    table = bn.compare(eb, posterior)
+    assert list(table.index) == [*names, "noise_variance"]
+    limits = [result.table()[["lower", "upper"]] for result in (eb, posterior)]
+    assert ((limits[0] - limits[1]).abs().max(axis=1) < 0.7 * table["sd"]).all()
+    assert table["width_ratio"].between(0.7, 1.4).all()
+    for result in (eb, posterior):
+        draws = result.idata["posterior"]
+        assert_allclose(draws["dead_time"], draws["theta"].sel(coefficient="dead_time"))
+        assert (draws["time_constant_1"] >= draws["time_constant_2"]).all()
+        result.save(tmp_path / "fit.nc")
+        loaded = bn.load(tmp_path / "fit.nc")
+        assert loaded.summary() == result.summary()
+        assert_allclose(loaded.step_band(30), result.step_band(30))
+    for plot in (bn.plots.step, bn.plots.bode, bn.plots.poles, bn.plots.convergence):
+        plot(eb)
+    assert len(bn.plots.marginals(eb, posterior)) == 5
+
+
+def test_priors_are_by_name_and_in_the_datas_units(heater):
+    test, miso, eb = heater
+    priors = {"dead_time": pm.TruncatedNormal.dist(test.theta[-1], 0.1, lower=0)}
+    result = miso.fit(priors=priors)
+    assert result.theta[-1] == pytest.approx(test.theta[-1], abs=0.1)
+    assert result.table().loc["dead_time", "sd"] == pytest.approx(0.1, rel=0.25)
+    assert result.table().loc["time_constant_2", "sd"] < eb.table().loc["time_constant_2", "sd"]
+    draws = miso.sample_prior(200, seed=0, priors=priors)["prior"]
+    assert float(draws["theta"].sel(coefficient="dead_time").std()) == pytest.approx(0.1, rel=0.2)
+
+
+@pytest.mark.parametrize("marginalize", [False, True])
+def test_the_pymc_model_and_its_em_step(heater, marginalize):
+    _, miso, eb = heater
+    with miso.to_pymc(marginalize) as model, compat.interpreted():
+        function = model.logp_dlogp_function(ravel_inputs=True)
+        options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
+        iterates = pm.sample(15, tune=0, chains=1, step=bn.EMStep(), **options)
+        start = pm.blocking.DictToArrayBijection.map(model.initial_point()).data
+    function.set_extra_values({})
+    expected = gradient(lambda x: function(np.append(x, start[4:]))[0], start[:4])
+    assert_allclose(function(start)[1][:4], expected, rtol=1e-4, atol=1e-3)
+    assert (iterates["sample_stats"]["log_evidence"].diff("draw") > 0).all()
+    assert float(iterates["posterior"]["gain"][0, -1]) == pytest.approx(eb.theta[0], rel=0.05)
+
+
+def test_ranking_processes():
+    candidates = [bn.Process(1), bn.Process(2), bn.Process(2, underdamped=True)]
+    table = bn.MISO(record("pair", 0.05), **SISO, nb=2, nf=2).rank(process=candidates)
+    assert table.loc[0, "process"] == candidates[2]
+    assert table.loc[0, "probability"] > 0.99
+
+
+def test_the_command(heater, tmp_path, capsys):
+    test, _, eb = heater
+    test.data.to_csv(tmp_path / "step.csv", index=False)
+    words = ["--output", "y", "--inputs", "u", "d", "--target", "u", "--process", "2", "--json"]
+    assert main(["fit", str(tmp_path / "step.csv"), *words]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert_allclose(printed["theta"], eb.theta, rtol=1e-4)
+    assert printed["process"]["poles"] == 2
+
+
+@pytest.mark.parametrize("name", ["first order", "no dead time", "everything", "servo"])
+def test_the_continuous_system_goes_to_python_control(name):
+    _, _, theta, top, bottom = SYSTEMS[name]
+    result = quietly(miso_of(name, record(name, 1e-4), dt=2).fit)
+    s = 1j * np.array([0.01, 0.1, 0.3])
+    expected = np.polyval(top, s) / np.polyval(bottom, s)
+    assert_allclose(result.to_control(continuous=True, pade=0)(s / 2), expected, rtol=2e-3)
+    late = np.exp(-s * theta[-1] * SYSTEMS[name][0].dead_time)
+    assert_allclose(result.to_control(continuous=True)(s / 2), expected * late, rtol=2e-3)
+    assert control.isctime(result.to_control(continuous=True), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (lambda: {"process": bn.Process(1), "nb": 2}, "takes the place of nb"),
+        (lambda: {"process": bn.Process(1, zero=True)}, "zero needs poles=2"),
+        (lambda: {"process": bn.Process(1, underdamped=True)}, "pair needs poles=2"),
+        (lambda: {"process": bn.Process(4)}, "at most 3 poles"),
+        (lambda: {"process": bn.Process(0)}, "at least one pole"),
+        (lambda: {"process": bn.Process(1), "target": None}, "none is named"),
+        (lambda: {"process": bn.Process(1), "delay": {"u": 4}}, "dead time of its own"),
+        (lambda: {"gain": 2, "integrator": True}, "integrator has no static gain"),
+        (lambda: {"nb": 1, "nf": 0, "integrator": True}, "nf must be at least 1"),
+        (lambda: {"nb": 1, "nf": 0, "gain": 1}, "nothing is left"),
+        (lambda: {"gain": {"v": 1}}, "A name in gain"),
+        (lambda: {"gain": np.inf}, "finite number"),
+    ],
+)
+def test_impossible_statements(options, message):
+    with pytest.raises(ValueError, match=message):
+        bn.MISO(record("first order", 0.1), **SISO | options())
+
+
+def test_a_start_must_be_a_process():
+    miso = miso_of("first order", record("first order", 0.1))
+    with pytest.raises(ValueError, match="Times must be positive"):
+        miso.fit(start=bn.Parameters([1, -3, 2], [0.1], [0.5], 1))
