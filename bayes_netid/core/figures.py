@@ -8,8 +8,9 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.transfer import Transfers
 
-_LONGEST = 200_000  # samples of a step response
+_LONGEST = 100_000  # samples of a step response
 _CELLS = 4_000_000  # that are held at once
+_READ = 3000
 _RISE, _SETTLED = (0.1, 0.9), 0.02
 _CORNER = 10 ** (-3 / 20)
 
@@ -23,11 +24,15 @@ def step_figures(modules: Transfers, typical: Transfers) -> dict[str, Array]:
             min(4 * settled + modules.numerators.shape[1] + 20, _LONGEST),
             modules.static_gain(),
         )
+        # Every early sample is read, and ever fewer of the later ones.
+        times = np.unique(np.geomspace(1, n, _READ).round().astype(int)) - 1
         for start in range(0, len(finals), count := max(_CELLS // n, 1)):
             rows = slice(start, start + count)
             part = Transfers(modules.numerators[rows], modules.denominators[rows], modules.delay)
             with np.errstate(all="ignore"):
-                figures[rows] = _read(part.respond(np.ones(n)) / finals[rows, None])
+                figures[rows] = _read(
+                    part.respond(np.ones(n))[:, times] / finals[rows, None], times
+                )
     return dict(zip(names, figures.T, strict=True))
 
 
@@ -66,14 +71,18 @@ def modes(poles: np.ndarray, typical: np.ndarray) -> dict[str, Array]:
     }
 
 
-def _read(steps: Array) -> Array:
+def _read(steps: Array, times: Array) -> Array:
     """Read the figures off step responses that end at one."""
-    low, high = (_crossing(steps, level) for level in _RISE)
+
+    def when(places: Array) -> Array:
+        return np.where(places < np.inf, np.interp(places, np.arange(len(times)), times), np.inf)
+
+    low, high, most = (when(_crossing(steps, level)) for level in (*_RISE, 1 - np.exp(-1)))
     outside = np.abs(steps - 1)[:, ::-1]
-    settling = np.maximum(steps.shape[1] - 1 - _crossing(outside, _SETTLED), 0)
+    settling = when(len(times) - 1 - _crossing(outside, _SETTLED))
     overshoot = 100 * np.maximum(steps.max(axis=1) - 1, 0)
-    figures = np.column_stack([_crossing(steps, 1 - np.exp(-1)), high - low, settling, overshoot])
-    has_settled = outside[:, : 1 + steps.shape[1] // 20].max(axis=1) < _SETTLED
+    figures = np.column_stack([most, high - low, settling, overshoot])
+    has_settled = outside[:, : (times > 0.95 * times[-1]).sum()].max(axis=1) < _SETTLED
     figures[~has_settled, 2] = np.inf
     figures[~(outside[:, 0] < 0.5)] = np.inf
     return np.where(np.isnan(figures), np.inf, figures.round(9))

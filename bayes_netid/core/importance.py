@@ -4,19 +4,28 @@ A small time constant trades with the dead time, and the evidence has a corner o
 sample of that. The curvature at the peak then tells little of how far the data let θ move.
 """
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.special import logsumexp, softmax
-from scipy.stats import multivariate_t
+from scipy.special import chdtri, logsumexp, ndtri, softmax
+from scipy.stats import multivariate_t, qmc
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.laplace import Gaussian, inverse_root
-from bayes_netid.core.straight import Cloud, Straight, true_to_corners
+from bayes_netid.core.problem import Problem
+from bayes_netid.core.straight import Cloud, Straight
 
-_ROUNDS, _PER_ROUND = 5, 160
+_ROUNDS, _BATCH = 8, 64  # a round has two batches
+_ENOUGH = 100  # independent draws; evenly spread ones are worth more
 _FREEDOM = 5
 _GAUSSIAN = 0.25  # the spread of log(evidence / Gaussian) below which the Gaussian will do
 _LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattened to this
+
+
+def is_sampled(problem: Problem) -> bool:
+    """Whether this is a process whose evidence can be trusted: one with a model of its noise."""
+    return isinstance(problem.target, Straight) and not problem.white_noise
 
 
 def cloud_around(gaussian: Gaussian, covariance: Array) -> Cloud | None:
@@ -25,9 +34,10 @@ def cloud_around(gaussian: Gaussian, covariance: Array) -> Cloud | None:
     ``covariance`` is that of θ with every allowance made. The prior is flat in the times.
     """
     at, n = gaussian.posterior.optimum, len(covariance)
-    if not isinstance(target := at.problem.target, Straight) or at.problem.white_noise:
+    if not (is_sampled(at.problem) and isinstance(target := at.problem.target, Straight)):
         return None
-    evidence = Evidence(true_to_corners(at.problem), ROUGH, slopes=False)
+    target = replace(target, whole=None)
+    evidence = Evidence(replace(at.problem, target=target), ROUGH, slopes=False)
     prior, rest, centre = gaussian.posterior.prior, gaussian.mode.point[n:], at.parts.theta
     information = gaussian.mode.theta_information + prior.precision[:n, :n]
     # The hyperparameters stay fixed, so the evidence is flattened by what they would have added.
@@ -40,24 +50,33 @@ def cloud_around(gaussian: Gaussian, covariance: Array) -> Cloud | None:
     rng, narrow = np.random.default_rng(0), inverse_root(information)
     first = heat * narrow @ narrow.T
     proposals = [_Student(centre, 2 * first), _Student(centre, 2 * first + target.trades(centre))]
-    thetas, values, fresh = np.empty((0, n)), np.empty(0), proposals
+    thetas, values, fresh, weights = np.empty((0, n)), np.empty(0), proposals, None
     for count in range(_ROUNDS):
-        drawn = np.vstack([q.rvs(_PER_ROUND, rng) for q in fresh])
+        drawn = np.vstack([q.draw(rng) for q in fresh])
         drawn = drawn[(np.abs(target.usual(drawn)) < np.inf).all(axis=1)]
-        drawn = drawn[[target.is_possible(theta) for theta in target.usual(drawn)]]
+        drawn = drawn[np.array(list(map(target.is_possible, target.usual(drawn))), bool)]
+        if len(drawn):
+            target.remember(drawn)
         with np.errstate(all="ignore"):
             found = np.nan_to_num(list(map(log_density, drawn)), nan=-np.inf, neginf=-np.inf)
         thetas, values = np.vstack([thetas, drawn]), np.append(values, found)
-        if len(thetas) < _LEAST_WORTH:
-            return None
+        if len(thetas) < 2 * _LEAST_WORTH:
+            proposals = [*proposals, *fresh]
+            continue
         logs = values - logsumexp([q.logpdf(thetas) for q in proposals], axis=0)
         if not count and _is_gaussian(thetas - centre, values, softmax(logs), first):
             return None
-        weights = _flattened(logs := logs + target.log_flat(thetas))
+        weights = _flattened(logs + target.log_flat(thetas))
+        if weights @ weights < 1 / _ENOUGH:
+            break
         spread = np.atleast_2d(np.cov(thetas.T, aweights=weights))
-        fresh = [_Student(weights @ thetas, spread + first / 20)]
+        fresh = [_Student(weights @ thetas, spread + first / 20)] * 2
         proposals = [*proposals, *fresh]
-    return Cloud(thetas, _flattened(logs))
+    return (
+        None
+        if weights is None
+        else Cloud(target.times(target.usual(thetas[: len(weights)])), weights)
+    )
 
 
 class _Student:
@@ -69,8 +88,11 @@ class _Student:
         self._centre, self._root = centre, size[:, None] * np.linalg.cholesky(unit)
         self._plain = multivariate_t(np.zeros(len(size)), df=_FREEDOM)
 
-    def rvs(self, count: int, rng: np.random.Generator) -> Array:
-        return self._centre + self._plain.rvs(count, rng).reshape(count, -1) @ self._root.T
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Return a batch that is spread more evenly than by chance."""
+        even = qmc.Sobol(len(self._root) + 1, seed=rng).random(_BATCH).clip(1e-9, 1 - 1e-9)
+        plain = ndtri(even[:, 1:]) * np.sqrt(_FREEDOM / chdtri(_FREEDOM, even[:, :1]))
+        return self._centre + plain @ self._root.T
 
     def logpdf(self, points: Array) -> Array:
         plain = np.linalg.solve(self._root, (points - self._centre).T).T

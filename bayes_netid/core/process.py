@@ -173,13 +173,13 @@ class ProcessTarget(Target):
         return Transfers(padded, f, int(whole.min()) + self.hold)
 
     def polynomials(self, theta: Array) -> tuple[Array, Array]:
-        return self._with_slopes(theta)[:2]
+        return self._looked_up(theta)[:2]
 
     def slopes(self, theta: Array) -> Array:
-        return self._with_slopes(theta)[2]
+        return self._with_slopes(theta)[1]
 
     def delay(self, theta: Array, usual: int) -> int:
-        return self._with_slopes(theta)[3] + self.hold if self.dead_time else usual
+        return self._looked_up(theta)[2] + self.hold if self.dead_time else usual
 
     def is_possible(self, theta: Array) -> bool:
         logarithms = np.delete(theta[int(self.gain is None) :], [self.poles] * self.zero)
@@ -242,14 +242,26 @@ class ProcessTarget(Target):
         b, f = discretized(*system[:2], system.dead_times - whole, self.integrator)
         return b[:, : self.nb], f
 
-    def _with_slopes(self, theta: Array) -> tuple[Array, Array, Array, int]:
-        """Return B, F, their slopes and the whole samples of dead time; the last are remembered."""
+    def remember(self, thetas: Array) -> None:
+        """Sample many rows at once, for `polynomials` and `delay` to look up."""
+        system = self.system(thetas)
+        whole = self._whole_samples(system.dead_times)
+        found = zip(*self._sampled(system, whole), whole.tolist(), strict=True)
+        vars(self)["_known"] = dict(zip(map(np.ndarray.tobytes, thetas), found, strict=True))
+
+    def _looked_up(self, theta: Array) -> tuple[Array, Array, int]:
+        """Return B, F and the whole samples of dead time."""
+        known = vars(self).get("_known", {}).get(theta.tobytes())
+        return known or self._with_slopes(theta)[0]
+
+    def _with_slopes(self, theta: Array) -> tuple[tuple[Array, Array, int], Array]:
+        """Return those three and the slopes, which a complex step gives in the same pass."""
         key, known = vars(self).get("_last", (None, None))
         if key != theta.tobytes():
             system = self.system(theta + 1e-30j * np.eye(self.size))
             whole = self._whole_samples(system.dead_times)
             b, f = self._sampled(system, whole)
-            known = b[0].real, f[0].real, np.hstack([b, f[:, 1:]]).imag.T * 1e30, int(whole[0])
+            known = (b[0].real, f[0].real, int(whole[0])), np.hstack([b, f[:, 1:]]).imag.T * 1e30
             vars(self)["_last"] = theta.tobytes(), known
         return known
 

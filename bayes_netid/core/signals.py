@@ -56,6 +56,7 @@ def filtered(
         slopes += [Slope(n_plain + 1, 1 if twin is None else 2, i + 1) for i in range(nf)]
     else:
         slopes += [Slope(n_plain + 1 + i * (n_plain - 1), n_plain - 1, 0) for i in range(nf)]
+    slopes *= by_theta
     n_signals = slopes[-1].first + slopes[-1].size if slopes else n_plain
 
     segments = []
@@ -74,15 +75,13 @@ def filtered(
             signals[OUTPUT] = segment.output
         elif twin is None:
             signals[OUTPUT] = convolved(f, segment.output) - convolved(b, source)
-            signals[n_plain] = -source
+            signals[n_plain : n_plain + 1] = -source
             signals[n_plain + 1 :] = segment.output
         else:
             alive = len(f) + _lifetime(max(twin.radius, pole))
             _fill_output_error(signals, n_plain, segment.output, source, b, f, twin, alive)
         segments.append(signals)
-    if not by_theta:
-        return Signals(segments, ())
-    chain = problem.target.slopes(theta)
+    chain = problem.target.slopes(theta) if by_theta else None
     found = Signals(segments, tuple(slopes))
     return found if chain is None else _chained(found, n_plain, chain)
 
@@ -117,23 +116,27 @@ def _fill_output_error(
     divisor = twin.coefficients
     state = signals[STATE, :alive]
     state[:] = lfilter(_ONE, divisor, state)
-    signals[n_plain] = lfilter(-_ONE, divisor, source)
-    driven = -convolved(b, signals[n_plain])
+    by_b, has_slopes = lfilter(-_ONE, divisor, source), len(signals) > n_plain
+    driven = -convolved(b, by_b)
+    signals[n_plain : n_plain + 1] = by_b
 
     if twin.jacobian is None:
         signals[OUTPUT] = output - driven
-        signals[n_plain + 1] = lfilter(_ONE, divisor, driven)
-        signals[n_plain + 2, :alive] = lfilter(-_ONE, divisor, state)
+        if has_slopes:
+            signals[n_plain + 1] = lfilter(_ONE, divisor, driven)
+            signals[n_plain + 2, :alive] = lfilter(-_ONE, divisor, state)
         return
 
     moving = signals[: n_plain - 1]
     moving[OUTPUT] = output
-    raw = lfilter(_ONE, divisor, moving)
+    raw = lfilter(_ONE, divisor, moving) if has_slopes else moving.copy()
     raw[STATE] = 0
     # F comes first: near an integrator `raw` is huge, and its rounding errors would pass for noise.
     for row in (OUTPUT, *range(FIRST_INPUT, len(moving))):
         moving[row] = lfilter(_ONE, divisor, convolved(f, moving[row]))
     moving[OUTPUT] -= driven
+    if not has_slopes:
+        return
     by_f = signals[n_plain + 1 :].reshape(len(f) - 1, len(moving), -1)
     for i, change in enumerate(twin.jacobian):
         by_f[i] = delayed(raw, i + 1) - lfilter(change, divisor, moving)

@@ -19,24 +19,24 @@ from bayes_netid.core.declaration import Declaration, Range
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.laplace import square_root
 from bayes_netid.core.prior import Prior, Pull, hyperprior
-from bayes_netid.core.problem import Problem
 from bayes_netid.core.process import FASTEST, ProcessTarget, System, product
 from bayes_netid.core.target import Piece
 
-_BLUR = 0.2
+_CONTINUED = 0.55  # samples from the middle of a piece
+_BLUR = 0.15
 _TRIES = 8  # times the draws that are wanted
 
 
 class Cloud(NamedTuple):
-    """Draws (n, size) of a `Straight` target's coordinates, with weights that add up to one."""
+    """Draws (n, size) of a process, with its times as they are, and weights that add up to one."""
 
-    thetas: Array
+    times: Array
     weights: Array
 
     def resampled(self, rng: np.random.Generator, count: int) -> Array:
         """Draw from a smooth density with the same mean and covariance."""
-        mean = self.weights @ self.thetas
-        offsets = self.thetas - mean
+        mean = self.weights @ self.times
+        offsets = self.times - mean
         root = square_root((offsets * np.sqrt(self.weights)[:, None]).T)
         blur = _BLUR * rng.standard_normal((count, len(mean))) @ root.T
         return mean + (1 - _BLUR**2) ** 0.5 * rng.choice(offsets, count, p=self.weights) + blur
@@ -46,7 +46,7 @@ class Cloud(NamedTuple):
 class Straight(ProcessTarget):
     """The same process in these coordinates.
 
-    With ``whole`` samples of dead time given, it is continued smoothly past the corners.
+    With ``whole`` samples of dead time given, it is continued smoothly a little past the corners.
     """
 
     whole: int | None = None
@@ -62,12 +62,7 @@ class Straight(ProcessTarget):
         )
 
     def system(self, thetas: Array) -> System:
-        denominators = product(self._pair(thetas), self._real_part(thetas))
-        if (
-            self.lags.stop - self.lags.start > 1
-        ):  # a pole that has passed infinity comes back stable
-            least = denominators[:, -2] * FASTEST / 100
-            denominators[:, -1] = np.sqrt(denominators[:, -1] ** 2 + least**2)
+        denominators = product(self._pair(thetas), _kept_stable(self._real_part(thetas)))
         return System(self._numerators(thetas), denominators, thetas[:, -1] * self.dead_time)
 
     def piece(self, theta: Array) -> Piece | None:
@@ -81,6 +76,23 @@ class Straight(ProcessTarget):
         if self.dead_time:
             straight[..., -1] = np.exp(thetas[..., -1])
         return straight
+
+    def times(self, thetas: Array) -> Array:
+        """Undo the logarithms of the time constants and the dead time in usual coordinates."""
+        times = thetas.copy()
+        times[:, self._times] = np.exp(thetas[:, self._times])
+        times[:, self.lags] = np.sort(times[:, self.lags])
+        return times
+
+    def from_times(self, times: Array) -> Array:
+        """Undo `times`, reflecting a negative one."""
+        thetas = times.copy()
+        thetas[:, self._times] = np.log(np.abs(times[:, self._times]))
+        return thetas
+
+    @property
+    def _times(self) -> list[int]:
+        return [*range(self.size)[self.lags], *[self.size - 1] * self.dead_time]
 
     def usual(self, straight: Array) -> Array:
         """Undo `of` for rows; one that the model does not allow comes back with a NaN."""
@@ -120,7 +132,20 @@ class Straight(ProcessTarget):
 
     def _whole_samples(self, dead_times: Array) -> Array:
         own = super()._whole_samples(dead_times).clip(0)
-        return own if self.whole is None else np.full_like(own, self.whole)
+        if self.whole is None:
+            return own
+        return np.where(np.abs(dead_times.real - self.whole - 0.5) < _CONTINUED, self.whole, own)
+
+
+def _kept_stable(polynomials: Array) -> Array:
+    """Let a real pole that has passed infinity come back stable, and no faster than is allowed."""
+    kept = polynomials.copy()
+    for k in range(1, kept.shape[1]):
+        kept[:, k] = np.sqrt(kept[:, k] ** 2 + (kept[:, k - 1] * FASTEST / 100) ** 2)
+    if kept.shape[1] > 3:  # three real poles reach a ninth of Routh's bound
+        most = kept[:, 1] * kept[:, 2] / 2
+        kept[:, 3] = np.where(kept[:, 3].real > most.real, most, kept[:, 3])
+    return kept
 
 
 def straightened(at: Conditional) -> Conditional:
@@ -129,17 +154,11 @@ def straightened(at: Conditional) -> Conditional:
     if not isinstance(target, ProcessTarget):
         return at
     # A response that is over within a sample cannot be continued.
-    is_slow = target.integrator or target.system(theta[None]).denominators[0, 1] > 1
+    is_slow = target.poles < 2 and bool((theta[target.lags] > 0).all())
     whole = target.delay(theta, 1) - target.hold if target.has_corners and is_slow else None
     straight = Straight(**asdict(target), whole=whole)
     point = np.concatenate([straight.of(theta), at.point[len(theta) :]])
     return Evidence(replace(at.problem, target=straight), ROUGH)(point)
-
-
-def true_to_corners(problem: Problem) -> Problem:
-    """Return a `straightened` problem whose dead time is not continued past its corners."""
-    assert isinstance(problem.target, Straight)
-    return replace(problem, target=replace(problem.target, whole=None))
 
 
 def straight_prior(prior: Prior | None, at: Conditional, straight: Conditional) -> Prior | None:
@@ -182,8 +201,10 @@ def allowed_draws(
     for size in (2 * count, _TRIES * count, _TRIES**2 * count):
         offsets = rng.standard_normal((size, len(root))) @ root.T
         if cloud is not None:
-            offsets[:, :-1] = cloud.resampled(rng, size) - theta
-        thetas = target.usual(theta + offsets[:, :-1])
+            thetas = target.from_times(cloud.resampled(rng, size))
+            offsets[:, :-1] = target.of(thetas) - theta
+        else:
+            thetas = target.usual(theta + offsets[:, :-1])
         if len(kept := np.flatnonzero((np.abs(thetas) < np.inf).all(axis=1))) >= count:
             break
     if not len(kept):

@@ -34,10 +34,13 @@ class Uncertainty(NamedTuple):
     widening: float
 
 
-def uncertainty(gaussian: Gaussian, doubt: Array | None = None) -> Uncertainty:
+def uncertainty(
+    gaussian: Gaussian, doubt: Array | None = None, *, ridges: bool = True
+) -> Uncertainty:
     """Return the error covariance at the optimum that a Laplace approximation belongs to.
 
     It also spans the shift to the mode under the hyperprior, and holds any `kernel_doubt`.
+    Without ``ridges`` the check is left to the caller.
     """
     optimum, pull = gaussian.posterior.optimum, gaussian.posterior.prior.pull
     n = optimum.problem.n_theta
@@ -51,7 +54,7 @@ def uncertainty(gaussian: Gaussian, doubt: Array | None = None) -> Uncertainty:
         )
         axis = gaussian.root @ direction
         is_round = lengths[0] < _ELONGATED * lengths[-1]
-        if not (gaussian.is_peak and (is_round or _falls_as_a_gaussian(gaussian, axis))):
+        if ridges and not (gaussian.is_peak and (is_round or _falls_as_a_gaussian(gaussian, axis))):
             gauge = np.linalg.solve(root.T, direction)  # measures the distance along the axis
             for side in (1, -1):
                 for point, fall in _ridge(gaussian, side * axis, side * gauge):

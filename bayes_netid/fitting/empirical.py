@@ -13,7 +13,7 @@ from bayes_netid.core.climb import Iterate, Optimum
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.em import em_iterates
 from bayes_netid.core.evidence import TIGHT, Evidence
-from bayes_netid.core.importance import cloud_around
+from bayes_netid.core.importance import cloud_around, is_sampled
 from bayes_netid.core.laplace import Gaussian, laplace
 from bayes_netid.core.length import LAST_LENGTH, lengthened
 from bayes_netid.core.prior import Prior
@@ -100,7 +100,7 @@ def to_result(
     notes = [*diagnostics.convergence_notes(optimum, method), *doubts.notes]
     notes += diagnostics.rival_notes(equation, optimum)
     if not doubts.is_refuted:
-        notes += diagnostics.ridge_notes(optimum, errors) if method != "em" and not cloud else []
+        notes += diagnostics.ridge_notes(optimum, errors) if method != "em" else []
         notes += diagnostics.target_notes(
             equation, straight, errors.covariance[:-1, :-1], bool(left_open.orders)
         )
@@ -130,7 +130,7 @@ def _errors(at: Conditional, choice: Choice, prior: Prior | None) -> tuple[Gauss
         # The runner-up has not felt the user's priors.
         chosen = approximated(choice.optimum.at) if prior else gaussian
         doubt = kernel_doubt(chosen, approximated(choice.runner_up))
-    return gaussian, uncertainty(gaussian, doubt)
+    return gaussian, uncertainty(gaussian, doubt, ridges=not is_sampled(gaussian.posterior.problem))
 
 
 def _history(equation: Equation, path: Sequence[Iterate]) -> dict[str, Any]:

@@ -170,7 +170,7 @@ def scaled_problem(
     return Problem(
         segments=tuple(segments),
         delays=structure.delays,
-        target=structure.parametric(scales[0] / scales[1]),
+        target=structure.parametric(float(scales[0] / scales[1])),
         length=length,
         kernel=KERNELS[structure.kernel],
         output_error=structure.form == "output-error",
