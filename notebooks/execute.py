@@ -8,7 +8,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-NEEDS_RECORDINGS = "4_recordings"
+NEED_RECORDINGS = ("4_recordings", "6_process_model")
 
 
 def execute(path, store):
@@ -33,7 +33,7 @@ if __name__ == "__main__":
     for path in arguments.paths or sorted(Path(__file__).parent.glob("*.ipynb")):
         if (
             not arguments.paths
-            and path.stem == NEEDS_RECORDINGS
+            and path.stem in NEED_RECORDINGS
             and "BAYES_NETID_DATA" not in os.environ
         ):
             print(f"{path.name}: skipped. Set BAYES_NETID_DATA, or name it to download its data.")

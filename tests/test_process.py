@@ -1,6 +1,7 @@
 """Continuous-time targets."""
 
 import json
+from pathlib import Path
 
 import control
 import numpy as np
@@ -207,6 +208,17 @@ def test_ranking_processes():
     table = bn.MISO(record("pair", 0.05), **SISO, nb=2, nf=2).rank(process=candidates)
     assert table.loc[0, "process"] == candidates[2]
     assert table.loc[0, "probability"] > 0.99
+    forms = [bn.Process(1), bn.Process(1, dead_time=False)]
+    table = miso_of("first order", record("first order", 0.05)).rank(process=forms)
+    assert table["delay"].tolist() == [4, 1]
+
+
+def test_a_process_of_format_version_2_still_opens():
+    """It holds a step test under a known gain of its other input. Never write it again."""
+    result = bn.load(Path(__file__).parent / "saved" / "v2_process.nc")
+    assert result.structure["process"] == bn.Process(2)
+    assert result.static_gain("d") == pytest.approx(-1.5)
+    assert_allclose(result.interval()[0], [-4.284, -3.888], rtol=0.01)
 
 
 def test_the_command(heater, tmp_path, capsys):
@@ -240,7 +252,7 @@ def test_the_continuous_system_goes_to_python_control(name):
         (lambda: {"process": bn.Process(4)}, "at most 3 poles"),
         (lambda: {"process": bn.Process(0)}, "at least one pole"),
         (lambda: {"process": bn.Process(1), "target": None}, "none is named"),
-        (lambda: {"process": bn.Process(1), "delay": {"u": 4}}, "dead time of its own"),
+        (lambda: {"process": bn.Process(1), "delay": 4}, "dead time of its own"),
         (lambda: {"gain": 2, "integrator": True}, "integrator has no static gain"),
         (lambda: {"nb": 1, "nf": 0, "integrator": True}, "nf must be at least 1"),
         (lambda: {"nb": 1, "nf": 0, "gain": 1}, "nothing is left"),

@@ -8,6 +8,7 @@ import pytest
 import bayes_netid as bn
 from bayes_netid.cli import main
 from benchmarks import free_runs
+from benchmarks.common import quietly
 from benchmarks.recordings import heater_gains, platoon_fits
 
 pytestmark = pytest.mark.usefixtures("recordings")
@@ -74,3 +75,25 @@ def test_the_command_on_the_heat_exchanger(target, tmp_path, capsys):
     assert main(["fit", str(tmp_path / "run.csv"), *names, *saving]) == 0
     assert json.loads(capsys.readouterr().out)["delay"] == {"column2": 0}
     assert recording.score(bn.load(tmp_path / "fit.nc").simulate(recording.data).to_numpy()) > 55
+
+
+@pytest.mark.parametrize(("k", "published"), [(1, 0.720), (2, 0.530)])
+def test_the_heaters_as_processes(recordings, k, published):
+    data, heaters = bn.decimate(bn.datasets.load("tclab"), 10), ["data.udat_1", "data.udat_2"]
+    signals = {"output": f"data.ydat_{k}", "inputs": heaters, "target": heaters[k - 1]}
+    result = quietly(bn.MISO(data, **signals, process=bn.Process(2)).fit)
+    assert result.theta[0] == pytest.approx(published, rel=0.1)
+
+
+def test_a_cell_whose_outdoor_gain_is_known(recordings):
+    """pySIP's two-state model, which has these two inputs, gives 0.0196 K/W."""
+    data = bn.read(recordings / "armadillo" / "armadillo_data_H2.csv")[:-1]
+    signals = {"output": "T_int", "inputs": ["P_hea", "T_ext"], "gain": {"T_ext": 1}}
+    assert quietly(bn.MISO(data, **signals).fit).static_gain("P_hea") == pytest.approx(
+        0.0196, rel=0.15
+    )
+    # Its signals are averages, and its first response is far faster than its last.
+    process = bn.Process(2, zero=True)
+    result = quietly(bn.MISO(data, **signals, target="P_hea", process=process).fit)
+    assert result.structure["delay"]["P_hea"] == 0
+    assert result.theta[1] > 10 * result.theta[2]

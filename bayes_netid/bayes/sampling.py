@@ -74,9 +74,7 @@ def sample_posterior(
 
         statistics = groups["sample_stats"]
         latent = statistics[LATENT].to_numpy().ravel()
-        groups["sample_stats"] = statistics.drop_vars([LATENT, "warning"]).assign_attrs(
-            setup_time=setup_time
-        )
+        groups["sample_stats"] = statistics.drop_vars(LATENT).assign_attrs(setup_time=setup_time)
         points = np.array([draw.point for draw in latent])
         white = completed(problem, points, [draw.white for draw in latent], rng)
         draws = groups["posterior"]
@@ -120,7 +118,6 @@ def _run(step: Hamiltonian, starts: list[dict[str, Array]], settings: Settings, 
                 compute_convergence_checks=False,
                 blas_cores=cores,
                 callback=count,
-                return_inferencedata=False,
                 model=model,
             )
         except Exception as error:
@@ -128,4 +125,4 @@ def _run(step: Hamiltonian, starts: list[dict[str, Array]], settings: Settings, 
                 raise
         if made.total() < chains * total:
             raise KeyboardInterrupt from None
-        return pm.to_inference_data(trace, model=model)
+    return trace

@@ -20,6 +20,7 @@ _ROUNDS, _BATCH = 8, 64  # a round has two batches
 _ENOUGH = 100  # independent draws; evenly spread ones are worth more
 _FREEDOM = 5
 _GAUSSIAN = 0.25  # the spread of log(evidence / Gaussian) below which the Gaussian will do
+_HOPELESS = 1e6  # a fall in log evidence
 _LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattened to this
 
 
@@ -31,7 +32,7 @@ def is_sampled(problem: Problem) -> bool:
 def cloud_around(gaussian: Gaussian, covariance: Array) -> Cloud | None:
     """Return weighted draws of θ; None unless it is a process that its Gaussian does not describe.
 
-    ``covariance`` is that of θ with every allowance made. The prior is flat in the times.
+    ``covariance`` is that of θ with every allowance made.
     """
     at, n = gaussian.posterior.optimum, len(covariance)
     if not (is_sampled(at.problem) and isinstance(target := at.problem.target, Straight)):
@@ -60,13 +61,13 @@ def cloud_around(gaussian: Gaussian, covariance: Array) -> Cloud | None:
         with np.errstate(all="ignore"):
             found = np.nan_to_num(list(map(log_density, drawn)), nan=-np.inf, neginf=-np.inf)
         thetas, values = np.vstack([thetas, drawn]), np.append(values, found)
-        if len(thetas) < 2 * _LEAST_WORTH:
+        if (values > values.max(initial=-np.inf) - _HOPELESS).sum() < 2 * _LEAST_WORTH:
             proposals = [*proposals, *fresh]
             continue
         logs = values - logsumexp([q.logpdf(thetas) for q in proposals], axis=0)
         if not count and _is_gaussian(thetas - centre, values, softmax(logs), first):
             return None
-        weights = _flattened(logs + target.log_flat(thetas))
+        weights = _flattened(logs + target.log_vague(thetas))
         if weights @ weights < 1 / _ENOUGH:
             break
         spread = np.atleast_2d(np.cov(thetas.T, aweights=weights))

@@ -108,11 +108,16 @@ class Straight(ProcessTarget):
                 thetas[:, -1] = np.log(straight[:, -1])
         return thetas
 
-    def log_flat(self, straight: Array) -> Array:
-        """Return the log density, at each row, of a prior that is flat in the time constants."""
+    def log_vague(self, straight: Array) -> Array:
+        """Return the log density, at each row, of a prior that prefers no time scale.
+
+        It is flat in the logarithm of the largest time constant, and in the other times' ratios
+        to that.
+        """
         lags, sums = np.exp(self.usual(straight)[:, self.lags]).T, straight[:, self.lags].T
         gaps = (np.hypot(a - b, 0.1 * np.maximum(a, b)) for a, b in combinations(lags, 2))
-        return np.arange(len(sums)) @ np.log(sums) - sum(map(np.log, gaps))
+        flat = np.arange(len(sums)) @ np.log(sums) - sum(map(np.log, gaps))
+        return flat - len(self._times) * np.log(lags.max(axis=0)) if len(lags) else flat
 
     def trades(self, theta: Array) -> Array:
         """Return a covariance along which the dead time gives way to the time constants."""

@@ -25,7 +25,7 @@ from bayes_netid.model.limits import most_lags
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results import choices, diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.scatter import stored_covariance
+from bayes_netid.results.scatter import Scatter, stored_covariance
 from bayes_netid.support.progress import stage
 
 #: The paper's stopping rule.
@@ -93,27 +93,31 @@ def to_result(
     stage("finding the intervals")
     at = Evidence(equation.problem, TIGHT, slopes=False)(optimum.at.point)
     gaussian, errors = _errors(optimum.at, choice, prior)
-    straight, cloud = (
-        gaussian.posterior.optimum,
-        cloud_around(gaussian, errors.covariance[:-1, :-1]),
+    cloud = cloud_around(gaussian, errors.covariance[:-1, :-1])
+    parameters, stored = (
+        equation.to_parameters(at.point),
+        stored_covariance(equation, errors.covariance),
     )
     notes = [*diagnostics.convergence_notes(optimum, method), *doubts.notes]
     notes += diagnostics.rival_notes(equation, optimum)
     if not doubts.is_refuted:
         notes += diagnostics.ridge_notes(optimum, errors) if method != "em" else []
-        notes += diagnostics.target_notes(
-            equation, straight, errors.covariance[:-1, :-1], bool(left_open.orders)
-        )
+        if equation.structure.process:
+            spread = Scatter(equation, parameters, stored, cloud).covariance
+            notes += diagnostics.process_notes(equation, parameters.theta, spread)
+        else:
+            covariance, is_open = errors.covariance[:-1, :-1], bool(left_open.orders)
+            notes += diagnostics.target_notes(equation, optimum.at, covariance, is_open)
     return EmpiricalBayes(
         _equation=equation,
-        parameters=equation.to_parameters(at.point),
+        parameters=parameters,
         filters=at.mean().filters * equation.units.filters[:, None],
         notes=(*notes, *diagnostics.data_notes(equation)),
         _grounds=choices.grounds(equation.structure, choice, left_open),
         log_evidence=at.value + equation.log_jacobian,
         converged=optimum.converged,
         method=method,
-        _laplace=stored_covariance(equation, errors.covariance),
+        _laplace=stored,
         _cloud=cloud,
         _history=_history(equation, optimum.path),
     )

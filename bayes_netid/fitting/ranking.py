@@ -61,9 +61,8 @@ def candidates(
         checked = tuple(check_count("delay", lag, 0) for lag in lags)
         structure = replace(base, nb=b, nf=f, delays=checked, kernel=name)
         if form is not None:
-            stated = delay if isinstance(delay, Mapping | None) else {base.inputs[0]: delay}
-            check_process(form, base.target, None, None, stated, base.integrator)
-            structure = structure.with_process(form)
+            is_stated = base.target in delay if isinstance(delay, Mapping) else delay is not None
+            structure = _as_process(structure, form, is_stated)
         check_physics(structure, has_orders=True)
         structures.append(structure)
     return structures
@@ -97,6 +96,17 @@ def ranked(stated: Equation, structures: list[Structure], automatic_length: bool
     odds = np.exp(table["score"] - table["score"].max())
     table.insert(len(table.columns) - 1, "probability", odds / odds.sum())
     return table
+
+
+def _as_process(structure: Structure, process: Process, is_stated: bool) -> Structure:
+    """Give a candidate this process. A delay that was found is its to find again."""
+    delay, old = structure.delays[0], structure.process
+    stated = {structure.target: delay} if is_stated else None
+    check_process(process, structure.target, None, None, stated, structure.integrator)
+    if not is_stated and (old is None or old.dead_time):
+        delay = structure.hold if old else min(delay, 1)
+    delays = (delay, *structure.delays[1:])
+    return replace(structure, hold=min(delay, 1), delays=delays).with_process(process)
 
 
 def _values(name: str, given: Any, otherwise: Any) -> list[Any]:

@@ -50,7 +50,8 @@ def checked_structure(
 
     integrator = check_flag("integrator", integrator)
     if process is not None:
-        check_process(process, target, nb, nf, delay, integrator)
+        stated = _by_name(delay, inputs) if len(inputs) == 1 else delay
+        check_process(process, target, nb, nf, stated, integrator)
     if target is None:
         if integrator:
             raise ValueError(f"integrator=True is said of a target: name one of {listing(inputs)}.")

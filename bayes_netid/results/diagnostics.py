@@ -90,6 +90,18 @@ def data_notes(equation: Equation) -> list[str]:
     ]
 
 
+def process_notes(equation: Equation, theta: Array, covariance: Array) -> list[str]:
+    """Report a process whose gain or slowest mode the data leave vague, given the user's θ."""
+    errors = np.sqrt(covariance.diagonal()[:2]) / (np.abs(theta[:2]) + 1e-300)
+    names, vague = equation.problem.target.names, np.flatnonzero(errors > _VAGUE)
+    if not len(vague) or names[vague[0]] == "dead_time":
+        return []
+    return [
+        f"Weak excitation: the data fix {names[vague[0]]} only to {errors[vague[0]]:.0%} of its "
+        f"size. Step {equation.structure.target!r} further, or hold it for longer."
+    ]
+
+
 def target_notes(
     equation: Equation, at: Conditional, covariance: Array, open_orders: bool
 ) -> list[str]:
@@ -116,7 +128,7 @@ def target_notes(
         )
 
     # Chosen orders have beaten the lower ones.
-    if nb > 1 and nf and b[0] and not (open_orders or equation.structure.process):
+    if nb > 1 and nf and b[0] and not open_orders:
         for zero in roots(b / b[0]):
             pole = min(roots(f), key=lambda pole: abs(pole - zero))
             by_theta = np.concatenate([_root_slopes(b, zero), -_root_slopes(f, pole)[1:]])
