@@ -19,7 +19,7 @@ from bayes_netid.core.declaration import Declaration, Range
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.laplace import square_root
 from bayes_netid.core.prior import Prior, Pull, hyperprior
-from bayes_netid.core.process import FASTEST, ProcessTarget, System, product
+from bayes_netid.core.process import FASTEST, NATURAL_FREQUENCY, ProcessTarget, System, product
 from bayes_netid.core.target import Piece
 
 _CONTINUED = 0.55  # samples from the middle of a piece
@@ -106,6 +106,9 @@ class Straight(ProcessTarget):
                 thetas[:, self.lags] = np.log(np.where(is_real, lags.real, np.nan))
             if self.dead_time:
                 thetas[:, -1] = np.log(straight[:, -1])
+        if self.underdamped:
+            frequencies = thetas[:, self.lags.start - 2]
+            frequencies[frequencies > NATURAL_FREQUENCY.bounds[1]] = np.nan
         return thetas
 
     def log_vague(self, straight: Array) -> Array:
