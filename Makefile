@@ -9,11 +9,11 @@ demo: $(VENV)/.installed
 	@$(BIN)/bayes-netid demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
-# The same with every dependency at its lower bound. Needs Python 3.11.
+# All but the slow statistical tests, with every dependency at its lower bound. Needs Python 3.11.
 test-lowest: .venv-lowest/constraints.txt
-	PIP_CONSTRAINT=$< $(MAKE) test VENV=.venv-lowest
+	PIP_CONSTRAINT=$< $(MAKE) test VENV=.venv-lowest ARGS='-m "not statistical"'
 
 .venv-lowest/constraints.txt: pyproject.toml
 	mkdir -p $(@D)

@@ -10,10 +10,12 @@ from tests.systems import CASE
 
 matplotlib.use("Agg")
 
+SLOWEST = ("test_sampling", "test_joint", "test_process", "test_docs")
+
 
 def pytest_collection_modifyitems(items):
     """Start the slowest files first, so that two workers finish together."""
-    items.sort(key=lambda item: item.path.stem not in ("test_sampling", "test_docs"))
+    items.sort(key=lambda item: item.path.stem not in SLOWEST)
 
 
 @pytest.fixture(scope="session")

@@ -75,6 +75,7 @@ def test_another_inputs_delay_is_found(delay, model):
     assert f"delay {delay} for w" in result.summary()
 
 
+@pytest.mark.statistical
 def test_nothing_given_costs_little():
     runs = [quietly(trust.left_out, seed) for seed in range(12)]
     chosen, told = (

@@ -59,6 +59,7 @@ def test_almost_no_noise(form, sd, n):
         (accuracy.mid_run, "case2", 0.98, 0.8, 0.1475),
     ],
 )
+@pytest.mark.statistical
 def test_accuracy_on_the_papers_cases(study, name, median, worst, noise):
     runs = [quietly(study, name, seed) for seed in range(50)]
     fits = [run["fit"] for run in runs]
@@ -74,6 +75,7 @@ def test_holes_and_experiments_cost_little():
         assert np.median([run["whole"] - run[damage] for run in runs]) < 0.02
 
 
+@pytest.mark.statistical
 def test_intervals_cover_at_their_rate():
     hits = np.array([quietly(coverage.covered, "case1", 500, False, seed) for seed in range(100)])
     assert 0.85 <= hits.mean() <= 0.95

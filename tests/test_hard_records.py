@@ -51,6 +51,7 @@ def test_the_gradient_keeps_its_digits_near_an_integrator():
     assert_allclose(steps @ evidence(point).gradient, slopes, atol=0.05)
 
 
+@pytest.mark.statistical
 def test_fits_of_plants_without_a_warning_can_be_trusted():
     runs = [quietly(trust.process, seed) for seed in range(40)]
     quiet = [run for run in runs if run["no warning"]]
@@ -59,6 +60,7 @@ def test_fits_of_plants_without_a_warning_can_be_trusted():
     assert np.mean([run["covered"] for run in quiet]) >= 0.8
 
 
+@pytest.mark.statistical
 def test_a_long_record_is_covered_despite_the_priors_bias():
     hits = [quietly(coverage.covered, "case1", 5000, False, seed) for seed in range(40)]
     assert np.mean(hits, axis=0).min() >= 0.8

@@ -47,6 +47,7 @@ def traces(units):
     return [pm.sample(300, model=pooled_model(units, m), **options) for m in (True, False)]
 
 
+@pytest.mark.statistical
 def test_a_hierarchy_recovers_its_centre_with_the_filters_latent_or_not(traces):
     for trace in traces:
         centre = trace["posterior"]["centre"].values.reshape(-1, 2)
@@ -58,6 +59,7 @@ def test_a_hierarchy_recovers_its_centre_with_the_filters_latent_or_not(traces):
         assert (np.abs(means[0] - means[1]) < 4 * np.hypot(*errors)).all()
 
 
+@pytest.mark.statistical
 def test_a_trace_of_either_model_becomes_a_posterior(units, traces, tmp_path):
     before = list(traces[0]["posterior"].data_vars)
     marginal, latent = (quietly(units["b"].posterior, trace, name="b") for trace in traces)
@@ -76,6 +78,7 @@ def test_a_trace_of_either_model_becomes_a_posterior(units, traces, tmp_path):
     assert bn.load(tmp_path / "b.nc").summary() == marginal.summary()
 
 
+@pytest.mark.statistical
 def test_a_trace_of_another_equation_is_refused(units, traces):
     with pytest.raises(ValueError, match="of another equation"):
         units["a"].posterior(traces[0], name="b")
@@ -89,6 +92,7 @@ def test_a_trace_of_another_equation_is_refused(units, traces):
         units["a"].posterior(iterates)
 
 
+@pytest.mark.statistical
 def test_a_sampler_without_divergences_will_do(units, tmp_path):
     with units["a"].to_pymc(marginalize=True), compat.interpreted():
         trace = pm.sample(60, tune=20, chains=2, cores=1, step=pm.Slice(), **QUIET)

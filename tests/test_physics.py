@@ -103,6 +103,7 @@ def test_the_models_gradient_under_known_gains(marginalize):
     assert_allclose(function(point)[1], expected, rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.statistical
 def test_the_posterior_holds_the_gains_too():
     miso = bn.MISO(house(), **HOUSE, process=bn.Process(1), gain={"q": 2, "out": 1})
     posterior = quietly(miso.sample, 300, chains=2, seed=0, progressbar=False)

@@ -34,6 +34,7 @@ def test_a_gaussian_prior_combines_as_gaussians_do(tmp_path):
     assert bn.load(tmp_path / "fit.nc").summary() == result.summary()
 
 
+@pytest.mark.statistical
 def test_it_agrees_with_the_posterior_under_the_same_priors(data):
     priors = {
         "theta": lambda name, dims: pm.Normal(
@@ -43,8 +44,9 @@ def test_it_agrees_with_the_posterior_under_the_same_priors(data):
         "kernel_decay": pm.Beta.dist(2, 4),
     }
     miso = bn.MISO(data, **CASE)
-    posterior = miso.sample(400, chains=2, seed=0, priors=priors, progressbar=False)
+    posterior = quietly(miso.sample, 400, chains=2, seed=0, priors=priors, progressbar=False)
     table = bn.compare(miso.fit(priors=priors), posterior)
+    assert table["r_hat"].max() < 1.03
     assert table["shift"].abs().max() < 0.5
     assert table["width_ratio"].between(0.8, 1.2).all()
     assert table.loc["b2", "eb_sd"] < 0.025

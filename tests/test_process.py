@@ -108,6 +108,7 @@ def test_a_long_dead_time_is_found_among_the_periods_of_a_square_wave():
 
 
 @pytest.mark.parametrize("name", step_tests.PROCESSES)
+@pytest.mark.statistical
 def test_step_tests_are_fitted_nearly_as_well_as_with_the_rest_known(name):
     process, errors, covered = step_tests.PROCESSES[name], [], []
     for seed in range(8):
@@ -155,6 +156,7 @@ def heater():
     return test, miso, miso.fit()
 
 
+@pytest.mark.statistical
 def test_everything_has_its_physical_name(heater, tmp_path):
     _, miso, eb = heater
     names = ["gain", "time_constant_1", "time_constant_2", "dead_time"]

@@ -27,8 +27,9 @@ def small():
     return miso, quietly(miso.sample, 600, chains=2, seed=0, progressbar=False, **POINTWISE)
 
 
+@pytest.mark.statistical
 def test_case_1_mixes_and_agrees_with_empirical_bayes(data, eb):
-    posterior = bn.MISO(data, **CASE).sample(500, seed=0)
+    posterior = bn.MISO(data, **CASE).sample(seed=0)
     table = bn.compare(eb, posterior)
     assert not posterior.notes
     assert table["r_hat"].max() <= 1.01
@@ -38,6 +39,7 @@ def test_case_1_mixes_and_agrees_with_empirical_bayes(data, eb):
     assert posterior.probability_stable == 1
 
 
+@pytest.mark.statistical
 def test_the_latent_and_the_marginal_model_agree(small):
     miso, marginal = small
     with miso.to_pymc():
@@ -73,6 +75,7 @@ def test_the_pointwise_groups_are_one_step_ahead(small):
     )
 
 
+@pytest.mark.statistical
 def test_arviz_works_on_the_result(small):
     idata = small[1].idata
     assert list(az.summary(idata, var_names=["theta"]).index) == [
@@ -115,12 +118,14 @@ def test_the_users_priors_take_effect():
     assert result.noise_variance == pytest.approx(3, abs=0.03)
 
 
+@pytest.mark.statistical
 def test_simulation_based_calibration():
     ranks = np.array([quietly(calibration.ranks, 100, seed) for seed in range(10)])
     assert kstest(ranks.ravel(), "uniform").pvalue > 0.01
     assert 0.7 < norm.ppf(ranks).std() < 1.3
 
 
+@pytest.mark.filterwarnings("ignore:Found dimension named 'sample'")  # ArviZ 1, of the model's
 @pytest.mark.parametrize("kernel", ["tc", "dc", "ss"])
 def test_pymc_predicts_from_a_result_as_it_does_itself(data, kernel):
     miso = bn.MISO(data[:150], **CASE, kernel=kernel)
