@@ -86,7 +86,7 @@ def test_the_heaters_as_processes(recordings, k, published):
 
 
 def test_a_cell_whose_outdoor_gain_is_known(recordings):
-    """pySIP's two-state model, which has these two inputs, gives 0.0196 K/W."""
+    """pySIP's two-state model gives 0.0196 K/W."""
     data = bn.read(recordings / "armadillo" / "armadillo_data_H2.csv")[:-1]
     signals = {"output": "T_int", "inputs": ["P_hea", "T_ext"], "gain": {"T_ext": 1}}
     assert quietly(bn.MISO(data, **signals).fit).static_gain("P_hea") == pytest.approx(
