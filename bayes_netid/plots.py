@@ -172,12 +172,13 @@ def forecast(
 def poles(result: Estimate, *, ax: Axes | None = None) -> Axes:
     """Draw the cloud of the target's poles and zeros, with the unit circle."""
     (axis,) = _axes(ax, 1, size=(4.8, 4.8))
-    estimates, draws = {"poles": result.poles, "zeros": result.zeros}, result.derived()
+    estimates, modules = {"poles": result.poles, "zeros": result.zeros}, result._module_draws(None)
+    draws = {"poles": modules.poles(), "zeros": modules.zeros()}
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 400))
     axis.plot(circle.real, circle.imag, "0.6", linewidth=0.8)
     for (name, roots), marker, colour in zip(estimates.items(), "xo", ("C3", "C0"), strict=True):
         if len(roots):
-            cloud = draws[name].to_numpy().ravel()
+            cloud = draws[name].ravel()
             axis.plot(cloud.real, cloud.imag, ".", color=colour, alpha=0.1, markersize=2)
             axis.plot(roots.real, roots.imag, marker, color=colour, fillstyle="none", label=name)
     # A zero's cloud can reach infinity, and must not shrink the circle to a dot.

@@ -37,7 +37,7 @@ def _informed_optimum(
 
     at, here = found.at, local(density, peak.position, defaults=False)
     prior = hyperprior(equation.problem, optimum.at.point)
-    replaced = np.delete(np.arange(len(at.point)), density.kept)
+    replaced = density.term.others
     prior.spread[replaced] = np.inf
     # Variables that the priors brought in are integrated out by way of the covariance.
     sizes = np.sqrt(at.information.diagonal()[replaced] + 1)

@@ -108,12 +108,12 @@ def climb_from(density: Density, position: Array, effort: Effort, *, defaults: b
 @np.errstate(all="ignore")
 def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: bool) -> Peak:
     """Return the best peak above the evidence's ``optimum``, its rivals and the priors' own."""
-    starts = [_position_of(density, density.start.point if defaults else optimum.at.point)]
-    peaks = [climb_from(density, starts[0], effort, defaults=defaults)]
+    start = _position_of(density, density.start.point if defaults else optimum.at.point)
+    peaks = [climb_from(density, start, effort, defaults=defaults)]
     problem = density.equation.problem
     if any(declared.name in density.priors for declared in problem.target.declarations):
         others = [_position_of(density, rival.point) for rival in optimum.rivals]
-        for position in (*others, _prior_mode(density, starts[0])):
+        for position in (*others, _prior_mode(density, start)):
             if np.isfinite(density.replaced(position)[0]):
                 peaks.append(climb_from(density, position, effort, defaults=defaults))
     return max(peaks, key=lambda peak: peak.height + 0.1 * (peak is peaks[0]))

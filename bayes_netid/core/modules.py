@@ -5,7 +5,7 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.poles import stable_twin
 from bayes_netid.core.problem import Problem
-from bayes_netid.core.transfer import Transfers, monic
+from bayes_netid.core.transfer import Transfers, monic, product
 
 
 def module(problem: Problem, thetas: Array, filters: Array, k: int) -> Transfers:
@@ -19,9 +19,9 @@ def module(problem: Problem, thetas: Array, filters: Array, k: int) -> Transfers
         return target.transfers(thetas, delay)
     denominators = monic(-filters[:, 0])
     if not problem.output_error:
-        denominators = _products(denominators, target.transfers(thetas, 0).denominators)
+        denominators = product(denominators, target.transfers(thetas, 0).denominators)
     if pole:
-        denominators = _products(denominators, np.tile([1, -pole], (len(thetas), 1)))
+        denominators = product(denominators, np.tile([1, -pole], (len(thetas), 1)))
     return Transfers((1 - pole) * filters[:, k + (not target)], denominators, delay)
 
 
@@ -31,8 +31,4 @@ def noise_filter(problem: Problem, thetas: Array, filters: Array) -> Transfers:
     numerators = np.ones((len(thetas), 1))
     if problem.output_error:
         numerators = np.array([stable_twin(f, problem.margin).coefficients for f in targets])
-    return Transfers(numerators, _products(monic(-filters[:, 0]), targets))
-
-
-def _products(first: Array, second: Array) -> Array:
-    return np.array(list(map(np.convolve, first, second)))
+    return Transfers(numerators, product(monic(-filters[:, 0]), targets))

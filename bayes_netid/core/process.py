@@ -14,7 +14,7 @@ from bayes_netid.core.declaration import FAR, Declaration, Range, Units
 from bayes_netid.core.held import discretized
 from bayes_netid.core.polynomials import B_SPREAD
 from bayes_netid.core.target import Piece, Target
-from bayes_netid.core.transfer import Transfers
+from bayes_netid.core.transfer import Transfers, product
 
 #: The range of a time constant, in samples.
 FASTEST, SLOWEST = 1e-2, 1e6
@@ -203,17 +203,15 @@ class ProcessTarget(Target):
         if not self.dead_time:
             return []
         dead_time, lags, starts = math.exp(theta[-1]), np.exp(theta[self.lags]), []
-        moves = (
-            [-2.0, -1.0, 1.0, 2.0] if self.nf - self.zero == 1 or lags.min(initial=9) < 2 else []
-        )
-        if self.poles > 1 and len(
-            lags
-        ):  # the fastest lag and the dead time stand in for each other
+        has_ripples = self.has_corners or lags.min(initial=np.inf) < 2
+        moves = [-2.0, -1.0, 1.0, 2.0] if has_ripples else []
+        trades = self.poles > 1 and len(lags) > 0  # the fastest lag can stand in for dead time
+        if trades:
             moves += [0.8 * lags.min(), -min(0.9 * dead_time, 0.3 * lags.max())]
         for move in (move for move in moves if dead_time + move > 0):
             start = theta.copy()
             start[-1] = math.log(dead_time + move)
-            if self.poles > 1 and len(lags):
+            if trades:
                 start[self.lags][lags.argmin()] = math.log(max(lags.min() - move, 0.1))
             starts.append(start)
         return starts
@@ -264,12 +262,3 @@ class ProcessTarget(Target):
             known = (b[0].real, f[0].real, int(whole[0])), np.hstack([b, f[:, 1:]]).imag.T * 1e30
             vars(self)["_last"] = theta.tobytes(), known
         return known
-
-
-def product(first: Array, second: Array) -> Array:
-    """Multiply two polynomials in each row."""
-    size = first.shape[1]
-    total = np.zeros((len(first), size + second.shape[1] - 1), np.result_type(first, second))
-    for power, column in enumerate(second.T):
-        total[:, power : power + size] += first * column[:, None]
-    return total

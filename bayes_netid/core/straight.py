@@ -19,8 +19,9 @@ from bayes_netid.core.declaration import Declaration, Range
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.laplace import square_root
 from bayes_netid.core.prior import Prior, Pull, hyperprior
-from bayes_netid.core.process import FASTEST, NATURAL_FREQUENCY, ProcessTarget, System, product
+from bayes_netid.core.process import FASTEST, NATURAL_FREQUENCY, ProcessTarget, System
 from bayes_netid.core.target import Piece
+from bayes_netid.core.transfer import product
 
 _CONTINUED = 0.55  # samples from the middle of a piece
 _BLUR = 0.15

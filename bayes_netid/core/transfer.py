@@ -95,6 +95,15 @@ def monic(tails: Array) -> Array:
     return np.column_stack([np.ones(len(tails)), tails])
 
 
+def product(first: Array, second: Array) -> Array:
+    """Multiply two polynomials in each row."""
+    size = first.shape[1]
+    total = np.zeros((len(first), size + second.shape[1] - 1), np.result_type(first, second))
+    for power, column in enumerate(second.T):
+        total[:, power : power + size] += first * column[:, None]
+    return total
+
+
 def _sorted_roots(polynomials: Array) -> np.ndarray:
     found = np.array([roots(p / p[0]) for p in polynomials])
     return np.take_along_axis(found, np.lexsort((-found.imag, -np.abs(found))), axis=1)
