@@ -13,7 +13,7 @@ from typing import Any
 
 import bayes_netid as bn
 from bayes_netid.core.kernels import KERNELS
-from bayes_netid.model.statement import FOCUSES, FORMS
+from bayes_netid.model.statement import FOCUSES, FORMS, GAPS, OUTLIERS
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.report import number
 
@@ -29,6 +29,8 @@ _MISO_OPTIONS = (
     "form",
     "focus",
     "integrator",
+    "outliers",
+    "gaps",
 )
 
 
@@ -103,6 +105,10 @@ def _miso(arguments: argparse.Namespace) -> bn.MISO:
         options["delay"] = _by_name("--delay", arguments.delay, int)
     if arguments.gain:
         options["gain"] = _by_name("--gain", arguments.gain, float)
+    if arguments.sensor_noise:
+        options["sensor_noise"] = _by_name("--sensor-noise", arguments.sensor_noise, float)
+        if not isinstance(options["sensor_noise"], dict):
+            raise ValueError("--sensor-noise takes NAME=NUMBER pairs.")
     shape = {name: getattr(arguments, name) for name in ("underdamped", "zero", "dead_time")}
     if arguments.process is not None:
         options["process"] = bn.Process(arguments.process, **shape)
@@ -143,6 +149,7 @@ def _as_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         "converged": eb.converged,
         "n_samples": result.n_samples,
         "dt": result.dt,
+        "outliers": result.outliers.drop(columns="label").to_dict("records"),
         "warnings": list(dict.fromkeys([*eb.notes, *result.notes])),
     }
     if isinstance(result, bn.Posterior):
@@ -217,6 +224,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-dead-time", dest="dead_time", action="store_false", help="it has no dead time")
     add("--gain", nargs="+", metavar="K", help="a known static gain: the target's, or NAME=NUMBER")
     add("--integrator", action="store_true", help="the target holds an exact integrator")
+
+    add = fit.add_argument_group("imperfect sensors").add_argument
+    add(
+        "--outliers",
+        choices=OUTLIERS,
+        help="spikes, codes, frozen or clipped values (default warn)",
+    )
+    add("--gaps", choices=GAPS, help="auto, the default, infers short holes")
+    add("--sensor-noise", nargs="+", metavar="NAME=SD", help="white noise of known size")
 
     add = fit.add_argument_group("the file").add_argument
     add("--time", default=True, metavar="NAME", help="the time column (default: found by its name)")

@@ -15,12 +15,13 @@ from bayes_netid.data.record import Data, Time, as_record, same_rate
 from bayes_netid.fitting import ranking
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.fitting.ranking import Candidates
-from bayes_netid.model.equation import Equation
+from bayes_netid.model.mending import stated_equation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
-from bayes_netid.model.statement import checked_structure, left_open
+from bayes_netid.model.statement import checked_structure, is_papers_model, left_open
 from bayes_netid.results import report
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.outliers import fault_notes
 from bayes_netid.results.posterior import Posterior
 from bayes_netid.support import progress
 from bayes_netid.support.errors import check_choice, check_count, check_positive, warn
@@ -80,6 +81,14 @@ class MISO:
         A known static gain, which is held exactly: the target's, or a mapping by input.
     integrator
         Whether the target holds an exact integrator. ``nf`` counts it, and a `Process` does not.
+    outliers
+        What to do with spikes, a logger's codes, and frozen or clipped stretches: ``"warn"`` of
+        them, ``"remove"`` them as if they were missing, or ``"keep"`` them without looking.
+    gaps
+        ``"auto"`` infers short holes, splits the record at long gaps, and lets the output be rare.
+        ``"split"`` splits it wherever a sample is missing.
+    sensor_noise
+        The standard deviation of the white noise with which a signal was measured, by name.
     """
 
     def __init__(
@@ -104,6 +113,9 @@ class MISO:
         process: Process | None = None,
         gain: float | Mapping[str, float] | None = None,
         integrator: bool = False,
+        outliers: Literal["warn", "remove", "keep"] = "warn",
+        gaps: Literal["auto", "split"] = "auto",
+        sensor_noise: Mapping[str, float] | None = None,
     ) -> None:
         structure = checked_structure(
             output=output,
@@ -120,6 +132,9 @@ class MISO:
             process=process,
             gain=gain,
             integrator=integrator,
+            outliers=outliers,
+            gaps=gaps,
+            sensor_noise=sensor_noise,
         )
         if isinstance(length, str):
             check_choice("length, unless it is a number,", length, ["auto"])
@@ -127,13 +142,17 @@ class MISO:
         unstated = left_open(
             structure, nb=nb, nf=nf, delay=delay, kernel=kernel, length=lags, focus=focus
         )
+        if is_papers_model(structure, lags):
+            structure = replace(structure, gaps="split")
         record = as_record(data, structure.signals, time)
         if dt is not None:
             dt = check_positive("dt", dt)
             if record.dt and not same_rate(dt, record.dt):
                 warn(f"dt={dt:g} is used, although the data's time steps by {record.dt:g}.")
             record = replace(record, dt=dt)
-        self._analysis = Analysis(Equation.build(structure, record, lags or FIRST_LENGTH), unstated)
+        with single_threaded():
+            stated = stated_equation(structure, record, lags or FIRST_LENGTH)
+        self._analysis = Analysis(stated, unstated)
 
     @property
     def dt(self) -> float:
@@ -289,6 +308,8 @@ class MISO:
         from bayes_netid.bayes.model import build_model, enclosing_model
 
         equation, optimum = self._analysis.equation, self._analysis.optimum
+        for note in [*fault_notes(equation), *self._analysis.single_version_notes]:
+            warn(note)
         return build_model(enclosing_model(name), equation, optimum, marginalize, priors)
 
     def posterior(self, trace: Any, name: str | None = None) -> Posterior:
@@ -348,12 +369,14 @@ class MISO:
             that quarter left out of the fit; it is NaN if they diverge.
         """
         analysis, stated = self._analysis, self._analysis.stated
+        for note in fault_notes(stated):
+            warn(note)
         grid = nb, nf, delay, kernel, process
         ranking.candidates(stated.structure, *grid)  # errors before any work
         with single_threaded(), progress.showing(f"Ranking {analysis.title}", progressbar):
             base = stated.structure.like(analysis.choice.predictor.problem)
             structures = ranking.candidates(base, *grid)
-            return ranking.ranked(stated, structures, analysis.left_open.length)
+            return ranking.ranked(analysis.mended, structures, analysis.left_open.length)
 
     def __repr__(self) -> str:
         return report.describe(self._analysis.stated, self._analysis.left_open).text()

@@ -25,6 +25,7 @@ from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.forecasting import first_row
 from bayes_netid.results.posterior import Posterior
 from bayes_netid.results.validation import Validation
+from bayes_netid.sensors.gaps import is_sparse
 from bayes_netid.support.errors import check_count
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "marginals",
     "network",
     "nuisance",
+    "outliers",
     "poles",
     "residuals",
     "simulation",
@@ -42,6 +44,12 @@ __all__ = [
 ]
 
 _NOISE = r"noise variance $\bar\sigma^2$"
+_FAULT_STYLES = {
+    "spike": ("o", "C3"),
+    "code": ("x", "C4"),
+    "frozen": ("s", "C9"),
+    "clipped": ("^", "C8"),
+}
 _LONGEST_PLOT, _UNSETTLED = 10_000, 40  # samples
 
 
@@ -135,11 +143,13 @@ def simulation(
     )
     axes = _axes(ax, len(record.experiments), size=(8, 3))
     runs = runs if is_several(runs) else [runs]
-    for axis, experiment, run in zip(axes, record.experiments, runs, strict=True):
+    for axis, experiment, run in zip(
+        axes, result._replay.cleaned(record).experiments, runs, strict=True
+    ):
         times, measured = row_times(experiment, result.dt), experiment.values[0, experiment.ticks]
         errors = measured - run.to_numpy()
         fit = f", fit {share_explained(errors, measured):.2f}" if np.isfinite(errors).any() else ""
-        axis.plot(times, measured, color="0.55", linewidth=1, label="measured")
+        _measured(axis, times, measured)
         axis.plot(times, run.to_numpy(), label=f"free run{fit}")
         _label_record(axis, result, times)
     return axes
@@ -167,6 +177,37 @@ def forecast(
     _band(axis, band, f"forecast, {prob:.0%} band", marker="." if horizon < 10 else "")
     _label_record(axis, result, times)
     return axis
+
+
+def outliers(result: Estimate, *, ax: Any = None) -> np.ndarray:
+    """Draw each signal that has `Estimate.outliers` and mark them, an axis for each experiment too.
+
+    One that would dwarf the signal is marked at the edge. Without any, the output is drawn.
+    """
+    equation, faults = result._equation, result._equation.faults
+    panels = list(dict.fromkeys((fault.signal, fault.experiment) for fault in faults)) or [(0, 0)]
+    axes = _axes(ax, len(panels), size=(8, 2.2))
+    outcome = ", removed" * (equation.structure.outliers == "remove")
+    for axis, (k, number) in zip(axes, panels, strict=True):
+        experiment = equation.measured.experiments[number]
+        times, values = row_times(experiment, result.dt), experiment.values[k, experiment.ticks]
+        own = [fault for fault in faults if fault[:2] == (number, k)]
+        marks = [np.isin(experiment.ticks, fault.rows) for fault in own]
+        sound = np.where(np.any(marks, axis=0), np.nan, values)
+        _measured(axis, times, sound)
+        low, high = np.nanmin(sound), np.nanmax(sound)
+        shown = values.clip(2.5 * low - 1.5 * high, 2.5 * high - 1.5 * low)
+        for fault, mark in zip(own, marks, strict=True):
+            marker, colour = _FAULT_STYLES[fault.kind.value]
+            label = (
+                fault.kind.value + outcome + ", off the scale" * bool((shown != values)[mark].any())
+            )
+            axis.plot(times[mark], shown[mark], marker, color=colour, markersize=4, label=label)
+        _label_record(axis, result, times)
+        title = f"experiment {number}" * (len(equation.measured.experiments) > 1)
+        axis.set(ylabel=equation.measured.names[k], title=title if faults else "no outliers")
+        axis.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return axes
 
 
 def poles(result: Estimate, *, ax: Axes | None = None) -> Axes:
@@ -326,6 +367,11 @@ def _band(axis: Axes, band: pd.DataFrame, label: str | None, marker: str = "") -
     axis.fill_between(
         band.index, band["lower"], band["upper"], color=line.get_color(), alpha=0.25, lw=0
     )
+
+
+def _measured(axis: Axes, times: pd.Index, signal: np.ndarray) -> None:
+    style = "." if is_sparse(signal) else "-"
+    axis.plot(times, signal, style, color="0.55", linewidth=1, markersize=4, label="measured")
 
 
 def _horizon(result: Estimate, input: str | None) -> int:

@@ -13,6 +13,7 @@ LAYERS = [
     "_version",
     "support",
     "data",
+    "sensors",
     "choice",
     "model",
     "results",

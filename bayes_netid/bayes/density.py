@@ -62,6 +62,10 @@ class Term:
         value = at.value + self.prior.log_density(point) + self.constant
         return value, (at.gradient + self.prior.gradient(point)) @ self.axes
 
+    def use(self, evidence: Evidence) -> None:
+        """Go on with another version of the problem."""
+        self.evidence, self._last, self._held = evidence, None, None
+
     def hold(self, point: Array) -> Conditional:
         """Return the E-step at a point, and keep it: the next trajectory starts there."""
         self._held = self._at(point)

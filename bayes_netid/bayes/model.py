@@ -113,6 +113,8 @@ def _add_latent(equation: Equation, free: Mapping[str, Any], variance: Any) -> A
     theta, _, _, start_up = problem.split(np.arange(len(problem.box.lower)))
     if problem.transient:
         variance = variance * ops.inflation(problem, ops.point(problem, free, start_up))
+    if problem.readings:
+        variance = variance * problem.readings.variances
     errors = ops.residuals(problem, ops.point(problem, free, theta), filters, states, offsets)
     # The mean is the one-step prediction: it depends on past outputs only.
     observed = equation.observed()

@@ -64,6 +64,7 @@ def sample_posterior(
         step, starts = prepared_step(
             density,
             peak,
+            analysis.versions(),
             rng,
             chains=chains,
             tune=settings.tune,

@@ -7,6 +7,7 @@ on, show that the posterior is not round.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,8 +18,10 @@ from pymc.step_methods.hmc.base_hmc import DivergenceInfo, HMCStepData
 from bayes_netid.bayes.density import Density
 from bayes_netid.bayes.mass import Mass
 from bayes_netid.bayes.peak import Peak, covariance_root
+from bayes_netid.bayes.versions import Versions
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.conditional import Conditional
+from bayes_netid.core.problem import Problem
 
 #: The statistic that carries each draw's `Latent` out of its process.
 LATENT = "latent"
@@ -45,15 +48,19 @@ class Hamiltonian(pm.NUTS):
         LATENT: (object, None)
     }
 
-    def __init__(self, *args: Any, density: Density, tune: int, **options: Any) -> None:
-        self.density, self._may_settle = density, tune >= 2 * _TRIAL.stop
+    def __init__(self, *args: Any, versions: Versions, tune: int, **options: Any) -> None:
+        self.density, self.versions = versions.density, versions
+        self._may_settle = tune >= 2 * _TRIAL.stop
         super().__init__(*args, **options)
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
         """Make one draw."""
         if not self.iter_count:  # a new chain
             self._lengths: list[float] = []
+            self.versions.reset()
         with np.errstate(all="ignore"):
+            if self.versions and not self.tune:
+                q0 = q0._replace(data=self.versions.switch(q0.data, self.rng))
             end, (statistics,) = super().astep(q0)
         if self.iter_count - 1 in _TRIAL:
             self._lengths.append(statistics["tree_size"] * self.step_size)
@@ -109,6 +116,7 @@ class Hamiltonian(pm.NUTS):
 def prepared_step(
     density: Density,
     peak: Peak,
+    versions: Iterable[Problem],
     rng: np.random.Generator,
     *,
     chains: int,
@@ -125,7 +133,7 @@ def prepared_step(
         points.append(density.values(mode + offset))
 
     step = Hamiltonian(
-        density=density,
+        versions=Versions(density, versions, mode, root),
         tune=tune,
         model=density.model,
         potential=Mass(root),

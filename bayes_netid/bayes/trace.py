@@ -16,6 +16,7 @@ from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.model.equation import Equation
 from bayes_netid.results import diagnostics
 from bayes_netid.results.dimensions import CHECKSUM, DIMS, coordinates, labelled, pooled
+from bayes_netid.results.outliers import fault_notes
 from bayes_netid.results.posterior import Posterior
 from bayes_netid.support import compat
 from bayes_netid.support.errors import listing
@@ -27,9 +28,9 @@ def to_posterior(analysis: Analysis, groups: Groups, notes: Sequence[str] = ()) 
     """Wrap complete draws, with what is known against the model however it is fitted."""
     equation = analysis.equation
     groups["observed_data"] = labelled(equation, None, output=equation.observed())
-    notes = [*notes, *diagnostics.rival_notes(equation, analysis.optimum)]
+    notes = [*fault_notes(equation), *notes, *diagnostics.rival_notes(equation, analysis.optimum)]
     notes += diagnostics.data_notes(equation)
-    if equation.problem.white_noise:
+    if equation.problem.ignores_colour:
         notes.append(
             "This posterior takes the free run's errors to be white. Where they are not, it is too "
             "narrow: the intervals of fit() allow for that."
@@ -97,7 +98,9 @@ def from_trace(analysis: Analysis, trace: Any, name: str | None) -> Posterior:
         drawn = [evidence(point).draw_white(rng) for point in points]
         white = completed(equation.problem, points, drawn, rng)
     groups["posterior"], _ = with_latent(equation, draws, points, white)
-    return replace(to_posterior(analysis, groups), _attrs=dict(trace.attrs))
+    return replace(
+        to_posterior(analysis, groups, analysis.single_version_notes), _attrs=dict(trace.attrs)
+    )
 
 
 _LATENT = ("white_response", "initial_state", "offset", "impulse_response")

@@ -45,7 +45,7 @@ def better_structure(choice: Choice, left_open: Open) -> Optimum | None:
     ):
         best = _better_target(best, choice.delays) or best
     if best is stated and not (
-        left_open.kernel or problem.is_papers or problem.kernel.name == "dc"
+        left_open.kernel or problem.is_papers or problem.colour or problem.kernel.name == "dc"
     ):
         other = other_kernel(stated, max(CLEAR, _MATERIAL * problem.n_samples))
         return other[0] if other and other[1] else None

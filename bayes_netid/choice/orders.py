@@ -18,7 +18,7 @@ from bayes_netid.core.polynomials import Polynomials
 from bayes_netid.core.prediction import leading_part
 from bayes_netid.core.problem import Problem
 from bayes_netid.core.search import search
-from bayes_netid.core.starts import starting_points
+from bayes_netid.core.starts import stable_theta, starting_points
 
 #: No order is chosen above this.
 HIGHEST_ORDER = 10
@@ -126,7 +126,8 @@ class OrderSearch:
 
     def allows(self, orders: Orders) -> bool:
         """Whether a candidate keeps what is stated, and the record can carry it."""
-        stated, rows = Orders.of(self.problem), self.problem.n_samples - orders.delay
+        stated = Orders.of(self.problem)
+        rows = self.problem.n_samples - orders.delay * (not self.problem.colour)
         changed = {
             name for name, a, b in zip(Orders._fields, orders, stated, strict=True) if a != b
         }
@@ -190,7 +191,10 @@ def reshaped(known: Optimum, problem: Problem) -> Array:
     theta, log_noise, *_ = at.parts
     b, f = old.target.polynomials(theta)
     twin = stable_twin(f, old.margin).coefficients
-    errors = leading_part(old, at.point, mean)[0] * math.exp(log_noise / 2)
+    if old.colour:  # the errors between its readings are not known
+        errors = np.zeros(sum(len(segment.output) for segment in old.segments))
+    else:
+        errors = leading_part(old, at.point, mean)[0] * math.exp(log_noise / 2)
     pieces = np.split(errors, np.cumsum([len(segment.output) for segment in old.segments])[:-1])
     errors, segment = max(zip(pieces, old.segments, strict=True), key=lambda pair: len(pair[0]))
     signal = segment.inputs[0][: len(errors)]
@@ -210,4 +214,5 @@ def reshaped(known: Optimum, problem: Problem) -> Array:
         ]
         theta = np.linalg.lstsq(np.transpose(columns), z, rcond=None)[0]
         divisor = stable_twin(np.append(1, theta[nb:]), problem.margin).coefficients
-    return problem.target.nearest(theta[:nb], np.append(1, theta[nb:]))
+    b, f = theta[:nb], np.append(1, theta[nb:])
+    return stable_theta(problem, b, f) if problem.colour else problem.target.nearest(b, f)

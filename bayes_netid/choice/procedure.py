@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 
+from bayes_netid.choice import rare
 from bayes_netid.choice.delays import Delays, find_delays
 from bayes_netid.choice.kernel import other_kernel
 from bayes_netid.choice.lag_zero import Reading
 from bayes_netid.choice.open import Open
 from bayes_netid.choice.orders import Orders, OrderSearch
 from bayes_netid.choice.physics import at_its_delay
-from bayes_netid.choice.simulation import best_free_run
+from bayes_netid.choice.simulation import FEW_LAGS, best_free_run
 from bayes_netid.core.climb import Optimum
 from bayes_netid.core.conditional import Conditional
 from bayes_netid.core.length import far_enough
@@ -48,9 +49,11 @@ class Choice:
 def choose(problem: Problem, left_open: Open, most_lags: int) -> Choice:
     """Settle what is open, with filters of at most ``most_lags``, and maximize the evidence."""
     stage("finding the delays")
-    delays = find_delays(problem, left_open.delays)
+    delays = (rare.rare_delays if problem.colour else find_delays)(problem, left_open.delays)
     chosen = (delays.found[k] if k in left_open.delays else d for k, d in enumerate(problem.delays))
     problem = replace(problem, delays=tuple(chosen))
+    if problem.colour:
+        return _for_rare_output(problem, delays, left_open, most_lags)
     if isinstance(problem.target, ProcessTarget) and 0 in left_open.delays:
         hold = earliest_delay(delays)  # what lies beyond that is the process's own to say
         target = replace(problem.target, hold=hold)
@@ -91,6 +94,28 @@ def _predictor(problem: Problem, delays: Delays, left_open: Open, most_lags: int
         return Choice(optimum, optimum, delays, shares, runner_up=other.at)
     longer = far_enough(other, most_lags)
     return Choice(longer, longer, delays, shares, other.at.value - optimum.at.value, optimum.at)
+
+
+def _for_rare_output(problem: Problem, delays: Delays, left_open: Open, most_lags: int) -> Choice:
+    """Choose the noise's colour and the shared pole, before and after the orders."""
+    stage("maximizing the evidence")
+    if left_open.length:
+        problem = problem.with_length(FEW_LAGS)
+    simplest = Orders.of(problem)._replace(**dict.fromkeys(left_open.orders & {"nf"}, 1))
+    optimum, shares = rare.first_fit(simplest.given_to(problem) if problem.nb else problem), {}
+    if left_open.orders:
+        stage("choosing the orders")
+        free = {*left_open.orders, *["delay"] * (0 in left_open.delays)}
+        orders = OrderSearch(optimum.problem, free, rare.earliest_lag(problem, 0))
+        optimum, shares = orders.run(), orders.probabilities()
+    else:
+        optimum = search(optimum.problem, known=[optimum.at.point])
+    optimum = rare.tuned(far_enough(at_its_delay(optimum), most_lags))
+    if earlier := rare.within_the_sample(optimum):
+        delays = delays._replace(found=(0, *delays.found[1:]), readings={0: Reading.PLANT})
+        if isinstance(problem.target, ProcessTarget) and 0 in left_open.delays:
+            optimum = rare.tuned(earlier)
+    return Choice(optimum, optimum, delays, shares)
 
 
 def earliest_delay(delays: Delays) -> int:

@@ -16,14 +16,13 @@ from bayes_netid.core.climb import QUICK, Effort, Optimum, best_of, climb
 from bayes_netid.core.evidence import ROUGH, Evidence
 from bayes_netid.core.free_run import FreeRun, share_explained
 from bayes_netid.core.kernels import KERNELS
-from bayes_netid.core.poles import stable_twin
 from bayes_netid.core.polynomials import Polynomials
 from bayes_netid.core.problem import Problem, Segment
-from bayes_netid.core.starts import slow_starts
+from bayes_netid.core.starts import broad_start, slow_starts, stable_theta
 
 FOLDS = 4
 
-_FEW_LAGS = 12
+FEW_LAGS = 12
 _FEW_TIME_CONSTANTS, _EXCELLENT = 5.0, 0.97
 _ROWS_PER_LAG = 3  # with fewer, a model that takes its errors for white merely fits them
 _RUNG = 1.0  # between the logarithms of the shared pole's time constants
@@ -123,7 +122,12 @@ def _pieces(problem: Problem, masks: Sequence[Array]) -> Iterator[Segment]:
         edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
         for start, stop in zip(edges[::2], edges[1::2], strict=True):
             # Without a transient only the start of a segment is at rest.
-            if stop - start >= _SHORTEST + problem.lead and (problem.transient or not start):
+            is_read = np.isfinite(output[start:stop]).any()
+            if (
+                stop - start >= _SHORTEST + problem.lead
+                and (problem.transient or not start)
+                and is_read
+            ):
                 yield Segment(output[start:stop], inputs[:, start:stop], experiment)
 
 
@@ -140,13 +144,13 @@ def white_noise_fits(
         if problem.n_filters > 1:
             roomy = problem.n_samples >= _ROWS_PER_LAG * problem.length * (problem.n_filters - 1)
             lengths = (
-                [_FEW_LAGS, *[problem.length] * roomy] if left_open.length else [problem.length]
+                [FEW_LAGS, *[problem.length] * roomy] if left_open.length else [problem.length]
             )
             for length in lengths:
-                yield _best_pole(plain, problem.with_length(length))
+                yield best_pole(plain, problem.with_length(length))
 
 
-def _best_pole(plain: Optimum, problem: Problem) -> Optimum:
+def best_pole(plain: Optimum, problem: Problem) -> Optimum:
     """Maximize the evidence over the shared pole: on a ladder of time constants, then between."""
     tried: dict[float, Optimum] = {}
 
@@ -155,7 +159,7 @@ def _best_pole(plain: Optimum, problem: Problem) -> Optimum:
         tried[log_time] = climb(Evidence(lagged, ROUGH), start, effort, em_steps=1)
         return -tried[log_time].at.value
 
-    slowest, broad = math.log(problem.longest), _broad(problem, *plain.at.parts[:2])
+    slowest, broad = math.log(problem.longest), broad_start(problem, *plain.at.parts[:2])
     ladder = np.arange(slowest, 0, -_RUNG).tolist()
     rung = min(ladder, key=partial(loss, start=broad, effort=_GLANCE))
     loss(rung, tried[rung].at.point, QUICK)
@@ -171,15 +175,9 @@ def _first_fit(predictor: Optimum, problem: Problem) -> Optimum:
     thetas = [np.empty(0)]
     if problem.nb:
         thetas = [reshaped(predictor, problem)]
-        slow = slow_starts(problem, _broad(problem, thetas[0]))
+        slow = slow_starts(problem, broad_start(problem, thetas[0]))
         thetas += [problem.split(point).theta for point in slow]
     if isinstance(target := problem.target, Polynomials):
-        pairs = map(target.polynomials, thetas)
-        thetas = [target.nearest(b, stable_twin(f, problem.margin)[0]) for b, f in pairs]
+        thetas = [stable_theta(problem, *target.polynomials(theta)) for theta in thetas]
     evidence = Evidence(problem, ROUGH)
-    return best_of(climb(evidence, _broad(problem, theta), QUICK) for theta in thetas)
-
-
-def _broad(problem: Problem, theta: Array, log_noise: float = math.log(0.05)) -> Array:
-    kernels = np.tile(problem.kernel.guess(0.05, 0.8), (problem.n_filters, 1))
-    return problem.box.clip(problem.join(theta, log_noise, kernels, np.array([2.0, 1.0])))
+    return best_of(climb(evidence, broad_start(problem, theta), QUICK) for theta in thetas)

@@ -31,6 +31,12 @@ def is_smooth(signal: Array) -> bool:
     return bool(steps @ steps < 2 * (1 - _SMOOTH) * len(signal) * signal.var())
 
 
+def runs(present: Any) -> list[slice]:
+    """Return the stretches in which a mask is true."""
+    edges = np.flatnonzero(np.diff(present, prepend=False, append=False)).tolist()
+    return [slice(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True)]
+
+
 def unit_impulse(n: int) -> Array:
     """Return (1, 0, ..., 0) of length ``n``."""
     return np.eye(1, n)[0]

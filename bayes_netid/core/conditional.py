@@ -45,6 +45,7 @@ class Conditional:
             2 * np.log(np.abs(self._root.diagonal())).sum()
             + np.log(self._inflation).sum()
             + self.gain_determinant
+            + (np.log(problem.readings.variances).sum() if problem.readings else 0.0)
             + problem.n_samples * (parts.log_noise + math.log(2 * math.pi))
         )
         self.value = float(-(log_determinant + self._misfit) / 2)

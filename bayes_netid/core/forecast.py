@@ -32,6 +32,12 @@ def ahead(
     )
     expected = (errors[past] / sizes) @ axes[: len(sizes)] @ spread
 
+    if problem.readings:
+        mean, *unknown = problem.readings.continued(
+            np.vstack([expected - errors[-horizon:], spread])
+        )
+        pulses = problem.readings.continued(np.diag(np.sqrt(variance[-horizon:])))
+        return mean, np.square([*pulses, *unknown]).sum(axis=0)
     top, bottom = (row[0] for row in noise_filter(problem, theta[None], filters[None])[:2])
     rows = np.vstack([expected - errors[-horizon:], unit_impulse(horizon), spread])
     mean, pulse, *unknown = lfilter(top, bottom, rows)

@@ -26,7 +26,7 @@ _LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattene
 
 def is_sampled(problem: Problem) -> bool:
     """Whether this is a process whose evidence can be trusted: one with a model of its noise."""
-    return isinstance(problem.target, Straight) and not problem.white_noise
+    return isinstance(problem.target, Straight) and not problem.ignores_colour
 
 
 def cloud_around(gaussian: Gaussian, covariance: Array) -> Cloud | None:

@@ -38,7 +38,8 @@ def lengthened(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum | 
         doubled = min(max(2 * problem.length, FIRST_LENGTH), most)
         if max(needed) == problem.length and (better := retry(doubled, np.copy)):
             return better
-    if not (late := _late_responses(at, min(most, LAST_LENGTH, problem.longest // 3))):
+    depth = min(most, LAST_LENGTH, problem.longest // 3)
+    if problem.colour or not (late := _late_responses(at, depth)):
         return None
 
     def reaching(point: Array) -> Array:

@@ -27,6 +27,9 @@ def module(problem: Problem, thetas: Array, filters: Array, k: int) -> Transfers
 
 def noise_filter(problem: Problem, thetas: Array, filters: Array) -> Transfers:
     """Return the filter from the prediction error ē to the output's disturbance."""
+    if problem.colour:
+        top, bottom = (np.tile(p, (len(thetas), 1)) for p in problem.colour.as_filter())
+        return Transfers(top, bottom)
     targets = problem.target.transfers(thetas, 0).denominators
     numerators = np.ones((len(thetas), 1))
     if problem.output_error:

@@ -24,7 +24,7 @@ def residuals(problem: Problem, theta: Array, coefficients: Coefficients) -> Arr
     """Return ē for all segments, end to end."""
     return np.concatenate(
         [
-            _filter(_taps(problem, coefficients, index), signals)
+            _as_read(problem, index, _filter(_taps(problem, coefficients, index), signals))
             for index, signals in enumerate(filtered(problem, theta, by_theta=False).segments)
         ]
     )
@@ -52,10 +52,12 @@ def residual_gradient(
     signals = filtered(problem, theta)
     by_theta = np.zeros(len(theta))
     by = Coefficients(*(np.zeros(part.shape) for part in coefficients))
-    ends = np.cumsum([len(segment.output) for segment in problem.segments])
+    ends = np.cumsum(problem.sizes)
     for index, (rows, weight) in enumerate(
         zip(signals.segments, np.split(weights, ends[:-1]), strict=True)
     ):
+        if problem.readings:
+            weight = problem.readings.weights_on_grid(index, weight, rows.shape[1])
         taps = _taps(problem, coefficients, index)
         moving = max((slope.size for slope in signals.slopes), default=0)
         pulled = np.array([convolved(tap, weight[::-1])[::-1] for tap in taps[:moving]])
@@ -77,16 +79,22 @@ def row_ages(problem: Problem) -> Array:
     """Return the transient's age in every row, end to end; it is huge once that is over."""
     return np.concatenate(
         [
-            np.pad(ages, (0, len(segment.output) - len(ages)), constant_values=1e9)
-            for segment, ages in zip(problem.segments, problem.ages, strict=True)
+            np.pad(ages, (0, size - len(ages)), constant_values=1e9)
+            for size, ages in zip(problem.sizes, problem.ages, strict=True)
         ]
     )
+
+
+def row_variances(problem: Problem) -> Array | float:
+    """Return the variance of each row's residual once the transient is over, relative to σ̄²."""
+    return problem.readings.variances if problem.readings else 1.0
 
 
 def noise_spread(problem: Problem, point: Array) -> Array:
     """Return the standard deviation of every row's residual."""
     _, log_noise, _, start_up = problem.split(point)
-    return np.sqrt(math.exp(log_noise) * transient.inflation(start_up, row_ages(problem)))
+    inflation = transient.inflation(start_up, row_ages(problem))
+    return np.sqrt(math.exp(log_noise) * inflation * row_variances(problem))
 
 
 def innovations(problem: Problem, theta: Array, filters: Array, noise: float) -> Innovations:
@@ -118,7 +126,10 @@ def open_errors(
         lags = range(problem.first_state, problem.first_state + problem.n_states)
         columns = [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
         columns += [np.ones(len(variance))] * problem.offset
-        yield errors, variance, np.array(columns).reshape(-1, len(variance)).T
+        rows = _as_read(problem, index, np.array([errors, *columns]))
+        if readings := problem.readings:
+            variance = variance[readings.rows[index]] + noise * (readings.spreads(index) ** 2 - 1)
+        yield rows[0], variance, rows[1:].T
 
 
 def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, Array]:
@@ -132,6 +143,11 @@ def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, A
     precision = before[..., :-1] + np.eye(columns.shape[1]) * (1 + 1e-13 * before[..., :-1])
     gain = np.linalg.solve(precision, columns[..., None])[..., 0]
     return errors - (gain * before[..., -1]).sum(axis=1), variance + (gain * columns).sum(axis=1)
+
+
+def _as_read(problem: Problem, index: int, errors: Array) -> Array:
+    """Return a segment's errors or, for a rare output, their innovations at its readings."""
+    return problem.readings.innovations(index, errors) if problem.readings else errors
 
 
 def _filter(taps: list[Array], signals: Array) -> Array:

@@ -13,6 +13,7 @@ from bayes_netid.core.arrays import Array, Indices, delayed
 from bayes_netid.core.declaration import Declaration
 from bayes_netid.core.kernels import Kernel
 from bayes_netid.core.optimize import Box
+from bayes_netid.core.rare import Colour, Readings
 from bayes_netid.core.target import Target
 
 #: Every parameter that a problem can have, besides its target's.
@@ -68,6 +69,9 @@ class Problem:
 
     ``gains`` pairs the places of non-parametric inputs with their known static gains. Each is an
     exact observation of the filters, whose density is a factor of the evidence.
+
+    With a ``colour`` the output is *rare*: it is NaN between its `readings`, which are then the
+    only samples. Such a problem has ``white_noise`` too, and that noise is given this colour.
     """
 
     segments: tuple[Segment, ...]
@@ -81,10 +85,27 @@ class Problem:
     white_noise: bool = False
     shared_pole: float = 0.0
     gains: tuple[tuple[int, float], ...] = ()
+    colour: Colour | None = None
+
+    @cached_property
+    def readings(self) -> Readings | None:
+        return self.colour and Readings([s.output for s in self.segments], self.colour)
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The number of samples in each segment."""
+        if self.readings:
+            return list(map(len, self.readings.rows))
+        return [len(segment.output) for segment in self.segments]
 
     @cached_property
     def n_samples(self) -> int:
-        return sum(len(segment.output) for segment in self.segments)
+        return sum(self.sizes)
+
+    @property
+    def ignores_colour(self) -> bool:
+        """Whether the noise is taken as white, whatever it is."""
+        return self.white_noise and not self.colour
 
     @cached_property
     def longest(self) -> int:
@@ -152,7 +173,8 @@ class Problem:
             inputs = np.array(list(map(delayed, segment.inputs, self.delays)))
             if pole := self.shared_pole:
                 inputs[first:] = lfilter([1 - pole], [1, -pole], inputs[first:])
-            segments.append(segment._replace(inputs=inputs))
+            output = np.nan_to_num(segment.output) if self.colour else segment.output
+            segments.append(Segment(output, inputs, segment.experiment))
         return tuple(segments)
 
     @cached_property
@@ -169,7 +191,7 @@ class Problem:
     @property
     def is_long(self) -> bool:
         """Whether the search begins on a `pilot`."""
-        return self.n_samples > 2 * PILOT_SAMPLES
+        return self.n_samples > 2 * PILOT_SAMPLES and not self.colour
 
     @property
     def pilot(self) -> Self:
@@ -202,6 +224,8 @@ class Problem:
         if not self.transient:
             return (np.empty(0),) * len(self.segments)
         ages = np.maximum(np.arange(-self.lead, 2.0 * max(self.length, 25)), 0)
+        if self.readings:
+            return tuple(ages[rows[rows < len(ages)]] for rows in self.readings.rows)
         return tuple(ages[: len(segment.output)] for segment in self.segments)
 
     @property

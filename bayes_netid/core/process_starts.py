@@ -14,6 +14,7 @@ from bayes_netid.core.problem import Problem
 from bayes_netid.core.process import ProcessTarget
 
 _MOST_ROWS, _LONGEST_DEAD_TIME = 6000, 1000
+_MOST_READINGS = 300  # of a rare output
 _RUNG = 1.6  # between the time scales of the grid
 _RATIOS, _DAMPINGS, _ZEROS = (0.7, 0.2), (0.1, 0.3, 0.6), (-1.0, -0.3, 0.3, 2.0)
 _OTHER_PEAKS = 2
@@ -32,7 +33,11 @@ def process_thetas(problem: Problem, target: ProcessTarget) -> list[Array]:
     signal = (raw.inputs if target.dead_time else inputs)[0]
     # Where the input first moves, with a little of what came before.
     first = int(np.argmax(np.abs(signal - signal[0]) > 0.1 * np.ptp(signal))) * problem.transient
-    rows = slice(start := max(min(first - 100, len(signal) - _MOST_ROWS), 0), start + _MOST_ROWS)
+    most = _MOST_ROWS
+    if problem.colour:
+        output, first = raw.output, max(first, int(np.argmax(np.isfinite(raw.output))) - most // 2)
+        most = max(most, _MOST_READINGS * len(output) // np.isfinite(output).sum())
+    rows = slice(start := max(min(first - 100, len(signal) - most), 0), start + most)
     output, signal, others = output[rows], signal[rows], inputs[1:, rows]
     signal = signal - signal[0] * problem.transient
 
@@ -45,8 +50,11 @@ def process_thetas(problem: Problem, target: ProcessTarget) -> list[Array]:
     best: list[Array] = []
     further: list[Array] = []
     for pole in (0.9, 0.0):
-        whitened = [lfilter([1, -pole], 1, x) for x in (output, responses, basis)]
-        gains, scores = _scan(*whitened, depth=depth, known=target.gain)
+        if problem.colour:
+            gains, scores = _scan_readings(output, responses, basis, pole, depth, target.gain)
+        else:
+            whitened = [lfilter([1, -pole], 1, x) for x in (output, responses, basis)]
+            gains, scores = _scan(*whitened, depth=depth, known=target.gain)
         for rank, lag in enumerate(_peaks(scores.max(axis=0))):
             k = scores[:, lag].argmax()
             theta = [*[gains[k, lag]] * (target.gain is None), *shapes[k, 1:]]
@@ -92,6 +100,28 @@ def _scan(
         match, *overlaps = fft.irfft(spectra * fft.rfft(response, size).conj(), size)[:, :depth]
         whole = np.cumsum(response**2)[::-1][:depth]
         energy = np.maximum(whole - np.square(overlaps).sum(axis=0), 0) + 1e-9 * whole[0] + 1e-300
+        gains[k] = match / energy if known is None else known
+        scores[k] = gains[k] * (2 * match - gains[k] * energy)
+    return gains, scores
+
+
+def _scan_readings(
+    output: Array, responses: Array, basis: Array, pole: float, depth: int, known: float | None
+) -> tuple[Array, Array]:
+    """Do `_scan` for a rare output, whose noise has this ``pole`` from one reading to the next."""
+    rows = np.flatnonzero(np.isfinite(output))[: 2 * _MOST_READINGS]
+    axes = orth(lfilter([1, -pole], 1, basis[: len(rows) // 2, rows]).T, 1e-8)
+    rest = lfilter([1, -pole], 1, output[rows])
+    rest -= axes @ (rest @ axes)
+    places = rows - np.arange(min(depth, len(output) // 8 + 1))[:, None]
+    gains, scores = np.empty((2, len(responses), len(places)))
+    for k, response in enumerate(responses):
+        read = response[places.clip(0)]
+        read[:, 1:] -= pole * read[:, :-1]
+        whole, match = np.einsum("ij,ij->i", read, read), read @ rest
+        energy = (
+            np.maximum(whole - np.square(read @ axes).sum(axis=1), 0) + 1e-9 * whole[0] + 1e-300
+        )
         gains[k] = match / energy if known is None else known
         scores[k] = gains[k] * (2 * match - gains[k] * energy)
     return gains, scores

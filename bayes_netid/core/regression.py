@@ -14,6 +14,7 @@ import numpy as np
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.lagged import compressed, lagged
 from bayes_netid.core.problem import Problem
+from bayes_netid.core.rare import Readings
 from bayes_netid.core.signals import OUTPUT, STATE, Signals, Slope
 
 
@@ -69,8 +70,10 @@ def regression(
     """Build the regression with ``lengths[k]`` lags in filter k."""
     plan = _plan(lengths, problem.first_state, problem.n_states, problem.offset, signals.slopes)
     pieces = [
-        _rows(segment, plan, len(ages), precise)
-        for segment, ages in zip(signals.segments, problem.ages, strict=True)
+        _read_rows(segment, plan, readings, index)
+        if (readings := problem.readings)
+        else _rows(segment, plan, len(ages), precise)
+        for index, (segment, ages) in enumerate(zip(signals.segments, problem.ages, strict=True))
     ]
     sizes, matrix = plan.sizes, pieces[0]
     if len(pieces) > 1:
@@ -117,6 +120,14 @@ def _rows(signals: Array, plan: Plan, n_head: int, precise: bool) -> Array:
         return lagged(signals, plan.which, plan.lags, 0, n)
     head = lagged(signals, plan.which, plan.lags, 0, n_head)
     return np.hstack([head, compressed(signals, plan.which, plan.lags, n_head, precise)])
+
+
+def _read_rows(signals: Array, plan: Plan, readings: Readings, index: int) -> Array:
+    """Return the rows in which a rare output was read, with the noise's colour taken out."""
+    places = readings.rows[index] - plan.lags[:, None]
+    rows = signals[plan.which[:, None], places.clip(0)] * (places >= 0)
+    rows[(plan.which == OUTPUT) & (plan.lags > 0)] = 0  # the output's past is not known
+    return readings.whitened(index, rows)
 
 
 def _stack(

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, convolved, delayed
-from bayes_netid.core.poles import StableTwin, stable_twin
+from bayes_netid.core.poles import StableTwin, roots, stable_twin
 from bayes_netid.core.problem import Problem
 
 OUTPUT, STATE, FIRST_INPUT = 0, 1, 2
@@ -48,7 +48,7 @@ def filtered(
     """
     nb, nf = problem.nb, problem.nf
     b, f = problem.target.polynomials(theta)
-    twin = stable_twin(f, margin or problem.margin) if problem.is_divided else None
+    twin = _divisor(problem, theta, f, margin) if problem.is_divided else None
     n_plain = problem.n_filters + 2
 
     slopes = [Slope(n_plain, 1, i) for i in range(nb)]
@@ -84,6 +84,13 @@ def filtered(
     chain = problem.target.slopes(theta) if by_theta else None
     found = Signals(segments, tuple(slopes))
     return found if chain is None else _chained(found, n_plain, chain)
+
+
+def _divisor(problem: Problem, theta: Array, f: Array, margin: float | None) -> StableTwin:
+    """Return F̃. A rare output cannot be filtered, so there it is F itself wherever F is allowed."""
+    if problem.colour and problem.target.is_stable(theta):
+        return StableTwin(f, None, min(np.abs(roots(f)).max(), 1 - 1 / problem.longest))
+    return stable_twin(f, margin or problem.margin)
 
 
 def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:

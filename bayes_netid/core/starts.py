@@ -1,7 +1,7 @@
 """Starting points from the data. The evidence has bad local optima, so there are several."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from bayes_netid.core.kernels import KERNELS, LOGIT_RANGE
 from bayes_netid.core.least_squares import LeastSquares, affordable_depth
 from bayes_netid.core.noise import NOISE_FLOOR
 from bayes_netid.core.optimize import Box, improve
+from bayes_netid.core.poles import stable_twin
 from bayes_netid.core.polynomials import NO_TARGET, Polynomials
 from bayes_netid.core.problem import Problem
 from bayes_netid.core.process import ProcessTarget
@@ -38,6 +39,8 @@ class Starts(NamedTuple):
 
 def starting_points(problem: Problem) -> Starts:
     """Derive starts from a high-order ARX model, and from least squares if that fits better."""
+    if problem.colour:
+        return Starts(_rare_starts(problem), [])
     arx = _high_order_arx(problem)
     starts = _from_arx(problem, arx)
     if (plain := _least_squares_arx(arx)) is None:
@@ -65,6 +68,46 @@ def _from_arx(problem: Problem, arx: Conditional) -> Starts:
         return Starts(points(process_thetas(problem, target)), [])
     reductions = _reductions(problem, responses, covariance)
     return Starts(*(points(_nearest(problem, theta) for theta in thetas) for thetas in reductions))
+
+
+def _rare_starts(problem: Problem) -> list[Array]:
+    """Return starts from slow shapes on a grid, and from a finite response for a fast target."""
+    target = problem.target
+    if isinstance(target, ProcessTarget):
+        thetas = process_thetas(problem, target)
+    elif isinstance(target, Polynomials) and target:
+        finite = _high_order_arx(replace(problem, shared_pole=0.0))
+        fast = _reductions(problem, finite.mean().filters, finite.covariance)[0][:2]
+        pairs = [(theta[: target.nb], np.append(1, theta[target.nb :])) for theta in fast]
+        thetas = [stable_theta(problem, b, f) for b, f in [*_slow_shapes(problem), *pairs]]
+    else:
+        thetas = [np.empty(0)]
+    return [broad_start(problem, theta) for theta in thetas]
+
+
+def _slow_shapes(problem: Problem) -> Iterator[tuple[Array, Array]]:
+    """Yield B and F of the best processes with one and with two poles, at the problem's delay."""
+    nb, nf, integrator = problem.nb, problem.nf, problem.target.integrator
+    for poles, underdamped in ((0, False), (1, False), (2, False), (2, True)):
+        if 0 < poles + integrator <= nf:
+            process = ProcessTarget(poles, underdamped, dead_time=False, integrator=integrator)
+            b, f = process.polynomials(process_thetas(problem, process)[1])
+            yield b.sum() * np.eye(1, nb)[0], np.pad(f, (0, nf + 1 - len(f)))
+
+
+def stable_theta(problem: Problem, b: Array, f: Array) -> Array:
+    """Return a polynomial target's coordinates near these, with any unstable pole mirrored."""
+    target = problem.target
+    assert isinstance(target, Polynomials)
+    if problem.colour and target.is_stable(theta := target.nearest(b, f)):
+        return theta
+    return target.nearest(b, stable_twin(f, problem.margin).coefficients)
+
+
+def broad_start(problem: Problem, theta: Array, log_noise: float = math.log(0.05)) -> Array:
+    """Return a point with this θ and kernels of an ordinary size."""
+    kernels = np.tile(problem.kernel.guess(0.05, 0.8), (problem.n_filters, 1))
+    return problem.box.clip(problem.join(theta, log_noise, kernels, np.array([2.0, 1.0])))
 
 
 def _nearest(problem: Problem, theta: Array) -> Array:

@@ -62,7 +62,7 @@ def uncertainty(
                     widening = max(widening, reach.max() / max(fall, _LEAST))
             covariance += (widening**2 - 1) * np.outer(axis[: n + 1], axis[: n + 1])
         further = np.zeros((n, n)) if doubt is None else doubt.copy()
-        if optimum.problem.white_noise:
+        if optimum.problem.ignores_colour:
             further += theta_excess(optimum)
         if pull:  # these are errors of the evidence, which has only its share
             share = np.eye(n) - root[:n] @ root[:n].T @ pull.precision[:n, :n]

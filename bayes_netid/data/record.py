@@ -189,12 +189,6 @@ def numbers_of(column: pd.Series) -> Array:
     return values
 
 
-def runs(present: Any) -> list[slice]:
-    """Return the stretches in which a mask is true."""
-    edges = np.flatnonzero(np.diff(present, prepend=False, append=False)).tolist()
-    return [slice(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True)]
-
-
 def _experiment(
     frame: pd.DataFrame, names: Sequence[str], time: Time
 ) -> tuple[Experiment, float | None]:

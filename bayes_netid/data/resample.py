@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.signal import firwin
 
-from bayes_netid.core.arrays import Array
-from bayes_netid.data.record import Data, Time, as_frame, is_several, locate_rows, numbers_of, runs
+from bayes_netid.core.arrays import Array, runs
+from bayes_netid.data.record import Data, Time, as_frame, is_several, locate_rows, numbers_of
 from bayes_netid.support.errors import check_count
 
 _HALF_WIDTH = 8  # of the filter, in output samples

@@ -1,10 +1,12 @@
 """A stated equation, and what the default search has found out about it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
+from bayes_netid.choice import rare
 from bayes_netid.choice.kernel import converted, with_kernel
 from bayes_netid.choice.open import Open
 from bayes_netid.choice.procedure import Choice, choose
@@ -13,11 +15,13 @@ from bayes_netid.core.climb import Effort, Optimum
 from bayes_netid.core.kernels import KERNELS
 from bayes_netid.core.length import far_enough
 from bayes_netid.core.prior import Prior
+from bayes_netid.core.problem import Problem
 from bayes_netid.core.search import full_effort, search
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting import empirical
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
+from bayes_netid.model.mending import Mending, cleaned
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results import choices, diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
@@ -70,7 +74,10 @@ class Analysis:
                     conflict = diagnostics.prior_notes(free, optimum, priors.names)
                     doubts = doubts._replace(notes=(*conflict, *doubts.notes))
             grounds = self.choice, self.left_open
-            result = empirical.to_result(equation, optimum, method, doubts, *grounds, prior)
+            versions = self.versions()
+            result = empirical.to_result(
+                equation, optimum, method, doubts, *grounds, versions, prior
+            )
         return replace(result, _priors=priors.names) if priors else result
 
     def _doubts_at(self, optimum: Optimum) -> choices.Doubts:
@@ -106,9 +113,43 @@ class Analysis:
         return converted(own.to_point(parameters), own.problem, self.equation.problem)
 
     @cached_property
+    def _mending(self) -> Mending:
+        stated = self.stated
+        return Mending(stated.structure, cleaned(stated.structure, stated.measured, stated.faults))
+
+    @cached_property
+    def mended(self) -> Equation:
+        """The stated equation of a typical completion of the record."""
+        progress.stage("mending the record")
+        with single_threaded():
+            return self.stated.mended(self._mending.typical)
+
+    def versions(self) -> Iterator[Problem]:
+        """Yield the chosen problem in other plausible forms, if there are any.
+
+        They have other completions of the record and, for a rare output, other noise and poles.
+        """
+        problem, records = self.equation.problem, self._mending.versions()
+        for version, record in zip_longest(self._rare_versions, records):
+            segments = self.mended.segments_of(record) if record else problem.segments
+            yield replace(version or problem, segments=segments)
+
+    @cached_property
+    def _rare_versions(self) -> list[Problem]:
+        return rare.plausible(self.optimum) if self.stated.structure.colour else []
+
+    @cached_property
+    def single_version_notes(self) -> list[str]:
+        """A warning for what sees one version alone, if the others would widen it much."""
+        if not (self._mending.is_uncertain or self.stated.structure.colour):
+            return []
+        with single_threaded():
+            return diagnostics.version_notes(empirical.widening(self.optimum.at, self.versions()))
+
+    @cached_property
     def choice(self) -> Choice:
         """The default search, which settles what was left out and starts the sampler."""
-        problem = self.stated.problem
+        problem = self.mended.problem
         with single_threaded():
             return choose(problem, self.left_open, most_lags(problem, self.left_open.length))
 
@@ -120,16 +161,19 @@ class Analysis:
     @cached_property
     def equation(self) -> Equation:
         """The equation with every choice made."""
-        if not (any(astuple(self.left_open)) or self.stated.structure.process):
-            return self.stated
-        return self.stated.like(self.optimum.problem)
+        structure = self.stated.structure
+        if not (any(astuple(self.left_open)) or structure.process or structure.colour):
+            return self.mended
+        return self.mended.like(self.optimum.problem)
 
     @cached_property
     def doubts(self) -> choices.Doubts:
         """What the data say against the model, however it is then fitted."""
         progress.stage("checking the model")
         with single_threaded():
-            return choices.doubts(self.equation, self.choice, self.left_open)
+            found = choices.doubts(self.equation, self.choice, self.left_open)
+            overstated = diagnostics.noise_notes(self._mending.overstated())
+        return found._replace(notes=(*overstated, *found.notes))
 
     @property
     def title(self) -> str:

@@ -1,6 +1,6 @@
 """Empirical Bayes: runs the core's search or plain EM, and wraps the outcome for the user."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Any
 
@@ -16,7 +16,9 @@ from bayes_netid.core.evidence import TIGHT, Evidence
 from bayes_netid.core.importance import cloud_around, is_sampled
 from bayes_netid.core.laplace import Gaussian, laplace
 from bayes_netid.core.length import LAST_LENGTH, lengthened
+from bayes_netid.core.pooling import pooled
 from bayes_netid.core.prior import Prior
+from bayes_netid.core.problem import Problem
 from bayes_netid.core.starts import starting_points
 from bayes_netid.core.straight import straight_prior, straightened
 from bayes_netid.core.uncertainty import Uncertainty, kernel_doubt, uncertainty
@@ -25,6 +27,7 @@ from bayes_netid.model.limits import most_lags
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results import choices, diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.outliers import fault_notes
 from bayes_netid.results.scatter import Scatter, stored_covariance
 from bayes_netid.support.progress import stage
 
@@ -35,7 +38,7 @@ _EM_MAX_ITER, _EM_TOLERANCE = 50, 1e-2
 def length_notes(optimum: Optimum, automatic: bool) -> list[str]:
     """Say so if the filters cut a response short."""
     length = optimum.problem.length
-    if optimum.problem.white_noise:  # its evidence gains from any lag, by fitting the noise
+    if optimum.problem.ignores_colour:  # its evidence gains from any lag, by fitting the noise
         return []
     if automatic:
         if length < LAST_LENGTH or max(optimum.at.regression.lengths) < length:
@@ -87,18 +90,23 @@ def to_result(
     doubts: choices.Doubts,
     choice: Choice,
     left_open: Open,
+    versions: Iterable[Problem],
     prior: Prior | None = None,
 ) -> EmpiricalBayes:
     """Add the uncertainty and the diagnoses, in the user's units."""
     stage("finding the intervals")
-    at = Evidence(equation.problem, TIGHT, slopes=False)(optimum.at.point)
     gaussian, errors = _errors(optimum.at, choice, prior)
-    cloud = cloud_around(gaussian, errors.covariance[:-1, :-1])
+    point, cloud = optimum.at.point, cloud_around(gaussian, errors.covariance[:-1, :-1])
+    if others := pooled(gaussian, versions):
+        point, covariance, cloud = others.joined(gaussian, point, errors.covariance, cloud)
+        errors = errors._replace(covariance=covariance)
+    at = Evidence(equation.problem, TIGHT, slopes=False)(point)
+    shifts = others.filters if others else np.zeros((1, 1, 1))
     parameters, stored = (
         equation.to_parameters(at.point),
         stored_covariance(equation, errors.covariance),
     )
-    notes = [*diagnostics.convergence_notes(optimum, method), *doubts.notes]
+    notes = [*fault_notes(equation), *diagnostics.convergence_notes(optimum, method), *doubts.notes]
     notes += diagnostics.rival_notes(equation, optimum)
     if not doubts.is_refuted:
         notes += diagnostics.ridge_notes(optimum, errors) if method != "em" else []
@@ -111,7 +119,7 @@ def to_result(
     return EmpiricalBayes(
         _equation=equation,
         parameters=parameters,
-        filters=at.mean().filters * equation.units.filters[:, None],
+        filters=(at.mean().filters + shifts.mean(axis=0)) * equation.units.filters[:, None],
         notes=(*notes, *diagnostics.data_notes(equation)),
         _grounds=choices.grounds(equation.structure, choice, left_open),
         log_evidence=at.value + equation.log_jacobian,
@@ -119,21 +127,32 @@ def to_result(
         method=method,
         _laplace=stored,
         _cloud=cloud,
+        _filter_shifts=others and others.filters,
         _history=_history(equation, optimum.path),
     )
 
 
+def widening(at: Conditional, versions: Iterable[Problem]) -> float:
+    """Return the most that the versions of a record widen an interval of θ, or else of σ̄²."""
+    gaussian, n = _approximated(at), at.problem.n_theta or 1
+    if not (others := pooled(gaussian, versions)):
+        return 1.0
+    return float(
+        np.sqrt(1 + (others.covariance.diagonal()[:n] / (gaussian.root[:n] ** 2).sum(axis=1)).max())
+    )
+
+
+def _approximated(at: Conditional, prior: Prior | None = None) -> Gaussian:
+    return laplace(straight := straightened(at), straight_prior(prior, at, straight))
+
+
 def _errors(at: Conditional, choice: Choice, prior: Prior | None) -> tuple[Gaussian, Uncertainty]:
     """Return the Laplace approximation and the errors, in `straightened` coordinates."""
-
-    def approximated(at: Conditional, prior: Prior | None = None) -> Gaussian:
-        return laplace(straight := straightened(at), straight_prior(prior, at, straight))
-
-    gaussian, doubt = approximated(at, prior), None
+    gaussian, doubt = _approximated(at, prior), None
     if choice.runner_up and at.problem.n_theta:
         # The runner-up has not felt the user's priors.
-        chosen = approximated(choice.optimum.at) if prior else gaussian
-        doubt = kernel_doubt(chosen, approximated(choice.runner_up))
+        chosen = _approximated(choice.optimum.at) if prior else gaussian
+        doubt = kernel_doubt(chosen, _approximated(choice.runner_up))
     return gaussian, uncertainty(gaussian, doubt, ridges=not is_sampled(gaussian.posterior.problem))
 
 

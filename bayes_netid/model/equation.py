@@ -22,35 +22,55 @@ from bayes_netid.model.limits import check_size
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.scaling import scaling
 from bayes_netid.model.segments import (
-    SHORTEST_SEGMENT,
     Stretch,
     check_samples,
-    find_stretches,
     node_signals,
+    usable_stretches,
 )
 from bayes_netid.model.structure import Structure
+from bayes_netid.sensors.faults import Fault
+from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """One node's equation with its data; ``means`` and ``scales`` are those of its `Scaling`."""
+    """One node's equation with its data, and with the fields of their `Scaling`.
+
+    The ``record`` is what is fitted: the ``measured`` one with its holes and sensor noise mended,
+    and without its ``faults`` if they are to be removed.
+    """
 
     structure: Structure
     record: Record
     stretches: tuple[Stretch, ...]
+    centres: Array
     means: Array
     scales: Array
     problem: Problem
+    measured: Record
+    faults: tuple[Fault, ...] = ()
 
     @classmethod
     def build(cls, structure: Structure, record: Record, length: int) -> Self:
         """Cut the record at its gaps, check that it can carry the model, and scale it."""
-        stretches = find_stretches(record, SHORTEST_SEGMENT)
+        stretches = usable_stretches(structure, record, SHORTEST_SEGMENT)
         check_samples(structure, record, stretches)
         centres, means, scales = scaling(structure, record, stretches)
         problem = scaled_problem(structure, record, stretches, centres, scales, length)
         check_size(problem)
-        return cls(structure, record, stretches, means, scales, problem)
+        return cls(structure, record, stretches, centres, means, scales, problem, record)
+
+    def mended(self, record: Record) -> Self:
+        """Return the equation of a better guess at the same samples."""
+        if record is self.record:
+            return self
+        built = self.build(self.structure, record, self.problem.length)
+        return replace(built, measured=self.measured, faults=self.faults)
+
+    def segments_of(self, record: Record) -> tuple[Segment, ...]:
+        """Cut and scale another version of the record alike."""
+        about = self.stretches, self.centres, self.scales, self.problem.length
+        return scaled_problem(self.structure, record, *about).segments
 
     def like(self, problem: Problem) -> Self:
         """Return the equation of the same record, with the choices that a problem holds."""
@@ -81,14 +101,15 @@ class Equation:
         shape = problem.target.names, problem.delays, problem.kernel.name, self.structure.form
         known = self.structure.gains, self.structure.integrator
         total = zlib.crc32(repr((shape, known)).encode())
-        for experiment in self.record.experiments:
+        for experiment in self.measured.experiments:
             total = zlib.crc32(np.nan_to_num(experiment.values).astype("<f8").tobytes(), total)
         return float(total % 2**24)  # exact in single precision too
 
     def observed(self) -> Array:
         """Return the output in the samples that are used, end to end."""
         experiments = self.record.experiments
-        return np.concatenate([experiments[e].values[0, rows] for e, rows in self.stretches])
+        output = np.concatenate([experiments[e].values[0, rows] for e, rows in self.stretches])
+        return output[np.isfinite(output)]
 
     def to_values(self, points: Array) -> dict[str, Any]:
         """Return the user's values by name, θ included, for points along the last axis."""
@@ -178,6 +199,7 @@ def scaled_problem(
         offset=structure.offset,
         white_noise=structure.white_noise,
         shared_pole=structure.shared_pole,
+        colour=structure.colour,
         gains=tuple(
             (k, gain * scales[k + 1] / scales[0])
             for k, gain in structure.gains

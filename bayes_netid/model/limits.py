@@ -10,18 +10,19 @@ MOST_ORDER = 100
 MOST_LAGS = 20_000  # in all filters together
 
 
+def check_limit(what: str, size: int, most: int) -> None:
+    """Refuse a size beyond its limit."""
+    if size > most:
+        raise TooLargeError(
+            f"The problem is too large: the limit on {what} is {most:,}, and it has {size:,}. "
+            "Reduce that; decimating the data shortens the responses."
+        )
+
+
 def check_size(problem: Problem) -> None:
     """Refuse a problem beyond the stated limits or the machine's memory."""
-    for what, size, most in (
-        ("the number of inputs", len(problem.delays), MOST_INPUTS),
-        ("nb and nf", max(problem.nb, problem.nf), MOST_ORDER),
-        ("length times the number of filters", problem.length * problem.n_filters, MOST_LAGS),
-    ):
-        if size > most:
-            raise TooLargeError(
-                f"The problem is too large: the limit on {what} is {most:,}, and it has {size:,}. "
-                "Reduce that; decimating the data shortens the responses."
-            )
+    check_limit("nb and nf", max(problem.nb, problem.nf), MOST_ORDER)
+    check_limit("length times the number of filters", problem.length * problem.n_filters, MOST_LAGS)
     reduce = "length, the number of inputs, the number of gaps or the samples (by decimating)"
     check_memory(bytes_needed(problem), "This problem", reduce)
 
@@ -40,6 +41,8 @@ def bytes_needed(problem: Problem) -> float:
     regressors = lags + problem.n_states * len(problem.segments) + problem.n_offsets
     slopes = problem.n_theta * problem.length + problem.nf * (regressors - problem.length)
     most_rows = explicit_rows(lags * (1 + problem.n_theta))
-    rows = sum(min(len(segment.output), most_rows) for segment in problem.segments)
-    signals = (problem.n_filters + 2) * (problem.nf + 4) * problem.n_samples
+    rows = sum(size if problem.colour else min(size, most_rows) for size in problem.sizes)
+    signals = (
+        (problem.n_filters + 2) * (problem.nf + 4) * sum(len(s.output) for s in problem.segments)
+    )
     return 8.0 * (2 * signals + 3 * (regressors + slopes) * rows + 20 * regressors**2)

@@ -26,15 +26,17 @@ def scaling(structure: Structure, record: Record, stretches: tuple[Stretch, ...]
     """Measure the signals in these stretches."""
     centres = np.zeros((len(record.experiments), 1 + len(structure.inputs)))
     means = centres.copy()
-    squares, count = np.zeros(centres.shape[1]), 0
+    squares, count = np.zeros((2, centres.shape[1]))
     for number in sorted({stretch.experiment for stretch in stretches}):
         own = [s for s in stretches if s.experiment == number]
         values = np.hstack([node_signals(structure, record, stretch) for stretch in own])
+        is_read = np.isfinite(values) if structure.colour else True
         if structure.offset:
-            centres[number] = means[number] = values.mean(axis=1)
-        varies = np.ptp(values, axis=1) > 1e-14 * np.abs(values[:, 0])
-        squares += varies * ((values - centres[number, :, None]) ** 2).sum(axis=1)
-        count += values.shape[1]
+            centres[number] = means[number] = values.mean(axis=1, where=is_read)
+        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+        varies = high - low > 1e-14 * np.abs(low)
+        squares += varies * ((values - centres[number, :, None]) ** 2).sum(axis=1, where=is_read)
+        count += np.isfinite(values).sum(axis=1)
         if structure.held_start and structure.transient and structure.offset:
             longest = max(own, key=lambda stretch: stretch.rows.stop - stretch.rows.start)
             centres[number] = _resting_point(
@@ -53,4 +55,6 @@ def _resting_point(signals: Array, means: Array) -> Array:
     mean would act as a step that never happened, and tell of fast dynamics that it never excited.
     """
     smooth = np.array(list(map(is_smooth, signals)))
+    if np.isnan(signals[0]).any():  # a rare output has no first sample to go by
+        return np.where(smooth, signals[:, 0], means)
     return np.where(smooth & smooth[0] & smooth[1:].any(), signals[:, 0], means)

@@ -1,15 +1,14 @@
 """Cutting a record at its gaps."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_netid.core.arrays import Array
-from bayes_netid.data.record import Record, runs
+from bayes_netid.core.arrays import Array, runs
+from bayes_netid.data.record import Record
 from bayes_netid.model.structure import Structure
-
-#: A shorter stretch between gaps is all transient, and is left out of a fit.
-SHORTEST_SEGMENT = 8
+from bayes_netid.sensors.gaps import SHORTEST_SEGMENT, is_sparse
 
 
 class Stretch(NamedTuple):
@@ -29,6 +28,23 @@ def find_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:
     )
 
 
+def usable_stretches(structure: Structure, record: Record, shortest: int) -> tuple[Stretch, ...]:
+    """Do `find_stretches`. Those of a rare output need the inputs only, and end on a reading."""
+    if not structure.colour:
+        return find_stretches(record, shortest)
+    stretches = []
+    for number, rows in input_stretches(record, shortest):
+        if (read := np.flatnonzero(np.isfinite(record.experiments[number].values[0, rows]))).size:
+            stretches.append(Stretch(number, slice(rows.start, rows.start + int(read[-1]) + 1)))
+    return tuple(stretches)
+
+
+def input_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:
+    """Do `find_stretches` without regard to the output."""
+    driving = tuple(e._replace(values=e.values[1:]) for e in record.experiments)
+    return find_stretches(replace(record, experiments=driving), shortest)
+
+
 def node_signals(structure: Structure, record: Record, stretch: Stretch) -> Array:
     """Return y = w_j − r_j and the inputs in one stretch, as a new array."""
     values = record.experiments[stretch.experiment].values[:, stretch.rows]
@@ -42,10 +58,22 @@ def check_samples(structure: Structure, record: Record, stretches: tuple[Stretch
     """Refuse a record that is too short for its model."""
     unknowns = structure.nb + structure.nf + 2 * len(structure.filters) + 1
     needed, delay = max(2 * unknowns, 15), max(structure.delays)
-    usable = sum(max(rows.stop - rows.start - delay, 0) for _, rows in stretches)
-    if usable < needed:
-        raise ValueError(
-            f"Too few samples: this model needs at least {needed}, and {usable} of the "
-            f"{record.n_rows} are usable. A sample counts after the delay of {delay}, in a run of "
-            f"at least {SHORTEST_SEGMENT} with no signal missing."
+    outputs = (record.experiments[number].values[0, rows][delay:] for number, rows in stretches)
+    if (usable := sum(np.isfinite(output).sum() for output in outputs)) >= needed:
+        return
+    signals = np.hstack([experiment.values for experiment in record.experiments])
+    cause = ""
+    if sparse := [
+        name for name, x in zip(record.names[1:], signals[1:], strict=True) if is_sparse(x)
+    ]:
+        cause = (
+            f" Input {sparse[0]!r} is missing too often to be inferred: hold its value between "
+            "samples if it is constant there, or keep only the rows that have it."
         )
+    elif structure.gaps == "split" and np.isnan(signals).any():
+        cause = " With gaps='auto', short holes are inferred and the output may be rare."
+    raise ValueError(
+        f"Too few samples: this model needs at least {needed}, and {usable} of the "
+        f"{record.n_rows} are usable. A sample counts after the delay of {delay}, in a run of "
+        f"at least {SHORTEST_SEGMENT} with no gap.{cause}"
+    )

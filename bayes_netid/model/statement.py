@@ -8,12 +8,21 @@ from typing import Any
 
 from bayes_netid.choice.open import Open
 from bayes_netid.core.kernels import KERNELS
+from bayes_netid.model.limits import MOST_INPUTS, check_limit
 from bayes_netid.model.process import Process
 from bayes_netid.model.structure import Structure
-from bayes_netid.support.errors import check_choice, check_count, check_flag, listing
+from bayes_netid.support.errors import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_positive,
+    listing,
+)
 
 FORMS = ("output-error", "equation-error")
 FOCUSES = ("prediction", "simulation")
+OUTLIERS = ("warn", "remove", "keep")
+GAPS = ("auto", "split")
 
 
 def checked_structure(
@@ -32,11 +41,15 @@ def checked_structure(
     process: Process | None = None,
     gain: float | Mapping[str, float] | None = None,
     integrator: bool = False,
+    outliers: str = "keep",
+    gaps: str = "split",
+    sensor_noise: Mapping[str, float] | None = None,
 ) -> Structure:
     """Check the arguments of `MISO` that need no data."""
     inputs = [inputs] if isinstance(inputs, str) else list(inputs)
     if not inputs:
         raise ValueError("inputs is empty: name at least one input.")
+    check_limit("the number of inputs", len(inputs), MOST_INPUTS)
     if repeated := [name for name in inputs if inputs.count(name) > 1]:
         raise ValueError(f"Input {repeated[0]!r} is repeated in inputs.")
     if output in inputs:
@@ -46,6 +59,8 @@ def checked_structure(
     kernel = "tc" if kernel is None else kernel
     check_choice("kernel", kernel, KERNELS)
     check_choice("form", form, FORMS)
+    check_choice("outliers", outliers, OUTLIERS)
+    check_choice("gaps", gaps, GAPS)
     has_orders = nb is not None and nf is not None
 
     integrator = check_flag("integrator", integrator)
@@ -85,7 +100,10 @@ def checked_structure(
         held_start=True,
         gains=_gains(gain, inputs, target),
         integrator=integrator,
+        outliers=outliers,
+        gaps=gaps,
     )
+    structure = replace(structure, sensor_noise=_sensor_noise(sensor_noise, structure.signals))
     if process:
         structure = replace(structure, hold=min(structure.delays[0], 1)).with_process(process)
     check_physics(structure, has_orders)
@@ -138,6 +156,24 @@ def _gains(
     return tuple(sorted((inputs.index(name), float(value)) for name, value in gain.items()))
 
 
+def _sensor_noise(
+    given: Mapping[str, float] | None, signals: Sequence[str]
+) -> tuple[tuple[int, float], ...]:
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(
+            f"sensor_noise must map names to standard deviations, as {{{signals[1]!r}: 0.1}} "
+            f"does, not be {given!r}."
+        )
+    for name in given or {}:
+        check_choice("A name in sensor_noise", name, signals)
+    sizes = {name: size for name, size in (given or {}).items() if size != 0}
+    return tuple(
+        (k, check_positive(f"The sensor_noise of {name!r}", sizes[name]))
+        for k, name in enumerate(signals)
+        if name in sizes
+    )
+
+
 def check_physics(structure: Structure, has_orders: bool) -> None:
     """Refuse statements that no system meets."""
     target = structure.parametric()
@@ -157,6 +193,12 @@ def check_physics(structure: Structure, has_orders: bool) -> None:
         raise ValueError("With nb=1 and nf=0 the gain is all there is, so nothing is left to fit.")
     if structure.process and target.gain == 0:
         raise ValueError("A Process with a gain of zero does not respond at all. Use nb and nf.")
+
+
+def is_papers_model(structure: Structure, length: int | None) -> bool:
+    """Whether this is the paper's exact model, which nothing automatic may change."""
+    at_rest = not (structure.transient or structure.offset)
+    return structure.form == "equation-error" and at_rest and length is not None
 
 
 def left_open(
@@ -179,8 +221,7 @@ def left_open(
     }
     stated = _by_name(delay, structure.inputs)
     unstated = {k for k, name in enumerate(structure.inputs) if name not in stated}
-    at_rest = not (structure.transient or structure.offset)
-    if is_papers := structure.form == "equation-error" and at_rest and length is not None:
+    if is_papers := is_papers_model(structure, length):
         unstated = set()
     # With both orders given the target keeps delay 1, so that θ means what the caller expects.
     delays = unstated - {0} if has_target and not (orders or structure.process) else unstated

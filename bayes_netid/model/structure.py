@@ -6,6 +6,7 @@ from typing import Any, Self
 from bayes_netid.core.polynomials import Polynomials
 from bayes_netid.core.problem import Problem
 from bayes_netid.core.process import ProcessTarget
+from bayes_netid.core.rare import Colour
 from bayes_netid.core.target import Target
 from bayes_netid.model.process import Process
 
@@ -18,8 +19,9 @@ class Structure:
     ``white_noise`` and ``shared_pole`` are the simulation focus's to set; see `Problem`. With
     ``held_start``, smooth signals are centred on their first sample instead of their mean.
     ``gains`` pairs the places of inputs with their known static gains. With a ``process``, ``nb``,
-    ``nf`` and the target's delay are those of its
-    samples, and ``hold`` is that delay less the dead time.
+    ``nf`` and the target's delay are those of its samples, and ``hold`` is that delay less the dead
+    time. ``sensor_noise`` pairs places among the `signals` with standard deviations. A rare output
+    has the ``colour`` of its noise.
     """
 
     output: str
@@ -40,6 +42,10 @@ class Structure:
     gains: tuple[tuple[int, float], ...] = ()
     integrator: bool = False
     hold: int = 1
+    outliers: str = "keep"
+    gaps: str = "split"
+    sensor_noise: tuple[tuple[int, float], ...] = ()
+    colour: Colour | None = None
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -68,7 +74,7 @@ class Structure:
 
     def like(self, problem: Problem) -> Self:
         """Return the structure with the choices that a problem holds."""
-        names = ("delays", "nb", "nf", "white_noise", "shared_pole")
+        names = ("delays", "nb", "nf", "white_noise", "shared_pole", "colour")
         target, process = problem.target, None
         if isinstance(target, ProcessTarget):
             process = Process(**{f.name: getattr(target, f.name) for f in fields(Process)})

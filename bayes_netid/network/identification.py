@@ -10,6 +10,7 @@ from bayes_netid.miso import MISO
 from bayes_netid.network.batch import NetworkFit, fit_all
 from bayes_netid.network.description import Edge
 from bayes_netid.network.topology import Topology, as_edge
+from bayes_netid.results.outliers import fault_notes
 from bayes_netid.support.errors import warn
 
 
@@ -58,6 +59,13 @@ class Identification(Topology):
         elif target in known:
             nb, nf = known[target].nb if nb is None else nb, known[target].nf if nf is None else nf
         options = {"excitation": self._nodes[output].excitation, "delay": delays} | options
+        if isinstance(noise := options.get("sensor_noise"), Mapping):  # it may cover the network
+            others = {*self._nodes, *self.excitations.values()} - {
+                output,
+                *inputs,
+                options["excitation"],
+            }
+            options["sensor_noise"] = {k: size for k, size in noise.items() if k not in others}
         return MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **options)
 
     def fit(
@@ -106,4 +114,7 @@ class Identification(Topology):
                 f"{len(fits.errors)} of {len(edges)} modules failed; see .errors. "
                 f"The first is {source} -> {sink}: {error}"
             )
+        if faulty := [edge for edge, fit in fits.items() if fault_notes(fit._equation)]:
+            (source, sink), (note,) = faulty[0], fault_notes(fits[faulty[0]]._equation)
+            warn(f"In {len(faulty)} of {len(edges)} modules, such as {source} -> {sink}: {note}")
         return fits

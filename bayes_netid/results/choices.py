@@ -41,7 +41,7 @@ def grounds(structure: Structure, choice: Choice, left_open: Open) -> tuple[str,
             )
         else:
             usual.append(str(structure.inputs[k]))
-    if usual and (left_open.orders or not structure.nb):
+    if usual and (left_open.orders or not structure.nb) and not structure.colour:
         lines.append(f"delay 1 for {', '.join(usual)}: no other is clearly better")
     for k, reading in choice.delays.readings.items():
         if reading is Reading.CONTROLLER and k in left_open.unstated_delays:
@@ -76,7 +76,9 @@ def doubts(equation: Equation, choice: Choice, left_open: Open) -> Doubts:
     """Check the stated choices and, if they stand, the free run."""
     about = equation.structure, choice, left_open
     refuted = _contradictions(equation, choice, left_open)
-    return Doubts((*_lag_zero_notes(*about), *(refuted or _free_run_notes(*about))), bool(refuted))
+    # The fit of a rare output is one of its free run already.
+    found = refuted if refuted or equation.structure.colour else _free_run_notes(*about)
+    return Doubts((*_lag_zero_notes(*about), *found), bool(refuted))
 
 
 def _contradictions(equation: Equation, choice: Choice, left_open: Open) -> list[str]:

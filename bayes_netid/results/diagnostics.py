@@ -1,6 +1,6 @@
 """What the user must know about a fit. Each function returns the messages that apply."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from bayes_netid.core.poles import roots
 from bayes_netid.core.process import ProcessTarget
 from bayes_netid.core.uncertainty import Uncertainty
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.segments import SHORTEST_SEGMENT
+from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
 from bayes_netid.support.errors import listing
 
 _COLLINEAR = 0.99  # the share of an input's variance that the other inputs explain
 _VAGUE = 0.35  # the error of the target's frequency response, relative to its size
 _FAR_TOO_NARROW = 2.0  # the factor by which the intervals had to be widened
+_TOO_NARROW = 1.1  # and one by which they would have to be
 _SMOOTH, _SMOOTH_LAGS = 0.9, 10  # an autocorrelation, and the lag at which it is suspect
 
 
@@ -77,6 +78,28 @@ def prior_notes(free: Optimum, held: Optimum, names: Collection[str]) -> list[st
     return [
         f"The data contradict the prior on {listing(names)}: it costs {fall:.0f} in log evidence. "
         "Check its units, or widen it in priors."
+    ]
+
+
+def noise_notes(allowed: Mapping[str, float]) -> list[str]:
+    """Report a stated sensor noise that is larger than what the signal holds."""
+    if not allowed:
+        return []
+    most = ", ".join(f"{size:.3g} in {name!r}" for name, size in allowed.items())
+    return [
+        f"The data contradict sensor_noise: there is room for white noise of at most {most}. "
+        "Too large a value biases the fit. Lower it; it is a standard deviation."
+    ]
+
+
+def version_notes(widening: float) -> list[str]:
+    """Report that the PyMC model holds one version of the problem, where that matters."""
+    if widening < _TOO_NARROW:
+        return []
+    return [
+        "The PyMC model holds one guess at what holes, sensor noise or a rare output leave "
+        f"unknown, so its intervals are up to {widening:.1f} times too narrow. sample() and fit() "
+        "allow for that, and gaps='split' guesses at no hole."
     ]
 
 
@@ -168,7 +191,7 @@ def _excitation(equation: Equation) -> list[str]:
 
 def _collinearity(equation: Equation) -> list[str]:
     inputs = [segment.inputs for segment in equation.problem.segments]
-    n = equation.problem.n_samples
+    n = sum(x.shape[1] for x in inputs)
     mean: Any = sum(x.sum(axis=1) for x in inputs) / n
     covariance: Array = sum(x @ x.T for x in inputs) / n - np.outer(mean, mean)
     inverse = np.linalg.inv(covariance + 1e-12 * np.eye(len(mean)))
@@ -191,7 +214,7 @@ def _oversampling(equation: Equation) -> list[str]:
             x[lag:] @ x[:-lag] > _SMOOTH * (x @ x) for x in signals
         )
 
-    if not smooth(_SMOOTH_LAGS):
+    if equation.problem.colour or not smooth(_SMOOTH_LAGS):
         return []
     factor = max(k for k in (5, 10, 20, 50, 100) if smooth(2 * k))
     return [

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_netid.core.arrays import Indices
 from bayes_netid.core.problem import DECLARATIONS
 from bayes_netid.data.clock import is_time_name, plottable
 from bayes_netid.data.record import Experiment
@@ -78,13 +79,24 @@ def on_times(equation: Equation, group: xr.Dataset) -> xr.Dataset:
     times, numbers = [], []
     for number, rows in equation.stretches:
         experiment = equation.record.experiments[number]
-        first = np.searchsorted(experiment.ticks, rows.start)
-        times.append(row_times(experiment, equation.dt)[first : first + rows.stop - rows.start])
+        ticks = rows.start + np.flatnonzero(np.isfinite(experiment.values[0, rows]))
+        times.append(_tick_times(experiment, equation.dt, ticks))
         numbers += [number] * len(times[-1])
     labels: dict[str, Any] = {"time": times[0].append(times[1:]).to_numpy()}
     if len(equation.record.experiments) > 1:
         labels["from_experiment"] = ("time", numbers)
     return group.drop_vars("sample", errors="ignore").rename(sample="time").assign_coords(labels)
+
+
+def _tick_times(experiment: Experiment, dt: float, ticks: Indices) -> pd.Index:
+    """Return the times of places on the grid. One whose row was dropped lies between others."""
+    times, own = row_times(experiment, dt), experiment.ticks
+    after = np.searchsorted(own, ticks)
+    if (own[after] == ticks).all():
+        return times[after]
+    before = after - (own[after] > ticks)
+    shares = (ticks - own[before]) / np.maximum(own[after] - own[before], 1)
+    return times[before] + (times[after] - times[before]) * shares
 
 
 def pooled(draws: xr.Dataset, name: str) -> np.ndarray:

@@ -48,6 +48,7 @@ class EmpiricalBayes(Estimate):
     _cloud: Cloud | None = None
     _priors: tuple[str, ...] = ()  # the names of those that were replaced
     _saved_groups: dict[str, xr.Dataset] | None = None
+    _filter_shifts: Array | None = None  # as `Pooled` has them
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -68,8 +69,10 @@ class EmpiricalBayes(Estimate):
         (main, offsets), at = self._scatter.draws(rng, _CHAINS * _DRAWS), self._scatter.at
         thetas, point = main[:, :-1], equation.to_point(self.parameters)
         with single_threaded():
-            excess = linear_excess(at) if equation.problem.white_noise else None
+            excess = linear_excess(at) if equation.problem.ignores_colour else None
             linear = at.draw(rng, offsets, excess)
+            if self._filter_shifts is not None:
+                linear.filters[:] += rng.choice(self._filter_shifts, len(thetas))
             white = whitened(equation.problem, point, linear.filters)
         # The hyperparameters are there too, or PyMC's predictions would draw them from the prior.
         values = equation.to_values(np.tile(point, (len(thetas), 1))) | {

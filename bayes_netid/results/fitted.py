@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.transfer import Transfers
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
+from bayes_netid.results import outliers
 from bayes_netid.results.dimensions import pooled
 from bayes_netid.results.replay import Replay
 from bayes_netid.support.errors import check_choice
@@ -53,6 +55,15 @@ class Fitted(ABC):
     def n_samples(self) -> int:
         """The number of samples that were used."""
         return self._equation.problem.n_samples
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """A row for each faulty sample that was found.
+
+        It has the ``signal``, the ``experiment``, the ``row`` there and its ``label``, the
+        ``value``, the ``kind`` (spike, code, frozen or clipped), and whether it was ``removed``.
+        """
+        return outliers.table(self._equation)
 
     @property
     @abstractmethod

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, runs
 from bayes_netid.core.forecast import ahead, mixture_quantile
 from bayes_netid.core.problem import PILOT_SAMPLES
-from bayes_netid.data.record import Record, runs
+from bayes_netid.data.record import Record
 from bayes_netid.results.replay import Replay
 
 
@@ -20,11 +20,14 @@ def forecast(
     if len(record.experiments) > 1:
         raise ValueError("A forecast continues one experiment: pass its table, not a list.")
     (experiment,) = record.experiments
-    origin = _origin(record, horizon)
+    origin, structure = _origin(record, horizon), model.equation.structure
     values = experiment.values[:, : origin + horizon].copy()
-    guess = values[0, origin:] = values[0, origin - 1]
-    first = runs(np.isfinite(values).all(axis=0))[-1].start
-    if model.equation.structure.transient:
+    past = replace(record, experiments=(experiment._replace(values=values[:, :origin]),))
+    values[:, :origin] = model.mended(past).experiments[0].values
+    _check_origin(record.names, values, origin, is_rare=bool(structure.colour))
+    guess = values[0, origin:] = values[0, np.flatnonzero(np.isfinite(values[0, :origin]))[-1]]
+    first = runs(np.isfinite(values[bool(structure.colour) :]).all(axis=0))[-1].start
+    if structure.transient and not structure.colour:
         first = max(first, origin - PILOT_SAMPLES)
     recent = experiment._replace(values=values[:, first:])
     problem = model.problem_of(replace(record, experiments=(recent,)))
@@ -56,17 +59,17 @@ def _origin(record: Record, horizon: int) -> int:
             f"The data have {n} rows, so horizon={horizon} leaves no past. Give the measured rows, "
             f"followed by the future inputs with {output!r} left empty."
         )
-    origin = min(int(measured[-1]) + 1, n - horizon)
-    if np.isnan(values[0, origin - 1]):
+    return min(int(measured[-1]) + 1, n - horizon)
+
+
+def _check_origin(names: Sequence[str], values: Array, origin: int, *, is_rare: bool) -> None:
+    if np.isnan(values[0, 0 if is_rare else origin - 1 : origin]).all():
         raise ValueError(
-            f"A forecast starts from a measured {output!r}, and row {origin - 1} has none."
+            f"A forecast starts from a measured {names[0]!r}, and row {origin - 1} has none."
         )
-    for name, signal in zip(
-        record.names[1:], values[1:, origin - 1 : origin + horizon], strict=True
-    ):
+    for name, signal in zip(names[1:], values[1:, origin - 1 :], strict=True):
         if (missing := np.flatnonzero(np.isnan(signal))).size:
             raise ValueError(
                 f"A forecast needs the inputs throughout, and {name!r} is missing in row "
                 f"{origin - 1 + missing[0]}."
             )
-    return origin

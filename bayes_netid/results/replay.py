@@ -13,8 +13,15 @@ from bayes_netid.core.free_run import FreeRun, Level
 from bayes_netid.core.prediction import Innovations, innovations
 from bayes_netid.core.problem import Problem, Segment
 from bayes_netid.data.record import Data, Record, Time, as_record, same_rate
+from bayes_netid.model import mending
 from bayes_netid.model.equation import Equation, scaled_problem
-from bayes_netid.model.segments import Stretch, find_stretches, node_signals
+from bayes_netid.model.segments import (
+    Stretch,
+    find_stretches,
+    input_stretches,
+    node_signals,
+    usable_stretches,
+)
 
 _FAR = 6.0  # standard deviations from the fitted operating point
 _SHIFTED = 0.2  # a change of level worth reporting, in standard deviations of the output
@@ -46,7 +53,7 @@ class Replay:
 
         Without its output, a record has NaN there.
         """
-        record = fitted = self.equation.record
+        record = fitted = self.equation.measured
         if data is not None:
             record = as_record(data, fitted.names[not with_output :], time)
         if record.dt and fitted.dt and not same_rate(record.dt, fitted.dt):
@@ -67,15 +74,36 @@ class Replay:
 
     def is_fitted(self, record: Record) -> bool:
         """Whether a record holds the very data that were fitted."""
-        fitted = self.equation.record.experiments
+        fitted = self.equation.measured.experiments
         return len(record.experiments) == len(fitted) and all(
             np.array_equal(a.values, b.values, equal_nan=True)
             for a, b in zip(record.experiments, fitted, strict=True)
         )
 
+    def cleaned(self, record: Record) -> Record:
+        """Return a record without its outliers, if the fit removed its own."""
+        structure, fitted = self.equation.structure, self.equation.measured.experiments
+        if structure.outliers != "remove":
+            return record
+        has_fitted_inputs = len(record.experiments) == len(fitted) and all(
+            np.array_equal(a.values[1:], b.values[1:], equal_nan=True)
+            for a, b in zip(record.experiments, fitted, strict=True)
+        )
+        has_output = any(np.isfinite(e.values[0]).any() for e in record.experiments)
+        is_known = self.is_fitted(record) if has_output else has_fitted_inputs
+        faults = self.equation.faults if is_known else mending.faults_of(structure, record)
+        return mending.cleaned(structure, record, faults)
+
+    def mended(self, record: Record) -> Record:
+        """Return a record with its outliers, holes and sensor noise treated as the fit's were."""
+        if self.is_fitted(record):
+            return self.equation.record
+        return mending.Mending(self.equation.structure, self.cleaned(record)).typical
+
     def problem_of(self, record: Record) -> Problem:
         """Scale a record as the fitted one was."""
-        equation, stretches = self.equation, find_stretches(record, 1)
+        equation = self.equation
+        stretches = usable_stretches(equation.structure, record, 1)
         centres = np.tile(self._centre, (len(record.experiments), 1))
         # A record at quite another operating point is taken to have rested at its first sample.
         for stretch in stretches[::-1] if equation.structure.offset else ():
@@ -95,25 +123,26 @@ class Replay:
 
     def predict(self, record: Record) -> list[Array]:
         """Return each experiment's one-step-ahead predictions, NaN where a signal is missing."""
-        errors = self.innovations(self.problem_of(record)).errors
-        predictions = _blank(record)
-        for number, rows in find_stretches(record, 1):
-            own, errors = np.split(errors, [rows.stop - rows.start])
-            predictions[number][rows] = record.experiments[number].values[0, rows] - own
-        return predictions
+        mended, predictions = self.mended(record), _blank(record)
+        errors = self.innovations(self.problem_of(mended)).errors
+        for number, rows in usable_stretches(self.equation.structure, mended, 1):
+            output = mended.experiments[number].values[0, rows]
+            own, errors = np.split(errors, [(is_read := np.isfinite(output)).sum()])
+            predictions[number][rows][is_read] = output[is_read] - own
+        return _only_where(record, predictions, first=0)
 
     def simulate(self, record: Record, initial: int) -> list[Array]:
         """Return each experiment's free run, which sees the first ``initial`` outputs of a run."""
-        runs, equation = _blank(record), self.equation
-        for (number, rows), (output, inputs, _) in self._segments(record):
+        runs, equation, bridged = _blank(record), self.equation, self._bridged(record)
+        for (number, rows), (output, inputs, _) in self._segments(bridged):
             if initial or not (fitted := self._fitted_run(inputs)):
                 run = self.free_run.run_from(inputs, output[:initial], self._level)
             else:
                 run = self._continued(fitted, inputs)
             runs[number][rows] = self._centre[0] + equation.scales[0] * run
             if equation.structure.excitation is not None:
-                runs[number][rows] += record.experiments[number].values[-1, rows]
-        return runs
+                runs[number][rows] += bridged.experiments[number].values[-1, rows]
+        return _only_where(record, runs, first=1)
 
     def divergent_input(self, record: Record) -> str | None:
         """Return an input whose module is so unstable that a free run of this record blows up."""
@@ -127,7 +156,8 @@ class Replay:
         """
         model, scale = self.free_run, self.equation.scales[0]
         errors, shifts, scaled = _blank(record), [0.0], []
-        pairs = [pair for pair in self._segments(record) if np.isfinite(pair[1].output).any()]
+        pairs = self._segments(self._bridged(record))
+        pairs = [pair for pair in pairs if np.isfinite(pair[1].output).any()]
         for number in sorted({stretch.experiment for stretch, _ in pairs}):
             own = [pair for pair in pairs if pair[0].experiment == number]
             segments = [segment for _, segment in own]
@@ -158,7 +188,7 @@ class Replay:
 
     @cached_property
     def _fitted(self) -> list[Segment]:
-        segments = (segment for _, segment in self._segments(self.equation.record))
+        segments = (segment for _, segment in self._segments(self._bridged(self.equation.measured)))
         return [segment for segment in segments if np.isfinite(segment.output).any()]
 
     @cached_property
@@ -197,11 +227,13 @@ class Replay:
         by_chance = np.sqrt(self._level.variance * (1 / n + 1 / fitted))
         return shift if abs(shift) > max(4 * by_chance, _SHIFTED) else 0.0
 
+    def _bridged(self, record: Record) -> Record:
+        return mending.with_bridged_inputs(self.equation.structure, self.cleaned(record))
+
     def _segments(self, record: Record) -> list[tuple[Stretch, Segment]]:
         """Cut a record where an input is missing, and scale it; the output may have holes."""
-        driving = tuple(e._replace(values=e.values[1:]) for e in record.experiments)
         pairs = []
-        for stretch in find_stretches(replace(record, experiments=driving), 1):
+        for stretch in input_stretches(record, 1):
             signals = node_signals(self.equation.structure, record, stretch)
             signals = (signals - self._centre[:, None]) / self.equation.scales[:, None]
             pairs.append((stretch, Segment(signals[0], signals[1:], stretch.experiment)))
@@ -214,6 +246,12 @@ def as_series(record: Record, runs: list[Array], name: str) -> list[pd.Series]:
         pd.Series(run[experiment.ticks], experiment.index, name=name)
         for experiment, run in zip(record.experiments, runs, strict=True)
     ]
+
+
+def _only_where(record: Record, runs: list[Array], first: int) -> list[Array]:
+    """Keep the rows that have every signal from the ``first`` on."""
+    present = (np.isfinite(e.values[first:]).all(axis=0) for e in record.experiments)
+    return [np.where(mask, run, np.nan) for mask, run in zip(present, runs, strict=True)]
 
 
 def _blank(record: Record) -> list[Array]:

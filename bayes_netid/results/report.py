@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_netid.choice.open import Open
 from bayes_netid.core.arrays import Array
 from bayes_netid.model.equation import Equation
+from bayes_netid.results import outliers
 
 Facts = Sequence[tuple[str, str]]
 
@@ -85,6 +86,8 @@ def describe(equation: Equation, left_open: Open | None = None) -> Report:
     if structure.excitation is not None:
         inputs += f"; excitation {structure.excitation}"
     samples = f"{problem.n_samples} of {record.n_rows} used"
+    if problem.colour:
+        samples = f"{problem.n_samples} readings of {structure.output} in {record.n_rows} rows"
     if len(problem.segments) > 1:
         samples += f", in {len(problem.segments)} segments"
         samples += f" of {len(record.experiments)} experiments" * (len(record.experiments) > 1)
@@ -103,7 +106,10 @@ def describe(equation: Equation, left_open: Open | None = None) -> Report:
         shown |= dict.fromkeys(pending, "auto")
     model = [f"{shown['kernel']} kernel", f"length {shown['length']}"]
     model += ["transient"] * structure.transient + ["offset"] * structure.offset
-    model += ["white noise"] * structure.white_noise
+    model += ["white noise"] * problem.ignores_colour
+    if problem.colour and problem.colour.pole:
+        share, memory = problem.colour.share, -equation.dt / np.log(problem.colour.pole)
+        model.append(f"{share:.0%} of the noise with time constant {number(memory)}")
     model += [f"shared pole {structure.shared_pole:.4g}"] * (structure.shared_pole > 0)
     title = f"Modules into {structure.output}, non-parametric"
     if structure.target is not None:
@@ -118,6 +124,12 @@ def describe(equation: Equation, left_open: Open | None = None) -> Report:
     known = [f"gain {gain:g} from {structure.inputs[k]}" for k, gain in structure.gains]
     if known := ["an integrator in the target"] * structure.integrator + known:
         facts.append(("known", ", ".join(known)))
+    if noise := [f"{number(size)} in {record.names[k]}" for k, size in structure.sensor_noise]:
+        facts.append(("sensor noise", ", ".join(noise)))
+    if structure.outliers == "remove":
+        facts += labelled_once("removed", outliers.fault_lines(equation) or ["no outliers"])
+    if holes := [f"{count} of {name}" for name, count in outliers.inferred(equation).items()]:
+        facts.append(("inferred", f"missing samples: {', '.join(holes)}"))
     return Report(title, facts)
 
 

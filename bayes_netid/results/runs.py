@@ -33,7 +33,8 @@ class Runs(Fitted):
             On the rows of ``data``, the fitted record by default. NaN where a signal is missing.
         """
         record = self._replay.read(data, time)
-        return self._per_table(data, record, self._replay.predict(record))
+        with single_threaded():
+            return self._per_table(data, record, self._replay.predict(record))
 
     def simulate(self, data: Data | None = None, *, time: Time = True, initial: int = 0) -> Any:
         """Run the model freely on the inputs, around the fitted operating point.

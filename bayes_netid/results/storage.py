@@ -2,14 +2,16 @@
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from bayes_netid._version import __version__
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.rare import Colour
 from bayes_netid.data.record import Experiment, Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters, as_dict
@@ -17,6 +19,8 @@ from bayes_netid.model.process import Process
 from bayes_netid.model.structure import Structure
 from bayes_netid.results.labels import decoded, encoded
 from bayes_netid.results.netcdf import as_json, restored, storable
+from bayes_netid.sensors.faults import Fault
+from bayes_netid.sensors.flats import Kind
 from bayes_netid.support.replacing import replacing
 
 FORMAT_VERSION = 2
@@ -86,7 +90,9 @@ def read(path: str | os.PathLike[str]) -> Saved:
         k: tuple(v) if isinstance(v, list) else v for k, v in content["structure"].items()
     }
     stated["process"] = stated.get("process") and Process(**stated["process"])
-    stated["gains"] = tuple(map(tuple, stated.get("gains", ())))
+    stated["colour"] = stated.get("colour") and Colour(*stated["colour"])
+    for name in ("gains", "sensor_noise"):
+        stated[name] = tuple(map(tuple, stated.get(name, ())))
     structure = Structure(**stated)
     experiments = tuple(
         Experiment(
@@ -99,7 +105,16 @@ def read(path: str | os.PathLike[str]) -> Saved:
     )
     record = Record(structure.signals, experiments, content["dt"])
     filters = own["filters"].values
-    equation = Equation.build(structure, record, filters.shape[1])
+    mended = tuple(
+        e._replace(values=own[f"mended_{k}"].values) if f"mended_{k}" in own else e
+        for k, e in enumerate(experiments)
+    )
+    faults = tuple(
+        Fault(number, signal, Kind(kind), np.array(rows))
+        for number, signal, kind, rows in content.get("faults", ())
+    )
+    equation = Equation.build(structure, replace(record, experiments=mended), filters.shape[1])
+    equation = replace(equation, measured=record, faults=faults)
     notes, grounds = tuple(content["notes"]), tuple(content["grounds"])
     common = Common(equation, Parameters(**content["parameters"]), filters, notes, grounds)
     return Saved(common, content["kind"], content["extras"], groups, attrs)
@@ -109,7 +124,7 @@ def _own_group(saved: Saved) -> xr.Dataset:
     equation, parameters, filters, notes, grounds = saved.common
     variables: dict[str, Any] = {"filters": (("filter", "lag"), filters)}
     indexes, clocks = [], []
-    for k, (values, ticks, index, stamps) in enumerate(equation.record.experiments):
+    for k, (values, ticks, index, stamps) in enumerate(equation.measured.experiments):
         labels, facts = encoded(index)
         indexes.append(facts)
         variables |= {
@@ -117,6 +132,8 @@ def _own_group(saved: Saved) -> xr.Dataset:
             f"ticks_{k}": (f"row_{k}", ticks),
             f"index_{k}": (f"row_{k}", labels),
         }
+        if not np.array_equal(mended := equation.record.experiments[k].values, values, True):
+            variables[f"mended_{k}"] = ("signal", f"tick_{k}"), mended
         clock = None
         if stamps is not None:
             labels, clock = encoded(stamps)
@@ -129,6 +146,7 @@ def _own_group(saved: Saved) -> xr.Dataset:
         "indexes": indexes,
         "stamps": clocks,
         "parameters": as_dict(parameters),
+        "faults": [(number, k, kind.value, rows) for number, k, kind, rows in equation.faults],
         "notes": notes,
         "grounds": grounds,
         "extras": saved.extras,

@@ -1,7 +1,7 @@
 """Residual tests: are the prediction errors white, and unrelated to the inputs' past?"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from bayes_netid.choice.lag_zero import Reading, read_lag_zero
 from bayes_netid.choice.onsets import scan_onsets
 from bayes_netid.core.arrays import Array, delayed
 from bayes_netid.core.problem import Problem
+from bayes_netid.core.rare import between_readings
 from bayes_netid.data.record import Record
 from bayes_netid.results.replay import Replay
 from bayes_netid.results.report import Report, number
@@ -110,25 +111,27 @@ def validate(
     the share that the fit has already removed. Ignoring it would fail a correct model too often on
     the first and too rarely on the second.
     """
-    structure, problem = model.equation.structure, model.problem_of(record)
+    structure, mended = model.equation.structure, model.mended(record)
+    problem = model.problem_of(mended)
     if problem.n_samples < 3 * lags:
         raise ValueError(f"Too few samples: {problem.n_samples} cannot be tested at {lags} lags.")
     errors, inflation = model.innovations(problem)
     weights = inflation**-0.5
     residuals = errors * weights
     variance = np.average(residuals**2, weights=1 / inflation) + 1e-300
-    ends = np.cumsum([len(segment.output) for segment in problem.segments])[:-1]
+    ends = np.cumsum(problem.sizes)[:-1]
 
-    at_once, fed_back = _lag_zero(problem, structure.inputs)
+    at_once, fed_back = ((), ()) if problem.colour else _lag_zero(problem, structure.inputs)
+    tested = _by_reading(problem) if problem.colour else problem
     signals = {structure.output: (np.split(residuals, ends), 1)} | {
-        name: (np.split(_own_part(problem, k), ends), int(name in fed_back))
+        name: (np.split(_own_part(tested, k), ends), int(name in fed_back))
         for k, name in enumerate(structure.inputs)
     }
     changes = np.array([draw.innovations(problem).errors * weights - residuals for draw in draws])
     sign = -1 if model.is_fitted(record) else 1
     tests, correlations = {}, {}
     for name, (pieces, first) in signals.items():
-        delay = structure.delays[structure.inputs.index(name)] if name != structure.output else 1
+        delay = tested.delays[structure.inputs.index(name)] if name != structure.output else 1
         steps = range(first, lags + delay)
         past = np.array([np.concatenate([delayed(x, lag) for x in pieces]) for lag in steps])
         past -= past.mean(axis=1, keepdims=True)
@@ -145,7 +148,7 @@ def validate(
     table = pd.DataFrame.from_dict(tests, orient="index").rename_axis("signal")
     table["passed"] = table["p_value"] > 1 - (1 - level) ** (1 / len(table))
     outputs = [
-        np.where(np.isfinite(e.values).all(axis=0), e.values[0], np.nan) for e in record.experiments
+        np.where(np.isfinite(e.values).all(axis=0), e.values[0], np.nan) for e in mended.experiments
     ]
     ahead, free, drift, shift = 1 - np.linalg.norm(errors) / _size(outputs), np.nan, 0.0, 0.0
     if model.divergent_input(record) is None:
@@ -156,6 +159,15 @@ def validate(
     return Validation(
         table, table_of_lags, float(ahead), float(free), level, drift, shift, at_once, fed_back
     )
+
+
+def _by_reading(problem: Problem) -> Problem:
+    """Return a row for each reading of a rare output, with the inputs' means since the last."""
+    rows = [between_readings(output, inputs) for output, inputs, _ in problem.segments]
+    segments = (
+        s._replace(output=x[0], inputs=x[1:]) for s, x in zip(problem.segments, rows, strict=True)
+    )
+    return replace(problem, segments=tuple(segments), delays=(1,) * len(problem.delays))
 
 
 def _size(outputs: list[Array]) -> float:

@@ -1,0 +1,105 @@
+"""A vector autoregression of all the signals: what each should be, given the others."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from bayes_netid.core.arrays import Array, Indices
+from bayes_netid.core.lagged import cross_correlations
+from bayes_netid.sensors.tape import RUN_IN, Columns, Moments, Tape
+
+_LONGEST_DELAY = 1000
+_STRIKING = 5.0  # a correlation, in standard errors
+_CLIPPED = 3.0  # standard deviations: two lone spikes must not pass for a cause and its effect
+_BEFORE, _AFTER = 4, 9  # the lags that are taken around a late one
+
+
+class Autoregression(NamedTuple):
+    """Σ taps[l] x(t − lags[l]) − levels is standard white noise, with an equation for each signal.
+
+    Shapes: ``taps`` (n_lags, n_equations, n_signals), ``levels`` (n_experiments, n_equations).
+    An equation that is all zero is left out.
+    """
+
+    lags: Indices
+    taps: Array
+    levels: Array
+
+    @classmethod
+    def of(cls, columns: Columns, equations: Array, means: Array) -> Self:
+        """Arrange the coefficients (n_signals, n_columns) of each signal's equation by lag."""
+        lags, places = np.unique(columns.lags, return_inverse=True)
+        taps = np.zeros((len(lags), len(equations), len(equations)))
+        taps[places, :, columns.which] = equations.T
+        return cls(lags, taps, means @ equations.T)
+
+    @classmethod
+    def fitted(cls, columns: Columns, moments: Moments) -> Self:
+        """Fit by least squares."""
+        size, present = len(moments.gram), np.flatnonzero(columns.lags == 0)
+        present = present[np.argsort(columns.which[present])]
+        root = cholesky(moments.gram, check_finite=False)
+        equations = solve_triangular(root, np.eye(size)[:, present], check_finite=False).T
+        freedom = np.maximum(moments.n - present, 1)
+        return cls.of(columns, equations * np.sqrt(freedom)[:, None], moments.means)
+
+    @property
+    def spreads(self) -> Array:
+        """The standard deviation of each signal's innovation."""
+        return 1 / self.taps[0].diagonal()
+
+    def without(self, equations: Indices | list[int] | int) -> Self:
+        """Leave equations out."""
+        taps, levels = self.taps.copy(), self.levels.copy()
+        taps[:, equations] = levels[:, equations] = 0
+        return self._replace(taps=taps, levels=levels)
+
+    def rows(self, tape: Tape) -> Array:
+        """Return which rows have equations: those whose lags reach no further than the run-in."""
+        return tape.ages >= max(self.lags[-1] - RUN_IN, 0)
+
+    def residuals(self, tape: Tape, values: Array) -> Array:
+        """Return the white noise (n_equations, n), with zero in rows that have no equations."""
+        total = -self.levels.T[:, tape.experiments]
+        for lag, matrix in zip(self.lags.tolist(), self.taps, strict=True):
+            total[:, lag:] += matrix @ values[:, : values.shape[1] - lag]
+        return total * self.rows(tape)
+
+    def pulls(self, residuals: Array) -> Array:
+        """Return the derivative of half the squared residuals by every sample."""
+        total = np.zeros_like(residuals)
+        for lag, matrix in zip(self.lags.tolist(), self.taps, strict=True):
+            total[:, : residuals.shape[1] - lag] += matrix.T @ residuals[:, lag:]
+        return total
+
+    def footprint(self, signal: int, width: int) -> Array:
+        """Return what each of some samples in a row adds to the residuals from the first on.
+
+        The shape is (width, n_equations, rows).
+        """
+        marks = np.zeros((width, self.taps.shape[1], self.lags[-1] + width))
+        for shift, mark in enumerate(marks):
+            mark[:, self.lags + shift] = self.taps[:, :, signal].T
+        return marks
+
+
+def with_dead_times(tape: Tape, columns: Columns, values: Array) -> Columns:
+    """Add the late lags at which the output follows an input."""
+    longest = min(int(tape.ages.max()) // 3, _LONGEST_DELAY)
+    for _ in range(2):  # a strong late response can hide a weaker one
+        model = Autoregression.fitted(columns, tape.moments(columns, values))
+        news = model.residuals(tape, values) * (tape.ages >= columns.lags.max())
+        news[0] = news[0].clip(-_CLIPPED, _CLIPPED)
+        sizes = np.linalg.norm(news[1:], axis=1, keepdims=True) + 1e-300
+        scores = np.abs(cross_correlations(news[1:], news[0], longest)) / sizes
+        wider = columns
+        for signal, late in enumerate(scores, 1):
+            late[[lag for lag in columns.lags[columns.which == signal] if lag <= longest]] = 0
+            if late.max() > _STRIKING:
+                lag = int(np.argmax(late > max(_STRIKING, late.max() / 2)))
+                wider = wider.with_lags(signal, np.arange(lag - _BEFORE, lag + _AFTER))
+        if wider is columns or (tape.ages >= wider.lags.max()).sum() < 3 * len(wider.lags):
+            break
+        columns = wider
+    return columns

@@ -1,0 +1,77 @@
+"""The Gaussian distribution of unknown samples under an autoregression.
+
+Their precision matrix is banded in the order of time, so a draw costs time linear in their number.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solveh_banded
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.sensors.autoregression import Autoregression
+from bayes_netid.sensors.tape import Tape
+
+_BEFORE_THE_RECORD = 3.0  # the spread of a run-in, in standard deviations of its signal
+_VAGUE = 100.0  # that of any other sample
+_ROUNDING = 1e-13
+
+
+def filled(
+    tape: Tape,
+    model: Autoregression,
+    values: Array,
+    unknown: Array,
+    rng: np.random.Generator | None = None,
+    spreads: Array | None = None,
+) -> Array:
+    """Return the values with the ``unknown`` ones drawn anew; without ``rng``, at their mean.
+
+    ``spreads`` says, where it is not zero, how far a sample may lie from the tape's own value.
+    """
+    times, signals = np.nonzero(unknown.T)
+    if not len(times):
+        return values
+    residuals, has_row = model.residuals(tape, values), model.rows(tape)
+    weights = 1 / _prior_spreads(tape, has_row, signals, times, spreads)
+    offsets = weights * (values[signals, times] - tape.values[signals, times])
+    if rng is not None:
+        residuals += rng.standard_normal(residuals.shape)
+        offsets += rng.standard_normal(len(offsets))
+    design = _design(model, has_row, signals, times)
+    products = (design @ design.T).tocoo()
+    lower = products.row >= products.col
+    depths, places = (products.row - products.col)[lower], products.col[lower]
+    band = np.zeros((depths.max(initial=0) + 1, len(times)), order="F")
+    band[depths, places] = products.data[lower]
+    band[0] = band[0] * (1 + _ROUNDING) + weights**2
+    pulls = design @ residuals.T.ravel() + weights * offsets
+    values = values.copy()
+    values[signals, times] -= solveh_banded(
+        band, pulls, lower=True, overwrite_ab=True, check_finite=False
+    )
+    return values
+
+
+def _prior_spreads(
+    tape: Tape, has_row: Array, signals: Array, times: Array, stated: Array | None
+) -> Array:
+    """Keep a sample that has no equation of its own within a usual step of the straight line."""
+    spreads = np.where(tape.ages[times] < 0, _BEFORE_THE_RECORD, _VAGUE)
+    if (early := ~has_row[times] & (tape.ages[times] >= 0)).any():
+        spreads[early] = np.diff(tape.values).std(axis=1)[signals[early]] + 1e-9
+    if stated is not None:
+        spreads = np.where(stated[signals, times] > 0, stated[signals, times], spreads)
+    return spreads
+
+
+def _design(
+    model: Autoregression, has_row: Array, signals: Array, times: Array
+) -> sparse.csr_array:
+    """Return the derivative of all residuals, row by row of the tape, by each unknown sample."""
+    n_equations, rows = model.taps.shape[1], times[:, None] + model.lags
+    is_used = np.append(has_row, False)[np.minimum(rows, len(has_row))]
+    entries = model.taps.transpose(2, 0, 1)[signals][is_used]
+    places = rows[is_used][:, None] * n_equations + np.arange(n_equations)
+    ends = np.append(0, np.cumsum(is_used.sum(axis=1))) * n_equations
+    shape = len(times), len(has_row) * n_equations
+    return sparse.csr_array((entries.ravel(), places.ravel(), ends), shape)
