@@ -32,6 +32,7 @@ def fits(everything: bool) -> dict[str, float]:
     given = {**problem.signals, "nb": 2, "nf": 2}
     runs = seconds(case1(500, 41), **given)[1:]
     times = {"case 1, median": np.median(runs), "case 1, mean": np.mean(runs)}
+    times["case 1, N = 1000"] = np.median(seconds(case1(1000, 30), **given))
     if everything:
         times["case 1, nothing given"] = np.median(seconds(case1(500, 20), **problem.signals))
         for n in (1500, 6000):

@@ -96,7 +96,7 @@ class Mending:
             return False
         self._cut()
         masks = [np.isnan(piece.values).any(axis=0) for piece in self._pieces]
-        few = min(_FEW_HOLES, sum(map(len, masks)) // _ROWS_PER_SPLIT)
+        few = min(_FEW_HOLES, sum(mask.size for mask in masks) // _ROWS_PER_SPLIT)
         may_split = self.structure.transient and not self._first
         has_many = sum(len(runs(mask)) for mask in masks) > few * may_split
         return has_many and self._tape.depth(holes.DEPTH, holes.ROOM) > 1

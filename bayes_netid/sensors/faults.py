@@ -15,7 +15,7 @@ from bayes_netid.sensors.gaps import interpolated, is_rare, spans
 from bayes_netid.sensors.tape import Columns, Piece, Tape
 
 _DEPTH, _FIRST_DEPTH = 8, 4  # lags
-_SWEEPS = 3
+_SWEEPS, _PASSES = 3, 4
 
 
 class Fault(NamedTuple):
@@ -32,9 +32,10 @@ def find_faults(experiments: Sequence[Array]) -> tuple[Fault, ...]:
     search = _Search(experiments)
     search.add_plain_codes()
     if not is_rare([values[0] for values in search.experiments]):
-        # A frozen stretch hides spikes, and spikes hide a frozen stretch.
-        if search.add_from(with_spikes=True):
-            search.add_from(with_spikes=False)
+        # Each kind of fault can hide the other, and one flat fault can hide the next.
+        for number in range(_PASSES):
+            if not search.add_others(with_spikes=not number):
+                break
         return search.faults()
     # The readings make a short record of their own, in which only they can be judged.
     readings = [np.flatnonzero(np.isfinite(values[0])) for values in search.experiments]
@@ -76,21 +77,21 @@ class _Search:
             for k, signal in enumerate(values):
                 self.add(number, k, Kind.CODE, np.flatnonzero(flats.plain_codes(signal)))
 
-    def add_from(self, *, with_spikes: bool) -> bool:
-        """Look for flat faults and then for spikes; return whether there are any of those."""
+    def add_others(self, *, with_spikes: bool) -> bool:
+        """Look for flat faults and then for spikes; return whether there were any."""
         if not (look := _Look.at(self.experiments)):
             return False
         if found := list(look.flats()):
             for flat in found:
                 self._add_marked(look, *flat)
-            look = _Look.at(self.experiments)
+            look, with_spikes = _Look.at(self.experiments), True
         if not (with_spikes and look) or (marks := look.spikes()) is None:
-            return False
+            return bool(found)
         for k, rows in enumerate(marks):
             is_zero = look.signals[k] == 0
             self._add_marked(look, k, rows & is_zero, Kind.CODE)
             self._add_marked(look, k, rows & ~is_zero, Kind.SPIKE)
-        return bool(marks.any())
+        return bool(found or marks.any())
 
     def _add_marked(self, look: "_Look", signal: int, marks: Array, kind: Kind) -> None:
         for (number, rows), own in zip(look.places, look.tape.cut(marks), strict=True):

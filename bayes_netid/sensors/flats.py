@@ -25,6 +25,7 @@ _APART = 3.0  # a code lies this many times the other values' range outside it
 _ABSURD = 1e5  # and any value that lies this far is one
 _SHORTEST_FREEZE, _LONGER = 6, 2.5  # samples, and times the signal's other holds
 _FEWEST, _MORE_OFTEN = 4, 4  # repeats of a value, and times those of its neighbours
+_FIRST_ROWS = 3
 _CHANCE, _STRIKING = 1e-6, 4.0  # a probability, and standard errors
 #: Ratios of the residuals' variances: for most signals, and for one that is often held.
 _WORSE, _FAR_WORSE = 1.8, 8.0
@@ -53,15 +54,15 @@ class Flat(NamedTuple):
 
 def plain_codes(signal: Array) -> Array:
     """Return which samples no sensor gives: a known code far from the rest, or a huge value."""
-    present = signal[np.isfinite(signal)]
-    if not len(present):
-        return np.zeros(len(signal), bool)
     is_code = np.abs(signal) > 1e30
+    signal = np.where(is_code, np.nan, signal)
+    if not len(present := signal[np.isfinite(signal)]):
+        return is_code
     ends = np.array([present.min(), present.max()])
-    if not (is_code.any() or _is_known(ends).any() or np.ptp(ends) > 20 * present.std()):
+    if not (_is_known(ends).any() or np.ptp(ends) > 20 * present.std()):
         return is_code
     values = np.unique(present)
-    rest = values[~_is_known(values) & (np.abs(values) <= 1e30)]
+    rest = values[~_is_known(values)]
     if len(rest) > 1:
         low, high = np.quantile(rest, [0.02, 0.98])
         outside = np.maximum(low - signal, signal - high) / (high - low)
@@ -135,6 +136,8 @@ class _Trial:
     def convicts(self, flat: Flat) -> bool:
         """Whether the rows fit far worse than the clear ones, and other values would mend that."""
         k, tape = flat.signal, self.tape
+        if k == 0 and flat.kind is Kind.CODE and tape.ages[flat.rows].max() < _FIRST_ROWS:
+            return True  # they have no past to be judged by, and no plant leaps so far at once
         if np.abs(self.mended - self.values)[k, flat.rows].max() < _MATERIAL:
             return False
         if k == 0 and flat.kind is not Kind.CODE and self._is_noisy_output(flat.rows):

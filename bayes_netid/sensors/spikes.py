@@ -10,23 +10,28 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky
 from scipy.ndimage import maximum_filter1d
 from scipy.special import stdtrit
 
 from bayes_netid.core.arrays import Array, runs
-from bayes_netid.sensors.autoregression import Autoregression
+from bayes_netid.sensors.autoregression import Autoregression, with_dead_times
 from bayes_netid.sensors.filling import filled
-from bayes_netid.sensors.tape import Columns, Tape
+from bayes_netid.sensors.gaps import is_held
+from bayes_netid.sensors.tape import Columns, Moments, Tape
 
 _CHANCE = 1e-4  # of a first spike in a record of Gaussian signals
 _FURTHER = 4.2  # standard errors: another spike, in a record that has one
 _WIDEST, _PRICE = 4, 12.0  # samples, and in χ² what each further one must explain
 _NEAR = 8  # samples
 _LARGE, _SHARP = 2.0, 3.0  # times the signal's spread, and times its roughness nearby
+_ORDINARY = 3.5  # times its spread
 _FAINT = 0.02  # of its spread: no signal counts as smoother
 #: In χ², what the other signals must say against an input's spikes: together, and of one alone.
 _TOGETHER, _ALONE, _SLACK = 20.0, 20.0, 6.0
-_ROUNDS = 10
+#: Less will do where the input is seen to act without them, by this χ².
+_BESIDES, _ACTS = 4.0, 50.0
+_ROUNDS = 15
 
 
 class _Spike(NamedTuple):
@@ -56,6 +61,7 @@ def find_spikes(tape: Tape, columns: Columns, values: Array, rng: np.random.Gene
         if not (new := search.spikes()):
             break
         values = _less(values, new)
+        columns = with_dead_times(tape, columns, values)
         for spike in new:
             found[spike.signal, spike.rows] = True
         model = Autoregression.fitted(columns, tape.moments(columns, values))
@@ -145,10 +151,16 @@ class _Search:
         first = max(spike.start - _NEAR, 0)
         near = self.values[k, first : spike.rows.stop + _NEAR].copy()
         start, stop = spike.start - first, spike.rows.stop - first
-        near[start:stop] -= spike.sizes * (not is_mended)
-        across = abs(near[min(stop, len(near) - 1)] - near[start - 1])
+        measured = near[start:stop] + spike.sizes * is_mended
+        near[start:stop] = measured - spike.sizes
+        if np.abs(near[start:stop]).max() > max(
+            np.abs(measured).max(), _ORDINARY * self.spreads[k]
+        ):
+            return False  # it would only move the blame for another signal's kick
+        low, high = sorted([near[min(stop, len(near) - 1)], near[start - 1]])
+        beyond, across = np.maximum(low - measured, measured - high).max(), high - low
         if size > _LARGE * self.spreads[k] * (1 if is_mended else 0.8):
-            return bool(across < max(size / 2, 2 * _SHARP * np.median(np.abs(np.diff(near)))))
+            return bool(beyond > size / 4 or across < 2 * _SHARP * np.median(np.abs(np.diff(near))))
         roughness = max(np.abs(np.diff(near, 2)).max() / 2, across, _FAINT * self.spreads[k])
         return bool(size > _SHARP * roughness and size > _SHARP * self._resolutions[k])
 
@@ -164,21 +176,43 @@ class _Search:
 
         Large spikes pull the input's coefficients to zero, so the model is fitted without them too.
         """
-        k, values = spikes[0].signal, _less(self.values, spikes)
-        moments = self.tape.moments(self.columns, values)
-        trial = Autoregression.fitted(self.columns, moments)
-        gain = 2 * moments.n * np.delete(np.log(self.model.spreads / trial.spreads), k).sum()
-        if gain > (0 if self.found[k].any() else _TOGETHER):
-            model, sign, least = trial.without(k), 1, -_SLACK
+        k, tape, without = spikes[0].signal, self.tape, _less(self.values, spikes)
+        columns = with_dead_times(tape, self.columns, without)
+        moments = [tape.moments(columns, values) for values in (self.values, without)]
+        own, trial = (Autoregression.fitted(columns, m) for m in moments)
+        gains = 2 * moments[1].n * np.log(own.spreads / trial.spreads)
+        needed = self._needed(spikes, _explained(columns, moments[1], k))
+        if gains.sum() - gains[k] > needed and gains[0] > -_TOGETHER:
+            model, sign, least, values = trial.without(k), 1, -_TOGETHER, without
         else:
-            model, sign, least, values = self.model.without(k), -1, _ALONE, self.values
-        residuals = model.residuals(self.tape, values)
+            model, sign, least, values = own.without(k), -1, _ALONE, self.values
+        residuals = model.residuals(tape, values)
 
         def objection(spike: _Spike) -> float:
             own, mark = self._marked(model, residuals, spike)
             return float(sign * (((own + sign * mark) ** 2).sum() - (own**2).sum()))
 
         return [spike for spike in spikes if objection(spike) > least]
+
+    def _needed(self, spikes: list[_Spike], explained: float) -> float:
+        """Return what the others must say against an input's suspects, given its χ² without them.
+
+        A slow plant says little of one sample. But pulses that are meant are not single samples
+        far beyond all the steps of a held input, or beyond one that acts well without them.
+        """
+        k = spikes[0].signal
+        if self.found[k].any():
+            return -_SLACK
+        rest = self.values[k].copy()
+        for spike in spikes:
+            rest[spike.rows] = np.nan
+        low, high = np.nanmin(rest), np.nanmax(rest)
+        peaks = np.array([self.values[k, spike.start] for spike in spikes])
+        is_lone = np.array([len(spike.sizes) == 1 for spike in spikes])
+        is_beyond = np.maximum(low - peaks, peaks - high) > (high - low) / 5
+        if (is_lone & is_beyond).mean() < 0.5 or high == low:
+            return _TOGETHER
+        return -_SLACK if is_held(rest) else _BESIDES if explained > _ACTS else _TOGETHER
 
     def _score(self, spike: _Spike) -> float:
         """Return the χ² of a mended spike against the noise nearby; zero if it is a true kick."""
@@ -188,7 +222,9 @@ class _Search:
         if spike.signal == 0 and score < 0.9 * kick - _SLACK:
             return 0.0
         near = self.residuals[:, max(spike.start - 2 * _NEAR, 0) : spike.rows.stop + 2 * _NEAR]
-        level = np.average((near**2).mean(axis=1), weights=(mark**2).sum(axis=1) + 1e-300)
+        level = np.average(
+            np.quantile(near**2, 0.8, axis=1) / 1.64, weights=(mark**2).sum(axis=1) + 1e-300
+        )
         return float(score / max(level / 1.5, 1))
 
     def _marked(
@@ -198,6 +234,14 @@ class _Search:
         mark = np.tensordot(spike.sizes, model.footprint(spike.signal, len(spike.sizes)), 1)
         own = residuals[:, spike.start : spike.start + mark.shape[1]]
         return own, mark[:, : own.shape[1]] * (own != 0)
+
+
+def _explained(columns: Columns, moments: Moments, k: int) -> float:
+    """Return the χ² that an input adds to the output's equation, which is the last."""
+    order = np.argsort(columns.which == k, kind="stable")
+    order = np.append(order[order != len(order) - 1], len(order) - 1)
+    last = cholesky(moments.gram[np.ix_(order, order)], check_finite=False)[:, -1] ** 2
+    return float(moments.n * last[columns.which[order] == k].sum() / last[-1])
 
 
 def _less(values: Array, spikes: list[_Spike]) -> Array:

@@ -70,7 +70,8 @@ class Tape:
         self._places = [slice(end - n + RUN_IN, end) for end, n in zip(ends, sizes, strict=True)]
         for place, (values, _) in zip(self._places, pieces, strict=True):
             self.missing[:, place], self.values[:, place] = np.isnan(values), interpolated(values)
-            self.values[:, place.start - RUN_IN : place.start] = self.values[:, [place.start]]
+            first = np.median(self.values[:, place][:, :5], axis=1, keepdims=True)
+            self.values[:, place.start - RUN_IN : place.start] = first
         self._bounds = np.searchsorted(self.experiments, np.arange(numbers[-1] + 2))
         parts = np.split(self.values, self._bounds[1:-1], axis=1)
         self._centres = np.array([part.mean(axis=1) for part in parts])
