@@ -3,6 +3,8 @@
 Their precision matrix is banded in the order of time, so a draw costs time linear in their number.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solveh_banded
@@ -14,6 +16,7 @@ from bayes_netid.sensors.tape import Tape
 _BEFORE_THE_RECORD = 3.0  # the spread of a run-in, in standard deviations of its signal
 _VAGUE = 100.0  # that of any other sample
 _ROUNDING = 1e-13
+_BLOCK = 3000  # unknowns
 
 
 def filled(
@@ -31,25 +34,39 @@ def filled(
     times, signals = np.nonzero(unknown.T)
     if not len(times):
         return values
-    residuals, has_row = model.residuals(tape, values), model.rows(tape)
-    weights = 1 / _prior_spreads(tape, has_row, signals, times, spreads)
-    offsets = weights * (values[signals, times] - tape.values[signals, times])
-    if rng is not None:
-        residuals += rng.standard_normal(residuals.shape)
-        offsets += rng.standard_normal(len(offsets))
-    design = _design(model, has_row, signals, times)
+    residuals, has_row = model.residuals(tape, values).T.copy(), model.rows(tape)
+    weights, values = 1 / _prior_spreads(tape, has_row, signals, times, spreads), values.copy()
+    for block in _blocks(times):
+        own = signals[block], times[block]
+        rows = slice(times[block][0], times[block][-1] + model.lags[-1] + 1)
+        design = _design(model, has_row[rows], own[0], own[1] - rows.start)
+        errors, offsets = residuals[rows].ravel(), weights[block] * (values[own] - tape.values[own])
+        if rng is not None:
+            errors = errors + rng.standard_normal(len(errors))
+            offsets += rng.standard_normal(len(offsets))
+        change = _solve(design, weights[block], design @ errors + weights[block] * offsets)
+        values[own] -= change
+        residuals[rows] -= (change @ design).reshape(-1, residuals.shape[1])
+    return values
+
+
+def _blocks(times: Array) -> list[slice]:
+    """Split many unknowns where they lie far apart. Each block is then drawn given the others."""
+    ends = [0]
+    while len(times) - ends[-1] > 2 * _BLOCK:
+        first = ends[-1] + _BLOCK
+        ends.append(first + 1 + int(np.diff(times[first : first + _BLOCK // 2]).argmax()))
+    return [slice(*pair) for pair in pairwise([*ends, len(times)])]
+
+
+def _solve(design: sparse.csr_array, weights: Array, pulls: Array) -> Array:
     products = (design @ design.T).tocoo()
     lower = products.row >= products.col
     depths, places = (products.row - products.col)[lower], products.col[lower]
-    band = np.zeros((depths.max(initial=0) + 1, len(times)), order="F")
+    band = np.zeros((depths.max(initial=0) + 1, len(pulls)), order="F")
     band[depths, places] = products.data[lower]
     band[0] = band[0] * (1 + _ROUNDING) + weights**2
-    pulls = design @ residuals.T.ravel() + weights * offsets
-    values = values.copy()
-    values[signals, times] -= solveh_banded(
-        band, pulls, lower=True, overwrite_ab=True, check_finite=False
-    )
-    return values
+    return solveh_banded(band, pulls, lower=True, overwrite_ab=True, check_finite=False)
 
 
 def _prior_spreads(
