@@ -7,13 +7,14 @@ from bayes_netid import datasets
 from bayes_netid._version import __version__
 from bayes_netid.data.files import read
 from bayes_netid.data.resample import decimate
+from bayes_netid.loading import load
 from bayes_netid.miso import MISO
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
+from bayes_netid.network.discovery import discover
 from bayes_netid.network.network import Network
 from bayes_netid.results.comparison import compare
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.loading import load
 from bayes_netid.results.posterior import Posterior
 from bayes_netid.support.errors import IdentificationWarning
 
@@ -35,6 +36,7 @@ __all__ = [
     "compare",
     "datasets",
     "decimate",
+    "discover",
     "load",
     "plots",
     "read",

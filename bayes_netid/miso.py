@@ -11,14 +11,16 @@ import pandas as pd
 from bayes_netid.core.evidence import TIGHT, Evidence
 from bayes_netid.core.length import FIRST_LENGTH
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.data.record import Data, Time, as_record, same_rate
+from bayes_netid.data.record import Data, Time, same_rate
 from bayes_netid.fitting import ranking
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.fitting.ranking import Candidates
+from bayes_netid.model.innovations import read_record
 from bayes_netid.model.mending import stated_equation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
 from bayes_netid.model.statement import checked_structure, is_papers_model, left_open
+from bayes_netid.model.structure import Innovation
 from bayes_netid.results import report
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.outliers import fault_notes
@@ -116,6 +118,8 @@ class MISO:
         outliers: Literal["warn", "remove", "keep"] = "warn",
         gaps: Literal["auto", "split"] = "auto",
         sensor_noise: Mapping[str, float] | None = None,
+        _innovations: tuple[Innovation, ...] = (),
+        _notes: tuple[str, ...] = (),
     ) -> None:
         structure = checked_structure(
             output=output,
@@ -144,7 +148,8 @@ class MISO:
         )
         if is_papers_model(structure, lags):
             structure = replace(structure, gaps="split")
-        record = as_record(data, structure.signals, time)
+        structure = structure.with_innovations(_innovations)  # these and the notes are a network's
+        record = read_record(structure, data, time)
         if dt is not None:
             dt = check_positive("dt", dt)
             if record.dt and not same_rate(dt, record.dt):
@@ -152,7 +157,7 @@ class MISO:
             record = replace(record, dt=dt)
         with single_threaded():
             stated = stated_equation(structure, record, lags or FIRST_LENGTH)
-        self._analysis = Analysis(stated, unstated)
+        self._analysis = Analysis(stated, unstated, _notes)
 
     @property
     def dt(self) -> float:

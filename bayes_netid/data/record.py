@@ -68,6 +68,17 @@ def as_record(data: Data, names: Sequence[str], time: Time = True) -> Record:
     return Record(tuple(names), tuple(experiments), intervals[0] if intervals else None)
 
 
+def signal_names(data: Data, time: Time = True) -> list[Any]:
+    """Return the first experiment's columns of numbers, but for its time."""
+    frame = as_frame(experiments_of(data)[0])
+    clock = time_column(frame) if isinstance(time, bool) else next(iter(matches(time, frame)), None)
+    has_numbers = frame.apply(lambda column: pd.to_numeric(column, errors="coerce").notna().any())
+    kinds = zip(frame.dtypes.items(), has_numbers, strict=True)
+    return [
+        name for (name, dtype), has in kinds if has and dtype.kind not in "mM" and name != clock
+    ]
+
+
 def same_rate(dt: float, other: float) -> bool:
     """Whether two sampling intervals differ by no more than clocks do."""
     return abs(dt / other - 1) < _SAME_RATE

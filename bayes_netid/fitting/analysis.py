@@ -20,8 +20,9 @@ from bayes_netid.core.search import full_effort, search
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting import empirical
 from bayes_netid.model.equation import Equation
+from bayes_netid.model.innovations import fitted_taps, with_innovations
 from bayes_netid.model.limits import most_lags
-from bayes_netid.model.mending import Mending, cleaned
+from bayes_netid.model.mending import VERSIONS, Mending, cleaned
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results import choices, diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
@@ -42,6 +43,7 @@ class Analysis:
 
     stated: Equation
     left_open: Open
+    notes: tuple[str, ...] = ()  # what the network says against the module
 
     def fit(
         self,
@@ -83,7 +85,7 @@ class Analysis:
     def _doubts_at(self, optimum: Optimum) -> choices.Doubts:
         """Return the `doubts`, unless a response is cut short: that fails every other check."""
         if optimum.converged and (short := empirical.length_notes(optimum, self.left_open.length)):
-            return choices.Doubts(tuple(short), is_refuted=True)
+            return choices.Doubts((*self.notes, *short), is_refuted=True)
         return self.doubts
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
@@ -122,15 +124,30 @@ class Analysis:
         """The stated equation of a typical completion of the record."""
         progress.stage("mending the record")
         with single_threaded():
-            return self.stated.mended(self._mending.typical)
+            taps, structure = self._taps[0], self.stated.structure
+            return self.stated.mended(
+                with_innovations(structure, self._mending.typical, taps), taps
+            )
+
+    @cached_property
+    def _taps(self) -> list[Array | None]:
+        """The filters that make any derived inputs: the best ones, and then draws."""
+        if not (structure := self.stated.structure).innovations:
+            return [None]
+        return list(fitted_taps(structure, self._mending.typical, VERSIONS))
 
     def versions(self) -> Iterator[Problem]:
         """Yield the chosen problem in other plausible forms, if there are any.
 
-        They have other completions of the record and, for a rare output, other noise and poles.
+        They have other completions of the record, other innovations and, for a rare output, other
+        noise and poles.
         """
         problem, records = self.equation.problem, self._mending.versions()
-        for version, record in zip_longest(self._rare_versions, records):
+        for version, record, taps in zip_longest(self._rare_versions, records, self._taps[1:]):
+            if taps is not None:
+                record = with_innovations(
+                    self.stated.structure, record or self._mending.typical, taps
+                )
             segments = self.mended.segments_of(record) if record else problem.segments
             yield replace(version or problem, segments=segments)
 
@@ -141,7 +158,8 @@ class Analysis:
     @cached_property
     def single_version_notes(self) -> list[str]:
         """A warning for what sees one version alone, if the others would widen it much."""
-        if not (self._mending.is_uncertain or self.stated.structure.colour):
+        structure = self.stated.structure
+        if not (self._mending.is_uncertain or structure.colour or structure.innovations):
             return []
         with single_threaded():
             return diagnostics.version_notes(empirical.widening(self.optimum.at, self.versions()))
@@ -173,7 +191,7 @@ class Analysis:
         with single_threaded():
             found = choices.doubts(self.equation, self.choice, self.left_open)
             overstated = diagnostics.noise_notes(self._mending.overstated())
-        return found._replace(notes=(*overstated, *found.notes))
+        return found._replace(notes=(*self.notes, *overstated, *found.notes))
 
     @property
     def title(self) -> str:

@@ -37,7 +37,8 @@ class Equation:
     """One node's equation with its data, and with the fields of their `Scaling`.
 
     The ``record`` is what is fitted: the ``measured`` one with its holes and sensor noise mended,
-    and without its ``faults`` if they are to be removed.
+    and without its ``faults`` if they are to be removed. The ``taps`` (n_innovations,
+    n_signals, lags) make its derived inputs.
     """
 
     structure: Structure
@@ -49,6 +50,7 @@ class Equation:
     problem: Problem
     measured: Record
     faults: tuple[Fault, ...] = ()
+    taps: Array | None = None
 
     @classmethod
     def build(cls, structure: Structure, record: Record, length: int) -> Self:
@@ -60,12 +62,12 @@ class Equation:
         check_size(problem)
         return cls(structure, record, stretches, centres, means, scales, problem, record)
 
-    def mended(self, record: Record) -> Self:
+    def mended(self, record: Record, taps: Array | None) -> Self:
         """Return the equation of a better guess at the same samples."""
         if record is self.record:
             return self
         built = self.build(self.structure, record, self.problem.length)
-        return replace(built, measured=self.measured, faults=self.faults)
+        return replace(built, measured=self.measured, faults=self.faults, taps=taps)
 
     def segments_of(self, record: Record) -> tuple[Segment, ...]:
         """Cut and scale another version of the record alike."""

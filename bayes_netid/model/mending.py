@@ -12,6 +12,7 @@ from bayes_netid.core.arrays import Array, runs
 from bayes_netid.core.rare import Colour
 from bayes_netid.data.record import Record
 from bayes_netid.model.equation import Equation
+from bayes_netid.model.innovations import placeholders, with_innovations
 from bayes_netid.model.structure import Structure
 from bayes_netid.sensors import holes
 from bayes_netid.sensors.faults import Fault, find_faults, without_faults
@@ -20,7 +21,7 @@ from bayes_netid.sensors.noise import Denoiser
 from bayes_netid.sensors.tape import Piece, Tape
 
 #: The completions of a record, and of one in which fewer than one row in a hundred has a hole.
-_VERSIONS, _FEW_VERSIONS = 20, 8
+VERSIONS, _FEW_VERSIONS = 20, 8
 _FEW_HOLES, _ROWS_PER_SPLIT = 3, 100
 _LARGEST = 1e150  # its square must be a number
 
@@ -42,7 +43,16 @@ def stated_equation(structure: Structure, measured: Record, length: int) -> Equa
                 "form needs its past. Use the default form."
             )
         structure = replace(structure, white_noise=True, colour=Colour())
-    equation = Equation.build(structure, Mending(structure, record).bridged, length)
+    if structure.innovations and (structure.colour or structure.sensor_noise):
+        cause = "a rare output" if structure.colour else "sensor_noise"
+        raise ValueError(
+            f"A shared disturbance cannot be allowed for together with {cause}. Use MISO itself "
+            "to fit without regard to the disturbance, at the risk of bias."
+        )
+    bridged = Mending(structure, record).bridged
+    equation = Equation.build(
+        structure, with_innovations(structure, bridged, placeholders(structure)), length
+    )
     for k, size in structure.sensor_noise:
         if size >= (spread := np.nanstd(np.hstack(_values(record))[k])):
             raise ValueError(
@@ -150,8 +160,9 @@ class Mending:
 
     @cached_property
     def _count(self) -> int:
-        is_little = not self._noise.any() and self._tape.holes.any(axis=0).mean() < 0.01
-        return _FEW_VERSIONS if is_little else _VERSIONS
+        has_others = self._noise.any() or self.structure.innovations
+        is_little = not has_others and self._tape.holes.any(axis=0).mean() < 0.01
+        return _FEW_VERSIONS if is_little else VERSIONS
 
     @cached_property
     def _completions(self) -> holes.Completions:

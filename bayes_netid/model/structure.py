@@ -1,7 +1,7 @@
 """The model as the user states it: which signals, which orders, which form."""
 
 from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from bayes_netid.core.polynomials import Polynomials
 from bayes_netid.core.problem import Problem
@@ -9,6 +9,15 @@ from bayes_netid.core.process import ProcessTarget
 from bayes_netid.core.rare import Colour
 from bayes_netid.core.target import Target
 from bayes_netid.model.process import Process
+
+
+class Innovation(NamedTuple):
+    """The error of predicting a ``node``, less its excitation, from its past and these inputs."""
+
+    node: str
+    excitation: str | None
+    inputs: tuple[str, ...]
+    delays: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -21,7 +30,7 @@ class Structure:
     ``gains`` pairs the places of inputs with their known static gains. With a ``process``, ``nb``,
     ``nf`` and the target's delay are those of its samples, and ``hold`` is that delay less the dead
     time. ``sensor_noise`` pairs places among the `signals` with standard deviations. A rare output
-    has the ``colour`` of its noise.
+    has the ``colour`` of its noise. The last inputs are `derived` from the ``innovations``.
     """
 
     output: str
@@ -46,12 +55,14 @@ class Structure:
     gaps: str = "split"
     sensor_noise: tuple[tuple[int, float], ...] = ()
     colour: Colour | None = None
+    innovations: tuple[Innovation, ...] = ()
 
     @property
     def keywords(self) -> dict[str, Any]:
         """The arguments of `MISO` that state this target, these delays and this kernel."""
         target: dict[str, Any] = {"nb": self.nb, "nf": self.nf} if self.nb else {}
-        delays = dict(zip(self.inputs, self.delays, strict=True))
+        pairs = zip(self.inputs, self.delays, strict=True)
+        delays = {name: delay for name, delay in pairs if name not in self.derived}
         if self.process:
             target = {"process": self.process}
             delays[self.inputs[0]] = self.hold if self.process.dead_time else self.delays[0]
@@ -87,10 +98,29 @@ class Structure:
             **{name: getattr(problem, name) for name in names},
         )
 
+    def with_innovations(self, innovations: tuple[Innovation, ...]) -> Self:
+        """Return the structure with these as further inputs, which act at once."""
+        wider = replace(self, innovations=innovations)
+        delays = self.delays + (0,) * len(innovations)
+        return replace(wider, inputs=self.inputs + wider.derived, delays=delays)
+
+    @property
+    def derived(self) -> tuple[str, ...]:
+        """The names of the inputs that are innovations."""
+        return tuple(f"innovation of {innovation.node}" for innovation in self.innovations)
+
+    @property
+    def auxiliary(self) -> tuple[str, ...]:
+        """The columns that only the innovations need."""
+        needed = (k for i in self.innovations for k in (i.node, i.excitation, *i.inputs))
+        taken = {None, self.output, self.excitation, *self.inputs}
+        return tuple(name for name in dict.fromkeys(needed) if name not in taken)  # type: ignore[misc]
+
     @property
     def signals(self) -> tuple[str, ...]:
-        """The columns that the model reads: output, inputs, excitation."""
-        return (self.output, *self.inputs, *([] if self.excitation is None else [self.excitation]))
+        """The rows of the model's record: output, inputs, auxiliary columns, excitation."""
+        excitation = [] if self.excitation is None else [self.excitation]
+        return (self.output, *self.inputs, *self.auxiliary, *excitation)
 
     @property
     def filters(self) -> tuple[str, ...]:

@@ -7,15 +7,23 @@ from typing import Any
 
 from bayes_netid.data.record import Data, columns_of, experiments_of, matches
 from bayes_netid.miso import MISO
-from bayes_netid.network.batch import NetworkFit, fit_all
-from bayes_netid.network.description import Edge
-from bayes_netid.network.topology import Topology, as_edge
+from bayes_netid.model.structure import Innovation
+from bayes_netid.network import selection
+from bayes_netid.network.batch import fit_all
+from bayes_netid.network.confounding import Experiment, identifiability
+from bayes_netid.network.description import Description, Edge
+from bayes_netid.network.dynamics import Dynamics
+from bayes_netid.network.fitted import Builder, NetworkFit
+from bayes_netid.network.survey import survey
+from bayes_netid.network.topology import as_edge
 from bayes_netid.results.outliers import fault_notes
 from bayes_netid.support.errors import warn
 
 
-class Identification(Topology):
+class Identification(Dynamics):
     """The methods of a `Network` that take data."""
+
+    _with_draws: Builder
 
     def miso(
         self,
@@ -30,6 +38,9 @@ class Identification(Topology):
     ) -> MISO:
         """State the problem for the module ``target`` → ``output``, with its inputs and excitation.
 
+        Where a disturbance reaches both the output and an input, the innovations of the nodes that
+        share it become further inputs. A module that is not identifiable gets a warning in its fit.
+
         Parameters
         ----------
         nb, nf
@@ -43,15 +54,14 @@ class Identification(Topology):
             Passed on to `MISO`.
         """
         self._check_module(target, output)
-        if inputs is None:
-            tables = [columns_of(table) for table in experiments_of(data)]
-            inputs = [source for source, sink in self._modules if sink == output]
-            if not all(matches(name, table) for name in inputs for table in tables):
-                measured = [n for n in self._nodes if all(matches(n, table) for table in tables)]
-                inputs = self.select_inputs(output=output, target=target, measured=measured)
-        elif not (checked := self.check_inputs(output=output, target=target, inputs=inputs)).ok:
-            warn(f"These inputs will bias the estimate. {' '.join(checked.problems)}")
-
+        tables = [columns_of(table) for table in experiments_of(data)]
+        columns = [*self._nodes, *self.excitations.values()]
+        present = {name for name in columns if all(matches(name, table) for table in tables)}
+        experiment, notes = self._experiment((target, output), present, inputs)
+        if experiment:
+            options |= {"_innovations": self._innovations(experiment), "_notes": notes}
+            inputs = experiment.inputs
+        assert inputs is not None
         known = {name: module for name in inputs if (module := self._modules.get((name, output)))}
         delays = {name: m.delay if name == target else min(m.delay, 1) for name, m in known.items()}
         if options.get("process") is not None:
@@ -83,7 +93,8 @@ class Identification(Topology):
 
         Inside ``joblib.parallel_config(backend="dask")`` the work goes to a Dask cluster. The
         results do not depend on the workers. A module that fails gets a warning and an entry in
-        the result's ``errors``, and the others are unaffected.
+        the result's ``errors``, and the others are unaffected. Nodes whose residuals are correlated
+        get a warning too, and are listed in its ``shared_noise``.
 
         Parameters
         ----------
@@ -107,7 +118,14 @@ class Identification(Topology):
             b, f = (order.get(edge) if isinstance(order, Mapping) else order for order in (nb, nf))
             return self.miso(data, output=edge[1], target=edge[0], nb=b, nf=f, **options)
 
-        fits = fit_all(edges, state, n_jobs, progressbar)
+        outcomes = fit_all(edges, state, n_jobs, progressbar)
+        description = Description(self._nodes, self._modules, self._shared)
+        found = survey(
+            description, self._graph(), self._sources, data, outcomes, options.get("time", True)
+        )
+        fits = NetworkFit(outcomes, found, type(self)._with_draws)
+        for note in fits.notes:
+            warn(note)
         if fits.errors:
             (source, sink), error = next(iter(fits.errors.items()))
             warn(
@@ -118,3 +136,49 @@ class Identification(Topology):
             (source, sink), (note,) = faulty[0], fault_notes(fits[faulty[0]]._equation)
             warn(f"In {len(faulty)} of {len(edges)} modules, such as {source} -> {sink}: {note}")
         return fits
+
+    def _experiment(
+        self, module: Edge, present: set[str], inputs: Sequence[str] | None
+    ) -> tuple[Experiment | None, tuple[str, ...]]:
+        """Choose the inputs, or test those given; None if they are biased beyond any cure."""
+        (target, output), graph, sources = module, self._graph(), self._sources(present)
+        # A measured node that nothing is said to drive must have a source of its own.
+        idle = {node for node in graph if node in present and not graph.in_degree(node)}
+        sources = sources._replace(noisy=sources.noisy | (idle - sources.excited))
+        measured = [node for node in self._nodes if node in present or node in module]
+
+        def trial(inputs: Sequence[str] | None) -> Experiment:
+            return Experiment(graph, sources, {*measured, *(inputs or ())}, module, inputs)
+
+        if inputs is not None:
+            checked = self.check_inputs(output=output, target=target, inputs=inputs)
+            is_biased = any(selection.flaws(graph, self._noisy(), output, target, checked.inputs))
+            if (experiment := trial(checked.inputs)).flaw and is_biased:
+                warn(f"These inputs will bias the estimate. {' '.join(checked.problems)}")
+                return None, ()
+        elif set(graph.predecessors(output)) <= present | sources.shared:
+            experiment = trial(None)
+        else:
+            try:
+                seen = [node for node in measured if node in present]
+                experiment = trial(self.select_inputs(output=output, target=target, measured=seen))
+            except ValueError:
+                if target not in present or (experiment := trial(None)).flaw:
+                    raise
+        if not experiment.flaw:
+            return experiment, ()
+        whole = identifiability(graph, sources, measured, module)
+        cause = f"These inputs do not identify the module. {experiment.flaw}"
+        return experiment, (cause if whole.ok else repr(whole),)
+
+    def _innovations(self, experiment: Experiment) -> tuple[Innovation, ...]:
+        """State how each node of the output's circle is predicted."""
+        nodes, excited = experiment.predictors()
+        columns, found = self.excitations, []
+        for node in experiment.circle:
+            at_once = {a for (a, b), m in self._modules.items() if b == node and m and not m.delay}
+            delays = {k: int(k not in at_once) for k in nodes if k != node}
+            delays |= {columns[k]: int(k == node) for k in excited}
+            own = columns[node] if node in excited else None
+            found.append(Innovation(node, own, tuple(delays), tuple(delays.values())))
+        return tuple(found)

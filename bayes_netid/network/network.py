@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_netid.core.poles import roots
-from bayes_netid.network.description import Edge, Module, Node, parse
+from bayes_netid.core.transfer import Transfers
+from bayes_netid.network.description import (
+    Description,
+    Edge,
+    Module,
+    Node,
+    Shared,
+    as_module,
+    as_toml,
+    parse,
+    shared_sources,
+)
 from bayes_netid.network.identification import Identification
 from bayes_netid.network.simulation import close_loop, excite
 from bayes_netid.network.topology import as_edge
 from bayes_netid.results.report import Report, polynomial
 from bayes_netid.support.errors import check_choice, check_count
+from bayes_netid.support.replacing import replacing
 
 _MOST_SHOWN = 12
 
@@ -27,14 +39,22 @@ _MOST_SHOWN = 12
 class Network(Identification):
     """Nodes, the modules between them and, where known, their dynamics.
 
-    Make one with `from_file`, `from_edges` or `example`. The topology alone is enough to choose
-    inputs and to fit; simulating needs every module's coefficients and every noise variance.
+    Make one with `from_file`, `from_edges`, `example` or `discover`. The topology alone is enough
+    to choose inputs and to fit; simulating needs every coefficient and every noise variance.
     """
 
-    def __init__(self, nodes: Mapping[str, Node], modules: Mapping[Edge, Module | None]) -> None:
-        super().__init__(nodes, modules)
-        for name, node in self._nodes.items():
-            if (np.abs(roots(np.array(node.noise_filter.denominator))) >= 1).any():
+    def __init__(
+        self,
+        nodes: Mapping[str, Node],
+        modules: Mapping[Edge, Module | None],
+        shared: Sequence[Shared] = (),
+        dt: float | None = None,
+    ) -> None:
+        super().__init__(nodes, modules, shared)
+        self._dt, self._draws = dt, {}
+        filters = [(name, node.noise_filter) for name, node in self._nodes.items()]
+        for name, module in (*filters, *(item for s in shared for item in s.filters.items())):
+            if (np.abs(roots(np.array(module.denominator))) >= 1).any():
                 raise ValueError(f"The noise filter of {name} is unstable.")
 
         known = {edge: module for edge, module in modules.items() if module}
@@ -52,7 +72,10 @@ class Network(Identification):
 
     @classmethod
     def example(cls, name: str) -> Self:
-        """Return a network that ships with the package: the paper's ``"case1"`` or ``"case2"``."""
+        """Return a network that ships with the package: the paper's ``"case1"`` or ``"case2"``.
+
+        ``"shared"`` is case 1 with a disturbance that w1 and w3 share, and with w1 excited.
+        """
         package = Path(__file__).parents[1]
         folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
         check_choice("The example", name, sorted(path.stem for path in folder.glob("*.toml")))
@@ -65,6 +88,7 @@ class Network(Identification):
         *,
         excitations: Mapping[str, str] | None = None,
         noisy: Collection[str] | None = None,
+        shared_noise: Iterable[Edge] = (),
     ) -> Self:
         """Describe a topology.
 
@@ -76,6 +100,8 @@ class Network(Identification):
             The column of the measured excitation r_j, for each node that has one.
         noisy
             The nodes that noise enters. The default, all of them, is the safe assumption.
+        shared_noise
+            Pairs, or larger groups, of nodes whose disturbances are correlated.
         """
         pairs = [as_edge(edge) for edge in edges]
         names = list(dict.fromkeys(name for edge in pairs for name in edge))
@@ -88,7 +114,19 @@ class Network(Identification):
             )
             for name in names
         }
-        return cls(nodes, dict.fromkeys(pairs))
+        return cls(nodes, dict.fromkeys(pairs), shared_sources(shared_noise))
+
+    @classmethod
+    def _with_draws(cls, description: Description, draws: Mapping[Edge, Transfers]) -> Self:  # type: ignore[override]
+        network = cls(*description)
+        network._draws = draws
+        return network
+
+    def to_file(self, path: str | PathLike[str]) -> None:
+        """Write the TOML description that `from_file` reads. It holds no uncertainty."""
+        text = as_toml(Description(self._nodes, self._modules, self._shared, self._dt))
+        with replacing(path) as temporary:
+            Path(temporary).write_text(text, "utf-8")
 
     @property
     def modules(self) -> Mapping[Edge, Module | None]:
@@ -101,14 +139,34 @@ class Network(Identification):
         return self._nodes[node].noise_filter
 
     def with_noise(self, variances: Mapping[str, float]) -> Self:
-        """Return a copy in which these nodes have other noise variances."""
+        """Return a copy in which these nodes have other noise variances.
+
+        Noise that is shared goes too, if all of its nodes get zero.
+        """
         self._check_nodes(variances)
         nodes = dict(self._nodes)
         for name, variance in variances.items():
             if not 0 <= variance < np.inf:
                 raise ValueError(f"The noise variance of {name} cannot be {variance!r}.")
             nodes[name] = replace(nodes[name], noise_variance=variance)
-        return type(self)(nodes, self._modules)
+        shared = [s for s in self._shared if any(variances.get(k, 1) for k in s.filters)]
+        return self._with_draws(Description(nodes, self._modules, shared, self._dt), self._draws)
+
+    def with_module(self, source: str, sink: str, module: Any) -> Self:
+        """Return a copy with one module replaced or added, to see what that would do.
+
+        ``module`` is a (numerator, denominator) pair in rising powers of q⁻¹, a discrete
+        python-control transfer function, or None to cut the link. It counts as exactly known.
+        """
+        self._check_nodes([source, sink])
+        modules = dict(self._modules)
+        if module is None:
+            self._check_module(source, sink)
+            del modules[source, sink]
+        else:
+            modules[source, sink] = as_module(module, self._dt)
+        draws = {edge: rows for edge, rows in self._draws.items() if edge != (source, sink)}
+        return self._with_draws(Description(self._nodes, modules, self._shared, self._dt), draws)
 
     def simulate(
         self,
@@ -130,6 +188,7 @@ class Network(Identification):
             Samples to run first and leave out, so that the record starts mid-run.
         signals
             Your own excitations by column, of ``burn_in + n`` samples. The others are white noise.
+            A node that no module drives can be given too.
 
         Returns
         -------
@@ -137,16 +196,15 @@ class Network(Identification):
             A column for each node, then one for each excitation.
         """
         total = check_count("n", n, 1) + check_count("burn_in", burn_in, 0)
-        if self._loop is None:
-            source, sink = next(edge for edge, module in self._modules.items() if not module)
-            raise ValueError(f"Cannot simulate: module {source} -> {sink} has no coefficients.")
+        loop, driven = self._closed_loop("simulate"), {sink for _, sink in self._modules}
+        free = [*self.excitations.values(), *(node for node in self._nodes if node not in driven)]
         given = {name: np.array(values, float) for name, values in (signals or {}).items()}
         for name, values in given.items():
-            check_choice("An excitation", name, self.excitations.values())
+            check_choice("An excitation", name, free)
             if values.shape != (total,) or not np.isfinite(values).all():
                 raise ValueError(f"Signal {name!r} must be {total} finite numbers.")
 
-        columns = excite(self._loop, self._nodes, given, total, np.random.default_rng(seed))
+        columns = excite(loop, self._nodes, self._shared, given, total, np.random.default_rng(seed))
         return pd.DataFrame({name: values[burn_in:] for name, values in columns.items()})
 
     def _report(self) -> Report:
@@ -163,6 +221,8 @@ class Network(Identification):
                     ", ".join(excited[:_MOST_SHOWN]) + ", …" * (len(excited) > _MOST_SHOWN),
                 )
             )
+        if pairs := [f"{a} and {b}" for a, b in self.shared_noise]:
+            facts.append(("shared noise", "; ".join(pairs)))
         return Report(
             f"Network of {len(self._nodes)} nodes and {len(self._modules)} modules", facts
         )

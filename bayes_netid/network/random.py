@@ -1,6 +1,7 @@
 """Random stable networks with coloured noise and feedback, for studies and tests."""
 
 from collections.abc import Mapping
+from itertools import permutations
 
 import numpy as np
 from scipy.signal import freqz
@@ -30,6 +31,20 @@ def random_sparse(n_nodes: int, seed: int) -> Network:
         for source in rng.choice(others, min(int(rng.integers(1, 4)), len(others)), replace=False):
             modules[str(source), sink] = _module(rng, 2, rng.uniform(0.5, 1))
     return _stabilized({name: _node(rng, 0.1, f"r_{name}") for name in names}, {}, modules)
+
+
+def random_weak(n_nodes: int, seed: int) -> Network:
+    """Return nodes w1, w2, ... that only noise excites, with about two weak modules into each.
+
+    Their delays are one to three samples.
+    """
+    rng = np.random.default_rng(seed)
+    names, modules = [f"w{k + 1}" for k in range(n_nodes)], {}
+    for edge in permutations(names, 2):
+        if rng.random() < 2 / (n_nodes - 1):
+            numerator, denominator = _module(rng, 2, rng.uniform(0.2, 0.8))
+            modules[edge] = Module((0.0,) * rng.integers(3) + numerator, denominator)
+    return _stabilized({name: _node(rng, 1.0, None) for name in names}, {}, modules)
 
 
 def _module(rng: np.random.Generator, order: int, peak: float) -> Module:

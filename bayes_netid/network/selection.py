@@ -24,7 +24,8 @@ class InputReport:
     problems
         Each parallel path, loop or confounding noise source that would bias the estimate.
     warnings
-        Doubts about the excitation. Its test is only sufficient, so these leave `ok` alone.
+        Doubts about the excitation, whose test is only sufficient, and shared noise that
+        `Network.miso` allows for. These leave `ok` alone.
     """
 
     output: str
@@ -52,7 +53,7 @@ def flaws(
 ) -> Iterator[tuple[str, Route]]:
     """Yield each violated condition, with the unchosen nodes of which a cure must add one."""
     kept = {output, *inputs}
-    routes = _hidden_routes(graph, output, kept)
+    routes = hidden_routes(graph, output, kept)
     for start, kind in ((target, "parallel path"), (output, "loop")):
         for step in graph.successors(start):
             if step in routes:
@@ -60,7 +61,7 @@ def flaws(
                 yield f"The {kind} {path} passes through no chosen input.", routes[step]
 
     for chosen in inputs:
-        for source, route in _hidden_routes(graph, chosen, kept).items():
+        for source, route in hidden_routes(graph, chosen, kept).items():
             if source in routes and source in noisy:
                 ways = _arrows(*routes[source], output), _arrows(*route, chosen)
                 message = f"The noise of {source} confounds: it reaches the output by {ways[0]}"
@@ -79,12 +80,10 @@ def smallest_valid_set(
     usable = [node for node in graph if node in measured and node != output]
     reasons: list[str] = []
     while True:
-        routes = _hidden_routes(graph, output, {output, *usable})
+        routes = hidden_routes(graph, output, {output, *usable})
         shared = {source for source in routes if source in noisy}
         spoiled = [
-            node
-            for node in usable
-            if shared & _hidden_routes(graph, node, {output, *usable}).keys()
+            node for node in usable if shared & hidden_routes(graph, node, {output, *usable}).keys()
         ]
         found = [message for message, _ in flaws(graph, noisy, output, target, usable)]
         if not found:
@@ -120,6 +119,8 @@ def smallest_valid_set(
 
 def disjoint_paths(graph: nx.DiGraph, sources: Collection[str], inputs: Sequence[str]) -> int:
     """Count the paths from the sources to the inputs that share no node."""
+    if not (sources and inputs):
+        return 0
     start, end = object(), object()
     extended = nx.DiGraph(graph)
     extended.add_nodes_from([start, end])
@@ -131,7 +132,7 @@ def _arrows(*nodes: str) -> str:
     return " -> ".join(map(str, nodes))
 
 
-def _hidden_routes(graph: nx.DiGraph, end: str, kept: Collection[str]) -> dict[str, Route]:
+def hidden_routes(graph: nx.DiGraph, end: str, kept: Collection[str]) -> dict[str, Route]:
     """Map each unchosen node that reaches ``end`` through unchosen nodes to its shortest route."""
     routes: dict[str, Route] = {}
     queue = deque([end])

@@ -4,14 +4,15 @@ Filtering module by module would overflow in an unstable one; the closed loop's 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.network.description import Edge, Module, Node
+from bayes_netid.core.transfer import Transfers
+from bayes_netid.network.description import Edge, Module, Node, Shared
 
 
 class ClosedLoop(NamedTuple):
@@ -55,22 +56,59 @@ class ClosedLoop(NamedTuple):
 def excite(
     loop: ClosedLoop,
     nodes: Mapping[str, Node],
+    shared: Sequence[Shared],
     given: Mapping[str, Array],
     total: int,
     rng: np.random.Generator,
 ) -> dict[str, Array]:
     """Return every node's signal and every excitation, which is white noise unless ``given``."""
-    sources, measured = np.empty((len(nodes), total)), {}
-    for row, (name, node) in zip(sources, nodes.items(), strict=True):
-        if node.noise_variance is None:
+    sources, measured = {}, {}
+    for name, node in nodes.items():
+        if node.noise_variance is None and name not in given:
             raise ValueError(f"Cannot simulate: {name} has no noise variance. Give 0 for none.")
-        white = rng.normal(0, node.noise_variance**0.5, total)
-        row[:] = lfilter(*node.noise_filter, white)
+        white = rng.normal(0, (node.noise_variance or 0) ** 0.5, total)
+        sources[name] = lfilter(*node.noise_filter, white)
         if node.excitation:
             white = rng.normal(0, node.excitation_variance**0.5, total)
             measured[node.excitation] = given.get(node.excitation, white)
-            row += measured[node.excitation]
-    return dict(zip(nodes, loop.respond(sources.T).T, strict=True)) | measured
+            sources[name] += measured[node.excitation]
+    for noise in shared:
+        if noise.variance is None:
+            raise ValueError(f"Cannot simulate: the shared noise {noise.name} has no variance.")
+        white = rng.normal(0, noise.variance**0.5, total)
+        for name, module in noise.filters.items():
+            sources[name] += lfilter(*module, white)
+    entering = np.transpose([given.get(name, sources[name]) for name in nodes])
+    return dict(zip(nodes, loop.respond(entering).T, strict=True)) | measured
+
+
+@np.errstate(all="ignore")  # a draw's closed loop may be unstable
+def impulse_responses(
+    modules: Mapping[tuple[int, int], Transfers], n_nodes: int, entry: int, n: int
+) -> Array:
+    """Return every node's response (n_draws, n_nodes, n) to a pulse that is added at one.
+
+    The modules are keyed by the places of their ends, and all run in observer form at once.
+    """
+    count = max((len(module.numerators) for module in modules.values()), default=1)
+    sizes = (
+        max(m.delay + m.numerators.shape[1], m.denominators.shape[1]) for m in modules.values()
+    )
+    tops, bottoms, states = np.zeros((3, count, len(modules), max(sizes, default=1) + 1))
+    into, instant = np.zeros((len(modules), n_nodes)), np.tile(np.eye(n_nodes), (count, 1, 1))
+    for k, ((start, end), (numerators, denominators, delay)) in enumerate(modules.items()):
+        tops[:, k, delay : delay + numerators.shape[1]] = numerators
+        bottoms[:, k, : denominators.shape[1]] = denominators
+        into[k, end] = 1
+        instant[:, end, start] -= tops[:, k, 0]
+    starts, at_once = [start for start, _ in modules], np.linalg.inv(instant)
+    responses = np.empty((count, n_nodes, n))
+    for t in range(n):
+        arriving = states[..., 0] @ into + np.eye(n_nodes)[entry] * (t == 0)
+        responses[..., t] = signals = (at_once @ arriving[..., None])[..., 0]
+        states += tops * signals[:, starts, None]
+        states[..., :-1] = (states - bottoms * states[..., :1])[..., 1:]
+    return responses
 
 
 def close_loop(nodes: list[str], modules: Mapping[Edge, Module]) -> ClosedLoop:

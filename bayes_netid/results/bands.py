@@ -24,3 +24,11 @@ def band(estimate: Array, draws: Array, prob: float, index: pd.Index) -> pd.Data
     """Return an estimate beside the limits of its draws."""
     lower, upper = quantiles(draws, prob).T
     return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index)
+
+
+def gain_and_phase(estimate: Array, draws: Array, prob: float, index: pd.Index) -> pd.DataFrame:
+    """Return the bands of a frequency response, with the phase in degrees."""
+    phase = np.unwrap(np.angle(estimate))
+    phases = phase + np.angle(draws * estimate.conj())
+    gain = band(np.abs(estimate), np.abs(draws), prob, index)
+    return pd.concat({"gain": gain, "phase": np.degrees(band(phase, phases, prob, index))}, axis=1)

@@ -142,6 +142,8 @@ def _lag_zero_notes(structure: Structure, choice: Choice, left_open: Open) -> li
     notes = []
     for k, reading in choice.delays.readings.items():
         name, output = structure.inputs[k], structure.output
+        if name in structure.derived:
+            continue
         if k == 0 and structure.process and structure.hold and reading is Reading.PLANT:
             notes.append(
                 f"The data contradict delay={{{name!r}: 1}}: {output!r} responds within the "

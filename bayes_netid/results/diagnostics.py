@@ -97,9 +97,9 @@ def version_notes(widening: float) -> list[str]:
     if widening < _TOO_NARROW:
         return []
     return [
-        "The PyMC model holds one guess at what holes, sensor noise or a rare output leave "
-        f"unknown, so its intervals are up to {widening:.1f} times too narrow. sample() and fit() "
-        "allow for that, and gaps='split' guesses at no hole."
+        "The PyMC model holds one guess at what holes, sensor noise, a rare output or a shared "
+        f"disturbance leave unknown, so its intervals are up to {widening:.1f} times too "
+        "narrow. sample() and fit() allow for that, and gaps='split' guesses at no hole."
     ]
 
 

@@ -129,6 +129,11 @@ class EmpiricalBayes(Estimate):
             "priors": self._priors,
         }
 
+    def _without_draws(self) -> Saved:
+        """Return what is to be saved where the draws would take too much room, and are redone."""
+        kind, extras = self._extras()
+        return Saved(self._common, kind, extras | {"filter_shifts": self._filter_shifts}, {}, {})
+
     @classmethod
     def _from_saved(cls, saved: Saved) -> Self:
         extras = saved.extras
@@ -141,6 +146,7 @@ class EmpiricalBayes(Estimate):
             np.array(extras["laplace"]),
             Cloud(*map(np.array, extras["cloud"])) if extras.get("cloud") else None,
             tuple(extras.get("priors", ())),
-            saved.groups,
+            saved.groups or None,
+            np.array(extras["filter_shifts"]) if extras.get("filter_shifts") else None,
             _attrs=saved.attrs,
         )

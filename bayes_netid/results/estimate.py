@@ -91,10 +91,12 @@ class Estimate(Responses, Runs):
         groups, attrs = self._groups, self._attrs
         if "idata" in vars(self):  # the user may have added to it
             groups, attrs = compat.groups_of(self.idata), self.idata.attrs
-        common = storage.Common(
-            self._equation, self.parameters, self.filters, self.notes, self._grounds
-        )
-        storage.write(path, storage.Saved(common, *self._extras(), groups, attrs))
+        storage.write(path, storage.Saved(self._common, *self._extras(), groups, attrs))
+
+    @property
+    def _common(self) -> storage.Common:
+        fields = self._equation, self.parameters, self.filters, self.notes, self._grounds
+        return storage.Common(*fields)
 
     @abstractmethod
     def _intervals(self, prob: float) -> Array:

@@ -19,6 +19,11 @@ def forecast(
     """Do the work of `Estimate.forecast`; ``draws`` describe the model's uncertainty."""
     if len(record.experiments) > 1:
         raise ValueError("A forecast continues one experiment: pass its table, not a list.")
+    if model.equation.structure.innovations:
+        raise ValueError(
+            "With a shared disturbance the future inputs carry the output's own noise, so they "
+            "cannot be taken as given. Use simulate, or the fitted network's."
+        )
     (experiment,) = record.experiments
     origin, structure = _origin(record, horizon), model.equation.structure
     values = experiment.values[:, : origin + horizon].copy()

@@ -1,11 +1,13 @@
 """A record's faults and holes, in the user's words and on the user's rows."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import runs
+from bayes_netid.data.record import Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.mending import cleaned
 from bayes_netid.sensors.faults import Fault
@@ -34,18 +36,21 @@ def fault_notes(equation: Equation) -> list[str]:
     """Report the faults that were found and left in."""
     if not equation.faults or equation.structure.outliers == "remove":
         return []
-    return [
-        f"The record has outliers, which bias the fit: {'; '.join(fault_lines(equation))}. Use "
-        "outliers='remove' to treat them as missing, or outliers='keep' if they are true."
-    ]
+    return [fault_note(equation.measured, equation.faults)]
 
 
-def fault_lines(equation: Equation) -> list[str]:
-    """Return a phrase for each kind of fault in each signal."""
-    lines = [_phrase(equation, fault) for fault in equation.faults[:_MOST_FAULTS]]
-    return lines + [f"and {len(equation.faults) - _MOST_FAULTS} more"] * (
-        len(lines) < len(equation.faults)
+def fault_note(record: Record, faults: Sequence[Fault]) -> str:
+    """Word the warning about these faults."""
+    return (
+        f"The record has outliers, which bias the fit: {'; '.join(fault_lines(record, faults))}. "
+        "Use outliers='remove' to treat them as missing, or outliers='keep' if they are true."
     )
+
+
+def fault_lines(record: Record, faults: Sequence[Fault]) -> list[str]:
+    """Return a phrase for each kind of fault in each signal."""
+    lines = [_phrase(record, fault) for fault in faults[:_MOST_FAULTS]]
+    return lines + [f"and {len(faults) - _MOST_FAULTS} more"] * (len(lines) < len(faults))
 
 
 def inferred(equation: Equation) -> Counter[str]:
@@ -59,8 +64,7 @@ def inferred(equation: Equation) -> Counter[str]:
     return counts
 
 
-def _phrase(equation: Equation, fault: Fault) -> str:
-    record = equation.measured
+def _phrase(record: Record, fault: Fault) -> str:
     values, ticks, index, _ = record.experiments[fault.experiment]
     is_faulty, value = np.isin(ticks, fault.rows), values[fault.signal, fault.rows[0]]
     stretches = runs(is_faulty)

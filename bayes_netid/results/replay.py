@@ -1,6 +1,6 @@
 """Running a fitted model on a record: one step ahead, and free."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,9 +12,10 @@ from bayes_netid.core.drift import drift
 from bayes_netid.core.free_run import FreeRun, Level
 from bayes_netid.core.prediction import Innovations, innovations
 from bayes_netid.core.problem import Problem, Segment
-from bayes_netid.data.record import Data, Record, Time, as_record, same_rate
+from bayes_netid.data.record import Data, Record, Time, same_rate
 from bayes_netid.model import mending
 from bayes_netid.model.equation import Equation, scaled_problem
+from bayes_netid.model.innovations import read_record, with_innovations
 from bayes_netid.model.segments import (
     Stretch,
     find_stretches,
@@ -55,22 +56,16 @@ class Replay:
         """
         record = fitted = self.equation.measured
         if data is not None:
-            record = as_record(data, fitted.names[not with_output :], time)
+            record = read_record(self.equation.structure, data, time, with_output=with_output)
         if record.dt and fitted.dt and not same_rate(record.dt, fitted.dt):
             raise ValueError(
                 f"The data's sampling interval is {record.dt:.6g}, but the model's is "
                 f"{fitted.dt:.6g}. Resample them alike, or pass time=False if only the unit "
                 "differs."
             )
-        if not find_stretches(record, 1):
+        if not (find_stretches if with_output else input_stretches)(record, 1):
             raise ValueError("The data have no sample in which all of the signals are present.")
-        if record.names == fitted.names:
-            return record
-        padded = (
-            e._replace(values=np.pad(e.values, [(1, 0), (0, 0)], constant_values=np.nan))
-            for e in record.experiments
-        )
-        return replace(record, names=fitted.names, experiments=tuple(padded))
+        return record
 
     def is_fitted(self, record: Record) -> bool:
         """Whether a record holds the very data that were fitted."""
@@ -85,8 +80,9 @@ class Replay:
         structure, fitted = self.equation.structure, self.equation.measured.experiments
         if structure.outliers != "remove":
             return record
+        inputs = slice(1, 1 + len(structure.inputs))
         has_fitted_inputs = len(record.experiments) == len(fitted) and all(
-            np.array_equal(a.values[1:], b.values[1:], equal_nan=True)
+            np.array_equal(a.values[inputs], b.values[inputs], equal_nan=True)
             for a, b in zip(record.experiments, fitted, strict=True)
         )
         has_output = any(np.isfinite(e.values[0]).any() for e in record.experiments)
@@ -98,7 +94,9 @@ class Replay:
         """Return a record with its outliers, holes and sensor noise treated as the fit's were."""
         if self.is_fitted(record):
             return self.equation.record
-        return mending.Mending(self.equation.structure, self.cleaned(record)).typical
+        structure = self.equation.structure
+        typical = mending.Mending(structure, self.cleaned(record)).typical
+        return with_innovations(structure, typical, self.equation.taps)
 
     def problem_of(self, record: Record) -> Problem:
         """Scale a record as the fitted one was."""

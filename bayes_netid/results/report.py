@@ -127,7 +127,9 @@ def describe(equation: Equation, left_open: Open | None = None) -> Report:
     if noise := [f"{number(size)} in {record.names[k]}" for k, size in structure.sensor_noise]:
         facts.append(("sensor noise", ", ".join(noise)))
     if structure.outliers == "remove":
-        facts += labelled_once("removed", outliers.fault_lines(equation) or ["no outliers"])
+        facts += labelled_once(
+            "removed", outliers.fault_lines(equation.measured, equation.faults) or ["no outliers"]
+        )
     if holes := [f"{count} of {name}" for name, count in outliers.inferred(equation).items()]:
         facts.append(("inferred", f"missing samples: {', '.join(holes)}"))
     return Report(title, facts)

@@ -14,7 +14,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.figures import bandwidth, modes, step_figures
 from bayes_netid.core.transfer import Transfers
 from bayes_netid.results import export
-from bayes_netid.results.bands import band
+from bayes_netid.results.bands import band, gain_and_phase
 from bayes_netid.results.fitted import Fitted
 from bayes_netid.support.errors import check_count, check_flag, warn
 
@@ -89,12 +89,7 @@ class Responses(Fitted):
         index = pd.Index(self._frequencies(omega), name="omega")
         estimate = self._module(input).at(index.to_numpy() * self.dt)[0]
         draws = self._module_draws(input).at(index.to_numpy() * self.dt)
-        phase = np.unwrap(np.angle(estimate))
-        phases = phase + np.angle(draws * estimate.conj())
-        gain = band(np.abs(estimate), np.abs(draws), prob, index)
-        return pd.concat(
-            {"gain": gain, "phase": np.degrees(band(phase, phases, prob, index))}, axis=1
-        )
+        return gain_and_phase(estimate, draws, prob, index)
 
     def noise_spectrum(self, omega: ArrayLike | None = None, *, prob: float = 0.9) -> pd.DataFrame:
         """Return a band for σ² |H|² by frequency; its mean over frequency is the noise variance."""

@@ -16,7 +16,7 @@ from bayes_netid.data.record import Experiment, Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.model.process import Process
-from bayes_netid.model.structure import Structure
+from bayes_netid.model.structure import Innovation, Structure
 from bayes_netid.results.labels import decoded, encoded
 from bayes_netid.results.netcdf import as_json, restored, storable
 from bayes_netid.sensors.faults import Fault
@@ -51,7 +51,18 @@ class Saved(NamedTuple):
 
 def write(path: str | os.PathLike[str], saved: Saved) -> None:
     """Write a file; a failure leaves any old one as it was."""
-    groups = {"/": xr.Dataset(attrs=saved.attrs), **saved.groups, _GROUP: _own_group(saved)}
+    write_groups(path, own_group(saved), saved.groups, saved.attrs)
+
+
+def write_groups(
+    path: str | os.PathLike[str],
+    own: xr.Dataset,
+    others: dict[str, xr.Dataset],
+    attrs: dict[Any, Any],
+) -> None:
+    """Write the package's ``own`` group, with the format's version, beside the others."""
+    own = own.assign_attrs(format_version=FORMAT_VERSION, release=__version__)
+    groups = {"/": xr.Dataset(attrs=attrs), **others, _GROUP: own}
     tree = xr.DataTree.from_dict({name: storable(group) for name, group in groups.items()})
     encoding = {
         node.path: {name: {"zlib": True} for name, v in node.data_vars.items() if v.size > 1000}
@@ -61,8 +72,10 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
         tree.to_netcdf(temporary, engine=_ENGINE, encoding=encoding)
 
 
-def read(path: str | os.PathLike[str]) -> Saved:
-    """Read a whole file into memory and close it."""
+def read_groups(
+    path: str | os.PathLike[str],
+) -> tuple[xr.Dataset, dict[str, xr.Dataset], dict[Any, Any]]:
+    """Undo `write_groups`, reading the whole file into memory."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
@@ -83,6 +96,16 @@ def read(path: str | os.PathLike[str]) -> Saved:
             f"versions up to {FORMAT_VERSION}. Upgrade bayes-netid."
         )
 
+    return own, groups, attrs
+
+
+def kind_of(own: xr.Dataset) -> str:
+    """Return the kind of result that a file holds."""
+    return str(json.loads(own["description"].item())["kind"])
+
+
+def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[Any, Any]) -> Saved:
+    """Undo `own_group`."""
     content = json.loads(own["description"].item())
     # Version 1 has neither of these, and the structure's later fields have their defaults.
     content = {"grounds": [], "stamps": [None] * len(content["indexes"])} | content
@@ -93,6 +116,10 @@ def read(path: str | os.PathLike[str]) -> Saved:
     stated["colour"] = stated.get("colour") and Colour(*stated["colour"])
     for name in ("gains", "sensor_noise"):
         stated[name] = tuple(map(tuple, stated.get(name, ())))
+    stated["innovations"] = tuple(
+        Innovation(node, excitation, tuple(inputs), tuple(delays))
+        for node, excitation, inputs, delays in stated.get("innovations", ())
+    )
     structure = Structure(**stated)
     experiments = tuple(
         Experiment(
@@ -114,15 +141,20 @@ def read(path: str | os.PathLike[str]) -> Saved:
         for number, signal, kind, rows in content.get("faults", ())
     )
     equation = Equation.build(structure, replace(record, experiments=mended), filters.shape[1])
-    equation = replace(equation, measured=record, faults=faults)
+    equation = replace(
+        equation, measured=record, faults=faults, taps=own["taps"].values if "taps" in own else None
+    )
     notes, grounds = tuple(content["notes"]), tuple(content["grounds"])
     common = Common(equation, Parameters(**content["parameters"]), filters, notes, grounds)
     return Saved(common, content["kind"], content["extras"], groups, attrs)
 
 
-def _own_group(saved: Saved) -> xr.Dataset:
+def own_group(saved: Saved) -> xr.Dataset:
+    """Return all of a result but its ArviZ groups."""
     equation, parameters, filters, notes, grounds = saved.common
     variables: dict[str, Any] = {"filters": (("filter", "lag"), filters)}
+    if equation.taps is not None:
+        variables["taps"] = ("innovation", "signal", "tap"), equation.taps
     indexes, clocks = [], []
     for k, (values, ticks, index, stamps) in enumerate(equation.measured.experiments):
         labels, facts = encoded(index)
@@ -152,4 +184,4 @@ def _own_group(saved: Saved) -> xr.Dataset:
         "extras": saved.extras,
     }
     variables["description"] = ((), as_json(content))
-    return xr.Dataset(variables, attrs={"format_version": FORMAT_VERSION, "release": __version__})
+    return xr.Dataset(variables)

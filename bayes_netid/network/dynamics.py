@@ -1,0 +1,122 @@
+"""A network whose modules are known or fitted: its responses, with bands, and its state space."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.transfer import Transfers
+from bayes_netid.network.description import Edge
+from bayes_netid.network.simulation import ClosedLoop, impulse_responses
+from bayes_netid.network.topology import Topology
+from bayes_netid.results.bands import band, gain_and_phase
+from bayes_netid.support.errors import check_choice, check_count, require
+
+if TYPE_CHECKING:
+    import control
+
+
+class Dynamics(Topology):
+    """The methods of a `Network` that need every module's coefficients.
+
+    A *source* is an excitation's name, or a node's for a signal that is added there. The bands of
+    a fitted network hold the uncertainty of its modules, and those of any other have no width.
+    """
+
+    _loop: ClosedLoop | None
+    _draws: Mapping[Edge, Transfers]
+    _dt: float | None
+
+    @property
+    def dt(self) -> float:
+        """The sampling interval: that of the data for a fitted network, and otherwise one."""
+        return self._dt or 1.0
+
+    def impulse_band(self, source: str, node: str, n: int, *, prob: float = 0.9) -> pd.DataFrame:
+        """Return ``estimate``, ``lower`` and ``upper`` of a node's response to a unit pulse."""
+        return self._band(self._impulses(source, n)[:, self._place(node)], prob)
+
+    def step_band(self, source: str, node: str, n: int, *, prob: float = 0.9) -> pd.DataFrame:
+        """Return ``estimate``, ``lower`` and ``upper`` of a node's response to a unit step."""
+        return self._band(self._steps(source, n)[:, self._place(node)], prob)
+
+    def frequency_band(
+        self, source: str, node: str, omega: ArrayLike | None = None, *, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """Return bands by frequency, in the column groups ``gain`` and ``phase`` (degrees)."""
+        grid = np.geomspace(1e-3, 1, 300) * np.pi / self.dt if omega is None else omega
+        index, entry = pd.Index(np.array(grid, float, ndmin=1), name="omega"), self._entry(source)
+        if not np.isfinite(index).all():
+            raise ValueError("omega must be a sequence of finite frequencies.")
+        modules = self._transfers()
+        gains = np.array([module.at(index.to_numpy() * self.dt) for module in modules.values()])
+        starts, ends = np.transpose(list(modules))
+        values, size = np.empty(gains.shape[1:], complex), len(self._nodes)
+        for k in range(len(index)):
+            loop = np.tile(np.eye(size, dtype=complex), (len(values), 1, 1))
+            loop[:, ends, starts] -= gains[:, :, k].T
+            values[:, k] = np.linalg.solve(loop, np.eye(size)[entry])[:, self._place(node)]
+        return gain_and_phase(values[0], values, prob, index)
+
+    def to_control(self, sources: Sequence[str] | None = None) -> control.StateSpace:
+        """Return the closed loop as a python-control system, with an output for each node.
+
+        Its inputs are the ``sources``: by default the excitations, and the nodes that nothing else
+        drives. The input that is added at a node is named ``into_NODE``.
+        """
+        a, b, c, d = self._closed_loop("export it")
+        sources = self._usual_sources() if sources is None else list(sources)
+        columns = [self._entry(source) for source in sources]
+        names = [f"into_{name}" if name in self._nodes else name for name in sources]
+        # python-control reserves the dot in signal names.
+        inputs, outputs = (
+            [str(n).replace(".", "_") for n in group] for group in (names, self.nodes)
+        )
+        system = a, b[:, columns], c, d[:, columns], self._dt or True
+        return require("control", "control").ss(*system, inputs=inputs, outputs=outputs)
+
+    def _usual_sources(self) -> list[str]:
+        driven = {sink for _, sink in self._modules} | self.excitations.keys()
+        roots = [node for node in self._nodes if node not in driven]
+        return [*self.excitations.values(), *roots] or self.nodes
+
+    def _closed_loop(self, purpose: str) -> ClosedLoop:
+        if self._loop is None:
+            source, sink = next(edge for edge, module in self._modules.items() if not module)
+            raise ValueError(f"Cannot {purpose}: module {source} -> {sink} has no coefficients.")
+        return self._loop
+
+    def _place(self, node: str) -> int:
+        self._check_nodes([node])
+        return self.nodes.index(node)
+
+    def _entry(self, source: str) -> int:
+        nodes = {column: node for node, column in self.excitations.items()}
+        check_choice("The source, an excitation or a node,", source, [*nodes, *self._nodes])
+        return self._place(nodes.get(source, source))
+
+    def _transfers(self) -> dict[tuple[int, int], Transfers]:
+        """Return each module by the places of its ends: the estimate, and then any draws."""
+        self._closed_loop("find its response")
+        count, found = max((len(d.numerators) for d in self._draws.values()), default=1), {}
+        for (source, sink), module in self._modules.items():
+            fixed = Transfers(np.tile(module[0], (count, 1)), np.tile(module[1], (count, 1)))  # type: ignore[index]
+            found[self._place(source), self._place(sink)] = self._draws.get((source, sink), fixed)
+        return found
+
+    def _impulses(self, source: str, n: int) -> Array:
+        size, entry = len(self._nodes), self._entry(source)
+        return impulse_responses(self._transfers(), size, entry, check_count("n", n, 1))
+
+    @np.errstate(all="ignore")  # a draw's closed loop may be unstable
+    def _steps(self, source: str, n: int) -> Array:
+        return self._impulses(source, n).cumsum(axis=2)
+
+    def _band(self, responses: Array, prob: float) -> pd.DataFrame:
+        times = pd.Index(np.arange(responses.shape[1]) * self.dt, name="time")
+        return band(responses[0], np.nan_to_num(responses), prob, times)
