@@ -40,7 +40,12 @@ def one_run(name: str, seed: int) -> dict[str, float]:
         figures[f"{label}: covered"] = np.mean((lower < truth) & (truth < upper))
         figures[f"{label}: named"] = {*edge} in map(set, fits.shared_noise)
         figures[f"{label}: warned"] = bool(fits[edge].notes)
-    return figures
+    # The same noise at each node, but from sources of their own.
+    (shared,), rng = network._shared, np.random.default_rng([3, seed])
+    apart = [shared._replace(filters={name: module}) for name, module in shared.filters.items()]
+    clean = bn.Network(network._nodes, network.modules, apart).simulate(N, seed=rng, burn_in=100)
+    theta = unaware.miso(clean, output=edge[1], target=edge[0]).fit(progressbar=False).theta
+    return figures | {"were it not shared: fit": problem.fit_of(theta)}
 
 
 def whole_run(seed: int) -> dict[str, float]:

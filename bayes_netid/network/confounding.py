@@ -137,6 +137,15 @@ class Experiment:
         return list(dict.fromkeys(nodes)), [k for k in dict.fromkeys(entered) if k in excited]
 
     @cached_property
+    def free(self) -> set[str]:
+        """The nodes with a source that may excite the inputs: one that is no part of the noise."""
+        spent = {
+            k for node in (self.output, *self.circle) for k in (node, *self.immersion.hidden(node))
+        }
+        noisy, excited, _ = self.sources
+        return set(self.graph) & ((noisy - spent) | (excited - self.passing))
+
+    @cached_property
     def flaw(self) -> str:
         """Why the module is not identifiable, or nothing.
 
@@ -148,11 +157,7 @@ class Experiment:
         paths = selection.flaws(self.graph, (), self.output, self.target, self.inputs)
         if found := next(paths, None):
             return found[0].replace("chosen input", "measured node")
-        members = [self.output, *self.circle]
-        spent = {k for node in members for k in (node, *self.immersion.hidden(node))}
-        free = ((self.sources.noisy - spent) | (self.sources.excited - self.passing)) & set(
-            self.graph
-        )
+        free = self.free
         others = [k for k in self.inputs if k != self.target]
         count = selection.disjoint_paths(self.graph, free, self.inputs)
         if count > selection.disjoint_paths(self.graph, free, others):
@@ -185,17 +190,16 @@ def identifiability(
 def _cures(
     graph: nx.DiGraph, sources: Sources, measured: set[str], module: tuple[str, str]
 ) -> Iterator[tuple[tuple[str, ...], tuple[str, ...]]]:
-    """Yield nodes to excite and to measure, fewest first. It is best to excite an input itself."""
+    """Yield nodes to excite and to measure, fewest first, and among equals the inputs first."""
     needed = tuple(node for node in module if node not in measured)
     upstream = nx.ancestors(graph, module[1]) - measured - set(needed) - sources.shared
     optional = [node for node in graph if node in upstream]
     for size in range(2 * len(graph)):
         for n_sensors in range(min(size, len(optional)) + 1):
             for sensors in combinations(optional, n_sensors):
-                inputs = Immersion(graph, sources, {*measured, *needed, *sensors}).parents(
-                    module[1]
-                )
-                idle = [node for node in inputs if node not in sources.excited]
+                trial = Experiment(graph, sources, {*measured, *needed, *sensors}, module)
+                nodes = dict.fromkeys([*trial.inputs, *trial.graph])
+                idle = [k for k in nodes if k not in trial.free and k not in sources.shared]
                 for excite in combinations(idle, size - n_sensors):
                     yield excite, (*needed, *sensors)
 

@@ -26,6 +26,7 @@ _DELAYS = (1, 2, 3, 5, 8, 12, 16, 24, 32, 48, 64)
 _STRENGTHS = np.geomspace(0.03, 3e4, 13)
 _LOG_WEIGHTS = np.log(softmax(-0.5 * np.log(_STRENGTHS).clip(0)))
 _FREEDOM = 4.0  # of the Student's t that weighs a single large error down
+_LEAST_TRUST = 0.5
 _MOST_MOVES = 60
 
 
@@ -75,6 +76,7 @@ class _Model:
         self._windows, self.n_rows = windows[..., ::-1], len(own)
         self.roots, self.delays, self.priors = _shapes(depth)
         self.filters: dict[int, _Filter] = {}
+        self._trust = 1.0
         self._weigh(np.ones(len(self.rows)))
         self.filters[node] = _Filter(np.diag(30 * 0.6 ** np.arange(depth)), 1, 0.0)
 
@@ -112,7 +114,11 @@ class _Model:
         return Parents(1 - absent, delays, residuals / np.nanstd(residuals))
 
     def reweigh(self) -> bool:
-        """If the noise comes in bursts, weigh each row by the level around it; say whether so."""
+        """If the noise comes in bursts, weigh each row by the level around it; say whether so.
+
+        Such noise also shows that the model is only rough. The likelihood is then tempered by
+        Box's correction for kurtosis, but by no more than half, since the weights do a part.
+        """
         squares = self._residuals() ** 2
         squares /= squares.mean() + 1e-300
         best, levels = -len(squares) / 2 + 10.0, None
@@ -128,6 +134,7 @@ class _Model:
             return False
         levels = levels * np.maximum((_FREEDOM + squares / levels) / (_FREEDOM + 1), 1)
         self._weigh(levels.mean() ** 0.5 / np.sqrt(levels))
+        self._trust = float(np.clip(2 / squares.var(), _LEAST_TRUST, 1))
         return True
 
     def _weigh(self, weights: Array) -> None:
@@ -200,7 +207,7 @@ class _Model:
         grown = 1 + scales[..., None] * values[:, :, None]
         explained = scales * (squares[:, :, None] / grown).sum(axis=3)
         left = np.maximum(1 - explained / misfit, 1e-12 * total / misfit)
-        factors = -(np.log(grown).sum(axis=3) + n * np.log(left)) / 2
+        factors = -(np.log(grown).sum(axis=3) + self._trust * n * np.log(left)) / 2
         factors += self.priors[:, None] + _LOG_WEIGHTS
         totals, found = logsumexp(factors, axis=(1, 2)), {}
         for i, k in enumerate(among):

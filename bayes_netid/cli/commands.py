@@ -1,4 +1,4 @@
-"""The ``bayes-netid`` command: arguments and printing."""
+"""The ``bayes-netid`` command: running it, and printing."""
 
 import argparse
 import json
@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import bayes_netid as bn
-from bayes_netid.core.kernels import KERNELS
-from bayes_netid.model.statement import FOCUSES, FORMS, GAPS, OUTLIERS
+from bayes_netid.cli.arguments import make_parser
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.report import number
 
@@ -36,14 +35,14 @@ _MISO_OPTIONS = (
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 for input that cannot be used."""
-    arguments = _parser().parse_args(argv)
+    arguments = make_parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a legacy code page has no q⁻¹
     text, failure = "", None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", bn.IdentificationWarning)
         try:
-            text = arguments.run(arguments)
+            text = {"demo": _demo, "fit": _fit, "discover": _discover}[arguments.command](arguments)
         except (ValueError, OSError, ImportError) as error:
             failure = error
     for message in dict.fromkeys(str(warning.message) for warning in caught):
@@ -70,10 +69,7 @@ def _demo(arguments: argparse.Namespace) -> str:
 
 
 def _fit(arguments: argparse.Namespace) -> str:
-    if arguments.save and not arguments.save.expanduser().parent.is_dir():
-        raise ValueError(f"--save: there is no folder {str(arguments.save.parent)!r}.")
-    if arguments.save and arguments.save.resolve() in map(Path.resolve, arguments.files):
-        raise ValueError("--save would overwrite the recording.")
+    _check_save(arguments)
     miso = _miso(arguments)
     eb, posterior = miso.fit(arguments.method), None
     if arguments.mcmc:
@@ -92,15 +88,51 @@ def _fit(arguments: argparse.Namespace) -> str:
     return f"{posterior.summary()}\n\nEmpirical Bayes beside the posterior\n{table}"
 
 
-def _miso(arguments: argparse.Namespace) -> bn.MISO:
+def _discover(arguments: argparse.Namespace) -> str:
+    _check_save(arguments)
+    known: dict[str, Any] = {
+        flag: _pairs(f"--{flag}", getattr(arguments, flag), "SOURCE:SINK", ":")
+        for flag in ("present", "absent")
+    }
+    known["excitations"] = dict(_pairs("--excitations", arguments.excitations, "NODE=COLUMN", "="))
+    known |= {name: getattr(arguments, name) for name in ("lags", "outliers", "time", "n_jobs")}
+    found = bn.discover(_data(arguments), arguments.nodes, **known, progressbar=sys.stderr.isatty())
+    if arguments.save:
+        found.network.to_file(arguments.save)
+    if not arguments.json:
+        return repr(found)
+    edges = found.table().reset_index().to_dict("records")
+    content = {"edges": edges, "undirected": found.undirected, "warnings": found.notes}
+    return json.dumps(content, indent=2)
+
+
+def _check_save(arguments: argparse.Namespace) -> None:
+    if arguments.save and not arguments.save.expanduser().parent.is_dir():
+        raise ValueError(f"--save: there is no folder {str(arguments.save.parent)!r}.")
+    if arguments.save and arguments.save.resolve() in map(Path.resolve, arguments.files):
+        raise ValueError("--save would overwrite the recording.")
+
+
+def _data(arguments: argparse.Namespace) -> Any:
     header = False if arguments.header == 0 else arguments.header
     reading = {name: getattr(arguments, name) for name in ("decimal", "encoding", "sheet")}
-    data: Any = [bn.read(file, header=header, **reading) for file in arguments.files]
+    data = [bn.read(file, header=header, **reading) for file in arguments.files]
+    if arguments.decimate is None:
+        return data
+    return bn.decimate(data, arguments.decimate, time=arguments.time)
+
+
+def _pairs(flag: str, words: list[str], form: str, mark: str) -> list[tuple[str, str]]:
+    if odd := [word for word in words if word.count(mark) != 1]:
+        raise ValueError(f"{flag} takes pairs of the form {form}, not {odd[0]!r}.")
+    return [(word.partition(mark)[0], word.partition(mark)[2]) for word in words]
+
+
+def _miso(arguments: argparse.Namespace) -> bn.MISO:
+    data = _data(arguments)
     options = {name: v for name in _MISO_OPTIONS if (v := getattr(arguments, name)) is not None}
-    if arguments.decimate is not None:
-        data = bn.decimate(data, arguments.decimate, time=arguments.time)
-        if arguments.dt is not None:
-            options["dt"] *= arguments.decimate
+    if arguments.decimate is not None and arguments.dt is not None:
+        options["dt"] *= arguments.decimate
     if arguments.delay:
         options["delay"] = _by_name("--delay", arguments.delay, int)
     if arguments.gain:
@@ -174,82 +206,3 @@ def _by_name(flag: str, words: list[str], kind: type) -> Any:
         return {name: kind(value) for name, value in (word.rsplit("=", 1) for word in words)}
     except ValueError:
         raise ValueError(f"{flag} takes one number or NAME=NUMBER pairs, not {words}.") from None
-
-
-def _length(word: str) -> int | str:
-    return int(word) if word.lstrip("-").isdigit() else word
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="bayes-netid", description=bn.__doc__, allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=bn.__version__)
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    commands.add_parser("demo", help="fit a module of a simulated network").set_defaults(run=_demo)
-    fit = commands.add_parser("fit", help="fit a module to a recording", allow_abbrev=False)
-    fit.set_defaults(run=_fit)
-    fit.add_argument("files", nargs="+", type=Path, metavar="FILE", help="one for each experiment")
-
-    add = fit.add_argument_group("the model").add_argument
-    add("--output", required=True, metavar="NAME", help="the signal that the module drives")
-    add("--inputs", nargs="+", metavar="NAME", help="every signal that drives the output")
-    add("--target", metavar="NAME", help="the module's input; without it, all are non-parametric")
-    add("--nb", type=int, help="coefficients in the target's numerator (default: chosen)")
-    add(
-        "--nf",
-        type=int,
-        help="coefficients in its denominator, after the leading 1 (default: chosen)",
-    )
-    add(
-        "--delay",
-        nargs="+",
-        metavar="D",
-        help="samples: one number, or NAME=NUMBER (default: chosen; with --nb and --nf, the "
-        "target's is 1)",
-    )
-    add(
-        "--network", type=Path, metavar="TOML", help="take the inputs and excitation from this file"
-    )
-    add("--excitation", metavar="NAME", help="a measured signal that adds straight to the output")
-    add("--kernel", choices=KERNELS, help="the prior of the other modules (default: chosen)")
-    add("--form", choices=FORMS, help=f"default {FORMS[0]}")
-    add("--focus", choices=FOCUSES, help="simulation gives a stable model for a free run")
-    add("--length", type=_length, help="lags in each non-parametric filter (default auto)")
-    add("--no-transient", dest="transient", action="store_false", help="the record starts at rest")
-    add("--no-offset", dest="offset", action="store_false", help="the operating point is zero")
-
-    add = fit.add_argument_group("an engineer's terms").add_argument
-    add("--process", type=int, metavar="POLES", help="gain, time constants and dead time")
-    add("--underdamped", action="store_true", help="two of its poles may oscillate")
-    add("--zero", action="store_true", help="it has a zero")
-    add("--no-dead-time", dest="dead_time", action="store_false", help="it has no dead time")
-    add("--gain", nargs="+", metavar="K", help="a known static gain: the target's, or NAME=NUMBER")
-    add("--integrator", action="store_true", help="the target holds an exact integrator")
-
-    add = fit.add_argument_group("imperfect sensors").add_argument
-    add(
-        "--outliers",
-        choices=OUTLIERS,
-        help="spikes, codes, frozen or clipped values (default warn)",
-    )
-    add("--gaps", choices=GAPS, help="auto, the default, infers short holes")
-    add("--sensor-noise", nargs="+", metavar="NAME=SD", help="white noise of known size")
-
-    add = fit.add_argument_group("the file").add_argument
-    add("--time", default=True, metavar="NAME", help="the time column (default: found by its name)")
-    add("--no-time", dest="time", action="store_false", help="take the rows as they come")
-    add("--dt", type=float, help="the file's sampling interval, if it has no time")
-    add("--decimate", type=int, metavar="K", help="filter, and keep every K-th sample")
-    add("--header", type=int, default=True, metavar="LINE", help="the line of names; 0 for none")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
-    add("--encoding", help="of a text file that is not Unicode")
-    add("--sheet", help="of a workbook with several tables")
-
-    add = fit.add_argument_group("the fit").add_argument
-    add("--method", choices=["auto", "em"], default="auto", help="em is the paper's Algorithm 1")
-    add("--mcmc", action="store_true", help="sample the full posterior too")
-    add("--draws", type=int, default=1000, help="for each chain (default 1000)")
-    add("--chains", type=int, default=4, help="default 4")
-    add("--seed", type=int, help="makes --mcmc repeatable")
-    add("--json", action="store_true", help="print JSON instead of the summary")
-    add("--save", type=Path, metavar="NC", help="write the result to this netCDF file")
-    return parser

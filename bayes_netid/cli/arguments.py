@@ -1,0 +1,118 @@
+"""The command's arguments."""
+
+import argparse
+from pathlib import Path
+
+from bayes_netid._version import __version__
+from bayes_netid.core.kernels import KERNELS
+from bayes_netid.model.statement import FOCUSES, FORMS, GAPS, OUTLIERS
+
+_PURPOSE = "Identify one module of a dynamic network, with honest uncertainty."
+
+
+def _length(word: str) -> int | str:
+    return int(word) if word.lstrip("-").isdigit() else word
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="bayes-netid", description=_PURPOSE, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
+    commands.add_parser("demo", help="fit a module of a simulated network")
+    _add_fit(commands.add_parser("fit", help="fit a module to a recording", allow_abbrev=False))
+    _add_discover(
+        commands.add_parser("discover", help="find which signal drives which", allow_abbrev=False)
+    )
+    return parser
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+
+    add = fit.add_argument_group("the model").add_argument
+    add("--output", required=True, metavar="NAME", help="the signal that the module drives")
+    add("--inputs", nargs="+", metavar="NAME", help="every signal that drives the output")
+    add("--target", metavar="NAME", help="the module's input; without it, all are non-parametric")
+    add("--nb", type=int, help="coefficients in the target's numerator (default: chosen)")
+    add(
+        "--nf",
+        type=int,
+        help="coefficients in its denominator, after the leading 1 (default: chosen)",
+    )
+    add(
+        "--delay",
+        nargs="+",
+        metavar="D",
+        help="samples: one number, or NAME=NUMBER (default: chosen; with --nb and --nf, the "
+        "target's is 1)",
+    )
+    add(
+        "--network", type=Path, metavar="TOML", help="take the inputs and excitation from this file"
+    )
+    add("--excitation", metavar="NAME", help="a measured signal that adds straight to the output")
+    add("--kernel", choices=KERNELS, help="the prior of the other modules (default: chosen)")
+    add("--form", choices=FORMS, help=f"default {FORMS[0]}")
+    add("--focus", choices=FOCUSES, help="simulation gives a stable model for a free run")
+    add("--length", type=_length, help="lags in each non-parametric filter (default auto)")
+    add("--no-transient", dest="transient", action="store_false", help="the record starts at rest")
+    add("--no-offset", dest="offset", action="store_false", help="the operating point is zero")
+
+    add = fit.add_argument_group("an engineer's terms").add_argument
+    add("--process", type=int, metavar="POLES", help="gain, time constants and dead time")
+    add("--underdamped", action="store_true", help="two of its poles may oscillate")
+    add("--zero", action="store_true", help="it has a zero")
+    add("--no-dead-time", dest="dead_time", action="store_false", help="it has no dead time")
+    add("--gain", nargs="+", metavar="K", help="a known static gain: the target's, or NAME=NUMBER")
+    add("--integrator", action="store_true", help="the target holds an exact integrator")
+
+    add = fit.add_argument_group("imperfect sensors").add_argument
+    add(
+        "--outliers",
+        choices=OUTLIERS,
+        help="spikes, codes, frozen or clipped values (default warn)",
+    )
+    add("--gaps", choices=GAPS, help="auto, the default, infers short holes")
+    add("--sensor-noise", nargs="+", metavar="NAME=SD", help="white noise of known size")
+
+    _add_files(fit).add_argument(
+        "--dt", type=float, help="the file's sampling interval, if it has no time"
+    )
+
+    add = fit.add_argument_group("the fit").add_argument
+    add("--method", choices=["auto", "em"], default="auto", help="em is the paper's Algorithm 1")
+    add("--mcmc", action="store_true", help="sample the full posterior too")
+    add("--draws", type=int, default=1000, help="for each chain (default 1000)")
+    add("--chains", type=int, default=4, help="default 4")
+    add("--seed", type=int, help="makes --mcmc repeatable")
+    add("--json", action="store_true", help="print JSON instead of the summary")
+    add("--save", type=Path, metavar="NC", help="write the result to this netCDF file")
+
+
+def _add_discover(discover: argparse.ArgumentParser) -> None:
+    add = discover.add_argument_group("the network").add_argument
+    add("--nodes", nargs="+", metavar="NAME", help="default: every column but the time")
+    add("--excitations", nargs="+", default=[], metavar="NODE=COLUMN", help="measured ones")
+    add("--present", nargs="+", default=[], metavar="SOURCE:SINK", help="edges that are known")
+    add("--absent", nargs="+", default=[], metavar="SOURCE:SINK", help="edges that are ruled out")
+    add("--lags", type=int, help="how far back a response is looked for (default 16)")
+    add("--outliers", choices=OUTLIERS, default=OUTLIERS[0], help="as for fit")
+    _add_files(discover)
+    add = discover.add_argument_group("the search").add_argument
+    add("--jobs", dest="n_jobs", type=int, metavar="N", help="workers; -1 is one for each core")
+    add("--json", action="store_true", help="print every edge as JSON")
+    add("--save", type=Path, metavar="TOML", help="write the likely edges as a network file")
+
+
+def _add_files(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    command.add_argument(
+        "files", nargs="+", type=Path, metavar="FILE", help="one for each experiment"
+    )
+    group = command.add_argument_group("the file")
+    add = group.add_argument
+    add("--time", default=True, metavar="NAME", help="the time column (default: found by its name)")
+    add("--no-time", dest="time", action="store_false", help="take the rows as they come")
+    add("--decimate", type=int, metavar="K", help="filter, and keep every K-th sample")
+    add("--header", type=int, default=True, metavar="LINE", help="the line of names; 0 for none")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    add("--encoding", help="of a text file that is not Unicode")
+    add("--sheet", help="of a workbook with several tables")
+    return group

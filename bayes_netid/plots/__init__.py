@@ -1,0 +1,23 @@
+"""Plots. Each draws on the Matplotlib axes that it is given, or on new ones, and returns them."""
+
+from bayes_netid.plots.fits import convergence, marginals, residuals
+from bayes_netid.plots.modules import bode, impulse, nuisance, poles, step
+from bayes_netid.plots.networks import edges, network, step_grid
+from bayes_netid.plots.records import forecast, outliers, simulation
+
+__all__ = [
+    "bode",
+    "convergence",
+    "edges",
+    "forecast",
+    "impulse",
+    "marginals",
+    "network",
+    "nuisance",
+    "outliers",
+    "poles",
+    "residuals",
+    "simulation",
+    "step",
+    "step_grid",
+]

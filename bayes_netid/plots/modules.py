@@ -1,0 +1,133 @@
+"""Plots of one result's modules."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from bayes_netid.plots.parts import (
+    axes_for,
+    band_label,
+    common_legend,
+    draw_band,
+    module_title,
+    time_unit,
+)
+from bayes_netid.results.bands import quantiles
+from bayes_netid.results.estimate import Estimate
+
+_LONGEST_PLOT, _UNSETTLED = 10_000, 40  # samples
+
+
+def impulse(
+    result: Estimate,
+    n: int | None = None,
+    input: str | None = None,
+    *,
+    prob: float = 0.9,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a module's impulse response with its band, for ``n`` lags or until it has settled.
+
+    Call it again with ``ax`` to add another.
+    """
+    band = result.impulse_band(_horizon(result, input) if n is None else n, input, prob=prob)
+    return _time_response(
+        result, input, band, "impulse response", band_label(result, prob, label), ax
+    )
+
+
+def step(
+    result: Estimate,
+    n: int | None = None,
+    input: str | None = None,
+    *,
+    prob: float = 0.9,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a module's step response with its band, for ``n`` samples or until it has settled."""
+    band = result.step_band(_horizon(result, input) if n is None else n, input, prob=prob)
+    return _time_response(result, input, band, "step response", band_label(result, prob, label), ax)
+
+
+def bode(
+    result: Estimate,
+    omega: ArrayLike | None = None,
+    input: str | None = None,
+    *,
+    prob: float = 0.9,
+    label: str | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Draw a module's gain and phase with their bands, on two axes."""
+    band = result.frequency_band(omega, input, prob=prob)
+    gain, phase = axes = axes_for(ax, 2, columns=1, size=(6.4, 2.4), sharex=True)
+    draw_band(gain, 20 * np.log10(band["gain"]), band_label(result, prob, label))
+    draw_band(phase, band["phase"], None)
+    gain.set(xscale="log", ylabel="gain (dB)", title=module_title(result, input))
+    phase.set(
+        xscale="log", ylabel="phase (degrees)", xlabel=f"frequency (rad per {time_unit(result)})"
+    )
+    gain.legend()
+    return axes
+
+
+def poles(result: Estimate, *, ax: Axes | None = None) -> Axes:
+    """Draw the cloud of the target's poles and zeros, with the unit circle."""
+    (axis,) = axes_for(ax, 1, size=(4.8, 4.8))
+    estimates, modules = {"poles": result.poles, "zeros": result.zeros}, result._module_draws(None)
+    draws = {"poles": modules.poles(), "zeros": modules.zeros()}
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 400))
+    axis.plot(circle.real, circle.imag, "0.6", linewidth=0.8)
+    for (name, roots), marker, colour in zip(estimates.items(), "xo", ("C3", "C0"), strict=True):
+        if len(roots):
+            cloud = draws[name].ravel()
+            axis.plot(cloud.real, cloud.imag, ".", color=colour, alpha=0.1, markersize=2)
+            axis.plot(roots.real, roots.imag, marker, color=colour, fillstyle="none", label=name)
+    # A zero's cloud can reach infinity, and must not shrink the circle to a dot.
+    reach = 1.25 * np.abs([1, *result.poles, *result.zeros]).max()
+    axis.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    title = f"{module_title(result, None)}, stable with probability {result.probability_stable:.2f}"
+    axis.set(xlabel="real part", ylabel="imaginary part", title=title)
+    if axis.get_legend_handles_labels()[0]:
+        axis.legend()
+    return axis
+
+
+def nuisance(result: Estimate, n: int = 20, *, prob: float = 0.9, ax: Any = None) -> np.ndarray:
+    """Draw the first ``n`` lags of each non-parametric filter M with its band, an axis each."""
+    names, draws = result._equation.structure.filters, result._draws()[1]
+    axes = axes_for(ax, len(names), columns=3, size=(3.4, 2.8))
+    for k, (axis, name) in enumerate(zip(axes, names, strict=True)):
+        lower, upper = quantiles(draws[:, k, :n], prob).T
+        band = pd.DataFrame({"estimate": result.filters[k, :n], "lower": lower, "upper": upper})
+        draw_band(axis, band.set_axis(band.index + 1), band_label(result, prob, None), marker=".")
+        axis.set(xlabel="lag", ylabel="impulse response", title=f"filter on {name}")
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    common_legend(axes, own_figure=ax is None)
+    return axes
+
+
+def _horizon(result: Estimate, input: str | None) -> int:
+    module = result._module(input)
+    settled = module.settling(_LONGEST_PLOT)
+    if settled is None:  # it grows, or integrates
+        return module.delay + _UNSETTLED
+    return min(max(int(1.25 * settled), module.delay + 15), _LONGEST_PLOT)
+
+
+def _time_response(
+    result: Estimate, input: str | None, band: pd.DataFrame, name: str, label: str, ax: Axes | None
+) -> Axes:
+    (axis,) = axes_for(ax, 1)
+    draw_band(axis, band, label, marker="." if len(band) <= 60 else "")
+    xlabel = "time" if result._equation.record.dt else "time (samples)"
+    axis.set(xlabel=xlabel, ylabel=name, title=module_title(result, input))
+    axis.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=result.dt >= 1))
+    axis.legend()
+    return axis

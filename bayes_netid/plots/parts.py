@@ -1,0 +1,60 @@
+"""What all plots are made of."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.estimate import Estimate
+
+
+def axes_for(
+    given: Any,
+    n: int,
+    columns: int = 1,
+    size: tuple[float, float] = (6.4, 3.6),
+    sharex: bool = False,
+) -> np.ndarray:
+    if given is not None:
+        if np.size(given) != n:
+            raise ValueError(f"This plot needs {n} axes, and ax has {np.size(given)}.")
+        return np.ravel(given)
+    columns = min(columns, n)
+    rows = -(-n // columns)
+    figsize = size[0] * columns, size[1] * rows
+    _, grid = plt.subplots(rows, columns, figsize=figsize, sharex=sharex, layout="constrained")
+    for spare in np.ravel(grid)[n:]:
+        spare.remove()
+    return np.ravel(grid)[:n]
+
+
+def common_legend(axes: np.ndarray, own_figure: bool) -> None:
+    if own_figure:
+        axes[0].figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3
+        )
+    else:
+        axes[0].legend(fontsize="small")
+
+
+def draw_band(axis: Axes, band: pd.DataFrame, label: str | None, marker: str = "") -> None:
+    (line,) = axis.plot(band.index, band["estimate"], marker=marker, label=label)
+    axis.fill_between(
+        band.index, band["lower"], band["upper"], color=line.get_color(), alpha=0.25, lw=0
+    )
+
+
+def band_label(result: Estimate, prob: float, label: str | None) -> str:
+    kind = "empirical Bayes" if isinstance(result, EmpiricalBayes) else "full posterior"
+    return label or f"{kind}, {prob:.0%} band"
+
+
+def module_title(result: Estimate, input: str | None) -> str:
+    return f"{result._input(input)} → {result._equation.structure.output}"
+
+
+def time_unit(result: Estimate) -> str:
+    return "unit of time" if result._equation.record.dt else "sample"
