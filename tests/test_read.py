@@ -107,11 +107,11 @@ def test_dates(tmp_path):
         ("u y z\n1 2 3\n4 5\n6 7 8\n1 1 1", "a.dat", "fewer than 3 cells"),
         ("u,y\n1,2\n3,4,5\n6,7\n8,9", "a.csv", "more than"),
         (b"\x89PNG\x00\x01" + bytes(range(256)), "a.png", "not a text file"),
-        (b"x", "a.xls", "not supported"),
+        (b"x", "a.json", "not supported"),
         (b"x", "a.xlsx", "damaged"),
         (b"x", "a.npz", "damaged"),
         (b"x" * 200, "a.mat", "damaged"),
-        (b"MATLAB 7.3".ljust(124) + b"\x00\x02IM" + bytes(400), "a.mat", "-v7"),
+        (b"MATLAB 7.3".ljust(124) + b"\x00\x02IM" + bytes(400), "a.mat", "damaged"),
     ],
 )
 def test_bad_files(tmp_path, content, name, message):

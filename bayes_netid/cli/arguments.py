@@ -108,7 +108,8 @@ def _add_files(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     )
     group = command.add_argument_group("the file")
     add = group.add_argument
-    add("--time", default=True, metavar="NAME", help="the time column (default: found by its name)")
+    add("--time", default=True, metavar="NAME", help="the time column (default: found)")
+    add("--time-format", metavar="FORMAT", help="where the file leaves it open, as in %%d/%%m/%%Y")
     add("--no-time", dest="time", action="store_false", help="take the rows as they come")
     add("--decimate", type=int, metavar="K", help="filter, and keep every K-th sample")
     add("--header", type=int, default=True, metavar="LINE", help="the line of names; 0 for none")

@@ -115,7 +115,9 @@ def _check_save(arguments: argparse.Namespace) -> None:
 
 def _data(arguments: argparse.Namespace) -> Any:
     header = False if arguments.header == 0 else arguments.header
-    reading = {name: getattr(arguments, name) for name in ("decimal", "encoding", "sheet")}
+    reading = {
+        name: getattr(arguments, name) for name in ("decimal", "encoding", "sheet", "time_format")
+    }
     data = [bn.read(file, header=header, **reading) for file in arguments.files]
     if arguments.decimate is None:
         return data
@@ -181,6 +183,7 @@ def _as_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         "converged": eb.converged,
         "n_samples": result.n_samples,
         "dt": result.dt,
+        "time": result._equation.record.clock,
         "outliers": result.outliers.drop(columns="label").to_dict("records"),
         "warnings": list(dict.fromkeys([*eb.notes, *result.notes])),
     }

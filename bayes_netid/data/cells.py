@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayes_netid.data.clock import date_readings
+from bayes_netid.data.stamps import looks_like_times, readings
 
 MISSING = frozenset(
     ["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "–", "—", "?"]
@@ -16,7 +16,13 @@ _SPACES = "\u00a0\u202f\u2009 '’"
 _NUMBER = re.compile(
     rf"[-+−]?((\d[\d.,{_SPACES}]*)?[.,]?\d+[.,]?([eEdD][-+−]?\d+)?|inf(inity)?)", re.I
 )
-_MOMENT = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[a-z]{3,9})[-/. ]\d{1,4}\b.*|\d+:\d\d.*", re.I)
+_MOMENT = re.compile(
+    r"\d{1,4}[-/. 年](\d{1,2}|[a-z]{3,9})[-/. 月]\d{1,4}(\b|[T日]).*|\d+:\d\d.*|\d{4}[-/]\d\d"
+    r"|(\w+,? )?[a-z]{3,9} \d\d?,? \d{4}.*|\w+, \d\d? [a-z]{3,9} \d{4}.*|\d{8}[T_ -]\d+Z?"
+    r"|\d+ days?,? .*|P(\d+D)?T[\d.HMS]+",
+    re.I,
+)
+_LONGEST = 80  # characters of a value
 
 Kind = Literal["empty", "value", "text"]
 
@@ -28,12 +34,14 @@ def kind_of(cell: Any) -> Kind:
     cell = cell.strip()
     if cell.lower() in MISSING:
         return "empty"
+    if len(cell) > _LONGEST:
+        return "text"
     return "value" if _NUMBER.fullmatch(cell) or _MOMENT.fullmatch(cell) else "text"
 
 
 def is_number(cell: str) -> bool:
     """Whether text is one number, with either decimal mark."""
-    return any(re.fullmatch(_pattern(mark), _tidy(cell)) for mark in ".,")
+    return len(cell) <= _LONGEST and any(re.fullmatch(_pattern(mark), _tidy(cell)) for mark in ".,")
 
 
 def decimal_mark(texts: list[str], default: str | None) -> str:
@@ -57,10 +65,17 @@ def decimal_mark(texts: list[str], default: str | None) -> str:
     return "."
 
 
-def converted(column: pd.Series, decimal: str) -> pd.Series:
+def converted(column: pd.Series, decimal: str, *, with_dates: bool) -> pd.Series:
     """Return a column as numbers or dates. Cells that are neither stay as they were."""
     if column.dtype.kind in "biufmM":
         return column
+    if looks_like_times(column) and not is_number(str(column.dropna().iloc[0])):
+        # A time of day is no date, and an ambiguous date stays text: `clock` reads both.
+        found = readings(column) if with_dates else []
+        if len(found) == 1 and found[0].dtype.kind == "M":
+            return found[0]
+        if found or not with_dates:
+            return column
     cells = column.astype(object)
     is_text = cells.map(lambda cell: isinstance(cell, str)).astype(bool)
     texts = cells[is_text].map(_tidy).astype(object)
@@ -70,12 +85,8 @@ def converted(column: pd.Series, decimal: str) -> pd.Series:
     cells.loc[texts.index] = texts.mask(missing, np.nan)
     cells.loc[texts.index[numeric]] = [float(text.translate(plain)) for text in texts[numeric]]
 
-    rest = texts[~numeric & ~missing]
-    # A bare time of day is no date, and an ambiguous date stays text: `clock` reads both.
-    if len(rest) and not numeric.any() and rest.str.match(r"\d+[-/. ]").all():
-        readings = date_readings(cells) if rest.map(kind_of).eq("value").all() else []
-        if len(readings) == 1:
-            return readings[0]
+    if with_dates and missing.any() and not numeric.any():  # perhaps dates, among missing marks
+        return converted(cells, decimal, with_dates=True)
     return cells.infer_objects()
 
 

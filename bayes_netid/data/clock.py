@@ -1,44 +1,72 @@
-"""Time columns and indexes: the sampling interval, and the gaps that dropped rows leave."""
+"""Finding a table's time: by a column's name, by what it holds, or in the index."""
 
 import re
-import warnings
 from collections.abc import Collection, Hashable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_netid.core.arrays import Array, Indices
+from bayes_netid.core.arrays import Indices
+from bayes_netid.data import stamps
+from bayes_netid.data.grid import grid_of, is_business_days, uniform
+from bayes_netid.support.errors import warn
 
+_UNIT = r"([ _]*[(\[].*[)\]]|[ _/](s|ms|sec|seconds|min|h))?"
+#: A column of such a name must be a clock.
 _TIME_NAME = re.compile(
-    r"(.*\.)?(t|(elapsed[ _]?)?time|time[ _]?stamp|date([ _]?time)?|seconds|secs?)"
-    r"([ _]*[(\[].*[)\]]|[ _/](s|ms|sec|seconds|min|h))?",
-    re.IGNORECASE,
+    r"(.*\.)?(t|(elapsed[ _]?)?time|time[ _]?stamp|date([ _]?time)?|seconds|secs?)" + _UNIT, re.I
 )
-_JITTER = 0.3  # of the sampling interval
-_MOST_GAPS = 0.25  # as a share of the steps
-_DOUBT = 16.0
+_WORDS = (
+    "time|date|stamp|epoch|second|minute|hour|millis|zeit|datum|sekunde|temps|heure|horodat|tiempo"
+    "|fecha|hora|tempo|tijd|tid|dato|czas|čas|aika|idő|zaman|tarih|время|дата|时间|時間|時刻|日期|日時|시간"
+)
+#: And one of such a name is, if it can be.
+_LOOSE_NAME = re.compile(
+    rf"(.*[\W_])?(uhr|mess|run|local|utc|unix|log|rel|test|sample|date)?({_WORDS})"
+    rf"(s|n|e|age|stamp|stempel|punkt|stip)?([\W_].*)?|(x[ _]value|data|ora|days?|ms|ts){_UNIT}",
+    re.I,
+)
+_FIELDS = ("year", "month", "day", "hour", "minute", "second")
+_FEWEST_COUNTED = 8  # rows, for a first column to pass for a clock by its steps alone
+
+
+class Times(NamedTuple):
+    """A table's time, as dates, durations or numbers, and the ``columns`` that it came from.
+
+    It ``is_claimed`` if a name or a type says that it is one. Otherwise it only looks like one.
+    """
+
+    values: pd.Series
+    columns: tuple[Hashable, ...]
+    is_claimed: bool
+
+    @property
+    def where(self) -> str:
+        names = " and ".join(map(repr, self.columns))
+        return f"column{'s' * (len(self.columns) > 1)} {names}" if self.columns else "the index"
 
 
 class Clock(NamedTuple):
-    """The sampling interval, if the data give one, and each row's place on the uniform grid."""
+    """The sampling interval, if there is one, each row's place on the grid, and their source."""
 
     dt: float | None
     ticks: Indices
+    times: Times | None = None
 
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        return self.times.columns if self.times else ()
 
-def time_column(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> Hashable | None:
-    """Return the column that holds the time, by its name or its type."""
-    found = [
-        name
-        for name, dtype in frame.dtypes.items()
-        # A capital T is more often a temperature.
-        if name not in signals
-        and (dtype.kind in "mM" or (is_time_name(name) and not re.match(r"T\b", str(name))))
-    ]
-    if len(found) > 1:  # such as a date beside a time of day: take the one that tells rows apart
-        return max(found, key=lambda name: len(frame[[name]].drop_duplicates()))
-    return found[0] if found else None
+    @property
+    def source(self) -> str:
+        """Where the time came from, for a summary."""
+        if self.times is None:
+            return "none: the rows are taken as they come"
+        if self.dt is None:
+            return f"none: {self.times.where} numbers the rows"
+        return self.times.where + ", in business days" * is_business_days(self.times.values)
 
 
 def is_time_name(name: Any) -> bool:
@@ -46,115 +74,203 @@ def is_time_name(name: Any) -> bool:
     return bool(_TIME_NAME.fullmatch(str(name).strip()))
 
 
-def read_clock(frame: pd.DataFrame, column: Hashable | None) -> Clock:
-    """Read the time from a column or, without one, from the index."""
-    if column is not None:
-        return _uniform(_seconds(frame[column], f"column {column!r}"), f"column {column!r}")
+def may_name_time(name: Any) -> bool:
+    """Whether this name, in any usual language, suggests a time. A capital T is a temperature."""
+    name = str(name).strip()
+    return not re.match(r"T\b", name) and (is_time_name(name) or bool(_LOOSE_NAME.fullmatch(name)))
+
+
+def clock_places(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> list[int]:
+    """Return the places of the columns that may hold a time."""
+    return [
+        k
+        for k, (name, dtype) in enumerate(frame.dtypes.items())
+        if name not in signals
+        and (
+            may_name_time(name)
+            or (dtype.kind not in "biufc" and stamps.looks_like_times(frame.iloc[:, k]))
+        )
+    ]
+
+
+def find_times(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> Times | None:
+    """Return the best of the table's clocks, which need not be uniform."""
+    columns = [frame.iloc[:, k] for k in clock_places(frame, signals)]
+    found = [*_from_fields(frame, signals), *_from_pair(columns)]
+    joined = {name for times in found for name in times.columns}
+    for column in (column for column in columns if column.name not in joined):
+        is_claimed = column.dtype.kind in "mM" or is_time_name(column.name)
+        try:
+            found.append(
+                Times(parsed(column, f"column {column.name!r}"), (column.name,), is_claimed)
+            )
+        except ValueError as error:
+            if is_claimed and len(columns) == 1:
+                raise
+            if is_claimed or stamps.looks_like_times(column):
+                warn(f"{error} That column is not used.")
+    index = _from_index(frame.index)
+    claims = [times for times in [*found, *index] if times.is_claimed]
+    # A name such as "valve hours" makes no clock of numbers that go up and down.
+    found = [
+        t for t in found if t.is_claimed or t.values.dtype.kind in "mM" or _is_one_way(t.values)
+    ]
+    if not (found or index):
+        return _from_first_column(frame, signals)
+    if claims and not claims[0].columns:
+        return claims[0]
+    candidates = [
+        t for t in found if t.is_claimed or t.values.dtype.kind in "mM" or not claims
+    ] or index
+    if len(candidates) == 1:
+        return candidates[0]
+    return max(candidates, key=lambda times: (times.values.nunique(), times.is_claimed))
+
+
+def read_clock(frame: pd.DataFrame, times: Times | None) -> Clock:
+    """Put the rows on a grid. What only looks like a clock, and is none, gets a warning."""
+    if times is not None:
+        try:
+            dt, ticks = grid_of(times.values, times.where)
+        except ValueError as error:
+            if times.is_claimed or _is_one_way(
+                -pd.Series(stamps.seconds_of(times.values)), rising=True
+            ):
+                raise
+            warn(f"{error} Until then, the rows are taken as they come.")
+        else:
+            is_count = not times.is_claimed and dt == 1 and times.values.dtype.kind in "iuf"
+            is_count = is_count and not (times.columns and may_name_time(times.columns[0]))
+            return Clock(None if is_count else dt, ticks, times)
     index = frame.index
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    timed = index.dtype.kind in "fmM" or is_time_name(index.name)
-    if timed:
-        return _uniform(_seconds(index.to_series(), "the index"), "the index")
     if index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex):
         # Row numbers have no unit, but still show where rows were dropped.
-        return Clock(None, _uniform(index.to_numpy(float), "the index").ticks)
+        return Clock(None, uniform(index.to_numpy(float), "the index").ticks)
     return Clock(None, np.arange(len(frame)))
+
+
+def parsed(column: pd.Series, where: str) -> pd.Series:
+    """Read a column as times. Day or month first is decided by which makes the better clock."""
+    if (missing := np.flatnonzero(column.isna())).size:
+        raise ValueError(f"The time in {where} is missing in row {missing[0]}.")
+    if not (found := stamps.readings(column)) or np.isinf(stamps.seconds_of(found[0])).any():
+        row = _first_unreadable(column)
+        raise ValueError(
+            f"The time in {where} is neither numbers nor dates: row {row} has "
+            f"{str(column.iloc[row])[:60]!r}. Name another column with time=, pass time=False, or "
+            "give read a time_format."
+        )
+    return _best(found, where).reset_index(drop=True)
 
 
 def plottable(times: pd.Index) -> pd.Index | None:
     """Return times as numbers or as dates in UTC; None if the labels are of another kind."""
-    if isinstance(times, pd.PeriodIndex):
-        return times.to_timestamp()
-    if times.dtype.kind in "iufmM":
-        return times.tz_convert(None) if getattr(times, "tz", None) else times
-    if isinstance(times, pd.MultiIndex):
-        return None
-    rising = [dates for dates in date_readings(times.to_series()) if dates.is_monotonic_increasing]
-    return pd.Index(min(rising, key=lambda d: d.iloc[-1] - d.iloc[0])) if rising else None
+    if times.dtype.kind in "iuf":
+        return times
+    with suppress(ValueError):
+        if not isinstance(times, pd.MultiIndex):
+            return pd.Index(parsed(times.to_series(), "the index"))
+    return None
 
 
-def date_readings(texts: pd.Series) -> list[pd.Series]:
-    """Return every distinct way to read text as dates: none, one, or day and month swapped."""
-    readings: list[pd.Series] = []
-    texts = texts.astype("str").str.strip()
-    for options in ({"format": "ISO8601"}, {"dayfirst": False}, {"dayfirst": True}):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # pandas' remarks on the format
-                dates = pd.to_datetime(texts, utc=True, **options).dt.tz_localize(None)
-        except (ValueError, OverflowError):
-            continue
-        if "format" in options:
-            return [dates]
-        if not any(dates.equals(other) for other in readings):
-            readings.append(dates)
-    return readings
-
-
-def _seconds(times: pd.Series, where: str) -> Array:
-    if (missing := np.flatnonzero(times.isna())).size:
-        raise ValueError(f"The time in {where} is missing in row {missing[0]}.")
-    if times.dtype.kind in "mM":
-        return (times - times.iloc[0]).dt.total_seconds().to_numpy()
-    numbers = pd.to_numeric(times, errors="coerce")
-    if np.isfinite(numbers).all():
-        return numbers.to_numpy(float)
-
-    texts = times.astype("str").str.strip()
-    if texts.str.fullmatch(r"\d+:\d\d:\d\d([.,]\d+)?").all():
-        seconds = _seconds(pd.to_timedelta(texts.str.replace(",", ".")), where)
-        midnights = np.cumsum(np.diff(seconds, prepend=0) < -12 * 3600)
-        return seconds + 24 * 3600 * midnights
-    readings = [_seconds(dates, where) for dates in date_readings(texts)]
-    if not readings:
-        dates = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
-        row = int(np.argmin(max(np.isfinite(numbers), dates.notna(), key=np.sum)))
+def _best(found: list[pd.Series], where: str) -> pd.Series:
+    if len(found) == 1:
+        return found[0]
+    steps = [np.abs(np.diff(stamps.seconds_of(times))) for times in found]
+    usual = [np.median(own[own > 0]) if own.any() else 0 for own in steps]
+    faults = [
+        (not _is_one_way(times), int((own > 1.5 * step).sum()))
+        for times, own, step in zip(found, steps, usual, strict=True)
+    ]
+    if faults[0] == faults[1] and usual[0] != usual[1]:
         raise ValueError(
-            f"The time in {where} is neither numbers nor dates: row {row} has {texts.iloc[row]!r}. "
-            "Name another column with time=, or pass time=False."
+            f"The dates in {where} can have the day or the month first, and the sampling interval "
+            "depends on it. Say which, as with read(..., time_format='%d/%m/%Y')."
         )
-    # Only the steps matter. Swapping day and month leaves them alone or makes them leap.
-    rising = [seconds for seconds in readings if (np.diff(seconds) > 0).all()] or readings
-    return min(rising, key=lambda seconds: seconds[-1])
+    return found[min((0, 1), key=lambda k: (faults[k], steps[k].sum()))]
 
 
-def _uniform(times: Array, where: str) -> Clock:
-    steps = np.diff(times)
-    if not steps.size:
-        return Clock(None, np.zeros(1, int))
-    advice = "Pass separate runs as a list, or time=False to take the rows as they come."
-    if (steps <= 0).any():
-        row = int(np.argmax(steps <= 0)) + 1
-        fault = "is repeated" if steps[row - 1] == 0 else "is not sorted: it runs backwards"
-        raise ValueError(f"The time in {where} {fault} in row {row}. {advice}")
-
-    typical = np.quantile(steps, 0.5, method="lower")
-    dt = steps[np.abs(steps / typical - 1) < 0.5].mean()
-    counts = np.maximum(np.rint(steps / dt), 1)
-    dt = steps[counts == 1].mean()
-    # A long pause may end at any moment. Its length is capped, since only the break matters.
-    pause = counts > 10
-    ticks = np.concatenate([[0], np.cumsum(np.minimum(counts, 1000))]).astype(int)
-    slip = np.where(pause, 0, steps / dt - counts)
-
-    # Either each step is nearly right (a drifting clock) or each stamp is (jitter, rounding).
-    drift = np.concatenate([[0], np.cumsum(slip - slip.mean())])
-    steady = np.abs(slip).max() < _JITTER or np.ptp(drift) < 2 * _JITTER
-    if not steady or np.mean(counts > 1) > _MOST_GAPS:
-        row = int(np.argmax(counts > 1 if steady else np.abs(slip))) + 1
-        raise ValueError(
-            f"The time in {where} is irregular: the usual step is {dt:.6g}, but the one before row "
-            f"{row} is {steps[row - 1]:.6g}. Resample the record to a uniform rate first, or pass "
-            "time=False if this is no clock."
+def _first_unreadable(column: pd.Series) -> int:
+    low, high = 0, len(column) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (
+            (middle + 1, high) if stamps.readings(column.iloc[: middle + 1]) else (low, middle)
         )
-    # For jitter and for a drifting clock alike, the mean step's error is under 4 sd(drift) / n.
-    return Clock(_roundest(dt, _DOUBT * drift.std() / (counts == 1).sum()), ticks)
+    return low
 
 
-def _roundest(dt: float, doubt: float) -> float:
-    """Return the interval, or the rate, with the fewest digits that is within a relative doubt."""
-    candidates = (
-        c for n in range(1, 10) for c in (float(f"{dt:.{n}g}"), 1 / float(f"{1 / dt:.{n}g}"))
+def _is_one_way(times: pd.Series, *, rising: bool = False) -> bool:
+    """Whether times only rise or only fall, and mostly do so; or whether they strictly rise."""
+    if rising:
+        return bool(times.is_monotonic_increasing and times.is_unique)
+    is_sorted = times.is_monotonic_increasing or times.is_monotonic_decreasing
+    return bool(is_sorted and (times.dtype.kind in "mM" or 2 * times.nunique() > len(times)))
+
+
+def _from_pair(columns: list[pd.Series]) -> list[Times]:
+    """Join a column of dates with one of times of day."""
+    if len(columns) < 2:
+        return []
+    hours = [
+        (c, t) for c in columns if (t := stamps.time_of_day(c)) is not None and t.notna().all()
+    ]
+    for column in columns if hours else ():
+        days = [d.reset_index(drop=True) for d in stamps.readings(column) if d.dtype.kind == "M"]
+        if days and all(d.notna().all() and (d == d.dt.normalize()).all() for d in days):
+            own, since_midnight = hours[0]
+            values = _best([d + since_midnight for d in days], f"column {column.name!r}")
+            return [Times(values, (column.name, own.name), True)]
+    return []
+
+
+def _from_fields(frame: pd.DataFrame, signals: Collection[Hashable]) -> list[Times]:
+    """Join columns for the year, the month, the day and so on."""
+    names = {str(name).strip().lower(): name for name in frame if name not in signals}
+    if not {"year", "month"} <= names.keys():
+        return []
+    fields = {field: frame[names[field]] for field in _FIELDS if field in names}
+    values = pd.to_datetime(pd.DataFrame({"day": 1, **fields}), errors="coerce").reset_index(
+        drop=True
     )
-    return float(f"{next((c for c in candidates if abs(c / dt - 1) <= doubt), dt):.10g}")
+    return [Times(values, tuple(names[field] for field in fields), False)] * bool(
+        values.notna().all()
+    )
+
+
+def _from_index(index: pd.Index) -> list[Times]:
+    if isinstance(index, pd.MultiIndex):
+        levels = [index.get_level_values(k) for k in range(index.nlevels)]
+        found = [t for level in levels for t in _from_index(level) if t.values.is_unique]
+        return [times._replace(is_claimed=False) for times in found[-1:]]
+    is_claimed = (
+        index.dtype.kind in "fmM" or is_time_name(index.name) or isinstance(index, pd.PeriodIndex)
+    )
+    column = index.to_series()
+    if is_claimed:
+        return [Times(parsed(column, "the index"), (), True)]
+    if stamps.looks_like_times(column) or (may_name_time(index.name) and index.dtype.kind in "iu"):
+        try:
+            return [Times(parsed(column, "the index"), (), False)]
+        except ValueError as error:
+            warn(f"{error} The index is not used.")
+    return []
+
+
+def _from_first_column(frame: pd.DataFrame, signals: Collection[Hashable]) -> Times | None:
+    """Take an unused first column of numbers for the time, if it moves in even steps."""
+    if (
+        len(frame) < _FEWEST_COUNTED
+        or not frame.size
+        or (column := frame.iloc[:, 0]).name in signals
+    ):
+        return None
+    if (
+        column.dtype.kind not in "iuf"
+        or not np.isfinite(column.to_numpy(float, na_value=np.nan)).all()
+    ):
+        return None
+    values = stamps.readings(column)[0]
+    steps = np.abs(np.diff(stamps.seconds_of(values)))
+    is_even = np.mean(np.abs(steps - np.median(steps)) <= 0.02 * np.median(steps)) > 0.75
+    return Times(values, (column.name,), False) if _is_one_way(values) and is_even else None

@@ -1,6 +1,6 @@
 """The user's data as numbers on a uniform grid, checked once."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any, NamedTuple, TypeAlias
@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array, Indices
-from bayes_netid.data.clock import read_clock, time_column
+from bayes_netid.data.clock import (
+    Clock,
+    Times,
+    find_times,
+    is_time_name,
+    may_name_time,
+    parsed,
+    read_clock,
+)
+from bayes_netid.data.stamps import looks_like_times
 from bayes_netid.support.errors import listing, suggestion
 
 #: A DataFrame, a mapping of arrays, an xarray Dataset, or a list of them.
@@ -19,6 +28,7 @@ Data: TypeAlias = Any
 Time: TypeAlias = str | bool
 
 _SAME_RATE = 0.02
+_SHORTEST_RUN = 8  # rows, on average
 
 
 class Experiment(NamedTuple):
@@ -35,11 +45,15 @@ class Experiment(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Named signals from one or more experiments; ``dt`` is None if the data give no time."""
+    """Named signals from one or more experiments; ``dt`` is None if the data give no time.
+
+    ``clock`` says where the time came from.
+    """
 
     names: tuple[str, ...]
     experiments: tuple[Experiment, ...]
     dt: float | None
+    clock: str = ""
 
     @property
     def n_rows(self) -> int:
@@ -47,35 +61,38 @@ class Record:
         return sum(experiment.values.shape[1] for experiment in self.experiments)
 
 
-def as_record(data: Data, names: Sequence[str], time: Time = True) -> Record:
-    """Copy the named signals out of the user's data."""
+def as_record(
+    data: Data, names: Sequence[str], time: Time = True, besides: Collection[str] = ()
+) -> Record:
+    """Copy the named signals out of the user's data. Those ``besides`` are no clock either."""
     tables = experiments_of(data)
-    experiments, intervals = [], []
+    experiments, intervals, sources = [], [], []
     for number, table in enumerate(tables):
         try:
-            experiment, dt = _experiment(as_frame(table, [*names, time]), names, time)
+            experiment, clock = _experiment(as_frame(table, [*names, time]), names, time, besides)
         except ValueError as error:
             if len(tables) == 1:
                 raise
             raise ValueError(f"Experiment {number}: {error}") from None
         experiments.append(experiment)
-        intervals += [dt] if dt else []
+        intervals += [clock.dt] if clock.dt else []
+        sources.append(clock.source)
     if intervals and not same_rate(min(intervals), max(intervals)):
         raise ValueError(
             f"The experiments have different sampling intervals, {min(intervals):.6g} and "
             f"{max(intervals):.6g}. Decimate them to the same one."
         )
-    return Record(tuple(names), tuple(experiments), intervals[0] if intervals else None)
+    dt, source = intervals[0] if intervals else None, "; ".join(dict.fromkeys(sources))
+    return Record(tuple(names), tuple(experiments), dt, source)
 
 
-def signal_names(data: Data, time: Time = True) -> list[Any]:
-    """Return the first experiment's columns of numbers, but for its time."""
-    frame = as_frame(experiments_of(data)[0])
-    clock = time_column(frame) if isinstance(time, bool) else next(iter(matches(time, frame)), None)
-    has_numbers = frame.apply(lambda column: pd.to_numeric(column, errors="coerce").notna().any())
-    kinds = zip(frame.dtypes.items(), has_numbers, strict=True)
+def signal_names(frame: pd.DataFrame, clock: Collection[Hashable]) -> list[Any]:
+    """Return the columns that hold numbers, but for those of the clock."""
     return [
-        name for (name, dtype), has in kinds if has and dtype.kind not in "mM" and name != clock
+        name
+        for name, column in frame.items()
+        if name not in clock and column.dtype.kind not in "mM"
+        if pd.to_numeric(column, errors="coerce").notna().any()
     ]
 
 
@@ -93,7 +110,19 @@ def experiments_of(data: Data) -> list[Any]:
     """Return the data as a list of tables."""
     if is_several(data) and not data:
         raise ValueError("The list of experiments is empty.")
-    return list(data) if is_several(data) else [data]
+    return [run for table in (data if is_several(data) else [data]) for run in _runs(table)]
+
+
+def _runs(table: Any) -> list[Any]:
+    """Split a table whose index has levels for the run besides one for the time or the row."""
+    if not isinstance(table, pd.DataFrame) or not isinstance(index := table.index, pd.MultiIndex):
+        return [table]
+    levels = [index.get_level_values(k) for k in range(index.nlevels)]
+    is_time = [own.dtype.kind in "fmM" or may_name_time(own.name) for own in levels]
+    along = max(range(index.nlevels), key=lambda k: (is_time[k], levels[k].nunique(), k))
+    others = [level for k, level in enumerate(levels) if k != along]
+    runs = [run for _, run in table.groupby(others, sort=False, dropna=False, observed=True)]
+    return runs if len(runs) * _SHORTEST_RUN <= len(table) else [table]
 
 
 def columns_of(table: Any) -> list[Hashable]:
@@ -141,8 +170,11 @@ def as_frame(table: Any, names: Iterable[Any] | None = None) -> pd.DataFrame:
         return table
     wanted = list(columns)
     if names is not None:
-        clock = time_column(pd.DataFrame(columns=columns, dtype=float))
-        wanted = list(dict.fromkeys(c for n in [*names, clock] for c in matches(n, columns)))
+        wanted = list(dict.fromkeys(c for name in names for c in matches(name, columns)))
+        size = {len(table[name]) for name in wanted if np.ndim(table[name])}
+        wanted += [
+            name for name in columns if name not in wanted and _may_be_time(name, table[name], size)
+        ]
     arrays = {name: np.asarray(table[name]) for name in wanted}
     for name, values in arrays.items():
         if values.ndim != 1:
@@ -168,17 +200,29 @@ def as_frame(table: Any, names: Iterable[Any] | None = None) -> pd.DataFrame:
     return frame
 
 
-def locate_rows(
-    frame: pd.DataFrame, time: Time, signals: Sequence[Hashable] = ()
-) -> tuple[Hashable | None, float | None, Indices]:
-    """Return the time column, the sampling interval and each row's place on the grid."""
+def locate_times(
+    frame: pd.DataFrame, time: Time, signals: Collection[Hashable] = ()
+) -> Times | None:
+    """Return the time that is named, or the one that is found."""
+    if isinstance(time, bool):
+        return find_times(frame, signals) if time else None
+    if time in frame.index.names and time not in frame:
+        return Times(parsed(frame.index.get_level_values(time).to_series(), "the index"), (), True)
+    column = find_column(frame, time)
+    return Times(parsed(frame[column], f"column {column!r}"), (column,), True)
+
+
+def locate_rows(frame: pd.DataFrame, time: Time, signals: Collection[Hashable] = ()) -> Clock:
+    """Return the sampling interval and each row's place on the grid."""
     if time is False:
-        return None, None, np.arange(len(frame))
-    column = time_column(frame, signals) if time is True else time
-    if column is None or (column == frame.index.name and column not in frame):
-        return None, *read_clock(frame, None)
-    column = find_column(frame, column)
-    return column, *read_clock(frame, column)
+        return Clock(None, np.arange(len(frame)))
+    return read_clock(frame, locate_times(frame, time, signals))
+
+
+def _may_be_time(name: Hashable, values: Any, sizes: set[int]) -> bool:
+    if np.ndim(values) != 1 or len(values) not in sizes:
+        return is_time_name(name) and may_name_time(name) and np.ndim(values) > 0
+    return may_name_time(name) or looks_like_times(pd.Series(np.asarray(values)[:100]))
 
 
 def numbers_of(column: pd.Series) -> Array:
@@ -201,18 +245,27 @@ def numbers_of(column: pd.Series) -> Array:
 
 
 def _experiment(
-    frame: pd.DataFrame, names: Sequence[str], time: Time
-) -> tuple[Experiment, float | None]:
+    frame: pd.DataFrame, names: Sequence[str], time: Time, besides: Collection[str]
+) -> tuple[Experiment, Clock]:
     columns = [find_column(frame, name) for name in names]
     if len(set(columns)) < len(columns):
         raise ValueError(f"A column is named twice among {listing(names)}.")
     if frame.empty:
         raise ValueError("The data have no samples.")
-    clock, dt, ticks = locate_rows(frame, time, columns)
+    clock = locate_rows(frame, time, [*columns, *besides])
+    ticks = clock.ticks
     values = np.full((len(names), ticks[-1] + 1), np.nan)
     for row, column in zip(values, columns, strict=True):
         row[ticks] = numbers_of(frame[column])
         if np.isnan(row).all():
             raise ValueError(f"Column {column!r} holds only missing values.")
-    stamps = None if clock is None else pd.Index(frame[clock], copy=True)
-    return Experiment(values, ticks, frame.index, stamps), dt
+    stamps = None
+    if clock.times and clock.columns and clock.dt:
+        own = frame[clock.columns[0]]
+        is_kept = (
+            len(clock.columns) == 1
+            and own.ndim == 1
+            and own.dtype.kind == clock.times.values.dtype.kind
+        )
+        stamps = pd.Index(own if is_kept else clock.times.values, name=clock.columns[0], copy=True)
+    return Experiment(values, ticks, frame.index, stamps), clock

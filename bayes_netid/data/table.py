@@ -2,25 +2,37 @@
 
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bayes_netid.data.cells import Kind, converted, kind_of
-from bayes_netid.data.clock import time_column
+from bayes_netid.data.clock import clock_places, may_name_time
+from bayes_netid.data.reshape import with_header_time
 from bayes_netid.support.errors import warn
 
 Rows = Sequence[Sequence[Any]]
 
 #: Rows that are looked at to find the layout.
 SAMPLE = 500
+_SAMPLE_WIDTH = 40
+_MOST_LABEL_ROWS = 6
 
 _BASE_UNIT = (
     r"([kMGmcµμun]?(s|m|g|l|L|V|A|W|Wh|N|Nm|Pa|Hz|J|K|VA|var|bar|mol|rad|[Oo]hm|Ω)|sec|seconds?|min"
     r"|h|hr|deg ?[CF]?|°[CFK]?|[CF]|%|pct|percent|ppm|rpm|psi|p\.?u\.?|a\.?u\.?|dB|ft|mph|kph|lb"
-    r"|volts?|amps?|watts?|counts?|units?|1)(\^?-?[23²³])?"
+    r"|volts?|amps?|watts?|counts?|units?|1"
+    r"|gpm|lpm|psi[ag]|barg|scfm|cfm|inH2O|mmHg|atm|degrees?"
+    r"|(deg(rees?)? ?)?(celsius|kelvin|fahrenheit)"
+    r"|(milli|kilo)?(seconds?|met(er|re)s?|lit(er|re)s?|grams?)|minutes?|hours?|days?|TS|RN|none)(\^?-?[23²³])?"
 )
 _UNIT = re.compile(rf"[(\[].*[)\]]|{_BASE_UNIT}([/*·. ]{_BASE_UNIT})*")
+_ASIDE = re.compile(
+    r"(units?|einheit|description|comment|status|quality|type):?|avg|smp|min|max|tot|good|ok|float\d*",
+    re.IGNORECASE,
+)
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
@@ -34,7 +46,11 @@ class Layout(NamedTuple):
 
 def find_layout(rows: Rows, header: int | bool) -> Layout:
     """Locate the header among the first rows; ``header`` is as for `read`."""
-    kinds = {i: [kind_of(cell) for cell in row] for i, row in enumerate(rows) if not is_blank(row)}
+    kinds = {
+        i: list(map(kind_of, row[:_SAMPLE_WIDTH]))
+        for i, row in enumerate(rows)
+        if not is_blank(row)
+    }
     late = list(kinds.values())[len(kinds) // 2 :]
     columns = [
         k
@@ -53,13 +69,17 @@ def find_layout(rows: Rows, header: int | bool) -> Layout:
         order[-1],
     )
     labels = [i for i in order if i < start and 2 * texts[i] >= len(columns) + (len(columns) > 1)]
-    if header is True and labels:
-        has_units = len(labels) > 1 and _is_units(rows[labels[-1]])
-        names: int | None = labels[-2] if has_units else labels[-1]
+    ends = [i for i in order if str(rows[i][0]).startswith("***End_of_Header")]  # LabVIEW's
+    if header is True and ends and ends[-1] < order[-1]:
+        names: int | None = order[order.index(ends[-1]) + 1]
+    elif header is True and labels:
+        names = _names_row(rows, labels, texts, len(columns))
     elif header is True and start > order[0] and texts[above := order[order.index(start) - 1]]:
         names = above  # some names are numbers or missing, or this is a title: the caller checks
     elif header is True:
-        counted = [str(cell).strip() for cell in rows[start]] == list(map(str, range(len(columns))))
+        counted = [str(cell).strip() for cell in rows[start]] == list(
+            map(str, range(len(rows[start])))
+        )
         names = start if counted and len(columns) > 2 else None
     else:
         names = None if header is False else header - 1
@@ -71,31 +91,84 @@ def find_layout(rows: Rows, header: int | bool) -> Layout:
     below = [i for i in order if i > names]
     if not below:
         raise ValueError("it has a header but no samples.")
-    dashes = {str(cell).strip() for cell in rows[below[0]]} <= set("-–—") | {""}
-    has_units = len(below) > 1 and (dashes or texts[below[0]] > values[below[0]])
-    return Layout(names, below[0] if has_units else None, below[has_units])
+
+    def is_label(i: int) -> bool:
+        is_dashes = {str(cell).strip() for cell in rows[i]} <= set("-–—") | {""}
+        return (
+            (is_dashes and i == below[0]) or texts[i] > values[i] or (i < start and not values[i])
+        )
+
+    extra = list(takewhile(is_label, below[: min(_MOST_LABEL_ROWS, len(below) - 1)]))
+    units = max(extra, key=lambda i: _unit_share(rows[i]), default=None)
+    return Layout(names, units, below[len(extra)])
+
+
+def _names_row(rows: Rows, labels: list[int], texts: dict[int, int], width: int) -> int:
+    """Pick the names among the rows of text: not the units, descriptions or status."""
+    block = [labels[-1]]
+    while texts.get(block[0] - 1) and len(block) < _MOST_LABEL_ROWS:
+        block.insert(0, block[0] - 1)
+    block = [i for i in block if i in labels]
+    if len(block) == 1 and len(labels) > 1 and _unit_share(rows[block[0]]) > 0.5:
+        block.insert(0, labels[-2])
+
+    def merit(i: int) -> float:
+        cells = [cell.strip() for cell in rows[i][:_SAMPLE_WIDTH] if kind_of(cell) == "text"]
+        words = sum(len(re.sub(r"[(\[].*", "", cell).split()) for cell in cells) / len(cells)
+        is_aside = any(_ASIDE.fullmatch(cell) for cell in cells) or cells[0] == "TOA5"
+        return (
+            2 * any(may_name_time(cell) and not _UNIT.fullmatch(cell) for cell in cells)
+            + 2 * (len(set(cells)) == len(cells))
+            + 3 * (texts[i] >= width)
+            + 3 * (width_of(rows[i]) >= width_of(rows[block[-1]]))
+            - 4 * (_unit_share(rows[i]) > 0.5)
+            - 5 * is_aside
+            - (words > 1.9)
+        )
+
+    return max(block, key=merit)
 
 
 def assemble(
-    body: pd.DataFrame, names: Sequence[Any], units: Sequence[Any], decimal: str
+    body: pd.DataFrame,
+    above: Rows,
+    names: Sequence[Any],
+    units: Sequence[Any],
+    decimal: str,
+    with_dates: bool,
 ) -> pd.DataFrame:
-    """Name the columns of the samples, convert their cells, and drop what is blank."""
-    empty = body.isna() | body.apply(lambda c: c.astype("str").str.strip().eq("") & _is_text(c))
+    """Name the columns of the samples, convert their cells, and drop what is blank.
+
+    The rows ``above`` them may give the sampling interval.
+    """
+    body = body.set_axis(range(body.shape[1]), axis=1)
+    texts = [k for k, dtype in body.dtypes.items() if dtype.kind not in "biufmM"]
+    empty = body.isna().to_numpy(copy=True)
+    # Only a row that has no number, or a column that has no name, can be blank by its spaces.
     labels = [_label(names, k) for k in range(body.shape[1])]
-    used = [k for k, label in enumerate(labels) if label or not empty.iloc[:, k].all()]
-    blank = empty.all(axis=1).to_numpy(copy=True)
+    doubtful = np.delete(empty, texts, axis=1).all(axis=1)
+    for k in texts:
+        rows = doubtful | (not labels[k] and not str(body.iloc[0, k]).strip())
+        empty[rows, k] |= (
+            body[k][rows].astype("str").str.strip().eq("").to_numpy(bool, na_value=False)
+        )
+    used = [k for k, label in enumerate(labels) if label or not empty[:, k].all()]
+    blank = empty.all(axis=1)
     last = (~blank).nonzero()[0][-1]
-    if totals := [cell for cell in body.iloc[last] if _TOTAL.fullmatch(str(cell).strip())]:
+    if totals := [c for k in texts if _TOTAL.fullmatch(str(c := body.iloc[last, k]).strip())]:
         warn(f"The last row, labelled {totals[0]!r}, is no sample and was left out.")
         blank[last] = True
-    body = body.iloc[~blank, used].reset_index(drop=True)
-    frame = pd.DataFrame({k: converted(column, decimal) for k, column in body.items()})
+    frame = body.iloc[~blank, used].reset_index(drop=True)
+    if changed := {
+        k: converted(frame[k], decimal, with_dates=with_dates) for k in texts if k in frame
+    }:
+        frame = pd.concat([frame.drop(columns=list(changed)), pd.DataFrame(changed)], axis=1)[used]
     frame.columns = [labels[k] or f"column{n}" for n, k in enumerate(used, 1)]
+    frame = with_header_time(frame, above)
     if units:
         frame.attrs["units"] = {labels[k]: _label(units, k) for k in used if _label(units, k)}
-
     filled = (~blank).nonzero()[0]
-    if (inner := blank[filled[0] : filled[-1]].sum()) and time_column(frame) is None:
+    if (inner := blank[filled[0] : filled[-1]].sum()) and not clock_places(frame):
         warn(
             f"{inner} row(s) of empty cells among the samples were skipped. If they stand for "
             "missing samples, write NaN in them or add a time column."
@@ -110,11 +183,7 @@ def is_blank(row: Sequence[Any]) -> bool:
 
 def width_of(row: Sequence[Any]) -> int:
     """Return the number of cells up to the last one that is filled."""
-    return max((k + 1 for k in range(len(row)) if _label(row, k)), default=0)
-
-
-def _is_text(column: pd.Series) -> bool:
-    return column.dtype.kind not in "biufmM"
+    return next((k + 1 for k in reversed(range(len(row))) if _label(row, k)), 0)
 
 
 def _label(row: Sequence[Any], k: int) -> str:
@@ -125,7 +194,6 @@ def _count(rows: Sequence[Sequence[Kind]], columns: Sequence[int], kind: Kind) -
     return sum(row[k] == kind for row in rows for k in columns if k < len(row))
 
 
-def _is_units(row: Sequence[Any]) -> bool:
-    labels = [cell.strip() for cell in row if kind_of(cell) == "text"]
-    known = sum(bool(_UNIT.fullmatch(label)) for label in labels)
-    return 2 * known > len(labels) or len(set(labels)) < len(labels)
+def _unit_share(row: Sequence[Any]) -> float:
+    labels = [cell.strip() for cell in row[:_SAMPLE_WIDTH] if kind_of(cell) == "text"]
+    return sum(bool(_UNIT.fullmatch(label[:40])) for label in labels) / max(len(labels), 1)

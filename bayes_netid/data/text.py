@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from bayes_netid.data.cells import decimal_mark, is_number, kind_of
@@ -14,6 +15,7 @@ from bayes_netid.data.table import SAMPLE, assemble, find_layout, width_of
 from bayes_netid.support.errors import warn
 
 _WHITESPACE = " "
+_WIDE, _WIDE_ROWS = 2000, 30  # characters of a line, and how many such lines are looked at
 _SEPARATORS = ("\t", ";", ",", "|", _WHITESPACE)
 _COMMENT = re.compile(r"^#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]).*$", re.M)  # but no spreadsheet error
 _MARKS = {
@@ -25,14 +27,24 @@ _MARKS = {
 
 
 def read_text(
-    path: Path, *, header: int | bool, decimal: str | None, encoding: str | None
+    path: Path, *, header: int | bool, decimal: str | None, encoding: str | None, with_dates: bool
 ) -> pd.DataFrame:
     """Read a table whose layout is found from its first lines."""
     text = _decode(path.read_bytes(), encoding).lstrip("\ufeff").rstrip("\x1a")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     lines = text.split("\n", SAMPLE)[:SAMPLE]
+    if (longest := max(map(len, lines))) > _WIDE:  # a few rows of a wide table show its layout
+        is_wide = np.cumsum([len(line) > _WIDE for line in lines])
+        lines = lines[: int(np.searchsorted(is_wide, _WIDE_ROWS))]
     separator = max(_SEPARATORS, key=lambda candidate: _plausibility(lines, candidate))
-    rows = [_split(line.lstrip("#") if _COMMENT.match(line) else line, separator) for line in lines]
+    try:
+        rows = [
+            _split(line.lstrip("#") if _COMMENT.match(line) else line, separator) for line in lines
+        ]
+    except csv.Error:
+        raise ValueError(
+            f"it has a line of {longest:,} characters that is no row of a table."
+        ) from None
     layout = find_layout(rows, header)
 
     samples = [row for row in rows[layout.first :] if width_of(row)]
@@ -49,7 +61,7 @@ def read_text(
             )
     width = max(width, width_of(names))
 
-    cells = [cell for row in samples for cell in row]
+    cells = [cell for row in samples for cell in row[:100] if len(cell) < 100]
     # Between commas, tabs or spaces, 1.234 has a decimal point; between semicolons it may not.
     decimal = decimal or decimal_mark(cells, None if separator == ";" else ".")
     n_fields = max(width, *map(len, samples)) + 1
@@ -60,7 +72,8 @@ def read_text(
             io.StringIO("\n" * layout.first + body.split("\n", layout.first)[-1]),
             sep=r"\s+" if separator == _WHITESPACE else separator,
             names=range(n_fields),
-            dtype=None if decimal == "." else object,
+            decimal="." if decimal == separator else decimal,
+            dtype=object if decimal == separator else None,
             keep_default_na=False,
             na_values=[""],
             skipinitialspace=separator != "\t",
@@ -70,7 +83,7 @@ def read_text(
         raise ValueError(f"its rows differ in length. {error}".strip()) from None
     _check_widths(frame, width, separator)
     units = [] if layout.units is None else rows[layout.units]
-    return assemble(frame.iloc[:, :width], names, units, decimal)
+    return assemble(frame.iloc[:, :width], rows[: layout.first], names, units, decimal, with_dates)
 
 
 def _check_widths(frame: pd.DataFrame, width: int, separator: str) -> None:
@@ -112,7 +125,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _plausibility(lines: list[str], separator: str) -> tuple[bool, float]:
     """Score a separator by the share of cells that it leaves as clean values."""
-    filled = [line for line in lines if line.strip()]
+    filled = [line[:_WIDE] for line in lines if line.strip()]
     rows = [_split(line, separator) for line in filled[len(filled) // 2 :][:30]]
     cells = [cell for row in rows for cell in row if kind_of(cell) != "empty"]
     # A date may have a time after it, but not the rest of its row.

@@ -42,7 +42,7 @@ def read_record(
         values[0] = np.nan
         values[[structure.signals.index(name) for name in record.names]] = experiment.values
         experiments.append(experiment._replace(values=values))
-    return Record(structure.signals, tuple(experiments), record.dt)
+    return replace(record, names=structure.signals, experiments=tuple(experiments))
 
 
 def placeholders(structure: Structure) -> Array:

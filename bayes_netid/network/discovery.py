@@ -12,7 +12,16 @@ from scipy.special import expit, logit
 
 from bayes_netid.core.arrays import Array, convolved
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.data.record import Data, Record, Time, as_record, signal_names
+from bayes_netid.data.record import (
+    Data,
+    Record,
+    Time,
+    as_frame,
+    as_record,
+    experiments_of,
+    locate_times,
+    signal_names,
+)
 from bayes_netid.model.limits import MOST_INPUTS, check_limit
 from bayes_netid.model.statement import OUTLIERS
 from bayes_netid.network.description import Edge, Node, shared_sources
@@ -24,7 +33,7 @@ from bayes_netid.results.outliers import fault_note
 from bayes_netid.results.report import Report
 from bayes_netid.sensors.faults import find_faults, without_faults
 from bayes_netid.sensors.gaps import interpolated, spans
-from bayes_netid.support.errors import check_choice, check_count, warn
+from bayes_netid.support.errors import check_choice, check_count, quietly, warn
 
 _USUAL_PARENTS = 2.0
 _LAGS, _ROWS_PER_LAG, _FEWEST_ROWS = 16, 10, 40
@@ -120,7 +129,9 @@ def discover(
     check_choice("outliers", outliers, OUTLIERS)
     excitations = dict(excitations or {})
     if nodes is None:
-        nodes = [name for name in signal_names(data, time) if name not in excitations.values()]
+        with quietly():  # reading the record says it all again
+            times = locate_times(frame := as_frame(experiments_of(data)[0]), time or True)
+        nodes = signal_names(frame, [*(times.columns if times else ()), *excitations.values()])
     nodes = _checked_nodes(nodes, excitations)
     odds = _prior_odds(nodes, list(map(as_edge, present)), list(map(as_edge, absent)))
     record = as_record(data, [*nodes, *excitations.values()], time)

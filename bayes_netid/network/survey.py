@@ -14,6 +14,7 @@ from bayes_netid.network.confounding import Immersion, Sources
 from bayes_netid.network.description import Description, Edge, Node, Shared
 from bayes_netid.network.disturbances import Disturbance, disturbance, sharing
 from bayes_netid.network.fitted import Outcome, Survey
+from bayes_netid.support.errors import quietly
 
 _LARGEST = 1e30
 
@@ -27,7 +28,8 @@ def survey(
     time: Time,
 ) -> Survey:
     """Look at the fitted modules' ends and their other inputs, as far as the data have them."""
-    nodes, signals = dict(stated.nodes), _signals(stated, data, outcomes, time)
+    with quietly():  # the fits have said it all
+        nodes, signals = dict(stated.nodes), _signals(stated, data, outcomes, time)
     immersion = Immersion(graph, sources(signals), signals.keys() & nodes.keys())
     structures = [o.result._equation.structure for o in outcomes.values() if o.result]
     involved = {name for structure in structures for name in (structure.output, *structure.inputs)}
@@ -73,7 +75,9 @@ def _signals(
     columns = {}
     for name in (*stated.nodes, *excitations):
         try:
-            columns[name] = [e.values[0] for e in as_record(data, [name], time).experiments]
+            columns[name] = [
+                e.values[0] for e in as_record(data, [name], time, besides=stated.nodes).experiments
+            ]
         except ValueError:  # it is not measured, or the fits that need it have said what is wrong
             continue
     for equation in (o.result._equation for o in outcomes.values() if o.result):

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.stats import gaussian_kde, norm
 
-from bayes_netid.plots.parts import axes_for, common_legend
+from bayes_netid.plots.parts import axes_for, common_legend, plain
 from bayes_netid.results.comparison import compare
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.posterior import Posterior
@@ -66,7 +66,7 @@ def residuals(validation: Validation, *, ax: Any = None) -> np.ndarray:
         label = f"{1 - validation.level:.0%} band for one lag"
         axis.fill_between(lags.index, -lags["band"], lags["band"], color="0.87", label=label)
         axis.bar(lags.index, lags["correlation"], 0.4, color="C0" if test["passed"] else "C3")
-        subject = "whiteness" if axis is axes[0] else f"against {name}"
+        subject = "whiteness" if axis is axes[0] else f"against {plain(name)}"
         outcome = "passed" if test["passed"] else "failed"
         axis.set(xlabel="lag", ylabel="correlation")
         axis.set_title(f"{subject}: {outcome}, p = {test['p_value']:.2g}")

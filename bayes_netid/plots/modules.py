@@ -14,6 +14,7 @@ from bayes_netid.plots.parts import (
     common_legend,
     draw_band,
     module_title,
+    plain,
     time_unit,
 )
 from bayes_netid.results.bands import quantiles
@@ -107,7 +108,7 @@ def nuisance(result: Estimate, n: int = 20, *, prob: float = 0.9, ax: Any = None
         lower, upper = quantiles(draws[:, k, :n], prob).T
         band = pd.DataFrame({"estimate": result.filters[k, :n], "lower": lower, "upper": upper})
         draw_band(axis, band.set_axis(band.index + 1), band_label(result, prob, None), marker=".")
-        axis.set(xlabel="lag", ylabel="impulse response", title=f"filter on {name}")
+        axis.set(xlabel="lag", ylabel="impulse response", title=f"filter on {plain(name)}")
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     common_legend(axes, own_figure=ax is None)
     return axes

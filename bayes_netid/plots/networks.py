@@ -13,6 +13,7 @@ from bayes_netid.network.network import Network
 from bayes_netid.plots.parts import (
     axes_for,
     draw_band,
+    plain,
 )
 
 _MOST_PANELS = 100
@@ -51,6 +52,7 @@ def network(
         graph,
         places,
         ax=axis,
+        labels={node: plain(node) for node in graph},
         node_color=colours,
         node_size=900 if small else 150,
         font_size=10 if small else 6,
@@ -93,8 +95,10 @@ def edges(discovery: Discovery, *, ax: Axes | None = None) -> Axes:
         axis.plot(*both, "o", color="C4", label="linked within one sample", **style)
         axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, markerscale=0.5)
     size = "medium" if len(nodes) <= 20 else "xx-small"
-    axis.set_xticks(range(len(nodes)), nodes, rotation=90 * (len(nodes) > 5), size=size)
-    axis.set_yticks(range(len(nodes)), nodes, size=size)
+    axis.set_xticks(
+        range(len(nodes)), list(map(plain, nodes)), rotation=90 * (len(nodes) > 5), size=size
+    )
+    axis.set_yticks(range(len(nodes)), list(map(plain, nodes)), size=size)
     axis.set(xlabel="source", ylabel="sink")
     return axis
 
@@ -131,10 +135,10 @@ def step_grid(
         steps = network._steps(source, n)
         for axis, node in zip(column, nodes, strict=True):
             draw_band(axis, network._band(steps[:, network._place(node)], prob), label)
-        column[0].set_title(f"step in {source}")
+        column[0].set_title(f"step in {plain(source)}")
         column[-1].set_xlabel("time" if network._dt else "time (samples)")
     for axis, node in zip(grid[:, 0], nodes, strict=True):
-        axis.set_ylabel(node)
+        axis.set_ylabel(plain(node))
     if label:
         grid[0, -1].legend(fontsize="small")
     return grid

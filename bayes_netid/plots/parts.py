@@ -53,8 +53,13 @@ def band_label(result: Estimate, prob: float, label: str | None) -> str:
 
 
 def module_title(result: Estimate, input: str | None) -> str:
-    return f"{result._input(input)} → {result._equation.structure.output}"
+    return plain(f"{result._input(input)} → {result._equation.structure.output}")
 
 
 def time_unit(result: Estimate) -> str:
     return "unit of time" if result._equation.record.dt else "sample"
+
+
+def plain(name: object) -> str:
+    """Return a name as text that Matplotlib does not take for mathematics."""
+    return str(name).replace("$", r"\$")

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
 from bayes_netid.core.free_run import share_explained
-from bayes_netid.data.record import Data, Time, is_several
-from bayes_netid.plots.parts import axes_for, draw_band
+from bayes_netid.data.record import Data, Time, experiments_of, is_several
+from bayes_netid.plots.parts import axes_for, draw_band, plain
 from bayes_netid.results.dimensions import row_times
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.forecasting import first_row
@@ -38,12 +38,12 @@ def simulation(
         result.simulate(data, time=time, initial=initial),
     )
     axes = axes_for(ax, len(record.experiments), size=(8, 3))
-    runs = runs if is_several(runs) else [runs]
+    runs = runs if is_several(runs) else experiments_of(runs.to_frame())
     for axis, experiment, run in zip(
         axes, result._replay.cleaned(record).experiments, runs, strict=True
     ):
         times, measured = row_times(experiment, result.dt), experiment.values[0, experiment.ticks]
-        errors = measured - run.to_numpy()
+        errors = measured - run.to_numpy().ravel()
         fit = f", fit {share_explained(errors, measured):.2f}" if np.isfinite(errors).any() else ""
         _measured(axis, times, measured)
         axis.plot(times, run.to_numpy(), label=f"free run{fit}")
@@ -101,7 +101,7 @@ def outliers(result: Estimate, *, ax: Any = None) -> np.ndarray:
             axis.plot(times[mark], shown[mark], marker, color=colour, markersize=4, label=label)
         _label_record(axis, result, times)
         title = f"experiment {number}" * (len(equation.measured.experiments) > 1)
-        axis.set(ylabel=equation.measured.names[k], title=title if faults else "no outliers")
+        axis.set(ylabel=plain(equation.measured.names[k]), title=title if faults else "no outliers")
         axis.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return axes
 
@@ -115,5 +115,5 @@ def _label_record(axis: Axes, result: Estimate, times: pd.Index) -> None:
     if times.dtype.kind == "M":
         axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
     xlabel = "time" if result._equation.record.dt else "time (samples)"
-    axis.set(xlabel=xlabel, ylabel=result._equation.structure.output)
+    axis.set(xlabel=xlabel, ylabel=plain(result._equation.structure.output))
     axis.legend()

@@ -119,6 +119,7 @@ def describe(equation: Equation, left_open: Open | None = None) -> Report:
     facts = [
         ("inputs", inputs),
         ("samples", samples + (f", dt = {record.dt:.6g}" if record.dt else "")),
+        *[("time", record.clock)] * bool(record.clock),
         ("model", ", ".join(model)),
     ]
     known = [f"gain {gain:g} from {structure.inputs[k]}" for k, gain in structure.gains]

@@ -111,4 +111,9 @@ class Runs(Fitted):
 
     def _per_table(self, data: Data | None, record: Record, runs: list[Array]) -> Any:
         series = as_series(record, runs, self._equation.structure.output)
+        if not is_several(data) and all(isinstance(s.index, pd.MultiIndex) for s in series):
+            whole = pd.concat(series)  # the runs of one table
+            return (
+                whole.reindex(data.index) if data is not None and whole.index.is_unique else whole
+            )
         return series if is_several(data) or len(series) > 1 else series[0]

@@ -130,7 +130,7 @@ def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[A
         )
         for k, (index, stamps) in enumerate(zip(content["indexes"], content["stamps"], strict=True))
     )
-    record = Record(structure.signals, experiments, content["dt"])
+    record = Record(structure.signals, experiments, content["dt"], content.get("clock", ""))
     filters = own["filters"].values
     mended = tuple(
         e._replace(values=own[f"mended_{k}"].values) if f"mended_{k}" in own else e
@@ -175,6 +175,7 @@ def own_group(saved: Saved) -> xr.Dataset:
         "kind": saved.kind,
         "structure": asdict(equation.structure),
         "dt": equation.record.dt,
+        "clock": equation.record.clock,
         "indexes": indexes,
         "stamps": clocks,
         "parameters": as_dict(parameters),

@@ -6,11 +6,14 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parents[1])
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 class IdentificationWarning(UserWarning):
@@ -19,10 +22,22 @@ class IdentificationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise an `IdentificationWarning` that points at the caller's own line."""
+    if _is_quiet.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, IdentificationWarning, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back `warn` in this thread, for a look at something that is judged later."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 def listing(names: Iterable[Any], most: int = 12) -> str:

@@ -5,7 +5,15 @@ import pandas as pd
 from scipy.signal import firwin
 
 from bayes_netid.core.arrays import Array, runs
-from bayes_netid.data.record import Data, Time, as_frame, is_several, locate_rows, numbers_of
+from bayes_netid.data.record import (
+    Data,
+    Time,
+    as_frame,
+    experiments_of,
+    is_several,
+    locate_rows,
+    numbers_of,
+)
 from bayes_netid.support.errors import check_count
 
 _HALF_WIDTH = 8  # of the filter, in output samples
@@ -33,15 +41,20 @@ def decimate(data: Data, factor: int, *, time: Time = True) -> pd.DataFrame | li
     frame = as_frame(data)
     if len(frame) < 2 * factor:
         raise ValueError(f"Too few samples: {len(frame)} rows cannot be decimated by {factor}.")
-    clock, dt, ticks = locate_rows(frame, time)
+    if len(experiments := experiments_of(frame)) > 1:
+        return pd.concat([decimate(run, factor, time=time) for run in experiments])
+    clock = locate_rows(frame, time)
+    dt, ticks, _ = clock
     kept = ticks % factor == 0
     thinned = frame[kept].copy()
     for position, (name, column) in enumerate(frame.items()):
         is_label = column.dtype.kind in "mM" or pd.to_numeric(column, errors="coerce").isna().all()
-        if name != clock and not is_label and factor > 1:
+        if name not in clock.columns and not is_label and factor > 1:
             signal = np.full(ticks[-1] + 1, np.nan)
             signal[ticks] = numbers_of(column)
             thinned.isetitem(position, _low_pass(signal, factor)[ticks[kept]])
+    if dt is None and clock.columns:  # a count of the rows
+        thinned[clock.columns[0]] = ticks[kept] // factor
     if dt is None and thinned.index.dtype.kind in "iu":
         thinned.index = pd.Index(ticks[kept] // factor)
     return thinned

@@ -1,0 +1,227 @@
+"""Times as people spell them. A column becomes dates, durations or plain numbers."""
+
+import datetime as dt
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_DAY = 86_400.0
+_SPREADSHEET_EPOCH, _SERIALS = pd.Timestamp("1899-12-30"), (10_000, 80_000)
+_TIME = r"(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?"
+_CLOCK_TIME = re.compile(rf"{_TIME} *(?:([ap])\.?m\.?)? *(.*)", re.I)
+_DATE_AND_TIME = re.compile(r"(.*?)(?:(?:^|[T_@, ]+|(?<=\d{4})[-:](?=\d\d:))(\d+:\d.*))?")
+_NUMERIC_DATE = re.compile(
+    r"(\d{1,4})[-/. 年] ?(\d{1,2})[-/. 月] ?(\d{1,4})[.日]?(?: +[A-Z]{3,4})?"
+)
+_MONTH = re.compile(r"(\d{4})[-/](\d\d?)|(\d\d?)[-/](\d{4})")
+_WORDY_DATE = re.compile(
+    r"(?=.*\d)(?=.*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))[\w ,./-]+", re.I
+)
+_COMPACT = re.compile(r"(\d{8})[T_ -]?(\d{2}|\d{4}|\d{6})?Z?")
+_DURATION = re.compile(r"-?\d+ days?,? .*|P(\d+D)?T[\d.HMS]+|[\d.]+ ?(ms|s|min|h)", re.I)
+_OFFSET = re.compile(r"(?:UTC|GMT|Z)?(?:([-+])(\d\d?):?(\d\d)?)?")
+#: The zones that a record can change between, in hours east of UTC.
+_ZONES = {
+    **{
+        "WET": 0,
+        "WEST": 1,
+        "BST": 1,
+        "CET": 1,
+        "CEST": 2,
+        "MEZ": 1,
+        "MESZ": 2,
+        "EET": 2,
+        "EEST": 3,
+    },
+    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+}
+_DATE_NAME = re.compile(r"dat[aeou]|fecha|tag\b|jour|day|дата|日", re.I)
+_SPARSE = 20  # cells that are looked at to see what a column holds
+
+
+def looks_like_times(column: pd.Series) -> bool:
+    """Whether a column holds dates, times of day or durations, as far as its first cells show."""
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
+    head = column.head(5 * _SPARSE).dropna().head(_SPARSE)
+    is_short = all(len(str(cell)) < 60 for cell in head)
+    is_number = pd.to_numeric(head.astype(str), errors="coerce").notna().all()
+    return is_short and not is_number and bool(readings(head))
+
+
+def readings(column: pd.Series) -> list[pd.Series]:
+    """Return each way to read a column as times: none, one, or with day and month swapped.
+
+    Dates are in UTC. Missing cells stay so.
+    """
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return [column.dt.to_timestamp()]
+    if column.dtype.kind in "mM":
+        return [column.dt.tz_convert(None) if getattr(column.dtype, "tz", None) else column]
+    column = column.reset_index(drop=True)
+    if not len(present := column.dropna()):
+        return []
+    if column.dtype.kind in "iuf" or _are_numbers(present):
+        found = [_from_numbers(pd.to_numeric(present), str(column.name))]
+    else:
+        found = _from_texts(present)
+    return [times.reindex(column.index) for times in found]
+
+
+def seconds_of(times: pd.Series) -> np.ndarray:
+    """Return dates or durations in seconds from the first, and numbers as they are."""
+    if times.dtype.kind in "mM":
+        return (times - times.iloc[0]).dt.total_seconds().to_numpy()
+    return times.to_numpy(float)
+
+
+def time_of_day(column: pd.Series) -> pd.Series | None:
+    """Return a column as the time since midnight, if it can be that."""
+    if column.dtype.kind == "f" and column.between(0, 1).all():  # a spreadsheet's share of a day
+        return pd.to_timedelta((column * _DAY).round(3), "s").reset_index(drop=True)
+    if column.dtype.kind in "iuf" or not (found := readings(column)):
+        return None
+    if found[0].dtype.kind == "m":
+        return found[0].reset_index(drop=True) % pd.Timedelta(days=1)
+    return None
+
+
+def may_be_minutes(column: pd.Series) -> bool:
+    """Whether text such as 10:30 could be minutes and seconds as well as hours and minutes."""
+    if not re.fullmatch(r"\d\d?:\d\d", str(column.iloc[0]).strip()):
+        return False
+    texts = column.astype(str).str.strip()
+    first = pd.to_numeric(texts.str.partition(":")[0], errors="coerce")
+    return bool(first.max() < 24 and first.diff().min() > -12 and ":" not in str(column.name))
+
+
+def _are_numbers(present: pd.Series) -> bool:
+    if isinstance(present.iloc[0], dt.date | dt.time | dt.timedelta):
+        return False
+    return all(
+        pd.to_numeric(cells, errors="coerce").notna().all() for cells in (present[:1], present)
+    )
+
+
+def _from_numbers(numbers: pd.Series, name: str) -> pd.Series:
+    """Tell compact stamps and a spreadsheet's serial dates from a count of some unit."""
+    low, high = numbers.min(), numbers.max()
+    is_whole = bool((numbers % 1 == 0).all())
+    if is_whole and re.fullmatch(r"(19|20)(\d{6}|\d{8}|\d{10}|\d{12})", f"{low:.0f}"):
+        dates = _from_compact(numbers.astype("int64").astype(str))
+        if dates.notna().all():
+            return dates
+    if _SERIALS[0] < low and high < _SERIALS[1] and not re.search(r"[(\[_ /]m?s(ec)?\b", name):
+        step = numbers.diff().abs().median()
+        is_round = abs(float(f"{step:.2g}") - step) <= 1e-4 * step
+        seconds = step * _DAY
+        is_in_days = not is_round and abs(float(f"{seconds:.3g}") - seconds) < 0.02 * seconds
+        if _DATE_NAME.search(name) or (is_in_days and step < 0.5 and _is_minutes(seconds)):
+            return _SPREADSHEET_EPOCH + pd.to_timedelta((numbers * _DAY).round(3), "s")
+    return numbers
+
+
+def _is_minutes(seconds: float) -> bool:
+    """Whether an interval is one that loggers use, rather than a share of a second."""
+    usual = np.array([0.1, 0.5, 1, 2, 5, 10, 15, 20, 30])
+    usual = np.concatenate([usual, 60 * usual[2:], [3600, 7200, 14_400]])
+    return bool(np.isclose(seconds, usual, rtol=0.002).any())
+
+
+def _from_compact(digits: pd.Series) -> pd.Series:
+    return pd.to_datetime(digits.str.ljust(14, "0"), format="%Y%m%d%H%M%S", errors="coerce")
+
+
+def _from_texts(cells: pd.Series) -> list[pd.Series]:
+    texts = cells.astype(str)
+    first = texts.iloc[0].strip()
+    try:
+        if re.match(r"\d{4}-\d\d", first):
+            return [pd.to_datetime(texts, format="ISO8601", utc=True).dt.tz_localize(None)]
+        if _DURATION.fullmatch(first):
+            return [pd.to_timedelta(texts)]
+    except (ValueError, OverflowError):
+        pass  # such as a zone's name, which only the slow way knows
+    if _COMPACT.fullmatch(first):
+        dates = _from_compact(texts.str.replace(r"\D", "", regex=True))
+        return [dates] * bool(dates.notna().all())
+    # Dates and times of day repeat, so each distinct one is read once.
+    parts = [
+        found.groups("") if (found := _DATE_AND_TIME.fullmatch(t.strip())) else ("?", "")
+        for t in texts.tolist()
+    ]
+    (day_codes, days), (time_codes, times) = (
+        pd.factorize(np.array([part[k] for part in parts], object)) for k in (0, 1)
+    )
+    has_dates = any(days)
+    if (seconds := _seconds(list(times), has_dates, str(cells.name))) is None:
+        return []
+    offsets = seconds[time_codes]
+    if not has_dates:
+        return [pd.Series(pd.to_timedelta(_unwrapped(offsets), "s").round("us"), cells.index)]
+    moments = pd.to_timedelta(offsets, "s").round("us")
+    return [pd.Series(dates[day_codes] + moments, cells.index) for dates in _dates(list(days))]
+
+
+def _seconds(times: list[str], has_dates: bool, name: str) -> np.ndarray | None:
+    """Return each time of day in seconds, less its zone's offset. An empty one is midnight."""
+    found = [_CLOCK_TIME.fullmatch(time or "0:00") for time in times]
+    if not all(found):
+        return None
+    fields = [match.groups("") for match in found if match]
+    zones = {zone: _offset(zone) for time, (*_, zone) in zip(times, fields, strict=True) if time}
+    if None in zones.values() and (len(zones) > 1 or not re.fullmatch(r"[A-Za-z/_ ]+", min(zones))):
+        return None
+    is_short = not (has_dates or any(field[2] or field[4] for field in fields))
+    is_minutes = is_short and (
+        "mm:ss" in name.lower() or any(f[3] or int(f[0]) > 24 for f in fields)
+    )
+    seconds, usual = np.empty(len(fields)), next(iter(zones.values()), 0)
+    for k, (first, second, third, decimals, half, zone) in enumerate(fields):
+        hours = int(first) % 12 + 12 * (half.lower() == "p") if half else int(first)
+        whole = 60 * hours + int(second)
+        whole = whole if is_minutes else 60 * whole + int(third or 0)
+        seconds[k] = whole + float(f"0.{decimals}") - (zones.get(zone, usual) or 0)
+    return seconds
+
+
+def _offset(zone: str) -> float | None:
+    if found := _OFFSET.fullmatch(zone):
+        sign, hours, minutes = found.groups("0")
+        return (-60 if sign == "-" else 60) * (60 * int(hours) + int(minutes))
+    return 3600 * _ZONES[zone] if zone in _ZONES else None
+
+
+def _unwrapped(seconds: np.ndarray) -> np.ndarray:
+    """Let a clock without a date run on past the hour, past noon or past midnight."""
+    span = next((s for s in (3600, _DAY) if seconds.max() < s + 1), np.inf)
+    if span == _DAY and seconds.min() >= 3600 and 12 * 3600 <= seconds.max() < 13 * 3600:
+        span = _DAY / 2
+    return seconds if span == np.inf else np.unwrap(seconds, period=span)
+
+
+def _dates(days: list[str]) -> list[pd.DatetimeIndex]:
+    """Read distinct dates, with the day first and with the month first where both are possible."""
+    if all(months := [_MONTH.fullmatch(day) for day in days]):
+        days = [f"{m[1] or m[4]}-{m[2] or m[3]}-1" for m in months if m]
+    if all(matches := [_NUMERIC_DATE.fullmatch(day) for day in days]):
+        fields = np.array([match.groups() for match in matches if match], int).T
+        orders = [(0, 1, 2)] if fields[0].max() > 31 else [(2, 0, 1), (2, 1, 0)]
+        found = [_from_fields(*fields[list(order)]) for order in orders]
+    elif all(map(_WORDY_DATE.fullmatch, days)):
+        with warnings.catch_warnings(action="ignore"):  # pandas' remarks on the format
+            found = [pd.to_datetime(days, format="mixed", errors="coerce")]
+    else:
+        return []
+    valid = [dates for dates in found if dates.notna().all()]
+    return valid[:1] if len(valid) == 2 and valid[0].equals(valid[1]) else valid
+
+
+def _from_fields(years: Any, months: Any, days: Any) -> pd.DatetimeIndex:
+    years = np.where(years < 100, years + np.where(years < 69, 2000, 1900), years)
+    texts = [f"{y:04}-{m:02}-{d:02}" for y, m, d in zip(years, months, days, strict=True)]
+    return pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce")
