@@ -19,6 +19,8 @@ _CHANCE = 1 / 3
 _PROMISED = 0.3
 #: From this many samples on the prior's bias weighs more, and a smaller promise is followed up.
 _LONG = 1000
+#: A filter's shape counts if it has this decay, and a log scale this near the largest.
+_LASTING, _MINOR = 0.05, 7.0
 
 
 def other_kernel(optimum: Optimum, margin: float = SIGNIFICANT) -> tuple[Optimum, bool] | None:
@@ -88,5 +90,8 @@ def _promise_of_dc(optimum: Optimum) -> float:
 
 
 def _is_smoother(dc: Optimum) -> bool:
-    _, logits, correlations = dc.at.parts.kernels.T
-    return bool((np.tanh(correlations / 2) > np.sqrt(expit(logits))).any())
+    """Whether "ss" may do better still: some filter is smoother than "tc", and none alternates."""
+    log_scales, logits, correlations = dc.at.parts.kernels.T
+    rho, decays = np.tanh(correlations / 2), expit(logits)
+    alternates = (rho < 0) & (decays > _LASTING) & (log_scales > log_scales.max() - _MINOR)
+    return bool((rho > np.sqrt(decays)).any() and not alternates.any())

@@ -270,7 +270,9 @@ def _from_first_column(frame: pd.DataFrame, signals: Collection[Hashable]) -> Ti
         or not np.isfinite(column.to_numpy(float, na_value=np.nan)).all()
     ):
         return None
+    if not _is_one_way(column):
+        return None
     values = stamps.readings(column)[0]
     steps = np.abs(np.diff(stamps.seconds_of(values)))
     is_even = np.mean(np.abs(steps - np.median(steps)) <= 0.02 * np.median(steps)) > 0.75
-    return Times(values, (column.name,), False) if _is_one_way(values) and is_even else None
+    return Times(values, (column.name,), False) if is_even else None

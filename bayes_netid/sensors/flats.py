@@ -20,7 +20,7 @@ from bayes_netid.sensors.tape import Columns, Moments, Tape
 _NINES = [
     sign * (10.0**k - less) for k in range(2, 9) for less in (1, 0.1, 0.01) for sign in (1, -1)
 ]
-_CODES = np.array([-200, -127, -32768, -32767, 32767, 65535, -6999, 7999, *_NINES])
+_CODES = np.unique(np.round([-200, -127, -32768, -32767, 32767, 65535, -6999, 7999, *_NINES], 2))
 _APART = 3.0  # a code lies this many times the other values' range outside it
 _ABSURD = 1e5  # and any value that lies this far is one
 _SHORTEST_FREEZE, _LONGER = 6, 2.5  # samples, and times the signal's other holds
@@ -73,6 +73,8 @@ def plain_codes(signal: Array) -> Array:
 def suspects(signals: Array) -> Iterator[Flat]:
     """Yield the values that are repeated far more than the signal's others, or that lie apart."""
     for k, signal in enumerate(signals):
+        if not (signal[1:] == signal[:-1]).any() and not _has_favourites(signal):
+            continue
         edges = np.flatnonzero(np.diff(signal, prepend=np.nan, append=np.nan) != 0)
         starts, lengths = edges[:-1], np.diff(edges)
         taken = np.zeros(len(signal), bool)
@@ -192,13 +194,19 @@ class _Trial:
 
 
 def _is_known(values: Array) -> Array:
-    return np.isin(values.round(2), _CODES.round(2))
+    rounded = values.round(2)
+    return _CODES[np.searchsorted(_CODES, rounded).clip(max=len(_CODES) - 1)] == rounded
+
+
+def _has_favourites(signal: Array) -> bool:
+    extremes = np.fmin.reduce(signal), np.fmax.reduce(signal)
+    return max((signal == x).sum() for x in extremes) >= _FEWEST or bool((signal == 0).any())
 
 
 def _favourites(signal: Array) -> Iterator[tuple[float, Kind]]:
     """Yield a zero or an extreme value that is too frequent, and a zero that lies apart."""
     low, high = np.nanmin(signal), np.nanmax(signal)
-    if max((signal == low).sum(), (signal == high).sum()) < _FEWEST and not (signal == 0).any():
+    if not _has_favourites(signal):
         return
     values, counts = np.unique(signal[np.isfinite(signal)], return_counts=True)
     for place in {0, len(values) - 1, *np.flatnonzero(values == 0).tolist()}:

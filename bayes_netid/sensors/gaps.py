@@ -21,10 +21,12 @@ def is_sparse(signal: Array) -> bool:
 
 def is_rare(outputs: list[Array]) -> bool:
     """Whether the output of these experiments is only read now and then."""
-    if is_sparse(whole := np.concatenate(outputs)):
+    if not np.isnan(whole := np.concatenate(outputs)).any():
+        return False
+    if is_sparse(whole):
         return True
     usable = sum(np.isfinite(y[rows]).sum() for y in outputs for rows in spans(y[None]))
-    return bool(2 * usable < np.isfinite(whole).sum()) and bool(np.isnan(whole).any())
+    return bool(2 * usable < np.isfinite(whole).sum())
 
 
 def spans(values: Array, longest: int | None = None) -> list[slice]:

@@ -102,7 +102,8 @@ class _Search:
         pulls = self.model.pulls(self.residuals)
         sizes = np.sqrt((self.model.taps**2).sum(axis=(0, 1)))
         # Many spikes raise the noise, so that none of them would stand out from its variance.
-        typical = np.quantile(np.abs(pulls[:, : 1 << 15]), 0.8, axis=1) / 1.28
+        some = np.abs(pulls[:, : 1 << 15])
+        typical = np.partition(some, rank := int(0.8 * some.shape[1]), axis=1)[:, rank] / 1.28
         scores = np.abs(pulls) / np.clip(typical, sizes / 3, sizes)[:, None]
         scores[self.tape.missing | self.found] = 0
         is_high = scores > (_FURTHER if self.found.any() else self.first)
