@@ -1,4 +1,4 @@
-"""`read` on large files, beside pandas when that is told the layout."""
+"""`read` on large files, beside pandas when that is told the layout and parses the dates too."""
 
 import tempfile
 from pathlib import Path
@@ -27,6 +27,8 @@ def main() -> None:
         for name, (table, options) in files.items():
             table.to_csv(path := Path(folder) / "run.csv", index=False, **options)
             ours = min(timed(bn.read, path)[1] for _ in range(2))
+            if table.get("t", long["a"]).dtype.kind != "f":
+                options = options | {"parse_dates": ["t"], "dayfirst": options is european}
             plain = min(timed(lambda p=path, o=options: pd.read_csv(p, **o))[1] for _ in range(2))
             rows[name] = {"seconds": ours, "over pandas": ours / plain}
     show("Reading", rows)

@@ -272,6 +272,17 @@ def test_formats_whole_and_damaged(tmp_path, name):
         bn.read(path)
 
 
+def test_empty_cells_of_a_workbook_are_no_midnight(tmp_path):
+    times = [f"10:{k // 60:02}:{k % 60:02}" for k in range(N)]
+    SIGNALS.assign(time=[*times[:9], "", *times[10:]], spare="").to_excel(
+        tmp_path / "a.xlsx", index=False
+    )
+    frame = bn.read(tmp_path / "a.xlsx")
+    assert frame["spare"].isna().all()
+    with pytest.raises(ValueError, match="missing in row 9"):
+        bn.MISO(frame, **SISO)
+
+
 def test_a_plain_matrix(tmp_path):
     np.save(tmp_path / "run.npy", SIGNALS.to_numpy().T)
     assert_allclose(bn.read(tmp_path / "run.npy")[["column1", "column2"]], SIGNALS)

@@ -75,7 +75,7 @@ def converted(column: pd.Series, decimal: str, *, with_dates: bool) -> pd.Series
         if len(found) == 1 and found[0].dtype.kind == "M":
             return found[0]
         if found or not with_dates:
-            return column
+            return column.mask(column == "")
     cells = column.astype(object)
     is_text = cells.map(lambda cell: isinstance(cell, str)).astype(bool)
     texts = cells[is_text].map(_tidy).astype(object)

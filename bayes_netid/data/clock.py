@@ -151,7 +151,9 @@ def read_clock(frame: pd.DataFrame, times: Times | None) -> Clock:
 
 def parsed(column: pd.Series, where: str) -> pd.Series:
     """Read a column as times. Day or month first is decided by which makes the better clock."""
-    if (missing := np.flatnonzero(column.isna())).size:
+    if (
+        missing := np.flatnonzero(column.isna() | (column.dtype.kind == "O" and column == ""))
+    ).size:
         raise ValueError(f"The time in {where} is missing in row {missing[0]}.")
     if not (found := stamps.readings(column)) or np.isinf(stamps.seconds_of(found[0])).any():
         row = _first_unreadable(column)

@@ -63,7 +63,7 @@ def readings(column: pd.Series) -> list[pd.Series]:
     if column.dtype.kind in "mM":
         return [column.dt.tz_convert(None) if getattr(column.dtype, "tz", None) else column]
     column = column.reset_index(drop=True)
-    if not len(present := column.dropna()):
+    if not len(present := column[column.notna() & (column != "")]):
         return []
     if column.dtype.kind in "iuf" or _are_numbers(present):
         found = [_from_numbers(pd.to_numeric(present), str(column.name))]
@@ -141,7 +141,9 @@ def _from_texts(cells: pd.Series) -> list[pd.Series]:
     first = texts.iloc[0].strip()
     try:
         if re.match(r"\d{4}-\d\d", first):
-            return [pd.to_datetime(texts, format="ISO8601", utc=True).dt.tz_localize(None)]
+            return [
+                pd.to_datetime(texts, format="ISO8601", utc=True, cache=False).dt.tz_localize(None)
+            ]
         if _DURATION.fullmatch(first):
             return [pd.to_timedelta(texts)]
     except (ValueError, OverflowError):
@@ -150,25 +152,34 @@ def _from_texts(cells: pd.Series) -> list[pd.Series]:
         dates = _from_compact(texts.str.replace(r"\D", "", regex=True))
         return [dates] * bool(dates.notna().all())
     # Dates and times of day repeat, so each distinct one is read once.
-    parts = [
-        found.groups("") if (found := _DATE_AND_TIME.fullmatch(t.strip())) else ("?", "")
-        for t in texts.tolist()
-    ]
-    (day_codes, days), (time_codes, times) = (
-        pd.factorize(np.array([part[k] for part in parts], object)) for k in (0, 1)
-    )
+    (day_codes, days), (time_codes, times) = map(pd.factorize, _parts(texts))
+    days, times = ([text.strip() for text in own.tolist()] for own in (days, times))
     has_dates = any(days)
-    if (seconds := _seconds(list(times), has_dates, str(cells.name))) is None:
+    if (seconds := _seconds(times, has_dates, str(cells.name))) is None:
         return []
     offsets = seconds[time_codes]
     if not has_dates:
         return [pd.Series(pd.to_timedelta(_unwrapped(offsets), "s").round("us"), cells.index)]
     moments = pd.to_timedelta(offsets, "s").round("us")
-    return [pd.Series(dates[day_codes] + moments, cells.index) for dates in _dates(list(days))]
+    return [pd.Series(dates[day_codes] + moments, cells.index) for dates in _dates(days)]
+
+
+def _parts(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Split each text into its date and its time of day, at once if the dates are of one width."""
+    first = _DATE_AND_TIME.fullmatch(texts.iloc[0])
+    width = len(first[1]) if first and first.start(2) == len(first[1]) + 1 else 0
+    if width and (texts.str[width : width + 1] == texts.iloc[0][width]).all():
+        return texts.str[:width], texts.str[width + 1 :]
+    matches = (_DATE_AND_TIME.fullmatch(text.strip()) for text in texts.tolist())
+    parts = pd.DataFrame([found.groups("") if found else ("?", "") for found in matches])
+    return parts[0], parts[1]
 
 
 def _seconds(times: list[str], has_dates: bool, name: str) -> np.ndarray | None:
     """Return each time of day in seconds, less its zone's offset. An empty one is midnight."""
+    if re.fullmatch(r"(?:\d\d:\d\d:\d\d;)++", joined := ";".join(times) + ";", re.ASCII):
+        digits = np.frombuffer(joined.encode(), np.uint8).reshape(-1, 9) - ord("0")
+        return digits @ np.array([36_000.0, 3600, 0, 600, 60, 0, 10, 1, 0])
     found = [_CLOCK_TIME.fullmatch(time or "0:00") for time in times]
     if not all(found):
         return None

@@ -31,7 +31,8 @@ def read_text(
 ) -> pd.DataFrame:
     """Read a table whose layout is found from its first lines."""
     text = _decode(path.read_bytes(), encoding).lstrip("\ufeff").rstrip("\x1a")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
     lines = text.split("\n", SAMPLE)[:SAMPLE]
     if (longest := max(map(len, lines))) > _WIDE:  # a few rows of a wide table show its layout
         is_wide = np.cumsum([len(line) > _WIDE for line in lines])
@@ -69,7 +70,7 @@ def read_text(
     body = _COMMENT.sub("", text) if "\n#" in text else text
     try:
         frame = pd.read_csv(
-            io.StringIO("\n" * layout.first + body.split("\n", layout.first)[-1]),
+            io.BytesIO(("\n" * layout.first + body.split("\n", layout.first)[-1]).encode()),
             sep=r"\s+" if separator == _WHITESPACE else separator,
             names=range(n_fields),
             decimal="." if decimal == separator else decimal,
