@@ -5,6 +5,7 @@ from itertools import combinations
 import joblib
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -167,6 +168,12 @@ def test_a_network_finds_inputs_excitation_and_orders(case1, data, eb):
     result = case1.miso(data, output="w2", target="w3").fit()
     assert "w3, w1; excitation r2" in result.summary()
     assert_allclose(result.theta, [0.4, 0.5, 0.3], atol=0.05)
+
+
+def test_the_inputs_keep_the_order_of_their_modules():
+    edges = [("a", "b"), ("x", "y"), ("b", "y"), ("a", "y")]
+    data = pd.DataFrame(np.random.default_rng(0).standard_normal((100, 4)), columns=[*"abxy"])
+    assert "x, b, a" in repr(bn.Network.from_edges(edges).miso(data, output="y", target="x"))
 
 
 def test_the_drawing_marks_the_target(case1):

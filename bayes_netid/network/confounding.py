@@ -7,7 +7,7 @@ become inputs of its equation, and so no longer excite it.
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -110,9 +110,13 @@ class Experiment:
     ) -> None:
         self.target, self.output = module
         ends = [self.output, *(inputs or ())]
-        upstream = set(ends).union(*(nx.ancestors(graph, end) for end in ends))
-        self.graph = graph.copy()  # a subgraph's order would change from run to run
-        self.graph.remove_nodes_from(set(graph) - upstream)
+        upstream = {
+            node for layer in nx.bfs_layers(graph.reverse(copy=False), ends) for node in layer
+        }
+        self.graph = graph
+        if len(upstream) < len(graph):
+            self.graph = graph.copy()  # a subgraph's order would change from run to run
+            self.graph.remove_nodes_from(set(graph) - upstream)
         self.sources, self.measured = sources, (measured := set(measured) & upstream)
         if inputs is None:
             inputs = Immersion(self.graph, sources, measured).parents(self.output)
@@ -154,13 +158,14 @@ class Experiment:
         """
         if unseen := [k for k in (self.target, self.output) if k not in self.measured]:
             return f"There is no sensor on {_names(unseen)}."
-        paths = selection.flaws(self.graph, (), self.output, self.target, self.inputs)
-        if found := next(paths, None):
+        if found := next(
+            selection.flaws(self.graph, (), self.output, self.target, self.inputs), None
+        ):
             return found[0].replace("chosen input", "measured node")
         free = self.free
         others = [k for k in self.inputs if k != self.target]
-        count = selection.disjoint_paths(self.graph, free, self.inputs)
-        if count > selection.disjoint_paths(self.graph, free, others):
+        paths_to = partial(selection.disjoint_paths, self.graph, free)
+        if free.issuperset(self.inputs) or paths_to(self.inputs) > paths_to(others):
             return ""
         besides = f" apart from {_names(others)}" * bool(others)
         shared = f", and that of {_names(self.circle)} is tied to it" * bool(self.circle)

@@ -6,12 +6,13 @@ orders of any fit, and exists for the nodes that no fitted module drives too.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
 from bayes_netid.core.arrays import Array, delayed
+from bayes_netid.core.lagged import stable_root
 from bayes_netid.core.poles import roots, stable_twin
 from bayes_netid.network.description import Edge, Module
 
@@ -20,6 +21,7 @@ _LAGS = 4  # either way, at which two nodes are compared
 _CHANCE = 0.005  # of naming any pair in a network that has none
 _MATERIAL = 0.1  # a correlation
 _SILENT = 1e-6  # errors that are this small, relative to their signal, are rounding
+_RIDGE = 1e-10
 _MARGIN = 1e-4
 
 
@@ -56,7 +58,8 @@ def disturbance(
         return None
     regressors = np.array([*rows, np.ones(len(own))])[:, used]
     sizes = np.linalg.norm(regressors, axis=1) + 1e-300
-    weights = np.linalg.lstsq(regressors.T / sizes, own[used], rcond=1e-10)[0] / sizes
+    root = stable_root(np.vstack([regressors / sizes[:, None], own[used]]), _RIDGE)
+    weights = solve_triangular(root[:-1, :-1], root[:-1, -1]) / sizes
     errors = np.full(len(own), np.nan)
     errors[used] = own[used] - weights @ regressors
     variance = float(np.nansum(errors**2) / (used.sum() - len(regressors)))
@@ -73,24 +76,29 @@ def disturbance(
 
 def sharing(found: Mapping[str, Disturbance], known: Collection[Edge]) -> dict[Edge, float]:
     """Return the largest correlation of each pair in which it is beyond chance, largest first."""
-    pairs = [p for p in combinations(found, 2) if p not in known and p[::-1] not in known]
-    limit, named = -ndtri(_CHANCE / (2 * (2 * _LAGS + 1) * max(len(pairs), 1))), {}
-    for pair in pairs:
-        first, second = (found[node].errors for node in pair)
-        ways = [(first, _lagged(second, lag)) for lag in range(_LAGS + 1)]
-        ways += [(_lagged(first, lag), second) for lag in range(1, _LAGS + 1)]
-        size, score = max((_products(*way) for way in ways), key=lambda found: found[1])
-        if score > limit and abs(size) > _MATERIAL:
-            named[pair] = size
-    return dict(sorted(named.items(), key=lambda item: -abs(item[1])))
-
-
-def _products(first: Array, second: Array) -> tuple[float, float]:
-    """Return the correlation, and its size in standard errors that allow for uneven noise."""
-    used = np.isfinite(products := first * second)
-    size = np.linalg.norm(first[used]) * np.linalg.norm(second[used]) + 1e-300
-    total = products[used].sum()
-    return float(total / size), float(abs(total) / (np.linalg.norm(products[used]) + 1e-300))
+    if len(names := list(found)) < 2:
+        return {}
+    errors = np.array([found[name].errors for name in names])
+    present, errors = np.isfinite(errors) * 1.0, np.nan_to_num(errors)
+    sizes, scores = np.zeros((2, len(names), len(names)))
+    for lag in range(_LAGS + 1):
+        earlier, squares = delayed(errors, lag), errors**2
+        total = errors @ earlier.T
+        # In standard errors that allow for uneven noise.
+        score = np.abs(total) / np.sqrt(squares @ earlier.T**2 + 1e-300)
+        size = total / np.sqrt(
+            (squares @ delayed(present, lag).T) * (present @ earlier.T**2) + 1e-300
+        )
+        for way in (np.asarray, np.transpose):
+            sizes, scores = (
+                np.where(way(score) > scores, way(size), sizes),
+                np.maximum(way(score), scores),
+            )
+    limit = -ndtri(_CHANCE / ((2 * _LAGS + 1) * len(names) * (len(names) - 1)))
+    places = np.argwhere(np.triu((scores > limit) & (np.abs(sizes) > _MATERIAL), 1))
+    named = {(names[a], names[b]): float(sizes[a, b]) for a, b in places}
+    ranked = sorted(named, key=lambda pair: -abs(named[pair]))
+    return {pair: named[pair] for pair in ranked if pair not in known and pair[::-1] not in known}
 
 
 def _lagged(signal: Array, lag: int) -> Array:

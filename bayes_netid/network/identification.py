@@ -157,7 +157,7 @@ class Identification(Dynamics):
                 warn(f"These inputs will bias the estimate. {' '.join(checked.problems)}")
                 return None, ()
         elif set(graph.predecessors(output)) <= present | sources.shared:
-            experiment = trial(None)
+            experiment = trial([source for source, sink in self._modules if sink == output])
         else:
             try:
                 seen = [node for node in measured if node in present]
