@@ -86,7 +86,7 @@ def test_a_prediction_sees_only_the_past(eb, data):
 def test_predictions_reach_the_noise_at_any_operating_point(case2):
     result = bn.MISO(case2.simulate(2000, seed=0), **CASE).fit()
     fresh = case2.simulate(2000, seed=1, burn_in=100) + 1e4
-    assert (fresh["w3"] - result.predict(fresh))[60:].var() == pytest.approx(0.1475, rel=0.12)
+    assert (fresh["w3"] - result.predict(fresh))[60:].var() == pytest.approx(0.1477, rel=0.12)
     with pytest.warns(bn.IdentificationWarning, match="diverges"):
         result.simulate(fresh)
     assert np.isnan(result.validate(fresh).simulation_fit)
@@ -265,6 +265,15 @@ def test_plots_are_labelled_and_draw_on_given_axes(saved_eb, saved_posterior):
         own = plt.subplots(1, len(axes))[1]
         assert list(np.ravel(plot(*arguments, ax=own))) == list(np.ravel(own))
     assert dict(plt.rcParams) == settings
+
+
+def test_each_method_keeps_its_colour_whatever_is_drawn_first(saved_eb, saved_posterior):
+    axis = bn.plots.step(saved_posterior)
+    for _ in range(2):
+        bn.plots.step(saved_eb, ax=axis)
+    assert [line.get_color() for line in axis.lines] == ["C1", "C0", "C2"]
+    assert [band.get_linewidth()[0] > 0 for band in axis.collections] == [True, False, False]
+    assert bn.plots.marginals(saved_eb, saved_posterior)[0].lines[0].get_color() == "C0"
 
 
 def test_the_impulse_plot_shows_the_response(eb):

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.stats import gaussian_kde, norm
 
-from bayes_netid.plots.parts import axes_for, common_legend, plain
+from bayes_netid.plots.parts import EB_COLOUR, POSTERIOR_COLOUR, axes_for, common_legend, plain
 from bayes_netid.results.comparison import compare
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.posterior import Posterior
@@ -24,15 +24,17 @@ def marginals(eb: EmpiricalBayes, posterior: Posterior, *, ax: Any = None) -> np
     for axis, (name, row), draws in zip(
         axes, table.iterrows(), posterior._main_draws.T[is_free], strict=True
     ):
-        axis.hist(draws, 40, density=True, alpha=0.45, label="full posterior")
+        axis.hist(
+            draws, 40, density=True, color=POSTERIOR_COLOUR, alpha=0.45, label="full posterior"
+        )
         z = np.linspace(-4, 4, 200)
         grid, density = row["eb"] + z * row["eb_sd"], norm.pdf(z) / row["eb_sd"]
         if eb._equation.structure.process and name != "noise_variance":  # it is no Gaussian
             own = eb._groups["posterior"][name].to_numpy().ravel()
             grid = np.linspace(own.min(), own.max(), 200)
             density = gaussian_kde(own)(grid)
-        axis.plot(grid, density, "C1", label="EB, Laplace approximation")
-        axis.axvline(row["eb"], color="C1", linestyle=":", label="EB estimate")
+        axis.plot(grid, density, color=EB_COLOUR, label="EB, Laplace approximation")
+        axis.axvline(row["eb"], color=EB_COLOUR, linestyle=":", label="EB estimate")
         axis.set(xlabel=_NOISE if name == "noise_variance" else name, yticks=[])
         axis.xaxis.set_major_locator(MaxNLocator(3))
     axes[0].set_ylabel("density")

@@ -12,7 +12,7 @@ from bayes_netid.plots.parts import (
     axes_for,
     band_label,
     common_legend,
-    draw_band,
+    draw_result,
     module_title,
     plain,
     time_unit,
@@ -68,8 +68,8 @@ def bode(
     """Draw a module's gain and phase with their bands, on two axes."""
     band = result.frequency_band(omega, input, prob=prob)
     gain, phase = axes = axes_for(ax, 2, columns=1, size=(6.4, 2.4), sharex=True)
-    draw_band(gain, 20 * np.log10(band["gain"]), band_label(result, prob, label))
-    draw_band(phase, band["phase"], None)
+    draw_result(gain, result, 20 * np.log10(band["gain"]), band_label(result, prob, label))
+    draw_result(phase, result, band["phase"], None)
     gain.set(xscale="log", ylabel="gain (dB)", title=module_title(result, input))
     phase.set(
         xscale="log", ylabel="phase (degrees)", xlabel=f"frequency (rad per {time_unit(result)})"
@@ -107,7 +107,8 @@ def nuisance(result: Estimate, n: int = 20, *, prob: float = 0.9, ax: Any = None
     for k, (axis, name) in enumerate(zip(axes, names, strict=True)):
         lower, upper = quantiles(draws[:, k, :n], prob).T
         band = pd.DataFrame({"estimate": result.filters[k, :n], "lower": lower, "upper": upper})
-        draw_band(axis, band.set_axis(band.index + 1), band_label(result, prob, None), marker=".")
+        band.index += 1
+        draw_result(axis, result, band, band_label(result, prob, None), marker=".")
         axis.set(xlabel="lag", ylabel="impulse response", title=f"filter on {plain(name)}")
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     common_legend(axes, own_figure=ax is None)
@@ -126,7 +127,7 @@ def _time_response(
     result: Estimate, input: str | None, band: pd.DataFrame, name: str, label: str, ax: Axes | None
 ) -> Axes:
     (axis,) = axes_for(ax, 1)
-    draw_band(axis, band, label, marker="." if len(band) <= 60 else "")
+    draw_result(axis, result, band, label, marker="." if len(band) <= 60 else "")
     xlabel = "time" if result._equation.record.dt else "time (samples)"
     axis.set(xlabel=xlabel, ylabel=name, title=module_title(result, input))
     axis.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=result.dt >= 1))

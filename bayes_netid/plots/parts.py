@@ -6,9 +6,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.estimate import Estimate
+
+EB_COLOUR, POSTERIOR_COLOUR = "C0", "C1"
 
 
 def axes_for(
@@ -45,6 +48,25 @@ def draw_band(axis: Axes, band: pd.DataFrame, label: str | None, marker: str = "
     axis.fill_between(
         band.index, band["lower"], band["upper"], color=line.get_color(), alpha=0.25, lw=0
     )
+
+
+def colour_for(axis: Axes, result: Estimate) -> str:
+    """Return the colour of the result's method, or a spare one if the axis shows that already."""
+    own = EB_COLOUR if isinstance(result, EmpiricalBayes) else POSTERIOR_COLOUR
+    taken = [to_hex(line.get_color()) for line in axis.lines]
+    return min([own, *(f"C{k}" for k in range(2, 10))], key=lambda c: taken.count(to_hex(c)))
+
+
+def draw_result(
+    axis: Axes, result: Estimate, band: pd.DataFrame, label: str | None, marker: str = ""
+) -> None:
+    """Draw a result's band. A posterior's has dashed edges, as it often lies right over EB's."""
+    is_eb, colour = isinstance(result, EmpiricalBayes), colour_for(axis, result)
+    (line,) = axis.plot(band.index, band["estimate"], marker=marker, label=label)
+    line.set_color(colour)  # set afterwards, so that the axis's own cycle moves on
+    limits = band.index, band["lower"], band["upper"]
+    edge = {"lw": 0} if is_eb else {"lw": 0.9, "linestyle": "--", "edgecolor": colour}
+    axis.fill_between(*limits, facecolor=(colour, 0.25 if is_eb else 0.12), **edge)
 
 
 def band_label(result: Estimate, prob: float, label: str | None) -> str:

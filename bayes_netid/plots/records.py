@@ -9,7 +9,7 @@ from matplotlib.dates import ConciseDateFormatter
 
 from bayes_netid.core.free_run import share_explained
 from bayes_netid.data.record import Data, Time, experiments_of, is_several
-from bayes_netid.plots.parts import axes_for, draw_band, plain
+from bayes_netid.plots.parts import axes_for, colour_for, draw_result, plain
 from bayes_netid.results.dimensions import row_times
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.forecasting import first_row
@@ -46,7 +46,7 @@ def simulation(
         errors = measured - run.to_numpy().ravel()
         fit = f", fit {share_explained(errors, measured):.2f}" if np.isfinite(errors).any() else ""
         _measured(axis, times, measured)
-        axis.plot(times, run.to_numpy(), label=f"free run{fit}")
+        axis.plot(times, run.to_numpy(), colour_for(axis, result), label=f"free run{fit}")
         _label_record(axis, result, times)
     return axes
 
@@ -70,7 +70,8 @@ def forecast(
     rows = slice(max(first - check_count("past", shown, 0), 0), first + horizon)
     axis.plot(times[rows], measured[rows], ".-", color="0.55", lw=1, ms=3, label="measured")
     band = band.set_axis(times[first : first + horizon])
-    draw_band(axis, band, f"forecast, {prob:.0%} band", marker="." if horizon < 10 else "")
+    label = f"forecast, {prob:.0%} band"
+    draw_result(axis, result, band, label, marker="." if horizon < 10 else "")
     _label_record(axis, result, times)
     return axis
 
