@@ -54,9 +54,9 @@ def test_almost_no_noise(form, sd, n):
     ("study", "name", "median", "worst", "noise"),
     [
         (accuracy.from_rest, "case1", 0.955, 0.85, 0.5),
-        (accuracy.from_rest, "case2", 0.99, 0.95, 0.1475),
+        (accuracy.from_rest, "case2", 0.99, 0.95, 0.1477),
         (accuracy.mid_run, "case1", 0.945, 0.8, 0.5),
-        (accuracy.mid_run, "case2", 0.98, 0.8, 0.1475),
+        (accuracy.mid_run, "case2", 0.98, 0.8, 0.1477),
     ],
 )
 @pytest.mark.statistical
