@@ -321,3 +321,47 @@ def test_names_with_dollars_stay_text():
     for number in plt.get_fignums():
         plt.figure(number).canvas.draw()  # as mathematics, neither name would parse
     assert [text.get_text().replace(r"\$", "$") for text in axis.texts] == [u, y]
+
+
+def test_an_oscilloscope_that_numbers_its_channels(tmp_path):
+    rows = [f"{4e-6 * k - 1e-4:+.6E},{u},{y}" for k, (u, y) in enumerate(SIGNALS.to_numpy())]
+    (tmp_path / "scope.csv").write_text("\n".join(["x-axis,1,2", "second,Volt,Volt", *rows]))
+    check(bn.read(tmp_path / "scope.csv").rename(columns={"1": "u", "2": "y"}), 4e-6)
+
+
+@pytest.mark.parametrize(
+    ("names", "tags", "more"),
+    [
+        (["_time", "_field", "_value"], "uy", {"table": 0, "_measurement": "rig"}),
+        (["TimeString", "VarName", "VarValue"], "uy", {"Validity": 1}),
+        (["time", "TagIndex", "Val"], [101, 102], {}),
+    ],
+)
+def test_the_long_tables_of_historians(tmp_path, names, tags, more):
+    long = SIGNALS.set_axis(list(tags), axis=1).assign(time=DAYS).melt("time")
+    long.set_axis(names, axis=1).assign(**more).to_csv(tmp_path / "run.csv", index=False)
+    check(bn.read(tmp_path / "run.csv").rename(columns={"101": "u", "102": "y"}), 86400)
+
+
+@pytest.mark.parametrize("footer", ["End of file", "\nMin,1,1\nMax,2,2\nAverage,1,1"])
+def test_a_footer_is_no_sample(tmp_path, footer):
+    (tmp_path / "run.csv").write_text(SIGNALS.set_axis(DAYS).to_csv(index_label="time") + footer)
+    with pytest.warns(bn.IdentificationWarning, match="left out"):
+        check(bn.read(tmp_path / "run.csv"), 86400)
+    SIGNALS.set_axis(["min", "max"] * (N // 2)).to_csv(tmp_path / "run.csv", index_label="mode")
+    check(bn.read(tmp_path / "run.csv"), None)
+
+
+def test_a_file_of_comments_alone(tmp_path):
+    (tmp_path / "run.csv").write_text("time,u,y\n" + "".join(f"#{k},1,2\n" for k in range(9)))
+    with pytest.raises(ValueError, match="taken as comments"):
+        bn.read(tmp_path / "run.csv")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16-le"])
+@pytest.mark.parametrize(("title", "late"), [("", ""), ("Rig\n\n", "# stop\n"), ('3" pipe\n', "")])
+def test_a_large_file_of_numbers(tmp_path, title, late, encoding):
+    long = pd.concat([SIGNALS] * 600, ignore_index=True)
+    text = title + long.to_csv(index=False, sep=";", decimal=",", lineterminator="\n") + late
+    (tmp_path / "run.csv").write_text(text, encoding, newline="\r\n")
+    check(bn.read(tmp_path / "run.csv"), None, long)

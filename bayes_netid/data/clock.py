@@ -10,7 +10,8 @@ import pandas as pd
 
 from bayes_netid.core.arrays import Indices
 from bayes_netid.data import stamps
-from bayes_netid.data.grid import grid_of, is_business_days, uniform
+from bayes_netid.data.fields import from_fields, from_pair
+from bayes_netid.data.grid import grid_of, is_business_days, uniform, without_summer_time
 from bayes_netid.support.errors import warn
 
 _UNIT = r"([ _]*[(\[].*[)\]]|[ _/](s|ms|sec|seconds|min|h))?"
@@ -28,7 +29,6 @@ _LOOSE_NAME = re.compile(
     rf"(s|n|e|age|stamp|stempel|punkt|stip)?([\W_].*)?|(x[ _]value|data|ora|days?|ms|ts){_UNIT}",
     re.I,
 )
-_FIELDS = ("year", "month", "day", "hour", "minute", "second")
 _FEWEST_COUNTED = 8  # rows, for a first column to pass for a clock by its steps alone
 
 
@@ -96,8 +96,12 @@ def clock_places(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> lis
 def find_times(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> Times | None:
     """Return the best of the table's clocks, which need not be uniform."""
     columns = [frame.iloc[:, k] for k in clock_places(frame, signals)]
-    found = [*_from_fields(frame, signals), *_from_pair(columns)]
+    if spread := from_fields(frame, signals):
+        found = [Times(*spread, False)]
+    else:
+        found = [Times(*pair, True)] if (pair := from_pair(frame, columns, signals)) else []
     joined = {name for times in found for name in times.columns}
+    refused = set()
     for column in (column for column in columns if column.name not in joined):
         is_claimed = column.dtype.kind in "mM" or is_time_name(column.name)
         try:
@@ -108,15 +112,22 @@ def find_times(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> Times
             if is_claimed and len(columns) == 1:
                 raise
             if is_claimed or stamps.looks_like_times(column):
+                refused.add(column.name)
                 warn(f"{error} That column is not used.")
     index = _from_index(frame.index)
     claims = [times for times in [*found, *index] if times.is_claimed]
-    # A name such as "valve hours" makes no clock of numbers that go up and down.
+    # A name such as "valve hours" makes no clock of numbers that go up and down, and one date
+    # throughout is a label.
+    found = [t for t in found if t.is_claimed or t.values.min() != t.values.max()]
     found = [
-        t for t in found if t.is_claimed or t.values.dtype.kind in "mM" or _is_one_way(t.values)
+        t
+        for t in found
+        if t.is_claimed or t.values.dtype.kind in "mM" or stamps.is_one_way(t.values)
     ]
     if not (found or index):
-        return _from_first_column(frame, signals)
+        if not (first := _from_first_column(frame, signals)):
+            _warn_of_unread(frame, signals, refused)
+        return first
     if claims and not claims[0].columns:
         return claims[0]
     candidates = [
@@ -131,11 +142,10 @@ def read_clock(frame: pd.DataFrame, times: Times | None) -> Clock:
     """Put the rows on a grid. What only looks like a clock, and is none, gets a warning."""
     if times is not None:
         try:
+            times = times._replace(values=without_summer_time(times.values, times.where))
             dt, ticks = grid_of(times.values, times.where)
         except ValueError as error:
-            if times.is_claimed or _is_one_way(
-                -pd.Series(stamps.seconds_of(times.values)), rising=True
-            ):
+            if times.is_claimed or (np.diff(stamps.seconds_of(times.values)) < 0).all():
                 raise
             warn(f"{error} Until then, the rows are taken as they come.")
         else:
@@ -162,7 +172,7 @@ def parsed(column: pd.Series, where: str) -> pd.Series:
             f"{str(column.iloc[row])[:60]!r}. Name another column with time=, pass time=False, or "
             "give read a time_format."
         )
-    return _best(found, where).reset_index(drop=True)
+    return stamps.best(found, where).reset_index(drop=True)
 
 
 def plottable(times: pd.Index) -> pd.Index | None:
@@ -175,23 +185,6 @@ def plottable(times: pd.Index) -> pd.Index | None:
     return None
 
 
-def _best(found: list[pd.Series], where: str) -> pd.Series:
-    if len(found) == 1:
-        return found[0]
-    steps = [np.abs(np.diff(stamps.seconds_of(times))) for times in found]
-    usual = [np.median(own[own > 0]) if own.any() else 0 for own in steps]
-    faults = [
-        (not _is_one_way(times), int((own > 1.5 * step).sum()))
-        for times, own, step in zip(found, steps, usual, strict=True)
-    ]
-    if faults[0] == faults[1] and usual[0] != usual[1]:
-        raise ValueError(
-            f"The dates in {where} can have the day or the month first, and the sampling interval "
-            "depends on it. Say which, as with read(..., time_format='%d/%m/%Y')."
-        )
-    return found[min((0, 1), key=lambda k: (faults[k], steps[k].sum()))]
-
-
 def _first_unreadable(column: pd.Series) -> int:
     low, high = 0, len(column) - 1
     while low < high:
@@ -200,44 +193,6 @@ def _first_unreadable(column: pd.Series) -> int:
             (middle + 1, high) if stamps.readings(column.iloc[: middle + 1]) else (low, middle)
         )
     return low
-
-
-def _is_one_way(times: pd.Series, *, rising: bool = False) -> bool:
-    """Whether times only rise or only fall, and mostly do so; or whether they strictly rise."""
-    if rising:
-        return bool(times.is_monotonic_increasing and times.is_unique)
-    is_sorted = times.is_monotonic_increasing or times.is_monotonic_decreasing
-    return bool(is_sorted and (times.dtype.kind in "mM" or 2 * times.nunique() > len(times)))
-
-
-def _from_pair(columns: list[pd.Series]) -> list[Times]:
-    """Join a column of dates with one of times of day."""
-    if len(columns) < 2:
-        return []
-    hours = [
-        (c, t) for c in columns if (t := stamps.time_of_day(c)) is not None and t.notna().all()
-    ]
-    for column in columns if hours else ():
-        days = [d.reset_index(drop=True) for d in stamps.readings(column) if d.dtype.kind == "M"]
-        if days and all(d.notna().all() and (d == d.dt.normalize()).all() for d in days):
-            own, since_midnight = hours[0]
-            values = _best([d + since_midnight for d in days], f"column {column.name!r}")
-            return [Times(values, (column.name, own.name), True)]
-    return []
-
-
-def _from_fields(frame: pd.DataFrame, signals: Collection[Hashable]) -> list[Times]:
-    """Join columns for the year, the month, the day and so on."""
-    names = {str(name).strip().lower(): name for name in frame if name not in signals}
-    if not {"year", "month"} <= names.keys():
-        return []
-    fields = {field: frame[names[field]] for field in _FIELDS if field in names}
-    values = pd.to_datetime(pd.DataFrame({"day": 1, **fields}), errors="coerce").reset_index(
-        drop=True
-    )
-    return [Times(values, tuple(names[field] for field in fields), False)] * bool(
-        values.notna().all()
-    )
 
 
 def _from_index(index: pd.Index) -> list[Times]:
@@ -259,6 +214,29 @@ def _from_index(index: pd.Index) -> list[Times]:
     return []
 
 
+def _warn_of_unread(
+    frame: pd.DataFrame, signals: Collection[Hashable], refused: Collection[Hashable]
+) -> None:
+    """Name a column or an index that seems to be a clock, although it could not be read as one."""
+    suspects = {
+        f"Column {name!r}": frame.iloc[:, k]
+        for k, (name, dtype) in enumerate(frame.dtypes.items())
+        if name not in signals and name not in refused
+        if dtype.kind == "O" or may_name_time(name)
+    }
+    if frame.index.dtype.kind == "O" and frame.index.nlevels == 1:
+        labels = frame.index.to_series()
+        suspects |= {} if stamps.looks_like_times(labels) else {"The index": labels}
+    for where, column in suspects.items():
+        if stamps.resembles_a_clock(column, is_named=may_name_time(column.name)):
+            warn(
+                f"{where} looks like a clock, as in {str(column.dropna().iloc[0])[:40]!r}, but is "
+                "no uniform one that can be read, so the rows are taken as they come. Name it with "
+                "time= to see why, give read a time_format, or pass time=False."
+            )
+            return
+
+
 def _from_first_column(frame: pd.DataFrame, signals: Collection[Hashable]) -> Times | None:
     """Take an unused first column of numbers for the time, if it moves in even steps."""
     if (
@@ -272,9 +250,7 @@ def _from_first_column(frame: pd.DataFrame, signals: Collection[Hashable]) -> Ti
         or not np.isfinite(column.to_numpy(float, na_value=np.nan)).all()
     ):
         return None
-    if not _is_one_way(column):
+    if not stamps.is_one_way(column):
         return None
     values = stamps.readings(column)[0]
-    steps = np.abs(np.diff(stamps.seconds_of(values)))
-    is_even = np.mean(np.abs(steps - np.median(steps)) <= 0.02 * np.median(steps)) > 0.75
-    return Times(values, (column.name,), False) if is_even else None
+    return Times(values, (column.name,), False) if stamps.is_even(values) else None

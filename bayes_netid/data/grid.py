@@ -7,11 +7,13 @@ import pandas as pd
 
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.data.stamps import seconds_of
+from bayes_netid.support.errors import warn
 
 _JITTER = 0.3  # of the sampling interval
 _MOST_GAPS = 0.25  # as a share of the steps
 _DOUBT = 16.0
 _FEWEST_WEEKDAYS = 15
+_AUTUMNS = (10, 11, 3, 4)  # the months, north and south
 
 
 class Grid(NamedTuple):
@@ -23,10 +25,29 @@ class Grid(NamedTuple):
 
 def grid_of(times: pd.Series, where: str) -> Grid:
     """Put dates, durations or numbers on a grid. Weekends are no gaps among business days."""
+    if times.dtype.kind in "mM":
+        _check_resolution(seconds_of(times), where)
     if not is_business_days(times):
         return uniform(seconds_of(times), where)
     days = times.to_numpy().astype("datetime64[D]")
     return Grid(86_400.0, uniform(np.busday_count(days[0], days).astype(float), where).ticks)
+
+
+def without_summer_time(times: pd.Series, where: str) -> pd.Series:
+    """Let a local clock run on where it is put back by an hour, early on a Sunday in autumn."""
+    if times.dtype.kind != "M" or (times.is_monotonic_increasing and times.diff().min()):
+        return times
+    steps, hour = times.diff(), pd.Timedelta(hours=1)
+    usual = steps.median()
+    is_night = (times.dt.day_of_week == 6) & (times.dt.hour < 4) & times.dt.month.isin(_AUTUMNS)
+    is_back = is_night & (steps <= 0 * hour) & ((steps + hour - usual).abs() < _JITTER * usual)
+    if not is_back.any() or (is_back != (steps <= 0 * hour)).any():
+        return times
+    warn(
+        f"The time in {where} is put back by an hour in row {is_back.argmax()}. That is taken as "
+        "the end of summer time, and the samples as evenly spaced across it."
+    )
+    return times + is_back.cumsum() * hour
 
 
 def is_business_days(times: pd.Series) -> bool:
@@ -69,6 +90,20 @@ def uniform(times: Array, where: str) -> Grid:
         )
     # For jitter and for a drifting clock alike, the mean step's error is under 4 sd(drift) / n.
     return Grid(_roundest(dt, _DOUBT * drift.std() / (counts == 1).sum()), ticks)
+
+
+def _check_resolution(seconds: Array, where: str) -> None:
+    """Refuse stamps that are coarser than the sampling, as a spreadsheet leaves them in a CSV."""
+    steps = np.diff(seconds)
+    ends = np.flatnonzero(steps)
+    if 2 < len(ends) < 0.6 * len(steps) and (step := steps[ends[0]]) > 0:
+        counts = np.diff(ends)
+        if (steps[ends] == step).all() and np.ptp(counts) <= 1:
+            raise ValueError(
+                f"The time in {where} is repeated: about {counts.mean():.3g} rows share each step "
+                f"of {step:g} s. If its last digits were lost, as when a spreadsheet saves a CSV, "
+                f"pass time=False and dt={step / counts.mean():.3g}."
+            )
 
 
 def _roundest(dt: float, doubt: float) -> float:

@@ -266,6 +266,7 @@ def _experiment(
             len(clock.columns) == 1
             and own.ndim == 1
             and own.dtype.kind == clock.times.values.dtype.kind
+            and (own.dtype.kind != "M" or own.is_unique)  # else summer time has ended in it
         )
         stamps = pd.Index(own if is_kept else clock.times.values, name=clock.columns[0], copy=True)
     return Experiment(values, ticks, frame.index, stamps), clock

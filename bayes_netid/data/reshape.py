@@ -13,7 +13,10 @@ from bayes_netid.data import stamps
 from bayes_netid.data.clock import Times, clock_places, find_times, may_name_time, parsed
 from bayes_netid.support.errors import quietly, warn
 
-_VALUE = re.compile(r"_?(value|val|reading|measurement|wert|valeur|valor|valore|waarde)", re.I)
+_VALUE = re.compile(
+    r"(var|tag|mess)?[ _]?(value|val|reading|measurement|wert|valeur|valor|valore|waarde)", re.I
+)
+_TAG = re.compile(r"(tag|sensor|channel|signal|point|variable)[ _]?(id|index|no|number)?|id", re.I)
 _QUALITY = re.compile(r"quality|status|qualität", re.I)
 _INCREMENT = re.compile(
     r"(x[ _]?)?increment|delta[ _]?[xt]|dt"
@@ -142,15 +145,21 @@ def _widened(frame: pd.DataFrame) -> pd.DataFrame | None:
     rest = frame.drop(columns=clocks)
     numbers = list(rest.select_dtypes("number"))
     named = [name for name in rest if _VALUE.fullmatch(str(name).partition("(")[0].strip())]
+    named = [name for name in named if rest[name].nunique() > 1]
+    # Numbers only name the signals in a column that says so, beside one that holds the values.
+    codes = [name for name in numbers if named and _TAG.fullmatch(str(name))]
     tags = [
         name
         for name in rest
-        if name not in (*numbers, *named) and not _QUALITY.fullmatch(str(name))
+        if name in codes or name not in (*numbers, *named)
+        if not _QUALITY.fullmatch(str(name))
         if rest[name].notna().all() and 1 < rest[name].nunique() <= len(rest) / 2
     ]
     if not tags or len(named or numbers) != 1 or not (times := _times(frame[clocks])):
         return None
-    if not named and times.values.is_unique:  # one signal, with a column of remarks
+    if (
+        not named or set(tags) <= set(codes)
+    ) and times.values.is_unique:  # one signal, with remarks
         return None
     values, tag = rest[(named or numbers)[0]], max(tags, key=lambda name: rest[name].nunique())
     for name in (name for name in rest if _QUALITY.fullmatch(str(name))):

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_DAY = 86_400.0
-_SPREADSHEET_EPOCH, _SERIALS = pd.Timestamp("1899-12-30"), (10_000, 80_000)
+from bayes_netid.data.serials import DAY, from_digits, from_numbers, unevenness
+from bayes_netid.data.spellings import in_english, respelled
+
 _TIME = r"(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?"
 _CLOCK_TIME = re.compile(rf"{_TIME} *(?:([ap])\.?m\.?)? *(.*)", re.I)
 _DATE_AND_TIME = re.compile(r"(.*?)(?:(?:^|[T_@, ]+|(?<=\d{4})[-:](?=\d\d:))(\d+:\d.*))?")
@@ -21,25 +22,23 @@ _WORDY_DATE = re.compile(
     r"(?=.*\d)(?=.*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))[\w ,./-]+", re.I
 )
 _COMPACT = re.compile(r"(\d{8})[T_ -]?(\d{2}|\d{4}|\d{6})?Z?")
-_DURATION = re.compile(r"-?\d+ days?,? .*|P(\d+D)?T[\d.HMS]+|[\d.]+ ?(ms|s|min|h)", re.I)
+_DURATION = re.compile(
+    r"-?\d+ days? .*|P(\d+D)?T[\d.HMS]+|-?[\d.]+ ?([mnuµ]?s|sec|min|h|(second|minute|hour|day)s?)",
+    re.I,
+)
 _OFFSET = re.compile(r"(?:UTC|GMT|Z)?(?:([-+])(\d\d?):?(\d\d)?)?")
-#: The zones that a record can change between, in hours east of UTC.
+#: The zones that a record can change between: winter time, its hours east of UTC, summer time.
+_SEASONS = (
+    "WET 0 WEST, GMT 0 BST, CET 1 CEST, MEZ 1 MESZ, EET 2 EEST, NST -3.5 NDT, AST -4 ADT, "
+    "EST -5 EDT, CST -6 CDT, MST -7 MDT, PST -8 PDT, AKST -9 AKDT, ACST 9.5 ACDT, AEST 10 AEDT, "
+    "NZST 12 NZDT"
+)
 _ZONES = {
-    **{
-        "WET": 0,
-        "WEST": 1,
-        "BST": 1,
-        "CET": 1,
-        "CEST": 2,
-        "MEZ": 1,
-        "MESZ": 2,
-        "EET": 2,
-        "EEST": 3,
-    },
-    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
-    **{"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+    zone: float(hours) + is_summer
+    for winter, hours, summer in map(str.split, _SEASONS.split(","))
+    for is_summer, zone in enumerate((winter, summer))
 }
-_DATE_NAME = re.compile(r"dat[aeou]|fecha|tag\b|jour|day|дата|日", re.I)
+_YEAR = 365 * DAY
 _SPARSE = 20  # cells that are looked at to see what a column holds
 
 
@@ -53,8 +52,20 @@ def looks_like_times(column: pd.Series) -> bool:
     return is_short and not is_number and bool(readings(head))
 
 
+def resembles_a_clock(column: pd.Series, *, is_named: bool) -> bool:
+    """Whether a column that cannot be read as times may yet be meant as them."""
+    present = column.dropna().head(50 * _SPARSE)
+    if (numbers := pd.to_numeric(present, errors="coerce").dropna()).size > present.size / 2:
+        # The hour of the day or the day of the week, which soon repeat, are no such thing.
+        return is_named and numbers.nunique() > max(numbers.size / 4, 31) and is_even(numbers)
+    texts = [text for text in map(str, present.tolist()) if len(text) < 60]
+    fields = [len(re.findall(r"\d+", text)) for text in texts]
+    is_varied = len(set(texts)) > max(present.size / 4, 2)
+    return is_varied and bool(np.median(fields) >= (1 if is_named else 3))
+
+
 def readings(column: pd.Series) -> list[pd.Series]:
-    """Return each way to read a column as times: none, one, or with day and month swapped.
+    """Return each way to read a column as times: none, one, or with its fields in other orders.
 
     Dates are in UTC. Missing cells stay so.
     """
@@ -66,10 +77,44 @@ def readings(column: pd.Series) -> list[pd.Series]:
     if not len(present := column[column.notna() & (column != "")]):
         return []
     if column.dtype.kind in "iuf" or _are_numbers(present):
-        found = [_from_numbers(pd.to_numeric(present), str(column.name))]
+        found = [from_numbers(pd.to_numeric(present), str(column.name))]
     else:
         found = _from_texts(present)
     return [times.reindex(column.index) for times in found]
+
+
+def best(found: list[pd.Series], where: str) -> pd.Series:
+    """Return the reading that makes the clock with the fewest faults."""
+    if len(found) == 1:
+        return found[0]
+    steps = [np.abs(np.diff(seconds_of(times))) for times in found]
+    usual = [np.median(own[own > 0]) if own.any() else 0 for own in steps]
+    # Nobody writes the day and the month on yearly samples: a day was taken for the year.
+    faults = [
+        (not is_one_way(times), step >= _YEAR, int((own > 1.5 * step).sum()))
+        for times, own, step in zip(found, steps, usual, strict=True)
+    ]
+    tied = [k for k, own in enumerate(faults) if own == min(faults)]
+    if len({usual[k] for k in tied}) > 1:
+        raise ValueError(
+            f"The dates in {where} can have the day or the month first, and the sampling interval "
+            "depends on it. Say which, as with read(..., time_format='%d/%m/%Y')."
+        )
+    return found[min(tied, key=lambda k: steps[k].sum())]
+
+
+def is_one_way(times: pd.Series) -> bool:
+    """Whether times only rise or only fall, and mostly do so."""
+    is_sorted = times.is_monotonic_increasing or times.is_monotonic_decreasing
+    return bool(is_sorted and (times.dtype.kind in "mM" or 2 * times.nunique() > len(times)))
+
+
+def is_even(times: pd.Series) -> bool:
+    """Whether most steps are of one size."""
+    steps = np.abs(np.diff(seconds_of(times)))
+    usual = np.median(steps)
+    latitude = 0.04 if times.dtype.kind == "M" else 0.02  # months differ by a day
+    return bool(usual and np.mean(np.abs(steps - usual) <= latitude * usual) > 0.75)
 
 
 def seconds_of(times: pd.Series) -> np.ndarray:
@@ -77,17 +122,6 @@ def seconds_of(times: pd.Series) -> np.ndarray:
     if times.dtype.kind in "mM":
         return (times - times.iloc[0]).dt.total_seconds().to_numpy()
     return times.to_numpy(float)
-
-
-def time_of_day(column: pd.Series) -> pd.Series | None:
-    """Return a column as the time since midnight, if it can be that."""
-    if column.dtype.kind == "f" and column.between(0, 1).all():  # a spreadsheet's share of a day
-        return pd.to_timedelta((column * _DAY).round(3), "s").reset_index(drop=True)
-    if column.dtype.kind in "iuf" or not (found := readings(column)):
-        return None
-    if found[0].dtype.kind == "m":
-        return found[0].reset_index(drop=True) % pd.Timedelta(days=1)
-    return None
 
 
 def may_be_minutes(column: pd.Series) -> bool:
@@ -107,37 +141,8 @@ def _are_numbers(present: pd.Series) -> bool:
     )
 
 
-def _from_numbers(numbers: pd.Series, name: str) -> pd.Series:
-    """Tell compact stamps and a spreadsheet's serial dates from a count of some unit."""
-    low, high = numbers.min(), numbers.max()
-    is_whole = bool((numbers % 1 == 0).all())
-    if is_whole and re.fullmatch(r"(19|20)(\d{6}|\d{8}|\d{10}|\d{12})", f"{low:.0f}"):
-        dates = _from_compact(numbers.astype("int64").astype(str))
-        if dates.notna().all():
-            return dates
-    if _SERIALS[0] < low and high < _SERIALS[1] and not re.search(r"[(\[_ /]m?s(ec)?\b", name):
-        step = numbers.diff().abs().median()
-        is_round = abs(float(f"{step:.2g}") - step) <= 1e-4 * step
-        seconds = step * _DAY
-        is_in_days = not is_round and abs(float(f"{seconds:.3g}") - seconds) < 0.02 * seconds
-        if _DATE_NAME.search(name) or (is_in_days and step < 0.5 and _is_minutes(seconds)):
-            return _SPREADSHEET_EPOCH + pd.to_timedelta((numbers * _DAY).round(3), "s")
-    return numbers
-
-
-def _is_minutes(seconds: float) -> bool:
-    """Whether an interval is one that loggers use, rather than a share of a second."""
-    usual = np.array([0.1, 0.5, 1, 2, 5, 10, 15, 20, 30])
-    usual = np.concatenate([usual, 60 * usual[2:], [3600, 7200, 14_400]])
-    return bool(np.isclose(seconds, usual, rtol=0.002).any())
-
-
-def _from_compact(digits: pd.Series) -> pd.Series:
-    return pd.to_datetime(digits.str.ljust(14, "0"), format="%Y%m%d%H%M%S", errors="coerce")
-
-
 def _from_texts(cells: pd.Series) -> list[pd.Series]:
-    texts = cells.astype(str)
+    texts = respelled(cells.astype(str))
     first = texts.iloc[0].strip()
     try:
         if re.match(r"\d{4}-\d\d", first):
@@ -149,7 +154,7 @@ def _from_texts(cells: pd.Series) -> list[pd.Series]:
     except (ValueError, OverflowError):
         pass  # such as a zone's name, which only the slow way knows
     if _COMPACT.fullmatch(first):
-        dates = _from_compact(texts.str.replace(r"\D", "", regex=True))
+        dates = from_digits(texts.str.replace(r"\D", "", regex=True))
         return [dates] * bool(dates.notna().all())
     # Dates and times of day repeat, so each distinct one is read once.
     (day_codes, days), (time_codes, times) = map(pd.factorize, _parts(texts))
@@ -159,7 +164,9 @@ def _from_texts(cells: pd.Series) -> list[pd.Series]:
         return []
     offsets = seconds[time_codes]
     if not has_dates:
-        return [pd.Series(pd.to_timedelta(_unwrapped(offsets), "s").round("us"), cells.index)]
+        spans = [_unwrapped(offsets), *(own[time_codes] for own in _with_days(times))]
+        best = min(spans, key=unevenness)
+        return [pd.Series(pd.to_timedelta(best, "s").round("us"), cells.index)]
     moments = pd.to_timedelta(offsets, "s").round("us")
     return [pd.Series(dates[day_codes] + moments, cells.index) for dates in _dates(days)]
 
@@ -200,6 +207,13 @@ def _seconds(times: list[str], has_dates: bool, name: str) -> np.ndarray | None:
     return seconds
 
 
+def _with_days(times: list[str]) -> list[np.ndarray]:
+    """Read four fields as d:hh:mm:ss, if the last need not be a share of a second."""
+    if not all(re.fullmatch(r"\d+:[0-2]\d(:[0-5]\d){2}", time) for time in times):
+        return []
+    return [np.array([time.split(":") for time in times], int) @ [DAY, 3600, 60, 1]]
+
+
 def _offset(zone: str) -> float | None:
     if found := _OFFSET.fullmatch(zone):
         sign, hours, minutes = found.groups("0")
@@ -209,19 +223,20 @@ def _offset(zone: str) -> float | None:
 
 def _unwrapped(seconds: np.ndarray) -> np.ndarray:
     """Let a clock without a date run on past the hour, past noon or past midnight."""
-    span = next((s for s in (3600, _DAY) if seconds.max() < s + 1), np.inf)
-    if span == _DAY and seconds.min() >= 3600 and 12 * 3600 <= seconds.max() < 13 * 3600:
-        span = _DAY / 2
+    span = next((s for s in (3600, DAY) if seconds.max() < s + 1), np.inf)
+    if span == DAY and seconds.min() >= 3600 and 12 * 3600 <= seconds.max() < 13 * 3600:
+        span = DAY / 2
     return seconds if span == np.inf else np.unwrap(seconds, period=span)
 
 
 def _dates(days: list[str]) -> list[pd.DatetimeIndex]:
-    """Read distinct dates, with the day first and with the month first where both are possible."""
+    """Read distinct dates, with the month, the day and the year first, where each is possible."""
+    days = in_english(days)
     if all(months := [_MONTH.fullmatch(day) for day in days]):
         days = [f"{m[1] or m[4]}-{m[2] or m[3]}-1" for m in months if m]
     if all(matches := [_NUMERIC_DATE.fullmatch(day) for day in days]):
         fields = np.array([match.groups() for match in matches if match], int).T
-        orders = [(0, 1, 2)] if fields[0].max() > 31 else [(2, 0, 1), (2, 1, 0)]
+        orders = [(0, 1, 2)] if fields[0].max() > 31 else [(2, 0, 1), (2, 1, 0), (0, 1, 2)]
         found = [_from_fields(*fields[list(order)]) for order in orders]
     elif all(map(_WORDY_DATE.fullmatch, days)):
         with warnings.catch_warnings(action="ignore"):  # pandas' remarks on the format
@@ -229,7 +244,7 @@ def _dates(days: list[str]) -> list[pd.DatetimeIndex]:
     else:
         return []
     valid = [dates for dates in found if dates.notna().all()]
-    return valid[:1] if len(valid) == 2 and valid[0].equals(valid[1]) else valid
+    return [dates for k, dates in enumerate(valid) if not any(map(dates.equals, valid[:k]))]
 
 
 def _from_fields(years: Any, months: Any, days: Any) -> pd.DatetimeIndex:

@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_netid.data.cells import Kind, converted, kind_of
 from bayes_netid.data.clock import clock_places, may_name_time
 from bayes_netid.data.reshape import with_header_time
-from bayes_netid.support.errors import warn
+from bayes_netid.support.errors import listing, warn
 
 Rows = Sequence[Sequence[Any]]
 
@@ -23,7 +23,7 @@ _MOST_LABEL_ROWS = 6
 _BASE_UNIT = (
     r"([kMGmcµμun]?(s|m|g|l|L|V|A|W|Wh|N|Nm|Pa|Hz|J|K|VA|var|bar|mol|rad|[Oo]hm|Ω)|sec|seconds?|min"
     r"|h|hr|deg ?[CF]?|°[CFK]?|[CF]|%|pct|percent|ppm|rpm|psi|p\.?u\.?|a\.?u\.?|dB|ft|mph|kph|lb"
-    r"|volts?|amps?|watts?|counts?|units?|1"
+    r"|[Vv]olts?|[Aa]mp(ere)?s?|[Ww]atts?|counts?|units?|1"
     r"|gpm|lpm|psi[ag]|barg|scfm|cfm|inH2O|mmHg|atm|degrees?"
     r"|(deg(rees?)? ?)?(celsius|kelvin|fahrenheit)"
     r"|(milli|kilo)?(seconds?|met(er|re)s?|lit(er|re)s?|grams?)|minutes?|hours?|days?|TS|RN|none)(\^?-?[23²³])?"
@@ -33,7 +33,11 @@ _ASIDE = re.compile(
     r"(units?|einheit|description|comment|status|quality|type):?|avg|smp|min|max|tot|good|ok|float\d*",
     re.IGNORECASE,
 )
-_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"((grand )?totals?|sum(me)?|mean|average|avg|median|(min|max)(imum)?|count|std? ?(dev)?"
+    r"|mittelwert)[.:]?|\W*end( of .*)?\W*",
+    re.IGNORECASE,
+)
 
 
 class Layout(NamedTuple):
@@ -108,6 +112,10 @@ def _names_row(rows: Rows, labels: list[int], texts: dict[int, int], width: int)
     block = [labels[-1]]
     while texts.get(block[0] - 1) and len(block) < _MOST_LABEL_ROWS:
         block.insert(0, block[0] - 1)
+    *_, above, last = [block[0], *block]
+    is_as_wide = width_of(rows[above]) == width_of(rows[last])
+    if above not in labels and is_as_wide and _unit_share(rows[last]) > 0.5:
+        return above  # an oscilloscope numbers its channels
     block = [i for i in block if i in labels]
     if len(block) == 1 and len(labels) > 1 and _unit_share(rows[block[0]]) > 0.5:
         block.insert(0, labels[-2])
@@ -142,6 +150,8 @@ def assemble(
     The rows ``above`` them may give the sampling interval.
     """
     body = body.set_axis(range(body.shape[1]), axis=1)
+    if body.shape[1] > _SAMPLE_WIDTH:
+        body = body.copy()  # joins the parser's many blocks, which every later step would visit
     texts = [k for k, dtype in body.dtypes.items() if dtype.kind not in "biufmM"]
     empty = body.isna().to_numpy(copy=True)
     # Only a row that has no number, or a column that has no name, can be blank by its spaces.
@@ -154,10 +164,16 @@ def assemble(
         )
     used = [k for k, label in enumerate(labels) if label or not empty[:, k].all()]
     blank = empty.all(axis=1)
-    last = (~blank).nonzero()[0][-1]
-    if totals := [c for k in texts if _TOTAL.fullmatch(str(c := body.iloc[last, k]).strip())]:
-        warn(f"The last row, labelled {totals[0]!r}, is no sample and was left out.")
-        blank[last] = True
+    if blank.all():
+        raise ValueError("it has no samples. Lines that start with # are taken as comments.")
+    if footer := _footer(body, empty, blank):
+        blank[list(footer)] = True
+        labels_of_rows = listing(list(footer.values()))
+        warn(
+            f"The last row, labelled {labels_of_rows}, is no sample and was left out."
+            if len(footer) == 1
+            else f"The last rows, labelled {labels_of_rows}, are no samples and were left out."
+        )
     frame = body.iloc[~blank, used].reset_index(drop=True)
     if changed := {
         k: converted(frame[k], decimal, with_dates=with_dates) for k in texts if k in frame
@@ -174,6 +190,19 @@ def assemble(
             "missing samples, write NaN in them or add a time column."
         )
     return frame
+
+
+def _footer(body: pd.DataFrame, empty: np.ndarray, blank: np.ndarray) -> dict[int, str]:
+    """Return the last rows that begin with the label of a total or of the end, with that label."""
+    footer: dict[int, str] = {}
+    for row in (~blank).nonzero()[0][:0:-1][:_MOST_LABEL_ROWS]:
+        column = body.iloc[:, int(empty[row].argmin())]
+        label = str(column.iloc[row]).strip()
+        # A label that recurs is a status of the samples.
+        if not _TOTAL.fullmatch(label) or (column == column.iloc[row]).sum() > 1:
+            break
+        footer = {row: label, **footer}
+    return footer
 
 
 def is_blank(row: Sequence[Any]) -> bool:

@@ -4,8 +4,11 @@ import codecs
 import csv
 import io
 import re
+import warnings
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,7 @@ from bayes_netid.support.errors import warn
 
 _WHITESPACE = " "
 _WIDE, _WIDE_ROWS = 2000, 30  # characters of a line, and how many such lines are looked at
+_LARGE = 1_000_000  # characters of a file
 _SEPARATORS = ("\t", ";", ",", "|", _WHITESPACE)
 _COMMENT = re.compile(r"^#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]).*$", re.M)  # but no spreadsheet error
 _MARKS = {
@@ -66,25 +70,44 @@ def read_text(
     # Between commas, tabs or spaces, 1.234 has a decimal point; between semicolons it may not.
     decimal = decimal or decimal_mark(cells, None if separator == ";" else ".")
     n_fields = max(width, *map(len, samples)) + 1
-    # Comments become blank lines, so that the parser's line numbers stay those of the file.
-    body = _COMMENT.sub("", text) if "\n#" in text else text
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(("\n" * layout.first + body.split("\n", layout.first)[-1]).encode()),
-            sep=r"\s+" if separator == _WHITESPACE else separator,
-            names=range(n_fields),
-            decimal="." if decimal == separator else decimal,
-            dtype=object if decimal == separator else None,
-            keep_default_na=False,
-            na_values=[""],
-            skipinitialspace=separator != "\t",
-            low_memory=False,
-        )
-    except pd.errors.ParserError as error:
-        raise ValueError(f"its rows differ in length. {error}".strip()) from None
+    options = {
+        "sep": r"\s+" if separator == _WHITESPACE else separator,
+        "names": range(n_fields),
+        "decimal": "." if decimal == separator else decimal,
+        "dtype": object if decimal == separator else None,
+        "keep_default_na": False,
+        "na_values": [""],
+        "skipinitialspace": separator != "\t",
+    }
+    is_ascii = text.isascii() and path.stat().st_size < 2 * len(text)  # and so no UTF-16
+    is_plain = len(text) > _LARGE and is_ascii and all(map(is_number, samples[-1]))
+    frame = _numbers(path, lines[: layout.first], options) if is_plain else None
+    if frame is None:
+        frame = _cells(text, layout.first, options)
     _check_widths(frame, width, separator)
     units = [] if layout.units is None else rows[layout.units]
     return assemble(frame.iloc[:, :width], rows[: layout.first], names, units, decimal, with_dates)
+
+
+def _cells(text: str, first: int, options: dict[str, Any]) -> pd.DataFrame:
+    # Comments become blank lines, so that the parser's line numbers stay those of the file.
+    body = _COMMENT.sub("", text) if "\n#" in text else text
+    stream = io.BytesIO(("\n" * first + body.split("\n", first)[-1]).encode())
+    try:
+        return pd.read_csv(stream, low_memory=False, **options)
+    except pd.errors.ParserError as error:
+        raise ValueError(f"its rows differ in length. {error}".strip()) from None
+
+
+def _numbers(path: Path, above: list[str], options: dict[str, Any]) -> pd.DataFrame | None:
+    """Let pandas read the file itself, which it does on all cores, if it holds numbers alone."""
+    if any(line.count('"') % 2 for line in above):  # pandas would skip to the closing quote
+        return None
+    with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        frame = pd.read_csv(path, skiprows=len(above), compression=None, **options)
+        if frame.shape[1] == frame.select_dtypes("number").shape[1] and frame[0].notna().any():
+            return frame
+    return None
 
 
 def _check_widths(frame: pd.DataFrame, width: int, separator: str) -> None:
