@@ -132,3 +132,9 @@ def test_a_clock_that_cannot_be_read_is_named(timed):
 def test_labels_and_remarks_are_no_clock():
     labels = {"id": [f"S{k:03}" for k in STEPS], "version": "1.2.3", "date of test": "unknown"}
     check(SIGNALS.assign(**labels), None)
+
+
+def test_a_count_beside_the_dates_is_no_time_of_day():
+    data = SIGNALS.assign(when=HOURS.strftime("%d.%m.%Y"), minutes=np.arange(N) * 7 % 60)
+    with pytest.warns(bn.IdentificationWarning, match="'when' is repeated"):
+        check(data, None)

@@ -42,8 +42,10 @@ def from_pair(
             continue
         others = [other for other in columns if other is not column]
         if clock := _since_midnight(frame, others, signals, days[0].is_unique):
-            where = f"column {column.name!r}"
-            return stamps.best([d + clock[0] for d in days], where), (column.name, *clock[1])
+            values = stamps.best([d + clock[0] for d in days], f"column {column.name!r}")
+            is_count = any(c.name == clock[1][0] and c.dtype.kind in "iu" for c in others)
+            if not is_count or stamps.is_one_way(values):
+                return values, (column.name, *clock[1])
     return None
 
 
