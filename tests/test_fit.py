@@ -228,3 +228,10 @@ result.summary(), result.impulse_band(5)
 print([name for name in ("pymc", "pytensor", "arviz", "matplotlib") if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_the_papers_algorithm_comes_near_the_optimum_within_its_50_iterations(case1):
+    paper = {"form": "equation-error", "transient": False, "offset": False, "length": 30}
+    misos = [bn.MISO(case1.simulate(500, seed=seed), **CASE, **paper) for seed in range(5)]
+    gaps = [quietly(m.fit).log_evidence - quietly(m.fit, "em").log_evidence for m in misos]
+    assert np.median(gaps) < 6  # 7.4 if the kernels start as short as in the search

@@ -14,7 +14,7 @@ from bayes_netid.bayes.model import origin_of
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.em import em_update
 from bayes_netid.core.evidence import Evidence
-from bayes_netid.core.starts import random_start, starting_points
+from bayes_netid.core.starts import em_start, random_start
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.empirical import relative_change
 from bayes_netid.model.packing import parameters_of
@@ -87,7 +87,7 @@ class EMStep(BlockedStep):
         self._to_natural, self._to_values = _converters(model, own)
         self._default = model.initial_point(random_seed=0)
         with single_threaded():
-            self._start = starting_points(self._equation.problem).likely[0]
+            self._start = em_start(self._equation.problem)
         self._evidence = Evidence(self._equation.problem, tolerance=0)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:

@@ -37,24 +37,29 @@ class Starts(NamedTuple):
     spare: list[Array]
 
 
-def starting_points(problem: Problem) -> Starts:
+def starting_points(problem: Problem, least_decay: float = 0.1) -> Starts:
     """Derive starts from a high-order ARX model, and from least squares if that fits better."""
     if problem.colour:
         return Starts(_rare_starts(problem), [])
     arx = _high_order_arx(problem)
-    starts = _from_arx(problem, arx)
+    starts = _from_arx(problem, arx, least_decay)
     if (plain := _least_squares_arx(arx)) is None:
         return starts
-    likely, spare = _from_arx(problem, plain)
+    likely, spare = _from_arx(problem, plain, least_decay)
     if isinstance(problem.target, ProcessTarget):  # its θ does not come from the ARX model
         return Starts([_shortened(problem, point) for point in likely], [])
     return Starts([_shortened(problem, point) for point in likely], [*starts.likely, *spare])
 
 
-def _from_arx(problem: Problem, arx: Conditional) -> Starts:
+def em_start(problem: Problem) -> Array:
+    """Return the start for plain EM, which can hardly lengthen a kernel that begins too short."""
+    return starting_points(problem, least_decay=0.3).likely[0]
+
+
+def _from_arx(problem: Problem, arx: Conditional, least_decay: float) -> Starts:
     responses, covariance = arx.mean().filters, arx.covariance
     errors = np.array([covariance.diagonal()[block] for block in arx.regression.blocks.filters])
-    own, *inputs = map(partial(_kernel_guess, problem), responses, errors)
+    own, *inputs = map(partial(_kernel_guess, problem, least_decay), responses, errors)
     kernels = np.array([own, *inputs[problem.nb > 0 :]])
     start_up = arx.parts.transient[:1].max(initial=-arx.parts.log_noise)
 
@@ -227,12 +232,12 @@ def _shortened(problem: Problem, point: Array, tolerance: float = ROUGH) -> Arra
     return point
 
 
-def _kernel_guess(problem: Problem, response: Array, variance: Array) -> Array:
+def _kernel_guess(problem: Problem, least_decay: float, response: Array, variance: Array) -> Array:
     """Match a kernel to the size and the centre of mass of what stands out in a response."""
     energy = np.maximum(response**2 - 4 * variance, 0)
     energy[:2] += variance[:2]
     mean_lag = energy @ np.arange(len(energy)) / energy.sum()
-    decay = min(max(mean_lag / (1 + mean_lag), 0.1), 0.9)
+    decay = min(max(mean_lag / (1 + mean_lag), least_decay), 0.9)
     return problem.kernel.guess(energy.sum() * (1 - decay), decay)
 
 

@@ -19,7 +19,7 @@ from bayes_netid.core.length import LAST_LENGTH, lengthened
 from bayes_netid.core.pooling import pooled
 from bayes_netid.core.prior import Prior
 from bayes_netid.core.problem import Problem
-from bayes_netid.core.starts import starting_points
+from bayes_netid.core.starts import em_start
 from bayes_netid.core.straight import straight_prior, straightened
 from bayes_netid.core.uncertainty import Uncertainty, kernel_doubt, uncertainty
 from bayes_netid.model.equation import Equation
@@ -62,7 +62,7 @@ def plain_em(
     """Run Algorithm 1 until η changes by less than ``tol`` of its norm."""
     max_iter, tol = max_iter or _EM_MAX_ITER, _EM_TOLERANCE if tol is None else tol
     if start is None:
-        start = starting_points(equation.problem).likely[0]
+        start = em_start(equation.problem)
     path: list[Iterate] = []
     before, converged = None, False
     for here in islice(em_iterates(Evidence(equation.problem, 0), start), max_iter + 1):
