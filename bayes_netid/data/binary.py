@@ -1,5 +1,6 @@
 """Workbooks, and the archives of named arrays that MATLAB and NumPy write."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -56,7 +57,9 @@ def read_mat(path: Path) -> pd.DataFrame:
             with h5py.File(path) as file:
                 content = _from_hdf5(file)
         else:
-            content = loadmat(path, simplify_cells=True)
+            with warnings.catch_warnings():  # of the type of sparse matrices, which are skipped
+                warnings.filterwarnings("ignore", "The default value for `spmatrix`")
+                content = loadmat(path, simplify_cells=True)
     return _columns({name: value for name, value in content.items() if not name.startswith("__")})
 
 
