@@ -36,6 +36,7 @@ _RULES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (rf"^{_PACKED_DATE}[T_ -](?=\d\d?:)", r"\1-\2-\3 "),
     (rf"^(\d\d)(\d\d)(\d\d)[T_ -]{_PACKED_TIME}$", r"\1/\2/\3 \4:\5:\6"),
     (r"^(\d\d?)[./](\d\d?)\.? (?=\d+:)", r"\1/\2/1900 "),  # the year that strptime assumes
+    (r"^([A-Z][a-z]{2}) +(\d\d?) (?=\d+:)", r"\2 \1 1900 "),
     (r"^(\d{4})[-/:](\d{3})[T :](?=\d+:)", lambda m: _day(f"{m[1]} {m[2]}", "%Y %j") + " "),
     (r"^(\d{4})-?W(\d\d)$", lambda m: _day(f"{m[1]} {m[2]} 1", "%G %V %u")),
     (r"^Q([1-4])[-/ ]?(\d{4})$", r"\2Q\1"),
@@ -86,7 +87,8 @@ def in_english(days: list[str]) -> list[str]:
     if len(found) < len(days) or not all(months):
         return days
     if not found[0][1] and len(found[0][3]) == 2 and len(set(months[:3])) < 3:
-        return days  # "Mar 24" and "Mar 25" are days, not years
+        # "Mar 24" and "Mar 25" are days, not years.
+        return [f"{m[3]} {month} 1900" for m, month in zip(found, months, strict=True)]
     return [f"{m[1] or 1} {month} {m[3]}" for m, month in zip(found, months, strict=True)]
 
 
