@@ -138,3 +138,20 @@ def test_a_count_beside_the_dates_is_no_time_of_day():
     data = SIGNALS.assign(when=HOURS.strftime("%d.%m.%Y"), minutes=np.arange(N) * 7 % 60)
     with pytest.warns(bn.IdentificationWarning, match="'when' is repeated"):
         check(data, None)
+
+
+DAYS = pd.date_range("2024-01-01", periods=N)
+
+
+@pytest.mark.parametrize(
+    "more", [{"Min": np.arange(N) % 7}, {"HR": 40 + np.arange(N) * 7 % 50}, {"Tag": "TI-101"}]
+)
+def test_other_columns_are_no_fields_of_a_date(more):
+    data = SIGNALS.assign(year=DAYS.year, month=DAYS.month, day=DAYS.day, **more)
+    assert as_record(data, ["u", "y"]).experiments[0].stamps.tolist() == DAYS.tolist()
+
+
+def test_a_year_and_a_month_do_not_hide_the_date_and_the_time():
+    clock = {"Date": HOURS.strftime("%d.%m.%Y"), "Time": HOURS.strftime("%T")}
+    data = SIGNALS.assign(Year=HOURS.year, Month=HOURS.month, **clock)
+    assert as_record(data, ["u", "y"]).experiments[0].stamps.tolist() == HOURS.tolist()

@@ -365,3 +365,9 @@ def test_a_large_file_of_numbers(tmp_path, title, late, encoding):
     text = title + long.to_csv(index=False, sep=";", decimal=",", lineterminator="\n") + late
     (tmp_path / "run.csv").write_text(text, encoding, newline="\r\n")
     check(bn.read(tmp_path / "run.csv"), None, long)
+
+
+def test_a_total_behind_a_row_number(tmp_path):
+    (tmp_path / "run.csv").write_text(SIGNALS.assign(note="").to_csv() + f"{N},9,9,Total")
+    with pytest.warns(bn.IdentificationWarning, match="labelled 'Total'"):
+        check(bn.read(tmp_path / "run.csv"), None)

@@ -96,10 +96,8 @@ def clock_places(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> lis
 def find_times(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> Times | None:
     """Return the best of the table's clocks, which need not be uniform."""
     columns = [frame.iloc[:, k] for k in clock_places(frame, signals)]
-    if spread := from_fields(frame, signals):
-        found = [Times(*spread, False)]
-    else:
-        found = [Times(*pair, True)] if (pair := from_pair(frame, columns, signals)) else []
+    spread, pair = from_fields(frame, signals), from_pair(frame, columns, signals)
+    found = [Times(*own, own is pair) for own in (spread, pair) if own]
     joined = {name for times in found for name in times.columns}
     refused = set()
     for column in (column for column in columns if column.name not in joined):

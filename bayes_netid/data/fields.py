@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Hashable
+from itertools import takewhile
 
 import pandas as pd
 
@@ -20,12 +21,16 @@ _FIELDS = {
     "second": "second|sec|ss|sekunde|seconde|segundo|secondo",
     "ms": "ms|msec|milli(s|tm|seconds?)?",
 }
+_FIELD = re.compile("|".join(f"(?P<{field}>{words})" for field, words in _FIELDS.items()), re.I)
+_LARGEST = {"year": 9999, "month": 12, "day": 31, "hour": 24, "minute": 59, "second": 60, "ms": 999}
 
 
 def from_fields(frame: pd.DataFrame, signals: Collection[Hashable]) -> Joined | None:
     """Join columns for the year, the month, the day and so on."""
-    names = _named_fields(frame, signals)
-    if not {"year", "month"} <= names.keys():
+    named = _named_fields(frame, signals)
+    # Each field needs those before it: beside a date alone, "min" is a minimum.
+    names = {field: named[field] for field in takewhile(named.__contains__, _FIELDS)}
+    if "month" not in names:
         return None
     fields = pd.DataFrame({"day": 1, **{field: frame[name] for field, name in names.items()}})
     values = pd.to_datetime(fields, errors="coerce").reset_index(drop=True)
@@ -70,7 +75,7 @@ def _since_midnight(
         times, names = times.reset_index(drop=True), [column.name]
         for field in (field for field in finer if field in fields and fields[field] != names[0]):
             part = frame[fields[field]].reset_index(drop=True)
-            if part.dtype.kind in "iu" and part.between(0, 999 if field == "ms" else 59).all():
+            if part.dtype.kind in "iu":
                 times, names = times + pd.to_timedelta(part, field), [*names, part.name]
         return times, tuple(names)
     return None
@@ -96,10 +101,11 @@ def _time_of_day(column: pd.Series) -> pd.Series | None:
 
 
 def _named_fields(frame: pd.DataFrame, signals: Collection[Hashable]) -> dict[str, Hashable]:
-    pattern = re.compile("|".join(f"(?P<{key}>{words})" for key, words in _FIELDS.items()), re.I)
-    found = {
-        match.lastgroup: name
-        for name in frame.columns.drop_duplicates(keep=False).tolist()
-        if name not in signals and (match := pattern.fullmatch(str(name).strip()))
-    }
-    return {field: found[field] for field in _FIELDS if field in found}
+    """Return the columns that are named as a field, and whose values can be that field's."""
+    found = {}
+    for name in frame.columns.drop_duplicates(keep=False).tolist():
+        if name not in signals and (match := _FIELD.fullmatch(str(name).strip())):
+            field, values = str(match.lastgroup), pd.to_numeric(frame[name], errors="coerce")
+            if values.between(0, _LARGEST[field]).all():
+                found[field] = name
+    return found

@@ -8,6 +8,7 @@ import pandas as pd
 DAY = 86_400.0
 _EPOCH, _SERIALS = pd.Timestamp("1899-12-30"), (10_000, 80_000)
 _DATE_NAME = re.compile(r"dat[aeou]|fecha|tag\b|jour|day|дата|日", re.I)
+_FIRST = 200  # numbers that are tried as dates before a whole column is
 _LOGGERS = np.array([1, 2, 5, 10, 15, 20, 30])
 _USUAL_STEPS = np.array([0.1, 0.5, *_LOGGERS, *60 * _LOGGERS, 3600, 7200, 14_400])  # in seconds
 
@@ -59,16 +60,20 @@ def _short_stamps(numbers: pd.Series) -> pd.Series | None:
     if numbers.dtype.kind not in "iu" or not (jumps := unevenness(numbers.to_numpy(float))):
         return None
     found = []
-    if numbers.max() < 1e12:
-        digits = numbers.astype(str)
-        stamps = ["20" + digits.str.zfill(6 if numbers.max() < 1e6 else 12)]
-        stamps += [digits + "01"] * bool(numbers.between(190_001, 209_912).all())
-        found = [dates for dates in map(from_digits, stamps) if dates.notna().all()]
+    if numbers.max() < 1e12 and _short_dates(numbers.head(_FIRST), numbers.max()):
+        found = _short_dates(numbers, numbers.max())
     if (seconds := packed_seconds(numbers, has_seconds=True)) is not None and numbers.max() > 2400:
         unwrapped = np.unwrap(seconds.to_numpy(float), period=DAY)
         found.append(pd.Series(pd.to_timedelta(unwrapped, "s"), numbers.index))
     faults = [unevenness((t - t.iloc[0]).dt.total_seconds().to_numpy()) for t in found]
     return found[int(np.argmin(faults))] if found and 2 * min(faults) < jumps else None
+
+
+def _short_dates(numbers: pd.Series, largest: int) -> list[pd.Series]:
+    digits = numbers.astype(str)
+    stamps = ["20" + digits.str.zfill(6 if largest < 1e6 else 12)]
+    stamps += [digits + "01"] * bool(numbers.between(190_001, 209_912).all())
+    return [dates for dates in map(from_digits, stamps) if dates.notna().all()]
 
 
 def _serial_dates(numbers: pd.Series, name: str) -> pd.Series | None:

@@ -165,8 +165,8 @@ def _from_texts(cells: pd.Series) -> list[pd.Series]:
     offsets = seconds[time_codes]
     if not has_dates:
         spans = [_unwrapped(offsets), *(own[time_codes] for own in _with_days(times))]
-        best = min(spans, key=unevenness)
-        return [pd.Series(pd.to_timedelta(best, "s").round("us"), cells.index)]
+        evenest = min(spans, key=unevenness)
+        return [pd.Series(pd.to_timedelta(evenest, "s").round("us"), cells.index)]
     moments = pd.to_timedelta(offsets, "s").round("us")
     return [pd.Series(dates[day_codes] + moments, cells.index) for dates in _dates(days)]
 

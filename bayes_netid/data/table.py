@@ -33,8 +33,10 @@ _ASIDE = re.compile(
     r"(units?|einheit|description|comment|status|quality|type):?|avg|smp|min|max|tot|good|ok|float\d*",
     re.IGNORECASE,
 )
-_TOTAL = re.compile(
-    r"((grand )?totals?|sum(me)?|mean|average|avg|median|(min|max)(imum)?|count|std? ?(dev)?"
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+#: These could be a sample's status too, and so only count in a row's first cell.
+_CLOSING = re.compile(
+    r"(summe|avg|median|(min|max)(imum)?|count|std? ?(dev)?"
     r"|mittelwert)[.:]?|\W*end( of .*)?\W*",
     re.IGNORECASE,
 )
@@ -166,7 +168,7 @@ def assemble(
     blank = empty.all(axis=1)
     if blank.all():
         raise ValueError("it has no samples. Lines that start with # are taken as comments.")
-    if footer := _footer(body, empty, blank):
+    if footer := _footer(body, texts, empty, blank):
         blank[list(footer)] = True
         labels_of_rows = listing(list(footer.values()))
         warn(
@@ -192,16 +194,22 @@ def assemble(
     return frame
 
 
-def _footer(body: pd.DataFrame, empty: np.ndarray, blank: np.ndarray) -> dict[int, str]:
-    """Return the last rows that begin with the label of a total or of the end, with that label."""
+def _footer(
+    body: pd.DataFrame, texts: list[Any], empty: np.ndarray, blank: np.ndarray
+) -> dict[int, str]:
+    """Return the last rows that are labelled as a total or as the end, with that label."""
     footer: dict[int, str] = {}
     for row in (~blank).nonzero()[0][:0:-1][:_MOST_LABEL_ROWS]:
-        column = body.iloc[:, int(empty[row].argmin())]
-        label = str(column.iloc[row]).strip()
-        # A label that recurs is a status of the samples.
-        if not _TOTAL.fullmatch(label) or (column == column.iloc[row]).sum() > 1:
+        first, cells = empty[row].argmin(), {k: str(body.iloc[row, k]).strip() for k in texts}
+        labels = [
+            cell
+            for k, cell in cells.items()
+            if _TOTAL.fullmatch(cell) or (k == first and _CLOSING.fullmatch(cell))
+            if (body[k] == body.iloc[row, k]).sum() == 1  # one that recurs is a status
+        ]
+        if not labels:
             break
-        footer = {row: label, **footer}
+        footer = {row: labels[0], **footer}
     return footer
 
 
