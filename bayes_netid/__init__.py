@@ -7,7 +7,7 @@ from bayes_netid import datasets
 from bayes_netid._version import __version__
 from bayes_netid.data.align import resample
 from bayes_netid.data.decimation import decimate
-from bayes_netid.data.files import read
+from bayes_netid.data.formats.files import read
 from bayes_netid.loading import load
 from bayes_netid.miso import MISO
 from bayes_netid.model.parameters import Parameters

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bayes_netid.data.files import read
+from bayes_netid.data.formats.files import read
 from bayes_netid.support.errors import check_choice, require
 
 __all__ = ["credit", "load", "names", "path"]

@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import pandas as pd
 
-from bayes_netid.core.evidence import TIGHT, Evidence
-from bayes_netid.core.length import FIRST_LENGTH
+from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
+from bayes_netid.core.search.length import FIRST_LENGTH
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Time, same_rate
 from bayes_netid.fitting import ranking
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.fitting.ranking import Candidates
+from bayes_netid.model.imputation import stated_equation
 from bayes_netid.model.innovations import read_record
-from bayes_netid.model.mending import stated_equation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
-from bayes_netid.model.statement import checked_structure, is_papers_model, left_open
+from bayes_netid.model.statement import checked_structure, is_papers_model, unstated_of
 from bayes_netid.model.structure import Innovation
-from bayes_netid.results import report
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.outliers import fault_notes
 from bayes_netid.results.posterior import Posterior
+from bayes_netid.results.wording import report
+from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import progress
 from bayes_netid.support.errors import check_choice, check_count, check_positive, warn
 
@@ -143,7 +143,7 @@ class MISO:
         if isinstance(length, str):
             check_choice("length, unless it is a number,", length, ["auto"])
         lags = None if length == "auto" else check_count("length", length, 1)
-        unstated = left_open(
+        unstated = unstated_of(
             structure, nb=nb, nf=nf, delay=delay, kernel=kernel, length=lags, focus=focus
         )
         if is_papers_model(structure, lags):
@@ -173,7 +173,7 @@ class MISO:
     def length(self) -> int:
         """The lags in each filter. Finding an automatic length takes a fit."""
         analysis = self._analysis
-        return (analysis.equation if analysis.left_open.length else analysis.stated).problem.length
+        return (analysis.equation if analysis.unstated.length else analysis.stated).problem.length
 
     def log_evidence(self, parameters: Parameters) -> float:
         """Return log p(w_j; η), with the filters integrated out and all constants included.
@@ -223,7 +223,7 @@ class MISO:
         analysis, replaced = self._analysis, None
         with progress.showing(f"Fitting {analysis.title}", progressbar):
             if priors is not None:
-                from bayes_netid.bayes.informed import for_fit
+                from bayes_netid.bayes.penalized_fit import for_fit
 
                 replaced = for_fit(priors, analysis.equation)
             result = analysis.fit(method, start, max_iter, tol, replaced)
@@ -273,7 +273,7 @@ class MISO:
         groups = tuple(name for name, wanted in extras.items() if wanted)
         settings = Settings(draws, tune, chains, cores, target_accept, progressbar, groups)
         with progress.showing(f"Fitting {self._analysis.title}", progressbar):
-            _ = self._analysis.doubts  # the slow part before the sampler, which shows its own
+            _ = self._analysis.checks  # the slow part before the sampler, which shows its own
         return _with_warnings(sample_posterior(self._analysis, priors, settings, seed))
 
     def sample_prior(
@@ -313,7 +313,7 @@ class MISO:
         from bayes_netid.bayes.model import build_model, enclosing_model
 
         equation, optimum = self._analysis.equation, self._analysis.optimum
-        for note in [*fault_notes(equation), *self._analysis.single_version_notes]:
+        for note in [*fault_notes(equation), *self._analysis.single_imputation_notes]:
             warn(note)
         return build_model(enclosing_model(name), equation, optimum, marginalize, priors)
 
@@ -381,13 +381,13 @@ class MISO:
         with single_threaded(), progress.showing(f"Ranking {analysis.title}", progressbar):
             base = stated.structure.like(analysis.choice.predictor.problem)
             structures = ranking.candidates(base, *grid)
-            return ranking.ranked(analysis.mended, structures, analysis.left_open.length)
+            return ranking.ranked(analysis.imputed, structures, analysis.unstated.length)
 
     def __repr__(self) -> str:
-        return report.describe(self._analysis.stated, self._analysis.left_open).text()
+        return report.describe(self._analysis.stated, self._analysis.unstated).text()
 
     def _repr_html_(self) -> str:
-        return report.describe(self._analysis.stated, self._analysis.left_open).html()
+        return report.describe(self._analysis.stated, self._analysis.unstated).html()
 
 
 def _with_warnings(result: _Result) -> _Result:

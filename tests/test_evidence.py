@@ -9,11 +9,11 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import bayes_netid as bn
-from bayes_netid.core.em import em_iterates
-from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.lagged import compressed, gram
-from bayes_netid.core.poles import stable_twin
-from bayes_netid.core.starts import starting_points
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.likelihood.lagged import compressed, gram
+from bayes_netid.core.search.em import em_iterates
+from bayes_netid.core.search.initial_values import initial_values
+from bayes_netid.core.systems.poles import stable_twin
 from tests import dense
 from tests.systems import CASE, PAPER, gradient, signals, stated, two_inputs
 
@@ -117,7 +117,7 @@ def broken_problem(network, kernel, form, n=240):
 @pytest.mark.parametrize("name", ["case1", "case2"])
 def test_em_never_lowers_the_evidence(name, kernel, form):
     problem = broken_problem(bn.Network.example(name), kernel, form)
-    start = starting_points(problem).spare[0]
+    start = initial_values(problem).spare[0]
     values = [here.value for here in islice(em_iterates(Evidence(problem, 0), start), 15)]
     assert np.diff(values).min() > -1e-8
     assert values[-1] > values[0] + 1
@@ -127,7 +127,7 @@ def test_em_never_lowers_the_evidence(name, kernel, form):
 @pytest.mark.parametrize("f", [(0.9, 0.5), (1.7, 1.073), (-1.5, 0.501)])
 def test_gradient_agrees_with_finite_differences(case1, kernel, form, f):
     problem = broken_problem(case1, kernel, form)
-    point = starting_points(problem).likely[0]
+    point = initial_values(problem).likely[0]
     point[2:5] = *f, 0
     evidence = Evidence(problem, 0)
     expected = gradient(lambda x: evidence(x).value, point)
@@ -137,9 +137,9 @@ def test_gradient_agrees_with_finite_differences(case1, kernel, form, f):
 @pytest.mark.parametrize("name", ["case1", "case2"])
 def test_a_long_record_is_compressed_without_loss(name, monkeypatch):
     problem = broken_problem(bn.Network.example(name), "tc", "output-error", n=5000)
-    point = starting_points(problem).likely[0]
+    point = initial_values(problem).likely[0]
     short = Evidence(problem, 0)(point)
-    monkeypatch.setattr("bayes_netid.core.regression.explicit_rows", lambda _: 10**9)
+    monkeypatch.setattr("bayes_netid.core.likelihood.regression.explicit_rows", lambda _: 10**9)
     full = Evidence(problem, 0)(point)
     assert short.regression.columns.shape[1] < 500 < full.regression.columns.shape[1]
     assert short.value == pytest.approx(full.value, abs=1e-6)

@@ -11,7 +11,7 @@ from scipy.signal import freqz, lfilter
 from threadpoolctl import threadpool_info
 
 import bayes_netid as bn
-from bayes_netid.core.evidence import TIGHT, Evidence
+from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
 from benchmarks import accuracy, coverage
 from benchmarks.common import goodness, quietly
 from tests.systems import CASE, NOISE, OTHER, TRUE_THETA, notes, stated, two_inputs

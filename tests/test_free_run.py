@@ -10,10 +10,10 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import bayes_netid as bn
-from bayes_netid.core.evidence import Evidence
-from bayes_netid.core.laplace import laplace
-from bayes_netid.core.search import search
-from bayes_netid.core.uncertainty import uncertainty
+from bayes_netid.core.likelihood.evidence import Evidence
+from bayes_netid.core.search.multistart import search
+from bayes_netid.core.uncertainty.covariance import uncertainty
+from bayes_netid.core.uncertainty.laplace import laplace
 from benchmarks.common import goodness, quietly
 from tests import dense
 from tests.systems import (
@@ -89,7 +89,7 @@ def test_its_errors_allow_for_coloured_noise():
         problem = white_problem(data, 0, **SISO, nb=1, nf=1)
         at = search(problem).at
         units = miso._analysis.stated.user_theta(np.ones(2))
-        thetas.append(at.parts.theta * units)
+        thetas.append(at.coordinates.theta * units)
         errors.append(np.sqrt(uncertainty(laplace(at)).covariance.diagonal()[:2]) * units)
     assert_allclose(np.mean(errors, axis=0), np.std(thetas, axis=0), rtol=0.3)
 

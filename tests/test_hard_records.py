@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bayes_netid as bn
-from bayes_netid.core.climb import Iterate, carried_over
-from bayes_netid.core.evidence import ROUGH, Evidence
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Box, improve
+from bayes_netid.core.search.climb import Iterate, carried_over
 from bayes_netid.support import progress
 from benchmarks import coverage, plants, trust
 from benchmarks.common import quietly

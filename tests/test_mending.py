@@ -10,7 +10,7 @@ import bayes_netid as bn
 from bayes_netid.sensors.autoregression import Autoregression
 from bayes_netid.sensors.filling import filled
 from bayes_netid.sensors.noise import Denoiser
-from bayes_netid.sensors.tape import RUN_IN, Columns, Piece, Tape
+from bayes_netid.sensors.stack import RUN_IN, Columns, Piece, Stack
 from benchmarks import plants, records
 from benchmarks.common import quietly
 from tests.systems import CASE, PAPER, SISO, TRUE_THETA, notes
@@ -32,7 +32,7 @@ def test_holes_follow_the_dense_gaussian_conditional():
     values = first_order(0, gain=1, n=70).to_numpy().T.copy()
     values[:, 1:-1][rng.random((2, 68)) < 0.2] = np.nan
     tape, columns = (
-        Tape([Piece(values[:, :40], 0), Piece(values[:, 40:], 1)]),
+        Stack([Piece(values[:, :40], 0), Piece(values[:, 40:], 1)]),
         Columns.of([1, 0], 2),
     )
     model = Autoregression.fitted(columns, tape.moments(columns, tape.values))
@@ -53,7 +53,7 @@ def test_without_feedback_an_input_gets_its_wiener_estimate():
     rng, n = np.random.default_rng(0), 9000
     u = lfilter([0.6], [1, -0.8], rng.standard_normal(n))
     measured = np.array([lfilter([0, 1], 1, u), u]) + rng.normal(0, 0.5, (2, n))
-    tape = Tape([Piece(measured, 0)])
+    tape = Stack([Piece(measured, 0)])
     denoiser = Denoiser(tape, tape.values, 0.5 / tape.scales, [], has_output=True)
     (y, found), power = tape.in_units(denoiser(tape.values))[0], np.fft.rfftfreq(n) * 2 * np.pi
     power = 0.36 / np.abs(1 - 0.8 * np.exp(1j * power)) ** 2

@@ -11,7 +11,7 @@ from scipy.signal import cont2discrete, lfilter
 from scipy.stats import multivariate_normal, norm
 
 import bayes_netid as bn
-from bayes_netid.core.evidence import Evidence
+from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.support import compat
 from benchmarks.common import quietly
 from tests import dense

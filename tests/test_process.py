@@ -13,7 +13,7 @@ from scipy.signal import lfilter, lsim
 
 import bayes_netid as bn
 from bayes_netid.cli import main
-from bayes_netid.core.evidence import Evidence
+from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.support import compat
 from benchmarks import step_tests
 from benchmarks.common import quietly

@@ -10,9 +10,9 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import bayes_netid as bn
-from bayes_netid.core.evidence import Evidence
-from bayes_netid.core.prediction import residual_gradient, residuals
-from bayes_netid.core.rare import Colour, Readings
+from bayes_netid.core.likelihood.evidence import Evidence
+from bayes_netid.core.likelihood.prediction import residual_gradient, residuals
+from bayes_netid.core.parts.multirate import Colour, Readings
 from benchmarks import records
 from benchmarks.common import quietly
 from tests import dense

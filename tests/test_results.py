@@ -239,7 +239,7 @@ def test_foreign_and_newer_files_are_refused(eb, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="no result"):
         bn.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr("bayes_netid.results.storage.FORMAT_VERSION", 99)
+        patch.setattr("bayes_netid.results.storage.files.FORMAT_VERSION", 99)
         eb.save(path)
     with pytest.raises(ValueError, match="version 99.*Upgrade"):
         bn.load(path)

@@ -9,7 +9,7 @@ import pytest
 from dateutil import tz
 
 import bayes_netid as bn
-from bayes_netid.results.labels import decoded
+from bayes_netid.results.storage.labels import decoded
 from tests.systems import stated, two_inputs
 
 ZONES = [

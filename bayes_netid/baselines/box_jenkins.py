@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 
 from bayes_netid.baselines.least_squares import delays_of, fit_arx, regress
 from bayes_netid.core.arrays import Array, convolved, delayed
-from bayes_netid.core.poles import roots, stable_twin
-from bayes_netid.core.problem import Segment
+from bayes_netid.core.parts.problem import Segment
+from bayes_netid.core.systems.poles import roots, stable_twin
 
 #: (nb, nf) for each input, then (nc, nd).
 Orders = tuple[tuple[int, int], ...]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.lagged import lagged
-from bayes_netid.core.problem import Segment
+from bayes_netid.core.likelihood.lagged import lagged
+from bayes_netid.core.parts.problem import Segment
 
 
 def delays_of(signals: Array, order: int) -> Array:

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from bayes_netid.baselines import box_jenkins
 from bayes_netid.baselines.least_squares import delays_of, fit_arx, regress
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.problem import Segment
+from bayes_netid.core.parts.problem import Segment
+from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.core.transfer import Transfers
 from bayes_netid.data.record import Data, as_record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.statement import checked_structure

@@ -15,14 +15,14 @@ from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.pytensorf import join_nonshared_inputs
 
 from bayes_netid.bayes import ops
-from bayes_netid.bayes.replaced import Priors, add_replaced, checked_priors
-from bayes_netid.bayes.starting import Start, start_at
+from bayes_netid.bayes.initial_point import InitialPoint, start_at
+from bayes_netid.bayes.user_priors import Priors, add_user_prior, checked_priors
 from bayes_netid.core.arrays import Array, Indices
-from bayes_netid.core.climb import Optimum
-from bayes_netid.core.conditional import Conditional
-from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.laplace import square_root
-from bayes_netid.core.prior import Prior
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.search.climb import Optimum
+from bayes_netid.core.uncertainty.laplace import square_root
+from bayes_netid.core.uncertainty.prior import Prior
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.packing import in_order
 from bayes_netid.results.dimensions import coordinates
@@ -41,7 +41,7 @@ class Term:
     which leaves every coordinate as it is but those of θ that are kept.
     """
 
-    def __init__(self, equation: Equation, start: Start, kept: Indices) -> None:
+    def __init__(self, equation: Equation, start: InitialPoint, kept: Indices) -> None:
         problem, size = equation.problem, len(start.point)
         self.evidence, self.constant = Evidence(problem, ROUGH), equation.log_jacobian
         others, in_theta = np.delete(np.arange(size), kept), kept[kept < problem.n_theta]
@@ -156,7 +156,9 @@ class Density:
             name, places = declared.name, problem.places[declared.name]
             if name in self.priors:
                 prior = self.priors[name]
-                variables[name] = add_replaced(declared, prior, declared.dims, equation, self.start)
+                variables[name] = add_user_prior(
+                    declared, prior, declared.dims, equation, self.start
+                )
                 free[name] = declared.coordinate(variables, equation.units, pt)
             else:  # by name, for a prior of the user's that refers to it
                 own = term.centre[places] + pt.dot(term.axes[places, :n], vector)

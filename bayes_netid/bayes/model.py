@@ -10,13 +10,13 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from bayes_netid.bayes import ops
+from bayes_netid.bayes.initial_point import start_at
 from bayes_netid.bayes.priors import add_priors, own_dims
-from bayes_netid.bayes.replaced import Priors, checked_priors
-from bayes_netid.bayes.starting import start_at
+from bayes_netid.bayes.user_priors import Priors, checked_priors
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.climb import Optimum
-from bayes_netid.core.evidence import TIGHT
-from bayes_netid.core.problem import OFFSET_SPREAD, STATE_SPREAD, Problem
+from bayes_netid.core.likelihood.evidence import TIGHT
+from bayes_netid.core.parts.problem import OFFSET_SPREAD, STATE_SPREAD, Problem
+from bayes_netid.core.search.climb import Optimum
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.dimensions import CHECKSUM, DIMS, coordinates
 from bayes_netid.support.errors import listing, warn

@@ -9,10 +9,11 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from bayes_netid.core import latent, prediction, transient
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.evidence import Evidence
-from bayes_netid.core.problem import Coefficients, Problem
+from bayes_netid.core.likelihood import latent, prediction
+from bayes_netid.core.likelihood.evidence import Evidence
+from bayes_netid.core.parts import start as transient
+from bayes_netid.core.parts.problem import Coefficients, Problem
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.support import compat
 
@@ -89,7 +90,7 @@ def responses(problem: Problem, kernels: Any, white: Any) -> Any:
     """Return the filters L z, from hyperparameters (n_filters, n_hyper) and standard normal z."""
     shape = problem.n_filters, problem.length
     inputs = [(problem.n_filters, problem.kernel.n_hyper), shape]
-    return _differentiable("Responses", problem, _colour, _colour_back, inputs, shape)(
+    return _differentiable("Responses", problem, _unwhiten, _unwhiten_back, inputs, shape)(
         kernels, white
     )
 
@@ -148,11 +149,11 @@ def _value_and_gradient(evidence: Evidence, point: Array) -> tuple[float, Array]
     return here.value, here.gradient
 
 
-def _colour(problem: Problem, kernels: Array, white: Array) -> list[Any]:
-    return [problem.kernel.colour(kernels, white)]
+def _unwhiten(problem: Problem, kernels: Array, white: Array) -> list[Any]:
+    return [problem.kernel.unwhiten(kernels, white)]
 
 
-def _colour_back(problem: Problem, kernels: Array, white: Array, weights: Array) -> Any:
+def _unwhiten_back(problem: Problem, kernels: Array, white: Array, weights: Array) -> Any:
     return zip(*map(problem.kernel.response_gradient, kernels, white, weights), strict=True)
 
 
@@ -161,7 +162,7 @@ def _sum(problem: Problem, kernels: Array) -> list[Array]:
 
 
 def _sum_back(problem: Problem, kernels: Array, weights: Array) -> list[Any]:
-    return list(_colour_back(problem, kernels, weights, np.ones_like(weights)))[:1]
+    return list(_unwhiten_back(problem, kernels, weights, np.ones_like(weights)))[:1]
 
 
 def _inflate(problem: Problem, hyper: Array) -> list[Array]:

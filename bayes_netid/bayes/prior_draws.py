@@ -6,7 +6,7 @@ from typing import Any
 import pymc as pm
 
 from bayes_netid.bayes.model import build_model
-from bayes_netid.bayes.replaced import Priors
+from bayes_netid.bayes.user_priors import Priors
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.results.dimensions import labelled, pooled
 from bayes_netid.support import compat

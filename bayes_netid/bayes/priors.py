@@ -8,21 +8,21 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 
-from bayes_netid.bayes.replaced import Priors, add_replaced
-from bayes_netid.bayes.starting import Standardized, Start
-from bayes_netid.core.declaration import Declaration, Range
+from bayes_netid.bayes.initial_point import InitialPoint, Standardized
+from bayes_netid.bayes.user_priors import Priors, add_user_prior
+from bayes_netid.core.parts.declaration import Declaration, Range
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.packing import in_order
 from bayes_netid.results.dimensions import DIMS
 
 
-def add_priors(equation: Equation, start: Start, priors: Priors) -> dict[str, Any]:
+def add_priors(equation: Equation, start: InitialPoint, priors: Priors) -> dict[str, Any]:
     """Create the variables of η in the current model, and return them by name."""
     variables: dict[str, Any] = {}
     for declared in in_order(equation.problem.declarations):
         name, dims = declared.name, own_dims(declared.dims)
         if name in priors:
-            variables[name] = add_replaced(declared, priors[name], dims, equation, start)
+            variables[name] = add_user_prior(declared, priors[name], dims, equation, start)
         else:
             variables[name] = _add_default(declared, variables, equation, start)
     if (target := equation.problem.target) and "theta" not in variables:
@@ -37,7 +37,7 @@ def own_dims(dims: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _add_default(
-    declared: Declaration, others: Mapping[str, Any], equation: Equation, start: Start
+    declared: Declaration, others: Mapping[str, Any], equation: Equation, start: InitialPoint
 ) -> Any:
     places, unit = equation.problem.places[declared.name], declared.unit(equation.units)
     mean, spread = start.prior.mean[places], start.prior.spread[places]

@@ -10,17 +10,17 @@ import numpy as np
 import pymc as pm
 
 from bayes_netid.bayes.density import KEPT, Density
-from bayes_netid.bayes.peak import highest
-from bayes_netid.bayes.replaced import Priors
+from bayes_netid.bayes.mode import highest
 from bayes_netid.bayes.step import LATENT, Hamiltonian, prepared_step
 from bayes_netid.bayes.trace import pointwise, to_posterior, with_latent
+from bayes_netid.bayes.user_priors import Priors
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.climb import QUICK
-from bayes_netid.core.latent import completed
+from bayes_netid.core.likelihood.latent import completed
+from bayes_netid.core.search.climb import QUICK
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.analysis import Analysis
-from bayes_netid.results.diagnostics import prior_notes
 from bayes_netid.results.posterior import Posterior
+from bayes_netid.results.wording.diagnostics import prior_notes
 from bayes_netid.support import compat
 from bayes_netid.support.errors import check_count
 from bayes_netid.support.memory import check_memory
@@ -59,12 +59,12 @@ def sample_posterior(
     rng, began = np.random.default_rng(seed), time.perf_counter()
     with single_threaded(), compat.quiet(), np.errstate(all="ignore"):
         density = Density(equation, analysis.optimum, priors)
-        peak = highest(density, analysis.optimum, QUICK, defaults=True)
+        mode = highest(density, analysis.optimum, QUICK, defaults=True)
         density.prepare(chains * (settings.draws + settings.tune))
         step, starts = prepared_step(
             density,
-            peak,
-            analysis.versions(),
+            mode,
+            analysis.imputations(),
             rng,
             chains=chains,
             tune=settings.tune,
@@ -86,7 +86,7 @@ def sample_posterior(
         if settings.groups:
             added = pointwise(equation, points, linear, chains, rng)
             groups |= {name: added[name] for name in settings.groups}
-    notes = prior_notes(analysis.optimum, peak.optimum, density.priors)
+    notes = prior_notes(analysis.optimum, mode.optimum, density.priors)
     return to_posterior(analysis, groups, notes)
 
 

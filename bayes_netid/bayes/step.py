@@ -16,12 +16,12 @@ from pymc.blocking import RaveledVars
 from pymc.step_methods.hmc.base_hmc import DivergenceInfo, HMCStepData
 
 from bayes_netid.bayes.density import Density
+from bayes_netid.bayes.imputations import Imputations
 from bayes_netid.bayes.mass import Mass
-from bayes_netid.bayes.peak import Peak, covariance_root
-from bayes_netid.bayes.versions import Versions
+from bayes_netid.bayes.mode import Mode, covariance_root
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.conditional import Conditional
-from bayes_netid.core.problem import Problem
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.parts.problem import Problem
 
 #: The statistic that carries each draw's `Latent` out of its process.
 LATENT = "latent"
@@ -48,8 +48,8 @@ class Hamiltonian(pm.NUTS):
         LATENT: (object, None)
     }
 
-    def __init__(self, *args: Any, versions: Versions, tune: int, **options: Any) -> None:
-        self.density, self.versions = versions.density, versions
+    def __init__(self, *args: Any, imputations: Imputations, tune: int, **options: Any) -> None:
+        self.density, self.imputations = imputations.density, imputations
         self._may_settle = tune >= 2 * _TRIAL.stop
         super().__init__(*args, **options)
 
@@ -57,10 +57,10 @@ class Hamiltonian(pm.NUTS):
         """Make one draw."""
         if not self.iter_count:  # a new chain
             self._lengths: list[float] = []
-            self.versions.reset()
+            self.imputations.reset()
         with np.errstate(all="ignore"):
-            if self.versions and not self.tune:
-                q0 = q0._replace(data=self.versions.switch(q0.data, self.rng))
+            if self.imputations and not self.tune:
+                q0 = q0._replace(data=self.imputations.switch(q0.data, self.rng))
             end, (statistics,) = super().astep(q0)
         if self.iter_count - 1 in _TRIAL:
             self._lengths.append(statistics["tree_size"] * self.step_size)
@@ -115,8 +115,8 @@ class Hamiltonian(pm.NUTS):
 
 def prepared_step(
     density: Density,
-    peak: Peak,
-    versions: Iterable[Problem],
+    peak: Mode,
+    imputations: Iterable[Problem],
     rng: np.random.Generator,
     *,
     chains: int,
@@ -133,7 +133,7 @@ def prepared_step(
         points.append(density.values(mode + offset))
 
     step = Hamiltonian(
-        versions=Versions(density, versions, mode, root),
+        imputations=Imputations(density, imputations, mode, root),
         tune=tune,
         model=density.model,
         potential=Mass(root),

@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.latent import coloured, completed
-from bayes_netid.core.prediction import noise_spread, residuals
-from bayes_netid.core.problem import Coefficients
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.likelihood.latent import completed, filters_of
+from bayes_netid.core.likelihood.prediction import noise_spread, residuals
+from bayes_netid.core.parts.problem import Coefficients
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.model.equation import Equation
-from bayes_netid.results import diagnostics
 from bayes_netid.results.dimensions import CHECKSUM, DIMS, coordinates, labelled, pooled
-from bayes_netid.results.outliers import fault_notes
 from bayes_netid.results.posterior import Posterior
+from bayes_netid.results.wording import diagnostics
+from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import compat
 from bayes_netid.support.errors import listing
 
@@ -35,15 +35,15 @@ def to_posterior(analysis: Analysis, groups: Groups, notes: Sequence[str] = ()) 
             "This posterior takes the free run's errors to be white. Where they are not, it is too "
             "narrow: the intervals of fit() allow for that."
         )
-    result = Posterior._from_draws(equation, groups, [*notes, *analysis.doubts.notes])
-    return replace(result, _grounds=analysis.grounds)
+    result = Posterior._from_draws(equation, groups, [*notes, *analysis.checks.notes])
+    return replace(result, _reasons=analysis.reasons)
 
 
 def with_latent(
     equation: Equation, draws: xr.Dataset, points: Array, white: Coefficients
 ) -> tuple[xr.Dataset, Coefficients]:
     """Add every variable of the latent model to the draws; return the linear unknowns too."""
-    linear = white._replace(filters=coloured(equation.problem, points, white.filters))
+    linear = white._replace(filters=filters_of(equation.problem, points, white.filters))
     added = labelled(
         equation,
         draws.sizes["chain"],
@@ -99,7 +99,7 @@ def from_trace(analysis: Analysis, trace: Any, name: str | None) -> Posterior:
         white = completed(equation.problem, points, drawn, rng)
     groups["posterior"], _ = with_latent(equation, draws, points, white)
     return replace(
-        to_posterior(analysis, groups, analysis.single_version_notes), _attrs=dict(trace.attrs)
+        to_posterior(analysis, groups, analysis.single_imputation_notes), _attrs=dict(trace.attrs)
     )
 
 

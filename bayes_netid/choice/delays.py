@@ -4,44 +4,45 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import NamedTuple
 
-from bayes_netid.choice.lag_zero import Reading, read_lag_zero
+from bayes_netid.choice.feedthrough import Feedthrough, judge_feedthrough
 from bayes_netid.choice.onsets import scan_onsets
-from bayes_netid.core.climb import QUICK, SIGNIFICANT, Optimum, climb
-from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.kernels import KERNELS
-from bayes_netid.core.length import FIRST_LENGTH
-from bayes_netid.core.polynomials import NO_TARGET
-from bayes_netid.core.problem import Problem
-from bayes_netid.core.search import search
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.polynomials import NO_TARGET
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Optimum, climb
+from bayes_netid.core.search.length import FIRST_LENGTH
+from bayes_netid.core.search.multistart import search
 
 
 class Delays(NamedTuple):
     """The delays that the data point to, with 1 wherever they say nothing else.
 
-    ``gains`` is by input: the log evidence that its delay gains over delay 1. ``readings`` holds
+    ``gains`` is by input: the log evidence that its delay gains over delay 1. ``feedthrough`` holds
     the inputs that move with the output within the sample. ``noise`` is the variance that
     least squares reaches with those delays.
     """
 
     found: tuple[int, ...]
     gains: dict[int, float]
-    readings: dict[int, Reading]
+    feedthrough: dict[int, Feedthrough]
     noise: float
 
 
 def find_delays(problem: Problem, unknown: Collection[int]) -> Delays:
     """Find every input's delay. The problem's own are stated, except for the ``unknown`` ones."""
     onsets, noise = scan_onsets(problem)
-    readings = read_lag_zero(problem, onsets)
-    if fed_back := [k for k, reading in readings.items() if reading is not Reading.PLANT]:
+    feedthrough = judge_feedthrough(problem, onsets)
+    if fed_back := [k for k, verdict in feedthrough.items() if verdict is not Feedthrough.PLANT]:
         onsets, noise = scan_onsets(problem, fed_back)  # the first saw the controller's inverse
     proposed = [
-        0 if readings.get(k) is Reading.PLANT else onset.lag or 1 for k, onset in enumerate(onsets)
+        0 if feedthrough.get(k) is Feedthrough.PLANT else onset.lag or 1
+        for k, onset in enumerate(onsets)
     ]
     # A stated delay needs a second look only if the response seems to begin before it.
     news = [k for k, d in enumerate(proposed) if d != 1 and (k in unknown or d < problem.delays[k])]
     if not news:
-        return Delays(tuple(proposed), {}, readings, noise)
+        return Delays(tuple(proposed), {}, feedthrough, noise)
 
     free = replace(
         problem.pilot, target=NO_TARGET, length=FIRST_LENGTH, kernel=KERNELS["tc"], gains=()
@@ -51,9 +52,9 @@ def find_delays(problem: Problem, unknown: Collection[int]) -> Delays:
         best, gain = _settle(best, k)
         if best.problem.delays[k] != 1:
             gains[k] = gain
-        elif readings.get(k) is Reading.PLANT:
-            del readings[k]
-    return Delays(best.problem.delays, gains, readings, noise)
+        elif feedthrough.get(k) is Feedthrough.PLANT:
+            del feedthrough[k]
+    return Delays(best.problem.delays, gains, feedthrough, noise)
 
 
 def _settle(start: Optimum, k: int) -> tuple[Optimum, float]:

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.climb import SIGNIFICANT, Effort, Optimum, carried_over
-from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.kernels import KERNELS, Kernel
-from bayes_netid.core.problem import Problem
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.kernels import KERNELS, Kernel
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import SIGNIFICANT, Effort, Optimum, carried_over
 
 #: What "dc" must gain on top of the margin, for each hyperparameter that it adds.
 _CHANCE = 1 / 3
@@ -91,7 +91,7 @@ def _promise_of_dc(optimum: Optimum) -> float:
 
 def _is_smoother(dc: Optimum) -> bool:
     """Whether "ss" may do better still: some filter is smoother than "tc", and none alternates."""
-    log_scales, logits, correlations = dc.at.parts.kernels.T
+    log_scales, logits, correlations = dc.at.coordinates.kernels.T
     rho, decays = np.tanh(correlations / 2), expit(logits)
     alternates = (rho < 0) & (decays > _LASTING) & (log_scales > log_scales.max() - _MINOR)
     return bool((rho > np.sqrt(decays)).any() and not alternates.any())

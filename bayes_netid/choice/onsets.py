@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayes_netid.core.arrays import Array, convolved
-from bayes_netid.core.lagged import cross_correlations, triangular_root
-from bayes_netid.core.least_squares import LeastSquares, affordable_depth
-from bayes_netid.core.problem import Problem
+from bayes_netid.core.likelihood.lagged import cross_correlations, triangular_root
+from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
+from bayes_netid.core.parts.problem import Problem
 
 #: Dead times are looked for up to a third of the longest segment, and up to this many samples.
 LONGEST_DELAY = 1000

@@ -11,14 +11,14 @@ from scipy.signal import lfilter
 
 from bayes_netid.choice.delays import peak
 from bayes_netid.core.arrays import Array, convolved, delayed
-from bayes_netid.core.climb import QUICK, SIGNIFICANT, Optimum, best_of, climb, out_of_reach
-from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.poles import stable_twin
-from bayes_netid.core.polynomials import Polynomials
-from bayes_netid.core.prediction import leading_part
-from bayes_netid.core.problem import Problem
-from bayes_netid.core.search import search
-from bayes_netid.core.starts import stable_theta, starting_points
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.likelihood.prediction import leading_part
+from bayes_netid.core.parts.polynomials import Polynomials
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Optimum, best_of, climb, out_of_reach
+from bayes_netid.core.search.initial_values import initial_values, stable_theta
+from bayes_netid.core.search.multistart import search
+from bayes_netid.core.systems.poles import stable_twin
 
 #: No order is chosen above this.
 HIGHEST_ORDER = 10
@@ -147,7 +147,7 @@ class OrderSearch:
         if not self.tried:
             self.tried[orders] = search(problem, effort=QUICK)
         else:
-            starts = [_start_from(self.best, problem), *starting_points(problem).likely[:2]]
+            starts = [_start_from(self.best, problem), *initial_values(problem).likely[:2]]
             self.tried[orders] = best_of(self._climb(problem, start) for start in starts)
 
     def near(self, orders: Orders, known: Optimum) -> float:
@@ -176,7 +176,7 @@ class OrderSearch:
 
 
 def _start_from(known: Optimum, problem: Problem) -> Array:
-    return problem.join(reshaped(known, problem), *known.at.parts[1:])
+    return problem.join(reshaped(known, problem), *known.at.coordinates[1:])
 
 
 def reshaped(known: Optimum, problem: Problem) -> Array:
@@ -186,9 +186,9 @@ def reshaped(known: Optimum, problem: Problem) -> Array:
     model. Both sides are multiplied by F/F̃, which keeps them bounded if the target is unstable.
     """
     if not isinstance(problem.target, Polynomials):
-        return known.at.parts.theta
+        return known.at.coordinates.theta
     old, at, mean = known.problem, known.at, known.at.mean()
-    theta, log_noise, *_ = at.parts
+    theta, log_noise, *_ = at.coordinates
     b, f = old.target.polynomials(theta)
     twin = stable_twin(f, old.margin).coefficients
     if old.colour:  # the errors between its readings are not known

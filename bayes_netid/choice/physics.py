@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_netid.core.climb import QUICK, Optimum, carried_over, climb
-from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.process import ProcessTarget
-from bayes_netid.core.search import search
-from bayes_netid.core.target import Target
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.process import ProcessTarget
+from bayes_netid.core.parts.target import Target
+from bayes_netid.core.search.climb import QUICK, Optimum, carried_over, climb
+from bayes_netid.core.search.multistart import search
 
 
-def at_its_delay(optimum: Optimum) -> Optimum:
+def with_fitted_delay(optimum: Optimum) -> Optimum:
     """Let the start-up transient last for the dead time that was found."""
     problem = optimum.problem
-    delay = problem.target.delay(optimum.at.parts.theta, problem.delays[0])
+    delay = problem.target.delay(optimum.at.coordinates.theta, problem.delays[0])
     if delay == problem.delays[0]:
         return optimum
     moved = replace(problem, delays=(delay, *problem.delays[1:]))

@@ -9,16 +9,16 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from bayes_netid.choice.open import Open
 from bayes_netid.choice.orders import Orders, reshaped
+from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.climb import QUICK, Effort, Optimum, best_of, climb
-from bayes_netid.core.evidence import ROUGH, Evidence
-from bayes_netid.core.free_run import FreeRun, share_explained
-from bayes_netid.core.kernels import KERNELS
-from bayes_netid.core.polynomials import Polynomials
-from bayes_netid.core.problem import Problem, Segment
-from bayes_netid.core.starts import broad_start, slow_starts, stable_theta
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.polynomials import Polynomials
+from bayes_netid.core.parts.problem import Problem, Segment
+from bayes_netid.core.search.climb import QUICK, Effort, Optimum, best_of, climb
+from bayes_netid.core.search.initial_values import broad_start, slow_starts, stable_theta
+from bayes_netid.core.simulation.free_run import FreeRun, share_explained
 
 FOLDS = 4
 
@@ -32,13 +32,13 @@ _SHORTEST = 8  # rows of a piece that is worth fitting to
 
 def free_run_of(optimum: Optimum) -> FreeRun:
     """Return the model at an optimum, ready to run."""
-    return FreeRun(optimum.problem, optimum.at.parts.theta, optimum.at.mean().filters)
+    return FreeRun(optimum.problem, optimum.at.coordinates.theta, optimum.at.mean().filters)
 
 
-def best_free_run(predictor: Optimum, left_open: Open) -> tuple[Optimum, float, float]:
+def best_free_run(predictor: Optimum, unstated: Unstated) -> tuple[Optimum, float, float]:
     """Return the stable model that runs best, its held-out fit, and that of the ``predictor``."""
-    shapes = _shapes(Orders.of(predictor.problem), left_open.orders)
-    models = [predictor, *white_noise_fits(predictor, shapes, left_open)]
+    shapes = _shapes(Orders.of(predictor.problem), unstated.orders)
+    models = [predictor, *white_noise_fits(predictor, shapes, unstated)]
     fits = [held_out_fit(model) for model in models]
 
     merits = np.nan_to_num(fits, nan=-1e300)
@@ -97,7 +97,7 @@ def held_out_fit(optimum: Optimum) -> float:
         if not (pieces := list(_pieces(problem, masks))):
             continue
         refit = climb(Evidence(problem.with_segments(pieces), ROUGH), optimum.at.point, _GLANCE).at
-        model = FreeRun(problem, refit.parts.theta, refit.mean().filters)
+        model = FreeRun(problem, refit.coordinates.theta, refit.mean().filters)
         if model.divergent_input(problem.longest) is not None:
             return math.nan
         hidden = [
@@ -132,20 +132,18 @@ def _pieces(problem: Problem, masks: Sequence[Array]) -> Iterator[Segment]:
 
 
 def white_noise_fits(
-    predictor: Optimum, shapes: Sequence[Orders], left_open: Open
+    predictor: Optimum, shapes: Sequence[Orders], unstated: Unstated
 ) -> Iterator[Optimum]:
     """Fit the free run itself: plainly, and behind a shared pole with few lags and with many."""
     white = replace(predictor.problem.pilot, white_noise=True)
-    if left_open.kernel:
+    if unstated.kernel:
         white = replace(white, kernel=KERNELS["tc"])
     for orders in shapes:
         problem = orders.given_to(white)
         yield (plain := _first_fit(predictor, problem))
         if problem.n_filters > 1:
             roomy = problem.n_samples >= _ROWS_PER_LAG * problem.length * (problem.n_filters - 1)
-            lengths = (
-                [FEW_LAGS, *[problem.length] * roomy] if left_open.length else [problem.length]
-            )
+            lengths = [FEW_LAGS, *[problem.length] * roomy] if unstated.length else [problem.length]
             for length in lengths:
                 yield best_pole(plain, problem.with_length(length))
 
@@ -159,7 +157,7 @@ def best_pole(plain: Optimum, problem: Problem) -> Optimum:
         tried[log_time] = climb(Evidence(lagged, ROUGH), start, effort, em_steps=1)
         return -tried[log_time].at.value
 
-    slowest, broad = math.log(problem.longest), broad_start(problem, *plain.at.parts[:2])
+    slowest, broad = math.log(problem.longest), broad_start(problem, *plain.at.coordinates[:2])
     ladder = np.arange(slowest, 0, -_RUNG).tolist()
     rung = min(ladder, key=partial(loss, start=broad, effort=_GLANCE))
     loss(rung, tried[rung].at.point, QUICK)

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from bayes_netid._version import __version__
-from bayes_netid.core.kernels import KERNELS
+from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.model.statement import FOCUSES, FORMS, GAPS, OUTLIERS
 
 _PURPOSE = "Identify one module of a dynamic network, with honest uncertainty."

@@ -14,7 +14,7 @@ from typing import Any
 import bayes_netid as bn
 from bayes_netid.cli.arguments import make_parser
 from bayes_netid.results.estimate import Estimate
-from bayes_netid.results.report import number
+from bayes_netid.results.wording.report import number
 
 _MISO_OPTIONS = (
     "nb",
@@ -172,7 +172,7 @@ def _as_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         "method": "mcmc" if result is not eb else eb.method,
         **result.structure,
         **({"process": asdict(structure.process)} if structure.process else {}),
-        "chosen": result._grounds,
+        "chosen": result._reasons,
         "coefficients": result._equation.problem.target.names,
         "theta": result.theta.tolist(),
         "interval": result.interval(0.9).tolist(),

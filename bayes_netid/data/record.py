@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array, Indices
-from bayes_netid.data.clock import (
+from bayes_netid.data.time.clock import (
     Clock,
     Times,
     find_times,
@@ -18,7 +18,7 @@ from bayes_netid.data.clock import (
     parsed,
     read_clock,
 )
-from bayes_netid.data.stamps import looks_like_times
+from bayes_netid.data.time.stamps import looks_like_times
 from bayes_netid.support.errors import listing, suggestion
 
 #: A DataFrame, a mapping of arrays, an xarray Dataset, or a list of them.

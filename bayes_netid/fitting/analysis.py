@@ -6,26 +6,26 @@ from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple
 
-from bayes_netid.choice import rare
+from bayes_netid.choice import multirate
 from bayes_netid.choice.kernel import converted, with_kernel
-from bayes_netid.choice.open import Open
 from bayes_netid.choice.procedure import Choice, choose
+from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.climb import Effort, Optimum
-from bayes_netid.core.kernels import KERNELS
-from bayes_netid.core.length import far_enough
-from bayes_netid.core.prior import Prior
-from bayes_netid.core.problem import Problem
-from bayes_netid.core.search import full_effort, search
+from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import Effort, Optimum
+from bayes_netid.core.search.length import with_enough_lags
+from bayes_netid.core.search.multistart import full_effort, search
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.core.uncertainty.prior import Prior
 from bayes_netid.fitting import empirical
 from bayes_netid.model.equation import Equation
+from bayes_netid.model.imputation import IMPUTATIONS, Imputation, cleaned
 from bayes_netid.model.innovations import fitted_taps, with_innovations
 from bayes_netid.model.limits import most_lags
-from bayes_netid.model.mending import VERSIONS, Mending, cleaned
 from bayes_netid.model.parameters import Parameters
-from bayes_netid.results import choices, diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.wording import choices, diagnostics
 from bayes_netid.support import progress
 from bayes_netid.support.errors import check_choice, check_count, check_positive
 
@@ -42,7 +42,7 @@ class Analysis:
     """The work that every method of a `MISO` shares. It is done once, when it is first needed."""
 
     stated: Equation
-    left_open: Open
+    unstated: Unstated
     notes: tuple[str, ...] = ()  # what the network says against the module
 
     def fit(
@@ -60,7 +60,7 @@ class Analysis:
             check_positive("tol", tol)
         if priors and method == "em":
             raise ValueError("The paper's EM takes no priors. Use method='auto' with them.")
-        equation, optimum, doubts, prior = self.equation, self.optimum, choices.Doubts(), None
+        equation, optimum, checks, prior = self.equation, self.optimum, choices.Checks(), None
         with single_threaded():
             if method == "em":
                 point = None if start is None else self._start(start)
@@ -70,23 +70,23 @@ class Analysis:
                 effort = Effort(max_iter or usual.max_iter, usual.tol if tol is None else tol)
                 if start is not None or max_iter is not None or tol is not None:
                     optimum = self._searched(start, effort)
-                doubts = self._doubts_at(optimum)
+                checks = self._checks_at(optimum)
                 if priors:
                     free, (optimum, prior) = optimum, priors.apply(equation, optimum, effort)
                     conflict = diagnostics.prior_notes(free, optimum, priors.names)
-                    doubts = doubts._replace(notes=(*conflict, *doubts.notes))
-            grounds = self.choice, self.left_open
-            versions = self.versions()
+                    checks = checks._replace(notes=(*conflict, *checks.notes))
+            reasons = self.choice, self.unstated
+            imputations = self.imputations()
             result = empirical.to_result(
-                equation, optimum, method, doubts, *grounds, versions, prior
+                equation, optimum, method, checks, *reasons, imputations, prior
             )
         return replace(result, _priors=priors.names) if priors else result
 
-    def _doubts_at(self, optimum: Optimum) -> choices.Doubts:
-        """Return the `doubts`, unless a response is cut short: that fails every other check."""
-        if optimum.converged and (short := empirical.length_notes(optimum, self.left_open.length)):
-            return choices.Doubts((*self.notes, *short), is_refuted=True)
-        return self.doubts
+    def _checks_at(self, optimum: Optimum) -> choices.Checks:
+        """Return the `checks`, unless a response is cut short: that fails every other check."""
+        if optimum.converged and (short := empirical.length_notes(optimum, self.unstated.length)):
+            return choices.Checks((*self.notes, *short), is_refuted=True)
+        return self.checks
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
         """Search the chosen model anew, by way of the kernel that a default search begins with."""
@@ -97,13 +97,13 @@ class Analysis:
         else:
             optimum = search(replace(problem, kernel=self.stated.problem.kernel), effort=effort)
         if optimum.converged:
-            optimum = far_enough(optimum, problem.length, effort)
+            optimum = with_enough_lags(optimum, problem.length, effort)
         return with_kernel(optimum, problem.kernel, effort)
 
     def equation_for(self, parameters: Parameters) -> Equation:
         """Return the equation under the kernel that these parameters are of, if none was stated."""
         equation = self.equation
-        if not self.left_open.kernel or not isinstance(parameters, Parameters):
+        if not self.unstated.kernel or not isinstance(parameters, Parameters):
             return equation
         is_dc = parameters.kernel_correlation is not None
         if is_dc == (equation.structure.kernel == "dc"):
@@ -115,18 +115,20 @@ class Analysis:
         return converted(own.to_point(parameters), own.problem, self.equation.problem)
 
     @cached_property
-    def _mending(self) -> Mending:
+    def _imputation(self) -> Imputation:
         stated = self.stated
-        return Mending(stated.structure, cleaned(stated.structure, stated.measured, stated.faults))
+        return Imputation(
+            stated.structure, cleaned(stated.structure, stated.measured, stated.faults)
+        )
 
     @cached_property
-    def mended(self) -> Equation:
+    def imputed(self) -> Equation:
         """The stated equation of a typical completion of the record."""
         progress.stage("mending the record")
         with single_threaded():
             taps, structure = self._taps[0], self.stated.structure
-            return self.stated.mended(
-                with_innovations(structure, self._mending.typical, taps), taps
+            return self.stated.imputed(
+                with_innovations(structure, self._imputation.typical, taps), taps
             )
 
     @cached_property
@@ -134,42 +136,44 @@ class Analysis:
         """The filters that make any derived inputs: the best ones, and then draws."""
         if not (structure := self.stated.structure).innovations:
             return [None]
-        return list(fitted_taps(structure, self._mending.typical, VERSIONS))
+        return list(fitted_taps(structure, self._imputation.typical, IMPUTATIONS))
 
-    def versions(self) -> Iterator[Problem]:
+    def imputations(self) -> Iterator[Problem]:
         """Yield the chosen problem in other plausible forms, if there are any.
 
         They have other completions of the record, other innovations and, for a rare output, other
         noise and poles.
         """
-        problem, records = self.equation.problem, self._mending.versions()
+        problem, records = self.equation.problem, self._imputation.imputations()
         for version, record, taps in zip_longest(self._rare_versions, records, self._taps[1:]):
             if taps is not None:
                 record = with_innovations(
-                    self.stated.structure, record or self._mending.typical, taps
+                    self.stated.structure, record or self._imputation.typical, taps
                 )
-            segments = self.mended.segments_of(record) if record else problem.segments
+            segments = self.imputed.segments_of(record) if record else problem.segments
             yield replace(version or problem, segments=segments)
 
     @cached_property
     def _rare_versions(self) -> list[Problem]:
-        return rare.plausible(self.optimum) if self.stated.structure.colour else []
+        return multirate.plausible(self.optimum) if self.stated.structure.colour else []
 
     @cached_property
-    def single_version_notes(self) -> list[str]:
+    def single_imputation_notes(self) -> list[str]:
         """A warning for what sees one version alone, if the others would widen it much."""
         structure = self.stated.structure
-        if not (self._mending.is_uncertain or structure.colour or structure.innovations):
+        if not (self._imputation.is_uncertain or structure.colour or structure.innovations):
             return []
         with single_threaded():
-            return diagnostics.version_notes(empirical.widening(self.optimum.at, self.versions()))
+            return diagnostics.imputation_notes(
+                empirical.widening(self.optimum.at, self.imputations())
+            )
 
     @cached_property
     def choice(self) -> Choice:
         """The default search, which settles what was left out and starts the sampler."""
-        problem = self.mended.problem
+        problem = self.imputed.problem
         with single_threaded():
-            return choose(problem, self.left_open, most_lags(problem, self.left_open.length))
+            return choose(problem, self.unstated, most_lags(problem, self.unstated.length))
 
     @property
     def optimum(self) -> Optimum:
@@ -180,17 +184,17 @@ class Analysis:
     def equation(self) -> Equation:
         """The equation with every choice made."""
         structure = self.stated.structure
-        if not (any(astuple(self.left_open)) or structure.process or structure.colour):
-            return self.mended
-        return self.mended.like(self.optimum.problem)
+        if not (any(astuple(self.unstated)) or structure.process or structure.colour):
+            return self.imputed
+        return self.imputed.like(self.optimum.problem)
 
     @cached_property
-    def doubts(self) -> choices.Doubts:
+    def checks(self) -> choices.Checks:
         """What the data say against the model, however it is then fitted."""
         progress.stage("checking the model")
         with single_threaded():
-            found = choices.doubts(self.equation, self.choice, self.left_open)
-            overstated = diagnostics.noise_notes(self._mending.overstated())
+            found = choices.checks(self.equation, self.choice, self.unstated)
+            overstated = diagnostics.noise_notes(self._imputation.overstated())
         return found._replace(notes=(*self.notes, *overstated, *found.notes))
 
     @property
@@ -202,6 +206,6 @@ class Analysis:
         return f"{structure.target} → {structure.output}"
 
     @property
-    def grounds(self) -> tuple[str, ...]:
+    def reasons(self) -> tuple[str, ...]:
         """A line for each choice that the data made."""
-        return choices.grounds(self.equation.structure, self.choice, self.left_open)
+        return choices.reasons(self.equation.structure, self.choice, self.unstated)

@@ -6,29 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from bayes_netid.choice.open import Open
 from bayes_netid.choice.procedure import Choice
+from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.climb import Iterate, Optimum
-from bayes_netid.core.conditional import Conditional
-from bayes_netid.core.em import em_iterates
-from bayes_netid.core.evidence import TIGHT, Evidence
-from bayes_netid.core.importance import cloud_around, is_sampled
-from bayes_netid.core.laplace import Gaussian, laplace
-from bayes_netid.core.length import LAST_LENGTH, lengthened
-from bayes_netid.core.pooling import pooled
-from bayes_netid.core.prior import Prior
-from bayes_netid.core.problem import Problem
-from bayes_netid.core.starts import em_start
-from bayes_netid.core.straight import straight_prior, straightened
-from bayes_netid.core.uncertainty import Uncertainty, kernel_doubt, uncertainty
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import Iterate, Optimum
+from bayes_netid.core.search.em import em_iterates
+from bayes_netid.core.search.initial_values import em_start
+from bayes_netid.core.search.length import LAST_LENGTH, lengthened
+from bayes_netid.core.uncertainty.covariance import Uncertainty, kernel_uncertainty, uncertainty
+from bayes_netid.core.uncertainty.importance import importance_sample, is_sampled
+from bayes_netid.core.uncertainty.laplace import Gaussian, laplace
+from bayes_netid.core.uncertainty.pooling import pooled
+from bayes_netid.core.uncertainty.power_sums import in_power_sums, power_sum_prior
+from bayes_netid.core.uncertainty.prior import Prior
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
 from bayes_netid.model.parameters import Parameters
-from bayes_netid.results import choices, diagnostics
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.outliers import fault_notes
-from bayes_netid.results.scatter import Scatter, stored_covariance
+from bayes_netid.results.error_distribution import ErrorDistribution, stored_covariance
+from bayes_netid.results.wording import choices, diagnostics
+from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support.progress import stage
 
 #: The paper's stopping rule.
@@ -87,18 +87,18 @@ def to_result(
     equation: Equation,
     optimum: Optimum,
     method: str,
-    doubts: choices.Doubts,
+    checks: choices.Checks,
     choice: Choice,
-    left_open: Open,
-    versions: Iterable[Problem],
+    unstated: Unstated,
+    imputations: Iterable[Problem],
     prior: Prior | None = None,
 ) -> EmpiricalBayes:
     """Add the uncertainty and the diagnoses, in the user's units."""
     stage("finding the intervals")
     gaussian, errors = _errors(optimum.at, choice, prior)
-    point, cloud = optimum.at.point, cloud_around(gaussian, errors.covariance[:-1, :-1])
-    if others := pooled(gaussian, versions):
-        point, covariance, cloud = others.joined(gaussian, point, errors.covariance, cloud)
+    point, weighted = optimum.at.point, importance_sample(gaussian, errors.covariance[:-1, :-1])
+    if others := pooled(gaussian, imputations):
+        point, covariance, weighted = others.joined(gaussian, point, errors.covariance, weighted)
         errors = errors._replace(covariance=covariance)
     at = Evidence(equation.problem, TIGHT, slopes=False)(point)
     shifts = others.filters if others else np.zeros((1, 1, 1))
@@ -106,36 +106,36 @@ def to_result(
         equation.to_parameters(at.point),
         stored_covariance(equation, errors.covariance),
     )
-    notes = [*fault_notes(equation), *diagnostics.convergence_notes(optimum, method), *doubts.notes]
+    notes = [*fault_notes(equation), *diagnostics.convergence_notes(optimum, method), *checks.notes]
     notes += diagnostics.rival_notes(equation, optimum)
-    if not doubts.is_refuted:
+    if not checks.is_refuted:
         notes += diagnostics.ridge_notes(optimum, errors) if method != "em" else []
         if equation.structure.process:
-            spread = Scatter(equation, parameters, stored, cloud).covariance
+            spread = ErrorDistribution(equation, parameters, stored, weighted).covariance
             notes += diagnostics.process_notes(equation, parameters.theta, spread)
         else:
-            covariance, is_open = errors.covariance[:-1, :-1], bool(left_open.orders)
+            covariance, is_open = errors.covariance[:-1, :-1], bool(unstated.orders)
             notes += diagnostics.target_notes(equation, optimum.at, covariance, is_open)
     return EmpiricalBayes(
         _equation=equation,
         parameters=parameters,
         filters=(at.mean().filters + shifts.mean(axis=0)) * equation.units.filters[:, None],
         notes=(*notes, *diagnostics.data_notes(equation)),
-        _grounds=choices.grounds(equation.structure, choice, left_open),
+        _reasons=choices.reasons(equation.structure, choice, unstated),
         log_evidence=at.value + equation.log_jacobian,
         converged=optimum.converged,
         method=method,
         _laplace=stored,
-        _cloud=cloud,
+        _weighted=weighted,
         _filter_shifts=others and others.filters,
         _history=_history(equation, optimum.path),
     )
 
 
-def widening(at: Conditional, versions: Iterable[Problem]) -> float:
+def widening(at: Conditional, imputations: Iterable[Problem]) -> float:
     """Return the most that the versions of a record widen an interval of θ, or else of σ̄²."""
     gaussian, n = _approximated(at), at.problem.n_theta or 1
-    if not (others := pooled(gaussian, versions)):
+    if not (others := pooled(gaussian, imputations)):
         return 1.0
     return float(
         np.sqrt(1 + (others.covariance.diagonal()[:n] / (gaussian.root[:n] ** 2).sum(axis=1)).max())
@@ -143,17 +143,19 @@ def widening(at: Conditional, versions: Iterable[Problem]) -> float:
 
 
 def _approximated(at: Conditional, prior: Prior | None = None) -> Gaussian:
-    return laplace(straight := straightened(at), straight_prior(prior, at, straight))
+    return laplace(power_sums := in_power_sums(at), power_sum_prior(prior, at, power_sums))
 
 
 def _errors(at: Conditional, choice: Choice, prior: Prior | None) -> tuple[Gaussian, Uncertainty]:
-    """Return the Laplace approximation and the errors, in `straightened` coordinates."""
-    gaussian, doubt = _approximated(at, prior), None
+    """Return the Laplace approximation and the errors, in `in_power_sums` coordinates."""
+    gaussian, between_kernels = _approximated(at, prior), None
     if choice.runner_up and at.problem.n_theta:
         # The runner-up has not felt the user's priors.
         chosen = _approximated(choice.optimum.at) if prior else gaussian
-        doubt = kernel_doubt(chosen, _approximated(choice.runner_up))
-    return gaussian, uncertainty(gaussian, doubt, ridges=not is_sampled(gaussian.posterior.problem))
+        between_kernels = kernel_uncertainty(chosen, _approximated(choice.runner_up))
+    return gaussian, uncertainty(
+        gaussian, between_kernels, ridges=not is_sampled(gaussian.posterior.problem)
+    )
 
 
 def _history(equation: Equation, path: Sequence[Iterate]) -> dict[str, Any]:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_netid.choice.orders import score
-from bayes_netid.choice.physics import at_its_delay
+from bayes_netid.choice.physics import with_fitted_delay
 from bayes_netid.choice.simulation import held_out_fit
-from bayes_netid.core.kernels import KERNELS
-from bayes_netid.core.length import far_enough
-from bayes_netid.core.search import search
+from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.search.length import with_enough_lags
+from bayes_netid.core.search.multistart import search
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
 from bayes_netid.model.process import Process
@@ -76,7 +76,9 @@ def ranked(stated: Equation, structures: list[Structure], automatic_length: bool
     for number, equation in enumerate(equations, 1):
         stage(f"candidate {number} of {len(equations)}")
         problem = equation.problem
-        optimum = far_enough(at_its_delay(search(problem)), most_lags(problem, automatic_length))
+        optimum = with_enough_lags(
+            with_fitted_delay(search(problem)), most_lags(problem, automatic_length)
+        )
         structure = equation.structure.like(optimum.problem)
         orders = {"nb": structure.nb, "nf": structure.nf}
         delays = zip(structure.inputs, structure.delays, varied, strict=True)

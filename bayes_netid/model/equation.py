@@ -9,13 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_netid.core import modules
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.declaration import Declaration, Units
-from bayes_netid.core.kernels import KERNELS
-from bayes_netid.core.laplace import square_root
-from bayes_netid.core.problem import Problem, Segment
-from bayes_netid.core.transfer import Transfers
+from bayes_netid.core.parts.declaration import Declaration, Units
+from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.problem import Problem, Segment
+from bayes_netid.core.simulation import transfer_functions
+from bayes_netid.core.systems.transfer import Transfers
+from bayes_netid.core.uncertainty.laplace import square_root
 from bayes_netid.data.record import Record
 from bayes_netid.model import packing
 from bayes_netid.model.limits import check_size
@@ -62,7 +62,7 @@ class Equation:
         check_size(problem)
         return cls(structure, record, stretches, centres, means, scales, problem, record)
 
-    def mended(self, record: Record, taps: Array | None) -> Self:
+    def imputed(self, record: Record, taps: Array | None) -> Self:
         """Return the equation of a better guess at the same samples."""
         if record is self.record:
             return self
@@ -170,7 +170,7 @@ class Equation:
     def module(self, thetas: Array, filters: Array, k: int) -> Transfers:
         """Return the module from input k for draws of θ and the filters, in the user's units."""
         scaled = self.core_theta(thetas), filters / self.units.filters[:, None]
-        module = modules.module(self.problem, *scaled, k)
+        module = transfer_functions.module(self.problem, *scaled, k)
         return module._replace(numerators=module.numerators * (self.scales[0] / self.scales[k + 1]))
 
 

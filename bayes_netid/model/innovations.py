@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_netid.core.arrays import Array, convolved, delayed
-from bayes_netid.core.climb import QUICK
-from bayes_netid.core.length import FIRST_LENGTH, far_enough
-from bayes_netid.core.search import search
+from bayes_netid.core.search.climb import QUICK
+from bayes_netid.core.search.length import FIRST_LENGTH, with_enough_lags
+from bayes_netid.core.search.multistart import search
 from bayes_netid.data.record import Data, Record, Time, as_record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
@@ -110,7 +110,9 @@ def _fit(
     )  # fmt: skip
     rows = [record.names.index(name) for name in own.signals]
     equation = Equation.build(own, _with_rows(record, rows), FIRST_LENGTH)
-    at = far_enough(search(equation.problem, effort=QUICK), most_lags(equation.problem, True)).at
+    at = with_enough_lags(
+        search(equation.problem, effort=QUICK), most_lags(equation.problem, True)
+    ).at
     filters = np.vstack([[at.mean().filters], at.draw(rng, np.zeros((count, 0))).filters])
     filters = np.pad(filters * equation.units.filters[:, None], [(0, 0), (0, 0), (0, 1)])
     taps = np.zeros((len(filters), len(record.names), filters.shape[2]))

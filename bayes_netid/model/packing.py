@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.declaration import Declaration, Units
-from bayes_netid.core.problem import DECLARATIONS, Problem
+from bayes_netid.core.parts.declaration import Declaration, Units
+from bayes_netid.core.parts.problem import DECLARATIONS, Problem
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.model.structure import Structure
 

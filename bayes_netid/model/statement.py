@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from bayes_netid.choice.open import Open
-from bayes_netid.core.kernels import KERNELS
+from bayes_netid.choice.unstated import Unstated
+from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.model.limits import MOST_INPUTS, check_limit
 from bayes_netid.model.process import Process
 from bayes_netid.model.structure import Structure
@@ -201,7 +201,7 @@ def is_papers_model(structure: Structure, length: int | None) -> bool:
     return structure.form == "equation-error" and at_rest and length is not None
 
 
-def left_open(
+def unstated_of(
     structure: Structure,
     *,
     nb: int | None,
@@ -210,7 +210,7 @@ def left_open(
     kernel: str | None,
     length: int | None,
     focus: str,
-) -> Open:
+) -> Unstated:
     """Return what these arguments of `MISO` leave to the data."""
     check_choice("focus", focus, FOCUSES)
     has_target = structure.target is not None
@@ -225,7 +225,7 @@ def left_open(
         unstated = set()
     # With both orders given the target keeps delay 1, so that θ means what the caller expects.
     delays = unstated - {0} if has_target and not (orders or structure.process) else unstated
-    return Open(
+    return Unstated(
         frozenset(orders),
         frozenset(delays),
         frozenset(unstated),

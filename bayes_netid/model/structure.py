@@ -3,11 +3,11 @@
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
-from bayes_netid.core.polynomials import Polynomials
-from bayes_netid.core.problem import Problem
-from bayes_netid.core.process import ProcessTarget
-from bayes_netid.core.rare import Colour
-from bayes_netid.core.target import Target
+from bayes_netid.core.parts.multirate import Colour
+from bayes_netid.core.parts.polynomials import Polynomials
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.process import ProcessTarget
+from bayes_netid.core.parts.target import Target
 from bayes_netid.model.process import Process
 
 

@@ -29,8 +29,8 @@ from bayes_netid.network.network import Network
 from bayes_netid.network.parallel import run_all
 from bayes_netid.network.parents import find_parents
 from bayes_netid.network.topology import as_edge
-from bayes_netid.results.outliers import fault_note
-from bayes_netid.results.report import Report
+from bayes_netid.results.wording.outliers import fault_note
+from bayes_netid.results.wording.report import Report
 from bayes_netid.sensors.faults import find_faults, without_faults
 from bayes_netid.sensors.gaps import interpolated, spans
 from bayes_netid.support.errors import check_choice, check_count, quietly, warn

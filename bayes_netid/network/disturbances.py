@@ -12,8 +12,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
 from bayes_netid.core.arrays import Array, delayed
-from bayes_netid.core.lagged import stable_root
-from bayes_netid.core.poles import roots, stable_twin
+from bayes_netid.core.likelihood.lagged import stable_root
+from bayes_netid.core.systems.poles import roots, stable_twin
 from bayes_netid.network.description import Edge, Module
 
 _DEPTH, _MOST_ROWS = 12, 20_000

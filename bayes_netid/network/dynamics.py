@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.transfer import Transfers
+from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import Edge
 from bayes_netid.network.simulation import ClosedLoop, impulse_responses
 from bayes_netid.network.topology import Topology

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_netid.core.transfer import Transfers
+from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import Description, Edge, Module, as_toml, from_toml
-from bayes_netid.results import storage
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.netcdf import as_json
-from bayes_netid.results.report import Report
+from bayes_netid.results.storage import files
+from bayes_netid.results.storage.netcdf import as_json
+from bayes_netid.results.wording.report import Report
 
 #: What makes a `Network` of a description, and of the draws of its modules.
 Builder = Callable[[Description, Mapping[Edge, Transfers]], Any]
@@ -127,17 +127,17 @@ class NetworkFit(Mapping[Edge, EmpiricalBayes]):
             "outcomes": [[*edge, o.error, o.seconds] for edge, o in self._outcomes.items()],
         }
         parts = {
-            f"module_{k}": storage.own_group(result._without_draws())
+            f"module_{k}": files.own_group(result._without_draws())
             for k, (result, *_) in enumerate(self._outcomes.values())
             if result is not None
         }
-        storage.write_groups(path, xr.Dataset({"description": ((), as_json(content))}), parts, {})
+        files.write_groups(path, xr.Dataset({"description": ((), as_json(content))}), parts, {})
 
     @classmethod
     def _from_groups(cls, own: xr.Dataset, parts: dict[str, xr.Dataset], build: Builder) -> Self:
         content, outcomes = json.loads(own["description"].item()), {}
         for k, (source, sink, error, seconds) in enumerate(content["outcomes"]):
-            saved = None if error else storage.from_own_group(parts[f"module_{k}"], {}, {})
+            saved = None if error else files.from_own_group(parts[f"module_{k}"], {}, {})
             result = saved and EmpiricalBayes._from_saved(saved)
             outcomes[source, sink] = Outcome(result, error, seconds)
         suspects = {(a, b): size for a, b, size in content["suspects"]}
@@ -170,7 +170,7 @@ class NetworkFit(Mapping[Edge, EmpiricalBayes]):
 
 def _module_and_draws(result: EmpiricalBayes, rng: np.random.Generator) -> tuple[Module, Transfers]:
     """Return the target as a `Module`, and rows of it that begin with the estimate."""
-    thetas = np.vstack([result.theta, result._scatter.draws(rng, _DRAWS)[0][:, :-1]])
+    thetas = np.vstack([result.theta, result._errors.draws(rng, _DRAWS)[0][:, :-1]])
     rows = result._modules(thetas, result.filters[None], None)
     numerator = np.trim_zeros(np.pad(rows.numerators[0], (rows.delay, 0)), "b")
     return Module(tuple(numerator.tolist()), tuple(rows.denominators[0].tolist())), rows

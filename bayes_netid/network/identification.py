@@ -16,7 +16,7 @@ from bayes_netid.network.dynamics import Dynamics
 from bayes_netid.network.fitted import Builder, NetworkFit
 from bayes_netid.network.survey import survey
 from bayes_netid.network.topology import as_edge
-from bayes_netid.results.outliers import fault_notes
+from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support.errors import warn
 
 

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_netid.core.poles import roots
-from bayes_netid.core.transfer import Transfers
+from bayes_netid.core.systems.poles import roots
+from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import (
     Description,
     Edge,
@@ -29,9 +29,9 @@ from bayes_netid.network.description import (
 from bayes_netid.network.identification import Identification
 from bayes_netid.network.simulation import close_loop, excite
 from bayes_netid.network.topology import as_edge
-from bayes_netid.results.report import Report, polynomial
+from bayes_netid.results.wording.report import Report, polynomial
+from bayes_netid.support.atomic_write import atomic_write
 from bayes_netid.support.errors import check_choice, check_count
-from bayes_netid.support.replacing import replacing
 
 _MOST_SHOWN = 12
 
@@ -125,7 +125,7 @@ class Network(Identification):
     def to_file(self, path: str | PathLike[str]) -> None:
         """Write the TOML description that `from_file` reads. It holds no uncertainty."""
         text = as_toml(Description(self._nodes, self._modules, self._shared, self._dt))
-        with replacing(path) as temporary:
+        with atomic_write(path) as temporary:
             Path(temporary).write_text(text, "utf-8")
 
     @property

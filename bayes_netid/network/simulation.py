@@ -11,7 +11,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.transfer import Transfers
+from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import Edge, Module, Node, Shared
 
 

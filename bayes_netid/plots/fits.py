@@ -10,8 +10,8 @@ from scipy.stats import gaussian_kde, norm
 from bayes_netid.plots.parts import EB_COLOUR, POSTERIOR_COLOUR, axes_for, common_legend, plain
 from bayes_netid.results.comparison import compare
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.new_data.validation import Validation
 from bayes_netid.results.posterior import Posterior
-from bayes_netid.results.validation import Validation
 
 _NOISE = r"noise variance $\bar\sigma^2$"
 

@@ -87,8 +87,8 @@ def poles(result: Estimate, *, ax: Axes | None = None) -> Axes:
     axis.plot(circle.real, circle.imag, "0.6", linewidth=0.8)
     for (name, roots), marker, colour in zip(estimates.items(), "xo", ("C3", "C0"), strict=True):
         if len(roots):
-            cloud = draws[name].ravel()
-            axis.plot(cloud.real, cloud.imag, ".", color=colour, alpha=0.1, markersize=2)
+            weighted = draws[name].ravel()
+            axis.plot(weighted.real, weighted.imag, ".", color=colour, alpha=0.1, markersize=2)
             axis.plot(roots.real, roots.imag, marker, color=colour, fillstyle="none", label=name)
     # A zero's cloud can reach infinity, and must not shrink the circle to a dot.
     reach = 1.25 * np.abs([1, *result.poles, *result.zeros]).max()

@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
-from bayes_netid.core.free_run import share_explained
+from bayes_netid.core.simulation.free_run import share_explained
 from bayes_netid.data.record import Data, Time, experiments_of, is_several
 from bayes_netid.plots.parts import axes_for, colour_for, draw_result, plain
 from bayes_netid.results.dimensions import row_times
 from bayes_netid.results.estimate import Estimate
-from bayes_netid.results.forecasting import first_row
+from bayes_netid.results.new_data.forecasting import first_row
 from bayes_netid.sensors.gaps import is_sparse
 from bayes_netid.support.errors import check_count
 

@@ -9,15 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.coloured import linear_excess
-from bayes_netid.core.latent import whitened
-from bayes_netid.core.straight import Cloud
+from bayes_netid.core.likelihood.latent import whitened
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.core.uncertainty.power_sums import WeightedDraws
+from bayes_netid.core.uncertainty.sandwich import linear_excess
 from bayes_netid.results.dimensions import labelled
+from bayes_netid.results.error_distribution import ErrorDistribution
 from bayes_netid.results.estimate import Estimate
-from bayes_netid.results.report import Facts
-from bayes_netid.results.scatter import Scatter
-from bayes_netid.results.storage import Saved
+from bayes_netid.results.storage.files import Saved
+from bayes_netid.results.wording.report import Facts
 
 KIND = "empirical-bayes"
 
@@ -44,8 +44,8 @@ class EmpiricalBayes(Estimate):
     converged: bool
     method: str
     _history: dict[str, Any]
-    _laplace: Array  # as `Scatter` stores it
-    _cloud: Cloud | None = None
+    _laplace: Array  # as `ErrorDistribution` stores it
+    _weighted: WeightedDraws | None = None
     _priors: tuple[str, ...] = ()  # the names of those that were replaced
     _saved_groups: dict[str, xr.Dataset] | None = None
     _filter_shifts: Array | None = None  # as `Pooled` has them
@@ -58,7 +58,7 @@ class EmpiricalBayes(Estimate):
     @property
     def covariance(self) -> Array:
         """The covariance (n_θ, n_θ) of θ."""
-        return self._scatter.covariance[:-1, :-1].copy()
+        return self._errors.covariance[:-1, :-1].copy()
 
     @cached_property
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -66,7 +66,7 @@ class EmpiricalBayes(Estimate):
             return self._saved_groups
         equation = self._equation
         rng = np.random.default_rng(0)  # a result's bands must not change from call to call
-        (main, offsets), at = self._scatter.draws(rng, _CHAINS * _DRAWS), self._scatter.at
+        (main, offsets), at = self._errors.draws(rng, _CHAINS * _DRAWS), self._errors.at
         thetas, point = main[:, :-1], equation.to_point(self.parameters)
         with single_threaded():
             excess = linear_excess(at) if equation.problem.ignores_colour else None
@@ -98,16 +98,16 @@ class EmpiricalBayes(Estimate):
         return {"posterior": draws, "observed_data": observed}
 
     def _intervals(self, prob: float) -> Array:
-        limits = self._scatter.intervals(prob)
+        limits = self._errors.intervals(prob)
         return np.vstack([limits[:-1], np.exp(limits[-1])])
 
     def _spreads(self) -> Array:
         sizes = [*np.ones_like(self.theta), self.noise_variance]
-        return np.sqrt(self._scatter.covariance.diagonal()) * sizes
+        return np.sqrt(self._errors.covariance.diagonal()) * sizes
 
     @cached_property
-    def _scatter(self) -> Scatter:
-        return Scatter(self._equation, self.parameters, self._laplace, self._cloud)
+    def _errors(self) -> ErrorDistribution:
+        return ErrorDistribution(self._equation, self.parameters, self._laplace, self._weighted)
 
     def _facts(self) -> Facts:
         method = "plain EM" if self.method == "em" else "empirical Bayes"
@@ -125,7 +125,7 @@ class EmpiricalBayes(Estimate):
             "method": self.method,
             "history": self._history,
             "laplace": self._laplace,
-            "cloud": self._cloud,
+            "cloud": self._weighted,
             "priors": self._priors,
         }
 
@@ -144,7 +144,7 @@ class EmpiricalBayes(Estimate):
             extras["method"],
             extras["history"],
             np.array(extras["laplace"]),
-            Cloud(*map(np.array, extras["cloud"])) if extras.get("cloud") else None,
+            WeightedDraws(*map(np.array, extras["cloud"])) if extras.get("cloud") else None,
             tuple(extras.get("priors", ())),
             saved.groups or None,
             np.array(extras["filter_shifts"]) if extras.get("filter_shifts") else None,

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.results import report, storage
 from bayes_netid.results.bands import quantiles
 from bayes_netid.results.dimensions import on_times
-from bayes_netid.results.report import Facts, Summary
+from bayes_netid.results.new_data.runs import Runs
 from bayes_netid.results.responses import Responses
-from bayes_netid.results.runs import Runs
+from bayes_netid.results.storage import files
+from bayes_netid.results.wording import report
+from bayes_netid.results.wording.report import Facts, Summary
 from bayes_netid.support import compat
 from bayes_netid.support.errors import check_probability
 
@@ -72,7 +73,7 @@ class Estimate(Responses, Runs):
         """Return the model, the target's polynomials, poles and gain, and a table, as text."""
         structure = self._equation.structure
         model = report.describe(self._equation)
-        facts = [*model.facts, *report.labelled_once("chosen", self._grounds), *self._facts()]
+        facts = [*model.facts, *report.labelled_once("chosen", self._reasons), *self._facts()]
         if structure.target is not None:
             facts += self._target_facts(structure.target, prob)
         else:
@@ -91,12 +92,12 @@ class Estimate(Responses, Runs):
         groups, attrs = self._groups, self._attrs
         if "idata" in vars(self):  # the user may have added to it
             groups, attrs = compat.groups_of(self.idata), self.idata.attrs
-        storage.write(path, storage.Saved(self._common, *self._extras(), groups, attrs))
+        files.write(path, files.Saved(self._common, *self._extras(), groups, attrs))
 
     @property
-    def _common(self) -> storage.Common:
-        fields = self._equation, self.parameters, self.filters, self.notes, self._grounds
-        return storage.Common(*fields)
+    def _common(self) -> files.Common:
+        fields = self._equation, self.parameters, self.filters, self.notes, self._reasons
+        return files.Common(*fields)
 
     @abstractmethod
     def _intervals(self, prob: float) -> Array:

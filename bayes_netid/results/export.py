@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.held import continuous
-from bayes_netid.core.poles import roots
-from bayes_netid.core.process import ProcessTarget
-from bayes_netid.core.transfer import Transfers
+from bayes_netid.core.parts.process import ProcessTarget
+from bayes_netid.core.systems.poles import roots
+from bayes_netid.core.systems.transfer import Transfers
+from bayes_netid.core.systems.zero_order_hold import continuous
 from bayes_netid.model.equation import Equation
-from bayes_netid.results.report import number
+from bayes_netid.results.wording.report import number
 from bayes_netid.support.errors import require
 
 

@@ -11,12 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.transfer import Transfers
+from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
-from bayes_netid.results import outliers
 from bayes_netid.results.dimensions import pooled
-from bayes_netid.results.replay import Replay
+from bayes_netid.results.new_data.replay import Replay
+from bayes_netid.results.wording import outliers
 from bayes_netid.support.errors import check_choice
 
 
@@ -28,7 +28,7 @@ class Fitted(ABC):
     parameters: Parameters
     filters: Array
     notes: tuple[str, ...]
-    _grounds: tuple[str, ...]  # of what the data chose
+    _reasons: tuple[str, ...]  # of what the data chose
     _attrs: dict[Any, Any] = field(default_factory=dict, kw_only=True)  # of idata
 
     @property

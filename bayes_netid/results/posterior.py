@@ -9,15 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.latent import whitened
+from bayes_netid.core.likelihood.latent import whitened
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.packing import parameters_of
 from bayes_netid.results.bands import quantiles
 from bayes_netid.results.dimensions import pooled
 from bayes_netid.results.estimate import Estimate
-from bayes_netid.results.report import Facts
-from bayes_netid.results.storage import Saved
+from bayes_netid.results.storage.files import Saved
+from bayes_netid.results.wording.report import Facts
 from bayes_netid.support import compat
 
 KIND = "posterior"

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayes_netid.core import modules
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.figures import bandwidth, modes, step_figures
-from bayes_netid.core.transfer import Transfers
+from bayes_netid.core.simulation import transfer_functions
+from bayes_netid.core.systems.characteristics import bandwidth, modes, step_figures
+from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.results import export
 from bayes_netid.results.bands import band, gain_and_phase
 from bayes_netid.results.fitted import Fitted
@@ -98,7 +98,9 @@ class Responses(Fitted):
 
         def power(thetas: Array, filters: Array) -> Array:
             equation = self._equation
-            noise = modules.noise_filter(equation.problem, equation.core_theta(thetas), filters)
+            noise = transfer_functions.noise_filter(
+                equation.problem, equation.core_theta(thetas), filters
+            )
             return np.abs(noise.at(index.to_numpy() * self.dt)) ** 2
 
         estimate = self.noise_variance * power(self.theta[None], self.filters[None])[0]

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from bayes_netid.core.arrays import Array, Indices
-from bayes_netid.core.lagged import cross_correlations
-from bayes_netid.sensors.tape import RUN_IN, Columns, Moments, Tape
+from bayes_netid.core.likelihood.lagged import cross_correlations
+from bayes_netid.sensors.stack import RUN_IN, Columns, Moments, Stack
 
 _LONGEST_DELAY = 1000
 _STRIKING = 5.0  # a correlation, in standard errors
@@ -55,16 +55,16 @@ class Autoregression(NamedTuple):
         taps[:, equations] = levels[:, equations] = 0
         return self._replace(taps=taps, levels=levels)
 
-    def rows(self, tape: Tape) -> Array:
+    def rows(self, stack: Stack) -> Array:
         """Return which rows have equations: those whose lags reach no further than the run-in."""
-        return tape.ages >= max(self.lags[-1] - RUN_IN, 0)
+        return stack.ages >= max(self.lags[-1] - RUN_IN, 0)
 
-    def residuals(self, tape: Tape, values: Array) -> Array:
+    def residuals(self, stack: Stack, values: Array) -> Array:
         """Return the white noise (n_equations, n), with zero in rows that have no equations."""
-        total = -self.levels.T[:, tape.experiments]
+        total = -self.levels.T[:, stack.experiments]
         for lag, matrix in zip(self.lags.tolist(), self.taps, strict=True):
             total[:, lag:] += matrix @ values[:, : values.shape[1] - lag]
-        return total * self.rows(tape)
+        return total * self.rows(stack)
 
     def pulls(self, residuals: Array) -> Array:
         """Return the derivative of half the squared residuals by every sample."""
@@ -84,12 +84,12 @@ class Autoregression(NamedTuple):
         return marks
 
 
-def with_dead_times(tape: Tape, columns: Columns, values: Array) -> Columns:
+def with_dead_times(stack: Stack, columns: Columns, values: Array) -> Columns:
     """Add the late lags at which the output follows an input."""
-    longest = min(int(tape.ages.max()) // 3, _LONGEST_DELAY)
+    longest = min(int(stack.ages.max()) // 3, _LONGEST_DELAY)
     for _ in range(2):  # a strong late response can hide a weaker one
-        model = Autoregression.fitted(columns, tape.moments(columns, values))
-        news = model.residuals(tape, values) * (tape.ages >= columns.lags.max())
+        model = Autoregression.fitted(columns, stack.moments(columns, values))
+        news = model.residuals(stack, values) * (stack.ages >= columns.lags.max())
         news[0] = news[0].clip(-_CLIPPED, _CLIPPED)
         sizes = np.linalg.norm(news[1:], axis=1, keepdims=True) + 1e-300
         scores = np.abs(cross_correlations(news[1:], news[0], longest)) / sizes
@@ -99,7 +99,7 @@ def with_dead_times(tape: Tape, columns: Columns, values: Array) -> Columns:
             if late.max() > _STRIKING:
                 lag = int(np.argmax(late > max(_STRIKING, late.max() / 2)))
                 wider = wider.with_lags(signal, np.arange(lag - _BEFORE, lag + _AFTER))
-        if wider is columns or (tape.ages >= wider.lags.max()).sum() < 3 * len(wider.lags):
+        if wider is columns or (stack.ages >= wider.lags.max()).sum() < 3 * len(wider.lags):
             break
         columns = wider
     return columns

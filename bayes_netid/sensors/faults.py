@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_netid.core.arrays import Array, Indices
-from bayes_netid.core.rare import between_readings
-from bayes_netid.sensors import flats, spikes
+from bayes_netid.core.parts.multirate import between_readings
+from bayes_netid.sensors import repeats, spikes
 from bayes_netid.sensors.autoregression import Autoregression, with_dead_times
 from bayes_netid.sensors.filling import filled
-from bayes_netid.sensors.flats import Kind
-from bayes_netid.sensors.gaps import interpolated, is_rare, spans
-from bayes_netid.sensors.tape import Columns, Piece, Tape
+from bayes_netid.sensors.gaps import interpolated, is_multirate, spans
+from bayes_netid.sensors.repeats import Kind
+from bayes_netid.sensors.stack import Columns, Piece, Stack
 
 _DEPTH, _FIRST_DEPTH = 8, 4  # lags
 _SWEEPS, _PASSES = 3, 4
@@ -31,7 +31,7 @@ def find_faults(experiments: Sequence[Array]) -> tuple[Fault, ...]:
     """Search each experiment's signals (n_signals, n), whose first is the output."""
     search = _Search(experiments)
     search.add_plain_codes()
-    if not is_rare([values[0] for values in search.experiments]):
+    if not is_multirate([values[0] for values in search.experiments]):
         # Each kind of fault can hide the other, and one flat fault can hide the next.
         for number in range(_PASSES):
             if not search.add_others(with_spikes=not number):
@@ -75,15 +75,15 @@ class _Search:
     def add_plain_codes(self) -> None:
         for number, values in enumerate(self.measured):
             for k, signal in enumerate(values):
-                self.add(number, k, Kind.CODE, np.flatnonzero(flats.plain_codes(signal)))
+                self.add(number, k, Kind.CODE, np.flatnonzero(repeats.plain_codes(signal)))
 
     def add_others(self, *, with_spikes: bool) -> bool:
         """Look for flat faults and then for spikes; return whether there were any."""
         if not (look := _Look.at(self.experiments)):
             return False
-        if found := list(look.flats()):
-            for flat in found:
-                self._add_marked(look, *flat)
+        if found := list(look.repeats()):
+            for repeat in found:
+                self._add_marked(look, *repeat)
             look, with_spikes = _Look.at(self.experiments), True
         if not (with_spikes and look) or (marks := look.spikes()) is None:
             return bool(found)
@@ -94,7 +94,7 @@ class _Search:
         return bool(found or marks.any())
 
     def _add_marked(self, look: "_Look", signal: int, marks: Array, kind: Kind) -> None:
-        for (number, rows), own in zip(look.places, look.tape.cut(marks), strict=True):
+        for (number, rows), own in zip(look.places, look.stack.cut(marks), strict=True):
             self.add(number, signal, kind, rows.start + np.flatnonzero(own))
 
 
@@ -102,12 +102,12 @@ class _Look:
     """The stretches at these ``places``. Most records need no more than its first, cheap tests."""
 
     def __init__(self, places: list[tuple[int, slice]], pieces: list[Piece]) -> None:
-        self.places, self.tape = places, Tape(pieces)
-        self.signals = np.full(self.tape.values.shape, np.nan)
-        for part, piece in zip(self.tape.cut(self.signals), pieces, strict=True):
+        self.places, self.stack = places, Stack(pieces)
+        self.signals = np.full(self.stack.values.shape, np.nan)
+        for part, piece in zip(self.stack.cut(self.signals), pieces, strict=True):
             part[:] = piece.values
         self._order, self._rng = [*range(1, len(self.signals)), 0], np.random.default_rng(0)
-        self._depth, self._has_flats = self.tape.depth(_DEPTH), False
+        self._depth, self._has_repeats = self.stack.depth(_DEPTH), False
 
     @classmethod
     def at(cls, experiments: list[Array]) -> "_Look | None":
@@ -115,22 +115,22 @@ class _Look:
         look = places and cls(places, [Piece(experiments[k][:, rows], k) for k, rows in places])
         return look if look and look._depth else None
 
-    def flats(self) -> Iterator[flats.Flat]:
-        if suspects := list(flats.suspects(self.signals)):
-            self._has_flats = True
-            yield from flats.faulty(self.tape, *self._completed(), suspects)
+    def repeats(self) -> Iterator[repeats.Repeat]:
+        if suspects := list(repeats.suspects(self.signals)):
+            self._has_repeats = True
+            yield from repeats.faulty(self.stack, *self._completed(), suspects)
 
     def spikes(self) -> Array | None:
         first = Columns.of(self._order, min(self._depth, _FIRST_DEPTH))
-        if not (self._has_flats or spikes.has_suspects(self.tape, first)):
+        if not (self._has_repeats or spikes.has_suspects(self.stack, first)):
             return None
-        return spikes.find_spikes(self.tape, *self._completed(), self._rng)
+        return spikes.find_spikes(self.stack, *self._completed(), self._rng)
 
     def _completed(self) -> tuple[Columns, Array]:
         """Return the columns of a full model, and the values with what is missing drawn from it."""
-        tape, values = self.tape, self.tape.values
-        columns = with_dead_times(tape, Columns.of(self._order, self._depth), values)
-        for _ in range(_SWEEPS if tape.holes.any() else 1):
-            model = Autoregression.fitted(columns, tape.moments(columns, values))
-            values = filled(tape, model, values, tape.missing, self._rng)
+        stack, values = self.stack, self.stack.values
+        columns = with_dead_times(stack, Columns.of(self._order, self._depth), values)
+        for _ in range(_SWEEPS if stack.holes.any() else 1):
+            model = Autoregression.fitted(columns, stack.moments(columns, values))
+            values = filled(stack, model, values, stack.missing, self._rng)
         return columns, values

@@ -11,7 +11,7 @@ from scipy.linalg import solveh_banded
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.sensors.autoregression import Autoregression
-from bayes_netid.sensors.tape import Tape
+from bayes_netid.sensors.stack import Stack
 
 _BEFORE_THE_RECORD = 3.0  # the spread of a run-in, in standard deviations of its signal
 _VAGUE = 100.0  # that of any other sample
@@ -20,7 +20,7 @@ _BLOCK = 3000  # unknowns
 
 
 def filled(
-    tape: Tape,
+    stack: Stack,
     model: Autoregression,
     values: Array,
     unknown: Array,
@@ -34,13 +34,16 @@ def filled(
     times, signals = np.nonzero(unknown.T)
     if not len(times):
         return values
-    residuals, has_row = model.residuals(tape, values).T.copy(), model.rows(tape)
-    weights, values = 1 / _prior_spreads(tape, has_row, signals, times, spreads), values.copy()
+    residuals, has_row = model.residuals(stack, values).T.copy(), model.rows(stack)
+    weights, values = 1 / _prior_spreads(stack, has_row, signals, times, spreads), values.copy()
     for block in _blocks(times):
         own = signals[block], times[block]
         rows = slice(times[block][0], times[block][-1] + model.lags[-1] + 1)
         design = _design(model, has_row[rows], own[0], own[1] - rows.start)
-        errors, offsets = residuals[rows].ravel(), weights[block] * (values[own] - tape.values[own])
+        errors, offsets = (
+            residuals[rows].ravel(),
+            weights[block] * (values[own] - stack.values[own]),
+        )
         if rng is not None:
             errors = errors + rng.standard_normal(len(errors))
             offsets += rng.standard_normal(len(offsets))
@@ -70,12 +73,12 @@ def _solve(design: sparse.csr_array, weights: Array, pulls: Array) -> Array:
 
 
 def _prior_spreads(
-    tape: Tape, has_row: Array, signals: Array, times: Array, stated: Array | None
+    stack: Stack, has_row: Array, signals: Array, times: Array, stated: Array | None
 ) -> Array:
     """Keep a sample that has no equation of its own within a usual step of the straight line."""
-    spreads = np.where(tape.ages[times] < 0, _BEFORE_THE_RECORD, _VAGUE)
-    if (early := ~has_row[times] & (tape.ages[times] >= 0)).any():
-        spreads[early] = np.diff(tape.values).std(axis=1)[signals[early]] + 1e-9
+    spreads = np.where(stack.ages[times] < 0, _BEFORE_THE_RECORD, _VAGUE)
+    if (early := ~has_row[times] & (stack.ages[times] >= 0)).any():
+        spreads[early] = np.diff(stack.values).std(axis=1)[signals[early]] + 1e-9
     if stated is not None:
         spreads = np.where(stated[signals, times] > 0, stated[signals, times], spreads)
     return spreads

@@ -19,7 +19,7 @@ def is_sparse(signal: Array) -> bool:
     return bool((steps > 1).sum() > _SPARSE * len(steps))
 
 
-def is_rare(outputs: list[Array]) -> bool:
+def is_multirate(outputs: list[Array]) -> bool:
     """Whether the output of these experiments is only read now and then."""
     if not np.isnan(whole := np.concatenate(outputs)).any():
         return False
@@ -51,14 +51,14 @@ def interpolated(values: Array) -> Array:
     return filled
 
 
-def is_held(signal: Array) -> bool:
+def is_piecewise_constant(signal: Array) -> bool:
     """Whether a signal moves in steps, and hardly ever for a single sample."""
     return (
         _hidden_move(_holds(signal), np.ones(1)).item() < _HIDDEN_MOVE * np.isfinite(signal).sum()
     )
 
 
-def held_spreads(signal: Array) -> Array:
+def piecewise_constant_spreads(signal: Array) -> Array:
     """Return how far each missing sample of a held signal may lie from the straight line.
 
     Between equal samples that is zero, unless the signal often leaves and returns so quickly.

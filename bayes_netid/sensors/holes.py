@@ -14,8 +14,8 @@ from scipy.linalg import cho_solve, cholesky
 from bayes_netid.core.arrays import Array
 from bayes_netid.sensors.autoregression import Autoregression, with_dead_times
 from bayes_netid.sensors.filling import filled
-from bayes_netid.sensors.gaps import held_spreads, is_held
-from bayes_netid.sensors.tape import RUN_IN, Columns, Moments, Tape
+from bayes_netid.sensors.gaps import is_piecewise_constant, piecewise_constant_spreads
+from bayes_netid.sensors.stack import RUN_IN, Columns, Moments, Stack
 
 #: The most lags, and the rows that each coefficient needs.
 DEPTH, ROOM = RUN_IN, 2.5
@@ -32,10 +32,10 @@ class Completions(NamedTuple):
 
 
 def completions(
-    tape: Tape, count: int, rng: np.random.Generator, *, has_output: bool
+    stack: Stack, count: int, rng: np.random.Generator, *, has_output: bool
 ) -> Completions:
     """Draw ``count`` completions. The typical one is drawn under their mean autoregression."""
-    chain, holes = _Chain(tape, rng, has_output), tape.holes
+    chain, holes = _Chain(stack, rng, has_output), stack.holes
     sweeps, sizes = chain.sweeps(), list[float]()
     # With little noise, the errors of the straight lines take many sweeps to die away.
     while len(sizes) < _LEAST_SWEEPS or (sizes[-1] < sizes[-4] and len(sizes) < _MOST_SWEEPS):
@@ -59,16 +59,16 @@ class _Chain:
     from Gaussian: its holes lie between their neighbours.
     """
 
-    def __init__(self, tape: Tape, rng: np.random.Generator, has_output: bool) -> None:
-        self.tape, self.rng, self.values, size = tape, rng, tape.values, len(tape.values)
-        columns = Columns.of([*range(1, size), 0], tape.depth(DEPTH, ROOM))
-        self.columns = with_dead_times(tape, columns, tape.values) if has_output else columns
-        self.unknown, self.spreads = tape.missing.copy(), np.zeros(tape.values.shape)
+    def __init__(self, stack: Stack, rng: np.random.Generator, has_output: bool) -> None:
+        self.stack, self.rng, self.values, size = stack, rng, stack.values, len(stack.values)
+        columns = Columns.of([*range(1, size), 0], stack.depth(DEPTH, ROOM))
+        self.columns = with_dead_times(stack, columns, stack.values) if has_output else columns
+        self.unknown, self.spreads = stack.missing.copy(), np.zeros(stack.values.shape)
         self.modelled = []
-        for k, signal in enumerate(np.where(tape.missing, np.nan, tape.values)):
-            if k >= has_output and is_held(signal):
-                self.spreads[k] = held_spreads(signal) * (tape.ages >= 0)
-                self.unknown[k] &= (self.spreads[k] > 0) | (tape.ages < 0)
+        for k, signal in enumerate(np.where(stack.missing, np.nan, stack.values)):
+            if k >= has_output and is_piecewise_constant(signal):
+                self.spreads[k] = piecewise_constant_spreads(signal) * (stack.ages >= 0)
+                self.unknown[k] &= (self.spreads[k] > 0) | (stack.ages < 0)
             else:
                 self.modelled.append(k)
         self.variances, self.scales = np.full(size, 1e-3), np.full((size, size), _FIRST_SCALE)
@@ -77,21 +77,21 @@ class _Chain:
     def sweeps(self) -> Iterator[Autoregression]:
         """Draw the autoregression and then the holes, without end."""
         while True:
-            moments = self.tape.moments(self.columns, self.values)
+            moments = self.stack.moments(self.columns, self.values)
             root = cholesky(moments.gram, check_finite=False)
             equations = np.zeros((len(self.values), len(root)))
             for k in self.modelled:
                 equation = self._equation(k, moments, root)
                 equations[k, : len(equation)] = equation
             model = Autoregression.of(self.columns, equations, moments.means)
-            counts = np.bincount(self.tape.experiments)[:, None]
+            counts = np.bincount(self.stack.experiments)[:, None]
             doubts = self.rng.standard_normal(model.levels.shape) / counts**0.5
             model = model._replace(levels=model.levels + doubts)
             self.values = self.filled(model, self.rng)
             yield model
 
     def filled(self, model: Autoregression, rng: np.random.Generator | None = None) -> Array:
-        return filled(self.tape, model, self.values, self.unknown, rng, self.spreads)
+        return filled(self.stack, model, self.values, self.unknown, rng, self.spreads)
 
     def _equation(self, k: int, moments: Moments, root: Array) -> Array:
         """Draw one signal's coefficients, variance and scales; return its standardized equation."""
@@ -112,6 +112,6 @@ class _Chain:
     def _distances(self) -> Array:
         """Return each column's lag, or a middling one for those around a dead time."""
         which, lags = self.columns
-        is_late = lags > self.tape.depth(DEPTH, ROOM)
+        is_late = lags > self.stack.depth(DEPTH, ROOM)
         has_late = np.isin(which, which[is_late])
         return np.where(has_late, 2.0, np.maximum(lags, 1))

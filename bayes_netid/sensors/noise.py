@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky, cholesky_banded, solve_triangular
 
 from bayes_netid.core.arrays import Array, Indices
-from bayes_netid.core.lagged import triangular_root
+from bayes_netid.core.likelihood.lagged import triangular_root
 from bayes_netid.sensors.autoregression import Autoregression
-from bayes_netid.sensors.tape import RUN_IN, Columns, Tape
+from bayes_netid.sensors.stack import RUN_IN, Columns, Stack
 
 _BLOCK = 16  # rows that the bootstrap weighs alike
 _CHUNK, _OVERLAP = 3000, 500  # rows
@@ -31,12 +31,18 @@ class Denoiser:
     """
 
     def __init__(
-        self, tape: Tape, values: Array, spreads: Array, leading: Sequence[int], *, has_output: bool
+        self,
+        stack: Stack,
+        values: Array,
+        spreads: Array,
+        leading: Sequence[int],
+        *,
+        has_output: bool,
     ) -> None:
         later = [k for k in range(1, len(spreads)) if k not in leading]
-        self.tape, self.variances, self.has_output = tape, spreads**2, has_output
-        self.columns = Columns.of([*leading, 0, *later], tape.depth(RUN_IN))
-        self._moments = tape.moments(self.columns, values)
+        self.stack, self.variances, self.has_output = stack, spreads**2, has_output
+        self.columns = Columns.of([*leading, 0, *later], stack.depth(RUN_IN))
+        self._moments = stack.moments(self.columns, values)
         self._terms = {k: self._terms_of(k) for k in range(has_output, len(spreads))}
 
     def __call__(self, values: Array, rng: np.random.Generator | None = None) -> Array:
@@ -45,7 +51,7 @@ class Denoiser:
         if rng is not None:
             blocks = np.arange(values.shape[1]) // _BLOCK
             weights = rng.exponential(size=blocks[-1] + 1)[blocks]
-        gram, means, n = self.tape.moments(self.columns, values, weights)
+        gram, means, n = self.stack.moments(self.columns, values, weights)
         equations = np.zeros((len(values), len(gram)))
         for k, terms in self._terms.items():
             sizes = np.sqrt(self.variances[self.columns.which[terms]])
@@ -92,12 +98,12 @@ class Denoiser:
 
     def _noise(self, model: Autoregression, values: Array) -> Array:
         """Return the expected noise, given the residuals of the inputs' equations."""
-        depth, residuals = int(model.lags[-1]), model.residuals(self.tape, values)
+        depth, residuals = int(model.lags[-1]), model.residuals(self.stack, values)
         first, weights = int(self.has_output), np.zeros_like(residuals)
-        rows = min(int(self.tape.ages.max()) + 1 - depth, _CHUNK + 2 * _OVERLAP)
+        rows = min(int(self.stack.ages.max()) + 1 - depth, _CHUNK + 2 * _OVERLAP)
         factor = self._factor(model.taps[:, first:], rows)
         for whole, into in zip(
-            *(self.tape.cut(x[first:]) for x in (residuals, weights)), strict=True
+            *(self.stack.cut(x[first:]) for x in (residuals, weights)), strict=True
         ):
             for start in range(depth, whole.shape[1], _CHUNK):
                 begin = max(start - _OVERLAP, depth)

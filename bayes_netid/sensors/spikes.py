@@ -17,8 +17,8 @@ from scipy.special import stdtrit
 from bayes_netid.core.arrays import Array, runs
 from bayes_netid.sensors.autoregression import Autoregression, with_dead_times
 from bayes_netid.sensors.filling import filled
-from bayes_netid.sensors.gaps import is_held
-from bayes_netid.sensors.tape import Columns, Moments, Tape
+from bayes_netid.sensors.gaps import is_piecewise_constant
+from bayes_netid.sensors.stack import Columns, Moments, Stack
 
 _CHANCE = 1e-4  # of a first spike in a record of Gaussian signals
 _FURTHER = 4.2  # standard errors: another spike, in a record that has one
@@ -47,41 +47,41 @@ class _Spike(NamedTuple):
         return slice(self.start, self.start + len(self.sizes))
 
 
-def has_suspects(tape: Tape, columns: Columns) -> bool:
+def has_suspects(stack: Stack, columns: Columns) -> bool:
     """Take a first look, which ends the search on most records."""
-    return next(_Search(tape, columns, tape.values).suspects(), None) is not None
+    return next(_Search(stack, columns, stack.values).suspects(), None) is not None
 
 
-def find_spikes(tape: Tape, columns: Columns, values: Array, rng: np.random.Generator) -> Array:
+def find_spikes(stack: Stack, columns: Columns, values: Array, rng: np.random.Generator) -> Array:
     """Return the spikes as a mask. The largest go first, since they hide the others."""
     found = np.zeros(values.shape, bool)
     measured = values
     for _ in range(_ROUNDS):
-        search = _Search(tape, columns, values, found)
+        search = _Search(stack, columns, values, found)
         if not (new := search.spikes()):
             break
         values = _less(values, new)
-        columns = with_dead_times(tape, columns, values)
+        columns = with_dead_times(stack, columns, values)
         for spike in new:
             found[spike.signal, spike.rows] = True
-        model = Autoregression.fitted(columns, tape.moments(columns, values))
-        values = filled(tape, model, values, tape.missing | found, rng)
-    return _Search(tape, columns, values, found).confirmed(measured) if found.any() else found
+        model = Autoregression.fitted(columns, stack.moments(columns, values))
+        values = filled(stack, model, values, stack.missing | found, rng)
+    return _Search(stack, columns, values, found).confirmed(measured) if found.any() else found
 
 
 class _Search:
     """One look at the values, in which those that are ``found`` have been replaced."""
 
     def __init__(
-        self, tape: Tape, columns: Columns, values: Array, found: Array | None = None
+        self, stack: Stack, columns: Columns, values: Array, found: Array | None = None
     ) -> None:
-        self.tape, self.columns, self.values = tape, columns, values
+        self.stack, self.columns, self.values = stack, columns, values
         self.found = np.zeros(values.shape, bool) if found is None else found
-        moments = tape.moments(columns, values)
+        moments = stack.moments(columns, values)
         self.model = Autoregression.fitted(columns, moments)
-        self.residuals = self.model.residuals(tape, values)
+        self.residuals = self.model.residuals(stack, values)
         if found is None:  # the run-ins have not been drawn
-            self.residuals *= tape.ages >= columns.lags.max()
+            self.residuals *= stack.ages >= columns.lags.max()
         self.spreads = values.std(axis=1)
         freedom = max(moments.n - len(columns.lags), 4)
         self.first = -float(stdtrit(freedom, _CHANCE / (2 * values.size)))
@@ -105,7 +105,7 @@ class _Search:
         some = np.abs(pulls[:, : 1 << 15])
         typical = np.partition(some, rank := int(0.8 * some.shape[1]), axis=1)[:, rank] / 1.28
         scores = np.abs(pulls) / np.clip(typical, sizes / 3, sizes)[:, None]
-        scores[self.tape.missing | self.found] = 0
+        scores[self.stack.missing | self.found] = 0
         is_high = scores > (_FURTHER if self.found.any() else self.first)
         for k in np.flatnonzero(is_high.any(axis=1)).tolist():
             peaks = np.flatnonzero(
@@ -115,9 +115,9 @@ class _Search:
 
     def confirmed(self, measured: Array) -> Array:
         """Return those of the found samples that stand out, now that all of them are mended."""
-        tape, model = self.tape, self.model
-        mended = filled(tape, model, self.values, self.found)
-        self.values, self.residuals = mended, model.residuals(tape, mended)
+        stack, model = self.stack, self.model
+        mended = filled(stack, model, self.values, self.found)
+        self.values, self.residuals = mended, model.residuals(stack, mended)
         kept, best = np.zeros(mended.shape, bool), 0.0
         for k, found in enumerate(self.found):
             errors = measured[k] - mended[k]
@@ -132,7 +132,7 @@ class _Search:
     def _widened(self, k: int, peaks: Array, pulls: Array) -> list[_Spike]:
         marks = self.model.footprint(k, _WIDEST).reshape(_WIDEST, -1)
         precision = marks @ marks.T
-        is_open = np.append(~(self.tape.missing[k] | self.found[k]), [False] * _WIDEST)
+        is_open = np.append(~(self.stack.missing[k] | self.found[k]), [False] * _WIDEST)
         best = [_Spike(k, peak, np.zeros(1), -np.inf) for peak in peaks.tolist()]
         for width in range(1, _WIDEST + 1):
             covariance = np.linalg.inv(precision[:width, :width])
@@ -168,7 +168,7 @@ class _Search:
     @cached_property
     def _resolutions(self) -> Array:
         """Each signal's smallest step: a coarse sensor flickers by that much."""
-        steps, missing = np.abs(np.diff(self.tape.values)), self.tape.missing
+        steps, missing = np.abs(np.diff(self.stack.values)), self.stack.missing
         is_step = (steps > 1e-9) & ~missing[:, 1:] & ~missing[:, :-1]
         return steps.min(axis=1, where=is_step, initial=np.inf)
 
@@ -177,9 +177,9 @@ class _Search:
 
         Large spikes pull the input's coefficients to zero, so the model is fitted without them too.
         """
-        k, tape, without = spikes[0].signal, self.tape, _less(self.values, spikes)
-        columns = with_dead_times(tape, self.columns, without)
-        moments = [tape.moments(columns, values) for values in (self.values, without)]
+        k, stack, without = spikes[0].signal, self.stack, _less(self.values, spikes)
+        columns = with_dead_times(stack, self.columns, without)
+        moments = [stack.moments(columns, values) for values in (self.values, without)]
         own, trial = (Autoregression.fitted(columns, m) for m in moments)
         gains = 2 * moments[1].n * np.log(own.spreads / trial.spreads)
         needed = self._needed(spikes, _explained(columns, moments[1], k))
@@ -187,7 +187,7 @@ class _Search:
             model, sign, least, values = trial.without(k), 1, -_TOGETHER, without
         else:
             model, sign, least, values = own.without(k), -1, _ALONE, self.values
-        residuals = model.residuals(tape, values)
+        residuals = model.residuals(stack, values)
 
         def objection(spike: _Spike) -> float:
             own, mark = self._marked(model, residuals, spike)
@@ -213,7 +213,9 @@ class _Search:
         is_beyond = np.maximum(low - peaks, peaks - high) > (high - low) / 5
         if (is_lone & is_beyond).mean() < 0.5 or high == low:
             return _TOGETHER
-        return -_SLACK if is_held(rest) else _BESIDES if explained > _ACTS else _TOGETHER
+        return (
+            -_SLACK if is_piecewise_constant(rest) else _BESIDES if explained > _ACTS else _TOGETHER
+        )
 
     def _score(self, spike: _Spike) -> float:
         """Return the χ² of a mended spike against the noise nearby; zero if it is a true kick."""

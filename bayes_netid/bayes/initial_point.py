@@ -1,0 +1,124 @@
+"""Where PyMC's samplers begin, and in which coordinates they move.
+
+θ = 0 lies near bad optima, and so may a point that is one unit of jitter from the right one.
+"""
+
+import copy
+import types
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+from pymc.distributions.distribution import _support_point, support_point
+from pymc.util import get_transformed_name
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.search.climb import Optimum
+from bayes_netid.core.threads import single_threaded
+from bayes_netid.core.uncertainty.laplace import inverse_root, posterior_mode
+from bayes_netid.core.uncertainty.prior import Prior, default_prior
+from bayes_netid.support.compat import interpreted
+
+_STEP = 1e-4  # of a standard error
+
+
+class InitialPoint(NamedTuple):
+    """A ``point`` near the posterior's mode, a root of θ's covariance there, and the ``prior``."""
+
+    point: Array
+    root: Array
+    prior: Prior
+
+
+def start_at(optimum: Optimum) -> InitialPoint:
+    """Return the start that goes with the evidence's optimum, in the core's coordinates."""
+    n = optimum.problem.n_theta
+    with single_threaded():
+        at = posterior_mode(optimum.at, steps=10)
+        root = inverse_root(at.information[:n, :n] + np.eye(n))
+    return InitialPoint(at.point, root, default_prior(optimum.problem, optimum.at.point))
+
+
+class Standardized(transforms.Transform):
+    """centre + root · z, in the coordinates of an ``inner`` transform if there is one."""
+
+    name = "standardized"
+
+    def __init__(self, centre: Array, root: Array, inner: Any = None) -> None:
+        self.centre, self.root, self.inner = centre, root, inner
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        free = self.inner.forward(value, *inputs) if self.inner else value
+        return _times(free - self.centre, np.linalg.inv(self.root))
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        free = self.centre + _times(value, self.root)
+        return self.inner.backward(free, *inputs) if self.inner else free
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        total = pt.zeros_like(value) + np.linalg.slogdet(self.root)[1] / len(self.root)
+        total = total.sum(axis=-1) if self.centre.ndim else total
+        if self.inner:
+            inner = self.inner.log_jac_det(self.centre + _times(value, self.root), *inputs)
+            total += inner.sum(axis=-1) if inner.ndim > total.ndim else inner
+        return total
+
+
+def begin_at(rv: Any, value: Array, root: Array | None) -> None:
+    """Make a free variable of the user's start at ``value``, or as near as its prior allows.
+
+    With the ``root`` of a covariance, a sampler's unit steps become steps of that size.
+    """
+    model = pm.modelcontext(None).root
+    inner, variable = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
+    if isinstance(inner, Standardized):  # another equation shares it
+        return
+    natural = rv.type()
+    graphs = [inner.forward(natural, *rv.owner.inputs) if inner else natural, support_point(rv)]
+    while parents := [v for v in ancestors(graphs) if v in model.free_RVs]:
+        graphs = graph_replace(graphs, {v: support_point(v) for v in parents}, strict=False)
+    with interpreted():
+        function = pytensor.function([natural], graphs, on_unused_input="ignore")
+
+    def free(value: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.array(function(np.asarray(value))[0])
+
+    if free(value).shape != value.shape:  # such as a simplex, on which the value need not lie
+        return
+    usual = function(value)[1]
+    for share in (*2.0 ** -np.arange(12, 0, -0.5), 1):
+        value = np.where(np.isfinite(free(value)), value, value + share * (usual - value))
+    if not np.isfinite(centre := free(value)).all():
+        return
+    _set_support_point(rv, value)
+    if root is not None:
+        steps = np.array([free(value + _STEP * step.reshape(value.shape)) for step in root.T])
+        slopes = (steps - centre).reshape(root.shape).T / _STEP
+        # Near a bound, a standard error is many units of the inner transform.
+        slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True) * bool(inner), 1)
+        if np.isfinite(slopes).all():
+            transform = Standardized(centre, slopes, inner)
+            # A nested model passes the entry on to those around it.
+            pm.modelcontext(None).rvs_to_transforms[rv] = variable.tag.transform = transform
+            variable.name = get_transformed_name(rv.name, transform)
+
+
+def _set_support_point(rv: Any, value: Array) -> None:
+    """Give the variable a subclass of its distribution, which differs in the support point alone.
+
+    An ``initval`` would do, but PyMC can neither copy a model that has one nor compute its
+    pointwise likelihood.
+    """
+    op = rv.owner.op = copy.copy(rv.owner.op)
+    op.__class__ = types.new_class(type(op).__name__, (type(op),))
+    _support_point.register(type(op))(lambda op, rv, *inputs: pt.zeros_like(rv) + value)
+
+
+def _times(value: Any, matrix: Array) -> Any:
+    return value * matrix[0, 0] if len(matrix) == 1 else pt.dot(value, matrix.T)

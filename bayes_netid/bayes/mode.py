@@ -1,0 +1,161 @@
+"""The peak of the evidence times the priors, and the curvature there."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.bayes import ops
+from bayes_netid.bayes.density import Density
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.optimize import Box, Probe, ascend
+from bayes_netid.core.search.climb import Effort, Iterate, Optimum
+from bayes_netid.core.uncertainty.laplace import inverse_root
+
+_STEP = 1e-3  # of a position, whose entries are of about unit size
+_FLATTEST = 0.02  # a curvature
+
+
+class Local(NamedTuple):
+    """The log prior around a position, and the point with its derivative by the position."""
+
+    value: float
+    gradient: Array
+    curvature: Array
+    point: Array
+    slopes: Array
+    bends: Array  # the point's second derivative along each entry of the position
+
+    def whole_curvature(self, pull: Array) -> Array:
+        """Add what a transform makes of the evidence's ``pull``, which dominates at a bound."""
+        return self.curvature + np.diag(np.abs(pull @ self.bends))
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The ``position`` at the end of a climb, its ``height``, and the same as an ``optimum``."""
+
+    position: Array
+    height: float
+    information: Array
+    optimum: Optimum
+
+
+def local(density: Density, position: Array, *, defaults: bool) -> Local:
+    """Expand the log prior, with the default priors or with the replaced ones alone."""
+
+    def parts(position: Array) -> Array:
+        return np.concatenate([density.replaced(position)[1], density.point(position)])
+
+    here, size = parts(position), len(position)
+    ahead, behind = (
+        np.array([parts(position + s * step) for step in np.eye(size)]) for s in (_STEP, -_STEP)
+    )
+    slopes, bends = (
+        (ahead - behind).T / (2 * _STEP),
+        (ahead + behind - 2 * here).T[size:] / _STEP**2,
+    )
+    value, gradient, point = density.replaced(position)[0], here[:size], here[size:]
+    curvature, slopes = _definite(-slopes[:size]), slopes[size:]
+    if defaults:
+        prior = density.term.prior
+        value, gradient = (
+            value + prior.log_density(point),
+            gradient + prior.gradient(point) @ slopes,
+        )
+        curvature += slopes.T @ prior.precision @ slopes
+    return Local(value, gradient, curvature, point, slopes, bends)
+
+
+def climb_from(density: Density, position: Array, effort: Effort, *, defaults: bool) -> Mode:
+    """Climb the evidence times the priors, with or without the ``defaults`` among them."""
+    problem, size = density.equation.problem, len(position)
+    evidence, visited = Evidence(problem, ROUGH), dict[bytes, Conditional]()
+
+    def probe(position: Array) -> Probe:
+        prior = local(density, position, defaults=defaults)
+        if not np.isfinite(prior.value + prior.gradient.sum()) or ops.is_wild(problem, prior.point):
+            return Probe(position, -np.inf, np.zeros(size), np.eye(size))
+        at = visited[position.tobytes()] = evidence(prior.point)
+        information = prior.slopes.T @ at.information @ prior.slopes
+        information += prior.whole_curvature(at.gradient)
+        gradient = at.gradient @ prior.slopes + prior.gradient
+        return Probe(position, at.value + prior.value, gradient, information)
+
+    bounds = np.array([[-np.inf], [np.inf], [np.inf]]).repeat(size, axis=1)
+    plain = np.flatnonzero(density.kept >= problem.n_theta)
+    box = problem.box
+    bounds[:, plain] = np.array([box.lower, box.upper, box.stride])[:, density.kept[plain]]
+    if not np.isfinite((first := probe(position)).value):
+        raise ValueError(
+            "The posterior density is zero or undefined at the start. Check that the priors keep "
+            "variances and scales positive, and decays between 0 and 1."
+        )
+    path: list[Iterate] = []
+    for step in ascend(probe, first, Box(*bounds)):
+        at = visited[step.at.point.tobytes()]
+        path.append(Iterate("quasi-newton" if path else "start", at.point, at.value))
+        if step.promise < effort.tol or len(path) > effort.max_iter:
+            break
+    converged = step.promise < effort.tol or (step.promise < ROUGH and len(path) <= effort.max_iter)
+    stalled = not converged and len(path) <= effort.max_iter
+    optimum = Optimum(at, tuple(path), converged, stalled=stalled)
+    return Mode(step.at.point, step.at.value, step.at.information, optimum)
+
+
+@np.errstate(all="ignore")
+def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: bool) -> Mode:
+    """Return the best peak above the evidence's ``optimum``, its rivals and the priors' own."""
+    start = _position_of(density, density.start.point if defaults else optimum.at.point)
+    modes = [climb_from(density, start, effort, defaults=defaults)]
+    problem = density.equation.problem
+    if any(declared.name in density.priors for declared in problem.target.declarations):
+        others = [_position_of(density, rival.point) for rival in optimum.rivals]
+        for position in (*others, _prior_mode(density, start)):
+            if np.isfinite(density.replaced(position)[0]):
+                modes.append(climb_from(density, position, effort, defaults=defaults))
+    return max(modes, key=lambda mode: mode.height + 0.1 * (mode is modes[0]))
+
+
+def covariance_root(density: Density, mode: Mode) -> Array:
+    """Return R with R Rᵀ the covariance of the Laplace approximation to the whole posterior."""
+    axes = inverse_root(mode.information + _FLATTEST * np.eye(len(mode.position)))
+    with np.errstate(all="ignore"):
+        moved = [density(mode.position + 1e-2 * axis)[1] for axis in axes.T]
+        curvature = (density(mode.position)[1] - np.array(moved)) @ axes / 1e-2
+    return axes @ inverse_root(_definite(curvature) + _FLATTEST * np.eye(len(axes)))
+
+
+def _position_of(density: Density, point: Array) -> Array:
+    """Return the position that comes nearest to a point, in θ and σ̄² and the kept coordinates."""
+    position, n = density.initial.data, density.equation.problem.n_theta
+    weights = np.zeros(len(point))
+    weights[density.kept] = weights[n] = 1
+    metric = np.diag(weights)
+    metric[:n, :n] = np.linalg.inv(density.start.root)
+    for _ in range(4):
+        here = local(density, position, defaults=True)
+        if not np.isfinite(here.slopes).all():
+            break
+        step = np.linalg.lstsq(metric @ here.slopes, metric @ (point - here.point), rcond=1e-9)[0]
+        there = density.replaced(position + step)[0], density.point(position + step)
+        before, after = (np.linalg.norm(metric @ (point - p)) for p in (here.point, there[1]))
+        if not (np.isfinite(there[0]) and after < before and before > 1e-6):
+            break
+        position = position + step
+    return position
+
+
+def _prior_mode(density: Density, position: Array) -> Array:
+    """Return one Newton step towards the replaced priors' own mode, where they have one."""
+    here = local(density, position, defaults=False)
+    ridge = 1e-4 * np.eye(len(position))
+    return position + np.linalg.solve(here.curvature + ridge, here.gradient)
+
+
+def _definite(matrix: Array) -> Array:
+    """Read any negative curvature as positive."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix + matrix.T, posinf=0, neginf=0) / 2)
+    return (vectors * np.abs(values)) @ vectors.T

@@ -1,0 +1,102 @@
+"""The priors that a user puts in place of the default ones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.traversal import ancestors
+
+from bayes_netid.bayes.initial_point import InitialPoint, begin_at
+from bayes_netid.core.parts.declaration import Declaration
+from bayes_netid.model.equation import Equation
+from bayes_netid.support.errors import check_choice, listing
+
+Priors = Mapping[str, Any]
+
+
+def checked_priors(priors: Priors | None, equation: Equation) -> Priors:
+    """Refuse what is no mapping of the model's parameters."""
+    if priors is not None and not isinstance(priors, Mapping):
+        raise TypeError(f"priors must map variable names to distributions, not {priors!r}.")
+    for name in priors or {}:
+        check_choice("A name in priors", name, equation.problem.places)
+    return priors or {}
+
+
+def add_user_prior(
+    declared: Declaration,
+    prior: Any,
+    dims: tuple[str, ...],
+    equation: Equation,
+    start: InitialPoint,
+) -> Any:
+    """Put the user's variable into the current model. Those of θ and σ̄² start at the EB fit."""
+    model, name, places = (
+        pm.modelcontext(None),
+        declared.name,
+        equation.problem.places[declared.name],
+    )
+    if isinstance(prior, pt.TensorVariable):
+        _check_variables(name, prior)
+        is_new = _is_random(prior) and prior.name is None
+        variable = _registered(name, prior, dims, places.shape) if is_new else prior
+    elif callable(prior) and not isinstance(prior, type):
+        before = set(model.root.named_vars)
+        variable = prior(name, dims)
+        if not isinstance(variable, pt.TensorVariable) or (
+            variable.name not in (model.name_for(name), *before)
+            and (variable.name or _is_random(variable))
+        ):
+            raise ValueError(
+                f"The function for {name} must create and return a variable of that name."
+            )
+        _check_variables(name, variable)
+    else:
+        raise TypeError(
+            f"The prior of {name} must be an unnamed distribution, such as pm.Normal.dist(0, 1), "
+            f"or a function of (name, dims); got {prior!r}."
+        )
+
+    is_own = variable.name == model.name_for(name)
+    shape = _shape(name, variable, places.shape, may_broadcast=not is_own)
+    n = equation.problem.n_theta
+    if variable in model.root.free_RVs and shape == places.shape and places.max() <= n:
+        root = None if places.max() == n else equation.value_root(declared, start.point, start.root)
+        begin_at(variable, np.asarray(equation.to_values(start.point)[name]), root)
+    if is_own:
+        return variable
+    return pm.Deterministic(name, pt.broadcast_to(variable, places.shape), dims=dims)
+
+
+def _registered(name: str, prior: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+    _shape(name, prior, shape, may_broadcast=True)
+    batch = shape[: len(shape) - getattr(prior.owner.op, "ndim_supp", 0)]
+    return pm.modelcontext(None).register_rv(change_dist_size(prior, batch), name, dims=dims)
+
+
+def _shape(name: str, variable: Any, wanted: tuple[int, ...], may_broadcast: bool) -> Any:
+    given = tuple(variable.shape.eval(mode="FAST_COMPILE").tolist())
+    if given != wanted and not (may_broadcast and given == ()):
+        cure = " or ()" if may_broadcast else ": pass dims on"
+        raise ValueError(f"The prior of {name} has shape {given}, but needs {wanted}{cure}.")
+    return given
+
+
+def _is_random(variable: Any) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+
+
+def _check_variables(name: str, variable: Any) -> None:
+    """Refuse a random variable of another model: no sampler of this one would move it."""
+    own = pm.modelcontext(None).root.basic_RVs
+    found = ancestors([variable])
+    if foreign := [v.name for v in found if _is_random(v) and v.name and v not in own]:
+        raise ValueError(
+            f"The prior of {name} uses {listing(foreign)} of another model. Call "
+            "to_pymc(name=...) inside that model's context, sample it, and give the trace to "
+            "posterior()."
+        )

@@ -1,0 +1,121 @@
+"""An input and the output move together within the sample: which of them acts on the other?
+
+A plant that responds at once and a controller that does explain the data equally well, so no
+evidence can tell them apart. Two other things can. A controller opposes what the plant then does,
+while a plant's first response leads into its later one. And the right reading needs fewer
+coefficients for the two signals' equations, because the wrong one mixes them.
+"""
+
+from collections.abc import Sequence
+from enum import Enum
+
+import numpy as np
+from scipy.signal import lfilter
+
+from bayes_netid.choice.onsets import Onset
+from bayes_netid.core.arrays import Array, Indices, delayed, unit_impulse
+from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import SIGNIFICANT
+
+_DEPTH = 12
+_LEEWAY = 3  # lags by which an onset may be late
+_EARLY = 6  # the lags that give a response's direction
+_OVERWHELMING = 15.0  # in BIC's log likelihood
+
+
+class Feedthrough(Enum):
+    """What acts at lag 0."""
+
+    PLANT = "plant"
+    CONTROLLER = "controller"
+    UNCLEAR = "unclear"
+
+
+def judge_feedthrough(problem: Problem, onsets: Sequence[Onset]) -> dict[int, Feedthrough]:
+    """Judge each input that moves with the output at lag 0."""
+    pending = [k for k, onset in enumerate(onsets) if onset.at_once]
+    if not pending:
+        return {}
+    # The other inputs must be in the equations, however long their dead times are.
+    shifts = [0 if onset.at_once else max((onset.lag or 1) - _LEEWAY, 0) for onset in onsets]
+    if (data := _recent(problem, shifts)) is None:
+        return dict.fromkeys(pending, Feedthrough.UNCLEAR)
+
+    # An input that acts at once is a strong disturbance to the others' readings until it is known.
+    feedthrough: dict[int, Feedthrough] = {}
+    acting: set[int] = set()
+    while pending:
+        feedthrough |= {k: _read(data, k, acting) for k in pending}
+        found = [k for k in pending if feedthrough[k] is Feedthrough.PLANT]
+        unclear = {k for k in pending if feedthrough[k] is Feedthrough.UNCLEAR}
+        if not found and len(unclear) > 1:
+            found = [k for k in unclear if _read(data, k, acting | unclear) is Feedthrough.PLANT]
+        if not found:
+            break
+        feedthrough |= dict.fromkeys(found, Feedthrough.PLANT)
+        acting, pending = acting | set(found), [k for k in pending if k not in found]
+    return feedthrough
+
+
+def _read(data: LeastSquares, k: int, acting: set[int]) -> Feedthrough:
+    """Judge input k, with the ``acting`` others present from lag 0."""
+    y, u = data.columns(0), data.columns(k + 1)
+    others = [data.columns(i + 1, int(i not in acting)) for i in range(data.which[-1]) if i != k]
+
+    plant, plant_score = _early_response(data, y, u, others)
+    delayed_plant, delayed_score = _early_response(data, y, u[1:], others)
+    alone, delayed_control, control = (
+        data.best_orders(u[0], [u[1:], *feedback, *others])[1] for feedback in ([], [y[1:]], [y])
+    )
+    thrift = (plant_score + delayed_control) - (delayed_score + control)
+    no_feedback = delayed_control - alone < SIGNIFICANT
+
+    opposes = plant[0] * delayed_plant.sum() < 0  # as a controller, it would be negative feedback
+    reverses = plant[0] * plant[1:].sum() < 0  # as a plant, it would first go the wrong way
+
+    if opposes and reverses:
+        needed = _OVERWHELMING if no_feedback else np.inf
+    else:
+        needed = SIGNIFICANT if opposes or reverses else -2 * SIGNIFICANT
+    if thrift > needed:
+        return Feedthrough.PLANT
+    return Feedthrough.CONTROLLER if opposes and thrift < -2 * SIGNIFICANT else Feedthrough.UNCLEAR
+
+
+def has_feedback(problem: Problem) -> bool:
+    """Whether the output helps to predict any input, beyond what the inputs' own past does."""
+    if (data := _recent(problem, [0] * len(problem.delays))) is None:
+        return True
+    inputs = [data.columns(k + 1) for k in range(len(problem.delays))]
+    past = np.concatenate([columns[1:] for columns in inputs])
+    regressors = np.concatenate([past, np.roll(data.columns(0), -1)])
+    for present, *_ in inputs:
+        scores = data.scores(present, regressors)[len(past) :]
+        if scores.max() > scores[0] + SIGNIFICANT:
+            return True
+    return False
+
+
+def _recent(problem: Problem, shifts: Sequence[int]) -> LeastSquares | None:
+    """Return the first few lags of the output and of the shifted inputs, if there is room."""
+    segments = [
+        np.array([output, *map(delayed, inputs, shifts)])[:, max(shifts) :]
+        for output, inputs, _ in problem.pilot.segments
+    ]
+    depth = affordable_depth(segments, _DEPTH)
+    return LeastSquares(segments, [range(depth + 1)] * len(segments[0])) if depth else None
+
+
+def _early_response(
+    data: LeastSquares, y: Indices, u: Indices, others: list[Indices]
+) -> tuple[Array, float]:
+    """Return the first lags of the response to these columns of u, and its ARX model's score."""
+    groups = [y[1:], u, *others]
+    orders, score = data.best_orders(y[0], groups)
+    orders[1] = max(orders[1], int(data.lags[u[0]] == 0))
+    if not orders[1]:
+        return np.zeros(1), score
+    kept = np.concatenate([group[:order] for group, order in zip(groups, orders, strict=True)])
+    own, numerator, _ = np.split(data.solve(y[0], kept).coefficients, np.cumsum(orders[:2]))
+    return lfilter(numerator, np.append(1, -own), unit_impulse(_EARLY)), score

@@ -1,0 +1,1 @@
+"""The marginal likelihood: from filtered signals to a regression, and its E-step."""

@@ -1,0 +1,94 @@
+"""The evidence as a function of the point: picks the lags that matter and reuses regressions."""
+
+import math
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.lagged import CANCELLATION_LIMIT
+from bayes_netid.core.likelihood.regression import Regression, regression
+from bayes_netid.core.likelihood.signals import FIRST_INPUT, OUTPUT, filtered
+from bayes_netid.core.parts.problem import Problem
+
+#: Bounds on what dropping lags may change in the log evidence: for searching and sampling, and
+#: for a figure that is reported.
+ROUGH, TIGHT = 1e-2, 1e-8
+
+_LATITUDE = 30.0  # a broad prior overstates its coefficients
+
+
+class Evidence:
+    """Call it with a point to get the `Conditional` there.
+
+    Parameters
+    ----------
+    problem
+        The data and the model's structure.
+    tolerance
+        Lags whose prior variance cannot move the log evidence by this much are dropped. Zero keeps
+        them all, and then a problem that is linear in θ reads its data only once.
+    slopes
+        False saves most of the work on a long record, and leaves only the value and the mean.
+    """
+
+    def __init__(self, problem: Problem, tolerance: float, *, slopes: bool = True) -> None:
+        self.problem, self.tolerance, self._slopes = problem, tolerance, slopes
+        self._theta: Array | None = None
+        self._built: Regression | None = None
+
+    def __call__(self, point: Array, lengths: tuple[int, ...] | None = None) -> Conditional:
+        """Do the E-step, with the given number of lags in each filter or with those that matter."""
+        return Conditional(self.problem, point, self.regression(point, lengths))
+
+    def regression(self, point: Array, lengths: tuple[int, ...] | None = None) -> Regression:
+        """Return the regression at the point's θ."""
+        problem = self.problem
+        theta, log_noise, kernels, _ = problem.split(point)
+        noise = math.exp(log_noise)
+        if not self.tolerance:
+            lengths = lengths or (problem.length,) * problem.n_filters
+            if problem.is_linear and self._theta is not None and self._holds(lengths, point):
+                return self._last().shifted(theta - self._theta)
+
+        if self._theta is None or (theta != self._theta).any():
+            self._filter(theta)
+        lengths = lengths or tuple(
+            self._active(hyper, energy / noise)
+            for hyper, energy in zip(kernels.tolist(), self._energies, strict=True)
+        )
+        if not self._holds(lengths, point):
+            precise = self._needs_precision(point)
+            self._built = regression(problem, self._signals, lengths, precise)
+        return self._last()
+
+    def _filter(self, theta: Array) -> None:
+        self._theta, self._built = theta.copy(), None
+        self._signals = filtered(self.problem, theta, by_theta=self._slopes)
+        stop = FIRST_INPUT + self.problem.n_filters - 1
+        squares = [np.einsum("ij,ij->i", s[:stop], s[:stop]) for s in self._signals.segments]
+        energies = sum(squares[1:], squares[0]).tolist()
+        self._energies = [energies[OUTPUT], *energies[FIRST_INPUT:]]
+
+    def _active(self, hyper: Array, signal_to_noise: float) -> int:
+        reach = self.problem.kernel.reach(hyper, self.tolerance / (signal_to_noise + 1e-300))
+        # Even lengths repeat more often, so that layouts and regressions are found in the caches.
+        return min(2 * max(math.ceil(reach / 2), 1), self.problem.length)
+
+    def _needs_precision(self, point: Array) -> bool:
+        """Whether the terms of the regression, as large as their priors allow, dwarf the noise."""
+        _, log_noise, kernels, _ = self.problem.split(point)
+        terms = (
+            math.exp(s) * e for s, e in zip(kernels[:, 0].tolist(), self._energies, strict=True)
+        )
+        largest = max(self.problem.n_samples, self._energies[0], max(terms) / _LATITUDE)
+        return largest / self.problem.n_samples > CANCELLATION_LIMIT * math.exp(log_noise)
+
+    def _holds(self, lengths: tuple[int, ...], point: Array) -> bool:
+        if (built := self._built) is None or built.lengths != lengths:
+            return False
+        return built.precise or not self._needs_precision(point)
+
+    def _last(self) -> Regression:
+        assert self._built is not None
+        return self._built

@@ -1,0 +1,62 @@
+"""Draws of the linear unknowns as the latent PyMC model has them: whitened, and at full length."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.problem import Coefficients, Problem
+
+
+class White(NamedTuple):
+    """One draw: each filter's z for the lags that matter, the ``states`` and the ``offsets``."""
+
+    filters: list[Array]
+    states: Array
+    offsets: Array
+
+
+def completed(
+    problem: Problem, points: Array, draws: Sequence[White], rng: np.random.Generator
+) -> Coefficients:
+    """Stack a draw for each point, with the lags that the data cannot see drawn from the prior."""
+    white = rng.standard_normal((len(points), problem.n_filters, problem.length))
+    for point, draw, rows in zip(points, draws, white, strict=True):
+        for hyper, head, row in zip(problem.split(point).kernels, draw.filters, rows, strict=True):
+            problem.kernel.embed(hyper, head, row)
+    states, offsets = (np.array([draw[k] for draw in draws]) for k in (1, 2))
+    return Coefficients(white, states, offsets)
+
+
+def filters_of(problem: Problem, points: Array, white: Array) -> Array:
+    """Return the filters L z (n_draws, n_filters, length), with z moved onto any known gains."""
+    if problem.gains:
+        kernels = points[:, _hyper_places(problem)]
+        white = np.array([_onto_gains(problem, *pair) for pair in zip(kernels, white, strict=True)])
+    hypers = points[:, _hyper_places(problem)].reshape(-1, problem.kernel.n_hyper)
+    return problem.kernel.unwhiten(hypers, white.reshape(len(hypers), -1)).reshape(white.shape)
+
+
+def whitened(problem: Problem, point: Array, filters: Array) -> Array:
+    """Return z with L z = ``filters`` (n_draws, n_filters, length), at one point."""
+    kernels = problem.split(point).kernels
+    return np.stack(
+        [problem.kernel.whiten(h, filters[:, k]) for k, h in enumerate(kernels)], axis=1
+    )
+
+
+def lag_sums(problem: Problem, kernels: Array) -> Array:
+    """Return what each entry of z adds to its filter's sum, (n_filters, length)."""
+    return np.array([problem.kernel.factor(h, problem.length).root.sum(axis=0) for h in kernels])
+
+
+def _onto_gains(problem: Problem, kernels: Array, white: Array) -> Array:
+    weights, known = problem.known_sums
+    rows = (weights[:, :, None] * lag_sums(problem, kernels)).reshape(len(known), -1)
+    change = np.linalg.solve(rows @ rows.T, known - rows @ white.ravel()) @ rows
+    return white + change.reshape(white.shape)
+
+
+def _hyper_places(problem: Problem) -> Array:
+    return problem.split(np.arange(len(problem.box.lower))).kernels

@@ -1,0 +1,150 @@
+"""The filtered signals of the regression, and their derivatives by θ.
+
+With D = F̃ in the output-error form and D = 1 in the equation-error form:
+
+    u = (F y − B w_i) / D,    w̃_k = (F / F̃) w_k,    h = δ / (F̃ (1 − p q⁻¹))
+
+The delays of h span the free response of the target and of any shared pole p. Each segment's
+signals are the rows of one array:
+
+    u, h, w̃_1 .. w̃_p, ones, ∂u/∂b_1, then the derivatives of the leading rows by f
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from bayes_netid.core.arrays import Array, convolved, delayed
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.systems.poles import StableTwin, roots, stable_twin
+
+OUTPUT, STATE, FIRST_INPUT = 0, 1, 2
+_ONE = np.ones(1)
+
+
+class Slope(NamedTuple):
+    """The derivative of signals 0..size−1 by one parameter is signals first.., delayed by lag."""
+
+    first: int
+    size: int
+    lag: int
+
+
+class Signals(NamedTuple):
+    """An array (n_signals, n) for each segment, and a `Slope` for each entry of θ."""
+
+    segments: list[Array]
+    slopes: tuple[Slope, ...]
+
+
+def filtered(
+    problem: Problem, theta: Array, margin: float | None = None, *, by_theta: bool = True
+) -> Signals:
+    """Filter every segment with the target's polynomials; ``margin`` replaces the problem's.
+
+    Without ``by_theta`` there are no slopes.
+    """
+    nb, nf = problem.nb, problem.nf
+    b, f = problem.target.polynomials(theta)
+    twin = _divisor(problem, theta, f, margin) if problem.is_divided else None
+    n_plain = problem.n_filters + 2
+
+    slopes = [Slope(n_plain, 1, i) for i in range(nb)]
+    if twin is None or twin.jacobian is None:
+        slopes += [Slope(n_plain + 1, 1 if twin is None else 2, i + 1) for i in range(nf)]
+    else:
+        slopes += [Slope(n_plain + 1 + i * (n_plain - 1), n_plain - 1, 0) for i in range(nf)]
+    slopes *= by_theta
+    n_signals = slopes[-1].first + slopes[-1].size if slopes else n_plain
+
+    segments = []
+    delay = problem.target.delay(theta, problem.delays[0])
+    for segment, raw in zip(problem.aligned, problem.segments, strict=True):
+        source = segment.inputs[0] if delay == problem.delays[0] else delayed(raw.inputs[0], delay)
+        signals = np.zeros((n_signals, len(segment.output)))
+        signals[FIRST_INPUT : n_plain - 1] = segment.inputs[nb > 0 :]
+        signals[n_plain - 1] = 1
+        if pole := problem.shared_pole:
+            fading = signals[STATE, : _lifetime(pole)]
+            fading[:] = pole ** np.arange(len(fading))
+        elif twin is not None:
+            signals[STATE, 0] = 1
+        if nb == 0:
+            signals[OUTPUT] = segment.output
+        elif twin is None:
+            signals[OUTPUT] = convolved(f, segment.output) - convolved(b, source)
+            signals[n_plain : n_plain + 1] = -source
+            signals[n_plain + 1 :] = segment.output
+        else:
+            alive = len(f) + _lifetime(max(twin.radius, pole))
+            _fill_output_error(signals, n_plain, segment.output, source, b, f, twin, alive)
+        segments.append(signals)
+    chain = problem.target.slopes(theta) if by_theta else None
+    found = Signals(segments, tuple(slopes))
+    return found if chain is None else _chained(found, n_plain, chain)
+
+
+def _divisor(problem: Problem, theta: Array, f: Array, margin: float | None) -> StableTwin:
+    """Return F̃. A rare output cannot be filtered, so there it is F itself wherever F is allowed."""
+    if problem.colour and problem.target.is_stable(theta):
+        return StableTwin(f, None, min(np.abs(roots(f)).max(), 1 - 1 / problem.longest))
+    return stable_twin(f, margin or problem.margin)
+
+
+def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:
+    """Turn the derivatives by the coefficients into those by the target's coordinates."""
+    size, segments = max(slope.size for slope in signals.slopes), []
+    for rows in signals.segments:
+        by_coefficient = np.zeros((len(chain), size, n := rows.shape[1]))
+        for into, (first, count, lag) in zip(by_coefficient, signals.slopes, strict=True):
+            into[:count, lag:] = rows[first : first + count, : max(n - lag, 0)]
+        combined = chain.T @ by_coefficient.reshape(len(chain), -1)
+        segments.append(np.vstack([rows[:n_plain], combined.reshape(-1, n)]))
+    return Signals(segments, tuple(Slope(n_plain + k * size, size, 0) for k in range(len(chain.T))))
+
+
+def _lifetime(radius: float) -> int:
+    """Return when to stop h, before it decays into subnormal numbers, which are slow."""
+    return 1 + int(80 / -math.log(max(radius, 1e-30)))
+
+
+def _fill_output_error(
+    signals: Array,
+    n_plain: int,
+    output: Array,
+    source: Array,
+    b: Array,
+    f: Array,
+    twin: StableTwin,
+    alive: int,
+) -> None:
+    divisor = twin.coefficients
+    state = signals[STATE, :alive]
+    state[:] = lfilter(_ONE, divisor, state)
+    by_b, has_slopes = lfilter(-_ONE, divisor, source), len(signals) > n_plain
+    driven = -convolved(b, by_b)
+    signals[n_plain : n_plain + 1] = by_b
+
+    if twin.jacobian is None:
+        signals[OUTPUT] = output - driven
+        if has_slopes:
+            signals[n_plain + 1] = lfilter(_ONE, divisor, driven)
+            signals[n_plain + 2, :alive] = lfilter(-_ONE, divisor, state)
+        return
+
+    moving = signals[: n_plain - 1]
+    moving[OUTPUT] = output
+    raw = lfilter(_ONE, divisor, moving) if has_slopes else moving.copy()
+    raw[STATE] = 0
+    # F comes first: near an integrator `raw` is huge, and its rounding errors would pass for noise.
+    for row in (OUTPUT, *range(FIRST_INPUT, len(moving))):
+        moving[row] = lfilter(_ONE, divisor, convolved(f, moving[row]))
+    moving[OUTPUT] -= driven
+    if not has_slopes:
+        return
+    by_f = signals[n_plain + 1 :].reshape(len(f) - 1, len(moving), -1)
+    for i, change in enumerate(twin.jacobian):
+        by_f[i] = delayed(raw, i + 1) - lfilter(change, divisor, moving)
+        by_f[i, STATE, alive:] = 0

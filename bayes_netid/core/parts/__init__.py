@@ -1,0 +1,1 @@
+"""The parts of an equation, each with its parameters, and the `Problem` that joins them."""

@@ -1,0 +1,264 @@
+"""A continuous-time target, K (1 + Tz s) exp(−L s) / D(s), sampled under a held input."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.declaration import FAR, Declaration, Range, Units
+from bayes_netid.core.parts.polynomials import B_SPREAD
+from bayes_netid.core.parts.target import Piece, Target
+from bayes_netid.core.systems.transfer import Transfers, product
+from bayes_netid.core.systems.zero_order_hold import discretized
+
+#: The range of a time constant, in samples.
+FASTEST, SLOWEST = 1e-2, 1e6
+
+_SHORTEST_DEAD_TIME = 1e-3
+_FARTHEST = 16.0  # of a logarithm
+_INSIDE = 1e-9  # how far a piece's bounds keep from its corners
+
+GAIN = Declaration(
+    "gain",
+    "K: the static gain, or with an integrator the slope that a unit step ends on.",
+    Range.REAL,
+    prior=(0.0, B_SPREAD),
+    stride=np.inf,
+    unit=lambda units: units.gain,
+)
+TIME_CONSTANT = Declaration(
+    "time_constant",
+    "τ, of a factor 1 + τ s of D.",
+    Range.POSITIVE,
+    prior=(math.log(20), 3.0),
+    bounds=(math.log(FASTEST), math.log(SLOWEST)),
+    stride=1.0,
+    unit=lambda units: units.time,
+)
+NATURAL_FREQUENCY = Declaration(
+    "natural_frequency",
+    "ω, in radians per unit of time, of the factor 1 + 2 ζ s/ω + s²/ω².",
+    Range.POSITIVE,
+    prior=(math.log(0.1), 2.5),
+    bounds=(-math.log(SLOWEST), math.log(math.pi)),  # a higher one is aliased
+    stride=0.5,
+    unit=lambda units: 1 / units.time,
+)
+DAMPING = Declaration(
+    "damping",
+    "ζ. Above one the pair is real.",
+    Range.POSITIVE,
+    prior=(math.log(0.4), 1.5),
+    bounds=(math.log(1e-4), math.log(100)),
+    stride=1.0,
+)
+ZERO = Declaration(
+    "zero_time_constant",
+    "Tz. It is negative for a response that starts the wrong way.",
+    Range.REAL,
+    prior=(0.0, 300.0),
+    stride=np.inf,
+    unit=lambda units: units.time,
+)
+DEAD_TIME = Declaration(
+    "dead_time",
+    "L, beyond the hold's own.",
+    Range.POSITIVE,
+    prior=(math.log(5), 2.0),
+    bounds=(math.log(_SHORTEST_DEAD_TIME), math.log(SLOWEST)),
+    stride=1.0,
+    unit=lambda units: units.time,
+    may_vanish=True,
+)
+
+
+class System(NamedTuple):
+    """Rows of polynomials in rising powers of s, without any integrator, and their dead times."""
+
+    numerators: Array
+    denominators: Array
+    dead_times: Array
+
+
+@dataclass(frozen=True)
+class ProcessTarget(Target):
+    """D has so many ``poles``, of which two may be an ``underdamped`` pair, and any integrator.
+
+    The real time constants are interchangeable coordinates. The user's θ has the largest first.
+    Without dead time B begins at q^−``hold``: 1, or 0 where an input sample is the mean of the
+    interval that it ends.
+    """
+
+    poles: int
+    underdamped: bool = False
+    zero: bool = False
+    dead_time: bool = True
+    gain: float | None = None
+    integrator: bool = False
+    hold: int = 1
+
+    @property
+    def nb(self) -> int:  # type: ignore[override]
+        return self.nf + self.dead_time
+
+    @property
+    def nf(self) -> int:  # type: ignore[override]
+        return self.poles + self.integrator
+
+    @cached_property
+    def size(self) -> int:
+        return (self.gain is None) + self.poles + self.zero + self.dead_time
+
+    @cached_property
+    def lags(self) -> slice:
+        """Where the real time constants lie among the coordinates."""
+        first = int(self.gain is None)
+        return slice(first + 2 * self.underdamped, first + self.poles)
+
+    @property
+    def names(self) -> list[str]:
+        return [GAIN.name] * (self.gain is not None) + [d.name for d in self.declarations]
+
+    @property
+    def declarations(self) -> tuple[Declaration, ...]:
+        gain, count = GAIN, self.lags.stop - self.lags.start
+        if self.integrator:
+            gain = replace(GAIN, unit=lambda units: units.gain / units.time)
+        lags = [replace(TIME_CONSTANT, name=f"{TIME_CONSTANT.name}_{k + 1}") for k in range(count)]
+        return (
+            *[gain] * (self.gain is None),
+            *[NATURAL_FREQUENCY, DAMPING] * self.underdamped,
+            *([TIME_CONSTANT] if count == 1 else lags),
+            *[ZERO] * self.zero,
+            *[DEAD_TIME] * self.dead_time,
+        )
+
+    def widened(self, spreads: Array, optimum: Array) -> Array:
+        is_real = np.array([declared.range is Range.REAL for declared in self.declarations])
+        return np.where(is_real & (np.abs(optimum) > FAR * spreads), 2 * np.abs(optimum), spreads)
+
+    def theta(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
+        free = xp.stack([values[declared.name] for declared in self.declarations], axis=-1)
+        lags = -xp.sort(-free[..., self.lags], axis=-1)
+        parts = [free[..., : self.lags.start], lags, free[..., self.lags.stop :]]
+        if self.gain is not None:
+            parts.insert(0, xp.zeros_like(free[..., :1]) + self.gain * units.gain)
+        return xp.concatenate(parts, axis=-1)
+
+    def values(self, theta: Array) -> dict[str, Array]:
+        pairs = zip(self.names, np.moveaxis(theta, -1, 0), strict=True)
+        return dict(list(pairs)[self.gain is not None :])
+
+    def system(self, thetas: Array) -> System:
+        """Return the continuous-time system for each row of coordinates."""
+        denominators = self._pair(thetas)
+        for lag in np.exp(thetas[:, self.lags]).T:
+            denominators = product(denominators, np.column_stack([np.ones(len(lag)), lag]))
+        dead_times = np.exp(thetas[:, -1]) if self.dead_time else np.zeros(len(thetas))
+        return System(self._numerators(thetas), denominators, dead_times)
+
+    def transfers(self, thetas: Array, delay: int) -> Transfers:
+        system = self.system(thetas)
+        whole = self._whole_samples(system.dead_times)
+        b, f = self._sampled(system, whole)
+        if not self.dead_time:
+            return Transfers(b, f, delay)
+        padded = np.zeros((len(b), np.ptp(whole) + self.nb))
+        np.put_along_axis(padded, (whole - whole.min())[:, None] + np.arange(self.nb), b, axis=1)
+        return Transfers(padded, f, int(whole.min()) + self.hold)
+
+    def polynomials(self, theta: Array) -> tuple[Array, Array]:
+        return self._looked_up(theta)[:2]
+
+    def slopes(self, theta: Array) -> Array:
+        return self._with_slopes(theta)[1]
+
+    def delay(self, theta: Array, usual: int) -> int:
+        return self._looked_up(theta)[2] + self.hold if self.dead_time else usual
+
+    def is_possible(self, theta: Array) -> bool:
+        logarithms = np.delete(theta[int(self.gain is None) :], [self.poles] * self.zero)
+        return bool(
+            (np.abs(logarithms[: self.poles]) < _FARTHEST).all() and (logarithms < _FARTHEST).all()
+        )
+
+    def piece(self, theta: Array) -> Piece | None:
+        if not self.has_corners:
+            return None
+        whole = math.floor(math.exp(theta[-1]))
+        lower = math.log(whole) + _INSIDE if whole else DEAD_TIME.bounds[0]
+        return Piece(self.size - 1, lower, math.log(whole + 1) - _INSIDE)
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether the step response starts with a slope, so that its samples have corners in L."""
+        return self.dead_time and self.nf - self.zero == 1
+
+    def neighbours(self, theta: Array) -> list[Array]:
+        if not self.dead_time:
+            return []
+        dead_time, lags, starts = math.exp(theta[-1]), np.exp(theta[self.lags]), []
+        has_ripples = self.has_corners or lags.min(initial=np.inf) < 2
+        moves = [-2.0, -1.0, 1.0, 2.0] if has_ripples else []
+        trades = self.poles > 1 and len(lags) > 0  # the fastest lag can stand in for dead time
+        if trades:
+            moves += [0.8 * lags.min(), -min(0.9 * dead_time, 0.3 * lags.max())]
+        for move in (move for move in moves if dead_time + move > 0):
+            start = theta.copy()
+            start[-1] = math.log(dead_time + move)
+            if trades:
+                start[self.lags][lags.argmin()] = math.log(max(lags.min() - move, 0.1))
+            starts.append(start)
+        return starts
+
+    def ordered_like(self, theta: Array, other: Array) -> Array:
+        ordered = theta.copy()
+        ordered[self.lags][np.argsort(other[self.lags])] = np.sort(theta[self.lags])
+        return ordered
+
+    def _numerators(self, thetas: Array) -> Array:
+        gains = thetas[:, :1] if self.gain is None else np.full((len(thetas), 1), self.gain)
+        zeros = thetas[:, self.lags.stop :][:, : int(self.zero)]
+        return np.hstack([gains, gains * zeros])
+
+    def _pair(self, thetas: Array) -> Array:
+        ones = np.ones(len(thetas))
+        if not self.underdamped:
+            return ones[:, None]
+        frequency, damping = np.exp(thetas[:, self.lags.start - 2 : self.lags.start]).T
+        return np.column_stack([ones, 2 * damping / frequency, frequency**-2])
+
+    def _whole_samples(self, dead_times: Array) -> Array:
+        return np.floor(dead_times.real).astype(int)
+
+    def _sampled(self, system: System, whole: Array) -> tuple[Array, Array]:
+        b, f = discretized(*system[:2], system.dead_times - whole, self.integrator)
+        return b[:, : self.nb], f
+
+    def remember(self, thetas: Array) -> None:
+        """Sample many rows at once, for `polynomials` and `delay` to look up."""
+        system = self.system(thetas)
+        whole = self._whole_samples(system.dead_times)
+        found = zip(*self._sampled(system, whole), whole.tolist(), strict=True)
+        vars(self)["_known"] = dict(zip(map(np.ndarray.tobytes, thetas), found, strict=True))
+
+    def _looked_up(self, theta: Array) -> tuple[Array, Array, int]:
+        """Return B, F and the whole samples of dead time."""
+        known = vars(self).get("_known", {}).get(theta.tobytes())
+        return known or self._with_slopes(theta)[0]
+
+    def _with_slopes(self, theta: Array) -> tuple[tuple[Array, Array, int], Array]:
+        """Return those three and the slopes, which a complex step gives in the same pass."""
+        key, known = vars(self).get("_last", (None, None))
+        if key != theta.tobytes():
+            system = self.system(theta + 1e-30j * np.eye(self.size))
+            whole = self._whole_samples(system.dead_times)
+            b, f = self._sampled(system, whole)
+            known = (b[0].real, f[0].real, int(whole[0])), np.hstack([b, f[:, 1:]]).imag.T * 1e30
+            vars(self)["_last"] = theta.tobytes(), known
+        return known

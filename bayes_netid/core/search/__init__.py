@@ -1,0 +1,1 @@
+"""Maximizing the marginal likelihood: initial values, EM and quasi-Newton steps."""

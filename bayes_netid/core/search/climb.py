@@ -1,0 +1,184 @@
+"""From one start to one optimum of the evidence: EM steps, then quasi-Newton ones."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import ROUGH, TIGHT, Evidence
+from bayes_netid.core.optimize import Box, Step, ascend
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.em import em_update
+
+#: An optimum within this much log evidence of the best is a rival; a larger model must gain more.
+SIGNIFICANT = 3.0
+
+#: Two θ closer than this squared distance, in standard errors, lie in the same basin.
+SAME_BASIN = 9.0
+
+_FAR_IN_F = 0.3
+_ACROSS = 1e-8  # the step over a corner
+
+
+class Effort(NamedTuple):
+    """The most iterations from one start, and the log evidence that may be left to gain.
+
+    Only a fifth of that may lie in θ.
+    """
+
+    max_iter: int = 200
+    tol: float = ROUGH  # what the dropped lags may change in any case
+
+
+#: For a fit that is reported, and for one that is only compared with others.
+FULL, QUICK = Effort(), Effort(30, 0.1)
+
+
+class Iterate(NamedTuple):
+    """A point on the way to an optimum, and the kind of step that led to it."""
+
+    stage: str
+    point: Array
+    log_evidence: float
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The end of a search, with its path and the other optima that it met.
+
+    One that has not ``converged`` either ran out of iterations or ``stalled``: no step helped.
+    """
+
+    at: Conditional
+    path: tuple[Iterate, ...]
+    converged: bool
+    rivals: tuple[Iterate, ...] = ()
+    stalled: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        return self.at.problem
+
+    def distance(self, point: Array, other: Array | None = None) -> float:
+        """Return the squared distance in θ to this or another point, in standard errors here."""
+        n, target = self.problem.n_theta, self.problem.target
+        first, second = (
+            target.ordered_like(end[:n], self.at.coordinates.theta)
+            for end in (point, self.at.point if other is None else other)
+        )
+        # Where B is near zero the errors of F are huge, and say nothing about other basins.
+        if np.abs(target.polynomials(first)[1] - target.polynomials(second)[1]).max() > _FAR_IN_F:
+            return np.inf
+        return float((first - second) @ self.at.information[:n, :n] @ (first - second))
+
+
+def climb(
+    evidence: Evidence,
+    start: Array,
+    effort: Effort = FULL,
+    *,
+    em_steps: int = 0,
+    give_up: Callable[[Step[Conditional], int], bool] | None = None,
+) -> Optimum:
+    """Climb to an optimum. ``give_up`` sees each step and their number, and may end the climb."""
+    problem = evidence.problem
+    start, found, sides = problem.box.clip(start), None, (-1, 1)
+    # Where the evidence has corners, each smooth piece is climbed for itself.
+    while piece := problem.target.piece(start[: problem.n_theta]):
+        box = Box(problem.box.lower.copy(), problem.box.upper.copy(), problem.box.stride)
+        box.lower[piece.place], box.upper[piece.place] = piece[1:]
+        left = effort._replace(max_iter=effort.max_iter - len(found.path)) if found else effort
+        inside = _climb_in(box, evidence, start, left, 0 if found else em_steps, give_up)
+        found = replace(inside, path=(*found.path, *inside.path[1:])) if found else inside
+        start = found.at.point.copy()
+        side = int(start[piece.place] >= piece.upper) - int(start[piece.place] <= piece.lower)
+        start[piece.place] += side * _ACROSS
+        if not found.converged or side not in sides or (start < problem.box.lower).any():
+            return found
+        sides = (side, side)
+    return _climb_in(problem.box, evidence, start, effort, em_steps, give_up)
+
+
+def _climb_in(
+    box: Box,
+    evidence: Evidence,
+    start: Array,
+    effort: Effort,
+    em_steps: int,
+    give_up: Callable[[Step[Conditional], int], bool] | None,
+) -> Optimum:
+    max_iter, tol = effort
+    here, n_theta = evidence(box.clip(start)), evidence.problem.n_theta
+    path = [Iterate("start", here.point, here.value)]
+    for _ in range(min(em_steps, max_iter)):
+        there = evidence(box.clip(em_update(evidence, here, shapes=False)))
+        if there.value > here.value:  # dropped lags and bounds can cost a little
+            here = there
+            path.append(Iterate("em", here.point, here.value))
+
+    for step in ascend(evidence, here, box):
+        if step.at is not here:
+            here = step.at
+            path.append(Iterate("quasi-newton", here.point, here.value))
+        if step.promise < tol and step.share(n_theta) < tol / 5 and not _reviving(here):
+            return Optimum(here, tuple(path), True)
+        if len(path) > max_iter or (give_up and give_up(step, len(path))):
+            return Optimum(here, tuple(path), False)
+    if evidence.tolerance > TIGHT:  # no step helps, perhaps because a dropped lag leaves a ledge
+        left = Effort(max_iter - len(path), tol)
+        rest = _climb_in(box, Evidence(evidence.problem, TIGHT), here.point, left, 0, give_up)
+        return replace(rest, path=(*path, *rest.path[1:]))
+    # What is still promised here is lost in rounding, unless it is large.
+    stalled = step.promise >= max(tol, ROUGH)
+    return Optimum(here, tuple(path), not stalled, stalled=stalled)
+
+
+def out_of_reach(goal: float, step: Step[Conditional], count: int) -> bool:
+    """Whether a climb that has found its stride promises far too little to reach ``goal``."""
+    return count > 4 and goal - step.at.value > 30 * step.promise
+
+
+def best_of(optima: Iterable[Optimum]) -> Optimum:
+    """Return the highest of several optima of one problem, with those that rival it."""
+    best, *others = sorted(optima, key=lambda optimum: -optimum.at.value)
+    ends = [end for other in others for end in (other.path[-1], *other.rivals)]
+    rivals: list[Iterate] = []
+    for end in sorted([*best.rivals, *ends], key=lambda end: -end.log_evidence):
+        known = [best.at.point, *(rival.point for rival in rivals)]
+        is_new = all(best.distance(end.point, point) > SAME_BASIN for point in known)
+        if is_new and end.log_evidence > best.at.value - SIGNIFICANT:
+            rivals.append(end)
+    return replace(best, rivals=tuple(rivals))
+
+
+def carried_over(
+    optimum: Optimum,
+    problem: Problem,
+    convert: Callable[[Array], Array],
+    margin: float,
+    effort: Effort = FULL,
+) -> Optimum | None:
+    """Move an optimum and its rivals to a kindred problem, if that gains ``margin`` or more."""
+    evidence, goal = Evidence(problem, ROUGH), optimum.at.value + margin
+    points = [optimum.at.point, *(rival.point for rival in optimum.rivals)]
+
+    def give_up(step: Step[Conditional], count: int) -> bool:
+        return out_of_reach(goal - SIGNIFICANT, step, count)
+
+    found = best_of(climb(evidence, convert(point), effort, give_up=give_up) for point in points)
+    if found.at.value < goal:
+        return None
+    gained = tuple(step for step in found.path if step.log_evidence > optimum.at.value)
+    return replace(found, path=optimum.path + gained if gained else found.path)
+
+
+def _reviving(here: Conditional) -> bool:
+    """Whether the data ask for a filter whose scale has collapsed, where the slope looks flat."""
+    problem = here.problem
+    slope = problem.split(here.gradient).kernels[:, 0]
+    curvature = problem.split(here.information.diagonal()).kernels[:, 0]
+    can_grow = here.coordinates.kernels[:, 0] < problem.split(problem.box.upper).kernels[:, 0]
+    return bool((can_grow & (slope > 0) & (slope**2 > np.maximum(curvature, 1e-28))).any())

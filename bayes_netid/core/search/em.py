@@ -1,0 +1,96 @@
+"""The paper's Algorithm 1: one EM iteration."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import astuple
+from functools import partial
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import Evidence
+from bayes_netid.core.optimize import Box, improve
+from bayes_netid.core.parts import start as transient
+from bayes_netid.core.parts.noise import NOISE_FLOOR
+
+_HALVINGS = 12
+
+
+def em_iterates(evidence: Evidence, start: Array) -> Iterator[Conditional]:
+    """Yield the E-step at ``start`` and after each iteration, without end."""
+    here = evidence(start)
+    while True:
+        yield here
+        here = evidence(em_update(evidence, here))
+
+
+def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> Array:
+    """Return the point after one M-step, where the evidence is no lower.
+
+    For the paper's model these are Theorems 1 to 3. Where no closed form exists (θ in the
+    output-error form, the transient, kernels other than ``"tc"``) the step raises the expected
+    log likelihood without maximizing it, which makes a generalized EM iteration. So does
+    ``shapes=False``, which saves the search for each kernel's decay and moves only its scale.
+    """
+    problem, parts = here.problem, here.coordinates
+    kernels = parts.kernels.copy()
+    for k, hyper in enumerate(kernels):
+        if shapes:
+            hyper[:] = problem.kernel.update(hyper, here.white_moment(k))
+        else:
+            hyper[0] += math.log(here.white_moment(k).diagonal().mean())
+    theta, squares = _update_theta(evidence, here)
+
+    # Theorem 3; `precision` holds the old 1/σ̄².
+    noise = math.exp(parts.log_noise) * (squares @ here.precision) / problem.n_samples
+    noise = max(noise, NOISE_FLOOR)
+
+    start_up = parts.transient
+    ages, box = here.regression.ages, problem.box
+    if problem.transient and not shapes:
+        start_up = transient.lowered(start_up, ages, squares[: len(ages)] / noise)
+    elif problem.transient:
+        score = partial(
+            transient.expected_log_likelihood, ages=ages, squares=squares[: len(ages)] / noise
+        )
+        own = Box(*(problem.split(part).transient for part in (box.lower, box.upper, box.stride)))
+        start_up = improve(score, start_up, own, 2)
+    return problem.join(theta, math.log(noise), kernels, start_up)
+
+
+def _update_theta(evidence: Evidence, here: Conditional) -> tuple[Array, Array]:
+    """Apply Theorem 2, and return θ with the expected squared residuals of the rows there."""
+    problem, regression, theta = here.problem, here.regression, here.coordinates.theta
+    squares = here.expected_squares(regression.columns)
+    if not problem.n_theta:
+        return theta, squares
+
+    moving = max(map(len, regression.slopes))
+    moment = here.weights[:moving] @ here.weights[:moving].T
+    curvature = np.empty((problem.n_theta,) * 2)
+    for a, slope in enumerate(regression.slopes):
+        pull = moment[:, : len(slope)] @ slope * here.precision
+        curvature[a] = [np.vdot(pull[: len(other)], other) for other in regression.slopes]
+    size = np.sqrt(curvature.diagonal()) + 1e-300
+    gradient = here.gradient[: problem.n_theta]
+    step = np.linalg.lstsq(curvature / size / size[:, None], gradient / size, rcond=None)[0] / size
+    if problem.is_linear:
+        return theta + step, here.expected_squares(regression.shifted(step).columns)
+
+    # Otherwise that was a Gauss–Newton step, so bound it, check it and shorten it.
+    lower, upper, stride = (part[: len(theta)] for part in astuple(problem.box))
+    step /= max(np.abs(step / stride).max(), 1)
+    step = np.clip(step, np.minimum(lower - theta, 0), np.maximum(upper - theta, 0))
+    n_head, trial = len(regression.ages), here.point.copy()
+    for _ in range(_HALVINGS):
+        trial[: problem.n_theta] = theta + step
+        moved = here.expected_squares(evidence.regression(trial, regression.lengths).columns)
+        # Compression may leave another number of rows after the head; only their sum counts.
+        pooled = np.zeros_like(squares)
+        pooled[:n_head] = moved[:n_head]
+        pooled[n_head : n_head + 1] = moved[n_head:].sum()
+        if pooled @ here.precision <= squares @ here.precision:
+            return theta + step, pooled
+        step = step / 2
+    return theta, squares

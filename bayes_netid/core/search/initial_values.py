@@ -1,0 +1,290 @@
+"""Starting points from the data. The evidence has bad local optima, so there are several."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
+from bayes_netid.core.optimize import Box, improve
+from bayes_netid.core.parts.kernels import KERNELS, LOGIT_RANGE
+from bayes_netid.core.parts.noise import NOISE_FLOOR
+from bayes_netid.core.parts.polynomials import NO_TARGET, Polynomials
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.process import ProcessTarget
+from bayes_netid.core.parts.process_grid import process_thetas
+from bayes_netid.core.systems.poles import stable_twin
+
+_REWEIGHTINGS = 6
+_SETTLING = 12  # steps
+_MISFIT_MARGIN = 30.0  # in χ²
+_BROAD = 10.0  # the first ARX model's prior variance of a leading coefficient
+_FELT = 1e-3  # the share of that variance, left in the posterior, at which the prior may matter
+#: (f1, f2) to begin with: no pole, a slow one, an alternating one, and a slow pair.
+_POLES = ([0.0], [-0.9], [0.8], [-1.7, 0.72])
+
+
+class InitialValues(NamedTuple):
+    """Points to search from: the ``likely`` ones, best first, and rougher ``spare`` ones."""
+
+    likely: list[Array]
+    spare: list[Array]
+
+
+def initial_values(problem: Problem, least_decay: float = 0.1) -> InitialValues:
+    """Derive starts from a high-order ARX model, and from least squares if that fits better."""
+    if problem.colour:
+        return InitialValues(_rare_starts(problem), [])
+    arx = _high_order_arx(problem)
+    starts = _from_arx(problem, arx, least_decay)
+    if (plain := _least_squares_arx(arx)) is None:
+        return starts
+    likely, spare = _from_arx(problem, plain, least_decay)
+    if isinstance(problem.target, ProcessTarget):  # its θ does not come from the ARX model
+        return InitialValues([_shortened(problem, point) for point in likely], [])
+    return InitialValues([_shortened(problem, point) for point in likely], [*starts.likely, *spare])
+
+
+def em_start(problem: Problem) -> Array:
+    """Return the start for plain EM, which can hardly lengthen a kernel that begins too short."""
+    return initial_values(problem, least_decay=0.3).likely[0]
+
+
+def _from_arx(problem: Problem, arx: Conditional, least_decay: float) -> InitialValues:
+    responses, covariance = arx.mean().filters, arx.covariance
+    errors = np.array([covariance.diagonal()[block] for block in arx.regression.blocks.filters])
+    own, *inputs = map(partial(_kernel_guess, problem, least_decay), responses, errors)
+    kernels = np.array([own, *inputs[problem.nb > 0 :]])
+    start_up = arx.coordinates.transient[:1].max(initial=-arx.coordinates.log_noise)
+
+    def points(thetas: Iterable[Array]) -> list[Array]:
+        rest = arx.coordinates.log_noise, kernels, np.array([max(start_up - 1, 0), 0])
+        return [problem.box.clip(problem.join(theta, *rest)) for theta in thetas]
+
+    if not (target := problem.target):
+        return InitialValues(points([np.empty(0)]), [])
+    if isinstance(target, ProcessTarget):
+        return InitialValues(points(process_thetas(problem, target)), [])
+    reductions = _reductions(problem, responses, covariance)
+    return InitialValues(
+        *(points(_nearest(problem, theta) for theta in thetas) for thetas in reductions)
+    )
+
+
+def _rare_starts(problem: Problem) -> list[Array]:
+    """Return starts from slow shapes on a grid, and from a finite response for a fast target."""
+    target = problem.target
+    if isinstance(target, ProcessTarget):
+        thetas = process_thetas(problem, target)
+    elif isinstance(target, Polynomials) and target:
+        finite = _high_order_arx(replace(problem, shared_pole=0.0))
+        fast = _reductions(problem, finite.mean().filters, finite.covariance)[0][:2]
+        pairs = [(theta[: target.nb], np.append(1, theta[target.nb :])) for theta in fast]
+        thetas = [stable_theta(problem, b, f) for b, f in [*_slow_shapes(problem), *pairs]]
+    else:
+        thetas = [np.empty(0)]
+    return [broad_start(problem, theta) for theta in thetas]
+
+
+def _slow_shapes(problem: Problem) -> Iterator[tuple[Array, Array]]:
+    """Yield B and F of the best processes with one and with two poles, at the problem's delay."""
+    nb, nf, integrator = problem.nb, problem.nf, problem.target.integrator
+    for poles, underdamped in ((0, False), (1, False), (2, False), (2, True)):
+        if 0 < poles + integrator <= nf:
+            process = ProcessTarget(poles, underdamped, dead_time=False, integrator=integrator)
+            b, f = process.polynomials(process_thetas(problem, process)[1])
+            yield b.sum() * np.eye(1, nb)[0], np.pad(f, (0, nf + 1 - len(f)))
+
+
+def stable_theta(problem: Problem, b: Array, f: Array) -> Array:
+    """Return a polynomial target's coordinates near these, with any unstable pole mirrored."""
+    target = problem.target
+    assert isinstance(target, Polynomials)
+    if problem.colour and target.is_stable(theta := target.nearest(b, f)):
+        return theta
+    return target.nearest(b, stable_twin(f, problem.margin).coefficients)
+
+
+def broad_start(problem: Problem, theta: Array, log_noise: float = math.log(0.05)) -> Array:
+    """Return a point with this θ and kernels of an ordinary size."""
+    kernels = np.tile(problem.kernel.guess(0.05, 0.8), (problem.n_filters, 1))
+    return problem.box.clip(problem.join(theta, log_noise, kernels, np.array([2.0, 1.0])))
+
+
+def _nearest(problem: Problem, theta: Array) -> Array:
+    """Return a polynomial target's coordinates for coefficients that need not meet its terms."""
+    assert isinstance(problem.target, Polynomials)
+    return problem.target.nearest(theta[: problem.nb], np.append(1, theta[problem.nb :]))
+
+
+def slow_starts(problem: Problem, like: Array) -> list[Array]:
+    """Return starts for a slow target, whose response outlasts the ARX model's few lags.
+
+    They are the best output-error fits with one and with two equal poles, over a ladder of time
+    constants. The other inputs' kernels come from the point ``like``.
+    """
+    if not isinstance(problem.target, Polynomials):
+        return []
+    stated, nb, nf = problem, problem.nb, problem.nf
+    _, log_noise, kernels, start_up = problem.split(like)
+    problem, white = replace(problem, target=Polynomials(nb, nf)), kernels.copy()
+    white[0] = problem.kernel.guess(1e-9, 0.1)
+    evidence = Evidence(replace(problem, output_error=True), ROUGH)
+
+    # Keep the noise white until θ has settled: a free noise model would mimic the slow poles.
+    box = Box(problem.box.lower.copy(), problem.box.upper.copy(), problem.box.stride)
+    problem.split(box.lower).kernels[0] = problem.split(box.upper).kernels[0] = white[0]
+
+    def output_error_fit(poles: list[float]) -> tuple[float, Array]:
+        theta = np.zeros(nb + nf)
+        theta[nb : nb + len(poles)] = np.poly(poles)[1:]
+        here = evidence(problem.join(theta, math.log(0.1), white, np.zeros(2)))
+        slope = here.gradient[:nb]  # the error is linear in B, so one Newton step fits it
+        theta[:nb] = np.linalg.lstsq(here.information[:nb, :nb], slope, rcond=None)[0]
+        return here.value + float(slope @ theta[:nb]) / 2, theta
+
+    radii = 1 - 0.5 ** np.arange(2, max(math.log2(problem.longest / 2), 3))
+    starts = []
+    for count in range(min(nf, 2), 0, -1):
+        _, theta = max((output_error_fit([r] * count) for r in radii), key=lambda fit: fit[0])
+        point = problem.join(theta, math.log(0.1), white, np.zeros(2))
+        theta = problem.split(improve(evidence, point, box, _SETTLING, tol=0.5)).theta
+        starts.append(stated.join(_nearest(stated, theta), log_noise, kernels, start_up))
+    return starts
+
+
+def random_start(problem: Problem, around: Array, rng: np.random.Generator) -> Array:
+    """Return a start of its own for each of several runs."""
+    spread = np.ones(len(around))
+    spread[: problem.n_theta] = 0.1 * np.abs(around[: problem.n_theta])
+    return problem.box.clip(around + spread * rng.standard_normal(len(spread)))
+
+
+def _high_order_arx(problem: Problem) -> Conditional:
+    """Fit every module, the target too, by a regularized ARX model with a broad fixed prior."""
+    affordable = problem.n_samples // (3 * (len(problem.delays) + 1))
+    order = max(min(affordable, 20), problem.nb + problem.nf + 2)
+    arx = replace(problem, target=NO_TARGET, length=order, kernel=KERNELS["tc"])
+    evidence = Evidence(arx, tolerance=0)
+    kernels = np.tile(arx.kernel.guess(_BROAD, 1 - 4 / max(order, 8)), (arx.n_filters, 1))
+    noise, here = 0.03, None
+    for _ in range(8):
+        start_up = np.array([-math.log(noise), 0.0])
+        here = evidence(arx.join(np.empty(0), math.log(noise), kernels, start_up))
+        # The scoring step for σ̄² itself, which unlike one for its logarithm crosses decades.
+        ratio = max(1 + here.noise_gradient / here.noise_information, 1e-3)
+        if 0.3 < ratio < 3:
+            break
+        noise = max(noise * ratio, NOISE_FLOOR)
+    assert here is not None
+    point = here.point.copy()
+    point[0] += math.log(ratio)
+    return evidence(point)
+
+
+def _least_squares_arx(broad: Conditional) -> Conditional | None:
+    """Return the ARX model under a prior sized by least squares, if the broad one held it back.
+
+    Smooth or collinear signals can need huge coefficients that nearly cancel. No slope of the
+    evidence leads there from a prior of ordinary size.
+    """
+    arx, firsts = broad.problem, [block.start for block in broad.regression.blocks.filters]
+    if broad.covariance.diagonal()[firsts].max() < _FELT * _BROAD:
+        return None
+    segments = [np.vstack(segment[:2])[:, arx.lead + 1 :] for segment in arx.pilot.aligned]
+    if not (depth := affordable_depth(segments, min(arx.length, 12))):
+        return None
+    data = LeastSquares(segments, [range(depth + 1)] + [range(depth)] * len(arx.delays))
+    groups = [data.columns(k, int(k == 0)) for k in range(arx.n_filters)]
+    orders = np.maximum(data.best_orders(0, groups)[0], 1)
+    kept = np.concatenate([group[:order] for group, order in zip(groups, orders, strict=True)])
+    coefficients, _, noise = data.solve(0, kept)
+    noise = max(noise, NOISE_FLOOR)
+    if data.n * (broad.coordinates.log_noise - math.log(noise)) < _MISFIT_MARGIN:
+        return None
+    kernels = [
+        arx.kernel.guess(np.max(part**2) + noise, len(part) / (len(part) + 2))
+        for part in np.split(coefficients, np.cumsum(orders)[:-1])
+    ]
+    start_up = np.array([math.log(1 + coefficients @ coefficients) - math.log(noise), 0.0])
+    point = arx.join(np.empty(0), math.log(noise), np.array(kernels), start_up)
+    return Evidence(arx, tolerance=0)(_shortened(arx, point, tolerance=0))
+
+
+def _shortened(problem: Problem, point: Array, tolerance: float = ROUGH) -> Array:
+    """Let each kernel, and then the transient, decay faster wherever that raises the evidence.
+
+    A huge kernel that decays at an ordinary rate wastes evidence on dozens of lags, and that is a
+    local optimum.
+    """
+    evidence, point = Evidence(problem, tolerance, slopes=False), problem.box.clip(point)
+    best, places = evidence(point).value, problem.split(np.arange(len(point)))
+    for place in [*places.kernels[:, 1], *places.transient[1:2]]:
+        for logit in (-2.0, -4.0, LOGIT_RANGE[0]):
+            trial = point.copy()
+            trial[place] = logit
+            if (value := evidence(trial).value) > best:
+                best, point = value, trial
+    return point
+
+
+def _kernel_guess(problem: Problem, least_decay: float, response: Array, variance: Array) -> Array:
+    """Match a kernel to the size and the centre of mass of what stands out in a response."""
+    energy = np.maximum(response**2 - 4 * variance, 0)
+    energy[:2] += variance[:2]
+    mean_lag = energy @ np.arange(len(energy)) / energy.sum()
+    decay = min(max(mean_lag / (1 + mean_lag), least_decay), 0.9)
+    return problem.kernel.guess(energy.sum() * (1 - decay), decay)
+
+
+def _reductions(problem: Problem, responses: Array, covariance: Array) -> tuple[Array, Array]:
+    """Reduce the ARX model to B/F by weighted null-space fitting, from several denominators.
+
+    Returns the results that fit about as well as the best, and then the others together with the
+    values that the reweighting began from.
+    """
+    nb, nf, order = problem.nb, problem.nf, responses.shape[1]
+    a, target = np.concatenate([[1.0], -responses[0, :-1]]), responses[1]
+    # The module is target/a = B/F, so B a − F target = 0, which is linear in θ.
+    shifts = np.array([np.eye(order, k=-k) for k in range(max(nb, nf) + 1)])
+    system = np.vstack([shifts[:nb] @ a, -shifts[1 : nf + 1] @ target, target]).T
+    covariance = covariance[: 2 * order, : 2 * order]
+
+    def normal_equations(thetas: Array) -> Array:
+        by_own = np.tensordot(thetas[:, :nb], shifts[1 : nb + 1], 1)
+        by_target = shifts[0] + np.tensordot(thetas[:, nb:], shifts[1 : nf + 1], 1)
+        sensitivity = np.concatenate([by_own, by_target], axis=2)
+        spread = sensitivity @ covariance @ sensitivity.transpose(0, 2, 1)
+        spread += 1e-12 * spread.max(axis=(1, 2), keepdims=True) * shifts[0]
+        return system.T @ np.linalg.solve(spread, system)
+
+    def solved(normal: Array, right: Array) -> Array:
+        ridge = np.eye(right.shape[1]) * (1e-12 * normal + 1e-100)
+        return np.linalg.solve(normal + ridge, right[..., None])[..., 0]
+
+    first = np.zeros((len(_POLES) if nf else 1, nb + nf))
+    for theta, poles in zip(first, _POLES, strict=False):
+        theta[nb : nb + len(poles)] = (poles if nf >= len(poles) else [-0.5])[:nf]
+    normal = normal_equations(first)
+    rest = normal[:, :nb, -1] - np.einsum("sij,sj->si", normal[:, :nb, nb:-1], first[:, nb:])
+    first[:, :nb] = solved(normal[:, :nb, :nb], rest)
+
+    plain = np.linalg.lstsq(system[:, :-1], target, rcond=None)[0]
+    thetas = first = np.vstack([first, plain])
+    for _ in range(_REWEIGHTINGS):
+        normal = normal_equations(thetas)
+        before, thetas = thetas, solved(normal[:, :-1, :-1], normal[:, :-1, -1])
+        moved = thetas - before
+        if np.einsum("si,sij,sj->s", moved, normal[:, :-1, :-1], moved).max() < 1:
+            break
+    residual = np.column_stack([thetas, -np.ones(len(thetas))])
+    misfit = np.einsum("si,sij,sj->s", residual, normal_equations(thetas), residual)
+    thetas, misfit = thetas[np.argsort(misfit)], np.sort(misfit)
+    likely = misfit <= misfit[0] + max(misfit[0], _MISFIT_MARGIN)
+    return thetas[likely], np.vstack([thetas[~likely], first])

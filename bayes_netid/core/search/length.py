@@ -1,0 +1,71 @@
+"""Whether the filters of an optimum end too early, and the better optimum if they do."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.likelihood.lagged import cross_correlations
+from bayes_netid.core.likelihood.prediction import leading_part
+from bayes_netid.core.likelihood.signals import FIRST_INPUT, OUTPUT
+from bayes_netid.core.search.climb import FULL, SIGNIFICANT, Effort, Optimum, carried_over
+
+#: An automatic length starts at the first, and grows up to the second while the evidence gains.
+FIRST_LENGTH, LAST_LENGTH = 50, 400
+
+_STRIKING = 5.0  # a correlation, in standard errors
+
+
+def with_enough_lags(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum:
+    """Let the filters reach further, to at most ``most`` lags, for as long as that pays."""
+    while longer := lengthened(optimum, most, effort):
+        optimum = longer
+    return optimum
+
+
+def lengthened(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum | None:
+    """Return a clearly better optimum whose filters reach further, to at most ``most`` lags."""
+    at, problem = optimum.at, optimum.problem
+
+    def retry(length: int, convert: Callable[[Array], Array]) -> Optimum | None:
+        return carried_over(optimum, problem.with_length(length), convert, SIGNIFICANT, effort)
+
+    lengths = at.regression.lengths
+    if most > problem.length and max(lengths) == problem.length:
+        needed = Evidence(problem, ROUGH, slopes=False).regression(at.point).lengths
+        doubled = min(max(2 * problem.length, FIRST_LENGTH), most)
+        if max(needed) == problem.length and (better := retry(doubled, np.copy)):
+            return better
+    depth = min(most, LAST_LENGTH, problem.longest // 3)
+    if problem.colour or not (late := _late_responses(at, depth)):
+        return None
+
+    def reaching(point: Array) -> Array:
+        point = point.copy()
+        for k, (_, hyper) in late.items():
+            problem.split(point).kernels[k] = hyper
+        return point
+
+    last = max(lag for lag, _ in late.values())
+    return retry(max(problem.length, min(2 * last, most)), reaching)
+
+
+def _late_responses(at: Conditional, depth: int) -> dict[int, tuple[int, Array]]:
+    """Find responses behind a dead time, to which no slope of the evidence leads.
+
+    Returns, by filter, the late lag that the residuals still follow and a kernel that reaches it.
+    """
+    problem, late = at.problem, {}
+    errors, signals = leading_part(problem, at.point, at.mean())
+    sources = [OUTPUT, *range(FIRST_INPUT, FIRST_INPUT + problem.n_filters - 1)]
+    products = cross_correlations(signals[sources], errors, depth)
+    for k, hyper in enumerate(at.coordinates.kernels):
+        active = at.regression.lengths[k]
+        scores, size = np.abs(products[k, active + 1 :]), np.linalg.norm(signals[sources[k]])
+        if scores.max(initial=0) > _STRIKING * size:
+            lag = active + 1 + int(scores.argmax())
+            variance = np.exp(at.coordinates.log_noise) * (scores.max() / size**2) ** 2
+            late[k] = lag, problem.kernel.guess(max(variance, np.exp(hyper[0])), 1 - 1 / lag)
+    return late

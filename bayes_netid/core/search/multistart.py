@@ -1,0 +1,135 @@
+"""The best optimum of one problem's evidence, from several starts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.optimize import Step
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import (
+    FULL,
+    SAME_BASIN,
+    SIGNIFICANT,
+    Effort,
+    Optimum,
+    best_of,
+    climb,
+    out_of_reach,
+)
+from bayes_netid.core.search.initial_values import InitialValues, initial_values, slow_starts
+from bayes_netid.core.uncertainty.laplace import inverse_root
+
+_EM_STEPS = 1
+_HIGHER = 0.05  # in log evidence: more than two climbs to one optimum differ by
+_PATIENCE = 3  # starts in a row that may bring nothing, where every step is costly
+
+
+def search(
+    problem: Problem, start: Array | None = None, effort: Effort = FULL, known: Sequence[Array] = ()
+) -> Optimum:
+    """Maximize the evidence from ``start``, or from the data's starts and any ``known`` points."""
+    if start is None and (pilot := problem.pilot) is not problem:
+        return search_from(problem, search(pilot, known=known), effort)
+    starts = initial_values(problem) if start is None else InitialValues([start], [])
+
+    basins, unlike = _Basins(problem, effort), problem.n_samples / 10
+    first = starts.likely[0]
+    slow = slow_starts(problem, first) if starts.spare and problem.is_smooth else []
+    if slow and basins.evidence.regression(first).precise:  # there they are the best starts
+        basins.explore([*known, slow[0]], alike=1)
+    basins.explore([first, *known], SAME_BASIN)
+    basins.explore(slow, alike=1)
+    patience = _PATIENCE if starts.spare and basins.best.at.regression.precise else np.inf
+    basins.explore(starts.likely[1:], unlike, patience)
+    # The spare starts have nothing to add where the ARX model and the evidence agree, that is,
+    # where their two θ differ by less than the noise in what they predict.
+    if basins.best.distance(first) > problem.n_samples:
+        basins.explore(starts.spare, unlike, patience)
+    return _past_neighbours(best_of(basins.found), effort) if start is None else basins.best
+
+
+def _past_neighbours(best: Optimum, effort: Effort) -> Optimum:
+    """Move on from an optimum for as long as one of the target's neighbours is higher."""
+    problem, before = best.problem, None
+    while best is not before and best.converged:
+        before, at = best, best.at
+        for theta in problem.target.neighbours(at.coordinates.theta):
+            start, give_up = (
+                problem.join(theta, *at.coordinates[1:]),
+                partial(out_of_reach, at.value),
+            )
+            found = climb(Evidence(problem, ROUGH), start, effort, give_up=give_up)
+            if found.converged and found.at.value > best.at.value + _HIGHER:
+                gained = tuple(step for step in found.path if step.log_evidence > best.at.value)
+                best = replace(found, path=best.path + gained, rivals=best.rivals)
+    return best
+
+
+def full_effort(problem: Problem) -> Effort:
+    """Return the default effort. On a very long record θ follows the kernels along flat ridges."""
+    return FULL._replace(tol=FULL.tol / 100) if problem.is_long else FULL
+
+
+def search_from(problem: Problem, part: Optimum, effort: Effort) -> Optimum:
+    """Finish on a long record what was found on a ``part`` of it, where steps are cheap."""
+    basins = _Basins(problem, effort)
+    basins.explore([part.at.point, *(rival.point for rival in part.rivals)], SAME_BASIN)
+    return best_of(basins.found)
+
+
+class _Basins:
+    """The optima found so far, best first."""
+
+    def __init__(self, problem: Problem, effort: Effort) -> None:
+        self.evidence, self.effort = Evidence(problem, ROUGH), effort
+        self.found: list[Optimum] = []
+        self._tried: list[Array] = []
+        self._fruitless = 0
+
+    @property
+    def best(self) -> Optimum:
+        return self.found[0]
+
+    def explore(self, points: Sequence[Array], alike: float, patience: float = np.inf) -> None:
+        """Climb from each point that is further than ``alike`` from all that came before."""
+        for point in points:
+            visited = [*self._tried, *(known.at.point for known in self.found)]
+            if self._fruitless >= patience:
+                return
+            if not self.found or all(self.best.distance(point, old) > alike for old in visited):
+                self._tried.append(point)
+                self._fruitless = 0 if self._climb(point) else self._fruitless + 1
+
+    def _climb(self, start: Array) -> bool:
+        """Add the optimum above ``start``, unless the way leads to or far below a known one."""
+        futile = False
+
+        def give_up(step: Step[Conditional], count: int) -> bool:
+            nonlocal futile
+            futile = any(
+                (known.at.value > step.at.value and _has_reached(known, step.at.point, count))
+                or out_of_reach(known.at.value - 2 * SIGNIFICANT, step, count)
+                for known in self.found
+            )
+            return futile
+
+        optimum = climb(self.evidence, start, self.effort, em_steps=_EM_STEPS, give_up=give_up)
+        if not futile:
+            self.found = sorted([*self.found, optimum], key=lambda known: -known.at.value)
+        return not futile
+
+
+def _has_reached(known: Optimum, point: Array, count: int) -> bool:
+    """Whether a climb has come into a known optimum's basin."""
+    if count > 4 and known.at.regression.precise:
+        # With so little noise the basin is a thin sheet that moves with the hyperparameters, and
+        # the steps are costly. It is enough that each entry of θ is near.
+        errors = np.linalg.norm(inverse_root(known.at.theta_information), axis=1)
+        offsets = (point - known.at.point)[: len(errors)]
+        return bool(((offsets / errors) ** 2 < SAME_BASIN).all())
+    return known.distance(point) < SAME_BASIN

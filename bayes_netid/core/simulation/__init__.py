@@ -1,0 +1,1 @@
+"""A fitted equation as transfer functions: free runs and forecasts."""

@@ -1,0 +1,1 @@
+"""Linear systems: transfer functions, their poles, sampling and characteristics."""

@@ -1,0 +1,109 @@
+"""Batches of transfer functions."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.signal import lfilter
+
+from bayes_netid.core.arrays import Array, delayed, unit_impulse
+from bayes_netid.core.systems.poles import roots
+
+_ROUNDING = 4e-16
+
+
+class Transfers(NamedTuple):
+    """q^−delay · numerator / denominator, a row for each draw, in rising powers of q⁻¹."""
+
+    numerators: Array
+    denominators: Array
+    delay: int = 0
+
+    def trimmed(self) -> Self:
+        """Drop the last coefficients where they are lost in rounding."""
+
+        def trim(rows: Array) -> Array:
+            sizes = np.abs(rows).max(axis=0)
+            return rows[:, : 1 + np.flatnonzero(sizes >= 1e-15 * sizes.max())[-1]]
+
+        return self._replace(numerators=trim(self.numerators), denominators=trim(self.denominators))
+
+    def respond(self, signal: Array) -> Array:
+        """Return the responses (n_draws, n) to a signal, from rest."""
+        signal = delayed(signal, self.delay)
+        return np.array([lfilter(b, a, signal) for b, a in zip(*self[:2], strict=True)])
+
+    def impulse(self, n: int) -> Array:
+        """Return lags 0..n−1 of the impulse responses."""
+        return self.respond(unit_impulse(n))
+
+    def settling(self, most: int) -> int | None:
+        """Return when the first row's impulse response has spent 99% of its absolute sum.
+
+        That is at most ``most``, and None if the response hardly decays in that time.
+        """
+        first = Transfers(self.numerators[:1], self.denominators[:1], self.delay).trimmed()
+        if np.abs(first.poles()).max(initial=0) > 0.5 ** (1 / most):
+            return None
+        spent = np.cumsum(np.abs(first.impulse(most)[0]))
+        return int(np.searchsorted(spent, 0.99 * spent[-1])) + 1
+
+    def at(self, angles: Array) -> np.ndarray:
+        """Return the frequency responses (n_draws, n_angles), at radians per sample."""
+        top, bottom = (p @ np.exp(-1j * np.outer(np.arange(p.shape[1]), angles)) for p in self[:2])
+        return np.exp(-1j * self.delay * angles) * top / bottom
+
+    def static_gain(self) -> Array:
+        """Return the gains at frequency zero; an integrator's is infinite."""
+        bottom = self.denominators.sum(axis=1)
+        bottom[np.abs(bottom) < _ROUNDING * np.abs(self.denominators).sum(axis=1)] = 0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.numerators.sum(axis=1) / bottom
+
+    @np.errstate(divide="ignore", invalid="ignore")  # an integrator's is infinite
+    def peak_gain(self) -> Array:
+        """Return the largest gains over frequency, zooming in from a grid."""
+        resonances = np.abs(np.angle(roots(self.denominators.mean(axis=0))))
+        grid = np.unique(
+            [0, *np.geomspace(1e-4, 0.1, 60), *np.linspace(0.1, np.pi, 150), *resonances]
+        )
+        best = np.abs(self.at(grid)).argmax(axis=1)
+        low, high = grid[np.maximum(best - 1, 0)], grid[np.minimum(best + 1, len(grid) - 1)]
+        for _ in range(5):
+            angles = np.linspace(low, high, 9)
+            top, bottom = (
+                np.polynomial.polynomial.polyval(np.exp(-1j * angles), p.T, tensor=False)
+                for p in self[:2]
+            )
+            gains = np.abs(top / bottom)
+            centre, step = angles[gains.argmax(axis=0), np.arange(len(best))], (high - low) / 8
+            low, high = centre - step, centre + step
+        return np.where(np.isinf(self.static_gain()), np.inf, gains.max(axis=0))
+
+    def poles(self) -> np.ndarray:
+        """Return the poles (n_draws, n), without those at the origin that a delay adds."""
+        return _sorted_roots(self.denominators)
+
+    def zeros(self) -> np.ndarray:
+        """Return the zeros (n_draws, n) of the numerators, each from its own delay on."""
+        rows = [np.trim_zeros(row, "f") if row.any() else row[:1] + 1 for row in self.numerators]
+        size = max(len(np.trim_zeros(row, "b")) for row in rows) if len(rows) > 1 else len(rows[0])
+        return _sorted_roots(np.array([np.append(row, np.zeros(size))[:size] for row in rows]))
+
+
+def monic(tails: Array) -> Array:
+    """Put a one before each row."""
+    return np.column_stack([np.ones(len(tails)), tails])
+
+
+def product(first: Array, second: Array) -> Array:
+    """Multiply two polynomials in each row."""
+    size = first.shape[1]
+    total = np.zeros((len(first), size + second.shape[1] - 1), np.result_type(first, second))
+    for power, column in enumerate(second.T):
+        total[:, power : power + size] += first * column[:, None]
+    return total
+
+
+def _sorted_roots(polynomials: Array) -> np.ndarray:
+    found = np.array([roots(p / p[0]) for p in polynomials])
+    return np.take_along_axis(found, np.lexsort((-found.imag, -np.abs(found))), axis=1)

@@ -1,0 +1,1 @@
+"""The errors of an empirical Bayes estimate."""

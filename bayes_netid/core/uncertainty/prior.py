@@ -1,0 +1,73 @@
+"""The default prior of a point: weak, Gaussian in the coordinates, and silent on stability."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.declaration import FAR
+from bayes_netid.core.parts.problem import Problem
+
+
+class Quadratic(NamedTuple):
+    """A log density with this ``gradient`` and ``precision`` at its ``centre``."""
+
+    centre: Array
+    gradient: Array
+    precision: Array
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Each coordinate's mean and standard deviation, and a ``quadratic`` for other priors."""
+
+    mean: Array
+    spread: Array
+    quadratic: Quadratic | None = None
+
+    @property
+    def precision(self) -> Array:
+        return np.diag(self.spread**-2) + (self.quadratic.precision if self.quadratic else 0)
+
+    def log_density(self, point: Array) -> float:
+        """Return the log density, less its constant."""
+        value = -(((point - self.mean) / self.spread) ** 2).sum() / 2
+        if quadratic := self.quadratic:
+            offset = point - quadratic.centre
+            value += (quadratic.gradient - quadratic.precision @ offset / 2) @ offset
+        return float(value)
+
+    def gradient(self, point: Array) -> Array:
+        """Return the derivative of `log_density`."""
+        own, quadratic = (self.mean - point) / self.spread**2, self.quadratic
+        return (
+            own + quadratic.gradient - quadratic.precision @ (point - quadratic.centre)
+            if quadratic
+            else own
+        )
+
+
+def default_prior(problem: Problem, optimum: Array) -> Prior:
+    """Return the declared priors, which suit signals of ordinary conditioning.
+
+    Where the evidence's ``optimum`` needs a far larger scale, the prior of that kernel or transient
+    is centred there instead, and that of the target is widened.
+    """
+    mean, spread = problem.laid_out(lambda declared: declared.prior)
+    centres, widths, found = map(problem.split, (mean, spread, optimum))
+    groups = ([*parts.kernels, parts.transient] for parts in (centres, widths, found))
+    for centre, width, peak in zip(*groups, strict=True):
+        if len(centre) and peak[0] > centre[0] + FAR * width[0]:
+            centre[:] = peak
+    if problem.white_noise:
+        centres.kernels[0] = problem.switched_off
+    widths.theta[:] = problem.target.widened(widths.theta, found.theta)
+    return Prior(mean, spread)
+
+
+def hyperprior(problem: Problem, optimum: Array) -> Prior:
+    """Return the `default_prior`, made flat in θ and σ̄²."""
+    prior = default_prior(problem, optimum)
+    prior.spread[: problem.n_theta + 1] = np.inf
+    return prior

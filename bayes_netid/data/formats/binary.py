@@ -1,0 +1,169 @@
+"""Workbooks, and the archives of named arrays that MATLAB and NumPy write."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+from scipy.io import loadmat
+from scipy.sparse import issparse
+
+from bayes_netid.data.formats.cells import decimal_mark, kind_of
+from bayes_netid.data.formats.table import SAMPLE, assemble, find_layout
+from bayes_netid.support.errors import check_choice, listing
+from bayes_netid.support.memory import check_memory
+
+_DEEPEST = 20  # structs and cells within each other
+
+
+def read_workbook(
+    path: Path, *, sheet: str | None, header: int | bool, decimal: str | None, with_dates: bool
+) -> pd.DataFrame:
+    """Read the named sheet, or the only one that holds a table of numbers."""
+    engine = "openpyxl" if path.suffix.lower() in (".xlsx", ".xlsm") else "calamine"
+    with _damage("protected by a password or no workbook"), path.open("rb") as file:
+        sheets = pd.read_excel(
+            file, None, header=None, dtype=object, keep_default_na=False, engine=engine
+        )
+    if not sheets:
+        raise ValueError("it has no sheets.")
+    if sheet is None:
+        tables = [name for name, grid in sheets.items() if _is_table(grid)]
+        if len(tables) > 1:
+            raise ValueError(f"sheets {listing(tables)} all hold tables. Choose one with sheet=.")
+        sheet = (tables or list(sheets))[0]
+    check_choice("sheet", sheet, sheets)
+    grid = sheets[sheet]
+    rows = grid.head(SAMPLE).to_numpy().tolist()
+    layout = find_layout(rows, header)
+    names = [] if layout.header is None else rows[layout.header]
+    units = [] if layout.units is None else rows[layout.units]
+    texts = [cell for row in rows[layout.first :] for cell in row if isinstance(cell, str)]
+    decimal = decimal or decimal_mark(texts, ".")
+    return assemble(
+        grid.iloc[layout.first :], rows[: layout.first], names, units, decimal, with_dates
+    )
+
+
+def read_mat(path: Path) -> pd.DataFrame:
+    """Read a MATLAB file, with its structs flattened."""
+    with _damage("or no MATLAB file"):
+        if h5py.is_hdf5(path):
+            with h5py.File(path) as file:
+                content = _from_hdf5(file)
+        else:
+            with warnings.catch_warnings():  # of the type of sparse matrices, which are skipped
+                warnings.filterwarnings("ignore", "The default value for `spmatrix`")
+                content = loadmat(path, simplify_cells=True)
+    return _columns({name: value for name, value in content.items() if not name.startswith("__")})
+
+
+def read_npz(path: Path) -> pd.DataFrame:
+    """Read a NumPy archive, without ever unpickling: an entry that needs that is skipped."""
+    content: dict[str, Any] = {}
+    with _damage("or no .npz archive"), path.open("rb") as file, np.load(file) as archive:
+        for name in archive:
+            try:
+                content[name] = archive[name]
+            except ValueError as error:
+                if "pickle" not in str(error):
+                    raise
+                content[name] = None
+    if content and all(value is None for value in content.values()):
+        raise ValueError("it holds only Python objects, and those are not unpickled.")
+    return _columns(content)
+
+
+def read_npy(path: Path) -> pd.DataFrame:
+    """Read one NumPy array: a matrix whose longer side is the time, or one with named fields."""
+    with _damage("holds Python objects or is no .npy file"), path.open("rb") as file:
+        array = np.lib.format.read_array(file)
+    if array.dtype.names:
+        return _columns({name: array[name] for name in array.dtype.names})
+    frame = _columns({"column": array})
+    return frame.set_axis([f"column{k + 1}" for k in range(frame.shape[1])], axis=1)
+
+
+@contextmanager
+def _damage(otherwise: str) -> Iterator[None]:
+    """Word the failure of a library's reader, which may be of any type, even a Rust panic."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit, ImportError, PermissionError):
+        raise
+    except BaseException as error:
+        raise ValueError(f"it is damaged, {otherwise} ({str(error)[:100]}).") from None
+
+
+def _from_hdf5(node: Any, depth: int = 0) -> Any:
+    """Return a part of a version 7.3 file as `loadmat` would, or None if it is no plain array."""
+    kind = node.attrs.get("MATLAB_class", b"")
+    kind = kind.decode() if isinstance(kind, bytes) else kind
+    is_other = {"MATLAB_sparse", "MATLAB_empty", "MATLAB_object_decode"} & set(node.attrs)
+    if is_other or kind == "char" or depth > _DEEPEST:
+        return None
+    if isinstance(node, h5py.Group):
+        own = [name for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink)]
+        return {name: _from_hdf5(node[name], depth + 1) for name in own if not name.startswith("#")}
+    check_memory(4.0 * node.nbytes, "An array in it", "the file")
+    if h5py.check_ref_dtype(node.dtype):
+        return [_from_hdf5(node.file[reference], depth + 1) for reference in node[()].ravel()]
+    return None if node.dtype.names else np.squeeze(node[()].T)
+
+
+def _is_table(grid: pd.DataFrame) -> bool:
+    values = grid.head(SAMPLE).map(kind_of).eq("value")
+    return bool((values.sum(axis=1) > 1).sum() > 2)
+
+
+def _columns(variables: Mapping[str, Any]) -> pd.DataFrame:
+    """Tabulate the arrays that share the record's length; that also tells their orientation."""
+    arrays = dict(_flattened(variables, ""))
+    series = {
+        name: array
+        for name, array in arrays.items()
+        if array.dtype.kind in "biufmM" and array.ndim in (1, 2) and array.size > 1
+        if array.shape != array.shape[::-1] or array.ndim == 1
+    }
+    if not series:
+        raise ValueError(
+            "it holds no numeric vectors or matrices. Objects such as tables, timeseries and "
+            "iddata are not supported: save their signals as plain arrays."
+        )
+    sizes: Counter[int] = Counter()
+    for array in series.values():
+        sizes[max(array.shape)] += array.size
+    n = sizes.most_common(1)[0][0]
+
+    columns, used = {}, [name for name, array in series.items() if max(array.shape) == n]
+    for name in used:
+        signals = (series[name].T if len(series[name]) == n else series[name]).reshape(-1, n)
+        for k, signal in enumerate(signals, 1):
+            columns[name if len(signals) == 1 else f"{name}_{k}"] = signal
+    frame = pd.DataFrame(columns)
+    frame.attrs["skipped"] = [name for name in arrays if name not in used]
+    return frame
+
+
+def _flattened(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+    if issparse(value):
+        value = None
+    elif isinstance(value, np.ndarray) and value.dtype.names and value.dtype.kind == "V":
+        value = {field: np.asarray(value)[field] for field in value.dtype.names}
+    elif hasattr(value, "_fieldnames"):  # a struct inside a cell
+        value = {field: getattr(value, field) for field in value._fieldnames}
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _flattened(item, f"{name}.{key}" if name else key)
+    elif isinstance(value, list) or (
+        isinstance(value, np.ndarray) and value.ndim and value.dtype == object
+    ):
+        for k, item in enumerate(value, 1):
+            yield from _flattened(item, f"{name}_{k}")
+    else:
+        yield name, np.asarray(value)

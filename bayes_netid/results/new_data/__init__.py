@@ -1,0 +1,1 @@
+"""Using an estimate on a record: prediction, simulation, forecasts and validation."""

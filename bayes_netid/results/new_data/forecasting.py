@@ -1,0 +1,80 @@
+"""Forecasts with bands, from a record whose last rows have inputs alone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_netid.core.arrays import Array, runs
+from bayes_netid.core.parts.problem import PILOT_SAMPLES
+from bayes_netid.core.simulation.forecast import ahead, mixture_quantile
+from bayes_netid.data.record import Record
+from bayes_netid.results.new_data.replay import Replay
+
+
+def forecast(
+    model: Replay, draws: Sequence[Replay], record: Record, horizon: int, prob: float
+) -> pd.DataFrame:
+    """Do the work of `Estimate.forecast`; ``draws`` describe the model's uncertainty."""
+    if len(record.experiments) > 1:
+        raise ValueError("A forecast continues one experiment: pass its table, not a list.")
+    if model.equation.structure.innovations:
+        raise ValueError(
+            "With a shared disturbance the future inputs carry the output's own noise, so they "
+            "cannot be taken as given. Use simulate, or the fitted network's."
+        )
+    (experiment,) = record.experiments
+    origin, structure = _origin(record, horizon), model.equation.structure
+    values = experiment.values[:, : origin + horizon].copy()
+    past = replace(record, experiments=(experiment._replace(values=values[:, :origin]),))
+    values[:, :origin] = model.imputed(past).experiments[0].values
+    _check_origin(record.names, values, origin, is_multirate=bool(structure.colour))
+    guess = values[0, origin:] = values[0, np.flatnonzero(np.isfinite(values[0, :origin]))[-1]]
+    first = runs(np.isfinite(values[bool(structure.colour) :]).all(axis=0))[-1].start
+    if structure.transient and not structure.colour:
+        first = max(first, origin - PILOT_SAMPLES)
+    recent = experiment._replace(values=values[:, first:])
+    problem = model.problem_of(replace(record, experiments=(recent,)))
+    scale = model.equation.units.output
+
+    def moments(replay: Replay) -> tuple[Array, Array]:
+        mean, variance = ahead(problem, *replay.scaled, replay.noise_variance / scale**2, horizon)
+        return guess + scale * mean, scale**2 * variance
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        means, variances = map(np.array, zip(*map(moments, draws), strict=True))
+        lower, upper = (mixture_quantile(means, variances, (1 + s * prob) / 2) for s in (-1, 1))
+        columns = {"estimate": moments(model)[0], "lower": lower, "upper": upper}
+    rows = slice(start := first_row(record, horizon), start + horizon)
+    return pd.DataFrame(columns, experiment.index[rows])
+
+
+def first_row(record: Record, horizon: int) -> int:
+    """Return the first of the user's rows that is forecast."""
+    return int(np.searchsorted(record.experiments[0].ticks, _origin(record, horizon)))
+
+
+def _origin(record: Record, horizon: int) -> int:
+    """Return the first sample to forecast."""
+    values, output = record.experiments[0].values, record.names[0]
+    n, measured = values.shape[1], np.flatnonzero(np.isfinite(values[0]))
+    if horizon >= n:
+        raise ValueError(
+            f"The data have {n} rows, so horizon={horizon} leaves no past. Give the measured rows, "
+            f"followed by the future inputs with {output!r} left empty."
+        )
+    return min(int(measured[-1]) + 1, n - horizon)
+
+
+def _check_origin(names: Sequence[str], values: Array, origin: int, *, is_multirate: bool) -> None:
+    if np.isnan(values[0, 0 if is_multirate else origin - 1 : origin]).all():
+        raise ValueError(
+            f"A forecast starts from a measured {names[0]!r}, and row {origin - 1} has none."
+        )
+    for name, signal in zip(names[1:], values[1:, origin - 1 :], strict=True):
+        if (missing := np.flatnonzero(np.isnan(signal))).size:
+            raise ValueError(
+                f"A forecast needs the inputs throughout, and {name!r} is missing in row "
+                f"{origin - 1 + missing[0]}."
+            )

@@ -1,0 +1,256 @@
+"""Running a fitted model on a record: one step ahead, and free."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.prediction import Innovations, innovations
+from bayes_netid.core.parts.problem import Problem, Segment
+from bayes_netid.core.simulation.drift import drift
+from bayes_netid.core.simulation.free_run import FreeRun, OperatingPoint
+from bayes_netid.data.record import Data, Record, Time, same_rate
+from bayes_netid.model import imputation
+from bayes_netid.model.equation import Equation, scaled_problem
+from bayes_netid.model.innovations import read_record, with_innovations
+from bayes_netid.model.segments import (
+    Stretch,
+    find_stretches,
+    input_stretches,
+    node_signals,
+    usable_stretches,
+)
+
+_FAR = 6.0  # standard deviations from the fitted operating point
+_SHIFTED = 0.2  # a change of level worth reporting, in standard deviations of the output
+
+
+class FreeRunErrors(NamedTuple):
+    """The output less its free run, by experiment and NaN where there is none, in the user's units.
+
+    ``drift`` is the size of their slow wander, and ``shift`` how far the record sits from the
+    fitted operating point. Each is zero unless it stands out.
+    """
+
+    errors: list[Array]
+    drift: float
+    shift: float
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """A model's equation with one value of θ, of the filters and of σ̄², in the user's units."""
+
+    equation: Equation
+    theta: Array
+    filters: Array
+    noise_variance: float
+
+    def read(self, data: Data | None, time: Time, *, with_output: bool = True) -> Record:
+        """Return new data as a record, or the fitted record for None.
+
+        Without its output, a record has NaN there.
+        """
+        record = fitted = self.equation.measured
+        if data is not None:
+            record = read_record(self.equation.structure, data, time, with_output=with_output)
+        if record.dt and fitted.dt and not same_rate(record.dt, fitted.dt):
+            raise ValueError(
+                f"The data's sampling interval is {record.dt:.6g}, but the model's is "
+                f"{fitted.dt:.6g}. Resample them alike, or pass time=False if only the unit "
+                "differs."
+            )
+        if not (find_stretches if with_output else input_stretches)(record, 1):
+            raise ValueError("The data have no sample in which all of the signals are present.")
+        return record
+
+    def is_fitted(self, record: Record) -> bool:
+        """Whether a record holds the very data that were fitted."""
+        fitted = self.equation.measured.experiments
+        return len(record.experiments) == len(fitted) and all(
+            np.array_equal(a.values, b.values, equal_nan=True)
+            for a, b in zip(record.experiments, fitted, strict=True)
+        )
+
+    def cleaned(self, record: Record) -> Record:
+        """Return a record without its outliers, if the fit removed its own."""
+        structure, fitted = self.equation.structure, self.equation.measured.experiments
+        if structure.outliers != "remove":
+            return record
+        inputs = slice(1, 1 + len(structure.inputs))
+        has_fitted_inputs = len(record.experiments) == len(fitted) and all(
+            np.array_equal(a.values[inputs], b.values[inputs], equal_nan=True)
+            for a, b in zip(record.experiments, fitted, strict=True)
+        )
+        has_output = any(np.isfinite(e.values[0]).any() for e in record.experiments)
+        is_known = self.is_fitted(record) if has_output else has_fitted_inputs
+        faults = self.equation.faults if is_known else imputation.faults_of(structure, record)
+        return imputation.cleaned(structure, record, faults)
+
+    def imputed(self, record: Record) -> Record:
+        """Return a record with its outliers, holes and sensor noise treated as the fit's were."""
+        if self.is_fitted(record):
+            return self.equation.record
+        structure = self.equation.structure
+        typical = imputation.Imputation(structure, self.cleaned(record)).typical
+        return with_innovations(structure, typical, self.equation.taps)
+
+    def problem_of(self, record: Record) -> Problem:
+        """Scale a record as the fitted one was."""
+        equation = self.equation
+        stretches = usable_stretches(equation.structure, record, 1)
+        centres = np.tile(self._centre, (len(record.experiments), 1))
+        # A record at quite another operating point is taken to have rested at its first sample.
+        for stretch in stretches[::-1] if equation.structure.offset else ():
+            first = node_signals(equation.structure, record, stretch)[:, 0]
+            far = np.abs(first - self._centre) > _FAR * equation.scales
+            centres[stretch.experiment] = np.where(far, first, self._centre)
+        length = equation.problem.length
+        return scaled_problem(
+            equation.structure, record, stretches, centres, equation.scales, length
+        )
+
+    def innovations(self, problem: Problem) -> Innovations:
+        """Return the one-step prediction errors, in the user's units."""
+        scale = self.equation.scales[0]
+        errors, inflation = innovations(problem, *self.scaled, self.noise_variance / scale**2)
+        return Innovations(errors * scale, inflation)
+
+    def predict(self, record: Record) -> list[Array]:
+        """Return each experiment's one-step-ahead predictions, NaN where a signal is missing."""
+        imputed, predictions = self.imputed(record), _blank(record)
+        errors = self.innovations(self.problem_of(imputed)).errors
+        for number, rows in usable_stretches(self.equation.structure, imputed, 1):
+            output = imputed.experiments[number].values[0, rows]
+            own, errors = np.split(errors, [(is_read := np.isfinite(output)).sum()])
+            predictions[number][rows][is_read] = output[is_read] - own
+        return _only_where(record, predictions, first=0)
+
+    def simulate(self, record: Record, initial: int) -> list[Array]:
+        """Return each experiment's free run, which sees the first ``initial`` outputs of a run."""
+        runs, equation, bridged = _blank(record), self.equation, self._bridged(record)
+        for (number, rows), (output, inputs, _) in self._segments(bridged):
+            if initial or not (fitted := self._fitted_run(inputs)):
+                run = self.free_run.run_from(inputs, output[:initial], self._level)
+            else:
+                run = self._continued(fitted, inputs)
+            runs[number][rows] = self._centre[0] + equation.scales[0] * run
+            if equation.structure.excitation is not None:
+                runs[number][rows] += bridged.experiments[number].values[-1, rows]
+        return _only_where(record, runs, first=1)
+
+    def divergent_input(self, record: Record) -> str | None:
+        """Return an input whose module is so unstable that a free run of this record blows up."""
+        k = self.free_run.divergent_input(max(e.values.shape[1] for e in record.experiments))
+        return None if k is None else self.equation.structure.inputs[k]
+
+    def free_run_errors(self, record: Record) -> FreeRunErrors:
+        """Run from the state that suits the first outputs, at the fitted operating point.
+
+        An experiment that plainly has an operating point of its own gets the level that fits it.
+        """
+        model, scale = self.free_run, self.equation.scales[0]
+        errors, shifts, scaled = _blank(record), [0.0], []
+        pairs = self._segments(self._bridged(record))
+        pairs = [pair for pair in pairs if np.isfinite(pair[1].output).any()]
+        for number in sorted({stretch.experiment for stretch, _ in pairs}):
+            own = [pair for pair in pairs if pair[0].experiment == number]
+            segments = [segment for _, segment in own]
+            level = model.level(segments)
+            if not self._has_own_level(segments, level):
+                shifts.append(self._shift(segments, level))
+                level = self._level
+            for stretch, segment in own:
+                scaled.append(model.errors(segment, level))
+                errors[number][stretch.rows] = scale * scaled[-1]
+        size = drift([segment for _, segment in pairs], scaled)
+        return FreeRunErrors(errors, scale * size, scale * max(shifts, key=abs))
+
+    @cached_property
+    def free_run(self) -> FreeRun:
+        """The model in the core's units."""
+        return FreeRun(self.equation.problem, *self.scaled)
+
+    @property
+    def scaled(self) -> tuple[Array, Array]:
+        """θ and the filters in the core's units."""
+        equation = self.equation
+        return equation.core_theta(self.theta), self.filters / equation.units.filters[:, None]
+
+    @cached_property
+    def _centre(self) -> Array:
+        return self.equation.means[sorted({e for e, _ in self.equation.stretches})].mean(axis=0)
+
+    @cached_property
+    def _fitted(self) -> list[Segment]:
+        segments = (segment for _, segment in self._segments(self._bridged(self.equation.measured)))
+        return [segment for segment in segments if np.isfinite(segment.output).any()]
+
+    @cached_property
+    def _level(self) -> OperatingPoint:
+        """The fitted operating point."""
+        return self.free_run.level(self._fitted)
+
+    def _fitted_run(self, inputs: Array) -> Segment | None:
+        """Return the one fitted segment that these inputs repeat or continue, if there is one."""
+        n = inputs.shape[1]
+        same = [
+            s for s in self._fitted if np.array_equal(s.inputs[:, :n], inputs[:, : len(s.output)])
+        ]
+        return same[0] if len(same) == 1 else None
+
+    def _continued(self, fitted: Segment, inputs: Array) -> Array:
+        """Run from the state and at the level that the fit has found for this very segment."""
+        model = self.free_run
+        level = model.level([s for s in self._fitted if s.experiment == fitted.experiment])
+        longer = max(fitted.inputs, inputs, key=lambda signals: signals.shape[1])
+        return model.run_from(longer, model.reachable(fitted.output), level)[: inputs.shape[1]]
+
+    def _has_own_level(self, segments: list[Segment], level: OperatingPoint) -> bool:
+        if self.equation.problem.n_offsets > 1:
+            return True
+        seen = np.hstack([segment.inputs for segment in self._fitted])
+        means = np.hstack([segment.inputs for segment in segments]).mean(axis=1)
+        is_new = (means < seen.min(axis=1)) | (means > seen.max(axis=1))
+        return bool(is_new.any() or abs(level.output - self._level.output) > _FAR)
+
+    def _shift(self, segments: list[Segment], level: OperatingPoint) -> float:
+        if not self.free_run.settles(0):  # an integrator's level is its initial state
+            return 0.0
+        shift, fitted = level.output - self._level.output, self.equation.problem.n_samples
+        n = sum(len(segment.output) for segment in segments)
+        by_chance = np.sqrt(self._level.variance * (1 / n + 1 / fitted))
+        return shift if abs(shift) > max(4 * by_chance, _SHIFTED) else 0.0
+
+    def _bridged(self, record: Record) -> Record:
+        return imputation.with_bridged_inputs(self.equation.structure, self.cleaned(record))
+
+    def _segments(self, record: Record) -> list[tuple[Stretch, Segment]]:
+        """Cut a record where an input is missing, and scale it; the output may have holes."""
+        pairs = []
+        for stretch in input_stretches(record, 1):
+            signals = node_signals(self.equation.structure, record, stretch)
+            signals = (signals - self._centre[:, None]) / self.equation.scales[:, None]
+            pairs.append((stretch, Segment(signals[0], signals[1:], stretch.experiment)))
+        return pairs
+
+
+def as_series(record: Record, runs: list[Array], name: str) -> list[pd.Series]:
+    """Put values on the grid back on the rows of the user's tables."""
+    return [
+        pd.Series(run[experiment.ticks], experiment.index, name=name)
+        for experiment, run in zip(record.experiments, runs, strict=True)
+    ]
+
+
+def _only_where(record: Record, runs: list[Array], first: int) -> list[Array]:
+    """Keep the rows that have every signal from the ``first`` on."""
+    present = (np.isfinite(e.values[first:]).all(axis=0) for e in record.experiments)
+    return [np.where(mask, run, np.nan) for mask, run in zip(present, runs, strict=True)]
+
+
+def _blank(record: Record) -> list[Array]:
+    return [np.full(experiment.values.shape[1], np.nan) for experiment in record.experiments]

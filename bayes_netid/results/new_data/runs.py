@@ -1,0 +1,119 @@
+"""A result's model, run on a record."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.threads import single_threaded
+from bayes_netid.data.record import Data, Record, Time, is_several
+from bayes_netid.results.fitted import Fitted
+from bayes_netid.results.new_data.forecasting import forecast
+from bayes_netid.results.new_data.replay import Replay, as_series
+from bayes_netid.results.new_data.validation import Validation, validate
+from bayes_netid.support.errors import check_count, check_probability, warn
+
+_DRAWS = 200  # that stand for the model's uncertainty
+
+
+class Runs(Fitted):
+    """The methods of an `Estimate` that take data."""
+
+    def predict(self, data: Data | None = None, *, time: Time = True) -> Any:
+        """Predict each output sample one step ahead, from the measured past of every signal.
+
+        This looks good for any model of a smooth signal; `simulate` is the harder test.
+
+        Returns
+        -------
+        Series, or a list of them for a list of experiments
+            On the rows of ``data``, the fitted record by default. NaN where a signal is missing.
+        """
+        record = self._replay.read(data, time)
+        with single_threaded():
+            return self._per_table(data, record, self._replay.predict(record))
+
+    def simulate(self, data: Data | None = None, *, time: Time = True, initial: int = 0) -> Any:
+        """Run the model freely on the inputs, around the fitted operating point.
+
+        Parameters
+        ----------
+        initial
+            How many of the first measured outputs give the initial state, at the start and after
+            each gap in the inputs. With none, the run never sees the output in ``data``. It then
+            starts as the fitted record did, if the inputs repeat or continue that, and otherwise
+            in equilibrium.
+
+        Returns
+        -------
+        As `predict` does.
+        """
+        if check_count("initial", initial, 0) and not self._equation.structure.transient:
+            raise ValueError("initial has no use: with transient=False the model starts at rest.")
+        record = self._replay.read(data, time, with_output=initial > 0)
+        if (name := self._replay.divergent_input(record)) is not None:
+            warn(f"The module from {name!r} is unstable, so the free run diverges. Use predict.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._per_table(data, record, self._replay.simulate(record, initial))
+
+    def forecast(
+        self, data: Data, horizon: int, *, prob: float = 0.9, time: Time = True
+    ) -> pd.DataFrame:
+        """Forecast the output from its measured past and from given future inputs.
+
+        The band holds the noise and the model's uncertainty. The inputs are taken as they are
+        given: if feedback will make them follow the noise, it is wider than it need be.
+
+        Parameters
+        ----------
+        data
+            The measured rows, followed by rows with the future inputs and an empty output. If
+            fewer than ``horizon`` are empty, the last ``horizon`` rows are forecast, and their
+            outputs are not looked at.
+        horizon
+            The number of samples to forecast.
+
+        Returns
+        -------
+        DataFrame
+            The ``estimate``, ``lower`` and ``upper`` limit, on those rows of ``data``.
+        """
+        check_count("horizon", horizon, 1)
+        draws, record = self._replays(), self._replay.read(data, time)
+        with single_threaded():
+            return forecast(self._replay, draws, record, horizon, check_probability(prob))
+
+    def validate(
+        self, data: Data | None = None, *, lags: int = 20, level: float = 0.05, time: Time = True
+    ) -> Validation:
+        """Test the residuals on ``data``, the fitted record by default.
+
+        Parameters
+        ----------
+        lags
+            How far back the correlations are tested.
+        level
+            How often a correct model may fail.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.05, not {level!r}.")
+        draws, record = self._replays(), self._replay.read(data, time)
+        with single_threaded():
+            return validate(self._replay, draws, record, check_count("lags", lags, 1), level)
+
+    def _replays(self) -> list[Replay]:
+        every = max(len(self._draws()[0]) // _DRAWS, 1)
+        draws = zip(*(values[::every] for values in self._draws()), strict=True)
+        return [Replay(self._equation, *draw) for draw in draws]
+
+    def _per_table(self, data: Data | None, record: Record, runs: list[Array]) -> Any:
+        series = as_series(record, runs, self._equation.structure.output)
+        if not is_several(data) and all(isinstance(s.index, pd.MultiIndex) for s in series):
+            whole = pd.concat(series)  # the runs of one table
+            return (
+                whole.reindex(data.index) if data is not None and whole.index.is_unique else whole
+            )
+        return series if is_several(data) or len(series) > 1 else series[0]

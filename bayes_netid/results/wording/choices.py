@@ -1,0 +1,217 @@
+"""What was chosen from the data and what they contradict, in the user's words."""
+
+import math
+from typing import Any, NamedTuple
+
+from bayes_netid.choice.contradictions import better_structure
+from bayes_netid.choice.feedthrough import Feedthrough
+from bayes_netid.choice.free_run_check import check_free_run
+from bayes_netid.choice.orders import Orders, score
+from bayes_netid.choice.physics import fall_from
+from bayes_netid.choice.procedure import Choice
+from bayes_netid.choice.simulation import free_run_of
+from bayes_netid.choice.unstated import Unstated
+from bayes_netid.core.search.climb import Optimum
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.structure import Structure
+
+
+def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[str, ...]:
+    """Return a line for each choice that the data made, with how sure it is."""
+    lines = []
+    if choice.shares:
+        (best, share), *others = choice.shares.items()
+        line = f"{_shape(best, unstated)}: probability {share:.2f} among {len(others) + 1} tried"
+        if others and others[0][1] >= 0.005:
+            line += f"; next {_shape(others[0][0], unstated)} ({others[0][1]:.2f})"
+        if best != Orders.of(choice.optimum.problem):
+            line = f"for prediction, {line}"
+        lines.append(line)
+
+    if structure.process and not structure.hold and 0 in unstated.delays:
+        lines.append(
+            f"delay 0 for {structure.target}: it acts within the sample, as an average does"
+        )
+    usual = []
+    for k in sorted(unstated.delays - ({0} if structure.nb else set())):
+        if k in choice.delays.gains:
+            lines.append(
+                f"delay {structure.delays[k]} for {structure.inputs[k]}: the log evidence is "
+                f"{choice.delays.gains[k]:.1f} above that of delay 1"
+            )
+        else:
+            usual.append(str(structure.inputs[k]))
+    if usual and (unstated.orders or not structure.nb) and not structure.colour:
+        lines.append(f"delay 1 for {', '.join(usual)}: no other is clearly better")
+    for k, verdict in choice.delays.feedthrough.items():
+        if verdict is Feedthrough.CONTROLLER and k in unstated.unstated_delays:
+            lines.append(
+                f"not lag 0 for {structure.inputs[k]}: that looks like a controller's work"
+            )
+
+    if choice.kernel_gain and not structure.white_noise:
+        lines.append(
+            f"{structure.kernel} kernel: the log evidence is {choice.kernel_gain:.1f} above that "
+            "of tc"
+        )
+    elif unstated.kernel and not structure.white_noise:
+        lines.append("tc kernel: no other is clearly better")
+    if choice.free_runs:
+        best_fit, own = choice.free_runs
+        if structure.white_noise:
+            lines.append(f"a fit of the free run: {_held_out(best_fit, own)}")
+        else:
+            lines.append(f"the predictor: its held-out free runs fit at {own:.2f}, unbeaten")
+    return tuple(lines)
+
+
+class Checks(NamedTuple):
+    """Warnings about a model. If it ``is_refuted``, those that follow from that are left out."""
+
+    notes: tuple[str, ...] = ()
+    is_refuted: bool = False
+
+
+def checks(equation: Equation, choice: Choice, unstated: Unstated) -> Checks:
+    """Check the stated choices and, if they stand, the free run."""
+    about = equation.structure, choice, unstated
+    refuted = _contradictions(equation, choice, unstated)
+    # The fit of a rare output is one of its free run already.
+    found = refuted if refuted or equation.structure.colour else _free_run_notes(*about)
+    return Checks((*_lag_zero_notes(*about), *found), bool(refuted))
+
+
+def _contradictions(equation: Equation, choice: Choice, unstated: Unstated) -> list[str]:
+    """Report stated choices that the data clearly contradict, and name better ones."""
+    if (better := better_structure(choice, unstated)) is None:
+        return []
+    stated, wanted = (equation.structure.like(o.problem) for o in (choice.predictor, better))
+    if physical := _physics_note(equation, choice.predictor, better):
+        return [physical]
+    changed = [name for name, value in wanted.keywords.items() if value != stated.keywords[name]]
+    leave_out = (
+        "kernel"
+        if "kernel" in changed
+        else "nb, nf and delay"
+        if "nb" in stated.keywords
+        else "delay"
+    )
+    return [
+        f"The data contradict {_call(stated, wanted, changed)}. Use "
+        f"{_call(wanted, stated, changed)}, which is {score(better) - score(choice.predictor):.0f} "
+        "higher in log evidence after the price of its coefficients"
+        + ("." if better.problem.is_papers else f", or leave {leave_out} out.")
+    ]
+
+
+def _physics_note(equation: Equation, stated: Optimum, better: Optimum) -> str | None:
+    """Word the objection, if it is to a known gain, an integrator or the form of a process."""
+    old, new, names = stated.problem, better.problem, equation.structure.inputs
+    known, evidence = dict(equation.structure.gains), f"{fall_from(better, stated):.0f}"
+    freed = [k for k, _ in old.gains if not new.gains] + [0] * (new.target.gain != old.target.gain)
+    if freed:
+        fitted = (
+            equation.scales[0]
+            / equation.scales[1:]
+            * [m.static_gain()[0] for m in free_run_of(better).modules]
+        )
+        stated_gains, found = (
+            {names[k]: float(f"{g[k]:.3g}") for k in freed} for g in (known, fitted)
+        )
+        return (
+            f"The data contradict gain={stated_gains}: {found} is {evidence} higher in log "
+            "evidence. Check the units and for a missing input, or leave gain out."
+        )
+    process = equation.structure.like(new).process
+    if new.target.integrator != old.target.integrator:
+        return (
+            f"The data contradict integrator=True: a response that settles is {evidence} higher in "
+            "log evidence. Leave integrator out"
+            + (f", and use process={process}." if process else ".")
+        )
+    if process == equation.structure.process:
+        return None
+    return (
+        f"The data contradict process={equation.structure.process}. Use process={process}, which "
+        f"is {evidence} higher in log evidence."
+    )
+
+
+def _lag_zero_notes(structure: Structure, choice: Choice, unstated: Unstated) -> list[str]:
+    """Report a lag 0 that the data cannot place, or that they put down to a controller."""
+    notes = []
+    for k, verdict in choice.delays.feedthrough.items():
+        name, output = structure.inputs[k], structure.output
+        if name in structure.derived:
+            continue
+        if k == 0 and structure.process and structure.hold and verdict is Feedthrough.PLANT:
+            notes.append(
+                f"The data contradict delay={{{name!r}: 1}}: {output!r} responds within the "
+                f"sample, as averaged signals do. Use delay={{{name!r}: 0}}, or leave it out."
+            )
+        elif verdict is Feedthrough.UNCLEAR and k in unstated.unstated_delays:
+            notes.append(
+                f"{name!r} and {output!r} move together within one sample, and the data cannot "
+                f"tell which acts on which. This fit takes it for feedback from {output!r}, such "
+                f"as a controller's: delay={{{name!r}: 1}} confirms that. If {name!r} acts at "
+                f"once, use delay={{{name!r}: 0}}."
+            )
+        elif verdict is Feedthrough.CONTROLLER and structure.delays[k] == 0:
+            notes.append(
+                f"Lag 0 of {name!r} looks like a controller that acts on {output!r} within the "
+                f"sample, and then this fit is its inverse. If there is one, use "
+                f"delay={{{name!r}: 1}}."
+            )
+    return notes
+
+
+def _free_run_notes(structure: Structure, choice: Choice, unstated: Unstated) -> list[str]:
+    """Report drift, and a free run that the simulation focus would clearly better."""
+    found = check_free_run(choice.optimum, unstated)
+    notes = []
+    if found.drift:
+        cure = "" if unstated.simulation else "; for a free run, try focus='simulation'"
+        notes.append(
+            f"The record drifts: {structure.output!r} wanders by {found.drift:.0%} of its spread "
+            "in a way that the inputs do not explain, so static gains and long free runs are in "
+            f"doubt. Add the cause as an input, or detrend or difference the data{cure}."
+        )
+    if found.time_constants:
+        notes.append(
+            f"The record spans only {found.time_constants:.1f} of the model's slowest time "
+            "constant, and its free run is much worse on held-out parts than on fitted ones. "
+            "Record for longer, or use focus='simulation', which fits the slow response directly."
+        )
+    if found.free_runs:
+        better, own = found.free_runs
+        if math.isnan(own):
+            notes.append(
+                "The model is unstable, so its free run diverges, yet a stable one runs held-out "
+                f"parts of the record at a fit of {better:.2f}. Unless the plant is unstable and "
+                "held by feedback, use focus='simulation'."
+            )
+        else:
+            notes.append(
+                f"The free run falls short. Use focus='simulation': {_held_out(better, own)}."
+            )
+    return notes
+
+
+def _held_out(fit: float, predictor: float) -> str:
+    other = "diverges" if math.isnan(predictor) else f"reaches {predictor:.2f}"
+    return (
+        f"it runs held-out parts of the record at a fit of {fit:.2f}, where the predictor {other}"
+    )
+
+
+def _shape(orders: Orders, unstated: Unstated) -> str:
+    names = [*sorted(unstated.orders), *["delay"] * (0 in unstated.delays)]
+    return ", ".join(f"{name}={getattr(orders, name)}" for name in names)
+
+
+def _call(structure: Structure, other: Structure, names: list[str]) -> str:
+    """Write these keywords as in a call, with the delays that differ from the other's."""
+    values: dict[str, Any] = structure.keywords
+    delays = {k: d for k, d in values["delay"].items() if d != other.keywords["delay"][k]}
+    values["delay"] = delays if len(structure.inputs) > 1 else structure.delays[0]
+    return ", ".join(f"{name}={values[name]!r}" for name in names)
