@@ -19,14 +19,14 @@ from bayes_netid.model.imputation import stated_equation
 from bayes_netid.model.innovations import read_record
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
+from bayes_netid.model.settings import merging_settings, with_settings
 from bayes_netid.model.statement import checked_structure, is_papers_model, unstated_of
-from bayes_netid.model.structure import Innovation
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.posterior import Posterior
 from bayes_netid.results.wording import report
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import progress
-from bayes_netid.support.errors import check_choice, check_count, check_positive, warn
+from bayes_netid.support.errors import warn
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -87,12 +87,17 @@ class MISO:
         What to do with spikes, a logger's codes, and frozen or clipped stretches: ``"warn"`` of
         them, ``"remove"`` them as if they were missing, or ``"keep"`` them without looking.
     gaps
-        ``"auto"`` infers short holes, splits the record at long gaps, and lets the output be rare.
-        ``"split"`` splits it wherever a sample is missing.
+        ``"auto"`` infers short holes, splits the record at long gaps, and allows a multirate
+        output. ``"split"`` splits it wherever a sample is missing.
     sensor_noise
         The standard deviation of the white noise with which a signal was measured, by name.
+    settings
+        The rest of a model, as a result's ``structure`` holds it: a mapping of the keywords above,
+        which those that are given directly override. It may also state the ``noise`` model, a
+        ``shared_pole``, and the ``innovations`` that a network adds to the inputs.
     """
 
+    @merging_settings
     def __init__(
         self,
         data: Data,
@@ -118,8 +123,7 @@ class MISO:
         outliers: Literal["warn", "remove", "keep"] = "warn",
         gaps: Literal["auto", "split"] = "auto",
         sensor_noise: Mapping[str, float] | None = None,
-        _innovations: tuple[Innovation, ...] = (),
-        _notes: tuple[str, ...] = (),
+        settings: Mapping[str, Any] | None = None,
     ) -> None:
         structure = checked_structure(
             output=output,
@@ -139,25 +143,27 @@ class MISO:
             outliers=outliers,
             gaps=gaps,
             sensor_noise=sensor_noise,
+            focus=focus,
+            length=length,
+            dt=dt,
+            time=time,
         )
-        if isinstance(length, str):
-            check_choice("length, unless it is a number,", length, ["auto"])
-        lags = None if length == "auto" else check_count("length", length, 1)
+        settings = settings or {}
         unstated = unstated_of(
-            structure, nb=nb, nf=nf, delay=delay, kernel=kernel, length=lags, focus=focus
+            structure, nb=nb, nf=nf, delay=delay, kernel=kernel, noise=settings.get("noise")
         )
-        if is_papers_model(structure, lags):
+        if is_papers_model(structure):
             structure = replace(structure, gaps="split")
-        structure = structure.with_innovations(_innovations)  # these and the notes are a network's
+        structure = with_settings(structure, settings)
         record = read_record(structure, data, time)
-        if dt is not None:
-            dt = check_positive("dt", dt)
-            if record.dt and not same_rate(dt, record.dt):
+        if structure.dt is not None:
+            if record.dt and not same_rate(structure.dt, record.dt):
                 warn(f"dt={dt:g} is used, although the data's time steps by {record.dt:g}.")
-            record = replace(record, dt=dt)
+            record = replace(record, dt=structure.dt)
         with single_threaded():
-            stated = stated_equation(structure, record, lags or FIRST_LENGTH)
-        self._analysis = Analysis(stated, unstated, _notes)
+            lags = structure.length or FIRST_LENGTH
+            stated = stated_equation(structure, record, lags, chooses_noise=unstated.noise)
+        self._analysis = Analysis(stated, unstated)
 
     @property
     def dt(self) -> float:
@@ -179,11 +185,12 @@ class MISO:
         """Return log p(w_j; η), with the filters integrated out and all constants included.
 
         If no kernel was stated, parameters with a ``kernel_correlation`` are those of ``"dc"``, and
-        others those of the chosen spline.
+        others those of the chosen spline. A shared pole or a parameter of the noise model that they
+        leave out has its fitted value.
         """
-        equation = self._analysis.equation_for(parameters)
+        equation, point = self._analysis.located(parameters)
         with single_threaded():
-            at = Evidence(equation.problem, TIGHT, slopes=False)(equation.to_point(parameters))
+            at = Evidence(equation.problem, TIGHT, slopes=False)(point)
         return at.value + equation.log_jacobian
 
     def fit(
@@ -202,7 +209,8 @@ class MISO:
         ----------
         method
             ``"auto"`` tries several starts and follows EM with a quasi-Newton finish. ``"em"`` is
-            the paper's Algorithm 1 alone, which tends to stop short of the optimum.
+            the paper's Algorithm 1 alone, which tends to stop short of the optimum. What the model
+            leaves out is chosen by the default search in either case.
         start
             Where to begin, instead of the starts that are derived from the data.
         max_iter
@@ -258,7 +266,8 @@ class MISO:
         target_accept
             Raise it towards 1 if there are divergences.
         log_likelihood, posterior_predictive
-            Whether to add these one-step-ahead groups to ``idata``.
+            Whether to add these one-step-ahead groups to ``idata``. The first brings ``log_prior``
+            with it, for ArviZ's checks of prior sensitivity.
         progressbar
             Whether to show progress.
 
@@ -309,11 +318,17 @@ class MISO:
             With one, the equation joins the model in whose context this is called, and its
             variables and dimensions are named ``name::theta`` and so on. Without one it is a model
             of its own.
+
+        Warns
+        -----
+        IdentificationWarning
+            Where this model differs from that of `fit`: if the record is imputed, or if the noise
+            is taken as white for a free run.
         """
         from bayes_netid.bayes.model import build_model, enclosing_model
 
         equation, optimum = self._analysis.equation, self._analysis.optimum
-        for note in [*fault_notes(equation), *self._analysis.single_imputation_notes]:
+        for note in [*fault_notes(equation), *self._analysis.pymc_notes]:
             warn(note)
         return build_model(enclosing_model(name), equation, optimum, marginalize, priors)
 
@@ -355,6 +370,10 @@ class MISO:
         evidence less (log N)/2 for each free entry of θ, which approximates integrating θ out.
         No score can tell a plant that acts at lag 0 from a controller that does.
 
+        Under the simulation focus each candidate is fitted as `fit` would fit it, and they are
+        ranked by ``simulation_fit``. Their noise models may then differ, so a column ``noise`` says
+        which each has, and ``probability`` is NaN.
+
         Parameters
         ----------
         nb, nf, kernel, process
@@ -379,9 +398,7 @@ class MISO:
         grid = nb, nf, delay, kernel, process
         ranking.candidates(stated.structure, *grid)  # errors before any work
         with single_threaded(), progress.showing(f"Ranking {analysis.title}", progressbar):
-            base = stated.structure.like(analysis.choice.predictor.problem)
-            structures = ranking.candidates(base, *grid)
-            return ranking.ranked(analysis.imputed, structures, analysis.unstated.length)
+            return ranking.ranked(analysis, ranking.candidates(ranking.base_of(analysis), *grid))
 
     def __repr__(self) -> str:
         return report.describe(self._analysis.stated, self._analysis.unstated).text()

@@ -11,7 +11,7 @@ import pandas as pd
 
 import bayes_netid as bn
 from bayes_netid.baselines import box_jenkins
-from bayes_netid.core.parts.problem import Segment
+from bayes_netid.core.parts.segment import Segment
 from bayes_netid.network.description import Module
 from bayes_netid.network.random import random_star
 

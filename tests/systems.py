@@ -42,6 +42,18 @@ def instant_controller(n=2000, delay=1, gain=1, seed=0):
     return pd.DataFrame({"u": u, "y": y})
 
 
+def rarely(data, share=0.2):
+    return data.assign(y=data["y"].where(np.random.default_rng(0).random(len(data)) < share))
+
+
+def two_paths(n=1500):
+    """A fast and a slow path. Fitted with one pole, the predictor takes the fast one."""
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.standard_normal(n), 2)[:n] / 3 + np.repeat(rng.standard_normal(n), 100)[:n]
+    y = lfilter([0, 0.2], [1, -0.3], u) + lfilter([0, 0.05], [1, -0.95], u)
+    return pd.DataFrame({"u": u, "y": y + 0.01 * rng.standard_normal(n)})
+
+
 def notes(data, **options):
     """The warnings of a fit, each of which must be raised and point at the caller."""
     with pytest.warns(bn.IdentificationWarning) as caught:

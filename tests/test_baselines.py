@@ -7,7 +7,7 @@ from scipy.signal import freqz
 
 import bayes_netid as bn
 from bayes_netid.baselines import box_jenkins
-from bayes_netid.core.parts.problem import Segment
+from bayes_netid.core.parts.segment import Segment
 from benchmarks.common import case
 from tests.systems import CASE, TRUE_THETA, gradient, stated, two_inputs
 

@@ -167,6 +167,7 @@ def test_nothing_automatic_changes_the_papers_model(case1):
         "nf": 2,
         "delay": {"w1": 1, "w2": 1, "w4": 1},
         "kernel": "tc",
+        "settings": {**PAPER, "length": 10, "gaps": "split"},
     }
     eta = result.parameters
     u, w = dense.regression(*signals(data), eta.theta, 2, 10)

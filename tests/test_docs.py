@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -14,18 +16,16 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page):
-    found = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+def blocks(text):
+    found = re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S)
     return [(language, code) for language, code in found if language != "sh"]
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, data, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_blocks(examples, data):
     data.to_csv("run.csv", index=False)
-    shutil.copy(ROOT / "models" / "case1.toml", tmp_path)
+    shutil.copy(ROOT / "models" / "case1.toml", ".")
     names = {}
-    for language, code in blocks(page):
+    for language, code in examples:
         if language == "toml":
             Path("loop.toml").write_text(code)
         elif language == "console":
@@ -34,6 +34,35 @@ def test_examples_run(page, data, tmp_path, monkeypatch):
         else:
             assert language == "python"
             exec(code, names)
+
+
+RUNNABLE = [
+    page for page in PAGES if blocks(page.read_text("utf-8")) and page.stem != "contributing"
+]
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+def test_examples_run(page, data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_blocks(blocks(page.read_text("utf-8")), data)
+
+
+def test_one_file_and_one_registration_add_a_noise_model_or_a_target(tmp_path):
+    """Do to a copy of the package what the contributors' page says, and run its examples."""
+    shutil.copytree(ROOT / "bayes_netid", tmp_path / "bayes_netid")
+    script = ""
+    for _, code in blocks((ROOT / "docs" / "contributing.md").read_text("utf-8")):
+        if new := re.match(r"# New file: (\S+)", code):
+            assert not (tmp_path / new[1]).exists()
+            (tmp_path / new[1]).write_text(code, "utf-8")
+        elif code.startswith("# In bayes_netid/model/kinds.py"):
+            kinds = tmp_path / "bayes_netid" / "model" / "kinds.py"
+            mark = "#: Every parameter"
+            kinds.write_text(kinds.read_text("utf-8").replace(mark, code + mark), "utf-8")
+        else:
+            script += code
+    assert script.count("assert") >= 2
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -47,4 +76,7 @@ def test_the_api_page_names_everything_public():
     names = [*bn.__all__, *bn.plots.__all__, *bn.baselines.__all__, *bn.datasets.__all__]
     for owner in (bn.MISO, bn.Network, bn.EmpiricalBayes, bn.Posterior):
         names += dir(owner)
-    assert [name for name in names if not name.startswith("_") and name not in text] == []
+    in_code = {
+        word for code in re.findall(r"`([^`\n]+)`", text) for word in re.findall(r"\w+", code)
+    }
+    assert [name for name in names if not name.startswith("_") and name not in in_code] == []

@@ -1,7 +1,5 @@
 """Free runs: the simulation focus, the warnings that point to it, and validation."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,6 +23,7 @@ from tests.systems import (
     notes,
     stated,
     two_inputs,
+    two_paths,
 )
 
 
@@ -34,14 +33,6 @@ def resonance(n=1000):
     return pd.DataFrame({"u": u, "y": y + 0.003 * y.std() * e})
 
 
-def two_paths(n=1500):
-    """A fast and a slow path. Fitted with one pole, the predictor takes the fast one."""
-    rng = np.random.default_rng(0)
-    u = np.repeat(rng.standard_normal(n), 2)[:n] / 3 + np.repeat(rng.standard_normal(n), 100)[:n]
-    y = lfilter([0, 0.2], [1, -0.3], u) + lfilter([0, 0.05], [1, -0.95], u)
-    return pd.DataFrame({"u": u, "y": y + 0.01 * rng.standard_normal(n)})
-
-
 def drifting(kind, seed=0, n=1000):
     walk = np.random.default_rng(seed).standard_normal(n).cumsum()
     slow = {"ramp": np.arange(n), "walk": walk, "warm-up": np.exp(-3 * np.arange(n) / n)}[kind]
@@ -49,16 +40,17 @@ def drifting(kind, seed=0, n=1000):
     return data.assign(y=data["y"] + 2 * slow / slow.std())
 
 
-def white_problem(data, pole, **model):
-    return replace(
-        bn.MISO(data, **model)._analysis.stated.problem, white_noise=True, shared_pole=pole
-    )
+def white_problem(data, has_pole, **model):
+    settings = {"noise": "white", "shared_pole": has_pole}
+    return bn.MISO(data, **model, settings=settings)._analysis.stated.problem
 
 
 def test_the_white_noise_form_is_the_dense_gaussian_density():
-    problem = white_problem(two_inputs(n=120), 0.9, **stated(length=6))
+    problem = white_problem(two_inputs(n=120), True, **stated(length=6))
     (y, (x, w), _), theta = problem.segments[0], np.array([0.3, 0.1, -0.6])
-    point = problem.join(theta, np.log(0.2), np.array([[0, 0], [np.log(0.5), 0.0]]), np.zeros(2))
+    point = problem.join(
+        theta, np.log(0.2), np.array([[0, 0], [np.log(0.5), 0.0]]), np.zeros(2), [np.log(9)]
+    )
     lagged = dense.delays(lfilter([0.1], [1, -0.9], w), 6)
     states = dense.delays(lfilter([1], np.poly([0.9, 0.6]), np.eye(120)[0]), 2, first=1)
     covariance = lagged @ dense.prior(6, [1], [0.5]) @ lagged.T + 9 * states @ states.T + 1e4
@@ -72,8 +64,8 @@ def test_the_white_noise_form_is_the_dense_gaussian_density():
 def test_its_gradient_agrees_with_finite_differences(form, f):
     data = two_inputs(n=200)
     data.iloc[90, 1] = np.nan
-    problem = white_problem(data, 0.9, **stated(length=6, form=form))
-    point = problem.box.clip(problem.join([0.3, 0.1, f], -1, np.zeros((2, 2)), np.zeros(2)))
+    problem = white_problem(data, True, **stated(length=6, form=form))
+    point = problem.box.clip(problem.join([0.3, 0.1, f], -1, np.zeros((2, 2)), np.zeros(2), [2]))
     evidence = Evidence(problem, 0)
     expected = gradient(lambda x: evidence(x).value, point)
     assert_allclose(evidence(point).gradient, expected, rtol=1e-5, atol=1e-4)
@@ -86,7 +78,7 @@ def test_its_errors_allow_for_coloured_noise():
         u = lfilter([0.3], [1, -0.9], u)
         data = {"u": u, "y": lfilter([0, 0.3], [1, -0.7], u) + lfilter([0.05], [1, -0.9], e)}
         miso = bn.MISO(data, **SISO, nb=1, nf=1)
-        problem = white_problem(data, 0, **SISO, nb=1, nf=1)
+        problem = white_problem(data, False, **SISO, nb=1, nf=1)
         at = search(problem).at
         units = miso._analysis.stated.user_theta(np.ones(2))
         thetas.append(at.coordinates.theta * units)

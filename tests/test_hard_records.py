@@ -128,7 +128,7 @@ def test_rivals_survive_a_change_of_length():
     model = {"target": "x", "nb": 1, "nf": 1, "length": 1, "offset": False, "transient": False}
     data = [{"x": x, "y": y}, {"x": flip * x, "y": -flip * y}]
     optimum = bn.MISO(data, output="y", inputs=["x"], **model)._analysis.optimum
-    again = carried_over(optimum, optimum.problem.with_length(1), np.copy, -1)
+    again = carried_over(optimum, optimum.problem.with_modules(length=1), np.copy, -1)
     (rival,) = again.rivals
     assert isinstance(rival, Iterate)
     assert rival.point[1] == pytest.approx(-again.at.point[1], abs=0.01)

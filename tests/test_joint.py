@@ -1,7 +1,13 @@
 """Several equations in one PyMC model, and the user's own traces as posteriors."""
 
+import pickle
+import subprocess
+import sys
+
+import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
@@ -110,13 +116,60 @@ def test_equations_can_share_a_variable(units):
         for name, miso in units.items():
             miso.to_pymc(True, {"theta": theta, "kernel_decay": pm.Beta.dist(2, 2)}, name=name)
         draws = pm.draw([model[f"{n}::{v}"] for v in ("theta", "kernel_decay") for n in "ab"])
-        start = model.compile_fn(
-            model.replace_rvs_by_values([theta]), on_unused_input="ignore", inputs=model.value_vars
-        )
-        assert_allclose(start(model.initial_point())[0], CENTRE, atol=0.2)
     assert_array_equal(draws[0], draws[1])
     assert draws[2] != draws[3]
     assert [rv.name for rv in model.free_RVs if "theta" in rv.name] == ["theta"]
+
+
+def test_the_users_own_variable_is_left_as_it_was(units):
+    with pm.Model() as model:
+        mine = pm.Uniform("mine", -5, 5, shape=2)
+        before = mine.owner.op, model.rvs_to_values[mine].name, model.rvs_to_transforms[mine]
+        units["a"].to_pymc(True, {"theta": mine}, name="a")
+        units["b"].to_pymc(True, {"theta": lambda name, dims: mine}, name="b")
+    assert (mine.owner.op, model.rvs_to_values[mine].name, model.rvs_to_transforms[mine]) == before
+    assert type(pickle.loads(pickle.dumps(mine.owner.op))) is type(pm.Uniform.rv_op)
+    unnamed = pm.Normal.dist(0, [1, 1])
+    op = unnamed.owner.op
+    units["a"].to_pymc(True, {"theta": unnamed})
+    assert unnamed.owner.op is op
+
+
+def test_a_model_keeps_its_start_in_another_process(units):
+    model = units["a"].to_pymc(True, {"theta": pm.Truncated.dist(pm.StudentT.dist(4), -3, 3)})
+    code = (
+        "import pickle, sys; from bayes_netid.support.compat import interpreted\n"
+        "with interpreted(): point = pickle.load(sys.stdin.buffer).initial_point()\n"
+        "sys.stdout.buffer.write(pickle.dumps(point))"
+    )
+    there = subprocess.check_output([sys.executable, "-c", code], input=cloudpickle.dumps(model))
+    with compat.interpreted():
+        here = model.initial_point()
+    assert_allclose(here["theta_standardized__"], 0, atol=1e-6)
+    for name, value in pickle.loads(there).items():
+        assert_allclose(value, here[name], atol=1e-9)
+
+
+def test_a_chain_at_a_poor_optimum_is_named(units):
+    draws = units["a"].fit().idata["posterior"].isel(draw=slice(300)).copy(deep=True)
+    assert not units["a"].posterior(draws).notes
+    draws["theta"][2] *= -1
+    assert "Chain(s) 2 end up to" in " ".join(quietly(units["a"].posterior, draws).notes)
+
+
+def test_other_outputs_are_refused_since_the_old_ones_are_regressors(units):
+    model, recorded = units["a"].to_pymc(), units["a"].fit().idata
+    output = recorded["observed_data"]["output"]
+    with compat.interpreted():
+        logp = model.compile_logp()(point := model.initial_point())
+        assert pm.observe(model, {"output": output.values}).compile_logp()(point) == logp
+        with pytest.raises(ValueError, match="State a new MISO"):
+            pm.observe(model, {"output": 2 * output.values}).logp()
+        with pytest.raises(ValueError, match="State a new MISO"):
+            pm.observe(model, {"output": pytensor.shared(2 * output.values)}).compile_logp()(point)
+    groups = compat.groups_of(recorded) | {"observed_data": (2 * output).to_dataset()}
+    with pytest.raises(ValueError, match="its output differs"):
+        units["a"].posterior(compat.make_idata(groups))
 
 
 def test_an_equation_is_never_left_out_silently(units):

@@ -1,6 +1,7 @@
 """The rules of the code's layout."""
 
 import ast
+import inspect
 from pathlib import Path
 
 import networkx as nx
@@ -9,7 +10,15 @@ import bayes_netid as bn
 
 ROOT = Path(bn.__file__).parents[1]
 LAYERS = [
-    "core",
+    "core.arrays",
+    "core.threads",
+    "core.optimize",
+    "core.systems",
+    "core.parts",
+    "core.likelihood",
+    "core.simulation",
+    "core.uncertainty",
+    "core.search",
     "_version",
     "support",
     "data",
@@ -46,8 +55,10 @@ def test_there_are_no_import_cycles():
 
 def test_no_layer_imports_a_higher_one():
     def layer(module):
-        name = module.partition(".")[2].partition(".")[0]
-        return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+        found = (
+            k for k, name in enumerate(LAYERS) if f"{module}.".startswith(f"bayes_netid.{name}.")
+        )
+        return next(found, len(LAYERS))
 
     assert [(a, b) for a, b in imports().edges if layer(a) < layer(b)] == []
 
@@ -57,3 +68,24 @@ def test_each_parameter_is_declared_once():
     source = "".join(path.read_text("utf-8") for path in (ROOT / "bayes_netid").rglob("*.py"))
     for name in ("transient_scale", "transient_decay"):
         assert source.count(name) == 1
+
+
+def test_results_run_no_fit():
+    source = "".join(p.read_text("utf-8") for p in (ROOT / "bayes_netid" / "results").rglob("*.py"))
+    calls = {
+        n.func.id
+        for n in ast.walk(ast.parse(source))
+        if isinstance(getattr(n, "func", 0), ast.Name)
+    }
+    assert not calls & {
+        "search",
+        "climb",
+        "improve",
+        "choose",
+        "better_structure",
+        "check_free_run",
+    }
+
+
+def test_miso_has_no_private_keywords():
+    assert [name for name in inspect.signature(bn.MISO).parameters if name.startswith("_")] == []

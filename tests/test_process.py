@@ -68,7 +68,9 @@ def miso_of(name, data, **options):
 def test_the_samples_are_those_of_the_continuous_system(name):
     data = record(name, 0)
     equation = miso_of(name, data)._analysis.stated
-    module = equation.module(np.array([SYSTEMS[name][2]], float), np.zeros((1, 1, 1)), 0)
+    module = equation.module(
+        equation.core_theta(np.array([SYSTEMS[name][2]], float)), np.zeros((1, 1, 1)), 0
+    )
     assert_allclose(module.respond(data["u"])[0], data["y"], atol=1e-9)
 
 

@@ -1,5 +1,6 @@
 """What a result can do, before and after it is saved."""
 
+import inspect
 from pathlib import Path
 
 import control
@@ -144,7 +145,15 @@ def test_residual_tests_pass_the_right_structure_and_flag_wrong_ones(case1):
 def test_compare(saved_eb, saved_posterior, eb):
     table = bn.compare(saved_eb, saved_posterior)
     b1 = saved_posterior.idata["posterior"]["theta"].sel(coefficient="b1")
-    assert list(table.index) == ["b1", "b2", "f1", "noise_variance"]
+    assert list(table.index[:4]) == ["b1", "b2", "f1", "noise_variance"]
+    for row, name, figure in [
+        ("static gain from w", "w", "static gain"),
+        ("rise time", "x", "rise time"),
+    ]:
+        by_eb, sampled = (r.characteristics(name).loc[figure] for r in (saved_eb, saved_posterior))
+        assert table.loc[row, "eb"] == pytest.approx(by_eb["estimate"])
+        assert_allclose(table.loc[row, ["lower", "upper"]], sampled[["lower", "upper"]])
+    assert not {"dead time", "overshoot (%)"} & set(table.index)  # every draw has the same
     assert table.loc["b1", "shift"] == pytest.approx(
         (saved_eb.theta[0] - b1.mean()) / b1.std(ddof=1)
     )
@@ -153,6 +162,36 @@ def test_compare(saved_eb, saved_posterior, eb):
         bn.compare(saved_posterior, saved_eb)
     with pytest.raises(ValueError, match="different modules"):
         bn.compare(eb, saved_posterior)
+
+
+def test_compare_and_its_plot_have_the_gains_without_a_target():
+    miso = bn.MISO(two_inputs(n=200), output="y", inputs=["x", "w"])
+    eb, posterior = (
+        miso.fit(),
+        quietly(miso.sample, 30, tune=30, chains=1, seed=0, progressbar=False),
+    )
+    names = ["static gain from x", "static gain from w"]
+    assert list(bn.compare(eb, posterior).index) == ["noise_variance", *names]
+    assert [axis.get_xlabel() for axis in bn.plots.marginals(eb, posterior)[1:]] == names
+
+
+def test_the_marginals_can_be_picked(saved_eb, saved_posterior):
+    (axis,) = bn.plots.marginals(saved_eb, saved_posterior, names=["rise time"])
+    assert axis.get_xlabel() == "rise time"
+    axes = bn.plots.marginals(saved_eb, saved_posterior, ax=plt.subplots(1, 4)[1])
+    assert [axis.get_xlabel() for axis in axes[:3]] == ["b1", "b2", "f1"]
+    with pytest.raises(ValueError, match="Did you mean 'rise time'"):
+        bn.plots.marginals(saved_eb, saved_posterior, names=["rise_time"])
+
+
+def test_eb_has_as_many_draws_as_a_posterior(eb, saved_eb, saved_posterior):
+    """ArviZ's forest plot drops the result that has fewer."""
+    defaults = inspect.signature(bn.MISO.sample).parameters
+    shape = eb.to_arviz()["posterior"]["noise_variance"].shape
+    assert shape == (defaults["chains"].default, defaults["draws"].default)
+    alike = saved_eb.to_arviz(like=saved_posterior)["posterior"]["theta"]
+    assert alike.shape == saved_posterior.idata["posterior"]["theta"].shape
+    assert_allclose(alike.std(["chain", "draw"]), saved_eb.table()["sd"][:3], rtol=0.15)
 
 
 def everything(result, data):

@@ -1,11 +1,15 @@
 """The full posterior."""
 
+import importlib
+import sys
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import kstest, norm
+from scipy.signal import lfilter
+from scipy.stats import kstest, lognorm, norm
 
 import bayes_netid as bn
 from bayes_netid.support import compat
@@ -56,6 +60,13 @@ def test_the_latent_and_the_marginal_model_agree(small):
         means = [run["posterior"][name].mean(["chain", "draw"]) for run in (latent, marginal.idata)]
         errors = [az.mcse(run, var_names=[name])[name] for run in (latent, marginal.idata)]
         assert (np.abs(means[0] - means[1]) < 4 * np.hypot(*errors)).all()
+        spreads = [
+            run["posterior"][name].std(["chain", "draw"]) for run in (latent, marginal.idata)
+        ]
+        errors = [
+            az.mcse(run, var_names=[name], method="sd")[name] for run in (latent, marginal.idata)
+        ]
+        assert (np.abs(spreads[0] - spreads[1]) < 4 * np.hypot(*errors)).all()
 
 
 def test_the_pointwise_groups_are_one_step_ahead(small):
@@ -89,6 +100,46 @@ def test_arviz_works_on_the_result(small):
         assert plot(idata, var_names=["theta", "noise_variance"]) is not None
 
 
+def test_the_log_prior_comes_with_the_log_likelihood(small):
+    idata = small[1].to_arviz()
+    expected = lognorm(6, scale=np.mean(SMALL["y"] ** 2) / 10).logpdf(
+        idata["posterior"]["noise_variance"]
+    )
+    assert_allclose(idata["log_prior"]["noise_variance"], expected)
+    if hasattr(az, "psense_summary"):
+        table = az.psense_summary(idata, var_names=["theta", "noise_variance"])
+        assert (table["prior"] < table["likelihood"]).all()
+
+
+@pytest.mark.statistical
+def test_a_multirate_log_likelihood_is_that_of_each_draws_own_model():
+    x, w, e = np.random.default_rng(0).standard_normal((3, 600))
+    w = lfilter([0.5], [1, -0.8], w)
+    y = lfilter([0, 0.4], [1, -0.8], x) + lfilter([0, 0.3], [1, -0.7], w) + 0.1 * e
+    data = pd.DataFrame({"x": x, "w": w, "y": np.where(np.arange(600) % 5, np.nan, y)})
+    options = {"chains": 2, "cores": 1, "seed": 0, "progressbar": False, "log_likelihood": True}
+    result = quietly(bn.MISO(data, **stated(1, 1)).sample, 200, **options)
+    found = float(result.idata["log_likelihood"]["output"].sum("sample").mean())
+    assert found == pytest.approx(norm.logpdf(0.1 * e[::5], 0, 0.1).sum(), abs=10)
+
+
+@pytest.mark.parametrize("moved", ["HMCStepData", "statistics", "_hamiltonian_step"])
+def test_sampling_goes_on_with_public_nuts_if_a_private_part_moves(moved, small, monkeypatch):
+    module = importlib.import_module("bayes_netid.bayes.trajectories")
+    if moved == "HMCStepData":
+        monkeypatch.delattr("pymc.step_methods.hmc.base_hmc.HMCStepData")
+        monkeypatch.delitem(sys.modules, module.__name__)
+    elif moved == "statistics":
+        monkeypatch.setattr(module, "HMCStepData", lambda end, chance: None)
+    else:  # as if NUTS called a method of another name
+        monkeypatch.delattr(module.Hamiltonian, moved)
+    with pytest.warns(bn.IdentificationWarning) as caught:
+        result = small[0].sample(100, chains=1, seed=0, progressbar=False)
+    assert any("PyMC's plain NUTS" in str(warning.message) for warning in caught)
+    assert "by NUTS" in result.summary()
+    assert (np.abs(result.theta - small[1].theta) < 0.5 * small[1].table()["sd"][:-1]).all()
+
+
 def test_a_posterior_survives_saving(small, tmp_path):
     small[1].save(tmp_path / "posterior.nc")
     loaded = bn.load(tmp_path / "posterior.nc")
@@ -119,8 +170,10 @@ def test_the_users_priors_take_effect():
 
 
 @pytest.mark.statistical
-def test_simulation_based_calibration():
-    ranks = np.array([quietly(calibration.ranks, 100, seed) for seed in range(10)])
+@pytest.mark.parametrize("kind", calibration.KINDS)
+def test_simulation_based_calibration(kind):
+    runs = (quietly(calibration.ranks, kind, 100, seed) for seed in range(900, 908))
+    ranks = np.array([list(run.values()) for run in runs])
     assert kstest(ranks.ravel(), "uniform").pvalue > 0.01
     assert 0.7 < norm.ppf(ranks).std() < 1.3
 

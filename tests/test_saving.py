@@ -2,6 +2,7 @@
 
 import datetime as dt
 import stat
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,27 @@ def test_attributes_are_kept(saved_eb, tmp_path):
         result = bn.load(tmp_path / name)
     assert result.idata.attrs == attrs
     assert result.idata["posterior"].attrs["tags"] == {"a": 1}
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"NAME": "rig 2", "CLASS": 1, "DIMENSION_LIST": "x", "_FillValue": 3, "": "blank"},
+        {"note": "a\0b", "a\0b": 1, "a/b": 2, "surrogate": "\udc80", "empty": "", "big": 10**30},
+        {"coordinates": "52.1 N, 5.2 E", "units": "days since monday", "scale_factor": 2},
+        {"bayes_netid_attrs": "mine"},
+    ],
+)
+def test_attributes_that_netcdf_reserves_are_kept_too(attrs, tmp_path):
+    result = bn.load(Path(__file__).parent / "saved" / "v1_eb.nc")
+    theta = result.idata["posterior"]["theta"]
+    for holder in (result.idata, result.idata["posterior"], theta):
+        holder.attrs.update(attrs)
+    result.save(tmp_path / "fit.nc")
+    loaded = bn.load(tmp_path / "fit.nc").idata
+    for holder in (loaded, loaded["posterior"], loaded["posterior"]["theta"]):
+        assert {name: holder.attrs[name] for name in attrs} == attrs
+    assert (loaded["posterior"]["theta"] == theta).all()
 
 
 def test_a_file_keeps_its_mode_and_a_link_stays_one(saved_eb, tmp_path):

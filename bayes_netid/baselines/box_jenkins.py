@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from bayes_netid.baselines.least_squares import delays_of, fit_arx, regress
 from bayes_netid.core.arrays import Array, convolved, delayed
-from bayes_netid.core.parts.problem import Segment
+from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.systems.poles import roots, stable_twin
 
 #: (nb, nf) for each input, then (nc, nd).

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.lagged import lagged
-from bayes_netid.core.parts.problem import Segment
+from bayes_netid.core.parts.segment import Segment
 
 
 def delays_of(signals: Array, order: int) -> Array:

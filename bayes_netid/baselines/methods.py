@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from bayes_netid.baselines import box_jenkins
 from bayes_netid.baselines.least_squares import delays_of, fit_arx, regress
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.parts.problem import Segment
+from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, as_record
@@ -186,7 +186,7 @@ def _equation(
         offset=offset,
     )
     return Equation.build(
-        replace(structure, held_start=False), as_record(data, structure.signals), length=1
+        replace(structure, centred_on_start=False), as_record(data, structure.signals), length=1
     )
 
 

@@ -5,6 +5,7 @@ are one vector, and that prior is a part of the evidence's operation. What is le
 so small that it runs fast without a compiler, unless the replaced priors are intricate.
 """
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -52,27 +53,27 @@ class Term:
         self.centre[in_theta] = start.point[in_theta]
         self.axes[in_theta, : len(in_theta)] = square_root(start.root[in_theta])
         self._last: Conditional | None = None
-        self._held: Conditional | None = None
+        self._kept: Conditional | None = None
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         point = self.centre + self.axes @ x
-        if ops.is_wild(self.evidence.problem, point):
+        if not self.evidence.problem.supports(point):
             return -np.inf, np.zeros_like(x)
         at = self._at(point)
         value = at.value + self.prior.log_density(point) + self.constant
         return value, (at.gradient + self.prior.gradient(point)) @ self.axes
 
     def use(self, evidence: Evidence) -> None:
-        """Go on with another version of the problem."""
-        self.evidence, self._last, self._held = evidence, None, None
+        """Go on with another imputation of the record."""
+        self.evidence, self._last, self._kept = evidence, None, None
 
-    def hold(self, point: Array) -> Conditional:
+    def keep(self, point: Array) -> Conditional:
         """Return the E-step at a point, and keep it: the next trajectory starts there."""
-        self._held = self._at(point)
-        return self._held
+        self._kept = self._at(point)
+        return self._kept
 
     def _at(self, point: Array) -> Conditional:
-        for known in (self._last, self._held):
+        for known in (self._last, self._kept):
             if known is not None and known.point.tobytes() == point.tobytes():
                 return known
         self._last = self.evidence(point)
@@ -109,6 +110,10 @@ class Density:
             {v.name: initial[v.name] for v in self.model.value_vars}
         )
 
+    def position(self, values: Mapping[str, Array]) -> Array:
+        """Undo `values`."""
+        return np.concatenate([values[v.name].ravel() for v in self.model.value_vars])
+
     def point(self, position: Array) -> Array:
         """Return the core's point at a position."""
         argument = self._argument(position)[0] if self.priors else position
@@ -126,9 +131,9 @@ class Density:
         value, gradient = self.function(position) if self.priors else self.term(position)
         return float(value), gradient
 
-    def hold(self, position: Array) -> Conditional:
-        """Do `Term.hold` at a position."""
-        return self.term.hold(self.point(position))
+    def keep(self, position: Array) -> Conditional:
+        """Do `Term.keep` at a position."""
+        return self.term.keep(self.point(position))
 
     def prepare(self, draws: int) -> None:
         """Make PyMC's `function` of the whole log density, for a sampler of so many draws."""

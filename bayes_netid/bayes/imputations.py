@@ -1,61 +1,55 @@
-"""Sampling a problem that has several plausible versions: the posterior is an even mixture.
+"""Multiple imputation: the posterior of an imputed record is an even mixture over its imputations.
 
-Each draw is made on a version that is picked afresh. The chain is first carried from the old
-version's peak to the new one's, so that it stays where it was relative to the peak.
+Each imputation has a Markov chain of its own, which never sees another's state. The chains take
+turns to make the draws, so that any stretch of the trace holds them all.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from bayes_netid.bayes.density import Density
+from bayes_netid.bayes.mode import climb_from
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import GLANCE
 
-_STEPS, _TOLERANCE = 20, 0.02
+_WARM_UP = 5  # draws that each imputation's chain discards, after the tuning that they all share
 
 
 class Imputations:
-    """The evidence of each version, and its peak near the ``mode`` of the density's own problem.
+    """The chains of one run, whose sampler is tuned on the density's own record and ``mode``."""
 
-    ``root`` is that of the covariance at that mode.
-    """
-
-    def __init__(
-        self, density: Density, imputations: Iterable[Problem], mode: Array, root: Array
-    ) -> None:
-        self.density, self._own, self._mode = density, density.term.evidence, mode
-        self._evidences = [Evidence(version, ROUGH) for version in imputations]
-        self._peaks = [self._peak(evidence, mode, root) for evidence in self._evidences]
+    def __init__(self, density: Density, problems: Iterable[Problem], mode: Array) -> None:
+        self._density, self._own, self._mode = density, density.term.evidence, mode
+        self._evidences = [Evidence(problem, ROUGH) for problem in problems]
+        self._modes = [self._mode_of(evidence) for evidence in self._evidences]
         self.reset()
 
     def __len__(self) -> int:
-        return len(self._peaks)
+        return len(self._evidences)
 
     def reset(self) -> None:
-        """Return to the density's own problem, on which a chain is tuned."""
-        self.density.term.use(self._own)
-        self._centre = self._mode
+        """Forget the chains, and return to the density's own record."""
+        self._density.term.use(self._own)
+        self._tuned: Array | None = None
+        self._states: dict[int, Array] = {}
 
-    def switch(self, position: Array, rng: np.random.Generator) -> Array:
-        """Take up a version, and return the position that corresponds to this one there."""
-        number, before = rng.integers(len(self)), self._centre
-        self.density.term.use(self._evidences[number])
-        self._centre = self._peaks[number]
-        moved = position + self._centre - before
-        return moved if np.isfinite(self.density(moved)[0]) else self._centre
+    def advance(self, number: int, tuned: Array, transition: Callable[[Array], Array]) -> Array:
+        """Draw once on an imputation. A new chain starts as far from its mode as ``tuned`` is."""
+        self._density.term.use(self._evidences[number])
+        if self._tuned is None:
+            self._tuned = tuned
+        if (state := self._states.get(number)) is None:
+            state = self._tuned - self._mode + self._modes[number]
+            if not np.isfinite(self._density(state)[0]):
+                state = self._modes[number]
+            for _ in range(_WARM_UP):
+                state = transition(state)
+        self._states[number] = transition(state)
+        return self._states[number]
 
-    def _peak(self, evidence: Evidence, position: Array, root: Array) -> Array:
-        """Take Newton steps with the mode's own curvature."""
-        self.density.term.use(evidence)
-        (value, gradient), size = self.density(position), 1.0
-        for _ in range(_STEPS):
-            if (white := gradient @ root) @ white < _TOLERANCE:
-                break
-            trial = position + size * root @ white
-            if (there := self.density(trial))[0] > value:
-                position, (value, gradient), size = trial, there, min(1.5 * size, 1)
-            else:
-                size /= 2
-        return position
+    def _mode_of(self, evidence: Evidence) -> Array:
+        self._density.term.use(evidence)
+        return climb_from(self._density, self._mode, GLANCE, defaults=True).position

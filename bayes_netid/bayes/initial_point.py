@@ -3,7 +3,6 @@
 θ = 0 lies near bad optima, and so may a point that is one unit of jitter from the right one.
 """
 
-import copy
 import types
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms
-from pymc.distributions.distribution import _support_point, support_point
+from pymc.distributions.distribution import support_point
 from pymc.util import get_transformed_name
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -70,14 +69,12 @@ class Standardized(transforms.Transform):
 
 
 def begin_at(rv: Any, value: Array, root: Array | None) -> None:
-    """Make a free variable of the user's start at ``value``, or as near as its prior allows.
+    """Make one of the equation's own variables start at ``value``, or as near as its prior allows.
 
     With the ``root`` of a covariance, a sampler's unit steps become steps of that size.
     """
     model = pm.modelcontext(None).root
     inner, variable = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
-    if isinstance(inner, Standardized):  # another equation shares it
-        return
     natural = rv.type()
     graphs = [inner.forward(natural, *rv.owner.inputs) if inner else natural, support_point(rv)]
     while parents := [v for v in ancestors(graphs) if v in model.free_RVs]:
@@ -96,7 +93,7 @@ def begin_at(rv: Any, value: Array, root: Array | None) -> None:
         value = np.where(np.isfinite(free(value)), value, value + share * (usual - value))
     if not np.isfinite(centre := free(value)).all():
         return
-    _set_support_point(rv, value)
+    set_support_point(rv, value)
     if root is not None:
         steps = np.array([free(value + _STEP * step.reshape(value.shape)) for step in root.T])
         slopes = (steps - centre).reshape(root.shape).T / _STEP
@@ -109,15 +106,33 @@ def begin_at(rv: Any, value: Array, root: Array | None) -> None:
             variable.name = get_transformed_name(rv.name, transform)
 
 
-def _set_support_point(rv: Any, value: Array) -> None:
-    """Give the variable a subclass of its distribution, which differs in the support point alone.
+def set_support_point(rv: Any, value: Array) -> None:
+    """Give a variable that was made for the equation a subclass of its distribution.
 
-    An ``initval`` would do, but PyMC can neither copy a model that has one nor compute its
-    pointwise likelihood.
+    That differs in the support point alone. An ``initval`` would do, but PyMC can neither copy a
+    model that has one nor compute its pointwise likelihood.
     """
-    op = rv.owner.op = copy.copy(rv.owner.op)
-    op.__class__ = types.new_class(type(op).__name__, (type(op),))
-    _support_point.register(type(op))(lambda op, rv, *inputs: pt.zeros_like(rv) + value)
+    started = _blank_op(type(rv.owner.op), value)
+    vars(started).update(vars(rv.owner.op))
+    rv.owner.op = started
+
+
+def _blank_op(kind: type, value: Array) -> Any:
+    """Return an empty operation of a new subclass, which unpickling makes and registers anew."""
+
+    def reduced(op: Any, protocol: int) -> tuple[Any, ...]:
+        return _blank_op, (kind, value), *object.__reduce_ex__(op, 2)[2:]
+
+    def copied(op: Any) -> Any:
+        twin = object.__new__(type(op))
+        vars(twin).update(vars(op))
+        return twin
+
+    methods = {"__reduce_ex__": reduced, "__copy__": copied}
+    subclass = types.new_class(kind.__name__, (kind,), exec_body=lambda body: body.update(methods))
+    rules = {"rv_type": subclass, "support_point": lambda rv, *inputs: pt.zeros_like(rv) + value}
+    types.new_class(kind.__name__, (pm.Distribution,), exec_body=lambda body: body.update(rules))
+    return object.__new__(subclass)
 
 
 def _times(value: Any, matrix: Array) -> Any:

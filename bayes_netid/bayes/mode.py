@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_netid.bayes import ops
 from bayes_netid.bayes.density import Density
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
-from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.likelihood.evidence import ROUGH
 from bayes_netid.core.optimize import Box, Probe, ascend
 from bayes_netid.core.search.climb import Effort, Iterate, Optimum
 from bayes_netid.core.uncertainty.laplace import inverse_root
@@ -72,11 +71,11 @@ def local(density: Density, position: Array, *, defaults: bool) -> Local:
 def climb_from(density: Density, position: Array, effort: Effort, *, defaults: bool) -> Mode:
     """Climb the evidence times the priors, with or without the ``defaults`` among them."""
     problem, size = density.equation.problem, len(position)
-    evidence, visited = Evidence(problem, ROUGH), dict[bytes, Conditional]()
+    evidence, visited = density.term.evidence, dict[bytes, Conditional]()
 
     def probe(position: Array) -> Probe:
         prior = local(density, position, defaults=defaults)
-        if not np.isfinite(prior.value + prior.gradient.sum()) or ops.is_wild(problem, prior.point):
+        if not np.isfinite(prior.value + prior.gradient.sum()) or not problem.supports(prior.point):
             return Probe(position, -np.inf, np.zeros(size), np.eye(size))
         at = visited[position.tobytes()] = evidence(prior.point)
         information = prior.slopes.T @ at.information @ prior.slopes

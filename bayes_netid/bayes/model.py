@@ -1,48 +1,32 @@
 """The PyMC model, with the filters latent or integrated out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
 
 from bayes_netid.bayes import ops
 from bayes_netid.bayes.initial_point import start_at
+from bayes_netid.bayes.origin import Origin, origins
+from bayes_netid.bayes.output import OneStepAhead
 from bayes_netid.bayes.priors import add_priors, own_dims
 from bayes_netid.bayes.user_priors import Priors, checked_priors
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import TIGHT
-from bayes_netid.core.parts.problem import OFFSET_SPREAD, STATE_SPREAD, Problem
+from bayes_netid.core.parts.level import OFFSET_SPREAD
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.start import STATE_SPREAD
 from bayes_netid.core.search.climb import Optimum
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.dimensions import CHECKSUM, DIMS, coordinates
 from bayes_netid.support.errors import listing, warn
 
 
-@dataclass(frozen=True)
-class Origin:
-    """What an equation in a model was built from, and which of the model's terms are its own.
-
-    It travels on the likelihood's operation, and so survives every copy of the model.
-    """
-
-    equation: Equation
-    name: str
-    terms: frozenset[str]
-    replaced_priors: tuple[str, ...]
-
-    def full(self, name: str) -> str:
-        """Return the model's name for one of the equation's variables."""
-        return f"{self.name}::{name}" if self.name else name
-
-
 def origin_of(model: pm.Model, name: str | None) -> Origin:
     """Return the origin of the model's only equation, or of that with this name."""
-    nodes = (v.owner for v in ancestors([*model.potentials, *model.observed_RVs]) if v.owner)
-    found = {o.name: o for node in nodes if (o := getattr(node.op, "origin", None))}
+    found = origins([*model.potentials, *model.observed_RVs])
     if not found:
         raise ValueError("This needs a model that MISO.to_pymc() made.")
     if name is None and len(found) == 1:
@@ -82,7 +66,7 @@ def build_model(
             likelihood = ops.log_evidence(problem, TIGHT, ops.point(problem, free))
             pm.Potential("evidence", likelihood + equation.log_jacobian)
         else:
-            likelihood = _add_latent(equation, free, variables["noise_variance"])
+            likelihood = _add_latent(equation, free)
         pm.Data(CHECKSUM, equation.checksum)
     likelihood.owner.op.origin = Origin(
         equation, model.prefix, frozenset(model.named_vars), tuple(priors)
@@ -90,14 +74,14 @@ def build_model(
     return model
 
 
-def _add_latent(equation: Equation, free: Mapping[str, Any], variance: Any) -> Any:
+def _add_latent(equation: Equation, free: Mapping[str, Any]) -> Any:
     """Add the linear unknowns and the output; return the prediction errors in the core's units."""
     problem = equation.problem
     dims = {name: own_dims(names) for name, names in DIMS.items()}
     kernels = pt.stack([free[declared.name] for declared in problem.kernel.declarations], axis=1)
     white = pm.Normal("white_response", dims=dims["white_response"])
     filters = ops.responses(
-        problem, kernels, _onto_gains(problem, kernels, white) if problem.gains else white
+        problem, kernels, _onto_gains(problem, kernels, white) if problem.modules.gains else white
     )
     in_units = filters * equation.units.filters[:, None]
     pm.Deterministic("impulse_response", in_units, dims=dims["impulse_response"])
@@ -107,19 +91,14 @@ def _add_latent(equation: Equation, free: Mapping[str, Any], variance: Any) -> A
     offsets: Array = np.zeros(0)
     if problem.n_states:
         states = pm.Normal("initial_state", 0, STATE_SPREAD, dims=dims["initial_state"])
-    if problem.offset:
+    if problem.level.has_offset:
         offsets = pm.Normal("offset", 0, OFFSET_SPREAD, dims=dims["offset"])
 
-    theta, _, _, start_up = problem.split(np.arange(len(problem.box.lower)))
-    if problem.transient:
-        variance = variance * ops.inflation(problem, ops.point(problem, free, start_up))
-    if problem.readings:
-        variance = variance * problem.readings.variances
-    errors = ops.residuals(problem, ops.point(problem, free, theta), filters, states, offsets)
+    errors = ops.residuals(problem, free, filters, states, offsets)
     # The mean is the one-step prediction: it depends on past outputs only.
-    observed = equation.observed()
-    mean = observed - equation.units.output * errors
-    pm.Normal("output", mean, pt.sqrt(variance), observed=observed, dims=dims["output"])
+    observed, scale = equation.observed(), equation.units.output
+    mean, spread = observed - scale * errors, scale * ops.spreads(problem, free)
+    OneStepAhead("output", mean, spread, observed=observed, dims=dims["output"])
     return errors
 
 

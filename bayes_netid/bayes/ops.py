@@ -12,14 +12,11 @@ from pytensor.graph.op import Op
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood import latent, prediction
 from bayes_netid.core.likelihood.evidence import Evidence
-from bayes_netid.core.parts import start as transient
 from bayes_netid.core.parts.problem import Coefficients, Problem
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.support import compat
 
 Shapes = Sequence[tuple[int | None, ...]]
-
-_WILD = 150.0  # a logarithm or a logit
 
 
 class NumpyOp(Op):
@@ -68,13 +65,6 @@ def point(problem: Problem, coordinates: Mapping[str, Any], places: Array | None
     return pt.concatenate([coordinates[name].ravel() for name in names])[order]
 
 
-def is_wild(problem: Problem, point: Array) -> bool:
-    """Whether a point is so far out that it would overflow, and is simply impossible."""
-    n = problem.n_theta
-    is_possible = problem.target.is_possible(point[:n])
-    return not (np.abs(point[n:]).max() < _WILD and np.abs(point).max() < 1e9 and is_possible)
-
-
 def log_evidence(problem: Problem, tolerance: float, point: Any) -> Any:
     """Return the core's log evidence. Its gradient comes from the same E-step."""
     function = partial(_value_and_gradient, Evidence(problem, tolerance))
@@ -104,22 +94,26 @@ def lag_sums(problem: Problem, kernels: Any) -> Any:
     return _differentiable("LagSums", problem, _sum, _sum_back, inputs, shape)(kernels)
 
 
-def residuals(problem: Problem, theta: Any, filters: Any, states: Any, offsets: Any) -> Any:
-    """Return the one-step prediction errors, in the core's units."""
+def residuals(
+    problem: Problem, coordinates: Mapping[str, Any], filters: Any, states: Any, offsets: Any
+) -> Any:
+    """Return the one-step prediction errors in the core's units; infinite outside the support."""
+    places = _besides_kernels(problem)
     inputs = [
-        (problem.n_theta,),
+        places.shape,
         (problem.n_filters, problem.length),
         (len(problem.segments), problem.n_states),
         (problem.n_offsets,),
     ]
     op = _differentiable("Residuals", problem, _errors, _errors_back, inputs, (problem.n_samples,))
-    return op(theta, filters, states, offsets)
+    return op(point(problem, coordinates, places), filters, states, offsets)
 
 
-def inflation(problem: Problem, hyper: Any) -> Any:
-    """Return each row's noise variance relative to σ̄², from the transient's coordinates."""
-    inputs, rows = [(len(transient.DECLARATIONS),)], (problem.n_samples,)
-    return _differentiable("Inflation", problem, _inflate, _inflate_back, inputs, rows)(hyper)
+def spreads(problem: Problem, coordinates: Mapping[str, Any]) -> Any:
+    """Return the standard deviations of those errors."""
+    places, rows = _besides_kernels(problem), (problem.n_samples,)
+    op = _differentiable("Spreads", problem, _spreads, _spreads_back, [places.shape], rows)
+    return op(point(problem, coordinates, places))
 
 
 def _differentiable(
@@ -143,17 +137,18 @@ def _scale_gradient(inputs: Any, outputs: Any, cotangent: Any) -> Any:
 
 
 def _value_and_gradient(evidence: Evidence, point: Array) -> tuple[float, Array]:
-    if is_wild(evidence.problem, point):
+    if not evidence.problem.supports(point):
         return -np.inf, np.zeros_like(point)
     here = evidence(point)
     return here.value, here.gradient
 
 
 def _unwhiten(problem: Problem, kernels: Array, white: Array) -> list[Any]:
-    return [problem.kernel.unwhiten(kernels, white)]
+    return [problem.kernel.unwhiten(kernels, white) * problem.in_use]
 
 
 def _unwhiten_back(problem: Problem, kernels: Array, white: Array, weights: Array) -> Any:
+    white, weights = white * problem.in_use, weights * problem.in_use
     return zip(*map(problem.kernel.response_gradient, kernels, white, weights), strict=True)
 
 
@@ -165,24 +160,38 @@ def _sum_back(problem: Problem, kernels: Array, weights: Array) -> list[Any]:
     return list(_unwhiten_back(problem, kernels, weights, np.ones_like(weights)))[:1]
 
 
-def _inflate(problem: Problem, hyper: Array) -> list[Array]:
-    return [transient.inflation(hyper, prediction.row_ages(problem))]
+def _besides_kernels(problem: Problem) -> Array:
+    """Return the places that the likelihood depends on, once the filters are given."""
+    return np.delete(np.arange(len(problem.box.lower)), problem.layout.kernels)
 
 
-def _inflate_back(problem: Problem, hyper: Array, weights: Array) -> list[Array]:
-    (inflated,) = _inflate(problem, hyper)
-    slopes = transient.log_slopes(hyper, prediction.row_ages(problem), inflated)
-    return [slopes @ (weights * inflated)]
+def _whole(problem: Problem, part: Array) -> Array:
+    whole = np.zeros(len(problem.box.lower))
+    whole[_besides_kernels(problem)] = part
+    return whole
 
 
-def _errors(problem: Problem, theta: Array, *linear: Array) -> list[Array]:
-    if not problem.target.is_possible(theta):
-        return [np.full(problem.n_samples, np.nan)]
-    return [prediction.residuals(problem, theta, Coefficients(*linear))]
+def _spreads(problem: Problem, part: Array) -> list[Array]:
+    if not problem.supports(whole := _whole(problem, part)):
+        return [np.ones(problem.n_samples)]
+    return [prediction.noise_spread(problem, whole)]
 
 
-def _errors_back(problem: Problem, theta: Array, *rest: Array) -> list[Array]:
-    if not problem.target.is_possible(theta):
-        return [np.full_like(values, np.nan) for values in (theta, *rest[:-1])]
-    by_theta, by = prediction.residual_gradient(problem, theta, Coefficients(*rest[:-1]), rest[-1])
-    return [by_theta, *by]
+def _spreads_back(problem: Problem, part: Array, weights: Array) -> list[Array]:
+    if not problem.supports(whole := _whole(problem, part)):
+        return [np.zeros_like(part)]
+    return [prediction.spread_gradient(problem, whole, weights)[_besides_kernels(problem)]]
+
+
+def _errors(problem: Problem, part: Array, *linear: Array) -> list[Array]:
+    if not problem.supports(whole := _whole(problem, part)):
+        return [np.full(problem.n_samples, np.inf)]
+    return [prediction.residuals(problem, whole, Coefficients(*linear))]
+
+
+def _errors_back(problem: Problem, part: Array, *rest: Array) -> list[Array]:
+    *linear, weights = rest
+    if not problem.supports(whole := _whole(problem, part)):
+        return [np.zeros_like(values) for values in (part, *linear)]
+    by_point, by = prediction.residual_gradient(problem, whole, Coefficients(*linear), weights)
+    return [by_point[_besides_kernels(problem)], *by]

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from bayes_netid.bayes.model import build_model
@@ -26,7 +27,9 @@ def sample_prior(analysis: Analysis, priors: Priors | None, draws: int, seed: in
     if problem.target:
         values = {name: pooled(groups["prior"], name) for name in names}
         thetas = equation.theta_of(values)
-        target = equation.module(thetas, values["impulse_response"], 0)._replace(delay=0)
+        with np.errstate(all="ignore"):  # only θ counts here
+            points = equation.to_points(values | {"theta": thetas})
+        target = equation.module(points, values["impulse_response"], 0)._replace(delay=0)
         response = labelled(
             equation, 1, theta=thetas, target_response=target.impulse(problem.length)
         )

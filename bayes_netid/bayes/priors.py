@@ -1,6 +1,6 @@
 """The parameters as PyMC variables in the user's units, under their default or replaced priors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 
-from bayes_netid.bayes.initial_point import InitialPoint, Standardized
+from bayes_netid.bayes.initial_point import InitialPoint, Standardized, set_support_point
 from bayes_netid.bayes.user_priors import Priors, add_user_prior
 from bayes_netid.core.parts.declaration import Declaration, Range
 from bayes_netid.model.equation import Equation
@@ -52,42 +52,24 @@ def _add_default(
         if transform is not None:  # a logarithm
             root = root / value
         transform = Standardized(np.asarray(declared.range.free(value)), root, transform)
-    return pm.CustomDist(
-        declared.name,
-        mean,
-        spread,
-        dist=family,
-        support_point=_constant(value),
-        default_transform=transform,
-        dims=own_dims(declared.dims),
-        class_name=family.__name__.lstrip("_"),
-    )
+    options = {"default_transform": transform, "dims": own_dims(declared.dims)}
+    variable = family(declared.name, mean, spread, **options)
+    set_support_point(variable, value)
+    return variable
 
 
-def _constant(value: Any) -> Callable[..., Any]:
-    return lambda rv, size, *parameters: pt.zeros_like(rv) + value
+def _tanh_normal(name: str, mean: Any, spread: Any, **options: Any) -> Any:
+    return pm.CustomDist(name, mean, spread, dist=_tanh_of, class_name="TanhNormal", **options)
 
 
-def _normal(mean: Any, spread: Any, size: Any) -> Any:
-    return pm.Normal.dist(mean, spread, size=size)
-
-
-def _log_normal(mean: Any, spread: Any, size: Any) -> Any:
-    return pm.LogNormal.dist(mean, spread, size=size)
-
-
-def _logit_normal(mean: Any, spread: Any, size: Any) -> Any:
-    return pm.LogitNormal.dist(mean, spread, size=size)
-
-
-def _tanh_normal(mean: Any, spread: Any, size: Any) -> Any:
+def _tanh_of(mean: Any, spread: Any, size: Any) -> Any:
     return pt.tanh(pm.Normal.dist(mean / 2, spread / 2, size=size))
 
 
 #: The distribution whose coordinate is Gaussian, and PyMC's transform for it.
 _FAMILIES = {
-    Range.REAL: (_normal, None),
-    Range.POSITIVE: (_log_normal, transforms.log),
-    Range.FRACTION: (_logit_normal, transforms.logodds),
+    Range.REAL: (pm.Normal, None),
+    Range.POSITIVE: (pm.LogNormal, transforms.log),
+    Range.FRACTION: (pm.LogitNormal, transforms.logodds),
     Range.CORRELATION: (_tanh_normal, transforms.Interval(-1, 1)),
 }

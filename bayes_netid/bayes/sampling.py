@@ -10,16 +10,17 @@ import numpy as np
 import pymc as pm
 
 from bayes_netid.bayes.density import KEPT, Density
-from bayes_netid.bayes.mode import highest
-from bayes_netid.bayes.step import LATENT, Hamiltonian, prepared_step
-from bayes_netid.bayes.trace import pointwise, to_posterior, with_latent
+from bayes_netid.bayes.imputations import Imputations
+from bayes_netid.bayes.mode import covariance_root, highest
+from bayes_netid.bayes.step import LATENT, Point, Sampler, initial_points
+from bayes_netid.bayes.trace import log_prior, pointwise, to_posterior, with_latent
 from bayes_netid.bayes.user_priors import Priors
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.latent import completed
 from bayes_netid.core.search.climb import QUICK
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.analysis import Analysis
-from bayes_netid.results.posterior import Posterior
+from bayes_netid.results.posterior import IMPUTATIONS, Posterior
 from bayes_netid.results.wording.diagnostics import prior_notes
 from bayes_netid.support import compat
 from bayes_netid.support.errors import check_count
@@ -61,15 +62,10 @@ def sample_posterior(
         density = Density(equation, analysis.optimum, priors)
         mode = highest(density, analysis.optimum, QUICK, defaults=True)
         density.prepare(chains * (settings.draws + settings.tune))
-        step, starts = prepared_step(
-            density,
-            mode,
-            analysis.imputations(),
-            rng,
-            chains=chains,
-            tune=settings.tune,
-            target_accept=settings.target_accept,
-        )
+        problems, root = list(analysis.imputations()), covariance_root(density, mode)
+        starts = initial_points(density, mode.position, root, chains, rng)
+        imputations = Imputations(density, problems, mode.position)
+        step, notes = _step_method(density, imputations, root, starts[0], settings)
         setup_time = time.perf_counter() - began
         groups = compat.groups_of(_run(step, starts, settings, int(rng.integers(2**31))))
 
@@ -83,14 +79,47 @@ def sample_posterior(
             draws.drop_dims(set(draws[KEPT].dims) - {"chain", "draw"}) if KEPT in draws else draws
         )
         groups["posterior"], linear = with_latent(equation, draws, points, white)
+        numbers = np.array([draw.imputation for draw in latent])
+        if problems:
+            groups["posterior"].attrs[IMPUTATIONS] = len(problems)
+            groups["sample_stats"]["imputation"] = ("chain", "draw"), numbers.reshape(chains, -1)
         if settings.groups:
-            added = pointwise(equation, points, linear, chains, rng)
+            records = [(problems or [problem])[number] for number in numbers]
+            added = pointwise(equation, records, points, linear, chains, rng)
             groups |= {name: added[name] for name in settings.groups}
-    notes = prior_notes(analysis.optimum, mode.optimum, density.priors)
+        if "log_likelihood" in settings.groups:
+            groups["log_prior"] = log_prior(analysis, priors, groups["posterior"])
+    notes += prior_notes(analysis.optimum, mode.optimum, density.priors)
     return to_posterior(analysis, groups, notes)
 
 
-def _run(step: Hamiltonian, starts: list[dict[str, Array]], settings: Settings, seed: int) -> Any:
+def _step_method(
+    density: Density, imputations: Imputations, root: Array, point: Point, settings: Settings
+) -> tuple[Sampler, list[str]]:
+    """Return the fast step method or, with a warning, that on PyMC's public NUTS."""
+    options = {
+        "density": density,
+        "imputations": imputations,
+        "schedule": (settings.tune, settings.draws),
+        "model": density.model,
+        "target_accept": settings.target_accept,
+    }
+    try:
+        from bayes_netid.bayes.trajectories import Hamiltonian
+
+        Hamiltonian(root=root, initial_point=point, rng=0, **options).rehearse(point)
+        return Hamiltonian(root=root, initial_point=point, **options), []
+    except (ImportError, AttributeError, TypeError, KeyError, ValueError) as error:
+        with compat.interpreted():
+            step = Sampler(scaling=root @ root.T, is_cov=True, **options)
+        return step, [
+            f"The package's own sampler does not work with PyMC {pm.__version__} ({error}), so "
+            "PyMC's plain NUTS made these draws. They are as valid, but take longer. Upgrade "
+            "bayes-netid."
+        ]
+
+
+def _run(step: Sampler, starts: list[Point], settings: Settings, seed: int) -> Any:
     """Call ``pm.sample``, and raise the KeyboardInterrupt that it would swallow."""
     model, chains = step.density.model, settings.chains
     cores = min(settings.cores or joblib.cpu_count(), chains)

@@ -5,18 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
+from bayes_netid.bayes.model import build_model
+from bayes_netid.bayes.user_priors import Priors
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.likelihood.latent import completed, filters_of
 from bayes_netid.core.likelihood.prediction import noise_spread, residuals
-from bayes_netid.core.parts.problem import Coefficients
+from bayes_netid.core.parts.problem import Coefficients, Problem
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.dimensions import CHECKSUM, DIMS, coordinates, labelled, pooled
-from bayes_netid.results.posterior import Posterior
-from bayes_netid.results.wording import diagnostics
+from bayes_netid.results.posterior import IMPUTATIONS, Posterior
+from bayes_netid.results.wording import diagnostics, differences
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import compat
 from bayes_netid.support.errors import listing
@@ -30,11 +33,7 @@ def to_posterior(analysis: Analysis, groups: Groups, notes: Sequence[str] = ()) 
     groups["observed_data"] = labelled(equation, None, output=equation.observed())
     notes = [*fault_notes(equation), *notes, *diagnostics.rival_notes(equation, analysis.optimum)]
     notes += diagnostics.data_notes(equation)
-    if equation.problem.ignores_colour:
-        notes.append(
-            "This posterior takes the free run's errors to be white. Where they are not, it is too "
-            "narrow: the intervals of fit() allow for that."
-        )
+    notes += [differences.WHITE_NOISE] * equation.problem.noise.is_nominal
     result = Posterior._from_draws(equation, groups, [*notes, *analysis.checks.notes])
     return replace(result, _reasons=analysis.reasons)
 
@@ -60,23 +59,43 @@ def with_latent(
 
 
 def pointwise(
-    equation: Equation, points: Array, linear: Coefficients, chains: int, rng: np.random.Generator
+    equation: Equation,
+    problems: Sequence[Problem],
+    points: Array,
+    linear: Coefficients,
+    chains: int,
+    rng: np.random.Generator,
 ) -> Groups:
-    """Return the one-step-ahead ``log_likelihood`` and ``posterior_predictive``."""
-    problem, scale = equation.problem, equation.units.output
-    errors = scale * np.array(
-        [
-            residuals(problem, problem.split(point).theta, Coefficients(*draw))
-            for point, *draw in zip(points, *linear, strict=True)
-        ]
-    )
-    spreads = scale * np.array([noise_spread(problem, point) for point in points])
+    """Return the one-step-ahead ``log_likelihood`` and ``posterior_predictive``.
+
+    Each draw has its own of the ``problems``: the imputation that it was made on.
+    """
+    scale, own = equation.units.output, _outputs(equation.problem)
+    draws = list(zip(problems, points, *linear, strict=True))
+    errors = scale * np.array([residuals(p, point, Coefficients(*c)) for p, point, *c in draws])
+    spreads = scale * np.array([noise_spread(problem, point) for problem, point, *_ in draws])
+    outputs = equation.observed() + scale * (np.array(list(map(_outputs, problems))) - own)
     density = -((errors / spreads) ** 2 + np.log(2 * np.pi * spreads**2)) / 2
-    predicted = rng.normal(equation.observed() - errors, spreads)
+    predicted = rng.normal(outputs - errors, spreads)
     return {
         "log_likelihood": labelled(equation, chains, output=density),
         "posterior_predictive": labelled(equation, chains, output=predicted),
     }
+
+
+def _outputs(problem: Problem) -> Array:
+    pairs = zip(problem.segments, problem.readings, strict=True)
+    return np.concatenate([segment.output[rows] for segment, rows in pairs])
+
+
+def log_prior(analysis: Analysis, priors: Priors | None, draws: xr.Dataset) -> xr.Dataset:
+    """Return the prior density of each parameter's draws, in the data's units."""
+    model = build_model(pm.Model(model=None), analysis.equation, analysis.optimum, True, priors)
+    with compat.interpreted():
+        found = pm.stats.compute_log_prior(
+            compat.make_idata({"posterior": draws}), model=model, progressbar=False
+        )
+    return compat.groups_of(found)["log_prior"]
 
 
 def from_trace(analysis: Analysis, trace: Any, name: str | None) -> Posterior:
@@ -98,9 +117,18 @@ def from_trace(analysis: Analysis, trace: Any, name: str | None) -> Posterior:
         drawn = [evidence(point).draw_white(rng) for point in points]
         white = completed(equation.problem, points, drawn, rng)
     groups["posterior"], _ = with_latent(equation, draws, points, white)
-    return replace(
-        to_posterior(analysis, groups, analysis.single_imputation_notes), _attrs=dict(trace.attrs)
-    )
+    notes = _stuck_notes(analysis, points.reshape(draws.sizes["chain"], -1, points.shape[1]))
+    if analysis.is_imputed:
+        groups["posterior"].attrs[IMPUTATIONS] = 1
+    notes += [note for note in analysis.pymc_notes if note != differences.WHITE_NOISE]
+    return replace(to_posterior(analysis, groups, notes), _attrs=dict(trace.attrs))
+
+
+def _stuck_notes(analysis: Analysis, points: Array) -> list[str]:
+    """Report chains whose last draws lie far below the peak of the marginal likelihood."""
+    evidence, top = Evidence(analysis.equation.problem, ROUGH, slopes=False), analysis.optimum.at
+    falls = [top.value - max(evidence(point).value for point in chain[-4:]) for chain in points]
+    return diagnostics.chain_notes(falls, len(top.point))
 
 
 _LATENT = ("white_response", "initial_state", "offset", "impulse_response")
@@ -109,7 +137,7 @@ _LATENT = ("white_response", "initial_state", "offset", "impulse_response")
 def _stored_latent(equation: Equation, draws: xr.Dataset) -> Coefficients | None:
     """Return the latent model's own draws of the linear unknowns, if the trace has them all."""
     problem = equation.problem
-    needed = zip(_LATENT, (True, problem.n_states, problem.offset), strict=False)
+    needed = zip(_LATENT, (True, problem.n_states, problem.level.has_offset), strict=False)
     if any(is_needed and name not in draws for name, is_needed in needed):
         return None
     white, states, offsets = (pooled(draws, name) for name in _LATENT[:3])
@@ -168,6 +196,9 @@ def _check(equation: Equation, groups: Groups) -> None:
             raise ValueError(
                 f"The trace's {name} has shape {found}, where this equation's has {shape}."
             )
+    observed = groups.get("observed_data", xr.Dataset()).get("output")
+    if observed is not None and not np.array_equal(observed, equation.observed()):
+        raise ValueError("The trace is of another equation: its output differs from this one's.")
     constants = groups.get("constant_data", xr.Dataset())
     if CHECKSUM in constants and constants[CHECKSUM].item() != equation.checksum:
         raise ValueError(

@@ -34,18 +34,22 @@ def add_user_prior(
     equation: Equation,
     start: InitialPoint,
 ) -> Any:
-    """Put the user's variable into the current model. Those of θ and σ̄² start at the EB fit."""
+    """Put the user's prior into the current model.
+
+    A variable that is made here starts at the EB fit, unless it is a hyperparameter. One that the
+    model already had is left as it is.
+    """
     model, name, places = (
         pm.modelcontext(None),
         declared.name,
         equation.problem.places[declared.name],
     )
+    before = set(model.root.named_vars)
     if isinstance(prior, pt.TensorVariable):
         _check_variables(name, prior)
         is_new = _is_random(prior) and prior.name is None
         variable = _registered(name, prior, dims, places.shape) if is_new else prior
     elif callable(prior) and not isinstance(prior, type):
-        before = set(model.root.named_vars)
         variable = prior(name, dims)
         if not isinstance(variable, pt.TensorVariable) or (
             variable.name not in (model.name_for(name), *before)
@@ -62,10 +66,11 @@ def add_user_prior(
         )
 
     is_own = variable.name == model.name_for(name)
-    shape = _shape(name, variable, places.shape, may_broadcast=not is_own)
-    n = equation.problem.n_theta
-    if variable in model.root.free_RVs and shape == places.shape and places.max() <= n:
-        root = None if places.max() == n else equation.value_root(declared, start.point, start.root)
+    _check_shape(name, variable, places.shape, may_broadcast=not is_own)
+    problem, is_made_here = equation.problem, is_own and variable.name not in before
+    if is_made_here and variable in model.root.free_RVs and places.max() < problem.n_leading:
+        is_theta = places.max() < problem.n_theta
+        root = equation.value_root(declared, start.point, start.root) if is_theta else None
         begin_at(variable, np.asarray(equation.to_values(start.point)[name]), root)
     if is_own:
         return variable
@@ -73,17 +78,16 @@ def add_user_prior(
 
 
 def _registered(name: str, prior: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> Any:
-    _shape(name, prior, shape, may_broadcast=True)
+    _check_shape(name, prior, shape, may_broadcast=True)
     batch = shape[: len(shape) - getattr(prior.owner.op, "ndim_supp", 0)]
     return pm.modelcontext(None).register_rv(change_dist_size(prior, batch), name, dims=dims)
 
 
-def _shape(name: str, variable: Any, wanted: tuple[int, ...], may_broadcast: bool) -> Any:
+def _check_shape(name: str, variable: Any, wanted: tuple[int, ...], may_broadcast: bool) -> None:
     given = tuple(variable.shape.eval(mode="FAST_COMPILE").tolist())
     if given != wanted and not (may_broadcast and given == ()):
         cure = " or ()" if may_broadcast else ": pass dims on"
         raise ValueError(f"The prior of {name} has shape {given}, but needs {wanted}{cure}.")
-    return given
 
 
 def _is_random(variable: Any) -> bool:

@@ -38,15 +38,9 @@ def better_structure(choice: Choice, unstated: Unstated) -> Optimum | None:
 
     if physical := _better_physics(best):
         return physical
-    if (
-        isinstance(problem.target, Polynomials)
-        and problem.target
-        and (len(unstated.orders) < 2 or 0 not in unstated.delays)
-    ):
+    if problem.target.has_orders and (len(unstated.orders) < 2 or 0 not in unstated.delays):
         best = _better_target(best, choice.delays) or best
-    if best is stated and not (
-        unstated.kernel or problem.is_papers or problem.colour or problem.kernel.name == "dc"
-    ):
+    if best is stated and not (unstated.kernel or problem.is_papers or problem.kernel.name == "dc"):
         other = other_kernel(stated, max(CLEAR, _MATERIAL * problem.n_samples))
         return other[0] if other and other[1] else None
     return None if best is stated else best
@@ -55,11 +49,9 @@ def better_structure(choice: Choice, unstated: Unstated) -> Optimum | None:
 def _better_physics(optimum: Optimum) -> Optimum | None:
     """Return a clearly better process, or a fit without a stated gain or integrator."""
     target = optimum.problem.target
-    if optimum.problem.gains and fall_from(free := without_gains(optimum), optimum) > CLEAR:
+    if optimum.problem.modules.gains and fall_from(free := without_gains(optimum), optimum) > CLEAR:
         return free
-    if (isinstance(target, Polynomials) and target.is_free) or _promise_of_more(
-        optimum
-    ) < CLEAR / 2:
+    if not list(target.freer()) or _promise_of_more(optimum) < CLEAR / 2:
         return None
 
     def gain(other: Optimum) -> float:

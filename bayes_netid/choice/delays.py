@@ -8,6 +8,7 @@ from bayes_netid.choice.feedthrough import Feedthrough, judge_feedthrough
 from bayes_netid.choice.onsets import scan_onsets
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.modules import Modules
 from bayes_netid.core.parts.polynomials import NO_TARGET
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Optimum, climb
@@ -44,9 +45,7 @@ def find_delays(problem: Problem, unknown: Collection[int]) -> Delays:
     if not news:
         return Delays(tuple(proposed), {}, feedthrough, noise)
 
-    free = replace(
-        problem.pilot, target=NO_TARGET, length=FIRST_LENGTH, kernel=KERNELS["tc"], gains=()
-    )
+    free = replace(problem.pilot, target=NO_TARGET, modules=Modules(KERNELS["tc"], FIRST_LENGTH))
     best, gains = search(replace(free, delays=tuple(proposed)), effort=QUICK), {}
     for k in news:
         best, gain = _settle(best, k)
@@ -90,8 +89,7 @@ def peak(value: Callable[[int], float], start: int, lowest: int, highest: int) -
 
 def _moved(near: Optimum, k: int, delay: int) -> Optimum:
     problem, start = near.problem, near.at.point.copy()
-    delays = (*problem.delays[:k], delay, *problem.delays[k + 1 :])
     if (earlier := problem.delays[k] - delay) > 0:  # the kernel must reach as far as it did
         hyper = problem.split(start).kernels[k + 1]
         hyper[1] = max(hyper[1], problem.kernel.guess(1, earlier / (earlier + 1))[1])
-    return climb(Evidence(replace(problem, delays=delays), ROUGH), start, QUICK)
+    return climb(Evidence(problem.with_delay(k, delay), ROUGH), start, QUICK)

@@ -8,7 +8,7 @@ from scipy.signal import lfilter, welch
 
 from bayes_netid.choice.feedthrough import has_feedback
 from bayes_netid.choice.orders import Orders
-from bayes_netid.choice.simulation import free_run_of, held_out_fit, white_noise_fits
+from bayes_netid.choice.simulation import free_run_fits, free_run_of, held_out_fit
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array, delayed
 from bayes_netid.core.parts.problem import Problem
@@ -57,7 +57,7 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
 
     # The first stable model that helps is proof enough. The focus itself tries more.
     own = held_out_fit(optimum)
-    for stable in white_noise_fits(optimum, [Orders.of(problem)], unstated):
+    for stable in free_run_fits(optimum, [Orders.of(problem)], unstated):
         better = held_out_fit(stable)
         if math.isnan(own) and better > 0:
             # Drift makes a predictor unstable, and then only a stable model shows it.

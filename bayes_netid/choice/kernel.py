@@ -1,7 +1,6 @@
 """Whether the evidence clearly prefers another kernel to the stable spline."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,7 +28,7 @@ def other_kernel(optimum: Optimum, margin: float = SIGNIFICANT) -> tuple[Optimum
     prices = {name: _CHANCE * problem.n_filters * (name == "dc") for name in KERNELS}
 
     def attempt(name: str) -> list[Optimum]:
-        other = replace(problem, kernel=KERNELS[name])
+        other = problem.with_modules(kernel=KERNELS[name])
         found = carried_over(optimum, other, partial(converted, old=problem, new=other), 0)
         return [found] if found else []
 
@@ -54,7 +53,7 @@ def other_kernel(optimum: Optimum, margin: float = SIGNIFICANT) -> tuple[Optimum
 
 def with_kernel(optimum: Optimum, kernel: Kernel, effort: Effort) -> Optimum:
     """Go on under another kernel, with the iterations that are left."""
-    old, new = optimum.problem, replace(optimum.problem, kernel=kernel)
+    old, new = optimum.problem, optimum.problem.with_modules(kernel=kernel)
     if old.kernel.name == kernel.name:
         return optimum
     left = effort._replace(max_iter=max(effort.max_iter + 1 - len(optimum.path), 0))
@@ -65,7 +64,7 @@ def with_kernel(optimum: Optimum, kernel: Kernel, effort: Effort) -> Optimum:
 
 def converted(point: Array, old: Problem, new: Problem) -> Array:
     """Carry a point to another kernel, keeping each prior's first variance and its decay."""
-    theta, log_noise, kernels, start_up = old.split(point)
+    theta, log_noise, kernels, *others = old.split(point)
     if old.kernel.name == new.kernel.name:
         return point
     hypers = []
@@ -74,12 +73,12 @@ def converted(point: Array, old: Problem, new: Problem) -> Array:
         hyper = new.kernel.guess(math.exp(log_scale), decay)
         hyper[2:] = 2 * math.atanh(math.sqrt(decay))  # "tc" is "dc" with ρ = √β
         hypers.append(hyper)
-    return new.join(theta, log_noise, np.array(hypers), start_up)
+    return new.join(theta, log_noise, np.array(hypers), *others)
 
 
 def _promise_of_dc(optimum: Optimum) -> float:
     """Score test: the gain that the first step from "tc" into "dc" promises."""
-    problem = replace(optimum.problem, kernel=KERNELS["dc"])
+    problem = optimum.problem.with_modules(kernel=KERNELS["dc"])
     point = converted(optimum.at.point, optimum.problem, problem)
     at = Evidence(problem, ROUGH, slopes=False)(point, optimum.at.regression.lengths)
     gradient, information = at.kernel_gradient.ravel(), at.kernel_information

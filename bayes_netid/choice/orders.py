@@ -13,10 +13,9 @@ from bayes_netid.choice.delays import peak
 from bayes_netid.core.arrays import Array, convolved, delayed
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.likelihood.prediction import leading_part
-from bayes_netid.core.parts.polynomials import Polynomials
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Optimum, best_of, climb, out_of_reach
-from bayes_netid.core.search.initial_values import initial_values, stable_theta
+from bayes_netid.core.search.initial_values import initial_values, nearest_theta, stable_theta
 from bayes_netid.core.search.multistart import search
 from bayes_netid.core.systems.poles import stable_twin
 
@@ -50,10 +49,9 @@ class Orders(NamedTuple):
 
     def given_to(self, problem: Problem) -> Problem:
         """Return the problem with a target of this shape."""
-        target = problem.target
-        if isinstance(target, Polynomials):
-            target = replace(target, nb=self.nb, nf=self.nf)
-        return replace(problem, target=target, delays=(self.delay, *problem.delays[1:]))
+        if (target := problem.target).has_orders:
+            target = target.with_fields(nb=self.nb, nf=self.nf)
+        return replace(problem, target=target).with_delay(0, self.delay)
 
 
 def price(problem: Problem) -> float:
@@ -127,7 +125,7 @@ class OrderSearch:
     def allows(self, orders: Orders) -> bool:
         """Whether a candidate keeps what is stated, and the record can carry it."""
         stated = Orders.of(self.problem)
-        rows = self.problem.n_samples - orders.delay * (not self.problem.colour)
+        rows = self.problem.n_samples - orders.delay * (not self.problem.noise.is_multirate)
         changed = {
             name for name, a, b in zip(Orders._fields, orders, stated, strict=True) if a != b
         }
@@ -185,13 +183,13 @@ def reshaped(known: Optimum, problem: Problem) -> Array:
     It is fitted to what the ``known`` optimum leaves to the target, under that optimum's noise
     model. Both sides are multiplied by F/F̃, which keeps them bounded if the target is unstable.
     """
-    if not isinstance(problem.target, Polynomials):
+    if not problem.target.has_orders:
         return known.at.coordinates.theta
     old, at, mean = known.problem, known.at, known.at.mean()
     theta, log_noise, *_ = at.coordinates
     b, f = old.target.polynomials(theta)
     twin = stable_twin(f, old.margin).coefficients
-    if old.colour:  # the errors between its readings are not known
+    if old.noise.is_multirate:  # the errors between its readings are not known
         errors = np.zeros(sum(len(segment.output) for segment in old.segments))
     else:
         errors = leading_part(old, at.point, mean)[0] * math.exp(log_noise / 2)
@@ -200,7 +198,7 @@ def reshaped(known: Optimum, problem: Problem) -> Array:
     signal = segment.inputs[0][: len(errors)]
 
     # From rest at its first sample, or a smooth signal would begin with a step that dominates.
-    whitened = convolved(np.append(1, -mean.filters[0]), signal - signal[0] * old.transient)
+    whitened = convolved(np.append(1, -mean.filters[0]), signal - signal[0] * old.start.is_mid_run)
     source = lfilter([1.0], twin, whitened)
     pair = np.array([convolved(f, source), delayed(convolved(b, source), old.delays[0])])
     pair[1] += errors
@@ -214,5 +212,6 @@ def reshaped(known: Optimum, problem: Problem) -> Array:
         ]
         theta = np.linalg.lstsq(np.transpose(columns), z, rcond=None)[0]
         divisor = stable_twin(np.append(1, theta[nb:]), problem.margin).coefficients
-    b, f = theta[:nb], np.append(1, theta[nb:])
-    return stable_theta(problem, b, f) if problem.colour else problem.target.nearest(b, f)
+    if problem.noise.is_multirate:
+        return stable_theta(problem, theta[:nb], np.append(1, theta[nb:]))
+    return nearest_theta(problem, theta)

@@ -7,8 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
-from bayes_netid.core.parts.process import ProcessTarget
-from bayes_netid.core.parts.target import Target
 from bayes_netid.core.search.climb import QUICK, Optimum, carried_over, climb
 from bayes_netid.core.search.multistart import search
 
@@ -19,7 +17,7 @@ def with_fitted_delay(optimum: Optimum) -> Optimum:
     delay = problem.target.delay(optimum.at.coordinates.theta, problem.delays[0])
     if delay == problem.delays[0]:
         return optimum
-    moved = replace(problem, delays=(delay, *problem.delays[1:]))
+    moved = problem.with_delay(0, delay)
     found = carried_over(optimum, moved, np.copy, -math.inf)
     assert found is not None
     return found
@@ -28,34 +26,30 @@ def with_fitted_delay(optimum: Optimum) -> Optimum:
 def freer_targets(optimum: Optimum) -> Iterator[Optimum]:
     """Fit each target that is freer than a process, a known gain or an integrator in one way."""
     problem = optimum.problem
-    for target in _freer(problem.target):
+    for target in problem.target.freer():
         yield search(replace(problem, target=target), effort=QUICK)
 
 
 def without_gains(optimum: Optimum) -> Optimum:
     """Fit without the other inputs' known gains."""
-    return climb(Evidence(replace(optimum.problem, gains=()), ROUGH), optimum.at.point, QUICK)
+    return climb(Evidence(optimum.problem.with_modules(gains=()), ROUGH), optimum.at.point, QUICK)
 
 
-def fall_from(free: Optimum, held: Optimum) -> float:
+def without_sensor_noise(optimum: Optimum) -> Optimum:
+    """Fit without the known noise of a multirate output's sensor."""
+    problem, start = optimum.problem, optimum.at.point.copy()
+    start[problem.n_theta] = np.logaddexp(
+        start[problem.n_theta], math.log(problem.noise.sensor_variance)
+    )
+    start[problem.layout.noise] = problem.usual[problem.layout.noise]
+    free = replace(problem, noise=replace(problem.noise, sensor_variance=0.0))
+    return climb(Evidence(free, ROUGH), start, QUICK)
+
+
+def fall_from(free: Optimum, constrained: Optimum) -> float:
     """Return what holding gains costs in log evidence, without the size of their own density."""
-    return free.at.value - held.at.value + (free.at.gain_determinant - held.at.gain_determinant) / 2
-
-
-def _freer(target: Target) -> Iterator[Target]:
-    if target.gain is not None:
-        yield replace(target, gain=None)  # type: ignore[type-var]
-    if not isinstance(target, ProcessTarget):
-        if target.integrator:
-            yield replace(target, integrator=False)  # type: ignore[type-var]
-        return
-    if target.poles < 3:
-        yield replace(target, poles=target.poles + 1)
-        if target.integrator:
-            yield replace(target, poles=target.poles + 1, integrator=False)
-    if not target.underdamped and target.poles:
-        yield replace(target, poles=max(target.poles, 2), underdamped=True)
-    if not target.zero and target.poles:
-        yield replace(target, poles=max(target.poles, 2), zero=True)
-    if not target.dead_time:
-        yield replace(target, dead_time=True)
+    return (
+        free.at.value
+        - constrained.at.value
+        + (free.at.gain_determinant - constrained.at.gain_determinant) / 2
+    )

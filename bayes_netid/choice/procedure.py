@@ -5,15 +5,17 @@ from dataclasses import dataclass, field, replace
 from bayes_netid.choice import multirate
 from bayes_netid.choice.delays import Delays, find_delays
 from bayes_netid.choice.feedthrough import Feedthrough
-from bayes_netid.choice.kernel import other_kernel
+from bayes_netid.choice.kernel import other_kernel, with_kernel
 from bayes_netid.choice.orders import Orders, OrderSearch
 from bayes_netid.choice.physics import with_fitted_delay
-from bayes_netid.choice.simulation import FEW_LAGS, best_free_run
+from bayes_netid.choice.simulation import FEW_LAGS, best_free_run, fit_from_predictor
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.noise import Autoregressive
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.parts.process import ProcessTarget
-from bayes_netid.core.search.climb import Optimum
+from bayes_netid.core.search.climb import FULL, Optimum, climb
 from bayes_netid.core.search.length import with_enough_lags
 from bayes_netid.core.search.multistart import full_effort, search, search_from
 from bayes_netid.support.progress import stage
@@ -49,27 +51,36 @@ class Choice:
 def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     """Settle what is open, with filters of at most ``most_lags``, and maximize the evidence."""
     stage("finding the delays")
-    delays = (multirate.multirate_delays if problem.colour else find_delays)(
-        problem, unstated.delays
-    )
+    if problem.noise.is_multirate:
+        delays = multirate.multirate_delays(problem, unstated.delays)
+    else:
+        delays = find_delays(_as_predictor(problem), unstated.delays)
     chosen = (delays.found[k] if k in unstated.delays else d for k, d in enumerate(problem.delays))
     problem = replace(problem, delays=tuple(chosen))
-    if problem.colour:
-        return _for_rare_output(problem, delays, unstated, most_lags)
-    if isinstance(problem.target, ProcessTarget) and 0 in unstated.delays:
+    if 0 in unstated.delays and problem.target.is_continuous and not problem.noise.is_multirate:
         hold = earliest_delay(delays)  # what lies beyond that is the process's own to say
-        target = replace(problem.target, hold=hold)
-        problem = replace(problem, target=target, delays=(hold, *problem.delays[1:]))
+        problem = replace(problem, target=problem.target.with_fields(hold=hold)).with_delay(0, hold)
+    return choose_the_rest(problem, delays, unstated, most_lags)
 
-    choice = _predictor(problem.pilot, delays, unstated, most_lags)
+
+def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_lags: int) -> Choice:
+    """Do `choose` for a problem that has its first guess at the delays."""
+    first = _as_predictor(problem)
+    if problem.noise.is_multirate and unstated.length:
+        first = first.with_modules(length=FEW_LAGS)
+    choice = _predictor(first.pilot, delays, unstated, most_lags)
     if problem.is_long:
         stage("maximizing the evidence of the whole record")
         whole = replace(choice.optimum.problem, segments=problem.segments)
-        optimum = with_enough_lags(
-            search_from(whole, choice.optimum, full_effort(whole)), most_lags
-        )
+        optimum = search_from(whole, choice.optimum, full_effort(whole))
+        optimum = with_enough_lags(optimum, most_lags)
         choice = replace(choice, optimum=optimum, predictor=optimum, runner_up=None)
-    if unstated.simulation:
+
+    if first.noise != problem.noise:
+        stated = replace(choice.predictor.problem, noise=problem.noise)
+        stated = stated.with_modules(has_pole=problem.modules.has_pole)
+        return replace(choice, optimum=fit_from_predictor(choice.predictor, stated), runner_up=None)
+    if unstated.simulation and unstated.noise:
         stage("comparing free runs")
         best, *fits = best_free_run(choice.predictor, unstated)
         runner_up = choice.runner_up if best is choice.predictor else None
@@ -77,18 +88,33 @@ def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     return choice
 
 
+def _as_predictor(problem: Problem) -> Problem:
+    """Return the problem under the most general noise model that its record allows."""
+    if problem.noise.has_filter or problem.noise.is_multirate:
+        return problem
+    return replace(problem, noise=Autoregressive()).with_modules(has_pole=False)
+
+
 def _predictor(problem: Problem, delays: Delays, unstated: Unstated, most_lags: int) -> Choice:
     """Choose the orders, the length and the kernel."""
-    shares = {}
+    shares, is_multirate = {}, problem.noise.is_multirate
     if unstated.orders:
         stage("choosing the orders")
         free = {*unstated.orders, *["delay"] * (0 in unstated.delays)}
-        orders = OrderSearch(problem, free, earliest_delay(delays))
+        earliest = multirate.earliest_lag(problem, 0) if is_multirate else earliest_delay(delays)
+        orders = OrderSearch(problem, free, earliest)
         optimum, shares = orders.run(), orders.probabilities()
     else:
         stage("maximizing the evidence")
-        optimum = search(problem)
+        # By way of "tc", as when the kernel is chosen, so that restating that gives the same fit.
+        optimum = search(problem.with_modules(kernel=KERNELS["tc"]))
     optimum = with_enough_lags(with_fitted_delay(optimum), most_lags)
+    if optimum.problem.kernel.name != problem.kernel.name:
+        optimum = with_enough_lags(with_kernel(optimum, problem.kernel, FULL), most_lags)
+    if is_multirate and (earlier := multirate.within_the_sample(optimum)):
+        delays = delays._replace(found=(0, *delays.found[1:]), feedthrough={0: Feedthrough.PLANT})
+        if problem.target.is_continuous and 0 in unstated.delays:
+            optimum = climb(Evidence(earlier.problem, ROUGH), earlier.at.point)
 
     stage("comparing kernels")
     if not unstated.kernel or not (found := other_kernel(optimum)):
@@ -98,30 +124,6 @@ def _predictor(problem: Problem, delays: Delays, unstated: Unstated, most_lags: 
         return Choice(optimum, optimum, delays, shares, runner_up=other.at)
     longer = with_enough_lags(other, most_lags)
     return Choice(longer, longer, delays, shares, other.at.value - optimum.at.value, optimum.at)
-
-
-def _for_rare_output(
-    problem: Problem, delays: Delays, unstated: Unstated, most_lags: int
-) -> Choice:
-    """Choose the noise's colour and the shared pole, before and after the orders."""
-    stage("maximizing the evidence")
-    if unstated.length:
-        problem = problem.with_length(FEW_LAGS)
-    simplest = Orders.of(problem)._replace(**dict.fromkeys(unstated.orders & {"nf"}, 1))
-    optimum, shares = multirate.first_fit(simplest.given_to(problem) if problem.nb else problem), {}
-    if unstated.orders:
-        stage("choosing the orders")
-        free = {*unstated.orders, *["delay"] * (0 in unstated.delays)}
-        orders = OrderSearch(optimum.problem, free, multirate.earliest_lag(problem, 0))
-        optimum, shares = orders.run(), orders.probabilities()
-    else:
-        optimum = search(optimum.problem, known=[optimum.at.point])
-    optimum = multirate.tuned(with_enough_lags(with_fitted_delay(optimum), most_lags))
-    if earlier := multirate.within_the_sample(optimum):
-        delays = delays._replace(found=(0, *delays.found[1:]), feedthrough={0: Feedthrough.PLANT})
-        if isinstance(problem.target, ProcessTarget) and 0 in unstated.delays:
-            optimum = multirate.tuned(earlier)
-    return Choice(optimum, optimum, delays, shares)
 
 
 def earliest_delay(delays: Delays) -> int:

@@ -3,21 +3,20 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from bayes_netid.choice.orders import Orders, reshaped
 from bayes_netid.choice.unstated import Unstated
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, runs
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import KERNELS
-from bayes_netid.core.parts.polynomials import Polynomials
-from bayes_netid.core.parts.problem import Problem, Segment
-from bayes_netid.core.search.climb import QUICK, Effort, Optimum, best_of, climb
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.segment import Segment
+from bayes_netid.core.search.climb import GLANCE, QUICK, Optimum, best_of, climb
 from bayes_netid.core.search.initial_values import broad_start, slow_starts, stable_theta
+from bayes_netid.core.search.multistart import over_poles
 from bayes_netid.core.simulation.free_run import FreeRun, share_explained
 
 FOLDS = 4
@@ -25,20 +24,18 @@ FOLDS = 4
 FEW_LAGS = 12
 _FEW_TIME_CONSTANTS, _EXCELLENT = 5.0, 0.97
 _ROWS_PER_LAG = 3  # with fewer, a model that takes its errors for white merely fits them
-_RUNG = 1.0  # between the logarithms of the shared pole's time constants
-_GLANCE = Effort(8, 0.5)  # at a rung of that ladder, or to refit without a quarter
 _SHORTEST = 8  # rows of a piece that is worth fitting to
 
 
 def free_run_of(optimum: Optimum) -> FreeRun:
     """Return the model at an optimum, ready to run."""
-    return FreeRun(optimum.problem, optimum.at.coordinates.theta, optimum.at.mean().filters)
+    return FreeRun(optimum.problem, optimum.at.point, optimum.at.mean().filters)
 
 
 def best_free_run(predictor: Optimum, unstated: Unstated) -> tuple[Optimum, float, float]:
     """Return the stable model that runs best, its held-out fit, and that of the ``predictor``."""
     shapes = _shapes(Orders.of(predictor.problem), unstated.orders)
-    models = [predictor, *white_noise_fits(predictor, shapes, unstated)]
+    models = [predictor, *free_run_fits(predictor, shapes, unstated)]
     fits = [held_out_fit(model) for model in models]
 
     merits = np.nan_to_num(fits, nan=-1e300)
@@ -96,8 +93,8 @@ def held_out_fit(optimum: Optimum) -> float:
         masks = np.split(seen, ends)
         if not (pieces := list(_pieces(problem, masks))):
             continue
-        refit = climb(Evidence(problem.with_segments(pieces), ROUGH), optimum.at.point, _GLANCE).at
-        model = FreeRun(problem, refit.coordinates.theta, refit.mean().filters)
+        refit = climb(Evidence(problem.with_segments(pieces), ROUGH), optimum.at.point, GLANCE).at
+        model = FreeRun(problem, refit.point, refit.mean().filters)
         if model.divergent_input(problem.longest) is not None:
             return math.nan
         hidden = [
@@ -109,64 +106,48 @@ def held_out_fit(optimum: Optimum) -> float:
             # An experiment that is held out nearly whole can only supply its own level.
             source = hidden if seen[experiments == number].mean() > 0.3 else problem.segments
             levels[number] = model.level([s for s in source if s.experiment == number])
-        runs = [
+        misses = [
             model.errors(s, levels[s.experiment]) if not mask.all() else np.zeros(len(mask))
             for s, mask in zip(problem.segments, masks, strict=True)
         ]
-        errors[start:stop] = np.concatenate(runs)[start:stop]
+        errors[start:stop] = np.concatenate(misses)[start:stop]
     return share_explained(errors, outputs) if np.isfinite(errors).any() else math.nan
 
 
 def _pieces(problem: Problem, masks: Sequence[Array]) -> Iterator[Segment]:
     for (output, inputs, experiment), mask in zip(problem.segments, masks, strict=True):
-        edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-        for start, stop in zip(edges[::2], edges[1::2], strict=True):
-            # Without a transient only the start of a segment is at rest.
-            is_read = np.isfinite(output[start:stop]).any()
-            if (
-                stop - start >= _SHORTEST + problem.lead
-                and (problem.transient or not start)
-                and is_read
-            ):
-                yield Segment(output[start:stop], inputs[:, start:stop], experiment)
+        for rows in runs(mask):
+            is_long = rows.stop - rows.start >= _SHORTEST + problem.lead
+            can_start = problem.start.is_mid_run or not rows.start
+            if is_long and can_start and np.isfinite(output[rows]).any():
+                yield Segment(output[rows], inputs[:, rows], experiment)
 
 
-def white_noise_fits(
+def free_run_fits(
     predictor: Optimum, shapes: Sequence[Orders], unstated: Unstated
 ) -> Iterator[Optimum]:
     """Fit the free run itself: plainly, and behind a shared pole with few lags and with many."""
-    white = replace(predictor.problem.pilot, white_noise=True)
+    pilot = predictor.problem.pilot
+    base = replace(pilot, noise=pilot.noise.for_simulation()).with_modules(has_pole=False)
     if unstated.kernel:
-        white = replace(white, kernel=KERNELS["tc"])
+        base = base.with_modules(kernel=KERNELS["tc"])
     for orders in shapes:
-        problem = orders.given_to(white)
+        problem = orders.given_to(base)
         yield (plain := _first_fit(predictor, problem))
         if problem.n_filters > 1:
             roomy = problem.n_samples >= _ROWS_PER_LAG * problem.length * (problem.n_filters - 1)
             lengths = [FEW_LAGS, *[problem.length] * roomy] if unstated.length else [problem.length]
-            for length in lengths:
-                yield best_pole(plain, problem.with_length(length))
+            for length in dict.fromkeys(lengths):
+                lagged = problem.with_modules(length=length, has_pole=True)
+                yield over_poles(lagged, plain.at.coordinates, QUICK)
 
 
-def best_pole(plain: Optimum, problem: Problem) -> Optimum:
-    """Maximize the evidence over the shared pole: on a ladder of time constants, then between."""
-    tried: dict[float, Optimum] = {}
-
-    def loss(log_time: float, start: Array, effort: Effort) -> float:
-        lagged = replace(problem, shared_pole=math.exp(-math.exp(-log_time)))
-        tried[log_time] = climb(Evidence(lagged, ROUGH), start, effort, em_steps=1)
-        return -tried[log_time].at.value
-
-    slowest, broad = math.log(problem.longest), broad_start(problem, *plain.at.coordinates[:2])
-    ladder = np.arange(slowest, 0, -_RUNG).tolist()
-    rung = min(ladder, key=partial(loss, start=broad, effort=_GLANCE))
-    loss(rung, tried[rung].at.point, QUICK)
-    minimize_scalar(
-        partial(loss, start=tried[rung].at.point, effort=QUICK),
-        bounds=(rung - _RUNG, min(rung + _RUNG, slowest)),
-        options={"xatol": 0.05},
-    )
-    return max(tried.values(), key=lambda optimum: optimum.at.value)
+def fit_from_predictor(predictor: Optimum, problem: Problem) -> Optimum:
+    """Fit a problem whose noise model has no filter, from a predictor of the same record."""
+    found = _first_fit(predictor, problem.pilot.with_modules(has_pole=False))
+    if problem.modules.has_pole:
+        found = over_poles(problem.pilot, found.at.coordinates, QUICK)
+    return climb(Evidence(problem, ROUGH), found.at.point)
 
 
 def _first_fit(predictor: Optimum, problem: Problem) -> Optimum:
@@ -175,7 +156,7 @@ def _first_fit(predictor: Optimum, problem: Problem) -> Optimum:
         thetas = [reshaped(predictor, problem)]
         slow = slow_starts(problem, broad_start(problem, thetas[0]))
         thetas += [problem.split(point).theta for point in slow]
-    if isinstance(target := problem.target, Polynomials):
-        thetas = [stable_theta(problem, *target.polynomials(theta)) for theta in thetas]
+    if problem.target.has_orders:
+        thetas = [stable_theta(problem, *problem.target.polynomials(theta)) for theta in thetas]
     evidence = Evidence(problem, ROUGH)
     return best_of(climb(evidence, broad_start(problem, theta), QUICK) for theta in thetas)

@@ -1,6 +1,7 @@
 """What the user has left to the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 
 @dataclass(frozen=True)
@@ -8,7 +9,8 @@ class Unstated:
     """What the data are to decide.
 
     ``orders`` holds ``"nb"``, ``"nf"`` or both, and ``delays`` the places of inputs.
-    ``unstated_delays`` also has the target's where that was left out, yet stays 1.
+    ``unstated_delays`` also has the target's where that was left out, yet stays 1. Under the
+    ``simulation`` focus, an open ``noise`` model is chosen by held-out free runs.
     """
 
     orders: frozenset[str]
@@ -16,4 +18,15 @@ class Unstated:
     unstated_delays: frozenset[int]
     kernel: bool
     length: bool
+    noise: bool
     simulation: bool
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the model is known without a search."""
+        has_shape = not (self.orders or self.delays or self.kernel or self.length)
+        return has_shape and not (self.noise and self.simulation)
+
+    def for_stated_shape(self) -> Self:
+        """Return what is still open once the orders, the delays and the kernel are given."""
+        return replace(self, orders=frozenset(), delays=frozenset(), kernel=False)

@@ -1,5 +1,6 @@
 """Array types and the small signal operations that the whole package shares."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,10 +26,16 @@ def convolved(polynomial: Array, signal: Array) -> Array:
     return np.convolve(signal, polynomial)[: len(signal)]
 
 
-def is_smooth(signal: Array) -> bool:
-    """Whether a signal changes so little that each sample is a good guess of the one before."""
-    steps = np.diff(signal)
-    return bool(steps @ steps < 2 * (1 - _SMOOTH) * len(signal) * signal.var())
+def is_smooth(signal: Array, centre: float | None = None) -> bool:
+    """Whether each sample is a far better guess of the next than the ``centre`` or the mean is."""
+    steps, offsets = np.diff(signal), signal - (signal.mean() if centre is None else centre)
+    return bool(steps @ steps < 2 * (1 - _SMOOTH) * (offsets @ offsets))
+
+
+def autocorrelation(pieces: Sequence[Array], lag: int) -> float:
+    """Return the correlation at a lag of a signal in pieces, each of them about its own mean."""
+    centred = [piece - piece.mean() for piece in pieces]
+    return float(sum(x[lag:] @ x[:-lag] for x in centred) / (sum(x @ x for x in centred) + 1e-300))
 
 
 def runs(present: Any) -> list[slice]:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -49,6 +49,20 @@ class Box:
     def clip(self, point: Array) -> Array:
         """Return the nearest point inside the bounds."""
         return np.minimum(np.maximum(point, self.lower), self.upper)
+
+    def part(self, places: Any) -> "Box":
+        """Return the box of some of the coordinates."""
+        return Box(self.lower[places], self.upper[places], self.stride[places])
+
+    def narrowed(self, places: Any, lower: Any, upper: Any) -> "Box":
+        """Return a copy with other bounds on some of the coordinates."""
+        box = Box(self.lower.copy(), self.upper.copy(), self.stride)
+        box.lower[places], box.upper[places] = lower, upper
+        return box
+
+    def pinned(self, places: Any, values: Any) -> "Box":
+        """Return a copy that keeps some of the coordinates at these values."""
+        return self.narrowed(places, values, values)
 
 
 S = TypeVar("S", bound=Surface)

@@ -1,31 +1,33 @@
 """A stated equation, and what the default search has found out about it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple
 
-from bayes_netid.choice import multirate
 from bayes_netid.choice.kernel import converted, with_kernel
 from bayes_netid.choice.procedure import Choice, choose
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.search.climb import Effort, Optimum
+from bayes_netid.core.search.climb import QUICK, Effort, Optimum, climb
 from bayes_netid.core.search.length import with_enough_lags
 from bayes_netid.core.search.multistart import full_effort, search
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.core.uncertainty.prior import Prior
 from bayes_netid.fitting import empirical
+from bayes_netid.fitting.checks import Checks, check_model, length_notes
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.imputation import IMPUTATIONS, Imputation, cleaned
 from bayes_netid.model.innovations import fitted_taps, with_innovations
 from bayes_netid.model.limits import most_lags
-from bayes_netid.model.parameters import Parameters
+from bayes_netid.model.packing import parameters_of
+from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.wording import choices, diagnostics
+from bayes_netid.results.wording import choices, diagnostics, differences
 from bayes_netid.support import progress
 from bayes_netid.support.errors import check_choice, check_count, check_positive
 
@@ -60,59 +62,87 @@ class Analysis:
             check_positive("tol", tol)
         if priors and method == "em":
             raise ValueError("The paper's EM takes no priors. Use method='auto' with them.")
-        equation, optimum, checks, prior = self.equation, self.optimum, choices.Checks(), None
+        equation, prior = self.equation, None
         with single_threaded():
             if method == "em":
-                point = None if start is None else self._start(start)
-                optimum = empirical.plain_em(equation, point, max_iter, tol)
+                optimum, notes = self._by_em(start, max_iter, tol)
+                checks, runner_up = Checks(notes), None
             else:
-                usual = full_effort(equation.problem)
+                optimum, usual = self.optimum, full_effort(equation.problem)
                 effort = Effort(max_iter or usual.max_iter, usual.tol if tol is None else tol)
                 if start is not None or max_iter is not None or tol is not None:
                     optimum = self._searched(start, effort)
-                checks = self._checks_at(optimum)
+                checks, runner_up = self._checks_at(optimum), self.choice
                 if priors:
                     free, (optimum, prior) = optimum, priors.apply(equation, optimum, effort)
                     conflict = diagnostics.prior_notes(free, optimum, priors.names)
                     checks = checks._replace(notes=(*conflict, *checks.notes))
-            reasons = self.choice, self.unstated
-            imputations = self.imputations()
             result = empirical.to_result(
-                equation, optimum, method, checks, *reasons, imputations, prior
+                equation,
+                optimum,
+                method,
+                checks,
+                runner_up,
+                self.unstated,
+                self.imputations(),
+                prior,
             )
-        return replace(result, _priors=priors.names) if priors else result
+        has_choices = method != "em" or not self.unstated.is_empty
+        reasons = self.reasons if has_choices else ()
+        return replace(result, _reasons=reasons, _priors=priors.names if priors else ())
 
-    def _checks_at(self, optimum: Optimum) -> choices.Checks:
+    def _by_em(
+        self, start: Parameters | None, max_iter: int | None, tol: float | None
+    ) -> tuple[Optimum, tuple[str, ...]]:
+        """Run the paper's algorithm, whose stopping rule is also met where it merely crawls."""
+        point = None if start is None else self._start(start)
+        optimum = empirical.plain_em(self.equation, point, max_iter, tol)
+        if not optimum.converged:
+            return optimum, ()
+        ends = [climb(Evidence(optimum.problem, ROUGH), optimum.at.point, QUICK)]
+        ends += [] if self.unstated.is_empty else [self.optimum]
+        notes = diagnostics.shortfall_notes(max(end.at.value for end in ends) - optimum.at.value)
+        return replace(optimum, converged=not notes, stalled=bool(notes)), tuple(notes)
+
+    def _checks_at(self, optimum: Optimum) -> Checks:
         """Return the `checks`, unless a response is cut short: that fails every other check."""
-        if optimum.converged and (short := empirical.length_notes(optimum, self.unstated.length)):
-            return choices.Checks((*self.notes, *short), is_refuted=True)
+        if optimum.converged and (short := length_notes(optimum, self.unstated.length)):
+            return Checks((*self.notes, *short), is_refuted=True)
         return self.checks
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
         """Search the chosen model anew, by way of the kernel that a default search begins with."""
         problem = self.equation.problem
         if start is not None:
-            first = self.equation_for(start)
-            optimum = search(first.problem, first.to_point(start), effort)
+            first, point = self.located(start)
+            optimum = search(first.problem, point, effort)
         else:
-            optimum = search(replace(problem, kernel=self.stated.problem.kernel), effort=effort)
+            optimum = search(problem.with_modules(kernel=self.stated.problem.kernel), effort=effort)
         if optimum.converged:
             optimum = with_enough_lags(optimum, problem.length, effort)
         return with_kernel(optimum, problem.kernel, effort)
 
-    def equation_for(self, parameters: Parameters) -> Equation:
-        """Return the equation under the kernel that these parameters are of, if none was stated."""
+    def located(self, parameters: Parameters) -> tuple[Equation, Array]:
+        """Return the equation that these parameters are of, and their point.
+
+        If no kernel was stated, they say which it is. What they lack of a shared pole or of the
+        noise model is the fit's.
+        """
         equation = self.equation
-        if not self.unstated.kernel or not isinstance(parameters, Parameters):
-            return equation
-        is_dc = parameters.kernel_correlation is not None
-        if is_dc == (equation.structure.kernel == "dc"):
-            return equation
-        return equation.like(replace(equation.problem, kernel=KERNELS["dc" if is_dc else "tc"]))
+        if isinstance(parameters, Parameters):
+            is_dc = parameters.kernel_correlation is not None
+            if self.unstated.kernel and is_dc != (equation.structure.kernel == "dc"):
+                kernel = KERNELS["dc" if is_dc else "tc"]
+                equation = equation.like(equation.problem.with_modules(kernel=kernel))
+            values = as_dict(parameters)
+            if missing := [name for name in equation.problem.shape_names if name not in values]:
+                fitted = self.equation.to_values(self.optimum.at.point)
+                parameters = parameters_of(values | {name: fitted[name] for name in missing})
+        return equation, equation.to_point(parameters)
 
     def _start(self, parameters: Parameters) -> Array:
-        own = self.equation_for(parameters)
-        return converted(own.to_point(parameters), own.problem, self.equation.problem)
+        own, point = self.located(parameters)
+        return converted(point, own.problem, self.equation.problem)
 
     @cached_property
     def _imputation(self) -> Imputation:
@@ -124,7 +154,7 @@ class Analysis:
     @cached_property
     def imputed(self) -> Equation:
         """The stated equation of a typical completion of the record."""
-        progress.stage("mending the record")
+        progress.stage("imputing the record")
         with single_threaded():
             taps, structure = self._taps[0], self.stated.structure
             return self.stated.imputed(
@@ -139,34 +169,29 @@ class Analysis:
         return list(fitted_taps(structure, self._imputation.typical, IMPUTATIONS))
 
     def imputations(self) -> Iterator[Problem]:
-        """Yield the chosen problem in other plausible forms, if there are any.
+        """Yield the chosen problem for each imputation of the record; none if that is certain.
 
-        They have other completions of the record, other innovations and, for a rare output, other
-        noise and poles.
+        They differ in their holes, in the sensor noise that was taken off, and in any innovations.
         """
-        problem, records = self.equation.problem, self._imputation.imputations()
-        for version, record, taps in zip_longest(self._rare_versions, records, self._taps[1:]):
-            if taps is not None:
-                record = with_innovations(
-                    self.stated.structure, record or self._imputation.typical, taps
-                )
-            segments = self.imputed.segments_of(record) if record else problem.segments
-            yield replace(version or problem, segments=segments)
+        problem, structure = self.equation.problem, self.stated.structure
+        for record, taps in zip_longest(self._imputation.imputations(), self._taps[1:]):
+            record = with_innovations(structure, record or self._imputation.typical, taps)
+            yield replace(problem, segments=self.imputed.segments_of(record))
+
+    @property
+    def is_imputed(self) -> bool:
+        """Whether there are `imputations`."""
+        return self._imputation.is_uncertain or bool(self.stated.structure.innovations)
 
     @cached_property
-    def _rare_versions(self) -> list[Problem]:
-        return multirate.plausible(self.optimum) if self.stated.structure.colour else []
-
-    @cached_property
-    def single_imputation_notes(self) -> list[str]:
-        """A warning for what sees one version alone, if the others would widen it much."""
-        structure = self.stated.structure
-        if not (self._imputation.is_uncertain or structure.colour or structure.innovations):
-            return []
-        with single_threaded():
-            return diagnostics.imputation_notes(
-                empirical.widening(self.optimum.at, self.imputations())
-            )
+    def pymc_notes(self) -> list[str]:
+        """How the PyMC model of this equation differs from what `fit` reports."""
+        notes = [differences.WHITE_NOISE] * self.equation.problem.noise.is_nominal
+        if self.is_imputed:
+            with single_threaded():
+                widening = empirical.widening(self.optimum.at, self.imputations())
+            notes.append(differences.single_imputation(widening))
+        return notes
 
     @cached_property
     def choice(self) -> Choice:
@@ -184,16 +209,16 @@ class Analysis:
     def equation(self) -> Equation:
         """The equation with every choice made."""
         structure = self.stated.structure
-        if not (any(astuple(self.unstated)) or structure.process or structure.colour):
+        if self.unstated.is_empty and not structure.has_dead_time:
             return self.imputed
         return self.imputed.like(self.optimum.problem)
 
     @cached_property
-    def checks(self) -> choices.Checks:
+    def checks(self) -> Checks:
         """What the data say against the model, however it is then fitted."""
         progress.stage("checking the model")
         with single_threaded():
-            found = choices.checks(self.equation, self.choice, self.unstated)
+            found = check_model(self.equation, self.choice, self.unstated)
             overstated = diagnostics.noise_notes(self._imputation.overstated())
         return found._replace(notes=(*self.notes, *overstated, *found.notes))
 

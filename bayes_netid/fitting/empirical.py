@@ -15,45 +15,23 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import Iterate, Optimum
 from bayes_netid.core.search.em import em_iterates
 from bayes_netid.core.search.initial_values import em_start
-from bayes_netid.core.search.length import LAST_LENGTH, lengthened
 from bayes_netid.core.uncertainty.covariance import Uncertainty, kernel_uncertainty, uncertainty
 from bayes_netid.core.uncertainty.importance import importance_sample, is_sampled
 from bayes_netid.core.uncertainty.laplace import Gaussian, laplace
 from bayes_netid.core.uncertainty.pooling import pooled
 from bayes_netid.core.uncertainty.power_sums import in_power_sums, power_sum_prior
-from bayes_netid.core.uncertainty.prior import Prior
+from bayes_netid.core.uncertainty.prior import Prior, sampler_prior
+from bayes_netid.fitting.checks import Checks
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.limits import most_lags
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.error_distribution import ErrorDistribution, stored_covariance
-from bayes_netid.results.wording import choices, diagnostics
+from bayes_netid.results.wording import diagnostics
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support.progress import stage
 
 #: The paper's stopping rule.
 _EM_MAX_ITER, _EM_TOLERANCE = 50, 1e-2
-
-
-def length_notes(optimum: Optimum, automatic: bool) -> list[str]:
-    """Say so if the filters cut a response short."""
-    length = optimum.problem.length
-    if optimum.problem.ignores_colour:  # its evidence gains from any lag, by fitting the noise
-        return []
-    if automatic:
-        if length < LAST_LENGTH or max(optimum.at.regression.lengths) < length:
-            return []
-        return [
-            f"A response may outlast the longest automatic length, {length} lags, and be cut "
-            "short. Decimate the data, or give a larger length."
-        ]
-    longer = lengthened(optimum, most_lags(optimum.problem, True, max(2 * length, LAST_LENGTH)))
-    if longer and longer.problem.length > length:
-        return [
-            f"length={length} cuts a response short: with {longer.problem.length} lags the log "
-            f"evidence rises by {longer.at.value - optimum.at.value:.1f}. Use length='auto'."
-        ]
-    return []
 
 
 def plain_em(
@@ -87,16 +65,19 @@ def to_result(
     equation: Equation,
     optimum: Optimum,
     method: str,
-    checks: choices.Checks,
-    choice: Choice,
+    checks: Checks,
+    choice: Choice | None,
     unstated: Unstated,
     imputations: Iterable[Problem],
     prior: Prior | None = None,
 ) -> EmpiricalBayes:
     """Add the uncertainty and the diagnoses, in the user's units."""
     stage("finding the intervals")
+    n = equation.problem.n_theta
     gaussian, errors = _errors(optimum.at, choice, prior)
-    point, weighted = optimum.at.point, importance_sample(gaussian, errors.covariance[:-1, :-1])
+    point = optimum.at.point
+    whole_prior = sampler_prior(optimum.problem, point, prior.quadratic if prior else None)
+    weighted = importance_sample(gaussian, errors.covariance, whole_prior)
     if others := pooled(gaussian, imputations):
         point, covariance, weighted = others.joined(gaussian, point, errors.covariance, weighted)
         errors = errors._replace(covariance=covariance)
@@ -110,30 +91,31 @@ def to_result(
     notes += diagnostics.rival_notes(equation, optimum)
     if not checks.is_refuted:
         notes += diagnostics.ridge_notes(optimum, errors) if method != "em" else []
-        if equation.structure.process:
+        if equation.problem.target.is_continuous:
             spread = ErrorDistribution(equation, parameters, stored, weighted).covariance
             notes += diagnostics.process_notes(equation, parameters.theta, spread)
         else:
-            covariance, is_open = errors.covariance[:-1, :-1], bool(unstated.orders)
+            covariance, is_open = errors.covariance[:n, :n], bool(unstated.orders)
             notes += diagnostics.target_notes(equation, optimum.at, covariance, is_open)
     return EmpiricalBayes(
         _equation=equation,
         parameters=parameters,
         filters=(at.mean().filters + shifts.mean(axis=0)) * equation.units.filters[:, None],
         notes=(*notes, *diagnostics.data_notes(equation)),
-        _reasons=choices.reasons(equation.structure, choice, unstated),
+        _reasons=(),
         log_evidence=at.value + equation.log_jacobian,
         converged=optimum.converged,
         method=method,
         _laplace=stored,
         _weighted=weighted,
         _filter_shifts=others and others.filters,
+        _imputations=len(others.filters) if others else 0,
         _history=_history(equation, optimum.path),
     )
 
 
 def widening(at: Conditional, imputations: Iterable[Problem]) -> float:
-    """Return the most that the versions of a record widen an interval of θ, or else of σ̄²."""
+    """Return the most that the imputations of a record widen an interval of θ, or else of σ̄²."""
     gaussian, n = _approximated(at), at.problem.n_theta or 1
     if not (others := pooled(gaussian, imputations)):
         return 1.0
@@ -146,10 +128,12 @@ def _approximated(at: Conditional, prior: Prior | None = None) -> Gaussian:
     return laplace(power_sums := in_power_sums(at), power_sum_prior(prior, at, power_sums))
 
 
-def _errors(at: Conditional, choice: Choice, prior: Prior | None) -> tuple[Gaussian, Uncertainty]:
+def _errors(
+    at: Conditional, choice: Choice | None, prior: Prior | None
+) -> tuple[Gaussian, Uncertainty]:
     """Return the Laplace approximation and the errors, in `in_power_sums` coordinates."""
     gaussian, between_kernels = _approximated(at, prior), None
-    if choice.runner_up and at.problem.n_theta:
+    if choice and choice.runner_up and at.problem.n_theta:
         # The runner-up has not felt the user's priors.
         chosen = _approximated(choice.optimum.at) if prior else gaussian
         between_kernels = kernel_uncertainty(chosen, _approximated(choice.runner_up))

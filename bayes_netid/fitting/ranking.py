@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from bayes_netid.choice.orders import score
-from bayes_netid.choice.physics import with_fitted_delay
+from bayes_netid.choice.procedure import choose_the_rest
 from bayes_netid.choice.simulation import held_out_fit
 from bayes_netid.core.parts.kernels import KERNELS
-from bayes_netid.core.search.length import with_enough_lags
-from bayes_netid.core.search.multistart import search
+from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
 from bayes_netid.model.process import Process
 from bayes_netid.model.statement import check_physics, check_process
 from bayes_netid.model.structure import Structure
 from bayes_netid.support.errors import check_choice, check_count
-from bayes_netid.support.progress import stage
+from bayes_netid.support.progress import stage, unstaged
 
 Candidates = int | Iterable[int] | None
 
@@ -68,17 +68,26 @@ def candidates(
     return structures
 
 
-def ranked(stated: Equation, structures: list[Structure], automatic_length: bool) -> pd.DataFrame:
-    """Fit each structure to the equation's record, and return the table of `MISO.rank`."""
+def base_of(analysis: Analysis) -> Structure:
+    """Return the structure with the data's choices, but for the noise model, which stays open."""
+    stated, choice = analysis.stated.structure, analysis.choice
+    chosen = stated.like(choice.optimum.problem)
+    kernel = choice.predictor.problem.kernel.name
+    return replace(chosen, kernel=kernel, noise=stated.noise, shared_pole=stated.shared_pole)
+
+
+def ranked(analysis: Analysis, structures: list[Structure]) -> pd.DataFrame:
+    """Fit each structure to the analysis's record, and return the table of `MISO.rank`."""
+    stated, unstated = analysis.imputed, analysis.unstated.for_stated_shape()
     equations = [Equation.build(s, stated.record, stated.problem.length) for s in structures]
     varied = [len(set(lags)) > 1 for lags in zip(*(s.delays for s in structures), strict=True)]
     rows = []
     for number, equation in enumerate(equations, 1):
         stage(f"candidate {number} of {len(equations)}")
-        problem = equation.problem
-        optimum = with_enough_lags(
-            with_fitted_delay(search(problem)), most_lags(problem, automatic_length)
-        )
+        most = most_lags(equation.problem, unstated.length)
+        with unstaged():
+            choice = choose_the_rest(equation.problem, analysis.choice.delays, unstated, most)
+        optimum = choice.optimum
         structure = equation.structure.like(optimum.problem)
         orders = {"nb": structure.nb, "nf": structure.nf}
         delays = zip(structure.inputs, structure.delays, varied, strict=True)
@@ -88,15 +97,19 @@ def ranked(stated: Equation, structures: list[Structure], automatic_length: bool
                 "delay": structure.delays[0],
                 **{f"delay_{name}": lag for name, lag, varies in list(delays)[1:] if varies},
                 "kernel": structure.kernel,
+                **({"noise": structure.noise} if unstated.simulation else {}),
                 "converged": optimum.converged,
                 "log_evidence": optimum.at.value + stated.log_jacobian,
                 "score": score(optimum) + stated.log_jacobian,
-                "simulation_fit": held_out_fit(optimum),
+                "simulation_fit": choice.free_runs[0]
+                if choice.free_runs
+                else held_out_fit(optimum),
             }
         )
-    table = pd.DataFrame(rows).sort_values("score", ascending=False, ignore_index=True)
-    odds = np.exp(table["score"] - table["score"].max())
-    table.insert(len(table.columns) - 1, "probability", odds / odds.sum())
+    criterion = "simulation_fit" if unstated.simulation else "score"
+    table = pd.DataFrame(rows).sort_values(criterion, ascending=False, ignore_index=True)
+    shares = np.nan if unstated.simulation else softmax(table["score"].to_numpy())
+    table.insert(len(table.columns) - 1, "probability", shares)
     return table
 
 
@@ -105,7 +118,7 @@ def _as_process(structure: Structure, process: Process, is_stated: bool) -> Stru
     delay, old = structure.delays[0], structure.process
     stated = {structure.target: delay} if is_stated else None
     check_process(process, structure.target, None, None, stated, structure.integrator)
-    if not is_stated and (old is None or old.dead_time):
+    if not is_stated and (old is None or structure.has_dead_time):
         delay = structure.hold if old else min(delay, 1)
     delays = (delay, *structure.delays[1:])
     return replace(structure, hold=min(delay, 1), delays=delays).with_process(process)

@@ -12,7 +12,11 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import Declaration, Units
 from bayes_netid.core.parts.kernels import KERNELS
-from bayes_netid.core.parts.problem import Problem, Segment
+from bayes_netid.core.parts.level import Level
+from bayes_netid.core.parts.modules import Modules
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.segment import Segment
+from bayes_netid.core.parts.start import MidRun, Start
 from bayes_netid.core.simulation import transfer_functions
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.uncertainty.laplace import square_root
@@ -36,8 +40,8 @@ from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
 class Equation:
     """One node's equation with its data, and with the fields of their `Scaling`.
 
-    The ``record`` is what is fitted: the ``measured`` one with its holes and sensor noise mended,
-    and without its ``faults`` if they are to be removed. The ``taps`` (n_innovations,
+    The ``record`` is what is fitted: the ``measured`` one with its holes imputed, its sensor noise
+    taken off, and without its ``faults`` if they are to be removed. The ``taps`` (n_innovations,
     n_signals, lags) make its derived inputs.
     """
 
@@ -167,10 +171,10 @@ class Equation:
         slopes = declared.value(point[places] + 1e-30j, {}, self.units).imag * 1e30
         return square_root(np.reshape(slopes, (-1, 1)) * root[places.ravel()])
 
-    def module(self, thetas: Array, filters: Array, k: int) -> Transfers:
-        """Return the module from input k for draws of θ and the filters, in the user's units."""
-        scaled = self.core_theta(thetas), filters / self.units.filters[:, None]
-        module = transfer_functions.module(self.problem, *scaled, k)
+    def module(self, points: Array, filters: Array, k: int) -> Transfers:
+        """Return the module from input k in the user's units, for rows of points and filters."""
+        scaled = filters / self.units.filters[:, None]
+        module = transfer_functions.module(self.problem, points, scaled, k)
         return module._replace(numerators=module.numerators * (self.scales[0] / self.scales[k + 1]))
 
 
@@ -190,21 +194,20 @@ def scaled_problem(
         signals -= centres[stretch.experiment, :, None]
         signals /= scales[:, None]
         segments.append(Segment(signals[0], signals[1:], present.index(stretch.experiment)))
+    gains = tuple(
+        (k, gain * scales[k + 1] / scales[0])
+        for k, gain in structure.gains
+        if k or structure.target is None
+    )
+    # The noise filter of a complete output takes its sensor's noise along with the rest.
+    sensor_spread = dict(structure.sensor_noise).get(0, 0.0) / scales[0] * structure.is_multirate
     return Problem(
         segments=tuple(segments),
         delays=structure.delays,
         target=structure.parametric(float(scales[0] / scales[1])),
-        length=length,
-        kernel=KERNELS[structure.kernel],
+        modules=Modules(KERNELS[structure.kernel], length, gains, structure.shared_pole),
+        noise=structure.noise_model(sensor_variance=sensor_spread**2),
+        start=MidRun() if structure.transient else Start(),
+        level=Level(structure.offset),
         output_error=structure.form == "output-error",
-        transient=structure.transient,
-        offset=structure.offset,
-        white_noise=structure.white_noise,
-        shared_pole=structure.shared_pole,
-        colour=structure.colour,
-        gains=tuple(
-            (k, gain * scales[k + 1] / scales[0])
-            for k, gain in structure.gains
-            if k or structure.target is None
-        ),
     )

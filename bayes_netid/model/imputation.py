@@ -9,7 +9,7 @@ import numpy as np
 from bayes_netid.choice.feedthrough import Feedthrough, judge_feedthrough
 from bayes_netid.choice.onsets import scan_onsets
 from bayes_netid.core.arrays import Array, runs
-from bayes_netid.core.parts.multirate import Colour
+from bayes_netid.core.parts.multirate import Multirate
 from bayes_netid.data.record import Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.innovations import placeholders, with_innovations
@@ -26,7 +26,9 @@ _FEW_HOLES, _ROWS_PER_SPLIT = 3, 100
 _LARGEST = 1e150  # its square must be a number
 
 
-def stated_equation(structure: Structure, measured: Record, length: int) -> Equation:
+def stated_equation(
+    structure: Structure, measured: Record, length: int, *, chooses_noise: bool
+) -> Equation:
     """Look for faults, and state the equation with straight lines across the holes."""
     faults = faults_of(structure, measured)
     record = cleaned(structure, measured, faults)
@@ -37,14 +39,21 @@ def stated_equation(structure: Structure, measured: Record, length: int) -> Equa
                 "a missing sample, use outliers='remove'."
             )
     if structure.gaps == "auto" and is_multirate([values[0] for values in _values(record)]):
-        if structure.form != "output-error":
-            raise ValueError(
-                f"The output {structure.output!r} is missing in most rows, and the equation-error "
-                "form needs its past. Use the default form."
+        if chooses_noise:
+            has_others = len(structure.filters) > 1
+            structure = replace(structure, noise=Multirate.name, shared_pole=has_others)
+        if structure.form != "output-error" or not structure.is_multirate:
+            needs = (
+                f"{structure.noise} noise"
+                if structure.form == "output-error"
+                else "the equation-error form"
             )
-        structure = replace(structure, white_noise=True, colour=Colour())
-    if structure.innovations and (structure.colour or structure.sensor_noise):
-        cause = "a rare output" if structure.colour else "sensor_noise"
+            raise ValueError(
+                f"The output {structure.output!r} is missing in most rows, and {needs} needs its "
+                "past. Use the default."
+            )
+    if structure.innovations and (structure.is_multirate or structure.sensor_noise):
+        cause = "a multirate output" if structure.is_multirate else "sensor_noise"
         raise ValueError(
             f"A shared disturbance cannot be allowed for together with {cause}. Use MISO itself "
             "to fit without regard to the disturbance, at the risk of bias."
@@ -76,18 +85,18 @@ def cleaned(structure: Structure, record: Record, faults: Sequence[Fault]) -> Re
 
 def with_bridged_inputs(structure: Structure, record: Record) -> Record:
     """Draw straight lines across the inputs' holes, for a free run."""
-    return Imputation(replace(structure, colour=Colour(), sensor_noise=()), record).bridged
+    return Imputation(replace(structure, noise=Multirate.name, sensor_noise=()), record).bridged
 
 
 class Imputation:
     """A record's holes and sensor noise, and what can be made of them.
 
-    A rare output takes no part, and then each hole gets its mean: the fit counts the rest as noise.
+    A multirate output takes no part. Each hole then gets its mean, and the rest counts as noise.
     The draws have fixed seeds, so the same data give the same result.
     """
 
     def __init__(self, structure: Structure, record: Record) -> None:
-        self.structure, self.record, self._first = structure, record, int(bool(structure.colour))
+        self.structure, self.record, self._first = structure, record, int(structure.is_multirate)
         noise = [dict(structure.sensor_noise).get(k, 0.0) for k in range(len(record.names))]
         self._noise = np.array(noise[self._first :])
         self._places: list[tuple[int, slice]] = []

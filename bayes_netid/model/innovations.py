@@ -106,7 +106,7 @@ def _fit(
     node, excitation, inputs, delays = innovation
     own = Structure(
         node, inputs, delays, None, 0, 0, excitation, "tc", "output-error",
-        structure.transient, structure.offset, held_start=True,
+        structure.transient, structure.offset, centred_on_start=True,
     )  # fmt: skip
     rows = [record.names.index(name) for name in own.signals]
     equation = Equation.build(own, _with_rows(record, rows), FIRST_LENGTH)

@@ -30,7 +30,7 @@ def check_size(problem: Problem) -> None:
 def most_lags(problem: Problem, automatic: bool, wanted: int = LAST_LENGTH) -> int:
     """Return how long the filters may grow: not at all, or as far as record and memory allow."""
     length = min(wanted, problem.longest) * automatic
-    while length > problem.length and bytes_needed(problem.with_length(length)) > memory():
+    while length > problem.length and bytes_needed(problem.with_modules(length=length)) > memory():
         length //= 2
     return max(length, problem.length)
 
@@ -41,7 +41,9 @@ def bytes_needed(problem: Problem) -> float:
     regressors = lags + problem.n_states * len(problem.segments) + problem.n_offsets
     slopes = problem.n_theta * problem.length + problem.nf * (regressors - problem.length)
     most_rows = explicit_rows(lags * (1 + problem.n_theta))
-    rows = sum(size if problem.colour else min(size, most_rows) for size in problem.sizes)
+    rows = sum(
+        size if problem.noise.is_multirate else min(size, most_rows) for size in problem.sizes
+    )
     signals = (
         (problem.n_filters + 2) * (problem.nf + 4) * sum(len(s.output) for s in problem.segments)
     )

@@ -8,7 +8,8 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import Declaration, Units
-from bayes_netid.core.parts.problem import DECLARATIONS, Problem
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.model.kinds import DECLARATIONS
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.model.structure import Structure
 
@@ -62,7 +63,11 @@ def values_of(parameters: Parameters, problem: Problem, structure: Structure) ->
     values, labels = as_dict(parameters), {"theta": problem.target.names}
     for declared in DECLARATIONS:
         name = declared.name
-        if declared.default is None and (name in values) != (name in problem.places):
+        if (
+            declared.default is None
+            and declared.dims
+            and (name in values) != (name in problem.places)
+        ):
             state = "has no" if name in values else "needs"
             raise ValueError(f"This model, with kernel={structure.kernel!r}, {state} {name}.")
         if name in values and declared.dims:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import Declaration, Range
-from bayes_netid.core.parts.problem import DECLARATIONS
+from bayes_netid.model.kinds import DECLARATIONS
 from bayes_netid.support.errors import check_positive
 
 _Class = TypeVar("_Class", bound=type)

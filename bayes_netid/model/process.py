@@ -2,9 +2,8 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+from bayes_netid.core.parts.process import MOST_POLES
 from bayes_netid.support.errors import check_count, check_flag
-
-_MOST_POLES = 3
 
 
 @dataclass(frozen=True)
@@ -38,9 +37,9 @@ class Process:
         object.__setattr__(self, "poles", check_count("poles", self.poles, 0))
         for name in ("underdamped", "zero", "dead_time"):
             object.__setattr__(self, name, check_flag(name, getattr(self, name)))
-        if self.poles > _MOST_POLES:
+        if self.poles > MOST_POLES:
             raise ValueError(
-                f"A Process has at most {_MOST_POLES} poles, not {self.poles}. "
+                f"A Process has at most {MOST_POLES} poles, not {self.poles}. "
                 "For more, use nb and nf."
             )
         if self.underdamped and self.poles < 2:

@@ -30,14 +30,14 @@ def scaling(structure: Structure, record: Record, stretches: tuple[Stretch, ...]
     for number in sorted({stretch.experiment for stretch in stretches}):
         own = [s for s in stretches if s.experiment == number]
         values = np.hstack([node_signals(structure, record, stretch) for stretch in own])
-        is_read = np.isfinite(values) if structure.colour else True
+        is_read = np.isfinite(values) if structure.is_multirate else True
         if structure.offset:
             centres[number] = means[number] = values.mean(axis=1, where=is_read)
         low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
         varies = high - low > 1e-14 * np.abs(low)
         squares += varies * ((values - centres[number, :, None]) ** 2).sum(axis=1, where=is_read)
         count += np.isfinite(values).sum(axis=1)
-        if structure.held_start and structure.transient and structure.offset:
+        if structure.centred_on_start and structure.transient and structure.offset:
             longest = max(own, key=lambda stretch: stretch.rows.stop - stretch.rows.start)
             centres[number] = _resting_point(
                 node_signals(structure, record, longest), centres[number]

@@ -30,7 +30,7 @@ def find_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:
 
 def usable_stretches(structure: Structure, record: Record, shortest: int) -> tuple[Stretch, ...]:
     """Do `find_stretches`. Those of a rare output need the inputs only, and end on a reading."""
-    if not structure.colour:
+    if not structure.is_multirate:
         return find_stretches(record, shortest)
     stretches = []
     for number, rows in input_stretches(record, shortest):

@@ -8,6 +8,7 @@ from typing import Any
 
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.model.kinds import TARGETS
 from bayes_netid.model.limits import MOST_INPUTS, check_limit
 from bayes_netid.model.process import Process
 from bayes_netid.model.structure import Structure
@@ -44,6 +45,10 @@ def checked_structure(
     outliers: str = "keep",
     gaps: str = "split",
     sensor_noise: Mapping[str, float] | None = None,
+    focus: str = FOCUSES[0],
+    length: int | str = "auto",
+    dt: float | None = None,
+    time: bool | str = True,
 ) -> Structure:
     """Check the arguments of `MISO` that need no data."""
     inputs = [inputs] if isinstance(inputs, str) else list(inputs)
@@ -61,6 +66,9 @@ def checked_structure(
     check_choice("form", form, FORMS)
     check_choice("outliers", outliers, OUTLIERS)
     check_choice("gaps", gaps, GAPS)
+    check_choice("focus", focus, FOCUSES)
+    if isinstance(length, str):
+        check_choice("length, unless it is a number,", length, ["auto"])
     has_orders = nb is not None and nf is not None
 
     integrator = check_flag("integrator", integrator)
@@ -97,11 +105,15 @@ def checked_structure(
         form=form,
         transient=check_flag("transient", transient),
         offset=check_flag("offset", offset),
-        held_start=True,
+        centred_on_start=True,
         gains=_gains(gain, inputs, target),
         integrator=integrator,
         outliers=outliers,
         gaps=gaps,
+        focus=focus,
+        length=None if length == "auto" else check_count("length", length, 1),
+        dt=None if dt is None else check_positive("dt", dt),
+        time=time,
     )
     structure = replace(structure, sensor_noise=_sensor_noise(sensor_noise, structure.signals))
     if process:
@@ -119,12 +131,14 @@ def check_process(
     integrator: bool,
 ) -> None:
     """Refuse a process that does not go with the other arguments."""
-    if not isinstance(process, Process):
+    if type(process) not in TARGETS:
         raise TypeError(f"process must be a bayes_netid.Process, not {process!r}.")
     if target is None:
         raise ValueError("process describes a target, and none is named.")
     if nb is not None or nf is not None:
         raise ValueError("process takes the place of nb and nf: give one or the other.")
+    if not isinstance(process, Process):
+        return
     if not (process.poles or integrator):
         raise ValueError("A Process needs at least one pole, or integrator=True.")
     if process.dead_time and isinstance(delay, Mapping) and delay.get(target, 1) not in (0, 1):
@@ -195,10 +209,10 @@ def check_physics(structure: Structure, has_orders: bool) -> None:
         raise ValueError("A Process with a gain of zero does not respond at all. Use nb and nf.")
 
 
-def is_papers_model(structure: Structure, length: int | None) -> bool:
+def is_papers_model(structure: Structure) -> bool:
     """Whether this is the paper's exact model, which nothing automatic may change."""
     at_rest = not (structure.transient or structure.offset)
-    return structure.form == "equation-error" and at_rest and length is not None
+    return structure.form == "equation-error" and at_rest and structure.length is not None
 
 
 def unstated_of(
@@ -208,11 +222,9 @@ def unstated_of(
     nf: int | None,
     delay: int | Mapping[str, int] | None,
     kernel: str | None,
-    length: int | None,
-    focus: str,
+    noise: str | None,
 ) -> Unstated:
     """Return what these arguments of `MISO` leave to the data."""
-    check_choice("focus", focus, FOCUSES)
     has_target = structure.target is not None
     orders = {
         name
@@ -221,7 +233,7 @@ def unstated_of(
     }
     stated = _by_name(delay, structure.inputs)
     unstated = {k for k, name in enumerate(structure.inputs) if name not in stated}
-    if is_papers := is_papers_model(structure, length):
+    if is_papers := is_papers_model(structure):
         unstated = set()
     # With both orders given the target keeps delay 1, so that θ means what the caller expects.
     delays = unstated - {0} if has_target and not (orders or structure.process) else unstated
@@ -230,8 +242,9 @@ def unstated_of(
         frozenset(delays),
         frozenset(unstated),
         kernel=kernel is None and not is_papers,
-        length=length is None,
-        simulation=focus == "simulation",
+        length=structure.length is None,
+        noise=noise is None,
+        simulation=structure.focus == "simulation",
     )
 
 

@@ -1,14 +1,29 @@
 """The model as the user states it: which signals, which orders, which form."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
-from bayes_netid.core.parts.multirate import Colour
+from bayes_netid.core.parts.noise import Autoregressive, NoiseModel
 from bayes_netid.core.parts.polynomials import Polynomials
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.parts.target import Target
+from bayes_netid.model.kinds import NOISE_MODELS, TARGETS
 from bayes_netid.model.process import Process
+
+#: The keywords of `MISO` that a `Structure` holds as they were given, with their defaults.
+_DEFAULTS = {
+    "excitation": None,
+    "dt": None,
+    "time": True,
+    "length": None,
+    "form": "output-error",
+    "transient": True,
+    "offset": True,
+    "focus": "prediction",
+    "outliers": "warn",
+    "gaps": "auto",
+}
 
 
 class Innovation(NamedTuple):
@@ -19,18 +34,35 @@ class Innovation(NamedTuple):
     inputs: tuple[str, ...]
     delays: tuple[int, ...]
 
+    @classmethod
+    def of(cls, fields: Sequence[Any]) -> Self:
+        """Return the innovation with these fields, which may have become lists in JSON."""
+        node, excitation, inputs, delays = fields
+        return cls(node, excitation, tuple(inputs), tuple(delays))
+
 
 @dataclass(frozen=True)
 class Structure:
     """A checked statement of the model. ``inputs`` and ``delays`` start with the target's.
 
     Until the data have decided, what was left out holds the least orders, delay 1 and ``"tc"``.
-    ``white_noise`` and ``shared_pole`` are the simulation focus's to set; see `Problem`. With
-    ``held_start``, smooth signals are centred on their first sample instead of their mean.
-    ``gains`` pairs the places of inputs with their known static gains. With a ``process``, ``nb``,
-    ``nf`` and the target's delay are those of its samples, and ``hold`` is that delay less the dead
-    time. ``sensor_noise`` pairs places among the `signals` with standard deviations. A rare output
-    has the ``colour`` of its noise. The last inputs are `derived` from the ``innovations``.
+
+    Attributes
+    ----------
+    noise, shared_pole
+        The name of the noise model, and whether the other modules share a pole.
+    centred_on_start
+        Whether smooth signals are centred on their first sample instead of their mean.
+    process, hold
+        A target that is not stated by its orders. Then ``nb``, ``nf`` and the target's delay are
+        those of its samples, and ``hold`` is that delay less any dead time.
+    gains, sensor_noise
+        The places of inputs with their known static gains, and places among the `signals` with
+        standard deviations.
+    innovations
+        What the last inputs are `derived` from.
+    focus, length, dt, time
+        As they were stated. Only `settings` needs them.
     """
 
     output: str
@@ -44,9 +76,9 @@ class Structure:
     form: str
     transient: bool
     offset: bool
-    white_noise: bool = False
-    shared_pole: float = 0.0
-    held_start: bool = False
+    noise: str = Autoregressive.name
+    shared_pole: bool = False
+    centred_on_start: bool = False
     process: Process | None = None
     gains: tuple[tuple[int, float], ...] = ()
     integrator: bool = False
@@ -54,8 +86,20 @@ class Structure:
     outliers: str = "keep"
     gaps: str = "split"
     sensor_noise: tuple[tuple[int, float], ...] = ()
-    colour: Colour | None = None
     innovations: tuple[Innovation, ...] = ()
+    focus: str = "prediction"
+    length: int | None = None
+    dt: float | None = None
+    time: bool | str = True
+
+    @property
+    def noise_model(self) -> type[NoiseModel]:
+        return NOISE_MODELS[self.noise]
+
+    @property
+    def is_multirate(self) -> bool:
+        """Whether the output is only read now and then."""
+        return self.noise_model.is_multirate
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -65,18 +109,41 @@ class Structure:
         delays = {name: delay for name, delay in pairs if name not in self.derived}
         if self.process:
             target = {"process": self.process}
-            delays[self.inputs[0]] = self.hold if self.process.dead_time else self.delays[0]
+            delays[self.inputs[0]] = self.hold if self.has_dead_time else self.delays[0]
         target |= {"gain": {self.inputs[k]: gain for k, gain in self.gains}} if self.gains else {}
         target |= {"integrator": True} if self.integrator else {}
         return {**target, "delay": delays, "kernel": self.kernel}
 
+    def settings(self, length: int) -> dict[str, Any]:
+        """Return the rest of a model with filters of this length, where it is not the default."""
+        stated = {
+            name: getattr(self, name)
+            for name, usual in _DEFAULTS.items()
+            if getattr(self, name) != usual
+        }
+        if self.sensor_noise:
+            stated["sensor_noise"] = {self.signals[k]: size for k, size in self.sensor_noise}
+        if "focus" in stated or not (self.noise_model.has_filter or self.is_multirate):
+            stated |= {"noise": self.noise, "shared_pole": self.shared_pole, "length": length}
+        return stated | ({"innovations": self.innovations} if self.innovations else {})
+
+    @property
+    def has_dead_time(self) -> bool:
+        """Whether the target finds its own delay."""
+        return getattr(self.process, "dead_time", False)
+
     def parametric(self, unit: float = 1.0) -> Target:
         """Return the core's target, given the ``unit`` of its gain."""
         gain = dict(self.gains).get(0) if self.target is not None else None
-        known = {"gain": None if gain is None else gain / unit, "integrator": self.integrator}
-        if self.process:
-            return ProcessTarget(**asdict(self.process), **known, hold=self.hold)  # type: ignore[arg-type]
-        return Polynomials(self.nb, self.nf, **known)  # type: ignore[arg-type]
+        known: dict[str, Any] = {"gain": gain / unit} if gain is not None else {}
+        known |= {"integrator": True} if self.integrator else {}
+        if not self.process:
+            return Polynomials(self.nb, self.nf, **known)
+        kind: Any = TARGETS[type(self.process)]
+        if unknown := sorted(known.keys() - {field.name for field in fields(kind)}):
+            raise ValueError(f"A {type(self.process).__name__} cannot be given its {unknown[0]}.")
+        known |= {"hold": self.hold} if kind.is_continuous else {}
+        return kind(**asdict(self.process), **known)  # type: ignore[no-any-return]
 
     def with_process(self, process: Process) -> Self:
         """Return the structure with this as its target."""
@@ -85,17 +152,21 @@ class Structure:
 
     def like(self, problem: Problem) -> Self:
         """Return the structure with the choices that a problem holds."""
-        names = ("delays", "nb", "nf", "white_noise", "shared_pole", "colour")
         target, process = problem.target, None
-        if isinstance(target, ProcessTarget):
-            process = Process(**{f.name: getattr(target, f.name) for f in fields(Process)})
+        for statement, kind in TARGETS.items():
+            if isinstance(target, kind):
+                process = statement(**{f.name: getattr(target, f.name) for f in fields(statement)})
         return replace(
             self,
-            kernel=problem.kernel.name,
+            delays=problem.delays,
+            nb=target.nb,
+            nf=target.nf,
             process=process,
             integrator=target.integrator,
-            hold=getattr(target, "hold", 1),
-            **{name: getattr(problem, name) for name in names},
+            hold=target.hold,
+            kernel=problem.kernel.name,
+            noise=problem.noise.name,
+            shared_pole=problem.modules.has_pole,
         )
 
     def with_innovations(self, innovations: tuple[Innovation, ...]) -> Self:

@@ -26,7 +26,7 @@ from bayes_netid.model.limits import MOST_INPUTS, check_limit
 from bayes_netid.model.statement import OUTLIERS
 from bayes_netid.network.description import Edge, Node, shared_sources
 from bayes_netid.network.network import Network
-from bayes_netid.network.parallel import run_all
+from bayes_netid.network.parallel import run_all, workers
 from bayes_netid.network.parents import find_parents
 from bayes_netid.network.topology import as_edge
 from bayes_netid.results.wording.outliers import fault_note
@@ -145,8 +145,8 @@ def discover(
         node = own[k] / (np.nanstd(own[k]) or 1)
         return joblib.delayed(find_parents)(signals, node, k, depth, odds[k], is_sound)
 
-    if n_jobs is None and signals.size * len(nodes) > _WORTH_WORKERS:
-        n_jobs = -1
+    if signals.size * len(nodes) > _WORTH_WORKERS:
+        n_jobs = workers(n_jobs)
     found = run_all(task, range(len(nodes)), "Finding edges", n_jobs, progressbar)
     probability, delay, residuals = map(np.array, zip(*found, strict=True))
     columns = {"probability": probability, "delay": delay, "undirected": _undirected(residuals)}

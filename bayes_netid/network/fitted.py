@@ -170,7 +170,7 @@ class NetworkFit(Mapping[Edge, EmpiricalBayes]):
 
 def _module_and_draws(result: EmpiricalBayes, rng: np.random.Generator) -> tuple[Module, Transfers]:
     """Return the target as a `Module`, and rows of it that begin with the estimate."""
-    thetas = np.vstack([result.theta, result._errors.draws(rng, _DRAWS)[0][:, :-1]])
-    rows = result._modules(thetas, result.filters[None], None)
+    points = np.vstack([result._point, result._errors.draws(rng, _DRAWS).points])
+    rows = result._modules(points, result.filters[None], None)
     numerator = np.trim_zeros(np.pad(rows.numerators[0], (rows.delay, 0)), "b")
     return Module(tuple(numerator.tolist()), tuple(rows.denominators[0].tolist())), rows

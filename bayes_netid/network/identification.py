@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bayes_netid.data.record import Data, columns_of, experiments_of, matches
@@ -14,6 +15,7 @@ from bayes_netid.network.confounding import Experiment, identifiability
 from bayes_netid.network.description import Description, Edge
 from bayes_netid.network.dynamics import Dynamics
 from bayes_netid.network.fitted import Builder, NetworkFit
+from bayes_netid.network.parallel import workers
 from bayes_netid.network.survey import survey
 from bayes_netid.network.topology import as_edge
 from bayes_netid.results.wording.outliers import fault_notes
@@ -59,7 +61,8 @@ class Identification(Dynamics):
         present = {name for name in columns if all(matches(name, table) for table in tables)}
         experiment, notes = self._experiment((target, output), present, inputs)
         if experiment:
-            options |= {"_innovations": self._innovations(experiment), "_notes": notes}
+            settings = {"innovations": self._innovations(experiment)}
+            options["settings"] = {**(options.get("settings") or {}), **settings}
             inputs = experiment.inputs
         assert inputs is not None
         known = {name: module for name in inputs if (module := self._modules.get((name, output)))}
@@ -76,7 +79,9 @@ class Identification(Dynamics):
                 options["excitation"],
             }
             options["sensor_noise"] = {k: size for k, size in noise.items() if k not in others}
-        return MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **options)
+        miso = MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **options)
+        miso._analysis = replace(miso._analysis, notes=notes)
+        return miso
 
     def fit(
         self,
@@ -85,7 +90,7 @@ class Identification(Dynamics):
         *,
         nb: int | Mapping[Edge, int] | None = None,
         nf: int | Mapping[Edge, int] | None = None,
-        n_jobs: int | None = -1,
+        n_jobs: int | None = None,
         progressbar: bool = True,
         **options: Any,
     ) -> NetworkFit:
@@ -104,7 +109,8 @@ class Identification(Dynamics):
             One order for all modules, or a mapping by pair. What neither they nor the network give
             is chosen from the data.
         n_jobs
-            The number of workers, as joblib counts them: −1 is one for each core.
+            The number of workers, as joblib counts them: −1 is one for each core. That is the
+            default, unless ``joblib.parallel_config`` gives a number.
         **options
             Passed on to `MISO`.
         """
@@ -118,7 +124,7 @@ class Identification(Dynamics):
             b, f = (order.get(edge) if isinstance(order, Mapping) else order for order in (nb, nf))
             return self.miso(data, output=edge[1], target=edge[0], nb=b, nf=f, **options)
 
-        outcomes = fit_all(edges, state, n_jobs, progressbar)
+        outcomes = fit_all(edges, state, workers(n_jobs), progressbar)
         description = Description(self._nodes, self._modules, self._shared)
         found = survey(
             description, self._graph(), self._sources, data, outcomes, options.get("time", True)

@@ -5,7 +5,12 @@ from typing import Any
 
 import joblib
 from rich.console import Console
-from rich.progress import track
+from rich.progress import Progress
+
+
+def workers(n_jobs: int | None) -> int:
+    """Return what is given, or else what ``joblib.parallel_config`` says, or else all cores."""
+    return (joblib.parallel.get_active_backend()[1] or -1) if n_jobs is None else n_jobs
 
 
 def run_all(
@@ -16,7 +21,13 @@ def run_all(
     progressbar: bool,
 ) -> list[Any]:
     """Return the outcomes of ``task(item)``, a call that ``joblib.delayed`` has wrapped."""
+    backend, _ = joblib.parallel.get_active_backend()
+    # The multiprocessing backend can only hand back all outcomes at once.
+    form = "generator" if getattr(backend, "supports_return_generator", False) else "list"
     console = Console(stderr=True)
-    queue = track(items, title, console=console, transient=True) if progressbar else items
-    # joblib takes a task whenever one is done, so handing them out tracks progress on any backend.
-    return list(joblib.Parallel(n_jobs)(map(task, queue)))
+    with Progress(console=console, transient=True, disable=not progressbar) as progress:
+        bar, outcomes = progress.add_task(title, total=len(items)), []
+        for outcome in joblib.Parallel(n_jobs, return_as=form)(map(task, items)):
+            outcomes.append(outcome)
+            progress.advance(bar)
+    return outcomes

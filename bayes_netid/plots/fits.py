@@ -1,5 +1,7 @@
 """Plots of how a fit went."""
 
+from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -8,34 +10,50 @@ from matplotlib.ticker import MaxNLocator
 from scipy.stats import gaussian_kde, norm
 
 from bayes_netid.plots.parts import EB_COLOUR, POSTERIOR_COLOUR, axes_for, common_legend, plain
-from bayes_netid.results.comparison import compare
+from bayes_netid.results.comparison import Figure, check_comparable, quoted_figures
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.new_data.validation import Validation
 from bayes_netid.results.posterior import Posterior
+from bayes_netid.support.errors import check_choice
 
 _NOISE = r"noise variance $\bar\sigma^2$"
+_SHOWN = (0.001, 0.999)
 
 
-def marginals(eb: EmpiricalBayes, posterior: Posterior, *, ax: Any = None) -> np.ndarray:
-    """Draw the EB estimate and its Laplace density over the posterior of θ and σ̄², an axis each."""
-    is_free = np.append(~eb._equation.is_stated, True)
-    table = compare(eb, posterior)[is_free]
-    axes = axes_for(ax, len(table), columns=5 if len(table) < 6 else 4, size=(2.3, 2.7))
-    for axis, (name, row), draws in zip(
-        axes, table.iterrows(), posterior._main_draws.T[is_free], strict=True
-    ):
-        axis.hist(
-            draws, 40, density=True, color=POSTERIOR_COLOUR, alpha=0.45, label="full posterior"
-        )
-        z = np.linspace(-4, 4, 200)
-        grid, density = row["eb"] + z * row["eb_sd"], norm.pdf(z) / row["eb_sd"]
-        if eb._equation.structure.process and name != "noise_variance":  # it is no Gaussian
-            own = eb._groups["posterior"][name].to_numpy().ravel()
-            grid = np.linspace(own.min(), own.max(), 200)
-            density = gaussian_kde(own)(grid)
+def marginals(
+    eb: EmpiricalBayes, posterior: Posterior, *, names: Sequence[str] | None = None, ax: Any = None
+) -> np.ndarray:
+    """Draw the EB estimate and its density over the posterior, an axis for each row of `compare`.
+
+    ``names`` picks some of those rows. So does an ``ax`` with just enough axes for θ and σ̄².
+    """
+    check_comparable(eb, posterior)
+    table, is_free = eb.table(), np.append(~eb._equation.is_stated, True)
+    by_eb = np.column_stack([eb._draws.thetas, eb._draws.noise_variances])
+    columns = zip(table.index, table["estimate"], by_eb.T, posterior._main_draws.T, strict=True)
+    figures = {name: Figure(*rest) for name, *rest in compress(columns, is_free)}
+    if names is not None or ax is None or np.size(ax) != len(figures):
+        figures |= quoted_figures(eb, posterior)
+    names = list(figures) if names is None else [names] if isinstance(names, str) else names
+    for name in names:
+        check_choice("A name in names", name, figures)
+
+    axes = axes_for(ax, len(names), columns=5, size=(2.3, 2.7 if len(names) < 6 else 2.0))
+    for axis, name in zip(axes, names, strict=True):
+        estimate, own, sampled = figures[name]
+        # A gain can have tails so long that they would leave nothing to see.
+        ends = np.hstack([np.quantile(own, _SHOWN), np.quantile(sampled, _SHOWN), estimate])
+        grid = np.linspace(ends.min(), ends.max(), 200)
+        style = {"color": POSTERIOR_COLOUR, "alpha": 0.45, "label": "full posterior"}
+        axis.hist(sampled, 40, range=(grid[0], grid[-1]), density=True, **style)
+        if name in table.index[:-1] and eb._equation.problem.target.is_affine:
+            density = norm.pdf(grid, estimate, table.loc[name, "sd"])
+        else:
+            shown = own[(own >= grid[0]) & (own <= grid[-1])]
+            density = gaussian_kde(shown)(grid) if np.ptp(shown) else np.nan * grid
         axis.plot(grid, density, color=EB_COLOUR, label="EB, Laplace approximation")
-        axis.axvline(row["eb"], color=EB_COLOUR, linestyle=":", label="EB estimate")
-        axis.set(xlabel=_NOISE if name == "noise_variance" else name, yticks=[])
+        axis.axvline(estimate, color=EB_COLOUR, linestyle=":", label="EB estimate")
+        axis.set(xlabel=_NOISE if name == "noise_variance" else plain(name), yticks=[])
         axis.xaxis.set_major_locator(MaxNLocator(3))
     axes[0].set_ylabel("density")
     common_legend(axes, own_figure=ax is None)

@@ -102,7 +102,7 @@ def poles(result: Estimate, *, ax: Axes | None = None) -> Axes:
 
 def nuisance(result: Estimate, n: int = 20, *, prob: float = 0.9, ax: Any = None) -> np.ndarray:
     """Draw the first ``n`` lags of each non-parametric filter M with its band, an axis each."""
-    names, draws = result._equation.structure.filters, result._draws()[1]
+    names, draws = result._equation.structure.filters, result._draws.filters
     axes = axes_for(ax, len(names), columns=3, size=(3.4, 2.8))
     for k, (axis, name) in enumerate(zip(axes, names, strict=True)):
         lower, upper = quantiles(draws[:, k, :n], prob).T

@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.arrays import Indices
-from bayes_netid.core.parts.problem import DECLARATIONS
 from bayes_netid.data.record import Experiment
 from bayes_netid.data.time.clock import is_time_name, plottable
 from bayes_netid.model.equation import Equation
+from bayes_netid.model.kinds import DECLARATIONS
 
 #: The model's constant by which a trace is matched with its equation.
 CHECKSUM = "data_checksum"

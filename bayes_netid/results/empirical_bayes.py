@@ -21,7 +21,8 @@ from bayes_netid.results.wording.report import Facts
 
 KIND = "empirical-bayes"
 
-_CHAINS, _DRAWS = 4, 500
+#: As many as `MISO.sample` makes by default, since ArviZ only draws results of one shape together.
+_CHAINS, _DRAWS = 4, 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +50,8 @@ class EmpiricalBayes(Estimate):
     _priors: tuple[str, ...] = ()  # the names of those that were replaced
     _saved_groups: dict[str, xr.Dataset] | None = None
     _filter_shifts: Array | None = None  # as `Pooled` has them
+    _imputations: int = 0
+    _draws_per_chain: int = _DRAWS
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -60,29 +63,37 @@ class EmpiricalBayes(Estimate):
         """The covariance (n_θ, n_θ) of θ."""
         return self._errors.covariance[:-1, :-1].copy()
 
+    def to_arviz(self, like: Estimate | None = None) -> Any:
+        """Do `Estimate.to_arviz`; with new draws, as many as another result has, if that is given.
+
+        ArviZ's plots of several results need the same numbers of chains and draws in each.
+        """
+        if like is None:
+            return super().to_arviz()
+        if not isinstance(like, Estimate):
+            raise TypeError(f"like must be a result, not {type(like).__name__}.")
+        sizes = like._groups["posterior"].sizes
+        return self._on_times(self._drawn_groups(sizes["chain"], sizes["draw"]))
+
     @cached_property
     def _groups(self) -> dict[str, xr.Dataset]:
-        if self._saved_groups is not None:
-            return self._saved_groups
-        equation = self._equation
+        return self._saved_groups or self._drawn_groups(_CHAINS, self._draws_per_chain)
+
+    def _drawn_groups(self, chains: int, count: int) -> dict[str, xr.Dataset]:
+        equation, at = self._equation, self._errors.at
         rng = np.random.default_rng(0)  # a result's bands must not change from call to call
-        (main, offsets), at = self._errors.draws(rng, _CHAINS * _DRAWS), self._errors.at
-        thetas, point = main[:, :-1], equation.to_point(self.parameters)
+        points, moves = self._errors.draws(rng, chains * count)
         with single_threaded():
-            excess = linear_excess(at) if equation.problem.ignores_colour else None
-            linear = at.draw(rng, offsets, excess)
+            excess = linear_excess(at) if equation.problem.noise.is_nominal else None
+            linear = at.draw(rng, moves, excess)
             if self._filter_shifts is not None:
-                linear.filters[:] += rng.choice(self._filter_shifts, len(thetas))
-            white = whitened(equation.problem, point, linear.filters)
+                linear.filters[:] += rng.choice(self._filter_shifts, len(points))
+            white = whitened(equation.problem, self._point, linear.filters)
         # The hyperparameters are there too, or PyMC's predictions would draw them from the prior.
-        values = equation.to_values(np.tile(point, (len(thetas), 1))) | {
-            **equation.problem.target.values(thetas),
-            "theta": thetas,
-            "noise_variance": np.exp(main[:, -1]),
-        }
+        values = equation.to_values(points)
         draws = labelled(
             equation,
-            _CHAINS,
+            chains,
             **values,
             impulse_response=linear.filters * equation.units.filters[:, None],
             white_response=white,
@@ -113,9 +124,11 @@ class EmpiricalBayes(Estimate):
         method = "plain EM" if self.method == "em" else "empirical Bayes"
         method += f" under priors on {', '.join(self._priors)}" * bool(self._priors)
         outcome = "converged" if self.converged else "not converged"
+        pooling = f"multiple: fits to {self._imputations} imputations, pooled by Rubin's rules"
         return [
             ("method", f"{method}, {outcome} after {len(self.history) - 1} iterations"),
             ("log evidence", f"{self.log_evidence:.2f}"),
+            *[("imputation", pooling)] * bool(self._imputations),
         ]
 
     def _extras(self) -> tuple[str, dict[str, Any]]:
@@ -125,14 +138,16 @@ class EmpiricalBayes(Estimate):
             "method": self.method,
             "history": self._history,
             "laplace": self._laplace,
-            "cloud": self._weighted,
+            "weighted_draws": self._weighted,
             "priors": self._priors,
+            "filter_shifts": self._filter_shifts,
+            "imputations": self._imputations,
+            "draws": self._draws_per_chain,
         }
 
     def _without_draws(self) -> Saved:
         """Return what is to be saved where the draws would take too much room, and are redone."""
-        kind, extras = self._extras()
-        return Saved(self._common, kind, extras | {"filter_shifts": self._filter_shifts}, {}, {})
+        return Saved(self._common, *self._extras(), {}, {})
 
     @classmethod
     def _from_saved(cls, saved: Saved) -> Self:
@@ -144,9 +159,13 @@ class EmpiricalBayes(Estimate):
             extras["method"],
             extras["history"],
             np.array(extras["laplace"]),
-            WeightedDraws(*map(np.array, extras["cloud"])) if extras.get("cloud") else None,
-            tuple(extras.get("priors", ())),
+            WeightedDraws(*map(np.array, extras["weighted_draws"]))
+            if extras["weighted_draws"]
+            else None,
+            tuple(extras["priors"]),
             saved.groups or None,
-            np.array(extras["filter_shifts"]) if extras.get("filter_shifts") else None,
+            np.array(extras["filter_shifts"]) if extras["filter_shifts"] else None,
+            extras["imputations"],
+            extras["draws"],
             _attrs=saved.attrs,
         )

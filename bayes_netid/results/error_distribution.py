@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -20,16 +21,28 @@ _DRAWS = 6000  # that a process's intervals come from
 
 
 def stored_covariance(equation: Equation, covariance: Array) -> Array:
-    """Return the core's covariance of (θ, log σ̄²) as a `ErrorDistribution` holds it."""
-    if equation.structure.process:
+    """Return the covariance of the leading coordinates as an `ErrorDistribution` holds it."""
+    problem = equation.problem
+    if not problem.target.is_affine:
         return covariance
-    slopes = block_diag(equation.theta_slopes(np.zeros(equation.problem.n_theta)), 1)
+    others = np.eye(problem.n_leading - problem.n_theta)
+    slopes = block_diag(equation.theta_slopes(np.zeros(problem.n_theta)), others)
     return slopes @ covariance @ slopes.T
+
+
+class PointDraws(NamedTuple):
+    """Rows of the core's ``points``, and their ``moves`` as `Conditional.draw` takes them."""
+
+    points: Array
+    moves: Array
 
 
 @dataclass(frozen=True, eq=False)
 class ErrorDistribution:
-    """``stored`` is the covariance of (θ, log σ̄²), with the user's θ or a `PowerSums` one."""
+    """``stored`` is the covariance of θ, log σ̄² and those later coordinates that it has rows for.
+
+    That θ is the user's if the target is affine in it, and otherwise that of `at`.
+    """
 
     equation: Equation
     parameters: Parameters
@@ -38,7 +51,7 @@ class ErrorDistribution:
 
     @cached_property
     def at(self) -> Conditional:
-        """The E-step at the estimate, in the coordinates in which `draws` has its offsets."""
+        """The E-step at the estimate, in the coordinates in which `draws` has its moves."""
         point = self.equation.to_point(self.parameters)
         with single_threaded():
             return in_power_sums(Evidence(self.equation.problem, ROUGH)(point))
@@ -46,36 +59,44 @@ class ErrorDistribution:
     @cached_property
     def covariance(self) -> Array:
         """The covariance of the user's θ and log σ̄²."""
-        if not self.equation.structure.process:
-            return self.stored
         is_free = np.append(~self.equation.is_stated, True)
+        if self.equation.problem.target.is_affine:
+            return self.stored[: len(is_free), : len(is_free)]
         return np.cov(self._many.T) * np.outer(is_free, is_free)
 
     def intervals(self, prob: float) -> Array:
         """Return the limits of θ and log σ̄². Those of an estimate on a bound reach to it."""
         estimate = np.append(self.parameters.theta, np.log(self.parameters.noise_variance))
         reach = np.sqrt(self.covariance.diagonal()) * ndtri((1 + prob) / 2)
-        if not self.equation.structure.process:
+        if self.equation.problem.target.is_affine:
             return estimate[:, None] + reach[:, None] * [-1, 1]
         lower, upper = quantiles(self._many, prob).T
         return np.column_stack([np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
-    def draws(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Return draws of the user's θ and log σ̄², and the offsets of the core's θ from `at`."""
-        covariance, equation = self.stored, self.equation
-        if not equation.structure.process:
+    def draws(self, rng: np.random.Generator, count: int) -> PointDraws:
+        """Draw the leading coordinates. The hyperparameters keep their fitted values."""
+        covariance, equation, problem = self.stored, self.equation, self.equation.problem
+        if problem.target.is_affine:
             identity = np.eye(len(self.parameters.theta))
             slopes = equation.core_theta(identity) - equation.core_theta(0 * identity)
-            back = block_diag(slopes.T, 1)
+            back = block_diag(slopes.T, np.eye(len(covariance) - len(identity)))
             covariance = back @ covariance @ back.T
         size = np.sqrt(covariance.diagonal())
         with single_threaded():
             values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
             root = size[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
             offsets, thetas = allowed_draws(self.at, root, self.weighted, rng, count)
-        log_noise = np.log(self.parameters.noise_variance) + offsets[:, -1]
-        return np.column_stack([equation.user_theta(thetas), log_noise]), offsets[:, :-1]
+        points = self.at.point + np.pad(offsets, [(0, 0), (0, len(self.at.point) - len(root))])
+        shapes = slice(problem.n_theta + 1, len(root))
+        points[:, shapes] = problem.box.part(shapes).clip(points[:, shapes])
+        moves = (points - self.at.point)[:, problem.moving]
+        points[:, : problem.n_theta] = thetas
+        return PointDraws(points, moves)
 
     @cached_property
     def _many(self) -> Array:
-        return self.draws(np.random.default_rng(0), _DRAWS)[0]
+        points = self.draws(np.random.default_rng(0), _DRAWS).points
+        log_noise = points[:, self.equation.problem.n_theta] + 2 * np.log(
+            self.equation.units.output
+        )
+        return np.column_stack([self.equation.user_theta(points), log_noise])

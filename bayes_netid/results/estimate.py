@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.results.bands import quantiles
@@ -53,8 +54,10 @@ class Estimate(Responses, Runs):
         ArviZ's predictive checks need that: they keep the name ``sample`` for themselves. Dates are
         in UTC.
         """
-        groups = compat.groups_of(self.idata).items()
-        timed = {name: on_times(self._equation, group).copy(deep=True) for name, group in groups}
+        return self._on_times(compat.groups_of(self.idata))
+
+    def _on_times(self, groups: dict[str, xr.Dataset]) -> Any:
+        timed = {name: on_times(self._equation, g).copy(deep=True) for name, g in groups.items()}
         return compat.make_idata(timed, self.idata.attrs)
 
     def interval(self, prob: float = 0.9) -> Array:
@@ -72,7 +75,7 @@ class Estimate(Responses, Runs):
     def summary(self, prob: float = 0.9) -> Summary:
         """Return the model, the target's polynomials, poles and gain, and a table, as text."""
         structure = self._equation.structure
-        model = report.describe(self._equation)
+        model = report.describe(self._equation, fitted=self.parameters)
         facts = [*model.facts, *report.labelled_once("chosen", self._reasons), *self._facts()]
         if structure.target is not None:
             facts += self._target_facts(structure.target, prob)
@@ -117,7 +120,7 @@ class Estimate(Responses, Runs):
 
     def _target_facts(self, input: str, prob: float) -> Facts:
         equation, target = self._equation, self._module(None)
-        if equation.structure.process:
+        if equation.problem.target.is_continuous:
             values = dict(zip(equation.problem.target.names, self.theta, strict=True))
             return [("G(s)", report.process(values, equation.structure.integrator))]
         is_stable = equation.problem.target.is_stable(equation.core_theta(self.theta))
@@ -151,9 +154,10 @@ class Estimate(Responses, Runs):
         low, high = quantiles(draws.denominators.sum(axis=1)[:, None], prob)[0]
         if low <= 0 <= high or self._integrates(input):
             return f"{gain}, but unbounded: the module may hold an integrator"
-        given = ", if the shared pole is right" * (
-            structure.shared_pole > 0 and input != structure.target
+        is_fixed = structure.shared_pole and not np.ptp(
+            self._equation.problem.shared_pole(self._draws.points)
         )
+        given = ", if the shared pole is right" * bool(is_fixed and input != structure.target)
         low, high = map(report.number, quantiles(draws.static_gain()[:, None], prob)[0])
         return f"{gain}, {prob:.0%} band {low} to {high}" + given
 

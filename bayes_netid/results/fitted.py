@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -13,11 +13,20 @@ import xarray as xr
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.parameters import Parameters
+from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.results.dimensions import pooled
 from bayes_netid.results.new_data.replay import Replay
 from bayes_netid.results.wording import outliers
 from bayes_netid.support.errors import check_choice
+
+
+class Draws(NamedTuple):
+    """A row for each draw: the core's point, and the filters, θ and σ̄² in the user's units."""
+
+    points: Array
+    filters: Array
+    thetas: Array
+    noise_variances: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,8 +42,14 @@ class Fitted(ABC):
 
     @property
     def structure(self) -> dict[str, Any]:
-        """The target's form, each input's ``delay`` and the ``kernel``, as `MISO` takes them."""
-        return self._equation.structure.keywords
+        """The keywords with which `MISO` states this very model.
+
+        They are the target's form, each input's ``delay`` and the ``kernel``. Whatever else differs
+        from the defaults is in ``settings``, so that a call can still give any of it directly.
+        """
+        structure = self._equation.structure
+        settings = structure.settings(self._equation.problem.length)
+        return structure.keywords | ({"settings": settings} if settings else {})
 
     @property
     def theta(self) -> Array:
@@ -71,29 +86,33 @@ class Fitted(ABC):
         """The groups of `idata`."""
 
     @cached_property
-    def _replay(self) -> Replay:
-        return Replay(self._equation, self.theta, self.filters, self.noise_variance)
+    def _point(self) -> Array:
+        return self._equation.to_points(as_dict(self.parameters))
 
-    def _draws(self) -> tuple[Array, Array, Array]:
-        draws = self._groups["posterior"]
-        return (
-            pooled(draws, "theta"),
-            pooled(draws, "impulse_response"),
-            pooled(draws, "noise_variance"),
-        )
+    @cached_property
+    def _replay(self) -> Replay:
+        return Replay(self._equation, self._point, self.filters)
+
+    @cached_property
+    def _draws(self) -> Draws:
+        draws, equation = self._groups["posterior"], self._equation
+        drawn = {name: pooled(draws, name) for name in equation.problem.places if name in draws}
+        thetas = pooled(draws, "theta")
+        points = equation.to_points(as_dict(self.parameters) | drawn | {"theta": thetas})
+        return Draws(points, pooled(draws, "impulse_response"), thetas, drawn["noise_variance"])
 
     def _module(self, input: str | None) -> Transfers:
-        return self._modules(self.theta[None], self.filters[None], input)
+        return self._modules(self._point[None], self.filters[None], input)
 
     def _module_draws(self, input: str | None) -> Transfers:
         name = self._input(input)
         if name not in (known := vars(self).setdefault("_drawn", {})):
-            known[name] = self._modules(*self._draws()[:2], name)
+            known[name] = self._modules(*self._draws[:2], name)
         return known[name]
 
-    def _modules(self, thetas: Array, filters: Array, input: str | None) -> Transfers:
+    def _modules(self, points: Array, filters: Array, input: str | None) -> Transfers:
         k = self._equation.structure.inputs.index(self._input(input))
-        return self._equation.module(thetas, filters, k)
+        return self._equation.module(points, filters, k)
 
     def _input(self, input: str | None) -> str:
         structure = self._equation.structure

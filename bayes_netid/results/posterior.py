@@ -9,8 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.likelihood.latent import whitened
-from bayes_netid.core.threads import single_threaded
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.packing import parameters_of
 from bayes_netid.results.bands import quantiles
@@ -21,6 +19,9 @@ from bayes_netid.results.wording.report import Facts
 from bayes_netid.support import compat
 
 KIND = "posterior"
+
+#: The attribute of the draws that says on how many imputations of the record they were made.
+IMPUTATIONS = "imputations"
 
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.005
 
@@ -59,18 +60,7 @@ class Posterior(Estimate):
 
     @classmethod
     def _from_saved(cls, saved: Saved) -> Self:
-        equation, groups = saved.common.equation, saved.groups
-        if "white_response" not in (draws := groups["posterior"]):  # as in format version 1
-            values = {name: pooled(draws, name) for name in ("theta", *equation.problem.places)}
-            filters = pooled(draws, "impulse_response") / equation.units.filters[:, None]
-            pairs = zip(equation.to_points(values), filters, strict=True)
-            with single_threaded():
-                white = [whitened(equation.problem, point, m[None])[0] for point, m in pairs]
-            response = draws["impulse_response"]
-            groups["posterior"] = draws.assign(
-                white_response=response.copy(data=np.reshape(white, response.shape))
-            )
-        return cls(*saved.common, groups, _attrs=saved.attrs)
+        return cls(*saved.common, saved.groups, _attrs=saved.attrs)
 
     @property
     def _statistics(self) -> xr.Dataset:
@@ -83,17 +73,24 @@ class Posterior(Estimate):
     @cached_property
     def _main_draws(self) -> Array:
         """θ and σ̄² as (n_draws, n_θ + 1)."""
-        thetas, _, variances = self._draws()
-        return np.column_stack([thetas, variances])
+        return np.column_stack([self._draws.thetas, self._draws.noise_variances])
 
     @cached_property
     def _mixing(self) -> dict[str, Array]:
+        return self._mixing_of(self._main_draws)
+
+    def _mixing_of(self, columns: Array) -> dict[str, Array]:
+        """Return R-hat and the bulk ESS of each column of draws."""
         az, chains = compat.arviz(), self._sampled["posterior"].sizes["chain"]
-        values = self._main_draws.reshape(chains, -1, self._main_draws.shape[1])
+        values = columns.reshape(chains, -1, columns.shape[1])
         draws = xr.Dataset({"value": (("chain", "draw", "parameter"), values)})
         with np.errstate(all="ignore"):  # a stuck chain gives NaN, which is reported
             r_hat = az.rhat(draws)["value"].values if chains > 1 else values[0, 0] * np.nan
             return {"r_hat": r_hat, "ess": az.ess(draws, method="bulk")["value"].values}
+
+    @property
+    def _imputations(self) -> int:
+        return int(self._sampled["posterior"].attrs.get(IMPUTATIONS, 0))
 
     def _mixing_notes(self) -> list[str]:
         moving = np.append(~self._equation.is_stated, True)
@@ -127,11 +124,18 @@ class Posterior(Estimate):
     def _facts(self) -> Facts:
         sizes = self._sampled["posterior"].sizes
         run, statistics = f"{sizes['chain']} chains of {sizes['draw']} draws", self._statistics
-        if "diverging" not in statistics:
-            return [("method", f"full posterior, {run}")]
-        depths = statistics.get("tree_depth", statistics.get("depth", 0))
-        how = " by NUTS" if np.all(depths) else " by Hamiltonian Monte Carlo"
-        return [("method", f"full posterior{how}, {run}, {self.divergences} divergences")]
+        method = f"full posterior, {run}"
+        if "diverging" in statistics:
+            depths = statistics.get("tree_depth", statistics.get("depth", 0))
+            how = "NUTS" if np.all(depths) else "Hamiltonian Monte Carlo"
+            method = f"full posterior by {how}, {run}, {self.divergences} divergences"
+        count = self._imputations
+        imputation = (
+            f"multiple: the draws pool separate chains on {count} imputations of the record"
+        )
+        if count == 1:
+            imputation = "single: the draws take one imputation of the record as known"
+        return [("method", method), *[("imputation", imputation)] * bool(count)]
 
     def _extras(self) -> tuple[str, dict[str, Any]]:
         return KIND, {}

@@ -94,17 +94,14 @@ class Responses(Fitted):
     def noise_spectrum(self, omega: ArrayLike | None = None, *, prob: float = 0.9) -> pd.DataFrame:
         """Return a band for σ² |H|² by frequency; its mean over frequency is the noise variance."""
         index = pd.Index(self._frequencies(omega), name="omega")
-        thetas, filters, variances = self._draws()
+        points, filters, _, variances = self._draws
 
-        def power(thetas: Array, filters: Array) -> Array:
-            equation = self._equation
-            noise = transfer_functions.noise_filter(
-                equation.problem, equation.core_theta(thetas), filters
-            )
+        def power(points: Array, filters: Array) -> Array:
+            noise = transfer_functions.noise_filter(self._equation.problem, points, filters)
             return np.abs(noise.at(index.to_numpy() * self.dt)) ** 2
 
-        estimate = self.noise_variance * power(self.theta[None], self.filters[None])[0]
-        return band(estimate, variances[:, None] * power(thetas, filters), prob, index)
+        estimate = self.noise_variance * power(self._point[None], self.filters[None])[0]
+        return band(estimate, variances[:, None] * power(points, filters), prob, index)
 
     def derived(self, input: str | None = None) -> xr.Dataset:
         """Return draws of the `characteristics`, and of a target's ``poles`` and ``zeros``.
@@ -112,7 +109,7 @@ class Responses(Fitted):
         Their names have underscores, as in ``static_gain``, ``rise_time`` and ``overshoot``.
         """
         module, draws = self._module_draws(input), self._groups["posterior"]
-        figures = self._figures(input, module, self._draws()[0])
+        figures = self._figures(input, module, self._draws.thetas)
         values = {name.removesuffix(_PERCENT).replace(" ", "_"): v for name, v in figures.items()}
         if self._input(input) == self._equation.structure.target:
             values |= {"poles": module.poles(), "zeros": module.zeros()}
@@ -146,7 +143,7 @@ class Responses(Fitted):
             return pd.DataFrame(dict(items))
 
         point = figures(self._module(input), self.theta[None])
-        draws = figures(self._module_draws(input), self._draws()[0])
+        draws = figures(self._module_draws(input), self._draws.thetas)
         point = point[point.columns.intersection(draws.columns)]
         return band(point.to_numpy()[0], draws[point.columns].to_numpy(), prob, point.columns)
 
@@ -181,7 +178,7 @@ class Responses(Fitted):
         """Return the characteristics, but for the roots, for rows of a module and of θ."""
         structure, dt, typical = self._equation.structure, self.dt, self._module(input)
         figures = {"static gain": module.static_gain(), "peak gain": module.peak_gain()}
-        if self._input(input) == structure.target and structure.process:
+        if self._input(input) == structure.target and self._equation.problem.target.is_continuous:
             names = (name.replace("_", " ") for name in self._equation.problem.target.names)
             figures |= dict(list(zip(names, thetas.T, strict=True))[1:])
         elif self._input(input) == structure.target:

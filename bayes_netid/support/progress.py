@@ -54,6 +54,16 @@ def showing(task: str, enabled: bool) -> Iterator[None]:
         _current.reset(token)
 
 
+@contextmanager
+def unstaged() -> Iterator[None]:
+    """Keep the present `stage` on the line, whatever those inside the block are."""
+    token = _current.set(None)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
 def stage(text: str) -> None:
     """Say what the task that is being shown, if any, has come to."""
     if line := _current.get():

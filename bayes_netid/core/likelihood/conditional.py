@@ -15,8 +15,9 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.lagged import triangular_root, trusted_cholesky
 from bayes_netid.core.likelihood.latent import White
 from bayes_netid.core.likelihood.regression import Regression
-from bayes_netid.core.parts import start as transient
-from bayes_netid.core.parts.problem import OFFSET_SPREAD, STATE_SPREAD, Coefficients, Problem
+from bayes_netid.core.parts.level import OFFSET_SPREAD
+from bayes_netid.core.parts.problem import WHITENING_STEP, Coefficients, Problem
+from bayes_netid.core.parts.start import STATE_SPREAD
 
 
 class Conditional:
@@ -24,14 +25,16 @@ class Conditional:
 
     def __init__(self, problem: Problem, point: Array, regression: Regression) -> None:
         self.problem, self.point, self.regression = problem, point, regression
-        self.coordinates = parts = problem.split(point)
+        self.coordinates = coordinates = problem.split(point)
         blocks = regression.blocks
         self.factors = [
             problem.kernel.factor(hyper, n)
-            for hyper, n in zip(parts.kernels, regression.lengths, strict=True)
+            for hyper, n in zip(coordinates.kernels, regression.lengths, strict=True)
         ]
-        self._inflation = transient.inflation(parts.transient, regression.ages)
-        self.precision = np.full(regression.columns.shape[1], math.exp(-parts.log_noise))
+        if not problem.noise.has_filter:
+            self.factors[0] = self.factors[0]._replace(root=0 * self.factors[0].root)
+        self._inflation = problem.start.inflation(coordinates.start, regression.ages)
+        self.precision = np.full(regression.columns.shape[1], math.exp(-coordinates.log_noise))
         self.precision[: len(regression.ages)] /= self._inflation
         self._spreads = np.ones((len(regression.columns) - 1, 1))
         self._spreads[blocks.states], self._spreads[blocks.offsets] = STATE_SPREAD, OFFSET_SPREAD
@@ -40,16 +43,16 @@ class Conditional:
         self._root, self._projection = factor[:-1, :-1], factor[:-1, -1]
         self._misfit = factor[-1, -1] ** 2
         self._pinned = np.empty((len(self._root), 0))
-        self.gain_determinant = self._condition_on_gains() if problem.gains else 0.0
+        self.gain_determinant = self._condition_on_gains() if problem.modules.gains else 0.0
         log_determinant = (
             2 * np.log(np.abs(self._root.diagonal())).sum()
             + np.log(self._inflation).sum()
             + self.gain_determinant
-            + (np.log(problem.readings.variances).sum() if problem.readings else 0.0)
-            + problem.n_samples * (parts.log_noise + math.log(2 * math.pi))
+            + (2 * np.log(problem.whitening(point).spreads).sum() if problem.is_whitened else 0.0)
+            + problem.n_samples * (coordinates.log_noise + math.log(2 * math.pi))
         )
         self.value = float(-(log_determinant + self._misfit) / 2)
-        if problem.white_noise and not problem.target.is_stable(parts.theta):
+        if not problem.allows(coordinates.theta):
             self.value = -math.inf
 
     def _factorize(self) -> Array:
@@ -144,8 +147,7 @@ class Conditional:
     @cached_property
     def gradient(self) -> Array:
         """The exact derivative of the log evidence by the point."""
-        regression = self.regression
-        by_theta = []
+        problem, regression, gradient = self.problem, self.regression, np.zeros(len(self.point))
         if regression.slopes:
             moving = max(map(len, regression.slopes))
             if regression.precise:  # the residuals first: the second moments would round them away
@@ -153,16 +155,30 @@ class Conditional:
             else:
                 pull = (self.weights[:moving] @ self.weights.T) @ regression.columns
             pull *= self.precision
-            by_theta = [-np.vdot(pull[: len(slope)], slope) for slope in regression.slopes]
+            gradient[problem.moving] = [-np.vdot(pull[: len(s)], s) for s in regression.slopes]
 
-        n_head = len(regression.ages)
+        n_head, parts = len(regression.ages), problem.split(gradient)
         squares = self.expected_squares(regression.columns[:, :n_head]) * self.precision[:n_head]
-        return self.problem.join(
-            np.array(by_theta),
-            self.noise_gradient,
-            self.kernel_gradient,
-            self._transient_slopes @ (squares - 1) / 2,
-        )
+        gradient[problem.n_theta], parts.kernels[:] = self.noise_gradient, self.kernel_gradient
+        parts.start[:] = self._start_slopes @ (squares - 1) / 2
+        for place, (residuals, log_variances) in self._whitening_slopes.items():
+            gradient[place] -= np.vdot(self._residuals * self.precision, residuals)
+            gradient[place] -= log_variances.sum() / 2
+        return gradient
+
+    @cached_property
+    def _whitening_slopes(self) -> dict[int, tuple[Array, Array]]:
+        """By each place that moves the whitening: the slopes of `_residuals` and log variances."""
+        if self.regression.unwhitened is None:
+            return {}
+        raw, order = self.weights.T @ self.regression.unwhitened, self.regression.order
+        return {
+            place: (
+                (ahead(raw) - behind(raw))[:, order] / (2 * WHITENING_STEP),
+                np.log(ahead.spreads / behind.spreads)[order] / WHITENING_STEP,
+            )
+            for place, ahead, behind in self.problem.nearby_whitenings(self.point)
+        }
 
     @cached_property
     def _excess(self) -> Array:
@@ -171,13 +187,13 @@ class Conditional:
 
     @property
     def noise_gradient(self) -> float:
-        """The part of `gradient` that belongs to log σ̄²."""
-        observations = self.problem.n_samples + len(self.problem.gains)
+        """The part of `gradient` that belongs to log σ̄², at a fixed whitening."""
+        observations = self.problem.n_samples + len(self.problem.modules.gains)
         return float(self._misfit - self._excess.sum() - observations) / 2
 
     @property
     def noise_information(self) -> float:
-        """The part of `information` that belongs to log σ̄²."""
+        """The same part of `information`."""
         covariance = self._white_covariance
         return float(self.problem.n_samples - len(covariance) + np.vdot(covariance, covariance)) / 2
 
@@ -194,24 +210,28 @@ class Conditional:
         return gradient / 2
 
     @cached_property
-    def _transient_slopes(self) -> Array:
-        return transient.log_slopes(
-            self.coordinates.transient, self.regression.ages, self._inflation
-        )
+    def _start_slopes(self) -> Array:
+        hyper, ages = self.coordinates.start, self.regression.ages
+        return self.problem.start.log_slopes(hyper, ages, self._inflation)
 
     def _jacobian(self, rows: Regression) -> Array:
         jacobian = [self.weights[: len(slope), -1] @ slope for slope in rows.slopes]
         return np.reshape(jacobian, (-1, rows.columns.shape[1]))
 
     def unexplained_slopes(self, rows: Regression) -> Array:
-        """Return the derivative of these rows' residuals by θ, when the mean follows θ."""
-        following = self.weights[1:, :-1] @ self._theta_coupling[1]
+        """Return the derivative of these rows' residuals by θ and any pole, as the mean follows."""
+        following = self.weights[1:, :-1] @ self._coupling[1]
         return self._jacobian(rows) + following.T @ rows.columns[1:]
 
-    @cached_property
+    @property
     def theta_information(self) -> Array:
-        """The Gauss–Newton curvature in θ, less what the linear unknowns can take over."""
-        own, explained = self._theta_coupling
+        """The part of `moving_information` that belongs to θ."""
+        return self.moving_information[: self.problem.n_theta, : self.problem.n_theta]
+
+    @cached_property
+    def moving_information(self) -> Array:
+        """The Gauss–Newton curvature in θ and any pole, less what the linear unknowns take over."""
+        own, explained = self._coupling
         difference = own - explained.T @ explained
         if not self.regression.precise and (difference.diagonal() > 1e-4 * own.diagonal()).all():
             return difference
@@ -220,8 +240,8 @@ class Conditional:
         return (rows * self.precision) @ rows.T + shift.T @ shift
 
     @cached_property
-    def _theta_coupling(self) -> tuple[Array, Array]:
-        """With J the residual's derivative by θ at the mean: JᵀWJ and Zᵀ LᵀΦᵀWJ."""
+    def _coupling(self) -> tuple[Array, Array]:
+        """With J the residual's derivative by θ and any pole, at the mean: JᵀWJ and Zᵀ LᵀΦᵀWJ."""
         regression, jacobian = self.regression, self._jacobian(self.regression)
         weighted = (jacobian * self.precision).T
         if regression.precise:
@@ -231,18 +251,30 @@ class Conditional:
     @cached_property
     def information(self) -> Array:
         """A positive semidefinite stand-in for minus the Hessian, which scales the ascent."""
-        n = self.problem.n_theta
+        moving, (_, n, kernels, start, *_) = self.problem.moving, self.problem.layout
         information = np.zeros((len(self.point),) * 2)
-        information[:n, :n] = self.theta_information
-
+        information[np.ix_(moving, moving)] = self.moving_information
+        information[np.ix_(kernels.ravel(), kernels.ravel())] = self.kernel_information
         information[n, n] = self.noise_information
-        stop = n + 1 + self.coordinates.kernels.size
-        information[n + 1 : stop, n + 1 : stop] = self.kernel_information
 
-        slopes = self._transient_slopes
-        information[stop:, stop:] = slopes @ slopes.T / 2
-        information[stop:, n] = information[n, stop:] = slopes.sum(axis=1) / 2
+        slopes = self._start_slopes
+        information[np.ix_(start, start)] = slopes @ slopes.T / 2
+        information[start, n] = information[n, start] = slopes.sum(axis=1) / 2
+        if self._whitening_slopes:
+            places = [n, *self.problem.layout.noise, *start]
+            information[np.ix_(places, places)] = self._whitened_information(places)
         return information
+
+    def _whitened_information(self, places: list[int]) -> Array:
+        """Return the information of the innovations' variances and means, for log σ̄² first."""
+        variances, means = np.zeros((2, len(places), len(self.precision)))
+        start = self._start_slopes
+        variances[0], variances[len(places) - len(start) :, : start.shape[1]] = 1, start
+        for place, (residuals, log_variances) in self._whitening_slopes.items():
+            variances[places.index(place)] += log_variances
+            means[places.index(place)] = residuals[-1] + self._residuals[-1] * log_variances / 2
+        left = 2 * self.noise_information / self.problem.n_samples  # by the linear unknowns
+        return left * (variances @ variances.T / 2 + (means * self.precision) @ means.T)
 
     @cached_property
     def _white_covariance(self) -> Array:
@@ -282,19 +314,19 @@ class Conditional:
         return self._unpack(self._white[:, -1]).filters
 
     def draw(
-        self, rng: np.random.Generator, theta_offsets: Array, excess: Array | None = None
+        self, rng: np.random.Generator, moves: Array, excess: Array | None = None
     ) -> Coefficients:
-        """Draw once for each row of ``theta_offsets`` (n_draws, n_theta).
+        """Draw once for each row of ``moves`` (n_draws, n_moving).
 
-        The mean follows those departures of θ from this point to first order. ``excess`` is a root
+        The mean follows those departures of θ and any pole to first order. ``excess`` is a root
         of further covariance of the standard normal shocks.
         """
-        shocks = rng.standard_normal((len(self._root), len(theta_offsets)))
+        shocks = rng.standard_normal((len(self._root), len(moves)))
         if excess is not None:
             shocks += excess @ rng.standard_normal(shocks.shape)
         shocks = self._free(shocks) + self._projection[:, None]
-        if theta_offsets.any():
-            shocks += self._theta_coupling[1] @ theta_offsets.T
+        if moves.any():
+            shocks += self._coupling[1] @ moves.T
         white = solve_triangular(self._root, shocks, check_finite=False)
         return self._unpack(self._unwhiten(white).T)
 

@@ -34,7 +34,7 @@ class Evidence:
 
     def __init__(self, problem: Problem, tolerance: float, *, slopes: bool = True) -> None:
         self.problem, self.tolerance, self._slopes = problem, tolerance, slopes
-        self._theta: Array | None = None
+        self._moved: Array | None = None
         self._built: Regression | None = None
 
     def __call__(self, point: Array, lengths: tuple[int, ...] | None = None) -> Conditional:
@@ -42,17 +42,17 @@ class Evidence:
         return Conditional(self.problem, point, self.regression(point, lengths))
 
     def regression(self, point: Array, lengths: tuple[int, ...] | None = None) -> Regression:
-        """Return the regression at the point's θ."""
-        problem = self.problem
-        theta, log_noise, kernels, _ = problem.split(point)
+        """Return the regression at a point, with the noise's covariance taken out."""
+        problem, moved = self.problem, point[self.problem.moving]
+        _, log_noise, kernels, *_ = problem.split(point)
         noise = math.exp(log_noise)
         if not self.tolerance:
             lengths = lengths or (problem.length,) * problem.n_filters
-            if problem.is_linear and self._theta is not None and self._holds(lengths, point):
-                return self._last().shifted(theta - self._theta)
+            if problem.is_linear and self._moved is not None and self._holds(lengths, point):
+                return self._last().shifted(moved - self._moved)
 
-        if self._theta is None or (theta != self._theta).any():
-            self._filter(theta)
+        if self._moved is None or (moved != self._moved).any():
+            self._filter(point)
         lengths = lengths or tuple(
             self._active(hyper, energy / noise)
             for hyper, energy in zip(kernels.tolist(), self._energies, strict=True)
@@ -60,11 +60,12 @@ class Evidence:
         if not self._holds(lengths, point):
             precise = self._needs_precision(point)
             self._built = regression(problem, self._signals, lengths, precise)
-        return self._last()
+        built = self._last()
+        return built.whitened(problem.whitening(point)) if problem.is_whitened else built
 
-    def _filter(self, theta: Array) -> None:
-        self._theta, self._built = theta.copy(), None
-        self._signals = filtered(self.problem, theta, by_theta=self._slopes)
+    def _filter(self, point: Array) -> None:
+        self._moved, self._built = point[self.problem.moving], None
+        self._signals = filtered(self.problem, point, with_slopes=self._slopes)
         stop = FIRST_INPUT + self.problem.n_filters - 1
         squares = [np.einsum("ij,ij->i", s[:stop], s[:stop]) for s in self._signals.segments]
         energies = sum(squares[1:], squares[0]).tolist()
@@ -77,7 +78,7 @@ class Evidence:
 
     def _needs_precision(self, point: Array) -> bool:
         """Whether the terms of the regression, as large as their priors allow, dwarf the noise."""
-        _, log_noise, kernels, _ = self.problem.split(point)
+        _, log_noise, kernels, *_ = self.problem.split(point)
         terms = (
             math.exp(s) * e for s, e in zip(kernels[:, 0].tolist(), self._energies, strict=True)
         )

@@ -31,11 +31,12 @@ def completed(
 
 def filters_of(problem: Problem, points: Array, white: Array) -> Array:
     """Return the filters L z (n_draws, n_filters, length), with z moved onto any known gains."""
-    if problem.gains:
-        kernels = points[:, _hyper_places(problem)]
+    if problem.modules.gains:
+        kernels = points[:, problem.layout.kernels]
         white = np.array([_onto_gains(problem, *pair) for pair in zip(kernels, white, strict=True)])
-    hypers = points[:, _hyper_places(problem)].reshape(-1, problem.kernel.n_hyper)
-    return problem.kernel.unwhiten(hypers, white.reshape(len(hypers), -1)).reshape(white.shape)
+    hypers = points[:, problem.layout.kernels].reshape(-1, problem.kernel.n_hyper)
+    filters = problem.kernel.unwhiten(hypers, white.reshape(len(hypers), -1))
+    return filters.reshape(white.shape) * problem.in_use
 
 
 def whitened(problem: Problem, point: Array, filters: Array) -> Array:
@@ -48,7 +49,8 @@ def whitened(problem: Problem, point: Array, filters: Array) -> Array:
 
 def lag_sums(problem: Problem, kernels: Array) -> Array:
     """Return what each entry of z adds to its filter's sum, (n_filters, length)."""
-    return np.array([problem.kernel.factor(h, problem.length).root.sum(axis=0) for h in kernels])
+    roots = (problem.kernel.factor(hyper, problem.length).root for hyper in kernels)
+    return np.array([root.sum(axis=0) for root in roots]) * problem.in_use
 
 
 def _onto_gains(problem: Problem, kernels: Array, white: Array) -> Array:
@@ -56,7 +58,3 @@ def _onto_gains(problem: Problem, kernels: Array, white: Array) -> Array:
     rows = (weights[:, :, None] * lag_sums(problem, kernels)).reshape(len(known), -1)
     change = np.linalg.solve(rows @ rows.T, known - rows @ white.ravel()) @ rows
     return white + change.reshape(white.shape)
-
-
-def _hyper_places(problem: Problem) -> Array:
-    return problem.split(np.arange(len(problem.box.lower))).kernels

@@ -1,22 +1,16 @@
 """One-step prediction errors in the time domain, for given filters."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array, convolved, delayed
-from bayes_netid.core.likelihood.signals import FIRST_INPUT, OUTPUT, STATE, filtered
-from bayes_netid.core.parts import start as transient
-from bayes_netid.core.parts.problem import (
-    PILOT_SAMPLES,
-    STATE_SPREAD,
-    Coefficients,
-    Problem,
-    Segment,
-)
+from bayes_netid.core.likelihood.signals import FIRST_INPUT, OUTPUT, STATE, Signals, filtered
+from bayes_netid.core.parts.problem import PILOT_SAMPLES, WHITENING_STEP, Coefficients, Problem
+from bayes_netid.core.parts.segment import Segment
+from bayes_netid.core.parts.start import STATE_SPREAD
 
 
 class Innovations(NamedTuple):
@@ -26,14 +20,10 @@ class Innovations(NamedTuple):
     inflation: Array
 
 
-def residuals(problem: Problem, theta: Array, coefficients: Coefficients) -> Array:
+def residuals(problem: Problem, point: Array, coefficients: Coefficients) -> Array:
     """Return ē for all segments, end to end."""
-    return np.concatenate(
-        [
-            _as_read(problem, index, _filter(_taps(problem, coefficients, index), signals))
-            for index, signals in enumerate(filtered(problem, theta, by_theta=False).segments)
-        ]
-    )
+    errors = _disturbance(problem, filtered(problem, point, with_slopes=False), coefficients)
+    return problem.whitening(point).innovations(errors) if problem.is_whitened else errors
 
 
 def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Array, Array]:
@@ -45,30 +35,36 @@ def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Ar
         room -= len(output)
     # The longest segment sets the margin of F̃, which the part must share with the whole.
     part = problem if room >= 0 else replace(problem, segments=tuple(segments))
-    theta = problem.split(point).theta
-    signals = filtered(part, theta, problem.margin, by_theta=False).segments
-    errors = [_filter(_taps(part, mean, index), rows) for index, rows in enumerate(signals)]
-    return np.concatenate(errors) / noise_spread(part, point), np.hstack(signals)
+    signals = filtered(part, point, problem.margin, with_slopes=False)
+    errors = _disturbance(part, signals, mean)
+    if part.is_whitened:
+        errors = part.whitening(point).innovations(errors)
+    return errors / noise_spread(part, point), np.hstack(signals.segments)
 
 
 def residual_gradient(
-    problem: Problem, theta: Array, coefficients: Coefficients, weights: Array
+    problem: Problem, point: Array, coefficients: Coefficients, weights: Array
 ) -> tuple[Array, Coefficients]:
-    """Return the derivatives of ``weights @ residuals(...)`` by θ and by the coefficients."""
-    signals = filtered(problem, theta)
-    by_theta = np.zeros(len(theta))
+    """Return the derivatives of ``weights @ residuals(...)`` by the point and the coefficients."""
+    signals, by_point = filtered(problem, point), np.zeros(len(point))
     by = Coefficients(*(np.zeros(part.shape) for part in coefficients))
+    if problem.is_whitened:
+        errors = _disturbance(problem, signals, coefficients)
+        for place, ahead, behind in problem.nearby_whitenings(point):
+            change = ahead.innovations(errors) - behind.innovations(errors)
+            by_point[place] = weights @ change / (2 * WHITENING_STEP)
+        weights = problem.whitening(point).innovation_gradient(weights)
     ends = np.cumsum(problem.sizes)
-    for index, (rows, weight) in enumerate(
+    for index, (rows, own) in enumerate(
         zip(signals.segments, np.split(weights, ends[:-1]), strict=True)
     ):
-        if problem.readings:
-            weight = problem.readings.weights_on_grid(index, weight, rows.shape[1])
+        weight = np.zeros(rows.shape[1])
+        weight[problem.readings[index]] = own
         taps = _taps(problem, coefficients, index)
         moving = max((slope.size for slope in signals.slopes), default=0)
         pulled = np.array([convolved(tap, weight[::-1])[::-1] for tap in taps[:moving]])
-        for a, (first, count, lag) in enumerate(signals.slopes):
-            by_theta[a] += np.vdot(pulled[:count], delayed(rows[first : first + count], lag))
+        for place, (first, count, lag) in zip(problem.moving, signals.slopes, strict=True):
+            by_point[place] += np.vdot(pulled[:count], delayed(rows[first : first + count], lag))
 
         by_taps = [
             -np.correlate(np.concatenate([weight, np.zeros(len(tap) - 1)]), row, "valid")
@@ -76,9 +72,9 @@ def residual_gradient(
         ]
         by.filters[:] += [by_taps[OUTPUT][1:], *by_taps[FIRST_INPUT:-1]]
         by.states[index] = by_taps[STATE][problem.first_state : -1]
-        if problem.offset:
+        if problem.level.has_offset:
             by.offsets[problem.segments[index].experiment] += by_taps[-1][0]
-    return by_theta, by
+    return by_point, by
 
 
 def row_ages(problem: Problem) -> Array:
@@ -91,51 +87,62 @@ def row_ages(problem: Problem) -> Array:
     )
 
 
-def row_variances(problem: Problem) -> Array | float:
-    """Return the variance of each row's residual once the transient is over, relative to σ̄²."""
-    return problem.readings.variances if problem.readings else 1.0
-
-
 def noise_spread(problem: Problem, point: Array) -> Array:
     """Return the standard deviation of every row's residual."""
-    _, log_noise, _, start_up = problem.split(point)
-    inflation = transient.inflation(start_up, row_ages(problem))
-    return np.sqrt(math.exp(log_noise) * inflation * row_variances(problem))
+    _, log_noise, _, start, *_ = problem.split(point)
+    spreads = np.sqrt(math.exp(log_noise) * problem.start.inflation(start, row_ages(problem)))
+    return spreads * problem.whitening(point).spreads if problem.is_whitened else spreads
 
 
-def innovations(problem: Problem, theta: Array, filters: Array, noise: float) -> Innovations:
+def spread_gradient(problem: Problem, point: Array, weights: Array) -> Array:
+    """Return the derivative of ``weights @ noise_spread(...)`` by the point."""
+    by_logs, gradient = weights * noise_spread(problem, point), np.zeros(len(point))
+    start, ages = problem.split(point).start, row_ages(problem)
+    slopes = problem.start.log_slopes(start, ages, problem.start.inflation(start, ages))
+    gradient[problem.n_theta], gradient[problem.layout.start] = (
+        by_logs.sum() / 2,
+        slopes @ by_logs / 2,
+    )
+    for place, ahead, behind in problem.nearby_whitenings(point):
+        gradient[place] += by_logs @ np.log(ahead.spreads / behind.spreads) / (2 * WHITENING_STEP)
+    return gradient
+
+
+def innovations(problem: Problem, point: Array, filters: Array) -> Innovations:
     """Predict a record whose initial state and offset are unknown, from its past alone.
 
     Those few unknowns are estimated recursively, so no prediction sees its own sample.
     """
-    pieces = [_recursive(*parts) for parts in open_errors(problem, theta, filters, noise)]
-    errors, variance = np.hstack(pieces)
-    return Innovations(errors, variance / noise)
+    errors, variance, columns = open_errors(problem, point, filters)
+    parts = (np.split(part, np.cumsum(problem.sizes)[:-1]) for part in (errors, variance, columns))
+    errors, variance = np.hstack(list(map(_recursive, *parts)))
+    return Innovations(errors, variance / math.exp(point[problem.n_theta]))
 
 
-def open_errors(
-    problem: Problem, theta: Array, filters: Array, noise: float
-) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield each segment's errors without any initial state or offset, and their variances.
+def open_errors(problem: Problem, point: Array, filters: Array) -> tuple[Array, Array, Array]:
+    """Return the errors without any initial state or offset, end to end, and their variances.
 
-    The third array has the columns that those unknowns add, for standard normal weights.
+    The third array has the columns that a segment's own unknowns add, for standard normal weights.
     """
     known = Coefficients(
         filters, np.zeros((len(problem.segments), problem.n_states)), np.zeros(problem.n_offsets)
     )
     # What the filters would have added from before the record is at most their remaining weight.
     unseen = np.concatenate([[1.0], np.cumsum(np.abs(filters).sum(axis=0)[::-1])[::-1], [0.0]])
-    for index, signals in enumerate(filtered(problem, theta, by_theta=False).segments):
-        errors = _filter(_taps(problem, known, index), signals)
+    pieces, lags = [], range(problem.first_state, problem.first_state + problem.n_states)
+    for index, signals in enumerate(filtered(problem, point, with_slopes=False).segments):
         ages = np.clip(np.arange(signals.shape[1]) - problem.lead - problem.nf, 0, len(unseen) - 1)
-        variance = noise + problem.transient * (STATE_SPREAD * unseen[ages]) ** 2
-        lags = range(problem.first_state, problem.first_state + problem.n_states)
-        columns = [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
-        columns += [np.ones(len(variance))] * problem.offset
-        rows = _as_read(problem, index, np.array([errors, *columns]))
-        if readings := problem.readings:
-            variance = variance[readings.rows[index]] + noise * (readings.spreads(index) ** 2 - 1)
-        yield rows[0], variance, rows[1:].T
+        rows = [problem.start.is_mid_run * (STATE_SPREAD * unseen[ages]) ** 2]
+        rows += [_filter(_taps(problem, known, index), signals)]
+        rows += [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
+        rows += [np.ones(len(ages))] * problem.level.has_offset
+        pieces.append(np.array(rows)[:, problem.readings[index]])
+    (extra,), errors = np.split(np.hstack(pieces), [1])
+    variance: Any = math.exp(point[problem.n_theta])
+    if problem.is_whitened:
+        whitening = problem.whitening(point)
+        errors, variance = whitening.innovations(errors), variance * whitening.spreads**2
+    return errors[0], variance + extra, errors[1:].T
 
 
 def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, Array]:
@@ -151,9 +158,15 @@ def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, A
     return errors - (gain * before[..., -1]).sum(axis=1), variance + (gain * columns).sum(axis=1)
 
 
-def _as_read(problem: Problem, index: int, errors: Array) -> Array:
-    """Return a segment's errors or, for a rare output, their innovations at its readings."""
-    return problem.readings.innovations(index, errors) if problem.readings else errors
+def _disturbance(problem: Problem, signals: Signals, coefficients: Coefficients) -> Array:
+    """Return the regression's errors in the samples, end to end, before any whitening."""
+    errors = [
+        _filter(_taps(problem, coefficients, index), rows)
+        for index, rows in enumerate(signals.segments)
+    ]
+    if problem.noise.is_multirate:
+        errors = [own[rows] for own, rows in zip(errors, problem.readings, strict=True)]
+    return np.concatenate(errors)
 
 
 def _filter(taps: list[Array], signals: Array) -> Array:
@@ -163,7 +176,7 @@ def _filter(taps: list[Array], signals: Array) -> Array:
 def _taps(problem: Problem, coefficients: Coefficients, index: int) -> list[Array]:
     """Return the polynomials that take a segment's leading signals to its residual."""
     filters, states, offsets = coefficients
-    offset = offsets[problem.segments[index].experiment] if problem.offset else 0.0
+    offset = offsets[problem.segments[index].experiment] if problem.level.has_offset else 0.0
     return [
         np.concatenate([[1.0], -filters[0]]),
         np.concatenate([np.zeros(problem.first_state), -states[index], [0.0]]),

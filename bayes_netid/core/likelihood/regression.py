@@ -14,8 +14,8 @@ import numpy as np
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.likelihood.lagged import compressed, lagged
 from bayes_netid.core.likelihood.signals import OUTPUT, STATE, Signals, Slope
-from bayes_netid.core.parts.multirate import Readings
 from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.whitening import Whitening
 
 
 class Blocks(NamedTuple):
@@ -34,11 +34,15 @@ class Regression:
     ----------
     columns : (1 + n_regressors, n_rows)
     slopes : list of (k, n_rows)
-        For each entry of θ, the derivative of the first k columns; the others do not move.
+        For θ and any shared pole, the derivative of the first k columns; the others do not move.
     ages : (n_head,)
         The first rows are real samples, inside a start-up transient of this age.
     precise
         Whether the rows keep the digits that a Gram matrix loses. On a long record that is costly.
+    order : (n_rows,)
+        Where the problem `is_whitened`: the number of each row's sample in the record.
+    unwhitened
+        After `whitened`: the columns as they were, in the record's order.
     """
 
     columns: Array
@@ -47,11 +51,22 @@ class Regression:
     lengths: tuple[int, ...]
     blocks: Blocks
     precise: bool
+    order: Indices | None = None
+    unwhitened: Array | None = None
+
+    def whitened(self, whitening: Whitening) -> Self:
+        """Take the noise's covariance out of the rows."""
+        assert self.order is not None
+        in_time, blocks = np.argsort(self.order), [self.columns, *self.slopes]
+        raw = np.vstack(blocks)[:, in_time]
+        ends = list(accumulate(map(len, blocks)))
+        columns, *slopes = np.split(whitening(raw)[:, self.order], ends[:-1])
+        return replace(self, columns=columns, slopes=slopes, unwhitened=raw[: ends[0]])
 
     def shifted(self, change: Array) -> Self:
         """Move θ along the slopes, which is exact where the regression is affine in θ."""
         columns = self.columns.copy()
-        for amount, slope in zip(change, self.slopes, strict=True):
+        for amount, slope in zip(change, self.slopes, strict=False):
             columns[: len(slope)] += amount * slope
         return replace(self, columns=columns)
 
@@ -68,10 +83,12 @@ def regression(
     problem: Problem, signals: Signals, lengths: tuple[int, ...], precise: bool
 ) -> Regression:
     """Build the regression with ``lengths[k]`` lags in filter k."""
-    plan = _plan(lengths, problem.first_state, problem.n_states, problem.offset, signals.slopes)
+    plan = _plan(
+        lengths, problem.first_state, problem.n_states, problem.level.has_offset, signals.slopes
+    )
     pieces = [
-        _read_rows(segment, plan, readings, index)
-        if (readings := problem.readings)
+        _read_rows(segment, plan, problem.readings[index])
+        if problem.is_whitened
         else _rows(segment, plan, len(ages), precise)
         for index, (segment, ages) in enumerate(zip(signals.segments, problem.ages, strict=True))
     ]
@@ -84,7 +101,14 @@ def regression(
     widths = [lengths[0], n_states, *lengths[1:], problem.n_offsets]
     own, states, *others, offsets = (slice(*ends) for ends in pairwise([0, *accumulate(widths)]))
     blocks = Blocks([own, *others], states, offsets)
-    return Regression(columns, slopes, np.concatenate(problem.ages), lengths, blocks, precise)
+    order = None
+    if problem.is_whitened:  # the heads of all segments come first
+        pairs = zip(problem.sizes, problem.ages, strict=True)
+        order = np.argsort(
+            np.concatenate([np.arange(n) >= len(a) for n, a in pairs]), kind="stable"
+        )
+    ages = np.concatenate(problem.ages)
+    return Regression(columns, slopes, ages, lengths, blocks, precise, order)
 
 
 @lru_cache(maxsize=1024)
@@ -122,12 +146,10 @@ def _rows(signals: Array, plan: Plan, n_head: int, precise: bool) -> Array:
     return np.hstack([head, compressed(signals, plan.which, plan.lags, n_head, precise)])
 
 
-def _read_rows(signals: Array, plan: Plan, readings: Readings, index: int) -> Array:
-    """Return the rows in which a rare output was read, with the noise's colour taken out."""
-    places = readings.rows[index] - plan.lags[:, None]
-    rows = signals[plan.which[:, None], places.clip(0)] * (places >= 0)
-    rows[(plan.which == OUTPUT) & (plan.lags > 0)] = 0  # the output's past is not known
-    return readings.whitened(index, rows)
+def _read_rows(signals: Array, plan: Plan, readings: Indices) -> Array:
+    """Return the rows in which the output was read."""
+    places = readings - plan.lags[:, None]
+    return signals[plan.which[:, None], places.clip(0)] * (places >= 0)
 
 
 def _stack(
@@ -148,7 +170,7 @@ def _stack(
     head, body = 0, sum(map(len, problem.ages))
     for index, (piece, ages) in enumerate(zip(pieces, problem.ages, strict=True)):
         columns = shared + is_state * index * problem.n_states
-        if problem.offset:
+        if problem.level.has_offset:
             columns[sizes[0] - 1] += problem.segments[index].experiment
         n_head, n_body = len(ages), piece.shape[1] - len(ages)
         matrix[columns, head : head + n_head] = piece[:, :n_head]

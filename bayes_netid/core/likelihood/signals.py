@@ -1,13 +1,13 @@
-"""The filtered signals of the regression, and their derivatives by θ.
+"""The filtered signals of the regression, and their derivatives by θ and any shared pole.
 
 With D = F̃ in the output-error form and D = 1 in the equation-error form:
 
-    u = (F y − B w_i) / D,    w̃_k = (F / F̃) w_k,    h = δ / (F̃ (1 − p q⁻¹))
+    u = (F y − B w_i) / D,    w̃_k = (F / F̃) (1 − p) / (1 − p q⁻¹) w_k,    h = δ / (F̃ (1 − p q⁻¹))
 
 The delays of h span the free response of the target and of any shared pole p. Each segment's
 signals are the rows of one array:
 
-    u, h, w̃_1 .. w̃_p, ones, ∂u/∂b_1, then the derivatives of the leading rows by f
+    u, h, w̃_1 .. w̃_p, ones, ∂u/∂b_1, then the derivatives of the leading rows by f and by p
 """
 
 import math
@@ -33,19 +33,17 @@ class Slope(NamedTuple):
 
 
 class Signals(NamedTuple):
-    """An array (n_signals, n) for each segment, and a `Slope` for each entry of θ."""
+    """An array (n_signals, n) for each segment, and a `Slope` for θ and any shared pole."""
 
     segments: list[Array]
     slopes: tuple[Slope, ...]
 
 
 def filtered(
-    problem: Problem, theta: Array, margin: float | None = None, *, by_theta: bool = True
+    problem: Problem, point: Array, margin: float | None = None, *, with_slopes: bool = True
 ) -> Signals:
-    """Filter every segment with the target's polynomials; ``margin`` replaces the problem's.
-
-    Without ``by_theta`` there are no slopes.
-    """
+    """Filter every segment with the target's polynomials; ``margin`` replaces the problem's."""
+    theta, pole = point[: problem.n_theta], float(problem.shared_pole(point))
     nb, nf = problem.nb, problem.nf
     b, f = problem.target.polynomials(theta)
     twin = _divisor(problem, theta, f, margin) if problem.is_divided else None
@@ -56,7 +54,7 @@ def filtered(
         slopes += [Slope(n_plain + 1, 1 if twin is None else 2, i + 1) for i in range(nf)]
     else:
         slopes += [Slope(n_plain + 1 + i * (n_plain - 1), n_plain - 1, 0) for i in range(nf)]
-    slopes *= by_theta
+    slopes *= with_slopes
     n_signals = slopes[-1].first + slopes[-1].size if slopes else n_plain
 
     segments = []
@@ -66,7 +64,9 @@ def filtered(
         signals = np.zeros((n_signals, len(segment.output)))
         signals[FIRST_INPUT : n_plain - 1] = segment.inputs[nb > 0 :]
         signals[n_plain - 1] = 1
-        if pole := problem.shared_pole:
+        if pole:
+            others = signals[FIRST_INPUT : n_plain - 1]
+            others[:] = lfilter([1 - pole], [1, -pole], others)
             fading = signals[STATE, : _lifetime(pole)]
             fading[:] = pole ** np.arange(len(fading))
         elif twin is not None:
@@ -81,14 +81,16 @@ def filtered(
             alive = len(f) + _lifetime(max(twin.radius, pole))
             _fill_output_error(signals, n_plain, segment.output, source, b, f, twin, alive)
         segments.append(signals)
-    chain = problem.target.slopes(theta) if by_theta else None
+    chain = problem.target.slopes(theta) if with_slopes else None
     found = Signals(segments, tuple(slopes))
-    return found if chain is None else _chained(found, n_plain, chain)
+    if chain is not None:
+        found = _chained(found, n_plain, chain)
+    return _with_pole_slope(found, n_plain, pole) if pole and with_slopes else found
 
 
 def _divisor(problem: Problem, theta: Array, f: Array, margin: float | None) -> StableTwin:
-    """Return F̃. A rare output cannot be filtered, so there it is F itself wherever F is allowed."""
-    if problem.colour and problem.target.is_stable(theta):
+    """Return F̃. A multirate output cannot be filtered, so there it is F wherever F is allowed."""
+    if problem.noise.is_multirate and problem.target.is_stable(theta):
         return StableTwin(f, None, min(np.abs(roots(f)).max(), 1 - 1 / problem.longest))
     return stable_twin(f, margin or problem.margin)
 
@@ -103,6 +105,18 @@ def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:
         combined = chain.T @ by_coefficient.reshape(len(chain), -1)
         segments.append(np.vstack([rows[:n_plain], combined.reshape(-1, n)]))
     return Signals(segments, tuple(Slope(n_plain + k * size, size, 0) for k in range(len(chain.T))))
+
+
+def _with_pole_slope(signals: Signals, n_plain: int, pole: float) -> Signals:
+    """Add the derivatives by the logit of the shared pole, whose filter commutes with the rest."""
+    segments = []
+    for rows in signals.segments:
+        slope, taps = np.zeros_like(rows[: n_plain - 1]), ([0, pole * (1 - pole)], [1, -pole])
+        state, inputs = np.trim_zeros(rows[STATE], "b"), rows[FIRST_INPUT : n_plain - 1]
+        slope[STATE, : len(state)] = lfilter(*taps, state)
+        slope[FIRST_INPUT:] = lfilter(*taps, inputs) - pole * inputs
+        segments.append(np.vstack([rows, slope]))
+    return Signals(segments, (*signals.slopes, Slope(len(signals.segments[0]), n_plain - 1, 0)))
 
 
 def _lifetime(radius: float) -> int:

@@ -1,80 +1,75 @@
-"""An output that is only read now and then: the model runs on the fine grid, and is judged there.
+"""A multirate record: the output is read now and then, and the model runs on the inputs' grid."""
 
-The noise is a first-order process, exact for any times between readings, plus white noise.
-"""
-
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cholesky_banded, lapack
+from scipy.special import expit
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.declaration import Declaration, Range
+from bayes_netid.core.parts.kernels import LOGIT_RANGE
+from bayes_netid.core.parts.noise import NoiseModel
+from bayes_netid.core.parts.whitening import Bands
+
+_SHARE = Declaration(
+    "noise_share",
+    "For a multirate output: the share of σ̄² that is correlated in time.",
+    Range.FRACTION,
+    prior=(0.0, 2.0),
+    bounds=LOGIT_RANGE,
+    default=None,
+)
+_TIME_CONSTANT = Declaration(
+    "noise_time_constant",
+    "The time constant of that share.",
+    Range.POSITIVE,
+    prior=(math.log(2), 1.5),  # in mean intervals between the readings
+    stride=1.0,
+    unit=lambda units: units.time,
+    default=None,
+)
 
 
-class Colour(NamedTuple):
-    """The ``share`` of the noise's variance that has a memory, and its ``pole`` per sample."""
+@dataclass(frozen=True)
+class Multirate(NoiseModel):
+    """A first-order process plus white noise, which is exact for any times between the readings.
 
-    share: float = 0.0
-    pole: float = 0.0
-
-    def as_filter(self) -> tuple[Array, Array]:
-        """Return the polynomials that give white noise of unit variance this colour."""
-        share, pole = self
-        plus, minus = np.sqrt(share * (1 - pole**2) + (1 - share) * np.square([1 - pole, 1 + pole]))
-        return np.array([plus + minus, plus - minus]) / 2, np.array([1, -pole])
-
-
-class Readings:
-    """The ``rows`` in which each segment has an output, and the noise's innovations there.
-
-    ``variances`` are those of the innovations, end to end and relative to the noise's own.
+    σ̄² is the sum of their variances. Known sensor noise comes on top of it.
     """
 
-    def __init__(self, outputs: Sequence[Array], colour: Colour) -> None:
-        self.rows = [np.flatnonzero(np.isfinite(output)) for output in outputs]
-        self._memories, self._roots = [], []
-        for rows in self.rows:
-            # Less its memory of the reading before, the noise has a tridiagonal covariance.
-            memory = np.append(0, colour.pole ** np.diff(rows))[: len(rows)]
-            white = 1 - colour.share
-            diagonal = colour.share * (1 - memory**2) + white * (1 + memory**2)
-            band = np.array([diagonal, -white * np.roll(memory, -1)])
-            self._memories.append(memory)
-            self._roots.append(cholesky_banded(band, lower=True, check_finite=False))
-        self.variances = np.concatenate([root[0] ** 2 for root in self._roots])
+    name = "multirate"
+    is_multirate = True
+    PARAMETERS = (_SHARE, _TIME_CONSTANT)
 
-    def spreads(self, index: int) -> Array:
-        """Return the innovations' relative standard deviations in one segment."""
-        return self._roots[index][0]
+    def declarations(self, spacing: float, longest: int) -> tuple[Declaration, ...]:
+        centre, spread = _TIME_CONSTANT.prior
+        prior = centre + math.log(spacing), spread
+        bounds = math.log(spacing / 5), math.log(longest)
+        return _SHARE, replace(_TIME_CONSTANT, prior=prior, bounds=bounds)
 
-    def whitened(self, index: int, values: Array) -> Array:
-        """Turn noise at a segment's readings, along the last axis, into white noise of its size."""
-        news = np.array(values, ndmin=2)
-        news[:, 1:] -= self._memories[index][1:] * news[:, :-1]
-        return lapack.dtbtrs(self._roots[index], news.T, "L")[0].T.reshape(values.shape)
+    def bands(self, gaps: Array, log_noise: float, hyper: Array) -> Bands:
+        slow, white = self._variances(log_noise, hyper)
+        rates = gaps * math.exp(-hyper[1])
+        memory = np.exp(-rates)
+        diagonal = -slow * np.expm1(-2 * rates) + white * (1 + memory**2)
+        return Bands(memory[None], np.array([diagonal, -white * np.roll(memory, -1)]))
 
-    def innovations(self, index: int, signals: Array) -> Array:
-        """Return the innovations of a segment's signals, given on the fine grid."""
-        return self.whitened(index, signals[..., self.rows[index]]) * self.spreads(index)
+    def shaping_filter(self, log_noise: float, hyper: Array) -> tuple[Array, Array]:
+        (slow, white), pole = self._variances(log_noise, hyper), math.exp(-math.exp(-hyper[1]))
+        plus, minus = np.sqrt(slow * (1 - pole**2) + white * np.square([1 - pole, 1 + pole]))
+        return np.array([plus + minus, plus - minus]) / 2, np.array([1, -pole])
 
-    def continued(self, innovations: Array) -> Array:
-        """Return the noise that rows of innovations add at the last readings of a lone segment."""
-        n = innovations.shape[1]
-        white, (diagonal, below) = innovations / self.spreads(0)[-n:], self._roots[0][:, -n:]
-        news = white * diagonal
-        news[:, 1:] += white[:, :-1] * below[:-1]
-        band = np.array([np.ones(n), -np.roll(self._memories[0][-n:], -1)])
-        return lapack.dtbtrs(band, news.T, "L")[0].T
+    def describe(self, values: Mapping[str, float]) -> str:
+        if not values:
+            return "multirate output"
+        share, time = values.values()
+        return f"{share:.0%} of the noise with time constant {time:.4g}"
 
-    def weights_on_grid(self, index: int, weights: Array, n: int) -> Array:
-        """Return the derivative of ``weights @ innovations(index, signal)`` by the signal."""
-        scaled = (weights * self.spreads(index))[:, None]
-        back = lapack.dtbtrs(self._roots[index], scaled, "L", "T")[0][:, 0]
-        back[:-1] -= self._memories[index][1:] * back[1:]
-        grid = np.zeros(n)
-        grid[self.rows[index]] = back
-        return grid
+    def _variances(self, log_noise: float, hyper: Array) -> tuple[float, float]:
+        """Return those of the correlated and of the white part, relative to σ̄²."""
+        return expit(hyper[0]), expit(-hyper[0]) + self.sensor_variance * math.exp(-log_noise)
 
 
 def between_readings(output: Array, inputs: Array) -> Array:

@@ -1,8 +1,15 @@
-"""The prediction error's variance σ̄²."""
+"""The noise model: what the output's disturbance is like, and its variance σ̄²."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
 
+import numpy as np
+
+from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import STRIDE, Declaration, Range
+from bayes_netid.core.parts.whitening import Bands
 
 #: Noise below this, relative to the output's variance, is rounding error.
 NOISE_FLOOR = 1e-20
@@ -16,3 +23,80 @@ VARIANCE = Declaration(
     stride=2 * STRIDE,
     unit=lambda units: units.output**2,
 )
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """A family of disturbances. One with parameters of its own gives their `bands`.
+
+    The methods get the coordinates of those parameters as ``hyper``, in the order of
+    ``PARAMETERS``.
+
+    Attributes
+    ----------
+    name
+        As the user states it, and as files hold it.
+    has_filter
+        Whether the output's past is a regressor, through the filter M_j. Without that filter the
+        residual is the error of a simulation, and so the target must be stable.
+    is_multirate
+        Whether the output may be missing between its readings.
+    is_nominal
+        Whether the model only sets the criterion of the fit, and is not believed. The intervals of
+        empirical Bayes then come from the residuals.
+    sensor_variance
+        The known variance of the output's sensor noise, which `bands` may use.
+    """
+
+    name: ClassVar[str]
+    has_filter: ClassVar[bool] = False
+    is_multirate: ClassVar[bool] = False
+    is_nominal: ClassVar[bool] = False
+    PARAMETERS: ClassVar[tuple[Declaration, ...]] = ()
+
+    sensor_variance: float = 0.0
+
+    def declarations(self, spacing: float, longest: int) -> tuple[Declaration, ...]:
+        """Return the parameters, for readings so far apart in segments of at most this length."""
+        return self.PARAMETERS
+
+    def bands(self, gaps: Array, log_noise: float, hyper: Array) -> Bands:
+        """Return the covariance of the noise in the samples, relative to σ̄².
+
+        ``gaps`` has each sample's distance from the one before, which is infinite at the start of
+        a segment.
+        """
+        raise NotImplementedError
+
+    def shaping_filter(self, log_noise: float, hyper: Array) -> tuple[Array, Array]:
+        """Return the numerator and denominator that make this noise of white noise of σ̄²."""
+        return np.ones(1), np.ones(1)
+
+    def for_simulation(self) -> "NoiseModel":
+        """Return the noise model under which a free run is fitted."""
+        return White() if self.has_filter else self
+
+    def describe(self, values: Mapping[str, float]) -> str:
+        """Return a phrase for the summary, given any fitted ``values`` in the user's units."""
+        return ", ".join(
+            [f"{self.name} noise", *(f"{name} {value:.4g}" for name, value in values.items())]
+        )
+
+
+@dataclass(frozen=True)
+class Autoregressive(NoiseModel):
+    """The paper's: any stable noise filter, through a Gaussian prior on the output's own past."""
+
+    name = "autoregressive"
+    has_filter = True
+
+    def describe(self, values: Mapping[str, float]) -> str:
+        return ""
+
+
+@dataclass(frozen=True)
+class White(NoiseModel):
+    """No noise filter, so that the fit minimizes the error of the free run."""
+
+    name = "white"
+    is_nominal = True

@@ -32,6 +32,10 @@ class Polynomials(Target):
     is_affine = True
 
     @property
+    def has_orders(self) -> bool:  # type: ignore[override]
+        return self.nb > 0
+
+    @property
     def is_free(self) -> bool:
         """Whether every coefficient is a coordinate."""
         return self.gain is None and not self.integrator
@@ -91,7 +95,6 @@ class Polynomials(Target):
         return None if self.is_free else self._expansion[0]
 
     def nearest(self, b: Array, f: Array) -> Array:
-        """Return the coordinates that come closest to these `polynomials`."""
         if self.integrator:
             poles = roots(f)
             slowest = np.argsort(np.abs(poles - 1))

@@ -1,53 +1,52 @@
-"""One node's equation as numbers, and the layout of its parameter vector."""
+"""One node's equation, composed of its parts, and the layout of its parameter vector."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.signal import lfilter
+from numpy.typing import ArrayLike
+from scipy.special import expit
 
 from bayes_netid.core.arrays import Array, Indices, delayed
 from bayes_netid.core.optimize import Box
-from bayes_netid.core.parts import kernels, noise
-from bayes_netid.core.parts import start as transient
 from bayes_netid.core.parts.declaration import Declaration
 from bayes_netid.core.parts.kernels import Kernel
-from bayes_netid.core.parts.multirate import Colour, Readings
+from bayes_netid.core.parts.level import Level
+from bayes_netid.core.parts.modules import Modules
+from bayes_netid.core.parts.noise import NOISE_FLOOR, VARIANCE, NoiseModel
+from bayes_netid.core.parts.segment import Observations, Segment
+from bayes_netid.core.parts.start import Start
 from bayes_netid.core.parts.target import Target
-
-#: Every parameter that a problem can have, besides its target's.
-DECLARATIONS = (*kernels.DECLARATIONS, noise.VARIANCE, *transient.DECLARATIONS)
-
-#: Prior standard deviations, in units of the output's, of the two sets of linear unknowns.
-#: The offset's is flat for every practical purpose.
-STATE_SPREAD = 3.0
-OFFSET_SPREAD = 100.0
+from bayes_netid.core.parts.whitening import Whitening
 
 #: A record over twice this long is searched and scanned on this many samples.
 PILOT_SAMPLES = 20_000
 
+#: Central differences of this size give the whitening's slopes to about ten digits.
+WHITENING_STEP = 1e-5
 
-class Segment(NamedTuple):
-    """An unbroken run of samples: ``output`` (n,) and ``inputs`` (n_inputs, n), target first."""
+#: A logarithm or a logit of this size overflows.
+OVERFLOWING = 150.0
 
-    output: Array
-    inputs: Array
-    experiment: int
+_HUGE = 1e9  # any coordinate
 
 
 class Coordinates(NamedTuple):
-    """Views into a point: θ, log σ̄², kernels (n_filters, n_hyper), and the transient's, if any."""
+    """Views into a point: θ, log σ̄², the kernels (n_filters, n_hyper), and the other parts'."""
 
     theta: Array
     log_noise: float
     kernels: Array
-    transient: Array
+    start: Array
+    pole: Array
+    noise: Array
 
 
 class Coefficients(NamedTuple):
-    """The unknowns that enter linearly, which the evidence integrates out.
+    """The unknowns that enter linearly, which the marginal likelihood integrates out.
 
     Shapes, after any leading axes of draws: ``filters`` (n_filters, length), ``states``
     (n_segments, n_states), ``offsets`` (n_offsets,).
@@ -60,57 +59,82 @@ class Coefficients(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Signals scaled to unit size, with the structure of their model.
+    """Signals scaled to unit size, with the parts of their model.
 
-    A *point* is the vector of `Coordinates`: the coordinates of all the `declarations`.
-
-    ``white_noise`` switches the output's filter off and keeps the target stable, so that the
-    residual is the free run's error. The other modules would then be finite responses, so their
-    inputs may first pass through a lag with a ``shared_pole``.
-
-    ``gains`` pairs the places of non-parametric inputs with their known static gains. Each is an
-    exact observation of the filters, whose density is a factor of the evidence.
-
-    With a ``colour`` the output is *rare*: it is NaN between its `readings`, which are then the
-    only samples. Such a problem has ``white_noise`` too, and that noise is given this colour.
+    A *point* holds the coordinates of all the `declarations`. The first `n_leading` give the
+    transfer functions and the noise: θ, log σ̄², any shared pole, and the noise model's own. The
+    hyperparameters of the kernels and of the start follow.
     """
 
     segments: tuple[Segment, ...]
     delays: tuple[int, ...]
     target: Target
-    length: int
-    kernel: Kernel
+    modules: Modules
+    noise: NoiseModel
+    start: Start
+    level: Level
     output_error: bool
-    transient: bool
-    offset: bool
-    white_noise: bool = False
-    shared_pole: float = 0.0
-    gains: tuple[tuple[int, float], ...] = ()
-    colour: Colour | None = None
+
+    # The samples
 
     @cached_property
-    def readings(self) -> Readings | None:
-        return self.colour and Readings([s.output for s in self.segments], self.colour)
+    def readings(self) -> list[Indices]:
+        """The rows in which each segment has an output."""
+        return [np.flatnonzero(np.isfinite(segment.output)) for segment in self.segments]
 
     @cached_property
     def sizes(self) -> list[int]:
         """The number of samples in each segment."""
-        if self.readings:
-            return list(map(len, self.readings.rows))
+        if self.noise.is_multirate:
+            return list(map(len, self.readings))
         return [len(segment.output) for segment in self.segments]
 
     @cached_property
     def n_samples(self) -> int:
         return sum(self.sizes)
 
-    @property
-    def ignores_colour(self) -> bool:
-        """Whether the noise is taken as white, whatever it is."""
-        return self.white_noise and not self.colour
-
     @cached_property
     def longest(self) -> int:
         return max(len(segment.output) for segment in self.segments)
+
+    @cached_property
+    def aligned(self) -> tuple[Segment, ...]:
+        """The segments with each input shifted by its delay, and with zeros between readings."""
+        return tuple(
+            Segment(
+                np.nan_to_num(output) if self.noise.is_multirate else output,
+                np.array(list(map(delayed, inputs, self.delays))),
+                experiment,
+            )
+            for output, inputs, experiment in self.segments
+        )
+
+    @property
+    def observations(self) -> Observations:
+        about = self.start.is_mid_run, self.noise.is_multirate
+        return Observations(self.segments, self.aligned, *about)
+
+    @property
+    def is_long(self) -> bool:
+        """Whether the search begins on a `pilot`."""
+        return self.n_samples > 2 * PILOT_SAMPLES and not self.noise.is_multirate
+
+    @property
+    def pilot(self) -> Self:
+        """The problem itself or, if its record is very long, the best excited part of that."""
+        if not self.is_long:
+            return self
+        # Only the start of a segment can be at rest.
+        pieces = [
+            Segment(output[a : a + PILOT_SAMPLES], inputs[:, a : a + PILOT_SAMPLES], experiment)
+            for output, inputs, experiment in self.segments
+            for a in range(0, len(output) if self.start.is_mid_run else 1, PILOT_SAMPLES)
+        ]
+        pieces.sort(key=lambda piece: -piece.inputs[0].var() * len(piece.output))
+        enough = np.searchsorted(np.cumsum([len(piece.output) for piece in pieces]), PILOT_SAMPLES)
+        return self.with_segments(pieces[: enough + 1])
+
+    # The regression
 
     @property
     def nb(self) -> int:
@@ -122,28 +146,42 @@ class Problem:
         """The number of coefficients in its F, after the leading one."""
         return self.target.nf
 
-    @cached_property
-    def n_theta(self) -> int:
-        return self.target.size
+    @property
+    def kernel(self) -> Kernel:
+        return self.modules.kernel
+
+    @property
+    def length(self) -> int:
+        return self.modules.length
 
     @property
     def n_filters(self) -> int:
         """The output's filter, and one for each input but the target."""
         return len(self.delays) + (not self.target)
 
+    @cached_property
+    def in_use(self) -> Array:
+        """A column of ones for the filters, with a zero for the output's if the noise has none."""
+        return np.append(self.noise.has_filter, np.ones(self.n_filters - 1))[:, None]
+
     @property
     def n_states(self) -> int:
-        """Free initial values for each segment: those of 1/F̃, and that of the shared pole."""
-        return self.transient * (self.nf * self.output_error + (self.shared_pole > 0))
+        """Free initial values for each segment: those of 1/F̃, and that of a shared pole."""
+        return self.start.n_states(self.nf * self.output_error + self.modules.has_pole)
 
     @cached_property
     def n_offsets(self) -> int:
-        return 1 + max(segment.experiment for segment in self.segments) if self.offset else 0
+        return self.level.n_columns(self.segments)
+
+    @cached_property
+    def known_sums(self) -> tuple[Array, Array]:
+        """See `Modules.known_sums`."""
+        return self.modules.known_sums(self.n_filters, bool(self.target))
 
     @property
     def is_papers(self) -> bool:
         """Whether this is the paper's own form, at rest and without an offset."""
-        return not (self.output_error or self.transient or self.offset)
+        return not (self.output_error or self.start.is_mid_run or self.level.has_offset)
 
     @property
     def is_divided(self) -> bool:
@@ -152,62 +190,13 @@ class Problem:
 
     @property
     def is_linear(self) -> bool:
-        """Whether the regression is affine in θ."""
-        return self.target.is_affine and not self.is_divided
-
-    @cached_property
-    def is_smooth(self) -> bool:
-        """Whether the output changes so little from sample to sample that a module may be slow."""
-        outputs = [segment.output - segment.output.mean() for segment in self.segments]
-        return bool(sum(y[1:] @ y[:-1] for y in outputs) > 0.7 * sum(y @ y for y in outputs))
+        """Whether the regression is affine in θ, and moves with nothing else."""
+        return self.target.is_affine and not self.is_divided and self.n_leading == self.n_theta + 1
 
     @cached_property
     def margin(self) -> float:
         """How near the unit circle a pole must be for the record not to see it decay."""
         return min(0.02, 4 / self.longest)
-
-    @cached_property
-    def aligned(self) -> tuple[Segment, ...]:
-        """The segments with each input shifted by its delay, and lagged by the shared pole."""
-        segments, first = [], int(bool(self.target))
-        for segment in self.segments:
-            inputs = np.array(list(map(delayed, segment.inputs, self.delays)))
-            if pole := self.shared_pole:
-                inputs[first:] = lfilter([1 - pole], [1, -pole], inputs[first:])
-            output = np.nan_to_num(segment.output) if self.colour else segment.output
-            segments.append(Segment(output, inputs, segment.experiment))
-        return tuple(segments)
-
-    @cached_property
-    def known_sums(self) -> tuple[Array, Array]:
-        """(V, g) such that the ``gains`` say: V times each filter's sum over its lags is g.
-
-        A module's static gain is M_jk(1) / (1 − M_j(1)).
-        """
-        weights = np.zeros((len(self.gains), self.n_filters))
-        for row, (k, gain) in zip(weights, self.gains, strict=True):
-            row[[0, k + (not self.target)]] = gain, 1
-        return weights, weights[:, 0].copy()
-
-    @property
-    def is_long(self) -> bool:
-        """Whether the search begins on a `pilot`."""
-        return self.n_samples > 2 * PILOT_SAMPLES and not self.colour
-
-    @property
-    def pilot(self) -> Self:
-        """The problem itself or, if its record is very long, the liveliest part of that."""
-        if not self.is_long:
-            return self
-        # Without a transient only the start of a segment is at rest.
-        pieces = [
-            Segment(output[a : a + PILOT_SAMPLES], inputs[:, a : a + PILOT_SAMPLES], experiment)
-            for output, inputs, experiment in self.segments
-            for a in range(0, len(output) if self.transient else 1, PILOT_SAMPLES)
-        ]
-        pieces.sort(key=lambda piece: -piece.inputs[0].var() * len(piece.output))
-        enough = np.searchsorted(np.cumsum([len(piece.output) for piece in pieces]), PILOT_SAMPLES)
-        return self.with_segments(pieces[: enough + 1])
 
     @property
     def first_state(self) -> int:
@@ -221,73 +210,158 @@ class Problem:
 
     @cached_property
     def ages(self) -> tuple[Array, ...]:
-        """For the first rows of each segment, how long the start-up transient has decayed."""
-        if not self.transient:
-            return (np.empty(0),) * len(self.segments)
-        ages = np.maximum(np.arange(-self.lead, 2.0 * max(self.length, 25)), 0)
-        if self.readings:
-            return tuple(ages[rows[rows < len(ages)]] for rows in self.readings.rows)
-        return tuple(ages[: len(segment.output)] for segment in self.segments)
+        """For the first samples of each segment, how long the start-up transient has decayed."""
+        ages = self.start.ages(self.lead, self.length)
+        if self.noise.is_multirate:
+            return tuple(ages[rows[rows < len(ages)]] for rows in self.readings)
+        return tuple(ages[:size] for size in self.sizes)
 
     @property
+    def is_whitened(self) -> bool:
+        """Whether the noise model has a covariance of its own, which `whitening` takes out."""
+        return bool(self.noise.PARAMETERS)
+
+    def whitening(self, point: Array) -> Whitening:
+        """Return the map from the noise in all samples, end to end, to white noise."""
+        coordinates = self.split(point)
+        return Whitening(self.noise.bands(self._gaps, coordinates.log_noise, coordinates.noise))
+
+    def nearby_whitenings(self, point: Array) -> Iterator[tuple[int, Whitening, Whitening]]:
+        """Yield each place that moves the `whitening`, with the same a step ahead and behind.
+
+        Differences of those spare a noise model any derivatives of its own.
+        """
+        by_variance = bool(self.noise.sensor_variance)
+        for place in [self.n_theta] * by_variance + self.layout.noise.tolist():
+            step = WHITENING_STEP * (np.arange(len(point)) == place)
+            yield place, self.whitening(point + step), self.whitening(point - step)
+
+    @cached_property
+    def _gaps(self) -> Array:
+        return np.concatenate([np.diff(rows, prepend=-np.inf) for rows in self.readings])
+
+    # The parameters
+
+    @cached_property
+    def n_theta(self) -> int:
+        return self.target.size
+
+    @property
+    def n_leading(self) -> int:
+        return self._slices.noise.stop
+
+    @cached_property
+    def moving(self) -> Indices:
+        """The places in a point that move the filtered signals: θ, and then any shared pole."""
+        return np.r_[: self.n_theta, self._slices.pole]
+
+    @cached_property
     def declarations(self) -> tuple[Declaration, ...]:
         """The parameters of this model."""
-        start_up = transient.declarations(max(min(self.length, self.longest / 2), 25))
+        spacing = sum(len(segment.output) for segment in self.segments) / self.n_samples
         return (
             *self.target.declarations,
-            noise.VARIANCE,
+            VARIANCE,
+            *self.modules.pole_declarations(self.longest),
+            *self.noise.declarations(spacing, self.longest),
             *self.kernel.declarations,
-            *(start_up if self.transient else ()),
+            *self.start.declarations(self.length, self.longest),
         )
+
+    @cached_property
+    def layout(self) -> Any:
+        """`Coordinates` that hold the places in a point."""
+        return self.split(np.arange(self._slices.start.stop))
 
     @cached_property
     def places(self) -> dict[str, Indices]:
         """Where each parameter lies in a point, in the shape of its dimensions."""
-        size = self.n_theta + 1 + self.n_filters * self.kernel.n_hyper + len(self._usual_start_up)
-        theta, log_noise, hypers, start_up = self.split(np.arange(size))
+        theta, log_noise, kernels, start, pole, noise = self.layout
         is_vector = any(declared.dims for declared in self.target.declarations)
-        places = [*([theta] if is_vector else theta), log_noise, *hypers.T, *start_up]
+        places = [*([theta] if is_vector else theta), log_noise, *pole, *noise, *kernels.T, *start]
         return {d.name: np.asarray(p) for d, p in zip(self.declarations, places, strict=True)}
+
+    @property
+    def shape_names(self) -> list[str]:
+        """The names of any shared pole and of the noise model's own parameters."""
+        own = *self.modules.pole_declarations(self.longest), *self.noise.PARAMETERS
+        return [declared.name for declared in own]
 
     def laid_out(self, figures: Callable[[Declaration], Sequence[Any]]) -> Array:
         """Return a point for each of the ``figures`` that a declaration has."""
-        by_name = {declared.name: figures(declared) for declared in self.declarations}
-        size = sum(places.size for places in self.places.values())
-        points = np.empty((len(by_name[noise.VARIANCE.name]), size))
-        for name, values in by_name.items():
-            for point, value in zip(points, values, strict=True):
-                point[self.places[name]] = value
+        points = np.empty((len(figures(VARIANCE)), self._slices.start.stop))
+        for declared in self.declarations:
+            for point, value in zip(points, figures(declared), strict=True):
+                point[self.places[declared.name]] = value
         return points
 
     @cached_property
     def box(self) -> Box:
-        """The range in which the evidence is maximized."""
+        """The range in which the marginal likelihood is maximized."""
         lower, upper, stride = self.laid_out(lambda declared: (*declared.bounds, declared.stride))
-        if self.white_noise:
+        if not self.noise.has_filter:
             self.split(lower).kernels[0] = self.split(upper).kernels[0] = self.switched_off
         return Box(lower, upper, stride)
 
     @property
     def switched_off(self) -> Array:
-        """The hyperparameters of a filter that is as good as zero."""
-        return self.kernel.guess(noise.NOISE_FLOOR**2, 0.5)
+        """The hyperparameters that stand for a filter which is not `in_use`."""
+        return self.kernel.guess(NOISE_FLOOR**2, 0.5)
 
-    @cached_property
-    def _usual_start_up(self) -> Array:
-        return np.array([declared.prior[0] for declared in transient.DECLARATIONS * self.transient])
+    def allows(self, theta: Array) -> bool:
+        """Whether the noise model goes with this target: without a filter it must be stable."""
+        return self.noise.has_filter or self.target.is_stable(theta)
+
+    def supports(self, point: Array) -> bool:
+        """Whether a point has any density. One so far out that it would overflow has none."""
+        theta, rest = point[: self.n_theta], np.abs(point[self.n_theta :])
+        is_tame = rest.max() < OVERFLOWING and np.abs(theta).max(initial=0) < _HUGE
+        return bool(is_tame and self.target.is_possible(theta) and self.allows(theta))
+
+    def shared_pole(self, points: Array) -> Any:
+        """Return the shared pole of points along the last axis; zero if there is none."""
+        return expit(points[..., self._slices.pole]).sum(axis=-1)
 
     def split(self, point: Array) -> Coordinates:
         """Take a point apart."""
-        start = self.n_theta + 1
-        stop = start + self.n_filters * self.kernel.n_hyper
-        kernels = point[start:stop].reshape(self.n_filters, -1)
-        return Coordinates(point[: start - 1], point[start - 1], kernels, point[stop:])
+        theta, log_noise, kernels, start, pole, noise = self._slices
+        hypers = point[kernels].reshape(self.n_filters, -1)
+        return Coordinates(
+            point[theta], point[log_noise], hypers, point[start], point[pole], point[noise]
+        )
 
-    def join(self, theta: Array, log_noise: float, kernels: Array, transient: Array) -> Array:
-        """Put a point together; ``transient`` is cut or filled up to what the model has."""
-        usual = self._usual_start_up
-        start_up = transient[: len(usual)], usual[len(transient) :]
-        return np.concatenate([theta, [log_noise], kernels.ravel(), *start_up])
+    def join(
+        self,
+        theta: Array,
+        log_noise: float,
+        kernels: Array,
+        start: ArrayLike = (),
+        pole: ArrayLike = (),
+        noise: ArrayLike = (),
+    ) -> Array:
+        """Put a point together. The last three are cut to size, or filled up from their priors."""
+        point = self.usual.copy()
+        into = self.split(point)
+        into.theta[:], point[self.n_theta], into.kernels[:] = theta, log_noise, kernels
+        for view, given in zip(into[3:], map(np.asarray, (start, pole, noise)), strict=True):
+            view[: len(given)] = given[: len(view)]
+        return point
+
+    @cached_property
+    def usual(self) -> Array:
+        """The point at the centres of the declared priors."""
+        return self.laid_out(lambda declared: declared.prior[:1])[0]
+
+    @cached_property
+    def _slices(self) -> Any:
+        """`Coordinates` that hold slices, and the place of log σ̄²."""
+        sizes = [self.n_theta, 1, self.modules.has_pole, len(self.noise.PARAMETERS)]
+        sizes += [self.n_filters * self.kernel.n_hyper, len(self.start.PARAMETERS)]
+        slices: list[Any] = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+        theta, _, pole, noise, kernels, start = slices
+        return Coordinates(theta, self.n_theta, kernels, start, pole, noise)
+
+    # Kindred problems
 
     def with_segments(self, segments: Sequence[Segment]) -> Self:
         """Return the same model of other data, with the experiments numbered anew."""
@@ -295,6 +369,10 @@ class Problem:
         numbered = (s._replace(experiment=present.index(s.experiment)) for s in segments)
         return replace(self, segments=tuple(numbered))
 
-    def with_length(self, length: int) -> Self:
-        """Return the same problem with filters of another length."""
-        return replace(self, length=length)
+    def with_modules(self, **changes: Any) -> Self:
+        """Return the same problem with another kernel, length or other field of its `Modules`."""
+        return replace(self, modules=replace(self.modules, **changes))
+
+    def with_delay(self, k: int, delay: int) -> Self:
+        """Return the same problem with another delay for input k."""
+        return replace(self, delays=(*self.delays[:k], delay, *self.delays[k + 1 :]))

@@ -1,26 +1,31 @@
 """A continuous-time target, K (1 + Tz s) exp(−L s) / D(s), sampled under a held input."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.parts.declaration import FAR, Declaration, Range, Units
+from bayes_netid.core.parts.declaration import Declaration, Range, Units
+from bayes_netid.core.parts.grid_search import best_fits
 from bayes_netid.core.parts.polynomials import B_SPREAD
+from bayes_netid.core.parts.segment import Observations
 from bayes_netid.core.parts.target import Piece, Target
 from bayes_netid.core.systems.transfer import Transfers, product
 from bayes_netid.core.systems.zero_order_hold import discretized
 
 #: The range of a time constant, in samples.
 FASTEST, SLOWEST = 1e-2, 1e6
+MOST_POLES = 3
 
 _SHORTEST_DEAD_TIME = 1e-3
 _FARTHEST = 16.0  # of a logarithm
+_RUNG = 1.6  # between the time scales of the grid of initial values
+_RATIOS, _DAMPINGS, _ZEROS = (0.7, 0.2), (0.1, 0.3, 0.6), (-1.0, -0.3, 0.3, 2.0)
 _INSIDE = 1e-9  # how far a piece's bounds keep from its corners
 
 GAIN = Declaration(
@@ -102,6 +107,8 @@ class ProcessTarget(Target):
     integrator: bool = False
     hold: int = 1
 
+    is_continuous = True
+
     @property
     def nb(self) -> int:  # type: ignore[override]
         return self.nf + self.dead_time
@@ -138,12 +145,8 @@ class ProcessTarget(Target):
             *[DEAD_TIME] * self.dead_time,
         )
 
-    def widened(self, spreads: Array, optimum: Array) -> Array:
-        is_real = np.array([declared.range is Range.REAL for declared in self.declarations])
-        return np.where(is_real & (np.abs(optimum) > FAR * spreads), 2 * np.abs(optimum), spreads)
-
     def theta(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
-        free = xp.stack([values[declared.name] for declared in self.declarations], axis=-1)
+        free = super().theta(values, units, xp)
         lags = -xp.sort(-free[..., self.lags], axis=-1)
         parts = [free[..., : self.lags.start], lags, free[..., self.lags.stop :]]
         if self.gain is not None:
@@ -151,8 +154,7 @@ class ProcessTarget(Target):
         return xp.concatenate(parts, axis=-1)
 
     def values(self, theta: Array) -> dict[str, Array]:
-        pairs = zip(self.names, np.moveaxis(theta, -1, 0), strict=True)
-        return dict(list(pairs)[self.gain is not None :])
+        return dict(list(super().values(theta).items())[self.gain is not None :])
 
     def system(self, thetas: Array) -> System:
         """Return the continuous-time system for each row of coordinates."""
@@ -180,6 +182,39 @@ class ProcessTarget(Target):
 
     def delay(self, theta: Array, usual: int) -> int:
         return self._looked_up(theta)[2] + self.hold if self.dead_time else usual
+
+    def initial_values(self, observed: Observations) -> list[Array]:
+        free, shapes = replace(self, gain=None, dead_time=False), list[list[float]]()
+
+        def respond(signal: Array) -> Array:
+            shapes.extend(_shapes(free, len(signal)))
+            return free.transfers(np.array(shapes), self.hold * self.dead_time).respond(signal)
+
+        fits = best_fits(
+            observed, respond, dead_time=self.dead_time, integrator=self.integrator, gain=self.gain
+        )
+        return [
+            np.array(
+                [gain] * (self.gain is None)
+                + shapes[k][1:]
+                + [math.log(lag + 0.3)] * self.dead_time
+            )
+            for k, gain, lag in fits
+        ]
+
+    def freer(self) -> Iterator[Self]:
+        if self.gain is not None:
+            yield replace(self, gain=None)
+        if self.poles < MOST_POLES:
+            yield replace(self, poles=self.poles + 1)
+            if self.integrator:
+                yield replace(self, poles=self.poles + 1, integrator=False)
+        if not self.underdamped and self.poles:
+            yield replace(self, poles=max(self.poles, 2), underdamped=True)
+        if not self.zero and self.poles:
+            yield replace(self, poles=max(self.poles, 2), zero=True)
+        if not self.dead_time:
+            yield replace(self, dead_time=True)
 
     def is_possible(self, theta: Array) -> bool:
         logarithms = np.delete(theta[int(self.gain is None) :], [self.poles] * self.zero)
@@ -262,3 +297,18 @@ class ProcessTarget(Target):
             known = (b[0].real, f[0].real, int(whole[0])), np.hstack([b, f[:, 1:]]).imag.T * 1e30
             vars(self)["_last"] = theta.tobytes(), known
         return known
+
+
+def _shapes(target: ProcessTarget, n: int) -> Iterator[list[float]]:
+    """Yield the coordinates, for a unit gain, over a ladder of time scales."""
+    scales = np.exp(np.arange(math.log(0.5), math.log(n), math.log(_RUNG))) if target.poles else [1]
+    for scale in scales:
+        if target.underdamped:
+            third = [[scale], [scale / 4], [scale * 4]] if target.poles > 2 else [[]]
+            forms = [[k / scale, d, *t] for k in (1, _RUNG**-0.5) for d in _DAMPINGS for t in third]
+        else:
+            ratios = _RATIOS if target.poles > 1 else [1]
+            forms = [[scale * ratio**k for k in range(target.poles)] for ratio in ratios]
+        for form in forms:
+            for zero in [[z * scale] for z in _ZEROS] if target.zero else [[]]:
+                yield [1.0, *np.log(form), *zero]

@@ -1,14 +1,16 @@
 """The parametric module: the one object that knows how its parameters give B and F."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.parts.declaration import Declaration, Units
+from bayes_netid.core.parts.declaration import FAR, Declaration, Range, Units
+from bayes_netid.core.parts.segment import Observations
 from bayes_netid.core.systems.poles import is_stable
 from bayes_netid.core.systems.transfer import Transfers
 
@@ -27,57 +29,87 @@ class Target(ABC):
     The core's θ is the target's *coordinates*. The user's θ has the entries in `names`. B has
     ``nb`` coefficients, and F has ``nf`` after its leading one. The static ``gain`` may be known,
     in the core's units, or F may hold an ``integrator``.
+
+    A search needs a place to begin, so each family gives its `initial_values`, or the coordinates
+    that are `nearest` to a pair of polynomials.
     """
 
     nb: int
     nf: int
-    gain: float | None
-    integrator: bool
+    gain: float | None = None
+    integrator: bool = False
 
     #: Whether B and F are affine in the coordinates.
     is_affine = False
+    #: Whether ``nb`` and ``nf`` are fields, which a search may change.
+    has_orders = False
+    #: Whether it is a continuous-time system. B then begins at q^−``hold``, plus any dead time.
+    is_continuous = False
+    hold: int = 1
 
     def __bool__(self) -> bool:
         return self.nb > 0
 
     @property
-    @abstractmethod
     def size(self) -> int:
         """The number of coordinates."""
+        return len(self.declarations)
 
     @property
-    @abstractmethod
     def names(self) -> list[str]:
         """The names of the entries of the user's θ."""
+        return [declared.name for declared in self.declarations]
 
     @property
     @abstractmethod
     def declarations(self) -> tuple[Declaration, ...]:
         """The parameters that the coordinates stand for, in their order."""
 
-    @abstractmethod
     def widened(self, spreads: Array, optimum: Array) -> Array:
         """Return the prior's standard deviations, with room for an optimum far outside them."""
+        is_real = np.array([declared.range is Range.REAL for declared in self.declarations])
+        return np.where(is_real & (np.abs(optimum) > FAR * spreads), 2 * np.abs(optimum), spreads)
 
-    @abstractmethod
     def theta(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
         """Return the user's θ along the last axis, from the values of the `declarations`."""
+        return xp.stack([values[declared.name] for declared in self.declarations], axis=-1)
 
-    @abstractmethod
     def values(self, theta: Array) -> dict[str, Array]:
         """Undo `theta`."""
+        return dict(zip(self.names, np.moveaxis(theta, -1, 0), strict=True))
 
     @abstractmethod
     def transfers(self, thetas: Array, delay: int) -> Transfers:
         """Return the module for each row of coordinates, given the problem's ``delay``."""
 
-    @abstractmethod
     def polynomials(self, theta: Array) -> tuple[Array, Array]:
         """Return B, and F with its leading one."""
+        b, f, _ = self.transfers(theta[None], 0)
+        return b[0], f[0]
 
-    @abstractmethod
     def slopes(self, theta: Array) -> Array | None:
         """Return the derivative (nb + nf, size) of B's and F's coefficients; None for identity."""
+        b, f, _ = self.transfers(theta + 1e-30j * np.eye(self.size), 0)
+        return np.hstack([b, f[:, 1:]]).imag.T * 1e30
+
+    def initial_values(self, observed: Observations) -> list[Array]:
+        """Return coordinates to search from, best first; none to take them from an ARX model."""
+        return []
+
+    def nearest(self, b: Array, f: Array) -> Array | None:
+        """Return the coordinates that come closest to these `polynomials`, if it can tell."""
+        return None
+
+    def with_fields(self, **changes: Any) -> Self:
+        """Return a target of the same family. Every family is a dataclass."""
+        return replace(self, **changes)  # type: ignore[type-var]
+
+    def freer(self) -> Iterator[Self]:
+        """Yield each target that is freer than this one in one way, to test it against."""
+        if self.gain is not None:
+            yield self.with_fields(gain=None)
+        if self.integrator:
+            yield self.with_fields(integrator=False)
 
     def delay(self, theta: Array, usual: int) -> int:
         """Return the power of q⁻¹ at which B begins, if that is not the problem's ``usual`` one."""

@@ -33,8 +33,8 @@ class Effort(NamedTuple):
     tol: float = ROUGH  # what the dropped lags may change in any case
 
 
-#: For a fit that is reported, and for one that is only compared with others.
-FULL, QUICK = Effort(), Effort(30, 0.1)
+#: For a fit that is reported, one that is only compared with others, and a first look at one.
+FULL, QUICK, GLANCE = Effort(), Effort(30, 0.1), Effort(8, 0.5)
 
 
 class Iterate(NamedTuple):
@@ -88,8 +88,7 @@ def climb(
     start, found, sides = problem.box.clip(start), None, (-1, 1)
     # Where the evidence has corners, each smooth piece is climbed for itself.
     while piece := problem.target.piece(start[: problem.n_theta]):
-        box = Box(problem.box.lower.copy(), problem.box.upper.copy(), problem.box.stride)
-        box.lower[piece.place], box.upper[piece.place] = piece[1:]
+        box = problem.box.narrowed(*piece)
         left = effort._replace(max_iter=effort.max_iter - len(found.path)) if found else effort
         inside = _climb_in(box, evidence, start, left, 0 if found else em_steps, give_up)
         found = replace(inside, path=(*found.path, *inside.path[1:])) if found else inside

@@ -3,15 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import astuple
-from functools import partial
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import Evidence
-from bayes_netid.core.optimize import Box, improve
-from bayes_netid.core.parts import start as transient
+from bayes_netid.core.optimize import improve
 from bayes_netid.core.parts.noise import NOISE_FLOOR
 
 _HALVINGS = 12
@@ -32,10 +30,13 @@ def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> 
     output-error form, the transient, kernels other than ``"tc"``) the step raises the expected
     log likelihood without maximizing it, which makes a generalized EM iteration. So does
     ``shapes=False``, which saves the search for each kernel's decay and moves only its scale.
+
+    A shared pole and a noise model's own parameters have no M-step. With ``shapes`` they then take
+    a step on the evidence itself, as in Liu and Rubin's ECME algorithm.
     """
     problem, parts = here.problem, here.coordinates
     kernels = parts.kernels.copy()
-    for k, hyper in enumerate(kernels):
+    for k, hyper in list(enumerate(kernels))[not problem.noise.has_filter :]:
         if shapes:
             hyper[:] = problem.kernel.update(hyper, here.white_moment(k))
         else:
@@ -45,18 +46,21 @@ def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> 
     # Theorem 3; `precision` holds the old 1/σ̄².
     noise = math.exp(parts.log_noise) * (squares @ here.precision) / problem.n_samples
     noise = max(noise, NOISE_FLOOR)
+    if problem.noise.sensor_variance:  # σ̄² is then no common factor of the variances
+        noise = math.exp(parts.log_noise)
 
-    start_up = parts.transient
     ages, box = here.regression.ages, problem.box
-    if problem.transient and not shapes:
-        start_up = transient.lowered(start_up, ages, squares[: len(ages)] / noise)
-    elif problem.transient:
-        score = partial(
-            transient.expected_log_likelihood, ages=ages, squares=squares[: len(ages)] / noise
+    about = parts.start, ages, squares[: len(ages)] / noise
+    if not shapes:
+        return problem.join(
+            theta, math.log(noise), kernels, problem.start.lowered(*about), *parts[4:]
         )
-        own = Box(*(problem.split(part).transient for part in (box.lower, box.upper, box.stride)))
-        start_up = improve(score, start_up, own, 2)
-    return problem.join(theta, math.log(noise), kernels, start_up)
+    start = problem.start.update(*about, box.part(problem.layout.start))
+    point = problem.join(theta, math.log(noise), kernels, start, *parts[4:])
+    if problem.n_leading == problem.n_theta + 1:
+        return point
+    fixed = np.r_[: problem.n_theta, problem.n_leading : len(point)]
+    return improve(evidence, point, box.pinned(fixed, point[fixed]), steps=1)
 
 
 def _update_theta(evidence: Evidence, here: Conditional) -> tuple[Array, Array]:
@@ -66,16 +70,17 @@ def _update_theta(evidence: Evidence, here: Conditional) -> tuple[Array, Array]:
     if not problem.n_theta:
         return theta, squares
 
-    moving = max(map(len, regression.slopes))
+    slopes = regression.slopes[: problem.n_theta]
+    moving = max(map(len, slopes))
     moment = here.weights[:moving] @ here.weights[:moving].T
     curvature = np.empty((problem.n_theta,) * 2)
-    for a, slope in enumerate(regression.slopes):
+    for a, slope in enumerate(slopes):
         pull = moment[:, : len(slope)] @ slope * here.precision
-        curvature[a] = [np.vdot(pull[: len(other)], other) for other in regression.slopes]
+        curvature[a] = [np.vdot(pull[: len(other)], other) for other in slopes]
     size = np.sqrt(curvature.diagonal()) + 1e-300
     gradient = here.gradient[: problem.n_theta]
     step = np.linalg.lstsq(curvature / size / size[:, None], gradient / size, rcond=None)[0] / size
-    if problem.is_linear:
+    if problem.is_linear and problem.allows(theta + step):
         return theta + step, here.expected_squares(regression.shifted(step).columns)
 
     # Otherwise that was a Gauss–Newton step, so bound it, check it and shorten it.
@@ -90,7 +95,7 @@ def _update_theta(evidence: Evidence, here: Conditional) -> tuple[Array, Array]:
         pooled = np.zeros_like(squares)
         pooled[:n_head] = moved[:n_head]
         pooled[n_head : n_head + 1] = moved[n_head:].sum()
-        if pooled @ here.precision <= squares @ here.precision:
+        if pooled @ here.precision <= squares @ here.precision and problem.allows(theta + step):
             return theta + step, pooled
         step = step / 2
     return theta, squares

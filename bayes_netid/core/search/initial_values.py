@@ -12,13 +12,12 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
-from bayes_netid.core.optimize import Box, improve
+from bayes_netid.core.optimize import improve
 from bayes_netid.core.parts.kernels import KERNELS, LOGIT_RANGE
 from bayes_netid.core.parts.noise import NOISE_FLOOR
 from bayes_netid.core.parts.polynomials import NO_TARGET, Polynomials
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.process import ProcessTarget
-from bayes_netid.core.parts.process_grid import process_thetas
 from bayes_netid.core.systems.poles import stable_twin
 
 _REWEIGHTINGS = 6
@@ -39,21 +38,24 @@ class InitialValues(NamedTuple):
 
 def initial_values(problem: Problem, least_decay: float = 0.1) -> InitialValues:
     """Derive starts from a high-order ARX model, and from least squares if that fits better."""
-    if problem.colour:
-        return InitialValues(_rare_starts(problem), [])
+    if problem.noise.is_multirate:
+        return InitialValues(_multirate_starts(problem), [])
     arx = _high_order_arx(problem)
     starts = _from_arx(problem, arx, least_decay)
     if (plain := _least_squares_arx(arx)) is None:
         return starts
     likely, spare = _from_arx(problem, plain, least_decay)
-    if isinstance(problem.target, ProcessTarget):  # its θ does not come from the ARX model
+    if problem.target and not spare:  # its θ does not come from the ARX model
         return InitialValues([_shortened(problem, point) for point in likely], [])
     return InitialValues([_shortened(problem, point) for point in likely], [*starts.likely, *spare])
 
 
 def em_start(problem: Problem) -> Array:
     """Return the start for plain EM, which can hardly lengthen a kernel that begins too short."""
-    return initial_values(problem, least_decay=0.3).likely[0]
+    point = initial_values(problem, least_decay=0.3).likely[0]
+    if not problem.allows(theta := problem.split(point).theta):
+        theta[:] = stable_theta(problem, *problem.target.polynomials(theta))
+    return point
 
 
 def _from_arx(problem: Problem, arx: Conditional, least_decay: float) -> InitialValues:
@@ -61,7 +63,7 @@ def _from_arx(problem: Problem, arx: Conditional, least_decay: float) -> Initial
     errors = np.array([covariance.diagonal()[block] for block in arx.regression.blocks.filters])
     own, *inputs = map(partial(_kernel_guess, problem, least_decay), responses, errors)
     kernels = np.array([own, *inputs[problem.nb > 0 :]])
-    start_up = arx.coordinates.transient[:1].max(initial=-arx.coordinates.log_noise)
+    start_up = arx.coordinates.start[:1].max(initial=-arx.coordinates.log_noise)
 
     def points(thetas: Iterable[Array]) -> list[Array]:
         rest = arx.coordinates.log_noise, kernels, np.array([max(start_up - 1, 0), 0])
@@ -69,26 +71,23 @@ def _from_arx(problem: Problem, arx: Conditional, least_decay: float) -> Initial
 
     if not (target := problem.target):
         return InitialValues(points([np.empty(0)]), [])
-    if isinstance(target, ProcessTarget):
-        return InitialValues(points(process_thetas(problem, target)), [])
+    if thetas := target.initial_values(problem.observations):
+        return InitialValues(points(thetas), [])
     reductions = _reductions(problem, responses, covariance)
     return InitialValues(
-        *(points(_nearest(problem, theta) for theta in thetas) for thetas in reductions)
+        *(points(nearest_theta(problem, theta) for theta in thetas) for thetas in reductions)
     )
 
 
-def _rare_starts(problem: Problem) -> list[Array]:
+def _multirate_starts(problem: Problem) -> list[Array]:
     """Return starts from slow shapes on a grid, and from a finite response for a fast target."""
     target = problem.target
-    if isinstance(target, ProcessTarget):
-        thetas = process_thetas(problem, target)
-    elif isinstance(target, Polynomials) and target:
-        finite = _high_order_arx(replace(problem, shared_pole=0.0))
+    thetas = target.initial_values(problem.observations) if target else [np.empty(0)]
+    if not thetas:
+        finite = _high_order_arx(problem)
         fast = _reductions(problem, finite.mean().filters, finite.covariance)[0][:2]
         pairs = [(theta[: target.nb], np.append(1, theta[target.nb :])) for theta in fast]
         thetas = [stable_theta(problem, b, f) for b, f in [*_slow_shapes(problem), *pairs]]
-    else:
-        thetas = [np.empty(0)]
     return [broad_start(problem, theta) for theta in thetas]
 
 
@@ -98,17 +97,16 @@ def _slow_shapes(problem: Problem) -> Iterator[tuple[Array, Array]]:
     for poles, underdamped in ((0, False), (1, False), (2, False), (2, True)):
         if 0 < poles + integrator <= nf:
             process = ProcessTarget(poles, underdamped, dead_time=False, integrator=integrator)
-            b, f = process.polynomials(process_thetas(problem, process)[1])
+            b, f = process.polynomials(process.initial_values(problem.observations)[1])
             yield b.sum() * np.eye(1, nb)[0], np.pad(f, (0, nf + 1 - len(f)))
 
 
 def stable_theta(problem: Problem, b: Array, f: Array) -> Array:
-    """Return a polynomial target's coordinates near these, with any unstable pole mirrored."""
-    target = problem.target
-    assert isinstance(target, Polynomials)
-    if problem.colour and target.is_stable(theta := target.nearest(b, f)):
+    """Return the target's coordinates near these polynomials, with any unstable pole mirrored."""
+    theta = nearest_theta(problem, np.append(b, f[1:]))
+    if problem.noise.is_multirate and problem.target.is_stable(theta):
         return theta
-    return target.nearest(b, stable_twin(f, problem.margin).coefficients)
+    return nearest_theta(problem, np.append(b, stable_twin(f, problem.margin).coefficients[1:]))
 
 
 def broad_start(problem: Problem, theta: Array, log_noise: float = math.log(0.05)) -> Array:
@@ -117,10 +115,12 @@ def broad_start(problem: Problem, theta: Array, log_noise: float = math.log(0.05
     return problem.box.clip(problem.join(theta, log_noise, kernels, np.array([2.0, 1.0])))
 
 
-def _nearest(problem: Problem, theta: Array) -> Array:
-    """Return a polynomial target's coordinates for coefficients that need not meet its terms."""
-    assert isinstance(problem.target, Polynomials)
-    return problem.target.nearest(theta[: problem.nb], np.append(1, theta[problem.nb :]))
+def nearest_theta(problem: Problem, coefficients: Array) -> Array:
+    """Return the target's coordinates for those of B and F, which need not meet its terms."""
+    b, f = np.split(coefficients, [problem.nb])
+    if (theta := problem.target.nearest(b, np.append(1, f))) is None:
+        raise NotImplementedError("A Target must define initial_values or nearest.")
+    return theta
 
 
 def slow_starts(problem: Problem, like: Array) -> list[Array]:
@@ -129,17 +129,16 @@ def slow_starts(problem: Problem, like: Array) -> list[Array]:
     They are the best output-error fits with one and with two equal poles, over a ladder of time
     constants. The other inputs' kernels come from the point ``like``.
     """
-    if not isinstance(problem.target, Polynomials):
+    if not problem.target.has_orders:
         return []
     stated, nb, nf = problem, problem.nb, problem.nf
-    _, log_noise, kernels, start_up = problem.split(like)
-    problem, white = replace(problem, target=Polynomials(nb, nf)), kernels.copy()
+    rest = problem.split(like)[1:]
+    problem, white = replace(problem, target=Polynomials(nb, nf)), rest[1].copy()
     white[0] = problem.kernel.guess(1e-9, 0.1)
     evidence = Evidence(replace(problem, output_error=True), ROUGH)
 
     # Keep the noise white until θ has settled: a free noise model would mimic the slow poles.
-    box = Box(problem.box.lower.copy(), problem.box.upper.copy(), problem.box.stride)
-    problem.split(box.lower).kernels[0] = problem.split(box.upper).kernels[0] = white[0]
+    box = problem.box.pinned(problem.layout.kernels[0], white[0])
 
     def output_error_fit(poles: list[float]) -> tuple[float, Array]:
         theta = np.zeros(nb + nf)
@@ -155,7 +154,7 @@ def slow_starts(problem: Problem, like: Array) -> list[Array]:
         _, theta = max((output_error_fit([r] * count) for r in radii), key=lambda fit: fit[0])
         point = problem.join(theta, math.log(0.1), white, np.zeros(2))
         theta = problem.split(improve(evidence, point, box, _SETTLING, tol=0.5)).theta
-        starts.append(stated.join(_nearest(stated, theta), log_noise, kernels, start_up))
+        starts.append(stated.join(nearest_theta(stated, theta), *rest))
     return starts
 
 
@@ -170,7 +169,9 @@ def _high_order_arx(problem: Problem) -> Conditional:
     """Fit every module, the target too, by a regularized ARX model with a broad fixed prior."""
     affordable = problem.n_samples // (3 * (len(problem.delays) + 1))
     order = max(min(affordable, 20), problem.nb + problem.nf + 2)
-    arx = replace(problem, target=NO_TARGET, length=order, kernel=KERNELS["tc"])
+    arx = replace(problem, target=NO_TARGET).with_modules(
+        length=order, kernel=KERNELS["tc"], has_pole=False
+    )
     evidence = Evidence(arx, tolerance=0)
     kernels = np.tile(arx.kernel.guess(_BROAD, 1 - 4 / max(order, 8)), (arx.n_filters, 1))
     noise, here = 0.03, None
@@ -224,8 +225,8 @@ def _shortened(problem: Problem, point: Array, tolerance: float = ROUGH) -> Arra
     local optimum.
     """
     evidence, point = Evidence(problem, tolerance, slopes=False), problem.box.clip(point)
-    best, places = evidence(point).value, problem.split(np.arange(len(point)))
-    for place in [*places.kernels[:, 1], *places.transient[1:2]]:
+    best, places = evidence(point).value, problem.layout
+    for place in [*places.kernels[:, 1], *places.start[1:2]]:
         for logit in (-2.0, -4.0, LOGIT_RANGE[0]):
             trial = point.copy()
             trial[place] = logit
@@ -237,7 +238,7 @@ def _shortened(problem: Problem, point: Array, tolerance: float = ROUGH) -> Arra
 def _kernel_guess(problem: Problem, least_decay: float, response: Array, variance: Array) -> Array:
     """Match a kernel to the size and the centre of mass of what stands out in a response."""
     energy = np.maximum(response**2 - 4 * variance, 0)
-    energy[:2] += variance[:2]
+    energy[:2] += variance[:2] + 1e-300  # a filter that is not in use has neither
     mean_lag = energy @ np.arange(len(energy)) / energy.sum()
     decay = min(max(mean_lag / (1 + mean_lag), least_decay), 0.9)
     return problem.kernel.guess(energy.sum() * (1 - decay), decay)

@@ -30,7 +30,9 @@ def lengthened(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum | 
     at, problem = optimum.at, optimum.problem
 
     def retry(length: int, convert: Callable[[Array], Array]) -> Optimum | None:
-        return carried_over(optimum, problem.with_length(length), convert, SIGNIFICANT, effort)
+        return carried_over(
+            optimum, problem.with_modules(length=length), convert, SIGNIFICANT, effort
+        )
 
     lengths = at.regression.lengths
     if most > problem.length and max(lengths) == problem.length:
@@ -39,7 +41,7 @@ def lengthened(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum | 
         if max(needed) == problem.length and (better := retry(doubled, np.copy)):
             return better
     depth = min(most, LAST_LENGTH, problem.longest // 3)
-    if problem.colour or not (late := _late_responses(at, depth)):
+    if problem.noise.is_multirate or not (late := _late_responses(at, depth)):
         return None
 
     def reaching(point: Array) -> Array:

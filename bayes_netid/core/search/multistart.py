@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, autocorrelation
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Step
-from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.problem import Coordinates, Problem
 from bayes_netid.core.search.climb import (
     FULL,
+    GLANCE,
     SAME_BASIN,
     SIGNIFICANT,
     Effort,
@@ -21,10 +22,16 @@ from bayes_netid.core.search.climb import (
     climb,
     out_of_reach,
 )
-from bayes_netid.core.search.initial_values import InitialValues, initial_values, slow_starts
+from bayes_netid.core.search.initial_values import (
+    InitialValues,
+    broad_start,
+    initial_values,
+    slow_starts,
+)
 from bayes_netid.core.uncertainty.laplace import inverse_root
 
 _EM_STEPS = 1
+_SLOW = 0.7  # the correlation of neighbouring outputs from which on a module may be slow
 _HIGHER = 0.05  # in log evidence: more than two climbs to one optimum differ by
 _PATIENCE = 3  # starts in a row that may bring nothing, where every step is costly
 
@@ -39,7 +46,7 @@ def search(
 
     basins, unlike = _Basins(problem, effort), problem.n_samples / 10
     first = starts.likely[0]
-    slow = slow_starts(problem, first) if starts.spare and problem.is_smooth else []
+    slow = slow_starts(problem, first) if starts.spare and _may_be_slow(problem) else []
     if slow and basins.evidence.regression(first).precise:  # there they are the best starts
         basins.explore([*known, slow[0]], alike=1)
     basins.explore([first, *known], SAME_BASIN)
@@ -50,7 +57,31 @@ def search(
     # where their two θ differ by less than the noise in what they predict.
     if basins.best.distance(first) > problem.n_samples:
         basins.explore(starts.spare, unlike, patience)
-    return _past_neighbours(best_of(basins.found), effort) if start is None else basins.best
+    if start is not None:
+        return basins.best
+    found = basins.found
+    if problem.modules.has_pole:
+        found = [*found, over_poles(problem, basins.best.at.coordinates, effort)]
+    return _past_neighbours(best_of(found), effort)
+
+
+def over_poles(problem: Problem, near: Coordinates, effort: Effort) -> Optimum:
+    """Climb from the best of a ladder of shared poles, with a kindred fit's θ and noise."""
+    evidence, kernels = (
+        Evidence(problem, ROUGH),
+        problem.split(broad_start(problem, near.theta))[2:4],
+    )
+    glances = (
+        climb(evidence, problem.join(*near[:2], *kernels, pole, near.noise), GLANCE, em_steps=1)
+        for pole in problem.modules.pole_ladder(problem.longest)
+    )
+    best = max(glances, key=lambda optimum: optimum.at.value)
+    found = climb(evidence, best.at.point, effort)
+    return replace(found, path=(*best.path, *found.path[1:]))
+
+
+def _may_be_slow(problem: Problem) -> bool:
+    return autocorrelation([segment.output for segment in problem.segments], 1) > _SLOW
 
 
 def _past_neighbours(best: Optimum, effort: Effort) -> Optimum:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.parts.problem import Segment
+from bayes_netid.core.parts.segment import Segment
 
 _BLOCKS = 20
 #: Von Neumann's ratio of the block means, their squared steps over their variance, is about 2 for

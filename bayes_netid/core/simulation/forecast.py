@@ -12,16 +12,14 @@ from bayes_netid.core.simulation.transfer_functions import noise_filter
 _BISECTIONS = 40
 
 
-def ahead(
-    problem: Problem, theta: Array, filters: Array, noise: float, horizon: int
-) -> tuple[Array, Array]:
+def ahead(problem: Problem, point: Array, filters: Array, horizon: int) -> tuple[Array, Array]:
     """Return the mean and the variance of the last ``horizon`` outputs of a single segment.
 
     The segment holds a guess of those outputs, and the mean is what to add to it. The prediction
     errors are linear in the output, so undoing the guess's errors through the noise filter gives
     the mean.
     """
-    ((errors, variance, columns),) = open_errors(problem, theta, filters, noise)
+    errors, variance, columns = open_errors(problem, point, filters)
     past = slice(-horizon)
     # The initial state and the offset, as far as the past tells them.
     sizes = np.sqrt(variance[past])
@@ -32,13 +30,12 @@ def ahead(
     )
     expected = (errors[past] / sizes) @ axes[: len(sizes)] @ spread
 
-    if problem.readings:
-        mean, *unknown = problem.readings.continued(
-            np.vstack([expected - errors[-horizon:], spread])
-        )
-        pulses = problem.readings.continued(np.diag(np.sqrt(variance[-horizon:])))
+    if problem.is_whitened:
+        whitening = problem.whitening(point)
+        mean, *unknown = whitening.continued(np.vstack([expected - errors[-horizon:], spread]))
+        pulses = whitening.continued(np.diag(np.sqrt(variance[-horizon:])))
         return mean, np.square([*pulses, *unknown]).sum(axis=0)
-    top, bottom = (row[0] for row in noise_filter(problem, theta[None], filters[None])[:2])
+    top, bottom = (row[0] for row in noise_filter(problem, point[None], filters[None])[:2])
     rows = np.vstack([expected - errors[-horizon:], unit_impulse(horizon), spread])
     mean, pulse, *unknown = lfilter(top, bottom, rows)
     return mean, convolved(pulse**2, variance[-horizon:]) + np.square(unknown).sum(axis=0)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_netid.core.arrays import Array
-from bayes_netid.core.parts.problem import STATE_SPREAD, Problem, Segment
+from bayes_netid.core.arrays import Array, is_smooth
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.segment import Segment
+from bayes_netid.core.parts.start import STATE_SPREAD
 from bayes_netid.core.simulation.transfer_functions import module
 
-_SMOOTH = 0.8  # the correlation of neighbouring samples
 _DIVERGENT = 10.0  # the growth of the slowest mode over a record
 _FADED = 1e-6  # of a mode, once it no longer matters
 _WIDENING = 1.4  # from one span of the unseen past to the next
@@ -30,12 +31,13 @@ class OperatingPoint(NamedTuple):
 
 
 class FreeRun:
-    """The modules for one θ and one set of filters, in the core's units."""
+    """The modules for one point and one set of filters, in the core's units."""
 
-    def __init__(self, problem: Problem, theta: Array, filters: Array) -> None:
-        self.problem, self._is_target_stable = problem, problem.target.is_stable(theta)
+    def __init__(self, problem: Problem, point: Array, filters: Array) -> None:
+        self.problem = problem
+        self._is_target_stable = problem.target.is_stable(point[: problem.n_theta])
         self.modules = [
-            module(problem, theta[None], filters[None], k).trimmed()
+            module(problem, point[None], filters[None], k).trimmed()
             for k in range(len(problem.delays))
         ]
         # The non-parametric modules share their poles.
@@ -63,10 +65,8 @@ class FreeRun:
         """Return the output for inputs (n_inputs, n) whose past is unknown."""
         total = np.full(inputs.shape[1], level.output)
         for k, (transfer, signal) in enumerate(zip(self.modules, inputs, strict=True)):
-            steps = np.diff(signal)
             # Before the record a smooth input was near its first sample, and a rough one anywhere.
-            smooth = steps @ steps < 2 * (1 - _SMOOTH) * (signal @ signal)
-            if self.problem.transient and smooth and self.settles(k):
+            if self.problem.start.is_mid_run and is_smooth(signal, centre=0) and self.settles(k):
                 total += transfer.static_gain()[0] * signal[0]
                 signal = signal - signal[0]
             total += transfer.respond(signal + level.shift * (k == 0))[0]
@@ -75,7 +75,7 @@ class FreeRun:
     def run_from(self, inputs: Array, measured: Array, level: OperatingPoint) -> Array:
         """Do `run` from the state that suits the first ``measured`` outputs; NaN marks a hole."""
         run = self.run(inputs, level)
-        if self.problem.transient and len(measured):
+        if self.problem.start.is_mid_run and len(measured):
             starts = self._starts[:, : len(run)]
             errors = (measured - run[: len(measured)])[None]
             run[: starts.shape[1]] += self._start_weights(errors, level.variance)[0] @ starts
@@ -99,7 +99,7 @@ class FreeRun:
             errors = [s.output - self.run(s.inputs, OperatingPoint()) for s in segments]
             for rows in errors:
                 rows[:forgotten] = np.nan
-            return _centred(segments, errors) if self.problem.offset else errors
+            return _centred(segments, errors) if self.problem.level.has_offset else errors
         levels = {
             number: self.level([segment for segment in segments if segment.experiment == number])
             for number in {segment.experiment for segment in segments}
@@ -108,7 +108,7 @@ class FreeRun:
 
     def level(self, segments: Sequence[Segment]) -> OperatingPoint:
         """Fit the level to these segments, along with their initial states. NaN is left out."""
-        offset = self.problem.offset
+        offset = self.problem.level.has_offset
         if self.divergent_input(max(len(segment.output) for segment in segments)) is not None:
             return OperatingPoint()
         pieces = []
@@ -135,7 +135,7 @@ class FreeRun:
 
     def reachable(self, output: Array) -> Array:
         """Return the output with NaN where an input from before the record acts directly."""
-        unseen = min(self.problem.lead + 1, len(output) // 3) * self.problem.transient
+        unseen = min(self.problem.lead + 1, len(output) // 3) * self.problem.start.is_mid_run
         return np.concatenate([np.full(unseen, np.nan), output[unseen:]])
 
     def _memory(self, left: float) -> int:
@@ -174,7 +174,7 @@ class FreeRun:
 
     def _without_start(self, rows: Array, variance: float) -> Array:
         rest = rows.copy()
-        if self.problem.transient:
+        if self.problem.start.is_mid_run:
             starts = self._starts[:, : rows.shape[1]]
             rest[:, : starts.shape[1]] -= self._start_weights(rows, variance) @ starts
         return rest

@@ -1,4 +1,4 @@
-"""The modules and the noise filter that θ and the filters imply."""
+"""The modules and the noise filter that a point and the filters imply."""
 
 import numpy as np
 
@@ -8,28 +8,32 @@ from bayes_netid.core.systems.poles import stable_twin
 from bayes_netid.core.systems.transfer import Transfers, monic, product
 
 
-def module(problem: Problem, thetas: Array, filters: Array, k: int) -> Transfers:
-    """Return the module from input k, for thetas (n_draws, n_theta) and their filters.
+def module(problem: Problem, points: Array, filters: Array, k: int) -> Transfers:
+    """Return the module from input k, for rows of points and their filters.
 
     A non-parametric one is M_jk / (1 − M_j), with F as a further factor of the denominator in the
     equation-error form, and with the shared pole if there is one.
     """
-    target, delay, pole = problem.target, problem.delays[k], problem.shared_pole
+    target, delay, thetas = problem.target, problem.delays[k], points[:, : problem.n_theta]
+    poles = problem.shared_pole(points)[:, None]
     if target and k == 0:
         return target.transfers(thetas, delay)
     denominators = monic(-filters[:, 0])
     if not problem.output_error:
         denominators = product(denominators, target.transfers(thetas, 0).denominators)
-    if pole:
-        denominators = product(denominators, np.tile([1, -pole], (len(thetas), 1)))
-    return Transfers((1 - pole) * filters[:, k + (not target)], denominators, delay)
+    if problem.modules.has_pole:
+        denominators = product(denominators, monic(-poles))
+    return Transfers((1 - poles) * filters[:, k + (not target)], denominators, delay)
 
 
-def noise_filter(problem: Problem, thetas: Array, filters: Array) -> Transfers:
+def noise_filter(problem: Problem, points: Array, filters: Array) -> Transfers:
     """Return the filter from the prediction error ē to the output's disturbance."""
-    if problem.colour:
-        top, bottom = (np.tile(p, (len(thetas), 1)) for p in problem.colour.as_filter())
-        return Transfers(top, bottom)
+    if problem.is_whitened:
+        parts = map(problem.split, points)
+        pairs = (problem.noise.shaping_filter(own.log_noise, own.noise) for own in parts)
+        tops, bottoms = map(np.array, zip(*pairs, strict=True))
+        return Transfers(tops, bottoms)
+    thetas = points[:, : problem.n_theta]
     targets = problem.target.transfers(thetas, 0).denominators
     numerators = np.ones((len(thetas), 1))
     if problem.output_error:

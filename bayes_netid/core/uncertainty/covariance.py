@@ -15,7 +15,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Probe, improve
 from bayes_netid.core.uncertainty.laplace import Gaussian, inverse_root, positive_root
-from bayes_netid.core.uncertainty.sandwich import theta_excess
+from bayes_netid.core.uncertainty.sandwich import moving_excess
 
 #: In standard errors: where the axis is probed, and where the ridge is looked at.
 _PROBE, _STATIONS = 2.5, (1.5, 3.0, 5.0, 8.0, 13.0, 20.0)
@@ -28,7 +28,7 @@ _STIFFNESS = 100.0
 
 
 class Uncertainty(NamedTuple):
-    """The ``covariance`` of (θ, log σ̄²), and by what factor the check has widened Laplace's."""
+    """The ``covariance`` of the leading coordinates, and by what factor a ridge widened it."""
 
     covariance: Array
     widening: float
@@ -43,9 +43,9 @@ def uncertainty(
     Without ``ridges`` the check is left to the caller.
     """
     optimum, quadratic = gaussian.posterior.optimum, gaussian.posterior.prior.quadratic
-    n = optimum.problem.n_theta
-    root, widening = gaussian.root[: n + 1], 1.0
-    shift = (gaussian.mode.point - optimum.point)[: n + 1]
+    n, leading = optimum.problem.n_theta, optimum.problem.n_leading
+    root, widening = gaussian.root[:leading], 1.0
+    shift = (gaussian.mode.point - optimum.point)[:leading]
     covariance = root @ root.T + np.outer(shift, shift)
     if n:
         spreads = np.linalg.norm(root[:n], axis=1)
@@ -60,15 +60,17 @@ def uncertainty(
                 for point, fall in _ridge(gaussian, side * axis, side * gauge):
                     reach = np.abs(point - gaussian.mode.point)[:n] / spreads
                     widening = max(widening, reach.max() / max(fall, _LEAST))
-            covariance += (widening**2 - 1) * np.outer(axis[: n + 1], axis[: n + 1])
-        further = np.zeros((n, n)) if between_kernels is None else between_kernels.copy()
-        if optimum.problem.ignores_colour:
-            further += theta_excess(optimum)
-        if quadratic:  # these are errors of the evidence, which has only its share
-            share = np.eye(n) - root[:n] @ root[:n].T @ quadratic.precision[:n, :n]
-            further = share @ further @ share.T
-        covariance[:n, :n] += further
-    return Uncertainty(covariance, widening)
+            covariance += (widening**2 - 1) * np.outer(axis[:leading], axis[:leading])
+    further, moving = np.zeros_like(covariance), optimum.problem.moving
+    if between_kernels is not None:
+        further[:n, :n] = between_kernels
+    if optimum.problem.noise.is_nominal and len(moving):
+        further[np.ix_(moving, moving)] += moving_excess(optimum)
+    if quadratic and n:  # these are errors of the evidence, which has only its share
+        share = np.eye(leading)
+        share[:n, :n] -= root[:n] @ root[:n].T @ quadratic.precision[:n, :n]
+        further = share @ further @ share.T
+    return Uncertainty(covariance + further, widening)
 
 
 def kernel_uncertainty(chosen: Gaussian, other: Gaussian) -> Array:

@@ -1,7 +1,8 @@
 """The errors of a process by importance sampling, where its evidence is not Gaussian.
 
 A small time constant trades with the dead time, and the evidence has a corner or a ripple at every
-sample of that. The curvature at the peak then tells little of how far the data let θ move.
+sample of that. The curvature at the peak then tells little of how far the data let θ move. The
+draws are of the leading coordinates, under the prior that the sampler has too.
 """
 
 from dataclasses import replace
@@ -12,9 +13,10 @@ from scipy.stats import multivariate_t, qmc
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
-from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.problem import OVERFLOWING, Problem
 from bayes_netid.core.uncertainty.laplace import Gaussian, inverse_root
 from bayes_netid.core.uncertainty.power_sums import PowerSums, WeightedDraws
+from bayes_netid.core.uncertainty.prior import Prior
 
 _ROUNDS, _BATCH = 8, 64  # a round has two batches
 _ENOUGH = 100  # independent draws; evenly spread ones are worth more
@@ -26,57 +28,71 @@ _LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattene
 
 def is_sampled(problem: Problem) -> bool:
     """Whether this is a process whose evidence can be trusted: one with a model of its noise."""
-    return isinstance(problem.target, PowerSums) and not problem.ignores_colour
+    return isinstance(problem.target, PowerSums) and not problem.noise.is_nominal
 
 
-def importance_sample(gaussian: Gaussian, covariance: Array) -> WeightedDraws | None:
-    """Return weighted draws of θ; None unless it is a process that its Gaussian does not describe.
+def importance_sample(gaussian: Gaussian, covariance: Array, prior: Prior) -> WeightedDraws | None:
+    """Return weighted draws; None unless this is a process that its Gaussian does not describe.
 
-    ``covariance`` is that of θ with every allowance made.
+    ``covariance`` is that of the leading coordinates with every allowance made. The ``prior`` is
+    of the usual coordinates.
     """
-    at, n = gaussian.posterior.optimum, len(covariance)
+    at, size, n = gaussian.posterior.optimum, len(covariance), gaussian.mode.problem.n_theta
     if not (is_sampled(at.problem) and isinstance(target := at.problem.target, PowerSums)):
         return None
     target = replace(target, whole=None)
     evidence = Evidence(replace(at.problem, target=target), ROUGH, slopes=False)
-    prior, rest, centre = gaussian.posterior.prior, gaussian.mode.point[n:], at.coordinates.theta
-    information = gaussian.mode.theta_information + prior.precision[:n, :n]
+    rest, centre = (
+        gaussian.mode.point[size:],
+        np.append(at.coordinates.theta, gaussian.mode.point[n:size]),
+    )
+    information = (gaussian.mode.information + gaussian.posterior.prior.precision)[:size, :size]
     # The hyperparameters stay fixed, so the evidence is flattened by what they would have added.
-    heat = np.clip(np.median(np.linalg.eigvals(covariance @ information).real), 1, 2)
+    heat = np.clip(np.median(np.linalg.eigvals((covariance @ information)[:n, :n]).real), 1, 2)
 
-    def log_density(theta: Array) -> float:
-        point = np.concatenate([theta, rest])
-        return (evidence(point).value + prior.log_density(point)) / heat
+    def log_densities(drawn: Array) -> Array:
+        thetas, values = target.usual(drawn[:, :n]), np.full(len(drawn), -np.inf)
+        if prior.quadratic:  # the user's priors tell the time constants apart
+            thetas = np.array([target.ordered_like(t, prior.quadratic.centre) for t in thetas])
+        points, usual = (
+            np.hstack([t, drawn[:, n:], np.tile(rest, (len(t), 1))]) for t in (drawn[:, :n], thetas)
+        )
+        if len(allowed := np.flatnonzero([_is_tame(target, point) for point in usual])):
+            target.remember(drawn[allowed, :n])
+            values[allowed] = target.log_jacobian(drawn[allowed, :n]) + [
+                evidence(points[k]).value / heat + prior.log_density(usual[k]) for k in allowed
+            ]
+        return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
 
     rng, narrow = np.random.default_rng(0), inverse_root(information)
-    first = heat * narrow @ narrow.T
-    proposals = [_Student(centre, 2 * first), _Student(centre, 2 * first + target.trades(centre))]
-    thetas, values, fresh, weights = np.empty((0, n)), np.empty(0), proposals, None
+    first, trades = heat * narrow @ narrow.T, np.pad(target.trades(centre[:n]), (0, size - n))
+    proposals = [_Student(centre, 2 * first), _Student(centre, 2 * first + trades)]
+    draws, values, fresh, weights = np.empty((0, size)), np.empty(0), proposals, None
     for count in range(_ROUNDS):
         drawn = np.vstack([q.draw(rng) for q in fresh])
-        drawn = drawn[(np.abs(target.usual(drawn)) < np.inf).all(axis=1)]
-        drawn = drawn[np.array(list(map(target.is_possible, target.usual(drawn))), bool)]
-        if len(drawn):
-            target.remember(drawn)
         with np.errstate(all="ignore"):
-            found = np.nan_to_num(list(map(log_density, drawn)), nan=-np.inf, neginf=-np.inf)
-        thetas, values = np.vstack([thetas, drawn]), np.append(values, found)
+            found = log_densities(drawn)
+        draws, values = (
+            np.vstack([draws, drawn[found > -np.inf]]),
+            np.append(values, found[found > -np.inf]),
+        )
         if (values > values.max(initial=-np.inf) - _HOPELESS).sum() < 2 * _LEAST_WORTH:
             proposals = [*proposals, *fresh]
             continue
-        logs = values - logsumexp([q.logpdf(thetas) for q in proposals], axis=0)
-        if not count and _is_gaussian(thetas - centre, values, softmax(logs), first):
+        logs = values - logsumexp([q.logpdf(draws) for q in proposals], axis=0)
+        if not count and _is_gaussian(draws - centre, values, softmax(logs), first):
             return None
-        weights = _flattened(logs + target.log_vague(thetas))
+        weights = _flattened(logs)
         if weights @ weights < 1 / _ENOUGH:
             break
-        spread = np.atleast_2d(np.cov(thetas.T, aweights=weights))
-        fresh = [_Student(weights @ thetas, spread + first / 20)] * 2
+        spread = np.cov(draws.T, aweights=weights)
+        fresh = [_Student(weights @ draws, spread + first / 20)] * 2
         proposals = [*proposals, *fresh]
-    return (
-        None
-        if weights is None
-        else WeightedDraws(target.times(target.usual(thetas[: len(weights)])), weights)
+    if weights is None:
+        return None
+    draws = draws[: len(weights)]
+    return WeightedDraws(
+        np.hstack([target.times(target.usual(draws[:, :n])), draws[:, n:]]), weights
     )
 
 
@@ -98,6 +114,16 @@ class _Student:
     def logpdf(self, points: Array) -> Array:
         plain = np.linalg.solve(self._root, (points - self._centre).T).T
         return self._plain.logpdf(plain) - np.log(self._root.diagonal()).sum()
+
+
+def _is_tame(target: PowerSums, point: Array) -> bool:
+    """Whether the evidence can be computed at a point in the usual coordinates."""
+    theta, others = np.split(point, [target.size])
+    return bool(
+        np.isfinite(theta).all()
+        and np.abs(others).max() < OVERFLOWING
+        and target.is_possible(theta)
+    )
 
 
 def _is_gaussian(offsets: Array, values: Array, weights: Array, covariance: Array) -> bool:

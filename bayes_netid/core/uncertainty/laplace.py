@@ -34,8 +34,8 @@ class Gaussian(NamedTuple):
 
     Attributes
     ----------
-    root : (n_point, n_theta + 1)
-        Its first n_theta + 1 rows are a square root of the covariance of (θ, log σ̄²). The others
+    root : (n_point, n_leading)
+        Its first rows are a square root of the covariance of the leading coordinates. The others
         say how the hyperparameters follow.
     is_peak
         Whether the evidence curves down in every direction. Where it does not, the covariance is
@@ -49,13 +49,14 @@ class Gaussian(NamedTuple):
 
 
 def laplace(optimum: Conditional, prior: Prior | None = None) -> Gaussian:
-    """Approximate the posterior of (θ, log σ̄²), allowing for uncertain hyperparameters.
+    """Approximate the posterior of the leading coordinates, allowing for uncertain hyperparameters.
 
     The evidence often peaks where a kernel has collapsed (λ or β near zero). Its curvature there
     treats the lost lags as known, and gives intervals that are too narrow. So the curvature is
     taken at the nearby mode under a weak hyperprior.
     """
-    n, posterior = optimum.problem.n_theta + 1, LogPosterior(optimum, prior)
+    problem, posterior = optimum.problem, LogPosterior(optimum, prior)
+    moving, by_variance, n = problem.moving, problem.n_theta, len(problem.moving) + 1
     at = _mode(posterior, optimum, steps=3)
     fisher = at.information + posterior.prior.precision + 1e-8 * np.eye(len(at.point))
 
@@ -63,10 +64,8 @@ def laplace(optimum: Conditional, prior: Prior | None = None) -> Gaussian:
     # conditioned. Among the many hyperparameters the information itself is accurate enough.
     # The information has no term between θ and σ̄², whose own axis then needs no new regression.
     axes = np.zeros((n, n))
-    axes[-1, 0], axes[:-1, 1:] = (
-        fisher[n - 1, n - 1] ** -0.5,
-        inverse_root(fisher[: n - 1, : n - 1]),
-    )
+    axes[by_variance, 0] = fisher[by_variance, by_variance] ** -0.5
+    axes[moving, 1:] = inverse_root(fisher[np.ix_(moving, moving)])
     steps = np.pad(_STEP * axes.T, [(0, 0), (0, len(at.point) - n)])
     moved = [posterior.evidence(at.point + step, at.regression.lengths).gradient for step in steps]
     changes = (at.gradient - np.array(moved) + steps @ posterior.prior.precision) / _STEP
@@ -75,7 +74,12 @@ def laplace(optimum: Conditional, prior: Prior | None = None) -> Gaussian:
     marginal = (own + own.T) / 2 + coupling @ following
     is_peak = bool(np.linalg.eigvalsh(marginal)[0] > 0)
     root = np.vstack([axes, following])
-    return Gaussian(posterior, at, root @ inverse_root(marginal) if is_peak else root, is_peak)
+    if is_peak:
+        root = root @ inverse_root(marginal)
+    if own_noise := problem.n_leading - n:  # its parameters also vary where the others are fixed
+        spread = np.linalg.cholesky(np.linalg.inv(fisher[n:, n:]))[:, :own_noise]
+        root = np.hstack([root, np.pad(spread, [(n, 0), (0, 0)])])
+    return Gaussian(posterior, at, root, is_peak)
 
 
 def posterior_mode(optimum: Conditional, steps: int) -> Conditional:

@@ -1,4 +1,4 @@
-"""One estimate from several plausible versions of a problem, by Rubin's rules."""
+"""One estimate from several imputations of a record, by Rubin's rules."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -18,9 +18,9 @@ _STEPS, _TOLERANCE = 10, 0.05
 
 
 class Pooled(NamedTuple):
-    """By version: how far its peak lies in (θ, log σ̄²), and how its filters differ at one point.
+    """By imputation: how far its peak's leading coordinates lie, and how its filters differ.
 
-    ``excess`` is a root of what the versions' own errors of θ exceed the problem's by, on average.
+    ``excess`` is a root of what their own errors of θ exceed the problem's by, on average.
     """
 
     offsets: Array
@@ -29,49 +29,53 @@ class Pooled(NamedTuple):
 
     @property
     def covariance(self) -> Array:
-        """What the versions add to the error covariance."""
+        """What the imputations add to the error covariance."""
         between = np.atleast_2d(np.cov(self.offsets.T)) * (1 + 1 / len(self.offsets))
-        return between + np.pad(self.excess @ self.excess.T, (0, 1))
+        return between + np.pad(self.excess @ self.excess.T, (0, len(between) - len(self.excess)))
 
     def joined(
         self, gaussian: Gaussian, point: Array, covariance: Array, weighted: WeightedDraws | None
     ) -> tuple[Array, Array, WeightedDraws | None]:
-        """Move one record's estimate to the versions' mean, and widen its errors by their scatter.
+        """Move one record's estimate to the imputations' mean, and add their variance.
 
         The ``point`` has the usual coordinates, and the rest those of the ``gaussian``.
         """
         target, shift = gaussian.mode.problem.target, self.offsets.mean(axis=0)
-        moved, n = gaussian.posterior.optimum.point[: len(shift)] + shift, len(shift) - 1
+        moved, n = gaussian.posterior.optimum.point[: len(shift)] + shift, target.size
         covariance = covariance + self.covariance
-        is_allowed = not gaussian.mode.problem.white_noise or target.is_stable(moved[:n])
+        is_allowed = gaussian.mode.problem.allows(moved[:n])
         if isinstance(target, PowerSums):
             moved[:n] = target.usual(moved[None, :n])[0]
             weighted = weighted and self._spread_out(weighted, target)
         if not (is_allowed and np.isfinite(moved).all()):
             return point, covariance + np.outer(shift, shift), weighted
-        return np.concatenate([moved, point[n + 1 :]]), covariance, weighted
+        return np.concatenate([moved, point[len(moved) :]]), covariance, weighted
 
     def _spread_out(self, weighted: WeightedDraws, target: PowerSums) -> WeightedDraws:
-        """Move each of a process's draws by the offsets of some versions."""
-        power_sums = np.tile(target.of(target.from_times(weighted.times)), (2, 1))
-        rng = np.random.default_rng(0)
-        moves = rng.choice(self.offsets[:, :-1], len(power_sums))
-        moves += rng.standard_normal(moves.shape) @ self.excess.T
-        usual = target.usual(power_sums + moves)
-        kept = np.isfinite(usual).all(axis=1)
+        """Move each of a process's draws by the offsets of some imputations."""
+        n, rng, drawn = target.size, np.random.default_rng(0), np.tile(weighted.times, (2, 1))
+        drawn[:, :n] = target.of(target.from_times(drawn[:, :n]))
+        drawn += rng.choice(self.offsets, len(drawn))
+        drawn[:, :n] += rng.standard_normal((len(drawn), n)) @ self.excess.T
+        drawn[:, :n] = target.times(target.usual(drawn[:, :n]))
+        kept = np.isfinite(drawn).all(axis=1)
         weights = np.tile(weighted.weights, 2)[kept]
-        return WeightedDraws(target.times(usual[kept]), weights / weights.sum())
+        return WeightedDraws(drawn[kept], weights / weights.sum())
 
 
 def pooled(gaussian: Gaussian, imputations: Iterable[Problem]) -> Pooled | None:
-    """Climb from the mode of one record's approximation to that of each version, if any."""
+    """Climb from the mode of one record's approximation to that of each imputation, if any."""
     mode, prior = gaussian.mode, gaussian.posterior.prior
     problem, n = mode.problem, mode.problem.n_theta
 
     def peak(at: Conditional) -> tuple[Array, Array, Array]:
         posterior = LogPosterior(at, prior)
         found = posterior(improve(posterior, mode.point, problem.box, _STEPS, _TOLERANCE))
-        return found.point[: n + 1], at.mean().filters, inverse_root(found.information[:n, :n])
+        return (
+            found.point[: problem.n_leading],
+            at.mean().filters,
+            inverse_root(found.information[:n, :n]),
+        )
 
     evidences = (
         Evidence(replace(version, target=problem.target), ROUGH) for version in imputations

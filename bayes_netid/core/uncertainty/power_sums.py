@@ -29,7 +29,7 @@ _TRIES = 8  # times the draws that are wanted
 
 
 class WeightedDraws(NamedTuple):
-    """Draws (n, size) of a process, with its times as they are, and weights that add up to one."""
+    """Draws of the leading coordinates, with a process's times as they are, and their weights."""
 
     times: Array
     weights: Array
@@ -112,16 +112,16 @@ class PowerSums(ProcessTarget):
             frequencies[frequencies > NATURAL_FREQUENCY.bounds[1]] = np.nan
         return thetas
 
-    def log_vague(self, power_sums: Array) -> Array:
-        """Return the log density, at each row, of a prior that prefers no time scale.
+    def log_jacobian(self, power_sums: Array) -> Array:
+        """Return the log determinant of the derivative of `usual` at each row, less a constant.
 
-        It is flat in the logarithm of the largest time constant, and in the other times' ratios
-        to that.
+        It has a pole where two time constants meet, which is rounded off.
         """
-        lags, sums = np.exp(self.usual(power_sums)[:, self.lags]).T, power_sums[:, self.lags].T
+        usual, sums = self.usual(power_sums), power_sums[:, self.lags].T
+        lags = np.exp(usual[:, self.lags]).T
         gaps = (np.hypot(a - b, 0.1 * np.maximum(a, b)) for a, b in combinations(lags, 2))
-        flat = np.arange(len(sums)) @ np.log(sums) - sum(map(np.log, gaps))
-        return flat - len(self._times) * np.log(lags.max(axis=0)) if len(lags) else flat
+        by_times = np.arange(len(sums)) @ np.log(sums) - sum(map(np.log, gaps))
+        return by_times - usual[:, self._times].sum(axis=1)
 
     def trades(self, theta: Array) -> Array:
         """Return a covariance along which the dead time gives way to the time constants."""
@@ -203,21 +203,26 @@ def allowed_draws(
     rng: np.random.Generator,
     count: int,
 ) -> tuple[Array, Array]:
-    """Draw offsets of (θ, log σ̄²), with the usual coordinates of θ that they give.
+    """Draw offsets of the leading coordinates, with the usual coordinates of θ that they give.
 
     They are Gaussian, with the covariance of this ``root``, unless there is a ``weighted`` for θ.
     """
     target, theta = power_sums.problem.target, power_sums.coordinates.theta
     if not isinstance(target, PowerSums):
         offsets = rng.standard_normal((count, len(root))) @ root.T
-        return offsets, theta + offsets[:, :-1]
+        return offsets, theta + offsets[:, : len(theta)]
     for size in (2 * count, _TRIES * count, _TRIES**2 * count):
         offsets = rng.standard_normal((size, len(root))) @ root.T
         if weighted is not None:
-            thetas = target.from_times(weighted.resampled(rng, size))
-            offsets[:, :-1] = target.of(thetas) - theta
+            drawn = weighted.resampled(rng, size)
+            thetas, others = (
+                target.from_times(drawn[:, : len(theta)]),
+                slice(len(theta), drawn.shape[1]),
+            )
+            offsets[:, others] = drawn[:, others] - power_sums.point[others]
+            offsets[:, : len(theta)] = target.of(thetas) - theta
         else:
-            thetas = target.usual(theta + offsets[:, :-1])
+            thetas = target.usual(theta + offsets[:, : len(theta)])
         if len(kept := np.flatnonzero((np.abs(thetas) < np.inf).all(axis=1))) >= count:
             break
     if not len(kept):

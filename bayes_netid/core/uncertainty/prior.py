@@ -56,14 +56,22 @@ def default_prior(problem: Problem, optimum: Array) -> Prior:
     """
     mean, spread = problem.laid_out(lambda declared: declared.prior)
     centres, widths, found = map(problem.split, (mean, spread, optimum))
-    groups = ([*parts.kernels, parts.transient] for parts in (centres, widths, found))
+    groups = ([*parts.kernels, parts.start] for parts in (centres, widths, found))
     for centre, width, peak in zip(*groups, strict=True):
         if len(centre) and peak[0] > centre[0] + FAR * width[0]:
             centre[:] = peak
-    if problem.white_noise:
+    if not problem.noise.has_filter:
         centres.kernels[0] = problem.switched_off
     widths.theta[:] = problem.target.widened(widths.theta, found.theta)
     return Prior(mean, spread)
+
+
+def sampler_prior(problem: Problem, optimum: Array, replaced: Quadratic | None) -> Prior:
+    """Return the `default_prior`, with a quadratic for the priors that the user has replaced."""
+    prior = default_prior(problem, optimum)
+    if replaced:
+        prior.spread[replaced.precision.diagonal() > 0] = np.inf
+    return Prior(prior.mean, prior.spread, replaced)
 
 
 def hyperprior(problem: Problem, optimum: Array) -> Prior:

@@ -21,15 +21,15 @@ from bayes_netid.core.uncertainty.laplace import inverse_root, positive_root
 _MOST_ORDER = 30
 
 
-def theta_excess(at: Conditional) -> Array:
-    """Return what the residuals' colour adds to the covariance of θ. It never takes any away."""
-    root = inverse_root(at.theta_information)
+def moving_excess(at: Conditional) -> Array:
+    """Return what correlated residuals add to the covariance of θ and any pole; never less."""
+    root = inverse_root(at.moving_information)
 
     def scatter(rows: Regression) -> Array:
         slopes = root.T @ at.unexplained_slopes(rows)
         return (slopes * _precision(at, rows)) @ slopes.T
 
-    excess = root @ positive_root(scatter(_recoloured(at)) - scatter(at.regression))
+    excess = root @ positive_root(scatter(_shaped_like_residuals(at)) - scatter(at.regression))
     return excess @ excess.T
 
 
@@ -40,10 +40,10 @@ def linear_excess(at: Conditional) -> Array:
         scores = at.weights[1:, :-1].T @ rows.columns[1:]
         return (scores * _precision(at, rows)) @ scores.T
 
-    return positive_root(scatter(_recoloured(at)) - scatter(at.regression))
+    return positive_root(scatter(_shaped_like_residuals(at)) - scatter(at.regression))
 
 
-def _recoloured(at: Conditional) -> Regression:
+def _shaped_like_residuals(at: Conditional) -> Regression:
     """Return the regression of signals that have passed through the residuals' own filter."""
     problem = at.problem
     errors, _ = leading_part(problem, at.point, at.mean())
@@ -53,10 +53,10 @@ def _recoloured(at: Conditional) -> Regression:
     shares = [max(1 - a @ products[1 : len(a) + 1] / products[0], 1e-12) for a in models]
     best = int(np.argmin(len(errors) * np.log(shares) + 2 * np.arange(most)))  # Akaike's choice
 
-    signals = filtered(problem, at.coordinates.theta)
+    signals = filtered(problem, at.point)
     top, bottom = [math.sqrt(shares[best])], np.append(1, -models[best])
-    coloured = signals._replace(segments=[lfilter(top, bottom, rows) for rows in signals.segments])
-    return regression(problem, coloured, at.regression.lengths, at.regression.precise)
+    shaped = signals._replace(segments=[lfilter(top, bottom, rows) for rows in signals.segments])
+    return regression(problem, shaped, at.regression.lengths, at.regression.precise)
 
 
 def _precision(at: Conditional, rows: Regression) -> Array:

@@ -94,7 +94,7 @@ def _damage(otherwise: str) -> Iterator[None]:
     """Word the failure of a library's reader, which may be of any type, even a Rust panic."""
     try:
         yield
-    except (KeyboardInterrupt, SystemExit, ImportError, PermissionError):
+    except (KeyboardInterrupt, SystemExit, ImportError, PermissionError, MemoryError):
         raise
     except BaseException as error:
         raise ValueError(f"it is damaged, {otherwise} ({str(error)[:100]}).") from None

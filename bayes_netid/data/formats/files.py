@@ -11,7 +11,7 @@ from bayes_netid.data.formats.binary import read_mat, read_npy, read_npz, read_w
 from bayes_netid.data.formats.reshape import tidied
 from bayes_netid.data.formats.text import read_text
 from bayes_netid.support.errors import check_choice, check_count, require
-from bayes_netid.support.memory import check_memory
+from bayes_netid.support.memory import TooLargeError, check_memory
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _UNSUPPORTED = (".h5", ".hdf5", ".nc", ".json", ".pkl", ".tar", ".7z", ".tdms")
@@ -67,7 +67,8 @@ def read(
             frame = _read(plain, header, decimal, encoding, sheet, with_dates=time_format is None)
         return tidied(frame, time_format)
     except ValueError as error:
-        raise ValueError(f"Cannot read {path.name}: {error}") from None
+        kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
+        raise kind(f"Cannot read {path.name}: {error}") from None
 
 
 def _read(

@@ -29,17 +29,17 @@ def forecast(
     values = experiment.values[:, : origin + horizon].copy()
     past = replace(record, experiments=(experiment._replace(values=values[:, :origin]),))
     values[:, :origin] = model.imputed(past).experiments[0].values
-    _check_origin(record.names, values, origin, is_multirate=bool(structure.colour))
+    _check_origin(record.names, values, origin, is_multirate=bool(structure.is_multirate))
     guess = values[0, origin:] = values[0, np.flatnonzero(np.isfinite(values[0, :origin]))[-1]]
-    first = runs(np.isfinite(values[bool(structure.colour) :]).all(axis=0))[-1].start
-    if structure.transient and not structure.colour:
+    first = runs(np.isfinite(values[bool(structure.is_multirate) :]).all(axis=0))[-1].start
+    if structure.transient and not structure.is_multirate:
         first = max(first, origin - PILOT_SAMPLES)
     recent = experiment._replace(values=values[:, first:])
     problem = model.problem_of(replace(record, experiments=(recent,)))
     scale = model.equation.units.output
 
     def moments(replay: Replay) -> tuple[Array, Array]:
-        mean, variance = ahead(problem, *replay.scaled, replay.noise_variance / scale**2, horizon)
+        mean, variance = ahead(problem, *replay.scaled, horizon)
         return guess + scale * mean, scale**2 * variance
 
     with np.errstate(over="ignore", invalid="ignore"):

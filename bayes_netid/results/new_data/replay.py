@@ -9,7 +9,8 @@ import pandas as pd
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.prediction import Innovations, innovations
-from bayes_netid.core.parts.problem import Problem, Segment
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, OperatingPoint
 from bayes_netid.data.record import Data, Record, Time, same_rate
@@ -42,12 +43,11 @@ class FreeRunErrors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """A model's equation with one value of θ, of the filters and of σ̄², in the user's units."""
+    """A model's equation at one of the core's points, with filters in the user's units."""
 
     equation: Equation
-    theta: Array
+    point: Array
     filters: Array
-    noise_variance: float
 
     def read(self, data: Data | None, time: Time, *, with_output: bool = True) -> Record:
         """Return new data as a record, or the fitted record for None.
@@ -116,7 +116,7 @@ class Replay:
     def innovations(self, problem: Problem) -> Innovations:
         """Return the one-step prediction errors, in the user's units."""
         scale = self.equation.scales[0]
-        errors, inflation = innovations(problem, *self.scaled, self.noise_variance / scale**2)
+        errors, inflation = innovations(problem, *self.scaled)
         return Innovations(errors * scale, inflation)
 
     def predict(self, record: Record) -> list[Array]:
@@ -176,9 +176,8 @@ class Replay:
 
     @property
     def scaled(self) -> tuple[Array, Array]:
-        """θ and the filters in the core's units."""
-        equation = self.equation
-        return equation.core_theta(self.theta), self.filters / equation.units.filters[:, None]
+        """The point and the filters in the core's units."""
+        return self.point, self.filters / self.equation.units.filters[:, None]
 
     @cached_property
     def _centre(self) -> Array:

@@ -105,8 +105,8 @@ class Runs(Fitted):
             return validate(self._replay, draws, record, check_count("lags", lags, 1), level)
 
     def _replays(self) -> list[Replay]:
-        every = max(len(self._draws()[0]) // _DRAWS, 1)
-        draws = zip(*(values[::every] for values in self._draws()), strict=True)
+        every = max(len(self._draws.points) // _DRAWS, 1)
+        draws = zip(*(values[::every] for values in self._draws[:2]), strict=True)
         return [Replay(self._equation, *draw) for draw in draws]
 
     def _per_table(self, data: Data | None, record: Record, runs: list[Array]) -> Any:

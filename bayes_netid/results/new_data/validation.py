@@ -121,8 +121,10 @@ def validate(
     variance = np.average(residuals**2, weights=1 / inflation) + 1e-300
     ends = np.cumsum(problem.sizes)[:-1]
 
-    at_once, fed_back = ((), ()) if problem.colour else _lag_zero(problem, structure.inputs)
-    tested = _by_reading(problem) if problem.colour else problem
+    at_once, fed_back = (
+        ((), ()) if problem.noise.is_multirate else _lag_zero(problem, structure.inputs)
+    )
+    tested = _by_reading(problem) if problem.noise.is_multirate else problem
     signals = {structure.output: (np.split(residuals, ends), 1)} | {
         name: (np.split(_own_part(tested, k), ends), int(name in fed_back))
         for k, name in enumerate(structure.inputs)

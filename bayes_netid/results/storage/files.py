@@ -11,19 +11,19 @@ import xarray as xr
 
 from bayes_netid._version import __version__
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.parts.multirate import Colour
 from bayes_netid.data.record import Experiment, Record
 from bayes_netid.model.equation import Equation
+from bayes_netid.model.kinds import TARGETS
 from bayes_netid.model.parameters import Parameters, as_dict
-from bayes_netid.model.process import Process
 from bayes_netid.model.structure import Innovation, Structure
 from bayes_netid.results.storage.labels import decoded, encoded
+from bayes_netid.results.storage.migrations import completed_draws, migrated
 from bayes_netid.results.storage.netcdf import as_json, restored, storable
 from bayes_netid.sensors.faults import Fault
 from bayes_netid.sensors.repeats import Kind
 from bayes_netid.support.atomic_write import atomic_write
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _GROUP = "bayes_netid"
 _ENGINE: Any = "h5netcdf"
@@ -96,6 +96,9 @@ def read_groups(
             f"versions up to {FORMAT_VERSION}. Upgrade bayes-netid."
         )
 
+    for group in groups.values():  # a network's file has such a group for each module
+        if "description" in group and "filters" in group:
+            group.attrs["format_version"] = version
     return own, groups, attrs
 
 
@@ -106,21 +109,9 @@ def kind_of(own: xr.Dataset) -> str:
 
 def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[Any, Any]) -> Saved:
     """Undo `own_group`."""
-    content = json.loads(own["description"].item())
-    # Version 1 has neither of these, and the structure's later fields have their defaults.
-    content = {"grounds": [], "stamps": [None] * len(content["indexes"])} | content
-    stated: Any = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in content["structure"].items()
-    }
-    stated["process"] = stated.get("process") and Process(**stated["process"])
-    stated["colour"] = stated.get("colour") and Colour(*stated["colour"])
-    for name in ("gains", "sensor_noise"):
-        stated[name] = tuple(map(tuple, stated.get(name, ())))
-    stated["innovations"] = tuple(
-        Innovation(node, excitation, tuple(inputs), tuple(delays))
-        for node, excitation, inputs, delays in stated.get("innovations", ())
-    )
-    structure = Structure(**stated)
+    filters, version = own["filters"].values, own.attrs["format_version"]
+    content = migrated(json.loads(own["description"].item()), version, filters.shape[1])
+    structure = _structure_of(content["structure"])
     experiments = tuple(
         Experiment(
             own[f"signals_{k}"].values,
@@ -130,22 +121,23 @@ def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[A
         )
         for k, (index, stamps) in enumerate(zip(content["indexes"], content["stamps"], strict=True))
     )
-    record = Record(structure.signals, experiments, content["dt"], content.get("clock", ""))
-    filters = own["filters"].values
+    record = Record(structure.signals, experiments, content["dt"], content["clock"])
     imputed = tuple(
         e._replace(values=own[f"mended_{k}"].values) if f"mended_{k}" in own else e
         for k, e in enumerate(experiments)
     )
     faults = tuple(
         Fault(number, signal, Kind(kind), np.array(rows))
-        for number, signal, kind, rows in content.get("faults", ())
+        for number, signal, kind, rows in content["faults"]
     )
     equation = Equation.build(structure, replace(record, experiments=imputed), filters.shape[1])
     equation = replace(
         equation, measured=record, faults=faults, taps=own["taps"].values if "taps" in own else None
     )
-    notes, reasons = tuple(content["notes"]), tuple(content["grounds"])
+    notes, reasons = tuple(content["notes"]), tuple(content["reasons"])
     common = Common(equation, Parameters(**content["parameters"]), filters, notes, reasons)
+    if version < FORMAT_VERSION and groups:
+        groups["posterior"] = completed_draws(groups["posterior"], equation, common.parameters)
     return Saved(common, content["kind"], content["extras"], groups, attrs)
 
 
@@ -173,7 +165,7 @@ def own_group(saved: Saved) -> xr.Dataset:
         clocks.append(clock)
     content = {
         "kind": saved.kind,
-        "structure": asdict(equation.structure),
+        "structure": _fields_of(equation.structure),
         "dt": equation.record.dt,
         "clock": equation.record.clock,
         "indexes": indexes,
@@ -181,8 +173,28 @@ def own_group(saved: Saved) -> xr.Dataset:
         "parameters": as_dict(parameters),
         "faults": [(number, k, kind.value, rows) for number, k, kind, rows in equation.faults],
         "notes": notes,
-        "grounds": reasons,
+        "reasons": reasons,
         "extras": saved.extras,
     }
     variables["description"] = ((), as_json(content))
     return xr.Dataset(variables)
+
+
+def _fields_of(structure: Structure) -> dict[str, Any]:
+    fields = asdict(structure)
+    if structure.process:
+        fields["process"]["kind"] = type(structure.process).__name__
+    return fields
+
+
+def _structure_of(fields: dict[str, Any]) -> Structure:
+    """Undo `_fields_of`, after the way through JSON."""
+    stated: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+    if process := stated["process"]:
+        kind = process.pop("kind")
+        stated["process"] = {statement.__name__: statement for statement in TARGETS}[kind](
+            **process
+        )
+    for name in ("gains", "sensor_noise"):
+        stated[name] = tuple(map(tuple, stated[name]))
+    return Structure(**stated | {"innovations": tuple(map(Innovation.of, stated["innovations"]))})

@@ -1,6 +1,7 @@
 """ArviZ's groups in netCDF, which has no place for some of what samplers and users put there."""
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,14 @@ import xarray as xr
 
 #: The attribute that holds, as JSON, all those of a group that netCDF cannot.
 _OTHERS = "bayes_netid_attrs"
+
+#: HDF5 keeps names in capitals for itself, and netCDF those with a leading underscore.
+_PLAIN_NAME = re.compile(r"[a-z][A-Za-z0-9_]{0,200}")
+#: xarray would act on these when it reads the file, instead of handing them back.
+_RESERVED = {
+    *("coordinates", "bounds", "units", "calendar", "dtype"),
+    *("scale_factor", "add_offset", "missing_value", _OTHERS),
+}
 
 
 def as_json(content: Any) -> str:
@@ -42,12 +51,15 @@ def _holders(group: xr.Dataset) -> list[Any]:
 
 
 def _storable_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    def is_plain(value: Any) -> bool:
-        return isinstance(value, str | int | float | np.number | np.ndarray) and (
-            np.asarray(value).dtype.kind in "iuf" or isinstance(value, str)
-        )
+    def is_plain(key: Any, value: Any) -> bool:
+        if not (isinstance(key, str) and _PLAIN_NAME.fullmatch(key)) or key in _RESERVED:
+            return False
+        if isinstance(value, str):
+            return value.isprintable()
+        is_numeric = isinstance(value, int | float | np.number | np.ndarray)
+        return is_numeric and np.asarray(value).dtype.kind in "iuf" and np.ndim(value) < 2
 
-    plain = {key: v for key, v in attrs.items() if isinstance(key, str) and is_plain(v)}
+    plain = {key: value for key, value in attrs.items() if is_plain(key, value)}
     others = {str(key): value for key, value in attrs.items() if key not in plain}
     return plain | ({_OTHERS: as_json(others)} if others else {})
 

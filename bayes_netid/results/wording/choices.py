@@ -1,11 +1,10 @@
 """What was chosen from the data and what they contradict, in the user's words."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-from bayes_netid.choice.contradictions import better_structure
 from bayes_netid.choice.feedthrough import Feedthrough
-from bayes_netid.choice.free_run_check import check_free_run
+from bayes_netid.choice.free_run_check import FreeRunCheck
 from bayes_netid.choice.orders import Orders, score
 from bayes_netid.choice.physics import fall_from
 from bayes_netid.choice.procedure import Choice
@@ -41,7 +40,7 @@ def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[s
             )
         else:
             usual.append(str(structure.inputs[k]))
-    if usual and (unstated.orders or not structure.nb) and not structure.colour:
+    if usual and (unstated.orders or not structure.nb) and not structure.is_multirate:
         lines.append(f"delay 1 for {', '.join(usual)}: no other is clearly better")
     for k, verdict in choice.delays.feedthrough.items():
         if verdict is Feedthrough.CONTROLLER and k in unstated.unstated_delays:
@@ -49,45 +48,28 @@ def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[s
                 f"not lag 0 for {structure.inputs[k]}: that looks like a controller's work"
             )
 
-    if choice.kernel_gain and not structure.white_noise:
+    is_predictor = choice.optimum is choice.predictor
+    if choice.kernel_gain and is_predictor:
         lines.append(
             f"{structure.kernel} kernel: the log evidence is {choice.kernel_gain:.1f} above that "
             "of tc"
         )
-    elif unstated.kernel and not structure.white_noise:
+    elif unstated.kernel and is_predictor:
         lines.append("tc kernel: no other is clearly better")
     if choice.free_runs:
         best_fit, own = choice.free_runs
-        if structure.white_noise:
+        if not is_predictor:
             lines.append(f"a fit of the free run: {_held_out(best_fit, own)}")
         else:
             lines.append(f"the predictor: its held-out free runs fit at {own:.2f}, unbeaten")
     return tuple(lines)
 
 
-class Checks(NamedTuple):
-    """Warnings about a model. If it ``is_refuted``, those that follow from that are left out."""
-
-    notes: tuple[str, ...] = ()
-    is_refuted: bool = False
-
-
-def checks(equation: Equation, choice: Choice, unstated: Unstated) -> Checks:
-    """Check the stated choices and, if they stand, the free run."""
-    about = equation.structure, choice, unstated
-    refuted = _contradictions(equation, choice, unstated)
-    # The fit of a rare output is one of its free run already.
-    found = refuted if refuted or equation.structure.colour else _free_run_notes(*about)
-    return Checks((*_lag_zero_notes(*about), *found), bool(refuted))
-
-
-def _contradictions(equation: Equation, choice: Choice, unstated: Unstated) -> list[str]:
-    """Report stated choices that the data clearly contradict, and name better ones."""
-    if (better := better_structure(choice, unstated)) is None:
-        return []
-    stated, wanted = (equation.structure.like(o.problem) for o in (choice.predictor, better))
-    if physical := _physics_note(equation, choice.predictor, better):
-        return [physical]
+def contradiction(equation: Equation, fitted: Optimum, better: Optimum) -> str:
+    """Report stated choices that the data clearly contradict, and name the ``better`` ones."""
+    stated, wanted = (equation.structure.like(o.problem) for o in (fitted, better))
+    if physical := _physics_note(equation, fitted, better):
+        return physical
     changed = [name for name, value in wanted.keywords.items() if value != stated.keywords[name]]
     leave_out = (
         "kernel"
@@ -96,19 +78,21 @@ def _contradictions(equation: Equation, choice: Choice, unstated: Unstated) -> l
         if "nb" in stated.keywords
         else "delay"
     )
-    return [
+    return (
         f"The data contradict {_call(stated, wanted, changed)}. Use "
-        f"{_call(wanted, stated, changed)}, which is {score(better) - score(choice.predictor):.0f} "
+        f"{_call(wanted, stated, changed)}, which is {score(better) - score(fitted):.0f} "
         "higher in log evidence after the price of its coefficients"
         + ("." if better.problem.is_papers else f", or leave {leave_out} out.")
-    ]
+    )
 
 
 def _physics_note(equation: Equation, stated: Optimum, better: Optimum) -> str | None:
     """Word the objection, if it is to a known gain, an integrator or the form of a process."""
     old, new, names = stated.problem, better.problem, equation.structure.inputs
     known, evidence = dict(equation.structure.gains), f"{fall_from(better, stated):.0f}"
-    freed = [k for k, _ in old.gains if not new.gains] + [0] * (new.target.gain != old.target.gain)
+    freed = [k for k, _ in old.modules.gains if not new.modules.gains] + [0] * (
+        new.target.gain != old.target.gain
+    )
     if freed:
         fitted = (
             equation.scales[0]
@@ -137,7 +121,15 @@ def _physics_note(equation: Equation, stated: Optimum, better: Optimum) -> str |
     )
 
 
-def _lag_zero_notes(structure: Structure, choice: Choice, unstated: Unstated) -> list[str]:
+def overstated_noise(structure: Structure, gain: float) -> str:
+    """Report that a multirate output holds less white noise than its sensor was said to add."""
+    return (
+        f"The data contradict sensor_noise: without that of {structure.output!r} the log evidence "
+        f"is {gain:.0f} higher. Lower it; it is a standard deviation."
+    )
+
+
+def feedthrough_notes(structure: Structure, choice: Choice, unstated: Unstated) -> list[str]:
     """Report a lag 0 that the data cannot place, or that they put down to a controller."""
     notes = []
     for k, verdict in choice.delays.feedthrough.items():
@@ -165,9 +157,8 @@ def _lag_zero_notes(structure: Structure, choice: Choice, unstated: Unstated) ->
     return notes
 
 
-def _free_run_notes(structure: Structure, choice: Choice, unstated: Unstated) -> list[str]:
+def free_run_notes(structure: Structure, found: FreeRunCheck, unstated: Unstated) -> list[str]:
     """Report drift, and a free run that the simulation focus would clearly better."""
-    found = check_free_run(choice.optimum, unstated)
     notes = []
     if found.drift:
         cure = "" if unstated.simulation else "; for a free run, try focus='simulation'"

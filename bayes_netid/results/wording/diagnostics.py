@@ -1,15 +1,14 @@
 """What the user must know about a fit. Each function returns the messages that apply."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayes_netid.choice.contradictions import CLEAR
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, autocorrelation
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.parts.noise import NOISE_FLOOR
-from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.search.climb import Optimum
 from bayes_netid.core.systems.poles import roots
 from bayes_netid.core.uncertainty.covariance import Uncertainty
@@ -20,14 +19,13 @@ from bayes_netid.support.errors import listing
 _COLLINEAR = 0.99  # the share of an input's variance that the other inputs explain
 _VAGUE = 0.35  # the error of the target's frequency response, relative to its size
 _FAR_TOO_NARROW = 2.0  # the factor by which the intervals had to be widened
-_TOO_NARROW = 1.1  # and one by which they would have to be
 _SMOOTH, _SMOOTH_LAGS = 0.9, 10  # an autocorrelation, and the lag at which it is suspect
 
 
 def convergence_notes(optimum: Optimum, method: str) -> list[str]:
     """Report a search that did not end on a peak."""
     steps = len(optimum.path) - 1
-    if optimum.converged or (optimum.stalled and _is_exact(optimum)):
+    if optimum.converged or (optimum.stalled and (_is_exact(optimum) or method == "em")):
         return []
     if optimum.stalled:
         return [
@@ -36,6 +34,16 @@ def convergence_notes(optimum: Optimum, method: str) -> list[str]:
         ]
     advice = "Use method='auto', or raise max_iter." if method == "em" else "Raise max_iter."
     return [f"The fit did not converge in {steps} iteration(s). {advice}"]
+
+
+def shortfall_notes(shortfall: float) -> list[str]:
+    """Report that plain EM met its stopping rule this far below the optimum."""
+    if shortfall < CLEAR:
+        return []
+    return [
+        f"The fit did not converge: EM met the paper's stopping rule {shortfall:.0f} below the "
+        "highest log evidence, because its steps had become small. Use method='auto'."
+    ]
 
 
 def ridge_notes(optimum: Optimum, errors: Uncertainty) -> list[str]:
@@ -50,7 +58,7 @@ def ridge_notes(optimum: Optimum, errors: Uncertainty) -> list[str]:
 
 
 def _orders(optimum: Optimum) -> str:
-    return "process" if isinstance(optimum.problem.target, ProcessTarget) else "nb and nf"
+    return "nb and nf" if optimum.problem.target.has_orders else "process"
 
 
 def _is_exact(optimum: Optimum) -> bool:
@@ -81,6 +89,17 @@ def prior_notes(free: Optimum, held: Optimum, names: Collection[str]) -> list[st
     ]
 
 
+def chain_notes(falls: Sequence[float], n_parameters: int) -> list[str]:
+    """Report chains that end so far below the highest log evidence, as `prior_notes` judges it."""
+    if not (low := [k for k, fall in enumerate(falls) if fall > CLEAR + n_parameters]):
+        return []
+    return [
+        f"Chain(s) {', '.join(map(str, low))} end up to {max(falls):.0f} below the highest log "
+        "evidence. Either the data contradict the rest of your model, or the sampler is stuck at a "
+        "poor optimum: give your own variables initvals near those of fit()."
+    ]
+
+
 def noise_notes(allowed: Mapping[str, float]) -> list[str]:
     """Report a stated sensor noise that is larger than what the signal holds."""
     if not allowed:
@@ -89,17 +108,6 @@ def noise_notes(allowed: Mapping[str, float]) -> list[str]:
     return [
         f"The data contradict sensor_noise: there is room for white noise of at most {most}. "
         "Too large a value biases the fit. Lower it; it is a standard deviation."
-    ]
-
-
-def imputation_notes(widening: float) -> list[str]:
-    """Report that the PyMC model holds one version of the problem, where that matters."""
-    if widening < _TOO_NARROW:
-        return []
-    return [
-        "The PyMC model holds one guess at what holes, sensor noise, a rare output or a shared "
-        f"disturbance leave unknown, so its intervals are up to {widening:.1f} times too "
-        "narrow. sample() and fit() allow for that, and gaps='split' guesses at no hole."
     ]
 
 
@@ -151,7 +159,7 @@ def target_notes(
         )
 
     # Chosen orders have beaten the lower ones.
-    if nb > 1 and nf and b[0] and not open_orders:
+    if at.problem.target.has_orders and nb > 1 and nf and b[0] and not open_orders:
         for zero in roots(b / b[0]):
             pole = min(roots(f), key=lambda pole: abs(pole - zero))
             by_theta = np.concatenate([_root_slopes(b, zero), -_root_slopes(f, pole)[1:]])
@@ -207,14 +215,14 @@ def _collinearity(equation: Equation) -> list[str]:
 
 def _oversampling(equation: Equation) -> list[str]:
     segment = max(equation.problem.segments, key=lambda segment: len(segment.output))
-    signals = [signal - signal.mean() for signal in (segment.output, *segment.inputs)]
+    signals = segment.output, *segment.inputs
 
     def smooth(lag: int) -> bool:
         return lag < len(signals[0]) / 10 and all(
-            x[lag:] @ x[:-lag] > _SMOOTH * (x @ x) for x in signals
+            autocorrelation([x], lag) > _SMOOTH for x in signals
         )
 
-    if equation.problem.colour or not smooth(_SMOOTH_LAGS):
+    if equation.problem.noise.is_multirate or not smooth(_SMOOTH_LAGS):
         return []
     factor = max(k for k in (5, 10, 20, 50, 100) if smooth(2 * k))
     return [
@@ -232,7 +240,7 @@ def _holes(equation: Equation) -> list[str]:
             f"{lost} of {whole} complete samples were left out, because they lie in runs of fewer "
             f"than {SHORTEST_SEGMENT} between missing ones."
         )
-    if not problem.transient and len(problem.segments) > len(equation.record.experiments):
+    if not problem.start.is_mid_run and len(problem.segments) > len(equation.record.experiments):
         notes.append(
             "The record has gaps, and transient=False takes it to be at rest after each of them. "
             "Use transient=True."

@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
 from bayes_netid.model.equation import Equation
+from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.wording import outliers
 
 Facts = Sequence[tuple[str, str]]
@@ -75,8 +76,10 @@ def labelled_once(label: str, lines: Sequence[str]) -> Facts:
     return [(label * (k == 0), line) for k, line in enumerate(lines)]
 
 
-def describe(equation: Equation, unstated: Unstated | None = None) -> Report:
-    """Describe a model and its data, with "auto" for what is ``unstated``."""
+def describe(
+    equation: Equation, unstated: Unstated | None = None, fitted: Parameters | None = None
+) -> Report:
+    """Describe a model and its data, with "auto" for what is ``unstated``, or as ``fitted``."""
     structure, problem, record = equation.structure, equation.problem, equation.record
     delays = structure.keywords["delay"]
     inputs = ", ".join(
@@ -86,7 +89,7 @@ def describe(equation: Equation, unstated: Unstated | None = None) -> Report:
     if structure.excitation is not None:
         inputs += f"; excitation {structure.excitation}"
     samples = f"{problem.n_samples} of {record.n_rows} used"
-    if problem.colour:
+    if problem.noise.is_multirate:
         samples = f"{problem.n_samples} readings of {structure.output} in {record.n_rows} rows"
     if len(problem.segments) > 1:
         samples += f", in {len(problem.segments)} segments"
@@ -106,11 +109,11 @@ def describe(equation: Equation, unstated: Unstated | None = None) -> Report:
         shown |= dict.fromkeys(pending, "auto")
     model = [f"{shown['kernel']} kernel", f"length {shown['length']}"]
     model += ["transient"] * structure.transient + ["offset"] * structure.offset
-    model += ["white noise"] * problem.ignores_colour
-    if problem.colour and problem.colour.pole:
-        share, memory = problem.colour.share, -equation.dt / np.log(problem.colour.pole)
-        model.append(f"{share:.0%} of the noise with time constant {number(memory)}")
-    model += [f"shared pole {structure.shared_pole:.4g}"] * (structure.shared_pole > 0)
+    names = [declared.name for declared in problem.noise.PARAMETERS]
+    if noise_model := problem.noise.describe({n: getattr(fitted, n) for n in names if fitted}):
+        model.append(noise_model)
+    if structure.shared_pole:
+        model.append(f"shared pole {fitted.shared_pole:.4g}" if fitted else "shared pole")
     title = f"Modules into {structure.output}, non-parametric"
     if structure.target is not None:
         form = structure.process or f"nb={shown['nb']}, nf={shown['nf']}"

@@ -1,8 +1,8 @@
-"""Starting values of a process: a grid of shapes, each tried at every dead time at once."""
+"""Initial values from a grid of shapes, each of which is tried at every dead time at once."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -10,72 +10,64 @@ from scipy.linalg import orth
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, delayed
-from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.parts.process import ProcessTarget
+from bayes_netid.core.parts.segment import Observations
 
 _MOST_ROWS, _LONGEST_DEAD_TIME = 6000, 1000
-_MOST_READINGS = 300  # of a rare output
-_RUNG = 1.6  # between the time scales of the grid
-_RATIOS, _DAMPINGS, _ZEROS = (0.7, 0.2), (0.1, 0.3, 0.6), (-1.0, -0.3, 0.3, 2.0)
+_MOST_READINGS = 300  # of a multirate output
 _OTHER_PEAKS = 2
 
 
-def process_thetas(problem: Problem, target: ProcessTarget) -> list[Array]:
+class GridFit(NamedTuple):
+    """The row of the grid, with the gain and the whole samples of dead time that suit it."""
+
+    shape: int
+    gain: float
+    lag: int
+
+
+def best_fits(
+    observed: Observations,
+    respond: Callable[[Array], Array],
+    *,
+    dead_time: bool,
+    integrator: bool,
+    gain: float | None,
+) -> list[GridFit]:
     """Return the best fits by least squares, with the noise taken as wandering and as white.
 
     The first sees sharp changes, and so the dead time. The second sees the slow response. Other
-    peaks in the dead time follow.
+    peaks in the dead time follow. ``respond`` gives each shape's response to a signal.
     """
-    output, inputs, _ = segment = max(
-        problem.aligned, key=lambda s: s.inputs[0].var() * len(s.output)
+    raw, (output, inputs, _) = max(
+        zip(observed.segments, observed.aligned, strict=True),
+        key=lambda pair: pair[1].inputs[0].var() * len(pair[1].output),
     )
-    raw = next(s for s, a in zip(problem.segments, problem.aligned, strict=True) if a is segment)
-    signal = (raw.inputs if target.dead_time else inputs)[0]
+    signal = (raw.inputs if dead_time else inputs)[0]
     # Where the input first moves, with a little of what came before.
-    first = int(np.argmax(np.abs(signal - signal[0]) > 0.1 * np.ptp(signal))) * problem.transient
+    first = int(np.argmax(np.abs(signal - signal[0]) > 0.1 * np.ptp(signal))) * observed.is_mid_run
     most = _MOST_ROWS
-    if problem.colour:
+    if observed.is_multirate:
         output, first = raw.output, max(first, int(np.argmax(np.isfinite(raw.output))) - most // 2)
         most = max(most, _MOST_READINGS * len(output) // np.isfinite(output).sum())
     rows = slice(start := max(min(first - 100, len(signal) - most), 0), start + most)
     output, signal, others = output[rows], signal[rows], inputs[1:, rows]
-    signal = signal - signal[0] * problem.transient
 
-    free = replace(target, gain=None, dead_time=False)
-    shapes = np.array(list(_shapes(free, len(signal))))
-    responses = free.transfers(shapes, target.hold * target.dead_time).respond(signal)
-    depth = min(len(signal) // 2, _LONGEST_DEAD_TIME) if target.dead_time else 1
-    basis = _basis(others, len(signal), target.integrator)
+    responses = respond(signal - signal[0] * observed.is_mid_run)
+    depth = min(len(signal) // 2, _LONGEST_DEAD_TIME) if dead_time else 1
+    basis = _basis(others, len(signal), integrator)
 
-    best: list[Array] = []
-    further: list[Array] = []
+    best: list[GridFit] = []
+    further: list[GridFit] = []
     for pole in (0.9, 0.0):
-        if problem.colour:
-            gains, scores = _scan_readings(output, responses, basis, pole, depth, target.gain)
+        if observed.is_multirate:
+            gains, scores = _scan_readings(output, responses, basis, pole, depth, gain)
         else:
             whitened = [lfilter([1, -pole], 1, x) for x in (output, responses, basis)]
-            gains, scores = _scan(*whitened, depth=depth, known=target.gain)
+            gains, scores = _scan(*whitened, depth=depth, known=gain)
         for rank, lag in enumerate(_peaks(scores.max(axis=0))):
-            k = scores[:, lag].argmax()
-            theta = [*[gains[k, lag]] * (target.gain is None), *shapes[k, 1:]]
-            theta += [math.log(lag + 0.3)] * target.dead_time
-            (further if rank else best).append(np.array(theta))
+            k = int(scores[:, lag].argmax())
+            (further if rank else best).append(GridFit(k, gains[k, lag], lag))
     return [*best, *further]
-
-
-def _shapes(target: ProcessTarget, n: int) -> Iterator[list[float]]:
-    """Yield the coordinates, for a unit gain, over a ladder of time scales."""
-    scales = np.exp(np.arange(math.log(0.5), math.log(n), math.log(_RUNG))) if target.poles else [1]
-    for scale in scales:
-        if target.underdamped:
-            third = [[scale], [scale / 4], [scale * 4]] if target.poles > 2 else [[]]
-            forms = [[k / scale, d, *t] for k in (1, _RUNG**-0.5) for d in _DAMPINGS for t in third]
-        else:
-            ratios = _RATIOS if target.poles > 1 else [1]
-            forms = [[scale * ratio**k for k in range(target.poles)] for ratio in ratios]
-        for form in forms:
-            for zero in [[z * scale] for z in _ZEROS] if target.zero else [[]]:
-                yield [1.0, *np.log(form), *zero]
 
 
 def _basis(others: Array, n: int, integrator: bool) -> Array:
@@ -108,7 +100,7 @@ def _scan(
 def _scan_readings(
     output: Array, responses: Array, basis: Array, pole: float, depth: int, known: float | None
 ) -> tuple[Array, Array]:
-    """Do `_scan` for a rare output, whose noise has this ``pole`` from one reading to the next."""
+    """Do `_scan` for a multirate output, whose noise has this ``pole`` between readings."""
     rows = np.flatnonzero(np.isfinite(output))[: 2 * _MOST_READINGS]
     axes = orth(lfilter([1, -pole], 1, basis[: len(rows) // 2, rows]).T, 1e-8)
     rest = lfilter([1, -pole], 1, output[rows])

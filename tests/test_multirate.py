@@ -1,75 +1,137 @@
 """Outputs that are read far more rarely than their inputs."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
+from scipy.special import logit
 from scipy.stats import multivariate_normal
 
 import bayes_netid as bn
 from bayes_netid.core.likelihood.evidence import Evidence
-from bayes_netid.core.likelihood.prediction import residual_gradient, residuals
-from bayes_netid.core.parts.multirate import Colour, Readings
+from bayes_netid.core.likelihood.prediction import (
+    noise_spread,
+    residual_gradient,
+    residuals,
+    spread_gradient,
+)
+from bayes_netid.core.parts.multirate import Multirate
+from bayes_netid.core.parts.whitening import Whitening
 from benchmarks import records
 from benchmarks.common import quietly
 from tests import dense
-from tests.systems import SISO, gradient, stated, two_inputs
+from tests.systems import SISO, gradient, notes, rarely, stated, two_inputs
 
 LABORATORY = {"output": "y", "inputs": ["u", "d"], "target": "u"}
-COLOUR = Colour(0.7, 0.9)
-
-
-def rarely(data, share=0.2):
-    return data.assign(y=data["y"].where(np.random.default_rng(0).random(len(data)) < share))
+NOISE = np.array([logit(0.7), np.log(-1 / np.log(0.9))])
 
 
 def correlations(rows):
     return 0.7 * 0.9 ** np.abs(rows[:, None] - rows) + 0.3 * np.eye(len(rows))
 
 
-def small_problem(**options):
-    miso = bn.MISO(rarely(two_inputs(n=200)), **stated(length=4, **options))
-    problem = replace(miso._analysis.stated.problem, colour=COLOUR, shared_pole=0.6)
+def small_problem(data=None, **options):
+    data = rarely(two_inputs(n=200)) if data is None else data
+    problem = bn.MISO(data, **stated(length=4, **options))._analysis.stated.problem
     kernels = np.array([problem.switched_off, problem.kernel.guess(0.5, 0.6)])
-    return problem, problem.join(np.array([0.4, 0.2, -0.7]), -2.0, kernels, np.array([1.0, 0.5]))
+    theta = np.array([0.4, 0.2, -0.7])
+    return problem, problem.join(theta, -2.0, kernels, [1.0, 0.5], [logit(0.6)], NOISE)
 
 
-def test_the_evidence_is_the_dense_gaussian_density():
-    problem, point = small_problem(transient=False)
+@pytest.mark.parametrize("sensor", [0, 1.5])
+def test_the_evidence_is_the_dense_gaussian_density(sensor):
+    data = rarely(two_inputs(n=200))
+    problem, point = small_problem(data, transient=False, sensor_noise={"y": sensor})
     ((y, (x, w), _),) = problem.segments
     rows = np.flatnonzero(np.isfinite(y))
     lags = dense.delays(lfilter([0.4], [1, -0.6], w), 4)[rows]
     prior = dense.prior(4, [0.5 / 0.6], [0.6])
     covariance = np.exp(-2) * correlations(rows) + lags @ prior @ lags.T + 100**2
+    covariance += sensor**2 / data["y"].var(ddof=0) * np.eye(len(rows))
     rest = (y - lfilter([0, 0.4, 0.2], [1, -0.7], x))[rows]
     expected = multivariate_normal(cov=covariance).logpdf(rest)
     assert Evidence(problem, 0)(point).value == pytest.approx(expected, abs=1e-6)
 
 
-def test_the_gradients_are_those_of_finite_differences():
-    problem, point = small_problem()
+@pytest.mark.parametrize("sensor", [0, 1.5])
+def test_the_gradients_are_those_of_finite_differences(sensor):
+    data = rarely(two_inputs(n=400))
+    problem, point = small_problem([data[:250], data[250:]], sensor_noise={"y": sensor})
     at = Evidence(problem, 0)(point)
     assert_allclose(
         at.gradient, gradient(lambda p: Evidence(problem, 0)(p).value, point), atol=1e-5
     )
     weights, mean = np.random.default_rng(0).standard_normal(problem.n_samples), at.mean()
-    by_theta, _ = residual_gradient(problem, point[:3], mean, weights)
-    expected = gradient(lambda theta: weights @ residuals(problem, theta, mean), point[:3])
-    assert_allclose(by_theta, expected, atol=1e-5)
+    expected = gradient(lambda p: weights @ residuals(problem, p, mean), point)
+    assert_allclose(residual_gradient(problem, point, mean, weights)[0], expected, atol=1e-5)
+    expected = gradient(lambda p: weights @ noise_spread(problem, p), point)
+    assert_allclose(spread_gradient(problem, point, weights), expected, atol=1e-6)
 
 
-def test_the_noise_filter_and_its_continuation_have_the_colour():
-    pulse = lfilter(*COLOUR.as_filter(), np.eye(1, 400)[0])
+def test_experiments_are_independent_given_the_filters():
+    data = rarely(two_inputs(n=400))
+    problem, point = small_problem([data[:250], data[250:]])
+    problem.split(point).kernels[1] = problem.switched_off
+    apart = (Evidence(problem.with_segments([s]), 0)(point).value for s in problem.segments)
+    assert Evidence(problem, 0)(point).value == pytest.approx(sum(apart), abs=1e-6)
+
+
+def test_the_shaping_filter_and_the_continuation_have_the_noises_covariance():
+    pulse = lfilter(*Multirate().shaping_filter(0, NOISE), np.eye(1, 400)[0])
     assert_allclose(np.correlate(pulse, pulse, "full")[399:404], correlations(np.arange(5))[0])
-    rows, output = np.array([0, 3, 10, 11, 12, 13]), np.full(14, np.nan)
-    output[rows] = 1
-    readings, joint = Readings([output], COLOUR), correlations(rows)
-    pulses = readings.continued(np.diag(readings.spreads(0)[3:]))
+    rows = np.array([0, 3, 10, 11, 12, 13])
+    whitening = Whitening(Multirate().bands(np.diff(rows, prepend=-np.inf), 0, NOISE))
+    pulses, joint = whitening.continued(np.diag(whitening.spreads[3:])), correlations(rows)
     given = joint[3:, 3:] - joint[3:, :3] @ np.linalg.solve(joint[:3, :3], joint[:3, 3:])
     assert_allclose(pulses.T @ pulses, given)
+
+
+def slow_noise(n=6000, seed=0):
+    """Noise of variance 0.09 with a time constant of 25 and white noise of 0.01, at dt = 0.5."""
+    x, w, slow, white = np.random.default_rng(seed).standard_normal((4, n))
+    pole = np.exp(-0.5 / 25)
+    y = lfilter([0, 1, 0.5], [1, -0.7], x) + lfilter([0, 0.3], [1, -0.9], w)
+    y += lfilter([0.3 * (1 - pole**2) ** 0.5], [1, -pole], slow) + 0.1 * white
+    return rarely(pd.DataFrame({"y": y, "x": x, "w": w}))
+
+
+def test_the_noise_and_the_shared_pole_are_fitted_with_the_rest():
+    miso = bn.MISO(slow_noise(), **stated(), dt=0.5)
+    result = miso.fit(progressbar=False)
+    draws = result.idata["posterior"]
+    for name, truth in {"shared_pole": 0.9, "noise_share": 0.9, "noise_time_constant": 25}.items():
+        assert abs(getattr(result.parameters, name) - truth) < 3 * draws[name].std() < truth
+    # Parameters as earlier releases wrote them, without those three.
+    fields = astuple(result.parameters)[:7]
+    assert miso.log_evidence(bn.Parameters(*fields)) == pytest.approx(result.log_evidence)
+    assert miso.log_evidence(replace(result.parameters, shared_pole=0.8)) < result.log_evidence - 10
+    priors = {"noise_time_constant": pm.Gamma.dist(mu=10, sigma=0.05)}
+    held = quietly(miso.fit, priors=priors, progressbar=False)
+    assert held.parameters.noise_time_constant == pytest.approx(10, abs=0.1)
+
+
+def test_the_outputs_sensor_noise_is_honoured_or_contradicted():
+    data = slow_noise()
+    plain, told = (
+        bn.MISO(data, **stated(), sensor_noise=noise).fit(progressbar=False)
+        for noise in (None, {"y": 0.08})
+    )
+    assert told.noise_variance == pytest.approx(plain.noise_variance - 0.08**2, abs=0.002)
+    assert_allclose(told.noise_spectrum()["estimate"], plain.noise_spectrum()["estimate"], rtol=0.1)
+    assert "contradict sensor_noise" in notes(data, **stated(), sensor_noise={"y": 0.3})
+
+
+def test_the_kernel_is_chosen_and_the_focus_is_honoured():
+    x, w, e = np.random.default_rng(0).standard_normal((3, 3000))
+    y = lfilter([0, 1], [1, -0.5], x) + lfilter([0, 1], [1, 0.85], w) + 0.3 * e
+    data = rarely(pd.DataFrame({"y": y, "x": x, "w": w}))
+    assert bn.MISO(data, **stated(1, 1)).fit(progressbar=False).structure["kernel"] == "dc"
+    focused = bn.MISO(data, **stated(1, 1), focus="simulation").fit(progressbar=False)
+    assert "held-out" in focused.summary()
 
 
 @pytest.mark.parametrize("is_regular", [True, False])

@@ -1,0 +1,27 @@
+"""The noise models and the kinds of target that the package has. A new one is registered here."""
+
+from bayes_netid.core.parts import kernels
+from bayes_netid.core.parts.modules import SHARED_POLE
+from bayes_netid.core.parts.multirate import Multirate
+from bayes_netid.core.parts.noise import VARIANCE, Autoregressive, NoiseModel, White
+from bayes_netid.core.parts.process import ProcessTarget
+from bayes_netid.core.parts.start import MidRun
+from bayes_netid.core.parts.target import Target
+from bayes_netid.model.process import Process
+
+NOISE_MODELS: dict[str, type[NoiseModel]] = {
+    model.name: model for model in (Autoregressive, White, Multirate)
+}
+
+#: What a user may give as ``process``, and the target that it states. The target has the fields of
+#: its statement, and those of ``gain``, ``integrator`` and ``hold`` that it can honour.
+TARGETS: dict[type, type[Target]] = {Process: ProcessTarget}
+
+#: Every parameter that a problem can have, besides its target's.
+DECLARATIONS = (
+    *kernels.DECLARATIONS,
+    VARIANCE,
+    *MidRun.PARAMETERS,
+    SHARED_POLE,
+    *(declared for model in NOISE_MODELS.values() for declared in model.PARAMETERS),
+)

@@ -1,0 +1,84 @@
+"""What was saved with a release, or written against one, still works."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_netid as bn
+from bayes_netid.support import compat
+from tests.systems import rarely, stated, two_inputs
+from tests.test_docs import PAGES, ROOT, blocks, run_blocks
+
+SAVED = Path(__file__).parent / "saved"
+#: As the release that wrote each file computed them. Neither is ever written again.
+FIGURES = json.loads((SAVED / "figures.json").read_text())
+RELEASES = ("0ef152b", "db0dd69")
+
+
+def opened(path):
+    result = bn.load(path)
+    return next(iter(result.values())) if "network" in path.name else result
+
+
+def figures(result):
+    last, predicted = list(result.structure["delay"])[-1], np.hstack(result.predict())
+    return {
+        "table": result.table().to_numpy()[:, :4],
+        "step_band": result.step_band(6, last).to_numpy()[-2:],
+        "noise_spectrum": result.noise_spectrum([0.1, 1]).to_numpy(),
+        "predict": predicted[np.isfinite(predicted)][-3:],
+        "simulate": np.hstack(result.simulate())[-3:],
+    }
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_a_saved_file_has_the_same_figures_and_can_be_saved_anew(name, tmp_path):
+    bn.load(SAVED / name).save(tmp_path / name)
+    old, new = opened(SAVED / name), opened(tmp_path / name)
+    assert (old.summary(), old.structure) == (new.summary(), new.structure)
+    for result in (old, new):
+        for key, found in figures(result).items():
+            assert_allclose(np.ravel(found), FIGURES[name][key], rtol=1e-5, atol=1e-9, err_msg=key)
+
+
+def test_constants_of_format_2_have_become_parameters():
+    result = bn.load(SAVED / "v2_multirate_posterior.nc")
+    assert "88% of the noise with time constant 2.046, shared pole 0.7142" in result.summary()
+    miso = bn.MISO(rarely(two_inputs(n=400)), **stated() | result.structure)
+    with miso.to_pymc(), compat.interpreted():
+        found = pm.compute_log_likelihood(
+            result.idata, extend_inferencedata=False, progressbar=False
+        )
+    assert np.isfinite(found["output"]).all()
+    assert bn.load(SAVED / "v2_simulation.nc").structure["settings"]["focus"] == "simulation"
+
+
+def released_pages():
+    """Each page's examples, unless today's manual or an earlier release has the same ones."""
+
+    def git(*arguments):
+        return subprocess.check_output(["git", *arguments], cwd=ROOT, encoding="utf-8")
+
+    seen = [[], *(blocks(page.read_text("utf-8")) for page in PAGES)]
+    for commit in RELEASES:
+        try:
+            names = git("ls-tree", "--name-only", commit, "README.md", "docs/").split()
+        except (OSError, subprocess.CalledProcessError):
+            yield pytest.param([], id=commit, marks=pytest.mark.skip("needs the git history"))
+            continue
+        for name in (name for name in names if name.endswith(".md")):
+            if (found := blocks(git("show", f"{commit}:{name}"))) not in seen:
+                seen.append(found)
+                yield pytest.param(found, id=f"{commit}:{name}")
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("examples", list(released_pages()))
+def test_released_examples_run_unchanged(examples, data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_blocks(examples, data)
