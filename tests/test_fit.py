@@ -61,7 +61,7 @@ def test_almost_no_noise(form, sd, n):
 )
 @pytest.mark.statistical
 def test_accuracy_on_the_papers_cases(study, name, median, worst, noise):
-    runs = [quietly(study, name, seed) for seed in range(50)]
+    runs = [quietly(study, name, seed) for seed in range(2000, 2050)]
     fits = [run["fit"] for run in runs]
     assert np.median(fits) >= median
     assert min(fits) >= worst
@@ -70,14 +70,16 @@ def test_accuracy_on_the_papers_cases(study, name, median, worst, noise):
 
 
 def test_holes_and_experiments_cost_little():
-    runs = [quietly(accuracy.broken, "case1", seed) for seed in range(5)]
+    runs = [quietly(accuracy.broken, "case1", seed) for seed in range(2000, 2005)]
     for damage in ("missing values", "four experiments"):
         assert np.median([run["whole"] - run[damage] for run in runs]) < 0.02
 
 
 @pytest.mark.statistical
 def test_intervals_cover_at_their_rate():
-    hits = np.array([quietly(coverage.covered, "case1", 500, False, seed) for seed in range(100)])
+    hits = np.array(
+        [quietly(coverage.covered, "case1", 500, False, seed) for seed in range(2000, 2100)]
+    )
     assert 0.85 <= hits.mean() <= 0.95
     assert hits.mean(axis=0).min() >= 0.8
 

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import bayes_netid as bn
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
-from bayes_netid.core.optimize import Box, improve
+from bayes_netid.core.optimize import improve
 from bayes_netid.core.search.climb import Iterate, carried_over
 from bayes_netid.support import progress
 from benchmarks import coverage, plants, trust
@@ -53,7 +53,7 @@ def test_the_gradient_keeps_its_digits_near_an_integrator():
 
 @pytest.mark.statistical
 def test_fits_of_plants_without_a_warning_can_be_trusted():
-    runs = [quietly(trust.process, seed) for seed in range(40)]
+    runs = [quietly(trust.process, seed) for seed in range(2000, 2040)]
     quiet = [run for run in runs if run["no warning"]]
     assert len(quiet) >= 20
     assert not any(run["over five errors out"] for run in quiet)
@@ -62,7 +62,7 @@ def test_fits_of_plants_without_a_warning_can_be_trusted():
 
 @pytest.mark.statistical
 def test_a_long_record_is_covered_despite_the_priors_bias():
-    hits = [quietly(coverage.covered, "case1", 5000, False, seed) for seed in range(40)]
+    hits = [quietly(coverage.covered, "case1", 5000, False, seed) for seed in range(2000, 2040)]
     assert np.mean(hits, axis=0).min() >= 0.8
 
 
@@ -80,13 +80,13 @@ def test_a_smooth_record_does_not_begin_with_a_step_that_never_happened():
 
 def test_intervals_follow_a_ridge():
     """With a pole and a zero too many, the evidence stays high far beyond the peak's curvature."""
-    widened = 0
+    widened, falls = 0, []
     for seed in range(6):
         miso = bn.MISO(two_inputs(seed=seed), **stated(3, 2), kernel="tc")
         result, at = quietly(miso.fit), miso._analysis.optimum.at
         widened += "long ridge" in " ".join(result.notes)
         # An independent profile: hold f2 three standard errors out, and maximize over the rest.
-        problem, falls = at.problem, []
+        problem = at.problem
         for side in (-3, 3):
             point = at.point.copy()
             point[:5] += (
@@ -95,12 +95,12 @@ def test_intervals_follow_a_ridge():
                 / result.covariance[4, 4] ** 0.5
                 / miso._analysis.equation.user_theta(np.ones(5))
             )
-            box = Box(problem.box.lower.copy(), problem.box.upper.copy(), problem.box.stride)
-            box.lower[4] = box.upper[4] = point[4]
+            box = problem.box.pinned(4, point[4])
             evidence = Evidence(problem, ROUGH)
             falls.append(at.value - evidence(improve(evidence, point, box, 50)).value)
-        assert min(falls) > 2 or result.notes
     assert widened
+    # Laplace's own intervals leave most of these falls below 2; a Gaussian's are 4.5.
+    assert np.mean(np.array(falls) > 2) >= 0.8
 
 
 def echo():

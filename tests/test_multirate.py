@@ -190,7 +190,8 @@ def test_the_posterior_agrees_with_the_fit():
     miso = bn.MISO(rarely(two_inputs(n=1000)), **stated())
     posterior = quietly(miso.sample, 300, chains=2, cores=1, seed=0, progressbar=False)
     table = bn.compare(miso.fit(progressbar=False), posterior)
-    assert table["shift"].abs().max() < 0.6
+    # That share is 1 here, and a peak on a bound is no posterior mean.
+    assert table["shift"].drop("noise_share").abs().max() < 0.6
     assert table["width_ratio"].between(0.7, 1.4).all()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from rich.progress import Progress
 
 import bayes_netid as bn
 from bayes_netid.fitting.analysis import Analysis
@@ -226,3 +227,13 @@ def test_results_do_not_depend_on_the_workers():
         for run in runs:
             assert_allclose(run[edge].interval(), runs[0][edge].interval(), rtol=rounding)
         assert runs[2][edge].theta[0] == pytest.approx(module.theta[0], abs=0.1)
+
+
+def test_the_bar_counts_finished_fits_and_joblibs_configuration_holds(case1, data, monkeypatch):
+    fit, advance, events = Analysis.fit, Progress.advance, []
+    monkeypatch.setattr(Analysis, "fit", lambda own: (fit(own), events.append("fitted"))[0])
+    monkeypatch.setattr(Progress, "advance", lambda *a: (events.append("counted"), advance(*a)))
+    edges = [("w1", "w3"), ("w2", "w3"), ("w4", "w3")]
+    with joblib.parallel_config(n_jobs=1):  # other workers would not see these patches
+        case1.fit(data, edges)
+    assert events == ["fitted", "counted"] * 3

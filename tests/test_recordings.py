@@ -55,15 +55,47 @@ def test_the_platoon_models_carry_over_to_another_run():
     assert platoon_fits().mean() >= 0.74
 
 
+#: The best classical baseline's free run, and how far the simulation focus may fall below it.
+#: docs/results.md says why it loses on the last two.
+BASELINES = {
+    "exchanger": (67, 8),
+    "winding": (84, 8),
+    "CD arm, 3": (72, 8),
+    "CD arm, 4": (80, 8),
+    "robot arm": (96, 8),
+    "Armadillo": (79, 8),
+    "well": (73, 8),
+    "dryer": (53, 12),
+    "heating": (78, 12),
+}
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_free_runs_from_names_alone(name):
+    recording, (baseline, margin) = free_runs.recordings()[name], BASELINES[name]
+    assert free_runs.ours(recording, "simulation")[0] > baseline - margin
+
+
 @pytest.mark.parametrize(
-    ("name", "baseline"),
-    [("exchanger", 67), ("CD arm, 4", 80), ("robot arm", 96), ("Armadillo", 79), ("well", 73)],
+    ("name", "least", "advice"),
+    [
+        ("exchanger", 57, None),
+        ("robot arm", 94, None),
+        ("well", 70, None),
+        ("winding", 60, "focus='simulation'"),
+        ("CD arm, 3", 68, "focus='simulation'"),
+        ("CD arm, 4", None, "focus='simulation'"),
+        ("dryer", None, "drifts"),
+        ("Armadillo", 60, "focus='simulation'"),
+        ("heating", 66, "oversampled"),
+    ],
 )
-def test_free_runs_from_names_alone(name, baseline):
-    recording = free_runs.recordings()[name]
-    assert free_runs.ours(recording, "simulation")[0] > baseline - 8
-    score, warned = free_runs.ours(recording, "prediction")
-    assert warned or score > baseline - 10
+def test_a_default_free_run_is_good_or_gets_its_advice(name, least, advice):
+    data, output, inputs, fitted, _ = recording = free_runs.recordings()[name]
+    result = quietly(bn.MISO(data[:fitted], output=output, inputs=inputs).fit, progressbar=False)
+    assert advice in " ".join(result.notes) if advice else not result.notes
+    if least:
+        assert recording.score(result.simulate(data).to_numpy()) > least
 
 
 @pytest.mark.parametrize("target", [[], ["--target", "column2"]])

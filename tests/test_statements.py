@@ -16,14 +16,14 @@ NAMES = {"output": "y", "inputs": ["x", "w"], "target": "x"}
 NO_TARGET = {"output": "y", "inputs": ["x", "w"]}
 
 
-def curved(n=600):
-    """A slow plant behind a curve, whose best predictor runs poorly."""
-    rng = np.random.default_rng(2)
-    x, w = np.repeat(rng.standard_normal((2, n)), 25, axis=1)[:, :n]
-    y = lfilter([0, 0.05], [1, -0.95], x + 0.3 * x**2) + lfilter([0, 0.03], [1, -0.97], w)
-    return pd.DataFrame(
-        {"y": y + lfilter([0.004], [1, -0.99], rng.standard_normal(n)), "x": x, "w": w}
-    )
+def too_simple(n=600):
+    """Two slow modules. The first has a fast path too, which a predictor of one pole prefers."""
+    rng = np.random.default_rng(0)
+    fast, slow = (np.repeat(rng.standard_normal((2, n)), k, axis=1)[:, :n] for k in (2, 50))
+    x, w = fast / 3 + slow
+    y = lfilter([0, 0.2], [1, -0.3], x) + lfilter([0, 0.05], [1, -0.95], x)
+    y += lfilter([0, 0.03], [1, -0.97], w) + 0.01 * rng.standard_normal(n)
+    return pd.DataFrame({"y": y, "x": x, "w": w})
 
 
 def spiked():
@@ -49,13 +49,13 @@ MODELS = {
         {"process": bn.Process(0), "integrator": True},
     ),
     "free run": (two_paths, SISO, {"focus": "simulation", "nb": 1, "nf": 1}),
-    "free run, open": (curved, NAMES, {"focus": "simulation"}),
-    "free run, process": (curved, NAMES, {"focus": "simulation", "process": bn.Process(1)}),
-    "free run, no target": (curved, NO_TARGET, {"focus": "simulation"}),
+    "free run, open": (too_simple, NAMES, {"focus": "simulation"}),
+    "free run, process": (too_simple, NAMES, {"focus": "simulation", "process": bn.Process(1)}),
+    "free run, no target": (too_simple, NO_TARGET, {"focus": "simulation"}),
     "the predictor runs best": (two_inputs, NAMES, {"focus": "simulation"}),
     "multirate": (lambda: rarely(two_inputs(n=800)), NAMES, {"sensor_noise": {"y": 0.1}}),
     "multirate, free run": (
-        lambda: rarely(curved()),
+        lambda: rarely(too_simple()),
         NAMES,
         {"focus": "simulation", "nb": 1, "nf": 1},
     ),
@@ -88,8 +88,8 @@ def test_so_does_a_module_with_shared_noise():
 
 
 def test_a_keyword_may_stand_beside_the_structure_and_overrides_it():
-    data, options = curved(), {"focus": "simulation", "outliers": "keep"}
-    result = quietly(bn.MISO(data, **NAMES, **options).fit)
+    data, options = too_simple(), {"focus": "simulation", "outliers": "keep"}
+    result = quietly(bn.MISO(data, **stated(1, 1), **options).fit)
     assert result.structure["settings"]["noise"] == "white"
     assert_same(quietly(bn.MISO(data, **NAMES, **options, **result.structure).fit), result)
     predictor = quietly(bn.MISO(data, **NAMES, focus="prediction", **result.structure).fit)
@@ -133,7 +133,9 @@ def test_em_runs_alone_where_nothing_is_left_to_choose(data, monkeypatch):
     assert bn.MISO(data, **CASE, **PAPER, length=20).fit("em").converged
 
 
-@pytest.mark.parametrize("data", [curved(), rarely(curved())], ids=["complete", "multirate"])
+@pytest.mark.parametrize(
+    "data", [too_simple(), rarely(too_simple())], ids=["complete", "multirate"]
+)
 def test_em_claims_no_convergence_far_below_the_optimum(data):
     miso = bn.MISO(data, **stated(1, 1), focus="simulation")
     best = quietly(miso.fit, progressbar=False)

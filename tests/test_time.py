@@ -309,6 +309,14 @@ def test_hostile_files_get_a_message(tmp_path, monkeypatch, capsys):
         bn.MISO(None, output="y", inputs=[f"u{k}" for k in range(50_000)])
 
 
+def test_an_array_that_is_too_large_is_not_called_damaged(tmp_path, monkeypatch):
+    with h5py.File(tmp_path / "big.mat", "w", userblock_size=512) as file:
+        file.create_dataset("u", (1, 10**8), float)  # never written, so the file stays small
+    monkeypatch.setattr("bayes_netid.support.memory.memory", lambda: 1e8)
+    with pytest.raises(MemoryError, match="big.mat: An array in it is too large"):
+        bn.read(tmp_path / "big.mat")
+
+
 def test_names_with_dollars_stay_text():
     u, y = r"cost $\per$ kg", "a $_$"
     result = bn.MISO(

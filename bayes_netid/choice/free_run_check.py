@@ -11,6 +11,7 @@ from bayes_netid.choice.orders import Orders
 from bayes_netid.choice.simulation import free_run_fits, free_run_of, held_out_fit
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array, delayed
+from bayes_netid.core.likelihood.least_squares import regressed
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import Optimum
 from bayes_netid.core.simulation.drift import drift
@@ -111,7 +112,5 @@ def _within_reach(problem: Problem, errors: Array, outputs: Array) -> float:
     if n < 2 * len(rows):
         return 1.0
     rows -= rows.mean(axis=1, keepdims=True)
-    gram = rows @ rows.T
-    gram += 1e-10 * gram.trace() * np.eye(len(gram))
-    left = errors[used] - np.linalg.solve(gram, rows @ errors[used]) @ rows
+    left = errors[used] - regressed(errors[used], rows) @ rows
     return share_explained((left - left.mean()) * math.sqrt(n / (n - len(rows))), outputs[used])

@@ -7,12 +7,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayes_netid.core.arrays import Array, convolved
-from bayes_netid.core.likelihood.lagged import cross_correlations, triangular_root
+from bayes_netid.core.likelihood.lagged import triangular_root
+from bayes_netid.core.likelihood.late_lags import LONGEST_DELAY, late_lags
 from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
 from bayes_netid.core.parts.problem import Problem
-
-#: Dead times are looked for up to a third of the longest segment, and up to this many samples.
-LONGEST_DELAY = 1000
 
 _OWN_LAGS, _INPUT_LAGS, _MOST_COLUMNS = 10, 20, 300
 _WHITENING_LAGS = 6
@@ -105,15 +103,10 @@ def _late_lags(data: LeastSquares, residuals: Array) -> dict[int, int]:
         errors += [np.zeros(data.depth), residuals[at : at + n]]
         at += n
     depth = min(max(s.shape[1] for s in data.used) // 3, LONGEST_DELAY)
-    fresh, error = np.hstack(news), np.concatenate(errors)
-    products = cross_correlations(fresh, error, depth)
-    spreads = np.sqrt((fresh**2).sum(axis=1) * np.mean(residuals**2)) + 1e-300
-    late = {}
-    for signal, scores in enumerate(np.abs(products) / spreads[:, None], 1):
-        scores[0] = scores[[lag for lag in data.lags[data.which == signal] if lag <= depth]] = 0
-        if scores.max() > _STRIKING:
-            late[signal] = int(np.argmax(scores > max(_STRIKING, scores.max() / 2)))
-    return late
+    error = np.concatenate(errors) / (np.sqrt(np.mean(residuals**2)) + 1e-300)
+    taken = [data.lags[data.which == signal] for signal in range(1, len(data.used[0]))]
+    found = late_lags(np.hstack(news), error, taken, depth, _STRIKING)
+    return {k + 1: late.first for k, late in found.items()}
 
 
 def _whitening(data: LeastSquares, signal: int) -> Array:

@@ -8,12 +8,11 @@ from bayes_netid.choice.feedthrough import Feedthrough
 from bayes_netid.choice.kernel import other_kernel, with_kernel
 from bayes_netid.choice.orders import Orders, OrderSearch
 from bayes_netid.choice.physics import with_fitted_delay
-from bayes_netid.choice.simulation import FEW_LAGS, best_free_run, fit_from_predictor
+from bayes_netid.choice.simulation import FEW_LAGS, as_predictor, best_free_run, fit_without_filter
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import KERNELS
-from bayes_netid.core.parts.noise import Autoregressive
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import FULL, Optimum, climb
 from bayes_netid.core.search.length import with_enough_lags
@@ -54,7 +53,7 @@ def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     if problem.noise.is_multirate:
         delays = multirate.multirate_delays(problem, unstated.delays)
     else:
-        delays = find_delays(_as_predictor(problem), unstated.delays)
+        delays = find_delays(as_predictor(problem), unstated.delays)
     chosen = (delays.found[k] if k in unstated.delays else d for k, d in enumerate(problem.delays))
     problem = replace(problem, delays=tuple(chosen))
     if 0 in unstated.delays and problem.target.is_continuous and not problem.noise.is_multirate:
@@ -65,7 +64,7 @@ def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
 
 def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_lags: int) -> Choice:
     """Do `choose` for a problem that has its first guess at the delays."""
-    first = _as_predictor(problem)
+    first = as_predictor(problem)
     if problem.noise.is_multirate and unstated.length:
         first = first.with_modules(length=FEW_LAGS)
     choice = _predictor(first.pilot, delays, unstated, most_lags)
@@ -79,20 +78,13 @@ def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_l
     if first.noise != problem.noise:
         stated = replace(choice.predictor.problem, noise=problem.noise)
         stated = stated.with_modules(has_pole=problem.modules.has_pole)
-        return replace(choice, optimum=fit_from_predictor(choice.predictor, stated), runner_up=None)
+        return replace(choice, optimum=fit_without_filter(stated), runner_up=None)
     if unstated.simulation and unstated.noise:
         stage("comparing free runs")
         best, *fits = best_free_run(choice.predictor, unstated)
         runner_up = choice.runner_up if best is choice.predictor else None
         choice = replace(choice, optimum=best, runner_up=runner_up, free_runs=(fits[0], fits[1]))
     return choice
-
-
-def _as_predictor(problem: Problem) -> Problem:
-    """Return the problem under the most general noise model that its record allows."""
-    if problem.noise.has_filter or problem.noise.is_multirate:
-        return problem
-    return replace(problem, noise=Autoregressive()).with_modules(has_pole=False)
 
 
 def _predictor(problem: Problem, delays: Delays, unstated: Unstated, most_lags: int) -> Choice:

@@ -7,16 +7,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from bayes_netid.choice.orders import Orders, reshaped
+from bayes_netid.choice.orders import Orders
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array, runs
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.noise import Autoregressive
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.search.climb import GLANCE, QUICK, Optimum, best_of, climb
 from bayes_netid.core.search.initial_values import broad_start, slow_starts, stable_theta
-from bayes_netid.core.search.multistart import over_poles
+from bayes_netid.core.search.multistart import over_poles, search
 from bayes_netid.core.simulation.free_run import FreeRun, share_explained
 
 FOLDS = 4
@@ -133,30 +134,46 @@ def free_run_fits(
         base = base.with_modules(kernel=KERNELS["tc"])
     for orders in shapes:
         problem = orders.given_to(base)
-        yield (plain := _first_fit(predictor, problem))
+        thetas = _initial_thetas(problem)
+        yield _fit_from(thetas, problem)
         if problem.n_filters > 1:
             roomy = problem.n_samples >= _ROWS_PER_LAG * problem.length * (problem.n_filters - 1)
             lengths = [FEW_LAGS, *[problem.length] * roomy] if unstated.length else [problem.length]
             for length in dict.fromkeys(lengths):
-                lagged = problem.with_modules(length=length, has_pole=True)
-                yield over_poles(lagged, plain.at.coordinates, QUICK)
+                yield _fit_from(thetas, problem.with_modules(length=length, has_pole=True))
 
 
-def fit_from_predictor(predictor: Optimum, problem: Problem) -> Optimum:
-    """Fit a problem whose noise model has no filter, from a predictor of the same record."""
-    found = _first_fit(predictor, problem.pilot.with_modules(has_pole=False))
-    if problem.modules.has_pole:
-        found = over_poles(problem.pilot, found.at.coordinates, QUICK)
-    return climb(Evidence(problem, ROUGH), found.at.point)
+def fit_without_filter(problem: Problem) -> Optimum:
+    """Fit one of the `free_run_fits` in the same way, and so to the same optimum."""
+    pilot = problem.pilot
+    return climb(Evidence(problem, ROUGH), _fit_from(_initial_thetas(pilot), pilot).at.point)
 
 
-def _first_fit(predictor: Optimum, problem: Problem) -> Optimum:
-    thetas = [np.empty(0)]
-    if problem.nb:
-        thetas = [reshaped(predictor, problem)]
-        slow = slow_starts(problem, broad_start(problem, thetas[0]))
-        thetas += [problem.split(point).theta for point in slow]
+def as_predictor(problem: Problem) -> Problem:
+    """Return the problem under the most general noise model that its record allows."""
+    if problem.noise.has_filter or problem.noise.is_multirate:
+        return problem
+    return replace(problem, noise=Autoregressive()).with_modules(has_pole=False)
+
+
+def _initial_thetas(problem: Problem) -> list[Array]:
+    """Return a predictor's θ and those of slow responses, whatever the other modules are like."""
+    if not problem.target:
+        return [np.empty(0)]
+    plain = problem.with_modules(kernel=KERNELS["tc"], length=FEW_LAGS, has_pole=False)
+    thetas = [search(as_predictor(plain), effort=QUICK).at.coordinates.theta]
+    thetas += [
+        plain.split(point).theta for point in slow_starts(plain, broad_start(plain, thetas[0]))
+    ]
     if problem.target.has_orders:
-        thetas = [stable_theta(problem, *problem.target.polynomials(theta)) for theta in thetas]
-    evidence = Evidence(problem, ROUGH)
-    return best_of(climb(evidence, broad_start(problem, theta), QUICK) for theta in thetas)
+        return [stable_theta(problem, *problem.target.polynomials(theta)) for theta in thetas]
+    return [theta for theta in thetas if problem.allows(theta)] or problem.target.initial_values(
+        problem.observations
+    )
+
+
+def _fit_from(thetas: Sequence[Array], problem: Problem) -> Optimum:
+    plain = problem.with_modules(has_pole=False)
+    evidence = Evidence(plain, ROUGH)
+    found = best_of(climb(evidence, broad_start(plain, theta), QUICK) for theta in thetas)
+    return over_poles(problem, found.at.coordinates, QUICK) if problem.modules.has_pole else found

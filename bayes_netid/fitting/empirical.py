@@ -87,12 +87,15 @@ def to_result(
         equation.to_parameters(at.point),
         stored_covariance(equation, errors.covariance),
     )
+    off_centre = (gaussian.mode.point - optimum.at.point)[n + 1 : equation.problem.n_leading]
     notes = [*fault_notes(equation), *diagnostics.convergence_notes(optimum, method), *checks.notes]
     notes += diagnostics.rival_notes(equation, optimum)
     if not checks.is_refuted:
         notes += diagnostics.ridge_notes(optimum, errors) if method != "em" else []
         if equation.problem.target.is_continuous:
-            spread = ErrorDistribution(equation, parameters, stored, weighted).covariance
+            spread = ErrorDistribution(
+                equation, parameters, stored, weighted, off_centre
+            ).covariance
             notes += diagnostics.process_notes(equation, parameters.theta, spread)
         else:
             covariance, is_open = errors.covariance[:n, :n], bool(unstated.orders)
@@ -107,6 +110,7 @@ def to_result(
         converged=optimum.converged,
         method=method,
         _laplace=stored,
+        _off_centre=off_centre,
         _weighted=weighted,
         _filter_shifts=others and others.filters,
         _imputations=len(others.filters) if others else 0,

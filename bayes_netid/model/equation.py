@@ -74,7 +74,7 @@ class Equation:
         return replace(built, measured=self.measured, faults=self.faults, taps=taps)
 
     def segments_of(self, record: Record) -> tuple[Segment, ...]:
-        """Cut and scale another version of the record alike."""
+        """Cut and scale another imputation of the record alike."""
         about = self.stretches, self.centres, self.scales, self.problem.length
         return scaled_problem(self.structure, record, *about).segments
 

@@ -55,6 +55,6 @@ def _resting_point(signals: Array, means: Array) -> Array:
     mean would act as a step that never happened, and tell of fast dynamics that it never excited.
     """
     smooth = np.array(list(map(is_smooth, signals)))
-    if np.isnan(signals[0]).any():  # a rare output has no first sample to go by
+    if np.isnan(signals[0]).any():  # a multirate output has no first sample to go by
         return np.where(smooth, signals[:, 0], means)
     return np.where(smooth & smooth[0] & smooth[1:].any(), signals[:, 0], means)

@@ -29,7 +29,7 @@ def find_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:
 
 
 def usable_stretches(structure: Structure, record: Record, shortest: int) -> tuple[Stretch, ...]:
-    """Do `find_stretches`. Those of a rare output need the inputs only, and end on a reading."""
+    """Do `find_stretches`. A multirate output's need the inputs only, and end on a reading."""
     if not structure.is_multirate:
         return find_stretches(record, shortest)
     stretches = []

@@ -8,11 +8,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
 from bayes_netid.core.arrays import Array, delayed
-from bayes_netid.core.likelihood.lagged import stable_root
+from bayes_netid.core.likelihood.least_squares import regressed
 from bayes_netid.core.systems.poles import roots, stable_twin
 from bayes_netid.network.description import Edge, Module
 
@@ -21,7 +20,6 @@ _LAGS = 4  # either way, at which two nodes are compared
 _CHANCE = 0.005  # of naming any pair in a network that has none
 _MATERIAL = 0.1  # a correlation
 _SILENT = 1e-6  # errors that are this small, relative to their signal, are rounding
-_RIDGE = 1e-10
 _MARGIN = 1e-4
 
 
@@ -57,9 +55,7 @@ def disturbance(
     else:
         return None
     regressors = np.array([*rows, np.ones(len(own))])[:, used]
-    sizes = np.linalg.norm(regressors, axis=1) + 1e-300
-    root = stable_root(np.vstack([regressors / sizes[:, None], own[used]]), _RIDGE)
-    weights = solve_triangular(root[:-1, :-1], root[:-1, -1]) / sizes
+    weights = regressed(own[used], regressors)
     errors = np.full(len(own), np.nan)
     errors[used] = own[used] - weights @ regressors
     variance = float(np.nansum(errors**2) / (used.sum() - len(regressors)))

@@ -46,6 +46,7 @@ class EmpiricalBayes(Estimate):
     method: str
     _history: dict[str, Any]
     _laplace: Array  # as `ErrorDistribution` stores it
+    _off_centre: Array
     _weighted: WeightedDraws | None = None
     _priors: tuple[str, ...] = ()  # the names of those that were replaced
     _saved_groups: dict[str, xr.Dataset] | None = None
@@ -118,7 +119,9 @@ class EmpiricalBayes(Estimate):
 
     @cached_property
     def _errors(self) -> ErrorDistribution:
-        return ErrorDistribution(self._equation, self.parameters, self._laplace, self._weighted)
+        return ErrorDistribution(
+            self._equation, self.parameters, self._laplace, self._weighted, self._off_centre
+        )
 
     def _facts(self) -> Facts:
         method = "plain EM" if self.method == "em" else "empirical Bayes"
@@ -138,6 +141,7 @@ class EmpiricalBayes(Estimate):
             "method": self.method,
             "history": self._history,
             "laplace": self._laplace,
+            "off_centre": self._off_centre,
             "weighted_draws": self._weighted,
             "priors": self._priors,
             "filter_shifts": self._filter_shifts,
@@ -159,6 +163,7 @@ class EmpiricalBayes(Estimate):
             extras["method"],
             extras["history"],
             np.array(extras["laplace"]),
+            np.array(extras["off_centre"]),
             WeightedDraws(*map(np.array, extras["weighted_draws"]))
             if extras["weighted_draws"]
             else None,

@@ -41,13 +41,16 @@ class PointDraws(NamedTuple):
 class ErrorDistribution:
     """``stored`` is the covariance of θ, log σ̄² and those later coordinates that it has rows for.
 
-    That θ is the user's if the target is affine in it, and otherwise that of `at`.
+    That θ is the user's if the target is affine in it, and otherwise that of `at`. A shared pole
+    and the noise model's parameters often peak on a bound. So their draws lie ``off_centre``,
+    around their mode under the prior.
     """
 
     equation: Equation
     parameters: Parameters
     stored: Array
     weighted: WeightedDraws | None
+    off_centre: Array
 
     @cached_property
     def at(self) -> Conditional:
@@ -88,6 +91,8 @@ class ErrorDistribution:
             offsets, thetas = allowed_draws(self.at, root, self.weighted, rng, count)
         points = self.at.point + np.pad(offsets, [(0, 0), (0, len(self.at.point) - len(root))])
         shapes = slice(problem.n_theta + 1, len(root))
+        if self.weighted is None:
+            points[:, shapes] += self.off_centre
         points[:, shapes] = problem.box.part(shapes).clip(points[:, shapes])
         moves = (points - self.at.point)[:, problem.moving]
         points[:, : problem.n_theta] = thetas

@@ -6,11 +6,9 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from bayes_netid.core.arrays import Array, Indices
-from bayes_netid.core.likelihood.lagged import cross_correlations
+from bayes_netid.core.likelihood.late_lags import LONGEST_DELAY, late_lags
 from bayes_netid.sensors.stack import RUN_IN, Columns, Moments, Stack
 
-_LONGEST_DELAY = 1000
-_STRIKING = 5.0  # a correlation, in standard errors
 _CLIPPED = 3.0  # standard deviations: two lone spikes must not pass for a cause and its effect
 _BEFORE, _AFTER = 4, 9  # the lags that are taken around a late one
 
@@ -86,19 +84,14 @@ class Autoregression(NamedTuple):
 
 def with_dead_times(stack: Stack, columns: Columns, values: Array) -> Columns:
     """Add the late lags at which the output follows an input."""
-    longest = min(int(stack.ages.max()) // 3, _LONGEST_DELAY)
+    longest = min(int(stack.ages.max()) // 3, LONGEST_DELAY)
     for _ in range(2):  # a strong late response can hide a weaker one
         model = Autoregression.fitted(columns, stack.moments(columns, values))
         news = model.residuals(stack, values) * (stack.ages >= columns.lags.max())
         news[0] = news[0].clip(-_CLIPPED, _CLIPPED)
-        sizes = np.linalg.norm(news[1:], axis=1, keepdims=True) + 1e-300
-        scores = np.abs(cross_correlations(news[1:], news[0], longest)) / sizes
-        wider = columns
-        for signal, late in enumerate(scores, 1):
-            late[[lag for lag in columns.lags[columns.which == signal] if lag <= longest]] = 0
-            if late.max() > _STRIKING:
-                lag = int(np.argmax(late > max(_STRIKING, late.max() / 2)))
-                wider = wider.with_lags(signal, np.arange(lag - _BEFORE, lag + _AFTER))
+        wider, taken = columns, [columns.lags[columns.which == k] for k in range(1, len(news))]
+        for k, (lag, *_) in late_lags(news[1:], news[0], taken, longest).items():
+            wider = wider.with_lags(k + 1, np.arange(lag - _BEFORE, lag + _AFTER))
         if wider is columns or (stack.ages >= wider.lags.max()).sum() < 3 * len(wider.lags):
             break
         columns = wider

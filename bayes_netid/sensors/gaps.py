@@ -1,4 +1,4 @@
-"""Which missing samples are holes to infer, which are gaps, and when an output is rare."""
+"""Which missing samples are holes to infer, which are gaps, and when an output is multirate."""
 
 import numpy as np
 

@@ -124,8 +124,8 @@ class _Trial:
         unknown = stack.missing.copy()
         for repeat in repeats:
             unknown[repeat.signal] |= repeat.rows
-        self.mended = filled(stack, self.model, values, unknown)
-        self.mended_squares = self.model.residuals(stack, self.mended) ** 2
+        self.corrected = filled(stack, self.model, values, unknown)
+        self.corrected_squares = self.model.residuals(stack, self.corrected) ** 2
         # An input that is held or that jumps says nothing of the others.
         self.is_witness = np.arange(len(values)) == 0
         self.is_witness |= np.median(self.squares[:, clear], axis=1) > 0.3
@@ -141,11 +141,11 @@ class _Trial:
                 yield repeat._replace(rows=rows)
 
     def convicts(self, repeat: Repeat) -> bool:
-        """Whether the rows fit far worse than the clear ones, and other values would mend that."""
+        """Whether the rows fit far worse than the clear ones, and other values would cure that."""
         k, stack = repeat.signal, self.stack
         if k == 0 and repeat.kind is Kind.CODE and stack.ages[repeat.rows].max() < _FIRST_ROWS:
             return True  # they have no past to be judged by, and no plant leaps so far at once
-        if np.abs(self.mended - self.values)[k, repeat.rows].max() < _MATERIAL:
+        if np.abs(self.corrected - self.values)[k, repeat.rows].max() < _MATERIAL:
             return False
         if k == 0 and repeat.kind is not Kind.CODE and self._is_noisy_output(repeat.rows):
             return True
@@ -154,7 +154,9 @@ class _Trial:
         witnesses = self.is_witness & (~is_own | (k == 0))
         if not rows.any() or (before := (self.squares[witnesses][:, rows] - 1).sum()) <= 0:
             return False
-        if (self.mended_squares[witnesses | is_own][:, rows] - 1).sum() > (1 - _EXPLAINED) * before:
+        if (self.corrected_squares[witnesses | is_own][:, rows] - 1).sum() > (
+            1 - _EXPLAINED
+        ) * before:
             return False
         wider = stack.moments(self.columns, self.values, self.clear | rows)
         if repeat.kind is Kind.CLIPPED:

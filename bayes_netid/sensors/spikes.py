@@ -114,18 +114,18 @@ class _Search:
             yield from filter(self._shows, self._widened(k, peaks, pulls[k]))
 
     def confirmed(self, measured: Array) -> Array:
-        """Return those of the found samples that stand out, now that all of them are mended."""
+        """Return those of the found samples that stand out, now that all of them are corrected."""
         stack, model = self.stack, self.model
-        mended = filled(stack, model, self.values, self.found)
-        self.values, self.residuals = mended, model.residuals(stack, mended)
-        kept, best = np.zeros(mended.shape, bool), 0.0
+        corrected = filled(stack, model, self.values, self.found)
+        self.values, self.residuals = corrected, model.residuals(stack, corrected)
+        kept, best = np.zeros(corrected.shape, bool), 0.0
         for k, found in enumerate(self.found):
-            errors = measured[k] - mended[k]
+            errors = measured[k] - corrected[k]
             is_off = found & (np.abs(errors) * np.linalg.norm(model.taps[:, :, k]) > _FURTHER - 1)
             for rows in runs(is_off):
                 spike = _Spike(k, rows.start, errors[rows], 0.0)
                 score = self._score(spike)
-                if score > (_FURTHER - 0.5) ** 2 and self._shows(spike, is_mended=True):
+                if score > (_FURTHER - 0.5) ** 2 and self._shows(spike, is_corrected=True):
                     kept[k, rows], best = True, max(best, score)
         return kept & (best > self.first**2)
 
@@ -146,13 +146,13 @@ class _Search:
                     best[i] = _Spike(k, int(rows[i, 0]), sizes[i], float(scores[i]))
         return best
 
-    def _shows(self, spike: _Spike, *, is_mended: bool = False) -> bool:
+    def _shows(self, spike: _Spike, *, is_corrected: bool = False) -> bool:
         """Whether it is no step, and large for its signal or sharp where that is smooth."""
         k, size = spike.signal, np.abs(spike.sizes).max()
         first = max(spike.start - _NEAR, 0)
         near = self.values[k, first : spike.rows.stop + _NEAR].copy()
         start, stop = spike.start - first, spike.rows.stop - first
-        measured = near[start:stop] + spike.sizes * is_mended
+        measured = near[start:stop] + spike.sizes * is_corrected
         near[start:stop] = measured - spike.sizes
         if np.abs(near[start:stop]).max() > max(
             np.abs(measured).max(), _ORDINARY * self.spreads[k]
@@ -160,7 +160,7 @@ class _Search:
             return False  # it would only move the blame for another signal's kick
         low, high = sorted([near[min(stop, len(near) - 1)], near[start - 1]])
         beyond, across = np.maximum(low - measured, measured - high).max(), high - low
-        if size > _LARGE * self.spreads[k] * (1 if is_mended else 0.8):
+        if size > _LARGE * self.spreads[k] * (1 if is_corrected else 0.8):
             return bool(beyond > size / 4 or across < 2 * _SHARP * np.median(np.abs(np.diff(near))))
         roughness = max(np.abs(np.diff(near, 2)).max() / 2, across, _FAINT * self.spreads[k])
         return bool(size > _SHARP * roughness and size > _SHARP * self._resolutions[k])
@@ -218,7 +218,7 @@ class _Search:
         )
 
     def _score(self, spike: _Spike) -> float:
-        """Return the χ² of a mended spike against the noise nearby; zero if it is a true kick."""
+        """Return the χ² of a corrected spike against the noise nearby; zero for a true kick."""
         own, mark = self._marked(self.model, self.residuals, spike)
         score = ((own + mark) ** 2).sum() - (own**2).sum()
         kick = ((own + mark)[0] ** 2).max() + _PRICE / 2 * (len(spike.sizes) - 1)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.likelihood.lagged import lagged, stable_root, triangular_root
@@ -84,6 +84,13 @@ class LeastSquares:
 
     def _triangle(self, response: int, regressors: Indices) -> Array:
         return triangular_root(self._root.T[np.append(regressors, response)])
+
+
+def regressed(response: Array, regressors: Array) -> Array:
+    """Return the weights of the rows of ``regressors`` that best explain the response."""
+    sizes = np.linalg.norm(regressors, axis=1) + 1e-300
+    root = stable_root(np.vstack([regressors / sizes[:, None], response]), _RIDGE)
+    return solve_triangular(root[:-1, :-1], root[:-1, -1]) / sizes
 
 
 def affordable_depth(segments: Sequence[Array], most: int) -> int:

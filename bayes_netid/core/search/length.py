@@ -7,15 +7,13 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
-from bayes_netid.core.likelihood.lagged import cross_correlations
+from bayes_netid.core.likelihood.late_lags import late_lags
 from bayes_netid.core.likelihood.prediction import leading_part
 from bayes_netid.core.likelihood.signals import FIRST_INPUT, OUTPUT
 from bayes_netid.core.search.climb import FULL, SIGNIFICANT, Effort, Optimum, carried_over
 
 #: An automatic length starts at the first, and grows up to the second while the evidence gains.
 FIRST_LENGTH, LAST_LENGTH = 50, 400
-
-_STRIKING = 5.0  # a correlation, in standard errors
 
 
 def with_enough_lags(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum:
@@ -62,12 +60,10 @@ def _late_responses(at: Conditional, depth: int) -> dict[int, tuple[int, Array]]
     problem, late = at.problem, {}
     errors, signals = leading_part(problem, at.point, at.mean())
     sources = [OUTPUT, *range(FIRST_INPUT, FIRST_INPUT + problem.n_filters - 1)]
-    products = cross_correlations(signals[sources], errors, depth)
-    for k, hyper in enumerate(at.coordinates.kernels):
-        active = at.regression.lengths[k]
-        scores, size = np.abs(products[k, active + 1 :]), np.linalg.norm(signals[sources[k]])
-        if scores.max(initial=0) > _STRIKING * size:
-            lag = active + 1 + int(scores.argmax())
-            variance = np.exp(at.coordinates.log_noise) * (scores.max() / size**2) ** 2
-            late[k] = lag, problem.kernel.guess(max(variance, np.exp(hyper[0])), 1 - 1 / lag)
+    taken = [np.arange(active + 1) for active in at.regression.lengths]
+    for k, (_, lag, size) in late_lags(signals[sources], errors, taken, depth).items():
+        variance = max(
+            np.exp(at.coordinates.log_noise) * size**2, np.exp(at.coordinates.kernels[k, 0])
+        )
+        late[k] = lag, problem.kernel.guess(variance, 1 - 1 / lag)
     return late

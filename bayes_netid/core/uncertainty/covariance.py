@@ -39,14 +39,12 @@ def uncertainty(
 ) -> Uncertainty:
     """Return the error covariance at the optimum that a Laplace approximation belongs to.
 
-    It also spans the shift to the mode under the hyperprior, and holds any `kernel_uncertainty`.
-    Without ``ridges`` the check is left to the caller.
+    It also holds any `kernel_uncertainty`. Without ``ridges`` the check is left to the caller.
     """
     optimum, quadratic = gaussian.posterior.optimum, gaussian.posterior.prior.quadratic
     n, leading = optimum.problem.n_theta, optimum.problem.n_leading
     root, widening = gaussian.root[:leading], 1.0
-    shift = (gaussian.mode.point - optimum.point)[:leading]
-    covariance = root @ root.T + np.outer(shift, shift)
+    covariance = root @ root.T
     if n:
         spreads = np.linalg.norm(root[:n], axis=1)
         _, lengths, (direction, *_) = np.linalg.svd(
@@ -81,8 +79,7 @@ def kernel_uncertainty(chosen: Gaussian, other: Gaussian) -> Array:
     """
     shift = other.posterior.optimum.coordinates.theta - chosen.posterior.optimum.coordinates.theta
     n = len(shift)
-    moved = (chosen.mode.point - chosen.posterior.optimum.point)[:n]
-    covariance = chosen.root[:n] @ chosen.root[:n].T + np.outer(moved, moved)
+    covariance = chosen.root[:n] @ chosen.root[:n].T
     whiten = inverse_root(covariance)
     errors = whiten.T @ other.root[:n]
     excess = covariance @ whiten @ positive_root(errors @ errors.T - np.eye(n))

@@ -77,9 +77,7 @@ def pooled(gaussian: Gaussian, imputations: Iterable[Problem]) -> Pooled | None:
             inverse_root(found.information[:n, :n]),
         )
 
-    evidences = (
-        Evidence(replace(version, target=problem.target), ROUGH) for version in imputations
-    )
+    evidences = (Evidence(replace(other, target=problem.target), ROUGH) for other in imputations)
     if not (found := [peak(evidence(mode.point)) for evidence in evidences]):
         return None
     (peaks, filters, roots), (own_peak, own_filters, root) = zip(*found, strict=True), peak(mode)

@@ -34,11 +34,15 @@ def packed_seconds(numbers: pd.Series, *, has_seconds: bool) -> pd.Series | None
     return 3600 * hours + 60 * minutes + seconds if is_valid.all() else None
 
 
+def usual_step(steps: np.ndarray) -> float:
+    """Return the median of a clock's steps, leaving out repeated times; zero if it never moves."""
+    return float(np.median(steps[steps != 0])) if steps.any() else 0.0
+
+
 def unevenness(seconds: np.ndarray) -> int:
     """Return how many steps differ from the usual one by half or more."""
     steps = np.diff(seconds)
-    usual = np.median(steps[steps != 0]) if steps.any() else 1
-    return int((np.abs(steps / usual - 1) >= 0.5).sum())
+    return int((np.abs(steps / (usual_step(steps) or 1) - 1) >= 0.5).sum())
 
 
 def _full_stamps(numbers: pd.Series) -> pd.Series | None:

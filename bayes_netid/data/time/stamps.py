@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_netid.data.time.serials import DAY, from_digits, from_numbers, unevenness
+from bayes_netid.data.time.serials import DAY, from_digits, from_numbers, unevenness, usual_step
 from bayes_netid.data.time.spellings import in_english, respelled
 
 _TIME = r"(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?"
@@ -88,7 +88,7 @@ def best(found: list[pd.Series], where: str) -> pd.Series:
     if len(found) == 1:
         return found[0]
     steps = [np.abs(np.diff(seconds_of(times))) for times in found]
-    usual = [np.median(own[own > 0]) if own.any() else 0 for own in steps]
+    usual = list(map(usual_step, steps))
     # Nobody writes the day and the month on yearly samples: a day was taken for the year.
     faults = [
         (not is_one_way(times), step >= _YEAR, int((own > 1.5 * step).sum()))
@@ -112,7 +112,7 @@ def is_one_way(times: pd.Series) -> bool:
 def is_even(times: pd.Series) -> bool:
     """Whether most steps are of one size."""
     steps = np.abs(np.diff(seconds_of(times)))
-    usual = np.median(steps)
+    usual = usual_step(steps)
     latitude = 0.04 if times.dtype.kind == "M" else 0.02  # months differ by a day
     return bool(usual and np.mean(np.abs(steps - usual) <= latitude * usual) > 0.75)
 

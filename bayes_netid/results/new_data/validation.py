@@ -10,6 +10,7 @@ from scipy.special import chdtrc, ndtri
 from bayes_netid.choice.feedthrough import Feedthrough, judge_feedthrough
 from bayes_netid.choice.onsets import scan_onsets
 from bayes_netid.core.arrays import Array, delayed
+from bayes_netid.core.likelihood.least_squares import regressed
 from bayes_netid.core.parts.multirate import between_readings
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.data.record import Record
@@ -165,7 +166,7 @@ def validate(
 
 
 def _by_reading(problem: Problem) -> Problem:
-    """Return a row for each reading of a rare output, with the inputs' means since the last."""
+    """Return a row for each of the output's readings, with the inputs' means since the last."""
     rows = [between_readings(output, inputs) for output, inputs, _ in problem.segments]
     segments = (
         s._replace(output=x[0], inputs=x[1:]) for s, x in zip(problem.segments, rows, strict=True)
@@ -203,7 +204,7 @@ def _own_part(problem: Problem, k: int) -> Array:
         return signal
     past = np.vstack([np.hstack([delayed(x, lag + 1) for x in others]) for lag in range(depth)])
     past -= past.mean(axis=1, keepdims=True)
-    return signal - np.linalg.lstsq(past @ past.T, past @ signal, rcond=1e-10)[0] @ past
+    return signal - regressed(signal, past) @ past
 
 
 def _chi_square(products: Array, chance: Array, uncertainty: Array) -> dict[str, float]:

@@ -62,7 +62,13 @@ def _from_2(content: Content, length: int) -> Content:
     if length != FIRST_LENGTH or not (structure["transient"] or structure["offset"]):
         structure["length"] = length
 
-    extras: Content = {"priors": [], "filter_shifts": None, "imputations": 0, "draws": 500}
+    extras: Content = {
+        "priors": [],
+        "filter_shifts": None,
+        "imputations": 0,
+        "off_centre": [],
+        "draws": 500,
+    }
     extras |= content["extras"] | {"weighted_draws": content["extras"].get("cloud")}
     changed = {"structure": structure, "parameters": parameters, "extras": extras}
     return content | changed | {"reasons": reasons}
