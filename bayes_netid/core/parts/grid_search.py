@@ -14,7 +14,6 @@ from bayes_netid.core.parts.segment import Observations
 
 _MOST_ROWS, _LONGEST_DEAD_TIME = 6000, 1000
 _MOST_READINGS = 300  # of a multirate output
-_OTHER_PEAKS = 2
 
 
 class GridFit(NamedTuple):
@@ -35,8 +34,8 @@ def best_fits(
 ) -> list[GridFit]:
     """Return the best fits by least squares, with the noise taken as wandering and as white.
 
-    The first sees sharp changes, and so the dead time. The second sees the slow response. Other
-    peaks in the dead time follow. ``respond`` gives each shape's response to a signal.
+    The first sees sharp changes, and so the dead time. The second sees the slow response.
+    ``respond`` gives each shape's response to a signal.
     """
     raw, (output, inputs, _) = max(
         zip(observed.segments, observed.aligned, strict=True),
@@ -56,18 +55,16 @@ def best_fits(
     depth = min(len(signal) // 2, _LONGEST_DEAD_TIME) if dead_time else 1
     basis = _basis(others, len(signal), integrator)
 
-    best: list[GridFit] = []
-    further: list[GridFit] = []
+    fits = []
     for pole in (0.9, 0.0):
         if observed.is_multirate:
             gains, scores = _scan_readings(output, responses, basis, pole, depth, gain)
         else:
             whitened = [lfilter([1, -pole], 1, x) for x in (output, responses, basis)]
             gains, scores = _scan(*whitened, depth=depth, known=gain)
-        for rank, lag in enumerate(_peaks(scores.max(axis=0))):
-            k = int(scores[:, lag].argmax())
-            (further if rank else best).append(GridFit(k, gains[k, lag], lag))
-    return [*best, *further]
+        shape, lag = divmod(int(scores.argmax()), scores.shape[1])
+        fits.append(GridFit(shape, gains[shape, lag], lag))
+    return fits
 
 
 def _basis(others: Array, n: int, integrator: bool) -> Array:
@@ -117,11 +114,3 @@ def _scan_readings(
         gains[k] = match / energy if known is None else known
         scores[k] = gains[k] * (2 * match - gains[k] * energy)
     return gains, scores
-
-
-def _peaks(scores: Array) -> list[int]:
-    """Return the best lag, and then the earliest of the other peaks that come near it."""
-    padded, best = np.pad(scores, 1, constant_values=-np.inf), int(scores.argmax())
-    is_peak = (scores > padded[:-2]) & (scores >= padded[2:]) & (scores > 0.8 * scores[best])
-    others = [lag for lag in np.flatnonzero(is_peak).tolist() if abs(lag - best) > 2]
-    return [best, *others[:_OTHER_PEAKS]]

@@ -4,11 +4,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
-from bayes_netid.core.likelihood.evidence import ROUGH, TIGHT, Evidence
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Box, Step, ascend
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.em import em_update
@@ -19,7 +17,6 @@ SIGNIFICANT = 3.0
 #: Two θ closer than this squared distance, in standard errors, lie in the same basin.
 SAME_BASIN = 9.0
 
-_FAR_IN_F = 0.3
 _ACROSS = 1e-8  # the step over a corner
 
 
@@ -69,9 +66,6 @@ class Optimum:
             target.ordered_like(end[:n], self.at.coordinates.theta)
             for end in (point, self.at.point if other is None else other)
         )
-        # Where B is near zero the errors of F are huge, and say nothing about other basins.
-        if np.abs(target.polynomials(first)[1] - target.polynomials(second)[1]).max() > _FAR_IN_F:
-            return np.inf
         return float((first - second) @ self.at.information[:n, :n] @ (first - second))
 
 
@@ -122,14 +116,10 @@ def _climb_in(
         if step.at is not here:
             here = step.at
             path.append(Iterate("quasi-newton", here.point, here.value))
-        if step.promise < tol and step.share(n_theta) < tol / 5 and not _reviving(here):
+        if step.promise < tol and step.share(n_theta) < tol / 5:
             return Optimum(here, tuple(path), True)
         if len(path) > max_iter or (give_up and give_up(step, len(path))):
             return Optimum(here, tuple(path), False)
-    if evidence.tolerance > TIGHT:  # no step helps, perhaps because a dropped lag leaves a ledge
-        left = Effort(max_iter - len(path), tol)
-        rest = _climb_in(box, Evidence(evidence.problem, TIGHT), here.point, left, 0, give_up)
-        return replace(rest, path=(*path, *rest.path[1:]))
     # What is still promised here is lost in rounding, unless it is large.
     stalled = step.promise >= max(tol, ROUGH)
     return Optimum(here, tuple(path), not stalled, stalled=stalled)
@@ -172,12 +162,3 @@ def carried_over(
         return None
     gained = tuple(step for step in found.path if step.log_evidence > optimum.at.value)
     return replace(found, path=optimum.path + gained if gained else found.path)
-
-
-def _reviving(here: Conditional) -> bool:
-    """Whether the data ask for a filter whose scale has collapsed, where the slope looks flat."""
-    problem = here.problem
-    slope = problem.split(here.gradient).kernels[:, 0]
-    curvature = problem.split(here.information.diagonal()).kernels[:, 0]
-    can_grow = here.coordinates.kernels[:, 0] < problem.split(problem.box.upper).kernels[:, 0]
-    return bool((can_grow & (slope > 0) & (slope**2 > np.maximum(curvature, 1e-28))).any())

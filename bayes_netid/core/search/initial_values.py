@@ -13,7 +13,7 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
 from bayes_netid.core.optimize import improve
-from bayes_netid.core.parts.kernels import KERNELS, LOGIT_RANGE
+from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.noise import NOISE_FLOOR
 from bayes_netid.core.parts.polynomials import NO_TARGET, Polynomials
 from bayes_netid.core.parts.problem import Problem
@@ -45,9 +45,8 @@ def initial_values(problem: Problem, least_decay: float = 0.1) -> InitialValues:
     if (plain := _least_squares_arx(arx)) is None:
         return starts
     likely, spare = _from_arx(problem, plain, least_decay)
-    if problem.target and not spare:  # its θ does not come from the ARX model
-        return InitialValues([_shortened(problem, point) for point in likely], [])
-    return InitialValues([_shortened(problem, point) for point in likely], [*starts.likely, *spare])
+    # Without spare starts θ does not come from the ARX model, and the first ones add nothing.
+    return InitialValues(likely, [*starts.likely, *spare] if spare else [])
 
 
 def em_start(problem: Problem) -> Array:
@@ -215,24 +214,7 @@ def _least_squares_arx(broad: Conditional) -> Conditional | None:
     ]
     start_up = np.array([math.log(1 + coefficients @ coefficients) - math.log(noise), 0.0])
     point = arx.join(np.empty(0), math.log(noise), np.array(kernels), start_up)
-    return Evidence(arx, tolerance=0)(_shortened(arx, point, tolerance=0))
-
-
-def _shortened(problem: Problem, point: Array, tolerance: float = ROUGH) -> Array:
-    """Let each kernel, and then the transient, decay faster wherever that raises the evidence.
-
-    A huge kernel that decays at an ordinary rate wastes evidence on dozens of lags, and that is a
-    local optimum.
-    """
-    evidence, point = Evidence(problem, tolerance, slopes=False), problem.box.clip(point)
-    best, places = evidence(point).value, problem.layout
-    for place in [*places.kernels[:, 1], *places.start[1:2]]:
-        for logit in (-2.0, -4.0, LOGIT_RANGE[0]):
-            trial = point.copy()
-            trial[place] = logit
-            if (value := evidence(trial).value) > best:
-                best, point = value, trial
-    return point
+    return Evidence(arx, tolerance=0)(arx.box.clip(point))
 
 
 def _kernel_guess(problem: Problem, least_decay: float, response: Array, variance: Array) -> Array:

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from bayes_netid.core.arrays import Array, autocorrelation
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
@@ -28,12 +26,10 @@ from bayes_netid.core.search.initial_values import (
     initial_values,
     slow_starts,
 )
-from bayes_netid.core.uncertainty.laplace import inverse_root
 
 _EM_STEPS = 1
 _SLOW = 0.7  # the correlation of neighbouring outputs from which on a module may be slow
 _HIGHER = 0.05  # in log evidence: more than two climbs to one optimum differ by
-_PATIENCE = 3  # starts in a row that may bring nothing, where every step is costly
 
 
 def search(
@@ -47,16 +43,13 @@ def search(
     basins, unlike = _Basins(problem, effort), problem.n_samples / 10
     first = starts.likely[0]
     slow = slow_starts(problem, first) if starts.spare and _may_be_slow(problem) else []
-    if slow and basins.evidence.regression(first).precise:  # there they are the best starts
-        basins.explore([*known, slow[0]], alike=1)
     basins.explore([first, *known], SAME_BASIN)
     basins.explore(slow, alike=1)
-    patience = _PATIENCE if starts.spare and basins.best.at.regression.precise else np.inf
-    basins.explore(starts.likely[1:], unlike, patience)
+    basins.explore(starts.likely[1:], unlike)
     # The spare starts have nothing to add where the ARX model and the evidence agree, that is,
     # where their two θ differ by less than the noise in what they predict.
     if basins.best.distance(first) > problem.n_samples:
-        basins.explore(starts.spare, unlike, patience)
+        basins.explore(starts.spare, unlike)
     if start is not None:
         return basins.best
     found = basins.found
@@ -120,30 +113,27 @@ class _Basins:
         self.evidence, self.effort = Evidence(problem, ROUGH), effort
         self.found: list[Optimum] = []
         self._tried: list[Array] = []
-        self._fruitless = 0
 
     @property
     def best(self) -> Optimum:
         return self.found[0]
 
-    def explore(self, points: Sequence[Array], alike: float, patience: float = np.inf) -> None:
+    def explore(self, points: Sequence[Array], alike: float) -> None:
         """Climb from each point that is further than ``alike`` from all that came before."""
         for point in points:
             visited = [*self._tried, *(known.at.point for known in self.found)]
-            if self._fruitless >= patience:
-                return
             if not self.found or all(self.best.distance(point, old) > alike for old in visited):
                 self._tried.append(point)
-                self._fruitless = 0 if self._climb(point) else self._fruitless + 1
+                self._climb(point)
 
-    def _climb(self, start: Array) -> bool:
+    def _climb(self, start: Array) -> None:
         """Add the optimum above ``start``, unless the way leads to or far below a known one."""
         futile = False
 
         def give_up(step: Step[Conditional], count: int) -> bool:
             nonlocal futile
             futile = any(
-                (known.at.value > step.at.value and _has_reached(known, step.at.point, count))
+                (known.at.value > step.at.value and known.distance(step.at.point) < SAME_BASIN)
                 or out_of_reach(known.at.value - 2 * SIGNIFICANT, step, count)
                 for known in self.found
             )
@@ -152,15 +142,3 @@ class _Basins:
         optimum = climb(self.evidence, start, self.effort, em_steps=_EM_STEPS, give_up=give_up)
         if not futile:
             self.found = sorted([*self.found, optimum], key=lambda known: -known.at.value)
-        return not futile
-
-
-def _has_reached(known: Optimum, point: Array, count: int) -> bool:
-    """Whether a climb has come into a known optimum's basin."""
-    if count > 4 and known.at.regression.precise:
-        # With so little noise the basin is a thin sheet that moves with the hyperparameters, and
-        # the steps are costly. It is enough that each entry of θ is near.
-        errors = np.linalg.norm(inverse_root(known.at.theta_information), axis=1)
-        offsets = (point - known.at.point)[: len(errors)]
-        return bool(((offsets / errors) ** 2 < SAME_BASIN).all())
-    return known.distance(point) < SAME_BASIN
