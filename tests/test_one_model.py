@@ -21,7 +21,7 @@ from tests.systems import gradient, rarely, stated, two_inputs
 TARGETS = {
     "none": {},
     "polynomial": {"target": "x", "nb": 2, "nf": 1},
-    "process": {"target": "x", "process": bn.Process(1)},
+    "process": {"target": "x", "process": bn.Process(2)},
 }
 FEATURES = ("simulation", "multirate", "holes", "sensor noise", "shared noise")
 COMBINATIONS = [

@@ -6,6 +6,7 @@ so small that it runs fast without a compiler, unless the replaced priors are in
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +24,6 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.search.climb import Optimum
 from bayes_netid.core.uncertainty.laplace import square_root
-from bayes_netid.core.uncertainty.prior import Prior
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.packing import in_order
 from bayes_netid.results.dimensions import coordinates
@@ -48,7 +48,7 @@ class Term:
         others, in_theta = np.delete(np.arange(size), kept), kept[kept < problem.n_theta]
         spread = start.prior.spread.copy()
         spread[others] = np.inf
-        self.prior, self.others = Prior(start.prior.mean, spread), others
+        self.prior, self.others = replace(start.prior, spread=spread), others
         self.centre, self.axes = np.zeros(size), np.eye(size)[:, [*kept, *others]]
         self.centre[in_theta] = start.point[in_theta]
         self.axes[in_theta, : len(in_theta)] = square_root(start.root[in_theta])

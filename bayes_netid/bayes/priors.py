@@ -43,6 +43,9 @@ def _add_default(
     mean, spread = start.prior.mean[places], start.prior.spread[places]
     value = np.asarray(equation.to_values(start.point)[declared.name])
     family, transform = _FAMILIES[declared.range]
+    for earlier in equation.problem.declarations:
+        if weight := dict(declared.follows).get(earlier.name):
+            mean = mean + weight * earlier.coordinate(others, equation.units, pt)
     if declared.range is Range.REAL:
         mean, spread = unit * mean, unit * spread
     else:

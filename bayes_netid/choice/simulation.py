@@ -94,7 +94,9 @@ def held_out_fit(optimum: Optimum) -> float:
         masks = np.split(seen, ends)
         if not (pieces := list(_pieces(problem, masks))):
             continue
-        refit = climb(Evidence(problem.with_segments(pieces), ROUGH), optimum.at.point, GLANCE).at
+        # Like the orders, a shared pole belongs to the candidate. A part cannot show a slow one.
+        evidence = Evidence(problem.with_segments(pieces), ROUGH)
+        refit = climb(evidence, optimum.at.point, GLANCE, keep_pole=True).at
         model = FreeRun(problem, refit.point, refit.mean().filters)
         if model.divergent_input(problem.longest) is not None:
             return math.nan

@@ -78,6 +78,9 @@ class Declaration:
     times
         Another parameter and a power of it, where the data fix that product better than this one
         alone. The coordinate is then the product's.
+    follows
+        Earlier parameters of the same shape, each with the weight by which its coordinate adds to
+        the prior's mean.
     default
         Its value in a `Parameters` that leaves it out; ``...`` if it must be given.
     may_vanish
@@ -93,6 +96,7 @@ class Declaration:
     dims: tuple[str, ...] = ()
     unit: Callable[[Units], Any] = lambda units: 1.0
     times: tuple[str, int] | None = None
+    follows: tuple[tuple[str, float], ...] = ()
     default: Any = ...
     may_vanish: bool = False
 

@@ -23,6 +23,7 @@ FASTEST, SLOWEST = 1e-2, 1e6
 MOST_POLES = 3
 
 _SHORTEST_DEAD_TIME = 1e-3
+_CORRELATION = 0.9  # of two log time constants, a priori: nine in ten ratios are then below 9
 _FARTHEST = 16.0  # of a logarithm
 _RUNG = 1.6  # between the time scales of the grid of initial values
 _RATIOS, _DAMPINGS, _ZEROS = (0.7, 0.2), (0.1, 0.3, 0.6), (-1.0, -0.3, 0.3, 2.0)
@@ -82,6 +83,21 @@ DEAD_TIME = Declaration(
 )
 
 
+def _one_of_several(k: int) -> Declaration:
+    """Return time constant k + 1, given the earlier ones. Alone, each has the usual prior.
+
+    Their logarithms are correlated. Otherwise most of the prior would lie where one of them is
+    negligible beside another, and the dead time takes its place.
+    """
+    (mean, spread), weight = TIME_CONSTANT.prior, _CORRELATION / (1 + (k - 1) * _CORRELATION)
+    return replace(
+        TIME_CONSTANT,
+        name=f"{TIME_CONSTANT.name}_{k + 1}",
+        prior=(mean * (1 - k * weight), spread * math.sqrt(1 - k * weight * _CORRELATION)),
+        follows=tuple((f"{TIME_CONSTANT.name}_{i + 1}", weight) for i in range(k)),
+    )
+
+
 class System(NamedTuple):
     """Rows of polynomials in rising powers of s, without any integrator, and their dead times."""
 
@@ -136,11 +152,10 @@ class ProcessTarget(Target):
         gain, count = GAIN, self.lags.stop - self.lags.start
         if self.integrator:
             gain = replace(GAIN, unit=lambda units: units.gain / units.time)
-        lags = [replace(TIME_CONSTANT, name=f"{TIME_CONSTANT.name}_{k + 1}") for k in range(count)]
         return (
             *[gain] * (self.gain is None),
             *[NATURAL_FREQUENCY, DAMPING] * self.underdamped,
-            *([TIME_CONSTANT] if count == 1 else lags),
+            *([TIME_CONSTANT] if count == 1 else map(_one_of_several, range(count))),
             *[ZERO] * self.zero,
             *[DEAD_TIME] * self.dead_time,
         )

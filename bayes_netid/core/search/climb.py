@@ -75,24 +75,30 @@ def climb(
     effort: Effort = FULL,
     *,
     em_steps: int = 0,
+    keep_pole: bool = False,
     give_up: Callable[[Step[Conditional], int], bool] | None = None,
 ) -> Optimum:
     """Climb to an optimum. ``give_up`` sees each step and their number, and may end the climb."""
     problem = evidence.problem
-    start, found, sides = problem.box.clip(start), None, (-1, 1)
+    whole = (
+        problem.box.pinned(problem.layout.pole, start[problem.layout.pole])
+        if keep_pole
+        else problem.box
+    )
+    start, found, sides = whole.clip(start), None, (-1, 1)
     # Where the evidence has corners, each smooth piece is climbed for itself.
     while piece := problem.target.piece(start[: problem.n_theta]):
-        box = problem.box.narrowed(*piece)
+        box = whole.narrowed(*piece)
         left = effort._replace(max_iter=effort.max_iter - len(found.path)) if found else effort
         inside = _climb_in(box, evidence, start, left, 0 if found else em_steps, give_up)
         found = replace(inside, path=(*found.path, *inside.path[1:])) if found else inside
         start = found.at.point.copy()
         side = int(start[piece.place] >= piece.upper) - int(start[piece.place] <= piece.lower)
         start[piece.place] += side * _ACROSS
-        if not found.converged or side not in sides or (start < problem.box.lower).any():
+        if not found.converged or side not in sides or (start < whole.lower).any():
             return found
         sides = (side, side)
-    return _climb_in(problem.box, evidence, start, effort, em_steps, give_up)
+    return _climb_in(whole, evidence, start, effort, em_steps, give_up)
 
 
 def _climb_in(

@@ -65,7 +65,13 @@ def over_poles(problem: Problem, near: Coordinates, effort: Effort) -> Optimum:
         problem.split(broad_start(problem, near.theta))[2:4],
     )
     glances = (
-        climb(evidence, problem.join(*near[:2], *kernels, pole, near.noise), GLANCE, em_steps=1)
+        climb(
+            evidence,
+            problem.join(*near[:2], *kernels, pole, near.noise),
+            GLANCE,
+            em_steps=1,
+            keep_pole=True,
+        )
         for pole in problem.modules.pole_ladder(problem.longest)
     )
     best = max(glances, key=lambda optimum: optimum.at.value)

@@ -1,6 +1,6 @@
 """The default prior of a point: weak, Gaussian in the coordinates, and silent on stability."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,19 +20,24 @@ class Quadratic(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
-    """Each coordinate's mean and standard deviation, and a ``quadratic`` for other priors."""
+    """The ``mean`` and the ``spread`` of ``links @ point``, and a ``quadratic`` for other priors.
+
+    ``links`` is the identity, less the weights by which a coordinate follows earlier ones.
+    """
 
     mean: Array
     spread: Array
+    links: Array
     quadratic: Quadratic | None = None
 
     @property
     def precision(self) -> Array:
-        return np.diag(self.spread**-2) + (self.quadratic.precision if self.quadratic else 0)
+        own = self.links.T @ (self.links * self.spread[:, None] ** -2)
+        return own + (self.quadratic.precision if self.quadratic else 0)
 
     def log_density(self, point: Array) -> float:
         """Return the log density, less its constant."""
-        value = -(((point - self.mean) / self.spread) ** 2).sum() / 2
+        value = -(((self.links @ point - self.mean) / self.spread) ** 2).sum() / 2
         if quadratic := self.quadratic:
             offset = point - quadratic.centre
             value += (quadratic.gradient - quadratic.precision @ offset / 2) @ offset
@@ -40,7 +45,10 @@ class Prior:
 
     def gradient(self, point: Array) -> Array:
         """Return the derivative of `log_density`."""
-        own, quadratic = (self.mean - point) / self.spread**2, self.quadratic
+        own, quadratic = (
+            (self.mean - self.links @ point) / self.spread**2 @ self.links,
+            self.quadratic,
+        )
         return (
             own + quadratic.gradient - quadratic.precision @ (point - quadratic.centre)
             if quadratic
@@ -63,7 +71,11 @@ def default_prior(problem: Problem, optimum: Array) -> Prior:
     if not problem.noise.has_filter:
         centres.kernels[0] = problem.switched_off
     widths.theta[:] = problem.target.widened(widths.theta, found.theta)
-    return Prior(mean, spread)
+    links = np.eye(len(mean))
+    for declared in problem.declarations:
+        for name, weight in declared.follows:
+            links[problem.places[declared.name], problem.places[name]] = -weight
+    return Prior(mean, spread, links)
 
 
 def sampler_prior(problem: Problem, optimum: Array, replaced: Quadratic | None) -> Prior:
@@ -71,7 +83,7 @@ def sampler_prior(problem: Problem, optimum: Array, replaced: Quadratic | None) 
     prior = default_prior(problem, optimum)
     if replaced:
         prior.spread[replaced.precision.diagonal() > 0] = np.inf
-    return Prior(prior.mean, prior.spread, replaced)
+    return replace(prior, quadratic=replaced)
 
 
 def hyperprior(problem: Problem, optimum: Array) -> Prior:
