@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import pandas as pd
 
+from bayes_netid.choice.rest import may_have_rested
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
 from bayes_netid.core.search.length import FIRST_LENGTH
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Time, same_rate
+from bayes_netid.data.time.elapsed import Periods, checked_periods
 from bayes_netid.fitting import ranking
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.fitting.ranking import Candidates
@@ -20,7 +22,7 @@ from bayes_netid.model.innovations import read_record
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
 from bayes_netid.model.settings import merging_settings, with_settings
-from bayes_netid.model.statement import checked_structure, is_papers_model, unstated_of
+from bayes_netid.model.statement import check_level, checked_structure, is_papers_model, unstated_of
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.posterior import Posterior
 from bayes_netid.results.wording import report
@@ -70,7 +72,8 @@ class MISO:
     form
         ``"output-error"``, or the paper's ``"equation-error"``, whose θ is more biased.
     transient
-        Whether the record may start mid-run. False says that it starts at rest.
+        Whether the record may start mid-run. False says that every signal was zero before it or,
+        with an offset and without ``at_rest``, at its mean.
     offset
         Whether each experiment sits on an unknown operating point.
     focus
@@ -91,6 +94,16 @@ class MISO:
         output. ``"split"`` splits it wherever a sample is missing.
     sensor_noise
         The standard deviation of the white noise with which a signal was measured, by name.
+    at_rest
+        Whether the plant was in equilibrium when the record began, at the inputs' first values. If
+        it is left out, the evidence decides for each experiment. A mapping gives the levels of
+        inputs before the first row, for a step in that row.
+    trend
+        A slow disturbance that no input explains: ``"none"``, ``"linear"`` or ``"random-walk"``.
+        If it is left out, one is added only on clear evidence.
+    period
+        The period of a disturbance that repeats, or several: in the unit of ``dt``, or as
+        durations such as ``"1D"``. Its harmonics need no count.
     settings
         The rest of a model, as a result's ``structure`` holds it: a mapping of the keywords above,
         which those that are given directly override. It may also state the ``noise`` model, a
@@ -123,6 +136,9 @@ class MISO:
         outliers: Literal["warn", "remove", "keep"] = "warn",
         gaps: Literal["auto", "split"] = "auto",
         sensor_noise: Mapping[str, float] | None = None,
+        at_rest: bool | Mapping[str, float] | None = None,
+        trend: Literal["none", "linear", "random-walk"] | None = None,
+        period: Periods = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         structure = checked_structure(
@@ -137,6 +153,8 @@ class MISO:
             form=form,
             transient=transient,
             offset=offset,
+            at_rest=at_rest,
+            trend=trend,
             process=process,
             gain=gain,
             integrator=integrator,
@@ -160,9 +178,12 @@ class MISO:
             if record.dt and not same_rate(structure.dt, record.dt):
                 warn(f"dt={dt:g} is used, although the data's time steps by {record.dt:g}.")
             record = replace(record, dt=structure.dt)
+        structure = replace(structure, periods=checked_periods(period, record))
+        check_level(structure)
         with single_threaded():
             lags = structure.length or FIRST_LENGTH
             stated = stated_equation(structure, record, lags, chooses_noise=unstated.noise)
+        unstated = replace(unstated, rest=unstated.rest and bool(may_have_rested(stated.problem)))
         self._analysis = Analysis(stated, unstated)
 
     @property

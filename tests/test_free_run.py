@@ -47,7 +47,7 @@ def white_problem(data, has_pole, **model):
 
 def test_the_white_noise_form_is_the_dense_gaussian_density():
     problem = white_problem(two_inputs(n=120), True, **stated(length=6))
-    (y, (x, w), _), theta = problem.segments[0], np.array([0.3, 0.1, -0.6])
+    (y, x, w), theta = problem.segments[0].signals, np.array([0.3, 0.1, -0.6])
     point = problem.join(
         theta, np.log(0.2), np.array([[0, 0], [np.log(0.5), 0.0]]), np.zeros(2), [np.log(9)]
     )

@@ -46,7 +46,7 @@ def small_problem(data=None, **options):
 def test_the_evidence_is_the_dense_gaussian_density(sensor):
     data = rarely(two_inputs(n=200))
     problem, point = small_problem(data, transient=False, sensor_noise={"y": sensor})
-    ((y, (x, w), _),) = problem.segments
+    y, x, w = problem.segments[0].signals
     rows = np.flatnonzero(np.isfinite(y))
     lags = dense.delays(lfilter([0.4], [1, -0.6], w), 4)[rows]
     prior = dense.prior(4, [0.5 / 0.6], [0.6])
@@ -192,7 +192,7 @@ def test_the_posterior_agrees_with_the_fit():
     table = bn.compare(miso.fit(progressbar=False), posterior)
     # That share is 1 here, and a peak on a bound is no posterior mean.
     assert table["shift"].drop("noise_share").abs().max() < 0.6
-    assert table["width_ratio"].between(0.7, 1.4).all()
+    assert table["width_ratio"][:"noise_variance"].between(0.7, 1.4).all()
 
 
 @pytest.mark.parametrize("model", [{}, {"target": "rain", "process": bn.Process(1)}])

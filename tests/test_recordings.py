@@ -95,7 +95,7 @@ def test_a_default_free_run_is_good_or_gets_its_advice(name, least, advice):
     result = quietly(bn.MISO(data[:fitted], output=output, inputs=inputs).fit, progressbar=False)
     assert advice in " ".join(result.notes) if advice else not result.notes
     if least:
-        assert recording.score(result.simulate(data).to_numpy()) > least
+        assert recording.score(quietly(result.simulate, data).to_numpy()) > least
 
 
 @pytest.mark.parametrize("target", [[], ["--target", "column2"]])

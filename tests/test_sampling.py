@@ -39,7 +39,7 @@ def test_case_1_mixes_and_agrees_with_empirical_bayes(data, eb):
     assert table["r_hat"].max() <= 1.01
     assert table["ess"].min() >= 400
     assert table["shift"].abs().max() < 0.6
-    assert table["width_ratio"].between(0.8, 1.2).all()
+    assert table["width_ratio"][eb.table().index].between(0.8, 1.2).all()
     assert posterior.probability_stable == 1
 
 
@@ -60,13 +60,11 @@ def test_the_latent_and_the_marginal_model_agree(small):
         means = [run["posterior"][name].mean(["chain", "draw"]) for run in (latent, marginal.idata)]
         errors = [az.mcse(run, var_names=[name])[name] for run in (latent, marginal.idata)]
         assert (np.abs(means[0] - means[1]) < 4 * np.hypot(*errors)).all()
-        spreads = [
-            run["posterior"][name].std(["chain", "draw"]) for run in (latent, marginal.idata)
-        ]
-        errors = [
-            az.mcse(run, var_names=[name], method="sd")[name] for run in (latent, marginal.idata)
-        ]
-        assert (np.abs(spreads[0] - spreads[1]) < 4 * np.hypot(*errors)).all()
+        pairs = zip((latent, marginal.idata), means, strict=True)
+        squares = [((run["posterior"][name] - mean) ** 2).to_dataset() for run, mean in pairs]
+        variances = [square[name].mean(["chain", "draw"]) for square in squares]
+        errors = [az.mcse(square)[name] for square in squares]
+        assert (np.abs(variances[0] - variances[1]) < 4 * np.hypot(*errors)).all()
 
 
 def test_the_pointwise_groups_are_one_step_ahead(small):

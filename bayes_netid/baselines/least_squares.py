@@ -30,8 +30,8 @@ def fit_arx(segments: Sequence[Segment], order: int, skip: int) -> tuple[Array, 
     """Fit A y = Σ B_k w_k + e. Returns A, the B_k (n_inputs, order) and the variance of e."""
     outputs = [segment.output for segment in segments]
     columns = [
-        np.vstack([-delays_of(output[None], order + 1)[1:], delays_of(inputs, order)])
-        for output, inputs, _ in segments
+        np.vstack([-delays_of(s.output[None], order + 1)[1:], delays_of(s.inputs, order)])
+        for s in segments
     ]
     solution = regress(columns, outputs, skip)
     errors = np.concatenate(

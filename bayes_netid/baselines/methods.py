@@ -139,7 +139,7 @@ def two_stage(
     problem = equation.problem
     weights = regress(columns, [segment.inputs for segment in problem.segments], skip).T
     projected = [
-        s._replace(inputs=weights @ c) for s, c in zip(problem.segments, columns, strict=True)
+        replace(s, inputs=weights @ c) for s, c in zip(problem.segments, columns, strict=True)
     ]
     segments = replace(problem, segments=tuple(projected)).aligned
     return _box_jenkins(equation, segments, orders, noise_orders, max_order, skip)

@@ -18,6 +18,7 @@ from bayes_netid.core.search.initial_values import em_start, random_start
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.empirical import relative_change
 from bayes_netid.model.packing import parameters_of
+from bayes_netid.results.dimensions import level_variables
 from bayes_netid.support.errors import listing, warn
 
 Point = dict[str, Array]
@@ -106,7 +107,9 @@ class EMStep(BlockedStep):
             after, mean = equation.to_parameters(here.point), here.mean()
         natural |= equation.to_values(here.point)
         natural.update(
-            white_response=here.white_mean(), initial_state=mean.states, offset=mean.offsets
+            white_response=here.white_mean(),
+            initial_state=mean.states,
+            **level_variables(here.problem, here.point, mean.offsets),
         )
         updated = self._to_values(*(natural[name] for name in self._own), *values)
         statistics = {

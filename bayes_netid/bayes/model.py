@@ -86,13 +86,18 @@ def _add_latent(equation: Equation, free: Mapping[str, Any]) -> Any:
     in_units = filters * equation.units.filters[:, None]
     pm.Deterministic("impulse_response", in_units, dims=dims["impulse_response"])
 
-    # These two are in units of the output's spread.
+    # These are in units of the output's spread.
     states: Array = np.zeros((len(problem.segments), 0))
     offsets: Array = np.zeros(0)
     if problem.n_states:
         states = pm.Normal("initial_state", 0, STATE_SPREAD, dims=dims["initial_state"])
     if problem.level.has_offset:
         offsets = pm.Normal("offset", 0, OFFSET_SPREAD, dims=dims["offset"])
+    if problem.level.terms:
+        hyper = [free[declared.name] for declared in problem.level.declarations]
+        spreads = problem.level.spreads(pt.as_tensor(hyper), pt)
+        weights = pm.Normal("white_level", dims=dims["white_level"]) * spreads
+        offsets = pt.concatenate([offsets[:, None], weights], axis=1).ravel()
 
     errors = ops.residuals(problem, free, filters, states, offsets)
     # The mean is the one-step prediction: it depends on past outputs only.

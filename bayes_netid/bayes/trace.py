@@ -17,7 +17,15 @@ from bayes_netid.core.likelihood.prediction import noise_spread, residuals
 from bayes_netid.core.parts.problem import Coefficients, Problem
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.model.equation import Equation
-from bayes_netid.results.dimensions import CHECKSUM, DIMS, coordinates, labelled, pooled
+from bayes_netid.results.dimensions import (
+    CHECKSUM,
+    DIMS,
+    coordinates,
+    labelled,
+    level_variables,
+    pooled,
+    pooled_offsets,
+)
 from bayes_netid.results.posterior import IMPUTATIONS, Posterior
 from bayes_netid.results.wording import diagnostics, differences
 from bayes_netid.results.wording.outliers import fault_notes
@@ -50,7 +58,7 @@ def with_latent(
         impulse_response=linear.filters * equation.units.filters[:, None],
         white_response=white.filters,
         initial_state=linear.states,
-        offset=linear.offsets,
+        **level_variables(equation.problem, points, linear.offsets),
     ).assign_coords(chain=draws["chain"], draw=draws["draw"])
     # The trace's own values stay, but for those of the target, which may have changed places.
     target = [declared.name for declared in equation.problem.target.declarations]
@@ -110,7 +118,7 @@ def from_trace(analysis: Analysis, trace: Any, name: str | None) -> Posterior:
     if not np.isfinite(points).all():
         raise ValueError("The trace has draws that are not finite, or outside their range.")
 
-    if (white := _stored_latent(equation, draws)) is None:
+    if (white := _stored_latent(equation, draws, points)) is None:
         draws = draws.drop_vars([name for name in _LATENT if name in draws])
         rng = np.random.default_rng(0)  # the same trace gives the same result
         evidence = Evidence(equation.problem, ROUGH, slopes=False)
@@ -131,16 +139,21 @@ def _stuck_notes(analysis: Analysis, points: Array) -> list[str]:
     return diagnostics.chain_notes(falls, len(top.point))
 
 
-_LATENT = ("white_response", "initial_state", "offset", "impulse_response")
+_LATENT = ("white_response", "initial_state", "offset", "white_level", "impulse_response")
 
 
-def _stored_latent(equation: Equation, draws: xr.Dataset) -> Coefficients | None:
+def _stored_latent(equation: Equation, draws: xr.Dataset, points: Array) -> Coefficients | None:
     """Return the latent model's own draws of the linear unknowns, if the trace has them all."""
     problem = equation.problem
-    needed = zip(_LATENT, (True, problem.n_states, problem.level.has_offset), strict=False)
+    needed = zip(
+        _LATENT,
+        (True, problem.n_states, problem.level.has_offset, problem.level.terms),
+        strict=False,
+    )
     if any(is_needed and name not in draws for name, is_needed in needed):
         return None
-    white, states, offsets = (pooled(draws, name) for name in _LATENT[:3])
+    white, states = (pooled(draws, name) for name in _LATENT[:2])
+    offsets = pooled_offsets(problem, points, draws)
     return Coefficients(white, states.reshape(len(white), len(problem.segments), -1), offsets)
 
 

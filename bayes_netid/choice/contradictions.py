@@ -13,12 +13,9 @@ from bayes_netid.choice.procedure import Choice, earliest_delay
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.polynomials import Polynomials
-from bayes_netid.core.search.climb import QUICK, Optimum
+from bayes_netid.core.search.climb import CLEAR, QUICK, Optimum
 from bayes_netid.core.search.multistart import search
 from bayes_netid.core.uncertainty.laplace import inverse_root
-
-#: A stated choice is contradicted by one that gains this much log evidence, after its price.
-CLEAR = 10.0
 
 _MATERIAL = 0.01  # per sample: a kernel is only a prior, so another must also predict better
 _MORE = 2  # the coefficients that the score test adds to B

@@ -100,8 +100,8 @@ def has_feedback(problem: Problem) -> bool:
 def _recent(problem: Problem, shifts: Sequence[int]) -> LeastSquares | None:
     """Return the first few lags of the output and of the shifted inputs, if there is room."""
     segments = [
-        np.array([output, *map(delayed, inputs, shifts)])[:, max(shifts) :]
-        for output, inputs, _ in problem.pilot.segments
+        np.array([s.output, *map(delayed, s.inputs, shifts)])[:, max(shifts) :]
+        for s in problem.pilot.segments
     ]
     depth = affordable_depth(segments, _DEPTH)
     return LeastSquares(segments, [range(depth + 1)] * len(segments[0])) if depth else None

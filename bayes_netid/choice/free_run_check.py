@@ -14,6 +14,7 @@ from bayes_netid.core.arrays import Array, delayed
 from bayes_netid.core.likelihood.least_squares import regressed
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import Optimum
+from bayes_netid.core.simulation.components import steady
 from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, share_explained
 
@@ -38,7 +39,7 @@ class FreeRunCheck(NamedTuple):
 
 def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
     """Run the model on its own record, and try the simulation focus if that looks promising."""
-    problem, model = optimum.problem.pilot, free_run_of(optimum)
+    problem, model = steady(optimum.at).pilot, free_run_of(optimum)
     size, spanned = 0.0, model.time_constants
     if model.divergent_input(optimum.problem.longest) is None:
         outputs = np.concatenate([segment.output for segment in problem.segments])
@@ -85,11 +86,10 @@ def _is_held_by_feedback(model: FreeRun) -> bool:
     poles = np.concatenate(model.poles[:2])
     if not (unstable := poles[np.abs(poles) > 1 - 1 / problem.longest]).size:
         return False
-    output, inputs, _ = max(problem.segments, key=lambda segment: len(segment.output))
-    signals = np.vstack([output, inputs])
+    signals = max(problem.segments, key=lambda segment: len(segment.output)).signals
     signals -= signals.mean(axis=1, keepdims=True)
     frequencies, powers = welch(
-        signals, 2 * np.pi, nperseg=min(_WINDOW, len(output)), detrend=False
+        signals, 2 * np.pi, nperseg=min(_WINDOW, signals.shape[1]), detrend=False
     )
     angles = np.abs(np.angle(unstable))
     in_output, *in_inputs = (np.interp(angles, frequencies, p) > _QUIET * p.mean() for p in powers)
@@ -103,8 +103,8 @@ def _within_reach(problem: Problem, errors: Array, outputs: Array) -> float:
     """
     poles = 1 - 0.4 ** np.arange(1, math.log(problem.longest / 4, 2.5))
     pieces = []
-    for _, inputs, _ in problem.aligned:
-        columns = [delayed(inputs, lag) for lag in range(_DIRECT_LAGS)]
+    for segment in problem.aligned:
+        columns = [delayed(segment.inputs, lag) for lag in range(_DIRECT_LAGS)]
         columns += [lfilter([1 - pole], [1, -pole], columns[-1]) for pole in poles]
         pieces.append(np.vstack(columns))
     used = np.isfinite(errors)

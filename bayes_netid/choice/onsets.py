@@ -43,7 +43,7 @@ def scan_onsets(problem: Problem, fed_back: Collection[int] = ()) -> Scan:
 
     The inputs that are ``fed_back`` within the sample are not given a lag 0.
     """
-    segments = [np.vstack(segment[:2]) for segment in problem.pilot.segments]
+    segments = [segment.signals for segment in problem.pilot.segments]
     n_inputs = len(problem.delays)
     depth = affordable_depth(segments, min(_INPUT_LAGS, max(_MOST_COLUMNS // n_inputs, 2)))
     if not depth:

@@ -198,7 +198,8 @@ def reshaped(known: Optimum, problem: Problem) -> Array:
     signal = segment.inputs[0][: len(errors)]
 
     # From rest at its first sample, or a smooth signal would begin with a step that dominates.
-    whitened = convolved(np.append(1, -mean.filters[0]), signal - signal[0] * old.start.is_mid_run)
+    before = signal[0] * (old.start.is_mid_run and segment.rest is None)
+    whitened = convolved(np.append(1, -mean.filters[0]), signal - before)
     source = lfilter([1.0], twin, whitened)
     pair = np.array([convolved(f, source), delayed(convolved(b, source), old.delays[0])])
     pair[1] += errors

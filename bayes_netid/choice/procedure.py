@@ -1,14 +1,15 @@
-"""The order in which the open choices are made: delays, orders, length, kernel, and the form."""
+"""The order in which the open choices are made: delays, orders, length, kernel, start and trend."""
 
 from dataclasses import dataclass, field, replace
 
-from bayes_netid.choice import multirate
+from bayes_netid.choice import multirate, rest
 from bayes_netid.choice.delays import Delays, find_delays
 from bayes_netid.choice.feedthrough import Feedthrough
 from bayes_netid.choice.kernel import other_kernel, with_kernel
-from bayes_netid.choice.orders import Orders, OrderSearch
+from bayes_netid.choice.orders import Orders, OrderSearch, score
 from bayes_netid.choice.physics import with_fitted_delay
 from bayes_netid.choice.simulation import FEW_LAGS, as_predictor, best_free_run, fit_without_filter
+from bayes_netid.choice.trend import better_trend
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
@@ -36,6 +37,10 @@ class Choice:
         The optimum under the kernel that came second, if the evidence gave cause to fit another.
     free_runs
         Under the simulation focus, the held-out fits of the ``optimum`` and of the ``predictor``.
+    rest_gains
+        By experiment, what a start from rest gains in log evidence over one in mid-run.
+    trend_gain
+        What a chosen trend gains.
     """
 
     optimum: Optimum
@@ -45,10 +50,40 @@ class Choice:
     kernel_gain: float = 0.0
     runner_up: Conditional | None = None
     free_runs: tuple[float, float] | None = None
+    rest_gains: dict[int, float] = field(default_factory=dict)
+    trend_gain: float = 0.0
 
 
 def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     """Settle what is open, with filters of at most ``most_lags``, and maximize the evidence."""
+    choice = _for_level(problem, unstated, most_lags)
+    stage("looking for a trend")
+    may_wander = not unstated.simulation  # no free run can foresee that
+    if unstated.trend and (found := better_trend(choice.predictor, may_wander=may_wander)):
+        trend, needed = found
+        other = _for_level(
+            replace(problem, level=replace(problem.level, trend=trend)), unstated, most_lags
+        )
+        if (gain := score(other.predictor) - score(choice.predictor)) > needed:
+            return replace(other, trend_gain=gain)
+    return choice
+
+
+def _for_level(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
+    if not unstated.rest:
+        return _for_start(problem, unstated, most_lags)
+    resting = rest.first_guess(problem)
+    choice = _for_start(problem.rested(resting), unstated, most_lags)
+    stage("comparing starts")
+    better, gains = rest.better_start(problem, choice.predictor)
+    if better is not None:
+        other = _for_start(problem.rested(better), unstated, most_lags)
+        if rest.merit(problem, other.predictor) > rest.merit(problem, choice.predictor):
+            choice, gains = other, rest.better_start(problem, other.predictor)[1]
+    return replace(choice, rest_gains=gains)
+
+
+def _for_start(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     stage("finding the delays")
     if problem.noise.is_multirate:
         delays = multirate.multirate_delays(problem, unstated.delays)
@@ -68,6 +103,8 @@ def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_l
     if problem.noise.is_multirate and unstated.length:
         first = first.with_modules(length=FEW_LAGS)
     choice = _predictor(first.pilot, delays, unstated, most_lags)
+    if (plain := rest.without_spurious_filter(choice.optimum, problem.kernel)) is not None:
+        choice = Choice(plain, plain, choice.delays, choice.shares)
     if problem.is_long:
         stage("maximizing the evidence of the whole record")
         whole = replace(choice.optimum.problem, segments=problem.segments)

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_netid.choice.orders import Orders
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array, runs
+from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.noise import Autoregressive
@@ -18,6 +19,7 @@ from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.search.climb import GLANCE, QUICK, Optimum, best_of, climb
 from bayes_netid.core.search.initial_values import broad_start, slow_starts, stable_theta
 from bayes_netid.core.search.multistart import over_poles, search
+from bayes_netid.core.simulation.components import fitted_amplitudes, without_components
 from bayes_netid.core.simulation.free_run import FreeRun, share_explained
 
 FOLDS = 4
@@ -100,30 +102,40 @@ def held_out_fit(optimum: Optimum) -> float:
         model = FreeRun(problem, refit.point, refit.mean().filters)
         if model.divergent_input(problem.longest) is not None:
             return math.nan
+        segments = _less_components(problem, refit, {piece.experiment for piece in pieces})
         hidden = [
-            segment._replace(output=np.where(mask, segment.output, np.nan))
-            for segment, mask in zip(problem.segments, masks, strict=True)
+            replace(segment, output=np.where(mask, segment.output, np.nan))
+            for segment, mask in zip(segments, masks, strict=True)
         ]
         levels = {}
         for number in set(experiments[start:stop].tolist()):
             # An experiment that is held out nearly whole can only supply its own level.
-            source = hidden if seen[experiments == number].mean() > 0.3 else problem.segments
+            source = hidden if seen[experiments == number].mean() > 0.3 else segments
             levels[number] = model.level([s for s in source if s.experiment == number])
         misses = [
             model.errors(s, levels[s.experiment]) if not mask.all() else np.zeros(len(mask))
-            for s, mask in zip(problem.segments, masks, strict=True)
+            for s, mask in zip(segments, masks, strict=True)
         ]
         errors[start:stop] = np.concatenate(misses)[start:stop]
     return share_explained(errors, outputs) if np.isfinite(errors).any() else math.nan
 
 
+def _less_components(problem: Problem, refit: Conditional, seen: set[int]) -> Sequence[Segment]:
+    """Return the segments less the trend and cycles of a fit to parts of these experiments."""
+    if not problem.level.terms:
+        return problem.segments
+    factors = np.zeros((problem.n_experiments, len(problem.level.terms)), complex)
+    factors[sorted(seen)] = fitted_amplitudes(refit)
+    return without_components(problem, factors).segments
+
+
 def _pieces(problem: Problem, masks: Sequence[Array]) -> Iterator[Segment]:
-    for (output, inputs, experiment), mask in zip(problem.segments, masks, strict=True):
+    for segment, mask in zip(problem.segments, masks, strict=True):
         for rows in runs(mask):
             is_long = rows.stop - rows.start >= _SHORTEST + problem.lead
             can_start = problem.start.is_mid_run or not rows.start
-            if is_long and can_start and np.isfinite(output[rows]).any():
-                yield Segment(output[rows], inputs[:, rows], experiment)
+            if is_long and can_start and np.isfinite(segment.output[rows]).any():
+                yield segment.cut(rows.start, rows.stop)
 
 
 def free_run_fits(
@@ -155,7 +167,9 @@ def as_predictor(problem: Problem) -> Problem:
     """Return the problem under the most general noise model that its record allows."""
     if problem.noise.has_filter or problem.noise.is_multirate:
         return problem
-    return replace(problem, noise=Autoregressive()).with_modules(has_pole=False)
+    return replace(problem, noise=Autoregressive(floor=problem.noise.floor)).with_modules(
+        has_pole=False
+    )
 
 
 def _initial_thetas(problem: Problem) -> list[Array]:

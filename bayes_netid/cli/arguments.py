@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bayes_netid._version import __version__
 from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.level import TRENDS
 from bayes_netid.model.statement import FOCUSES, FORMS, GAPS, OUTLIERS
 
 _PURPOSE = "Identify one module of a dynamic network, with honest uncertainty."
@@ -12,6 +13,13 @@ _PURPOSE = "Identify one module of a dynamic network, with honest uncertainty."
 
 def _length(word: str) -> int | str:
     return int(word) if word.lstrip("-").isdigit() else word
+
+
+def _period(word: str) -> float | str:
+    try:
+        return float(word)
+    except ValueError:
+        return word
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -53,8 +61,25 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--form", choices=FORMS, help=f"default {FORMS[0]}")
     add("--focus", choices=FOCUSES, help="simulation gives a stable model for a free run")
     add("--length", type=_length, help="lags in each non-parametric filter (default auto)")
-    add("--no-transient", dest="transient", action="store_false", help="the record starts at rest")
+    add("--no-transient", dest="transient", action="store_false", help="no start-up transient")
     add("--no-offset", dest="offset", action="store_false", help="the operating point is zero")
+
+    add = fit.add_argument_group("the start and the disturbances").add_argument
+    add(
+        "--at-rest",
+        nargs="*",
+        metavar="NAME=LEVEL",
+        help="it begins in equilibrium, at any levels given (default: chosen)",
+    )
+    add(
+        "--not-at-rest",
+        dest="at_rest",
+        action="store_const",
+        const=False,
+        help="it begins in mid-run",
+    )
+    add("--trend", choices=TRENDS, help="a slow disturbance (default: added on clear evidence)")
+    add("--period", nargs="+", type=_period, metavar="P", help="of a cycle: a number, or as in 1D")
 
     add = fit.add_argument_group("an engineer's terms").add_argument
     add("--process", type=int, metavar="POLES", help="gain, time constants and dead time")
@@ -95,6 +120,7 @@ def _add_discover(discover: argparse.ArgumentParser) -> None:
     add("--absent", nargs="+", default=[], metavar="SOURCE:SINK", help="edges that are ruled out")
     add("--lags", type=int, help="how far back a response is looked for (default 16)")
     add("--outliers", choices=OUTLIERS, default=OUTLIERS[0], help="as for fit")
+    add("--period", nargs="+", type=_period, metavar="P", help="as for fit")
     _add_files(discover)
     add = discover.add_argument_group("the search").add_argument
     add("--jobs", dest="n_jobs", type=int, metavar="N", help="workers; -1 is one for each core")

@@ -30,6 +30,8 @@ _MISO_OPTIONS = (
     "integrator",
     "outliers",
     "gaps",
+    "trend",
+    "period",
 )
 
 
@@ -95,7 +97,9 @@ def _discover(arguments: argparse.Namespace) -> str:
         for flag in ("present", "absent")
     }
     known["excitations"] = dict(_pairs("--excitations", arguments.excitations, "NODE=COLUMN", "="))
-    known |= {name: getattr(arguments, name) for name in ("lags", "outliers", "time", "n_jobs")}
+    known |= {
+        name: getattr(arguments, name) for name in ("lags", "outliers", "period", "time", "n_jobs")
+    }
     found = bn.discover(_data(arguments), arguments.nodes, **known, progressbar=sys.stderr.isatty())
     if arguments.save:
         found.network.to_file(arguments.save)
@@ -143,6 +147,12 @@ def _miso(arguments: argparse.Namespace) -> bn.MISO:
         options["sensor_noise"] = _by_name("--sensor-noise", arguments.sensor_noise, float)
         if not isinstance(options["sensor_noise"], dict):
             raise ValueError("--sensor-noise takes NAME=NUMBER pairs.")
+    if arguments.at_rest:
+        options["at_rest"] = _by_name("--at-rest", arguments.at_rest, float)
+        if not isinstance(options["at_rest"], dict):
+            raise ValueError("--at-rest takes NAME=NUMBER pairs, or nothing.")
+    elif arguments.at_rest is not None:
+        options["at_rest"] = arguments.at_rest == []
     shape = {name: getattr(arguments, name) for name in ("underdamped", "zero", "dead_time")}
     if arguments.process is not None:
         options["process"] = bn.Process(arguments.process, **shape)

@@ -47,3 +47,9 @@ def runs(present: Any) -> list[slice]:
 def unit_impulse(n: int) -> Array:
     """Return (1, 0, ..., 0) of length ``n``."""
     return np.eye(1, n)[0]
+
+
+def moves_in_steps(signal: Array) -> bool:
+    """Whether most changes are as nothing beside the largest, as with a noisy reading of steps."""
+    steps = np.abs(np.diff(signal))
+    return bool(steps.any() and np.median(steps) <= steps.max() / 20)

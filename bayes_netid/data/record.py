@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_netid.core.arrays import Array, Indices
+from bayes_netid.core.arrays import Array, Indices, moves_in_steps
 from bayes_netid.data.time.clock import (
     Clock,
     Times,
@@ -18,7 +18,7 @@ from bayes_netid.data.time.clock import (
     parsed,
     read_clock,
 )
-from bayes_netid.data.time.stamps import looks_like_times
+from bayes_netid.data.time.stamps import looks_like_times, seconds_of
 from bayes_netid.support.errors import listing, suggestion
 
 #: A DataFrame, a mapping of arrays, an xarray Dataset, or a list of them.
@@ -28,6 +28,7 @@ Data: TypeAlias = Any
 Time: TypeAlias = str | bool
 
 _SAME_RATE = 0.02
+_MOST_STEPS = 0.1  # as a share of the rows
 _SHORTEST_RUN = 8  # rows, on average
 
 
@@ -244,6 +245,28 @@ def numbers_of(column: pd.Series) -> Array:
     return values
 
 
+def _clock_with_steps(
+    frame: pd.DataFrame, time: Time, columns: list[Hashable], signals: Collection[Hashable]
+) -> Clock:
+    """Do `locate_rows`, where a step may be logged twice at one time: before it, and after.
+
+    The row after it takes that place on the grid. A first row before it goes one sample earlier.
+    """
+    if time is False or (times := locate_times(frame, time, signals)) is None:
+        return read_clock(frame, None) if time else locate_rows(frame, time)
+    is_before = np.append(np.diff(seconds_of(times.values)) == 0, False)
+    is_step = np.zeros(len(frame), bool)
+    for signal in (numbers_of(frame[column]) for column in columns * bool(is_before.any())):
+        is_step[:-1] |= moves_in_steps(signal) & (np.abs(np.diff(signal)) > np.ptp(signal) / 20)
+    if not 0 < is_before.mean() < _MOST_STEPS or (is_before & ~is_step).any():
+        return read_clock(frame, times)
+    after = times._replace(values=times.values[~is_before].reset_index(drop=True))
+    clock = read_clock(frame[~is_before], after)
+    ticks = clock.ticks[np.cumsum(~is_before) - ~is_before] + is_before[0]
+    ticks[0] = 0
+    return clock._replace(ticks=ticks, times=times)
+
+
 def _experiment(
     frame: pd.DataFrame, names: Sequence[str], time: Time, besides: Collection[str]
 ) -> tuple[Experiment, Clock]:
@@ -252,7 +275,7 @@ def _experiment(
         raise ValueError(f"A column is named twice among {listing(names)}.")
     if frame.empty:
         raise ValueError("The data have no samples.")
-    clock = locate_rows(frame, time, [*columns, *besides])
+    clock = _clock_with_steps(frame, time, columns, [*columns, *besides])
     ticks = clock.ticks
     values = np.full((len(names), ticks[-1] + 1), np.nan)
     for row, column in zip(values, columns, strict=True):

@@ -125,8 +125,8 @@ class Analysis:
     def located(self, parameters: Parameters) -> tuple[Equation, Array]:
         """Return the equation that these parameters are of, and their point.
 
-        If no kernel was stated, they say which it is. What they lack of a shared pole or of the
-        noise model is the fit's.
+        If no kernel was stated, they say which it is. What they lack of a shared pole, the noise
+        model or the level is the fit's.
         """
         equation = self.equation
         if isinstance(parameters, Parameters):
@@ -135,7 +135,10 @@ class Analysis:
                 kernel = KERNELS["dc" if is_dc else "tc"]
                 equation = equation.like(equation.problem.with_modules(kernel=kernel))
             values = as_dict(parameters)
-            if missing := [name for name in equation.problem.shape_names if name not in values]:
+            optional = (
+                d.name for d in equation.problem.declarations if d.default is None and not d.dims
+            )
+            if missing := [name for name in optional if name not in values]:
                 fitted = self.equation.to_values(self.optimum.at.point)
                 parameters = parameters_of(values | {name: fitted[name] for name in missing})
         return equation, equation.to_point(parameters)
@@ -176,7 +179,7 @@ class Analysis:
         problem, structure = self.equation.problem, self.stated.structure
         for record, taps in zip_longest(self._imputation.imputations(), self._taps[1:]):
             record = with_innovations(structure, record or self._imputation.typical, taps)
-            yield replace(problem, segments=self.imputed.segments_of(record))
+            yield replace(problem, segments=self.equation.segments_of(record))
 
     @property
     def is_imputed(self) -> bool:

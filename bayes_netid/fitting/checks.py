@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
-from bayes_netid.choice.contradictions import CLEAR, better_structure
+from bayes_netid.choice.contradictions import better_structure
 from bayes_netid.choice.free_run_check import check_free_run
 from bayes_netid.choice.physics import without_sensor_noise
 from bayes_netid.choice.procedure import Choice
+from bayes_netid.choice.rest import gain_in_mid_run
+from bayes_netid.choice.trend import missing_period
 from bayes_netid.choice.unstated import Unstated
-from bayes_netid.core.search.climb import Optimum
+from bayes_netid.core.parts.level import RANDOM_WALK
+from bayes_netid.core.search.climb import CLEAR, Optimum
 from bayes_netid.core.search.length import LAST_LENGTH, lengthened
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
@@ -28,14 +31,25 @@ def check_model(equation: Equation, choice: Choice, unstated: Unstated) -> Check
         gain = without_sensor_noise(choice.optimum).at.value - choice.optimum.at.value
         if gain > CLEAR:
             return Checks((*notes, choices.overstated_noise(equation.structure, gain)), True)
+    structure = equation.structure
+    if (
+        structure.at_rest
+        and structure.transient
+        and (gain := gain_in_mid_run(choice.predictor)) > CLEAR
+    ):
+        return Checks((*notes, choices.contradicted_rest(gain)), True)
     # Under a stated noise model the predictor only served as a start, and refutes nothing.
     is_tested = unstated.noise or choice.optimum is choice.predictor
     if is_tested and (better := better_structure(choice, unstated)):
         return Checks((*notes, choices.contradiction(equation, choice.predictor, better)), True)
-    if not equation.structure.is_multirate:  # its fit is one of the free run already
-        found = check_free_run(choice.optimum, unstated)
-        notes += choices.free_run_notes(equation.structure, found, unstated)
-    return Checks(tuple(notes))
+    if structure.is_multirate:  # its fit is one of the free run already
+        return Checks(tuple(notes))
+    if period := missing_period(choice.optimum):
+        return Checks((*notes, choices.missing_cycle(equation, period)), True)
+    if choice.trend_gain and structure.trend == RANDOM_WALK:
+        return Checks((*notes, choices.added_walk(structure)))
+    found = check_free_run(choice.optimum, unstated)
+    return Checks((*notes, *choices.free_run_notes(structure, found, unstated)))
 
 
 def length_notes(optimum: Optimum, automatic: bool) -> list[str]:

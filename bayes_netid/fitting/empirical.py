@@ -77,7 +77,7 @@ def to_result(
     gaussian, errors = _errors(optimum.at, choice, prior)
     point = optimum.at.point
     whole_prior = sampler_prior(optimum.problem, point, prior.quadratic if prior else None)
-    weighted = importance_sample(gaussian, errors.covariance, whole_prior)
+    weighted = importance_sample(gaussian, errors, whole_prior)
     if others := pooled(gaussian, imputations):
         point, covariance, weighted = others.joined(gaussian, point, errors.covariance, weighted)
         errors = errors._replace(covariance=covariance)

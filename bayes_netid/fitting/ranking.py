@@ -71,7 +71,7 @@ def candidates(
 def base_of(analysis: Analysis) -> Structure:
     """Return the structure with the data's choices, but for the noise model, which stays open."""
     stated, choice = analysis.stated.structure, analysis.choice
-    chosen = stated.like(choice.optimum.problem)
+    chosen = analysis.imputed.like(choice.optimum.problem).structure
     kernel = choice.predictor.problem.kernel.name
     return replace(chosen, kernel=kernel, noise=stated.noise, shared_pole=stated.shared_pole)
 

@@ -12,8 +12,9 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import Declaration, Units
 from bayes_netid.core.parts.kernels import KERNELS
-from bayes_netid.core.parts.level import Level
+from bayes_netid.core.parts.level import NO_TREND, Level
 from bayes_netid.core.parts.modules import Modules
+from bayes_netid.core.parts.noise import NOISE_FLOOR
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.parts.start import MidRun, Start
@@ -21,6 +22,7 @@ from bayes_netid.core.simulation import transfer_functions
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.uncertainty.laplace import square_root
 from bayes_netid.data.record import Record
+from bayes_netid.data.time.elapsed import elapsed
 from bayes_netid.model import packing
 from bayes_netid.model.limits import check_size
 from bayes_netid.model.parameters import Parameters
@@ -28,6 +30,7 @@ from bayes_netid.model.scaling import scaling
 from bayes_netid.model.segments import (
     Stretch,
     check_samples,
+    experiments_of,
     node_signals,
     usable_stretches,
 )
@@ -61,6 +64,8 @@ class Equation:
         """Cut the record at its gaps, check that it can carry the model, and scale it."""
         stretches = usable_stretches(structure, record, SHORTEST_SEGMENT)
         check_samples(structure, record, stretches)
+        if structure.at_rest:
+            structure = replace(structure, resting=tuple(experiments_of(stretches)))
         centres, means, scales = scaling(structure, record, stretches)
         problem = scaled_problem(structure, record, stretches, centres, scales, length)
         check_size(problem)
@@ -80,7 +85,12 @@ class Equation:
 
     def like(self, problem: Problem) -> Self:
         """Return the equation of the same record, with the choices that a problem holds."""
-        return replace(self, structure=self.structure.like(problem), problem=problem)
+        numbers = experiments_of(self.stretches)
+        resting = tuple(numbers[k] for k in sorted(problem.resting))
+        structure, centres = replace(self.structure.like(problem), resting=resting), self.centres
+        if resting != self.structure.resting:
+            centres = scaling(structure, self.record, self.stretches).centres
+        return replace(self, structure=structure, centres=centres, problem=problem)
 
     @property
     def dt(self) -> float:
@@ -107,6 +117,8 @@ class Equation:
         shape = problem.target.names, problem.delays, problem.kernel.name, self.structure.form
         known = self.structure.gains, self.structure.integrator
         total = zlib.crc32(repr((shape, known)).encode())
+        if problem.level.terms:
+            total = zlib.crc32(repr((problem.level.trend, problem.level.periods)).encode(), total)
         for experiment in self.measured.experiments:
             total = zlib.crc32(np.nan_to_num(experiment.values).astype("<f8").tobytes(), total)
         return float(total % 2**24)  # exact in single precision too
@@ -187,13 +199,18 @@ def scaled_problem(
     length: int,
 ) -> Problem:
     """Hand a record to the core."""
-    present = sorted({stretch.experiment for stretch in stretches})
-    segments = []
+    present, segments = experiments_of(stretches), []
+    resting = set(structure.resting)
     for stretch in stretches:
         signals = node_signals(structure, record, stretch)
         signals -= centres[stretch.experiment, :, None]
         signals /= scales[:, None]
-        segments.append(Segment(signals[0], signals[1:], present.index(stretch.experiment)))
+        rest = np.zeros(len(structure.inputs)) if stretch.experiment in resting else None
+        resting.discard(stretch.experiment)
+        time = elapsed(record.experiments[stretch.experiment], stretch.rows.start)
+        segments.append(
+            Segment(signals[0], signals[1:], present.index(stretch.experiment), rest, time)
+        )
     gains = tuple(
         (k, gain * scales[k + 1] / scales[0])
         for k, gain in structure.gains
@@ -201,13 +218,18 @@ def scaled_problem(
     )
     # The noise filter of a complete output takes its sensor's noise along with the rest.
     sensor_spread = dict(structure.sensor_noise).get(0, 0.0) / scales[0] * structure.is_multirate
+    rounding = (structure.resolution / scales[0]) ** 2 / 12
+    periods = tuple(period / (record.dt or 1.0) for period in structure.periods)
+    span = max((segment.time + len(segment.output) for segment in segments), default=1.0)
     return Problem(
         segments=tuple(segments),
         delays=structure.delays,
         target=structure.parametric(float(scales[0] / scales[1])),
         modules=Modules(KERNELS[structure.kernel], length, gains, structure.shared_pole),
-        noise=structure.noise_model(sensor_variance=sensor_spread**2),
+        noise=structure.noise_model(
+            sensor_spread**2, max(rounding - sensor_spread**2, NOISE_FLOOR)
+        ),
         start=MidRun() if structure.transient else Start(),
-        level=Level(structure.offset),
+        level=Level(structure.offset, structure.trend or NO_TREND, periods, span),
         output_error=structure.form == "output-error",
     )

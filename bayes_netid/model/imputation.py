@@ -13,11 +13,13 @@ from bayes_netid.core.parts.multirate import Multirate
 from bayes_netid.data.record import Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.innovations import placeholders, with_innovations
+from bayes_netid.model.statement import is_papers_model
 from bayes_netid.model.structure import Structure
 from bayes_netid.sensors import holes
 from bayes_netid.sensors.faults import Fault, find_faults, without_faults
 from bayes_netid.sensors.gaps import interpolated, is_multirate, spans
 from bayes_netid.sensors.noise import Denoiser
+from bayes_netid.sensors.resolution import resolution
 from bayes_netid.sensors.stack import Piece, Stack
 
 #: The completions of a record, and of one in which fewer than one row in a hundred has a hole.
@@ -58,6 +60,8 @@ def stated_equation(
             f"A shared disturbance cannot be allowed for together with {cause}. Use MISO itself "
             "to fit without regard to the disturbance, at the risk of bias."
         )
+    if not is_papers_model(structure):
+        structure = replace(structure, resolution=resolution([v[0] for v in _values(record)]))
     bridged = Imputation(structure, record).bridged
     equation = Equation.build(
         structure, with_innovations(structure, bridged, placeholders(structure)), length

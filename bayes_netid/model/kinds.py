@@ -1,6 +1,7 @@
 """The noise models and the kinds of target that the package has. A new one is registered here."""
 
 from bayes_netid.core.parts import kernels
+from bayes_netid.core.parts.level import CYCLE_PARAMETERS, TREND_SCALE
 from bayes_netid.core.parts.modules import SHARED_POLE
 from bayes_netid.core.parts.multirate import Multirate
 from bayes_netid.core.parts.noise import VARIANCE, Autoregressive, NoiseModel, White
@@ -24,4 +25,6 @@ DECLARATIONS = (
     *MidRun.PARAMETERS,
     SHARED_POLE,
     *(declared for model in NOISE_MODELS.values() for declared in model.PARAMETERS),
+    TREND_SCALE,
+    *CYCLE_PARAMETERS,
 )

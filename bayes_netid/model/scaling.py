@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array, is_smooth
 from bayes_netid.data.record import Record
-from bayes_netid.model.segments import Stretch, node_signals
+from bayes_netid.model.segments import Stretch, experiments_of, node_signals
 from bayes_netid.model.structure import Structure
 
 
@@ -14,7 +14,7 @@ class Scaling(NamedTuple):
     """The core sees each signal less a centre, and divided by its ``scales`` (1 + n_inputs,).
 
     The ``centres`` (n_experiments, 1 + n_inputs) are the ``means``, or a smooth signal's first
-    sample. Without an offset, both are zero.
+    sample, or the `equilibrium` in which an experiment begins. Without an offset, both are zero.
     """
 
     centres: Array
@@ -27,25 +27,52 @@ def scaling(structure: Structure, record: Record, stretches: tuple[Stretch, ...]
     centres = np.zeros((len(record.experiments), 1 + len(structure.inputs)))
     means = centres.copy()
     squares, count = np.zeros((2, centres.shape[1]))
-    for number in sorted({stretch.experiment for stretch in stretches}):
+    for number in experiments_of(stretches):
         own = [s for s in stretches if s.experiment == number]
         values = np.hstack([node_signals(structure, record, stretch) for stretch in own])
         is_read = np.isfinite(values) if structure.is_multirate else True
         if structure.offset:
             centres[number] = means[number] = values.mean(axis=1, where=is_read)
         low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-        varies = high - low > 1e-14 * np.abs(low)
-        squares += varies * ((values - centres[number, :, None]) ** 2).sum(axis=1, where=is_read)
+        varies, about = high - low > 1e-14 * np.abs(low), centres[number].copy()
+        if not (structure.transient or structure.offset):  # a constant is a step from zero
+            varies[1:] = True
+        for k, level in structure.levels:
+            varies[k + 1], about[k + 1] = True, level
+        squares += varies * ((values - about[:, None]) ** 2).sum(axis=1, where=is_read)
         count += np.isfinite(values).sum(axis=1)
-        if structure.centred_on_start and structure.transient and structure.offset:
+        if number in structure.resting:
+            centres[number] = equilibrium(structure, record, own[0])
+        elif structure.centred_on_start and structure.transient and structure.offset:
             longest = max(own, key=lambda stretch: stretch.rows.stop - stretch.rows.start)
             centres[number] = _resting_point(
                 node_signals(structure, record, longest), centres[number]
             )
     for name, size in zip(structure.signals, squares, strict=False):
         if not size:
-            raise ValueError(f"Signal {name!r} is constant, so it says nothing of any dynamics.")
+            cure = f" For a step in the first row, give the level before: at_rest={{{name!r}: 0}}."
+            raise ValueError(
+                f"Signal {name!r} is constant, so it says nothing of any dynamics."
+                + cure * (name != structure.output)
+            )
     return Scaling(centres, means, np.sqrt(squares / count))
+
+
+def equilibrium(structure: Structure, record: Record, first: Stretch) -> Array:
+    """Return the signals before the ``first`` stretch of an experiment that begins at rest."""
+    output, *inputs = node_signals(structure, record, first)
+    levels = np.array([output[np.isfinite(output)][0], *(signal[0] for signal in inputs)])
+    for k, level in structure.levels:
+        levels[k + 1] = level
+    if structure.at_rest and first.rows.start:
+        unused = record.experiments[first.experiment].values[1 : len(levels), : first.rows.start]
+        if structure.levels or (np.abs(unused - levels[1:, None]) > 0).any():
+            raise ValueError(
+                f"at_rest speaks of the first row, but missing samples leave the first "
+                f"{first.rows.start} unused, and the inputs move in those. Fill them in, or leave "
+                "at_rest out."
+            )
+    return levels
 
 
 def _resting_point(signals: Array, means: Array) -> Array:

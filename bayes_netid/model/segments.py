@@ -18,6 +18,11 @@ class Stretch(NamedTuple):
     rows: slice
 
 
+def experiments_of(stretches: tuple[Stretch, ...]) -> list[int]:
+    """Return the experiments that have a stretch. The core numbers them by their places here."""
+    return sorted({stretch.experiment for stretch in stretches})
+
+
 def find_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:
     """Return the runs of at least ``shortest`` samples in which no signal is missing."""
     return tuple(

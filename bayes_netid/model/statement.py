@@ -8,6 +8,7 @@ from typing import Any
 
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.level import NO_TREND, TRENDS
 from bayes_netid.model.kinds import TARGETS
 from bayes_netid.model.limits import MOST_INPUTS, check_limit
 from bayes_netid.model.process import Process
@@ -39,6 +40,8 @@ def checked_structure(
     form: str = FORMS[0],
     transient: bool = True,
     offset: bool = True,
+    at_rest: bool | Mapping[str, float] | None = None,
+    trend: str | None = None,
     process: Process | None = None,
     gain: float | Mapping[str, float] | None = None,
     integrator: bool = False,
@@ -67,6 +70,8 @@ def checked_structure(
     check_choice("outliers", outliers, OUTLIERS)
     check_choice("gaps", gaps, GAPS)
     check_choice("focus", focus, FOCUSES)
+    if trend is not None:
+        check_choice("trend", trend, TRENDS)
     if isinstance(length, str):
         check_choice("length, unless it is a number,", length, ["auto"])
     has_orders = nb is not None and nf is not None
@@ -105,6 +110,9 @@ def checked_structure(
         form=form,
         transient=check_flag("transient", transient),
         offset=check_flag("offset", offset),
+        at_rest=_at_rest(at_rest, transient, offset),
+        levels=_by_place("at_rest", at_rest, inputs) if isinstance(at_rest, Mapping) else (),
+        trend=trend,
         centred_on_start=True,
         gains=_gains(gain, inputs, target),
         integrator=integrator,
@@ -159,15 +167,39 @@ def _gains(
                 f"A plain gain is the target's. Name one, or use gain={{{inputs[0]!r}: ...}}."
             )
         gain = {inputs[0]: gain}
-    for name, value in gain.items():
-        check_choice("A name in gain", name, inputs)
+    return _by_place("gain", gain, inputs)
+
+
+def _by_place(
+    keyword: str, given: Mapping[str, float], inputs: Sequence[str]
+) -> tuple[tuple[int, float], ...]:
+    """Check a mapping of numbers by input, and put the inputs' places for their names."""
+    for name, value in given.items():
+        check_choice(f"A name in {keyword}", name, inputs)
         if (
             isinstance(value, bool)
             or not isinstance(value, numbers.Real)
             or not math.isfinite(value)
         ):
-            raise ValueError(f"The gain of {name!r} must be a finite number, not {value!r}.")
-    return tuple(sorted((inputs.index(name), float(value)) for name, value in gain.items()))
+            raise ValueError(f"The {keyword} of {name!r} must be a finite number, not {value!r}.")
+    return tuple(sorted((inputs.index(name), float(value)) for name, value in given.items()))
+
+
+def _at_rest(
+    at_rest: bool | Mapping[str, float] | None, transient: bool, offset: bool
+) -> bool | None:
+    if at_rest is None:
+        return None
+    is_resting = isinstance(at_rest, Mapping) or check_flag("at_rest", at_rest)
+    if is_resting and not offset:
+        raise ValueError(
+            "at_rest leaves the output's level unknown, and offset=False says that there is none. "
+            "For signals that were all zero before the record, use transient=False, offset=False "
+            "alone."
+        )
+    if not (is_resting or transient):
+        raise ValueError("at_rest=False contradicts transient=False, which states a start at rest.")
+    return is_resting
 
 
 def _sensor_noise(
@@ -209,6 +241,18 @@ def check_physics(structure: Structure, has_orders: bool) -> None:
         raise ValueError("A Process with a gain of zero does not respond at all. Use nb and nf.")
 
 
+def check_level(structure: Structure) -> None:
+    """Refuse a trend or a cycle that the rest of the model leaves no room for."""
+    has_trend = structure.trend not in (None, NO_TREND)
+    if (has_trend or structure.periods) and not structure.offset:
+        raise ValueError("A trend or a period moves the output's level, so it needs offset=True.")
+    if has_trend and structure.integrator:
+        raise ValueError(
+            "An integrator makes a trend of any imbalance in its input, and its model allows for "
+            "that already. Leave trend out."
+        )
+
+
 def is_papers_model(structure: Structure) -> bool:
     """Whether this is the paper's exact model, which nothing automatic may change."""
     at_rest = not (structure.transient or structure.offset)
@@ -244,6 +288,8 @@ def unstated_of(
         kernel=kernel is None and not is_papers,
         length=structure.length is None,
         noise=noise is None,
+        rest=structure.at_rest is None and structure.transient and structure.offset,
+        trend=structure.trend is None and structure.offset and not structure.integrator,
         simulation=structure.focus == "simulation",
     )
 

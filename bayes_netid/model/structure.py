@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
+from bayes_netid.core.parts.level import NO_TREND
 from bayes_netid.core.parts.noise import Autoregressive, NoiseModel
 from bayes_netid.core.parts.polynomials import Polynomials
 from bayes_netid.core.parts.problem import Problem
@@ -20,6 +21,8 @@ _DEFAULTS = {
     "form": "output-error",
     "transient": True,
     "offset": True,
+    "at_rest": None,
+    "trend": None,
     "focus": "prediction",
     "outliers": "warn",
     "gaps": "auto",
@@ -59,6 +62,15 @@ class Structure:
     gains, sensor_noise
         The places of inputs with their known static gains, and places among the `signals` with
         standard deviations.
+    at_rest, levels
+        Whether the record was said to begin in equilibrium, and the places of inputs with their
+        stated values before it.
+    resting
+        The experiments that are taken to begin so.
+    trend, periods
+        The trend that was stated or added, and the periods in the unit of ``dt``.
+    resolution
+        The steps in which the output is read, or zero.
     innovations
         What the last inputs are `derived` from.
     focus, length, dt, time
@@ -86,6 +98,12 @@ class Structure:
     outliers: str = "keep"
     gaps: str = "split"
     sensor_noise: tuple[tuple[int, float], ...] = ()
+    at_rest: bool | None = None
+    levels: tuple[tuple[int, float], ...] = ()
+    resting: tuple[int, ...] = ()
+    trend: str | None = None
+    periods: tuple[float, ...] = ()
+    resolution: float = 0.0
     innovations: tuple[Innovation, ...] = ()
     focus: str = "prediction"
     length: int | None = None
@@ -121,6 +139,10 @@ class Structure:
             for name, usual in _DEFAULTS.items()
             if getattr(self, name) != usual
         }
+        if self.periods:
+            stated["period"] = self.periods
+        if self.levels:
+            stated["at_rest"] = {self.inputs[k]: level for k, level in self.levels}
         if self.sensor_noise:
             stated["sensor_noise"] = {self.signals[k]: size for k, size in self.sensor_noise}
         if "focus" in stated or not (self.noise_model.has_filter or self.is_multirate):
@@ -167,6 +189,7 @@ class Structure:
             kernel=problem.kernel.name,
             noise=problem.noise.name,
             shared_pole=problem.modules.has_pole,
+            trend=self.trend if problem.level.trend == NO_TREND else problem.level.trend,
         )
 
     def with_innovations(self, innovations: tuple[Innovation, ...]) -> Self:

@@ -3,10 +3,11 @@
 from bayes_netid.plots.fits import convergence, marginals, residuals
 from bayes_netid.plots.modules import bode, impulse, nuisance, poles, step
 from bayes_netid.plots.networks import edges, network, step_grid
-from bayes_netid.plots.records import forecast, outliers, simulation
+from bayes_netid.plots.records import components, forecast, outliers, simulation
 
 __all__ = [
     "bode",
+    "components",
     "convergence",
     "edges",
     "forecast",

@@ -9,7 +9,14 @@ from matplotlib.dates import ConciseDateFormatter
 
 from bayes_netid.core.simulation.free_run import share_explained
 from bayes_netid.data.record import Data, Time, experiments_of, is_several
-from bayes_netid.plots.parts import axes_for, colour_for, draw_result, plain
+from bayes_netid.plots.parts import (
+    axes_for,
+    band_label,
+    colour_for,
+    common_legend,
+    draw_result,
+    plain,
+)
 from bayes_netid.results.dimensions import row_times
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.new_data.forecasting import first_row
@@ -74,6 +81,26 @@ def forecast(
     draw_result(axis, result, band, label, marker="." if horizon < 10 else "")
     _label_record(axis, result, times)
     return axis
+
+
+def components(result: Estimate, *, prob: float = 0.9, ax: Any = None) -> np.ndarray:
+    """Draw the trend and each cycle of `Estimate.components`, an axis for each experiment too."""
+    equation, tables = result._equation, result.components(prob=prob)
+    numbers = sorted({stretch.experiment for stretch in equation.stretches})
+    panels = [
+        (number, name, table[name])
+        for number, table in zip(numbers, tables if is_several(tables) else [tables], strict=True)
+        for name in table.columns.unique(0)
+    ]
+    axes = axes_for(ax, len(panels), size=(8, 2.4))
+    for axis, (number, name, band) in zip(axes, panels, strict=True):
+        times = row_times(equation.measured.experiments[number], result.dt)
+        draw_result(axis, result, band.set_axis(times), band_label(result, prob, None))
+        _label_record(axis, result, times)
+        axis.set_title(name + f", experiment {number}" * is_several(tables))
+        axis.get_legend().remove()
+    common_legend(axes, own_figure=ax is None)
+    return axes
 
 
 def outliers(result: Estimate, *, ax: Any = None) -> np.ndarray:

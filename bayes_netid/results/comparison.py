@@ -21,7 +21,8 @@ def compare(eb: EmpiricalBayes, posterior: Posterior, prob: float = 0.9) -> pd.D
 
     There is a row for each entry of θ, for σ̄², for any shared pole and parameter of the noise
     model, for each input's static gain, and for the target's `characteristics`. A gain or a
-    characteristic is left out if it is infinite or known, or if θ holds it already.
+    characteristic is left out if it is infinite or known, or if θ holds it already. The
+    characteristics are also left out if the two results have different units of time.
 
     Returns
     -------
@@ -97,8 +98,9 @@ class Figure(NamedTuple):
 
 def quoted_figures(eb: EmpiricalBayes, posterior: Posterior) -> dict[str, Figure]:
     """Return what `compare` shows besides θ and σ̄², by name."""
-    estimates = _figures(eb, eb._point[None], eb.filters[None], eb.theta[None])
-    by_eb, sampled = (_figures(result, *result._draws[:3]) for result in (eb, posterior))
+    timed = eb.dt == posterior.dt
+    estimates = _figures(eb, eb._point[None], eb.filters[None], eb.theta[None], timed)
+    by_eb, sampled = (_figures(result, *result._draws[:3], timed) for result in (eb, posterior))
     found = {
         name: Figure(float(estimate[0]), by_eb[name], sampled[name])
         for name, estimate in estimates.items()
@@ -107,7 +109,9 @@ def quoted_figures(eb: EmpiricalBayes, posterior: Posterior) -> dict[str, Figure
     return {name: figure for name, figure in found.items() if _is_informative(figure)}
 
 
-def _figures(result: Estimate, points: Array, filters: Array, thetas: Array) -> dict[str, Array]:
+def _figures(
+    result: Estimate, points: Array, filters: Array, thetas: Array, timed: bool
+) -> dict[str, Array]:
     equation, structure = result._equation, result._equation.structure
     values, names = equation.to_values(points), equation.problem.target.names
     figures = {name: values[name] for name in equation.problem.shape_names}
@@ -119,7 +123,7 @@ def _figures(result: Estimate, points: Array, filters: Array, thetas: Array) -> 
     for name, module in modules.items():
         if not (name == structure.target and "gain" in names):
             figures[f"static gain from {name}"] = module.static_gain()
-    if structure.target is not None:
+    if structure.target is not None and timed:
         own = result._figures(structure.target, modules[structure.target], thetas)
         taken = {"static gain", *(name.replace("_", " ") for name in names)}
         figures |= {name: draws for name, draws in own.items() if name not in taken}

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_netid.core.arrays import Indices
+from bayes_netid.core.arrays import Array, Indices
+from bayes_netid.core.parts.problem import Problem
 from bayes_netid.data.record import Experiment
 from bayes_netid.data.time.clock import is_time_name, plottable
 from bayes_netid.model.equation import Equation
@@ -25,6 +26,7 @@ DIMS: dict[str, tuple[str, ...]] = {
     "target_response": ("lag",),
     "initial_state": ("segment", "state"),
     "offset": ("experiment",),
+    "white_level": ("experiment", "term"),
     "output": ("sample",),
 }
 
@@ -44,7 +46,8 @@ def coordinates(equation: Equation) -> dict[str, Any]:
         "lag": np.arange(1, problem.length + 1),
         "segment": np.arange(len(problem.segments)),
         "state": np.arange(problem.n_states),
-        "experiment": np.arange(problem.n_offsets),
+        "experiment": np.arange(problem.n_experiments * problem.level.has_offset),
+        "term": np.arange(len(problem.level.terms)),
         "sample": np.arange(problem.n_samples),
     }
     return {name: values for name, values in labels.items() if len(values)}
@@ -62,6 +65,23 @@ def labelled(equation: Equation, chains: int | None, **variables: Any) -> xr.Dat
                 dims = ("chain", "draw", *dims)
             dataset[name] = xr.DataArray(values, {dim: labels[dim] for dim in dims}, dims)
     return dataset
+
+
+def level_variables(problem: Problem, points: Array, offsets: Array) -> dict[str, Array]:
+    """Split the core's offsets into the model's variables, along the last axis."""
+    shape = (*offsets.shape[:-1], problem.n_experiments, problem.level.width)
+    white = (offsets / problem.offset_spreads(points)).reshape(shape)[..., 1:]
+    return {"offset": offsets[..., :: max(problem.level.width, 1)], "white_level": white}
+
+
+def pooled_offsets(problem: Problem, points: Array, draws: xr.Dataset) -> Array:
+    """Undo `level_variables` for these draws, which have these points."""
+    if not problem.level.terms:
+        return pooled(draws, "offset")
+    white = np.pad(pooled(draws, "white_level"), [(0, 0), (0, 0), (1, 0)]).reshape(len(points), -1)
+    offsets = white * problem.offset_spreads(points)
+    offsets[:, :: problem.level.width] = pooled(draws, "offset")
+    return offsets
 
 
 def row_times(experiment: Experiment, dt: float) -> pd.Index:

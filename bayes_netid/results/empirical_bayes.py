@@ -13,7 +13,7 @@ from bayes_netid.core.likelihood.latent import whitened
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.core.uncertainty.power_sums import WeightedDraws
 from bayes_netid.core.uncertainty.sandwich import linear_excess
-from bayes_netid.results.dimensions import labelled
+from bayes_netid.results.dimensions import labelled, level_variables
 from bayes_netid.results.error_distribution import ErrorDistribution
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.storage.files import Saved
@@ -99,7 +99,7 @@ class EmpiricalBayes(Estimate):
             impulse_response=linear.filters * equation.units.filters[:, None],
             white_response=white,
             initial_state=linear.states,
-            offset=linear.offsets,
+            **level_variables(equation.problem, points, linear.offsets),
         )
         draws.attrs = {
             "inference_library": "bayes-netid",

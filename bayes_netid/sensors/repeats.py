@@ -149,6 +149,8 @@ class _Trial:
             return False
         if k == 0 and repeat.kind is not Kind.CODE and self._is_noisy_output(repeat.rows):
             return True
+        if k == 0 and self._is_rest(repeat.rows):
+            return False
         rows = _reach(repeat.rows, self.columns) & (stack.ages >= self.columns.lags.max())
         is_own = np.arange(len(self.values)) == k
         witnesses = self.is_witness & (~is_own | (k == 0))
@@ -186,6 +188,15 @@ class _Trial:
         added = wider.n - self.moments.n
         growth = (Autoregression.fitted(self.columns, wider).spreads / self.model.spreads) ** 2
         return (growth * (freedom + added) - freedom) / added
+
+    def _is_rest(self, rows: Array) -> bool:
+        """Whether the output stands still from the start, and then sets off smoothly."""
+        first, after = np.flatnonzero(rows)[[0, -1]] + [0, 1]
+        steps = np.diff(self.values[0, after - 1 : after + _SHORTEST_FREEZE])
+        if self.stack.ages[first] > 0 or len(steps) < 2:
+            return False
+        is_one_way = (steps * steps[0] >= 0).all()
+        return bool(is_one_way and abs(steps[0]) < _LONGER * np.abs(steps[1:]).max())
 
     def _is_noisy_output(self, rows: Array) -> bool:
         """Whether the output's noise is so far above its resolution that it cannot stand still.

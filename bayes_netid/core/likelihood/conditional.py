@@ -15,7 +15,6 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.lagged import triangular_root, trusted_cholesky
 from bayes_netid.core.likelihood.latent import White
 from bayes_netid.core.likelihood.regression import Regression
-from bayes_netid.core.parts.level import OFFSET_SPREAD
 from bayes_netid.core.parts.problem import WHITENING_STEP, Coefficients, Problem
 from bayes_netid.core.parts.start import STATE_SPREAD
 
@@ -37,7 +36,8 @@ class Conditional:
         self.precision = np.full(regression.columns.shape[1], math.exp(-coordinates.log_noise))
         self.precision[: len(regression.ages)] /= self._inflation
         self._spreads = np.ones((len(regression.columns) - 1, 1))
-        self._spreads[blocks.states], self._spreads[blocks.offsets] = STATE_SPREAD, OFFSET_SPREAD
+        self._spreads[blocks.states] = STATE_SPREAD
+        self._spreads[blocks.offsets, 0] = problem.offset_spreads(point)
 
         factor = self._factorize()
         self._root, self._projection = factor[:-1, :-1], factor[:-1, -1]
@@ -161,6 +161,8 @@ class Conditional:
         squares = self.expected_squares(regression.columns[:, :n_head]) * self.precision[:n_head]
         gradient[problem.n_theta], parts.kernels[:] = self.noise_gradient, self.kernel_gradient
         parts.start[:] = self._start_slopes @ (squares - 1) / 2
+        if len(parts.level):
+            parts.level[:] = self._level_slopes @ self._excess[regression.blocks.offsets] / 2
         for place, (residuals, log_variances) in self._whitening_slopes.items():
             gradient[place] -= np.vdot(self._residuals * self.precision, residuals)
             gradient[place] -= log_variances.sum() / 2
@@ -214,6 +216,19 @@ class Conditional:
         hyper, ages = self.coordinates.start, self.regression.ages
         return self.problem.start.log_slopes(hyper, ages, self._inflation)
 
+    @cached_property
+    def _level_slopes(self) -> Array:
+        """The derivatives of the logarithms of the offsets' prior variances."""
+        slopes = self.problem.level.log_slopes(self.coordinates.level)
+        return np.tile(np.pad(slopes, [(0, 0), (1, 0)]), self.problem.n_experiments)
+
+    def _level_information(self) -> Array:
+        """Do for the level's hyperparameters what `kernel_information` does."""
+        block, slopes = self.regression.blocks.offsets, self._level_slopes
+        mean = self._white[block, -1]
+        learned = np.eye(len(mean)) - self._white_covariance[block, block]
+        return slopes @ (learned * (learned + np.outer(mean, mean))) @ slopes.T / 4
+
     def _jacobian(self, rows: Regression) -> Array:
         jacobian = [self.weights[: len(slope), -1] @ slope for slope in rows.slopes]
         return np.reshape(jacobian, (-1, rows.columns.shape[1]))
@@ -251,11 +266,13 @@ class Conditional:
     @cached_property
     def information(self) -> Array:
         """A positive semidefinite stand-in for minus the Hessian, which scales the ascent."""
-        moving, (_, n, kernels, start, *_) = self.problem.moving, self.problem.layout
+        moving, (_, n, kernels, start, *_, level) = self.problem.moving, self.problem.layout
         information = np.zeros((len(self.point),) * 2)
         information[np.ix_(moving, moving)] = self.moving_information
         information[np.ix_(kernels.ravel(), kernels.ravel())] = self.kernel_information
         information[n, n] = self.noise_information
+        if len(level):
+            information[np.ix_(level, level)] = self._level_information()
 
         slopes = self._start_slopes
         information[np.ix_(start, start)] = slopes @ slopes.T / 2
@@ -335,7 +352,7 @@ class Conditional:
         shocks = self._projection + self._free(rng.standard_normal(len(self._root)))
         white, blocks = lapack.dtrtrs(self._root, shocks)[0], self.regression.blocks
         states = STATE_SPREAD * white[blocks.states].reshape(len(self.problem.segments), -1)
-        offsets = OFFSET_SPREAD * white[blocks.offsets]
+        offsets = self._spreads[blocks.offsets, 0] * white[blocks.offsets]
         return White([white[block] for block in blocks.filters], states, offsets)
 
     def _unpack(self, values: Array) -> Coefficients:

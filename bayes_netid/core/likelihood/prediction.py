@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag, solve_triangular
 
 from bayes_netid.core.arrays import Array, convolved, delayed
+from bayes_netid.core.likelihood.lagged import triangular_root
 from bayes_netid.core.likelihood.signals import FIRST_INPUT, OUTPUT, STATE, Signals, filtered
 from bayes_netid.core.parts.problem import PILOT_SAMPLES, WHITENING_STEP, Coefficients, Problem
-from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.parts.start import STATE_SPREAD
+
+_FEW_COLUMNS, _BLOCK = 12, 48
 
 
 class Innovations(NamedTuple):
@@ -29,10 +32,10 @@ def residuals(problem: Problem, point: Array, coefficients: Coefficients) -> Arr
 def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Array, Array]:
     """Return the standardized residuals and the filtered signals of the record's first part."""
     segments, room = [], PILOT_SAMPLES
-    for output, inputs, experiment in problem.segments:
+    for segment in problem.segments:
         if room > 0:
-            segments.append(Segment(output[:room], inputs[:, :room], experiment))
-        room -= len(output)
+            segments.append(segment.cut(0, room))
+        room -= len(segment.output)
     # The longest segment sets the margin of F̃, which the part must share with the whole.
     part = problem if room >= 0 else replace(problem, segments=tuple(segments))
     signals = filtered(part, point, problem.margin, with_slopes=False)
@@ -70,10 +73,12 @@ def residual_gradient(
             -np.correlate(np.concatenate([weight, np.zeros(len(tap) - 1)]), row, "valid")
             for tap, row in zip(taps, rows, strict=False)
         ]
-        by.filters[:] += [by_taps[OUTPUT][1:], *by_taps[FIRST_INPUT:-1]]
+        by.filters[:] += [by_taps[OUTPUT][1:], *by_taps[FIRST_INPUT : problem.n_filters + 1]]
         by.states[index] = by_taps[STATE][problem.first_state : -1]
         if problem.level.has_offset:
-            by.offsets[problem.segments[index].experiment] += by_taps[-1][0]
+            _own_offsets(problem, by.offsets, index)[:] += np.ravel(
+                by_taps[problem.n_filters + 1 :]
+            )
     return by_point, by
 
 
@@ -109,9 +114,9 @@ def spread_gradient(problem: Problem, point: Array, weights: Array) -> Array:
 
 
 def innovations(problem: Problem, point: Array, filters: Array) -> Innovations:
-    """Predict a record whose initial state and offset are unknown, from its past alone.
+    """Predict a record whose initial state and level are unknown, from its past alone.
 
-    Those few unknowns are estimated recursively, so no prediction sees its own sample.
+    Those unknowns are estimated recursively, so no prediction sees its own sample.
     """
     errors, variance, columns = open_errors(problem, point, filters)
     parts = (np.split(part, np.cumsum(problem.sizes)[:-1]) for part in (errors, variance, columns))
@@ -120,7 +125,7 @@ def innovations(problem: Problem, point: Array, filters: Array) -> Innovations:
 
 
 def open_errors(problem: Problem, point: Array, filters: Array) -> tuple[Array, Array, Array]:
-    """Return the errors without any initial state or offset, end to end, and their variances.
+    """Return the errors without any initial state or level, end to end, and their variances.
 
     The third array has the columns that a segment's own unknowns add, for standard normal weights.
     """
@@ -132,10 +137,14 @@ def open_errors(problem: Problem, point: Array, filters: Array) -> tuple[Array, 
     pieces, lags = [], range(problem.first_state, problem.first_state + problem.n_states)
     for index, signals in enumerate(filtered(problem, point, with_slopes=False).segments):
         ages = np.clip(np.arange(signals.shape[1]) - problem.lead - problem.nf, 0, len(unseen) - 1)
-        rows = [problem.start.is_mid_run * (STATE_SPREAD * unseen[ages]) ** 2]
+        is_mid_run = problem.start.is_mid_run and problem.segments[index].rest is None
+        rows = [is_mid_run * (STATE_SPREAD * unseen[ages]) ** 2]
         rows += [_filter(_taps(problem, known, index), signals)]
         rows += [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
         rows += [np.ones(len(ages))] * problem.level.has_offset
+        rows += list(
+            problem.level.spreads(point[problem.layout.level])[:, None] * problem.level_terms[index]
+        )
         pieces.append(np.array(rows)[:, problem.readings[index]])
     (extra,), errors = np.split(np.hstack(pieces), [1])
     variance: Any = math.exp(point[problem.n_theta])
@@ -149,6 +158,8 @@ def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, A
     """Remove what earlier rows say of the columns' weights, which are standard normal a priori."""
     if not columns.size:
         return errors, variance
+    if columns.shape[1] > _FEW_COLUMNS:
+        return _recursive_in_blocks(errors, variance, columns)
     weighted = columns / variance[:, None]
     before = np.zeros((len(errors), columns.shape[1], columns.shape[1] + 1))
     terms = weighted[:, :, None] * np.column_stack([columns, errors])[:, None]
@@ -156,6 +167,24 @@ def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, A
     precision = before[..., :-1] + np.eye(columns.shape[1]) * (1 + 1e-13 * before[..., :-1])
     gain = np.linalg.solve(precision, columns[..., None])[..., 0]
     return errors - (gain * before[..., -1]).sum(axis=1), variance + (gain * columns).sum(axis=1)
+
+
+def _recursive_in_blocks(errors: Array, variance: Array, columns: Array) -> tuple[Array, Array]:
+    """Do `_recursive` by a square-root Kalman filter, which takes a block of rows in each step."""
+    mean, root = np.zeros(columns.shape[1]), np.eye(columns.shape[1])
+    errors, variance = errors.copy(), variance.copy()
+    for start in range(0, len(errors), _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        n = len(own := columns[rows])
+        joint = block_diag(np.diag(np.sqrt(variance[rows])), root)
+        joint[:n, n:] = own @ root
+        lower = triangular_root(joint).T
+        shocks = solve_triangular(
+            lower[:n, :n], errors[rows] - own @ mean, lower=True, check_finite=False
+        )
+        errors[rows], variance[rows] = shocks * lower.diagonal()[:n], lower.diagonal()[:n] ** 2
+        mean, root = mean + lower[n:, :n] @ shocks, lower[n:, n:]
+    return errors, variance
 
 
 def _disturbance(problem: Problem, signals: Signals, coefficients: Coefficients) -> Array:
@@ -176,10 +205,15 @@ def _filter(taps: list[Array], signals: Array) -> Array:
 def _taps(problem: Problem, coefficients: Coefficients, index: int) -> list[Array]:
     """Return the polynomials that take a segment's leading signals to its residual."""
     filters, states, offsets = coefficients
-    offset = offsets[problem.segments[index].experiment] if problem.level.has_offset else 0.0
     return [
         np.concatenate([[1.0], -filters[0]]),
         np.concatenate([np.zeros(problem.first_state), -states[index], [0.0]]),
         *-filters[1:],
-        np.array([-offset]),
+        *-_own_offsets(problem, offsets, index)[:, None],
     ]
+
+
+def _own_offsets(problem: Problem, offsets: Array, index: int) -> Array:
+    """Return a view of the level's weights in one segment."""
+    first = problem.segments[index].experiment * problem.level.width
+    return offsets[first : first + problem.level.width]

@@ -1,7 +1,7 @@
 """The linear regression that the model becomes once θ is fixed.
 
 Its columns, in order: u itself, the delays of u, the initial states of every segment, the delays
-of each other input, and the offsets. Those that move with θ come first.
+of each other input, and the levels. Those that move with θ come first.
 """
 
 from dataclasses import dataclass, replace
@@ -40,7 +40,7 @@ class Regression:
     precise
         Whether the rows keep the digits that a Gram matrix loses. On a long record that is costly.
     order : (n_rows,)
-        Where the problem `is_whitened`: the number of each row's sample in the record.
+        If no row is compressed: the number of each row's sample in the record.
     unwhitened
         After `whitened`: the columns as they were, in the record's order.
     """
@@ -80,15 +80,21 @@ class Plan(NamedTuple):
 
 
 def regression(
-    problem: Problem, signals: Signals, lengths: tuple[int, ...], precise: bool
+    problem: Problem,
+    signals: Signals,
+    lengths: tuple[int, ...],
+    precise: bool,
+    *,
+    every_row: bool = False,
 ) -> Regression:
-    """Build the regression with ``lengths[k]`` lags in filter k."""
+    """Build the regression with ``lengths[k]`` lags in filter k; for ``every_row``, in full."""
+    every_row |= problem.is_whitened
     plan = _plan(
-        lengths, problem.first_state, problem.n_states, problem.level.has_offset, signals.slopes
+        lengths, problem.first_state, problem.n_states, problem.level.width, signals.slopes
     )
     pieces = [
         _read_rows(segment, plan, problem.readings[index])
-        if problem.is_whitened
+        if every_row
         else _rows(segment, plan, len(ages), precise)
         for index, (segment, ages) in enumerate(zip(signals.segments, problem.ages, strict=True))
     ]
@@ -102,7 +108,7 @@ def regression(
     own, states, *others, offsets = (slice(*ends) for ends in pairwise([0, *accumulate(widths)]))
     blocks = Blocks([own, *others], states, offsets)
     order = None
-    if problem.is_whitened:  # the heads of all segments come first
+    if every_row:  # the heads of all segments come first
         pairs = zip(problem.sizes, problem.ages, strict=True)
         order = np.argsort(
             np.concatenate([np.arange(n) >= len(a) for n, a in pairs]), kind="stable"
@@ -116,11 +122,11 @@ def _plan(
     lengths: tuple[int, ...],
     first_state: int,
     n_states: int,
-    offset: bool,
+    n_level: int,
     slopes: tuple[Slope, ...],
 ) -> Plan:
     """Lay out the columns of a single segment, followed by those of every slope."""
-    counts = [1 + lengths[0], n_states, *lengths[1:], int(offset)]
+    counts = [1 + lengths[0], n_states, *lengths[1:], *[1] * n_level]
     which = np.repeat(np.arange(len(counts)), counts)
     lags = np.concatenate([np.arange(count) for count in counts])
     lags[which == STATE] += first_state
@@ -155,11 +161,11 @@ def _read_rows(signals: Array, plan: Plan, readings: Indices) -> Array:
 def _stack(
     problem: Problem, pieces: list[Array], sizes: tuple[int, ...], first_state: int
 ) -> tuple[tuple[int, ...], Array]:
-    """Stack segments, heads first, giving each its own states and each experiment its offset."""
+    """Stack segments, heads first, giving each its own states and each experiment its level."""
     after_states = first_state + problem.n_states
     more_states = problem.n_states * (len(pieces) - 1)
     wide = [size + (more_states if size >= after_states else 0) for size in sizes]
-    wide[0] += max(problem.n_offsets - 1, 0)
+    wide[0] += problem.n_offsets - (width := problem.level.width)
 
     local = np.concatenate([np.arange(size) for size in sizes])
     shared = local + np.repeat([0, *accumulate(wide[:-1])], sizes)
@@ -170,8 +176,7 @@ def _stack(
     head, body = 0, sum(map(len, problem.ages))
     for index, (piece, ages) in enumerate(zip(pieces, problem.ages, strict=True)):
         columns = shared + is_state * index * problem.n_states
-        if problem.level.has_offset:
-            columns[sizes[0] - 1] += problem.segments[index].experiment
+        columns[sizes[0] - width : sizes[0]] += width * problem.segments[index].experiment
         n_head, n_body = len(ages), piece.shape[1] - len(ages)
         matrix[columns, head : head + n_head] = piece[:, :n_head]
         matrix[columns, body : body + n_body] = piece[:, n_head:]

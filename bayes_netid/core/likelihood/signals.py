@@ -4,10 +4,10 @@ With D = F̃ in the output-error form and D = 1 in the equation-error form:
 
     u = (F y − B w_i) / D,    w̃_k = (F / F̃) (1 − p) / (1 − p q⁻¹) w_k,    h = δ / (F̃ (1 − p q⁻¹))
 
-The delays of h span the free response of the target and of any shared pole p. Each segment's
-signals are the rows of one array:
+The delays of h span the free response of the target and of any shared pole p; from rest, h is zero.
+Each segment's signals are the rows of one array:
 
-    u, h, w̃_1 .. w̃_p, ones, ∂u/∂b_1, then the derivatives of the leading rows by f and by p
+    u, h, w̃_1 .. w̃_p, ones, the level's terms, ∂u/∂b_1, the leading rows' derivatives by f and p
 """
 
 import math
@@ -47,30 +47,33 @@ def filtered(
     nb, nf = problem.nb, problem.nf
     b, f = problem.target.polynomials(theta)
     twin = _divisor(problem, theta, f, margin) if problem.is_divided else None
-    n_plain = problem.n_filters + 2
+    n_moving = problem.n_filters + 1
+    n_plain = n_moving + 1 + len(problem.level.terms)
 
     slopes = [Slope(n_plain, 1, i) for i in range(nb)]
     if twin is None or twin.jacobian is None:
         slopes += [Slope(n_plain + 1, 1 if twin is None else 2, i + 1) for i in range(nf)]
     else:
-        slopes += [Slope(n_plain + 1 + i * (n_plain - 1), n_plain - 1, 0) for i in range(nf)]
+        slopes += [Slope(n_plain + 1 + i * n_moving, n_moving, 0) for i in range(nf)]
     slopes *= with_slopes
     n_signals = slopes[-1].first + slopes[-1].size if slopes else n_plain
 
     segments = []
     delay = problem.target.delay(theta, problem.delays[0])
-    for segment, raw in zip(problem.aligned, problem.segments, strict=True):
+    for segment, raw, terms in zip(
+        problem.aligned, problem.segments, problem.level_terms, strict=True
+    ):
         source = segment.inputs[0] if delay == problem.delays[0] else delayed(raw.inputs[0], delay)
         signals = np.zeros((n_signals, len(segment.output)))
-        signals[FIRST_INPUT : n_plain - 1] = segment.inputs[nb > 0 :]
-        signals[n_plain - 1] = 1
+        signals[FIRST_INPUT:n_moving] = segment.inputs[nb > 0 :]
+        signals[n_moving], signals[n_moving + 1 : n_plain] = 1, terms
         if pole:
-            others = signals[FIRST_INPUT : n_plain - 1]
+            others = signals[FIRST_INPUT:n_moving]
             others[:] = lfilter([1 - pole], [1, -pole], others)
             fading = signals[STATE, : _lifetime(pole)]
-            fading[:] = pole ** np.arange(len(fading))
+            fading[:] = (segment.rest is None) * pole ** np.arange(len(fading))
         elif twin is not None:
-            signals[STATE, 0] = 1
+            signals[STATE, 0] = segment.rest is None
         if nb == 0:
             signals[OUTPUT] = segment.output
         elif twin is None:
@@ -79,13 +82,15 @@ def filtered(
             signals[n_plain + 1 :] = segment.output
         else:
             alive = len(f) + _lifetime(max(twin.radius, pole))
-            _fill_output_error(signals, n_plain, segment.output, source, b, f, twin, alive)
+            _fill_output_error(
+                signals[:n_moving], signals[n_plain:], segment.output, source, b, f, twin, alive
+            )
         segments.append(signals)
     chain = problem.target.slopes(theta) if with_slopes else None
     found = Signals(segments, tuple(slopes))
     if chain is not None:
         found = _chained(found, n_plain, chain)
-    return _with_pole_slope(found, n_plain, pole) if pole and with_slopes else found
+    return _with_pole_slope(found, n_moving, pole) if pole and with_slopes else found
 
 
 def _divisor(problem: Problem, theta: Array, f: Array, margin: float | None) -> StableTwin:
@@ -107,16 +112,19 @@ def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:
     return Signals(segments, tuple(Slope(n_plain + k * size, size, 0) for k in range(len(chain.T))))
 
 
-def _with_pole_slope(signals: Signals, n_plain: int, pole: float) -> Signals:
+def _with_pole_slope(signals: Signals, n_moving: int, pole: float) -> Signals:
     """Add the derivatives by the logit of the shared pole, whose filter commutes with the rest."""
     segments = []
     for rows in signals.segments:
-        slope, taps = np.zeros_like(rows[: n_plain - 1]), ([0, pole * (1 - pole)], [1, -pole])
-        state, inputs = np.trim_zeros(rows[STATE], "b"), rows[FIRST_INPUT : n_plain - 1]
+        slope, taps = np.zeros_like(rows[:n_moving]), ([0, pole * (1 - pole)], [1, -pole])
+        state, inputs = (
+            rows[STATE, : 1 + np.flatnonzero(rows[STATE]).max(initial=0)],
+            rows[FIRST_INPUT:n_moving],
+        )
         slope[STATE, : len(state)] = lfilter(*taps, state)
         slope[FIRST_INPUT:] = lfilter(*taps, inputs) - pole * inputs
         segments.append(np.vstack([rows, slope]))
-    return Signals(segments, (*signals.slopes, Slope(len(signals.segments[0]), n_plain - 1, 0)))
+    return Signals(segments, (*signals.slopes, Slope(len(signals.segments[0]), n_moving, 0)))
 
 
 def _lifetime(radius: float) -> int:
@@ -125,8 +133,8 @@ def _lifetime(radius: float) -> int:
 
 
 def _fill_output_error(
-    signals: Array,
-    n_plain: int,
+    moving: Array,
+    slopes: Array,
     output: Array,
     source: Array,
     b: Array,
@@ -135,20 +143,19 @@ def _fill_output_error(
     alive: int,
 ) -> None:
     divisor = twin.coefficients
-    state = signals[STATE, :alive]
+    state = moving[STATE, :alive]
     state[:] = lfilter(_ONE, divisor, state)
-    by_b, has_slopes = lfilter(-_ONE, divisor, source), len(signals) > n_plain
+    by_b, has_slopes = lfilter(-_ONE, divisor, source), len(slopes) > 0
     driven = -convolved(b, by_b)
-    signals[n_plain : n_plain + 1] = by_b
+    slopes[:1] = by_b
 
     if twin.jacobian is None:
-        signals[OUTPUT] = output - driven
+        moving[OUTPUT] = output - driven
         if has_slopes:
-            signals[n_plain + 1] = lfilter(_ONE, divisor, driven)
-            signals[n_plain + 2, :alive] = lfilter(-_ONE, divisor, state)
+            slopes[1] = lfilter(_ONE, divisor, driven)
+            slopes[2, :alive] = lfilter(-_ONE, divisor, state)
         return
 
-    moving = signals[: n_plain - 1]
     moving[OUTPUT] = output
     raw = lfilter(_ONE, divisor, moving) if has_slopes else moving.copy()
     raw[STATE] = 0
@@ -158,7 +165,7 @@ def _fill_output_error(
     moving[OUTPUT] -= driven
     if not has_slopes:
         return
-    by_f = signals[n_plain + 1 :].reshape(len(f) - 1, len(moving), -1)
+    by_f = slopes[1:].reshape(len(f) - 1, len(moving), -1)
     for i, change in enumerate(twin.jacobian):
         by_f[i] = delayed(raw, i + 1) - lfilter(change, divisor, moving)
         by_f[i, STATE, alive:] = 0

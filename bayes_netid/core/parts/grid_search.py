@@ -37,13 +37,17 @@ def best_fits(
     The first sees sharp changes, and so the dead time. The second sees the slow response.
     ``respond`` gives each shape's response to a signal.
     """
-    raw, (output, inputs, _) = max(
+    raw, aligned = max(
         zip(observed.segments, observed.aligned, strict=True),
         key=lambda pair: pair[1].inputs[0].var() * len(pair[1].output),
     )
-    signal = (raw.inputs if dead_time else inputs)[0]
+    output, inputs = aligned.output, aligned.inputs
+    signal, is_mid_run = (
+        (raw.inputs if dead_time else inputs)[0],
+        observed.is_mid_run and raw.rest is None,
+    )
     # Where the input first moves, with a little of what came before.
-    first = int(np.argmax(np.abs(signal - signal[0]) > 0.1 * np.ptp(signal))) * observed.is_mid_run
+    first = int(np.argmax(np.abs(signal - signal[0]) > 0.1 * np.ptp(signal))) * is_mid_run
     most = _MOST_ROWS
     if observed.is_multirate:
         output, first = raw.output, max(first, int(np.argmax(np.isfinite(raw.output))) - most // 2)
@@ -51,9 +55,9 @@ def best_fits(
     rows = slice(start := max(min(first - 100, len(signal) - most), 0), start + most)
     output, signal, others = output[rows], signal[rows], inputs[1:, rows]
 
-    responses = respond(signal - signal[0] * observed.is_mid_run)
+    responses = respond(signal - signal[0] * is_mid_run)
     depth = min(len(signal) // 2, _LONGEST_DEAD_TIME) if dead_time else 1
-    basis = _basis(others, len(signal), integrator)
+    basis = _basis(others, len(signal), integrator, at_rest=raw.rest is not None and not start)
 
     fits = []
     for pole in (0.9, 0.0):
@@ -67,11 +71,12 @@ def best_fits(
     return fits
 
 
-def _basis(others: Array, n: int, integrator: bool) -> Array:
+def _basis(others: Array, n: int, integrator: bool, *, at_rest: bool) -> Array:
     """Return rows that can stand for the level, the start and the other inputs' responses."""
     poles, time = 1 - 0.3 ** np.arange(1, max(math.log(n / 4, 1 / 0.3), 2)), np.arange(n)
-    rows = [np.ones(n), time == 0, *[time / n] * integrator, *(pole**time for pole in poles)]
-    for signal in others - others[:, :1]:
+    start = [*[time / n] * integrator, *(pole**time for pole in poles)]
+    rows = [np.ones(n), time == 0, *start * (not at_rest)]
+    for signal in others - others[:, :1] * (not at_rest):
         rows += [signal, delayed(signal, 1), *(lfilter([1 - p], [1, -p], signal) for p in poles)]
     return np.array(rows[: n // 2])
 

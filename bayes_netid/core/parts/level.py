@@ -1,20 +1,157 @@
-"""The level of the output: where each experiment sits when its inputs are at their centres."""
+"""The level of the output: each experiment's offset, its trend and its cycles.
 
-from collections.abc import Sequence
+The noise filter turns a ramp into a ramp and a constant, and a sinusoid into one of the same
+frequency. So they are all exact as further columns of the regression, with Gaussian weights.
+"""
+
+import math
 from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import Any, NamedTuple
 
-from bayes_netid.core.parts.segment import Segment
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.declaration import Declaration, Range
 
 #: An offset's prior standard deviation, in units of the output's: flat for every practical purpose.
 OFFSET_SPREAD = 100.0
 
+TRENDS = NO_TREND, LINEAR, RANDOM_WALK = "none", "linear", "random-walk"
+
+TREND_SCALE = Declaration(
+    "trend_scale",
+    'The variance of the slowest cosine in the equation. Only for ``trend="random-walk"``.',
+    Range.POSITIVE,
+    prior=(math.log(0.01), 4.0),
+    bounds=(-30.0, 10.0),
+    unit=lambda units: units.output**2,
+    default=None,
+)
+CYCLE_PARAMETERS = (
+    Declaration(
+        "cycle_scale",
+        "The variance of a cycle's fundamental in the equation. Only with a ``period``.",
+        Range.POSITIVE,
+        prior=(math.log(0.01), 4.0),
+        bounds=(-30.0, 10.0),
+        unit=lambda units: units.output**2,
+        default=None,
+    ),
+    Declaration(
+        "cycle_decay",
+        "In (0, 1): how fast that variance falls from each harmonic to the next.",
+        Range.FRACTION,
+        prior=(-1.0, 2.0),
+        bounds=(-12.0, 4.0),
+        default=None,
+    ),
+)
+
+_RISE = 10.0  # the prior standard deviation of a linear trend's rise over the record
+_HARMONICS = 12
+_COSINES, _MOST_COSINES, _ROWS_PER_COSINE = 32, 128, 8
+
+
+class Term(NamedTuple):
+    """The column Re(phasor · exp(i frequency t)), or the ramp if it has no ``frequency``.
+
+    Its ``period`` is that of its cycle, or zero in the trend. ``order`` counts from one.
+    """
+
+    period: float
+    order: int
+    frequency: float
+    phasor: complex
+
 
 @dataclass(frozen=True)
 class Level:
-    """Zero as in the paper, or an unknown offset for each experiment, which is a column of ones."""
+    """Zero as in the paper, or an unknown offset with any trend and cycles. Time is in samples.
+
+    A random walk is a sum of slow cosines, whose variances fall with the square of the frequency.
+    The noise model takes what is faster. Each experiment has weights of its own.
+
+    Attributes
+    ----------
+    span
+        The duration of the longest experiment that was fitted.
+    stretch
+        How many times longer the present record is, if it is.
+    """
 
     has_offset: bool
+    trend: str = NO_TREND
+    periods: tuple[float, ...] = ()
+    span: float = 1.0
+    stretch: float = 1.0
 
-    def n_columns(self, segments: Sequence[Segment]) -> int:
-        """Return how many linear unknowns the level adds to the regression."""
-        return 1 + max(segment.experiment for segment in segments) if self.has_offset else 0
+    @property
+    def declarations(self) -> tuple[Declaration, ...]:
+        return (TREND_SCALE,) * (self.trend == RANDOM_WALK) + CYCLE_PARAMETERS * bool(self.periods)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The columns after that of the offset."""
+        terms = [Term(0, 1, 0, 1)] * (self.trend == LINEAR)
+        if self.trend == RANDOM_WALK:
+            count = min(self.span / _ROWS_PER_COSINE, _COSINES) * self.stretch
+            for k in range(1, min(math.ceil(count), _MOST_COSINES) + 1):
+                frequency = math.pi * k / self.duration
+                terms.append(Term(0, k, frequency, np.exp(0.5j * frequency)))
+        for period in self.periods:
+            for k in range(1, min(int(period / 2), _HARMONICS) + 1):
+                terms += [Term(period, k, 2 * math.pi * k / period, side) for side in (1, -1j)]
+        return terms
+
+    @property
+    def duration(self) -> float:
+        return self.span * self.stretch
+
+    @property
+    def width(self) -> int:
+        """The number of columns for each experiment."""
+        return self.has_offset + len(self.terms)
+
+    def waves(self, times: Array) -> Array:
+        """Return the `terms` (n_terms, n_times) as complex signals.
+
+        Outside the record a linear trend goes on, and a random walk stays where it ended.
+        """
+        waves = np.empty((len(self.terms), len(times)), complex)
+        inside = times.clip(0, self.duration - 1)
+        for wave, (period, _, frequency, phasor) in zip(waves, self.terms, strict=True):
+            if frequency:
+                wave[:] = phasor * np.exp(1j * frequency * (times if period else inside))
+            else:
+                wave[:] = (times - self.duration / 2) / self.span
+        return waves
+
+    def spreads(self, hyper: Any, xp: ModuleType = np) -> Any:
+        """Return the prior standard deviations of the `terms`, for rows of coordinates."""
+        constant, by_scales, orders = self._design
+        logarithms = constant + (hyper @ by_scales if self.declarations else 0)
+        if self.periods:
+            logarithms = logarithms - orders * xp.log1p(xp.exp(-hyper[..., -1:]))
+        return xp.exp(logarithms / 2)
+
+    def log_slopes(self, hyper: Array) -> Array:
+        """Return the derivatives (n_hyper, n_terms) of the logarithms of their variances."""
+        _, by_scales, orders = self._design
+        slopes = by_scales.copy()
+        if self.periods:
+            slopes[-1] = orders / (1 + math.exp(hyper[-1]))
+        return slopes
+
+    @cached_property
+    def _design(self) -> tuple[Array, Array, Array]:
+        """By term: the log variance at unit scales, its scale, and the power of the decay."""
+        is_cycle = np.array([bool(term.period) for term in self.terms], bool)
+        orders = np.array([term.order for term in self.terms], float)
+        trend = np.log(_RISE**2 if self.trend == LINEAR else self.stretch / orders**2)
+        rows = [~is_cycle] * (self.trend == RANDOM_WALK) + [is_cycle, 0 * orders] * bool(
+            self.periods
+        )
+        by_scales = np.reshape(rows, (len(rows), len(orders))).astype(float)
+        return np.where(is_cycle, 0, trend), by_scales, is_cycle * (orders - 1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -46,6 +46,8 @@ class NoiseModel:
         empirical Bayes then come from the residuals.
     sensor_variance
         The known variance of the output's sensor noise, which `bands` may use.
+    floor
+        The least σ̄². Rounding to steps of q is white noise of q²/12, which no past can predict.
     """
 
     name: ClassVar[str]
@@ -55,6 +57,12 @@ class NoiseModel:
     PARAMETERS: ClassVar[tuple[Declaration, ...]] = ()
 
     sensor_variance: float = 0.0
+    floor: float = NOISE_FLOOR
+
+    @property
+    def variance(self) -> Declaration:
+        """The declaration of σ̄²."""
+        return replace(VARIANCE, bounds=(math.log(self.floor), VARIANCE.bounds[1]))
 
     def declarations(self, spacing: float, longest: int) -> tuple[Declaration, ...]:
         """Return the parameters, for readings so far apart in segments of at most this length."""
@@ -74,7 +82,7 @@ class NoiseModel:
 
     def for_simulation(self) -> "NoiseModel":
         """Return the noise model under which a free run is fitted."""
-        return White() if self.has_filter else self
+        return White(floor=self.floor) if self.has_filter else self
 
     def describe(self, values: Mapping[str, float]) -> str:
         """Return a phrase for the summary, given any fitted ``values`` in the user's units."""

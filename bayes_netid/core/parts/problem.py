@@ -1,6 +1,6 @@
 """One node's equation, composed of its parts, and the layout of its parameter vector."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -14,7 +14,7 @@ from bayes_netid.core.arrays import Array, Indices, delayed
 from bayes_netid.core.optimize import Box
 from bayes_netid.core.parts.declaration import Declaration
 from bayes_netid.core.parts.kernels import Kernel
-from bayes_netid.core.parts.level import Level
+from bayes_netid.core.parts.level import OFFSET_SPREAD, Level
 from bayes_netid.core.parts.modules import Modules
 from bayes_netid.core.parts.noise import NOISE_FLOOR, VARIANCE, NoiseModel
 from bayes_netid.core.parts.segment import Observations, Segment
@@ -43,13 +43,15 @@ class Coordinates(NamedTuple):
     start: Array
     pole: Array
     noise: Array
+    level: Array
 
 
 class Coefficients(NamedTuple):
     """The unknowns that enter linearly, which the marginal likelihood integrates out.
 
     Shapes, after any leading axes of draws: ``filters`` (n_filters, length), ``states``
-    (n_segments, n_states), ``offsets`` (n_offsets,).
+    (n_segments, n_states), ``offsets`` (n_offsets,): for each experiment in turn, its offset and
+    then the weights of the level's terms.
     """
 
     filters: Array
@@ -63,7 +65,7 @@ class Problem:
 
     A *point* holds the coordinates of all the `declarations`. The first `n_leading` give the
     transfer functions and the noise: θ, log σ̄², any shared pole, and the noise model's own. The
-    hyperparameters of the kernels and of the start follow.
+    hyperparameters of the kernels, the start and the level follow.
     """
 
     segments: tuple[Segment, ...]
@@ -101,13 +103,23 @@ class Problem:
     def aligned(self) -> tuple[Segment, ...]:
         """The segments with each input shifted by its delay, and with zeros between readings."""
         return tuple(
-            Segment(
-                np.nan_to_num(output) if self.noise.is_multirate else output,
-                np.array(list(map(delayed, inputs, self.delays))),
-                experiment,
+            replace(
+                s,
+                output=np.nan_to_num(s.output) if self.noise.is_multirate else s.output,
+                inputs=np.array(list(map(delayed, s.inputs, self.delays))),
             )
-            for output, inputs, experiment in self.segments
+            for s in self.segments
         )
+
+    @property
+    def first_segments(self) -> dict[int, Segment]:
+        """The first segment of each experiment."""
+        return {segment.experiment: segment for segment in self.segments[::-1]}
+
+    @property
+    def resting(self) -> frozenset[int]:
+        """The experiments that begin in equilibrium."""
+        return frozenset(s.experiment for s in self.segments if s.rest is not None)
 
     @property
     def observations(self) -> Observations:
@@ -126,9 +138,9 @@ class Problem:
             return self
         # Only the start of a segment can be at rest.
         pieces = [
-            Segment(output[a : a + PILOT_SAMPLES], inputs[:, a : a + PILOT_SAMPLES], experiment)
-            for output, inputs, experiment in self.segments
-            for a in range(0, len(output) if self.start.is_mid_run else 1, PILOT_SAMPLES)
+            s.cut(a, a + PILOT_SAMPLES)
+            for s in self.segments
+            for a in range(0, len(s.output) if self.start.is_mid_run else 1, PILOT_SAMPLES)
         ]
         pieces.sort(key=lambda piece: -piece.inputs[0].var() * len(piece.output))
         enough = np.searchsorted(np.cumsum([len(piece.output) for piece in pieces]), PILOT_SAMPLES)
@@ -170,8 +182,24 @@ class Problem:
         return self.start.n_states(self.nf * self.output_error + self.modules.has_pole)
 
     @cached_property
+    def n_experiments(self) -> int:
+        return 1 + max(segment.experiment for segment in self.segments)
+
+    @property
     def n_offsets(self) -> int:
-        return self.level.n_columns(self.segments)
+        return self.n_experiments * self.level.width
+
+    @cached_property
+    def level_terms(self) -> list[Array]:
+        """The columns of the trend and the cycles in each segment."""
+        return [self.level.waves(segment.times).real for segment in self.segments]
+
+    def offset_spreads(self, points: Array) -> Array:
+        """Return the prior standard deviations of the ``offsets``, for points on the last axis."""
+        spreads = np.full((*points.shape[:-1], self.level.width), OFFSET_SPREAD)
+        if self.level.terms:
+            spreads[..., 1:] = self.level.spreads(points[..., self._slices.level])
+        return np.tile(spreads, self.n_experiments)
 
     @cached_property
     def known_sums(self) -> tuple[Array, Array]:
@@ -210,11 +238,14 @@ class Problem:
 
     @cached_property
     def ages(self) -> tuple[Array, ...]:
-        """For the first samples of each segment, how long the start-up transient has decayed."""
+        """For the first samples of each segment, how long any start-up transient has decayed."""
         ages = self.start.ages(self.lead, self.length)
-        if self.noise.is_multirate:
-            return tuple(ages[rows[rows < len(ages)]] for rows in self.readings)
-        return tuple(ages[:size] for size in self.sizes)
+        reached = (
+            ages[rows[rows < len(ages)]] if self.noise.is_multirate else ages[: len(rows)]
+            for rows in self.readings
+        )
+        pairs = zip(reached, self.segments, strict=True)
+        return tuple(own if segment.rest is None else own[:0] for own, segment in pairs)
 
     @property
     def is_whitened(self) -> bool:
@@ -261,24 +292,26 @@ class Problem:
         spacing = sum(len(segment.output) for segment in self.segments) / self.n_samples
         return (
             *self.target.declarations,
-            VARIANCE,
+            self.noise.variance,
             *self.modules.pole_declarations(self.longest),
             *self.noise.declarations(spacing, self.longest),
             *self.kernel.declarations,
             *self.start.declarations(self.length, self.longest),
+            *self.level.declarations,
         )
 
     @cached_property
     def layout(self) -> Any:
         """`Coordinates` that hold the places in a point."""
-        return self.split(np.arange(self._slices.start.stop))
+        return self.split(np.arange(self._slices.level.stop))
 
     @cached_property
     def places(self) -> dict[str, Indices]:
         """Where each parameter lies in a point, in the shape of its dimensions."""
-        theta, log_noise, kernels, start, pole, noise = self.layout
+        theta, log_noise, kernels, start, pole, noise, level = self.layout
         is_vector = any(declared.dims for declared in self.target.declarations)
         places = [*([theta] if is_vector else theta), log_noise, *pole, *noise, *kernels.T, *start]
+        places += list(level)
         return {d.name: np.asarray(p) for d, p in zip(self.declarations, places, strict=True)}
 
     @property
@@ -289,7 +322,7 @@ class Problem:
 
     def laid_out(self, figures: Callable[[Declaration], Sequence[Any]]) -> Array:
         """Return a point for each of the ``figures`` that a declaration has."""
-        points = np.empty((len(figures(VARIANCE)), self._slices.start.stop))
+        points = np.empty((len(figures(VARIANCE)), self._slices.level.stop))
         for declared in self.declarations:
             for point, value in zip(points, figures(declared), strict=True):
                 point[self.places[declared.name]] = value
@@ -301,6 +334,8 @@ class Problem:
         lower, upper, stride = self.laid_out(lambda declared: (*declared.bounds, declared.stride))
         if not self.noise.has_filter:
             self.split(lower).kernels[0] = self.split(upper).kernels[0] = self.switched_off
+        if not any(map(len, self.ages)):
+            lower[self.layout.start] = upper[self.layout.start] = self.usual[self.layout.start]
         return Box(lower, upper, stride)
 
     @property
@@ -324,11 +359,9 @@ class Problem:
 
     def split(self, point: Array) -> Coordinates:
         """Take a point apart."""
-        theta, log_noise, kernels, start, pole, noise = self._slices
-        hypers = point[kernels].reshape(self.n_filters, -1)
-        return Coordinates(
-            point[theta], point[log_noise], hypers, point[start], point[pole], point[noise]
-        )
+        theta, log_noise, kernels, start, pole, noise, level = (point[s] for s in self._slices)
+        hypers = kernels.reshape(self.n_filters, -1)
+        return Coordinates(theta, log_noise, hypers, start, pole, noise, level)
 
     def join(
         self,
@@ -338,12 +371,13 @@ class Problem:
         start: ArrayLike = (),
         pole: ArrayLike = (),
         noise: ArrayLike = (),
+        level: ArrayLike = (),
     ) -> Array:
-        """Put a point together. The last three are cut to size, or filled up from their priors."""
+        """Put a point together. The last four are cut to size, or filled up from their priors."""
         point = self.usual.copy()
         into = self.split(point)
         into.theta[:], point[self.n_theta], into.kernels[:] = theta, log_noise, kernels
-        for view, given in zip(into[3:], map(np.asarray, (start, pole, noise)), strict=True):
+        for view, given in zip(into[3:], map(np.asarray, (start, pole, noise, level)), strict=True):
             view[: len(given)] = given[: len(view)]
         return point
 
@@ -357,17 +391,34 @@ class Problem:
         """`Coordinates` that hold slices, and the place of log σ̄²."""
         sizes = [self.n_theta, 1, self.modules.has_pole, len(self.noise.PARAMETERS)]
         sizes += [self.n_filters * self.kernel.n_hyper, len(self.start.PARAMETERS)]
+        sizes += [len(self.level.declarations)]
         slices: list[Any] = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-        theta, _, pole, noise, kernels, start = slices
-        return Coordinates(theta, self.n_theta, kernels, start, pole, noise)
+        theta, _, pole, noise, kernels, start, level = slices
+        return Coordinates(theta, self.n_theta, kernels, start, pole, noise, level)
 
     # Kindred problems
 
     def with_segments(self, segments: Sequence[Segment]) -> Self:
         """Return the same model of other data, with the experiments numbered anew."""
         present = sorted({segment.experiment for segment in segments})
-        numbered = (s._replace(experiment=present.index(s.experiment)) for s in segments)
+        numbered = (replace(s, experiment=present.index(s.experiment)) for s in segments)
         return replace(self, segments=tuple(numbered))
+
+    def rested(self, experiments: Collection[int]) -> Self:
+        """Return the problem in which these experiments begin in equilibrium.
+
+        The core takes every signal to have been zero before a segment, so it gets them less
+        their first values.
+        """
+        segments, firsts = [], self.first_segments
+        for segment in self.segments:
+            first = firsts[segment.experiment]
+            if segment.experiment not in experiments:
+                segments.append(segment)
+            else:
+                rest = first.inputs[:, 0] if segment is first else None
+                segments.append(replace(segment, rest=rest).less(first.first_values))
+        return replace(self, segments=tuple(segments))
 
     def with_modules(self, **changes: Any) -> Self:
         """Return the same problem with another kernel, length or other field of its `Modules`."""

@@ -1,16 +1,56 @@
 """The data of an equation: unbroken runs of samples, at unit size."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from bayes_netid.core.arrays import Array
 
 
-class Segment(NamedTuple):
-    """An unbroken run of samples: ``output`` (n,) and ``inputs`` (n_inputs, n), target first."""
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """An unbroken run of samples: ``output`` (n,) and ``inputs`` (n_inputs, n), target first.
+
+    Attributes
+    ----------
+    rest
+        The inputs before it, if the plant was in equilibrium then. In a `Problem` they are zero.
+    time
+        When it begins, in samples from the start of its experiment.
+    """
 
     output: Array
     inputs: Array
     experiment: int
+    rest: Array | None = None
+    time: float = 0.0
+
+    @property
+    def signals(self) -> Array:
+        """The output above the inputs."""
+        return np.vstack([self.output, self.inputs])
+
+    @property
+    def times(self) -> Array:
+        return self.time + np.arange(len(self.output))
+
+    def cut(self, start: int, stop: int) -> Self:
+        """Return some of the rows."""
+        output, inputs = self.output[start:stop], self.inputs[:, start:stop]
+        rest = None if start else self.rest
+        return replace(self, output=output, inputs=inputs, rest=rest, time=self.time + start)
+
+    def less(self, centres: Array) -> Self:
+        """Return the segment with a constant taken off each of the `signals`."""
+        output, inputs = self.output - centres[0], self.inputs - centres[1:, None]
+        rest = None if self.rest is None else self.rest - centres[1:]
+        return replace(self, output=output, inputs=inputs, rest=rest)
+
+    @property
+    def first_values(self) -> Array:
+        """The first value that each of the `signals` has."""
+        return np.append(self.output[np.isfinite(self.output)][:1], self.inputs[:, 0])
 
 
 class Observations(NamedTuple):

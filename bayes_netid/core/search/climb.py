@@ -14,6 +14,9 @@ from bayes_netid.core.search.em import em_update
 #: An optimum within this much log evidence of the best is a rival; a larger model must gain more.
 SIGNIFICANT = 3.0
 
+#: A gain in log evidence that overrules a statement, or adds a part to the model.
+CLEAR = 10.0
+
 #: Two θ closer than this squared distance, in standard errors, lie in the same basin.
 SAME_BASIN = 9.0
 

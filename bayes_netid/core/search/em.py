@@ -10,7 +10,6 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.core.optimize import improve
-from bayes_netid.core.parts.noise import NOISE_FLOOR
 
 _HALVINGS = 12
 
@@ -31,8 +30,8 @@ def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> 
     log likelihood without maximizing it, which makes a generalized EM iteration. So does
     ``shapes=False``, which saves the search for each kernel's decay and moves only its scale.
 
-    A shared pole and a noise model's own parameters have no M-step. With ``shapes`` they then take
-    a step on the evidence itself, as in Liu and Rubin's ECME algorithm.
+    A shared pole and the parameters of a noise model or of the level have no M-step. With
+    ``shapes`` they then take a step on the evidence itself, as in Liu and Rubin's ECME algorithm.
     """
     problem, parts = here.problem, here.coordinates
     kernels = parts.kernels.copy()
@@ -45,7 +44,7 @@ def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> 
 
     # Theorem 3; `precision` holds the old 1/σ̄².
     noise = math.exp(parts.log_noise) * (squares @ here.precision) / problem.n_samples
-    noise = max(noise, NOISE_FLOOR)
+    noise = max(noise, problem.noise.floor)
     if problem.noise.sensor_variance:  # σ̄² is then no common factor of the variances
         noise = math.exp(parts.log_noise)
 
@@ -57,9 +56,9 @@ def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> 
         )
     start = problem.start.update(*about, box.part(problem.layout.start))
     point = problem.join(theta, math.log(noise), kernels, start, *parts[4:])
-    if problem.n_leading == problem.n_theta + 1:
+    if not len(free := np.concatenate(problem.layout[4:])):
         return point
-    fixed = np.r_[: problem.n_theta, problem.n_leading : len(point)]
+    fixed = np.delete(np.arange(len(point)), free)
     return improve(evidence, point, box.pinned(fixed, point[fixed]), steps=1)
 
 

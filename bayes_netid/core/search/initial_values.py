@@ -14,7 +14,6 @@ from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
 from bayes_netid.core.optimize import improve
 from bayes_netid.core.parts.kernels import KERNELS
-from bayes_netid.core.parts.noise import NOISE_FLOOR
 from bayes_netid.core.parts.polynomials import NO_TARGET, Polynomials
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.process import ProcessTarget
@@ -181,10 +180,10 @@ def _high_order_arx(problem: Problem) -> Conditional:
         ratio = max(1 + here.noise_gradient / here.noise_information, 1e-3)
         if 0.3 < ratio < 3:
             break
-        noise = max(noise * ratio, NOISE_FLOOR)
+        noise = max(noise * ratio, problem.noise.floor)
     assert here is not None
     point = here.point.copy()
-    point[0] += math.log(ratio)
+    point[0] = max(point[0] + math.log(ratio), math.log(problem.noise.floor))
     return evidence(point)
 
 
@@ -197,7 +196,7 @@ def _least_squares_arx(broad: Conditional) -> Conditional | None:
     arx, firsts = broad.problem, [block.start for block in broad.regression.blocks.filters]
     if broad.covariance.diagonal()[firsts].max() < _FELT * _BROAD:
         return None
-    segments = [np.vstack(segment[:2])[:, arx.lead + 1 :] for segment in arx.pilot.aligned]
+    segments = [segment.signals[:, arx.lead + 1 :] for segment in arx.pilot.aligned]
     if not (depth := affordable_depth(segments, min(arx.length, 12))):
         return None
     data = LeastSquares(segments, [range(depth + 1)] + [range(depth)] * len(arx.delays))
@@ -205,7 +204,7 @@ def _least_squares_arx(broad: Conditional) -> Conditional | None:
     orders = np.maximum(data.best_orders(0, groups)[0], 1)
     kept = np.concatenate([group[:order] for group, order in zip(groups, orders, strict=True)])
     coefficients, _, noise = data.solve(0, kept)
-    noise = max(noise, NOISE_FLOOR)
+    noise = max(noise, arx.noise.floor)
     if data.n * (broad.coordinates.log_noise - math.log(noise)) < _MISFIT_MARGIN:
         return None
     kernels = [

@@ -52,10 +52,25 @@ def search(
         basins.explore(starts.spare, unlike)
     if start is not None:
         return basins.best
+    if problem.resting and problem.target and problem.noise.has_filter:
+        thetas = [point[: problem.n_theta] for point in (basins.best.at.point, *starts.likely[:2])]
+        # The errors of a response to a few steps are as smooth as the response itself. A free noise
+        # filter can predict them, and then the search crawls where there is little noise.
+        if plain := output_error_fit(problem, thetas):
+            basins.explore([plain.at.point], alike=-1)
     found = basins.found
     if problem.modules.has_pole:
         found = [*found, over_poles(problem, basins.best.at.coordinates, effort)]
     return _past_neighbours(best_of(found), effort)
+
+
+def output_error_fit(problem: Problem, thetas: Sequence[Array]) -> Optimum | None:
+    """Return the best fit under white noise from those of these θ that are stable."""
+    plain = replace(problem, noise=problem.noise.for_simulation())
+    evidence = Evidence(plain, ROUGH)
+    starts = [broad_start(plain, theta) for theta in thetas if plain.allows(theta)]
+    fits = [climb(evidence, start, em_steps=_EM_STEPS) for start in starts]
+    return _past_neighbours(best_of(fits), FULL) if fits else None
 
 
 def over_poles(problem: Problem, near: Coordinates, effort: Effort) -> Optimum:
@@ -67,7 +82,7 @@ def over_poles(problem: Problem, near: Coordinates, effort: Effort) -> Optimum:
     glances = (
         climb(
             evidence,
-            problem.join(*near[:2], *kernels, pole, near.noise),
+            problem.join(*near[:2], *kernels, pole, *near[5:]),
             GLANCE,
             em_steps=1,
             keep_pole=True,

@@ -1,6 +1,6 @@
 """Drift: a part of the output that wanders or trends, and that the inputs do not account for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -20,21 +20,31 @@ def drift(segments: Sequence[Segment], errors: Sequence[Array]) -> float:
     The core's units make it a share of the fitted output's spread.
     """
     sizes = [0.0]
+    for means in _block_means(segments, errors):
+        in_errors, in_output = means.std(axis=1)
+        error_steps, output_steps = np.mean(np.diff(means) ** 2, axis=1)
+        # Under a trend, the fit has already handed much of any drift to an input that trends too.
+        limit = _SLOW if output_steps < _TREND * in_output**2 else _WANDERING
+        is_slow = error_steps < limit * in_errors**2
+        # Where feedback holds the output, an integrator's free run wanders and the record does not.
+        if is_slow and _MATERIAL < in_errors < 2 * in_output:
+            sizes.append(in_errors)
+    return float(max(sizes))
+
+
+def wanders(segments: Sequence[Segment], errors: Sequence[Array]) -> bool:
+    """Whether a free run's errors are correlated from block to block, however small they are."""
+    blocks = (own for own, _ in _block_means(segments, errors))
+    return any(np.mean(np.diff(means) ** 2) < _SLOW * means.var() for means in blocks)
+
+
+def _block_means(segments: Sequence[Segment], errors: Sequence[Array]) -> Iterator[Array]:
+    """Yield the means (2, n_blocks) of the errors and of the output, for each long experiment."""
     for number in {segment.experiment for segment in segments}:
         pairs = [
             [e, s.output] for s, e in zip(segments, errors, strict=True) if s.experiment == number
         ]
         rows = np.hstack(pairs)
         rows = rows[:, np.isfinite(rows[0])]
-        if (width := rows.shape[1] // _BLOCKS) < 2:
-            continue
-        means = rows[:, -width * _BLOCKS :].reshape(2, _BLOCKS, width).mean(axis=2)
-        in_errors, in_output = means.std(axis=1)
-        error_steps, output_steps = np.mean(np.diff(means) ** 2, axis=1)
-        # Under a trend, the fit has already handed much of any drift to an input that trends too.
-        limit = _SLOW if output_steps < _TREND * in_output**2 else _WANDERING
-        wanders = error_steps < limit * in_errors**2
-        # Where feedback holds the output, an integrator's free run wanders and the record does not.
-        if wanders and _MATERIAL < in_errors < 2 * in_output:
-            sizes.append(in_errors)
-    return float(max(sizes))
+        if (width := rows.shape[1] // _BLOCKS) >= 2:
+            yield rows[:, -width * _BLOCKS :].reshape(2, _BLOCKS, width).mean(axis=2)

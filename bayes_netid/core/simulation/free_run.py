@@ -61,25 +61,36 @@ class FreeRun:
         """Return an input whose module is so unstable that a run of ``n`` samples blows up."""
         return next((k for k, r in enumerate(self.radii) if r > _DIVERGENT ** (1 / n)), None)
 
-    def run(self, inputs: Array, level: OperatingPoint) -> Array:
-        """Return the output for inputs (n_inputs, n) whose past is unknown."""
-        total = np.full(inputs.shape[1], level.output)
-        for k, (transfer, signal) in enumerate(zip(self.modules, inputs, strict=True)):
+    def run(self, segment: Segment, level: OperatingPoint) -> Array:
+        """Return the output for a segment's inputs."""
+        total, rest = np.full(segment.inputs.shape[1], level.output), self._rest(segment)
+        for k, (transfer, signal) in enumerate(zip(self.modules, segment.inputs, strict=True)):
             # Before the record a smooth input was near its first sample, and a rough one anywhere.
-            if self.problem.start.is_mid_run and is_smooth(signal, centre=0) and self.settles(k):
-                total += transfer.static_gain()[0] * signal[0]
-                signal = signal - signal[0]
-            total += transfer.respond(signal + level.shift * (k == 0))[0]
+            is_near = self.problem.start.is_mid_run and is_smooth(signal, centre=0)
+            if before := signal[0] * (is_near and self.settles(k)) if rest is None else rest[k]:
+                total += transfer.static_gain()[0] * before
+            total += transfer.respond(signal - before + level.shift * (k == 0))[0]
         return total
 
-    def run_from(self, inputs: Array, measured: Array, level: OperatingPoint) -> Array:
+    def run_from(self, segment: Segment, measured: Array, level: OperatingPoint) -> Array:
         """Do `run` from the state that suits the first ``measured`` outputs; NaN marks a hole."""
-        run = self.run(inputs, level)
-        if self.problem.start.is_mid_run and len(measured):
+        run = self.run(segment, level)
+        if self._has_state(segment) and len(measured):
             starts = self._starts[:, : len(run)]
             errors = (measured - run[: len(measured)])[None]
             run[: starts.shape[1]] += self._start_weights(errors, level.variance)[0] @ starts
         return run
+
+    def _rest(self, segment: Segment) -> Array | None:
+        """Return the inputs before a segment, if they are known to give a steady state."""
+        if segment.rest is None or not all(
+            map(self.settles, np.flatnonzero(segment.rest).tolist())
+        ):
+            return None
+        return segment.rest
+
+    def _has_state(self, segment: Segment) -> bool:
+        return self.problem.start.is_mid_run and self._rest(segment) is None
 
     def errors(self, segment: Segment, level: OperatingPoint) -> Array:
         """Return the output less a run whose initial state comes from the first tenth.
@@ -87,16 +98,16 @@ class FreeRun:
         A state that is fitted to the whole segment would absorb drift. The rows that an input from
         before the record reaches directly are NaN.
         """
-        output = self.reachable(segment.output)
+        output = self.reachable(segment)
         n = len(output)
         head = self.problem.lead + max(n // 10, min(n // 3, 30))
-        return output - self.run_from(segment.inputs, output[:head], level)
+        return output - self.run_from(segment, output[:head], level)
 
     def record_errors(self, segments: Sequence[Segment]) -> list[Array]:
         """Return the `errors` of each segment, with each experiment at the level that fits it."""
         if (forgotten := self._memory(_FADED**0.5)) < min(len(s.output) for s in segments) / 10:
             # Leaving out so few rows is quicker than fitting their states.
-            errors = [s.output - self.run(s.inputs, OperatingPoint()) for s in segments]
+            errors = [s.output - self.run(s, OperatingPoint()) for s in segments]
             for rows in errors:
                 rows[:forgotten] = np.nan
             return _centred(segments, errors) if self.problem.level.has_offset else errors
@@ -112,16 +123,21 @@ class FreeRun:
         if self.divergent_input(max(len(segment.output) for segment in segments)) is not None:
             return OperatingPoint()
         pieces = []
-        for output, inputs, _ in segments:
-            rows = [self.reachable(output) - self.run(inputs, OperatingPoint())]
-            rows += [np.ones(len(output))] * offset
+        for segment in segments:
+            rows = [self.reachable(segment) - self.run(segment, OperatingPoint())]
+            rows += [np.ones(len(segment.output))] * offset
             if offset and not self.settles(0):
                 rows.append(self.modules[0].respond(rows[1])[0])
             pieces.append(np.array(rows) + 0 * rows[0])  # the holes in every row
         plain = np.nan_to_num(np.hstack(pieces))
         variance = 1e-4
         for _ in range(2):  # the states' weight depends on the errors that they leave
-            rest = np.hstack([self._without_start(piece, variance) for piece in pieces])
+            rest = np.hstack(
+                [
+                    self._without_start(piece, variance) if self._has_state(segment) else piece
+                    for piece, segment in zip(pieces, segments, strict=True)
+                ]
+            )
             products = np.nan_to_num(rest) @ plain.T
             weights = np.linalg.lstsq(products[1:, 1:], products[1:, 0], rcond=None)[0]
             variance = _slow_variance(rest[0] - weights @ rest[1:])
@@ -133,9 +149,10 @@ class FreeRun:
         margin = 1 - 0.2 ** (1 / self.problem.longest)
         return bool(self.radii[k] < 1 and (np.abs(1 - self.poles[k]) > margin).all())
 
-    def reachable(self, output: Array) -> Array:
+    def reachable(self, segment: Segment) -> Array:
         """Return the output with NaN where an input from before the record acts directly."""
-        unseen = min(self.problem.lead + 1, len(output) // 3) * self.problem.start.is_mid_run
+        output = segment.output
+        unseen = min(self.problem.lead + 1, len(output) // 3) * self._has_state(segment)
         return np.concatenate([np.full(unseen, np.nan), output[unseen:]])
 
     def _memory(self, left: float) -> int:
@@ -173,10 +190,8 @@ class FreeRun:
         return np.linalg.solve(gram, starts @ np.nan_to_num(rows[:, :n]).T).T
 
     def _without_start(self, rows: Array, variance: float) -> Array:
-        rest = rows.copy()
-        if self.problem.start.is_mid_run:
-            starts = self._starts[:, : rows.shape[1]]
-            rest[:, : starts.shape[1]] -= self._start_weights(rows, variance) @ starts
+        rest, starts = rows.copy(), self._starts[:, : rows.shape[1]]
+        rest[:, : starts.shape[1]] -= self._start_weights(rows, variance) @ starts
         return rest
 
 

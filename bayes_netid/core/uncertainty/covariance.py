@@ -10,11 +10,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Probe, improve
 from bayes_netid.core.uncertainty.laplace import Gaussian, inverse_root, positive_root
+from bayes_netid.core.uncertainty.rounding import rounding_excess
 from bayes_netid.core.uncertainty.sandwich import moving_excess
 
 #: In standard errors: where the axis is probed, and where the ridge is looked at.
@@ -28,10 +30,14 @@ _STIFFNESS = 100.0
 
 
 class Uncertainty(NamedTuple):
-    """The ``covariance`` of the leading coordinates, and by what factor a ridge widened it."""
+    """The ``covariance`` of the leading coordinates, and by what factor a ridge widened it.
+
+    ``rounding`` is the part of it that is owed to a coarse sensor.
+    """
 
     covariance: Array
     widening: float
+    rounding: Array
 
 
 def uncertainty(
@@ -44,7 +50,9 @@ def uncertainty(
     optimum, quadratic = gaussian.posterior.optimum, gaussian.posterior.prior.quadratic
     n, leading = optimum.problem.n_theta, optimum.problem.n_leading
     root, widening = gaussian.root[:leading], 1.0
-    covariance = root @ root.T
+    # Student's t for an estimated σ̄², as the Gaussian with the same 90% interval.
+    freedom = max(optimum.problem.n_samples - n - optimum.problem.n_experiments, 3)
+    covariance = root @ root.T * (stdtrit(freedom, 0.95) / _LEAST) ** 2
     if n:
         spreads = np.linalg.norm(root[:n], axis=1)
         _, lengths, (direction, *_) = np.linalg.svd(
@@ -64,11 +72,14 @@ def uncertainty(
         further[:n, :n] = between_kernels
     if optimum.problem.noise.is_nominal and len(moving):
         further[np.ix_(moving, moving)] += moving_excess(optimum)
+    rounding = np.zeros_like(covariance)
+    if len(moving) and not optimum.problem.noise.is_nominal:
+        rounding[np.ix_(moving, moving)] = rounding_excess(optimum)
     if quadratic and n:  # these are errors of the evidence, which has only its share
         share = np.eye(leading)
         share[:n, :n] -= root[:n] @ root[:n].T @ quadratic.precision[:n, :n]
-        further = share @ further @ share.T
-    return Uncertainty(covariance + further, widening)
+        further, rounding = (share @ part @ share.T for part in (further, rounding))
+    return Uncertainty(covariance + further + rounding, widening, rounding)
 
 
 def kernel_uncertainty(chosen: Gaussian, other: Gaussian) -> Array:

@@ -14,7 +14,8 @@ from scipy.stats import multivariate_t, qmc
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.problem import OVERFLOWING, Problem
-from bayes_netid.core.uncertainty.laplace import Gaussian, inverse_root
+from bayes_netid.core.uncertainty.covariance import Uncertainty
+from bayes_netid.core.uncertainty.laplace import Gaussian, inverse_root, positive_root
 from bayes_netid.core.uncertainty.power_sums import PowerSums, WeightedDraws
 from bayes_netid.core.uncertainty.prior import Prior
 
@@ -31,12 +32,14 @@ def is_sampled(problem: Problem) -> bool:
     return isinstance(problem.target, PowerSums) and not problem.noise.is_nominal
 
 
-def importance_sample(gaussian: Gaussian, covariance: Array, prior: Prior) -> WeightedDraws | None:
+def importance_sample(
+    gaussian: Gaussian, errors: Uncertainty, prior: Prior
+) -> WeightedDraws | None:
     """Return weighted draws; None unless this is a process that its Gaussian does not describe.
 
-    ``covariance`` is that of the leading coordinates with every allowance made. The ``prior`` is
-    of the usual coordinates.
+    The ``prior`` is of the usual coordinates.
     """
+    covariance = errors.covariance - errors.rounding
     at, size, n = gaussian.posterior.optimum, len(covariance), gaussian.mode.problem.n_theta
     if not (is_sampled(at.problem) and isinstance(target := at.problem.target, PowerSums)):
         return None
@@ -91,6 +94,12 @@ def importance_sample(gaussian: Gaussian, covariance: Array, prior: Prior) -> We
     if weights is None:
         return None
     draws = draws[: len(weights)]
+    if errors.rounding.any():
+        draws = np.repeat(draws, 4, axis=0)
+        draws += rng.standard_normal(draws.shape) @ positive_root(errors.rounding).T
+        is_allowed = np.isfinite(target.usual(draws[:, :n])).all(axis=1)
+        draws, weights = draws[is_allowed], np.repeat(weights, 4)[is_allowed]
+        weights /= weights.sum()
     return WeightedDraws(
         np.hstack([target.times(target.usual(draws[:, :n])), draws[:, n:]]), weights
     )

@@ -9,6 +9,9 @@ from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.data.time.stamps import seconds_of
 from bayes_netid.support.errors import warn
 
+#: The most samples that a pause takes up on the grid.
+LONGEST_PAUSE = 1000
+
 _JITTER = 0.3  # of the sampling interval
 _MOST_GAPS = 0.25  # as a share of the steps
 _DOUBT = 16.0
@@ -75,7 +78,7 @@ def uniform(times: Array, where: str) -> Grid:
     dt = steps[counts == 1].mean()
     # A long pause may end at any moment. Its length is capped, since only the break matters.
     pause = counts > 10
-    ticks = np.concatenate([[0], np.cumsum(np.minimum(counts, 1000))]).astype(int)
+    ticks = np.concatenate([[0], np.cumsum(np.minimum(counts, LONGEST_PAUSE))]).astype(int)
     slip = np.where(pause, 0, steps / dt - counts)
 
     # Either each step is nearly right (a drifting clock) or each stamp is (jitter, rounding).

@@ -1,6 +1,6 @@
 """Running a fitted model on a record: one step ahead, and free."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from bayes_netid.model.segments import (
     node_signals,
     usable_stretches,
 )
+from bayes_netid.results.new_data.components import Components
 
 _FAR = 6.0  # standard deviations from the fitted operating point
 _SHIFTED = 0.2  # a change of level worth reporting, in standard deviations of the output
@@ -108,9 +109,13 @@ class Replay:
             first = node_signals(equation.structure, record, stretch)[:, 0]
             far = np.abs(first - self._centre) > _FAR * equation.scales
             centres[stretch.experiment] = np.where(far, first, self._centre)
-        length = equation.problem.length
-        return scaled_problem(
-            equation.structure, record, stretches, centres, equation.scales, length
+        resting = self._resting(record, stretches)
+        centres[resting] = equation.centres[resting]
+        structure = replace(equation.structure, resting=tuple(resting))
+        about = stretches, centres, equation.scales, equation.problem.length
+        problem, level = scaled_problem(structure, record, *about), equation.problem.level
+        return replace(
+            problem, level=replace(level, stretch=max(problem.level.span / level.span, 1))
         )
 
     def innovations(self, problem: Problem) -> Innovations:
@@ -132,11 +137,12 @@ class Replay:
     def simulate(self, record: Record, initial: int) -> list[Array]:
         """Return each experiment's free run, which sees the first ``initial`` outputs of a run."""
         runs, equation, bridged = _blank(record), self.equation, self._bridged(record)
-        for (number, rows), (output, inputs, _) in self._segments(bridged):
-            if initial or not (fitted := self._fitted_run(inputs)):
-                run = self.free_run.run_from(inputs, output[:initial], self._level)
+        for (number, rows), segment in self._segments(bridged):
+            if initial or not (fitted := self._fitted_run(segment.inputs)):
+                run = self.free_run.run_from(segment, segment.output[:initial], self._level)
             else:
-                run = self._continued(fitted, inputs)
+                run = self._continued(fitted, segment.inputs)
+            run += self.components.along(bridged, Stretch(number, rows))
             runs[number][rows] = self._centre[0] + equation.scales[0] * run
             if equation.structure.excitation is not None:
                 runs[number][rows] += bridged.experiments[number].values[-1, rows]
@@ -174,6 +180,11 @@ class Replay:
         """The model in the core's units."""
         return FreeRun(self.equation.problem, *self.scaled)
 
+    @cached_property
+    def components(self) -> Components:
+        """The trend and the cycles."""
+        return Components(self.equation, self.point)
+
     @property
     def scaled(self) -> tuple[Array, Array]:
         """The point and the filters in the core's units."""
@@ -206,10 +217,11 @@ class Replay:
         model = self.free_run
         level = model.level([s for s in self._fitted if s.experiment == fitted.experiment])
         longer = max(fitted.inputs, inputs, key=lambda signals: signals.shape[1])
-        return model.run_from(longer, model.reachable(fitted.output), level)[: inputs.shape[1]]
+        run = model.run_from(replace(fitted, inputs=longer), model.reachable(fitted), level)
+        return run[: inputs.shape[1]]
 
     def _has_own_level(self, segments: list[Segment], level: OperatingPoint) -> bool:
-        if self.equation.problem.n_offsets > 1:
+        if self.equation.problem.n_experiments > 1 and self.equation.structure.offset:
             return True
         seen = np.hstack([segment.inputs for segment in self._fitted])
         means = np.hstack([segment.inputs for segment in segments]).mean(axis=1)
@@ -228,13 +240,30 @@ class Replay:
         return imputation.with_bridged_inputs(self.equation.structure, self.cleaned(record))
 
     def _segments(self, record: Record) -> list[tuple[Stretch, Segment]]:
-        """Cut a record where an input is missing, and scale it; the output may have holes."""
-        pairs = []
-        for stretch in input_stretches(record, 1):
-            signals = node_signals(self.equation.structure, record, stretch)
-            signals = (signals - self._centre[:, None]) / self.equation.scales[:, None]
-            pairs.append((stretch, Segment(signals[0], signals[1:], stretch.experiment)))
+        """Cut a record where an input is missing, and scale it less its trend and cycles."""
+        pairs, equation, stretches = [], self.equation, input_stretches(record, 1)
+        resting = self._resting(record, stretches)
+        for stretch in stretches:
+            signals = node_signals(equation.structure, record, stretch)
+            signals, rest = (signals - self._centre[:, None]) / equation.scales[:, None], None
+            signals[0] -= self.components.along(record, stretch)
+            if stretch.experiment in resting:
+                resting.remove(stretch.experiment)
+                rest = ((equation.centres[stretch.experiment] - self._centre) / equation.scales)[1:]
+            pairs.append((stretch, Segment(signals[0], signals[1:], stretch.experiment, rest)))
         return pairs
+
+    def _resting(self, record: Record, stretches: tuple[Stretch, ...]) -> list[int]:
+        """Return the fitted experiments from rest that a record repeats, or continues."""
+        equation, structure, found = self.equation, self.equation.structure, []
+        fitted, firsts = (dict(own[::-1]) for own in (equation.stretches, stretches))
+        for number in firsts.keys() & set(structure.resting):
+            old = node_signals(structure, equation.record, Stretch(number, fitted[number]))
+            new = node_signals(structure, record, Stretch(number, firsts[number]))
+            n = min(old.shape[1], new.shape[1])
+            if not (np.abs(old[:, :n] - new[:, :n]) > 0).any():
+                found.append(number)
+        return found
 
 
 def as_series(record: Record, runs: list[Array], name: str) -> list[pd.Series]:

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.simulation.components import amplitudes
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Record, Time, is_several
+from bayes_netid.data.time.elapsed import elapsed
+from bayes_netid.model.segments import experiments_of
+from bayes_netid.results.bands import band
+from bayes_netid.results.dimensions import pooled_offsets
 from bayes_netid.results.fitted import Fitted
 from bayes_netid.results.new_data.forecasting import forecast
 from bayes_netid.results.new_data.replay import Replay, as_series
@@ -39,6 +45,9 @@ class Runs(Fitted):
     def simulate(self, data: Data | None = None, *, time: Time = True, initial: int = 0) -> Any:
         """Run the model freely on the inputs, around the fitted operating point.
 
+        The fitted trend and cycles are added by the record's clock, or by the numbers of its rows.
+        Beyond the fitted record a linear trend goes on, and a random walk stays where it ended.
+
         Parameters
         ----------
         initial
@@ -56,6 +65,7 @@ class Runs(Fitted):
         record = self._replay.read(data, time, with_output=initial > 0)
         if (name := self._replay.divergent_input(record)) is not None:
             warn(f"The module from {name!r} is unstable, so the free run diverges. Use predict.")
+        self._check_placed(record)
         with np.errstate(over="ignore", invalid="ignore"):
             return self._per_table(data, record, self._replay.simulate(record, initial))
 
@@ -101,8 +111,56 @@ class Runs(Fitted):
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.05, not {level!r}.")
         draws, record = self._replays(), self._replay.read(data, time)
+        self._check_placed(record)
         with single_threaded():
             return validate(self._replay, draws, record, check_count("lags", lags, 1), level)
+
+    def components(self, *, prob: float = 0.9) -> Any:
+        """Return the trend and the cycles that were found in the output, with their bands.
+
+        Returns
+        -------
+        DataFrame, or a list of them for several experiments
+            On the rows of the fitted record, with a group of columns for the ``"trend"`` and for
+            the ``"cycle"``: ``estimate``, ``lower`` and ``upper``. Several cycles have their
+            periods in their names. They are in the output's units, and about zero.
+        """
+        equation, problem, level = (
+            self._equation,
+            self._equation.problem,
+            self._equation.problem.level,
+        )
+        if not level.terms:
+            raise ValueError("This model has no trend and no cycle. Give MISO a trend or a period.")
+        points, filters = self._draws.points, self._draws.filters / equation.units.filters[:, None]
+        every = slice(None, None, max(len(points) // _DRAWS, 1))
+        offsets = pooled_offsets(problem, points, self._groups["posterior"])
+        with single_threaded():
+            drawn = list(
+                map(partial(amplitudes, problem), points[every], filters[every], offsets[every])
+            )
+        factors = equation.units.output * np.array([self._replay.components.amplitudes, *drawn])
+        names = {p: "cycle" + f" {p * self.dt:g}" * (len(level.periods) > 1) for p in level.periods}
+        groups = np.array([names.get(term.period, "trend") for term in level.terms])
+
+        tables = []
+        for k, number in enumerate(experiments_of(equation.stretches)):
+            experiment = equation.measured.experiments[number]
+            waves, bands = level.waves(elapsed(experiment, experiment.ticks)), {}
+            for name in dict.fromkeys(groups.tolist()):
+                rows = (factors[:, k, groups == name] @ waves[groups == name]).real
+                rows -= rows.mean(axis=1, keepdims=True) * (name == "trend")
+                bands[name] = band(rows[0], rows[1:], prob, experiment.index)
+            tables.append(pd.concat(bands, axis=1))
+        return tables if len(equation.measured.experiments) > 1 else tables[0]
+
+    def _check_placed(self, record: Record) -> None:
+        placed = (self._replay.components.placed(record, k) for k in range(len(record.experiments)))
+        if self._equation.structure.periods and None in placed:
+            warn(
+                "The free run leaves the cycle out, since nothing says when this record began. "
+                "Give it dates or times on the clock of the fitted one, or keep its row numbers."
+            )
 
     def _replays(self) -> list[Replay]:
         every = max(len(self._draws.points) // _DRAWS, 1)

@@ -167,9 +167,9 @@ def validate(
 
 def _by_reading(problem: Problem) -> Problem:
     """Return a row for each of the output's readings, with the inputs' means since the last."""
-    rows = [between_readings(output, inputs) for output, inputs, _ in problem.segments]
+    rows = [between_readings(s.output, s.inputs) for s in problem.segments]
     segments = (
-        s._replace(output=x[0], inputs=x[1:]) for s, x in zip(problem.segments, rows, strict=True)
+        replace(s, output=x[0], inputs=x[1:]) for s, x in zip(problem.segments, rows, strict=True)
     )
     return replace(problem, segments=tuple(segments), delays=(1,) * len(problem.delays))
 

@@ -195,6 +195,6 @@ def _structure_of(fields: dict[str, Any]) -> Structure:
         stated["process"] = {statement.__name__: statement for statement in TARGETS}[kind](
             **process
         )
-    for name in ("gains", "sensor_noise"):
+    for name in ("gains", "sensor_noise", "levels"):
         stated[name] = tuple(map(tuple, stated[name]))
     return Structure(**stated | {"innovations": tuple(map(Innovation.of, stated["innovations"]))})

@@ -24,6 +24,7 @@ _UNUSED: Content = {
     "process": None,
     "gains": [],
     "sensor_noise": [],
+    "levels": [],
     "innovations": [],
 }
 

@@ -10,7 +10,8 @@ from bayes_netid.choice.physics import fall_from
 from bayes_netid.choice.procedure import Choice
 from bayes_netid.choice.simulation import free_run_of
 from bayes_netid.choice.unstated import Unstated
-from bayes_netid.core.search.climb import Optimum
+from bayes_netid.core.parts.level import LINEAR
+from bayes_netid.core.search.climb import SIGNIFICANT, Optimum
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.structure import Structure
 
@@ -48,6 +49,13 @@ def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[s
                 f"not lag 0 for {structure.inputs[k]}: that looks like a controller's work"
             )
 
+    lines += _starts(choice)
+    if choice.trend_gain:
+        lines.append(
+            f"a {structure.trend} trend: the record drifts, and the log evidence is "
+            f"{choice.trend_gain:.1f} above that of none"
+        )
+
     is_predictor = choice.optimum is choice.predictor
     if choice.kernel_gain and is_predictor:
         lines.append(
@@ -63,6 +71,22 @@ def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[s
         else:
             lines.append(f"the predictor: its held-out free runs fit at {own:.2f}, unbeaten")
     return tuple(lines)
+
+
+def _starts(choice: Choice) -> list[str]:
+    lines, problem = [], choice.predictor.problem
+    for k, gain in choice.rest_gains.items():
+        taken, other = ("at rest", "in mid-run")[:: 1 if k in problem.resting else -1]
+        gain *= 1 if k in problem.resting else -1
+        reason = f"the log evidence is {gain:.1f} above that of one {other}"
+        if gain < SIGNIFICANT:
+            reason = f"one {other} is not clearly better"
+        lines.append(
+            f"a start {taken}"
+            + f" for experiment {k}" * (problem.n_experiments > 1)
+            + f": {reason}"
+        )
+    return lines
 
 
 def contradiction(equation: Equation, fitted: Optimum, better: Optimum) -> str:
@@ -129,6 +153,33 @@ def overstated_noise(structure: Structure, gain: float) -> str:
     )
 
 
+def contradicted_rest(gain: float) -> str:
+    """Report a record that does not begin as it was said to."""
+    return (
+        f"The data contradict at_rest: a start in mid-run is {gain:.0f} higher in log evidence. "
+        "Check the inputs' levels before the first row, or leave at_rest out."
+    )
+
+
+def missing_cycle(equation: Equation, period: float) -> str:
+    """Report a line in the errors' spectrum, at a period in samples."""
+    periods = [float(f"{p:.4g}") for p in (*equation.structure.periods, period * equation.dt)]
+    return (
+        f"{equation.structure.output!r} has a cycle that the inputs do not explain, which can bias "
+        f"the modules. Use period={periods if periods[1:] else f'{periods[0]:g}'}, or the exact "
+        "value if you know it."
+    )
+
+
+def added_walk(structure: Structure) -> str:
+    """Report a drift that the model allows for, but cannot foresee."""
+    return (
+        f"The record drifts: {structure.output!r} wanders in a way that the inputs do not explain. "
+        "The bands allow for that, but a free run cannot foresee it. Add the cause as an input, "
+        "or confirm this fit with trend='random-walk'; for a free run, try focus='simulation'."
+    )
+
+
 def feedthrough_notes(structure: Structure, choice: Choice, unstated: Unstated) -> list[str]:
     """Report a lag 0 that the data cannot place, or that they put down to a controller."""
     notes = []
@@ -161,11 +212,12 @@ def free_run_notes(structure: Structure, found: FreeRunCheck, unstated: Unstated
     """Report drift, and a free run that the simulation focus would clearly better."""
     notes = []
     if found.drift:
+        trend = "'random-walk'" if structure.trend == LINEAR else "'linear' or 'random-walk'"
         cure = "" if unstated.simulation else "; for a free run, try focus='simulation'"
         notes.append(
             f"The record drifts: {structure.output!r} wanders by {found.drift:.0%} of its spread "
             "in a way that the inputs do not explain, so static gains and long free runs are in "
-            f"doubt. Add the cause as an input, or detrend or difference the data{cure}."
+            f"doubt. Add the cause as an input, or use trend={trend}{cure}."
         )
     if found.time_constants:
         notes.append(

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayes_netid.choice.contradictions import CLEAR
-from bayes_netid.core.arrays import Array, autocorrelation
+from bayes_netid.core.arrays import Array, autocorrelation, moves_in_steps
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.parts.noise import NOISE_FLOOR
-from bayes_netid.core.search.climb import Optimum
+from bayes_netid.core.search.climb import CLEAR, Optimum
 from bayes_netid.core.systems.poles import roots
 from bayes_netid.core.uncertainty.covariance import Uncertainty
 from bayes_netid.model.equation import Equation
@@ -180,7 +179,11 @@ def _root_slopes(polynomial: Array, root: complex) -> np.ndarray:
 
 
 def _excitation(equation: Equation) -> list[str]:
-    order, inputs = equation.problem.n_theta, [s.inputs[0] for s in equation.problem.segments]
+    order, has_past = equation.problem.n_theta, not equation.problem.start.is_mid_run
+    inputs = [
+        np.pad(s.inputs[0], (order * (has_past or s.rest is not None), 0))
+        for s in equation.problem.segments
+    ]
     windows = [
         np.lib.stride_tricks.sliding_window_view(x, order + 1) for x in inputs if len(x) > order
     ]
@@ -222,7 +225,8 @@ def _oversampling(equation: Equation) -> list[str]:
             autocorrelation([x], lag) > _SMOOTH for x in signals
         )
 
-    if equation.problem.noise.is_multirate or not smooth(_SMOOTH_LAGS):
+    has_steps = any(map(moves_in_steps, segment.inputs))  # which hold every frequency
+    if equation.problem.noise.is_multirate or has_steps or not smooth(_SMOOTH_LAGS):
         return []
     factor = max(k for k in (5, 10, 20, 50, 100) if smooth(2 * k))
     return [

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.level import NO_TREND
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.wording import outliers
@@ -108,7 +109,9 @@ def describe(
         ]
         shown |= dict.fromkeys(pending, "auto")
     model = [f"{shown['kernel']} kernel", f"length {shown['length']}"]
-    model += ["transient"] * structure.transient + ["offset"] * structure.offset
+    model += ["transient"] * any(map(len, problem.ages)) + ["offset"] * structure.offset
+    model += [f"{structure.trend} trend"] * (problem.level.trend != NO_TREND)
+    model += [f"period {period:.6g}" for period in structure.periods]
     names = [declared.name for declared in problem.noise.PARAMETERS]
     if noise_model := problem.noise.describe({n: getattr(fitted, n) for n in names if fitted}):
         model.append(noise_model)
@@ -125,6 +128,11 @@ def describe(
         *[("time", record.clock)] * bool(record.clock),
         ("model", ", ".join(model)),
     ]
+    if structure.resting:
+        before = ", ".join(f"{structure.inputs[k]} at {level:g}" for k, level in structure.levels)
+        which = f" in experiment {', '.join(map(str, structure.resting))}"
+        which *= len(structure.resting) < len(record.experiments)
+        facts.append(("start", f"at rest{which}" + f", with {before}" * bool(before)))
     known = [f"gain {gain:g} from {structure.inputs[k]}" for k, gain in structure.gains]
     if known := ["an integrator in the target"] * structure.integrator + known:
         facts.append(("known", ", ".join(known)))

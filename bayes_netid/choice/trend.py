@@ -1,0 +1,90 @@
+"""Whether the evidence clearly asks for a trend, or for a cycle that was not stated."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from bayes_netid.choice.simulation import free_run_of
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.level import LINEAR, RANDOM_WALK, Level
+from bayes_netid.core.search.climb import CLEAR, QUICK, SIGNIFICANT, Optimum, climb
+from bayes_netid.core.search.multistart import search
+from bayes_netid.core.simulation.components import steady
+from bayes_netid.core.simulation.drift import drift, wanders
+
+_FEWEST_CYCLES, _NEIGHBOURS, _FINER = 3, 12, 16
+_NEAR_ONE = 20.0  # time constants of growth in the record
+_CHANCE = 1e-3  # of a line in noise with a smooth spectrum
+_MATERIAL = 0.05  # an amplitude, relative to the output's spread
+
+
+def better_trend(optimum: Optimum, *, may_wander: bool) -> tuple[str, float] | None:
+    """Return a trend that an optimum clearly lacks, and the log evidence that it must gain.
+
+    A noise filter can mimic a trend at little cost. So where the free run plainly drifts, any gain
+    will do. Only there is a random walk added, since it also gains from a slight nonlinearity.
+    """
+    model, problem, needed = free_run_of(optimum), optimum.problem, CLEAR
+    if model.divergent_input(problem.longest) is None:
+        # A pole near one can stand in for a trend, and then leaves none in the errors.
+        settles = all(map(model.settles, range(len(problem.delays))))
+        errors = model.record_errors(pieces := steady(optimum.at).pilot.segments)
+        if settles and not wanders(pieces, errors):
+            return None
+        needed = 0.0 if drift(pieces, errors) else CLEAR
+    elif max(model.radii) > 1 + _NEAR_ONE / problem.longest:
+        return None
+    linear, walk = (_gain(optimum, replace(problem.level, trend=k)) for k in (LINEAR, RANDOM_WALK))
+    if linear > max(needed, walk - SIGNIFICANT):
+        return LINEAR, needed
+    return (RANDOM_WALK, needed) if may_wander and not needed and walk > 0 else None
+
+
+def missing_period(optimum: Optimum) -> float | None:
+    """Return the period, in samples, of a line in the free run's errors that the evidence wants."""
+    model, problem = free_run_of(optimum), optimum.problem
+    if not problem.level.has_offset or model.divergent_input(problem.longest) is not None:
+        return None
+    errors = max(model.record_errors(steady(optimum.at).pilot.segments), key=len)
+    if (period := spectral_line(errors, _MATERIAL)) is None:
+        return None
+    level = replace(problem.level, periods=(*problem.level.periods, period))
+    return period if _gain(optimum, level) > CLEAR else None
+
+
+def spectral_line(signal: Array, least_amplitude: float) -> float | None:
+    """Return the period of the largest line that stands out from the spectrum around it."""
+    used, n = np.isfinite(signal), len(signal)
+    if used.sum() < 2 * (_FEWEST_CYCLES + _NEIGHBOURS):
+        return None
+    times = np.arange(n)
+    rest = np.where(used, signal - np.polyval(np.polyfit(times[used], signal[used], 1), times), 0)
+    fine = np.abs(np.fft.rfft(rest, _FINER * n)) ** 2
+    powers = (
+        np.pad(fine, _FINER // 2, mode="reflect")[: _FINER * (n // 2)]
+        .reshape(-1, _FINER)
+        .max(axis=1)
+    )
+    plain = fine[::_FINER][: len(powers)]
+    floor = median_filter(plain, 2 * _NEIGHBOURS + 1, mode="mirror") / math.log(2)
+    is_line = powers > 1.5 * math.log(n / _CHANCE) * floor
+    is_line &= (2 * np.sqrt(powers) > least_amplitude * used.sum()) & (
+        np.arange(len(powers)) >= _FEWEST_CYCLES
+    )
+    is_line[1:] &= powers[1:] >= powers[:-1]
+    if not is_line.any():
+        return None
+    first = _FINER * int(np.argmax(powers * is_line)) - _FINER
+    return _FINER * n / (first + int(fine[first : first + 2 * _FINER].argmax()))
+
+
+def _gain(optimum: Optimum, level: Level) -> float:
+    """Return what another level gains in log evidence."""
+    problem, parts = optimum.problem.pilot, optimum.at.coordinates
+    if problem is not optimum.problem:
+        optimum = climb(Evidence(problem, ROUGH), optimum.at.point, QUICK)
+    other = replace(problem, level=level)
+    return search(other, effort=QUICK, known=[other.join(*parts[:-1])]).at.value - optimum.at.value

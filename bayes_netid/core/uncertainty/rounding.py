@@ -1,0 +1,52 @@
+"""What a coarse sensor adds to the errors of θ, beyond white noise.
+
+Rounding errs alike for as long as the output stays put, so a steady reading counts as one sample
+however long it lasts. The error is a sawtooth in the true output, which noise ahead of the sensor
+smooths away.
+"""
+
+import math
+
+import numpy as np
+from scipy.ndimage import convolve1d
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.regression import regression
+from bayes_netid.core.likelihood.signals import filtered
+from bayes_netid.core.parts.noise import NOISE_FLOOR
+from bayes_netid.core.uncertainty.laplace import inverse_root, positive_root
+
+_BINS, _REACH = 8, 2  # in a step of the sensor, and the steps over which errors are correlated
+_NEGLIGIBLE = 1e-3
+
+
+def rounding_excess(at: Conditional) -> Array:
+    """Return what the correlation of rounding errors adds to the covariance of θ and any pole."""
+    problem, n = at.problem, len(at.problem.moving)
+    variance, floor = math.exp(at.coordinates.log_noise), problem.noise.floor
+    # Noise of variance v ahead of the sensor leaves exp(−4π² v / q²) of the sawtooth's power.
+    share = math.exp(-(math.pi**2) / 3 * max(variance / floor - 1, 0))
+    if floor == NOISE_FLOOR or share < _NEGLIGIBLE or problem.is_whitened or problem.is_long:
+        return np.zeros((n, n))
+
+    signals = filtered(problem, at.point)
+    root, rows = (
+        inverse_root(at.moving_information),
+        regression(problem, signals, at.regression.lengths, True, every_row=True),
+    )
+    precision = np.full(rows.columns.shape[1], 1 / variance)
+    precision[: len(rows.ages)] = at.precision[: len(rows.ages)]
+    assert rows.order is not None
+    pulls = (root.T @ at.unexplained_slopes(rows) * precision)[:, np.argsort(rows.order)]
+    errors = (at.weights[:, -1] @ rows.columns)[np.argsort(rows.order)]
+    outputs = np.concatenate([segment.output for segment in problem.segments]) - errors
+
+    # The fit places the output only to a part of a step, so the correlation fades with distance.
+    bins = np.rint((outputs - outputs.min()) * _BINS / math.sqrt(12 * floor)).astype(int)
+    sums = np.array([np.bincount(bins, pull) for pull in pulls])
+    steps = np.arange(-_REACH * _BINS, _REACH * _BINS + 1) / _BINS
+    correlation = np.cos(2 * np.pi * steps) * np.exp(-2 * steps**2)
+    scatter = convolve1d(sums, correlation, mode="constant") @ sums.T - pulls @ pulls.T
+    excess = root @ positive_root(share * floor * (scatter + scatter.T) / 2)
+    return excess @ excess.T

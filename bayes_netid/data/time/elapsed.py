@@ -1,0 +1,106 @@
+"""Where a record's samples lie in time, to keep the phase of a cycle across gaps and records."""
+
+import numbers
+import re
+from collections.abc import Iterable
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.data.record import Experiment, Record
+from bayes_netid.data.time.clock import plottable
+from bayes_netid.data.time.grid import LONGEST_PAUSE, is_business_days
+from bayes_netid.support.errors import check_positive
+
+#: One or several periods: numbers in the unit of ``dt``, or durations.
+Periods = float | str | timedelta | np.timedelta64 | Iterable[Any] | None
+
+_YEARS = re.compile(r"\s*(\d*\.?\d*)\s*(?:Y|y|years?)\s*")
+
+
+class Timeline(NamedTuple):
+    """Each of the user's rows on the experiment's own clock, and the ``step`` of a sample there.
+
+    The ``kind`` is ``"M"`` for dates and ``"m"`` for durations, which are both in seconds, and
+    ``"f"`` for numbers. Rows without a clock have their numbers.
+    """
+
+    times: Array
+    step: float
+    kind: str
+
+
+def timeline(experiment: Experiment) -> Timeline:
+    """Read an experiment's clock or its labels, if they go with its grid."""
+    ticks, labels = experiment.ticks, _labels(experiment)
+    if labels is not None and len(ticks) > 1:
+        kind = labels.dtype.kind if labels.dtype.kind in "mM" else "f"
+        if kind == "M":
+            labels = labels - pd.Timestamp(0, tz=labels.tz)
+        times = (labels if kind == "f" else labels.total_seconds()).to_numpy(float)
+        counts, steps = np.diff(ticks), np.diff(times)
+        is_counted = counts < LONGEST_PAUSE
+        step = steps[is_counted].sum() / max(counts[is_counted].sum(), 1)
+        if step > 0 and (np.abs(steps / step - counts)[is_counted] < 1.1).all():
+            return Timeline(times, step, kind)
+    return Timeline(ticks.astype(float), 1.0, "f")
+
+
+def elapsed(experiment: Experiment, places: Any) -> Any:
+    """Return the samples from the first row to places on the grid, which shortens long pauses."""
+    ticks = experiment.ticks
+    if not len(pauses := np.flatnonzero(np.diff(ticks) >= LONGEST_PAUSE)):
+        return places + 0.0
+    times, step, _ = timeline(experiment)
+    lost = np.cumsum(np.append(0, np.diff(times)[pauses] / step - np.diff(ticks)[pauses]))
+    return places + lost[np.searchsorted(ticks[pauses + 1], places, side="right")]
+
+
+def checked_periods(given: Periods, record: Record) -> tuple[float, ...]:
+    """Return the periods in the unit of the record's ``dt``, or refuse what it cannot show."""
+    if given is None:
+        return ()
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    listed: Any = given if is_several else [given]
+    periods = tuple(dict.fromkeys(_period(period, record) for period in listed))
+    dt = record.dt or 1.0
+    longest = dt * max(elapsed(e, e.ticks[-1]) + 1 for e in record.experiments)
+    for period in periods:
+        if not 2 * dt <= period * (1 + 1e-9) <= 2 * longest:
+            raise ValueError(
+                f"A period must lie between two samples and twice the record: from {2 * dt:.6g} to "
+                f"{2 * longest:.6g} in the unit of dt, not {period:.6g}."
+            )
+    labels = _labels(record.experiments[0])
+    if periods and record.dt and labels is not None and is_business_days(pd.Series(labels)):
+        raise ValueError(
+            "The rows are business days, in which a period of the calendar has no fixed length. "
+            "Pass time=False, and give the period in rows."
+        )
+    return periods
+
+
+def _labels(experiment: Experiment) -> Any:
+    return plottable(experiment.index if experiment.stamps is None else experiment.stamps)
+
+
+def _period(given: Any, record: Record) -> float:
+    if isinstance(given, numbers.Real) and not isinstance(given, np.timedelta64):
+        return check_positive("period", given)
+    if not isinstance(given, str | timedelta | np.timedelta64):
+        raise TypeError(f"A period must be a number or a duration, not {given!r}.")
+    if not record.dt or timeline(record.experiments[0]).kind == "f":
+        raise ValueError(
+            f"period={given!r} is a duration, but the data have no dates. Give a number, in the "
+            "unit of dt."
+        )
+    if isinstance(given, str) and (years := _YEARS.fullmatch(given)):
+        given = pd.Timedelta(days=365.25 * float(years[1] or 1))
+    try:
+        seconds = pd.Timedelta(given).total_seconds()
+    except ValueError:
+        raise ValueError(f"period={given!r} is no duration such as '1D', '8h' or '1Y'.") from None
+    return check_positive("period", seconds)
