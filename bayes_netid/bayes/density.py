@@ -18,6 +18,7 @@ from pymc.pytensorf import join_nonshared_inputs
 
 from bayes_netid.bayes import ops
 from bayes_netid.bayes.initial_point import InitialPoint, start_at
+from bayes_netid.bayes.priors import with_noise_floor
 from bayes_netid.bayes.user_priors import Priors, add_user_prior, checked_priors
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.likelihood.conditional import Conditional
@@ -87,8 +88,9 @@ class Density:
     """
 
     def __init__(self, equation: Equation, optimum: Optimum, priors: Priors | None) -> None:
-        self.equation, self.priors = equation, checked_priors(priors, equation)
-        self.start, problem = start_at(optimum), equation.problem
+        self.equation, self.start, problem = equation, start_at(optimum), equation.problem
+        self.stated = checked_priors(priors, equation)
+        self.priors = with_noise_floor(self.stated, equation, self.start)
         replaced = [place for name in self.priors for place in problem.places[name].flat]
         self.kept = np.delete(np.arange(len(self.start.point)), replaced)
         self.term = Term(equation, self.start, self.kept)

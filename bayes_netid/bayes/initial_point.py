@@ -40,7 +40,9 @@ def start_at(optimum: Optimum) -> InitialPoint:
     with single_threaded():
         at = posterior_mode(optimum.at, steps=10)
         root = inverse_root(at.information[:n, :n] + np.eye(n))
-    return InitialPoint(at.point, root, default_prior(optimum.problem, optimum.at.point))
+    point = at.point.copy()  # a variable cannot begin on its bound
+    point[n] = max(point[n], optimum.problem.box.lower[n] + 2 / optimum.problem.n_samples)
+    return InitialPoint(point, root, default_prior(optimum.problem, optimum.at.point))
 
 
 class Standardized(transforms.Transform):

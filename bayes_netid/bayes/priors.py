@@ -1,5 +1,6 @@
 """The parameters as PyMC variables in the user's units, under their default or replaced priors."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,8 @@ from pymc.distributions import transforms
 
 from bayes_netid.bayes.initial_point import InitialPoint, Standardized, set_support_point
 from bayes_netid.bayes.user_priors import Priors, add_user_prior
-from bayes_netid.core.parts.declaration import Declaration, Range
+from bayes_netid.core.parts.declaration import FAR, Declaration, Range
+from bayes_netid.core.parts.noise import NOISE_FLOOR, VARIANCE
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.packing import in_order
 from bayes_netid.results.dimensions import DIMS
@@ -19,6 +21,7 @@ from bayes_netid.results.dimensions import DIMS
 def add_priors(equation: Equation, start: InitialPoint, priors: Priors) -> dict[str, Any]:
     """Create the variables of η in the current model, and return them by name."""
     variables: dict[str, Any] = {}
+    priors = with_noise_floor(priors, equation, start)
     for declared in in_order(equation.problem.declarations):
         name, dims = declared.name, own_dims(declared.dims)
         if name in priors:
@@ -29,6 +32,17 @@ def add_priors(equation: Equation, start: InitialPoint, priors: Priors) -> dict[
         theta = target.theta(variables, equation.units, pt)
         pm.Deterministic("theta", theta, dims=own_dims(DIMS["theta"]))
     return variables
+
+
+def with_noise_floor(priors: Priors, equation: Equation, start: InitialPoint) -> Priors:
+    """Cut the default prior of σ̄² off at what the sensor's resolution implies, if that is near."""
+    problem, unit = equation.problem, equation.units.output**2
+    n, floor = problem.n_theta, problem.noise.floor
+    standard_errors = (start.point[n] - math.log(floor)) * math.sqrt(problem.n_samples / 2)
+    if VARIANCE.name in priors or floor == NOISE_FLOOR or standard_errors > 2 * FAR:
+        return priors
+    plain = pm.LogNormal.dist(start.prior.mean[n] + math.log(unit), start.prior.spread[n])
+    return {**priors, VARIANCE.name: pm.Truncated.dist(plain, lower=floor * unit)}
 
 
 def own_dims(dims: tuple[str, ...]) -> tuple[str, ...]:

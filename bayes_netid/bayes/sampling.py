@@ -89,7 +89,7 @@ def sample_posterior(
             groups |= {name: added[name] for name in settings.groups}
         if "log_likelihood" in settings.groups:
             groups["log_prior"] = log_prior(analysis, priors, groups["posterior"])
-    notes += prior_notes(analysis.optimum, mode.optimum, density.priors)
+    notes += prior_notes(analysis.optimum, mode.optimum, density.stated)
     return to_posterior(analysis, groups, notes)
 
 

@@ -28,6 +28,7 @@ from bayes_netid.results.dimensions import (
 )
 from bayes_netid.results.posterior import IMPUTATIONS, Posterior
 from bayes_netid.results.wording import diagnostics, differences
+from bayes_netid.results.wording.causes import folded
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import compat
 from bayes_netid.support.errors import listing
@@ -42,7 +43,7 @@ def to_posterior(analysis: Analysis, groups: Groups, notes: Sequence[str] = ()) 
     notes = [*fault_notes(equation), *notes, *diagnostics.rival_notes(equation, analysis.optimum)]
     notes += diagnostics.data_notes(equation)
     notes += [differences.WHITE_NOISE] * equation.problem.noise.is_nominal
-    result = Posterior._from_draws(equation, groups, [*notes, *analysis.checks.notes])
+    result = Posterior._from_draws(equation, groups, list(folded([*notes, *analysis.checks.notes])))
     return replace(result, _reasons=analysis.reasons)
 
 

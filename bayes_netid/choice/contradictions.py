@@ -48,7 +48,9 @@ def _better_physics(optimum: Optimum) -> Optimum | None:
     target = optimum.problem.target
     if optimum.problem.modules.gains and fall_from(free := without_gains(optimum), optimum) > CLEAR:
         return free
-    if not list(target.freer()) or _promise_of_more(optimum) < CLEAR / 2:
+    # A wrong gain or integrator can drive θ so far off that no step from there promises anything.
+    is_physical = target.gain is not None or target.integrator
+    if not list(target.freer()) or not (is_physical or _promise_of_more(optimum) > CLEAR / 2):
         return None
 
     def gain(other: Optimum) -> float:

@@ -41,6 +41,8 @@ class Choice:
         By experiment, what a start from rest gains in log evidence over one in mid-run.
     trend_gain
         What a chosen trend gains.
+    tried
+        The optima of the shapes of the target that were tried.
     """
 
     optimum: Optimum
@@ -52,6 +54,7 @@ class Choice:
     free_runs: tuple[float, float] | None = None
     rest_gains: dict[int, float] = field(default_factory=dict)
     trend_gain: float = 0.0
+    tried: tuple[Optimum, ...] = ()
 
 
 def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
@@ -104,7 +107,7 @@ def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_l
         first = first.with_modules(length=FEW_LAGS)
     choice = _predictor(first.pilot, delays, unstated, most_lags)
     if (plain := rest.without_spurious_filter(choice.optimum, problem.kernel)) is not None:
-        choice = Choice(plain, plain, choice.delays, choice.shares)
+        choice = Choice(plain, plain, choice.delays, choice.shares, tried=choice.tried)
     if problem.is_long:
         stage("maximizing the evidence of the whole record")
         whole = replace(choice.optimum.problem, segments=problem.segments)
@@ -126,13 +129,14 @@ def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_l
 
 def _predictor(problem: Problem, delays: Delays, unstated: Unstated, most_lags: int) -> Choice:
     """Choose the orders, the length and the kernel."""
-    shares, is_multirate = {}, problem.noise.is_multirate
+    shares, tried, is_multirate = {}, tuple[Optimum, ...](), problem.noise.is_multirate
     if unstated.orders:
         stage("choosing the orders")
         free = {*unstated.orders, *["delay"] * (0 in unstated.delays)}
         earliest = multirate.earliest_lag(problem, 0) if is_multirate else earliest_delay(delays)
         orders = OrderSearch(problem, free, earliest)
         optimum, shares = orders.run(), orders.probabilities()
+        tried = tuple(orders.tried.values())
     else:
         stage("maximizing the evidence")
         # By way of "tc", as when the kernel is chosen, so that restating that gives the same fit.
@@ -146,13 +150,14 @@ def _predictor(problem: Problem, delays: Delays, unstated: Unstated, most_lags: 
             optimum = climb(Evidence(earlier.problem, ROUGH), earlier.at.point)
 
     stage("comparing kernels")
+    choice = Choice(optimum, optimum, delays, shares, tried=tried)
     if not unstated.kernel or not (found := other_kernel(optimum)):
-        return Choice(optimum, optimum, delays, shares)
+        return choice
     other, is_better = found
     if not is_better:
-        return Choice(optimum, optimum, delays, shares, runner_up=other.at)
-    longer = with_enough_lags(other, most_lags)
-    return Choice(longer, longer, delays, shares, other.at.value - optimum.at.value, optimum.at)
+        return replace(choice, runner_up=other.at)
+    longer, gain = with_enough_lags(other, most_lags), other.at.value - optimum.at.value
+    return replace(choice, optimum=longer, predictor=longer, kernel_gain=gain, runner_up=optimum.at)
 
 
 def earliest_delay(delays: Delays) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.choice.orders import score
-from bayes_netid.core.arrays import is_smooth, moves_in_steps, unit_impulse
+from bayes_netid.core.arrays import Array, is_smooth, moves_in_steps, unit_impulse
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import Kernel
@@ -14,8 +14,8 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Optimum, climb
 from bayes_netid.core.search.multistart import output_error_fit
 
-#: The log odds for rest where an input moves in steps, and against it elsewhere.
-_ODDS = 3.0
+#: The log odds for rest in a test of a few steps, and against it elsewhere.
+_ODDS, _FEW_STEPS = 3.0, 8
 _QUIETER = 0.1  # the share of the slowest noise that a filter must take off to matter
 
 
@@ -29,9 +29,13 @@ def may_have_rested(problem: Problem) -> list[int]:
 
 
 def first_guess(problem: Problem) -> frozenset[int]:
-    """Return the experiments in which an input moves in steps, as in a test that is run by hand."""
-    firsts = problem.first_segments.items()
-    return frozenset(k for k, segment in firsts if any(map(moves_in_steps, segment.inputs)))
+    """Return the experiments in which an input makes a few steps, as in a test by hand."""
+
+    def is_stepped(signal: Array) -> bool:
+        steps = np.abs(np.diff(signal))
+        return moves_in_steps(signal) and (steps > steps.max() / 10).sum() <= _FEW_STEPS
+
+    return frozenset(k for k, s in problem.first_segments.items() if any(map(is_stepped, s.inputs)))
 
 
 def merit(problem: Problem, optimum: Optimum) -> float:

@@ -37,7 +37,10 @@ def better_trend(optimum: Optimum, *, may_wander: bool) -> tuple[str, float] | N
         needed = 0.0 if drift(pieces, errors) else CLEAR
     elif max(model.radii) > 1 + _NEAR_ONE / problem.longest:
         return None
-    linear, walk = (_gain(optimum, replace(problem.level, trend=k)) for k in (LINEAR, RANDOM_WALK))
+    linear = _gain(optimum, replace(problem.level, trend=LINEAR))
+    if linear < needed and (needed or not may_wander):
+        return None
+    walk = _gain(optimum, replace(problem.level, trend=RANDOM_WALK))
     if linear > max(needed, walk - SIGNIFICANT):
         return LINEAR, needed
     return (RANDOM_WALK, needed) if may_wander and not needed and walk > 0 else None

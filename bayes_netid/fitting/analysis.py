@@ -7,6 +7,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from bayes_netid.choice.kernel import converted, with_kernel
+from bayes_netid.choice.plausible import plausible_shapes
 from bayes_netid.choice.procedure import Choice, choose
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
@@ -27,6 +28,7 @@ from bayes_netid.model.limits import most_lags
 from bayes_netid.model.packing import parameters_of
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.other_shapes import OtherShape
 from bayes_netid.results.wording import choices, diagnostics, differences
 from bayes_netid.support import progress
 from bayes_netid.support.errors import check_choice, check_count, check_positive
@@ -89,7 +91,19 @@ class Analysis:
             )
         has_choices = method != "em" or not self.unstated.is_empty
         reasons = self.reasons if has_choices else ()
+        if method != "em" and not priors and optimum is self.optimum:
+            result = replace(result, _other_shapes=self._other_shapes)
         return replace(result, _reasons=reasons, _priors=priors.names if priors else ())
+
+    @cached_property
+    def _other_shapes(self) -> tuple[OtherShape, ...]:
+        """Where the order search chose the target, the shapes that came near."""
+        choice = self.choice
+        if not choice.tried or choice.optimum is not choice.predictor:
+            return ()
+        with single_threaded():
+            found = plausible_shapes(choice.optimum, choice.tried)
+        return tuple(OtherShape(self.equation.like(at.problem), at.point, w) for at, w in found)
 
     def _by_em(
         self, start: Parameters | None, max_iter: int | None, tol: float | None

@@ -27,6 +27,7 @@ from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.error_distribution import ErrorDistribution, stored_covariance
 from bayes_netid.results.wording import diagnostics
+from bayes_netid.results.wording.causes import folded
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support.progress import stage
 
@@ -104,7 +105,7 @@ def to_result(
         _equation=equation,
         parameters=parameters,
         filters=(at.mean().filters + shifts.mean(axis=0)) * equation.units.filters[:, None],
-        notes=(*notes, *diagnostics.data_notes(equation)),
+        notes=folded([*notes, *diagnostics.data_notes(equation)]),
         _reasons=(),
         log_evidence=at.value + equation.log_jacobian,
         converged=optimum.converged,

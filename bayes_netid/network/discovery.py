@@ -22,8 +22,10 @@ from bayes_netid.data.record import (
     locate_times,
     signal_names,
 )
+from bayes_netid.data.time.elapsed import Periods, checked_periods
 from bayes_netid.model.limits import MOST_INPUTS, check_limit
 from bayes_netid.model.statement import OUTLIERS
+from bayes_netid.network.common_causes import shared_cycle_notes, without_levels
 from bayes_netid.network.description import Edge, Node, shared_sources
 from bayes_netid.network.network import Network
 from bayes_netid.network.parallel import run_all, workers
@@ -100,6 +102,7 @@ def discover(
     absent: Iterable[Edge] = (),
     lags: int | None = None,
     outliers: Literal["warn", "remove", "keep"] = "warn",
+    period: Periods = None,
     time: Time = True,
     n_jobs: int | None = None,
     progressbar: bool = True,
@@ -107,11 +110,12 @@ def discover(
     """Find which node drives which, from the evidence of each node's non-parametric model.
 
     An edge means that one node's past helps to predict another, given all the rest. A common cause
-    that is not among the nodes can look just the same.
+    that is not among the nodes can look just the same. So any clear linear trends are taken off
+    first, and so are the cycles of any ``period``.
 
     Parameters
     ----------
-    data, outliers, time
+    data, outliers, period, time
         As for `MISO`.
     nodes
         By default every column of numbers but the time and the excitations.
@@ -135,7 +139,7 @@ def discover(
     nodes = _checked_nodes(nodes, excitations)
     odds = _prior_odds(nodes, list(map(as_edge, present)), list(map(as_edge, absent)))
     record = as_record(data, [*nodes, *excitations.values()], time)
-    signals, is_sound, notes = _signals(record, outliers)
+    signals, is_sound, notes = _signals(record, outliers, checked_periods(period, record))
     depth = _depth(signals, lags)
     own = signals[: len(nodes)].copy()
     own[list(map(nodes.index, excitations))] -= signals[len(nodes) :]
@@ -188,7 +192,9 @@ def _prior_odds(nodes: list[str], present: list[Edge], absent: list[Edge]) -> Ar
     return odds
 
 
-def _signals(record: Record, outliers: str) -> tuple[Array, Array, list[str]]:
+def _signals(
+    record: Record, outliers: str, periods: tuple[float, ...]
+) -> tuple[Array, Array, list[str]]:
     """Return the stretches end to end with a NaN after each, the rows to predict, and warnings.
 
     Holes get straight lines, and the rows just after them are left out if enough others remain.
@@ -200,6 +206,8 @@ def _signals(record: Record, outliers: str) -> tuple[Array, Array, list[str]]:
         experiments = without_faults(experiments, faults)
     elif faults:
         notes.append(fault_note(record, faults))
+    experiments = without_levels(record, experiments, periods)
+    notes += shared_cycle_notes(record, experiments, periods)
     pause = np.full((len(record.names), 1), np.nan)
     pieces = [x[:, rows] - np.nanmean(x, axis=1)[:, None] for x in experiments for rows in spans(x)]
     measured, signals = (

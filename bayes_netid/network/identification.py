@@ -79,6 +79,9 @@ class Identification(Dynamics):
                 options["excitation"],
             }
             options["sensor_noise"] = {k: size for k, size in noise.items() if k not in others}
+        if isinstance(levels := options.get("at_rest"), Mapping):  # so may this
+            others = {*self._nodes, *self.excitations.values()} - set(inputs)
+            options["at_rest"] = {k: level for k, level in levels.items() if k not in others}
         miso = MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **options)
         miso._analysis = replace(miso._analysis, notes=notes)
         return miso

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Time, as_record
+from bayes_netid.network.common_causes import without_levels
 from bayes_netid.network.confounding import Immersion, Sources
 from bayes_netid.network.description import Description, Edge, Node, Shared
 from bayes_netid.network.disturbances import Disturbance, disturbance, sharing
@@ -72,20 +73,26 @@ def _signals(
 ) -> dict[str, Array]:
     """Return the columns that can be read, less their outliers, as `disturbance` takes them."""
     excitations = [node.excitation for node in stated.nodes.values() if node.excitation]
-    columns = {}
+    records = {}
     for name in (*stated.nodes, *excitations):
         try:
-            columns[name] = [
-                e.values[0] for e in as_record(data, [name], time, besides=stated.nodes).experiments
-            ]
+            records[name] = as_record(data, [name], time, besides=stated.nodes)
         except ValueError:  # it is not measured, or the fits that need it have said what is wrong
             continue
+    columns = {name: [e.values[0] for e in own.experiments] for name, own in records.items()}
     for equation in (o.result._equation for o in outcomes.values() if o.result):
         for number, signal, _, rows in equation.faults:
             if (name := equation.measured.names[signal]) in columns:
                 columns[name][number][rows] = np.nan
     for values in (values for parts in columns.values() for values in parts):
         values[np.abs(values) > _LARGEST] = np.nan
+    fitted = [o.result._equation for o in outcomes.values() if o.result]
+    if any(equation.problem.level.terms for equation in fitted):  # these are no shared noise
+        for name, parts in columns.items():
+            steady = without_levels(
+                records[name], [x[None] for x in parts], fitted[0].structure.periods
+            )
+            parts[:] = [x[0] for x in steady]
     return {
         name: np.concatenate([np.append(x - np.nanmean(x), np.nan) for x in parts])
         for name, parts in columns.items()

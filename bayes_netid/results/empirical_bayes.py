@@ -10,12 +10,15 @@ import xarray as xr
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.latent import whitened
+from bayes_netid.core.parts.problem import Coefficients
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.core.uncertainty.hyperparameters import Share, shares
 from bayes_netid.core.uncertainty.power_sums import WeightedDraws
 from bayes_netid.core.uncertainty.sandwich import linear_excess
 from bayes_netid.results.dimensions import labelled, level_variables
 from bayes_netid.results.error_distribution import ErrorDistribution
 from bayes_netid.results.estimate import Estimate
+from bayes_netid.results.other_shapes import OtherShape
 from bayes_netid.results.storage.files import Saved
 from bayes_netid.results.wording.report import Facts
 
@@ -53,6 +56,7 @@ class EmpiricalBayes(Estimate):
     _filter_shifts: Array | None = None  # as `Pooled` has them
     _imputations: int = 0
     _draws_per_chain: int = _DRAWS
+    _draws_hyperparameters: bool = True
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -81,15 +85,11 @@ class EmpiricalBayes(Estimate):
         return self._saved_groups or self._drawn_groups(_CHAINS, self._draws_per_chain)
 
     def _drawn_groups(self, chains: int, count: int) -> dict[str, xr.Dataset]:
-        equation, at = self._equation, self._errors.at
+        equation = self._equation
         rng = np.random.default_rng(0)  # a result's bands must not change from call to call
         points, moves = self._errors.draws(rng, chains * count)
         with single_threaded():
-            excess = linear_excess(at) if equation.problem.noise.is_nominal else None
-            linear = at.draw(rng, moves, excess)
-            if self._filter_shifts is not None:
-                linear.filters[:] += rng.choice(self._filter_shifts, len(points))
-            white = whitened(equation.problem, self._point, linear.filters)
+            linear, white = self._linear_draws(rng, points, moves)
         # The hyperparameters are there too, or PyMC's predictions would draw them from the prior.
         values = equation.to_values(points)
         draws = labelled(
@@ -109,6 +109,26 @@ class EmpiricalBayes(Estimate):
         observed = labelled(equation, None, output=equation.observed())
         return {"posterior": draws, "observed_data": observed}
 
+    def _linear_draws(
+        self, rng: np.random.Generator, points: Array, moves: Array
+    ) -> tuple[Coefficients, Array]:
+        """Draw the linear unknowns and their whitened filters; give the points their kernels."""
+        at, problem = self._errors.at, self._equation.problem
+        excess = linear_excess(at) if problem.noise.is_nominal else None
+        parts = [Share(at, np.arange(len(points)))]
+        if self._draws_hyperparameters and excess is None:
+            parts = shares(at, rng, len(points))
+        drawn, whites = [], []
+        for own, rows in parts:
+            drawn.append(linear := own.draw(rng, moves[rows], excess))
+            if self._filter_shifts is not None:
+                linear.filters[:] += rng.choice(self._filter_shifts, len(rows))
+            points[rows, problem.n_leading :] = own.point[problem.n_leading :]
+            whites.append(whitened(problem, own.point, linear.filters))
+        order = np.argsort(np.concatenate([rows for _, rows in parts]))
+        joined = (np.concatenate(arrays)[order] for arrays in zip(*drawn, strict=True))
+        return Coefficients(*joined), np.concatenate(whites)[order]
+
     def _intervals(self, prob: float) -> Array:
         limits = self._errors.intervals(prob)
         return np.vstack([limits[:-1], np.exp(limits[-1])])
@@ -127,10 +147,13 @@ class EmpiricalBayes(Estimate):
         method = "plain EM" if self.method == "em" else "empirical Bayes"
         method += f" under priors on {', '.join(self._priors)}" * bool(self._priors)
         outcome = "converged" if self.converged else "not converged"
+        share = sum(shape.weight for shape in self._other_shapes)
+        shapes = f"those of the responses give other orders a weight of {share:.2f}"
         pooling = f"multiple: fits to {self._imputations} imputations, pooled by Rubin's rules"
         return [
             ("method", f"{method}, {outcome} after {len(self.history) - 1} iterations"),
             ("log evidence", f"{self.log_evidence:.2f}"),
+            *[("bands", shapes)] * bool(self._other_shapes),
             *[("imputation", pooling)] * bool(self._imputations),
         ]
 
@@ -147,6 +170,8 @@ class EmpiricalBayes(Estimate):
             "filter_shifts": self._filter_shifts,
             "imputations": self._imputations,
             "draws": self._draws_per_chain,
+            "draws_hyperparameters": self._draws_hyperparameters,
+            "other_shapes": [shape.saved() for shape in self._other_shapes],
         }
 
     def _without_draws(self) -> Saved:
@@ -172,5 +197,9 @@ class EmpiricalBayes(Estimate):
             np.array(extras["filter_shifts"]) if extras["filter_shifts"] else None,
             extras["imputations"],
             extras["draws"],
+            extras["draws_hyperparameters"],
+            _other_shapes=tuple(
+                OtherShape.from_saved(saved.common[0], s) for s in extras["other_shapes"]
+            ),
             _attrs=saved.attrs,
         )

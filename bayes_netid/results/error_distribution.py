@@ -72,7 +72,10 @@ class ErrorDistribution:
         estimate = np.append(self.parameters.theta, np.log(self.parameters.noise_variance))
         reach = np.sqrt(self.covariance.diagonal()) * ndtri((1 + prob) / 2)
         if self.equation.problem.target.is_affine:
-            return estimate[:, None] + reach[:, None] * [-1, 1]
+            limits = estimate[:, None] + reach[:, None] * [-1, 1]
+            floor = self.equation.problem.noise.floor * self.equation.units.output**2
+            limits[-1] = np.maximum(limits[-1], np.log(floor))
+            return limits
         lower, upper = quantiles(self._many, prob).T
         return np.column_stack([np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
@@ -93,7 +96,8 @@ class ErrorDistribution:
         shapes = slice(problem.n_theta + 1, len(root))
         if self.weighted is None:
             points[:, shapes] += self.off_centre
-        points[:, shapes] = problem.box.part(shapes).clip(points[:, shapes])
+        noise = slice(problem.n_theta, len(root))
+        points[:, noise] = problem.box.part(noise).clip(points[:, noise])
         moves = (points - self.at.point)[:, problem.moving]
         points[:, : problem.n_theta] = thetas
         return PointDraws(points, moves)

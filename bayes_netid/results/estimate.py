@@ -144,14 +144,14 @@ class Estimate(Responses, Runs):
 
     def _gain_with_band(self, input: str, prob: float) -> str:
         structure = self._equation.structure
-        draws, gain = self._module_draws(input), report.number(self.static_gain(input))
+        draws, gain = self._plausible_modules(input), report.number(self.static_gain(input))
         if structure.inputs.index(input) in dict(structure.gains):
             return f"{gain}, as stated"
         if structure.integrator:
             b, f = (rows[0] for rows in self._module(input)[:2])
             slope = b.sum() / np.cumsum(f)[:-1].sum() / self.dt
             return f"none: a unit step ends on a slope of {report.number(slope)}"
-        low, high = quantiles(draws.denominators.sum(axis=1)[:, None], prob)[0]
+        low, high = quantiles(self._module_draws(input).denominators.sum(axis=1)[:, None], prob)[0]
         if low <= 0 <= high or self._integrates(input):
             return f"{gain}, but unbounded: the module may hold an integrator"
         is_fixed = structure.shared_pole and not np.ptp(

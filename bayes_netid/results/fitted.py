@@ -11,11 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.systems.transfer import Transfers
+from bayes_netid.core.systems.transfer import Transfers, stacked
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.results.dimensions import pooled
 from bayes_netid.results.new_data.replay import Replay
+from bayes_netid.results.other_shapes import OtherShape, ShapeDraws
 from bayes_netid.results.wording import outliers
 from bayes_netid.support.errors import check_choice
 
@@ -39,6 +40,7 @@ class Fitted(ABC):
     notes: tuple[str, ...]
     _reasons: tuple[str, ...]  # of what the data chose
     _attrs: dict[Any, Any] = field(default_factory=dict, kw_only=True)  # of idata
+    _other_shapes: tuple[OtherShape, ...] = field(default=(), kw_only=True)
 
     @property
     def structure(self) -> dict[str, Any]:
@@ -109,6 +111,22 @@ class Fitted(ABC):
         if name not in (known := vars(self).setdefault("_drawn", {})):
             known[name] = self._modules(*self._draws[:2], name)
         return known[name]
+
+    @cached_property
+    def _draws_by_shape(self) -> list[ShapeDraws]:
+        """As many draws as `idata` has, shared among the target's plausible shapes."""
+        points, filters, *_ = self._draws
+        others = [shape.draws(len(points)) for shape in self._other_shapes]
+        own = slice(len(points) - sum(len(other.points) for other in others))
+        shapes = [ShapeDraws(self._equation, points[own], filters[own]), *others]
+        return [shape for shape in shapes if len(shape.points)]
+
+    def _plausible_modules(self, input: str | None) -> Transfers:
+        """Do `_module_draws` with allowance for the choice of the orders."""
+        if not self._other_shapes:
+            return self._module_draws(input)
+        k = self._equation.structure.inputs.index(self._input(input))
+        return stacked([own.module(x, m, k) for own, x, m in self._draws_by_shape])
 
     def _modules(self, points: Array, filters: Array, input: str | None) -> Transfers:
         k = self._equation.structure.inputs.index(self._input(input))

@@ -75,12 +75,14 @@ class Responses(Fitted):
     def impulse_band(self, n: int, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
         """Return the impulse response's ``estimate``, ``lower`` and ``upper`` limit by time."""
         estimate = self.impulse_response(n, input)
-        return band(estimate, self._module_draws(input).impulse(n), prob, self._times(n))
+        return band(estimate, self._plausible_modules(input).impulse(n), prob, self._times(n))
 
     def step_band(self, n: int, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
         """Return the step response's ``estimate``, ``lower`` and ``upper`` limit by time."""
         estimate = self.step_response(n, input)
-        return band(estimate, self._module_draws(input).respond(np.ones(n)), prob, self._times(n))
+        return band(
+            estimate, self._plausible_modules(input).respond(np.ones(n)), prob, self._times(n)
+        )
 
     def frequency_band(
         self, omega: ArrayLike | None = None, input: str | None = None, *, prob: float = 0.9
@@ -88,7 +90,7 @@ class Responses(Fitted):
         """Return bands by frequency, in the column groups ``gain`` and ``phase`` (degrees)."""
         index = pd.Index(self._frequencies(omega), name="omega")
         estimate = self._module(input).at(index.to_numpy() * self.dt)[0]
-        draws = self._module_draws(input).at(index.to_numpy() * self.dt)
+        draws = self._plausible_modules(input).at(index.to_numpy() * self.dt)
         return gain_and_phase(estimate, draws, prob, index)
 
     def noise_spectrum(self, omega: ArrayLike | None = None, *, prob: float = 0.9) -> pd.DataFrame:
@@ -129,7 +131,8 @@ class Responses(Fitted):
         or natural frequency and damping; the dead time; the time from the step to 63% (``response
         time``), from 10% to 90% (``rise time``) and to within 2% for good (``settling time``); the
         overshoot; and the bandwidth, 3 dB below the static gain. A figure that the module does not
-        have, as when it is unstable, is infinite.
+        have, as when it is unstable, is infinite. The roots, their modes and the dead time are
+        those of the chosen orders.
         """
 
         def figures(module: Transfers, thetas: Array) -> pd.DataFrame:
@@ -144,6 +147,8 @@ class Responses(Fitted):
 
         point = figures(self._module(input), self.theta[None])
         draws = figures(self._module_draws(input), self._draws.thetas)
+        if self._other_shapes:
+            draws = draws.assign(**self._response_figures(input, self._plausible_modules(input)))
         point = point[point.columns.intersection(draws.columns)]
         return band(point.to_numpy()[0], draws[point.columns].to_numpy(), prob, point.columns)
 
@@ -177,7 +182,8 @@ class Responses(Fitted):
     def _figures(self, input: str | None, module: Transfers, thetas: Array) -> dict[str, Array]:
         """Return the characteristics, but for the roots, for rows of a module and of θ."""
         structure, dt, typical = self._equation.structure, self.dt, self._module(input)
-        figures = {"static gain": module.static_gain(), "peak gain": module.peak_gain()}
+        read = self._response_figures(input, module)
+        figures = {name: read.pop(name) for name in ("static gain", "peak gain")}
         if self._input(input) == structure.target and self._equation.problem.target.is_continuous:
             names = (name.replace("_", " ") for name in self._equation.problem.target.names)
             figures |= dict(list(zip(names, thetas.T, strict=True))[1:])
@@ -189,7 +195,12 @@ class Responses(Fitted):
             powers = {"time": 1, "natural": -1, "damping": 0}
             figures |= {name: v * dt ** powers[name.split()[0]] for name, v in found}
         figures.setdefault("dead time", np.full(len(thetas), max(typical.delay - 1, 0) * dt))
-        times = step_figures(module, typical)
+        return figures | read
+
+    def _response_figures(self, input: str | None, module: Transfers) -> dict[str, Array]:
+        """Return those of the `_figures` that modules of any orders have."""
+        figures = {"static gain": module.static_gain(), "peak gain": module.peak_gain()}
+        dt, times = self.dt, step_figures(module, self._module(input))
         overshoot = {"overshoot" + _PERCENT: times.pop("overshoot")}
         figures |= {name: values * dt for name, values in times.items()} | overshoot
         return figures | {"bandwidth": bandwidth(module) / dt}

@@ -1,6 +1,6 @@
 """The best optimum of one problem's evidence, from several starts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,10 +8,12 @@ from bayes_netid.core.arrays import Array, autocorrelation
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Step
+from bayes_netid.core.parts.level import Level
 from bayes_netid.core.parts.problem import Coordinates, Problem
 from bayes_netid.core.search.climb import (
     FULL,
     GLANCE,
+    QUICK,
     SAME_BASIN,
     SIGNIFICANT,
     Effort,
@@ -52,16 +54,25 @@ def search(
         basins.explore(starts.spare, unlike)
     if start is not None:
         return basins.best
-    if problem.resting and problem.target and problem.noise.has_filter:
-        thetas = [point[: problem.n_theta] for point in (basins.best.at.point, *starts.likely[:2])]
-        # The errors of a response to a few steps are as smooth as the response itself. A free noise
-        # filter can predict them, and then the search crawls where there is little noise.
-        if plain := output_error_fit(problem, thetas):
-            basins.explore([plain.at.point], alike=-1)
-    found = basins.found
+    simpler = _from_simpler_models(problem, [basins.best.at.point, *starts.likely[:2]])
+    found = [*basins.found, *(climb(basins.evidence, point, effort) for point in simpler)]
     if problem.modules.has_pole:
         found = [*found, over_poles(problem, basins.best.at.coordinates, effort)]
     return _past_neighbours(best_of(found), effort)
+
+
+def _from_simpler_models(problem: Problem, points: Sequence[Array]) -> Iterator[Array]:
+    """Yield the optima of models within this one, which the search must not fall short of."""
+    # The errors of a response to a few steps are as smooth as the response itself. A free noise
+    # filter can predict them, and then the search crawls where there is little noise.
+    is_step_test = problem.resting and problem.target and problem.noise.has_filter
+    if is_step_test and (
+        plain := output_error_fit(problem, [p[: problem.n_theta] for p in points])
+    ):
+        yield plain.at.point
+    if problem.level.declarations:  # a cycle can push out an input that follows it
+        parts = search(replace(problem, level=Level(has_offset=True)), effort=QUICK).at.coordinates
+        yield problem.join(*parts[:-1], problem.usual[problem.layout.level] + parts.log_noise)
 
 
 def output_error_fit(problem: Problem, thetas: Sequence[Array]) -> Optimum | None:

@@ -1,5 +1,6 @@
 """Batches of transfer functions."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -88,6 +89,18 @@ class Transfers(NamedTuple):
         rows = [np.trim_zeros(row, "f") if row.any() else row[:1] + 1 for row in self.numerators]
         size = max(len(np.trim_zeros(row, "b")) for row in rows) if len(rows) > 1 else len(rows[0])
         return _sorted_roots(np.array([np.append(row, np.zeros(size))[:size] for row in rows]))
+
+
+def stacked(batches: Sequence[Transfers]) -> Transfers:
+    """Put batches of any orders and delays into one."""
+    delay = min(batch.delay for batch in batches)
+    tops = [np.pad(b.numerators, [(0, 0), (b.delay - delay, 0)]) for b in batches]
+
+    def padded(parts: list[Array]) -> Array:
+        width = max(part.shape[1] for part in parts)
+        return np.vstack([np.pad(part, [(0, 0), (0, width - part.shape[1])]) for part in parts])
+
+    return Transfers(padded(tops), padded([batch.denominators for batch in batches]), delay)
 
 
 def monic(tails: Array) -> Array:

@@ -53,6 +53,8 @@ def importance_sample(
     # The hyperparameters stay fixed, so the evidence is flattened by what they would have added.
     heat = np.clip(np.median(np.linalg.eigvals((covariance @ information)[:n, :n]).real), 1, 2)
 
+    least_noise = at.problem.box.lower[n]
+
     def log_densities(drawn: Array) -> Array:
         thetas, values = target.usual(drawn[:, :n]), np.full(len(drawn), -np.inf)
         if prior.quadratic:  # the user's priors tell the time constants apart
@@ -60,7 +62,9 @@ def importance_sample(
         points, usual = (
             np.hstack([t, drawn[:, n:], np.tile(rest, (len(t), 1))]) for t in (drawn[:, :n], thetas)
         )
-        if len(allowed := np.flatnonzero([_is_tame(target, point) for point in usual])):
+        if len(
+            allowed := np.flatnonzero([p[n] >= least_noise and _is_tame(target, p) for p in usual])
+        ):
             target.remember(drawn[allowed, :n])
             values[allowed] = target.log_jacobian(drawn[allowed, :n]) + [
                 evidence(points[k]).value / heat + prior.log_density(usual[k]) for k in allowed

@@ -68,6 +68,11 @@ def default_prior(problem: Problem, optimum: Array) -> Prior:
     for centre, width, peak in zip(*groups, strict=True):
         if len(centre) and peak[0] > centre[0] + FAR * width[0]:
             centre[:] = peak
+    # A step in the first row leaves a transient that is both large and over at once. A chain that
+    # lost it would hand that step to the noise filter.
+    outside = (found.start - centres.start) / widths.start
+    if len(outside) and outside[0] > FAR / 2 and outside[1] < -FAR:
+        centres.start[:], widths.start[:] = found.start, 1
     if not problem.noise.has_filter:
         centres.kernels[0] = problem.switched_off
     widths.theta[:] = problem.target.widened(widths.theta, found.theta)

@@ -39,7 +39,10 @@ def forecast(
     scale = model.equation.units.output
 
     def moments(replay: Replay) -> tuple[Array, Array]:
-        mean, variance = ahead(problem, *replay.scaled, horizon)
+        own = replay.equation.problem  # its target may be of another shape
+        mean, variance = ahead(
+            replace(problem, target=own.target, delays=own.delays), *replay.scaled, horizon
+        )
         return guess + scale * mean, scale**2 * variance
 
     with np.errstate(over="ignore", invalid="ignore"):

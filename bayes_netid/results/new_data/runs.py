@@ -20,6 +20,7 @@ from bayes_netid.results.fitted import Fitted
 from bayes_netid.results.new_data.forecasting import forecast
 from bayes_netid.results.new_data.replay import Replay, as_series
 from bayes_netid.results.new_data.validation import Validation, validate
+from bayes_netid.results.other_shapes import ShapeDraws
 from bayes_netid.support.errors import check_count, check_probability, warn
 
 _DRAWS = 200  # that stand for the model's uncertainty
@@ -92,7 +93,7 @@ class Runs(Fitted):
             The ``estimate``, ``lower`` and ``upper`` limit, on those rows of ``data``.
         """
         check_count("horizon", horizon, 1)
-        draws, record = self._replays(), self._replay.read(data, time)
+        draws, record = self._replays(self._draws_by_shape), self._replay.read(data, time)
         with single_threaded():
             return forecast(self._replay, draws, record, horizon, check_probability(prob))
 
@@ -110,7 +111,8 @@ class Runs(Fitted):
         """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.05, not {level!r}.")
-        draws, record = self._replays(), self._replay.read(data, time)
+        chosen = ShapeDraws(self._equation, *self._draws[:2])
+        draws, record = self._replays([chosen]), self._replay.read(data, time)
         self._check_placed(record)
         with single_threaded():
             return validate(self._replay, draws, record, check_count("lags", lags, 1), level)
@@ -162,10 +164,10 @@ class Runs(Fitted):
                 "Give it dates or times on the clock of the fitted one, or keep its row numbers."
             )
 
-    def _replays(self) -> list[Replay]:
+    def _replays(self, shapes: list[ShapeDraws]) -> list[Replay]:
         every = max(len(self._draws.points) // _DRAWS, 1)
-        draws = zip(*(values[::every] for values in self._draws[:2]), strict=True)
-        return [Replay(self._equation, *draw) for draw in draws]
+        draws = [(own, *draw) for own, x, m in shapes for draw in zip(x, m, strict=True)]
+        return [Replay(*draw) for draw in draws[::every]]
 
     def _per_table(self, data: Data | None, record: Record, runs: list[Array]) -> Any:
         series = as_series(record, runs, self._equation.structure.output)

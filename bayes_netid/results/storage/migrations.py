@@ -69,6 +69,8 @@ def _from_2(content: Content, length: int) -> Content:
         "imputations": 0,
         "off_centre": [],
         "draws": 500,
+        "draws_hyperparameters": False,
+        "other_shapes": [],
     }
     extras |= content["extras"] | {"weighted_draws": content["extras"].get("cloud")}
     changed = {"structure": structure, "parameters": parameters, "extras": extras}

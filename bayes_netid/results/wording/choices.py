@@ -14,6 +14,7 @@ from bayes_netid.core.parts.level import LINEAR
 from bayes_netid.core.search.climb import SIGNIFICANT, Optimum
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.structure import Structure
+from bayes_netid.results.wording.causes import Finding
 
 
 def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[str, ...]:
@@ -102,11 +103,11 @@ def contradiction(equation: Equation, fitted: Optimum, better: Optimum) -> str:
         if "nb" in stated.keywords
         else "delay"
     )
-    return (
+    return Finding.CONTRADICTION.note(
         f"The data contradict {_call(stated, wanted, changed)}. Use "
         f"{_call(wanted, stated, changed)}, which is {score(better) - score(fitted):.0f} "
         "higher in log evidence after the price of its coefficients"
-        + ("." if better.problem.is_papers else f", or leave {leave_out} out.")
+        + ("." if better.problem.is_papers else f", or leave {leave_out} out."),
     )
 
 
@@ -126,20 +127,20 @@ def _physics_note(equation: Equation, stated: Optimum, better: Optimum) -> str |
         stated_gains, found = (
             {names[k]: float(f"{g[k]:.3g}") for k in freed} for g in (known, fitted)
         )
-        return (
+        return Finding.CONTRADICTION.note(
             f"The data contradict gain={stated_gains}: {found} is {evidence} higher in log "
             "evidence. Check the units and for a missing input, or leave gain out."
         )
     process = equation.structure.like(new).process
     if new.target.integrator != old.target.integrator:
-        return (
+        return Finding.CONTRADICTION.note(
             f"The data contradict integrator=True: a response that settles is {evidence} higher in "
             "log evidence. Leave integrator out"
-            + (f", and use process={process}." if process else ".")
+            + (f", and use process={process}." if process else "."),
         )
     if process == equation.structure.process:
         return None
-    return (
+    return Finding.CONTRADICTION.note(
         f"The data contradict process={equation.structure.process}. Use process={process}, which "
         f"is {evidence} higher in log evidence."
     )
@@ -147,7 +148,7 @@ def _physics_note(equation: Equation, stated: Optimum, better: Optimum) -> str |
 
 def overstated_noise(structure: Structure, gain: float) -> str:
     """Report that a multirate output holds less white noise than its sensor was said to add."""
-    return (
+    return Finding.CONTRADICTION.note(
         f"The data contradict sensor_noise: without that of {structure.output!r} the log evidence "
         f"is {gain:.0f} higher. Lower it; it is a standard deviation."
     )
@@ -155,7 +156,7 @@ def overstated_noise(structure: Structure, gain: float) -> str:
 
 def contradicted_rest(gain: float) -> str:
     """Report a record that does not begin as it was said to."""
-    return (
+    return Finding.CONTRADICTION.note(
         f"The data contradict at_rest: a start in mid-run is {gain:.0f} higher in log evidence. "
         "Check the inputs' levels before the first row, or leave at_rest out."
     )
@@ -164,7 +165,7 @@ def contradicted_rest(gain: float) -> str:
 def missing_cycle(equation: Equation, period: float) -> str:
     """Report a line in the errors' spectrum, at a period in samples."""
     periods = [float(f"{p:.4g}") for p in (*equation.structure.periods, period * equation.dt)]
-    return (
+    return Finding.DRIFT.note(
         f"{equation.structure.output!r} has a cycle that the inputs do not explain, which can bias "
         f"the modules. Use period={periods if periods[1:] else f'{periods[0]:g}'}, or the exact "
         "value if you know it."
@@ -173,7 +174,7 @@ def missing_cycle(equation: Equation, period: float) -> str:
 
 def added_walk(structure: Structure) -> str:
     """Report a drift that the model allows for, but cannot foresee."""
-    return (
+    return Finding.DRIFT.note(
         f"The record drifts: {structure.output!r} wanders in a way that the inputs do not explain. "
         "The bands allow for that, but a free run cannot foresee it. Add the cause as an input, "
         "or confirm this fit with trend='random-walk'; for a free run, try focus='simulation'."
@@ -189,21 +190,27 @@ def feedthrough_notes(structure: Structure, choice: Choice, unstated: Unstated) 
             continue
         if k == 0 and structure.process and structure.hold and verdict is Feedthrough.PLANT:
             notes.append(
-                f"The data contradict delay={{{name!r}: 1}}: {output!r} responds within the "
-                f"sample, as averaged signals do. Use delay={{{name!r}: 0}}, or leave it out."
+                Finding.CONTRADICTION.note(
+                    f"The data contradict delay={{{name!r}: 1}}: {output!r} responds within the "
+                    f"sample, as averaged signals do. Use delay={{{name!r}: 0}}, or leave it out."
+                )
             )
         elif verdict is Feedthrough.UNCLEAR and k in unstated.unstated_delays:
             notes.append(
-                f"{name!r} and {output!r} move together within one sample, and the data cannot "
-                f"tell which acts on which. This fit takes it for feedback from {output!r}, such "
-                f"as a controller's: delay={{{name!r}: 1}} confirms that. If {name!r} acts at "
-                f"once, use delay={{{name!r}: 0}}."
+                Finding.FEEDBACK.note(
+                    f"{name!r} and {output!r} move together within one sample, and the data "
+                    "cannot tell which acts on which. This fit takes it for feedback from "
+                    f"{output!r}, such as a controller's: delay={{{name!r}: 1}} confirms that. If "
+                    f"{name!r} acts at once, use delay={{{name!r}: 0}}."
+                )
             )
         elif verdict is Feedthrough.CONTROLLER and structure.delays[k] == 0:
             notes.append(
-                f"Lag 0 of {name!r} looks like a controller that acts on {output!r} within the "
-                f"sample, and then this fit is its inverse. If there is one, use "
-                f"delay={{{name!r}: 1}}."
+                Finding.FEEDBACK.note(
+                    f"Lag 0 of {name!r} looks like a controller that acts on {output!r} within the "
+                    f"sample, and then this fit is its inverse. If there is one, use "
+                    f"delay={{{name!r}: 1}}."
+                )
             )
     return notes
 
@@ -215,27 +222,36 @@ def free_run_notes(structure: Structure, found: FreeRunCheck, unstated: Unstated
         trend = "'random-walk'" if structure.trend == LINEAR else "'linear' or 'random-walk'"
         cure = "" if unstated.simulation else "; for a free run, try focus='simulation'"
         notes.append(
-            f"The record drifts: {structure.output!r} wanders by {found.drift:.0%} of its spread "
-            "in a way that the inputs do not explain, so static gains and long free runs are in "
-            f"doubt. Add the cause as an input, or use trend={trend}{cure}."
+            Finding.DRIFT.note(
+                f"The record drifts: {structure.output!r} wanders by {found.drift:.0%} of its "
+                "spread in a way that the inputs do not explain, so static gains and long free "
+                f"runs are in doubt. Add the cause as an input, or use trend={trend}{cure}."
+            )
         )
     if found.time_constants:
         notes.append(
-            f"The record spans only {found.time_constants:.1f} of the model's slowest time "
-            "constant, and its free run is much worse on held-out parts than on fitted ones. "
-            "Record for longer, or use focus='simulation', which fits the slow response directly."
+            Finding.FREE_RUN.note(
+                f"The record spans only {found.time_constants:.1f} of the model's slowest time "
+                "constant, and its free run is much worse on held-out parts than on fitted ones. "
+                "Record for longer, or use focus='simulation', which fits the slow response "
+                "directly."
+            )
         )
     if found.free_runs:
         better, own = found.free_runs
         if math.isnan(own):
             notes.append(
-                "The model is unstable, so its free run diverges, yet a stable one runs held-out "
-                f"parts of the record at a fit of {better:.2f}. Unless the plant is unstable and "
-                "held by feedback, use focus='simulation'."
+                Finding.FREE_RUN.note(
+                    "The model is unstable, so its free run diverges, yet a stable one runs "
+                    f"held-out parts of the record at a fit of {better:.2f}. Unless the plant is "
+                    "unstable and held by feedback, use focus='simulation'."
+                )
             )
         else:
             notes.append(
-                f"The free run falls short. Use focus='simulation': {_held_out(better, own)}."
+                Finding.FREE_RUN.note(
+                    f"The free run falls short. Use focus='simulation': {_held_out(better, own)}."
+                )
             )
     return notes
 

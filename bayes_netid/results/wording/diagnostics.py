@@ -12,6 +12,7 @@ from bayes_netid.core.search.climb import CLEAR, Optimum
 from bayes_netid.core.systems.poles import roots
 from bayes_netid.core.uncertainty.covariance import Uncertainty
 from bayes_netid.model.equation import Equation
+from bayes_netid.results.wording.causes import Finding
 from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
 from bayes_netid.support.errors import listing
 
@@ -28,8 +29,10 @@ def convergence_notes(optimum: Optimum, method: str) -> list[str]:
         return []
     if optimum.stalled:
         return [
-            f"The search stalled after {steps} iteration(s): the evidence still slopes, but no "
-            f"step raises it, so more iterations will not help. Try another {_orders(optimum)}."
+            Finding.STALL.note(
+                f"The search stalled after {steps} iteration(s): the evidence still slopes, but no "
+                f"step raises it, so more iterations will not help. Try another {_orders(optimum)}."
+            )
         ]
     advice = "Use method='auto', or raise max_iter." if method == "em" else "Raise max_iter."
     return [f"The fit did not converge in {steps} iteration(s). {advice}"]
@@ -50,9 +53,11 @@ def ridge_notes(optimum: Optimum, errors: Uncertainty) -> list[str]:
     if errors.widening <= _FAR_TOO_NARROW or _is_exact(optimum):
         return []
     return [
-        "The evidence has no clear peak: θ lies on a long ridge, and the intervals were widened "
-        f"{errors.widening:.1f}-fold to follow it. They are rough. Use a smaller "
-        f"{_orders(optimum)}, or sample()."
+        Finding.RIDGE.note(
+            "The evidence has no clear peak: θ lies on a long ridge, and the intervals were "
+            f"widened {errors.widening:.1f}-fold to follow it. They are rough. Use a smaller "
+            f"{_orders(optimum)}, or sample()."
+        )
     ]
 
 
@@ -70,9 +75,11 @@ def rival_notes(equation: Equation, optimum: Optimum) -> list[str]:
     for rival in optimum.rivals:
         theta = equation.user_theta(rival.point)
         notes.append(
-            f"A rival optimum, θ = ({', '.join(f'{value:.3g}' for value in theta)}), has a log "
-            f"evidence only {optimum.at.value - rival.log_evidence:.1f} lower. The intervals may "
-            "leave it out; more data or other orders may settle it."
+            Finding.RIVAL.note(
+                f"A rival optimum, θ = ({', '.join(f'{value:.3g}' for value in theta)}), has a "
+                f"log evidence only {optimum.at.value - rival.log_evidence:.1f} lower. The "
+                "intervals may leave it out; more data or other orders may settle it."
+            )
         )
     return notes
 
@@ -83,8 +90,10 @@ def prior_notes(free: Optimum, held: Optimum, names: Collection[str]) -> list[st
     if not names or fall < CLEAR + count:
         return []
     return [
-        f"The data contradict the prior on {listing(names)}: it costs {fall:.0f} in log evidence. "
-        "Check its units, or widen it in priors."
+        Finding.CONTRADICTION.note(
+            f"The data contradict the prior on {listing(names)}: it costs {fall:.0f} in log "
+            "evidence. Check its units, or widen it in priors."
+        )
     ]
 
 
@@ -105,8 +114,10 @@ def noise_notes(allowed: Mapping[str, float]) -> list[str]:
         return []
     most = ", ".join(f"{size:.3g} in {name!r}" for name, size in allowed.items())
     return [
-        f"The data contradict sensor_noise: there is room for white noise of at most {most}. "
-        "Too large a value biases the fit. Lower it; it is a standard deviation."
+        Finding.CONTRADICTION.note(
+            f"The data contradict sensor_noise: there is room for white noise of at most {most}. "
+            "Too large a value biases the fit. Lower it; it is a standard deviation."
+        )
     ]
 
 
@@ -127,8 +138,10 @@ def process_notes(equation: Equation, theta: Array, covariance: Array) -> list[s
     if not len(vague) or names[vague[0]] == "dead_time":
         return []
     return [
-        f"Weak excitation: the data fix {names[vague[0]]} only to {errors[vague[0]]:.0%} of its "
-        f"size. Step {equation.structure.target!r} further, or hold it for longer."
+        Finding.EXCITATION.note(
+            f"Weak excitation: the data fix {names[vague[0]]} only to {errors[vague[0]]:.0%} of "
+            f"its size. Step {equation.structure.target!r} further, or hold it for longer."
+        )
     ]
 
 
@@ -153,8 +166,11 @@ def target_notes(
     error = np.sqrt(abs(variance @ weights) / (np.abs(top) ** 2 @ weights + 1e-300))
     if error > _VAGUE:
         notes.append(
-            f"Weak excitation: the data fix the target's frequency response only to {error:.0%} of "
-            f"its size. Input {name!r} moves the output too little, or the other inputs explain it."
+            Finding.EXCITATION.note(
+                "Weak excitation: the data fix the target's frequency response only to "
+                f"{error:.0%} of its size. Input {name!r} moves the output too little, or the "
+                "other inputs explain it."
+            )
         )
 
     # Chosen orders have beaten the lower ones.
@@ -165,8 +181,11 @@ def target_notes(
             spread = np.sqrt(abs(by_theta @ covariance @ by_theta.conj()))
             if abs(pole - zero) < max(min(2 * spread, 0.2), 0.05 * abs(1 - abs(pole))):
                 notes.append(
-                    f"A near pole-zero cancellation: the zero at {np.real_if_close(zero):.3g} and "
-                    f"the pole at {np.real_if_close(pole):.3g}. Try nb={nb - 1} and nf={nf - 1}."
+                    Finding.CANCELLATION.note(
+                        f"A near pole-zero cancellation: the zero at {np.real_if_close(zero):.3g} "
+                        f"and the pole at {np.real_if_close(pole):.3g}. Try nb={nb - 1} and "
+                        f"nf={nf - 1}."
+                    )
                 )
                 break
     return notes
@@ -195,8 +214,10 @@ def _excitation(equation: Equation) -> list[str]:
     if (rank := int((spectrum > 1e-12 * spectrum[-1]).sum())) + 1 >= order:
         return []
     return [
-        f"Weak excitation: input {equation.structure.target!r} holds too few frequencies. It "
-        f"excites about {rank} of the target's {order} coefficients."
+        Finding.EXCITATION.note(
+            f"Weak excitation: input {equation.structure.target!r} holds too few frequencies. It "
+            f"excites about {rank} of the target's {order} coefficients."
+        )
     ]
 
 
@@ -211,8 +232,10 @@ def _collinearity(equation: Equation) -> list[str]:
     if not names:
         return []
     return [
-        f"Inputs {listing(names)} are collinear: the others explain {explained.max():.2%} of one's "
-        "variance, so their modules are hard to tell apart. Excite them separately."
+        Finding.COLLINEARITY.note(
+            f"Inputs {listing(names)} are collinear: the others explain {explained.max():.2%} of "
+            "one's variance, so their modules are hard to tell apart. Excite them separately."
+        )
     ]
 
 
@@ -225,14 +248,16 @@ def _oversampling(equation: Equation) -> list[str]:
             autocorrelation([x], lag) > _SMOOTH for x in signals
         )
 
-    has_steps = any(map(moves_in_steps, segment.inputs))  # which hold every frequency
-    if equation.problem.noise.is_multirate or has_steps or not smooth(_SMOOTH_LAGS):
+    is_step_test = segment.rest is not None and any(map(moves_in_steps, segment.inputs))
+    if equation.problem.noise.is_multirate or is_step_test or not smooth(_SMOOTH_LAGS):
         return []
     factor = max(k for k in (5, 10, 20, 50, 100) if smooth(2 * k))
     return [
-        f"The data look heavily oversampled: no signal changes much in {2 * factor} samples, so "
-        f"the fit may attend to frequencies that hold only noise. If they do, use "
-        f"decimate(data, {factor})."
+        Finding.OVERSAMPLING.note(
+            f"The data look heavily oversampled: no signal changes much in {2 * factor} samples, "
+            "so the fit may attend to frequencies that hold only noise. If they do, use "
+            f"decimate(data, {factor})."
+        )
     ]
 
 
