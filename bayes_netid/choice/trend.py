@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import median_filter
 
+from bayes_netid.choice.rest import first_guess
 from bayes_netid.choice.simulation import free_run_of
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
@@ -34,7 +35,8 @@ def better_trend(optimum: Optimum, *, may_wander: bool) -> tuple[str, float] | N
         errors = model.record_errors(pieces := steady(optimum.at).pilot.segments)
         if settles and not wanders(pieces, errors):
             return None
-        needed = 0.0 if drift(pieces, errors) else CLEAR
+        is_step_test = problem.resting & first_guess(problem)  # where any misfit looks like drift
+        needed = 0.0 if drift(pieces, errors) and not is_step_test else CLEAR
     elif max(model.radii) > 1 + _NEAR_ONE / problem.longest:
         return None
     linear = _gain(optimum, replace(problem.level, trend=LINEAR))

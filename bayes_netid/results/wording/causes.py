@@ -74,5 +74,9 @@ def _joined(cause: Note, consequences: list[Note]) -> str:
     if consequences:
         text += " That may also explain the following. "
         text += " ".join(note.partition(". ")[0].rstrip(".") + "." for note in consequences)
+    if cause.finding is Finding.FEEDBACK and Finding.EXCITATION in {
+        n.finding for n in consequences
+    }:
+        text += " Under feedback the plant needs a change of the setpoint, or a test signal."
     is_lost = _FOCUS not in text and any(_FOCUS in note for note in consequences)
     return text + f" For a free run, try {_FOCUS}." * is_lost
