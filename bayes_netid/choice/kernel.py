@@ -12,7 +12,9 @@ from bayes_netid.core.parts.kernels import KERNELS, Kernel
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import SIGNIFICANT, Effort, Optimum, carried_over
 
-#: The first step into "dc" promises little of what it gains, which often lies at negative ρ.
+#: What "dc" must gain on top of the margin, for each hyperparameter that it adds.
+_CHANCE = 1 / 3
+#: Its first step promises little of what it gains, which often lies at ρ of the other sign.
 _PROMISED = 0.3
 #: From this many samples on the prior's bias weighs more, and a smaller promise is followed up.
 _LONG = 1000
@@ -23,6 +25,7 @@ _LASTING, _MINOR = 0.05, 7.0
 def other_kernel(optimum: Optimum, margin: float = SIGNIFICANT) -> tuple[Optimum, bool] | None:
     """Return the best optimum under another kernel, if it is higher, and whether by ``margin``."""
     problem = optimum.problem
+    prices = {name: _CHANCE * problem.n_filters * (name == "dc") for name in KERNELS}
 
     def attempt(name: str) -> list[Optimum]:
         other = problem.with_modules(kernel=KERNELS[name])
@@ -30,13 +33,15 @@ def other_kernel(optimum: Optimum, margin: float = SIGNIFICANT) -> tuple[Optimum
         return [found] if found else []
 
     def gain(other: Optimum) -> float:
-        return other.at.value - optimum.at.value
+        return other.at.value - prices[other.problem.kernel.name] - optimum.at.value
 
     if problem.kernel.name != "tc":
         found = [
             other for name in KERNELS.keys() - {problem.kernel.name} for other in attempt(name)
         ]
-    elif _promise_of_dc(optimum) > _PROMISED * margin * min(_LONG / problem.n_samples, 1):
+    elif _promise_of_dc(optimum) > _PROMISED * (margin + prices["dc"]) * min(
+        _LONG / problem.n_samples, 1
+    ):
         found = attempt("dc")
         if found and gain(found[0]) > margin and _is_smoother(found[0]):
             found += attempt("ss")
