@@ -41,11 +41,12 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
     """Run the model on its own record, and try the simulation focus if that looks promising."""
     problem, model = steady(optimum.at).pilot, free_run_of(optimum)
     size, spanned = 0.0, model.time_constants
+    is_free_run = unstated.simulation or problem.noise.is_nominal
     if model.divergent_input(optimum.problem.longest) is None:
         outputs = np.concatenate([segment.output for segment in problem.segments])
         errors = model.record_errors(problem.segments)
         size, fit = drift(problem.segments, errors), share_explained(np.hstack(errors), outputs)
-        if unstated.simulation or fit > (_PERFECT if spanned > _INTEGRATING else _FAIR):
+        if is_free_run or fit > (_PERFECT if spanned > _INTEGRATING else _FAIR):
             return FreeRunCheck(size)
         # A record of few time constants flatters every model, so only held-out runs can tell.
         if _INTEGRATING < spanned < _SHORT and not size:
@@ -54,7 +55,7 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
                 return FreeRunCheck(time_constants=spanned)
         if not _helps(_within_reach(problem, np.hstack(errors), outputs), fit, share=0.5):
             return FreeRunCheck(size)
-    if unstated.simulation or problem.target.integrator or _is_held_by_feedback(model):
+    if is_free_run or problem.target.integrator or _is_held_by_feedback(model):
         return FreeRunCheck(size)
 
     # The first stable model that helps is proof enough. The focus itself tries more.

@@ -6,9 +6,10 @@ from bayes_netid.choice import multirate, rest
 from bayes_netid.choice.delays import Delays, find_delays
 from bayes_netid.choice.feedthrough import Feedthrough
 from bayes_netid.choice.kernel import other_kernel, with_kernel
-from bayes_netid.choice.orders import Orders, OrderSearch, score
+from bayes_netid.choice.orders import Orders, OrderSearch
 from bayes_netid.choice.physics import with_fitted_delay
 from bayes_netid.choice.simulation import FEW_LAGS, as_predictor, best_free_run, fit_without_filter
+from bayes_netid.choice.step_noise import free_run_fit, without_spurious_filter
 from bayes_netid.choice.trend import better_trend
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.likelihood.conditional import Conditional
@@ -28,7 +29,7 @@ class Choice:
     Attributes
     ----------
     predictor
-        The best one-step predictor, which is the ``optimum`` itself under the default focus.
+        The best one-step predictor, which is the ``optimum`` unless that is a fit of the free run.
     shares
         The probability of each shape of the target that was tried, best first.
     kernel_gain
@@ -67,7 +68,8 @@ def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
         other = _for_level(
             replace(problem, level=replace(problem.level, trend=trend)), unstated, most_lags
         )
-        if (gain := score(other.predictor) - score(choice.predictor)) > needed:
+        gain = rest.comparable_score(other.predictor) - rest.comparable_score(choice.predictor)
+        if gain > needed:
             return replace(other, trend_gain=gain)
     return choice
 
@@ -106,7 +108,7 @@ def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_l
     if problem.noise.is_multirate and unstated.length:
         first = first.with_modules(length=FEW_LAGS)
     choice = _predictor(first.pilot, delays, unstated, most_lags)
-    if (plain := rest.without_spurious_filter(choice.optimum, problem.kernel)) is not None:
+    if (plain := without_spurious_filter(choice.optimum, problem.kernel)) is not None:
         choice = Choice(plain, plain, choice.delays, choice.shares, tried=choice.tried)
     if problem.is_long:
         stage("maximizing the evidence of the whole record")
@@ -124,6 +126,8 @@ def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_l
         best, *fits = best_free_run(choice.predictor, unstated)
         runner_up = choice.runner_up if best is choice.predictor else None
         choice = replace(choice, optimum=best, runner_up=runner_up, free_runs=(fits[0], fits[1]))
+    if unstated.noise and (plain := free_run_fit(choice.optimum)):
+        choice = replace(choice, optimum=plain, runner_up=None, free_runs=None)
     return choice
 
 

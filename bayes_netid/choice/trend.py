@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from bayes_netid.choice.rest import first_guess
+from bayes_netid.choice.rest import comparable_score, first_guess
 from bayes_netid.choice.simulation import free_run_of
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
@@ -92,4 +92,5 @@ def _gain(optimum: Optimum, level: Level) -> float:
     if problem is not optimum.problem:
         optimum = climb(Evidence(problem, ROUGH), optimum.at.point, QUICK)
     other = replace(problem, level=level)
-    return search(other, effort=QUICK, known=[other.join(*parts[:-1])]).at.value - optimum.at.value
+    found = search(other, effort=QUICK, known=[other.join(*parts[:-1])])
+    return comparable_score(found) - comparable_score(optimum)

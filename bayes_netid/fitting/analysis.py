@@ -140,7 +140,7 @@ class Analysis:
         """Return the equation that these parameters are of, and their point.
 
         If no kernel was stated, they say which it is. What they lack of a shared pole, the noise
-        model or the level is the fit's.
+        model or the levels is the fit's.
         """
         equation = self.equation
         if isinstance(parameters, Parameters):
@@ -150,7 +150,9 @@ class Analysis:
                 equation = equation.like(equation.problem.with_modules(kernel=kernel))
             values = as_dict(parameters)
             optional = (
-                d.name for d in equation.problem.declarations if d.default is None and not d.dims
+                d.name
+                for d in equation.problem.declarations
+                if d.default is None and "filter" not in d.dims
             )
             if missing := [name for name in optional if name not in values]:
                 fitted = self.equation.to_values(self.optimum.at.point)

@@ -208,9 +208,9 @@ def scaled_problem(
         rest = np.zeros(len(structure.inputs)) if stretch.experiment in resting else None
         resting.discard(stretch.experiment)
         time = elapsed(record.experiments[stretch.experiment], stretch.rows.start)
-        segments.append(
-            Segment(signals[0], signals[1:], present.index(stretch.experiment), rest, time)
-        )
+        number = stretch.experiment
+        place = structure.resting.index(number) if number in structure.resting else None
+        segments.append(Segment(signals[0], signals[1:], present.index(number), rest, time, place))
     gains = tuple(
         (k, gain * scales[k + 1] / scales[0])
         for k, gain in structure.gains
@@ -232,4 +232,5 @@ def scaled_problem(
         start=MidRun() if structure.transient else Start(),
         level=Level(structure.offset, structure.trend or NO_TREND, periods, span),
         output_error=structure.form == "output-error",
+        n_resting=len(structure.resting),
     )

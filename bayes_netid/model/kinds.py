@@ -6,7 +6,7 @@ from bayes_netid.core.parts.modules import SHARED_POLE
 from bayes_netid.core.parts.multirate import Multirate
 from bayes_netid.core.parts.noise import VARIANCE, Autoregressive, NoiseModel, White
 from bayes_netid.core.parts.process import ProcessTarget
-from bayes_netid.core.parts.start import MidRun
+from bayes_netid.core.parts.start import REST_LEVEL, MidRun
 from bayes_netid.core.parts.target import Target
 from bayes_netid.model.process import Process
 
@@ -25,6 +25,7 @@ DECLARATIONS = (
     *MidRun.PARAMETERS,
     SHARED_POLE,
     *(declared for model in NOISE_MODELS.values() for declared in model.PARAMETERS),
+    REST_LEVEL,
     TREND_SCALE,
     *CYCLE_PARAMETERS,
 )

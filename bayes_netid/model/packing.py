@@ -65,13 +65,14 @@ def values_of(parameters: Parameters, problem: Problem, structure: Structure) ->
         name = declared.name
         if (
             declared.default is None
-            and declared.dims
+            and "filter" in declared.dims
             and (name in values) != (name in problem.places)
         ):
             state = "has no" if name in values else "needs"
             raise ValueError(f"This model, with kernel={structure.kernel!r}, {state} {name}.")
-        if name in values and declared.dims:
-            labels[name] = list(structure.filters)
+        if name in values and name in problem.places and declared.dims:
+            experiments = [f"experiment {number}" for number in structure.resting]
+            labels[name] = list(structure.filters) if "filter" in declared.dims else experiments
     for name, wanted in labels.items():
         if len(values[name]) != len(wanted):
             raise ValueError(

@@ -22,7 +22,7 @@ def _with_declared_fields(cls: _Class) -> _Class:
         if declared.default is not ...:
             setattr(cls, declared.name, declared.default)
         lines += [
-            declared.name + " : (n_filters,)" * bool(declared.dims),
+            declared.name + " : (n_filters,)" * ("filter" in declared.dims),
             f"    {declared.meaning}",
         ]
     cls.__annotations__, cls.__doc__ = annotations, "\n".join(lines)

@@ -47,6 +47,7 @@ def coordinates(equation: Equation) -> dict[str, Any]:
         "segment": np.arange(len(problem.segments)),
         "state": np.arange(problem.n_states),
         "experiment": np.arange(problem.n_experiments * problem.level.has_offset),
+        "resting": list(equation.structure.resting),
         "term": np.arange(len(problem.level.terms)),
         "sample": np.arange(problem.n_samples),
     }

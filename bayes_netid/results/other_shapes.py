@@ -51,12 +51,17 @@ class OtherShape:
         )
         with single_threaded():
             at = Evidence(problem, ROUGH)(self.point)
-            root = inverse_root(at.theta_information + np.eye(n))
-            moves = rng.standard_normal((round(2 * _MOST_DRAWS * self.weight) + 1, n)) @ root.T
+            root = inverse_root(at.moving_information + np.eye(len(problem.moving)))
+            moves = (
+                rng.standard_normal((round(2 * _MOST_DRAWS * self.weight) + 1, len(root))) @ root.T
+            )
             if problem.target.is_stable(self.point[:n]):
-                moves = moves[[problem.target.is_stable(self.point[:n] + move) for move in moves]]
-            filters = at.draw(rng, np.pad(moves, [(0, 0), (0, len(problem.moving) - n)])).filters
-        points = self.point + np.pad(moves, [(0, 0), (0, len(self.point) - n)])
+                moves = moves[
+                    [problem.target.is_stable(self.point[:n] + move[:n]) for move in moves]
+                ]
+            filters = at.draw(rng, moves).filters
+        points = np.tile(self.point, (len(moves), 1))
+        points[:, problem.moving] += moves
         return ShapeDraws(self.equation, points, filters * self.equation.units.filters[:, None])
 
     def saved(self) -> dict[str, Any]:

@@ -141,7 +141,7 @@ def open_errors(problem: Problem, point: Array, filters: Array) -> tuple[Array, 
         rows = [is_mid_run * (STATE_SPREAD * unseen[ages]) ** 2]
         rows += [_filter(_taps(problem, known, index), signals)]
         rows += [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
-        rows += [np.ones(len(ages))] * problem.level.has_offset
+        rows += [signals[problem.n_filters + 1]] * problem.level.has_offset
         rows += list(
             problem.level.spreads(point[problem.layout.level])[:, None] * problem.level_terms[index]
         )

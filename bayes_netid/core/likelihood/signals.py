@@ -1,11 +1,12 @@
-"""The filtered signals of the regression, and their derivatives by θ and any shared pole.
+"""The filtered signals of the regression, and their derivatives by the coordinates that move them.
 
 With D = F̃ in the output-error form and D = 1 in the equation-error form:
 
     u = (F y − B w_i) / D,    w̃_k = (F / F̃) (1 − p) / (1 − p q⁻¹) w_k,    h = δ / (F̃ (1 − p q⁻¹))
 
 The delays of h span the free response of the target and of any shared pole p; from rest, h is zero.
-Each segment's signals are the rows of one array:
+There y is less its level at rest, which takes the offset's place. Each segment's signals are the
+rows of one array:
 
     u, h, w̃_1 .. w̃_p, ones, the level's terms, ∂u/∂b_1, the leading rows' derivatives by f and p
 """
@@ -33,7 +34,7 @@ class Slope(NamedTuple):
 
 
 class Signals(NamedTuple):
-    """An array (n_signals, n) for each segment, and a `Slope` for θ and any shared pole."""
+    """An array (n_signals, n) for each segment, and a `Slope` for each of `Problem.moving`."""
 
     segments: list[Array]
     slopes: tuple[Slope, ...]
@@ -58,7 +59,7 @@ def filtered(
     slopes *= with_slopes
     n_signals = slopes[-1].first + slopes[-1].size if slopes else n_plain
 
-    segments = []
+    segments, levels = [], point[problem.layout.rest]
     delay = problem.target.delay(theta, problem.delays[0])
     for segment, raw, terms in zip(
         problem.aligned, problem.segments, problem.level_terms, strict=True
@@ -66,7 +67,14 @@ def filtered(
         source = segment.inputs[0] if delay == problem.delays[0] else delayed(raw.inputs[0], delay)
         signals = np.zeros((n_signals, len(segment.output)))
         signals[FIRST_INPUT:n_moving] = segment.inputs[nb > 0 :]
-        signals[n_moving], signals[n_moving + 1 : n_plain] = 1, terms
+        output, is_resting = segment.output, segment.rest_number is not None
+        if is_resting:
+            output = output - levels[segment.rest_number]
+        # The noise filter makes a constant of a part of any trend.
+        signals[n_moving], signals[n_moving + 1 : n_plain] = (
+            bool(len(terms)) or not is_resting,
+            terms,
+        )
         if pole:
             others = signals[FIRST_INPUT:n_moving]
             others[:] = lfilter([1 - pole], [1, -pole], others)
@@ -75,22 +83,28 @@ def filtered(
         elif twin is not None:
             signals[STATE, 0] = segment.rest is None
         if nb == 0:
-            signals[OUTPUT] = segment.output
+            signals[OUTPUT] = output
         elif twin is None:
-            signals[OUTPUT] = convolved(f, segment.output) - convolved(b, source)
+            signals[OUTPUT] = convolved(f, output) - convolved(b, source)
             signals[n_plain : n_plain + 1] = -source
-            signals[n_plain + 1 :] = segment.output
+            signals[n_plain + 1 :] = output
         else:
             alive = len(f) + _lifetime(max(twin.radius, pole))
             _fill_output_error(
-                signals[:n_moving], signals[n_plain:], segment.output, source, b, f, twin, alive
+                signals[:n_moving], signals[n_plain:], output, source, b, f, twin, alive
             )
         segments.append(signals)
     chain = problem.target.slopes(theta) if with_slopes else None
     found = Signals(segments, tuple(slopes))
     if chain is not None:
         found = _chained(found, n_plain, chain)
-    return _with_pole_slope(found, n_moving, pole) if pole and with_slopes else found
+    if pole and with_slopes:
+        found = _with_pole_slope(found, n_moving, pole)
+    if problem.n_resting and with_slopes:
+        found = _with_level_slopes(
+            found, problem, f if nb else _ONE, twin.coefficients if twin else _ONE
+        )
+    return found
 
 
 def _divisor(problem: Problem, theta: Array, f: Array, margin: float | None) -> StableTwin:
@@ -125,6 +139,18 @@ def _with_pole_slope(signals: Signals, n_moving: int, pole: float) -> Signals:
         slope[FIRST_INPUT:] = lfilter(*taps, inputs) - pole * inputs
         segments.append(np.vstack([rows, slope]))
     return Signals(segments, (*signals.slopes, Slope(len(signals.segments[0]), n_moving, 0)))
+
+
+def _with_level_slopes(signals: Signals, problem: Problem, f: Array, divisor: Array) -> Signals:
+    """Add the derivatives of u by each level at rest."""
+    segments, first = [], len(signals.segments[0])
+    for rows, segment in zip(signals.segments, problem.segments, strict=True):
+        slopes = np.zeros((problem.n_resting, rows.shape[1]))
+        if segment.rest_number is not None:
+            slopes[segment.rest_number] = lfilter(-f, divisor, np.ones(rows.shape[1]))
+        segments.append(np.vstack([rows, slopes]))
+    more = (Slope(first + k, 1, 0) for k in range(problem.n_resting))
+    return Signals(segments, (*signals.slopes, *more))
 
 
 def _lifetime(radius: float) -> int:

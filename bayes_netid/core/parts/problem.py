@@ -18,7 +18,7 @@ from bayes_netid.core.parts.level import OFFSET_SPREAD, Level
 from bayes_netid.core.parts.modules import Modules
 from bayes_netid.core.parts.noise import NOISE_FLOOR, VARIANCE, NoiseModel
 from bayes_netid.core.parts.segment import Observations, Segment
-from bayes_netid.core.parts.start import Start
+from bayes_netid.core.parts.start import REST_LEVEL, Start
 from bayes_netid.core.parts.target import Target
 from bayes_netid.core.parts.whitening import Whitening
 
@@ -43,6 +43,7 @@ class Coordinates(NamedTuple):
     start: Array
     pole: Array
     noise: Array
+    rest: Array
     level: Array
 
 
@@ -64,8 +65,9 @@ class Problem:
     """Signals scaled to unit size, with the parts of their model.
 
     A *point* holds the coordinates of all the `declarations`. The first `n_leading` give the
-    transfer functions and the noise: θ, log σ̄², any shared pole, and the noise model's own. The
-    hyperparameters of the kernels, the start and the level follow.
+    transfer functions and the noise: θ, log σ̄², any shared pole, the levels of the ``n_resting``
+    experiments that begin at rest, and the noise model's own. The hyperparameters
+    of the kernels, the start and the level follow.
     """
 
     segments: tuple[Segment, ...]
@@ -76,6 +78,7 @@ class Problem:
     start: Start
     level: Level
     output_error: bool
+    n_resting: int = 0
 
     # The samples
 
@@ -283,8 +286,8 @@ class Problem:
 
     @cached_property
     def moving(self) -> Indices:
-        """The places in a point that move the filtered signals: θ, and then any shared pole."""
-        return np.r_[: self.n_theta, self._slices.pole]
+        """The places that move the filtered signals: θ, any shared pole, and the rest levels."""
+        return np.r_[: self.n_theta, self._slices.pole, self._slices.rest]
 
     @cached_property
     def declarations(self) -> tuple[Declaration, ...]:
@@ -294,6 +297,7 @@ class Problem:
             *self.target.declarations,
             self.noise.variance,
             *self.modules.pole_declarations(self.longest),
+            *[REST_LEVEL] * bool(self.n_resting),
             *self.noise.declarations(spacing, self.longest),
             *self.kernel.declarations,
             *self.start.declarations(self.length, self.longest),
@@ -308,10 +312,10 @@ class Problem:
     @cached_property
     def places(self) -> dict[str, Indices]:
         """Where each parameter lies in a point, in the shape of its dimensions."""
-        theta, log_noise, kernels, start, pole, noise, level = self.layout
+        theta, log_noise, kernels, start, pole, noise, rest, level = self.layout
         is_vector = any(declared.dims for declared in self.target.declarations)
-        places = [*([theta] if is_vector else theta), log_noise, *pole, *noise, *kernels.T, *start]
-        places += list(level)
+        places = [*([theta] if is_vector else theta), log_noise, *pole, *[rest] * bool(len(rest))]
+        places += [*noise, *kernels.T, *start, *level]
         return {d.name: np.asarray(p) for d, p in zip(self.declarations, places, strict=True)}
 
     @property
@@ -359,9 +363,8 @@ class Problem:
 
     def split(self, point: Array) -> Coordinates:
         """Take a point apart."""
-        theta, log_noise, kernels, start, pole, noise, level = (point[s] for s in self._slices)
-        hypers = kernels.reshape(self.n_filters, -1)
-        return Coordinates(theta, log_noise, hypers, start, pole, noise, level)
+        theta, log_noise, kernels, *others = (point[part] for part in self._slices)
+        return Coordinates(theta, log_noise, kernels.reshape(self.n_filters, -1), *others)
 
     def join(
         self,
@@ -371,13 +374,16 @@ class Problem:
         start: ArrayLike = (),
         pole: ArrayLike = (),
         noise: ArrayLike = (),
+        rest: ArrayLike = (),
         level: ArrayLike = (),
     ) -> Array:
-        """Put a point together. The last four are cut to size, or filled up from their priors."""
+        """Put a point together. The last five are cut to size, or filled up from their priors."""
         point = self.usual.copy()
         into = self.split(point)
         into.theta[:], point[self.n_theta], into.kernels[:] = theta, log_noise, kernels
-        for view, given in zip(into[3:], map(np.asarray, (start, pole, noise, level)), strict=True):
+        for view, given in zip(
+            into[3:], map(np.asarray, (start, pole, noise, rest, level)), strict=True
+        ):
             view[: len(given)] = given[: len(view)]
         return point
 
@@ -389,12 +395,12 @@ class Problem:
     @cached_property
     def _slices(self) -> Any:
         """`Coordinates` that hold slices, and the place of log σ̄²."""
-        sizes = [self.n_theta, 1, self.modules.has_pole, len(self.noise.PARAMETERS)]
+        sizes = [self.n_theta, 1, self.modules.has_pole, self.n_resting, len(self.noise.PARAMETERS)]
         sizes += [self.n_filters * self.kernel.n_hyper, len(self.start.PARAMETERS)]
         sizes += [len(self.level.declarations)]
         slices: list[Any] = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-        theta, _, pole, noise, kernels, start, level = slices
-        return Coordinates(theta, self.n_theta, kernels, start, pole, noise, level)
+        theta, _, pole, rest, noise, kernels, start, level = slices
+        return Coordinates(theta, self.n_theta, kernels, start, pole, noise, rest, level)
 
     # Kindred problems
 
@@ -417,8 +423,11 @@ class Problem:
                 segments.append(segment)
             else:
                 rest = first.inputs[:, 0] if segment is first else None
-                segments.append(replace(segment, rest=rest).less(first.first_values))
-        return replace(self, segments=tuple(segments))
+                number = sorted(experiments).index(segment.experiment)
+                segments.append(
+                    replace(segment, rest=rest, rest_number=number).less(first.first_values)
+                )
+        return replace(self, segments=tuple(segments), n_resting=len(experiments))
 
     def with_modules(self, **changes: Any) -> Self:
         """Return the same problem with another kernel, length or other field of its `Modules`."""

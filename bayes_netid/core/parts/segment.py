@@ -18,6 +18,8 @@ class Segment:
         The inputs before it, if the plant was in equilibrium then. In a `Problem` they are zero.
     time
         When it begins, in samples from the start of its experiment.
+    rest_number
+        The place of its experiment among those that begin at rest.
     """
 
     output: Array
@@ -25,6 +27,7 @@ class Segment:
     experiment: int
     rest: Array | None = None
     time: float = 0.0
+    rest_number: int | None = None
 
     @property
     def signals(self) -> Array:

@@ -14,6 +14,17 @@ from bayes_netid.core.parts.kernels import LOGIT_RANGE, log_sigmoid
 #: The prior standard deviation of an initial state, in units of the output's.
 STATE_SPREAD = 3.0
 
+#: It is no linear unknown, since the noise filter also sees it in the samples before the record.
+REST_LEVEL = Declaration(
+    "rest_level",
+    "For each experiment that begins at rest: the output's level then, less its first sample.",
+    Range.REAL,
+    prior=(0.0, STATE_SPREAD),
+    dims=("resting",),
+    unit=lambda units: units.output,
+    default=None,
+)
+
 _SHORTEST = 25  # samples that a transient may last, however short the filters are
 
 

@@ -111,12 +111,13 @@ class Replay:
             centres[stretch.experiment] = np.where(far, first, self._centre)
         resting = self._resting(record, stretches)
         centres[resting] = equation.centres[resting]
-        structure = replace(equation.structure, resting=tuple(resting))
+        # The others keep their places among the levels at rest, under numbers that no record has.
+        places = tuple(number if number in resting else -1 for number in equation.structure.resting)
         about = stretches, centres, equation.scales, equation.problem.length
-        problem, level = scaled_problem(structure, record, *about), equation.problem.level
-        return replace(
-            problem, level=replace(level, stretch=max(problem.level.span / level.span, 1))
-        )
+        problem = scaled_problem(replace(equation.structure, resting=places), record, *about)
+        level = equation.problem.level
+        longer = max(problem.level.span / level.span, 1)
+        return replace(problem, level=replace(level, stretch=longer))
 
     def innovations(self, problem: Problem) -> Innovations:
         """Return the one-step prediction errors, in the user's units."""

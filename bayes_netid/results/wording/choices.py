@@ -65,6 +65,8 @@ def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[s
         )
     elif unstated.kernel and is_predictor:
         lines.append("tc kernel: no other is clearly better")
+    if not (is_predictor or choice.free_runs) and unstated.noise:
+        lines.append("a fit of the free run: a noise filter would stand in for the step's response")
     if choice.free_runs:
         best_fit, own = choice.free_runs
         if not is_predictor:
