@@ -18,6 +18,7 @@ from bayes_netid.core.search.multistart import search
 from bayes_netid.core.uncertainty.laplace import inverse_root
 
 _MATERIAL = 0.01  # per sample: a kernel is only a prior, so another must also predict better
+_EXACT = 1e-16  # a noise variance below which another model could only fit rounding errors
 _MORE = 2  # the coefficients that the score test adds to B
 
 
@@ -26,6 +27,9 @@ def better_structure(choice: Choice, unstated: Unstated) -> Optimum | None:
     stated = best = choice.predictor
     problem, found = stated.problem, choice.delays.found
 
+    if stated.at.coordinates.log_noise < math.log(_EXACT):
+        return None
+
     # A response may begin later than its filter does, but not earlier.
     first = int(problem.nb > 0)
     delays = (*problem.delays[:first], *map(min, problem.delays[first:], found[first:]))
@@ -33,7 +37,9 @@ def better_structure(choice: Choice, unstated: Unstated) -> Optimum | None:
         earlier = search(replace(problem, delays=delays), effort=QUICK)
         best = earlier if score(earlier) > score(stated) + CLEAR else stated
 
-    if physical := _better_physics(best):
+    if physical := _better_physics(
+        best, is_lost=choice.optimum is not stated and not unstated.simulation
+    ):
         return physical
     if problem.target.has_orders and (len(unstated.orders) < 2 or 0 not in unstated.delays):
         best = _better_target(best, choice.delays) or best
@@ -43,14 +49,14 @@ def better_structure(choice: Choice, unstated: Unstated) -> Optimum | None:
     return None if best is stated else best
 
 
-def _better_physics(optimum: Optimum) -> Optimum | None:
+def _better_physics(optimum: Optimum, *, is_lost: bool) -> Optimum | None:
     """Return a clearly better process, or a fit without a stated gain or integrator."""
     target = optimum.problem.target
     if optimum.problem.modules.gains and fall_from(free := without_gains(optimum), optimum) > CLEAR:
         return free
-    # A wrong gain or integrator can drive θ so far off that no step from there promises anything.
-    is_physical = target.gain is not None or target.integrator
-    if not list(target.freer()) or not (is_physical or _promise_of_more(optimum) > CLEAR / 2):
+    # Wrong physics can drive θ so far off that no step from there promises anything.
+    is_lost |= target.gain is not None or target.integrator
+    if not list(target.freer()) or not (is_lost or _promise_of_more(optimum) > CLEAR / 2):
         return None
 
     def gain(other: Optimum) -> float:

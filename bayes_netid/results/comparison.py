@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.uncertainty.rounding import is_coarse
 from bayes_netid.results.bands import band
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.estimate import Estimate
@@ -84,6 +85,8 @@ def check_comparable(eb: EmpiricalBayes, posterior: Posterior) -> None:
         warn(differences.other_noise(*(structure.noise for structure in structures)))
     elif eb._equation.problem.noise.is_nominal:
         warn(differences.WHITE_NOISE)
+    if is_coarse(eb._equation.problem, eb._point):
+        warn(differences.ROUNDING)
     if posterior._imputations == 1:
         warn(differences.single_imputation())
 

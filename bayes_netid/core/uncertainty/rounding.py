@@ -15,19 +15,30 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.regression import regression
 from bayes_netid.core.likelihood.signals import filtered
 from bayes_netid.core.parts.noise import NOISE_FLOOR
+from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.uncertainty.laplace import inverse_root, positive_root
 
 _BINS, _REACH = 8, 2  # in a step of the sensor, and the steps over which errors are correlated
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 0.01
+
+
+def is_coarse(problem: Problem, point: Array) -> bool:
+    """Whether the noise is too small to dither the sensor's steps."""
+    has_steps = problem.noise.floor > NOISE_FLOOR and not (problem.is_whitened or problem.is_long)
+    return has_steps and _sawtooth_share(problem, point) > _NEGLIGIBLE
+
+
+def _sawtooth_share(problem: Problem, point: Array) -> float:
+    """Noise of variance v ahead of the sensor leaves exp(−4π² v / q²) of the sawtooth's power."""
+    excess = math.exp(point[problem.n_theta]) / problem.noise.floor - 1
+    return math.exp(-(math.pi**2) / 3 * max(excess, 0))
 
 
 def rounding_excess(at: Conditional) -> Array:
     """Return what the correlation of rounding errors adds to the covariance of θ and any pole."""
-    problem, n = at.problem, len(at.problem.moving)
-    variance, floor = math.exp(at.coordinates.log_noise), problem.noise.floor
-    # Noise of variance v ahead of the sensor leaves exp(−4π² v / q²) of the sawtooth's power.
-    share = math.exp(-(math.pi**2) / 3 * max(variance / floor - 1, 0))
-    if floor == NOISE_FLOOR or share < _NEGLIGIBLE or problem.is_whitened or problem.is_long:
+    problem, n, floor = at.problem, len(at.problem.moving), at.problem.noise.floor
+    variance, share = math.exp(at.coordinates.log_noise), _sawtooth_share(problem, at.point)
+    if not is_coarse(problem, at.point):
         return np.zeros((n, n))
 
     signals = filtered(problem, at.point)

@@ -5,6 +5,11 @@ WHITE_NOISE = (
     "narrow: the intervals of fit() allow for that."
 )
 
+ROUNDING = (
+    "The output is read coarsely, and the posterior takes its rounding errors to be independent. "
+    "On a slow signal they are not, and only the intervals of fit() allow for that."
+)
+
 
 def single_imputation(widening: float | None = None) -> str:
     """Report that the PyMC model holds one imputation, and what the others would add."""

@@ -1,0 +1,77 @@
+"""Bands that allow for what was chosen, and warnings that lead with their cause."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+import bayes_netid as bn
+from bayes_netid.results.wording.causes import Finding, folded
+from benchmarks import bands
+from benchmarks.common import quietly
+from tests.systems import SISO, notes, stated, two_inputs
+
+
+def test_open_orders_widen_the_bands_and_leave_the_table(tmp_path):
+    """The second coefficient is too small to be chosen, and yet moves the gain."""
+    data = two_inputs(b=(1, 0.04), n=400)
+    chosen = bn.MISO(data, **stated(None, None)).fit()
+    again = bn.MISO(data, **stated() | chosen.structure).fit()
+    assert_allclose(chosen.table(), again.table(), rtol=0.02)
+    chosen.save(tmp_path / "fit.nc")
+    for figure in (lambda r: r.impulse_band(3).iloc[2], lambda r: r.characteristics().iloc[0]):
+        wide, narrow = (figure(r)["upper"] - figure(r)["lower"] for r in (chosen, again))
+        assert narrow < wide < 4 * narrow
+        assert_allclose(figure(bn.load(tmp_path / "fit.nc")), figure(chosen))
+    assert_allclose(chosen.forecast(data, 5), again.forecast(data, 5), atol=0.1)
+
+
+@pytest.mark.statistical
+def test_step_bands_from_names_alone_hold_the_truth():
+    runs = pd.DataFrame([quietly(bands.on_a_network, "open orders", s) for s in range(30)])
+    assert runs["covered"].mean() > 0.8
+    assert runs["width"].max() < 2
+
+
+@pytest.mark.statistical
+def test_non_parametric_bands_are_as_wide_as_the_posteriors():
+    miso = bn.MISO(two_inputs(n=150), output="y", inputs=["x", "w"], kernel="tc")
+    posterior = quietly(miso.sample, 400, chains=2, cores=1, seed=0, progressbar=False)
+    assert bn.compare(miso.fit(), posterior)["width_ratio"].between(0.75, 1.3).all()
+
+
+def test_consequences_are_folded_into_their_cause():
+    found = [
+        "Something else.",
+        Finding.RIDGE.note("A ridge. Do this."),
+        Finding.FREE_RUN.note("A poor run. Use focus='simulation'."),
+        Finding.CONTRADICTION.note("A wrong gain. Check it."),
+    ]
+    assert folded(found) == (
+        "A wrong gain. Check it. That may also explain the following. A ridge. A poor run. For a "
+        "free run, try focus='simulation'.",
+        "Something else.",
+    )
+
+
+@pytest.mark.parametrize(
+    ("statement", "name"), [({"gain": -2}, "gain"), ({"integrator": True}, "integrator")]
+)
+def test_wrong_physics_is_the_one_warning(statement, name):
+    rng = np.random.default_rng(0)
+    u = rng.integers(0, 2, 20).repeat(15).astype(float)
+    data = {"u": u, "y": lfilter([0, 0, 0, 0, 0.19], [1, -0.905], u) + rng.normal(0, 0.03, 300)}
+    (note,) = quietly(bn.MISO(data, **SISO, process=bn.Process(1), **statement).fit).notes
+    assert note.startswith(f"The data contradict {name}=")
+
+
+def test_a_passive_record_of_a_loop_gets_one_warning():
+    """A PI controller alone moves the input, against a slow disturbance."""
+    rng = np.random.default_rng(0)
+    load = lfilter([0.03], [1, -0.995], rng.standard_normal(1500)) + rng.normal(0, 0.02, 1500)
+    own, control = np.convolve([1, -0.97], [1, -1]), [0.62, -0.6]
+    y = lfilter(own, np.pad(own, (0, 3)) + np.convolve([0, 0, 0, 0, 0.06], control), load)
+    data = {"u": -lfilter(control, [1, -1], y) + rng.normal(0, 0.01, 1500), "y": y}
+    assert "within one sample" in notes(data, **SISO)
+    assert len(quietly(bn.MISO(data, **SISO).fit).notes) == 1
