@@ -130,7 +130,7 @@ def test_an_unstable_module_in_a_loop_is_stated_and_is_no_fault(case2):
 @pytest.mark.parametrize("kind", ["ramp", "walk", "warm-up"])
 @pytest.mark.parametrize("model", [stated(), {"output": "y", "inputs": ["x", "w"]}])
 def test_drift_is_reported(kind, model):
-    assert "The record drifts" in notes(drifting(kind), **model)
+    assert "The record drifts" in notes(drifting(kind), **model, trend="none")
 
 
 def test_an_integrators_own_wandering_is_no_drift():

@@ -88,12 +88,12 @@ def test_so_does_a_module_with_shared_noise():
 
 
 def test_a_keyword_may_stand_beside_the_structure_and_overrides_it():
-    data, options = too_simple(), {"focus": "simulation", "outliers": "keep"}
+    data, options = too_simple(), {"focus": "simulation", "outliers": "keep", "trend": "none"}
     result = quietly(bn.MISO(data, **stated(1, 1), **options).fit)
     assert result.structure["settings"]["noise"] == "white"
     assert_same(quietly(bn.MISO(data, **NAMES, **options, **result.structure).fit), result)
     predictor = quietly(bn.MISO(data, **NAMES, focus="prediction", **result.structure).fit)
-    assert predictor.structure["settings"] == {"outliers": "keep"}
+    assert predictor.structure["settings"] == {"outliers": "keep", "trend": "none"}
 
 
 @pytest.mark.parametrize(

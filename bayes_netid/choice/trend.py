@@ -25,10 +25,11 @@ _MATERIAL = 0.05  # an amplitude, relative to the output's spread
 def better_trend(optimum: Optimum, *, may_wander: bool) -> tuple[str, float] | None:
     """Return a trend that an optimum clearly lacks, and the log evidence that it must gain.
 
-    A noise filter can mimic a trend at little cost. So where the free run plainly drifts, any gain
-    will do. Only there is a random walk added, since it also gains from a slight nonlinearity.
+    A noise filter can mimic a trend at little cost. So where the free run plainly drifts, less will
+    do: any gain without a target, since the modules share that filter and are bent by it. Only
+    there is a random walk added, which also gains from a slight nonlinearity.
     """
-    model, problem, needed = free_run_of(optimum), optimum.problem, CLEAR
+    model, problem, drifts = free_run_of(optimum), optimum.problem, False
     if model.divergent_input(problem.longest) is None:
         # A pole near one can stand in for a trend, and then leaves none in the errors.
         settles = all(map(model.settles, range(len(problem.delays))))
@@ -36,16 +37,20 @@ def better_trend(optimum: Optimum, *, may_wander: bool) -> tuple[str, float] | N
         if settles and not wanders(pieces, errors):
             return None
         is_step_test = problem.resting & first_guess(problem)  # where any misfit looks like drift
-        needed = 0.0 if drift(pieces, errors) and not is_step_test else CLEAR
+        drifts = bool(drift(pieces, errors)) and not is_step_test
     elif max(model.radii) > 1 + _NEAR_ONE / problem.longest:
         return None
+    needed, may_wander = (
+        SIGNIFICANT * bool(problem.target) if drifts else CLEAR,
+        may_wander and drifts,
+    )
     linear = _gain(optimum, replace(problem.level, trend=LINEAR))
-    if linear < needed and (needed or not may_wander):
+    if linear < needed and not may_wander:
         return None
     walk = _gain(optimum, replace(problem.level, trend=RANDOM_WALK))
     if linear > max(needed, walk - SIGNIFICANT):
         return LINEAR, needed
-    return (RANDOM_WALK, needed) if may_wander and not needed and walk > 0 else None
+    return (RANDOM_WALK, needed) if may_wander and walk > needed else None
 
 
 def missing_period(optimum: Optimum) -> float | None:

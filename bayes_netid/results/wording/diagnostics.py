@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_netid.choice.rest import is_stepped
 from bayes_netid.core.arrays import Array, autocorrelation, moves_in_steps
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.parts.noise import NOISE_FLOOR
@@ -198,10 +199,12 @@ def _root_slopes(polynomial: Array, root: complex) -> np.ndarray:
 
 
 def _excitation(equation: Equation) -> list[str]:
-    order, has_past = equation.problem.n_theta, not equation.problem.start.is_mid_run
-    inputs = [
-        np.pad(s.inputs[0], (order * (has_past or s.rest is not None), 0))
-        for s in equation.problem.segments
+    problem, order = equation.problem, equation.problem.n_theta
+    inputs = [  # an early step from rest has its past before the record
+        np.pad(s.inputs[0], (order, 0))
+        if is_stepped(s.inputs[0]) and (s.rest is not None or not problem.start.is_mid_run)
+        else s.inputs[0]
+        for s in problem.segments
     ]
     windows = [
         np.lib.stride_tricks.sliding_window_view(x, order + 1) for x in inputs if len(x) > order
