@@ -11,10 +11,9 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.level import OFFSET_SPREAD
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.search.climb import QUICK, Optimum, climb
+from bayes_netid.core.search.climb import CLEAR, QUICK, SIGNIFICANT, Optimum, climb
 
-#: The log odds for rest in a test of a few steps, and against it elsewhere.
-_ODDS, _FEW_STEPS = 3.0, 8
+_FEW_STEPS = 8
 
 
 def may_have_rested(problem: Problem) -> list[int]:
@@ -39,8 +38,12 @@ def first_guess(problem: Problem) -> frozenset[int]:
 
 
 def merit(problem: Problem, optimum: Optimum) -> float:
-    """Return the score of an optimum of the ``problem``, plus the log prior odds of its start."""
-    odds = -_ODDS * len(optimum.problem.resting ^ first_guess(problem))
+    """Return the score of an optimum of the ``problem``, plus the log prior odds of its start.
+
+    A test of a few steps is likely to begin at rest. Any other record has little to gain from that.
+    """
+    guess, resting = first_guess(problem), optimum.problem.resting
+    odds = -SIGNIFICANT * len(guess - resting) - CLEAR * len(resting - guess)
     return comparable_score(optimum) + odds
 
 
