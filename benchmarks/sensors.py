@@ -90,7 +90,7 @@ def main() -> None:
     show("Sound records in which outliers are named", pd.Series(alarms))
     kinds = {"regular": True, "irregular": False}
     rows = {name: summary(each(rare_run, kind, seeds=seeds), 2) for name, kind in kinds.items()}
-    show("A rare output", pd.DataFrame(rows).T)
+    show("A multirate output", pd.DataFrame(rows).T)
 
 
 if __name__ == "__main__":

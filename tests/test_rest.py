@@ -13,7 +13,7 @@ from bayes_netid.sensors.resolution import resolution
 from benchmarks import bump_tests
 from benchmarks.common import quietly
 from tests import dense
-from tests.systems import SISO, gradient, notes
+from tests.systems import SISO, gradient, notes, stated, two_inputs
 
 LAG = {**SISO, "process": bn.Process(1)}
 TRUTH = [2, 10, 3]
@@ -96,6 +96,11 @@ def test_each_experiment_has_a_start_of_its_own():
     assert "at rest in experiment 0" in result.summary()
     assert notes(falling, **LAG, at_rest=True).startswith("The data contradict at_rest")
     assert "at rest" not in quietly(fit, stepped(at=10), at_rest=False).summary()
+
+
+def test_an_input_that_one_experiment_holds_is_no_step():
+    runs = [two_inputs(seed=1), two_inputs(seed=2).assign(w=0.1)]
+    assert "at rest" not in quietly(bn.MISO(runs, **stated()).fit).summary()
 
 
 @pytest.mark.parametrize(

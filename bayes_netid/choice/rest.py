@@ -6,11 +6,12 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.choice.orders import score
-from bayes_netid.core.arrays import Array, is_smooth, moves_in_steps, unit_impulse
+from bayes_netid.core.arrays import is_smooth, moves_in_steps, unit_impulse
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.level import OFFSET_SPREAD
 from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.search.climb import CLEAR, QUICK, SIGNIFICANT, Optimum, climb
 
 _FEW_STEPS = 8
@@ -25,16 +26,18 @@ def may_have_rested(problem: Problem) -> list[int]:
     return [k for k, s in firsts if any(is_smooth(x) or moves_in_steps(x) for x in s.inputs)]
 
 
-def is_stepped(signal: Array) -> bool:
-    """Whether an input makes no more than a few steps. A constant one made its step at once."""
+def is_stepped(segment: Segment, k: int) -> bool:
+    """Whether input k makes a few steps and no more, counting one from its level at rest."""
+    signal = segment.inputs[k]
+    signal = signal if segment.rest is None else np.append(segment.rest[k], signal)
     steps = np.abs(np.diff(signal))
-    is_few = (steps > steps.max(initial=0) / 10).sum() <= _FEW_STEPS
-    return bool(is_few and (moves_in_steps(signal) or (signal[0] and not steps.any())))
+    return bool(moves_in_steps(signal) and (steps > steps.max() / 10).sum() <= _FEW_STEPS)
 
 
 def first_guess(problem: Problem) -> frozenset[int]:
     """Return the experiments in which an input makes a few steps, as in a test by hand."""
-    return frozenset(k for k, s in problem.first_segments.items() if any(map(is_stepped, s.inputs)))
+    firsts, inputs = problem.first_segments.items(), range(len(problem.delays))
+    return frozenset(k for k, segment in firsts if any(is_stepped(segment, i) for i in inputs))
 
 
 def merit(problem: Problem, optimum: Optimum) -> float:

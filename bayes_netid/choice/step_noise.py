@@ -25,7 +25,7 @@ def free_run_fit(optimum: Optimum) -> Optimum | None:
     size, and then nothing holds the gain. The plant was in equilibrium, so no such noise is there.
     """
     problem, firsts = optimum.problem, optimum.problem.first_segments
-    is_step_test = any(is_stepped(firsts[k].inputs[0]) for k in problem.resting)
+    is_step_test = any(is_stepped(firsts[k], 0) for k in problem.resting)
     if not (is_step_test and problem.target and problem.noise.has_filter):
         return None
     if (error := _free_run_error(optimum)) < _MATERIAL:

@@ -228,7 +228,7 @@ class Analysis:
     def equation(self) -> Equation:
         """The equation with every choice made."""
         structure = self.stated.structure
-        if self.unstated.is_empty and not structure.has_dead_time:
+        if self.unstated.is_empty and not (structure.has_dead_time or structure.resting):
             return self.imputed
         return self.imputed.like(self.optimum.problem)
 

@@ -80,7 +80,7 @@ class ErrorDistribution:
         return np.column_stack([np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
     def draws(self, rng: np.random.Generator, count: int) -> PointDraws:
-        """Draw the leading coordinates. The hyperparameters keep their fitted values."""
+        """Draw the leading coordinates. The hyperparameters are left at their fitted values."""
         covariance, equation, problem = self.stored, self.equation, self.equation.problem
         if problem.target.is_affine:
             identity = np.eye(len(self.parameters.theta))

@@ -52,7 +52,8 @@ def timeline(experiment: Experiment) -> Timeline:
 def elapsed(experiment: Experiment, places: Any) -> Any:
     """Return the samples from the first row to places on the grid, which shortens long pauses."""
     ticks = experiment.ticks
-    if not len(pauses := np.flatnonzero(np.diff(ticks) >= LONGEST_PAUSE)):
+    is_dense = ticks[-1] - len(ticks) < LONGEST_PAUSE - 2
+    if is_dense or not len(pauses := np.flatnonzero(np.diff(ticks) >= LONGEST_PAUSE)):
         return places + 0.0
     times, step, _ = timeline(experiment)
     lost = np.cumsum(np.append(0, np.diff(times)[pauses] / step - np.diff(ticks)[pauses]))

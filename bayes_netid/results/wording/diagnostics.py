@@ -1,6 +1,7 @@
 """What the user must know about a fit. Each function returns the messages that apply."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -200,12 +201,12 @@ def _root_slopes(polynomial: Array, root: complex) -> np.ndarray:
 
 def _excitation(equation: Equation) -> list[str]:
     problem, order = equation.problem, equation.problem.n_theta
-    inputs = [  # an early step from rest has its past before the record
-        np.pad(s.inputs[0], (order, 0))
-        if is_stepped(s.inputs[0]) and (s.rest is not None or not problem.start.is_mid_run)
-        else s.inputs[0]
-        for s in problem.segments
-    ]
+    inputs = []
+    for segment in problem.segments:  # an early step from rest has its past before the record
+        own = segment if problem.start.is_mid_run else replace(segment, rest=np.zeros(1))
+        inputs.append(
+            np.pad(own.inputs[0], (order * (own.rest is not None and is_stepped(own, 0)), 0))
+        )
     windows = [
         np.lib.stride_tricks.sliding_window_view(x, order + 1) for x in inputs if len(x) > order
     ]
