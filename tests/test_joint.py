@@ -74,7 +74,9 @@ def test_a_trace_of_either_model_becomes_a_posterior(units, traces, tmp_path):
     assert_allclose(
         latent.idata["posterior"]["impulse_response"], traces[1]["posterior"]["b::impulse_response"]
     )
-    assert_allclose(marginal.filters, latent.filters, atol=0.02)
+    name = "impulse_response"
+    errors = [az.mcse(result.idata, var_names=[name])[name].values for result in (marginal, latent)]
+    assert (np.abs(marginal.filters - latent.filters) < 4 * np.hypot(*errors)).all()
     assert_allclose(marginal.step_band(10), latent.step_band(10), atol=0.05)
     assert bn.compare(units["b"].fit(), marginal)["shift"].abs().max() < 1.5
     names = set(marginal.idata["posterior"].data_vars)

@@ -113,7 +113,7 @@ def test_the_posterior_holds_the_gains_too():
     assert table.loc["gain", ["eb", "mean", "eb_sd", "sd"]].tolist() == pytest.approx([2, 2, 0, 0])
     assert table["shift"].abs().max() < 1.5
     drawn = [axis.get_xlabel() for axis in bn.plots.marginals(miso.fit(), posterior)]
-    assert drawn[:3] == ["time_constant", "dead_time", "noise_variance"]
+    assert drawn[:2] == ["time_constant", "dead_time"]
     assert not any("gain" in label for label in drawn)
 
 

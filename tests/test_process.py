@@ -178,7 +178,7 @@ def test_everything_has_its_physical_name(heater, tmp_path):
         assert_allclose(loaded.step_band(30), result.step_band(30))
     for plot in (bn.plots.step, bn.plots.bode, bn.plots.poles, bn.plots.convergence):
         plot(eb)
-    assert len(bn.plots.marginals(eb, posterior)) == 5
+    assert len(bn.plots.marginals(eb, posterior)) == len(bn.compare(eb, posterior))
 
 
 def test_priors_are_by_name_and_in_the_datas_units(heater):

@@ -46,6 +46,7 @@ def test_a_saved_file_has_the_same_figures_and_can_be_saved_anew(name, tmp_path)
             assert_allclose(np.ravel(found), FIGURES[name][key], rtol=1e-5, atol=1e-9, err_msg=key)
 
 
+@pytest.mark.filterwarnings("ignore:Found dimension named 'sample'")  # ArviZ 1, of the model's
 def test_constants_of_format_2_have_become_parameters():
     result = bn.load(SAVED / "v2_multirate_posterior.nc")
     assert "88% of the noise with time constant 2.046, shared pole 0.7142" in result.summary()

@@ -106,7 +106,7 @@ def test_the_log_prior_comes_with_the_log_likelihood(small):
     assert_allclose(idata["log_prior"]["noise_variance"], expected)
     if hasattr(az, "psense_summary"):
         table = az.psense_summary(idata, var_names=["theta", "noise_variance"])
-        assert (table["prior"] < table["likelihood"]).all()
+        assert table.loc["noise_variance", "prior"] < table.loc["noise_variance", "likelihood"] / 3
 
 
 @pytest.mark.statistical

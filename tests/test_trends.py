@@ -163,6 +163,7 @@ def test_a_file_and_the_command_keep_them(daily, tmp_path, capsys):
 
 
 @pytest.mark.statistical
+@pytest.mark.filterwarnings("ignore:Found dimension named 'sample'")  # ArviZ 1, of the model's
 def test_the_posterior_has_them_and_its_draws_suit_the_latent_model():
     options = {"period": "1D", "trend": "random-walk", "length": 6, "kernel": "tc"}
     miso = bn.MISO(hourly()[:120], **MODEL, **options)

@@ -159,6 +159,8 @@ def _stored_latent(equation: Equation, draws: xr.Dataset, points: Array) -> Coef
 
 
 def _groups_of(trace: Any) -> Groups:
+    if isinstance(trace, xr.DataTree) and trace.is_leaf:
+        trace = trace.to_dataset()
     if isinstance(trace, xr.Dataset):
         return {"posterior": trace}
     if not hasattr(trace, "posterior"):
