@@ -11,6 +11,8 @@ from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Optimum, climb
 
 _MOST = 6
+#: A coefficient's price in log evidence. Akaike's 1 widens bands by a third, and 1.5 too little.
+_PRICE = 1.2
 
 
 class Plausible(NamedTuple):
@@ -23,8 +25,8 @@ class Plausible(NamedTuple):
 def plausible_shapes(chosen: Optimum, tried: Iterable[Optimum]) -> list[Plausible]:
     """Refit the best of the other shapes under the chosen kernel and length, and weigh them.
 
-    The weights are Akaike's. BIC's price finds the true shape, if there is one, but it neglects the
-    small terms that a response's error comes from.
+    The weights are nearly Akaike's. BIC's price finds the true shape, if there is one, but it
+    neglects the small terms that a response's error comes from.
     """
     problem, ranked = chosen.problem, sorted(tried, key=lambda found: -_akaike(found.at))
     own, is_stable = Orders.of(problem), problem.target.is_stable(chosen.at.coordinates.theta)
@@ -42,4 +44,4 @@ def plausible_shapes(chosen: Optimum, tried: Iterable[Optimum]) -> list[Plausibl
 
 
 def _akaike(at: Conditional) -> float:
-    return at.value - at.problem.n_theta
+    return at.value - _PRICE * at.problem.n_theta
