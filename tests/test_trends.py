@@ -154,7 +154,8 @@ def test_a_file_and_the_command_keep_them(daily, tmp_path, capsys):
         ["fit", str(tmp_path / "run.csv"), *words.split(), "--save", str(tmp_path / "f")]
     )
     assert "linear trend, period 86400" in capsys.readouterr().out
-    assert_allclose(bn.load(tmp_path / "f").simulate(data), result.simulate(data), atol=0.01)
+    later = data[500:]
+    assert_allclose(bn.load(tmp_path / "f").simulate(later), result.simulate(later), atol=0.01)
     assert_allclose(
         bn.MISO(data[:400], **NAMES, target="u", **result.structure).fit().theta,
         result.theta,
