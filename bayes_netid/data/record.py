@@ -213,11 +213,11 @@ def locate_times(
     return Times(parsed(frame[column], f"column {column!r}"), (column,), True)
 
 
-def locate_rows(frame: pd.DataFrame, time: Time, signals: Collection[Hashable] = ()) -> Clock:
+def locate_rows(frame: pd.DataFrame, time: Time) -> Clock:
     """Return the sampling interval and each row's place on the grid."""
     if time is False:
         return Clock(None, np.arange(len(frame)))
-    return read_clock(frame, locate_times(frame, time, signals))
+    return read_clock(frame, locate_times(frame, time))
 
 
 def _may_be_time(name: Hashable, values: Any, sizes: set[int]) -> bool:

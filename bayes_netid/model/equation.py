@@ -30,7 +30,7 @@ from bayes_netid.model.scaling import scaling
 from bayes_netid.model.segments import (
     Stretch,
     check_samples,
-    experiments_of,
+    experiment_numbers,
     node_signals,
     usable_stretches,
 )
@@ -65,7 +65,7 @@ class Equation:
         stretches = usable_stretches(structure, record, SHORTEST_SEGMENT)
         check_samples(structure, record, stretches)
         if structure.at_rest:
-            structure = replace(structure, resting=tuple(experiments_of(stretches)))
+            structure = replace(structure, resting=tuple(experiment_numbers(stretches)))
         centres, means, scales = scaling(structure, record, stretches)
         problem = scaled_problem(structure, record, stretches, centres, scales, length)
         check_size(problem)
@@ -85,7 +85,7 @@ class Equation:
 
     def like(self, problem: Problem) -> Self:
         """Return the equation of the same record, with the choices that a problem holds."""
-        numbers = experiments_of(self.stretches)
+        numbers = experiment_numbers(self.stretches)
         resting = tuple(numbers[k] for k in sorted(problem.resting))
         structure, centres = replace(self.structure.like(problem), resting=resting), self.centres
         if resting != self.structure.resting:
@@ -199,7 +199,7 @@ def scaled_problem(
     length: int,
 ) -> Problem:
     """Hand a record to the core."""
-    present, segments = experiments_of(stretches), []
+    present, segments = experiment_numbers(stretches), []
     resting = set(structure.resting)
     for stretch in stretches:
         signals = node_signals(structure, record, stretch)

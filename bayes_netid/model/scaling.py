@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array, is_smooth
 from bayes_netid.data.record import Record
-from bayes_netid.model.segments import Stretch, experiments_of, node_signals
+from bayes_netid.model.segments import Stretch, experiment_numbers, node_signals
 from bayes_netid.model.structure import Structure
 
 
@@ -27,7 +27,7 @@ def scaling(structure: Structure, record: Record, stretches: tuple[Stretch, ...]
     centres = np.zeros((len(record.experiments), 1 + len(structure.inputs)))
     means = centres.copy()
     squares, count = np.zeros((2, centres.shape[1]))
-    for number in experiments_of(stretches):
+    for number in experiment_numbers(stretches):
         own = [s for s in stretches if s.experiment == number]
         values = np.hstack([node_signals(structure, record, stretch) for stretch in own])
         is_read = np.isfinite(values) if structure.is_multirate else True

@@ -18,7 +18,7 @@ class Stretch(NamedTuple):
     rows: slice
 
 
-def experiments_of(stretches: tuple[Stretch, ...]) -> list[int]:
+def experiment_numbers(stretches: tuple[Stretch, ...]) -> list[int]:
     """Return the experiments that have a stretch. The core numbers them by their places here."""
     return sorted({stretch.experiment for stretch in stretches})
 

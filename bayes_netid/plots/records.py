@@ -9,6 +9,7 @@ from matplotlib.dates import ConciseDateFormatter
 
 from bayes_netid.core.simulation.free_run import share_explained
 from bayes_netid.data.record import Data, Time, experiments_of, is_several
+from bayes_netid.model.segments import experiment_numbers
 from bayes_netid.plots.parts import (
     axes_for,
     band_label,
@@ -86,7 +87,7 @@ def forecast(
 def components(result: Estimate, *, prob: float = 0.9, ax: Any = None) -> np.ndarray:
     """Draw the trend and each cycle of `Estimate.components`, an axis for each experiment too."""
     equation, tables = result._equation, result.components(prob=prob)
-    numbers = sorted({stretch.experiment for stretch in equation.stretches})
+    numbers = experiment_numbers(equation.stretches)
     panels = [
         (number, name, table[name])
         for number, table in zip(numbers, tables if is_several(tables) else [tables], strict=True)

@@ -17,6 +17,7 @@ from bayes_netid.core.likelihood.signals import filtered
 from bayes_netid.core.parts.noise import NOISE_FLOOR
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.uncertainty.laplace import inverse_root, positive_root
+from bayes_netid.core.uncertainty.sandwich import row_precision
 
 _BINS, _REACH = 8, 2  # in a step of the sensor, and the steps over which errors are correlated
 _NEGLIGIBLE = 0.01
@@ -37,7 +38,6 @@ def _sawtooth_share(problem: Problem, point: Array) -> float:
 def rounding_excess(at: Conditional) -> Array:
     """Return what the correlation of rounding errors adds to the covariance of θ and any pole."""
     problem, n, floor = at.problem, len(at.problem.moving), at.problem.noise.floor
-    variance, share = math.exp(at.coordinates.log_noise), _sawtooth_share(problem, at.point)
     if not is_coarse(problem, at.point):
         return np.zeros((n, n))
 
@@ -46,8 +46,7 @@ def rounding_excess(at: Conditional) -> Array:
         inverse_root(at.moving_information),
         regression(problem, signals, at.regression.lengths, True, every_row=True),
     )
-    precision = np.full(rows.columns.shape[1], 1 / variance)
-    precision[: len(rows.ages)] = at.precision[: len(rows.ages)]
+    precision, share = row_precision(at, rows), _sawtooth_share(problem, at.point)
     assert rows.order is not None
     pulls = (root.T @ at.unexplained_slopes(rows) * precision)[:, np.argsort(rows.order)]
     errors = (at.weights[:, -1] @ rows.columns)[np.argsort(rows.order)]

@@ -27,7 +27,7 @@ def moving_excess(at: Conditional) -> Array:
 
     def scatter(rows: Regression) -> Array:
         slopes = root.T @ at.unexplained_slopes(rows)
-        return (slopes * _precision(at, rows)) @ slopes.T
+        return (slopes * row_precision(at, rows)) @ slopes.T
 
     excess = root @ positive_root(scatter(_shaped_like_residuals(at)) - scatter(at.regression))
     return excess @ excess.T
@@ -38,7 +38,7 @@ def linear_excess(at: Conditional) -> Array:
 
     def scatter(rows: Regression) -> Array:
         scores = at.weights[1:, :-1].T @ rows.columns[1:]
-        return (scores * _precision(at, rows)) @ scores.T
+        return (scores * row_precision(at, rows)) @ scores.T
 
     return positive_root(scatter(_shaped_like_residuals(at)) - scatter(at.regression))
 
@@ -59,7 +59,8 @@ def _shaped_like_residuals(at: Conditional) -> Regression:
     return regression(problem, shaped, at.regression.lengths, at.regression.precise)
 
 
-def _precision(at: Conditional, rows: Regression) -> Array:
+def row_precision(at: Conditional, rows: Regression) -> Array:
+    """Return an E-step's `precision` for the rows of another regression of the same record."""
     precision = np.full(rows.columns.shape[1], math.exp(-at.coordinates.log_noise))
     precision[: len(rows.ages)] = at.precision[: len(rows.ages)]
     return precision

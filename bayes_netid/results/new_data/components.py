@@ -12,7 +12,7 @@ from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Record
 from bayes_netid.data.time.elapsed import elapsed, timeline
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.segments import Stretch, experiments_of
+from bayes_netid.model.segments import Stretch, experiment_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Components:
         Dates always tell. Numbers do unless they begin anew, with other inputs.
         """
         new, equation = record.experiments[number], self.equation
-        fitted = [equation.measured.experiments[k] for k in experiments_of(equation.stretches)]
+        fitted = [equation.measured.experiments[k] for k in experiment_numbers(equation.stretches)]
         own, inputs = timeline(new), slice(1, 1 + len(equation.structure.inputs))
         candidates = []
         for k, (old, (times, step, kind)) in enumerate(

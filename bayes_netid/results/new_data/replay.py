@@ -19,6 +19,7 @@ from bayes_netid.model.equation import Equation, scaled_problem
 from bayes_netid.model.innovations import read_record, with_innovations
 from bayes_netid.model.segments import (
     Stretch,
+    experiment_numbers,
     find_stretches,
     input_stretches,
     node_signals,
@@ -193,7 +194,7 @@ class Replay:
 
     @cached_property
     def _centre(self) -> Array:
-        return self.equation.means[sorted({e for e, _ in self.equation.stretches})].mean(axis=0)
+        return self.equation.means[experiment_numbers(self.equation.stretches)].mean(axis=0)
 
     @cached_property
     def _fitted(self) -> list[Segment]:

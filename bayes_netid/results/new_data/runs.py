@@ -13,7 +13,7 @@ from bayes_netid.core.simulation.components import amplitudes
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Data, Record, Time, is_several
 from bayes_netid.data.time.elapsed import elapsed
-from bayes_netid.model.segments import experiments_of
+from bayes_netid.model.segments import experiment_numbers
 from bayes_netid.results.bands import band
 from bayes_netid.results.dimensions import pooled_offsets
 from bayes_netid.results.fitted import Fitted
@@ -146,7 +146,7 @@ class Runs(Fitted):
         groups = np.array([names.get(term.period, "trend") for term in level.terms])
 
         tables = []
-        for k, number in enumerate(experiments_of(equation.stretches)):
+        for k, number in enumerate(experiment_numbers(equation.stretches)):
             experiment = equation.measured.experiments[number]
             waves, bands = level.waves(elapsed(experiment, experiment.ticks)), {}
             for name in dict.fromkeys(groups.tolist()):
