@@ -10,8 +10,10 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+_WORKSPACE = 1 << 21  # doubles
 _LOCK = threading.Lock()
 _LIMITS: list[Any] = []  # an entry for each open block; the first holds the old setting
 
@@ -31,4 +33,7 @@ def single_threaded() -> Iterator[None]:
 
 @cache
 def _pools() -> ThreadpoolController:
+    # The GNU allocator keeps freed memory for reuse, up to twice the largest block that it has
+    # seen. Without this one, a third of an E-step goes to fetching fresh pages from the system.
+    np.empty(_WORKSPACE)
     return ThreadpoolController().select(user_api="blas")  # the scan takes longer than a fit

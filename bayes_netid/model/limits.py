@@ -1,6 +1,6 @@
 """The largest problems that are accepted, so that one too large fails at once."""
 
-from bayes_netid.core.likelihood.regression import explicit_rows
+from bayes_netid.core.likelihood.rows import explicit_rows
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.length import LAST_LENGTH
 from bayes_netid.support.memory import TooLargeError, check_memory, memory

@@ -6,23 +6,34 @@ I + LᵀΦᵀΦL/σ̄² and stays well defined as λ or β go to zero. The log e
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.likelihood.lagged import triangular_root, trusted_cholesky
+from bayes_netid.core.likelihood.lagged import CANCELLATION_LIMIT, triangular_root
 from bayes_netid.core.likelihood.latent import White
 from bayes_netid.core.likelihood.regression import Regression
+from bayes_netid.core.likelihood.rows import Rows
+from bayes_netid.core.likelihood.toeplitz import Toeplitz
 from bayes_netid.core.parts.problem import WHITENING_STEP, Coefficients, Problem
 from bayes_netid.core.parts.start import STATE_SPREAD
 
+#: The rounding error in the log evidence that is never worth avoiding.
+_LEAST_ERROR = 1e-7
+
 
 class Conditional:
-    """p(m | data; point). Only ``value``, the log evidence, is computed at once."""
+    """p(m | data; point). Only ``value``, the log evidence, is computed at once.
 
-    def __init__(self, problem: Problem, point: Array, regression: Regression) -> None:
+    Rounding may change that value by about ``error``.
+    """
+
+    def __init__(
+        self, problem: Problem, point: Array, regression: Regression, error: float = 0.0
+    ) -> None:
         self.problem, self.point, self.regression = problem, point, regression
         self.coordinates = coordinates = problem.split(point)
         blocks = regression.blocks
@@ -33,15 +44,14 @@ class Conditional:
         if not problem.noise.has_filter:
             self.factors[0] = self.factors[0]._replace(root=0 * self.factors[0].root)
         self._inflation = problem.start.inflation(coordinates.start, regression.ages)
-        self.precision = np.full(regression.columns.shape[1], math.exp(-coordinates.log_noise))
-        self.precision[: len(regression.ages)] /= self._inflation
-        self._spreads = np.ones((len(regression.columns) - 1, 1))
+        self.precision = self.precision_of(regression)
+        self._spreads = np.ones((blocks.offsets.stop, 1))
         self._spreads[blocks.states] = STATE_SPREAD
         self._spreads[blocks.offsets, 0] = problem.offset_spreads(point)
 
-        factor = self._factorize()
-        self._root, self._projection = factor[:-1, :-1], factor[:-1, -1]
-        self._misfit = factor[-1, -1] ** 2
+        self._lost = _LEAST_ERROR  # the relative error of the factorization
+        if not self._solve_normal_equations(max(error, _LEAST_ERROR)):
+            self._triangularize()
         self._pinned = np.empty((len(self._root), 0))
         self.gain_determinant = self._condition_on_gains() if problem.modules.gains else 0.0
         log_determinant = (
@@ -55,22 +65,63 @@ class Conditional:
         if not problem.allows(coordinates.theta):
             self.value = -math.inf
 
-    def _factorize(self) -> Array:
-        """Return upper triangular R with RᵀR = [ΦL u]ᵀ W [ΦL u] + diag(I, 0)."""
-        rows = self.regression.columns * np.sqrt(self.precision)
-        n = len(rows) - 1
-        gram = rows @ rows.T
+    def precision_of(self, regression: Regression) -> Array:
+        """Return the weights of the rows of any regression of this record."""
+        return regression.precision(math.exp(-self.coordinates.log_noise), self._inflation)
+
+    def _solve_normal_equations(self, error: float) -> bool:
+        """Factor I + LᵀΦᵀWΦL = RᵀR, and say whether that was accurate enough.
+
+        Where terms cancel, the mean and the misfit are corrected from the residuals themselves.
+        """
+        regression, gram = self.regression, self.regression.gram(self.precision)
         half = self._whiten(gram[1:])
-        joint = np.empty_like(gram)
-        joint[:n, :n] = self._whiten(half[:, 1:].T)
-        joint[:n, n] = joint[n, :n] = half[:, 0]
-        joint[n, n] = gram[0, 0]
-        joint.reshape(-1)[: -1 : n + 2] += 1
-        if (factor := trusted_cholesky(joint)) is not None:
-            return factor
-        # The square-root route, for nearly noise-free or heavily oversampled data.
-        stacked = np.hstack([np.vstack([self._whiten(rows[1:]), rows[0]]), np.eye(n + 1, n)])
-        return triangular_root(stacked)
+        matrix = self._whiten(half[:, 1:].T)
+        diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+        diagonal += 1
+        self._root, failed = lapack.dpotrf(matrix.T)
+        if failed:
+            return False
+        self._projection = lapack.dtrtrs(self._root, half[:, 0], trans=1)[0]
+        self._misfit = gram[0, 0] - self._projection @ self._projection
+        is_plain = gram[0, 0] < CANCELLATION_LIMIT * self._misfit and not regression.precise
+        if is_plain and (diagonal / self._root.diagonal() ** 2).max() < CANCELLATION_LIMIT:
+            return True
+
+        sizes = regression.sizes(self.precision)[1:] * self._spreads[:, 0]
+        for block, factor in zip(regression.blocks.filters, self.factors, strict=True):
+            sizes[block] = sizes[block] @ np.abs(factor.root)
+        self._lost = lost = np.finfo(float).eps * np.square(self._inverse * sizes[:, None]).sum()
+        if not lost < error:
+            return False
+        white = lapack.dtrtrs(self._root, self._projection)[0][:, None]
+        residuals = regression.combine(np.vstack([[1.0], -self._unwhiten(white)]).T)
+        pull = self._whiten(regression.dot(residuals * self.precision)[1:]) - white
+        step = lapack.dtrtrs(self._root, pull[:, 0], trans=1)[0]
+        self._projection += step
+        self._misfit = residuals[0] ** 2 @ self.precision + np.vdot(white, white) - step @ step
+        self.regression = regression if regression.precise else replace(regression, precise=True)
+        return bool(lost * (step @ step) < error)
+
+    def _triangularize(self) -> None:
+        """Take the square-root route, for nearly noise-free data."""
+        if isinstance(self.regression, Toeplitz):
+            self.regression = self.regression.triangularized()
+            self.precision = self.precision_of(self.regression)
+        assert isinstance(self.regression, Rows)
+        rows = self.regression.columns * np.sqrt(self.precision)
+        identity = np.eye(len(rows), len(rows) - 1)
+        factor = triangular_root(
+            np.hstack([np.vstack([self._whiten(rows[1:]), rows[0]]), identity])
+        )
+        self._root, self._projection = factor[:-1, :-1], factor[:-1, -1]
+        self._misfit = factor[-1, -1] ** 2
+        self._lost = 1.0
+        vars(self).pop("_inverse", None)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return lapack.dtrtri(self._root)[0]
 
     def _condition_on_gains(self) -> float:
         """Condition on the known gains, and return log det 2π C for their covariance C before.
@@ -109,9 +160,8 @@ class Conditional:
     @cached_property
     def _white(self) -> Array:
         """[Z μ], of shape (n, n + 1): z has mean μ and covariance Z Zᵀ."""
-        inverse, _ = lapack.dtrtri(self._root)
-        white = np.empty((len(inverse), len(inverse) + 1))
-        white[:, :-1] = self._free(inverse.T).T
+        white = np.empty((len(self._root), len(self._root) + 1))
+        white[:, :-1] = self._free(self._inverse.T).T
         # By substitution: with little noise, a product with the inverse spoils the gradient.
         white[:, -1], _ = lapack.dtrtrs(self._root, self._projection)
         return white
@@ -127,7 +177,7 @@ class Conditional:
     @cached_property
     def _residuals(self) -> Array:
         """The residual of every row under each column of `weights`."""
-        return self.weights.T @ self.regression.columns
+        return self.regression.combine(self.weights.T)
 
     def white_moment(self, index: int) -> Array:
         """Return E[z zᵀ] for one filter."""
@@ -148,17 +198,11 @@ class Conditional:
     def gradient(self) -> Array:
         """The exact derivative of the log evidence by the point."""
         problem, regression, gradient = self.problem, self.regression, np.zeros(len(self.point))
-        if regression.slopes:
-            moving = max(map(len, regression.slopes))
-            if regression.precise:  # the residuals first: the second moments would round them away
-                pull = self.weights[:moving] @ self._residuals
-            else:
-                pull = (self.weights[:moving] @ self.weights.T) @ regression.columns
-            pull *= self.precision
-            gradient[problem.moving] = [-np.vdot(pull[: len(s)], s) for s in regression.slopes]
+        if len(problem.moving):
+            gradient[problem.moving] = regression.gradient(self.weights, self.precision)
 
-        n_head, parts = len(regression.ages), problem.split(gradient)
-        squares = self.expected_squares(regression.columns[:, :n_head]) * self.precision[:n_head]
+        parts = problem.split(gradient)
+        squares = self.expected_squares(regression.head) * self.precision[regression.heads]
         gradient[problem.n_theta], parts.kernels[:] = self.noise_gradient, self.kernel_gradient
         parts.start[:] = self._start_slopes @ (squares - 1) / 2
         if len(parts.level):
@@ -171,9 +215,9 @@ class Conditional:
     @cached_property
     def _whitening_slopes(self) -> dict[int, tuple[Array, Array]]:
         """By each place that moves the whitening: the slopes of `_residuals` and log variances."""
-        if self.regression.unwhitened is None:
+        if not isinstance(rows := self.regression, Rows) or rows.unwhitened is None:
             return {}
-        raw, order = self.weights.T @ self.regression.unwhitened, self.regression.order
+        raw, order = self.weights.T @ rows.unwhitened, rows.order
         return {
             place: (
                 (ahead(raw) - behind(raw))[:, order] / (2 * WHITENING_STEP),
@@ -220,7 +264,7 @@ class Conditional:
     def _level_slopes(self) -> Array:
         """The derivatives of the logarithms of the offsets' prior variances."""
         slopes = self.problem.level.log_slopes(self.coordinates.level)
-        return np.tile(np.pad(slopes, [(0, 0), (1, 0)]), self.problem.n_experiments)
+        return np.hstack([np.zeros((len(slopes), 1)), slopes] * self.problem.n_experiments)
 
     def _level_information(self) -> Array:
         """Do for the level's hyperparameters what `kernel_information` does."""
@@ -229,14 +273,10 @@ class Conditional:
         learned = np.eye(len(mean)) - self._white_covariance[block, block]
         return slopes @ (learned * (learned + np.outer(mean, mean))) @ slopes.T / 4
 
-    def _jacobian(self, rows: Regression) -> Array:
-        jacobian = [self.weights[: len(slope), -1] @ slope for slope in rows.slopes]
-        return np.reshape(jacobian, (-1, rows.columns.shape[1]))
-
     def unexplained_slopes(self, rows: Regression) -> Array:
         """Return the derivative of these rows' residuals by θ and any pole, as the mean follows."""
-        following = self.weights[1:, :-1] @ self._coupling[1]
-        return self._jacobian(rows) + following.T @ rows.columns[1:]
+        following = self.weights[:, :-1] @ self._coupling[1]
+        return rows.jacobian(self.weights[:, -1]) + rows.combine(following.T)
 
     @property
     def theta_information(self) -> Array:
@@ -246,9 +286,11 @@ class Conditional:
     @cached_property
     def moving_information(self) -> Array:
         """The Gauss–Newton curvature in θ and any pole, less what the linear unknowns take over."""
+        if not len(self.problem.moving):
+            return np.empty((0, 0))
         own, explained = self._coupling
         difference = own - explained.T @ explained
-        if not self.regression.precise and (difference.diagonal() > 1e-4 * own.diagonal()).all():
+        if not lapack.dpotrf(difference - 100 * self._lost * own)[1]:
             return difference
         # The same as a sum of squares, since the difference has lost its digits.
         rows, shift = self.unexplained_slopes(self.regression), self._white[:, :-1] @ explained
@@ -257,11 +299,9 @@ class Conditional:
     @cached_property
     def _coupling(self) -> tuple[Array, Array]:
         """With J the residual's derivative by θ and any pole, at the mean: JᵀWJ and Zᵀ LᵀΦᵀWJ."""
-        regression, jacobian = self.regression, self._jacobian(self.regression)
-        weighted = (jacobian * self.precision).T
-        if regression.precise:
-            return jacobian @ weighted, -self._residuals[:-1] @ weighted
-        return jacobian @ weighted, -self.weights[1:, :-1].T @ (regression.columns[1:] @ weighted)
+        jacobian = self.regression.jacobian(self.weights[:, -1])
+        weighted = jacobian * self.precision
+        return jacobian @ weighted.T, -self.weights[:, :-1].T @ self.regression.dot(weighted)
 
     @cached_property
     def information(self) -> Array:

@@ -5,10 +5,13 @@ import math
 import numpy as np
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.columns import plan_for
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.lagged import CANCELLATION_LIMIT
-from bayes_netid.core.likelihood.regression import Regression, regression
-from bayes_netid.core.likelihood.signals import FIRST_INPUT, OUTPUT, filtered
+from bayes_netid.core.likelihood.regression import Regression
+from bayes_netid.core.likelihood.rows import Rows, every_row, few_rows
+from bayes_netid.core.likelihood.signals import FIRST_INPUT, OUTPUT, Signals, filtered
+from bayes_netid.core.likelihood.toeplitz import Kept, toeplitz
 from bayes_netid.core.parts.problem import Problem
 
 #: Bounds on what dropping lags may change in the log evidence: for searching and sampling, and
@@ -16,6 +19,8 @@ from bayes_netid.core.parts.problem import Problem
 ROUGH, TIGHT = 1e-2, 1e-8
 
 _LATITUDE = 30.0  # a broad prior overstates its coefficients
+#: The entries of a segment's rows and slopes, up to which they are the fastest form to use.
+_FEW_ENTRIES = 150_000
 
 
 class Evidence:
@@ -36,10 +41,14 @@ class Evidence:
         self.problem, self.tolerance, self._slopes = problem, tolerance, slopes
         self._moved: Array | None = None
         self._built: Regression | None = None
+        self._kept: list[Kept] = [{} for _ in problem.segments]
+        self._signals: Signals
 
     def __call__(self, point: Array, lengths: tuple[int, ...] | None = None) -> Conditional:
         """Do the E-step, with the given number of lags in each filter or with those that matter."""
-        return Conditional(self.problem, point, self.regression(point, lengths))
+        return Conditional(
+            self.problem, point, self.regression(point, lengths), self.tolerance / 10
+        )
 
     def regression(self, point: Array, lengths: tuple[int, ...] | None = None) -> Regression:
         """Return the regression at a point, with the noise's covariance taken out."""
@@ -48,8 +57,9 @@ class Evidence:
         noise = math.exp(log_noise)
         if not self.tolerance:
             lengths = lengths or (problem.length,) * problem.n_filters
-            if problem.is_linear and self._moved is not None and self._holds(lengths, point):
-                return self._last().shifted(moved - self._moved)
+            built = self._built
+            if problem.is_linear and isinstance(built, Rows) and self._holds(lengths, point):
+                return built.shifted(moved - self._moved)
 
         if self._moved is None or (moved != self._moved).any():
             self._filter(point)
@@ -58,10 +68,24 @@ class Evidence:
             for hyper, energy in zip(kernels.tolist(), self._energies, strict=True)
         )
         if not self._holds(lengths, point):
-            precise = self._needs_precision(point)
-            self._built = regression(problem, self._signals, lengths, precise)
-        built = self._last()
-        return built.whitened(problem.whitening(point)) if problem.is_whitened else built
+            self._built = self._build(lengths, self._needs_precision(point))
+        built = self._built
+        assert built is not None
+        if problem.is_whitened and isinstance(built, Rows):
+            return built.whitened(problem.whitening(point))
+        return built
+
+    def _build(self, lengths: tuple[int, ...], precise: bool) -> Regression:
+        """Return the regression in the form that is fastest for its size."""
+        problem, signals = self.problem, self._signals
+        plan = plan_for(problem, lengths, signals.slopes)
+        if problem.is_whitened:
+            return every_row(problem, signals, plan, precise)
+        is_small = problem.n_samples * len(plan.which) < _FEW_ENTRIES * len(problem.segments)
+        is_read_once = problem.is_linear and problem.n_theta and not self.tolerance
+        if is_small or is_read_once:
+            return few_rows(problem, signals, plan, precise)
+        return toeplitz(problem, signals, plan, precise, self._kept)
 
     def _filter(self, point: Array) -> None:
         self._moved, self._built = point[self.problem.moving], None
@@ -89,7 +113,3 @@ class Evidence:
         if (built := self._built) is None or built.lengths != lengths:
             return False
         return built.precise or not self._needs_precision(point)
-
-    def _last(self) -> Regression:
-        assert self._built is not None
-        return self._built

@@ -20,10 +20,10 @@ _CHUNK = 1 << 15  # samples handled at once: bounds the memory and stays in the 
 def lagged(signals: Array, which: Indices, lags: Indices, start: int, stop: int) -> Array:
     """Return rows start..stop−1 of the lagged matrix; the signals are zero past their end."""
     depth = int(lags.max())
-    window = _window(signals, start - depth, stop)
+    padded = window(signals, start - depth, stop)
     shape = (len(signals), depth + 1, stop - start)
-    step = window.itemsize
-    copies: Array = np.ndarray(shape, float, window, strides=(window.strides[0], step, step))
+    step = padded.itemsize
+    copies: Array = np.ndarray(shape, float, padded, strides=(padded.strides[0], step, step))
     return copies[which, depth - lags]
 
 
@@ -91,8 +91,8 @@ def correlations(signals: Array, depth: int) -> Array:
     span = hop * max(1, _CHUNK // hop)
     for start in range(0, signals.shape[1], span):
         blocks = -(-min(span, signals.shape[1] - start) // hop)
-        window = _window(signals, start, start + blocks * hop + depth)
-        late = np.lib.stride_tricks.sliding_window_view(window, size, axis=1)[:, ::hop]
+        padded = window(signals, start, start + blocks * hop + depth)
+        late = np.lib.stride_tricks.sliding_window_view(padded, size, axis=1)[:, ::hop]
         early = fft.rfft(late[..., :hop], size).conj().transpose(2, 0, 1)
         spectra += np.ascontiguousarray(early) @ np.ascontiguousarray(fft.rfft(late).T)
     return fft.irfft(spectra, size, axis=0)[: depth + 1].transpose(1, 2, 0)
@@ -104,11 +104,12 @@ def cross_correlations(signals: Array, later: Array, depth: int) -> Array:
     return fft.irfft(fft.rfft(signals, size).conj() * fft.rfft(later, size), size)[:, : depth + 1]
 
 
-def _window(signals: Array, start: int, stop: int) -> Array:
-    window = np.zeros((len(signals), stop - start))
-    inside = signals[:, max(start, 0) : stop]
-    window[:, max(-start, 0) :][:, : inside.shape[1]] = inside
-    return window
+def window(signals: Array, start: int, stop: int) -> Array:
+    """Return samples start..stop−1 of signals that are zero outside their record."""
+    padded = np.zeros((len(signals), stop - start))
+    inside, first = signals[:, max(start, 0) : stop], max(-start, 0)
+    padded[:, first : first + inside.shape[1]] = inside
+    return padded
 
 
 def _semidefinite_root(matrix: Array) -> Array:

@@ -34,10 +34,14 @@ class Slope(NamedTuple):
 
 
 class Signals(NamedTuple):
-    """An array (n_signals, n) for each segment, and a `Slope` for each of `Problem.moving`."""
+    """An array (n_signals, n) for each segment, and a `Slope` for each of `Problem.moving`.
+
+    The other inputs ``are_plain`` if no filter has touched them.
+    """
 
     segments: list[Array]
     slopes: tuple[Slope, ...]
+    are_plain: bool = False
 
 
 def filtered(
@@ -104,7 +108,7 @@ def filtered(
         found = _with_level_slopes(
             found, problem, f if nb else _ONE, twin.coefficients if twin else _ONE
         )
-    return found
+    return found._replace(are_plain=not pole and (twin is None or twin.jacobian is None))
 
 
 def _divisor(problem: Problem, theta: Array, f: Array, margin: float | None) -> StableTwin:

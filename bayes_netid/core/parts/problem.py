@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -151,25 +152,25 @@ class Problem:
 
     # The regression
 
-    @property
+    @cached_property
     def nb(self) -> int:
         """The number of coefficients in the target's B."""
         return self.target.nb
 
-    @property
+    @cached_property
     def nf(self) -> int:
         """The number of coefficients in its F, after the leading one."""
         return self.target.nf
 
-    @property
+    @cached_property
     def kernel(self) -> Kernel:
         return self.modules.kernel
 
-    @property
+    @cached_property
     def length(self) -> int:
         return self.modules.length
 
-    @property
+    @cached_property
     def n_filters(self) -> int:
         """The output's filter, and one for each input but the target."""
         return len(self.delays) + (not self.target)
@@ -179,7 +180,7 @@ class Problem:
         """A column of ones for the filters, with a zero for the output's if the noise has none."""
         return np.append(self.noise.has_filter, np.ones(self.n_filters - 1))[:, None]
 
-    @property
+    @cached_property
     def n_states(self) -> int:
         """Free initial values for each segment: those of 1/F̃, and that of a shared pole."""
         return self.start.n_states(self.nf * self.output_error + self.modules.has_pole)
@@ -188,7 +189,7 @@ class Problem:
     def n_experiments(self) -> int:
         return 1 + max(segment.experiment for segment in self.segments)
 
-    @property
+    @cached_property
     def n_offsets(self) -> int:
         return self.n_experiments * self.level.width
 
@@ -199,10 +200,11 @@ class Problem:
 
     def offset_spreads(self, points: Array) -> Array:
         """Return the prior standard deviations of the ``offsets``, for points on the last axis."""
-        spreads = np.full((*points.shape[:-1], self.level.width), OFFSET_SPREAD)
+        leading = points.shape[:-1]
+        spreads = np.full((*leading, self.n_experiments, self.level.width), OFFSET_SPREAD)
         if self.level.terms:
-            spreads[..., 1:] = self.level.spreads(points[..., self._slices.level])
-        return np.tile(spreads, self.n_experiments)
+            spreads[..., 1:] = self.level.spreads(points[..., None, self._slices.level])
+        return spreads.reshape(*leading, self.n_offsets)
 
     @cached_property
     def known_sums(self) -> tuple[Array, Array]:
@@ -214,22 +216,23 @@ class Problem:
         """Whether this is the paper's own form, at rest and without an offset."""
         return not (self.output_error or self.start.is_mid_run or self.level.has_offset)
 
-    @property
+    @cached_property
     def is_divided(self) -> bool:
         """Whether the equation is divided by F̃."""
         return self.output_error and self.nf > 0
 
-    @property
+    @cached_property
     def is_linear(self) -> bool:
-        """Whether the regression is affine in θ, and moves with nothing else."""
-        return self.target.is_affine and not self.is_divided and self.n_leading == self.n_theta + 1
+        """Whether the regression is affine in θ and any rest levels, and moves with no more."""
+        is_affine = self.target.is_affine and not (self.nf and (self.output_error or self.resting))
+        return is_affine and self.n_leading == self.n_theta + 1 + self.n_resting
 
     @cached_property
     def margin(self) -> float:
         """How near the unit circle a pole must be for the record not to see it decay."""
         return min(0.02, 4 / self.longest)
 
-    @property
+    @cached_property
     def first_state(self) -> int:
         """When the target's free response begins: once the last unseen input has left B."""
         return max(self.delays[0] + self.nb - 1 - self.nf, 0)
@@ -250,7 +253,12 @@ class Problem:
         pairs = zip(reached, self.segments, strict=True)
         return tuple(own if segment.rest is None else own[:0] for own, segment in pairs)
 
-    @property
+    @cached_property
+    def all_ages(self) -> Array:
+        """The `ages` of all segments, end to end."""
+        return np.concatenate(self.ages)
+
+    @cached_property
     def is_whitened(self) -> bool:
         """Whether the noise model has a covariance of its own, which `whitening` takes out."""
         return bool(self.noise.PARAMETERS)
@@ -363,7 +371,7 @@ class Problem:
 
     def split(self, point: Array) -> Coordinates:
         """Take a point apart."""
-        theta, log_noise, kernels, *others = (point[part] for part in self._slices)
+        theta, log_noise, kernels, *others = self._parts_of(point)
         return Coordinates(theta, log_noise, kernels.reshape(self.n_filters, -1), *others)
 
     def join(
@@ -391,6 +399,10 @@ class Problem:
     def usual(self) -> Array:
         """The point at the centres of the declared priors."""
         return self.laid_out(lambda declared: declared.prior[:1])[0]
+
+    @cached_property
+    def _parts_of(self) -> Callable[[Array], Any]:
+        return itemgetter(*self._slices)
 
     @cached_property
     def _slices(self) -> Any:

@@ -9,6 +9,8 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import Evidence
+from bayes_netid.core.likelihood.regression import Regression
+from bayes_netid.core.likelihood.rows import Rows
 from bayes_netid.core.optimize import improve
 
 _HALVINGS = 12
@@ -40,16 +42,16 @@ def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> 
             hyper[:] = problem.kernel.update(hyper, here.white_moment(k))
         else:
             hyper[0] += math.log(here.white_moment(k).diagonal().mean())
-    theta, squares = _update_theta(evidence, here)
+    theta, regression, misfit = _update_theta(evidence, here)
 
     # Theorem 3; `precision` holds the old 1/σ̄².
-    noise = math.exp(parts.log_noise) * (squares @ here.precision) / problem.n_samples
+    noise = math.exp(parts.log_noise) * misfit / problem.n_samples
     noise = max(noise, problem.noise.floor)
     if problem.noise.sensor_variance:  # σ̄² is then no common factor of the variances
         noise = math.exp(parts.log_noise)
 
-    ages, box = here.regression.ages, problem.box
-    about = parts.start, ages, squares[: len(ages)] / noise
+    box = problem.box
+    about = parts.start, regression.ages, here.expected_squares(regression.head) / noise
     if not shapes:
         return problem.join(
             theta, math.log(noise), kernels, problem.start.lowered(*about), *parts[4:]
@@ -62,39 +64,33 @@ def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> 
     return improve(evidence, point, box.pinned(fixed, point[fixed]), steps=1)
 
 
-def _update_theta(evidence: Evidence, here: Conditional) -> tuple[Array, Array]:
-    """Apply Theorem 2, and return θ with the expected squared residuals of the rows there."""
+def _update_theta(evidence: Evidence, here: Conditional) -> tuple[Array, Regression, float]:
+    """Apply Theorem 2, and return θ with the regression and its expected misfit there."""
     problem, regression, theta = here.problem, here.regression, here.coordinates.theta
-    squares = here.expected_squares(regression.columns)
-    if not problem.n_theta:
-        return theta, squares
 
-    slopes = regression.slopes[: problem.n_theta]
-    moving = max(map(len, slopes))
-    moment = here.weights[:moving] @ here.weights[:moving].T
-    curvature = np.empty((problem.n_theta,) * 2)
-    for a, slope in enumerate(slopes):
-        pull = moment[:, : len(slope)] @ slope * here.precision
-        curvature[a] = [np.vdot(pull[: len(other)], other) for other in slopes]
+    def misfit(rows: Regression) -> float:
+        return rows.expected_misfit(here.weights, here.precision_of(rows))
+
+    before = misfit(regression)
+    if not (n := problem.n_theta):
+        return theta, regression, before
+
+    curvature = regression.curvature(here.weights, here.precision)[:n, :n]
     size = np.sqrt(curvature.diagonal()) + 1e-300
     gradient = here.gradient[: problem.n_theta]
     step = np.linalg.lstsq(curvature / size / size[:, None], gradient / size, rcond=None)[0] / size
-    if problem.is_linear and problem.allows(theta + step):
-        return theta + step, here.expected_squares(regression.shifted(step).columns)
+    if problem.is_linear and isinstance(regression, Rows) and problem.allows(theta + step):
+        return theta + step, (moved := regression.shifted(step)), misfit(moved)
 
     # Otherwise that was a Gauss–Newton step, so bound it, check it and shorten it.
     lower, upper, stride = (part[: len(theta)] for part in astuple(problem.box))
     step /= max(np.abs(step / stride).max(), 1)
     step = np.clip(step, np.minimum(lower - theta, 0), np.maximum(upper - theta, 0))
-    n_head, trial = len(regression.ages), here.point.copy()
+    trial = here.point.copy()
     for _ in range(_HALVINGS):
         trial[: problem.n_theta] = theta + step
-        moved = here.expected_squares(evidence.regression(trial, regression.lengths).columns)
-        # Compression may leave another number of rows after the head; only their sum counts.
-        pooled = np.zeros_like(squares)
-        pooled[:n_head] = moved[:n_head]
-        pooled[n_head : n_head + 1] = moved[n_head:].sum()
-        if pooled @ here.precision <= squares @ here.precision and problem.allows(theta + step):
-            return theta + step, pooled
+        there = evidence.regression(trial, regression.lengths)
+        if (after := misfit(there)) <= before and problem.allows(theta + step):
+            return theta + step, there, after
         step = step / 2
-    return theta, squares
+    return theta, regression, before

@@ -11,13 +11,13 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.columns import plan_for
 from bayes_netid.core.likelihood.conditional import Conditional
-from bayes_netid.core.likelihood.regression import regression
+from bayes_netid.core.likelihood.rows import every_row
 from bayes_netid.core.likelihood.signals import filtered
 from bayes_netid.core.parts.noise import NOISE_FLOOR
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.uncertainty.laplace import inverse_root, positive_root
-from bayes_netid.core.uncertainty.sandwich import row_precision
 
 _BINS, _REACH = 8, 2  # in a step of the sensor, and the steps over which errors are correlated
 _NEGLIGIBLE = 0.01
@@ -42,11 +42,11 @@ def rounding_excess(at: Conditional) -> Array:
         return np.zeros((n, n))
 
     signals = filtered(problem, at.point)
-    root, rows = (
-        inverse_root(at.moving_information),
-        regression(problem, signals, at.regression.lengths, True, every_row=True),
+    root = inverse_root(at.moving_information)
+    rows = every_row(
+        problem, signals, plan_for(problem, at.regression.lengths, signals.slopes), True
     )
-    precision, share = row_precision(at, rows), _sawtooth_share(problem, at.point)
+    precision, share = at.precision_of(rows), _sawtooth_share(problem, at.point)
     assert rows.order is not None
     pulls = (root.T @ at.unexplained_slopes(rows) * precision)[:, np.argsort(rows.order)]
     errors = (at.weights[:, -1] @ rows.columns)[np.argsort(rows.order)]

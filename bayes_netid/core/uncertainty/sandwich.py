@@ -11,10 +11,12 @@ from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.columns import plan_for
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.lagged import cross_correlations
 from bayes_netid.core.likelihood.prediction import leading_part
-from bayes_netid.core.likelihood.regression import Regression, regression
+from bayes_netid.core.likelihood.regression import Regression
+from bayes_netid.core.likelihood.rows import few_rows
 from bayes_netid.core.likelihood.signals import filtered
 from bayes_netid.core.uncertainty.laplace import inverse_root, positive_root
 
@@ -27,7 +29,7 @@ def moving_excess(at: Conditional) -> Array:
 
     def scatter(rows: Regression) -> Array:
         slopes = root.T @ at.unexplained_slopes(rows)
-        return (slopes * row_precision(at, rows)) @ slopes.T
+        return (slopes * at.precision_of(rows)) @ slopes.T
 
     excess = root @ positive_root(scatter(_shaped_like_residuals(at)) - scatter(at.regression))
     return excess @ excess.T
@@ -37,8 +39,8 @@ def linear_excess(at: Conditional) -> Array:
     """Return a root of what it adds to the covariance of `Conditional.draw`'s standard shocks."""
 
     def scatter(rows: Regression) -> Array:
-        scores = at.weights[1:, :-1].T @ rows.columns[1:]
-        return (scores * row_precision(at, rows)) @ scores.T
+        scores = rows.combine(at.weights.T[:-1])
+        return (scores * at.precision_of(rows)) @ scores.T
 
     return positive_root(scatter(_shaped_like_residuals(at)) - scatter(at.regression))
 
@@ -56,11 +58,5 @@ def _shaped_like_residuals(at: Conditional) -> Regression:
     signals = filtered(problem, at.point)
     top, bottom = [math.sqrt(shares[best])], np.append(1, -models[best])
     shaped = signals._replace(segments=[lfilter(top, bottom, rows) for rows in signals.segments])
-    return regression(problem, shaped, at.regression.lengths, at.regression.precise)
-
-
-def row_precision(at: Conditional, rows: Regression) -> Array:
-    """Return an E-step's `precision` for the rows of another regression of the same record."""
-    precision = np.full(rows.columns.shape[1], math.exp(-at.coordinates.log_noise))
-    precision[: len(rows.ages)] = at.precision[: len(rows.ages)]
-    return precision
+    plan = plan_for(problem, at.regression.lengths, shaped.slopes)
+    return few_rows(problem, shaped, plan, at.regression.precise)

@@ -1,0 +1,248 @@
+"""The regression of a long record, without its rows.
+
+Summed over all time, products of delayed signals are block Toeplitz in the signals' correlations.
+The few rows inside a transient, and those past the end, are then taken off again. Residuals and
+their derivatives come from filtering, which keeps the digits that those sums lose. The gradient
+takes one pass backwards through the same filters, however many entries θ has.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array, Indices
+from bayes_netid.core.likelihood.blocked import add_filtered, correlated
+from bayes_netid.core.likelihood.columns import Plan, places_of
+from bayes_netid.core.likelihood.lagged import lagged
+from bayes_netid.core.likelihood.regression import Regression
+from bayes_netid.core.likelihood.rows import Rows, few_rows
+from bayes_netid.core.likelihood.signals import FIRST_INPUT, Signals, Slope
+from bayes_netid.core.parts.problem import Problem
+
+#: By signal: its correlations with the other inputs and the level, which θ has not moved.
+Kept = dict[int, Array]
+
+
+class Part:
+    """One segment's share of the regression, in its own columns.
+
+    The first ``n_delayed`` of its ``signals`` fill the columns in ``groups``, each up to its lag in
+    ``depths``. The level's columns follow. ``edges`` are the rows of the head, and those past the
+    end, at the times ``edge_times``.
+    """
+
+    def __init__(
+        self, problem: Problem, signals: Array, plan: Plan, n_head: int, kept: Kept | None
+    ) -> None:
+        size, n, self.n_delayed = plan.sizes[0], signals.shape[1], problem.n_filters + 1
+        self.signals, self.which, self.lags = signals, plan.which[:size], plan.lags[:size]
+        self.level = signals[self.n_delayed :][: problem.level.width]
+        ends = self.which.searchsorted(np.arange(self.n_delayed + 1)).tolist()
+        self.groups = [slice(*pair) for pair in pairwise(ends)]
+        self.depths = [int(self.lags[own].max(initial=0)) for own in self.groups]
+        self.depth, self.n_head = max(self.depths), n_head
+        self.edge_times = np.concatenate([np.arange(n_head), np.arange(n, n + self.depth)])
+        spans = (0, n_head), (n, n + self.depth)
+        self.edges = np.hstack([lagged(signals, self.which, self.lags, *span) for span in spans])
+        self.whole = self._whole(kept)
+
+    def _whole(self, kept: Kept | None) -> Array:
+        """Return X Xᵀ, summed over all time."""
+        n, depth = self.n_delayed, self.depth
+        rows = self.signals[: n + len(self.level)]
+        # products[a, b, depth + k] = Σ_t s_a(t − k) s_b(t), for k of either sign
+        products = np.zeros((n, len(rows), 2 * depth + 1))
+        for own, found in zip(products, self._correlations(rows, kept), strict=True):
+            own[:, depth : depth + len(found)] = found.T
+        products[:, :n, :depth] = products[:, :n, :depth:-1].transpose(1, 0, 2)
+
+        size, width, whole = self.groups[-1].stop, 2 * depth + 1, np.empty((len(self.lags),) * 2)
+        firsts = self.which[:size] * len(rows) * width + depth + self.lags[:size]
+        whole[:size] = products.take(firsts[:, None] + (self.which * width - self.lags))
+        whole[size:, :size], whole[size:, size:] = whole[:size, size:].T, self.level @ self.level.T
+        return whole
+
+    def _correlations(self, rows: Array, kept: Kept | None) -> list[Array]:
+        """Correlate each delayed signal with these rows, unless that is ``kept``."""
+        signals, depths, first = rows[: self.n_delayed], self.depths, FIRST_INPUT
+        if kept is None or len(signals) <= first + 1:  # with one other input it saves nothing
+            return correlated(rows, list(signals), depths)
+        others = range(first, len(signals))
+        if new := [k for k in others if len(kept.get(k, ())) <= depths[k]]:
+            found = correlated(rows[first:], list(signals[new]), [depths[k] + 8 for k in new])
+            kept.update(zip(new, found, strict=True))
+        moved = correlated(rows[:first], list(signals[first:]), depths[first:])
+        return correlated(rows, list(signals[:first]), depths[:first]) + [
+            np.hstack([own, kept[k][: len(own)]]) for k, own in zip(others, moved, strict=True)
+        ]
+
+    def combine(self, coefficients: Array, into: Array) -> None:
+        """Write coefficients · X."""
+        into[:] = np.dot(coefficients[:, self.groups[-1].stop :], self.level)
+        self._add_delayed(into, coefficients, self.signals[: self.n_delayed])
+
+    def _add_delayed(self, into: Array, coefficients: Array, signals: Array) -> None:
+        for signal, own in zip(signals, self.groups, strict=False):
+            if own.stop > own.start:
+                add_filtered(into, coefficients[:, None, own], signal[None], -self.lags[own.start])
+
+    def dot(self, rows: Array) -> Array:
+        """Return X rowsᵀ."""
+        found = correlated(rows, list(self.signals[: self.n_delayed]), self.depths)
+        delayed = (each[self.lags[own]] for each, own in zip(found, self.groups, strict=True))
+        return np.vstack([*delayed, self.level @ rows.T])
+
+    def jacobian(self, mean: Array, slopes: tuple[Slope, ...], into: Array) -> None:
+        """Write meanᵀ S_k into rows of zeros. Most are delayed copies of an earlier one."""
+        known: dict[int, tuple[Array, int]] = {}
+        for row, (first, size, lag) in zip(into, slopes, strict=True):
+            if first in known:
+                earlier, more = known[first][0], lag - known[first][1]
+                row[more:] = earlier[:-more]
+            elif lag < len(row):
+                self._add_delayed(row[None, lag:], mean[None], self.signals[first : first + size])
+                known[first] = row, lag
+
+    def pulled(self, moment: Array, excess: Array, n_moving: int) -> Array:
+        """Return the derivatives of tr(moment X W Xᵀ)/2 by the first signals' samples.
+
+        W is one less the ``excess`` at the edges.
+        """
+        size, n = self.groups[n_moving - 1].stop, self.signals.shape[1]
+        which, lags, lead = (
+            self.which[:size, None],
+            self.lags[:size, None],
+            max(self.depths[:n_moving]),
+        )
+        width, n_signals = lead + self.depth + 1, self.n_delayed + len(self.level)
+        index = (which * n_signals * width + lead - lags) + (self.which * width + self.lags)
+        taps = np.bincount(index.ravel(), moment[:size].ravel(), n_moving * n_signals * width)
+        taps = taps.reshape(n_moving, n_signals, width)
+
+        span = n + 2 * self.depth
+        index = (which * span + self.depth - lags) + self.edge_times
+        edges = (moment[:size] @ self.edges) * -excess
+        pull = np.bincount(index.ravel(), edges.ravel(), n_moving * span).reshape(n_moving, span)
+        pull = pull[:, self.depth : self.depth + n]
+        for k, depth in enumerate(self.depths):
+            add_filtered(
+                pull, taps[:, k : k + 1, : lead + depth + 1], self.signals[k : k + 1], lead
+            )
+        if len(self.level):
+            add_filtered(pull, taps[:, self.n_delayed :, : lead + 1], self.level, lead)
+        return pull
+
+    def add_pulled(self, pull: Array, mean: Array, weighted: Array) -> None:
+        """Add the same for the moment mean · meanᵀ, given its ``weighted`` residuals."""
+        for row, own, depth in zip(pull, self.groups, self.depths, strict=False):
+            if own.stop > own.start:
+                add_filtered(row[None], mean[own][None, None, ::-1], weighted[None], depth)
+
+
+@dataclass(frozen=True)
+class Toeplitz(Regression):
+    """The regression of all ``parts``, each with its rows and the places of its columns.
+
+    The rows are in the record's order. ``triangularized`` gives the same regression by the slow
+    route, which loses no digits.
+    """
+
+    parts: list[tuple[Part, slice, Indices]]
+    slopes: tuple[Slope, ...]
+    triangularized: Callable[[], Rows]
+
+    @property
+    def _size(self) -> int:
+        return 1 + self.blocks.offsets.stop
+
+    @property
+    def head(self) -> Array:
+        heads = [np.zeros((self._size, part.n_head)) for part, _, _ in self.parts]
+        for head, (part, _, places) in zip(heads, self.parts, strict=True):
+            head[places] = part.edges[:, : part.n_head]
+        return np.hstack(heads)
+
+    def gram(self, precision: Array) -> Array:
+        most, grams = precision.max(), []
+        for part, rows, _ in self.parts:
+            edges = part.edges * np.sqrt(_excess(part, precision[rows] / most))
+            grams.append(most * (part.whole - edges @ edges.T))
+        if len(grams) == 1:
+            return grams[0]
+        gram = np.zeros((self._size,) * 2)
+        for own, (_, _, places) in zip(grams, self.parts, strict=True):
+            gram[np.ix_(places, places)] += own
+        return gram
+
+    def sizes(self, precision: Array) -> Array:
+        squares = np.zeros(self._size)
+        for part, _, places in self.parts:
+            squares[places] += part.whole.diagonal()
+        return np.sqrt(precision.max() * squares)
+
+    def combine(self, coefficients: Array) -> Array:
+        residuals = np.empty((len(coefficients), self.n_rows))
+        for part, rows, places in self.parts:
+            part.combine(coefficients[:, places], residuals[:, rows])
+        return residuals
+
+    def dot(self, rows: Array) -> Array:
+        products = np.zeros((self._size, len(rows)))
+        for part, own, places in self.parts:
+            products[places] += part.dot(rows[:, own])
+        return products
+
+    def jacobian(self, mean: Array) -> Array:
+        jacobian = np.zeros((len(self.slopes), self.n_rows))
+        for part, rows, places in self.parts:
+            part.jacobian(mean[places], self.slopes, jacobian[:, rows])
+        return jacobian
+
+    def gradient(self, weights: Array, precision: Array) -> Array:
+        gradient, most, mean = np.zeros(len(self.slopes)), precision.max(), weights[:, -1]
+        n_moving, shares = max(slope.size for slope in self.slopes), precision / most
+        # Where terms cancel, the second moments would round the residuals away.
+        spread = weights[:, :-1] if self.precise else weights
+        weighted = self.combine(mean[None])[0] * shares if self.precise else None
+        for part, rows, places in self.parts:
+            own = spread[places] if len(self.parts) > 1 else spread
+            moment = own[: part.groups[n_moving - 1].stop] @ own.T
+            pull = part.pulled(moment, _excess(part, shares[rows]), n_moving)
+            if weighted is not None:
+                part.add_pulled(pull, mean[places], weighted[rows])
+            for k, (first, size, lag) in enumerate(self.slopes):
+                for row, slope in zip(pull[:size, lag:], part.signals[first:], strict=False):
+                    gradient[k] -= most * (row @ slope[: len(row)])
+        return gradient
+
+    def curvature(self, weights: Array, precision: Array) -> Array:
+        jacobian = self.jacobian(weights[:, -1])
+        return (jacobian * precision) @ jacobian.T
+
+    def expected_misfit(self, weights: Array, precision: Array) -> float:
+        spread, residuals = weights[:, :-1], self.combine(weights.T[-1:])[0]
+        return float(residuals**2 @ precision + np.vdot(spread, self.gram(precision) @ spread))
+
+
+def _excess(part: Part, shares: Array) -> Array:
+    """Return how much of its weight in the sums over all time each row at the edges lacks."""
+    excess = np.ones(len(part.edge_times))
+    excess[: part.n_head] -= shares[: part.n_head]
+    return excess
+
+
+def toeplitz(
+    problem: Problem, signals: Signals, plan: Plan, precise: bool, kept: list[Kept]
+) -> Toeplitz:
+    """Build the regression. What θ does not move is ``kept``, for each segment."""
+    parts, heads, start = [], [], 0
+    for k, (rows, ages) in enumerate(zip(signals.segments, problem.ages, strict=True)):
+        part = Part(problem, rows, plan, len(ages), kept[k] if signals.are_plain else None)
+        parts.append((part, slice(start, start + rows.shape[1]), places_of(problem, plan, k)))
+        heads.append(np.arange(start, start + len(ages)))
+        start += rows.shape[1]
+    about = problem.all_ages, np.concatenate(heads), start, plan.lengths, plan.blocks, precise
+    return Toeplitz(*about, parts, signals.slopes, partial(few_rows, problem, signals, plan, True))
