@@ -1,6 +1,7 @@
 """Whether a predictor is also a sound model: does the record drift, and is its free run poor?"""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
     """Run the model on its own record, and try the simulation focus if that looks promising."""
     problem, model = steady(optimum.at).pilot, free_run_of(optimum)
     size, spanned = 0.0, model.time_constants
+    held_out = cache(lambda: held_out_fit(optimum))
     is_free_run = unstated.simulation or problem.noise.is_nominal
     if model.divergent_input(optimum.problem.longest) is None:
         outputs = np.concatenate([segment.output for segment in problem.segments])
@@ -50,7 +52,7 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
             return FreeRunCheck(size)
         # A record of few time constants flatters every model, so only held-out runs can tell.
         if _INTEGRATING < spanned < _SHORT and not size:
-            own = held_out_fit(optimum)
+            own = held_out()
             if not own > min(_GOOD, 1 - 3 * (1 - fit)):
                 return FreeRunCheck(time_constants=spanned)
         if not _helps(_within_reach(problem, np.hstack(errors), outputs), fit, share=0.5):
@@ -59,7 +61,7 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
         return FreeRunCheck(size)
 
     # The first stable model that helps is proof enough. The focus itself tries more.
-    own = held_out_fit(optimum)
+    own = held_out()
     for stable in free_run_fits(optimum, [Orders.of(problem)], unstated):
         better = held_out_fit(stable)
         if math.isnan(own) and better > 0:

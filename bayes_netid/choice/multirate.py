@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_netid.choice.delays import Delays
-from bayes_netid.choice.orders import Orders, reshaped, score
+from bayes_netid.choice.orders import Orders, score
 from bayes_netid.choice.physics import with_fitted_delay
+from bayes_netid.choice.reshaping import Reshaping
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Optimum
-from bayes_netid.core.search.multistart import search
+from bayes_netid.core.search.multistart import search_around
 
 _PROMPTED = 2.0  # the squared steps of an input at the readings, over those elsewhere
 _NO_NOISE = 1e-300
@@ -50,6 +51,6 @@ def within_the_sample(optimum: Optimum) -> Optimum | None:
         earlier = replace(problem, target=target.with_fields(hold=0)).with_delay(0, 0)
     else:
         earlier = Orders(problem.nb + 1, problem.nf, 0).given_to(problem)
-    start = earlier.join(reshaped(optimum, earlier), *optimum.at.coordinates[1:])
-    found = search(earlier, known=[start], effort=QUICK)
+    start = Reshaping(optimum).start(earlier)
+    found = search_around(earlier, start, QUICK)
     return with_fitted_delay(found) if score(found) > score(optimum) + SIGNIFICANT else None

@@ -1,28 +1,42 @@
 """The target's orders and delay, by the evidence with a price on each coefficient."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from itertools import chain, islice, takewhile
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.signal import lfilter
 
 from bayes_netid.choice.delays import peak
-from bayes_netid.core.arrays import Array, convolved, delayed
+from bayes_netid.choice.kernel import converted
+from bayes_netid.choice.reshaping import Reshaping
+from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
-from bayes_netid.core.likelihood.prediction import leading_part
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Optimum, best_of, climb, out_of_reach
-from bayes_netid.core.search.initial_values import initial_values, nearest_theta, stable_theta
-from bayes_netid.core.search.multistart import search
-from bayes_netid.core.systems.poles import stable_twin
+from bayes_netid.core.search.climb import (
+    QUICK,
+    SIGNIFICANT,
+    Optimum,
+    best_of,
+    climb,
+    falls_short,
+)
+from bayes_netid.core.search.initial_values import (
+    InitialValues,
+    Starts,
+    initial_values,
+    may_be_slow,
+    slow_starts,
+)
+from bayes_netid.core.search.multistart import Basins, first_look, search_around
 
 #: No order is chosen above this.
 HIGHEST_ORDER = 10
 
-_REFINEMENTS = 4
+#: A rung is passed over if the ARX model sees this much more log evidence in a higher one.
+_FAR_BELOW = 30.0
 #: Changes of (nb, nf, delay) from one candidate to its neighbours.
 _MOVES = (
     (-1, 0, 0),
@@ -33,6 +47,8 @@ _MOVES = (
     (0, 1, 0),
     (1, 0, -1),
     (1, 1, 0),
+    (1, -1, 0),
+    (-1, 1, 0),
 )
 
 
@@ -80,6 +96,8 @@ class OrderSearch:
     def __init__(self, problem: Problem, free: Collection[str], earliest: int) -> None:
         self.problem, self.free, self.earliest = problem, free, earliest
         self.tried: dict[Orders, Optimum] = {}
+        self._arx: Starts | None = None
+        self._reshaping: Reshaping | None = None
 
     @property
     def best(self) -> Optimum:
@@ -91,35 +109,78 @@ class OrderSearch:
         odds = np.exp([score(self.tried[orders]) - score(self.best) for orders in ranked])
         return dict(zip(ranked, (odds / odds.sum()).tolist(), strict=True))
 
-    def run(self) -> Optimum:
-        """Raise both orders together while that pays, and then move one thing at a time."""
-        first, failures = Orders.of(self.problem), 0
-        for order in range(1, HIGHEST_ORDER + 1):
-            delay = Orders.of(self.best.problem).delay if self.tried else first.delay
-            rung = first._replace(delay=delay, **{n: order for n in ("nb", "nf") if n in self.free})
-            if not self.allows(rung) or rung in self.tried or failures == 2:
-                break
-            self.afresh(rung)
-            failures = 0 if self.tried[rung] is self.best else failures + 1
-        if not self.tried:
-            self.afresh(first)
-
+    def run(self, near: Optimum | None = None) -> Optimum:
+        """Find the best candidate. The search may begin ``near`` it, from a kindred model's."""
+        if near and near.problem.delays[1:] == self.problem.delays[1:]:
+            problem = (orders := Orders.of(near.problem)).given_to(self.problem)
+            start = converted(near.at.point, near.problem, problem)
+            self.tried[orders] = climb(Evidence(problem, ROUGH), start, QUICK)
+        else:
+            self._raise_both()
         searched = set()
         while (orders := Orders.of(self.descend().problem)) not in searched:
             searched.add(orders)
-            known = [self.tried[orders].at.point]
-            self.tried[orders] = search(orders.given_to(self.problem), known=known)
+            known = self.tried[orders]
+            self.tried[orders] = search_around(known.problem, known.at.point)
         return self.best
 
+    def _raise_both(self) -> None:
+        """Raise both orders together while that pays.
+
+        The ARX model tells at little cost which orders it needs. Those far below are passed over,
+        and those that it sees no use for are only tried straight above the best.
+        """
+        first, failures = Orders.of(self.problem), 0
+        rungs = (
+            first._replace(**{name: order for name in ("nb", "nf") if name in self.free})
+            for order in range(1, HIGHEST_ORDER + 1)
+        )
+        ladder = list(takewhile(self.allows, dict.fromkeys(rungs))) or [first]
+        starts = cache(self._starts)
+
+        def gain(lower: list[Orders], higher: list[Orders]) -> float:
+            """Return the log evidence that the ARX model sees between the best of each."""
+            before, after = (min(starts(rung).misfit for rung in own) for own in (lower, higher))
+            return (before - after) / 2
+
+        while len(ladder) > 1 and gain(ladder[:1], ladder[1:3]) > _FAR_BELOW:
+            del ladder[0]
+        problem = ladder[0].given_to(self.problem)
+        self.tried[ladder[0]] = first_look(problem, starts(ladder[0]))
+        for k, rung in enumerate(ladder[1:], 1):
+            problem = rung.given_to(self.problem)
+            if rung.nf == 2 and may_be_slow(problem):
+                slow = islice(slow_starts(problem, self._from_best(problem)), 1)
+                self._from(rung, chain(starts(rung).likely[:2], slow))
+            elif not gain(ladder[:k], [rung]) < math.log(problem.n_samples) / 2:
+                self._from(rung, starts(rung).likely[:2])
+            elif not failures:
+                self.near(rung)
+            failures = 0 if self.tried.get(rung) is self.best else failures + 1
+            if failures == 2:
+                break
+
+    def _starts(self, orders: Orders) -> InitialValues:
+        problem = orders.given_to(self.problem)
+        if problem.noise.is_multirate or problem.delays != self.problem.delays:
+            return initial_values(problem)
+        if self._arx is None:
+            self._arx = Starts(problem, min(2 * HIGHEST_ORDER, self.problem.n_samples // 4))
+        return self._arx(problem)
+
     def descend(self, rounds: float = math.inf) -> Optimum:
-        """Move to the best neighbour until there is no better one."""
-        before = None
+        """Move to a better neighbour until there is none. A move that has helped is tried first."""
+        before, moves = None, list(_MOVES)
         while (best := self.best) is not before and rounds > 0:
             before, rounds = best, rounds - 1
-            for orders in self._neighbours(Orders.of(best.problem)):
-                self.near(orders, best)
-            if "delay" in self.free:
-                self._slide()
+            for move in moves:
+                orders = Orders(*np.add(Orders.of(best.problem), move).tolist())
+                if self.allows(orders) and self.near(orders) > score(best) and rounds:
+                    moves = [move, *(other for other in moves if other != move)]
+                    break
+            else:
+                if "delay" in self.free:
+                    self._slide()
         return self.best
 
     def allows(self, orders: Orders) -> bool:
@@ -141,78 +202,41 @@ class OrderSearch:
 
     def afresh(self, orders: Orders) -> None:
         """Try a candidate from the data's own starts, and from the best candidate so far."""
-        problem = orders.given_to(self.problem)
-        if not self.tried:
-            self.tried[orders] = search(problem, effort=QUICK)
-        else:
-            starts = [_start_from(self.best, problem), *initial_values(problem).likely[:2]]
-            self.tried[orders] = best_of(self._climb(problem, start) for start in starts)
+        self._from(orders, self._starts(orders).likely[:2])
 
-    def near(self, orders: Orders, known: Optimum) -> float:
-        """Try a candidate from a kindred one, unless it has been tried; return its score."""
+    def _from(self, orders: Orders, starts: Iterable[Array]) -> None:
+        """Climb from the best candidate, and from these θ under its hyperparameters."""
+        problem = orders.given_to(self.problem)
+        basins, others = Basins(problem, QUICK, self._goal(problem)), self.best.at.coordinates[1:]
+        basins.explore([self._from_best(problem)], alike=0)
+        for point in starts:
+            if orders.nf > 2 and score(basins.best) > score(self.best):  # the next rung goes on
+                break
+            basins.explore([problem.join(point[: problem.n_theta], *others)], alike=0)
+        self.tried[orders] = best_of(basins.found)
+
+    def near(self, orders: Orders) -> float:
+        """Try a candidate from the best one, unless it has been tried; return its score."""
         if orders not in self.tried:
             problem = orders.given_to(self.problem)
-            self.tried[orders] = self._climb(problem, _start_from(known, problem))
+            start, give_up = self._from_best(problem), partial(falls_short, self._goal(problem))
+            self.tried[orders] = climb(Evidence(problem, ROUGH), start, QUICK, give_up=give_up)
         return score(self.tried[orders])
 
-    def _climb(self, problem: Problem, start: Array) -> Optimum:
-        goal = score(self.best) + price(problem) - SIGNIFICANT
-        return climb(Evidence(problem, ROUGH), start, QUICK, give_up=partial(out_of_reach, goal))
+    def _from_best(self, problem: Problem) -> Array:
+        if not self._reshaping or self._reshaping.known is not self.best:
+            self._reshaping = Reshaping(self.best)
+        return self._reshaping.start(problem)
 
-    def _neighbours(self, orders: Orders) -> Iterator[Orders]:
-        moved = (Orders(*np.add(orders, move).tolist()) for move in _MOVES)
-        return filter(self.allows, moved)
+    def _goal(self, problem: Problem) -> float:
+        """Return the log evidence that would make a candidate a rival of the best."""
+        return score(self.best) + price(problem) - SIGNIFICANT
 
     def _slide(self) -> None:
         here = Orders.of(self.best.problem)
 
         def value(delay: int) -> float:
             orders = here._replace(delay=delay)
-            return self.near(orders, self.best) if self.allows(orders) else -math.inf
+            return self.near(orders) if self.allows(orders) else -math.inf
 
         peak(value, here.delay, 0, self.problem.longest)
-
-
-def _start_from(known: Optimum, problem: Problem) -> Array:
-    return problem.join(reshaped(known, problem), *known.at.coordinates[1:])
-
-
-def reshaped(known: Optimum, problem: Problem) -> Array:
-    """Return θ for a target of another shape, by Steiglitz and McBride's iteration.
-
-    It is fitted to what the ``known`` optimum leaves to the target, under that optimum's noise
-    model. Both sides are multiplied by F/F̃, which keeps them bounded if the target is unstable.
-    """
-    if not problem.target.has_orders:
-        return known.at.coordinates.theta
-    old, at, mean = known.problem, known.at, known.at.mean()
-    theta, log_noise, *_ = at.coordinates
-    b, f = old.target.polynomials(theta)
-    twin = stable_twin(f, old.margin).coefficients
-    if old.noise.is_multirate:  # the errors between its readings are not known
-        errors = np.zeros(sum(len(segment.output) for segment in old.segments))
-    else:
-        errors = leading_part(old, at.point, mean)[0] * math.exp(log_noise / 2)
-    pieces = np.split(errors, np.cumsum([len(segment.output) for segment in old.segments])[:-1])
-    errors, segment = max(zip(pieces, old.segments, strict=True), key=lambda pair: len(pair[0]))
-    signal = segment.inputs[0][: len(errors)]
-
-    # From rest at its first sample, or a smooth signal would begin with a step that dominates.
-    before = signal[0] * (old.start.is_mid_run and segment.rest is None)
-    whitened = convolved(np.append(1, -mean.filters[0]), signal - before)
-    source = lfilter([1.0], twin, whitened)
-    pair = np.array([convolved(f, source), delayed(convolved(b, source), old.delays[0])])
-    pair[1] += errors
-
-    nb, nf, delay = Orders.of(problem)
-    divisor = twin
-    for _ in range(_REFINEMENTS if nf else 1):
-        x, z = lfilter([1.0], divisor if nf else [1.0], pair)
-        columns = [delayed(x, delay + k) for k in range(nb)] + [
-            -delayed(z, k + 1) for k in range(nf)
-        ]
-        theta = np.linalg.lstsq(np.transpose(columns), z, rcond=None)[0]
-        divisor = stable_twin(np.append(1, theta[nb:]), problem.margin).coefficients
-    if problem.noise.is_multirate:
-        return stable_theta(problem, theta[:nb], np.append(1, theta[nb:]))
-    return nearest_theta(problem, theta)

@@ -64,31 +64,39 @@ def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     stage("looking for a trend")
     may_wander = not unstated.simulation  # no free run can foresee that
     if unstated.trend and (found := better_trend(choice.predictor, may_wander=may_wander)):
-        trend, needed = found
-        other = _for_level(
-            replace(problem, level=replace(problem.level, trend=trend)), unstated, most_lags
-        )
+        near, needed = found
+        other = _for_level(replace(problem, level=near.problem.level), unstated, most_lags, near)
         gain = rest.comparable_score(other.predictor) - rest.comparable_score(choice.predictor)
         if gain > needed:
-            return replace(other, trend_gain=gain)
-    return choice
+            choice = replace(other, trend_gain=gain)
+    return _with_noise_model(choice, problem, unstated)
 
 
-def _for_level(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
+def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_lags: int) -> Choice:
+    """Do `choose` for a problem that has its start, its level and a first guess at the delays."""
+    choice = _for_delays(problem, delays, unstated, most_lags, None)
+    return _with_noise_model(choice, problem, unstated)
+
+
+def _for_level(
+    problem: Problem, unstated: Unstated, most_lags: int, near: Optimum | None = None
+) -> Choice:
     if not unstated.rest:
-        return _for_start(problem, unstated, most_lags)
-    resting = rest.first_guess(problem)
-    choice = _for_start(problem.rested(resting), unstated, most_lags)
+        return _for_start(problem, unstated, most_lags, near)
+    resting = near.problem.resting if near else rest.first_guess(problem)
+    choice = _for_start(problem.rested(resting), unstated, most_lags, near)
     stage("comparing starts")
     better, gains = rest.better_start(problem, choice.predictor)
     if better is not None:
-        other = _for_start(problem.rested(better), unstated, most_lags)
+        other = _for_start(problem.rested(better.problem.resting), unstated, most_lags, better)
         if rest.merit(problem, other.predictor) > rest.merit(problem, choice.predictor):
             choice, gains = other, rest.better_start(problem, other.predictor)[1]
     return replace(choice, rest_gains=gains)
 
 
-def _for_start(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
+def _for_start(
+    problem: Problem, unstated: Unstated, most_lags: int, near: Optimum | None
+) -> Choice:
     stage("finding the delays")
     if problem.noise.is_multirate:
         delays = multirate.multirate_delays(problem, unstated.delays)
@@ -99,15 +107,17 @@ def _for_start(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     if 0 in unstated.delays and problem.target.is_continuous and not problem.noise.is_multirate:
         hold = earliest_delay(delays)  # what lies beyond that is the process's own to say
         problem = replace(problem, target=problem.target.with_fields(hold=hold)).with_delay(0, hold)
-    return choose_the_rest(problem, delays, unstated, most_lags)
+    return _for_delays(problem, delays, unstated, most_lags, near)
 
 
-def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_lags: int) -> Choice:
-    """Do `choose` for a problem that has its first guess at the delays."""
+def _for_delays(
+    problem: Problem, delays: Delays, unstated: Unstated, most_lags: int, near: Optimum | None
+) -> Choice:
+    """Find the best predictor, ``near`` any optimum of the record with another start or level."""
     first = as_predictor(problem)
     if problem.noise.is_multirate and unstated.length:
         first = first.with_modules(length=FEW_LAGS)
-    choice = _predictor(first.pilot, delays, unstated, most_lags)
+    choice = _predictor(first.pilot, delays, unstated, most_lags, near)
     if (plain := without_spurious_filter(choice.optimum, problem.kernel)) is not None:
         choice = Choice(plain, plain, choice.delays, choice.shares, tried=choice.tried)
     if problem.is_long:
@@ -116,11 +126,16 @@ def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_l
         optimum = search_from(whole, choice.optimum, full_effort(whole))
         optimum = with_enough_lags(optimum, most_lags)
         choice = replace(choice, optimum=optimum, predictor=optimum, runner_up=None)
+    return choice
 
-    if first.noise != problem.noise:
+
+def _with_noise_model(choice: Choice, problem: Problem, unstated: Unstated) -> Choice:
+    """Go on from the best predictor to the ``problem``'s noise model, or to a better free run."""
+    if as_predictor(problem).noise != problem.noise:
         stated = replace(choice.predictor.problem, noise=problem.noise)
         stated = stated.with_modules(has_pole=problem.modules.has_pole)
-        return replace(choice, optimum=fit_without_filter(stated), runner_up=None)
+        optimum = fit_without_filter(stated, choice.predictor.at.coordinates.theta)
+        return replace(choice, optimum=optimum, runner_up=None)
     if unstated.simulation and unstated.noise:
         stage("comparing free runs")
         best, *fits = best_free_run(choice.predictor, unstated)
@@ -131,7 +146,9 @@ def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_l
     return choice
 
 
-def _predictor(problem: Problem, delays: Delays, unstated: Unstated, most_lags: int) -> Choice:
+def _predictor(
+    problem: Problem, delays: Delays, unstated: Unstated, most_lags: int, near: Optimum | None
+) -> Choice:
     """Choose the orders, the length and the kernel."""
     shares, tried, is_multirate = {}, tuple[Optimum, ...](), problem.noise.is_multirate
     if unstated.orders:
@@ -139,7 +156,7 @@ def _predictor(problem: Problem, delays: Delays, unstated: Unstated, most_lags: 
         free = {*unstated.orders, *["delay"] * (0 in unstated.delays)}
         earliest = multirate.earliest_lag(problem, 0) if is_multirate else earliest_delay(delays)
         orders = OrderSearch(problem, free, earliest)
-        optimum, shares = orders.run(), orders.probabilities()
+        optimum, shares = orders.run(near), orders.probabilities()
         tried = tuple(orders.tried.values())
     else:
         stage("maximizing the evidence")

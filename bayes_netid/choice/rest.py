@@ -1,6 +1,8 @@
 """Whether each experiment began in equilibrium, or in mid-run."""
 
+import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.signal import lfilter
@@ -10,11 +12,15 @@ from bayes_netid.core.arrays import is_smooth, moves_in_steps, unit_impulse
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.level import OFFSET_SPREAD
-from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.problem import PILOT_SAMPLES, Problem
 from bayes_netid.core.parts.segment import Segment
-from bayes_netid.core.search.climb import CLEAR, QUICK, SIGNIFICANT, Optimum, climb
+from bayes_netid.core.search.climb import CLEAR, QUICK, SIGNIFICANT, Optimum, climb, out_of_reach
+
+#: A start that loses this much log evidence is not followed to its optimum.
+DECISIVE = 100.0
 
 _FEW_STEPS = 8
+_OPENING = 5000  # samples
 
 
 def may_have_rested(problem: Problem) -> list[int]:
@@ -93,25 +99,38 @@ def gain_in_mid_run(optimum: Optimum) -> float:
     return comparable_score(found) - comparable_score(optimum)
 
 
-def _restarted(optimum: Optimum, like: Problem) -> Optimum:
-    """Go on from an optimum with the start of another problem."""
+def _restarted(optimum: Optimum, like: Problem, goal: float = -math.inf) -> Optimum:
+    """Go on from an optimum with the start of another problem, while that can reach a ``goal``."""
     problem = replace(optimum.problem, segments=like.segments, n_resting=like.n_resting)
     start = problem.join(*optimum.at.coordinates._replace(rest=np.empty(0)))
-    return climb(Evidence(problem, ROUGH), start, QUICK, em_steps=1)
+    return climb(
+        Evidence(problem, ROUGH), start, QUICK, em_steps=1, give_up=partial(out_of_reach, goal)
+    )
 
 
-def better_start(
-    problem: Problem, optimum: Optimum
-) -> tuple[frozenset[int] | None, dict[int, float]]:
+def _opening(problem: Problem) -> Problem:
+    """Return the problem with the first samples of each experiment alone."""
+    firsts = sorted(problem.first_segments.items())
+    return replace(problem, segments=tuple(segment.cut(0, _OPENING) for _, segment in firsts))
+
+
+def better_start(problem: Problem, optimum: Optimum) -> tuple[Optimum | None, dict[int, float]]:
     """Try the other start for each experiment of a ``problem`` in mid-run.
 
-    Returns the experiments that had better rest, if those are not the optimum's, and what rest
-    gains in each.
+    Returns the optimum from a better start, if there is one, and what rest gains in each.
     """
+    if problem.n_samples > PILOT_SAMPLES and not problem.noise.is_multirate:
+        problem = _opening(problem)  # the rest of the record has forgotten its start
+        if not may_have_rested(problem):
+            return None, {}
+        opening = _opening(optimum.problem)
+        optimum = climb(Evidence(opening, ROUGH), optimum.at.point, QUICK)
     best, gains = optimum, {}
     for k in may_have_rested(problem):
-        other = _restarted(best, problem.rested(best.problem.resting ^ {k}))
+        other = _restarted(
+            best, problem.rested(best.problem.resting ^ {k}), best.at.value - DECISIVE
+        )
         gain = comparable_score(other) - comparable_score(best)
         gains[k] = -gain if k in best.problem.resting else gain
         best = max(best, other, key=lambda found: merit(problem, found))
-    return None if best is optimum else best.problem.resting, gains
+    return None if best is optimum else best, gains

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.search.climb import GLANCE, QUICK, Optimum, best_of, climb
 from bayes_netid.core.search.initial_values import broad_start, slow_starts, stable_theta
-from bayes_netid.core.search.multistart import over_poles, search
+from bayes_netid.core.search.multistart import Basins, over_poles, search
 from bayes_netid.core.simulation.components import fitted_amplitudes, without_components
 from bayes_netid.core.simulation.free_run import FreeRun, share_explained
 
@@ -148,19 +148,27 @@ def free_run_fits(
         base = base.with_modules(kernel=KERNELS["tc"])
     for orders in shapes:
         problem = orders.given_to(base)
-        thetas = _initial_thetas(problem)
-        yield _fit_from(thetas, problem)
+        is_own = orders == Orders.of(pilot)
+        thetas = _initial_thetas(
+            problem, predictor.at.coordinates.theta if is_own else None, 1 + unstated.simulation
+        )
+        yield (plain := _fit_from(thetas, problem))
         if problem.n_filters > 1:
             roomy = problem.n_samples >= _ROWS_PER_LAG * problem.length * (problem.n_filters - 1)
             lengths = [FEW_LAGS, *[problem.length] * roomy] if unstated.length else [problem.length]
             for length in dict.fromkeys(lengths):
-                yield _fit_from(thetas, problem.with_modules(length=length, has_pole=True))
+                yield _fit_from(
+                    thetas if unstated.simulation else [plain.at.coordinates.theta],
+                    problem.with_modules(length=length, has_pole=True),
+                )
 
 
-def fit_without_filter(problem: Problem) -> Optimum:
-    """Fit one of the `free_run_fits` in the same way, and so to the same optimum."""
+def fit_without_filter(problem: Problem, known: Array) -> Optimum:
+    """Fit one of the `free_run_fits` in the same way, given the predictor's θ."""
     pilot = problem.pilot
-    return climb(Evidence(problem, ROUGH), _fit_from(_initial_thetas(pilot), pilot).at.point)
+    return climb(
+        Evidence(problem, ROUGH), _fit_from(_initial_thetas(pilot, known, 2), pilot).at.point
+    )
 
 
 def as_predictor(problem: Problem) -> Problem:
@@ -172,15 +180,16 @@ def as_predictor(problem: Problem) -> Problem:
     )
 
 
-def _initial_thetas(problem: Problem) -> list[Array]:
+def _initial_thetas(problem: Problem, known: Array | None, n_slow: int) -> list[Array]:
     """Return a predictor's θ and those of slow responses, whatever the other modules are like."""
     if not problem.target:
         return [np.empty(0)]
     plain = problem.with_modules(kernel=KERNELS["tc"], length=FEW_LAGS, has_pole=False)
-    thetas = [search(as_predictor(plain), effort=QUICK).at.coordinates.theta]
-    thetas += [
-        plain.split(point).theta for point in slow_starts(plain, broad_start(plain, thetas[0]))
+    thetas = [
+        search(as_predictor(plain), effort=QUICK).at.coordinates.theta if known is None else known
     ]
+    slow = islice(slow_starts(plain, broad_start(plain, thetas[0])), n_slow)
+    thetas += [plain.split(point).theta for point in slow]
     if problem.target.has_orders:
         return [stable_theta(problem, *problem.target.polynomials(theta)) for theta in thetas]
     return [theta for theta in thetas if problem.allows(theta)] or problem.target.initial_values(
@@ -190,6 +199,7 @@ def _initial_thetas(problem: Problem) -> list[Array]:
 
 def _fit_from(thetas: Sequence[Array], problem: Problem) -> Optimum:
     plain = problem.with_modules(has_pole=False)
-    evidence = Evidence(plain, ROUGH)
-    found = best_of(climb(evidence, broad_start(plain, theta), QUICK) for theta in thetas)
+    basins = Basins(plain, QUICK)
+    basins.explore([broad_start(plain, theta) for theta in thetas], alike=1)
+    found = best_of(basins.found)
     return over_poles(problem, found.at.coordinates, QUICK) if problem.modules.has_pole else found

@@ -30,7 +30,8 @@ def free_run_fit(optimum: Optimum) -> Optimum | None:
         return None
     if (error := _free_run_error(optimum)) < _MATERIAL:
         return None
-    plain = fit_without_filter(replace(problem, noise=problem.noise.for_simulation()))
+    white = replace(problem, noise=problem.noise.for_simulation())
+    plain = fit_without_filter(white, optimum.at.coordinates.theta)
     return plain if error > _WORSE * _free_run_error(plain) else None
 
 

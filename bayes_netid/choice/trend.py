@@ -12,7 +12,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.level import LINEAR, RANDOM_WALK, Level
 from bayes_netid.core.search.climb import CLEAR, QUICK, SIGNIFICANT, Optimum, climb
-from bayes_netid.core.search.multistart import search
+from bayes_netid.core.search.multistart import search_around
 from bayes_netid.core.simulation.components import steady
 from bayes_netid.core.simulation.drift import drift, wanders
 
@@ -22,8 +22,8 @@ _CHANCE = 1e-3  # of a line in noise with a smooth spectrum
 _MATERIAL = 0.05  # an amplitude, relative to the output's spread
 
 
-def better_trend(optimum: Optimum, *, may_wander: bool) -> tuple[str, float] | None:
-    """Return a trend that an optimum clearly lacks, and the log evidence that it must gain.
+def better_trend(optimum: Optimum, *, may_wander: bool) -> tuple[Optimum, float] | None:
+    """Return a fit with a trend that an optimum clearly lacks, and what that must gain.
 
     A noise filter can mimic a trend at little cost. So where the free run plainly drifts, less will
     do: any gain without a target, since the modules share that filter and are bent by it. Only
@@ -44,13 +44,13 @@ def better_trend(optimum: Optimum, *, may_wander: bool) -> tuple[str, float] | N
         SIGNIFICANT * bool(problem.target) if drifts else CLEAR,
         may_wander and drifts,
     )
-    linear = _gain(optimum, replace(problem.level, trend=LINEAR))
+    line, linear = _with_level(optimum, replace(problem.level, trend=LINEAR))
     if linear < needed and not may_wander:
         return None
-    walk = _gain(optimum, replace(problem.level, trend=RANDOM_WALK))
+    wandering, walk = _with_level(optimum, replace(problem.level, trend=RANDOM_WALK))
     if linear > max(needed, walk - SIGNIFICANT):
-        return LINEAR, needed
-    return (RANDOM_WALK, needed) if may_wander and walk > needed else None
+        return line, needed
+    return (wandering, needed) if may_wander and walk > needed else None
 
 
 def missing_period(optimum: Optimum) -> float | None:
@@ -62,7 +62,7 @@ def missing_period(optimum: Optimum) -> float | None:
     if (period := spectral_line(errors, _MATERIAL)) is None:
         return None
     level = replace(problem.level, periods=(*problem.level.periods, period))
-    return period if _gain(optimum, level) > CLEAR else None
+    return period if _with_level(optimum, level)[1] > CLEAR else None
 
 
 def spectral_line(signal: Array, least_amplitude: float) -> float | None:
@@ -91,11 +91,11 @@ def spectral_line(signal: Array, least_amplitude: float) -> float | None:
     return _FINER * n / (first + int(fine[first : first + 2 * _FINER].argmax()))
 
 
-def _gain(optimum: Optimum, level: Level) -> float:
-    """Return what another level gains in log evidence."""
+def _with_level(optimum: Optimum, level: Level) -> tuple[Optimum, float]:
+    """Return the optimum with another level, and what that gains in log evidence."""
     problem, parts = optimum.problem.pilot, optimum.at.coordinates
     if problem is not optimum.problem:
         optimum = climb(Evidence(problem, ROUGH), optimum.at.point, QUICK)
     other = replace(problem, level=level)
-    found = search(other, effort=QUICK, known=[other.join(*parts[:-1])])
-    return comparable_score(found) - comparable_score(optimum)
+    found = search_around(other, other.join(*parts[:-1]), QUICK)
+    return found, comparable_score(found) - comparable_score(optimum)

@@ -13,6 +13,11 @@ from bayes_netid.core.arrays import Array
 _MEMORY = 2
 _LOCAL_GAIN = 3.0  # a step that gains more than this has left its own curvature behind
 _BACKTRACKS = 12
+#: The trust region's least, first and largest radius.
+_LEAST_RADIUS, _RADIUS, _MOST_RADIUS = 0.02, 0.4, 1.5
+
+#: At a point: a matrix that takes a step of the leading coordinates to how far from linear it is.
+Metric = Callable[[Array], Array | None]
 
 
 class Surface(Protocol):
@@ -81,23 +86,38 @@ class Step(Generic[S]):
         return abs(float(self.at.gradient[:n] @ self.direction[:n])) / 2
 
 
-def ascend(objective: Callable[[Array], S], here: S, box: Box) -> Iterator[Step[S]]:
+def ascend(
+    objective: Callable[[Array], S], here: S, box: Box, metric: Metric | None = None
+) -> Iterator[Step[S]]:
     """Yield ``here`` and then ever higher points, until no step raises the objective.
 
     Each step solves with the Fisher information, corrected by the BFGS updates of the last few
-    steps. The caller decides when the promised gain is small enough to stop.
+    steps. Any ``metric`` keeps it in a trust region, by Levenberg and Marquardt's damping. The
+    caller decides when the promised gain is small enough to stop.
     """
     secants: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+    radius = _RADIUS
     while True:
-        direction = _direction(here, box, secants)
+        curvature, gradient = _model(here, box, secants)
+        direction, solve = _newton(curvature, gradient)
+        gauge = metric(here.point) if metric else None
+        if gauge is not None:
+            direction = _within(radius, gauge, curvature, gradient, direction, solve)
+        direction = direction / max(1.0, np.abs(direction / box.stride).max() / 2)
         slope = float(here.gradient @ direction)
         yield Step(here, slope / 2, direction)
-        there = _line_search(objective, here, direction, slope, box)
+        there, size = _line_search(objective, here, direction, slope, box)
         if there is None:
             if not secants:
                 return
             secants.clear()
             continue
+        if gauge is not None:
+            length = size * float(np.linalg.norm(gauge @ direction[: gauge.shape[1]]))
+            if size < 1:
+                radius = max(length, _LEAST_RADIUS)
+            elif there.value - here.value > slope / 4:
+                radius = max(radius, min(2 * length, _MOST_RADIUS))
         if there.value - here.value < _LOCAL_GAIN:
             secants.append((there.point - here.point, here.gradient - there.gradient))
         else:
@@ -106,16 +126,22 @@ def ascend(objective: Callable[[Array], S], here: S, box: Box) -> Iterator[Step[
 
 
 def improve(
-    objective: Callable[[Array], S], start: Array, box: Box, steps: int, tol: float = 1e-6
+    objective: Callable[[Array], S],
+    start: Array,
+    box: Box,
+    steps: int,
+    tol: float = 1e-6,
+    metric: Metric | None = None,
 ) -> Array:
     """Return a point that is no lower than ``start``, after at most ``steps`` steps."""
-    for count, step in enumerate(ascend(objective, objective(start), box)):
+    for count, step in enumerate(ascend(objective, objective(start), box, metric)):
         if count == steps or step.promise < tol:
             break
     return step.at.point
 
 
-def _direction(here: Surface, box: Box, secants: deque[tuple[Array, Array]]) -> Array:
+def _model(here: Surface, box: Box, secants: deque[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Return the curvature and the gradient of the coordinates that are free to move."""
     gradient = here.gradient
     curvature = here.information.copy()
     for moved, change in secants:
@@ -133,26 +159,50 @@ def _direction(here: Surface, box: Box, secants: deque[tuple[Array, Array]]) -> 
     # at about a stride, and shrinks it where nothing is left to gain.
     damping = np.abs(gradient) / box.stride + 0.03 / box.stride**2 + 1e-12
     diagonal = np.abs(curvature.diagonal()) + damping
-    curvature[pinned] = curvature[:, pinned] = 0
+    if pinned.any():
+        curvature[pinned] = curvature[:, pinned] = 0
+    curvature.reshape(-1)[:: len(curvature) + 1] = diagonal
+    return curvature, gradient
+
+
+def _newton(curvature: Array, gradient: Array) -> tuple[Array, Array]:
+    """Return the step, and the Cholesky factor that gave it."""
     for ridge in (1e-14, 1e-11, 1e-8, 1e-4, 1.0, 1e4):
-        np.fill_diagonal(curvature, diagonal * (1 + ridge))
-        _, direction, failed = lapack.dposv(curvature, gradient)
+        ridged = curvature.copy()
+        ridged.reshape(-1)[:: len(ridged) + 1] *= 1 + ridge
+        factor, direction, failed = lapack.dposv(ridged, gradient)
         if not failed:
             break
-    return direction / max(1.0, np.abs(direction / box.stride).max() / 2)
+    return direction, factor
+
+
+def _within(
+    radius: float, gauge: Array, curvature: Array, gradient: Array, direction: Array, factor: Array
+) -> Array:
+    """Damp a step until it is about as long as the radius, by Hebden's iteration."""
+    n = gauge.shape[1]
+    for _ in range(4):
+        if (length := np.linalg.norm(seen := gauge @ direction[:n])) < 1.3 * radius:
+            break
+        pull = np.zeros(len(direction))
+        pull[:n] = seen @ gauge
+        give = lapack.dtrtrs(factor, pull, trans=1)[0]
+        curvature[:n, :n] += (length / radius - 1) * length**2 / (give @ give) * (gauge.T @ gauge)
+        direction, factor = _newton(curvature, gradient)
+    return direction
 
 
 def _line_search(
     objective: Callable[[Array], S], here: S, direction: Array, slope: float, box: Box
-) -> S | None:
+) -> tuple[S | None, float]:
     size = 1.0
     for _ in range(_BACKTRACKS):
         there = objective(box.clip(here.point + size * direction))
         gain = there.value - here.value
         if gain > 0:
-            return there
+            return there, size
         if size * slope < 1e-9:
             break
         # The peak of the parabola through both values, kept from collapsing.
         size *= max(0.1, size * slope / (2 * (size * slope - gain)))
-    return None
+    return None, size

@@ -6,23 +6,19 @@ I + LᵀΦᵀΦL/σ̄² and stays well defined as λ or β go to zero. The log e
 """
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.likelihood.lagged import CANCELLATION_LIMIT, triangular_root
+from bayes_netid.core.likelihood.factorization import by_normal_equations, by_triangularization
 from bayes_netid.core.likelihood.latent import White
+from bayes_netid.core.likelihood.linear_prior import LinearPrior
 from bayes_netid.core.likelihood.regression import Regression
 from bayes_netid.core.likelihood.rows import Rows
-from bayes_netid.core.likelihood.toeplitz import Toeplitz
 from bayes_netid.core.parts.problem import WHITENING_STEP, Coefficients, Problem
 from bayes_netid.core.parts.start import STATE_SPREAD
-
-#: The rounding error in the log evidence that is never worth avoiding.
-_LEAST_ERROR = 1e-7
 
 
 class Conditional:
@@ -34,24 +30,14 @@ class Conditional:
     def __init__(
         self, problem: Problem, point: Array, regression: Regression, error: float = 0.0
     ) -> None:
-        self.problem, self.point, self.regression = problem, point, regression
+        self.problem, self.point = problem, point
         self.coordinates = coordinates = problem.split(point)
-        blocks = regression.blocks
-        self.factors = [
-            problem.kernel.factor(hyper, n)
-            for hyper, n in zip(coordinates.kernels, regression.lengths, strict=True)
-        ]
-        if not problem.noise.has_filter:
-            self.factors[0] = self.factors[0]._replace(root=0 * self.factors[0].root)
+        self._prior = prior = LinearPrior(problem, point, coordinates, regression)
         self._inflation = problem.start.inflation(coordinates.start, regression.ages)
         self.precision = self.precision_of(regression)
-        self._spreads = np.ones((blocks.offsets.stop, 1))
-        self._spreads[blocks.states] = STATE_SPREAD
-        self._spreads[blocks.offsets, 0] = problem.offset_spreads(point)
-
-        self._lost = _LEAST_ERROR  # the relative error of the factorization
-        if not self._solve_normal_equations(max(error, _LEAST_ERROR)):
-            self._triangularize()
+        about = regression, self.precision, prior
+        found = by_normal_equations(*about, error) or by_triangularization(*about)
+        self.regression, self._root, self._projection, self._misfit, *_ = self._found = found
         self._pinned = np.empty((len(self._root), 0))
         self.gain_determinant = self._condition_on_gains() if problem.modules.gains else 0.0
         log_determinant = (
@@ -69,60 +55,6 @@ class Conditional:
         """Return the weights of the rows of any regression of this record."""
         return regression.precision(math.exp(-self.coordinates.log_noise), self._inflation)
 
-    def _solve_normal_equations(self, error: float) -> bool:
-        """Factor I + LᵀΦᵀWΦL = RᵀR, and say whether that was accurate enough.
-
-        Where terms cancel, the mean and the misfit are corrected from the residuals themselves.
-        """
-        regression, gram = self.regression, self.regression.gram(self.precision)
-        half = self._whiten(gram[1:])
-        matrix = self._whiten(half[:, 1:].T)
-        diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
-        diagonal += 1
-        self._root, failed = lapack.dpotrf(matrix.T)
-        if failed:
-            return False
-        self._projection = lapack.dtrtrs(self._root, half[:, 0], trans=1)[0]
-        self._misfit = gram[0, 0] - self._projection @ self._projection
-        is_plain = gram[0, 0] < CANCELLATION_LIMIT * self._misfit and not regression.precise
-        if is_plain and (diagonal / self._root.diagonal() ** 2).max() < CANCELLATION_LIMIT:
-            return True
-
-        sizes = regression.sizes(self.precision)[1:] * self._spreads[:, 0]
-        for block, factor in zip(regression.blocks.filters, self.factors, strict=True):
-            sizes[block] = sizes[block] @ np.abs(factor.root)
-        self._lost = lost = np.finfo(float).eps * np.square(self._inverse * sizes[:, None]).sum()
-        if not lost < error:
-            return False
-        white = lapack.dtrtrs(self._root, self._projection)[0][:, None]
-        residuals = regression.combine(np.vstack([[1.0], -self._unwhiten(white)]).T)
-        pull = self._whiten(regression.dot(residuals * self.precision)[1:]) - white
-        step = lapack.dtrtrs(self._root, pull[:, 0], trans=1)[0]
-        self._projection += step
-        self._misfit = residuals[0] ** 2 @ self.precision + np.vdot(white, white) - step @ step
-        self.regression = regression if regression.precise else replace(regression, precise=True)
-        return bool(lost * (step @ step) < error)
-
-    def _triangularize(self) -> None:
-        """Take the square-root route, for nearly noise-free data."""
-        if isinstance(self.regression, Toeplitz):
-            self.regression = self.regression.triangularized()
-            self.precision = self.precision_of(self.regression)
-        assert isinstance(self.regression, Rows)
-        rows = self.regression.columns * np.sqrt(self.precision)
-        identity = np.eye(len(rows), len(rows) - 1)
-        factor = triangular_root(
-            np.hstack([np.vstack([self._whiten(rows[1:]), rows[0]]), identity])
-        )
-        self._root, self._projection = factor[:-1, :-1], factor[:-1, -1]
-        self._misfit = factor[-1, -1] ** 2
-        self._lost = 1.0
-        vars(self).pop("_inverse", None)
-
-    @cached_property
-    def _inverse(self) -> Array:
-        return lapack.dtrtri(self._root)[0]
-
     def _condition_on_gains(self) -> float:
         """Condition on the known gains, and return log det 2π C for their covariance C before.
 
@@ -132,7 +64,9 @@ class Conditional:
         sums = np.zeros((len(self._root), len(known)))
         for block, column in zip(self.regression.blocks.filters, weights.T, strict=True):
             sums[block] = column
-        reach = solve_triangular(self._root, self._whiten(sums), trans="T", check_finite=False)
+        reach = solve_triangular(
+            self._root, self._prior.whiten(sums), trans="T", check_finite=False
+        )
         self._pinned, upper = np.linalg.qr(reach)
         gaps = np.linalg.solve(upper.T, known - self._projection @ reach)
         self._projection = self._projection + self._pinned @ gaps
@@ -143,25 +77,14 @@ class Conditional:
         """Take from each column what would change a known gain."""
         return shocks - self._pinned @ (self._pinned.T @ shocks) if self._pinned.size else shocks
 
-    def _whiten(self, matrix: Array) -> Array:
-        """Return Lᵀ matrix."""
-        product = np.multiply(matrix, self._spreads, order="C")
-        for block, factor in zip(self.regression.blocks.filters, self.factors, strict=True):
-            np.matmul(factor.root.T, matrix[block], out=product[block])
-        return product
-
-    def _unwhiten(self, matrix: Array) -> Array:
-        """Return L matrix."""
-        product = np.multiply(matrix, self._spreads, order="C")
-        for block, factor in zip(self.regression.blocks.filters, self.factors, strict=True):
-            np.matmul(factor.root, matrix[block], out=product[block])
-        return product
-
     @cached_property
     def _white(self) -> Array:
         """[Z μ], of shape (n, n + 1): z has mean μ and covariance Z Zᵀ."""
-        white = np.empty((len(self._root), len(self._root) + 1))
-        white[:, :-1] = self._free(self._inverse.T).T
+        inverse = (
+            lapack.dtrtri(self._root)[0] if self._found.inverse is None else self._found.inverse
+        )
+        white = np.empty((len(inverse), len(inverse) + 1), order="F")
+        white[:, :-1] = self._free(inverse.T).T
         # By substitution: with little noise, a product with the inverse spoils the gradient.
         white[:, -1], _ = lapack.dtrtrs(self._root, self._projection)
         return white
@@ -171,7 +94,7 @@ class Conditional:
         """C with E[c cᵀ] = C Cᵀ, where the residual is cᵀ columns; the last column is E[c]."""
         weights = np.zeros((len(self._root) + 1,) * 2)
         weights[0, -1] = 1
-        weights[1:] = -self._unwhiten(self._white)
+        np.negative(self._prior.unwhiten(self._white), out=weights[1:])
         return weights
 
     @cached_property
@@ -206,7 +129,7 @@ class Conditional:
         gradient[problem.n_theta], parts.kernels[:] = self.noise_gradient, self.kernel_gradient
         parts.start[:] = self._start_slopes @ (squares - 1) / 2
         if len(parts.level):
-            parts.level[:] = self._level_slopes @ self._excess[regression.blocks.offsets] / 2
+            parts.level[:] = self._prior.level_gradient(self._excess)
         for place, (residuals, log_variances) in self._whitening_slopes.items():
             gradient[place] -= np.vdot(self._residuals * self.precision, residuals)
             gradient[place] -= log_variances.sum() / 2
@@ -231,47 +154,27 @@ class Conditional:
         """E[z²] − 1."""
         return np.einsum("ij,ij->i", self._white, self._white) - 1
 
-    @property
+    @cached_property
     def noise_gradient(self) -> float:
         """The part of `gradient` that belongs to log σ̄², at a fixed whitening."""
         observations = self.problem.n_samples + len(self.problem.modules.gains)
         return float(self._misfit - self._excess.sum() - observations) / 2
 
-    @property
+    @cached_property
     def noise_information(self) -> float:
         """The same part of `information`."""
-        covariance = self._white_covariance
-        return float(self.problem.n_samples - len(covariance) + np.vdot(covariance, covariance)) / 2
+        learned = self._learned
+        return float(self.problem.n_samples - 2 * learned.trace() + np.vdot(learned, learned)) / 2
 
-    @cached_property
+    @property
     def kernel_gradient(self) -> Array:
         """The kernels' part (n_filters, n_hyper) of `gradient`, which needs no slopes."""
-        gradient = np.empty_like(self.coordinates.kernels)
-        for index, (_, slopes) in enumerate(self.factors):
-            if slopes.ndim == 2:
-                gradient[index] = slopes @ self._excess[self.regression.blocks.filters[index]]
-            else:
-                moment = self.white_moment(index) - np.eye(slopes.shape[1])
-                gradient[index] = slopes.reshape(len(slopes), -1) @ moment.ravel()
-        return gradient / 2
+        return self._prior.kernel_gradient(self._white, self._excess)
 
     @cached_property
     def _start_slopes(self) -> Array:
         hyper, ages = self.coordinates.start, self.regression.ages
         return self.problem.start.log_slopes(hyper, ages, self._inflation)
-
-    @cached_property
-    def _level_slopes(self) -> Array:
-        """The derivatives of the logarithms of the offsets' prior variances."""
-        slopes = self.problem.level.log_slopes(self.coordinates.level)
-        return np.hstack([np.zeros((len(slopes), 1)), slopes] * self.problem.n_experiments)
-
-    def _level_information(self) -> Array:
-        """Do for the level's hyperparameters what `kernel_information` does."""
-        block, slopes = self.regression.blocks.offsets, self._level_slopes
-        mean = self._white[block, -1]
-        learned = np.eye(len(mean)) - self._white_covariance[block, block]
-        return slopes @ (learned * (learned + np.outer(mean, mean))) @ slopes.T / 4
 
     def unexplained_slopes(self, rows: Regression) -> Array:
         """Return the derivative of these rows' residuals by θ and any pole, as the mean follows."""
@@ -290,7 +193,7 @@ class Conditional:
             return np.empty((0, 0))
         own, explained = self._coupling
         difference = own - explained.T @ explained
-        if not lapack.dpotrf(difference - 100 * self._lost * own)[1]:
+        if not lapack.dpotrf(difference - 100 * self._found.error * own)[1]:
             return difference
         # The same as a sum of squares, since the difference has lost its digits.
         rows, shift = self.unexplained_slopes(self.regression), self._white[:, :-1] @ explained
@@ -306,19 +209,25 @@ class Conditional:
     @cached_property
     def information(self) -> Array:
         """A positive semidefinite stand-in for minus the Hessian, which scales the ascent."""
-        moving, (_, n, kernels, start, *_, level) = self.problem.moving, self.problem.layout
+        problem, n = self.problem, self.problem.n_theta
+        kernels, start, level = problem.slices.kernels, problem.slices.start, problem.slices.level
         information = np.zeros((len(self.point),) * 2)
-        information[np.ix_(moving, moving)] = self.moving_information
-        information[np.ix_(kernels.ravel(), kernels.ravel())] = self.kernel_information
-        information[n, n] = self.noise_information
-        if len(level):
-            information[np.ix_(level, level)] = self._level_information()
+        information[problem.moving[:, None], problem.moving] = self.moving_information
+        information[kernels, kernels] = self.kernel_information
+        # Scoring is exact for σ̄² itself. This makes it so for the logarithm, across decades.
+        change = max(self.noise_gradient / self.noise_information, -0.99)
+        stretch = change / math.log1p(change) if abs(change) > 1e-6 else 1.0
+        information[n, n] = self.noise_information * stretch
+        if level.stop > level.start:
+            information[level, level] = self._prior.level_information(
+                self._white[:, -1], self._learned
+            )
 
         slopes = self._start_slopes
-        information[np.ix_(start, start)] = slopes @ slopes.T / 2
+        information[start, start] = slopes @ slopes.T / 2
         information[start, n] = information[n, start] = slopes.sum(axis=1) / 2
         if self._whitening_slopes:
-            places = [n, *self.problem.layout.noise, *start]
+            places = [n, *problem.layout.noise, *problem.layout.start]
             information[np.ix_(places, places)] = self._whitened_information(places)
         return information
 
@@ -334,33 +243,16 @@ class Conditional:
         return left * (variances @ variances.T / 2 + (means * self.precision) @ means.T)
 
     @cached_property
-    def _white_covariance(self) -> Array:
-        return self._white[:, :-1] @ self._white[:, :-1].T
+    def _learned(self) -> Array:
+        """I − cov(z)."""
+        learned = self._white[:, :-1] @ self._white[:, :-1].T
+        learned.reshape(-1)[:: len(learned) + 1] -= 1
+        return np.negative(learned, out=learned)
 
-    @cached_property
+    @property
     def kernel_information(self) -> Array:
-        """The average of tr(Q S_a Q S_b)/2 and μᵀ S_a Q S_b μ/2, for Q = I − cov(z) and slopes S.
-
-        These are the expected and the average information. In a log variance the first overshoots
-        where the second falls short, and their mean takes the right step to third order.
-        """
-        n_filters, n_hyper = self.coordinates.kernels.shape
-        mean = self._white[:, -1]
-        learned = np.eye(len(mean)) - self._white_covariance
-        products = np.zeros((n_hyper, *learned.shape))
-        pushes = np.zeros((n_filters, n_hyper, len(learned)))
-        member = np.zeros((n_filters, len(learned)))
-        for index, block in enumerate(self.regression.blocks.filters):
-            slopes, member[index, block] = self.factors[index].slopes, 1
-            if slopes.ndim == 2:
-                products[:, block] = slopes[..., None] * learned[block]
-                pushes[index, :, block] = slopes * mean[block]
-            else:
-                products[:, block] = slopes @ learned[block]
-                pushes[index, :, block] = slopes @ mean[block]
-        expected = member @ (products[:, None] * products.transpose(0, 2, 1)) @ member.T
-        flat = pushes.reshape(n_filters * n_hyper, -1)
-        return (expected.transpose(2, 0, 3, 1).reshape(len(flat), -1) + flat @ learned @ flat.T) / 4
+        """The kernels' part of `information`."""
+        return self._prior.kernel_information(self._white[:, -1], self._learned)
 
     def mean(self) -> Coefficients:
         """Return the posterior mean."""
@@ -385,14 +277,14 @@ class Conditional:
         if moves.any():
             shocks += self._coupling[1] @ moves.T
         white = solve_triangular(self._root, shocks, check_finite=False)
-        return self._unpack(self._unwhiten(white).T)
+        return self._unpack(self._prior.unwhiten(white).T)
 
     def draw_white(self, rng: np.random.Generator) -> White:
         """Draw once, and leave the filters whitened."""
         shocks = self._projection + self._free(rng.standard_normal(len(self._root)))
         white, blocks = lapack.dtrtrs(self._root, shocks)[0], self.regression.blocks
         states = STATE_SPREAD * white[blocks.states].reshape(len(self.problem.segments), -1)
-        offsets = self._spreads[blocks.offsets, 0] * white[blocks.offsets]
+        offsets = self._prior.offset_spreads * white[blocks.offsets]
         return White([white[block] for block in blocks.filters], states, offsets)
 
     def _unpack(self, values: Array) -> Coefficients:

@@ -20,7 +20,7 @@ ROUGH, TIGHT = 1e-2, 1e-8
 
 _LATITUDE = 30.0  # a broad prior overstates its coefficients
 #: The entries of a segment's rows and slopes, up to which they are the fastest form to use.
-_FEW_ENTRIES = 150_000
+_FEW_ENTRIES = 250_000
 
 
 class Evidence:

@@ -43,6 +43,10 @@ class Regression(ABC):
         """The part of X at ``heads``."""
 
     @abstractmethod
+    def root(self, precision: Array) -> Array:
+        """Return a matrix whose product with its transpose is `gram`, but keeps all digits."""
+
+    @abstractmethod
     def gram(self, precision: Array) -> Array:
         """Return X W Xᵀ."""
 

@@ -41,8 +41,11 @@ class Rows(Regression):
     def head(self) -> Array:
         return self.columns[:, self.heads]
 
+    def root(self, precision: Array) -> Array:
+        return self.columns * np.sqrt(precision)
+
     def gram(self, precision: Array) -> Array:
-        weighted = self.columns * np.sqrt(precision)
+        weighted = self.root(precision)
         return weighted @ weighted.T
 
     def sizes(self, precision: Array) -> Array:

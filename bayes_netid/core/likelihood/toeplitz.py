@@ -6,9 +6,8 @@ their derivatives come from filtering, which keeps the digits that those sums lo
 takes one pass backwards through the same filters, however many entries θ has.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -16,9 +15,8 @@ import numpy as np
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.likelihood.blocked import add_filtered, correlated
 from bayes_netid.core.likelihood.columns import Plan, places_of
-from bayes_netid.core.likelihood.lagged import lagged
+from bayes_netid.core.likelihood.lagged import compressed, lagged
 from bayes_netid.core.likelihood.regression import Regression
-from bayes_netid.core.likelihood.rows import Rows, few_rows
 from bayes_netid.core.likelihood.signals import FIRST_INPUT, Signals, Slope
 from bayes_netid.core.parts.problem import Problem
 
@@ -78,6 +76,11 @@ class Part:
         return correlated(rows, list(signals[:first]), depths[:first]) + [
             np.hstack([own, kept[k][: len(own)]]) for k, own in zip(others, moved, strict=True)
         ]
+
+    @cached_property
+    def body(self) -> Array:
+        """A few rows that stand for those after the head. It triangularizes them, which is slow."""
+        return compressed(self.signals, self.which, self.lags, self.n_head, precise=True)
 
     def combine(self, coefficients: Array, into: Array) -> None:
         """Write coefficients · X."""
@@ -146,13 +149,11 @@ class Part:
 class Toeplitz(Regression):
     """The regression of all ``parts``, each with its rows and the places of its columns.
 
-    The rows are in the record's order. ``triangularized`` gives the same regression by the slow
-    route, which loses no digits.
+    The rows are in the record's order.
     """
 
     parts: list[tuple[Part, slice, Indices]]
     slopes: tuple[Slope, ...]
-    triangularized: Callable[[], Rows]
 
     @property
     def _size(self) -> int:
@@ -164,6 +165,13 @@ class Toeplitz(Regression):
         for head, (part, _, places) in zip(heads, self.parts, strict=True):
             head[places] = part.edges[:, : part.n_head]
         return np.hstack(heads)
+
+    def root(self, precision: Array) -> Array:
+        pieces = [self.head * np.sqrt(precision[self.heads])]
+        for part, rows, places in self.parts:
+            pieces.append(body := np.zeros((self._size, part.body.shape[1])))
+            body[places] = part.body * np.sqrt(precision[rows.stop - 1])
+        return np.hstack(pieces)
 
     def gram(self, precision: Array) -> Array:
         most, grams = precision.max(), []
@@ -245,4 +253,4 @@ def toeplitz(
         heads.append(np.arange(start, start + len(ages)))
         start += rows.shape[1]
     about = problem.all_ages, np.concatenate(heads), start, plan.lengths, plan.blocks, precise
-    return Toeplitz(*about, parts, signals.slopes, partial(few_rows, problem, signals, plan, True))
+    return Toeplitz(*about, parts, signals.slopes)

@@ -51,6 +51,7 @@ CYCLE_PARAMETERS = (
 
 _RISE = 10.0  # the prior standard deviation of a linear trend's rise over the record
 _HARMONICS = 12
+_KEPT_COLUMNS = 8  # segments
 _COSINES, _MOST_COSINES, _ROWS_PER_COSINE = 32, 128, 8
 
 
@@ -127,6 +128,18 @@ class Level:
             else:
                 wave[:] = (times - self.duration / 2) / self.span
         return waves
+
+    def columns(self, start: float, n: int) -> Array:
+        """Return the `terms` for so many samples. All problems with this level share them."""
+        if (key := (start, n)) not in self._columns:
+            if len(self._columns) > _KEPT_COLUMNS:
+                self._columns.clear()
+            self._columns[key] = np.ascontiguousarray(self.waves(start + np.arange(n)).real)
+        return self._columns[key]
+
+    @cached_property
+    def _columns(self) -> dict[tuple[float, int], Array]:
+        return {}
 
     def spreads(self, hyper: Any, xp: ModuleType = np) -> Any:
         """Return the prior standard deviations of the `terms`, for rows of coordinates."""

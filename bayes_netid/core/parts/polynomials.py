@@ -1,13 +1,13 @@
 """A target whose parameters are the coefficients of B and F."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from types import ModuleType
 from typing import Any
 
 import numpy as np
-from scipy.special import comb
 
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.parts.declaration import FAR, Declaration, Range, Units
@@ -52,12 +52,12 @@ class Polynomials(Target):
     def free(self) -> Indices:
         """The entries of θ that are coordinates."""
         decided = [] if self.is_free else [self.nb - 1 + self.nf * self.integrator]
-        return np.delete(np.arange(self.nb + self.nf), decided)
+        return np.array([k for k in range(self.nb + self.nf) if k not in decided], int)
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
         nb, nf = self.nb, self.nf
-        spreads = np.append([B_SPREAD] * nb, _F_SPREAD * comb(nf, np.arange(1, nf + 1)))
+        spreads = np.append([B_SPREAD] * nb, [_F_SPREAD * math.comb(nf, k + 1) for k in range(nf)])
         theta = Declaration(
             "theta" if self.is_free else "free_theta",
             "The target's coefficients.",
@@ -94,6 +94,19 @@ class Polynomials(Target):
     def slopes(self, theta: Array) -> Array | None:
         return None if self.is_free else self._expansion[0]
 
+    def metric(self, point: Array) -> Array | None:
+        """Measure δF/F over the frequencies: B/F is linear in a step while that is small."""
+        if not self.nf:
+            return None
+        waves = _waves(self.nf)
+        relative = (
+            waves
+            / (np.abs(1 + waves @ self._whole(point[: self.size])[self.nb :]) + 1e-12)[:, None]
+        )
+        gauge = np.zeros((2 * len(waves), self.nb + self.nf))
+        gauge[:, self.nb :] = np.concatenate([relative.real, relative.imag]) / len(waves) ** 0.5
+        return gauge if self.is_free else gauge @ self._expansion[0]
+
     def nearest(self, b: Array, f: Array) -> Array:
         if self.integrator:
             poles = roots(f)
@@ -120,6 +133,13 @@ class Polynomials(Target):
 
     def _units(self, units: Units) -> Array:
         return np.array([units.gain] * self.nb + [1.0] * self.nf)
+
+
+@cache
+def _waves(order: int) -> Array:
+    """Return q⁻¹ to q^−``order`` at frequencies that are spread evenly, and at some low ones."""
+    angles = np.append(np.geomspace(0.003, 0.07, 8), np.linspace(0.1, 3.1, 24))
+    return np.exp(-1j * np.outer(angles, np.arange(1, order + 1)))
 
 
 #: For a problem in which every module is non-parametric.

@@ -196,14 +196,14 @@ class Problem:
     @cached_property
     def level_terms(self) -> list[Array]:
         """The columns of the trend and the cycles in each segment."""
-        return [self.level.waves(segment.times).real for segment in self.segments]
+        return [self.level.columns(s.time, len(s.output)) for s in self.segments]
 
     def offset_spreads(self, points: Array) -> Array:
         """Return the prior standard deviations of the ``offsets``, for points on the last axis."""
         leading = points.shape[:-1]
         spreads = np.full((*leading, self.n_experiments, self.level.width), OFFSET_SPREAD)
         if self.level.terms:
-            spreads[..., 1:] = self.level.spreads(points[..., None, self._slices.level])
+            spreads[..., 1:] = self.level.spreads(points[..., None, self.slices.level])
         return spreads.reshape(*leading, self.n_offsets)
 
     @cached_property
@@ -290,12 +290,12 @@ class Problem:
 
     @property
     def n_leading(self) -> int:
-        return self._slices.noise.stop
+        return self.slices.noise.stop
 
     @cached_property
     def moving(self) -> Indices:
         """The places that move the filtered signals: θ, any shared pole, and the rest levels."""
-        return np.r_[: self.n_theta, self._slices.pole, self._slices.rest]
+        return np.concatenate([self.layout.theta, self.layout.pole, self.layout.rest])
 
     @cached_property
     def declarations(self) -> tuple[Declaration, ...]:
@@ -315,7 +315,7 @@ class Problem:
     @cached_property
     def layout(self) -> Any:
         """`Coordinates` that hold the places in a point."""
-        return self.split(np.arange(self._slices.level.stop))
+        return self.split(np.arange(self.slices.level.stop))
 
     @cached_property
     def places(self) -> dict[str, Indices]:
@@ -334,7 +334,7 @@ class Problem:
 
     def laid_out(self, figures: Callable[[Declaration], Sequence[Any]]) -> Array:
         """Return a point for each of the ``figures`` that a declaration has."""
-        points = np.empty((len(figures(VARIANCE)), self._slices.level.stop))
+        points = np.empty((len(figures(VARIANCE)), self.slices.level.stop))
         for declared in self.declarations:
             for point, value in zip(points, figures(declared), strict=True):
                 point[self.places[declared.name]] = value
@@ -367,7 +367,7 @@ class Problem:
 
     def shared_pole(self, points: Array) -> Any:
         """Return the shared pole of points along the last axis; zero if there is none."""
-        return expit(points[..., self._slices.pole]).sum(axis=-1)
+        return expit(points[..., self.slices.pole]).sum(axis=-1)
 
     def split(self, point: Array) -> Coordinates:
         """Take a point apart."""
@@ -402,10 +402,10 @@ class Problem:
 
     @cached_property
     def _parts_of(self) -> Callable[[Array], Any]:
-        return itemgetter(*self._slices)
+        return itemgetter(*self.slices)
 
     @cached_property
-    def _slices(self) -> Any:
+    def slices(self) -> Any:
         """`Coordinates` that hold slices, and the place of log σ̄²."""
         sizes = [self.n_theta, 1, self.modules.has_pole, self.n_resting, len(self.noise.PARAMETERS)]
         sizes += [self.n_filters * self.kernel.n_hyper, len(self.start.PARAMETERS)]

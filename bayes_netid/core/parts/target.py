@@ -115,6 +115,10 @@ class Target(ABC):
         """Return the power of q⁻¹ at which B begins, if that is not the problem's ``usual`` one."""
         return usual
 
+    def metric(self, point: Array) -> Array | None:
+        """Return a matrix that measures steps of the coordinates, if their strides do not."""
+        return None
+
     def is_possible(self, theta: Array) -> bool:
         """Whether `polynomials` can be computed this far out."""
         return True

@@ -1,7 +1,8 @@
 """From one start to one optimum of the evidence: EM steps, then quasi-Newton ones."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from bayes_netid.core.arrays import Array
@@ -45,6 +46,10 @@ class Iterate(NamedTuple):
     log_evidence: float
 
 
+#: It sees a step and the path that has led there, and may end the climb.
+GiveUp = Callable[[Step[Conditional], Sequence[Iterate]], bool]
+
+
 @dataclass(frozen=True)
 class Optimum:
     """The end of a search, with its path and the other optima that it met.
@@ -79,9 +84,9 @@ def climb(
     *,
     em_steps: int = 0,
     keep_pole: bool = False,
-    give_up: Callable[[Step[Conditional], int], bool] | None = None,
+    give_up: GiveUp | None = None,
 ) -> Optimum:
-    """Climb to an optimum. ``give_up`` sees each step and their number, and may end the climb."""
+    """Climb to an optimum."""
     problem = evidence.problem
     whole = (
         problem.box.pinned(problem.layout.pole, start[problem.layout.pole])
@@ -110,7 +115,7 @@ def _climb_in(
     start: Array,
     effort: Effort,
     em_steps: int,
-    give_up: Callable[[Step[Conditional], int], bool] | None,
+    give_up: GiveUp | None,
 ) -> Optimum:
     max_iter, tol = effort
     here, n_theta = evidence(box.clip(start)), evidence.problem.n_theta
@@ -121,22 +126,30 @@ def _climb_in(
             here = there
             path.append(Iterate("em", here.point, here.value))
 
-    for step in ascend(evidence, here, box):
+    for step in ascend(evidence, here, box, evidence.problem.target.metric):
         if step.at is not here:
             here = step.at
             path.append(Iterate("quasi-newton", here.point, here.value))
         if step.promise < tol and step.share(n_theta) < tol / 5:
             return Optimum(here, tuple(path), True)
-        if len(path) > max_iter or (give_up and give_up(step, len(path))):
+        if len(path) > max_iter or (give_up and give_up(step, path)):
             return Optimum(here, tuple(path), False)
     # What is still promised here is lost in rounding, unless it is large.
     stalled = step.promise >= max(tol, ROUGH)
     return Optimum(here, tuple(path), not stalled, stalled=stalled)
 
 
-def out_of_reach(goal: float, step: Step[Conditional], count: int) -> bool:
-    """Whether a climb that has found its stride promises far too little to reach ``goal``."""
-    return count > 4 and goal - step.at.value > 30 * step.promise
+def out_of_reach(goal: float, step: Step[Conditional], path: Sequence[Iterate]) -> bool:
+    """Whether a climb that has found its stride promises or gains too little to reach ``goal``."""
+    if len(path) <= 4:
+        return False
+    pace = step.at.value - path[-4].log_evidence
+    return goal - step.at.value > min(30 * step.promise, 10 * pace)
+
+
+def falls_short(goal: float, step: Step[Conditional], path: Sequence[Iterate]) -> bool:
+    """Do `out_of_reach` for a climb that begins near its end, where the promise can be believed."""
+    return goal - step.at.value > 5 * step.promise or out_of_reach(goal, step, path)
 
 
 def best_of(optima: Iterable[Optimum]) -> Optimum:
@@ -163,9 +176,7 @@ def carried_over(
     evidence, goal = Evidence(problem, ROUGH), optimum.at.value + margin
     points = [optimum.at.point, *(rival.point for rival in optimum.rivals)]
 
-    def give_up(step: Step[Conditional], count: int) -> bool:
-        return out_of_reach(goal - SIGNIFICANT, step, count)
-
+    give_up = partial(out_of_reach, goal - SIGNIFICANT)
     found = best_of(climb(evidence, convert(point), effort, give_up=give_up) for point in points)
     if found.at.value < goal:
         return None

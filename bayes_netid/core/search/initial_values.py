@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, autocorrelation
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
@@ -20,7 +20,8 @@ from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.systems.poles import stable_twin
 
 _REWEIGHTINGS = 6
-_SETTLING = 12  # steps
+_SLOW = 0.7  # the correlation of neighbouring outputs from which on a module may be slow
+_SETTLING = 8  # steps
 _MISFIT_MARGIN = 30.0  # in χ²
 _BROAD = 10.0  # the first ARX model's prior variance of a leading coefficient
 _FELT = 1e-3  # the share of that variance, left in the posterior, at which the prior may matter
@@ -29,23 +30,38 @@ _POLES = ([0.0], [-0.9], [0.8], [-1.7, 0.72])
 
 
 class InitialValues(NamedTuple):
-    """Points to search from: the ``likely`` ones, best first, and rougher ``spare`` ones."""
+    """Points to search from: the ``likely`` ones, best first, and rougher ``spare`` ones.
+
+    ``misfit`` is the χ² by which the best of them misses the ARX model, if they come from that.
+    """
 
     likely: list[Array]
     spare: list[Array]
+    misfit: float = math.nan
+
+
+class Starts:
+    """High-order ARX models of a problem, which serve targets of any orders at its delays."""
+
+    def __init__(self, problem: Problem, orders: int = 0) -> None:
+        self._broad = _high_order_arx(problem, orders or problem.nb + problem.nf)
+        self._plain = _least_squares_arx(self._broad)
+
+    def __call__(self, problem: Problem, least_decay: float = 0.1) -> InitialValues:
+        """Derive starts from the ARX model, and from least squares if that fits better."""
+        starts = _from_arx(problem, self._broad, least_decay)
+        if self._plain is None:
+            return starts
+        likely, spare, misfit = _from_arx(problem, self._plain, least_decay)
+        # Without spare starts θ does not come from the ARX model, and the first ones add nothing.
+        return InitialValues(likely, [*starts.likely, *spare] if spare else [], misfit)
 
 
 def initial_values(problem: Problem, least_decay: float = 0.1) -> InitialValues:
-    """Derive starts from a high-order ARX model, and from least squares if that fits better."""
+    """Return the data's starts for one problem."""
     if problem.noise.is_multirate:
         return InitialValues(_multirate_starts(problem), [])
-    arx = _high_order_arx(problem)
-    starts = _from_arx(problem, arx, least_decay)
-    if (plain := _least_squares_arx(arx)) is None:
-        return starts
-    likely, spare = _from_arx(problem, plain, least_decay)
-    # Without spare starts θ does not come from the ARX model, and the first ones add nothing.
-    return InitialValues(likely, [*starts.likely, *spare] if spare else [])
+    return Starts(problem)(problem, least_decay)
 
 
 def em_start(problem: Problem) -> Array:
@@ -71,10 +87,9 @@ def _from_arx(problem: Problem, arx: Conditional, least_decay: float) -> Initial
         return InitialValues(points([np.empty(0)]), [])
     if thetas := target.initial_values(problem.observations):
         return InitialValues(points(thetas), [])
-    reductions = _reductions(problem, responses, covariance)
-    return InitialValues(
-        *(points(nearest_theta(problem, theta) for theta in thetas) for thetas in reductions)
-    )
+    *groups, misfit = _reductions(problem, responses, covariance)
+    likely, spare = (points(nearest_theta(problem, theta) for theta in group) for group in groups)
+    return InitialValues(likely, spare, misfit)
 
 
 def _multirate_starts(problem: Problem) -> list[Array]:
@@ -82,7 +97,7 @@ def _multirate_starts(problem: Problem) -> list[Array]:
     target = problem.target
     thetas = target.initial_values(problem.observations) if target else [np.empty(0)]
     if not thetas:
-        finite = _high_order_arx(problem)
+        finite = _high_order_arx(problem, problem.nb + problem.nf)
         fast = _reductions(problem, finite.mean().filters, finite.covariance)[0][:2]
         pairs = [(theta[: target.nb], np.append(1, theta[target.nb :])) for theta in fast]
         thetas = [stable_theta(problem, b, f) for b, f in [*_slow_shapes(problem), *pairs]]
@@ -121,14 +136,19 @@ def nearest_theta(problem: Problem, coefficients: Array) -> Array:
     return theta
 
 
-def slow_starts(problem: Problem, like: Array) -> list[Array]:
-    """Return starts for a slow target, whose response outlasts the ARX model's few lags.
+def may_be_slow(problem: Problem) -> bool:
+    """Whether the output is smooth enough for `slow_starts` to be worth trying."""
+    return autocorrelation([segment.output for segment in problem.segments], 1) > _SLOW
 
-    They are the best output-error fits with one and with two equal poles, over a ladder of time
+
+def slow_starts(problem: Problem, like: Array) -> Iterator[Array]:
+    """Yield starts for a slow target, whose response outlasts the ARX model's few lags.
+
+    They are the best output-error fits with two equal poles and with one, over a ladder of time
     constants. The other inputs' kernels come from the point ``like``.
     """
     if not problem.target.has_orders:
-        return []
+        return
     stated, nb, nf = problem, problem.nb, problem.nf
     rest = problem.split(like)[1:]
     problem, white = replace(problem, target=Polynomials(nb, nf)), rest[1].copy()
@@ -146,14 +166,14 @@ def slow_starts(problem: Problem, like: Array) -> list[Array]:
         theta[:nb] = np.linalg.lstsq(here.information[:nb, :nb], slope, rcond=None)[0]
         return here.value + float(slope @ theta[:nb]) / 2, theta
 
-    radii = 1 - 0.5 ** np.arange(2, max(math.log2(problem.longest / 2), 3))
-    starts = []
+    radii = 1 - 0.5 ** np.arange(2, max(math.log2(problem.longest / 2), 3), 2)
     for count in range(min(nf, 2), 0, -1):
         _, theta = max((output_error_fit([r] * count) for r in radii), key=lambda fit: fit[0])
         point = problem.join(theta, math.log(0.1), white, np.zeros(2))
-        theta = problem.split(improve(evidence, point, box, _SETTLING, tol=0.5)).theta
-        starts.append(stated.join(nearest_theta(stated, theta), *rest))
-    return starts
+        theta = problem.split(
+            improve(evidence, point, box, _SETTLING, 0.5, problem.target.metric)
+        ).theta
+        yield stated.join(nearest_theta(stated, theta), *rest)
 
 
 def random_start(problem: Problem, around: Array, rng: np.random.Generator) -> Array:
@@ -163,10 +183,10 @@ def random_start(problem: Problem, around: Array, rng: np.random.Generator) -> A
     return problem.box.clip(around + spread * rng.standard_normal(len(spread)))
 
 
-def _high_order_arx(problem: Problem) -> Conditional:
+def _high_order_arx(problem: Problem, orders: int) -> Conditional:
     """Fit every module, the target too, by a regularized ARX model with a broad fixed prior."""
     affordable = problem.n_samples // (3 * (len(problem.delays) + 1))
-    order = max(min(affordable, 20), problem.nb + problem.nf + 2)
+    order = max(min(affordable, 20), orders + 2)
     arx = replace(problem, target=NO_TARGET).with_modules(
         length=order, kernel=KERNELS["tc"], has_pole=False
     )
@@ -225,11 +245,13 @@ def _kernel_guess(problem: Problem, least_decay: float, response: Array, varianc
     return problem.kernel.guess(energy.sum() * (1 - decay), decay)
 
 
-def _reductions(problem: Problem, responses: Array, covariance: Array) -> tuple[Array, Array]:
+def _reductions(
+    problem: Problem, responses: Array, covariance: Array
+) -> tuple[Array, Array, float]:
     """Reduce the ARX model to B/F by weighted null-space fitting, from several denominators.
 
     Returns the results that fit about as well as the best, and then the others together with the
-    values that the reweighting began from.
+    values that the reweighting began from, and the best one's χ².
     """
     nb, nf, order = problem.nb, problem.nf, responses.shape[1]
     a, target = np.concatenate([[1.0], -responses[0, :-1]]), responses[1]
@@ -267,6 +289,10 @@ def _reductions(problem: Problem, responses: Array, covariance: Array) -> tuple[
             break
     residual = np.column_stack([thetas, -np.ones(len(thetas))])
     misfit = np.einsum("si,sij,sj->s", residual, normal_equations(thetas), residual)
-    thetas, misfit = thetas[np.argsort(misfit)], np.sort(misfit)
+    ranks = np.argsort(misfit)
+    thetas, misfit = thetas[ranks], misfit[ranks]
     likely = misfit <= misfit[0] + max(misfit[0], _MISFIT_MARGIN)
-    return thetas[likely], np.vstack([thetas[~likely], first])
+    gaps = thetas[:, None] - thetas
+    distances = np.einsum("sti,sij,stj->st", gaps, normal[ranks][:, :-1, :-1], gaps)
+    is_new = ~np.tril(distances < 1, -1).any(axis=1)
+    return thetas[likely & is_new], np.vstack([thetas[~likely], first]), float(misfit[0])

@@ -45,6 +45,8 @@ def stable_twin(denominator: Array, margin: float) -> StableTwin:
     undamped. Within ``margin`` of the circle a parabola replaces the kink, so that F̃ is strictly
     stable and the evidence stays differentiable.
     """
+    if len(denominator) == 2 and abs(denominator[1]) < math.exp(-margin):
+        return StableTwin(denominator, None, abs(denominator[1]))
     if len(denominator) == 3:  # the commonest case, without an eigenvalue problem
         half, product = abs(float(denominator[1])) / 2, float(denominator[2])
         slowest = half + math.sqrt(half**2 - product) if half**2 >= product else math.sqrt(product)
@@ -66,22 +68,24 @@ def stable_twin(denominator: Array, margin: float) -> StableTwin:
     # Summing over the moved roots alone keeps repeated stable roots harmless.
     n = len(poles)
     powers = np.arange(n)
-    inverse = np.ones(1, complex)
-    for pole in poles:
-        inverse = np.convolve(inverse, pole**powers)[:n]
-    series = np.zeros((n, n), complex)
-    for i in powers:
-        series[i, i:] = inverse[: n - i]
-    for k, rate in zip(moved, slope, strict=True):
-        gaps = poles[k] - np.concatenate([poles[:k], poles[k + 1 :]])
-        gaps[gaps == 0] = 1e-8  # rounding splits a double root by about this much
-        log_shift = -(poles[k] ** (n - 2.0 - powers)) / gaps.prod()
-        twin_log_shift = rate * log_shift.real + 1j * log_shift.imag
-        series += np.outer(log_shift, poles[k] ** (powers + 1))
-        series -= np.outer(twin_log_shift, twins[k] ** (powers + 1))
+    gaps = poles[moved, None] - poles
+    gaps[gaps == 0] = 1e-8  # rounding splits a double root by about this much
+    gaps[np.arange(len(moved)), moved] = 1
+    log_shifts = -(poles[moved] ** (n - 2.0 - powers[:, None])) / gaps.prod(axis=1)
+    twin_log_shifts = slope * log_shifts.real + 1j * log_shifts.imag
+    series = log_shifts @ poles[moved, None] ** (powers + 1)
+    series -= twin_log_shifts @ twins[moved, None] ** (powers + 1)
+    by_f = lapack.dtrtrs(_shifts(denominator), np.eye(n))[0]
     jacobian = np.zeros((n, n + 1))
-    jacobian[:, 1:] = [np.convolve(twin, row)[:n] for row in series.real]
+    jacobian[:, 1:] = (series.real + by_f) @ _shifts(twin)
     return StableTwin(twin, jacobian, np.abs(twins).max())
+
+
+def _shifts(polynomial: Array) -> Array:
+    """Return the matrix that multiplies rows of power series by a polynomial, up to its order."""
+    lags = np.arange(len(polynomial) - 1)
+    steps = lags - lags[:, None]
+    return polynomial[steps] * (steps >= 0)
 
 
 def _from_roots(poles: np.ndarray) -> Array:

@@ -23,6 +23,7 @@ _ROUNDS, _BATCH = 8, 64  # a round has two batches
 _ENOUGH = 100  # independent draws; evenly spread ones are worth more
 _FREEDOM = 5
 _GAUSSIAN = 0.25  # the spread of log(evidence / Gaussian) below which the Gaussian will do
+_PROBE = 2.0  # standard errors
 _HOPELESS = 1e6  # a fall in log evidence
 _LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattened to this
 
@@ -73,6 +74,13 @@ def importance_sample(
 
     rng, narrow = np.random.default_rng(0), inverse_root(information)
     first, trades = heat * narrow @ narrow.T, np.pad(target.trades(centre[:n]), (0, size - n))
+    if at.problem.is_long:  # each draw is dear, and a few probes mostly settle the matter
+        offsets = _PROBE * np.vstack(
+            [0 * centre, axes := (first / np.sqrt(first.diagonal())).T[:n], -axes]
+        )
+        values = log_densities(centre + offsets)
+        if np.isfinite(values).all() and _is_gaussian(offsets, values, softmax(0 * values), first):
+            return None
     proposals = [_Student(centre, 2 * first), _Student(centre, 2 * first + trades)]
     draws, values, fresh, weights = np.empty((0, size)), np.empty(0), proposals, None
     for count in range(_ROUNDS):

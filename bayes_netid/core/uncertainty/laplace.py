@@ -67,8 +67,12 @@ def laplace(optimum: Conditional, prior: Prior | None = None) -> Gaussian:
     axes[by_variance, 0] = fisher[by_variance, by_variance] ** -0.5
     axes[moving, 1:] = inverse_root(fisher[np.ix_(moving, moving)])
     steps = np.pad(_STEP * axes.T, [(0, 0), (0, len(at.point) - n)])
-    moved = [posterior.evidence(at.point + step, at.regression.lengths).gradient for step in steps]
-    changes = (at.gradient - np.array(moved) + steps @ posterior.prior.precision) / _STEP
+    if problem.is_long:  # there the information is as good as the curvature
+        changes = steps @ fisher / _STEP
+    else:
+        lengths = at.regression.lengths
+        moved = np.array([posterior.evidence(at.point + step, lengths).gradient for step in steps])
+        changes = (at.gradient - moved + steps @ posterior.prior.precision) / _STEP
     own, coupling = changes[:, :n] @ axes, changes[:, n:]
     following = -np.linalg.solve(fisher[n:, n:], coupling.T)
     marginal = (own + own.T) / 2 + coupling @ following

@@ -8,6 +8,7 @@ from bayes_netid.choice.free_run_check import FreeRunCheck
 from bayes_netid.choice.orders import Orders, score
 from bayes_netid.choice.physics import fall_from
 from bayes_netid.choice.procedure import Choice
+from bayes_netid.choice.rest import DECISIVE
 from bayes_netid.choice.simulation import free_run_of
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.parts.level import LINEAR
@@ -82,7 +83,9 @@ def _starts(choice: Choice) -> list[str]:
         taken, other = ("at rest", "in mid-run")[:: 1 if k in problem.resting else -1]
         gain *= 1 if k in problem.resting else -1
         reason = f"the log evidence is {gain:.1f} above that of one {other}"
-        if gain < SIGNIFICANT:
+        if gain > DECISIVE:
+            reason = f"the log evidence is far above that of one {other}"
+        elif gain < SIGNIFICANT:
             reason = f"one {other} is not clearly better"
         lines.append(
             f"a start {taken}"
