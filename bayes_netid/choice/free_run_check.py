@@ -9,13 +9,12 @@ from scipy.signal import lfilter, welch
 
 from bayes_netid.choice.feedthrough import has_feedback
 from bayes_netid.choice.orders import Orders
-from bayes_netid.choice.simulation import free_run_fits, free_run_of, held_out_fit
+from bayes_netid.choice.simulation import free_run_fits, free_run_of, held_out_fit, own_run
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array, delayed
 from bayes_netid.core.likelihood.least_squares import regressed
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import Optimum
-from bayes_netid.core.simulation.components import steady
 from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, share_explained
 
@@ -40,13 +39,13 @@ class FreeRunCheck(NamedTuple):
 
 def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
     """Run the model on its own record, and try the simulation focus if that looks promising."""
-    problem, model = steady(optimum.at).pilot, free_run_of(optimum)
+    run = own_run(optimum)
+    problem, model = run.steady, run.model
     size, spanned = 0.0, model.time_constants
     held_out = cache(lambda: held_out_fit(optimum))
     is_free_run = unstated.simulation or problem.noise.is_nominal
-    if model.divergent_input(optimum.problem.longest) is None:
+    if (errors := run.errors) is not None:
         outputs = np.concatenate([segment.output for segment in problem.segments])
-        errors = model.record_errors(problem.segments)
         size, fit = drift(problem.segments, errors), share_explained(np.hstack(errors), outputs)
         if is_free_run or fit > (_PERFECT if spanned > _INTEGRATING else _FAIR):
             return FreeRunCheck(size)

@@ -143,7 +143,7 @@ class OrderSearch:
             before, after = (min(starts(rung).misfit for rung in own) for own in (lower, higher))
             return (before - after) / 2
 
-        while len(ladder) > 1 and gain(ladder[:1], ladder[1:3]) > _FAR_BELOW:
+        while len(ladder) > 3 and gain(ladder[:1], ladder[1:3]) > _FAR_BELOW:
             del ladder[0]
         problem = ladder[0].given_to(self.problem)
         self.tried[ladder[0]] = first_look(problem, starts(ladder[0]))

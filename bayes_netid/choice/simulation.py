@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, pairwise
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.search.climb import GLANCE, QUICK, Optimum, best_of, climb
 from bayes_netid.core.search.initial_values import broad_start, slow_starts, stable_theta
 from bayes_netid.core.search.multistart import Basins, over_poles, search
-from bayes_netid.core.simulation.components import fitted_amplitudes, without_components
+from bayes_netid.core.simulation.components import fitted_amplitudes, steady, without_components
 from bayes_netid.core.simulation.free_run import FreeRun, share_explained
 
 FOLDS = 4
@@ -28,11 +29,31 @@ FEW_LAGS = 12
 _FEW_TIME_CONSTANTS, _EXCELLENT = 5.0, 0.97
 _ROWS_PER_LAG = 3  # with fewer, a model that takes its errors for white merely fits them
 _SHORTEST = 8  # rows of a piece that is worth fitting to
+_RUNS: WeakKeyDictionary[Conditional, "OwnRun"] = WeakKeyDictionary()
 
 
 def free_run_of(optimum: Optimum) -> FreeRun:
     """Return the model at an optimum, ready to run."""
     return FreeRun(optimum.problem, optimum.at.point, optimum.at.mean().filters)
+
+
+class OwnRun:
+    """An optimum's ``model``, run on the ``steady`` part of its own record.
+
+    ``errors`` are None if that run diverges. Several checks ask for it, so `own_run` keeps it.
+    """
+
+    def __init__(self, optimum: Optimum) -> None:
+        self.model, self.steady = free_run_of(optimum), steady(optimum.at).pilot
+        diverges = self.model.divergent_input(optimum.problem.longest) is not None
+        self.errors = None if diverges else self.model.record_errors(self.steady.segments)
+
+
+def own_run(optimum: Optimum) -> OwnRun:
+    """Return the `OwnRun` of an optimum."""
+    if optimum.at not in _RUNS:
+        _RUNS[optimum.at] = OwnRun(optimum)
+    return _RUNS[optimum.at]
 
 
 def best_free_run(predictor: Optimum, unstated: Unstated) -> tuple[Optimum, float, float]:

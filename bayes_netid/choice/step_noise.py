@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_netid.choice.rest import is_stepped
-from bayes_netid.choice.simulation import fit_without_filter, free_run_of
+from bayes_netid.choice.simulation import fit_without_filter, own_run
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import Kernel
 from bayes_netid.core.search.climb import SIGNIFICANT, Optimum
 from bayes_netid.core.search.multistart import output_error_fit
-from bayes_netid.core.simulation.components import steady
 
 _QUIETER = 0.1  # the share of the slowest noise that a filter must take off to matter
 _WORSE = 3.0  # the ratio of two free runs' errors
@@ -59,11 +58,8 @@ def without_spurious_filter(optimum: Optimum, kernel: Kernel) -> Optimum | None:
 
 
 def _free_run_error(optimum: Optimum) -> float:
-    model = free_run_of(optimum)
-    if model.divergent_input(optimum.problem.longest) is not None:
-        return np.inf
-    errors = np.hstack(model.record_errors(steady(optimum.at).segments))
-    return float(np.sqrt(np.nanmean(errors**2)))
+    errors = own_run(optimum).errors
+    return np.inf if errors is None else float(np.sqrt(np.nanmean(np.hstack(errors) ** 2)))
 
 
 def _integrated(at: Conditional) -> float:

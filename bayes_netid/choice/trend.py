@@ -7,13 +7,12 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from bayes_netid.choice.rest import comparable_score, first_guess
-from bayes_netid.choice.simulation import free_run_of
+from bayes_netid.choice.simulation import own_run
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.level import LINEAR, RANDOM_WALK, Level
 from bayes_netid.core.search.climb import CLEAR, QUICK, SIGNIFICANT, Optimum, climb
 from bayes_netid.core.search.multistart import search_around
-from bayes_netid.core.simulation.components import steady
 from bayes_netid.core.simulation.drift import drift, wanders
 
 _FEWEST_CYCLES, _NEIGHBOURS, _FINER = 3, 12, 16
@@ -29,11 +28,11 @@ def better_trend(optimum: Optimum, *, may_wander: bool) -> tuple[Optimum, float]
     do: any gain without a target, since the modules share that filter and are bent by it. Only
     there is a random walk added, which also gains from a slight nonlinearity.
     """
-    model, problem, drifts = free_run_of(optimum), optimum.problem, False
-    if model.divergent_input(problem.longest) is None:
+    run, problem, drifts = own_run(optimum), optimum.problem, False
+    model, pieces = run.model, run.steady.segments
+    if (errors := run.errors) is not None:
         # A pole near one can stand in for a trend, and then leaves none in the errors.
         settles = all(map(model.settles, range(len(problem.delays))))
-        errors = model.record_errors(pieces := steady(optimum.at).pilot.segments)
         if settles and not wanders(pieces, errors):
             return None
         is_step_test = problem.resting & first_guess(problem)  # where any misfit looks like drift
@@ -55,11 +54,10 @@ def better_trend(optimum: Optimum, *, may_wander: bool) -> tuple[Optimum, float]
 
 def missing_period(optimum: Optimum) -> float | None:
     """Return the period, in samples, of a line in the free run's errors that the evidence wants."""
-    model, problem = free_run_of(optimum), optimum.problem
-    if not problem.level.has_offset or model.divergent_input(problem.longest) is not None:
+    errors, problem = own_run(optimum).errors, optimum.problem
+    if not problem.level.has_offset or errors is None:
         return None
-    errors = max(model.record_errors(steady(optimum.at).pilot.segments), key=len)
-    if (period := spectral_line(errors, _MATERIAL)) is None:
+    if (period := spectral_line(max(errors, key=len), _MATERIAL)) is None:
         return None
     level = replace(problem.level, periods=(*problem.level.periods, period))
     return period if _with_level(optimum, level)[1] > CLEAR else None
@@ -93,9 +91,9 @@ def spectral_line(signal: Array, least_amplitude: float) -> float | None:
 
 def _with_level(optimum: Optimum, level: Level) -> tuple[Optimum, float]:
     """Return the optimum with another level, and what that gains in log evidence."""
-    problem, parts = optimum.problem.pilot, optimum.at.coordinates
+    problem = optimum.problem.pilot
     if problem is not optimum.problem:
         optimum = climb(Evidence(problem, ROUGH), optimum.at.point, QUICK)
     other = replace(problem, level=level)
-    found = search_around(other, other.join(*parts[:-1]), QUICK)
+    found = search_around(other, other.join(*optimum.at.coordinates[:-1]), QUICK)
     return found, comparable_score(found) - comparable_score(optimum)

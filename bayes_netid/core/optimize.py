@@ -13,6 +13,7 @@ from bayes_netid.core.arrays import Array
 _MEMORY = 2
 _LOCAL_GAIN = 3.0  # a step that gains more than this has left its own curvature behind
 _BACKTRACKS = 12
+_AT_THE_EDGE = 1e-3  # of a step, if even that much leaves the objective's support
 #: The trust region's least, first and largest radius.
 _LEAST_RADIUS, _RADIUS, _MOST_RADIUS = 0.02, 0.4, 1.5
 
@@ -201,7 +202,7 @@ def _line_search(
         gain = there.value - here.value
         if gain > 0:
             return there, size
-        if size * slope < 1e-9:
+        if size * slope < 1e-9 or (size < _AT_THE_EDGE and gain == -np.inf):
             break
         # The peak of the parabola through both values, kept from collapsing.
         size *= max(0.1, size * slope / (2 * (size * slope - gain)))

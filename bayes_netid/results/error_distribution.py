@@ -11,8 +11,9 @@ from scipy.special import ndtri
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.core.uncertainty.power_sums import WeightedDraws, allowed_draws, in_power_sums
+from bayes_netid.core.uncertainty.power_sums import WeightedDraws, allowed_draws, straightened
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.bands import quantiles
@@ -55,9 +56,13 @@ class ErrorDistribution:
     @cached_property
     def at(self) -> Conditional:
         """The E-step at the estimate, in the coordinates in which `draws` has its moves."""
-        point = self.equation.to_point(self.parameters)
+        problem, point = self._straightened
         with single_threaded():
-            return in_power_sums(Evidence(self.equation.problem, ROUGH)(point))
+            return Evidence(problem, ROUGH)(point)
+
+    @cached_property
+    def _straightened(self) -> tuple[Problem, Array]:
+        return straightened(self.equation.problem, self.equation.to_point(self.parameters))
 
     @cached_property
     def covariance(self) -> Array:
@@ -91,14 +96,15 @@ class ErrorDistribution:
         with single_threaded():
             values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
             root = size[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
-            offsets, thetas = allowed_draws(self.at, root, self.weighted, rng, count)
-        points = self.at.point + np.pad(offsets, [(0, 0), (0, len(self.at.point) - len(root))])
+            offsets, thetas = allowed_draws(*self._straightened, root, self.weighted, rng, count)
+        centre = self._straightened[1]
+        points = centre + np.pad(offsets, [(0, 0), (0, len(centre) - len(root))])
         shapes = slice(problem.n_theta + 1, len(root))
         if self.weighted is None:
             points[:, shapes] += self.off_centre
         noise = slice(problem.n_theta, len(root))
         points[:, noise] = problem.box.part(noise).clip(points[:, noise])
-        moves = (points - self.at.point)[:, problem.moving]
+        moves = (points - centre)[:, problem.moving]
         points[:, : problem.n_theta] = thetas
         return PointDraws(points, moves)
 

@@ -69,6 +69,13 @@ def find_spikes(stack: Stack, columns: Columns, values: Array, rng: np.random.Ge
     return _Search(stack, columns, values, found).confirmed(measured) if found.any() else found
 
 
+def _is_clean_step(signal: Array, rows: Array) -> Array:
+    """Whether the signal changes at most once around each row. A command has thousands of those."""
+    near = signal[(rows[:, None] + np.arange(-_NEAR, _NEAR + 1)).clip(0, len(signal) - 1)]
+    is_inside = (rows > _NEAR) & (rows < len(signal) - _NEAR)
+    return is_inside & (np.count_nonzero(np.diff(near), axis=1) <= 1)
+
+
 class _Search:
     """One look at the values, in which those that are ``found`` have been replaced."""
 
@@ -111,6 +118,7 @@ class _Search:
             peaks = np.flatnonzero(
                 is_high[k] & (scores[k] == maximum_filter1d(scores[k], _NEAR + 1))
             )
+            peaks = peaks[~_is_clean_step(self.values[k], peaks)]
             yield from filter(self._shows, self._widened(k, peaks, pulls[k]))
 
     def confirmed(self, measured: Array) -> Array:

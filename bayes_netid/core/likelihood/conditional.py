@@ -20,6 +20,8 @@ from bayes_netid.core.likelihood.rows import Rows
 from bayes_netid.core.parts.problem import WHITENING_STEP, Coefficients, Problem
 from bayes_netid.core.parts.start import STATE_SPREAD
 
+_MANY = 150  # unknowns
+
 
 class Conditional:
     """p(m | data; point). Only ``value``, the log evidence, is computed at once.
@@ -193,7 +195,8 @@ class Conditional:
             return np.empty((0, 0))
         own, explained = self._coupling
         difference = own - explained.T @ explained
-        if not lapack.dpotrf(difference - 100 * self._found.error * own)[1]:
+        rounding = np.diag(1e-13 * own.diagonal())
+        if not lapack.dpotrf(difference - 100 * self._found.error * own + rounding)[1]:
             return difference
         # The same as a sum of squares, since the difference has lost its digits.
         rows, shift = self.unexplained_slopes(self.regression), self._white[:, :-1] @ explained
@@ -245,7 +248,12 @@ class Conditional:
     @cached_property
     def _learned(self) -> Array:
         """I − cov(z)."""
-        learned = self._white[:, :-1] @ self._white[:, :-1].T
+        if self._pinned.size or len(self._root) < _MANY:
+            learned = self._white[:, :-1] @ self._white[:, :-1].T
+        else:  # the root is triangular
+            upper = lapack.dlauum(self._white[:, :-1])[0]
+            learned = np.add(upper, upper.T, order="C")
+            np.fill_diagonal(learned, upper.diagonal())
         learned.reshape(-1)[:: len(learned) + 1] -= 1
         return np.negative(learned, out=learned)
 

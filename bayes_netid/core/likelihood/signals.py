@@ -18,11 +18,13 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, convolved, delayed
+from bayes_netid.core.likelihood.lagged import window
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.systems.poles import StableTwin, roots, stable_twin
 
 OUTPUT, STATE, FIRST_INPUT = 0, 1, 2
 _ONE = np.ones(1)
+_CHUNK = 1 << 13  # samples, which stay in the cache
 
 
 class Slope(NamedTuple):
@@ -122,11 +124,17 @@ def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:
     """Turn the derivatives by the coefficients into those by the target's coordinates."""
     size, segments = max(slope.size for slope in signals.slopes), []
     for rows in signals.segments:
-        by_coefficient = np.zeros((len(chain), size, n := rows.shape[1]))
-        for into, (first, count, lag) in zip(by_coefficient, signals.slopes, strict=True):
-            into[:count, lag:] = rows[first : first + count, : max(n - lag, 0)]
-        combined = chain.T @ by_coefficient.reshape(len(chain), -1)
-        segments.append(np.vstack([rows[:n_plain], combined.reshape(-1, n)]))
+        chained = np.empty((n_plain + len(chain.T) * size, n := rows.shape[1]))
+        chained[:n_plain] = rows[:n_plain]
+        for start in range(0, n, _CHUNK):
+            by_coefficient = np.zeros((len(chain), size, min(_CHUNK, n - start)))
+            for into, (first, count, lag) in zip(by_coefficient, signals.slopes, strict=True):
+                into[:count] = window(
+                    rows[first:][:count], start - lag, start - lag + into.shape[1]
+                )
+            combined = chain.T @ by_coefficient.reshape(len(chain), -1)
+            chained[n_plain:, start : start + _CHUNK] = combined.reshape(-1, into.shape[1])
+        segments.append(chained)
     return Signals(segments, tuple(Slope(n_plain + k * size, size, 0) for k in range(len(chain.T))))
 
 

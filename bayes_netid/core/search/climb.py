@@ -21,13 +21,14 @@ CLEAR = 10.0
 #: Two θ closer than this squared distance, in standard errors, lie in the same basin.
 SAME_BASIN = 9.0
 
+_FEW_FILTERS = 4
 _ACROSS = 1e-8  # the step over a corner
 
 
 class Effort(NamedTuple):
     """The most iterations from one start, and the log evidence that may be left to gain.
 
-    Only a fifth of that may lie in θ.
+    Only a fifth of that may lie in θ. The rest grows with the number of filters, beyond a few.
     """
 
     max_iter: int = 200
@@ -119,6 +120,7 @@ def _climb_in(
 ) -> Optimum:
     max_iter, tol = effort
     here, n_theta = evidence(box.clip(start)), evidence.problem.n_theta
+    many = max(1, evidence.problem.n_filters / _FEW_FILTERS)
     path = [Iterate("start", here.point, here.value)]
     for _ in range(min(em_steps, max_iter)):
         there = evidence(box.clip(em_update(evidence, here, shapes=False)))
@@ -130,12 +132,12 @@ def _climb_in(
         if step.at is not here:
             here = step.at
             path.append(Iterate("quasi-newton", here.point, here.value))
-        if step.promise < tol and step.share(n_theta) < tol / 5:
+        if step.promise < tol * many and step.share(n_theta) < tol / 5:
             return Optimum(here, tuple(path), True)
         if len(path) > max_iter or (give_up and give_up(step, path)):
             return Optimum(here, tuple(path), False)
     # What is still promised here is lost in rounding, unless it is large.
-    stalled = step.promise >= max(tol, ROUGH)
+    stalled = step.promise >= max(tol, ROUGH) * many
     return Optimum(here, tuple(path), not stalled, stalled=stalled)
 
 

@@ -72,7 +72,8 @@ def search_around(problem: Problem, known: Array, effort: Effort = FULL) -> Opti
     thetas = (point[: problem.n_theta] for point in initial_values(problem).likely[:2])
     others = basins.best.at.coordinates[1:]
     basins.explore((problem.join(theta, *others) for theta in thetas), SAME_BASIN)
-    return _finished(basins, [basins.best.at.point] * (effort is not QUICK))
+    points = [basins.best.at.point] * (effort is not QUICK)
+    return _finished(basins, points, poles=False)
 
 
 def _from_likely(problem: Problem, starts: InitialValues, effort: Effort, n_slow: int) -> "Basins":
@@ -84,12 +85,12 @@ def _from_likely(problem: Problem, starts: InitialValues, effort: Effort, n_slow
     return basins
 
 
-def _finished(basins: "Basins", points: Sequence[Array]) -> Optimum:
+def _finished(basins: "Basins", points: Sequence[Array], *, poles: bool = True) -> Optimum:
     """Add the optima that only a simpler model, a shared pole or a neighbour leads to."""
     problem, effort, found = basins.evidence.problem, basins.effort, list(basins.found)
     simpler = _from_simpler_models(basins.best, [p[: problem.n_theta] for p in points], effort)
     found += [climb(basins.evidence, point, effort) for point in simpler]
-    if problem.modules.has_pole:
+    if poles and problem.modules.has_pole:
         found.append(over_poles(problem, basins.best.at.coordinates, effort))
     return _past_neighbours(best_of(found), effort)
 

@@ -17,6 +17,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.declaration import Declaration, Range
+from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.process import FASTEST, NATURAL_FREQUENCY, ProcessTarget, System
 from bayes_netid.core.parts.target import Piece
 from bayes_netid.core.systems.transfer import product
@@ -159,15 +160,20 @@ def _kept_stable(polynomials: Array) -> Array:
 
 def in_power_sums(at: Conditional) -> Conditional:
     """Return the same E-step in straight coordinates; that of a polynomial target is itself."""
-    target, theta = at.problem.target, at.coordinates.theta
+    problem, point = straightened(at.problem, at.point)
+    return at if problem is at.problem else Evidence(problem, ROUGH)(point)
+
+
+def straightened(problem: Problem, point: Array) -> tuple[Problem, Array]:
+    """Return the problem and the point of `in_power_sums`."""
+    target, theta = problem.target, point[: problem.n_theta]
     if not isinstance(target, ProcessTarget):
-        return at
+        return problem, point
     # A response that is over within a sample cannot be continued.
     is_slow = target.poles < 2 and bool((theta[target.lags] > 0).all())
     whole = target.delay(theta, 1) - target.hold if target.has_corners and is_slow else None
     power_sums = PowerSums(**asdict(target), whole=whole)
-    point = np.concatenate([power_sums.of(theta), at.point[len(theta) :]])
-    return Evidence(replace(at.problem, target=power_sums), ROUGH)(point)
+    return replace(problem, target=power_sums), np.append(power_sums.of(theta), point[len(theta) :])
 
 
 def power_sum_prior(prior: Prior | None, at: Conditional, power_sums: Conditional) -> Prior | None:
@@ -197,7 +203,8 @@ def power_sum_prior(prior: Prior | None, at: Conditional, power_sums: Conditiona
 
 
 def allowed_draws(
-    power_sums: Conditional,
+    problem: Problem,
+    point: Array,
     root: Array,
     weighted: WeightedDraws | None,
     rng: np.random.Generator,
@@ -207,7 +214,7 @@ def allowed_draws(
 
     They are Gaussian, with the covariance of this ``root``, unless there is a ``weighted`` for θ.
     """
-    target, theta = power_sums.problem.target, power_sums.coordinates.theta
+    target, theta = problem.target, point[: problem.n_theta]
     if not isinstance(target, PowerSums):
         offsets = rng.standard_normal((count, len(root))) @ root.T
         return offsets, theta + offsets[:, : len(theta)]
@@ -219,7 +226,7 @@ def allowed_draws(
                 target.from_times(drawn[:, : len(theta)]),
                 slice(len(theta), drawn.shape[1]),
             )
-            offsets[:, others] = drawn[:, others] - power_sums.point[others]
+            offsets[:, others] = drawn[:, others] - point[others]
             offsets[:, : len(theta)] = target.of(thetas) - theta
         else:
             thetas = target.usual(theta + offsets[:, : len(theta)])
