@@ -1,9 +1,9 @@
 """The target's orders and delay, by the evidence with a price on each coefficient."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from itertools import chain, islice, takewhile
 from typing import NamedTuple, Self
 
@@ -13,11 +13,16 @@ from bayes_netid.choice.delays import peak
 from bayes_netid.choice.kernel import converted
 from bayes_netid.choice.reshaping import Reshaping
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.optimize import Step
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import (
+    BELIEF,
+    CLEAR,
     QUICK,
     SIGNIFICANT,
+    Iterate,
     Optimum,
     best_of,
     climb,
@@ -63,6 +68,11 @@ class Orders(NamedTuple):
     def of(cls, problem: Problem) -> Self:
         return cls(problem.nb, problem.nf, problem.delays[0])
 
+    def contains(self, other: Self) -> bool:
+        """Whether every target of the other shape is also one of this shape."""
+        has_lags = self.delay <= other.delay and other.delay + other.nb <= self.delay + self.nb
+        return has_lags and other.nf <= self.nf
+
     def given_to(self, problem: Problem) -> Problem:
         """Return the problem with a target of this shape."""
         if (target := problem.target).has_orders:
@@ -96,6 +106,7 @@ class OrderSearch:
     def __init__(self, problem: Problem, free: Collection[str], earliest: int) -> None:
         self.problem, self.free, self.earliest = problem, free, earliest
         self.tried: dict[Orders, Optimum] = {}
+        self._most: dict[Orders, float] = {}  # what those that fell short could have reached
         self._arx: Starts | None = None
         self._reshaping: Reshaping | None = None
 
@@ -207,7 +218,10 @@ class OrderSearch:
     def _from(self, orders: Orders, starts: Iterable[Array]) -> None:
         """Climb from the best candidate, and from these θ under its hyperparameters."""
         problem = orders.given_to(self.problem)
-        basins, others = Basins(problem, QUICK, self._goal(problem)), self.best.at.coordinates[1:]
+        basins, others = (
+            Basins(problem, QUICK, self._goal(problem), is_warm=True),
+            self.best.at.coordinates[1:],
+        )
         basins.explore([self._from_best(problem)], alike=0)
         for point in starts:
             if orders.nf > 2 and score(basins.best) > score(self.best):  # the next rung goes on
@@ -219,9 +233,23 @@ class OrderSearch:
         """Try a candidate from the best one, unless it has been tried; return its score."""
         if orders not in self.tried:
             problem = orders.given_to(self.problem)
-            start, give_up = self._from_best(problem), partial(falls_short, self._goal(problem))
-            self.tried[orders] = climb(Evidence(problem, ROUGH), start, QUICK, give_up=give_up)
+            ruled_out = self._goal(problem) - CLEAR
+            if any(
+                wider.contains(orders) and most < ruled_out for wider, most in self._most.items()
+            ):
+                return -math.inf
+            self.tried[orders] = self._climb(orders, problem)
         return score(self.tried[orders])
+
+    def _climb(self, orders: Orders, problem: Problem) -> Optimum:
+        goal = self._goal(problem)
+
+        def give_up(step: Step[Conditional], path: Sequence[Iterate]) -> bool:
+            if is_short := falls_short(goal, step, path):
+                self._most[orders] = step.at.value + BELIEF * step.promise
+            return is_short
+
+        return climb(Evidence(problem, ROUGH), self._from_best(problem), QUICK, give_up=give_up)
 
     def _from_best(self, problem: Problem) -> Array:
         if not self._reshaping or self._reshaping.known is not self.best:

@@ -1,6 +1,7 @@
 """The order in which the open choices are made: delays, orders, length, kernel, start and trend."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from bayes_netid.choice import multirate, rest
 from bayes_netid.choice.delays import Delays, find_delays
@@ -58,6 +59,13 @@ class Choice:
     tried: tuple[Optimum, ...] = ()
 
 
+class Kindred(NamedTuple):
+    """An ``optimum`` with a new start or level, and the ``delays`` that were found before it."""
+
+    optimum: Optimum
+    delays: Delays
+
+
 def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     """Settle what is open, with filters of at most ``most_lags``, and maximize the evidence."""
     choice = _for_level(problem, unstated, most_lags)
@@ -65,7 +73,12 @@ def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     may_wander = not unstated.simulation  # no free run can foresee that
     if unstated.trend and (found := better_trend(choice.predictor, may_wander=may_wander)):
         near, needed = found
-        other = _for_level(replace(problem, level=near.problem.level), unstated, most_lags, near)
+        other = _for_level(
+            replace(problem, level=near.problem.level),
+            unstated,
+            most_lags,
+            Kindred(near, choice.delays),
+        )
         gain = rest.comparable_score(other.predictor) - rest.comparable_score(choice.predictor)
         if gain > needed:
             choice = replace(other, trend_gain=gain)
@@ -79,26 +92,33 @@ def choose_the_rest(problem: Problem, delays: Delays, unstated: Unstated, most_l
 
 
 def _for_level(
-    problem: Problem, unstated: Unstated, most_lags: int, near: Optimum | None = None
+    problem: Problem, unstated: Unstated, most_lags: int, near: Kindred | None = None
 ) -> Choice:
     if not unstated.rest:
         return _for_start(problem, unstated, most_lags, near)
-    resting = near.problem.resting if near else rest.first_guess(problem)
+    resting = near.optimum.problem.resting if near else rest.first_guess(problem)
     choice = _for_start(problem.rested(resting), unstated, most_lags, near)
     stage("comparing starts")
     better, gains = rest.better_start(problem, choice.predictor)
     if better is not None:
-        other = _for_start(problem.rested(better.problem.resting), unstated, most_lags, better)
+        other = _for_start(
+            problem.rested(better.problem.resting),
+            unstated,
+            most_lags,
+            Kindred(better, choice.delays),
+        )
         if rest.merit(problem, other.predictor) > rest.merit(problem, choice.predictor):
             choice, gains = other, rest.better_start(problem, other.predictor)[1]
     return replace(choice, rest_gains=gains)
 
 
 def _for_start(
-    problem: Problem, unstated: Unstated, most_lags: int, near: Optimum | None
+    problem: Problem, unstated: Unstated, most_lags: int, near: Kindred | None
 ) -> Choice:
     stage("finding the delays")
-    if problem.noise.is_multirate:
+    if near and unstated.orders and len(problem.delays) == 1:  # the order search moves that delay
+        delays = near.delays
+    elif problem.noise.is_multirate:
         delays = multirate.multirate_delays(problem, unstated.delays)
     else:
         delays = find_delays(as_predictor(problem), unstated.delays)
@@ -111,9 +131,9 @@ def _for_start(
 
 
 def _for_delays(
-    problem: Problem, delays: Delays, unstated: Unstated, most_lags: int, near: Optimum | None
+    problem: Problem, delays: Delays, unstated: Unstated, most_lags: int, near: Kindred | None
 ) -> Choice:
-    """Find the best predictor, ``near`` any optimum of the record with another start or level."""
+    """Find the best predictor. The order search begins ``near`` any kindred one."""
     first = as_predictor(problem)
     if problem.noise.is_multirate and unstated.length:
         first = first.with_modules(length=FEW_LAGS)
@@ -147,7 +167,7 @@ def _with_noise_model(choice: Choice, problem: Problem, unstated: Unstated) -> C
 
 
 def _predictor(
-    problem: Problem, delays: Delays, unstated: Unstated, most_lags: int, near: Optimum | None
+    problem: Problem, delays: Delays, unstated: Unstated, most_lags: int, near: Kindred | None
 ) -> Choice:
     """Choose the orders, the length and the kernel."""
     shares, tried, is_multirate = {}, tuple[Optimum, ...](), problem.noise.is_multirate
@@ -156,7 +176,7 @@ def _predictor(
         free = {*unstated.orders, *["delay"] * (0 in unstated.delays)}
         earliest = multirate.earliest_lag(problem, 0) if is_multirate else earliest_delay(delays)
         orders = OrderSearch(problem, free, earliest)
-        optimum, shares = orders.run(near), orders.probabilities()
+        optimum, shares = orders.run(near.optimum if near else None), orders.probabilities()
         tried = tuple(orders.tried.values())
     else:
         stage("maximizing the evidence")

@@ -21,6 +21,9 @@ CLEAR = 10.0
 #: Two θ closer than this squared distance, in standard errors, lie in the same basin.
 SAME_BASIN = 9.0
 
+#: A climb that begins near its end gains no more than this many times its promise.
+BELIEF = 5.0
+
 _FEW_FILTERS = 4
 _ACROSS = 1e-8  # the step over a corner
 
@@ -36,7 +39,7 @@ class Effort(NamedTuple):
 
 
 #: For a fit that is reported, one that is only compared with others, and a first look at one.
-FULL, QUICK, GLANCE = Effort(), Effort(30, 0.1), Effort(8, 0.5)
+FULL, QUICK, GLANCE = Effort(), Effort(30, 0.2), Effort(8, 1.0)
 
 
 class Iterate(NamedTuple):
@@ -151,7 +154,7 @@ def out_of_reach(goal: float, step: Step[Conditional], path: Sequence[Iterate]) 
 
 def falls_short(goal: float, step: Step[Conditional], path: Sequence[Iterate]) -> bool:
     """Do `out_of_reach` for a climb that begins near its end, where the promise can be believed."""
-    return goal - step.at.value > 5 * step.promise or out_of_reach(goal, step, path)
+    return goal - step.at.value > BELIEF * step.promise or out_of_reach(goal, step, path)
 
 
 def best_of(optima: Iterable[Optimum]) -> Optimum:

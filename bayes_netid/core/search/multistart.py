@@ -67,7 +67,7 @@ def search_around(problem: Problem, known: Array, effort: Effort = FULL) -> Opti
     """
     if (pilot := problem.pilot) is not problem:
         return search_from(problem, search_around(pilot, known), effort)
-    basins = Basins(problem, effort)
+    basins = Basins(problem, effort, is_warm=True)
     basins.explore([known], SAME_BASIN)
     thetas = (point[: problem.n_theta] for point in initial_values(problem).likely[:2])
     others = basins.best.at.coordinates[1:]
@@ -160,7 +160,7 @@ def full_effort(problem: Problem) -> Effort:
 
 def search_from(problem: Problem, part: Optimum, effort: Effort) -> Optimum:
     """Finish on a long record what was found on a ``part`` of it, where steps are cheap."""
-    basins = Basins(problem, effort)
+    basins = Basins(problem, effort, is_warm=True)
     basins.explore([part.at.point, *(rival.point for rival in part.rivals)], SAME_BASIN)
     return best_of(basins.found)
 
@@ -172,10 +172,16 @@ def _share_a_basin(known: Optimum, here: Conditional) -> bool:
 
 
 class Basins:
-    """The optima found so far, best first. A climb that cannot reach the ``goal`` ends early."""
+    """The optima found so far, best first. A climb that cannot reach the ``goal`` ends early.
 
-    def __init__(self, problem: Problem, effort: Effort, goal: float = -math.inf) -> None:
+    An EM step brings the hyperparameters of a start to size, unless it ``is_warm``.
+    """
+
+    def __init__(
+        self, problem: Problem, effort: Effort, goal: float = -math.inf, *, is_warm: bool = False
+    ) -> None:
         self.evidence, self.effort, self._goal = Evidence(problem, ROUGH), effort, goal
+        self._em_steps = 0 if is_warm else _EM_STEPS
         self.found: list[Optimum] = []
         self._tried: list[Array] = []
 
@@ -204,6 +210,6 @@ class Basins:
             )
             return futile or out_of_reach(self._goal, step, path)
 
-        optimum = climb(self.evidence, start, self.effort, em_steps=_EM_STEPS, give_up=give_up)
+        optimum = climb(self.evidence, start, self.effort, em_steps=self._em_steps, give_up=give_up)
         if not futile:
             self.found = sorted([*self.found, optimum], key=lambda known: -known.at.value)
