@@ -12,6 +12,7 @@ import numpy as np
 from bayes_netid.choice.delays import peak
 from bayes_netid.choice.kernel import converted
 from bayes_netid.choice.reshaping import Reshaping
+from bayes_netid.choice.steps import is_stepped
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
@@ -154,7 +155,10 @@ class OrderSearch:
             before, after = (min(starts(rung).misfit for rung in own) for own in (lower, higher))
             return (before - after) / 2
 
-        while len(ladder) > 3 and gain(ladder[:1], ladder[1:3]) > _FAR_BELOW:
+        # The top is only reached from below. A few steps tell the ARX model little of the orders.
+        is_step_test = any(is_stepped(segment, 0) for segment in self.problem.segments)
+        fewest = max(len(ladder) - 1, 1) if is_step_test else 3
+        while len(ladder) > fewest and gain(ladder[:1], ladder[1:3]) > _FAR_BELOW:
             del ladder[0]
         problem = ladder[0].given_to(self.problem)
         self.tried[ladder[0]] = first_look(problem, starts(ladder[0]))

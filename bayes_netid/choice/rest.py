@@ -8,18 +8,17 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.choice.orders import score
+from bayes_netid.choice.steps import is_stepped
 from bayes_netid.core.arrays import is_smooth, moves_in_steps, unit_impulse
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.level import OFFSET_SPREAD
 from bayes_netid.core.parts.problem import PILOT_SAMPLES, Problem
-from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.search.climb import CLEAR, QUICK, SIGNIFICANT, Optimum, climb, out_of_reach
 
 #: A start that loses this much log evidence is not followed to its optimum.
 DECISIVE = 100.0
 
-_FEW_STEPS = 8
 _OPENING = 5000  # samples
 
 
@@ -30,14 +29,6 @@ def may_have_rested(problem: Problem) -> list[int]:
     """
     firsts = sorted(problem.first_segments.items())
     return [k for k, s in firsts if any(is_smooth(x) or moves_in_steps(x) for x in s.inputs)]
-
-
-def is_stepped(segment: Segment, k: int) -> bool:
-    """Whether input k makes a few steps and no more, counting one from its level at rest."""
-    signal = segment.inputs[k]
-    signal = signal if segment.rest is None else np.append(segment.rest[k], signal)
-    steps = np.abs(np.diff(signal))
-    return bool(moves_in_steps(signal) and (steps > steps.max() / 10).sum() <= _FEW_STEPS)
 
 
 def first_guess(problem: Problem) -> frozenset[int]:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_netid.choice.rest import is_stepped
 from bayes_netid.choice.simulation import fit_without_filter, own_run
+from bayes_netid.choice.steps import is_stepped
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import Kernel
