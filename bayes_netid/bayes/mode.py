@@ -107,11 +107,11 @@ def climb_from(density: Density, position: Array, effort: Effort, *, defaults: b
 @np.errstate(all="ignore")
 def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: bool) -> Mode:
     """Return the best peak above the evidence's ``optimum``, its rivals and the priors' own."""
-    start = _position_of(density, density.start.point if defaults else optimum.at.point)
+    start = position_of(density, density.start.point if defaults else optimum.at.point)
     modes = [climb_from(density, start, effort, defaults=defaults)]
     problem = density.equation.problem
     if any(declared.name in density.priors for declared in problem.target.declarations):
-        others = [_position_of(density, rival.point) for rival in optimum.rivals]
+        others = [position_of(density, rival.point) for rival in optimum.rivals]
         for position in (*others, _prior_mode(density, start)):
             if np.isfinite(density.replaced(position)[0]):
                 modes.append(climb_from(density, position, effort, defaults=defaults))
@@ -127,7 +127,7 @@ def covariance_root(density: Density, mode: Mode) -> Array:
     return axes @ inverse_root(_definite(curvature) + _FLATTEST * np.eye(len(axes)))
 
 
-def _position_of(density: Density, point: Array) -> Array:
+def position_of(density: Density, point: Array) -> Array:
     """Return the position that comes nearest to a point, in θ and σ̄² and the kept coordinates."""
     position, n = density.initial.data, density.equation.problem.n_theta
     weights = np.zeros(len(point))

@@ -2,29 +2,34 @@
 
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import joblib
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from bayes_netid.bayes.density import KEPT, Density
 from bayes_netid.bayes.imputations import Imputations
+from bayes_netid.bayes.jumps import Jumps, modes_around
 from bayes_netid.bayes.mode import covariance_root, highest
 from bayes_netid.bayes.step import LATENT, Point, Sampler, initial_points
-from bayes_netid.bayes.trace import log_prior, pointwise, to_posterior, with_latent
+from bayes_netid.bayes.trace import Groups, log_prior, pointwise, to_posterior, with_latent
 from bayes_netid.bayes.user_priors import Priors
-from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.latent import completed
 from bayes_netid.core.search.climb import QUICK
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.analysis import Analysis
-from bayes_netid.results.posterior import IMPUTATIONS, Posterior
+from bayes_netid.results.posterior import IMPUTATIONS, LEAST_ESS, MOST_R_HAT, Posterior
 from bayes_netid.results.wording.diagnostics import prior_notes
+from bayes_netid.results.wording.differences import several_runs
 from bayes_netid.support import compat
 from bayes_netid.support.errors import check_count
 from bayes_netid.support.memory import check_memory
+
+#: A run with so many draws in all is repeated while the chains have not mixed, but only so often.
+_FULL_SIZE, _MOST_RUNS = 4000, 4
 
 
 @dataclass(frozen=True)
@@ -52,32 +57,64 @@ def sample_posterior(
     analysis: Analysis, priors: Priors | None, settings: Settings, seed: int | None
 ) -> Posterior:
     """Do the work of `MISO.sample`."""
-    equation, problem, chains = analysis.equation, analysis.equation.problem, settings.chains
+    problem = analysis.equation.problem
     per_draw = (
         2 * problem.n_filters * problem.length + 3 * bool(settings.groups) * problem.n_samples
     )
-    check_memory(24.0 * settings.draws * chains * per_draw, "The sample", "draws or chains")
-    rng, began = np.random.default_rng(seed), time.perf_counter()
+    total = settings.draws * settings.chains
+    most = _MOST_RUNS if total >= _FULL_SIZE and settings.chains > 1 else 1
+    check_memory(24.0 * total * per_draw, "The sample", "draws or chains")
     with single_threaded(), compat.quiet(), np.errstate(all="ignore"):
-        density = Density(equation, analysis.optimum, priors)
-        mode = highest(density, analysis.optimum, QUICK, defaults=True)
-        density.prepare(chains * (settings.draws + settings.tune))
-        problems, root = list(analysis.imputations()), covariance_root(density, mode)
-        starts = initial_points(density, mode.position, root, chains, rng)
-        imputations = Imputations(density, problems, mode.position)
-        step, notes = _step_method(density, imputations, root, starts[0], settings)
-        setup_time = time.perf_counter() - began
-        groups = compat.groups_of(_run(step, starts, settings, int(rng.integers(2**31))))
+        runs = _Runs(analysis, priors, settings, np.random.default_rng(seed))
+        result = runs.extended()
+        first = r_hat, ess = result._worst_mixing
+        while len(runs.made) < most and (r_hat > MOST_R_HAT or ess < LEAST_ESS):
+            r_hat, ess = (result := runs.extended())._worst_mixing
+    if len(runs.made) == 1:
+        return result
+    return replace(result, _reasons=(*result._reasons, several_runs(len(runs.made), *first)))
+
+
+class _Runs:
+    """The runs of the sampler on one posterior that have been ``made``, and what they share."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        priors: Priors | None,
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> None:
+        self.analysis, self.priors, self.rng, began = analysis, priors, rng, time.perf_counter()
+        self.settings, self.made = settings, list[Groups]()
+        self.density = density = Density(analysis.equation, analysis.optimum, priors)
+        self.mode = mode = highest(density, analysis.optimum, QUICK, defaults=True)
+        density.prepare(settings.chains * (settings.draws + settings.tune))
+        self.problems, self.root = list(analysis.imputations()), covariance_root(density, mode)
+        self.jumps = Jumps(density, modes_around(density, mode, analysis.optimum))
+        self.imputations = Imputations(density, self.problems, mode.position)
+        self.setup_time = time.perf_counter() - began
+
+    def extended(self) -> Posterior:
+        """Make another run, and return the posterior of all that have been made."""
+        analysis, density, rng, settings = self.analysis, self.density, self.rng, self.settings
+        equation, problem, problems = analysis.equation, analysis.equation.problem, self.problems
+        self.imputations.reset()
+        chains = settings.chains
+        starts = initial_points(density, self.mode.position, self.root, chains, rng)
+        step, notes = _step_method(self, starts[0])
+        self.made.append(compat.groups_of(_run(step, starts, settings, int(rng.integers(2**31)))))
+        groups = _joined(self.made)
 
         statistics = groups["sample_stats"]
         latent = statistics[LATENT].to_numpy().ravel()
-        groups["sample_stats"] = statistics.drop_vars(LATENT).assign_attrs(setup_time=setup_time)
+        statistics = statistics.drop_vars(LATENT)
+        groups["sample_stats"] = statistics.assign_attrs(setup_time=self.setup_time)
         points = np.array([draw.point for draw in latent])
         white = completed(problem, points, [draw.white for draw in latent], rng)
         draws = groups["posterior"]
-        draws = (
-            draws.drop_dims(set(draws[KEPT].dims) - {"chain", "draw"}) if KEPT in draws else draws
-        )
+        if KEPT in draws:
+            draws = draws.drop_dims(set(draws[KEPT].dims) - {"chain", "draw"})
         groups["posterior"], linear = with_latent(equation, draws, points, white)
         numbers = np.array([draw.imputation for draw in latent])
         if problems:
@@ -88,20 +125,30 @@ def sample_posterior(
             added = pointwise(equation, records, points, linear, chains, rng)
             groups |= {name: added[name] for name in settings.groups}
         if "log_likelihood" in settings.groups:
-            groups["log_prior"] = log_prior(analysis, priors, groups["posterior"])
-    notes += prior_notes(analysis.optimum, mode.optimum, density.stated)
-    return to_posterior(analysis, groups, notes)
+            groups["log_prior"] = log_prior(analysis, self.priors, groups["posterior"])
+        notes += prior_notes(analysis.optimum, self.mode.optimum, density.stated)
+        return to_posterior(analysis, groups, notes)
 
 
-def _step_method(
-    density: Density, imputations: Imputations, root: Array, point: Point, settings: Settings
-) -> tuple[Sampler, list[str]]:
+def _joined(runs: list[Groups]) -> Groups:
+    """Put the runs' chains end to end, and keep evenly spaced draws, as many as one run has."""
+    groups = dict(runs[0])
+    for name in ("posterior", "sample_stats") * (len(runs) > 1):
+        whole = xr.concat([run[name] for run in runs], "draw")
+        kept = whole.isel(draw=slice(None, None, len(runs)))
+        groups[name] = kept.assign_coords(draw=runs[0][name]["draw"])
+    return groups
+
+
+def _step_method(runs: _Runs, point: Point) -> tuple[Sampler, list[str]]:
     """Return the fast step method or, with a warning, that on PyMC's public NUTS."""
+    root, settings = runs.root, runs.settings
     options = {
-        "density": density,
-        "imputations": imputations,
+        "density": runs.density,
+        "imputations": runs.imputations,
+        "jumps": runs.jumps,
         "schedule": (settings.tune, settings.draws),
-        "model": density.model,
+        "model": runs.density.model,
         "target_accept": settings.target_accept,
     }
     try:

@@ -7,6 +7,7 @@ import pymc as pm
 
 from bayes_netid.bayes.density import Density
 from bayes_netid.bayes.imputations import Imputations
+from bayes_netid.bayes.jumps import Jumps
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 
@@ -24,7 +25,7 @@ class Latent:
 
 
 class Sampler(pm.NUTS):
-    """NUTS whose draws come with their `Latent`, and take turns among any ``imputations``."""
+    """NUTS and ``jumps``. Each draw has its `Latent`, and any ``imputations`` take turns."""
 
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = pm.NUTS.stats_dtypes_shapes | {
         LATENT: (object, None)
@@ -35,11 +36,12 @@ class Sampler(pm.NUTS):
         *args: Any,
         density: Density,
         imputations: Imputations,
+        jumps: Jumps,
         schedule: tuple[int, int],
         **options: Any,
     ) -> None:
         self.density, self.imputations, self._made = density, imputations, 0
-        self.n_tune, self.n_draws = schedule
+        self.jumps, (self.n_tune, self.n_draws) = jumps, schedule
         super().__init__(*args, **options)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -53,6 +55,8 @@ class Sampler(pm.NUTS):
 
         def transition(state: Array) -> Array:
             with np.errstate(all="ignore"):
+                if self.number >= self.n_tune:  # the mass matrix is that of one mode
+                    state = self.jumps(state, self.rng)
                 end, (found,) = nuts(self.density.values(state))
             statistics.update(found)
             return self.density.position(end)

@@ -18,6 +18,7 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Step
 from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.search.climb import (
     BELIEF,
     CLEAR,
@@ -43,6 +44,7 @@ HIGHEST_ORDER = 10
 
 #: A rung is passed over if the ARX model sees this much more log evidence in a higher one.
 _FAR_BELOW = 30.0
+_LATER = 8  # samples of delay, which the neighbours of a candidate do not lead across
 #: Changes of (nb, nf, delay) from one candidate to its neighbours.
 _MOVES = (
     (-1, 0, 0),
@@ -174,6 +176,20 @@ class OrderSearch:
             failures = 0 if self.tried.get(rung) is self.best else failures + 1
             if failures == 2:
                 break
+        if is_step_test and "delay" in self.free:
+            self._behind_a_dead_time()
+
+    def _behind_a_dead_time(self) -> None:
+        """Try two slow poles at the dead time of a curve fit, which a slow start can hide."""
+        problem = self.problem
+        process = ProcessTarget(2 - problem.target.integrator, integrator=problem.target.integrator)
+        delay = process.delay(process.initial_values(problem.observations)[1], 1)
+        orders = Orders.of(problem)._replace(
+            delay=delay, **{name: n for name, n in (("nb", 1), ("nf", 2)) if name in self.free}
+        )
+        if delay > _LATER + Orders.of(self.best.problem).delay and self.allows(orders):
+            problem = orders.given_to(problem)
+            self._from(orders, islice(slow_starts(problem, self._from_best(problem)), 1))
 
     def _starts(self, orders: Orders) -> InitialValues:
         problem = orders.given_to(self.problem)
@@ -184,14 +200,18 @@ class OrderSearch:
         return self._arx(problem)
 
     def descend(self, rounds: float = math.inf) -> Optimum:
-        """Move to a better neighbour until there is none. A move that has helped is tried first."""
+        """Move to the best neighbour until there is no better one.
+
+        A smaller one that is better is taken at once, and the same move is then tried first.
+        """
         before, moves = None, list(_MOVES)
         while (best := self.best) is not before and rounds > 0:
             before, rounds = best, rounds - 1
             for move in moves:
                 orders = Orders(*np.add(Orders.of(best.problem), move).tolist())
-                if self.allows(orders) and self.near(orders) > score(best) and rounds:
-                    moves = [move, *(other for other in moves if other != move)]
+                is_better = self.allows(orders) and self.near(orders) > score(best)
+                if is_better and rounds and move[0] + move[1] < 0:
+                    moves = [move, *(other for other in _MOVES if other != move)]
                     break
             else:
                 if "delay" in self.free:

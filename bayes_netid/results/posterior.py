@@ -92,10 +92,14 @@ class Posterior(Estimate):
     def _imputations(self) -> int:
         return int(self._sampled["posterior"].attrs.get(IMPUTATIONS, 0))
 
-    def _mixing_notes(self) -> list[str]:
+    @property
+    def _worst_mixing(self) -> tuple[float, float]:
+        """The largest R-hat and the smallest ESS."""
         moving = np.append(~self._equation.is_stated, True)
-        r_hat, ess = self._mixing["r_hat"][moving].max(), self._mixing["ess"][moving].min()
-        notes = []
+        return self._mixing["r_hat"][moving].max(), self._mixing["ess"][moving].min()
+
+    def _mixing_notes(self) -> list[str]:
+        (r_hat, ess), notes = self._worst_mixing, []
         if np.isnan(r_hat):
             notes.append("R-hat cannot be computed: it needs at least two chains that move.")
         elif r_hat > MOST_R_HAT:

@@ -39,7 +39,7 @@ class Effort(NamedTuple):
 
 
 #: For a fit that is reported, one that is only compared with others, and a first look at one.
-FULL, QUICK, GLANCE = Effort(), Effort(30, 0.2), Effort(8, 1.0)
+FULL, QUICK, GLANCE = Effort(), Effort(30, 0.2), Effort(8, 0.5)
 
 
 class Iterate(NamedTuple):

@@ -32,3 +32,11 @@ def other_noise(by_eb: str, sampled: str) -> str:
         f"The EB result has {by_eb} noise and the posterior {sampled} noise, so they are of "
         "different models. Fit and sample the same MISO."
     )
+
+
+def several_runs(count: int, r_hat: float, ess: float) -> str:
+    """Say why the sampler ran more than once."""
+    return (
+        f"{count} runs of the sampler, joined and thinned: the first alone had R-hat {r_hat:.3f} "
+        f"and an ESS of {ess:.0f}"
+    )
