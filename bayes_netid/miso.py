@@ -274,6 +274,9 @@ class MISO:
     ) -> Posterior:
         """Draw from the full posterior by Hamiltonian Monte Carlo, started at the EB fit.
 
+        If 4000 draws or more fall short in R-hat or effective size, the sampler runs again, up to
+        four times in all. The runs are joined and thinned to ``draws``, and the summary says so.
+
         Parameters
         ----------
         draws, tune

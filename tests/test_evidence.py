@@ -9,11 +9,20 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import bayes_netid as bn
+from bayes_netid.core.likelihood import conditional as conditional_module
+from bayes_netid.core.likelihood import evidence as evidence_module
+from bayes_netid.core.likelihood.blocked import add_filtered, correlated
+from bayes_netid.core.likelihood.columns import plan_for
+from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.likelihood.lagged import compressed, gram
+from bayes_netid.core.likelihood.rows import every_row
+from bayes_netid.core.likelihood.signals import filtered
+from bayes_netid.core.likelihood.toeplitz import Toeplitz
 from bayes_netid.core.search.em import em_iterates
-from bayes_netid.core.search.initial_values import initial_values
+from bayes_netid.core.search.initial_values import em_start, initial_values
 from bayes_netid.core.systems.poles import stable_twin
+from bayes_netid.core.uncertainty.laplace import inverse_root
 from tests import dense
 from tests.systems import CASE, PAPER, gradient, signals, stated, two_inputs
 
@@ -134,16 +143,96 @@ def test_gradient_agrees_with_finite_differences(case1, kernel, form, f):
     assert_allclose(evidence(point).gradient, expected, rtol=1e-5, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["case1", "case2"])
-def test_a_long_record_is_compressed_without_loss(name, monkeypatch):
-    problem = broken_problem(bn.Network.example(name), "tc", "output-error", n=5000)
-    point = initial_values(problem).likely[0]
-    short = Evidence(problem, 0)(point)
-    monkeypatch.setattr("bayes_netid.core.likelihood.regression.explicit_rows", lambda _: 10**9)
-    full = Evidence(problem, 0)(point)
-    assert short.regression.columns.shape[1] < 500 < full.regression.columns.shape[1]
-    assert short.value == pytest.approx(full.value, abs=1e-6)
-    assert_allclose(short.gradient, full.gradient, rtol=1e-6, atol=1e-4)
+def both_forms(monkeypatch, problem, point, tolerance):
+    """Return the E-step from correlations, and from every row by triangularization."""
+    monkeypatch.setattr(evidence_module, "_FEW_ENTRIES", 0)
+    fast = Evidence(problem, tolerance)(point)
+    assert isinstance(fast.regression, Toeplitz)
+    signals = filtered(problem, point)
+    rows = every_row(
+        problem, signals, plan_for(problem, fast.regression.lengths, signals.slopes), True
+    )
+    monkeypatch.setattr(conditional_module, "by_normal_equations", lambda *_: None)
+    return fast, Conditional(problem, point, rows)
+
+
+LONG = {
+    "plain": {},
+    "equation error": {"form": "equation-error", "kernel": "ss"},
+    "late target": {"delay": {"w1": 30, "w2": 0}, "nb": 3, "kernel": "dc"},
+    "from rest": {"at_rest": True, "nf": 0},
+    "paper's start": {"transient": False, "offset": False},
+    "levels": {"trend": "random-walk", "period": 17.0},
+    "shared pole": {"settings": {"noise": "white", "shared_pole": True}},
+    "process": {"process": bn.Process(2), "nb": None, "nf": None},
+    "no target": {"target": None, "nb": None, "nf": None},
+}
+
+
+@pytest.mark.parametrize(("name", "model"), [("case2", "plain"), *(("case1", k) for k in LONG)])
+def test_correlations_give_what_the_rows_give(name, model, monkeypatch):
+    data = bn.Network.example(name).simulate(900, seed=2, burn_in=50)
+    data.iloc[300:330, 0] = np.nan
+    miso = bn.MISO([data[:700], data[700:720], data[720:]], **CASE | LONG[model], length=12)
+    problem = miso._analysis.stated.problem
+    point = em_start(problem) + 0.01
+    fast, plain = both_forms(monkeypatch, problem, point, ROUGH)
+    assert fast.value == pytest.approx(plain.value, abs=1e-6)
+    assert_allclose(fast.gradient, plain.gradient, rtol=1e-6, atol=1e-5)
+    assert_allclose(fast.information, plain.information, rtol=1e-5, atol=1e-5)
+    assert_allclose(fast.mean().filters, plain.mean().filters, atol=1e-7)
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-5, 1e-9])
+def test_smooth_and_nearly_exact_data_lose_no_digits_that_matter(noise, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, w = lfilter([1e-3], np.poly([0.95] * 3), rng.standard_normal((2, 3000)))
+    y = lfilter([0, 1, 0.5], [1, -0.7], x) + lfilter([0, 2, -1.9], 1, w)
+    data = {"x": x, "w": w, "y": y + noise * rng.standard_normal(3000)}
+    at = bn.MISO(data, **stated(), kernel="tc", length=10)._analysis.optimum.at
+    fast, plain = both_forms(monkeypatch, at.problem, at.point, ROUGH)
+    error = (fast.gradient - plain.gradient)[:3] @ inverse_root(plain.theta_information)
+    assert fast.value == pytest.approx(plain.value, abs=ROUGH / 2)
+    assert np.linalg.norm(error) < 0.02  # standard errors
+
+
+def test_what_is_kept_while_theta_moves_changes_nothing(case1, monkeypatch):
+    monkeypatch.setattr(evidence_module, "_FEW_ENTRIES", 0)
+    problem = broken_problem(case1, "tc", "output-error")
+    evidence, point = Evidence(problem, ROUGH), em_start(problem)
+    for f, change in (((0.9, 0.5), -3), ((0.8, 0.4), 3), ((1.7, 1.1), 0), ((0.7, 0.3), -3)):
+        point[2:4] = f
+        problem.split(point).kernels[:, 1] += change
+        fresh = Evidence(problem, ROUGH)(point.copy())
+        assert evidence(point.copy()).value == pytest.approx(fresh.value, abs=1e-8)
+
+
+@pytest.mark.parametrize("model", [{"form": "equation-error"}, {"nf": 0, "at_rest": True}])
+def test_a_long_record_that_is_linear_in_theta_is_put_away(case1, model, monkeypatch):
+    data = case1.simulate(5000, seed=0)
+    problem = bn.MISO([data[:4500], data[4500:]], **CASE | model)._analysis.stated.problem
+    evidence, point = Evidence(problem, ROUGH), em_start(problem)
+    for step in np.linspace(0.2, 0.1, 10):
+        evidence(point + step)
+    expected = Evidence(problem, ROUGH)(point)
+    monkeypatch.delattr(evidence_module, "filtered")
+    found = evidence(point)
+    assert found.regression.n_rows < 1500
+    assert found.value == pytest.approx(expected.value, abs=1e-6)
+    assert_allclose(found.gradient, expected.gradient, rtol=1e-6, atol=1e-4)
+
+
+@pytest.mark.parametrize("n", [1, 15, 16, 700, 20_000])
+def test_blocks_correlate_and_filter_as_loops_do(n):
+    rng = np.random.default_rng(n)
+    rows, signals, taps = (rng.standard_normal(s) for s in ((3, n), (2, n), (3, 2, 21)))
+    for found, signal, depth in zip(
+        correlated(rows, signals, [0, 20]), signals, [0, 20], strict=True
+    ):
+        expected = [rows @ np.pad(signal, (lag, 0))[:n] for lag in range(depth + 1)]
+        assert_allclose(found, expected, atol=1e-9)
+    add_filtered(total := np.ones((3, n)), taps, signals, lead=4)
+    assert_allclose(total, [1 + sum(map(np.convolve, own, signals))[4 : 4 + n] for own in taps])
 
 
 @pytest.mark.parametrize("n", [5, 700, 40_000])
@@ -200,3 +289,11 @@ def test_the_stable_twin_and_its_jacobian(poles):
     assert twin.radius < 1
     numeric = gradient(lambda x: stable_twin(np.append(1, x), 0.01).coefficients, f[1:], 1e-7)
     assert_allclose(twin.jacobian, numeric, atol=1e-6)
+
+
+def test_the_stable_twin_of_a_hundred_roots_keeps_their_gain():
+    f = np.append(1, np.random.default_rng(0).normal(0, 0.3, 100))
+    twin = stable_twin(f, 1e-6).coefficients
+    ratio = np.abs(np.fft.rfft(twin, 512) / np.fft.rfft(f, 512))
+    assert np.abs(np.roots(twin)).max() < 1 < np.abs(np.roots(f)).max()
+    assert_allclose(ratio, ratio[0], rtol=1e-6)

@@ -1,6 +1,7 @@
 """Smooth, collinear and nearly noise-free records: the search, the intervals and the advice."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
@@ -8,7 +9,9 @@ from scipy.signal import lfilter
 import bayes_netid as bn
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import improve
-from bayes_netid.core.search.climb import Iterate, carried_over
+from bayes_netid.core.search.climb import GLANCE, Iterate, carried_over
+from bayes_netid.core.search.initial_values import initial_values
+from bayes_netid.core.search.multistart import search
 from bayes_netid.support import progress
 from benchmarks import coverage, plants, trust
 from benchmarks.common import quietly
@@ -157,3 +160,35 @@ def test_only_a_long_fit_shows_progress(data, capsys, monkeypatch):
         "Fitting w1 → w3",
         "Ranking w1 → w3",
     ]
+
+
+def test_a_large_problem_says_at_once_what_it_will_cost():
+    data = pd.DataFrame(np.random.default_rng(0).standard_normal((2000, 201))).add_prefix("w")
+    signals = {"output": "w0", "target": "w1", "outliers": "keep"}
+
+    def title(n_inputs, order):
+        inputs = list(data)[1 : 1 + n_inputs]
+        return bn.MISO(data, **signals, inputs=inputs, nb=order, nf=order)._analysis.title
+
+    assert title(30, 10) == "w1 → w0"
+    assert title(200, 1) == title(1, 100) == "w1 → w0, which takes roughly 2 min at this size"
+
+
+def test_the_highest_orders_can_be_climbed():
+    u, e = np.random.default_rng(0).standard_normal((2, 2000))
+    data = {"u": u, "y": lfilter([0, 1], [1, -0.5], u) + 0.1 * e}
+    problem = bn.MISO(
+        data, output="y", inputs=["u"], target="u", nb=100, nf=100
+    )._analysis.stated.problem
+    found = search(problem, initial_values(problem).likely[0], GLANCE).at
+    response = lfilter(*problem.target.polynomials(found.coordinates.theta), np.eye(1, 8)[0])
+    assert_allclose(response / response[0], 0.5 ** np.arange(8), atol=0.03)
+
+
+def test_a_step_tests_long_dead_time_is_found_from_names_alone():
+    u = 1.0 * (np.arange(500) >= 5)
+    y = lfilter([*[0] * 60, 1], np.poly([0.985, 0.96]), u) * 0.015 * 0.04
+    data = {"u": u, "y": y + 0.004 * np.random.default_rng(0).standard_normal(500)}
+    found = quietly(bn.MISO(data, output="y", inputs=["u"], target="u").fit, progressbar=False)
+    assert found.structure["delay"]["u"] > 45  # a further pole may stand for the rest
+    assert_allclose(found.step_response(495), y[5:], atol=0.004)

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,13 @@ from scipy.signal import lfilter
 from scipy.stats import kstest, lognorm, norm
 
 import bayes_netid as bn
+from bayes_netid.bayes import jumps
 from bayes_netid.support import compat
 from benchmarks import calibration
 from benchmarks.common import quietly
+from benchmarks.step_tests import response
 from tests import dense
-from tests.systems import CASE, PAPER, stated, two_inputs
+from tests.systems import CASE, PAPER, SISO, stated, two_inputs
 
 az = compat.arviz()
 
@@ -234,3 +237,56 @@ def test_arviz_takes_the_predictions_on_the_records_own_times():
     assert timed["observed_data"]["from_experiment"].values.sum() == 30
     assert (az.plot_ppc_dist if hasattr(az, "plot_ppc_dist") else az.plot_ppc)(timed) is not None
     assert result.idata["posterior_predictive"]["output"].dims == ("chain", "draw", "sample")
+
+
+def first_order_on_second_order():
+    """One step into two lags and a dead time, which a single lag fits at either of two delays."""
+    u = 1.0 * (np.arange(300) >= 20)
+    y = response(bn.Process(2), np.array([2, 12, 4, 3.4]), u, 1)
+    data = {"u": u, "y": y + 0.05 * np.random.default_rng(0).standard_normal(300)}
+    return bn.MISO(data, **SISO, process=bn.Process(1))
+
+
+class TwoGaussians:
+    """A density with three quarters of its mass in a narrow mode, and the rest in a wide one."""
+
+    parts = (0.75, norm([0, 0], [1, 0.5])), (0.25, norm([12, 3], [2, 1.5]))
+
+    def __call__(self, x):
+        return np.log(sum(weight * part.pdf(x).prod() for weight, part in self.parts)), None
+
+
+def test_jumps_keep_the_posterior_although_their_modes_are_wrong(monkeypatch):
+    density, rng = TwoGaussians(), np.random.default_rng(0)
+    guesses = ([0.5, 0], 1.0), ([11, 3.5], 2.5), ([5, 1], 0.7)
+    modes = [SimpleNamespace(position=np.array(x), height=0, size=size) for x, size in guesses]
+    monkeypatch.setattr(jumps, "covariance_root", lambda _, mode: mode.size * np.eye(2))
+    move, is_wide = jumps.Jumps(density, modes), rng.random(3000) < 0.25
+    before = np.where(is_wide[:, None], *(p.rvs((3000, 2), rng) for _, p in density.parts[::-1]))
+    after = np.array([move(x, rng) for x in before])
+    assert np.mean((after[:, 0] > 5) != is_wide) > 0.1
+    for k in range(2):
+        cdf = sum(weight * part.cdf(after)[:, k] for weight, part in density.parts)
+        assert kstest(cdf, "uniform").pvalue > 0.01
+
+
+@pytest.mark.statistical
+def test_chains_mix_across_the_ripples_of_a_dead_time():
+    posterior = quietly(
+        first_order_on_second_order().sample, 400, chains=2, seed=0, progressbar=False
+    )
+    whole = np.floor(posterior.idata["posterior"]["dead_time"].to_numpy())
+    assert (np.count_nonzero(np.diff(whole), axis=1) > 30).all()
+    assert posterior.table()["r_hat"].max() < 1.06
+
+
+def test_runs_are_joined_until_the_chains_have_mixed(monkeypatch):
+    monkeypatch.setattr("bayes_netid.bayes.sampling._FULL_SIZE", 40)
+    miso, options = bn.MISO(SMALL, **SMALL_MODEL), {"tune": 10, "chains": 2, "cores": 1, "seed": 0}
+    joined = quietly(miso.sample, 20, **options, **POINTWISE, progressbar=False)
+    assert "4 runs of the sampler" in joined.summary()
+    assert any("ESS" in note for note in joined.notes)
+    monkeypatch.undo()
+    single = quietly(miso.sample, 20, **options, progressbar=False).idata["posterior"]["theta"]
+    assert joined.idata["log_likelihood"].sizes["draw"] == 20
+    assert_array_equal(joined.idata["posterior"]["theta"][:, :5], single[:, ::4])

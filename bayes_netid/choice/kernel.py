@@ -29,7 +29,8 @@ def other_kernel(optimum: Optimum, margin: float = SIGNIFICANT) -> tuple[Optimum
 
     def attempt(name: str) -> list[Optimum]:
         other = problem.with_modules(kernel=KERNELS[name])
-        found = carried_over(optimum, other, partial(converted, old=problem, new=other), 0)
+        least = max(prices[name] - SIGNIFICANT, 0)  # many filters gain that much by chance
+        found = carried_over(optimum, other, partial(converted, old=problem, new=other), least)
         return [found] if found else []
 
     def gain(other: Optimum) -> float:

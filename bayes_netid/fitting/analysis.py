@@ -24,7 +24,7 @@ from bayes_netid.fitting.checks import Checks, check_model, length_notes
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.imputation import IMPUTATIONS, Imputation, cleaned
 from bayes_netid.model.innovations import fitted_taps, with_innovations
-from bayes_netid.model.limits import most_lags
+from bayes_netid.model.limits import expected_minutes, most_lags
 from bayes_netid.model.packing import parameters_of
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
@@ -243,11 +243,13 @@ class Analysis:
 
     @property
     def title(self) -> str:
-        """What is being fitted, in a few words."""
+        """What is being fitted, in a few words, and the cost if that is high."""
         structure = self.stated.structure
+        minutes = expected_minutes(self.stated.problem)
+        cost = f", which takes roughly {minutes} min at this size" * (minutes > 0)
         if structure.target is None:
-            return f"the modules into {structure.output}"
-        return f"{structure.target} → {structure.output}"
+            return f"the modules into {structure.output}{cost}"
+        return f"{structure.target} → {structure.output}{cost}"
 
     @property
     def reasons(self) -> tuple[str, ...]:

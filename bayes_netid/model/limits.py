@@ -27,6 +27,12 @@ def check_size(problem: Problem) -> None:
     check_memory(bytes_needed(problem), "This problem", reduce)
 
 
+def expected_minutes(problem: Problem) -> int:
+    """Return roughly what many inputs or high orders cost: a minute or two at their limits."""
+    shares = len(problem.delays) / MOST_INPUTS, (problem.nb + problem.nf) / (2 * MOST_ORDER)
+    return round(1.5 * max(shares) ** 2)
+
+
 def most_lags(problem: Problem, automatic: bool, wanted: int = LAST_LENGTH) -> int:
     """Return how long the filters may grow: not at all, or as far as record and memory allow."""
     length = min(wanted, problem.longest) * automatic

@@ -1,6 +1,7 @@
 """The evidence as a function of the point: picks the lags that matter and reuses regressions."""
 
 import math
+import operator
 
 import numpy as np
 
@@ -21,6 +22,8 @@ ROUGH, TIGHT = 1e-2, 1e-8
 _LATITUDE = 30.0  # a broad prior overstates its coefficients
 #: The entries of a segment's rows and slopes, up to which they are the fastest form to use.
 _FEW_ENTRIES = 250_000
+#: The θ after which a regression that is linear in θ is compressed, and its record put away.
+_MOST_READINGS = 8
 
 
 class Evidence:
@@ -32,9 +35,9 @@ class Evidence:
         The data and the model's structure.
     tolerance
         Lags whose prior variance cannot move the log evidence by this much are dropped. Zero keeps
-        them all, and then a problem that is linear in θ reads its data only once.
+        them all.
     slopes
-        False saves most of the work on a long record, and leaves only the value and the mean.
+        False saves some of the work, and leaves only the value and the mean.
     """
 
     def __init__(self, problem: Problem, tolerance: float, *, slopes: bool = True) -> None:
@@ -43,6 +46,8 @@ class Evidence:
         self._built: Regression | None = None
         self._kept: list[Kept] = [{} for _ in problem.segments]
         self._signals: Signals
+        self._readings = 0
+        self._once: tuple[Array, Rows] | None = None
 
     def __call__(self, point: Array, lengths: tuple[int, ...] | None = None) -> Conditional:
         """Do the E-step, with the given number of lags in each filter or with those that matter."""
@@ -53,20 +58,12 @@ class Evidence:
     def regression(self, point: Array, lengths: tuple[int, ...] | None = None) -> Regression:
         """Return the regression at a point, with the noise's covariance taken out."""
         problem, moved = self.problem, point[self.problem.moving]
-        _, log_noise, kernels, *_ = problem.split(point)
-        noise = math.exp(log_noise)
-        if not self.tolerance:
-            lengths = lengths or (problem.length,) * problem.n_filters
-            built = self._built
-            if problem.is_linear and isinstance(built, Rows) and self._holds(lengths, point):
-                return built.shifted(moved - self._moved)
-
+        is_due = self._readings >= (_MOST_READINGS if self.tolerance else 0)
+        if is_due and problem.is_linear and problem.n_theta and self._slopes:
+            return self._shifted(point, lengths)
         if self._moved is None or (moved != self._moved).any():
             self._filter(point)
-        lengths = lengths or tuple(
-            self._active(hyper, energy / noise)
-            for hyper, energy in zip(kernels.tolist(), self._energies, strict=True)
-        )
+        lengths = lengths or self._lengths(point, self._energies)
         if not self._holds(lengths, point):
             self._built = self._build(lengths, self._needs_precision(point))
         built = self._built
@@ -75,20 +72,44 @@ class Evidence:
             return built.whitened(problem.whitening(point))
         return built
 
+    def _shifted(self, point: Array, lengths: tuple[int, ...] | None) -> Rows:
+        """Move the rows of one reading along their slopes. It is renewed if it lacks lags."""
+        problem, moved = self.problem, point[self.problem.moving]
+        if self._once is not None:
+            rows = self._once[1].shifted(moved - self._once[0])
+            energies = [float(rows.columns[0] @ rows.columns[0]), *self._energies[1:]]
+            wanted = lengths or self._lengths(point, energies)
+            has_digits = rows.precise or not self._needs_precision(point)
+            if has_digits and all(map(operator.le, wanted, rows.lengths)):
+                return rows.truncated(plan_for(problem, wanted, ()))
+        self._filter(point)
+        wanted = lengths or self._lengths(point, self._energies)
+        ample = tuple(max(min(2 * n, problem.length), n) for n in wanted)
+        plan = plan_for(problem, ample, self._signals.slopes)
+        self._once = moved, few_rows(problem, self._signals, plan, self._needs_precision(point))
+        return self._once[1].truncated(plan_for(problem, wanted, ()))
+
+    def _lengths(self, point: Array, energies: list[float]) -> tuple[int, ...]:
+        """Return the number of lags that matter in each filter."""
+        if not self.tolerance:
+            return (self.problem.length,) * self.problem.n_filters
+        _, log_noise, kernels, *_ = self.problem.split(point)
+        pairs, noise = zip(kernels.tolist(), energies, strict=True), math.exp(log_noise)
+        return tuple(self._active(hyper, energy / noise) for hyper, energy in pairs)
+
     def _build(self, lengths: tuple[int, ...], precise: bool) -> Regression:
         """Return the regression in the form that is fastest for its size."""
         problem, signals = self.problem, self._signals
         plan = plan_for(problem, lengths, signals.slopes)
         if problem.is_whitened:
             return every_row(problem, signals, plan, precise)
-        is_small = problem.n_samples * len(plan.which) < _FEW_ENTRIES * len(problem.segments)
-        is_read_once = problem.is_linear and problem.n_theta and not self.tolerance
-        if is_small or is_read_once:
+        if problem.n_samples * len(plan.which) < _FEW_ENTRIES * len(problem.segments):
             return few_rows(problem, signals, plan, precise)
         return toeplitz(problem, signals, plan, precise, self._kept)
 
     def _filter(self, point: Array) -> None:
         self._moved, self._built = point[self.problem.moving], None
+        self._readings += 1
         self._signals = filtered(self.problem, point, with_slopes=self._slopes)
         stop = FIRST_INPUT + self.problem.n_filters - 1
         squares = [np.einsum("ij,ij->i", s[:stop], s[:stop]) for s in self._signals.segments]

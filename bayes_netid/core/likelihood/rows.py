@@ -101,6 +101,20 @@ class Rows(Regression):
             columns[: len(slope)] += amount * slope
         return replace(self, columns=columns)
 
+    def truncated(self, plan: Plan) -> Self:
+        """Drop the lags that a ``plan`` does without. Only those of u may move with θ."""
+        is_kept = np.ones(len(self.columns), bool)
+        for own, length in zip(self.blocks.filters, plan.lengths, strict=True):
+            is_kept[1 + own.start + length : 1 + own.stop] = False
+        slopes = [slope[: 1 + plan.lengths[0]] for slope in self.slopes]
+        return replace(
+            self,
+            columns=self.columns[is_kept],
+            slopes=slopes,
+            lengths=plan.lengths,
+            blocks=plan.blocks,
+        )
+
 
 def explicit_rows(n_columns: int) -> int:
     """Return the most rows that are cheaper to use as they are than to compress."""

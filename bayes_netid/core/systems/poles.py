@@ -8,6 +8,8 @@ from scipy.linalg import lapack
 
 from bayes_netid.core.arrays import Array
 
+_FEW = 16  # roots
+
 
 class StableTwin(NamedTuple):
     """A monic, stable polynomial F̃ with the magnitude response of F, up to a constant.
@@ -89,6 +91,10 @@ def _shifts(polynomial: Array) -> Array:
 
 
 def _from_roots(poles: np.ndarray) -> Array:
+    if len(poles) > _FEW:  # products of some of many roots have huge coefficients, which cancel
+        delays = np.exp(-2j * np.pi * np.arange(len(poles) + 1) / (len(poles) + 1))
+        coefficients = np.fft.ifft((1 - poles[:, None] * delays).prod(axis=0)).real
+        return coefficients / coefficients[0]
     polynomial = np.ones(1, complex)
     for pole in poles:
         polynomial = np.convolve(polynomial, [1, -pole])
