@@ -1,74 +1,70 @@
-"""This checkout's speed over that of a released commit, in turns within one run."""
+"""This checkout's speed over that of a released commit, in turns within one run.
+
+Each workload is timed in a process of its own, in CPU seconds on one thread.
+"""
 
 import argparse
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 
-import bayes_netid as bn
-from benchmarks import plants
-from benchmarks.common import case, show, timed
+from benchmarks import workloads
+from benchmarks.common import case, quietly, show
 
-RELEASE = "0ef152b"
+RELEASE = "db0dd69"
 ROOT = Path(__file__).parents[1]
 
-
-def fits(everything: bool) -> dict[str, float]:
-    """Return the seconds of each job, from data to intervals. A release only does the first."""
-    problem = case("case1")
-
-    def seconds(records: list[pd.DataFrame], **model: object) -> list[float]:
-        return [timed(lambda d: bn.MISO(d, **model).fit().interval(), d)[1] for d in records]
-
-    def case1(n: int, runs: int) -> list[pd.DataFrame]:
-        return [problem.network.simulate(n, seed=seed) for seed in range(runs)]
-
-    given = {**problem.signals, "nb": 2, "nf": 2}
-    runs = seconds(case1(500, 41), **given)[1:]
-    times = {"case 1, median": np.median(runs), "case 1, mean": np.mean(runs)}
-    times["case 1, N = 1000"] = np.median(seconds(case1(1000, 30), **given))
-    if everything:
-        times["case 1, nothing given"] = np.median(seconds(case1(500, 20), **problem.signals))
-        for n in (1500, 6000):
-            times[f"case 1, N = {n}"] = np.median(seconds(case1(n, 10), **given))
-            record = [plants.servo(n)]
-            times[f"servo controller, N = {n}"] = seconds(record, **plants.SERVO_CONTROLLER)[0]
-            times[f"servo plant, N = {n}"] = seconds(record, **plants.SERVO_PLANT)[0]
-    return times
+Figures = dict[str, float]
 
 
-def posteriors() -> dict[str, float]:
-    """Return the seconds of a first `sample()` on case 1, and the ESS of θ per second after it."""
-    problem, figures = case("case1"), []
-    for seed in range(4):
-        miso = bn.MISO(problem.network.simulate(500, seed=seed), **problem.signals, nb=2, nf=2)
-        posterior, seconds = timed(lambda m, s=seed: m.sample(seed=s, progressbar=False), miso)
-        import arviz as az  # no sooner, so that the first call pays for it
-
-        ess = (az.ess(posterior.idata, var_names=["theta"], method=m) for m in ("bulk", "tail"))
-        figures.append([seconds, *(float(e["theta"].min()) / seconds for e in ess)])
-    seconds, bulk, tail = np.mean(figures[1:], axis=0)
-    return {
-        "first call, s": figures[0][0],
-        "later calls, s": seconds,
-        "ESS / s": bulk,
-        "tail ESS / s": tail,
-    }
+def cpu_seconds(function: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.process_time()
+    return quietly(function), time.process_time() - began
 
 
-def run(job: str, package: Path, **variables: str) -> dict[str, float]:
-    """Call a function of this module in a new process, with the package from another folder."""
-    code = f"import json, benchmarks.against_release as a; print(json.dumps(a.{job}))"
-    path = {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT)))}
-    printed = subprocess.check_output(
-        [sys.executable, "-P", "-c", code], env=os.environ | path | variables
-    )
+def fit(workload: workloads.Workload) -> Figures:
+    """Time the way from data to intervals. Of several records, the median counts."""
+    quietly(case("case1").miso(case("case1").network.simulate(500, seed=0)).fit)
+    seconds = [
+        cpu_seconds(lambda k=k: workload.miso(k).fit(progressbar=False).interval())[1]
+        for k in range(len(workload.records))
+    ]
+    return {"s": np.median(seconds), "MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3}
+
+
+def sample(workload: workloads.Workload, chains: int) -> Figures:
+    """Time `sample()` after the fit and PyMC's imports."""
+    miso, options = workload.miso(), {"cores": 1, "seed": 0, "progressbar": False}
+    quietly(miso.sample, 4, tune=0, chains=1, **options)
+    posterior, seconds = cpu_seconds(lambda: miso.sample(chains=chains, **options))
+    table = posterior.table()
+    ess = table["ess"].drop("noise_variance").min()
+    return {"s": seconds, "ESS / s": ess / seconds, "ESS": ess, "R-hat": table["r_hat"].max()}
+
+
+def run(folder: Path, package: Path, job: str, workload: workloads.Workload, *more: Any) -> Figures:
+    """Call a function of this module in a new process, with the package from any folder."""
+    with tempfile.NamedTemporaryFile(dir=folder) as file:
+        joblib.dump((workload, *more), file.name)
+        code = (
+            "import json, joblib, benchmarks.against_release as a; "
+            f"print(json.dumps(a.{job}(*joblib.load({file.name!r}))))"
+        )
+        variables = {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}", "OPENBLAS_NUM_THREADS": "1"}
+        printed = subprocess.check_output(
+            [sys.executable, "-P", "-c", code], env=os.environ | variables
+        )
     return json.loads(printed.splitlines()[-1])
 
 
@@ -80,41 +76,50 @@ def unpack_release(folder: Path) -> None:
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
 
 
-def sampling(turns: range) -> None:
-    """Each process starts with an empty compiler cache."""
-    figures: dict[str, list[dict[str, float]]] = {"release": [], "now": []}
-    for _ in turns:
-        with tempfile.TemporaryDirectory() as folder:
-            unpack_release(Path(folder))
-            for name, package in (("release", Path(folder)), ("now", ROOT)):
-                cache = {"PYTENSOR_FLAGS": f"base_compiledir={folder}/{name}"}
-                figures[name].append(run("posteriors()", package, **cache))
-    table = pd.DataFrame({name: pd.DataFrame(rows).mean() for name, rows in figures.items()})
-    show(f"The mean of {len(turns)} turns", table.assign(ratio=table["now"] / table["release"]))
+def fitting(release: Path, chosen: dict[str, workloads.Workload], turns: int) -> pd.DataFrame:
+    rows = {}
+    for name, workload in chosen.items():
+        pairs = [[run(release, p, "fit", workload) for p in (release, ROOT)] for _ in range(turns)]
+        before, now = (pd.DataFrame(figures).min() for figures in zip(*pairs, strict=True))
+        rows[name] = {
+            "release s": before["s"],
+            "s": now["s"],
+            "ratio": before["s"] / now["s"],
+            "release MB": before["MB"],
+            "MB": now["MB"],
+        }
+    return pd.DataFrame(rows).T
 
 
-def fitting(turns: range) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        unpack_release(Path(folder))
-        pairs = [(run("fits(False)", Path(folder)), run("fits(True)", ROOT)) for _ in turns]
-    before, now = (pd.DataFrame(times).min() for times in zip(*pairs, strict=True))
-    # The other jobs are compared with this checkout's case 1, at the same number of samples.
-    sizes = {job: job.partition(", N")[2] for job in now.index}
-    like = {
-        job: now[f"case 1, N{size}" if size else "case 1, median"] for job, size in sizes.items()
-    }
-    table = pd.DataFrame(
-        {"seconds": now, "over the release": now / before, "over case 1": now / pd.Series(like)}
-    )
-    show(f"The best of {len(turns)} turns", table.loc[now.index])
+def sampling(release: Path, chosen: dict[str, workloads.Workload]) -> pd.DataFrame:
+    """The two run side by side. The release makes two chains, which leaves its rate as it is."""
+    jobs = [
+        joblib.delayed(run)(release, package, "sample", workload, chains)
+        for workload in chosen.values()
+        for package, chains in ((release, 2), (ROOT, 4))
+    ]
+    found = joblib.Parallel(2, backend="threading")(jobs)
+    before, now = (pd.DataFrame(found[k::2], index=list(chosen)) for k in (0, 1))
+    return now.assign(ratio=now["ESS / s"] / before["ESS / s"])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--turns", type=int, default=3, help="of which the best counts")
     parser.add_argument("--sampling", action="store_true", help="time sample() instead of fit()")
-    arguments = parser.parse_args()
-    (sampling if arguments.sampling else fitting)(range(arguments.turns))
+    parser.add_argument("--without", nargs="*", default=[], help="names of workloads to leave out")
+    arguments, recordings = parser.parse_args(), workloads.recordings()
+    chosen = recordings if arguments.sampling else recordings | workloads.simulated()
+    chosen = {name: load for name, load in chosen.items() if name not in arguments.without}
+    with tempfile.TemporaryDirectory() as folder:
+        unpack_release(release := Path(folder))
+        table = (
+            sampling(release, chosen)
+            if arguments.sampling
+            else fitting(release, chosen, arguments.turns)
+        )
+    mean = np.exp(np.log(table["ratio"][table.index.isin(recordings)]).mean())
+    show(f"Over the recordings, the geometric mean of the ratios is {mean:.2f}", table)
 
 
 if __name__ == "__main__":
