@@ -9,7 +9,14 @@ from scipy.signal import lfilter, welch
 
 from bayes_netid.choice.feedthrough import has_feedback
 from bayes_netid.choice.orders import Orders
-from bayes_netid.choice.simulation import free_run_fits, free_run_of, held_out_fit, own_run
+from bayes_netid.choice.simulation import (
+    FEW_LAGS,
+    free_run_fits,
+    free_run_of,
+    has_room,
+    held_out_fit,
+    own_run,
+)
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array, delayed
 from bayes_netid.core.likelihood.least_squares import regressed
@@ -57,6 +64,9 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
         if not _helps(_within_reach(problem, np.hstack(errors), outputs), fit, share=0.5):
             return FreeRunCheck(size)
     if is_free_run or problem.target.integrator or _is_held_by_feedback(model):
+        return FreeRunCheck(size)
+
+    if not has_room(problem, FEW_LAGS):
         return FreeRunCheck(size)
 
     # The first stable model that helps is proof enough. The focus itself tries more.

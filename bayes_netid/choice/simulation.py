@@ -159,6 +159,11 @@ def _pieces(problem: Problem, masks: Sequence[Array]) -> Iterator[Segment]:
                 yield segment.cut(rows.start, rows.stop)
 
 
+def has_room(problem: Problem, length: int) -> bool:
+    """Whether the record can carry a fit of the free run with so many lags of each other input."""
+    return problem.n_samples >= _ROWS_PER_LAG * length * (problem.n_filters - 1)
+
+
 def free_run_fits(
     predictor: Optimum, shapes: Sequence[Orders], unstated: Unstated
 ) -> Iterator[Optimum]:
@@ -175,7 +180,7 @@ def free_run_fits(
         )
         yield (plain := _fit_from(thetas, problem))
         if problem.n_filters > 1:
-            roomy = problem.n_samples >= _ROWS_PER_LAG * problem.length * (problem.n_filters - 1)
+            roomy = has_room(problem, problem.length)
             lengths = [FEW_LAGS, *[problem.length] * roomy] if unstated.length else [problem.length]
             for length in dict.fromkeys(lengths):
                 yield _fit_from(
