@@ -6,12 +6,9 @@ Each workload is timed in a process of its own, in CPU seconds on one thread.
 import argparse
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import workloads
-from benchmarks.common import case, quietly, show
+from benchmarks.common import show
 
 RELEASE = "db0dd69"
 ROOT = Path(__file__).parents[1]
@@ -28,44 +25,15 @@ ROOT = Path(__file__).parents[1]
 Figures = dict[str, float]
 
 
-def cpu_seconds(function: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.process_time()
-    return quietly(function), time.process_time() - began
-
-
-def fit(workload: workloads.Workload) -> Figures:
-    """Time the way from data to intervals. Of several records, the median counts."""
-    quietly(case("case1").miso(case("case1").network.simulate(500, seed=0)).fit)
-    seconds = [
-        cpu_seconds(lambda k=k: workload.miso(k).fit(progressbar=False).interval())[1]
-        for k in range(len(workload.records))
-    ]
-    return {"s": np.median(seconds), "MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3}
-
-
-def sample(workload: workloads.Workload, chains: int) -> Figures:
-    """Time `sample()` after the fit and PyMC's imports."""
-    miso, options = workload.miso(), {"cores": 1, "seed": 0, "progressbar": False}
-    quietly(miso.sample, 4, tune=0, chains=1, **options)
-    posterior, seconds = cpu_seconds(lambda: miso.sample(chains=chains, **options))
-    table = posterior.table()
-    ess = table["ess"].drop("noise_variance").min()
-    return {"s": seconds, "ESS / s": ess / seconds, "ESS": ess, "R-hat": table["r_hat"].max()}
-
-
 def run(folder: Path, package: Path, job: str, workload: workloads.Workload, *more: Any) -> Figures:
-    """Call a function of this module in a new process, with the package from any folder."""
+    """Do a job of `benchmarks.timing` in a new process, with the package from any folder."""
     with tempfile.NamedTemporaryFile(dir=folder) as file:
-        joblib.dump((workload, *more), file.name)
-        code = (
-            "import json, joblib, benchmarks.against_release as a; "
-            f"print(json.dumps(a.{job}(*joblib.load({file.name!r}))))"
-        )
-        variables = {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}", "OPENBLAS_NUM_THREADS": "1"}
-        printed = subprocess.check_output(
-            [sys.executable, "-P", "-c", code], env=os.environ | variables
-        )
-    return json.loads(printed.splitlines()[-1])
+        joblib.dump((job, *workload, *more), file.name)
+        variables = {"PYTHONPATH": str(package), "OPENBLAS_NUM_THREADS": "1"}
+        command = [sys.executable, "-P", ROOT / "benchmarks" / "timing.py", file.name]
+        printed = subprocess.check_output(command, env=os.environ | variables)
+    print(package.name, figures := json.loads(printed.splitlines()[-1]), file=sys.stderr)
+    return figures
 
 
 def unpack_release(folder: Path) -> None:
