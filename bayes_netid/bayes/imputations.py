@@ -32,6 +32,8 @@ class Imputations:
 
     def reset(self) -> None:
         """Forget the chains, and return to the density's own record."""
+        for evidence in (self._own, *self._evidences):  # so that a seed repeats a chain exactly
+            evidence.forget()
         self._density.term.use(self._own)
         self._tuned: Array | None = None
         self._states: dict[int, Array] = {}

@@ -42,9 +42,13 @@ class Evidence:
 
     def __init__(self, problem: Problem, tolerance: float, *, slopes: bool = True) -> None:
         self.problem, self.tolerance, self._slopes = problem, tolerance, slopes
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what earlier calls have left for reuse, which moves the last digits of later ones."""
         self._moved: Array | None = None
         self._built: Regression | None = None
-        self._kept: list[Kept] = [{} for _ in problem.segments]
+        self._kept: list[Kept] = [{} for _ in self.problem.segments]
         self._signals: Signals
         self._readings = 0
         self._once: tuple[Array, Rows] | None = None

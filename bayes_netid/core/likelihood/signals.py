@@ -167,7 +167,7 @@ def _with_level_slopes(signals: Signals, problem: Problem, f: Array, divisor: Ar
 
 def _lifetime(radius: float) -> int:
     """Return when to stop h, before it decays into subnormal numbers, which are slow."""
-    return 1 + int(80 / -math.log(max(radius, 1e-30)))
+    return 1 + int(80 / -math.log(min(max(radius, 1e-30), 1 - 1e-15)))
 
 
 def _fill_output_error(
