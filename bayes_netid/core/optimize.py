@@ -13,6 +13,7 @@ from bayes_netid.core.arrays import Array
 _MEMORY = 2
 _LOCAL_GAIN = 3.0  # a step that gains more than this has left its own curvature behind
 _BACKTRACKS = 12
+_AT_A_BOUND = 1e-7  # so near one, a step that counts on more room would not ascend
 _AT_THE_EDGE = 1e-3  # of a step, if even that much leaves the objective's support
 #: The trust region's least, first and largest radius.
 _LEAST_RADIUS, _RADIUS, _MOST_RADIUS = 0.02, 0.4, 1.5
@@ -154,7 +155,7 @@ def _model(here: Surface, box: Box, secants: deque[tuple[Array, Array]]) -> tupl
                 change, seen = blend * change + (1 - blend) * pushed, 0.2 * modelled
             curvature += change[:, None] * (change / seen) - pushed[:, None] * (pushed / modelled)
 
-    pinned = np.where(gradient < 0, here.point <= box.lower, here.point >= box.upper)
+    pinned = np.where(gradient < 0, here.point - box.lower, box.upper - here.point) < _AT_A_BOUND
     gradient = np.where(pinned, 0.0, gradient)
     # On a plateau the curvature vanishes faster than the slope. This damping caps the step there
     # at about a stride, and shrinks it where nothing is left to gain.
