@@ -18,7 +18,7 @@ import bayes_netid as bn
 from benchmarks import workloads
 from benchmarks.common import show, timed
 
-_MOST_ROWS = 3000  # beyond which SIPPY takes minutes
+_MOST_ROWS = 5000  # beyond which SIPPY and pysib take minutes
 
 
 def sippy(data: pd.DataFrame, ours: bn.EmpiricalBayes) -> None:
@@ -43,10 +43,10 @@ def well(data: pd.DataFrame, ours: bn.EmpiricalBayes) -> None:
 
 def peers_for(name: str, data: pd.DataFrame) -> dict[str, Callable[..., None]]:
     """SIPPY and pysib take no holes, and pysib has one input. pastas is for daily weather."""
-    is_whole = data.notna().all(axis=None)
+    is_taken = data.notna().all(axis=None) and len(data) <= _MOST_ROWS
     applies = {
-        "SIPPY": (sippy, is_whole and len(data) <= _MOST_ROWS),
-        "pysib": (sib, is_whole and data.shape[1] == 2),
+        "SIPPY": (sippy, is_taken),
+        "pysib": (sib, is_taken and data.shape[1] == 2),
         "pastas": (well, name.endswith(" well")),
     }
     return {peer: function for peer, (function, does) in applies.items() if does}
@@ -64,7 +64,6 @@ def main() -> None:
                 if peer == "pastas":  # it compiles at its first call
                     function(data, ours)
                 rows[name][peer] = timed(function, data, ours)[1]
-        print(name, rows[name], flush=True)
     show("Seconds", rows)
 
 

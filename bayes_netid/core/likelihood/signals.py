@@ -124,8 +124,7 @@ def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:
     """Turn the derivatives by the coefficients into those by the target's coordinates."""
     size, segments = max(slope.size for slope in signals.slopes), []
     for rows in signals.segments:
-        chained = np.empty((n_plain + len(chain.T) * size, n := rows.shape[1]))
-        chained[:n_plain] = rows[:n_plain]
+        chained = np.zeros((n_plain + len(chain.T) * size, n := rows.shape[1]))
         for start in range(0, n, _CHUNK):
             by_coefficient = np.zeros((len(chain), size, min(_CHUNK, n - start)))
             for into, (first, count, lag) in zip(by_coefficient, signals.slopes, strict=True):
@@ -133,7 +132,11 @@ def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:
                     rows[first:][:count], start - lag, start - lag + into.shape[1]
                 )
             combined = chain.T @ by_coefficient.reshape(len(chain), -1)
-            chained[n_plain:, start : start + _CHUNK] = combined.reshape(-1, into.shape[1])
+            chunk = slice(start, start + _CHUNK)
+            found = np.vstack([rows[:n_plain, chunk], combined.reshape(-1, into.shape[1])])
+            # The free responses soon die out, and zeros that are never written take no memory.
+            alive = found.any(axis=1) if start else slice(None)
+            chained[alive, chunk] = found[alive]
         segments.append(chained)
     return Signals(segments, tuple(Slope(n_plain + k * size, size, 0) for k in range(len(chain.T))))
 
