@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayes_netid import datasets
 from bayes_netid._version import __version__
+from bayes_netid.comparing import compare
 from bayes_netid.data.align import resample
 from bayes_netid.data.decimation import decimate
 from bayes_netid.data.formats.files import read
@@ -14,7 +15,7 @@ from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
 from bayes_netid.network.discovery import discover
 from bayes_netid.network.network import Network
-from bayes_netid.results.comparison import compare
+from bayes_netid.plant.mimo import MIMO
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.posterior import Posterior
 from bayes_netid.support.errors import IdentificationWarning
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from bayes_netid.bayes.em_step import EMStep
 
 __all__ = [
+    "MIMO",
     "MISO",
     "EMStep",
     "EmpiricalBayes",

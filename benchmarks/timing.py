@@ -3,11 +3,11 @@
 Its argument is a file with the name of a job and that job's arguments. It prints JSON.
 """
 
-from pathlib import Path
 import json
 import sys
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import joblib

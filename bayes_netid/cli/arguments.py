@@ -1,6 +1,7 @@
 """The command's arguments."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from bayes_netid._version import __version__
@@ -22,6 +23,19 @@ def _period(word: str) -> float | str:
         return word
 
 
+def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line. Files may follow ``--output``, and begin at the first that exists."""
+    parser = make_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command == "fit" and not arguments.files:
+        words = arguments.output
+        first = next((k for k, word in enumerate(words) if k and Path(word).is_file()), 1)
+        arguments.output, arguments.files = words[:first], list(map(Path, words[first:]))
+        if not arguments.files:
+            parser.error("the following arguments are required: FILE")
+    return arguments
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bayes-netid", description=_PURPOSE, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=__version__)
@@ -37,8 +51,15 @@ def make_parser() -> argparse.ArgumentParser:
 def _add_fit(fit: argparse.ArgumentParser) -> None:
 
     add = fit.add_argument_group("the model").add_argument
-    add("--output", required=True, metavar="NAME", help="the signal that the module drives")
+    add(
+        "--output",
+        nargs="+",
+        required=True,
+        metavar="NAME",
+        help="the signal that the module drives; several make a whole plant",
+    )
     add("--inputs", nargs="+", metavar="NAME", help="every signal that drives the output")
+    add("--absent", nargs="+", default=[], metavar="INPUT:OUTPUT", help="a plant's missing modules")
     add("--target", metavar="NAME", help="the module's input; without it, all are non-parametric")
     add("--nb", type=int, help="coefficients in the target's numerator (default: chosen)")
     add(
@@ -98,7 +119,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--gaps", choices=GAPS, help="auto, the default, infers short holes")
     add("--sensor-noise", nargs="+", metavar="NAME=SD", help="white noise of known size")
 
-    _add_files(fit).add_argument(
+    _add_files(fit, "*").add_argument(
         "--dt", type=float, help="the file's sampling interval, if it has no time"
     )
 
@@ -121,16 +142,16 @@ def _add_discover(discover: argparse.ArgumentParser) -> None:
     add("--lags", type=int, help="how far back a response is looked for (default 16)")
     add("--outliers", choices=OUTLIERS, default=OUTLIERS[0], help="as for fit")
     add("--period", nargs="+", type=_period, metavar="P", help="as for fit")
-    _add_files(discover)
+    _add_files(discover, "+")
     add = discover.add_argument_group("the search").add_argument
     add("--jobs", dest="n_jobs", type=int, metavar="N", help="workers; -1 is one for each core")
     add("--json", action="store_true", help="print every edge as JSON")
     add("--save", type=Path, metavar="TOML", help="write the likely edges as a network file")
 
 
-def _add_files(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+def _add_files(command: argparse.ArgumentParser, count: str) -> argparse._ArgumentGroup:
     command.add_argument(
-        "files", nargs="+", type=Path, metavar="FILE", help="one for each experiment"
+        "files", nargs=count, type=Path, metavar="FILE", help="one for each experiment"
     )
     group = command.add_argument_group("the file")
     add = group.add_argument

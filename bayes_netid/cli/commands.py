@@ -2,18 +2,16 @@
 
 import argparse
 import json
-import math
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import bayes_netid as bn
-from bayes_netid.cli.arguments import make_parser
-from bayes_netid.results.estimate import Estimate
+from bayes_netid.cli.arguments import parsed
+from bayes_netid.cli.as_json import finite, module_json, plant_json
 from bayes_netid.results.wording.report import number
 
 _MISO_OPTIONS = (
@@ -37,7 +35,7 @@ _MISO_OPTIONS = (
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 for input that cannot be used."""
-    arguments = make_parser().parse_args(argv)
+    arguments = parsed(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a legacy code page has no q⁻¹
     text, failure = "", None
@@ -72,20 +70,21 @@ def _demo(arguments: argparse.Namespace) -> str:
 
 def _fit(arguments: argparse.Namespace) -> str:
     _check_save(arguments)
-    miso = _miso(arguments)
-    eb, posterior = miso.fit(arguments.method), None
+    model: Any = _model(arguments)
+    is_plant, posterior = isinstance(model, bn.MIMO), None
+    eb = model.fit(progressbar=sys.stderr.isatty()) if is_plant else model.fit(arguments.method)
     if arguments.mcmc:
         sampler = {name: getattr(arguments, name) for name in ("draws", "chains", "seed")}
         with redirect_stdout(sys.stderr):  # progress must not mix with the result
-            posterior = miso.sample(**sampler, progressbar=sys.stderr.isatty())
+            posterior = model.sample(**sampler, progressbar=sys.stderr.isatty())
     result = posterior or eb
     if arguments.save:
         result.save(arguments.save)
 
     if arguments.json:
-        return json.dumps(_finite(_as_json(eb, result)), indent=2)
+        return json.dumps(finite((plant_json if is_plant else module_json)(eb, result)), indent=2)
     if posterior is None:
-        return eb.summary()
+        return str(eb.summary())
     table = bn.compare(eb, posterior).to_string(float_format=number, index_names=False)
     return f"{posterior.summary()}\n\nEmpirical Bayes beside the posterior\n{table}"
 
@@ -134,7 +133,7 @@ def _pairs(flag: str, words: list[str], form: str, mark: str) -> list[tuple[str,
     return [(word.partition(mark)[0], word.partition(mark)[2]) for word in words]
 
 
-def _miso(arguments: argparse.Namespace) -> bn.MISO:
+def _model(arguments: argparse.Namespace) -> bn.MISO | bn.MIMO:
     data = _data(arguments)
     options = {name: v for name in _MISO_OPTIONS if (v := getattr(arguments, name)) is not None}
     if arguments.decimate is not None and arguments.dt is not None:
@@ -159,57 +158,23 @@ def _miso(arguments: argparse.Namespace) -> bn.MISO:
     elif arguments.underdamped or arguments.zero or not arguments.dead_time:
         raise ValueError("--underdamped, --zero and --no-dead-time describe a --process.")
     options |= {
-        name: getattr(arguments, name) for name in ("output", "time", "transient", "offset")
+        name: getattr(arguments, name) for name in ("target", "time", "transient", "offset")
     }
 
-    if arguments.network:
-        if arguments.target is None:
-            raise ValueError("--network needs --target, the input of the module to fit.")
-        return bn.Network.from_file(arguments.network).miso(
-            data, target=arguments.target, **options
-        )
-    if arguments.inputs is None:
+    if arguments.inputs is None and not arguments.network:
         raise ValueError("Name the inputs with --inputs, or let a --network file choose them.")
-    return bn.MISO(data, target=arguments.target, **options)
-
-
-def _as_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
-    structure = result._equation.structure
-    content = {
-        "output": structure.output,
-        "inputs": structure.inputs,
-        "target": structure.target,
-        "method": "mcmc" if result is not eb else eb.method,
-        **result.structure,
-        **({"process": asdict(structure.process)} if structure.process else {}),
-        "chosen": result._reasons,
-        "coefficients": result._equation.problem.target.names,
-        "theta": result.theta.tolist(),
-        "interval": result.interval(0.9).tolist(),
-        "sd": result.table()["sd"].tolist()[:-1],
-        "noise_variance": result.noise_variance,
-        "static_gains": {name: result.static_gain(name) for name in structure.inputs},
-        "log_evidence": eb.log_evidence,
-        "converged": eb.converged,
-        "n_samples": result.n_samples,
-        "dt": result.dt,
-        "time": result._equation.record.clock,
-        "outliers": result.outliers.drop(columns="label").to_dict("records"),
-        "warnings": list(dict.fromkeys([*eb.notes, *result.notes])),
-    }
-    if isinstance(result, bn.Posterior):
-        content["divergences"] = result.divergences
-        content["comparison"] = bn.compare(eb, result).to_dict("index")
-    return content
-
-
-def _finite(value: Any) -> Any:
-    """Replace what JSON has no number for by null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if len(arguments.output) > 1:
+        if arguments.network or arguments.method != "auto":
+            raise ValueError("--network and --method em fit one module, so they take one --output.")
+        absent = _pairs("--absent", arguments.absent, "INPUT:OUTPUT", ":")
+        return bn.MIMO(data, outputs=arguments.output, absent=absent, **options)
+    if arguments.absent:
+        raise ValueError("--absent is for several outputs. With one, leave that input out.")
+    if not arguments.network:
+        return bn.MISO(data, output=arguments.output[0], **options)
+    if arguments.target is None:
+        raise ValueError("--network needs --target, the input of the module to fit.")
+    return bn.Network.from_file(arguments.network).miso(data, output=arguments.output[0], **options)
 
 
 def _by_name(flag: str, words: list[str], kind: type) -> Any:

@@ -187,7 +187,7 @@ class Equation:
         """Return the module from input k in the user's units, for rows of points and filters."""
         scaled = filters / self.units.filters[:, None]
         module = transfer_functions.module(self.problem, points, scaled, k)
-        return module._replace(numerators=module.numerators * (self.scales[0] / self.scales[k + 1]))
+        return module.times(self.scales[0] / self.scales[k + 1])
 
 
 def scaled_problem(

@@ -22,7 +22,7 @@ class Process:
     underdamped
         Whether two of them are a pair, 1 + 2 ζ s/ω + s²/ω², that may oscillate.
     zero
-        Whether there is a zero. It needs two poles.
+        Whether there is a zero. It needs two poles, or one and an integrator.
     dead_time
         Whether there is a dead time, which need not be a whole number of samples.
     """
@@ -44,10 +44,8 @@ class Process:
             )
         if self.underdamped and self.poles < 2:
             raise ValueError(f"An underdamped pair needs poles=2 or 3, not {self.poles}.")
-        if self.zero and self.poles < 2:
-            raise ValueError(
-                f"A zero needs poles=2 or 3, not {self.poles}: with fewer the output would jump."
-            )
+        if self.zero and not self.poles:
+            raise ValueError("A zero needs a pole beside any integrator, or the output would jump.")
 
     def __repr__(self) -> str:
         flags = ["underdamped=True"] * self.underdamped + ["zero=True"] * self.zero

@@ -54,6 +54,11 @@ def checked_structure(
     time: bool | str = True,
 ) -> Structure:
     """Check the arguments of `MISO` that need no data."""
+    if isinstance(output, list | set):
+        raise TypeError(
+            f"A MISO has one output, not {output!r}. For several, use "
+            "MIMO(data, outputs=[...], inputs=[...])."
+        )
     inputs = [inputs] if isinstance(inputs, str) else list(inputs)
     if not inputs:
         raise ValueError("inputs is empty: name at least one input.")
@@ -149,6 +154,11 @@ def check_process(
         return
     if not (process.poles or integrator):
         raise ValueError("A Process needs at least one pole, or integrator=True.")
+    if process.zero and process.poles + integrator < 2:
+        raise ValueError(
+            "A zero needs poles=2 or 3, or one pole and integrator=True: with fewer the output "
+            "would jump."
+        )
     if process.dead_time and isinstance(delay, Mapping) and delay.get(target, 1) not in (0, 1):
         raise ValueError(
             f"The process has a dead time of its own, so the delay of {target!r} is 1, or 0 for "

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, unit_impulse
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import Edge
 from bayes_netid.network.simulation import ClosedLoop, impulse_responses
 from bayes_netid.network.topology import Topology
+from bayes_netid.results import export
 from bayes_netid.results.bands import band, gain_and_phase
-from bayes_netid.support.errors import check_choice, check_count, require
+from bayes_netid.support.errors import check_choice, check_count
 
 if TYPE_CHECKING:
     import control
@@ -63,27 +64,49 @@ class Dynamics(Topology):
             values[:, k] = np.linalg.solve(loop, np.eye(size)[entry])[:, self._place(node)]
         return gain_and_phase(values[0], values, prob, index)
 
-    def to_control(self, sources: Sequence[str] | None = None) -> control.StateSpace:
-        """Return the closed loop as a python-control system, with an output for each node.
+    def to_control(
+        self,
+        sources: Sequence[str] | None = None,
+        *,
+        outputs: Sequence[str] | None = None,
+        time_unit: str | None = None,
+    ) -> control.StateSpace:
+        """Return the closed loop as a python-control system.
 
-        Its inputs are the ``sources``: by default the excitations, and the nodes that nothing else
-        drives. The input that is added at a node is named ``into_NODE``.
+        Parameters
+        ----------
+        sources
+            Its inputs: by default the excitations, and the nodes that nothing else drives. The
+            input that is added at a node is named ``into_NODE``, unless no module drives that node
+            and it is not among the outputs. Then the input is the node itself, and has its name.
+        outputs
+            The nodes to give; all of them by default.
+        time_unit
+            As for `Estimate.to_control`. The network's ``dt`` is taken to be in seconds.
         """
         a, b, c, d = self._closed_loop("export it")
-        sources = self._usual_sources() if sources is None else list(sources)
-        columns = [self._entry(source) for source in sources]
-        names = [f"into_{name}" if name in self._nodes else name for name in sources]
-        # python-control reserves the dot in signal names.
-        inputs, outputs = (
-            [str(n).replace(".", "_") for n in group] for group in (names, self.nodes)
-        )
-        system = a, b[:, columns], c, d[:, columns], self._dt or True
-        return require("control", "control").ss(*system, inputs=inputs, outputs=outputs)
+        sources = self._usual_sources() if sources is None else _listed(sources)
+        outputs = self.nodes if outputs is None else _listed(outputs)
+        columns, rows = list(map(self._entry, sources)), list(map(self._place, outputs))
+        taken = {*outputs, *(sink for _, sink in self._modules), *self.excitations}
+        names = [f"into_{name}" if name in taken else name for name in sources]
+        system = a, b[:, columns], c[rows], d[np.ix_(rows, columns)]
+        dt = self._dt and self._dt / export.length_of(time_unit)
+        if time_unit and not dt:
+            raise ValueError("time_unit needs a network whose dt is in seconds, and this has none.")
+        return export.state_space(system, dt or True, names, outputs)
 
     def _usual_sources(self) -> list[str]:
         driven = {sink for _, sink in self._modules} | self.excitations.keys()
         roots = [node for node in self._nodes if node not in driven]
         return [*self.excitations.values(), *roots] or self.nodes
+
+    @property
+    def _horizon(self) -> int:
+        """The samples in which the closed loop settles."""
+        radius = max(self._closed_loop("find its response").radius(), 0.5)
+        delay = max((module.delay for module in self._modules.values() if module), default=0)
+        return delay + int(np.clip(np.log(0.01) / np.log(radius), 15, 2000))
 
     def _closed_loop(self, purpose: str) -> ClosedLoop:
         if self._loop is None:
@@ -110,8 +133,11 @@ class Dynamics(Topology):
         return found
 
     def _impulses(self, source: str, n: int) -> Array:
-        size, entry = len(self._nodes), self._entry(source)
-        return impulse_responses(self._transfers(), size, entry, check_count("n", n, 1))
+        size, entry, n = len(self._nodes), self._entry(source), check_count("n", n, 1)
+        if self._draws:
+            return impulse_responses(self._transfers(), size, entry, n)
+        pulse = np.outer(unit_impulse(n), np.eye(size)[entry])
+        return self._closed_loop("find its response").respond(pulse).T[None]
 
     @np.errstate(all="ignore")  # a draw's closed loop may be unstable
     def _steps(self, source: str, n: int) -> Array:
@@ -120,3 +146,7 @@ class Dynamics(Topology):
     def _band(self, responses: Array, prob: float) -> pd.DataFrame:
         times = pd.Index(np.arange(responses.shape[1]) * self.dt, name="time")
         return band(responses[0], np.nan_to_num(responses), prob, times)
+
+
+def _listed(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)

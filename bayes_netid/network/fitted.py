@@ -8,13 +8,19 @@ from collections.abc import Callable, Iterator, Mapping
 from os import PathLike
 from typing import Any, NamedTuple, Self
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.systems.transfer import Transfers
+from bayes_netid.core.threads import single_threaded
 from bayes_netid.network.description import Description, Edge, Module, as_toml, from_toml
+from bayes_netid.network.integrators import with_shared_integrator
+from bayes_netid.network.outcomes import Outcome, as_groups, from_groups
+from bayes_netid.network.simulation import close_loop
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.storage import files
 from bayes_netid.results.storage.netcdf import as_json
 from bayes_netid.results.wording.report import Report
@@ -25,14 +31,6 @@ Builder = Callable[[Description, Mapping[Edge, Transfers]], Any]
 KIND = "network"
 _DRAWS = 400
 _MOST_PAIRS = 6
-
-
-class Outcome(NamedTuple):
-    """A module's result, or the reason that it has none."""
-
-    result: EmpiricalBayes | None
-    error: str = ""
-    seconds: float = 0.0
 
 
 class Survey(NamedTuple):
@@ -46,7 +44,7 @@ class Survey(NamedTuple):
     suspects: dict[Edge, float]
 
 
-class NetworkFit(Mapping[Edge, EmpiricalBayes]):
+class NetworkFit(Mapping[Edge, Estimate]):
     """The result of each module that could be fitted, by (source, sink)."""
 
     def __init__(self, outcomes: Mapping[Edge, Outcome], survey: Survey, build: Builder) -> None:
@@ -87,7 +85,7 @@ class NetworkFit(Mapping[Edge, EmpiricalBayes]):
                     **result.table()["estimate"],
                     "static_gain": result.static_gain(),
                     "delay": result._module(None).delay,
-                    "converged": result.converged,
+                    "converged": result._has_converged,
                     "notes": " ".join(result.notes),
                 }
             rows.append(row)
@@ -105,45 +103,72 @@ class NetworkFit(Mapping[Edge, EmpiricalBayes]):
         """Return the `Network` of the fitted modules and noise, which keeps their uncertainty.
 
         Its signals are departures from the operating point. A module that was not asked for keeps
-        the coefficients that it was stated with.
+        the coefficients that it was stated with. Where the data show that the modules into a node
+        of a loop hold one integrator, as a PI controller's do, they are refitted together with it.
         """
         nodes, modules, shared, _ = self._survey.description
-        modules, draws, rng = dict(modules), {}, np.random.default_rng(0)
+        draws, rng = {}, np.random.default_rng(0)
         for edge, module in modules.items():
             if edge in self.errors or not (module or edge in self):
                 cause = f"failed: {self.errors[edge]}" if edge in self.errors else "was not fitted."
                 raise ValueError(f"There is no whole model, since {edge[0]} -> {edge[1]} {cause}")
             if edge in self:
-                modules[edge], draws[edge] = _module_and_draws(self[edge], rng)
+                draws[edge] = _estimate_and_draws(self[edge], rng)
+        with single_threaded():
+            draws = self._with_integrators(draws, rng)
         dt = next(iter(self.values()))._equation.record.dt
-        return self._build(Description(nodes, modules, shared, dt), draws)
+        return self._build(Description(nodes, self._modules_of(draws), shared, dt), draws)
+
+    def _modules_of(self, draws: Mapping[Edge, Transfers]) -> dict[Edge, Any]:
+        """Return every module: the first row of its draws, or as it was stated."""
+        modules = dict(self._survey.description.modules)
+        for edge, rows in draws.items():
+            numerator, denominator = rows.fraction()
+            modules[edge] = Module(tuple(numerator.tolist()), tuple(denominator.tolist()))
+        return modules
+
+    def _with_integrators(
+        self, draws: dict[Edge, Transfers], rng: np.random.Generator
+    ) -> dict[Edge, Transfers]:
+        """Look for shared integrators at the nodes of loops, since only loops stabilize them."""
+        graph = nx.DiGraph(list(self._survey.description.modules))
+        loops = [nodes for nodes in nx.strongly_connected_components(graph) if len(nodes) > 1]
+
+        def is_stable(draws: dict[Edge, Transfers], loop: set[str]) -> bool:
+            modules = {edge: m for edge, m in self._modules_of(draws).items() if edge[1] in loop}
+            return close_loop(list(graph), modules).is_stable
+
+        for loop in loops:
+            was_stable, changed = is_stable(draws, loop), dict[Edge, Transfers]()
+            for node in (node for node in graph if node in loop):
+                own = {source: rows for (source, sink), rows in draws.items() if sink == node}
+                if len(own) > 1:
+                    equation = self[next(iter(own)), node]._equation
+                    found = with_shared_integrator(equation, own, rng, is_stable=was_stable)
+                    changed |= {(source, node): rows for source, rows in (found or {}).items()}
+            if changed and is_stable(draws | changed, loop):
+                draws = draws | changed
+        return draws
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write every result, with its data, into one netCDF file that `load` opens."""
+        lines, parts = as_groups(self._outcomes)
         content = {
             "kind": KIND,
             "network": as_toml(self._survey.description),
             "suspects": [[*pair, size] for pair, size in self._survey.suspects.items()],
-            "outcomes": [[*edge, o.error, o.seconds] for edge, o in self._outcomes.items()],
-        }
-        parts = {
-            f"module_{k}": files.own_group(result._without_draws())
-            for k, (result, *_) in enumerate(self._outcomes.values())
-            if result is not None
+            "outcomes": lines,
         }
         files.write_groups(path, xr.Dataset({"description": ((), as_json(content))}), parts, {})
 
     @classmethod
     def _from_groups(cls, own: xr.Dataset, parts: dict[str, xr.Dataset], build: Builder) -> Self:
-        content, outcomes = json.loads(own["description"].item()), {}
-        for k, (source, sink, error, seconds) in enumerate(content["outcomes"]):
-            saved = None if error else files.from_own_group(parts[f"module_{k}"], {}, {})
-            result = saved and EmpiricalBayes._from_saved(saved)
-            outcomes[source, sink] = Outcome(result, error, seconds)
+        content = json.loads(own["description"].item())
+        outcomes = dict(from_groups(content["outcomes"], parts))
         suspects = {(a, b): size for a, b, size in content["suspects"]}
         return cls(outcomes, Survey(from_toml(content["network"]), suspects), build)
 
-    def __getitem__(self, edge: Edge) -> EmpiricalBayes:
+    def __getitem__(self, edge: Edge) -> Estimate:
         if edge in self.errors:
             raise KeyError(f"The fit of {edge[0]} -> {edge[1]} failed: {self.errors[edge]}")
         return self._results[edge]
@@ -168,9 +193,10 @@ class NetworkFit(Mapping[Edge, EmpiricalBayes]):
         return self._report().html()
 
 
-def _module_and_draws(result: EmpiricalBayes, rng: np.random.Generator) -> tuple[Module, Transfers]:
-    """Return the target as a `Module`, and rows of it that begin with the estimate."""
-    points = np.vstack([result._point, result._errors.draws(rng, _DRAWS).points])
-    rows = result._modules(points, result.filters[None], None)
-    numerator = np.trim_zeros(np.pad(rows.numerators[0], (rows.delay, 0)), "b")
-    return Module(tuple(numerator.tolist()), tuple(rows.denominators[0].tolist())), rows
+def _estimate_and_draws(result: Estimate, rng: np.random.Generator) -> Transfers:
+    """Return rows of the target that begin with the estimate."""
+    if isinstance(result, EmpiricalBayes):
+        points = result._errors.draws(rng, _DRAWS).points
+    else:
+        points = rng.choice(result._draws.points, _DRAWS)
+    return result._modules(np.vstack([result._point, points]), result.filters[None], None)

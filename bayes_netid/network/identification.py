@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +10,12 @@ from bayes_netid.data.record import Data, columns_of, experiments_of, matches
 from bayes_netid.miso import MISO
 from bayes_netid.model.structure import Innovation
 from bayes_netid.network import selection
-from bayes_netid.network.batch import fit_all
+from bayes_netid.network.batch import check_any_result, fit_all, seeded
 from bayes_netid.network.confounding import Experiment, identifiability
 from bayes_netid.network.description import Description, Edge
 from bayes_netid.network.dynamics import Dynamics
 from bayes_netid.network.fitted import Builder, NetworkFit
+from bayes_netid.network.outcomes import Outcome
 from bayes_netid.network.parallel import workers
 from bayes_netid.network.survey import survey
 from bayes_netid.network.topology import as_edge
@@ -117,17 +118,75 @@ class Identification(Dynamics):
         **options
             Passed on to `MISO`.
         """
+        edges = self._edges(modules)
+        outcomes = fit_all(
+            {edge: {} for edge in edges},
+            self._statement(data, nb, nf, options),
+            "fit",
+            workers(n_jobs),
+            progressbar,
+        )
+        return self._fits(data, outcomes, options)
+
+    def sample(
+        self,
+        data: Data,
+        modules: Iterable[Edge] | None = None,
+        *,
+        nb: int | Mapping[Edge, int] | None = None,
+        nf: int | Mapping[Edge, int] | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        tune: int = 120,
+        cores: int | None = None,
+        target_accept: float = 0.8,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+        **options: Any,
+    ) -> NetworkFit:
+        """Do `fit` with the full posterior of each module, which `MISO.sample` draws.
+
+        By default the modules take their turns, and each one's chains share the ``cores``. With
+        ``n_jobs`` the modules go to that many workers instead.
+        """
+        sampler = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
+        each = seeded(self._edges(modules), seed, cores=cores, **sampler)
+        state = self._statement(data, nb, nf, options)
+        check_any_result(outcomes := fit_all(each, state, "sample", n_jobs, progressbar))
+        fits = self._fits(data, outcomes, options)
+        if unmixed := [edge for edge, fit in fits.items() if not fit._has_converged]:
+            warn(
+                f"The chains of {len(unmixed)} of {len(each)} modules have not converged, such as "
+                f"those of {unmixed[0][0]} -> {unmixed[0][1]}. See the notes in table()."
+            )
+        return fits
+
+    def _edges(self, modules: Iterable[Edge] | None) -> list[Edge]:
         edges = list(self._modules if modules is None else dict.fromkeys(map(as_edge, modules)))
         if not edges:
             raise ValueError("modules is empty: name at least one (source, sink) pair.")
-        for edge in [*edges, *(e for o in (nb, nf) if isinstance(o, Mapping) for e in o)]:
+        for edge in edges:
+            self._check_module(*edge)
+        return edges
+
+    def _statement(
+        self, data: Data, nb: Any, nf: Any, options: Mapping[str, Any]
+    ) -> Callable[[Edge], MISO]:
+        """Return what states a module's problem, with its own orders."""
+        for edge in (edge for order in (nb, nf) if isinstance(order, Mapping) for edge in order):
             self._check_module(*as_edge(edge))
 
         def state(edge: Edge) -> MISO:
             b, f = (order.get(edge) if isinstance(order, Mapping) else order for order in (nb, nf))
             return self.miso(data, output=edge[1], target=edge[0], nb=b, nf=f, **options)
 
-        outcomes = fit_all(edges, state, workers(n_jobs), progressbar)
+        return state
+
+    def _fits(
+        self, data: Data, outcomes: Mapping[Edge, Outcome], options: Mapping[str, Any]
+    ) -> NetworkFit:
+        """Add what the data say of the nodes to the modules' outcomes, and give the warnings."""
         description = Description(self._nodes, self._modules, self._shared)
         found = survey(
             description, self._graph(), self._sources, data, outcomes, options.get("time", True)
@@ -138,12 +197,12 @@ class Identification(Dynamics):
         if fits.errors:
             (source, sink), error = next(iter(fits.errors.items()))
             warn(
-                f"{len(fits.errors)} of {len(edges)} modules failed; see .errors. "
+                f"{len(fits.errors)} of {len(outcomes)} modules failed; see .errors. "
                 f"The first is {source} -> {sink}: {error}"
             )
         if faulty := [edge for edge, fit in fits.items() if fault_notes(fit._equation)]:
             (source, sink), (note,) = faulty[0], fault_notes(fits[faulty[0]]._equation)
-            warn(f"In {len(faulty)} of {len(edges)} modules, such as {source} -> {sink}: {note}")
+            warn(f"In {len(faulty)} of {len(outcomes)} modules, such as {source} -> {sink}: {note}")
         return fits
 
     def _experiment(

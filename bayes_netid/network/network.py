@@ -59,10 +59,11 @@ class Network(Identification):
 
         known = {edge: module for edge, module in modules.items() if module}
         self._loop = close_loop(self.nodes, known) if len(known) == len(modules) else None
-        if self._loop and (radius := self._loop.radius()) > 1 - 1e-9:
+        if self._loop and not self._loop.is_stable:
             raise ValueError(
                 f"The network is unstable as a whole: its closed loop has a pole of modulus "
-                f"{radius:.4g}. A module may be unstable only if feedback stabilizes it."
+                f"{self._loop.radius():.4g}. A module may be unstable only if feedback "
+                "stabilizes it."
             )
 
     @classmethod

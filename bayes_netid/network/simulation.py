@@ -5,27 +5,28 @@ Filtering module by module would overflow in an unstable one; the closed loop's 
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.systems.state_space import (
+    Fraction,
+    StateSpace,
+    distinct_modes,
+    side_by_side,
+    summed,
+)
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import Edge, Module, Node, Shared
 
 
-class ClosedLoop(NamedTuple):
-    """x(t + 1) = a x + b s and w = c x + d s, where s is what enters the nodes from outside."""
+class ClosedLoop(StateSpace):
+    """From what enters the nodes from outside to the nodes' signals."""
 
-    a: Array
-    b: Array
-    c: Array
-    d: Array
-
-    def radius(self) -> float:
-        """Return the modulus of the slowest pole."""
-        return float(np.abs(np.linalg.eigvals(self.a)).max(initial=0))
+    @property
+    def is_stable(self) -> bool:
+        return self.radius() < 1 - 1e-9
 
     def respond(self, sources: Array) -> Array:
         """Return the nodes' signals (n, n_nodes) from rest.
@@ -112,26 +113,15 @@ def impulse_responses(
 
 
 def close_loop(nodes: list[str], modules: Mapping[Edge, Module]) -> ClosedLoop:
-    """Realize each module in observer form and connect them."""
-    index = {name: i for i, name in enumerate(nodes)}
-    orders = [max(map(len, module)) - 1 for module in modules.values()]
-    a = np.zeros((sum(orders),) * 2)
-    b, c = np.zeros((len(a), len(nodes))), np.zeros((len(nodes), len(a)))
-    direct = np.zeros((len(nodes),) * 2)
-    first = 0
-    for ((source, sink), module), order in zip(modules.items(), orders, strict=True):
-        numerator, denominator = (np.pad(p, (0, order + 1 - len(p))) for p in module)
-        direct[index[sink], index[source]] = numerator[0]
-        if order:
-            own = slice(first, first + order)
-            a[own, own] = np.eye(order, k=1)
-            a[own, first] = -denominator[1:]
-            b[own, index[source]] = numerator[1:] - numerator[0] * denominator[1:]
-            c[index[sink], first] = 1
-            first += order
+    """Realize the modules into each node together, and connect the nodes."""
+    index, n = {name: i for i, name in enumerate(nodes)}, len(nodes)
+    into: dict[str, dict[int, Fraction]] = {name: {} for name in nodes}
+    for (source, sink), (numerator, denominator) in modules.items():
+        into[sink][index[source]] = np.array(numerator), np.array(denominator)
+    a, b, c, direct = side_by_side([summed(distinct_modes(own, n), n) for own in into.values()])
 
-    instant = np.eye(len(nodes)) - direct
-    if np.linalg.matrix_rank(instant) < len(nodes):
+    instant = np.eye(n) - direct
+    if np.linalg.matrix_rank(instant) < n:
         raise ValueError("The network is not well posed: a loop without delay has a gain of one.")
     d = np.linalg.inv(instant)
     return ClosedLoop(a + b @ d @ c, b @ d, d @ c, d)

@@ -14,7 +14,8 @@ from bayes_netid.network.common_causes import without_levels
 from bayes_netid.network.confounding import Immersion, Sources
 from bayes_netid.network.description import Description, Edge, Node, Shared
 from bayes_netid.network.disturbances import Disturbance, disturbance, sharing
-from bayes_netid.network.fitted import Outcome, Survey
+from bayes_netid.network.fitted import Survey
+from bayes_netid.network.outcomes import Outcome
 from bayes_netid.support.errors import quietly
 
 _LARGEST = 1e30

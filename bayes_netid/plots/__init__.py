@@ -1,12 +1,14 @@
 """Plots. Each draws on the Matplotlib axes that it is given, or on new ones, and returns them."""
 
 from bayes_netid.plots.fits import convergence, marginals, residuals
+from bayes_netid.plots.grids import bode_grid, step_grid
 from bayes_netid.plots.modules import bode, impulse, nuisance, poles, step
-from bayes_netid.plots.networks import edges, network, step_grid
+from bayes_netid.plots.networks import edges, network
 from bayes_netid.plots.records import components, forecast, outliers, simulation
 
 __all__ = [
     "bode",
+    "bode_grid",
     "components",
     "convergence",
     "edges",

@@ -20,8 +20,6 @@ from bayes_netid.plots.parts import (
 from bayes_netid.results.bands import quantiles
 from bayes_netid.results.estimate import Estimate
 
-_LONGEST_PLOT, _UNSETTLED = 10_000, 40  # samples
-
 
 def impulse(
     result: Estimate,
@@ -36,7 +34,9 @@ def impulse(
 
     Call it again with ``ax`` to add another.
     """
-    band = result.impulse_band(_horizon(result, input) if n is None else n, input, prob=prob)
+    band = result.impulse_band(
+        result._module(input).horizon() if n is None else n, input, prob=prob
+    )
     return _time_response(
         result, input, band, "impulse response", band_label(result, prob, label), ax
     )
@@ -52,7 +52,7 @@ def step(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a module's step response with its band, for ``n`` samples or until it has settled."""
-    band = result.step_band(_horizon(result, input) if n is None else n, input, prob=prob)
+    band = result.step_band(result._module(input).horizon() if n is None else n, input, prob=prob)
     return _time_response(result, input, band, "step response", band_label(result, prob, label), ax)
 
 
@@ -113,14 +113,6 @@ def nuisance(result: Estimate, n: int = 20, *, prob: float = 0.9, ax: Any = None
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     common_legend(axes, own_figure=ax is None)
     return axes
-
-
-def _horizon(result: Estimate, input: str | None) -> int:
-    module = result._module(input)
-    settled = module.settling(_LONGEST_PLOT)
-    if settled is None:  # it grows, or integrates
-        return module.delay + _UNSETTLED
-    return min(max(int(1.25 * settled), module.delay + 15), _LONGEST_PLOT)
 
 
 def _time_response(

@@ -1,7 +1,6 @@
 """Plots of a whole network."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -12,11 +11,8 @@ from bayes_netid.network.discovery import Discovery
 from bayes_netid.network.network import Network
 from bayes_netid.plots.parts import (
     axes_for,
-    draw_band,
     plain,
 )
-
-_MOST_PANELS = 100
 
 
 def network(
@@ -101,44 +97,3 @@ def edges(discovery: Discovery, *, ax: Axes | None = None) -> Axes:
     axis.set_yticks(range(len(nodes)), list(map(plain, nodes)), size=size)
     axis.set(xlabel="source", ylabel="sink")
     return axis
-
-
-def step_grid(
-    network: Network,
-    n: int | None = None,
-    sources: Sequence[str] | None = None,
-    nodes: Sequence[str] | None = None,
-    *,
-    prob: float = 0.9,
-    label: str | None = None,
-    ax: Any = None,
-) -> np.ndarray:
-    """Draw each node's response (rows) to a step in each source (columns), with its band.
-
-    It runs for ``n`` samples, or until the closed loop has settled. The sources default to those
-    of `Network.to_control`. Call it again with ``ax`` and a ``label`` to add a what-if.
-    """
-    sources = network._usual_sources() if sources is None else list(sources)
-    nodes = network.nodes if nodes is None else list(nodes)
-    if not 0 < len(sources) * len(nodes) <= _MOST_PANELS:
-        raise ValueError(
-            f"A grid has 1 to {_MOST_PANELS} panels, not {len(nodes)} by {len(sources)}. "
-            "Choose some with sources= and nodes=."
-        )
-    if n is None:
-        radius = max(network._closed_loop("find its response").radius(), 0.5)
-        n = max(m.delay for m in network.modules.values() if m) if network.modules else 0
-        n += int(np.clip(np.log(0.01) / np.log(radius), 15, 2000))
-    flat = axes_for(ax, len(nodes) * len(sources), len(sources), (2.5, 1.7), sharex=True)
-    grid = flat.reshape(len(nodes), len(sources))
-    for column, source in zip(grid.T, sources, strict=True):
-        steps = network._steps(source, n)
-        for axis, node in zip(column, nodes, strict=True):
-            draw_band(axis, network._band(steps[:, network._place(node)], prob), label)
-        column[0].set_title(f"step in {plain(source)}")
-        column[-1].set_xlabel("time" if network._dt else "time (samples)")
-    for axis, node in zip(grid[:, 0], nodes, strict=True):
-        axis.set_ylabel(plain(node))
-    if label:
-        grid[0, -1].legend(fontsize="small")
-    return grid

@@ -10,6 +10,7 @@ from matplotlib.dates import ConciseDateFormatter
 from bayes_netid.core.simulation.free_run import share_explained
 from bayes_netid.data.record import Data, Time, experiments_of, is_several
 from bayes_netid.model.segments import experiment_numbers
+from bayes_netid.plant.result import PlantFit
 from bayes_netid.plots.parts import (
     axes_for,
     band_label,
@@ -33,14 +34,24 @@ _FAULT_STYLES = {
 
 
 def simulation(
-    result: Estimate,
+    result: Estimate | PlantFit,
     data: Data | None = None,
     *,
     initial: int = 0,
     time: Time = True,
     ax: Any = None,
 ) -> np.ndarray:
-    """Draw the measured output against the free run of `simulate`, an axis for each experiment."""
+    """Draw the measured output against the free run of `simulate`, an axis for each experiment.
+
+    A plant has those axes for each of its outputs in turn.
+    """
+    if isinstance(result, PlantFit):
+        models = result._models.values()
+        count = len(next(iter(models))._replay.read(data, time).experiments)
+        axes = axes_for(ax, count * len(models), size=(8, 2.4))
+        for model, own in zip(models, axes.reshape(-1, count), strict=True):
+            simulation(model, data, initial=initial, time=time, ax=own)
+        return axes
     record, runs = (
         result._replay.read(data, time),
         result.simulate(data, time=time, initial=initial),

@@ -1,6 +1,6 @@
 """Empirical Bayes beside the full posterior."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,26 +17,8 @@ from bayes_netid.support.errors import warn
 _ROUNDING = 1e-7
 
 
-def compare(eb: EmpiricalBayes, posterior: Posterior, prob: float = 0.9) -> pd.DataFrame:
-    """Show how far the EB estimate can be trusted.
-
-    There is a row for each entry of θ, for σ̄², for any shared pole and parameter of the noise
-    model, for each input's static gain, and for the target's `characteristics`. A gain or a
-    characteristic is left out if it is infinite or known, or if θ holds it already. The
-    characteristics are also left out if the two results have different units of time.
-
-    Returns
-    -------
-    DataFrame
-        ``eb`` and ``eb_sd``; the posterior's ``mean``, ``sd``, ``lower`` and ``upper``; ``shift``,
-        the EB value less the mean in posterior standard deviations; ``width_ratio``, the EB
-        interval's width over the posterior's; and the sampler's ``r_hat`` and bulk ``ess``.
-
-    Warns
-    -----
-    IdentificationWarning
-        Where the two results are not of one statistical model.
-    """
+def compare_modules(eb: Any, posterior: Any, prob: float) -> pd.DataFrame:
+    """Do `compare` for the results of one module."""
     check_comparable(eb, posterior)
     point, full = eb.table(prob), posterior.table(prob)
     if quoted := quoted_figures(eb, posterior):
@@ -46,6 +28,11 @@ def compare(eb: EmpiricalBayes, posterior: Posterior, prob: float = 0.9) -> pd.D
         point = pd.concat([point, _rows(np.array(estimates), by_eb, prob, names)])
         more = _rows(sampled.mean(axis=0), sampled, prob, names)
         full = pd.concat([full, more.assign(**posterior._mixing_of(sampled))])
+    return side_by_side(point, full)
+
+
+def side_by_side(point: pd.DataFrame, full: pd.DataFrame) -> pd.DataFrame:
+    """Join the tables of an EB fit and of a posterior, which have the same rows."""
     return pd.DataFrame(
         {
             "eb": point["estimate"],
@@ -59,7 +46,7 @@ def compare(eb: EmpiricalBayes, posterior: Posterior, prob: float = 0.9) -> pd.D
     )
 
 
-def check_comparable(eb: EmpiricalBayes, posterior: Posterior) -> None:
+def check_comparable(eb: object, posterior: object) -> None:
     """Refuse results of different modules or data, and warn where their models differ."""
     if not (isinstance(eb, EmpiricalBayes) and isinstance(posterior, Posterior)):
         raise TypeError(

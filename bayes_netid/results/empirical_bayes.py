@@ -129,6 +129,10 @@ class EmpiricalBayes(Estimate):
         joined = (np.concatenate(arrays)[order] for arrays in zip(*drawn, strict=True))
         return Coefficients(*joined), np.concatenate(whites)[order]
 
+    @property
+    def _has_converged(self) -> bool:
+        return self.converged
+
     def _intervals(self, prob: float) -> Array:
         limits = self._errors.intervals(prob)
         return np.vstack([limits[:-1], np.exp(limits[-1])])
@@ -173,10 +177,6 @@ class EmpiricalBayes(Estimate):
             "draws_hyperparameters": self._draws_hyperparameters,
             "other_shapes": [shape.saved() for shape in self._other_shapes],
         }
-
-    def _without_draws(self) -> Saved:
-        """Return what is to be saved where the draws would take too much room, and are redone."""
-        return Saved(self._common, *self._extras(), {}, {})
 
     @classmethod
     def _from_saved(cls, saved: Saved) -> Self:

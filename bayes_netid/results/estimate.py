@@ -92,15 +92,21 @@ class Estimate(Responses, Runs):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, with the data, that `load` and ArviZ both open."""
-        groups, attrs = self._groups, self._attrs
-        if "idata" in vars(self):  # the user may have added to it
+        files.write(path, self._saved())
+
+    def _saved(self, *, with_draws: bool = True) -> files.Saved:
+        groups, attrs = (self._groups, self._attrs) if with_draws else ({}, {})
+        if with_draws and "idata" in vars(self):  # the user may have added to it
             groups, attrs = compat.groups_of(self.idata), self.idata.attrs
-        files.write(path, files.Saved(self._common, *self._extras(), groups, attrs))
+        fields = self._equation, self.parameters, self.filters, self.notes, self._reasons
+        kind, extras = self._extras()
+        extras |= {"input": self._own_input}
+        return files.Saved(files.Common(*fields), kind, extras, groups, attrs)
 
     @property
-    def _common(self) -> files.Common:
-        fields = self._equation, self.parameters, self.filters, self.notes, self._reasons
-        return files.Common(*fields)
+    @abstractmethod
+    def _has_converged(self) -> bool:
+        """Whether the search met its stopping rule, or the chains have mixed."""
 
     @abstractmethod
     def _intervals(self, prob: float) -> Array:
@@ -148,8 +154,7 @@ class Estimate(Responses, Runs):
         if structure.inputs.index(input) in dict(structure.gains):
             return f"{gain}, as stated"
         if structure.integrator:
-            b, f = (rows[0] for rows in self._module(input)[:2])
-            slope = b.sum() / np.cumsum(f)[:-1].sum() / self.dt
+            slope = self._module(input).final_slope()[0] / self.dt
             return f"none: a unit step ends on a slope of {report.number(slope)}"
         low, high = quantiles(self._module_draws(input).denominators.sum(axis=1)[:, None], prob)[0]
         if low <= 0 <= high or self._integrates(input):

@@ -1,5 +1,7 @@
-"""Modules as python-control's transfer functions."""
+"""Modules as python-control's systems."""
 
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,23 +11,85 @@ from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.systems.poles import roots
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.systems.zero_order_hold import continuous
+from bayes_netid.data.record import Record, same_rate
+from bayes_netid.data.time.elapsed import timeline
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.wording.report import number
-from bayes_netid.support.errors import require
+from bayes_netid.support.errors import check_choice, require, warn
+
+_PADE = 5
+_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "D": 86_400.0, "W": 604_800.0}
 
 
-def in_z(equation: Equation, module: Transfers, input: str) -> Any:
+def length_of(time_unit: str | None, record: Record | None = None) -> float:
+    """Return a unit of time in that of the record's ``dt``, or else in seconds. None gives one."""
+    if time_unit is None:
+        return 1.0
+    check_choice("time_unit", time_unit, _UNITS)
+    if record is None:
+        return _UNITS[time_unit]
+    _, seconds, kind = timeline(record.experiments[0])
+    if not record.dt or kind == "f":
+        raise ValueError(
+            f"time_unit={time_unit!r} needs data with evenly spaced dates or durations. Without "
+            "those, the model is in the unit of dt."
+        )
+    return _UNITS[time_unit] * (1 if same_rate(record.dt, seconds) else record.dt / seconds)
+
+
+def state_space(
+    system: Iterable[Array],
+    dt: float,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    states: Sequence[str] | None = None,
+) -> Any:
+    """Return four matrices as a system with the signals' names."""
+    names = {"inputs": _labels(inputs), "outputs": _labels(outputs)}
+    names |= {"states": _labels(states)} if states else {}
+    return require("control", "control").ss(*system, dt, **names)
+
+
+def in_z(equation: Equation, module: Transfers, input: str, time_unit: str | None) -> Any:
     """Return the first row as it is, with its delay."""
-    numerator = np.pad(module.numerators[0], (module.delay, 0))
-    polynomials = [np.trim_zeros(p, "b") for p in (numerator, module.denominators[0])]
+    polynomials = [np.trim_zeros(p, "b") for p in module.fraction()]
     order = max(map(len, polynomials))
     top, bottom = (np.pad(p, (0, order - len(p))) for p in polynomials)
-    return _named(equation, input, top, bottom, equation.record.dt or True)
+    return _named(equation, input, top, bottom, sampling_interval(equation.record, time_unit))
 
 
-def in_s(equation: Equation, theta: Array, input: str, pade: int) -> Any:
+def sampling_interval(record: Record, time_unit: str | None) -> float:
+    """Return a discrete system's ``dt``, which is True if the data have no time."""
+    unit = length_of(time_unit, record)
+    return record.dt / unit if record.dt else True
+
+
+def in_s(
+    equation: Equation, theta: Array, input: str, pade: int | None, time_unit: str | None
+) -> Any:
     """Return the continuous-time system that a held input turns into the target."""
-    target, dt = equation.problem.target, equation.dt
+    dt = equation.dt / length_of(time_unit, equation.record)
+    orders = range(_PADE, 0, -1) if pade is None else [pade]
+    systems = (in_samples(equation, theta, input, order) for order in orders)
+    order, system = next(
+        ((k, s) for k, s in zip(orders, systems, strict=True) if _can_be_simulated(*s, dt)),
+        (None, in_samples(equation, theta, input, orders[0])),
+    )
+    if order != orders[0]:
+        outcome = f"The Padé approximant has order {order} instead. " * bool(order)
+        warn(
+            f"With samples of {dt:g} units of time, the coefficients differ so much in size that "
+            f"python-control would simulate this system wrongly. {outcome}Use a unit nearer to the "
+            "sampling interval: time_unit='h' or 'D' for data with dates, and otherwise dt."
+        )
+    return _named(equation, input, _stretched(system[0], dt), _stretched(system[1], dt), 0)
+
+
+def in_samples(
+    equation: Equation, theta: Array, input: str, pade: int | None
+) -> tuple[Array, Array]:
+    """Return the target's polynomials in falling powers of s, with time in samples."""
+    target, pade = equation.problem.target, _PADE if pade is None else pade
     if input != equation.structure.target:
         raise ValueError(
             f"The module from {input!r} is non-parametric, and has no continuous-time form. Make "
@@ -39,12 +103,28 @@ def in_s(equation: Equation, theta: Array, input: str, pade: int) -> Any:
             dead_time = equation.problem.delays[0] - target.hold
     else:
         top, bottom, dead_time = _unsampled(*target.polynomials(coordinates), equation)
-    top, bottom = (p * dt ** np.arange(len(p))[::-1] for p in (top * equation.units.gain, bottom))
     if dead_time and pade:
-        lag = require("control", "control").pade(dead_time * dt, pade)
-        top, bottom = np.polymul(top, lag[0]), np.polymul(bottom, np.divide(lag[1], lag[1][-1]))
-        top = top / lag[1][-1]
-    return _named(equation, input, top, bottom, 0)
+        ahead, behind = require("control", "control").pade(dead_time, pade)
+        top, bottom = np.polymul(top, ahead) / behind[-1], np.polymul(bottom, behind) / behind[-1]
+    return top * equation.units.gain, bottom
+
+
+def _stretched(polynomial: Array, dt: float) -> Array:
+    return polynomial * dt ** np.arange(len(polynomial))[::-1]
+
+
+@np.errstate(all="ignore")
+def _can_be_simulated(top: Array, bottom: Array, dt: float) -> bool:
+    """Whether python-control gets the same step response as with time in samples."""
+    control, responses = require("control", "control"), []
+    span = 1 / np.abs(np.roots(np.trim_zeros(bottom, "b"))).min(initial=1)
+    for unit in (1.0, dt):
+        system = control.tf(_stretched(top / np.abs(top).max(), unit), _stretched(bottom, unit))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # SciPy's, of the very loss that is looked for
+            times = np.linspace(0, 5 * span * unit, 50)
+            responses.append(control.step_response(system, times).outputs)
+    return bool(np.abs(np.subtract(*responses)).max() <= 1e-3 * np.abs(responses[0]).max())
 
 
 def _unsampled(b: Array, f: Array, equation: Equation) -> tuple[Array, Array, int]:
@@ -68,6 +148,10 @@ def _unsampled(b: Array, f: Array, equation: Equation) -> tuple[Array, Array, in
 
 
 def _named(equation: Equation, input: str, top: Array, bottom: Array, dt: float) -> Any:
-    # python-control reserves the dot in signal names.
-    source, sink = (str(name).replace(".", "_") for name in (input, equation.structure.output))
+    source, sink = _labels([input, equation.structure.output])
     return require("control", "control").tf(top, bottom, dt, inputs=source, outputs=sink)
+
+
+def _labels(names: Iterable[str]) -> list[str]:
+    # python-control reserves the dot in signal names.
+    return [str(name).replace(".", "_") for name in names]

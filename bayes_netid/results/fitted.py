@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 import xarray as xr
@@ -41,6 +43,7 @@ class Fitted(ABC):
     _reasons: tuple[str, ...]  # of what the data chose
     _attrs: dict[Any, Any] = field(default_factory=dict, kw_only=True)  # of idata
     _other_shapes: tuple[OtherShape, ...] = field(default=(), kw_only=True)
+    _own_input: str | None = field(default=None, kw_only=True)  # the default without a target
 
     @property
     def structure(self) -> dict[str, Any]:
@@ -103,6 +106,18 @@ class Fitted(ABC):
         points = equation.to_points(as_dict(self.parameters) | drawn | {"theta": thetas})
         return Draws(points, pooled(draws, "impulse_response"), thetas, drawn["noise_variance"])
 
+    def _of_input(self, input: str | None) -> Self:
+        """Return a view in which this input's module is the default. It shares any draws."""
+        view = copy.copy(self)
+        vars(view)["_own_input"] = input
+        return view
+
+    def _running_with(self, modules: Mapping[str, Transfers]) -> Self:
+        """Return a view whose free runs use these modules instead of its own."""
+        view, inputs = copy.copy(self), self._equation.structure.inputs
+        vars(view)["_replay"] = replace(self._replay, modules=tuple(modules[k] for k in inputs))
+        return view
+
     def _module(self, input: str | None) -> Transfers:
         return self._modules(self._point[None], self.filters[None], input)
 
@@ -133,7 +148,7 @@ class Fitted(ABC):
         return self._equation.module(points, filters, k)
 
     def _input(self, input: str | None) -> str:
-        structure = self._equation.structure
+        structure, input = self._equation.structure, self._own_input if input is None else input
         if input is None and (structure.target is not None or len(structure.inputs) == 1):
             return structure.inputs[0]
         check_choice("input", input, structure.inputs)

@@ -80,13 +80,7 @@ class Posterior(Estimate):
         return self._mixing_of(self._main_draws)
 
     def _mixing_of(self, columns: Array) -> dict[str, Array]:
-        """Return R-hat and the bulk ESS of each column of draws."""
-        az, chains = compat.arviz(), self._sampled["posterior"].sizes["chain"]
-        values = columns.reshape(chains, -1, columns.shape[1])
-        draws = xr.Dataset({"value": (("chain", "draw", "parameter"), values)})
-        with np.errstate(all="ignore"):  # a stuck chain gives NaN, which is reported
-            r_hat = az.rhat(draws)["value"].values if chains > 1 else values[0, 0] * np.nan
-            return {"r_hat": r_hat, "ess": az.ess(draws, method="bulk")["value"].values}
+        return mixing(columns, self._sampled["posterior"].sizes["chain"])
 
     @property
     def _imputations(self) -> int:
@@ -119,6 +113,10 @@ class Posterior(Estimate):
             )
         return notes
 
+    @property
+    def _has_converged(self) -> bool:
+        return not self._mixing_notes()
+
     def _intervals(self, prob: float) -> Array:
         return quantiles(self._main_draws, prob)
 
@@ -143,3 +141,12 @@ class Posterior(Estimate):
 
     def _extras(self) -> tuple[str, dict[str, Any]]:
         return KIND, {}
+
+
+def mixing(columns: Array, chains: int) -> dict[str, Array]:
+    """Return R-hat and the bulk ESS of each column of draws, which come chain by chain."""
+    az, values = compat.arviz(), columns.reshape(chains, -1, columns.shape[1])
+    draws = xr.Dataset({"value": (("chain", "draw", "parameter"), values)})
+    with np.errstate(all="ignore"):  # a stuck chain gives NaN, which is reported
+        r_hat = az.rhat(draws)["value"].values if chains > 1 else values[0, 0] * np.nan
+        return {"r_hat": r_hat, "ess": az.ess(draws, method="bulk")["value"].values}

@@ -153,7 +153,12 @@ class Responses(Fitted):
         return band(point.to_numpy()[0], draws[point.columns].to_numpy(), prob, point.columns)
 
     def to_control(
-        self, input: str | None = None, *, continuous: bool = False, pade: int = 5
+        self,
+        input: str | None = None,
+        *,
+        continuous: bool = False,
+        pade: int | None = None,
+        time_unit: str | None = None,
     ) -> control.TransferFunction:
         """Return a module as a python-control transfer function, with its delay and ``dt``.
 
@@ -166,8 +171,12 @@ class Responses(Fitted):
             Return instead the continuous-time system whose samples, under a held input, are the
             target.
         pade
-            python-control has no dead time, so it becomes a Padé approximant of this order. Zero
-            leaves it out.
+            python-control has no dead time, so it becomes a Padé approximant of this order, 5 by
+            default. Zero leaves it out.
+        time_unit
+            For data with dates, whose time is otherwise in seconds: ``"ms"``, ``"s"``, ``"min"``,
+            ``"h"``, ``"D"`` or ``"W"``. python-control cannot simulate a continuous model of
+            daily data in seconds; the default ``pade`` is then lowered, with a warning.
 
         Raises
         ------
@@ -176,8 +185,9 @@ class Responses(Fitted):
         """
         name = self._input(input)
         if check_flag("continuous", continuous):
-            return export.in_s(self._equation, self.theta, name, check_count("pade", pade, 0))
-        return export.in_z(self._equation, self._module(name), name)
+            order = None if pade is None else check_count("pade", pade, 0)
+            return export.in_s(self._equation, self.theta, name, order, time_unit)
+        return export.in_z(self._equation, self._module(name), name, time_unit)
 
     def _figures(self, input: str | None, module: Transfers, thetas: Array) -> dict[str, Array]:
         """Return the characteristics, but for the roots, for rows of a module and of θ."""

@@ -45,7 +45,7 @@ class Evidence:
         self.forget()
 
     def forget(self) -> None:
-        """Drop what earlier calls have left for reuse, which moves the last digits of later ones."""
+        """Drop what earlier calls have left for reuse. It moves the last digits of later ones."""
         self._moved: Array | None = None
         self._built: Regression | None = None
         self._kept: list[Kept] = [{} for _ in self.problem.segments]

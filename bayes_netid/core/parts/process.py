@@ -227,7 +227,7 @@ class ProcessTarget(Target):
         if not self.underdamped and self.poles:
             yield replace(self, poles=max(self.poles, 2), underdamped=True)
         if not self.zero and self.poles:
-            yield replace(self, poles=max(self.poles, 2), zero=True)
+            yield replace(self, poles=max(self.poles, 2 - self.integrator), zero=True)
         if not self.dead_time:
             yield replace(self, dead_time=True)
 

@@ -12,6 +12,7 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.parts.start import STATE_SPREAD
 from bayes_netid.core.simulation.transfer_functions import module
+from bayes_netid.core.systems.transfer import Transfers
 
 _DIVERGENT = 10.0  # the growth of the slowest mode over a record
 _FADED = 1e-6  # of a mode, once it no longer matters
@@ -31,17 +32,17 @@ class OperatingPoint(NamedTuple):
 
 
 class FreeRun:
-    """The modules for one point and one set of filters, in the core's units."""
+    """The modules of one point and one set of filters, or others, in the core's units."""
 
-    def __init__(self, problem: Problem, point: Array, filters: Array) -> None:
+    def __init__(
+        self, problem: Problem, point: Array, filters: Array, others: Sequence[Transfers] = ()
+    ) -> None:
         self.problem = problem
         self._is_target_stable = problem.target.is_stable(point[: problem.n_theta])
-        self.modules = [
-            module(problem, point[None], filters[None], k).trimmed()
-            for k in range(len(problem.delays))
-        ]
-        # The non-parametric modules share their poles.
-        poles = [transfer.poles()[0] for transfer in self.modules[: 1 + (problem.nb > 0)]]
+        own = (module(problem, point[None], filters[None], k) for k in range(len(problem.delays)))
+        self.modules = [transfer.trimmed() for transfer in others or own]
+        distinct = len(others) or 1 + (problem.nb > 0)  # non-parametric modules share their poles
+        poles = [transfer.poles()[0] for transfer in self.modules[:distinct]]
         self.poles = poles + poles[-1:] * (len(self.modules) - len(poles))
         self.radii = [float(np.abs(roots).max(initial=0)) for roots in self.poles]
 

@@ -1,7 +1,7 @@
 """Batches of transfer functions."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.signal import lfilter
@@ -10,6 +10,7 @@ from bayes_netid.core.arrays import Array, delayed, unit_impulse
 from bayes_netid.core.systems.poles import roots
 
 _ROUNDING = 4e-16
+_LONGEST_HORIZON, _UNSETTLED = 10_000, 40  # samples
 
 
 class Transfers(NamedTuple):
@@ -28,6 +29,21 @@ class Transfers(NamedTuple):
 
         return self._replace(numerators=trim(self.numerators), denominators=trim(self.denominators))
 
+    def rows(self, which: Any) -> Self:
+        """Return some of the rows, by a slice or by their numbers."""
+        return self._replace(
+            numerators=self.numerators[which], denominators=self.denominators[which]
+        )
+
+    def times(self, factor: float) -> Self:
+        """Return the rows with another gain, as in other units."""
+        return self._replace(numerators=self.numerators * factor)
+
+    def fraction(self) -> tuple[Array, Array]:
+        """Return the first row's numerator, from q⁰ to its last term, and its denominator."""
+        numerator = np.trim_zeros(np.pad(self.numerators[0], (self.delay, 0)), "b")
+        return numerator if len(numerator) else np.zeros(1), self.denominators[0]
+
     def respond(self, signal: Array) -> Array:
         """Return the responses (n_draws, n) to a signal, from rest."""
         signal = delayed(signal, self.delay)
@@ -42,11 +58,18 @@ class Transfers(NamedTuple):
 
         That is at most ``most``, and None if the response hardly decays in that time.
         """
-        first = Transfers(self.numerators[:1], self.denominators[:1], self.delay).trimmed()
+        first = self.rows([0]).trimmed()
         if np.abs(first.poles()).max(initial=0) > 0.5 ** (1 / most):
             return None
         spent = np.cumsum(np.abs(first.impulse(most)[0]))
         return int(np.searchsorted(spent, 0.99 * spent[-1])) + 1
+
+    def horizon(self) -> int:
+        """Return a number of samples that shows the first row's whole response."""
+        settled = self.settling(_LONGEST_HORIZON)
+        if settled is None:  # it grows, or integrates
+            return self.delay + _UNSETTLED
+        return min(max(int(1.25 * settled), self.delay + 15), _LONGEST_HORIZON)
 
     def at(self, angles: Array) -> np.ndarray:
         """Return the frequency responses (n_draws, n_angles), at radians per sample."""
@@ -59,6 +82,12 @@ class Transfers(NamedTuple):
         bottom[np.abs(bottom) < _ROUNDING * np.abs(self.denominators).sum(axis=1)] = 0
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.numerators.sum(axis=1) / bottom
+
+    def final_slope(self) -> Array:
+        """Return the slopes that the step responses end on, which only an integrator gives."""
+        rest = self.denominators.cumsum(axis=1)[:, :-1].sum(axis=1)
+        integrates = np.isinf(self.static_gain())
+        return np.divide(self.numerators.sum(axis=1), rest, np.zeros(len(rest)), where=integrates)
 
     @np.errstate(divide="ignore", invalid="ignore")  # an integrator's is infinite
     def peak_gain(self) -> Array:

@@ -56,6 +56,15 @@ class Components:
                 )
         return min(candidates)[1:] if candidates else None
 
+    @property
+    def last_trend(self) -> float:
+        """The trend at the last fitted sample, in the core's units."""
+        level, last = self.equation.problem.level, self.equation.problem.segments[-1]
+        if not (slow := [k for k, term in enumerate(level.terms) if not term.period]):
+            return 0.0
+        waves = level.waves(last.times[-1:])[slow, 0]
+        return float((self.amplitudes[last.experiment, slow] @ waves).real)
+
     @cached_property
     def amplitudes(self) -> Array:
         """See `fitted_amplitudes`."""

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, unit_impulse
 from bayes_netid.core.likelihood.prediction import Innovations, innovations
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, OperatingPoint
+from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.data.record import Data, Record, Time, same_rate
 from bayes_netid.model import imputation
 from bayes_netid.model.equation import Equation, scaled_problem
@@ -45,11 +46,15 @@ class FreeRunErrors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """A model's equation at one of the core's points, with filters in the user's units."""
+    """A model's equation at one of the core's points, with filters in the user's units.
+
+    Any ``modules``, in those units too, take the place of the equation's own in free runs.
+    """
 
     equation: Equation
     point: Array
     filters: Array
+    modules: tuple[Transfers, ...] = ()
 
     def read(self, data: Data | None, time: Time, *, with_output: bool = True) -> Record:
         """Return new data as a record, or the fitted record for None.
@@ -104,12 +109,12 @@ class Replay:
         """Scale a record as the fitted one was."""
         equation = self.equation
         stretches = usable_stretches(equation.structure, record, 1)
-        centres = np.tile(self._centre, (len(record.experiments), 1))
+        centres = np.tile(self.centre, (len(record.experiments), 1))
         # A record at quite another operating point is taken to have rested at its first sample.
         for stretch in stretches[::-1] if equation.structure.offset else ():
             first = node_signals(equation.structure, record, stretch)[:, 0]
-            far = np.abs(first - self._centre) > _FAR * equation.scales
-            centres[stretch.experiment] = np.where(far, first, self._centre)
+            far = np.abs(first - self.centre) > _FAR * equation.scales
+            centres[stretch.experiment] = np.where(far, first, self.centre)
         resting = self._resting(record, stretches)
         centres[resting] = equation.centres[resting]
         # The others keep their places among the levels at rest, under numbers that no record has.
@@ -145,7 +150,7 @@ class Replay:
             else:
                 run = self._continued(fitted, segment.inputs)
             run += self.components.along(bridged, Stretch(number, rows))
-            runs[number][rows] = self._centre[0] + equation.scales[0] * run
+            runs[number][rows] = self.centre[0] + equation.scales[0] * run
             if equation.structure.excitation is not None:
                 runs[number][rows] += bridged.experiments[number].values[-1, rows]
         return _only_where(record, runs, first=1)
@@ -180,7 +185,22 @@ class Replay:
     @cached_property
     def free_run(self) -> FreeRun:
         """The model in the core's units."""
-        return FreeRun(self.equation.problem, *self.scaled)
+        units = self.equation.scales[0] / self.equation.scales[1:]
+        modules = [module.times(1 / units[k]) for k, module in enumerate(self.modules)]
+        return FreeRun(self.equation.problem, *self.scaled, modules)
+
+    def steady_output(self, inputs: Array) -> float:
+        """Return where the free run settles under constant inputs; NaN if it has an integrator.
+
+        Any trend counts as it stands at the end of the fitted record.
+        """
+        scales, level = self.equation.scales, self._level
+        moves = (inputs - self.centre[1:]) / scales[1:] + level.shift * unit_impulse(len(inputs))
+        gains = np.array([module.static_gain()[0] for module in self.free_run.modules])
+        if not np.isfinite(gains).all():
+            return np.nan
+        output = level.output + gains @ moves + self.components.last_trend
+        return float(self.centre[0] + scales[0] * output)
 
     @cached_property
     def components(self) -> Components:
@@ -193,7 +213,8 @@ class Replay:
         return self.point, self.filters / self.equation.units.filters[:, None]
 
     @cached_property
-    def _centre(self) -> Array:
+    def centre(self) -> Array:
+        """The fitted means of the output and the inputs."""
         return self.equation.means[experiment_numbers(self.equation.stretches)].mean(axis=0)
 
     @cached_property
@@ -247,11 +268,11 @@ class Replay:
         resting = self._resting(record, stretches)
         for stretch in stretches:
             signals = node_signals(equation.structure, record, stretch)
-            signals, rest = (signals - self._centre[:, None]) / equation.scales[:, None], None
+            signals, rest = (signals - self.centre[:, None]) / equation.scales[:, None], None
             signals[0] -= self.components.along(record, stretch)
             if stretch.experiment in resting:
                 resting.remove(stretch.experiment)
-                rest = ((equation.centres[stretch.experiment] - self._centre) / equation.scales)[1:]
+                rest = ((equation.centres[stretch.experiment] - self.centre) / equation.scales)[1:]
             pairs.append((stretch, Segment(signals[0], signals[1:], stretch.experiment, rest)))
         return pairs
 

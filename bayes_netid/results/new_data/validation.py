@@ -1,7 +1,8 @@
 """Residual tests: are the prediction errors white, and unrelated to the inputs' past?"""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -88,6 +89,13 @@ class Validation:
                 f"{'above' if self.shift > 0 else 'below'} the fitted operating point."
             )
         return " ".join(findings)
+
+    def _with_tests_of(self, others: Mapping[str, Self]) -> Self:
+        """Take the tests of these inputs from other validations of the same output."""
+        sources = {name: others.get(name, self) for name in self.tests.index}
+        tests = pd.concat([own.tests.loc[[name]] for name, own in sources.items()])
+        lags = pd.concat([own.correlations.loc[[name]] for name, own in sources.items()])
+        return replace(self, tests=tests, correlations=lags)
 
     def _report(self) -> Report:
         free = "none: the model is unstable"

@@ -1,0 +1,66 @@
+"""Results as the command prints them with ``--json``."""
+
+import math
+from dataclasses import asdict
+from typing import Any, cast
+
+import bayes_netid as bn
+from bayes_netid.plant.result import PlantFit
+from bayes_netid.results.estimate import Estimate
+
+
+def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
+    """Return the figures of one fit, which are the posterior's if the result is one."""
+    structure = result._equation.structure
+    content = {
+        "output": structure.output,
+        "inputs": structure.inputs,
+        "target": structure.target,
+        "method": "mcmc" if result is not eb else eb.method,
+        **result.structure,
+        **({"process": asdict(structure.process)} if structure.process else {}),
+        "chosen": result._reasons,
+        "coefficients": result._equation.problem.target.names,
+        "theta": result.theta.tolist(),
+        "interval": result.interval(0.9).tolist(),
+        "sd": result.table()["sd"].tolist()[:-1],
+        "noise_variance": result.noise_variance,
+        "static_gains": {name: result.static_gain(name) for name in structure.inputs},
+        "log_evidence": eb.log_evidence,
+        "converged": eb.converged,
+        "n_samples": result.n_samples,
+        "dt": result.dt,
+        "time": result._equation.record.clock,
+        "outliers": result.outliers.drop(columns="label").to_dict("records"),
+        "warnings": list(dict.fromkeys([*eb.notes, *result.notes])),
+    }
+    if isinstance(result, bn.Posterior):
+        content["divergences"] = result.divergences
+        content["comparison"] = bn.compare(eb, result).to_dict("index")
+    return content
+
+
+def plant_json(eb: PlantFit, result: PlantFit) -> dict[str, Any]:
+    """Return a plant's table, and the figures of each of its fits."""
+    fits = [(eb._results[fit], own) for fit, own in result._results.items() if fit in eb._results]
+    content = {
+        "outputs": result.outputs,
+        "inputs": result.inputs,
+        "static_gains": result.static_gain().to_dict("index"),
+        "table": result.table(0.9).reset_index().to_dict("records"),
+        "fits": [module_json(cast(bn.EmpiricalBayes, point), own) for point, own in fits],
+        "errors": [[*pair, error] for pair, error in result.errors.items()],
+        "warnings": list(dict.fromkeys([*eb.notes, *result.notes])),
+    }
+    if result is not eb:
+        content["comparison"] = bn.compare(eb, result).reset_index().to_dict("records")
+    return content
+
+
+def finite(value: Any) -> Any:
+    """Replace what JSON has no number for by null."""
+    if isinstance(value, dict):
+        return {key: finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Several outputs at once: an equation for each, and the plant that they make."""

@@ -1,0 +1,155 @@
+"""A plant of several outputs, as the user states it."""
+
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from bayes_netid.data.record import Data, as_frame, experiments_of, find_column
+from bayes_netid.miso import MISO
+from bayes_netid.model.statement import checked_structure
+from bayes_netid.network.batch import check_any_result, fit_all, seeded
+from bayes_netid.network.description import Edge
+from bayes_netid.plant.result import PlantFit
+from bayes_netid.plant.statement import Fit, Layout, keywords_by_fit, priors_by_fit
+from bayes_netid.results.wording.report import Report
+from bayes_netid.support.errors import warn
+
+_NEED_NO_DATA = inspect.signature(checked_structure).parameters.keys()
+
+
+class MIMO:
+    """A plant with several outputs, which is one `MISO` for each of them.
+
+    By default the modules into an output are non-parametric, and are fitted together. A module
+    with a ``process``, orders or an ``integrator`` is parametric: it is the target of a fit of its
+    own, in which the output's other modules are non-parametric.
+
+    Parameters
+    ----------
+    data
+        As for `MISO`.
+    outputs
+        The names of the measured outputs.
+    inputs
+        The names of the signals that drive them, or a mapping of such names by output.
+    absent
+        The (input, output) pairs that are known to have no module.
+    **keywords
+        Those of `MISO`, each once for all or as a mapping by output. ``process``, ``nb``, ``nf``,
+        ``integrator``, ``delay`` and ``gain`` may also be given by input or by (input, output),
+        and ``at_rest`` and ``sensor_noise`` by signal.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        *,
+        outputs: Sequence[str],
+        inputs: Sequence[str] | Mapping[str, Sequence[str]],
+        absent: Iterable[Edge] = (),
+        **keywords: Any,
+    ) -> None:
+        self._layout = layout = Layout.checked(outputs, inputs, absent)
+        self._keywords = keywords_by_fit(layout, keywords)
+        # A mistake in the call is raised at once. Only an output's own data may make it fail.
+        for own in self._keywords.values():
+            stated: dict[str, Any] = {"nb": None, "nf": None, **own}
+            checked_structure(**{name: stated[name] for name in stated.keys() & _NEED_NO_DATA})
+        names = [*layout.outputs, *layout.inputs]
+        for frame in (as_frame(table, names) for table in experiments_of(data)):
+            for name in names:
+                find_column(frame, name)
+        self._equations: dict[Fit, MISO] = {}
+        self._errors: dict[Fit, ValueError] = {}
+        for fit, own in self._keywords.items():
+            try:
+                self._equations[fit] = MISO(data, **own)
+            except ValueError as error:
+                self._errors[fit] = error.with_traceback(None)
+        if not self._equations:
+            raise next(iter(self._errors.values()))
+
+    def fit(
+        self,
+        *,
+        priors: Mapping[Any, Any] | None = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> PlantFit:
+        """Estimate every module by empirical Bayes.
+
+        A fit that fails gets a warning and an entry in the result's ``errors``, and the others are
+        unaffected.
+
+        Parameters
+        ----------
+        priors
+            As for `MISO.fit`: once for all, or in mappings by output or by (input, output).
+        n_jobs
+            The number of workers, as joblib counts them. By default the fits take their turns,
+            unless ``joblib.parallel_config`` gives a number.
+        progressbar
+            Whether to show progress.
+
+        Warns
+        -----
+        IdentificationWarning
+            Once for each entry of the result's ``notes``.
+        """
+        return self._run("fit", {fit: {} for fit in self._keywords}, priors, n_jobs, progressbar)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        seed: int | None = None,
+        priors: Mapping[Any, Any] | None = None,
+        tune: int = 120,
+        cores: int | None = None,
+        target_accept: float = 0.8,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> PlantFit:
+        """Do `fit` with the full posterior, which `MISO.sample` draws with these arguments."""
+        sampler = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
+        each = seeded(list(self._keywords), seed, cores=cores, **sampler)
+        return self._run("sample", each, priors, n_jobs, progressbar)
+
+    def _run(
+        self,
+        method: str,
+        options: Mapping[Fit, dict[str, Any]],
+        priors: Mapping[Any, Any] | None,
+        n_jobs: int | None,
+        progressbar: bool,
+    ) -> PlantFit:
+        shared_out = priors_by_fit(self._layout, options, priors)
+        options = {fit: own | {"priors": shared_out[fit]} for fit, own in options.items()}
+        check_any_result(outcomes := fit_all(options, self._equation, method, n_jobs, progressbar))
+        result = PlantFit(self._layout, outcomes)
+        for note in result.notes:
+            warn(note)
+        return result
+
+    def _equation(self, fit: Fit) -> MISO:
+        if fit in self._errors:
+            raise ValueError(self._errors[fit])
+        return self._equations[fit]
+
+    def _report(self) -> Report:
+        facts = []
+        for u, y in self._layout.pairs:
+            own, form = self._keywords.get((u, y), {}), "non-parametric"
+            if own:
+                orders = ", ".join(f"{k}={own.get(k, 'auto')}" for k in ("nb", "nf"))
+                form = f"{own.get('process', orders)}" + ", integrating" * ("integrator" in own)
+            facts.append((f"{u} → {y}", form))
+        notes = [f"{y} cannot be fitted. {error}" for (_, y), error in self._errors.items()]
+        return Report(self._layout.title, facts, notes=list(dict.fromkeys(notes)))
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

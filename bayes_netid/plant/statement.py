@@ -1,0 +1,168 @@
+"""From the keywords of `MIMO` to those of each `MISO`."""
+
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+from bayes_netid.miso import MISO
+from bayes_netid.network.description import Edge
+from bayes_netid.support.errors import check_choice, suggestion
+
+#: One fit of an output: its target, if it has one, and that output.
+Fit = tuple[str | None, str]
+
+#: The keywords that make a module parametric.
+_OF_TARGET = ("process", "nb", "nf", "integrator")
+#: Those that `MISO` takes by input, and by signal.
+_BY_INPUT, _BY_SIGNAL = ("delay", "gain"), ("at_rest", "sensor_noise")
+_COMMON = ("dt", "time")
+_KEYWORDS = inspect.signature(MISO).parameters.keys() - {"data", "output", "inputs"}
+
+
+class Layout(NamedTuple):
+    """A plant's signals, and the (input, output) ``pairs`` that have a module."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    pairs: tuple[Edge, ...]
+
+    @classmethod
+    def checked(
+        cls,
+        outputs: Sequence[str],
+        inputs: Sequence[str] | Mapping[str, Sequence[str]],
+        absent: Iterable[Edge],
+    ) -> Self:
+        """Read the arguments of `MIMO`."""
+        outputs = _distinct("outputs", outputs)
+        by_output = inputs if isinstance(inputs, Mapping) else dict.fromkeys(outputs, inputs)
+        for name in by_output:
+            check_choice("A key of inputs", name, outputs)
+        pairs = [(u, y) for y in outputs for u in _distinct("inputs", by_output.get(y, ()))]
+        layout = cls(tuple(dict.fromkeys(u for u, _ in pairs)), outputs, tuple(pairs))
+        if both := [name for name in outputs if name in layout.inputs]:
+            raise ValueError(
+                f"{both[0]!r} is both an input and an output. Where outputs drive each other, "
+                "describe a Network."
+            )
+        missing = {layout.pair(pair, "absent") for pair in absent}
+        layout = layout._replace(pairs=tuple(pair for pair in pairs if pair not in missing))
+        for name in (*layout.inputs, *outputs):
+            if not any(name in pair for pair in layout.pairs):
+                raise ValueError(f"Every pair of {name!r} is absent. Leave that signal out.")
+        return layout
+
+    def pair(self, given: Any, where: str) -> Edge:
+        """Refuse what is not an input and an output, in that order."""
+        if not isinstance(given, tuple | list) or len(given) != 2:
+            raise ValueError(f"{where} takes (input, output) pairs, not {given!r}.")
+        if given[0] in self.outputs and given[1] in self.inputs:
+            raise ValueError(f"A pair in {where} has the input first: write {given[::-1]!r}.")
+        check_choice(f"The input of a pair in {where}", given[0], self.inputs)
+        check_choice(f"The output of a pair in {where}", given[1], self.outputs)
+        return given[0], given[1]
+
+    @property
+    def title(self) -> str:
+        return (
+            f"Plant from {', '.join(map(str, self.inputs))} to {', '.join(map(str, self.outputs))}"
+        )
+
+    def into(self, output: str) -> list[str]:
+        """Return the inputs that drive an output."""
+        return [u for u, y in self.pairs if y == output]
+
+
+def keywords_by_fit(layout: Layout, given: Mapping[str, Any]) -> dict[Fit, dict[str, Any]]:
+    """Return the keywords of `MISO`, but for the data, for each fit that the plant needs.
+
+    An output has a fit for each of its parametric modules, and one for all its others together.
+    """
+    for name in given.keys() - _KEYWORDS:
+        raise TypeError(f"MIMO has no keyword {name!r}.{suggestion(name, _KEYWORDS)}")
+    given = {name: value for name, value in given.items() if value is not None}
+    if "target" in given:
+        targets = given["target"]
+        for name in targets.values() if isinstance(targets, Mapping) else [targets]:
+            check_choice("target (one of the inputs)", name, [*layout.inputs, None])
+    by_pair = {k: _by_pair(layout, k, given.pop(k)) for k in _OF_TARGET + _BY_INPUT if k in given}
+    by_output = {name: _by_output(layout, name, value) for name, value in given.items()}
+    fits: dict[Fit, dict[str, Any]] = {}
+    for y in layout.outputs:
+        inputs = layout.into(y)
+        shared = {name: values[y] for name, values in by_output.items() if y in values}
+        for name in by_pair.keys() & _BY_INPUT:
+            shared[name] = {u: by_pair[name][u, y] for u in inputs if (u, y) in by_pair[name]}
+        named = shared.pop("target", None)
+        for u in inputs:
+            own = {k: by_pair[k][u, y] for k in _OF_TARGET if (u, y) in by_pair.get(k, ())}
+            own = {name: value for name, value in own.items() if value is not False}
+            target = u if own or u == named else None
+            fits[target, y] = {"output": y, "inputs": inputs, "target": target, **shared, **own}
+    return fits
+
+
+def priors_by_fit(
+    layout: Layout, fits: Iterable[Fit], priors: Mapping[Any, Any] | None
+) -> dict[Fit, dict[str, Any] | None]:
+    """Share out priors that are given for all fits, by output or by pair; the narrowest counts."""
+    groups = {key: value for key, value in (priors or {}).items() if isinstance(value, Mapping)}
+    for key in groups.keys() - set(layout.outputs):
+        if layout.pair(key, "priors") not in fits:
+            raise ValueError(f"The module {key!r} is not parametric, so give its priors by output.")
+    common = {key: value for key, value in (priors or {}).items() if key not in groups}
+    return {
+        fit: {**common, **groups.get(fit[1], {}), **groups.get(fit, {})} or None for fit in fits
+    }
+
+
+def _by_pair(layout: Layout, keyword: str, given: Any) -> dict[Edge, Any]:
+    """Read one value for all, or a mapping by pair, output or input. A pair's own comes first."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(layout.pairs, given)
+    entries, signals = dict(given), (*layout.inputs, *layout.outputs)
+    for key, value in given.items():
+        if key in layout.outputs and isinstance(value, Mapping):
+            entries |= {(u, key): own for u, own in entries.pop(key).items()}
+    for key in entries:
+        if key not in signals and not isinstance(key, tuple):
+            check_choice(f"A name in {keyword}", key, signals)
+        elif key not in signals and layout.pair(key, keyword) not in layout.pairs:
+            raise ValueError(f"{keyword} is given for {key!r}, but that pair is absent.")
+    found = {}
+    for u, y in layout.pairs:
+        values = (
+            [entries[u, y]] if (u, y) in entries else [entries[k] for k in (u, y) if k in entries]
+        )
+        if len(values) > 1 and values[0] != values[1]:
+            raise ValueError(f"{keyword} differs for {u!r} and {y!r}. Give it for {(u, y)!r} too.")
+        if values and values[0] is not None:
+            found[u, y] = values[0]
+    return found
+
+
+def _by_output(layout: Layout, keyword: str, given: Any) -> dict[str, Any]:
+    """Read one value for all, or a mapping by output, or one by signal that each takes part of."""
+    is_nested = isinstance(given, Mapping) and all(isinstance(v, Mapping) for v in given.values())
+    if not isinstance(given, Mapping) or (keyword == "settings" and not is_nested):
+        return dict.fromkeys(layout.outputs, given)
+    if keyword in _COMMON:
+        raise ValueError(f"A plant has one clock, so {keyword} cannot differ by output.")
+    is_by_output = is_nested or (keyword == "at_rest" and given.keys() <= set(layout.outputs))
+    if keyword in _BY_SIGNAL and not is_by_output:
+        for name in given:
+            check_choice(f"A name in {keyword}", name, (*layout.inputs, *layout.outputs))
+        own = {y: {y, *layout.into(y)} for y in layout.outputs}
+        return {y: {k: value for k, value in given.items() if k in own[y]} for y in own}
+    for name in given:
+        check_choice(f"{keyword} is said of a whole output, so a key of it", name, layout.outputs)
+    return dict(given)
+
+
+def _distinct(what: str, given: Sequence[str]) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) else tuple(given)
+    if not names:
+        raise ValueError(f"{what} is empty: a plant needs an output, and each output an input.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"{repeated[0]!r} is repeated in {what}.")
+    return names
