@@ -17,26 +17,31 @@ FIRST_LENGTH, LAST_LENGTH = 50, 400
 
 
 def with_enough_lags(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum:
-    """Let the filters reach further, to at most ``most`` lags, for as long as that pays."""
-    while longer := lengthened(optimum, most, effort):
+    """Let the filters reach further, to at most ``most`` lags, for as long as that pays.
+
+    Without a target the filters are the result, and their cut-off tails would be missing from the
+    static gains and their bands. Any gain in evidence is then enough to double them.
+    """
+    margin = SIGNIFICANT if optimum.problem.target else ROUGH
+    while longer := lengthened(optimum, most, effort, margin):
         optimum = longer
     return optimum
 
 
-def lengthened(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum | None:
+def lengthened(optimum: Optimum, most: int, effort: Effort = FULL, margin: float = SIGNIFICANT) -> Optimum | None:
     """Return a clearly better optimum whose filters reach further, to at most ``most`` lags."""
     at, problem = optimum.at, optimum.problem
 
-    def retry(length: int, convert: Callable[[Array], Array]) -> Optimum | None:
+    def retry(length: int, convert: Callable[[Array], Array], margin: float) -> Optimum | None:
         return carried_over(
-            optimum, problem.with_modules(length=length), convert, SIGNIFICANT, effort
+            optimum, problem.with_modules(length=length), convert, margin, effort
         )
 
     lengths = at.regression.lengths
     if most > problem.length and max(lengths) == problem.length:
         needed = Evidence(problem, ROUGH, slopes=False).regression(at.point).lengths
         doubled = min(max(2 * problem.length, FIRST_LENGTH), most)
-        if max(needed) == problem.length and (better := retry(doubled, np.copy)):
+        if max(needed) == problem.length and (better := retry(doubled, np.copy, margin)):
             return better
     depth = min(most, LAST_LENGTH, problem.longest // 3)
     if problem.noise.is_multirate or not (late := _late_responses(at, depth)):
@@ -49,7 +54,7 @@ def lengthened(optimum: Optimum, most: int, effort: Effort = FULL) -> Optimum | 
         return point
 
     last = max(lag for lag, _ in late.values())
-    return retry(max(problem.length, min(2 * last, most)), reaching)
+    return retry(max(problem.length, min(2 * last, most)), reaching, SIGNIFICANT)
 
 
 def _late_responses(at: Conditional, depth: int) -> dict[int, tuple[int, Array]]:
