@@ -8,7 +8,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-NEED_RECORDINGS = ("4_recordings", "6_process_model")
+NEED_RECORDINGS = ("4_recordings", "6_process_model", "7_whole_plant")
 
 
 def execute(path, store):

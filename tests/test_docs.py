@@ -74,7 +74,7 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     names = [*bn.__all__, *bn.plots.__all__, *bn.baselines.__all__, *bn.datasets.__all__]
-    for owner in (bn.MISO, bn.Network, bn.EmpiricalBayes, bn.Posterior):
+    for owner in (bn.MISO, bn.MIMO, bn.Network, bn.EmpiricalBayes, bn.Posterior):
         names += dir(owner)
     in_code = {
         word for code in re.findall(r"`([^`\n]+)`", text) for word in re.findall(r"\w+", code)

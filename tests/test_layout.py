@@ -30,6 +30,7 @@ LAYERS = [
     "bayes",
     "miso",
     "network",
+    "plant",
 ]
 
 
