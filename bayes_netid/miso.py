@@ -104,6 +104,9 @@ class MISO:
     period
         The period of a disturbance that repeats, or several: in the unit of ``dt``, or as
         durations such as ``"1D"``. Its harmonics need no count.
+    nonlinear
+        The inputs that pass through a smooth static curve before their modules, as through a
+        valve. The curve's prior shrinks it to a straight line. See the result's ``curve``.
     settings
         The rest of a model, as a result's ``structure`` holds it: a mapping of the keywords above,
         which those that are given directly override. It may also state the ``noise`` model, a
@@ -139,6 +142,7 @@ class MISO:
         at_rest: bool | Mapping[str, float] | None = None,
         trend: Literal["none", "linear", "random-walk"] | None = None,
         period: Periods = None,
+        nonlinear: Sequence[str] | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         structure = checked_structure(
@@ -161,6 +165,7 @@ class MISO:
             outliers=outliers,
             gaps=gaps,
             sensor_noise=sensor_noise,
+            nonlinear=nonlinear,
             focus=focus,
             length=length,
             dt=dt,
@@ -326,6 +331,7 @@ class MISO:
         priors: Mapping[str, Any] | None = None,
         *,
         name: str | None = None,
+        signals: Mapping[str, Any] | None = None,
     ) -> pm.Model:
         """Return the equation as a PyMC model, to sample or to extend.
 
@@ -342,6 +348,11 @@ class MISO:
             With one, the equation joins the model in whose context this is called, and its
             variables and dimensions are named ``name::theta`` and so on. Without one it is a model
             of its own.
+        signals
+            Differentiable expressions in the enclosing model's variables, by the name of the signal
+            that each stands for: an input, or the output less a term of yours. They are in the
+            data's units, with an entry for each row. What `MISO` leaves out is still chosen from
+            the data's own columns, so these should hold a first guess.
 
         Warns
         -----
@@ -350,16 +361,19 @@ class MISO:
             is taken as white for a free run.
         """
         from bayes_netid.bayes.model import build_model, enclosing_model
+        from bayes_netid.bayes.signals import checked_signals
 
         equation, optimum = self._analysis.equation, self._analysis.optimum
+        replaced = checked_signals(equation, signals, is_alone=name is None)
         for note in [*fault_notes(equation), *self._analysis.pymc_notes]:
             warn(note)
-        return build_model(enclosing_model(name), equation, optimum, marginalize, priors)
+        return build_model(enclosing_model(name), equation, optimum, marginalize, priors, replaced)
 
     def posterior(self, trace: Any, name: str | None = None) -> Posterior:
         """Turn a trace of the model of `to_pymc`, by any sampler, into a `Posterior`.
 
-        Where the filters were integrated out, they are drawn here. The trace is not changed.
+        Where the filters were integrated out, they are drawn here, each with that draw of any
+        ``signals``. The trace is not changed.
 
         Parameters
         ----------

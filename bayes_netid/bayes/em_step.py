@@ -18,7 +18,7 @@ from bayes_netid.core.search.initial_values import em_start, random_start
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.empirical import relative_change
 from bayes_netid.model.packing import parameters_of
-from bayes_netid.results.dimensions import level_variables
+from bayes_netid.results.dimensions import SIGNALS, level_variables
 from bayes_netid.support.errors import listing, warn
 
 Point = dict[str, Array]
@@ -61,6 +61,8 @@ class EMStep(BlockedStep):
     ) -> None:
         model = pm.modelcontext(model)
         origin = origin_of(model, name)
+        if origin.equation.problem.curves or origin.full(SIGNALS) in origin.terms:
+            raise ValueError("EMStep has no step for a curve or for an expression in signals.")
         self._equation, self._names = origin.equation, list(origin.equation.problem.places)
         own = [rv for rv in model.free_RVs if rv.name in origin.terms]
         self._is_alone = len(own) == len(model.free_RVs)

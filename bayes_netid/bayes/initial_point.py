@@ -27,11 +27,15 @@ _STEP = 1e-4  # of a standard error
 
 
 class InitialPoint(NamedTuple):
-    """A ``point`` near the posterior's mode, a root of θ's covariance there, and the ``prior``."""
+    """A ``point`` near the posterior's mode, a root of θ's covariance there, and the ``prior``.
+
+    ``curve_root`` is that of the weights of any curves.
+    """
 
     point: Array
     root: Array
     prior: Prior
+    curve_root: Array
 
 
 def start_at(optimum: Optimum) -> InitialPoint:
@@ -40,9 +44,11 @@ def start_at(optimum: Optimum) -> InitialPoint:
     with single_threaded():
         at = posterior_mode(optimum.at, steps=10)
         root = inverse_root(at.information[:n, :n] + np.eye(n))
+        weights = optimum.problem.slices.curves
+        curve_root = inverse_root(at.information[weights, weights])
     point = at.point.copy()  # a variable cannot begin on its bound
     point[n] = max(point[n], optimum.problem.box.lower[n] + 2 / optimum.problem.n_samples)
-    return InitialPoint(point, root, default_prior(optimum.problem, optimum.at.point))
+    return InitialPoint(point, root, default_prior(optimum.problem, optimum.at.point), curve_root)
 
 
 class Standardized(transforms.Transform):

@@ -12,9 +12,11 @@ from bayes_netid.bayes.initial_point import start_at
 from bayes_netid.bayes.origin import Origin, origins
 from bayes_netid.bayes.output import OneStepAhead
 from bayes_netid.bayes.priors import add_priors, own_dims
+from bayes_netid.bayes.signals import add_signals
 from bayes_netid.bayes.user_priors import Priors, checked_priors
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import TIGHT
+from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.core.parts.level import OFFSET_SPREAD
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.start import STATE_SPREAD
@@ -54,7 +56,12 @@ def enclosing_model(name: str | None) -> pm.Model:
 
 
 def build_model(
-    model: pm.Model, equation: Equation, optimum: Optimum, marginalize: bool, priors: Priors | None
+    model: pm.Model,
+    equation: Equation,
+    optimum: Optimum,
+    marginalize: bool,
+    priors: Priors | None,
+    signals: dict[int, Any] | None = None,
 ) -> pm.Model:
     """Fill an empty model, in the user's units. ``optimum`` sets where samplers begin."""
     priors, problem = checked_priors(priors, equation), equation.problem
@@ -62,11 +69,15 @@ def build_model(
         model.add_coords({model.name_for(k): labels for k, labels in coordinates(equation).items()})
         variables = add_priors(equation, start_at(optimum), priors)
         free = {d.name: d.coordinate(variables, equation.units, pt) for d in problem.declarations}
+        changes = add_signals(equation, signals) if signals else None
         if marginalize:
-            likelihood = ops.log_evidence(problem, TIGHT, ops.point(problem, free))
-            pm.Potential("evidence", likelihood + equation.log_jacobian)
+            likelihood = ops.log_evidence(problem, TIGHT, ops.point(problem, free), changes)
+            constant = equation.log_jacobian + sum(curve.price for curve in problem.curves)
+            if problem.curves:  # their prior is the variable's own here
+                constant += (free[WEIGHTS.name] ** 2).sum() / 2
+            pm.Potential("evidence", likelihood + constant)
         else:
-            likelihood = _add_latent(equation, free)
+            likelihood = _add_latent(equation, free, changes)
         pm.Data(CHECKSUM, equation.checksum)
     likelihood.owner.op.origin = Origin(
         equation, model.prefix, frozenset(model.named_vars), tuple(priors)
@@ -74,7 +85,7 @@ def build_model(
     return model
 
 
-def _add_latent(equation: Equation, free: Mapping[str, Any]) -> Any:
+def _add_latent(equation: Equation, free: Mapping[str, Any], changes: Any) -> Any:
     """Add the linear unknowns and the output; return the prediction errors in the core's units."""
     problem = equation.problem
     dims = {name: own_dims(names) for name, names in DIMS.items()}
@@ -99,7 +110,7 @@ def _add_latent(equation: Equation, free: Mapping[str, Any]) -> Any:
         weights = pm.Normal("white_level", dims=dims["white_level"]) * spreads
         offsets = pt.concatenate([offsets[:, None], weights], axis=1).ravel()
 
-    errors = ops.residuals(problem, free, filters, states, offsets)
+    errors = ops.residuals(problem, free, filters, states, offsets, changes)
     # The mean is the one-step prediction: it depends on past outputs only.
     observed, scale = equation.observed(), equation.units.output
     mean, spread = observed - scale * errors, scale * ops.spreads(problem, free)

@@ -11,12 +11,15 @@ from pytensor.graph.op import Op
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood import latent, prediction
+from bayes_netid.core.likelihood.by_signals import evidence_by_signals, unfiltered
 from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.core.parts.problem import Coefficients, Problem
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.support import compat
 
 Shapes = Sequence[tuple[int | None, ...]]
+
+_HUGE = 1e50  # a signal whose squares would overflow on the way
 
 
 class NumpyOp(Op):
@@ -65,10 +68,18 @@ def point(problem: Problem, coordinates: Mapping[str, Any], places: Array | None
     return pt.concatenate([coordinates[name].ravel() for name in names])[order]
 
 
-def log_evidence(problem: Problem, tolerance: float, point: Any) -> Any:
-    """Return the core's log evidence. Its gradient comes from the same E-step."""
-    function = partial(_value_and_gradient, Evidence(problem, tolerance))
-    return scalar("LogEvidence", function, point, len(problem.box.lower))
+def log_evidence(problem: Problem, tolerance: float, point: Any, changes: Any = None) -> Any:
+    """Return the core's log evidence, with any ``changes`` of its signals.
+
+    Its gradient comes from the same E-step.
+    """
+    size = len(problem.box.lower)
+    if changes is None:
+        function = partial(_value_and_gradient, Evidence(problem, tolerance))
+        return scalar("LogEvidence", function, point, size)
+    shapes = [(), (size,), _signal_shape(problem)]
+    function = partial(_changed_evidence, problem, tolerance)
+    return NumpyOp("LogEvidence", function, shapes, _scale_gradient)(point, changes)[0]
 
 
 def scalar(name: str, function: Callable[[Array], Any], vector: Any, size: int) -> Any:
@@ -95,7 +106,12 @@ def lag_sums(problem: Problem, kernels: Any) -> Any:
 
 
 def residuals(
-    problem: Problem, coordinates: Mapping[str, Any], filters: Any, states: Any, offsets: Any
+    problem: Problem,
+    coordinates: Mapping[str, Any],
+    filters: Any,
+    states: Any,
+    offsets: Any,
+    changes: Any = None,
 ) -> Any:
     """Return the one-step prediction errors in the core's units; infinite outside the support."""
     places = _besides_kernels(problem)
@@ -105,8 +121,11 @@ def residuals(
         (len(problem.segments), problem.n_states),
         (problem.n_offsets,),
     ]
+    arguments = [point(problem, coordinates, places), filters, states, offsets]
+    if changes is not None:
+        inputs, arguments = [*inputs, _signal_shape(problem)], [*arguments, changes]
     op = _differentiable("Residuals", problem, _errors, _errors_back, inputs, (problem.n_samples,))
-    return op(point(problem, coordinates, places), filters, states, offsets)
+    return op(*arguments)
 
 
 def spreads(problem: Problem, coordinates: Mapping[str, Any]) -> Any:
@@ -133,7 +152,7 @@ def _apply_gradient(gradient: NumpyOp, inputs: Any, outputs: Any, cotangent: Any
 
 
 def _scale_gradient(inputs: Any, outputs: Any, cotangent: Any) -> Any:
-    return [cotangent * outputs[1]]
+    return [cotangent * gradient for gradient in outputs[1:]]
 
 
 def _value_and_gradient(evidence: Evidence, point: Array) -> tuple[float, Array]:
@@ -141,6 +160,17 @@ def _value_and_gradient(evidence: Evidence, point: Array) -> tuple[float, Array]
         return -np.inf, np.zeros_like(point)
     here = evidence(point)
     return here.value, here.gradient
+
+
+def _changed_evidence(problem: Problem, tolerance: float, point: Array, changes: Array) -> Any:
+    if not (problem.supports(point) and np.abs(changes).max() < _HUGE):
+        return -np.inf, np.zeros_like(point), np.zeros_like(changes)
+    here = Evidence(problem.with_changes(changes), tolerance, keeps_rows=True)(point)
+    return here.value, here.gradient, evidence_by_signals(here)
+
+
+def _signal_shape(problem: Problem) -> tuple[int, int]:
+    return 1 + len(problem.delays), sum(len(segment.output) for segment in problem.segments)
 
 
 def _unwhiten(problem: Problem, kernels: Array, white: Array) -> list[Any]:
@@ -183,15 +213,22 @@ def _spreads_back(problem: Problem, part: Array, weights: Array) -> list[Array]:
     return [prediction.spread_gradient(problem, whole, weights)[_besides_kernels(problem)]]
 
 
-def _errors(problem: Problem, part: Array, *linear: Array) -> list[Array]:
+def _errors(problem: Problem, part: Array, *rest: Array) -> list[Array]:
+    """The ``rest`` are the three linear unknowns, and any changes of the signals."""
     if not problem.supports(whole := _whole(problem, part)):
         return [np.full(problem.n_samples, np.inf)]
-    return [prediction.residuals(problem, whole, Coefficients(*linear))]
+    problem = problem.with_changes(rest[3]) if rest[3:] else problem
+    return [prediction.residuals(problem, whole, Coefficients(*rest[:3]))]
 
 
-def _errors_back(problem: Problem, part: Array, *rest: Array) -> list[Array]:
-    *linear, weights = rest
+def _errors_back(problem: Problem, part: Array, *more: Array) -> list[Array]:
+    *rest, weights = more
     if not problem.supports(whole := _whole(problem, part)):
-        return [np.zeros_like(values) for values in (part, *linear)]
-    by_point, by = prediction.residual_gradient(problem, whole, Coefficients(*linear), weights)
-    return [by_point[_besides_kernels(problem)], *by]
+        return [np.zeros_like(values) for values in (part, *rest)]
+    problem, linear = (
+        problem.with_changes(rest[3]) if rest[3:] else problem,
+        Coefficients(*rest[:3]),
+    )
+    by_point, by, pulls = prediction.residual_gradient(problem, whole, linear, weights)
+    by_signals = [unfiltered(problem, whole, pulls)] if rest[3:] else []
+    return [by_point[_besides_kernels(problem)], *by, *by_signals]

@@ -11,6 +11,7 @@ from pymc.distributions import transforms
 
 from bayes_netid.bayes.initial_point import InitialPoint, Standardized, set_support_point
 from bayes_netid.bayes.user_priors import Priors, add_user_prior
+from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.core.parts.declaration import FAR, Declaration, Range
 from bayes_netid.core.parts.noise import NOISE_FLOOR, VARIANCE
 from bayes_netid.model.equation import Equation
@@ -55,6 +56,8 @@ def _add_default(
 ) -> Any:
     places, unit = equation.problem.places[declared.name], declared.unit(equation.units)
     mean, spread = start.prior.mean[places], start.prior.spread[places]
+    if declared.in_evidence:
+        mean, spread = declared.prior
     value = np.asarray(equation.to_values(start.point)[declared.name])
     family, transform = _FAMILIES[declared.range]
     for earlier in equation.problem.declarations:
@@ -69,6 +72,8 @@ def _add_default(
         if transform is not None:  # a logarithm
             root = root / value
         transform = Standardized(np.asarray(declared.range.free(value)), root, transform)
+    elif declared is WEIGHTS:
+        transform = Standardized(value, start.curve_root)
     options = {"default_transform": transform, "dims": own_dims(declared.dims)}
     variable = family(declared.name, mean, spread, **options)
     set_support_point(variable, value)

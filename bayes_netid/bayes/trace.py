@@ -1,7 +1,8 @@
 """From a trace, the package's or the user's own, to a `Posterior`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,12 @@ from bayes_netid.core.likelihood.prediction import noise_spread, residuals
 from bayes_netid.core.parts.problem import Coefficients, Problem
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.model.equation import Equation
+from bayes_netid.model.expressions import Replacement, changes_of, with_signals
 from bayes_netid.results.dimensions import (
     CHECKSUM,
     DIMS,
+    REPLACED,
+    SIGNALS,
     coordinates,
     labelled,
     level_variables,
@@ -113,24 +117,54 @@ def from_trace(analysis: Analysis, trace: Any, name: str | None) -> Posterior:
     groups = _own_groups(_groups_of(trace), name)
     _check(equation, groups)
     draws = groups["posterior"]
+    if signals := _expressions(groups):
+        equation = with_signals(equation, {k: own.mean(axis=0) for k, own in signals.items()})
     values = {name: pooled(draws, name) for name in equation.problem.places}
     with np.errstate(all="ignore"):
         points = equation.to_points(values | {"theta": equation.theta_of(values)})
     if not np.isfinite(points).all():
         raise ValueError("The trace has draws that are not finite, or outside their range.")
 
-    if (white := _stored_latent(equation, draws, points)) is None:
+    if signals or (white := _stored_latent(equation, draws, points)) is None:
         draws = draws.drop_vars([name for name in _LATENT if name in draws])
         rng = np.random.default_rng(0)  # the same trace gives the same result
-        evidence = Evidence(equation.problem, ROUGH, slopes=False)
-        drawn = [evidence(point).draw_white(rng) for point in points]
-        white = completed(equation.problem, points, drawn, rng)
+        pairs = zip(_evidences(equation, signals), points, strict=False)
+        white = completed(equation.problem, points, [e(x).draw_white(rng) for e, x in pairs], rng)
     groups["posterior"], _ = with_latent(equation, draws, points, white)
-    notes = _stuck_notes(analysis, points.reshape(draws.sizes["chain"], -1, points.shape[1]))
     if analysis.is_imputed:
         groups["posterior"].attrs[IMPUTATIONS] = 1
-    notes += [note for note in analysis.pymc_notes if note != differences.WHITE_NOISE]
-    return replace(to_posterior(analysis, groups, notes), _attrs=dict(trace.attrs))
+    notes = [note for note in analysis.pymc_notes if note != differences.WHITE_NOISE]
+    if signals:  # what was found against the model of the plain signals does not hold of this one
+        groups["observed_data"] = labelled(equation, None, output=equation.observed())
+        notes += [differences.WHITE_NOISE] * equation.problem.noise.is_nominal
+        result = Posterior._from_draws(equation, groups, [*fault_notes(equation), *notes])
+        return replace(result, _reasons=analysis.reasons, _attrs=dict(trace.attrs))
+    stuck = _stuck_notes(analysis, points.reshape(draws.sizes["chain"], -1, points.shape[1]))
+    return replace(to_posterior(analysis, groups, [*stuck, *notes]), _attrs=dict(trace.attrs))
+
+
+def _expressions(groups: Groups) -> dict[int, Array]:
+    """Return the draws (n_draws, n_rows) of each of the user's expressions, by its place."""
+    draws, constants = groups["posterior"], groups.get("constant_data", xr.Dataset())
+    if ("replaced_signal" in draws.dims) != (REPLACED in constants):
+        raise ValueError(
+            "The model had expressions in signals, so its whole trace is needed, with the "
+            f"variable {SIGNALS!r} and the constant data."
+        )
+    if REPLACED not in constants:
+        return {}
+    places = constants[REPLACED].to_numpy().astype(int).tolist()
+    return dict(zip(places, pooled(draws, SIGNALS).transpose(1, 0, 2), strict=True))
+
+
+def _evidences(equation: Equation, signals: dict[int, Array]) -> Iterator[Evidence]:
+    """Yield the evidence for each draw, with that draw of any expressions."""
+    if not signals:
+        yield from repeat(Evidence(equation.problem, ROUGH, slopes=False))
+    replacements = [Replacement(equation, k) for k in signals]
+    for values in zip(*signals.values(), strict=True):
+        changed = equation.problem.with_changes(changes_of(replacements, values))
+        yield Evidence(changed, ROUGH, slopes=False)
 
 
 def _stuck_notes(analysis: Analysis, points: Array) -> list[str]:

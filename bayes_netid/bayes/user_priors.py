@@ -11,6 +11,7 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 
 from bayes_netid.bayes.initial_point import InitialPoint, begin_at
+from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.core.parts.declaration import Declaration
 from bayes_netid.model.equation import Equation
 from bayes_netid.support.errors import check_choice, listing
@@ -24,6 +25,11 @@ def checked_priors(priors: Priors | None, equation: Equation) -> Priors:
         raise TypeError(f"priors must map variable names to distributions, not {priors!r}.")
     for name in priors or {}:
         check_choice("A name in priors", name, equation.problem.places)
+        if name == WEIGHTS.name:
+            raise ValueError(
+                "The prior of a curve cannot be replaced. For a curve of your own, use "
+                "to_pymc(signals=...)."
+            )
     return priors or {}
 
 

@@ -108,6 +108,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--zero", action="store_true", help="it has a zero")
     add("--no-dead-time", dest="dead_time", action="store_false", help="it has no dead time")
     add("--gain", nargs="+", metavar="K", help="a known static gain: the target's, or NAME=NUMBER")
+    add("--nonlinear", nargs="+", metavar="NAME", help="inputs that pass through a static curve")
     add("--integrator", action="store_true", help="the target holds an exact integrator")
 
     add = fit.add_argument_group("imperfect sensors").add_argument

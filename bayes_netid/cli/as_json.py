@@ -34,6 +34,11 @@ def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         "outliers": result.outliers.drop(columns="label").to_dict("records"),
         "warnings": list(dict.fromkeys([*eb.notes, *result.notes])),
     }
+    if structure.curves:
+        bands = {name: result.curve(name).rename_axis("value") for name in structure.nonlinear}
+        content["curves"] = {
+            name: band.reset_index().to_dict("list") for name, band in bands.items()
+        }
     if isinstance(result, bn.Posterior):
         content["divergences"] = result.divergences
         content["comparison"] = bn.compare(eb, result).to_dict("index")

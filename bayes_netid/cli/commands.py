@@ -30,6 +30,7 @@ _MISO_OPTIONS = (
     "gaps",
     "trend",
     "period",
+    "nonlinear",
 )
 
 

@@ -172,6 +172,11 @@ def as_frame(table: Any, names: Iterable[Any] | None = None) -> pd.DataFrame:
     wanted = list(columns)
     if names is not None:
         wanted = list(dict.fromkeys(c for name in names for c in matches(name, columns)))
+        for name in (name for name in wanted if hasattr(table[name], "owner")):
+            raise TypeError(
+                f"Signal {name!r} is a symbolic expression. Give MISO its numbers, or a first "
+                f"guess of them, and hand the expression to to_pymc(signals={{{name!r}: ...}})."
+            )
         size = {len(table[name]) for name in wanted if np.ndim(table[name])}
         wanted += [
             name for name in columns if name not in wanted and _may_be_time(name, table[name], size)

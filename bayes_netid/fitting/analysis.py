@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple
 
+from bayes_netid.choice.curves import choose_with_curves, with_curves
 from bayes_netid.choice.kernel import converted, with_kernel
 from bayes_netid.choice.plausible import plausible_shapes
 from bayes_netid.choice.procedure import Choice, choose
@@ -64,6 +65,8 @@ class Analysis:
             check_positive("tol", tol)
         if priors and method == "em":
             raise ValueError("The paper's EM takes no priors. Use method='auto' with them.")
+        if self.stated.problem.curves and method == "em":
+            raise ValueError("The paper's EM has no step for a curve. Use method='auto' with it.")
         equation, prior = self.equation, None
         with single_threaded():
             if method == "em":
@@ -103,7 +106,11 @@ class Analysis:
             return ()
         with single_threaded():
             found = plausible_shapes(choice.optimum, choice.tried)
-        return tuple(OtherShape(self.equation.like(at.problem), at.point, w) for at, w in found)
+        shapes = [(at.problem, at.point, weight) for at, weight in found]
+        if (problem := self.optimum.problem).curves:
+            weights = self.optimum.at.coordinates.curves
+            shapes = [(*with_curves(at, problem, weights), weight) for at, weight in found]
+        return tuple(OtherShape(self.equation.like(own), x, weight) for own, x, weight in shapes)
 
     def _by_em(
         self, start: Parameters | None, max_iter: int | None, tol: float | None
@@ -127,6 +134,9 @@ class Analysis:
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
         """Search the chosen model anew, by way of the kernel that a default search begins with."""
         problem = self.equation.problem
+        if problem.curves:  # the starts that are derived from the data know of none
+            point = self.optimum.at.point if start is None else self._start(start)
+            return climb(Evidence(problem, ROUGH), point, effort)
         if start is not None:
             first, point = self.located(start)
             optimum = search(first.problem, point, effort)
@@ -213,22 +223,30 @@ class Analysis:
         return notes
 
     @cached_property
-    def choice(self) -> Choice:
-        """The default search, which settles what was left out and starts the sampler."""
+    def _chosen(self) -> tuple[Choice, Optimum]:
         problem = self.imputed.problem
+        about = problem, self.unstated, most_lags(problem, self.unstated.length)
         with single_threaded():
-            return choose(problem, self.unstated, most_lags(problem, self.unstated.length))
+            if problem.curves:
+                return choose_with_curves(*about)
+            return (choice := choose(*about)), choice.optimum
+
+    @property
+    def choice(self) -> Choice:
+        """The default search, which settles what was left out. It is made behind any curves."""
+        return self._chosen[0]
 
     @property
     def optimum(self) -> Optimum:
-        """The peak of the chosen model's evidence."""
-        return self.choice.optimum
+        """The peak of the chosen model's evidence, where the sampler starts."""
+        return self._chosen[1]
 
     @cached_property
     def equation(self) -> Equation:
         """The equation with every choice made."""
         structure = self.stated.structure
-        if self.unstated.is_empty and not (structure.has_dead_time or structure.resting):
+        is_open = structure.has_dead_time or structure.resting or structure.curves
+        if self.unstated.is_empty and not is_open:
             return self.imputed
         return self.imputed.like(self.optimum.problem)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from bayes_netid.choice.contradictions import better_structure
 from bayes_netid.choice.free_run_check import check_free_run
+from bayes_netid.choice.nonlinearity import find_nonlinearity
 from bayes_netid.choice.physics import without_sensor_noise
 from bayes_netid.choice.procedure import Choice
 from bayes_netid.choice.rest import gain_in_mid_run
@@ -25,6 +26,16 @@ class Checks(NamedTuple):
 
 
 def check_model(equation: Equation, choice: Choice, unstated: Unstated) -> Checks:
+    """Check that the plant is linear, and the rest of the model."""
+    checks, structure = _check_linear_model(equation, choice, unstated), equation.structure
+    derived = range(len(structure.inputs) - len(structure.derived), len(structure.inputs))
+    skipped = frozenset([*derived, *(curve.place for curve in structure.curves)])
+    if found := find_nonlinearity(choice.predictor.at, skipped):
+        return checks._replace(notes=(choices.not_linear(structure, found), *checks.notes))
+    return checks
+
+
+def _check_linear_model(equation: Equation, choice: Choice, unstated: Unstated) -> Checks:
     """Check the stated choices and, if they stand, the free run."""
     notes = choices.feedthrough_notes(equation.structure, choice, unstated)
     if choice.optimum.problem.noise.sensor_variance:

@@ -139,8 +139,8 @@ def _errors(
     """Return the Laplace approximation and the errors, in `in_power_sums` coordinates."""
     gaussian, between_kernels = _approximated(at, prior), None
     if choice and choice.runner_up and at.problem.n_theta:
-        # The runner-up has not felt the user's priors.
-        chosen = _approximated(choice.optimum.at) if prior else gaussian
+        # The runner-up has not felt the user's priors, and takes any curves as known.
+        chosen = _approximated(choice.optimum.at) if prior or at.problem.curves else gaussian
         between_kernels = kernel_uncertainty(chosen, _approximated(choice.runner_up))
     return gaussian, uncertainty(
         gaussian, between_kernels, ridges=not is_sampled(gaussian.posterior.problem)

@@ -84,9 +84,13 @@ def ranked(analysis: Analysis, structures: list[Structure]) -> pd.DataFrame:
     rows = []
     for number, equation in enumerate(equations, 1):
         stage(f"candidate {number} of {len(equations)}")
-        most = most_lags(equation.problem, unstated.length)
+        problem, fitted = equation.problem, analysis.optimum.at
+        if problem.curves:  # every candidate gets the fitted ones
+            problem = replace(problem, curves=fitted.problem.curves)
+            problem = problem.behind_curves(fitted.coordinates.curves)
+        most = most_lags(problem, unstated.length)
         with unstaged():
-            choice = choose_the_rest(equation.problem, analysis.choice.delays, unstated, most)
+            choice = choose_the_rest(problem, analysis.choice.delays, unstated, most)
         optimum = choice.optimum
         structure = equation.structure.like(optimum.problem)
         orders = {"nb": structure.nb, "nf": structure.nf}

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.curve import CURVE_FLOOR
 from bayes_netid.core.parts.declaration import Declaration, Units
 from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.level import NO_TREND, Level
@@ -26,7 +27,7 @@ from bayes_netid.data.time.elapsed import elapsed
 from bayes_netid.model import packing
 from bayes_netid.model.limits import check_size
 from bayes_netid.model.parameters import Parameters
-from bayes_netid.model.scaling import scaling
+from bayes_netid.model.scaling import scaling, with_knots
 from bayes_netid.model.segments import (
     Stretch,
     check_samples,
@@ -67,6 +68,7 @@ class Equation:
         if structure.at_rest:
             structure = replace(structure, resting=tuple(experiment_numbers(stretches)))
         centres, means, scales = scaling(structure, record, stretches)
+        structure = with_knots(structure, record, stretches)
         problem = scaled_problem(structure, record, stretches, centres, scales, length)
         check_size(problem)
         return cls(structure, record, stretches, centres, means, scales, problem, record)
@@ -119,6 +121,8 @@ class Equation:
         total = zlib.crc32(repr((shape, known)).encode())
         if problem.level.terms:
             total = zlib.crc32(repr((problem.level.trend, problem.level.periods)).encode(), total)
+        if problem.curves:
+            total = zlib.crc32(repr([curve.place for curve in problem.curves]).encode(), total)
         for experiment in self.measured.experiments:
             total = zlib.crc32(np.nan_to_num(experiment.values).astype("<f8").tobytes(), total)
         return float(total % 2**24)  # exact in single precision too
@@ -210,7 +214,8 @@ def scaled_problem(
         time = elapsed(record.experiments[stretch.experiment], stretch.rows.start)
         number = stretch.experiment
         place = structure.resting.index(number) if number in structure.resting else None
-        segments.append(Segment(signals[0], signals[1:], present.index(number), rest, time, place))
+        about = present.index(number), rest, time, place, (centres[number] / scales)[1:]
+        segments.append(Segment(signals[0], signals[1:], *about))
     gains = tuple(
         (k, gain * scales[k + 1] / scales[0])
         for k, gain in structure.gains
@@ -219,6 +224,7 @@ def scaled_problem(
     # The noise filter of a complete output takes its sensor's noise along with the rest.
     sensor_spread = dict(structure.sensor_noise).get(0, 0.0) / scales[0] * structure.is_multirate
     rounding = (structure.resolution / scales[0]) ** 2 / 12
+    floor = CURVE_FLOOR if structure.curves else NOISE_FLOOR
     periods = tuple(period / (record.dt or 1.0) for period in structure.periods)
     span = max((segment.time + len(segment.output) for segment in segments), default=1.0)
     return Problem(
@@ -226,11 +232,10 @@ def scaled_problem(
         delays=structure.delays,
         target=structure.parametric(float(scales[0] / scales[1])),
         modules=Modules(KERNELS[structure.kernel], length, gains, structure.shared_pole),
-        noise=structure.noise_model(
-            sensor_spread**2, max(rounding - sensor_spread**2, NOISE_FLOOR)
-        ),
+        noise=structure.noise_model(sensor_spread**2, max(rounding - sensor_spread**2, floor)),
         start=MidRun() if structure.transient else Start(),
         level=Level(structure.offset, structure.trend or NO_TREND, periods, span),
         output_error=structure.form == "output-error",
         n_resting=len(structure.resting),
+        curves=tuple(curve.scaled(1 / scales[1 + curve.place]) for curve in structure.curves),
     )

@@ -1,6 +1,7 @@
 """The noise models and the kinds of target that the package has. A new one is registered here."""
 
 from bayes_netid.core.parts import kernels
+from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.core.parts.level import CYCLE_PARAMETERS, TREND_SCALE
 from bayes_netid.core.parts.modules import SHARED_POLE
 from bayes_netid.core.parts.multirate import Multirate
@@ -28,4 +29,5 @@ DECLARATIONS = (
     REST_LEVEL,
     TREND_SCALE,
     *CYCLE_PARAMETERS,
+    WEIGHTS,
 )

@@ -1,6 +1,7 @@
 """The largest problems that are accepted, so that one too large fails at once."""
 
 from bayes_netid.core.likelihood.rows import explicit_rows
+from bayes_netid.core.parts.curve import N_WEIGHTS
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.length import LAST_LENGTH
 from bayes_netid.support.memory import TooLargeError, check_memory, memory
@@ -50,7 +51,7 @@ def bytes_needed(problem: Problem) -> float:
     rows = sum(
         size if problem.noise.is_multirate else min(size, most_rows) for size in problem.sizes
     )
-    signals = (
-        (problem.n_filters + 2) * (problem.nf + 4) * sum(len(s.output) for s in problem.segments)
-    )
+    by_weights = N_WEIGHTS * sum(curve.place + 4 for curve in problem.curves)
+    signals = (problem.n_filters + 2) * (problem.nf + 4) + 3 * by_weights
+    signals *= sum(len(segment.output) for segment in problem.segments)
     return 8.0 * (2 * signals + 3 * (regressors + slopes) * rows + 20 * regressors**2)

@@ -72,7 +72,8 @@ def values_of(parameters: Parameters, problem: Problem, structure: Structure) ->
             raise ValueError(f"This model, with kernel={structure.kernel!r}, {state} {name}.")
         if name in values and name in problem.places and declared.dims:
             experiments = [f"experiment {number}" for number in structure.resting]
-            labels[name] = list(structure.filters) if "filter" in declared.dims else experiments
+            by_dimension = {"filter": list(structure.filters), "curve_weight": structure.weights}
+            labels[name] = by_dimension.get(declared.dims[0], experiments)
     for name, wanted in labels.items():
         if len(values[name]) != len(wanted):
             raise ValueError(

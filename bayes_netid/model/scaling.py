@@ -1,10 +1,12 @@
 """Bringing the signals to unit size, which makes every result independent of their units."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array, is_smooth
+from bayes_netid.core.parts.curve import has_middle, knots_for
 from bayes_netid.data.record import Record
 from bayes_netid.model.segments import Stretch, experiment_numbers, node_signals
 from bayes_netid.model.structure import Structure
@@ -56,6 +58,24 @@ def scaling(structure: Structure, record: Record, stretches: tuple[Stretch, ...]
                 + cure * (name != structure.output)
             )
     return Scaling(centres, means, np.sqrt(squares / count))
+
+
+def with_knots(structure: Structure, record: Record, stretches: tuple[Stretch, ...]) -> Structure:
+    """Spread the knots of each curve over its input's range, unless it has them already."""
+    if all(curve.knots for curve in structure.curves):
+        return structure
+    signals, curves = np.hstack([node_signals(structure, record, s) for s in stretches]), []
+    for curve in structure.curves:
+        before = [level for k, level in structure.levels if k == curve.place]
+        values = np.append(signals[1 + curve.place], before)
+        if not has_middle(values):
+            raise ValueError(
+                f"Input {structure.inputs[curve.place]!r} has only two levels, and every curve "
+                "through two points is as good as a straight line. Leave it out of nonlinear, or "
+                "record the plant at a level between them too."
+            )
+        curves.append(curve._replace(knots=tuple(knots_for(values).tolist())))
+    return replace(structure, curves=tuple(curves))
 
 
 def equilibrium(structure: Structure, record: Record, first: Stretch) -> Array:

@@ -2,11 +2,12 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from bayes_netid.choice.unstated import Unstated
+from bayes_netid.core.parts.curve import Curve
 from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.level import NO_TREND, TRENDS
 from bayes_netid.model.kinds import TARGETS
@@ -48,6 +49,7 @@ def checked_structure(
     outliers: str = "keep",
     gaps: str = "split",
     sensor_noise: Mapping[str, float] | None = None,
+    nonlinear: Sequence[str] | None = None,
     focus: str = FOCUSES[0],
     length: int | str = "auto",
     dt: float | None = None,
@@ -121,6 +123,7 @@ def checked_structure(
         centred_on_start=True,
         gains=_gains(gain, inputs, target),
         integrator=integrator,
+        curves=_curves(nonlinear, inputs),
         outliers=outliers,
         gaps=gaps,
         focus=focus,
@@ -178,6 +181,17 @@ def _gains(
             )
         gain = {inputs[0]: gain}
     return _by_place("gain", gain, inputs)
+
+
+def _curves(given: Sequence[str] | None, inputs: Sequence[str]) -> tuple[Curve, ...]:
+    if isinstance(given, Mapping) or not isinstance(given, Iterable | None):
+        raise TypeError(
+            f"nonlinear must list names of inputs, such as {list(inputs[:1])}, not be {given!r}."
+        )
+    names = [given] if isinstance(given, str) else list(() if given is None else given)
+    for name in names:
+        check_choice("A name in nonlinear (one of the inputs)", name, inputs)
+    return tuple(Curve(k) for k, name in enumerate(inputs) if name in names)
 
 
 def _by_place(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
+from bayes_netid.core.parts.curve import N_WEIGHTS, Curve
 from bayes_netid.core.parts.level import NO_TREND
 from bayes_netid.core.parts.noise import Autoregressive, NoiseModel
 from bayes_netid.core.parts.polynomials import Polynomials
@@ -73,6 +74,10 @@ class Structure:
         The steps in which the output is read, or zero.
     innovations
         What the last inputs are `derived` from.
+    curves
+        Those of the nonlinear inputs, in the user's units. They get their knots from the record.
+    replaced
+        The places among the `signals` of those that an expression of the user's stands for.
     focus, length, dt, time
         As they were stated. Only `settings` needs them.
     """
@@ -105,6 +110,8 @@ class Structure:
     periods: tuple[float, ...] = ()
     resolution: float = 0.0
     innovations: tuple[Innovation, ...] = ()
+    curves: tuple[Curve, ...] = ()
+    replaced: tuple[int, ...] = ()
     focus: str = "prediction"
     length: int | None = None
     dt: float | None = None
@@ -130,7 +137,18 @@ class Structure:
             delays[self.inputs[0]] = self.hold if self.has_dead_time else self.delays[0]
         target |= {"gain": {self.inputs[k]: gain for k, gain in self.gains}} if self.gains else {}
         target |= {"integrator": True} if self.integrator else {}
+        target |= {"nonlinear": self.nonlinear} if self.curves else {}
         return {**target, "delay": delays, "kernel": self.kernel}
+
+    @property
+    def nonlinear(self) -> list[str]:
+        """The names of the inputs that have a curve."""
+        return [self.inputs[curve.place] for curve in self.curves]
+
+    @property
+    def weights(self) -> list[str]:
+        """A label for each weight of those curves."""
+        return [f"{name} {k + 1}" for name in self.nonlinear for k in range(N_WEIGHTS)]
 
     def settings(self, length: int) -> dict[str, Any]:
         """Return the rest of a model with filters of this length, where it is not the default."""
@@ -178,8 +196,10 @@ class Structure:
         for statement, kind in TARGETS.items():
             if isinstance(target, kind):
                 process = statement(**{f.name: getattr(target, f.name) for f in fields(statement)})
+        chosen = zip(self.curves, problem.curves or self.curves, strict=True)
         return replace(
             self,
+            curves=tuple(theirs._replace(knots=own.knots) for own, theirs in chosen),
             delays=problem.delays,
             nb=target.nb,
             nf=target.nf,

@@ -24,6 +24,7 @@ from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.storage import files
 from bayes_netid.results.storage.netcdf import as_json
 from bayes_netid.results.wording.report import Report
+from bayes_netid.support.errors import warn
 
 #: What makes a `Network` of a description, and of the draws of its modules.
 Builder = Callable[[Description, Mapping[Edge, Transfers]], Any]
@@ -112,6 +113,11 @@ class NetworkFit(Mapping[Edge, Estimate]):
             if edge in self.errors or not (module or edge in self):
                 cause = f"failed: {self.errors[edge]}" if edge in self.errors else "was not fitted."
                 raise ValueError(f"There is no whole model, since {edge[0]} -> {edge[1]} {cause}")
+            if edge in self and edge[0] in self[edge]._equation.structure.nonlinear:
+                warn(
+                    f"A Network is linear, so the curve of {edge[0]} -> {edge[1]} becomes its "
+                    "mean slope."
+                )
             if edge in self:
                 draws[edge] = _estimate_and_draws(self[edge], rng)
         with single_threaded():

@@ -83,6 +83,8 @@ class Identification(Dynamics):
         if isinstance(levels := options.get("at_rest"), Mapping):  # so may this
             others = {*self._nodes, *self.excitations.values()} - set(inputs)
             options["at_rest"] = {k: level for k, level in levels.items() if k not in others}
+        if isinstance(curved := options.get("nonlinear"), list | tuple):  # and this
+            options["nonlinear"] = [k for k in curved if k in inputs or k not in self._nodes]
         miso = MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **options)
         miso._analysis = replace(miso._analysis, notes=notes)
         return miso

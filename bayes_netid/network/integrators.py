@@ -48,7 +48,7 @@ def with_shared_integrator(
     The draws take the other poles as known.
     """
     problem, names = equation.problem, equation.structure.inputs
-    if problem.noise.is_multirate or modules.keys() != set(names):
+    if problem.noise.is_multirate or problem.curves or modules.keys() != set(names):
         return None
     units = equation.scales[0] / equation.scales[1:]
     fitted = [modules[name].times(1 / unit) for name, unit in zip(names, units, strict=True)]

@@ -25,7 +25,8 @@ def run_all(
     # The multiprocessing backend can only hand back all outcomes at once.
     form = "generator" if getattr(backend, "supports_return_generator", False) else "list"
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not progressbar) as progress:
+    is_shown = progressbar and (console.is_terminal or console.is_jupyter)
+    with Progress(console=console, transient=True, disable=not is_shown) as progress:
         bar, outcomes = progress.add_task(title, total=len(items)), []
         for outcome in joblib.Parallel(n_jobs, return_as=form)(map(task, items)):
             outcomes.append(outcome)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from bayes_netid.core.arrays import Array
 from bayes_netid.core.systems.state_space import (
     Modes,
     StateSpace,
@@ -24,10 +25,13 @@ from bayes_netid.network.description import Edge
 from bayes_netid.plant.low_order import low_order
 from bayes_netid.plant.runs import PlantRuns
 from bayes_netid.results import export
-from bayes_netid.support.errors import check_count, check_flag, warn
+from bayes_netid.support.errors import check_choice, check_count, check_flag, warn
 
 if TYPE_CHECKING:
     import control
+
+
+Levels: TypeAlias = Mapping[str, float] | None
 
 
 class Exports(PlantRuns):
@@ -40,6 +44,7 @@ class Exports(PlantRuns):
         continuous: bool = False,
         pade: int | None = None,
         time_unit: str | None = None,
+        operating_point: Levels = None,
     ) -> control.StateSpace:
         """Return the plant as one python-control system, with the signals' names.
 
@@ -55,6 +60,9 @@ class Exports(PlantRuns):
             Only modes that do not decay can take it beyond that.
         continuous, pade, time_unit
             As for `Estimate.to_control`. Only parametric modules have a continuous-time form.
+        operating_point
+            By input, the levels at which any curves are linearized. An input that is left out
+            keeps its curve's mean slope.
 
         Warns
         -----
@@ -63,9 +71,10 @@ class Exports(PlantRuns):
         """
         most = check_count("order", order, 1)
         self._check_exportable()
+        slopes = self._slopes(operating_point)
         if check_flag("continuous", continuous):
             return self._continuous(
-                None if pade is None else check_count("pade", pade, 0), time_unit
+                None if pade is None else check_count("pade", pade, 0), time_unit, slopes
             )
         dt = export.sampling_interval(self._any._equation.record, time_unit)
         with single_threaded():
@@ -73,10 +82,10 @@ class Exports(PlantRuns):
                 y: low_order(self._results[None, y], us, most)
                 for y, us in self._non_parametric.items()
             }
-        return self._discrete(self._estimates, 0, reduced, dt)
+        return self._discrete(self._estimates, 0, reduced, dt, slopes)
 
     def draw_plants(
-        self, n: int = 100, *, time_unit: str | None = None
+        self, n: int = 100, *, time_unit: str | None = None, operating_point: Levels = None
     ) -> list[control.StateSpace]:
         """Return ``n`` plants from the posterior, as systems with the signals of `to_control`.
 
@@ -87,7 +96,12 @@ class Exports(PlantRuns):
         dt = export.sampling_interval(self._any._equation.record, time_unit)
         if check_count("n", n, 1) > (total := int(np.prod(self._shape))):
             raise ValueError(f"This result has {total} draws, so n cannot be {n}.")
-        return [self._discrete(self._module_draws, k * total // n, {}, dt) for k in range(n)]
+        rows = np.arange(n) * total // n
+        slopes = self._slopes(operating_point, rows)
+        return [
+            self._discrete(self._module_draws, row, {}, dt, slopes[:, :, k, None])
+            for k, row in enumerate(rows.tolist())
+        ]
 
     def step_response(self, n: int | None = None) -> pd.DataFrame:
         """Return the step-response coefficients by time, with a column for each (input, output).
@@ -102,12 +116,12 @@ class Exports(PlantRuns):
             table[pair] = self[pair].step_response(n) if pair in self else np.nan
         return table
 
-    def operating_point(self) -> pd.Series:
-        """Return each input's mean, and where the outputs settle with the inputs there.
+    def operating_point(self, levels: Levels = None) -> pd.Series:
+        """Return these ``levels`` of inputs, the others' means, and where the outputs settle.
 
         Any trend counts as it stood at the end of the record. An output that integrates is NaN.
         """
-        levels: dict[str, float] = {}
+        levels = dict(self._checked_levels(levels))
         for model in self._predictors.values():
             levels = (
                 dict(zip(model._equation.structure.inputs, model._replay.centre[1:], strict=True))
@@ -117,6 +131,25 @@ class Exports(PlantRuns):
             inputs = [levels[u] for u in model._equation.structure.inputs]
             levels[y] = model._replay.steady_output(np.array(inputs))
         return pd.Series(levels, name="operating_point").reindex([*self.inputs, *self.outputs])
+
+    def _checked_levels(self, levels: Levels) -> Mapping[str, float]:
+        given = {} if levels is None else dict(levels)
+        for name in given:
+            check_choice("A name in the operating point", name, [*self.inputs, *self.outputs])
+        return {name: level for name, level in given.items() if name in self.inputs}
+
+    def _slopes(self, levels: Levels, rows: Array | None = None) -> Array:
+        """Return the curves' slopes (n_outputs, n_inputs, n_rows), of the estimate or of draws."""
+        given = self._checked_levels(levels)
+        slopes = np.ones((len(self.outputs), len(self.inputs), 1 if rows is None else len(rows)))
+        for u, y in self:
+            if u in given and u in (result := self._result((u, y)))._curves:
+                own = None if rows is None else self._rows[self._fit_of((u, y))][rows]
+                points = result._point if own is None else result._draws.points[own]
+                slopes[self.outputs.index(y), self.inputs.index(u)] = result._slopes(
+                    u, given[u], points
+                )
+        return slopes
 
     @property
     def _horizon(self) -> int:
@@ -137,7 +170,12 @@ class Exports(PlantRuns):
             warn(f"The system leaves out {names}, since {self._first_failure}")
 
     def _discrete(
-        self, modules: Mapping[Edge, Transfers], row: int, reduced: Mapping[str, Modes], dt: float
+        self,
+        modules: Mapping[Edge, Transfers],
+        row: int,
+        reduced: Mapping[str, Modes],
+        dt: float,
+        slopes: Array,
     ) -> Any:
         """Realize one row of the modules, with any ``reduced`` non-parametric ones by output."""
         systems, states, n = [], [], len(self.inputs)
@@ -153,14 +191,14 @@ class Exports(PlantRuns):
                 parts.append(Modes(head @ spread, a, b @ spread, c))
             elif places:
                 parts.append(observer_form({k: own[k][0] for k in places}, own[places[0]][1], n))
-            systems.append(summed(parts, n))
+            systems.append(summed(parts, n).times(slopes[self.outputs.index(y), :, 0]))
             count = sum(len(part.a) for part in parts)
             states += _numbered(y, count) + _numbered(f"{y}_delay", len(systems[-1].a) - count)
         return export.state_space(
             side_by_side(systems), dt, self.inputs, self._whole_outputs, states
         )
 
-    def _continuous(self, pade: int | None, time_unit: str | None) -> Any:
+    def _continuous(self, pade: int | None, time_unit: str | None, slopes: Array) -> Any:
         """Realize the modules with time in samples, which conditions them well, and rescale."""
         record, systems, states = self._any._equation.record, [], []
         dt = self.dt / export.length_of(time_unit, record)
@@ -171,7 +209,9 @@ class Exports(PlantRuns):
                 for k, (fit, u) in fits.items()
             }
             a, b, c, d = continuous_row(own, len(self.inputs))
-            systems.append(StateSpace(a / dt, b / dt, c, d))
+            systems.append(
+                StateSpace(a / dt, b / dt, c, d).times(slopes[self.outputs.index(y), :, 0])
+            )
             states += _numbered(y, len(a))
         return export.state_space(
             side_by_side(systems), 0, self.inputs, self._whole_outputs, states

@@ -143,6 +143,11 @@ def _by_pair(layout: Layout, keyword: str, given: Any) -> dict[Edge, Any]:
 
 def _by_output(layout: Layout, keyword: str, given: Any) -> dict[str, Any]:
     """Read one value for all, or a mapping by output, or one by signal that each takes part of."""
+    if keyword == "nonlinear" and isinstance(given, list | tuple | str):
+        names = [given] if isinstance(given, str) else given
+        for name in names:
+            check_choice("A name in nonlinear (one of the inputs)", name, layout.inputs)
+        return {y: [u for u in layout.into(y) if u in names] for y in layout.outputs}
     is_nested = isinstance(given, Mapping) and all(isinstance(v, Mapping) for v in given.values())
     if not isinstance(given, Mapping) or (keyword == "settings" and not is_nested):
         return dict.fromkeys(layout.outputs, given)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from bayes_netid.model.expressions import on_rows
 from bayes_netid.plots.parts import (
     axes_for,
     band_label,
@@ -76,6 +77,34 @@ def bode(
     )
     gain.legend()
     return axes
+
+
+def curve(
+    result: Estimate,
+    input: str | None = None,
+    *,
+    prob: float = 0.9,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw an input's static curve with its band, and mark the levels that were recorded."""
+    band, (axis,) = result.curve(input, prob=prob), axes_for(ax, 1, size=(4.8, 4.2))
+    name, record = band.index.name, result._equation.record
+    if not axis.lines:
+        ends = band.iloc[[0, -1]]["estimate"]
+        axis.plot(ends, "--", color="0.6", linewidth=1, label="straight line")
+        levels = on_rows(record, record.names.index(name))
+        levels = np.unique(np.nanquantile(levels, np.linspace(0, 1, 200), method="nearest"))
+        marks = {"color": "0.4", "alpha": 0.5, "transform": axis.get_xaxis_transform()}
+        axis.plot(levels, 0 * levels + 0.02, "|", label="recorded levels", **marks)
+    draw_result(axis, result, band, band_label(result, prob, label))
+    axis.set(
+        xlabel=plain(name),
+        ylabel=f"{plain(name)} behind its curve",
+        title=module_title(result, name),
+    )
+    axis.legend()
+    return axis
 
 
 def poles(result: Estimate, *, ax: Axes | None = None) -> Axes:

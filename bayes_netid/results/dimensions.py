@@ -15,6 +15,8 @@ from bayes_netid.model.kinds import DECLARATIONS
 
 #: The model's constant by which a trace is matched with its equation.
 CHECKSUM = "data_checksum"
+#: The values of the user's own expressions, and the places of the signals that they stand for.
+SIGNALS, REPLACED = "signals", "replaced_places"
 
 #: The dimensions of every variable: the parameters, and what follows from them.
 DIMS: dict[str, tuple[str, ...]] = {
@@ -48,6 +50,7 @@ def coordinates(equation: Equation) -> dict[str, Any]:
         "state": np.arange(problem.n_states),
         "experiment": np.arange(problem.n_experiments * problem.level.has_offset),
         "resting": list(equation.structure.resting),
+        "curve_weight": equation.structure.weights,
         "term": np.arange(len(problem.level.terms)),
         "sample": np.arange(problem.n_samples),
     }

@@ -65,7 +65,12 @@ def sampling_interval(record: Record, time_unit: str | None) -> float:
 
 
 def in_s(
-    equation: Equation, theta: Array, input: str, pade: int | None, time_unit: str | None
+    equation: Equation,
+    theta: Array,
+    input: str,
+    pade: int | None,
+    time_unit: str | None,
+    slope: float,
 ) -> Any:
     """Return the continuous-time system that a held input turns into the target."""
     dt = equation.dt / length_of(time_unit, equation.record)
@@ -82,7 +87,7 @@ def in_s(
             f"python-control would simulate this system wrongly. {outcome}Use a unit nearer to the "
             "sampling interval: time_unit='h' or 'D' for data with dates, and otherwise dt."
         )
-    return _named(equation, input, _stretched(system[0], dt), _stretched(system[1], dt), 0)
+    return _named(equation, input, slope * _stretched(system[0], dt), _stretched(system[1], dt), 0)
 
 
 def in_samples(

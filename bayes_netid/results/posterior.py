@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.packing import parameters_of
 from bayes_netid.results.bands import quantiles
@@ -30,8 +31,8 @@ MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.005
 class Posterior(Estimate):
     """Draws from the full posterior.
 
-    `theta`, `noise_variance` and `filters` are posterior means, and the point responses are those
-    of the model that they make. The hyperparameters in `parameters` are medians.
+    `theta`, `noise_variance`, `filters` and any curves are posterior means, and the point responses
+    are those of the model that they make. The hyperparameters in `parameters` are medians.
     """
 
     _sampled: dict[str, xr.Dataset]
@@ -53,7 +54,8 @@ class Posterior(Estimate):
         values: dict[str, Any] = {
             name: np.median(pooled(draws, name), axis=0) for name in equation.problem.places
         }
-        values |= {name: pooled(draws, name).mean(axis=0) for name in ("theta", "noise_variance")}
+        means = ["theta", "noise_variance", *[WEIGHTS.name] * (WEIGHTS.name in values)]
+        values |= {name: pooled(draws, name).mean(axis=0) for name in means}
         filters = pooled(draws, "impulse_response").mean(axis=0)
         result = cls(equation, parameters_of(values), filters, (), (), groups)
         return replace(result, notes=(*result._mixing_notes(), *notes))

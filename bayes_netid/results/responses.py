@@ -15,7 +15,7 @@ from bayes_netid.core.systems.characteristics import bandwidth, modes, step_figu
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.results import export
 from bayes_netid.results.bands import band, gain_and_phase
-from bayes_netid.results.fitted import Fitted
+from bayes_netid.results.curves import Curves
 from bayes_netid.support.errors import check_count, check_flag, warn
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _PERCENT = " (%)"
 
 
-class Responses(Fitted):
+class Responses(Curves):
     """The methods of an `Estimate` that describe one module."""
 
     @property
@@ -159,6 +159,7 @@ class Responses(Fitted):
         continuous: bool = False,
         pade: int | None = None,
         time_unit: str | None = None,
+        operating_point: float | None = None,
     ) -> control.TransferFunction:
         """Return a module as a python-control transfer function, with its delay and ``dt``.
 
@@ -177,17 +178,22 @@ class Responses(Fitted):
             For data with dates, whose time is otherwise in seconds: ``"ms"``, ``"s"``, ``"min"``,
             ``"h"``, ``"D"`` or ``"W"``. python-control cannot simulate a continuous model of
             daily data in seconds; the default ``pade`` is then lowered, with a warning.
+        operating_point
+            For an input with a curve, the level at which to linearize: the module is multiplied by
+            the curve's slope there. Without one it has the mean slope over the fitted range.
 
         Raises
         ------
         ValueError
             If no continuous-time system has these samples.
         """
-        name = self._input(input)
+        name, slope = self._input(input), 1.0
+        if operating_point is not None:
+            slope = float(self._slopes(name, operating_point, self._point))
         if check_flag("continuous", continuous):
             order = None if pade is None else check_count("pade", pade, 0)
-            return export.in_s(self._equation, self.theta, name, order, time_unit)
-        return export.in_z(self._equation, self._module(name), name, time_unit)
+            return export.in_s(self._equation, self.theta, name, order, time_unit, slope)
+        return export.in_z(self._equation, self._module(name).times(slope), name, time_unit)
 
     def _figures(self, input: str | None, module: Transfers, thetas: Array) -> dict[str, Array]:
         """Return the characteristics, but for the roots, for rows of a module and of θ."""

@@ -52,6 +52,14 @@ def adapt_op(op_class: type) -> None:
             return generate_fallback_impl(op, node, **kwargs)
 
 
+def has_random_variables(expression: Any) -> bool:
+    """Whether a PyTensor graph draws on a random generator anywhere."""
+    from pytensor.graph.traversal import ancestors
+    from pytensor.tensor.random.type import RandomType
+
+    return any(isinstance(variable.type, RandomType) for variable in ancestors([expression]))
+
+
 def is_from_wrapping_up(error: Exception) -> bool:
     """Whether ``pm.sample`` raised this after the sampling, as it may on interrupted chains."""
     return any(

@@ -50,6 +50,8 @@ class Conditional:
             + problem.n_samples * (coordinates.log_noise + math.log(2 * math.pi))
         )
         self.value = float(-(log_determinant + self._misfit) / 2)
+        if problem.curves:
+            self.value -= problem.curve_cost(point)
         if not problem.allows(coordinates.theta):
             self.value = -math.inf
 
@@ -127,6 +129,7 @@ class Conditional:
             gradient[problem.moving] = regression.gradient(self.weights, self.precision)
 
         parts = problem.split(gradient)
+        parts.curves[:] -= self.coordinates.curves
         squares = self.expected_squares(regression.head) * self.precision[regression.heads]
         gradient[problem.n_theta], parts.kernels[:] = self.noise_gradient, self.kernel_gradient
         parts.start[:] = self._start_slopes @ (squares - 1) / 2
@@ -190,9 +193,15 @@ class Conditional:
 
     @cached_property
     def moving_information(self) -> Array:
-        """The Gauss–Newton curvature in θ and any pole, less what the linear unknowns take over."""
+        """The Gauss–Newton curvature in `Problem.moving`, less what the linear unknowns take."""
         if not len(self.problem.moving):
             return np.empty((0, 0))
+        information = self._curvature()
+        weights = np.arange(len(information) - len(self.coordinates.curves), len(information))
+        information[weights, weights] += 1  # their prior
+        return information
+
+    def _curvature(self) -> Array:
         own, explained = self._coupling
         difference = own - explained.T @ explained
         rounding = np.diag(1e-13 * own.diagonal())

@@ -38,9 +38,14 @@ class Evidence:
         them all.
     slopes
         False saves some of the work, and leaves only the value and the mean.
+    keeps_rows
+        Whether no rows may be compressed, so that there are derivatives by the signals.
     """
 
-    def __init__(self, problem: Problem, tolerance: float, *, slopes: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, tolerance: float, *, slopes: bool = True, keeps_rows: bool = False
+    ) -> None:
+        self._keeps_rows = keeps_rows
         self.problem, self.tolerance, self._slopes = problem, tolerance, slopes
         self.forget()
 
@@ -63,7 +68,8 @@ class Evidence:
         """Return the regression at a point, with the noise's covariance taken out."""
         problem, moved = self.problem, point[self.problem.moving]
         is_due = self._readings >= (_MOST_READINGS if self.tolerance else 0)
-        if is_due and problem.is_linear and problem.n_theta and self._slopes:
+        is_compressible = problem.is_linear and self._slopes and not self._keeps_rows
+        if is_due and is_compressible and problem.n_theta:
             return self._shifted(point, lengths)
         if self._moved is None or (moved != self._moved).any():
             self._filter(point)
@@ -107,7 +113,8 @@ class Evidence:
         plan = plan_for(problem, lengths, signals.slopes)
         if problem.is_whitened:
             return every_row(problem, signals, plan, precise)
-        if problem.n_samples * len(plan.which) < _FEW_ENTRIES * len(problem.segments):
+        is_small = problem.n_samples * len(plan.which) < _FEW_ENTRIES * len(problem.segments)
+        if is_small and not self._keeps_rows:
             return few_rows(problem, signals, plan, precise)
         return toeplitz(problem, signals, plan, precise, self._kept)
 

@@ -31,13 +31,8 @@ def residuals(problem: Problem, point: Array, coefficients: Coefficients) -> Arr
 
 def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Array, Array]:
     """Return the standardized residuals and the filtered signals of the record's first part."""
-    segments, room = [], PILOT_SAMPLES
-    for segment in problem.segments:
-        if room > 0:
-            segments.append(segment.cut(0, room))
-        room -= len(segment.output)
+    part = first_part(problem)
     # The longest segment sets the margin of F̃, which the part must share with the whole.
-    part = problem if room >= 0 else replace(problem, segments=tuple(segments))
     signals = filtered(part, point, problem.margin, with_slopes=False)
     errors = _disturbance(part, signals, mean)
     if part.is_whitened:
@@ -45,10 +40,23 @@ def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Ar
     return errors / noise_spread(part, point), np.hstack(signals.segments)
 
 
+def first_part(problem: Problem) -> Problem:
+    """Return the problem itself, or that of the first samples of a long record."""
+    segments, room = [], PILOT_SAMPLES
+    for segment in problem.segments:
+        if room > 0:
+            segments.append(segment.cut(0, room))
+        room -= len(segment.output)
+    return problem if room >= 0 else replace(problem, segments=tuple(segments))
+
+
 def residual_gradient(
     problem: Problem, point: Array, coefficients: Coefficients, weights: Array
-) -> tuple[Array, Coefficients]:
-    """Return the derivatives of ``weights @ residuals(...)`` by the point and the coefficients."""
+) -> tuple[Array, Coefficients, list[Array]]:
+    """Differentiate ``weights @ residuals(...)``.
+
+    Returns the derivatives by the point, the coefficients, and each segment's filtered signals.
+    """
     signals, by_point = filtered(problem, point), np.zeros(len(point))
     by = Coefficients(*(np.zeros(part.shape) for part in coefficients))
     if problem.is_whitened:
@@ -57,15 +65,17 @@ def residual_gradient(
             change = ahead.innovations(errors) - behind.innovations(errors)
             by_point[place] = weights @ change / (2 * WHITENING_STEP)
         weights = problem.whitening(point).innovation_gradient(weights)
-    ends = np.cumsum(problem.sizes)
+    ends, pulls = np.cumsum(problem.sizes), []
     for index, (rows, own) in enumerate(
         zip(signals.segments, np.split(weights, ends[:-1]), strict=True)
     ):
         weight = np.zeros(rows.shape[1])
         weight[problem.readings[index]] = own
         taps = _taps(problem, coefficients, index)
-        moving = max((slope.size for slope in signals.slopes), default=0)
-        pulled = np.array([convolved(tap, weight[::-1])[::-1] for tap in taps[:moving]])
+        pulled = np.array(
+            [convolved(tap, weight[::-1])[::-1] for tap in taps[: problem.n_filters + 1]]
+        )
+        pulls.append(pulled)
         for place, (first, count, lag) in zip(problem.moving, signals.slopes, strict=True):
             by_point[place] += np.vdot(pulled[:count], delayed(rows[first : first + count], lag))
 
@@ -79,7 +89,7 @@ def residual_gradient(
             _own_offsets(problem, by.offsets, index)[:] += np.ravel(
                 by_taps[problem.n_filters + 1 :]
             )
-    return by_point, by
+    return by_point, by, pulls
 
 
 def row_ages(problem: Problem) -> Array:

@@ -9,9 +9,13 @@ There y is less its level at rest, which takes the offset's place. Each segment'
 rows of one array:
 
     u, h, w̃_1 .. w̃_p, ones, the level's terms, ∂u/∂b_1, the leading rows' derivatives by f and p
+
+An input with a curve enters as it is behind that curve.
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +23,9 @@ from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, convolved, delayed
 from bayes_netid.core.likelihood.lagged import window
+from bayes_netid.core.parts.curve import N_WEIGHTS
 from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.systems.poles import StableTwin, roots, stable_twin
 
 OUTPUT, STATE, FIRST_INPUT = 0, 1, 2
@@ -46,6 +52,34 @@ class Signals(NamedTuple):
     are_plain: bool = False
 
 
+class Path(NamedTuple):
+    """The filter q^−delay · numerator / denominator from a raw signal to a ``row`` of `Signals`."""
+
+    row: int
+    numerator: Array
+    denominator: Array
+    delay: int
+
+    def __call__(self, signals: Array) -> Array:
+        return lfilter(self.numerator, self.denominator, delayed(signals, self.delay))
+
+
+def paths(problem: Problem, point: Array, margin: float | None = None) -> list[Path]:
+    """Return the path of the output, and that of each input."""
+    theta, pole = point[: problem.n_theta], float(problem.shared_pole(point))
+    b, f = problem.target.polynomials(theta) if problem.nb else (_ONE, _ONE)
+    twin = _divisor(problem, theta, f, margin) if problem.is_divided else None
+    divisor = twin.coefficients if twin else _ONE
+    top, bottom = (f, divisor) if twin and twin.jacobian is not None else (_ONE, _ONE)
+    found = [Path(OUTPUT, *((top, bottom) if twin else (f, _ONE)), 0)]
+    if problem.nb:
+        found.append(Path(OUTPUT, -b, divisor, problem.target.delay(theta, problem.delays[0])))
+    if pole:
+        top, bottom = (1 - pole) * top, np.convolve(bottom, [1, -pole])
+    delays = problem.delays[problem.nb > 0 :]
+    return found + [Path(row, top, bottom, lag) for row, lag in enumerate(delays, FIRST_INPUT)]
+
+
 def filtered(
     problem: Problem, point: Array, margin: float | None = None, *, with_slopes: bool = True
 ) -> Signals:
@@ -67,9 +101,12 @@ def filtered(
 
     segments, levels = [], point[problem.layout.rest]
     delay = problem.target.delay(theta, problem.delays[0])
-    for segment, raw, terms in zip(
-        problem.aligned, problem.segments, problem.level_terms, strict=True
-    ):
+    pairs = (
+        _behind_curves(problem, point)
+        if problem.curves
+        else zip(problem.aligned, problem.segments, strict=True)
+    )
+    for (segment, raw), terms in zip(pairs, problem.level_terms, strict=True):
         source = segment.inputs[0] if delay == problem.delays[0] else delayed(raw.inputs[0], delay)
         signals = np.zeros((n_signals, len(segment.output)))
         signals[FIRST_INPUT:n_moving] = segment.inputs[nb > 0 :]
@@ -110,7 +147,35 @@ def filtered(
         found = _with_level_slopes(
             found, problem, f if nb else _ONE, twin.coefficients if twin else _ONE
         )
-    return found._replace(are_plain=not pole and (twin is None or twin.jacobian is None))
+    if problem.curves and with_slopes:
+        found = _with_curve_slopes(found, problem, paths(problem, point, margin)[1:])
+    is_touched = pole or any(curve.place >= (nb > 0) for curve in problem.curves)
+    return found._replace(are_plain=not is_touched and (twin is None or twin.jacobian is None))
+
+
+def _behind_curves(problem: Problem, point: Array) -> Iterator[tuple[Segment, Segment]]:
+    """Yield each segment with its inputs behind their curves: aligned, and as it is."""
+    weights = point[problem.slices.curves].reshape(len(problem.curves), -1)
+    for aligned, raw, bends in zip(problem.aligned, problem.segments, problem.bends, strict=True):
+        late, inputs = aligned.inputs.copy(), raw.inputs.copy()
+        for (k, *_), own, rows in zip(problem.curves, weights, bends, strict=True):
+            inputs[k] += own @ rows
+            late[k] = delayed(inputs[k], problem.delays[k])
+        yield replace(aligned, inputs=late), replace(raw, inputs=inputs)
+
+
+def _with_curve_slopes(signals: Signals, problem: Problem, inputs: list[Path]) -> Signals:
+    """Add the derivatives by each weight, which moves the one row that its input leads to."""
+    own, segments = [inputs[curve.place] for curve in problem.curves], []
+    sizes = np.repeat([path.row + 1 for path in own], N_WEIGHTS)
+    firsts = len(signals.segments[0]) + sizes.cumsum() - sizes
+    for rows, bends in zip(signals.segments, problem.bends, strict=True):
+        wider = np.zeros((len(rows) + sizes.sum(), rows.shape[1]))
+        wider[: len(rows)] = rows
+        wider[firsts + sizes - 1] = np.vstack([path(x) for path, x in zip(own, bends, strict=True)])
+        segments.append(wider)
+    more = (Slope(*pair, 0) for pair in zip(firsts.tolist(), sizes.tolist(), strict=True))
+    return Signals(segments, (*signals.slopes, *more))
 
 
 def _divisor(problem: Problem, theta: Array, f: Array, margin: float | None) -> StableTwin:

@@ -6,6 +6,7 @@ their derivatives come from filtering, which keeps the digits that those sums lo
 takes one pass backwards through the same filters, however many entries θ has.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -210,21 +211,28 @@ class Toeplitz(Regression):
         return jacobian
 
     def gradient(self, weights: Array, precision: Array) -> Array:
-        gradient, most, mean = np.zeros(len(self.slopes)), precision.max(), weights[:, -1]
-        n_moving, shares = max(slope.size for slope in self.slopes), precision / most
-        # Where terms cancel, the second moments would round the residuals away.
-        spread = weights[:, :-1] if self.precise else weights
-        weighted = self.combine(mean[None])[0] * shares if self.precise else None
-        for part, rows, places in self.parts:
-            own = spread[places] if len(self.parts) > 1 else spread
-            moment = own[: part.groups[n_moving - 1].stop] @ own.T
-            pull = part.pulled(moment, _excess(part, shares[rows]), n_moving)
-            if weighted is not None:
-                part.add_pulled(pull, mean[places], weighted[rows])
+        gradient = np.zeros(len(self.slopes))
+        pulls = self.pulls(weights, precision, max(slope.size for slope in self.slopes))
+        for (part, _, _), pull in zip(self.parts, pulls, strict=True):
             for k, (first, size, lag) in enumerate(self.slopes):
                 for row, slope in zip(pull[:size, lag:], part.signals[first:], strict=False):
-                    gradient[k] -= most * (row @ slope[: len(row)])
+                    gradient[k] -= row @ slope[: len(row)]
         return gradient
+
+    def pulls(self, weights: Array, precision: Array, n_signals: int) -> Iterator[Array]:
+        """Yield the derivatives of E[cᵀ X W Xᵀ c] / 2 by the first signals of each segment."""
+        most, mean = precision.max(), weights[:, -1]
+        shares = precision / most
+        # Where terms cancel, the second moments would round the residuals away.
+        spread = weights[:, :-1] if self.precise else weights
+        weighted = self.combine(mean[None])[0] * precision if self.precise else None
+        for part, rows, places in self.parts:
+            own = spread[places] if len(self.parts) > 1 else spread
+            moment = own[: part.groups[n_signals - 1].stop] @ own.T
+            pull = part.pulled(most * moment, _excess(part, shares[rows]), n_signals)
+            if weighted is not None:
+                part.add_pulled(pull, mean[places], weighted[rows])
+            yield pull
 
     def curvature(self, weights: Array, precision: Array) -> Array:
         jacobian = self.jacobian(weights[:, -1])

@@ -85,6 +85,9 @@ class Declaration:
         Its value in a `Parameters` that leaves it out; ``...`` if it must be given.
     may_vanish
         Whether a user may give zero, at the end of its range.
+    in_evidence
+        Whether its prior is a part of the evidence, as that of the filters is. Empirical Bayes
+        then feels it too, and the user cannot replace it.
     """
 
     name: str
@@ -99,6 +102,7 @@ class Declaration:
     follows: tuple[tuple[str, float], ...] = ()
     default: Any = ...
     may_vanish: bool = False
+    in_evidence: bool = False
 
     def coordinate(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
         """Return the coordinate, from the user's ``values`` by name."""

@@ -1,5 +1,6 @@
 """One node's equation, composed of its parts, and the layout of its parameter vector."""
 
+import copy
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from scipy.special import expit
 
 from bayes_netid.core.arrays import Array, Indices, delayed
 from bayes_netid.core.optimize import Box
+from bayes_netid.core.parts.curve import N_WEIGHTS, WEIGHTS, Curve, passed_through
 from bayes_netid.core.parts.declaration import Declaration
 from bayes_netid.core.parts.kernels import Kernel
 from bayes_netid.core.parts.level import OFFSET_SPREAD, Level
@@ -45,6 +47,7 @@ class Coordinates(NamedTuple):
     pole: Array
     noise: Array
     rest: Array
+    curves: Array
     level: Array
 
 
@@ -67,8 +70,8 @@ class Problem:
 
     A *point* holds the coordinates of all the `declarations`. The first `n_leading` give the
     transfer functions and the noise: θ, log σ̄², any shared pole, the levels of the ``n_resting``
-    experiments that begin at rest, and the noise model's own. The hyperparameters
-    of the kernels, the start and the level follow.
+    experiments that begin at rest, the weights of any ``curves``, and the noise model's own. The
+    hyperparameters of the kernels, the start and the level follow.
     """
 
     segments: tuple[Segment, ...]
@@ -80,6 +83,7 @@ class Problem:
     level: Level
     output_error: bool
     n_resting: int = 0
+    curves: tuple[Curve, ...] = ()
 
     # The samples
 
@@ -114,6 +118,19 @@ class Problem:
             )
             for s in self.segments
         )
+
+    @cached_property
+    def bends(self) -> list[list[Array]]:
+        """For each segment and each curve, what every weight adds to the input."""
+
+        def of(segment: Segment, curve: Curve) -> Array:
+            assert segment.origins is not None
+            rows = curve.bends(
+                np.append(0, segment.inputs[curve.place]) + segment.origins[curve.place]
+            )
+            return np.ascontiguousarray(rows[:, 1:] - rows[:, :1])
+
+        return [[of(segment, curve) for curve in self.curves] for segment in self.segments]
 
     @property
     def first_segments(self) -> dict[int, Segment]:
@@ -294,8 +311,9 @@ class Problem:
 
     @cached_property
     def moving(self) -> Indices:
-        """The places that move the filtered signals: θ, any shared pole, and the rest levels."""
-        return np.concatenate([self.layout.theta, self.layout.pole, self.layout.rest])
+        """The places that move the filtered signals: θ, any shared pole, rest levels and curves."""
+        layout = self.layout
+        return np.concatenate([layout.theta, layout.pole, layout.rest, layout.curves])
 
     @cached_property
     def declarations(self) -> tuple[Declaration, ...]:
@@ -306,6 +324,7 @@ class Problem:
             self.noise.variance,
             *self.modules.pole_declarations(self.longest),
             *[REST_LEVEL] * bool(self.n_resting),
+            *[WEIGHTS] * bool(self.curves),
             *self.noise.declarations(spacing, self.longest),
             *self.kernel.declarations,
             *self.start.declarations(self.length, self.longest),
@@ -320,10 +339,10 @@ class Problem:
     @cached_property
     def places(self) -> dict[str, Indices]:
         """Where each parameter lies in a point, in the shape of its dimensions."""
-        theta, log_noise, kernels, start, pole, noise, rest, level = self.layout
+        theta, log_noise, kernels, start, pole, noise, rest, curves, level = self.layout
         is_vector = any(declared.dims for declared in self.target.declarations)
         places = [*([theta] if is_vector else theta), log_noise, *pole, *[rest] * bool(len(rest))]
-        places += [*noise, *kernels.T, *start, *level]
+        places += [*[curves] * bool(len(curves)), *noise, *kernels.T, *start, *level]
         return {d.name: np.asarray(p) for d, p in zip(self.declarations, places, strict=True)}
 
     @property
@@ -369,6 +388,11 @@ class Problem:
         """Return the shared pole of points along the last axis; zero if there is none."""
         return expit(points[..., self.slices.pole]).sum(axis=-1)
 
+    def curve_cost(self, point: Array) -> float:
+        """Return what the prior of the curves' weights takes from the log evidence."""
+        weights = point[self.slices.curves]
+        return float(weights @ weights / 2 + sum(curve.price for curve in self.curves))
+
     def split(self, point: Array) -> Coordinates:
         """Take a point apart."""
         theta, log_noise, kernels, *others = self._parts_of(point)
@@ -383,14 +407,15 @@ class Problem:
         pole: ArrayLike = (),
         noise: ArrayLike = (),
         rest: ArrayLike = (),
+        curves: ArrayLike = (),
         level: ArrayLike = (),
     ) -> Array:
-        """Put a point together. The last five are cut to size, or filled up from their priors."""
+        """Put a point together. The last six are cut to size, or filled up from their priors."""
         point = self.usual.copy()
         into = self.split(point)
         into.theta[:], point[self.n_theta], into.kernels[:] = theta, log_noise, kernels
         for view, given in zip(
-            into[3:], map(np.asarray, (start, pole, noise, rest, level)), strict=True
+            into[3:], map(np.asarray, (start, pole, noise, rest, curves, level)), strict=True
         ):
             view[: len(given)] = given[: len(view)]
         return point
@@ -407,12 +432,13 @@ class Problem:
     @cached_property
     def slices(self) -> Any:
         """`Coordinates` that hold slices, and the place of log σ̄²."""
-        sizes = [self.n_theta, 1, self.modules.has_pole, self.n_resting, len(self.noise.PARAMETERS)]
+        sizes = [self.n_theta, 1, self.modules.has_pole, self.n_resting]
+        sizes += [N_WEIGHTS * len(self.curves), len(self.noise.PARAMETERS)]
         sizes += [self.n_filters * self.kernel.n_hyper, len(self.start.PARAMETERS)]
         sizes += [len(self.level.declarations)]
         slices: list[Any] = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-        theta, _, pole, rest, noise, kernels, start, level = slices
-        return Coordinates(theta, self.n_theta, kernels, start, pole, noise, rest, level)
+        theta, _, pole, rest, curves, noise, kernels, start, level = slices
+        return Coordinates(theta, self.n_theta, kernels, start, pole, noise, rest, curves, level)
 
     # Kindred problems
 
@@ -440,6 +466,22 @@ class Problem:
                     replace(segment, rest=rest, rest_number=number).less(first.first_values)
                 )
         return replace(self, segments=tuple(segments), n_resting=len(experiments))
+
+    def behind_curves(self, weights: Array) -> Self:
+        """Return the linear problem whose inputs have passed through the curves."""
+        segments = (passed_through(self.curves, weights, segment) for segment in self.segments)
+        return replace(self, segments=tuple(segments), curves=())
+
+    def with_changes(self, changes: Array) -> Self:
+        """Add (1 + n_inputs, n) to the segments' signals, end to end, but to none with a curve."""
+        parts = np.split(changes, np.cumsum([len(s.output) for s in self.segments])[:-1], axis=1)
+        changed = copy.copy(self)  # which keeps all that does not depend on the signals
+        vars(changed).pop("aligned", None)
+        vars(changed)["segments"] = tuple(
+            replace(s, output=s.output + own[0], inputs=s.inputs + own[1:])
+            for s, own in zip(self.segments, parts, strict=True)
+        )
+        return changed
 
     def with_modules(self, **changes: Any) -> Self:
         """Return the same problem with another kernel, length or other field of its `Modules`."""

@@ -20,6 +20,8 @@ class Segment:
         When it begins, in samples from the start of its experiment.
     rest_number
         The place of its experiment among those that begin at rest.
+    origins
+        What has been taken off each input. Only a curve needs to know.
     """
 
     output: Array
@@ -28,6 +30,7 @@ class Segment:
     rest: Array | None = None
     time: float = 0.0
     rest_number: int | None = None
+    origins: Array | None = None
 
     @property
     def signals(self) -> Array:
@@ -48,7 +51,8 @@ class Segment:
         """Return the segment with a constant taken off each of the `signals`."""
         output, inputs = self.output - centres[0], self.inputs - centres[1:, None]
         rest = None if self.rest is None else self.rest - centres[1:]
-        return replace(self, output=output, inputs=inputs, rest=rest)
+        origins = None if self.origins is None else self.origins + centres[1:]
+        return replace(self, output=output, inputs=inputs, rest=rest, origins=origins)
 
     @property
     def first_values(self) -> Array:

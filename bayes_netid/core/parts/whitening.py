@@ -47,10 +47,14 @@ class Whitening:
 
     def innovation_gradient(self, weights: Array) -> Array:
         """Return the derivative of ``weights @ innovations(values)`` by the values."""
-        back = lapack.dtbtrs(self._root, (weights * self.spreads)[:, None], "L", "T")[0][:, 0]
+        return self.transposed((weights * self.spreads)[None])[0]
+
+    def transposed(self, rows: Array) -> Array:
+        """Apply the transpose of the whitening to each row."""
+        back = lapack.dtbtrs(self._root, rows.T, "L", "T")[0].T
         gradient = back.copy()
         for lag, memory in enumerate(self._memory, 1):
-            gradient[:-lag] -= memory[lag:] * back[lag:]
+            gradient[:, :-lag] -= memory[lag:] * back[:, lag:]
         return gradient
 
     def continued(self, innovations: Array) -> Array:

@@ -28,14 +28,14 @@ def with_enough_lags(optimum: Optimum, most: int, effort: Effort = FULL) -> Opti
     return optimum
 
 
-def lengthened(optimum: Optimum, most: int, effort: Effort = FULL, margin: float = SIGNIFICANT) -> Optimum | None:
+def lengthened(
+    optimum: Optimum, most: int, effort: Effort = FULL, margin: float = SIGNIFICANT
+) -> Optimum | None:
     """Return a clearly better optimum whose filters reach further, to at most ``most`` lags."""
     at, problem = optimum.at, optimum.problem
 
     def retry(length: int, convert: Callable[[Array], Array], margin: float) -> Optimum | None:
-        return carried_over(
-            optimum, problem.with_modules(length=length), convert, margin, effort
-        )
+        return carried_over(optimum, problem.with_modules(length=length), convert, margin, effort)
 
     lengths = at.regression.lengths
     if most > problem.length and max(lengths) == problem.length:

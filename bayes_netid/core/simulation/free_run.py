@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_netid.core.arrays import Array, is_smooth
+from bayes_netid.core.parts.curve import passed_through
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.parts.start import STATE_SPREAD
@@ -37,7 +38,7 @@ class FreeRun:
     def __init__(
         self, problem: Problem, point: Array, filters: Array, others: Sequence[Transfers] = ()
     ) -> None:
-        self.problem = problem
+        self.problem, self._weights = problem, point[problem.slices.curves]
         self._is_target_stable = problem.target.is_stable(point[: problem.n_theta])
         own = (module(problem, point[None], filters[None], k) for k in range(len(problem.delays)))
         self.modules = [transfer.trimmed() for transfer in others or own]
@@ -64,6 +65,7 @@ class FreeRun:
 
     def run(self, segment: Segment, level: OperatingPoint) -> Array:
         """Return the output for a segment's inputs."""
+        segment = self.behind_curves(segment)
         total, rest = np.full(segment.inputs.shape[1], level.output), self._rest(segment)
         for k, (transfer, signal) in enumerate(zip(self.modules, segment.inputs, strict=True)):
             # Before the record a smooth input was near its first sample, and a rough one anywhere.
@@ -72,6 +74,10 @@ class FreeRun:
                 total += transfer.static_gain()[0] * before
             total += transfer.respond(signal - before + level.shift * (k == 0))[0]
         return total
+
+    def behind_curves(self, segment: Segment) -> Segment:
+        """Return a segment with the inputs that the modules see."""
+        return passed_through(self.problem.curves, self._weights, segment)
 
     def run_from(self, segment: Segment, measured: Array, level: OperatingPoint) -> Array:
         """Do `run` from the state that suits the first ``measured`` outputs; NaN marks a hole."""

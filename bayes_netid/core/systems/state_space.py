@@ -1,7 +1,7 @@
 """Minimal state-space realizations of the modules that lead into one output."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag, matrix_balance
@@ -23,6 +23,10 @@ class StateSpace(NamedTuple):
     b: Array
     c: Array
     d: Array
+
+    def times(self, factors: Array) -> Self:
+        """Return the system with each input multiplied by a factor."""
+        return self._replace(b=self.b * factors, d=self.d * factors)
 
     def radius(self) -> float:
         """Return the modulus of the slowest pole."""

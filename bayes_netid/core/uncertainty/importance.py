@@ -29,8 +29,12 @@ _LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattene
 
 
 def is_sampled(problem: Problem) -> bool:
-    """Whether this is a process whose evidence can be trusted: one with a model of its noise."""
-    return isinstance(problem.target, PowerSums) and not problem.noise.is_nominal
+    """Whether this is a process whose evidence can be trusted: one with a model of its noise.
+
+    The weights of a curve are too many for importance sampling.
+    """
+    is_process = isinstance(problem.target, PowerSums)
+    return is_process and not problem.noise.is_nominal and not problem.curves
 
 
 def importance_sample(

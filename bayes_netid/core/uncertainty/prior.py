@@ -78,6 +78,8 @@ def default_prior(problem: Problem, optimum: Array) -> Prior:
     widths.theta[:] = problem.target.widened(widths.theta, found.theta)
     links = np.eye(len(mean))
     for declared in problem.declarations:
+        if declared.in_evidence:
+            spread[problem.places[declared.name]] = np.inf
         for name, weight in declared.follows:
             links[problem.places[declared.name], problem.places[name]] = -weight
     return Prior(mean, spread, links)

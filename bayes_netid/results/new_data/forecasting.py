@@ -1,22 +1,30 @@
 """Forecasts with bands, from a record whose last rows have inputs alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array, runs
-from bayes_netid.core.parts.problem import PILOT_SAMPLES
+from bayes_netid.core.parts.problem import PILOT_SAMPLES, Problem
 from bayes_netid.core.simulation.forecast import ahead, mixture_quantile
 from bayes_netid.data.record import Record
 from bayes_netid.results.new_data.replay import Replay
 
 
 def forecast(
-    model: Replay, draws: Sequence[Replay], record: Record, horizon: int, prob: float
+    model: Replay,
+    draws: Sequence[Replay],
+    record: Record,
+    horizon: int,
+    prob: float,
+    changes: Mapping[int, Array],
 ) -> pd.DataFrame:
-    """Do the work of `Estimate.forecast`; ``draws`` describe the model's uncertainty."""
+    """Do the work of `Estimate.forecast`; ``draws`` describe the model's uncertainty.
+
+    ``changes`` has, by a signal's place, what each draw adds to it in the user's rows.
+    """
     if len(record.experiments) > 1:
         raise ValueError("A forecast continues one experiment: pass its table, not a list.")
     if model.equation.structure.innovations:
@@ -38,7 +46,14 @@ def forecast(
     problem = model.problem_of(replace(record, experiments=(recent,)))
     scale = model.equation.units.output
 
-    def moments(replay: Replay) -> tuple[Array, Array]:
+    def changed(number: int) -> Problem:
+        added = np.zeros((1 + len(structure.inputs), experiment.values.shape[1]))
+        for k, rows in changes.items():
+            added[k, experiment.ticks] = np.nan_to_num(rows[number]) / model.equation.scales[k]
+        added[0, origin:] = 0
+        return problem.with_changes(added[:, first : origin + horizon]) if changes else problem
+
+    def moments(replay: Replay, problem: Problem) -> tuple[Array, Array]:
         own = replay.equation.problem  # its target may be of another shape
         mean, variance = ahead(
             replace(problem, target=own.target, delays=own.delays), *replay.scaled, horizon
@@ -46,9 +61,11 @@ def forecast(
         return guess + scale * mean, scale**2 * variance
 
     with np.errstate(over="ignore", invalid="ignore"):
-        means, variances = map(np.array, zip(*map(moments, draws), strict=True))
+        means, variances = map(
+            np.array, zip(*map(moments, draws, map(changed, range(len(draws)))), strict=True)
+        )
         lower, upper = (mixture_quantile(means, variances, (1 + s * prob) / 2) for s in (-1, 1))
-        columns = {"estimate": moments(model)[0], "lower": lower, "upper": upper}
+        columns = {"estimate": moments(model, problem)[0], "lower": lower, "upper": upper}
     rows = slice(start := first_row(record, horizon), start + horizon)
     return pd.DataFrame(columns, experiment.index[rows])
 

@@ -1,11 +1,13 @@
 """Running a fitted model on a record: one step ahead, and free."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_netid.core.arrays import Array, unit_impulse
 from bayes_netid.core.likelihood.prediction import Innovations, innovations
@@ -17,6 +19,7 @@ from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.data.record import Data, Record, Time, same_rate
 from bayes_netid.model import imputation
 from bayes_netid.model.equation import Equation, scaled_problem
+from bayes_netid.model.expressions import on_rows, places_of, with_rows
 from bayes_netid.model.innovations import read_record, with_innovations
 from bayes_netid.model.segments import (
     Stretch,
@@ -27,6 +30,9 @@ from bayes_netid.model.segments import (
     usable_stretches,
 )
 from bayes_netid.results.new_data.components import Components
+
+#: By name, the values of the user's expressions on new data: one for each row, or draws of those.
+Signals: TypeAlias = Mapping[str, ArrayLike] | None
 
 _FAR = 6.0  # standard deviations from the fitted operating point
 _SHIFTED = 0.2  # a change of level worth reporting, in standard deviations of the output
@@ -56,14 +62,23 @@ class Replay:
     filters: Array
     modules: tuple[Transfers, ...] = ()
 
-    def read(self, data: Data | None, time: Time, *, with_output: bool = True) -> Record:
+    def read(
+        self, data: Data | None, time: Time, signals: Signals = None, *, with_output: bool = True
+    ) -> Record:
         """Return new data as a record, or the fitted record for None.
 
-        Without its output, a record has NaN there.
+        Without its output, a record has NaN there. The ``signals`` enter by their means.
         """
         record = fitted = self.equation.measured
         if data is not None:
             record = read_record(self.equation.structure, data, time, with_output=with_output)
+        if data is not None or signals:
+            values = self.expressions(record, signals, with_output=with_output)
+            record = (
+                with_rows(record, {k: x.mean(axis=0) for k, x in values.items()})
+                if values
+                else record
+            )
         if record.dt and fitted.dt and not same_rate(record.dt, fitted.dt):
             raise ValueError(
                 f"The data's sampling interval is {record.dt:.6g}, but the model's is "
@@ -73,6 +88,30 @@ class Replay:
         if not (find_stretches if with_output else input_stretches)(record, 1):
             raise ValueError("The data have no sample in which all of the signals are present.")
         return record
+
+    def expressions(
+        self, record: Record, signals: Signals, *, with_output: bool = True
+    ) -> dict[int, Array]:
+        """Return the values (n_draws, n_rows) of each of the model's expressions, by its place."""
+        structure, found = self.equation.structure, {}
+        given = places_of(structure, {} if signals is None else signals)
+        for k in given.keys() - set(structure.replaced):
+            raise ValueError(
+                f"The model had no expression for {structure.signals[k]!r}: give it in the data."
+            )
+        for k in (k for k in structure.replaced if k or with_output):
+            name, n = structure.signals[k], len(on_rows(record, k))
+            if k not in given:
+                raise ValueError(
+                    f"The model has an expression of yours in the place of {name!r}, which it "
+                    f"cannot evaluate on other data. Give its values as signals={{{name!r}: ...}}."
+                )
+            if np.shape(values := np.array(given[k], float))[-1:] != (n,):
+                raise ValueError(
+                    f"The values for {name!r} have shape {values.shape}, for {n} rows of data."
+                )
+            found[k] = values.reshape(-1, n)
+        return found
 
     def is_fitted(self, record: Record) -> bool:
         """Whether a record holds the very data that were fitted."""
@@ -195,7 +234,12 @@ class Replay:
         Any trend counts as it stands at the end of the fitted record.
         """
         scales, level = self.equation.scales, self._level
-        moves = (inputs - self.centre[1:]) / scales[1:] + level.shift * unit_impulse(len(inputs))
+        steady = Segment(
+            np.zeros(1), (inputs / scales[1:] - self._origins)[:, None], 0, origins=self._origins
+        )
+        moves = self.free_run.behind_curves(steady).inputs[:, 0] + level.shift * unit_impulse(
+            len(inputs)
+        )
         gains = np.array([module.static_gain()[0] for module in self.free_run.modules])
         if not np.isfinite(gains).all():
             return np.nan
@@ -216,6 +260,10 @@ class Replay:
     def centre(self) -> Array:
         """The fitted means of the output and the inputs."""
         return self.equation.means[experiment_numbers(self.equation.stretches)].mean(axis=0)
+
+    @property
+    def _origins(self) -> Array:
+        return (self.centre / self.equation.scales)[1:]
 
     @cached_property
     def _fitted(self) -> list[Segment]:
@@ -273,7 +321,8 @@ class Replay:
             if stretch.experiment in resting:
                 resting.remove(stretch.experiment)
                 rest = ((equation.centres[stretch.experiment] - self.centre) / equation.scales)[1:]
-            pairs.append((stretch, Segment(signals[0], signals[1:], stretch.experiment, rest)))
+            about = stretch.experiment, rest
+            pairs.append((stretch, Segment(signals[0], signals[1:], *about, origins=self._origins)))
         return pairs
 
     def _resting(self, record: Record, stretches: tuple[Stretch, ...]) -> list[int]:

@@ -15,10 +15,10 @@ from bayes_netid.data.record import Data, Record, Time, is_several
 from bayes_netid.data.time.elapsed import elapsed
 from bayes_netid.model.segments import experiment_numbers
 from bayes_netid.results.bands import band
+from bayes_netid.results.curves import Curves
 from bayes_netid.results.dimensions import pooled_offsets
-from bayes_netid.results.fitted import Fitted
 from bayes_netid.results.new_data.forecasting import forecast
-from bayes_netid.results.new_data.replay import Replay, as_series
+from bayes_netid.results.new_data.replay import Replay, Signals, as_series
 from bayes_netid.results.new_data.validation import Validation, validate
 from bayes_netid.results.other_shapes import ShapeDraws
 from bayes_netid.support.errors import check_count, check_probability, warn
@@ -26,10 +26,16 @@ from bayes_netid.support.errors import check_count, check_probability, warn
 _DRAWS = 200  # that stand for the model's uncertainty
 
 
-class Runs(Fitted):
-    """The methods of an `Estimate` that take data."""
+class Runs(Curves):
+    """The methods of an `Estimate` that take data.
 
-    def predict(self, data: Data | None = None, *, time: Time = True) -> Any:
+    If the model had expressions in ``to_pymc(signals=...)``, new data need their values in
+    ``signals`` too: for each name, one for each row, or draws of those on the leading axes.
+    """
+
+    def predict(
+        self, data: Data | None = None, *, time: Time = True, signals: Signals = None
+    ) -> Any:
         """Predict each output sample one step ahead, from the measured past of every signal.
 
         This looks good for any model of a smooth signal; `simulate` is the harder test.
@@ -39,11 +45,18 @@ class Runs(Fitted):
         Series, or a list of them for a list of experiments
             On the rows of ``data``, the fitted record by default. NaN where a signal is missing.
         """
-        record = self._replay.read(data, time)
+        record = self._read(data, time, signals)
         with single_threaded():
             return self._per_table(data, record, self._replay.predict(record))
 
-    def simulate(self, data: Data | None = None, *, time: Time = True, initial: int = 0) -> Any:
+    def simulate(
+        self,
+        data: Data | None = None,
+        *,
+        time: Time = True,
+        initial: int = 0,
+        signals: Signals = None,
+    ) -> Any:
         """Run the model freely on the inputs, around the fitted operating point.
 
         The fitted trend and cycles are added by the record's clock, or by the numbers of its rows.
@@ -63,7 +76,7 @@ class Runs(Fitted):
         """
         if check_count("initial", initial, 0) and not self._equation.structure.transient:
             raise ValueError("initial has no use: with transient=False the model starts at rest.")
-        record = self._replay.read(data, time, with_output=initial > 0)
+        record = self._read(data, time, signals, with_output=initial > 0)
         if (name := self._replay.divergent_input(record)) is not None:
             warn(f"The module from {name!r} is unstable, so the free run diverges. Use predict.")
         self._check_placed(record)
@@ -71,7 +84,13 @@ class Runs(Fitted):
             return self._per_table(data, record, self._replay.simulate(record, initial))
 
     def forecast(
-        self, data: Data, horizon: int, *, prob: float = 0.9, time: Time = True
+        self,
+        data: Data,
+        horizon: int,
+        *,
+        prob: float = 0.9,
+        time: Time = True,
+        signals: Signals = None,
     ) -> pd.DataFrame:
         """Forecast the output from its measured past and from given future inputs.
 
@@ -86,6 +105,9 @@ class Runs(Fitted):
             outputs are not looked at.
         horizon
             The number of samples to forecast.
+        signals
+            The values of any expressions on the rows of ``data``. Give one set for each of the
+            posterior's draws, in their order, and the band holds their uncertainty too.
 
         Returns
         -------
@@ -93,12 +115,27 @@ class Runs(Fitted):
             The ``estimate``, ``lower`` and ``upper`` limit, on those rows of ``data``.
         """
         check_count("horizon", horizon, 1)
-        draws, record = self._replays(self._draws_by_shape), self._replay.read(data, time)
+        draws, record = self._replays(self._draws_by_shape), self._read(data, time, signals)
+        count, changes = len(self._draws.points), {}
+        for k, values in self._replay.expressions(record, signals).items():
+            if len(values) not in (1, count):
+                raise ValueError(
+                    f"signals must hold one set of values, or all {count} draws, not {len(values)}."
+                )
+            changes[k] = np.broadcast_to(values - values.mean(axis=0), (count, values.shape[1]))[
+                :: self._thinning
+            ]
         with single_threaded():
-            return forecast(self._replay, draws, record, horizon, check_probability(prob))
+            return forecast(self._replay, draws, record, horizon, check_probability(prob), changes)
 
     def validate(
-        self, data: Data | None = None, *, lags: int = 20, level: float = 0.05, time: Time = True
+        self,
+        data: Data | None = None,
+        *,
+        lags: int = 20,
+        level: float = 0.05,
+        time: Time = True,
+        signals: Signals = None,
     ) -> Validation:
         """Test the residuals on ``data``, the fitted record by default.
 
@@ -112,7 +149,7 @@ class Runs(Fitted):
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.05, not {level!r}.")
         chosen = ShapeDraws(self._equation, *self._draws[:2])
-        draws, record = self._replays([chosen]), self._replay.read(data, time)
+        draws, record = self._replays([chosen]), self._read(data, time, signals)
         self._check_placed(record)
         with single_threaded():
             return validate(self._replay, draws, record, check_count("lags", lags, 1), level)
@@ -135,7 +172,7 @@ class Runs(Fitted):
         if not level.terms:
             raise ValueError("This model has no trend and no cycle. Give MISO a trend or a period.")
         points, filters = self._draws.points, self._draws.filters / equation.units.filters[:, None]
-        every = slice(None, None, max(len(points) // _DRAWS, 1))
+        every = slice(None, None, self._thinning)
         offsets = pooled_offsets(problem, points, self._groups["posterior"])
         with single_threaded():
             drawn = list(
@@ -156,6 +193,17 @@ class Runs(Fitted):
             tables.append(pd.concat(bands, axis=1))
         return tables if len(equation.measured.experiments) > 1 else tables[0]
 
+    def _read(
+        self, data: Data | None, time: Time, signals: Signals, *, with_output: bool = True
+    ) -> Record:
+        record = self._replay.read(data, time, signals, with_output=with_output)
+        self._check_ranges(record)
+        return record
+
+    @property
+    def _thinning(self) -> int:
+        return max(len(self._draws.points) // _DRAWS, 1)
+
     def _check_placed(self, record: Record) -> None:
         placed = (self._replay.components.placed(record, k) for k in range(len(record.experiments)))
         if self._equation.structure.periods and None in placed:
@@ -165,9 +213,8 @@ class Runs(Fitted):
             )
 
     def _replays(self, shapes: list[ShapeDraws]) -> list[Replay]:
-        every = max(len(self._draws.points) // _DRAWS, 1)
         draws = [(own, *draw) for own, x, m in shapes for draw in zip(x, m, strict=True)]
-        return [Replay(*draw) for draw in draws[::every]]
+        return [Replay(*draw) for draw in draws[:: self._thinning]]
 
     def _per_table(self, data: Data | None, record: Record, runs: list[Array]) -> Any:
         series = as_series(record, runs, self._equation.structure.output)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayes_netid._version import __version__
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.curve import Curve
 from bayes_netid.data.record import Experiment, Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.kinds import TARGETS
@@ -197,4 +198,6 @@ def _structure_of(fields: dict[str, Any]) -> Structure:
         )
     for name in ("gains", "sensor_noise", "levels"):
         stated[name] = tuple(map(tuple, stated[name]))
+    curves = stated.get("curves", ())
+    stated["curves"] = tuple(Curve(place, tuple(knots), *rest) for place, knots, *rest in curves)
     return Structure(**stated | {"innovations": tuple(map(Innovation.of, stated["innovations"]))})

@@ -9,6 +9,7 @@ class Finding(Enum):
 
     CONTRADICTION = auto()
     FEEDBACK = auto()
+    NONLINEARITY = auto()
     COLLINEARITY = auto()
     CANCELLATION = auto()
     EXCITATION = auto()
@@ -36,6 +37,7 @@ _EXPLAINS = {
         Finding.COLLINEARITY,
         Finding.OVERSAMPLING,
     },
+    Finding.NONLINEARITY: {*_OF_THE_SEARCH, Finding.DRIFT, Finding.FREE_RUN, Finding.CANCELLATION},
     Finding.COLLINEARITY: {*_OF_POOR_DATA, Finding.CANCELLATION},
     Finding.CANCELLATION: _OF_THE_SEARCH,
     Finding.EXCITATION: {*_OF_POOR_DATA, Finding.OVERSAMPLING},

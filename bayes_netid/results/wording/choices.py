@@ -5,6 +5,7 @@ from typing import Any
 
 from bayes_netid.choice.feedthrough import Feedthrough
 from bayes_netid.choice.free_run_check import FreeRunCheck
+from bayes_netid.choice.nonlinearity import Nonlinearity
 from bayes_netid.choice.orders import Orders, score
 from bayes_netid.choice.physics import fall_from
 from bayes_netid.choice.procedure import Choice
@@ -16,6 +17,7 @@ from bayes_netid.core.search.climb import SIGNIFICANT, Optimum
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.structure import Structure
 from bayes_netid.results.wording.causes import Finding
+from bayes_netid.support.errors import listing
 
 
 def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[str, ...]:
@@ -279,3 +281,20 @@ def _call(structure: Structure, other: Structure, names: list[str]) -> str:
     delays = {k: d for k, d in values["delay"].items() if d != other.keywords["delay"][k]}
     values["delay"] = delays if len(structure.inputs) > 1 else structure.delays[0]
     return ", ".join(f"{name}={values[name]!r}" for name in names)
+
+
+def not_linear(structure: Structure, found: Nonlinearity) -> str:
+    """Say that the plant is not linear, and name any inputs whose curves explain that."""
+    finding = f"The plant is not linear, by about {min(found.size, 1):.0%} of the output's spread."
+    approximation = "a linear approximation at this operating range, which its bands do not show."
+    if not found.inputs:
+        return Finding.NONLINEARITY.note(
+            f"{finding} No curve on an input explains that. The model is {approximation}"
+        )
+    names = [structure.inputs[k] for k in found.inputs]
+    share = "most" if found.is_explained else "a part"
+    rest = f" For the rest, the model is {approximation}" * (not found.is_explained)
+    return Finding.NONLINEARITY.note(
+        f"{finding} A static curve on {listing(names)} explains {share} of that: use "
+        f"nonlinear={[*structure.nonlinear, *names]}.{rest}"
+    )

@@ -136,6 +136,17 @@ def describe(
     known = [f"gain {gain:g} from {structure.inputs[k]}" for k, gain in structure.gains]
     if known := ["an integrator in the target"] * structure.integrator + known:
         facts.append(("known", ", ".join(known)))
+    ranges = [
+        f"{structure.inputs[k]} from {number(x[0])} to {number(x[-1])}"
+        for k, x, *_ in structure.curves
+    ]
+    if ranges:
+        facts.append(
+            ("curve", f"on {', '.join(ranges)}; the gain is the mean slope over that range")
+        )
+    if structure.replaced:
+        replaced = ", ".join(str(structure.signals[k]) for k in structure.replaced)
+        facts.append(("expression", f"in the place of {replaced}"))
     if noise := [f"{number(size)} in {record.names[k]}" for k, size in structure.sensor_noise]:
         facts.append(("sensor noise", ", ".join(noise)))
     if structure.outliers == "remove":

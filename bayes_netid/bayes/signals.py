@@ -1,0 +1,68 @@
+"""The user's own expressions in the place of an equation's signals."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from bayes_netid.bayes.priors import own_dims
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.expressions import Replacement, changes_of, on_rows, places_of
+from bayes_netid.results.dimensions import REPLACED, SIGNALS
+from bayes_netid.support import compat
+
+
+def checked_signals(equation: Equation, signals: Any, *, is_alone: bool) -> dict[int, Any]:
+    """Return each expression by its place, once it has a finite value for every row that counts."""
+    found, outer = {}, pm.Model.get_context(error_if_none=False)
+    for k, given in places_of(equation.structure, {} if signals is None else signals).items():
+        name, n = equation.structure.signals[k], len(on_rows(equation.measured, k))
+        is_by_experiment = isinstance(given, list | tuple) and len(given) < n
+        parts = given if is_by_experiment else [given]
+        tensors = [
+            x if isinstance(x, pt.TensorVariable) else pt.as_tensor(np.array(x, float))
+            for x in parts
+        ]
+        if any(tensor.ndim != 1 for tensor in tensors):
+            raise ValueError(f"The expression for {name!r} must be a vector, with {n} rows.")
+        found[k] = expression = pt.concatenate(tensors).astype("float64")
+        if compat.has_random_variables(expression) and (is_alone or outer is None):
+            raise ValueError(
+                f"The expression for {name!r} has variables of another model. Call to_pymc inside "
+                "that model's context, and give it a name."
+            )
+        values = _initial_value(expression, outer)
+        if len(values) != n:
+            raise ValueError(
+                f"The expression for {name!r} has {len(values)} rows, and the data have {n}."
+            )
+        rows = Replacement(equation, k).rows
+        if len(odd := rows[~np.isfinite(values[rows])]):
+            raise ValueError(
+                f"The expression for {name!r} is not finite in row {odd[0]}, at the model's "
+                "initial point. If it is made of signals with holes, fill those first."
+            )
+    return found
+
+
+def add_signals(equation: Equation, signals: dict[int, Any]) -> Any:
+    """Record the expressions in the current model, and return the changes of the signals."""
+    model, n = pm.modelcontext(None), len(on_rows(equation.measured, 0))
+    dims = own_dims(("replaced_signal", "row"))
+    names = [str(equation.structure.signals[k]) for k in signals]
+    model.add_coords(dict(zip(dims, (names, np.arange(n)), strict=True)))
+    pm.Data(REPLACED, np.array(list(signals), float), dims=dims[0])
+    values = pm.Deterministic(SIGNALS, pt.stack(list(signals.values())), dims=dims)
+    return changes_of([Replacement(equation, k) for k in signals], values, pt)
+
+
+def _initial_value(expression: Any, model: pm.Model | None) -> np.ndarray:
+    with compat.interpreted():
+        if model is None or not set(ancestors([expression])) & set(model.root.basic_RVs):
+            return np.asarray(expression.eval())
+        root = model.root
+        (graph,) = root.replace_rvs_by_values([expression])
+        function = root.compile_fn(graph, inputs=root.value_vars, on_unused_input="ignore")
+        return np.asarray(function(root.initial_point(random_seed=0)))
