@@ -37,6 +37,11 @@ _OPEN_ACC_CREDIT = (
 )
 _APMONITOR = "APMonitor/arduino/f36e65a70dd7122d1829883899e40e56bf6c4279/2_Regression/"
 _APMONITOR_CREDIT = "APMonitor, Brigham Young University. Apache-2.0."
+_WELL = "gwmodeling/challenge/4b1439d5267e8d0c77ae719648b8bfa18199b082/data/Germany/"
+_WELL_CREDIT = (
+    "Collenteur and others, the groundwater time series modelling challenge, Hydrology and Earth "
+    "System Sciences 28, 2024. GPL-3.0."
+)
 
 _SOURCES = {
     "gas_furnace": _Source(
@@ -77,6 +82,18 @@ _SOURCES = {
         _APMONITOR + "2nd_order_SISO/SciPy_solution/data_step_test.xlsx",
         "555c1fd8255cbd870dfde3030ece766d9a2cd4305f1076984e1a26581e60dcd1",
         _APMONITOR_CREDIT,
+    ),
+    "well_heads": _Source(
+        "challenge/Germany/heads_full.csv",
+        _WELL + "heads_full.csv",
+        "a1451d8883b483380351812c17c823a5478bab143b2b2d8b95b7534ba5ff4d65",
+        _WELL_CREDIT,
+    ),
+    "well_weather": _Source(
+        "challenge/Germany/input_data.csv",
+        _WELL + "input_data.csv",
+        "8ca3b7b5e000397320a21edc40c8fbfd2835d4b40171204a21845e32936a49f6",
+        _WELL_CREDIT,
     ),
 }
 

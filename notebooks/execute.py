@@ -8,7 +8,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-NEED_RECORDINGS = ("4_recordings", "6_process_model", "7_whole_plant")
+NEED_RECORDINGS = ("4_recordings", "6_process_model", "7_whole_plant", "8_nonlinear_inputs")
 
 
 def execute(path, store):

@@ -23,6 +23,8 @@ pytestmark = pytest.mark.usefixtures("recordings")
         ("tclab", (7140, 17)),
         ("tclab_mimo", (599, 7)),
         ("tclab_step", (571, 3)),
+        ("well_heads", (7185, 1)),
+        ("well_weather", (11688, 9)),
     ],
 )
 def test_every_recording_reads_without_options(name, shape):

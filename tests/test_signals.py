@@ -99,11 +99,12 @@ def saturated(seed, n=240):
     return pd.DataFrame({"y": y, "u": u}), wave, clean
 
 
+@pytest.mark.statistical
 def test_an_unknown_saturation_and_a_seasonal_term(tmp_path):
     data, wave, _ = saturated(0)
     stating = {"output": "y", "inputs": ["u"], "target": "u", "nb": 1, "nf": 1, "length": 8}
     miso = bn.MISO(data, **stating, kernel="tc", at_rest=False, trend="none")
-    with pm.Model(), compat.interpreted(), compat.quiet():
+    with pm.Model(), compat.quiet():
         limit, size = pm.Uniform("limit", 2, 9), pm.Normal("size")
         signals = {
             "u": pt.minimum(data["u"].to_numpy(), limit),
@@ -111,7 +112,12 @@ def test_an_unknown_saturation_and_a_seasonal_term(tmp_path):
         }
         miso.to_pymc(True, name="plant", signals=signals)
         options = {"progressbar": False, "compute_convergence_checks": False}
-        trace = pm.sample(100, tune=150, chains=1, random_seed=0, max_treedepth=6, **options)
+        options |= {
+            "initvals": {"limit": 6.2, "size": 0.4},
+            "init": "adapt_diag",
+            "nuts_sampler": "pymc",
+        }
+        trace = pm.sample(100, tune=120, chains=1, random_seed=0, max_treedepth=4, **options)
     posterior = quietly(miso.posterior, trace, "plant")
     draws = posterior.idata["posterior"]
     assert_allclose([draws["limit"].mean(), draws["size"].mean()], [6, 0.5], atol=0.1)

@@ -75,7 +75,10 @@ class Replacement:
 
     def on_grid(self, values: Any) -> Any:
         """Return the change in the user's units, on the grids of all experiments end to end."""
-        changes = values[self.rows] - on_rows(self.equation.measured, self.place)[self.rows]
+        measured = on_rows(self.equation.measured, self.place)
+        if len(self.rows) == self._firsts[-1]:  # without holes the graph can be small
+            return values - measured
+        changes = values[self.rows] - measured[self.rows]
         before, after, shares = self._neighbours
         return changes[before] * (1 - shares) + changes[after] * shares
 

@@ -2,7 +2,8 @@
 
 A small time constant trades with the dead time, and the evidence has a corner or a ripple at every
 sample of that. The curvature at the peak then tells little of how far the data let θ move. The
-draws are of the leading coordinates, under the prior that the sampler has too.
+draws are of the leading coordinates, under the prior that the sampler has too. The weights of a
+curve would be too many for that: they follow the others, with a Gaussian error of their own.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 from scipy.special import chdtri, logsumexp, ndtri, softmax
 from scipy.stats import multivariate_t, qmc
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.problem import OVERFLOWING, Problem
 from bayes_netid.core.uncertainty.covariance import Uncertainty
@@ -22,6 +23,7 @@ from bayes_netid.core.uncertainty.prior import Prior
 _ROUNDS, _BATCH = 8, 64  # a round has two batches
 _ENOUGH = 100  # independent draws; evenly spread ones are worth more
 _FREEDOM = 5
+_COPIES = 4  # of a draw, each with errors of its own in any curves
 _GAUSSIAN = 0.25  # the spread of log(evidence / Gaussian) below which the Gaussian will do
 _PROBE = 2.0  # standard errors
 _HOPELESS = 1e6  # a fall in log evidence
@@ -29,12 +31,8 @@ _LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattene
 
 
 def is_sampled(problem: Problem) -> bool:
-    """Whether this is a process whose evidence can be trusted: one with a model of its noise.
-
-    The weights of a curve are too many for importance sampling.
-    """
-    is_process = isinstance(problem.target, PowerSums)
-    return is_process and not problem.noise.is_nominal and not problem.curves
+    """Whether this is a process whose evidence can be trusted: one with a model of its noise."""
+    return isinstance(problem.target, PowerSums) and not problem.noise.is_nominal
 
 
 def importance_sample(
@@ -57,10 +55,13 @@ def importance_sample(
     information = (gaussian.mode.information + gaussian.posterior.prior.precision)[:size, :size]
     # The hyperparameters stay fixed, so the evidence is flattened by what they would have added.
     heat = np.clip(np.median(np.linalg.eigvals((covariance @ information)[:n, :n]).real), 1, 2)
+    curves = _Following(centre, information, at.problem.layout.curves)
+    centre, information, size = centre[curves.others], curves.information, len(curves.others)
 
     least_noise = at.problem.box.lower[n]
 
     def log_densities(drawn: Array) -> Array:
+        drawn = curves.added(drawn)
         thetas, values = target.usual(drawn[:, :n]), np.full(len(drawn), -np.inf)
         if prior.quadratic:  # the user's priors tell the time constants apart
             thetas = np.array([target.ordered_like(t, prior.quadratic.centre) for t in thetas])
@@ -109,7 +110,7 @@ def importance_sample(
         proposals = [*proposals, *fresh]
     if weights is None:
         return None
-    draws = draws[: len(weights)]
+    draws, weights = curves.drawn(draws[: len(weights)], weights, rng)
     if errors.rounding.any():
         draws = np.repeat(draws, 4, axis=0)
         draws += rng.standard_normal(draws.shape) @ positive_root(errors.rounding).T
@@ -119,6 +120,38 @@ def importance_sample(
     return WeightedDraws(
         np.hstack([target.times(target.usual(draws[:, :n])), draws[:, n:]]), weights
     )
+
+
+class _Following:
+    """The Gaussian of the coordinates at some ``places``, given the ``others``.
+
+    ``information`` is that of the others, once these are integrated out.
+    """
+
+    def __init__(self, centre: Array, information: Array, places: Indices) -> None:
+        self._centre, self._places = centre, places
+        self.others = others = np.delete(np.arange(len(centre)), places)
+        self._root = inverse_root(information[np.ix_(places, places)])
+        coupling = self._root.T @ information[np.ix_(places, others)]
+        self._slopes = -self._root @ coupling
+        self.information = information[np.ix_(others, others)] - coupling.T @ coupling
+
+    def added(self, draws: Array) -> Array:
+        """Complete rows of the others by the conditional means."""
+        whole, centre = np.empty((len(draws), len(self._centre))), self._centre
+        whole[:, self.others] = draws
+        whole[:, self._places] = (
+            centre[self._places] + (draws - centre[self.others]) @ self._slopes.T
+        )
+        return whole
+
+    def drawn(self, draws: Array, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Complete weighted rows by several draws for each."""
+        if not len(self._places):
+            return draws, weights
+        whole = np.repeat(self.added(draws), _COPIES, axis=0)
+        whole[:, self._places] += rng.standard_normal((len(whole), len(self._root))) @ self._root.T
+        return whole, np.repeat(weights, _COPIES) / _COPIES
 
 
 class _Student:
