@@ -186,10 +186,10 @@ def test_the_drawing_marks_the_target(case1):
 def test_one_failure_loses_no_other_module(case1, data, monkeypatch):
     fit = Analysis.fit
 
-    def fragile(analysis):
+    def fragile(analysis, *options):
         if analysis.stated.structure.target == "w4":
             raise np.linalg.LinAlgError("singular")
-        return fit(analysis)
+        return fit(analysis, *options)
 
     monkeypatch.setattr(Analysis, "fit", fragile)
     with pytest.warns(bn.IdentificationWarning, match="4 of 7 modules failed"):
@@ -231,7 +231,7 @@ def test_results_do_not_depend_on_the_workers():
 
 def test_the_bar_counts_finished_fits_and_joblibs_configuration_holds(case1, data, monkeypatch):
     fit, advance, events = Analysis.fit, Progress.advance, []
-    monkeypatch.setattr(Analysis, "fit", lambda own: (fit(own), events.append("fitted"))[0])
+    monkeypatch.setattr(Analysis, "fit", lambda *own: (fit(*own), events.append("fitted"))[0])
     monkeypatch.setattr(Progress, "advance", lambda *a: (events.append("counted"), advance(*a)))
     edges = [("w1", "w3"), ("w2", "w3"), ("w4", "w3")]
     with joblib.parallel_config(n_jobs=1):  # other workers would not see these patches

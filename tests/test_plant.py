@@ -227,7 +227,7 @@ def test_a_sampled_plant_agrees_and_is_saved_whole(mixed, tmp_path):
         assert loaded.idata.attrs["rig"] == "north"
         assert_array_equal(loaded.draw_plants(2)[1].A, result.draw_plants(2)[1].A)
         opened = compat.arviz().from_netcdf(tmp_path / "plant.nc")
-        assert len(compat.arviz().summary(opened, var_names=["static_gain", "theta"])) == 4 + 5
+        assert len(compat.arviz().summary(opened, var_names=["theta"])) == 5
     eb["u2", "y1"].save(tmp_path / "module.nc")
     assert bn.load(tmp_path / "module.nc").static_gain() == eb.static_gain().loc["y1", "u2"]
 

@@ -81,7 +81,7 @@ def test_free_runs_from_names_alone(name):
 @pytest.mark.parametrize(
     ("name", "least", "advice"),
     [
-        ("exchanger", 57, None),
+        ("exchanger", 57, "nonlinear=['column2']"),
         ("robot arm", 94, None),
         ("well", 70, None),
         ("winding", 60, "focus='simulation'"),

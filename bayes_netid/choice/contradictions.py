@@ -61,8 +61,14 @@ def _better_physics(optimum: Optimum, *, is_lost: bool) -> Optimum | None:
 
     def gain(other: Optimum) -> float:
         """A known gain is a sharp claim, and needs no allowance for a search among orders."""
-        is_same_shape = (other.problem.nb, other.problem.nf) == (target.nb, target.nf)
-        return fall_from(other, optimum) if is_same_shape else score(other) - score(optimum)
+        freer = other.problem.target
+        is_same_shape = (freer.nb, freer.nf) == (target.nb, target.nf)
+        is_freed = (freer.gain, freer.integrator) != (target.gain, target.integrator)
+        return (
+            fall_from(other, optimum)
+            if is_same_shape and is_freed
+            else score(other) - score(optimum)
+        )
 
     best = max(freer_targets(optimum), key=gain, default=optimum)
     return best if gain(best) > CLEAR else None

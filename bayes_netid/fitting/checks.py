@@ -55,12 +55,15 @@ def _check_linear_model(equation: Equation, choice: Choice, unstated: Unstated) 
         return Checks((*notes, choices.contradiction(equation, choice.predictor, better)), True)
     if structure.is_multirate:  # its fit is one of the free run already
         return Checks(tuple(notes))
-    if period := missing_period(choice.optimum):
-        return Checks((*notes, choices.missing_cycle(equation, period)), True)
-    if choice.trend_gain and structure.trend == RANDOM_WALK:
+    period = missing_period(choice.optimum)
+    if not period and choice.trend_gain and structure.trend == RANDOM_WALK:
         return Checks((*notes, choices.added_walk(structure)))
+    cycle = [choices.missing_cycle(equation, period)] if period else []
     found = check_free_run(choice.optimum, unstated)
-    return Checks((*notes, *choices.free_run_notes(structure, found, unstated)))
+    if period:  # which is the drift's cause
+        found = found._replace(drift=0.0)
+    notes = [*notes, *cycle, *choices.free_run_notes(structure, found, unstated)]
+    return Checks(tuple(notes), bool(period))
 
 
 def length_notes(optimum: Optimum, automatic: bool) -> list[str]:

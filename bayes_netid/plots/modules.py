@@ -103,7 +103,7 @@ def curve(
         ylabel=f"{plain(name)} behind its curve",
         title=module_title(result, name),
     )
-    axis.legend()
+    axis.legend(loc="upper left")
     return axis
 
 

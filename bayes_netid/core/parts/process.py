@@ -220,6 +220,8 @@ class ProcessTarget(Target):
     def freer(self) -> Iterator[Self]:
         if self.gain is not None:
             yield replace(self, gain=None)
+        if self.integrator and self.poles > self.zero:
+            yield replace(self, integrator=False)
         if self.poles < MOST_POLES:
             yield replace(self, poles=self.poles + 1)
             if self.integrator:
