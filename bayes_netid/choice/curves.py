@@ -87,7 +87,7 @@ def _with_spreads(problem: Problem, point: Array) -> Optimum:
 
 
 def _respread(at: Conditional, k: int) -> Curve:
-    """Return a curve with the posterior mean of its log spread, by Laplace's approximation."""
+    """Return a curve with the posterior root mean square of its spread, by Laplace's method."""
     problem, curve = at.problem, at.problem.curves[k]
     places = problem.layout.curves.reshape(len(problem.curves), -1)[k]
     rows = inverse_root(at.moving_information + 1e-6 * np.eye(len(problem.moving)))
@@ -99,6 +99,6 @@ def _respread(at: Conditional, k: int) -> Curve:
     variances = np.exp(2 * _LOG_SPREADS)[:, None] / curve.spread**2
     gains = pulls**2 / (curvatures + 1 / variances) - np.log1p(variances * curvatures)
     logs = gains.sum(axis=1) / 2 - ((_LOG_SPREADS - _PRIOR[0]) / _PRIOR[1]) ** 2 / 2
-    spread = math.exp(softmax(logs) @ _LOG_SPREADS)
+    spread = math.sqrt(softmax(logs) @ np.exp(2 * _LOG_SPREADS))
     price = np.log1p((spread / curve.spread) ** 2 * curvatures).sum() / 2
     return curve._replace(spread=spread, price=float(price))

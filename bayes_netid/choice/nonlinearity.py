@@ -17,7 +17,7 @@ from bayes_netid.core.likelihood.signals import paths
 from bayes_netid.core.parts.curve import has_middle, knots_for
 from bayes_netid.core.simulation.transfer_functions import noise_filter
 
-_KNOTS = 4
+_HINGES = np.array([0.2, 0.4, 0.6, 0.8])
 _CHANCE = 1e-5  # that a linear plant with a right model exceeds the limit
 _MATERIAL = 0.03  # of the output's spread
 _MOST, _A_PART = 0.7, 0.3  # the shares of all that is found which curves may explain
@@ -112,7 +112,7 @@ class _Terms:
         """Return the columns of a piecewise linear curve on an input; none if it has two levels."""
         if not has_middle(x := self._inputs[k]):
             return np.empty((0, len(self._errors)))
-        knots = knots_for(x, _KNOTS)[1:-1, None]
+        knots = knots_for(x, _HINGES)[:, None]
         return self._through(k + 1, np.maximum(x - knots, 0) - np.maximum(-knots, 0))
 
     def general(self) -> Array:

@@ -21,6 +21,10 @@ N_WEIGHTS = 16
 #: The least noise, relative to the output's variance. No spline matches a real curve more closely,
 #: and with less the prior between the recorded levels would be lost in rounding.
 CURVE_FLOOR = 1e-9
+#: Denser towards the ends, where a root is steep and an error would shift the whole curve.
+_PLACES = np.linspace(0, 0.2, N_WEIGHTS + 2) + 0.4 * (
+    1 - np.cos(np.linspace(0, np.pi, N_WEIGHTS + 2))
+)
 _MIDDLE = 0.05  # of the range, from either end
 
 WEIGHTS = Declaration(
@@ -99,11 +103,11 @@ def has_middle(values: Array) -> bool:
     return bool((np.minimum(values - low, high - values) > _MIDDLE * (high - low)).any())
 
 
-def knots_for(values: Array, count: int = N_WEIGHTS) -> Array:
-    """Return so many knots between the two ends: half way from evenly spaced to evenly filled."""
+def knots_for(values: Array, places: Array = _PLACES) -> Array:
+    """Return knots at ``places`` from 0 to 1, half by the range and half by the recorded levels."""
     levels = np.unique(values)
     shares = (np.linspace(0, 1, len(levels)) + (levels - levels[0]) / np.ptp(levels)) / 2
-    return np.interp(np.linspace(0, 1, count + 2), shares, levels)
+    return np.interp(places, shares, levels)
 
 
 def passed_through(curves: Sequence[Curve], weights: Array, segment: Segment) -> Segment:

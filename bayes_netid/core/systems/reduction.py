@@ -109,23 +109,32 @@ def _matched(
     a: Array, c: Array, z: np.ndarray, wanted: np.ndarray, weights: Array
 ) -> tuple[Array, Array, Array]:
     """Return the a, b and c of this order whose responses are nearest to those ``wanted``."""
-    found, n = [], len(a) * len(wanted)
     weighted = np.einsum("fik,kf->fi", weights, wanted)[..., None]
-    for _ in range(_ITERATIONS):
-        rows = _resolvent(a, c, z)[:, None]
-        # The unknowns are each input's b, and an output injection that moves the poles.
-        by_b = (weights[..., None] * rows[:, None]).reshape(*weights.shape[:2], n)
-        columns = np.dstack([by_b, -weighted * rows, weighted]).reshape(-1, n + len(a) + 1)
-        r = np.asarray(np.linalg.qr(np.vstack([columns.real, columns.imag]), mode="r"))
-        b = solve_triangular(r[:n, :n], r[:n, -1]).reshape(len(wanted), -1).T
-        found.append((r[n:, -1] @ r[n:, -1], a, b))
-        a = a - np.outer(np.linalg.lstsq(r[n:, n:-1], r[n:, -1], rcond=None)[0], c)
-        a = _stabilized(a)
-        if len(found) > 1 and abs(found[-1][0] / found[-2][0] - 1) < _SETTLED:
-            break
-    _, a, b = min(found, key=lambda candidate: candidate[0])
+    n, found = len(a) * len(wanted), list[tuple[float, Array, Array]]()
+    for is_newton in (False, True):
+        last = np.inf
+        for _ in range(_ITERATIONS):
+            rows = _resolvent(a, c, z)[:, None]
+            by_b = (weights[..., None] * rows[:, None]).reshape(*weights.shape[:2], n)
+            basis, upper = np.linalg.qr(_real(by_b))
+            b = solve_triangular(upper, basis.T @ _real(weighted))
+            errors = _real(weighted - by_b @ b)
+            found.append((cost := float(np.vdot(errors, errors)), a, b.reshape(len(wanted), -1).T))
+            if abs(cost - last) < _SETTLED * cost:
+                break
+            # An output injection moves the poles. Gauss and Newton's step differs from Sanathanan
+            # and Koerner's in taking the model's responses for its slopes.
+            slopes = _real(-(by_b @ b if is_newton else weighted) * rows)
+            injection = np.linalg.lstsq(slopes - basis @ (basis.T @ slopes), errors, rcond=None)[0]
+            a, last = _stabilized(a - injection * c), cost
+        _, a, b = min(found, key=lambda candidate: candidate[0])
     size = np.linalg.norm(c)  # so that the states are of the output's size
     return a, b * size, c / size
+
+
+def _real(values: np.ndarray) -> Array:
+    """Return the real and the imaginary parts as rows of one matrix."""
+    return np.vstack([values.real, values.imag]).reshape(-1, values.shape[-1])
 
 
 def _stabilized(a: Array) -> Array:
