@@ -87,7 +87,7 @@ def test_separately_fitted_gains_keep_their_dependence(plain, process):
 
 @pytest.mark.statistical
 def test_bands_of_random_plants_hold_the_truth():
-    shares = pd.DataFrame([quietly(covered, None, seed) for seed in range(200, 212, 2)]).mean()
+    shares = pd.DataFrame([quietly(covered, None, seed) for seed in range(200, 232, 2)]).mean()
     assert shares[["gains", "forecasts", "drawn plants"]].min() > 0.75
 
 
