@@ -12,7 +12,9 @@ from bayes_netid.choice.rest import may_have_rested
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
 from bayes_netid.core.search.length import FIRST_LENGTH
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.data.record import Data, Time, same_rate
+from bayes_netid.data.record import Time, same_rate
+from bayes_netid.data.tables import Data
+from bayes_netid.data.time.durations import Duration, is_duration
 from bayes_netid.data.time.elapsed import Periods, checked_periods
 from bayes_netid.fitting import ranking
 from bayes_netid.fitting.analysis import Analysis
@@ -47,8 +49,9 @@ class MISO:
     Parameters
     ----------
     data
-        A DataFrame, a mapping of arrays, an xarray Dataset, or a list of them (experiments). NaN
-        marks a missing sample. The signals are copied.
+        A table of pandas, polars or Arrow, a mapping of arrays, an xarray Dataset, or a list of
+        them with one for each experiment. NaN marks a missing sample, and words such as ON and OFF
+        count as 1 and 0. The signals are copied.
     output, inputs
         The names of w_j and of the signals that drive it.
     target
@@ -61,7 +64,8 @@ class MISO:
         Samples before an input acts: one number, or a mapping by name. If nb and nf are both given,
         a target that is left out here keeps delay 1.
     dt
-        The sampling interval. By default it comes from the data's time, or is 1.
+        The sampling interval: a number, or a duration such as ``"5min"``, which counts in seconds.
+        By default it comes from the data's time, or is 1.
     time
         The name of the time column. True looks for one, or at the index; False ignores both.
     length
@@ -125,7 +129,7 @@ class MISO:
         nf: int | None = None,
         excitation: str | None = None,
         delay: int | Mapping[str, int] | None = None,
-        dt: float | None = None,
+        dt: float | Duration | None = None,
         time: Time = True,
         length: int | Literal["auto"] = "auto",
         kernel: str | None = None,
@@ -181,8 +185,10 @@ class MISO:
         record = read_record(structure, data, time)
         if structure.dt is not None:
             if record.dt and not same_rate(structure.dt, record.dt):
-                warn(f"dt={dt:g} is used, although the data's time steps by {record.dt:g}.")
-            record = replace(record, dt=structure.dt)
+                warn(
+                    f"dt={structure.dt:g} is used, although the data's time steps by {record.dt:g}."
+                )
+            record = replace(record, dt=structure.dt, is_in_seconds=is_duration(dt))
         structure = replace(structure, periods=checked_periods(period, record))
         check_level(structure)
         with single_threaded():

@@ -75,3 +75,11 @@ def signals(data):
 def gradient(function, point, step=1e-6):
     axes = step * np.eye(len(point))
     return np.array([function(point + a) - function(point - a) for a in axes]) / (2 * step)
+
+
+def switching(n=330, seed=0):
+    """An on/off input into a gain of 2, a time constant of 10 and a dead time of 3."""
+    rng, pole = np.random.default_rng(seed), np.exp(-0.1)
+    u = np.repeat(rng.integers(0, 2, n // 15), 15).astype(float)
+    y = 20 + lfilter([0, 0, 0, 0, 2 * (1 - pole)], [1, -pole], u)
+    return pd.DataFrame({"u": u, "y": y + 0.03 * rng.standard_normal(n)})

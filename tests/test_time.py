@@ -209,7 +209,8 @@ def test_resampling_holds_and_averages_but_leaves_a_gap():
         "setpoint": pd.Series([1.0, 2, 3], start + np.array([0, 25, 431]) * second),
     }
     signals["held"] = signals["fast"]
-    table = bn.resample(signals, "10s", {"fast": "mean"}).set_axis(np.arange(0, 600, 10))
+    with pytest.warns(bn.IdentificationWarning, match="left empty"):
+        table = bn.resample(signals, "10s", {"fast": "mean"}).set_axis(np.arange(0, 600, 10))
     assert table.loc[[0, 20, 30, 190, 430, 440, 590], "setpoint"].tolist() == [1, 1, 2, 2, 2, 3, 3]
     assert table.loc[[10, 190, 310], ["fast", "held"]].to_numpy().tolist() == [
         [t, t] for t in (10, 190, 310)
@@ -225,7 +226,8 @@ def test_an_irregular_table_is_fitted_once_it_is_resampled():
     table = SIGNALS.iloc[rows.astype(int)].assign(time=rows - 0.5)
     with pytest.raises(ValueError, match="irregular.*resample"):
         bn.MISO(table, **SISO)
-    result = bn.MISO(bn.resample(table, 1, "mean"), **SISO, nb=1, nf=1).fit()
+    with pytest.warns(bn.IdentificationWarning, match="1 of 'u', 1 of 'y'"):
+        result = bn.MISO(bn.resample(table, 1, "mean"), **SISO, nb=1, nf=1).fit()
     assert result.theta == pytest.approx([1, -0.7], abs=0.01)
 
 
@@ -291,11 +293,11 @@ def test_a_plain_matrix(tmp_path):
 def test_hostile_files_get_a_message(tmp_path, monkeypatch, capsys):
     (tmp_path / "line.csv").write_text("u,y\n1,2\n" + "7" * 200_000 + "\n3,4")
     (tmp_path / "deep.toml").write_text("modules = " + "[" * 5000 + "]" * 5000)
-    (tmp_path / "bomb.csv.gz").write_bytes(gzip.compress(bytes(20_000_000)))
+    (tmp_path / "bomb.csv.gz").write_bytes(gzip.compress(bytes(30_000_000)))
     with zipfile.ZipFile(tmp_path / "two.zip", "w") as archive:
         archive.writestr("a.csv", "1")
         archive.writestr("b.csv", "2")
-    monkeypatch.setattr("bayes_netid.support.memory.memory", lambda: 1e8)
+    monkeypatch.setattr("bayes_netid.support.memory._machine", lambda: 1e8)
     for name, message in {
         "line.csv": "200,000 char",
         "two.zip": "'b.csv'",
@@ -312,7 +314,7 @@ def test_hostile_files_get_a_message(tmp_path, monkeypatch, capsys):
 def test_an_array_that_is_too_large_is_not_called_damaged(tmp_path, monkeypatch):
     with h5py.File(tmp_path / "big.mat", "w", userblock_size=512) as file:
         file.create_dataset("u", (1, 10**8), float)  # never written, so the file stays small
-    monkeypatch.setattr("bayes_netid.support.memory.memory", lambda: 1e8)
+    monkeypatch.setattr("bayes_netid.support.memory._machine", lambda: 1e8)
     with pytest.raises(MemoryError, match="big.mat: An array in it is too large"):
         bn.read(tmp_path / "big.mat")
 

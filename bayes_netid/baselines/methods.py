@@ -12,7 +12,8 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.data.record import Data, as_record
+from bayes_netid.data.record import as_record
+from bayes_netid.data.tables import Data
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.statement import checked_structure
 from bayes_netid.support.errors import check_choice, check_count

@@ -16,7 +16,7 @@ def _length(word: str) -> int | str:
     return int(word) if word.lstrip("-").isdigit() else word
 
 
-def _period(word: str) -> float | str:
+def _time(word: str) -> float | str:
     try:
         return float(word)
     except ValueError:
@@ -38,6 +38,7 @@ def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bayes-netid", description=_PURPOSE, allow_abbrev=False)
+    parser.add_argument("--traceback", action="store_true", help="show where an error arose")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
     commands.add_parser("demo", help="fit a module of a simulated network")
@@ -100,7 +101,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         help="it begins in mid-run",
     )
     add("--trend", choices=TRENDS, help="a slow disturbance (default: added on clear evidence)")
-    add("--period", nargs="+", type=_period, metavar="P", help="of a cycle: a number, or as in 1D")
+    add("--period", nargs="+", type=_time, metavar="P", help="of a cycle: a number, or as in 1D")
 
     add = fit.add_argument_group("an engineer's terms").add_argument
     add("--process", type=int, metavar="POLES", help="gain, time constants and dead time")
@@ -121,7 +122,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--sensor-noise", nargs="+", metavar="NAME=SD", help="white noise of known size")
 
     _add_files(fit, "*").add_argument(
-        "--dt", type=float, help="the file's sampling interval, if it has no time"
+        "--dt", type=_time, help="the file's sampling interval: a number, or as in 5min"
     )
 
     add = fit.add_argument_group("the fit").add_argument
@@ -142,7 +143,7 @@ def _add_discover(discover: argparse.ArgumentParser) -> None:
     add("--absent", nargs="+", default=[], metavar="SOURCE:SINK", help="edges that are ruled out")
     add("--lags", type=int, help="how far back a response is looked for (default 16)")
     add("--outliers", choices=OUTLIERS, default=OUTLIERS[0], help="as for fit")
-    add("--period", nargs="+", type=_period, metavar="P", help="as for fit")
+    add("--period", nargs="+", type=_time, metavar="P", help="as for fit")
     _add_files(discover, "+")
     add = discover.add_argument_group("the search").add_argument
     add("--jobs", dest="n_jobs", type=int, metavar="N", help="workers; -1 is one for each core")

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,9 +10,12 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import bayes_netid as bn
 from bayes_netid.cli.arguments import parsed
 from bayes_netid.cli.as_json import finite, module_json, plant_json
+from bayes_netid.data.time.durations import is_duration, length_of_time
 from bayes_netid.results.wording.report import number
 
 _MISO_OPTIONS = (
@@ -35,25 +39,45 @@ _MISO_OPTIONS = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status: 0, or 2 for input that cannot be used."""
+    """Run the command, and return its exit status.
+
+    That is 0, 2 for input that cannot be used, 130 after an interrupt, and 1 for anything else.
+    """
     arguments = parsed(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a legacy code page has no q⁻¹
-    text, failure = "", None
+    text, status, failure = "", 0, ""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", bn.IdentificationWarning)
         try:
             text = {"demo": _demo, "fit": _fit, "discover": _discover}[arguments.command](arguments)
-        except (ValueError, OSError, ImportError) as error:
-            failure = error
+            print(text, flush=True)
+        except BrokenPipeError:  # the reader has seen enough; Python would flush again at its exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            status = 1
+        except (Exception, KeyboardInterrupt) as error:
+            if arguments.traceback:
+                raise
+            status, failure = _explained(error)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if f"Warning: {message}" not in text:
             print(f"Warning: {message}", file=sys.stderr)
-    if failure is not None:
+    if failure:
         print(f"bayes-netid: error: {failure}", file=sys.stderr)
-        return 2
-    print(text)
-    return 0
+    return status
+
+
+def _explained(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, KeyboardInterrupt):
+        return 130, "Interrupted."
+    if isinstance(error, ValueError | OSError | ImportError):
+        return 2, str(error)
+    if isinstance(error, MemoryError):
+        return 2, "The memory ran out. Use fewer samples, inputs or draws, or try --decimate."
+    return 1, (
+        f"Something failed inside bayes-netid ({type(error).__name__}: {error}). Please report "
+        "it, with what `bayes-netid --traceback ...` prints."
+    )
 
 
 def _demo(arguments: argparse.Namespace) -> str:
@@ -138,7 +162,8 @@ def _model(arguments: argparse.Namespace) -> bn.MISO | bn.MIMO:
     data = _data(arguments)
     options = {name: v for name in _MISO_OPTIONS if (v := getattr(arguments, name)) is not None}
     if arguments.decimate is not None and arguments.dt is not None:
-        options["dt"] *= arguments.decimate
+        dt = length_of_time("--dt", arguments.dt) * arguments.decimate
+        options["dt"] = pd.Timedelta(seconds=dt) if is_duration(arguments.dt) else dt
     if arguments.delay:
         options["delay"] = _by_name("--delay", arguments.delay, int)
     if arguments.gain:

@@ -1,35 +1,29 @@
 """Bringing signals on different or irregular clocks onto one grid."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from bayes_netid.core.arrays import Array
-from bayes_netid.data.record import (
-    Data,
-    as_frame,
-    is_several,
-    locate_times,
-    numbers_of,
-    signal_names,
-)
-from bayes_netid.support.errors import check_choice, check_positive
+from bayes_netid.data import holding
+from bayes_netid.data.columns import numbers_of, signal_names
+from bayes_netid.data.holding import ROUNDING
+from bayes_netid.data.record import locate_times
+from bayes_netid.data.tables import Data, as_frame, is_several
+from bayes_netid.data.time.durations import Duration, is_duration, length_of_time
+from bayes_netid.support.errors import check_choice, warn
 from bayes_netid.support.memory import check_memory
 
-How = Literal["hold", "mean"]
-_MISSED = 2.5  # steps of a regular signal
-_SILENCE = 10.0  # times the longer steps among all samples
-_ROUNDING = 1e-6  # of a step
+How = Literal["hold", "mean", "time-mean", "sample-mean"]
 
 
 def resample(
     data: Data,
-    dt: float | str | pd.Timedelta,
+    dt: float | Duration,
     how: How | Mapping[str, How] = "hold",
     *,
-    max_gap: float | str | pd.Timedelta | None = None,
+    max_gap: float | Duration | None = None,
     time: str | Literal[True] = True,
 ) -> pd.DataFrame | list[pd.DataFrame]:
     """Put signals on one uniform grid, without inventing samples across gaps.
@@ -43,12 +37,15 @@ def resample(
         The new interval: in seconds or as text such as ``"5min"`` for dates, and otherwise in the
         clock's own unit.
     how
-        For all signals, or by name with the first as default. ``"hold"`` takes the latest sample,
-        as suits a setpoint or a log of changes. ``"mean"`` averages the samples within half a step,
-        and leaves a step that has none empty.
+        For all signals, or by name with ``"hold"`` as the default. ``"hold"`` takes the latest
+        sample. ``"mean"`` averages over half a step on either side of each row. For a signal that
+        is plainly logged on change, that is the ``"time-mean"``, in which each value counts for as
+        long as it held. For any other it is the ``"sample-mean"``, which leaves a row empty if no
+        sample falls into it.
     max_gap
         No value is held across a longer pause of its signal. By default that is 2.5 steps for a
-        signal with a regular clock. Any other is held unless all signals fall unusually silent.
+        sensor with a regular clock. Any other signal is held unless all of them fall silent for
+        unusually long.
     time
         The name of the time column, if it is not to be found.
 
@@ -56,6 +53,11 @@ def resample(
     -------
     DataFrame
         With the grid as its index, named ``time``.
+
+    Warns
+    -----
+    IdentificationWarning
+        If any row of a signal is left empty.
     """
     if is_several(data):
         return [resample(table, dt, how, max_gap=max_gap, time=time) for table in data]
@@ -63,7 +65,7 @@ def resample(
     ways = dict(how) if isinstance(how, Mapping) else dict.fromkeys(signals, how)
     for name, way in ways.items():
         check_choice("A name in how", name, signals)
-        check_choice("how", way, ["hold", "mean"])
+        check_choice("how", way, get_args(How))
     kinds = {
         signal.index.dtype.kind.replace("i", "f").replace("u", "f") for signal in signals.values()
     }
@@ -75,23 +77,46 @@ def resample(
     start = (
         first.floor(pd.Timedelta(seconds=step))
         if is_dated
-        else np.floor(first / step + _ROUNDING) * step
+        else np.floor(first / step + ROUNDING) * step
     )
     unit = pd.Timedelta(seconds=step) if is_dated else step
     places = {
         name: np.asarray((signal.index - start) / unit, float) for name, signal in signals.items()
     }
-    n = int(max(own[-1] for own in places.values()) + _ROUNDING) + 1
+    n = int(max(own[-1] for own in places.values()) + ROUNDING) + 1
     check_memory(24.0 * n * (len(signals) + 1), "This grid", "its rows, with a larger dt")
     longest = None if max_gap is None else _length("max_gap", max_gap, is_dated) / step
     every = np.unique(np.concatenate(list(places.values())))
-    columns = {
-        name: _means(places[name], signal.to_numpy(), n)
-        if ways.get(name) == "mean"
-        else _held(places[name], signal.to_numpy(), n, every, longest)
-        for name, signal in signals.items()
-    }
-    return pd.DataFrame(columns, pd.Index(start + pd.Index(np.arange(n)) * unit, name="time"))
+    columns, causes = {}, {}
+    for name, signal in signals.items():
+        own, values, way = places[name], signal.to_numpy(), ways.get(name, "hold")
+        has_own_clock = len(signals) == 1 or len(own) < len(every)
+        on_change = holding.is_logged_on_change(own, values, has_own_clock=has_own_clock)
+        if way == "sample-mean" or (way == "mean" and not on_change):
+            columns[name] = holding.sample_means(own, values, n)
+            causes[name] = "no sample falls into them; how='time-mean' or 'hold' would fill them"
+            continue
+        filled = (holding.held if way == "hold" else holding.time_means)(own, values, n)
+        is_known = holding.is_covered(own, n, every, longest, on_change=on_change)
+        columns[name] = np.where(is_known, filled, np.nan)
+        causes[name] = (
+            "they come before its first sample"
+            if is_known[np.arange(n) >= own[0]].all()
+            else "it pauses there; a larger max_gap would hold it"
+        )
+    table = pd.DataFrame(columns, pd.Index(start + pd.Index(np.arange(n)) * unit, name="time"))
+    _warn_of_empty_rows(table, causes)
+    return table
+
+
+def _warn_of_empty_rows(table: pd.DataFrame, causes: Mapping[Any, str]) -> None:
+    by_cause: dict[str, list[str]] = {}
+    for name, count in table.isna().sum().items():
+        if count:
+            by_cause.setdefault(causes[name], []).append(f"{count} of {name!r}")
+    if by_cause:
+        parts = (f"{', '.join(counts)}, because {cause}" for cause, counts in by_cause.items())
+        warn(f"Some of the {len(table)} rows were left empty: {'. Also '.join(parts)}.")
 
 
 def _signals(data: Data, time: str | Literal[True]) -> dict[Any, pd.Series]:
@@ -115,37 +140,14 @@ def _signals(data: Data, time: str | Literal[True]) -> dict[Any, pd.Series]:
             if signals[name].empty:
                 raise ValueError(f"Signal {name!r} has no samples.")
     if not signals:
-        raise ValueError("The data have no column of numbers.")
+        raise ValueError("The data have no column of numbers or of two states.")
     return signals
 
 
 def _length(name: str, given: Any, is_dated: bool) -> float:
-    if isinstance(given, int | float | np.number) and not isinstance(given, np.timedelta64):
-        return np.inf if name == "max_gap" and given == np.inf else check_positive(name, given)
-    if not is_dated:
+    if is_duration(given) and not is_dated:
         raise ValueError(
             f"The clock holds plain numbers, so {name} must be one too, not {given!r}."
         )
-    return check_positive(name, pd.Timedelta(given).total_seconds())
-
-
-def _means(places: Array, values: Array, n: int) -> Array:
-    bins = np.floor(places + 0.5 + _ROUNDING).astype(int)
-    sums, counts = (np.bincount(bins, weights, n + 1)[:n] for weights in (values, None))
-    return np.divide(sums, counts, out=np.full(n, np.nan), where=counts > 0)
-
-
-def _held(places: Array, values: Array, n: int, every: Array, longest: float | None) -> Array:
-    grid, steps, witnesses = np.arange(n) + _ROUNDING, np.diff(places), places
-    if longest is None:
-        low, usual, high = np.quantile(steps, [0.1, 0.5, 0.8]) if len(steps) > 4 else (0, 0, np.inf)
-        if high < 2 * low:
-            longest = _MISSED * usual
-        else:
-            witnesses, pauses = every, np.diff(every)
-            longest = _SILENCE * np.quantile(pauses, 0.9) if len(pauses) else np.inf
-    before = np.searchsorted(witnesses, grid, "right") - 1
-    age = grid - witnesses[before]
-    pause = np.where(before + 1 < len(witnesses), np.append(np.diff(witnesses), 0)[before], age)
-    is_known = (grid >= places[0]) & ((pause <= longest + _ROUNDING) | (age < 1))
-    return np.where(is_known, values[np.searchsorted(places, grid, "right") - 1], np.nan)
+    is_endless = name == "max_gap" and isinstance(given, float) and given == np.inf
+    return np.inf if is_endless else length_of_time(name, given)

@@ -5,22 +5,16 @@ import pandas as pd
 from scipy.signal import firwin
 
 from bayes_netid.core.arrays import Array, runs
-from bayes_netid.data.record import (
-    Data,
-    Time,
-    as_frame,
-    experiments_of,
-    is_several,
-    locate_rows,
-    numbers_of,
-)
+from bayes_netid.data.columns import is_signal, numbers_of
+from bayes_netid.data.record import Time, locate_rows
+from bayes_netid.data.tables import Data, as_frame, experiments_of, is_several
 from bayes_netid.support.errors import check_count
 
 _HALF_WIDTH = 8  # of the filter, in output samples
 
 
 def decimate(data: Data, factor: int, *, time: Time = True) -> pd.DataFrame | list[pd.DataFrame]:
-    """Low-pass filter every numeric column and keep each ``factor``-th sample.
+    """Low-pass filter every signal and keep each ``factor``-th sample.
 
     All columns pass through the same zero-phase filter, which leaves the transfer functions
     between them as they were. The filter never reaches across a gap, and a new sample is missing
@@ -48,8 +42,7 @@ def decimate(data: Data, factor: int, *, time: Time = True) -> pd.DataFrame | li
     kept = ticks % factor == 0
     thinned = frame[kept].copy()
     for position, (name, column) in enumerate(frame.items()):
-        is_label = column.dtype.kind in "mM" or pd.to_numeric(column, errors="coerce").isna().all()
-        if name not in clock.columns and not is_label and factor > 1:
+        if name not in clock.columns and is_signal(column) and factor > 1:
             signal = np.full(ticks[-1] + 1, np.nan)
             signal[ticks] = numbers_of(column)
             thinned.isetitem(position, _low_pass(signal, factor)[ticks[kept]])

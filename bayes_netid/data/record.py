@@ -1,35 +1,30 @@
 """The user's data as numbers on a uniform grid, checked once."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
-from os import PathLike
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array, Indices, moves_in_steps
+from bayes_netid.data.columns import numbers_of
+from bayes_netid.data.tables import Data, as_frame, experiments_of, find_column
 from bayes_netid.data.time.clock import (
     Clock,
     Times,
     find_times,
-    is_time_name,
-    may_name_time,
     parsed,
     read_clock,
 )
-from bayes_netid.data.time.stamps import looks_like_times, seconds_of
-from bayes_netid.support.errors import listing, suggestion
-
-#: A DataFrame, a mapping of arrays, an xarray Dataset, or a list of them.
-Data: TypeAlias = Any
+from bayes_netid.data.time.stamps import seconds_of
+from bayes_netid.support.errors import listing
 
 #: The name of the time column; True to look for one; False to take the rows as they come.
 Time: TypeAlias = str | bool
 
 _SAME_RATE = 0.02
 _MOST_STEPS = 0.1  # as a share of the rows
-_SHORTEST_RUN = 8  # rows, on average
 
 
 class Experiment(NamedTuple):
@@ -48,13 +43,15 @@ class Experiment(NamedTuple):
 class Record:
     """Named signals from one or more experiments; ``dt`` is None if the data give no time.
 
-    ``clock`` says where the time came from.
+    ``clock`` says where the time came from, and ``is_in_seconds`` that ``dt`` was stated as a
+    duration.
     """
 
     names: tuple[str, ...]
     experiments: tuple[Experiment, ...]
     dt: float | None
     clock: str = ""
+    is_in_seconds: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -87,123 +84,9 @@ def as_record(
     return Record(tuple(names), tuple(experiments), dt, source)
 
 
-def signal_names(frame: pd.DataFrame, clock: Collection[Hashable]) -> list[Any]:
-    """Return the columns that hold numbers, but for those of the clock."""
-    return [
-        name
-        for name, column in frame.items()
-        if name not in clock and column.dtype.kind not in "mM"
-        if pd.to_numeric(column, errors="coerce").notna().any()
-    ]
-
-
 def same_rate(dt: float, other: float) -> bool:
     """Whether two sampling intervals differ by no more than clocks do."""
     return abs(dt / other - 1) < _SAME_RATE
-
-
-def is_several(data: Data) -> bool:
-    """Whether the data are a list of experiments."""
-    return isinstance(data, list | tuple)
-
-
-def experiments_of(data: Data) -> list[Any]:
-    """Return the data as a list of tables."""
-    if is_several(data) and not data:
-        raise ValueError("The list of experiments is empty.")
-    return [run for table in (data if is_several(data) else [data]) for run in _runs(table)]
-
-
-def _runs(table: Any) -> list[Any]:
-    """Split a table whose index has levels for the run besides one for the time or the row."""
-    if not isinstance(table, pd.DataFrame) or not isinstance(index := table.index, pd.MultiIndex):
-        return [table]
-    levels = [index.get_level_values(k) for k in range(index.nlevels)]
-    is_time = [own.dtype.kind in "fmM" or may_name_time(own.name) for own in levels]
-    along = max(range(index.nlevels), key=lambda k: (is_time[k], levels[k].nunique(), k))
-    others = [level for k, level in enumerate(levels) if k != along]
-    runs = [run for _, run in table.groupby(others, sort=False, dropna=False, observed=True)]
-    return runs if len(runs) * _SHORTEST_RUN <= len(table) else [table]
-
-
-def columns_of(table: Any) -> list[Hashable]:
-    """Return the names in one experiment's table."""
-    if not isinstance(table, pd.DataFrame | Mapping):
-        hint = " Read a file with bayes_netid.read." if isinstance(table, str | PathLike) else ""
-        raise TypeError(
-            "data must be a DataFrame, a mapping of names to arrays, an xarray Dataset or a list "
-            f"of them, not {type(table).__name__}.{hint}"
-        )
-    return list(table.keys())
-
-
-def matches(name: Any, columns: Iterable[Hashable]) -> list[Hashable]:
-    """Return the columns of exactly this name or, failing that, of this name typed otherwise."""
-
-    def plain(text: Any) -> str:
-        return "".join(str(text).split()).casefold()
-
-    columns = list(columns)
-    exact = [column for column in columns if column == name]
-    return exact or [column for column in columns if plain(column) == plain(name)]
-
-
-def find_column(frame: pd.DataFrame, name: Any) -> Hashable:
-    """Return the one column that a name stands for."""
-    found = matches(name, frame.columns)
-    if len(found) > 1:
-        raise ValueError(f"The name {name!r} is repeated in the data: {listing(found)}.")
-    if not found:
-        known = frame.attrs.get("all_columns", frame.columns)
-        skipped = frame.attrs.get("skipped")
-        raise ValueError(
-            f"The data have no column {name!r}.{suggestion(name, known)} "
-            f"They have {listing(known)}."
-            + (f" Variables of other sizes were left out: {listing(skipped)}." if skipped else "")
-        )
-    return found[0]
-
-
-def as_frame(table: Any, names: Iterable[Any] | None = None) -> pd.DataFrame:
-    """Return one experiment as a DataFrame that holds at least ``names`` and its time."""
-    columns = columns_of(table)
-    if isinstance(table, pd.DataFrame):
-        return table
-    wanted = list(columns)
-    if names is not None:
-        wanted = list(dict.fromkeys(c for name in names for c in matches(name, columns)))
-        for name in (name for name in wanted if hasattr(table[name], "owner")):
-            raise TypeError(
-                f"Signal {name!r} is a symbolic expression. Give MISO its numbers, or a first "
-                f"guess of them, and hand the expression to to_pymc(signals={{{name!r}: ...}})."
-            )
-        size = {len(table[name]) for name in wanted if np.ndim(table[name])}
-        wanted += [
-            name for name in columns if name not in wanted and _may_be_time(name, table[name], size)
-        ]
-    arrays = {name: np.asarray(table[name]) for name in wanted}
-    for name, values in arrays.items():
-        if values.ndim != 1:
-            raise ValueError(
-                f"Signal {name!r} must be one-dimensional, not of shape {values.shape}."
-            )
-        if np.ma.isMaskedArray(table[name]):
-            arrays[name] = table[name].astype(float).filled(np.nan)
-    if len({len(values) for values in arrays.values()}) > 1:
-        sizes = ", ".join(f"{name!r} has {len(values)}" for name, values in arrays.items())
-        raise ValueError(f"The signals have unequal lengths: {sizes} samples.")
-
-    if hasattr(table, "to_dataframe") and wanted:  # xarray, with its coordinates
-        if len({table[name].dims for name in wanted}) > 1:
-            raise ValueError(f"The signals {listing(wanted)} lie along different dimensions.")
-        frame = table[wanted].to_dataframe()
-    else:
-        indexes = [table[name].index for name in wanted if isinstance(table[name], pd.Series)]
-        if any(not index.equals(indexes[0]) for index in indexes):
-            raise ValueError("The Series have different indexes. Align them in a DataFrame first.")
-        frame = pd.DataFrame(arrays, index=indexes[0] if indexes else None)
-    frame.attrs = {"all_columns": columns}
-    return frame
 
 
 def locate_times(
@@ -223,31 +106,6 @@ def locate_rows(frame: pd.DataFrame, time: Time) -> Clock:
     if time is False:
         return Clock(None, np.arange(len(frame)))
     return read_clock(frame, locate_times(frame, time))
-
-
-def _may_be_time(name: Hashable, values: Any, sizes: set[int]) -> bool:
-    if np.ndim(values) != 1 or len(values) not in sizes:
-        return is_time_name(name) and may_name_time(name) and np.ndim(values) > 0
-    return may_name_time(name) or looks_like_times(pd.Series(np.asarray(values)[:100]))
-
-
-def numbers_of(column: pd.Series) -> Array:
-    """Return a column as floats, with NaN for what is missing."""
-    name = column.name
-    if column.dtype.kind in "cmM":
-        raise ValueError(f"Column {name!r} holds {column.dtype} values, not real numbers.")
-    numbers = column if column.dtype.kind in "biuf" else pd.to_numeric(column, errors="coerce")
-    values = numbers.to_numpy(float, na_value=np.nan)
-    if numbers is not column and (text := np.flatnonzero(np.isnan(values) & column.notna())).size:
-        raise ValueError(
-            f"Column {name!r} has text in row {text[0]}: {column.iloc[text[0]]!r}. "
-            "Correct it, or empty the cell to mark the sample as missing."
-        )
-    if (infinite := np.flatnonzero(np.isinf(values))).size:
-        raise ValueError(
-            f"Column {name!r} is infinite in row {infinite[0]}. Use NaN for a missing sample."
-        )
-    return values
 
 
 def _clock_with_steps(

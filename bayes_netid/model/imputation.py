@@ -75,9 +75,11 @@ def stated_equation(
     return replace(equation, measured=measured, faults=faults)
 
 
-def faults_of(structure: Structure, record: Record) -> tuple[Fault, ...]:
+def faults_of(
+    structure: Structure, record: Record, usual: Array | None = None
+) -> tuple[Fault, ...]:
     """Return a record's faults, unless they are to be kept unseen."""
-    return () if structure.outliers == "keep" else find_faults(_values(record))
+    return () if structure.outliers == "keep" else find_faults(_values(record), usual)
 
 
 def cleaned(structure: Structure, record: Record, faults: Sequence[Fault]) -> Record:
@@ -96,15 +98,16 @@ class Imputation:
     """A record's holes and sensor noise, and what can be made of them.
 
     A multirate output takes no part. Each hole then gets its mean, and the rest counts as noise.
-    The draws have fixed seeds, so the same data give the same result.
+    The draws have fixed seeds, so the same data give the same result. Unless it ``may_split``, even
+    a single hole is filled.
     """
 
-    def __init__(self, structure: Structure, record: Record) -> None:
+    def __init__(self, structure: Structure, record: Record, *, may_split: bool = True) -> None:
         self.structure, self.record, self._first = structure, record, int(structure.is_multirate)
         noise = [dict(structure.sensor_noise).get(k, 0.0) for k in range(len(record.names))]
         self._noise = np.array(noise[self._first :])
         self._places: list[tuple[int, slice]] = []
-        self.has_holes = structure.gaps == "auto" and self._find_holes()
+        self.has_holes = structure.gaps == "auto" and self._find_holes(may_split)
         if not self.has_holes and self._noise.any():
             self._cut(longest=0)
 
@@ -113,14 +116,14 @@ class Imputation:
         self._places = [(k, rows) for k, values in signals for rows in spans(values, longest)]
         vars(self).pop("_stack", None)
 
-    def _find_holes(self) -> bool:
+    def _find_holes(self, may_split: bool) -> bool:
         """Return whether there are holes to infer. Splitting at a very few is exact, and cheap."""
         if not any(np.isnan(values[self._first :]).any() for values in _values(self.record)):
             return False
         self._cut()
         masks = [np.isnan(piece.values).any(axis=0) for piece in self._pieces]
         few = min(_FEW_HOLES, sum(mask.size for mask in masks) // _ROWS_PER_SPLIT)
-        may_split = self.structure.transient and not self._first
+        may_split = may_split and self.structure.transient and not self._first
         has_many = sum(len(runs(mask)) for mask in masks) > few * may_split
         return has_many and self._stack.depth(holes.DEPTH, holes.ROOM) > 1
 

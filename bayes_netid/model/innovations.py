@@ -13,7 +13,8 @@ from bayes_netid.core.arrays import Array, convolved, delayed
 from bayes_netid.core.search.climb import QUICK
 from bayes_netid.core.search.length import FIRST_LENGTH, with_enough_lags
 from bayes_netid.core.search.multistart import search
-from bayes_netid.data.record import Data, Record, Time, as_record
+from bayes_netid.data.record import Record, Time, as_record
+from bayes_netid.data.tables import Data
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
 from bayes_netid.model.segments import find_stretches

@@ -10,6 +10,7 @@ from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.parts.curve import Curve
 from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.level import NO_TREND, TRENDS
+from bayes_netid.data.time.durations import Duration, length_of_time
 from bayes_netid.model.kinds import TARGETS
 from bayes_netid.model.limits import MOST_INPUTS, check_limit
 from bayes_netid.model.process import Process
@@ -52,7 +53,7 @@ def checked_structure(
     nonlinear: Sequence[str] | None = None,
     focus: str = FOCUSES[0],
     length: int | str = "auto",
-    dt: float | None = None,
+    dt: float | Duration | None = None,
     time: bool | str = True,
 ) -> Structure:
     """Check the arguments of `MISO` that need no data."""
@@ -128,7 +129,7 @@ def checked_structure(
         gaps=gaps,
         focus=focus,
         length=None if length == "auto" else check_count("length", length, 1),
-        dt=None if dt is None else check_positive("dt", dt),
+        dt=None if dt is None else length_of_time("dt", dt),
         time=time,
     )
     structure = replace(structure, sensor_noise=_sensor_noise(sensor_noise, structure.signals))

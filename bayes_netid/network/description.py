@@ -12,7 +12,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, unit_impulse
-from bayes_netid.support.errors import check_choice, check_positive, listing
+from bayes_netid.data.time.durations import length_of_time
+from bayes_netid.support.errors import check_choice, listing
 
 Edge = tuple[str, str]
 
@@ -113,7 +114,7 @@ def from_toml(text: str) -> Description:
         if "denominator" in entry and "numerator" not in entry:
             raise ValueError(f"{where} has a denominator but no numerator.")
         modules[edge] = module_of(entry, where) if "numerator" in entry else None
-    dt = check_positive("dt", content["dt"]) if "dt" in content else None
+    dt = length_of_time("dt", content["dt"]) if "dt" in content else None
     return Description(nodes, modules, shared_sources(content.get("shared_noise", [])), dt)
 
 

@@ -12,16 +12,9 @@ from scipy.special import expit, logit
 
 from bayes_netid.core.arrays import Array, convolved
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.data.record import (
-    Data,
-    Record,
-    Time,
-    as_frame,
-    as_record,
-    experiments_of,
-    locate_times,
-    signal_names,
-)
+from bayes_netid.data.columns import holds_states, numbers_of, signal_names
+from bayes_netid.data.record import Record, Time, as_record, locate_times
+from bayes_netid.data.tables import Data, as_frame, experiments_of
 from bayes_netid.data.time.elapsed import Periods, checked_periods
 from bayes_netid.model.limits import MOST_INPUTS, check_limit
 from bayes_netid.model.statement import OUTLIERS
@@ -35,7 +28,7 @@ from bayes_netid.results.wording.outliers import fault_note
 from bayes_netid.results.wording.report import Report
 from bayes_netid.sensors.faults import find_faults, without_faults
 from bayes_netid.sensors.gaps import interpolated, spans
-from bayes_netid.support.errors import check_choice, check_count, quietly, warn
+from bayes_netid.support.errors import check_choice, check_count, listing, quietly, warn
 
 _USUAL_PARENTS = 2.0
 _LAGS, _ROWS_PER_LAG, _FEWEST_ROWS = 16, 10, 40
@@ -118,7 +111,8 @@ def discover(
     data, outliers, period, time
         As for `MISO`.
     nodes
-        By default every column of numbers but the time and the excitations.
+        By default every signal but the time and the excitations. A warning names any other column
+        that is left out.
     excitations
         The column of the measured excitation, for each node that has one.
     present, absent
@@ -132,15 +126,12 @@ def discover(
     """
     check_choice("outliers", outliers, OUTLIERS)
     excitations = dict(excitations or {})
-    if nodes is None:
-        with quietly():  # reading the record says it all again
-            times = locate_times(frame := as_frame(experiments_of(data)[0]), time or True)
-        nodes = signal_names(frame, [*(times.columns if times else ()), *excitations.values()])
+    nodes, left_out = _default_nodes(data, excitations, time) if nodes is None else (nodes, [])
     nodes = _checked_nodes(nodes, excitations)
     odds = _prior_odds(nodes, list(map(as_edge, present)), list(map(as_edge, absent)))
     record = as_record(data, [*nodes, *excitations.values()], time)
     signals, is_sound, notes = _signals(record, outliers, checked_periods(period, record))
-    depth = _depth(signals, lags)
+    notes, depth = [*left_out, *notes], _depth(signals, lags)
     own = signals[: len(nodes)].copy()
     own[list(map(nodes.index, excitations))] -= signals[len(nodes) :]
     signals = _unit(signals[: len(nodes)], nodes)
@@ -164,6 +155,31 @@ def discover(
         {name: Node(excitation=excitations.get(name)) for name in nodes},
         tuple(notes),
     )
+
+
+def _default_nodes(
+    data: Data, excitations: Mapping[str, str], time: Time
+) -> tuple[list[str], list[str]]:
+    """Return the columns that are signals, and a warning if there are others."""
+    with quietly():  # reading the record says it all again
+        frames = [as_frame(table) for table in experiments_of(data)]
+        times = locate_times(frames[0], time or True)
+    taken = [*(times.columns if times else ()), *excitations.values()]
+    nodes = [
+        name
+        for name in signal_names(frames[0], taken)
+        if not holds_states(frames[0][name])
+        or np.nanstd(np.hstack([numbers_of(frame[name]) for frame in frames if name in frame]))
+    ]
+    others = dict.fromkeys(n for frame in frames for n in frame if n not in (*taken, *nodes))
+    note = (
+        f"These columns were left out: {listing(others)}. A node needs numbers, or two states such "
+        "as ON and OFF, in every experiment. If one of them drives the others, convert it; "
+        "otherwise name the nodes."
+    )
+    if others and len(nodes) < 2:
+        raise ValueError(f"A network needs at least two nodes, and there are only {nodes}. {note}")
+    return nodes, [note] * bool(others)
 
 
 def _checked_nodes(given: Sequence[str], excitations: Mapping[str, str]) -> list[str]:

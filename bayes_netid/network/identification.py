@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from bayes_netid.data.record import Data, columns_of, experiments_of, matches
+from bayes_netid.data.tables import Data, columns_of, experiments_of, matches
 from bayes_netid.miso import MISO
 from bayes_netid.model.structure import Innovation
 from bayes_netid.network import selection

@@ -9,7 +9,8 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.data.record import Data, Time, as_record
+from bayes_netid.data.record import Time, as_record
+from bayes_netid.data.tables import Data
 from bayes_netid.network.common_causes import without_levels
 from bayes_netid.network.confounding import Immersion, Sources
 from bayes_netid.network.description import Description, Edge, Node, Shared

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from bayes_netid.data.record import Data, as_frame, experiments_of, find_column
+from bayes_netid.data.tables import Data, as_frame, experiments_of, find_column
 from bayes_netid.miso import MISO
 from bayes_netid.model.statement import checked_structure
 from bayes_netid.network.batch import check_any_result, fit_all, seeded

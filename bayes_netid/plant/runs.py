@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_netid.data.record import Data, Time
+from bayes_netid.data.record import Time
+from bayes_netid.data.tables import Data
 from bayes_netid.plant.fitted import Modules
 from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.new_data.validation import Validation

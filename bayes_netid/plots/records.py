@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
 from bayes_netid.core.simulation.free_run import share_explained
-from bayes_netid.data.record import Data, Time, experiments_of, is_several
+from bayes_netid.data.record import Time
+from bayes_netid.data.tables import Data, experiments_of, is_several
 from bayes_netid.model.segments import experiment_numbers
 from bayes_netid.plant.result import PlantFit
 from bayes_netid.plots.parts import (

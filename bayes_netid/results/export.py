@@ -12,7 +12,7 @@ from bayes_netid.core.systems.poles import roots
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.systems.zero_order_hold import continuous
 from bayes_netid.data.record import Record, same_rate
-from bayes_netid.data.time.elapsed import timeline
+from bayes_netid.data.time.elapsed import seconds_per_sample
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.wording.report import number
 from bayes_netid.support.errors import check_choice, require, warn
@@ -28,11 +28,10 @@ def length_of(time_unit: str | None, record: Record | None = None) -> float:
     check_choice("time_unit", time_unit, _UNITS)
     if record is None:
         return _UNITS[time_unit]
-    _, seconds, kind = timeline(record.experiments[0])
-    if not record.dt or kind == "f":
+    if not (record.dt and (seconds := seconds_per_sample(record))):
         raise ValueError(
-            f"time_unit={time_unit!r} needs data with evenly spaced dates or durations. Without "
-            "those, the model is in the unit of dt."
+            f"time_unit={time_unit!r} needs data with evenly spaced dates, or dt as a duration. "
+            "Without those, the model is in the unit of dt."
         )
     return _UNITS[time_unit] * (1 if same_rate(record.dt, seconds) else record.dt / seconds)
 

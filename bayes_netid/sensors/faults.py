@@ -27,10 +27,13 @@ class Fault(NamedTuple):
     rows: Indices
 
 
-def find_faults(experiments: Sequence[Array]) -> tuple[Fault, ...]:
-    """Search each experiment's signals (n_signals, n), whose first is the output."""
+def find_faults(experiments: Sequence[Array], usual: Array | None = None) -> tuple[Fault, ...]:
+    """Search each experiment's signals (n_signals, n), whose first is the output.
+
+    ``usual`` holds other samples of those signals, beside which a code shows even in a few rows.
+    """
     search = _Search(experiments)
-    search.add_plain_codes()
+    search.add_plain_codes(usual)
     if not is_multirate([values[0] for values in search.experiments]):
         # Each kind of fault can hide the other, and one flat fault can hide the next.
         for number in range(_PASSES):
@@ -72,10 +75,15 @@ class _Search:
                 self.experiments[number] = self.measured[number].copy()
             self.experiments[number][signal, rows] = np.nan
 
-    def add_plain_codes(self) -> None:
+    def add_plain_codes(self, usual: Array | None) -> None:
         for number, values in enumerate(self.measured):
             for k, signal in enumerate(values):
-                self.add(number, k, Kind.CODE, np.flatnonzero(repeats.plain_codes(signal)))
+                is_code = repeats.plain_codes(signal)
+                if usual is not None:
+                    beside = repeats.plain_codes(np.append(signal, usual[k]))[: len(signal)]
+                    # A value that most rows have is a new operating point.
+                    is_code |= beside & (2 * beside.sum() < np.isfinite(signal).sum())
+                self.add(number, k, Kind.CODE, np.flatnonzero(is_code))
 
     def add_others(self, *, with_spikes: bool) -> bool:
         """Look for flat faults and then for spikes; return whether there were any."""

@@ -12,7 +12,10 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 _PACKAGE = str(Path(__file__).parents[1])
+_NO_NUMBERS = bool | np.timedelta64  # which Python counts among the integers
 _is_quiet = ContextVar("is_quiet", default=False)
 
 
@@ -64,7 +67,11 @@ def check_choice(name: str, given: Any, known: Iterable[Any]) -> None:
 
 def check_count(name: str, given: Any, least: int) -> int:
     """Return a whole number that is at least ``least``."""
-    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < least:
+    if (
+        isinstance(given, _NO_NUMBERS)
+        or not isinstance(given, numbers.Integral)
+        or int(given) < least
+    ):
         raise ValueError(f"{name} must be a whole number of at least {least}, not {given!r}.")
     return int(given)
 
@@ -72,7 +79,7 @@ def check_count(name: str, given: Any, least: int) -> int:
 def check_positive(name: str, given: Any) -> float:
     """Return a finite number above zero."""
     if (
-        isinstance(given, bool)
+        isinstance(given, _NO_NUMBERS)
         or not isinstance(given, numbers.Real)
         or not 0 < float(given) < math.inf
     ):

@@ -15,17 +15,35 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def check_memory(needed: float, what: str, reduce: str) -> None:
-    """Refuse work that needs more bytes than the machine has."""
-    if needed > memory():
+    """Refuse work that needs more bytes than this process can have."""
+    if needed > (available := memory()):
+        digits = next(
+            (n for n in range(3, 17) if f"{needed / _GB:.{n}g}" != f"{available / _GB:.{n}g}"), 17
+        )
         raise TooLargeError(
-            f"{what} is too large: it needs about {needed / _GB:.3g} GB of memory, and there are "
-            f"{memory() / _GB:.3g} GB. Reduce {reduce}."
+            f"{what} is too large: it needs about {needed / _GB:.{digits}g} GB of memory, and "
+            f"{available / _GB:.{digits}g} GB are available. Reduce {reduce}."
         )
 
 
-@cache
 def memory() -> float:
-    """Return the bytes of physical memory, or a container's limit if that is lower."""
+    """Return the bytes of the machine, of its container or of this process, whichever are least."""
+    return min([_machine(), *process_limits()])
+
+
+def process_limits() -> Iterator[float]:
+    """Yield what is left under ``ulimit -v`` and ``ulimit -d``, where the system enforces them."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return
+    import resource
+
+    for kind, use in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield max(limit - getattr(psutil.Process().memory_info(), use), 0.0)
+
+
+@cache
+def _machine() -> float:
     return min([float(psutil.virtual_memory().total), *cgroup_limits(Path("/"))])
 
 

@@ -14,9 +14,9 @@ from scipy.io import loadmat
 from scipy.sparse import issparse
 
 from bayes_netid.data.formats.cells import decimal_mark, kind_of
+from bayes_netid.data.formats.sizes import check_bytes, check_members
 from bayes_netid.data.formats.table import SAMPLE, assemble, find_layout
 from bayes_netid.support.errors import check_choice, listing
-from bayes_netid.support.memory import check_memory
 
 _DEEPEST = 20  # structs and cells within each other
 
@@ -27,6 +27,7 @@ def read_workbook(
     """Read the named sheet, or the only one that holds a table of numbers."""
     engine = "openpyxl" if path.suffix.lower() in (".xlsx", ".xlsm") else "calamine"
     with _damage("protected by a password or no workbook"), path.open("rb") as file:
+        check_members(path, is_workbook=True)
         sheets = pd.read_excel(
             file, None, header=None, dtype=object, keep_default_na=False, engine=engine
         )
@@ -67,6 +68,7 @@ def read_npz(path: Path) -> pd.DataFrame:
     """Read a NumPy archive, without ever unpickling: an entry that needs that is skipped."""
     content: dict[str, Any] = {}
     with _damage("or no .npz archive"), path.open("rb") as file, np.load(file) as archive:
+        check_members(path, is_workbook=False)
         for name in archive:
             try:
                 content[name] = archive[name]
@@ -110,7 +112,7 @@ def _from_hdf5(node: Any, depth: int = 0) -> Any:
     if isinstance(node, h5py.Group):
         own = [name for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink)]
         return {name: _from_hdf5(node[name], depth + 1) for name in own if not name.startswith("#")}
-    check_memory(4.0 * node.nbytes, "An array in it", "the file")
+    check_bytes(node.nbytes, "An array in it")
     if h5py.check_ref_dtype(node.dtype):
         return [_from_hdf5(node.file[reference], depth + 1) for reference in node[()].ravel()]
     return None if node.dtype.names else np.squeeze(node[()].T)

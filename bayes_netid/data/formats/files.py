@@ -9,9 +9,10 @@ import pandas as pd
 from bayes_netid.data.formats import archives
 from bayes_netid.data.formats.binary import read_mat, read_npy, read_npz, read_workbook
 from bayes_netid.data.formats.reshape import tidied
+from bayes_netid.data.formats.sizes import check_bytes, check_cells
 from bayes_netid.data.formats.text import read_text
 from bayes_netid.support.errors import check_choice, check_count, require
-from bayes_netid.support.memory import TooLargeError, check_memory
+from bayes_netid.support.memory import TooLargeError
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _UNSUPPORTED = (".h5", ".hdf5", ".nc", ".json", ".pkl", ".tar", ".7z", ".tdms")
@@ -60,7 +61,6 @@ def read(
         check_count("header", header, 1)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
-    check_memory(path.stat().st_size * archives.GROWTH, f"Reading {path.name}", "the file")
     is_packed = path.suffix.lower() in archives.SUFFIXES
     try:
         with archives.unpacked(path) if is_packed else nullcontext(path) as plain:
@@ -69,6 +69,8 @@ def read(
     except ValueError as error:
         kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
         raise kind(f"Cannot read {path.name}: {error}") from None
+    except MemoryError:
+        raise TooLargeError(f"Cannot read {path.name}: it is too large for the memory.") from None
 
 
 def _read(
@@ -81,6 +83,7 @@ def _read(
     with_dates: bool,
 ) -> pd.DataFrame:
     suffix = path.suffix.lower()
+    check_bytes(path.stat().st_size)
     if suffix in _WORKBOOKS:
         return read_workbook(
             path, sheet=sheet, header=header, decimal=decimal, with_dates=with_dates
@@ -90,7 +93,8 @@ def _read(
     if reader := {".mat": read_mat, ".npz": read_npz, ".npy": read_npy}.get(suffix):
         return reader(path)
     if suffix in (".parquet", ".pq"):
-        require("pyarrow", "parquet")
+        about = require("pyarrow.parquet", "parquet").read_metadata(path)
+        check_cells(0, about.num_rows, about.num_columns, 0)
         return pd.read_parquet(path).rename(columns=lambda name: str(name).strip())
     if suffix in _UNSUPPORTED:
         raise ValueError(

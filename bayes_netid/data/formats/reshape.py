@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_netid.data.columns import holds_states
 from bayes_netid.data.time import stamps
 from bayes_netid.data.time.clock import Times, clock_places, find_times, may_name_time, parsed
 from bayes_netid.support.errors import quietly, warn
@@ -152,7 +153,7 @@ def _widened(frame: pd.DataFrame) -> pd.DataFrame | None:
         name
         for name in rest
         if name in codes or name not in (*numbers, *named)
-        if not _QUALITY.fullmatch(str(name))
+        if not (_QUALITY.fullmatch(str(name)) or holds_states(rest[name]))
         if rest[name].notna().all() and 1 < rest[name].nunique() <= len(rest) / 2
     ]
     if not tags or len(named or numbers) != 1 or not (times := _times(frame[clocks])):

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_netid.data.formats.cells import decimal_mark, is_number, kind_of
+from bayes_netid.data.formats.sizes import check_cells
 from bayes_netid.data.formats.table import SAMPLE, assemble, find_layout, width_of
 from bayes_netid.support.errors import warn
 
@@ -79,14 +80,23 @@ def read_text(
         "na_values": [""],
         "skipinitialspace": separator != "\t",
     }
+    if len(text) > _LARGE:
+        n_texts = sum(map(_is_text, samples[-1]))
+        check_cells(len(text), text.count("\n"), width - n_texts, n_texts)
     is_ascii = text.isascii() and path.stat().st_size < 2 * len(text)  # and so no UTF-16
     is_plain = len(text) > _LARGE and is_ascii and all(map(is_number, samples[-1]))
     frame = _numbers(path, lines[: layout.first], options) if is_plain else None
     if frame is None:
         frame = _cells(text, layout.first, options)
     _check_widths(frame, width, separator)
+    n_texts = sum(dtype.kind not in "biuf" for dtype in frame.dtypes.iloc[:width])
+    check_cells(len(text), len(frame), width - n_texts, n_texts)  # later rows may have had text
     units = [] if layout.units is None else rows[layout.units]
     return assemble(frame.iloc[:, :width], rows[: layout.first], names, units, decimal, with_dates)
+
+
+def _is_text(cell: str) -> bool:
+    return bool(cell) and not is_number(cell)
 
 
 def _cells(text: str, first: int, options: dict[str, Any]) -> pd.DataFrame:
@@ -96,6 +106,8 @@ def _cells(text: str, first: int, options: dict[str, Any]) -> pd.DataFrame:
     try:
         return pd.read_csv(stream, low_memory=False, **options)
     except pd.errors.ParserError as error:
+        if "out of memory" in str(error):
+            raise MemoryError from None
         raise ValueError(f"its rows differ in length. {error}".strip()) from None
 
 

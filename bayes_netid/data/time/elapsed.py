@@ -1,9 +1,7 @@
 """Where a record's samples lie in time, to keep the phase of a cycle across gaps and records."""
 
 import numbers
-import re
 from collections.abc import Iterable
-from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +10,11 @@ import pandas as pd
 from bayes_netid.core.arrays import Array
 from bayes_netid.data.record import Experiment, Record
 from bayes_netid.data.time.clock import plottable
+from bayes_netid.data.time.durations import Duration, is_duration, length_of_time
 from bayes_netid.data.time.grid import LONGEST_PAUSE, is_business_days
-from bayes_netid.support.errors import check_positive
 
 #: One or several periods: numbers in the unit of ``dt``, or durations.
-Periods = float | str | timedelta | np.timedelta64 | Iterable[Any] | None
-
-_YEARS = re.compile(r"\s*(\d*\.?\d*)\s*(?:Y|y|years?)\s*")
+Periods = float | Duration | Iterable[Any] | None
 
 
 class Timeline(NamedTuple):
@@ -47,6 +43,14 @@ def timeline(experiment: Experiment) -> Timeline:
         if step > 0 and (np.abs(steps / step - counts)[is_counted] < 1.1).all():
             return Timeline(times, step, kind)
     return Timeline(ticks.astype(float), 1.0, "f")
+
+
+def seconds_per_sample(record: Record) -> float | None:
+    """Return the sampling interval in seconds, if the dates or a stated duration tell it."""
+    if record.is_in_seconds:
+        return record.dt
+    _, step, kind = timeline(record.experiments[0])
+    return step if record.dt and kind != "f" else None
 
 
 def elapsed(experiment: Experiment, places: Any) -> Any:
@@ -89,19 +93,11 @@ def _labels(experiment: Experiment) -> Any:
 
 
 def _period(given: Any, record: Record) -> float:
-    if isinstance(given, numbers.Real) and not isinstance(given, np.timedelta64):
-        return check_positive("period", given)
-    if not isinstance(given, str | timedelta | np.timedelta64):
+    if not (is_duration(given) or isinstance(given, numbers.Real)):
         raise TypeError(f"A period must be a number or a duration, not {given!r}.")
-    if not record.dt or timeline(record.experiments[0]).kind == "f":
+    if is_duration(given) and not seconds_per_sample(record):
         raise ValueError(
-            f"period={given!r} is a duration, but the data have no dates. Give a number, in the "
-            "unit of dt."
+            f"period={given!r} is a duration, but the data have no dates. Give a number in the "
+            "unit of dt, or give dt as a duration too."
         )
-    if isinstance(given, str) and (years := _YEARS.fullmatch(given)):
-        given = pd.Timedelta(days=365.25 * float(years[1] or 1))
-    try:
-        seconds = pd.Timedelta(given).total_seconds()
-    except ValueError:
-        raise ValueError(f"period={given!r} is no duration such as '1D', '8h' or '1Y'.") from None
-    return check_positive("period", seconds)
+    return length_of_time("period", given)

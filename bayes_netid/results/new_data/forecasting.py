@@ -10,7 +10,12 @@ from bayes_netid.core.arrays import Array, runs
 from bayes_netid.core.parts.problem import PILOT_SAMPLES, Problem
 from bayes_netid.core.simulation.forecast import ahead, mixture_quantile
 from bayes_netid.data.record import Record
+from bayes_netid.model.imputation import Imputation
 from bayes_netid.results.new_data.replay import Replay
+from bayes_netid.sensors.gaps import interpolated
+from bayes_netid.support.errors import warn
+
+_LAST, _LEAP = 4, 6.0  # readings, and standard deviations
 
 
 def forecast(
@@ -32,18 +37,25 @@ def forecast(
             "With a shared disturbance the future inputs carry the output's own noise, so they "
             "cannot be taken as given. Use simulate, or the fitted network's."
         )
-    (experiment,) = record.experiments
-    origin, structure = _origin(record, horizon), model.equation.structure
+    (experiment,), structure, asked = record.experiments, model.equation.structure, horizon
+    origin = _origin(record, horizon)
     values = experiment.values[:, : origin + horizon].copy()
-    past = replace(record, experiments=(experiment._replace(values=values[:, :origin]),))
-    values[:, :origin] = model.imputed(past).experiments[0].values
+    values[0, origin:] = np.nan
+    values = _checked_for_faults(model, _with_values(record, values), origin)
+    if not structure.is_multirate and np.isfinite(values[0]).any():
+        # Where the last readings are missing, the forecast begins before them.
+        origin = int(np.flatnonzero(np.isfinite(values[0]))[-1]) + 1
+        horizon = values.shape[1] - origin
+    past = _with_values(record, values[:, :origin])
+    # A split at a recent hole would throw away the past that the forecast needs.
+    values[:, :origin] = Imputation(structure, past, may_split=False).typical.experiments[0].values
     _check_origin(record.names, values, origin, is_multirate=bool(structure.is_multirate))
     guess = values[0, origin:] = values[0, np.flatnonzero(np.isfinite(values[0, :origin]))[-1]]
     first = runs(np.isfinite(values[bool(structure.is_multirate) :]).all(axis=0))[-1].start
     if structure.transient and not structure.is_multirate:
         first = max(first, origin - PILOT_SAMPLES)
-    recent = experiment._replace(values=values[:, first:])
-    problem = model.problem_of(replace(record, experiments=(recent,)))
+    problem = model.problem_of(_with_values(record, values[:, first:]))
+    _check_last_readings(model, problem, horizon)
     scale = model.equation.units.output
 
     def changed(number: int) -> Problem:
@@ -66,8 +78,8 @@ def forecast(
         )
         lower, upper = (mixture_quantile(means, variances, (1 + s * prob) / 2) for s in (-1, 1))
         columns = {"estimate": moments(model, problem)[0], "lower": lower, "upper": upper}
-    rows = slice(start := first_row(record, horizon), start + horizon)
-    return pd.DataFrame(columns, experiment.index[rows])
+    rows = slice(start := first_row(record, asked), start + asked)
+    return pd.DataFrame({k: x[-asked:] for k, x in columns.items()}, experiment.index[rows])
 
 
 def first_row(record: Record, horizon: int) -> int:
@@ -85,6 +97,38 @@ def _origin(record: Record, horizon: int) -> int:
             f"followed by the future inputs with {output!r} left empty."
         )
     return min(int(measured[-1]) + 1, n - horizon)
+
+
+def _with_values(record: Record, values: Array) -> Record:
+    return replace(record, experiments=(record.experiments[0]._replace(values=values),))
+
+
+def _checked_for_faults(model: Replay, record: Record, origin: int) -> Array:
+    """Return the values after the fit's own treatment of outliers: a warning, or their removal.
+
+    Future inputs that are removed get straight lines, as in a free run.
+    """
+    model.check_faults(record)
+    given, values = (own.experiments[0].values for own in (record, model.cleaned(record)))
+    is_removed = np.isnan(values) & np.isfinite(given)
+    is_removed[0] = is_removed[:, : origin - 1] = False
+    return np.where(is_removed, interpolated(values), values)
+
+
+def _check_last_readings(model: Replay, problem: Problem, horizon: int) -> None:
+    """Warn if the past ends in a leap. Only later readings could tell a spike from a true one."""
+    structure = model.equation.structure
+    if structure.outliers == "keep":
+        return
+    errors, inflation = model.innovations(problem)
+    noise = model.equation.units.output * np.exp(model.point[problem.n_theta] / 2)
+    sizes = (np.abs(errors) / (noise * np.sqrt(inflation)))[:-horizon]
+    if sizes[-_LAST:].max() > max(_LEAP, 2 * np.quantile(np.append(sizes[:-_LAST], 0), 0.99)):
+        warn(
+            f"One of the last {_LAST} readings of {structure.output!r} lies "
+            f"{sizes[-_LAST:].max():.0f} standard deviations from its prediction, and the forecast "
+            "follows it. If it is a fault of the sensor, set it to NaN."
+        )
 
 
 def _check_origin(names: Sequence[str], values: Array, origin: int, *, is_multirate: bool) -> None:

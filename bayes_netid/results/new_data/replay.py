@@ -16,7 +16,8 @@ from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, OperatingPoint
 from bayes_netid.core.systems.transfer import Transfers
-from bayes_netid.data.record import Data, Record, Time, same_rate
+from bayes_netid.data.record import Record, Time, same_rate
+from bayes_netid.data.tables import Data
 from bayes_netid.model import imputation
 from bayes_netid.model.equation import Equation, scaled_problem
 from bayes_netid.model.expressions import on_rows, places_of, with_rows
@@ -30,10 +31,14 @@ from bayes_netid.model.segments import (
     usable_stretches,
 )
 from bayes_netid.results.new_data.components import Components
+from bayes_netid.results.wording.outliers import new_fault_note
+from bayes_netid.sensors.faults import Fault
+from bayes_netid.support.errors import warn
 
 #: By name, the values of the user's expressions on new data: one for each row, or draws of those.
 Signals: TypeAlias = Mapping[str, ArrayLike] | None
 
+_USUAL_ROWS = 2000  # of the fitted record, that show the range of its signals
 _FAR = 6.0  # standard deviations from the fitted operating point
 _SHIFTED = 0.2  # a change of level worth reporting, in standard deviations of the output
 
@@ -121,20 +126,36 @@ class Replay:
             for a, b in zip(record.experiments, fitted, strict=True)
         )
 
+    def faults(self, record: Record) -> tuple[Fault, ...]:
+        """Return a record's outliers. The fitted record's are known."""
+        if self._repeats_the_fitted(record):
+            return self.equation.faults
+        usual = np.hstack([experiment.values for experiment in self.equation.record.experiments])
+        every = max(usual.shape[1] // _USUAL_ROWS, 1)
+        return imputation.faults_of(self.equation.structure, record, usual[:, ::every])
+
+    def check_faults(self, record: Record) -> None:
+        """Warn of the outliers in new data, as a fit does."""
+        is_judged = self.equation.structure.outliers == "warn"
+        if is_judged and not self._repeats_the_fitted(record) and (faults := self.faults(record)):
+            warn(new_fault_note(record, faults))
+
     def cleaned(self, record: Record) -> Record:
         """Return a record without its outliers, if the fit removed its own."""
-        structure, fitted = self.equation.structure, self.equation.measured.experiments
-        if structure.outliers != "remove":
+        if self.equation.structure.outliers != "remove":
             return record
-        inputs = slice(1, 1 + len(structure.inputs))
-        has_fitted_inputs = len(record.experiments) == len(fitted) and all(
+        return imputation.cleaned(self.equation.structure, record, self.faults(record))
+
+    def _repeats_the_fitted(self, record: Record) -> bool:
+        """Whether a record is the fitted one, perhaps without its output."""
+        if any(np.isfinite(e.values[0]).any() for e in record.experiments):
+            return self.is_fitted(record)
+        inputs = slice(1, 1 + len(self.equation.structure.inputs))
+        fitted = self.equation.measured.experiments
+        return len(record.experiments) == len(fitted) and all(
             np.array_equal(a.values[inputs], b.values[inputs], equal_nan=True)
             for a, b in zip(record.experiments, fitted, strict=True)
         )
-        has_output = any(np.isfinite(e.values[0]).any() for e in record.experiments)
-        is_known = self.is_fitted(record) if has_output else has_fitted_inputs
-        faults = self.equation.faults if is_known else imputation.faults_of(structure, record)
-        return imputation.cleaned(structure, record, faults)
 
     def imputed(self, record: Record) -> Record:
         """Return a record with its outliers, holes and sensor noise treated as the fit's were."""

@@ -11,7 +11,8 @@ import pandas as pd
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.simulation.components import amplitudes
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.data.record import Data, Record, Time, is_several
+from bayes_netid.data.record import Record, Time
+from bayes_netid.data.tables import Data, is_several
 from bayes_netid.data.time.elapsed import elapsed
 from bayes_netid.model.segments import experiment_numbers
 from bayes_netid.results.bands import band
@@ -115,7 +116,8 @@ class Runs(Curves):
             The ``estimate``, ``lower`` and ``upper`` limit, on those rows of ``data``.
         """
         check_count("horizon", horizon, 1)
-        draws, record = self._replays(self._draws_by_shape), self._read(data, time, signals)
+        draws, record = self._replays(self._draws_by_shape), self._replay.read(data, time, signals)
+        self._check_ranges(record)
         count, changes = len(self._draws.points), {}
         for k, values in self._replay.expressions(record, signals).items():
             if len(values) not in (1, count):
@@ -197,7 +199,11 @@ class Runs(Curves):
         self, data: Data | None, time: Time, signals: Signals, *, with_output: bool = True
     ) -> Record:
         record = self._replay.read(data, time, signals, with_output=with_output)
-        self._check_ranges(record)
+        with single_threaded():
+            self._replay.check_faults(record)
+        self._check_ranges(
+            self._replay.cleaned(record) if self._equation.structure.curves else record
+        )
         return record
 
     @property

@@ -122,7 +122,8 @@ def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[A
         )
         for k, (index, stamps) in enumerate(zip(content["indexes"], content["stamps"], strict=True))
     )
-    record = Record(structure.signals, experiments, content["dt"], content["clock"])
+    time = content["dt"], content["clock"], content.get("is_in_seconds", False)
+    record = Record(structure.signals, experiments, *time)
     imputed = tuple(
         e._replace(values=own[f"mended_{k}"].values) if f"mended_{k}" in own else e
         for k, e in enumerate(experiments)
@@ -169,6 +170,7 @@ def own_group(saved: Saved) -> xr.Dataset:
         "structure": _fields_of(equation.structure),
         "dt": equation.record.dt,
         "clock": equation.record.clock,
+        "is_in_seconds": equation.record.is_in_seconds,
         "indexes": indexes,
         "stamps": clocks,
         "parameters": as_dict(parameters),

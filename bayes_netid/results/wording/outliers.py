@@ -47,6 +47,15 @@ def fault_note(record: Record, faults: Sequence[Fault]) -> str:
     )
 
 
+def new_fault_note(record: Record, faults: Sequence[Fault]) -> str:
+    """Word the warning about faults in data that a fitted model is run on."""
+    return (
+        f"These data have outliers, which the result follows: "
+        f"{'; '.join(fault_lines(record, faults))}. Set them to NaN, or fit with "
+        "outliers='remove', which treats those of new data as missing too."
+    )
+
+
 def fault_lines(record: Record, faults: Sequence[Fault]) -> list[str]:
     """Return a phrase for each kind of fault in each signal."""
     lines = [_phrase(record, fault) for fault in faults[:_MOST_FAULTS]]

@@ -1,0 +1,83 @@
+"""One signal's samples, held or averaged on a grid. Their ``places`` count the grid's steps."""
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+
+ROUNDING = 1e-6  # of a step
+_MISSED = 2.5  # steps of a regular signal
+_SILENCE = 10.0  # times the longer steps among all samples
+_FEW_SAMPLES, _FEW_LEVELS = 12, 8
+_RECURRING = 4  # times that a level or a jump occurs, on average
+
+
+def is_logged_on_change(places: Array, values: Array, *, has_own_clock: bool) -> bool:
+    """Whether each sample plainly stays true until the next, as a relay's or a setpoint's does.
+
+    The alternative is a sensor that is read now and then, of which nothing is known in between.
+    """
+    n, jumps, levels = len(values), np.abs(np.diff(values)), len(np.unique(values))
+    is_regular = _interval(places) is not None
+    if not is_regular and levels <= min(_FEW_LEVELS, n / 2):
+        return True
+    if not jumps[:-1].all():  # a logger may close its file with the last value again
+        return False
+    if levels <= 2:
+        return True
+    if np.median(np.diff(places)) > 1.5:
+        kinds = min(levels, len(np.unique(jumps.astype(np.float32))))
+        return n <= _FEW_SAMPLES or _RECURRING * kinds <= n
+    is_jumpy = n > _FEW_SAMPLES and np.median(jumps) > values.std() / 4
+    return bool(is_jumpy and has_own_clock and not is_regular)
+
+
+def is_covered(
+    places: Array, n: int, every: Array, longest: float | None, *, on_change: bool
+) -> Array:
+    """Return which rows of the grid lie after the first sample, and in no pause that is too long.
+
+    ``every`` has the places of all signals' samples.
+    """
+    grid, witnesses = np.arange(n) + ROUNDING, places
+    if longest is None:
+        if not on_change and (interval := _interval(places)):
+            longest = _MISSED * interval
+        else:
+            witnesses, pauses = every, np.diff(every)
+            longest = _SILENCE * np.quantile(pauses, 0.9) if len(pauses) else np.inf
+    before = np.searchsorted(witnesses, grid, "right") - 1
+    age = grid - witnesses[before]
+    pause = np.where(before + 1 < len(witnesses), np.append(np.diff(witnesses), 0)[before], age)
+    return (grid >= places[0]) & ((pause <= longest + ROUNDING) | (age < 1))
+
+
+def held(places: Array, values: Array, n: int) -> Array:
+    """Return the latest sample at each row."""
+    return values[np.searchsorted(places, np.arange(n) + ROUNDING, "right") - 1]
+
+
+def sample_means(places: Array, values: Array, n: int) -> Array:
+    """Return the mean of the samples within half a step of each row, or NaN if there are none."""
+    bins = np.floor(places + 0.5 + ROUNDING).astype(int)
+    sums, counts = (np.bincount(bins, weights, n + 1)[:n] for weights in (values, None))
+    return np.divide(sums, counts, out=np.full(n, np.nan), where=counts > 0)
+
+
+def time_means(places: Array, values: Array, n: int) -> Array:
+    """Return the held signal's mean over the half step on either side of each row."""
+    edges = np.maximum(np.arange(n + 1) - 0.5, places[0])
+    pieces = np.union1d(edges, places[places < edges[-1]])
+    levels = values[np.searchsorted(places, pieces[:-1], "right") - 1]
+    rows = np.searchsorted(edges, pieces[:-1], "right") - 1
+    # As departures from the held value, so that a row without a change keeps it to the last digit.
+    own = held(places, values, n)
+    areas, widths = np.bincount(rows, (levels - own[rows]) * np.diff(pieces), n), np.diff(edges)
+    return own + np.divide(areas, widths, out=np.zeros(n), where=widths > 0)
+
+
+def _interval(places: Array) -> float | None:
+    """Return the usual step of a regular clock, or None for any other."""
+    if len(steps := np.diff(places)) <= 4:
+        return None
+    low, usual, high = np.quantile(steps, [0.1, 0.5, 0.8])
+    return float(usual) if high < 2 * low else None
