@@ -40,11 +40,13 @@ _Result = TypeVar("_Result", EmpiricalBayes, Posterior)
 
 
 class MISO:
-    """The equation of one node: w_j = G_ji w_i + Σ_k G_jk w_k + r_j + H_j e_j.
+    """A linear model of one output that several inputs drive, with the data to fit it to.
 
-    The target G_ji = B/F is parametric. The other modules and the noise filter need no orders: they
-    get Gaussian-process priors, and may be unstable. What is stated is honoured, and what is left
-    out of ``nb``, ``nf``, ``delay``, ``kernel`` and ``length`` is chosen from the data.
+    The output is the sum of each input's response and of coloured noise. The transfer function from
+    one input, the target, is parametric: a ratio B/F of polynomials, or a `Process`. The other
+    transfer functions and the noise need no orders, because they get Gaussian-process priors. Any
+    of them may be unstable. What you state is honoured, and what you leave out of ``nb``, ``nf``,
+    ``delay``, ``kernel`` and ``length`` is chosen from the data.
 
     Parameters
     ----------
@@ -53,13 +55,13 @@ class MISO:
         them with one for each experiment. NaN marks a missing sample, and words such as ON and OFF
         count as 1 and 0. The signals are copied.
     output, inputs
-        The names of w_j and of the signals that drive it.
+        The names of the output and of the signals that drive it.
     target
         The input whose module is wanted. Without one, every module is non-parametric.
     nb, nf
         The number of coefficients in B, and in F after its leading one.
     excitation
-        The name of r_j, a measured signal that adds straight to the output.
+        The name of a measured signal that adds straight to the output.
     delay
         Samples before an input acts: one number, or a mapping by name. If nb and nf are both given,
         a target that is left out here keeps delay 1.
@@ -69,7 +71,7 @@ class MISO:
     time
         The name of the time column. True looks for one, or at the index; False ignores both.
     length
-        The lags in each non-parametric filter (the paper's l), or ``"auto"``.
+        The number of lags in each non-parametric impulse response, or ``"auto"``.
     kernel
         ``"tc"``, the first-order stable spline; ``"dc"``, for responses that oscillate; or
         ``"ss"``, the second-order stable spline, for smooth ones.
@@ -209,12 +211,12 @@ class MISO:
 
     @property
     def length(self) -> int:
-        """The lags in each filter. Finding an automatic length takes a fit."""
+        """The number of lags in each non-parametric response. Choosing it takes a fit."""
         analysis = self._analysis
         return (analysis.equation if analysis.unstated.length else analysis.stated).problem.length
 
     def log_evidence(self, parameters: Parameters) -> float:
-        """Return log p(w_j; η), with the filters integrated out and all constants included.
+        """Return the log marginal likelihood of these parameters, with all its constants.
 
         If no kernel was stated, parameters with a ``kernel_correlation`` are those of ``"dc"``, and
         others those of the chosen spline. A shared pole or a parameter of the noise model that they
@@ -235,7 +237,7 @@ class MISO:
         priors: Mapping[str, Any] | None = None,
         progressbar: bool = True,
     ) -> EmpiricalBayes:
-        """Estimate by empirical Bayes: maximize the evidence.
+        """Estimate the model by empirical Bayes, which maximizes the marginal likelihood.
 
         Parameters
         ----------

@@ -1,50 +1,38 @@
 """The examples in the README and the manual."""
 
+import json
 import re
-import shlex
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import bayes_netid as bn
-from bayes_netid.cli import main
+from docs import examples
+from docs.examples import ROOT
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 
 
 def blocks(text):
     found = re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S)
-    return [(language, code) for language, code in found if language != "sh"]
+    return [(language, code) for language, code in found if language not in ("sh", "text")]
 
 
-def run_blocks(examples, data):
-    data.to_csv("run.csv", index=False)
-    shutil.copy(ROOT / "models" / "case1.toml", ".")
-    names = {}
-    for language, code in examples:
-        if language == "toml":
-            Path("loop.toml").write_text(code)
-        elif language == "console":
-            for line in code.splitlines():
-                assert main(shlex.split(line)[2:]) == 0
-        else:
-            assert language == "python"
-            exec(code, names)
-
-
-RUNNABLE = [
-    page for page in PAGES if blocks(page.read_text("utf-8")) and page.stem != "contributing"
-]
+RUNNABLE = [page for page in examples.PAGES if blocks(page.read_text("utf-8"))]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_examples_run(page, data, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    run_blocks(blocks(page.read_text("utf-8")), data)
+def test_examples_print_what_the_page_shows(page):
+    texts = page.read_text("utf-8"), examples.executed(page)
+    for shown, found in zip(*map(examples.EXAMPLE.finditer, texts), strict=True):
+        assert NUMBER.sub(" # ", found[0]).split() == NUMBER.sub(" # ", shown[0]).split()
+        chance = 0.2 if "bn.compare" in shown["code"] else 0  # PyMC's versions draw differently
+        for old, new in zip(NUMBER.findall(shown[0]), NUMBER.findall(found[0]), strict=True):
+            last_digit = 10.0 ** -len(old.partition(".")[2])
+            assert float(new) == pytest.approx(float(old), rel=0.02, abs=1.5 * last_digit + chance)
 
 
 def test_one_file_and_one_registration_add_a_noise_model_or_a_target(tmp_path):
@@ -69,6 +57,18 @@ def test_one_file_and_one_registration_add_a_noise_model_or_a_target(tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_lists_every_page_and_notebook():
+    listed = set(re.findall(r"^\| \[.*?\]\((.*?)\)", (ROOT / "README.md").read_text("utf-8"), re.M))
+    files = {*PAGES, *ROOT.glob("notebooks/*.ipynb")} - {ROOT / "README.md"}
+    assert {path.relative_to(ROOT).as_posix() for path in files} == listed
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_that_downloads_says_so_at_its_top(path):
+    cells = ["".join(cell["source"]) for cell in json.loads(path.read_text("utf-8"))["cells"]]
+    assert ("downloads" in cells[0]) == any("datasets.load" in cell for cell in cells)
 
 
 def test_the_api_page_names_everything_public():

@@ -181,7 +181,7 @@ def test_what_cannot_work_is_refused():
     data = rarely(two_inputs())
     with pytest.raises(ValueError, match="equation-error form needs its past"):
         bn.MISO(data, **stated(form="equation-error"))
-    with pytest.raises(ValueError, match="the output may be rare"):
+    with pytest.raises(ValueError, match="the output may be multirate"):
         bn.MISO(data, **stated(gaps="split"))
 
 

@@ -1,6 +1,8 @@
 """What was saved with a release, or written against one, still works."""
 
 import json
+import shlex
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -10,9 +12,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_netid as bn
+from bayes_netid.cli import main
 from bayes_netid.support import compat
 from tests.systems import rarely, stated, two_inputs
-from tests.test_docs import PAGES, ROOT, blocks, run_blocks
+from tests.test_docs import ROOT, blocks
 
 SAVED = Path(__file__).parent / "saved"
 #: As the release that wrote each file computed them. Neither is ever written again.
@@ -59,13 +62,28 @@ def test_constants_of_format_2_have_become_parameters():
     assert bn.load(SAVED / "v2_simulation.nc").structure["settings"]["focus"] == "simulation"
 
 
+def run_blocks(examples, data):
+    data.to_csv("run.csv", index=False)
+    shutil.copy(ROOT / "models" / "case1.toml", ".")
+    names = {}
+    for language, code in examples:
+        if language == "toml":
+            Path("loop.toml").write_text(code)
+        elif language == "console":
+            for line in code.splitlines():
+                assert main(shlex.split(line)[2:]) == 0
+        else:
+            assert language == "python"
+            exec(code, names)
+
+
 def released_pages():
-    """Each page's examples, unless today's manual or an earlier release has the same ones."""
+    """Each page's examples, unless an earlier release has the same ones."""
 
     def git(*arguments):
         return subprocess.check_output(["git", *arguments], cwd=ROOT, encoding="utf-8")
 
-    seen = [[], *(blocks(page.read_text("utf-8")) for page in PAGES)]
+    seen = [[]]
     for commit in RELEASES:
         try:
             names = git("ls-tree", "--name-only", commit, "README.md", "docs/").split()

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from dateutil import tz
 
 import bayes_netid as bn
@@ -101,3 +102,10 @@ def test_a_file_keeps_its_mode_and_a_link_stays_one(saved_eb, tmp_path):
     assert sorted(tmp_path.iterdir()) == [link, private]
     with pytest.raises(IsADirectoryError, match="no ordinary file"):
         saved_eb.save(tmp_path)
+
+
+def test_a_file_that_was_saved_anew_is_read_anew_while_the_old_one_is_open(eb, saved_eb, tmp_path):
+    eb.save(path := tmp_path / "fit.nc")
+    with xr.open_datatree(path, engine="h5netcdf"):
+        saved_eb.save(path)
+        assert bn.load(path).summary() == saved_eb.summary() != eb.summary()

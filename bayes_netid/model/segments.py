@@ -76,7 +76,7 @@ def check_samples(structure: Structure, record: Record, stretches: tuple[Stretch
             "samples if it is constant there, or keep only the rows that have it."
         )
     elif structure.gaps == "split" and np.isnan(signals).any():
-        cause = " With gaps='auto', short holes are inferred and the output may be rare."
+        cause = " With gaps='auto', short holes are inferred and the output may be multirate."
     raise ValueError(
         f"Too few samples: this model needs at least {needed}, and {usable} of the "
         f"{record.n_rows} are usable. A sample counts after the delay of {delay}, in a run of "

@@ -82,7 +82,7 @@ class Dynamics(Topology):
         outputs
             The nodes to give; all of them by default.
         time_unit
-            As for `Estimate.to_control`. The network's ``dt`` is taken to be in seconds.
+            As for `EmpiricalBayes.to_control`. The network's ``dt`` is taken to be in seconds.
         """
         a, b, c, d = self._closed_loop("export it")
         sources = self._usual_sources() if sources is None else _listed(sources)

@@ -147,7 +147,7 @@ class Identification(Dynamics):
         progressbar: bool = True,
         **options: Any,
     ) -> NetworkFit:
-        """Do `fit` with the full posterior of each module, which `MISO.sample` draws.
+        """Draw the full posterior of many modules, with the arguments of `fit` and `MISO.sample`.
 
         By default the modules take their turns, and each one's chains share the ``cores``. With
         ``n_jobs`` the modules go to that many workers instead.

@@ -59,7 +59,7 @@ class Exports(PlantRuns):
             The most states, besides the delay line, for the non-parametric modules of an output.
             Only modes that do not decay can take it beyond that.
         continuous, pade, time_unit
-            As for `Estimate.to_control`. Only parametric modules have a continuous-time form.
+            As for `EmpiricalBayes.to_control`. Only parametric modules have a continuous form.
         operating_point
             By input, the levels at which any curves are linearized. An input that is left out
             keeps its curve's mean slope.

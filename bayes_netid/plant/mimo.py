@@ -111,7 +111,7 @@ class MIMO:
         n_jobs: int | None = None,
         progressbar: bool = True,
     ) -> PlantFit:
-        """Do `fit` with the full posterior, which `MISO.sample` draws with these arguments."""
+        """Draw the full posterior of every module. The arguments are as for `MISO.sample`."""
         sampler = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
         each = seeded(list(self._keywords), seed, cores=cores, **sampler)
         return self._run("sample", each, priors, n_jobs, progressbar)

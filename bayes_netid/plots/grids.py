@@ -68,7 +68,7 @@ def bode_grid(
     label: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """Do `step_grid` for the frequency responses. A node has a row of gains and one of phases."""
+    """Draw the frequency responses as `step_grid` does, with rows for the gain and the phase."""
     sources, nodes = _signals(network, sources, nodes)
     grid = _grid(ax, 2 * len(nodes), len(sources), 1.5)
     for column, source in zip(grid.T, sources, strict=True):

@@ -97,7 +97,7 @@ def forecast(
 
 
 def components(result: Estimate, *, prob: float = 0.9, ax: Any = None) -> np.ndarray:
-    """Draw the trend and each cycle of `Estimate.components`, an axis for each experiment too."""
+    """Draw the trend and each cycle with their bands, on an axis for each and each experiment."""
     equation, tables = result._equation, result.components(prob=prob)
     numbers = experiment_numbers(equation.stretches)
     panels = [
@@ -117,7 +117,7 @@ def components(result: Estimate, *, prob: float = 0.9, ax: Any = None) -> np.nda
 
 
 def outliers(result: Estimate, *, ax: Any = None) -> np.ndarray:
-    """Draw each signal that has `Estimate.outliers` and mark them, an axis for each experiment too.
+    """Draw each signal that has outliers and mark them, on an axis for each experiment.
 
     One that would dwarf the signal is marked at the edge. Without any, the output is drawn.
     """

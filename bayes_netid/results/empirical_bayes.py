@@ -30,14 +30,17 @@ _CHAINS, _DRAWS = 4, 1000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EmpiricalBayes(Estimate):
-    """The parameters at the peak of the evidence, with a Laplace approximation around them.
+    """The result of `MISO.fit`: the most probable parameters, and their uncertainty.
+
+    The parameters maximize the marginal likelihood, or evidence, and a Laplace approximation around
+    them gives the intervals.
 
     The draws in `idata` are independent ones from that approximation, and are marked as such.
 
     Attributes
     ----------
     log_evidence
-        log p(w_j; η) at `parameters`.
+        The logarithm of the marginal likelihood at `parameters`.
     converged
         Whether the method's stopping rule was met.
     method
@@ -69,9 +72,13 @@ class EmpiricalBayes(Estimate):
         return self._errors.covariance[:-1, :-1].copy()
 
     def to_arviz(self, like: Estimate | None = None) -> Any:
-        """Do `Estimate.to_arviz`; with new draws, as many as another result has, if that is given.
+        """Return the draws for ArviZ, with the outputs along the record's own ``time``.
 
-        ArviZ's plots of several results need the same numbers of chains and draws in each.
+        Parameters
+        ----------
+        like
+            Another result, whose numbers of chains and draws these draws then have. ArviZ needs
+            that to plot the two together.
         """
         if like is None:
             return super().to_arviz()

@@ -29,7 +29,7 @@ MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.005
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Estimate):
-    """Draws from the full posterior.
+    """The result of `MISO.sample`: draws from the full posterior.
 
     `theta`, `noise_variance`, `filters` and any curves are posterior means, and the point responses
     are those of the model that they make. The hyperparameters in `parameters` are medians.
@@ -43,7 +43,7 @@ class Posterior(Estimate):
         return int(np.sum(self._statistics.get("diverging", 0)))
 
     def table(self, prob: float = 0.9) -> pd.DataFrame:
-        """Return the columns of `Estimate.table`, with ``r_hat`` and the bulk ``ess``."""
+        """Return the columns of `EmpiricalBayes.table`, with ``r_hat`` and the bulk ``ess``."""
         return super().table(prob).assign(**self._mixing)
 
     @classmethod

@@ -94,7 +94,7 @@ class Responses(Curves):
         return gain_and_phase(estimate, draws, prob, index)
 
     def noise_spectrum(self, omega: ArrayLike | None = None, *, prob: float = 0.9) -> pd.DataFrame:
-        """Return a band for σ² |H|² by frequency; its mean over frequency is the noise variance."""
+        """Return a band for the noise's power spectrum, whose mean is the noise's variance."""
         index = pd.Index(self._frequencies(omega), name="omega")
         points, filters, _, variances = self._draws
 

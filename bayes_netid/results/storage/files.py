@@ -81,7 +81,8 @@ def read_groups(
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     try:
-        with xr.open_datatree(path, engine=_ENGINE) as tree:
+        # Given a path, xarray may reuse a handle on the file that was there before a later `save`.
+        with path.open("rb") as file, xr.open_datatree(file, engine=_ENGINE) as tree:
             groups = {
                 name: restored(node.to_dataset().load()) for name, node in tree.children.items()
             }
