@@ -23,13 +23,10 @@ nb_execution_mode = "off"  # `make notebooks` runs them
 
 add_module_names = False
 autodoc_typehints = "none"  # the docstrings say it in words
-autodoc_default_options = {
-    "members": True,
-    "inherited-members": "object, Mapping, tuple, BaseException, BlockedStep",
-}
+autodoc_default_options = {"members": True, "inherited-members": "object, Mapping, tuple"}
 default_role = "py:obj"
 maximum_signature_line_length = 100
-napoleon_use_ivar, napoleon_use_rtype = True, False
+napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = True, False, False
 toc_object_entries_show_parents = "hide"
 
 

@@ -150,3 +150,16 @@ def test_an_integrator_is_exact(model, noise):
 def test_an_integrator_that_is_none_is_named(model):
     notes = quietly(bn.MISO(house(), **HOUSE, **model, integrator=True).fit).notes
     assert "contradict integrator=True" in notes[0]
+
+
+@pytest.mark.statistical
+def test_the_posterior_of_an_integrator_stepped_in_the_first_row_agrees_with_the_fit():
+    rng = np.random.default_rng(4)
+    u = np.repeat([-0.5, 0.5, -0.5, 1.5, 0.5, -1.5, -0.5, 1, 0, -0.5], 30)
+    y = lfilter([0, 0, 0, 0.009, 0.009], np.poly([1, 0.82]), u) + 0.05 * rng.standard_normal(300)
+    model = {"output": "y", "inputs": ["u"], "target": "u", "process": bn.Process(1)}
+    miso = bn.MISO({"u": u, "y": y}, **model, integrator=True)
+    posterior = quietly(miso.sample, 300, chains=2, cores=1, seed=0, progressbar=False)
+    table = bn.compare(miso.fit(), posterior)
+    assert table["shift"].abs().max() < 0.6
+    assert table.loc["gain", "width_ratio"] == pytest.approx(1, abs=0.3)

@@ -17,7 +17,7 @@ def series(values, seconds):
 LEVEL = series(SECONDS, SECONDS)
 RNG = np.random.default_rng(0)
 HELD = {
-    "a relay": SECONDS % 10 < np.where(SECONDS < 1500, 1, 9),
+    "a relay": np.where(SECONDS < 1500, 1, 9) > SECONDS % 10,
     "a relay at half duty, and then left": (SECONDS % 10 < 5) | (SECONDS > 2000),
     "timed steps, and then left": np.resize([30, 40], 15)[np.minimum(SECONDS // 200, 6)],
     "a staircase": 5 * np.minimum(SECONDS // 100, 20),

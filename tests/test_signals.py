@@ -166,3 +166,8 @@ def test_what_cannot_work_is_refused():
             bn.EMStep()
     with pytest.raises(ValueError, match="had no expression for 'x'"):
         miso.fit().simulate(DATA, signals={"x": x})
+
+
+def test_an_expression_among_the_data_is_pointed_to_signals():
+    with pm.Model(), pytest.raises(TypeError, match="hand the expression to to_pymc"):
+        bn.MISO({"u": pm.Data("u", np.ones(50)), "y": np.ones(50)}, output="y", inputs=["u"])
