@@ -29,6 +29,7 @@ def test_a_code_before_or_in_a_forecast(fits, name, row, first):
     with pytest.warns(bn.IdentificationWarning) as caught:
         fits["warn"].forecast(data, 30)
     assert f"'{name}' has the code -9999 in row {row - first}" in str(caught[0].message)
+    assert len(caught) == 1
     band = fits["remove"].forecast(data, 30)
     assert band.index.equals(DATA.index[300:])
     errors, widths = band["estimate"] - DATA["y"][300:], band["upper"] - band["lower"]

@@ -161,8 +161,9 @@ class EmpiricalBayes(Estimate):
         share = sum(shape.weight for shape in self._other_shapes)
         shapes = f"those of the responses give other orders a weight of {share:.2f}"
         pooling = f"multiple: fits to {self._imputations} imputations, pooled by Rubin's rules"
+        count = len(self.history) - 1
         return [
-            ("method", f"{method}, {outcome} after {len(self.history) - 1} iterations"),
+            ("method", f"{method}, {outcome} after {count} iteration{'s' * (count != 1)}"),
             ("log evidence", f"{self.log_evidence:.2f}"),
             *[("bands", shapes)] * bool(self._other_shapes),
             *[("imputation", pooling)] * bool(self._imputations),

@@ -41,7 +41,8 @@ def forecast(
     origin = _origin(record, horizon)
     values = experiment.values[:, : origin + horizon].copy()
     values[0, origin:] = np.nan
-    values = _checked_for_faults(model, _with_values(record, values), origin)
+    has_warned = model.warns_of_faults(_with_values(record, values))
+    values = _cleaned(model, _with_values(record, values), origin)
     if not structure.is_multirate and np.isfinite(values[0]).any():
         # Where the last readings are missing, the forecast begins before them.
         origin = int(np.flatnonzero(np.isfinite(values[0]))[-1]) + 1
@@ -55,7 +56,8 @@ def forecast(
     if structure.transient and not structure.is_multirate:
         first = max(first, origin - PILOT_SAMPLES)
     problem = model.problem_of(_with_values(record, values[:, first:]))
-    _check_last_readings(model, problem, horizon)
+    if structure.outliers != "keep" and not has_warned:
+        _check_last_readings(model, problem, horizon)
     scale = model.equation.units.output
 
     def changed(number: int) -> Problem:
@@ -103,12 +105,11 @@ def _with_values(record: Record, values: Array) -> Record:
     return replace(record, experiments=(record.experiments[0]._replace(values=values),))
 
 
-def _checked_for_faults(model: Replay, record: Record, origin: int) -> Array:
-    """Return the values after the fit's own treatment of outliers: a warning, or their removal.
+def _cleaned(model: Replay, record: Record, origin: int) -> Array:
+    """Return the values without their outliers, if the fit removed its own.
 
     Future inputs that are removed get straight lines, as in a free run.
     """
-    model.check_faults(record)
     given, values = (own.experiments[0].values for own in (record, model.cleaned(record)))
     is_removed = np.isnan(values) & np.isfinite(given)
     is_removed[0] = is_removed[:, : origin - 1] = False
@@ -117,15 +118,13 @@ def _checked_for_faults(model: Replay, record: Record, origin: int) -> Array:
 
 def _check_last_readings(model: Replay, problem: Problem, horizon: int) -> None:
     """Warn if the past ends in a leap. Only later readings could tell a spike from a true one."""
-    structure = model.equation.structure
-    if structure.outliers == "keep":
-        return
+    output = model.equation.structure.output
     errors, inflation = model.innovations(problem)
     noise = model.equation.units.output * np.exp(model.point[problem.n_theta] / 2)
     sizes = (np.abs(errors) / (noise * np.sqrt(inflation)))[:-horizon]
     if sizes[-_LAST:].max() > max(_LEAP, 2 * np.quantile(np.append(sizes[:-_LAST], 0), 0.99)):
         warn(
-            f"One of the last {_LAST} readings of {structure.output!r} lies "
+            f"One of the last {_LAST} readings of {output!r} lies "
             f"{sizes[-_LAST:].max():.0f} standard deviations from its prediction, and the forecast "
             "follows it. If it is a fault of the sensor, set it to NaN."
         )

@@ -134,11 +134,13 @@ class Replay:
         every = max(usual.shape[1] // _USUAL_ROWS, 1)
         return imputation.faults_of(self.equation.structure, record, usual[:, ::every])
 
-    def check_faults(self, record: Record) -> None:
-        """Warn of the outliers in new data, as a fit does."""
+    def warns_of_faults(self, record: Record) -> bool:
+        """Warn of the outliers in new data, as a fit does, and return whether there are any."""
         is_judged = self.equation.structure.outliers == "warn"
         if is_judged and not self._repeats_the_fitted(record) and (faults := self.faults(record)):
             warn(new_fault_note(record, faults))
+            return True
+        return False
 
     def cleaned(self, record: Record) -> Record:
         """Return a record without its outliers, if the fit removed its own."""

@@ -200,7 +200,7 @@ class Runs(Curves):
     ) -> Record:
         record = self._replay.read(data, time, signals, with_output=with_output)
         with single_threaded():
-            self._replay.check_faults(record)
+            self._replay.warns_of_faults(record)
         self._check_ranges(
             self._replay.cleaned(record) if self._equation.structure.curves else record
         )
