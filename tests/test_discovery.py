@@ -52,7 +52,7 @@ def test_a_bayes_factor_is_that_of_the_dense_gaussian_mixture():
 
 @pytest.mark.parametrize(("pole", "noise"), [(0.5, 0.5), (0.95, 0.02), (0.9, 1e-3)])
 def test_a_chain_has_no_short_cut(pole, noise):
-    found = discover(chain(2000, pole, noise).assign(time=np.arange(2000) / 10, note="ok"))
+    found = discover(chain(2000, pole, noise).assign(time=np.arange(2000) / 10))
     assert list(found.network.modules) == [("a", "b"), ("b", "c")]
     assert found.network.nodes == ["a", "b", "c", "d"]
     assert len(found.table()) == 12

@@ -21,7 +21,11 @@ def blocks(text):
     return [(language, code) for language, code in found if language not in ("sh", "text")]
 
 
-RUNNABLE = [page for page in examples.PAGES if blocks(page.read_text("utf-8"))]
+RUNNABLE = [
+    pytest.param(page, marks=[pytest.mark.statistical] * ("miso.sample(" in str(found)))
+    for page in examples.PAGES
+    if (found := blocks(page.read_text("utf-8")))
+]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
@@ -29,7 +33,8 @@ def test_examples_print_what_the_page_shows(page):
     texts = page.read_text("utf-8"), examples.executed(page)
     for shown, found in zip(*map(examples.EXAMPLE.finditer, texts), strict=True):
         assert NUMBER.sub(" # ", found[0]).split() == NUMBER.sub(" # ", shown[0]).split()
-        chance = 0.2 if "bn.compare" in shown["code"] else 0  # PyMC's versions draw differently
+        # What rests on random draws differs between the versions of PyMC and of LAPACK.
+        chance = 0.2 if "bn.compare" in shown["code"] else 0.02 * ("validate" in shown["code"])
         for old, new in zip(NUMBER.findall(shown[0]), NUMBER.findall(found[0]), strict=True):
             last_digit = 10.0 ** -len(old.partition(".")[2])
             assert float(new) == pytest.approx(float(old), rel=0.02, abs=1.5 * last_digit + chance)

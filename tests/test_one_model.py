@@ -98,7 +98,11 @@ def test_the_table_has_each_difference():
     page = (Path(__file__).parents[1] / "docs" / "sampling.md").read_text("utf-8")
     table = page.partition("## Where the three differ")[2].partition("\n## ")[0]
     rows = [line.split("|")[1].strip() for line in table.splitlines() if line.startswith("|")]
-    assert {"An imputed record", "White noise, for a free run", "A coarse sensor"} <= set(rows)
+    assert {
+        "An imputed record",
+        "White noise under the simulation focus",
+        "A coarse sensor",
+    } <= set(rows)
 
 
 @pytest.mark.parametrize("features", [("simulation",), ("multirate", "sensor noise")])

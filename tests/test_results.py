@@ -60,6 +60,7 @@ def test_the_laplace_draws_are_marked_and_match_the_intervals(eb):
     assert "theta[b1]" in compat.arviz().summary(eb.idata, var_names=["theta"]).index
 
 
+@pytest.mark.statistical
 def test_bands_hold_the_truth_at_about_their_rate():
     truth, hits = lfilter(*OTHER, np.eye(8)[0])[1:], []
     for seed in range(30):
@@ -127,6 +128,7 @@ def test_predictions_keep_the_rows_and_the_gaps(eb, data):
             method(data.assign(time=2 * data.index))
 
 
+@pytest.mark.statistical
 def test_residual_tests_pass_the_right_structure_and_flag_wrong_ones(case1):
     passed = []
     for seed in range(15):
