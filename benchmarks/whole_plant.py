@@ -67,7 +67,7 @@ def true_run(thetas: np.ndarray, inputs: np.ndarray) -> np.ndarray:
 
 
 def run_of(system: control.StateSpace, inputs: np.ndarray) -> np.ndarray:
-    return control.forced_response(system, inputs=inputs, squeeze=False).outputs
+    return control.forced_response(system, None, inputs, squeeze=False).outputs
 
 
 def lag_states(system: control.StateSpace) -> int:

@@ -142,7 +142,7 @@ def test_units_gaps_experiments_and_a_rare_output(fit):
 
 def test_fit_sample_and_to_pymc_are_one_model(miso, fit):
     posterior = quietly(miso.sample, 200, chains=2, cores=1, seed=0, **QUIET)
-    bands = [result.curve()[5:-5] for result in (fit, posterior)]
+    bands = [result.curve().iloc[5:-5] for result in (fit, posterior)]
     widths = [band["upper"] - band["lower"] for band in bands]
     assert (abs(bands[0]["estimate"] - bands[1]["estimate"]) < widths[0] / 4).all()
     assert 0.8 < (widths[0] / widths[1]).median() < 1.25

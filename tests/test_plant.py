@@ -98,7 +98,7 @@ def test_relative_gains_do_not_depend_on_units_and_allow_any_shape(plain):
     )
     row = bn.MIMO(DATA, outputs="y1", inputs=["u1", "u2"]).fit(**QUIET)
     squares = row.static_gain() ** 2
-    assert_allclose(row.relative_gain(), squares / squares.sum(axis=None))
+    assert_allclose(row.relative_gain(), squares / squares.to_numpy().sum())
 
 
 def test_a_doubtful_pairing_is_said():

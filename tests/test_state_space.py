@@ -149,7 +149,7 @@ def test_an_integrator_with_an_inverse_response():
     rng = np.random.default_rng(0)
     u = np.repeat(rng.standard_normal(20), 25)
     drum = control.tf([-0.5, 0.05], [5, 1, 0]).sample(1)
-    y = control.forced_response(drum, inputs=np.append([0, 0], u[:-2])).outputs
+    y = control.forced_response(drum, None, np.append([0, 0], u[:-2])).outputs
     data = pd.DataFrame({"u": u, "y": y + 0.01 * rng.standard_normal(500)})
     model = {"output": "y", "inputs": ["u"], "target": "u", "process": bn.Process(1, zero=True)}
     assert_allclose(bn.MISO(data, **model, integrator=True).fit().theta, [0.05, 5, -10, 2], 0.05)
