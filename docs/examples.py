@@ -83,7 +83,7 @@ def _printed(function: Any, *arguments: Any) -> str:
         warnings.simplefilter("always", bn.IdentificationWarning)
         warnings.showwarning = show
         function(*arguments)
-    return "".join(line.rstrip() + "\n" for line in stream.getvalue().splitlines())
+    return "".join(line.rstrip() + "\n" for line in stream.getvalue().rstrip().splitlines())
 
 
 if __name__ == "__main__":
