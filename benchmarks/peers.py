@@ -36,7 +36,7 @@ def sib(data: pd.DataFrame, ours: bn.EmpiricalBayes) -> None:
 def well(data: pd.DataFrame, ours: bn.EmpiricalBayes) -> None:
     model = pastas.Model(data.iloc[:, 0].dropna())
     for name in data.columns[1:]:
-        pastas.StressModel(model, data[name], pastas.Exponential(), name, up=None)
+        pastas.StressModel(model, data[name], pastas.Exponential(), name, up=None, settings="evap")
     pastas.ArNoiseModel(model)
     model.solve(report=False)
 

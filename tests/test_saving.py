@@ -1,6 +1,7 @@
 """What a file keeps, and what saving does to the file that it replaces."""
 
 import datetime as dt
+import pickle
 import stat
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from dateutil import tz
 
 import bayes_netid as bn
 from bayes_netid.results.storage.labels import decoded
+from benchmarks.common import quietly
 from tests.systems import stated, two_inputs
 
 ZONES = [
@@ -109,3 +111,21 @@ def test_a_file_that_was_saved_anew_is_read_anew_while_the_old_one_is_open(eb, s
     with xr.open_datatree(path, engine="h5netcdf"):
         saved_eb.save(path)
         assert bn.load(path).summary() == saved_eb.summary() != eb.summary()
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        {"nb": 2, "nf": 1, "gain": {"x": 2}},
+        {"process": bn.Process(1), "nonlinear": ["x"]},
+        {"focus": "simulation", "target": None, "period": 24},
+    ],
+    ids=["polynomials", "process", "non-parametric"],
+)
+def test_plain_pickle_carries_a_model_and_its_result_between_processes(form):
+    signals = {"output": "y", "inputs": ["x", "w"], "target": "x"}
+    miso = bn.MISO(two_inputs(n=300), **signals | form)
+    result = quietly(miso.fit, progressbar=False)
+    summary = result.summary()
+    model, copied = pickle.loads(pickle.dumps((miso, result)))
+    assert copied.summary() == quietly(model.fit, progressbar=False).summary() == summary

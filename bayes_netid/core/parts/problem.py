@@ -315,6 +315,10 @@ class Problem:
         layout = self.layout
         return np.concatenate([layout.theta, layout.pole, layout.rest, layout.curves])
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Declarations hold functions, which pickle refuses. They are made again when needed.
+        return {name: value for name, value in vars(self).items() if name != "declarations"}
+
     @cached_property
     def declarations(self) -> tuple[Declaration, ...]:
         """The parameters of this model."""
