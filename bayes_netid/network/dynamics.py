@@ -35,7 +35,7 @@ class Dynamics(Topology):
 
     @property
     def dt(self) -> float:
-        """The sampling interval: that of the data for a fitted network, and otherwise one."""
+        """The sampling interval, which is the data's for a fitted network and one by default."""
         return self._dt or 1.0
 
     def impulse_band(self, source: str, node: str, n: int, *, prob: float = 0.9) -> pd.DataFrame:

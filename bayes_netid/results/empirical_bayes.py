@@ -39,6 +39,12 @@ class EmpiricalBayes(Estimate):
 
     Attributes
     ----------
+    parameters
+        The estimates of all the parameters, as `Parameters`.
+    filters
+        The non-parametric weights of the one-step predictor, with a row for each signal.
+    notes
+        The warnings that came with the fit.
     log_evidence
         The logarithm of the marginal likelihood at `parameters`.
     converged
@@ -63,7 +69,7 @@ class EmpiricalBayes(Estimate):
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        """A row for each iterate: ``stage`` (start, em, quasi-newton), log evidence, θ and σ̄²."""
+        """The ``stage`` (start, em or quasi-newton), log evidence, θ and σ̄² of each iterate."""
         return pd.DataFrame(self._history).rename_axis("iteration")
 
     @property
