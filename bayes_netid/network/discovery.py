@@ -67,7 +67,7 @@ class Discovery:
 
     @cached_property
     def network(self) -> Network:
-        """The likely edges, in which each `undirected` pair counts as shared noise, to be cautious."""
+        """The likely edges, in which each `undirected` pair counts as shared noise."""
         likely, order = self._table.index[self._table["probability"] > 0.5], list(self._nodes)
         edges = sorted(likely, key=lambda edge: (order.index(edge[1]), order.index(edge[0])))
         return Network(self._nodes, dict.fromkeys(edges), shared_sources(self.undirected))
