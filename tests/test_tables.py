@@ -81,6 +81,15 @@ def test_states_pass_through_files_decimation_and_resampling(tmp_path):
     assert_allclose(values(bn.read(tmp_path / "long.csv")), DATA)
 
 
+def test_a_status_of_more_than_two_words_stays_a_label():
+    status = np.where(DATA.index == 9, "FAULT", WORDS)
+    data = DATA.assign(time=np.arange(len(DATA)) * 2.0, status=status)
+    assert bn.decimate(data, 3)["status"].tolist() == status[::3].tolist()
+    assert list(bn.resample(data, 2)) == ["u", "y"]
+    with pytest.warns(bn.IdentificationWarning, match="left out: 'status'"):
+        assert bn.discover(data, progressbar=False).network.nodes == ["u", "y"]
+
+
 def test_discover_takes_states_and_names_what_it_leaves_out():
     data = DATA.assign(u=WORDS, batch="A", pump="ON", spare=np.nan)
     with pytest.warns(bn.IdentificationWarning, match="left out: 'batch', 'pump', 'spare'"):

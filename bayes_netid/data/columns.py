@@ -45,8 +45,14 @@ def is_signal(column: pd.Series) -> bool:
 
 
 def holds_states(column: pd.Series) -> bool:
-    """Whether most of a column's cells are the words for two states, such as ON and OFF."""
-    return column.dtype.kind not in "biufcmM" and _states(column) is not None
+    """Whether a column holds only the words for two states, such as ON and OFF.
+
+    A status with further words is a label, which matters only if it is named as a signal.
+    """
+    if column.dtype.kind in "biufcmM" or (states := _states(column)) is None:
+        return False
+    values, is_empty = states
+    return bool((np.isfinite(values) | is_empty).all())
 
 
 def numbers_of(column: pd.Series) -> Array:
