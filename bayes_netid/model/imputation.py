@@ -86,7 +86,7 @@ def cleaned(structure: Structure, record: Record, faults: Sequence[Fault]) -> Re
     """Return the record less its faults, if those are to be removed."""
     if not faults or structure.outliers != "remove":
         return record
-    return _with_values(record, without_faults(_values(record), faults))
+    return with_values(record, without_faults(_values(record), faults))
 
 
 def with_bridged_inputs(structure: Structure, record: Record) -> Record:
@@ -231,13 +231,14 @@ class Imputation:
         signals = [values.copy() for values in _values(self.record)]
         for (k, rows), stretch in zip(self._places, stretches, strict=True):
             signals[k][self._first :, rows] = stretch
-        return _with_values(self.record, signals)
+        return with_values(self.record, signals)
 
 
 def _values(record: Record) -> list[Array]:
     return [experiment.values for experiment in record.experiments]
 
 
-def _with_values(record: Record, signals: list[Array]) -> Record:
+def with_values(record: Record, signals: list[Array]) -> Record:
+    """Return the record with other signals, an array for each experiment."""
     pairs = zip(record.experiments, signals, strict=True)
     return replace(record, experiments=tuple(e._replace(values=values) for e, values in pairs))

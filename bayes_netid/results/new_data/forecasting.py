@@ -10,7 +10,7 @@ from bayes_netid.core.arrays import Array, runs
 from bayes_netid.core.parts.problem import PILOT_SAMPLES, Problem
 from bayes_netid.core.simulation.forecast import ahead, mixture_quantile
 from bayes_netid.data.record import Record
-from bayes_netid.model.imputation import Imputation
+from bayes_netid.model.imputation import Imputation, with_values
 from bayes_netid.results.new_data.replay import Replay
 from bayes_netid.sensors.gaps import interpolated
 from bayes_netid.support.errors import warn
@@ -41,13 +41,13 @@ def forecast(
     origin = _origin(record, horizon)
     values = experiment.values[:, : origin + horizon].copy()
     values[0, origin:] = np.nan
-    has_warned = model.warns_of_faults(_with_values(record, values))
-    values = _cleaned(model, _with_values(record, values), origin)
+    has_warned = model.warns_of_faults(with_values(record, [values]))
+    values = _cleaned(model, with_values(record, [values]), origin)
     if not structure.is_multirate and np.isfinite(values[0]).any():
         # Where the last readings are missing, the forecast begins before them.
         origin = int(np.flatnonzero(np.isfinite(values[0]))[-1]) + 1
         horizon = values.shape[1] - origin
-    past = _with_values(record, values[:, :origin])
+    past = with_values(record, [values[:, :origin]])
     # A split at a recent hole would throw away the past that the forecast needs.
     values[:, :origin] = Imputation(structure, past, may_split=False).typical.experiments[0].values
     _check_origin(record.names, values, origin, is_multirate=bool(structure.is_multirate))
@@ -55,7 +55,7 @@ def forecast(
     first = runs(np.isfinite(values[bool(structure.is_multirate) :]).all(axis=0))[-1].start
     if structure.transient and not structure.is_multirate:
         first = max(first, origin - PILOT_SAMPLES)
-    problem = model.problem_of(_with_values(record, values[:, first:]))
+    problem = model.problem_of(with_values(record, [values[:, first:]]))
     if structure.outliers != "keep" and not has_warned:
         _check_last_readings(model, problem, horizon)
     scale = model.equation.units.output
@@ -99,10 +99,6 @@ def _origin(record: Record, horizon: int) -> int:
             f"followed by the future inputs with {output!r} left empty."
         )
     return min(int(measured[-1]) + 1, n - horizon)
-
-
-def _with_values(record: Record, values: Array) -> Record:
-    return replace(record, experiments=(record.experiments[0]._replace(values=values),))
 
 
 def _cleaned(model: Replay, record: Record, origin: int) -> Array:
