@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 #: Double-precision values. NumPy's annotations lose that dtype too often to spell it out.
 Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
 
 _SMOOTH = 0.8  # the correlation of neighbouring samples
 

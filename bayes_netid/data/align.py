@@ -15,7 +15,7 @@ from bayes_netid.data.time.durations import Duration, is_duration, length_of_tim
 from bayes_netid.support.errors import check_choice, warn
 from bayes_netid.support.memory import check_memory
 
-How = Literal["hold", "mean", "time-mean", "sample-mean"]
+How = Literal["hold", "mean", "time-mean", "sample-mean", "sum"]
 
 
 def resample(
@@ -41,7 +41,8 @@ def resample(
         sample. ``"mean"`` averages over half a step on either side of each row. For a signal that
         is plainly logged on change, that is the ``"time-mean"``, in which each value counts for as
         long as it held. For any other it is the ``"sample-mean"``, which leaves a row empty if no
-        sample falls into it.
+        sample falls into it. ``"sum"``, for rain and counts, adds the samples from each row's time
+        up to the next row's.
     max_gap
         No value is held across a longer pause of its signal. By default that is 2.5 steps for a
         sensor with a regular clock. Any other signal is held unless all of them fall silent for
@@ -90,6 +91,11 @@ def resample(
     columns, causes = {}, {}
     for name, signal in signals.items():
         own, values, way = places[name], signal.to_numpy(), ways.get(name, "hold")
+        if way == "sum":
+            is_known = holding.is_summable(own, n, every, longest)
+            columns[name] = np.where(is_known, holding.sums(own, values, n), np.nan)
+            causes[name] = "samples of their sum are missing; a max_gap counts a pause as zero"
+            continue
         has_own_clock = len(signals) == 1 or len(own) < len(every)
         on_change = holding.is_logged_on_change(own, values, has_own_clock=has_own_clock)
         if way == "sample-mean" or (way == "mean" and not on_change):
@@ -122,7 +128,7 @@ def _warn_of_empty_rows(table: pd.DataFrame, causes: Mapping[Any, str]) -> None:
 def _signals(data: Data, time: str | Literal[True]) -> dict[Any, pd.Series]:
     """Return each signal's samples in the order of their times, which are the index."""
     if isinstance(data, Mapping) and data and all(isinstance(v, pd.Series) for v in data.values()):
-        tables = [series.to_frame(name) for name, series in data.items()]
+        tables = [as_frame(series.to_frame(name)) for name, series in data.items()]
     else:
         tables = [as_frame(data)]
     signals = {}

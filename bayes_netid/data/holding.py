@@ -1,13 +1,15 @@
-"""One signal's samples, held or averaged on a grid. Their ``places`` count the grid's steps."""
+"""One signal's samples, held, averaged or summed on a grid. ``places`` count the grid's steps."""
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.data.time.steps import JITTER, Steps
 
 ROUNDING = 1e-6  # of a step
 _MISSED = 2.5  # steps of a regular signal
 _SILENCE = 10.0  # times the longer steps among all samples
 _FEW_SAMPLES, _FEW_LEVELS = 12, 8
+_FEWEST_STEPS = 5  # to show that a clock is regular
 _RECURRING = 4  # times that a level or a jump occurs, on average
 
 
@@ -59,8 +61,37 @@ def held(places: Array, values: Array, n: int) -> Array:
 def sample_means(places: Array, values: Array, n: int) -> Array:
     """Return the mean of the samples within half a step of each row, or NaN if there are none."""
     bins = np.floor(places + 0.5 + ROUNDING).astype(int)
-    sums, counts = (np.bincount(bins, weights, n + 1)[:n] for weights in (values, None))
-    return np.divide(sums, counts, out=np.full(n, np.nan), where=counts > 0)
+    totals, counts = (np.bincount(bins, weights, n + 1)[:n] for weights in (values, None))
+    return np.divide(totals, counts, out=np.full(n, np.nan), where=counts > 0)
+
+
+def sums(places: Array, values: Array, n: int) -> Array:
+    """Return the sum of the samples from each row's time up to the next row's."""
+    return np.bincount(_rows(places), values, n)
+
+
+def is_summable(places: Array, n: int, every: Array, longest: float | None) -> Array:
+    """Return the rows whose sum is known. The arguments are those of `is_covered`.
+
+    A gauge with a regular clock must have missed no reading in the row. For a log of events, a row
+    without any is known to be zero, unless it lies in a pause that is too long.
+    """
+    has_samples = np.bincount(_rows(places), minlength=n) > 0
+    if (interval := _interval(places)) is None:
+        return has_samples | is_covered(places, n, every, longest, on_change=True)
+    rows = np.arange(n)
+    is_known = (rows >= _rows(places[0])) & (rows <= _rows(places[-1]))
+    if interval > 1 + JITTER:  # a total over several rows does not say how it was spread
+        is_known &= has_samples
+    longest = max(longest or 0, 1.5 * interval)
+    for k in np.flatnonzero(np.diff(places) > longest + ROUNDING):
+        first_missed, last_missed = places[k] + interval, places[k + 1] - interval
+        is_known[_rows(first_missed) : _rows(max(first_missed, last_missed)) + 1] = False
+    return is_known
+
+
+def _rows(places: Array) -> Array:
+    return np.floor(places + ROUNDING).astype(int)
 
 
 def time_means(places: Array, values: Array, n: int) -> Array:
@@ -77,7 +108,5 @@ def time_means(places: Array, values: Array, n: int) -> Array:
 
 def _interval(places: Array) -> float | None:
     """Return the usual step of a regular clock, or None for any other."""
-    if len(steps := np.diff(places)) <= 4:
-        return None
-    low, usual, high = np.quantile(steps, [0.1, 0.5, 0.8])
-    return float(usual) if high < 2 * low else None
+    steps = Steps.of(places)
+    return steps.usual if len(steps.sizes) >= _FEWEST_STEPS and steps.is_regular else None

@@ -17,7 +17,7 @@ from bayes_netid.data.time.clock import (
     parsed,
     read_clock,
 )
-from bayes_netid.data.time.stamps import seconds_of
+from bayes_netid.data.time.steps import Steps
 from bayes_netid.support.errors import listing
 
 #: The name of the time column; True to look for one; False to take the rows as they come.
@@ -117,7 +117,7 @@ def _clock_with_steps(
     """
     if time is False or (times := locate_times(frame, time, signals)) is None:
         return read_clock(frame, None) if time else locate_rows(frame, time)
-    is_before = np.append(np.diff(seconds_of(times.values)) == 0, False)
+    is_before = np.append(Steps.of(times.values).sizes == 0, False)
     is_step = np.zeros(len(frame), bool)
     for signal in (numbers_of(frame[column]) for column in columns * bool(is_before.any())):
         is_step[:-1] |= moves_in_steps(signal) & (np.abs(np.diff(signal)) > np.ptp(signal) / 20)

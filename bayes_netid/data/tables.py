@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes_netid.data.arrow import without_arrow
 from bayes_netid.data.time.clock import is_time_name, may_name_time
 from bayes_netid.data.time.stamps import looks_like_times
 from bayes_netid.support.errors import listing, suggestion
@@ -111,7 +112,7 @@ def as_frame(table: Any, names: Iterable[Any] | None = None) -> pd.DataFrame:
         indexes = [table[name].index for name in wanted if isinstance(table[name], pd.Series)]
         if any(not index.equals(indexes[0]) for index in indexes):
             raise ValueError("The Series have different indexes. Align them in a DataFrame first.")
-        frame = pd.DataFrame(arrays, index=indexes[0] if indexes else None)
+        frame = without_arrow(pd.DataFrame(arrays, index=indexes[0] if indexes else None))
     frame.attrs = {"all_columns": columns}
     return frame
 
@@ -124,11 +125,15 @@ def _may_be_time(name: Hashable, values: Any, sizes: set[int]) -> bool:
 
 def _known(table: Any) -> Any:
     """Return a pandas table or a mapping as it is, and another library's table as a pandas one."""
-    if isinstance(table, pd.DataFrame | Mapping):
+    if isinstance(table, pd.DataFrame):
+        return without_arrow(table)
+    if isinstance(table, Mapping):
         return table
     import narwhals
 
     frame = narwhals.from_native(table, pass_through=True)
+    if narwhals.dependencies.is_dask_dataframe(table):
+        return without_arrow(table.compute())  # narwhals would leave its index behind
     if isinstance(frame, narwhals.LazyFrame):
         frame = frame.collect()
     if not isinstance(frame, narwhals.DataFrame) and hasattr(table, "num_columns"):

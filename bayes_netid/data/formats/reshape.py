@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_netid.data.columns import holds_states
 from bayes_netid.data.time import stamps
 from bayes_netid.data.time.clock import Times, clock_places, find_times, may_name_time, parsed
+from bayes_netid.data.time.steps import Steps, seconds_of
 from bayes_netid.support.errors import quietly, warn
 
 _VALUE = re.compile(
@@ -68,7 +69,7 @@ def with_header_time(frame: pd.DataFrame, rows: Sequence[Sequence[Any]]) -> pd.D
     ]
     frame = frame.loc[:, ~np.array(is_empty)]
     if (times := _times(frame)) and (
-        times.is_claimed or np.ptp(stamps.seconds_of(times.values)) != len(frame) - 1
+        times.is_claimed or np.ptp(seconds_of(times.values)) != len(frame) - 1
     ):
         return frame
     frame = frame.copy()
@@ -128,10 +129,10 @@ def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
             f"The time in {times.where} is taken as hours and minutes. If it is minutes and "
             "seconds, pass time_format='%M:%S'; time_format='%H:%M' confirms it."
         )
-    steps = np.diff(stamps.seconds_of(times.values))
-    if (steps <= 0).all() and (steps < 0).mean() > 0.5:
-        frame, steps = frame[::-1], -steps[::-1]
-    if steps[-1] == 0 and (steps[:-1] > 0).all():
+    steps = Steps.of(times.values)
+    if steps.is_backwards and steps.mostly_moves:
+        frame, steps = frame[::-1], Steps.of(times.values[::-1])
+    if steps.sizes[-1] == 0 and (steps.sizes[:-1] > 0).all():
         if not frame.iloc[-1].equals(frame.iloc[-2].rename(frame.index[-1])):
             warn("The last row repeats the time of the one before it, and was left out.")
         frame = frame[:-1]

@@ -12,6 +12,7 @@ from bayes_netid.core.arrays import Indices
 from bayes_netid.data.time import stamps
 from bayes_netid.data.time.fields import from_fields, from_pair
 from bayes_netid.data.time.grid import grid_of, is_business_days, uniform, without_summer_time
+from bayes_netid.data.time.steps import Steps, seconds_of
 from bayes_netid.support.errors import warn
 
 _UNIT = r"([ _]*[(\[].*[)\]]|[ _/](s|ms|sec|seconds|min|h))?"
@@ -117,11 +118,7 @@ def find_times(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> Times
     # A name such as "valve hours" makes no clock of numbers that go up and down, and one date
     # throughout is a label.
     found = [t for t in found if t.is_claimed or t.values.min() != t.values.max()]
-    found = [
-        t
-        for t in found
-        if t.is_claimed or t.values.dtype.kind in "mM" or stamps.is_one_way(t.values)
-    ]
+    found = [t for t in found if t.is_claimed or t.values.dtype.kind in "mM" or _runs_on(t.values)]
     if not (found or index):
         if not (first := _from_first_column(frame, signals)):
             _warn_of_unread(frame, signals, refused)
@@ -143,18 +140,33 @@ def read_clock(frame: pd.DataFrame, times: Times | None) -> Clock:
             times = times._replace(values=without_summer_time(times.values, times.where))
             dt, ticks = grid_of(times.values, times.where)
         except ValueError as error:
-            if times.is_claimed or (np.diff(stamps.seconds_of(times.values)) < 0).all():
+            if times.is_claimed or Steps.of(times.values).is_backwards:
                 raise
             warn(f"{error} Until then, the rows are taken as they come.")
         else:
             is_count = not times.is_claimed and dt == 1 and times.values.dtype.kind in "iuf"
             is_count = is_count and not (times.columns and may_name_time(times.columns[0]))
             return Clock(None if is_count else dt, ticks, times)
-    index = frame.index
-    if index.dtype.kind in "iu" and not isinstance(index, pd.RangeIndex):
-        # Row numbers have no unit, but still show where rows were dropped.
-        return Clock(None, uniform(index.to_numpy(float), "the index").ticks)
-    return Clock(None, np.arange(len(frame)))
+    return Clock(None, _ticks_of_row_numbers(frame.index))
+
+
+def _ticks_of_row_numbers(index: pd.Index) -> Indices:
+    """Place rows by their numbers, which have no unit but show the order and the dropped rows."""
+    if isinstance(index, pd.MultiIndex):
+        innermost = index.get_level_values(-1)
+        is_reversed = innermost.is_monotonic_decreasing and innermost.is_unique
+        index = innermost if is_reversed else index
+    if index.dtype.kind not in "iu":
+        return np.arange(len(index))
+    if isinstance(index, pd.RangeIndex) and index.step > 0:
+        return np.arange(len(index))
+    return uniform(index.to_numpy(float), "the index").ticks
+
+
+def _runs_on(values: pd.Series) -> bool:
+    """Whether numbers move in one direction, and in most rows, as a clock's do."""
+    steps = Steps.of(values)
+    return steps.is_one_way and steps.mostly_moves
 
 
 def parsed(column: pd.Series, where: str) -> pd.Series:
@@ -163,7 +175,7 @@ def parsed(column: pd.Series, where: str) -> pd.Series:
         missing := np.flatnonzero(column.isna() | (column.dtype.kind == "O" and column == ""))
     ).size:
         raise ValueError(f"The time in {where} is missing in row {missing[0]}.")
-    if not (found := stamps.readings(column)) or np.isinf(stamps.seconds_of(found[0])).any():
+    if not (found := stamps.readings(column)) or np.isinf(seconds_of(found[0])).any():
         row = _first_unreadable(column)
         raise ValueError(
             f"The time in {where} is neither numbers nor dates: row {row} has "
@@ -248,7 +260,9 @@ def _from_first_column(frame: pd.DataFrame, signals: Collection[Hashable]) -> Ti
         or not np.isfinite(column.to_numpy(float, na_value=np.nan)).all()
     ):
         return None
-    if not stamps.is_one_way(column):
+    if not _runs_on(column):
         return None
     values = stamps.readings(column)[0]
-    return Times(values, (column.name,), False) if stamps.is_even(values) else None
+    steps = Steps.of(values)
+    is_clock = steps.is_regular if values.dtype.kind == "M" else steps.is_even  # months are uneven
+    return Times(values, (column.name,), False) if is_clock else None

@@ -1,8 +1,11 @@
-"""Lengths of time as users give them: a number, or a duration of any usual kind."""
+"""Lengths of time as users give them: a number, or a duration of any usual kind.
+
+Text is read here and not by pandas, which skips commas and takes "MS" for a millisecond.
+"""
 
 import re
-from contextlib import suppress
 from datetime import timedelta
+from fractions import Fraction
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,8 +15,27 @@ from bayes_netid.support.errors import check_positive
 
 Duration: TypeAlias = str | timedelta | np.timedelta64 | pd.offsets.BaseOffset
 
-_YEARS = re.compile(r"(\d*\.?\d*)\s*(?:Y|y|years?)")
-_SECOND = pd.Timedelta(seconds=1)
+_MINUTE, _HOUR, _DAY = 60, 3600, 86_400
+#: Each unit in seconds, with its names. The letters n, u, l and t are pandas' older ones.
+_UNIT_NAMES = {
+    Fraction(1, 10**9): "ns n nano nanos nanosecond nanoseconds",
+    Fraction(1, 10**6): "us µs μs u micro micros microsecond microseconds",
+    Fraction(1, 10**3): "ms l msec milli millis millisecond milliseconds",
+    Fraction(1): "s sec secs second seconds",
+    Fraction(_MINUTE): "m t min mins minute minutes",
+    Fraction(_HOUR): "h hr hrs hour hours",
+    Fraction(_DAY): "d day days",
+    Fraction(7 * _DAY): "w week weeks",
+    Fraction("365.25") * _DAY: "y yr year years",
+}
+_SECONDS_IN = {name: unit for unit, names in _UNIT_NAMES.items() for name in names.split()}
+_MONTHS = re.compile(r"B?[MQ][SE]?|(?i:mo|mon|months?|quarters?)")
+
+_NUMBER = r"(?:\d+(?:[.,]\d+|\.)?|\.\d+)(?:[eE][-+]?\d{1,2})?"
+_TERM = re.compile(rf"({_NUMBER}) *([^\W\d_]+)[ ,+]*")
+_CLOCK = re.compile(r"(\d+):(\d\d?):(\d\d?(?:[.,]\d+)?)$")
+_ISO_8601 = re.compile(rf"P((?:{_NUMBER}[YMWD])*)(?:T((?:{_NUMBER}[HMS])+))?")
+_GROUPED_DIGITS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 
 def is_duration(given: Any) -> bool:
@@ -25,25 +47,60 @@ def length_of_time(name: str, given: Any) -> float:
     """Return a number as it is, and a duration in seconds."""
     if not is_duration(given):
         return check_positive(name, given)
-    with suppress(ValueError, TypeError):
-        return check_positive(name, _as_timedelta(given) / _SECOND)
-    raise ValueError(
-        f"{name} must be a positive number, or a duration of fixed length such as '5s', '8h' or "
-        f"'1D'. {given!r} is no duration of that kind."
-    )
+    try:
+        seconds = seconds_in(given) if isinstance(given, str) else _seconds_of_object(given)
+        if not seconds > 0:
+            raise ValueError("it is not positive")
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must be a positive number, or a duration of fixed length such as '5s', '8h' "
+            f"or '1D'. {given!r} is no duration of that kind: {error}."
+        ) from None
+    return seconds
 
 
-def _as_timedelta(given: Any) -> pd.Timedelta:
+def seconds_in(text: str) -> float:
+    """Read a duration such as "1,5 min", "1h30min", "2 days 06:00:00" or "PT1.5H"."""
+    text = text.strip().removeprefix("+")
+    if text.startswith("-"):
+        return -seconds_in(text[1:])
+    if iso := _ISO_8601.fullmatch(text):
+        date, time = iso.groups("")
+        text = date + time.lower()  # an M means months before the T, and minutes after it
+    elif text.isalpha():
+        text = "1" + text
+    text = _CLOCK.sub(r"\1h\2min\3s", text)
+    if re.fullmatch(_NUMBER, text):
+        raise ValueError("it is text without a unit")
+    if not text or _TERM.sub("", text):
+        raise ValueError("it does not consist of numbers that each have a unit")
+    return float(sum(_number(number) * _unit(unit) for number, unit in _TERM.findall(text)))
+
+
+def _number(text: str) -> Fraction:
+    if _GROUPED_DIGITS.fullmatch(text):
+        raise ValueError(f"the comma in {text} could be a decimal mark or a thousands separator")
+    return Fraction(text.replace(",", "."))
+
+
+def _unit(name: str) -> Fraction:
+    if _MONTHS.fullmatch(name):
+        raise ValueError(
+            f"{name!r} counts in months, which differ in length (minutes are 'min', and "
+            "milliseconds 'ms')"
+        )
+    if name.lower() not in _SECONDS_IN:
+        raise ValueError(f"{name!r} is no unit of a fixed length")
+    return _SECONDS_IN[name.lower()]
+
+
+def _seconds_of_object(given: Any) -> float:
     if isinstance(given, pd.offsets.Week):
-        return pd.Timedelta(weeks=given.n)
-    if isinstance(given, pd.offsets.BaseOffset):
-        return pd.Timedelta(given.nanos)
-    if isinstance(given, str):
-        text = given.strip()
-        if years := _YEARS.fullmatch(text):
-            return pd.Timedelta(days=365.25 * float(years[1] or 1))
-        given = "1" * text.isalpha() + text
-    # Without a unit, pandas would count nanoseconds.
-    if re.fullmatch(r"[-+\d.e]+( generic.*)?", str(given)):
-        raise ValueError
-    return pd.Timedelta(given)
+        return 7.0 * _DAY * given.n
+    if isinstance(given, np.timedelta64) and np.datetime_data(given.dtype)[0] == "generic":
+        raise ValueError("it has no unit")  # pandas would count nanoseconds
+    try:
+        fixed = pd.Timedelta(given.nanos if isinstance(given, pd.offsets.BaseOffset) else given)
+    except ValueError:
+        raise ValueError("months, business days and the like differ in length") from None
+    return fixed / pd.Timedelta(seconds=1)

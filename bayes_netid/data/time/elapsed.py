@@ -12,6 +12,7 @@ from bayes_netid.data.record import Experiment, Record
 from bayes_netid.data.time.clock import plottable
 from bayes_netid.data.time.durations import Duration, is_duration, length_of_time
 from bayes_netid.data.time.grid import LONGEST_PAUSE, is_business_days
+from bayes_netid.data.time.steps import Steps
 
 #: One or several periods: numbers in the unit of ``dt``, or durations.
 Periods = float | Duration | Iterable[Any] | None
@@ -37,10 +38,7 @@ def timeline(experiment: Experiment) -> Timeline:
         if kind == "M":
             labels = labels - pd.Timestamp(0, tz=labels.tz)
         times = (labels if kind == "f" else labels.total_seconds()).to_numpy(float)
-        counts, steps = np.diff(ticks), np.diff(times)
-        is_counted = counts < LONGEST_PAUSE
-        step = steps[is_counted].sum() / max(counts[is_counted].sum(), 1)
-        if step > 0 and (np.abs(steps / step - counts)[is_counted] < 1.1).all():
+        if step := Steps.of(times).interval_for(np.diff(ticks), LONGEST_PAUSE):
             return Timeline(times, step, kind)
     return Timeline(ticks.astype(float), 1.0, "f")
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_netid.data.time import stamps
 from bayes_netid.data.time.serials import DAY, packed_seconds
+from bayes_netid.data.time.steps import Steps
 
 #: The times, and the columns that they came from.
 Joined = tuple[pd.Series, tuple[Hashable, ...]]
@@ -49,7 +50,7 @@ def from_pair(
         if clock := _since_midnight(frame, others, signals, days[0].is_unique):
             values = stamps.best([d + clock[0] for d in days], f"column {column.name!r}")
             is_count = any(c.name == clock[1][0] and c.dtype.kind in "iu" for c in others)
-            if not is_count or stamps.is_one_way(values):
+            if not is_count or Steps.of(values).is_one_way:
                 return values, (column.name, *clock[1])
     return None
 

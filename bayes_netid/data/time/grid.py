@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array, Indices
-from bayes_netid.data.time.stamps import seconds_of
+from bayes_netid.data.time.steps import JITTER, Steps, seconds_of
 from bayes_netid.support.errors import warn
 
 #: The most samples that a pause takes up on the grid.
 LONGEST_PAUSE = 1000
 
-_JITTER = 0.3  # of the sampling interval
-_MOST_GAPS = 0.25  # as a share of the steps
-_DOUBT = 16.0
+_DIGITS = 10  # of dt; any more would be the rounding errors of the subtraction
 _FEWEST_WEEKDAYS = 15
 _AUTUMNS = (10, 11, 3, 4)  # the months, north and south
 
@@ -29,7 +27,7 @@ class Grid(NamedTuple):
 def grid_of(times: pd.Series, where: str) -> Grid:
     """Put dates, durations or numbers on a grid. Weekends are no gaps among business days."""
     if times.dtype.kind in "mM":
-        _check_resolution(seconds_of(times), where)
+        _check_resolution(Steps.of(times).sizes, where)
     if not is_business_days(times):
         return uniform(seconds_of(times), where)
     days = times.to_numpy().astype("datetime64[D]")
@@ -43,7 +41,7 @@ def without_summer_time(times: pd.Series, where: str) -> pd.Series:
     steps, hour = times.diff(), pd.Timedelta(hours=1)
     usual = steps.median()
     is_night = (times.dt.day_of_week == 6) & (times.dt.hour < 4) & times.dt.month.isin(_AUTUMNS)
-    is_back = is_night & (steps <= 0 * hour) & ((steps + hour - usual).abs() < _JITTER * usual)
+    is_back = is_night & (steps <= 0 * hour) & ((steps + hour - usual).abs() < JITTER * usual)
     if not is_back.any() or (is_back != (steps <= 0 * hour)).any():
         return times
     warn(
@@ -63,41 +61,35 @@ def is_business_days(times: pd.Series) -> bool:
 
 def uniform(times: Array, where: str) -> Grid:
     """Put numbers on a grid, or say why they are no clock."""
-    steps = np.diff(times)
-    if not steps.size:
+    steps = Steps.of(times)
+    if not steps.sizes.size:
         return Grid(None, np.zeros(1, int))
-    advice = "Pass separate runs as a list, or time=False to take the rows as they come."
-    if (steps <= 0).any():
-        row = int(np.argmax(steps <= 0)) + 1
-        fault = "is repeated" if steps[row - 1] == 0 else "is not sorted: it runs backwards"
-        raise ValueError(f"The time in {where} {fault} in row {row}. {advice}")
-
-    typical = np.quantile(steps, 0.5, method="lower")
-    dt = steps[np.abs(steps / typical - 1) < 0.5].mean()
-    counts = np.maximum(np.rint(steps / dt), 1)
-    dt = steps[counts == 1].mean()
-    # A long pause may end at any moment. Its length is capped, since only the break matters.
-    pause = counts > 10
-    ticks = np.concatenate([[0], np.cumsum(np.minimum(counts, LONGEST_PAUSE))]).astype(int)
-    slip = np.where(pause, 0, steps / dt - counts)
-
-    # Either each step is nearly right (a drifting clock) or each stamp is (jitter, rounding).
-    drift = np.concatenate([[0], np.cumsum(slip - slip.mean())])
-    steady = np.abs(slip).max() < _JITTER or np.ptp(drift) < 2 * _JITTER
-    if not steady or np.mean(counts > 1) > _MOST_GAPS:
-        row = int(np.argmax(counts > 1 if steady else np.abs(slip))) + 1
+    _check_rising(steps, where)
+    if (k := steps.most_irregular) is not None:
         raise ValueError(
-            f"The time in {where} is irregular: the usual step is {dt:.6g}, but the one before row "
-            f"{row} is {steps[row - 1]:.6g}. Use bayes_netid.resample first, or pass "
-            "time=False if this is no clock."
+            f"The time in {where} is irregular: the usual step is {steps.interval:.6g}, but the "
+            f"one before row {k + 1} is {steps.sizes[k]:.6g}. Use bayes_netid.resample first, or "
+            "pass time=False if this is no clock."
         )
-    # For jitter and for a drifting clock alike, the mean step's error is under 4 sd(drift) / n.
-    return Grid(_roundest(dt, _DOUBT * drift.std() / (counts == 1).sum()), ticks)
+    counts = np.minimum(steps.counts, LONGEST_PAUSE)  # of a long pause, only the break matters
+    ticks = np.append(0, np.cumsum(counts)).astype(int)
+    return Grid(_roundest(steps.interval, steps.interval_error), ticks)
 
 
-def _check_resolution(seconds: Array, where: str) -> None:
+def _check_rising(steps: Steps, where: str) -> None:
+    if (steps.sizes > 0).all():
+        return
+    k = int(np.argmax(steps.sizes <= 0))
+    fault = "is repeated" if steps.sizes[k] == 0 else "is not sorted: it runs backwards"
+    cure = "Put the oldest row first" if steps.is_backwards else "Pass separate runs as a list"
+    raise ValueError(
+        f"The time in {where} {fault} in row {k + 1}. {cure}, or pass time=False to take the rows "
+        "as they come."
+    )
+
+
+def _check_resolution(steps: Array, where: str) -> None:
     """Refuse stamps that are coarser than the sampling, as a spreadsheet leaves them in a CSV."""
-    steps = np.diff(seconds)
     ends = np.flatnonzero(steps)
     if 2 < len(ends) < 0.6 * len(steps) and (step := steps[ends[0]]) > 0:
         counts = np.diff(ends)
@@ -109,9 +101,15 @@ def _check_resolution(seconds: Array, where: str) -> None:
             )
 
 
-def _roundest(dt: float, doubt: float) -> float:
-    """Return the interval, or the rate, with the fewest digits that is within a relative doubt."""
-    candidates = (
-        c for n in range(1, 10) for c in (float(f"{dt:.{n}g}"), 1 / float(f"{1 / dt:.{n}g}"))
-    )
-    return float(f"{next((c for c in candidates if abs(c / dt - 1) <= doubt), dt):.10g}")
+def _roundest(dt: float, error: float) -> float:
+    """Return the interval within ``error`` of dt that has the fewest digits, or whose rate has."""
+    for digits in range(1, _DIGITS):
+        interval, rate = _rounded(dt, digits), _rounded(1 / dt, digits)
+        for candidate in (interval, 1 / rate):
+            if abs(candidate - dt) <= error:
+                return _rounded(candidate, _DIGITS)
+    return _rounded(dt, _DIGITS)
+
+
+def _rounded(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")

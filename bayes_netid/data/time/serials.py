@@ -5,6 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
+from bayes_netid.data.time.steps import Steps
+
 DAY = 86_400.0
 _EPOCH, _SERIALS = pd.Timestamp("1899-12-30"), (10_000, 80_000)
 _DATE_NAME = re.compile(r"dat[aeou]|fecha|tag\b|jour|day|дата|日", re.I)
@@ -34,17 +36,6 @@ def packed_seconds(numbers: pd.Series, *, has_seconds: bool) -> pd.Series | None
     return 3600 * hours + 60 * minutes + seconds if is_valid.all() else None
 
 
-def usual_step(steps: np.ndarray) -> float:
-    """Return the median of a clock's steps, leaving out repeated times; zero if it never moves."""
-    return float(np.median(steps[steps != 0])) if steps.any() else 0.0
-
-
-def unevenness(seconds: np.ndarray) -> int:
-    """Return how many steps differ from the usual one by half or more."""
-    steps = np.diff(seconds)
-    return int((np.abs(steps / (usual_step(steps) or 1) - 1) >= 0.5).sum())
-
-
 def _full_stamps(numbers: pd.Series) -> pd.Series | None:
     """Read stamps that begin with a year of four digits, and may end in a share of a second."""
     if not re.fullmatch(r"(19|20)(\d{6}|\d{8}|\d{10}|\d{12}|\d{15})", f"{numbers.min():.0f}"):
@@ -61,7 +52,8 @@ def _full_stamps(numbers: pd.Series) -> pd.Series | None:
 
 def _short_stamps(numbers: pd.Series) -> pd.Series | None:
     """Read yymmddhhmmss, yymmdd, yyyymm or hhmmss, where that explains the numbers' jumps."""
-    if numbers.dtype.kind not in "iu" or not (jumps := unevenness(numbers.to_numpy(float))):
+    jumps = Steps.of(numbers).n_jumps if numbers.dtype.kind in "iu" else 0
+    if not jumps:
         return None
     found = []
     if numbers.max() < 1e12 and _short_dates(numbers.head(_FIRST), numbers.max()):
@@ -69,7 +61,7 @@ def _short_stamps(numbers: pd.Series) -> pd.Series | None:
     if (seconds := packed_seconds(numbers, has_seconds=True)) is not None and numbers.max() > 2400:
         unwrapped = np.unwrap(seconds.to_numpy(float), period=DAY)
         found.append(pd.Series(pd.to_timedelta(unwrapped, "s"), numbers.index))
-    faults = [unevenness((t - t.iloc[0]).dt.total_seconds().to_numpy()) for t in found]
+    faults = [Steps.of(times).n_jumps for times in found]
     return found[int(np.argmin(faults))] if found and 2 * min(faults) < jumps else None
 
 
@@ -84,8 +76,7 @@ def _serial_dates(numbers: pd.Series, name: str) -> pd.Series | None:
     """Read days since 1900, if the name says so or if the step is a logger's usual one in days."""
     if not numbers.between(*_SERIALS).all() or re.search(r"[(\[_ /]m?s(ec)?\b", name):
         return None
-    steps = numbers.diff().abs()
-    step = steps[(steps / steps.median()).between(0.4, 1.6)].mean()  # the rounding averages out
+    step = Steps.of(numbers).rough_interval
     is_round = abs(float(f"{step:.2g}") - step) <= 1e-4 * step
     is_usual = np.isclose(step * DAY, _USUAL_STEPS, rtol=0.008).any()
     if not (_DATE_NAME.search(name) or (is_usual and not is_round)):

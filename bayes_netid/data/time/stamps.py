@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_netid.data.time.serials import DAY, from_digits, from_numbers, unevenness, usual_step
+from bayes_netid.data.time.durations import seconds_in
+from bayes_netid.data.time.serials import DAY, from_digits, from_numbers
 from bayes_netid.data.time.spellings import in_english, respelled
+from bayes_netid.data.time.steps import Steps
 
 _TIME = r"(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?"
 _CLOCK_TIME = re.compile(rf"{_TIME} *(?:([ap])\.?m\.?)? *(.*)", re.I)
@@ -57,7 +59,8 @@ def resembles_a_clock(column: pd.Series, *, is_named: bool) -> bool:
     present = column.dropna().head(50 * _SPARSE)
     if (numbers := pd.to_numeric(present, errors="coerce").dropna()).size > present.size / 2:
         # The hour of the day or the day of the week, which soon repeat, are no such thing.
-        return is_named and numbers.nunique() > max(numbers.size / 4, 31) and is_even(numbers)
+        is_varied = numbers.nunique() > max(numbers.size / 4, 31)
+        return is_named and is_varied and Steps.of(numbers).is_even
     texts = [text for text in map(str, present.tolist()) if len(text) < 60]
     fields = [len(re.findall(r"\d+", text)) for text in texts]
     is_varied = len(set(texts)) > max(present.size / 4, 2)
@@ -87,41 +90,16 @@ def best(found: list[pd.Series], where: str) -> pd.Series:
     """Return the reading that makes the clock with the fewest faults."""
     if len(found) == 1:
         return found[0]
-    steps = [np.abs(np.diff(seconds_of(times))) for times in found]
-    usual = list(map(usual_step, steps))
+    steps = [Steps.of(times) for times in found]
     # Nobody writes the day and the month on yearly samples: a day was taken for the year.
-    faults = [
-        (not is_one_way(times), step >= _YEAR, int((own > 1.5 * step).sum()))
-        for times, own, step in zip(found, steps, usual, strict=True)
-    ]
+    faults = [(not own.is_one_way, own.usual >= _YEAR, own.n_jumps) for own in steps]
     tied = [k for k, own in enumerate(faults) if own == min(faults)]
-    if len({usual[k] for k in tied}) > 1:
+    if len({steps[k].usual for k in tied}) > 1:
         raise ValueError(
             f"The dates in {where} can have the day or the month first, and the sampling interval "
             "depends on it. Say which, as with read(..., time_format='%d/%m/%Y')."
         )
-    return found[min(tied, key=lambda k: steps[k].sum())]
-
-
-def is_one_way(times: pd.Series) -> bool:
-    """Whether times only rise or only fall, and mostly do so."""
-    is_sorted = times.is_monotonic_increasing or times.is_monotonic_decreasing
-    return bool(is_sorted and (times.dtype.kind in "mM" or 2 * times.nunique() > len(times)))
-
-
-def is_even(times: pd.Series) -> bool:
-    """Whether most steps are of one size."""
-    steps = np.abs(np.diff(seconds_of(times)))
-    usual = usual_step(steps)
-    latitude = 0.04 if times.dtype.kind == "M" else 0.02  # months differ by a day
-    return bool(usual and np.mean(np.abs(steps - usual) <= latitude * usual) > 0.75)
-
-
-def seconds_of(times: pd.Series) -> np.ndarray:
-    """Return dates or durations in seconds from the first, and numbers as they are."""
-    if times.dtype.kind in "mM":
-        return (times - times.iloc[0]).dt.total_seconds().to_numpy()
-    return times.to_numpy(float)
+    return found[min(tied, key=lambda k: np.abs(steps[k].sizes).sum())]
 
 
 def may_be_minutes(column: pd.Series) -> bool:
@@ -150,7 +128,7 @@ def _from_texts(cells: pd.Series) -> list[pd.Series]:
                 pd.to_datetime(texts, format="ISO8601", utc=True, cache=False).dt.tz_localize(None)
             ]
         if _DURATION.fullmatch(first):
-            return [pd.to_timedelta(texts)]
+            return [_durations(texts)]
     except (ValueError, OverflowError):
         pass  # such as a zone's name, which only the slow way knows
     if _COMPACT.fullmatch(first):
@@ -165,10 +143,17 @@ def _from_texts(cells: pd.Series) -> list[pd.Series]:
     offsets = seconds[time_codes]
     if not has_dates:
         spans = [_unwrapped(offsets), *(own[time_codes] for own in _with_days(times))]
-        evenest = min(spans, key=unevenness)
+        evenest = min(spans, key=lambda seconds: Steps.of(seconds).n_jumps)
         return [pd.Series(pd.to_timedelta(evenest, "s").round("us"), cells.index)]
     moments = pd.to_timedelta(offsets, "s").round("us")
     return [pd.Series(dates[day_codes] + moments, cells.index) for dates in _dates(days)]
+
+
+def _durations(texts: pd.Series) -> pd.Series:
+    """Read durations at once with pandas, or one by one in the spellings that it misreads."""
+    if not texts.str.contains("[,PM]").any():
+        return pd.to_timedelta(texts)
+    return pd.to_timedelta(texts.map(seconds_in), "s").dt.round("us")
 
 
 def _parts(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
