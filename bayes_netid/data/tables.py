@@ -48,6 +48,16 @@ def columns_of(table: Any) -> list[Hashable]:
     return list(_known(table).keys())
 
 
+def has_column(data: Data, name: str) -> bool:
+    """Whether every experiment has a column or an index of this name."""
+    for table in experiments_of(data):
+        labels = table.index.names if isinstance(table, pd.DataFrame) else []
+        coordinates = getattr(table, "coords", [])  # of xarray
+        if not matches(name, [*columns_of(table), *labels, *coordinates]):
+            return False
+    return True
+
+
 def matches(name: Any, columns: Iterable[Hashable]) -> list[Hashable]:
     """Return the columns of exactly this name or, failing that, of this name typed otherwise."""
 

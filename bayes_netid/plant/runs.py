@@ -60,13 +60,13 @@ class PlantRuns(Modules):
     failed is NaN.
     """
 
-    def predict(self, data: Data | None = None, *, time: Time = True) -> Any:
+    def predict(self, data: Data | None = None, *, time: Time | None = None) -> Any:
         """Predict one step ahead: a DataFrame of the outputs, or a list for several experiments."""
         return self._joined(
             {y: fit.predict(data, time=time) for y, fit in self._predictors.items()}
         )
 
-    def simulate(self, data: Data | None = None, *, time: Time = True, initial: int = 0) -> Any:
+    def simulate(self, data: Data | None = None, *, time: Time | None = None, initial: int = 0) -> Any:
         """Run the plant's modules freely on the inputs. The result is as that of `predict`."""
         models = self._models.items()
         return self._joined(
@@ -74,7 +74,7 @@ class PlantRuns(Modules):
         )
 
     def forecast(
-        self, data: Data, horizon: int, *, prob: float = 0.9, time: Time = True
+        self, data: Data, horizon: int, *, prob: float = 0.9, time: Time | None = None
     ) -> pd.DataFrame:
         """Forecast from given future inputs, with a group of columns for each output."""
         fits = self._predictors.items()
@@ -83,7 +83,7 @@ class PlantRuns(Modules):
         return pd.concat({y: bands.get(y, blank) for y in self.outputs}, axis=1)
 
     def validate(
-        self, data: Data | None = None, *, lags: int = 20, level: float = 0.05, time: Time = True
+        self, data: Data | None = None, *, lags: int = 20, level: float = 0.05, time: Time | None = None
     ) -> PlantValidation:
         """Test each output's residuals, and each module in its own fit.
 

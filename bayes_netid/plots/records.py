@@ -39,7 +39,7 @@ def simulation(
     data: Data | None = None,
     *,
     initial: int = 0,
-    time: Time = True,
+    time: Time | None = None,
     ax: Any = None,
 ) -> np.ndarray:
     """Draw the measured output against the free run of `simulate`, an axis for each experiment.
@@ -78,7 +78,7 @@ def forecast(
     *,
     past: int | None = None,
     prob: float = 0.9,
-    time: Time = True,
+    time: Time | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a forecast with its band, after ``past`` measured rows: by default twice the horizon."""

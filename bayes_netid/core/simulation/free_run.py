@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -87,6 +88,13 @@ class FreeRun:
             errors = (measured - run[: len(measured)])[None]
             run[: starts.shape[1]] += self._start_weights(errors, level.variance)[0] @ starts
         return run
+
+    def change(self, segment: Segment, inputs: Array) -> Array:
+        """Return how the output changes if other inputs take the place of a segment's own."""
+        changed = replace(segment, inputs=inputs)
+        moves = self.behind_curves(changed).inputs - self.behind_curves(segment).inputs
+        pairs = zip(self.modules, moves, strict=True)
+        return np.sum([transfer.respond(move)[0] for transfer, move in pairs], axis=0)
 
     def _rest(self, segment: Segment) -> Array | None:
         """Return the inputs before a segment, if they are known to give a steady state."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +10,18 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.simulation.components import fitted_amplitudes
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.data.record import Record
-from bayes_netid.data.time.elapsed import elapsed, timeline
+from bayes_netid.data.record import Experiment, Record
+from bayes_netid.data.time.elapsed import Timeline, elapsed, timeline
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.segments import Stretch, experiment_numbers
+from bayes_netid.results.new_data.matching import has_readings, has_same_times, is_same_run
+
+
+class Place(NamedTuple):
+    """One of the ``fitted`` experiments, and how many samples ``later`` a record begins."""
+
+    fitted: int
+    later: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,33 +37,48 @@ class Components:
         times = np.arange(rows.stop - rows.start, dtype=float)
         if not level.terms or (found := self.placed(record, number)) is None:
             return 0 * times
-        times += found[1] + elapsed(record.experiments[number], rows.start)
-        return (self.amplitudes[found[0]] @ level.waves(times)).real
+        times += found.later + elapsed(record.experiments[number], rows.start)
+        return (self.amplitudes[found.fitted] @ level.waves(times)).real
 
-    def placed(self, record: Record, number: int) -> tuple[int, float] | None:
-        """Return the fitted experiment that one of a record belongs to, and how much later it is.
+    def placed(self, record: Record, number: int) -> Place | None:
+        """Return where an experiment of a record lies on the fitted clock; None if nothing says."""
+        if (k := self.same_run(record, number)) is not None:
+            return Place(k, 0.0)
+        new = record.experiments[number]
+        if not has_readings(new):  # other inputs at the fitted times are a what-if
+            alike = [k for k, old in enumerate(self._fitted) if has_same_times(old, new)]
+            if len(alike) == 1:
+                return Place(alike[0], 0.0)
+            if number in alike and len(record.experiments) == len(self._fitted):
+                return Place(number, 0.0)
+        return self._by_clock(timeline(new))
 
-        Dates always tell. Numbers do unless they begin anew, with other inputs.
+    def same_run(self, record: Record, number: int) -> int | None:
+        """Return the fitted experiment with whose start one of a record begins, if there is one."""
+        new, inputs = record.experiments[number], slice(1, 1 + len(self.equation.structure.inputs))
+        same = [k for k, old in enumerate(self._fitted) if is_same_run(old, new, inputs)]
+        return number if number in same else next(iter(same), None)
+
+    def _by_clock(self, new: Timeline) -> Place | None:
+        """Place a record that begins at another time, by the nearest fitted experiment.
+
+        Without dates, several experiments each have a clock of their own, and a record that begins
+        when the fitted one did has had its clock set back.
         """
-        new, equation = record.experiments[number], self.equation
-        fitted = [equation.measured.experiments[k] for k in experiment_numbers(equation.stretches)]
-        own, inputs = timeline(new), slice(1, 1 + len(equation.structure.inputs))
         candidates = []
-        for k, (old, (times, step, kind)) in enumerate(
-            zip(fitted, map(timeline, fitted), strict=True)
-        ):
-            later, n = (
-                (own.times[0] - times[0]) / step,
-                min(old.values.shape[1], new.values.shape[1]),
-            )
-            is_same = not (np.abs(old.values[inputs, :n] - new.values[inputs, :n]) > 0).any()
-            if is_same and (kind != own.kind or abs(later) < 0.5):
-                candidates.append((-1.0 - (k == number), k, 0.0))
-            elif kind == own.kind and (kind == "M" or (abs(later) >= 0.5 and len(fitted) == 1)):
-                candidates.append(
-                    (max(-later, own.times[0] / step - times[-1] / step, 0), k, later)
-                )
-        return min(candidates)[1:] if candidates else None
+        for k, old in enumerate(map(timeline, self._fitted)):
+            later = (new.times[0] - old.times[0]) / old.step
+            runs_on = len(self._fitted) == 1 and abs(later) >= 0.5
+            if old.kind == new.kind and (old.kind == "M" or runs_on):
+                after_the_end = (new.times[0] - old.times[-1]) / old.step
+                distance = max(-later, after_the_end, 0)
+                candidates.append((distance, Place(k, later)))
+        return min(candidates)[1] if candidates else None
+
+    @property
+    def _fitted(self) -> list[Experiment]:
+        experiments = self.equation.measured.experiments
+        return [experiments[k] for k in experiment_numbers(self.equation.stretches)]
 
     @property
     def last_trend(self) -> float:

@@ -116,8 +116,7 @@ def _check_last_readings(model: Replay, problem: Problem, horizon: int) -> None:
     """Warn if the past ends in a leap. Only later readings could tell a spike from a true one."""
     output = model.equation.structure.output
     errors, inflation = model.innovations(problem)
-    noise = model.equation.units.output * np.exp(model.point[problem.n_theta] / 2)
-    sizes = (np.abs(errors) / (noise * np.sqrt(inflation)))[:-horizon]
+    sizes = (np.abs(errors) / (model.noise_size * np.sqrt(inflation)))[:-horizon]
     if sizes[-_LAST:].max() > max(_LEAP, 2 * np.quantile(np.append(sizes[:-_LAST], 0), 0.99)):
         warn(
             f"One of the last {_LAST} readings of {output!r} lies "

@@ -16,8 +16,9 @@ from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, OperatingPoint
 from bayes_netid.core.systems.transfer import Transfers
-from bayes_netid.data.record import Record, Time, same_rate
-from bayes_netid.data.tables import Data
+from bayes_netid.data.record import Record, Time, as_record, same_rate
+from bayes_netid.data.tables import Data, has_column
+from bayes_netid.data.time.elapsed import timeline
 from bayes_netid.model import imputation
 from bayes_netid.model.equation import Equation, scaled_problem
 from bayes_netid.model.expressions import on_rows, places_of, with_rows
@@ -31,14 +32,16 @@ from bayes_netid.model.segments import (
     usable_stretches,
 )
 from bayes_netid.results.new_data.components import Components
+from bayes_netid.results.new_data.matching import are_alike, begin_alike
 from bayes_netid.results.wording.outliers import new_fault_note
 from bayes_netid.sensors.faults import Fault
-from bayes_netid.support.errors import warn
+from bayes_netid.support.errors import quietly, warn
 
 #: By name, the values of the user's expressions on new data: one for each row, or draws of those.
 Signals: TypeAlias = Mapping[str, ArrayLike] | None
 
 _USUAL_ROWS = 2000  # of the fitted record, that show the range of its signals
+_SAME_NOISE = 0.2  # how much of the noise's size rounding may add; new noise would add 1.4
 _FAR = 6.0  # standard deviations from the fitted operating point
 _SHIFTED = 0.2  # a change of level worth reporting, in standard deviations of the output
 
@@ -68,7 +71,12 @@ class Replay:
     modules: tuple[Transfers, ...] = ()
 
     def read(
-        self, data: Data | None, time: Time, signals: Signals = None, *, with_output: bool = True
+        self,
+        data: Data | None,
+        time: Time | None,
+        signals: Signals = None,
+        *,
+        with_output: bool = True,
     ) -> Record:
         """Return new data as a record, or the fitted record for None.
 
@@ -76,6 +84,7 @@ class Replay:
         """
         record = fitted = self.equation.measured
         if data is not None:
+            time = self._time_of(data, time)
             record = read_record(self.equation.structure, data, time, with_output=with_output)
         if data is not None or signals:
             values = self.expressions(record, signals, with_output=with_output)
@@ -84,7 +93,7 @@ class Replay:
                 if values
                 else record
             )
-        if record.dt and fitted.dt and not same_rate(record.dt, fitted.dt):
+        if record.dt and fitted.dt and not self._has_fitted_rate(record.dt):
             raise ValueError(
                 f"The data's sampling interval is {record.dt:.6g}, but the model's is "
                 f"{fitted.dt:.6g}. Resample them alike, or pass time=False if only the unit "
@@ -93,6 +102,41 @@ class Replay:
         if not (find_stretches if with_output else input_stretches)(record, 1):
             raise ValueError("The data have no sample in which all of the signals are present.")
         return record
+
+    def _time_of(self, data: Data, time: Time | None) -> Time:
+        """Return ``time``, or for None what the fit was told, unless the data lack that column."""
+        if time is not None:
+            return time
+        stated = self.equation.structure.time
+        return stated if isinstance(stated, bool) or has_column(data, stated) else True
+
+    def _has_fitted_rate(self, dt: float) -> bool:
+        """Whether a clock steps by the model's dt, or as the fitted one did under a stated dt."""
+        fitted = self.equation.measured
+        if same_rate(dt, fitted.dt or dt):
+            return True
+        first = fitted.experiments[0]
+        had_clock = first.stamps is not None or first.index.dtype.kind in "fmM"
+        return had_clock and same_rate(dt, timeline(first).step)
+
+    def with_any_output(self, record: Record, data: Data | None, time: Time | None) -> Record:
+        """Return a record that was read without its output, with that output if the data have it.
+
+        This serves only to tell a what-if on a fitted experiment from another experiment.
+        """
+        structure = self.equation.structure
+        if data is None:
+            return record
+        try:
+            with quietly():
+                time = self._time_of(data, time)
+                outputs = as_record(data, [structure.output], time, besides=structure.signals)
+        except ValueError:  # there is no such column, or it is empty
+            return record
+        values = [experiment.values.copy() for experiment in record.experiments]
+        for own, new, read in zip(values, record.experiments, outputs.experiments, strict=True):
+            own[0, new.ticks] = read.values[0, read.ticks]
+        return imputation.with_values(record, values)
 
     def expressions(
         self, record: Record, signals: Signals, *, with_output: bool = True
@@ -119,12 +163,29 @@ class Replay:
         return found
 
     def is_fitted(self, record: Record) -> bool:
-        """Whether a record holds the very data that were fitted."""
+        """Whether a record holds the data that were fitted, with their very noise, if rounded."""
+        if not self._has_fitted_signals(record, slice(None)):
+            return False
+        pairs = zip(record.experiments, self.equation.measured.experiments, strict=True)
+        changes = np.concatenate([new.values[0] - old.values[0] for new, old in pairs])
+        return bool(np.sqrt(np.nanmean(changes**2)) <= _SAME_NOISE * self.noise_size)
+
+    def _has_fitted_signals(self, record: Record, signals: slice) -> bool:
+        """Whether these signals are the fitted ones but for rounding, with the same holes."""
         fitted = self.equation.measured.experiments
-        return len(record.experiments) == len(fitted) and all(
-            np.array_equal(a.values, b.values, equal_nan=True)
-            for a, b in zip(record.experiments, fitted, strict=True)
-        )
+        if len(record.experiments) != len(fitted):
+            return False
+        for new, old in zip(record.experiments, fitted, strict=True):
+            now, before = new.values[signals], old.values[signals]
+            if not (np.array_equal(np.isnan(now), np.isnan(before)) and are_alike(before, now)):
+                return False
+        return True
+
+    @property
+    def noise_size(self) -> float:
+        """The innovations' standard deviation, in the output's units."""
+        log_variance = self.point[self.equation.problem.n_theta]
+        return float(self.equation.units.output * np.exp(log_variance / 2))
 
     def faults(self, record: Record) -> tuple[Fault, ...]:
         """Return a record's outliers. The fitted record's are known."""
@@ -153,19 +214,24 @@ class Replay:
         if any(np.isfinite(e.values[0]).any() for e in record.experiments):
             return self.is_fitted(record)
         inputs = slice(1, 1 + len(self.equation.structure.inputs))
-        fitted = self.equation.measured.experiments
-        return len(record.experiments) == len(fitted) and all(
-            np.array_equal(a.values[inputs], b.values[inputs], equal_nan=True)
-            for a, b in zip(record.experiments, fitted, strict=True)
-        )
+        return self._has_fitted_signals(record, inputs)
 
     def imputed(self, record: Record) -> Record:
         """Return a record with its outliers, holes and sensor noise treated as the fit's were."""
         if self.is_fitted(record):
-            return self.equation.record
+            return self._mended_as_fitted(record)
         structure = self.equation.structure
         typical = imputation.Imputation(structure, self.cleaned(record)).typical
         return with_innovations(structure, typical, self.equation.taps)
+
+    def _mended_as_fitted(self, record: Record) -> Record:
+        """Give the fitted data, as a record holds them, the values that the fit has put in."""
+        measured, mended = self.equation.measured.experiments, self.equation.record.experiments
+        values = [
+            np.where(after.values == before.values, own.values, after.values)
+            for own, before, after in zip(record.experiments, measured, mended, strict=True)
+        ]
+        return imputation.with_values(self.equation.record, values)
 
     def problem_of(self, record: Record) -> Problem:
         """Scale a record as the fitted one was."""
@@ -203,15 +269,20 @@ class Replay:
             predictions[number][rows][is_read] = output[is_read] - own
         return _only_where(record, predictions, first=0)
 
-    def simulate(self, record: Record, initial: int) -> list[Array]:
-        """Return each experiment's free run, which sees the first ``initial`` outputs of a run."""
+    def simulate(self, record: Record, initial: int, whole: Record) -> list[Array]:
+        """Return each experiment's free run, which sees the first ``initial`` outputs of a run.
+
+        ``whole`` is the record `with_any_output`.
+        """
         runs, equation, bridged = _blank(record), self.equation, self._bridged(record)
-        for (number, rows), segment in self._segments(bridged):
-            if initial or not (fitted := self._fitted_run(segment.inputs)):
+        for stretch, segment in self._segments(bridged):
+            number, rows = stretch
+            fitted = None if initial else self._fitted_run(whole, stretch, segment.inputs)
+            if fitted is None:
                 run = self.free_run.run_from(segment, segment.output[:initial], self._level)
             else:
                 run = self._continued(fitted, segment.inputs)
-            run += self.components.along(bridged, Stretch(number, rows))
+            run += self.components.along(whole, stretch)
             runs[number][rows] = self.centre[0] + equation.scales[0] * run
             if equation.structure.excitation is not None:
                 runs[number][rows] += bridged.experiments[number].values[-1, rows]
@@ -289,30 +360,41 @@ class Replay:
         return (self.centre / self.equation.scales)[1:]
 
     @cached_property
+    def _fitted_pairs(self) -> list[tuple[Stretch, Segment]]:
+        pairs = self._segments(self._bridged(self.equation.measured))
+        return [(stretch, own) for stretch, own in pairs if np.isfinite(own.output).any()]
+
+    @property
     def _fitted(self) -> list[Segment]:
-        segments = (segment for _, segment in self._segments(self._bridged(self.equation.measured)))
-        return [segment for segment in segments if np.isfinite(segment.output).any()]
+        return [segment for _, segment in self._fitted_pairs]
 
     @cached_property
     def _level(self) -> OperatingPoint:
         """The fitted operating point."""
         return self.free_run.level(self._fitted)
 
-    def _fitted_run(self, inputs: Array) -> Segment | None:
-        """Return the one fitted segment that these inputs repeat or continue, if there is one."""
-        n = inputs.shape[1]
-        same = [
-            s for s in self._fitted if np.array_equal(s.inputs[:, :n], inputs[:, : len(s.output)])
-        ]
-        return same[0] if len(same) == 1 else None
+    def _fitted_run(self, record: Record, stretch: Stretch, inputs: Array) -> Segment | None:
+        """Return the one fitted segment that begins where a stretch with these inputs does."""
+        same = [segment for segment in self._fitted if begin_alike(segment.inputs, inputs)]
+        if len(same) == 1:
+            return same[0]
+        run = self.components.same_run(record, stretch.experiment)
+        if same or run is None:
+            return None
+        start = experiment_numbers(self.equation.stretches)[run], stretch.rows.start
+        for fitted, segment in self._fitted_pairs:
+            if (fitted.experiment, fitted.rows.start) == start:
+                return segment
+        return None
 
     def _continued(self, fitted: Segment, inputs: Array) -> Array:
         """Run from the state and at the level that the fit has found for this very segment."""
         model = self.free_run
         level = model.level([s for s in self._fitted if s.experiment == fitted.experiment])
-        longer = max(fitted.inputs, inputs, key=lambda signals: signals.shape[1])
-        run = model.run_from(replace(fitted, inputs=longer), model.reachable(fitted), level)
-        return run[: inputs.shape[1]]
+        n_fitted, n = fitted.inputs.shape[1], inputs.shape[1]
+        extended = replace(fitted, inputs=np.hstack([fitted.inputs, inputs[:, n_fitted:]]))
+        run = model.run_from(extended, model.reachable(fitted), level)
+        return run[:n] + model.change(extended.cut(0, n), inputs)
 
     def _has_own_level(self, segments: list[Segment], level: OperatingPoint) -> bool:
         if self.equation.problem.n_experiments > 1 and self.equation.structure.offset:
@@ -355,8 +437,7 @@ class Replay:
         for number in firsts.keys() & set(structure.resting):
             old = node_signals(structure, equation.record, Stretch(number, fitted[number]))
             new = node_signals(structure, record, Stretch(number, firsts[number]))
-            n = min(old.shape[1], new.shape[1])
-            if not (np.abs(old[:, :n] - new[:, :n]) > 0).any():
+            if are_alike(old, new):
                 found.append(number)
         return found
 

@@ -30,12 +30,14 @@ _DRAWS = 200  # that stand for the model's uncertainty
 class Runs(Curves):
     """The methods of an `Estimate` that take data.
 
+    Their ``time`` is that of `MISO`. If it is left out, what was stated for the fit holds.
+
     If the model had expressions in ``to_pymc(signals=...)``, new data need their values in
     ``signals`` too: for each name, one for each row, or draws of those on the leading axes.
     """
 
     def predict(
-        self, data: Data | None = None, *, time: Time = True, signals: Signals = None
+        self, data: Data | None = None, *, time: Time | None = None, signals: Signals = None
     ) -> Any:
         """Predict each output sample one step ahead, from the measured past of every signal.
 
@@ -54,7 +56,7 @@ class Runs(Curves):
         self,
         data: Data | None = None,
         *,
-        time: Time = True,
+        time: Time | None = None,
         initial: int = 0,
         signals: Signals = None,
     ) -> Any:
@@ -67,9 +69,9 @@ class Runs(Curves):
         ----------
         initial
             How many of the first measured outputs give the initial state, at the start and after
-            each gap in the inputs. With none, the run never sees the output in ``data``. It then
-            starts as the fitted record did, if the inputs repeat or continue that, and otherwise
-            in equilibrium.
+            each gap in the inputs. With none, no output in ``data`` enters the run. It then starts
+            as the fitted record did, if the data repeat, continue or vary that, and otherwise in
+            equilibrium.
 
         Returns
         -------
@@ -80,9 +82,10 @@ class Runs(Curves):
         record = self._read(data, time, signals, with_output=initial > 0)
         if (name := self._replay.divergent_input(record)) is not None:
             warn(f"The module from {name!r} is unstable, so the free run diverges. Use predict.")
-        self._check_placed(record)
+        whole = record if initial else self._replay.with_any_output(record, data, time)
+        self._check_placed(whole)
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._per_table(data, record, self._replay.simulate(record, initial))
+            return self._per_table(data, record, self._replay.simulate(record, initial, whole))
 
     def forecast(
         self,
@@ -90,7 +93,7 @@ class Runs(Curves):
         horizon: int,
         *,
         prob: float = 0.9,
-        time: Time = True,
+        time: Time | None = None,
         signals: Signals = None,
     ) -> pd.DataFrame:
         """Forecast the output from its measured past and from given future inputs.
@@ -136,7 +139,7 @@ class Runs(Curves):
         *,
         lags: int = 20,
         level: float = 0.05,
-        time: Time = True,
+        time: Time | None = None,
         signals: Signals = None,
     ) -> Validation:
         """Test the residuals on ``data``, the fitted record by default.
@@ -196,7 +199,7 @@ class Runs(Curves):
         return tables if len(equation.measured.experiments) > 1 else tables[0]
 
     def _read(
-        self, data: Data | None, time: Time, signals: Signals, *, with_output: bool = True
+        self, data: Data | None, time: Time | None, signals: Signals, *, with_output: bool = True
     ) -> Record:
         record = self._replay.read(data, time, signals, with_output=with_output)
         with single_threaded():
@@ -211,11 +214,15 @@ class Runs(Curves):
         return max(len(self._draws.points) // _DRAWS, 1)
 
     def _check_placed(self, record: Record) -> None:
+        """Warn if the trend or a cycle cannot be carried over to a record."""
+        terms = self._equation.problem.level.terms
+        kinds = dict.fromkeys("cycle" if term.period else "trend" for term in terms)
         placed = (self._replay.components.placed(record, k) for k in range(len(record.experiments)))
-        if self._equation.structure.periods and None in placed:
+        if kinds and None in placed:
             warn(
-                "The free run leaves the cycle out, since nothing says when this record began. "
-                "Give it dates or times on the clock of the fitted one, or keep its row numbers."
+                f"The free run leaves the {' and the '.join(kinds)} out, since nothing says when "
+                "this record began. Give it dates or times on the clock of the fitted one, or keep "
+                "its row numbers. For a what-if, change the inputs in a copy of the fitted table."
             )
 
     def _replays(self, shapes: list[ShapeDraws]) -> list[Replay]:
