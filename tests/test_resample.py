@@ -55,3 +55,36 @@ def test_a_sensor_is_not_held_through_an_outage_or_before_its_start():
     signals = {"s": series(np.sin(seconds), seconds), "late": LEVEL[100:], "y": LEVEL}
     with pytest.warns(bn.IdentificationWarning, match="104 of 's'.*max_gap.*10 of 'late'.*before"):
         bn.resample(signals, "10s")
+
+
+def rain(n=2400):
+    amounts = np.random.default_rng(0).exponential(size=n)
+    return pd.Series(amounts, pd.date_range("2025-01-01", periods=n, freq="h"))
+
+
+@pytest.mark.parametrize("dt", ["1h", "90min", "1D"])
+def test_sums_are_those_of_pandas(dt):
+    found = bn.resample({"rain": rain(), "level": rain()}, dt, {"rain": "sum"})
+    np.testing.assert_allclose(found["rain"], rain().resample(dt).sum())
+
+
+def test_a_sum_with_a_missed_reading_stays_empty_unless_a_pause_is_allowed():
+    holed = rain().drop(rain().index[[30, *range(72, 120)]])
+    with pytest.warns(bn.IdentificationWarning, match="3 of 'rain'.*sum"):
+        found = bn.resample({"rain": holed}, "1D", "sum")["rain"]
+    assert np.flatnonzero(found.isna()).tolist() == [1, 3, 4]
+    whole = bn.resample({"rain": holed}, "1D", "sum", max_gap="3D")["rain"]
+    np.testing.assert_allclose(whole, holed.resample("1D").sum())
+
+
+def test_events_are_counted_with_zeros_between_them():
+    times = np.sort(np.append(0, np.random.default_rng(0).uniform(0, 200, 150)))
+    found = bn.resample({"tips": pd.Series(1.0, times)}, 1, "sum")["tips"]
+    assert found.tolist() == np.bincount(times.astype(int)).tolist()
+
+
+def test_a_total_is_not_spread_over_a_finer_grid():
+    with pytest.warns(bn.IdentificationWarning, match="left empty"):
+        found = bn.resample({"rain": rain(24)}, "30min", "sum")["rain"]
+    assert found[1::2].isna().all()
+    np.testing.assert_allclose(found[::2], rain(24))

@@ -139,11 +139,11 @@ def _known(table: Any) -> Any:
         return without_arrow(table)
     if isinstance(table, Mapping):
         return table
+    if hasattr(table, "npartitions") and hasattr(table, "columns"):
+        return _from_dask(table)
     import narwhals
 
     frame = narwhals.from_native(table, pass_through=True)
-    if narwhals.dependencies.is_dask_dataframe(table):
-        return without_arrow(table.compute())  # narwhals would leave its index behind
     if isinstance(frame, narwhals.LazyFrame):
         frame = frame.collect()
     if not isinstance(frame, narwhals.DataFrame) and hasattr(table, "num_columns"):
@@ -156,6 +156,13 @@ def _known(table: Any) -> Any:
         )
     # Column by column, because polars needs pyarrow to convert a whole table.
     return pd.DataFrame({name: _as_series(frame[name]) for name in frame.columns})
+
+
+def _from_dask(table: Any) -> pd.DataFrame:
+    """Compute a Dask frame with its index, unless that only numbers the rows of each partition."""
+    frame = without_arrow(table.compute())
+    is_numbered = frame.index.dtype.kind in "iu" and frame.index.name is None
+    return frame.reset_index(drop=True) if is_numbered else frame
 
 
 def _as_series(column: Any) -> pd.Series:

@@ -67,7 +67,7 @@ def uniform(times: Array, where: str) -> Grid:
     _check_rising(steps, where)
     if (k := steps.most_irregular) is not None:
         raise ValueError(
-            f"The time in {where} is irregular: the usual step is {steps.interval:.6g}, but the "
+            f"The time in {where} is irregular: the usual step is {steps.usual:.6g}, but the "
             f"one before row {k + 1} is {steps.sizes[k]:.6g}. Use bayes_netid.resample first, or "
             "pass time=False if this is no clock."
         )

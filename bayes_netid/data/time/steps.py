@@ -19,6 +19,7 @@ JITTER = 0.3
 _PAUSE = 10  # samples; a longer gap may end at any moment, since the logger was restarted
 _MOST_GAPS = 0.25  # as a share of the steps
 _MOST_MISTIMED = 0.05  # as a share of the steps
+_NEGLIGIBLE = 0.002  # of the sampling interval: no time constant is known so well
 _EVEN = 0.02  # of the usual step
 
 
@@ -129,7 +130,12 @@ class Steps:
 
     @property
     def interval_error(self) -> float:
-        """How far `interval` may be off for the resolution of the clock's readings.
+        """How far `interval` may lie from the one that the logger was set to."""
+        return max(self._reading_error, self._chance_error)
+
+    @property
+    def _reading_error(self) -> float:
+        """The error of the mean step that comes from the resolution of the clock's readings.
 
         Within a run of rows without a gap the readings' errors cancel, all but the first and the
         last. The steps' range shows how large those are.
@@ -138,6 +144,20 @@ class Steps:
         _, n_runs = ndimage.label(is_single)
         resolution = np.ptp(self.sizes[is_single])
         return float(resolution * np.sqrt(n_runs) / np.count_nonzero(is_single))
+
+    @property
+    def _chance_error(self) -> float:
+        """The error of the mean step in a loop that waits a random time after each sample.
+
+        It is three standard errors, unless the readings keep closer to a schedule than that.
+        """
+        singles = self.sizes[self.counts == 1]
+        if len(singles) < 2:
+            return 0.0
+        scatter = np.diff(singles).std() / np.sqrt(2)  # without any slow change of the rate
+        standard_error = scatter / np.sqrt(len(singles))
+        wander = np.ptp(np.cumsum(singles - self.interval)) / len(singles)
+        return float(min(3 * standard_error, 2 * wander, _NEGLIGIBLE * self.interval))
 
     @property
     def most_irregular(self) -> int | None:
@@ -177,6 +197,6 @@ class Steps:
 
     @cached_property
     def _disturbances(self) -> list[slice]:
-        """Each run of mistimed steps, together with the step before it and the step after it."""
-        labels, _ = ndimage.label(ndimage.binary_dilation(self._is_mistimed))
+        """Each run of mistimed steps, together with the two steps on either side of it."""
+        labels, _ = ndimage.label(ndimage.binary_dilation(self._is_mistimed, iterations=2))
         return [around for (around,) in ndimage.find_objects(labels)]
