@@ -1,4 +1,4 @@
-"""Workbooks, and the archives of named arrays that MATLAB and NumPy write."""
+"""The archives of named arrays that MATLAB and NumPy write."""
 
 import warnings
 from collections import Counter
@@ -11,63 +11,55 @@ import h5py
 import numpy as np
 import pandas as pd
 from scipy.io import loadmat
+from scipy.io.matlab import MatlabFunction, MatlabOpaque
 from scipy.sparse import issparse
 
-from bayes_netid.data.formats.cells import decimal_mark, kind_of
 from bayes_netid.data.formats.sizes import check_bytes, check_members
-from bayes_netid.data.formats.table import SAMPLE, assemble, find_layout
-from bayes_netid.support.errors import check_choice, listing
+from bayes_netid.data.time.clock import may_name_time
 
 _DEEPEST = 20  # structs and cells within each other
 
 
-def read_workbook(
-    path: Path, *, sheet: str | None, header: int | bool, decimal: str | None, with_dates: bool
-) -> pd.DataFrame:
-    """Read the named sheet, or the only one that holds a table of numbers."""
-    engine = "openpyxl" if path.suffix.lower() in (".xlsx", ".xlsm") else "calamine"
-    with _damage("protected by a password or no workbook"), path.open("rb") as file:
-        check_members(path, is_workbook=True)
-        sheets = pd.read_excel(
-            file, None, header=None, dtype=object, keep_default_na=False, engine=engine
-        )
-    if not sheets:
-        raise ValueError("it has no sheets.")
-    if sheet is None:
-        tables = [name for name, grid in sheets.items() if _is_table(grid)]
-        if len(tables) > 1:
-            raise ValueError(f"sheets {listing(tables)} all hold tables. Choose one with sheet=.")
-        sheet = (tables or list(sheets))[0]
-    check_choice("sheet", sheet, sheets)
-    grid = sheets[sheet]
-    rows = grid.head(SAMPLE).to_numpy().tolist()
-    layout = find_layout(rows, header)
-    names = [] if layout.header is None else rows[layout.header]
-    units = [] if layout.units is None else rows[layout.units]
-    texts = [cell for row in rows[layout.first :] for cell in row if isinstance(cell, str)]
-    decimal = decimal or decimal_mark(texts, ".")
-    return assemble(
-        grid.iloc[layout.first :], rows[: layout.first], names, units, decimal, with_dates
-    )
-
-
 def read_mat(path: Path) -> pd.DataFrame:
     """Read a MATLAB file, with its structs flattened."""
-    with _damage("or no MATLAB file"):
+    with worded_damage("or no MATLAB file"):
         if h5py.is_hdf5(path):
             with h5py.File(path) as file:
                 content = _from_hdf5(file)
         else:
-            with warnings.catch_warnings():  # of the type of sparse matrices, which are skipped
+            with warnings.catch_warnings():  # of sparse matrices and objects, which are skipped
+                warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
                 warnings.filterwarnings("ignore", "The default value for `spmatrix`")
                 content = loadmat(path, simplify_cells=True)
-    return _columns({name: value for name, value in content.items() if not name.startswith("__")})
+    variables = {_name_of(key, value): value for key, value in content.items()}
+    frame = _columns(
+        {name: value for name, value in variables.items() if not name.startswith("__")}
+    )
+    return frame.astype({name: _wide_type(name, column) for name, column in frame.items()})
+
+
+def _name_of(key: str, value: Any) -> str:
+    """Return a variable's name. SciPy files an object under "None", with its name inside it."""
+    if key == "None" and isinstance(value, MatlabOpaque):
+        return bytes(value.ravel()[0][0]).decode(errors="replace")
+    return key
+
+
+def _wide_type(name: Any, column: pd.Series) -> Any:
+    """Return a type in which arithmetic cannot wrap around.
+
+    MATLAB stores doubles that are whole numbers in the smallest integers that hold them. Those of
+    a clock stay integers, since their digits may spell a date.
+    """
+    if column.dtype.kind not in "iu" or column.dtype.itemsize == 8:
+        return column.dtype
+    return np.int64 if may_name_time(name) else np.float64
 
 
 def read_npz(path: Path) -> pd.DataFrame:
     """Read a NumPy archive, without ever unpickling: an entry that needs that is skipped."""
     content: dict[str, Any] = {}
-    with _damage("or no .npz archive"), path.open("rb") as file, np.load(file) as archive:
+    with worded_damage("or no .npz archive"), path.open("rb") as file, np.load(file) as archive:
         check_members(path, is_workbook=False)
         for name in archive:
             try:
@@ -83,7 +75,7 @@ def read_npz(path: Path) -> pd.DataFrame:
 
 def read_npy(path: Path) -> pd.DataFrame:
     """Read one NumPy array: a matrix whose longer side is the time, or one with named fields."""
-    with _damage("holds Python objects or is no .npy file"), path.open("rb") as file:
+    with worded_damage("holds Python objects or is no .npy file"), path.open("rb") as file:
         array = np.lib.format.read_array(file)
     if array.dtype.names:
         return _columns({name: array[name] for name in array.dtype.names})
@@ -92,7 +84,7 @@ def read_npy(path: Path) -> pd.DataFrame:
 
 
 @contextmanager
-def _damage(otherwise: str) -> Iterator[None]:
+def worded_damage(otherwise: str) -> Iterator[None]:
     """Word the failure of a library's reader, which may be of any type, even a Rust panic."""
     try:
         yield
@@ -116,11 +108,6 @@ def _from_hdf5(node: Any, depth: int = 0) -> Any:
     if h5py.check_ref_dtype(node.dtype):
         return [_from_hdf5(node.file[reference], depth + 1) for reference in node[()].ravel()]
     return None if node.dtype.names else np.squeeze(node[()].T)
-
-
-def _is_table(grid: pd.DataFrame) -> bool:
-    values = grid.head(SAMPLE).map(kind_of).eq("value")
-    return bool((values.sum(axis=1) > 1).sum() > 2)
 
 
 def _columns(variables: Mapping[str, Any]) -> pd.DataFrame:
@@ -153,7 +140,7 @@ def _columns(variables: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def _flattened(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
-    if issparse(value):
+    if issparse(value) or isinstance(value, MatlabOpaque | MatlabFunction):
         value = None
     elif isinstance(value, np.ndarray) and value.dtype.names and value.dtype.kind == "V":
         value = {field: np.asarray(value)[field] for field in value.dtype.names}

@@ -6,15 +6,19 @@ from pathlib import Path
 
 import pandas as pd
 
+from bayes_netid.data.arrow import without_arrow
 from bayes_netid.data.formats import archives
-from bayes_netid.data.formats.binary import read_mat, read_npy, read_npz, read_workbook
+from bayes_netid.data.formats.binary import read_mat, read_npy, read_npz
 from bayes_netid.data.formats.reshape import tidied
 from bayes_netid.data.formats.sizes import check_bytes, check_cells
-from bayes_netid.data.formats.text import read_text
+from bayes_netid.data.formats.text import is_text, read_text
+from bayes_netid.data.formats.workbooks import read_workbook
 from bayes_netid.support.errors import check_choice, check_count, require
 from bayes_netid.support.memory import TooLargeError
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_ARRAYS = {".mat": read_mat, ".npz": read_npz, ".npy": read_npy}
+_PARQUET = (".parquet", ".pq")
 _UNSUPPORTED = (".h5", ".hdf5", ".nc", ".json", ".pkl", ".tar", ".7z", ".tdms")
 
 
@@ -35,7 +39,7 @@ def read(
     Parameters
     ----------
     path
-        The file. One with an unknown extension is read as text.
+        The file. One that holds text is read as text, whatever its extension.
     header
         The line that holds the names, counted from 1; True to find it; False if there is none.
         Columns without a name become ``column1``, ``column2`` and so on.
@@ -84,18 +88,20 @@ def _read(
 ) -> pd.DataFrame:
     suffix = path.suffix.lower()
     check_bytes(path.stat().st_size)
+    if suffix in (*_WORKBOOKS, *_ARRAYS, *_PARQUET) and is_text(path):
+        suffix = ".txt"  # as loggers write under the name .xls, and MATLAB's `save -ascii` does
     if suffix in _WORKBOOKS:
         return read_workbook(
             path, sheet=sheet, header=header, decimal=decimal, with_dates=with_dates
         )
     if sheet is not None:
         raise ValueError("only workbooks have sheets.")
-    if reader := {".mat": read_mat, ".npz": read_npz, ".npy": read_npy}.get(suffix):
-        return reader(path)
-    if suffix in (".parquet", ".pq"):
+    if suffix in _ARRAYS:
+        return _ARRAYS[suffix](path)
+    if suffix in _PARQUET:
         about = require("pyarrow.parquet", "parquet").read_metadata(path)
         check_cells(0, about.num_rows, about.num_columns, 0)
-        return pd.read_parquet(path).rename(columns=lambda name: str(name).strip())
+        return without_arrow(pd.read_parquet(path)).rename(columns=lambda name: str(name).strip())
     if suffix in _UNSUPPORTED:
         raise ValueError(
             f"{suffix} files are not supported. Save it as CSV, xlsx, .mat, .npz or Parquet."

@@ -29,6 +29,10 @@ _BASE_UNIT = (
     r"|(milli|kilo)?(seconds?|met(er|re)s?|lit(er|re)s?|grams?)|minutes?|hours?|days?|TS|RN|none)(\^?-?[23²³])?"
 )
 _UNIT = re.compile(rf"[(\[].*[)\]]|{_BASE_UNIT}([/*·. ]{_BASE_UNIT})*")
+#: Historians write units in capitals. A letter or two in capitals are more often a name.
+_CAPITAL_UNIT = re.compile(
+    rf"(?=...)({_BASE_UNIT}|[td]|nm3)([/ ]({_BASE_UNIT}|[td]))*", re.IGNORECASE
+)
 _ASIDE = re.compile(
     r"(units?|einheit|description|comment|status|quality|type):?|avg|smp|min|max|tot|good|ok|float\d*",
     re.IGNORECASE,
@@ -105,8 +109,18 @@ def find_layout(rows: Rows, header: int | bool) -> Layout:
         )
 
     extra = list(takewhile(is_label, below[: min(_MOST_LABEL_ROWS, len(below) - 1)]))
-    units = max(extra, key=lambda i: _unit_share(rows[i]), default=None)
-    return Layout(names, units, below[len(extra)])
+    return Layout(names, _units_row(rows, names, extra), below[len(extra)])
+
+
+def _units_row(rows: Rows, names: int, below: list[int]) -> int | None:
+    """Pick the units among the rows of text below the names: by known units, or by brevity."""
+
+    def merit(i: int) -> tuple[float, int]:
+        return _unit_share(rows[i]), -max(map(len, _words(rows[i])), default=0)
+
+    known = set(_words(rows[names]))
+    others = [i for i in below if not (_words(rows[i]) and known.issuperset(_words(rows[i])))]
+    return max(others, key=merit, default=None)
 
 
 def _names_row(rows: Rows, labels: list[int], texts: dict[int, int], width: int) -> int:
@@ -123,12 +137,14 @@ def _names_row(rows: Rows, labels: list[int], texts: dict[int, int], width: int)
         block.insert(0, labels[-2])
 
     def merit(i: int) -> float:
-        cells = [cell.strip() for cell in rows[i][:_SAMPLE_WIDTH] if kind_of(cell) == "text"]
+        cells = _words(rows[i])
         words = sum(len(re.sub(r"[(\[].*", "", cell).split()) for cell in cells) / len(cells)
-        is_aside = any(_ASIDE.fullmatch(cell) for cell in cells) or cells[0] == "TOA5"
+        # A column of status may follow each signal; a row of status has little else, or says so.
+        own = [cell for cell in cells if not _ASIDE.fullmatch(cell)]
+        is_aside = 3 * len(own) <= len(cells) or cells[0] not in own or cells[0] == "TOA5"
         return (
             2 * any(may_name_time(cell) and not _UNIT.fullmatch(cell) for cell in cells)
-            + 2 * (len(set(cells)) == len(cells))
+            + 2 * (len(set(own)) == len(own))
             + 3 * (texts[i] >= width)
             + 3 * (width_of(rows[i]) >= width_of(rows[block[-1]]))
             - 4 * (_unit_share(rows[i]) > 0.5)
@@ -231,6 +247,16 @@ def _count(rows: Sequence[Sequence[Kind]], columns: Sequence[int], kind: Kind) -
     return sum(row[k] == kind for row in rows for k in columns if k < len(row))
 
 
+def _words(row: Sequence[Any]) -> list[str]:
+    """Return the first cells of a row that hold text."""
+    return [cell.strip() for cell in row[:_SAMPLE_WIDTH] if kind_of(cell) == "text"]
+
+
 def _unit_share(row: Sequence[Any]) -> float:
-    labels = [cell.strip() for cell in row[:_SAMPLE_WIDTH] if kind_of(cell) == "text"]
-    return sum(bool(_UNIT.fullmatch(label[:40])) for label in labels) / max(len(labels), 1)
+    labels = _words(row)
+    units = [label for label in labels if _is_unit(label[:40])]
+    return len(units) / max(len(labels), 1)
+
+
+def _is_unit(label: str) -> bool:
+    return bool(_UNIT.fullmatch(label) or (label.isupper() and _CAPITAL_UNIT.fullmatch(label)))

@@ -29,6 +29,32 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19]")
+#: A cell in quotes that goes on in the next line, as one with wrapped text does.
+_WRAPPED = re.compile(
+    r"""
+    "(?<![^\n\t;,|]")                  # a quote that begins a cell
+    (?:[^"\n]|""){0,300}+ \n (?:[^"]|""){0,300}+
+    "(?![^\n\t;,|])                    # and one that ends it
+    """,
+    re.VERBOSE,
+)
+#: How text begins that has numbers in rows, but is no table of them, and what it is.
+_OTHER_TEXTS = {
+    r"\s*<(\?xml|!doctype|html|table|meta|head)": (
+        "it is a web page or XML. Open it in a spreadsheet, and save it as xlsx or CSV."
+    ),
+    r"# Created by Octave": "it is in Octave's own text format. Save it with `save -v7`.",
+}
+
+
+def is_text(path: Path) -> bool:
+    """Whether a file begins with lines of text, whatever its name says."""
+    with path.open("rb") as file:
+        head = file.read(_LARGE)
+    has_lines = b"\n" in head or b"\r" in head
+    is_unicode = head.startswith(tuple(_MARKS))
+    return has_lines and (is_unicode or not _CONTROL_BYTES.search(head[:2000]))
 
 
 def read_text(
@@ -38,6 +64,10 @@ def read_text(
     text = _decode(path.read_bytes(), encoding).lstrip("\ufeff").rstrip("\x1a")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
+    for beginning, message in _OTHER_TEXTS.items():
+        if re.match(beginning, text, re.IGNORECASE):
+            raise ValueError(message)
+    text, n_wrapped = _WRAPPED.subn(lambda cell: cell[0].replace("\n", " "), text)
     lines = text.split("\n", SAMPLE)[:SAMPLE]
     if (longest := max(map(len, lines))) > _WIDE:  # a few rows of a wide table show its layout
         is_wide = np.cumsum([len(line) > _WIDE for line in lines])
@@ -81,11 +111,11 @@ def read_text(
         "skipinitialspace": separator != "\t",
     }
     if len(text) > _LARGE:
-        n_texts = sum(map(_is_text, samples[-1]))
+        n_texts = sum(map(_is_word, samples[-1]))
         check_cells(len(text), text.count("\n"), width - n_texts, n_texts)
     is_ascii = text.isascii() and path.stat().st_size < 2 * len(text)  # and so no UTF-16
     is_plain = len(text) > _LARGE and is_ascii and all(map(is_number, samples[-1]))
-    frame = _numbers(path, lines[: layout.first], options) if is_plain else None
+    frame = _numbers(path, lines[: layout.first], options) if is_plain and not n_wrapped else None
     if frame is None:
         frame = _cells(text, layout.first, options)
     _check_widths(frame, width, separator)
@@ -95,7 +125,7 @@ def read_text(
     return assemble(frame.iloc[:, :width], rows[: layout.first], names, units, decimal, with_dates)
 
 
-def _is_text(cell: str) -> bool:
+def _is_word(cell: str) -> bool:
     return bool(cell) and not is_number(cell)
 
 
@@ -164,15 +194,18 @@ def _plausibility(lines: list[str], separator: str) -> tuple[bool, float]:
     filled = [line[:_WIDE] for line in lines if line.strip()]
     rows = [_split(line, separator) for line in filled[len(filled) // 2 :][:30]]
     cells = [cell for row in rows for cell in row if kind_of(cell) != "empty"]
-    # A date may have a time after it, but not the rest of its row.
-    clean = sum(
-        is_number(cell) or (kind_of(cell) == "value" and not re.search(r"[;|\t]|,.*[,.]", cell))
-        for cell in cells
-    )
+    clean = sum(map(_is_one_value, cells))
     splits = sum(len(row) > 1 for row in rows) > len(rows) / 2
     if splits and clean and separator in "\t;":  # no number or date contains these
         return True, 1.0
     return splits and clean > 0, clean / max(len(cells), 1)
+
+
+def _is_one_value(cell: str) -> bool:
+    """Whether a cell is a number or a time, with nothing of the rest of its row."""
+    if cell.endswith(","):
+        return False
+    return is_number(cell) or (kind_of(cell) == "value" and not re.search(r"[;|\t]|,.*[,.]", cell))
 
 
 def _spaced_names(line: str, width: int) -> list[str]:
