@@ -20,12 +20,13 @@ from tests.test_docs import ROOT, blocks
 SAVED = Path(__file__).parent / "saved"
 #: As the release that wrote each file computed them. Neither is ever written again.
 FIGURES = json.loads((SAVED / "figures.json").read_text())
-RELEASES = ("0ef152b", "db0dd69")
+RELEASES = ("0ef152b", "db0dd69", "8ec50d0")
 
 
 def opened(path):
     result = bn.load(path)
-    return next(iter(result.values())) if "network" in path.name else result
+    has_modules = "network" in path.name or "plant" in path.name
+    return next(iter(result.values())) if has_modules else result
 
 
 def figures(result):
@@ -39,6 +40,15 @@ def figures(result):
     }
 
 
+def own_figures(name, result):
+    """The figures of what only a plant, a curve or a trend has."""
+    if "plant" in name:
+        return {"gains": result.static_gain(), "outputs": result.simulate()[-2:]}
+    if "curve" in name:
+        return {"curve": result.curve().iloc[[0, 20, -1]]}
+    return {"trend": result.components().iloc[[0, -1]]} if "trend" in name else {}
+
+
 @pytest.mark.parametrize("name", FIGURES)
 def test_a_saved_file_has_the_same_figures_and_can_be_saved_anew(name, tmp_path):
     bn.load(SAVED / name).save(tmp_path / name)
@@ -46,6 +56,9 @@ def test_a_saved_file_has_the_same_figures_and_can_be_saved_anew(name, tmp_path)
     assert (old.summary(), old.structure) == (new.summary(), new.structure)
     for result in (old, new):
         for key, found in figures(result).items():
+            assert_allclose(np.ravel(found), FIGURES[name][key], rtol=1e-5, atol=1e-9, err_msg=key)
+    for path in (SAVED / name, tmp_path / name):
+        for key, found in own_figures(name, bn.load(path)).items():
             assert_allclose(np.ravel(found), FIGURES[name][key], rtol=1e-5, atol=1e-9, err_msg=key)
 
 
@@ -70,7 +83,7 @@ def run_blocks(examples, data):
         if language == "toml":
             Path("loop.toml").write_text(code)
         elif language == "console":
-            for line in code.splitlines():
+            for line in (line for line in code.splitlines() if line.startswith("$ ")):
                 assert main(shlex.split(line)[2:]) == 0
         else:
             assert language == "python"
@@ -90,7 +103,9 @@ def released_pages():
         except (OSError, subprocess.CalledProcessError):
             yield pytest.param([], id=commit, marks=pytest.mark.skip("needs the git history"))
             continue
-        for name in (name for name in names if name.endswith(".md")):
+        # The contributors' examples add files to the package, and are no programs of a user's.
+        pages = [name for name in names if name.endswith(".md") and "contributing" not in name]
+        for name in pages:
             if (found := blocks(git("show", f"{commit}:{name}"))) not in seen:
                 seen.append(found)
                 yield pytest.param(found, id=f"{commit}:{name}")

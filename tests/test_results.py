@@ -257,20 +257,6 @@ def test_files_of_format_version_2_still_open():
     assert result.simulate().iloc[-1] == pytest.approx(0.83386, abs=1e-4)
 
 
-def test_a_failed_save_keeps_the_old_file(eb, tmp_path, monkeypatch):
-    path = tmp_path / "fit.nc"
-    path.write_text("precious")
-
-    def half_written(tree, target, **options):
-        target.write_text("half")
-        raise OSError("disk full")
-
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", half_written)
-    with pytest.raises(OSError, match="disk full"):
-        eb.save(path)
-    assert [file.read_text() for file in tmp_path.iterdir()] == ["precious"]
-
-
 def test_foreign_and_newer_files_are_refused(eb, tmp_path, monkeypatch):
     path = tmp_path / "fit.nc"
     path.write_text("text")

@@ -1,8 +1,11 @@
 """What a file keeps, and what saving does to the file that it replaces."""
 
 import datetime as dt
+import errno
 import pickle
 import stat
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -129,3 +132,41 @@ def test_plain_pickle_carries_a_model_and_its_result_between_processes(form):
     summary = result.summary()
     model, copied = pickle.loads(pickle.dumps((miso, result)))
     assert copied.summary() == quietly(model.fit, progressbar=False).summary() == summary
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_full_disk_is_an_error_that_loses_nothing(tmp_path):
+    script = f"""
+import resource, bayes_netid as bn
+saved = {str(Path(__file__).parent / "saved")!r}
+saves = [bn.load(f"{{saved}}/{{name}}.nc").save for name in ("v1_posterior", "v3_plant")]
+saves.append(bn.Network.example("case1").to_file)
+_, most = resource.getrlimit(resource.RLIMIT_FSIZE)
+for save, limit in zip(saves, [100_000, 5000, 100]):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, most))
+    try:
+        save("old.nc")
+    except OSError as error:
+        print(error)
+resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+saves[0]("new.nc")
+"""
+    (tmp_path / "old.nc").write_text("precious")
+    command = [sys.executable, "-B", "-c", script]
+    printed = subprocess.check_output(command, cwd=tmp_path, text=True)
+    assert printed.count("Cannot save old.nc: File too large") == 3
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["new.nc", "old.nc"]
+    assert (tmp_path / "old.nc").read_text() == "precious"
+    assert isinstance(bn.load(tmp_path / "new.nc"), bn.Posterior)
+
+
+@pytest.mark.parametrize("code", [errno.EPERM, errno.ENOTSUP])
+def test_a_share_without_modes_or_owners_still_saves(saved_eb, tmp_path, monkeypatch, code):
+    def refuse(*arguments, **options):
+        raise OSError(code, "refused")
+
+    (tmp_path / "fit.nc").write_text("old")
+    monkeypatch.setattr("os.chmod", refuse)
+    monkeypatch.setattr("os.chown", refuse, raising=False)
+    saved_eb.save(tmp_path / "fit.nc")
+    assert bn.load(tmp_path / "fit.nc").summary() == saved_eb.summary()

@@ -126,8 +126,7 @@ class Network(Identification):
     def to_file(self, path: str | PathLike[str]) -> None:
         """Write the TOML description that `from_file` reads. It holds no uncertainty."""
         text = as_toml(Description(self._nodes, self._modules, self._shared, self._dt))
-        with atomic_write(path) as temporary:
-            Path(temporary).write_text(text, "utf-8")
+        atomic_write(path, text.encode("utf-8"))
 
     @property
     def modules(self) -> Mapping[Edge, Module | None]:

@@ -3,14 +3,12 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 
-@contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary file that becomes ``path`` at the end, with the old one's mode and owner.
+def atomic_write(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
+    """Write a temporary file that then becomes ``path``, with the old one's mode and owner.
 
     A symbolic link stays, and the file that it points to is replaced.
     """
@@ -28,13 +26,25 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         temporary.touch(0o600 if exists else 0o666)
-        yield temporary
-        with temporary.open("rb+") as file:
+        with temporary.open("wb") as file:
+            file.write(content)
+            file.flush()
             os.fsync(file.fileno())
         if exists:
-            with suppress(PermissionError, AttributeError):  # not everyone may, nor on Windows
-                os.chown(temporary, path.stat().st_uid, path.stat().st_gid)
-            shutil.copymode(path, temporary)
+            _copy_permissions(path, temporary)
         temporary.replace(path)
+    except OSError as error:
+        cause = error.strerror or error
+        raise OSError(error.errno, f"Cannot save {path.name}: {cause}") from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):  # it is gone if all went well
+            temporary.unlink()
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Copy the owner and the mode where that is allowed. A network share may have neither."""
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(new, old.stat().st_uid, old.stat().st_gid)
+    with suppress(OSError):
+        shutil.copymode(old, new)

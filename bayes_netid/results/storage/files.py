@@ -1,5 +1,6 @@
 """The file format: ArviZ's groups, and one more that holds the model and its record."""
 
+import io
 import json
 import os
 from dataclasses import asdict, replace
@@ -69,8 +70,10 @@ def write_groups(
         node.path: {name: {"zlib": True} for name, v in node.data_vars.items() if v.size > 1000}
         for node in tree.children.values()
     }
-    with atomic_write(path) as temporary:
-        tree.to_netcdf(temporary, engine=_ENGINE, encoding=encoding)
+    # HDF5 crashes the interpreter when a disk is full, so it only ever writes to memory.
+    content: Any = io.BytesIO()
+    tree.to_netcdf(content, engine=_ENGINE, encoding=encoding)
+    atomic_write(path, content.getbuffer())
 
 
 def read_groups(

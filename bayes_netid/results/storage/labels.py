@@ -3,9 +3,9 @@
 import datetime as dt
 import re
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import pandas as pd
-from dateutil import tz
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.support.errors import warn
@@ -42,8 +42,9 @@ def decoded(labels: Array, name: Any, dtype: str | None, zone: str | None) -> pd
 
 
 def _name_of(zone: dt.tzinfo) -> str:
+    """Return a zone as text. Files spell fixed offsets and zone files as python-dateutil does."""
     if isinstance(zone, dt.timezone) and zone is not dt.UTC:  # its own name tells no offset
-        return str(tz.tzoffset(zone.tzname(None), zone.utcoffset(None)))
+        return f"tzoffset('{zone.tzname(None)}', {zone.utcoffset(None).total_seconds():.0f})"
     return re.sub(_FILE, r"tzfile('\1')", str(zone))  # without this machine's folder
 
 
@@ -54,7 +55,7 @@ def _zone_named(text: str) -> Any:
     if found := _PYTZ_FIXED.fullmatch(text):
         return dt.timezone(dt.timedelta(minutes=int(found[1])))
     if found := _FILE.fullmatch(text):
-        return tz.gettz(found[1]) or found[1]
+        return ZoneInfo(found[1])
     if found := _RULE.fullmatch(text):  # pandas knows no such rule, but its zone's name may do
         return found[1]
     return "UTC" if text == "tzutc()" else text
