@@ -11,6 +11,7 @@ import bayes_netid as bn
 ROOT = Path(bn.__file__).parents[1]
 LAYERS = [
     "core.arrays",
+    "core.shared_setting",
     "core.threads",
     "core.optimize",
     "core.systems",

@@ -1,5 +1,6 @@
 """The core's functions as differentiable PyTensor operations, so that each formula exists once."""
 
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -75,8 +76,7 @@ def log_evidence(problem: Problem, tolerance: float, point: Any, changes: Any = 
     """
     size = len(problem.box.lower)
     if changes is None:
-        function = partial(_value_and_gradient, Evidence(problem, tolerance))
-        return scalar("LogEvidence", function, point, size)
+        return scalar("LogEvidence", _EvidenceByThread(problem, tolerance), point, size)
     shapes = [(), (size,), _signal_shape(problem)]
     function = partial(_changed_evidence, problem, tolerance)
     return NumpyOp("LogEvidence", function, shapes, _scale_gradient)(point, changes)[0]
@@ -155,11 +155,25 @@ def _scale_gradient(inputs: Any, outputs: Any, cotangent: Any) -> Any:
     return [cotangent * gradient for gradient in outputs[1:]]
 
 
-def _value_and_gradient(evidence: Evidence, point: Array) -> tuple[float, Array]:
-    if not evidence.problem.supports(point):
-        return -np.inf, np.zeros_like(point)
-    here = evidence(point)
-    return here.value, here.gradient
+class _EvidenceByThread:
+    """The log evidence and its gradient, for samplers that run each chain in a thread.
+
+    An `Evidence` keeps its last regression for the next call, so threads cannot share one.
+    """
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self._problem, self._tolerance = problem, tolerance
+        # `threading.local` would forget between calls from a thread that Python did not start.
+        self._by_thread: dict[int, Evidence] = {}
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        if not self._problem.supports(point):
+            return -np.inf, np.zeros_like(point)
+        thread = threading.get_ident()
+        if thread not in self._by_thread:
+            self._by_thread[thread] = Evidence(self._problem, self._tolerance)
+        here = self._by_thread[thread](point)
+        return here.value, here.gradient
 
 
 def _changed_evidence(problem: Problem, tolerance: float, point: Array, changes: Array) -> Any:

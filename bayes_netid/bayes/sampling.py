@@ -1,5 +1,6 @@
 """The full posterior: sample η with the filters integrated out, and draw the filters beside it."""
 
+import sys
 import time
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -180,6 +181,8 @@ def _run(step: Sampler, starts: list[Point], settings: Settings, seed: int) -> A
     # The parameters that keep their prior follow from the points, all at once.
     derived = step.density.equation.problem.places.keys() - step.density.priors.keys()
     recorded = [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in derived]
+    # PyMC 5 would fork on Apple's processors, where a forked worker may crash in the system's BLAS.
+    start_method = "spawn" if sys.platform == "darwin" else None
     with compat.interpreted():
         try:
             trace = pm.sample(
@@ -194,6 +197,7 @@ def _run(step: Sampler, starts: list[Point], settings: Settings, seed: int) -> A
                 progressbar=settings.progressbar,
                 compute_convergence_checks=False,
                 blas_cores=cores,
+                mp_ctx=start_method,
                 callback=count,
                 model=model,
             )

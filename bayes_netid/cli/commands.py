@@ -17,6 +17,7 @@ from bayes_netid.cli.arguments import parsed
 from bayes_netid.cli.as_json import finite, module_json, plant_json
 from bayes_netid.data.time.durations import is_duration, length_of_time
 from bayes_netid.results.wording.report import number
+from bayes_netid.support.symbols import in_ascii, printable
 
 _MISO_OPTIONS = (
     "nb",
@@ -44,14 +45,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     That is 0, 2 for input that cannot be used, 130 after an interrupt, and 1 for anything else.
     """
     arguments = parsed(argv)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")  # a legacy code page has no q⁻¹
     text, status, failure = "", 0, ""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", bn.IdentificationWarning)
         try:
             text = {"demo": _demo, "fit": _fit, "discover": _discover}[arguments.command](arguments)
-            print(text, flush=True)
+            _show(text, sys.stdout)
         except BrokenPipeError:  # the reader has seen enough; Python would flush again at its exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             status = 1
@@ -60,11 +59,15 @@ def main(argv: Sequence[str] | None = None) -> int:
                 raise
             status, failure = _explained(error)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        if f"Warning: {message}" not in text:
-            print(f"Warning: {message}", file=sys.stderr)
+        if in_ascii(f"Warning: {message}") not in in_ascii(text):
+            _show(f"Warning: {message}", sys.stderr)
     if failure:
-        print(f"bayes-netid: error: {failure}", file=sys.stderr)
+        _show(f"bayes-netid: error: {failure}", sys.stderr)
     return status
+
+
+def _show(text: str, stream: Any) -> None:
+    print(printable(text, stream), file=stream, flush=True)
 
 
 def _explained(error: BaseException) -> tuple[int, str]:

@@ -9,6 +9,8 @@ from typing import Any
 
 import xarray as xr
 
+from bayes_netid.core.shared_setting import SharedSetting
+
 
 def arviz() -> Any:
     """Import ArviZ, without version 0.23's daily notice about version 1."""
@@ -67,21 +69,34 @@ def is_from_wrapping_up(error: Exception) -> bool:
     )
 
 
-def exact_arithmetic() -> Any:
+def exact_arithmetic() -> SharedSetting:
     """Compile, inside a ``with`` block, so that a seed gives the same draws on a cold cache.
 
     With Numba's fast math, freshly compiled code rounds differently from cached code.
     """
+    return _EXACT_ARITHMETIC
+
+
+def interpreted() -> SharedSetting:
+    """Run the graphs that are compiled inside a ``with`` block in Python, with no compiler.
+
+    The rewrites stay, since they fold constants and keep logarithms accurate.
+    """
+    return _INTERPRETED
+
+
+def quiet() -> SharedSetting:
+    """Keep PyMC's running commentary out of a ``with`` block; the result reports what matters."""
+    return _QUIET
+
+
+def _without_fast_math() -> Any:
     import pytensor
 
     return pytensor.config.change_flags(numba__fastmath=False)
 
 
-def interpreted() -> Any:
-    """Run the graphs that are compiled inside a ``with`` block in Python, with no compiler.
-
-    The rewrites stay, since they fold constants and keep logarithms accurate.
-    """
+def _without_compiler() -> Any:
     import pytensor
     from pytensor.compile.mode import Mode
     from pytensor.link.vm import VMLinker
@@ -91,8 +106,7 @@ def interpreted() -> Any:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
-    """Keep PyMC's running commentary out; the result reports what matters."""
+def _without_commentary() -> Iterator[None]:
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -103,3 +117,8 @@ def quiet() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
+
+
+_EXACT_ARITHMETIC = SharedSetting(_without_fast_math)
+_INTERPRETED = SharedSetting(_without_compiler)
+_QUIET = SharedSetting(_without_commentary)

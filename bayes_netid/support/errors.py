@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from bayes_netid.support.symbols import printable
+
 _PACKAGE = str(Path(__file__).parents[1])
 _NO_NUMBERS = bool | np.timedelta64  # which Python counts among the integers
 _is_quiet = ContextVar("is_quiet", default=False)
@@ -30,7 +32,7 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, IdentificationWarning, stacklevel=level)
+    warnings.warn(printable(message, sys.stderr), IdentificationWarning, stacklevel=level)
 
 
 @contextmanager

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from bayes_netid.support.symbols import printable
+
 #: Seconds before the line appears.
 PATIENCE = 3.0
 
@@ -24,6 +26,7 @@ class _Line(threading.Thread):
         wait, width = PATIENCE, 0
         while not self.done.wait(wait):
             text = f"{self.task}: {self.stage} ({time.monotonic() - self._began:.0f} s)"
+            text = printable(text, self._stream)
             if self._stream.isatty() or "ipykernel" in sys.modules:
                 wait, width = _REDRAW, max(width, len(text))
                 print(f"\r{text:<{width}}", end="", file=self._stream, flush=True)

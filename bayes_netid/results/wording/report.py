@@ -1,6 +1,7 @@
 """Summaries, as plain text and as HTML."""
 
 import html
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -14,6 +15,7 @@ from bayes_netid.core.parts.level import NO_TREND
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.wording import outliers
+from bayes_netid.support.symbols import printable
 
 Facts = Sequence[tuple[str, str]]
 
@@ -31,11 +33,14 @@ class Report:
     notes: Sequence[str] = ()
 
     def text(self) -> str:
-        width = max((len(label) for label, _ in self.facts), default=0)
-        blocks = ["\n".join([self.title, *(f"  {k:<{width}}  {v}" for k, v in self.facts)])]
+        """Return the report in characters that standard output can take."""
+        facts = [(printable(label, sys.stdout), value) for label, value in self.facts]
+        width = max((len(label) for label, _ in facts), default=0)
+        blocks = ["\n".join([self.title, *(f"  {k:<{width}}  {v}" for k, v in facts)])]
         if self.table is not None:
             blocks.append(self.table.to_string(float_format=number, index_names=False))
-        return "\n\n".join([*blocks, *(f"Warning: {note}" for note in self.notes)])
+        blocks += [f"Warning: {note}" for note in self.notes]
+        return printable("\n\n".join(blocks), sys.stdout)
 
     def html(self) -> str:
         facts = "".join(
@@ -59,6 +64,9 @@ class Summary(str):
         summary = cls(report.text())
         summary._html = report.html()
         return summary
+
+    def __str__(self) -> str:
+        return printable(super().__str__(), sys.stdout)
 
     def __repr__(self) -> str:
         return str(self)
