@@ -4,6 +4,8 @@ import gzip
 import re
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -72,3 +74,33 @@ def test_any_failure_of_the_command_is_one_line(monkeypatch, capsys, error, stat
     assert words in line
     with pytest.raises(error):
         main(["--traceback", "demo"])
+
+
+def test_bands_in_blocks_are_those_of_all_draws_at_once(saved_eb, monkeypatch):
+    saved = Path(__file__).parent / "saved"
+    trend = bn.load(saved / "v3_process_trend.nc")
+    network = bn.load(saved / "v2_shared_network.nc").to_network()
+    other = list(saved_eb.structure["delay"])[-1]
+
+    def bands():
+        return [
+            saved_eb.step_band(40),
+            saved_eb.impulse_band(40, other),
+            saved_eb.frequency_band(),
+            saved_eb.noise_spectrum(),
+            trend.step_band(40),
+            trend.components(),
+            network.frequency_band(*network.nodes[:2]),
+        ]
+
+    whole = bands()
+    monkeypatch.setattr("bayes_netid.results.bands._BLOCK", 30_000)
+    for found, expected in zip(bands(), whole, strict=True):
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-9, atol=1e-12)
+
+
+def test_a_band_that_cannot_fit_is_refused(saved_eb):
+    network = bn.Network.example("case1")
+    for band in (saved_eb.step_band, saved_eb.impulse_band, partial(network.step_band, "w1", "w3")):
+        with pytest.raises(MemoryError, match="too large.*its length"):
+            band(10**13)

@@ -163,7 +163,8 @@ def shared_sources(entries: Any) -> tuple[Shared, ...]:
 def as_module(given: Any, dt: float | None) -> Module:
     """Take a (numerator, denominator) pair, or a python-control system of this interval."""
     if hasattr(given, "den"):
-        is_alike = given.dt is True or (given.dt and (not dt or math.isclose(given.dt, dt)))
+        takes_any_dt = given.dt is True or given.dt is None  # a static gain has None
+        is_alike = takes_any_dt or (given.dt and (not dt or math.isclose(given.dt, dt)))
         if not (given.issiso() and is_alike):
             raise ValueError(
                 f"The module must have one input and one output, and dt={dt or True}; it has "

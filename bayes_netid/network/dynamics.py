@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,16 +11,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_netid.core.arrays import Array, unit_impulse
+from bayes_netid.core.systems.resonances import with_resonances
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import Edge
-from bayes_netid.network.simulation import ClosedLoop, impulse_responses
+from bayes_netid.network.simulation import ClosedLoop, frequency_responses, impulse_responses
 from bayes_netid.network.topology import Topology
 from bayes_netid.results import export
-from bayes_netid.results.bands import band, gain_and_phase
+from bayes_netid.results.bands import band, check_length, gain_and_phase
 from bayes_netid.support.errors import check_choice, check_count
+from bayes_netid.support.memory import check_memory
 
 if TYPE_CHECKING:
     import control
+
+_USUAL_ANGLES = np.geomspace(1e-3, 1, 300) * np.pi  # radians per sample
 
 
 class Dynamics(Topology):
@@ -50,19 +55,24 @@ class Dynamics(Topology):
         self, source: str, node: str, omega: ArrayLike | None = None, *, prob: float = 0.9
     ) -> pd.DataFrame:
         """Return bands by frequency, in the column groups ``gain`` and ``phase`` (degrees)."""
-        grid = np.geomspace(1e-3, 1, 300) * np.pi / self.dt if omega is None else omega
+        grid = _USUAL_ANGLES / self.dt if omega is None else omega
         index, entry = pd.Index(np.array(grid, float, ndmin=1), name="omega"), self._entry(source)
         if not np.isfinite(index).all():
             raise ValueError("omega must be a sequence of finite frequencies.")
-        modules = self._transfers()
-        gains = np.array([module.at(index.to_numpy() * self.dt) for module in modules.values()])
-        starts, ends = np.transpose(list(modules))
-        values, size = np.empty(gains.shape[1:], complex), len(self._nodes)
-        for k in range(len(index)):
-            loop = np.tile(np.eye(size, dtype=complex), (len(values), 1, 1))
-            loop[:, ends, starts] -= gains[:, :, k].T
-            values[:, k] = np.linalg.solve(loop, np.eye(size)[entry])[:, self._place(node)]
-        return gain_and_phase(values[0], values, prob, index)
+        check_length(len(index))
+        place, modules = self._place(node), self._transfers()
+        fitted = {ends: module.rows([0]) for ends, module in modules.items()}
+
+        def responses(own: Mapping[tuple[int, int], Transfers], some: Array) -> Array:
+            return frequency_responses(own, len(self._nodes), entry, place, some * self.dt)
+
+        estimate = responses(fitted, index.to_numpy())[0]
+        return gain_and_phase(estimate, partial(responses, modules), self._n_draws, prob, index)
+
+    def _plotted_frequencies(self) -> Array:
+        """Return the default frequencies, with more of them around the closed loop's resonances."""
+        poles = np.linalg.eigvals(self._closed_loop("find its response").a)
+        return with_resonances(_USUAL_ANGLES, poles) / self.dt
 
     def to_control(
         self,
@@ -123,10 +133,14 @@ class Dynamics(Topology):
         check_choice("The source, an excitation or a node,", source, [*nodes, *self._nodes])
         return self._place(nodes.get(source, source))
 
+    @property
+    def _n_draws(self) -> int:
+        return max((len(module.numerators) for module in self._draws.values()), default=1)
+
     def _transfers(self) -> dict[tuple[int, int], Transfers]:
         """Return each module by the places of its ends: the estimate, and then any draws."""
         self._closed_loop("find its response")
-        count, found = max((len(d.numerators) for d in self._draws.values()), default=1), {}
+        count, found = self._n_draws, {}
         for (source, sink), module in self._modules.items():
             fixed = Transfers(np.tile(module[0], (count, 1)), np.tile(module[1], (count, 1)))  # type: ignore[index]
             found[self._place(source), self._place(sink)] = self._draws.get((source, sink), fixed)
@@ -134,6 +148,8 @@ class Dynamics(Topology):
 
     def _impulses(self, source: str, n: int) -> Array:
         size, entry, n = len(self._nodes), self._entry(source), check_count("n", n, 1)
+        # Every node's response is held, and so are its running sum and the band's sorted copies.
+        check_memory(8.0 * n * self._n_draws * (2 * size + 4), "This band", "its length")
         if self._draws:
             return impulse_responses(self._transfers(), size, entry, n)
         pulse = np.outer(unit_impulse(n), np.eye(size)[entry])

@@ -20,6 +20,8 @@ from bayes_netid.core.systems.state_space import (
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import Edge, Module, Node, Shared
 
+_ANGLES_AT_ONCE = 100  # for which every module's draws are held
+
 
 class ClosedLoop(StateSpace):
     """From what enters the nodes from outside to the nodes' signals."""
@@ -109,6 +111,26 @@ def impulse_responses(
         responses[..., t] = signals = (at_once @ arriving[..., None])[..., 0]
         states += tops * signals[:, starts, None]
         states[..., :-1] = (states - bottoms * states[..., :1])[..., 1:]
+    return responses
+
+
+def frequency_responses(
+    modules: Mapping[tuple[int, int], Transfers], n_nodes: int, entry: int, node: int, angles: Array
+) -> np.ndarray:
+    """Return one node's frequency response (n_draws, n_angles) to a signal added at another.
+
+    That is an entry of (I − G)⁻¹. The modules are keyed as for `impulse_responses`.
+    """
+    count = max((len(module.numerators) for module in modules.values()), default=1)
+    identity = np.eye(n_nodes, dtype=complex)
+    responses = np.empty((count, len(angles)), complex)
+    for rows in np.array_split(np.arange(len(angles)), 1 + len(angles) // _ANGLES_AT_ONCE):
+        gains = {ends: module.at(angles[rows]) for ends, module in modules.items()}
+        for k, row in enumerate(rows):
+            loop = np.tile(identity, (count, 1, 1))
+            for (start, end), gain in gains.items():
+                loop[:, end, start] -= gain[:, k]
+            responses[:, row] = np.linalg.solve(loop, identity[entry])[:, node]
     return responses
 
 

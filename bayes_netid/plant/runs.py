@@ -66,7 +66,9 @@ class PlantRuns(Modules):
             {y: fit.predict(data, time=time) for y, fit in self._predictors.items()}
         )
 
-    def simulate(self, data: Data | None = None, *, time: Time | None = None, initial: int = 0) -> Any:
+    def simulate(
+        self, data: Data | None = None, *, time: Time | None = None, initial: int = 0
+    ) -> Any:
         """Run the plant's modules freely on the inputs. The result is as that of `predict`."""
         models = self._models.items()
         return self._joined(
@@ -83,7 +85,12 @@ class PlantRuns(Modules):
         return pd.concat({y: bands.get(y, blank) for y in self.outputs}, axis=1)
 
     def validate(
-        self, data: Data | None = None, *, lags: int = 20, level: float = 0.05, time: Time | None = None
+        self,
+        data: Data | None = None,
+        *,
+        lags: int = 20,
+        level: float = 0.05,
+        time: Time | None = None,
     ) -> PlantValidation:
         """Test each output's residuals, and each module in its own fit.
 

@@ -71,6 +71,8 @@ def bode_grid(
     """Draw the frequency responses as `step_grid` does, with rows for the gain and the phase."""
     sources, nodes = _signals(network, sources, nodes)
     grid = _grid(ax, 2 * len(nodes), len(sources), 1.5)
+    if omega is None and isinstance(network, Network):
+        omega = network._plotted_frequencies()
     for column, source in zip(grid.T, sources, strict=True):
         for (gain, phase), node in zip(column.reshape(-1, 2), nodes, strict=True):
             if isinstance(network, Network):
@@ -80,7 +82,8 @@ def bode_grid(
                 draw_band(phase, band["phase"], None)
             elif _has_module(network, source, node, gain, phase):
                 own = network._result((source, node))
-                band = own.frequency_band(omega, source, prob=prob)
+                shown = own._plotted_frequencies(source) if omega is None else omega
+                band = own.frequency_band(shown, source, prob=prob)
                 draw_result(gain, own, 20 * np.log10(band["gain"]), band_label(own, prob, label))
                 draw_result(phase, own, band["phase"], None)
         column[0].set_title(f"from {plain(source)}")

@@ -67,6 +67,7 @@ def bode(
     ax: Any = None,
 ) -> np.ndarray:
     """Draw a module's gain and phase with their bands, on two axes."""
+    omega = result._plotted_frequencies(input) if omega is None else omega
     band = result.frequency_band(omega, input, prob=prob)
     gain, phase = axes = axes_for(ax, 2, columns=1, size=(6.4, 2.4), sharex=True)
     draw_result(gain, result, 20 * np.log10(band["gain"]), band_label(result, prob, label))

@@ -1,12 +1,32 @@
-"""Pointwise, equal-tailed bands from draws."""
+"""Pointwise, equal-tailed bands from draws.
+
+The draws of a long band need not fit in memory: they are made for one block of rows at a time.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.support.errors import check_probability
+from bayes_netid.support.memory import check_memory
+
+_BLOCK = 4_000_000  # values of draws that are held at once
+_BYTES_PER_ROW = 160  # of a band, with the copies that it takes to make one
+
+
+def blocks(n_rows: int, n_draws: int) -> list[slice]:
+    """Divide the rows of a band into blocks whose draws take little memory."""
+    size = max(_BLOCK // n_draws, 1)
+    return [slice(first, first + size) for first in range(0, max(n_rows, 1), size)]
+
+
+def check_length(n_rows: int) -> None:
+    """Refuse a band so long that its table would not fit in memory."""
+    check_memory(_BYTES_PER_ROW * float(n_rows), f"A band of {n_rows:,} rows", "its length")
 
 
 def quantiles(draws: Array, prob: float) -> Array:
@@ -22,13 +42,30 @@ def quantiles(draws: Array, prob: float) -> Array:
 
 def band(estimate: Array, draws: Array, prob: float, index: pd.Index) -> pd.DataFrame:
     """Return an estimate beside the limits of its draws."""
-    lower, upper = quantiles(draws, prob).T
+    return band_in_blocks(estimate, [draws], prob, index)
+
+
+def band_in_blocks(
+    estimate: Array, draws: Iterable[Array], prob: float, index: pd.Index
+) -> pd.DataFrame:
+    """Return a `band` whose draws come for one of its `blocks` after the other."""
+    lower, upper = np.vstack([quantiles(block, prob) for block in draws]).T
     return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index)
 
 
-def gain_and_phase(estimate: Array, draws: Array, prob: float, index: pd.Index) -> pd.DataFrame:
-    """Return the bands of a frequency response, with the phase in degrees."""
+def gain_and_phase(
+    estimate: Array, draws_at: Callable[[Array], Array], n_draws: int, prob: float, omega: pd.Index
+) -> pd.DataFrame:
+    """Return the bands of a frequency response, with the phase in degrees.
+
+    ``draws_at`` gives the responses (n_draws, n) at some of the frequencies.
+    """
     phase = np.unwrap(np.angle(estimate))
-    phases = phase + np.angle(draws * estimate.conj())
-    gain = band(np.abs(estimate), np.abs(draws), prob, index)
-    return pd.concat({"gain": gain, "phase": np.degrees(band(phase, phases, prob, index))}, axis=1)
+    tables = []
+    for rows in blocks(len(omega), 2 * n_draws):  # the draws are complex
+        draws = draws_at(omega[rows].to_numpy())
+        drawn_phases = phase[rows] + np.angle(draws * estimate[rows].conj())
+        gains = band(np.abs(estimate[rows]), np.abs(draws), prob, omega[rows])
+        phases = band(phase[rows], drawn_phases, prob, omega[rows])
+        tables.append(pd.concat({"gain": gains, "phase": np.degrees(phases)}, axis=1))
+    return pd.concat(tables)

@@ -74,19 +74,21 @@ def in_s(
     """Return the continuous-time system that a held input turns into the target."""
     dt = equation.dt / length_of(time_unit, equation.record)
     orders = range(_PADE, 0, -1) if pade is None else [pade]
-    systems = (in_samples(equation, theta, input, order) for order in orders)
-    order, system = next(
-        ((k, s) for k, s in zip(orders, systems, strict=True) if _can_be_simulated(*s, dt)),
-        (None, in_samples(equation, theta, input, orders[0])),
+    systems = {order: in_samples(equation, theta, input, order) for order in orders}
+    usable = (
+        k for k, (top, bottom) in systems.items() if _can_be_simulated(slope * top, bottom, dt)
     )
+    order = next(usable, None)
     if order != orders[0]:
         outcome = f"The Padé approximant has order {order} instead. " * bool(order)
         warn(
             f"With samples of {dt:g} units of time, the coefficients differ so much in size that "
             f"python-control would simulate this system wrongly. {outcome}Use a unit nearer to the "
-            "sampling interval: time_unit='h' or 'D' for data with dates, and otherwise dt."
+            "sampling interval: time_unit='h' or 'D' for data with dates, and otherwise dt. If the "
+            "gain is very small, give the output in a smaller unit."
         )
-    return _named(equation, input, slope * _stretched(system[0], dt), _stretched(system[1], dt), 0)
+    top, bottom = systems[orders[0] if order is None else order]
+    return _named(equation, input, slope * _stretched(top, dt), _stretched(bottom, dt), 0)
 
 
 def in_samples(
@@ -119,16 +121,25 @@ def _stretched(polynomial: Array, dt: float) -> Array:
 
 @np.errstate(all="ignore")
 def _can_be_simulated(top: Array, bottom: Array, dt: float) -> bool:
-    """Whether python-control gets the same step response as with time in samples."""
-    control, responses = require("control", "control"), []
-    span = 1 / np.abs(np.roots(np.trim_zeros(bottom, "b"))).min(initial=1)
-    for unit in (1.0, dt):
-        system = control.tf(_stretched(top / np.abs(top).max(), unit), _stretched(bottom, unit))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # SciPy's, of the very loss that is looked for
-            times = np.linspace(0, 5 * span * unit, 50)
-            responses.append(control.step_response(system, times).outputs)
-    return bool(np.abs(np.subtract(*responses)).max() <= 1e-3 * np.abs(responses[0]).max())
+    """Whether python-control gets the same step response as with time in samples and unit gain.
+
+    It drops the numerator's leading coefficients below 1e-14, so the gain matters as dt does.
+    """
+    size = np.abs(top).max()
+    if size == 0:
+        return True
+    slowest_pole = np.abs(np.roots(np.trim_zeros(bottom, "b"))).min(initial=1)
+    samples = np.linspace(0, 5 / slowest_pole, 50)
+    right = size * _step_response(top / size, bottom, samples)
+    exported = _step_response(_stretched(top, dt), _stretched(bottom, dt), dt * samples)
+    return bool(np.abs(exported - right).max() <= 1e-3 * np.abs(right).max())
+
+
+def _step_response(top: Array, bottom: Array, times: Array) -> Array:
+    control = require("control", "control")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # SciPy's, of the very loss that is looked for
+        return np.asarray(control.step_response(control.tf(top, bottom), times).outputs)
 
 
 def _unsampled(b: Array, f: Array, equation: Equation) -> tuple[Array, Array, int]:

@@ -9,12 +9,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, unit_impulse
 from bayes_netid.core.simulation import transfer_functions
 from bayes_netid.core.systems.characteristics import bandwidth, modes, step_figures
+from bayes_netid.core.systems.resonances import with_resonances
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.results import export
-from bayes_netid.results.bands import band, gain_and_phase
+from bayes_netid.results.bands import band, band_in_blocks, blocks, check_length, gain_and_phase
 from bayes_netid.results.curves import Curves
 from bayes_netid.support.errors import check_count, check_flag, warn
 
@@ -74,36 +75,48 @@ class Responses(Curves):
 
     def impulse_band(self, n: int, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
         """Return the impulse response's ``estimate``, ``lower`` and ``upper`` limit by time."""
-        estimate = self.impulse_response(n, input)
-        return band(estimate, self._plausible_modules(input).impulse(n), prob, self._times(n))
+        check_length(check_count("n", n, 1))
+        return self._response_band(self.impulse_response(n, input), unit_impulse(n), input, prob)
 
     def step_band(self, n: int, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
         """Return the step response's ``estimate``, ``lower`` and ``upper`` limit by time."""
-        estimate = self.step_response(n, input)
-        return band(
-            estimate, self._plausible_modules(input).respond(np.ones(n)), prob, self._times(n)
-        )
+        check_length(check_count("n", n, 1))
+        return self._response_band(self.step_response(n, input), np.ones(n), input, prob)
+
+    def _response_band(
+        self, estimate: Array, signal: Array, input: str | None, prob: float
+    ) -> pd.DataFrame:
+        """Put a band around the estimate of a module's response to a signal."""
+        modules, n = self._plausible_modules(input), len(signal)
+        draws = modules.respond_in_blocks(signal, blocks(n, len(modules.numerators)))
+        return band_in_blocks(estimate, draws, prob, self._times(n))
 
     def frequency_band(
         self, omega: ArrayLike | None = None, input: str | None = None, *, prob: float = 0.9
     ) -> pd.DataFrame:
         """Return bands by frequency, in the column groups ``gain`` and ``phase`` (degrees)."""
         index = pd.Index(self._frequencies(omega), name="omega")
+        check_length(len(index))
         estimate = self._module(input).at(index.to_numpy() * self.dt)[0]
-        draws = self._plausible_modules(input).at(index.to_numpy() * self.dt)
-        return gain_and_phase(estimate, draws, prob, index)
+        modules = self._plausible_modules(input)
+        return gain_and_phase(
+            estimate, lambda some: modules.at(some * self.dt), len(modules.numerators), prob, index
+        )
 
     def noise_spectrum(self, omega: ArrayLike | None = None, *, prob: float = 0.9) -> pd.DataFrame:
         """Return a band for the noise's power spectrum, whose mean is the noise's variance."""
         index = pd.Index(self._frequencies(omega), name="omega")
+        check_length(len(index))
+        problem, angles = self._equation.problem, index.to_numpy() * self.dt
         points, filters, _, variances = self._draws
-
-        def power(points: Array, filters: Array) -> Array:
-            noise = transfer_functions.noise_filter(self._equation.problem, points, filters)
-            return np.abs(noise.at(index.to_numpy() * self.dt)) ** 2
-
-        estimate = self.noise_variance * power(self._point[None], self.filters[None])[0]
-        return band(estimate, variances[:, None] * power(points, filters), prob, index)
+        fitted = transfer_functions.noise_filter(problem, self._point[None], self.filters[None])
+        drawn = transfer_functions.noise_filter(problem, points, filters)
+        estimate = self.noise_variance * np.abs(fitted.at(angles)[0]) ** 2
+        draws = (
+            variances[:, None] * np.abs(drawn.at(angles[rows])) ** 2
+            for rows in blocks(len(angles), 2 * len(points))
+        )
+        return band_in_blocks(estimate, draws, prob, index)
 
     def derived(self, input: str | None = None) -> xr.Dataset:
         """Return draws of the `characteristics`, and of a target's ``poles`` and ``zeros``.
@@ -229,6 +242,11 @@ class Responses(Curves):
         if grid.ndim != 1 or not np.isfinite(grid).all():
             raise ValueError("omega must be a sequence of finite frequencies.")
         return grid
+
+    def _plotted_frequencies(self, input: str | None) -> Array:
+        """Return the default frequencies, with more of them around a module's resonances."""
+        poles = self._module(input).trimmed().poles()[0]
+        return with_resonances(self._frequencies(None) * self.dt, poles) / self.dt
 
     def _times(self, n: int) -> pd.Index:
         return pd.Index(np.arange(n) * self.dt, name="time")

@@ -1,6 +1,6 @@
 """Batches of transfer functions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from bayes_netid.core.arrays import Array, delayed, unit_impulse
 from bayes_netid.core.systems.poles import roots
 
 _ROUNDING = 4e-16
+_MOST_POWERS = 1_000_000  # complex numbers
 _LONGEST_HORIZON, _UNSETTLED = 10_000, 40  # samples
 
 
@@ -49,6 +50,17 @@ class Transfers(NamedTuple):
         signal = delayed(signal, self.delay)
         return np.array([lfilter(b, a, signal) for b, a in zip(*self[:2], strict=True)])
 
+    def respond_in_blocks(self, signal: Array, blocks: Iterable[slice]) -> Iterator[Array]:
+        """Yield the columns of `respond` for successive blocks of samples, one block at a time."""
+        signal = delayed(signal, self.delay)
+        order = max(self.numerators.shape[1], self.denominators.shape[1]) - 1
+        states = np.zeros((len(self.numerators), order))
+        for block in blocks:
+            responses = np.empty((len(states), len(signal[block])))
+            for k, (b, a) in enumerate(zip(self.numerators, self.denominators, strict=True)):
+                responses[k], states[k] = lfilter(b, a, signal[block], zi=states[k])
+            yield responses
+
     def impulse(self, n: int) -> Array:
         """Return lags 0..n−1 of the impulse responses."""
         return self.respond(unit_impulse(n))
@@ -73,7 +85,7 @@ class Transfers(NamedTuple):
 
     def at(self, angles: Array) -> np.ndarray:
         """Return the frequency responses (n_draws, n_angles), at radians per sample."""
-        top, bottom = (p @ np.exp(-1j * np.outer(np.arange(p.shape[1]), angles)) for p in self[:2])
+        top, bottom = (_on_unit_circle(polynomials, angles) for polynomials in self[:2])
         return np.exp(-1j * self.delay * angles) * top / bottom
 
     def static_gain(self) -> Array:
@@ -144,6 +156,13 @@ def product(first: Array, second: Array) -> Array:
     for power, column in enumerate(second.T):
         total[:, power : power + size] += first * column[:, None]
     return total
+
+
+def _on_unit_circle(polynomials: Array, angles: Array) -> np.ndarray:
+    """Evaluate each row at q = exp(i·angle), with a table of its powers that stays small."""
+    lags = np.arange(polynomials.shape[1])
+    pieces = np.array_split(angles, 1 + len(lags) * len(angles) // _MOST_POWERS)
+    return np.hstack([polynomials @ np.exp(-1j * np.outer(lags, piece)) for piece in pieces])
 
 
 def _sorted_roots(polynomials: Array) -> np.ndarray:

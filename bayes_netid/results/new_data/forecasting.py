@@ -14,8 +14,10 @@ from bayes_netid.model.imputation import Imputation, with_values
 from bayes_netid.results.new_data.replay import Replay
 from bayes_netid.sensors.gaps import interpolated
 from bayes_netid.support.errors import warn
+from bayes_netid.support.memory import check_memory
 
 _LAST, _LEAP = 4, 6.0  # readings, and standard deviations
+_COPIES = 8  # of the draws' means, on the way to their quantiles
 
 
 def forecast(
@@ -58,6 +60,9 @@ def forecast(
     problem = model.problem_of(with_values(record, [values[:, first:]]))
     if structure.outliers != "keep" and not has_warned:
         _check_last_readings(model, problem, horizon)
+    # Each draw's moments are held, and a multirate forecast has a pulse for each of its samples.
+    per_sample = _COPIES * (len(draws) + (horizon if problem.is_whitened else 0))
+    check_memory(8.0 * per_sample * horizon, "This forecast", "the horizon")
     scale = model.equation.units.output
 
     def changed(number: int) -> Problem:

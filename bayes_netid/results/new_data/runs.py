@@ -15,7 +15,7 @@ from bayes_netid.data.record import Record, Time
 from bayes_netid.data.tables import Data, is_several
 from bayes_netid.data.time.elapsed import elapsed
 from bayes_netid.model.segments import experiment_numbers
-from bayes_netid.results.bands import band
+from bayes_netid.results.bands import band_in_blocks, blocks
 from bayes_netid.results.curves import Curves
 from bayes_netid.results.dimensions import pooled_offsets
 from bayes_netid.results.new_data.forecasting import forecast
@@ -190,11 +190,15 @@ class Runs(Curves):
         tables = []
         for k, number in enumerate(experiment_numbers(equation.stretches)):
             experiment = equation.measured.experiments[number]
-            waves, bands = level.waves(elapsed(experiment, experiment.ticks)), {}
+            waves = level.waves(elapsed(experiment, experiment.ticks))
+            bands = {}
             for name in dict.fromkeys(groups.tolist()):
-                rows = (factors[:, k, groups == name] @ waves[groups == name]).real
-                rows -= rows.mean(axis=1, keepdims=True) * (name == "trend")
-                bands[name] = band(rows[0], rows[1:], prob, experiment.index)
+                weights, own = factors[:, k, groups == name], waves[groups == name]
+                if name == "trend":
+                    own = own - own.mean(axis=1, keepdims=True)
+                rows = blocks(own.shape[1], 2 * len(weights))
+                draws = ((weights[1:] @ own[:, block]).real for block in rows)
+                bands[name] = band_in_blocks((weights[0] @ own).real, draws, prob, experiment.index)
             tables.append(pd.concat(bands, axis=1))
         return tables if len(equation.measured.experiments) > 1 else tables[0]
 

@@ -1,0 +1,31 @@
+"""Frequencies at which to draw a response, so that no resonance falls between two of them."""
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+
+#: Where a peak is drawn, in its half-widths from the top.
+_OFFSETS = np.array([0, 0.2, 0.4, 0.7, 1, 1.5, 2, 3, 5, 8, 13, 20, 35])
+_FEWEST_POINTS = 4  # in a peak's half-width, for a grid to show it as it is
+_NARROWEST = 1e-9  # half-width, for a pole on the unit circle
+
+
+def with_resonances(angles: Array, poles: np.ndarray) -> Array:
+    """Add points to a logarithmic grid around each peak that it would miss.
+
+    The angles are in radians per sample. A pole r·exp(iφ) near the unit circle makes a peak at φ
+    whose half-width is |1 − r|. The grid is continued downwards if such a peak lies below it.
+    """
+    poles = poles[poles.imag > 0]
+    centres = np.angle(poles)
+    half_widths = np.maximum(np.abs(1 - np.abs(poles)), _NARROWEST)
+    spacing = np.log(angles[1] / angles[0])
+    lowest = centres[half_widths < centres].min(initial=np.inf) / 2
+    if lowest < angles[0]:
+        below = np.exp(np.arange(np.log(angles[0]), np.log(lowest), -spacing))
+        angles = np.append(below[:0:-1], angles)
+
+    is_sharp = half_widths < _FEWEST_POINTS * spacing * centres
+    offsets = np.outer(half_widths[is_sharp], np.append(-_OFFSETS, _OFFSETS))
+    added = (centres[is_sharp, None] + offsets).ravel()
+    return np.union1d(angles, added[(added > angles[0]) & (added < angles[-1])])
