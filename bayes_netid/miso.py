@@ -447,7 +447,7 @@ class MISO:
             return ranking.ranked(analysis, ranking.candidates(ranking.base_of(analysis), *grid))
 
     def __repr__(self) -> str:
-        return report.describe(self._analysis.stated, self._analysis.unstated).text()
+        return str(report.describe(self._analysis.stated, self._analysis.unstated))
 
     def _repr_html_(self) -> str:
         return report.describe(self._analysis.stated, self._analysis.unstated).html()

@@ -28,6 +28,11 @@ def test_the_interval_is_the_mean_step_of_a_clock_that_changes_its_rate(seed):
     assert_array_equal(grid.ticks, np.arange(N))
 
 
+def test_a_rate_that_changes_much_gets_a_warning():
+    with pytest.warns(bn.IdentificationWarning, match="by 1 in one part and by 1.4 in another"):
+        uniform(np.repeat([1, 1.4], 300).cumsum(), "it")
+
+
 @pytest.mark.parametrize(("dt", "digits"), [(1 / 3, 1), (1 / 60, 3), (0.1002, 2), (1.024, 1)])
 def test_rounded_readings_give_the_interval_within_their_resolution(dt, digits):
     found = uniform((dt * np.arange(N)).round(digits), "it").dt
@@ -140,6 +145,7 @@ def test_arrow_and_dask_are_resampled_by_their_clock(name):
         ("P1DT12H", 129_600),
         ("P0.5D", 43_200),
         ("PT1M", 60),
+        ("5 min.", 300),
         ("00:00:02,5", 2.5),
         ("1 day, 2:00:00", 93_600),
         ("2.5e-3 s", 0.0025),
@@ -178,7 +184,7 @@ def test_any_other_duration_is_refused_with_its_cause(given, cause):
         length_of_time("dt", given)
 
 
-@pytest.mark.parametrize(("pattern", "dt"), [("PT{}H", 1800), ("PT{}M", 30), ("{} s", 0.5)])
+@pytest.mark.parametrize(("pattern", "dt"), [("PT{}H", 1800), ("PT{}M", 30), ("{} MS", 5e-4)])
 def test_a_column_of_durations_with_fractions(pattern, dt):
     data = switching().assign(time=[pattern.format(k / 2) for k in range(330)])
     assert as_record(data, ["u", "y"]).dt == pytest.approx(dt)

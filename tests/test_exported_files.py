@@ -58,6 +58,21 @@ def test_a_historians_header_of_several_rows(tmp_path, order, units, status):
     assert found.attrs["units"] == dict(zip(["TI-1", "FC-2"], units, strict=True))
 
 
+def test_a_historians_ranges_are_no_samples_and_descriptions_no_units(tmp_path):
+    head = "Tag,u,y\nDescription,Valve,Level\nMin,0,0\nMax,1,25\n"
+    dated = TABLE.assign(time=pd.date_range("2025", periods=330, freq="min"))
+    (tmp_path / "tags.csv").write_text(head + dated.to_csv(index=False, header=False))
+    found = bn.read(tmp_path / "tags.csv")
+    assert (len(found), as_record(found, ["u", "y"]).dt, found.attrs) == (330, 60, {})
+
+
+@pytest.mark.parametrize("title", ["Exported by,Logger,X", "<Header>rig 4</Header>"])
+def test_names_in_capitals_below_a_title(tmp_path, title):
+    table = TABLE.set_axis(["TIME", "RPM", "BAR"], axis=1)
+    (tmp_path / "run.csv").write_text(f"{title}\n{table.to_csv(index=False)}")
+    assert list(bn.read(tmp_path / "run.csv")) == list(table)
+
+
 @pytest.mark.parametrize("style", ["hh:mm:ss", "[h]:mm:ss", "h:mm AM/PM"])
 @pytest.mark.parametrize("minutes", [1, 30, 240])
 @pytest.mark.parametrize("kind", ["alone", "1904", "with dates"])
@@ -89,7 +104,7 @@ def test_text_under_a_binary_name(tmp_path, name, encoding):
 @pytest.mark.parametrize(
     ("name", "text", "cause"),
     [
-        ("a.xls", TABLE.to_html(), "web page"),
+        ("a.xls", TABLE.to_html().replace("\n", ""), "web page"),
         ("a.mat", "# Created by Octave 9\n# name: u\n1\n2\n3\n\n# name: y\n4\n5\n6\n", "-v7"),
     ],
     ids=["html", "octave"],

@@ -43,6 +43,11 @@ def test_everything_prints_on_any_stream(encoding, eb, case1, data):
         assert found.count("-") >= whole.count("-") + whole.count("−") + whole.count("⁻")
 
 
+def test_a_summary_itself_keeps_its_symbols(eb):
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), "ascii")):
+        assert "q⁻¹" in eb.summary()
+
+
 def test_the_symbols_in_ascii():
     text = "F(q) = 1 − 0.8 q⁻¹ + 0.1 q⁻¹², σ̄² ± 1, u → 温"
     assert in_ascii(text) == r"F(q) = 1 - 0.8 q^-1 + 0.1 q^-12, sigma_bar^2 +/- 1, u -> \u6e29"

@@ -88,3 +88,31 @@ def test_a_total_is_not_spread_over_a_finer_grid():
         found = bn.resample({"rain": rain(24)}, "30min", "sum")["rain"]
     assert found[1::2].isna().all()
     np.testing.assert_allclose(found[::2], rain(24))
+
+
+@pytest.mark.parametrize("share", [0.25, 0.6])
+def test_a_gauge_that_misses_many_readings_is_no_log_of_events(share):
+    holed = rain().mask(np.random.default_rng(0).random(2400) < share)
+    with pytest.warns(bn.IdentificationWarning, match="left empty"):
+        found = bn.resample({"rain": holed, "other": rain()}, "2h", {"rain": "sum"})["rain"]
+    np.testing.assert_allclose(found[2:-2], holed.resample("2h").sum(min_count=2)[2:-2])
+
+
+@pytest.mark.parametrize("dt", [1, 6])
+def test_jitter_moves_no_reading_into_another_row(dt):
+    times = np.arange(600) + np.append(0, np.random.default_rng(0).uniform(-0.1, 0.1, 599))
+    assert (bn.resample({"tips": pd.Series(1.0, times)}, dt, "sum")["tips"] == dt).all()
+
+
+def test_a_dropout_of_a_rounded_clock_is_not_held():
+    times = np.delete(np.round(np.arange(300) / 3, 1), range(150, 159))
+    with pytest.warns(bn.IdentificationWarning, match="it pauses there"):
+        bn.resample({"level": pd.Series(np.sin(times / 5), times)}, 1 / 3)
+
+
+def test_a_log_of_events_is_zero_before_its_first_and_needs_one():
+    tips = pd.Series(1.0, rain().index[[50, 53, 200]])
+    found = bn.resample({"tips": tips, "level": rain(240)}, "1D", {"tips": "sum"})["tips"]
+    assert found.tolist() == [0, 0, 2, 0, 0, 0, 0, 0, 1, 0]
+    with pytest.raises(ValueError, match="no samples of 'tips'"):
+        bn.resample({"tips": tips[:0], "level": rain()}, "1D", "sum")

@@ -42,6 +42,14 @@ def test_the_continuous_export_simulates_as_the_fit_does_or_says_why_not(gain):
     assert_allclose(found, expected, atol=0.002 * gain)
 
 
+def test_a_plants_outputs_may_differ_hugely_in_size():
+    data = two_lags(1e-9).assign(z=two_lags(1e9)["y"])
+    plant = quietly(bn.MIMO(data, outputs=["y", "z"], inputs=["u"], process=bn.Process(2)).fit)
+    found = control.step_response(plant.to_control(continuous=True), 600 * np.arange(100)).outputs
+    expected = plant.step_response(100).to_numpy().T
+    assert_allclose(found[:, 0, 20:], expected[:, 20:], rtol=1e-3)
+
+
 def resonance(angle, damping):
     pole = np.exp(angle * (1j - damping))
     return np.poly([pole, pole.conj()])

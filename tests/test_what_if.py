@@ -48,8 +48,11 @@ def test_a_what_if_needs_no_output(fitted):
     assert_allclose(result.simulate(later.drop(columns="y"))[:250], result.simulate(later)[:250])
     assert_allclose(result.simulate(later.drop(columns="y")[:250]), result.simulate(later)[:250])
     other = data.assign(u=record(seed=1)["u"].to_numpy())
-    blind = result.simulate(other.drop(columns="y"))
-    assert_allclose(blind[100:], result.simulate(other)[100:], atol=1e-3)
+    if isinstance(data.index, pd.RangeIndex) and "time" not in data:  # only the lengths agree
+        with pytest.warns(bn.IdentificationWarning, match="nothing says when"):
+            result.simulate(other.drop(columns="y"))
+    else:
+        assert_allclose(result.simulate(other.drop(columns="y")), result.simulate(other))
 
 
 @pytest.mark.parametrize(
@@ -83,6 +86,25 @@ def test_each_of_several_experiments_keeps_its_own_trend():
     result = bn.MISO(runs, **SISO, nb=1, nf=1, trend="linear", period=25).fit()
     changed = runs[1].assign(u=runs[1]["u"] + np.where(ROWS < 300, 0, 1))
     assert_allclose(result.simulate(changed)[:300], result.simulate()[1][:300], atol=1e-9)
+
+
+def test_experiments_with_the_same_inputs_are_told_apart_by_their_outputs():
+    runs = [record(), record(ramp=-0.01) + np.array([0, 5])]
+    result = bn.MISO(runs, **SISO, nb=1, nf=1, trend="linear", period=25).fit()
+    for run, together in zip(runs, result.simulate(runs), strict=True):
+        assert_allclose(together, run["y"], atol=0.3)
+        assert_allclose(result.simulate(run), together)
+    with pytest.warns(bn.IdentificationWarning, match="nothing says when"):
+        result.simulate(runs[1][["u"]])
+
+
+def test_a_trend_is_not_followed_along_another_clock():
+    data = record().assign(time=1.77e9 + 2.0 * ROWS)
+    result = bn.MISO(data[:300], **SISO, nb=1, nf=1, trend="linear", period=50).fit()
+    assert_allclose(result.simulate(data[["u"]][320:])[50:], data["y"][370:], atol=0.3)
+    with pytest.warns(bn.IdentificationWarning, match="nothing says when"):
+        simulated = result.simulate(record(seed=1).assign(time=2.0 * ROWS))
+    assert simulated.between(0, 10).all()
 
 
 def two_clocks():

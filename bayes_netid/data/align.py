@@ -12,7 +12,7 @@ from bayes_netid.data.holding import ROUNDING
 from bayes_netid.data.record import locate_times
 from bayes_netid.data.tables import Data, as_frame, is_several
 from bayes_netid.data.time.durations import Duration, is_duration, length_of_time
-from bayes_netid.support.errors import check_choice, warn
+from bayes_netid.support.errors import check_choice, listing, warn
 from bayes_netid.support.memory import check_memory
 
 How = Literal["hold", "mean", "time-mean", "sample-mean", "sum"]
@@ -84,6 +84,8 @@ def resample(
     places = {
         name: np.asarray((signal.index - start) / unit, float) for name, signal in signals.items()
     }
+    for name in (name for name, way in ways.items() if way == "sum"):
+        places[name] = holding.without_jitter(places[name])
     n = int(max(own[-1] for own in places.values()) + ROUNDING) + 1
     check_memory(24.0 * n * (len(signals) + 1), "This grid", "its rows, with a larger dt")
     longest = None if max_gap is None else _length("max_gap", max_gap, is_dated) / step
@@ -133,6 +135,8 @@ def _signals(data: Data, time: str | Literal[True]) -> dict[Any, pd.Series]:
         tables = [as_frame(data)]
     signals = {}
     for table in tables:
+        if not len(table):
+            raise ValueError(f"There are no samples of {listing(table.columns)}.")
         times = locate_times(table, time, list(table) if len(tables) > 1 else ())
         if times is None and (
             table.index.dtype.kind not in "iu" or isinstance(table.index, pd.RangeIndex)

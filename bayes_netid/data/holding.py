@@ -7,6 +7,7 @@ from bayes_netid.data.time.steps import JITTER, Steps
 
 ROUNDING = 1e-6  # of a step
 _MISSED = 2.5  # steps of a regular signal
+_ONE_MISSED = 1.5  # steps of a gauge, whose every reading counts
 _SILENCE = 10.0  # times the longer steps among all samples
 _FEW_SAMPLES, _FEW_LEVELS = 12, 8
 _FEWEST_STEPS = 5  # to show that a clock is regular
@@ -65,6 +66,22 @@ def sample_means(places: Array, values: Array, n: int) -> Array:
     return np.divide(totals, counts, out=np.full(n, np.nan), where=counts > 0)
 
 
+def without_jitter(places: Array) -> Array:
+    """Put a gauge's readings that jitter around the rows' times onto those times.
+
+    Otherwise one that comes a little early would be summed with the row before.
+    """
+    interval = _gauge_interval(places)
+    if interval is None:
+        return places
+    errors = np.abs(np.diff(places) - interval)
+    jitter = errors[errors < JITTER * interval].max(initial=0)
+    offsets = places - np.rint(places)
+    is_near = np.abs(offsets) <= jitter
+    is_on_both_sides = (offsets[is_near] < 0).any() and (offsets[is_near] >= 0).any()
+    return np.where(is_near, np.rint(places), places) if is_on_both_sides else places
+
+
 def sums(places: Array, values: Array, n: int) -> Array:
     """Return the sum of the samples from each row's time up to the next row's."""
     return np.bincount(_rows(places), values, n)
@@ -74,16 +91,18 @@ def is_summable(places: Array, n: int, every: Array, longest: float | None) -> A
     """Return the rows whose sum is known. The arguments are those of `is_covered`.
 
     A gauge with a regular clock must have missed no reading in the row. For a log of events, a row
-    without any is known to be zero, unless it lies in a pause that is too long.
+    without an event is known to be zero, unless it lies in a pause that is too long.
     """
     has_samples = np.bincount(_rows(places), minlength=n) > 0
-    if (interval := _interval(places)) is None:
-        return has_samples | is_covered(places, n, every, longest, on_change=True)
+    interval = _gauge_interval(places)
+    if interval is None:
+        since_the_start = np.union1d(0, places)
+        return has_samples | is_covered(since_the_start, n, every, longest, on_change=True)
     rows = np.arange(n)
     is_known = (rows >= _rows(places[0])) & (rows <= _rows(places[-1]))
     if interval > 1 + JITTER:  # a total over several rows does not say how it was spread
         is_known &= has_samples
-    longest = max(longest or 0, 1.5 * interval)
+    longest = max(longest or 0, _ONE_MISSED * interval)
     for k in np.flatnonzero(np.diff(places) > longest + ROUNDING):
         first_missed, last_missed = places[k] + interval, places[k + 1] - interval
         is_known[_rows(first_missed) : _rows(max(first_missed, last_missed)) + 1] = False
@@ -109,4 +128,12 @@ def time_means(places: Array, values: Array, n: int) -> Array:
 def _interval(places: Array) -> float | None:
     """Return the usual step of a regular clock, or None for any other."""
     steps = Steps.of(places)
-    return steps.usual if len(steps.sizes) >= _FEWEST_STEPS and steps.is_regular else None
+    is_regular = len(steps.sizes) >= _FEWEST_STEPS and steps.are_equal_but_for_jitter
+    return steps.rough_interval if is_regular else None
+
+
+def _gauge_interval(places: Array) -> float | None:
+    """Return the step of a regular clock, even with many readings missed; None for events."""
+    if len(places) <= _FEWEST_STEPS:
+        return None
+    return _interval(places) or Steps.of(places).common_divisor

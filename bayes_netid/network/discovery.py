@@ -80,7 +80,7 @@ class Discovery:
         return Report(title, facts, shown.round(3) if len(shown) else None, self.notes)
 
     def __repr__(self) -> str:
-        return self._report().text()
+        return str(self._report())
 
     def _repr_html_(self) -> str:
         return self._report().html()

@@ -60,14 +60,14 @@ class Dynamics(Topology):
         if not np.isfinite(index).all():
             raise ValueError("omega must be a sequence of finite frequencies.")
         check_length(len(index))
-        place, modules = self._place(node), self._transfers()
-        fitted = {ends: module.rows([0]) for ends, module in modules.items()}
+        place, drawn = self._place(node), self._transfers()
+        fitted = {ends: module.rows([0]) for ends, module in drawn.items()}
 
-        def responses(own: Mapping[tuple[int, int], Transfers], some: Array) -> Array:
-            return frequency_responses(own, len(self._nodes), entry, place, some * self.dt)
+        def responses(modules: Mapping[tuple[int, int], Transfers], omega: Array) -> Array:
+            return frequency_responses(modules, len(self._nodes), entry, place, omega * self.dt)
 
         estimate = responses(fitted, index.to_numpy())[0]
-        return gain_and_phase(estimate, partial(responses, modules), self._n_draws, prob, index)
+        return gain_and_phase(estimate, partial(responses, drawn), self._n_draws, prob, index)
 
     def _plotted_frequencies(self) -> Array:
         """Return the default frequencies, with more of them around the closed loop's resonances."""

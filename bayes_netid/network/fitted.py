@@ -193,7 +193,7 @@ class NetworkFit(Mapping[Edge, Estimate]):
         return Report(f"{len(self)} of {len(self._outcomes)} modules fitted", [], table, notes)
 
     def __repr__(self) -> str:
-        return self._report().text()
+        return str(self._report())
 
     def _repr_html_(self) -> str:
         return self._report().html()

@@ -228,7 +228,7 @@ class Network(Identification):
         )
 
     def __repr__(self) -> str:
-        return self._report().text()
+        return str(self._report())
 
     def _repr_html_(self) -> str:
         return self._report().html()

@@ -149,7 +149,7 @@ class MIMO:
         return Report(self._layout.title, facts, notes=list(dict.fromkeys(notes)))
 
     def __repr__(self) -> str:
-        return self._report().text()
+        return str(self._report())
 
     def _repr_html_(self) -> str:
         return self._report().html()

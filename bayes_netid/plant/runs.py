@@ -46,7 +46,7 @@ class PlantValidation(Mapping[str, Validation]):
         return Report(title, [(str(y), v.verdict) for y, v in self.items()], self.table())
 
     def __repr__(self) -> str:
-        return self._report().text()
+        return str(self._report())
 
     def _repr_html_(self) -> str:
         return self._report().html()

@@ -14,7 +14,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.support.errors import check_probability
 from bayes_netid.support.memory import check_memory
 
-_BLOCK = 4_000_000  # values of draws that are held at once
+_BLOCK = 2_000_000  # values of draws, real or complex, that are held at once
 _BYTES_PER_ROW = 160  # of a band, with the copies that it takes to make one
 
 
@@ -62,7 +62,7 @@ def gain_and_phase(
     """
     phase = np.unwrap(np.angle(estimate))
     tables = []
-    for rows in blocks(len(omega), 2 * n_draws):  # the draws are complex
+    for rows in blocks(len(omega), n_draws):
         draws = draws_at(omega[rows].to_numpy())
         drawn_phases = phase[rows] + np.angle(draws * estimate[rows].conj())
         gains = band(np.abs(estimate[rows]), np.abs(draws), prob, omega[rows])

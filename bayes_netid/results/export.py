@@ -75,9 +75,7 @@ def in_s(
     dt = equation.dt / length_of(time_unit, equation.record)
     orders = range(_PADE, 0, -1) if pade is None else [pade]
     systems = {order: in_samples(equation, theta, input, order) for order in orders}
-    usable = (
-        k for k, (top, bottom) in systems.items() if _can_be_simulated(slope * top, bottom, dt)
-    )
+    usable = (order for order in orders if _can_be_simulated(*systems[order], slope, dt))
     order = next(usable, None)
     if order != orders[0]:
         outcome = f"The Padé approximant has order {order} instead. " * bool(order)
@@ -120,11 +118,12 @@ def _stretched(polynomial: Array, dt: float) -> Array:
 
 
 @np.errstate(all="ignore")
-def _can_be_simulated(top: Array, bottom: Array, dt: float) -> bool:
+def _can_be_simulated(top: Array, bottom: Array, slope: float, dt: float) -> bool:
     """Whether python-control gets the same step response as with time in samples and unit gain.
 
     It drops the numerator's leading coefficients below 1e-14, so the gain matters as dt does.
     """
+    top = slope * top
     size = np.abs(top).max()
     if size == 0:
         return True

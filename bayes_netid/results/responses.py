@@ -100,7 +100,11 @@ class Responses(Curves):
         estimate = self._module(input).at(index.to_numpy() * self.dt)[0]
         modules = self._plausible_modules(input)
         return gain_and_phase(
-            estimate, lambda some: modules.at(some * self.dt), len(modules.numerators), prob, index
+            estimate,
+            lambda omega: modules.at(omega * self.dt),
+            len(modules.numerators),
+            prob,
+            index,
         )
 
     def noise_spectrum(self, omega: ArrayLike | None = None, *, prob: float = 0.9) -> pd.DataFrame:
@@ -114,7 +118,7 @@ class Responses(Curves):
         estimate = self.noise_variance * np.abs(fitted.at(angles)[0]) ** 2
         draws = (
             variances[:, None] * np.abs(drawn.at(angles[rows])) ** 2
-            for rows in blocks(len(angles), 2 * len(points))
+            for rows in blocks(len(angles), len(points))
         )
         return band_in_blocks(estimate, draws, prob, index)
 

@@ -20,10 +20,11 @@ def with_resonances(angles: Array, poles: np.ndarray) -> Array:
     centres = np.angle(poles)
     half_widths = np.maximum(np.abs(1 - np.abs(poles)), _NARROWEST)
     spacing = np.log(angles[1] / angles[0])
-    lowest = centres[half_widths < centres].min(initial=np.inf) / 2
-    if lowest < angles[0]:
-        below = np.exp(np.arange(np.log(angles[0]), np.log(lowest), -spacing))
-        angles = np.append(below[:0:-1], angles)
+    has_peak = half_widths < centres
+    octave_below = centres[has_peak].min(initial=np.inf) / 2
+    if octave_below < angles[0]:
+        n_more = int(np.log(angles[0] / octave_below) / spacing)
+        angles = np.append(angles[0] * np.exp(spacing * np.arange(-n_more, 0)), angles)
 
     is_sharp = half_widths < _FEWEST_POINTS * spacing * centres
     offsets = np.outer(half_widths[is_sharp], np.append(-_OFFSETS, _OFFSETS))

@@ -122,7 +122,10 @@ def continuous_row(modules: Mapping[int, Fraction], n_inputs: int) -> StateSpace
     }
     a, b, c, d = summed(distinct_modes(padded, n_inputs), n_inputs)
     a, (scales, _) = matrix_balance(a, permute=False, separate=True)
-    return StateSpace(a, b / scales[:, None], c * scales, d)
+    b, c = b / scales[:, None], c * scales
+    # A simulation takes the exponential of [A B], which a large B would spoil. So C gets the gain.
+    size = np.abs(b).max(initial=0) or 1.0
+    return StateSpace(a, b / size, c * size, d)
 
 
 def side_by_side(systems: Sequence[StateSpace]) -> StateSpace:

@@ -39,7 +39,8 @@ def read(
     Parameters
     ----------
     path
-        The file. One that holds text is read as text, whatever its extension.
+        The file. One with an unknown extension is read as text, and so is text under the name
+        of a workbook or of another binary format that is read.
     header
         The line that holds the names, counted from 1; True to find it; False if there is none.
         Columns without a name become ``column1``, ``column2`` and so on.

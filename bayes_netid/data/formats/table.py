@@ -29,12 +29,16 @@ _BASE_UNIT = (
     r"|(milli|kilo)?(seconds?|met(er|re)s?|lit(er|re)s?|grams?)|minutes?|hours?|days?|TS|RN|none)(\^?-?[23²³])?"
 )
 _UNIT = re.compile(rf"[(\[].*[)\]]|{_BASE_UNIT}([/*·. ]{_BASE_UNIT})*")
-#: Historians write units in capitals. A letter or two in capitals are more often a name.
+#: Historians write units in capitals. The lookahead asks for three characters or more.
 _CAPITAL_UNIT = re.compile(
     rf"(?=...)({_BASE_UNIT}|[td]|nm3)([/ ]({_BASE_UNIT}|[td]))*", re.IGNORECASE
 )
 _ASIDE = re.compile(
     r"(units?|einheit|description|comment|status|quality|type):?|avg|smp|min|max|tot|good|ok|float\d*",
+    re.IGNORECASE,
+)
+_ABOUT_SIGNALS = re.compile(
+    r"(descript(ion|or)|comment|span|zero|range|(min|max)(imum)?|(lo|low|hi|high)( limit)?):?",
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
@@ -103,6 +107,8 @@ def find_layout(rows: Rows, header: int | bool) -> Layout:
         raise ValueError("it has a header but no samples.")
 
     def is_label(i: int) -> bool:
+        if 0 in columns and _is_named_otherwise(rows[i]):  # in place of a time or a number
+            return True
         is_dashes = {str(cell).strip() for cell in rows[i]} <= set("-–—") | {""}
         return (
             (is_dashes and i == below[0]) or texts[i] > values[i] or (i < start and not values[i])
@@ -115,12 +121,26 @@ def find_layout(rows: Rows, header: int | bool) -> Layout:
 def _units_row(rows: Rows, names: int, below: list[int]) -> int | None:
     """Pick the units among the rows of text below the names: by known units, or by brevity."""
 
-    def merit(i: int) -> tuple[float, int]:
-        return _unit_share(rows[i]), -max(map(len, _words(rows[i])), default=0)
+    def may_hold_units(i: int) -> bool:
+        cells = _text_cells(rows[i])
+        repeats_the_names = bool(cells) and set(cells) <= set(_text_cells(rows[names]))
+        return not (repeats_the_names or _is_named_otherwise(rows[i]))
 
-    known = set(_words(rows[names]))
-    others = [i for i in below if not (_words(rows[i]) and known.issuperset(_words(rows[i])))]
-    return max(others, key=merit, default=None)
+    def merit(i: int) -> tuple[float, int]:
+        cells = _text_cells(rows[i])
+        units = [cell for cell in cells if _is_unit_in_any_case(cell[:40])]
+        return len(units) / max(len(cells), 1), -max(map(len, cells), default=0)
+
+    return max(filter(may_hold_units, below), key=merit, default=None)
+
+
+def _is_named_otherwise(row: Sequence[Any]) -> bool:
+    """Whether a row's first cell says that it holds the signals' descriptions or ranges."""
+    return bool(_ABOUT_SIGNALS.fullmatch(_label(row, 0)))
+
+
+def _is_unit_in_any_case(label: str) -> bool:
+    return bool(_UNIT.fullmatch(label) or (label.isupper() and _CAPITAL_UNIT.fullmatch(label)))
 
 
 def _names_row(rows: Rows, labels: list[int], texts: dict[int, int], width: int) -> int:
@@ -137,20 +157,23 @@ def _names_row(rows: Rows, labels: list[int], texts: dict[int, int], width: int)
         block.insert(0, labels[-2])
 
     def merit(i: int) -> float:
-        cells = _words(rows[i])
-        words = sum(len(re.sub(r"[(\[].*", "", cell).split()) for cell in cells) / len(cells)
+        cells = _text_cells(rows[i])
+        n_words = np.mean([len(re.sub(r"[(\[].*", "", cell).split()) for cell in cells])
         # A column of status may follow each signal; a row of status has little else, or says so.
-        own = [cell for cell in cells if not _ASIDE.fullmatch(cell)]
-        is_aside = 3 * len(own) <= len(cells) or cells[0] not in own or cells[0] == "TOA5"
-        return (
-            2 * any(may_name_time(cell) and not _UNIT.fullmatch(cell) for cell in cells)
-            + 2 * (len(set(own)) == len(own))
-            + 3 * (texts[i] >= width)
-            + 3 * (width_of(rows[i]) >= width_of(rows[block[-1]]))
-            - 4 * (_unit_share(rows[i]) > 0.5)
-            - 5 * is_aside
-            - (words > 1.9)
-        )
+        names = [cell for cell in cells if not _ASIDE.fullmatch(cell)]
+        is_mostly_status = 3 * len(names) <= len(cells)
+        is_labelled = cells[0] not in names or cells[0] == "TOA5"
+        names_the_time = any(may_name_time(cell) and not _UNIT.fullmatch(cell) for cell in cells)
+        clues = [
+            (2, names_the_time),
+            (2, len(set(names)) == len(names)),
+            (3, texts[i] >= width),
+            (3, width_of(rows[i]) >= width_of(rows[block[-1]])),
+            (-4, _unit_share(rows[i]) > 0.5),
+            (-5, is_mostly_status or is_labelled),
+            (-1, n_words > 1.9),
+        ]
+        return sum(weight for weight, holds in clues if holds)
 
     return max(block, key=merit)
 
@@ -247,16 +270,12 @@ def _count(rows: Sequence[Sequence[Kind]], columns: Sequence[int], kind: Kind) -
     return sum(row[k] == kind for row in rows for k in columns if k < len(row))
 
 
-def _words(row: Sequence[Any]) -> list[str]:
+def _text_cells(row: Sequence[Any]) -> list[str]:
     """Return the first cells of a row that hold text."""
     return [cell.strip() for cell in row[:_SAMPLE_WIDTH] if kind_of(cell) == "text"]
 
 
 def _unit_share(row: Sequence[Any]) -> float:
-    labels = _words(row)
-    units = [label for label in labels if _is_unit(label[:40])]
+    labels = _text_cells(row)
+    units = [label for label in labels if _UNIT.fullmatch(label[:40])]
     return len(units) / max(len(labels), 1)
-
-
-def _is_unit(label: str) -> bool:
-    return bool(_UNIT.fullmatch(label) or (label.isupper() and _CAPITAL_UNIT.fullmatch(label)))

@@ -39,9 +39,9 @@ _WRAPPED = re.compile(
     """,
     re.VERBOSE,
 )
-#: How text begins that has numbers in rows, but is no table of them, and what it is.
+#: The openings of text formats that are refused, with their messages.
 _OTHER_TEXTS = {
-    r"\s*<(\?xml|!doctype|html|table|meta|head)": (
+    r"\s*<(\?xml|!doctype|html|table|meta|head)\b": (
         "it is a web page or XML. Open it in a spreadsheet, and save it as xlsx or CSV."
     ),
     r"# Created by Octave": "it is in Octave's own text format. Save it with `save -v7`.",
@@ -54,7 +54,8 @@ def is_text(path: Path) -> bool:
         head = file.read(_LARGE)
     has_lines = b"\n" in head or b"\r" in head
     is_unicode = head.startswith(tuple(_MARKS))
-    return has_lines and (is_unicode or not _CONTROL_BYTES.search(head[:2000]))
+    is_markup = head.startswith(b"<")
+    return (has_lines or is_markup) and (is_unicode or not _CONTROL_BYTES.search(head[:2000]))
 
 
 def read_text(

@@ -57,7 +57,8 @@ def _with_clocks_past_midnight(body: pd.DataFrame) -> pd.DataFrame:
     kinds = {place: set(map(type, body[place].tolist())) for place in body}
     dated = [place for place in body if any(issubclass(kind, dt.date) for kind in kinds[place])]
     clocks = [place for place in dated if dt.time in kinds[place]]
-    mended = _time_of_day if len(dated) > len(clocks) else _duration
+    has_date_column = len(dated) > len(clocks)
+    mended = _time_of_day if has_date_column else _duration
     body = body.copy(deep=False)
     for place in clocks:
         body[place] = body[place].map(mended)

@@ -118,7 +118,9 @@ def find_times(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> Times
     # A name such as "valve hours" makes no clock of numbers that go up and down, and one date
     # throughout is a label.
     found = [t for t in found if t.is_claimed or t.values.min() != t.values.max()]
-    found = [t for t in found if t.is_claimed or t.values.dtype.kind in "mM" or _runs_on(t.values)]
+    found = [
+        t for t in found if t.is_claimed or t.values.dtype.kind in "mM" or _moves_one_way(t.values)
+    ]
     if not (found or index):
         if not (first := _from_first_column(frame, signals)):
             _warn_of_unread(frame, signals, refused)
@@ -163,7 +165,7 @@ def _ticks_of_row_numbers(index: pd.Index) -> Indices:
     return uniform(index.to_numpy(float), "the index").ticks
 
 
-def _runs_on(values: pd.Series) -> bool:
+def _moves_one_way(values: pd.Series) -> bool:
     """Whether numbers move in one direction, and in most rows, as a clock's do."""
     steps = Steps.of(values)
     return steps.is_one_way and steps.mostly_moves
@@ -260,9 +262,10 @@ def _from_first_column(frame: pd.DataFrame, signals: Collection[Hashable]) -> Ti
         or not np.isfinite(column.to_numpy(float, na_value=np.nan)).all()
     ):
         return None
-    if not _runs_on(column):
+    if not _moves_one_way(column):
         return None
     values = stamps.readings(column)[0]
     steps = Steps.of(values)
-    is_clock = steps.is_regular if values.dtype.kind == "M" else steps.is_even  # months are uneven
+    has_dates = values.dtype.kind == "M"  # of which months differ in length
+    is_clock = steps.are_equal_but_for_jitter if has_dates else steps.are_equal
     return Times(values, (column.name,), False) if is_clock else None

@@ -32,7 +32,7 @@ _SECONDS_IN = {name: unit for unit, names in _UNIT_NAMES.items() for name in nam
 _MONTHS = re.compile(r"B?[MQ][SE]?|(?i:mo|mon|months?|quarters?)")
 
 _NUMBER = r"(?:\d+(?:[.,]\d+|\.)?|\.\d+)(?:[eE][-+]?\d{1,2})?"
-_TERM = re.compile(rf"({_NUMBER}) *([^\W\d_]+)[ ,+]*")
+_TERM = re.compile(rf"({_NUMBER}) *([^\W\d_]+)(?:\.(?!\d))?[ ,+]*")
 _CLOCK = re.compile(r"(\d+):(\d\d?):(\d\d?(?:[.,]\d+)?)$")
 _ISO_8601 = re.compile(rf"P((?:{_NUMBER}[YMWD])*)(?:T((?:{_NUMBER}[HMS])+))?")
 _GROUPED_DIGITS = re.compile(r"[1-9]\d{0,2},\d{3}")

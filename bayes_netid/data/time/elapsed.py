@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.data.record import Experiment, Record
-from bayes_netid.data.time.clock import plottable
+from bayes_netid.data.time.clock import may_name_time, plottable
 from bayes_netid.data.time.durations import Duration, is_duration, length_of_time
 from bayes_netid.data.time.grid import LONGEST_PAUSE, is_business_days
 from bayes_netid.data.time.steps import Steps
@@ -21,8 +21,8 @@ Periods = float | Duration | Iterable[Any] | None
 class Timeline(NamedTuple):
     """Each of the user's rows on the experiment's own clock, and the ``step`` of a sample there.
 
-    The ``kind`` is ``"M"`` for dates and ``"m"`` for durations, which are both in seconds, and
-    ``"f"`` for numbers. Rows without a clock have their numbers.
+    The ``kind`` is ``"M"`` for dates and ``"m"`` for durations, which are both in seconds,
+    ``"f"`` for a clock of plain numbers, and ``"i"`` for the numbers of rows that have no clock.
     """
 
     times: Array
@@ -39,8 +39,13 @@ def timeline(experiment: Experiment) -> Timeline:
             labels = labels - pd.Timestamp(0, tz=labels.tz)
         times = (labels if kind == "f" else labels.total_seconds()).to_numpy(float)
         if step := Steps.of(times).interval_for(np.diff(ticks), LONGEST_PAUSE):
-            return Timeline(times, step, kind)
-    return Timeline(ticks.astype(float), 1.0, "f")
+            return Timeline(times, step, "i" if _numbers_its_rows(experiment) else kind)
+    return Timeline(ticks.astype(float), 1.0, "i")
+
+
+def _numbers_its_rows(experiment: Experiment) -> bool:
+    index = experiment.index
+    return experiment.stamps is None and index.dtype.kind in "iu" and not may_name_time(index.name)
 
 
 def seconds_per_sample(record: Record) -> float | None:
@@ -48,7 +53,7 @@ def seconds_per_sample(record: Record) -> float | None:
     if record.is_in_seconds:
         return record.dt
     _, step, kind = timeline(record.experiments[0])
-    return step if record.dt and kind != "f" else None
+    return step if record.dt and kind in "mM" else None
 
 
 def elapsed(experiment: Experiment, places: Any) -> Any:

@@ -12,6 +12,7 @@ from bayes_netid.support.errors import warn
 #: The most samples that a pause takes up on the grid.
 LONGEST_PAUSE = 1000
 
+_OTHER_RATE = 1.2  # so that the mean step is a tenth off in both parts
 _DIGITS = 10  # of dt; any more would be the rounding errors of the subtraction
 _FEWEST_WEEKDAYS = 15
 _AUTUMNS = (10, 11, 3, 4)  # the months, north and south
@@ -65,11 +66,18 @@ def uniform(times: Array, where: str) -> Grid:
     if not steps.sizes.size:
         return Grid(None, np.zeros(1, int))
     _check_rising(steps, where)
-    if (k := steps.most_irregular) is not None:
+    if not steps.fit_a_grid:
+        k = steps.worst
         raise ValueError(
             f"The time in {where} is irregular: the usual step is {steps.usual:.6g}, but the "
             f"one before row {k + 1} is {steps.sizes[k]:.6g}. Use bayes_netid.resample first, or "
             "pass time=False if this is no clock."
+        )
+    least, greatest = steps.range_of_intervals
+    if greatest > _OTHER_RATE * least:
+        warn(
+            f"The time in {where} steps by {least:.4g} in one part and by {greatest:.4g} in "
+            "another, but the rows are taken as evenly spaced. Use bayes_netid.resample first."
         )
     counts = np.minimum(steps.counts, LONGEST_PAUSE)  # of a long pause, only the break matters
     ticks = np.append(0, np.cumsum(counts)).astype(int)

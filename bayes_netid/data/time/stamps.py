@@ -60,7 +60,7 @@ def resembles_a_clock(column: pd.Series, *, is_named: bool) -> bool:
     if (numbers := pd.to_numeric(present, errors="coerce").dropna()).size > present.size / 2:
         # The hour of the day or the day of the week, which soon repeat, are no such thing.
         is_varied = numbers.nunique() > max(numbers.size / 4, 31)
-        return is_named and is_varied and Steps.of(numbers).is_even
+        return is_named and is_varied and Steps.of(numbers).are_equal
     texts = [text for text in map(str, present.tolist()) if len(text) < 60]
     fields = [len(re.findall(r"\d+", text)) for text in texts]
     is_varied = len(set(texts)) > max(present.size / 4, 2)
@@ -150,9 +150,9 @@ def _from_texts(cells: pd.Series) -> list[pd.Series]:
 
 
 def _durations(texts: pd.Series) -> pd.Series:
-    """Read durations at once with pandas, or one by one in the spellings that it misreads."""
-    if not texts.str.contains("[,PM]").any():
-        return pd.to_timedelta(texts)
+    """Read durations at once with pandas, unless they have commas or the P of ISO 8601."""
+    if not texts.str.contains("[,P]").any():
+        return pd.to_timedelta(texts.str.lower())
     return pd.to_timedelta(texts.map(seconds_in), "s").dt.round("us")
 
 

@@ -20,7 +20,9 @@ _PAUSE = 10  # samples; a longer gap may end at any moment, since the logger was
 _MOST_GAPS = 0.25  # as a share of the steps
 _MOST_MISTIMED = 0.05  # as a share of the steps
 _NEGLIGIBLE = 0.002  # of the sampling interval: no time constant is known so well
-_EVEN = 0.02  # of the usual step
+_EQUAL = 0.02  # of the usual step
+_ONE_SAMPLE = 1.1  # and some jitter: two rows may share a time, before and after an input jumps
+_FEWEST_AVERAGED = 20  # steps, for a mean that shows the rate
 
 
 def seconds_of(times: pd.Series) -> Array:
@@ -67,45 +69,57 @@ class Steps:
     @property
     def rough_interval(self) -> float:
         """The mean of the steps near the usual one, in which jitter and rounding average out."""
-        return float(np.abs(self.sizes[self._is_near_usual(0.5)]).mean()) if self.usual else 0.0
+        is_near = self._is_near(self.usual, 0.5)
+        return float(np.abs(self.sizes[is_near]).mean()) if self.usual else 0.0
 
     @property
     def n_jumps(self) -> int:
         """How many steps differ from the usual one by half of it or more, or go against it."""
-        is_reversed = self.sizes * np.sign(self.sizes).sum() < 0
-        return int(np.count_nonzero(~self._is_near_usual(0.5) | is_reversed))
+        direction = np.sign(self.sizes).sum()
+        is_reversed = self.sizes * direction < 0
+        return int(np.count_nonzero(~self._is_near(self.usual, 0.5) | is_reversed))
 
     @property
-    def is_even(self) -> bool:
-        """Whether the steps are all but equal, gaps aside, as those of no measured signal are."""
-        return self._mostly_near_usual(_EVEN)
+    def are_equal(self) -> bool:
+        """Whether most steps are equal within 2%, as a clock's are and a signal's are not."""
+        return self._are_mostly_near(self.usual, _EQUAL)
 
     @property
-    def is_regular(self) -> bool:
-        """Whether the steps are equal but for jitter and gaps, unlike the times of events."""
-        return self._mostly_near_usual(JITTER)
+    def are_equal_but_for_jitter(self) -> bool:
+        """Whether most steps are those of a regular clock, unlike the times of events."""
+        return self._are_mostly_near(self.rough_interval, JITTER)
 
-    def interval_for(self, counts: Indices, longest: int) -> float | None:
-        """Return the sampling interval if the steps span so many samples each, or else None.
+    @property
+    def common_divisor(self) -> float | None:
+        """The interval of a regular clock that has lost many rows, or None if there is none."""
+        short = np.quantile(self.sizes, 0.25, method="lower")
+        if not short > 0:
+            return None
+        interval = float(self.sizes[self._is_near(short, JITTER)].mean())
+        multiples = self.sizes / interval
+        is_whole = np.abs(multiples - np.maximum(np.rint(multiples), 1)) < JITTER
+        return interval if is_whole.mean() > 1 - _MOST_MISTIMED else None
 
-        Steps of the ``longest`` count are pauses of any length.
+    def interval_for(self, spans: Indices, longest: int) -> float | None:
+        """Return the sampling interval if step k spans ``spans[k]`` samples, or else None.
+
+        A span of ``longest`` stands for a pause of any length.
         """
-        is_counted = counts < longest
-        sizes, counted = self.sizes[is_counted], counts[is_counted]
-        interval = sizes.sum() / max(counted.sum(), 1)
+        is_known = spans < longest
+        sizes, spans = self.sizes[is_known], spans[is_known]
+        interval = sizes.sum() / max(spans.sum(), 1)
         if not interval > 0:
             return None
-        # A step of the input may be logged twice at one time, which is off by a whole sample.
-        if (np.abs(sizes / interval - counted) < 1.1).all():
+        if (np.abs(sizes / interval - spans) < _ONE_SAMPLE).all():
             return interval
         is_rising = (self.sizes > 0).all()
-        return interval if is_rising and (self.counts[is_counted] == counted).all() else None
+        return interval if is_rising and (self.counts[is_known] == spans).all() else None
 
-    def _is_near_usual(self, tolerance: float) -> Mask:
-        return np.abs(np.abs(self.sizes) - self.usual) < tolerance * self.usual
+    def _is_near(self, size: float, tolerance: float) -> Mask:
+        return np.abs(np.abs(self.sizes) - size) < tolerance * size
 
-    def _mostly_near_usual(self, tolerance: float) -> bool:
-        return bool(self.usual and self._is_near_usual(tolerance).mean() > 1 - _MOST_GAPS)
+    def _are_mostly_near(self, size: float, tolerance: float) -> bool:
+        return bool(size and self._is_near(size, tolerance).mean() > 1 - _MOST_GAPS)
 
     # These put a clock on a uniform grid, and need times that rise.
 
@@ -117,8 +131,8 @@ class Steps:
         so the steps around it are counted together.
         """
         counts = self._rounded.copy()
-        for around in self._disturbances:
-            surplus = counts[around].sum() - np.rint(self._lengths[around].sum())
+        for around in self._mistimed_runs:
+            surplus = counts[around].sum() - np.rint(self._in_samples[around].sum())
             longest = around.start + np.argmax(counts[around])
             counts[longest] = max(counts[longest] - max(surplus, 0), 1)
         return counts
@@ -156,47 +170,67 @@ class Steps:
             return 0.0
         scatter = np.diff(singles).std() / np.sqrt(2)  # without any slow change of the rate
         standard_error = scatter / np.sqrt(len(singles))
-        wander = np.ptp(np.cumsum(singles - self.interval)) / len(singles)
-        return float(min(3 * standard_error, 2 * wander, _NEGLIGIBLE * self.interval))
+        drift = np.ptp(np.cumsum(singles - self.interval)) / len(singles)
+        return float(min(3 * standard_error, 2 * drift, _NEGLIGIBLE * self.interval))
 
     @property
-    def most_irregular(self) -> int | None:
-        """The step that shows best that the times lie on no uniform grid, or None if they do."""
-        slips = np.where(self.counts > _PAUSE, 0, self._lengths - self.counts)
-        if not (self._keeps_to_a_schedule(slips) or self._has_few_late_ticks(slips)):
-            return int(np.argmax(np.abs(slips)))
-        is_gap = self.counts > 1
-        return int(np.argmax(is_gap)) if is_gap.mean() > _MOST_GAPS else None
+    def range_of_intervals(self) -> tuple[float, float]:
+        """The least and the greatest mean step among the quarters of a record."""
+        singles = self.sizes[self.counts == 1]
+        n_parts = int(np.clip(len(singles) // _FEWEST_AVERAGED, 1, 4))
+        means = [float(part.mean()) for part in np.array_split(singles, n_parts)]
+        return min(means), max(means)
 
-    def _keeps_to_a_schedule(self, slips: Array) -> bool:
+    @property
+    def fit_a_grid(self) -> bool:
+        """Whether the times lie on a uniform grid, but for jitter, a few late ticks and gaps."""
+        return self._are_on_time and bool(np.mean(self.counts > 1) <= _MOST_GAPS)
+
+    @property
+    def worst(self) -> int:
+        """The step to name if they do not: the most mistimed one, or else the first gap."""
+        return int(np.argmax(self.counts > 1 if self._are_on_time else np.abs(self._errors)))
+
+    @property
+    def _are_on_time(self) -> bool:
+        return self._keep_to_a_schedule or self._have_few_late_ticks
+
+    @property
+    def _keep_to_a_schedule(self) -> bool:
         """Whether each reading is near its place on the grid, as with jitter or rounding."""
-        lateness = np.append(0, np.cumsum(slips - slips.mean()))
+        lateness = np.append(0, np.cumsum(self._errors - self._errors.mean()))
         return bool(np.ptp(lateness) < 2 * JITTER)
 
-    def _has_few_late_ticks(self, slips: Array) -> bool:
+    @property
+    def _have_few_late_ticks(self) -> bool:
         """Whether nearly all steps are on time, and the others gain or lose no whole sample."""
-        allowed = max(_MOST_MISTIMED * len(slips), 2)  # one late tick makes two such steps
+        allowed = max(_MOST_MISTIMED * len(self.sizes), 2)  # one late tick makes two such steps
         if np.count_nonzero(self._is_mistimed) > allowed:
             return False
-        large_slips = np.where(np.abs(slips) >= JITTER, slips, 0)
-        return all(abs(large_slips[around].sum()) < 1 - JITTER for around in self._disturbances)
+        large = np.where(np.abs(self._errors) >= JITTER, self._errors, 0)
+        return all(abs(large[around].sum()) < 1 - JITTER for around in self._mistimed_runs)
 
     @cached_property
-    def _lengths(self) -> Array:
+    def _errors(self) -> Array:
+        """How much longer each step is than its `counts`, in sampling intervals."""
+        return np.where(self.counts > _PAUSE, 0, self._in_samples - self.counts)
+
+    @cached_property
+    def _in_samples(self) -> Array:
         """The steps in sampling intervals."""
         return self.sizes / self.rough_interval
 
     @cached_property
     def _rounded(self) -> Array:
-        return np.maximum(np.rint(self._lengths), 1)
+        return np.maximum(np.rint(self._in_samples), 1)
 
     @cached_property
     def _is_mistimed(self) -> Mask:
         """Which steps are no whole number of sampling intervals."""
-        return (np.abs(self._lengths - self._rounded) >= JITTER) & (self._rounded <= _PAUSE)
+        return (np.abs(self._in_samples - self._rounded) >= JITTER) & (self._rounded <= _PAUSE)
 
     @cached_property
-    def _disturbances(self) -> list[slice]:
+    def _mistimed_runs(self) -> list[slice]:
         """Each run of mistimed steps, together with the two steps on either side of it."""
         labels, _ = ndimage.label(ndimage.binary_dilation(self._is_mistimed, iterations=2))
         return [around for (around,) in ndimage.find_objects(labels)]

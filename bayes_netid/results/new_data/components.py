@@ -11,17 +11,19 @@ from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.simulation.components import fitted_amplitudes
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Experiment, Record
-from bayes_netid.data.time.elapsed import Timeline, elapsed, timeline
+from bayes_netid.data.time.elapsed import elapsed
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.segments import Stretch, experiment_numbers
-from bayes_netid.results.new_data.matching import has_readings, has_same_times, is_same_run
+from bayes_netid.results.new_data import matching
+
+_FARTHEST = 100  # lengths of the fitted record; plain numbers beyond that are another clock's
 
 
 class Place(NamedTuple):
-    """One of the ``fitted`` experiments, and how many samples ``later`` a record begins."""
+    """A fitted ``experiment``, and the ``offset`` in samples from its start to a record's."""
 
-    fitted: int
-    later: float
+    experiment: int
+    offset: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,42 +39,43 @@ class Components:
         times = np.arange(rows.stop - rows.start, dtype=float)
         if not level.terms or (found := self.placed(record, number)) is None:
             return 0 * times
-        times += found.later + elapsed(record.experiments[number], rows.start)
-        return (self.amplitudes[found.fitted] @ level.waves(times)).real
+        times += found.offset + elapsed(record.experiments[number], rows.start)
+        return (self.amplitudes[found.experiment] @ level.waves(times)).real
 
     def placed(self, record: Record, number: int) -> Place | None:
         """Return where an experiment of a record lies on the fitted clock; None if nothing says."""
-        if (k := self.same_run(record, number)) is not None:
-            return Place(k, 0.0)
-        new = record.experiments[number]
-        if not has_readings(new):  # other inputs at the fitted times are a what-if
-            alike = [k for k, old in enumerate(self._fitted) if has_same_times(old, new)]
-            if len(alike) == 1:
-                return Place(alike[0], 0.0)
-            if number in alike and len(record.experiments) == len(self._fitted):
-                return Place(number, 0.0)
-        return self._by_clock(timeline(new))
+        same = self.same_start(record, number)
+        return self._by_clock(record.experiments[number]) if same is None else Place(same, 0.0)
 
-    def same_run(self, record: Record, number: int) -> int | None:
-        """Return the fitted experiment with whose start one of a record begins, if there is one."""
+    def same_start(self, record: Record, number: int) -> int | None:
+        """Return the fitted experiment that starts when a record's experiment ``number`` does."""
         new, inputs = record.experiments[number], slice(1, 1 + len(self.equation.structure.inputs))
-        same = [k for k, old in enumerate(self._fitted) if is_same_run(old, new, inputs)]
-        return number if number in same else next(iter(same), None)
+        fitted = dict(enumerate(self._fitted))
+        same = [k for k, old in fitted.items() if matching.start_together(old, new, inputs)]
+        if matching.has_readings(new):  # they tell apart experiments with the same inputs
+            same = [k for k in same if matching.have_same_output(fitted[k], new)] or same
+        elif not same and self.equation.problem.level.terms:  # other inputs at the fitted times
+            same = [k for k, old in fitted.items() if matching.have_same_times(old, new)]
+        if len(same) == 1:
+            return same[0]
+        is_in_fitted_order = number in same and len(record.experiments) == len(fitted)
+        return number if is_in_fitted_order else None
 
-    def _by_clock(self, new: Timeline) -> Place | None:
-        """Place a record that begins at another time, by the nearest fitted experiment.
+    def _by_clock(self, experiment: Experiment) -> Place | None:
+        """Place an experiment that begins at another time, by the nearest fitted one.
 
-        Without dates, several experiments each have a clock of their own, and a record that begins
-        when the fitted one did has had its clock set back.
+        Without dates, several experiments each have a clock of their own, and one that begins when
+        the fitted one did has had its clock set back.
         """
         candidates = []
-        for k, old in enumerate(map(timeline, self._fitted)):
-            later = (new.times[0] - old.times[0]) / old.step
-            runs_on = len(self._fitted) == 1 and abs(later) >= 0.5
-            if old.kind == new.kind and (old.kind == "M" or runs_on):
-                after_the_end = (new.times[0] - old.times[-1]) / old.step
-                distance = max(-later, after_the_end, 0)
-                candidates.append((distance, Place(k, later)))
+        for k, fitted in enumerate(self._fitted):
+            old, new = matching.timelines(fitted, experiment)
+            offset = (new.times[0] - old.times[0]) / old.step
+            length = (old.times[-1] - old.times[0]) / old.step
+            is_same_clock = len(self._fitted) == 1 and 0.5 <= abs(offset) < _FARTHEST * length
+            if old.kind == new.kind and (old.kind == "M" or is_same_clock):
+                distance = max(-offset, offset - length, 0)
+                candidates.append((distance, Place(k, offset)))
         return min(candidates)[1] if candidates else None
 
     @property

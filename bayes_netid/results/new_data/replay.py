@@ -32,7 +32,7 @@ from bayes_netid.model.segments import (
     usable_stretches,
 )
 from bayes_netid.results.new_data.components import Components
-from bayes_netid.results.new_data.matching import are_alike, begin_alike
+from bayes_netid.results.new_data.matching import are_alike
 from bayes_netid.results.wording.outliers import new_fault_note
 from bayes_netid.sensors.faults import Fault
 from bayes_netid.support.errors import quietly, warn
@@ -41,7 +41,7 @@ from bayes_netid.support.errors import quietly, warn
 Signals: TypeAlias = Mapping[str, ArrayLike] | None
 
 _USUAL_ROWS = 2000  # of the fitted record, that show the range of its signals
-_SAME_NOISE = 0.2  # how much of the noise's size rounding may add; new noise would add 1.4
+_SAME_NOISE = 0.2  # how much of the noise's size rounding may add; new noise would add √2
 _FAR = 6.0  # standard deviations from the fitted operating point
 _SHIFTED = 0.2  # a change of level worth reporting, in standard deviations of the output
 
@@ -112,12 +112,8 @@ class Replay:
 
     def _has_fitted_rate(self, dt: float) -> bool:
         """Whether a clock steps by the model's dt, or as the fitted one did under a stated dt."""
-        fitted = self.equation.measured
-        if same_rate(dt, fitted.dt or dt):
-            return True
-        first = fitted.experiments[0]
-        had_clock = first.stamps is not None or first.index.dtype.kind in "fmM"
-        return had_clock and same_rate(dt, timeline(first).step)
+        clock = timeline(self.equation.measured.experiments[0])
+        return same_rate(dt, self.equation.dt) or (clock.kind != "i" and same_rate(dt, clock.step))
 
     def with_any_output(self, record: Record, data: Data | None, time: Time | None) -> Record:
         """Return a record that was read without its output, with that output if the data have it.
@@ -163,7 +159,7 @@ class Replay:
         return found
 
     def is_fitted(self, record: Record) -> bool:
-        """Whether a record holds the data that were fitted, with their very noise, if rounded."""
+        """Whether a record holds the fitted data, up to rounding that is small beside the noise."""
         if not self._has_fitted_signals(record, slice(None)):
             return False
         pairs = zip(record.experiments, self.equation.measured.experiments, strict=True)
@@ -225,7 +221,7 @@ class Replay:
         return with_innovations(structure, typical, self.equation.taps)
 
     def _mended_as_fitted(self, record: Record) -> Record:
-        """Give the fitted data, as a record holds them, the values that the fit has put in."""
+        """Fill the holes and the outliers in a copy of the fitted record as the fit did."""
         measured, mended = self.equation.measured.experiments, self.equation.record.experiments
         values = [
             np.where(after.values == before.values, own.values, after.values)
@@ -269,20 +265,21 @@ class Replay:
             predictions[number][rows][is_read] = output[is_read] - own
         return _only_where(record, predictions, first=0)
 
-    def simulate(self, record: Record, initial: int, whole: Record) -> list[Array]:
+    def simulate(self, record: Record, initial: int, with_output: Record) -> list[Array]:
         """Return each experiment's free run, which sees the first ``initial`` outputs of a run.
 
-        ``whole`` is the record `with_any_output`.
+        ``with_output`` is the same record with any output that its table had, by which a fitted
+        experiment is recognized.
         """
         runs, equation, bridged = _blank(record), self.equation, self._bridged(record)
         for stretch, segment in self._segments(bridged):
             number, rows = stretch
-            fitted = None if initial else self._fitted_run(whole, stretch, segment.inputs)
+            fitted = None if initial else self._fitted_run(with_output, stretch, segment.inputs)
             if fitted is None:
                 run = self.free_run.run_from(segment, segment.output[:initial], self._level)
             else:
                 run = self._continued(fitted, segment.inputs)
-            run += self.components.along(whole, stretch)
+            run += self.components.along(with_output, stretch)
             runs[number][rows] = self.centre[0] + equation.scales[0] * run
             if equation.structure.excitation is not None:
                 runs[number][rows] += bridged.experiments[number].values[-1, rows]
@@ -374,18 +371,15 @@ class Replay:
         return self.free_run.level(self._fitted)
 
     def _fitted_run(self, record: Record, stretch: Stretch, inputs: Array) -> Segment | None:
-        """Return the one fitted segment that begins where a stretch with these inputs does."""
-        same = [segment for segment in self._fitted if begin_alike(segment.inputs, inputs)]
-        if len(same) == 1:
-            return same[0]
-        run = self.components.same_run(record, stretch.experiment)
-        if same or run is None:
-            return None
-        start = experiment_numbers(self.equation.stretches)[run], stretch.rows.start
-        for fitted, segment in self._fitted_pairs:
-            if (fitted.experiment, fitted.rows.start) == start:
-                return segment
-        return None
+        """Return the fitted segment that begins where a stretch with these inputs does."""
+        same = self.components.same_start(record, stretch.experiment)
+        if same is not None:
+            start = experiment_numbers(self.equation.stretches)[same], stretch.rows.start
+            for fitted, segment in self._fitted_pairs:
+                if (fitted.experiment, fitted.rows.start) == start:
+                    return segment
+        repeated = [segment for segment in self._fitted if are_alike(segment.inputs, inputs)]
+        return repeated[0] if len(repeated) == 1 else None
 
     def _continued(self, fitted: Segment, inputs: Array) -> Array:
         """Run from the state and at the level that the fit has found for this very segment."""

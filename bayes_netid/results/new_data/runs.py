@@ -69,9 +69,9 @@ class Runs(Curves):
         ----------
         initial
             How many of the first measured outputs give the initial state, at the start and after
-            each gap in the inputs. With none, no output in ``data`` enters the run. It then starts
-            as the fitted record did, if the data repeat, continue or vary that, and otherwise in
-            equilibrium.
+            each gap in the inputs. With none, the run starts as the fitted record did if the data
+            repeat, continue or vary that, and otherwise in equilibrium. An output in ``data`` then
+            serves only to recognize the fitted record.
 
         Returns
         -------
@@ -82,10 +82,12 @@ class Runs(Curves):
         record = self._read(data, time, signals, with_output=initial > 0)
         if (name := self._replay.divergent_input(record)) is not None:
             warn(f"The module from {name!r} is unstable, so the free run diverges. Use predict.")
-        whole = record if initial else self._replay.with_any_output(record, data, time)
-        self._check_placed(whole)
+        with_output = record if initial else self._replay.with_any_output(record, data, time)
+        self._check_placed(with_output)
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._per_table(data, record, self._replay.simulate(record, initial, whole))
+            return self._per_table(
+                data, record, self._replay.simulate(record, initial, with_output)
+            )
 
     def forecast(
         self,
@@ -196,7 +198,7 @@ class Runs(Curves):
                 weights, own = factors[:, k, groups == name], waves[groups == name]
                 if name == "trend":
                     own = own - own.mean(axis=1, keepdims=True)
-                rows = blocks(own.shape[1], 2 * len(weights))
+                rows = blocks(own.shape[1], len(weights))
                 draws = ((weights[1:] @ own[:, block]).real for block in rows)
                 bands[name] = band_in_blocks((weights[0] @ own).real, draws, prob, experiment.index)
             tables.append(pd.concat(bands, axis=1))

@@ -105,7 +105,7 @@ class Validation:
         return Report(self.verdict, facts, self.tests)
 
     def __repr__(self) -> str:
-        return self._report().text()
+        return str(self._report())
 
     def _repr_html_(self) -> str:
         return self._report().html()

@@ -33,14 +33,16 @@ class Report:
     notes: Sequence[str] = ()
 
     def text(self) -> str:
-        """Return the report in characters that standard output can take."""
-        facts = [(printable(label, sys.stdout), value) for label, value in self.facts]
-        width = max((len(label) for label, _ in facts), default=0)
-        blocks = ["\n".join([self.title, *(f"  {k:<{width}}  {v}" for k, v in facts)])]
+        width = max((len(label) for label, _ in self.facts), default=0)
+        blocks = ["\n".join([self.title, *(f"  {k:<{width}}  {v}" for k, v in self.facts)])]
         if self.table is not None:
             blocks.append(self.table.to_string(float_format=number, index_names=False))
         blocks += [f"Warning: {note}" for note in self.notes]
-        return printable("\n\n".join(blocks), sys.stdout)
+        return "\n\n".join(blocks)
+
+    def __str__(self) -> str:
+        """Return the text in characters that standard output can take."""
+        return printable(self.text(), sys.stdout)
 
     def html(self) -> str:
         facts = "".join(
