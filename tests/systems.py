@@ -72,6 +72,15 @@ def signals(data):
     return y, x, others
 
 
+def assert_same(found, expected):
+    """Equal but for the last digits, which depend on the order of the sums, with equal labels."""
+    for axis, labels in zip(getattr(found, "axes", []), getattr(expected, "axes", []), strict=True):
+        assert axis.equals(labels)
+    found, expected = np.asarray(found, float), np.asarray(expected, float)
+    size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12 * size, strict=True)
+
+
 def gradient(function, point, step=1e-6):
     axes = step * np.eye(len(point))
     return np.array([function(point + a) - function(point - a) for a in axes]) / (2 * step)

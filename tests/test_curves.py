@@ -19,7 +19,7 @@ from bayes_netid.support import compat
 from benchmarks import free_runs
 from benchmarks.common import goodness, quietly
 from benchmarks.curves import LINEAR, SHAPES, compared, false_alarm, is_warned
-from tests.systems import PAPER, gradient, rarely
+from tests.systems import PAPER, assert_same, gradient, rarely
 
 QUIET = {"progressbar": False}
 SIGNALS = {"output": "y", "inputs": ["u", "d"]}
@@ -105,7 +105,7 @@ def test_new_data_pass_through_the_curve(fit, tmp_path):
         band = result.forecast(new, 100)
         assert ((band["lower"] < new["y"][-100:]) & (new["y"][-100:] < band["upper"])).mean() > 0.8
         assert result.validate(new).ok
-        assert result.curve().equals(fit.curve())
+        assert_same(result.curve(), fit.curve())
     with pytest.warns(bn.IdentificationWarning, match="'u' reaches 150, outside the range"):
         run = fit.simulate(new.assign(u=150.0, d=0.0))
     assert run.iloc[-1] == pytest.approx(

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import bayes_netid as bn
 from bayes_netid.network.random import random_sparse
-from tests.systems import feedthrough
+from tests.systems import assert_same, feedthrough
 
 QUIET = {"n_jobs": 1, "progressbar": False}
 
@@ -50,7 +50,7 @@ def test_responses_are_those_of_python_control_with_bands_around_the_truth(true,
     gains = model.frequency_band("r_w1", "w2", omega)["gain", "estimate"]
     assert_allclose(gains, np.abs(system(np.exp(0.5j * omega))))
     exact = true.step_band("r_w1", "w2", 30).set_axis(band.index)
-    assert (exact["lower"] == exact["upper"]).all()
+    assert_same(exact["lower"], exact["upper"])
     assert exact["estimate"].between(band["lower"], band["upper"]).all()
     assert 0 < (band["upper"] - band["lower"]).max() < 0.3
 

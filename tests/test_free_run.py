@@ -17,6 +17,7 @@ from tests import dense
 from tests.systems import (
     CASE,
     SISO,
+    assert_same,
     feedthrough,
     gradient,
     instant_controller,
@@ -98,7 +99,7 @@ def test_the_simulation_focus_runs_better_where_the_model_is_too_simple(tmp_path
     focused.save(tmp_path / "fit.nc")
     loaded = bn.load(tmp_path / "fit.nc")
     assert loaded.summary() == focused.summary()
-    assert loaded.simulate(data).equals(focused.simulate(data))
+    assert_same(loaded.simulate(data), focused.simulate(data))
 
 
 @pytest.mark.parametrize("target", [True, False])
@@ -168,7 +169,7 @@ def test_the_initial_state_of_new_data_is_estimated(model):
     assert goodness(rest["y"], result.simulate(rest)) < 0.5
     blind = rest.assign(y=rest["y"].where(rest.index < 720))
     assert goodness(rest["y"], result.simulate(blind, initial=20)) > 0.97
-    assert result.simulate(rest, initial=20).equals(result.simulate(blind, initial=20))
+    assert_same(result.simulate(rest, initial=20), result.simulate(blind, initial=20))
 
 
 def test_a_run_that_continues_the_fitted_record_starts_as_that_did():

@@ -13,7 +13,7 @@ from bayes_netid.sensors.noise import Denoiser
 from bayes_netid.sensors.stack import RUN_IN, Columns, Piece, Stack
 from benchmarks import plants, records
 from benchmarks.common import quietly
-from tests.systems import CASE, PAPER, SISO, TRUE_THETA, notes
+from tests.systems import CASE, PAPER, SISO, TRUE_THETA, assert_same, notes
 
 
 def errors(result, truth):
@@ -72,7 +72,7 @@ def test_scattered_holes_are_inferred_and_widen_the_intervals():
     assert np.abs(errors(result, TRUE_THETA)).max() < 3
     ratios = (result.table()["sd"] / whole.table()["sd"])[:-1]
     assert ratios.between(1.05, 2).all()
-    assert (bn.MISO(holed, **CASE).fit().theta == result.theta).all()
+    assert_same(bn.MISO(holed, **CASE).fit().theta, result.theta)
     assert miso.log_evidence(result.parameters) == pytest.approx(result.log_evidence)
     assert result.validate(records.with_holes(records.case1(1), 1), level=0.01).ok
     assert result.predict().isna().equals(holed.isna().any(axis=1))

@@ -9,13 +9,13 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bayes_netid as bn
 from bayes_netid.support import compat
 from benchmarks.common import quietly
-from tests.systems import CASE
+from tests.systems import CASE, assert_same
 
 az = compat.arviz()
 
@@ -109,7 +109,7 @@ def test_a_sampler_without_divergences_will_do(units, tmp_path):
     assert "NUTS" not in result.summary()
     assert bn.compare(units["a"].fit(), result)["shift"].abs().max() < 1
     result.save(tmp_path / "slice.nc")
-    assert_array_equal(bn.load(tmp_path / "slice.nc").interval(), result.interval())
+    assert_same(bn.load(tmp_path / "slice.nc").interval(), result.interval())
 
 
 def test_equations_can_share_a_variable(units):
@@ -118,7 +118,7 @@ def test_equations_can_share_a_variable(units):
         for name, miso in units.items():
             miso.to_pymc(True, {"theta": theta, "kernel_decay": pm.Beta.dist(2, 2)}, name=name)
         draws = pm.draw([model[f"{n}::{v}"] for v in ("theta", "kernel_decay") for n in "ab"])
-    assert_array_equal(draws[0], draws[1])
+    assert_same(draws[0], draws[1])
     assert draws[2] != draws[3]
     assert [rv.name for rv in model.free_RVs if "theta" in rv.name] == ["theta"]
 
@@ -164,7 +164,7 @@ def test_other_outputs_are_refused_since_the_old_ones_are_regressors(units):
     output = recorded["observed_data"]["output"]
     with compat.interpreted():
         logp = model.compile_logp()(point := model.initial_point())
-        assert pm.observe(model, {"output": output.values}).compile_logp()(point) == logp
+        assert_same(pm.observe(model, {"output": output.values}).compile_logp()(point), logp)
         with pytest.raises(ValueError, match="State a new MISO"):
             pm.observe(model, {"output": 2 * output.values}).logp()
         with pytest.raises(ValueError, match="State a new MISO"):

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bayes_netid as bn
@@ -13,6 +13,7 @@ from bayes_netid.cli import main
 from bayes_netid.support import compat
 from benchmarks.common import quietly
 from benchmarks.whole_plant import HELD_OUT, covered, random_plant
+from tests.systems import assert_same
 
 SIGNALS = {"outputs": ["y1", "y2"], "inputs": ["u1", "u2"]}
 QUIET = {"progressbar": False}
@@ -43,16 +44,15 @@ def test_each_output_is_the_miso_that_a_user_would_state(plain, process):
     for y in SIGNALS["outputs"]:
         alone = bn.MISO(DATA, output=y, inputs=SIGNALS["inputs"]).fit()
         for u in SIGNALS["inputs"]:
-            assert (
-                plain.static_gain().loc[y, u] == plain[u, y].static_gain() == alone.static_gain(u)
-            )
-            assert plain[u, y].step_band(20).equals(alone.step_band(20, u))
-        assert plain.simulate(PLANT.data)[y].equals(alone.simulate(PLANT.data))
-        assert plain.predict()[y].equals(alone.predict())
-        assert plain.forecast(PLANT.data, 10)[y].equals(alone.forecast(PLANT.data, 10))
-        assert plain.validate()[y].tests.equals(alone.validate().tests)
+            assert_same(plain.static_gain().loc[y, u], alone.static_gain(u))
+            assert_same(plain[u, y].static_gain(), alone.static_gain(u))
+            assert_same(plain[u, y].step_band(20), alone.step_band(20, u))
+        assert_same(plain.simulate(PLANT.data)[y], alone.simulate(PLANT.data))
+        assert_same(plain.predict()[y], alone.predict())
+        assert_same(plain.forecast(PLANT.data, 10)[y], alone.forecast(PLANT.data, 10))
+        assert_same(plain.validate()[y].tests, alone.validate().tests)
     alone = bn.MISO(DATA, output="y1", inputs=["u1", "u2"], target="u2", process=bn.Process(1))
-    assert_array_equal(process["u2", "y1"].theta, alone.fit().theta)
+    assert_same(process["u2", "y1"].theta, alone.fit().theta)
 
 
 @pytest.mark.parametrize("name", ["plain", "process"])
@@ -188,7 +188,7 @@ def test_a_failed_output_does_not_lose_the_others(plain, tmp_path):
     result.save(tmp_path / "plant.nc")
     for own in (result, bn.load(tmp_path / "plant.nc")):
         assert list(own.errors) == [("u1", "y2"), ("u2", "y2")]
-        assert own.static_gain().loc["y1"].equals(plain.static_gain().loc["y1"])
+        assert_same(own.static_gain().loc["y1"], plain.static_gain().loc["y1"])
         assert own.static_gain().loc["y2"].isna().all()
         assert own.simulate().isna().all().tolist() == [False, True]
         assert own.forecast(PLANT.data, 5)["y2"].isna().all(axis=None)
@@ -206,7 +206,7 @@ def test_several_experiments_and_workers(plain):
     parts = [DATA[:300], DATA[300:]]
     runs = bn.MIMO(parts, **SIGNALS).fit(**QUIET).simulate(parts)
     assert [list(run.index) for run in runs] == [list(part.index) for part in parts]
-    assert PLANT.mimo().fit(n_jobs=2, **QUIET).table().equals(plain.table())
+    assert_same(PLANT.mimo().fit(n_jobs=2, **QUIET).table(), plain.table())
 
 
 def test_a_sampled_plant_agrees_and_is_saved_whole(mixed, tmp_path):
@@ -223,13 +223,13 @@ def test_a_sampled_plant_agrees_and_is_saved_whole(mixed, tmp_path):
         result.save(tmp_path / "plant.nc")
         loaded = bn.load(tmp_path / "plant.nc")
         assert loaded.summary() == result.summary()
-        assert loaded.simulate().equals(result.simulate())
+        assert_same(loaded.simulate(), result.simulate())
         assert loaded.idata.attrs["rig"] == "north"
-        assert_array_equal(loaded.draw_plants(2)[1].A, result.draw_plants(2)[1].A)
+        assert_same(loaded.draw_plants(2)[1].A, result.draw_plants(2)[1].A)
         opened = compat.arviz().from_netcdf(tmp_path / "plant.nc")
         assert len(compat.arviz().summary(opened, var_names=["theta"])) == 5
     eb["u2", "y1"].save(tmp_path / "module.nc")
-    assert bn.load(tmp_path / "module.nc").static_gain() == eb.static_gain().loc["y1", "u2"]
+    assert_same(bn.load(tmp_path / "module.nc").static_gain(), eb.static_gain().loc["y1", "u2"])
 
 
 def test_priors_reach_their_own_module(mixed):
@@ -243,7 +243,7 @@ def test_priors_reach_their_own_module(mixed):
 
 def test_the_grids_show_the_bands(plain, process, case1):
     grid = bn.plots.step_grid(process, 50, ax=bn.plots.step_grid(plain, 50))
-    assert_array_equal(grid[1, 0].lines[1].get_ydata(), process["u1", "y2"].step_response(50))
+    assert_same(grid[1, 0].lines[1].get_ydata(), process["u1", "y2"].step_response(50))
     gain = bn.plots.bode_grid(plain, [0.1, 1.0])[2, 1].lines[0].get_ydata()
     assert_allclose(10 ** (gain / 20), abs(plain["u2", "y2"].frequency_response([0.1, 1.0])))
     assert bn.plots.bode_grid(case1, nodes=["w3"]).shape == (2, 2)

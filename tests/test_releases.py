@@ -21,6 +21,7 @@ SAVED = Path(__file__).parent / "saved"
 #: As the release that wrote each file computed them. Neither is ever written again.
 FIGURES = json.loads((SAVED / "figures.json").read_text())
 RELEASES = ("0ef152b", "db0dd69", "8ec50d0")
+WARNS = pytest.mark.filterwarnings("ignore::bayes_netid.IdentificationWarning")
 
 
 def opened(path):
@@ -106,9 +107,12 @@ def released_pages():
         # The contributors' examples add files to the package, and are no programs of a user's.
         pages = [name for name in names if name.endswith(".md") and "contributing" not in name]
         for name in pages:
-            if (found := blocks(git("show", f"{commit}:{name}"))) not in seen:
+            page = git("show", f"{commit}:{name}")
+            shows_a_warning = "\nIdentificationWarning: " in page
+            if (found := blocks(page)) not in seen:
                 seen.append(found)
-                yield pytest.param(found, id=f"{commit}:{name}")
+                marks = [WARNS] if shows_a_warning else []
+                yield pytest.param(found, id=f"{commit}:{name}", marks=marks)
 
 
 @pytest.mark.statistical

@@ -19,7 +19,7 @@ from benchmarks import calibration
 from benchmarks.common import quietly
 from benchmarks.step_tests import response
 from tests import dense
-from tests.systems import CASE, PAPER, SISO, stated, two_inputs
+from tests.systems import CASE, PAPER, SISO, assert_same, stated, two_inputs
 
 az = compat.arviz()
 
@@ -289,4 +289,4 @@ def test_runs_are_joined_until_the_chains_have_mixed(monkeypatch):
     monkeypatch.undo()
     single = quietly(miso.sample, 20, **options, progressbar=False).idata["posterior"]["theta"]
     assert joined.idata["log_likelihood"].sizes["draw"] == 20
-    assert_array_equal(joined.idata["posterior"]["theta"][:, :5], single[:, ::4])
+    assert_same(joined.idata["posterior"]["theta"][:, :5], single[:, ::4])

@@ -11,6 +11,7 @@ import bayes_netid as bn
 from bayes_netid.core.systems.state_space import distinct_modes, summed
 from benchmarks.common import goodness, quietly
 from benchmarks.whole_plant import HELD_OUT, free_runs, lag_states, random_plant, recordings, run_of
+from tests.systems import assert_same
 
 QUIET = {"progressbar": False}
 PLANT = random_plant(2, n=600, poles=2)
@@ -223,7 +224,7 @@ def test_a_network_is_sampled_and_saved(tmp_path):
     bands = [
         f.to_network().step_band("a", "c", 40) for f in (sampled, bn.load(tmp_path / "network.nc"))
     ]
-    assert bands[0].equals(bands[1])
+    assert_same(bands[0], bands[1])
     assert_allclose(bands[0].iloc[-1], 1.25**2, 0.2)
     with pytest.raises(ValueError, match="draws must be"):
         network.sample(data, draws=0, **QUIET)

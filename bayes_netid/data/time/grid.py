@@ -14,6 +14,7 @@ LONGEST_PAUSE = 1000
 
 _OTHER_RATE = 1.2  # so that the mean step is a tenth off in both parts
 _DIGITS = 10  # of dt; any more would be the rounding errors of the subtraction
+_DIGITS_OF_A_SETTING = 2  # as in 0.25 s or 60 Hz
 _FEWEST_WEEKDAYS = 15
 _AUTUMNS = (10, 11, 3, 4)  # the months, north and south
 
@@ -81,7 +82,7 @@ def uniform(times: Array, where: str) -> Grid:
         )
     counts = np.minimum(steps.counts, LONGEST_PAUSE)  # of a long pause, only the break matters
     ticks = np.append(0, np.cumsum(counts)).astype(int)
-    return Grid(_roundest(steps.interval, steps.interval_error), ticks)
+    return Grid(_roundest(steps), ticks)
 
 
 def _check_rising(steps: Steps, where: str) -> None:
@@ -109,9 +110,16 @@ def _check_resolution(steps: Array, where: str) -> None:
             )
 
 
-def _roundest(dt: float, error: float) -> float:
-    """Return the interval within ``error`` of dt that has the fewest digits, or whose rate has."""
+def _roundest(steps: Steps) -> float:
+    """Return the interval with the fewest digits, in itself or in its rate, that the steps allow.
+
+    Chance may have moved the mean step off the interval that the logger was set to. That counts
+    only for a number as round as such a setting is.
+    """
+    dt, reading_error = steps.interval, steps.reading_error
     for digits in range(1, _DIGITS):
+        is_a_setting = digits <= _DIGITS_OF_A_SETTING
+        error = max(reading_error, steps.chance_error) if is_a_setting else reading_error
         interval, rate = _rounded(dt, digits), _rounded(1 / dt, digits)
         for candidate in (interval, 1 / rate):
             if abs(candidate - dt) <= error:

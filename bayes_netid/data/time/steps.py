@@ -143,12 +143,7 @@ class Steps:
         return float(self.sizes[self.counts == 1].mean())
 
     @property
-    def interval_error(self) -> float:
-        """How far `interval` may lie from the one that the logger was set to."""
-        return max(self._reading_error, self._chance_error)
-
-    @property
-    def _reading_error(self) -> float:
+    def reading_error(self) -> float:
         """The error of the mean step that comes from the resolution of the clock's readings.
 
         Within a run of rows without a gap the readings' errors cancel, all but the first and the
@@ -160,7 +155,7 @@ class Steps:
         return float(resolution * np.sqrt(n_runs) / np.count_nonzero(is_single))
 
     @property
-    def _chance_error(self) -> float:
+    def chance_error(self) -> float:
         """The error of the mean step in a loop that waits a random time after each sample.
 
         It is three standard errors, unless the readings keep closer to a schedule than that.
