@@ -18,6 +18,7 @@ from bayes_netid.results.wording.report import number
 from bayes_netid.support.errors import check_choice, require, warn
 
 _PADE = 5
+_TRIED_STEPS = np.geomspace(0.02, 0.2, 5)  # of a simulation, in slowest time constants
 _UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "D": 86_400.0, "W": 604_800.0}
 
 
@@ -122,16 +123,19 @@ def _can_be_simulated(top: Array, bottom: Array, slope: float, dt: float) -> boo
     """Whether python-control gets the same step response as with time in samples and unit gain.
 
     It drops the numerator's leading coefficients below 1e-14, so the gain matters as dt does.
+    Its matrix exponential loses digits only at some time steps, so several are tried.
     """
     top = slope * top
     size = np.abs(top).max()
     if size == 0:
         return True
     slowest_pole = np.abs(np.roots(np.trim_zeros(bottom, "b"))).min(initial=1)
-    samples = np.linspace(0, 5 / slowest_pole, 50)
-    right = size * _step_response(top / size, bottom, samples)
-    exported = _step_response(_stretched(top, dt), _stretched(bottom, dt), dt * samples)
-    return bool(np.abs(exported - right).max() <= 1e-3 * np.abs(right).max())
+    right, exported = [], []
+    for step in (1, *(_TRIED_STEPS / slowest_pole)):
+        samples = step * np.arange(50)
+        right.append(size * _step_response(top / size, bottom, samples))
+        exported.append(_step_response(_stretched(top, dt), _stretched(bottom, dt), dt * samples))
+    return bool(np.abs(np.subtract(exported, right)).max() <= 1e-3 * np.abs(right).max())
 
 
 def _step_response(top: Array, bottom: Array, times: Array) -> Array:
