@@ -3,6 +3,10 @@
 A table that has been through a file is rounded, so signals are never compared exactly.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
 import numpy as np
 
 from bayes_netid.core.arrays import Array, Mask
@@ -30,49 +34,70 @@ def begin_alike(old: Array, new: Array) -> bool:
     return bool(np.count_nonzero(moves) >= _MOVES)
 
 
-def has_readings(experiment: Experiment) -> bool:
-    """Whether an experiment has an output, and not just a blank or a constant in its place."""
-    output = experiment.values[0]
-    return len(np.unique(output[np.isfinite(output)])) > 1
+@dataclass(frozen=True, eq=False)
+class Compared:
+    """An experiment, whose output is followed by ``n_inputs`` inputs, as it is compared to others.
 
-
-def timelines(old: Experiment, new: Experiment) -> tuple[Timeline, Timeline]:
-    """Return both clocks. If one table lacks the other's column of numbers, the rows' serve."""
-    if {timeline(old).kind, timeline(new).kind} == {"f", "i"}:
-        old, new = old._replace(stamps=None), new._replace(stamps=None)
-    return timeline(old), timeline(new)
-
-
-def start_together(old: Experiment, new: Experiment, inputs: slice) -> bool:
-    """Whether ``new`` begins at the moment at which the fitted experiment ``old`` began.
-
-    Dates tell that. Any other clock may have been set back for another experiment, so the signals
-    must show it: by the same inputs or the same output, or else by inputs that only part later.
+    In the methods, this is the fitted experiment, and ``new`` is one of the new data.
     """
-    before, now = timelines(old, new)
-    is_comparable = before.kind == now.kind
-    if is_comparable and abs(now.times[0] - before.times[0]) >= before.step / 2:
-        return False
-    has_dates = is_comparable and now.kind == "M"
-    if has_dates or are_alike(old.values[inputs], new.values[inputs]):
-        return True
-    if has_readings(new):
-        return have_same_output(old, new)
-    return begin_alike(old.values[inputs], new.values[inputs])
 
+    experiment: Experiment
+    n_inputs: int
 
-def have_same_output(old: Experiment, new: Experiment) -> bool:
-    """Whether two experiments agree in nearly all the readings of the output that both have."""
-    differs = _differences(old.values[:1], new.values[:1])[0]
-    is_read = np.isfinite(old.values[0, : len(differs)] + new.values[0, : len(differs)])
-    return bool(np.count_nonzero(is_read & ~differs) > _MOST_SAMPLES * np.count_nonzero(is_read))
+    @cached_property
+    def has_readings(self) -> bool:
+        """Whether there is an output, and not just a blank or a constant in its place."""
+        output = self.experiment.values[0]
+        return len(np.unique(output[np.isfinite(output)])) > 1
 
+    def clocks(self, new: Self) -> tuple[Timeline, Timeline]:
+        """Return both clocks. If one table lacks the other's column of numbers, the rows' serve."""
+        if {self._clock.kind, new._clock.kind} == {"f", "i"}:
+            return self._index_clock, new._index_clock
+        return self._clock, new._clock
 
-def have_same_times(old: Experiment, new: Experiment) -> bool:
-    """Whether two clocks have the same first and last reading. Row numbers are no clock."""
-    before, now = timelines(old, new)
-    apart = np.abs(now.times[[0, -1]] - before.times[[0, -1]])
-    return before.kind == now.kind != "i" and bool((apart < before.step / 2).all())
+    def starts_with(self, new: Self) -> bool:
+        """Whether both begin at the same moment.
+
+        Dates tell that. Any other clock may have been set back for another experiment, so the
+        signals must show it: by the same inputs or the same output, or by inputs that part later.
+        """
+        before, now = self.clocks(new)
+        is_comparable = before.kind == now.kind
+        if is_comparable and abs(now.times[0] - before.times[0]) >= before.step / 2:
+            return False
+        has_dates = is_comparable and now.kind == "M"
+        if has_dates or are_alike(self._inputs, new._inputs):
+            return True
+        if new.has_readings:
+            return self.has_the_output_of(new)
+        return begin_alike(self._inputs, new._inputs)
+
+    def has_the_output_of(self, new: Self) -> bool:
+        """Whether they agree in nearly all the readings of the output that both have."""
+        before, now = self.experiment.values[:1], new.experiment.values[:1]
+        differs = _differences(before, now)[0]
+        is_read = np.isfinite(before[0, : len(differs)] + now[0, : len(differs)])
+        n_same = np.count_nonzero(is_read & ~differs)
+        return bool(n_same > _MOST_SAMPLES * np.count_nonzero(is_read))
+
+    def has_the_times_of(self, new: Self) -> bool:
+        """Whether their clocks have the same first and last reading. Row numbers are no clock."""
+        before, now = self.clocks(new)
+        apart = np.abs(now.times[[0, -1]] - before.times[[0, -1]])
+        return before.kind == now.kind != "i" and bool((apart < before.step / 2).all())
+
+    @property
+    def _inputs(self) -> Array:
+        return self.experiment.values[1 : 1 + self.n_inputs]
+
+    @cached_property
+    def _clock(self) -> Timeline:
+        return timeline(self.experiment)
+
+    @cached_property
+    def _index_clock(self) -> Timeline:
+        return timeline(self.experiment._replace(stamps=None))
 
 
 def _differences(old: Array, new: Array) -> Mask:
@@ -82,6 +107,7 @@ def _differences(old: Array, new: Array) -> Mask:
 
 
 def _tolerances(signals: Array) -> Array:
-    spreads = np.nanstd(signals, axis=1, keepdims=True)
-    sizes = np.nanmax(np.abs(signals), axis=1, keepdims=True)
+    known = np.isfinite(signals)
+    spreads = signals.std(axis=1, keepdims=True, where=known)
+    sizes = np.abs(signals).max(axis=1, keepdims=True, where=known, initial=0)
     return np.maximum(_ROUNDING * spreads, _LAST_DIGITS * sizes)

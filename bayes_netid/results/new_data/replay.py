@@ -272,14 +272,16 @@ class Replay:
         experiment is recognized.
         """
         runs, equation, bridged = _blank(record), self.equation, self._bridged(record)
-        for stretch, segment in self._segments(bridged):
-            number, rows = stretch
-            fitted = None if initial else self._fitted_run(with_output, stretch, segment.inputs)
+        pairs = self._segments(bridged)
+        starts = self.components.same_starts(with_output)
+        components = self.components.along(with_output, [stretch for stretch, _ in pairs])
+        for ((number, rows), segment), added in zip(pairs, components, strict=True):
+            fitted = None if initial else self._fitted_run(starts[number], rows, segment.inputs)
             if fitted is None:
                 run = self.free_run.run_from(segment, segment.output[:initial], self._level)
             else:
                 run = self._continued(fitted, segment.inputs)
-            run += self.components.along(with_output, stretch)
+            run += added
             runs[number][rows] = self.centre[0] + equation.scales[0] * run
             if equation.structure.excitation is not None:
                 runs[number][rows] += bridged.experiments[number].values[-1, rows]
@@ -370,11 +372,13 @@ class Replay:
         """The fitted operating point."""
         return self.free_run.level(self._fitted)
 
-    def _fitted_run(self, record: Record, stretch: Stretch, inputs: Array) -> Segment | None:
-        """Return the fitted segment that begins where a stretch with these inputs does."""
-        same = self.components.same_start(record, stretch.experiment)
+    def _fitted_run(self, same: int | None, rows: slice, inputs: Array) -> Segment | None:
+        """Return the fitted segment that begins where these rows, with these inputs, do.
+
+        ``same`` is the fitted experiment that starts when theirs does, if there is one.
+        """
         if same is not None:
-            start = experiment_numbers(self.equation.stretches)[same], stretch.rows.start
+            start = experiment_numbers(self.equation.stretches)[same], rows.start
             for fitted, segment in self._fitted_pairs:
                 if (fitted.experiment, fitted.rows.start) == start:
                     return segment
@@ -413,10 +417,10 @@ class Replay:
         """Cut a record where an input is missing, and scale it less its trend and cycles."""
         pairs, equation, stretches = [], self.equation, input_stretches(record, 1)
         resting = self._resting(record, stretches)
-        for stretch in stretches:
+        for stretch, added in zip(stretches, self.components.along(record, stretches), strict=True):
             signals = node_signals(equation.structure, record, stretch)
             signals, rest = (signals - self.centre[:, None]) / equation.scales[:, None], None
-            signals[0] -= self.components.along(record, stretch)
+            signals[0] -= added
             if stretch.experiment in resting:
                 resting.remove(stretch.experiment)
                 rest = ((equation.centres[stretch.experiment] - self.centre) / equation.scales)[1:]

@@ -223,8 +223,7 @@ class Runs(Curves):
         """Warn if the trend or a cycle cannot be carried over to a record."""
         terms = self._equation.problem.level.terms
         kinds = dict.fromkeys("cycle" if term.period else "trend" for term in terms)
-        placed = (self._replay.components.placed(record, k) for k in range(len(record.experiments)))
-        if kinds and None in placed:
+        if kinds and None in self._replay.components.places(record):
             warn(
                 f"The free run leaves the {' and the '.join(kinds)} out, since nothing says when "
                 "this record began. Give it dates or times on the clock of the fitted one, or keep "
