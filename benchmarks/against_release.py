@@ -19,7 +19,7 @@ import pandas as pd
 from benchmarks import workloads
 from benchmarks.common import show
 
-RELEASE = "db0dd69"
+RELEASE = "8ec50d0"
 ROOT = Path(__file__).parents[1]
 
 Figures = dict[str, float]

@@ -55,7 +55,7 @@ def judged(result: bn.EmpiricalBayes, step: np.ndarray, input: str) -> dict[str,
         "error": np.sqrt(np.mean((band["estimate"] - step) ** 2)),
         "covered": np.mean((band["lower"] <= step) & (step <= band["upper"])),
         "width": (band["upper"] - band["lower"]).median(),
-        "given a trend": "trend" in result.structure.get("settings", {}),
+        "given a trend": result.structure["settings"]["trend"] != "none",
         "warned": bool(result.notes),
     }
 
