@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import pandas as pd
 
-from bayes_netid.choice.rest import may_have_rested
+from bayes_netid.choice.hand_tests import may_have_rested
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
-from bayes_netid.core.search.length import FIRST_LENGTH
+from bayes_netid.core.parts.modules import FIRST_LENGTH
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Time, same_rate
 from bayes_netid.data.tables import Data
@@ -105,8 +105,8 @@ class MISO:
         it is left out, the evidence decides for each experiment. A mapping gives the levels of
         inputs before the first row, for a step in that row.
     trend
-        A slow disturbance that no input explains: ``"none"``, ``"linear"`` or ``"random-walk"``.
-        If it is left out, one is added only on clear evidence.
+        A slow disturbance that no input explains: ``"none"``, ``"linear"``, ``"warm-up"`` or
+        ``"random-walk"``. If it is left out, the evidence decides.
     period
         The period of a disturbance that repeats, or several: in the unit of ``dt``, or as
         durations such as ``"1D"``. Its harmonics need no count.
@@ -116,7 +116,8 @@ class MISO:
     settings
         The rest of a model, as a result's ``structure`` holds it: a mapping of the keywords above,
         which those that are given directly override. It may also state the ``noise`` model, a
-        ``shared_pole``, and the ``innovations`` that a network adds to the inputs.
+        ``shared_pole`` or ``module_poles``, and the ``innovations`` that a network adds to the
+        inputs.
     """
 
     @merging_settings
@@ -146,7 +147,7 @@ class MISO:
         gaps: Literal["auto", "split"] = "auto",
         sensor_noise: Mapping[str, float] | None = None,
         at_rest: bool | Mapping[str, float] | None = None,
-        trend: Literal["none", "linear", "random-walk"] | None = None,
+        trend: Literal["none", "linear", "warm-up", "random-walk"] | None = None,
         period: Periods = None,
         nonlinear: Sequence[str] | None = None,
         settings: Mapping[str, Any] | None = None,
@@ -178,12 +179,10 @@ class MISO:
             time=time,
         )
         settings = settings or {}
-        unstated = unstated_of(
-            structure, nb=nb, nf=nf, delay=delay, kernel=kernel, noise=settings.get("noise")
-        )
+        noise, structure = settings.get("noise"), with_settings(structure, settings)
+        unstated = unstated_of(structure, nb=nb, nf=nf, delay=delay, kernel=kernel, noise=noise)
         if is_papers_model(structure):
             structure = replace(structure, gaps="split")
-        structure = with_settings(structure, settings)
         record = read_record(structure, data, time)
         if structure.dt is not None:
             if record.dt and not same_rate(structure.dt, record.dt):
@@ -219,8 +218,9 @@ class MISO:
         """Return the log marginal likelihood of these parameters, with all its constants.
 
         If no kernel was stated, parameters with a ``kernel_correlation`` are those of ``"dc"``, and
-        others those of the chosen spline. A shared pole or a parameter of the noise model that they
-        leave out has its fitted value.
+        others those of the chosen spline; and those without ``module_poles`` are of modules that
+        have none. A shared pole or a parameter of the noise model that they leave out has its
+        fitted value.
         """
         equation, point = self._analysis.located(parameters)
         with single_threaded():

@@ -18,7 +18,7 @@ from bayes_netid.core.parts.curve import N_WEIGHTS, Curve, knots_for
 from bayes_netid.support import compat
 from benchmarks import free_runs
 from benchmarks.common import goodness, quietly
-from benchmarks.curves import LINEAR, SHAPES, compared, false_alarm, is_warned
+from benchmarks.curves import LINEAR, SHAPES, compared, false_alarm, is_warned, plant
 from tests.systems import PAPER, assert_same, gradient, rarely
 
 QUIET = {"progressbar": False}
@@ -228,7 +228,8 @@ def test_a_spring_that_hardens_is_not_blamed_on_the_input():
 def test_random_plants():
     kinds = list(SHAPES)[:4] * 2
     table = pd.DataFrame([quietly(compared, kind, 500 + k) for k, kind in enumerate(kinds)])
-    assert table["named"].sum() >= 7
+    linear = [quietly(plant(kind, 500 + k).fit) for k, kind in enumerate(4 * kinds)]
+    assert np.mean(["nonlinear=['u']" in " ".join(fit.notes) for fit in linear]) >= 7 / 8
     assert not table["still warned"].any()
     assert table["curve loses"].mean() < 1
     assert table["curve covered"].mean() > 0.8

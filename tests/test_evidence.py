@@ -20,7 +20,7 @@ from bayes_netid.core.likelihood.rows import every_row
 from bayes_netid.core.likelihood.signals import filtered
 from bayes_netid.core.likelihood.toeplitz import Toeplitz
 from bayes_netid.core.search.em import em_iterates
-from bayes_netid.core.search.initial_values import em_start, initial_values
+from bayes_netid.core.search.starts import broad_start, em_start
 from bayes_netid.core.systems.poles import stable_twin
 from bayes_netid.core.uncertainty.laplace import inverse_root
 from tests import dense
@@ -126,7 +126,7 @@ def broken_problem(network, kernel, form, n=240):
 @pytest.mark.parametrize("name", ["case1", "case2"])
 def test_em_never_lowers_the_evidence(name, kernel, form):
     problem = broken_problem(bn.Network.example(name), kernel, form)
-    start = initial_values(problem).spare[0]
+    start = broad_start(problem, 0.5 * em_start(problem)[: problem.n_theta])
     values = [here.value for here in islice(em_iterates(Evidence(problem, 0), start), 15)]
     assert np.diff(values).min() > -1e-8
     assert values[-1] > values[0] + 1
@@ -136,7 +136,7 @@ def test_em_never_lowers_the_evidence(name, kernel, form):
 @pytest.mark.parametrize("f", [(0.9, 0.5), (1.7, 1.073), (-1.5, 0.501)])
 def test_gradient_agrees_with_finite_differences(case1, kernel, form, f):
     problem = broken_problem(case1, kernel, form)
-    point = initial_values(problem).likely[0]
+    point = em_start(problem)
     point[2:5] = *f, 0
     evidence = Evidence(problem, 0)
     expected = gradient(lambda x: evidence(x).value, point)

@@ -152,7 +152,7 @@ def test_an_unstable_non_parametric_module_has_a_frequency_response(case2):
 def test_the_automatic_length_follows_a_long_response():
     x, w, e = np.random.default_rng(0).standard_normal((3, 1200))
     y = lfilter([0, 1], [1, -0.5], x) + lfilter([0, 1], [1, -0.6], w)
-    y += lfilter([0] * 45 + [1], [1, -0.9], w)  # an echo, which no noise model can mimic
+    y += lfilter([0] * 70 + [1], [1, -0.9], w)  # an echo, which no noise model can mimic
     y += 0.1 * e
     data = {"y": y, "x": x, "w": w}
     miso = bn.MISO(data, **stated(1, 1))

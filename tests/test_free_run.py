@@ -9,7 +9,8 @@ from scipy.stats import multivariate_normal
 
 import bayes_netid as bn
 from bayes_netid.core.likelihood.evidence import Evidence
-from bayes_netid.core.search.multistart import search
+from bayes_netid.core.search.multistart import Start, search
+from bayes_netid.core.search.starts import em_start
 from bayes_netid.core.uncertainty.covariance import uncertainty
 from bayes_netid.core.uncertainty.laplace import laplace
 from benchmarks.common import goodness, quietly
@@ -80,7 +81,7 @@ def test_its_errors_allow_for_coloured_noise():
         data = {"u": u, "y": lfilter([0, 0.3], [1, -0.7], u) + lfilter([0.05], [1, -0.9], e)}
         miso = bn.MISO(data, **SISO, nb=1, nf=1)
         problem = white_problem(data, False, **SISO, nb=1, nf=1)
-        at = search(problem).at
+        at = search(problem, [Start(em_start(problem))]).at
         units = miso._analysis.stated.user_theta(np.ones(2))
         thetas.append(at.coordinates.theta * units)
         errors.append(np.sqrt(uncertainty(laplace(at)).covariance.diagonal()[:2]) * units)

@@ -9,9 +9,9 @@ from scipy.signal import lfilter
 import bayes_netid as bn
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import improve
-from bayes_netid.core.search.climb import GLANCE, Iterate, carried_over
-from bayes_netid.core.search.initial_values import initial_values
-from bayes_netid.core.search.multistart import search
+from bayes_netid.core.search.climb import GLANCE, Iterate
+from bayes_netid.core.search.multistart import Start, resumed, search
+from bayes_netid.core.search.starts import em_start
 from bayes_netid.support import progress
 from benchmarks import coverage, plants, trust
 from benchmarks.common import quietly
@@ -131,7 +131,7 @@ def test_rivals_survive_a_change_of_length():
     model = {"target": "x", "nb": 1, "nf": 1, "length": 1, "offset": False, "transient": False}
     data = [{"x": x, "y": y}, {"x": flip * x, "y": -flip * y}]
     optimum = bn.MISO(data, output="y", inputs=["x"], **model)._analysis.optimum
-    again = carried_over(optimum, optimum.problem.with_modules(length=1), np.copy, -1)
+    again = resumed(optimum.problem.with_modules(length=1), optimum)
     (rival,) = again.rivals
     assert isinstance(rival, Iterate)
     assert rival.point[1] == pytest.approx(-again.at.point[1], abs=0.01)
@@ -180,7 +180,7 @@ def test_the_highest_orders_can_be_climbed():
     problem = bn.MISO(
         data, output="y", inputs=["u"], target="u", nb=100, nf=100
     )._analysis.stated.problem
-    found = search(problem, initial_values(problem).likely[0], GLANCE).at
+    found = search(problem, [Start(em_start(problem))], GLANCE).at
     response = lfilter(*problem.target.polynomials(found.coordinates.theta), np.eye(1, 8)[0])
     assert_allclose(response / response[0], 0.5 ** np.arange(8), atol=0.03)
 

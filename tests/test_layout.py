@@ -84,7 +84,8 @@ def test_results_run_no_fit():
         "climb",
         "improve",
         "choose",
-        "better_structure",
+        "contradiction",
+        "search_structures",
         "check_free_run",
     }
 

@@ -56,7 +56,9 @@ def test_known_gains_hold_in_every_draw(model, tmp_path):
 
 def test_a_known_gain_sharpens_the_rest():
     free, held = (bn.MISO(house(), **HOUSE, nb=1, nf=1, gain=g).fit() for g in (None, 2))
-    assert (held.table()["sd"][:2] < free.table()["sd"][:2]).all()
+    ratios = held.table()["sd"] / free.table()["sd"]
+    assert ratios["f1"] < 0.7
+    assert ratios["b1"] < 1.01  # the first response hardly feels the static gain
     assert (np.abs(held.theta - [0.2, -0.9]) < 3 * held.table()["sd"][:2]).all()
 
 

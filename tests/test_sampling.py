@@ -88,6 +88,7 @@ def test_the_pointwise_groups_are_one_step_ahead(small):
 
 
 @pytest.mark.statistical
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # on some seeds of short chains
 def test_arviz_works_on_the_result(small):
     idata = small[1].idata
     assert list(az.summary(idata, var_names=["theta"]).index) == [

@@ -35,7 +35,7 @@ def daily():
     return data, bn.MISO(data[:400], **MODEL, period="1D").fit()
 
 
-@pytest.mark.parametrize("trend", ["linear", "random-walk"])
+@pytest.mark.parametrize("trend", ["linear", "warm-up", "random-walk"])
 def test_the_evidence_is_the_dense_one_and_has_its_slopes(trend):
     runs = [hourly()[:48], hourly(seed=1)[:40]]
     options = {"transient": False, "period": 6 * 3600, "settings": {"noise": "white"}}
@@ -46,8 +46,11 @@ def test_the_evidence_is_the_dense_one_and_has_its_slopes(trend):
     for segment in problem.segments:
         t = np.arange(len(segment.output))
         apart, k = t[:, None, None] - t[:, None], np.arange(1, 7)
-        slow = np.cos(np.pi * np.outer(t + 0.5, k) / 48) / k * np.exp(-0.5)
-        slow = slow if trend == "random-walk" else 10 * (t[:, None] / 48 - 0.5)
+        slow = {
+            "linear": 10 * (t[:, None] / 48 - 0.5),
+            "warm-up": 3 * np.exp(-np.outer(t, [1, 3, 9]) / 48),
+            "random-walk": np.cos(np.pi * np.outer(t + 0.5, k) / 48) / k * np.exp(-0.5),
+        }[trend]
         cycle = np.cos(2 * np.pi * apart * k[:3] / 6) @ (np.exp(-2) * 0.5 ** (k[:3] - 1))
         covariance = 1e4 + slow @ slow.T + cycle + np.exp(-1) * np.eye(len(t))
         left = segment.output - lfilter([0, 0.3], [1, -0.7], segment.inputs[0])
@@ -113,8 +116,25 @@ def test_a_trend_is_added_on_evidence_and_never_against_a_statement():
     result = bn.MISO(data, **NAMES).fit()
     assert result.structure["settings"]["trend"] == "linear"
     assert_allclose(result.step_response(100), step, atol=0.04)
-    assert "settings" not in bn.MISO(disturbed("none", 1).data, **NAMES).fit().structure
+    steady = bn.MISO(disturbed("none", 1).data, **NAMES).fit()
+    assert steady.structure["settings"]["trend"] == "none"
     assert "trend='linear'" in notes(hourly(TIME / 300)[:400], **MODEL, trend="none")
+
+
+def test_a_warm_up_is_found_and_goes_on_beyond_the_record():
+    warming = 3 * (1 - np.exp(-TIME / 150))
+    data = hourly(warming)
+    result = bn.MISO(data[:500], **MODEL).fit()
+    assert result.structure["settings"]["trend"] == "warm-up"
+    assert result.static_gain() == pytest.approx(2, rel=0.05)
+    found = result.components().iloc[:, 0].to_numpy()
+    assert np.std(found - warming[:500]) < 0.05
+    assert np.abs(np.mean((result.simulate(data[:600]) - data["y"][:600])[500:])) < 0.15
+
+
+def test_a_ramp_contradicts_no_trend():
+    said = notes(hourly(TIME / 100)[:400], **NAMES, trend="none")
+    assert "contradict trend='none'" in said
 
 
 def test_a_random_walk_is_followed():

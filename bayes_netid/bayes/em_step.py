@@ -14,7 +14,7 @@ from bayes_netid.bayes.model import origin_of
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.core.search.em import em_update
-from bayes_netid.core.search.initial_values import em_start, random_start
+from bayes_netid.core.search.starts import em_start, random_start
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.empirical import relative_change
 from bayes_netid.model.packing import parameters_of

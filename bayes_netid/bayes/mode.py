@@ -17,6 +17,10 @@ _STEP = 1e-3  # of a position, whose entries are of about unit size
 _FLATTEST = 0.02  # a curvature
 
 
+class NoDensityError(ValueError):
+    """The priors or the model rule out the position from which a climb was to begin."""
+
+
 class Local(NamedTuple):
     """The log prior around a position, and the point with its derivative by the position."""
 
@@ -88,7 +92,7 @@ def climb_from(density: Density, position: Array, effort: Effort, *, defaults: b
     box = problem.box
     bounds[:, plain] = np.array([box.lower, box.upper, box.stride])[:, density.kept[plain]]
     if not np.isfinite((first := probe(position)).value):
-        raise ValueError(
+        raise NoDensityError(
             "The posterior density is zero or undefined at the start. Check that the priors keep "
             "variances and scales positive, and decays between 0 and 1."
         )
@@ -106,15 +110,23 @@ def climb_from(density: Density, position: Array, effort: Effort, *, defaults: b
 
 @np.errstate(all="ignore")
 def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: bool) -> Mode:
-    """Return the best peak above the evidence's ``optimum``, its rivals and the priors' own."""
-    start = position_of(density, density.start.point if defaults else optimum.at.point)
-    modes = [climb_from(density, start, effort, defaults=defaults)]
+    """Return the best peak above the evidence's ``optimum``, its rivals and the priors' own.
+
+    A start that the priors rule out is skipped, unless they rule out every one.
+    """
+    starts = [position_of(density, density.start.point if defaults else optimum.at.point)]
     problem = density.equation.problem
     if any(declared.name in density.priors for declared in problem.target.declarations):
-        others = [position_of(density, rival.point) for rival in optimum.rivals]
-        for position in (*others, _prior_mode(density, start)):
-            if np.isfinite(density.replaced(position)[0]):
-                modes.append(climb_from(density, position, effort, defaults=defaults))
+        starts += [position_of(density, rival.point) for rival in optimum.rivals]
+        starts += [_prior_mode(density, starts[0]), density.initial.data]
+    modes, errors = [], []
+    for start in starts:
+        try:
+            modes.append(climb_from(density, start, effort, defaults=defaults))
+        except NoDensityError as error:
+            errors.append(error)
+    if not modes:
+        raise errors[0]
     return max(modes, key=lambda mode: mode.height + 0.1 * (mode is modes[0]))
 
 

@@ -1,106 +1,136 @@
-"""Whether the data clearly contradict the orders, the delays or the kernel that were stated."""
+"""A contradiction: a neighbour that the user's statement forbids, and that clearly wins."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from bayes_netid.choice.delays import Delays
-from bayes_netid.choice.kernel import other_kernel
-from bayes_netid.choice.orders import Orders, OrderSearch, score
-from bayes_netid.choice.physics import fall_from, freer_targets, without_gains
-from bayes_netid.choice.procedure import Choice, earliest_delay
-from bayes_netid.choice.unstated import Unstated
+from bayes_netid.choice.candidate import Candidate, Orders
+from bayes_netid.choice.loop import Fit, Fits, Proposal
+from bayes_netid.choice.score import log_prior
+from bayes_netid.choice.structure_search import Search
+from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.level import NO_TREND
 from bayes_netid.core.parts.polynomials import Polynomials
-from bayes_netid.core.search.climb import CLEAR, QUICK, Optimum
-from bayes_netid.core.search.multistart import search
+from bayes_netid.core.search.carrying import carried
+from bayes_netid.core.search.climb import CLEAR
 from bayes_netid.core.uncertainty.laplace import inverse_root
 
-_MATERIAL = 0.01  # per sample: a kernel is only a prior, so another must also predict better
-_EXACT = 1e-16  # a noise variance below which another model could only fit rounding errors
 _MORE = 2  # the coefficients that the score test adds to B
+_MOST_OF = 0.8  # of the greatest gain, which the plainest objection must reach
+_ROUNDING = 1e-16  # a noise variance below which another model could only fit rounding errors
+_MATERIAL = 0.01  # per sample: a kernel is only a prior, so another must also predict better
 
 
-def better_structure(choice: Choice, unstated: Unstated) -> Optimum | None:
-    """Return the optimum of a structure that is clearly better than the stated one."""
-    stated = best = choice.predictor
-    problem, found = stated.problem, choice.delays.found
-
-    if stated.at.coordinates.log_noise < math.log(_EXACT):
+def contradiction(search: Search) -> Fit | None:
+    """Return a forbidden structure that gains `CLEAR`, not counting prior odds against it."""
+    chosen, neighbours = search.best, search.neighbours
+    if chosen.optimum.at.coordinates.log_noise < math.log(_ROUNDING):
         return None
 
-    # A response may begin later than its filter does, but not earlier.
-    first = int(problem.nb > 0)
-    delays = (*problem.delays[:first], *map(min, problem.delays[first:], found[first:]))
-    if delays != problem.delays:
-        earlier = search(replace(problem, delays=delays), effort=QUICK)
-        best = earlier if score(earlier) > score(stated) + CLEAR else stated
+    may_need_more = _may_need_another_target(search)
 
-    if physical := _better_physics(
-        best, is_lost=choice.optimum is not stated and not unstated.simulation
-    ):
-        return physical
-    if problem.target.has_orders and (len(unstated.orders) < 2 or 0 not in unstated.delays):
-        best = _better_target(best, choice.delays) or best
-    if best is stated and not (unstated.kernel or problem.is_papers or problem.kernel.name == "dc"):
-        other = other_kernel(stated, max(CLEAR, _MATERIAL * problem.n_samples))
-        return other[0] if other and other[1] else None
-    return None if best is stated else best
+    def objections(fit: Fit) -> Iterator[Proposal]:
+        for proposal in neighbours.all(fit):
+            is_forbidden = not neighbours.unstated.allows(chosen.candidate, proposal.candidate)
+            has_other_target = "target" in _changed_parts(chosen.candidate, proposal.candidate)
+            if has_other_target and not may_need_more:
+                continue
+            if is_forbidden and not _is_harmless(chosen.candidate, proposal.candidate):
+                yield proposal
 
-
-def _better_physics(optimum: Optimum, *, is_lost: bool) -> Optimum | None:
-    """Return a clearly better process, or a fit without a stated gain or integrator."""
-    target = optimum.problem.target
-    if optimum.problem.modules.gains and fall_from(free := without_gains(optimum), optimum) > CLEAR:
-        return free
-    # Wrong physics can drive θ so far off that no step from there promises anything.
-    is_lost |= target.gain is not None or target.integrator
-    if not list(target.freer()) or not (is_lost or _promise_of_more(optimum) > CLEAR / 2):
+    fits = Fits(search.fits.record)
+    gains: dict[Fit, float] = {}
+    for proposal in objections(chosen):
+        if proposal.candidate not in fits.tried:
+            goal = _score_to_beat(chosen, proposal.candidate, fits)
+            found = fits.fit(proposal, goal)
+            if found and found.score > goal:
+                gains[found] = found.score - goal + CLEAR
+    if not gains:
         return None
+    # A wrong gain, integrator or dead time is the cause, even if more poles do a little better.
+    leading = [fit for fit, gain in gains.items() if gain > _MOST_OF * max(gains.values())]
+    freed = [fit for fit in leading if _physics(fit) != _physics(chosen)]
+    best = max(freed or leading, key=gains.__getitem__)
 
-    def gain(other: Optimum) -> float:
-        """A known gain is a sharp claim, and needs no allowance for a search among orders."""
-        freer = other.problem.target
-        is_same_shape = (freer.nb, freer.nf) == (target.nb, target.nf)
-        is_freed = (freer.gain, freer.integrator) != (target.gain, target.integrator)
-        return (
-            fall_from(other, optimum)
-            if is_same_shape and is_freed
-            else score(other) - score(optimum)
-        )
+    # The warning should name the best orders or the best length, which may lie several steps on.
+    part = _changed_parts(chosen.candidate, best.candidate) & {"length", "target"}
+    if not part or ("target" in part and not best.candidate.target.has_orders):
+        return best
 
-    best = max(freer_targets(optimum), key=gain, default=optimum)
-    return best if gain(best) > CLEAR else None
+    def further(fit: Fit) -> Iterator[Proposal]:
+        return (p for p in objections(fit) if _changed_parts(fit.candidate, p.candidate) == part)
 
-
-def _better_target(optimum: Optimum, delays: Delays) -> Optimum | None:
-    stated = Orders.of(optimum.problem)
-    orders = OrderSearch(optimum.problem, Orders._fields, earliest_delay(delays))
-    orders.tried[stated] = optimum
-    # A slow response seems to begin late. That only matters if least squares predicts better.
-    excess = (
-        optimum.problem.n_samples / 2 * (optimum.at.coordinates.log_noise - math.log(delays.noise))
-    )
-    moved = stated._replace(delay=delays.found[0])
-    if (moved < stated or (moved > stated and excess > CLEAR / 2)) and orders.allows(moved):
-        orders.afresh(moved)
-    if orders.best is optimum and _promise_of_more(optimum) < CLEAR:
-        return None
-    best = orders.descend(rounds=1 if optimum.at.regression.precise else np.inf)
-    return best if score(best) > score(optimum) + CLEAR else None
+    fits.tried = {best.candidate: best}
+    return fits.ascend(further, slack=0)
 
 
-def _promise_of_more(optimum: Optimum) -> float:
+def _physics(fit: Fit) -> tuple[float | None, bool, bool]:
+    """Return a target's known gain, and whether it has an integrator and a free dead time."""
+    target = fit.candidate.target
+    return target.gain, target.integrator, target.finds_its_delay
+
+
+def _may_need_another_target(search: Search) -> bool:
+    """Whether anything speaks against a stated target, so that others are worth a fit."""
+    chosen, guides, unstated = search.best, search.guides, search.neighbours.unstated
+    target, at = chosen.candidate.target, chosen.optimum.at
+    if guides is None:
+        return False
+    if target.gain is not None or target.integrator:  # which can drive θ far off
+        return True
+    if len(unstated.free_in_target) == len(Orders._fields):
+        return False
+    misfit = guides.best.misfit(target, chosen.candidate.delays[0], at.coordinates.theta)
+    is_inside_the_band = misfit < 2 * guides.best.response.freedom + CLEAR
+    is_beaten = guides.best.fit.score > chosen.score
+    return is_beaten or not is_inside_the_band or _promise_of_more(at) > CLEAR / 2
+
+
+def _promise_of_more(at: Conditional) -> float:
     """Score test: the gain that the first step towards a longer, free B and F promises.
 
     To first order a longer F adds nothing that a longer B does not.
     """
-    problem, parts = optimum.problem, optimum.at.coordinates
-    b, f = problem.target.polynomials(parts.theta)
-    delays = problem.target.delay(parts.theta, problem.delays[0]), *problem.delays[1:]
-    larger = replace(problem, target=Polynomials(problem.nb + _MORE, problem.nf), delays=delays)
-    point = larger.join(np.concatenate([b, np.zeros(_MORE), f[1:]]), *parts[1:])
-    at = Evidence(larger, ROUGH)(point, optimum.at.regression.lengths)
-    step = at.gradient[: larger.n_theta] @ inverse_root(at.theta_information)
+    problem = at.problem
+    b, f = problem.target.polynomials(at.coordinates.theta)
+    larger = replace(problem, target=Polynomials(problem.nb + _MORE, problem.nf))
+    point = carried(at, larger, np.concatenate([b, np.zeros(_MORE), f[1:]]))
+    there = Evidence(larger, ROUGH)(point, at.regression.lengths)
+    step = there.gradient[: larger.n_theta] @ inverse_root(there.theta_information)
     return float(step @ step) / 2
+
+
+def _score_to_beat(chosen: Fit, other: Candidate, fits: Fits) -> float:
+    margin = CLEAR
+    if other.modules.kernel != chosen.candidate.modules.kernel:
+        margin = max(CLEAR, _MATERIAL * chosen.optimum.problem.n_samples)
+    # The margin takes the place of any prior odds against the other structure.
+    odds = log_prior(other.given_to(fits.record)) - log_prior(chosen.optimum.problem)
+    return chosen.score + margin + min(odds, 0)
+
+
+def _changed_parts(old: Candidate, new: Candidate) -> set[str]:
+    return {part for part, _ in new.changes_from(old)}
+
+
+def _is_harmless(stated: Candidate, other: Candidate) -> bool:
+    """Whether a statement does no harm even if the other structure is better.
+
+    That holds where the stated structure only has more room than it needs, or allows for drift in
+    any form. It also holds for the modules' poles, which no keyword states, and for lag 0, which
+    `Feedthrough` judges.
+    """
+    changed = _changed_parts(stated, other)
+    if "poles" in changed or other.target.hold != stated.target.hold:
+        return True
+    if changed == {"trend"}:
+        return stated.trend != NO_TREND
+    first = 1 if stated.target else 0
+    if any(new > old for new, old in zip(other.delays[first:], stated.delays[first:], strict=True)):
+        return True
+    has_other_orders = stated.target.has_orders and other == stated.with_orders(Orders.of(other))
+    return has_other_orders and Orders.of(stated).contains(Orders.of(other))

@@ -39,11 +39,11 @@ def choose_with_curves(problem: Problem, unstated: Unstated, most_lags: int) -> 
     choices. So they are made anew behind the curves, until the curves no longer move.
     """
     weights = np.zeros(len(problem.layout.curves))
-    rough = replace(unstated, trend=False, kernel=False, simulation=False)
+    rough = replace(unstated, trend=False, kernel=False, simulation=False, pole=False)
     for count in range(_MOST_ROUNDS):
         linear = choose(problem.behind_curves(weights), unstated if count else rough, most_lags)
         stage("fitting the curves")
-        found = _with_spreads(*with_curves(linear.predictor.at, problem, weights))
+        found = _with_spreads(*with_curves(*_end_of(linear.predictor), problem, weights))
         problem, weights = (
             replace(problem, curves=found.problem.curves),
             found.at.coordinates.curves,
@@ -51,7 +51,7 @@ def choose_with_curves(problem: Problem, unstated: Unstated, most_lags: int) -> 
         gain = found.at.value + found.problem.curve_cost(found.at.point) - linear.predictor.at.value
         if count and gain < CLEAR:
             break
-    whole, start = with_curves(linear.optimum.at, problem, weights)
+    whole, start = with_curves(*_end_of(linear.optimum), problem, weights)
     start = found.at.point if linear.optimum is linear.predictor else start
     optimum = climb(Evidence(whole, ROUGH), start, full_effort(whole))
 
@@ -63,11 +63,17 @@ def choose_with_curves(problem: Problem, unstated: Unstated, most_lags: int) -> 
     return CurvedChoice(linear, replace(optimum, rivals=tuple(map(carried, linear.optimum.rivals))))
 
 
-def with_curves(linear: Conditional, stated: Problem, weights: Array) -> tuple[Problem, Array]:
+def with_curves(
+    linear: Problem, point: Array, stated: Problem, weights: Array
+) -> tuple[Problem, Array]:
     """Return a linear model with the stated inputs and curves in front again, and its point."""
-    raw = stated if stated.resting else stated.rested(linear.problem.resting)
-    problem = replace(linear.problem, segments=raw.segments, curves=stated.curves)
-    return problem, problem.join(*linear.coordinates._replace(curves=weights))
+    raw = stated if stated.resting else stated.rested(linear.resting)
+    problem = replace(linear, segments=raw.segments, curves=stated.curves)
+    return problem, problem.join(*linear.split(point)._replace(curves=weights))
+
+
+def _end_of(optimum: Optimum) -> tuple[Problem, Array]:
+    return optimum.problem, optimum.at.point
 
 
 def _with_spreads(problem: Problem, point: Array) -> Optimum:

@@ -1,95 +1,54 @@
-"""Each input's delay: least squares proposes, and the non-parametric evidence decides."""
+"""The delays that the search begins with, and which inputs may act within the sample."""
 
-from collections.abc import Callable, Collection
-from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from bayes_netid.choice.feedthrough import Feedthrough, judge_feedthrough
 from bayes_netid.choice.onsets import scan_onsets
-from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
-from bayes_netid.core.parts.kernels import KERNELS
-from bayes_netid.core.parts.modules import Modules
-from bayes_netid.core.parts.polynomials import NO_TARGET
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Optimum, climb
-from bayes_netid.core.search.length import FIRST_LENGTH
-from bayes_netid.core.search.multistart import search
+
+_PROMPTED = 2.0  # the squared steps of an input at the readings, over those elsewhere
 
 
 class Delays(NamedTuple):
-    """The delays that the data point to, with 1 wherever they say nothing else.
+    """What least squares says of each input's delay. The evidence has the last word.
 
-    ``gains`` is by input: the log evidence that its delay gains over delay 1. ``feedthrough`` holds
-    the inputs that move with the output within the sample. ``noise`` is the variance that
-    least squares reaches with those delays.
+    Attributes
+    ----------
+    proposed
+        The lag at which each input seems to begin to act, or 1.
+    earliest
+        0 for an input that may act within the sample, and 1 for any other. The evidence cannot
+        decide that, since a controller's inverse explains lag 0 just as well.
+    feedthrough
+        The verdict on each input that moves with the output within the sample.
     """
 
-    found: tuple[int, ...]
-    gains: dict[int, float]
+    proposed: tuple[int, ...]
+    earliest: tuple[int, ...]
     feedthrough: dict[int, Feedthrough]
-    noise: float
 
 
-def find_delays(problem: Problem, unknown: Collection[int]) -> Delays:
-    """Find every input's delay. The problem's own are stated, except for the ``unknown`` ones."""
-    onsets, noise = scan_onsets(problem)
+def propose_delays(problem: Problem) -> Delays:
+    """Look at every input, whatever the problem's own delays are."""
+    inputs = range(len(problem.delays))
+    if problem.noise.is_multirate:  # least squares cannot regress on such an output
+        earliest = tuple(1 if _answers_readings(problem, k) else 0 for k in inputs)
+        return Delays(earliest, earliest, {})
+
+    onsets = scan_onsets(problem).onsets
     feedthrough = judge_feedthrough(problem, onsets)
-    if fed_back := [k for k, verdict in feedthrough.items() if verdict is not Feedthrough.PLANT]:
-        onsets, noise = scan_onsets(problem, fed_back)  # the first saw the controller's inverse
-    proposed = [
-        0 if feedthrough.get(k) is Feedthrough.PLANT else onset.lag or 1
-        for k, onset in enumerate(onsets)
-    ]
-    # A stated delay needs a second look only if the response seems to begin before it.
-    news = [k for k, d in enumerate(proposed) if d != 1 and (k in unknown or d < problem.delays[k])]
-    if not news:
-        return Delays(tuple(proposed), {}, feedthrough, noise)
-
-    free = replace(problem.pilot, target=NO_TARGET, modules=Modules(KERNELS["tc"], FIRST_LENGTH))
-    best, gains = search(replace(free, delays=tuple(proposed)), effort=QUICK), {}
-    for k in news:
-        best, gain = _settle(best, k)
-        if best.problem.delays[k] != 1:
-            gains[k] = gain
-        elif feedthrough.get(k) is Feedthrough.PLANT:
-            del feedthrough[k]
-    return Delays(best.problem.delays, gains, feedthrough, noise)
+    fed_back = [k for k, verdict in feedthrough.items() if verdict is not Feedthrough.PLANT]
+    if fed_back:  # the first scan saw the controller's inverse
+        onsets = scan_onsets(problem, fed_back).onsets
+    earliest = tuple(0 if feedthrough.get(k) is Feedthrough.PLANT else 1 for k in inputs)
+    proposed = tuple(0 if earliest[k] == 0 else onsets[k].lag or 1 for k in inputs)
+    return Delays(proposed, earliest, feedthrough)
 
 
-def _settle(start: Optimum, k: int) -> tuple[Optimum, float]:
-    """Move input k's delay to where the evidence peaks, or to 1 unless that is clearly worse."""
-    tried = {start.problem.delays[k]: start}
-
-    def value(delay: int) -> float:
-        if delay not in tried:
-            near = tried[min(tried, key=lambda other: abs(other - delay))]
-            tried[delay] = _moved(near, k, delay)
-        return tried[delay].at.value
-
-    delay = start.problem.delays[k]
-    if delay:
-        delay = peak(value, delay, 1, start.problem.longest // 2)
-    gain = value(delay) - value(1)
-    # A filter that begins too early costs little. One that begins too late biases the others.
-    return tried[delay if gain > SIGNIFICANT * (2 if delay else 1) else 1], gain
-
-
-def peak(value: Callable[[int], float], start: int, lowest: int, highest: int) -> int:
-    """Climb to a whole number that beats both neighbours, in steps that double while they gain."""
-    best, before = start, None
-    while best != before:
-        before = best
-        for step in (-1, 1):
-            while (trial := min(max(best + step, lowest), highest)) != best:
-                if value(trial) <= value(best):
-                    break
-                best, step = trial, 2 * step
-    return best
-
-
-def _moved(near: Optimum, k: int, delay: int) -> Optimum:
-    problem, start = near.problem, near.at.point.copy()
-    if (earlier := problem.delays[k] - delay) > 0:  # the kernel must reach as far as it did
-        hyper = problem.split(start).kernels[k + 1]
-        hyper[1] = max(hyper[1], problem.kernel.guess(1, earlier / (earlier + 1))[1])
-    return climb(Evidence(problem.with_delay(k, delay), ROUGH), start, QUICK)
+def _answers_readings(problem: Problem, k: int) -> bool:
+    """Whether input k moves when a multirate output is read, as if in reply to that."""
+    steps = np.concatenate([np.diff(segment.inputs[k]) ** 2 for segment in problem.segments])
+    is_read = np.concatenate([np.isfinite(segment.output[1:]) for segment in problem.segments])
+    return bool(steps[is_read].mean() > _PROMPTED * steps.mean())

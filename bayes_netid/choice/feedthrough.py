@@ -13,12 +13,14 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_netid.choice.onsets import Onset
-from bayes_netid.core.arrays import Array, Indices, delayed, unit_impulse
+from bayes_netid.core.arrays import Array, Indices, delayed, moves_in_steps, unit_impulse
 from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import SIGNIFICANT
 
-_DEPTH = 12
+_DEPTH, _CONTROLLER_LAGS = 12, 4
+_UNEXCITED = 0.01  # the share of an input's news that the output leaves unexplained
+_BUILD_UP = 1.2  # the early step response, over its first sample
 _LEEWAY = 3  # lags by which an onset may be late
 _EARLY = 6  # the lags that give a response's direction
 _OVERWHELMING = 15.0  # in BIC's log likelihood
@@ -95,6 +97,30 @@ def has_feedback(problem: Problem) -> bool:
         if scores.max() > scores[0] + SIGNIFICANT:
             return True
     return False
+
+
+def shows_only_a_controller(problem: Problem, verdict: Feedthrough | None) -> bool:
+    """Whether the first input is all but a function of the output, as under a fixed setpoint.
+
+    Then nothing excites the loop but the disturbance, and the record shows only the controller. A
+    plant that acts at once and has little noise ties the two signals as closely. But its response
+    builds up, which the inverse of a proportional or integral controller does not.
+    """
+    if problem.noise.is_multirate or any(moves_in_steps(s.inputs[0]) for s in problem.segments):
+        return False
+    pairs = [segment.signals[:2] for segment in problem.pilot.segments]
+    depth = affordable_depth(pairs, _CONTROLLER_LAGS)
+    if not depth:
+        return False
+    data = LeastSquares(pairs, [range(depth + 1)] * 2)
+    present, past = data.columns(1)[0], data.columns(1, first=1)
+    alone = data.solve(present, past).variance
+    with_output = data.solve(present, np.append(past, data.columns(0))).variance
+    if with_output > _UNEXCITED * alone:
+        return False
+    response = _early_response(data, data.columns(0), data.columns(1), [])[0]
+    builds_up = abs(response.sum()) > _BUILD_UP * abs(response[0])
+    return not (verdict is Feedthrough.PLANT and builds_up)
 
 
 def _recent(problem: Problem, shifts: Sequence[int]) -> LeastSquares | None:

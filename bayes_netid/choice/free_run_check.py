@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter, welch
 
+from bayes_netid.choice.candidate import Orders
 from bayes_netid.choice.feedthrough import has_feedback
-from bayes_netid.choice.orders import Orders
 from bayes_netid.choice.simulation import (
     FEW_LAGS,
-    free_run_fits,
+    FreeRunFits,
     free_run_of,
     has_room,
     held_out_fit,
@@ -71,7 +71,7 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
 
     # The first stable model that helps is proof enough. The focus itself tries more.
     own = held_out()
-    for stable in free_run_fits(optimum, [Orders.of(problem)], unstated):
+    for stable in FreeRunFits(optimum, unstated).candidates([Orders.of(problem)]):
         better = held_out_fit(stable)
         if math.isnan(own) and better > 0:
             # Drift makes a predictor unstable, and then only a stable model shows it.

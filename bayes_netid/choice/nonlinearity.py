@@ -20,7 +20,7 @@ from bayes_netid.core.simulation.transfer_functions import noise_filter
 _HINGES = np.array([0.2, 0.4, 0.6, 0.8])
 _CHANCE = 1e-5  # that a linear plant with a right model exceeds the limit
 _MATERIAL = 0.03  # of the output's spread
-_MOST, _A_PART = 0.7, 0.3  # the shares of all that is found which curves may explain
+_MOST = 0.7  # the share of all that is found, from which on the curves explain it
 _POLES = (0.5, 0.8, 0.93, 0.98)  # of the linear terms that are not to pass for nonlinear ones
 
 
@@ -71,7 +71,7 @@ def find_nonlinearity(at: Conditional, skipped: frozenset[int]) -> Nonlinearity 
     share = terms.gain(np.vstack(curves), linear).squares / whole.squares
     # In a steady state, a curve on the input can also stand in for one on the output.
     is_needed = terms.gain(np.vstack(curves), np.vstack([linear, general])).is_clear
-    is_named = share > (_A_PART if is_needed else _MOST)
+    is_named = is_needed or share > _MOST
     return Nonlinearity(size, tuple(sorted(chosen)) * is_named, share > _MOST)
 
 
@@ -83,10 +83,13 @@ class _Terms:
         self._errors = leading_part(at.problem, at.point, mean)[0]
         self._paths, self._filters = paths(at.problem, at.point), mean.filters
         filters = [own[:n] for own, n in zip(mean.filters, at.regression.lengths, strict=True)]
-        self._taps = [np.append(1, -filters[0]), np.zeros(1), *(-own for own in filters[1:])]
+        states = [np.zeros(1)] * (at.problem.first_input - 1)
+        self._taps = [np.append(1, -filters[0]), *states, *(-own for own in filters[1:])]
         self._inputs = np.hstack([segment.inputs for segment in self._part.segments])
         self._ends = np.cumsum([len(segment.output) for segment in self._part.segments])[:-1]
         self._spreads = noise_spread(self._part, at.point)
+        level = np.vstack([np.ones(len(self._errors)), self._level_terms()])
+        self._level = level / self._spreads  # which may have taken over a part of any curve
         self._plain = [
             self._through(k + 1, np.array([x, np.ones(len(x))])) for k, x in enumerate(self._inputs)
         ]
@@ -97,6 +100,10 @@ class _Terms:
         )
         # A coarse sensor's staircase is no fault of the plant.
         self.material = max(_MATERIAL, 2 * at.problem.noise.floor**0.5)
+
+    def _level_terms(self) -> Array:
+        pairs = zip(self._part.level_terms, self._part.readings, strict=True)
+        return np.hstack([terms[:, readings] for terms, readings in pairs])
 
     def plain(self, k: int) -> Array:
         """Return the columns of an input's gain and of its level."""
@@ -126,7 +133,7 @@ class _Terms:
 
     def gain(self, columns: Array, known: Array) -> _Gain:
         """Regress the errors on columns beside ``known`` ones, with errors of any variance."""
-        basis = _orthonormal(np.vstack([known, 1 / self._spreads]))
+        basis = _orthonormal(np.vstack([known, self._level]))
         own = _orthonormal(columns - columns @ basis.T @ basis, np.linalg.norm(columns, axis=1))
         if not len(own):
             return _Gain(0 * self._errors, False)

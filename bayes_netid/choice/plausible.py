@@ -1,47 +1,74 @@
-"""The shapes of the target that came near the chosen one, whose bands must allow for them."""
+"""The weighted list of the structures that came near the chosen one, for the bands."""
 
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 from scipy.special import softmax
 
-from bayes_netid.choice.orders import Orders
-from bayes_netid.core.likelihood.conditional import Conditional
-from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
-from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Optimum, climb
+from bayes_netid.choice.candidate import Orders
+from bayes_netid.choice.loop import Fit
+from bayes_netid.choice.procedure import Choice
+from bayes_netid.choice.score import theta_penalty
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import QUICK
+from bayes_netid.core.search.multistart import resumed
 
-_MOST = 6
-#: A coefficient's price in log evidence. Akaike's 1 widens bands by a third, and 1.5 too little.
-_PRICE = 1.2
+_MOST_STRUCTURES = 6
+#: A coefficient's penalty in the weights, which is nearly Akaike's.
+_PENALTY = 1.2
+#: Each structure is scored at its best hyperparameters, which exaggerates the differences.
+_TEMPERING = 0.5
+_REACH = 6.0  # a loss at which a structure has a twentieth of the chosen one's weight
 
 
 class Plausible(NamedTuple):
-    """The optimum of another shape, and its probability beside the chosen one and the rest."""
+    """The optimum of another structure, and its probability beside the chosen one and the rest."""
 
-    at: Conditional
+    problem: Problem
+    point: Array
     weight: float
 
 
-def plausible_shapes(chosen: Optimum, tried: Iterable[Optimum]) -> list[Plausible]:
-    """Refit the best of the other shapes under the chosen kernel and length, and weigh them.
+def plausible_structures(choice: Choice) -> list[Plausible]:
+    """Finish the climbs of the best structures after the chosen one, and weigh them.
 
-    The weights are nearly Akaike's. BIC's price finds the true shape, if there is one, but it
-    neglects the small terms that a response's error comes from.
+    The score finds the true orders, if there are any. But it neglects the small terms that a
+    response's error comes from, so here a coefficient costs less.
     """
-    problem, ranked = chosen.problem, sorted(tried, key=lambda found: -_akaike(found.at))
-    own, is_stable = Orders.of(problem), problem.target.is_stable(chosen.at.coordinates.theta)
-    least = max(_akaike(o.at) for o in ranked if Orders.of(o.problem) == own) - SIGNIFICANT
-    near = [o for o in ranked if Orders.of(o.problem) != own and _akaike(o.at) > least]
-    found = []
-    for other in near[:_MOST]:
-        wider = Orders.of(other.problem).given_to(problem)
-        start = wider.join(other.at.coordinates.theta, *chosen.at.coordinates[1:])
-        at = climb(Evidence(wider, ROUGH), start, QUICK).at
-        if wider.target.is_stable(at.coordinates.theta) == is_stable:
-            found.append(at)
-    weights = softmax([_akaike(at) for at in (chosen.at, *found)])[1:]
-    return [Plausible(*pair) for pair in zip(found, weights.tolist(), strict=True)]
+    fits, chosen = choice.search.fits, choice.search.best
+    others = (fit for fit in fits.tried.values() if fit is not chosen)
+    near = [fit for fit in others if _merit(fit) > _merit(chosen) - _REACH]
+    if fits.record.is_long:  # each costs a climb on the whole record, so only other targets count
+        near = [fit for fit in near if Orders.of(fit.candidate) != Orders.of(chosen.candidate)]
+    near.sort(key=_merit, reverse=True)
+
+    is_stable = _is_stable(chosen)
+    if fits.record.is_long:
+        chosen = Fit(chosen.candidate, choice.predictor)
+    found, merits = [], [_merit(chosen)]
+    for fit in near[:_MOST_STRUCTURES]:
+        finished = _finished(fit, fits.record)
+        if _is_stable(finished) == is_stable:
+            found.append((finished.problem, finished.optimum.at.point))
+            merits.append(_merit(finished))
+        fit.release()
+    weights = softmax(_TEMPERING * np.array(merits))[1:].tolist()
+    return [Plausible(*pair, weight) for pair, weight in zip(found, weights, strict=True)]
 
 
-def _akaike(at: Conditional) -> float:
-    return at.value - _PRICE * at.problem.n_theta
+def _finished(fit: Fit, record: Problem) -> Fit:
+    """Return the fit at its optimum, on the whole record."""
+    if fit.optimum.converged and not record.is_long:
+        return fit
+    whole = replace(fit.candidate.given_to(record), delays=fit.problem.delays)
+    return Fit(fit.candidate, resumed(whole, fit.optimum, QUICK))
+
+
+def _is_stable(fit: Fit) -> bool:
+    return fit.candidate.target.is_stable(fit.optimum.at.coordinates.theta)
+
+
+def _merit(fit: Fit) -> float:
+    return fit.score + theta_penalty(fit.problem) - _PENALTY * fit.problem.n_theta

@@ -3,25 +3,32 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice, pairwise
+from functools import cached_property
+from itertools import pairwise
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bayes_netid.choice.orders import Orders
+from bayes_netid.choice.candidate import Orders
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array, runs
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.modules import Modules, Poles
 from bayes_netid.core.parts.noise import Autoregressive
+from bayes_netid.core.parts.polynomials import NO_TARGET
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
-from bayes_netid.core.search.climb import GLANCE, QUICK, Optimum, best_of, climb
-from bayes_netid.core.search.initial_values import broad_start, slow_starts, stable_theta
-from bayes_netid.core.search.multistart import Basins, over_poles, search
+from bayes_netid.core.search.carrying import carried
+from bayes_netid.core.search.climb import GLANCE, QUICK, Optimum, climb
+from bayes_netid.core.search.multistart import Start, highest_around, resumed, search
+from bayes_netid.core.search.reduction import first_response, reduced_thetas, stabilized
+from bayes_netid.core.search.starts import broad_start, pole_start
 from bayes_netid.core.simulation.components import fitted_amplitudes, steady, without_components
+from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, share_explained
+from bayes_netid.core.systems.frequency_response import FrequencyResponse
 
 FOLDS = 4
 
@@ -49,6 +56,12 @@ class OwnRun:
         self.errors = None if diverges else self.model.record_errors(self.steady.segments)
 
 
+def drifts(optimum: Optimum) -> bool:
+    """Whether the errors of an optimum's free run plainly wander."""
+    run = own_run(optimum)
+    return run.errors is not None and drift(run.steady.segments, run.errors) > 0
+
+
 def own_run(optimum: Optimum) -> OwnRun:
     """Return the `OwnRun` of an optimum."""
     if optimum.at not in _RUNS:
@@ -59,7 +72,7 @@ def own_run(optimum: Optimum) -> OwnRun:
 def best_free_run(predictor: Optimum, unstated: Unstated) -> tuple[Optimum, float, float]:
     """Return the stable model that runs best, its held-out fit, and that of the ``predictor``."""
     shapes = _shapes(Orders.of(predictor.problem), unstated.orders)
-    models = [predictor, *free_run_fits(predictor, shapes, unstated)]
+    models = [predictor, *FreeRunFits(predictor, unstated).candidates(shapes)]
     fits = [held_out_fit(model) for model in models]
 
     merits = np.nan_to_num(fits, nan=-1e300)
@@ -164,68 +177,78 @@ def has_room(problem: Problem, length: int) -> bool:
     return problem.n_samples >= _ROWS_PER_LAG * length * (problem.n_filters - 1)
 
 
-def free_run_fits(
-    predictor: Optimum, shapes: Sequence[Orders], unstated: Unstated
-) -> Iterator[Optimum]:
-    """Fit the free run itself: plainly, and behind a shared pole with few lags and with many."""
-    pilot = predictor.problem.pilot
-    base = replace(pilot, noise=pilot.noise.for_simulation()).with_modules(has_pole=False)
-    if unstated.kernel:
-        base = base.with_modules(kernel=KERNELS["tc"])
-    for orders in shapes:
-        problem = orders.given_to(base)
-        is_own = orders == Orders.of(pilot)
-        thetas = _initial_thetas(
-            problem, predictor.at.coordinates.theta if is_own else None, 1 + unstated.simulation
-        )
-        yield (plain := _fit_from(thetas, problem))
-        if problem.n_filters > 1:
-            roomy = has_room(problem, problem.length)
-            lengths = [FEW_LAGS, *[problem.length] * roomy] if unstated.length else [problem.length]
-            for length in dict.fromkeys(lengths):
-                yield _fit_from(
-                    thetas if unstated.simulation else [plain.at.coordinates.theta],
-                    problem.with_modules(length=length, has_pole=True),
-                )
+class FreeRunFits:
+    """Fits without a noise filter, which minimize the error of the free run.
+
+    Their targets start from the ``predictor``'s, and from a non-parametric fit of the free run.
+    """
+
+    def __init__(self, predictor: Optimum, unstated: Unstated) -> None:
+        self._predictor, self._unstated = predictor, unstated
+        pilot = predictor.problem.pilot
+        self._white = replace(pilot, noise=pilot.noise.for_simulation())
+
+    def candidates(self, shapes: Sequence[Orders]) -> Iterator[Optimum]:
+        """Yield each shape's fit: plainly, and behind a shared pole with few lags and with many."""
+        unstated, base = self._unstated, self._white.with_modules(poles=Poles.NONE)
+        if unstated.kernel:
+            base = base.with_modules(kernel=KERNELS["tc"])
+        for orders in shapes:
+            problem = orders.given_to(base)
+            plain = self._plain(problem)
+            yield plain
+            if problem.n_filters > 1:
+                lengths = [FEW_LAGS] if unstated.length else [problem.length]
+                if has_room(problem, problem.length):
+                    lengths.append(problem.length)
+                for length in dict.fromkeys(lengths):
+                    shared = replace(problem.modules, length=length, poles=Poles.SHARED)
+                    yield self._behind_poles(plain, shared)
+
+    def fit(self, problem: Problem) -> Optimum:
+        """Fit one problem in the same way, to its very peak."""
+        optimum = self._plain(problem.pilot.with_modules(poles=Poles.NONE))
+        if problem.n_poles:
+            optimum = self._behind_poles(optimum, problem.modules)
+        return highest_around(resumed(replace(problem, delays=optimum.problem.delays), optimum))
+
+    def _plain(self, problem: Problem) -> Optimum:
+        starts = [Start(broad_start(problem, theta)) for theta in self._thetas(problem)]
+        return _found(search(problem, starts, QUICK))
+
+    def _behind_poles(self, plain: Optimum, modules: Modules) -> Optimum:
+        problem = replace(plain.problem, modules=modules)
+        starts = [Start(pole_start(problem, carried(plain.at, problem)), is_near=True)]
+        return _found(search(problem, starts, QUICK))
+
+    def _thetas(self, problem: Problem) -> list[Array]:
+        thetas, known = self._reduced(problem), self._predictor.at
+        if Orders.of(problem) == Orders.of(known.problem):
+            thetas.insert(0, stabilized(problem, known.coordinates.theta))
+        return thetas
+
+    def _reduced(self, problem: Problem) -> list[Array]:
+        if not problem.target:
+            return []
+        return reduced_thetas(problem, self._response.loosened(problem.target.integrator))
+
+    @cached_property
+    def _response(self) -> FrequencyResponse:
+        """The target's module in a fit of the free run that has short filters behind poles."""
+        modules = Modules(KERNELS["tc"], FEW_LAGS, poles=Poles.OWN)
+        problem = replace(self._white, target=NO_TARGET, modules=modules)
+        start = pole_start(problem, broad_start(problem, np.empty(0)))
+        return first_response(_found(search(problem, [Start(start)], GLANCE)).at)
 
 
-def fit_without_filter(problem: Problem, known: Array) -> Optimum:
-    """Fit one of the `free_run_fits` in the same way, given the predictor's θ."""
-    pilot = problem.pilot
-    return climb(
-        Evidence(problem, ROUGH), _fit_from(_initial_thetas(pilot, known, 2), pilot).at.point
-    )
+def _found(optimum: Optimum | None) -> Optimum:
+    assert optimum is not None  # a stable start always has a density
+    return optimum
 
 
 def as_predictor(problem: Problem) -> Problem:
     """Return the problem under the most general noise model that its record allows."""
     if problem.noise.has_filter or problem.noise.is_multirate:
         return problem
-    return replace(problem, noise=Autoregressive(floor=problem.noise.floor)).with_modules(
-        has_pole=False
-    )
-
-
-def _initial_thetas(problem: Problem, known: Array | None, n_slow: int) -> list[Array]:
-    """Return a predictor's θ and those of slow responses, whatever the other modules are like."""
-    if not problem.target:
-        return [np.empty(0)]
-    plain = problem.with_modules(kernel=KERNELS["tc"], length=FEW_LAGS, has_pole=False)
-    thetas = [
-        search(as_predictor(plain), effort=QUICK).at.coordinates.theta if known is None else known
-    ]
-    slow = islice(slow_starts(plain, broad_start(plain, thetas[0])), n_slow)
-    thetas += [plain.split(point).theta for point in slow]
-    if problem.target.has_orders:
-        return [stable_theta(problem, *problem.target.polynomials(theta)) for theta in thetas]
-    return [theta for theta in thetas if problem.allows(theta)] or problem.target.initial_values(
-        problem.observations
-    )
-
-
-def _fit_from(thetas: Sequence[Array], problem: Problem) -> Optimum:
-    plain = problem.with_modules(has_pole=False)
-    basins = Basins(plain, QUICK)
-    basins.explore([broad_start(plain, theta) for theta in thetas], alike=1)
-    found = best_of(basins.found)
-    return over_poles(problem, found.at.coordinates, QUICK) if problem.modules.has_pole else found
+    predictor = replace(problem, noise=Autoregressive(floor=problem.noise.floor))
+    return predictor.with_modules(poles=Poles.NONE)

@@ -7,17 +7,17 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from bayes_netid.choice.curves import choose_with_curves, with_curves
-from bayes_netid.choice.kernel import converted, with_kernel
-from bayes_netid.choice.plausible import plausible_shapes
+from bayes_netid.choice.plausible import plausible_structures
 from bayes_netid.choice.procedure import Choice, choose
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.modules import Poles
 from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.carrying import carried_point
 from bayes_netid.core.search.climb import QUICK, Effort, Optimum, climb
-from bayes_netid.core.search.length import with_enough_lags
-from bayes_netid.core.search.multistart import full_effort, search
+from bayes_netid.core.search.multistart import Start, full_effort, highest_around, resumed, search
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.core.uncertainty.prior import Prior
 from bayes_netid.fitting import empirical
@@ -30,7 +30,7 @@ from bayes_netid.model.packing import parameters_of
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.other_shapes import OtherShape
-from bayes_netid.results.wording import choices, diagnostics, differences
+from bayes_netid.results.wording import diagnostics, differences, grounds
 from bayes_netid.support import progress
 from bayes_netid.support.errors import check_choice, check_count, check_positive
 
@@ -94,23 +94,28 @@ class Analysis:
             )
         has_choices = method != "em" or not self.unstated.is_empty
         reasons = self.reasons if has_choices else ()
-        if method != "em" and not priors and optimum is self.optimum:
+        if method != "em" and not priors and self._is_default(optimum):
             result = replace(result, _other_shapes=self._other_shapes)
         return replace(result, _reasons=reasons, _priors=priors.names if priors else ())
 
+    def _is_default(self, optimum: Optimum) -> bool:
+        """Whether an optimum is the one that the default search has found."""
+        return optimum.converged and self.optimum.distance(optimum.at.point) < 1
+
     @cached_property
     def _other_shapes(self) -> tuple[OtherShape, ...]:
-        """Where the order search chose the target, the shapes that came near."""
+        """The structures that came near the chosen one."""
         choice = self.choice
-        if not choice.tried or choice.optimum is not choice.predictor:
+        if choice.optimum is not choice.predictor:
             return ()
         with single_threaded():
-            found = plausible_shapes(choice.optimum, choice.tried)
-        shapes = [(at.problem, at.point, weight) for at, weight in found]
-        if (problem := self.optimum.problem).curves:
-            weights = self.optimum.at.coordinates.curves
-            shapes = [(*with_curves(at, problem, weights), weight) for at, weight in found]
-        return tuple(OtherShape(self.equation.like(own), x, weight) for own, x, weight in shapes)
+            found = plausible_structures(choice)
+        problem, others = replace(self.imputed.problem, curves=self.optimum.problem.curves), []
+        for own, point, weight in found:
+            if problem.curves:
+                own, point = with_curves(own, point, problem, self.optimum.at.coordinates.curves)
+            others.append(OtherShape(self.equation.like(own), point, weight))
+        return tuple(others)
 
     def _by_em(
         self, start: Parameters | None, max_iter: int | None, tol: float | None
@@ -127,30 +132,33 @@ class Analysis:
 
     def _checks_at(self, optimum: Optimum) -> Checks:
         """Return the `checks`, unless a response is cut short: that fails every other check."""
-        if optimum.converged and (short := length_notes(optimum, self.unstated.length)):
+        if optimum.converged and (short := length_notes(optimum, self.unstated)):
             return Checks((*self.notes, *short), is_refuted=True)
         return self.checks
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
-        """Search the chosen model anew, by way of the kernel that a default search begins with."""
+        """Climb the chosen model's evidence anew, from a start or from the data's own."""
         problem = self.equation.problem
-        if problem.curves:  # the starts that are derived from the data know of none
-            point = self.optimum.at.point if start is None else self._start(start)
-            return climb(Evidence(problem, ROUGH), point, effort)
         if start is not None:
-            first, point = self.located(start)
-            optimum = search(first.problem, point, effort)
+            starts = [Start(self._start(start))]
+        elif problem.curves or self.choice.optimum is not self.choice.predictor:
+            starts = [Start(self.optimum.at.point)]
         else:
-            optimum = search(problem.with_modules(kernel=self.stated.problem.kernel), effort=effort)
-        if optimum.converged:
-            optimum = with_enough_lags(optimum, problem.length, effort)
-        return with_kernel(optimum, problem.kernel, effort)
+            starts = self.choice.search.fresh_starts(problem)
+        optimum = search(problem, starts, effort)
+        if optimum is None:
+            raise ValueError("The evidence is zero at this start. Its target must be stable.")
+        optimum = highest_around(optimum, effort)
+        is_lower = optimum.converged and optimum.at.value < self.optimum.at.value - effort.tol
+        if start is None and is_lower:
+            return resumed(problem, self.optimum, effort)
+        return optimum
 
     def located(self, parameters: Parameters) -> tuple[Equation, Array]:
         """Return the equation that these parameters are of, and their point.
 
-        If no kernel was stated, they say which it is. What they lack of a shared pole, the noise
-        model or the levels is the fit's.
+        If no kernel was stated, they say which it is, and whether each module has a pole. What they
+        lack of a shared pole, the noise model or the levels is the fit's.
         """
         equation = self.equation
         if isinstance(parameters, Parameters):
@@ -158,6 +166,12 @@ class Analysis:
             if self.unstated.kernel and is_dc != (equation.structure.kernel == "dc"):
                 kernel = KERNELS["dc" if is_dc else "tc"]
                 equation = equation.like(equation.problem.with_modules(kernel=kernel))
+            if (
+                self.unstated.pole
+                and parameters.module_poles is None
+                and equation.structure.module_poles
+            ):
+                equation = equation.like(equation.problem.with_modules(poles=Poles.NONE))
             values = as_dict(parameters)
             optional = (
                 d.name
@@ -171,7 +185,11 @@ class Analysis:
 
     def _start(self, parameters: Parameters) -> Array:
         own, point = self.located(parameters)
-        return converted(point, own.problem, self.equation.problem)
+        problem = self.equation.problem
+        start = carried_point(point, own.problem, problem)
+        if problem.n_poles > own.problem.n_poles:  # their kernels are not of filters behind poles
+            start[problem.n_theta + 1 :] = self.optimum.at.point[problem.n_theta + 1 :]
+        return start
 
     @cached_property
     def _imputation(self) -> Imputation:
@@ -225,7 +243,7 @@ class Analysis:
     @cached_property
     def _chosen(self) -> tuple[Choice, Optimum]:
         problem = self.imputed.problem
-        about = problem, self.unstated, most_lags(problem, self.unstated.length)
+        about = problem, self.unstated, most_lags(problem)
         with single_threaded():
             if problem.curves:
                 return choose_with_curves(*about)
@@ -272,4 +290,4 @@ class Analysis:
     @property
     def reasons(self) -> tuple[str, ...]:
         """A line for each choice that the data made."""
-        return choices.reasons(self.equation.structure, self.choice, self.unstated)
+        return grounds.reasons(self.equation.structure, self.choice, self.unstated)

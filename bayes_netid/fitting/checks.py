@@ -2,20 +2,20 @@
 
 from typing import NamedTuple
 
-from bayes_netid.choice.contradictions import better_structure
+from bayes_netid.choice.agreement import Disagreement
+from bayes_netid.choice.contradictions import contradiction
+from bayes_netid.choice.cycles import missing_period
+from bayes_netid.choice.feedthrough import shows_only_a_controller
 from bayes_netid.choice.free_run_check import check_free_run
+from bayes_netid.choice.loop import Fit
 from bayes_netid.choice.nonlinearity import find_nonlinearity
-from bayes_netid.choice.physics import without_sensor_noise
 from bayes_netid.choice.procedure import Choice
-from bayes_netid.choice.rest import gain_in_mid_run
-from bayes_netid.choice.trend import missing_period
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.parts.level import RANDOM_WALK
-from bayes_netid.core.search.climb import CLEAR, Optimum
-from bayes_netid.core.search.length import LAST_LENGTH, lengthened
+from bayes_netid.core.parts.modules import LAST_LENGTH
+from bayes_netid.core.search.climb import Optimum
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.limits import most_lags
-from bayes_netid.results.wording import choices
+from bayes_netid.results.wording import choices, contradictions
 
 
 class Checks(NamedTuple):
@@ -37,26 +37,24 @@ def check_model(equation: Equation, choice: Choice, unstated: Unstated) -> Check
 
 def _check_linear_model(equation: Equation, choice: Choice, unstated: Unstated) -> Checks:
     """Check the stated choices and, if they stand, the free run."""
-    notes = choices.feedthrough_notes(equation.structure, choice, unstated)
-    if choice.optimum.problem.noise.sensor_variance:
-        gain = without_sensor_noise(choice.optimum).at.value - choice.optimum.at.value
-        if gain > CLEAR:
-            return Checks((*notes, choices.overstated_noise(equation.structure, gain)), True)
     structure = equation.structure
-    if (
-        structure.at_rest
-        and structure.transient
-        and (gain := gain_in_mid_run(choice.predictor)) > CLEAR
-    ):
-        return Checks((*notes, choices.contradicted_rest(gain)), True)
+    notes = choices.feedthrough_notes(structure, choice, unstated)
+    is_stated_at_once = structure.delays[0] == 0 and 0 not in unstated.unstated_delays
+    verdict = choice.search.neighbours.delays.feedthrough.get(0)
+    if not is_stated_at_once and shows_only_a_controller(choice.predictor.problem, verdict):
+        return Checks((choices.only_the_controller(structure),), True)
     # Under a stated noise model the predictor only served as a start, and refutes nothing.
     is_tested = unstated.noise or choice.optimum is choice.predictor
-    if is_tested and (better := better_structure(choice, unstated)):
-        return Checks((*notes, choices.contradiction(equation, choice.predictor, better)), True)
+    better = contradiction(choice.search) if is_tested else None
+    departure = choice.disagreement
+    if better and not (departure and _falls_far_short(better, departure, choice)):
+        return Checks((*notes, contradictions.worded(equation, choice.search.best, better)), True)
+    if departure:
+        return Checks((*notes, choices.too_simple(equation, departure)), True)
     if structure.is_multirate:  # its fit is one of the free run already
         return Checks(tuple(notes))
     period = missing_period(choice.optimum)
-    if not period and choice.trend_gain and structure.trend == RANDOM_WALK:
+    if not period and unstated.trend and structure.trend == RANDOM_WALK:
         return Checks((*notes, choices.added_walk(structure)))
     cycle = [choices.missing_cycle(equation, period)] if period else []
     found = check_free_run(choice.optimum, unstated)
@@ -66,22 +64,20 @@ def _check_linear_model(equation: Equation, choice: Choice, unstated: Unstated) 
     return Checks(tuple(notes), bool(period))
 
 
-def length_notes(optimum: Optimum, automatic: bool) -> list[str]:
-    """Say so if the filters cut a response short."""
+def _falls_far_short(better: Fit, departure: Disagreement, choice: Choice) -> bool:
+    """Whether a better structure wins back less than half of the non-parametric fit's lead."""
+    chosen = choice.search.best.score
+    return better.score - chosen < (departure.guide.fit.score - chosen) / 2
+
+
+def length_notes(optimum: Optimum, unstated: Unstated) -> list[str]:
+    """Say so if a response has outgrown the longest automatic length."""
     length = optimum.problem.length
     if optimum.problem.noise.is_nominal:  # its evidence gains from any lag, by fitting the noise
         return []
-    if automatic:
-        if length < LAST_LENGTH or max(optimum.at.regression.lengths) < length:
-            return []
-        return [
-            f"A response may outlast the longest automatic length, {length} lags, and be cut "
-            "short. Decimate the data, or give a larger length."
-        ]
-    longer = lengthened(optimum, most_lags(optimum.problem, True, max(2 * length, LAST_LENGTH)))
-    if longer and longer.problem.length > length:
-        return [
-            f"length={length} cuts a response short: with {longer.problem.length} lags the log "
-            f"evidence rises by {longer.at.value - optimum.at.value:.1f}. Use length='auto'."
-        ]
-    return []
+    if not unstated.length or length < LAST_LENGTH or max(optimum.at.regression.lengths) < length:
+        return []
+    return [
+        f"A response may outlast the longest automatic length, {length} lags, and be cut "
+        "short. Decimate the data, or give a larger length."
+    ]

@@ -14,7 +14,7 @@ from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import Iterate, Optimum
 from bayes_netid.core.search.em import em_iterates
-from bayes_netid.core.search.initial_values import em_start
+from bayes_netid.core.search.starts import em_start
 from bayes_netid.core.uncertainty.covariance import Uncertainty, kernel_uncertainty, uncertainty
 from bayes_netid.core.uncertainty.importance import importance_sample, is_sampled
 from bayes_netid.core.uncertainty.laplace import Gaussian, laplace
@@ -138,10 +138,12 @@ def _errors(
 ) -> tuple[Gaussian, Uncertainty]:
     """Return the Laplace approximation and the errors, in `in_power_sums` coordinates."""
     gaussian, between_kernels = _approximated(at, prior), None
-    if choice and choice.runner_up and at.problem.n_theta:
+    is_searched = choice and choice.optimum is choice.search.best.optimum
+    runner_up = choice.search.other_kernel() if choice and is_searched else None
+    if choice and runner_up and at.problem.n_theta:
         # The runner-up has not felt the user's priors, and takes any curves as known.
         chosen = _approximated(choice.optimum.at) if prior or at.problem.curves else gaussian
-        between_kernels = kernel_uncertainty(chosen, _approximated(choice.runner_up))
+        between_kernels = kernel_uncertainty(chosen, _approximated(runner_up.optimum.at))
     return gaussian, uncertainty(
         gaussian, between_kernels, ridges=not is_sampled(gaussian.posterior.problem)
     )

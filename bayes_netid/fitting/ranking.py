@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayes_netid.choice.orders import score
-from bayes_netid.choice.procedure import choose_the_rest
+from bayes_netid.choice.procedure import choose
+from bayes_netid.choice.score import theta_penalty
 from bayes_netid.choice.simulation import held_out_fit
 from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.modules import Poles
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
@@ -73,7 +74,9 @@ def base_of(analysis: Analysis) -> Structure:
     stated, choice = analysis.stated.structure, analysis.choice
     chosen = analysis.imputed.like(choice.optimum.problem).structure
     kernel = choice.predictor.problem.kernel.name
-    return replace(chosen, kernel=kernel, noise=stated.noise, shared_pole=stated.shared_pole)
+    module_poles = choice.predictor.problem.modules.poles is Poles.OWN
+    chosen = replace(chosen, shared_pole=stated.shared_pole, module_poles=module_poles)
+    return replace(chosen, kernel=kernel, noise=stated.noise)
 
 
 def ranked(analysis: Analysis, structures: list[Structure]) -> pd.DataFrame:
@@ -88,9 +91,9 @@ def ranked(analysis: Analysis, structures: list[Structure]) -> pd.DataFrame:
         if problem.curves:  # every candidate gets the fitted ones
             problem = replace(problem, curves=fitted.problem.curves)
             problem = problem.behind_curves(fitted.coordinates.curves)
-        most = most_lags(problem, unstated.length)
+        most = most_lags(problem)
         with unstaged():
-            choice = choose_the_rest(problem, analysis.choice.delays, unstated, most)
+            choice = choose(problem, unstated, most)
         optimum = choice.optimum
         structure = equation.structure.like(optimum.problem)
         orders = {"nb": structure.nb, "nf": structure.nf}
@@ -104,7 +107,7 @@ def ranked(analysis: Analysis, structures: list[Structure]) -> pd.DataFrame:
                 **({"noise": structure.noise} if unstated.simulation else {}),
                 "converged": optimum.converged,
                 "log_evidence": optimum.at.value + stated.log_jacobian,
-                "score": score(optimum) + stated.log_jacobian,
+                "score": optimum.at.value - theta_penalty(optimum.problem) + stated.log_jacobian,
                 "simulation_fit": choice.free_runs[0]
                 if choice.free_runs
                 else held_out_fit(optimum),

@@ -19,7 +19,8 @@ from bayes_netid.sensors import holes
 from bayes_netid.sensors.faults import Fault, find_faults, without_faults
 from bayes_netid.sensors.gaps import interpolated, is_multirate, spans
 from bayes_netid.sensors.noise import Denoiser
-from bayes_netid.sensors.resolution import resolution
+from bayes_netid.sensors.repeats import Kind
+from bayes_netid.sensors.resolution import resolution, resolution_if_stuck
 from bayes_netid.sensors.stack import Piece, Stack
 
 #: The completions of a record, and of one in which fewer than one row in a hundred has a hole.
@@ -61,7 +62,7 @@ def stated_equation(
             "to fit without regard to the disturbance, at the risk of bias."
         )
     if not is_papers_model(structure):
-        structure = replace(structure, resolution=resolution([v[0] for v in _values(record)]))
+        structure = replace(structure, resolution=_output_resolution(structure, record, faults))
     bridged = Imputation(structure, record).bridged
     equation = Equation.build(
         structure, with_innovations(structure, bridged, placeholders(structure)), length
@@ -73,6 +74,14 @@ def stated_equation(
                 f"own standard deviation, {spread:.3g}. Give a standard deviation, in its units."
             )
     return replace(equation, measured=measured, faults=faults)
+
+
+def _output_resolution(structure: Structure, record: Record, faults: Sequence[Fault]) -> float:
+    outputs = [values[0] for values in _values(record)]
+    left_in = () if structure.outliers == "remove" else faults
+    stuck = [f for f in left_in if f.signal == 0 and f.kind in (Kind.CLIPPED, Kind.FROZEN)]
+    n_stuck = sum(len(fault.rows) for fault in stuck)
+    return max(resolution(outputs), resolution_if_stuck(outputs, n_stuck))
 
 
 def faults_of(

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_netid.choice.procedure import choose
+from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array, convolved, delayed
-from bayes_netid.core.search.climb import QUICK
-from bayes_netid.core.search.length import FIRST_LENGTH, with_enough_lags
-from bayes_netid.core.search.multistart import search
+from bayes_netid.core.parts.modules import FIRST_LENGTH
 from bayes_netid.data.record import Record, Time, as_record
 from bayes_netid.data.tables import Data
 from bayes_netid.model.equation import Equation
@@ -111,9 +111,8 @@ def _fit(
     )  # fmt: skip
     rows = [record.names.index(name) for name in own.signals]
     equation = Equation.build(own, _with_rows(record, rows), FIRST_LENGTH)
-    at = with_enough_lags(
-        search(equation.problem, effort=QUICK), most_lags(equation.problem, True)
-    ).at
+    most = most_lags(equation.problem)
+    at = choose(equation.problem, Unstated(length=True), most).optimum.at
     filters = np.vstack([[at.mean().filters], at.draw(rng, np.zeros((count, 0))).filters])
     filters = np.pad(filters * equation.units.filters[:, None], [(0, 0), (0, 0), (0, 1)])
     taps = np.zeros((len(filters), len(record.names), filters.shape[2]))

@@ -3,7 +3,7 @@
 from bayes_netid.core.parts import kernels
 from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.core.parts.level import CYCLE_PARAMETERS, TREND_SCALE
-from bayes_netid.core.parts.modules import SHARED_POLE
+from bayes_netid.core.parts.modules import MODULE_POLES, SHARED_POLE
 from bayes_netid.core.parts.multirate import Multirate
 from bayes_netid.core.parts.noise import VARIANCE, Autoregressive, NoiseModel, White
 from bayes_netid.core.parts.process import ProcessTarget
@@ -30,4 +30,5 @@ DECLARATIONS = (
     TREND_SCALE,
     *CYCLE_PARAMETERS,
     WEIGHTS,
+    MODULE_POLES,
 )

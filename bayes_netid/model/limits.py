@@ -2,8 +2,8 @@
 
 from bayes_netid.core.likelihood.rows import explicit_rows
 from bayes_netid.core.parts.curve import N_WEIGHTS
+from bayes_netid.core.parts.modules import LAST_LENGTH
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.search.length import LAST_LENGTH
 from bayes_netid.support.memory import TooLargeError, check_memory, memory
 
 MOST_INPUTS = 200
@@ -34,9 +34,9 @@ def expected_minutes(problem: Problem) -> int:
     return round(1.5 * max(shares) ** 2)
 
 
-def most_lags(problem: Problem, automatic: bool, wanted: int = LAST_LENGTH) -> int:
-    """Return how long the filters may grow: not at all, or as far as record and memory allow."""
-    length = min(wanted, problem.longest) * automatic
+def most_lags(problem: Problem) -> int:
+    """Return how long the filters may grow, as far as the record and the memory allow."""
+    length = min(max(2 * problem.length, LAST_LENGTH), problem.longest)
     while length > problem.length and bytes_needed(problem.with_modules(length=length)) > memory():
         length //= 2
     return max(length, problem.length)

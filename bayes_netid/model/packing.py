@@ -73,6 +73,7 @@ def values_of(parameters: Parameters, problem: Problem, structure: Structure) ->
         if name in values and name in problem.places and declared.dims:
             experiments = [f"experiment {number}" for number in structure.resting]
             by_dimension = {"filter": list(structure.filters), "curve_weight": structure.weights}
+            by_dimension["module"] = list(structure.filters[1:])
             labels[name] = by_dimension.get(declared.dims[0], experiments)
     for name, wanted in labels.items():
         if len(values[name]) != len(wanted):

@@ -13,7 +13,8 @@ from bayes_netid.support.errors import check_choice, check_flag
 _Init = TypeVar("_Init", bound=Callable[..., None])
 
 #: What the data or a network normally decide, and so has no keyword of its own.
-_DECIDED = ("noise", "shared_pole", "innovations")
+_DECIDED = ("noise", "shared_pole", "module_poles", "innovations")
+_CHOSEN_BY_A_FOCUS = ("noise", "shared_pole", "module_poles", "length")
 _NAMES = ("self", "data", "output", "inputs", "settings")
 
 
@@ -29,7 +30,7 @@ def merging_settings(init: _Init) -> _Init:
         for name in rest:
             check_choice("A name in settings", name, [*keywords, *_DECIDED])
         if "focus" in rest and given.get("focus", rest["focus"]) != rest["focus"]:
-            for name in ("noise", "shared_pole", "length"):  # the other focus chose them
+            for name in _CHOSEN_BY_A_FOCUS:
                 rest.pop(name, None)
         decided = {name: rest.pop(name) for name in _DECIDED if name in rest}
         init(*arguments, **rest | given, settings=decided)
@@ -49,4 +50,8 @@ def with_settings(structure: Structure, decided: Mapping[str, Any]) -> Structure
                 "'white' that has no filter of its own."
             )
         structure = replace(structure, shared_pole=True)
+    if check_flag("The module_poles in settings", decided.get("module_poles", False)):
+        if structure.shared_pole or len(structure.filters) < 2:
+            raise ValueError("module_poles needs a non-parametric module, and no shared pole.")
+        structure = replace(structure, module_poles=True)
     return structure.with_innovations(tuple(map(Innovation.of, decided.get("innovations", ()))))

@@ -122,6 +122,7 @@ def checked_structure(
         levels=_by_place("at_rest", at_rest, inputs) if isinstance(at_rest, Mapping) else (),
         trend=trend,
         centred_on_start=True,
+        lead_level=True,
         gains=_gains(gain, inputs, target),
         integrator=integrator,
         curves=_curves(nonlinear, inputs),
@@ -301,11 +302,13 @@ def unstated_of(
         if order is None and has_target and not structure.process
     }
     stated = _by_name(delay, structure.inputs)
-    unstated = {k for k, name in enumerate(structure.inputs) if name not in stated}
+    given_inputs = [name for name in structure.inputs if name not in structure.derived]
+    unstated = {k for k, name in enumerate(given_inputs) if name not in stated}
     if is_papers := is_papers_model(structure):
         unstated = set()
     # With both orders given the target keeps delay 1, so that θ means what the caller expects.
     delays = unstated - {0} if has_target and not (orders or structure.process) else unstated
+    has_usual_filters = structure.form == FORMS[0] and kernel is None and structure.length is None
     return Unstated(
         frozenset(orders),
         frozenset(delays),
@@ -316,6 +319,7 @@ def unstated_of(
         rest=structure.at_rest is None and structure.transient and structure.offset,
         trend=structure.trend is None and structure.offset and not structure.integrator,
         simulation=structure.focus == "simulation",
+        pole=has_usual_filters and noise is None and not structure.module_poles,
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from bayes_netid.core.parts.curve import N_WEIGHTS, Curve
 from bayes_netid.core.parts.level import NO_TREND
+from bayes_netid.core.parts.modules import Poles
 from bayes_netid.core.parts.noise import Autoregressive, NoiseModel
 from bayes_netid.core.parts.polynomials import Polynomials
 from bayes_netid.core.parts.problem import Problem
@@ -53,10 +54,13 @@ class Structure:
 
     Attributes
     ----------
-    noise, shared_pole
-        The name of the noise model, and whether the other modules share a pole.
+    noise, shared_pole, module_poles
+        The name of the noise model, and whether the non-parametric modules share a pole, or have
+        one each.
     centred_on_start
         Whether smooth signals are centred on their first sample instead of their mean.
+    lead_level
+        Whether the rows within a long delay of a start in mid-run have a level of their own.
     process, hold
         A target that is not stated by its orders. Then ``nb``, ``nf`` and the target's delay are
         those of its samples, and ``hold`` is that delay less any dead time.
@@ -71,7 +75,7 @@ class Structure:
     trend, periods
         The trend that was stated or added, and the periods in the unit of ``dt``.
     resolution
-        The steps in which the output is read, or zero.
+        The steps in which the output is read, or zero. They bound the noise variance from below.
     innovations
         What the last inputs are `derived` from.
     curves
@@ -95,7 +99,9 @@ class Structure:
     offset: bool
     noise: str = Autoregressive.name
     shared_pole: bool = False
+    module_poles: bool = False
     centred_on_start: bool = False
+    lead_level: bool = False
     process: Process | None = None
     gains: tuple[tuple[int, float], ...] = ()
     integrator: bool = False
@@ -120,6 +126,13 @@ class Structure:
     @property
     def noise_model(self) -> type[NoiseModel]:
         return NOISE_MODELS[self.noise]
+
+    @property
+    def poles(self) -> Poles:
+        """Which poles the non-parametric modules have."""
+        if self.module_poles:
+            return Poles.OWN
+        return Poles.SHARED if self.shared_pole else Poles.NONE
 
     @property
     def is_multirate(self) -> bool:
@@ -157,6 +170,8 @@ class Structure:
             for name, usual in _DEFAULTS.items()
             if getattr(self, name) != usual
         }
+        if self.offset and not self.integrator:  # left out, it would be chosen again
+            stated.setdefault("trend", NO_TREND)
         if self.periods:
             stated["period"] = self.periods
         if self.levels:
@@ -165,6 +180,8 @@ class Structure:
             stated["sensor_noise"] = {self.signals[k]: size for k, size in self.sensor_noise}
         if "focus" in stated or not (self.noise_model.has_filter or self.is_multirate):
             stated |= {"noise": self.noise, "shared_pole": self.shared_pole, "length": length}
+        if self.module_poles:
+            stated["module_poles"] = True
         return stated | ({"innovations": self.innovations} if self.innovations else {})
 
     @property
@@ -208,7 +225,8 @@ class Structure:
             hold=target.hold,
             kernel=problem.kernel.name,
             noise=problem.noise.name,
-            shared_pole=problem.modules.has_pole,
+            shared_pole=problem.modules.poles is Poles.SHARED,
+            module_poles=problem.modules.poles is Poles.OWN,
             trend=self.trend if problem.level.trend == NO_TREND else problem.level.trend,
         )
 

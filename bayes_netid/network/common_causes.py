@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_netid.choice.trend import spectral_line
+from bayes_netid.choice.cycles import spectral_line
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.level import LINEAR, Level
 from bayes_netid.data.record import Record

@@ -13,9 +13,9 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.systems.state_space import (
     Modes,
     StateSpace,
+    behind_lags,
     continuous_row,
     distinct_modes,
-    observer_form,
     side_by_side,
     summed,
 )
@@ -190,7 +190,9 @@ class Exports(PlantRuns):
                 (head, a, b, c), spread = reduced[y], np.eye(n)[places]
                 parts.append(Modes(head @ spread, a, b @ spread, c))
             elif places:
-                parts.append(observer_form({k: own[k][0] for k in places}, own[places[0]][1], n))
+                result, drawn = self._results[None, y], self._rows[None, y][row]
+                poles = {k: result._plausible_poles(self.inputs[k])[drawn] for k in places}
+                parts.append(behind_lags({k: own[k] for k in places}, poles, n))
             systems.append(summed(parts, n).times(slopes[self.outputs.index(y), :, 0]))
             count = sum(len(part.a) for part in parts)
             states += _numbered(y, count) + _numbered(f"{y}_delay", len(systems[-1].a) - count)

@@ -27,6 +27,7 @@ def low_order(result: Estimate, inputs: Sequence[str], most: int) -> Modes:
     lowest = min(1 / longest, 0.01)
     angles = np.pi * np.unique([*np.geomspace(lowest, 1, 150), *np.linspace(0.01, 1, 300)])
     modules = [result._module(u).trimmed() for u in inputs]
+    poles = [float(result._own_poles(result._equation, result._point[None], u)[0]) for u in inputs]
     wanted = np.array([module.at(angles)[0] for module in modules])
     every = slice(None, None, max(len(result._draws.points) // _DRAWS, 1))
     drawn = np.array([result._module_draws(u).rows(every).at(angles) for u in inputs])
@@ -41,7 +42,7 @@ def low_order(result: Estimate, inputs: Sequence[str], most: int) -> Modes:
     costs += identity * 9 / radii.size / radii.T[:, None] ** 2
     weights = np.linalg.cholesky(costs).conj().transpose(0, 2, 1)
     found: list[tuple[float, float, float, Modes]] = []
-    for modes in reductions(modules, angles, weights, 1 - 1 / longest):
+    for modes in reductions(modules, poles, angles, weights, 1 - 1 / longest):
         if found and len(modes.a) > most:
             break
         errors = frequency_responses(modes, np.exp(1j * angles)) - wanted

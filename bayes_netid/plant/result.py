@@ -77,9 +77,8 @@ class PlantFit(Gains, Exports):
                 values["noise_variance"][:, self.outputs.index(y)] = result._draws.noise_variances[
                     rows
                 ]
-            thetas |= {
-                f"{u} → {y}: {n}": result._draws.thetas[rows, k] for k, n in enumerate(names)
-            }
+            drawn = result._plausible_thetas()[rows]
+            thetas |= {f"{u} → {y}: {name}": drawn[:, k] for k, name in enumerate(names)}
             if "diverging" in (statistics := result._groups.get("sample_stats", xr.Dataset())):
                 diverging |= statistics["diverging"].to_numpy().ravel()[rows]
         draws = {"chain": np.arange(chains), "draw": np.arange(count)}

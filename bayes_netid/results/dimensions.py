@@ -39,12 +39,14 @@ def coordinates(equation: Equation) -> dict[str, Any]:
     Lag 1 of a filter is its first coefficient, which acts after its input's delay.
     """
     problem = equation.problem
+    has_own_poles = equation.structure.module_poles
     labels: dict[str, Any] = {
         "coefficient": problem.target.names,
         "free_coefficient": problem.target.values(np.array(problem.target.names)).get(
             "free_theta", ()
         ),
         "filter": [str(name) for name in equation.structure.filters],
+        "module": [str(name) for name in equation.structure.filters[1:] if has_own_poles],
         "lag": np.arange(1, problem.length + 1),
         "segment": np.arange(len(problem.segments)),
         "state": np.arange(problem.n_states),

@@ -165,13 +165,13 @@ class EmpiricalBayes(Estimate):
         method += f" under priors on {', '.join(self._priors)}" * bool(self._priors)
         outcome = "converged" if self.converged else "not converged"
         share = sum(shape.weight for shape in self._other_shapes)
-        shapes = f"those of the responses give other orders a weight of {share:.2f}"
+        shapes = f"those of the responses give other structures a weight of {share:.2f}"
         pooling = f"multiple: fits to {self._imputations} imputations, pooled by Rubin's rules"
         count = len(self.history) - 1
         return [
             ("method", f"{method}, {outcome} after {count} iteration{'s' * (count != 1)}"),
             ("log evidence", f"{self.log_evidence:.2f}"),
-            *[("bands", shapes)] * bool(self._other_shapes),
+            *([("bands", shapes)] if share >= 0.1 else []),
             *[("imputation", pooling)] * bool(self._imputations),
         ]
 

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.core.uncertainty.covariance import degrees_of_freedom
 from bayes_netid.core.uncertainty.power_sums import WeightedDraws, allowed_draws, straightened
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
@@ -75,7 +76,10 @@ class ErrorDistribution:
     def intervals(self, prob: float) -> Array:
         """Return the limits of θ and log σ̄². Those of an estimate on a bound reach to it."""
         estimate = np.append(self.parameters.theta, np.log(self.parameters.noise_variance))
-        reach = np.sqrt(self.covariance.diagonal()) * ndtri((1 + prob) / 2)
+        # The covariance is that of the Gaussian which has the 90% interval of Student's t.
+        freedom = degrees_of_freedom(self.equation.problem)
+        quantile = ndtri(0.95) * stdtrit(freedom, (1 + prob) / 2) / stdtrit(freedom, 0.95)
+        reach = np.sqrt(self.covariance.diagonal()) * quantile
         if self.equation.problem.target.is_affine:
             limits = estimate[:, None] + reach[:, None] * [-1, 1]
             floor = self.equation.problem.noise.floor * self.equation.units.output**2

@@ -160,7 +160,7 @@ class Estimate(Responses, Runs):
         if low <= 0 <= high or self._integrates(input):
             return f"{gain}, but unbounded: the module may hold an integrator"
         is_fixed = structure.shared_pole and not np.ptp(
-            self._equation.problem.shared_pole(self._draws.points)
+            self._equation.problem.poles(self._draws.points)
         )
         given = ", if the shared pole is right" * bool(is_fixed and input != structure.target)
         low, high = map(report.number, quantiles(draws.static_gain()[:, None], prob)[0])

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -142,6 +143,26 @@ class Fitted(ABC):
             return self._module_draws(input)
         k = self._equation.structure.inputs.index(self._input(input))
         return stacked([own.module(x, m, k) for own, x, m in self._draws_by_shape])
+
+    def _plausible_thetas(self) -> Array:
+        """Return the θ of the `_plausible_modules`, or of the chosen orders if those differ."""
+        target, shapes = self._equation.problem.target, self._draws_by_shape
+        if not self._other_shapes or any(
+            own.problem.target.names != target.names for own, _, _ in shapes
+        ):
+            return self._draws.thetas
+        return np.vstack([own.user_theta(points) for own, points, _ in shapes])
+
+    def _own_poles(self, equation: Equation, points: Array, input: str) -> Array:
+        """Return the pole that a non-parametric module has for itself in each row, or zero."""
+        if not equation.structure.module_poles:
+            return np.zeros(len(points))
+        return equation.problem.poles(points)[:, equation.structure.filters.index(input) - 1]
+
+    def _plausible_poles(self, input: str) -> Array:
+        """Return the `_own_poles` of the `_plausible_modules`."""
+        shapes = self._draws_by_shape
+        return np.concatenate([self._own_poles(own, points, input) for own, points, _ in shapes])
 
     def _modules(self, points: Array, filters: Array, input: str | None) -> Transfers:
         k = self._equation.structure.inputs.index(self._input(input))

@@ -1,17 +1,18 @@
-"""The target's other plausible shapes in an EB result, and their part in its bands."""
+"""The other plausible structures in an EB result, and their part in its bands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from bayes_netid.choice.orders import Orders
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.core.uncertainty.laplace import inverse_root
+from bayes_netid.core.uncertainty.laplace import laplace, square_root
+from bayes_netid.core.uncertainty.power_sums import allowed_draws, in_power_sums
 from bayes_netid.model.equation import Equation
+from bayes_netid.results.storage.files import fields_of, structure_of
 
 _MOST_DRAWS = 4000
 
@@ -26,14 +27,14 @@ class ShapeDraws(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OtherShape:
-    """The optimum of an equation that differs in its target's orders or delay, and its weight."""
+    """The optimum under other orders, delays, filters, start or trend, and its weight."""
 
     equation: Equation
     point: Array
     weight: float
 
     def draws(self, count: int) -> ShapeDraws:
-        """Return its share of so many draws, from the Gaussian of θ's Fisher information.
+        """Return its share of so many draws, from its Laplace approximation.
 
         Near a cancellation that Gaussian reaches unstable poles, which the data rule out. So where
         the estimate is stable, only the stable draws are kept.
@@ -44,30 +45,28 @@ class OtherShape:
 
     @cached_property
     def _many(self) -> ShapeDraws:
-        problem, n, rng = (
-            self.equation.problem,
-            self.equation.problem.n_theta,
-            np.random.default_rng(0),
-        )
+        problem, rng = self.equation.problem, np.random.default_rng(0)
+        n, count = problem.n_theta, round(2 * _MOST_DRAWS * self.weight) + 1
         with single_threaded():
-            at = Evidence(problem, ROUGH)(self.point)
-            root = inverse_root(at.moving_information + np.eye(len(problem.moving)))
-            moves = (
-                rng.standard_normal((round(2 * _MOST_DRAWS * self.weight) + 1, len(root))) @ root.T
-            )
-            if problem.target.is_stable(self.point[:n]):
-                moves = moves[
-                    [problem.target.is_stable(self.point[:n] + move[:n]) for move in moves]
-                ]
+            at = in_power_sums(Evidence(problem, ROUGH)(self.point))
+            root = square_root(laplace(at).root[problem.moving])
+            root *= np.sign(root.diagonal())  # Cholesky's, which is the same on every processor
+            moves, thetas = allowed_draws(at.problem, at.point, root, None, rng, count)
+            if problem.target.has_orders and problem.target.is_stable(self.point[:n]):
+                is_stable = [problem.target.is_stable(theta) for theta in thetas]
+                moves, thetas = moves[is_stable], thetas[is_stable]
             filters = at.draw(rng, moves).filters
         points = np.tile(self.point, (len(moves), 1))
         points[:, problem.moving] += moves
+        points[:, :n] = thetas
         return ShapeDraws(self.equation, points, filters * self.equation.units.filters[:, None])
 
     def saved(self) -> dict[str, Any]:
         """Return what a file holds of it."""
+        structure, length = fields_of(self.equation.structure), self.equation.problem.length
         return {
-            "orders": Orders.of(self.equation.problem),
+            "structure": structure,
+            "length": length,
             "point": self.point,
             "weight": self.weight,
         }
@@ -75,5 +74,6 @@ class OtherShape:
     @classmethod
     def from_saved(cls, chosen: Equation, saved: dict[str, Any]) -> Self:
         """Undo `saved`."""
-        equation = chosen.like(Orders(*saved["orders"]).given_to(chosen.problem))
+        built = Equation.build(structure_of(saved["structure"]), chosen.record, saved["length"])
+        equation = replace(built, measured=chosen.measured, faults=chosen.faults, taps=chosen.taps)
         return cls(equation, np.array(saved["point"]), saved["weight"])

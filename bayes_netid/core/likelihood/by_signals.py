@@ -25,7 +25,7 @@ def evidence_by_signals(at: Conditional) -> Array:
     behind that curve.
     """
     if isinstance(at.regression, Toeplitz):
-        pulls = list(at.regression.pulls(at.weights, at.precision, at.problem.n_filters + 1))
+        pulls = list(at.regression.pulls(at.weights, at.precision, at.problem.n_delayed))
     else:
         pulls = _whitened_pulls(at)
     return -unfiltered(at.problem, at.point, pulls)

@@ -38,7 +38,12 @@ class Plan(NamedTuple):
 
 def plan_for(problem: Problem, lengths: tuple[int, ...], slopes: tuple[Slope, ...]) -> Plan:
     """Lay out the regression with ``lengths[k]`` lags in filter k."""
-    states = problem.first_state, problem.n_states, len(problem.segments)
+    states = (
+        problem.first_state,
+        problem.n_joint_states,
+        problem.n_own_states,
+        len(problem.segments),
+    )
     return _plan(lengths, slopes, *states, problem.level.width, problem.n_offsets)
 
 
@@ -57,12 +62,13 @@ def _plan(
     lengths: tuple[int, ...],
     slopes: tuple[Slope, ...],
     first_state: int,
-    n_states: int,
+    n_joint_states: int,
+    n_own_states: int,
     n_segments: int,
     n_level: int,
     n_offsets: int,
 ) -> Plan:
-    counts = [1 + lengths[0], n_states, *lengths[1:], *[1] * n_level]
+    counts = [1 + lengths[0], n_joint_states, *[1] * n_own_states, *lengths[1:], *[1] * n_level]
     ends = list(accumulate(counts, initial=0))
     which = np.arange(len(counts)).repeat(counts)
     lags = np.arange(ends[-1]) - np.array(ends[:-1]).repeat(counts)
@@ -70,6 +76,7 @@ def _plan(
     groups = [Slope(OUTPUT, len(counts), 0), *slopes]
     sizes = tuple(ends[group.size] for group in groups)
 
+    n_states = n_joint_states + n_own_states
     widths = [lengths[0], n_states * n_segments, *lengths[1:], n_offsets]
     own, states, *others, offsets = (slice(*pair) for pair in pairwise([0, *accumulate(widths)]))
     return Plan(

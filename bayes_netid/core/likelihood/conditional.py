@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
+from scipy.special import expit
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.factorization import by_normal_equations, by_triangularization
@@ -17,6 +18,7 @@ from bayes_netid.core.likelihood.latent import White
 from bayes_netid.core.likelihood.linear_prior import LinearPrior
 from bayes_netid.core.likelihood.regression import Regression
 from bayes_netid.core.likelihood.rows import Rows
+from bayes_netid.core.parts.modules import Poles
 from bayes_netid.core.parts.problem import WHITENING_STEP, Coefficients, Problem
 from bayes_netid.core.parts.start import STATE_SPREAD
 
@@ -115,6 +117,20 @@ class Conditional:
     def covariance(self) -> Array:
         """The covariance of all linear unknowns, in the order of the regressors."""
         return self.weights[1:, :-1] @ self.weights[1:, :-1].T
+
+    @property
+    def covariance_root(self) -> Array:
+        """A square R such that R Rᵀ is the `covariance`."""
+        return -self.weights[1:, :-1]
+
+    @property
+    def mean_slopes(self) -> Array:
+        """The derivatives (n_unknowns, n_moving) of the posterior mean by `Problem.moving`."""
+        return self.covariance_root @ self._coupling[1]
+
+    def freedom(self, index: int) -> float:
+        """Return the effective number of parameters in one filter."""
+        return float(self._learned.diagonal()[self.regression.blocks.filters[index]].sum())
 
     def expected_squares(self, columns: Array) -> Array:
         """Return the expected squared residual of each of these rows."""
@@ -287,6 +303,36 @@ class Conditional:
         The mean follows those departures of θ and any pole to first order. ``excess`` is a root
         of further covariance of the standard normal shocks.
         """
+        if self.problem.modules.poles is Poles.OWN:
+            return self._draw_behind_poles(rng, moves, excess)
+        return self._draw(rng, moves, excess)
+
+    def _draw_behind_poles(
+        self, rng: np.random.Generator, moves: Array, excess: Array | None
+    ) -> Coefficients:
+        """Draw filters M that follow their modules' poles p over a wide range.
+
+        The data fix the module G = (1 − p) M / (1 − p q⁻¹). So it is (1 − p) M that is linear, and
+        in p itself. An expansion of M in the logit of p would shrink every draw of G. A known
+        static gain fixes the size of M instead, so such a module keeps the plain expansion.
+        """
+        problem = self.problem
+        first = 1 if problem.target else 0
+        known = [k - first for k, _ in problem.modules.gains]
+        free = np.delete(np.arange(problem.n_poles), known)
+        places = problem.moving.searchsorted(problem.layout.pole[free])
+        fitted = expit(self.coordinates.pole[free])
+        drawn = expit(self.coordinates.pole[free] + moves[:, places])
+        moves = moves.copy()
+        moves[:, places] = (drawn - fitted) / (fitted * (1 - fitted))
+        coefficients = self._draw(rng, moves, excess)
+
+        filters, means = coefficients.filters[:, 1 + free], self.mean().filters[1 + free]
+        numerators = (1 - fitted)[:, None] * filters - (drawn - fitted)[..., None] * means
+        coefficients.filters[:, 1 + free] = numerators / (1 - drawn)[..., None]
+        return coefficients
+
+    def _draw(self, rng: np.random.Generator, moves: Array, excess: Array | None) -> Coefficients:
         shocks = rng.standard_normal((len(self._root), len(moves)))
         if excess is not None:
             shocks += excess @ rng.standard_normal(shocks.shape)

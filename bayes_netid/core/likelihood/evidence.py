@@ -11,7 +11,7 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.lagged import CANCELLATION_LIMIT
 from bayes_netid.core.likelihood.regression import Regression
 from bayes_netid.core.likelihood.rows import Rows, every_row, few_rows
-from bayes_netid.core.likelihood.signals import FIRST_INPUT, OUTPUT, Signals, filtered
+from bayes_netid.core.likelihood.signals import OUTPUT, Signals, filtered
 from bayes_netid.core.likelihood.toeplitz import Kept, toeplitz
 from bayes_netid.core.parts.problem import Problem
 
@@ -21,7 +21,7 @@ ROUGH, TIGHT = 1e-2, 1e-8
 
 _LATITUDE = 30.0  # a broad prior overstates its coefficients
 #: The entries of a segment's rows and slopes, up to which they are the fastest form to use.
-_FEW_ENTRIES = 250_000
+_FEW_ENTRIES = 350_000
 #: The θ after which a regression that is linear in θ is compressed, and its record put away.
 _MOST_READINGS = 8
 
@@ -122,10 +122,10 @@ class Evidence:
         self._moved, self._built = point[self.problem.moving], None
         self._readings += 1
         self._signals = filtered(self.problem, point, with_slopes=self._slopes)
-        stop = FIRST_INPUT + self.problem.n_filters - 1
+        stop = self.problem.n_delayed
         squares = [np.einsum("ij,ij->i", s[:stop], s[:stop]) for s in self._signals.segments]
         energies = sum(squares[1:], squares[0]).tolist()
-        self._energies = [energies[OUTPUT], *energies[FIRST_INPUT:]]
+        self._energies = [energies[OUTPUT], *energies[self.problem.first_input :]]
 
     def _active(self, hyper: Array, signal_to_noise: float) -> int:
         reach = self.problem.kernel.reach(hyper, self.tolerance / (signal_to_noise + 1e-300))

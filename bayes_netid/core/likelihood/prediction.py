@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 from bayes_netid.core.arrays import Array, convolved, delayed
 from bayes_netid.core.likelihood.lagged import triangular_root
-from bayes_netid.core.likelihood.signals import FIRST_INPUT, OUTPUT, STATE, Signals, filtered
+from bayes_netid.core.likelihood.signals import AFTER_STATE, OUTPUT, STATE, Signals, filtered
 from bayes_netid.core.parts.problem import PILOT_SAMPLES, WHITENING_STEP, Coefficients, Problem
 from bayes_netid.core.parts.start import STATE_SPREAD
 
@@ -72,9 +72,7 @@ def residual_gradient(
         weight = np.zeros(rows.shape[1])
         weight[problem.readings[index]] = own
         taps = _taps(problem, coefficients, index)
-        pulled = np.array(
-            [convolved(tap, weight[::-1])[::-1] for tap in taps[: problem.n_filters + 1]]
-        )
+        pulled = np.array([convolved(tap, weight[::-1])[::-1] for tap in taps[: problem.n_delayed]])
         pulls.append(pulled)
         for place, (first, count, lag) in zip(problem.moving, signals.slopes, strict=True):
             by_point[place] += np.vdot(pulled[:count], delayed(rows[first : first + count], lag))
@@ -83,12 +81,11 @@ def residual_gradient(
             -np.correlate(np.concatenate([weight, np.zeros(len(tap) - 1)]), row, "valid")
             for tap, row in zip(taps, rows, strict=False)
         ]
-        by.filters[:] += [by_taps[OUTPUT][1:], *by_taps[FIRST_INPUT : problem.n_filters + 1]]
-        by.states[index] = by_taps[STATE][problem.first_state : -1]
+        by.filters[:] += [by_taps[OUTPUT][1:], *by_taps[problem.first_input : problem.n_delayed]]
+        separate = by_taps[AFTER_STATE : problem.first_input]
+        by.states[index] = np.concatenate([by_taps[STATE][problem.first_state : -1], *separate])
         if problem.level.has_offset:
-            _own_offsets(problem, by.offsets, index)[:] += np.ravel(
-                by_taps[problem.n_filters + 1 :]
-            )
+            _own_offsets(problem, by.offsets, index)[:] += np.ravel(by_taps[problem.n_delayed :])
     return by_point, by, pulls
 
 
@@ -144,14 +141,15 @@ def open_errors(problem: Problem, point: Array, filters: Array) -> tuple[Array, 
     )
     # What the filters would have added from before the record is at most their remaining weight.
     unseen = np.concatenate([[1.0], np.cumsum(np.abs(filters).sum(axis=0)[::-1])[::-1], [0.0]])
-    pieces, lags = [], range(problem.first_state, problem.first_state + problem.n_states)
+    pieces, lags = [], range(problem.first_state, problem.first_state + problem.n_joint_states)
     for index, signals in enumerate(filtered(problem, point, with_slopes=False).segments):
         ages = np.clip(np.arange(signals.shape[1]) - problem.lead - problem.nf, 0, len(unseen) - 1)
         is_mid_run = problem.start.is_mid_run and problem.segments[index].rest is None
         rows = [is_mid_run * (STATE_SPREAD * unseen[ages]) ** 2]
         rows += [_filter(_taps(problem, known, index), signals)]
         rows += [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
-        rows += [signals[problem.n_filters + 1]] * problem.level.has_offset
+        rows += list(STATE_SPREAD * signals[AFTER_STATE : problem.first_input])
+        rows += [signals[problem.n_delayed]] * problem.level.has_offset
         rows += list(
             problem.level.spreads(point[problem.layout.level])[:, None] * problem.level_terms[index]
         )
@@ -215,9 +213,11 @@ def _filter(taps: list[Array], signals: Array) -> Array:
 def _taps(problem: Problem, coefficients: Coefficients, index: int) -> list[Array]:
     """Return the polynomials that take a segment's leading signals to its residual."""
     filters, states, offsets = coefficients
+    joint_states, own_states = np.split(states[index], [problem.n_joint_states])
     return [
         np.concatenate([[1.0], -filters[0]]),
-        np.concatenate([np.zeros(problem.first_state), -states[index], [0.0]]),
+        np.concatenate([np.zeros(problem.first_state), -joint_states, [0.0]]),
+        *-own_states[:, None],
         *-filters[1:],
         *-_own_offsets(problem, offsets, index)[:, None],
     ]

@@ -2,13 +2,15 @@
 
 With D = F̃ in the output-error form and D = 1 in the equation-error form:
 
-    u = (F y − B w_i) / D,    w̃_k = (F / F̃) (1 − p) / (1 − p q⁻¹) w_k,    h = δ / (F̃ (1 − p q⁻¹))
+    u = (F y − B w_i) / D,    w̃_k = (F / F̃) (1 − p_k) / (1 − p_k q⁻¹) w_k,    h = δ / F̃
 
-The delays of h span the free response of the target and of any shared pole p; from rest, h is zero.
-There y is less its level at rest, which takes the offset's place. Each segment's signals are the
-rows of one array:
+The delays of h span the target's free response. A pole p that all modules share is a further factor
+of h, and a module's own pole has its own free response h_k = δ / (1 − p_k q⁻¹). From rest these are
+zero, and y is less its level at rest, which takes the offset's place. Each segment's signals are
+the rows of one array:
 
-    u, h, w̃_1 .. w̃_p, ones, the level's terms, ∂u/∂b_1, the leading rows' derivatives by f and p
+    u, h, any h_k, any ones in the rows before h begins, w̃_1 .. w̃_p, ones, the level's terms,
+    ∂u/∂b_1, the derivatives of the leading rows by f and by the poles
 
 An input with a curve enters as it is behind that curve.
 """
@@ -16,6 +18,7 @@ An input with a curve enters as it is behind that curve.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +27,13 @@ from scipy.signal import lfilter
 from bayes_netid.core.arrays import Array, convolved, delayed
 from bayes_netid.core.likelihood.lagged import window
 from bayes_netid.core.parts.curve import N_WEIGHTS
+from bayes_netid.core.parts.modules import Poles
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.systems.poles import StableTwin, roots, stable_twin
 
-OUTPUT, STATE, FIRST_INPUT = 0, 1, 2
+#: The rows of u, of h, and of the first h_k or else the first input.
+OUTPUT, STATE, AFTER_STATE = 0, 1, 2
 _ONE = np.ones(1)
 _CHUNK = 1 << 13  # samples, which stay in the cache
 
@@ -66,7 +71,7 @@ class Path(NamedTuple):
 
 def paths(problem: Problem, point: Array, margin: float | None = None) -> list[Path]:
     """Return the path of the output, and that of each input."""
-    theta, pole = point[: problem.n_theta], float(problem.shared_pole(point))
+    theta = point[: problem.n_theta]
     b, f = problem.target.polynomials(theta) if problem.nb else (_ONE, _ONE)
     twin = _divisor(problem, theta, f, margin) if problem.is_divided else None
     divisor = twin.coefficients if twin else _ONE
@@ -74,21 +79,23 @@ def paths(problem: Problem, point: Array, margin: float | None = None) -> list[P
     found = [Path(OUTPUT, *((top, bottom) if twin else (f, _ONE)), 0)]
     if problem.nb:
         found.append(Path(OUTPUT, -b, divisor, problem.target.delay(theta, problem.delays[0])))
-    if pole:
-        top, bottom = (1 - pole) * top, np.convolve(bottom, [1, -pole])
-    delays = problem.delays[problem.nb > 0 :]
-    return found + [Path(row, top, bottom, lag) for row, lag in enumerate(delays, FIRST_INPUT)]
+    inputs = zip(problem.delays[problem.nb > 0 :], problem.poles(point), strict=True)
+    for row, (delay, pole) in enumerate(inputs, problem.first_input):
+        lagged = np.convolve(bottom, [1, -pole]) if pole else bottom
+        found.append(Path(row, (1 - pole) * top, lagged, delay))
+    return found
 
 
 def filtered(
     problem: Problem, point: Array, margin: float | None = None, *, with_slopes: bool = True
 ) -> Signals:
     """Filter every segment with the target's polynomials; ``margin`` replaces the problem's."""
-    theta, pole = point[: problem.n_theta], float(problem.shared_pole(point))
+    theta, poles = point[: problem.n_theta], problem.poles(point).tolist()
+    shared_pole = poles[0] if problem.modules.poles is Poles.SHARED else 0.0
     nb, nf = problem.nb, problem.nf
     b, f = problem.target.polynomials(theta)
     twin = _divisor(problem, theta, f, margin) if problem.is_divided else None
-    n_moving = problem.n_filters + 1
+    first_input, n_moving = problem.first_input, problem.n_delayed
     n_plain = n_moving + 1 + len(problem.level.terms)
 
     slopes = [Slope(n_plain, 1, i) for i in range(nb)]
@@ -109,7 +116,7 @@ def filtered(
     for (segment, raw), terms in zip(pairs, problem.level_terms, strict=True):
         source = segment.inputs[0] if delay == problem.delays[0] else delayed(raw.inputs[0], delay)
         signals = np.zeros((n_signals, len(segment.output)))
-        signals[FIRST_INPUT:n_moving] = segment.inputs[nb > 0 :]
+        signals[first_input:n_moving] = segment.inputs[nb > 0 :]
         output, is_resting = segment.output, segment.rest_number is not None
         if is_resting:
             output = output - levels[segment.rest_number]
@@ -118,13 +125,13 @@ def filtered(
             bool(len(terms)) or not is_resting,
             terms,
         )
-        if pole:
-            others = signals[FIRST_INPUT:n_moving]
-            others[:] = lfilter([1 - pole], [1, -pole], others)
-            fading = signals[STATE, : _lifetime(pole)]
-            fading[:] = (segment.rest is None) * pole ** np.arange(len(fading))
-        elif twin is not None:
-            signals[STATE, 0] = segment.rest is None
+        if problem.n_poles:
+            for row, pole in zip(signals[first_input:n_moving], poles, strict=True):
+                row[:] = lfilter([1 - pole], [1, -pole], row)
+        if segment.rest is None and shared_pole:
+            _write_decay(signals[STATE], shared_pole)
+        elif segment.rest is None and twin is not None:
+            signals[STATE, 0] = 1
         if nb == 0:
             signals[OUTPUT] = output
         elif twin is None:
@@ -132,24 +139,28 @@ def filtered(
             signals[n_plain : n_plain + 1] = -source
             signals[n_plain + 1 :] = output
         else:
-            alive = len(f) + _lifetime(max(twin.radius, pole))
+            alive = len(f) + _lifetime(max(twin.radius, shared_pole))
             _fill_output_error(
                 signals[:n_moving], signals[n_plain:], output, source, b, f, twin, alive
             )
+        if segment.rest is None:
+            for k in range(problem.n_pole_states):
+                _write_decay(signals[AFTER_STATE + k], poles[k])
+            signals[AFTER_STATE + problem.n_pole_states : first_input, : problem.first_state] = 1
         segments.append(signals)
     chain = problem.target.slopes(theta) if with_slopes else None
     found = Signals(segments, tuple(slopes))
     if chain is not None:
         found = _chained(found, n_plain, chain)
-    if pole and with_slopes:
-        found = _with_pole_slope(found, n_moving, pole)
+    if problem.n_poles and with_slopes:
+        found = _with_pole_slopes(found, problem, poles)
     if problem.n_resting and with_slopes:
         found = _with_level_slopes(
             found, problem, f if nb else _ONE, twin.coefficients if twin else _ONE
         )
     if problem.curves and with_slopes:
         found = _with_curve_slopes(found, problem, paths(problem, point, margin)[1:])
-    is_touched = pole or any(curve.place >= (nb > 0) for curve in problem.curves)
+    is_touched = problem.n_poles or any(curve.place >= (nb > 0) for curve in problem.curves)
     return found._replace(are_plain=not is_touched and (twin is None or twin.jacobian is None))
 
 
@@ -206,19 +217,37 @@ def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:
     return Signals(segments, tuple(Slope(n_plain + k * size, size, 0) for k in range(len(chain.T))))
 
 
-def _with_pole_slope(signals: Signals, n_moving: int, pole: float) -> Signals:
-    """Add the derivatives by the logit of the shared pole, whose filter commutes with the rest."""
+def _write_decay(row: Array, pole: float) -> None:
+    """Write the free response of one pole into a row of zeros."""
+    alive = row[: _lifetime(pole)]
+    alive[:] = pole ** np.arange(len(alive))
+
+
+def _with_pole_slopes(signals: Signals, problem: Problem, poles: list[float]) -> Signals:
+    """Add the derivatives by the logit of each pole, whose filter commutes with the rest."""
+    inputs = range(problem.first_input, problem.n_delayed)
+    if problem.modules.poles is Poles.SHARED:
+        moved = [(poles[0], [STATE], list(inputs))]
+    else:
+        states = range(AFTER_STATE, AFTER_STATE + problem.n_pole_states)
+        moved = [(pole, list(states[k : k + 1]), [inputs[k]]) for k, pole in enumerate(poles)]
+    sizes = [own_inputs[-1] + 1 for _, _, own_inputs in moved]
+    firsts = list(accumulate(sizes, initial=len(signals.segments[0])))
+
     segments = []
     for rows in signals.segments:
-        slope, taps = np.zeros_like(rows[:n_moving]), ([0, pole * (1 - pole)], [1, -pole])
-        state, inputs = (
-            rows[STATE, : 1 + np.flatnonzero(rows[STATE]).max(initial=0)],
-            rows[FIRST_INPUT:n_moving],
-        )
-        slope[STATE, : len(state)] = lfilter(*taps, state)
-        slope[FIRST_INPUT:] = lfilter(*taps, inputs) - pole * inputs
-        segments.append(np.vstack([rows, slope]))
-    return Signals(segments, (*signals.slopes, Slope(len(signals.segments[0]), n_moving, 0)))
+        wider = np.zeros((firsts[-1], rows.shape[1]))
+        wider[: len(rows)] = rows
+        for first, (pole, own_states, own_inputs) in zip(firsts, moved, strict=False):
+            taps = [0, pole * (1 - pole)], [1, -pole]
+            for k in own_states:
+                alive = 1 + np.flatnonzero(rows[k]).max(initial=0)
+                wider[first + k, :alive] = lfilter(*taps, rows[k, :alive])
+            for k in own_inputs:
+                wider[first + k] = lfilter(*taps, rows[k]) - pole * rows[k]
+        segments.append(wider)
+    more = (Slope(first, size, 0) for first, size in zip(firsts, sizes, strict=False))
+    return Signals(segments, (*signals.slopes, *more))
 
 
 def _with_level_slopes(signals: Signals, problem: Problem, f: Array, divisor: Array) -> Signals:
@@ -266,7 +295,7 @@ def _fill_output_error(
     raw = lfilter(_ONE, divisor, moving) if has_slopes else moving.copy()
     raw[STATE] = 0
     # F comes first: near an integrator `raw` is huge, and its rounding errors would pass for noise.
-    for row in (OUTPUT, *range(FIRST_INPUT, len(moving))):
+    for row in (OUTPUT, *range(AFTER_STATE, len(moving))):
         moving[row] = lfilter(_ONE, divisor, convolved(f, moving[row]))
     moving[OUTPUT] -= driven
     if not has_slopes:

@@ -18,7 +18,7 @@ from bayes_netid.core.likelihood.blocked import add_filtered, correlated
 from bayes_netid.core.likelihood.columns import Plan, places_of
 from bayes_netid.core.likelihood.lagged import compressed, lagged
 from bayes_netid.core.likelihood.regression import Regression
-from bayes_netid.core.likelihood.signals import FIRST_INPUT, Signals, Slope
+from bayes_netid.core.likelihood.signals import AFTER_STATE, Signals, Slope
 from bayes_netid.core.parts.problem import Problem
 
 #: By signal: its correlations with the other inputs and the level, which θ has not moved.
@@ -36,7 +36,7 @@ class Part:
     def __init__(
         self, problem: Problem, signals: Array, plan: Plan, n_head: int, kept: Kept | None
     ) -> None:
-        size, n, self.n_delayed = plan.sizes[0], signals.shape[1], problem.n_filters + 1
+        size, n, self.n_delayed = plan.sizes[0], signals.shape[1], problem.n_delayed
         self.signals, self.which, self.lags = signals, plan.which[:size], plan.lags[:size]
         self.level = signals[self.n_delayed :][: problem.level.width]
         ends = self.which.searchsorted(np.arange(self.n_delayed + 1)).tolist()
@@ -66,7 +66,7 @@ class Part:
 
     def _correlations(self, rows: Array, kept: Kept | None) -> list[Array]:
         """Correlate each delayed signal with these rows, unless that is ``kept``."""
-        signals, depths, first = rows[: self.n_delayed], self.depths, FIRST_INPUT
+        signals, depths, first = rows[: self.n_delayed], self.depths, AFTER_STATE
         if kept is None or len(signals) <= first + 1:  # with one other input it saves nothing
             return correlated(rows, list(signals), depths)
         others = range(first, len(signals))

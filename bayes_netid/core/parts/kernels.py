@@ -80,6 +80,12 @@ class Kernel(ABC):
     n_hyper = 2
     decay_power = 1
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
     @abstractmethod
     def factor(self, hyper: Array, n: int) -> Factor:
         """Factor the covariance of the first ``n`` lags."""

@@ -18,7 +18,7 @@ from bayes_netid.core.parts.declaration import Declaration, Range
 #: An offset's prior standard deviation, in units of the output's: flat for every practical purpose.
 OFFSET_SPREAD = 100.0
 
-TRENDS = NO_TREND, LINEAR, RANDOM_WALK = "none", "linear", "random-walk"
+TRENDS = NO_TREND, LINEAR, WARM_UP, RANDOM_WALK = "none", "linear", "warm-up", "random-walk"
 
 TREND_SCALE = Declaration(
     "trend_scale",
@@ -50,6 +50,9 @@ CYCLE_PARAMETERS = (
 )
 
 _RISE = 10.0  # the prior standard deviation of a linear trend's rise over the record
+#: A warm-up is a sum of exponentials, which have so many time constants in the record.
+_WARM_UP_RATES = (1.0, 3.0, 9.0)
+_SETTLING = 3.0  # the prior standard deviation of each of them at the start
 _HARMONICS = 12
 _KEPT_COLUMNS = 8  # segments
 _COSINES, _MOST_COSINES, _ROWS_PER_COSINE = 32, 128, 8
@@ -58,12 +61,13 @@ _COSINES, _MOST_COSINES, _ROWS_PER_COSINE = 32, 128, 8
 class Term(NamedTuple):
     """The column Re(phasor · exp(i frequency t)), or the ramp if it has no ``frequency``.
 
-    Its ``period`` is that of its cycle, or zero in the trend. ``order`` counts from one.
+    An imaginary frequency gives a decay. Its ``period`` is that of its cycle, or zero in the trend.
+    ``order`` counts from one.
     """
 
     period: float
     order: int
-    frequency: float
+    frequency: complex
     phasor: complex
 
 
@@ -96,6 +100,8 @@ class Level:
     def terms(self) -> list[Term]:
         """The columns after that of the offset."""
         terms = [Term(0, 1, 0, 1)] * (self.trend == LINEAR)
+        if self.trend == WARM_UP:
+            terms += [Term(0, 1, 1j * rate / self.span, 1) for rate in _WARM_UP_RATES]
         if self.trend == RANDOM_WALK:
             count = min(self.span / _ROWS_PER_COSINE, _COSINES) * self.stretch
             for k in range(1, min(math.ceil(count), _MOST_COSINES) + 1):
@@ -118,10 +124,10 @@ class Level:
     def waves(self, times: Array) -> Array:
         """Return the `terms` (n_terms, n_times) as complex signals.
 
-        Outside the record a linear trend goes on, and a random walk stays where it ended.
+        After the record a linear trend and a warm-up go on, and a random walk stays where it ended.
         """
         waves = np.empty((len(self.terms), len(times)), complex)
-        inside = times.clip(0, self.duration - 1)
+        inside = times.clip(0, self.duration - 1 if self.trend == RANDOM_WALK else None)
         for wave, (period, _, frequency, phasor) in zip(waves, self.terms, strict=True):
             if frequency:
                 wave[:] = phasor * np.exp(1j * frequency * (times if period else inside))
@@ -162,7 +168,8 @@ class Level:
         """By term: the log variance at unit scales, its scale, and the power of the decay."""
         is_cycle = np.array([bool(term.period) for term in self.terms], bool)
         orders = np.array([term.order for term in self.terms], float)
-        trend = np.log(_RISE**2 if self.trend == LINEAR else self.stretch / orders**2)
+        fixed = {LINEAR: _RISE**2, WARM_UP: _SETTLING**2}
+        trend = np.log(fixed.get(self.trend, self.stretch / orders**2))
         rows = [~is_cycle] * (self.trend == RANDOM_WALK) + [is_cycle, 0 * orders] * bool(
             self.periods
         )

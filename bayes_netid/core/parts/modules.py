@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 
@@ -19,7 +20,29 @@ SHARED_POLE = Declaration(
     default=None,
 )
 
+MODULE_POLES = replace(
+    SHARED_POLE,
+    name="module_poles",
+    meaning="The same, where each non-parametric module has a pole of its own.",
+    dims=("module",),
+)
+#: An automatic length starts at the first, and grows up to the second while the evidence gains.
+FIRST_LENGTH, LAST_LENGTH = 50, 400
 _FASTEST = -3.0  # a logit
+#: A module's own time constant may be ten times the record's length, to stand for an integrator.
+_BEYOND = math.log(10)
+
+
+class Poles(Enum):
+    """Whether the inputs of the non-parametric modules first pass through a first-order lag.
+
+    A slow module then needs only a short filter. Under a noise model without a filter, the modules
+    would otherwise be finite responses.
+    """
+
+    NONE = "none"
+    SHARED = "shared"
+    OWN = "own"
 
 
 @dataclass(frozen=True)
@@ -31,25 +54,28 @@ class Modules:
     gains
         Pairs the places of inputs with their known static gains. Each is an exact observation of
         the filters, whose density is a factor of the marginal likelihood.
-    has_pole
-        Whether the inputs first pass through a lag with a shared pole. Under a noise model without
-        a filter, the modules would otherwise be finite responses.
+    poles
+        Whether the modules have no pole in front of their filters, a shared one, or one each.
     """
 
     kernel: Kernel
     length: int
     gains: tuple[tuple[int, float], ...] = ()
-    has_pole: bool = False
+    poles: Poles = Poles.NONE
 
     def pole_declarations(self, longest: int) -> tuple[Declaration, ...]:
-        """Return any shared pole, with a time constant between a sample and the longest segment."""
+        """Return any poles, whose prior spans the times from a sample to the longest segment."""
+        if self.poles is Poles.NONE:
+            return ()
         slowest = math.log(longest + 1)
-        pole = replace(SHARED_POLE, prior=(slowest / 2, slowest / 4), bounds=(_FASTEST, slowest))
-        return (pole,) * self.has_pole
+        prior = slowest / 2, slowest / 4
+        if self.poles is Poles.SHARED:
+            return (replace(SHARED_POLE, prior=prior, bounds=(_FASTEST, slowest)),)
+        return (replace(MODULE_POLES, prior=prior, bounds=(_FASTEST, slowest + _BEYOND)),)
 
     def pole_ladder(self, longest: int) -> Array:
-        """Return initial values of that pole's coordinate, a row for each."""
-        return np.arange(math.log(longest), 0, -1.0)[:, None]
+        """Return initial values of a pole's coordinate."""
+        return np.arange(math.log(longest), 0, -1.0)
 
     def known_sums(self, n_filters: int, has_target: bool) -> tuple[Array, Array]:
         """Return (V, g) such that the ``gains`` say: V times each filter's sum over its lags is g.

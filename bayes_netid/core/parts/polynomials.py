@@ -108,7 +108,7 @@ class Polynomials(Target):
         return gauge if self.is_free else gauge @ self._expansion[0]
 
     def nearest(self, b: Array, f: Array) -> Array:
-        if self.integrator:
+        if self.integrator and abs(f.sum()) > 1e-12:
             poles = roots(f)
             slowest = np.argsort(np.abs(poles - 1))
             if poles[slowest[0]].imag:  # its twin becomes real

@@ -18,9 +18,9 @@ from bayes_netid.core.parts.curve import N_WEIGHTS, WEIGHTS, Curve, passed_throu
 from bayes_netid.core.parts.declaration import Declaration
 from bayes_netid.core.parts.kernels import Kernel
 from bayes_netid.core.parts.level import OFFSET_SPREAD, Level
-from bayes_netid.core.parts.modules import Modules
+from bayes_netid.core.parts.modules import Modules, Poles
 from bayes_netid.core.parts.noise import NOISE_FLOOR, VARIANCE, NoiseModel
-from bayes_netid.core.parts.segment import Observations, Segment
+from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.parts.start import REST_LEVEL, Start
 from bayes_netid.core.parts.target import Target
 from bayes_netid.core.parts.whitening import Whitening
@@ -69,7 +69,7 @@ class Problem:
     """Signals scaled to unit size, with the parts of their model.
 
     A *point* holds the coordinates of all the `declarations`. The first `n_leading` give the
-    transfer functions and the noise: θ, log σ̄², any shared pole, the levels of the ``n_resting``
+    transfer functions and the noise: θ, log σ̄², the modules' poles, the levels of the ``n_resting``
     experiments that begin at rest, the weights of any ``curves``, and the noise model's own. The
     hyperparameters of the kernels, the start and the level follow.
     """
@@ -143,11 +143,6 @@ class Problem:
         return frozenset(s.experiment for s in self.segments if s.rest is not None)
 
     @property
-    def observations(self) -> Observations:
-        about = self.start.is_mid_run, self.noise.is_multirate
-        return Observations(self.segments, self.aligned, *about)
-
-    @property
     def is_long(self) -> bool:
         """Whether the search begins on a `pilot`."""
         return self.n_samples > 2 * PILOT_SAMPLES and not self.noise.is_multirate
@@ -199,8 +194,40 @@ class Problem:
 
     @cached_property
     def n_states(self) -> int:
-        """Free initial values for each segment: those of 1/F̃, and that of a shared pole."""
-        return self.start.n_states(self.nf * self.output_error + self.modules.has_pole)
+        """The free initial values of each segment: the joint ones, and then the separate ones."""
+        return self.n_joint_states + self.n_own_states
+
+    @cached_property
+    def n_joint_states(self) -> int:
+        """The initial values of 1/F̃, and that of a shared pole."""
+        order = self.nf if self.output_error else 0
+        return self.start.n_states(order + 1 if self.modules.poles is Poles.SHARED else order)
+
+    @cached_property
+    def n_own_states(self) -> int:
+        """The initial values with a signal each: those of `n_pole_states`, and any lead's level."""
+        return self.n_pole_states + (1 if self.start.has_lead_level(self.first_state) else 0)
+
+    @cached_property
+    def n_pole_states(self) -> int:
+        """The initial values of the modules' own poles."""
+        return self.start.n_states(self.n_poles) if self.modules.poles is Poles.OWN else 0
+
+    @cached_property
+    def n_poles(self) -> int:
+        """The number of poles in front of the non-parametric modules."""
+        counts = {Poles.NONE: 0, Poles.SHARED: 1, Poles.OWN: self.n_filters - 1}
+        return counts[self.modules.poles]
+
+    @cached_property
+    def first_input(self) -> int:
+        """The row of the first non-parametric input among the filtered signals."""
+        return 2 + self.n_own_states
+
+    @cached_property
+    def n_delayed(self) -> int:
+        """The number of filtered signals before those of the level."""
+        return self.first_input + self.n_filters - 1
 
     @cached_property
     def n_experiments(self) -> int:
@@ -252,7 +279,12 @@ class Problem:
     @cached_property
     def first_state(self) -> int:
         """When the target's free response begins: once the last unseen input has left B."""
-        return max(self.delays[0] + self.nb - 1 - self.nf, 0)
+        delay = self.delays[0]
+        if not self.target and self.start.has_lead_level(max(self.delays) - 1):
+            delay = max(self.delays)  # no input is first among those without a target
+        first = max(delay + self.nb - 1 - self.nf, 0)
+        # After a lead with its own level, the noise filter still sees that level in the next row.
+        return first + 1 if self.start.has_lead_level(first) else first
 
     @property
     def lead(self) -> int:
@@ -311,7 +343,7 @@ class Problem:
 
     @cached_property
     def moving(self) -> Indices:
-        """The places that move the filtered signals: θ, any shared pole, rest levels and curves."""
+        """The places that move the filtered signals: θ, the modules' poles, rest levels, curves."""
         layout = self.layout
         return np.concatenate([layout.theta, layout.pole, layout.rest, layout.curves])
 
@@ -345,7 +377,8 @@ class Problem:
         """Where each parameter lies in a point, in the shape of its dimensions."""
         theta, log_noise, kernels, start, pole, noise, rest, curves, level = self.layout
         is_vector = any(declared.dims for declared in self.target.declarations)
-        places = [*([theta] if is_vector else theta), log_noise, *pole, *[rest] * bool(len(rest))]
+        poles = [pole] if self.modules.poles is Poles.OWN else pole
+        places = [*([theta] if is_vector else theta), log_noise, *poles, *[rest] * bool(len(rest))]
         places += [*[curves] * bool(len(curves)), *noise, *kernels.T, *start, *level]
         return {d.name: np.asarray(p) for d, p in zip(self.declarations, places, strict=True)}
 
@@ -353,7 +386,7 @@ class Problem:
     def shape_names(self) -> list[str]:
         """The names of any shared pole and of the noise model's own parameters."""
         own = *self.modules.pole_declarations(self.longest), *self.noise.PARAMETERS
-        return [declared.name for declared in own]
+        return [declared.name for declared in own if not declared.dims]
 
     def laid_out(self, figures: Callable[[Declaration], Sequence[Any]]) -> Array:
         """Return a point for each of the ``figures`` that a declaration has."""
@@ -388,9 +421,12 @@ class Problem:
         is_tame = rest.max() < OVERFLOWING and np.abs(theta).max(initial=0) < _HUGE
         return bool(is_tame and self.target.is_possible(theta) and self.allows(theta))
 
-    def shared_pole(self, points: Array) -> Any:
-        """Return the shared pole of points along the last axis; zero if there is none."""
-        return expit(points[..., self.slices.pole]).sum(axis=-1)
+    def poles(self, points: Array) -> Array:
+        """Return each non-parametric module's pole, or zero, for points along the last axis."""
+        shape = (*points.shape[:-1], self.n_filters - 1)
+        if not self.n_poles:
+            return np.zeros(shape)
+        return expit(points[..., self.slices.pole]) + np.zeros(shape)
 
     def curve_cost(self, point: Array) -> float:
         """Return what the prior of the curves' weights takes from the log evidence."""
@@ -436,7 +472,7 @@ class Problem:
     @cached_property
     def slices(self) -> Any:
         """`Coordinates` that hold slices, and the place of log σ̄²."""
-        sizes = [self.n_theta, 1, self.modules.has_pole, self.n_resting]
+        sizes = [self.n_theta, 1, self.n_poles, self.n_resting]
         sizes += [N_WEIGHTS * len(self.curves), len(self.noise.PARAMETERS)]
         sizes += [self.n_filters * self.kernel.n_hyper, len(self.start.PARAMETERS)]
         sizes += [len(self.level.declarations)]
@@ -470,6 +506,13 @@ class Problem:
                     replace(segment, rest=rest, rest_number=number).less(first.first_values)
                 )
         return replace(self, segments=tuple(segments), n_resting=len(experiments))
+
+    def in_mid_run(self) -> Self:
+        """Return the problem in which no experiment begins in equilibrium."""
+        if not self.n_resting:
+            return self
+        segments = (replace(segment, rest=None, rest_number=None) for segment in self.segments)
+        return replace(self, segments=tuple(segments), n_resting=0)
 
     def behind_curves(self, weights: Array) -> Self:
         """Return the linear problem whose inputs have passed through the curves."""

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.optimize import Box
 from bayes_netid.core.parts.declaration import Declaration, Range, Units
-from bayes_netid.core.parts.grid_search import best_fits
 from bayes_netid.core.parts.polynomials import B_SPREAD
-from bayes_netid.core.parts.segment import Observations
+from bayes_netid.core.parts.process_fit import best_on_grid, refined
 from bayes_netid.core.parts.target import Piece, Target
+from bayes_netid.core.systems.frequency_response import FrequencyResponse
 from bayes_netid.core.systems.transfer import Transfers, product
 from bayes_netid.core.systems.zero_order_hold import discretized
 
@@ -195,27 +196,34 @@ class ProcessTarget(Target):
     def slopes(self, theta: Array) -> Array:
         return self._with_slopes(theta)[1]
 
+    @property
+    def finds_its_delay(self) -> bool:
+        return self.dead_time
+
+    def shifted(self, theta: Array, samples: int) -> Array:
+        return np.append(theta[:-1], math.log(max(math.exp(theta[-1]) + samples, 0.3)))
+
     def delay(self, theta: Array, usual: int) -> int:
         return self._looked_up(theta)[2] + self.hold if self.dead_time else usual
 
-    def initial_values(self, observed: Observations) -> list[Array]:
-        free, shapes = replace(self, gain=None, dead_time=False), list[list[float]]()
+    def reduced(self, response: FrequencyResponse, delay: int) -> list[Array]:
+        box = Box(*np.array([(*d.bounds, d.stride) for d in self.declarations]).T)
+        rough = self.best_on_grid(response, delay)
+        return [refined(response, lambda thetas: self.transfers(thetas, delay), rough, box)]
 
-        def respond(signal: Array) -> Array:
-            shapes.extend(_shapes(free, len(signal)))
-            return free.transfers(np.array(shapes), self.hold * self.dead_time).respond(signal)
+    def best_on_grid(self, response: FrequencyResponse, delay: int) -> Array:
+        """Return the coordinates that come closest to a response, among a ladder of shapes."""
+        plain = replace(self, gain=None, dead_time=False)
+        shapes = np.array(list(_shapes(plain, 1 / response.angles[0])))
+        modules = plain.transfers(shapes, self.hold if self.dead_time else delay)
+        found = best_on_grid(response, modules, response.reach if self.dead_time else 1, self.gain)
 
-        fits = best_fits(
-            observed, respond, dead_time=self.dead_time, integrator=self.integrator, gain=self.gain
-        )
-        return [
-            np.array(
-                [gain] * (self.gain is None)
-                + shapes[k][1:]
-                + [math.log(lag + 0.3)] * self.dead_time
-            )
-            for k, gain, lag in fits
-        ]
+        theta = shapes[found.shape, 1:]
+        if self.gain is None:
+            theta = np.append(found.gain, theta)
+        if self.dead_time:
+            theta = np.append(theta, math.log(found.lag + 0.3))
+        return theta
 
     def freer(self) -> Iterator[Self]:
         if self.gain is not None:
@@ -266,6 +274,12 @@ class ProcessTarget(Target):
             if trades:
                 start[self.lags][lags.argmin()] = math.log(max(lags.min() - move, 0.1))
             starts.append(start)
+        if self.zero:  # an inverse response and a dead time look alike
+            zero = theta[self.lags.stop]
+            for move in (-dead_time / 2, -dead_time / 4, max(-zero / 2, 1)):
+                start = theta.copy()
+                start[self.lags.stop], start[-1] = zero + move, math.log(dead_time + move)
+                starts.append(start)
         return starts
 
     def ordered_like(self, theta: Array, other: Array) -> Array:
@@ -316,7 +330,7 @@ class ProcessTarget(Target):
         return known
 
 
-def _shapes(target: ProcessTarget, n: int) -> Iterator[list[float]]:
+def _shapes(target: ProcessTarget, n: float) -> Iterator[list[float]]:
     """Yield the coordinates, for a unit gain, over a ladder of time scales."""
     scales = np.exp(np.arange(math.log(0.5), math.log(n), math.log(_RUNG))) if target.poles else [1]
     for scale in scales:

@@ -1,7 +1,7 @@
 """The data of an equation: unbroken runs of samples, at unit size."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -58,16 +58,3 @@ class Segment:
     def first_values(self) -> Array:
         """The first value that each of the `signals` has."""
         return np.append(self.output[np.isfinite(self.output)][:1], self.inputs[:, 0])
-
-
-class Observations(NamedTuple):
-    """What a target may look at to find its initial values.
-
-    In the ``aligned`` segments each input is shifted by its delay. A multirate output is NaN
-    between its readings in the ``segments``, and zero in the ``aligned`` ones.
-    """
-
-    segments: tuple[Segment, ...]
-    aligned: tuple[Segment, ...]
-    is_mid_run: bool
-    is_multirate: bool

@@ -25,6 +25,7 @@ REST_LEVEL = Declaration(
     default=None,
 )
 
+_LONG_LEAD = 3  # rows; the transient covers fewer just as well
 _SHORTEST = 25  # samples that a transient may last, however short the filters are
 
 
@@ -45,6 +46,10 @@ class Start:
     def n_states(self, order: int) -> int:
         """Return how many columns a segment gets for the free response of so many poles."""
         return 0
+
+    def has_lead_level(self, first_state: int) -> bool:
+        """Whether the rows before the free response begins have a level of their own."""
+        return False
 
     def ages(self, lead: int, length: int) -> Array:
         """Return the transient's age in each row that it reaches; it is zero for ``lead`` rows."""
@@ -73,7 +78,13 @@ class MidRun(Start):
 
     The transient stands for the samples before the record, which the filters would have seen. It
     equals a nuisance input, a unit impulse with a diagonal kernel, but adds no column.
+
+    Until a long dead time has passed, the output answers to inputs from before the record. With a
+    ``lead_level`` those rows have a constant of their own. Without it, any part of the model that
+    could explain their level would gain evidence that it does not deserve.
     """
+
+    lead_level: bool = True
 
     is_mid_run = True
     PARAMETERS = (
@@ -103,6 +114,9 @@ class MidRun(Start):
 
     def n_states(self, order: int) -> int:
         return order
+
+    def has_lead_level(self, first_state: int) -> bool:
+        return self.lead_level and first_state >= _LONG_LEAD
 
     def ages(self, lead: int, length: int) -> Array:
         return np.maximum(np.arange(-lead, 2.0 * max(length, _SHORTEST)), 0)

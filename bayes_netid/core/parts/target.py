@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import FAR, Declaration, Range, Units
-from bayes_netid.core.parts.segment import Observations
+from bayes_netid.core.systems.frequency_response import FrequencyResponse, rational_fits
 from bayes_netid.core.systems.poles import is_stable
 from bayes_netid.core.systems.transfer import Transfers
 
@@ -30,8 +30,8 @@ class Target(ABC):
     ``nb`` coefficients, and F has ``nf`` after its leading one. The static ``gain`` may be known,
     in the core's units, or F may hold an ``integrator``.
 
-    A search needs a place to begin, so each family gives its `initial_values`, or the coordinates
-    that are `nearest` to a pair of polynomials.
+    A search needs a place to begin, so each family gives the coordinates that are `nearest` to a
+    pair of polynomials, or says itself how a frequency response is `reduced` to it.
     """
 
     nb: int
@@ -92,13 +92,16 @@ class Target(ABC):
         b, f, _ = self.transfers(theta + 1e-30j * np.eye(self.size), 0)
         return np.hstack([b, f[:, 1:]]).imag.T * 1e30
 
-    def initial_values(self, observed: Observations) -> list[Array]:
-        """Return coordinates to search from, best first; none to take them from an ARX model."""
-        return []
+    def reduced(self, response: FrequencyResponse, delay: int) -> list[Array]:
+        """Return coordinates whose module comes close to a response, with the closest first."""
+        if not self.integrator:
+            return [self.nearest(b, f) for b, f in rational_fits(response, self.nb, self.nf, delay)]
+        fits = rational_fits(response.differenced(), self.nb, self.nf - 1, delay)
+        return [self.nearest(b, np.convolve(f, [1, -1])) for b, f in fits]
 
-    def nearest(self, b: Array, f: Array) -> Array | None:
-        """Return the coordinates that come closest to these `polynomials`, if it can tell."""
-        return None
+    def nearest(self, b: Array, f: Array) -> Array:
+        """Return the coordinates that come closest to these `polynomials`."""
+        raise NotImplementedError("A Target must define nearest or reduced.")
 
     def with_fields(self, **changes: Any) -> Self:
         """Return a target of the same family. Every family is a dataclass."""
@@ -110,6 +113,19 @@ class Target(ABC):
             yield self.with_fields(gain=None)
         if self.integrator:
             yield self.with_fields(integrator=False)
+
+    @property
+    def n_integrators(self) -> int:
+        return 1 if self.integrator else 0
+
+    @property
+    def finds_its_delay(self) -> bool:
+        """Whether θ holds a dead time, so that the `delay` moves with it."""
+        return False
+
+    def shifted(self, theta: Array, samples: int) -> Array:
+        """Return the coordinates with so much more dead time, if the target `finds_its_delay`."""
+        raise NotImplementedError
 
     def delay(self, theta: Array, usual: int) -> int:
         """Return the power of q⁻¹ at which B begins, if that is not the problem's ``usual`` one."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 from bayes_netid.core.arrays import Array
@@ -70,6 +69,11 @@ class Optimum:
     @property
     def problem(self) -> Problem:
         return self.at.problem
+
+    def after(self, earlier: "Optimum") -> "Optimum":
+        """Return this optimum, with the path of an earlier one from which the search went on."""
+        gained = tuple(step for step in self.path if step.log_evidence > earlier.at.value)
+        return replace(self, path=earlier.path + gained if gained else self.path)
 
     def distance(self, point: Array, other: Array | None = None) -> float:
         """Return the squared distance in θ to this or another point, in standard errors here."""
@@ -168,22 +172,3 @@ def best_of(optima: Iterable[Optimum]) -> Optimum:
         if is_new and end.log_evidence > best.at.value - SIGNIFICANT:
             rivals.append(end)
     return replace(best, rivals=tuple(rivals))
-
-
-def carried_over(
-    optimum: Optimum,
-    problem: Problem,
-    convert: Callable[[Array], Array],
-    margin: float,
-    effort: Effort = FULL,
-) -> Optimum | None:
-    """Move an optimum and its rivals to a kindred problem, if that gains ``margin`` or more."""
-    evidence, goal = Evidence(problem, ROUGH), optimum.at.value + margin
-    points = [optimum.at.point, *(rival.point for rival in optimum.rivals)]
-
-    give_up = partial(out_of_reach, goal - SIGNIFICANT)
-    found = best_of(climb(evidence, convert(point), effort, give_up=give_up) for point in points)
-    if found.at.value < goal:
-        return None
-    gained = tuple(step for step in found.path if step.log_evidence > optimum.at.value)
-    return replace(found, path=optimum.path + gained if gained else found.path)

@@ -76,6 +76,8 @@ def _update_theta(evidence: Evidence, here: Conditional) -> tuple[Array, Regress
         return theta, regression, before
 
     curvature = regression.curvature(here.weights, here.precision)[:n, :n]
+    if not (curvature.diagonal() >= 0).all():  # an exact fit has left only rounding errors
+        return theta, regression, before
     size = np.sqrt(curvature.diagonal()) + 1e-300
     gradient = here.gradient[: problem.n_theta]
     step = np.linalg.lstsq(curvature / size / size[:, None], gradient / size, rcond=None)[0] / size

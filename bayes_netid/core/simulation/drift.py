@@ -32,12 +32,6 @@ def drift(segments: Sequence[Segment], errors: Sequence[Array]) -> float:
     return float(max(sizes))
 
 
-def wanders(segments: Sequence[Segment], errors: Sequence[Array]) -> bool:
-    """Whether a free run's errors are correlated from block to block, however small they are."""
-    blocks = (own for own, _ in _block_means(segments, errors))
-    return any(np.mean(np.diff(means) ** 2) < _SLOW * means.var() for means in blocks)
-
-
 def _block_means(segments: Sequence[Segment], errors: Sequence[Array]) -> Iterator[Array]:
     """Yield the means (2, n_blocks) of the errors and of the output, for each long experiment."""
     for number in {segment.experiment for segment in segments}:

@@ -43,7 +43,8 @@ class FreeRun:
         self._is_target_stable = problem.target.is_stable(point[: problem.n_theta])
         own = (module(problem, point[None], filters[None], k) for k in range(len(problem.delays)))
         self.modules = [transfer.trimmed() for transfer in others or own]
-        distinct = len(others) or 1 + (problem.nb > 0)  # non-parametric modules share their poles
+        # Non-parametric modules have the same denominator, unless each has a pole of its own.
+        distinct = len(self.modules) if others or problem.n_poles > 1 else 1 + (problem.nb > 0)
         poles = [transfer.poles()[0] for transfer in self.modules[:distinct]]
         self.poles = poles + poles[-1:] * (len(self.modules) - len(poles))
         self.radii = [float(np.abs(roots).max(initial=0)) for roots in self.poles]

@@ -12,18 +12,19 @@ def module(problem: Problem, points: Array, filters: Array, k: int) -> Transfers
     """Return the module from input k, for rows of points and their filters.
 
     A non-parametric one is M_jk / (1 − M_j), with F as a further factor of the denominator in the
-    equation-error form, and with the shared pole if there is one.
+    equation-error form, and with its pole if it has one.
     """
     target, delay, thetas = problem.target, problem.delays[k], points[:, : problem.n_theta]
-    poles = problem.shared_pole(points)[:, None]
     if target and k == 0:
         return target.transfers(thetas, delay)
+    index = k if target else k + 1  # of the input's filter
+    poles = problem.poles(points)[:, index - 1, None]
     denominators = monic(-filters[:, 0])
     if not problem.output_error:
         denominators = product(denominators, target.transfers(thetas, 0).denominators)
-    if problem.modules.has_pole:
+    if problem.n_poles:
         denominators = product(denominators, monic(-poles))
-    return Transfers((1 - poles) * filters[:, k + (not target)], denominators, delay)
+    return Transfers((1 - poles) * filters[:, index], denominators, delay)
 
 
 def noise_filter(problem: Problem, points: Array, filters: Array) -> Transfers:

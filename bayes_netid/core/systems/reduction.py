@@ -17,7 +17,7 @@ from scipy.linalg import (
 )
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.systems.state_space import Modes, observer_form
+from bayes_netid.core.systems.state_space import Modes, behind_lags
 from bayes_netid.core.systems.transfer import Transfers
 
 _ITERATIONS, _SETTLED = 20, 1e-3
@@ -26,14 +26,18 @@ _NEGLIGIBLE = 1e-12  # of a Hankel singular value, beside the largest
 
 
 def reductions(
-    modules: Sequence[Transfers], angles: Array, weights: np.ndarray, slowest: float
+    modules: Sequence[Transfers],
+    poles: Sequence[float],
+    angles: Array,
+    weights: np.ndarray,
+    slowest: float,
 ) -> Iterator[Modes]:
     """Yield approximations of rising order, and last the modules as they are.
 
     Parameters
     ----------
-    modules
-        One for each input, with the same denominator.
+    modules, poles
+        One for each input. The denominators are the same, but for that pole unless it is zero.
     angles, weights
         Frequencies, and for each a matrix W. The modules' errors e there cost ‖W e‖².
     slowest
@@ -41,9 +45,11 @@ def reductions(
     """
     shifts = [max(module.delay - 1, 0) for module in modules]
     tops = [np.pad(m.numerators[0], (m.delay - s, 0)) for m, s in zip(modules, shifts, strict=True)]
-    bottom = modules[0].denominators[0]
-    bottom = np.pad(bottom, (0, max(*map(len, tops), len(bottom)) - len(bottom)))
-    whole = observer_form(dict(enumerate(tops)), bottom, len(tops))
+    size = max(*map(len, tops), *(module.denominators.shape[1] for module in modules))
+    size += 1 if any(poles) else 0
+    bottoms = [np.pad(m.denominators[0], (0, size - m.denominators.shape[1])) for m in modules]
+    fractions = dict(enumerate(zip(tops, bottoms, strict=True)))
+    whole = behind_lags(fractions, dict(enumerate(poles)), len(tops))
     kept, decaying = _split(whole, slowest)
     z = np.exp(1j * np.append(0, angles))
     sizes = np.linalg.norm(weights, axis=1)

@@ -59,6 +59,28 @@ def observer_form(numerators: Mapping[int, Array], denominator: Array, n_inputs:
     return Modes(head, a, b, unit_impulse(order))
 
 
+def behind_lags(
+    modules: Mapping[int, Fraction], poles: Mapping[int, float], n_inputs: int
+) -> Modes:
+    """Realize modules whose denominators are the same but for one of the ``poles`` in each.
+
+    A pole of zero stands for none. Each other pole gets a state that its input passes first.
+    """
+    first = next(iter(modules))
+    denominator = modules[first][1]
+    if poles[first]:
+        denominator = lfilter([1.0], [1, -poles[first]], denominator)[:-1]
+    numerators = {k: numerator for k, (numerator, _) in modules.items()}
+    head, a, b, c = observer_form(numerators, denominator, n_inputs)
+    for k in (k for k in modules if poles[k]):
+        head[:, k] = lfilter([1.0], [1, -poles[k]], head[:, k])
+        a = block_diag(a, poles[k])
+        a[:-1, -1] = b[:, k]
+        b = np.vstack([b, poles[k] * np.eye(n_inputs)[k]])
+        c = np.append(c, head[-1, k])
+    return Modes(head, a, b, c)
+
+
 def distinct_modes(modules: Mapping[int, Fraction], n_inputs: int) -> list[Modes]:
     """Realize modules so that a pole which several of them hold has one state.
 

@@ -15,6 +15,7 @@ from scipy.special import stdtrit
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Probe, improve
+from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.uncertainty.laplace import Gaussian, inverse_root, positive_root
 from bayes_netid.core.uncertainty.rounding import rounding_excess
 from bayes_netid.core.uncertainty.sandwich import moving_excess
@@ -40,6 +41,11 @@ class Uncertainty(NamedTuple):
     rounding: Array
 
 
+def degrees_of_freedom(problem: Problem) -> int:
+    """Return those of Student's t, which the errors of θ follow since σ̄² is estimated."""
+    return max(problem.n_samples - problem.n_theta - problem.n_experiments, 3)
+
+
 def uncertainty(
     gaussian: Gaussian, between_kernels: Array | None = None, *, ridges: bool = True
 ) -> Uncertainty:
@@ -51,7 +57,7 @@ def uncertainty(
     n, leading = optimum.problem.n_theta, optimum.problem.n_leading
     root, widening = gaussian.root[:leading], 1.0
     # Student's t for an estimated σ̄², as the Gaussian with the same 90% interval.
-    freedom = max(optimum.problem.n_samples - n - optimum.problem.n_experiments, 3)
+    freedom = degrees_of_freedom(optimum.problem)
     covariance = root @ root.T * (stdtrit(freedom, 0.95) / _LEAST) ** 2
     if n:
         spreads = np.linalg.norm(root[:n], axis=1)

@@ -3,7 +3,8 @@
 A small time constant trades with the dead time, and the evidence has a corner or a ripple at every
 sample of that. The curvature at the peak then tells little of how far the data let θ move. The
 draws are of the leading coordinates, under the prior that the sampler has too. The weights of a
-curve would be too many for that: they follow the others, with a Gaussian error of their own.
+curve, or a pole for each module, would be too many for that: they follow the others, with a
+Gaussian error of their own.
 """
 
 from dataclasses import replace
@@ -14,6 +15,7 @@ from scipy.stats import multivariate_t, qmc
 
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.modules import Poles
 from bayes_netid.core.parts.problem import OVERFLOWING, Problem
 from bayes_netid.core.uncertainty.covariance import Uncertainty
 from bayes_netid.core.uncertainty.laplace import Gaussian, inverse_root, positive_root
@@ -55,7 +57,10 @@ def importance_sample(
     information = (gaussian.mode.information + gaussian.posterior.prior.precision)[:size, :size]
     # The hyperparameters stay fixed, so the evidence is flattened by what they would have added.
     heat = np.clip(np.median(np.linalg.eigvals((covariance @ information)[:n, :n]).real), 1, 2)
-    curves = _Following(centre, information, at.problem.layout.curves)
+    layout = at.problem.layout
+    has_own_poles = at.problem.modules.poles is Poles.OWN
+    following = np.append(layout.pole, layout.curves) if has_own_poles else layout.curves
+    curves = _Following(centre, information, following)
     centre, information, size = centre[curves.others], curves.information, len(curves.others)
 
     least_noise = at.problem.box.lower[n]

@@ -63,7 +63,7 @@ class Runs(Curves):
         """Run the model freely on the inputs, around the fitted operating point.
 
         The fitted trend and cycles are added by the record's clock, or by the numbers of its rows.
-        Beyond the fitted record a linear trend goes on, and a random walk stays where it ended.
+        Beyond the fitted record a ramp or a warm-up goes on. A random walk stays where it ended.
 
         Parameters
         ----------

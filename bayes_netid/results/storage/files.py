@@ -25,7 +25,7 @@ from bayes_netid.sensors.faults import Fault
 from bayes_netid.sensors.repeats import Kind
 from bayes_netid.support.atomic_write import atomic_write
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _GROUP = "bayes_netid"
 _ENGINE: Any = "h5netcdf"
@@ -116,7 +116,7 @@ def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[A
     """Undo `own_group`."""
     filters, version = own["filters"].values, own.attrs["format_version"]
     content = migrated(json.loads(own["description"].item()), version, filters.shape[1])
-    structure = _structure_of(content["structure"])
+    structure = structure_of(content["structure"])
     experiments = tuple(
         Experiment(
             own[f"signals_{k}"].values,
@@ -142,7 +142,7 @@ def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[A
     )
     notes, reasons = tuple(content["notes"]), tuple(content["reasons"])
     common = Common(equation, Parameters(**content["parameters"]), filters, notes, reasons)
-    if version < FORMAT_VERSION and groups:
+    if version < 3 and groups:
         groups["posterior"] = completed_draws(groups["posterior"], equation, common.parameters)
     return Saved(common, content["kind"], content["extras"], groups, attrs)
 
@@ -171,7 +171,7 @@ def own_group(saved: Saved) -> xr.Dataset:
         clocks.append(clock)
     content = {
         "kind": saved.kind,
-        "structure": _fields_of(equation.structure),
+        "structure": fields_of(equation.structure),
         "dt": equation.record.dt,
         "clock": equation.record.clock,
         "is_in_seconds": equation.record.is_in_seconds,
@@ -187,21 +187,20 @@ def own_group(saved: Saved) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def _fields_of(structure: Structure) -> dict[str, Any]:
+def fields_of(structure: Structure) -> dict[str, Any]:
+    """Return a structure as a file holds it."""
     fields = asdict(structure)
     if structure.process:
         fields["process"]["kind"] = type(structure.process).__name__
     return fields
 
 
-def _structure_of(fields: dict[str, Any]) -> Structure:
-    """Undo `_fields_of`, after the way through JSON."""
+def structure_of(fields: dict[str, Any]) -> Structure:
+    """Undo `fields_of`, after the way through JSON."""
     stated: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
     if process := stated["process"]:
-        kind = process.pop("kind")
-        stated["process"] = {statement.__name__: statement for statement in TARGETS}[kind](
-            **process
-        )
+        statement = {statement.__name__: statement for statement in TARGETS}[process["kind"]]
+        stated["process"] = statement(**{k: v for k, v in process.items() if k != "kind"})
     for name in ("gains", "sensor_noise", "levels"):
         stated[name] = tuple(map(tuple, stated[name]))
     curves = stated.get("curves", ())

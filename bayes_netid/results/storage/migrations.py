@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_netid.core.likelihood.latent import whitened
-from bayes_netid.core.search.length import FIRST_LENGTH
+from bayes_netid.core.parts.modules import FIRST_LENGTH
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
@@ -31,7 +31,26 @@ _UNUSED: Content = {
 
 def migrated(content: Content, version: int, length: int) -> Content:
     """Return the description of a result of this version, with filters of this length."""
-    return _from_2(content, length) if version < 3 else content
+    if version < 3:
+        content = _from_2(content, length)
+    return _from_3(content, length) if version < 4 else content
+
+
+def _from_3(content: Content, length: int) -> Content:
+    """Version 3 has no pole for each module, and no level for the rows within a delay.
+
+    The other structures in its bands differ from the chosen one only in the target's orders.
+    """
+    structure = content["structure"] | {"module_poles": False, "lead_level": False}
+    others = []
+    for other in content["extras"].get("other_shapes", []):
+        nb, nf, delay = other["orders"]
+        own = structure | {"nb": nb, "nf": nf, "delays": [delay, *structure["delays"][1:]]}
+        others.append(other | {"structure": own, "length": length})
+    return content | {
+        "structure": structure,
+        "extras": content["extras"] | {"other_shapes": others},
+    }
 
 
 def _from_2(content: Content, length: int) -> Content:

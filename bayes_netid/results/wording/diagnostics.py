@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_netid.choice.rest import is_stepped
+from bayes_netid.choice.hand_tests import is_stepped
 from bayes_netid.core.arrays import Array, autocorrelation, moves_in_steps
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.parts.noise import NOISE_FLOOR

@@ -127,6 +127,8 @@ def describe(
         model.append(noise_model)
     if structure.shared_pole:
         model.append(f"shared pole {fitted.shared_pole:.4g}" if fitted else "shared pole")
+    if structure.module_poles:
+        model.append("a pole for each module")
     title = f"Modules into {structure.output}, non-parametric"
     if structure.target is not None:
         form = structure.process or f"nb={shown['nb']}, nf={shown['nf']}"

@@ -1,0 +1,142 @@
+"""The one loop: refit the best structure's neighbours, until none of them scores higher."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable
+from typing import NamedTuple
+
+from bayes_netid.choice.candidate import Candidate
+from bayes_netid.choice.score import integrated_evidence, log_prior, theta_penalty
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Effort, Optimum
+from bayes_netid.core.search.multistart import Start, search
+
+#: A change that lost is tried again once the best score has risen by its loss, within this range.
+_LEAST_RISE, _MOST_RISE = 1.0, 30.0
+
+
+class Fit:
+    """A structure with its optimum.
+
+    Attributes
+    ----------
+    evidence, score
+        The `integrated_evidence`, and that plus the structure's log prior. Both are too low if the
+        climb has ended early, because it was bound to lose.
+    parent
+        The structure whose neighbour this one was.
+    """
+
+    def __init__(
+        self, candidate: Candidate, optimum: Optimum, parent: Candidate | None = None
+    ) -> None:
+        self.candidate, self.problem, self.parent = candidate, optimum.problem, parent
+        self.evidence = integrated_evidence(optimum.at)
+        self.score = self.evidence + log_prior(self.problem)
+        self._optimum: Optimum | None = optimum
+        self._point = optimum.at.point
+        self._climb = optimum.path, optimum.converged, optimum.rivals, optimum.stalled
+
+    @property
+    def optimum(self) -> Optimum:
+        if self._optimum is None:
+            self._optimum = Optimum(Evidence(self.problem, ROUGH)(self._point), *self._climb)
+        return self._optimum
+
+    def release(self) -> None:
+        """Free the memory of the E-step, which is repeated if it is needed again."""
+        self._optimum = None
+
+
+class Proposal(NamedTuple):
+    """A structure to try, and a function that gives the ``starts`` for its problem."""
+
+    candidate: Candidate
+    starts: Callable[[Problem], Iterable[Start]]
+
+
+class Fits:
+    """The structures that have been ``tried`` on one record.
+
+    Parameters
+    ----------
+    record
+        The problem that holds the data. A very long record is fitted on its pilot.
+    effort
+        How far each climb goes.
+    """
+
+    def __init__(self, record: Problem, effort: Effort = QUICK) -> None:
+        self.record, self.effort = record, effort
+        self.tried: dict[Candidate, Fit] = {}
+        self._worth_again: dict[Hashable, float] = {}  # by change: from which best score on
+
+    @property
+    def best(self) -> Fit:
+        return max(self.tried.values(), key=lambda fit: fit.score)
+
+    def best_where(self, condition: Callable[[Candidate], bool]) -> Fit | None:
+        """Return the best of the structures that meet a condition, if one has been tried."""
+        fits = (fit for candidate, fit in self.tried.items() if condition(candidate))
+        return max(fits, key=lambda fit: fit.score, default=None)
+
+    def ascend(
+        self,
+        neighbours: Callable[[Fit], Iterable[Proposal]],
+        slack: float = SIGNIFICANT,
+        first: Fit | None = None,
+    ) -> Fit:
+        """From the best or the ``first`` fit, move to any neighbour that scores higher, and so on.
+
+        A neighbour's climb goes on while it may come within ``slack`` of the score to beat.
+        """
+        here = first or self.best
+        while True:
+            for proposal in neighbours(here):
+                found = self._visit(here, proposal, slack)
+                if found and found.score > here.score:
+                    here = found
+                    break
+            else:
+                return here
+
+    def _visit(self, here: Fit, proposal: Proposal, slack: float) -> Fit | None:
+        """Fit a neighbour, unless it has been fitted or the same change has lost before.
+
+        A change that has lost gets another chance once the best score has risen by its loss. A new
+        trend is always taken back once, since it may only have freed a climb that was stuck.
+        """
+        candidate, change = proposal.candidate, proposal.candidate.changes_from(here.candidate)
+        is_step_back = candidate == here.parent and candidate.trend != here.candidate.trend
+        has_lost = here.score < self._worth_again.get(change, -math.inf)
+        known = self.tried.get(candidate)
+        was_reached_otherwise = known is not None and known.parent != here.candidate
+        if has_lost or (was_reached_otherwise and not is_step_back):
+            return None
+        found = self.fit(proposal, goal=here.score - slack, parent=here.candidate)
+        loss = here.score - found.score if found else SIGNIFICANT
+        if loss > 0:
+            self._worth_again[change] = here.score + min(max(loss, _LEAST_RISE), _MOST_RISE)
+        return found
+
+    def fit(
+        self, proposal: Proposal, goal: float = -math.inf, parent: Candidate | None = None
+    ) -> Fit | None:
+        """Climb from a proposal's starts, for as long as it may reach the score ``goal``."""
+        candidate = proposal.candidate
+        problem = candidate.given_to(self.record).pilot
+        needed = goal - log_prior(problem) + theta_penalty(problem)
+        known = self.tried[candidate].optimum if candidate in self.tried else None
+        optimum = search(problem, proposal.starts(problem), self.effort, needed, known)
+        return self.keep(candidate, optimum, parent) if optimum else None
+
+    def keep(self, candidate: Candidate, optimum: Optimum, parent: Candidate | None = None) -> Fit:
+        """Note the optimum of a structure, in place of any earlier one."""
+        if candidate in self.tried:
+            parent = self.tried[candidate].parent
+        kept = self.tried[candidate] = Fit(candidate, optimum, parent)
+        best = self.best
+        for fit in self.tried.values():
+            if fit is not best:
+                fit.release()
+        return kept

@@ -1,0 +1,221 @@
+"""The search for the best predictor: first without a target, and from there with it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bayes_netid.choice.candidate import Candidate
+from bayes_netid.choice.delays import Delays, propose_delays
+from bayes_netid.choice.guide import PLAUSIBLE_LOSS, Guide, Guides
+from bayes_netid.choice.hand_tests import stepped_experiments
+from bayes_netid.choice.loop import Fit, Fits, Proposal
+from bayes_netid.choice.neighbours import Neighbours, may_be_slow
+from bayes_netid.choice.unstated import Unstated
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.modules import FIRST_LENGTH, Modules, Poles
+from bayes_netid.core.parts.polynomials import NO_TARGET
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.arx import arx_model, arx_start
+from bayes_netid.core.search.climb import CLEAR, QUICK, SIGNIFICANT, Effort, best_of
+from bayes_netid.core.search.multistart import Start, highest_around, resumed, search
+from bayes_netid.core.search.starts import pole_start
+from bayes_netid.support.progress import stage
+
+#: The non-parametric fit that guides a target's search needs no more lags, and no finer peak.
+_GUIDE_LAGS, _GUIDE_EFFORT = 100, Effort(20, 0.5)
+
+
+@dataclass(frozen=True)
+class Search:
+    """The ``fits`` that were tried, and the ``neighbours`` that led from each to the next."""
+
+    fits: Fits
+    neighbours: Neighbours
+
+    @property
+    def best(self) -> Fit:
+        return self.fits.best
+
+    @property
+    def guides(self) -> Guides | None:
+        return self.neighbours.guides
+
+    def fresh_starts(self, problem: Problem) -> list[Start]:
+        """Return starts for the chosen problem that owe nothing to its own optimum."""
+        if self.guides is None:
+            return nonparametric_starts(problem, arx_model(problem))
+        guide = self.guides.under(self.best.candidate) or self.guides.best
+        return list(guide.starts(problem))
+
+    def other_kernel(self) -> Fit | None:
+        """Return the best fit under another kernel. If "tc" was chosen, only one that is higher."""
+        chosen = self.best.candidate
+        others = [chosen.with_modules(kernel=kernel) for kernel in KERNELS.values()]
+        fit = self.fits.best_where(lambda other: other != chosen and other in others)
+        if fit is None:
+            return None
+        is_higher = fit.evidence > self.best.evidence
+        return fit if is_higher or chosen.modules.kernel.name != "tc" else None
+
+
+def search_structures(record: Problem, unstated: Unstated, most_lags: int) -> Search:
+    """Find the structure with the highest score, among those that differ in what is unstated."""
+    stage("finding the delays")
+    delays = propose_delays(record)
+    first = _first_candidate(record, unstated, delays)
+    stage("fitting the non-parametric model")
+    if not record.target:
+        neighbours = Neighbours(record, unstated, delays, most_lags)
+        fits = Fits(record)
+        _begin_without_a_target(fits, first, unstated)
+    else:
+        guides = _guides(record, first, unstated, delays, most_lags)
+        stage("fitting the target")
+        neighbours = Neighbours(record, unstated, delays, most_lags, guides)
+        fits = Fits(record)
+        for proposal in _first_proposals(record, first, unstated, guides):
+            goal = fits.best.score - SIGNIFICANT if fits.tried else -np.inf
+            fits.fit(proposal, goal)
+        # High orders can imitate a dead time, and no single step leads from them to the low ones.
+        simplest = min(fits.tried.values(), key=lambda fit: fit.problem.n_theta)
+        if simplest.score > fits.best.score - CLEAR:
+            fits.ascend(neighbours, first=simplest)
+    settle(fits, neighbours)
+    return Search(fits, neighbours)
+
+
+def settle(fits: Fits, neighbours: Neighbours) -> None:
+    """Ascend among the structures, and climb the winner's evidence to its very peak."""
+    finished: set[Candidate] = set()
+    while True:
+        best = fits.ascend(neighbours)
+        if best.candidate in finished:
+            return
+        finished.add(best.candidate)
+        optimum, problem = best.optimum, best.candidate.given_to(fits.record).pilot
+        starts = _further_starts(fits, neighbours, problem)
+        rival = search(problem, starts, QUICK, goal=optimum.at.value)
+        if rival and (rival.converged or rival.at.value > optimum.at.value):
+            optimum = best_of([optimum, rival])
+        optimum = highest_around(resumed(optimum.problem, optimum))
+        fits.keep(best.candidate, optimum)
+
+
+def _further_starts(fits: Fits, neighbours: Neighbours, problem: Problem) -> Iterator[Start]:
+    """Yield starts for the winner itself, which owe nothing to the way that has led to it."""
+    first, best, guides = next(iter(fits.tried)), fits.best, neighbours.guides
+    if guides is None:
+        if best.candidate.start_and_trend != first.start_and_trend and not problem.n_poles:
+            yield from nonparametric_starts(problem, arx_model(problem))
+        return
+    guide = guides.under(best.candidate) or guides.best
+    if problem.kernel != first.modules.kernel:
+        yield from guide.starts(problem)
+    else:
+        yield from neighbours.closer_starts(best, problem)
+    if guides.best.fit.score > best.score - CLEAR:
+        yield from guide.rough_starts(problem)
+
+
+def _begin_without_a_target(fits: Fits, first: Candidate, unstated: Unstated) -> None:
+    """Fit the first candidate. If its modules may be slow, that is quicker with a pole for each."""
+    problem = first.given_to(fits.record).pilot
+    arx = arx_model(problem)
+    goal = -math.inf
+    if unstated.pole and first.modules.poles is Poles.NONE and may_be_slow(problem):
+        with_poles = first.with_modules(poles=Poles.OWN)
+        found = fits.fit(Proposal(with_poles, partial(nonparametric_starts, arx=arx)))
+        if found:
+            goal = found.score - SIGNIFICANT
+    fits.fit(Proposal(first, partial(nonparametric_starts, arx=arx)), goal)
+
+    # Least squares cannot see a step in the first rows, and then proposes too long a delay.
+    prompt = first
+    for k in unstated.delays:
+        prompt = prompt.with_delay(k, min(first.delays[k], 1))
+    if first.resting and prompt != first:
+        arx = arx_model(prompt.given_to(fits.record).pilot)
+        fits.fit(Proposal(prompt, partial(nonparametric_starts, arx=arx)), goal)
+
+
+def nonparametric_starts(problem: Problem, arx: Conditional) -> list[Start]:
+    """Return the start of a model without a target, from an ARX model."""
+    point = arx_start(problem, arx, np.empty(0))
+    return [Start(pole_start(problem, point) if problem.n_poles else point)]
+
+
+def _first_candidate(record: Problem, unstated: Unstated, delays: Delays) -> Candidate:
+    """Return the stated structure, with first guesses at the delays and the start."""
+    candidate = Candidate.of(record)
+    for k in unstated.delays:
+        if k or not record.target:
+            candidate = candidate.with_delay(k, delays.proposed[k])
+    if unstated.rest:
+        candidate = replace(candidate, resting=stepped_experiments(record))
+    return candidate
+
+
+def _guides(
+    record: Problem, first: Candidate, unstated: Unstated, delays: Delays, most_lags: int
+) -> Guides:
+    """Search the structures in which the target is one more non-parametric module."""
+    is_multirate = record.noise.is_multirate
+    length = min(record.length, FIRST_LENGTH) if is_multirate else FIRST_LENGTH
+    poles = record.modules.poles
+    if is_multirate and poles is Poles.NONE:
+        poles = Poles.SHARED
+    modules = Modules(KERNELS["tc"], length, poles=poles)
+    candidate = replace(first, target=NO_TARGET, modules=modules).with_delay(0, delays.proposed[0])
+    free = replace(
+        unstated,
+        orders=frozenset(),
+        delays=unstated.delays | {0},
+        kernel=False,
+        length=True,
+        pole=poles is Poles.NONE and record.output_error,
+    )
+    fits = Fits(record, _GUIDE_EFFORT)
+    _begin_without_a_target(fits, candidate, free)
+    longest = min(record.longest, _GUIDE_LAGS)
+    fits.ascend(Neighbours(record, free, delays, longest), slack=PLAUSIBLE_LOSS / 2)
+    return Guides(fits)
+
+
+def _first_proposals(
+    record: Problem, first: Candidate, unstated: Unstated, guides: Guides
+) -> Iterator[Proposal]:
+    """Yield the target's first candidates, from the best non-parametric fit.
+
+    In mid-run a noise filter can pass for the response to a single step. So a test by hand also
+    gets candidates from the fit at rest, however far that has lost.
+    """
+    yield from _reductions(record, first, unstated, guides.best)
+    at_rest = guides.under(first, most_loss=math.inf)
+    if at_rest and first.resting and first.resting != guides.best.fit.candidate.resting:
+        yield from _reductions(record, first, unstated, at_rest)
+
+
+def _reductions(
+    record: Problem, first: Candidate, unstated: Unstated, guide: Guide
+) -> Iterator[Proposal]:
+    """Yield candidates with a target, and with what a non-parametric fit has chosen otherwise."""
+    chosen = guide.fit.candidate
+    candidate = replace(first.under(chosen), delays=(first.delays[0], *chosen.delays[1:]))
+    if unstated.pole and candidate.n_filters > 1:
+        candidate = candidate.with_modules(poles=chosen.modules.poles)
+    target = candidate.target
+    if 0 in unstated.delays and target.is_continuous and not record.noise.is_multirate:
+        hold = min(chosen.delays[0], 1)
+        candidate = replace(candidate, target=target.with_fields(hold=hold)).with_delay(0, hold)
+
+    if unstated.orders:
+        free = unstated.free_in_target
+        about = candidate, free, record.n_samples
+        for suggested in guide.suggested_orders(*about, scans_dead_times="delay" in free)[:3]:
+            yield Proposal(suggested, guide.starts)
+    else:
+        yield Proposal(candidate, guide.starts)

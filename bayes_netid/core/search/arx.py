@@ -1,0 +1,104 @@
+"""The first guess at a non-parametric model: a short ARX model under a broad, fixed prior."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import Evidence
+from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
+from bayes_netid.core.parts.kernels import KERNELS
+from bayes_netid.core.parts.modules import Poles
+from bayes_netid.core.parts.polynomials import NO_TARGET
+from bayes_netid.core.parts.problem import Problem
+
+_MOST_LAGS = 20
+_MISFIT_MARGIN = 30.0  # in χ²
+_BROAD = 10.0  # the prior variance of a leading coefficient
+_FELT = 1e-3  # the share of that variance, left in the posterior, at which the prior may matter
+
+
+def arx_model(problem: Problem) -> Conditional:
+    """Fit every module, the target too, by a regularized ARX model."""
+    broad = _under_broad_prior(problem)
+    if problem.noise.is_multirate:
+        return broad
+    return _sized_by_least_squares(broad) or broad
+
+
+def arx_start(problem: Problem, arx: Conditional, theta: Array, least_decay: float = 0.1) -> Array:
+    """Return a point with this θ, whose kernels have the sizes and decays of an ARX model's."""
+    variances = arx.covariance.diagonal()
+    kernels = [
+        _kernel_guess(problem, least_decay, response, variances[block])
+        for response, block in zip(arx.mean().filters, arx.regression.blocks.filters, strict=True)
+    ]
+    if problem.target:
+        del kernels[1]
+    log_noise = arx.coordinates.log_noise
+    log_transient = arx.coordinates.start[:1].max(initial=-log_noise)
+    transient = np.array([max(log_transient - 1, 0), 0])
+    return problem.box.clip(problem.join(theta, log_noise, np.array(kernels), transient))
+
+
+def _under_broad_prior(problem: Problem) -> Conditional:
+    affordable = problem.n_samples // (3 * (len(problem.delays) + 1))
+    order = max(min(affordable, _MOST_LAGS), problem.nb + problem.nf + 2)
+    arx = replace(problem, target=NO_TARGET)
+    arx = arx.with_modules(length=order, kernel=KERNELS["tc"], poles=Poles.NONE)
+    evidence = Evidence(arx, tolerance=0)
+    kernels = np.tile(arx.kernel.guess(_BROAD, 1 - 4 / max(order, 8)), (arx.n_filters, 1))
+
+    noise = 0.03
+    for _ in range(8):
+        transient = np.array([-math.log(noise), 0.0])
+        here = evidence(arx.join(np.empty(0), math.log(noise), kernels, transient))
+        # The scoring step for σ̄² itself, which unlike one for its logarithm crosses decades.
+        ratio = max(1 + here.noise_gradient / here.noise_information, 1e-3)
+        if 0.3 < ratio < 3:
+            break
+        noise = max(noise * ratio, problem.noise.floor)
+    point = here.point.copy()
+    log_noise = here.coordinates.log_noise + math.log(ratio)
+    point[arx.layout.log_noise] = max(log_noise, math.log(problem.noise.floor))
+    return evidence(point)
+
+
+def _sized_by_least_squares(broad: Conditional) -> Conditional | None:
+    """Return the ARX model under a prior sized by least squares, if the broad one held it back.
+
+    Smooth or collinear signals can need huge coefficients that nearly cancel. No slope of the
+    evidence leads there from a prior of ordinary size.
+    """
+    arx, firsts = broad.problem, [block.start for block in broad.regression.blocks.filters]
+    if broad.covariance.diagonal()[firsts].max() < _FELT * _BROAD:
+        return None
+    segments = [segment.signals[:, arx.lead + 1 :] for segment in arx.pilot.aligned]
+    if not (depth := affordable_depth(segments, min(arx.length, 12))):
+        return None
+    data = LeastSquares(segments, [range(depth + 1)] + [range(depth)] * len(arx.delays))
+    groups = [data.columns(k, first=1 if k == 0 else 0) for k in range(arx.n_filters)]
+    orders = np.maximum(data.best_orders(0, groups)[0], 1)
+    kept = np.concatenate([group[:order] for group, order in zip(groups, orders, strict=True)])
+    coefficients, _, noise = data.solve(0, kept)
+    noise = max(noise, arx.noise.floor)
+    if data.n * (broad.coordinates.log_noise - math.log(noise)) < _MISFIT_MARGIN:
+        return None
+    kernels = [
+        arx.kernel.guess(np.max(part**2) + noise, len(part) / (len(part) + 2))
+        for part in np.split(coefficients, np.cumsum(orders)[:-1])
+    ]
+    start_up = np.array([math.log(1 + coefficients @ coefficients) - math.log(noise), 0.0])
+    point = arx.join(np.empty(0), math.log(noise), np.array(kernels), start_up)
+    return Evidence(arx, tolerance=0)(arx.box.clip(point))
+
+
+def _kernel_guess(problem: Problem, least_decay: float, response: Array, variance: Array) -> Array:
+    """Match a kernel to the size and the centre of mass of what stands out in a response."""
+    energy = np.maximum(response**2 - 4 * variance, 0)
+    energy[:2] += variance[:2] + 1e-300  # a filter that is not in use has neither
+    mean_lag = energy @ np.arange(len(energy)) / energy.sum()
+    decay = min(max(mean_lag / (1 + mean_lag), least_decay), 0.9)
+    return problem.kernel.guess(energy.sum() * (1 - decay), decay)

@@ -1,0 +1,61 @@
+"""Responses behind a dead time, which a fit has missed and to which no slope leads."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array, convolved
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.lagged import cross_correlations
+from bayes_netid.core.likelihood.late_lags import LONGEST_DELAY, late_lags
+from bayes_netid.core.likelihood.prediction import leading_part
+from bayes_netid.core.likelihood.signals import OUTPUT
+
+_WANDERING = (1, -0.9)  # whitens a slow disturbance
+
+
+class LateResponses(NamedTuple):
+    """A ``point`` whose kernels reach the missed responses, and the last ``lag`` among them."""
+
+    point: Array
+    lag: int
+
+
+def best_shift(at: Conditional) -> int:
+    """Return the samples by which the target's response must move to match the output best.
+
+    Under a periodic input, dead times that differ by half a period fit almost equally well, and
+    only the start of the record tells them apart.
+    """
+    problem, theta = at.problem, at.coordinates.theta
+    segment = max(problem.segments, key=lambda segment: len(segment.output))
+    module = problem.target.transfers(theta[None], problem.delays[0])
+    response = module._replace(delay=0).respond(segment.inputs[0] - segment.inputs[0, 0])[0]
+    output = segment.output - segment.output[0]
+    response, output = (convolved(np.array(_WANDERING), x) for x in (response, output))
+    depth = min(len(output) // 2, LONGEST_DELAY)
+    matches = cross_correlations(response[None], output - output.mean(), depth)[0]
+    energies = np.cumsum(response**2)[::-1][: depth + 1] + 1e-300
+    return int((matches**2 / energies).argmax()) - module.delay
+
+
+def late_responses(at: Conditional, most_lags: int) -> LateResponses | None:
+    """Find the lags beyond each filter's reach at which the residuals still follow its signal."""
+    problem = at.problem
+    if problem.noise.is_multirate:
+        return None
+    errors, signals = leading_part(problem, at.point, at.mean())
+    sources = [OUTPUT, *range(problem.first_input, problem.n_delayed)]
+    taken = [np.arange(active + 1) for active in at.regression.lengths]
+    late = late_lags(signals[sources], errors, taken, min(most_lags, problem.longest // 3))
+    if not problem.noise.has_filter:
+        late.pop(0, None)
+    if not late:
+        return None
+
+    point = at.point.copy()
+    kernels = problem.split(point).kernels
+    for k, (_, lag, size) in late.items():
+        variance = max(np.exp(at.coordinates.log_noise) * size**2, np.exp(kernels[k, 0]))
+        kernels[k] = problem.kernel.guess(variance, 1 - 1 / lag)
+    return LateResponses(point, max(found.peak for found in late.values()))

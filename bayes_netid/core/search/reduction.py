@@ -1,0 +1,78 @@
+"""Initial values for a parametric model, by reduction from a non-parametric fit."""
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.carrying import carried, with_short_filters
+from bayes_netid.core.simulation.transfer_functions import module
+from bayes_netid.core.systems.frequency_response import FrequencyResponse
+from bayes_netid.core.systems.poles import stable_twin
+from bayes_netid.core.uncertainty.laplace import inverse_root
+
+_LOW, _HIGH = 56, 56  # frequencies that are spaced by their logarithms, and evenly
+
+
+def first_response(at: Conditional) -> FrequencyResponse:
+    """Return the module from the first input of a non-parametric fit, with its standard errors.
+
+    The module is G = M_jk / (1 − M_j), so to first order δG = (δM_jk + G δM_j) / (1 − M_j). A
+    pole in front of it is a further factor, and the filters follow its error.
+    """
+    problem = at.problem
+    lowest = 1 / problem.longest
+    angles = np.sort(np.append(np.geomspace(lowest, 1, _LOW), np.linspace(0.06, 3.1, _HIGH)))
+    own, first = at.regression.blocks.filters[:2]
+    lengths, filters = at.regression.lengths, at.mean().filters
+    shifts = np.exp(-1j * np.outer(angles, np.arange(max(lengths[:2]) + 1)))
+    by_own, by_first = shifts[:, 1 : lengths[0] + 1], shifts[:, : lengths[1]]
+
+    pole = problem.poles(at.point)[0]
+    lag = np.exp(-1j * angles * problem.delays[0]) * (1 - pole) / (1 - pole * shifts[:, 1])
+    divisor = 1 - by_own @ filters[0, : lengths[0]]
+    values = module(problem, at.point[None], filters[None], 0).at(angles)[0]
+
+    def change(coefficients: Array) -> Array:
+        """Return δG for each column of changes in the linear unknowns."""
+        of_first = lag[:, None] * (by_first @ coefficients[first])
+        of_own = values[:, None] * (by_own @ coefficients[own])
+        return (of_first + of_own) / divisor[:, None]
+
+    variances = (np.abs(change(at.covariance_root)) ** 2).sum(axis=1)
+    if problem.n_poles:  # they come first among the coordinates that move the signals
+        by_logits = change(at.mean_slopes[:, : problem.n_poles])
+        by_logits[:, 0] += values * pole * (shifts[:, 1] - 1) / (1 - pole * shifts[:, 1])
+        information = at.moving_information[: problem.n_poles, : problem.n_poles]
+        root = inverse_root(information + np.eye(problem.n_poles))
+        variances += (np.abs(by_logits @ root) ** 2).sum(axis=1)
+
+    errors = np.sqrt(variances) + 1e-12 * np.abs(values) + 1e-100
+    weight = max(at.freedom(1), 1) / len(angles)
+    return FrequencyResponse(angles, values, errors, weight, problem.delays[0] + lengths[1])
+
+
+def reduced_thetas(problem: Problem, response: FrequencyResponse) -> list[Array]:
+    """Return values of θ that come close to a response, and that the problem allows."""
+    target = problem.target
+    thetas = target.reduced(response, problem.delays[0])
+    if not problem.noise.has_filter:
+        thetas = [stabilized(problem, theta) for theta in thetas]
+    return thetas
+
+
+def stabilized(problem: Problem, theta: Array) -> Array:
+    """Return θ with any unstable pole mirrored into the unit circle."""
+    target = problem.target
+    if target.is_stable(theta):
+        return theta
+    b, f = target.polynomials(theta)
+    return target.nearest(b, stable_twin(f, problem.margin).coefficients)
+
+
+def parametric_start(problem: Problem, nonparametric: Conditional, theta: Array) -> Array:
+    """Return a point with this θ, and with the hyperparameters of a non-parametric fit."""
+    point = carried(nonparametric, problem, theta)
+    if problem.output_error:  # there M_j held the target's poles, and here it is only the noise's
+        point = with_short_filters(problem, point)
+    return problem.box.clip(point)

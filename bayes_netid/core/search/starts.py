@@ -1,0 +1,64 @@
+"""Starts that need no earlier fit: for plain EM, for the modules' poles and for several runs."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.modules import Poles
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.arx import arx_model, arx_start
+from bayes_netid.core.search.carrying import with_short_filters
+from bayes_netid.core.search.climb import CLEAR, GLANCE, climb
+from bayes_netid.core.search.reduction import first_response, reduced_thetas
+
+
+def em_start(problem: Problem) -> Array:
+    """Return the start for plain EM, which can hardly lengthen a kernel that begins too short."""
+    arx = arx_model(problem)
+    theta = reduced_thetas(problem, first_response(arx))[0] if problem.target else np.empty(0)
+    return arx_start(problem, arx, theta, least_decay=0.3)
+
+
+def broad_start(problem: Problem, theta: Array) -> Array:
+    """Return a point with this θ, and with noise and kernels of an ordinary size."""
+    kernels = np.tile(problem.kernel.guess(0.05, 0.8), (problem.n_filters, 1))
+    return problem.box.clip(problem.join(theta, math.log(0.05), kernels, np.array([2.0, 1.0])))
+
+
+def pole_start(problem: Problem, point: Array) -> Array:
+    """Return the point with the best of a ladder of poles, the same for every module.
+
+    Behind a pole of its own, a module needs only a short filter. A shared pole leaves more to do.
+    """
+    if problem.modules.poles is Poles.OWN:
+        evidence = Evidence(problem, ROUGH, slopes=False)
+        trials = _on_ladder(problem, with_short_filters(problem, point))
+        return max(trials, key=lambda trial: evidence(trial).value)
+
+    point = point.copy()
+    hyperparameters = slice(problem.n_leading, problem.slices.start.stop)
+    point[hyperparameters] = broad_start(problem, point[: problem.n_theta])[hyperparameters]
+    evidence, glances = Evidence(problem, ROUGH), []
+    for trial in _on_ladder(problem, point):
+        glances.append(climb(evidence, trial, GLANCE, em_steps=1, keep_pole=True).at)
+        best = max(glances, key=lambda at: at.value)
+        if all(at.value < best.value - CLEAR for at in glances[-2:]):
+            break
+    return best.point
+
+
+def _on_ladder(problem: Problem, point: Array) -> Iterator[Array]:
+    for logit in problem.modules.pole_ladder(problem.longest):
+        trial = point.copy()
+        trial[problem.layout.pole] = logit
+        yield problem.box.clip(trial)
+
+
+def random_start(problem: Problem, around: Array, rng: np.random.Generator) -> Array:
+    """Return a start of its own for each of several runs."""
+    spread = np.ones(len(around))
+    spread[: problem.n_theta] = 0.1 * np.abs(around[: problem.n_theta])
+    return problem.box.clip(around + spread * rng.standard_normal(len(spread)))
