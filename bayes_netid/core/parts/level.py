@@ -51,8 +51,8 @@ CYCLE_PARAMETERS = (
 
 _RISE = 10.0  # the prior standard deviation of a linear trend's rise over the record
 #: A warm-up is a sum of exponentials, which have so many time constants in the record.
-_WARM_UP_RATES = (1.0, 3.0, 9.0)
-_SETTLING = 3.0  # the prior standard deviation of each of them at the start
+_WARM_UP_RATES = (0.75, 1.5, 3.0, 6.0, 12.0, 24.0)
+_SETTLING = 1.5  # the prior standard deviation of each of them at the start
 _HARMONICS = 12
 _KEPT_COLUMNS = 8  # segments
 _COSINES, _MOST_COSINES, _ROWS_PER_COSINE = 32, 128, 8
