@@ -20,6 +20,8 @@ from bayes_netid.core.systems.frequency_response import rational_fits
 HIGHEST_ORDER = 10
 #: A start and a trend deserve a search if their non-parametric fit scores this close to the best.
 PLAUSIBLE_LOSS = 15.0
+#: A reduction is worth a climb if its χ² is this much lower than that of a θ which has had one.
+CLOSER = 3.0
 #: The poles of first-order initial guesses: a very slow, a slow and an alternating one.
 _ROUGH_POLES = (0.98, 0.85, -0.85)
 _SAMPLES_PER_ORDER = 16
@@ -137,6 +139,10 @@ class Guides:
         """Return the guide for a candidate's start and trend, unless those have lost too much."""
         fit = self._best_under(candidate)
         return self._of(fit.candidate) if fit and self.loss(candidate) < most_loss else None
+
+    def nearest(self, candidate: Candidate) -> Guide:
+        """Return the guide `under` a candidate's start and trend, or else the best one."""
+        return self.under(candidate) or self.best
 
     def loss(self, candidate: Candidate) -> float:
         """Return how far a candidate's start and trend have lost. If untried, they have not."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from bayes_netid.choice.candidate import Candidate
 from bayes_netid.choice.score import integrated_evidence, log_prior, theta_penalty
+from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Effort, Optimum
@@ -42,6 +43,10 @@ class Fit:
         if self._optimum is None:
             self._optimum = Optimum(Evidence(self.problem, ROUGH)(self._point), *self._climb)
         return self._optimum
+
+    @property
+    def theta(self) -> Array:
+        return self._point[: self.problem.n_theta]
 
     def release(self) -> None:
         """Free the memory of the E-step, which is repeated if it is needed again."""

@@ -8,7 +8,7 @@ from itertools import chain
 
 from bayes_netid.choice.candidate import Candidate, Orders
 from bayes_netid.choice.delays import Delays
-from bayes_netid.choice.guide import HIGHEST_ORDER, Guides
+from bayes_netid.choice.guide import CLOSER, HIGHEST_ORDER, Guides
 from bayes_netid.choice.hand_tests import has_lone_step, may_have_rested
 from bayes_netid.choice.loop import Fit, Proposal
 from bayes_netid.choice.score import theta_penalty
@@ -21,6 +21,7 @@ from bayes_netid.core.parts.modules import FIRST_LENGTH, Poles
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.search.carrying import carried, with_short_filters
+from bayes_netid.core.search.climb import CLEAR
 from bayes_netid.core.search.late_responses import late_responses
 from bayes_netid.core.search.multistart import Start
 from bayes_netid.core.search.reduction import reduced_thetas
@@ -39,8 +40,6 @@ _MOVES = (
     (1, -1, 0),
     (-1, 1, 0),
 )
-#: A reduction is a start of its own if its χ² is this much lower than the best structure's.
-_CLOSER = 3.0
 #: A structure is not fitted if the non-parametric fit shows it to lose this much log evidence.
 _HOPELESS = 60.0
 _DECAY = 1  # its place among the hyperparameters of a kernel
@@ -132,10 +131,11 @@ class Neighbours:
                 yield Start(point, is_near=True)
             else:
                 yield Start(with_short_filters(problem, point))
-            if candidate.trend != NO_TREND and _imitates_a_trend(fit):
+            is_unguided = guide is None and candidate.trend != NO_TREND
+            if is_unguided and _imitates_a_trend(fit):
                 afresh = pole_start if problem.modules.poles is Poles.OWN else with_short_filters
                 yield Start(afresh(problem, point))
-            yield from self.closer_starts(fit, problem)
+            yield from self._closer_starts(fit, problem)
 
         yield Proposal(candidate, starts)
         if guide and self.unstated.orders and candidate.target.size > 2:
@@ -196,12 +196,11 @@ class Neighbours:
     def _with_target(self, fit: Fit, candidate: Candidate) -> Iterator[Proposal]:
         """Yield a candidate with another target, which starts from the fitted one's reduction.
 
-        A wrong target can lead to a start or a trend that the non-parametric fit rules out. The
-        candidate is then tried under that fit's start and trend too.
+        A wrong target can lead to a start or a trend that the non-parametric fit rules out. If that
+        fit is clearly the better one, the candidate is tried under its start and trend too.
         """
         assert self.guides is not None
-        at, plausible = fit.optimum.at, self.guides.under(fit.candidate)
-        guide = plausible or self.guides.best
+        at, guide = fit.optimum.at, self.guides.nearest(fit.candidate)
 
         def starts(problem: Problem) -> Iterator[Start]:
             module = at.problem.target.transfers(at.coordinates.theta[None], at.problem.delays[0])
@@ -211,24 +210,28 @@ class Neighbours:
             adds_a_pair = problem.nb > at.problem.nb and problem.nf > at.problem.nf
             if loss < _HOPELESS and not (adds_a_pair and problem.target.has_orders):
                 yield Start(carried(at, problem, theta), is_near=True)
-            yield from self.closer_starts(fit, problem)
+            yield from self._closer_starts(fit, problem)
 
         yield Proposal(candidate, starts)
-        if plausible is None and guide.fit.score > fit.score:
+        is_ruled_out = self.guides.under(fit.candidate) is None
+        if is_ruled_out and guide.fit.score > fit.score + CLEAR:
             yield Proposal(candidate.under(guide.fit.candidate), guide.starts)
 
-    def closer_starts(self, fit: Fit, problem: Problem) -> Iterator[Start]:
-        """Yield the guide's starts for a problem, if they are closer to it than the fit is."""
-        if self.guides is None:
+    def _closer_starts(self, fit: Fit, problem: Problem) -> Iterator[Start]:
+        """Yield a neighbour's reductions, if they are closer to the guide than the fit can come.
+
+        A neighbour that contains the fitted target loses nothing by starting from it, so its
+        reduction must beat that target's own. Any other need only beat the fitted θ.
+        """
+        candidate, own = Candidate.of(problem), fit.candidate
+        guide = self.guides.under(candidate) if self.guides else None
+        if self.guides is None or guide is None:
             return
-        candidate = Candidate.of(problem)
-        guide = self.guides.under(candidate)
-        if guide is None:
-            return
-        theta = fit.optimum.at.coordinates.theta
-        fitted = guide.misfit(fit.candidate.target, fit.candidate.delays[0], theta)
-        price = max(theta_penalty(problem) - theta_penalty(fit.optimum.problem), 0)
-        needed = fitted - _CLOSER - price
+        theta = fit.theta
+        if Orders.of(candidate).contains(Orders.of(own)):
+            theta = self.guides.nearest(own).thetas(own.target, own.delays[0])[0]
+        price = max(theta_penalty(problem) - theta_penalty(fit.problem), 0)
+        needed = guide.misfit(own.target, own.delays[0], theta) - CLOSER - price
         if needed > 0 and guide.misfit(candidate.target, candidate.delays[0]) < needed:
             yield from guide.starts(problem)
 

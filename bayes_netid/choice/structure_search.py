@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_netid.choice.candidate import Candidate
 from bayes_netid.choice.delays import Delays, propose_delays
-from bayes_netid.choice.guide import PLAUSIBLE_LOSS, Guide, Guides
+from bayes_netid.choice.guide import CLOSER, PLAUSIBLE_LOSS, Guide, Guides
 from bayes_netid.choice.hand_tests import stepped_experiments
 from bayes_netid.choice.loop import Fit, Fits, Proposal
 from bayes_netid.choice.neighbours import Neighbours, may_be_slow
@@ -48,8 +48,7 @@ class Search:
         """Return starts for the chosen problem that owe nothing to its own optimum."""
         if self.guides is None:
             return nonparametric_starts(problem, arx_model(problem))
-        guide = self.guides.under(self.best.candidate) or self.guides.best
-        return list(guide.starts(problem))
+        return list(self.guides.nearest(self.best.candidate).starts(problem))
 
     def other_kernel(self) -> Fit | None:
         """Return the best fit under another kernel. If "tc" was chosen, only one that is higher."""
@@ -112,11 +111,12 @@ def _further_starts(fits: Fits, neighbours: Neighbours, problem: Problem) -> Ite
         if best.candidate.start_and_trend != first.start_and_trend and not problem.n_poles:
             yield from nonparametric_starts(problem, arx_model(problem))
         return
-    guide = guides.under(best.candidate) or guides.best
-    if problem.kernel != first.modules.kernel:
+    guide = guides.nearest(best.candidate)
+    target, delay = best.candidate.target, best.candidate.delays[0]
+    fitted = guide.misfit(target, delay, best.theta)
+    has_strayed = fitted > guide.misfit(target, delay) + CLOSER
+    if has_strayed or problem.kernel != first.modules.kernel:
         yield from guide.starts(problem)
-    else:
-        yield from neighbours.closer_starts(best, problem)
     if guides.best.fit.score > best.score - CLEAR:
         yield from guide.rough_starts(problem)
 

@@ -28,7 +28,6 @@ from bayes_netid.core.search.climb import (
 from bayes_netid.core.search.late_responses import best_shift, late_responses
 
 _HIGHER = 0.05  # in log evidence: more than two climbs to one optimum differ by
-_SHORT_FILTER = 16  # lags
 
 
 class Start(NamedTuple):
@@ -127,9 +126,6 @@ def _starts_around(optimum: Optimum) -> Iterator[Start]:
         if abs(shift) > problem.length / 4:
             theta = problem.target.shifted(at.coordinates.theta, shift)
             yield Start(with_short_filters(problem, np.append(theta, at.point[problem.n_theta :])))
-    lengths = at.regression.lengths
-    if max(lengths if problem.n_poles else lengths[:1]) > _SHORT_FILTER:
-        yield Start(with_short_filters(problem, at.point))
     late = late_responses(at, problem.length)
     if late:
         yield Start(late.point)
