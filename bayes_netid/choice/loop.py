@@ -24,6 +24,8 @@ class Fit:
     evidence, score
         The `integrated_evidence`, and that plus the structure's log prior. Both are too low if the
         climb has ended early, because it was bound to lose.
+    point, has_converged
+        Where the climb has ended, and whether that is the optimum.
     parent
         The structure whose neighbour this one was.
     """
@@ -35,18 +37,18 @@ class Fit:
         self.evidence = integrated_evidence(optimum.at)
         self.score = self.evidence + log_prior(self.problem)
         self._optimum: Optimum | None = optimum
-        self._point = optimum.at.point
+        self.point, self.has_converged = optimum.at.point, optimum.converged
         self._climb = optimum.path, optimum.converged, optimum.rivals, optimum.stalled
 
     @property
     def optimum(self) -> Optimum:
         if self._optimum is None:
-            self._optimum = Optimum(Evidence(self.problem, ROUGH)(self._point), *self._climb)
+            self._optimum = Optimum(Evidence(self.problem, ROUGH)(self.point), *self._climb)
         return self._optimum
 
     @property
     def theta(self) -> Array:
-        return self._point[: self.problem.n_theta]
+        return self.point[: self.problem.n_theta]
 
     def release(self) -> None:
         """Free the memory of the E-step, which is repeated if it is needed again."""

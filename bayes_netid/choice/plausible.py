@@ -1,73 +1,102 @@
-"""The weighted list of the structures that came near the chosen one, for the bands."""
+"""The weighted list of the fits that came near the chosen one, which widens its intervals."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from bayes_netid.choice.candidate import Orders
+from bayes_netid.choice.candidate import Candidate, Orders
 from bayes_netid.choice.loop import Fit
 from bayes_netid.choice.procedure import Choice
 from bayes_netid.choice.score import theta_penalty
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.search.climb import QUICK
+from bayes_netid.core.search.climb import QUICK, Optimum
 from bayes_netid.core.search.multistart import resumed
+from bayes_netid.core.uncertainty.power_sums import straightened
 
-_MOST_STRUCTURES = 6
+_MOST_STRUCTURES = 8
 #: A coefficient's penalty in the weights, which is nearly Akaike's.
 _PENALTY = 1.2
-#: Each structure is scored at its best hyperparameters, which exaggerates the differences.
-_TEMPERING = 0.5
-_REACH = 6.0  # a loss at which a structure has a twentieth of the chosen one's weight
+#: The weights are the posterior odds to this power. Each structure is scored at its best
+#: hyperparameters and as if it held the truth, and both exaggerate the differences.
+_TEMPERING = 0.25
+_REACH = 10.0  # a loss at which a structure has a twelfth of the chosen one's weight
 
 
 class Plausible(NamedTuple):
-    """The optimum of another structure, and its probability beside the chosen one and the rest."""
+    """Another optimum, and its probability beside the chosen one and the rest of the list."""
 
     problem: Problem
     point: Array
     weight: float
 
 
-def plausible_structures(choice: Choice) -> list[Plausible]:
-    """Finish the climbs of the best structures after the chosen one, and weigh them.
+def plausible_fits(choice: Choice) -> list[Plausible]:
+    """Weigh the chosen structure's rival optima, and the best structures after it.
 
     The score finds the true orders, if there are any. But it neglects the small terms that a
     response's error comes from, so here a coefficient costs less.
     """
-    fits, chosen = choice.search.fits, choice.search.best
-    others = (fit for fit in fits.tried.values() if fit is not chosen)
-    near = [fit for fit in others if _merit(fit) > _merit(chosen) - _REACH]
-    if fits.record.is_long:  # each costs a climb on the whole record, so only other targets count
-        near = [fit for fit in near if Orders.of(fit.candidate) != Orders.of(chosen.candidate)]
-    near.sort(key=_merit, reverse=True)
-
-    is_stable = _is_stable(chosen)
-    if fits.record.is_long:
-        chosen = Fit(chosen.candidate, choice.predictor)
-    found, merits = [], [_merit(chosen)]
-    for fit in near[:_MOST_STRUCTURES]:
-        finished = _finished(fit, fits.record)
-        if _is_stable(finished) == is_stable:
-            found.append((finished.problem, finished.optimum.at.point))
-            merits.append(_merit(finished))
-        fit.release()
-    weights = softmax(_TEMPERING * np.array(merits))[1:].tolist()
-    return [Plausible(*pair, weight) for pair, weight in zip(found, weights, strict=True)]
+    chosen = Fit(choice.search.best.candidate, choice.predictor)
+    others = [*_rivals(chosen), *_runners_up(choice)]
+    others = [fit for fit in others if _is_stable(fit) == _is_stable(chosen)]
+    merits = np.array([_merit(fit) for fit in (chosen, *others)])
+    weights = softmax(_TEMPERING * merits)[1:].tolist()
+    return [
+        Plausible(fit.problem, fit.point, weight)
+        for fit, weight in zip(others, weights, strict=True)
+    ]
 
 
-def _finished(fit: Fit, record: Problem) -> Fit:
-    """Return the fit at its optimum, on the whole record."""
-    if fit.optimum.converged and not record.is_long:
-        return fit
-    whole = replace(fit.candidate.given_to(record), delays=fit.problem.delays)
-    return Fit(fit.candidate, resumed(whole, fit.optimum, QUICK))
+def between_structures(chosen: Optimum, others: Sequence[Plausible]) -> Array:
+    """Return the mean square by which the list's θ depart from the chosen one.
+
+    It is taken over the fits that have the same target, so that θ means the same. A process is in
+    the coordinates of `straightened`.
+    """
+    n, own = chosen.problem.n_theta, Candidate.of(chosen.problem)
+    centre = straightened(chosen.problem, chosen.at.point)[1][:n]
+    squares, total_weight = np.zeros((n, n)), 1.0
+    for problem, point, weight in others:
+        other = Candidate.of(problem)
+        if other.target == own.target and other.delays[0] == own.delays[0]:
+            shift = straightened(problem, point)[1][:n] - centre
+            squares += weight * np.outer(shift, shift)
+        else:
+            total_weight -= weight
+    return squares / total_weight
+
+
+def _rivals(chosen: Fit) -> Iterator[Fit]:
+    for rival in chosen.optimum.rivals:
+        at = Evidence(chosen.problem, ROUGH)(rival.point)
+        yield Fit(chosen.candidate, Optimum(at, (rival,), converged=True))
+
+
+def _runners_up(choice: Choice) -> Iterator[Fit]:
+    """Yield the best structures after the chosen one, each at its optimum on the whole record."""
+    record, best = choice.search.fits.record, choice.search.best
+    others = (fit for fit in choice.search.fits.tried.values() if fit is not best)
+    near = [fit for fit in others if _merit(fit) > _merit(best) - _REACH]
+    if record.is_long:  # each costs a climb on the whole record, so only other targets count
+        near = [fit for fit in near if Orders.of(fit.candidate) != Orders.of(best.candidate)]
+    for fit in sorted(near, key=_merit, reverse=True)[:_MOST_STRUCTURES]:
+        if record.is_long or not fit.has_converged:
+            whole = replace(fit.candidate.given_to(record), delays=fit.problem.delays)
+            finished = Fit(fit.candidate, resumed(whole, fit.optimum, QUICK))
+            fit.release()
+            finished.release()
+            yield finished
+        else:
+            yield fit
 
 
 def _is_stable(fit: Fit) -> bool:
-    return fit.candidate.target.is_stable(fit.optimum.at.coordinates.theta)
+    return fit.candidate.target.is_stable(fit.theta)
 
 
 def _merit(fit: Fit) -> float:

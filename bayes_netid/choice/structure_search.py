@@ -50,16 +50,6 @@ class Search:
             return nonparametric_starts(problem, arx_model(problem))
         return list(self.guides.nearest(self.best.candidate).starts(problem))
 
-    def other_kernel(self) -> Fit | None:
-        """Return the best fit under another kernel. If "tc" was chosen, only one that is higher."""
-        chosen = self.best.candidate
-        others = [chosen.with_modules(kernel=kernel) for kernel in KERNELS.values()]
-        fit = self.fits.best_where(lambda other: other != chosen and other in others)
-        if fit is None:
-            return None
-        is_higher = fit.evidence > self.best.evidence
-        return fit if is_higher or chosen.modules.kernel.name != "tc" else None
-
 
 def search_structures(record: Problem, unstated: Unstated, most_lags: int) -> Search:
     """Find the structure with the highest score, among those that differ in what is unstated."""

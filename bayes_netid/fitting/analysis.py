@@ -7,7 +7,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from bayes_netid.choice.curves import choose_with_curves, with_curves
-from bayes_netid.choice.plausible import plausible_structures
+from bayes_netid.choice.plausible import Plausible, between_structures, plausible_fits
 from bayes_netid.choice.procedure import Choice, choose
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
@@ -71,13 +71,15 @@ class Analysis:
         with single_threaded():
             if method == "em":
                 optimum, notes = self._by_em(start, max_iter, tol)
-                checks, runner_up = Checks(notes), None
+                checks, between = Checks(notes), None
             else:
                 optimum, usual = self.optimum, full_effort(equation.problem)
                 effort = Effort(max_iter or usual.max_iter, usual.tol if tol is None else tol)
                 if start is not None or max_iter is not None or tol is not None:
                     optimum = self._searched(start, effort)
-                checks, runner_up = self._checks_at(optimum), self.choice
+                checks, between = self._checks_at(optimum), None
+                if self._is_default(optimum):
+                    between = between_structures(self.choice.optimum, self._plausible)
                 if priors:
                     free, (optimum, prior) = optimum, priors.apply(equation, optimum, effort)
                     conflict = diagnostics.prior_notes(free, optimum, priors.names)
@@ -87,7 +89,7 @@ class Analysis:
                 optimum,
                 method,
                 checks,
-                runner_up,
+                between,
                 self.unstated,
                 self.imputations(),
                 prior,
@@ -103,15 +105,18 @@ class Analysis:
         return optimum.converged and self.optimum.distance(optimum.at.point) < 1
 
     @cached_property
-    def _other_shapes(self) -> tuple[OtherShape, ...]:
-        """The structures that came near the chosen one."""
-        choice = self.choice
-        if choice.optimum is not choice.predictor:
-            return ()
+    def _plausible(self) -> list[Plausible]:
+        """The fits that came near the chosen one. The search has none for a fit of the free run."""
+        if self.choice.optimum is not self.choice.predictor:
+            return []
         with single_threaded():
-            found = plausible_structures(choice)
+            return plausible_fits(self.choice)
+
+    @cached_property
+    def _other_shapes(self) -> tuple[OtherShape, ...]:
+        """The `_plausible` fits, as a result holds them."""
         problem, others = replace(self.imputed.problem, curves=self.optimum.problem.curves), []
-        for own, point, weight in found:
+        for own, point, weight in self._plausible:
             if problem.curves:
                 own, point = with_curves(own, point, problem, self.optimum.at.coordinates.curves)
             others.append(OtherShape(self.equation.like(own), point, weight))

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bayes_netid.choice.procedure import Choice
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
@@ -15,7 +14,7 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import Iterate, Optimum
 from bayes_netid.core.search.em import em_iterates
 from bayes_netid.core.search.starts import em_start
-from bayes_netid.core.uncertainty.covariance import Uncertainty, kernel_uncertainty, uncertainty
+from bayes_netid.core.uncertainty.covariance import uncertainty
 from bayes_netid.core.uncertainty.importance import importance_sample, is_sampled
 from bayes_netid.core.uncertainty.laplace import Gaussian, laplace
 from bayes_netid.core.uncertainty.pooling import pooled
@@ -67,7 +66,7 @@ def to_result(
     optimum: Optimum,
     method: str,
     checks: Checks,
-    choice: Choice | None,
+    between_structures: Array | None,
     unstated: Unstated,
     imputations: Iterable[Problem],
     prior: Prior | None = None,
@@ -75,7 +74,8 @@ def to_result(
     """Add the uncertainty and the diagnoses, in the user's units."""
     stage("finding the intervals")
     n = equation.problem.n_theta
-    gaussian, errors = _errors(optimum.at, choice, prior)
+    gaussian = _approximated(optimum.at, prior)
+    errors = uncertainty(gaussian, between_structures, ridges=not is_sampled(gaussian.mode.problem))
     point = optimum.at.point
     whole_prior = sampler_prior(optimum.problem, point, prior.quadratic if prior else None)
     weighted = importance_sample(gaussian, errors, whole_prior)
@@ -131,22 +131,6 @@ def widening(at: Conditional, imputations: Iterable[Problem]) -> float:
 
 def _approximated(at: Conditional, prior: Prior | None = None) -> Gaussian:
     return laplace(power_sums := in_power_sums(at), power_sum_prior(prior, at, power_sums))
-
-
-def _errors(
-    at: Conditional, choice: Choice | None, prior: Prior | None
-) -> tuple[Gaussian, Uncertainty]:
-    """Return the Laplace approximation and the errors, in `in_power_sums` coordinates."""
-    gaussian, between_kernels = _approximated(at, prior), None
-    is_searched = choice and choice.optimum is choice.search.best.optimum
-    runner_up = choice.search.other_kernel() if choice and is_searched else None
-    if choice and runner_up and at.problem.n_theta:
-        # The runner-up has not felt the user's priors, and takes any curves as known.
-        chosen = _approximated(choice.optimum.at) if prior or at.problem.curves else gaussian
-        between_kernels = kernel_uncertainty(chosen, _approximated(runner_up.optimum.at))
-    return gaussian, uncertainty(
-        gaussian, between_kernels, ridges=not is_sampled(gaussian.posterior.problem)
-    )
 
 
 def _history(equation: Equation, path: Sequence[Iterate]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Probe, improve
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.uncertainty.laplace import Gaussian, inverse_root, positive_root
+from bayes_netid.core.uncertainty.laplace import Gaussian
 from bayes_netid.core.uncertainty.rounding import rounding_excess
 from bayes_netid.core.uncertainty.sandwich import moving_excess
 
@@ -47,11 +47,12 @@ def degrees_of_freedom(problem: Problem) -> int:
 
 
 def uncertainty(
-    gaussian: Gaussian, between_kernels: Array | None = None, *, ridges: bool = True
+    gaussian: Gaussian, between_structures: Array | None = None, *, ridges: bool = True
 ) -> Uncertainty:
     """Return the error covariance at the optimum that a Laplace approximation belongs to.
 
-    It also holds any `kernel_uncertainty`. Without ``ridges`` the check is left to the caller.
+    It includes any covariance of θ ``between_structures``. Without ``ridges`` the check for a ridge
+    is left to the caller.
     """
     optimum, quadratic = gaussian.posterior.optimum, gaussian.posterior.prior.quadratic
     n, leading = optimum.problem.n_theta, optimum.problem.n_leading
@@ -74,8 +75,8 @@ def uncertainty(
                     widening = max(widening, reach.max() / max(fall, _LEAST))
             covariance += (widening**2 - 1) * np.outer(axis[:leading], axis[:leading])
     further, moving = np.zeros_like(covariance), optimum.problem.moving
-    if between_kernels is not None:
-        further[:n, :n] = between_kernels
+    if between_structures is not None:
+        further[:n, :n] = between_structures
     if optimum.problem.noise.is_nominal and len(moving):
         further[np.ix_(moving, moving)] += moving_excess(optimum)
     rounding = np.zeros_like(covariance)
@@ -86,21 +87,6 @@ def uncertainty(
         share[:n, :n] -= root[:n] @ root[:n].T @ quadratic.precision[:n, :n]
         further, rounding = (share @ part @ share.T for part in (further, rounding))
     return Uncertainty(covariance + further + rounding, widening, rounding)
-
-
-def kernel_uncertainty(chosen: Gaussian, other: Gaussian) -> Array:
-    """Return what the runner-up among the kernels adds to the covariance of θ.
-
-    Choosing a kernel makes the chosen one too sure. So the covariance becomes as wide as under the
-    other, and spans half the way there.
-    """
-    shift = other.posterior.optimum.coordinates.theta - chosen.posterior.optimum.coordinates.theta
-    n = len(shift)
-    covariance = chosen.root[:n] @ chosen.root[:n].T
-    whiten = inverse_root(covariance)
-    errors = whiten.T @ other.root[:n]
-    excess = covariance @ whiten @ positive_root(errors @ errors.T - np.eye(n))
-    return excess @ excess.T + np.outer(shift, shift) / 2
 
 
 def _falls_as_a_gaussian(gaussian: Gaussian, axis: Array) -> bool:

@@ -3,8 +3,7 @@
 A small time constant trades with the dead time, and the evidence has a corner or a ripple at every
 sample of that. The curvature at the peak then tells little of how far the data let θ move. The
 draws are of the leading coordinates, under the prior that the sampler has too. The weights of a
-curve, or a pole for each module, would be too many for that: they follow the others, with a
-Gaussian error of their own.
+curve would be too many for that: they follow the others, with a Gaussian error of their own.
 """
 
 from dataclasses import replace
@@ -33,8 +32,13 @@ _LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattene
 
 
 def is_sampled(problem: Problem) -> bool:
-    """Whether this is a process whose evidence can be trusted: one with a model of its noise."""
-    return isinstance(problem.target, PowerSums) and not problem.noise.is_nominal
+    """Whether this is a process whose errors come from importance sampling.
+
+    Its evidence must be one to trust, with a model of the noise. And the other modules must have no
+    poles of their own: those follow θ along curves, which the draws would miss.
+    """
+    is_process = isinstance(problem.target, PowerSums)
+    return is_process and not problem.noise.is_nominal and problem.modules.poles is not Poles.OWN
 
 
 def importance_sample(
@@ -57,10 +61,7 @@ def importance_sample(
     information = (gaussian.mode.information + gaussian.posterior.prior.precision)[:size, :size]
     # The hyperparameters stay fixed, so the evidence is flattened by what they would have added.
     heat = np.clip(np.median(np.linalg.eigvals((covariance @ information)[:n, :n]).real), 1, 2)
-    layout = at.problem.layout
-    has_own_poles = at.problem.modules.poles is Poles.OWN
-    following = np.append(layout.pole, layout.curves) if has_own_poles else layout.curves
-    curves = _Following(centre, information, following)
+    curves = _Following(centre, information, at.problem.layout.curves)
     centre, information, size = centre[curves.others], curves.information, len(curves.others)
 
     least_noise = at.problem.box.lower[n]
