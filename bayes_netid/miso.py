@@ -12,6 +12,7 @@ from bayes_netid.choice.hand_tests import may_have_rested
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
 from bayes_netid.core.parts.modules import FIRST_LENGTH
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.data.decimation import decimation_of
 from bayes_netid.data.record import Time, same_rate
 from bayes_netid.data.tables import Data
 from bayes_netid.data.time.durations import Duration, is_duration
@@ -190,7 +191,8 @@ class MISO:
                     f"dt={structure.dt:g} is used, although the data's time steps by {record.dt:g}."
                 )
             record = replace(record, dt=structure.dt, is_in_seconds=is_duration(dt))
-        structure = replace(structure, periods=checked_periods(period, record))
+        periods = checked_periods(period, record)
+        structure = replace(structure, periods=periods, decimation=decimation_of(data))
         check_level(structure)
         with single_threaded():
             lags = structure.length or FIRST_LENGTH

@@ -57,11 +57,9 @@ class Candidate:
         """Return the problem of the same record under this structure."""
         if self.resting != problem.resting:
             problem = problem.in_mid_run().rested(self.resting)
-        level = problem.level
-        if self.trend != level.trend:
-            level = replace(level, trend=self.trend)
-        parts: dict[str, Any] = {"modules": self.modules, "noise": self.noise, "level": level}
-        return replace(problem, target=self.target, delays=self.delays, **parts)
+        parts: dict[str, Any] = {"modules": self.modules, "noise": self.noise}
+        problem = replace(problem, target=self.target, delays=self.delays, **parts)
+        return problem.with_trend(self.trend)
 
     @property
     def n_filters(self) -> int:

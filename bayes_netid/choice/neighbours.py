@@ -88,7 +88,7 @@ class Neighbours:
     # The record: its trend and its start
 
     def _trends(self, fit: Fit) -> Iterator[Candidate]:
-        if not self.record.level.has_offset or fit.candidate.target.integrator:
+        if not self.record.level.has_offset:
             return
         trends = [NO_TREND, LINEAR]
         if not has_lone_step(self.record):  # whose response a curved trend could take over

@@ -10,6 +10,7 @@ from bayes_netid.data.record import Time, locate_rows
 from bayes_netid.data.tables import Data, as_frame, experiments_of, is_several
 from bayes_netid.support.errors import check_count
 
+_FACTOR = "decimated_by"  # its key in a DataFrame's attrs
 _HALF_WIDTH = 8  # of the filter, in output samples
 
 
@@ -19,6 +20,10 @@ def decimate(data: Data, factor: int, *, time: Time = True) -> pd.DataFrame | li
     All columns pass through the same zero-phase filter, which leaves the transfer functions
     between them as they were. The filter never reaches across a gap, and a new sample is missing
     if any of the old ones that it stands for was.
+
+    A filtered input is no longer held between its samples, which would shorten a `Process`'s dead
+    time by nearly half a new sample. So the factor is noted in the table's ``attrs["decimated_by"]``,
+    and a fit allows for it.
 
     Parameters
     ----------
@@ -50,7 +55,18 @@ def decimate(data: Data, factor: int, *, time: Time = True) -> pd.DataFrame | li
         thinned[clock.columns[0]] = ticks[kept] // factor
     if dt is None and thinned.index.dtype.kind in "iu":
         thinned.index = pd.Index(ticks[kept] // factor)
+    thinned.attrs[_FACTOR] = factor * decimation_of(frame)
     return thinned
+
+
+def decimation_of(data: Data) -> int:
+    """Return the factor by which `decimate` has thinned the data, or one.
+
+    Experiments that were recorded at several rates count as the least thinned among them.
+    """
+    tables = data if is_several(data) else [data]
+    noted = [table.attrs if isinstance(table, pd.DataFrame) else {} for table in tables]
+    return min(check_count(f"attrs[{_FACTOR!r}]", attrs.get(_FACTOR, 1), 1) for attrs in noted)
 
 
 def _low_pass(signal: Array, factor: int) -> Array:

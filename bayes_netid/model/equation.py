@@ -227,15 +227,16 @@ def scaled_problem(
     floor = CURVE_FLOOR if structure.curves else NOISE_FLOOR
     periods = tuple(period / (record.dt or 1.0) for period in structure.periods)
     span = max((segment.time + len(segment.output) for segment in segments), default=1.0)
-    return Problem(
+    problem = Problem(
         segments=tuple(segments),
         delays=structure.delays,
         target=structure.parametric(float(scales[0] / scales[1])),
         modules=Modules(KERNELS[structure.kernel], length, gains, structure.poles),
         noise=structure.noise_model(sensor_spread**2, max(rounding - sensor_spread**2, floor)),
         start=MidRun(structure.lead_level) if structure.transient else Start(),
-        level=Level(structure.offset, structure.trend or NO_TREND, periods, span),
+        level=Level(structure.offset, periods=periods, span=span),
         output_error=structure.form == "output-error",
         n_resting=len(structure.resting),
         curves=tuple(curve.scaled(1 / scales[1 + curve.place]) for curve in structure.curves),
     )
+    return problem.with_trend(structure.trend or NO_TREND)

@@ -272,11 +272,6 @@ def check_level(structure: Structure) -> None:
     has_trend = structure.trend not in (None, NO_TREND)
     if (has_trend or structure.periods) and not structure.offset:
         raise ValueError("A trend or a period moves the output's level, so it needs offset=True.")
-    if has_trend and structure.integrator:
-        raise ValueError(
-            "An integrator makes a trend of any imbalance in its input, and its model allows for "
-            "that already. Leave trend out."
-        )
 
 
 def is_papers_model(structure: Structure) -> bool:
@@ -317,7 +312,7 @@ def unstated_of(
         length=structure.length is None,
         noise=noise is None,
         rest=structure.at_rest is None and structure.transient and structure.offset,
-        trend=structure.trend is None and structure.offset and not structure.integrator,
+        trend=structure.trend is None and structure.offset,
         simulation=structure.focus == "simulation",
         pole=has_usual_filters and noise is None and not structure.module_poles,
     )

@@ -10,6 +10,7 @@ from bayes_netid.core.parts.modules import Poles
 from bayes_netid.core.parts.noise import Autoregressive, NoiseModel
 from bayes_netid.core.parts.polynomials import Polynomials
 from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.parts.target import Target
 from bayes_netid.model.kinds import NOISE_MODELS, TARGETS
 from bayes_netid.model.process import Process
@@ -64,6 +65,8 @@ class Structure:
     process, hold
         A target that is not stated by its orders. Then ``nb``, ``nf`` and the target's delay are
         those of its samples, and ``hold`` is that delay less any dead time.
+    decimation
+        The factor by which `decimate` has thinned the record, for which a dead time allows.
     gains, sensor_noise
         The places of inputs with their known static gains, and places among the `signals` with
         standard deviations.
@@ -106,6 +109,7 @@ class Structure:
     gains: tuple[tuple[int, float], ...] = ()
     integrator: bool = False
     hold: int = 1
+    decimation: int = 1
     outliers: str = "keep"
     gaps: str = "split"
     sensor_noise: tuple[tuple[int, float], ...] = ()
@@ -170,7 +174,7 @@ class Structure:
             for name, usual in _DEFAULTS.items()
             if getattr(self, name) != usual
         }
-        if self.offset and not self.integrator:  # left out, it would be chosen again
+        if self.offset:  # left out, it would be chosen again
             stated.setdefault("trend", NO_TREND)
         if self.periods:
             stated["period"] = self.periods
@@ -200,6 +204,8 @@ class Structure:
         if unknown := sorted(known.keys() - {field.name for field in fields(kind)}):
             raise ValueError(f"A {type(self.process).__name__} cannot be given its {unknown[0]}.")
         known |= {"hold": self.hold} if kind.is_continuous else {}
+        if issubclass(kind, ProcessTarget):
+            known["decimation"] = self.decimation
         return kind(**asdict(self.process), **known)  # type: ignore[no-any-return]
 
     def with_process(self, process: Process) -> Self:

@@ -84,6 +84,9 @@ class Level:
         The duration of the longest experiment that was fitted.
     stretch
         How many times longer the present record is, if it is.
+    leak
+        Where the target has an integrator, the rate at which the equation forgets the output's
+        level. A ramp of the output then shows in it as a decay at this rate, beside the offset.
     """
 
     has_offset: bool
@@ -91,6 +94,7 @@ class Level:
     periods: tuple[float, ...] = ()
     span: float = 1.0
     stretch: float = 1.0
+    leak: float = 0.0
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
@@ -99,7 +103,9 @@ class Level:
     @cached_property
     def terms(self) -> list[Term]:
         """The columns after that of the offset."""
-        terms = [Term(0, 1, 0, 1)] * (self.trend == LINEAR)
+        terms = []
+        if self.trend == LINEAR:
+            terms.append(Term(0, 1, 1j * self.leak, 1))
         if self.trend == WARM_UP:
             terms += [Term(0, 1, 1j * rate / self.span, 1) for rate in _WARM_UP_RATES]
         if self.trend == RANDOM_WALK:

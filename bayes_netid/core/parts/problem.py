@@ -276,6 +276,13 @@ class Problem:
         """How near the unit circle a pole must be for the record not to see it decay."""
         return min(0.02, 4 / self.longest)
 
+    def with_trend(self, trend: str) -> Self:
+        """Return the problem with this trend, in the form that its target's filter gives it."""
+        is_filtered = self.target.integrator and not self.noise.is_multirate
+        leak = self.margin / 2 if is_filtered else 0.0  # see `stable_twin`
+        level = replace(self.level, trend=trend, leak=leak)
+        return self if level == self.level else replace(self, level=level)
+
     @cached_property
     def first_state(self) -> int:
         """When the target's free response begins: once the last unseen input has left B."""

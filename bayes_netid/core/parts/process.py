@@ -113,7 +113,7 @@ class ProcessTarget(Target):
 
     The real time constants are interchangeable coordinates. The user's θ has the largest first.
     Without dead time B begins at q^−``hold``: 1, or 0 where an input sample is the mean of the
-    interval that it ends.
+    interval that it ends. With a dead time it allows for the record's ``decimation``.
     """
 
     poles: int
@@ -123,6 +123,7 @@ class ProcessTarget(Target):
     gain: float | None = None
     integrator: bool = False
     hold: int = 1
+    decimation: int = 1
 
     is_continuous = True
 
@@ -137,6 +138,17 @@ class ProcessTarget(Target):
     @cached_property
     def size(self) -> int:
         return (self.gain is None) + self.poles + self.zero + self.dead_time
+
+    @cached_property
+    def spill(self) -> float:
+        """What to add to the dead time, in samples, if the input was held at a finer rate.
+
+        A hold delays a smooth signal by half of its interval, or advances it if ``hold`` is 0. In a
+        decimated record that is half of the old interval, and the sampled model has half the new.
+        """
+        if not self.dead_time:
+            return 0.0
+        return (self.hold - 0.5) * (1 / self.decimation - 1)
 
     @cached_property
     def lags(self) -> slice:
@@ -182,7 +194,7 @@ class ProcessTarget(Target):
 
     def transfers(self, thetas: Array, delay: int) -> Transfers:
         system = self.system(thetas)
-        whole = self._whole_samples(system.dead_times)
+        whole = self._whole_samples(system.dead_times + self.spill)
         b, f = self._sampled(system, whole)
         if not self.dead_time:
             return Transfers(b, f, delay)
@@ -250,9 +262,9 @@ class ProcessTarget(Target):
     def piece(self, theta: Array) -> Piece | None:
         if not self.has_corners:
             return None
-        whole = math.floor(math.exp(theta[-1]))
-        lower = math.log(whole) + _INSIDE if whole else DEAD_TIME.bounds[0]
-        return Piece(self.size - 1, lower, math.log(whole + 1) - _INSIDE)
+        corner = math.floor(math.exp(theta[-1]) + self.spill) - self.spill
+        lower = math.log(corner) + _INSIDE if corner > 0 else DEAD_TIME.bounds[0]
+        return Piece(self.size - 1, lower, math.log(corner + 1) - _INSIDE)
 
     @property
     def has_corners(self) -> bool:
@@ -303,13 +315,14 @@ class ProcessTarget(Target):
         return np.floor(dead_times.real).astype(int)
 
     def _sampled(self, system: System, whole: Array) -> tuple[Array, Array]:
-        b, f = discretized(*system[:2], system.dead_times - whole, self.integrator)
+        fractions = system.dead_times + self.spill - whole
+        b, f = discretized(system.numerators, system.denominators, fractions, self.integrator)
         return b[:, : self.nb], f
 
     def remember(self, thetas: Array) -> None:
         """Sample many rows at once, for `polynomials` and `delay` to look up."""
         system = self.system(thetas)
-        whole = self._whole_samples(system.dead_times)
+        whole = self._whole_samples(system.dead_times + self.spill)
         found = zip(*self._sampled(system, whole), whole.tolist(), strict=True)
         vars(self)["_known"] = dict(zip(map(np.ndarray.tobytes, thetas), found, strict=True))
 
@@ -323,7 +336,7 @@ class ProcessTarget(Target):
         key, known = vars(self).get("_last", (None, None))
         if key != theta.tobytes():
             system = self.system(theta + 1e-30j * np.eye(self.size))
-            whole = self._whole_samples(system.dead_times)
+            whole = self._whole_samples(system.dead_times + self.spill)
             b, f = self._sampled(system, whole)
             known = (b[0].real, f[0].real, int(whole[0])), np.hstack([b, f[:, 1:]]).imag.T * 1e30
             vars(self)["_last"] = theta.tobytes(), known

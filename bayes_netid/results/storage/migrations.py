@@ -41,7 +41,7 @@ def _from_3(content: Content, length: int) -> Content:
 
     The other structures in its bands differ from the chosen one only in the target's orders.
     """
-    structure = content["structure"] | {"module_poles": False, "lead_level": False}
+    structure = content["structure"] | {"module_poles": False, "lead_level": False, "decimation": 1}
     others = []
     for other in content["extras"].get("other_shapes", []):
         nb, nf, delay = other["orders"]
