@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import pandas as pd
 
+from bayes_netid.checks.catalogue import examine
 from bayes_netid.choice.hand_tests import may_have_rested
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
 from bayes_netid.core.parts.modules import FIRST_LENGTH
@@ -320,8 +321,9 @@ class MISO:
         extras = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
         groups = tuple(name for name, wanted in extras.items() if wanted)
         settings = Settings(draws, tune, chains, cores, target_accept, progressbar, groups)
-        with progress.showing(f"Fitting {self._analysis.title}", progressbar):
-            _ = self._analysis.checks  # the slow part before the sampler, which shows its own
+        # The slow part comes before the sampler, which shows its own progress.
+        with progress.showing(f"Fitting {self._analysis.title}", progressbar), single_threaded():
+            examine(self._analysis.subject(self._analysis.optimum))
         return _with_warnings(sample_posterior(self._analysis, priors, settings, seed))
 
     def sample_prior(

@@ -27,6 +27,7 @@ LAYERS = [
     "choice",
     "model",
     "results",
+    "checks",
     "fitting",
     "bayes",
     "miso",

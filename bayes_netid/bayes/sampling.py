@@ -23,7 +23,6 @@ from bayes_netid.core.search.climb import QUICK
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.results.posterior import IMPUTATIONS, LEAST_ESS, MOST_R_HAT, Posterior
-from bayes_netid.results.wording.diagnostics import prior_notes
 from bayes_netid.results.wording.differences import several_runs
 from bayes_netid.support import compat
 from bayes_netid.support.errors import check_count
@@ -127,8 +126,10 @@ class _Runs:
             groups |= {name: added[name] for name in settings.groups}
         if "log_likelihood" in settings.groups:
             groups["log_prior"] = log_prior(analysis, self.priors, groups["posterior"])
-        notes += prior_notes(analysis.optimum, self.mode.optimum, density.stated)
-        return to_posterior(analysis, groups, notes)
+        cost = analysis.optimum.at.value - self.mode.optimum.at.value
+        subject = analysis.subject(analysis.optimum)
+        subject = replace(subject, priors=tuple(density.stated), prior_cost=cost)
+        return to_posterior(analysis, groups, notes, subject)
 
 
 def _joined(runs: list[Groups]) -> Groups:

@@ -11,11 +11,14 @@ import xarray as xr
 
 from bayes_netid.bayes.model import build_model
 from bayes_netid.bayes.user_priors import Priors
+from bayes_netid.checks.catalogue import with_findings
+from bayes_netid.checks.subject import Subject
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.likelihood.latent import completed, filters_of
 from bayes_netid.core.likelihood.prediction import noise_spread, residuals
 from bayes_netid.core.parts.problem import Coefficients, Problem
+from bayes_netid.core.search.climb import CLEAR
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.expressions import Replacement, changes_of, with_signals
@@ -31,8 +34,7 @@ from bayes_netid.results.dimensions import (
     pooled_offsets,
 )
 from bayes_netid.results.posterior import IMPUTATIONS, Posterior
-from bayes_netid.results.wording import diagnostics, differences
-from bayes_netid.results.wording.causes import folded
+from bayes_netid.results.wording import differences
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import compat
 from bayes_netid.support.errors import listing
@@ -40,15 +42,18 @@ from bayes_netid.support.errors import listing
 Groups = dict[str, xr.Dataset]
 
 
-def to_posterior(analysis: Analysis, groups: Groups, notes: Sequence[str] = ()) -> Posterior:
-    """Wrap complete draws, with what is known against the model however it is fitted."""
+def to_posterior(
+    analysis: Analysis, groups: Groups, notes: Sequence[str], subject: Subject | None = None
+) -> Posterior:
+    """Wrap complete draws, with the sampler's notes and the findings about the model."""
     equation = analysis.equation
     groups["observed_data"] = labelled(equation, None, output=equation.observed())
-    notes = [*fault_notes(equation), *notes, *diagnostics.rival_notes(equation, analysis.optimum)]
-    notes += diagnostics.data_notes(equation)
-    notes += [differences.WHITE_NOISE] * equation.problem.noise.is_nominal
-    result = Posterior._from_draws(equation, groups, list(folded([*notes, *analysis.checks.notes])))
-    return replace(result, _reasons=analysis.reasons)
+    if equation.problem.noise.is_nominal:
+        notes = [*notes, differences.WHITE_NOISE]
+    result = replace(
+        Posterior._from_draws(equation, groups, list(notes)), _reasons=analysis.reasons
+    )
+    return with_findings(result, subject or analysis.subject(analysis.optimum))
 
 
 def with_latent(
@@ -171,7 +176,14 @@ def _stuck_notes(analysis: Analysis, points: Array) -> list[str]:
     """Report chains whose last draws lie far below the peak of the marginal likelihood."""
     evidence, top = Evidence(analysis.equation.problem, ROUGH, slopes=False), analysis.optimum.at
     falls = [top.value - max(evidence(point).value for point in chain[-4:]) for chain in points]
-    return diagnostics.chain_notes(falls, len(top.point))
+    low = [str(chain) for chain, fall in enumerate(falls) if fall > CLEAR + len(top.point)]
+    if not low:
+        return []
+    return [
+        f"Chain(s) {', '.join(low)} end up to {max(falls):.0f} below the highest log evidence. "
+        "Either the data contradict the rest of your model, or the sampler is stuck at a poor "
+        "optimum: give your own variables initvals near those of fit()."
+    ]
 
 
 _LATENT = ("white_response", "initial_state", "offset", "white_level", "impulse_response")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -18,19 +19,32 @@ _CHANCE = 1e-3  # of a line in noise with a smooth spectrum
 _MATERIAL = 0.05  # an amplitude, relative to the output's spread
 
 
-def missing_period(optimum: Optimum) -> float | None:
-    """Return the period, in samples, of a line in the free run's errors that the evidence wants."""
+class Cycle(NamedTuple):
+    """A ``period`` in samples, its ``amplitude`` over the output's spread, and the fit with it."""
+
+    period: float
+    amplitude: float
+    fit: Optimum
+
+
+def missing_cycle(optimum: Optimum) -> Cycle | None:
+    """Return a line in the spectrum of the free run's errors, if the evidence wants it too."""
     errors, problem = own_run(optimum).errors, optimum.problem
     if not problem.level.has_offset or errors is None:
         return None
-    if (period := spectral_line(max(errors, key=len), _MATERIAL)) is None:
+    longest = max(errors, key=len)
+    period = spectral_line(longest, _MATERIAL)
+    if period is None:
         return None
     pilot = problem.pilot
     if pilot is not problem:
         optimum = resumed(pilot, optimum, QUICK)
     cyclic = replace(pilot, level=replace(pilot.level, periods=(*pilot.level.periods, period)))
     found = search(cyclic, [Start(carried(optimum.at, cyclic))], QUICK)
-    return period if found and score(found.at) > score(optimum.at) + CLEAR else None
+    if found is None or score(found.at) < score(optimum.at) + CLEAR:
+        return None
+    wave = np.exp(2j * np.pi * np.arange(len(longest)) / period)
+    return Cycle(period, 2 * float(abs(np.nanmean(longest * wave))), found)
 
 
 def spectral_line(signal: Array, least_amplitude: float) -> float | None:

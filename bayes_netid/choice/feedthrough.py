@@ -6,6 +6,7 @@ while a plant's first response leads into its later one. And the right reading n
 coefficients for the two signals' equations, because the wrong one mixes them.
 """
 
+import math
 from collections.abc import Sequence
 from enum import Enum
 
@@ -83,6 +84,15 @@ def _read(data: LeastSquares, k: int, acting: set[int]) -> Feedthrough:
     if thrift > needed:
         return Feedthrough.PLANT
     return Feedthrough.CONTROLLER if opposes and thrift < -2 * SIGNIFICANT else Feedthrough.UNCLEAR
+
+
+def immediate_gain(problem: Problem, k: int) -> float:
+    """Return the coefficient of lag 0 of input k, in a short ARX model of the output."""
+    data = _recent(problem, [0] * len(problem.delays))
+    if data is None:
+        return math.inf
+    others = [data.columns(i + 1, first=1) for i in range(len(problem.delays)) if i != k]
+    return float(_early_response(data, data.columns(0), data.columns(k + 1), others)[0][0])
 
 
 def has_feedback(problem: Problem) -> bool:

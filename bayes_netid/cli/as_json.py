@@ -20,6 +20,7 @@ def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         **result.structure,
         **({"process": asdict(structure.process)} if structure.process else {}),
         "chosen": result._reasons,
+        "remarks": result._remarks,
         "coefficients": result._equation.problem.target.names,
         "theta": result.theta.tolist(),
         "interval": result.interval(0.9).tolist(),

@@ -22,7 +22,7 @@ def decimate(data: Data, factor: int, *, time: Time = True) -> pd.DataFrame | li
     if any of the old ones that it stands for was.
 
     A filtered input is no longer held between its samples, which would shorten a `Process`'s dead
-    time by nearly half a new sample. So the factor is noted in the table's ``attrs["decimated_by"]``,
+    time by nearly half a new sample. So the table notes the factor in ``attrs["decimated_by"]``,
     and a fit allows for it.
 
     Parameters
@@ -65,8 +65,8 @@ def decimation_of(data: Data) -> int:
     Experiments that were recorded at several rates count as the least thinned among them.
     """
     tables = data if is_several(data) else [data]
-    noted = [table.attrs if isinstance(table, pd.DataFrame) else {} for table in tables]
-    return min(check_count(f"attrs[{_FACTOR!r}]", attrs.get(_FACTOR, 1), 1) for attrs in noted)
+    factors = [t.attrs.get(_FACTOR, 1) if isinstance(t, pd.DataFrame) else 1 for t in tables]
+    return min(check_count(f"attrs[{_FACTOR!r}]", factor, 1) for factor in factors)
 
 
 def _low_pass(signal: Array, factor: int) -> Array:

@@ -1,11 +1,13 @@
 """A stated equation, and what the default search has found out about it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple
 
+from bayes_netid.checks.catalogue import with_findings
+from bayes_netid.checks.subject import Errors, Subject, Trials
 from bayes_netid.choice.curves import choose_with_curves, with_curves
 from bayes_netid.choice.plausible import Plausible, between_structures, plausible_fits
 from bayes_netid.choice.procedure import Choice, choose
@@ -16,12 +18,11 @@ from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.modules import Poles
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.carrying import carried_point
-from bayes_netid.core.search.climb import QUICK, Effort, Optimum, climb
+from bayes_netid.core.search.climb import CLEAR, QUICK, Effort, Optimum, climb
 from bayes_netid.core.search.multistart import Start, full_effort, highest_around, resumed, search
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.core.uncertainty.prior import Prior
 from bayes_netid.fitting import empirical
-from bayes_netid.fitting.checks import Checks, check_model, length_notes
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.imputation import IMPUTATIONS, Imputation, cleaned
 from bayes_netid.model.innovations import fitted_taps, with_innovations
@@ -30,7 +31,7 @@ from bayes_netid.model.packing import parameters_of
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.other_shapes import OtherShape
-from bayes_netid.results.wording import diagnostics, differences, grounds
+from bayes_netid.results.wording import differences, grounds
 from bayes_netid.support import progress
 from bayes_netid.support.errors import check_choice, check_count, check_positive
 
@@ -67,38 +68,55 @@ class Analysis:
             raise ValueError("The paper's EM takes no priors. Use method='auto' with them.")
         if self.stated.problem.curves and method == "em":
             raise ValueError("The paper's EM has no step for a curve. Use method='auto' with it.")
-        equation, prior = self.equation, None
         with single_threaded():
             if method == "em":
-                optimum, notes = self._by_em(start, max_iter, tol)
-                checks, between = Checks(notes), None
-            else:
-                optimum, usual = self.optimum, full_effort(equation.problem)
-                effort = Effort(max_iter or usual.max_iter, usual.tol if tol is None else tol)
-                if start is not None or max_iter is not None or tol is not None:
-                    optimum = self._searched(start, effort)
-                checks, between = self._checks_at(optimum), None
-                if self._is_default(optimum):
-                    between = between_structures(self.choice.optimum, self._plausible)
-                if priors:
-                    free, (optimum, prior) = optimum, priors.apply(equation, optimum, effort)
-                    conflict = diagnostics.prior_notes(free, optimum, priors.names)
-                    checks = checks._replace(notes=(*conflict, *checks.notes))
-            result = empirical.to_result(
-                equation,
-                optimum,
-                method,
-                checks,
-                between,
-                self.unstated,
-                self.imputations(),
-                prior,
-            )
-        has_choices = method != "em" or not self.unstated.is_empty
-        reasons = self.reasons if has_choices else ()
-        if method != "em" and not priors and self._is_default(optimum):
-            result = replace(result, _other_shapes=self._other_shapes)
-        return replace(result, _reasons=reasons, _priors=priors.names if priors else ())
+                return self._by_em(start, max_iter, tol)
+            usual = full_effort(self.equation.problem)
+            effort = Effort(max_iter or usual.max_iter, usual.tol if tol is None else tol)
+            is_plain = start is None and max_iter is None and tol is None
+            optimum = self.optimum if is_plain else self._searched(start, effort)
+            return self._by_search(optimum, effort, priors)
+
+    def _by_search(self, free: Optimum, effort: Effort, priors: Priors | None) -> EmpiricalBayes:
+        """Return the result at an optimum of the evidence, after any priors have moved it."""
+        equation, optimum, prior = self.equation, free, None
+        subject = self.subject(free)
+        if priors:
+            optimum, prior = priors.apply(equation, free, effort)
+            cost = free.at.value - optimum.at.value
+            subject = replace(self.subject(optimum), priors=priors.names, prior_cost=cost)
+        others = self._plausible if self._is_default(free) else []
+        between = between_structures(self.choice.optimum, others)
+        result, widening = empirical.to_result(
+            equation, optimum, "auto", between, self.imputations(), prior
+        )
+        if priors:  # the others have not felt them, so they have no part in the bands
+            others = []
+        result = replace(
+            result,
+            _other_shapes=self._other_shapes if others else (),
+            _priors=subject.priors,
+            _reasons=self.reasons,
+        )
+        errors = Errors(result._errors, widening, others)
+        return with_findings(result, replace(subject, errors=errors))
+
+    def subject(self, optimum: Optimum) -> Subject:
+        """Return what the checks know of this model at an optimum, however that was found."""
+        return replace(self._bare_subject(optimum), trials=self._trials)
+
+    def _bare_subject(self, optimum: Optimum) -> Subject:
+        """Do `subject` without the search."""
+        about = self.equation, optimum, self.unstated
+        return Subject(*about, noise_limits=self._noise_limits, flaws=self.notes)
+
+    @cached_property
+    def _trials(self) -> Trials:
+        return Trials(self.equation, self.choice, self.unstated)
+
+    @cached_property
+    def _noise_limits(self) -> Mapping[str, float]:
+        return self._imputation.overstated()
 
     def _is_default(self, optimum: Optimum) -> bool:
         """Whether an optimum is the one that the default search has found."""
@@ -124,22 +142,23 @@ class Analysis:
 
     def _by_em(
         self, start: Parameters | None, max_iter: int | None, tol: float | None
-    ) -> tuple[Optimum, tuple[str, ...]]:
+    ) -> EmpiricalBayes:
         """Run the paper's algorithm, whose stopping rule is also met where it merely crawls."""
         point = None if start is None else self._start(start)
         optimum = empirical.plain_em(self.equation, point, max_iter, tol)
-        if not optimum.converged:
-            return optimum, ()
-        ends = [climb(Evidence(optimum.problem, ROUGH), optimum.at.point, QUICK)]
-        ends += [] if self.unstated.is_empty else [self.optimum]
-        notes = diagnostics.shortfall_notes(max(end.at.value for end in ends) - optimum.at.value)
-        return replace(optimum, converged=not notes, stalled=bool(notes)), tuple(notes)
-
-    def _checks_at(self, optimum: Optimum) -> Checks:
-        """Return the `checks`, unless a response is cut short: that fails every other check."""
-        if optimum.converged and (short := length_notes(optimum, self.unstated)):
-            return Checks((*self.notes, *short), is_refuted=True)
-        return self.checks
+        has_choices, shortfall = not self.unstated.is_empty, 0.0
+        if optimum.converged:
+            ends = [climb(Evidence(optimum.problem, ROUGH), optimum.at.point, QUICK)]
+            if has_choices:
+                ends.append(self.optimum)
+            shortfall = max(end.at.value for end in ends) - optimum.at.value
+            if shortfall >= CLEAR:
+                optimum = replace(optimum, converged=False, stalled=True)
+        about = self.equation, optimum, "em", None, self.imputations()
+        result, widening = empirical.to_result(*about)
+        errors = Errors(result._errors, widening, others=[])
+        subject = replace(self._bare_subject(optimum), errors=errors, shortfall=shortfall)
+        return with_findings(replace(result, _reasons=self.reasons if has_choices else ()), subject)
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
         """Climb the chosen model's evidence anew, from a start or from the data's own."""
@@ -272,15 +291,6 @@ class Analysis:
         if self.unstated.is_empty and not is_open:
             return self.imputed
         return self.imputed.like(self.optimum.problem)
-
-    @cached_property
-    def checks(self) -> Checks:
-        """What the data say against the model, however it is then fitted."""
-        progress.stage("checking the model")
-        with single_threaded():
-            found = check_model(self.equation, self.choice, self.unstated)
-            overstated = diagnostics.noise_notes(self._imputation.overstated())
-        return found._replace(notes=(*self.notes, *overstated, *found.notes))
 
     @property
     def title(self) -> str:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
@@ -20,14 +19,10 @@ from bayes_netid.core.uncertainty.laplace import Gaussian, laplace
 from bayes_netid.core.uncertainty.pooling import pooled
 from bayes_netid.core.uncertainty.power_sums import in_power_sums, power_sum_prior
 from bayes_netid.core.uncertainty.prior import Prior, sampler_prior
-from bayes_netid.fitting.checks import Checks
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.error_distribution import ErrorDistribution, stored_covariance
-from bayes_netid.results.wording import diagnostics
-from bayes_netid.results.wording.causes import folded
-from bayes_netid.results.wording.outliers import fault_notes
+from bayes_netid.results.error_distribution import stored_covariance
 from bayes_netid.support.progress import stage
 
 #: The paper's stopping rule.
@@ -65,58 +60,40 @@ def to_result(
     equation: Equation,
     optimum: Optimum,
     method: str,
-    checks: Checks,
     between_structures: Array | None,
-    unstated: Unstated,
     imputations: Iterable[Problem],
     prior: Prior | None = None,
-) -> EmpiricalBayes:
-    """Add the uncertainty and the diagnoses, in the user's units."""
+) -> tuple[EmpiricalBayes, float]:
+    """Add the uncertainty, in the user's units. Also return by what factor a ridge widened it."""
     stage("finding the intervals")
-    n = equation.problem.n_theta
+    problem, point = equation.problem, optimum.at.point
     gaussian = _approximated(optimum.at, prior)
     errors = uncertainty(gaussian, between_structures, ridges=not is_sampled(gaussian.mode.problem))
-    point = optimum.at.point
     whole_prior = sampler_prior(optimum.problem, point, prior.quadratic if prior else None)
-    weighted = importance_sample(gaussian, errors, whole_prior)
-    if others := pooled(gaussian, imputations):
-        point, covariance, weighted = others.joined(gaussian, point, errors.covariance, weighted)
-        errors = errors._replace(covariance=covariance)
-    at = Evidence(equation.problem, TIGHT, slopes=False)(point)
+    covariance, weighted = errors.covariance, importance_sample(gaussian, errors, whole_prior)
+    others = pooled(gaussian, imputations)
+    if others:
+        point, covariance, weighted = others.joined(gaussian, point, covariance, weighted)
+    at = Evidence(problem, TIGHT, slopes=False)(point)
     shifts = others.filters if others else np.zeros((1, 1, 1))
-    parameters, stored = (
-        equation.to_parameters(at.point),
-        stored_covariance(equation, errors.covariance),
-    )
-    off_centre = (gaussian.mode.point - optimum.at.point)[n + 1 : equation.problem.n_leading]
-    notes = [*fault_notes(equation), *diagnostics.convergence_notes(optimum, method), *checks.notes]
-    notes += diagnostics.rival_notes(equation, optimum)
-    if not checks.is_refuted:
-        notes += diagnostics.ridge_notes(optimum, errors) if method != "em" else []
-        if equation.problem.target.is_continuous:
-            spread = ErrorDistribution(
-                equation, parameters, stored, weighted, off_centre
-            ).covariance
-            notes += diagnostics.process_notes(equation, parameters.theta, spread)
-        else:
-            covariance, is_open = errors.covariance[:n, :n], bool(unstated.orders)
-            notes += diagnostics.target_notes(equation, optimum.at, covariance, is_open)
-    return EmpiricalBayes(
+    after_the_noise = slice(problem.n_theta + 1, problem.n_leading)
+    result = EmpiricalBayes(
         _equation=equation,
-        parameters=parameters,
+        parameters=equation.to_parameters(at.point),
         filters=(at.mean().filters + shifts.mean(axis=0)) * equation.units.filters[:, None],
-        notes=folded([*notes, *diagnostics.data_notes(equation)]),
+        notes=(),
         _reasons=(),
         log_evidence=at.value + equation.log_jacobian,
         converged=optimum.converged,
         method=method,
-        _laplace=stored,
-        _off_centre=off_centre,
+        _laplace=stored_covariance(equation, covariance),
+        _off_centre=(gaussian.mode.point - optimum.at.point)[after_the_noise],
         _weighted=weighted,
         _filter_shifts=others and others.filters,
         _imputations=len(others.filters) if others else 0,
         _history=_history(equation, optimum.path),
     )
+    return result, errors.widening
 
 
 def widening(at: Conditional, imputations: Iterable[Problem]) -> float:

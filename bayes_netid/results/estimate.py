@@ -86,6 +86,7 @@ class Estimate(Responses, Runs):
             names = ", ".join(map(str, structure.filters[1:]))
             pole = f"a pole of modulus {radius:.4g}"
             facts.append(("unstable", f"the non-parametric modules ({names}) share {pole}"))
+        facts += report.labelled_once("remarks", self._remarks)
         limits = {"lower": f"{50 - 50 * prob:.4g}%", "upper": f"{50 + 50 * prob:.4g}%"}
         table = self.table(prob).rename(columns=limits)
         return Summary.of(replace(model, facts=facts, table=table, notes=self.notes))
@@ -100,7 +101,7 @@ class Estimate(Responses, Runs):
             groups, attrs = compat.groups_of(self.idata), self.idata.attrs
         fields = self._equation, self.parameters, self.filters, self.notes, self._reasons
         kind, extras = self._extras()
-        extras |= {"input": self._own_input}
+        extras |= {"input": self._own_input, "remarks": self._remarks}
         return files.Saved(files.Common(*fields), kind, extras, groups, attrs)
 
     @property

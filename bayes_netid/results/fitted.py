@@ -18,6 +18,7 @@ from bayes_netid.core.systems.transfer import Transfers, stacked
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.results.dimensions import pooled
+from bayes_netid.results.finding import Finding
 from bayes_netid.results.new_data.replay import Replay
 from bayes_netid.results.other_shapes import OtherShape, ShapeDraws
 from bayes_netid.results.wording import outliers
@@ -42,6 +43,8 @@ class Fitted(ABC):
     filters: Array
     notes: tuple[str, ...]
     _reasons: tuple[str, ...]  # of what the data chose
+    _remarks: tuple[str, ...] = field(default=(), kw_only=True)  # findings that are no warnings
+    _findings: tuple[Finding, ...] = field(default=(), kw_only=True)  # a file has only their text
     _attrs: dict[Any, Any] = field(default_factory=dict, kw_only=True)  # of idata
     _other_shapes: tuple[OtherShape, ...] = field(default=(), kw_only=True)
     _own_input: str | None = field(default=None, kw_only=True)  # the default without a target

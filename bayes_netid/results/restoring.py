@@ -1,5 +1,7 @@
 """From the content of a file to the result that it was."""
 
+from dataclasses import replace
+
 from bayes_netid.results import empirical_bayes
 from bayes_netid.results.empirical_bayes import EmpiricalBayes
 from bayes_netid.results.posterior import Posterior
@@ -9,4 +11,5 @@ from bayes_netid.results.storage.files import Saved
 def restored_result(saved: Saved) -> EmpiricalBayes | Posterior:
     """Undo `Estimate._saved`."""
     kind = EmpiricalBayes if saved.kind == empirical_bayes.KIND else Posterior
-    return kind._from_saved(saved)._of_input(saved.extras.get("input"))
+    result = replace(kind._from_saved(saved), _remarks=tuple(saved.extras["remarks"]))
+    return result._of_input(saved.extras.get("input"))

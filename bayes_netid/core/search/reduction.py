@@ -15,41 +15,47 @@ _LOW, _HIGH = 56, 56  # frequencies that are spaced by their logarithms, and eve
 
 
 def first_response(at: Conditional) -> FrequencyResponse:
-    """Return the module from the first input of a non-parametric fit, with its standard errors.
+    """Return the `nonparametric_response` of the first input, on the grid that reductions use."""
+    lowest = 1 / at.problem.longest
+    angles = np.sort(np.append(np.geomspace(lowest, 1, _LOW), np.linspace(0.06, 3.1, _HIGH)))
+    return nonparametric_response(at, 0, angles)
+
+
+def nonparametric_response(at: Conditional, k: int, angles: Array) -> FrequencyResponse:
+    """Return the module from input k of a fit without a target, with its standard errors.
 
     The module is G = M_jk / (1 − M_j), so to first order δG = (δM_jk + G δM_j) / (1 − M_j). A
     pole in front of it is a further factor, and the filters follow its error.
     """
     problem = at.problem
-    lowest = 1 / problem.longest
-    angles = np.sort(np.append(np.geomspace(lowest, 1, _LOW), np.linspace(0.06, 3.1, _HIGH)))
-    own, first = at.regression.blocks.filters[:2]
-    lengths, filters = at.regression.lengths, at.mean().filters
-    shifts = np.exp(-1j * np.outer(angles, np.arange(max(lengths[:2]) + 1)))
-    by_own, by_first = shifts[:, 1 : lengths[0] + 1], shifts[:, : lengths[1]]
+    blocks, filters = at.regression.blocks.filters, at.mean().filters
+    noise_length, input_length = at.regression.lengths[0], at.regression.lengths[k + 1]
+    shifts = np.exp(-1j * np.outer(angles, np.arange(max(noise_length, input_length) + 1)))
+    noise_shifts, input_shifts = shifts[:, 1 : noise_length + 1], shifts[:, :input_length]
 
-    pole = problem.poles(at.point)[0]
-    lag = np.exp(-1j * angles * problem.delays[0]) * (1 - pole) / (1 - pole * shifts[:, 1])
-    divisor = 1 - by_own @ filters[0, : lengths[0]]
-    values = module(problem, at.point[None], filters[None], 0).at(angles)[0]
+    pole = problem.poles(at.point)[k]
+    lag = np.exp(-1j * angles * problem.delays[k]) * (1 - pole) / (1 - pole * shifts[:, 1])
+    divisor = 1 - noise_shifts @ filters[0, :noise_length]
+    values = module(problem, at.point[None], filters[None], k).at(angles)[0]
 
     def change(coefficients: Array) -> Array:
         """Return δG for each column of changes in the linear unknowns."""
-        of_first = lag[:, None] * (by_first @ coefficients[first])
-        of_own = values[:, None] * (by_own @ coefficients[own])
-        return (of_first + of_own) / divisor[:, None]
+        of_input = lag[:, None] * (input_shifts @ coefficients[blocks[k + 1]])
+        of_noise = values[:, None] * (noise_shifts @ coefficients[blocks[0]])
+        return (of_input + of_noise) / divisor[:, None]
 
     variances = (np.abs(change(at.covariance_root)) ** 2).sum(axis=1)
     if problem.n_poles:  # they come first among the coordinates that move the signals
         by_logits = change(at.mean_slopes[:, : problem.n_poles])
-        by_logits[:, 0] += values * pole * (shifts[:, 1] - 1) / (1 - pole * shifts[:, 1])
+        own = k if problem.n_poles > 1 else 0
+        by_logits[:, own] += values * pole * (shifts[:, 1] - 1) / (1 - pole * shifts[:, 1])
         information = at.moving_information[: problem.n_poles, : problem.n_poles]
         root = inverse_root(information + np.eye(problem.n_poles))
         variances += (np.abs(by_logits @ root) ** 2).sum(axis=1)
 
     errors = np.sqrt(variances) + 1e-12 * np.abs(values) + 1e-100
-    weight = max(at.freedom(1), 1) / len(angles)
-    return FrequencyResponse(angles, values, errors, weight, problem.delays[0] + lengths[1])
+    weight = max(at.freedom(k + 1), 1) / len(angles)
+    return FrequencyResponse(angles, values, errors, weight, problem.delays[k] + input_length)
 
 
 def reduced_thetas(problem: Problem, response: FrequencyResponse) -> list[Array]:

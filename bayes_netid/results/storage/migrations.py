@@ -49,7 +49,7 @@ def _from_3(content: Content, length: int) -> Content:
         others.append(other | {"structure": own, "length": length})
     return content | {
         "structure": structure,
-        "extras": content["extras"] | {"other_shapes": others},
+        "extras": content["extras"] | {"other_shapes": others, "remarks": []},
     }
 
 

@@ -40,11 +40,16 @@ def fault_notes(equation: Equation) -> list[str]:
 
 
 def fault_note(record: Record, faults: Sequence[Fault]) -> str:
-    """Word the warning about these faults."""
+    """Word the warning about these faults, where there is no fit to make a finding of."""
     return (
-        f"The record has outliers, which bias the fit: {'; '.join(fault_lines(record, faults))}. "
-        "Use outliers='remove' to treat them as missing, or outliers='keep' if they are true."
+        f"{fault_statement(record, faults)} Use outliers='remove' to treat them as missing, or "
+        "outliers='keep' if they are true."
     )
+
+
+def fault_statement(record: Record, faults: Sequence[Fault]) -> str:
+    """Say in a sentence which faults a record has."""
+    return f"The record has outliers, which bias the fit: {'; '.join(fault_lines(record, faults))}."
 
 
 def new_fault_note(record: Record, faults: Sequence[Fault]) -> str:

@@ -1,0 +1,1 @@
+"""What may be wrong with a fit: the checks, and the findings that they make."""

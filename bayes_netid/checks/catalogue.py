@@ -1,0 +1,89 @@
+"""The list of all checks, and the loop that turns their findings into warnings and remarks."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+from bayes_netid.checks import feedback, precision, record, residuals, statements
+from bayes_netid.checks.subject import Subject
+from bayes_netid.core.threads import single_threaded
+from bayes_netid.model.restating import is_accepted
+from bayes_netid.results.estimate import Estimate
+from bayes_netid.results.finding import Finding, Kind
+from bayes_netid.support.progress import stage
+
+Result = TypeVar("Result", bound=Estimate)
+
+
+class Check(NamedTuple):
+    """A function that makes findings of one ``kind``, and the later kinds that those explain."""
+
+    kind: Kind
+    find: Callable[[Subject], Iterable[Finding]]
+    explains: frozenset[Kind] = frozenset()
+
+
+_OF_A_FLAT_EVIDENCE = frozenset({Kind.RIDGE, Kind.RIVAL, Kind.STALL})
+_OF_POOR_DATA = _OF_A_FLAT_EVIDENCE | {Kind.CANCELLATION, Kind.VAGUE}
+_OF_A_WRONG_MODEL = _OF_POOR_DATA | {Kind.CORRELATED_INPUTS, Kind.CYCLE, Kind.DRIFT, Kind.FREE_RUN}
+_OF_A_WRONG_FORM = _OF_A_WRONG_MODEL | {Kind.CONTRADICTION, Kind.TOO_SIMPLE}
+
+#: Causes come before what they explain.
+CHECKS = (
+    Check(Kind.OUTLIERS, record.outliers, _OF_POOR_DATA),
+    Check(Kind.UNIDENTIFIABLE, record.unidentifiable, _OF_POOR_DATA | {Kind.CORRELATED_INPUTS}),
+    Check(Kind.CONTROLLER, feedback.only_the_controller, _OF_A_WRONG_FORM | {Kind.LAG_ZERO}),
+    Check(Kind.SENSOR_NOISE, record.sensor_noise, _OF_A_WRONG_MODEL),
+    Check(Kind.PRIOR, statements.contradicted_prior, _OF_A_WRONG_MODEL),
+    Check(Kind.NONLINEARITY, residuals.nonlinearity, _OF_POOR_DATA | {Kind.DRIFT}),
+    Check(Kind.CUT_SHORT, residuals.cut_short, _OF_A_WRONG_FORM),
+    Check(Kind.CONTRADICTION, statements.contradicted_statement, _OF_A_WRONG_FORM),
+    Check(Kind.TOO_SIMPLE, statements.too_simple, _OF_A_WRONG_MODEL),
+    Check(Kind.LAG_ZERO, feedback.lag_zero, _OF_POOR_DATA | {Kind.DRIFT}),
+    Check(Kind.CYCLE, residuals.cycle, _OF_POOR_DATA | {Kind.DRIFT, Kind.FREE_RUN}),
+    Check(Kind.DRIFT, residuals.drift, _OF_POOR_DATA),
+    Check(Kind.FEW_FREQUENCIES, record.few_frequencies, _OF_POOR_DATA | {Kind.FREE_RUN}),
+    Check(Kind.CORRELATED_INPUTS, precision.correlated_inputs, _OF_POOR_DATA | {Kind.FREE_RUN}),
+    Check(Kind.CANCELLATION, precision.cancellation, _OF_POOR_DATA),
+    Check(Kind.VAGUE, precision.vague_response, _OF_A_FLAT_EVIDENCE),
+    Check(Kind.RIDGE, precision.ridge, _OF_A_FLAT_EVIDENCE),
+    Check(Kind.RIVAL, precision.rival, _OF_A_FLAT_EVIDENCE),
+    Check(Kind.STALL, precision.stall),
+    Check(Kind.NO_CONVERGENCE, precision.no_convergence),
+    Check(Kind.FREE_RUN, residuals.free_run),
+    Check(Kind.GAPS, record.gaps),
+    Check(Kind.OVERSAMPLING, record.oversampling),
+)
+
+
+def examine(subject: Subject) -> tuple[Finding, ...]:
+    """Make the checks in their order, and skip those that a warning has explained."""
+    findings: list[Finding] = []
+    explained: set[Kind] = set()
+    for check in CHECKS:
+        if check.kind in explained:
+            continue
+        found = [_with_a_possible_cure(finding, subject) for finding in check.find(subject)]
+        if any(finding.is_warning for finding in found):
+            explained |= check.explains
+        findings += found
+    return tuple(findings)
+
+
+def with_findings(result: Result, subject: Subject) -> Result:
+    """Return a result with the text of each finding, after any notes that it has already."""
+    stage("checking the model")
+    with single_threaded():
+        findings = examine(subject)
+    warnings = (finding.text for finding in findings if finding.is_warning)
+    remarks = (finding.text for finding in findings if not finding.is_warning)
+    notes = (*result.notes, *warnings)
+    return replace(result, notes=notes, _remarks=tuple(remarks), _findings=findings)
+
+
+def _with_a_possible_cure(finding: Finding, subject: Subject) -> Finding:
+    """Take out of a warning's cure any keywords that the model would refuse."""
+    keywords = finding.cure.keywords
+    if not (finding.is_warning and keywords) or is_accepted(subject.equation, keywords):
+        return finding
+    return replace(finding, cure=replace(finding.cure, keywords={}, effect=""))

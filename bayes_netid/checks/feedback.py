@@ -1,0 +1,92 @@
+"""Checks for a controller that acts within the sample, and may be taken for the plant."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayes_netid.checks.sizes import frequencies
+from bayes_netid.checks.statements import delay_keyword
+from bayes_netid.checks.subject import Subject, Trials
+from bayes_netid.choice.feedthrough import (
+    Feedthrough,
+    has_feedback,
+    immediate_gain,
+    shows_only_a_controller,
+)
+from bayes_netid.choice.simulation import free_run_of
+from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
+
+
+def only_the_controller(subject: Subject) -> Iterator[Finding]:
+    """Report an input that follows from the output, so that nothing excites the loop."""
+    trials, structure = subject.trials, subject.equation.structure
+    is_stated_at_once = structure.delays[0] == 0 and 0 not in subject.unstated.unstated_delays
+    if trials is None or is_stated_at_once:
+        return
+    verdict = trials.choice.search.neighbours.delays.feedthrough.get(0)
+    if shows_only_a_controller(trials.choice.predictor.problem, verdict):
+        name = structure.inputs[0]
+        statement = (
+            f"{name!r} follows almost exactly from {structure.output!r}, as it does when a "
+            "controller holds one setpoint. Such a record shows the controller and not the plant, "
+            "so this fit may be the controller's inverse."
+        )
+        advice = (
+            f"Move the setpoint, or add a test signal to {name!r}. If there is no controller and "
+            f"{name!r} acts at once, use delay={{{name!r}: 0}}."
+        )
+        yield Finding(Kind.CONTROLLER, statement, UNBOUNDED, Cure(advice=advice))
+
+
+def lag_zero(subject: Subject) -> Iterator[Finding]:
+    """Report a lag 0 that the model may have put down to the wrong side of the loop."""
+    trials, structure = subject.trials, subject.equation.structure
+    if trials is None:
+        return
+    for k, verdict in trials.choice.search.neighbours.delays.feedthrough.items():
+        name, output = structure.inputs[k], structure.output
+        is_stated = k not in subject.unstated.unstated_delays
+        has_lag_zero = structure.delays[k] == 0
+        is_held_process = k == 0 and structure.process and structure.hold
+        if name in structure.derived:
+            continue
+        if verdict is Feedthrough.PLANT and is_held_process and is_stated and not has_lag_zero:
+            statement = (
+                f"The data contradict delay={{{name!r}: 1}}: {output!r} responds within the "
+                "sample, as averaged signals do."
+            )
+            yield Finding(Kind.LAG_ZERO, statement, UNBOUNDED, Cure(delay_keyword(subject, k, 0)))
+        elif verdict is Feedthrough.UNCLEAR and not is_stated and not has_lag_zero:
+            statement = (
+                f"{name!r} and {output!r} move together within one sample. This fit takes that "
+                f"for feedback from {output!r}, such as a controller's."
+            )
+            advice = (
+                f"If {name!r} acts at once, use delay={{{name!r}: 0}}. Otherwise "
+                f"delay={{{name!r}: {structure.keywords['delay'][name]}}} confirms this fit."
+            )
+            yield Finding(Kind.LAG_ZERO, statement, _neglected(trials, k), Cure(advice=advice))
+        elif verdict is Feedthrough.CONTROLLER and has_lag_zero and is_stated:
+            statement = (
+                f"Lag 0 of {name!r} looks like a controller that acts on {output!r} within the "
+                "sample, and then this fit is its inverse."
+            )
+            yield Finding(Kind.LAG_ZERO, statement, UNBOUNDED, Cure(delay_keyword(subject, k, 1)))
+
+
+def _neglected(trials: Trials, k: int) -> float:
+    """Return the feedthrough from input k that the fit may lack, beside the largest gain.
+
+    If the output is fed back, and lag 0 opposes the fitted module, that is an ordinary controller.
+    """
+    optimum = trials.choice.optimum
+    angles = frequencies(optimum.problem)
+    responses = np.vstack([module.at(angles) for module in free_run_of(optimum).modules])
+    gain = immediate_gain(optimum.problem, k)
+    slowest = responses[k, 0]
+    # At a low frequency a positive gain lags by up to a right angle, which an integrator reaches.
+    is_positive = (slowest * np.exp(0.25j * np.pi)).real > 0
+    opposes = (gain < 0) == is_positive
+    if opposes and has_feedback(optimum.problem):
+        return 0.0
+    return float(abs(gain) / (np.abs(responses).max() + 1e-300))

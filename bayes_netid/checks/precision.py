@@ -1,0 +1,192 @@
+"""Checks of how well the data fix the estimate, which name the cause where they do not."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.checks.sizes import difference, frequencies
+from bayes_netid.checks.subject import Subject
+from bayes_netid.choice.simulation import own_run
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.noise import NOISE_FLOOR
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import CLEAR, Optimum
+from bayes_netid.core.systems.poles import roots
+from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
+from bayes_netid.support.errors import listing
+
+#: From this multiple correlation on, an input's errors are over three times those it has alone.
+_CORRELATED = 0.95
+#: From this one on, a target may take over another module's slow pole.
+_COLLINEAR = 0.98
+_SHORT_RECORD = 2.5  # time constants, after which a step response is still 8% from its end
+_FAR_TOO_NARROW = 2.0  # the factor by which a ridge has widened the intervals
+#: A standard error of θ beside its size, from which on θ itself says little.
+_VAGUE_THETA = 0.35
+
+
+class Pair(NamedTuple):
+    """A zero and a pole of the target that nearly cancel."""
+
+    zero: complex
+    pole: complex
+
+
+def correlated_inputs(subject: Subject) -> Iterator[Finding]:
+    """Report inputs that move together. That matters if their modules cannot be told apart."""
+    problem, names = subject.equation.problem, subject.equation.structure.inputs
+    correlations = _multiple_correlations(problem)
+    place, size = subject.vagueness
+    if correlations[place] < _CORRELATED:
+        return
+    if correlations[place] > _COLLINEAR and _cancelling_pair(subject):
+        size = UNBOUNDED  # the pole is then likely to be another module's
+    involved = [name for name, own in zip(names, correlations, strict=True) if own > _CORRELATED]
+    statement = (
+        f"Inputs {listing(involved)} are correlated: the others explain "
+        f"{correlations[place] ** 2:.2%} of the variance of {names[place]!r}, which makes their "
+        "modules hard to tell apart."
+    )
+    cure = Cure(advice="Excite them separately, or state a gain that you know.")
+    yield Finding(Kind.CORRELATED_INPUTS, statement, size, cure)
+
+
+def cancellation(subject: Subject) -> Iterator[Finding]:
+    """Report stated orders that are too high. Chosen orders have beaten the lower ones."""
+    pair, problem = _cancelling_pair(subject), subject.equation.problem
+    if pair is None or subject.unstated.orders:
+        return
+    zero, pole = np.real_if_close(pair.zero), np.real_if_close(pair.pole)
+    statement = f"A near pole-zero cancellation: the zero at {zero:.3g} and the pole at {pole:.3g}."
+    share_of_gain = abs((pole - zero) / (1 - pole))  # that the pair adds to the static gain
+    cure = Cure({"nb": problem.nb - 1, "nf": problem.nf - 1})
+    yield Finding(Kind.CANCELLATION, statement, max(subject.theta_spread, share_of_gain), cure)
+
+
+def vague_response(subject: Subject) -> Iterator[Finding]:
+    """Report a module whose band is so wide that its estimate may be far off."""
+    place, size = subject.vagueness
+    is_process = subject.equation.problem.target.is_continuous
+    if is_process and subject.theta_spread > _VAGUE_THETA:
+        size = max(size, subject.theta_spread)
+    name = subject.equation.structure.inputs[place]
+    precision = f"the data fix the response to {name!r} only to {min(size, 1):.0%} of its size"
+    finding = Finding(
+        Kind.VAGUE,
+        f"Weak excitation: {precision}.",
+        size,
+        Cure(advice=f"Move {name!r} further, or hold each of its levels for longer."),
+    )
+    if not finding.is_warning:  # the band says as much
+        return
+    spanned = own_run(subject.optimum).model.time_constants
+    if spanned < _SHORT_RECORD and not subject.equation.structure.integrator:
+        statement = (
+            f"The record spans only {spanned:.1f} of the model's slowest time constant, so "
+            f"{precision}."
+        )
+        finding = Finding(Kind.VAGUE, statement, size, Cure(advice="Record for longer."))
+    yield finding
+
+
+def ridge(subject: Subject) -> Iterator[Finding]:
+    """Report an evidence that is far from Gaussian in θ."""
+    errors, optimum = subject.errors, subject.optimum
+    if errors is None or subject.trials is None or _is_exact(optimum):
+        return
+    if errors.widening > _FAR_TOO_NARROW:
+        statement = (
+            "The evidence has no clear peak: θ lies on a long ridge, and its intervals were "
+            f"widened {errors.widening:.1f}-fold to follow it. They are rough."
+        )
+        cure = Cure(advice=f"Use a smaller {_form(optimum)}, or sample().")
+        yield Finding(Kind.RIDGE, statement, subject.theta_spread, cure)
+
+
+def rival(subject: Subject) -> Iterator[Finding]:
+    """Report other optima that explain the data almost as well."""
+    at, problem = subject.optimum.at, subject.optimum.problem
+    for other in subject.optimum.rivals:
+        thetas = np.array([at.coordinates.theta, other.point[: problem.n_theta]])
+        own, theirs = problem.target.transfers(thetas, problem.delays[0]).at(frequencies(problem))
+        values = ", ".join(f"{value:.3g}" for value in subject.equation.user_theta(other.point))
+        statement = (
+            f"A rival optimum, θ = ({values}), has a log evidence only "
+            f"{at.value - other.log_evidence:.1f} lower."
+        )
+        cure = Cure(advice="More data or other orders may settle it.")
+        yield Finding(Kind.RIVAL, statement, difference(own, theirs), cure)
+
+
+def stall(subject: Subject) -> Iterator[Finding]:
+    """Report a search that found no step uphill, although it was not on a peak."""
+    optimum = subject.optimum
+    if optimum.stalled and subject.shortfall is None and not _is_exact(optimum):
+        statement = (
+            f"The search stalled after {len(optimum.path) - 1} iteration(s): the evidence still "
+            "slopes, but no step raises it, so more iterations will not help."
+        )
+        cure = Cure(advice=f"Try another {_form(optimum)}.")
+        yield Finding(Kind.STALL, statement, UNBOUNDED, cure)
+
+
+def no_convergence(subject: Subject) -> Iterator[Finding]:
+    """Report a fit that ran out of iterations, or an EM that met its stopping rule too soon."""
+    optimum, shortfall = subject.optimum, subject.shortfall
+    if shortfall is not None and shortfall >= CLEAR:
+        statement = (
+            f"The fit did not converge: EM met the paper's stopping rule {shortfall:.0f} below the "
+            "highest log evidence, because its steps had become small."
+        )
+        yield Finding(Kind.NO_CONVERGENCE, statement, UNBOUNDED, Cure(advice="Use method='auto'."))
+    elif not (optimum.converged or optimum.stalled):
+        statement = f"The fit did not converge in {len(optimum.path) - 1} iteration(s)."
+        is_em = shortfall is not None
+        advice = "Use method='auto', or raise max_iter." if is_em else "Raise max_iter."
+        yield Finding(Kind.NO_CONVERGENCE, statement, UNBOUNDED, Cure(advice=advice))
+
+
+def _form(optimum: Optimum) -> str:
+    return "nb and nf" if optimum.problem.target.has_orders else "process"
+
+
+def _is_exact(optimum: Optimum) -> bool:
+    return bool(optimum.at.coordinates.log_noise < np.log(NOISE_FLOOR) + 1)
+
+
+def _multiple_correlations(problem: Problem) -> Array:
+    """Return each input's correlation with the best linear combination of the others."""
+    inputs = [segment.inputs for segment in problem.segments]
+    count = sum(x.shape[1] for x in inputs)
+    mean = np.sum([x.sum(axis=1) for x in inputs], axis=0) / count
+    covariance = np.sum([x @ x.T for x in inputs], axis=0) / count - np.outer(mean, mean)
+    precision = np.linalg.inv(covariance + 1e-12 * np.eye(len(mean)))
+    explained = 1 - 1 / (precision.diagonal() * covariance.diagonal() + 1e-300)
+    return np.sqrt(explained.clip(0, 1))
+
+
+def _cancelling_pair(subject: Subject) -> Pair | None:
+    """Return a zero that lies within two standard errors of a pole, or all but on it."""
+    target = subject.equation.problem.target
+    if subject.errors is None or not target.has_orders or target.nb < 2 or not target.nf:
+        return None
+    theta = subject.errors.distribution.parameters.theta
+    b, f = theta[: target.nb], np.append(1, theta[target.nb :])
+    covariance = subject.errors.distribution.covariance[:-1, :-1]
+    for zero in roots(b / b[0]) if b[0] else []:
+        pole = min(roots(f), key=lambda pole: abs(pole - zero))
+        slopes = np.concatenate([_root_slopes(b, zero), -_root_slopes(f, pole)[1:]])
+        error = np.sqrt(abs(slopes @ covariance @ slopes.conj()))
+        is_unresolved = abs(pole - zero) < min(2 * error, 0.2)
+        is_negligible = abs(pole - zero) < 0.05 * abs(1 - abs(pole))
+        if is_unresolved or is_negligible:
+            return Pair(zero, pole)
+    return None
+
+
+def _root_slopes(polynomial: Array, root: complex) -> Array:
+    """Return the derivatives of a root by each coefficient."""
+    powers = root ** np.arange(len(polynomial))[::-1]
+    slope = np.polyval(np.polyder(polynomial), root)
+    return -powers / (slope + 1e-12 * np.abs(polynomial).max())

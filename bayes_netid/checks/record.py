@@ -1,0 +1,110 @@
+"""Checks of the record and of the experiment, which hold whatever model is fitted."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_netid.checks.subject import Subject
+from bayes_netid.choice.hand_tests import is_stepped
+from bayes_netid.core.arrays import autocorrelation, moves_in_steps
+from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
+from bayes_netid.results.wording.outliers import fault_statement
+from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
+
+#: A signal is oversampled if its autocorrelation exceeds this after so many samples.
+_SMOOTH, _SMOOTH_LAGS = 0.9, 10
+
+
+def outliers(subject: Subject) -> Iterator[Finding]:
+    """Report faulty samples that were left in, which one-step errors weigh without bound."""
+    equation = subject.equation
+    if equation.faults and equation.structure.outliers != "remove":
+        statement = fault_statement(equation.measured, equation.faults)
+        cure = Cure(
+            {"outliers": "remove"},
+            effect="it treats them as missing",
+            advice="If they are true, use outliers='keep'.",
+        )
+        yield Finding(Kind.OUTLIERS, statement, UNBOUNDED, cure)
+
+
+def unidentifiable(subject: Subject) -> Iterator[Finding]:
+    """Pass on what the network's graph says against the experiment."""
+    for flaw in subject.flaws:
+        yield Finding(Kind.UNIDENTIFIABLE, flaw, UNBOUNDED)
+
+
+def sensor_noise(subject: Subject) -> Iterator[Finding]:
+    """Report a stated sensor noise that is larger than what the signal holds."""
+    if subject.noise_limits:
+        most = ", ".join(f"{size:.3g} in {name!r}" for name, size in subject.noise_limits.items())
+        statement = (
+            f"The data contradict sensor_noise: there is room for white noise of at most {most}. "
+            "Too large a value biases the fit."
+        )
+        cure = Cure(advice="Lower it; it is a standard deviation.")
+        yield Finding(Kind.SENSOR_NOISE, statement, UNBOUNDED, cure)
+
+
+def few_frequencies(subject: Subject) -> Iterator[Finding]:
+    """Report a target's input that is not persistently exciting of the order of θ."""
+    problem, name = subject.equation.problem, subject.equation.structure.target
+    order, gram = problem.n_theta, np.zeros((subject.equation.problem.n_theta,) * 2)
+    if order < 2:
+        return
+    for segment in problem.segments:
+        if not problem.start.is_mid_run:
+            segment = replace(segment, rest=np.zeros(1))
+        signal = segment.inputs[0]
+        if segment.rest is not None and is_stepped(segment, 0):
+            signal = np.pad(signal, (order, 0))  # an early step has its past before the record
+        if len(signal) > order:
+            # Differences, so that an offset counts for nothing.
+            steps = np.lib.stride_tricks.sliding_window_view(np.diff(signal), order)
+            gram += steps.T @ steps
+    spectrum = np.linalg.eigvalsh(gram)
+    rank = np.count_nonzero(spectrum > 1e-12 * spectrum[-1])
+    if gram.any() and rank + 1 < order:
+        statement = (
+            f"Weak excitation: input {name!r} holds too few frequencies. It excites about {rank} "
+            f"of the target's {order} coefficients."
+        )
+        cure = Cure(advice=f"Add steps or more frequencies to {name!r}.")
+        yield Finding(Kind.FEW_FREQUENCIES, statement, UNBOUNDED, cure)
+
+
+def gaps(subject: Subject) -> Iterator[Finding]:
+    """Report samples that are lost between gaps, and gaps that the model takes for rests."""
+    problem, experiments = subject.equation.problem, subject.equation.record.experiments
+    complete = sum(np.isfinite(e.values).all(axis=0).sum() for e in experiments)
+    lost = complete - problem.n_samples
+    if lost > 0:
+        statement = (
+            f"{lost} of {complete} complete samples were left out, because they lie in runs of "
+            f"fewer than {SHORTEST_SEGMENT} between missing ones."
+        )
+        yield Finding(Kind.GAPS, statement, lost / complete)
+    if not problem.start.is_mid_run and len(problem.segments) > len(experiments):
+        statement = (
+            "The record has gaps, and transient=False takes it to be at rest after each of them."
+        )
+        yield Finding(Kind.GAPS, statement, UNBOUNDED, Cure({"transient": True}))
+
+
+def oversampling(subject: Subject) -> Iterator[Finding]:
+    """Remark on a record that has many more samples than it needs. That does the fit no harm."""
+    problem = subject.equation.problem
+    segment = max(problem.segments, key=lambda segment: len(segment.output))
+
+    def is_smooth_over(lag: int) -> bool:
+        if lag >= len(segment.output) / 10:
+            return False
+        return all(autocorrelation([signal], lag) > _SMOOTH for signal in segment.signals)
+
+    is_step_test = segment.rest is not None and any(map(moves_in_steps, segment.inputs))
+    if problem.noise.is_multirate or is_step_test or not is_smooth_over(_SMOOTH_LAGS):
+        return
+    lag = max(lag for lag in (_SMOOTH_LAGS, 20, 40, 100, 200) if is_smooth_over(lag))
+    statement = f"The data are oversampled: no signal changes much in {lag} samples."
+    yield Finding(Kind.OVERSAMPLING, statement, size=0.0)

@@ -1,0 +1,133 @@
+"""Checks of what the model has left in its errors: curves, cycles, drift and late responses."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayes_netid.checks.sizes import change
+from bayes_netid.checks.subject import Subject
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.parts.level import RANDOM_WALK
+from bayes_netid.core.parts.modules import LAST_LENGTH
+from bayes_netid.core.simulation.transfer_functions import module
+from bayes_netid.model.equation import Equation
+from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
+from bayes_netid.results.wording.grounds import held_out
+from bayes_netid.support.errors import listing
+
+
+def nonlinearity(subject: Subject) -> Iterator[Finding]:
+    """Say that the plant is not linear, and name any inputs whose curves explain that."""
+    found = subject.trials.nonlinearity if subject.trials else None
+    if found is None:
+        return
+    structure = subject.equation.structure
+    names = [structure.inputs[k] for k in found.inputs]
+    statement = (
+        f"The plant is not linear, by about {min(found.size, 1):.0%} of the output's spread."
+    )
+    if names:
+        share = "most" if found.is_explained else "a part"
+        statement += f" A static curve on {listing(names)} explains {share} of that."
+    else:
+        statement += " No curve on an input explains that."
+    keywords = {"nonlinear": [*structure.nonlinear, *names]} if names else {}
+    advice = (
+        "Use the model only around the recorded range: it is a linear approximation there, which "
+        "its bands do not show."
+    )
+    is_cured = bool(names) and found.is_explained
+    cure = Cure(keywords, advice="" if is_cured else advice)
+    yield Finding(Kind.NONLINEARITY, statement, found.size, cure)
+
+
+def cut_short(subject: Subject) -> Iterator[Finding]:
+    """Report a filter that has grown to the longest automatic length, and has not died out."""
+    at, problem = subject.optimum.at, subject.optimum.problem
+    if subject.trials is None or not subject.unstated.length or not subject.optimum.converged:
+        return
+    if problem.noise.is_nominal:  # its evidence gains from any lag, by fitting the noise
+        return
+    if max(at.regression.lengths) < LAST_LENGTH:
+        return
+    filters = at.mean().filters
+    tails = np.linalg.norm(filters[:, -problem.length // 4 :], axis=1)
+    size = float((tails / (np.linalg.norm(filters, axis=1) + 1e-300)).max())
+    statement = (
+        f"A response may outlast the longest automatic length, {problem.length} lags, and be cut "
+        "short."
+    )
+    cure = Cure(advice="Decimate the data, or give a larger length.")
+    yield Finding(Kind.CUT_SHORT, statement, size, cure)
+
+
+def cycle(subject: Subject) -> Iterator[Finding]:
+    """Report a line in the spectrum of the free run's errors, which the evidence confirms."""
+    equation = subject.equation
+    if subject.trials is None or equation.structure.is_multirate or not subject.trials.cycle:
+        return
+    period, amplitude, fit = subject.trials.cycle
+    periods = [float(f"{p:.4g}") for p in (*equation.structure.periods, period * equation.dt)]
+    statement = (
+        f"{equation.structure.output!r} has a cycle that the inputs do not explain, with a period "
+        f"of {periods[-1]:g} and an amplitude of {amplitude:.0%} of its spread."
+    )
+    cure = Cure(
+        {"period": periods if len(periods) > 1 else periods[0]},
+        _moved_gain(equation, subject.optimum.at, fit.at),
+        advice="Give the exact period if you know it.",
+    )
+    yield Finding(Kind.CYCLE, statement, max(amplitude, change(subject.optimum.at, fit.at)), cure)
+
+
+def drift(subject: Subject) -> Iterator[Finding]:
+    """Report errors that wander. That matters if a random walk is likelier, and moves the fit."""
+    trials, structure = subject.trials, subject.equation.structure
+    if trials is None or structure.is_multirate or not trials.free_run.drift:
+        return
+    statement = (
+        f"The record drifts: {structure.output!r} wanders by {trials.free_run.drift:.0%} of its "
+        "spread in a way that the inputs do not explain, and that no free run can foresee."
+    )
+    chosen = trials.choice.search.best
+    has_room = structure.offset and structure.trend != RANDOM_WALK
+    walk = trials.with_a_walk if has_room else None
+    if walk is None or walk.evidence < chosen.evidence:
+        yield Finding(Kind.DRIFT, statement, size=0.0)
+        return
+    fits = chosen.optimum.at, walk.optimum.at
+    effect = _moved_gain(subject.equation, *fits)
+    cure = Cure({"trend": RANDOM_WALK}, effect, advice="Better still, add the cause as an input.")
+    yield Finding(Kind.DRIFT, statement, change(*fits), cure)
+
+
+def free_run(subject: Subject) -> Iterator[Finding]:
+    """Report a free run that the simulation focus betters on held-out parts of the record."""
+    trials = subject.trials
+    if trials is None or subject.equation.structure.is_multirate or not trials.free_run.fits:
+        return
+    better, own = trials.free_run.fits
+    cure = Cure({"focus": "simulation"}, held_out(better, own))
+    if math.isnan(own):
+        statement = (
+            "The model is unstable, so its free run diverges. That is right only for a plant that "
+            "is unstable and held by feedback."
+        )
+        yield Finding(Kind.FREE_RUN, statement, UNBOUNDED, cure)
+    else:
+        statement = f"The free run falls short of the simulation focus by {better - own:.2f}."
+        yield Finding(Kind.FREE_RUN, statement, better - own, cure)
+
+
+def _moved_gain(equation: Equation, before: Conditional, after: Conditional) -> str:
+    """Say what becomes of the first input's static gain, if it has one."""
+    if before.problem.target.integrator:
+        return f"the response then moves by {change(before, after):.0%}"
+    old, new = (
+        module(at.problem, at.point[None], at.mean().filters[None], 0).static_gain()[0]
+        * equation.units.gain
+        for at in (before, after)
+    )
+    name = equation.structure.inputs[0]
+    return f"the static gain from {name!r} then goes from {old:.3g} to {new:.3g}"

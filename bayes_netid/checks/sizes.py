@@ -1,0 +1,60 @@
+"""The size of an effect: how far a frequency response may move, beside the largest gain.
+
+The signals are scaled to a spread of one, so the gains of all the modules are comparable.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.reduction import nonparametric_response
+from bayes_netid.core.simulation.transfer_functions import module
+
+_N_FREQUENCIES = 100
+_WITHIN_A_STANDARD_ERROR = 0.68
+LOW = [2 * math.pi]
+
+
+def frequencies(problem: Problem) -> Array:
+    """Return angles from one cycle in the record up to the Nyquist frequency."""
+    return np.geomspace(min(LOW[0] / problem.longest, 1), math.pi, _N_FREQUENCIES)
+
+
+def difference(responses: Array, others: Array) -> float:
+    """Return the largest distance between two sets of responses, over the first's largest gain."""
+    return float(np.abs(others - responses).max() / (np.abs(responses).max() + 1e-300))
+
+
+def change(fit: Conditional, other: Conditional) -> float:
+    """Return the `difference` between two fits' targets, or without a target their modules."""
+    angles = frequencies(fit.problem)
+    places = [0] if fit.problem.target else range(len(fit.problem.delays))
+
+    def responses(at: Conditional) -> Array:
+        about = at.problem, at.point[None], at.mean().filters[None]
+        return np.vstack([module(*about, k).at(angles) for k in places])
+
+    return difference(responses(fit), responses(other))
+
+
+def spread_of_target(at: Conditional, thetas: Array) -> float:
+    """Return the standard error of a target's response, from draws of its θ.
+
+    It is taken from a quantile, since a few draws near instability would dominate a variance.
+    """
+    target, delay, angles = at.problem.target, at.problem.delays[0], frequencies(at.problem)
+    fitted = target.transfers(at.coordinates.theta[None], delay).at(angles)
+    distances = np.abs(target.transfers(thetas, delay).at(angles) - fitted)
+    errors = np.quantile(distances, _WITHIN_A_STANDARD_ERROR, axis=0)
+    return float(errors.max() / (np.abs(fitted).max() + 1e-300))
+
+
+def spread_of_filters(at: Conditional) -> Array:
+    """Return the standard error of each module's response, in a fit without a target."""
+    angles = frequencies(at.problem)
+    responses = [nonparametric_response(at, k, angles) for k in range(len(at.problem.delays))]
+    largest_gain = max(np.abs(response.values).max() for response in responses)
+    return np.array([response.errors.max() for response in responses]) / (largest_gain + 1e-300)

@@ -1,0 +1,175 @@
+"""Checks of what the user has stated against the alternatives that the search has fitted."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from bayes_netid.checks.sizes import change
+from bayes_netid.checks.subject import Subject
+from bayes_netid.choice.loop import Fit
+from bayes_netid.choice.procedure import Choice
+from bayes_netid.choice.simulation import free_run_of
+from bayes_netid.core.parts.process import ProcessTarget
+from bayes_netid.core.search.climb import CLEAR
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.structure import Structure
+from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind, as_call
+from bayes_netid.support.errors import listing
+
+Keywords = dict[str, Any]
+
+
+def contradicted_prior(subject: Subject) -> Iterator[Finding]:
+    """Report replaced priors that hold the fit far from the evidence's own optimum."""
+    if subject.priors and subject.prior_cost > CLEAR + len(subject.optimum.at.point):
+        statement = (
+            f"The data contradict the prior on {listing(subject.priors)}: it costs "
+            f"{subject.prior_cost:.0f} in log evidence."
+        )
+        cure = Cure(advice="Check its units, or widen it in priors.")
+        yield Finding(Kind.PRIOR, statement, UNBOUNDED, cure)
+
+
+def contradicted_statement(subject: Subject) -> Iterator[Finding]:
+    """Report a keyword that forbids a clearly better structure, and say what to state instead."""
+    trials = subject.trials
+    if trials is None or trials.better is None or _falls_far_short(trials.better, trials.choice):
+        return
+    stated, better = trials.choice.search.best, trials.better
+    statement, cure = _objection(subject, stated, better)
+    effect = f"the log evidence then rises by {better.evidence - stated.evidence:.0f}"
+    size = _size(stated, better)
+    yield Finding(Kind.CONTRADICTION, statement, size, replace(cure, effect=effect))
+
+
+def too_simple(subject: Subject) -> Iterator[Finding]:
+    """Report a target that misses the non-parametric fit, and give that fit's static gain."""
+    found = subject.trials.choice.disagreement if subject.trials else None
+    if found is None:
+        return
+    equation, free_run = subject.equation, free_run_of(found.guide.fit.optimum)
+    statement = (
+        f"The target's form is too simple: its frequency response is {min(found.size, 1):.0%} of "
+        "the peak gain outside the band of the non-parametric fit, which has the higher evidence."
+    )
+    effect = "that gives the non-parametric fit"
+    if not equation.structure.integrator and free_run.settles(0):
+        static_gain = free_run.modules[0].static_gain()[0] * equation.units.gain
+        effect += f", with a static gain of {static_gain:.3g}"
+    keywords: Keywords = {"target": None}
+    if equation.structure.process:
+        keywords["process"] = None
+    elif equation.problem.target.has_orders:
+        keywords |= {name: None for name in ("nb", "nf") if name not in subject.unstated.orders}
+    if equation.structure.integrator:
+        keywords["integrator"] = False
+    cure = Cure(keywords, effect, advice="Or give the target more poles or zeros.")
+    yield Finding(Kind.TOO_SIMPLE, statement, found.size, cure)
+
+
+def delay_keyword(subject: Subject, k: int, delay: int) -> Keywords:
+    """Return ``delay=`` with this value for input k, and with the others that were stated."""
+    return _delays(subject, {subject.equation.structure.inputs[k]: delay})
+
+
+def _delays(subject: Subject, changed: dict[str, int]) -> Keywords:
+    structure = subject.equation.structure
+    delays = structure.keywords["delay"]
+    unstated = [structure.inputs[k] for k in subject.unstated.unstated_delays]
+    stated = {name: delay for name, delay in delays.items() if name not in unstated}
+    return {"delay": stated | changed if len(delays) > 1 else changed[structure.inputs[0]]}
+
+
+def _falls_far_short(better: Fit, choice: Choice) -> bool:
+    """Whether a better structure wins back less than half of the non-parametric fit's lead."""
+    if choice.disagreement is None:
+        return False
+    chosen = choice.search.best.score
+    return better.score - chosen < (choice.disagreement.guide.fit.score - chosen) / 2
+
+
+def _size(stated: Fit, better: Fit) -> float:
+    """Return how much a contradiction matters.
+
+    A process's form is always an approximation, so one that lacks a small lag is judged by how far
+    the response moves, and the dead time beside the response's duration. Any other statement that
+    the data contradict is a mistake, whose reach is not known.
+    """
+    old, new = stated.candidate.target, better.candidate.target
+    if not (isinstance(old, ProcessTarget) and isinstance(new, ProcessTarget)):
+        return UNBOUNDED
+    if old == new or (old.gain, old.integrator) != (new.gain, new.integrator):
+        return UNBOUNDED
+    before, after = old.system(stated.theta[None]), new.system(better.theta[None])
+    lags = after.denominators[0, 1:2].sum()  # the sum of the time constants
+    shift = abs(after.dead_times[0] - before.dead_times[0]) / (lags + after.dead_times[0] + 1)
+    return max(change(stated.optimum.at, better.optimum.at), float(shift))
+
+
+def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
+    """Return the statement of a contradiction, and its cure."""
+    old, new, structure = stated.candidate, better.candidate, subject.equation.structure
+    was, wanted = structure.like(stated.problem), structure.like(better.problem)
+
+    if new.modules.length != old.modules.length:
+        statement = f"length={old.modules.length} cuts a response short."
+        return statement, Cure({"length": new.modules.length}, advice="Or leave length out.")
+    if new.noise != old.noise:
+        others = {structure.signals[k]: size for k, size in structure.sensor_noise if k}
+        statement = f"The data contradict the sensor_noise of {structure.output!r}."
+        advice = "Or lower it; it is a standard deviation."
+        return statement, Cure({"sensor_noise": others or None}, advice=advice)
+    if new.resting != old.resting and structure.at_rest:
+        statement = "The data contradict at_rest: the record begins in mid-run."
+        advice = "Or check the inputs' levels before the first row."
+        return statement, Cure({"at_rest": None}, advice=advice)
+    if new == replace(old, trend=new.trend):
+        statement = (
+            f"The data contradict trend={old.trend!r}. The record drifts, which can bias the "
+            "modules."
+        )
+        return statement, Cure({"trend": new.trend}, advice="Or leave trend out.")
+    if new.modules.gains != old.modules.gains or new.target.gain != old.target.gain:
+        return _against_gains(subject.equation, stated, better)
+    if new.target.integrator != old.target.integrator:
+        form = {"process": wanted.process} if wanted.process != was.process else {}
+        statement = "The data contradict integrator=True: the response settles."
+        return statement, Cure({"integrator": False, **form})
+    if wanted.process != was.process:
+        statement = f"The data contradict process={was.process}, and prefer {wanted.process}."
+        return statement, Cure({"process": wanted.process})
+    return _against_keywords(subject, was, wanted)
+
+
+def _against_gains(equation: Equation, stated: Fit, better: Fit) -> tuple[str, Cure]:
+    old, new, structure = stated.candidate, better.candidate, equation.structure
+    freed = [] if new.modules.gains else [k for k, _ in old.modules.gains]
+    if new.target.gain != old.target.gain:
+        freed.append(0)
+    modules = free_run_of(better.optimum).modules
+    fitted = equation.scales[0] / equation.scales[1:] * [m.static_gain()[0] for m in modules]
+    known = dict(structure.gains)
+    doubted = {structure.inputs[k]: float(f"{known[k]:.3g}") for k in freed}
+    found = {structure.inputs[k]: float(f"{fitted[k]:.3g}") for k in freed}
+    kept = {structure.inputs[k]: gain for k, gain in known.items() if k not in freed}
+    statement = f"The data contradict gain={doubted}, and prefer {found}."
+    return statement, Cure(
+        {"gain": kept or None}, advice="Or check for a missing input, and units."
+    )
+
+
+def _against_keywords(subject: Subject, was: Structure, wanted: Structure) -> tuple[str, Cure]:
+    """Word an objection to the orders, the delays or the kernel."""
+    old = {name: value for name, value in was.keywords.items() if value != wanted.keywords[name]}
+    new = {name: wanted.keywords[name] for name in old}
+    if "delay" in old:
+        moved = [name for name, delay in old["delay"].items() if delay != new["delay"][name]]
+        old |= _delays(subject, {name: old["delay"][name] for name in moved})
+        new |= _delays(subject, {name: new["delay"][name] for name in moved})
+    if subject.equation.problem.is_papers:
+        advice = ""
+    elif "kernel" in old:
+        advice = "Or leave kernel out."
+    else:
+        advice = "Or leave nb, nf and delay out." if "nb" in was.keywords else "Or leave delay out."
+    return f"The data contradict {as_call(old)}.", Cure(new, advice=advice)

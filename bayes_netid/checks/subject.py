@@ -1,0 +1,168 @@
+"""What the checks examine: a fit, and the further fits that test its model."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_netid.checks.sizes import difference, frequencies, spread_of_filters, spread_of_target
+from bayes_netid.choice.contradictions import contradiction
+from bayes_netid.choice.cycles import Cycle, missing_cycle
+from bayes_netid.choice.free_run_check import FreeRunCheck, check_free_run
+from bayes_netid.choice.loop import Fit, Fits, Proposal
+from bayes_netid.choice.nonlinearity import Nonlinearity, find_nonlinearity
+from bayes_netid.choice.plausible import Plausible
+from bayes_netid.choice.procedure import Choice
+from bayes_netid.choice.unstated import Unstated
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.level import RANDOM_WALK
+from bayes_netid.core.search.carrying import carried
+from bayes_netid.core.search.climb import Optimum
+from bayes_netid.core.search.multistart import Start
+from bayes_netid.model.equation import Equation
+from bayes_netid.results.error_distribution import ErrorDistribution
+
+_DRAWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """The tests of a chosen model that take work. Each is made once, when a check asks for it."""
+
+    equation: Equation
+    choice: Choice
+    unstated: Unstated
+
+    @cached_property
+    def better(self) -> Fit | None:
+        """A structure that the user's statement forbids, and that clearly wins."""
+        # Under a stated noise model the predictor only served as a start, and refutes nothing.
+        is_tested = self.unstated.noise or self.choice.optimum is self.choice.predictor
+        return contradiction(self.choice.search) if is_tested else None
+
+    @cached_property
+    def nonlinearity(self) -> Nonlinearity | None:
+        structure = self.equation.structure
+        derived = [structure.inputs.index(name) for name in structure.derived]
+        curved = [curve.place for curve in structure.curves]
+        return find_nonlinearity(self.choice.predictor.at, skipped=frozenset(derived + curved))
+
+    @cached_property
+    def cycle(self) -> Cycle | None:
+        return missing_cycle(self.choice.optimum)
+
+    @cached_property
+    def free_run(self) -> FreeRunCheck:
+        return check_free_run(self.choice.optimum, self.unstated)
+
+    @cached_property
+    def with_a_walk(self) -> Fit | None:
+        """The chosen structure with a random walk for its trend."""
+        fits, best = self.choice.search.fits, self.choice.search.best
+        candidate = replace(best.candidate, trend=RANDOM_WALK)
+        if candidate in fits.tried and fits.tried[candidate].has_converged:
+            return fits.tried[candidate]
+        proposal = Proposal(candidate, lambda problem: [Start(carried(best.optimum.at, problem))])
+        return Fits(fits.record).fit(proposal)
+
+
+class Errors(NamedTuple):
+    """The errors of an empirical Bayes estimate.
+
+    ``widening`` is the factor by which a ridge has widened them, and ``others`` the weighted list
+    of the fits that came near it.
+    """
+
+    distribution: ErrorDistribution
+    widening: float
+    others: list[Plausible]
+
+
+class Vagueness(NamedTuple):
+    """The input whose module is known least well, and the relative ``size`` of its error."""
+
+    place: int
+    size: float
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A fit, with all that the checks may ask about it.
+
+    Attributes
+    ----------
+    trials
+        None after the paper's EM, whose result is only checked against its record.
+    errors
+        None for a posterior, which has diagnostics of its own.
+    shortfall
+        After the paper's EM, how far its log evidence lies below the highest. Otherwise None.
+    priors, prior_cost
+        The names of the priors that were replaced, and the log evidence that they have cost.
+    noise_limits
+        For each signal whose stated sensor noise is too large, the most that it has room for.
+    flaws
+        What the network says against the module's identifiability.
+    """
+
+    equation: Equation
+    optimum: Optimum
+    unstated: Unstated
+    trials: Trials | None = None
+    errors: Errors | None = None
+    shortfall: float | None = None
+    priors: tuple[str, ...] = ()
+    prior_cost: float = 0.0
+    noise_limits: Mapping[str, float] = field(default_factory=dict)
+    flaws: tuple[str, ...] = ()
+
+    @cached_property
+    def vagueness(self) -> Vagueness:
+        """How well the data fix the target, or without one the vaguest module."""
+        at = self.optimum.at
+        if self.errors is None:
+            return Vagueness(0, 0.0)
+        if not at.problem.target:
+            spreads = spread_of_filters(at)
+            return Vagueness(int(spreads.argmax()), float(spreads.max()))
+        own = spread_of_target(at, self._drawn_thetas)
+        return Vagueness(0, math.hypot(own, self._between_structures))
+
+    @cached_property
+    def theta_spread(self) -> float:
+        """The standard error of the user's θ beside its size, if the user has fixed its meaning.
+
+        For a process that is of its gain and its slowest time, and otherwise of B or of F.
+        """
+        target = self.equation.problem.target
+        if self.errors is None or not target or self.unstated.orders:
+            return 0.0
+        theta = self.errors.distribution.parameters.theta
+        errors = self.equation.user_theta(self._drawn_thetas).std(axis=0)
+        if target.has_orders:
+            b, f = slice(target.nb), slice(target.nb, None)
+            of_b = np.linalg.norm(errors[b]) / (np.linalg.norm(theta[b]) + 1e-300)
+            return float(max(of_b, np.linalg.norm(errors[f]) / np.linalg.norm([1, *theta[f]])))
+        leading = [k for k, name in enumerate(target.names[:2]) if name != "dead_time"]
+        return float((errors[leading] / (np.abs(theta[leading]) + 1e-300)).max())
+
+    @cached_property
+    def _drawn_thetas(self) -> Array:
+        assert self.errors is not None
+        points = self.errors.distribution.draws(np.random.default_rng(0), _DRAWS).points
+        return points[:, : self.equation.problem.n_theta]
+
+    @property
+    def _between_structures(self) -> float:
+        """The root mean square distance of the list's targets from this one."""
+        assert self.errors is not None
+        problem, angles = self.optimum.problem, frequencies(self.optimum.problem)
+        own = problem.target.transfers(self.optimum.at.coordinates.theta[None], problem.delays[0])
+        squares = 0.0
+        for other, point, weight in self.errors.others:
+            theirs = other.target.transfers(point[None, : other.n_theta], other.delays[0])
+            squares += weight * min(difference(own.at(angles), theirs.at(angles)), 1) ** 2
+        return math.sqrt(squares)
