@@ -16,8 +16,8 @@ from bayes_netid.core.systems.poles import roots
 from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
 from bayes_netid.support.errors import listing
 
-#: From this multiple correlation on, an input's errors are over three times those it has alone.
-_CORRELATED = 0.95
+#: From this multiple correlation on, an input's errors are over twice those that it has alone.
+_CORRELATED = 0.9
 #: From this one on, a target may take over another module's slow pole.
 _COLLINEAR = 0.98
 _SHORT_RECORD = 2.5  # time constants, after which a step response is still 8% from its end
@@ -40,6 +40,8 @@ def correlated_inputs(subject: Subject) -> Iterator[Finding]:
     place, size = subject.vagueness
     if correlations[place] < _CORRELATED:
         return
+    if not problem.target:  # the prior shares the response out, which a standard error understates
+        size *= 2
     if correlations[place] > _COLLINEAR and _cancelling_pair(subject):
         size = UNBOUNDED  # the pole is then likely to be another module's
     involved = [name for name, own in zip(names, correlations, strict=True) if own > _CORRELATED]

@@ -15,12 +15,11 @@ from bayes_netid.core.simulation.transfer_functions import module
 
 _N_FREQUENCIES = 100
 _WITHIN_A_STANDARD_ERROR = 0.68
-LOW = [2 * math.pi]
 
 
 def frequencies(problem: Problem) -> Array:
     """Return angles from one cycle in the record up to the Nyquist frequency."""
-    return np.geomspace(min(LOW[0] / problem.longest, 1), math.pi, _N_FREQUENCIES)
+    return np.geomspace(min(2 * math.pi / problem.longest, 1), math.pi, _N_FREQUENCIES)
 
 
 def difference(responses: Array, others: Array) -> float:

@@ -18,7 +18,7 @@ from bayes_netid.core.search.climb import QUICK, Optimum
 from bayes_netid.core.search.multistart import resumed
 from bayes_netid.core.uncertainty.power_sums import straightened
 
-_MOST_STRUCTURES = 8
+_MOST_STRUCTURES = 10
 #: A coefficient's penalty in the weights, which is nearly Akaike's.
 _PENALTY = 1.2
 #: The weights are the posterior odds to this power. Each structure is scored at its best
@@ -43,7 +43,8 @@ def plausible_fits(choice: Choice) -> list[Plausible]:
     """
     chosen = Fit(choice.search.best.candidate, choice.predictor)
     others = [*_rivals(chosen), *_runners_up(choice)]
-    others = [fit for fit in others if _is_stable(fit) == _is_stable(chosen)]
+    is_bounded = chosen.problem.stays_bounded(chosen.theta)
+    others = [fit for fit in others if fit.problem.stays_bounded(fit.theta) == is_bounded]
     merits = np.array([_merit(fit) for fit in (chosen, *others)])
     weights = softmax(_TEMPERING * merits)[1:].tolist()
     return [
@@ -93,10 +94,6 @@ def _runners_up(choice: Choice) -> Iterator[Fit]:
             yield finished
         else:
             yield fit
-
-
-def _is_stable(fit: Fit) -> bool:
-    return fit.candidate.target.is_stable(fit.theta)
 
 
 def _merit(fit: Fit) -> float:

@@ -37,7 +37,7 @@ class OtherShape:
         """Return its share of so many draws, from its Laplace approximation.
 
         Near a cancellation that Gaussian reaches unstable poles, which the data rule out. So where
-        the estimate is stable, only the stable draws are kept.
+        the estimate stays bounded over the record, only the draws that do so are kept.
         """
         equation, points, filters = self._many
         rows = slice(round(self.weight * count))
@@ -52,9 +52,9 @@ class OtherShape:
             root = square_root(laplace(at).root[problem.moving])
             root *= np.sign(root.diagonal())  # Cholesky's, which is the same on every processor
             moves, thetas = allowed_draws(at.problem, at.point, root, None, rng, count)
-            if problem.target.has_orders and problem.target.is_stable(self.point[:n]):
-                is_stable = [problem.target.is_stable(theta) for theta in thetas]
-                moves, thetas = moves[is_stable], thetas[is_stable]
+            if problem.target.has_orders and problem.stays_bounded(self.point[:n]):
+                is_bounded = [problem.stays_bounded(theta) for theta in thetas]
+                moves, thetas = moves[is_bounded], thetas[is_bounded]
             filters = at.draw(rng, moves).filters
         points = np.tile(self.point, (len(moves), 1))
         points[:, problem.moving] += moves

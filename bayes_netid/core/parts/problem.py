@@ -24,6 +24,7 @@ from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.parts.start import REST_LEVEL, Start
 from bayes_netid.core.parts.target import Target
 from bayes_netid.core.parts.whitening import Whitening
+from bayes_netid.core.systems.poles import is_stable
 
 #: A record over twice this long is searched and scanned on this many samples.
 PILOT_SAMPLES = 20_000
@@ -275,6 +276,11 @@ class Problem:
     def margin(self) -> float:
         """How near the unit circle a pole must be for the record not to see it decay."""
         return min(0.02, 4 / self.longest)
+
+    def stays_bounded(self, theta: Array) -> bool:
+        """Whether no pole of the target grows e-fold in the record. An integrator's does not."""
+        denominator = self.target.polynomials(theta)[1]
+        return is_stable(denominator * np.exp(-np.arange(len(denominator)) / self.longest))
 
     def with_trend(self, trend: str) -> Self:
         """Return the problem with this trend, in the form that its target's filter gives it."""
