@@ -26,20 +26,21 @@ class Check(NamedTuple):
 _OF_A_FLAT_EVIDENCE = frozenset({Kind.RIDGE, Kind.RIVAL, Kind.STALL})
 _OF_POOR_DATA = _OF_A_FLAT_EVIDENCE | {Kind.CANCELLATION, Kind.VAGUE}
 _OF_A_WRONG_MODEL = _OF_POOR_DATA | {Kind.CORRELATED_INPUTS, Kind.CYCLE, Kind.DRIFT, Kind.FREE_RUN}
-_OF_A_WRONG_FORM = _OF_A_WRONG_MODEL | {Kind.CONTRADICTION, Kind.TOO_SIMPLE}
+_OF_A_WRONG_FORM = _OF_A_WRONG_MODEL | {Kind.CONTRADICTION, Kind.LAG_ZERO, Kind.TOO_SIMPLE}
 
 #: Causes come before what they explain.
 CHECKS = (
+    Check(Kind.NO_CONVERGENCE, precision.no_convergence, _OF_POOR_DATA),
     Check(Kind.OUTLIERS, record.outliers, _OF_POOR_DATA),
     Check(Kind.UNIDENTIFIABLE, record.unidentifiable, _OF_POOR_DATA | {Kind.CORRELATED_INPUTS}),
-    Check(Kind.CONTROLLER, feedback.only_the_controller, _OF_A_WRONG_FORM | {Kind.LAG_ZERO}),
+    Check(Kind.CONTROLLER, feedback.only_the_controller, _OF_A_WRONG_FORM),
     Check(Kind.SENSOR_NOISE, record.sensor_noise, _OF_A_WRONG_MODEL),
     Check(Kind.PRIOR, statements.contradicted_prior, _OF_A_WRONG_MODEL),
     Check(Kind.NONLINEARITY, residuals.nonlinearity, _OF_POOR_DATA | {Kind.DRIFT}),
     Check(Kind.CUT_SHORT, residuals.cut_short, _OF_A_WRONG_FORM),
     Check(Kind.CONTRADICTION, statements.contradicted_statement, _OF_A_WRONG_FORM),
+    Check(Kind.LAG_ZERO, feedback.lag_zero, _OF_A_WRONG_MODEL | {Kind.TOO_SIMPLE}),
     Check(Kind.TOO_SIMPLE, statements.too_simple, _OF_A_WRONG_MODEL),
-    Check(Kind.LAG_ZERO, feedback.lag_zero, _OF_POOR_DATA | {Kind.DRIFT}),
     Check(Kind.CYCLE, residuals.cycle, _OF_POOR_DATA | {Kind.DRIFT, Kind.FREE_RUN}),
     Check(Kind.DRIFT, residuals.drift, _OF_POOR_DATA),
     Check(Kind.FEW_FREQUENCIES, record.few_frequencies, _OF_POOR_DATA | {Kind.FREE_RUN}),
@@ -49,7 +50,6 @@ CHECKS = (
     Check(Kind.RIDGE, precision.ridge, _OF_A_FLAT_EVIDENCE),
     Check(Kind.RIVAL, precision.rival, _OF_A_FLAT_EVIDENCE),
     Check(Kind.STALL, precision.stall),
-    Check(Kind.NO_CONVERGENCE, precision.no_convergence),
     Check(Kind.FREE_RUN, residuals.free_run),
     Check(Kind.GAPS, record.gaps),
     Check(Kind.OVERSAMPLING, record.oversampling),

@@ -14,7 +14,7 @@ from bayes_netid.choice.feedthrough import (
     shows_only_a_controller,
 )
 from bayes_netid.choice.simulation import free_run_of
-from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
+from bayes_netid.results.finding import MATERIAL, UNBOUNDED, Cure, Finding, Kind
 
 
 def only_the_controller(subject: Subject) -> Iterator[Finding]:
@@ -57,21 +57,33 @@ def lag_zero(subject: Subject) -> Iterator[Finding]:
             )
             yield Finding(Kind.LAG_ZERO, statement, UNBOUNDED, Cure(delay_keyword(subject, k, 0)))
         elif verdict is Feedthrough.UNCLEAR and not is_stated and not has_lag_zero:
-            statement = (
-                f"{name!r} and {output!r} move together within one sample. This fit takes that "
-                f"for feedback from {output!r}, such as a controller's."
-            )
-            advice = (
-                f"If {name!r} acts at once, use delay={{{name!r}: 0}}. Otherwise "
-                f"delay={{{name!r}: {structure.keywords['delay'][name]}}} confirms this fit."
-            )
-            yield Finding(Kind.LAG_ZERO, statement, _neglected(trials, k), Cure(advice=advice))
+            yield _unclear(subject, trials, k)
         elif verdict is Feedthrough.CONTROLLER and has_lag_zero and is_stated:
             statement = (
                 f"Lag 0 of {name!r} looks like a controller that acts on {output!r} within the "
                 "sample, and then this fit is its inverse."
             )
             yield Finding(Kind.LAG_ZERO, statement, UNBOUNDED, Cure(delay_keyword(subject, k, 1)))
+
+
+def _unclear(subject: Subject, trials: Trials, k: int) -> Finding:
+    """Report a lag 0 that was taken for feedback, which may also be why a module is vague."""
+    structure = subject.equation.structure
+    name, output = structure.inputs[k], structure.output
+    statement = (
+        f"{name!r} and {output!r} move together within one sample. This fit takes that for "
+        f"feedback from {output!r}, such as a controller's."
+    )
+    advice = (
+        f"If {name!r} acts at once, use delay={{{name!r}: 0}}. Otherwise "
+        f"delay={{{name!r}: {structure.keywords['delay'][name]}}} confirms this fit."
+    )
+    size, vagueness = _neglected(trials, k), subject.vagueness
+    if vagueness.place == k and vagueness.size >= MATERIAL:
+        size = max(size, vagueness.size)
+        statement += f" The data fix the response only to {min(vagueness.size, 1):.0%} of its size."
+        advice += " Under feedback the plant needs a change of the setpoint, or a test signal."
+    return Finding(Kind.LAG_ZERO, statement, size, Cure(advice=advice))
 
 
 def _neglected(trials: Trials, k: int) -> float:

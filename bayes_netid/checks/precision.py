@@ -46,8 +46,8 @@ def correlated_inputs(subject: Subject) -> Iterator[Finding]:
         size = UNBOUNDED  # the pole is then likely to be another module's
     involved = [name for name, own in zip(names, correlations, strict=True) if own > _CORRELATED]
     statement = (
-        f"Inputs {listing(involved)} are correlated: the others explain "
-        f"{correlations[place] ** 2:.2%} of the variance of {names[place]!r}, which makes their "
+        f"Inputs {listing(involved)} are collinear: they are so correlated that the others explain "
+        f"{correlations[place] ** 2:.1%} of the variance of {names[place]!r}. That makes their "
         "modules hard to tell apart."
     )
     cure = Cure(advice="Excite them separately, or state a gain that you know.")

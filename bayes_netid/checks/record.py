@@ -23,7 +23,7 @@ def outliers(subject: Subject) -> Iterator[Finding]:
         statement = fault_statement(equation.measured, equation.faults)
         cure = Cure(
             {"outliers": "remove"},
-            effect="it treats them as missing",
+            effect="treats them as missing",
             advice="If they are true, use outliers='keep'.",
         )
         yield Finding(Kind.OUTLIERS, statement, UNBOUNDED, cure)

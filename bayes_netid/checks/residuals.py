@@ -12,7 +12,7 @@ from bayes_netid.core.parts.level import RANDOM_WALK
 from bayes_netid.core.parts.modules import LAST_LENGTH
 from bayes_netid.core.simulation.transfer_functions import module
 from bayes_netid.model.equation import Equation
-from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
+from bayes_netid.results.finding import MATERIAL, UNBOUNDED, Cure, Finding, Kind
 from bayes_netid.results.wording.grounds import held_out
 from bayes_netid.support.errors import listing
 
@@ -121,13 +121,13 @@ def free_run(subject: Subject) -> Iterator[Finding]:
 
 
 def _moved_gain(equation: Equation, before: Conditional, after: Conditional) -> str:
-    """Say what becomes of the first input's static gain, if it has one."""
-    if before.problem.target.integrator:
-        return f"the response then moves by {change(before, after):.0%}"
+    """Say how far the response moves or, if that matters, what becomes of the static gain."""
+    if before.problem.target.integrator or change(before, after) < MATERIAL:
+        return f"moves the response by {change(before, after):.0%}"
     old, new = (
         module(at.problem, at.point[None], at.mean().filters[None], 0).static_gain()[0]
         * equation.units.gain
         for at in (before, after)
     )
     name = equation.structure.inputs[0]
-    return f"the static gain from {name!r} then goes from {old:.3g} to {new:.3g}"
+    return f"gives {name!r} a static gain of {new:.3g} instead of {old:.3g}"

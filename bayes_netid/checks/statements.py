@@ -37,7 +37,7 @@ def contradicted_statement(subject: Subject) -> Iterator[Finding]:
         return
     stated, better = trials.choice.search.best, trials.better
     statement, cure = _objection(subject, stated, better)
-    effect = f"the log evidence then rises by {better.evidence - stated.evidence:.0f}"
+    effect = f"is {better.evidence - stated.evidence:.0f} higher in log evidence"
     size = _size(stated, better)
     yield Finding(Kind.CONTRADICTION, statement, size, replace(cure, effect=effect))
 
@@ -52,7 +52,7 @@ def too_simple(subject: Subject) -> Iterator[Finding]:
         f"The target's form is too simple: its frequency response is {min(found.size, 1):.0%} of "
         "the peak gain outside the band of the non-parametric fit, which has the higher evidence."
     )
-    effect = "that gives the non-parametric fit"
+    effect = "gives the non-parametric fit"
     if not equation.structure.integrator and free_run.settles(0):
         static_gain = free_run.modules[0].static_gain()[0] * equation.units.gain
         effect += f", with a static gain of {static_gain:.3g}"
@@ -98,7 +98,8 @@ def _size(stated: Fit, better: Fit) -> float:
     old, new = stated.candidate.target, better.candidate.target
     if not (isinstance(old, ProcessTarget) and isinstance(new, ProcessTarget)):
         return UNBOUNDED
-    if old == new or (old.gain, old.integrator) != (new.gain, new.integrator):
+    physics = [(target.gain, target.integrator, target.dead_time) for target in (old, new)]
+    if old == new or physics[0] != physics[1]:
         return UNBOUNDED
     before, after = old.system(stated.theta[None]), new.system(better.theta[None])
     lags = after.denominators[0, 1:2].sum()  # the sum of the time constants
@@ -116,7 +117,7 @@ def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
         return statement, Cure({"length": new.modules.length}, advice="Or leave length out.")
     if new.noise != old.noise:
         others = {structure.signals[k]: size for k, size in structure.sensor_noise if k}
-        statement = f"The data contradict the sensor_noise of {structure.output!r}."
+        statement = f"The data contradict sensor_noise: {structure.output!r} has less."
         advice = "Or lower it; it is a standard deviation."
         return statement, Cure({"sensor_noise": others or None}, advice=advice)
     if new.resting != old.resting and structure.at_rest:
@@ -152,7 +153,7 @@ def _against_gains(equation: Equation, stated: Fit, better: Fit) -> tuple[str, C
     doubted = {structure.inputs[k]: float(f"{known[k]:.3g}") for k in freed}
     found = {structure.inputs[k]: float(f"{fitted[k]:.3g}") for k in freed}
     kept = {structure.inputs[k]: gain for k, gain in known.items() if k not in freed}
-    statement = f"The data contradict gain={doubted}, and prefer {found}."
+    statement = f"The data contradict gain={doubted}: {found} fits them far better."
     return statement, Cure(
         {"gain": kept or None}, advice="Or check for a missing input, and units."
     )

@@ -19,9 +19,9 @@ from bayes_netid.sensors import holes
 from bayes_netid.sensors.faults import Fault, find_faults, without_faults
 from bayes_netid.sensors.gaps import interpolated, is_multirate, spans
 from bayes_netid.sensors.noise import Denoiser
-from bayes_netid.sensors.repeats import Kind
 from bayes_netid.sensors.resolution import resolution, resolution_if_stuck
 from bayes_netid.sensors.stack import Piece, Stack
+from bayes_netid.sensors.suspects import Kind
 
 #: The completions of a record, and of one in which fewer than one row in a hundred has a hole.
 IMPUTATIONS, _FEW_IMPUTATIONS = 20, 8

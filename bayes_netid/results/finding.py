@@ -15,6 +15,7 @@ UNBOUNDED = math.inf
 class Kind(Enum):
     """The kinds of finding. Each value heads a row of the table in docs/troubleshooting.md."""
 
+    NO_CONVERGENCE = "No convergence"
     OUTLIERS = "Outliers"
     UNIDENTIFIABLE = "Not identifiable"
     CONTROLLER = "Only the controller shows"
@@ -23,8 +24,8 @@ class Kind(Enum):
     NONLINEARITY = "Not linear"
     CUT_SHORT = "A response is cut short"
     CONTRADICTION = "A contradicted statement"
-    TOO_SIMPLE = "Too simple a form"
     LAG_ZERO = "Lag 0"
+    TOO_SIMPLE = "Too simple a form"
     CYCLE = "A cycle"
     DRIFT = "Drift"
     FEW_FREQUENCIES = "Too few frequencies"
@@ -34,7 +35,6 @@ class Kind(Enum):
     RIDGE = "No clear peak"
     RIVAL = "A rival optimum"
     STALL = "A stalled search"
-    NO_CONVERGENCE = "No convergence"
     FREE_RUN = "A poor free run"
     GAPS = "Gaps"
     OVERSAMPLING = "Oversampling"
@@ -49,7 +49,7 @@ class Cure:
     keywords
         Arguments of `MISO` to give instead. None stands for an argument that is to be left out.
     effect
-        What those keywords change, as a clause, if that model has been fitted.
+        What those keywords change, in words that follow "which", if that model has been fitted.
     advice
         Whole sentences on what no keyword can do, such as a better experiment.
     """
@@ -68,7 +68,7 @@ class Cure:
             instruction = f"Use {as_call(given)}"
         else:
             instruction = f"Leave {left_out} out"
-        ending = f": {self.effect}." if self.effect else "."
+        ending = f", which {self.effect}." if self.effect else "."
         sentences = [instruction + ending] if self.keywords else []
         return [*sentences, self.advice] if self.advice else sentences
 

@@ -47,15 +47,29 @@ class Autoregression(NamedTuple):
         """The standard deviation of each signal's innovation."""
         return 1 / self.taps[0].diagonal()
 
+    @property
+    def interpolation_errors(self) -> Array:
+        """The standard deviation of one sample of each signal, given all other samples."""
+        return 1 / np.sqrt((self.taps**2).sum(axis=(0, 1)))
+
     def without(self, equations: Indices | list[int] | int) -> Self:
         """Leave equations out."""
         taps, levels = self.taps.copy(), self.levels.copy()
         taps[:, equations] = levels[:, equations] = 0
         return self._replace(taps=taps, levels=levels)
 
+    def only(self, is_kept: Array) -> Self:
+        """Leave out every equation but those of a mask."""
+        return self.without(np.flatnonzero(~is_kept))
+
+    @property
+    def first_row(self) -> int:
+        """The first row of a stretch that has equations: its lags end within the run-in."""
+        return max(int(self.lags[-1]) - RUN_IN, 0)
+
     def rows(self, stack: Stack) -> Array:
-        """Return which rows have equations: those whose lags reach no further than the run-in."""
-        return stack.ages >= max(self.lags[-1] - RUN_IN, 0)
+        """Return which rows have equations."""
+        return stack.ages >= self.first_row
 
     def residuals(self, stack: Stack, values: Array) -> Array:
         """Return the white noise (n_equations, n), with zero in rows that have no equations."""

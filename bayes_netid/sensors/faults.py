@@ -1,21 +1,29 @@
 """Finding the samples that a sensor or a logger got wrong."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.parts.multirate import between_readings
-from bayes_netid.sensors import repeats, spikes
 from bayes_netid.sensors.autoregression import Autoregression, with_dead_times
 from bayes_netid.sensors.filling import filled
 from bayes_netid.sensors.gaps import interpolated, is_multirate, spans
-from bayes_netid.sensors.repeats import Kind
+from bayes_netid.sensors.spikes import suspected_spikes
 from bayes_netid.sensors.stack import Columns, Piece, Stack
+from bayes_netid.sensors.suspects import Kind, Suspects, plain_codes, repeated_values
+from bayes_netid.sensors.trial import convicted
 
-_DEPTH, _FIRST_DEPTH = 8, 4  # lags
-_SWEEPS, _PASSES = 3, 4
+_DEPTH, _FIRST_DEPTH, _LEAST_DEPTH = 8, 4, 2  # lags
+_SWEEPS, _PASSES = 3, 8
+_CHANCE = 1e-4  # that a record of Gaussian signals has a first suspected spike
+_COMMON = 0.3  # a share of the rows
+_STILL_OUT = 3.5  # standard errors, which a spike must keep once all are corrected
+_FAINT = 0.02  # the least such error, beside its signal's spread
+_FURTHER = 4.2  # standard errors: any other suspect, in a record that has one
 
 
 class Fault(NamedTuple):
@@ -35,10 +43,10 @@ def find_faults(experiments: Sequence[Array], usual: Array | None = None) -> tup
     search = _Search(experiments)
     search.add_plain_codes(usual)
     if not is_multirate([values[0] for values in search.experiments]):
-        # Each kind of fault can hide the other, and one flat fault can hide the next.
-        for number in range(_PASSES):
-            if not search.add_others(with_spikes=not number):
+        for _ in range(_PASSES):  # one fault can hide the next
+            if not search.add_others():
                 break
+        search.drop_misplaced_spikes()
         return search.faults()
     # The readings make a short record of their own, in which only they can be judged.
     readings = [np.flatnonzero(np.isfinite(values[0])) for values in search.experiments]
@@ -78,32 +86,47 @@ class _Search:
     def add_plain_codes(self, usual: Array | None) -> None:
         for number, values in enumerate(self.measured):
             for k, signal in enumerate(values):
-                is_code = repeats.plain_codes(signal)
+                is_code = plain_codes(signal)
                 if usual is not None:
-                    beside = repeats.plain_codes(np.append(signal, usual[k]))[: len(signal)]
+                    beside = plain_codes(np.append(signal, usual[k]))[: len(signal)]
                     # A value that most rows have is a new operating point.
                     is_code |= beside & (2 * beside.sum() < np.isfinite(signal).sum())
                 self.add(number, k, Kind.CODE, np.flatnonzero(is_code))
 
-    def add_others(self, *, with_spikes: bool) -> bool:
-        """Look for flat faults and then for spikes; return whether there were any."""
-        if not (look := _Look.at(self.experiments)):
+    def add_others(self) -> bool:
+        """Try the repeated values or, if those are sound, the spikes. Say if any were faults."""
+        look = _Look.at(self.experiments)
+        if look is None:
             return False
-        if found := list(look.repeats()):
-            for repeat in found:
-                self._add_marked(look, *repeat)
-            look, with_spikes = _Look.at(self.experiments), True
-        if not (with_spikes and look) or (marks := look.spikes()) is None:
-            return bool(found)
-        for k, rows in enumerate(marks):
-            is_zero = look.signals[k] == 0
-            self._add_marked(look, k, rows & is_zero, Kind.CODE)
-            self._add_marked(look, k, rows & ~is_zero, Kind.SPIKE)
-        return bool(found or marks.any())
+        has_spikes = np.zeros(len(look.signals), bool)
+        has_spikes[[signal for _, signal, kind in self._found if kind is Kind.SPIKE]] = True
+        faults = look.repeats() or look.spikes(has_spikes)
+        for fault in faults:
+            marks = np.zeros(look.signals.shape[1], bool)
+            marks[fault.rows] = True
+            for (number, rows), own in zip(look.places, look.stack.cut(marks), strict=True):
+                self.add(number, fault.signal, fault.kind, rows.start + np.flatnonzero(own))
+        return bool(faults)
 
-    def _add_marked(self, look: "_Look", signal: int, marks: Array, kind: Kind) -> None:
-        for (number, rows), own in zip(look.places, look.stack.cut(marks), strict=True):
-            self.add(number, signal, kind, rows.start + np.flatnonzero(own))
+    def drop_misplaced_spikes(self) -> None:
+        """Keep only those spikes that still stand out, now that all of them are missing.
+
+        Until it is found, a spike can put the blame on the samples that it should have moved.
+        """
+        keys = [(number, k, kind) for number, k, kind in self._found if kind is Kind.SPIKE]
+        look = _Look.at(self.experiments) if keys else None
+        if look is None:
+            return
+        expected = [np.full(values.shape, np.nan) for values in self.experiments]
+        means, errors = look.conditional_means()
+        for (number, rows), own in zip(look.places, means, strict=True):
+            expected[number][:, rows] = own
+        for number, k, kind in keys:
+            rows = np.concatenate(self._found.pop((number, k, kind)))
+            distances = np.abs(self.measured[number][k, rows] - expected[number][k, rows])
+            is_ordinary = distances < _STILL_OUT * errors[k]  # never in a gap, where they are NaN
+            if not is_ordinary.all():
+                self._found[number, k, kind] = [rows[~is_ordinary]]
 
 
 class _Look:
@@ -114,31 +137,57 @@ class _Look:
         self.signals = np.full(self.stack.values.shape, np.nan)
         for part, piece in zip(self.stack.cut(self.signals), pieces, strict=True):
             part[:] = piece.values
-        self._order, self._rng = [*range(1, len(self.signals)), 0], np.random.default_rng(0)
-        self._depth, self._has_repeats = self.stack.depth(_DEPTH), False
+        self._order = [*range(1, len(self.signals)), 0]
+        self._depth = self.stack.depth(_DEPTH)
 
     @classmethod
     def at(cls, experiments: list[Array]) -> "_Look | None":
+        """Return a look at the experiments, if they are long enough for an autoregression."""
         places = [(k, rows) for k, values in enumerate(experiments) for rows in spans(values)]
-        look = places and cls(places, [Piece(experiments[k][:, rows], k) for k, rows in places])
-        return look if look and look._depth else None
-
-    def repeats(self) -> Iterator[repeats.Repeat]:
-        if suspects := list(repeats.suspects(self.signals)):
-            self._has_repeats = True
-            yield from repeats.faulty(self.stack, *self._completed(), suspects)
-
-    def spikes(self) -> Array | None:
-        first = Columns.of(self._order, min(self._depth, _FIRST_DEPTH))
-        if not (self._has_repeats or spikes.has_suspects(self.stack, first)):
+        if not places:
             return None
-        return spikes.find_spikes(self.stack, *self._completed(), self._rng)
+        look = cls(places, [Piece(experiments[k][:, rows], k) for k, rows in places])
+        return look if look._depth else None
 
+    def repeats(self) -> list[Suspects]:
+        """Return the codes, and the frozen and clipped stretches."""
+        suspects = list(repeated_values(self.signals))
+        if not suspects:
+            return []
+        (columns, values), is_known = self._completed, np.zeros(len(self.signals), bool)
+        n_in_output = sum(len(group.rows) for group in suspects if group.signal == 0)
+        if n_in_output > _COMMON * values.shape[1]:  # few rows have a long past without them
+            columns = columns.with_depth(0, _LEAST_DEPTH)
+        return convicted(self.stack, columns, values, suspects, is_known)
+
+    def spikes(self, has_spikes: Array) -> list[Suspects]:
+        """Return the spikes, given the signals that are known to have some."""
+        stack, is_open = self.stack, ~self.stack.missing
+        freedom = max(np.count_nonzero(stack.ages >= 0) - len(stack.values) * (self._depth + 1), 4)
+        first = -float(stdtrit(freedom, _CHANCE / (2 * stack.values.size)))
+        if not has_spikes.any():
+            columns = Columns.of(self._order, min(self._depth, _FIRST_DEPTH))
+            model = Autoregression.fitted(columns, stack.moments(columns, stack.values))
+            if not suspected_spikes(stack, model, stack.values, is_open, first):
+                return []
+        columns, values = self._completed
+        model = Autoregression.fitted(columns, stack.moments(columns, values))
+        suspects = suspected_spikes(stack, model, values, is_open, _FURTHER)
+        return convicted(stack, columns, values, suspects, has_spikes)
+
+    def conditional_means(self) -> tuple[list[Array], Array]:
+        """Return each stretch with its holes at their means, and each signal's error in one."""
+        stack, (columns, values) = self.stack, self._completed
+        model = Autoregression.fitted(columns, stack.moments(columns, values))
+        errors = np.maximum(model.interpolation_errors, _FAINT) * stack.scales
+        return stack.in_units(filled(stack, model, values, stack.missing)), errors
+
+    @cached_property
     def _completed(self) -> tuple[Columns, Array]:
-        """Return the columns of a full model, and the values with what is missing drawn from it."""
-        stack, values = self.stack, self.stack.values
+        """The columns of a full model, and the values with what is missing drawn from it."""
+        stack, values, rng = self.stack, self.stack.values, np.random.default_rng(0)
         columns = with_dead_times(stack, Columns.of(self._order, self._depth), values)
         for _ in range(_SWEEPS if stack.holes.any() else 1):
             model = Autoregression.fitted(columns, stack.moments(columns, values))
-            values = filled(stack, model, values, stack.missing, self._rng)
+            values = filled(stack, model, values, stack.missing, rng)
         return columns, values

@@ -1,6 +1,7 @@
 """A record's stretches laid end to end at unit size, and the second moments of their lags."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -33,6 +34,11 @@ class Columns(NamedTuple):
     def of(cls, order: Sequence[int], depth: int) -> Self:
         """Return ``depth`` lags of all. Within a sample, a signal feels those earlier in order."""
         return cls(np.tile(order, depth + 1), np.repeat(np.arange(depth, -1, -1), len(order)))
+
+    def with_depth(self, signal: int, depth: int) -> Self:
+        """Leave out one signal's lags beyond a depth."""
+        is_kept = (self.which != signal) | (self.lags <= depth)
+        return type(self)(self.which[is_kept], self.lags[is_kept])
 
     def with_lags(self, signal: int, lags: Indices) -> Self:
         """Add further lags of one signal."""
@@ -85,6 +91,13 @@ class Stack:
     def holes(self) -> Array:
         """What is missing within the stretches."""
         return self.missing & (self.ages >= 0)
+
+    @cached_property
+    def resolutions(self) -> Array:
+        """Each signal's smallest step, which is that of a coarse sensor."""
+        steps = np.abs(np.diff(self.values))
+        is_step = (steps > 1e-9) & ~self.missing[:, 1:] & ~self.missing[:, :-1]
+        return steps.min(axis=1, where=is_step, initial=np.inf)
 
     def depth(self, most: int, room: float = 5.0) -> int:
         """Return how many lags of every signal leave ``room`` rows for each column; maybe none."""

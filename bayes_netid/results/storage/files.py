@@ -22,7 +22,7 @@ from bayes_netid.results.storage.labels import decoded, encoded
 from bayes_netid.results.storage.migrations import completed_draws, migrated
 from bayes_netid.results.storage.netcdf import as_json, restored, storable
 from bayes_netid.sensors.faults import Fault
-from bayes_netid.sensors.repeats import Kind
+from bayes_netid.sensors.suspects import Kind
 from bayes_netid.support.atomic_write import atomic_write
 
 FORMAT_VERSION = 4

@@ -117,7 +117,7 @@ def _noise(choice: Choice, unstated: Unstated) -> list[str]:
         best, own = choice.free_runs
         if is_predictor:
             return [f"the predictor: its held-out free runs fit at {own:.2f}, unbeaten"]
-        return [f"a fit of the free run: {held_out(best, own)}"]
+        return [f"a fit of the free run: it {held_out(best, own)}"]
     if not is_predictor and unstated.noise:
         return ["a fit of the free run: a noise filter would stand in for what the target lacks"]
     return []
@@ -126,6 +126,4 @@ def _noise(choice: Choice, unstated: Unstated) -> list[str]:
 def held_out(fit: float, predictor: float) -> str:
     """Compare the held-out free runs of a model with those of the best predictor."""
     other = "diverges" if math.isnan(predictor) else f"reaches {predictor:.2f}"
-    return (
-        f"it runs held-out parts of the record at a fit of {fit:.2f}, where the predictor {other}"
-    )
+    return f"runs held-out parts of the record at a fit of {fit:.2f}, where the predictor {other}"

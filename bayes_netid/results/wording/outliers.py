@@ -11,7 +11,7 @@ from bayes_netid.data.record import Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.imputation import cleaned
 from bayes_netid.sensors.faults import Fault
-from bayes_netid.sensors.repeats import Kind
+from bayes_netid.sensors.suspects import Kind
 
 _MOST_PLACES, _MOST_FAULTS = 4, 8
 
