@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bayes_netid as bn
-from bayes_netid.results.wording.causes import Finding, folded
 from benchmarks import bands
 from benchmarks.common import quietly
 from tests.systems import SISO, notes, stated, two_inputs
@@ -39,20 +38,6 @@ def test_non_parametric_bands_are_as_wide_as_the_posteriors():
     miso = bn.MISO(two_inputs(n=150), output="y", inputs=["x", "w"], kernel="tc")
     posterior = quietly(miso.sample, 400, chains=2, cores=1, seed=0, progressbar=False)
     assert bn.compare(miso.fit(), posterior)["width_ratio"].between(0.75, 1.3).all()
-
-
-def test_consequences_are_folded_into_their_cause():
-    found = [
-        "Something else.",
-        Finding.RIDGE.note("A ridge. Do this."),
-        Finding.FREE_RUN.note("A poor run. Use focus='simulation'."),
-        Finding.CONTRADICTION.note("A wrong gain. Check it."),
-    ]
-    assert folded(found) == (
-        "A wrong gain. Check it. That may also explain the following. A ridge. A poor run. For a "
-        "free run, try focus='simulation'.",
-        "Something else.",
-    )
 
 
 @pytest.mark.parametrize(

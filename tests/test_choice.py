@@ -114,7 +114,7 @@ def test_a_lag_0_that_cannot_be_placed_gets_both_readings():
         result = quietly(bn.MISO(data, **SISO).fit)
         assert result.structure["delay"] == {"u": 1}
         said = " ".join(result.notes)
-        if "delay={'u': 1} confirms that. If 'u' acts at once, use delay={'u': 0}" in said:
+        if "If 'u' acts at once, use delay={'u': 0}. Otherwise delay={'u': 1} confirms" in said:
             unplaced.append(data)
         else:
             assert "looks like a controller's work" in result.summary()

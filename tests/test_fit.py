@@ -11,6 +11,7 @@ from scipy.signal import freqz, lfilter
 from threadpoolctl import threadpool_info
 
 import bayes_netid as bn
+from bayes_netid.checks import precision
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
 from benchmarks import accuracy, coverage
 from benchmarks.common import goodness, quietly
@@ -185,12 +186,21 @@ def test_rival_optima_are_reported():
     y, flip = lfilter([0, 1], [1, 0, -0.8], x) + e, (-1) ** np.arange(200)
     data = [{"x": x, "y": y}, {"x": flip * x, "y": -flip * y}]
     model = {"target": "x", "nb": 1, "nf": 1, "length": 1, "offset": False, "transient": False}
-    assert "rival optimum" in notes(data, output="y", inputs=["x"], **model)
+    miso = bn.MISO(data, output="y", inputs=["x"], **model)
+    (rival,) = precision.rival(miso._analysis.subject(miso._analysis.optimum))
+    assert rival.is_warning
+    assert "rival optimum" in rival.text
+    result = quietly(miso.fit)
+    assert [note[:25] for note in result.notes] == ["The data contradict nf=1."]  # its cause
+    lower, upper = result.interval()[1]
+    assert lower < -abs(result.theta[1]) < abs(result.theta[1]) < upper
 
 
 def test_oversampling_is_reported():
     data = two_inputs(b=[0.01], f=[-0.99], smooth=0.999, n=3000, sd=0.01)
-    assert "oversampled" in notes(data, **stated(1, 1))
+    result = bn.MISO(data, **stated(1, 1)).fit()
+    assert "oversampled" in result.summary()
+    assert not result.notes
 
 
 def test_the_true_structure_ranks_first():

@@ -22,7 +22,6 @@ from tests.systems import (
     feedthrough,
     gradient,
     instant_controller,
-    notes,
     stated,
     two_inputs,
     two_paths,
@@ -132,7 +131,10 @@ def test_an_unstable_module_in_a_loop_is_stated_and_is_no_fault(case2):
 @pytest.mark.parametrize("kind", ["ramp", "walk", "warm-up"])
 @pytest.mark.parametrize("model", [stated(), {"output": "y", "inputs": ["x", "w"]}])
 def test_drift_is_reported(kind, model):
-    assert "The record drifts" in notes(drifting(kind), **model, trend="none")
+    result = quietly(bn.MISO(drifting(kind), **model, trend="none").fit)
+    assert "The record drifts" in result.summary()
+    is_right = result.static_gain("x") == pytest.approx(5, rel=0.1)
+    assert is_right or "The record drifts" in " ".join(result.notes)
 
 
 def test_an_integrators_own_wandering_is_no_drift():

@@ -12,6 +12,8 @@ from bayes_netid.core.optimize import improve
 from bayes_netid.core.search.climb import GLANCE, Iterate
 from bayes_netid.core.search.multistart import Start, resumed, search
 from bayes_netid.core.search.starts import em_start
+from bayes_netid.core.uncertainty.covariance import uncertainty
+from bayes_netid.core.uncertainty.laplace import laplace
 from bayes_netid.support import progress
 from benchmarks import coverage, plants, trust
 from benchmarks.common import quietly
@@ -87,7 +89,7 @@ def test_intervals_follow_a_ridge():
     for seed in range(6):
         miso = bn.MISO(two_inputs(seed=seed), **stated(3, 2), kernel="tc")
         result, at = quietly(miso.fit), miso._analysis.optimum.at
-        widened += "long ridge" in " ".join(result.notes)
+        widened += uncertainty(laplace(at)).widening > 2
         # An independent profile: hold f2 three standard errors out, and maximize over the rest.
         problem = at.problem
         for side in (-3, 3):

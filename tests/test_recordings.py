@@ -89,7 +89,7 @@ def test_free_runs_from_names_alone(name):
         ("CD arm, 4", None, "focus='simulation'"),
         ("dryer", None, "drifts"),
         ("Armadillo", 60, "focus='simulation'"),
-        ("heating", 66, "oversampled"),
+        ("heating", 66, None),
     ],
 )
 def test_a_default_free_run_is_good_or_gets_its_advice(name, least, advice):

@@ -52,7 +52,9 @@ def own_figures(name, result):
 
 def allowance(key, found):
     """A band is drawn anew along eigenvectors, whose signs differ between processors."""
-    return 0.05 * np.ptp(found[-1]) if key in ("step_band", "noise_spectrum") else 1e-9
+    if key not in ("step_band", "noise_spectrum"):
+        return np.full(np.size(found), 1e-9)
+    return np.repeat(0.05 * np.ptp(found, axis=1), found.shape[1])
 
 
 @pytest.mark.parametrize("name", FIGURES)
@@ -63,7 +65,7 @@ def test_a_saved_file_has_the_same_figures_and_can_be_saved_anew(name, tmp_path)
     for result in (old, new):
         for key, found in figures(result).items():
             expected, slack = FIGURES[name][key], allowance(key, found)
-            assert_allclose(np.ravel(found), expected, rtol=1e-5, atol=slack, err_msg=key)
+            assert np.allclose(np.ravel(found), expected, rtol=1e-5, atol=slack), key
     for path in (SAVED / name, tmp_path / name):
         for key, found in own_figures(name, bn.load(path)).items():
             assert_allclose(np.ravel(found), FIGURES[name][key], rtol=1e-5, atol=1e-9, err_msg=key)

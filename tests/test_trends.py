@@ -48,7 +48,7 @@ def test_the_evidence_is_the_dense_one_and_has_its_slopes(trend):
         apart, k = t[:, None, None] - t[:, None], np.arange(1, 7)
         slow = {
             "linear": 10 * (t[:, None] / 48 - 0.5),
-            "warm-up": 3 * np.exp(-np.outer(t, [1, 3, 9]) / 48),
+            "warm-up": 1.5 * np.exp(-np.outer(t, 0.75 * 2 ** np.arange(6)) / 48),
             "random-walk": np.cos(np.pi * np.outer(t + 0.5, k) / 48) / k * np.exp(-0.5),
         }[trend]
         cycle = np.cos(2 * np.pi * apart * k[:3] / 6) @ (np.exp(-2) * 0.5 ** (k[:3] - 1))
@@ -151,7 +151,6 @@ def test_a_random_walk_is_followed():
         ({"period": "1Y"}, "between two samples and twice the record"),
         ({"period": "daily"}, "is no duration"),
         ({"period": "1D", "offset": False}, "needs offset=True"),
-        ({"trend": "linear", "integrator": True}, "Leave trend out"),
     ],
 )
 def test_what_cannot_be_honoured_is_refused(options, message):

@@ -24,29 +24,33 @@ class Check(NamedTuple):
 
 
 _OF_A_FLAT_EVIDENCE = frozenset({Kind.RIDGE, Kind.RIVAL, Kind.STALL})
-_OF_POOR_DATA = _OF_A_FLAT_EVIDENCE | {Kind.CANCELLATION, Kind.VAGUE}
-_OF_A_WRONG_MODEL = _OF_POOR_DATA | {Kind.CORRELATED_INPUTS, Kind.CYCLE, Kind.DRIFT, Kind.FREE_RUN}
+_OF_VAGUENESS = _OF_A_FLAT_EVIDENCE | {Kind.CANCELLATION, Kind.VAGUE}
+_OF_THE_FREE_RUN = frozenset({Kind.UNSTABLE, Kind.SHORT_RECORD, Kind.FREE_RUN})
+_OF_A_POOR_EXPERIMENT = _OF_VAGUENESS | _OF_THE_FREE_RUN
+_OF_A_WRONG_MODEL = _OF_A_POOR_EXPERIMENT | {Kind.CORRELATED_INPUTS, Kind.CYCLE, Kind.DRIFT}
 _OF_A_WRONG_FORM = _OF_A_WRONG_MODEL | {Kind.CONTRADICTION, Kind.LAG_ZERO, Kind.TOO_SIMPLE}
 
 #: Causes come before what they explain.
 CHECKS = (
-    Check(Kind.NO_CONVERGENCE, precision.no_convergence, _OF_POOR_DATA),
-    Check(Kind.OUTLIERS, record.outliers, _OF_POOR_DATA),
-    Check(Kind.UNIDENTIFIABLE, record.unidentifiable, _OF_POOR_DATA | {Kind.CORRELATED_INPUTS}),
+    Check(Kind.NO_CONVERGENCE, precision.no_convergence, _OF_VAGUENESS),
+    Check(Kind.OUTLIERS, record.outliers, _OF_VAGUENESS),
+    Check(Kind.UNIDENTIFIABLE, record.unidentifiable, _OF_VAGUENESS | {Kind.CORRELATED_INPUTS}),
     Check(Kind.CONTROLLER, feedback.only_the_controller, _OF_A_WRONG_FORM),
     Check(Kind.SENSOR_NOISE, record.sensor_noise, _OF_A_WRONG_MODEL),
     Check(Kind.PRIOR, statements.contradicted_prior, _OF_A_WRONG_MODEL),
-    Check(Kind.NONLINEARITY, residuals.nonlinearity, _OF_POOR_DATA | {Kind.DRIFT}),
+    Check(Kind.NONLINEARITY, residuals.nonlinearity, _OF_VAGUENESS | {Kind.DRIFT}),
     Check(Kind.CUT_SHORT, residuals.cut_short, _OF_A_WRONG_FORM),
     Check(Kind.CONTRADICTION, statements.contradicted_statement, _OF_A_WRONG_FORM),
     Check(Kind.LAG_ZERO, feedback.lag_zero, _OF_A_WRONG_MODEL | {Kind.TOO_SIMPLE}),
     Check(Kind.TOO_SIMPLE, statements.too_simple, _OF_A_WRONG_MODEL),
-    Check(Kind.CYCLE, residuals.cycle, _OF_POOR_DATA | {Kind.DRIFT, Kind.FREE_RUN}),
-    Check(Kind.DRIFT, residuals.drift, _OF_POOR_DATA),
-    Check(Kind.FEW_FREQUENCIES, record.few_frequencies, _OF_POOR_DATA | {Kind.FREE_RUN}),
-    Check(Kind.CORRELATED_INPUTS, precision.correlated_inputs, _OF_POOR_DATA | {Kind.FREE_RUN}),
-    Check(Kind.CANCELLATION, precision.cancellation, _OF_POOR_DATA),
-    Check(Kind.VAGUE, precision.vague_response, _OF_A_FLAT_EVIDENCE),
+    Check(Kind.CYCLE, residuals.cycle, _OF_A_POOR_EXPERIMENT | {Kind.DRIFT}),
+    Check(Kind.DRIFT, residuals.drift, _OF_VAGUENESS),
+    Check(Kind.FEW_FREQUENCIES, record.few_frequencies, _OF_A_POOR_EXPERIMENT),
+    Check(Kind.CORRELATED_INPUTS, precision.correlated_inputs, _OF_A_POOR_EXPERIMENT),
+    Check(Kind.CANCELLATION, precision.cancellation, _OF_VAGUENESS),
+    Check(Kind.UNSTABLE, residuals.unstable, _OF_VAGUENESS),
+    Check(Kind.SHORT_RECORD, residuals.short_record, _OF_VAGUENESS),
+    Check(Kind.VAGUE, precision.vague_response, _OF_A_FLAT_EVIDENCE | {Kind.FREE_RUN}),
     Check(Kind.RIDGE, precision.ridge, _OF_A_FLAT_EVIDENCE),
     Check(Kind.RIVAL, precision.rival, _OF_A_FLAT_EVIDENCE),
     Check(Kind.STALL, precision.stall),

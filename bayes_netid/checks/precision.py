@@ -7,20 +7,18 @@ import numpy as np
 
 from bayes_netid.checks.sizes import difference, frequencies
 from bayes_netid.checks.subject import Subject
-from bayes_netid.choice.simulation import own_run
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.noise import NOISE_FLOOR
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import CLEAR, Optimum
 from bayes_netid.core.systems.poles import roots
-from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
+from bayes_netid.results.finding import MATERIAL, UNBOUNDED, Cure, Finding, Kind
 from bayes_netid.support.errors import listing
 
 #: From this multiple correlation on, an input's errors are over twice those that it has alone.
 _CORRELATED = 0.9
 #: From this one on, a target may take over another module's slow pole.
 _COLLINEAR = 0.98
-_SHORT_RECORD = 2.5  # time constants, after which a step response is still 8% from its end
 _FAR_TOO_NARROW = 2.0  # the factor by which a ridge has widened the intervals
 #: A standard error of θ beside its size, from which on θ itself says little.
 _VAGUE_THETA = 0.35
@@ -40,7 +38,7 @@ def correlated_inputs(subject: Subject) -> Iterator[Finding]:
     place, size = subject.vagueness
     if correlations[place] < _CORRELATED:
         return
-    if not problem.target:  # the prior shares the response out, which a standard error understates
+    if not problem.target:  # the prior then shares the response out, and its bias grows
         size *= 2
     if correlations[place] > _COLLINEAR and _cancelling_pair(subject):
         size = UNBOUNDED  # the pole is then likely to be another module's
@@ -72,24 +70,14 @@ def vague_response(subject: Subject) -> Iterator[Finding]:
     is_process = subject.equation.problem.target.is_continuous
     if is_process and subject.theta_spread > _VAGUE_THETA:
         size = max(size, subject.theta_spread)
-    name = subject.equation.structure.inputs[place]
-    precision = f"the data fix the response to {name!r} only to {min(size, 1):.0%} of its size"
-    finding = Finding(
-        Kind.VAGUE,
-        f"Weak excitation: {precision}.",
-        size,
-        Cure(advice=f"Move {name!r} further, or hold each of its levels for longer."),
-    )
-    if not finding.is_warning:  # the band says as much
-        return
-    spanned = own_run(subject.optimum).model.time_constants
-    if spanned < _SHORT_RECORD and not subject.equation.structure.integrator:
+    if size >= MATERIAL:  # otherwise the band says all that there is to say
+        name = subject.equation.structure.inputs[place]
         statement = (
-            f"The record spans only {spanned:.1f} of the model's slowest time constant, so "
-            f"{precision}."
+            f"Weak excitation: the data fix the response to {name!r} only to {min(size, 1):.0%} "
+            "of its size."
         )
-        finding = Finding(Kind.VAGUE, statement, size, Cure(advice="Record for longer."))
-    yield finding
+        cure = Cure(advice=f"Move {name!r} further, hold its levels for longer, or record more.")
+        yield Finding(Kind.VAGUE, statement, size, cure)
 
 
 def ridge(subject: Subject) -> Iterator[Finding]:

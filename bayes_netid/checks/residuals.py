@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_netid.checks.sizes import change
 from bayes_netid.checks.subject import Subject
+from bayes_netid.choice.free_run_check import FreeRunCheck
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.parts.level import RANDOM_WALK
 from bayes_netid.core.parts.modules import LAST_LENGTH
@@ -15,6 +16,8 @@ from bayes_netid.model.equation import Equation
 from bayes_netid.results.finding import MATERIAL, UNBOUNDED, Cure, Finding, Kind
 from bayes_netid.results.wording.grounds import held_out
 from bayes_netid.support.errors import listing
+
+_FOCUS = {"focus": "simulation"}
 
 
 def nonlinearity(subject: Subject) -> Iterator[Finding]:
@@ -84,7 +87,7 @@ def cycle(subject: Subject) -> Iterator[Finding]:
 def drift(subject: Subject) -> Iterator[Finding]:
     """Report errors that wander. That matters if a random walk is likelier, and moves the fit."""
     trials, structure = subject.trials, subject.equation.structure
-    if trials is None or structure.is_multirate or not trials.free_run.drift:
+    if trials is None or not _free_run(subject).drift:
         return
     statement = (
         f"The record drifts: {structure.output!r} wanders by {trials.free_run.drift:.0%} of its "
@@ -102,22 +105,43 @@ def drift(subject: Subject) -> Iterator[Finding]:
     yield Finding(Kind.DRIFT, statement, change(*fits), cure)
 
 
-def free_run(subject: Subject) -> Iterator[Finding]:
-    """Report a free run that the simulation focus betters on held-out parts of the record."""
-    trials = subject.trials
-    if trials is None or subject.equation.structure.is_multirate or not trials.free_run.fits:
-        return
-    better, own = trials.free_run.fits
-    cure = Cure({"focus": "simulation"}, held_out(better, own))
-    if math.isnan(own):
+def unstable(subject: Subject) -> Iterator[Finding]:
+    """Report a free run that diverges, although a stable model runs the record well."""
+    fits = _free_run(subject).fits
+    if fits and math.isnan(fits[1]):
         statement = (
             "The model is unstable, so its free run diverges. That is right only for a plant that "
             "is unstable and held by feedback."
         )
-        yield Finding(Kind.FREE_RUN, statement, UNBOUNDED, cure)
-    else:
+        yield Finding(Kind.UNSTABLE, statement, UNBOUNDED, Cure(_FOCUS, held_out(*fits)))
+
+
+def short_record(subject: Subject) -> Iterator[Finding]:
+    """Report a slow mode that the record does not see settle. Its unseen part is the size."""
+    spanned = _free_run(subject).time_constants
+    if spanned:
+        statement = (
+            f"The record spans only {spanned:.1f} of the model's slowest time constant, and its "
+            "free run is much worse on held-out parts than on fitted ones."
+        )
+        cure = Cure(_FOCUS, "fits the slow response directly", "Better still, record for longer.")
+        yield Finding(Kind.SHORT_RECORD, statement, math.exp(-spanned), cure)
+
+
+def free_run(subject: Subject) -> Iterator[Finding]:
+    """Report a free run that the simulation focus betters on held-out parts of the record."""
+    fits = _free_run(subject).fits
+    if fits and not math.isnan(fits[1]):
+        better, own = fits
         statement = f"The free run falls short of the simulation focus by {better - own:.2f}."
-        yield Finding(Kind.FREE_RUN, statement, better - own, cure)
+        yield Finding(Kind.FREE_RUN, statement, better - own, Cure(_FOCUS, held_out(better, own)))
+
+
+def _free_run(subject: Subject) -> FreeRunCheck:
+    """Return the check of the free run. A multirate fit is one of the free run already."""
+    if subject.trials is None or subject.equation.structure.is_multirate:
+        return FreeRunCheck()
+    return subject.trials.free_run
 
 
 def _moved_gain(equation: Equation, before: Conditional, after: Conditional) -> str:

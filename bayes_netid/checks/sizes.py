@@ -14,7 +14,6 @@ from bayes_netid.core.search.reduction import nonparametric_response
 from bayes_netid.core.simulation.transfer_functions import module
 
 _N_FREQUENCIES = 100
-_WITHIN_A_STANDARD_ERROR = 0.68
 
 
 def frequencies(problem: Problem) -> Array:
@@ -40,19 +39,22 @@ def change(fit: Conditional, other: Conditional) -> float:
 
 
 def spread_of_target(at: Conditional, thetas: Array) -> float:
-    """Return the standard error of a target's response, from draws of its θ.
+    """Return the probable error of a target's response: the median over draws of its θ.
 
-    It is taken from a quantile, since a few draws near instability would dominate a variance.
+    A variance would be that of a few draws near instability.
     """
     target, delay, angles = at.problem.target, at.problem.delays[0], frequencies(at.problem)
     fitted = target.transfers(at.coordinates.theta[None], delay).at(angles)
     distances = np.abs(target.transfers(thetas, delay).at(angles) - fitted)
-    errors = np.quantile(distances, _WITHIN_A_STANDARD_ERROR, axis=0)
+    errors = np.median(distances, axis=0)
     return float(errors.max() / (np.abs(fitted).max() + 1e-300))
 
 
 def spread_of_filters(at: Conditional) -> Array:
-    """Return the standard error of each module's response, in a fit without a target."""
+    """Return the standard error of each module's response, in a fit without a target.
+
+    That is half as large again as the probable error, which leaves room for the prior's bias.
+    """
     angles = frequencies(at.problem)
     responses = [nonparametric_response(at, k, angles) for k in range(len(at.problem.delays))]
     largest_gain = max(np.abs(response.values).max() for response in responses)

@@ -25,8 +25,8 @@ from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, share_explained
 
 _WORTHWHILE = 0.06  # a gain in a free run's fit that deserves a warning
-_FAIR, _PERFECT = 0.8, 0.995
-_INTEGRATING = 0.3  # time constants in a record
+_FAIR, _GOOD, _PERFECT = 0.8, 0.95, 0.995
+_INTEGRATING, _SHORT = 0.3, 2.5  # time constants in a record
 _WINDOW, _QUIET = 32, 0.01  # a spectrum's samples, and a share of its mean that is as nothing
 _DIRECT_LAGS = 6
 
@@ -35,10 +35,12 @@ class FreeRunCheck(NamedTuple):
     """``drift`` is relative to the output's spread, and zero if there is none.
 
     ``fits`` are the held-out fits with and without the simulation focus, if that would help.
+    ``time_constants`` is how few the record spans, if held-out runs show that to be too few.
     """
 
     drift: float = 0.0
     fits: tuple[float, float] | None = None
+    time_constants: float | None = None
 
 
 def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
@@ -52,6 +54,11 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
         size, fit = drift(problem.segments, errors), share_explained(np.hstack(errors), outputs)
         if is_free_run or fit > (_PERFECT if spanned > _INTEGRATING else _FAIR):
             return FreeRunCheck(size)
+        # A record of few time constants flatters every model, so only held-out runs can tell.
+        if _INTEGRATING < spanned < _SHORT and not size:
+            carries_over = held_out_fit(optimum) > min(_GOOD, 1 - 3 * (1 - fit))
+            if not carries_over:
+                return FreeRunCheck(time_constants=spanned)
         if not _helps(_within_reach(problem, np.hstack(errors), outputs), fit, share=0.5):
             return FreeRunCheck(size)
     if is_free_run or problem.target.integrator or _is_held_by_feedback(model):

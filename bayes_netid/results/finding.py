@@ -31,6 +31,8 @@ class Kind(Enum):
     FEW_FREQUENCIES = "Too few frequencies"
     CORRELATED_INPUTS = "Correlated inputs"
     CANCELLATION = "A pole-zero cancellation"
+    UNSTABLE = "An unstable model"
+    SHORT_RECORD = "A short record"
     VAGUE = "A vague response"
     RIDGE = "No clear peak"
     RIVAL = "A rival optimum"

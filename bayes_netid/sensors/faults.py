@@ -102,7 +102,7 @@ class _Search:
         has_spikes[[signal for _, signal, kind in self._found if kind is Kind.SPIKE]] = True
         faults = look.repeats() or look.spikes(has_spikes)
         for fault in faults:
-            marks = np.zeros(look.signals.shape[1], bool)
+            marks = np.zeros_like(look.stack.ages, bool)
             marks[fault.rows] = True
             for (number, rows), own in zip(look.places, look.stack.cut(marks), strict=True):
                 self.add(number, fault.signal, fault.kind, rows.start + np.flatnonzero(own))
@@ -119,8 +119,8 @@ class _Search:
             return
         expected = [np.full(values.shape, np.nan) for values in self.experiments]
         means, errors = look.conditional_means()
-        for (number, rows), own in zip(look.places, means, strict=True):
-            expected[number][:, rows] = own
+        for (number, stretch), own in zip(look.places, means, strict=True):
+            expected[number][:, stretch] = own
         for number, k, kind in keys:
             rows = np.concatenate(self._found.pop((number, k, kind)))
             distances = np.abs(self.measured[number][k, rows] - expected[number][k, rows])

@@ -28,6 +28,7 @@ from bayes_netid.core.search.climb import (
 from bayes_netid.core.search.late_responses import best_shift, late_responses
 
 _HIGHER = 0.05  # in log evidence: more than two climbs to one optimum differ by
+_SHORT_FILTER = 16  # lags: a longer filter may be doing the work of a module's pole
 
 
 class Start(NamedTuple):
@@ -126,6 +127,8 @@ def _starts_around(optimum: Optimum) -> Iterator[Start]:
         if abs(shift) > problem.length / 4:
             theta = problem.target.shifted(at.coordinates.theta, shift)
             yield Start(with_short_filters(problem, np.append(theta, at.point[problem.n_theta :])))
+    if problem.n_poles and max(at.regression.lengths) > _SHORT_FILTER:
+        yield Start(with_short_filters(problem, at.point))
     late = late_responses(at, problem.length)
     if late:
         yield Start(late.point)
