@@ -176,3 +176,31 @@ def test_a_value_that_would_overflow_is_refused():
     with pytest.raises(ValueError, match="outliers='remove'"):
         bn.MISO(data, **SISO)
     assert bn.MISO(data, **SISO, outliers="remove").n_samples > 990
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_storms_of_a_catchment_that_is_not_linear_are_no_faults(seed):
+    """It yields little when it is dry, so a linear model sees large inputs with no answer."""
+    rng, days = np.random.default_rng([41, seed]), np.arange(3000)
+    rain = np.where(rng.random(len(days)) < 0.3, rng.gamma(0.5, 15, len(days)), 0).round(1)
+    wetness = lfilter([0.02], [1, -0.98], rain) * (1 + 0.8 * np.cos(2 * np.pi * days / 365))
+    flow = lfilter([0.2], [1, -0.6], rain * wetness**2) * rng.lognormal(0, 0.02, len(days))
+    assert not found(pd.DataFrame({"y": flow + 0.1, "u": rain}))[:, 1].any()
+
+
+@pytest.mark.parametrize("share", [0.55, 0.75])
+def test_an_output_at_its_limit_for_most_of_the_record(share):
+    rng = np.random.default_rng(4)
+    u = rng.standard_normal(100).repeat(8)
+    y = lfilter([0, 0.4], [1, -0.8], u) + rng.normal(0, 0.05, len(u))
+    data = pd.DataFrame({"y": y.clip(np.quantile(y, share)), "u": u})
+    assert (found(data)[:, 0] == (data["y"] == data["y"].min())).all()
+    assert "If that limit is the sensor's, use outliers='remove'" in notes(data, **SISO)
+
+
+def test_a_zero_within_a_signals_range_is_no_code():
+    rng = np.random.default_rng(5)
+    u = lfilter([0.4], [1, -0.9], rng.standard_normal(1000)).round(1)
+    u[np.abs(u) < 0.3] = 0
+    y = lfilter([0, 0.4], [1, -0.6], u + 0.3 * u**2) + rng.normal(0, 0.02, 1000)
+    assert not found(pd.DataFrame({"y": y, "u": u})).any()

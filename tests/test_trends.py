@@ -223,3 +223,14 @@ def test_a_networks_shared_cycle_is_no_shared_noise():
     fits = network.fit(data, nb=1, nf=1, period="1D", n_jobs=1, progressbar=False)
     assert not fits.shared_noise
     assert_allclose(fits["u", "y"].theta, [0.4, -0.8], atol=0.02)
+
+
+@pytest.mark.parametrize("rate", [1.1, 4.4, 17.0])
+def test_a_warm_up_of_any_rate_is_followed_within_the_noise(rate):
+    """The rate is in time constants in the record."""
+    time = np.arange(600)
+    u, e = np.random.default_rng(0).standard_normal((2, 600))
+    y = lfilter([0, 0.4], [1, -0.8], u) - 2 * np.exp(-rate * time / 600) + 0.003 * e
+    data = pd.DataFrame({"u": u, "y": y})
+    result = bn.MISO(data, **MODEL, trend="warm-up").fit()
+    assert (result.simulate() - data["y"])[40:].std() < 0.0035

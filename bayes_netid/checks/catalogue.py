@@ -29,11 +29,12 @@ _OF_THE_FREE_RUN = frozenset({Kind.UNSTABLE, Kind.SHORT_RECORD, Kind.FREE_RUN})
 _OF_A_POOR_EXPERIMENT = _OF_VAGUENESS | _OF_THE_FREE_RUN
 _OF_A_WRONG_MODEL = _OF_A_POOR_EXPERIMENT | {Kind.CORRELATED_INPUTS, Kind.CYCLE, Kind.DRIFT}
 _OF_A_WRONG_FORM = _OF_A_WRONG_MODEL | {Kind.CONTRADICTION, Kind.LAG_ZERO, Kind.TOO_SIMPLE}
+_OF_FAULTS = _OF_VAGUENESS | {Kind.NONLINEARITY, Kind.TOO_SIMPLE, Kind.DRIFT}
 
 #: Causes come before what they explain.
 CHECKS = (
     Check(Kind.NO_CONVERGENCE, precision.no_convergence, _OF_VAGUENESS),
-    Check(Kind.OUTLIERS, record.outliers, _OF_VAGUENESS),
+    Check(Kind.OUTLIERS, record.outliers, _OF_FAULTS),
     Check(Kind.UNIDENTIFIABLE, record.unidentifiable, _OF_VAGUENESS | {Kind.CORRELATED_INPUTS}),
     Check(Kind.CONTROLLER, feedback.only_the_controller, _OF_A_WRONG_FORM),
     Check(Kind.SENSOR_NOISE, record.sensor_noise, _OF_A_WRONG_MODEL),

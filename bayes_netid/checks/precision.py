@@ -19,6 +19,7 @@ from bayes_netid.support.errors import listing
 _CORRELATED = 0.9
 #: From this one on, a target may take over another module's slow pole.
 _COLLINEAR = 0.98
+_NEXT_TO = 0.2  # the distance between a pole and a zero that make a pair
 _FAR_TOO_NARROW = 2.0  # the factor by which a ridge has widened the intervals
 #: A standard error of θ beside its size, from which on θ itself says little.
 _VAGUE_THETA = 0.35
@@ -40,16 +41,21 @@ def correlated_inputs(subject: Subject) -> Iterator[Finding]:
         return
     if not problem.target:  # the prior then shares the response out, and its bias grows
         size *= 2
-    if correlations[place] > _COLLINEAR and _cancelling_pair(subject):
-        size = UNBOUNDED  # the pole is then likely to be another module's
+    borrowed = 0.0
+    if correlations[place] > _COLLINEAR:
+        borrowed = UNBOUNDED if _cancelling_pair(subject) else _share_of_a_slow_path(subject)
     involved = [name for name, own in zip(names, correlations, strict=True) if own > _CORRELATED]
     statement = (
         f"Inputs {listing(involved)} are collinear: they are so correlated that the others explain "
         f"{correlations[place] ** 2:.1%} of the variance of {names[place]!r}. That makes their "
         "modules hard to tell apart."
     )
+    if borrowed > size:
+        statement += (
+            " A pole of the target may belong to another module, which its band does not show."
+        )
     cure = Cure(advice="Excite them separately, or state a gain that you know.")
-    yield Finding(Kind.CORRELATED_INPUTS, statement, size, cure)
+    yield Finding(Kind.CORRELATED_INPUTS, statement, max(size, borrowed), cure)
 
 
 def cancellation(subject: Subject) -> Iterator[Finding]:
@@ -156,6 +162,22 @@ def _multiple_correlations(problem: Problem) -> Array:
     return np.sqrt(explained.clip(0, 1))
 
 
+def _share_of_a_slow_path(subject: Subject) -> float:
+    """Return the share of the static gain that the slowest pole and a zero next to it bring.
+
+    Such a pair is a slow path in parallel with the rest, as another input's module would be.
+    """
+    target = subject.equation.problem.target
+    if not target or target.nb < 2 or target.nf < 2 or target.integrator:
+        return 0.0
+    b, f = target.polynomials(subject.optimum.at.coordinates.theta)
+    pole = max(roots(f), key=lambda pole: pole.real)
+    zero = min(np.roots(b), key=lambda zero: abs(zero - pole), default=np.inf)
+    if abs(pole - zero) > _NEXT_TO:
+        return 0.0
+    return float(abs((pole - zero) / (1 - zero)))
+
+
 def _cancelling_pair(subject: Subject) -> Pair | None:
     """Return a zero that lies within two standard errors of a pole, or all but on it."""
     target = subject.equation.problem.target
@@ -168,7 +190,7 @@ def _cancelling_pair(subject: Subject) -> Pair | None:
         pole = min(roots(f), key=lambda pole: abs(pole - zero))
         slopes = np.concatenate([_root_slopes(b, zero), -_root_slopes(f, pole)[1:]])
         error = np.sqrt(abs(slopes @ covariance @ slopes.conj()))
-        is_unresolved = abs(pole - zero) < min(2 * error, 0.2)
+        is_unresolved = abs(pole - zero) < min(2 * error, _NEXT_TO)
         is_negligible = abs(pole - zero) < 0.05 * abs(1 - abs(pole))
         if is_unresolved or is_negligible:
             return Pair(zero, pole)

@@ -11,6 +11,7 @@ from bayes_netid.core.arrays import autocorrelation, moves_in_steps
 from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
 from bayes_netid.results.wording.outliers import fault_statement
 from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
+from bayes_netid.sensors.suspects import Kind as Defect
 
 #: A signal is oversampled if its autocorrelation exceeds this after so many samples.
 _SMOOTH, _SMOOTH_LAGS = 0.9, 10
@@ -19,14 +20,21 @@ _SMOOTH, _SMOOTH_LAGS = 0.9, 10
 def outliers(subject: Subject) -> Iterator[Finding]:
     """Report faulty samples that were left in, which one-step errors weigh without bound."""
     equation = subject.equation
-    if equation.faults and equation.structure.outliers != "remove":
-        statement = fault_statement(equation.measured, equation.faults)
+    if not equation.faults or equation.structure.outliers == "remove":
+        return
+    cure = Cure(
+        {"outliers": "remove"},
+        effect="treats them as missing",
+        advice="If they are true, use outliers='keep'.",
+    )
+    if any(fault.signal == 0 and fault.kind is Defect.CLIPPED for fault in equation.faults):
+        # The record does not tell the two apart, and removing a true limit does harm.
         cure = Cure(
-            {"outliers": "remove"},
-            effect="treats them as missing",
-            advice="If they are true, use outliers='keep'.",
+            advice="If that limit is the sensor's, use outliers='remove', which treats them as "
+            "missing. If the plant itself saturates, as a tank overflows, use outliers='keep'."
         )
-        yield Finding(Kind.OUTLIERS, statement, UNBOUNDED, cure)
+    statement = fault_statement(equation.measured, equation.faults)
+    yield Finding(Kind.OUTLIERS, statement, UNBOUNDED, cure)
 
 
 def unidentifiable(subject: Subject) -> Iterator[Finding]:
@@ -50,9 +58,10 @@ def sensor_noise(subject: Subject) -> Iterator[Finding]:
 def few_frequencies(subject: Subject) -> Iterator[Finding]:
     """Report a target's input that is not persistently exciting of the order of θ."""
     problem, name = subject.equation.problem, subject.equation.structure.target
-    order, gram = problem.n_theta, np.zeros((subject.equation.problem.n_theta,) * 2)
+    order = problem.n_theta
     if order < 2:
         return
+    gram = np.zeros((order, order))
     for segment in problem.segments:
         if not problem.start.is_mid_run:
             segment = replace(segment, rest=np.zeros(1))

@@ -51,6 +51,7 @@ CYCLE_PARAMETERS = (
 
 _RISE = 10.0  # the prior standard deviation of a linear trend's rise over the record
 #: A warm-up is a sum of exponentials, which have so many time constants in the record.
+#: They lie an octave apart, so that a rate in between is met to within a quiet record's noise.
 _WARM_UP_RATES = (0.75, 1.5, 3.0, 6.0, 12.0, 24.0)
 _SETTLING = 1.5  # the prior standard deviation of each of them at the start
 _HARMONICS = 12
