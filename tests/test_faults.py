@@ -204,3 +204,16 @@ def test_a_zero_within_a_signals_range_is_no_code():
     u[np.abs(u) < 0.3] = 0
     y = lfilter([0, 0.4], [1, -0.6], u + 0.3 * u**2) + rng.normal(0, 0.02, 1000)
     assert not found(pd.DataFrame({"y": y, "u": u})).any()
+
+
+def test_several_absurd_readings_do_not_hide_each_other():
+    data = logged(300)
+    data.loc[[50, 51, 200], "y"] = 1e12
+    assert np.flatnonzero(found(data)[:, 0]).tolist() == [50, 51, 200]
+
+
+def test_a_valve_at_99_percent_is_no_code():
+    rng = np.random.default_rng(6)
+    u = rng.choice([0.0, 10, 20, 99], 40).repeat(10)
+    y = lfilter([0, 0.3], [1, -0.7], u) + rng.normal(0, 0.5, len(u))
+    assert not found(pd.DataFrame({"y": y, "u": u})).any()

@@ -44,7 +44,7 @@ def test_no_check_is_explained_by_a_later_one():
     ("cure", "text"),
     [
         (Cure({"nb": 2, "nf": 1}, "is better"), "Use nb=2, nf=1, which is better."),
-        (Cure({"gain": None}, advice="Or not."), "Leave gain out. Or not."),
+        (Cure({"gain": None}, alternative="Or not."), "Leave gain out. Or not."),
         (Cure({"integrator": False, "nf": None}), "Use integrator=False and leave nf out."),
         (Cure(advice="Record more."), "Record more."),
     ],
@@ -57,7 +57,9 @@ def test_only_a_warning_has_its_cure_in_its_text(cure, text):
 
 def test_a_cure_that_the_model_would_refuse_is_not_offered(monkeypatch):
     analysis = bn.MISO(two_inputs(), **stated(), offset=False)._analysis
-    refused = Finding(Kind.DRIFT, "It drifts.", 1, Cure({"trend": "linear"}, "helps", "Look."))
+    refused = Finding(
+        Kind.DRIFT, "It drifts.", 1, Cure({"trend": "linear"}, "helps", "Or not.", "Look.")
+    )
     monkeypatch.setattr(catalogue, "CHECKS", [Check(Kind.DRIFT, lambda _: [refused])])
     (finding,) = catalogue.examine(analysis.subject(analysis.optimum))
     assert finding.text == "It drifts. Look."
@@ -202,3 +204,45 @@ def test_a_level_that_is_out_of_balance_takes_a_trend(shape, options):
     result = bn.MISO(data, **SISO, process=bn.Process(1), integrator=True, **options).fit()
     assert result.theta == pytest.approx([0.02, 10, 5], rel=0.05)
     assert (result.simulate(data) - data["y"]).std() < 0.1
+
+
+def stepped(denominator, seed=0):
+    """A plant with a numerator of 2 and a dead time of 5, under steps."""
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(-1, 1, 13).repeat(40)
+    b, a, _ = cont2discrete(([2], denominator), 1)
+    y = lfilter(np.append(np.zeros(5), b), a, u)
+    return pd.DataFrame({"u": u, "y": y + rng.normal(0, 0.05 * y.std(), len(u))})
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("name", "wrong"), [("gain", -2), ("integrator", True)])
+def test_open_orders_cannot_hide_wrong_physics(name, wrong, seed):
+    result = quietly(bn.MISO(stepped([20, 1], seed), **SISO, **{name: wrong}).fit)
+    assert f"{name}=" in result.notes[0]
+    keywords = next(finding.cure.keywords for finding in result._findings if finding.is_warning)
+    cured = quietly(bn.MISO(stepped([20, 1], seed), **SISO, **keywords).fit)
+    assert cured.static_gain() == pytest.approx(2, rel=0.05)
+
+
+def test_a_lag_that_stands_for_an_integrator_is_named():
+    result = quietly(bn.MISO(stepped([100, 0]), **SISO, process=bn.Process(1)).fit)
+    assert "Use process=Process(poles=0), integrator=True." in " ".join(result.notes)
+
+
+def test_a_dead_time_is_offered_in_the_place_of_a_wrong_delay():
+    model = SISO | {"process": bn.Process(1, dead_time=False), "delay": 12}
+    (finding,) = quietly(bn.MISO(stepped([20, 1]), **model).fit)._findings
+    assert finding.cure.keywords
+    cured = bn.MISO(stepped([20, 1]), **model | finding.cure.keywords).fit()
+    assert cured.theta[:2] == pytest.approx([2, 20], rel=0.05)
+
+
+def test_the_simulation_focus_is_not_urged_on_a_single_step_that_drifts():
+    time = np.arange(300)
+    u = np.where(time >= 60, 1.0, 0)
+    y = response(bn.Process(1), np.array([2, 20, 3.0]), u, dt=1) + 1.5 - 1.5 * np.exp(-time / 80)
+    data = {"u": u, "y": y + np.random.default_rng(0).normal(0, 0.03, 300)}
+    result = quietly(bn.MISO(data, **SISO, process=bn.Process(1)).fit)
+    assert "use trend='warm-up'" in " ".join(result.notes)
+    assert not any(finding.cure.keywords for finding in result._findings if finding.is_warning)

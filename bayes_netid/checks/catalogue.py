@@ -28,7 +28,12 @@ _OF_VAGUENESS = _OF_A_FLAT_EVIDENCE | {Kind.CANCELLATION, Kind.VAGUE}
 _OF_THE_FREE_RUN = frozenset({Kind.UNSTABLE, Kind.SHORT_RECORD, Kind.FREE_RUN})
 _OF_A_POOR_EXPERIMENT = _OF_VAGUENESS | _OF_THE_FREE_RUN
 _OF_A_WRONG_MODEL = _OF_A_POOR_EXPERIMENT | {Kind.CORRELATED_INPUTS, Kind.CYCLE, Kind.DRIFT}
-_OF_A_WRONG_FORM = _OF_A_WRONG_MODEL | {Kind.CONTRADICTION, Kind.LAG_ZERO, Kind.TOO_SIMPLE}
+_OF_A_WRONG_FORM = _OF_A_WRONG_MODEL | {
+    Kind.CONTRADICTION,
+    Kind.EVASION,
+    Kind.LAG_ZERO,
+    Kind.TOO_SIMPLE,
+}
 _OF_FAULTS = _OF_VAGUENESS | {Kind.NONLINEARITY, Kind.TOO_SIMPLE, Kind.DRIFT}
 
 #: Causes come before what they explain.
@@ -42,6 +47,7 @@ CHECKS = (
     Check(Kind.NONLINEARITY, residuals.nonlinearity, _OF_VAGUENESS | {Kind.DRIFT}),
     Check(Kind.CUT_SHORT, residuals.cut_short, _OF_A_WRONG_FORM),
     Check(Kind.CONTRADICTION, statements.contradicted_statement, _OF_A_WRONG_FORM),
+    Check(Kind.EVASION, statements.evaded_statement, _OF_A_WRONG_MODEL | {Kind.TOO_SIMPLE}),
     Check(Kind.LAG_ZERO, feedback.lag_zero, _OF_A_WRONG_MODEL | {Kind.TOO_SIMPLE}),
     Check(Kind.TOO_SIMPLE, statements.too_simple, _OF_A_WRONG_MODEL),
     Check(Kind.CYCLE, residuals.cycle, _OF_A_POOR_EXPERIMENT | {Kind.DRIFT}),
@@ -49,6 +55,7 @@ CHECKS = (
     Check(Kind.FEW_FREQUENCIES, record.few_frequencies, _OF_A_POOR_EXPERIMENT),
     Check(Kind.CORRELATED_INPUTS, precision.correlated_inputs, _OF_A_POOR_EXPERIMENT),
     Check(Kind.CANCELLATION, precision.cancellation, _OF_VAGUENESS),
+    Check(Kind.INTEGRATION, precision.integration, _OF_A_POOR_EXPERIMENT),
     Check(Kind.UNSTABLE, residuals.unstable, _OF_VAGUENESS),
     Check(Kind.SHORT_RECORD, residuals.short_record, _OF_VAGUENESS),
     Check(Kind.VAGUE, precision.vague_response, _OF_A_FLAT_EVIDENCE | {Kind.FREE_RUN}),

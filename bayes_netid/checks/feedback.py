@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_netid.checks.sizes import frequencies
 from bayes_netid.checks.statements import delay_keyword
-from bayes_netid.checks.subject import Subject, Trials
+from bayes_netid.checks.subject import Refits, Subject
 from bayes_netid.choice.feedthrough import (
     Feedthrough,
     has_feedback,
@@ -19,12 +19,12 @@ from bayes_netid.results.finding import MATERIAL, UNBOUNDED, Cure, Finding, Kind
 
 def only_the_controller(subject: Subject) -> Iterator[Finding]:
     """Report an input that follows from the output, so that nothing excites the loop."""
-    trials, structure = subject.trials, subject.equation.structure
+    refits, structure = subject.refits, subject.equation.structure
     is_stated_at_once = structure.delays[0] == 0 and 0 not in subject.unstated.unstated_delays
-    if trials is None or is_stated_at_once:
+    if refits is None or is_stated_at_once:
         return
-    verdict = trials.choice.search.neighbours.delays.feedthrough.get(0)
-    if shows_only_a_controller(trials.choice.predictor.problem, verdict):
+    verdict = refits.choice.search.neighbours.delays.feedthrough.get(0)
+    if shows_only_a_controller(refits.choice.predictor.problem, verdict):
         name = structure.inputs[0]
         statement = (
             f"{name!r} follows almost exactly from {structure.output!r}, as it does when a "
@@ -40,10 +40,10 @@ def only_the_controller(subject: Subject) -> Iterator[Finding]:
 
 def lag_zero(subject: Subject) -> Iterator[Finding]:
     """Report a lag 0 that the model may have put down to the wrong side of the loop."""
-    trials, structure = subject.trials, subject.equation.structure
-    if trials is None:
+    refits, structure = subject.refits, subject.equation.structure
+    if refits is None:
         return
-    for k, verdict in trials.choice.search.neighbours.delays.feedthrough.items():
+    for k, verdict in refits.choice.search.neighbours.delays.feedthrough.items():
         name, output = structure.inputs[k], structure.output
         is_stated = k not in subject.unstated.unstated_delays
         has_lag_zero = structure.delays[k] == 0
@@ -57,7 +57,7 @@ def lag_zero(subject: Subject) -> Iterator[Finding]:
             )
             yield Finding(Kind.LAG_ZERO, statement, UNBOUNDED, Cure(delay_keyword(subject, k, 0)))
         elif verdict is Feedthrough.UNCLEAR and not is_stated and not has_lag_zero:
-            yield _unclear(subject, trials, k)
+            yield _unclear(subject, refits, k)
         elif verdict is Feedthrough.CONTROLLER and has_lag_zero and is_stated:
             statement = (
                 f"Lag 0 of {name!r} looks like a controller that acts on {output!r} within the "
@@ -66,7 +66,7 @@ def lag_zero(subject: Subject) -> Iterator[Finding]:
             yield Finding(Kind.LAG_ZERO, statement, UNBOUNDED, Cure(delay_keyword(subject, k, 1)))
 
 
-def _unclear(subject: Subject, trials: Trials, k: int) -> Finding:
+def _unclear(subject: Subject, refits: Refits, k: int) -> Finding:
     """Report a lag 0 that was taken for feedback, which may also be why a module is vague."""
     structure = subject.equation.structure
     name, output = structure.inputs[k], structure.output
@@ -78,7 +78,7 @@ def _unclear(subject: Subject, trials: Trials, k: int) -> Finding:
         f"If {name!r} acts at once, use delay={{{name!r}: 0}}. Otherwise "
         f"delay={{{name!r}: {structure.keywords['delay'][name]}}} confirms this fit."
     )
-    size, vagueness = _neglected(trials, k), subject.vagueness
+    size, vagueness = _neglected(refits, k), subject.vagueness
     if vagueness.place == k and vagueness.size >= MATERIAL:
         size = max(size, vagueness.size)
         statement += f" The data fix the response only to {min(vagueness.size, 1):.0%} of its size."
@@ -86,12 +86,12 @@ def _unclear(subject: Subject, trials: Trials, k: int) -> Finding:
     return Finding(Kind.LAG_ZERO, statement, size, Cure(advice=advice))
 
 
-def _neglected(trials: Trials, k: int) -> float:
+def _neglected(refits: Refits, k: int) -> float:
     """Return the feedthrough from input k that the fit may lack, beside the largest gain.
 
     If the output is fed back, and lag 0 opposes the fitted module, that is an ordinary controller.
     """
-    optimum = trials.choice.optimum
+    optimum = refits.choice.optimum
     angles = frequencies(optimum.problem)
     responses = np.vstack([module.at(angles) for module in free_run_of(optimum).modules])
     gain = immediate_gain(optimum.problem, k)

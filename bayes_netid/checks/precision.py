@@ -1,6 +1,7 @@
 """Checks of how well the data fix the estimate, which name the cause where they do not."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from bayes_netid.checks.subject import Subject
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.noise import NOISE_FLOOR
 from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.search.climb import CLEAR, Optimum
 from bayes_netid.core.systems.poles import roots
 from bayes_netid.results.finding import MATERIAL, UNBOUNDED, Cure, Finding, Kind
@@ -20,16 +22,22 @@ _CORRELATED = 0.9
 #: From this one on, a target may take over another module's slow pole.
 _COLLINEAR = 0.98
 _NEXT_TO = 0.2  # the distance between a pole and a zero that make a pair
+_INTEGRATING = 3.0  # a time constant over the record's length
 _FAR_TOO_NARROW = 2.0  # the factor by which a ridge has widened the intervals
 #: A standard error of θ beside its size, from which on θ itself says little.
 _VAGUE_THETA = 0.35
 
 
 class Pair(NamedTuple):
-    """A zero and a pole of the target that nearly cancel."""
+    """A zero and a pole of the target that lie next to each other."""
 
     zero: complex
     pole: complex
+
+    @property
+    def share_of_gain(self) -> float:
+        """The share of the static gain that would go if they cancelled."""
+        return float(abs((self.pole - self.zero) / (1 - self.zero)))
 
 
 def correlated_inputs(subject: Subject) -> Iterator[Finding]:
@@ -65,9 +73,28 @@ def cancellation(subject: Subject) -> Iterator[Finding]:
         return
     zero, pole = np.real_if_close(pair.zero), np.real_if_close(pair.pole)
     statement = f"A near pole-zero cancellation: the zero at {zero:.3g} and the pole at {pole:.3g}."
-    share_of_gain = abs((pole - zero) / (1 - pole))  # that the pair adds to the static gain
+    size = max(subject.theta_spread, pair.share_of_gain)
     cure = Cure({"nb": problem.nb - 1, "nf": problem.nf - 1})
-    yield Finding(Kind.CANCELLATION, statement, max(subject.theta_spread, share_of_gain), cure)
+    yield Finding(Kind.CANCELLATION, statement, size, cure)
+
+
+def integration(subject: Subject) -> Iterator[Finding]:
+    """Report a process whose gain is vague because its slowest lag far outlasts the record."""
+    problem, process = subject.optimum.problem, subject.equation.structure.process
+    target = problem.target
+    if not isinstance(target, ProcessTarget) or target.integrator or target.gain is not None:
+        return
+    longest_lag = np.exp(subject.optimum.at.coordinates.theta[target.lags]).max(initial=0)
+    if longest_lag < _INTEGRATING * problem.longest or subject.theta_spread < _VAGUE_THETA:
+        return
+    statement = (
+        f"The slowest time constant is {longest_lag / problem.longest:.0f} times the record's "
+        "length. So the plant integrates as far as the record shows, and only the gain over that "
+        "time constant is known."
+    )
+    assert process is not None
+    cure = Cure({"process": replace(process, poles=process.poles - 1), "integrator": True})
+    yield Finding(Kind.INTEGRATION, statement, subject.theta_spread, cure)
 
 
 def vague_response(subject: Subject) -> Iterator[Finding]:
@@ -89,7 +116,7 @@ def vague_response(subject: Subject) -> Iterator[Finding]:
 def ridge(subject: Subject) -> Iterator[Finding]:
     """Report an evidence that is far from Gaussian in θ."""
     errors, optimum = subject.errors, subject.optimum
-    if errors is None or subject.trials is None or _is_exact(optimum):
+    if errors is None or subject.refits is None or _is_exact(optimum):
         return
     if errors.widening > _FAR_TOO_NARROW:
         statement = (
@@ -175,7 +202,7 @@ def _share_of_a_slow_path(subject: Subject) -> float:
     zero = min(np.roots(b), key=lambda zero: abs(zero - pole), default=np.inf)
     if abs(pole - zero) > _NEXT_TO:
         return 0.0
-    return float(abs((pole - zero) / (1 - zero)))
+    return Pair(zero, pole).share_of_gain
 
 
 def _cancelling_pair(subject: Subject) -> Pair | None:

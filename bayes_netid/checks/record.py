@@ -11,7 +11,7 @@ from bayes_netid.core.arrays import autocorrelation, moves_in_steps
 from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
 from bayes_netid.results.wording.outliers import fault_statement
 from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
-from bayes_netid.sensors.suspects import Kind as Defect
+from bayes_netid.sensors.suspects import FaultKind
 
 #: A signal is oversampled if its autocorrelation exceeds this after so many samples.
 _SMOOTH, _SMOOTH_LAGS = 0.9, 10
@@ -25,9 +25,9 @@ def outliers(subject: Subject) -> Iterator[Finding]:
     cure = Cure(
         {"outliers": "remove"},
         effect="treats them as missing",
-        advice="If they are true, use outliers='keep'.",
+        alternative="If they are true, use outliers='keep'.",
     )
-    if any(fault.signal == 0 and fault.kind is Defect.CLIPPED for fault in equation.faults):
+    if any(fault.signal == 0 and fault.kind is FaultKind.CLIPPED for fault in equation.faults):
         # The record does not tell the two apart, and removing a true limit does harm.
         cure = Cure(
             advice="If that limit is the sensor's, use outliers='remove', which treats them as "

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_netid.checks.sizes import change
 from bayes_netid.checks.subject import Subject
 from bayes_netid.choice.free_run_check import FreeRunCheck
+from bayes_netid.choice.hand_tests import has_lone_step
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.parts.level import RANDOM_WALK
 from bayes_netid.core.parts.modules import LAST_LENGTH
@@ -22,7 +23,7 @@ _FOCUS = {"focus": "simulation"}
 
 def nonlinearity(subject: Subject) -> Iterator[Finding]:
     """Say that the plant is not linear, and name any inputs whose curves explain that."""
-    found = subject.trials.nonlinearity if subject.trials else None
+    found = subject.refits.nonlinearity if subject.refits else None
     if found is None:
         return
     structure = subject.equation.structure
@@ -48,7 +49,7 @@ def nonlinearity(subject: Subject) -> Iterator[Finding]:
 def cut_short(subject: Subject) -> Iterator[Finding]:
     """Report a filter that has grown to the longest automatic length, and has not died out."""
     at, problem = subject.optimum.at, subject.optimum.problem
-    if subject.trials is None or not subject.unstated.length or not subject.optimum.converged:
+    if not subject.unstated.length or not subject.optimum.converged:
         return
     if problem.noise.is_nominal:  # its evidence gains from any lag, by fitting the noise
         return
@@ -68,9 +69,9 @@ def cut_short(subject: Subject) -> Iterator[Finding]:
 def cycle(subject: Subject) -> Iterator[Finding]:
     """Report a line in the spectrum of the free run's errors, which the evidence confirms."""
     equation = subject.equation
-    if subject.trials is None or equation.structure.is_multirate or not subject.trials.cycle:
+    if subject.refits is None or equation.structure.is_multirate or not subject.refits.cycle:
         return
-    period, amplitude, fit = subject.trials.cycle
+    period, amplitude, fit = subject.refits.cycle
     periods = [float(f"{p:.4g}") for p in (*equation.structure.periods, period * equation.dt)]
     statement = (
         f"{equation.structure.output!r} has a cycle that the inputs do not explain, with a period "
@@ -79,36 +80,38 @@ def cycle(subject: Subject) -> Iterator[Finding]:
     cure = Cure(
         {"period": periods if len(periods) > 1 else periods[0]},
         _moved_gain(equation, subject.optimum.at, fit.at),
-        advice="Give the exact period if you know it.",
+        alternative="Give the exact period if you know it.",
     )
     yield Finding(Kind.CYCLE, statement, max(amplitude, change(subject.optimum.at, fit.at)), cure)
 
 
 def drift(subject: Subject) -> Iterator[Finding]:
     """Report errors that wander. That matters if a random walk is likelier, and moves the fit."""
-    trials, structure = subject.trials, subject.equation.structure
-    if trials is None or not _free_run(subject).drift:
+    refits, structure = subject.refits, subject.equation.structure
+    if refits is None or not _free_run(subject).drift:
         return
     statement = (
-        f"The record drifts: {structure.output!r} wanders by {trials.free_run.drift:.0%} of its "
+        f"The record drifts: {structure.output!r} wanders by {refits.free_run.drift:.0%} of its "
         "spread in a way that the inputs do not explain, and that no free run can foresee."
     )
-    chosen = trials.choice.search.best
+    chosen = refits.choice.search.best
     has_room = structure.offset and structure.trend != RANDOM_WALK
-    walk = trials.with_a_walk if has_room else None
+    walk = refits.with_a_walk if has_room else None
     if walk is None or walk.evidence < chosen.evidence:
         yield Finding(Kind.DRIFT, statement, size=0.0)
         return
     fits = chosen.optimum.at, walk.optimum.at
     effect = _moved_gain(subject.equation, *fits)
-    cure = Cure({"trend": RANDOM_WALK}, effect, advice="Better still, add the cause as an input.")
+    cure = Cure(
+        {"trend": RANDOM_WALK}, effect, alternative="Better still, add the cause as an input."
+    )
     yield Finding(Kind.DRIFT, statement, change(*fits), cure)
 
 
 def unstable(subject: Subject) -> Iterator[Finding]:
     """Report a free run that diverges, although a stable model runs the record well."""
     fits = _free_run(subject).fits
-    if fits and math.isnan(fits[1]):
+    if fits and fits.diverges:
         statement = (
             "The model is unstable, so its free run diverges. That is right only for a plant that "
             "is unstable and held by feedback."
@@ -131,17 +134,24 @@ def short_record(subject: Subject) -> Iterator[Finding]:
 def free_run(subject: Subject) -> Iterator[Finding]:
     """Report a free run that the simulation focus betters on held-out parts of the record."""
     fits = _free_run(subject).fits
-    if fits and not math.isnan(fits[1]):
+    if fits and not fits.diverges:
         better, own = fits
         statement = f"The free run falls short of the simulation focus by {better - own:.2f}."
-        yield Finding(Kind.FREE_RUN, statement, better - own, Cure(_FOCUS, held_out(better, own)))
+        cure = Cure(_FOCUS, held_out(better, own))
+        if has_lone_step(subject.optimum.problem):
+            statement += " After a single step, that focus would take any drift for the response."
+            cure = Cure(
+                advice="If the plant was still warming up, use trend='warm-up'. If nothing but the "
+                "step moved it, use focus='simulation'."
+            )
+        yield Finding(Kind.FREE_RUN, statement, better - own, cure)
 
 
 def _free_run(subject: Subject) -> FreeRunCheck:
     """Return the check of the free run. A multirate fit is one of the free run already."""
-    if subject.trials is None or subject.equation.structure.is_multirate:
+    if subject.refits is None or subject.equation.structure.is_multirate:
         return FreeRunCheck()
-    return subject.trials.free_run
+    return subject.refits.free_run
 
 
 def _moved_gain(equation: Equation, before: Conditional, after: Conditional) -> str:

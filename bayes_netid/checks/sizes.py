@@ -14,11 +14,12 @@ from bayes_netid.core.search.reduction import nonparametric_response
 from bayes_netid.core.simulation.transfer_functions import module
 
 _N_FREQUENCIES = 100
+_HIGHEST = 0.8 * math.pi  # above this angle an anti-aliasing filter leaves little to fit
 
 
 def frequencies(problem: Problem) -> Array:
-    """Return angles from one cycle in the record up to the Nyquist frequency."""
-    return np.geomspace(min(2 * math.pi / problem.longest, 1), math.pi, _N_FREQUENCIES)
+    """Return angles from one cycle in the record up to nearly the Nyquist frequency."""
+    return np.geomspace(min(2 * math.pi / problem.longest, 1), _HIGHEST, _N_FREQUENCIES)
 
 
 def difference(responses: Array, others: Array) -> float:

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from bayes_netid.checks.sizes import change
 from bayes_netid.checks.subject import Subject
 from bayes_netid.choice.loop import Fit
@@ -17,6 +19,8 @@ from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind, as_call
 from bayes_netid.support.errors import listing
 
 Keywords = dict[str, Any]
+
+_UNSEEN = 2.0  # time constants in the record, below which a pole and a zero may pass for drift
 
 
 def contradicted_prior(subject: Subject) -> Iterator[Finding]:
@@ -32,19 +36,48 @@ def contradicted_prior(subject: Subject) -> Iterator[Finding]:
 
 def contradicted_statement(subject: Subject) -> Iterator[Finding]:
     """Report a keyword that forbids a clearly better structure, and say what to state instead."""
-    trials = subject.trials
-    if trials is None or trials.better is None or _falls_far_short(trials.better, trials.choice):
+    refits = subject.refits
+    if refits is None or refits.better is None or _falls_far_short(refits.better, refits.choice):
         return
-    stated, better = trials.choice.search.best, trials.better
+    stated, better = refits.choice.search.best, refits.better
     statement, cure = _objection(subject, stated, better)
     effect = f"is {better.evidence - stated.evidence:.0f} higher in log evidence"
     size = _size(stated, better)
     yield Finding(Kind.CONTRADICTION, statement, size, replace(cure, effect=effect))
 
 
+def evaded_statement(subject: Subject) -> Iterator[Finding]:
+    """Report a stated gain or integrator that the target meets only beyond the record's length.
+
+    A pole and a zero next to one can give any static gain, and the record shows nothing of them.
+    """
+    problem, structure = subject.optimum.problem, subject.equation.structure
+    target = problem.target
+    if not target.has_orders or (target.gain is None and not target.integrator):
+        return
+    b, f = target.polynomials(subject.optimum.at.coordinates.theta)
+    zeros, poles = (
+        [root for root in np.roots(polynomial) if abs(1 - root) * problem.longest < _UNSEEN]
+        for polynomial in (b, f)
+    )
+    if not zeros or not poles:
+        return
+    if target.integrator:
+        stated, size, cure = "integrator=True", UNBOUNDED, Cure({"integrator": False})
+    else:
+        others = {structure.inputs[k]: gain for k, gain in structure.gains if k}
+        stated, cure = f"gain={dict(structure.gains)[0]:g}", Cure({"gain": others or None})
+        size = abs((poles[0] - zeros[0]) / (1 - zeros[0]))  # their share of the static gain
+    statement = (
+        f"The data do not bear out {stated}: the fit meets it only by a pole and a zero that are "
+        "too slow for this record to show."
+    )
+    yield Finding(Kind.EVASION, statement, size, cure)
+
+
 def too_simple(subject: Subject) -> Iterator[Finding]:
     """Report a target that misses the non-parametric fit, and give that fit's static gain."""
-    found = subject.trials.choice.disagreement if subject.trials else None
+    found = subject.refits.choice.disagreement if subject.refits else None
     if found is None:
         return
     equation, free_run = subject.equation, free_run_of(found.guide.fit.optimum)
@@ -63,7 +96,7 @@ def too_simple(subject: Subject) -> Iterator[Finding]:
         keywords |= {name: None for name in ("nb", "nf") if name not in subject.unstated.orders}
     if equation.structure.integrator:
         keywords["integrator"] = False
-    cure = Cure(keywords, effect, advice="Or give the target more poles or zeros.")
+    cure = Cure(keywords, effect, alternative="Or give the target more poles or zeros.")
     yield Finding(Kind.TOO_SIMPLE, statement, found.size, cure)
 
 
@@ -114,22 +147,22 @@ def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
 
     if new.modules.length != old.modules.length:
         statement = f"length={old.modules.length} cuts a response short."
-        return statement, Cure({"length": new.modules.length}, advice="Or leave length out.")
+        return statement, Cure({"length": new.modules.length}, alternative="Or leave length out.")
     if new.noise != old.noise:
         others = {structure.signals[k]: size for k, size in structure.sensor_noise if k}
         statement = f"The data contradict sensor_noise: {structure.output!r} has less."
-        advice = "Or lower it; it is a standard deviation."
-        return statement, Cure({"sensor_noise": others or None}, advice=advice)
+        alternative = "Or lower it; it is a standard deviation."
+        return statement, Cure({"sensor_noise": others or None}, alternative=alternative)
     if new.resting != old.resting and structure.at_rest:
         statement = "The data contradict at_rest: the record begins in mid-run."
-        advice = "Or check the inputs' levels before the first row."
-        return statement, Cure({"at_rest": None}, advice=advice)
+        alternative = "Or check the inputs' levels before the first row."
+        return statement, Cure({"at_rest": None}, alternative=alternative)
     if new == replace(old, trend=new.trend):
         statement = (
             f"The data contradict trend={old.trend!r}. The record drifts, which can bias the "
             "modules."
         )
-        return statement, Cure({"trend": new.trend}, advice="Or leave trend out.")
+        return statement, Cure({"trend": new.trend}, alternative="Or leave trend out.")
     if new.modules.gains != old.modules.gains or new.target.gain != old.target.gain:
         return _against_gains(subject.equation, stated, better)
     if new.target.integrator != old.target.integrator:
@@ -138,7 +171,10 @@ def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
         return statement, Cure({"integrator": False, **form})
     if wanted.process != was.process:
         statement = f"The data contradict process={was.process}, and prefer {wanted.process}."
-        return statement, Cure({"process": wanted.process})
+        keywords: Keywords = {"process": wanted.process}
+        if wanted.has_dead_time and was.delays[0] > 1 and not was.has_dead_time:
+            keywords |= delay_keyword(subject, 0, 1)  # the dead time takes the delay's place
+        return statement, Cure(keywords)
     return _against_keywords(subject, was, wanted)
 
 
@@ -155,7 +191,7 @@ def _against_gains(equation: Equation, stated: Fit, better: Fit) -> tuple[str, C
     kept = {structure.inputs[k]: gain for k, gain in known.items() if k not in freed}
     statement = f"The data contradict gain={doubted}: {found} fits them far better."
     return statement, Cure(
-        {"gain": kept or None}, advice="Or check for a missing input, and units."
+        {"gain": kept or None}, alternative="Or check for a missing input, and units."
     )
 
 
@@ -168,9 +204,11 @@ def _against_keywords(subject: Subject, was: Structure, wanted: Structure) -> tu
         old |= _delays(subject, {name: old["delay"][name] for name in moved})
         new |= _delays(subject, {name: new["delay"][name] for name in moved})
     if subject.equation.problem.is_papers:
-        advice = ""
+        alternative = ""
     elif "kernel" in old:
-        advice = "Or leave kernel out."
+        alternative = "Or leave kernel out."
     else:
-        advice = "Or leave nb, nf and delay out." if "nb" in was.keywords else "Or leave delay out."
-    return f"The data contradict {as_call(old)}.", Cure(new, advice=advice)
+        alternative = (
+            "Or leave nb, nf and delay out." if "nb" in was.keywords else "Or leave delay out."
+        )
+    return f"The data contradict {as_call(old)}.", Cure(new, alternative=alternative)

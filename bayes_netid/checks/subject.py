@@ -29,7 +29,7 @@ _DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Trials:
+class Refits:
     """The tests of a chosen model that take work. Each is made once, when a check asks for it."""
 
     equation: Equation
@@ -94,8 +94,8 @@ class Subject:
 
     Attributes
     ----------
-    trials
-        None after the paper's EM, whose result is only checked against its record.
+    refits
+        They are of the default search's optimum. None after the paper's EM, which has made none.
     errors
         None for a posterior, which has diagnostics of its own.
     shortfall
@@ -111,7 +111,7 @@ class Subject:
     equation: Equation
     optimum: Optimum
     unstated: Unstated
-    trials: Trials | None = None
+    refits: Refits | None = None
     errors: Errors | None = None
     shortfall: float | None = None
     priors: tuple[str, ...] = ()

@@ -31,15 +31,27 @@ _WINDOW, _QUIET = 32, 0.01  # a spectrum's samples, and a share of its mean that
 _DIRECT_LAGS = 6
 
 
+class HeldOutFits(NamedTuple):
+    """How well the simulation focus and the model itself run held-out parts of the record."""
+
+    with_focus: float
+    own: float
+
+    @property
+    def diverges(self) -> bool:
+        """Whether the model's own run does."""
+        return math.isnan(self.own)
+
+
 class FreeRunCheck(NamedTuple):
     """``drift`` is relative to the output's spread, and zero if there is none.
 
-    ``fits`` are the held-out fits with and without the simulation focus, if that would help.
+    ``fits`` are given if the simulation focus would help.
     ``time_constants`` is how few the record spans, if held-out runs show that to be too few.
     """
 
     drift: float = 0.0
-    fits: tuple[float, float] | None = None
+    fits: HeldOutFits | None = None
     time_constants: float | None = None
 
 
@@ -74,9 +86,9 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
         if math.isnan(own) and better > 0:
             # Drift makes a predictor unstable, and then only a stable model shows it.
             errors = free_run_of(stable).record_errors(problem.segments)
-            return FreeRunCheck(drift(problem.segments, errors), (better, own))
+            return FreeRunCheck(drift(problem.segments, errors), HeldOutFits(better, own))
         if _helps(better, own):
-            return FreeRunCheck(size, (better, own))
+            return FreeRunCheck(size, HeldOutFits(better, own))
     return FreeRunCheck(size)
 
 

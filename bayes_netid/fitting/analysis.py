@@ -7,7 +7,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from bayes_netid.checks.catalogue import with_findings
-from bayes_netid.checks.subject import Errors, Subject, Trials
+from bayes_netid.checks.subject import Errors, Refits, Subject
 from bayes_netid.choice.curves import choose_with_curves, with_curves
 from bayes_netid.choice.plausible import Plausible, between_structures, plausible_fits
 from bayes_netid.choice.procedure import Choice, choose
@@ -103,7 +103,7 @@ class Analysis:
 
     def subject(self, optimum: Optimum) -> Subject:
         """Return what the checks know of this model at an optimum, however that was found."""
-        return replace(self._bare_subject(optimum), trials=self._trials)
+        return replace(self._bare_subject(optimum), refits=self._refits)
 
     def _bare_subject(self, optimum: Optimum) -> Subject:
         """Do `subject` without the search."""
@@ -111,8 +111,8 @@ class Analysis:
         return Subject(*about, noise_limits=self._noise_limits, flaws=self.notes)
 
     @cached_property
-    def _trials(self) -> Trials:
-        return Trials(self.equation, self.choice, self.unstated)
+    def _refits(self) -> Refits:
+        return Refits(self.equation, self.choice, self.unstated)
 
     @cached_property
     def _noise_limits(self) -> Mapping[str, float]:
@@ -257,7 +257,7 @@ class Analysis:
     @cached_property
     def pymc_notes(self) -> list[str]:
         """How the PyMC model of this equation differs from what `fit` reports."""
-        notes = [differences.WHITE_NOISE] * self.equation.problem.noise.is_nominal
+        notes = [differences.WHITE_NOISE] if self.equation.problem.noise.is_nominal else []
         if self.is_imputed:
             with single_threaded():
                 widening = empirical.widening(self.optimum.at, self.imputations())
@@ -297,7 +297,7 @@ class Analysis:
         """What is being fitted, in a few words, and the cost if that is high."""
         structure = self.stated.structure
         minutes = expected_minutes(self.stated.problem)
-        cost = f", which takes roughly {minutes} min at this size" * (minutes > 0)
+        cost = f", which takes roughly {minutes} min at this size" if minutes else ""
         if structure.target is None:
             return f"the modules into {structure.output}{cost}"
         return f"{structure.target} → {structure.output}{cost}"

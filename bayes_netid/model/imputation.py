@@ -21,7 +21,7 @@ from bayes_netid.sensors.gaps import interpolated, is_multirate, spans
 from bayes_netid.sensors.noise import Denoiser
 from bayes_netid.sensors.resolution import resolution, resolution_if_stuck
 from bayes_netid.sensors.stack import Piece, Stack
-from bayes_netid.sensors.suspects import Kind
+from bayes_netid.sensors.suspects import FaultKind
 
 #: The completions of a record, and of one in which fewer than one row in a hundred has a hole.
 IMPUTATIONS, _FEW_IMPUTATIONS = 20, 8
@@ -79,7 +79,9 @@ def stated_equation(
 def _output_resolution(structure: Structure, record: Record, faults: Sequence[Fault]) -> float:
     outputs = [values[0] for values in _values(record)]
     left_in = () if structure.outliers == "remove" else faults
-    stuck = [f for f in left_in if f.signal == 0 and f.kind in (Kind.CLIPPED, Kind.FROZEN)]
+    stuck = [
+        f for f in left_in if f.signal == 0 and f.kind in (FaultKind.CLIPPED, FaultKind.FROZEN)
+    ]
     n_stuck = sum(len(fault.rows) for fault in stuck)
     return max(resolution(outputs), resolution_if_stuck(outputs, n_stuck))
 

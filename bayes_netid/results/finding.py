@@ -24,6 +24,7 @@ class Kind(Enum):
     NONLINEARITY = "Not linear"
     CUT_SHORT = "A response is cut short"
     CONTRADICTION = "A contradicted statement"
+    EVASION = "A statement that is not borne out"
     LAG_ZERO = "Lag 0"
     TOO_SIMPLE = "Too simple a form"
     CYCLE = "A cycle"
@@ -31,6 +32,7 @@ class Kind(Enum):
     FEW_FREQUENCIES = "Too few frequencies"
     CORRELATED_INPUTS = "Correlated inputs"
     CANCELLATION = "A pole-zero cancellation"
+    INTEGRATION = "An integrating plant"
     UNSTABLE = "An unstable model"
     SHORT_RECORD = "A short record"
     VAGUE = "A vague response"
@@ -52,12 +54,15 @@ class Cure:
         Arguments of `MISO` to give instead. None stands for an argument that is to be left out.
     effect
         What those keywords change, in words that follow "which", if that model has been fitted.
+    alternative
+        A sentence that follows those keywords, and makes no sense without them.
     advice
         Whole sentences on what no keyword can do, such as a better experiment.
     """
 
     keywords: Mapping[str, Any] = field(default_factory=dict)
     effect: str = ""
+    alternative: str = ""
     advice: str = ""
 
     def sentences(self) -> list[str]:
@@ -71,8 +76,8 @@ class Cure:
         else:
             instruction = f"Leave {left_out} out"
         ending = f", which {self.effect}." if self.effect else "."
-        sentences = [instruction + ending] if self.keywords else []
-        return [*sentences, self.advice] if self.advice else sentences
+        sentences = [instruction + ending, self.alternative] if self.keywords else []
+        return [sentence for sentence in (*sentences, self.advice) if sentence]
 
 
 @dataclass(frozen=True)

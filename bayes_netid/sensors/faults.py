@@ -14,15 +14,14 @@ from bayes_netid.sensors.filling import filled
 from bayes_netid.sensors.gaps import interpolated, is_multirate, spans
 from bayes_netid.sensors.spikes import suspected_spikes
 from bayes_netid.sensors.stack import Columns, Piece, Stack
-from bayes_netid.sensors.suspects import Kind, Suspects, plain_codes, repeated_values
-from bayes_netid.sensors.trial import convicted
+from bayes_netid.sensors.suspects import FAINT, FaultKind, Suspects, plain_codes, repeated_values
+from bayes_netid.sensors.trial import faults_among
 
 _DEPTH, _FIRST_DEPTH, _LEAST_DEPTH = 8, 4, 2  # lags
 _SWEEPS, _PASSES = 3, 8
 _CHANCE = 1e-4  # that a record of Gaussian signals has a first suspected spike
 _COMMON = 0.3  # a share of the rows
 _STILL_OUT = 3.5  # standard errors, which a spike must keep once all are corrected
-_FAINT = 0.02  # the least such error, beside its signal's spread
 _FURTHER = 4.2  # standard errors: any other suspect, in a record that has one
 
 
@@ -31,7 +30,7 @@ class Fault(NamedTuple):
 
     experiment: int
     signal: int
-    kind: Kind
+    kind: FaultKind
     rows: Indices
 
 
@@ -70,13 +69,13 @@ class _Search:
 
     def __init__(self, experiments: Sequence[Array]) -> None:
         self.measured, self.experiments = experiments, list(experiments)
-        self._found: dict[tuple[int, int, Kind], list[Indices]] = {}
+        self._found: dict[tuple[int, int, FaultKind], list[Indices]] = {}
 
     def faults(self) -> tuple[Fault, ...]:
         keys = sorted(self._found, key=lambda key: (key[1], key[2].value, key[0]))
         return tuple(Fault(*key, np.unique(np.concatenate(self._found[key]))) for key in keys)
 
-    def add(self, number: int, signal: int, kind: Kind, rows: Indices) -> None:
+    def add(self, number: int, signal: int, kind: FaultKind, rows: Indices) -> None:
         if len(rows):
             self._found.setdefault((number, signal, kind), []).append(rows)
             if self.experiments[number] is self.measured[number]:
@@ -91,20 +90,22 @@ class _Search:
                     beside = plain_codes(np.append(signal, usual[k]))[: len(signal)]
                     # A value that most rows have is a new operating point.
                     is_code |= beside & (2 * beside.sum() < np.isfinite(signal).sum())
-                self.add(number, k, Kind.CODE, np.flatnonzero(is_code))
+                self.add(number, k, FaultKind.CODE, np.flatnonzero(is_code))
 
     def add_others(self) -> bool:
         """Try the repeated values or, if those are sound, the spikes. Say if any were faults."""
-        look = _Look.at(self.experiments)
-        if look is None:
+        stretches = _Stretches.at(self.experiments)
+        if stretches is None:
             return False
-        has_spikes = np.zeros(len(look.signals), bool)
-        has_spikes[[signal for _, signal, kind in self._found if kind is Kind.SPIKE]] = True
-        faults = look.repeats() or look.spikes(has_spikes)
+        has_spikes = np.zeros(len(stretches.signals), bool)
+        has_spikes[[signal for _, signal, kind in self._found if kind is FaultKind.SPIKE]] = True
+        faults = stretches.repeats() or stretches.spikes(has_spikes)
         for fault in faults:
-            marks = np.zeros_like(look.stack.ages, bool)
+            marks = np.zeros_like(stretches.stack.ages, bool)
             marks[fault.rows] = True
-            for (number, rows), own in zip(look.places, look.stack.cut(marks), strict=True):
+            for (number, rows), own in zip(
+                stretches.places, stretches.stack.cut(marks), strict=True
+            ):
                 self.add(number, fault.signal, fault.kind, rows.start + np.flatnonzero(own))
         return bool(faults)
 
@@ -113,13 +114,13 @@ class _Search:
 
         Until it is found, a spike can put the blame on the samples that it should have moved.
         """
-        keys = [(number, k, kind) for number, k, kind in self._found if kind is Kind.SPIKE]
-        look = _Look.at(self.experiments) if keys else None
-        if look is None:
+        keys = [(number, k, kind) for number, k, kind in self._found if kind is FaultKind.SPIKE]
+        stretches = _Stretches.at(self.experiments) if keys else None
+        if stretches is None:
             return
         expected = [np.full(values.shape, np.nan) for values in self.experiments]
-        means, errors = look.conditional_means()
-        for (number, stretch), own in zip(look.places, means, strict=True):
+        means, errors = stretches.conditional_means()
+        for (number, stretch), own in zip(stretches.places, means, strict=True):
             expected[number][:, stretch] = own
         for number, k, kind in keys:
             rows = np.concatenate(self._found.pop((number, k, kind)))
@@ -129,8 +130,8 @@ class _Search:
                 self._found[number, k, kind] = [rows[~is_ordinary]]
 
 
-class _Look:
-    """The stretches at these ``places``. Most records need no more than its first, cheap tests."""
+class _Stretches:
+    """The stretches between a record's gaps, at these ``places``, with their tests."""
 
     def __init__(self, places: list[tuple[int, slice]], pieces: list[Piece]) -> None:
         self.places, self.stack = places, Stack(pieces)
@@ -141,13 +142,13 @@ class _Look:
         self._depth = self.stack.depth(_DEPTH)
 
     @classmethod
-    def at(cls, experiments: list[Array]) -> "_Look | None":
-        """Return a look at the experiments, if they are long enough for an autoregression."""
+    def at(cls, experiments: list[Array]) -> "_Stretches | None":
+        """Return those of the experiments, if they are long enough for an autoregression."""
         places = [(k, rows) for k, values in enumerate(experiments) for rows in spans(values)]
         if not places:
             return None
-        look = cls(places, [Piece(experiments[k][:, rows], k) for k, rows in places])
-        return look if look._depth else None
+        stretches = cls(places, [Piece(experiments[k][:, rows], k) for k, rows in places])
+        return stretches if stretches._depth else None
 
     def repeats(self) -> list[Suspects]:
         """Return the codes, and the frozen and clipped stretches."""
@@ -158,28 +159,28 @@ class _Look:
         n_in_output = sum(len(group.rows) for group in suspects if group.signal == 0)
         if n_in_output > _COMMON * values.shape[1]:  # few rows have a long past without them
             columns = columns.with_depth(0, _LEAST_DEPTH)
-        return convicted(self.stack, columns, values, suspects, is_known)
+        return faults_among(self.stack, columns, values, suspects, is_known)
 
     def spikes(self, has_spikes: Array) -> list[Suspects]:
         """Return the spikes, given the signals that are known to have some."""
-        stack, is_open = self.stack, ~self.stack.missing
+        stack, is_measured = self.stack, ~self.stack.missing
         freedom = max(np.count_nonzero(stack.ages >= 0) - len(stack.values) * (self._depth + 1), 4)
         first = -float(stdtrit(freedom, _CHANCE / (2 * stack.values.size)))
         if not has_spikes.any():
             columns = Columns.of(self._order, min(self._depth, _FIRST_DEPTH))
             model = Autoregression.fitted(columns, stack.moments(columns, stack.values))
-            if not suspected_spikes(stack, model, stack.values, is_open, first):
+            if not suspected_spikes(stack, model, stack.values, is_measured, first):
                 return []
         columns, values = self._completed
         model = Autoregression.fitted(columns, stack.moments(columns, values))
-        suspects = suspected_spikes(stack, model, values, is_open, _FURTHER)
-        return convicted(stack, columns, values, suspects, has_spikes)
+        suspects = suspected_spikes(stack, model, values, is_measured, _FURTHER)
+        return faults_among(stack, columns, values, suspects, has_spikes)
 
     def conditional_means(self) -> tuple[list[Array], Array]:
         """Return each stretch with its holes at their means, and each signal's error in one."""
         stack, (columns, values) = self.stack, self._completed
         model = Autoregression.fitted(columns, stack.moments(columns, values))
-        errors = np.maximum(model.interpolation_errors, _FAINT) * stack.scales
+        errors = np.maximum(model.interpolation_errors, FAINT) * stack.scales
         return stack.in_units(filled(stack, model, values, stack.missing)), errors
 
     @cached_property

@@ -1,8 +1,12 @@
 """The one test of suspect samples: is the record likelier if they are taken as missing?
 
-The model is a vector autoregression of all the signals. An input may do anything, such as pulse,
-hold or sit at a limit, so its own past is no witness against it: only the other signals are. The
-output must follow its own equation too.
+The model is a vector autoregression of all the signals. For samples x of an input, the log odds are
+
+    log p(witnesses | the input's other samples) − log p(witnesses | those and x)
+
+The *witnesses* are the other signals' equations. An input may do anything, such as pulse, hold or
+sit at a limit, so its own equation only serves as the prior of x. The output must follow its own
+equation too, so there the density of x is compared with that of a fault's values.
 """
 
 from functools import cached_property
@@ -16,10 +20,10 @@ from bayes_netid.sensors.autoregression import Autoregression
 from bayes_netid.sensors.filling import freeing
 from bayes_netid.sensors.gaps import interpolated, is_piecewise_constant
 from bayes_netid.sensors.stack import Columns, Stack
-from bayes_netid.sensors.suspects import Kind, Suspects
+from bayes_netid.sensors.suspects import FAINT, FaultKind, Suspects
 
-#: The log odds that convict a signal's first faults, together.
-_CONVICTING = 10.0
+#: The log odds that a signal's first faults need, together.
+_CLEAR_ODDS = 10.0
 #: The log odds that an input's stretch gets from its shape: for a fault if it is odd, else against.
 _SHAPE = 3.0
 #: The log odds against a spike in any one sample of the output, and against a kick to it.
@@ -27,11 +31,13 @@ _AGAINST_A_SPIKE, _AGAINST_A_KICK = 7.0, 20.0
 #: The log odds that each sample of a long stretch may gain from the errors of a linear model.
 _MODEL_ERROR = 0.1
 _ROWS_PER_COLUMN = 3  # the fewest rows from which the model can be fitted
-_MATERIAL = 0.02  # an error, beside the signal's spread
 _SILENT = 1e-5  # the finest resolution, beside the signal's spread
 _NEAR = 16  # rows on either side, which show the size of the noise
 _FIRST_ROWS = 3  # which have too short a past to be judged by
 _HEAVY_TAILS = 4.0  # the output's suspects are its largest errors, and the clear rows lack those
+_GAUSSIAN_MEDIAN = 0.3  # of squared residuals: a Gaussian's is 0.45, and a held signal's near zero
+_LIKE_A_KICK = 0.9  # the share of a spike's χ² that one innovation must explain in its place
+_SMOOTH_START = 2.5  # the first step from rest, over the largest of the next few
 _ABRUPT = 10.0  # times a signal's usual step
 _FAR_OUT = 4.0  # standard errors
 _HARD = 0.97  # the quantile from which the inputs drive the output hard
@@ -39,7 +45,7 @@ _USUAL_EXCESS = 2.0  # a few rows' variance over the record's, which chance can 
 _MEDIAN_ERROR = 0.674  # of a normal distribution, in standard deviations
 
 
-class _Testimony(NamedTuple):
+class _Evidence(NamedTuple):
     """What the witnesses say of one stretch of an input.
 
     Attributes
@@ -48,16 +54,17 @@ class _Testimony(NamedTuple):
         The log odds that it is faulty.
     errors
         By how much its samples would then be too high.
-    price
-        The part of those odds that a correction by these errors leaves unearned.
+    penalty
+        Occam's penalty: what the witnesses' log likelihood gains from that correction, less the
+        odds.
     """
 
     odds: float
     errors: Array
-    price: float
+    penalty: float
 
 
-def convicted(
+def faults_among(
     stack: Stack, columns: Columns, values: Array, groups: list[Suspects], is_known: Array
 ) -> list[Suspects]:
     """Return the faulty stretches among the suspects.
@@ -104,7 +111,7 @@ def _is_odd(group: Suspects, signal: Array) -> Array:
     rest[group.rows] = np.nan
     low, high = np.nanmin(rest), np.nanmax(rest)
     moves_without = 2 * np.nanvar(rest) > signal.var() or is_piecewise_constant(rest)
-    if group.kind is not Kind.SPIKE or not moves_without or high == low:
+    if group.kind is not FaultKind.SPIKE or not moves_without or high == low:
         return np.zeros(len(group.stretches), bool)
     firsts = np.array([rows[0] for rows in group.stretches])
     is_lone = np.array([len(rows) == 1 for rows in group.stretches])
@@ -127,7 +134,7 @@ class _Trial:
     ) -> None:
         values = values.copy()
         for other in others:
-            if other.kind in (Kind.SPIKE, Kind.CODE):
+            if other.kind in (FaultKind.SPIKE, FaultKind.CODE):
                 values[other.signal, other.rows] = np.nan
         self.stack, self.columns, self.group = stack, columns, group
         self.values = values = interpolated(values)
@@ -136,7 +143,7 @@ class _Trial:
         self.model = self._fitted(values, self.clear)
         self.residuals = self.model.residuals(stack, values)
         # An input that is held or that jumps has no Gaussian equation, and says nothing of others.
-        self.is_witness = np.median(self.residuals[:, self.clear] ** 2, axis=1) > 0.3
+        self.is_witness = np.median(self.residuals[:, self.clear] ** 2, axis=1) > _GAUSSIAN_MEDIAN
         self.is_witness[group.signal] = False
         self.is_witness[0] = True
 
@@ -146,7 +153,7 @@ class _Trial:
         That takes less if the signal ``has_others``, which were found before.
         """
         odds, joint_odds = self._against_an_input() if self.group.signal else self._against_output()
-        if joint_odds <= (0 if has_others else _CONVICTING):
+        if joint_odds <= (0 if has_others else _CLEAR_ODDS):
             return []
         return [rows for rows, own in zip(self.group.stretches, odds, strict=True) if own > 0]
 
@@ -178,20 +185,20 @@ class _Trial:
         """
         k, stretches = self.group.signal, self.group.stretches
         is_odd = _is_odd(self.group, self.values[k])
-        odds, variances, price = [], [], 0.0
+        odds, variances, penalty = [], [], 0.0
         corrected = self.values.copy()
-        prior_odds = _CONVICTING if is_odd.mean() >= 0.5 else 0.0
+        prior_odds = _CLEAR_ODDS if is_odd.mean() >= 0.5 else 0.0
         for rows, by_shape in zip(stretches, np.where(is_odd, _SHAPE, -_SHAPE), strict=True):
-            testimony = self._of_input(rows)
-            odds.append(testimony.odds + by_shape)
+            evidence = self._of_input(rows)
+            odds.append(evidence.odds + by_shape)
             if odds[-1] > 0:
-                corrected[k, rows] -= testimony.errors
+                corrected[k, rows] -= evidence.errors
                 prior_odds += by_shape
-                price += testimony.price
+                penalty += evidence.penalty
                 variances.append(self._variances[rows].mean())
         if not variances:
             return odds, -np.inf
-        return odds, prior_odds + (self._gain_of(corrected) - price) / np.mean(variances)
+        return odds, prior_odds + (self._gain_of(corrected) - penalty) / np.mean(variances)
 
     def _gain_of(self, corrected: Array) -> float:
         """Return what corrections add to the witnesses' log likelihood, with a model fitted anew.
@@ -207,7 +214,7 @@ class _Trial:
         before, after = (self._fitted(values, rows).spreads for values in (self.values, corrected))
         return float(rows.sum() * ((before / after) ** 2 - 1)[self.is_witness].sum() / 2)
 
-    def _of_input(self, rows: Indices) -> _Testimony:
+    def _of_input(self, rows: Indices) -> _Evidence:
         """Compare the witnesses' density given these samples with that given the input's others."""
         k, model = self.group.signal, self.model
         is_own = np.arange(len(self.values)) == k
@@ -215,11 +222,11 @@ class _Trial:
         together = freeing(
             self.stack, model.only(is_own | self.is_witness), self.residuals, k, rows
         )
-        if np.abs(together.errors).max() < _MATERIAL:
-            return _Testimony(-np.inf, together.errors, 0.0)
+        if np.abs(together.errors).max() < FAINT:
+            return _Evidence(-np.inf, together.errors, 0.0)
         odds = together.log_gain - alone.log_gain - _MODEL_ERROR * len(rows)
         witnesses_gain = together.chi_square / 2 - alone.gain_at(together.errors)
-        return _Testimony(odds, together.errors, witnesses_gain - odds)
+        return _Evidence(odds, together.errors, witnesses_gain - odds)
 
     def _against_output(self) -> tuple[list[float], float]:
         """Return the log odds against each stretch, and against all that may be faulty."""
@@ -229,21 +236,23 @@ class _Trial:
     def _of_output(self, rows: Indices) -> float:
         """Compare the density of these samples, given all others, with that of a fault's values."""
         stack, kind, residuals = self.stack, self.group.kind, self.residuals
-        if kind is Kind.CODE and stack.ages[rows].max() < _FIRST_ROWS:
+        if kind is FaultKind.CODE and stack.ages[rows].max() < _FIRST_ROWS:
             return np.inf  # they have no past, and no plant leaps so far at once
         freed = freeing(stack, self.model.only(self.is_witness), residuals, 0, rows)
-        least_error = max(_MATERIAL, 2 * stack.resolutions[0])
+        least_error = max(FAINT, 2 * stack.resolutions[0])
         if np.abs(freed.errors).max() < least_error or self._is_rest(rows):
             return -np.inf
         gain = freed.chi_square / 2
         variance = 1 + _HEAVY_TAILS * (self._variances[rows].mean() - 1)
-        if kind is Kind.SPIKE:
+        if kind is FaultKind.SPIKE:
             nearby = residuals[0, max(rows[0] - _NEAR, 0) : rows[-1] + _NEAR]
             variance = max(
                 variance, (np.median(np.abs(nearby)) / _MEDIAN_ERROR) ** 2 / _USUAL_EXCESS
             )
             # A true kick is one large innovation, which then dies away as the noise does.
-            as_kick = max(0.9 * residuals[0, rows[0]] ** 2 / 2 / variance - _AGAINST_A_KICK, 0)
+            as_kick = max(
+                _LIKE_A_KICK * residuals[0, rows[0]] ** 2 / 2 / variance - _AGAINST_A_KICK, 0
+            )
             return gain / variance - as_kick - _AGAINST_A_SPIKE * len(rows) ** 0.5
         # A stuck sensor is sure to repeat its value. A sound one must hit that one step each time,
         # unless it is coarser than its noise. Then its few clear rows give a poor model.
@@ -268,9 +277,9 @@ class _Trial:
 
     def _is_rest(self, rows: Indices) -> bool:
         """Whether the output stands still from the start: with its inputs, or until it sets off."""
-        if self.group.kind is not Kind.FROZEN or self.stack.ages[rows[0]] > 0:
+        if self.group.kind is not FaultKind.FROZEN or self.stack.ages[rows[0]] > 0:
             return False
         if not np.ptp(self.values[1:, rows[:-1]], axis=1).any():
             return True
         steps = np.abs(np.diff(self.values[0, rows[-1] : rows[-1] + _NEAR // 2]))
-        return bool(len(steps) > 1 and steps[0] < 2.5 * steps[1:].max())
+        return bool(len(steps) > 1 and steps[0] < _SMOOTH_START * steps[1:].max())

@@ -140,11 +140,12 @@ class ProcessTarget(Target):
         return (self.gain is None) + self.poles + self.zero + self.dead_time
 
     @cached_property
-    def spill(self) -> float:
+    def hold_correction(self) -> float:
         """What to add to the dead time, in samples, if the input was held at a finer rate.
 
         A hold delays a smooth signal by half of its interval, or advances it if ``hold`` is 0. In a
         decimated record that is half of the old interval, and the sampled model has half the new.
+        So after decimating by 5 it is −0.4, for ``hold`` 1.
         """
         if not self.dead_time:
             return 0.0
@@ -194,7 +195,7 @@ class ProcessTarget(Target):
 
     def transfers(self, thetas: Array, delay: int) -> Transfers:
         system = self.system(thetas)
-        whole = self._whole_samples(system.dead_times + self.spill)
+        whole = self._whole_samples(system.dead_times + self.hold_correction)
         b, f = self._sampled(system, whole)
         if not self.dead_time:
             return Transfers(b, f, delay)
@@ -262,7 +263,7 @@ class ProcessTarget(Target):
     def piece(self, theta: Array) -> Piece | None:
         if not self.has_corners:
             return None
-        corner = math.floor(math.exp(theta[-1]) + self.spill) - self.spill
+        corner = math.floor(math.exp(theta[-1]) + self.hold_correction) - self.hold_correction
         lower = math.log(corner) + _INSIDE if corner > 0 else DEAD_TIME.bounds[0]
         return Piece(self.size - 1, lower, math.log(corner + 1) - _INSIDE)
 
@@ -315,14 +316,14 @@ class ProcessTarget(Target):
         return np.floor(dead_times.real).astype(int)
 
     def _sampled(self, system: System, whole: Array) -> tuple[Array, Array]:
-        fractions = system.dead_times + self.spill - whole
+        fractions = system.dead_times + self.hold_correction - whole
         b, f = discretized(system.numerators, system.denominators, fractions, self.integrator)
         return b[:, : self.nb], f
 
     def remember(self, thetas: Array) -> None:
         """Sample many rows at once, for `polynomials` and `delay` to look up."""
         system = self.system(thetas)
-        whole = self._whole_samples(system.dead_times + self.spill)
+        whole = self._whole_samples(system.dead_times + self.hold_correction)
         found = zip(*self._sampled(system, whole), whole.tolist(), strict=True)
         vars(self)["_known"] = dict(zip(map(np.ndarray.tobytes, thetas), found, strict=True))
 
@@ -336,7 +337,7 @@ class ProcessTarget(Target):
         key, known = vars(self).get("_last", (None, None))
         if key != theta.tobytes():
             system = self.system(theta + 1e-30j * np.eye(self.size))
-            whole = self._whole_samples(system.dead_times + self.spill)
+            whole = self._whole_samples(system.dead_times + self.hold_correction)
             b, f = self._sampled(system, whole)
             known = (b[0].real, f[0].real, int(whole[0])), np.hstack([b, f[:, 1:]]).imag.T * 1e30
             vars(self)["_last"] = theta.tobytes(), known

@@ -141,7 +141,7 @@ class PowerSums(ProcessTarget):
         return np.array(terms).T
 
     def _whole_samples(self, dead_times: Array) -> Array:
-        own = super()._whole_samples(dead_times).clip(np.floor(self.spill).astype(int))
+        own = super()._whole_samples(dead_times).clip(np.floor(self.hold_correction).astype(int))
         if self.whole is None:
             return own
         return np.where(np.abs(dead_times.real - self.whole - 0.5) < _CONTINUED, self.whole, own)

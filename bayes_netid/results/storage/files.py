@@ -22,7 +22,7 @@ from bayes_netid.results.storage.labels import decoded, encoded
 from bayes_netid.results.storage.migrations import completed_draws, migrated
 from bayes_netid.results.storage.netcdf import as_json, restored, storable
 from bayes_netid.sensors.faults import Fault
-from bayes_netid.sensors.suspects import Kind
+from bayes_netid.sensors.suspects import FaultKind
 from bayes_netid.support.atomic_write import atomic_write
 
 FORMAT_VERSION = 4
@@ -133,7 +133,7 @@ def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[A
         for k, e in enumerate(experiments)
     )
     faults = tuple(
-        Fault(number, signal, Kind(kind), np.array(rows))
+        Fault(number, signal, FaultKind(kind), np.array(rows))
         for number, signal, kind, rows in content["faults"]
     )
     equation = Equation.build(structure, replace(record, experiments=imputed), filters.shape[1])

@@ -11,7 +11,7 @@ from bayes_netid.data.record import Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.imputation import cleaned
 from bayes_netid.sensors.faults import Fault
-from bayes_netid.sensors.suspects import Kind
+from bayes_netid.sensors.suspects import FaultKind
 
 _MOST_PLACES, _MOST_FAULTS = 4, 8
 
@@ -92,9 +92,9 @@ def _phrase(record: Record, fault: Fault) -> str:
     where += f" and {len(stretches) - _MOST_PLACES} more places" * (len(stretches) > _MOST_PLACES)
     where += f" of experiment {fault.experiment}" * (len(record.experiments) > 1)
     what = {
-        Kind.SPIKE: "has spikes" if len(stretches) > 1 else "has a spike",
-        Kind.CODE: f"has the code {value:g}",
-        Kind.FROZEN: "is frozen",
-        Kind.CLIPPED: f"is clipped at {value:.4g}",
+        FaultKind.SPIKE: "has spikes" if len(stretches) > 1 else "has a spike",
+        FaultKind.CODE: f"has the code {value:g}",
+        FaultKind.FROZEN: "is frozen",
+        FaultKind.CLIPPED: f"is clipped at {value:.4g}",
     }
     return f"{record.names[fault.signal]!r} {what[fault.kind]} in {where}"
