@@ -162,7 +162,8 @@ def heater():
 def test_everything_has_its_physical_name(heater, tmp_path):
     _, miso, eb = heater
     names = ["gain", "time_constant_1", "time_constant_2", "dead_time"]
-    posterior = quietly(miso.sample, 250, chains=2, seed=0, progressbar=False)
+    # The chains move slowly between the second lag and the dead time, and short ones mislead.
+    posterior = quietly(miso.sample, 1500, chains=2, seed=0, progressbar=False)
     table = bn.compare(eb, posterior)[:5]
     assert list(table.index) == [*names, "noise_variance"]
     limits = [result.table()[["lower", "upper"]] for result in (eb, posterior)]

@@ -21,6 +21,8 @@ from bayes_netid.support.errors import listing
 _CORRELATED = 0.9
 #: From this one on, a target may take over another module's slow pole.
 _COLLINEAR = 0.98
+#: From this one on, only the priors tell the modules apart.
+_IDENTICAL = 0.9995
 _NEXT_TO = 0.2  # the distance between a pole and a zero that make a pair
 _INTEGRATING = 3.0  # a time constant over the record's length
 _FAR_TOO_NARROW = 2.0  # the factor by which a ridge has widened the intervals
@@ -50,7 +52,9 @@ def correlated_inputs(subject: Subject) -> Iterator[Finding]:
     if not problem.target:  # the prior then shares the response out, and its bias grows
         size *= 2
     borrowed = 0.0
-    if correlations[place] > _COLLINEAR:
+    if correlations[place] > _IDENTICAL:
+        size = UNBOUNDED
+    elif correlations[place] > _COLLINEAR:
         borrowed = UNBOUNDED if _cancelling_pair(subject) else _share_of_a_slow_path(subject)
     involved = [name for name, own in zip(names, correlations, strict=True) if own > _CORRELATED]
     statement = (

@@ -6,6 +6,7 @@ The signals are scaled to a spread of one, so the gains of all the modules are c
 import math
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
@@ -14,6 +15,7 @@ from bayes_netid.core.search.reduction import nonparametric_response
 from bayes_netid.core.simulation.transfer_functions import module
 
 _N_FREQUENCIES = 100
+_NEIGHBOURS = 5  # frequencies, which span about half an octave
 _HIGHEST = 0.8 * math.pi  # above this angle an anti-aliasing filter leaves little to fit
 
 
@@ -59,4 +61,6 @@ def spread_of_filters(at: Conditional) -> Array:
     angles = frequencies(at.problem)
     responses = [nonparametric_response(at, k, angles) for k in range(len(at.problem.delays))]
     largest_gain = max(np.abs(response.values).max() for response in responses)
-    return np.array([response.errors.max() for response in responses]) / (largest_gain + 1e-300)
+    # The height of a sharp resonance is vague even where its response is well known.
+    errors = [median_filter(response.errors, _NEIGHBOURS, mode="nearest") for response in responses]
+    return np.max(errors, axis=1) / (largest_gain + 1e-300)

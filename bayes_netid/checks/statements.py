@@ -102,15 +102,14 @@ def too_simple(subject: Subject) -> Iterator[Finding]:
 
 def delay_keyword(subject: Subject, k: int, delay: int) -> Keywords:
     """Return ``delay=`` with this value for input k, and with the others that were stated."""
-    return _delays(subject, {subject.equation.structure.inputs[k]: delay})
+    return {"delay": _stated_delays(subject) | {subject.equation.structure.inputs[k]: delay}}
 
 
-def _delays(subject: Subject, changed: dict[str, int]) -> Keywords:
+def _stated_delays(subject: Subject) -> dict[str, int]:
     structure = subject.equation.structure
-    delays = structure.keywords["delay"]
     unstated = [structure.inputs[k] for k in subject.unstated.unstated_delays]
-    stated = {name: delay for name, delay in delays.items() if name not in unstated}
-    return {"delay": stated | changed if len(delays) > 1 else changed[structure.inputs[0]]}
+    delays = structure.keywords["delay"]
+    return {name: delay for name, delay in delays.items() if name not in unstated}
 
 
 def _falls_far_short(better: Fit, choice: Choice) -> bool:
@@ -201,8 +200,9 @@ def _against_keywords(subject: Subject, was: Structure, wanted: Structure) -> tu
     new = {name: wanted.keywords[name] for name in old}
     if "delay" in old:
         moved = [name for name, delay in old["delay"].items() if delay != new["delay"][name]]
-        old |= _delays(subject, {name: old["delay"][name] for name in moved})
-        new |= _delays(subject, {name: new["delay"][name] for name in moved})
+        for keywords in (old, new):
+            delays = _stated_delays(subject) | {name: keywords["delay"][name] for name in moved}
+            keywords["delay"] = delays if len(was.inputs) > 1 else delays[was.inputs[0]]
     if subject.equation.problem.is_papers:
         alternative = ""
     elif "kernel" in old:

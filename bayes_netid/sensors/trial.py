@@ -246,14 +246,12 @@ class _Trial:
         variance = 1 + _HEAVY_TAILS * (self._variances[rows].mean() - 1)
         if kind is FaultKind.SPIKE:
             nearby = residuals[0, max(rows[0] - _NEAR, 0) : rows[-1] + _NEAR]
-            variance = max(
-                variance, (np.median(np.abs(nearby)) / _MEDIAN_ERROR) ** 2 / _USUAL_EXCESS
-            )
+            local_variance = (np.median(np.abs(nearby)) / _MEDIAN_ERROR) ** 2
+            variance = max(variance, local_variance / _USUAL_EXCESS)
             # A true kick is one large innovation, which then dies away as the noise does.
-            as_kick = max(
-                _LIKE_A_KICK * residuals[0, rows[0]] ** 2 / 2 / variance - _AGAINST_A_KICK, 0
-            )
-            return gain / variance - as_kick - _AGAINST_A_SPIKE * len(rows) ** 0.5
+            gain_of_a_kick = _LIKE_A_KICK * residuals[0, rows[0]] ** 2 / 2 / variance
+            odds = gain / variance - _AGAINST_A_SPIKE * len(rows) ** 0.5
+            return odds - max(gain_of_a_kick - _AGAINST_A_KICK, 0)
         # A stuck sensor is sure to repeat its value. A sound one must hit that one step each time,
         # unless it is coarser than its noise. Then its few clear rows give a poor model.
         steps_in_noise = self._noise_around(rows) / max(stack.resolutions[0], _SILENT)

@@ -3,7 +3,8 @@
 A small time constant trades with the dead time, and the evidence has a corner or a ripple at every
 sample of that. The curvature at the peak then tells little of how far the data let θ move. The
 draws are of the leading coordinates, under the prior that the sampler has too. The weights of a
-curve would be too many for that: they follow the others, with a Gaussian error of their own.
+curve, or a pole for each module, would be too many for that: they follow the others, with a
+Gaussian error of their own.
 """
 
 from dataclasses import replace
@@ -24,6 +25,7 @@ from bayes_netid.core.uncertainty.prior import Prior
 _ROUNDS, _BATCH = 8, 64  # a round has two batches
 _ENOUGH = 100  # independent draws; evenly spread ones are worth more
 _FREEDOM = 5
+_FEW_POLES = 2
 _COPIES = 4  # of a draw, each with errors of its own in any curves
 _GAUSSIAN = 0.25  # the spread of log(evidence / Gaussian) below which the Gaussian will do
 _PROBE = 2.0  # standard errors
@@ -34,11 +36,11 @@ _LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattene
 def is_sampled(problem: Problem) -> bool:
     """Whether this is a process whose errors come from importance sampling.
 
-    Its evidence must be one to trust, with a model of the noise. And the other modules must have no
-    poles of their own: those follow θ along curves, which the draws would miss.
+    Its evidence must be one to trust, with a model of the noise. And few modules may have poles of
+    their own: those follow θ along curves, and the draws' straight lines cost evidence for each.
     """
     is_process = isinstance(problem.target, PowerSums)
-    return is_process and not problem.noise.is_nominal and problem.modules.poles is not Poles.OWN
+    return is_process and not problem.noise.is_nominal and problem.n_poles <= _FEW_POLES
 
 
 def importance_sample(
@@ -61,7 +63,10 @@ def importance_sample(
     information = (gaussian.mode.information + gaussian.posterior.prior.precision)[:size, :size]
     # The hyperparameters stay fixed, so the evidence is flattened by what they would have added.
     heat = np.clip(np.median(np.linalg.eigvals((covariance @ information)[:n, :n]).real), 1, 2)
-    curves = _Following(centre, information, at.problem.layout.curves)
+    layout = at.problem.layout
+    has_own_poles = at.problem.modules.poles is Poles.OWN
+    following = np.append(layout.pole, layout.curves) if has_own_poles else layout.curves
+    curves = _Following(centre, information, following)
     centre, information, size = centre[curves.others], curves.information, len(curves.others)
 
     least_noise = at.problem.box.lower[n]
