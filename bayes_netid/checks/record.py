@@ -8,8 +8,10 @@ import numpy as np
 from bayes_netid.checks.subject import Subject
 from bayes_netid.choice.hand_tests import is_stepped
 from bayes_netid.core.arrays import autocorrelation, moves_in_steps
+from bayes_netid.data.record import Record
 from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
 from bayes_netid.results.wording.outliers import fault_statement
+from bayes_netid.sensors.faults import Fault
 from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
 from bayes_netid.sensors.suspects import FaultKind
 
@@ -27,7 +29,7 @@ def outliers(subject: Subject) -> Iterator[Finding]:
         effect="treats them as missing",
         alternative="If they are true, use outliers='keep'.",
     )
-    if any(fault.signal == 0 and fault.kind is FaultKind.CLIPPED for fault in equation.faults):
+    if any(_is_output_at_a_limit(equation.measured, fault) for fault in equation.faults):
         # The record does not tell the two apart, and removing a true limit does harm.
         cure = Cure(
             advice="If that limit is the sensor's, use outliers='remove', which treats them as "
@@ -35,6 +37,14 @@ def outliers(subject: Subject) -> Iterator[Finding]:
         )
     statement = fault_statement(equation.measured, equation.faults)
     yield Finding(Kind.OUTLIERS, statement, UNBOUNDED, cure)
+
+
+def _is_output_at_a_limit(record: Record, fault: Fault) -> bool:
+    """Whether the output is clipped, or stands still once at its highest or its lowest value."""
+    if fault.signal != 0 or fault.kind not in (FaultKind.CLIPPED, FaultKind.FROZEN):
+        return False
+    output = record.experiments[fault.experiment].values[0]
+    return bool(np.isin(output[fault.rows], [np.nanmin(output), np.nanmax(output)]).any())
 
 
 def unidentifiable(subject: Subject) -> Iterator[Finding]:
