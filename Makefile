@@ -13,8 +13,8 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(PYTEST) --dist loadfile -m "not statistical" $(ARGS)
 
-# The tests that judge long chains or many fits.
-test-statistical: $(VENV)/.installed-test
+# The tests that judge long chains or many fits, and those of nutpie and numpyro.
+test-statistical: $(VENV)/.installed-test-samplers
 	$(PYTEST) --dist loadfile -m statistical $(ARGS)
 
 # With every dependency at its lower bound. Needs Python 3.11.

@@ -23,10 +23,13 @@ from bayes_netid.support.errors import IdentificationWarning
 if TYPE_CHECKING:
     from bayes_netid import baselines, plots
     from bayes_netid.bayes.em_step import EMStep
+    from bayes_netid.bayes.nuts import NUTS
+    from bayes_netid.bayes.stable_spline import StableSpline
 
 __all__ = [
     "MIMO",
     "MISO",
+    "NUTS",
     "EMStep",
     "EmpiricalBayes",
     "IdentificationWarning",
@@ -34,6 +37,7 @@ __all__ = [
     "Parameters",
     "Posterior",
     "Process",
+    "StableSpline",
     "__version__",
     "baselines",
     "compare",
@@ -46,11 +50,13 @@ __all__ = [
     "resample",
 ]
 
+_ON_PYMC = {"EMStep": "em_step", "NUTS": "nuts", "StableSpline": "stable_spline"}
+
 
 def __getattr__(name: str) -> Any:
     # PyMC and Matplotlib take seconds to import, and an EB fit needs neither.
-    if name == "EMStep":
-        return importlib.import_module("bayes_netid.bayes.em_step").EMStep
+    if name in _ON_PYMC:
+        return getattr(importlib.import_module(f"bayes_netid.bayes.{_ON_PYMC[name]}"), name)
     if name in ("baselines", "plots"):
         return importlib.import_module(f"bayes_netid.{name}")
     raise AttributeError(f"module 'bayes_netid' has no attribute {name!r}")

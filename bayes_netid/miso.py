@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -288,7 +288,7 @@ class MISO:
         posterior_predictive: bool = False,
         progressbar: bool = True,
     ) -> Posterior:
-        """Draw from the full posterior by Hamiltonian Monte Carlo, started at the EB fit.
+        """Draw from the full posterior by `NUTS`, started at the EB fit.
 
         If 4000 draws or more fall short in R-hat or effective size, the sampler runs again, up to
         four times in all. The runs are joined and thinned to ``draws``, and the summary says so.
@@ -344,18 +344,25 @@ class MISO:
         *,
         name: str | None = None,
         signals: Mapping[str, Any] | None = None,
+        likelihood: Callable[..., Any] | None = None,
+        time_dim: str = "sample",
     ) -> pm.Model:
         """Return the equation as a PyMC model, to sample or to extend.
+
+        Each signal is a ``pm.Data`` under its own name. The filters ``impulse_response`` have the
+        prior `StableSpline`, and make the ``prediction``, which is the mean of ``output``. Sample
+        the model with ``pm.sample(step=bn.NUTS())``.
 
         Parameters
         ----------
         marginalize
-            Whether to integrate the filters out. That samples far faster, and leaves the model
-            without ``impulse_response`` and without an observed variable.
+            Whether to integrate the filters out. That samples faster, and leaves the model
+            without ``impulse_response``, ``prediction`` and ``output``.
         priors
             Replacements for the default priors, by variable name and in the data's units. Each is
             an unnamed distribution such as ``pm.Normal.dist(0, 2)``, a function of ``(name, dims)``
-            that creates the variable, or a variable of the enclosing model.
+            that creates the variable, or a variable of the enclosing model. For ``"theta"`` it may
+            be ``"stable"``, a broad prior under which the target is stable.
         name
             With one, the equation joins the model in whose context this is called, and its
             variables and dimensions are named ``name::theta`` and so on. Without one it is a model
@@ -365,6 +372,12 @@ class MISO:
             that each stands for: an input, or the output less a term of yours. They are in the
             data's units, with an entry for each row. What `MISO` leaves out is still chosen from
             the data's own columns, so these should hold a first guess.
+        likelihood
+            Replaces the normal distribution of ``output``. It is a function of ``(name, mu, sigma,
+            *, observed, dims)`` that creates the observed variable. It needs ``marginalize=False``.
+        time_dim
+            The name of the output's dimension. ArviZ has a use of its own for the default, so give
+            another, such as ``"time"``, if you want its functions on predictive draws.
 
         Warns
         -----
@@ -372,20 +385,24 @@ class MISO:
             Where this model differs from that of `fit`: if the record is imputed, or if the noise
             is taken as white for a free run.
         """
-        from bayes_netid.bayes.model import build_model, enclosing_model
+        from bayes_netid.bayes.model import Options, build_model, enclosing_model
         from bayes_netid.bayes.signals import checked_signals
 
         equation, optimum = self._analysis.equation, self._analysis.optimum
         replaced = checked_signals(equation, signals, is_alone=name is None)
+        options = Options(marginalize, priors, replaced, likelihood, time_dim)
         for note in [*fault_notes(equation), *self._analysis.pymc_notes]:
             warn(note)
-        return build_model(enclosing_model(name), equation, optimum, marginalize, priors, replaced)
+        return build_model(enclosing_model(name), equation, optimum, options)
 
-    def posterior(self, trace: Any, name: str | None = None) -> Posterior:
-        """Turn a trace of the model of `to_pymc`, by any sampler, into a `Posterior`.
+    def posterior(
+        self, trace: Any, name: str | None = None, *, log_likelihood: bool = False
+    ) -> Posterior:
+        """Turn a trace of the model of `to_pymc` into a `Posterior`.
 
         Where the filters were integrated out, they are drawn here, each with that draw of any
-        ``signals``. The trace is not changed.
+        ``signals``. A variable that ``pm.do`` fixed has that value in every draw. The trace is not
+        changed.
 
         Parameters
         ----------
@@ -393,16 +410,20 @@ class MISO:
             What ``pm.sample`` returned.
         name
             The equation's name in the model, if it has one.
+        log_likelihood
+            Whether to add each sample's one-step-ahead log density to ``idata``, for ``az.loo``
+            and ``az.compare``. It is that of your own ``likelihood``, if the model had one.
 
         Warns
         -----
         IdentificationWarning
-            As `sample` does.
+            As `sample` does, and if any other variable in the trace has not converged.
         """
         from bayes_netid.bayes.trace import from_trace
 
         with single_threaded():
-            return _with_warnings(from_trace(self._analysis, trace, name))
+            result = from_trace(self._analysis, trace, name, log_likelihood=log_likelihood)
+        return _with_warnings(result)
 
     def rank(
         self,

@@ -49,8 +49,9 @@ def pooled_model(units, marginalize):
 
 @pytest.fixture(scope="module")
 def traces(units):
-    options = {"tune": 200, "chains": 2, "cores": 2, "nuts": {"early_max_treedepth": 4}, **QUIET}
-    return [pm.sample(300, model=pooled_model(units, m), **options) for m in (True, False)]
+    options = {"tune": 200, "chains": 2, "cores": 2, **QUIET}
+    models = [pooled_model(units, marginalize) for marginalize in (True, False)]
+    return [pm.sample(300, model=m, step=bn.NUTS(model=m), **options) for m in models]
 
 
 @pytest.mark.statistical

@@ -13,12 +13,6 @@ from scipy.stats import multivariate_normal
 
 import bayes_netid as bn
 from bayes_netid.core.likelihood.evidence import Evidence
-from bayes_netid.core.likelihood.prediction import (
-    noise_spread,
-    residual_gradient,
-    residuals,
-    spread_gradient,
-)
 from bayes_netid.core.parts.multirate import Multirate
 from bayes_netid.core.parts.whitening import Whitening
 from benchmarks import records
@@ -65,11 +59,6 @@ def test_the_gradients_are_those_of_finite_differences(sensor):
     assert_allclose(
         at.gradient, gradient(lambda p: Evidence(problem, 0)(p).value, point), atol=1e-5
     )
-    weights, mean = np.random.default_rng(0).standard_normal(problem.n_samples), at.mean()
-    expected = gradient(lambda p: weights @ residuals(problem, p, mean), point)
-    assert_allclose(residual_gradient(problem, point, mean, weights)[0], expected, atol=1e-5)
-    expected = gradient(lambda p: weights @ noise_spread(problem, p), point)
-    assert_allclose(spread_gradient(problem, point, weights), expected, atol=1e-6)
 
 
 def test_experiments_are_independent_given_the_filters():

@@ -1,9 +1,5 @@
 """The full posterior."""
 
-import importlib
-import sys
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -14,6 +10,7 @@ from scipy.stats import kstest, lognorm, norm
 
 import bayes_netid as bn
 from bayes_netid.bayes import jumps
+from bayes_netid.bayes.peaks import Peak
 from bayes_netid.support import compat
 from benchmarks import calibration
 from benchmarks.common import quietly
@@ -44,30 +41,6 @@ def test_case_1_mixes_and_agrees_with_empirical_bayes(data, eb):
     assert table["shift"].abs().max() < 0.6
     assert table["width_ratio"][eb.table().index].between(0.8, 1.2).all()
     assert posterior.probability_stable == 1
-
-
-@pytest.mark.statistical
-def test_the_latent_and_the_marginal_model_agree(small):
-    miso, marginal = small
-    with miso.to_pymc():
-        latent = pm.sample(
-            400,
-            tune=400,
-            chains=2,
-            cores=2,
-            random_seed=0,
-            progressbar=False,
-            compute_convergence_checks=False,
-        )
-    for name in ("theta", "noise_variance", "kernel_decay", "impulse_response"):
-        means = [run["posterior"][name].mean(["chain", "draw"]) for run in (latent, marginal.idata)]
-        errors = [az.mcse(run, var_names=[name])[name] for run in (latent, marginal.idata)]
-        assert (np.abs(means[0] - means[1]) < 4 * np.hypot(*errors)).all()
-        pairs = zip((latent, marginal.idata), means, strict=True)
-        squares = [((run["posterior"][name] - mean) ** 2).to_dataset() for run, mean in pairs]
-        variances = [square[name].mean(["chain", "draw"]) for square in squares]
-        errors = [az.mcse(square)[name] for square in squares]
-        assert (np.abs(variances[0] - variances[1]) < 4 * np.hypot(*errors)).all()
 
 
 def test_the_pointwise_groups_are_one_step_ahead(small):
@@ -123,23 +96,6 @@ def test_a_multirate_log_likelihood_is_that_of_each_draws_own_model():
     result = quietly(bn.MISO(data, **stated(1, 1)).sample, 200, **options)
     found = float(result.idata["log_likelihood"]["output"].sum("sample").mean())
     assert found == pytest.approx(norm.logpdf(0.1 * e[::5], 0, 0.1).sum(), abs=10)
-
-
-@pytest.mark.parametrize("moved", ["HMCStepData", "statistics", "_hamiltonian_step"])
-def test_sampling_goes_on_with_public_nuts_if_a_private_part_moves(moved, small, monkeypatch):
-    module = importlib.import_module("bayes_netid.bayes.trajectories")
-    if moved == "HMCStepData":
-        monkeypatch.delattr("pymc.step_methods.hmc.base_hmc.HMCStepData")
-        monkeypatch.delitem(sys.modules, module.__name__)
-    elif moved == "statistics":
-        monkeypatch.setattr(module, "HMCStepData", lambda end, chance: None)
-    else:  # as if NUTS called a method of another name
-        monkeypatch.delattr(module.Hamiltonian, moved)
-    with pytest.warns(bn.IdentificationWarning) as caught:
-        result = small[0].sample(100, chains=1, seed=0, progressbar=False)
-    assert any("PyMC's plain NUTS" in str(warning.message) for warning in caught)
-    assert "by NUTS" in result.summary()
-    assert (np.abs(result.theta - small[1].theta) < 0.5 * small[1].table()["sd"][:-1]).all()
 
 
 def test_a_posterior_survives_saving(small, tmp_path):
@@ -257,11 +213,10 @@ class TwoGaussians:
         return np.log(sum(weight * part.pdf(x).prod() for weight, part in self.parts)), None
 
 
-def test_jumps_keep_the_posterior_although_their_modes_are_wrong(monkeypatch):
+def test_jumps_keep_the_posterior_although_their_modes_are_wrong():
     density, rng = TwoGaussians(), np.random.default_rng(0)
     guesses = ([0.5, 0], 1.0), ([11, 3.5], 2.5), ([5, 1], 0.7)
-    modes = [SimpleNamespace(position=np.array(x), height=0, size=size) for x, size in guesses]
-    monkeypatch.setattr(jumps, "covariance_root", lambda _, mode: mode.size * np.eye(2))
+    modes = [Peak(np.array(x), 0, size * np.eye(2)) for x, size in guesses]
     move, is_wide = jumps.Jumps(density, modes), rng.random(3000) < 0.25
     before = np.where(is_wide[:, None], *(p.rvs((3000, 2), rng) for _, p in density.parts[::-1]))
     after = np.array([move(x, rng) for x in before])

@@ -3,3 +3,5 @@
 from bayes_netid.support import compat
 
 compat.arviz()  # before PyMC imports it, and lets its notice through
+compat.import_with_compiler("numba", "bayes_netid.bayes.for_numba")
+compat.import_with_compiler("jax", "bayes_netid.bayes.for_jax")

@@ -112,9 +112,9 @@ class Density:
             {v.name: initial[v.name] for v in self.model.value_vars}
         )
 
-    def position(self, values: Mapping[str, Array]) -> Array:
+    def position(self, point: Mapping[str, Array]) -> Array:
         """Undo `values`."""
-        return np.concatenate([values[v.name].ravel() for v in self.model.value_vars])
+        return np.concatenate([point[v.name].ravel() for v in self.model.value_vars])
 
     def point(self, position: Array) -> Array:
         """Return the core's point at a position."""

@@ -1,27 +1,25 @@
 """Algorithm 1 as a PyMC step method."""
 
 import logging
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
-from bayes_netid.bayes.model import origin_of
-from bayes_netid.core.arrays import Array
+from bayes_netid.bayes.names import OWN_LIKELIHOOD
+from bayes_netid.bayes.origin import Origin, origin_of
+from bayes_netid.bayes.own_variables import OwnVariables, Point
+from bayes_netid.bayes.recorded import check_unchanged
 from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.core.search.em import em_update
 from bayes_netid.core.search.starts import em_start, random_start
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.empirical import relative_change
 from bayes_netid.model.packing import parameters_of
-from bayes_netid.results.dimensions import SIGNALS, level_variables
+from bayes_netid.results.dimensions import SIGNALS
 from bayes_netid.support.errors import listing, warn
-
-Point = dict[str, Array]
 
 
 class EMStep(BlockedStep):
@@ -61,8 +59,7 @@ class EMStep(BlockedStep):
     ) -> None:
         model = pm.modelcontext(model)
         origin = origin_of(model, name)
-        if origin.equation.problem.curves or origin.full(SIGNALS) in origin.terms:
-            raise ValueError("EMStep has no step for a curve or for an expression in signals.")
+        _check_model(model, origin)
         self._equation, self._names = origin.equation, list(origin.equation.problem.places)
         own = [rv for rv in model.free_RVs if rv.name in origin.terms]
         self._is_alone = len(own) == len(model.free_RVs)
@@ -85,9 +82,7 @@ class EMStep(BlockedStep):
             "EMStep gives EM iterates, not posterior draws: use the last of each chain."
         )
 
-        self._own = [rv.name.removeprefix(origin.full("")) for rv in own]
-        self._inputs = [value.name for value in model.value_vars]
-        self._to_natural, self._to_values = _converters(model, own)
+        self._own = OwnVariables(model, origin)
         self._default = model.initial_point(random_seed=0)
         with single_threaded():
             self._start = em_start(self._equation.problem)
@@ -96,24 +91,16 @@ class EMStep(BlockedStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Do one E-step and one M-step."""
         equation, evidence = self._equation, self._evidence
-        values = [point[name] for name in self._inputs]
-        natural = dict(zip(self._own, self._to_natural(*values), strict=True))
         # PyMC gives every chain the same initial point unless the user sets one.
         if all(np.allclose(point[v.name], self._default[v.name], 0, 1e-9) for v in self.vars):
             before = equation.to_parameters(random_start(equation.problem, self._start, self.rng))
         else:
-            before = parameters_of(natural | {"theta": equation.theta_of(natural)})
+            before = parameters_of(self._own.parameters(point))
 
         with single_threaded():
             here = evidence(em_update(evidence, evidence(equation.to_point(before))))
-            after, mean = equation.to_parameters(here.point), here.mean()
-        natural |= equation.to_values(here.point)
-        natural.update(
-            white_response=here.white_mean(),
-            initial_state=mean.states,
-            **level_variables(here.problem, here.point, mean.offsets),
-        )
-        updated = self._to_values(*(natural[name] for name in self._own), *values)
+            after = equation.to_parameters(here.point)
+            updated = self._own.moved_to(here, point)
         statistics = {
             "log_evidence": here.value + equation.log_jacobian,
             "relative_change": relative_change(before, after),
@@ -121,22 +108,18 @@ class EMStep(BlockedStep):
         }
         if self._is_alone:
             statistics["step_size"] = statistics["relative_change"]
-        return point | dict(zip((v.name for v in self.vars), updated, strict=True)), [statistics]
+        return updated, [statistics]
 
 
-def _converters(model: pm.Model, rvs: list[Any]) -> tuple[Any, Any]:
-    """Compile the maps between the sampler's transformed values and the variables themselves."""
-    natural = [rv.type() for rv in rvs]
-    transformed = []
-    for rv, value in zip(rvs, natural, strict=True):
-        transform = model.rvs_to_transforms[rv]
-        transformed.append(
-            transform.forward(value, *rv.owner.inputs) if transform else value.copy()
-        )
-    options: Mapping[str, Any] = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-    return (
-        pytensor.function(model.value_vars, model.replace_rvs_by_values(rvs), **options),
-        pytensor.function(
-            [*natural, *model.value_vars], model.replace_rvs_by_values(transformed), **options
-        ),
-    )
+def _check_model(model: pm.Model, origin: Origin) -> None:
+    """Refuse a model whose likelihood is not the evidence that Algorithm 1 climbs."""
+    if origin.equation.problem.curves or origin.full(SIGNALS) in origin.terms:
+        raise ValueError("EMStep has no step for a curve or for an expression in signals.")
+    if origin.full(OWN_LIKELIHOOD) in origin.terms:
+        raise ValueError("EMStep needs normal errors, and this model has a likelihood of its own.")
+    data = {
+        variable.name.removeprefix(origin.full("")): variable.get_value()
+        for variable in model.data_vars
+        if variable.name in origin.terms
+    }
+    check_unchanged(origin.equation, data)

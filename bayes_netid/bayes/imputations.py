@@ -1,10 +1,12 @@
 """Multiple imputation: the posterior of an imputed record is an even mixture over its imputations.
 
-Each imputation has a Markov chain of its own, which never sees another's state. The chains take
-turns to make the draws, so that any stretch of the trace holds them all.
+Each imputation has a Markov chain of its own, which never sees another's state. One chain of the
+trace holds them all in unbroken stretches, so that their autocorrelation can be seen. It goes
+through them twice, since R-hat compares its halves.
 """
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +19,9 @@ from bayes_netid.core.search.climb import GLANCE
 
 _WARM_UP = 5  # draws that each imputation's chain discards, after the tuning that they all share
 
+#: From a position to the next one, and the sampler's statistics.
+Transition = Callable[[Array], tuple[Array, Any]]
+
 
 class Imputations:
     """The chains of one run, whose sampler is tuned on the density's own record and ``mode``."""
@@ -25,32 +30,38 @@ class Imputations:
         self._density, self._own, self._mode = density, density.term.evidence, mode
         self._evidences = [Evidence(problem, ROUGH) for problem in problems]
         self._modes = [self._mode_of(evidence) for evidence in self._evidences]
-        self.reset()
+        density.term.use(self._own)
 
     def __len__(self) -> int:
         return len(self._evidences)
 
-    def reset(self) -> None:
-        """Forget the chains, and return to the density's own record."""
+    def begin_chain(self, n_draws: int, rng: np.random.Generator) -> None:
+        """Return to the density's own record, and make the ``schedule``: each draw's imputation."""
         for evidence in (self._own, *self._evidences):  # so that a seed repeats a chain exactly
             evidence.forget()
         self._density.term.use(self._own)
         self._tuned: Array | None = None
         self._states: dict[int, Array] = {}
+        if self._evidences:
+            one_round = rng.permutation(len(self))
+            stretches = np.arange(n_draws) * 2 * len(self) // n_draws
+            self.schedule: list[int] = np.tile(one_round, 2)[stretches].tolist()
 
-    def advance(self, number: int, tuned: Array, transition: Callable[[Array], Array]) -> Array:
+    def advance(self, number: int, tuned: Array, transition: Transition) -> tuple[Array, Any]:
         """Draw once on an imputation. A new chain starts as far from its mode as ``tuned`` is."""
-        self._density.term.use(self._evidences[number])
+        if self._density.term.evidence is not self._evidences[number]:
+            self._density.term.use(self._evidences[number])
         if self._tuned is None:
             self._tuned = tuned
-        if (state := self._states.get(number)) is None:
+        state = self._states.get(number)
+        if state is None:
             state = self._tuned - self._mode + self._modes[number]
             if not np.isfinite(self._density(state)[0]):
                 state = self._modes[number]
             for _ in range(_WARM_UP):
-                state = transition(state)
-        self._states[number] = transition(state)
-        return self._states[number]
+                state, _ = transition(state)
+        self._states[number], statistics = transition(state)
+        return self._states[number], statistics
 
     def _mode_of(self, evidence: Evidence) -> Array:
         self._density.term.use(evidence)

@@ -12,7 +12,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotential
 from bayes_netid.core.arrays import Array
 
 _TRUST = 5.0  # the first guess counts for this many draws
-_EVERY = 10  # draws
+_LEAST_WAIT, _GROWTH = 10, 1.1  # it is renewed after so many more draws, and by this factor more
 
 
 class Mass(QuadPotential):
@@ -28,6 +28,7 @@ class Mass(QuadPotential):
     def reset(self) -> None:
         """Forget what a chain has taught."""
         self._seen: list[tuple[Array, Array]] = []
+        self._next_renewal: float = _LEAST_WAIT
         self._adopt(np.eye(len(self._first)))
 
     def update(self, sample: Array, grad: Array, tune: bool) -> None:
@@ -35,7 +36,8 @@ class Mass(QuadPotential):
         if not tune:
             return
         self._seen.append((self._to_first @ sample, grad @ self._first))
-        if len(self._seen) % _EVERY == 0:
+        if len(self._seen) >= self._next_renewal:
+            self._next_renewal = max(len(self._seen) + _LEAST_WAIT, _GROWTH * len(self._seen))
             recent: Array = np.array(self._seen[len(self._seen) // 8 :])  # the first may be far out
             guess = _TRUST / len(recent) * np.eye(len(sample))
             draws, gradients = (np.cov(recent[:, k].T) + guess for k in (0, 1))

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_netid.bayes.density import Density
+from bayes_netid.bayes.peaks import FLATTEST, Peak, covariance_root, definite, distinct_peaks
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH
 from bayes_netid.core.optimize import Box, Probe, ascend
-from bayes_netid.core.search.climb import Effort, Iterate, Optimum
+from bayes_netid.core.search.climb import FULL, QUICK, Effort, Iterate, Optimum
 from bayes_netid.core.uncertainty.laplace import inverse_root
 
 _STEP = 1e-3  # of a position, whose entries are of about unit size
-_FLATTEST = 0.02  # a curvature
 
 
 class NoDensityError(ValueError):
@@ -61,7 +61,7 @@ def local(density: Density, position: Array, *, defaults: bool) -> Local:
         (ahead + behind - 2 * here).T[size:] / _STEP**2,
     )
     value, gradient, point = density.replaced(position)[0], here[:size], here[size:]
-    curvature, slopes = _definite(-slopes[:size]), slopes[size:]
+    curvature, slopes = definite(-slopes[:size]), slopes[size:]
     if defaults:
         prior = density.term.prior
         value, gradient = (
@@ -130,13 +130,25 @@ def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: boo
     return max(modes, key=lambda mode: mode.height + 0.1 * (mode is modes[0]))
 
 
-def covariance_root(density: Density, mode: Mode) -> Array:
-    """Return R with R Rᵀ the covariance of the Laplace approximation to the whole posterior."""
-    axes = inverse_root(mode.information + _FLATTEST * np.eye(len(mode.position)))
-    with np.errstate(all="ignore"):
-        moved = [density(mode.position + 1e-2 * axis)[1] for axis in axes.T]
-        curvature = (density(mode.position)[1] - np.array(moved)) @ axes / 1e-2
-    return axes @ inverse_root(_definite(curvature) + _FLATTEST * np.eye(len(axes)))
+@np.errstate(all="ignore")
+def peaks_around(density: Density, first: Mode, optimum: Optimum) -> list[Peak]:
+    """Return a mode, and those that the evidence's rivals and the target's neighbours lead to."""
+    target = density.equation.problem.target
+
+    def peak_above(start: Array) -> Peak:
+        effort = FULL._replace(max_iter=QUICK.max_iter)
+        is_first = start is first.position
+        mode = first if is_first else climb_from(density, start, effort, defaults=True)
+        rough_root = inverse_root(mode.information + FLATTEST * np.eye(len(start)))
+        root = covariance_root(density, mode.position, rough_root)
+        return Peak(mode.position, density(mode.position)[0], root)
+
+    def neighbours(position: Array) -> list[Array]:
+        theta, others = np.split(density.point(position), [target.size])
+        return [position_of(density, np.append(near, others)) for near in target.neighbours(theta)]
+
+    starts = [first.position, *(position_of(density, rival.point) for rival in optimum.rivals)]
+    return distinct_peaks(density, starts, peak_above, neighbours)
 
 
 def position_of(density: Density, point: Array) -> Array:
@@ -164,9 +176,3 @@ def _prior_mode(density: Density, position: Array) -> Array:
     here = local(density, position, defaults=False)
     ridge = 1e-4 * np.eye(len(position))
     return position + np.linalg.solve(here.curvature + ridge, here.gradient)
-
-
-def _definite(matrix: Array) -> Array:
-    """Read any negative curvature as positive."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(matrix + matrix.T, posinf=0, neginf=0) / 2)
-    return (vectors * np.abs(values)) @ vectors.T

@@ -1,6 +1,7 @@
 """The PyMC model, with the filters latent or integrated out."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,33 +10,45 @@ import pytensor.tensor as pt
 
 from bayes_netid.bayes import ops
 from bayes_netid.bayes.initial_point import start_at
-from bayes_netid.bayes.origin import Origin, origins
-from bayes_netid.bayes.output import OneStepAhead
-from bayes_netid.bayes.priors import add_priors, own_dims
+from bayes_netid.bayes.latent import Variables, add_latent
+from bayes_netid.bayes.names import EVIDENCE, NAMES, TimeDims
+from bayes_netid.bayes.origin import Origin
+from bayes_netid.bayes.output import Likelihood
+from bayes_netid.bayes.priors import add_priors
+from bayes_netid.bayes.recorded import Signals, add_data, changes_of
 from bayes_netid.bayes.signals import add_signals
 from bayes_netid.bayes.user_priors import Priors, checked_priors
-from bayes_netid.core.arrays import Array
-from bayes_netid.core.likelihood.evidence import TIGHT
 from bayes_netid.core.parts.curve import WEIGHTS
-from bayes_netid.core.parts.level import OFFSET_SPREAD
-from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.parts.start import STATE_SPREAD
 from bayes_netid.core.search.climb import Optimum
 from bayes_netid.model.equation import Equation
-from bayes_netid.results.dimensions import CHECKSUM, DIMS, coordinates
-from bayes_netid.support.errors import listing, warn
+from bayes_netid.results.dimensions import CHECKSUM, coordinates
+from bayes_netid.support.errors import warn
 
 
-def origin_of(model: pm.Model, name: str | None) -> Origin:
-    """Return the origin of the model's only equation, or of that with this name."""
-    found = origins([*model.potentials, *model.observed_RVs])
-    if not found:
-        raise ValueError("This needs a model that MISO.to_pymc() made.")
-    if name is None and len(found) == 1:
-        return next(iter(found.values()))
-    if name not in found:
-        raise ValueError(f"name must be one of the model's equations, {listing(sorted(found))}.")
-    return found[name]
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `MISO.to_pymc`. ``signals`` has the user's expressions by their places."""
+
+    marginalize: bool = False
+    priors: Priors | None = None
+    signals: Mapping[int, Any] = field(default_factory=dict)
+    likelihood: Likelihood | None = None
+    time_dim: str = "sample"
+
+    def __post_init__(self) -> None:
+        TimeDims.named(self.time_dim)
+        if self.likelihood is None:
+            return
+        if not callable(self.likelihood):
+            raise TypeError(
+                "likelihood must be a function of (name, mu, sigma, *, observed, dims) that "
+                f"creates the observed variable, not {self.likelihood!r}."
+            )
+        if self.marginalize:
+            raise ValueError(
+                "The filters can only be integrated out under normal errors, so a likelihood of "
+                "your own needs marginalize=False."
+            )
 
 
 def enclosing_model(name: str | None) -> pm.Model:
@@ -56,73 +69,56 @@ def enclosing_model(name: str | None) -> pm.Model:
 
 
 def build_model(
-    model: pm.Model,
-    equation: Equation,
-    optimum: Optimum,
-    marginalize: bool,
-    priors: Priors | None,
-    signals: dict[int, Any] | None = None,
+    model: pm.Model, equation: Equation, optimum: Optimum, options: Options
 ) -> pm.Model:
     """Fill an empty model, in the user's units. ``optimum`` sets where samplers begin."""
-    priors, problem = checked_priors(priors, equation), equation.problem
+    priors, dims = checked_priors(options.priors, equation), TimeDims.named(options.time_dim)
+    start = start_at(optimum)
     with model:
-        model.add_coords({model.name_for(k): labels for k, labels in coordinates(equation).items()})
-        variables = add_priors(equation, start_at(optimum), priors)
-        free = {d.name: d.coordinate(variables, equation.units, pt) for d in problem.declarations}
-        changes = add_signals(equation, signals) if signals else None
-        if marginalize:
-            likelihood = ops.log_evidence(problem, TIGHT, ops.point(problem, free), changes)
-            constant = equation.log_jacobian + sum(curve.price for curve in problem.curves)
-            if problem.curves:  # their prior is the variable's own here
-                constant += (free[WEIGHTS.name] ** 2).sum() / 2
-            pm.Potential("evidence", likelihood + constant)
+        _add_dimensions(model, equation, dims)
+        variables = add_priors(equation, start, priors)
+        expressions = add_signals(equation, options.signals) if options.signals else {}
+        signals = add_data(equation, expressions, dims, marginalize=options.marginalize)
+        if options.marginalize:
+            _add_evidence(equation, variables, signals, signals_vary=bool(expressions))
         else:
-            likelihood = _add_latent(equation, free, changes)
+            add_latent(equation, variables, signals, dims, options.likelihood)
         pm.Data(CHECKSUM, equation.checksum)
-    likelihood.owner.op.origin = Origin(
-        equation, model.prefix, frozenset(model.named_vars), tuple(priors)
-    )
+
+    rivals = tuple(rival.point for rival in optimum.rivals)
+    terms = frozenset(model.named_vars)
+    origin = Origin(equation, model.prefix, terms, tuple(priors), start.point, rivals)
+    for name in NAMES:
+        if origin.full(name) in model.named_vars:
+            origin.attach(model.named_vars[origin.full(name)])
     return model
 
 
-def _add_latent(equation: Equation, free: Mapping[str, Any], changes: Any) -> Any:
-    """Add the linear unknowns and the output; return the prediction errors in the core's units."""
+def _add_dimensions(model: pm.Model, equation: Equation, dims: TimeDims) -> None:
+    labels = coordinates(equation)
+    labels[dims.samples] = labels.pop("sample")
+    if equation.problem.noise.is_multirate:
+        n_rows = sum(len(segment.output) for segment in equation.problem.segments)
+        labels[dims.input_steps] = np.arange(n_rows)
+    model.add_coords({model.name_for(dim): values for dim, values in labels.items()})
+    if dims.steps != dims.samples:  # it has no labels, so that it follows any new length
+        length = model.dim_lengths[model.name_for(dims.samples)]
+        model.add_coord(model.name_for(dims.steps), length=length)
+
+
+def _add_evidence(
+    equation: Equation, variables: Variables, signals: Signals, *, signals_vary: bool
+) -> None:
+    """Add the marginal likelihood, in which the filters, the start and the level are integrated."""
     problem = equation.problem
-    dims = {name: own_dims(names) for name, names in DIMS.items()}
-    kernels = pt.stack([free[declared.name] for declared in problem.kernel.declarations], axis=1)
-    white = pm.Normal("white_response", dims=dims["white_response"])
-    filters = ops.responses(
-        problem, kernels, _onto_gains(problem, kernels, white) if problem.modules.gains else white
+    free = {d.name: d.coordinate(variables, equation.units, pt) for d in problem.declarations}
+    changes = changes_of(equation, signals)
+    evidence = ops.log_evidence(
+        problem, ops.point(problem, free), changes, signals_vary=signals_vary
     )
-    in_units = filters * equation.units.filters[:, None]
-    pm.Deterministic("impulse_response", in_units, dims=dims["impulse_response"])
-
-    # These are in units of the output's spread.
-    states: Array = np.zeros((len(problem.segments), 0))
-    offsets: Array = np.zeros(0)
-    if problem.n_states:
-        states = pm.Normal("initial_state", 0, STATE_SPREAD, dims=dims["initial_state"])
-    if problem.level.has_offset:
-        offsets = pm.Normal("offset", 0, OFFSET_SPREAD, dims=dims["offset"])
-    if problem.level.terms:
-        hyper = [free[declared.name] for declared in problem.level.declarations]
-        spreads = problem.level.spreads(pt.as_tensor(hyper), pt)
-        weights = pm.Normal("white_level", dims=dims["white_level"]) * spreads
-        offsets = pt.concatenate([offsets[:, None], weights], axis=1).ravel()
-
-    errors = ops.residuals(problem, free, filters, states, offsets, changes)
-    # The mean is the one-step prediction: it depends on past outputs only.
-    observed, scale = equation.observed(), equation.units.output
-    mean, spread = observed - scale * errors, scale * ops.spreads(problem, free)
-    OneStepAhead("output", mean, spread, observed=observed, dims=dims["output"])
-    return errors
-
-
-def _onto_gains(problem: Problem, kernels: Any, white: Any) -> Any:
-    """Move z onto the known gains, and add their density under the prior."""
-    weights, known = problem.known_sums
-    rows = (weights[:, :, None] * ops.lag_sums(problem, kernels)).reshape((len(known), -1))
-    covariance = rows @ rows.T
-    pm.Potential("known_gains", pm.logp(pm.MvNormal.dist(0 * known, covariance), known))
-    change = pt.linalg.solve(covariance, known - rows @ white.ravel()) @ rows
-    return white + change.reshape(white.shape)
+    evidence += equation.log_jacobian
+    if problem.curves:  # the core's figure holds their prior, which is the variable's own here
+        evidence += (
+            sum(curve.price for curve in problem.curves) + (free[WEIGHTS.name] ** 2).sum() / 2
+        )
+    pm.Potential(EVIDENCE, evidence)

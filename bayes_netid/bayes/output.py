@@ -1,19 +1,53 @@
 """The latent model's observed variable."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import walk
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.basic import NormalRV
 
-from bayes_netid.bayes.origin import origins
+from bayes_netid.bayes.names import OWN_LIKELIHOOD, POINTWISE, TimeDims
+from bayes_netid.bayes.priors import own_dims
+
+#: A function like ``pm.Normal``, of (name, mu, sigma, *, observed, dims).
+Likelihood = Callable[..., Any]
 
 _REFUSAL = (
     "The output cannot be given other values, as pm.observe does: its own past is a part of the "
-    "model's mean, which would stay that of the old record. State a new MISO for the new data."
+    "model's mean, which would stay that of the old record. State a new MISO for the new data, or "
+    "give all signals to pm.set_data."
 )
+
+
+def add_output(
+    prediction: Any, spread: Any, observed: Any, dims: TimeDims, likelihood: Likelihood | None
+) -> None:
+    """Add ``output`` to the current model: normal, or as the user's ``likelihood`` makes it."""
+    samples, steps = own_dims((dims.samples,)), own_dims((dims.steps,))
+    if likelihood is None:
+        OneStepAhead("output", prediction, spread, observed=observed, dims=samples)
+        return
+
+    model = pm.modelcontext(None)
+    likelihood("output", prediction, spread, observed=observed, dims=samples)
+    output = model.named_vars.get(model.name_for("output"))
+    if output not in model.observed_RVs:
+        raise ValueError(
+            "likelihood must create an observed variable of the name that it is given, as in "
+            "pm.StudentT(name, nu=4, mu=mu, sigma=sigma, observed=observed, dims=dims)."
+        )
+    # `MISO.posterior` gets the trace without the model, so it could not work these out.
+    pm.Deterministic(POINTWISE, pm.logp(output, observed, warn_rvs=False), dims=steps)
+    pm.Data(OWN_LIKELIHOOD, 1.0)
+
+
+def mark_as_output(data: Any) -> None:
+    """Tell `OneStepAhead` which ``pm.Data`` holds the outputs that its mean is made of."""
+    data.tag.is_output = True
 
 
 class OneStepAheadRV(NormalRV):
@@ -26,14 +60,15 @@ class OneStepAhead(pm.Normal):
     rv_op = OneStepAheadRV()
 
     def logp(value: Any, mu: Any, sigma: Any) -> Any:  # PyMC calls it without an instance
-        for origin in origins([mu]).values():
-            value = _checked(value, origin.equation.observed())
-        return pm.logp(pm.Normal.dist(mu, sigma), value)
+        nearest_first = walk([mu], lambda variable: variable.owner and variable.owner.inputs)
+        recorded = next((v for v in nearest_first if hasattr(v.tag, "is_output")), value)
+        return pm.logp(pm.Normal.dist(mu, sigma), _checked(value, recorded))
 
 
-def _checked(value: Any, recorded: np.ndarray) -> Any:
-    if not isinstance(value, pt.TensorConstant):
-        return CheckAndRaise(ValueError, _REFUSAL)(value, pt.all(pt.eq(value, recorded)))
-    if not np.array_equal(value.data, recorded.astype(value.dtype)):
+def _checked(value: Any, recorded: Any) -> Any:
+    if value is recorded:
+        return value
+    are_known = isinstance(value, pt.TensorConstant) and hasattr(recorded, "get_value")
+    if are_known and not np.array_equal(value.data, recorded.get_value().astype(value.dtype)):
         raise ValueError(_REFUSAL)
-    return value
+    return CheckAndRaise(ValueError, _REFUSAL)(value, pt.all(pt.eq(value, recorded)))

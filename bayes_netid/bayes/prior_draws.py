@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from bayes_netid.bayes.model import build_model
+from bayes_netid.bayes.model import Options, build_model
 from bayes_netid.bayes.user_priors import Priors
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.results.dimensions import labelled, pooled
@@ -18,7 +18,7 @@ def sample_prior(analysis: Analysis, priors: Priors | None, draws: int, seed: in
     """Do the work of `MISO.sample_prior`."""
     check_count("draws", draws, 1)
     equation, problem = analysis.equation, analysis.equation.problem
-    model = build_model(pm.Model(model=None), equation, analysis.optimum, False, priors)
+    model = build_model(pm.Model(model=None), equation, analysis.optimum, Options(priors=priors))
     names = [*problem.places, "impulse_response"]
     with compat.quiet(), compat.interpreted():
         warnings.filterwarnings("ignore", "The effect of Potentials")  # the known gains still hold

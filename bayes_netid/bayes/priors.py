@@ -31,7 +31,7 @@ def add_priors(equation: Equation, start: InitialPoint, priors: Priors) -> dict[
             variables[name] = _add_default(declared, variables, equation, start)
     if (target := equation.problem.target) and "theta" not in variables:
         theta = target.theta(variables, equation.units, pt)
-        pm.Deterministic("theta", theta, dims=own_dims(DIMS["theta"]))
+        variables["theta"] = pm.Deterministic("theta", theta, dims=own_dims(DIMS["theta"]))
     return variables
 
 

@@ -13,16 +13,17 @@ import xarray as xr
 
 from bayes_netid.bayes.density import KEPT, Density
 from bayes_netid.bayes.imputations import Imputations
-from bayes_netid.bayes.jumps import Jumps, modes_around
-from bayes_netid.bayes.mode import covariance_root, highest
-from bayes_netid.bayes.step import LATENT, Point, Sampler, initial_points
-from bayes_netid.bayes.trace import Groups, log_prior, pointwise, to_posterior, with_latent
+from bayes_netid.bayes.mode import highest, peaks_around
+from bayes_netid.bayes.recorder import LATENT, Recorder
+from bayes_netid.bayes.trace import log_prior, pointwise, to_posterior, with_latent
 from bayes_netid.bayes.user_priors import Priors
+from bayes_netid.bayes.user_trace import Groups
 from bayes_netid.core.likelihood.latent import completed
 from bayes_netid.core.search.climb import QUICK
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.analysis import Analysis
-from bayes_netid.results.posterior import IMPUTATIONS, LEAST_ESS, MOST_R_HAT, Posterior
+from bayes_netid.results.mixing import LEAST_ESS, MOST_R_HAT
+from bayes_netid.results.posterior import IMPUTATIONS, Posterior
 from bayes_netid.results.wording.differences import several_runs
 from bayes_netid.support import compat
 from bayes_netid.support.errors import check_count
@@ -90,20 +91,17 @@ class _Runs:
         self.density = density = Density(analysis.equation, analysis.optimum, priors)
         self.mode = mode = highest(density, analysis.optimum, QUICK, defaults=True)
         density.prepare(settings.chains * (settings.draws + settings.tune))
-        self.problems, self.root = list(analysis.imputations()), covariance_root(density, mode)
-        self.jumps = Jumps(density, modes_around(density, mode, analysis.optimum))
-        self.imputations = Imputations(density, self.problems, mode.position)
+        self.peaks = peaks_around(density, mode, analysis.optimum)
+        self.problems = list(analysis.imputations())
+        self.imputations = Imputations(density, self.problems, self.peaks[0].position)
         self.setup_time = time.perf_counter() - began
 
     def extended(self) -> Posterior:
         """Make another run, and return the posterior of all that have been made."""
         analysis, density, rng, settings = self.analysis, self.density, self.rng, self.settings
         equation, problem, problems = analysis.equation, analysis.equation.problem, self.problems
-        self.imputations.reset()
         chains = settings.chains
-        starts = initial_points(density, self.mode.position, self.root, chains, rng)
-        step, notes = _step_method(self, starts[0])
-        self.made.append(compat.groups_of(_run(step, starts, settings, int(rng.integers(2**31)))))
+        self.made.append(compat.groups_of(_run(self, int(rng.integers(2**31)))))
         groups = _joined(self.made)
 
         statistics = groups["sample_stats"]
@@ -129,7 +127,7 @@ class _Runs:
         cost = analysis.optimum.at.value - self.mode.optimum.at.value
         subject = analysis.subject(analysis.optimum)
         subject = replace(subject, priors=tuple(density.stated), prior_cost=cost)
-        return to_posterior(analysis, groups, notes, subject)
+        return to_posterior(analysis, groups, [], subject)
 
 
 def _joined(runs: list[Groups]) -> Groups:
@@ -142,35 +140,19 @@ def _joined(runs: list[Groups]) -> Groups:
     return groups
 
 
-def _step_method(runs: _Runs, point: Point) -> tuple[Sampler, list[str]]:
-    """Return the fast step method or, with a warning, that on PyMC's public NUTS."""
-    root, settings = runs.root, runs.settings
-    options = {
-        "density": runs.density,
-        "imputations": runs.imputations,
-        "jumps": runs.jumps,
-        "schedule": (settings.tune, settings.draws),
-        "model": runs.density.model,
-        "target_accept": settings.target_accept,
-    }
-    try:
-        from bayes_netid.bayes.trajectories import Hamiltonian
-
-        Hamiltonian(root=root, initial_point=point, rng=0, **options).rehearse(point)
-        return Hamiltonian(root=root, initial_point=point, **options), []
-    except (ImportError, AttributeError, TypeError, KeyError, ValueError) as error:
-        with compat.interpreted():
-            step = Sampler(scaling=root @ root.T, is_cov=True, **options)
-        return step, [
-            f"The package's own sampler does not work with PyMC {pm.__version__} ({error}), so "
-            "PyMC's plain NUTS made these draws. They are as valid, but take longer. Upgrade "
-            "bayes-netid."
-        ]
-
-
-def _run(step: Sampler, starts: list[Point], settings: Settings, seed: int) -> Any:
+def _run(runs: _Runs, seed: int) -> Any:
     """Call ``pm.sample``, and raise the KeyboardInterrupt that it would swallow."""
-    model, chains = step.density.model, settings.chains
+    density, settings = runs.density, runs.settings
+    model, chains = density.model, settings.chains
+    step = Recorder(
+        model=model,
+        density=density,
+        peaks=runs.peaks,
+        imputations=runs.imputations,
+        n_tune=settings.tune,
+        n_draws=settings.draws,
+        target_accept=settings.target_accept,
+    )
     cores = min(settings.cores or joblib.cpu_count(), chains)
     made, total = Counter[int](), settings.tune + settings.draws
 
@@ -180,7 +162,7 @@ def _run(step: Sampler, starts: list[Point], settings: Settings, seed: int) -> A
         made[draw.chain] += 1
 
     # The parameters that keep their prior follow from the points, all at once.
-    derived = step.density.equation.problem.places.keys() - step.density.priors.keys()
+    derived = density.equation.problem.places.keys() - density.priors.keys()
     recorded = [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in derived]
     # PyMC 5 would fork on Apple's processors, where a forked worker may crash in the system's BLAS.
     start_method = "spawn" if sys.platform == "darwin" else None
@@ -192,7 +174,7 @@ def _run(step: Sampler, starts: list[Point], settings: Settings, seed: int) -> A
                 chains=chains,
                 cores=cores,
                 step=step,
-                initvals=starts,
+                initvals=density.values(runs.peaks[0].position),
                 var_names=recorded,
                 random_seed=seed,
                 progressbar=settings.progressbar,

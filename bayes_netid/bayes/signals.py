@@ -1,5 +1,6 @@
 """The user's own expressions in the place of an equation's signals."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from bayes_netid.bayes.priors import own_dims
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.expressions import Replacement, changes_of, on_rows, places_of
+from bayes_netid.model.expressions import Replacement, on_rows, places_of
 from bayes_netid.results.dimensions import REPLACED, SIGNALS
 from bayes_netid.support import compat
 
@@ -47,15 +48,15 @@ def checked_signals(equation: Equation, signals: Any, *, is_alone: bool) -> dict
     return found
 
 
-def add_signals(equation: Equation, signals: dict[int, Any]) -> Any:
-    """Record the expressions in the current model, and return the changes of the signals."""
+def add_signals(equation: Equation, signals: Mapping[int, Any]) -> dict[int, Any]:
+    """Record the expressions in the current model, and return them by their places."""
     model, n = pm.modelcontext(None), len(on_rows(equation.measured, 0))
     dims = own_dims(("replaced_signal", "row"))
     names = [str(equation.structure.signals[k]) for k in signals]
     model.add_coords(dict(zip(dims, (names, np.arange(n)), strict=True)))
     pm.Data(REPLACED, np.array(list(signals), float), dims=dims[0])
     values = pm.Deterministic(SIGNALS, pt.stack(list(signals.values())), dims=dims)
-    return changes_of([Replacement(equation, k) for k in signals], values, pt)
+    return {place: values[row] for row, place in enumerate(signals)}
 
 
 def _initial_value(expression: Any, model: pm.Model | None) -> np.ndarray:

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from bayes_netid.bayes.model import build_model
+from bayes_netid.bayes.model import Options, build_model
+from bayes_netid.bayes.names import OWN_LIKELIHOOD, POINTWISE
 from bayes_netid.bayes.user_priors import Priors
+from bayes_netid.bayes.user_trace import LATENT_VARIABLES, Groups, mixing_notes, own_groups
 from bayes_netid.checks.catalogue import with_findings
 from bayes_netid.checks.subject import Subject
 from bayes_netid.core.arrays import Array
@@ -23,23 +25,17 @@ from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.expressions import Replacement, changes_of, with_signals
 from bayes_netid.results.dimensions import (
-    CHECKSUM,
-    DIMS,
     REPLACED,
     SIGNALS,
-    coordinates,
     labelled,
     level_variables,
     pooled,
     pooled_offsets,
 )
-from bayes_netid.results.posterior import IMPUTATIONS, Posterior
+from bayes_netid.results.posterior import FIXED, IMPUTATIONS, Posterior
 from bayes_netid.results.wording import differences
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import compat
-from bayes_netid.support.errors import listing
-
-Groups = dict[str, xr.Dataset]
 
 
 def to_posterior(
@@ -108,7 +104,8 @@ def _outputs(problem: Problem) -> Array:
 
 def log_prior(analysis: Analysis, priors: Priors | None, draws: xr.Dataset) -> xr.Dataset:
     """Return the prior density of each parameter's draws, in the data's units."""
-    model = build_model(pm.Model(model=None), analysis.equation, analysis.optimum, True, priors)
+    options = Options(marginalize=True, priors=priors)
+    model = build_model(pm.Model(model=None), analysis.equation, analysis.optimum, options)
     with compat.interpreted():
         found = pm.stats.compute_log_prior(
             compat.make_idata({"posterior": draws}), model=model, progressbar=False
@@ -116,36 +113,78 @@ def log_prior(analysis: Analysis, priors: Priors | None, draws: xr.Dataset) -> x
     return compat.groups_of(found)["log_prior"]
 
 
-def from_trace(analysis: Analysis, trace: Any, name: str | None) -> Posterior:
+def from_trace(
+    analysis: Analysis, trace: Any, name: str | None, *, log_likelihood: bool
+) -> Posterior:
     """Do the work of `MISO.posterior`."""
     equation = analysis.equation
-    groups = _own_groups(_groups_of(trace), name)
-    _check(equation, groups)
+    groups = own_groups(equation, trace, name)
     draws = groups["posterior"]
-    if signals := _expressions(groups):
+    notes = mixing_notes(equation, draws)
+    notes += [note for note in analysis.pymc_notes if note != differences.WHITE_NOISE]
+    has_own_likelihood = OWN_LIKELIHOOD in groups.get("constant_data", ())
+    signals = _expressions(groups)
+    if signals:
         equation = with_signals(equation, {k: own.mean(axis=0) for k, own in signals.items()})
-    values = {name: pooled(draws, name) for name in equation.problem.places}
-    with np.errstate(all="ignore"):
-        points = equation.to_points(values | {"theta": equation.theta_of(values)})
-    if not np.isfinite(points).all():
-        raise ValueError("The trace has draws that are not finite, or outside their range.")
+    points = _points(equation, draws)
 
-    if signals or (white := _stored_latent(equation, draws, points)) is None:
-        draws = draws.drop_vars([name for name in _LATENT if name in draws])
-        rng = np.random.default_rng(0)  # the same trace gives the same result
-        pairs = zip(_evidences(equation, signals), points, strict=False)
-        white = completed(equation.problem, points, [e(x).draw_white(rng) for e, x in pairs], rng)
-    groups["posterior"], _ = with_latent(equation, draws, points, white)
+    white = _stored_latent(equation, draws, points)
+    if white is None and has_own_likelihood:
+        raise ValueError(
+            "Under a likelihood of your own the filters cannot be drawn afterwards, so the trace "
+            "needs all of the model's free variables. Leave var_names out, or list them there."
+        )
+    if white is None:
+        draws = draws.drop_vars([name for name in LATENT_VARIABLES if name in draws])
+        white = _drawn_latent(equation, signals, points)
+    completed_draws, linear = with_latent(equation, draws, points, white)
+    groups["posterior"] = completed_draws.drop_vars(POINTWISE, errors="ignore")
     if analysis.is_imputed:
         groups["posterior"].attrs[IMPUTATIONS] = 1
-    notes = [note for note in analysis.pymc_notes if note != differences.WHITE_NOISE]
+
+    if log_likelihood:
+        chains = draws.sizes["chain"]
+        if has_own_likelihood:
+            densities = labelled(equation, chains, output=_recorded_densities(draws))
+        else:  # pm.do may have replaced the responses
+            filters = pooled(completed_draws, "impulse_response") / equation.units.filters[:, None]
+            problems = list(islice(_problems(equation, signals), len(points)))
+            linear, rng = linear._replace(filters=filters), np.random.default_rng(0)
+            densities = pointwise(equation, problems, points, linear, chains, rng)["log_likelihood"]
+        densities = densities.assign_coords(chain=draws["chain"], draw=draws["draw"])
+        groups["log_likelihood"] = densities.assign(
+            groups.get("log_likelihood", xr.Dataset()).drop_vars("output", errors="ignore")
+        )
+
     if signals:  # what was found against the model of the plain signals does not hold of this one
         groups["observed_data"] = labelled(equation, None, output=equation.observed())
         notes += [differences.WHITE_NOISE] * equation.problem.noise.is_nominal
         result = Posterior._from_draws(equation, groups, [*fault_notes(equation), *notes])
         return replace(result, _reasons=analysis.reasons, _attrs=dict(trace.attrs))
-    stuck = _stuck_notes(analysis, points.reshape(draws.sizes["chain"], -1, points.shape[1]))
-    return replace(to_posterior(analysis, groups, [*stuck, *notes]), _attrs=dict(trace.attrs))
+    if not has_own_likelihood and FIXED not in draws.attrs:  # else the evidence is no yardstick
+        by_chain = points.reshape(draws.sizes["chain"], -1, points.shape[1])
+        notes = [*_stuck_notes(analysis, by_chain), *notes]
+    return replace(to_posterior(analysis, groups, notes), _attrs=dict(trace.attrs))
+
+
+def _points(equation: Equation, draws: xr.Dataset) -> Array:
+    """Return the core's point for each draw."""
+    values = {name: pooled(draws, name) for name in equation.problem.places}
+    with np.errstate(all="ignore"):
+        points = equation.to_points(values | {"theta": equation.theta_of(values)})
+    if not np.isfinite(points).all():
+        raise ValueError("The trace has draws that are not finite, or outside their range.")
+    return points
+
+
+def _recorded_densities(draws: xr.Dataset) -> Array:
+    """Return the log density of each sample under the user's own likelihood, for each draw."""
+    if POINTWISE not in draws:
+        raise ValueError(
+            f"Under a likelihood of your own, log_likelihood=True needs {POINTWISE!r} in the "
+            "trace. Leave var_names out, or list it there."
+        )
+    return pooled(draws, POINTWISE)
 
 
 def _expressions(groups: Groups) -> dict[int, Array]:
@@ -162,14 +201,24 @@ def _expressions(groups: Groups) -> dict[int, Array]:
     return dict(zip(places, pooled(draws, SIGNALS).transpose(1, 0, 2), strict=True))
 
 
-def _evidences(equation: Equation, signals: dict[int, Array]) -> Iterator[Evidence]:
-    """Yield the evidence for each draw, with that draw of any expressions."""
+def _problems(equation: Equation, signals: dict[int, Array]) -> Iterator[Problem]:
+    """Yield the problem for each draw, with that draw of any expressions."""
     if not signals:
-        yield from repeat(Evidence(equation.problem, ROUGH, slopes=False))
+        yield from repeat(equation.problem)
     replacements = [Replacement(equation, k) for k in signals]
     for values in zip(*signals.values(), strict=True):
-        changed = equation.problem.with_changes(changes_of(replacements, values))
-        yield Evidence(changed, ROUGH, slopes=False)
+        yield equation.problem.with_changes(changes_of(replacements, values))
+
+
+def _drawn_latent(equation: Equation, signals: dict[int, Array], points: Array) -> Coefficients:
+    """Draw the linear unknowns that were integrated out, given each point."""
+    rng = np.random.default_rng(0)  # the same trace gives the same result
+    evidence, drawn = Evidence(equation.problem, ROUGH, slopes=False), []
+    for point, problem in zip(points, _problems(equation, signals), strict=False):
+        if problem is not evidence.problem:
+            evidence = Evidence(problem, ROUGH, slopes=False)
+        drawn.append(evidence(point).draw_white(rng))
+    return completed(equation.problem, points, drawn, rng)
 
 
 def _stuck_notes(analysis: Analysis, points: Array) -> list[str]:
@@ -186,83 +235,17 @@ def _stuck_notes(analysis: Analysis, points: Array) -> list[str]:
     ]
 
 
-_LATENT = ("white_response", "initial_state", "offset", "white_level", "impulse_response")
-
-
 def _stored_latent(equation: Equation, draws: xr.Dataset, points: Array) -> Coefficients | None:
     """Return the latent model's own draws of the linear unknowns, if the trace has them all."""
     problem = equation.problem
-    needed = zip(
-        _LATENT,
-        (True, problem.n_states, problem.level.has_offset, problem.level.terms),
-        strict=False,
-    )
-    if any(is_needed and name not in draws for name, is_needed in needed):
+    is_needed = {
+        "white_response": True,
+        "initial_state": problem.n_states > 0,
+        "offset": problem.level.has_offset,
+        "white_level": bool(problem.level.terms),
+    }
+    if any(needed and name not in draws for name, needed in is_needed.items()):
         return None
-    white, states = (pooled(draws, name) for name in _LATENT[:2])
+    white, states = pooled(draws, "white_response"), pooled(draws, "initial_state")
     offsets = pooled_offsets(problem, points, draws)
     return Coefficients(white, states.reshape(len(white), len(problem.segments), -1), offsets)
-
-
-def _groups_of(trace: Any) -> Groups:
-    if isinstance(trace, xr.DataTree) and trace.is_leaf:
-        trace = trace.to_dataset()
-    if isinstance(trace, xr.Dataset):
-        return {"posterior": trace}
-    if not hasattr(trace, "posterior"):
-        raise TypeError(
-            "trace must be what pm.sample returns: ArviZ data with a posterior group, not "
-            f"{type(trace).__name__}."
-        )
-    groups = compat.groups_of(trace)
-    if any(str(name).endswith("em_iterate") for name in groups.get("sample_stats", ())):
-        raise ValueError("This trace holds the iterates of EMStep, which are no posterior draws.")
-    return groups
-
-
-def _own_groups(groups: Groups, name: str | None) -> Groups:
-    """Copy one equation's part without its prefix, with the variables that are of no equation."""
-    prefix, mark = "" if name is None else f"{name}::", "noise_variance"
-    prefixes = [str(v).removesuffix(mark) for v in groups["posterior"] if str(v).endswith(mark)]
-    named = [found.removesuffix("::") for found in prefixes if found.endswith("::")]
-    if prefix not in prefixes:
-        known = f"Give one of {listing(named)} as name." if named else "Leave name out."
-        cure = known if prefixes else "It must come from a model of to_pymc()."
-        raise ValueError(f"The trace has no variable {prefix + mark!r}. {cure}")
-    others = tuple(f"{other}::" for other in named if other != name)
-
-    def own_part(group: xr.Dataset) -> xr.Dataset:
-        names = [str(key) for key in {*group.variables, *group.dims}]
-        renamed = {
-            key: key.removeprefix(prefix) for key in names if prefix and key.startswith(prefix)
-        }
-        foreign = [key for key in names if key not in renamed and key.startswith(others)]
-        foreign += [key for key in names if key in renamed.values()]
-        group = group.drop_dims([key for key in foreign if key in group.dims])
-        return group.drop_vars(foreign, errors="ignore").rename(renamed).copy(deep=True)
-
-    return {key: part for key, group in groups.items() if (part := own_part(group)).data_vars}
-
-
-def _check(equation: Equation, groups: Groups) -> None:
-    """Refuse the trace of another model, or of other data."""
-    draws, labels = groups["posterior"], coordinates(equation)
-    if not {"chain", "draw"} <= set(draws.dims) or draws.sizes["draw"] < 4:
-        raise ValueError("The trace needs the dimensions chain and draw, and at least four draws.")
-    wanted = list(equation.problem.places)
-    if missing := [name for name in wanted if name not in draws]:
-        raise ValueError(f"The trace lacks {listing(missing)}: it is not of this equation's model.")
-    for name in (name for name in (*wanted, *_LATENT) if name in draws):
-        shape = tuple(len(labels.get(dim, ())) for dim in DIMS.get(name, ()))
-        if (found := pooled(draws, name).shape[1:]) != shape:
-            raise ValueError(
-                f"The trace's {name} has shape {found}, where this equation's has {shape}."
-            )
-    observed = groups.get("observed_data", xr.Dataset()).get("output")
-    if observed is not None and not np.array_equal(observed, equation.observed()):
-        raise ValueError("The trace is of another equation: its output differs from this one's.")
-    constants = groups.get("constant_data", xr.Dataset())
-    if CHECKSUM in constants and constants[CHECKSUM].item() != equation.checksum:
-        raise ValueError(
-            "The trace is of another equation: its data or its structure differ from this one's."
-        )

@@ -11,8 +11,11 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 
 from bayes_netid.bayes.initial_point import InitialPoint, begin_at
+from bayes_netid.bayes.stable_prior import STABLE, add_stable_theta
 from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.core.parts.declaration import Declaration
+from bayes_netid.core.parts.polynomials import Polynomials
+from bayes_netid.core.parts.target import Target
 from bayes_netid.model.equation import Equation
 from bayes_netid.support.errors import check_choice, listing
 
@@ -20,17 +23,28 @@ Priors = Mapping[str, Any]
 
 
 def checked_priors(priors: Priors | None, equation: Equation) -> Priors:
-    """Refuse what is no mapping of the model's parameters."""
+    """Return the priors by the names of the model's parameters, or refuse them."""
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(f"priors must map variable names to distributions, not {priors!r}.")
-    for name in priors or {}:
+    checked = dict(priors or {})
+    if isinstance(checked.get("theta"), str) and equation.problem.target:
+        check_choice("A prior of theta that is given by name", checked.pop("theta"), [STABLE])
+        checked |= _stable_priors(equation.problem.target)
+    for name in checked:
         check_choice("A name in priors", name, equation.problem.places)
         if name == WEIGHTS.name:
             raise ValueError(
                 "The prior of a curve cannot be replaced. For a curve of your own, use "
                 "to_pymc(signals=...)."
             )
-    return priors or {}
+    return checked
+
+
+def _stable_priors(target: Target) -> Priors:
+    """Return the priors to replace. A process, or a target with no poles, is stable already."""
+    if not isinstance(target, Polynomials) or target.nf == target.n_integrators:
+        return {}
+    return {declared.name: STABLE for declared in target.declarations}
 
 
 def add_user_prior(
@@ -51,7 +65,11 @@ def add_user_prior(
         equation.problem.places[declared.name],
     )
     before = set(model.root.named_vars)
-    if isinstance(prior, pt.TensorVariable):
+    target = equation.problem.target
+    if prior is STABLE and isinstance(target, Polynomials) and places.max() < target.size:
+        spreads = declared.unit(equation.units) * start.prior.spread[places]
+        variable = add_stable_theta(name, target, spreads, dims)
+    elif isinstance(prior, pt.TensorVariable):
         _check_variables(name, prior)
         is_new = _is_random(prior) and prior.name is None
         variable = _registered(name, prior, dims, places.shape) if is_new else prior

@@ -147,10 +147,10 @@ def with_signals(equation: Equation, values: Mapping[int, Array]) -> Equation:
     return replace(built, measured=measured, faults=equation.faults)
 
 
-def changes_of(replacements: list[Replacement], values: Any, xp: ModuleType = np) -> Any:
+def changes_of(replacements: list[Replacement], values: Any) -> Array:
     """Return the argument of `Problem.with_changes`, given a row of values for each replacement."""
     problem = replacements[0].equation.problem
-    rows = [xp.zeros(sum(len(s.output) for s in problem.segments))] * (1 + len(problem.delays))
-    for k, replacement in enumerate(replacements):
-        rows[replacement.place] = replacement.in_core(values[k], xp)
-    return xp.stack(rows)
+    changes = np.zeros((1 + len(problem.delays), sum(len(s.output) for s in problem.segments)))
+    for replacement, row in zip(replacements, values, strict=True):
+        changes[replacement.place] = replacement.in_core(row)
+    return changes

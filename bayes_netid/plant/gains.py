@@ -11,7 +11,7 @@ from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import Edge
 from bayes_netid.plant.fitted import Modules
 from bayes_netid.results.bands import band
-from bayes_netid.results.posterior import mixing
+from bayes_netid.results.mixing import mixing
 
 _SINGULAR = 1e-12  # the least singular value, with rows and columns of unit size
 

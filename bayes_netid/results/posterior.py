@@ -15,16 +15,22 @@ from bayes_netid.model.packing import parameters_of
 from bayes_netid.results.bands import quantiles
 from bayes_netid.results.dimensions import pooled
 from bayes_netid.results.estimate import Estimate
+from bayes_netid.results.mixing import (
+    LEAST_ESS,
+    MOST_DIVERGENT,
+    MOST_R_HAT,
+    mixing,
+    within_imputations,
+)
 from bayes_netid.results.storage.files import Saved
 from bayes_netid.results.wording.report import Facts
-from bayes_netid.support import compat
 
 KIND = "posterior"
 
 #: The attribute of the draws that says on how many imputations of the record they were made.
 IMPUTATIONS = "imputations"
-
-MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.005
+#: The attribute that names the variables which ``pm.do`` held fixed.
+FIXED = "fixed"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +88,8 @@ class Posterior(Estimate):
         return self._mixing_of(self._main_draws)
 
     def _mixing_of(self, columns: Array) -> dict[str, Array]:
+        if "imputation" in self._statistics:
+            columns = within_imputations(columns, self._statistics["imputation"].to_numpy())
         return mixing(columns, self._sampled["posterior"].sizes["chain"])
 
     @property
@@ -92,7 +100,10 @@ class Posterior(Estimate):
     def _worst_mixing(self) -> tuple[float, float]:
         """The largest R-hat and the smallest ESS."""
         moving = np.append(~self._equation.is_stated, True)
-        return self._mixing["r_hat"][moving].max(), self._mixing["ess"][moving].min()
+        if FIXED in self._sampled["posterior"].attrs:
+            moving &= np.ptp(self._main_draws, axis=0) > 0
+        r_hats, sizes = self._mixing["r_hat"][moving], self._mixing["ess"][moving]
+        return r_hats.max(initial=1.0), sizes.min(initial=np.inf)
 
     def _mixing_notes(self) -> list[str]:
         (r_hat, ess), notes = self._worst_mixing, []
@@ -139,16 +150,12 @@ class Posterior(Estimate):
         )
         if count == 1:
             imputation = "single: the draws take one imputation of the record as known"
-        return [("method", method), *[("imputation", imputation)] * bool(count)]
+        facts = [("method", method)]
+        if count:
+            facts.append(("imputation", imputation))
+        if FIXED in self._sampled["posterior"].attrs:
+            facts.append(("held fixed", self._sampled["posterior"].attrs[FIXED]))
+        return facts
 
     def _extras(self) -> tuple[str, dict[str, Any]]:
         return KIND, {}
-
-
-def mixing(columns: Array, chains: int) -> dict[str, Array]:
-    """Return R-hat and the bulk ESS of each column of draws, which come chain by chain."""
-    az, values = compat.arviz(), columns.reshape(chains, -1, columns.shape[1])
-    draws = xr.Dataset({"value": (("chain", "draw", "parameter"), values)})
-    with np.errstate(all="ignore"):  # a stuck chain gives NaN, which is reported
-        r_hat = az.rhat(draws)["value"].values if chains > 1 else values[0, 0] * np.nan
-        return {"r_hat": r_hat, "ess": az.ess(draws, method="bulk")["value"].values}

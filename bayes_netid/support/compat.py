@@ -1,15 +1,20 @@
 """Everything that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
+import importlib
 import logging
+import sys
 import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import xarray as xr
 
 from bayes_netid.core.shared_setting import SharedSetting
+
+_Op = TypeVar("_Op")
+_FAST_LOOP = "pytensor.link.c.cvm"
 
 
 def arviz() -> Any:
@@ -35,23 +40,50 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
-def adapt_op(op_class: type) -> None:
-    """Let an Op with ``perform`` and ``pullback`` work, quietly, in either PyTensor."""
-    import pytensor
-
-    if pytensor.__version__.startswith("2."):
+def adapt_op(op_class: type[_Op]) -> type[_Op]:
+    """Let an Op with ``pullback`` and ``output_shapes`` work in either PyTensor."""
+    if _is_pytensor_2():
         op_class.L_op = op_class.pullback  # type: ignore[attr-defined]
+    op_class.infer_shape = _infer_shape  # type: ignore[attr-defined]
+    return op_class
+
+
+def _infer_shape(op: Any, *arguments: Any) -> Any:
+    # PyTensor 2 passes one argument more. The shapes of the inputs come last in both versions.
+    return op.output_shapes(arguments[-1])
+
+
+def or_zeros(cotangent: Any, like: Any) -> Any:
+    """Return the cotangent of an Op's output, or zeros if nothing depends on that output."""
+    from pytensor.gradient import DisconnectedType
+
+    return like.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
+
+
+def import_with_compiler(compiler: str, module: str) -> None:
+    """Import a module once PyTensor first prepares a graph for ``"numba"`` or for ``"jax"``.
+
+    Either compiler takes seconds to import, and JAX need not be installed.
+    """
+    from pytensor.compile import optdb
+    from pytensor.graph.rewriting.basic import graph_rewriter
+
+    if compiler == "numba" and not _is_pytensor_2():
+        # It is the default there, and a worker compiles graphs that its parent has prepared.
+        importlib.import_module(module)
         return
 
-    # PyTensor 3 compiles with Numba, and warns of each Op that calls back into Python. These Ops
-    # spend their time in BLAS, so there is nothing for the user to act on.
-    from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+    @graph_rewriter
+    def load(graph: Any) -> None:
+        importlib.import_module(module)
 
-    @numba_funcify.register(op_class)
-    def call_back(op: Any, node: Any = None, **kwargs: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Numba will use object mode")
-            return generate_fallback_impl(op, node, **kwargs)
+    optdb.register(module, load, compiler, position=0)
+
+
+def _is_pytensor_2() -> bool:
+    import pytensor
+
+    return pytensor.__version__.startswith("2.")
 
 
 def has_random_variables(expression: Any) -> bool:
@@ -93,16 +125,24 @@ def quiet() -> SharedSetting:
 def _without_fast_math() -> Any:
     import pytensor
 
-    return pytensor.config.change_flags(numba__fastmath=False)
+    return pytensor.config.change_flags(numba__fastmath=False, floatX="float64")
 
 
-def _without_compiler() -> Any:
+@contextmanager
+def _without_compiler() -> Iterator[None]:
     import pytensor
     from pytensor.compile.mode import Mode
     from pytensor.link.vm import VMLinker
 
     mode = Mode(VMLinker(use_cloop=False, c_thunks=False), "fast_compile")
-    return pytensor.config.change_flags(mode=mode.including("canonicalize", "stabilize"), cxx="")
+    mode = mode.including("canonicalize", "stabilize")
+    try:
+        with pytensor.config.change_flags(mode=mode, cxx="", floatX="float64"):
+            yield
+    finally:
+        # If PyTensor first imports its fast loop here, it goes without for the whole process.
+        if not hasattr(sys.modules.get(_FAST_LOOP), "CVM"):
+            sys.modules.pop(_FAST_LOOP, None)
 
 
 @contextmanager

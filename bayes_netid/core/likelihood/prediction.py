@@ -9,8 +9,8 @@ from scipy.linalg import block_diag, solve_triangular
 
 from bayes_netid.core.arrays import Array, convolved, delayed
 from bayes_netid.core.likelihood.lagged import triangular_root
-from bayes_netid.core.likelihood.signals import AFTER_STATE, OUTPUT, STATE, Signals, filtered
-from bayes_netid.core.parts.problem import PILOT_SAMPLES, WHITENING_STEP, Coefficients, Problem
+from bayes_netid.core.likelihood.signals import AFTER_STATE, STATE, Signals, filtered
+from bayes_netid.core.parts.problem import PILOT_SAMPLES, Coefficients, Problem
 from bayes_netid.core.parts.start import STATE_SPREAD
 
 _FEW_COLUMNS, _BLOCK = 12, 48
@@ -50,45 +50,6 @@ def first_part(problem: Problem) -> Problem:
     return problem if room >= 0 else replace(problem, segments=tuple(segments))
 
 
-def residual_gradient(
-    problem: Problem, point: Array, coefficients: Coefficients, weights: Array
-) -> tuple[Array, Coefficients, list[Array]]:
-    """Differentiate ``weights @ residuals(...)``.
-
-    Returns the derivatives by the point, the coefficients, and each segment's filtered signals.
-    """
-    signals, by_point = filtered(problem, point), np.zeros(len(point))
-    by = Coefficients(*(np.zeros(part.shape) for part in coefficients))
-    if problem.is_whitened:
-        errors = _disturbance(problem, signals, coefficients)
-        for place, ahead, behind in problem.nearby_whitenings(point):
-            change = ahead.innovations(errors) - behind.innovations(errors)
-            by_point[place] = weights @ change / (2 * WHITENING_STEP)
-        weights = problem.whitening(point).innovation_gradient(weights)
-    ends, pulls = np.cumsum(problem.sizes), []
-    for index, (rows, own) in enumerate(
-        zip(signals.segments, np.split(weights, ends[:-1]), strict=True)
-    ):
-        weight = np.zeros(rows.shape[1])
-        weight[problem.readings[index]] = own
-        taps = _taps(problem, coefficients, index)
-        pulled = np.array([convolved(tap, weight[::-1])[::-1] for tap in taps[: problem.n_delayed]])
-        pulls.append(pulled)
-        for place, (first, count, lag) in zip(problem.moving, signals.slopes, strict=True):
-            by_point[place] += np.vdot(pulled[:count], delayed(rows[first : first + count], lag))
-
-        by_taps = [
-            -np.correlate(np.concatenate([weight, np.zeros(len(tap) - 1)]), row, "valid")
-            for tap, row in zip(taps, rows, strict=False)
-        ]
-        by.filters[:] += [by_taps[OUTPUT][1:], *by_taps[problem.first_input : problem.n_delayed]]
-        separate = by_taps[AFTER_STATE : problem.first_input]
-        by.states[index] = np.concatenate([by_taps[STATE][problem.first_state : -1], *separate])
-        if problem.level.has_offset:
-            _own_offsets(problem, by.offsets, index)[:] += np.ravel(by_taps[problem.n_delayed :])
-    return by_point, by, pulls
-
-
 def row_ages(problem: Problem) -> Array:
     """Return the transient's age in every row, end to end; it is huge once that is over."""
     return np.concatenate(
@@ -104,20 +65,6 @@ def noise_spread(problem: Problem, point: Array) -> Array:
     _, log_noise, _, start, *_ = problem.split(point)
     spreads = np.sqrt(math.exp(log_noise) * problem.start.inflation(start, row_ages(problem)))
     return spreads * problem.whitening(point).spreads if problem.is_whitened else spreads
-
-
-def spread_gradient(problem: Problem, point: Array, weights: Array) -> Array:
-    """Return the derivative of ``weights @ noise_spread(...)`` by the point."""
-    by_logs, gradient = weights * noise_spread(problem, point), np.zeros(len(point))
-    start, ages = problem.split(point).start, row_ages(problem)
-    slopes = problem.start.log_slopes(start, ages, problem.start.inflation(start, ages))
-    gradient[problem.n_theta], gradient[problem.layout.start] = (
-        by_logs.sum() / 2,
-        slopes @ by_logs / 2,
-    )
-    for place, ahead, behind in problem.nearby_whitenings(point):
-        gradient[place] += by_logs @ np.log(ahead.spreads / behind.spreads) / (2 * WHITENING_STEP)
-    return gradient
 
 
 def innovations(problem: Problem, point: Array, filters: Array) -> Innovations:

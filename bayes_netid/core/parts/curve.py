@@ -76,6 +76,15 @@ class Curve(NamedTuple):
         """Return the derivative of the curve, for weights along the last axis."""
         return 1 + self.spread * weights @ self._spline(self._shares(np.array(value))[1], 1)
 
+    def truncated_powers(self) -> tuple[Array, Array]:
+        """Return (a, C) such that weight w adds a[w] x + Σ_j C[j, w] max(x − knot_j, 0)³.
+
+        That leaves out a constant.
+        """
+        cubic, _, linear, _ = self._spline.c
+        width = self.knots[-1] - self.knots[0]
+        return self.spread * linear[0], self.spread * np.diff(cubic, axis=0) / width**2
+
     def _shares(self, values: Array) -> tuple[float, Array]:
         width = self.knots[-1] - self.knots[0]
         return width, (values - self.knots[0]) / width

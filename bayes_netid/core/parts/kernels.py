@@ -139,16 +139,6 @@ class Kernel(ABC):
         """Change a standard normal z, so that its first lags are those of a shorter z, ``head``."""
         white[: len(head)] = head
 
-    def response_gradient(self, hyper: Array, white: Array, weights: Array) -> tuple[Array, Array]:
-        """Return the derivatives of ``weights @ root @ white`` by ``hyper`` and by ``white``."""
-        root, slopes = self.factor(hyper, len(white))
-        by_white = weights @ root
-        if slopes.ndim == 2:
-            return slopes @ (by_white * white) / 2, by_white
-        # L⁻¹ ∂L is lower triangular, and with its transpose adds up to the slope.
-        pairs = np.tril(np.outer(by_white, white)) - np.diag(by_white * white) / 2
-        return np.tensordot(slopes, pairs), by_white
-
     def _log_row_decay(self, hyper: Array) -> float:
         """Return how fast the largest entry of a row of K falls from row to row."""
         return log_sigmoid(hyper[1])

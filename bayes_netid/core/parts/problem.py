@@ -533,10 +533,11 @@ class Problem:
         return replace(self, segments=tuple(segments), curves=())
 
     def with_changes(self, changes: Array) -> Self:
-        """Add (1 + n_inputs, n) to the segments' signals, end to end, but to none with a curve."""
+        """Add (1 + n_inputs, n) to the segments' signals, end to end."""
         parts = np.split(changes, np.cumsum([len(s.output) for s in self.segments])[:-1], axis=1)
         changed = copy.copy(self)  # which keeps all that does not depend on the signals
         vars(changed).pop("aligned", None)
+        vars(changed).pop("bends", None)
         vars(changed)["segments"] = tuple(
             replace(s, output=s.output + own[0], inputs=s.inputs + own[1:])
             for s, own in zip(self.segments, parts, strict=True)

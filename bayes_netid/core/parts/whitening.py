@@ -45,10 +45,6 @@ class Whitening:
         """Return what is left of each value once it has been predicted from the earlier ones."""
         return self(values) * self.spreads
 
-    def innovation_gradient(self, weights: Array) -> Array:
-        """Return the derivative of ``weights @ innovations(values)`` by the values."""
-        return self.transposed((weights * self.spreads)[None])[0]
-
     def transposed(self, rows: Array) -> Array:
         """Apply the transpose of the whitening to each row."""
         back = lapack.dtbtrs(self._root, rows.T, "L", "T")[0].T

@@ -8,7 +8,7 @@ from scipy.signal import ss2tf
 
 from bayes_netid.core.arrays import Array
 
-_TAYLOR_TERMS = 13  # for a matrix of norm below a half
+TAYLOR_TERMS = 13  # for a matrix of norm below a half
 
 
 def discretized(
@@ -26,7 +26,7 @@ def discretized(
     # The state is v and its derivatives, where D(s) v is the input; the last entry is that input.
     generator = np.tile(np.eye(n + 1, k=1, dtype=np.result_type(whole, fractions)), (m, 1, 1))
     generator[:, n - 1, :n] = -whole[:, :n] / whole[:, n:]
-    step, first = _exponential(np.array([generator, generator * (1 - fractions)[:, None, None]]))
+    step, first = exponential(np.array([generator, generator * (1 - fractions)[:, None, None]]))
     reading = np.pad(numerators, [(0, 0), (0, n + 1 - numerators.shape[1])]) / whole[:, n:]
 
     f = _characteristic(step[:, int(integrator) : n, int(integrator) : n])
@@ -55,13 +55,13 @@ def continuous(b: Array, f: Array) -> tuple[Array, Array]:
     return numerator[0], denominator
 
 
-def _exponential(matrices: Array) -> Array:
+def exponential(matrices: Array) -> Array:
     """Return the exponential of a stack of small matrices, all at once, unlike SciPy's."""
     squarings = max(math.ceil(math.log2(np.abs(matrices).sum(axis=-1).max() + 1e-9)) + 1, 0)
     small, identity = matrices / 2**squarings, np.eye(matrices.shape[-1])
     # The excess over the identity, which squaring would round away for the slow modes.
-    excess = small / _TAYLOR_TERMS
-    for k in range(_TAYLOR_TERMS - 1, 0, -1):
+    excess = small / TAYLOR_TERMS
+    for k in range(TAYLOR_TERMS - 1, 0, -1):
         excess = (small + small @ excess) / k
     for _ in range(squarings):
         excess = 2 * excess + excess @ excess

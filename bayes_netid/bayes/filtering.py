@@ -1,0 +1,65 @@
+"""Linear filters in PyTensor. A polynomial is a vector in rising powers of the delay q⁻¹.
+
+Every filter starts from rest, and runs along the last axis of its signal.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_netid.bayes.primitives import ONE, LogPoles, linear_filter
+
+
+def times(polynomial: Any, signal: Any, delay: Any = 0) -> Any:
+    """Return q^−delay · P(q) · signal. The delay is a whole number, and may be a variable."""
+    if isinstance(delay, pt.TensorVariable):
+        source = pt.arange(signal.shape[-1]) - delay
+        signal = pt.where(source >= 0, signal[..., pt.maximum(source, 0)], 0.0)
+    elif delay:
+        polynomial = pt.concatenate([np.zeros(delay), polynomial])
+    return linear_filter(polynomial, ONE, signal)
+
+
+def over(polynomial: Any, signal: Any) -> Any:
+    """Return signal / P(q)."""
+    return linear_filter(ONE, polynomial, signal)
+
+
+def product(first: Any, second: Any) -> Any:
+    """Return the product of two polynomials."""
+    return times(first, pt.concatenate([second, pt.zeros_like(first)[1:]]))
+
+
+def first_order(pole: Any) -> Any:
+    """Return the polynomial 1 − p q⁻¹."""
+    return pt.stack([pt.ones_like(pole), -pole])
+
+
+def is_stable(monic: Any, order: int) -> Any:
+    """Whether all roots of 1 + f1 q⁻¹ + ... lie inside the unit circle."""
+    log_radii, _ = LogPoles(order, floor=-1.0)(monic)
+    return (log_radii < 0).all()
+
+
+def stable_twin(monic: Any, order: int, margin: float) -> Any:
+    """Return F̃, which is F with its unstable roots mirrored in the unit circle.
+
+    Mirroring takes s = log |root| to −|s|. Within ``margin`` of the circle a parabola rounds off
+    that kink, as in `core.systems.poles.stable_twin`. Where all roots lie further in, F̃ = F.
+    """
+    log_radii, angles = LogPoles(order, floor=-margin)(monic)
+    rounded = -(log_radii**2 + margin**2) / (2 * margin)
+    mirrored = pt.where(log_radii > margin, -log_radii, rounded)
+
+    # As a power series, log(F̃/F) = Σ d_k q^−k / k. Here d_k is the sum of the k-th powers of the
+    # roots, less that of their mirror images.
+    k = np.arange(order + 1.0)
+    moved = pt.exp(k[:, None] * log_radii) - pt.exp(k[:, None] * mirrored)
+    d = (moved * pt.cos(k[:, None] * angles)).sum(axis=1)
+
+    # The series r = F̃/F then obeys Newton's identities, k r_k = Σ d_j r_(k−j), with r_0 = 1.
+    lags = np.subtract.outer(np.arange(order + 1), np.arange(order + 1))
+    recursion = np.diag(np.maximum(k, 1)) - pt.where(lags > 0, d[np.maximum(lags, 0)], 0.0)
+    ratio = pt.linalg.solve_triangular(recursion, np.eye(order + 1)[0], lower=True)
+    return times(ratio, monic)

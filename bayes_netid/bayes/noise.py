@@ -1,0 +1,55 @@
+"""Noise whose colour has parameters of its own, in PyTensor."""
+
+from collections.abc import Mapping
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from bayes_netid.core.parts.multirate import Multirate
+from bayes_netid.core.parts.noise import NoiseModel
+from bayes_netid.model.equation import Equation
+
+
+@singledispatch
+def innovations(
+    model: NoiseModel, equation: Equation, variables: Mapping[str, Any], values: Any
+) -> tuple[Any, Any]:
+    """Return what the past does not predict of each value, and its variance relative to σ̄²."""
+    raise NotImplementedError(
+        f"{type(model).__name__} has no version in PyTensor. Use to_pymc(marginalize=True)."
+    )
+
+
+@innovations.register
+def _multirate(
+    model: Multirate, equation: Equation, variables: Mapping[str, Any], values: Any
+) -> tuple[Any, Any]:
+    """Run a Kalman filter over the readings of a first-order process plus white noise."""
+    problem = equation.problem
+    slow_share, time_constant = (variables[declared.name] for declared in model.PARAMETERS)
+    sensor_variance = model.sensor_variance * equation.units.output**2
+    white_share = 1 - slow_share + sensor_variance / variables["noise_variance"]
+
+    gaps = np.concatenate([np.diff(rows, prepend=rows[0]) for rows in problem.readings])
+    is_first = gaps == 0
+    memories = pt.where(is_first, 0.0, pt.exp(-gaps * equation.dt / time_constant))
+
+    def step(value: Any, memory: Any, mean: Any, spread: Any, slow: Any, white: Any) -> list[Any]:
+        predicted = memory * mean
+        uncertainty = memory**2 * spread + (1 - memory**2) * slow
+        innovation, variance = value - predicted, uncertainty + white
+        gain = uncertainty / variance
+        return [predicted + gain * innovation, (1 - gain) * uncertainty, innovation, variance]
+
+    zero = pt.zeros((), "float64")
+    _, _, errors, variances = pytensor.scan(
+        step,
+        sequences=[values, memories],
+        outputs_info=[zero, zero, None, None],
+        non_sequences=[slow_share, white_share],
+        return_updates=False,
+    )
+    return errors, variances

@@ -1,0 +1,113 @@
+"""The package's step method: PyMC's NUTS, which is told the posterior's modes and curvature."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.util import get_value_vars_from_user_vars
+
+from bayes_netid.bayes import ops
+from bayes_netid.bayes.jumps import Jumps
+from bayes_netid.bayes.mass import Mass
+from bayes_netid.bayes.model_density import ModelDensity
+from bayes_netid.bayes.origin import origins
+from bayes_netid.bayes.own_variables import OwnVariables, Point
+from bayes_netid.bayes.peaks import scattered
+from bayes_netid.bayes.survey import Survey, survey
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.threads import single_threaded
+from bayes_netid.support import compat
+
+Statistics = list[dict[str, Any]]
+
+_POSITION = "position"
+
+
+class NUTS(pm.NUTS):
+    """The step method of `MISO.sample`, for any model that holds equations of `MISO.to_pymc`.
+
+    Use it as ``pm.sample(step=bn.NUTS())``, once the model is complete and its data are set. It
+    climbs from the empirical Bayes fit to the mode of the whole model, your own variables included.
+    The chains start around that mode, and the curvature there is the first mass matrix. Where there
+    are several modes, as with a dead time, Metropolis moves jump between them.
+
+    Parameters
+    ----------
+    vars
+        The variables to sample. The default is all continuous ones, and PyMC then finds other step
+        methods for any discrete ones.
+    model
+        The model, if this is not called in its context.
+    target_accept
+        Raise it towards 1 if there are divergences.
+    initial_point, compile_kwargs, **options
+        As for ``pm.NUTS``, for example ``max_treedepth``. The mass matrix cannot be given.
+    """
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: pm.Model | None = None,
+        target_accept: float = 0.8,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        model = pm.modelcontext(model)
+        if given := sorted(options.keys() & {"potential", "scaling", "is_cov"}):
+            raise TypeError(f"bn.NUTS finds its own mass matrix, so it takes no {given[0]}.")
+        equations = [OwnVariables(model, origin) for origin in origins(model).values()]
+        variables = model.continuous_value_vars
+        if vars is not None:
+            variables = get_value_vars_from_user_vars(vars, model)
+
+        self._default = model.initial_point(random_seed=0)
+        initial = initial_point or self._default
+        density = ModelDensity(model, variables, initial, compile_kwargs or {})
+        with single_threaded(), np.errstate(all="ignore"):
+            found = survey(density, equations, initial)
+        self._set_up(found, variables, target_accept=target_accept, **options)
+
+    def _set_up(self, found: Survey, variables: list[Any], **options: Any) -> None:
+        """Set PyMC's NUTS up on a model of one vector, the position, that has the given density."""
+        self._density, self._highest = found.density, found.peaks[0]
+        self._jumps = Jumps(found.density, found.peaks)
+        self._n_made = 0  # draws in this chain
+
+        mode, _, root = self._highest
+        options.setdefault("step_scale", 1.0)  # the mass matrix has made the posterior round
+        with compat.interpreted(), pm.Model(model=None) as inner:
+            position = pm.Flat(_POSITION, shape=len(mode))
+            pm.Potential("density", ops.scalar("LogDensity", found.density, position, len(mode)))
+            start = {_POSITION: mode}
+            super().__init__(model=inner, potential=Mass(root), initial_point=start, **options)
+        self.vars = variables  # by which `pm.sample` knows what is left for other step methods
+
+    def step(self, point: Point) -> tuple[Point, Statistics]:
+        """Make one draw."""
+        with single_threaded(), np.errstate(all="ignore"):
+            if self._n_made == 0:
+                point = self._first_point(point)
+            position, statistics = self._draw(self._density.position(point))
+        self._n_made += 1
+        return self._density.values(position), statistics
+
+    def reset_tuning(self, start: Any = None) -> None:
+        """Begin a new chain."""
+        super().reset_tuning(start)
+        self._n_made = 0
+
+    def _draw(self, position: Array) -> tuple[Array, Statistics]:
+        """Try a jump, and then follow a trajectory."""
+        if not self.tune:  # the mass matrix is learnt in one mode
+            position = self._jumps(position, self.rng)
+        end, statistics = super().step({_POSITION: position})
+        return end[_POSITION], statistics
+
+    def _first_point(self, point: Point) -> Point:
+        """Start near the mode, in each variable to which the user gave no ``initvals``."""
+        self._density.position(point)  # for the variables of other step methods
+        near_mode = self._density.values(scattered(self._density, self._highest, self.rng))
+        is_default = {name: np.allclose(point[name], self._default[name]) for name in point}
+        return {name: near_mode[name] if is_default[name] else point[name] for name in point}

@@ -1,0 +1,103 @@
+"""The prior that ``priors={"theta": "stable"}`` names: F is uniform among the stable polynomials.
+
+F = 1 + f1 q⁻¹ + ... is stable if and only if all its reflection coefficients lie in (−1, 1), and
+Levinson's recursion leads from those to F. B keeps its default prior.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+from scipy.special import betaln
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.polynomials import Polynomials
+
+STABLE = "stable"
+
+
+def add_stable_theta(name: str, target: Polynomials, spreads: Array, dims: tuple[str, ...]) -> Any:
+    """Add the free entries of θ to the current model. ``spreads`` are their default prior's."""
+    n_b = int(np.count_nonzero(target.free < target.nb))
+    reflections = Reflections(n_b, target.size - n_b, target.integrator)
+    alpha, beta = reflections.beta_shapes
+    log_volume = np.sum((alpha + beta - 1) * np.log(2) + betaln(alpha, beta))
+
+    def draw(spreads: Any, size: Any) -> Any:
+        b = pm.Normal.dist(0, spreads[:n_b])
+        return reflections.theta_of(b, 2 * pm.Beta.dist(alpha, beta) - 1)
+
+    def log_density(theta: Any, spreads: Any) -> Any:
+        of_b = pm.logp(pm.Normal.dist(0, spreads[:n_b]), theta[:n_b]).sum()
+        is_stable = pt.all(pt.abs(reflections.of(theta)) < 1)
+        return pt.where(is_stable, of_b - log_volume, -np.inf)
+
+    def centre(theta: Any, size: Any, spreads: Any) -> Any:
+        return reflections.theta_of(np.zeros(n_b), np.zeros(reflections.order))
+
+    return pm.CustomDist(
+        name,
+        spreads,
+        dist=draw,
+        logp=log_density,
+        support_point=centre,
+        signature="(n)->(n)",
+        class_name="StableTheta",
+        default_transform=reflections,
+        dims=dims,
+    )
+
+
+@dataclass
+class Reflections(transforms.Transform):
+    """From θ to its ``n_b`` entries of B, followed by the artanh of F's reflection coefficients.
+
+    With an ``integrator``, they are those of F / (1 − q⁻¹). There are ``order`` of them.
+    """
+
+    n_b: int
+    order: int
+    integrator: bool
+
+    name = "reflections"
+
+    @property
+    def beta_shapes(self) -> tuple[Array, Array]:
+        """The α and β of the recursion's Jacobian, Π (1 + k)^(α − 1) (1 − k)^(β − 1)."""
+        steps = np.arange(self.order)
+        return np.ceil(steps / 2) + 1, np.floor(steps / 2) + 1
+
+    def theta_of(self, b: Any, reflections: Any) -> Any:
+        """Return θ, by Levinson's recursion."""
+        f: list[Any] = []
+        for step in range(self.order):
+            k = reflections[step]
+            f = [own + k * mirrored for own, mirrored in zip(f, f[::-1], strict=True)] + [k]
+        if self.integrator:
+            f = [own - previous for own, previous in zip(f, [1.0, *f], strict=False)]
+        return pt.concatenate([b, pt.stack(f)])
+
+    def of(self, theta: Any) -> Any:
+        """Return the reflection coefficients of θ, by that recursion run backwards."""
+        whole = 1 + pt.cumsum(theta[self.n_b :]) if self.integrator else theta[self.n_b :]
+        f, reflections = [whole[lag] for lag in range(self.order)], list[Any]()
+        while f:
+            k = f.pop()
+            f = [(own - k * other) / (1 - k**2) for own, other in zip(f, f[::-1], strict=True)]
+            reflections.insert(0, k)
+        return pt.stack(reflections)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.concatenate([value[: self.n_b], pt.arctanh(self.of(value))])
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.theta_of(value[: self.n_b], pt.tanh(value[self.n_b :]))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        (alpha, beta), doubled = self.beta_shapes, 2 * value[self.n_b :]
+        log_one_plus_k = np.log(2) - pt.softplus(-doubled)
+        log_one_minus_k = np.log(2) - pt.softplus(doubled)
+        return pt.sum(alpha * log_one_plus_k + beta * log_one_minus_k)

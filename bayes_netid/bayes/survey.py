@@ -1,0 +1,105 @@
+"""Finding the modes of a user's model, from the empirical Bayes fits of the equations in it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bayes_netid.bayes.centring import WHITE, Centred
+from bayes_netid.bayes.model_density import ModelDensity
+from bayes_netid.bayes.own_variables import OwnVariables, Point
+from bayes_netid.bayes.peaks import Peak, climb, distinct_peaks, measured_root, narrowed
+from bayes_netid.core.arrays import Array, Indices
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+
+
+class Coordinates(Protocol):
+    """A log density with its gradient, and the maps between its argument and PyMC's point."""
+
+    def __call__(self, position: Array) -> tuple[float, Array]: ...
+    def position(self, point: Mapping[str, Array]) -> Array: ...
+    def values(self, position: Array) -> Point: ...
+
+
+class Survey(NamedTuple):
+    """What the sampler knows before its first draw: a ``density`` and its modes, highest first."""
+
+    density: Coordinates
+    peaks: Sequence[Peak]
+
+
+def survey(density: ModelDensity, equations: Sequence[OwnVariables], initial: Point) -> Survey:
+    """Climb from the equations' fits, and from their rival optima and neighbouring dead times."""
+    start = _first_start(density, equations, initial)
+    everything = np.arange(len(start))
+    moving = np.delete(everything, _scales_of_latent_variables(density, equations))
+
+    mode = climb(density, start, moving)
+    sampled = Centred(density, equations, mode)
+
+    def peak_above(start: Array) -> Peak:
+        position = climb(sampled, start, everything)
+        root = narrowed(sampled, position, measured_root(sampled, position, everything))
+        return Peak(position, sampled(position)[0], root)
+
+    def moved(position: Array, own: OwnVariables, theta: Array) -> Array:
+        point = sampled.values(position)
+        others = own.core_point(point)[len(theta) :]
+        return sampled.position(_moved_to(own, np.append(theta, others), point))
+
+    def neighbours(position: Array) -> Iterator[Array]:
+        for own in equations:
+            problem = own.equation.problem
+            theta = own.core_point(sampled.values(position))[: problem.n_theta]
+            for other in problem.target.neighbours(theta):
+                yield moved(position, own, other)
+
+    first = sampled.position(density.values(mode))
+    starts = [first]
+    for own in equations:
+        n_theta = own.equation.problem.n_theta
+        starts += [moved(first, own, rival[:n_theta]) for rival in own.origin.rivals]
+    return Survey(sampled, distinct_peaks(sampled, starts, peak_above, neighbours))
+
+
+def _first_start(density: ModelDensity, equations: Sequence[OwnVariables], initial: Point) -> Array:
+    """Return the position of the equations' fits or, if the model rules that out, its own start."""
+    fitted = initial
+    for own in equations:
+        fitted = _moved_to(own, own.origin.start, fitted)
+    for point in (fitted, initial):
+        position = density.position(point)
+        value, gradient = density(position)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return position
+    raise ValueError(
+        "The model's density or its gradient is not finite at the initial point. Give your own "
+        "variables an initval, and call model.debug() to see which term fails."
+    )
+
+
+def _moved_to(own: OwnVariables, core_point: Array, point: Point) -> Point:
+    problem = own.equation.problem
+    if not (np.isfinite(core_point).all() and problem.supports(core_point)):
+        return point
+    return own.moved_to(Evidence(problem, ROUGH, slopes=False)(core_point), point)
+
+
+def _scales_of_latent_variables(
+    density: ModelDensity, equations: Sequence[OwnVariables]
+) -> Indices:
+    """Return the places of the hyperparameters that scale standard normal variables.
+
+    They stay at their fit until the model is centred. Its joint mode would have them huge, and the
+    standard normal variables near zero.
+    """
+    places = [np.zeros(0, int)]
+    for own in equations:
+        problem = own.equation.problem
+        if own.free.keys().isdisjoint(WHITE):
+            continue
+        scales = np.r_[problem.slices.kernels, problem.slices.level]
+        for name, variable in own.free.items():
+            if np.isin(problem.places.get(name, []), scales).any():
+                places.append(density.places(variable))
+    return np.concatenate(places)

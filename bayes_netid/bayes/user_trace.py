@@ -1,0 +1,146 @@
+"""Reading one equation's part of a trace that the user made with the model of `MISO.to_pymc`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_netid.bayes.names import POINTWISE, PREDICTION
+from bayes_netid.bayes.recorded import OUTPUT, check_unchanged
+from bayes_netid.model.equation import Equation
+from bayes_netid.results.dimensions import CHECKSUM, DIMS, REPLACED, SIGNALS, coordinates, pooled
+from bayes_netid.results.mixing import LEAST_ESS, MOST_R_HAT, mixing
+from bayes_netid.results.posterior import FIXED
+from bayes_netid.support import compat
+from bayes_netid.support.errors import listing
+
+Groups = dict[str, xr.Dataset]
+
+#: The variables that the marginalized model integrates out.
+LATENT_VARIABLES = ("white_response", "initial_state", "offset", "white_level", "impulse_response")
+
+#: The long deterministic variables, which mix as those do that they are made of.
+_DERIVED = frozenset({"impulse_response", PREDICTION, POINTWISE, SIGNALS})
+
+
+def own_groups(equation: Equation, trace: Any, name: str | None) -> Groups:
+    """Return a checked copy of an equation's groups, with the names that `MISO.sample` gives."""
+    groups = _without_prefix(_groups_of(trace), name)
+    groups = {key: _along_samples(group) for key, group in groups.items()}
+    groups["posterior"] = _with_fixed_values(equation, groups)
+    _check(equation, groups)
+    return groups
+
+
+def mixing_notes(equation: Equation, draws: xr.Dataset) -> list[str]:
+    """Report the variables that have not converged, besides θ and σ̄², which the result checks."""
+    target = [declared.name for declared in equation.problem.target.declarations]
+    skipped = {*_DERIVED, *target, "theta", "noise_variance"}
+    poor = {}
+    for name in (str(name) for name in draws if name not in skipped):
+        if draws[name].dtype.kind not in "iuf" or not {"chain", "draw"} <= set(draws[name].dims):
+            continue
+        columns = pooled(draws, name).reshape(draws.sizes["chain"] * draws.sizes["draw"], -1)
+        moving = columns[:, np.ptp(columns, axis=0) > 0]
+        if moving.size:
+            found = mixing(moving, draws.sizes["chain"])
+            r_hat, ess = found["r_hat"].max(), found["ess"].min()
+            if r_hat > MOST_R_HAT or ess < LEAST_ESS:
+                poor[name] = f"{name} (R-hat {r_hat:.3f}, ESS {ess:.0f})"
+    if not poor:
+        return []
+    return [
+        f"R-hat is above {MOST_R_HAT} or the effective sample size (ESS) is below {LEAST_ESS} for "
+        f"{', '.join(poor.values())}. The other variables depend on these, so draw more."
+    ]
+
+
+def _along_samples(group: xr.Dataset) -> xr.Dataset:
+    """Give the output's dimension its usual name, whatever ``time_dim`` was."""
+    if "output" not in group or not group["output"].dims:
+        return group
+    time_dim = group["output"].dims[-1]
+    return group if "sample" in group.dims else group.rename({time_dim: "sample"})
+
+
+def _with_fixed_values(equation: Equation, groups: Groups) -> xr.Dataset:
+    """Return the draws, with each variable that ``pm.do`` made a constant repeated in every one."""
+    draws, constants = groups["posterior"], groups.get("constant_data", xr.Dataset())
+    parameters = list(equation.problem.places)
+    if "theta" in constants and "theta" not in parameters:
+        own = [declared.name for declared in equation.problem.target.declarations]
+        raise ValueError(f"In this model theta follows from {listing(own)}. Fix those with pm.do.")
+    fixed = [name for name in (*parameters, *LATENT_VARIABLES) if name in constants]
+    if not fixed or not {"chain", "draw"} <= set(draws.dims):
+        return draws
+    for name in fixed:
+        value = constants[name] if DIMS.get(name) else constants[name].squeeze(drop=True)
+        draws[name] = value.expand_dims(chain=draws["chain"], draw=draws["draw"]).copy()
+    return draws.assign_attrs({FIXED: ", ".join(fixed)})
+
+
+def _groups_of(trace: Any) -> Groups:
+    if isinstance(trace, xr.DataTree) and trace.is_leaf:
+        trace = trace.to_dataset()
+    if isinstance(trace, xr.Dataset):
+        return {"posterior": trace}
+    if not hasattr(trace, "posterior"):
+        raise TypeError(
+            "trace must be what pm.sample returns: ArviZ data with a posterior group, not "
+            f"{type(trace).__name__}."
+        )
+    groups = compat.groups_of(trace)
+    if any(str(name).endswith("em_iterate") for name in groups.get("sample_stats", ())):
+        raise ValueError("This trace holds the iterates of EMStep, which are no posterior draws.")
+    return groups
+
+
+def _without_prefix(groups: Groups, name: str | None) -> Groups:
+    """Copy one equation's part without its prefix, with the variables that are of no equation."""
+    prefix, mark = "" if name is None else f"{name}::", "noise_variance"
+    variables = [*groups["posterior"], *groups.get("constant_data", ())]
+    prefixes = [str(v).removesuffix(mark) for v in variables if str(v).endswith(mark)]
+    named = [found.removesuffix("::") for found in prefixes if found.endswith("::")]
+    if prefix not in prefixes:
+        known = f"Give one of {listing(named)} as name." if named else "Leave name out."
+        cure = known if prefixes else "It must come from a model of to_pymc()."
+        raise ValueError(f"The trace has no variable {prefix + mark!r}. {cure}")
+    others = tuple(f"{other}::" for other in named if other != name)
+
+    def own_part(group: xr.Dataset) -> xr.Dataset:
+        names = [str(key) for key in {*group.variables, *group.dims}]
+        renamed = {
+            key: key.removeprefix(prefix) for key in names if prefix and key.startswith(prefix)
+        }
+        foreign = [key for key in names if key not in renamed and key.startswith(others)]
+        foreign += [key for key in names if key in renamed.values()]
+        group = group.drop_dims([key for key in foreign if key in group.dims])
+        return group.drop_vars(foreign, errors="ignore").rename(renamed).copy(deep=True)
+
+    return {key: part for key, group in groups.items() if (part := own_part(group)).data_vars}
+
+
+def _check(equation: Equation, groups: Groups) -> None:
+    """Refuse the trace of another model, or of other data."""
+    draws, labels = groups["posterior"], coordinates(equation)
+    if not {"chain", "draw"} <= set(draws.dims) or draws.sizes["draw"] < 4:
+        raise ValueError("The trace needs the dimensions chain and draw, and at least four draws.")
+    wanted = list(equation.problem.places)
+    if missing := [name for name in wanted if name not in draws]:
+        raise ValueError(f"The trace lacks {listing(missing)}: it is not of this equation's model.")
+    for name in (name for name in (*wanted, *LATENT_VARIABLES) if name in draws):
+        shape = tuple(len(labels.get(dim, ())) for dim in DIMS.get(name, ()))
+        if (found := pooled(draws, name).shape[1:]) != shape:
+            raise ValueError(
+                f"The trace's {name} has shape {found}, where this equation's has {shape}."
+            )
+    observed = groups.get("observed_data", xr.Dataset()).get("output")
+    if observed is not None and not np.array_equal(observed, equation.observed()):
+        raise ValueError("The trace is of another equation: its output differs from this one's.")
+    constants = groups.get("constant_data", xr.Dataset())
+    if CHECKSUM in constants and constants[CHECKSUM].item() != equation.checksum:
+        raise ValueError(
+            "The trace is of another equation: its data or its structure differ from this one's."
+        )
+    replaced = {int(place) for place in constants.get(REPLACED, ())} - {OUTPUT}
+    check_unchanged(equation, {str(name): constants[name] for name in constants}, replaced)

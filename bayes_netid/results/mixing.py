@@ -1,0 +1,36 @@
+"""How well Markov chains have mixed: R-hat and the effective sample size (ESS), by ArviZ."""
+
+import numpy as np
+import xarray as xr
+
+from bayes_netid.core.arrays import Array, Indices
+from bayes_netid.support import compat
+
+#: The limits of Vehtari and others (2021), and the share of draws that may diverge.
+MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.005
+
+_FEWEST_FOR_A_MEAN = 8  # draws on each imputation
+
+
+def mixing(columns: Array, chains: int) -> dict[str, Array]:
+    """Return R-hat and the bulk ESS of each column of draws, which come chain by chain."""
+    az, values = compat.arviz(), columns.reshape(chains, -1, columns.shape[1])
+    draws = xr.Dataset({"value": (("chain", "draw", "parameter"), values)})
+    with np.errstate(all="ignore"):  # a stuck chain gives NaN, which is reported
+        r_hat = az.rhat(draws)["value"].values if chains > 1 else values[0, 0] * np.nan
+        return {"r_hat": r_hat, "ess": az.ess(draws, method="bulk")["value"].values}
+
+
+def within_imputations(columns: Array, imputations: Indices) -> Array:
+    """Return the draws as `mixing` must see them, given each one's imputation (n_chains, n_draws).
+
+    Each imputation has a Markov chain of its own, whose draws are put in a row and lose their mean.
+    The imputations differ on purpose and have fixed shares, so that is no error of the sampler's.
+    """
+    numbers, counts = np.unique(imputations, return_counts=True)
+    centred = columns.reshape(*imputations.shape, -1).copy()
+    if counts.min() >= _FEWEST_FOR_A_MEAN:
+        for number in numbers:
+            centred[imputations == number] -= centred[imputations == number].mean(axis=0)
+    order = np.argsort(imputations, axis=1, kind="stable")
+    return np.take_along_axis(centred, order[:, :, None], axis=1).reshape(columns.shape)
