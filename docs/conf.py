@@ -52,6 +52,8 @@ def without_private_fields(
         "Process",
         "Parameters",
         "EMStep",
+        "NUTS",
+        "StableSpline",
     )
     return ("", None) if what == "class" and not is_made_by_users else None
 

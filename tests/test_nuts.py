@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
@@ -12,7 +13,7 @@ from bayes_netid.support import compat
 from benchmarks.common import quietly
 from tests.systems import gradient, stated, two_inputs
 from tests.test_sampling import first_order_on_second_order
-from tests.test_workflow import QUIET, heavy_tails
+from tests.test_workflow import QUIET, heavy_tails, short_trace
 
 az = compat.arviz()
 
@@ -63,10 +64,17 @@ def test_the_samplers_coordinates_keep_the_density():
 def test_chains_start_apart_unless_they_are_given_a_start(miso):
     with compat.interpreted(), miso.to_pymc(marginalize=True):
         still = bn.NUTS(step_scale=1e-9, max_treedepth=1)
-        trace = pm.sample(1, tune=0, step=still, initvals={"noise_variance": 0.5}, **SERIAL)
+        trace = pm.sample(4, tune=0, step=still, initvals={"noise_variance": 0.5}, **SERIAL)
     first, second = trace["posterior"]["theta"].values[:, 0]
     assert 1e-3 < np.abs(first - second).max() < 0.5
     assert_allclose(trace["posterior"]["noise_variance"], 0.5)
+
+
+def test_single_precision_samples_too(miso):
+    with pytensor.config.change_flags(floatX="float32", mode="FAST_COMPILE"):
+        trace = short_trace(miso.to_pymc(marginalize=True))
+    errors = quietly(miso.posterior, trace).theta - miso.fit().theta
+    assert (np.abs(errors) < 3 * miso.fit().table()["sd"][:-1]).all()
 
 
 def test_the_effective_size_is_that_within_each_imputation():
@@ -104,7 +112,7 @@ def test_students_errors_see_past_outliers():
 
 @pytest.mark.statistical
 def test_it_shares_a_model_with_a_discrete_variable(miso, reference):
-    with compat.interpreted(), miso.to_pymc(marginalize=True) as model:
+    with miso.to_pymc(marginalize=True) as model:
         is_high = pm.Bernoulli("is_high", 0.5)
         pm.Normal("reading", model["theta"][0] + is_high, 1, observed=2)
         trace = pm.sample(600, tune=150, step=bn.NUTS(), **SERIAL)
@@ -115,7 +123,7 @@ def test_it_shares_a_model_with_a_discrete_variable(miso, reference):
 
 @pytest.mark.statistical
 def test_it_jumps_between_the_modes_of_a_dead_time():
-    with compat.interpreted(), first_order_on_second_order().to_pymc(marginalize=True):
+    with first_order_on_second_order().to_pymc(marginalize=True):
         trace = pm.sample(250, tune=120, step=bn.NUTS(), **SERIAL)
     whole = np.floor(trace["posterior"]["dead_time"].to_numpy())
     assert (np.count_nonzero(np.diff(whole), axis=1) > 15).all()

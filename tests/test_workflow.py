@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -158,10 +157,3 @@ def test_arviz_pools_predictive_draws_along_another_time(miso):
     drawn = pm.sample_prior_predictive(5, miso.to_pymc(time_dim="time"), random_seed=0)
     pooled = az.extract(drawn, group="prior_predictive", var_names="output")
     assert dict(pooled.sizes) == {"time": 60, "sample": 5}
-
-
-def test_single_precision_samples_too(miso):
-    with pytensor.config.change_flags(floatX="float32"):
-        trace = short_trace(miso.to_pymc(marginalize=True))
-    errors = quietly(miso.posterior, trace).theta - miso.fit().theta
-    assert (np.abs(errors) < 3 * miso.fit().table()["sd"][:-1]).all()

@@ -61,10 +61,10 @@ class Standardized(transforms.Transform):
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         free = self.inner.forward(value, *inputs) if self.inner else value
-        return _times(free - self.centre, np.linalg.inv(self.root))
+        return _times(free - self.centre, np.linalg.inv(self.root)).astype(free.dtype)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        free = self.centre + _times(value, self.root)
+        free = (self.centre + _times(value, self.root)).astype(value.dtype)
         return self.inner.backward(free, *inputs) if self.inner else free
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:

@@ -49,7 +49,7 @@ class NUTS(pm.NUTS):
         vars: Any = None,
         *,
         model: pm.Model | None = None,
-        target_accept: float = 0.8,
+        target_accept: float = 0.9,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         **options: Any,
