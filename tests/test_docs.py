@@ -13,6 +13,7 @@ from docs import examples
 from docs.examples import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+SAMPLES = re.compile(r"miso\.sample\(|bn\.NUTS\(")
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 
 
@@ -22,7 +23,7 @@ def blocks(text):
 
 
 RUNNABLE = [
-    pytest.param(page, marks=[pytest.mark.statistical] * ("miso.sample(" in str(found)))
+    pytest.param(page, marks=[pytest.mark.statistical] if SAMPLES.search(str(found)) else [])
     for page in examples.PAGES
     if (found := blocks(page.read_text("utf-8")))
 ]

@@ -38,7 +38,7 @@ class Block:
     """One vector z, at these ``places`` of the position.
 
     Its h is ``hyper`` + ``slopes`` · (position − mode), and ``root`` returns L(h). J is the
-    ``information``, and j the ``pull``.
+    ``information``, and j the ``information_vector``.
     """
 
     places: Indices
@@ -46,7 +46,7 @@ class Block:
     slopes: Array
     root: Callable[[Array], Array]
     information: Array
-    pull: Array
+    information_vector: Array
 
     def normal_at(self, hyper: Array) -> "Normal":
         """Return the approximate posterior of z."""
@@ -56,7 +56,7 @@ class Block:
         factor, has_failed = lapack.dpotrf(precision, lower=True)
         if has_failed:  # h is so far out that the sampler must reject it
             factor = np.full_like(precision, np.nan)
-        return Normal(factor, _solved(factor, self.pull @ root))
+        return Normal(factor, _solved(factor, self.information_vector @ root))
 
 
 class Normal(NamedTuple):
@@ -173,24 +173,26 @@ def _blocks(density: ModelDensity, own: OwnVariables, mode: Array) -> Iterator[B
         on_white = root.T @ information @ root
         information *= _information_ratio(density, mode, process.places, on_white)
 
-        # The gradient by z is Lᵀ(j − J g) − z.
+        # The gradient by z is Lᵀ(j − J g) − z, so j = L⁻ᵀ(gradient + z) + J L z.
         by_response, *_ = np.linalg.lstsq(root.T, gradient[process.places] + z, rcond=_UNRESOLVED)
-        pull = by_response + information @ root @ z
+        vector = by_response + information @ root @ z
         own_slopes = slopes[process.hyper_places]
-        yield Block(process.places, hyper, own_slopes, process.root, information, pull)
+        yield Block(process.places, hyper, own_slopes, process.root, information, vector)
 
 
-def _information_ratio(density: ModelDensity, mode: Array, places: Indices, told: Array) -> float:
-    """Return the model's information on a z over that ``told`` by normal errors on the record.
+def _information_ratio(
+    density: ModelDensity, mode: Array, places: Indices, expected: Array
+) -> float:
+    """Return the model's information on a z over that ``expected`` of normal errors on the record.
 
     It is not one under another likelihood or other data. The best-known entry of z measures it.
     """
-    best = told.diagonal().argmax()
-    step = 1e-2 / np.sqrt(1 + told[best, best])
+    best = expected.diagonal().argmax()
+    step = 1e-2 / np.sqrt(1 + expected[best, best])
     nearby = mode.copy()
     nearby[places[best]] += step
     curvature = (density(mode)[1] - density(nearby)[1])[places[best]] / step
-    ratio = (curvature - 1) / told[best, best]
+    ratio = (curvature - 1) / expected[best, best]
     return float(ratio) if 0 < ratio < np.inf else 0.0
 
 

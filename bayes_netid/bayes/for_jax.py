@@ -49,7 +49,7 @@ def _lagged(signal: Any, n_lags: int) -> Any:
 
 @jax_funcify.register(LogPoles)
 def _log_poles(op: LogPoles, **options: Any) -> Any:
-    k = np.arange(op.order + 1)
+    k = jnp.arange(op.order + 1)
 
     @jax.custom_jvp
     def log_poles(monic: Any) -> tuple[Any, Any]:

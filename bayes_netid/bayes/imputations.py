@@ -40,22 +40,22 @@ class Imputations:
         for evidence in (self._own, *self._evidences):  # so that a seed repeats a chain exactly
             evidence.forget()
         self._density.term.use(self._own)
-        self._tuned: Array | None = None
+        self._end_of_tuning: Array | None = None
         self._states: dict[int, Array] = {}
         if self._evidences:
             one_round = rng.permutation(len(self))
             stretches = np.arange(n_draws) * 2 * len(self) // n_draws
             self.schedule: list[int] = np.tile(one_round, 2)[stretches].tolist()
 
-    def advance(self, number: int, tuned: Array, transition: Transition) -> tuple[Array, Any]:
-        """Draw once on an imputation. A new chain starts as far from its mode as ``tuned`` is."""
+    def advance(self, number: int, current: Array, transition: Transition) -> tuple[Array, Any]:
+        """Draw on an imputation. A new chain starts where the tuning ended, moved to its mode."""
         if self._density.term.evidence is not self._evidences[number]:
             self._density.term.use(self._evidences[number])
-        if self._tuned is None:
-            self._tuned = tuned
+        if self._end_of_tuning is None:
+            self._end_of_tuning = current
         state = self._states.get(number)
         if state is None:
-            state = self._tuned - self._mode + self._modes[number]
+            state = self._end_of_tuning - self._mode + self._modes[number]
             if not np.isfinite(self._density(state)[0]):
                 state = self._modes[number]
             for _ in range(_WARM_UP):

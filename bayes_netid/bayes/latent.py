@@ -79,7 +79,8 @@ def add_latent(
         variance = variance * relative_variance
 
     prediction = signals.observed - errors
-    if target is not None and not problem.noise.has_filter:  # only M_j can absorb unstable poles
+    if target is not None and not problem.noise.has_filter:
+        # Only M_j can absorb unstable poles. An infinite prediction gives such a θ no density.
         prediction = pt.where(_has_stable_poles(problem, target), prediction, np.inf)
     prediction = pm.Deterministic(PREDICTION, prediction, dims=own_dims((dims.steps,)))
     add_output(prediction, pt.sqrt(variance), signals.observed, dims, likelihood)
@@ -169,7 +170,7 @@ def _divisor(problem: Problem, target: Transfer | None) -> Any:
     """Return F̃, or None if the equation is not divided by it."""
     if target is None or not problem.is_divided:
         return None
-    if problem.noise.is_multirate:  # an output with gaps between its readings cannot be filtered
+    if problem.noise.is_multirate:  # F / F leaves y unfiltered, as its gaps demand
         return target.f
     return stable_twin(target.f, problem.nf, problem.margin)
 
@@ -211,24 +212,29 @@ def _add_free_response(
 ) -> Any:
     """Add each segment's ``initial_state``, and return what it leaves in the equation.
 
-    Its entries are, in turn: kicks to 1/F̃ and to any shared pole, once the inputs from before the
-    record have passed the target's delay; the state of each module's own pole; and the level of
-    the rows before those kicks.
+    The entries of a state are, in turn:
+
+    - the sizes of impulses into 1/F̃ and any shared pole, one in each row from ``first_state`` on.
+      That is the row at which the inputs from before the record have passed the target's delay;
+    - for each module with a pole p of its own, the weight of p^t;
+    - a constant for the rows before ``first_state``, if there are any.
     """
     problem, time = equation.problem, segments.time
     state = pm.Normal("initial_state", 0, STATE_SPREAD, dims=own_dims(DIMS["initial_state"]))
     state = pt.where(segments.is_mid_run, equation.units.output * state, 0.0)
 
-    n_kicks = problem.n_joint_states
-    is_kick = pt.eq(time, problem.first_state + np.arange(n_kicks)[:, None])
-    response = pt.where(is_kick, state[:, :n_kicks, None], 0.0).sum(axis=1)
+    n_impulses = problem.n_joint_states
+    is_impulse = pt.eq(time, problem.first_state + np.arange(n_impulses)[:, None])
+    response = pt.where(is_impulse, state[:, :n_impulses, None], 0.0).sum(axis=1)
     if problem.modules.poles is Poles.SHARED:
         response = over(first_order(variables[SHARED_POLE.name]), response)
     if divisor is not None:
         response = over(divisor, response)
 
     for k in range(problem.n_pole_states):
-        response = response + state[:, n_kicks + k, None] * variables[MODULE_POLES.name][k] ** time
+        response = (
+            response + state[:, n_impulses + k, None] * variables[MODULE_POLES.name][k] ** time
+        )
     if problem.start.has_lead_level(problem.first_state):
         response = response + pt.where(time < problem.first_state, state[:, -1, None], 0.0)
     return response

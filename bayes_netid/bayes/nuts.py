@@ -70,7 +70,10 @@ class NUTS(pm.NUTS):
         self._set_up(found, variables, target_accept=target_accept, **options)
 
     def _set_up(self, found: Survey, variables: list[Any], **options: Any) -> None:
-        """Set PyMC's NUTS up on a model of one vector, the position, that has the given density."""
+        """Set PyMC's NUTS up on a model of one vector, the position, that has the given density.
+
+        That inner model is the public way to let NUTS move in other coordinates than the user's.
+        """
         self._density, self._highest = found.density, found.peaks[0]
         self._jumps = Jumps(found.density, found.peaks)
         self._n_made = 0  # draws in this chain

@@ -44,6 +44,7 @@ class Recorder(NUTS):
     ) -> None:
         self._marginal, self._imputations = density, imputations
         self._n_tune, self._n_draws = n_tune, n_draws
+        # `sample` has found the modes already, which is all that the parent's constructor adds.
         self._set_up(Survey(density, peaks), model.value_vars, target_accept=target_accept)
 
     def _first_point(self, point: Point) -> Point:

@@ -1,4 +1,12 @@
-"""Finding the modes of a user's model, from the empirical Bayes fits of the equations in it."""
+"""Finding the modes of a user's model, from the empirical Bayes fits of the equations in it.
+
+One state of the model is held in three ways.
+
+- A *point* is PyMC's dictionary of transformed values, for all the model's variables.
+- A *position* is the sampled ones among those, end to end. In that of a `Centred` density, the
+  standard normal variables are standardized by their approximate posterior.
+- A *core point* is the vector of one equation's parameters that the NumPy code in `core` takes.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol

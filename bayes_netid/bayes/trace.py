@@ -37,6 +37,11 @@ from bayes_netid.results.wording import differences
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import compat
 
+_REDRAWN = (
+    "The trace lacks some of the latent model's free variables, so its impulse responses were "
+    "drawn anew, without any terms of yours on them. Leave var_names out, or list those there."
+)
+
 
 def to_posterior(
     analysis: Analysis, groups: Groups, notes: Sequence[str], subject: Subject | None = None
@@ -122,7 +127,7 @@ def from_trace(
     draws = groups["posterior"]
     notes = mixing_notes(equation, draws)
     notes += [note for note in analysis.pymc_notes if note != differences.WHITE_NOISE]
-    has_own_likelihood = OWN_LIKELIHOOD in groups.get("constant_data", ())
+    has_own_likelihood = POINTWISE in draws or OWN_LIKELIHOOD in groups.get("constant_data", ())
     signals = _expressions(groups)
     if signals:
         equation = with_signals(equation, {k: own.mean(axis=0) for k, own in signals.items()})
@@ -135,6 +140,8 @@ def from_trace(
             "needs all of the model's free variables. Leave var_names out, or list them there."
         )
     if white is None:
+        if "impulse_response" in draws:
+            notes.append(_REDRAWN)
         draws = draws.drop_vars([name for name in LATENT_VARIABLES if name in draws])
         white = _drawn_latent(equation, signals, points)
     completed_draws, linear = with_latent(equation, draws, points, white)

@@ -96,14 +96,18 @@ class PowerSums(ProcessTarget):
     def _times(self) -> list[int]:
         return [*range(self.size)[self.lags], *[self.size - 1] * self.dead_time]
 
-    def usual(self, power_sums: Array) -> Array:
-        """Undo `of` for rows; one that the model does not allow comes back with a NaN."""
+    def usual(self, power_sums: Array, *, merges_pairs: bool = False) -> Array:
+        """Undo `of` for rows; one that the model does not allow comes back with a NaN.
+
+        If it ``merges_pairs``, a complex pair of time constants becomes their real part, twice.
+        """
         thetas, count = power_sums.copy(), self.lags.stop - self.lags.start
         with np.errstate(invalid="ignore", divide="ignore"):
             if count:
                 companion = np.tile(np.eye(count, k=-1), (len(thetas), 1, 1))
                 companion[:, 0] = -self._real_part(power_sums)[:, 1:]
                 lags = -np.linalg.eigvals(companion)
+                lags = lags.real if merges_pairs else lags
                 is_real = (lags.imag == 0) & (power_sums[:, self.lags] > 0)
                 thetas[:, self.lags] = np.log(np.where(is_real, lags.real, np.nan))
             if self.dead_time:
@@ -232,6 +236,10 @@ def allowed_draws(
             thetas = target.usual(theta + offsets[:, : len(theta)])
         if len(kept := np.flatnonzero((np.abs(thetas) < np.inf).all(axis=1))) >= count:
             break
+    if not len(kept) and weighted is None:
+        # Around three equal time constants, the real ones fill only a cusp that few draws hit.
+        thetas = target.usual(theta + offsets[:, : len(theta)], merges_pairs=True)
+        kept = np.flatnonzero(np.isfinite(thetas).all(axis=1))
     if not len(kept):
         raise ValueError("The data say nothing of these time constants. Use fewer poles.")
     return offsets[np.resize(kept, count)], thetas[np.resize(kept, count)]
