@@ -10,7 +10,7 @@ from tests.systems import CASE
 
 matplotlib.use("Agg")
 
-SLOWEST = ("test_sampling", "test_joint", "test_process", "test_docs")
+SLOWEST = ("test_nuts", "test_sampling", "test_joint", "test_process", "test_docs")
 
 
 def pytest_collection_modifyitems(items):

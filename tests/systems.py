@@ -1,5 +1,8 @@
 """Known systems, simulated without the package, and small helpers."""
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,6 +82,12 @@ def assert_same(found, expected):
     found, expected = np.asarray(found, float), np.asarray(expected, float)
     size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12 * size, strict=True)
+
+
+def in_another_process(function, *arguments):
+    """For whatever starts JAX, after which no later test could fork its chains."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def gradient(function, point, step=1e-6):

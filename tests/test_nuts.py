@@ -11,7 +11,7 @@ import bayes_netid as bn
 from bayes_netid.results.mixing import mixing, within_imputations
 from bayes_netid.support import compat
 from benchmarks.common import quietly
-from tests.systems import gradient, stated, two_inputs
+from tests.systems import gradient, in_another_process, stated, two_inputs
 from tests.test_sampling import first_order_on_second_order
 from tests.test_workflow import QUIET, heavy_tails, short_trace
 
@@ -129,12 +129,15 @@ def test_it_jumps_between_the_modes_of_a_dead_time():
     assert (np.count_nonzero(np.diff(whole), axis=1) > 15).all()
 
 
+def trace_by(sampler, marginalize):
+    with bn.MISO(DATA, **MODEL).to_pymc(marginalize, time_dim="time"):
+        return pm.sample(600, tune=400, nuts_sampler=sampler, target_accept=0.9, **SERIAL)
+
+
 @pytest.mark.statistical
-@pytest.mark.filterwarnings("ignore:There are not enough devices")
 @pytest.mark.parametrize("marginalize", [False, True], ids=["latent", "marginalized"])
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_other_samplers_agree(miso, reference, sampler, marginalize):
-    with miso.to_pymc(marginalize):
-        trace = pm.sample(600, tune=400, nuts_sampler=sampler, target_accept=0.9, **SERIAL)
+    trace = in_another_process(trace_by, sampler, marginalize)
     assert_agree(trace, reference)
     assert_allclose(quietly(miso.posterior, trace).theta, miso.fit().theta, atol=0.05)

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from bayes_netid.bayes.filtering import stable_twin
 from bayes_netid.bayes.primitives import linear_filter, matrix_exponential
 from bayes_netid.support import compat
-from tests.systems import gradient
+from tests.systems import gradient, in_another_process
 
 RNG = np.random.default_rng(0)
 UNSTABLE = np.poly([1.25 * np.exp(1j), 1.25 * np.exp(-1j), 0.5]).real
@@ -60,19 +60,25 @@ def test_the_values_and_two_derivatives_are_right(name):
     assert_allclose(bends, gradient(lambda x: function(x)[2] @ direction, place), atol=1e-5)
 
 
-@pytest.mark.statistical
-@pytest.mark.parametrize("name", CASES)
-def test_jax_computes_and_differentiates_them(name):
+def values_and_gradients_in_jax():
     import jax
     from pymc.sampling.jax import get_jaxified_graph
 
-    in_pytensor, _, place = CASES[name]
-    with compat.interpreted():
-        _, total, slopes, _ = with_derivatives(name)(place)
-    x = pt.tensor(shape=place.shape, dtype="float64")
-    in_jax = get_jaxified_graph([x], [pt.sin(in_pytensor(x)).sum()])
-    found = jax.value_and_grad(lambda x: in_jax(x)[0])(place)
-    assert_allclose(np.hstack(found), np.hstack([total, slopes]), atol=1e-9)
+    found = {}
+    for name, (in_pytensor, _, place) in CASES.items():
+        x = pt.tensor(shape=place.shape, dtype="float64")
+        in_jax = get_jaxified_graph([x], [pt.sin(in_pytensor(x)).sum()])
+        found[name] = np.hstack(jax.value_and_grad(lambda x, f=in_jax: f(x)[0])(place))
+    return found
+
+
+@pytest.mark.statistical
+def test_jax_computes_and_differentiates_them():
+    for name, found in in_another_process(values_and_gradients_in_jax).items():
+        *_, place = CASES[name]
+        with compat.interpreted():
+            _, total, slopes, _ = with_derivatives(name)(place)
+        assert_allclose(found, np.hstack([total, slopes]), atol=1e-9, err_msg=name)
 
 
 @pytest.mark.statistical
