@@ -1,47 +1,43 @@
-"""The default sampler's diagnostics, and its speed against NUTS on the latent model."""
+"""Effective draws of θ a second on case 1: `sample`, `bn.NUTS`, and the release's latent model.
 
-import time
-from typing import Any
+Every run has PyMC's default of 1000 draws after 1000 of tuning, which is timed too. Two runs go
+side by side, each in a process of its own.
+"""
 
-import arviz as az
-import pymc as pm
+import tempfile
+from pathlib import Path
 
-from benchmarks.common import case, show, timed
+import joblib
+import pandas as pd
 
-
-def row(idata: Any, total: float, compiling: float) -> dict[str, float]:
-    statistics, names = idata["sample_stats"], ["theta", "noise_variance"]
-    ess, r_hat = az.ess(idata, var_names=names), az.rhat(idata, var_names=names)
-    return {
-        "compile s": compiling,
-        "sample s": total - compiling,
-        "R-hat": max(float(r_hat[name].max()) for name in names),
-        "least ESS": min(float(ess[name].min()) for name in names),
-        "divergent": float(statistics["diverging"].mean()),
-        "ESS of θ / s": float(ess["theta"].min()) / (total - compiling),
-    }
+from benchmarks.against_release import ROOT, run, unpack_release
+from benchmarks.common import case, show
+from benchmarks.workloads import Workload
 
 
 def main() -> None:
-    rows = {}
-    for name in ("case2", "case1"):
-        data = case(name).network.simulate(500, seed=0)
-        posterior, total = timed(
-            lambda m: m.sample(seed=0, progressbar=False), case(name).miso(data)
-        )
-        setup = posterior.idata["sample_stats"].attrs["setup_time"]
-        rows[f"{name}, sample()"] = row(posterior.idata, total, setup)
+    problem = case("case1")
+    records = [problem.network.simulate(500, seed=0)]
+    workload = Workload(records, problem.signals | {"nb": 2, "nf": 2})
+    with tempfile.TemporaryDirectory() as folder:
+        release = Path(folder)
+        unpack_release(release)
+        jobs = {
+            "release, normal errors": (release, "pymc", workload, "normal", 1),
+            "release, Student's errors": (release, "pymc", workload, "Student", 1),
+            "normal errors": (ROOT, "pymc", workload, "normal", 2),
+            "Student's errors": (ROOT, "pymc", workload, "Student", 2),
+            "marginalized, with a term": (ROOT, "pymc", workload, "term", 4),
+            "sample()": (ROOT, "sample", workload, 4),
+        }
+        calls = [joblib.delayed(run)(release, *job) for job in jobs.values()]
+        table = pd.DataFrame(joblib.Parallel(2, backend="threading")(calls), index=list(jobs))
 
-    began = time.perf_counter()
-    with case("case1").miso(data, length=100).to_pymc():
-        idata = pm.sample(1000, chains=2, cores=2, random_seed=0, progressbar=False)
-    total = time.perf_counter() - began
-    rows["case1, latent NUTS"] = row(
-        idata, total, total - idata["sample_stats"].attrs["sampling_time"]
-    )
-    show("Two cores; the sampling time includes tuning", rows)
-    ratio = rows["case1, sample()"]["ESS of θ / s"] / rows["case1, latent NUTS"]["ESS of θ / s"]
-    print(f"\nRatio of ESS per second: {ratio:.0f}")
+    show("CPU seconds on one thread, without compiling", table)
+    rate = table["ESS / s"]
+    for errors in ("normal errors", "Student's errors"):
+        print(f"With {errors}: {rate[errors] / rate[f'release, {errors}']:.1f} times the release")
+    print(f"With a term: {rate['marginalized, with a term'] / rate['sample()']:.2f} of sample()")
 
 
 if __name__ == "__main__":

@@ -41,7 +41,59 @@ def sample(records: list[pd.DataFrame], model: dict[str, Any], chains: int) -> d
     return {"s": seconds, "ESS / s": ess / seconds, "ESS": ess, "R-hat": table["r_hat"].max()}
 
 
+def pymc(
+    records: list[pd.DataFrame], model: dict[str, Any], variant: str, chains: int
+) -> dict[str, float]:
+    """Time ``pm.sample`` after a first run that compiles, with `bn.NUTS` where there is one."""
+    import arviz as az
+    import pymc as pm
+
+    def sampled(draws: int, chains: int) -> Any:
+        step = bn.NUTS() if hasattr(bn, "NUTS") else None
+        quiet = {"progressbar": False, "compute_convergence_checks": False}
+        return pm.sample(
+            draws, tune=draws, chains=chains, cores=1, step=step, random_seed=0, **quiet
+        )
+
+    with _pymc_model(bn.MISO(records[0], **model), variant):
+        sampled(2, 1)
+        began = time.process_time()
+        trace = sampled(1000, chains)
+        seconds = time.process_time() - began
+    ess = float(az.ess(trace, var_names=["theta"])["theta"].min())
+    divergent = float(trace["sample_stats"]["diverging"].mean())
+    return {"s": seconds, "ESS / s": ess / seconds, "ESS": ess, "divergent": divergent}
+
+
+def _pymc_model(miso: bn.MISO, variant: str) -> Any:
+    """Return the latent model with either kind of errors, or the marginalized one with a term."""
+    import pymc as pm
+
+    def heavy_tails(name: str, mu: Any, sigma: Any, **options: Any) -> Any:
+        return pm.StudentT(name, nu=pm.Gamma("nu", 2, 0.1), mu=mu, sigma=sigma, **options)
+
+    if variant == "normal":
+        return miso.to_pymc()
+    if variant == "term":
+        with miso.to_pymc(marginalize=True) as model:
+            theta = model["theta"]
+            pm.Normal("gain_test", theta[:2].sum() / (1 + theta[2:].sum()), 0.05, observed=0.4)
+        return model
+    if hasattr(bn, "NUTS"):
+        return miso.to_pymc(likelihood=heavy_tails)
+
+    # The release has no other way to Student's errors than to take the normal density out again.
+    with miso.to_pymc() as model:
+        output = model["output"]
+        *_, mu, sigma = output.owner.inputs
+        observed = model.rvs_to_values[output]
+        student = pm.StudentT.dist(nu=pm.Gamma("nu", 2, 0.1), mu=mu, sigma=sigma)
+        normal = pm.Normal.dist(mu, sigma)
+        pm.Potential("student", pm.logp(student, observed) - pm.logp(normal, observed))
+    return model
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bn.IdentificationWarning)
     job, *arguments = joblib.load(sys.argv[1])
-    print(json.dumps({"fit": fit, "sample": sample}[job](*arguments)))
+    print(json.dumps({"fit": fit, "sample": sample, "pymc": pymc}[job](*arguments)))

@@ -1,5 +1,7 @@
 """`bn.NUTS` and other samplers on the models of `to_pymc`, against `sample`."""
 
+import sys
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -131,7 +133,10 @@ def test_it_jumps_between_the_modes_of_a_dead_time():
 
 def trace_by(sampler, marginalize):
     with bn.MISO(DATA, **MODEL).to_pymc(marginalize, time_dim="time"):
-        return pm.sample(600, tune=400, nuts_sampler=sampler, target_accept=0.9, **SERIAL)
+        trace = pm.sample(600, tune=400, nuts_sampler=sampler, target_accept=0.9, **SERIAL)
+    # An array of JAX's would start JAX in the process that receives it.
+    groups = compat.groups_of(trace)
+    return compat.make_idata({name: group.as_numpy() for name, group in groups.items()})
 
 
 @pytest.mark.statistical
@@ -139,5 +144,6 @@ def trace_by(sampler, marginalize):
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_other_samplers_agree(miso, reference, sampler, marginalize):
     trace = in_another_process(trace_by, sampler, marginalize)
+    assert "jax" not in sys.modules
     assert_agree(trace, reference)
     assert_allclose(quietly(miso.posterior, trace).theta, miso.fit().theta, atol=0.05)

@@ -226,6 +226,14 @@ def test_jumps_keep_the_posterior_although_their_modes_are_wrong():
         assert kstest(cdf, "uniform").pvalue > 0.01
 
 
+def test_chains_are_spread_over_the_modes_by_their_masses():
+    narrow = Peak(np.zeros(2), np.log(12), np.eye(2))
+    wide = Peak(np.array([12.0, 3]), 0, 2 * np.eye(2))
+    move, rng = jumps.Jumps(TwoGaussians(), [narrow, wide]), np.random.default_rng(0)
+    starts = np.array([move.dispersed(np.ones(2), rng) for _ in range(2000)])
+    assert np.mean(starts[:, 0] == 12) == pytest.approx(4 / (12 + 4), abs=0.04)
+
+
 @pytest.mark.statistical
 def test_chains_mix_across_the_ripples_of_a_dead_time():
     posterior = quietly(

@@ -140,6 +140,38 @@ def test_what_needs_the_record_refuses_other_data(miso):
         miso.posterior(short_trace(model))
 
 
+def test_a_trace_is_refused_by_an_equation_with_another_noise_model_or_clock():
+    model = MODEL | {"form": "output-error", "focus": "prediction"}
+    miso = bn.MISO(DATA, **model)
+    trace = short_trace(miso.to_pymc(marginalize=True))
+    for other in ({"dt": 2.0}, {"focus": "simulation"}):
+        with pytest.raises(ValueError, match=r"another equation|not of this equation"):
+            bn.MISO(DATA, **model | other).posterior(trace)
+
+    trace["constant_data"]["data_checksum"] = 12249880.0  # as release 8ec50d0 computed it
+    assert quietly(miso.posterior, trace).theta.shape == (3,)
+
+
+@pytest.mark.parametrize("name", [None, "rig"])
+def test_the_users_variable_is_kept_if_it_has_one_of_the_equations_names(miso, name):
+    own = "offset" if name is None else "kernel_decay"
+    model = miso.to_pymc(marginalize=True) if name is None else pm.Model()
+    with model:
+        pm.Normal(own, 100, 1)
+        if name is not None:
+            miso.to_pymc(marginalize=True, name=name)
+    draws = quietly(miso.posterior, short_trace(model), name=name).idata["posterior"]
+    assert_allclose(draws[f"user_{own}"], 100, atol=6)
+    assert draws["kernel_decay"].max() < 1
+
+
+def test_a_parameter_that_never_moved_is_reported(miso):
+    trace = short_trace(miso.to_pymc(marginalize=True))
+    trace["posterior"]["kernel_decay"].values[:] = 0.5
+    notes = quietly(miso.posterior, trace).notes
+    assert any("kernel_decay (which never moved)" in note for note in notes)
+
+
 def test_wrong_arguments_are_refused(miso):
     with pytest.raises(ValueError, match="needs marginalize=False"):
         miso.to_pymc(marginalize=True, likelihood=heavy_tails)

@@ -22,8 +22,7 @@ class Jumps:
         self._roots = np.array([_cholesky_factor(peak.root) for peak in peaks])
         self._inverses = np.linalg.inv(self._roots)
         _, self._log_volumes = np.linalg.slogdet(self._roots)
-        # Flattened, since Laplace's method says only roughly how much a mode holds.
-        self._log_weights = ([peak.height for peak in peaks] + self._log_volumes) / 2
+        self._log_masses = [peak.height for peak in peaks] + self._log_volumes
 
     def __call__(self, position: Array, rng: np.random.Generator) -> Array:
         """Make one move, which leaves the posterior as it is whatever the modes are."""
@@ -40,9 +39,18 @@ class Jumps:
         log_odds += np.log(self._chances(there)[here] / chances[there])
         return proposal if np.log(rng.random()) < log_odds else position
 
+    def dispersed(self, position: Array, rng: np.random.Generator) -> Array:
+        """Move to a mode that is drawn by its mass, or return the position if it is already there.
+
+        Chains that start so disagree if the moves between modes fail, and R-hat shows that.
+        """
+        here, _ = self._nearest(position)
+        there = rng.choice(len(self._centres), p=softmax(self._log_masses))
+        return position if there == here else self._centres[there]
+
     def _chances(self, here: int) -> Array:
         """Return the probability with which each other mode is proposed from this one."""
-        log_weights = self._log_weights.copy()
+        log_weights = self._log_masses / 2  # since Laplace's method gives the masses only roughly
         log_weights[here] = -np.inf
         return softmax(log_weights)
 

@@ -21,6 +21,7 @@ from bayes_netid.support import compat
 Statistics = list[dict[str, Any]]
 
 _POSITION = "position"
+_SETTLING = 10  # draws that a chain discards after it has been put into another mode
 
 
 class NUTS(pm.NUTS):
@@ -77,6 +78,7 @@ class NUTS(pm.NUTS):
         self._density, self._highest = found.density, found.peaks[0]
         self._jumps = Jumps(found.density, found.peaks)
         self._n_made = 0  # draws in this chain
+        self._was_tuning = False  # in the last of them
 
         mode, _, root = self._highest
         options.setdefault("step_scale", 1.0)  # the mass matrix has made the posterior round
@@ -92,14 +94,28 @@ class NUTS(pm.NUTS):
         with single_threaded(), np.errstate(all="ignore"):
             if self._n_made == 0:
                 point = self._first_point(point)
-            position, statistics = self._draw(self._density.position(point))
+            position = self._density.position(point)
+            if self._was_tuning and not self.tune:
+                position = self._in_any_mode(position)
+            position, statistics = self._draw(position)
         self._n_made += 1
+        self._was_tuning = self.tune
         return self._density.values(position), statistics
 
     def reset_tuning(self, start: Any = None) -> None:
         """Begin a new chain."""
         super().reset_tuning(start)
         self._n_made = 0
+        self._was_tuning = False
+
+    def _in_any_mode(self, position: Array) -> Array:
+        """Spread the chains over the modes, of which the tuning has seen only the highest."""
+        start = self._jumps.dispersed(position, self.rng)
+        if start is position:
+            return position
+        for _ in range(_SETTLING):
+            start, _ = NUTS._draw(self, start)
+        return start
 
     def _draw(self, position: Array) -> tuple[Array, Statistics]:
         """Try a jump, and then follow a trajectory."""

@@ -19,6 +19,9 @@ Groups = dict[str, xr.Dataset]
 #: The variables that the marginalized model integrates out.
 LATENT_VARIABLES = ("white_response", "initial_state", "offset", "white_level", "impulse_response")
 
+#: What precedes the name of a user's variable, if the equation has a variable of that name.
+USERS = "user_"
+
 #: The long deterministic variables, which mix as those do that they are made of.
 _DERIVED = frozenset({"impulse_response", PREDICTION, POINTWISE, SIGNALS})
 
@@ -27,6 +30,7 @@ def own_groups(equation: Equation, trace: Any, name: str | None) -> Groups:
     """Return a checked copy of an equation's groups, with the names that `MISO.sample` gives."""
     groups = _without_prefix(_groups_of(trace), name)
     groups = {key: _along_samples(group) for key, group in groups.items()}
+    groups["posterior"] = _with_namesakes_renamed(groups["posterior"])
     groups["posterior"] = _with_fixed_values(equation, groups)
     _check(equation, groups)
     return groups
@@ -36,6 +40,8 @@ def mixing_notes(equation: Equation, draws: xr.Dataset) -> list[str]:
     """Report the variables that have not converged, besides θ and σ̄², which the result checks."""
     target = [declared.name for declared in equation.problem.target.declarations]
     skipped = {*_DERIVED, *target, "theta", "noise_variance"}
+    fixed = draws.attrs.get(FIXED, "").split(", ")
+    sampled = equation.problem.places.keys() - fixed
     poor = {}
     for name in (str(name) for name in draws if name not in skipped):
         if draws[name].dtype.kind not in "iuf" or not {"chain", "draw"} <= set(draws[name].dims):
@@ -45,8 +51,10 @@ def mixing_notes(equation: Equation, draws: xr.Dataset) -> list[str]:
         if moving.size:
             found = mixing(moving, draws.sizes["chain"])
             r_hat, ess = found["r_hat"].max(), found["ess"].min()
-            if r_hat > MOST_R_HAT or ess < LEAST_ESS:
+            if r_hat > MOST_R_HAT or not ess >= LEAST_ESS:
                 poor[name] = f"{name} (R-hat {r_hat:.3f}, ESS {ess:.0f})"
+        elif name in sampled:  # a variable of the user's may be a constant on purpose
+            poor[name] = f"{name} (which never moved)"
     if not poor:
         return []
     return [
@@ -61,6 +69,15 @@ def _along_samples(group: xr.Dataset) -> xr.Dataset:
         return group
     time_dim = group["output"].dims[-1]
     return group if "sample" in group.dims else group.rename({time_dim: "sample"})
+
+
+def _with_namesakes_renamed(draws: xr.Dataset) -> xr.Dataset:
+    """Rename the user's variables that have the name of one which the model integrated out."""
+    if "impulse_response" in draws or "white_response" in draws:
+        return draws
+    present = [name for name in LATENT_VARIABLES if name in draws]
+    namesakes = [name for name in present if not set(DIMS[name]) <= set(draws[name].dims)]
+    return draws.rename({name: USERS + name for name in namesakes})
 
 
 def _with_fixed_values(equation: Equation, groups: Groups) -> xr.Dataset:
@@ -113,9 +130,10 @@ def _without_prefix(groups: Groups, name: str | None) -> Groups:
             key: key.removeprefix(prefix) for key in names if prefix and key.startswith(prefix)
         }
         foreign = [key for key in names if key not in renamed and key.startswith(others)]
-        foreign += [key for key in names if key in renamed.values()]
+        renamed |= {key: USERS + key for key in names if key in renamed.values()}
         group = group.drop_dims([key for key in foreign if key in group.dims])
-        return group.drop_vars(foreign, errors="ignore").rename(renamed).copy(deep=True)
+        own = group.drop_vars(foreign, errors="ignore").rename(renamed)
+        return own.as_numpy().copy(deep=True)
 
     return {key: part for key, group in groups.items() if (part := own_part(group)).data_vars}
 
@@ -138,7 +156,8 @@ def _check(equation: Equation, groups: Groups) -> None:
     if observed is not None and not np.array_equal(observed, equation.observed()):
         raise ValueError("The trace is of another equation: its output differs from this one's.")
     constants = groups.get("constant_data", xr.Dataset())
-    if CHECKSUM in constants and constants[CHECKSUM].item() != equation.checksum:
+    checksums = equation.checksum, equation.earlier_checksum
+    if CHECKSUM in constants and constants[CHECKSUM].item() not in checksums:
         raise ValueError(
             "The trace is of another equation: its data or its structure differ from this one's."
         )

@@ -39,6 +39,8 @@ from bayes_netid.model.structure import Structure
 from bayes_netid.sensors.faults import Fault
 from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
 
+_EXACT_IN_SINGLE_PRECISION = 2**24  # whole numbers below this
+
 
 @dataclass(frozen=True, eq=False)
 class Equation:
@@ -116,6 +118,14 @@ class Equation:
     def checksum(self) -> float:
         """A number that tells this equation's signals and structure from another's."""
         problem = self.problem
+        parameters = list(problem.places), problem.noise.has_filter, sorted(problem.resting)
+        text = repr((parameters, float(self.dt), self.earlier_checksum))
+        return float(zlib.crc32(text.encode()) % _EXACT_IN_SINGLE_PRECISION)
+
+    @cached_property
+    def earlier_checksum(self) -> float:
+        """The `checksum` in the traces of earlier releases, which covers less of the structure."""
+        problem = self.problem
         shape = problem.target.names, problem.delays, problem.kernel.name, self.structure.form
         known = self.structure.gains, self.structure.integrator
         total = zlib.crc32(repr((shape, known)).encode())
@@ -125,7 +135,7 @@ class Equation:
             total = zlib.crc32(repr([curve.place for curve in problem.curves]).encode(), total)
         for experiment in self.measured.experiments:
             total = zlib.crc32(np.nan_to_num(experiment.values).astype("<f8").tobytes(), total)
-        return float(total % 2**24)  # exact in single precision too
+        return float(total % _EXACT_IN_SINGLE_PRECISION)
 
     def observed(self) -> Array:
         """Return the output in the samples that are used, end to end."""
