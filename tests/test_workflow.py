@@ -144,7 +144,7 @@ def test_a_trace_is_refused_by_an_equation_with_another_noise_model_or_clock():
     model = MODEL | {"form": "output-error", "focus": "prediction"}
     miso = bn.MISO(DATA, **model)
     trace = short_trace(miso.to_pymc(marginalize=True))
-    for other in ({"dt": 2.0}, {"focus": "simulation"}):
+    for other in ({"dt": 2.0}, {"settings": {"noise": "white"}}):
         with pytest.raises(ValueError, match=r"another equation|not of this equation"):
             bn.MISO(DATA, **model | other).posterior(trace)
 

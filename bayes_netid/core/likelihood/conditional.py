@@ -48,7 +48,7 @@ class Conditional:
             2 * np.log(np.abs(self._root.diagonal())).sum()
             + np.log(self._inflation).sum()
             + self.gain_determinant
-            + (2 * np.log(problem.whitening(point).spreads).sum() if problem.is_whitened else 0.0)
+            + (2 * np.log(regression.whitening.spreads).sum() if problem.is_whitened else 0.0)
             + problem.n_samples * (coordinates.log_noise + math.log(2 * math.pi))
         )
         self.value = float(-(log_determinant + self._misfit) / 2)
@@ -151,9 +151,16 @@ class Conditional:
         parts.start[:] = self._start_slopes @ (squares - 1) / 2
         if len(parts.level):
             parts.level[:] = self._prior.level_gradient(self._excess)
-        for place, (residuals, log_variances) in self._whitening_slopes.items():
-            gradient[place] -= np.vdot(self._residuals * self.precision, residuals)
-            gradient[place] -= log_variances.sum() / 2
+        if problem.is_whitened:
+            in_time = np.argsort(regression.order)
+            by_entries = regression.whitening.entry_slopes(
+                self.weights.T @ regression.unwhitened,
+                self._residuals[:, in_time],
+                self.precision[in_time],
+            )
+            for place, ahead, behind in problem.nearby_whitenings(self.point):
+                change = (ahead.entries - behind.entries) / (2 * WHITENING_STEP)
+                gradient[place] -= np.vdot(by_entries, change)
         return gradient
 
     @cached_property
@@ -161,7 +168,7 @@ class Conditional:
         """By each place that moves the whitening: the slopes of `_residuals` and log variances."""
         if not isinstance(rows := self.regression, Rows) or rows.unwhitened is None:
             return {}
-        raw, order = self.weights.T @ rows.unwhitened, rows.order
+        raw, order = self.weights.T[-1:] @ rows.unwhitened, rows.order
         return {
             place: (
                 (ahead(raw) - behind(raw))[:, order] / (2 * WHITENING_STEP),

@@ -28,13 +28,14 @@ class Rows(Regression):
         The derivatives of the first k columns; the others do not move.
     order : (n_rows,)
         If no row is compressed: the number of each row's sample in the record.
-    unwhitened
-        After `whitened`: the columns as they were, in the record's order.
+    whitening, unwhitened
+        After `whitened`: that map, and the columns as they were, in the record's order.
     """
 
     columns: Array
     slopes: list[Array]
     order: Indices | None = None
+    whitening: Whitening | None = None
     unwhitened: Array | None = None
 
     @property
@@ -92,7 +93,10 @@ class Rows(Regression):
         raw = np.vstack(blocks)[:, in_time]
         ends = list(accumulate(map(len, blocks)))
         columns, *slopes = np.split(whitening(raw)[:, self.order], ends[:-1])
-        return replace(self, columns=columns, slopes=slopes, unwhitened=raw[: ends[0]])
+        unwhitened = raw[: len(columns)]
+        return replace(
+            self, columns=columns, slopes=slopes, whitening=whitening, unwhitened=unwhitened
+        )
 
     def shifted(self, change: Array) -> Self:
         """Move θ along the slopes, which is exact where the regression is affine in θ."""

@@ -26,13 +26,34 @@ class Bands(NamedTuple):
 class Whitening:
     """Call it to turn noise of these `Bands`, along the last axis, into white noise of variance 1.
 
-    ``spreads`` are the standard deviations of the innovations, by which it divides them.
+    The map is L⁻¹ D, where D takes out the autoregressive part, and L Lᵀ is the covariance of what
+    is left. ``spreads``, the diagonal of L, are the standard deviations of the innovations.
     """
 
     def __init__(self, bands: Bands) -> None:
         self._memory = bands.memory
         self._root = cholesky_banded(bands.covariance, lower=True, check_finite=False)
         self.spreads = self._root[0]
+
+    @property
+    def entries(self) -> Array:
+        """The bands of D and then those of L, which define the map."""
+        return np.vstack([self._memory, self._root])
+
+    def entry_slopes(self, raw: Array, white: Array, weights: Array) -> Array:
+        """Return the derivatives of Σ weights · white² / 2 + log det L by the `entries`.
+
+        ``white`` is the whitening of the rows of ``raw``. It moves by L⁻¹ (dD raw − dL white).
+        """
+        back = lapack.dtbtrs(self._root, (weights * white).T, "L", "T")[0].T
+        n = len(self.spreads)
+        by_memory, by_root = np.zeros_like(self._memory), np.zeros_like(self._root)
+        for lag, band in enumerate(by_memory, 1):
+            band[lag:] = -np.einsum("ij,ij->j", back[:, lag:], raw[:, :-lag])
+        for lag, band in enumerate(by_root):
+            band[: n - lag] = -np.einsum("ij,ij->j", back[:, lag:], white[:, : n - lag])
+        by_root[0] += 1 / self.spreads
+        return np.vstack([by_memory, by_root])
 
     def __call__(self, values: Array) -> Array:
         rows = np.atleast_2d(values)
