@@ -65,7 +65,7 @@ def test_every_combination_is_one_model_or_says_otherwise(target, features):
         return
     miso = miso_with(target, features)
     equation, optimum = miso._analysis.equation, miso._analysis.optimum
-    density = Density(equation, optimum, None)
+    density = Density(equation, optimum, None, for_sampling=False)
     moves = 0.3 * np.random.default_rng(0).standard_normal((3, len(density.kept)))
     positions = density.initial.data + moves
     points = list(map(density.point, positions))

@@ -1,19 +1,24 @@
 """`StableSpline`, and the prior under which the target is stable."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+from scipy.special import softmax
 from scipy.stats import ks_2samp
 
 import bayes_netid as bn
 from bayes_netid.bayes.stable_prior import Reflections
 from bayes_netid.bayes.stable_spline import unwhitened
+from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.support import compat
 from benchmarks.common import quietly
 from tests import dense
-from tests.systems import gradient, stated, two_inputs
+from tests.systems import SISO, gradient, stated, two_inputs
 
 STABLE = {"theta": "stable"}
 DATA = two_inputs(n=200)
@@ -102,3 +107,30 @@ def test_it_meets_an_integrator_a_process_and_a_misspelling():
     assert_allclose(quietly(process.fit, priors=STABLE).theta, quietly(process.fit).theta)
     with pytest.raises(ValueError, match="'stable'"):
         process.fit(priors={"theta": "stabel"})
+
+
+@pytest.mark.statistical
+def test_a_posterior_that_reaches_the_limit_of_stability_is_sampled_without_divergences():
+    u, e = np.random.default_rng(0).standard_normal((2, 150))
+    data = {"u": u, "y": lfilter([0, 0.1], [1, -0.998], u) + 0.3 * e}
+    white = {"settings": {"noise": "white"}, "transient": False, "offset": False}
+    miso = bn.MISO(data, **SISO, nb=1, nf=1, delay=1, **white)
+    posterior = quietly(miso.sample, 500, chains=2, cores=1, seed=0, progressbar=False)
+    assert posterior.divergences == 0
+
+    # The same posterior of the pole, by a sum over a grid. The priors are flat at this scale.
+    equation, table = miso._analysis.equation, posterior.table()
+    gains = table["estimate"]["b1"] + table["sd"]["b1"] * np.linspace(-4, 4, 13)
+    variances = posterior.noise_variance * np.exp(np.linspace(-0.45, 0.45, 7))
+    poles = 1 - np.arange(0.5, 60) * 6 * table["sd"]["f1"] / 60
+    evidence = Evidence(equation.problem, 0, slopes=False)
+
+    def log_evidence(pole, gain, variance):
+        theta = np.array([gain, -pole])
+        eta = replace(posterior.parameters, theta=theta, noise_variance=variance)
+        return evidence(equation.to_point(eta)).value
+
+    grid = np.vectorize(log_evidence)(*np.ix_(poles, gains, variances))
+    weights = softmax(grid).sum(axis=(1, 2))
+    assert weights[0] > 0.02 * weights.max()  # so the limit matters
+    assert weights @ poles == pytest.approx(-posterior.theta[1], abs=0.15 * table["sd"]["f1"])

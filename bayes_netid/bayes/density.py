@@ -18,7 +18,7 @@ from pymc.pytensorf import join_nonshared_inputs
 
 from bayes_netid.bayes import ops
 from bayes_netid.bayes.initial_point import InitialPoint, start_at
-from bayes_netid.bayes.priors import with_noise_floor
+from bayes_netid.bayes.priors import with_noise_floor, with_stable_coordinates
 from bayes_netid.bayes.user_priors import Priors, add_user_prior, checked_priors
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.likelihood.conditional import Conditional
@@ -87,10 +87,14 @@ class Density:
     ``kept`` are the places in a point that the leading entries of the position stand for.
     """
 
-    def __init__(self, equation: Equation, optimum: Optimum, priors: Priors | None) -> None:
+    def __init__(
+        self, equation: Equation, optimum: Optimum, priors: Priors | None, *, for_sampling: bool
+    ) -> None:
         self.equation, self.start, problem = equation, start_at(optimum), equation.problem
         self.stated = checked_priors(priors, equation)
         self.priors = with_noise_floor(self.stated, equation, self.start)
+        if for_sampling:
+            self.priors = with_stable_coordinates(self.priors, equation, self.start)
         replaced = [place for name in self.priors for place in problem.places[name].flat]
         self.kept = np.delete(np.arange(len(self.start.point)), replaced)
         self.term = Term(equation, self.start, self.kept)

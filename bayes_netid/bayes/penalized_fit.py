@@ -31,7 +31,7 @@ def _penalized_optimum(
     Returns that, and the prior for its error bars: the replaced ones as a Gaussian around the peak,
     beside the usual hyperprior.
     """
-    density = Density(equation, optimum, priors)
+    density = Density(equation, optimum, priors, for_sampling=False)
     mode = highest(density, optimum, effort, defaults=False)
     found = replace(mode.optimum, path=(*optimum.path, *mode.optimum.path[1:]))
 

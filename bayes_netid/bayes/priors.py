@@ -10,10 +10,12 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 
 from bayes_netid.bayes.initial_point import InitialPoint, Standardized, set_support_point
+from bayes_netid.bayes.stable_prior import Reflections
 from bayes_netid.bayes.user_priors import Priors, add_user_prior
 from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.core.parts.declaration import FAR, Declaration, Range
 from bayes_netid.core.parts.noise import NOISE_FLOOR, VARIANCE
+from bayes_netid.core.parts.polynomials import Polynomials
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.packing import in_order
 from bayes_netid.results.dimensions import DIMS
@@ -44,6 +46,30 @@ def with_noise_floor(priors: Priors, equation: Equation, start: InitialPoint) ->
         return priors
     plain = pm.LogNormal.dist(start.prior.mean[n] + math.log(unit), start.prior.spread[n])
     return {**priors, VARIANCE.name: pm.Truncated.dist(plain, lower=floor * unit)}
+
+
+def with_stable_coordinates(priors: Priors, equation: Equation, start: InitialPoint) -> Priors:
+    """Sample F by its reflection coefficients, if it must be stable and is near that limit.
+
+    The prior stays the default one. A trajectory that meets the limit in F's own coefficients
+    diverges, and in these coordinates the limit is infinitely far away.
+    """
+    problem, target = equation.problem, equation.problem.target
+    if not isinstance(target, Polynomials) or target.nf == target.n_integrators:
+        return priors
+    (declared,) = target.declarations
+    theta = start.point[: target.size]
+    surroundings = theta + FAR * np.vstack([start.root.T, -start.root.T])
+    if declared.name in priors or all(map(problem.allows, surroundings)):
+        return priors
+
+    spreads = declared.unit(equation.units) * start.prior.spread[: target.size]
+    transform = Reflections.of_target(target)
+
+    def default_prior(name: str, dims: tuple[str, ...]) -> Any:
+        return pm.Normal(name, 0, spreads, default_transform=transform, dims=dims)
+
+    return {**priors, declared.name: default_prior}
 
 
 def own_dims(dims: tuple[str, ...]) -> tuple[str, ...]:

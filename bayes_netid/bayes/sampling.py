@@ -88,7 +88,9 @@ class _Runs:
     ) -> None:
         self.analysis, self.priors, self.rng, began = analysis, priors, rng, time.perf_counter()
         self.settings, self.made = settings, list[Groups]()
-        self.density = density = Density(analysis.equation, analysis.optimum, priors)
+        self.density = density = Density(
+            analysis.equation, analysis.optimum, priors, for_sampling=True
+        )
         self.mode = mode = highest(density, analysis.optimum, QUICK, defaults=True)
         density.prepare(settings.chains * (settings.draws + settings.tune))
         self.peaks = peaks_around(density, mode, analysis.optimum)

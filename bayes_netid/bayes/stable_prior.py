@@ -5,7 +5,7 @@ Levinson's recursion leads from those to F. B keeps its default prior.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -21,8 +21,8 @@ STABLE = "stable"
 
 def add_stable_theta(name: str, target: Polynomials, spreads: Array, dims: tuple[str, ...]) -> Any:
     """Add the free entries of θ to the current model. ``spreads`` are their default prior's."""
-    n_b = int(np.count_nonzero(target.free < target.nb))
-    reflections = Reflections(n_b, target.size - n_b, target.integrator)
+    reflections = Reflections.of_target(target)
+    n_b = reflections.n_b
     alpha, beta = reflections.beta_shapes
     log_volume = np.sum((alpha + beta - 1) * np.log(2) + betaln(alpha, beta))
 
@@ -63,6 +63,12 @@ class Reflections(transforms.Transform):
     integrator: bool
 
     name = "reflections"
+
+    @classmethod
+    def of_target(cls, target: Polynomials) -> Self:
+        """Return the transform of a target's free coefficients."""
+        n_b = int(np.count_nonzero(target.free < target.nb))
+        return cls(n_b, target.size - n_b, target.integrator)
 
     @property
     def beta_shapes(self) -> tuple[Array, Array]:

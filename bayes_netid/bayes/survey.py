@@ -13,7 +13,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bayes_netid.bayes.centring import WHITE, Centred
+from bayes_netid.bayes.centring import Centred
+from bayes_netid.bayes.latent_blocks import WHITE, blocks_of
 from bayes_netid.bayes.model_density import ModelDensity
 from bayes_netid.bayes.own_variables import OwnVariables, Point
 from bayes_netid.bayes.peaks import Peak, climb, distinct_peaks, measured_root, narrowed
@@ -43,7 +44,8 @@ def survey(density: ModelDensity, equations: Sequence[OwnVariables], initial: Po
     moving = np.delete(everything, _scales_of_latent_variables(density, equations))
 
     mode = climb(density, start, moving)
-    sampled = Centred(density, equations, mode)
+    blocks = [block for own in equations for block in blocks_of(density, own, mode)]
+    sampled = Centred(density, blocks, mode)
 
     def peak_above(start: Array) -> Peak:
         position = climb(sampled, start, everything)
