@@ -74,7 +74,7 @@ def test_the_evidence_is_that_of_the_bent_inputs_and_has_its_gradient(model):
     point = problem.usual + 0.2 * np.random.default_rng(0).standard_normal(len(problem.usual))
     at, parts = Evidence(problem, 0)(point), problem.split(point)
     linear = problem.behind_curves(parts.curves)
-    plain = Evidence(linear, 0)(linear.join(*parts)).value
+    plain = Evidence(linear, 0)(linear.join(**parts._asdict())).value
     assert at.value == pytest.approx(plain - parts.curves @ parts.curves / 2)
     numeric = gradient(lambda x: Evidence(problem, 0, slopes=False)(x).value, point, 1e-5)
     assert_allclose(at.gradient, numeric, 1e-4, 1e-4)

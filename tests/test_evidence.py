@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import bayes_netid as bn
-from bayes_netid.core.likelihood import conditional as conditional_module
 from bayes_netid.core.likelihood import evidence as evidence_module
+from bayes_netid.core.likelihood import factorization
 from bayes_netid.core.likelihood.blocked import add_filtered, correlated
 from bayes_netid.core.likelihood.columns import plan_for
 from bayes_netid.core.likelihood.conditional import Conditional
@@ -152,7 +152,7 @@ def both_forms(monkeypatch, problem, point, tolerance):
     rows = every_row(
         problem, signals, plan_for(problem, fast.regression.lengths, signals.slopes), True
     )
-    monkeypatch.setattr(conditional_module, "by_normal_equations", lambda *_: None)
+    monkeypatch.setattr(factorization, "by_normal_equations", lambda *_: None)
     return fast, Conditional(problem, point, rows)
 
 

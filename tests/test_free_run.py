@@ -50,7 +50,11 @@ def test_the_white_noise_form_is_the_dense_gaussian_density():
     problem = white_problem(two_inputs(n=120), True, **stated(length=6))
     (y, x, w), theta = problem.segments[0].signals, np.array([0.3, 0.1, -0.6])
     point = problem.join(
-        theta, np.log(0.2), np.array([[0, 0], [np.log(0.5), 0.0]]), np.zeros(2), [np.log(9)]
+        theta=theta,
+        log_noise=np.log(0.2),
+        kernels=[[0, 0], [np.log(0.5), 0.0]],
+        start=np.zeros(2),
+        pole=[np.log(9)],
     )
     lagged = dense.delays(lfilter([0.1], [1, -0.9], w), 6)
     states = dense.delays(lfilter([1], np.poly([0.9, 0.6]), np.eye(120)[0]), 2, first=1)
@@ -66,7 +70,11 @@ def test_its_gradient_agrees_with_finite_differences(form, f):
     data = two_inputs(n=200)
     data.iloc[90, 1] = np.nan
     problem = white_problem(data, True, **stated(length=6, form=form))
-    point = problem.box.clip(problem.join([0.3, 0.1, f], -1, np.zeros((2, 2)), np.zeros(2), [2]))
+    point = problem.box.clip(
+        problem.join(
+            theta=[0.3, 0.1, f], log_noise=-1, kernels=np.zeros((2, 2)), start=np.zeros(2), pole=[2]
+        )
+    )
     evidence = Evidence(problem, 0)
     expected = gradient(lambda x: evidence(x).value, point)
     assert_allclose(evidence(point).gradient, expected, rtol=1e-5, atol=1e-4)

@@ -42,7 +42,9 @@ def test_the_evidence_is_the_dense_density_and_has_its_slopes(delays):
     problem = miso._analysis.stated.problem
     scales, decays = np.array([0.1, 0.5, 0.3]), np.array([0.6, 0.4, 0.7])
     kernels = np.column_stack([np.log(scales * decays), logit(decays)])
-    point = problem.join([], np.log(0.05), kernels, [np.log(4), 0.0], logit(POLES))
+    point = problem.join(
+        log_noise=np.log(0.05), kernels=kernels, start=[np.log(4), 0.0], pole=logit(POLES)
+    )
 
     (segment,) = problem.segments
     rows, lead = np.arange(80), max(delays)
@@ -82,7 +84,9 @@ def test_drawn_filters_follow_a_pole_as_a_new_e_step_does(move):
 
     def e_step(pole):
         kernels = [[-20, 0], [10, -7]]
-        return evidence(evidence.problem.join([], -4, kernels, [-10, 0], [pole]))
+        return evidence(
+            evidence.problem.join(log_noise=-4, kernels=kernels, start=[-10, 0], pole=[pole])
+        )
 
     draws = e_step(logit(0.995)).draw(rng, np.full((500, 1), move))
     expected = e_step(logit(0.995) + move).mean().filters[1].sum()

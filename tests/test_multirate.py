@@ -33,7 +33,14 @@ def small_problem(data=None, **options):
     problem = bn.MISO(data, **stated(length=4, **options))._analysis.stated.problem
     kernels = np.array([problem.switched_off, problem.kernel.guess(0.5, 0.6)])
     theta = np.array([0.4, 0.2, -0.7])
-    return problem, problem.join(theta, -2.0, kernels, [1.0, 0.5], [logit(0.6)], NOISE)
+    return problem, problem.join(
+        theta=theta,
+        log_noise=-2.0,
+        kernels=kernels,
+        start=[1.0, 0.5],
+        pole=[logit(0.6)],
+        noise=NOISE,
+    )
 
 
 @pytest.mark.parametrize("sensor", [0, 1.5])

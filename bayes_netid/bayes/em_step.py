@@ -13,7 +13,7 @@ from bayes_netid.bayes.origin import Origin, origin_of
 from bayes_netid.bayes.own_variables import OwnVariables, Point
 from bayes_netid.bayes.recorded import check_unchanged
 from bayes_netid.core.likelihood.evidence import Evidence
-from bayes_netid.core.search.em import em_update
+from bayes_netid.core.search.em import m_step
 from bayes_netid.core.search.starts import em_start, random_start
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.empirical import relative_change
@@ -98,7 +98,8 @@ class EMStep(BlockedStep):
             before = parameters_of(self._own.parameters(point))
 
         with single_threaded():
-            here = evidence(em_update(evidence, evidence(equation.to_point(before))))
+            posterior = evidence(equation.to_point(before))  # the E-step
+            here = evidence(m_step(evidence, posterior))
             after = equation.to_parameters(here.point)
             updated = self._own.moved_to(here, point)
         statistics = {

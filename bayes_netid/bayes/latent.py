@@ -93,12 +93,10 @@ def _add_impulse_responses(equation: Equation, variables: Variables) -> Any:
     """Add M_j and each M_k, as an array (n_filters, length) that is made of standard normals."""
     problem = equation.problem
     hyperparameters = [variables[declared.name] for declared in problem.kernel.declarations]
-    is_present = np.ones((problem.n_filters, 1))
-    is_present[0] = 1 if problem.noise.has_filter else 0  # white noise has no M_j
 
     def responses_to(white: Any) -> Any:
         shape = problem.n_filters, problem.length
-        return is_present * unwhitened(problem.kernel.name, white, shape, *hyperparameters)
+        return problem.in_use * unwhitened(problem.kernel.name, white, shape, *hyperparameters)
 
     white = pm.Normal("white_response", dims=own_dims(DIMS["white_response"]))
     if problem.modules.gains:
@@ -188,7 +186,7 @@ def _from_other_inputs(
     problem: Problem, variables: Variables, responses: Any, inputs: list[Any]
 ) -> Any:
     """Return Σ M_k w_k, with each input behind its delay and any slow pole of its module."""
-    first = 1 if problem.target else 0
+    first = problem.first_other
     total = pt.zeros_like(inputs[0])
     for k, (signal, delay) in enumerate(zip(inputs[first:], problem.delays[first:], strict=True)):
         if problem.n_poles:

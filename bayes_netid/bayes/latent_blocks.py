@@ -81,7 +81,7 @@ def _processes(density: ModelDensity, own: OwnVariables, point: Array) -> Iterat
     if len(responses):
         by_filter = responses.reshape(problem.n_filters, problem.length)
         entries = np.arange(by_filter.size).reshape(by_filter.shape)
-        for k in range(0 if problem.noise.has_filter else 1, problem.n_filters):
+        for k in problem.active_filters:
             regressors = _regressors(problem, point, "filters", entries[k])
             root = partial(_kernel_root, problem)
             yield _Process(by_filter[k], problem.layout.kernels[k], root, regressors)

@@ -58,7 +58,7 @@ def choose_with_curves(problem: Problem, unstated: Unstated, most_lags: int) -> 
     def carried(rival: Iterate) -> Iterate:
         parts = linear.optimum.problem.split(rival.point)._replace(curves=weights)
         value = rival.log_evidence - linear.optimum.at.value + optimum.at.value
-        return Iterate(rival.stage, whole.join(*parts), value)
+        return Iterate(rival.stage, whole.join(**parts._asdict()), value)
 
     return CurvedChoice(linear, replace(optimum, rivals=tuple(map(carried, linear.optimum.rivals))))
 
@@ -69,7 +69,7 @@ def with_curves(
     """Return a linear model with the stated inputs and curves in front again, and its point."""
     raw = stated if stated.resting else stated.rested(linear.resting)
     problem = replace(linear, segments=raw.segments, curves=stated.curves)
-    return problem, problem.join(*linear.split(point)._replace(curves=weights))
+    return problem, problem.join(**linear.split(point)._replace(curves=weights)._asdict())
 
 
 def _end_of(optimum: Optimum) -> tuple[Problem, Array]:

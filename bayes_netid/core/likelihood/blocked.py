@@ -11,7 +11,8 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.lagged import window
 
-_BLOCK, _CHUNK = 16, 1 << 13  # samples; a chunk stays in the cache
+_BLOCK = 16  # samples; shorter blocks make slow products, and longer ones multiply more zeros
+_CHUNK = 1 << 13  # samples that are handled at once, so that they stay in the cache
 _STEP = np.dtype(float).itemsize
 
 
@@ -23,6 +24,7 @@ def correlated(rows: Array, signals: Sequence[Array], depths: Sequence[int]) -> 
         blocks = cut.transpose(1, 0, 2).reshape(-1, len(rows) * _BLOCK)
         for total, signal, depth in zip(sums, signals, depths, strict=True):
             total += _windows(signal[None], start, stop, depth).T @ blocks
+    # Each lag's correlation is a sum along one diagonal of these products.
     down = _STEP * len(rows) * _BLOCK
     diagonals = (
         _view(total, (depth + 1, len(rows), _BLOCK), (down, _STEP * _BLOCK, down + _STEP))
@@ -44,7 +46,7 @@ def add_filtered(into: Array, taps: Array, signals: Array, lead: int = 0) -> Non
 
 
 def _chunks(n: int) -> list[tuple[int, int]]:
-    """Cut a record into whole blocks."""
+    """Return the start and the stop of each chunk, of which the last is padded to whole blocks."""
     return [(start, min(start + _CHUNK, n + -n % _BLOCK)) for start in range(0, n, _CHUNK)]
 
 
@@ -56,4 +58,5 @@ def _windows(signals: Array, start: int, stop: int, depth: int) -> Array:
 
 
 def _view(array: Array, shape: tuple[int, ...], strides: tuple[int, ...], first: int = 0) -> Array:
+    """Return a strided view from the entry ``first`` on, faster than ``as_strided`` does."""
     return np.ndarray(shape, float, array, _STEP * first, strides)

@@ -22,6 +22,11 @@ class Blocks(NamedTuple):
     states: slice
     offsets: slice
 
+    @property
+    def size(self) -> int:
+        """The number of regressors."""
+        return self.offsets.stop
+
 
 class Plan(NamedTuple):
     """The signal and the lag of each column of one segment, and then of each slope's columns.
@@ -38,22 +43,30 @@ class Plan(NamedTuple):
 
 def plan_for(problem: Problem, lengths: tuple[int, ...], slopes: tuple[Slope, ...]) -> Plan:
     """Lay out the regression with ``lengths[k]`` lags in filter k."""
-    states = (
-        problem.first_state,
-        problem.n_joint_states,
-        problem.n_own_states,
-        len(problem.segments),
+    return _plan(
+        lengths,
+        slopes,
+        first_state=problem.first_state,
+        n_joint_states=problem.n_joint_states,
+        n_own_states=problem.n_own_states,
+        n_segments=len(problem.segments),
+        n_level=problem.level.width,
+        n_offsets=problem.n_offsets,
     )
-    return _plan(lengths, slopes, *states, problem.level.width, problem.n_offsets)
 
 
 def places_of(problem: Problem, plan: Plan, index: int) -> Indices:
-    """Return where a segment's columns lie: it has its own states, and its experiment's level."""
-    places, width = np.arange(plan.sizes[0]), problem.level.width
+    """Return where one segment's columns lie among those of all segments.
+
+    All segments share the filters. Each has its own states, and its experiment's level.
+    """
+    places = np.arange(plan.sizes[0])
     first_state = 1 + plan.lengths[0]
-    places[first_state : first_state + problem.n_states] += index * problem.n_states
-    places[first_state + problem.n_states :] += problem.n_states * (len(problem.segments) - 1)
-    places[len(places) - width :] += width * problem.segments[index].experiment
+    after_states = first_state + problem.n_states
+    first_level = len(places) - problem.level.width
+    places[first_state:after_states] += index * problem.n_states
+    places[after_states:] += problem.n_states * (len(problem.segments) - 1)
+    places[first_level:] += problem.level.width * problem.segments[index].experiment
     return places
 
 
@@ -61,6 +74,7 @@ def places_of(problem: Problem, plan: Plan, index: int) -> Indices:
 def _plan(
     lengths: tuple[int, ...],
     slopes: tuple[Slope, ...],
+    *,
     first_state: int,
     n_joint_states: int,
     n_own_states: int,
@@ -68,21 +82,24 @@ def _plan(
     n_level: int,
     n_offsets: int,
 ) -> Plan:
+    """Do the work of `plan_for` from plain numbers, by which its result can be cached."""
+    # The number of columns that each row of `Signals` fills.
     counts = [1 + lengths[0], n_joint_states, *[1] * n_own_states, *lengths[1:], *[1] * n_level]
     ends = list(accumulate(counts, initial=0))
     which = np.arange(len(counts)).repeat(counts)
     lags = np.arange(ends[-1]) - np.array(ends[:-1]).repeat(counts)
     lags[ends[STATE] : ends[STATE + 1]] += first_state
-    groups = [Slope(OUTPUT, len(counts), 0), *slopes]
-    sizes = tuple(ends[group.size] for group in groups)
+
+    # A slope has the leading columns of X, taken from other rows of `Signals`.
+    matrices = [Slope(first=OUTPUT, size=len(counts), lag=0), *slopes]
+    sizes = tuple(ends[matrix.size] for matrix in matrices)
+    all_which = [which[: ends[matrix.size]] + matrix.first for matrix in matrices]
+    all_lags = [lags[: ends[matrix.size]] + matrix.lag for matrix in matrices]
 
     n_states = n_joint_states + n_own_states
     widths = [lengths[0], n_states * n_segments, *lengths[1:], n_offsets]
-    own, states, *others, offsets = (slice(*pair) for pair in pairwise([0, *accumulate(widths)]))
-    return Plan(
-        np.concatenate([which[:n] + group.first for group, n in zip(groups, sizes, strict=True)]),
-        np.concatenate([lags[:n] + group.lag for group, n in zip(groups, sizes, strict=True)]),
-        sizes,
-        lengths,
-        Blocks([own, *others], states, offsets),
+    noise_filter, states, *others, offsets = (
+        slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))
     )
+    blocks = Blocks([noise_filter, *others], states, offsets)
+    return Plan(np.concatenate(all_which), np.concatenate(all_lags), sizes, lengths, blocks)

@@ -1,4 +1,7 @@
-"""The regularized least-squares problem of the E-step, by the cheapest route that is accurate."""
+"""The regularized least-squares problem of the E-step, by the cheapest route that is accurate.
+
+`e_step` explains the symbols.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +19,7 @@ _LEAST_ERROR = 1e-7
 
 
 class Factorization(NamedTuple):
-    """‖u − Φ L z‖²_W + ‖z‖² = ‖``root`` z − ``projection``‖² + ``misfit``.
+    """The form ‖u − W L z‖²/σ̄² + ‖z‖² = ‖``root`` z − ``projection``‖² + ``misfit``.
 
     Attributes
     ----------
@@ -36,51 +39,77 @@ class Factorization(NamedTuple):
     inverse: Array | None = None
 
 
+def factorize(
+    regression: Regression, precision: Array, prior: LinearPrior, allowed: float
+) -> Factorization:
+    """Find R with RᵀR = I + LᵀWᵀW L/σ̄², with an error of at most ``allowed`` in the evidence."""
+    fast = by_normal_equations(regression, precision, prior, allowed)
+    return fast or by_triangularization(regression, precision, prior)
+
+
 def by_normal_equations(
     regression: Regression, precision: Array, prior: LinearPrior, allowed: float
 ) -> Factorization | None:
-    """Factor the Gram matrix, unless that costs the log evidence more than is ``allowed``.
-
-    Where terms cancel, the mean and the misfit are corrected from the residuals themselves.
-    """
+    """Take the Cholesky factor of the Gram matrix, or return None if that loses too many digits."""
     gram = regression.gram(precision)
-    half = prior.whiten(gram[1:])
-    matrix = prior.whiten(half[:, 1:].T)
+    products = prior.whiten(gram[1:])  # LᵀWᵀ[u W]/σ̄²
+    matrix = prior.whiten(products[:, 1:].T)
     diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
     diagonal += 1
-    root, failed = lapack.dpotrf(matrix.T)
-    if failed:
+    root, has_failed = lapack.dpotrf(matrix.T)
+    if has_failed:
         return None
-    projection = lapack.dtrtrs(root, half[:, 0], trans=1)[0]
-    misfit = gram[0, 0] - projection @ projection
-    is_plain = gram[0, 0] < CANCELLATION_LIMIT * misfit and not regression.precise
-    if is_plain and (diagonal / root.diagonal() ** 2).max() < CANCELLATION_LIMIT:
-        return Factorization(regression, root, projection, misfit)
+    projection, _ = lapack.dtrtrs(root, products[:, 0], trans=1)
+    found = Factorization(regression, root, projection, gram[0, 0] - projection @ projection)
 
-    inverse, allowed = lapack.dtrtri(root)[0], max(allowed, _LEAST_ERROR)
+    is_misfit_sound = gram[0, 0] < CANCELLATION_LIMIT * found.misfit and not regression.precise
+    if is_misfit_sound and (diagonal / root.diagonal() ** 2).max() < CANCELLATION_LIMIT:
+        return found
+    return _refined(found, precision, prior, max(allowed, _LEAST_ERROR))
+
+
+def _refined(
+    rough: Factorization, precision: Array, prior: LinearPrior, allowed: float
+) -> Factorization | None:
+    """Correct the mean and the misfit from the residuals themselves, where terms have cancelled.
+
+    That is one step of iterative refinement. It returns None if the root is too poor for it.
+    """
+    regression, root = rough.regression, rough.root
+    inverse, _ = lapack.dtrtri(root)
     sizes = prior.bound(regression.sizes(precision)[1:, None])
     error = float(np.finfo(float).eps * np.square(inverse * sizes).sum())
     if not error < allowed:
         return None
-    white = lapack.dtrtrs(root, projection)[0][:, None]
+
+    white = lapack.dtrtrs(root, rough.projection)[0][:, None]
     residuals = regression.combine(np.append(1, -prior.unwhiten(white))[None])
-    pull = prior.whiten(regression.dot(residuals * precision)[1:]) - white
-    step = lapack.dtrtrs(root, pull[:, 0], trans=1)[0]
+    gradient = prior.whiten(regression.dot(residuals * precision)[1:]) - white
+    step, _ = lapack.dtrtrs(root, gradient[:, 0], trans=1)
     if not error * (step @ step) < allowed:
         return None
     misfit = residuals[0] ** 2 @ precision + np.vdot(white, white) - step @ step
-    return Factorization(_as_precise(regression), root, projection + step, misfit, error, inverse)
+    projection = rough.projection + step
+    return Factorization(_as_precise(regression), root, projection, misfit, error, inverse)
 
 
 def by_triangularization(
     regression: Regression, precision: Array, prior: LinearPrior
 ) -> Factorization:
-    """Take the square-root route, for nearly noise-free data."""
+    """Take a QR factorization of the rows themselves, as nearly noise-free data need.
+
+    The rows [W L  u]/σ̄ above those of the prior, [I 0], have the triangle [R p; 0 √misfit].
+    """
     rows = regression.root(precision)
-    identity = np.eye(len(rows), len(rows) - 1)
-    factor = triangular_root(np.hstack([np.vstack([prior.whiten(rows[1:]), rows[0]]), identity]))
+    of_data = np.vstack([prior.whiten(rows[1:]), rows[0]])
+    of_prior = np.eye(len(rows), len(rows) - 1)
+    triangle = triangular_root(np.hstack([of_data, of_prior]))
     return Factorization(
-        _as_precise(regression), factor[:-1, :-1], factor[:-1, -1], factor[-1, -1] ** 2, 1.0
+        regression=_as_precise(regression),
+        root=triangle[:-1, :-1],
+        projection=triangle[:-1, -1],
+        misfit=triangle[-1, -1] ** 2,
+        error=1.0,  # as a Gram matrix, it is not to be trusted at all
     )
 
 

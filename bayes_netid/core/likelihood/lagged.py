@@ -4,13 +4,16 @@ Column c of a lagged matrix is signal ``which[c]`` delayed by ``lags[c]``, zero 
 The matrices are stored transposed, (columns, rows), so that each delayed copy is contiguous.
 """
 
+import math
+
 import numpy as np
 from scipy import fft
 from scipy.linalg import lapack
 
 from bayes_netid.core.arrays import Array, Indices
 
-#: A Gram matrix is trusted while cancellation in it costs less than this factor.
+#: A Gram matrix is trusted while cancellation in it costs less than this factor, which leaves nine
+#: of the sixteen digits.
 CANCELLATION_LIMIT = 1e7
 
 _BLOCK = 16  # columns that LAPACK's QR takes at once
@@ -90,7 +93,7 @@ def correlations(signals: Array, depth: int) -> Array:
     spectra = np.zeros((size // 2 + 1, len(signals), len(signals)), complex)
     span = hop * max(1, _CHUNK // hop)
     for start in range(0, signals.shape[1], span):
-        blocks = -(-min(span, signals.shape[1] - start) // hop)
+        blocks = math.ceil(min(span, signals.shape[1] - start) / hop)
         padded = window(signals, start, start + blocks * hop + depth)
         late = np.lib.stride_tricks.sliding_window_view(padded, size, axis=1)[:, ::hop]
         early = fft.rfft(late[..., :hop], size).conj().transpose(2, 0, 1)

@@ -28,10 +28,14 @@ def late_lags(
 
     That takes a correlation of ``striking`` standard errors, at a lag of at most ``depth``.
     """
-    found, sizes = {}, np.linalg.norm(signals, axis=1) + 1e-300
-    for k, scores in enumerate(np.abs(cross_correlations(signals, errors, depth)) / sizes[:, None]):
-        scores[np.isin(np.arange(depth + 1), taken[k])] = scores[0] = 0
-        if (highest := scores.max()) > striking:
+    sizes = np.linalg.norm(signals, axis=1) + 1e-300
+    all_scores = np.abs(cross_correlations(signals, errors, depth)) / sizes[:, None]
+    found = {}
+    for k, scores in enumerate(all_scores):
+        scores[0] = 0
+        scores[np.isin(np.arange(depth + 1), taken[k])] = 0
+        highest = scores.max()
+        if highest > striking:
             first = int(np.argmax(scores > max(striking, highest / 2)))
             found[k] = LateLag(first, int(scores.argmax()), highest / sizes[k])
     return found

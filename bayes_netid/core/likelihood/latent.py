@@ -25,7 +25,8 @@ def completed(
     for point, draw, rows in zip(points, draws, white, strict=True):
         for hyper, head, row in zip(problem.split(point).kernels, draw.filters, rows, strict=True):
             problem.kernel.embed(hyper, head, row)
-    states, offsets = (np.array([draw[k] for draw in draws]) for k in (1, 2))
+    states = np.array([draw.states for draw in draws])
+    offsets = np.array([draw.offsets for draw in draws])
     return Coefficients(white, states, offsets)
 
 
@@ -54,6 +55,7 @@ def lag_sums(problem: Problem, kernels: Array) -> Array:
 
 
 def _onto_gains(problem: Problem, kernels: Array, white: Array) -> Array:
+    """Return the nearest z whose filters have the known static gains."""
     weights, known = problem.known_sums
     rows = (weights[:, :, None] * lag_sums(problem, kernels)).reshape(len(known), -1)
     change = np.linalg.solve(rows @ rows.T, known - rows @ white.ravel()) @ rows

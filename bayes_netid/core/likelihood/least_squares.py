@@ -74,15 +74,15 @@ class LeastSquares:
         while orders != before:
             before = orders.copy()
             for k, group in enumerate(groups):
-                others = [
-                    g[:n] for i, (g, n) in enumerate(zip(groups, orders, strict=True)) if i != k
-                ]
+                others = [other[:order] for other, order in zip(groups, orders, strict=True)]
+                del others[k]
                 scores = self.scores(response, np.concatenate([*others, group]))[-len(group) - 1 :]
                 if scores.max() > scores[orders[k]] + 1e-6:
                     orders[k] = int(scores.argmax())
         return orders, float(scores[orders[-1]])
 
     def _triangle(self, response: int, regressors: Indices) -> Array:
+        """Return the R of a QR factorization of these columns, with the response last."""
         return triangular_root(self._root.T[np.append(regressors, response)])
 
 
@@ -97,4 +97,4 @@ def affordable_depth(segments: Sequence[Array], most: int) -> int:
     """Return the most lags of every signal that leave three rows for each coefficient."""
     sizes, depths = np.array([s.shape[1] for s in segments]), np.arange(1, most + 1)
     rows = np.maximum(sizes[:, None] - depths - 1, 0).sum(axis=0)
-    return int((rows >= 3 * len(segments[0]) * (depths + 1)).sum())
+    return int(np.count_nonzero(rows >= 3 * len(segments[0]) * (depths + 1)))

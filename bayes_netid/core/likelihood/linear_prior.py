@@ -9,7 +9,8 @@ from bayes_netid.core.likelihood.regression import Regression
 from bayes_netid.core.parts.problem import Coordinates, Problem
 from bayes_netid.core.parts.start import STATE_SPREAD
 
-_FEW = 64  # unknowns, up to which L is faster as one matrix than block by block
+#: Up to so many unknowns, L is faster as one matrix than block by block.
+_FEW = 64
 
 
 class LinearPrior:
@@ -22,24 +23,34 @@ class LinearPrior:
     def __init__(
         self, problem: Problem, point: Array, parts: Coordinates, regression: Regression
     ) -> None:
-        self._problem, self._parts, self._blocks = problem, parts, regression.blocks
-        self.offset_spreads, blocks = problem.offset_spreads(point), regression.blocks
+        blocks = regression.blocks
+        self._problem, self._parts, self._blocks = problem, parts, blocks
+        self.offset_spreads = problem.offset_spreads(point)
         factors = list(map(problem.kernel.factor, parts.kernels, regression.lengths))
         self._slopes = [factor.slopes for factor in factors]
-        self._roots = [(own, f.root) for own, f in zip(blocks.filters, factors, strict=True)]
-        if not problem.noise.has_filter:
-            self._roots[0] = blocks.filters[0], 0 * factors[0].root
+
+        # L consists of dense blocks, its roots, and of diagonal ones, its scales.
+        self._roots = [
+            (own, factor.root if k in problem.active_filters else np.zeros_like(factor.root))
+            for k, (own, factor) in enumerate(zip(blocks.filters, factors, strict=True))
+        ]
         self._scales = [
             (blocks.states, STATE_SPREAD),
             (blocks.offsets, self.offset_spreads[:, None]),
         ]
-        if (n := blocks.offsets.stop) <= _FEW:
-            root = np.zeros((n, n))
-            diagonal = root.reshape(-1)[:: n + 1]
-            diagonal[blocks.states], diagonal[blocks.offsets] = STATE_SPREAD, self.offset_spreads
-            for own, block in self._roots:
-                root[own, own] = block
-            self._roots, self._scales = [(slice(n), root)], []
+        if blocks.size <= _FEW:
+            self._roots, self._scales = [(slice(blocks.size), self._dense())], []
+
+    def _dense(self) -> Array:
+        """Return L as one matrix."""
+        n = self._blocks.size
+        root = np.zeros((n, n))
+        diagonal = root.reshape(-1)[:: n + 1]
+        diagonal[self._blocks.states] = STATE_SPREAD
+        diagonal[self._blocks.offsets] = self.offset_spreads
+        for own, block in self._roots:
+            root[own, own] = block
+        return root
 
     def whiten(self, matrix: Array) -> Array:
         """Return Lᵀ matrix."""
@@ -54,6 +65,7 @@ class LinearPrior:
         return self._times([(own, np.abs(root.T)) for own, root in self._roots], sizes)
 
     def _times(self, roots: list[tuple[slice, Array]], matrix: Array) -> Array:
+        """Multiply by the block-diagonal matrix of these dense blocks and of the scales."""
         product = np.empty(matrix.shape)
         for own, root in roots:
             np.matmul(root, matrix[own], out=product[own])
@@ -62,7 +74,11 @@ class LinearPrior:
         return product
 
     def kernel_gradient(self, white: Array, excess: Array) -> Array:
-        """Return the evidence's slopes (n_filters, n_hyper), given z's [Z μ] and E[z²] − 1."""
+        """Return the evidence's derivatives (n_filters, n_hyper) by the kernels' coordinates.
+
+        Each is tr(S (E[z zᵀ] − I)) / 2, with S from `Factor.slopes`. ``white`` is z's [Z μ], and
+        ``excess`` is E[z²] − 1, which is all that diagonal slopes need.
+        """
         if self._is_diagonal:
             return (self._diagonals @ excess / 2).reshape(len(self._slopes), -1)
         gradient = np.empty_like(self._parts.kernels)
@@ -80,39 +96,43 @@ class LinearPrior:
         """
         if self._is_diagonal:
             return _diagonal_information(self._diagonals, mean, learned)
-        (n_filters, n_hyper), n = self._parts.kernels.shape, len(mean)
-        filters, pushes = self._blocks.filters, np.zeros((n_filters, n_hyper, n))
-        products, member = np.zeros((n_hyper, n, n)), np.zeros((n, n_filters))
+        n_filters, n_hyper = self._parts.kernels.shape
+        n, filters = len(mean), self._blocks.filters
+        slopes_by_mean = np.zeros((n_filters, n_hyper, n))  # S μ
+        slopes_by_learned = np.zeros((n_hyper, n, n))  # S Q, with each filter's in its own rows
+        is_member = np.zeros((n, n_filters))
         for k, (own, slopes) in enumerate(zip(filters, self._slopes, strict=True)):
-            products[0, own], member[own, k] = learned[own], 1  # the scale's slope is the identity
-            np.matmul(slopes[1:], learned[own], out=products[1:, own])
-            pushes[k, :, own] = slopes @ mean[own]
-        expected = np.empty((n_filters, n_hyper, n_filters, n_hyper))
-        for row, own in zip(expected, filters, strict=True):
-            turned = np.ascontiguousarray(products[:, :, own].transpose(0, 2, 1))
-            row[:] = (np.einsum("aij,bij->abj", products[:, own], turned) @ member).transpose(
-                0, 2, 1
-            )
-        flat = pushes.reshape(n_filters * n_hyper, -1)
-        return (expected.reshape(len(flat), -1) + flat @ learned @ flat.T) / 4
+            slopes_by_mean[k, :, own] = slopes @ mean[own]
+            slopes_by_learned[0, own] = learned[own]  # the scale's slope is the identity
+            np.matmul(slopes[1:], learned[own], out=slopes_by_learned[1:, own])
+            is_member[own, k] = 1
+
+        traces = np.empty((n_filters, n_hyper, n_filters, n_hyper))
+        for k, own in enumerate(filters):
+            transposed = np.ascontiguousarray(slopes_by_learned[:, :, own].transpose(0, 2, 1))
+            by_unknown = np.einsum("aij,bij->abj", slopes_by_learned[:, own], transposed)
+            traces[k] = (by_unknown @ is_member).transpose(0, 2, 1)
+        flat = slopes_by_mean.reshape(n_filters * n_hyper, -1)
+        return (traces.reshape(len(flat), -1) + flat @ learned @ flat.T) / 4
 
     def level_gradient(self, excess: Array) -> Array:
-        """Do for the level's hyperparameters what `kernel_gradient` does."""
+        """Return the evidence's derivatives by the level's hyperparameters, given E[z²] − 1."""
         return self._level_slopes @ excess[self._blocks.offsets] / 2
 
     def level_information(self, mean: Array, learned: Array) -> Array:
-        """Do for them what `kernel_information` does."""
+        """Return the information of the level's hyperparameters, as in `kernel_information`."""
         own = self._blocks.offsets
         return _diagonal_information(self._level_slopes, mean[own], learned[own, own])
 
     @property
     def _is_diagonal(self) -> bool:
+        """Whether the kernels' slopes are diagonal, as those of the paper's kernel are."""
         return self._slopes[0].ndim == 2
 
     @cached_property
     def _diagonals(self) -> Array:
         """The diagonal slopes of all kernels, with a row for each hyperparameter."""
-        diagonals = np.zeros((*self._parts.kernels.shape, self._blocks.offsets.stop))
+        diagonals = np.zeros((*self._parts.kernels.shape, self._blocks.size))
         for rows, own, slopes in zip(diagonals, self._blocks.filters, self._slopes, strict=True):
             rows[:, own] = slopes
         return diagonals.reshape(self._parts.kernels.size, -1)
@@ -125,4 +145,5 @@ class LinearPrior:
 
 
 def _diagonal_information(slopes: Array, mean: Array, learned: Array) -> Array:
+    """Return `LinearPrior.kernel_information` for diagonal slopes, of which each is a row."""
     return slopes @ (learned * (learned + mean[:, None] * mean)) @ slopes.T / 4

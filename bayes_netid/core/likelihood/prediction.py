@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
@@ -13,7 +13,10 @@ from bayes_netid.core.likelihood.signals import AFTER_STATE, STATE, Signals, fil
 from bayes_netid.core.parts.problem import PILOT_SAMPLES, Coefficients, Problem
 from bayes_netid.core.parts.start import STATE_SPREAD
 
-_FEW_COLUMNS, _BLOCK = 12, 48
+#: Up to so many unknowns, all rows are predicted at once. The memory grows with their square.
+_FEW_COLUMNS = 12
+#: With more, a Kalman filter takes so many rows in each step.
+_BLOCK = 48
 
 
 class Innovations(NamedTuple):
@@ -26,7 +29,7 @@ class Innovations(NamedTuple):
 def residuals(problem: Problem, point: Array, coefficients: Coefficients) -> Array:
     """Return ē for all segments, end to end."""
     errors = _disturbance(problem, filtered(problem, point, with_slopes=False), coefficients)
-    return problem.whitening(point).innovations(errors) if problem.is_whitened else errors
+    return problem.whitening(point).innovations(errors)
 
 
 def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Array, Array]:
@@ -34,9 +37,7 @@ def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Ar
     part = first_part(problem)
     # The longest segment sets the margin of F̃, which the part must share with the whole.
     signals = filtered(part, point, problem.margin, with_slopes=False)
-    errors = _disturbance(part, signals, mean)
-    if part.is_whitened:
-        errors = part.whitening(point).innovations(errors)
+    errors = part.whitening(point).innovations(_disturbance(part, signals, mean))
     return errors / noise_spread(part, point), np.hstack(signals.segments)
 
 
@@ -50,21 +51,16 @@ def first_part(problem: Problem) -> Problem:
     return problem if room >= 0 else replace(problem, segments=tuple(segments))
 
 
-def row_ages(problem: Problem) -> Array:
-    """Return the transient's age in every row, end to end; it is huge once that is over."""
-    return np.concatenate(
-        [
-            np.pad(ages, (0, size - len(ages)), constant_values=1e9)
-            for size, ages in zip(problem.sizes, problem.ages, strict=True)
-        ]
-    )
-
-
 def noise_spread(problem: Problem, point: Array) -> Array:
-    """Return the standard deviation of every row's residual."""
-    _, log_noise, _, start, *_ = problem.split(point)
-    spreads = np.sqrt(math.exp(log_noise) * problem.start.inflation(start, row_ages(problem)))
-    return spreads * problem.whitening(point).spreads if problem.is_whitened else spreads
+    """Return the standard deviation of ē in every row, end to end."""
+    coordinates = problem.split(point)
+    long_over = 1e9  # an age at which no transient is left
+    ages = [
+        np.pad(own, (0, size - len(own)), constant_values=long_over)
+        for size, own in zip(problem.sizes, problem.ages, strict=True)
+    ]
+    inflation = problem.start.inflation(coordinates.start, np.concatenate(ages))
+    return np.sqrt(math.exp(coordinates.log_noise) * inflation) * problem.whitening(point).spreads
 
 
 def innovations(problem: Problem, point: Array, filters: Array) -> Innovations:
@@ -72,88 +68,113 @@ def innovations(problem: Problem, point: Array, filters: Array) -> Innovations:
 
     Those unknowns are estimated recursively, so no prediction sees its own sample.
     """
-    errors, variance, columns = open_errors(problem, point, filters)
-    parts = (np.split(part, np.cumsum(problem.sizes)[:-1]) for part in (errors, variance, columns))
-    errors, variance = np.hstack(list(map(_recursive, *parts)))
-    return Innovations(errors, variance / math.exp(point[problem.n_theta]))
+    ends = np.cumsum(problem.sizes)[:-1]
+    by_segment = [np.split(whole, ends) for whole in open_errors(problem, point, filters)]
+    errors, variances = np.hstack(list(map(_recursive, *by_segment)))
+    return Innovations(errors, variances / math.exp(problem.split(point).log_noise))
 
 
 def open_errors(problem: Problem, point: Array, filters: Array) -> tuple[Array, Array, Array]:
-    """Return the errors without any initial state or level, end to end, and their variances.
+    """Return the prediction errors with the initial state and the level left at zero.
 
-    The third array has the columns that a segment's own unknowns add, for standard normal weights.
+    The second array has their variances. The third, (N, n_unknowns), has what each unknown of a
+    row's own segment adds to the error for a value of one prior standard deviation.
     """
-    known = Coefficients(
-        filters, np.zeros((len(problem.segments), problem.n_states)), np.zeros(problem.n_offsets)
-    )
-    # What the filters would have added from before the record is at most their remaining weight.
-    unseen = np.concatenate([[1.0], np.cumsum(np.abs(filters).sum(axis=0)[::-1])[::-1], [0.0]])
-    pieces, lags = [], range(problem.first_state, problem.first_state + problem.n_joint_states)
+    no_states = np.zeros((len(problem.segments), problem.n_states))
+    known = Coefficients(filters, no_states, np.zeros(problem.n_offsets))
+    extra_variances, pieces = [], []
     for index, signals in enumerate(filtered(problem, point, with_slopes=False).segments):
-        ages = np.clip(np.arange(signals.shape[1]) - problem.lead - problem.nf, 0, len(unseen) - 1)
-        is_mid_run = problem.start.is_mid_run and problem.segments[index].rest is None
-        rows = [is_mid_run * (STATE_SPREAD * unseen[ages]) ** 2]
-        rows += [_filter(_taps(problem, known, index), signals)]
-        rows += [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
-        rows += list(STATE_SPREAD * signals[AFTER_STATE : problem.first_input])
-        rows += [signals[problem.n_delayed]] * problem.level.has_offset
-        rows += list(
-            problem.level.spreads(point[problem.layout.level])[:, None] * problem.level_terms[index]
-        )
-        pieces.append(np.array(rows)[:, problem.readings[index]])
-    (extra,), errors = np.split(np.hstack(pieces), [1])
-    variance: Any = math.exp(point[problem.n_theta])
-    if problem.is_whitened:
-        whitening = problem.whitening(point)
-        errors, variance = whitening.innovations(errors), variance * whitening.spreads**2
-    return errors[0], variance + extra, errors[1:].T
+        errors = _filter(_taps(problem, known, index), signals)
+        columns = _start_and_level_columns(problem, point, signals, index)
+        pieces.append(np.array([errors, *columns])[:, problem.readings[index]])
+        extra_variances.append(_unseen_variance(problem, filters, index))
+
+    whitening = problem.whitening(point)
+    whitened = whitening.innovations(np.hstack(pieces))
+    variances = math.exp(problem.split(point).log_noise) * whitening.spreads**2
+    return whitened[0], variances + np.concatenate(extra_variances), whitened[1:].T
+
+
+def _start_and_level_columns(
+    problem: Problem, point: Array, signals: Array, index: int
+) -> list[Array]:
+    """Return the regressors of a segment's initial state and level, times their prior spreads."""
+    lags = range(problem.first_state, problem.first_state + problem.n_joint_states)
+    columns = [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
+    columns += list(STATE_SPREAD * signals[AFTER_STATE : problem.first_input])
+    if problem.level.has_offset:
+        columns.append(signals[problem.n_delayed])
+    spreads = problem.level.spreads(problem.split(point).level)
+    return columns + list(spreads[:, None] * problem.level_terms[index])
+
+
+def _unseen_variance(problem: Problem, filters: Array, index: int) -> Array:
+    """Return the variance that the samples before a segment add to each of its readings.
+
+    What the filters would have made of those is bounded by the weights of their remaining lags.
+    """
+    rows = problem.readings[index]
+    if not problem.start.is_mid_run or problem.segments[index].rest is not None:
+        return np.zeros(len(rows))
+    remaining = np.cumsum(np.abs(filters).sum(axis=0)[::-1])[::-1]
+    by_age = np.concatenate([[1.0], remaining, [0.0]])
+    ages = np.clip(rows - problem.lead - problem.nf, 0, len(by_age) - 1)
+    return (STATE_SPREAD * by_age[ages]) ** 2
 
 
 def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, Array]:
-    """Remove what earlier rows say of the columns' weights, which are standard normal a priori."""
+    """Return the errors and their variances once the columns' weights are estimated recursively.
+
+    The weights are standard normal a priori, and each row is predicted from the earlier ones.
+    """
+    n_rows, n_unknowns = columns.shape
     if not columns.size:
         return errors, variance
-    if columns.shape[1] > _FEW_COLUMNS:
+    if n_unknowns > _FEW_COLUMNS:
         return _recursive_in_blocks(errors, variance, columns)
+
+    # For each row, the normal equations of all the rows before it.
     weighted = columns / variance[:, None]
-    before = np.zeros((len(errors), columns.shape[1], columns.shape[1] + 1))
     terms = weighted[:, :, None] * np.column_stack([columns, errors])[:, None]
-    np.cumsum(terms[:-1], axis=0, out=before[1:])
-    precision = before[..., :-1] + np.eye(columns.shape[1]) * (1 + 1e-13 * before[..., :-1])
+    sums = np.zeros((n_rows, n_unknowns, n_unknowns + 1))
+    np.cumsum(terms[:-1], axis=0, out=sums[1:])
+    gram, right_side = sums[..., :-1], sums[..., -1]
+    precision = gram + np.eye(n_unknowns) * (1 + 1e-13 * gram)
     gain = np.linalg.solve(precision, columns[..., None])[..., 0]
-    return errors - (gain * before[..., -1]).sum(axis=1), variance + (gain * columns).sum(axis=1)
+    return errors - (gain * right_side).sum(axis=1), variance + (gain * columns).sum(axis=1)
 
 
 def _recursive_in_blocks(errors: Array, variance: Array, columns: Array) -> tuple[Array, Array]:
-    """Do `_recursive` by a square-root Kalman filter, which takes a block of rows in each step."""
-    mean, root = np.zeros(columns.shape[1]), np.eye(columns.shape[1])
+    """Compute `_recursive` by a square-root Kalman filter, with a block of rows in each step."""
+    mean, root = np.zeros(columns.shape[1]), np.eye(columns.shape[1])  # of the weights
     errors, variance = errors.copy(), variance.copy()
     for start in range(0, len(errors), _BLOCK):
         rows = slice(start, start + _BLOCK)
-        n = len(own := columns[rows])
+        n = len(errors[rows])
+        # A triangular root of the joint covariance of these rows and of the weights.
         joint = block_diag(np.diag(np.sqrt(variance[rows])), root)
-        joint[:n, n:] = own @ root
+        joint[:n, n:] = columns[rows] @ root
         lower = triangular_root(joint).T
-        shocks = solve_triangular(
-            lower[:n, :n], errors[rows] - own @ mean, lower=True, check_finite=False
-        )
-        errors[rows], variance[rows] = shocks * lower.diagonal()[:n], lower.diagonal()[:n] ** 2
-        mean, root = mean + lower[n:, :n] @ shocks, lower[n:, n:]
+        surprises = errors[rows] - columns[rows] @ mean
+        shocks = solve_triangular(lower[:n, :n], surprises, lower=True, check_finite=False)
+        spreads = lower.diagonal()[:n]
+        errors[rows], variance[rows] = shocks * spreads, spreads**2
+        mean = mean + lower[n:, :n] @ shocks
+        root = lower[n:, n:]
     return errors, variance
 
 
 def _disturbance(problem: Problem, signals: Signals, coefficients: Coefficients) -> Array:
-    """Return the regression's errors in the samples, end to end, before any whitening."""
+    """Return u − W m at the output's readings, end to end and before any whitening."""
     errors = [
-        _filter(_taps(problem, coefficients, index), rows)
+        _filter(_taps(problem, coefficients, index), rows)[problem.readings[index]]
         for index, rows in enumerate(signals.segments)
     ]
-    if problem.noise.is_multirate:
-        errors = [own[rows] for own, rows in zip(errors, problem.readings, strict=True)]
     return np.concatenate(errors)
 
 
 def _filter(taps: list[Array], signals: Array) -> Array:
+    """Pass each leading signal through its polynomial, and add them up."""
     return np.sum(list(map(convolved, taps, signals)), axis=0)
 
 

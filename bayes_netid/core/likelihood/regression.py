@@ -1,4 +1,9 @@
-"""The linear regression that the model becomes once θ is fixed: what the E-step asks of it."""
+"""The linear regression u = W m + ē that the model becomes once θ is fixed.
+
+This is the paper's vector form of the dynamics, its Lemma 1. `signals` computes u and the filtered
+inputs, and `columns` says which of their lags make up W. This file lists what the E-step asks of
+the regression, which `rows` answers for a short record and `toeplitz` for a long one.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,15 +16,18 @@ from bayes_netid.core.likelihood.columns import Blocks
 
 @dataclass(frozen=True)
 class Regression(ABC):
-    """A matrix X of shape (1 + n_regressors, n_rows), whose first row is u, and its slopes.
+    """The matrix X = [u W]ᵀ of shape (1 + n_regressors, n_rows), and its slopes.
 
-    The residuals are cᵀ X. The slopes S_k are the derivatives of X by `Problem.moving`. A
-    ``precision`` is the diagonal of the rows' weight matrix W.
+    The residuals are cᵀX, with c = (1, −m). The slopes S_k are the derivatives of X by the
+    coordinates in `Problem.moving`. A ``precision`` is the diagonal of Λ, the inverse covariance of
+    the noise, and ``weights`` are `EStep.weights`.
 
     Attributes
     ----------
-    ages : (n_head,)
-        The rows at ``heads`` lie inside a start-up transient of this age.
+    ages, heads
+        The rows at ``heads`` lie inside a start-up transient, at these ages.
+    lengths, blocks
+        The number of lags in each filter, and where each kind of regressor lies.
     precise
         Whether the terms may dwarf the noise, so that a Gram matrix alone loses too many digits.
     """
@@ -32,10 +40,15 @@ class Regression(ABC):
     precise: bool
 
     def precision(self, noise_precision: float, inflation: Array) -> Array:
-        """Return the rows' weights, given how much the transient inflates the noise."""
+        """Return the diagonal of Λ, given how much the transient inflates the noise."""
         precision = np.full(self.n_rows, noise_precision)
         precision[self.heads] = noise_precision / inflation
         return precision
+
+    @property
+    def log_determinant(self) -> float:
+        """The log determinant of any noise covariance that has been taken out of the rows."""
+        return 0.0
 
     @property
     @abstractmethod
@@ -48,7 +61,7 @@ class Regression(ABC):
 
     @abstractmethod
     def gram(self, precision: Array) -> Array:
-        """Return X W Xᵀ."""
+        """Return X Λ Xᵀ."""
 
     @abstractmethod
     def sizes(self, precision: Array) -> Array:
@@ -68,12 +81,12 @@ class Regression(ABC):
 
     @abstractmethod
     def gradient(self, weights: Array, precision: Array) -> Array:
-        """Return −E[cᵀ S_k W Xᵀ c] for each k, given `Conditional.weights`."""
+        """Return −E[cᵀ S_k Λ Xᵀ c] for each k: the log evidence's derivative."""
 
     @abstractmethod
     def curvature(self, weights: Array, precision: Array) -> Array:
-        """Return E[cᵀ S_k W S_lᵀ c], or its value at the mean if the record is long."""
+        """Return E[cᵀ S_k Λ S_lᵀ c], or its value at the mean if the record is long."""
 
     @abstractmethod
     def expected_misfit(self, weights: Array, precision: Array) -> float:
-        """Return E[cᵀ X W Xᵀ c]."""
+        """Return E[cᵀ X Λ Xᵀ c]."""

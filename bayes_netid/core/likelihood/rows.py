@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,19 +24,16 @@ class Rows(Regression):
     Attributes
     ----------
     columns : (1 + n_regressors, n_rows)
+        The matrix X.
     slopes : list of (k, n_rows)
         The derivatives of the first k columns; the others do not move.
     order : (n_rows,)
         If no row is compressed: the number of each row's sample in the record.
-    whitening, unwhitened
-        After `whitened`: that map, and the columns as they were, in the record's order.
     """
 
     columns: Array
     slopes: list[Array]
     order: Indices | None = None
-    whitening: Whitening | None = None
-    unwhitened: Array | None = None
 
     @property
     def head(self) -> Array:
@@ -67,36 +64,35 @@ class Rows(Regression):
     def gradient(self, weights: Array, precision: Array) -> Array:
         moving = weights[: max(map(len, self.slopes))]
         if self.precise:  # the residuals first: the second moments would round them away
-            return self._pulled(moving @ (weights.T @ self.columns), precision)
-        return self._pulled((moving @ weights.T) @ self.columns, precision)
-
-    def _pulled(self, pull: Array, precision: Array) -> Array:
-        """Finish the `gradient`, given the leading rows of E[c cᵀ] X, which are overwritten."""
-        pull *= precision
-        return np.array([-float(np.vdot(pull[: len(slope)], slope)) for slope in self.slopes])
+            products = moving @ (weights.T @ self.columns)
+        else:
+            products = (moving @ weights.T) @ self.columns
+        return -self._against_slopes(products, precision)
 
     def curvature(self, weights: Array, precision: Array) -> Array:
         moving = weights[: max(map(len, self.slopes))]
-        moment, curvature = moving @ moving.T, np.empty((len(self.slopes),) * 2)
-        for row, slope in zip(curvature, self.slopes, strict=True):
-            row[:] = -self._pulled(moment[:, : len(slope)] @ slope, precision)
-        return curvature
+        moment = moving @ moving.T
+        products = (moment[:, : len(slope)] @ slope for slope in self.slopes)
+        return np.array([self._against_slopes(each, precision) for each in products])
+
+    def _against_slopes(self, matrix: Array, precision: Array) -> Array:
+        """Return tr(matrix Λ S_kᵀ) for each slope. The matrix is overwritten."""
+        matrix *= precision
+        return np.array([float(np.vdot(matrix[: len(slope)], slope)) for slope in self.slopes])
 
     def expected_misfit(self, weights: Array, precision: Array) -> float:
         residuals = weights.T @ self.columns
         return float(np.einsum("ij,ij->j", residuals, residuals) @ precision)
 
-    def whitened(self, whitening: Whitening) -> Self:
-        """Take the noise's covariance out of the rows."""
+    def whitened(self, whitening: Whitening) -> "WhitenedRows":
+        """Take the noise's covariance out of the rows, of which none may be compressed."""
         assert self.order is not None
-        in_time, blocks = np.argsort(self.order), [self.columns, *self.slopes]
-        raw = np.vstack(blocks)[:, in_time]
-        ends = list(accumulate(map(len, blocks)))
+        matrices = [self.columns, *self.slopes]
+        raw = np.vstack(matrices)[:, np.argsort(self.order)]
+        ends = list(accumulate(map(len, matrices)))
         columns, *slopes = np.split(whitening(raw)[:, self.order], ends[:-1])
-        unwhitened = raw[: len(columns)]
-        return replace(
-            self, columns=columns, slopes=slopes, whitening=whitening, unwhitened=unwhitened
-        )
+        fields: dict[str, Any] = vars(self) | {"columns": columns, "slopes": slopes}
+        return WhitenedRows(**fields, whitening=whitening, unwhitened=raw[: len(columns)])
 
     def shifted(self, change: Array) -> Self:
         """Move θ along the slopes, which is exact where the regression is affine in θ."""
@@ -120,55 +116,94 @@ class Rows(Regression):
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class WhitenedRows(Rows):
+    """Rows after a ``whitening``. ``unwhitened`` is X before it, in the record's order."""
+
+    order: Indices
+    whitening: Whitening
+    unwhitened: Array
+
+    @property
+    def log_determinant(self) -> float:
+        return 2 * np.log(self.whitening.spreads).sum()
+
+    def whitening_gradient(self, weights: Array, precision: Array) -> Array:
+        """Return the derivatives of the log evidence by `Whitening.entries`."""
+        in_time = np.argsort(self.order)
+        raw, white = weights.T @ self.unwhitened, weights.T @ self.columns
+        return -self.whitening.entry_slopes(raw, white[:, in_time], precision[in_time])
+
+
 def explicit_rows(n_columns: int) -> int:
     """Return the most rows that are cheaper to use as they are than to compress."""
     return 1500 + 3 * n_columns
 
 
 def few_rows(problem: Problem, signals: Signals, plan: Plan, precise: bool) -> Rows:
-    """Return the regression with its long segments compressed."""
+    """Return the regression with each long segment compressed, apart from its head."""
     pieces = []
     for rows, ages in zip(signals.segments, problem.ages, strict=True):
-        n, about = rows.shape[1], (rows, plan.which, plan.lags)
-        if n <= len(ages) + explicit_rows(len(plan.which)):
-            pieces.append(lagged(*about, 0, n))
+        n_rows, n_head = rows.shape[1], len(ages)
+        if n_rows <= n_head + explicit_rows(len(plan.which)):
+            pieces.append(lagged(rows, plan.which, plan.lags, 0, n_rows))
         else:
-            body = compressed(*about, len(ages), precise)
-            pieces.append(np.hstack([lagged(*about, 0, len(ages)), body]))
+            head = lagged(rows, plan.which, plan.lags, 0, n_head)
+            body = compressed(rows, plan.which, plan.lags, n_head, precise)
+            pieces.append(np.hstack([head, body]))
     return _stacked(problem, pieces, plan, precise)
 
 
 def every_row(problem: Problem, signals: Signals, plan: Plan, precise: bool) -> Rows:
     """Return the regression with a row for each reading of the output."""
-    pieces, depth = [], int(plan.lags.max())
+    depth, pieces = int(plan.lags.max()), []
     for rows, readings in zip(signals.segments, problem.readings, strict=True):
         padded = np.hstack([np.zeros((len(rows), depth)), rows])
-        starts = plan.which * padded.shape[1] + depth - plan.lags
+        starts = plan.which * padded.shape[1] + depth - plan.lags  # of each column, when raveled
         pieces.append(padded.take(starts[:, None] + readings))
-    pairs = zip(problem.sizes, problem.ages, strict=True)
-    order = np.argsort(np.concatenate([np.arange(n) >= len(a) for n, a in pairs]), kind="stable")
+    is_after_head = [
+        np.arange(size) >= len(ages) for size, ages in zip(problem.sizes, problem.ages, strict=True)
+    ]
+    order = np.argsort(np.concatenate(is_after_head), kind="stable")
     return replace(_stacked(problem, pieces, plan, precise), order=order)
 
 
 def _stacked(problem: Problem, pieces: list[Array], plan: Plan, precise: bool) -> Rows:
-    """Join some rows of each segment, which begin with its head."""
-    sizes, matrix = (plan.sizes, pieces[0]) if len(pieces) == 1 else _joined(problem, pieces, plan)
+    """Make the regression from a matrix for each segment, which holds X and then its slopes."""
+    if len(pieces) == 1:
+        sizes, matrix = plan.sizes, pieces[0]
+    else:
+        sizes, matrix = _joined(problem, pieces, plan)
     columns, *slopes = (matrix[a:b] for a, b in pairwise(accumulate(sizes, initial=0)))
-    ages, n_rows = problem.all_ages, matrix.shape[1]
-    return Rows(ages, slice(len(ages)), n_rows, plan.lengths, plan.blocks, precise, columns, slopes)
+    return Rows(
+        ages=problem.all_ages,
+        heads=slice(len(problem.all_ages)),
+        n_rows=matrix.shape[1],
+        lengths=plan.lengths,
+        blocks=plan.blocks,
+        precise=precise,
+        columns=columns,
+        slopes=slopes,
+    )
 
 
 def _joined(problem: Problem, pieces: list[Array], plan: Plan) -> tuple[tuple[int, ...], Array]:
-    places = [places_of(problem, plan, index) for index in range(len(pieces))]
-    wide = [1 + max(int(own[size - 1]) for own in places) for size in plan.sizes]
-    local = np.concatenate([np.arange(size) for size in plan.sizes])
-    firsts = np.repeat([0, *accumulate(wide[:-1])], plan.sizes)
+    """Put the segments' matrices into one, with the heads first and with their own states apart.
 
-    matrix = np.zeros((sum(wide), sum(piece.shape[1] for piece in pieces)))
-    head, body = 0, len(problem.all_ages)
+    Returns the numbers of columns in X and in each slope, and that matrix.
+    """
+    places = [places_of(problem, plan, index) for index in range(len(pieces))]
+    sizes = [1 + max(int(own[size - 1]) for own in places) for size in plan.sizes]
+    within = np.concatenate([np.arange(size) for size in plan.sizes])
+    firsts = np.repeat([0, *accumulate(sizes[:-1])], plan.sizes)
+
+    matrix = np.zeros((sum(sizes), sum(piece.shape[1] for piece in pieces)))
+    next_head, next_body = 0, len(problem.all_ages)
     for piece, ages, own in zip(pieces, problem.ages, places, strict=True):
-        columns, n_head, n_body = firsts + own[local], len(ages), piece.shape[1] - len(ages)
-        matrix[columns, head : head + n_head] = piece[:, :n_head]
-        matrix[columns, body : body + n_body] = piece[:, n_head:]
-        head, body = head + n_head, body + n_body
-    return tuple(wide), matrix
+        columns = firsts + own[within]
+        head, body = piece[:, : len(ages)], piece[:, len(ages) :]
+        matrix[columns, next_head : next_head + head.shape[1]] = head
+        matrix[columns, next_body : next_body + body.shape[1]] = body
+        next_head += head.shape[1]
+        next_body += body.shape[1]
+    return tuple(sizes), matrix

@@ -1,18 +1,21 @@
 """The filtered signals of the regression, and their derivatives by the coordinates that move them.
 
-With D = F̃ in the output-error form and D = 1 in the equation-error form:
+The paper's regression is of u = F y − B w_i on the past of u and of the other inputs w_k. The
+output-error form divides it by F̃, which is F with its unstable roots mirrored:
 
-    u = (F y − B w_i) / D,    w̃_k = (F / F̃) (1 − p_k) / (1 − p_k q⁻¹) w_k,    h = δ / F̃
+    u = (F y − B w_i) / F̃,    w̃_k = (F / F̃) (1 − p_k) / (1 − p_k q⁻¹) w_k,    h = δ / F̃
 
-The delays of h span the target's free response. A pole p that all modules share is a further factor
-of h, and a module's own pole has its own free response h_k = δ / (1 − p_k q⁻¹). From rest these are
-zero, and y is less its level at rest, which takes the offset's place. Each segment's signals are
-the rows of one array:
+Here p_k is any pole of module k, and δ is a unit impulse. The lags of h span the target's free
+response. A pole p that all modules share is a further factor of h, and a module's own pole has its
+own free response h_k = δ / (1 − p_k q⁻¹). From rest these are zero, and y is less its level at
+rest, which takes the offset's place. An input with a curve enters as it is behind that curve.
 
-    u, h, any h_k, any ones in the rows before h begins, w̃_1 .. w̃_p, ones, the level's terms,
-    ∂u/∂b_1, the derivatives of the leading rows by f and by the poles
+Each segment's signals are the rows of one array, in this order:
 
-An input with a curve enters as it is behind that curve.
+- u, h, any h_k, and any ones for the rows before h begins;
+- the w̃_k;
+- ones for the offset, and the terms of the trend and the cycles;
+- the derivatives of the leading rows, to which each `Slope` points.
 """
 
 import math
@@ -35,7 +38,7 @@ from bayes_netid.core.systems.poles import StableTwin, roots, stable_twin
 #: The rows of u, of h, and of the first h_k or else the first input.
 OUTPUT, STATE, AFTER_STATE = 0, 1, 2
 _ONE = np.ones(1)
-_CHUNK = 1 << 13  # samples, which stay in the cache
+_CHUNK = 1 << 13  # samples that are handled at once, so that they stay in the cache
 
 
 class Slope(NamedTuple):
@@ -70,114 +73,160 @@ class Path(NamedTuple):
 
 
 def paths(problem: Problem, point: Array, margin: float | None = None) -> list[Path]:
-    """Return the path of the output, and that of each input."""
+    """Return the filter from the output to its row of `Signals`, and that from each input."""
     theta = point[: problem.n_theta]
-    b, f = problem.target.polynomials(theta) if problem.nb else (_ONE, _ONE)
-    twin = _divisor(problem, theta, f, margin) if problem.is_divided else None
+    b, f = problem.target.polynomials(theta) if problem.target else (_ONE, _ONE)
+    twin = _divisor(problem, theta, f, margin)
     divisor = twin.coefficients if twin else _ONE
-    top, bottom = (f, divisor) if twin and twin.jacobian is not None else (_ONE, _ONE)
-    found = [Path(OUTPUT, *((top, bottom) if twin else (f, _ONE)), 0)]
-    if problem.nb:
+    top, bottom = (f, divisor) if _has_mirrored_roots(twin) else (_ONE, _ONE)  # F / F̃
+
+    found = [Path(OUTPUT, top, bottom, 0) if twin else Path(OUTPUT, f, _ONE, 0)]
+    if problem.target:
         found.append(Path(OUTPUT, -b, divisor, problem.target.delay(theta, problem.delays[0])))
-    inputs = zip(problem.delays[problem.nb > 0 :], problem.poles(point), strict=True)
-    for row, (delay, pole) in enumerate(inputs, problem.first_input):
-        lagged = np.convolve(bottom, [1, -pole]) if pole else bottom
-        found.append(Path(row, (1 - pole) * top, lagged, delay))
+    others = zip(problem.delays[problem.first_other :], problem.poles(point), strict=True)
+    for row, (delay, pole) in enumerate(others, problem.first_input):
+        denominator = np.convolve(bottom, [1, -pole]) if pole else bottom
+        found.append(Path(row, (1 - pole) * top, denominator, delay))
     return found
 
 
 def filtered(
     problem: Problem, point: Array, margin: float | None = None, *, with_slopes: bool = True
 ) -> Signals:
-    """Filter every segment with the target's polynomials; ``margin`` replaces the problem's."""
+    """Return the signals of every segment at a point. A ``margin`` replaces `Problem.margin`."""
     theta, poles = point[: problem.n_theta], problem.poles(point).tolist()
-    shared_pole = poles[0] if problem.modules.poles is Poles.SHARED else 0.0
-    nb, nf = problem.nb, problem.nf
     b, f = problem.target.polynomials(theta)
-    twin = _divisor(problem, theta, f, margin) if problem.is_divided else None
-    first_input, n_moving = problem.first_input, problem.n_delayed
-    n_plain = n_moving + 1 + len(problem.level.terms)
-
-    slopes = [Slope(n_plain, 1, i) for i in range(nb)]
-    if twin is None or twin.jacobian is None:
-        slopes += [Slope(n_plain + 1, 1 if twin is None else 2, i + 1) for i in range(nf)]
-    else:
-        slopes += [Slope(n_plain + 1 + i * n_moving, n_moving, 0) for i in range(nf)]
-    slopes *= with_slopes
+    twin = _divisor(problem, theta, f, margin)
+    n_plain = problem.n_delayed + 1 + len(problem.level.terms)  # the rows before the derivatives
+    slopes = _coefficient_slopes(problem, twin, n_plain) if with_slopes else ()
     n_signals = slopes[-1].first + slopes[-1].size if slopes else n_plain
-
-    segments, levels = [], point[problem.layout.rest]
     delay = problem.target.delay(theta, problem.delays[0])
-    pairs = (
-        _behind_curves(problem, point)
-        if problem.curves
-        else zip(problem.aligned, problem.segments, strict=True)
-    )
-    for (segment, raw), terms in zip(pairs, problem.level_terms, strict=True):
-        source = segment.inputs[0] if delay == problem.delays[0] else delayed(raw.inputs[0], delay)
-        signals = np.zeros((n_signals, len(segment.output)))
-        signals[first_input:n_moving] = segment.inputs[nb > 0 :]
-        output, is_resting = segment.output, segment.rest_number is not None
-        if is_resting:
-            output = output - levels[segment.rest_number]
-        # The noise filter makes a constant of a part of any trend.
-        signals[n_moving], signals[n_moving + 1 : n_plain] = (
-            bool(len(terms)) or not is_resting,
-            terms,
-        )
-        if problem.n_poles:
-            for row, pole in zip(signals[first_input:n_moving], poles, strict=True):
-                row[:] = lfilter([1 - pole], [1, -pole], row)
-        if segment.rest is None and shared_pole:
-            _write_decay(signals[STATE], shared_pole)
-        elif segment.rest is None and twin is not None:
-            signals[STATE, 0] = 1
-        if nb == 0:
-            signals[OUTPUT] = output
+
+    segments = []
+    for (aligned, raw), terms in zip(
+        _behind_curves(problem, point), problem.level_terms, strict=True
+    ):
+        rows = np.zeros((n_signals, len(aligned.output)))
+        _write_inputs_and_level(rows, problem, aligned, poles, terms)
+        output = aligned.output
+        if aligned.rest_number is not None:
+            output = output - point[problem.slices.rest][aligned.rest_number]
+        source = aligned.inputs[0] if delay == problem.delays[0] else delayed(raw.inputs[0], delay)
+        shared_pole = poles[0] if problem.modules.poles is Poles.SHARED else 0.0
+        is_mid_run = aligned.rest is None
+        if is_mid_run and (shared_pole or twin):
+            _write_decay(rows[STATE], shared_pole)
+
+        if not problem.target:
+            rows[OUTPUT] = output
         elif twin is None:
-            signals[OUTPUT] = convolved(f, output) - convolved(b, source)
-            signals[n_plain : n_plain + 1] = -source
-            signals[n_plain + 1 :] = output
+            _write_equation_error(rows[OUTPUT], rows[n_plain:], output, source, b, f)
         else:
             alive = len(f) + _lifetime(max(twin.radius, shared_pole))
-            _fill_output_error(
-                signals[:n_moving], signals[n_plain:], output, source, b, f, twin, alive
-            )
-        if segment.rest is None:
-            for k in range(problem.n_pole_states):
-                _write_decay(signals[AFTER_STATE + k], poles[k])
-            signals[AFTER_STATE + problem.n_pole_states : first_input, : problem.first_state] = 1
-        segments.append(signals)
-    chain = problem.target.slopes(theta) if with_slopes else None
-    found = Signals(segments, tuple(slopes))
-    if chain is not None:
-        found = _chained(found, n_plain, chain)
-    if problem.n_poles and with_slopes:
-        found = _with_pole_slopes(found, problem, poles)
-    if problem.n_resting and with_slopes:
-        found = _with_level_slopes(
-            found, problem, f if nb else _ONE, twin.coefficients if twin else _ONE
-        )
-    if problem.curves and with_slopes:
-        found = _with_curve_slopes(found, problem, paths(problem, point, margin)[1:])
-    is_touched = problem.n_poles or any(curve.place >= (nb > 0) for curve in problem.curves)
-    return found._replace(are_plain=not is_touched and (twin is None or twin.jacobian is None))
+            moving, derivatives = rows[: problem.n_delayed], rows[n_plain:]
+            _write_output_error(moving, derivatives, output, source, b, f, twin, alive)
+        if is_mid_run:
+            _write_own_states(rows, problem, poles)
+        segments.append(rows)
+
+    found = Signals(segments, slopes)
+    if with_slopes:
+        chain = problem.target.slopes(theta)
+        if chain is not None:
+            found = _chained(found, n_plain, chain)
+        if problem.n_poles:
+            found = _with_pole_slopes(found, problem, poles)
+        if problem.n_resting:
+            found = _with_level_slopes(found, problem, f, twin.coefficients if twin else _ONE)
+        if problem.curves:
+            found = _with_curve_slopes(found, problem, paths(problem, point, margin)[1:])
+    has_curved_input = any(curve.place >= problem.first_other for curve in problem.curves)
+    are_moved = problem.n_poles or has_curved_input or _has_mirrored_roots(twin)
+    return found._replace(are_plain=not are_moved)
+
+
+def _divisor(problem: Problem, theta: Array, f: Array, margin: float | None) -> StableTwin | None:
+    """Return F̃, or None if the equation is not divided by it.
+
+    A multirate output cannot be filtered, so there F̃ is F wherever F is allowed.
+    """
+    if not problem.is_divided:
+        return None
+    if problem.noise.is_multirate and problem.target.is_stable(theta):
+        return StableTwin(f, None, min(np.abs(roots(f)).max(), 1 - 1 / problem.longest))
+    return stable_twin(f, margin or problem.margin)
+
+
+def _has_mirrored_roots(twin: StableTwin | None) -> bool:
+    """Whether F̃ differs from F, so that F/F̃ filters the output and the other inputs."""
+    return twin is not None and twin.jacobian is not None
+
+
+def _coefficient_slopes(problem: Problem, twin: StableTwin | None, first: int) -> tuple[Slope, ...]:
+    """Say where the derivatives by B's and F's coefficients lie, from the row ``first`` on.
+
+    Those by B are lags of one signal. So are those by F, unless F̃ has mirrored roots.
+    """
+    by_b = [Slope(first, 1, lag) for lag in range(problem.nb)]
+    if _has_mirrored_roots(twin):
+        n_moved = problem.n_delayed
+        by_f = [Slope(first + 1 + k * n_moved, n_moved, 0) for k in range(problem.nf)]
+    else:
+        n_moved = 1 if twin is None else 2  # u, and h
+        by_f = [Slope(first + 1, n_moved, lag + 1) for lag in range(problem.nf)]
+    return (*by_b, *by_f)
+
+
+def _write_inputs_and_level(
+    rows: Array, problem: Problem, segment: Segment, poles: list[float], terms: Array
+) -> None:
+    """Write the other inputs behind any poles, the offset's ones, and the level's ``terms``."""
+    inputs = rows[problem.first_input : problem.n_delayed]
+    inputs[:] = segment.inputs[problem.first_other :]
+    if problem.n_poles:
+        for row, pole in zip(inputs, poles, strict=True):
+            row[:] = lfilter([1 - pole], [1, -pole], row)
+    # A level at rest replaces the offset, but the noise filter turns a part of a trend into one.
+    if segment.rest_number is None or len(terms):
+        rows[problem.n_delayed] = 1
+    rows[problem.n_delayed + 1 :][: len(terms)] = terms
+
+
+def _write_own_states(rows: Array, problem: Problem, poles: list[float]) -> None:
+    """Write the free response of each module's own pole, and any level within the delay."""
+    for k in range(problem.n_pole_states):
+        _write_decay(rows[AFTER_STATE + k], poles[k])
+    rows[AFTER_STATE + problem.n_pole_states : problem.first_input, : problem.first_state] = 1
+
+
+def _write_equation_error(
+    u: Array, derivatives: Array, output: Array, source: Array, b: Array, f: Array
+) -> None:
+    """Write the paper's u = F y − B w_i, and into any rows for them its derivatives by b and f."""
+    u[:] = convolved(f, output) - convolved(b, source)
+    derivatives[:1] = -source
+    derivatives[1:] = output
 
 
 def _behind_curves(problem: Problem, point: Array) -> Iterator[tuple[Segment, Segment]]:
-    """Yield each segment with its inputs behind their curves: aligned, and as it is."""
+    """Yield each segment with its inputs behind any curves: `Problem.aligned`, and as it is."""
+    if not problem.curves:
+        yield from zip(problem.aligned, problem.segments, strict=True)
+        return
     weights = point[problem.slices.curves].reshape(len(problem.curves), -1)
     for aligned, raw, bends in zip(problem.aligned, problem.segments, problem.bends, strict=True):
-        late, inputs = aligned.inputs.copy(), raw.inputs.copy()
-        for (k, *_), own, rows in zip(problem.curves, weights, bends, strict=True):
-            inputs[k] += own @ rows
-            late[k] = delayed(inputs[k], problem.delays[k])
-        yield replace(aligned, inputs=late), replace(raw, inputs=inputs)
+        aligned_inputs, raw_inputs = aligned.inputs.copy(), raw.inputs.copy()
+        for curve, own_weights, own_bends in zip(problem.curves, weights, bends, strict=True):
+            k = curve.place
+            raw_inputs[k] += own_weights @ own_bends
+            aligned_inputs[k] = delayed(raw_inputs[k], problem.delays[k])
+        yield replace(aligned, inputs=aligned_inputs), replace(raw, inputs=raw_inputs)
 
 
 def _with_curve_slopes(signals: Signals, problem: Problem, inputs: list[Path]) -> Signals:
     """Add the derivatives by each weight, which moves the one row that its input leads to."""
-    own, segments = [inputs[curve.place] for curve in problem.curves], []
+    own = [inputs[curve.place] for curve in problem.curves]
+    segments = []
     sizes = np.repeat([path.row + 1 for path in own], N_WEIGHTS)
     firsts = len(signals.segments[0]) + sizes.cumsum() - sizes
     for rows, bends in zip(signals.segments, problem.bends, strict=True):
@@ -189,32 +238,30 @@ def _with_curve_slopes(signals: Signals, problem: Problem, inputs: list[Path]) -
     return Signals(segments, (*signals.slopes, *more))
 
 
-def _divisor(problem: Problem, theta: Array, f: Array, margin: float | None) -> StableTwin:
-    """Return F̃. A multirate output cannot be filtered, so there it is F wherever F is allowed."""
-    if problem.noise.is_multirate and problem.target.is_stable(theta):
-        return StableTwin(f, None, min(np.abs(roots(f)).max(), 1 - 1 / problem.longest))
-    return stable_twin(f, margin or problem.margin)
-
-
 def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:
-    """Turn the derivatives by the coefficients into those by the target's coordinates."""
-    size, segments = max(slope.size for slope in signals.slopes), []
+    """Turn the derivatives by B's and F's coefficients into those by the target's coordinates.
+
+    ``chain`` (n_coefficients, n_coordinates) is the derivative of the former by the latter.
+    """
+    n_coefficients, n_coordinates = chain.shape
+    n_moved = max(slope.size for slope in signals.slopes)
+    segments = []
     for rows in signals.segments:
-        chained = np.zeros((n_plain + len(chain.T) * size, n := rows.shape[1]))
+        n = rows.shape[1]
+        chained = np.zeros((n_plain + n_coordinates * n_moved, n))
         for start in range(0, n, _CHUNK):
-            by_coefficient = np.zeros((len(chain), size, min(_CHUNK, n - start)))
-            for into, (first, count, lag) in zip(by_coefficient, signals.slopes, strict=True):
-                into[:count] = window(
-                    rows[first:][:count], start - lag, start - lag + into.shape[1]
-                )
-            combined = chain.T @ by_coefficient.reshape(len(chain), -1)
-            chunk = slice(start, start + _CHUNK)
-            found = np.vstack([rows[:n_plain, chunk], combined.reshape(-1, into.shape[1])])
+            stop = min(start + _CHUNK, n)
+            by_coefficient = np.zeros((n_coefficients, n_moved, stop - start))
+            for into, (first, size, lag) in zip(by_coefficient, signals.slopes, strict=True):
+                into[:size] = window(rows[first : first + size], start - lag, stop - lag)
+            by_coordinate = chain.T @ by_coefficient.reshape(n_coefficients, -1)
+            chunk = np.vstack([rows[:n_plain, start:stop], by_coordinate.reshape(-1, stop - start)])
             # The free responses soon die out, and zeros that are never written take no memory.
-            alive = found.any(axis=1) if start else slice(None)
-            chained[alive, chunk] = found[alive]
+            alive = chunk.any(axis=1) if start else slice(None)
+            chained[alive, start:stop] = chunk[alive]
         segments.append(chained)
-    return Signals(segments, tuple(Slope(n_plain + k * size, size, 0) for k in range(len(chain.T))))
+    slopes = (Slope(n_plain + k * n_moved, n_moved, 0) for k in range(n_coordinates))
+    return Signals(segments, tuple(slopes))
 
 
 def _write_decay(row: Array, pole: float) -> None:
@@ -224,7 +271,11 @@ def _write_decay(row: Array, pole: float) -> None:
 
 
 def _with_pole_slopes(signals: Signals, problem: Problem, poles: list[float]) -> Signals:
-    """Add the derivatives by the logit of each pole, whose filter commutes with the rest."""
+    """Add the derivatives by the logit of each pole p, whose filter commutes with the rest.
+
+    A free response s has the derivative p (1 − p) q⁻¹ s / (1 − p q⁻¹). An input's has a further
+    −p s, from the factor 1 − p.
+    """
     inputs = range(problem.first_input, problem.n_delayed)
     if problem.modules.poles is Poles.SHARED:
         moved = [(poles[0], [STATE], list(inputs))]
@@ -263,13 +314,16 @@ def _with_level_slopes(signals: Signals, problem: Problem, f: Array, divisor: Ar
 
 
 def _lifetime(radius: float) -> int:
-    """Return when to stop h, before it decays into subnormal numbers, which are slow."""
+    """Return the samples in which a pole's response falls by e⁸⁰.
+
+    It is cut off there, before it decays into subnormal numbers, which are slow.
+    """
     return 1 + int(80 / -math.log(min(max(radius, 1e-30), 1 - 1e-15)))
 
 
-def _fill_output_error(
+def _write_output_error(
     moving: Array,
-    slopes: Array,
+    derivatives: Array,
     output: Array,
     source: Array,
     b: Array,
@@ -277,30 +331,35 @@ def _fill_output_error(
     twin: StableTwin,
     alive: int,
 ) -> None:
-    divisor = twin.coefficients
+    """Write u = (F y − B w_i) / F̃, divide h by F̃, and pass the other inputs through F / F̃.
+
+    Those are the rows of ``moving``. Any rows of ``derivatives`` get what `_coefficient_slopes`
+    describes. h is zero after ``alive`` samples.
+    """
+    divisor, has_slopes = twin.coefficients, len(derivatives) > 0
     state = moving[STATE, :alive]
     state[:] = lfilter(_ONE, divisor, state)
-    by_b, has_slopes = lfilter(-_ONE, divisor, source), len(slopes) > 0
-    driven = -convolved(b, by_b)
-    slopes[:1] = by_b
+    by_b = lfilter(-_ONE, divisor, source)
+    derivatives[:1] = by_b
+    response = -convolved(b, by_b)  # B w_i / F̃
 
-    if twin.jacobian is None:
-        moving[OUTPUT] = output - driven
+    if twin.jacobian is None:  # F̃ = F
+        moving[OUTPUT] = output - response
         if has_slopes:
-            slopes[1] = lfilter(_ONE, divisor, driven)
-            slopes[2, :alive] = lfilter(-_ONE, divisor, state)
+            derivatives[1] = lfilter(_ONE, divisor, response)
+            derivatives[2, :alive] = lfilter(-_ONE, divisor, state)
         return
 
     moving[OUTPUT] = output
-    raw = lfilter(_ONE, divisor, moving) if has_slopes else moving.copy()
-    raw[STATE] = 0
-    # F comes first: near an integrator `raw` is huge, and its rounding errors would pass for noise.
+    if has_slopes:
+        divided = lfilter(_ONE, divisor, moving)
+        divided[STATE] = 0
+    # F comes first: near an integrator x / F̃ is huge, and its rounding would pass for noise.
     for row in (OUTPUT, *range(AFTER_STATE, len(moving))):
         moving[row] = lfilter(_ONE, divisor, convolved(f, moving[row]))
-    moving[OUTPUT] -= driven
-    if not has_slopes:
-        return
-    by_f = slopes[1:].reshape(len(f) - 1, len(moving), -1)
-    for i, change in enumerate(twin.jacobian):
-        by_f[i] = delayed(raw, i + 1) - lfilter(change, divisor, moving)
-        by_f[i, STATE, alive:] = 0
+    moving[OUTPUT] -= response
+    if has_slopes:
+        by_f = derivatives[1:].reshape(len(f) - 1, len(moving), -1)
+        for k, divisor_slope in enumerate(twin.jacobian):
+            by_f[k] = delayed(divided, k + 1) - lfilter(divisor_slope, divisor, moving)
+            by_f[k, STATE, alive:] = 0

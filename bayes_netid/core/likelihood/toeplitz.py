@@ -36,47 +36,62 @@ class Part:
     def __init__(
         self, problem: Problem, signals: Array, plan: Plan, n_head: int, kept: Kept | None
     ) -> None:
-        size, n, self.n_delayed = plan.sizes[0], signals.shape[1], problem.n_delayed
-        self.signals, self.which, self.lags = signals, plan.which[:size], plan.lags[:size]
+        self.signals, self.n_delayed, self.n_head = signals, problem.n_delayed, n_head
+        n_columns, n = plan.sizes[0], signals.shape[1]
+        self.which, self.lags = plan.which[:n_columns], plan.lags[:n_columns]
         self.level = signals[self.n_delayed :][: problem.level.width]
         ends = self.which.searchsorted(np.arange(self.n_delayed + 1)).tolist()
-        self.groups = [slice(*pair) for pair in pairwise(ends)]
+        self.groups = [slice(start, stop) for start, stop in pairwise(ends)]
         self.depths = [int(self.lags[own].max(initial=0)) for own in self.groups]
-        self.depth, self.n_head = max(self.depths), n_head
+        self.depth = max(self.depths)
+
         self.edge_times = np.concatenate([np.arange(n_head), np.arange(n, n + self.depth)])
-        spans = (0, n_head), (n, n + self.depth)
-        self.edges = np.hstack([lagged(signals, self.which, self.lags, *span) for span in spans])
+        head = lagged(signals, self.which, self.lags, 0, n_head)
+        past_the_end = lagged(signals, self.which, self.lags, n, n + self.depth)
+        self.edges = np.hstack([head, past_the_end])
         self.whole = self._whole(kept)
 
     def _whole(self, kept: Kept | None) -> Array:
-        """Return X Xᵀ, summed over all time."""
+        """Return X Xᵀ summed over all time, in which each entry is a correlation of two signals."""
         n, depth = self.n_delayed, self.depth
         rows = self.signals[: n + len(self.level)]
         # products[a, b, depth + k] = Σ_t s_a(t − k) s_b(t), for k of either sign
-        products = np.zeros((n, len(rows), 2 * depth + 1))
+        width = 2 * depth + 1
+        products = np.zeros((n, len(rows), width))
         for own, found in zip(products, self._correlations(rows, kept), strict=True):
             own[:, depth : depth + len(found)] = found.T
         products[:, :n, :depth] = products[:, :n, :depth:-1].transpose(1, 0, 2)
 
-        size, width, whole = self.groups[-1].stop, 2 * depth + 1, np.empty((len(self.lags),) * 2)
-        firsts = self.which[:size] * len(rows) * width + depth + self.lags[:size]
-        whole[:size] = products.take(firsts[:, None] + (self.which * width - self.lags))
-        whole[size:, :size], whole[size:, size:] = whole[:size, size:].T, self.level @ self.level.T
+        # Entry (i, j) is products[which[i], which[j], depth + lags[i] − lags[j]].
+        size = self.groups[-1].stop  # the columns before the level's
+        by_row = self.which[:size] * len(rows) * width + depth + self.lags[:size]
+        by_column = self.which * width - self.lags
+        whole = np.empty((len(self.lags), len(self.lags)))
+        whole[:size] = products.take(by_row[:, None] + by_column)
+        whole[size:, :size] = whole[:size, size:].T
+        whole[size:, size:] = self.level @ self.level.T
         return whole
 
     def _correlations(self, rows: Array, kept: Kept | None) -> list[Array]:
-        """Correlate each delayed signal with these rows, unless that is ``kept``."""
-        signals, depths, first = rows[: self.n_delayed], self.depths, AFTER_STATE
-        if kept is None or len(signals) <= first + 1:  # with one other input it saves nothing
+        """Correlate each delayed signal with these rows, and reuse what has been ``kept``.
+
+        θ moves only u and h. So the correlations among the later signals are computed once.
+        """
+        signals, depths, n_moved = rows[: self.n_delayed], self.depths, AFTER_STATE
+        if kept is None or len(signals) <= n_moved + 1:  # with one other input it saves nothing
             return correlated(rows, list(signals), depths)
-        others = range(first, len(signals))
-        if new := [k for k in others if len(kept.get(k, ())) <= depths[k]]:
-            found = correlated(rows[first:], list(signals[new]), [depths[k] + 8 for k in new])
-            kept.update(zip(new, found, strict=True))
-        moved = correlated(rows[:first], list(signals[first:]), depths[first:])
-        return correlated(rows, list(signals[:first]), depths[:first]) + [
-            np.hstack([own, kept[k][: len(own)]]) for k, own in zip(others, moved, strict=True)
+        others = range(n_moved, len(signals))
+        too_short = [k for k in others if len(kept.get(k, ())) <= depths[k]]
+        if too_short:
+            ample = [depths[k] + 8 for k in too_short]
+            found = correlated(rows[n_moved:], list(signals[too_short]), ample)
+            kept.update(zip(too_short, found, strict=True))
+        of_moved = correlated(rows, list(signals[:n_moved]), depths[:n_moved])
+        with_moved = correlated(rows[:n_moved], list(signals[n_moved:]), depths[n_moved:])
+        of_others = [
+            np.hstack([own, kept[k][: len(own)]]) for k, own in zip(others, with_moved, strict=True)
         ]
+        return of_moved + of_others
 
     @cached_property
     def body(self) -> Array:
@@ -89,6 +104,7 @@ class Part:
         self._add_delayed(into, coefficients, self.signals[: self.n_delayed])
 
     def _add_delayed(self, into: Array, coefficients: Array, signals: Array) -> None:
+        """Add each signal's lags, weighted by the coefficients of its group of columns."""
         for signal, own in zip(signals, self.groups, strict=False):
             if own.stop > own.start:
                 add_filtered(into, coefficients[:, None, own], signal[None], -self.lags[own.start])
@@ -101,47 +117,47 @@ class Part:
 
     def jacobian(self, mean: Array, slopes: tuple[Slope, ...], into: Array) -> None:
         """Write meanᵀ S_k into rows of zeros. Most are delayed copies of an earlier one."""
-        known: dict[int, tuple[Array, int]] = {}
+        known: dict[int, tuple[Array, int]] = {}  # by its first signal: a slope's row, and its lag
         for row, (first, size, lag) in zip(into, slopes, strict=True):
             if first in known:
-                earlier, more = known[first][0], lag - known[first][1]
+                earlier, earlier_lag = known[first]
+                more = lag - earlier_lag
                 row[more:] = earlier[:-more]
             elif lag < len(row):
                 self._add_delayed(row[None, lag:], mean[None], self.signals[first : first + size])
                 known[first] = row, lag
 
-    def pulled(self, moment: Array, excess: Array, n_moving: int) -> Array:
-        """Return the derivatives of tr(moment X W Xᵀ)/2 by the first signals' samples.
+    def by_signals(self, moment: Array, excess: Array, n_moving: int) -> Array:
+        """Return the derivatives of tr(moment X Λ Xᵀ)/2 by the samples of the first signals.
 
-        W is one less the ``excess`` at the edges.
+        Λ is one, less the ``excess`` at the edges. Over all time the derivative is a sum of
+        filtered signals, whose taps are sums along the diagonals of the moment.
         """
         size, n = self.groups[n_moving - 1].stop, self.signals.shape[1]
-        which, lags, lead = (
-            self.which[:size, None],
-            self.lags[:size, None],
-            max(self.depths[:n_moving]),
-        )
+        which, lags = self.which[:size, None], self.lags[:size, None]
+        lead = max(self.depths[:n_moving])
         width, n_signals = lead + self.depth + 1, self.n_delayed + len(self.level)
-        index = (which * n_signals * width + lead - lags) + (self.which * width + self.lags)
-        taps = np.bincount(index.ravel(), moment[:size].ravel(), n_moving * n_signals * width)
+        tap_places = (which * n_signals * width + lead - lags) + (self.which * width + self.lags)
+        taps = np.bincount(tap_places.ravel(), moment[:size].ravel(), n_moving * n_signals * width)
         taps = taps.reshape(n_moving, n_signals, width)
 
+        # What the rows at the edges take off again.
         span = n + 2 * self.depth
-        index = (which * span + self.depth - lags) + self.edge_times
-        edges = (moment[:size] @ self.edges) * -excess
-        pull = np.bincount(index.ravel(), edges.ravel(), n_moving * span).reshape(n_moving, span)
-        pull = pull[:, self.depth : self.depth + n]
-        for k, depth in enumerate(self.depths):
-            add_filtered(
-                pull, taps[:, k : k + 1, : lead + depth + 1], self.signals[k : k + 1], lead
-            )
-        if len(self.level):
-            add_filtered(pull, taps[:, self.n_delayed :, : lead + 1], self.level, lead)
-        return pull
+        samples = (which * span + self.depth - lags) + self.edge_times
+        of_edges = (moment[:size] @ self.edges) * -excess
+        padded = np.bincount(samples.ravel(), of_edges.ravel(), n_moving * span)
+        derivatives = padded.reshape(n_moving, span)[:, self.depth : self.depth + n]
 
-    def add_pulled(self, pull: Array, mean: Array, weighted: Array) -> None:
-        """Add the same for the moment mean · meanᵀ, given its ``weighted`` residuals."""
-        for row, own, depth in zip(pull, self.groups, self.depths, strict=False):
+        for k, depth in enumerate(self.depths):
+            own_taps = taps[:, k : k + 1, : lead + depth + 1]
+            add_filtered(derivatives, own_taps, self.signals[k : k + 1], lead)
+        if len(self.level):
+            add_filtered(derivatives, taps[:, self.n_delayed :, : lead + 1], self.level, lead)
+        return derivatives
+
+    def add_by_signals(self, derivatives: Array, mean: Array, weighted: Array) -> None:
+        """Add `by_signals` of the moment mean · meanᵀ, given the mean's residuals times Λ."""
+        for row, own, depth in zip(derivatives, self.groups, self.depths, strict=False):
             if own.stop > own.start:
                 add_filtered(row[None], mean[own][None, None, ::-1], weighted[None], depth)
 
@@ -158,7 +174,7 @@ class Toeplitz(Regression):
 
     @property
     def _size(self) -> int:
-        return 1 + self.blocks.offsets.stop
+        return 1 + self.blocks.size
 
     @property
     def head(self) -> Array:
@@ -170,8 +186,9 @@ class Toeplitz(Regression):
     def root(self, precision: Array) -> Array:
         pieces = [self.head * np.sqrt(precision[self.heads])]
         for part, rows, places in self.parts:
-            pieces.append(body := np.zeros((self._size, part.body.shape[1])))
+            body = np.zeros((self._size, part.body.shape[1]))
             body[places] = part.body * np.sqrt(precision[rows.stop - 1])
+            pieces.append(body)
         return np.hstack(pieces)
 
     def gram(self, precision: Array) -> Array:
@@ -212,27 +229,29 @@ class Toeplitz(Regression):
 
     def gradient(self, weights: Array, precision: Array) -> Array:
         gradient = np.zeros(len(self.slopes))
-        pulls = self.pulls(weights, precision, max(slope.size for slope in self.slopes))
-        for (part, _, _), pull in zip(self.parts, pulls, strict=True):
+        n_moving = max(slope.size for slope in self.slopes)
+        by_segment = self.by_signals(weights, precision, n_moving)
+        for (part, _, _), by_signals in zip(self.parts, by_segment, strict=True):
             for k, (first, size, lag) in enumerate(self.slopes):
-                for row, slope in zip(pull[:size, lag:], part.signals[first:], strict=False):
+                for row, slope in zip(by_signals[:size, lag:], part.signals[first:], strict=False):
                     gradient[k] -= row @ slope[: len(row)]
         return gradient
 
-    def pulls(self, weights: Array, precision: Array, n_signals: int) -> Iterator[Array]:
-        """Yield the derivatives of E[cᵀ X W Xᵀ c] / 2 by the first signals of each segment."""
+    def by_signals(self, weights: Array, precision: Array, n_signals: int) -> Iterator[Array]:
+        """Yield the derivatives of E[cᵀ X Λ Xᵀ c] / 2 by the first signals of each segment."""
         most, mean = precision.max(), weights[:, -1]
         shares = precision / most
-        # Where terms cancel, the second moments would round the residuals away.
-        spread = weights[:, :-1] if self.precise else weights
+        # Where terms cancel, the second moments would round the residuals away. The mean's part
+        # then comes from the residuals themselves.
+        root = weights[:, :-1] if self.precise else weights
         weighted = self.combine(mean[None])[0] * precision if self.precise else None
         for part, rows, places in self.parts:
-            own = spread[places] if len(self.parts) > 1 else spread
+            own = root[places] if len(self.parts) > 1 else root
             moment = own[: part.groups[n_signals - 1].stop] @ own.T
-            pull = part.pulled(most * moment, _excess(part, shares[rows]), n_signals)
+            derivatives = part.by_signals(most * moment, _excess(part, shares[rows]), n_signals)
             if weighted is not None:
-                part.add_pulled(pull, mean[places], weighted[rows])
-            yield pull
+                part.add_by_signals(derivatives, mean[places], weighted[rows])
+            yield derivatives
 
     def curvature(self, weights: Array, precision: Array) -> Array:
         jacobian = self.jacobian(weights[:, -1])
@@ -260,5 +279,13 @@ def toeplitz(
         parts.append((part, slice(start, start + rows.shape[1]), places_of(problem, plan, k)))
         heads.append(np.arange(start, start + len(ages)))
         start += rows.shape[1]
-    about = problem.all_ages, np.concatenate(heads), start, plan.lengths, plan.blocks, precise
-    return Toeplitz(*about, parts, signals.slopes)
+    return Toeplitz(
+        ages=problem.all_ages,
+        heads=np.concatenate(heads),
+        n_rows=start,
+        lengths=plan.lengths,
+        blocks=plan.blocks,
+        precise=precise,
+        parts=parts,
+        slopes=signals.slopes,
+    )

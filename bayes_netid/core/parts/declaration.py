@@ -15,10 +15,12 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array
 
-#: The longest step of the search in a logarithm or a logit.
+#: The longest step of the search in a logarithm or a logit: a factor of twelve. A longer one could
+#: land on a plateau of the evidence, where a kernel has vanished.
 STRIDE = 2.5
 
-#: A prior gives way where the evidence peaks this many standard deviations outside it.
+#: A prior gives way where the evidence peaks this many standard deviations outside it. Draws of the
+#: prior go so far once in a few thousand times.
 FAR = 3.5
 
 
@@ -38,18 +40,25 @@ class Range(Enum):
         low, high = self.value
         if self is Range.REAL:
             return value
-        return xp.log(value) if self is Range.POSITIVE else xp.log((value - low) / (high - value))
+        if self is Range.POSITIVE:
+            return xp.log(value)
+        return xp.log((value - low) / (high - value))
 
     def natural(self, free: Any, xp: ModuleType = np) -> Any:
         """Undo `free`."""
         low, high = self.value
         if self is Range.REAL:
             return free
-        return xp.exp(free) if self is Range.POSITIVE else low + (high - low) / (1 + xp.exp(-free))
+        if self is Range.POSITIVE:
+            return xp.exp(free)
+        return low + (high - low) / (1 + xp.exp(-free))
 
 
 class Units(NamedTuple):
-    """The user's measure of the core's one: of the output, the target's gain, filters and time."""
+    """The scales that take the core's values to the user's units.
+
+    They are those of the output, of the target's gain, of each filter's coefficients and of time.
+    """
 
     output: float
     gain: float
@@ -116,4 +125,7 @@ class Declaration:
 
     def shift(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
         """Return what `times` adds to the coordinate."""
-        return self.times[1] * xp.log(values[self.times[0]]) if self.times else 0.0
+        if not self.times:
+            return 0.0
+        other, power = self.times
+        return power * xp.log(values[other])

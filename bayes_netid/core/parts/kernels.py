@@ -1,8 +1,12 @@
-"""Priors on impulse responses.
+"""The priors of the impulse responses: m ~ N(0, K), with K from a family of kernels.
 
-Lags x, y run from 1 to n. A kernel's hyperparameters are held unconstrained: the logarithm of the
-first lag's size λ β^``decay_power``, logit β and, for ``"dc"``, the logit of (1 + ρ)/2. The data
-fix that size better than λ, which grows without bound along a ridge as β falls.
+The lags x and y run from 1 to n. λ is the size of a response and β its rate of decay. The code
+never forms K or its inverse, which underflow at late lags, but a square root L with K = L Lᵀ. A
+response is then m = L z, and the standard normal z is called its *whitened* form.
+
+A kernel's coordinates ``hyper`` are the logarithm of the first lag's variance λ β^``decay_power``,
+logit β and, for ``"dc"``, the logit of (1 + ρ)/2. The data fix that variance better than λ, which
+grows without bound along a ridge as β falls.
 """
 
 import math
@@ -13,17 +17,23 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, lapack, solve_triangular, toeplitz
-from scipy.optimize import brentq
+from scipy.linalg import cholesky, lapack, toeplitz
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.optimize import Box, Probe, improve
+from bayes_netid.core.optimize import Box
 from bayes_netid.core.parts.declaration import Declaration, Range
 
+#: The bounds of the search for a logit. They leave a decay between 0.001 and 0.999.
 LOGIT_RANGE = (-7.0, 7.0)
 
-_FEW = 64  # lags, up to which time counts for more than memory
-_USUAL_DECAY = 0.6  # of a prior's variance, from lag to lag
+#: The places in ``hyper``.
+LOG_SCALE, LOGIT_DECAY, LOGIT_CORRELATION = 0, 1, 2
+
+#: The centre of the default prior of the variance's decay from lag to lag.
+_USUAL_DECAY = 0.6
+#: Up to so many lags a cached matrix of ones holds floats, which is faster. Longer ones save
+#: memory.
+_FEW = 64
 
 #: A kernel has the first ``n_hyper`` of these.
 DECLARATIONS = (
@@ -90,10 +100,6 @@ class Kernel(ABC):
     def factor(self, hyper: Array, n: int) -> Factor:
         """Factor the covariance of the first ``n`` lags."""
 
-    @abstractmethod
-    def update(self, hyper: Array, moment: Array) -> Array:
-        """Do the M-step, given the second moment (n, n) of the response whitened by `factor`."""
-
     @property
     def declarations(self) -> tuple[Declaration, ...]:
         """The hyperparameters, with the scale and the decay in this kernel's terms."""
@@ -106,7 +112,9 @@ class Kernel(ABC):
 
     def box(self) -> Box:
         """Return the range in which the hyperparameters are searched."""
-        return Box(*np.array([(*d.bounds, d.stride) for d in DECLARATIONS[: self.n_hyper]]).T)
+        declared = DECLARATIONS[: self.n_hyper]
+        lower, upper = np.transpose([each.bounds for each in declared])
+        return Box(lower, upper, np.array([each.stride for each in declared]))
 
     def guess(self, variance: float, decay: float) -> Array:
         """Return hyperparameters with about this first-lag variance and this decay a lag."""
@@ -115,9 +123,9 @@ class Kernel(ABC):
         return np.array([math.log(variance), math.log(beta / (1 - beta)), *others])
 
     def reach(self, hyper: Array, negligible: float) -> float:
-        """Return the lag beyond which the covariances sum to less than ``negligible``."""
+        """Return the lag beyond which the entries of K sum to less than ``negligible``."""
         log_decay = min(self._log_row_decay(hyper), -1e-12)
-        log_total = hyper[0] - 2 * math.log(-math.expm1(log_decay))
+        log_total = hyper[LOG_SCALE] - 2 * math.log(-math.expm1(log_decay))
         return (math.log(negligible) - log_total) / log_decay
 
     @abstractmethod
@@ -136,82 +144,70 @@ class Kernel(ABC):
         return white
 
     def embed(self, hyper: Array, head: Array, white: Array) -> None:
-        """Change a standard normal z, so that its first lags are those of a shorter z, ``head``."""
+        """Change a whitened response in place, so that it begins with the response of ``head``.
+
+        ``head`` is the whitened form of a response with fewer lags.
+        """
         white[: len(head)] = head
 
     def _log_row_decay(self, hyper: Array) -> float:
         """Return how fast the largest entry of a row of K falls from row to row."""
-        return log_sigmoid(hyper[1])
+        return log_sigmoid(hyper[LOGIT_DECAY])
 
 
 class TunedCorrelated(Kernel):
     """The paper's first-order stable spline, K[x, y] = λ β^max(x, y).
 
-    K = U D Uᵀ, with U an upper triangle of ones and D diagonal.
+    It factors as K = U D Uᵀ, where U is an upper triangle of ones and D is diagonal:
+
+        D[x] = λ β^x (1 − β) for x < n,    D[n] = λ β^n.
+
+    So a response is a random walk from the last lag to the first, whose steps have the variances D.
     """
 
     name = "tc"
 
     def factor(self, hyper: Array, n: int) -> Factor:
-        log_scale, logit = float(hyper[0]), float(hyper[1])
+        log_scale, logit = float(hyper[LOG_SCALE]), float(hyper[LOGIT_DECAY])
         log_decay = log_sigmoid(logit)
         decay = math.exp(log_decay)
-        # Half of log D, and its two slopes, are each a sum of the rows of `_ramps`.
+        # Half of log D, and its slopes by both coordinates, are each a sum of the `_ramps`.
         weights = [
             [log_scale / 2, log_decay / 2, (log_decay - logit) / 2],
             [1.0, 0.0, 0.0],
             [0.0, 1 - decay, -decay],
         ]
         rows = np.dot(weights, _ramps(n))
-        return Factor(_upper_ones(n) * np.exp(rows[0]), rows[1:])
+        return Factor(root=_upper_ones(n) * np.exp(rows[0]), slopes=rows[1:])
 
     def unwhiten(self, hypers: Array, white: Array) -> Array:
-        log_decays = -np.logaddexp(0, -hypers[:, 1:])
-        log_steps = hypers[:, :1] + log_decays * np.arange(white.shape[1])
-        log_steps[:, :-1] += log_decays - hypers[:, 1:]
-        return np.cumsum((np.exp(log_steps / 2) * white)[:, ::-1], axis=1)[:, ::-1]
+        log_scales, logits = hypers[:, [LOG_SCALE]], hypers[:, [LOGIT_DECAY]]
+        log_decays = -np.logaddexp(0, -logits)
+        log_steps = log_scales + log_decays * np.arange(white.shape[1])
+        log_steps[:, :-1] += log_decays - logits  # log (1 − β)
+        steps = np.exp(log_steps / 2) * white
+        return np.cumsum(steps[:, ::-1], axis=1)[:, ::-1]
 
     def embed(self, hyper: Array, head: Array, white: Array) -> None:
         # The head's last step stands for the sum of all the later ones.
         last = len(head) - 1
-        shares = np.exp(self._steps(hyper[1], len(white) - last)[0] / 2)
+        log_steps, _ = self.log_steps(hyper[LOGIT_DECAY], len(white) - last)
+        shares = np.exp(log_steps / 2)
         white[:last] = head[:last]
         white[last:] += shares * (head[last] - shares @ white[last:])
 
-    def update(self, hyper: Array, moment: Array) -> Array:
-        """Apply Theorem 1: a scalar search for β, then λ in closed form."""
-        n = len(moment)
-        log_energy = hyper[0] + self._steps(hyper[1], n)[0] + np.log(moment.diagonal())
-
-        def profile(logit: float) -> tuple[float, float]:
-            """Return the best log λβ for this β, and the slope of the paper's Q_β there."""
-            log_steps, slope = self._steps(logit, n)
-            terms = log_energy - log_steps  # in logs: decay**length underflows
-            shares = np.exp(terms - terms.max())
-            total = shares.sum()
-            return terms.max() + math.log(total / n), slope.sum() - n * (shares @ slope) / total
-
-        low, high = min(LOGIT_RANGE[0], hyper[1]), max(LOGIT_RANGE[1], hyper[1])
-        if n == 1:  # only the product λβ is defined
-            logit = hyper[1]
-        elif profile(low)[1] >= 0:
-            logit = low
-        elif profile(high)[1] <= 0:
-            logit = high
-        else:
-            logit = brentq(lambda logit: profile(logit)[1], low, high, xtol=1e-10)
-        return np.array([profile(logit)[0], logit])
-
     @staticmethod
-    def _steps(logit: float, n: int) -> tuple[Array, Array]:
-        """Return log(D / λβ) and its derivative by logit β."""
+    def log_steps(logit: float, n: int) -> tuple[Array, Array]:
+        """Return log(D / λβ) for n lags, and its derivative by logit β."""
         log_decay = log_sigmoid(logit)
         decay = math.exp(log_decay)
-        _, lags, early = _ramps(n)
-        return lags * log_decay + early * (log_decay - logit), lags * (1 - decay) - early * decay
+        _, lags, all_but_last = _ramps(n)
+        log_steps = lags * log_decay + all_but_last * (log_decay - logit)
+        slopes = lags * (1 - decay) - all_but_last * decay
+        return log_steps, slopes
 
 
-class _Modulated(Kernel):
+class Modulated(Kernel):
     """A stationary correlation under a decaying envelope.
 
     K[x, y] = λ β^(``decay_power`` · (x + y)/2) r(|x − y|). The envelope stays out of the Cholesky
@@ -220,50 +216,38 @@ class _Modulated(Kernel):
 
     @abstractmethod
     def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
-        """Return the Cholesky factor C of r, and two things that its inverse whitens.
+        """Return three matrices that describe the correlation r over n lags.
 
-        They are the `Factor.slopes` that r alone gives, and C⁻¹ diag(0, 1, ...) C.
+        They are its Cholesky factor C, the `Factor.slopes` that r would have without the envelope,
+        and C⁻¹ diag(0, 1, ...) C, from which the envelope's own slope follows.
         """
 
     def factor(self, hyper: Array, n: int) -> Factor:
-        log_envelope, root, slopes = self._parts(hyper, n)
+        log_envelope, root, slopes = self.parts(hyper, n)
         return Factor(np.exp(log_envelope)[:, None] * root, slopes)
 
-    def update(self, hyper: Array, moment: Array) -> Array:
-        """Raise the expected log prior by scoring steps: a generalized M-step."""
-        n = len(moment)
-        old_envelope, old_root, _ = self._parts(hyper, n)
-
-        def expected_log_prior(trial: Array) -> Probe:
-            log_envelope, root, slopes = self._parts(trial, n)
-            ratio = np.exp(np.minimum(old_envelope - log_envelope, 100))
-            change = solve_triangular(root, ratio[:, None] * old_root, lower=True)
-            whitened = change @ moment @ change.T
-            value = -log_envelope.sum() - np.log(root.diagonal()).sum() - whitened.trace() / 2
-            flat = slopes.reshape(len(trial), -1)
-            return Probe(trial, value, flat @ (whitened - np.eye(n)).ravel() / 2, flat @ flat.T / 2)
-
-        return improve(expected_log_prior, hyper, self.box(), steps=3)
-
-    def _parts(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
-        log_decay = log_sigmoid(hyper[1])
+    def parts(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
+        """Return log e, C and `Factor.slopes`, where L = diag(e) C and e is the envelope."""
+        log_decay = log_sigmoid(hyper[LOGIT_DECAY])
         root, slopes, by_lag = self._correlation(hyper, n)
         slopes[1] += (by_lag + by_lag.T) * (self.decay_power / 2 * -math.expm1(log_decay))
-        return (hyper[0] + self.decay_power * log_decay * np.arange(n)) / 2, root, slopes
+        return (hyper[LOG_SCALE] + self.decay_power * log_decay * np.arange(n)) / 2, root, slopes
 
 
-class DiagonalCorrelated(_Modulated):
+class DiagonalCorrelated(Modulated):
     """K[x, y] = λ β^((x + y)/2) ρ^|x − y|, where ρ < 0 suits responses that oscillate."""
 
     name = "dc"
     n_hyper = 3
 
     def _log_row_decay(self, hyper: Array) -> float:
-        log_decay, rho = log_sigmoid(hyper[1]), math.tanh(hyper[2] / 2)
+        log_decay, rho = log_sigmoid(hyper[LOGIT_DECAY]), math.tanh(hyper[LOGIT_CORRELATION] / 2)
         return max(log_decay, log_decay / 2 + math.log(abs(rho) + 1e-300))
 
     def unwhiten(self, hypers: Array, white: Array) -> Array:
-        rho, size, chain = np.tanh(hypers[:, 2] / 2), 1 / np.cosh(hypers[:, 2] / 2), white.T.copy()
+        rho = np.tanh(hypers[:, LOGIT_CORRELATION] / 2)
+        size = 1 / np.cosh(hypers[:, LOGIT_CORRELATION] / 2)  # √(1 − ρ²)
+        chain = white.T.copy()  # becomes a first-order autoregression along the lags
         for before, now in pairwise(chain):
             now[:] = rho * before + size * now
         log_decays = -np.logaddexp(0, -hypers[:, 1:2])
@@ -271,8 +255,10 @@ class DiagonalCorrelated(_Modulated):
 
     def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
         # r is that of a first-order autoregression, whose factor has a bidiagonal inverse.
-        rho, lags = math.tanh(hyper[2] / 2), np.arange(n)
-        sizes = np.full(n, 1 / math.cosh(hyper[2] / 2))  # √(1 − ρ²), without cancellation
+        rho, lags = math.tanh(hyper[LOGIT_CORRELATION] / 2), np.arange(n)
+        sizes = np.full(
+            n, 1 / math.cosh(hyper[LOGIT_CORRELATION] / 2)
+        )  # √(1 − ρ²), without cancellation
         sizes[0] = 1
         root = np.append(rho**lags, 0)[_steps_below(n)] * sizes
         before = np.zeros((n, n))
@@ -286,14 +272,14 @@ class DiagonalCorrelated(_Modulated):
         return root, slopes, by_lag
 
 
-class SecondOrderSpline(_Modulated):
+class SecondOrderSpline(Modulated):
     """K[x, y] = λ (β^(x + y + max(x, y))/2 − β^(3 max(x, y))/6), for smooth responses."""
 
     name = "ss"
     decay_power = 3
 
     def _log_row_decay(self, hyper: Array) -> float:
-        return 2 * log_sigmoid(hyper[1])
+        return 2 * log_sigmoid(hyper[LOGIT_DECAY])
 
     def unwhiten(self, hypers: Array, white: Array) -> Array:
         log_decays, lags = -np.logaddexp(0, -hypers[:, 1:]), np.arange(white.shape[1])
@@ -303,12 +289,13 @@ class SecondOrderSpline(_Modulated):
 
     @staticmethod
     def _root(slow: Array) -> Array:
+        """Return the Cholesky factor of r, given ``slow`` = β^(lag/2)."""
         correlation = slow / 2 - slow**3 / 6
         correlation[0] *= 1 + 1e-12  # a correlation near one rounds to a singular matrix
         return cholesky(toeplitz(correlation), lower=True, check_finite=False)
 
     def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
-        log_decay, lags = log_sigmoid(hyper[1]), np.arange(n)
+        log_decay, lags = log_sigmoid(hyper[LOGIT_DECAY]), np.arange(n)
         slow = np.exp(lags * log_decay / 2)
         root = self._root(slow)
         inverse, _ = lapack.dtrtri(root, lower=True)
@@ -330,10 +317,11 @@ def _steps_below(n: int) -> np.ndarray:
 
 @lru_cache(maxsize=128)
 def _upper_ones(n: int) -> np.ndarray:
+    """Return U, the upper triangle of ones."""
     return np.triu(np.ones((n, n), bool if n > _FEW else float))
 
 
 @lru_cache(maxsize=256)
 def _ramps(n: int) -> Array:
-    """Return three rows: ones, the lags from zero, and ones but for the last."""
+    """Return three rows of length n: ones, 0 to n − 1, and ones with a zero at the end."""
     return np.array([np.ones(n), np.arange(n), np.arange(n) < n - 1])

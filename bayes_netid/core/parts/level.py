@@ -49,14 +49,23 @@ CYCLE_PARAMETERS = (
     ),
 )
 
-_RISE = 10.0  # the prior standard deviation of a linear trend's rise over the record
+#: The prior standard deviation of a linear trend's rise over the record. It is broad, since the
+#: inputs' effects may cancel most of a trend in the output.
+_RISE = 10.0
 #: A warm-up is a sum of exponentials, which have so many time constants in the record.
 #: They lie an octave apart, so that a rate in between is met to within a quiet record's noise.
 _WARM_UP_RATES = (0.75, 1.5, 3.0, 6.0, 12.0, 24.0)
-_SETTLING = 1.5  # the prior standard deviation of each of them at the start
+#: The prior standard deviation of each of them at the start, which is about the output's.
+_SETTLING = 1.5
+#: The most harmonics of a cycle. They resolve an hour in a day, or a month in a year.
 _HARMONICS = 12
-_KEPT_COLUMNS = 8  # segments
-_COSINES, _MOST_COSINES, _ROWS_PER_COSINE = 32, 128, 8
+#: A random walk has at most so many cosines over the fitted record, and one in so many rows. The
+#: noise filter takes what is faster.
+_COSINES, _ROWS_PER_COSINE = 32, 8
+#: A longer record gets more of them, up to this limit on the cost.
+_MOST_COSINES = 128
+#: A `Level` keeps the columns of so many segments, which bounds its memory.
+_KEPT_COLUMNS = 8
 
 
 class Term(NamedTuple):
@@ -99,7 +108,10 @@ class Level:
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
-        return (TREND_SCALE,) * (self.trend == RANDOM_WALK) + CYCLE_PARAMETERS * bool(self.periods)
+        """The hyperparameters: the size of any random walk, and then those of any cycles."""
+        of_trend = (TREND_SCALE,) if self.trend == RANDOM_WALK else ()
+        of_cycles = CYCLE_PARAMETERS if self.periods else ()
+        return of_trend + of_cycles
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -121,12 +133,13 @@ class Level:
 
     @property
     def duration(self) -> float:
+        """The length of the present record, in samples."""
         return self.span * self.stretch
 
     @property
     def width(self) -> int:
         """The number of columns for each experiment."""
-        return self.has_offset + len(self.terms)
+        return 1 + len(self.terms) if self.has_offset else len(self.terms)
 
     def waves(self, times: Array) -> Array:
         """Return the `terms` (n_terms, n_times) as complex signals.
@@ -134,17 +147,19 @@ class Level:
         After the record a linear trend and a warm-up go on, and a random walk stays where it ended.
         """
         waves = np.empty((len(self.terms), len(times)), complex)
-        inside = times.clip(0, self.duration - 1 if self.trend == RANDOM_WALK else None)
-        for wave, (period, _, frequency, phasor) in zip(waves, self.terms, strict=True):
-            if frequency:
-                wave[:] = phasor * np.exp(1j * frequency * (times if period else inside))
+        trend_times = times.clip(0, self.duration - 1 if self.trend == RANDOM_WALK else None)
+        for wave, term in zip(waves, self.terms, strict=True):
+            if term.frequency:
+                own_times = times if term.period else trend_times
+                wave[:] = term.phasor * np.exp(1j * term.frequency * own_times)
             else:
                 wave[:] = (times - self.duration / 2) / self.span
         return waves
 
     def columns(self, start: float, n: int) -> Array:
-        """Return the `terms` for so many samples. All problems with this level share them."""
-        if (key := (start, n)) not in self._columns:
+        """Return the `terms` (n_terms, n) from a time on. Problems with this level share them."""
+        key = start, n
+        if key not in self._columns:
             if len(self._columns) > _KEPT_COLUMNS:
                 self._columns.clear()
             self._columns[key] = np.ascontiguousarray(self.waves(start + np.arange(n)).real)
@@ -155,30 +170,59 @@ class Level:
         return {}
 
     def spreads(self, hyper: Any, xp: ModuleType = np) -> Any:
-        """Return the prior standard deviations of the `terms`, for rows of coordinates."""
-        constant, by_scales, orders = self._design
-        logarithms = constant + (hyper @ by_scales if self.declarations else 0)
+        """Return the prior standard deviations of the `terms`, for rows of coordinates.
+
+        The variance of a cycle's harmonic k is ``cycle_scale`` · ``cycle_decay``^(k − 1), and that
+        of a random walk's cosine k is ``trend_scale`` / k².
+        """
+        design = self._design
+        log_variances = design.log_variances
+        if self.declarations:
+            log_variances = log_variances + hyper @ design.by_scales
         if self.periods:
-            logarithms = logarithms - orders * xp.log1p(xp.exp(-hyper[..., -1:]))
-        return xp.exp(logarithms / 2)
+            log_decay = -xp.log1p(xp.exp(-hyper[..., -1:]))
+            log_variances = log_variances + design.decay_powers * log_decay
+        return xp.exp(log_variances / 2)
 
     def log_slopes(self, hyper: Array) -> Array:
-        """Return the derivatives (n_hyper, n_terms) of the logarithms of their variances."""
-        _, by_scales, orders = self._design
-        slopes = by_scales.copy()
+        """Return the derivatives (n_hyper, n_terms) of the logarithms of the terms' variances."""
+        slopes = self._design.by_scales.copy()
         if self.periods:
-            slopes[-1] = orders / (1 + math.exp(hyper[-1]))
+            slopes[-1] = self._design.decay_powers / (1 + math.exp(hyper[-1]))
         return slopes
 
     @cached_property
-    def _design(self) -> tuple[Array, Array, Array]:
-        """By term: the log variance at unit scales, its scale, and the power of the decay."""
-        is_cycle = np.array([bool(term.period) for term in self.terms], bool)
+    def _design(self) -> "_Design":
+        is_cycle = np.array([term.period > 0 for term in self.terms], bool)
         orders = np.array([term.order for term in self.terms], float)
-        fixed = {LINEAR: _RISE**2, WARM_UP: _SETTLING**2}
-        trend = np.log(fixed.get(self.trend, self.stretch / orders**2))
-        rows = [~is_cycle] * (self.trend == RANDOM_WALK) + [is_cycle, 0 * orders] * bool(
-            self.periods
+        fixed_variances = {LINEAR: _RISE**2, WARM_UP: _SETTLING**2}
+        trend_variances = fixed_variances.get(self.trend, self.stretch / orders**2)
+
+        by_scales = np.zeros((len(self.declarations), len(self.terms)))
+        if self.trend == RANDOM_WALK:
+            by_scales[0, ~is_cycle] = 1
+        if self.periods:
+            by_scales[-2, is_cycle] = 1
+        return _Design(
+            log_variances=np.where(is_cycle, 0, np.log(trend_variances)),
+            by_scales=by_scales,
+            decay_powers=np.where(is_cycle, orders - 1, 0),
         )
-        by_scales = np.reshape(rows, (len(rows), len(orders))).astype(float)
-        return np.where(is_cycle, 0, trend), by_scales, is_cycle * (orders - 1)
+
+
+class _Design(NamedTuple):
+    """How the hyperparameters make the prior variance of each term.
+
+    Attributes
+    ----------
+    log_variances : (n_terms,)
+        At scales of one, and with no decay.
+    by_scales : (n_hyper, n_terms)
+        One where a hyperparameter is the logarithm of that term's scale, and zero elsewhere.
+    decay_powers : (n_terms,)
+        The power of ``cycle_decay``.
+    """
+
+    log_variances: Array
+    by_scales: Array
+    decay_powers: Array

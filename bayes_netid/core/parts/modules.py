@@ -9,6 +9,7 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import Declaration, Range
 from bayes_netid.core.parts.kernels import Kernel
+from bayes_netid.core.parts.layout import Group
 
 #: Its logit is about the logarithm of its time constant. Its prior and bounds follow the record.
 SHARED_POLE = Declaration(
@@ -26,9 +27,12 @@ MODULE_POLES = replace(
     meaning="The same, where each non-parametric module has a pole of its own.",
     dims=("module",),
 )
-#: An automatic length starts at the first, and grows up to the second while the evidence gains.
+
+#: An automatic length starts at the first, and grows up to the second while the evidence gains. The
+#: E-step's cost grows with the cube of the length, and slower modules get a pole instead.
 FIRST_LENGTH, LAST_LENGTH = 50, 400
-_FASTEST = -3.0  # a logit
+#: The logit of the fastest pole, 0.05. A filter can do all that a faster one would.
+_FASTEST = -3.0
 #: A module's own time constant may be ten times the record's length, to stand for an integrator.
 _BEYOND = math.log(10)
 
@@ -63,6 +67,15 @@ class Modules:
     gains: tuple[tuple[int, float], ...] = ()
     poles: Poles = Poles.NONE
 
+    def n_poles(self, n_modules: int) -> int:
+        """Return the number of poles in front of so many modules."""
+        return {Poles.NONE: 0, Poles.SHARED: 1, Poles.OWN: n_modules}[self.poles]
+
+    def pole_parameters(self, n_modules: int, longest: int) -> Group:
+        """Return the `pole_declarations` as a scalar, or as a vector over the modules."""
+        length = n_modules if self.poles is Poles.OWN else None
+        return Group(self.pole_declarations(longest), length)
+
     def pole_declarations(self, longest: int) -> tuple[Declaration, ...]:
         """Return any poles, whose prior spans the times from a sample to the longest segment."""
         if self.poles is Poles.NONE:
@@ -74,15 +87,17 @@ class Modules:
         return (replace(MODULE_POLES, prior=prior, bounds=(_FASTEST, slowest + _BEYOND)),)
 
     def pole_ladder(self, longest: int) -> Array:
-        """Return initial values of a pole's coordinate."""
+        """Return logits to try, for time constants that fall from the record's length by e."""
         return np.arange(math.log(longest), 0, -1.0)
 
-    def known_sums(self, n_filters: int, has_target: bool) -> tuple[Array, Array]:
-        """Return (V, g) such that the ``gains`` say: V times each filter's sum over its lags is g.
+    def known_sums(self, n_filters: int, first_other: int) -> tuple[Array, Array]:
+        """Return (V, g) such that the ``gains`` say V s = g, where s holds each filter's sum.
 
-        A module's static gain is M_jk(1) / (1 − M_j(1)).
+        A module's static gain is g = M_jk(1) / (1 − M_j(1)), so g M_j(1) + M_jk(1) = g.
+        ``first_other`` is the place of the first input that has a filter.
         """
         weights = np.zeros((len(self.gains), n_filters))
-        for row, (k, gain) in zip(weights, self.gains, strict=True):
-            row[[0, k + (not has_target)]] = gain, 1
-        return weights, weights[:, 0].copy()
+        for row, (place, gain) in zip(weights, self.gains, strict=True):
+            row[0] = gain
+            row[1 + place - first_other] = 1
+        return weights, np.array([gain for _, gain in self.gains], float)

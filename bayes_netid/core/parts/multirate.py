@@ -49,15 +49,23 @@ class Multirate(NoiseModel):
         bounds = math.log(spacing / 5), math.log(longest)
         return _SHARE, replace(_TIME_CONSTANT, prior=prior, bounds=bounds)
 
+    def without_gaps(self, output: Array) -> Array:
+        return np.nan_to_num(output)  # no reading's equation uses the rows in between
+
     def bands(self, gaps: Array, log_noise: float, hyper: Array) -> Bands:
+        # With a = exp(−gap / τ), v[i] − a v[i − 1] is the slow part's innovation plus a moving
+        # average of two white samples.
         slow, white = self._variances(log_noise, hyper)
-        rates = gaps * math.exp(-hyper[1])
+        rates = gaps * self._rate(hyper)
         memory = np.exp(-rates)
-        diagonal = -slow * np.expm1(-2 * rates) + white * (1 + memory**2)
-        return Bands(memory[None], np.array([diagonal, -white * np.roll(memory, -1)]))
+        variances = -slow * np.expm1(-2 * rates) + white * (1 + memory**2)
+        with_next = -white * np.roll(memory, -1)
+        return Bands(memory[None], np.array([variances, with_next]))
 
     def shaping_filter(self, log_noise: float, hyper: Array) -> tuple[Array, Array]:
-        (slow, white), pole = self._variances(log_noise, hyper), math.exp(-math.exp(-hyper[1]))
+        # The numerator c0 + c1 q⁻¹ is the spectral factor, found from its values at q = ±1.
+        slow, white = self._variances(log_noise, hyper)
+        pole = math.exp(-self._rate(hyper))
         plus, minus = np.sqrt(slow * (1 - pole**2) + white * np.square([1 - pole, 1 + pole]))
         return np.array([plus + minus, plus - minus]) / 2, np.array([1, -pole])
 
@@ -67,13 +75,20 @@ class Multirate(NoiseModel):
         share, time = values.values()
         return f"{share:.0%} of the noise with time constant {time:.4g}"
 
+    def _rate(self, hyper: Array) -> float:
+        """Return 1/τ of the correlated part, in samples of the inputs."""
+        _, log_time_constant = hyper
+        return math.exp(-log_time_constant)
+
     def _variances(self, log_noise: float, hyper: Array) -> tuple[float, float]:
-        """Return those of the correlated and of the white part, relative to σ̄²."""
-        return expit(hyper[0]), expit(-hyper[0]) + self.sensor_variance * math.exp(-log_noise)
+        """Return the variances of the correlated and of the white part, relative to σ̄²."""
+        logit_share, _ = hyper
+        from_sensor = self.sensor_variance * math.exp(-log_noise)
+        return expit(logit_share), expit(-logit_share) + from_sensor
 
 
 def between_readings(output: Array, inputs: Array) -> Array:
-    """Return the readings above each input's mean since the reading before."""
+    """Return a column for each reading: the output, and each input's mean since the last one."""
     rows = np.flatnonzero(np.isfinite(output))
     totals = np.diff(np.cumsum(inputs, axis=1)[:, rows], prepend=0)
     return np.vstack([output[rows], totals / np.diff(rows, prepend=-1)])

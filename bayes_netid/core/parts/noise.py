@@ -68,6 +68,10 @@ class NoiseModel:
         """Return the parameters, for readings so far apart in segments of at most this length."""
         return self.PARAMETERS
 
+    def without_gaps(self, output: Array) -> Array:
+        """Return an output with a number in every row, so that it can be filtered."""
+        return output
+
     def bands(self, gaps: Array, log_noise: float, hyper: Array) -> Bands:
         """Return the covariance of the noise in the samples, relative to σ̄².
 
@@ -77,7 +81,7 @@ class NoiseModel:
         raise NotImplementedError
 
     def shaping_filter(self, log_noise: float, hyper: Array) -> tuple[Array, Array]:
-        """Return the numerator and denominator that make this noise of white noise of σ̄²."""
+        """Return the numerator and denominator of the filter from white noise to this noise."""
         return np.ones(1), np.ones(1)
 
     def for_simulation(self) -> "NoiseModel":
@@ -86,9 +90,8 @@ class NoiseModel:
 
     def describe(self, values: Mapping[str, float]) -> str:
         """Return a phrase for the summary, given any fitted ``values`` in the user's units."""
-        return ", ".join(
-            [f"{self.name} noise", *(f"{name} {value:.4g}" for name, value in values.items())]
-        )
+        figures = [f"{name} {value:.4g}" for name, value in values.items()]
+        return ", ".join([f"{self.name} noise", *figures])
 
 
 @dataclass(frozen=True)

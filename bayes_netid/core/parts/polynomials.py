@@ -42,7 +42,8 @@ class Polynomials(Target):
 
     @property
     def size(self) -> int:
-        return self.nb + self.nf - (not self.is_free)
+        n_coefficients = self.nb + self.nf
+        return n_coefficients if self.is_free else n_coefficients - 1
 
     @property
     def names(self) -> list[str]:
@@ -51,8 +52,11 @@ class Polynomials(Target):
     @cached_property
     def free(self) -> Indices:
         """The entries of θ that are coordinates."""
-        decided = [] if self.is_free else [self.nb - 1 + self.nf * self.integrator]
-        return np.array([k for k in range(self.nb + self.nf) if k not in decided], int)
+        entries = np.arange(self.nb + self.nf)
+        if self.is_free:
+            return entries
+        decided = entries[-1] if self.integrator else self.nb - 1
+        return np.delete(entries, decided)
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
@@ -77,8 +81,10 @@ class Polynomials(Target):
     def theta(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
         if self.is_free:
             return values["theta"]
-        (slopes, constant), sizes = self._expansion, self._units(units)
-        return (xp.dot(values["free_theta"] / sizes[self.free], slopes.T) + constant) * sizes
+        slopes, constant = self._expansion
+        sizes = self._units(units)
+        coordinates = values["free_theta"] / sizes[self.free]
+        return (xp.dot(coordinates, slopes.T) + constant) * sizes
 
     def values(self, theta: Array) -> dict[str, Array]:
         return {"theta": theta} if self.is_free else {"free_theta": theta[..., self.free]}
@@ -95,48 +101,64 @@ class Polynomials(Target):
         return None if self.is_free else self._expansion[0]
 
     def metric(self, point: Array) -> Array | None:
-        """Measure δF/F over the frequencies: B/F is linear in a step while that is small."""
+        """Measure a step by the root mean square of δF/F over the frequencies.
+
+        B/F is nearly linear in a step for as long as that is small.
+        """
         if not self.nf:
             return None
-        waves = _waves(self.nf)
-        relative = (
-            waves
-            / (np.abs(1 + waves @ self._whole(point[: self.size])[self.nb :]) + 1e-12)[:, None]
-        )
-        gauge = np.zeros((2 * len(waves), self.nb + self.nf))
-        gauge[:, self.nb :] = np.concatenate([relative.real, relative.imag]) / len(waves) ** 0.5
-        return gauge if self.is_free else gauge @ self._expansion[0]
+        shifts = _shifts(self.nf)
+        f = self._whole(point[: self.size])[self.nb :]
+        relative = shifts / (np.abs(1 + shifts @ f) + 1e-12)[:, None]
+        gauge = np.zeros((2 * len(shifts), self.nb + self.nf))
+        gauge[:, self.nb :] = np.concatenate([relative.real, relative.imag]) / len(shifts) ** 0.5
+        slopes = self.slopes(point[: self.size])
+        return gauge if slopes is None else gauge @ slopes
 
     def nearest(self, b: Array, f: Array) -> Array:
         if self.integrator and abs(f.sum()) > 1e-12:
-            poles = roots(f)
-            slowest = np.argsort(np.abs(poles - 1))
-            if poles[slowest[0]].imag:  # its twin becomes real
-                poles[slowest[1]] = min(abs(poles[slowest[1]]) ** 2, 1)
-            poles[slowest[0]] = 1
-            f = np.poly(poles).real
+            f = _with_integrator(f)
         return np.concatenate([b, f[1:]])[self.free]
 
     @cached_property
     def _expansion(self) -> tuple[Array, Array]:
         """(A, c) such that the whole θ is A · coordinates + c."""
-        n, is_b = self.nb + self.nf, self.free < self.nb
+        n = self.nb + self.nf
+        is_b = self.free < self.nb
         slopes, constant = np.eye(n)[:, self.free], np.zeros(n)
-        if self.gain is not None:  # B(1) = gain · F(1)
-            slopes[self.nb - 1], constant[self.nb - 1] = np.where(is_b, -1, self.gain), self.gain
-        else:  # F(1) = 0
-            slopes[-1], constant[-1] = np.where(is_b, 0, -1), -1
+        if self.gain is not None:  # the last b follows from B(1) = gain · F(1)
+            slopes[self.nb - 1] = np.where(is_b, -1, self.gain)
+            constant[self.nb - 1] = self.gain
+        else:  # the last f follows from F(1) = 0
+            slopes[-1] = np.where(is_b, 0, -1)
+            constant[-1] = -1
         return slopes, constant
 
     def _whole(self, thetas: Array) -> Array:
-        return thetas if self.is_free else thetas @ self._expansion[0].T + self._expansion[1]
+        """Return all the coefficients, for coordinates along the last axis."""
+        if self.is_free:
+            return thetas
+        slopes, constant = self._expansion
+        return thetas @ slopes.T + constant
 
     def _units(self, units: Units) -> Array:
+        """Return what multiplies each coefficient to give the user's."""
         return np.array([units.gain] * self.nb + [1.0] * self.nf)
 
 
+def _with_integrator(f: Array) -> Array:
+    """Return F with the root that is nearest to 1 moved there."""
+    poles = roots(f)
+    by_distance = np.argsort(np.abs(poles - 1))
+    if poles[by_distance[0]].imag:  # its conjugate becomes real, and keeps their product
+        conjugate = by_distance[1]
+        poles[conjugate] = min(abs(poles[conjugate]) ** 2, 1)
+    poles[by_distance[0]] = 1
+    return np.poly(poles).real
+
+
 @cache
-def _waves(order: int) -> Array:
+def _shifts(order: int) -> Array:
     """Return q⁻¹ to q^−``order`` at frequencies that are spread evenly, and at some low ones."""
     angles = np.append(np.geomspace(0.003, 0.07, 8), np.linspace(0.1, 3.1, 24))
     return np.exp(-1j * np.outer(angles, np.arange(1, order + 1)))

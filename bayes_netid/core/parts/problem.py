@@ -1,11 +1,9 @@
-"""One node's equation, composed of its parts, and the layout of its parameter vector."""
+"""One node's equation: its data, and the parts that its model is composed of."""
 
 import copy
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
-from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,47 +15,43 @@ from bayes_netid.core.optimize import Box
 from bayes_netid.core.parts.curve import N_WEIGHTS, WEIGHTS, Curve, passed_through
 from bayes_netid.core.parts.declaration import Declaration
 from bayes_netid.core.parts.kernels import Kernel
+from bayes_netid.core.parts.layout import Coordinates, Group, Layout
 from bayes_netid.core.parts.level import OFFSET_SPREAD, Level
 from bayes_netid.core.parts.modules import Modules, Poles
-from bayes_netid.core.parts.noise import NOISE_FLOOR, VARIANCE, NoiseModel
+from bayes_netid.core.parts.noise import NOISE_FLOOR, NoiseModel
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.parts.start import REST_LEVEL, Start
 from bayes_netid.core.parts.target import Target
-from bayes_netid.core.parts.whitening import Whitening
+from bayes_netid.core.parts.whitening import NoWhitening, Whitening
 from bayes_netid.core.systems.poles import is_stable
 
-#: A record over twice this long is searched and scanned on this many samples.
+#: A record over twice this long is first searched on this many samples. They are enough to find the
+#: structure, and the whole record then only refines the estimate.
 PILOT_SAMPLES = 20_000
 
 #: Central differences of this size give the whitening's slopes to about ten digits.
 WHITENING_STEP = 1e-5
 
-#: A logarithm or a logit of this size overflows.
+#: Products of a few parameters would overflow if their logarithms or logits were this large.
 OVERFLOWING = 150.0
 
-_HUGE = 1e9  # any coordinate
-
-
-class Coordinates(NamedTuple):
-    """Views into a point: θ, log σ̄², the kernels (n_filters, n_hyper), and the other parts'."""
-
-    theta: Array
-    log_noise: float
-    kernels: Array
-    start: Array
-    pole: Array
-    noise: Array
-    rest: Array
-    curves: Array
-    level: Array
+#: No coordinate of θ comes near this for signals of unit size, unless a sampler has gone astray.
+_HUGE = 1e9
 
 
 class Coefficients(NamedTuple):
     """The unknowns that enter linearly, which the marginal likelihood integrates out.
 
-    Shapes, after any leading axes of draws: ``filters`` (n_filters, length), ``states``
-    (n_segments, n_states), ``offsets`` (n_offsets,): for each experiment in turn, its offset and
-    then the weights of the level's terms.
+    Any leading axes count draws.
+
+    Attributes
+    ----------
+    filters : (..., n_filters, length)
+        The paper's m: the impulse responses of M_j and of each M_jk.
+    states : (..., n_segments, n_states)
+        Each segment's initial state.
+    offsets : (..., n_offsets)
+        For each experiment in turn, its offset and then the weights of its trend and cycles.
     """
 
     filters: Array
@@ -67,12 +61,27 @@ class Coefficients(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Signals scaled to unit size, with the parts of their model.
+    """The equation of one node, with its signals scaled to unit size.
 
-    A *point* holds the coordinates of all the `declarations`. The first `n_leading` give the
-    transfer functions and the noise: θ, log σ̄², the modules' poles, the levels of the ``n_resting``
-    experiments that begin at rest, the weights of any ``curves``, and the noise model's own. The
-    hyperparameters of the kernels, the start and the level follow.
+    Each part declares its own parameters. A *point* is the vector of all their coordinates, which
+    `split` takes apart and `join` puts together.
+
+    Attributes
+    ----------
+    segments
+        The data, in unbroken runs of samples.
+    delays
+        Each input's delay in samples. If there is a target, its input comes first.
+    target, modules
+        The parametric module B/F, and the non-parametric ones.
+    noise, start, level
+        The models of the disturbance, of the initial conditions, and of the offset and the trend.
+    output_error
+        Whether the equation is divided by the target's denominator. The paper's is not.
+    n_resting
+        The number of experiments that begin in equilibrium.
+    curves
+        The static nonlinearities in front of some inputs.
     """
 
     segments: tuple[Segment, ...]
@@ -90,22 +99,22 @@ class Problem:
 
     @cached_property
     def readings(self) -> list[Indices]:
-        """The rows in which each segment has an output."""
+        """The rows in which each segment has an output: all, unless the output is multirate."""
         return [np.flatnonzero(np.isfinite(segment.output)) for segment in self.segments]
 
     @cached_property
     def sizes(self) -> list[int]:
-        """The number of samples in each segment."""
-        if self.noise.is_multirate:
-            return list(map(len, self.readings))
-        return [len(segment.output) for segment in self.segments]
+        """The number of the output's readings in each segment."""
+        return [len(rows) for rows in self.readings]
 
     @cached_property
     def n_samples(self) -> int:
+        """The paper's N: the number of the output's readings."""
         return sum(self.sizes)
 
     @cached_property
     def longest(self) -> int:
+        """The number of rows in the longest segment."""
         return max(len(segment.output) for segment in self.segments)
 
     @cached_property
@@ -113,30 +122,29 @@ class Problem:
         """The segments with each input shifted by its delay, and with zeros between readings."""
         return tuple(
             replace(
-                s,
-                output=np.nan_to_num(s.output) if self.noise.is_multirate else s.output,
-                inputs=np.array(list(map(delayed, s.inputs, self.delays))),
+                segment,
+                output=self.noise.without_gaps(segment.output),
+                inputs=np.array(list(map(delayed, segment.inputs, self.delays))),
             )
-            for s in self.segments
+            for segment in self.segments
         )
 
     @cached_property
     def bends(self) -> list[list[Array]]:
-        """For each segment and each curve, what every weight adds to the input."""
+        """For each segment and each curve, what every weight adds to the input, (n_weights, n)."""
 
-        def of(segment: Segment, curve: Curve) -> Array:
+        def bends_of(segment: Segment, curve: Curve) -> Array:
             assert segment.origins is not None
-            rows = curve.bends(
-                np.append(0, segment.inputs[curve.place]) + segment.origins[curve.place]
-            )
-            return np.ascontiguousarray(rows[:, 1:] - rows[:, :1])
+            from_zero = np.append(0, segment.inputs[curve.place])
+            rows = curve.bends(from_zero + segment.origins[curve.place])
+            return np.ascontiguousarray(rows[:, 1:] - rows[:, :1])  # so that zero stays zero
 
-        return [[of(segment, curve) for curve in self.curves] for segment in self.segments]
+        return [[bends_of(segment, curve) for curve in self.curves] for segment in self.segments]
 
     @property
     def first_segments(self) -> dict[int, Segment]:
         """The first segment of each experiment."""
-        return {segment.experiment: segment for segment in self.segments[::-1]}
+        return {segment.experiment: segment for segment in reversed(self.segments)}
 
     @property
     def resting(self) -> frozenset[int]:
@@ -153,15 +161,15 @@ class Problem:
         """The problem itself or, if its record is very long, the best excited part of that."""
         if not self.is_long:
             return self
-        # Only the start of a segment can be at rest.
-        pieces = [
-            s.cut(a, a + PILOT_SAMPLES)
-            for s in self.segments
-            for a in range(0, len(s.output) if self.start.is_mid_run else 1, PILOT_SAMPLES)
-        ]
+        pieces = []
+        for segment in self.segments:
+            # A model that starts from rest can only take the beginning of a segment.
+            starts = range(0, len(segment.output), PILOT_SAMPLES) if self.start.is_mid_run else [0]
+            pieces += [segment.cut(start, start + PILOT_SAMPLES) for start in starts]
         pieces.sort(key=lambda piece: -piece.inputs[0].var() * len(piece.output))
-        enough = np.searchsorted(np.cumsum([len(piece.output) for piece in pieces]), PILOT_SAMPLES)
-        return self.with_segments(pieces[: enough + 1])
+        totals = np.cumsum([len(piece.output) for piece in pieces])
+        n_needed = np.searchsorted(totals, PILOT_SAMPLES) + 1
+        return self.with_segments(pieces[:n_needed])
 
     # The regression
 
@@ -172,42 +180,59 @@ class Problem:
 
     @cached_property
     def nf(self) -> int:
-        """The number of coefficients in its F, after the leading one."""
+        """The number of coefficients in the target's F, after the leading one."""
         return self.target.nf
 
     @cached_property
     def kernel(self) -> Kernel:
+        """The family of the filters' prior covariances."""
         return self.modules.kernel
 
     @cached_property
     def length(self) -> int:
+        """The paper's l: the number of lags in each filter."""
         return self.modules.length
 
     @cached_property
+    def first_other(self) -> int:
+        """The place of the first input whose module is non-parametric."""
+        return 1 if self.target else 0
+
+    @cached_property
     def n_filters(self) -> int:
-        """The output's filter, and one for each input but the target."""
-        return len(self.delays) + (not self.target)
+        """The number of filters: the noise filter M_j, and an M_jk for each non-target input."""
+        return 1 + len(self.delays) - self.first_other
+
+    @cached_property
+    def active_filters(self) -> range:
+        """The filters that are estimated. Under a noise model without M_j, that one is zero."""
+        return range(0 if self.noise.has_filter else 1, self.n_filters)
 
     @cached_property
     def in_use(self) -> Array:
-        """A column of ones for the filters, with a zero for the output's if the noise has none."""
-        return np.append(self.noise.has_filter, np.ones(self.n_filters - 1))[:, None]
+        """A column (n_filters, 1) of ones for the `active_filters`, and of zero for any other."""
+        weights = np.zeros((self.n_filters, 1))
+        weights[self.active_filters] = 1
+        return weights
 
     @cached_property
     def n_states(self) -> int:
-        """The free initial values of each segment: the joint ones, and then the separate ones."""
+        """The number of unknown initial values in each segment."""
         return self.n_joint_states + self.n_own_states
 
     @cached_property
     def n_joint_states(self) -> int:
-        """The initial values of 1/F̃, and that of a shared pole."""
+        """The initial values of 1/F̃ and of a shared pole. Their columns are lags of one signal."""
         order = self.nf if self.output_error else 0
-        return self.start.n_states(order + 1 if self.modules.poles is Poles.SHARED else order)
+        if self.modules.poles is Poles.SHARED:
+            order += 1
+        return self.start.n_states(order)
 
     @cached_property
     def n_own_states(self) -> int:
-        """The initial values with a signal each: those of `n_pole_states`, and any lead's level."""
-        return self.n_pole_states + (1 if self.start.has_lead_level(self.first_state) else 0)
+        """The initial values with a signal each: `n_pole_states`, and any level within a delay."""
+        has_level = self.start.has_lead_level(self.first_state)
+        return self.n_pole_states + 1 if has_level else self.n_pole_states
 
     @cached_property
     def n_pole_states(self) -> int:
@@ -217,30 +242,31 @@ class Problem:
     @cached_property
     def n_poles(self) -> int:
         """The number of poles in front of the non-parametric modules."""
-        counts = {Poles.NONE: 0, Poles.SHARED: 1, Poles.OWN: self.n_filters - 1}
-        return counts[self.modules.poles]
+        return self.modules.n_poles(self.n_filters - 1)
 
     @cached_property
     def first_input(self) -> int:
-        """The row of the first non-parametric input among the filtered signals."""
+        """The row of the first non-parametric input in `Signals`, after u and the states' rows."""
         return 2 + self.n_own_states
 
     @cached_property
     def n_delayed(self) -> int:
-        """The number of filtered signals before those of the level."""
+        """The number of rows in `Signals` whose lags are regressors. The level's rows follow."""
         return self.first_input + self.n_filters - 1
 
     @cached_property
     def n_experiments(self) -> int:
+        """The number of experiments, each of which has one or more segments."""
         return 1 + max(segment.experiment for segment in self.segments)
 
     @cached_property
     def n_offsets(self) -> int:
+        """The number of weights in the levels of all experiments."""
         return self.n_experiments * self.level.width
 
     @cached_property
     def level_terms(self) -> list[Array]:
-        """The columns of the trend and the cycles in each segment."""
+        """The columns (n_terms, n) of the trend and the cycles in each segment."""
         return [self.level.columns(s.time, len(s.output)) for s in self.segments]
 
     def offset_spreads(self, points: Array) -> Array:
@@ -253,8 +279,8 @@ class Problem:
 
     @cached_property
     def known_sums(self) -> tuple[Array, Array]:
-        """See `Modules.known_sums`."""
-        return self.modules.known_sums(self.n_filters, bool(self.target))
+        """The known static gains as constraints on the filters; see `Modules.known_sums`."""
+        return self.modules.known_sums(self.n_filters, self.first_other)
 
     @property
     def is_papers(self) -> bool:
@@ -263,14 +289,17 @@ class Problem:
 
     @cached_property
     def is_divided(self) -> bool:
-        """Whether the equation is divided by F̃."""
+        """Whether the equation is divided by F̃, which is F with its unstable roots mirrored."""
         return self.output_error and self.nf > 0
 
     @cached_property
     def is_linear(self) -> bool:
-        """Whether the regression is affine in θ and any rest levels, and moves with no more."""
-        is_affine = self.target.is_affine and not (self.nf and (self.output_error or self.resting))
-        return is_affine and self.n_leading == self.n_theta + 1 + self.n_resting
+        """Whether the regression is affine in θ and the rest levels, and moves with no more."""
+        if not self.target.is_affine:
+            return False
+        if self.nf and (self.output_error or self.resting):  # F divides, or multiplies a level
+            return False
+        return self.n_leading == self.n_theta + 1 + self.n_resting
 
     @cached_property
     def margin(self) -> float:
@@ -278,25 +307,21 @@ class Problem:
         return min(0.02, 4 / self.longest)
 
     def stays_bounded(self, theta: Array) -> bool:
-        """Whether no pole of the target grows e-fold in the record. An integrator's does not."""
-        denominator = self.target.polynomials(theta)[1]
-        return is_stable(denominator * np.exp(-np.arange(len(denominator)) / self.longest))
-
-    def with_trend(self, trend: str) -> Self:
-        """Return the problem with this trend, in the form that its target's filter gives it."""
-        is_filtered = self.target.integrator and not self.noise.is_multirate
-        leak = self.margin / 2 if is_filtered else 0.0  # see `stable_twin`
-        level = replace(self.level, trend=trend, leak=leak)
-        return self if level == self.level else replace(self, level=level)
+        """Whether no pole of the target grows e-fold within the record, so an integrator passes."""
+        _, f = self.target.polynomials(theta)
+        return is_stable(f * np.exp(-np.arange(len(f)) / self.longest))
 
     @cached_property
     def first_state(self) -> int:
-        """When the target's free response begins: once the last unseen input has left B."""
+        """The row in which the target's free response begins.
+
+        That is when the last input from before the record has left B.
+        """
         delay = self.delays[0]
         if not self.target and self.start.has_lead_level(max(self.delays) - 1):
             delay = max(self.delays)  # no input is first among those without a target
         first = max(delay + self.nb - 1 - self.nf, 0)
-        # After a lead with its own level, the noise filter still sees that level in the next row.
+        # If the rows before it have a level of their own, M_j still sees that in the next row.
         return first + 1 if self.start.has_lead_level(first) else first
 
     @property
@@ -306,14 +331,13 @@ class Problem:
 
     @cached_property
     def ages(self) -> tuple[Array, ...]:
-        """For the first samples of each segment, how long any start-up transient has decayed."""
-        ages = self.start.ages(self.lead, self.length)
-        reached = (
-            ages[rows[rows < len(ages)]] if self.noise.is_multirate else ages[: len(rows)]
-            for rows in self.readings
-        )
-        pairs = zip(reached, self.segments, strict=True)
-        return tuple(own if segment.rest is None else own[:0] for own, segment in pairs)
+        """The age of the start-up transient in each segment's first readings, while it lasts."""
+        by_row = self.start.ages(self.lead, self.length)
+        ages = []
+        for segment, rows in zip(self.segments, self.readings, strict=True):
+            n_reached = rows.searchsorted(len(by_row)) if segment.rest is None else 0
+            ages.append(by_row[rows[:n_reached]])
+        return tuple(ages)
 
     @cached_property
     def all_ages(self) -> Array:
@@ -327,32 +351,101 @@ class Problem:
 
     def whitening(self, point: Array) -> Whitening:
         """Return the map from the noise in all samples, end to end, to white noise."""
+        if not self.is_whitened:
+            return NoWhitening()
         coordinates = self.split(point)
         return Whitening(self.noise.bands(self._gaps, coordinates.log_noise, coordinates.noise))
 
     def nearby_whitenings(self, point: Array) -> Iterator[tuple[int, Whitening, Whitening]]:
-        """Yield each place that moves the `whitening`, with the same a step ahead and behind.
+        """Yield each place that moves the `whitening`, with the whitenings a step ahead and behind.
 
-        Differences of those spare a noise model any derivatives of its own.
+        Their differences spare a noise model any derivatives of its own.
         """
-        by_variance = bool(self.noise.sensor_variance)
-        for place in [self.n_theta] * by_variance + self.layout.noise.tolist():
-            step = WHITENING_STEP * (np.arange(len(point)) == place)
+        places = self.layout.noise.tolist()
+        if self.noise.sensor_variance:  # the bands hold its ratio to σ̄²
+            places.insert(0, self.slices.log_noise)
+        for place in places:
+            step = np.zeros(len(point))
+            step[place] = WHITENING_STEP
             yield place, self.whitening(point + step), self.whitening(point - step)
 
     @cached_property
     def _gaps(self) -> Array:
+        """The rows from each reading back to the last, which is infinite at a segment's start."""
         return np.concatenate([np.diff(rows, prepend=-np.inf) for rows in self.readings])
 
     # The parameters
 
     @cached_property
+    def _groups(self) -> dict[str, Group]:
+        """The parameters of each part, under the names of the fields of `Coordinates`."""
+        spacing = sum(len(segment.output) for segment in self.segments) / self.n_samples
+        return {
+            "theta": self.target.parameters,
+            "log_noise": Group((self.noise.variance,)),
+            "pole": self.modules.pole_parameters(self.n_filters - 1, self.longest),
+            "rest": Group((REST_LEVEL,), self.n_resting) if self.n_resting else Group(),
+            "curves": Group((WEIGHTS,), N_WEIGHTS * len(self.curves)) if self.curves else Group(),
+            "noise": Group(self.noise.declarations(spacing, self.longest)),
+            "kernels": Group(self.kernel.declarations, self.n_filters),
+            "start": Group(self.start.declarations(self.length, self.longest)),
+            "level": Group(self.level.declarations),
+        }
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self._groups)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Declarations hold functions, which pickle refuses. They are made again when needed.
+        return {name: value for name, value in vars(self).items() if name != "_groups"}
+
+    @property
+    def declarations(self) -> tuple[Declaration, ...]:
+        """The parameters of this model, in their order in a point."""
+        return tuple(declared for group in self._groups.values() for declared in group.declarations)
+
+    @property
+    def places(self) -> dict[str, Indices]:
+        """Where each parameter lies in a point, by its name and in the shape of its dimensions."""
+        return self._layout.places
+
+    @cached_property
+    def slices(self) -> Any:
+        """`Coordinates` that hold each part's slice of a point, and the index of log σ̄²."""
+        return self._layout.slices
+
+    @cached_property
+    def layout(self) -> Any:
+        """`Coordinates` that hold each part's indices into a point."""
+        return self.split(np.arange(self._layout.size))
+
+    def split(self, point: Array) -> Coordinates:
+        """Take a point apart."""
+        return self._layout.split(point)
+
+    def join(self, **parts: ArrayLike) -> Array:
+        """Put a point together from fields of `Coordinates`.
+
+        What is left out or too short is filled up from `usual`. What is too long is cut to size, so
+        that a caller need not know which parameters this model has.
+        """
+        point = self.usual.copy()
+        for name, given in parts.items():
+            places, values = np.ravel(getattr(self.layout, name)), np.ravel(given)
+            n = min(len(places), len(values))
+            point[places[:n]] = values[:n]
+        return point
+
+    @cached_property
     def n_theta(self) -> int:
+        """The number of the target's coordinates, which come first in a point."""
         return self.target.size
 
     @property
     def n_leading(self) -> int:
-        return self.slices.noise.stop
+        """The number of coordinates that describe the system. The hyperparameters follow."""
+        return self.slices.kernels.start
 
     @cached_property
     def moving(self) -> Indices:
@@ -360,140 +453,69 @@ class Problem:
         layout = self.layout
         return np.concatenate([layout.theta, layout.pole, layout.rest, layout.curves])
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Declarations hold functions, which pickle refuses. They are made again when needed.
-        return {name: value for name, value in vars(self).items() if name != "declarations"}
-
-    @cached_property
-    def declarations(self) -> tuple[Declaration, ...]:
-        """The parameters of this model."""
-        spacing = sum(len(segment.output) for segment in self.segments) / self.n_samples
-        return (
-            *self.target.declarations,
-            self.noise.variance,
-            *self.modules.pole_declarations(self.longest),
-            *[REST_LEVEL] * bool(self.n_resting),
-            *[WEIGHTS] * bool(self.curves),
-            *self.noise.declarations(spacing, self.longest),
-            *self.kernel.declarations,
-            *self.start.declarations(self.length, self.longest),
-            *self.level.declarations,
-        )
-
-    @cached_property
-    def layout(self) -> Any:
-        """`Coordinates` that hold the places in a point."""
-        return self.split(np.arange(self.slices.level.stop))
-
-    @cached_property
-    def places(self) -> dict[str, Indices]:
-        """Where each parameter lies in a point, in the shape of its dimensions."""
-        theta, log_noise, kernels, start, pole, noise, rest, curves, level = self.layout
-        is_vector = any(declared.dims for declared in self.target.declarations)
-        poles = [pole] if self.modules.poles is Poles.OWN else pole
-        places = [*([theta] if is_vector else theta), log_noise, *poles, *[rest] * bool(len(rest))]
-        places += [*[curves] * bool(len(curves)), *noise, *kernels.T, *start, *level]
-        return {d.name: np.asarray(p) for d, p in zip(self.declarations, places, strict=True)}
-
     @property
     def shape_names(self) -> list[str]:
         """The names of any shared pole and of the noise model's own parameters."""
-        own = *self.modules.pole_declarations(self.longest), *self.noise.PARAMETERS
+        own = *self._groups["pole"].declarations, *self._groups["noise"].declarations
         return [declared.name for declared in own if not declared.dims]
 
     def laid_out(self, figures: Callable[[Declaration], Sequence[Any]]) -> Array:
-        """Return a point for each of the ``figures`` that a declaration has."""
-        points = np.empty((len(figures(VARIANCE)), self.slices.level.stop))
-        for declared in self.declarations:
-            for point, value in zip(points, figures(declared), strict=True):
-                point[self.places[declared.name]] = value
+        """Return a point for each of the ``figures`` of a declaration, such as its two bounds."""
+        by_name = {declared.name: figures(declared) for declared in self.declarations}
+        n_figures = len(next(iter(by_name.values())))
+        points = np.empty((n_figures, self._layout.size))
+        for name, values in by_name.items():
+            for point, value in zip(points, values, strict=True):
+                point[self.places[name]] = value
         return points
 
     @cached_property
+    def usual(self) -> Array:
+        """The point at the centres of the declared priors."""
+        centres, _ = self.laid_out(lambda declared: declared.prior)
+        return centres
+
+    @cached_property
     def box(self) -> Box:
-        """The range in which the marginal likelihood is maximized."""
-        lower, upper, stride = self.laid_out(lambda declared: (*declared.bounds, declared.stride))
-        if not self.noise.has_filter:
-            self.split(lower).kernels[0] = self.split(upper).kernels[0] = self.switched_off
-        if not any(map(len, self.ages)):
-            lower[self.layout.start] = upper[self.layout.start] = self.usual[self.layout.start]
-        return Box(lower, upper, stride)
+        """The range in which the marginal likelihood is maximized.
+
+        It pins the hyperparameters that have nothing to describe.
+        """
+        box = Box(*self.laid_out(lambda declared: (*declared.bounds, declared.stride)))
+        if 0 not in self.active_filters:
+            box = box.pinned(self.layout.kernels[0], self.switched_off)
+        if not len(self.all_ages):
+            box = box.pinned(self.layout.start, self.usual[self.layout.start])
+        return box
 
     @property
     def switched_off(self) -> Array:
-        """The hyperparameters that stand for a filter which is not `in_use`."""
+        """The hyperparameters that stand for a filter which is not among the `active_filters`."""
         return self.kernel.guess(NOISE_FLOOR**2, 0.5)
 
     def allows(self, theta: Array) -> bool:
-        """Whether the noise model goes with this target: without a filter it must be stable."""
+        """Whether the noise model goes with this target. Only M_j can absorb unstable poles."""
         return self.noise.has_filter or self.target.is_stable(theta)
 
     def supports(self, point: Array) -> bool:
         """Whether a point has any density. One so far out that it would overflow has none."""
-        theta, rest = point[: self.n_theta], np.abs(point[self.n_theta :])
-        is_tame = rest.max() < OVERFLOWING and np.abs(theta).max(initial=0) < _HUGE
+        theta, others = point[: self.n_theta], point[self.n_theta :]
+        is_tame = np.abs(others).max() < OVERFLOWING and np.abs(theta).max(initial=0) < _HUGE
         return bool(is_tame and self.target.is_possible(theta) and self.allows(theta))
 
     def poles(self, points: Array) -> Array:
         """Return each non-parametric module's pole, or zero, for points along the last axis."""
-        shape = (*points.shape[:-1], self.n_filters - 1)
-        if not self.n_poles:
-            return np.zeros(shape)
-        return expit(points[..., self.slices.pole]) + np.zeros(shape)
+        poles = np.zeros((*points.shape[:-1], self.n_filters - 1))
+        if self.n_poles:
+            poles[:] = expit(points[..., self.slices.pole])
+        return poles
 
     def curve_cost(self, point: Array) -> float:
         """Return what the prior of the curves' weights takes from the log evidence."""
         weights = point[self.slices.curves]
         return float(weights @ weights / 2 + sum(curve.price for curve in self.curves))
 
-    def split(self, point: Array) -> Coordinates:
-        """Take a point apart."""
-        theta, log_noise, kernels, *others = self._parts_of(point)
-        return Coordinates(theta, log_noise, kernels.reshape(self.n_filters, -1), *others)
-
-    def join(
-        self,
-        theta: Array,
-        log_noise: float,
-        kernels: Array,
-        start: ArrayLike = (),
-        pole: ArrayLike = (),
-        noise: ArrayLike = (),
-        rest: ArrayLike = (),
-        curves: ArrayLike = (),
-        level: ArrayLike = (),
-    ) -> Array:
-        """Put a point together. The last six are cut to size, or filled up from their priors."""
-        point = self.usual.copy()
-        into = self.split(point)
-        into.theta[:], point[self.n_theta], into.kernels[:] = theta, log_noise, kernels
-        for view, given in zip(
-            into[3:], map(np.asarray, (start, pole, noise, rest, curves, level)), strict=True
-        ):
-            view[: len(given)] = given[: len(view)]
-        return point
-
-    @cached_property
-    def usual(self) -> Array:
-        """The point at the centres of the declared priors."""
-        return self.laid_out(lambda declared: declared.prior[:1])[0]
-
-    @cached_property
-    def _parts_of(self) -> Callable[[Array], Any]:
-        return itemgetter(*self.slices)
-
-    @cached_property
-    def slices(self) -> Any:
-        """`Coordinates` that hold slices, and the place of log σ̄²."""
-        sizes = [self.n_theta, 1, self.n_poles, self.n_resting]
-        sizes += [N_WEIGHTS * len(self.curves), len(self.noise.PARAMETERS)]
-        sizes += [self.n_filters * self.kernel.n_hyper, len(self.start.PARAMETERS)]
-        sizes += [len(self.level.declarations)]
-        slices: list[Any] = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-        theta, _, pole, rest, curves, noise, kernels, start, level = slices
-        return Coordinates(theta, self.n_theta, kernels, start, pole, noise, rest, curves, level)
-
-    # Kindred problems
+    # Related problems
 
     def with_segments(self, segments: Sequence[Segment]) -> Self:
         """Return the same model of other data, with the experiments numbered anew."""
@@ -501,23 +523,30 @@ class Problem:
         numbered = (replace(s, experiment=present.index(s.experiment)) for s in segments)
         return replace(self, segments=tuple(numbered))
 
+    def with_trend(self, trend: str) -> Self:
+        """Return the problem with this trend of the output.
+
+        With an integrator in the target, the factor F/F̃ turns a ramp of the output into a decay.
+        """
+        is_filtered = self.target.integrator and not self.noise.is_multirate
+        leak = self.margin / 2 if is_filtered else 0.0  # see `stable_twin`
+        level = replace(self.level, trend=trend, leak=leak)
+        return self if level == self.level else replace(self, level=level)
+
     def rested(self, experiments: Collection[int]) -> Self:
         """Return the problem in which these experiments begin in equilibrium.
 
         The core takes every signal to have been zero before a segment, so it gets them less
         their first values.
         """
-        segments, firsts = [], self.first_segments
+        first_segments, segments = self.first_segments, []
         for segment in self.segments:
-            first = firsts[segment.experiment]
-            if segment.experiment not in experiments:
-                segments.append(segment)
-            else:
+            if segment.experiment in experiments:
+                first = first_segments[segment.experiment]
                 rest = first.inputs[:, 0] if segment is first else None
                 number = sorted(experiments).index(segment.experiment)
-                segments.append(
-                    replace(segment, rest=rest, rest_number=number).less(first.first_values)
-                )
+                segment = replace(segment, rest=rest, rest_number=number).less(first.first_values)
+            segments.append(segment)
         return replace(self, segments=tuple(segments), n_resting=len(experiments))
 
     def in_mid_run(self) -> Self:
@@ -533,15 +562,17 @@ class Problem:
         return replace(self, segments=tuple(segments), curves=())
 
     def with_changes(self, changes: Array) -> Self:
-        """Add (1 + n_inputs, n) to the segments' signals, end to end."""
-        parts = np.split(changes, np.cumsum([len(s.output) for s in self.segments])[:-1], axis=1)
-        changed = copy.copy(self)  # which keeps all that does not depend on the signals
+        """Add ``changes`` (1 + n_inputs, n) to the output and the inputs, segments end to end."""
+        ends = np.cumsum([len(segment.output) for segment in self.segments])
+        segments = tuple(
+            replace(segment, output=segment.output + own[0], inputs=segment.inputs + own[1:])
+            for segment, own in zip(self.segments, np.split(changes, ends[:-1], 1), strict=True)
+        )
+        # A sampler calls this for each gradient, so all that the signals do not change is kept.
+        changed = copy.copy(self)
         vars(changed).pop("aligned", None)
         vars(changed).pop("bends", None)
-        vars(changed)["segments"] = tuple(
-            replace(s, output=s.output + own[0], inputs=s.inputs + own[1:])
-            for s, own in zip(self.segments, parts, strict=True)
-        )
+        vars(changed)["segments"] = segments
         return changed
 
     def with_modules(self, **changes: Any) -> Self:

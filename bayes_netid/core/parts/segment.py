@@ -34,15 +34,16 @@ class Segment:
 
     @property
     def signals(self) -> Array:
-        """The output above the inputs."""
+        """An array (1 + n_inputs, n) of the output and then the inputs."""
         return np.vstack([self.output, self.inputs])
 
     @property
     def times(self) -> Array:
+        """The time of each row, in samples from the start of the experiment."""
         return self.time + np.arange(len(self.output))
 
     def cut(self, start: int, stop: int) -> Self:
-        """Return some of the rows."""
+        """Return the rows from ``start`` up to ``stop``."""
         output, inputs = self.output[start:stop], self.inputs[:, start:stop]
         rest = None if start else self.rest
         return replace(self, output=output, inputs=inputs, rest=rest, time=self.time + start)

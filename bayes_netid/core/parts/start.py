@@ -11,7 +11,8 @@ from bayes_netid.core.optimize import Box, Probe, improve
 from bayes_netid.core.parts.declaration import Declaration, Range
 from bayes_netid.core.parts.kernels import LOGIT_RANGE, log_sigmoid
 
-#: The prior standard deviation of an initial state, in units of the output's.
+#: The prior standard deviation of an initial state, in units of the output's. It covers any value
+#: that the output takes in an ordinary record.
 STATE_SPREAD = 3.0
 
 #: It is no linear unknown, since the noise filter also sees it in the samples before the record.
@@ -25,8 +26,12 @@ REST_LEVEL = Declaration(
     default=None,
 )
 
-_LONG_LEAD = 3  # rows; the transient covers fewer just as well
-_SHORTEST = 25  # samples that a transient may last, however short the filters are
+#: A delay of so many rows gets a level of its own. The transient covers fewer just as well.
+_LONG_LEAD = 3
+#: The transient is modelled over twice the filters' length, and at least over twice this.
+_SHORTEST = 25
+#: The transient's variance is held above e to this power, as subnormal numbers are slow.
+_LEAST_LOG_VARIANCE = -50
 
 
 @dataclass(frozen=True)
@@ -108,7 +113,8 @@ class MidRun(Start):
 
     def declarations(self, length: int, longest: int) -> tuple[Declaration, ...]:
         # A transient that did not fade within these rows would be more plain noise.
-        rows, (scale, decay) = max(min(length, longest / 2), _SHORTEST), self.PARAMETERS[:2]
+        rows = max(min(length, longest / 2), _SHORTEST)
+        scale, decay = self.PARAMETERS[:2]
         fading = replace(decay, bounds=(decay.bounds[0], math.log(rows / 4 - 1)))
         return scale, fading, *self.PARAMETERS[2:]
 
@@ -122,7 +128,7 @@ class MidRun(Start):
         return np.maximum(np.arange(-lead, 2.0 * max(length, _SHORTEST)), 0)
 
     def inflation(self, hyper: Array, ages: Array) -> Array:
-        return 1 + np.exp(np.maximum(hyper[0] + ages * log_sigmoid(hyper[1]), -50))
+        return 1 + np.exp(np.maximum(hyper[0] + ages * log_sigmoid(hyper[1]), _LEAST_LOG_VARIANCE))
 
     def log_slopes(self, hyper: Array, ages: Array, inflated: Array) -> Array:
         by_scale = 1 - 1 / inflated
@@ -138,10 +144,13 @@ class MidRun(Start):
         return improve(expected_log_likelihood, hyper, box, 2)
 
     def lowered(self, hyper: Array, ages: Array, squares: Array) -> Array:
-        # From above, a Newton step lowers log κ by one at most. With little noise it starts at 30.
-        scales, logits = hyper[0] - np.arange(0, max(hyper[0], 1), 2), hyper[1] + np.arange(-3, 2)
+        # From above, a Newton step lowers log κ by one at most, and with little noise it starts at
+        # 30. So this searches a grid of smaller scales and of nearby decays.
+        log_scales = hyper[0] - np.arange(0, max(hyper[0], 1), 2)
+        logits = hyper[1] + np.arange(-3, 2)
         log_decays = np.array([log_sigmoid(logit) for logit in logits])
-        inflated = 1 + np.exp(np.maximum(scales[:, None, None] + np.outer(log_decays, ages), -50))
+        log_variances = log_scales[:, None, None] + np.outer(log_decays, ages)
+        inflated = 1 + np.exp(np.maximum(log_variances, _LEAST_LOG_VARIANCE))
         losses = (np.log(inflated) + squares / inflated).sum(axis=2)
         row, column = np.unravel_index(losses.argmin(), losses.shape)
-        return np.array([scales[row], logits[column], *hyper[2:]])
+        return np.array([log_scales[row], logits[column], *hyper[2:]])

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import FAR, Declaration, Range, Units
+from bayes_netid.core.parts.layout import Group
 from bayes_netid.core.systems.frequency_response import FrequencyResponse, rational_fits
 from bayes_netid.core.systems.poles import is_stable
 from bayes_netid.core.systems.transfer import Transfers
@@ -21,6 +22,12 @@ class Piece(NamedTuple):
     place: int
     lower: float
     upper: float
+
+    def side_of(self, value: float) -> int:
+        """Return 1 at the upper end, −1 at the lower end, and 0 in between."""
+        if value >= self.upper:
+            return 1
+        return -1 if value <= self.lower else 0
 
 
 class Target(ABC):
@@ -65,6 +72,12 @@ class Target(ABC):
     def declarations(self) -> tuple[Declaration, ...]:
         """The parameters that the coordinates stand for, in their order."""
 
+    @property
+    def parameters(self) -> Group:
+        """The `declarations` as a group of scalars, or as the one vector that they are."""
+        is_vector = any(declared.dims for declared in self.declarations)
+        return Group(self.declarations, self.size if is_vector else None)
+
     def widened(self, spreads: Array, optimum: Array) -> Array:
         """Return the prior's standard deviations, with room for an optimum far outside them."""
         is_real = np.array([declared.range is Range.REAL for declared in self.declarations])
@@ -88,7 +101,10 @@ class Target(ABC):
         return b[0], f[0]
 
     def slopes(self, theta: Array) -> Array | None:
-        """Return the derivative (nb + nf, size) of B's and F's coefficients; None for identity."""
+        """Return the derivative (nb + nf, size) of B's and F's coefficients by the coordinates.
+
+        It is found by a complex step. None stands for the identity.
+        """
         b, f, _ = self.transfers(theta + 1e-30j * np.eye(self.size), 0)
         return np.hstack([b, f[:, 1:]]).imag.T * 1e30
 
@@ -116,6 +132,7 @@ class Target(ABC):
 
     @property
     def n_integrators(self) -> int:
+        """The number of poles at z = 1 that were stated."""
         return 1 if self.integrator else 0
 
     @property
@@ -153,5 +170,7 @@ class Target(ABC):
 
     def is_stable(self, theta: Array) -> bool:
         """Whether the poles, but for an integrator that was stated, lie inside the unit circle."""
-        f = self.polynomials(theta)[1]
-        return is_stable(np.cumsum(f)[:-1] if self.integrator else f)
+        _, f = self.polynomials(theta)
+        if self.integrator:
+            f = np.cumsum(f)[:-1]  # F / (1 − q⁻¹)
+        return is_stable(f)

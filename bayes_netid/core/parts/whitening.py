@@ -56,11 +56,12 @@ class Whitening:
         return np.vstack([by_memory, by_root])
 
     def __call__(self, values: Array) -> Array:
+        """Return L⁻¹ D values."""
         rows = np.atleast_2d(values)
-        news = rows.copy()
+        moving_average = rows.copy()
         for lag, memory in enumerate(self._memory, 1):
-            news[:, lag:] -= memory[lag:] * rows[:, :-lag]
-        return lapack.dtbtrs(self._root, news.T, "L")[0].T.reshape(values.shape)
+            moving_average[:, lag:] -= memory[lag:] * rows[:, :-lag]
+        return lapack.dtbtrs(self._root, moving_average.T, "L")[0].T.reshape(values.shape)
 
     def innovations(self, values: Array) -> Array:
         """Return what is left of each value once it has been predicted from the earlier ones."""
@@ -75,10 +76,30 @@ class Whitening:
         return gradient
 
     def continued(self, innovations: Array) -> Array:
-        """Return the noise that rows of innovations in the last samples add there."""
+        """Return the noise that rows of innovations in the last samples cause there."""
         n = innovations.shape[1]
-        white, news = innovations / self.spreads[-n:], np.zeros_like(innovations)
+        white = innovations / self.spreads[-n:]
+        moving_average = np.zeros_like(innovations)
         for lag, band in enumerate(self._root[:n, -n:]):
-            news[:, lag:] += (white * band)[:, : n - lag]
+            moving_average[:, lag:] += (white * band)[:, : n - lag]
         below = [-np.roll(memory[-n:], -lag) for lag, memory in enumerate(self._memory, 1)]
-        return lapack.dtbtrs(np.array([np.ones(n), *below]), news.T, "L")[0].T
+        return lapack.dtbtrs(np.array([np.ones(n), *below]), moving_average.T, "L")[0].T
+
+
+class NoWhitening(Whitening):
+    """The identity, for a noise model whose errors are white already."""
+
+    def __init__(self) -> None:
+        self.spreads = np.ones(1)
+
+    def __call__(self, values: Array) -> Array:
+        return values
+
+    def innovations(self, values: Array) -> Array:
+        return values
+
+    def transposed(self, rows: Array) -> Array:
+        return rows
+
+    def continued(self, innovations: Array) -> Array:
+        return innovations

@@ -14,10 +14,14 @@ from bayes_netid.core.parts.modules import Poles
 from bayes_netid.core.parts.polynomials import NO_TARGET
 from bayes_netid.core.parts.problem import Problem
 
+#: The ARX model only has to point the search to the right basin, and its cost grows with its order.
 _MOST_LAGS = 20
-_MISFIT_MARGIN = 30.0  # in χ²
-_BROAD = 10.0  # the prior variance of a leading coefficient
-_FELT = 1e-3  # the share of that variance, left in the posterior, at which the prior may matter
+#: The broad prior's variance of a leading coefficient, for signals of unit size.
+_BROAD = 10.0
+#: If the posterior keeps this share of that variance, the prior may have held a coefficient back.
+_FELT = 1e-3
+#: It did so if plain least squares gains this much in χ², which is beyond chance.
+_MISFIT_MARGIN = 30.0
 
 
 def arx_model(problem: Problem) -> Conditional:
@@ -40,10 +44,12 @@ def arx_start(problem: Problem, arx: Conditional, theta: Array, least_decay: flo
     log_noise = arx.coordinates.log_noise
     log_transient = arx.coordinates.start[:1].max(initial=-log_noise)
     transient = np.array([max(log_transient - 1, 0), 0])
-    return problem.box.clip(problem.join(theta, log_noise, np.array(kernels), transient))
+    point = problem.join(theta=theta, log_noise=log_noise, kernels=kernels, start=transient)
+    return problem.box.clip(point)
 
 
 def _under_broad_prior(problem: Problem) -> Conditional:
+    """Fit the ARX model with fixed kernels, and estimate only the variance of its noise."""
     affordable = problem.n_samples // (3 * (len(problem.delays) + 1))
     order = max(min(affordable, _MOST_LAGS), problem.nb + problem.nf + 2)
     arx = replace(problem, target=NO_TARGET)
@@ -54,7 +60,7 @@ def _under_broad_prior(problem: Problem) -> Conditional:
     noise = 0.03
     for _ in range(8):
         transient = np.array([-math.log(noise), 0.0])
-        here = evidence(arx.join(np.empty(0), math.log(noise), kernels, transient))
+        here = evidence(arx.join(log_noise=math.log(noise), kernels=kernels, start=transient))
         # The scoring step for σ̄² itself, which unlike one for its logarithm crosses decades.
         ratio = max(1 + here.noise_gradient / here.noise_information, 1e-3)
         if 0.3 < ratio < 3:
@@ -72,11 +78,13 @@ def _sized_by_least_squares(broad: Conditional) -> Conditional | None:
     Smooth or collinear signals can need huge coefficients that nearly cancel. No slope of the
     evidence leads there from a prior of ordinary size.
     """
-    arx, firsts = broad.problem, [block.start for block in broad.regression.blocks.filters]
+    arx = broad.problem
+    firsts = [block.start for block in broad.regression.blocks.filters]
     if broad.covariance.diagonal()[firsts].max() < _FELT * _BROAD:
         return None
     segments = [segment.signals[:, arx.lead + 1 :] for segment in arx.pilot.aligned]
-    if not (depth := affordable_depth(segments, min(arx.length, 12))):
+    depth = affordable_depth(segments, min(arx.length, 12))
+    if not depth:
         return None
     data = LeastSquares(segments, [range(depth + 1)] + [range(depth)] * len(arx.delays))
     groups = [data.columns(k, first=1 if k == 0 else 0) for k in range(arx.n_filters)]
@@ -91,7 +99,7 @@ def _sized_by_least_squares(broad: Conditional) -> Conditional | None:
         for part in np.split(coefficients, np.cumsum(orders)[:-1])
     ]
     start_up = np.array([math.log(1 + coefficients @ coefficients) - math.log(noise), 0.0])
-    point = arx.join(np.empty(0), math.log(noise), np.array(kernels), start_up)
+    point = arx.join(log_noise=math.log(noise), kernels=kernels, start=start_up)
     return Evidence(arx, tolerance=0)(arx.box.clip(point))
 
 

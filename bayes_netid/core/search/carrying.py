@@ -24,7 +24,10 @@ def carried(known: Conditional, problem: Problem, theta: Array | None = None) ->
 
 
 def carried_point(point: Array, old: Problem, new: Problem, theta: Array | None = None) -> Array:
-    """Do `carried` for any point. Parameters that the old model lacks get usual values."""
+    """Return a point of the new problem with the parameters that it shares with the old one.
+
+    The others get usual values, and ``theta`` replaces the old θ.
+    """
     before, start = old.split(point), new.usual.copy()
     if TREND_SCALE.name in new.places:
         start[new.places[TREND_SCALE.name]] = before.log_noise + math.log(_FAINT / new.n_samples)
@@ -57,7 +60,7 @@ def with_short_filters(problem: Problem, point: Array) -> Array:
     """
     point = point.copy()
     parts = problem.split(point)
-    if problem.noise.has_filter:
+    if 0 in problem.active_filters:
         parts.kernels[0] = problem.kernel.guess(1 / problem.n_samples, 0.5)
     if problem.n_poles:
         parts.kernels[1:] = problem.kernel.guess(0.3, 0.3)

@@ -9,28 +9,33 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Box, Step, ascend
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.search.em import em_update
+from bayes_netid.core.search.em import rough_m_step
 
-#: An optimum within this much log evidence of the best is a rival; a larger model must gain more.
+#: An optimum within this much log evidence of the best is a rival, and a larger model must gain
+#: more. It is a Bayes factor of 20, which Kass and Raftery call strong evidence.
 SIGNIFICANT = 3.0
 
-#: A gain in log evidence that overrules a statement, or adds a part to the model.
+#: A gain in log evidence that overrules a statement, or adds a part to the model. It is far above
+#: `SIGNIFICANT`, since real records break the model's assumptions by that much.
 CLEAR = 10.0
 
-#: Two θ closer than this squared distance, in standard errors, lie in the same basin.
+#: Two θ closer than this squared distance, three standard errors, lie in the same basin.
 SAME_BASIN = 9.0
 
-#: A climb that begins near its end gains no more than this many times its promise.
+#: The quadratic model of a climb *promises* a gain. Near its end, a climb gains no more than this
+#: many times that.
 BELIEF = 5.0
 
+#: With more filters than this, the tolerance grows with their number, as each adds flat directions.
 _FEW_FILTERS = 4
-_ACROSS = 1e-8  # the step over a corner
+#: The step over a corner of the evidence, into the next smooth piece.
+_ACROSS = 1e-8
 
 
 class Effort(NamedTuple):
-    """The most iterations from one start, and the log evidence that may be left to gain.
+    """The most iterations from one start, and the gain in log evidence at which a climb ends.
 
-    Only a fifth of that may lie in θ. The rest grows with the number of filters, beyond a few.
+    Only a fifth of that gain may be left in θ.
     """
 
     max_iter: int = 200
@@ -94,27 +99,58 @@ def climb(
     keep_pole: bool = False,
     give_up: GiveUp | None = None,
 ) -> Optimum:
-    """Climb to an optimum."""
+    """Climb from a start to an optimum of the evidence.
+
+    Parameters
+    ----------
+    em_steps
+        The EM steps before the quasi-Newton ones.
+    keep_pole
+        Whether the modules' poles stay where they start.
+    give_up
+        It sees each step, and may end the climb.
+    """
     problem = evidence.problem
-    whole = (
-        problem.box.pinned(problem.layout.pole, start[problem.layout.pole])
-        if keep_pole
-        else problem.box
-    )
-    start, found, sides = whole.clip(start), None, (-1, 1)
-    # Where the evidence has corners, each smooth piece is climbed for itself.
-    while piece := problem.target.piece(start[: problem.n_theta]):
-        box = whole.narrowed(*piece)
-        left = effort._replace(max_iter=effort.max_iter - len(found.path)) if found else effort
-        inside = _climb_in(box, evidence, start, left, 0 if found else em_steps, give_up)
-        found = replace(inside, path=(*found.path, *inside.path[1:])) if found else inside
+    box = problem.box
+    if keep_pole:
+        box = box.pinned(problem.layout.pole, start[problem.layout.pole])
+    start = box.clip(start)
+    if problem.target.piece(start[: problem.n_theta]) is None:
+        return _climb_in(box, evidence, start, effort, em_steps, give_up)
+    return _climb_piecewise(box, evidence, start, effort, em_steps, give_up)
+
+
+def _climb_piecewise(
+    box: Box,
+    evidence: Evidence,
+    start: Array,
+    effort: Effort,
+    em_steps: int,
+    give_up: GiveUp | None,
+) -> Optimum:
+    """Climb an evidence that has a corner at each whole sample of the dead time.
+
+    Each smooth piece is climbed for itself. A climb that ends at a corner goes on in the next
+    piece, unless it has come from there.
+    """
+    problem, found, directions = evidence.problem, None, {-1, 1}
+    while True:
+        piece = problem.target.piece(start[: problem.n_theta])
+        assert piece is not None
+        inside = box.narrowed(piece.place, piece.lower, piece.upper)
+        if found is None:
+            found = _climb_in(inside, evidence, start, effort, em_steps, give_up)
+        else:
+            left = effort._replace(max_iter=effort.max_iter - len(found.path))
+            further = _climb_in(inside, evidence, start, left, 0, give_up)
+            found = replace(further, path=(*found.path, *further.path[1:]))
+
         start = found.at.point.copy()
-        side = int(start[piece.place] >= piece.upper) - int(start[piece.place] <= piece.lower)
-        start[piece.place] += side * _ACROSS
-        if not found.converged or side not in sides or (start < whole.lower).any():
+        direction = piece.side_of(start[piece.place])
+        start[piece.place] += direction * _ACROSS
+        if not found.converged or direction not in directions or (start < box.lower).any():
             return found
-        sides = (side, side)
-    return _climb_in(whole, evidence, start, effort, em_steps, give_up)
+        directions = {direction}
 
 
 def _climb_in(
@@ -125,12 +161,14 @@ def _climb_in(
     em_steps: int,
     give_up: GiveUp | None,
 ) -> Optimum:
+    """Climb a smooth evidence within a box, by EM steps and then by quasi-Newton ones."""
     max_iter, tol = effort
-    here, n_theta = evidence(box.clip(start)), evidence.problem.n_theta
+    n_theta = evidence.problem.n_theta
+    here = evidence(box.clip(start))
     many = max(1, evidence.problem.n_filters / _FEW_FILTERS)
     path = [Iterate("start", here.point, here.value)]
     for _ in range(min(em_steps, max_iter)):
-        there = evidence(box.clip(em_update(evidence, here, shapes=False)))
+        there = evidence(box.clip(rough_m_step(evidence, here)))
         if there.value > here.value:  # dropped lags and bounds can cost a little
             here = there
             path.append(Iterate("em", here.point, here.value))
@@ -149,7 +187,11 @@ def _climb_in(
 
 
 def out_of_reach(goal: float, step: Step[Conditional], path: Sequence[Iterate]) -> bool:
-    """Whether a climb that has found its stride promises or gains too little to reach ``goal``."""
+    """Whether a climb is unlikely to reach the log evidence ``goal``.
+
+    After its first steps, it is so if the gap exceeds thirty times the promised gain, or ten times
+    what the last three steps gained.
+    """
     if len(path) <= 4:
         return False
     pace = step.at.value - path[-4].log_evidence
@@ -157,7 +199,7 @@ def out_of_reach(goal: float, step: Step[Conditional], path: Sequence[Iterate]) 
 
 
 def falls_short(goal: float, step: Step[Conditional], path: Sequence[Iterate]) -> bool:
-    """Do `out_of_reach` for a climb that begins near its end, where the promise can be believed."""
+    """Whether a climb that began near its end misses the ``goal``, if its promise is believed."""
     return goal - step.at.value > BELIEF * step.promise or out_of_reach(goal, step, path)
 
 

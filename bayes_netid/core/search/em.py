@@ -1,98 +1,240 @@
-"""The paper's Algorithm 1: one EM iteration."""
+"""The paper's Algorithm 1: expectation–maximization (EM) of the marginal likelihood.
+
+The regression is u = W m + ē, with m ~ N(0, K) and ē ~ N(0, σ̄² I). Here u and W depend on θ, and
+K on each filter's λ and β. One iteration takes η = (θ, λ, β, σ̄²) to a point where the marginal
+likelihood is no lower.
+
+- The E-step is the Gaussian posterior of m at the old η, a `Conditional`. It gives the second
+  moment M̂ = E[m mᵀ].
+- The M-step maximizes Q(η) = E[log p(u, m; η)]. By the paper's Lemma 2, Q is a sum of one term for
+  θ and σ̄², and one for each kernel. Theorems 1 to 3 maximize those in turn.
+
+Where the model goes beyond the paper's, a term may have no closed-form maximum. Its step then only
+raises it, which makes a generalized EM iteration.
+"""
 
 import math
 from collections.abc import Iterator
-from dataclasses import astuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import brentq
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.core.likelihood.regression import Regression
 from bayes_netid.core.likelihood.rows import Rows
-from bayes_netid.core.optimize import improve
+from bayes_netid.core.optimize import Probe, improve
+from bayes_netid.core.parts.kernels import (
+    LOG_SCALE,
+    LOGIT_RANGE,
+    Modulated,
+    TunedCorrelated,
+)
 
+#: A step in θ is given up once it has been halved so often, to a four-thousandth of its length.
 _HALVINGS = 12
 
 
 def em_iterates(evidence: Evidence, start: Array) -> Iterator[Conditional]:
     """Yield the E-step at ``start`` and after each iteration, without end."""
-    here = evidence(start)
+    posterior = evidence(start)
     while True:
-        yield here
-        here = evidence(em_update(evidence, here))
+        yield posterior
+        posterior = evidence(m_step(evidence, posterior))
 
 
-def em_update(evidence: Evidence, here: Conditional, *, shapes: bool = True) -> Array:
-    """Return the point after one M-step, where the evidence is no lower.
+def m_step(evidence: Evidence, posterior: Conditional) -> Array:
+    """Return the next η as a point, given the E-step at the present one."""
+    problem, eta = posterior.problem, posterior.coordinates
 
-    For the paper's model these are Theorems 1 to 3. Where no closed form exists (θ in the
-    output-error form, the transient, kernels other than ``"tc"``) the step raises the expected
-    log likelihood without maximizing it, which makes a generalized EM iteration. So does
-    ``shapes=False``, which saves the search for each kernel's decay and moves only its scale.
+    kernels = eta.kernels.copy()
+    for k in problem.active_filters:
+        kernels[k] = update_kernel(posterior, k)  # Theorem 1
+    theta, regression = update_theta(evidence, posterior)  # Theorem 2
+    noise_variance = update_noise_variance(posterior, regression)  # Theorem 3
 
-    A shared pole and the parameters of a noise model or of the level have no M-step. With
-    ``shapes`` they then take a step on the evidence itself, as in Liu and Rubin's ECME algorithm.
+    # The paper's model has none of the remaining parameters.
+    squares = posterior.expected_squares(regression.head) / noise_variance
+    box = problem.box.part(problem.layout.start)
+    start = problem.start.update(eta.start, regression.ages, squares, box)
+    eta = eta._replace(
+        theta=theta, log_noise=math.log(noise_variance), kernels=kernels, start=start
+    )
+    return _with_other_parameters_raised(evidence, problem.join(**eta._asdict()))
+
+
+def rough_m_step(evidence: Evidence, posterior: Conditional) -> Array:
+    """Do a cheaper `m_step`, which brings a poor start to size before a quasi-Newton climb.
+
+    It keeps each kernel's decay, can only shrink the transient, and leaves alone the parameters
+    that have no M-step.
     """
-    problem, parts = here.problem, here.coordinates
-    kernels = parts.kernels.copy()
-    for k, hyper in list(enumerate(kernels))[not problem.noise.has_filter :]:
-        if shapes:
-            hyper[:] = problem.kernel.update(hyper, here.white_moment(k))
-        else:
-            hyper[0] += math.log(here.white_moment(k).diagonal().mean())
-    theta, regression, misfit = _update_theta(evidence, here)
+    problem, eta = posterior.problem, posterior.coordinates
 
-    # Theorem 3; `precision` holds the old 1/σ̄².
-    noise = math.exp(parts.log_noise) * misfit / problem.n_samples
-    noise = max(noise, problem.noise.floor)
-    if problem.noise.sensor_variance:  # σ̄² is then no common factor of the variances
-        noise = math.exp(parts.log_noise)
+    kernels = eta.kernels.copy()
+    for k in problem.active_filters:
+        kernels[k, LOG_SCALE] += math.log(posterior.white_moment(k).diagonal().mean())
+    theta, regression = update_theta(evidence, posterior)
+    noise_variance = update_noise_variance(posterior, regression)
 
-    box = problem.box
-    about = parts.start, regression.ages, here.expected_squares(regression.head) / noise
-    if not shapes:
-        return problem.join(
-            theta, math.log(noise), kernels, problem.start.lowered(*about), *parts[4:]
-        )
-    start = problem.start.update(*about, box.part(problem.layout.start))
-    point = problem.join(theta, math.log(noise), kernels, start, *parts[4:])
-    if not len(free := np.concatenate(problem.layout[4:])):
-        return point
-    fixed = np.delete(np.arange(len(point)), free)
-    return improve(evidence, point, box.pinned(fixed, point[fixed]), steps=1)
+    squares = posterior.expected_squares(regression.head) / noise_variance
+    start = problem.start.lowered(eta.start, regression.ages, squares)
+    eta = eta._replace(
+        theta=theta, log_noise=math.log(noise_variance), kernels=kernels, start=start
+    )
+    return problem.join(**eta._asdict())
 
 
-def _update_theta(evidence: Evidence, here: Conditional) -> tuple[Array, Regression, float]:
-    """Apply Theorem 2, and return θ with the regression and its expected misfit there."""
-    problem, regression, theta = here.problem, here.regression, here.coordinates.theta
+# Theorem 1: the kernels
 
-    def misfit(rows: Regression) -> float:
-        return rows.expected_misfit(here.weights, here.precision_of(rows))
 
-    before = misfit(regression)
-    if not (n := problem.n_theta):
-        return theta, regression, before
+def update_kernel(posterior: Conditional, k: int) -> Array:
+    """Return the hyperparameters that maximize filter k's term of Q, or for other kernels raise it.
 
-    curvature = regression.curvature(here.weights, here.precision)[:n, :n]
+    That term is the paper's Q_m(λ, β) = −log det K − tr(K⁻¹ M̂_k), where M̂_k is (l, l).
+    """
+    kernel, hyper = posterior.problem.kernel, posterior.coordinates.kernels[k]
+    moment = posterior.white_moment(k)
+    if isinstance(kernel, Modulated):
+        return _raised_by_scoring(kernel, hyper, moment)
+    return _update_stable_spline(hyper, moment)
+
+
+def _update_stable_spline(hyper: Array, white_moment: Array) -> Array:
+    """Apply Theorem 1, a scalar search for β and then λ in closed form:
+
+        β = argmin Q_β,    Q_β = log det K_β + l log tr(K_β⁻¹ M̂),    λ = tr(K_β⁻¹ M̂) / l.
+
+    With K_β = U D Uᵀ the trace is Σ E[d²] / D, where d = U⁻¹ m are the differences of neighbouring
+    lags. All of it is done in logarithms, since β^l underflows.
+    """
+    n_lags = len(white_moment)
+    old_log_scale, old_logit = hyper
+    old_log_steps, _ = TunedCorrelated.log_steps(old_logit, n_lags)
+    log_squares = old_log_scale + old_log_steps + np.log(white_moment.diagonal())  # log E[d²]
+
+    def best_log_scale_and_slope(logit: float) -> tuple[float, float]:
+        """Return the best log λβ for this β, and the derivative of Q_β there."""
+        log_steps, slopes = TunedCorrelated.log_steps(logit, n_lags)
+        log_terms = log_squares - log_steps
+        shares = np.exp(log_terms - log_terms.max())
+        log_scale = log_terms.max() + math.log(shares.sum() / n_lags)
+        return log_scale, slopes.sum() - n_lags * (shares @ slopes) / shares.sum()
+
+    def slope(logit: float) -> float:
+        return best_log_scale_and_slope(logit)[1]
+
+    low, high = min(LOGIT_RANGE[0], old_logit), max(LOGIT_RANGE[1], old_logit)
+    if n_lags == 1:  # only the product λβ is defined
+        logit = old_logit
+    elif slope(low) >= 0:
+        logit = low
+    elif slope(high) <= 0:
+        logit = high
+    else:
+        logit = brentq(slope, low, high, xtol=1e-10)
+    log_scale, _ = best_log_scale_and_slope(logit)
+    return np.array([log_scale, logit])
+
+
+def _raised_by_scoring(kernel: Modulated, hyper: Array, white_moment: Array) -> Array:
+    """Raise Q_m / 2 by three steps of Fisher scoring, for a kernel with no closed form."""
+    n_lags = len(white_moment)
+    old_log_envelope, old_root, _ = kernel.parts(hyper, n_lags)
+
+    def expected_log_prior(trial: Array) -> Probe:
+        log_envelope, root, slopes = kernel.parts(trial, n_lags)
+        ratio = np.exp(np.minimum(old_log_envelope - log_envelope, 100))
+        old_to_new = solve_triangular(root, ratio[:, None] * old_root, lower=True)
+        moment = old_to_new @ white_moment @ old_to_new.T  # L⁻¹ M̂ L⁻ᵀ
+        value = -log_envelope.sum() - np.log(root.diagonal()).sum() - moment.trace() / 2
+        flat = slopes.reshape(len(trial), -1)
+        gradient = flat @ (moment - np.eye(n_lags)).ravel() / 2
+        return Probe(trial, value, gradient, flat @ flat.T / 2)
+
+    return improve(expected_log_prior, hyper, kernel.box(), steps=3)
+
+
+# Theorem 2: the target
+
+
+def update_theta(evidence: Evidence, posterior: Conditional) -> tuple[Array, Regression]:
+    """Return the θ that minimizes the `expected_misfit`, and the regression at that θ.
+
+    In the paper's form u and W are affine in θ. The misfit is then the quadratic θᵀÂθ − 2 b̂ᵀθ of
+    Theorem 2, and one Newton step reaches its minimum Â⁻¹ b̂. In any other form that is a
+    Gauss–Newton step, which has to be checked.
+    """
+    problem, regression = posterior.problem, posterior.regression
+    theta, n = posterior.coordinates.theta, problem.n_theta
+    if not n:
+        return theta, regression
+
+    curvature = regression.curvature(posterior.weights, posterior.precision)[:n, :n]  # Â / σ̄²
     if not (curvature.diagonal() >= 0).all():  # an exact fit has left only rounding errors
-        return theta, regression, before
-    size = np.sqrt(curvature.diagonal()) + 1e-300
-    gradient = here.gradient[: problem.n_theta]
-    step = np.linalg.lstsq(curvature / size / size[:, None], gradient / size, rcond=None)[0] / size
-    if problem.is_linear and isinstance(regression, Rows) and problem.allows(theta + step):
-        return theta + step, (moved := regression.shifted(step)), misfit(moved)
+        return theta, regression
+    gradient = posterior.gradient[:n]  # (b̂ − Âθ) / σ̄², by Fisher's identity
+    sizes = np.sqrt(curvature.diagonal()) + 1e-300
+    scaled_step, *_ = np.linalg.lstsq(curvature / sizes / sizes[:, None], gradient / sizes, None)
+    step = scaled_step / sizes
 
-    # Otherwise that was a Gauss–Newton step, so bound it, check it and shorten it.
-    lower, upper, stride = (part[: len(theta)] for part in astuple(problem.box))
-    step /= max(np.abs(step / stride).max(), 1)
-    step = np.clip(step, np.minimum(lower - theta, 0), np.maximum(upper - theta, 0))
-    trial = here.point.copy()
+    if problem.is_linear and isinstance(regression, Rows) and problem.allows(theta + step):
+        return theta + step, regression.shifted(step)
+    return _shortened_until_it_gains(evidence, posterior, step)
+
+
+def _shortened_until_it_gains(
+    evidence: Evidence, posterior: Conditional, step: Array
+) -> tuple[Array, Regression]:
+    """Keep a step of θ within the bounds, and halve it until the expected misfit does not rise."""
+    problem, theta = posterior.problem, posterior.coordinates.theta
+    box = problem.box.part(problem.slices.theta)
+    step = step / max(np.abs(step / box.stride).max(), 1)
+    step = np.clip(step, np.minimum(box.lower - theta, 0), np.maximum(box.upper - theta, 0))
+
+    before = expected_misfit(posterior, posterior.regression)
+    trial = posterior.point.copy()
     for _ in range(_HALVINGS):
-        trial[: problem.n_theta] = theta + step
-        there = evidence.regression(trial, regression.lengths)
-        if (after := misfit(there)) <= before and problem.allows(theta + step):
-            return theta + step, there, after
+        trial[problem.slices.theta] = theta + step
+        regression = evidence.regression(trial, posterior.regression.lengths)
+        if expected_misfit(posterior, regression) <= before and problem.allows(theta + step):
+            return theta + step, regression
         step = step / 2
-    return theta, regression, before
+    return theta, posterior.regression
+
+
+def expected_misfit(posterior: Conditional, regression: Regression) -> float:
+    """Return E‖u − W m‖² / σ̄² for the u and W of any θ, with the E-step's m and σ̄².
+
+    The expectation is ‖u‖² − 2 uᵀW m̂ + tr(WᵀW M̂), the bracket in the paper's Q_0.
+    """
+    return regression.expected_misfit(posterior.weights, posterior.precision_of(regression))
+
+
+# Theorem 3: the noise
+
+
+def update_noise_variance(posterior: Conditional, regression: Regression) -> float:
+    """Apply Theorem 3: σ̄² = E‖u − W m‖² / N, with the ``regression`` of the new θ."""
+    problem = posterior.problem
+    old_variance = math.exp(posterior.coordinates.log_noise)
+    if problem.noise.sensor_variance:  # σ̄² is then no common factor of the rows' variances
+        return old_variance
+    variance = old_variance * expected_misfit(posterior, regression) / problem.n_samples
+    return max(variance, problem.noise.floor)
+
+
+def _with_other_parameters_raised(evidence: Evidence, point: Array) -> Array:
+    """Take one step on the evidence itself in the parameters that have no M-step.
+
+    That is Liu and Rubin's ECME algorithm.
+    """
+    problem = evidence.problem
+    layout = problem.layout
+    others = np.concatenate([layout.pole, layout.noise, layout.rest, layout.curves, layout.level])
+    if not len(others):
+        return point
+    fixed = np.delete(np.arange(len(point)), others)
+    return improve(evidence, point, problem.box.pinned(fixed, point[fixed]), steps=1)

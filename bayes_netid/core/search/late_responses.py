@@ -10,6 +10,7 @@ from bayes_netid.core.likelihood.lagged import cross_correlations
 from bayes_netid.core.likelihood.late_lags import LONGEST_DELAY, late_lags
 from bayes_netid.core.likelihood.prediction import leading_part
 from bayes_netid.core.likelihood.signals import OUTPUT
+from bayes_netid.core.parts.kernels import LOG_SCALE
 
 _WANDERING = (1, -0.9)  # whitens a slow disturbance
 
@@ -48,14 +49,14 @@ def late_responses(at: Conditional, most_lags: int) -> LateResponses | None:
     sources = [OUTPUT, *range(problem.first_input, problem.n_delayed)]
     taken = [np.arange(active + 1) for active in at.regression.lengths]
     late = late_lags(signals[sources], errors, taken, min(most_lags, problem.longest // 3))
-    if not problem.noise.has_filter:
-        late.pop(0, None)
+    late = {k: found for k, found in late.items() if k in problem.active_filters}
     if not late:
         return None
 
     point = at.point.copy()
     kernels = problem.split(point).kernels
-    for k, (_, lag, size) in late.items():
-        variance = max(np.exp(at.coordinates.log_noise) * size**2, np.exp(kernels[k, 0]))
-        kernels[k] = problem.kernel.guess(variance, 1 - 1 / lag)
+    for k, found in late.items():
+        needed = np.exp(at.coordinates.log_noise) * found.coefficient**2
+        variance = max(needed, np.exp(kernels[k, LOG_SCALE]))
+        kernels[k] = problem.kernel.guess(variance, 1 - 1 / found.peak)
     return LateResponses(point, max(found.peak for found in late.values()))

@@ -11,13 +11,16 @@ from bayes_netid.core.systems.frequency_response import FrequencyResponse
 from bayes_netid.core.systems.poles import stable_twin
 from bayes_netid.core.uncertainty.laplace import inverse_root
 
-_LOW, _HIGH = 56, 56  # frequencies that are spaced by their logarithms, and evenly
+#: So many frequencies are spaced by their logarithms, for slow poles, and as many evenly, for
+#: delays.
+_N_FREQUENCIES = 56
 
 
 def first_response(at: Conditional) -> FrequencyResponse:
     """Return the `nonparametric_response` of the first input, on the grid that reductions use."""
     lowest = 1 / at.problem.longest
-    angles = np.sort(np.append(np.geomspace(lowest, 1, _LOW), np.linspace(0.06, 3.1, _HIGH)))
+    low, high = np.geomspace(lowest, 1, _N_FREQUENCIES), np.linspace(0.06, 3.1, _N_FREQUENCIES)
+    angles = np.sort(np.append(low, high))
     return nonparametric_response(at, 0, angles)
 
 
@@ -60,11 +63,8 @@ def nonparametric_response(at: Conditional, k: int, angles: Array) -> FrequencyR
 
 def reduced_thetas(problem: Problem, response: FrequencyResponse) -> list[Array]:
     """Return values of θ that come close to a response, and that the problem allows."""
-    target = problem.target
-    thetas = target.reduced(response, problem.delays[0])
-    if not problem.noise.has_filter:
-        thetas = [stabilized(problem, theta) for theta in thetas]
-    return thetas
+    thetas = problem.target.reduced(response, problem.delays[0])
+    return [theta if problem.allows(theta) else stabilized(problem, theta) for theta in thetas]
 
 
 def stabilized(problem: Problem, theta: Array) -> Array:

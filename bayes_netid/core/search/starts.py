@@ -25,7 +25,8 @@ def em_start(problem: Problem) -> Array:
 def broad_start(problem: Problem, theta: Array) -> Array:
     """Return a point with this θ, and with noise and kernels of an ordinary size."""
     kernels = np.tile(problem.kernel.guess(0.05, 0.8), (problem.n_filters, 1))
-    return problem.box.clip(problem.join(theta, math.log(0.05), kernels, np.array([2.0, 1.0])))
+    point = problem.join(theta=theta, log_noise=math.log(0.05), kernels=kernels, start=[2.0, 1.0])
+    return problem.box.clip(point)
 
 
 def pole_start(problem: Problem, point: Array) -> Array:
@@ -51,6 +52,7 @@ def pole_start(problem: Problem, point: Array) -> Array:
 
 
 def _on_ladder(problem: Problem, point: Array) -> Iterator[Array]:
+    """Yield the point with all the modules' poles at each rung of the ladder, slowest first."""
     for logit in problem.modules.pole_ladder(problem.longest):
         trial = point.copy()
         trial[problem.layout.pole] = logit
@@ -58,7 +60,7 @@ def _on_ladder(problem: Problem, point: Array) -> Iterator[Array]:
 
 
 def random_start(problem: Problem, around: Array, rng: np.random.Generator) -> Array:
-    """Return a start of its own for each of several runs."""
+    """Scatter a start: θ by a tenth of its size, and each logarithm or logit by one."""
     spread = np.ones(len(around))
     spread[: problem.n_theta] = 0.1 * np.abs(around[: problem.n_theta])
     return problem.box.clip(around + spread * rng.standard_normal(len(spread)))
