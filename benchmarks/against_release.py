@@ -60,11 +60,11 @@ def fitting(release: Path, chosen: dict[str, workloads.Workload], turns: int) ->
 
 
 def sampling(release: Path, chosen: dict[str, workloads.Workload]) -> pd.DataFrame:
-    """The two run side by side. The release makes two chains, which leaves its rate as it is."""
+    """The two run side by side. The release makes one chain, which leaves its rate as it is."""
     jobs = [
         joblib.delayed(run)(release, package, "sample", workload, chains)
         for workload in chosen.values()
-        for package, chains in ((release, 2), (ROOT, 4))
+        for package, chains in ((release, 1), (ROOT, 4))
     ]
     found = joblib.Parallel(2, backend="threading")(jobs)
     before, now = (pd.DataFrame(found[k::2], index=list(chosen)) for k in (0, 1))

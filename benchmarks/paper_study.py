@@ -47,6 +47,37 @@ def case2_run(seed: int) -> dict[str, Any]:
     return {**kernel_fits("case2", problem, data), "ARX, order 15": arx}
 
 
+def start_run(name: str, seed: int) -> dict[str, Any]:
+    """Run Algorithm 1 from our own start, from a random one as in the paper, and from the truth."""
+    problem, rng = case(name), np.random.default_rng([1, seed])
+    data = problem.network.simulate(500, seed=seed)
+    paper = problem.miso(
+        data, form="equation-error", transient=False, offset=False, length=LENGTHS[name]
+    )
+    starts = {
+        "ARX model": None,
+        "random": bn.Parameters(rng.standard_normal(4), rng.random(3), rng.random(3), rng.random()),
+        "true θ": bn.Parameters(problem.truth.theta, np.ones(3), np.full(3, 0.9), 1.0),
+    }
+    return {key: paper.fit("em", start) for key, start in starts.items()}
+
+
+def start_table(name: str, runs: int) -> dict[str, dict[str, float]]:
+    problem, results = case(name), each(start_run, name, seeds=range(runs))
+    rows = {}
+    for key in results[0]:
+        fits = [result[key] for result in results]
+        thetas = np.array([fit.theta for fit in fits])
+        rows[key] = {
+            "median fit": np.median(list(map(problem.fit_of, thetas))),
+            "largest bias": np.abs(thetas.mean(axis=0) - problem.truth.theta).max(),
+            "largest sd": thetas.std(axis=0).max(),
+            "mean σ̄²": np.mean([fit.noise_variance for fit in fits]),
+            "median iterations": np.median([len(fit.history) - 1 for fit in fits]),
+        }
+    return rows
+
+
 def noise_run(name: str, variance: float, seed: int) -> dict[str, float]:
     problem = case(name)
     data = problem.network.with_noise({"w3": variance}).simulate(500, seed=seed)
@@ -101,6 +132,7 @@ def main() -> None:
     report("case2", runs, folder)
     paper_figures.bode(case("case2"), runs).savefig(folder / "case2_bode.png")
     for name in LENGTHS:
+        show(f"Algorithm 1 by its start, {name}", start_table(name, arguments.table_runs))
         show(f"Table 1, {name}", noise_table(name, arguments.table_runs))
 
 

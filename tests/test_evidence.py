@@ -69,6 +69,23 @@ def test_states_offsets_and_transients_are_the_dense_gaussian_density(data):
     assert miso.log_evidence(eta) == pytest.approx(expected, abs=1e-6)
 
 
+def test_the_e_step_is_the_papers(data):
+    miso = bn.MISO(data[:120], **CASE, **PAPER, length=8)
+    problem = miso._analysis.stated.problem
+    point = problem.join(theta=STABLE, log_noise=np.log(0.6))
+    problem.split(point).kernels[:] = list(map(problem.kernel.guess, SCALES * DECAYS, DECAYS))
+    posterior = Evidence(problem, 0)(point)
+
+    y, x, *others = problem.segments[0].signals
+    u, w = dense.regression(y, x, others, STABLE, 2, 8)
+    mean, covariance = dense.conditional(u, w, dense.prior(8, SCALES, DECAYS), 0.6)
+    assert_allclose(posterior.mean().filters.ravel(), mean, atol=1e-9)
+    assert_allclose(posterior.covariance, covariance, atol=1e-9)
+    root = problem.kernel.factor(posterior.coordinates.kernels[0], 8).root
+    moment = covariance + np.outer(mean, mean)
+    assert_allclose(root @ posterior.white_moment(0) @ root.T, moment[:8, :8], atol=1e-9)
+
+
 @pytest.mark.parametrize("n", [100, 3000])
 @pytest.mark.parametrize("target", [True, False])
 def test_one_em_iteration_is_the_papers(case1, monkeypatch, n, target):

@@ -1,5 +1,8 @@
 """What a PyMC user does with the model: data, interventions, likelihoods and traces."""
 
+from functools import partial
+
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
@@ -170,6 +173,31 @@ def test_a_parameter_that_never_moved_is_reported(miso):
     trace["posterior"]["kernel_decay"].values[:] = 0.5
     notes = quietly(miso.posterior, trace).notes
     assert any("kernel_decay (which never moved)" in note for note in notes)
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        partial(pm.StudentT, nu=4),
+        lambda name, m, s, **more: pm.StudentT(name, 4, mu=m, sigma=s, **more),
+    ],
+)
+def test_a_likelihood_gets_the_prediction_as_its_mean(miso, likelihood):
+    theta, responses = np.array([1, 2, -0.5]), np.ones((2, 4))
+    fixed = {"theta": theta, "impulse_response": responses, "noise_variance": 9.0}
+    model = pm.do(miso.to_pymc(likelihood=likelihood), fixed)
+    expected = stats.t.logpdf(DATA["y"], 4, the_papers_prediction(DATA, theta, responses), 3)
+    assert_allclose(pm.draw(model["output_log_density"]), expected)
+
+
+def test_a_term_that_comes_after_the_step_method_is_not_ignored(miso):
+    with miso.to_pymc(marginalize=True) as model:
+        step = bn.NUTS()
+        pm.Normal("laboratory", model["theta"][0], 1, observed=3)
+        with pytest.raises(ValueError, match="got 'laboratory' after bn"):
+            pm.sample(4, tune=0, chains=1, step=step, **QUIET)
+        with pytest.raises(ValueError, match="got 'laboratory' after bn"):
+            cloudpickle.dumps(step)
 
 
 def test_wrong_arguments_are_refused(miso):

@@ -33,7 +33,8 @@ from bayes_netid.support.compat import exact_arithmetic, interpreted
 #: The model's variable for the parameters that keep their default prior.
 KEPT = "kept_parameters"
 
-_WORTH_COMPILING = 150_000  # draws times the operations in the replaced priors
+#: Compiling takes some seconds, which pays from so many draws times operations in the priors.
+_WORTH_COMPILING = 150_000
 
 
 class Term:
@@ -45,13 +46,18 @@ class Term:
 
     def __init__(self, equation: Equation, start: InitialPoint, kept: Indices) -> None:
         problem, size = equation.problem, len(start.point)
-        self.evidence, self.constant = Evidence(problem, ROUGH), equation.log_jacobian
-        others, in_theta = np.delete(np.arange(size), kept), kept[kept < problem.n_theta]
+        self.evidence = Evidence(problem, ROUGH)
+        self.constant = equation.log_jacobian
+        self.others = np.delete(np.arange(size), kept)
+
         spread = start.prior.spread.copy()
-        spread[others] = np.inf
-        self.prior, self.others = replace(start.prior, spread=spread), others
-        self.centre, self.axes = np.zeros(size), np.eye(size)[:, [*kept, *others]]
+        spread[self.others] = np.inf  # their priors are the user's, and lie outside this term
+        self.prior = replace(start.prior, spread=spread)
+
+        in_theta = kept[kept < problem.n_theta]
+        self.centre = np.zeros(size)
         self.centre[in_theta] = start.point[in_theta]
+        self.axes = np.eye(size)[:, [*kept, *self.others]]
         self.axes[in_theta, : len(in_theta)] = square_root(start.root[in_theta])
         self._last: Conditional | None = None
         self._kept: Conditional | None = None
@@ -84,13 +90,20 @@ class Term:
 class Density:
     """A PyMC ``model``, and its density as a function of the *position*: its raveled values.
 
-    ``kept`` are the places in a point that the leading entries of the position stand for.
+    Attributes
+    ----------
+    stated, priors
+        The user's priors; and those with any default ones that need a transform of PyMC's.
+    kept
+        The places in a point of the other parameters, which are the position's leading entries.
     """
 
     def __init__(
         self, equation: Equation, optimum: Optimum, priors: Priors | None, *, for_sampling: bool
     ) -> None:
-        self.equation, self.start, problem = equation, start_at(optimum), equation.problem
+        problem = equation.problem
+        self.equation = equation
+        self.start = start_at(optimum)
         self.stated = checked_priors(priors, equation)
         self.priors = with_noise_floor(self.stated, equation, self.start)
         if for_sampling:
@@ -138,14 +151,15 @@ class Density:
         return float(value), gradient
 
     def keep(self, position: Array) -> Conditional:
-        """Do `Term.keep` at a position."""
+        """Return the E-step at a position, and keep it for the next trajectory."""
         return self.term.keep(self.point(position))
 
     def prepare(self, draws: int) -> None:
         """Make PyMC's `function` of the whole log density, for a sampler of so many draws."""
         options = {"ravel_inputs": True, "initial_point": self.values(self.initial.data)}
-        work = self.priors and draws * len(self._replaced.maker.fgraph.apply_nodes)
-        with exact_arithmetic() if work and work > _WORTH_COMPILING else interpreted():
+        n_operations = len(self._replaced.maker.fgraph.apply_nodes) if self.priors else 0
+        is_worth_compiling = draws * n_operations > _WORTH_COMPILING
+        with exact_arithmetic() if is_worth_compiling else interpreted():
             self.function = self.model.logp_dlogp_function(**options)
         self.function.set_extra_values({})
 
@@ -155,7 +169,8 @@ class Density:
 
     def _add_parameters(self) -> Any:
         """Create the variables, and return the argument of the `Term`."""
-        equation, problem, term, n = self.equation, self.equation.problem, self.term, len(self.kept)
+        equation, problem, term = self.equation, self.equation.problem, self.term
+        n = len(self.kept)
         first = np.where(self.kept < problem.n_theta, 0, self.start.point[self.kept])
         vector = pm.Flat(KEPT, shape=n, initval=first) if n else pt.zeros(0)
         if not self.priors:
@@ -179,10 +194,12 @@ class Density:
 
     @cached_property
     def _argument(self) -> Any:
+        """The function from a position to the argument of the `Term`."""
         return self._compiled(self._graphs[1:])
 
     @cached_property
     def _replaced(self) -> Any:
+        """The function from a position to the log density of the `priors`, and its gradient."""
         value = self._graphs[0]
         slopes = pt.grad(value, self.model.value_vars, disconnected_inputs="ignore")
         return self._compiled([value, pt.concatenate([slope.ravel() for slope in slopes])])

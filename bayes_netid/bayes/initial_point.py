@@ -96,17 +96,19 @@ def begin_at(rv: Any, value: Array, root: Array | None) -> None:
 
     if free(value).shape != value.shape:  # such as a simplex, on which the value need not lie
         return
-    usual = function(value)[1]
+    # An entry that the prior rules out moves towards the prior's centre, by ever larger shares.
+    _, usual = function(value)
     for share in (*2.0 ** -np.arange(12, 0, -0.5), 1):
         value = np.where(np.isfinite(free(value)), value, value + share * (usual - value))
-    if not np.isfinite(centre := free(value)).all():
+    centre = free(value)
+    if not np.isfinite(centre).all():
         return
     set_support_point(rv, value)
     if root is not None:
         steps = np.array([free(value + _STEP * step.reshape(value.shape)) for step in root.T])
         slopes = (steps - centre).reshape(root.shape).T / _STEP
-        # Near a bound, a standard error is many units of the inner transform.
-        slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True) * bool(inner), 1)
+        if inner:  # near a bound, a standard error is many units of that transform
+            slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1)
         if np.isfinite(slopes).all():
             transform = Standardized(centre, slopes, inner)
             # A nested model passes the entry on to those around it.

@@ -1,4 +1,9 @@
-"""The peak of the evidence times the priors, and the curvature there."""
+"""The mode of the evidence times the priors, for `MISO.sample` and for `MISO.fit` with priors.
+
+A user's priors may bring variables and transforms of their own, so the climb is over PyMC's
+*position* and not over the core's *point*. It is the core's quasi-Newton ascent, with the E-step's
+information carried over to the position by the chain rule.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +19,10 @@ from bayes_netid.core.optimize import Box, Probe, ascend
 from bayes_netid.core.search.climb import FULL, QUICK, Effort, Iterate, Optimum
 from bayes_netid.core.uncertainty.laplace import inverse_root
 
-_STEP = 1e-3  # of a position, whose entries are of about unit size
+#: Of a finite difference in a position, whose entries are of about unit size.
+_STEP = 1e-3
+#: Another start's mode must be higher by this much, which two climbs to one mode may differ by.
+_HIGHER = 0.1
 
 
 class NoDensityError(ValueError):
@@ -22,18 +30,27 @@ class NoDensityError(ValueError):
 
 
 class Local(NamedTuple):
-    """The log prior around a position, and the point with its derivative by the position."""
+    """The log prior and the core's point as local functions of the position.
+
+    Attributes
+    ----------
+    value, gradient, curvature
+        The log prior, its derivative, and minus its second derivative made positive definite.
+    point, slopes, bends
+        The point, its derivative (n_point, n_position), and its second derivative along each entry
+        of the position.
+    """
 
     value: float
     gradient: Array
     curvature: Array
     point: Array
     slopes: Array
-    bends: Array  # the point's second derivative along each entry of the position
+    bends: Array
 
-    def whole_curvature(self, pull: Array) -> Array:
-        """Add what a transform makes of the evidence's ``pull``, which dominates at a bound."""
-        return self.curvature + np.diag(np.abs(pull @ self.bends))
+    def whole_curvature(self, evidence_gradient: Array) -> Array:
+        """Add the curvature that the transforms give the evidence, which dominates at a bound."""
+        return self.curvature + np.diag(np.abs(evidence_gradient @ self.bends))
 
 
 @dataclass(frozen=True)
@@ -47,72 +64,79 @@ class Mode:
 
 
 def local(density: Density, position: Array, *, defaults: bool) -> Local:
-    """Expand the log prior, with the default priors or with the replaced ones alone."""
+    """Expand the user's priors around a position, and the default ones too if ``defaults``."""
+    size = len(position)
 
-    def parts(position: Array) -> Array:
-        return np.concatenate([density.replaced(position)[1], density.point(position)])
+    def gradient_and_point(position: Array) -> Array:
+        _, gradient = density.replaced(position)
+        return np.concatenate([gradient, density.point(position)])
 
-    here, size = parts(position), len(position)
-    ahead, behind = (
-        np.array([parts(position + s * step) for step in np.eye(size)]) for s in (_STEP, -_STEP)
-    )
-    slopes, bends = (
-        (ahead - behind).T / (2 * _STEP),
-        (ahead + behind - 2 * here).T[size:] / _STEP**2,
-    )
-    value, gradient, point = density.replaced(position)[0], here[:size], here[size:]
-    curvature, slopes = definite(-slopes[:size]), slopes[size:]
+    steps = _STEP * np.eye(size)
+    here = gradient_and_point(position)
+    ahead = np.array([gradient_and_point(position + step) for step in steps])
+    behind = np.array([gradient_and_point(position - step) for step in steps])
+    hessian, slopes = np.split((ahead - behind).T / (2 * _STEP), [size])
+    bends = (ahead + behind - 2 * here).T[size:] / _STEP**2
+
+    value, gradient = density.replaced(position)
+    curvature, point = definite(-hessian), here[size:]
     if defaults:
         prior = density.term.prior
-        value, gradient = (
-            value + prior.log_density(point),
-            gradient + prior.gradient(point) @ slopes,
-        )
+        value = value + prior.log_density(point)
+        gradient = gradient + prior.gradient(point) @ slopes
         curvature += slopes.T @ prior.precision @ slopes
     return Local(value, gradient, curvature, point, slopes, bends)
 
 
 def climb_from(density: Density, position: Array, effort: Effort, *, defaults: bool) -> Mode:
-    """Climb the evidence times the priors, with or without the ``defaults`` among them."""
+    """Climb the evidence times the user's priors, and times the default ones if ``defaults``."""
     problem, size = density.equation.problem, len(position)
-    evidence, visited = density.term.evidence, dict[bytes, Conditional]()
+    e_steps: dict[bytes, Conditional] = {}  # by the position
 
     def probe(position: Array) -> Probe:
         prior = local(density, position, defaults=defaults)
         if not np.isfinite(prior.value + prior.gradient.sum()) or not problem.supports(prior.point):
             return Probe(position, -np.inf, np.zeros(size), np.eye(size))
-        at = visited[position.tobytes()] = evidence(prior.point)
+        at = e_steps[position.tobytes()] = density.term.evidence(prior.point)
         information = prior.slopes.T @ at.information @ prior.slopes
         information += prior.whole_curvature(at.gradient)
         gradient = at.gradient @ prior.slopes + prior.gradient
         return Probe(position, at.value + prior.value, gradient, information)
 
-    bounds = np.array([[-np.inf], [np.inf], [np.inf]]).repeat(size, axis=1)
-    plain = np.flatnonzero(density.kept >= problem.n_theta)
-    box = problem.box
-    bounds[:, plain] = np.array([box.lower, box.upper, box.stride])[:, density.kept[plain]]
-    if not np.isfinite((first := probe(position)).value):
+    first = probe(position)
+    if not np.isfinite(first.value):
         raise NoDensityError(
             "The posterior density is zero or undefined at the start. Check that the priors keep "
             "variances and scales positive, and decays between 0 and 1."
         )
     path: list[Iterate] = []
-    for step in ascend(probe, first, Box(*bounds)):
-        at = visited[step.at.point.tobytes()]
+    for step in ascend(probe, first, _box_of(density, size)):
+        at = e_steps[step.at.point.tobytes()]
         path.append(Iterate("quasi-newton" if path else "start", at.point, at.value))
         if step.promise < effort.tol or len(path) > effort.max_iter:
             break
-    converged = step.promise < effort.tol or (step.promise < ROUGH and len(path) <= effort.max_iter)
-    stalled = not converged and len(path) <= effort.max_iter
-    optimum = Optimum(at, tuple(path), converged, stalled=stalled)
+    had_steps_left = len(path) <= effort.max_iter
+    converged = step.promise < effort.tol or (step.promise < ROUGH and had_steps_left)
+    optimum = Optimum(at, tuple(path), converged, stalled=had_steps_left and not converged)
     return Mode(step.at.point, step.at.value, step.at.information, optimum)
+
+
+def _box_of(density: Density, size: int) -> Box:
+    """Return the core's bounds for the entries of a position that are coordinates of its point."""
+    problem = density.equation.problem
+    box = Box(np.full(size, -np.inf), np.full(size, np.inf), np.full(size, np.inf))
+    plain = np.flatnonzero(density.kept >= problem.n_theta)  # θ is standardized
+    own = problem.box.part(density.kept[plain])
+    box.lower[plain], box.upper[plain], box.stride[plain] = own.lower, own.upper, own.stride
+    return box
 
 
 @np.errstate(all="ignore")
 def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: bool) -> Mode:
-    """Return the best peak above the evidence's ``optimum``, its rivals and the priors' own.
+    """Return the highest mode that is reached from the evidence's ``optimum``.
 
-    A start that the priors rule out is skipped, unless they rule out every one.
+    If θ has a prior of the user's, the climb also starts from the optimum's rivals and from that
+    prior's centre. A start that the priors rule out is skipped, unless they rule out every one.
     """
     starts = [position_of(density, density.start.point if defaults else optimum.at.point)]
     problem = density.equation.problem
@@ -127,7 +151,8 @@ def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: boo
             errors.append(error)
     if not modes:
         raise errors[0]
-    return max(modes, key=lambda mode: mode.height + 0.1 * (mode is modes[0]))
+    best = max(modes, key=lambda mode: mode.height)
+    return best if best.height > modes[0].height + _HIGHER else modes[0]
 
 
 @np.errstate(all="ignore")
@@ -152,20 +177,28 @@ def peaks_around(density: Density, first: Mode, optimum: Optimum) -> list[Peak]:
 
 
 def position_of(density: Density, point: Array) -> Array:
-    """Return the position that comes nearest to a point, in θ and σ̄² and the kept coordinates."""
-    position, n = density.initial.data, density.equation.problem.n_theta
+    """Return the position whose point is nearest to this one, by a few Gauss–Newton steps.
+
+    Nearness counts θ in its standard errors, σ̄², and the parameters that keep their default prior.
+    """
+    n_theta = density.equation.problem.n_theta
     weights = np.zeros(len(point))
-    weights[density.kept] = weights[n] = 1
+    weights[density.kept] = 1
+    weights[density.equation.problem.slices.log_noise] = 1
     metric = np.diag(weights)
-    metric[:n, :n] = np.linalg.inv(density.start.root)
+    metric[:n_theta, :n_theta] = np.linalg.inv(density.start.root)
+
+    position = density.initial.data
     for _ in range(4):
         here = local(density, position, defaults=True)
         if not np.isfinite(here.slopes).all():
             break
-        step = np.linalg.lstsq(metric @ here.slopes, metric @ (point - here.point), rcond=1e-9)[0]
-        there = density.replaced(position + step)[0], density.point(position + step)
-        before, after = (np.linalg.norm(metric @ (point - p)) for p in (here.point, there[1]))
-        if not (np.isfinite(there[0]) and after < before and before > 1e-6):
+        missed = metric @ (point - here.point)
+        step, *_ = np.linalg.lstsq(metric @ here.slopes, missed, rcond=1e-9)
+        log_prior, _ = density.replaced(position + step)
+        before = np.linalg.norm(missed)
+        after = np.linalg.norm(metric @ (point - density.point(position + step)))
+        if not (np.isfinite(log_prior) and after < before and before > 1e-6):
             break
         position = position + step
     return position

@@ -17,6 +17,7 @@ from bayes_netid.bayes.survey import Survey, survey
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.support import compat
+from bayes_netid.support.errors import listing
 
 Statistics = list[dict[str, Any]]
 
@@ -45,6 +46,9 @@ class NUTS(pm.NUTS):
         As for ``pm.NUTS``, for example ``max_treedepth``. The mass matrix cannot be given.
     """
 
+    #: The user's model, and the names of its terms when the step method was made.
+    _model_then: tuple[pm.Model, set[str]] | None = None
+
     def __init__(
         self,
         vars: Any = None,
@@ -63,6 +67,7 @@ class NUTS(pm.NUTS):
         if vars is not None:
             variables = get_value_vars_from_user_vars(vars, model)
 
+        self._model_then = model, _terms_of(model)
         self._default = model.initial_point(random_seed=0)
         initial = initial_point or self._default
         density = ModelDensity(model, variables, initial, compile_kwargs or {})
@@ -93,6 +98,7 @@ class NUTS(pm.NUTS):
         """Make one draw."""
         with single_threaded(), np.errstate(all="ignore"):
             if self._n_made == 0:
+                self._check_model_is_unchanged()
                 point = self._first_point(point)
             position = self._density.position(point)
             if self._was_tuning and not self.tune:
@@ -107,6 +113,21 @@ class NUTS(pm.NUTS):
         super().reset_tuning(start)
         self._n_made = 0
         self._was_tuning = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._check_model_is_unchanged()  # so that a worker process need not get the model
+        return vars(self) | {"_model_then": None}
+
+    def _check_model_is_unchanged(self) -> None:
+        """Refuse to sample a model that has gained terms, which the compiled density lacks."""
+        if self._model_then is None:
+            return
+        model, known = self._model_then
+        if added := sorted(_terms_of(model) - known):
+            raise ValueError(
+                f"The model got {listing(added)} after bn.NUTS() was made, which would ignore it. "
+                "Make the step method once the model is complete."
+            )
 
     def _in_any_mode(self, position: Array) -> Array:
         """Spread the chains over the modes, of which the tuning has seen only the highest."""
@@ -130,3 +151,8 @@ class NUTS(pm.NUTS):
         near_mode = self._density.values(scattered(self._density, self._highest, self.rng))
         is_default = {name: np.allclose(point[name], self._default[name]) for name in point}
         return {name: near_mode[name] if is_default[name] else point[name] for name in point}
+
+
+def _terms_of(model: pm.Model) -> set[str]:
+    """Return the names of the terms of a model's density."""
+    return {term.name for term in (*model.basic_RVs, *model.potentials)}

@@ -1,5 +1,6 @@
 """The latent model's observed variable."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -33,7 +34,7 @@ def add_output(
         return
 
     model = pm.modelcontext(None)
-    likelihood("output", prediction, spread, observed=observed, dims=samples)
+    _call(likelihood, prediction, spread, observed=observed, dims=samples)
     output = model.named_vars.get(model.name_for("output"))
     if output not in model.observed_RVs:
         raise ValueError(
@@ -43,6 +44,16 @@ def add_output(
     # `MISO.posterior` gets the trace without the model, so it could not work these out.
     pm.Deterministic(POINTWISE, pm.logp(output, observed, warn_rvs=False), dims=steps)
     pm.Data(OWN_LIKELIHOOD, 1.0)
+
+
+def _call(likelihood: Likelihood, mu: Any, sigma: Any, **options: Any) -> None:
+    """Pass ``mu`` and ``sigma`` by name if possible, as not all of PyMC's families begin so."""
+    try:
+        inspect.signature(likelihood).bind("output", mu=mu, sigma=sigma, **options)
+    except TypeError:
+        likelihood("output", mu, sigma, **options)
+    else:
+        likelihood("output", mu=mu, sigma=sigma, **options)
 
 
 def mark_as_output(data: Any) -> None:

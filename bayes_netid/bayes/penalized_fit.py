@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bayes_netid.bayes.density import Density
-from bayes_netid.bayes.mode import highest, local
+from bayes_netid.bayes.mode import Mode, highest, local
 from bayes_netid.bayes.user_priors import Priors, checked_priors
 from bayes_netid.core.search.climb import Effort, Optimum
 from bayes_netid.core.uncertainty.prior import Prior, Quadratic, hyperprior
@@ -35,17 +35,31 @@ def _penalized_optimum(
     mode = highest(density, optimum, effort, defaults=False)
     found = replace(mode.optimum, path=(*optimum.path, *mode.optimum.path[1:]))
 
-    at, here = found.at, local(density, mode.position, defaults=False)
     prior = hyperprior(equation.problem, optimum.at.point)
-    replaced = density.term.others
-    prior.spread[replaced] = np.inf
-    # Variables that the priors brought in are integrated out by way of the covariance.
-    sizes = np.sqrt(at.information.diagonal()[replaced] + 1)
-    slopes = sizes[:, None] * here.slopes[replaced, len(density.kept) :]
-    own = here.whole_curvature(at.gradient)[len(density.kept) :, len(density.kept) :]
-    covariance = slopes @ np.linalg.solve(own + _NEGLIGIBLE * np.eye(len(own)), slopes.T)
-    precision, gradient = np.zeros_like(at.information), np.zeros_like(at.point)
-    inverse = np.linalg.inv(covariance + _NEGLIGIBLE * np.eye(len(sizes)))
-    precision[np.ix_(replaced, replaced)] = inverse * np.outer(sizes, sizes)
-    gradient[replaced] = -at.gradient[replaced]
-    return found, replace(prior, quadratic=Quadratic(at.point, gradient, precision))
+    prior.spread[density.term.others] = np.inf
+    return found, replace(prior, quadratic=_gaussian_prior(density, mode))
+
+
+def _gaussian_prior(density: Density, mode: Mode) -> Quadratic:
+    """Approximate the user's priors at the mode by a Gaussian in the core's point.
+
+    Variables that the priors brought in are integrated out, by way of the covariance. The work is
+    done in units of the evidence's standard errors, in which `_NEGLIGIBLE` is so.
+    """
+    at, here = mode.optimum.at, local(density, mode.position, defaults=False)
+    places = density.term.others  # of the parameters with the user's priors, in the point
+    own = slice(len(density.kept), None)  # of their variables, in the position
+
+    sizes = np.sqrt(at.information.diagonal()[places] + 1)
+    slopes = sizes[:, None] * here.slopes[places, own]
+    curvature = here.whole_curvature(at.gradient)[own, own]
+    covariance = slopes @ np.linalg.solve(
+        curvature + _NEGLIGIBLE * np.eye(len(curvature)), slopes.T
+    )
+    inverse = np.linalg.inv(covariance + _NEGLIGIBLE * np.eye(len(places)))
+
+    precision = np.zeros_like(at.information)
+    precision[np.ix_(places, places)] = inverse * np.outer(sizes, sizes)
+    gradient = np.zeros_like(at.point)
+    gradient[places] = -at.gradient[places]  # at the mode the two gradients cancel
+    return Quadratic(at.point, gradient, precision)

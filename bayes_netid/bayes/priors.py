@@ -31,7 +31,8 @@ def add_priors(equation: Equation, start: InitialPoint, priors: Priors) -> dict[
             variables[name] = add_user_prior(declared, priors[name], dims, equation, start)
         else:
             variables[name] = _add_default(declared, variables, equation, start)
-    if (target := equation.problem.target) and "theta" not in variables:
+    target = equation.problem.target
+    if target and "theta" not in variables:
         theta = target.theta(variables, equation.units, pt)
         variables["theta"] = pm.Deterministic("theta", theta, dims=own_dims(DIMS["theta"]))
     return variables

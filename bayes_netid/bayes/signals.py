@@ -17,35 +17,44 @@ from bayes_netid.support import compat
 
 def checked_signals(equation: Equation, signals: Any, *, is_alone: bool) -> dict[int, Any]:
     """Return each expression by its place, once it has a finite value for every row that counts."""
-    found, outer = {}, pm.Model.get_context(error_if_none=False)
-    for k, given in places_of(equation.structure, {} if signals is None else signals).items():
-        name, n = equation.structure.signals[k], len(on_rows(equation.measured, k))
-        is_by_experiment = isinstance(given, list | tuple) and len(given) < n
-        parts = given if is_by_experiment else [given]
-        tensors = [
-            x if isinstance(x, pt.TensorVariable) else pt.as_tensor(np.array(x, float))
-            for x in parts
-        ]
-        if any(tensor.ndim != 1 for tensor in tensors):
-            raise ValueError(f"The expression for {name!r} must be a vector, with {n} rows.")
-        found[k] = expression = pt.concatenate(tensors).astype("float64")
+    outer = pm.Model.get_context(error_if_none=False)
+    found = {}
+    for place, given in places_of(equation.structure, {} if signals is None else signals).items():
+        name = equation.structure.signals[place]
+        n_rows = len(on_rows(equation.measured, place))
+        expression = _as_vector(given, name, n_rows)
         if compat.has_random_variables(expression) and (is_alone or outer is None):
             raise ValueError(
                 f"The expression for {name!r} has variables of another model. Call to_pymc inside "
                 "that model's context, and give it a name."
             )
         values = _initial_value(expression, outer)
-        if len(values) != n:
+        if len(values) != n_rows:
             raise ValueError(
-                f"The expression for {name!r} has {len(values)} rows, and the data have {n}."
+                f"The expression for {name!r} has {len(values)} rows, and the data have {n_rows}."
             )
-        rows = Replacement(equation, k).rows
-        if len(odd := rows[~np.isfinite(values[rows])]):
+        used_rows = Replacement(equation, place).rows
+        bad_rows = used_rows[~np.isfinite(values[used_rows])]
+        if len(bad_rows):
             raise ValueError(
-                f"The expression for {name!r} is not finite in row {odd[0]}, at the model's "
+                f"The expression for {name!r} is not finite in row {bad_rows[0]}, at the model's "
                 "initial point. If it is made of signals with holes, fill those first."
             )
+        found[place] = expression
     return found
+
+
+def _as_vector(given: Any, name: str, n_rows: int) -> Any:
+    """Return an expression, or a list of one for each experiment, as one vector of PyTensor's."""
+    is_by_experiment = isinstance(given, list | tuple) and len(given) < n_rows
+    parts = given if is_by_experiment else [given]
+    tensors = [
+        part if isinstance(part, pt.TensorVariable) else pt.as_tensor(np.array(part, float))
+        for part in parts
+    ]
+    if any(tensor.ndim != 1 for tensor in tensors):
+        raise ValueError(f"The expression for {name!r} must be a vector, with {n_rows} rows.")
+    return pt.concatenate(tensors).astype("float64")
 
 
 def add_signals(equation: Equation, signals: Mapping[int, Any]) -> dict[int, Any]:
@@ -60,6 +69,7 @@ def add_signals(equation: Equation, signals: Mapping[int, Any]) -> dict[int, Any
 
 
 def _initial_value(expression: Any, model: pm.Model | None) -> np.ndarray:
+    """Evaluate an expression with the model's variables at their initial point."""
     with compat.interpreted():
         if model is None or not set(ancestors([expression])) & set(model.root.basic_RVs):
             return np.asarray(expression.eval())

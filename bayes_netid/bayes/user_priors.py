@@ -59,11 +59,8 @@ def add_user_prior(
     A variable that is made here starts at the EB fit, unless it is a hyperparameter. One that the
     model already had is left as it is.
     """
-    model, name, places = (
-        pm.modelcontext(None),
-        declared.name,
-        equation.problem.places[declared.name],
-    )
+    model, name = pm.modelcontext(None), declared.name
+    places = equation.problem.places[name]
     before = set(model.root.named_vars)
     target = equation.problem.target
     if prior is STABLE and isinstance(target, Polynomials) and places.max() < target.size:
@@ -91,7 +88,8 @@ def add_user_prior(
 
     is_own = variable.name == model.name_for(name)
     _check_shape(name, variable, places.shape, may_broadcast=not is_own)
-    problem, is_made_here = equation.problem, is_own and variable.name not in before
+    problem = equation.problem
+    is_made_here = is_own and variable.name not in before
     if is_made_here and variable in model.root.free_RVs and places.max() < problem.n_leading:
         is_theta = places.max() < problem.n_theta
         root = equation.value_root(declared, start.point, start.root) if is_theta else None
