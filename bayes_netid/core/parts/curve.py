@@ -2,7 +2,11 @@
 
 It is the input itself plus a natural cubic spline that is zero at both ends of the input's range.
 So the curve's mean slope over that range is one, the module's gain is the plant's mean slope, and
-beyond the range the curve goes on as a line. Each weight changes the slope around one knot.
+beyond the range the curve goes on as a line. Each weight changes the slope around one knot:
+
+    curve(w) = w + spread · width · Σ_i z_i φ_i((w − first knot) / width)
+
+Here z are the weights, which are standard normal a priori, and the φ_i are the `_basis` splines.
 """
 
 from collections.abc import Sequence
@@ -17,15 +21,16 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import Declaration, Range
 from bayes_netid.core.parts.segment import Segment
 
+#: The weights of one curve. More follow sharper bends, and each is one more parameter to fit.
 N_WEIGHTS = 16
 #: The least noise, relative to the output's variance. No spline matches a real curve more closely,
 #: and with less the prior between the recorded levels would be lost in rounding.
 CURVE_FLOOR = 1e-9
-#: Denser towards the ends, where a root is steep and an error would shift the whole curve.
-_PLACES = np.linspace(0, 0.2, N_WEIGHTS + 2) + 0.4 * (
+#: The knots' places from 0 to 1: a fifth of an even spacing, and four fifths of Chebyshev's. They
+#: are denser towards the ends, where a root is steep and an error would shift the whole curve.
+_KNOT_PLACES = np.linspace(0, 0.2, N_WEIGHTS + 2) + 0.4 * (
     1 - np.cos(np.linspace(0, np.pi, N_WEIGHTS + 2))
 )
-_MIDDLE = 0.05  # of the range, from either end
 
 WEIGHTS = Declaration(
     "curve_weights",
@@ -40,12 +45,14 @@ WEIGHTS = Declaration(
 
 
 class Curve(NamedTuple):
-    """The curve of the input at this ``place``.
+    """The form of one input's curve. Its weights are a part of the point.
 
     Attributes
     ----------
+    place
+        The number of the input.
     knots
-        They include the ends of the range.
+        The spline's knots, in the input's units. They include the ends of the range.
     spread
         The prior standard deviation of each change of slope. The data choose it.
     price
@@ -62,75 +69,91 @@ class Curve(NamedTuple):
         return self._replace(knots=tuple(factor * knot for knot in self.knots))
 
     def bends(self, values: Array) -> Array:
-        """Return what each weight adds to these values of the input, on a new first axis."""
-        width, shares = self._shares(values)
-        return np.moveaxis(self._spline(shares), -1, 0) * (self.spread * width)
+        """Return what a unit of each weight adds to these inputs, as (n_weights, *values.shape)."""
+        splines = _basis(self.knots)(self._normalized(values))
+        return np.moveaxis(splines, -1, 0) * (self.spread * self._width)
 
     def at(self, values: Array, weights: Array) -> Array:
-        """Return the curve at these values of the input."""
-        (width, shares), spline = self._shares(values), self._spline
-        bend = PPoly.construct_fast(spline.c @ weights, spline.x)
-        return values + self.spread * width * bend(shares)
+        """Return the curve at these values of the input, for one set of weights."""
+        basis = _basis(self.knots)
+        spline = PPoly.construct_fast(basis.c @ weights, basis.x)
+        return values + self.spread * self._width * spline(self._normalized(values))
 
     def slope(self, value: float, weights: Array) -> Array:
-        """Return the derivative of the curve, for weights along the last axis."""
-        return 1 + self.spread * weights @ self._spline(self._shares(np.array(value))[1], 1)
+        """Return the derivative of the curve at one value, for weights along the last axis."""
+        slopes = _basis(self.knots)(self._normalized(np.array(value)), nu=1)
+        return 1 + self.spread * weights @ slopes
 
     def truncated_powers(self) -> tuple[Array, Array]:
         """Return (a, C) such that weight w adds a[w] x + Σ_j C[j, w] max(x − knot_j, 0)³.
 
-        That leaves out a constant.
+        That leaves out a constant. C holds the jumps of the cubic coefficient at the knots.
         """
-        cubic, _, linear, _ = self._spline.c
-        width = self.knots[-1] - self.knots[0]
-        return self.spread * linear[0], self.spread * np.diff(cubic, axis=0) / width**2
-
-    def _shares(self, values: Array) -> tuple[float, Array]:
-        width = self.knots[-1] - self.knots[0]
-        return width, (values - self.knots[0]) / width
+        cubic, _, linear, _ = _basis(self.knots).c
+        return self.spread * linear[0], self.spread * np.diff(cubic, axis=0) / self._width**2
 
     @property
-    def _spline(self) -> PPoly:
-        return _bends(self.knots)
+    def _width(self) -> float:
+        return self.knots[-1] - self.knots[0]
+
+    def _normalized(self, values: Array) -> Array:
+        """Map the input's range onto [0, 1]."""
+        return (values - self.knots[0]) / self._width
 
 
 @lru_cache(maxsize=64)
-def _bends(knots: tuple[float, ...]) -> PPoly:
-    """Integrate a hat of unit area twice for each inner knot, over a range from zero to one."""
-    inner = (np.array(knots) - knots[0]) / (knots[-1] - knots[0])
-    breaks = np.concatenate([[-1], inner, [2]])
-    heights = np.eye(len(breaks))[:, 2:-2] * 2 / (inner[2:] - inner[:-2])
-    hats = np.array([np.diff(heights, axis=0) / np.diff(breaks)[:, None], heights[:-1]])
-    spline = PPoly(hats, breaks).antiderivative(2)
-    spline.c[-2:] -= np.array([np.ones(len(breaks) - 1), breaks[:-1]])[..., None] * spline(1.0)
-    return spline
+def _basis(knots: tuple[float, ...]) -> PPoly:
+    """Return the splines φ_i, one for each inner knot, with the knots' range mapped onto [0, 1].
+
+    The second derivative of φ_i is a triangle of unit area between the knots on either side of
+    knot i. So the slope of φ_i rises by one there, and is constant elsewhere. φ_i(0) = φ_i(1) = 0.
+    """
+    places = (np.array(knots) - knots[0]) / (knots[-1] - knots[0])
+    breaks = np.concatenate([[-1], places, [2]])  # the outer pieces are straight, and extrapolate
+    heights = np.eye(len(breaks))[:, 2:-2] * 2 / (places[2:] - places[:-2])
+    triangles = np.array([np.diff(heights, axis=0) / np.diff(breaks)[:, None], heights[:-1]])
+    splines = PPoly(triangles, breaks).antiderivative(2)
+    # Each is zero at 0 already. Subtract the line x φ(1), by its slope and value in each piece.
+    at_one = splines(1.0)
+    splines.c[-2] -= at_one
+    splines.c[-1] -= breaks[:-1, None] * at_one
+    return splines
 
 
 def has_middle(values: Array) -> bool:
-    """Whether an input is ever well inside its range, which one of two levels is not."""
+    """Whether an input is ever over 5% of its range from both ends. One of two levels is not."""
     low, high = values.min(), values.max()
-    return bool((np.minimum(values - low, high - values) > _MIDDLE * (high - low)).any())
+    to_nearest_end = np.minimum(values - low, high - values)
+    return bool((to_nearest_end > 0.05 * (high - low)).any())
 
 
-def knots_for(values: Array, places: Array = _PLACES) -> Array:
-    """Return knots at ``places`` from 0 to 1, half by the range and half by the recorded levels."""
+def knots_for(values: Array, places: Array = _KNOT_PLACES) -> Array:
+    """Return the input's values at ``places`` from 0 to 1, to serve as knots.
+
+    The place of a recorded level is the mean of its rank and of its position in the range, both
+    from 0 to 1. So the knots cover the whole range, and are denser where the data are.
+    """
     levels = np.unique(values)
-    shares = (np.linspace(0, 1, len(levels)) + (levels - levels[0]) / np.ptp(levels)) / 2
-    return np.interp(places, shares, levels)
+    by_rank = np.linspace(0, 1, len(levels))
+    by_range = (levels - levels[0]) / np.ptp(levels)
+    return np.interp(places, (by_rank + by_range) / 2, levels)
 
 
 def passed_through(curves: Sequence[Curve], weights: Array, segment: Segment) -> Segment:
-    """Return a segment with its inputs behind their curves. An input's zero stays zero."""
+    """Return a segment whose inputs have passed through their curves.
+
+    ``weights`` holds those of all curves, end to end. A segment's input w has had its origin taken
+    off, so it becomes curve(origin + w) − curve(origin), and a zero stays zero.
+    """
     if not curves:
         return segment
     assert segment.origins is not None
+    # Column 0 is the origin, column 1 any level at rest, and the samples follow.
     zeros = np.zeros(len(segment.inputs))
-    inputs = np.column_stack(
-        [zeros, zeros if segment.rest is None else segment.rest, segment.inputs]
-    )
-    for curve, own in zip(curves, weights.reshape(len(curves), -1), strict=True):
-        bent = curve.at(inputs[curve.place] + segment.origins[curve.place], own)
+    rest = zeros if segment.rest is None else segment.rest
+    inputs = np.column_stack([zeros, rest, segment.inputs])
+    for curve, own_weights in zip(curves, weights.reshape(len(curves), -1), strict=True):
+        bent = curve.at(inputs[curve.place] + segment.origins[curve.place], own_weights)
         inputs[curve.place] = bent - bent[0]
-    return replace(
-        segment, inputs=inputs[:, 2:], rest=None if segment.rest is None else inputs[:, 1]
-    )
+    bent_rest = None if segment.rest is None else inputs[:, 1]
+    return replace(segment, inputs=inputs[:, 2:], rest=bent_rest)

@@ -1,8 +1,14 @@
-"""A continuous-time target, K (1 + Tz s) exp(−L s) / D(s), sampled under a held input."""
+"""A continuous-time target, sampled exactly under a held input. Time is in samples.
+
+    G(s) = K (1 + Tz s) exp(−L s) / D(s),    D(s) = (1 + 2 ζ s/ω + s²/ω²) Π (1 + τ_k s)
+
+Its coordinates are (K, log ω, log ζ, log τ_1, ..., Tz, log L), without the parameters that the
+stated form lacks, and without K if that is known. An integrator is a further factor s of D.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple, Self
@@ -13,22 +19,29 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.optimize import Box
 from bayes_netid.core.parts.declaration import Declaration, Range, Units
 from bayes_netid.core.parts.polynomials import B_SPREAD
-from bayes_netid.core.parts.process_fit import best_on_grid, refined
 from bayes_netid.core.parts.target import Piece, Target
-from bayes_netid.core.systems.frequency_response import FrequencyResponse
-from bayes_netid.core.systems.transfer import Transfers, product
+from bayes_netid.core.systems.frequency_response import (
+    FrequencyResponse,
+    gauss_newton_fit,
+    grid_fit,
+)
+from bayes_netid.core.systems.transfer import Transfers, monic, product
 from bayes_netid.core.systems.zero_order_hold import discretized
 
-#: The range of a time constant, in samples.
+#: The range of a time constant, in samples. Samples cannot tell a faster one from dead time, and
+#: hardly any record is long enough to tell a slower one from an integrator.
 FASTEST, SLOWEST = 1e-2, 1e6
+#: The most poles of a process. The grid of initial values and the intervals are written for three.
 MOST_POLES = 3
 
-_SHORTEST_DEAD_TIME = 1e-3
-_CORRELATION = 0.9  # of two log time constants, a priori: nine in ten ratios are then below 9
-_FARTHEST = 16.0  # of a logarithm
-_RUNG = 1.6  # between the time scales of the grid of initial values
-_RATIOS, _DAMPINGS, _ZEROS = (0.7, 0.2), (0.1, 0.3, 0.6), (-1.0, -0.3, 0.3, 2.0)
-_INSIDE = 1e-9  # how far a piece's bounds keep from its corners
+#: The prior correlation of two log time constants. Nine in ten of their ratios are then below 9.
+_LAG_CORRELATION = 0.9
+#: The largest logarithm at which a process is still sampled. It lies a little beyond log `SLOWEST`,
+#: since a sampler, unlike the search, is not held by the bounds.
+_LARGEST_LOGARITHM = 16.0
+#: The ratio of neighbouring time scales in the grid of initial values. A finer grid begins nearer
+#: to the optimum, and takes longer to try.
+_GRID_RATIO = 1.6
 
 GAIN = Declaration(
     "gain",
@@ -77,24 +90,27 @@ DEAD_TIME = Declaration(
     "L, beyond the hold's own.",
     Range.POSITIVE,
     prior=(math.log(5), 2.0),
-    bounds=(math.log(_SHORTEST_DEAD_TIME), math.log(SLOWEST)),
+    bounds=(math.log(1e-3), math.log(SLOWEST)),
     stride=1.0,
     unit=lambda units: units.time,
     may_vanish=True,
 )
 
 
-def _one_of_several(k: int) -> Declaration:
-    """Return time constant k + 1, given the earlier ones. Alone, each has the usual prior.
+def _correlated_time_constant(k: int) -> Declaration:
+    """Declare time constant k + 1 of several, with its prior given the k earlier ones.
 
-    Their logarithms are correlated. Otherwise most of the prior would lie where one of them is
-    negligible beside another, and the dead time takes its place.
+    Alone, each has the prior of `TIME_CONSTANT`, and any two logarithms have the correlation ρ. So
+    each earlier one adds to this one's mean with the weight ρ / (1 + (k − 1) ρ). Without that
+    correlation, most of the prior would lie where one time constant is negligible beside another,
+    and the dead time takes its place.
     """
-    (mean, spread), weight = TIME_CONSTANT.prior, _CORRELATION / (1 + (k - 1) * _CORRELATION)
+    mean, spread = TIME_CONSTANT.prior
+    weight = _LAG_CORRELATION / (1 + (k - 1) * _LAG_CORRELATION)
     return replace(
         TIME_CONSTANT,
         name=f"{TIME_CONSTANT.name}_{k + 1}",
-        prior=(mean * (1 - k * weight), spread * math.sqrt(1 - k * weight * _CORRELATION)),
+        prior=(mean * (1 - k * weight), spread * math.sqrt(1 - k * weight * _LAG_CORRELATION)),
         follows=tuple((f"{TIME_CONSTANT.name}_{i + 1}", weight) for i in range(k)),
     )
 
@@ -107,13 +123,43 @@ class System(NamedTuple):
     dead_times: Array
 
 
+class _Sampled(NamedTuple):
+    """B and F of one sampled process, and the whole samples of dead time that come before B."""
+
+    b: Array
+    f: Array
+    whole_samples: int
+
+
+@dataclass
+class _Cache:
+    """Sampled processes by the bytes of their θ: a ``batch``, and the ``last`` with its slopes."""
+
+    batch: dict[bytes, _Sampled] = field(default_factory=dict)
+    last: tuple[bytes, _Sampled, Array] | None = None
+
+
 @dataclass(frozen=True)
 class ProcessTarget(Target):
-    """D has so many ``poles``, of which two may be an ``underdamped`` pair, and any integrator.
+    """The form of a process, which maps its coordinates to B and F.
 
     The real time constants are interchangeable coordinates. The user's θ has the largest first.
-    Without dead time B begins at q^−``hold``: 1, or 0 where an input sample is the mean of the
-    interval that it ends. With a dead time it allows for the record's ``decimation``.
+
+    Attributes
+    ----------
+    poles
+        The order of D, without any integrator.
+    underdamped
+        Whether two of the poles are the pair with ω and ζ.
+    zero, dead_time, integrator
+        Whether the process has each of these.
+    gain
+        K in the core's units, if it is known.
+    hold
+        Without dead time B begins at q^−hold: 1, or 0 where an input sample is the mean of the
+        interval that it ends.
+    decimation
+        The factor by which the record was decimated. See `hold_correction`.
     """
 
     poles: int
@@ -127,17 +173,121 @@ class ProcessTarget(Target):
 
     is_continuous = True
 
+    # The parameters
+
     @property
     def nb(self) -> int:  # type: ignore[override]
-        return self.nf + self.dead_time
+        """The length of B. A fraction of a sample of dead time makes it one longer than nf."""
+        return self.nf + 1 if self.dead_time else self.nf
 
     @property
     def nf(self) -> int:  # type: ignore[override]
-        return self.poles + self.integrator
+        return self.poles + 1 if self.integrator else self.poles
+
+    @property
+    def n_zeros(self) -> int:
+        return 1 if self.zero else 0
+
+    @property
+    def n_lags(self) -> int:
+        """The number of real time constants."""
+        return self.poles - 2 if self.underdamped else self.poles
 
     @cached_property
     def size(self) -> int:
-        return (self.gain is None) + self.poles + self.zero + self.dead_time
+        before_dead_time = self.lags.stop + self.n_zeros
+        return before_dead_time + 1 if self.dead_time else before_dead_time
+
+    @cached_property
+    def pair(self) -> slice:
+        """Where log ω and log ζ lie among the coordinates; empty unless it is ``underdamped``."""
+        first = 1 if self.gain is None else 0
+        return slice(first, first + self.poles - self.n_lags)
+
+    @cached_property
+    def lags(self) -> slice:
+        """Where the real time constants lie among the coordinates. Any Tz comes next."""
+        return slice(self.pair.stop, self.pair.stop + self.n_lags)
+
+    @property
+    def names(self) -> list[str]:
+        names = [declared.name for declared in self.declarations]
+        return names if self.gain is None else [GAIN.name, *names]
+
+    @property
+    def declarations(self) -> tuple[Declaration, ...]:
+        declared = []
+        if self.gain is None:
+            if self.integrator:  # K is then a slope
+                declared.append(replace(GAIN, unit=lambda units: units.gain / units.time))
+            else:
+                declared.append(GAIN)
+        if self.underdamped:
+            declared += [NATURAL_FREQUENCY, DAMPING]
+        if self.n_lags == 1:
+            declared.append(TIME_CONSTANT)
+        else:
+            declared += [_correlated_time_constant(k) for k in range(self.n_lags)]
+        if self.zero:
+            declared.append(ZERO)
+        if self.dead_time:
+            declared.append(DEAD_TIME)
+        return tuple(declared)
+
+    def theta(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
+        """Return the user's θ, with the largest time constant first and with any known gain."""
+        free = super().theta(values, units, xp)
+        largest_first = -xp.sort(-free[..., self.lags], axis=-1)
+        parts = [free[..., : self.lags.start], largest_first, free[..., self.lags.stop :]]
+        if self.gain is not None:
+            parts.insert(0, xp.zeros_like(free[..., :1]) + self.gain * units.gain)
+        return xp.concatenate(parts, axis=-1)
+
+    def values(self, theta: Array) -> dict[str, Array]:
+        """Return the entries of the user's θ by name, without a known gain."""
+        values = super().values(theta)
+        if self.gain is not None:
+            del values[GAIN.name]
+        return values
+
+    def ordered_like(self, theta: Array, other: Array) -> Array:
+        """Return the same process, with its time constants ranked as those of ``other`` are."""
+        ordered = theta.copy()
+        ordered[self.lags][np.argsort(other[self.lags])] = np.sort(theta[self.lags])
+        return ordered
+
+    def is_possible(self, theta: Array) -> bool:
+        """Whether ω, ζ, the time constants and the dead time are moderate enough to sample."""
+        if self.dead_time and not theta[-1] < _LARGEST_LOGARITHM:
+            return False
+        of_poles = theta[self.pair.start : self.lags.stop]
+        return bool((np.abs(of_poles) < _LARGEST_LOGARITHM).all())
+
+    # The continuous-time system
+
+    def system(self, thetas: Array) -> System:
+        """Return K (1 + Tz s), D(s) and L for each row of coordinates."""
+        denominators = self._pair_factors(thetas)
+        for time_constants in np.exp(thetas[:, self.lags]).T:
+            denominators = product(denominators, monic(time_constants))
+        dead_times = np.exp(thetas[:, -1]) if self.dead_time else np.zeros(len(thetas))
+        return System(self._numerators(thetas), denominators, dead_times)
+
+    def _numerators(self, thetas: Array) -> Array:
+        """Return K + K Tz s for each row, or K alone if there is no zero."""
+        gains = thetas[:, :1] if self.gain is None else np.full((len(thetas), 1), self.gain)
+        zeros = thetas[:, self.lags.stop : self.lags.stop + self.n_zeros]
+        return np.hstack([gains, gains * zeros])
+
+    def _pair_factors(self, thetas: Array) -> Array:
+        """Return 1 + 2 ζ s/ω + s²/ω² for each row, or 1 if there is no such pair."""
+        ones = np.ones(len(thetas))
+        if not self.underdamped:
+            return ones[:, None]
+        frequency, damping = np.exp(thetas[:, self.pair]).T
+        return np.column_stack([ones, 2 * damping / frequency, frequency**-2])
+
+    # Its samples
 
     @cached_property
     def hold_correction(self) -> float:
@@ -151,97 +301,141 @@ class ProcessTarget(Target):
             return 0.0
         return (self.hold - 0.5) * (1 / self.decimation - 1)
 
-    @cached_property
-    def lags(self) -> slice:
-        """Where the real time constants lie among the coordinates."""
-        first = int(self.gain is None)
-        return slice(first + 2 * self.underdamped, first + self.poles)
-
-    @property
-    def names(self) -> list[str]:
-        return [GAIN.name] * (self.gain is not None) + [d.name for d in self.declarations]
-
-    @property
-    def declarations(self) -> tuple[Declaration, ...]:
-        gain, count = GAIN, self.lags.stop - self.lags.start
-        if self.integrator:
-            gain = replace(GAIN, unit=lambda units: units.gain / units.time)
-        return (
-            *[gain] * (self.gain is None),
-            *[NATURAL_FREQUENCY, DAMPING] * self.underdamped,
-            *([TIME_CONSTANT] if count == 1 else map(_one_of_several, range(count))),
-            *[ZERO] * self.zero,
-            *[DEAD_TIME] * self.dead_time,
-        )
-
-    def theta(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
-        free = super().theta(values, units, xp)
-        lags = -xp.sort(-free[..., self.lags], axis=-1)
-        parts = [free[..., : self.lags.start], lags, free[..., self.lags.stop :]]
-        if self.gain is not None:
-            parts.insert(0, xp.zeros_like(free[..., :1]) + self.gain * units.gain)
-        return xp.concatenate(parts, axis=-1)
-
-    def values(self, theta: Array) -> dict[str, Array]:
-        return dict(list(super().values(theta).items())[self.gain is not None :])
-
-    def system(self, thetas: Array) -> System:
-        """Return the continuous-time system for each row of coordinates."""
-        denominators = self._pair(thetas)
-        for lag in np.exp(thetas[:, self.lags]).T:
-            denominators = product(denominators, np.column_stack([np.ones(len(lag)), lag]))
-        dead_times = np.exp(thetas[:, -1]) if self.dead_time else np.zeros(len(thetas))
-        return System(self._numerators(thetas), denominators, dead_times)
-
     def transfers(self, thetas: Array, delay: int) -> Transfers:
-        system = self.system(thetas)
-        whole = self._whole_samples(system.dead_times + self.hold_correction)
-        b, f = self._sampled(system, whole)
+        """Return the sampled module for each row. A dead time takes the place of ``delay``."""
+        b, f, whole_samples = self._sample(thetas)
         if not self.dead_time:
             return Transfers(b, f, delay)
-        padded = np.zeros((len(b), np.ptp(whole) + self.nb))
-        np.put_along_axis(padded, (whole - whole.min())[:, None] + np.arange(self.nb), b, axis=1)
-        return Transfers(padded, f, int(whole.min()) + self.hold)
+        # The batch has the least delay of its rows, and the other rows begin with zeros.
+        least = int(whole_samples.min())
+        columns = (whole_samples - least)[:, None] + np.arange(self.nb)
+        padded = np.zeros((len(b), np.ptp(whole_samples) + self.nb))
+        np.put_along_axis(padded, columns, b, axis=1)
+        return Transfers(padded, f, least + self.hold)
 
     def polynomials(self, theta: Array) -> tuple[Array, Array]:
-        return self._looked_up(theta)[:2]
+        sampled = self._look_up(theta)
+        return sampled.b, sampled.f
 
     def slopes(self, theta: Array) -> Array:
-        return self._with_slopes(theta)[1]
-
-    @property
-    def finds_its_delay(self) -> bool:
-        return self.dead_time
-
-    def shifted(self, theta: Array, samples: int) -> Array:
-        return np.append(theta[:-1], math.log(max(math.exp(theta[-1]) + samples, 0.3)))
+        _, slopes = self._sample_with_slopes(theta)
+        return slopes
 
     def delay(self, theta: Array, usual: int) -> int:
-        return self._looked_up(theta)[2] + self.hold if self.dead_time else usual
+        return self._look_up(theta).whole_samples + self.hold if self.dead_time else usual
+
+    def remember(self, thetas: Array) -> None:
+        """Sample many rows at once, for `polynomials` and `delay` to look up, which is faster."""
+        b, f, whole_samples = self._sample(thetas)
+        self._cache.batch = {
+            theta.tobytes(): _Sampled(b[k], f[k], int(whole_samples[k]))
+            for k, theta in enumerate(thetas)
+        }
+
+    def _sample(self, thetas: Array) -> tuple[Array, Array, Array]:
+        """Return B (m, nb), F (m, nf + 1) and the whole samples of dead time (m,) for m rows."""
+        system = self.system(thetas)
+        dead_times = system.dead_times + self.hold_correction
+        whole_samples = self._whole_samples(dead_times)
+        fractions = dead_times - whole_samples
+        b, f = discretized(system.numerators, system.denominators, fractions, self.integrator)
+        return b[:, : self.nb], f, whole_samples
+
+    def _whole_samples(self, dead_times: Array) -> Array:
+        """Return the part of each dead time that becomes a plain delay. B takes the rest."""
+        return np.floor(dead_times.real).astype(int)
+
+    def _sample_with_slopes(self, theta: Array) -> tuple[_Sampled, Array]:
+        """Return one sampled process, and the derivative (nb + nf, size) of its B and F by θ.
+
+        A complex step gives both at once: g(θ + ih) = g(θ) + ih g′(θ) for a tiny h.
+        """
+        last = self._cache.last
+        if last is not None:
+            key, sampled, slopes = last
+            if key == theta.tobytes():
+                return sampled, slopes
+        b, f, whole_samples = self._sample(theta + 1e-30j * np.eye(self.size))
+        sampled = _Sampled(b[0].real, f[0].real, int(whole_samples[0]))
+        slopes = np.hstack([b, f[:, 1:]]).imag.T * 1e30
+        self._cache.last = (theta.tobytes(), sampled, slopes)
+        return sampled, slopes
+
+    def _look_up(self, theta: Array) -> _Sampled:
+        """Return one sampled process, from the batch of `remember` if it is there."""
+        sampled = self._cache.batch.get(theta.tobytes())
+        if sampled is None:
+            sampled, _ = self._sample_with_slopes(theta)
+        return sampled
+
+    @cached_property
+    def _cache(self) -> _Cache:
+        return _Cache()
+
+    # The search
 
     def reduced(self, response: FrequencyResponse, delay: int) -> list[Array]:
-        box = Box(*np.array([(*d.bounds, d.stride) for d in self.declarations]).T)
-        rough = self.best_on_grid(response, delay)
-        return [refined(response, lambda thetas: self.transfers(thetas, delay), rough, box)]
+        """Return the least-squares fit to a response, from the best point of a grid."""
+        limits = np.array([(*declared.bounds, declared.stride) for declared in self.declarations])
+        lower, upper, stride = limits.T
+        theta = gauss_newton_fit(
+            response,
+            lambda thetas: self.transfers(thetas, delay),
+            self.best_on_grid(response, delay),
+            Box(lower, upper, stride),
+        )
+        return [theta]
 
     def best_on_grid(self, response: FrequencyResponse, delay: int) -> Array:
-        """Return the coordinates that come closest to a response, among a ladder of shapes."""
-        plain = replace(self, gain=None, dead_time=False)
-        shapes = np.array(list(_shapes(plain, 1 / response.angles[0])))
-        modules = plain.transfers(shapes, self.hold if self.dead_time else delay)
-        found = best_on_grid(response, modules, response.reach if self.dead_time else 1, self.gain)
+        """Return the coordinates that fit a response best, on a grid of shapes and dead times."""
+        undelayed = replace(self, gain=None, dead_time=False)
+        shapes = np.array(list(undelayed._grid(longest=1 / response.angles[0])))
+        modules = undelayed.transfers(shapes, self.hold if self.dead_time else delay)
+        n_delays = response.reach if self.dead_time else 1
+        row, gain, lag = grid_fit(response, modules, n_delays, self.gain)
 
-        theta = shapes[found.shape, 1:]
+        theta = shapes[row, 1:]
         if self.gain is None:
-            theta = np.append(found.gain, theta)
-        if self.dead_time:
-            theta = np.append(theta, math.log(found.lag + 0.3))
+            theta = np.append(gain, theta)
+        if self.dead_time:  # a little past the whole sample, where the evidence may have a corner
+            theta = np.append(theta, math.log(lag + 0.3))
         return theta
 
+    def _grid(self, longest: float) -> Iterator[list[float]]:
+        """Yield coordinates with K = 1 and no dead time, on time scales up to ``longest``."""
+        scales = np.ones(1)
+        if self.poles:
+            scales = np.exp(np.arange(math.log(0.5), math.log(longest), math.log(_GRID_RATIO)))
+        for scale in scales:
+            for poles in self._poles_on_scale(scale):
+                coordinates = [1.0, *np.log(poles)]
+                if self.zero:
+                    for share in (-1.0, -0.3, 0.3, 2.0):
+                        yield [*coordinates, share * scale]
+                else:
+                    yield coordinates
+
+    def _poles_on_scale(self, scale: float) -> Iterator[list[float]]:
+        """Yield a few typical values of (ω, ζ, τ_1, ...) for a response of this time scale."""
+        if not self.underdamped:
+            ratios = (0.7, 0.2) if self.poles > 1 else (1.0,)  # of each τ to the one before
+            for ratio in ratios:
+                yield [scale * ratio**k for k in range(self.poles)]
+            return
+        # A resonance is narrow, so its frequencies lie twice as densely as the time scales.
+        for frequency in (1 / scale, _GRID_RATIO**-0.5 / scale):
+            for damping in (0.1, 0.3, 0.6):
+                if self.n_lags:
+                    for time_constant in (scale, scale / 4, scale * 4):
+                        yield [frequency, damping, time_constant]
+                else:
+                    yield [frequency, damping]
+
     def freer(self) -> Iterator[Self]:
+        """Yield each form that drops one statement, or that has one more part."""
         if self.gain is not None:
             yield replace(self, gain=None)
-        if self.integrator and self.poles > self.zero:
+        if self.integrator and self.poles > self.n_zeros:  # what is left is strictly proper
             yield replace(self, integrator=False)
         if self.poles < MOST_POLES:
             yield replace(self, poles=self.poles + 1)
@@ -250,110 +444,69 @@ class ProcessTarget(Target):
         if not self.underdamped and self.poles:
             yield replace(self, poles=max(self.poles, 2), underdamped=True)
         if not self.zero and self.poles:
-            yield replace(self, poles=max(self.poles, 2 - self.integrator), zero=True)
+            fewest_poles = 1 if self.integrator else 2
+            yield replace(self, poles=max(self.poles, fewest_poles), zero=True)
         if not self.dead_time:
             yield replace(self, dead_time=True)
 
-    def is_possible(self, theta: Array) -> bool:
-        logarithms = np.delete(theta[int(self.gain is None) :], [self.poles] * self.zero)
-        return bool(
-            (np.abs(logarithms[: self.poles]) < _FARTHEST).all() and (logarithms < _FARTHEST).all()
-        )
+    @property
+    def finds_its_delay(self) -> bool:
+        return self.dead_time
 
-    def piece(self, theta: Array) -> Piece | None:
-        if not self.has_corners:
-            return None
-        corner = math.floor(math.exp(theta[-1]) + self.hold_correction) - self.hold_correction
-        lower = math.log(corner) + _INSIDE if corner > 0 else DEAD_TIME.bounds[0]
-        return Piece(self.size - 1, lower, math.log(corner + 1) - _INSIDE)
+    def shifted(self, theta: Array, samples: int) -> Array:
+        """Return the coordinates with so many more samples of dead time, which stays positive."""
+        dead_time = max(math.exp(theta[-1]) + samples, 0.3)
+        return np.append(theta[:-1], math.log(dead_time))
 
     @property
     def has_corners(self) -> bool:
-        """Whether the step response starts with a slope, so that its samples have corners in L."""
-        return self.dead_time and self.nf - self.zero == 1
+        """Whether the evidence has a corner wherever the dead time is a whole number of samples.
+
+        It does if the step response starts with a slope, which is so for one pole more than zeros.
+        """
+        return self.dead_time and self.nf - self.n_zeros == 1
+
+    @property
+    def has_spare_lag(self) -> bool:
+        """Whether a real time constant lies beside other poles, and can stand in for dead time."""
+        return self.poles > 1 and self.n_lags > 0
+
+    def piece(self, theta: Array) -> Piece | None:
+        """Return the range of log L between the corners on either side, if there are corners."""
+        if not self.has_corners:
+            return None
+        inside = 1e-9  # so that rounding leaves both ends within this piece
+        corner = math.floor(math.exp(theta[-1]) + self.hold_correction) - self.hold_correction
+        lower = math.log(corner) + inside if corner > 0 else DEAD_TIME.bounds[0]
+        return Piece(self.size - 1, lower, math.log(corner + 1) - inside)
 
     def neighbours(self, theta: Array) -> list[Array]:
+        """Return starts with other dead times, since the evidence may have several peaks in L."""
         if not self.dead_time:
             return []
-        dead_time, lags, starts = math.exp(theta[-1]), np.exp(theta[self.lags]), []
-        has_ripples = self.has_corners or lags.min(initial=np.inf) < 2
-        moves = [-2.0, -1.0, 1.0, 2.0] if has_ripples else []
-        trades = self.poles > 1 and len(lags) > 0  # the fastest lag can stand in for dead time
-        if trades:
-            moves += [0.8 * lags.min(), -min(0.9 * dead_time, 0.3 * lags.max())]
-        for move in (move for move in moves if dead_time + move > 0):
-            start = theta.copy()
-            start[-1] = math.log(dead_time + move)
-            if trades:
-                start[self.lags][lags.argmin()] = math.log(max(lags.min() - move, 0.1))
-            starts.append(start)
-        if self.zero:  # an inverse response and a dead time look alike
-            zero = theta[self.lags.stop]
-            for move in (-dead_time / 2, -dead_time / 4, max(-zero / 2, 1)):
+        dead_time = math.exp(theta[-1])
+        lags = np.exp(theta[self.lags])
+
+        changes = []  # of the dead time
+        has_peak_in_each_sample = self.has_corners or lags.min(initial=np.inf) < 2
+        if has_peak_in_each_sample:
+            changes += [-2.0, -1.0, 1.0, 2.0]
+        if self.has_spare_lag:
+            changes += [0.8 * lags.min(), -min(0.9 * dead_time, 0.3 * lags.max())]
+
+        starts = []
+        for change in changes:
+            if dead_time + change > 0:
                 start = theta.copy()
-                start[self.lags.stop], start[-1] = zero + move, math.log(dead_time + move)
+                start[-1] = math.log(dead_time + change)
+                if self.has_spare_lag:  # the fastest one takes up the change
+                    start[self.lags][lags.argmin()] = math.log(max(lags.min() - change, 0.1))
+                starts.append(start)
+        if self.zero:  # an inverse response and a dead time look alike, so L − Tz is kept
+            zero = theta[self.lags.stop]
+            for change in (-dead_time / 2, -dead_time / 4, max(-zero / 2, 1)):
+                start = theta.copy()
+                start[self.lags.stop] = zero + change
+                start[-1] = math.log(dead_time + change)
                 starts.append(start)
         return starts
-
-    def ordered_like(self, theta: Array, other: Array) -> Array:
-        ordered = theta.copy()
-        ordered[self.lags][np.argsort(other[self.lags])] = np.sort(theta[self.lags])
-        return ordered
-
-    def _numerators(self, thetas: Array) -> Array:
-        gains = thetas[:, :1] if self.gain is None else np.full((len(thetas), 1), self.gain)
-        zeros = thetas[:, self.lags.stop :][:, : int(self.zero)]
-        return np.hstack([gains, gains * zeros])
-
-    def _pair(self, thetas: Array) -> Array:
-        ones = np.ones(len(thetas))
-        if not self.underdamped:
-            return ones[:, None]
-        frequency, damping = np.exp(thetas[:, self.lags.start - 2 : self.lags.start]).T
-        return np.column_stack([ones, 2 * damping / frequency, frequency**-2])
-
-    def _whole_samples(self, dead_times: Array) -> Array:
-        return np.floor(dead_times.real).astype(int)
-
-    def _sampled(self, system: System, whole: Array) -> tuple[Array, Array]:
-        fractions = system.dead_times + self.hold_correction - whole
-        b, f = discretized(system.numerators, system.denominators, fractions, self.integrator)
-        return b[:, : self.nb], f
-
-    def remember(self, thetas: Array) -> None:
-        """Sample many rows at once, for `polynomials` and `delay` to look up."""
-        system = self.system(thetas)
-        whole = self._whole_samples(system.dead_times + self.hold_correction)
-        found = zip(*self._sampled(system, whole), whole.tolist(), strict=True)
-        vars(self)["_known"] = dict(zip(map(np.ndarray.tobytes, thetas), found, strict=True))
-
-    def _looked_up(self, theta: Array) -> tuple[Array, Array, int]:
-        """Return B, F and the whole samples of dead time."""
-        known = vars(self).get("_known", {}).get(theta.tobytes())
-        return known or self._with_slopes(theta)[0]
-
-    def _with_slopes(self, theta: Array) -> tuple[tuple[Array, Array, int], Array]:
-        """Return those three and the slopes, which a complex step gives in the same pass."""
-        key, known = vars(self).get("_last", (None, None))
-        if key != theta.tobytes():
-            system = self.system(theta + 1e-30j * np.eye(self.size))
-            whole = self._whole_samples(system.dead_times + self.hold_correction)
-            b, f = self._sampled(system, whole)
-            known = (b[0].real, f[0].real, int(whole[0])), np.hstack([b, f[:, 1:]]).imag.T * 1e30
-            vars(self)["_last"] = theta.tobytes(), known
-        return known
-
-
-def _shapes(target: ProcessTarget, n: float) -> Iterator[list[float]]:
-    """Yield the coordinates, for a unit gain, over a ladder of time scales."""
-    scales = np.exp(np.arange(math.log(0.5), math.log(n), math.log(_RUNG))) if target.poles else [1]
-    for scale in scales:
-        if target.underdamped:
-            third = [[scale], [scale / 4], [scale * 4]] if target.poles > 2 else [[]]
-            forms = [[k / scale, d, *t] for k in (1, _RUNG**-0.5) for d in _DAMPINGS for t in third]
-        else:
-            ratios = _RATIOS if target.poles > 1 else [1]
-            forms = [[scale * ratio**k for k in range(target.poles)] for ratio in ratios]
-        for form in forms:
-            for zero in [[z * scale] for z in _ZEROS] if target.zero else [[]]:
-                yield [1.0, *np.log(form), *zero]

@@ -1,6 +1,7 @@
-"""What an engineer reads off a step response and a Bode plot, for each row. Time is in samples.
+"""What an engineer reads off a step response and a Bode plot, for each row of a `Transfers`.
 
-A figure that a module does not have, such as the rise time of an unstable one, is infinite.
+Time is in samples. A figure that a module does not have, such as the rise time of an unstable one,
+is infinite.
 """
 
 import numpy as np
@@ -8,89 +9,117 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.systems.transfer import Transfers
 
-_LONGEST = 100_000  # samples of a step response
-_CELLS = 4_000_000  # that are held at once
-_READ = 3000
-_RISE, _SETTLED = (0.1, 0.9), 0.02
-_CORNER = 10 ** (-3 / 20)
+#: The most samples of one step response. A longer limit measures slower modules, and takes longer.
+_LONGEST_RESPONSE = 100_000
+#: The most samples of all responses that are held in memory at once, which take 32 MB.
+_MOST_SAMPLES_AT_ONCE = 4_000_000
+#: A step response has settled once it stays within the customary 2% of its final value.
+_SETTLING_BAND = 0.02
 
 
 def step_figures(modules: Transfers, typical: Transfers) -> dict[str, Array]:
-    """Return the time to 63%, the 10% to 90% rise time, the 2% settling time and the overshoot."""
+    """Return the time to 63%, the 10% to 90% rise time, the 2% settling time and the overshoot.
+
+    Each has one value for each row of ``modules``. The ``typical`` module, which is usually the
+    estimate, decides for how long the responses are simulated.
+    """
     names = ("response time", "rise time", "settling time", "overshoot")
-    figures = np.full((len(modules.numerators), len(names)), np.inf)
-    if (settled := typical.settling(_LONGEST)) is not None:
-        n, finals = (
-            min(4 * settled + modules.numerators.shape[1] + 20, _LONGEST),
-            modules.static_gain(),
-        )
+    n_rows, n_coefficients = modules.numerators.shape
+    figures = np.full((n_rows, len(names)), np.inf)
+    settled = typical.settling(_LONGEST_RESPONSE)
+    if settled is not None:
+        n_samples = min(4 * settled + n_coefficients + 20, _LONGEST_RESPONSE)
+        final_values = modules.static_gain()
         # Every early sample is read, and ever fewer of the later ones.
-        times = np.unique(np.geomspace(1, n, _READ).round().astype(int)) - 1
-        for start in range(0, len(finals), count := max(_CELLS // n, 1)):
-            rows = slice(start, start + count)
-            part = Transfers(modules.numerators[rows], modules.denominators[rows], modules.delay)
+        times = np.unique(np.geomspace(1, n_samples, 3000).round().astype(int)) - 1
+        batch_size = max(_MOST_SAMPLES_AT_ONCE // n_samples, 1)
+        for start in range(0, n_rows, batch_size):
+            batch = slice(start, start + batch_size)
             with np.errstate(all="ignore"):
-                figures[rows] = _read(
-                    part.respond(np.ones(n))[:, times] / finals[rows, None], times
-                )
+                steps = modules.rows(batch).respond(np.ones(n_samples))[:, times]
+                figures[batch] = _read_figures(steps / final_values[batch, None], times)
     return dict(zip(names, figures.T, strict=True))
 
 
 def bandwidth(modules: Transfers) -> Array:
     """Return where the gain first falls 3 dB below the static one, in radians per sample."""
-    grid = np.geomspace(1e-6, np.pi, 1000)
+    angles = np.geomspace(1e-6, np.pi, 1000)
+    corner = 10 ** (-3 / 20)
     with np.errstate(all="ignore"):
-        gains = np.abs(modules.at(grid) / modules.static_gain()[:, None])
-        places = _crossing(-gains, -_CORNER)
-    return np.where(
-        (places > 0) & (places < np.inf), np.interp(places, np.arange(len(grid)), grid), np.inf
-    )
+        gains = np.abs(modules.at(angles) / modules.static_gain()[:, None])
+        columns = _first_crossing(-gains, -corner)  # negated, since the gain crosses downwards
+    return np.where(columns > 0, _interpolated(angles, columns), np.inf)
 
 
 def modes(poles: np.ndarray, typical: np.ndarray) -> dict[str, Array]:
-    """Return a time constant for each ``typical`` pole that is real, and ω and ζ for each pair.
+    """Return the time constant of each real pole, and ω and ζ of each complex pair, by name.
 
-    Both are sorted slowest first. An unstable mode has a negative time constant or damping.
+    ``poles`` (n_draws, n) are sorted slowest first, and so are the ``typical`` ones (n,), which
+    decide which columns form a pair in all draws. With s = log z, a real pole has τ = −1/s, and a
+    pair has ω² = s₁ s₂ and 2 ζ ω = −(s₁ + s₂). An unstable mode has a negative τ or ζ.
     """
-    lags, pairs, k = [], [], 0
+    time_constants = []
+    pairs = []
     with np.errstate(all="ignore"):
-        rates = np.log(poles.astype(complex))
+        s = np.log(poles.astype(complex))
+        k = 0
         while k < len(typical):
             if typical[k].imag:
-                frequency = np.sqrt(np.abs(rates[:, k] * rates[:, k + 1]))
-                pairs.append((frequency, -(rates[:, k] + rates[:, k + 1]).real / (2 * frequency)))
+                frequency = np.sqrt(np.abs(s[:, k] * s[:, k + 1]))
+                damping = -(s[:, k] + s[:, k + 1]).real / (2 * frequency)
+                pairs.append((frequency, damping))
+                k += 2
             else:
-                lags.append(-1 / rates[:, k].real)
-            k += 2 if typical[k].imag else 1
-    figures: dict[str, Array] = {}
-    for k, (frequency, damping) in enumerate(pairs, 1):
-        number = f" {k}" * (len(pairs) > 1)
-        figures |= {f"natural frequency{number}": frequency, f"damping{number}": damping}
-    return figures | {
-        "time constant" + f" {k}" * (len(lags) > 1): lag for k, lag in enumerate(lags, 1)
-    }
+                time_constants.append(-1 / s[:, k].real)
+                k += 1
+
+    figures = {}
+    for number, (frequency, damping) in enumerate(pairs, 1):
+        suffix = f" {number}" if len(pairs) > 1 else ""
+        figures[f"natural frequency{suffix}"] = frequency
+        figures[f"damping{suffix}"] = damping
+    for number, time_constant in enumerate(time_constants, 1):
+        suffix = f" {number}" if len(time_constants) > 1 else ""
+        figures[f"time constant{suffix}"] = time_constant
+    return figures
 
 
-def _read(steps: Array, times: Array) -> Array:
-    """Read the figures off step responses that end at one."""
+def _read_figures(steps: Array, times: Array) -> Array:
+    """Return the four `step_figures` (n_rows, 4) of responses whose final value is one.
 
-    def when(places: Array) -> Array:
-        return np.where(places < np.inf, np.interp(places, np.arange(len(times)), times), np.inf)
+    ``steps`` (n_rows, n_times) holds their values at the ``times``.
+    """
 
-    low, high, most = (when(_crossing(steps, level)) for level in (*_RISE, 1 - np.exp(-1)))
-    outside = np.abs(steps - 1)[:, ::-1]
-    settling = when(len(times) - 1 - _crossing(outside, _SETTLED))
+    def time_to(level: float) -> Array:
+        return _interpolated(times, _first_crossing(steps, level))
+
+    response_time = time_to(1 - np.exp(-1))
+    rise_time = time_to(0.9) - time_to(0.1)
     overshoot = 100 * np.maximum(steps.max(axis=1) - 1, 0)
-    figures = np.column_stack([most, high - low, settling, overshoot])
-    has_settled = outside[:, : (times > 0.95 * times[-1]).sum()].max(axis=1) < _SETTLED
-    figures[~has_settled, 2] = np.inf
-    figures[~(outside[:, 0] < 0.5)] = np.inf
+
+    # Seen from its end, a response first leaves the band at the settling time.
+    errors = np.abs(steps - 1)
+    from_the_end = _first_crossing(errors[:, ::-1], _SETTLING_BAND)
+    settling_time = _interpolated(times, len(times) - 1 - from_the_end)
+    has_settled = errors[:, times > 0.95 * times[-1]].max(axis=1) < _SETTLING_BAND
+    settling_time[~has_settled] = np.inf
+
+    figures = np.column_stack([response_time, rise_time, settling_time, overshoot])
+    ends_near_one = errors[:, -1] < 0.5
+    figures[~ends_near_one] = np.inf
     return np.where(np.isnan(figures), np.inf, figures.round(9))
 
 
-def _crossing(rows: Array, level: float) -> Array:
-    """Return where each row first reaches a level, between its samples."""
-    after, index = (rows >= level).argmax(axis=1), np.arange(len(rows))
-    top, bottom = rows[index, after], rows[index, np.maximum(after - 1, 0)]
-    places = after - np.where(after > 0, (top - level) / (top - bottom), 0)
-    return np.where(top >= level, places, np.inf)
+def _first_crossing(rows: Array, level: float) -> Array:
+    """Return the fractional column at which each row first reaches a level; infinity for never."""
+    each_row = np.arange(len(rows))
+    column = (rows >= level).argmax(axis=1)
+    after = rows[each_row, column]
+    before = rows[each_row, np.maximum(column - 1, 0)]
+    fraction_back = np.where(column > 0, (after - level) / (after - before), 0)
+    return np.where(after >= level, column - fraction_back, np.inf)
+
+
+def _interpolated(grid: Array, columns: Array) -> Array:
+    """Return a grid's values at fractional columns, and infinity for an infinite column."""
+    return np.where(columns < np.inf, np.interp(columns, np.arange(len(grid)), grid), np.inf)

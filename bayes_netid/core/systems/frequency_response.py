@@ -1,20 +1,27 @@
-"""An estimated frequency response with its standard errors, and the ratio B/F that fits it."""
+"""An estimated frequency response with its standard errors, and least-squares fits to it.
 
+Every fit lowers χ² = weight · Σ_ω |G(ω) − Ĝ(ω)|² / error(ω)², where Ĝ is the estimate. The fits
+give the initial values of a parametric target.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.optimize import Box, Probe, improve
 from bayes_netid.core.systems.transfer import Transfers
 
-_ITERATIONS = 8
-_EXACT = 0.01  # a χ² that leaves nothing to gain
-_SETTLED = 0.05  # a relative change of the misfit
+#: The most of Sanathanan and Koerner's iterations. They only give initial values, so few will do.
+_MOST_ITERATIONS = 8
 #: The denominators that the iteration begins with: no pole, a slow one and an alternating one.
 _FIRST_POLES = (0.0, 0.9, -0.8)
 #: The error that a simple model of a real plant is expected to have, relative to the peak gain.
-_APPROXIMATION = 0.05
-_AS_GOOD = 10.0  # a χ² by which two fits may differ, and both deserve a search
+_MODEL_ERROR = 0.05
+#: A fit whose χ² exceeds twice the best one's by less than this is kept. A wider margin misses
+#: fewer optima of the evidence, and each kept fit costs the search a climb.
+_CHI2_MARGIN = 10.0
 
 #: B, and F with its leading one.
 Ratio = tuple[Array, Array]
@@ -25,9 +32,9 @@ class FrequencyResponse(NamedTuple):
 
     Attributes
     ----------
-    angles
+    angles : (n_angles,)
         The frequencies, in radians per sample.
-    values, errors
+    values, errors : (n_angles,)
         The complex response, and its standard error.
     weight
         What each frequency counts for in a χ². Neighbouring ones are not independent.
@@ -47,15 +54,15 @@ class FrequencyResponse(NamedTuple):
         return self.weight * len(self.angles)
 
     def residuals(self, modules: Transfers) -> Array:
-        """Return the complex distance of each row from the estimate, in standard errors."""
+        """Return √weight (G − Ĝ) / error for each row G of the modules, as (n_rows, n_angles)."""
         return (modules.at(self.angles) - self.values) * (self.weight**0.5 / self.errors)
 
     def misfit(self, modules: Transfers) -> Array:
-        """Return the χ² of each row."""
+        """Return the χ² of each row of the modules."""
         return (np.abs(self.residuals(modules)) ** 2).sum(axis=1)
 
     def of(self, module: Transfers) -> Self:
-        """Return a known module's response, with the errors of this estimate as its weights."""
+        """Return a known module's response, with the frequencies and errors of this estimate."""
         return self._replace(values=module.at(self.angles)[0])
 
     def times(self, polynomial: Array) -> Self:
@@ -64,69 +71,93 @@ class FrequencyResponse(NamedTuple):
         return self._replace(values=self.values * factor, errors=self.errors * np.abs(factor))
 
     def differenced(self) -> Self:
-        """Return the response with an integrator taken out."""
+        """Return the response times 1 − q⁻¹, which takes an integrator out of it."""
         return self.times(np.array([1.0, -1.0]))
 
     @property
     def peak(self) -> float:
-        """The largest gain that the estimate is sure of."""
+        """The largest gain, after one standard error has been taken off each."""
         return float(np.maximum(np.abs(self.values) - self.errors, 0).max())
 
     def loosened(self, integrator: bool) -> Self:
         """Return the response with errors that allow for a form which is a little too simple.
 
         A fit to it follows the large gains, where one to the response itself follows whichever
-        frequencies are known best.
+        frequencies are known best. With an ``integrator`` the allowance falls with the frequency,
+        as an integrator's gain does.
         """
         if integrator:
-            allowance = self.differenced().peak / np.abs(1 - np.exp(-1j * self.angles))
+            gains = self.differenced().peak / np.abs(1 - np.exp(-1j * self.angles))
         else:
-            allowance = np.full(len(self.angles), self.peak)
-        return self._replace(errors=np.hypot(self.errors, _APPROXIMATION * allowance))
+            gains = np.full(len(self.angles), self.peak)
+        return self._replace(errors=np.hypot(self.errors, _MODEL_ERROR * gains))
 
 
 def rational_fits(response: FrequencyResponse, nb: int, nf: int, delay: int) -> list[Ratio]:
-    """Fit q^−delay B/F by Sanathanan and Koerner's iteration, from a few denominators.
+    """Fit q^−delay B/F to a response, from a few initial denominators.
 
-    The error of the fit is (B − G F)/F. With the last iterate's F as the divisor, that is linear in
-    the coefficients. The result holds the distinct fits that are about as good as the best, in the
-    order of their misfits.
+    The result holds the distinct fits that are about as good as the best, with the best first.
     """
-    shifts = np.exp(-1j * np.outer(response.angles, np.arange(max(nb, nf + 1))))
-    wanted = response.values * np.exp(1j * delay * response.angles)
-    columns = np.column_stack([shifts[:, :nb], -wanted[:, None] * shifts[:, 1 : nf + 1], wanted])
-
-    first_poles = np.array(_FIRST_POLES if nf else _FIRST_POLES[:1])
-    divisors = 1 - np.outer(first_poles, np.exp(-1j * response.angles))
-    best = np.zeros((len(divisors), nb + nf))
-    least = np.full(len(divisors), np.inf)
-    for _ in range(_ITERATIONS if nf else 1):
-        weights = 1 / (np.abs(divisors) * response.errors)
-        thetas = _least_squares(columns * weights[..., None])
-        divisors = 1 + thetas[:, nb:] @ shifts[:, 1 : nf + 1].T
-        gaps = thetas[:, :nb] @ shifts[:, :nb].T / divisors - wanted
-        misfits = (np.abs(gaps / response.errors) ** 2).sum(axis=1) * response.weight
-        is_settled = np.abs(misfits - least) < _SETTLED * (misfits + 1)
-        is_better = misfits < least
-        best[is_better], least[is_better] = thetas[is_better], misfits[is_better]
-        if is_settled.all() or least.min() < _EXACT:
-            break
+    powers = np.exp(-1j * np.outer(response.angles, np.arange(max(nb, nf + 1))))  # of q⁻¹
+    thetas, misfits = _sanathanan_koerner(response, powers, nb, nf, delay)
+    least = misfits.min()
 
     kept: list[Ratio] = []
-    values: list[Array] = []
-    for k in np.argsort(least, kind="stable"):
-        b, f = best[k, :nb], np.append(1, best[k, nb:])
-        own = (shifts[:, :nb] @ b) / (shifts[:, : nf + 1] @ f) / response.errors
-        distances = [(np.abs(own - other) ** 2).sum() * response.weight for other in values]
-        is_new = min(distances, default=np.inf) > 1 + least.min() / 10
-        if not kept or (is_new and least[k] < 2 * least.min() + _AS_GOOD):
+    kept_responses: list[Array] = []  # in standard errors
+    for k in np.argsort(misfits, kind="stable"):
+        b = thetas[k, :nb]
+        f = np.append(1, thetas[k, nb:])
+        own = (powers[:, :nb] @ b) / (powers[:, : nf + 1] @ f) / response.errors
+        distances = [(np.abs(own - other) ** 2).sum() * response.weight for other in kept_responses]
+        is_distinct = min(distances, default=np.inf) > 1 + least / 10
+        is_good = misfits[k] < 2 * least + _CHI2_MARGIN
+        if not kept or (is_distinct and is_good):
             kept.append((b, f))
-            values.append(own)
+            kept_responses.append(own)
     return kept
 
 
+def _sanathanan_koerner(
+    response: FrequencyResponse, powers: Array, nb: int, nf: int, delay: int
+) -> tuple[Array, Array]:
+    """Return the best θ (n_starts, nb + nf) and its χ² from each of the `_FIRST_POLES`.
+
+    The error of a fit to Ĝ is (B − Ĝ F)/F. With the previous iterate's F as the divisor that is
+    linear in θ, so each iteration is weighted least squares. ``powers`` has q⁻ᵏ in column k.
+    """
+    b_powers = powers[:, :nb]
+    f_powers = powers[:, 1 : nf + 1]
+    wanted = response.values * np.exp(1j * delay * response.angles)
+    columns = np.column_stack([b_powers, -wanted[:, None] * f_powers, wanted])
+
+    # Without poles the problem is linear, and one solution from one start is exact.
+    first_poles = np.array(_FIRST_POLES if nf else [0.0])
+    n_iterations = _MOST_ITERATIONS if nf else 1
+    divisors = 1 - np.outer(first_poles, np.exp(-1j * response.angles))
+    best_thetas = np.zeros((len(divisors), nb + nf))
+    best_misfits = np.full(len(divisors), np.inf)
+    for _ in range(n_iterations):
+        weights = 1 / (np.abs(divisors) * response.errors)
+        thetas = _least_squares(columns * weights[..., None])
+        divisors = 1 + thetas[:, nb:] @ f_powers.T
+        errors = thetas[:, :nb] @ b_powers.T / divisors - wanted
+        misfits = (np.abs(errors / response.errors) ** 2).sum(axis=1) * response.weight
+
+        has_converged = np.abs(misfits - best_misfits) < 0.05 * (misfits + 1)
+        is_better = misfits < best_misfits
+        best_thetas[is_better] = thetas[is_better]
+        best_misfits[is_better] = misfits[is_better]
+        is_exact = best_misfits.min() < 0.01
+        if has_converged.all() or is_exact:
+            break
+    return best_thetas, best_misfits
+
+
 def _least_squares(systems: Array) -> Array:
-    """Return the real weights of the columns that best give the last one, for each of a stack."""
+    """Return the real x (m, n) that minimizes ‖A x − y‖ for each of m complex systems.
+
+    ``systems`` (m, n_rows, n + 1) holds [A y].
+    """
     rows = np.concatenate([systems.real, systems.imag], axis=1)
     sizes = np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
     n = rows.shape[2] - 1
@@ -135,3 +166,46 @@ def _least_squares(systems: Array) -> Array:
     upper = np.asarray(np.linalg.qr(np.concatenate([rows / sizes, ridge], axis=1), mode="r"))
     weights = np.linalg.solve(upper[:, :n, :n], upper[:, :n, n:])[..., 0]
     return weights * sizes[:, 0, n:] / sizes[:, 0, :n]
+
+
+def grid_fit(
+    response: FrequencyResponse, shapes: Transfers, n_lags: int, gain: float | None
+) -> tuple[int, float, int]:
+    """Return the row S of the ``shapes``, the gain K and the lag d for which K q⁻ᵈ S fits best.
+
+    Every row is tried at every d below ``n_lags``. The χ² is a parabola in K, so the best K has a
+    closed form. A known ``gain`` is used instead.
+    """
+    rows = shapes.at(response.angles) / response.errors
+    delays = np.exp(-1j * np.outer(response.angles, np.arange(n_lags)))
+    # Up to a constant and the weight, χ² = K² energy − 2 K match, for each row and each lag.
+    matches = ((rows * (response.values / response.errors).conj()) @ delays).real
+    energies = (np.abs(rows) ** 2).sum(axis=1, keepdims=True)
+    gains = matches / energies if gain is None else np.full(matches.shape, gain)
+    explained = gains * (2 * matches - gains * energies)
+    row, lag = divmod(int(explained.argmax()), n_lags)
+    return row, gains[row, lag], lag
+
+
+def gauss_newton_fit(
+    response: FrequencyResponse, transfers: Callable[[Array], Transfers], theta: Array, box: Box
+) -> Array:
+    """Return the θ in the box that a few Gauss–Newton steps on the χ² reach from ``theta``.
+
+    ``transfers`` gives the module for each row of an array of θs.
+    """
+    step = 1e-6  # of the finite differences
+    offsets = step * np.eye(len(theta) + 1, len(theta), k=-1)  # none, then along each axis
+
+    def log_likelihood(trial: Array) -> Probe:
+        residuals = response.residuals(transfers(trial + offsets))
+        here = residuals[0]
+        slopes = (residuals[1:] - here) / step
+        return Probe(
+            trial,
+            value=-float(np.vdot(here, here).real) / 2,
+            gradient=-(slopes @ here.conj()).real,
+            information=(slopes @ slopes.T.conj()).real,
+        )
+
+    return improve(log_likelihood, box.clip(theta), box, steps=12, tol=0.05)

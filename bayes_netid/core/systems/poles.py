@@ -1,4 +1,7 @@
-"""The stable twin of a denominator, which the output-error form divides by."""
+"""The roots of a denominator F, and its stable twin F̃, which the output-error form divides by.
+
+A polynomial is (1, f1, ..., fn), for 1 + f1 q⁻¹ + ... + fn q⁻ⁿ.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, Indices
 
-_FEW = 16  # roots
+#: Up to this many roots are multiplied out one by one. Products of some of many roots have huge
+#: coefficients, which then cancel, so more roots go through the FFT.
+_FEW_ROOTS = 16
 
 
 class StableTwin(NamedTuple):
@@ -44,56 +49,79 @@ def stable_twin(denominator: Array, margin: float) -> StableTwin:
     """Mirror the roots outside the unit circle, giving F̃ = Fˢ Fᵃ*.
 
     Mirroring maps s = log|root| to −|s|, which has a kink on the circle and leaves an integrator
-    undamped. Within ``margin`` of the circle a parabola replaces the kink, so that F̃ is strictly
-    stable and the evidence stays differentiable.
+    undamped. For |s| < ``margin`` the parabola −(s² + margin²) / (2 margin) replaces the kink, so
+    that F̃ is strictly stable and the evidence stays differentiable.
     """
-    if len(denominator) == 2 and abs(denominator[1]) < math.exp(-margin):
-        return StableTwin(denominator, None, abs(denominator[1]))
-    if len(denominator) == 3:  # the commonest case, without an eigenvalue problem
-        half, product = abs(float(denominator[1])) / 2, float(denominator[2])
-        slowest = half + math.sqrt(half**2 - product) if half**2 >= product else math.sqrt(product)
+    if len(denominator) in (2, 3):  # the commonest orders need no eigenvalue problem
+        slowest = _low_order_radius(denominator)
         if slowest < math.exp(-margin):
             return StableTwin(denominator, None, slowest)
     poles = roots(denominator)
-    radius = np.abs(poles)
-    moved = np.flatnonzero(radius > np.exp(-margin))
+    moduli = np.abs(poles)
+    moved = np.flatnonzero(moduli > np.exp(-margin))
     if not moved.size:
-        return StableTwin(denominator, None, radius.max(initial=0.0))
+        return StableTwin(denominator, None, moduli.max(initial=0.0))
 
-    s = np.log(radius[moved])
-    slope = -np.clip(s / margin, -1, 1)
-    twins = poles.copy()
-    twins[moved] *= np.exp(np.where(s > margin, -s, -(s**2 + margin**2) / (2 * margin)) - s)
-    twin = _from_roots(twins)
+    s = np.log(moduli[moved])
+    mirrored_s = np.where(s > margin, -s, -(s**2 + margin**2) / (2 * margin))
+    mirror_slopes = -np.clip(s / margin, -1, 1)  # the derivative of mirrored_s by s
+    twin_poles = poles.copy()
+    twin_poles[moved] *= np.exp(mirrored_s - s)
+    twin = _from_roots(twin_poles)
 
-    # d log F̃ = d log F + Σ [d log(1 − p̃ z) − d log(1 − p z)], as power series in z = q⁻¹.
-    # Summing over the moved roots alone keeps repeated stable roots harmless.
+    # d log F̃ = d log F + Σ [d log(1 − p̃ q⁻¹) − d log(1 − p q⁻¹)], as power series in q⁻¹, with a
+    # row for each f. Summing over the moved roots alone keeps repeated stable roots harmless.
     n = len(poles)
-    powers = np.arange(n)
-    gaps = poles[moved, None] - poles
-    gaps[gaps == 0] = 1e-8  # rounding splits a double root by about this much
-    gaps[np.arange(len(moved)), moved] = 1
-    log_shifts = -(poles[moved] ** (n - 2.0 - powers[:, None])) / gaps.prod(axis=1)
-    twin_log_shifts = slope * log_shifts.real + 1j * log_shifts.imag
-    series = log_shifts @ poles[moved, None] ** (powers + 1)
-    series -= twin_log_shifts @ twins[moved, None] ** (powers + 1)
-    by_f = lapack.dtrtrs(_shifts(denominator), np.eye(n))[0]
+    log_slopes = _log_root_slopes(poles, moved)
+    twin_log_slopes = mirror_slopes * log_slopes.real + 1j * log_slopes.imag
+    exponents = np.arange(1, n + 1)
+    by_mirroring = log_slopes @ poles[moved, None] ** exponents
+    by_mirroring -= twin_log_slopes @ twin_poles[moved, None] ** exponents
+    by_f = lapack.dtrtrs(_multiplier(denominator), np.eye(n))[0]  # q⁻ⁱ/F
     jacobian = np.zeros((n, n + 1))
-    jacobian[:, 1:] = (series.real + by_f) @ _shifts(twin)
-    return StableTwin(twin, jacobian, np.abs(twins).max())
+    jacobian[:, 1:] = (by_mirroring.real + by_f) @ _multiplier(twin)
+    return StableTwin(twin, jacobian, np.abs(twin_poles).max())
 
 
-def _shifts(polynomial: Array) -> Array:
-    """Return the matrix that multiplies rows of power series by a polynomial, up to its order."""
+def _low_order_radius(monic: Array) -> float:
+    """Return the largest modulus among the roots of a polynomial of order one or two."""
+    if len(monic) == 2:
+        return abs(monic[1])
+    half_sum = abs(float(monic[1])) / 2
+    product = float(monic[2])
+    if half_sum**2 >= product:  # two real roots
+        return half_sum + math.sqrt(half_sum**2 - product)
+    return math.sqrt(product)
+
+
+def _log_root_slopes(poles: np.ndarray, chosen: Indices) -> np.ndarray:
+    """Return the derivatives (n, n_chosen) of the logarithms of some roots by f1, ..., fn.
+
+    For a root p, ∂ log p / ∂f_i = −p^(n − i − 1) / Π (p − p′), over the other roots p′.
+    """
+    n = len(poles)
+    gaps = poles[chosen, None] - poles
+    gaps[gaps == 0] = 1e-8  # rounding splits a double root by about this much
+    gaps[np.arange(len(chosen)), chosen] = 1  # leaves p itself out of the product
+    return -(poles[chosen] ** (n - 2.0 - np.arange(n)[:, None])) / gaps.prod(axis=1)
+
+
+def _multiplier(polynomial: Array) -> Array:
+    """Return the Toeplitz matrix T (n, n) for a polynomial of order n.
+
+    If x holds the first n terms of a power series, x @ T holds those of its product with the
+    polynomial.
+    """
     lags = np.arange(len(polynomial) - 1)
-    steps = lags - lags[:, None]
-    return polynomial[steps] * (steps >= 0)
+    offsets = lags - lags[:, None]
+    return np.where(offsets >= 0, polynomial[offsets], 0.0)
 
 
 def _from_roots(poles: np.ndarray) -> Array:
-    if len(poles) > _FEW:  # products of some of many roots have huge coefficients, which cancel
-        delays = np.exp(-2j * np.pi * np.arange(len(poles) + 1) / (len(poles) + 1))
-        coefficients = np.fft.ifft((1 - poles[:, None] * delays).prod(axis=0)).real
+    """Return the real coefficients of Π (1 − p q⁻¹)."""
+    if len(poles) > _FEW_ROOTS:
+        unit_circle = np.exp(-2j * np.pi * np.arange(len(poles) + 1) / (len(poles) + 1))
+        coefficients = np.fft.ifft((1 - poles[:, None] * unit_circle).prod(axis=0)).real
         return coefficients / coefficients[0]
     polynomial = np.ones(1, complex)
     for pole in poles:

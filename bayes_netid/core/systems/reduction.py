@@ -1,4 +1,4 @@
-"""Few states for modules that share a denominator of high order.
+"""Model reduction: few states for modules that share a denominator of high order.
 
 The modes that do not decay are kept as they are. Balanced truncation gives first poles for the
 rest, and Sanathanan and Koerner's iteration moves them so as to match the frequency responses
@@ -6,6 +6,7 @@ best where those are known best. The static gains are kept, and so are the dead 
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import (
@@ -20,9 +21,17 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.systems.state_space import Modes, behind_lags
 from bayes_netid.core.systems.transfer import Transfers
 
-_ITERATIONS, _SETTLED = 20, 1e-3
-_EXACT = 1e6  # the weight of frequency zero, over the largest other one
-_NEGLIGIBLE = 1e-12  # of a Hankel singular value, beside the largest
+#: The weight of frequency zero over the largest other one. It is large enough to act as a
+#: constraint on the static gains, and leaves the least squares ten of their sixteen digits.
+_STATIC_WEIGHT = 1e6
+
+
+class _Fit(NamedTuple):
+    """An iterate of `_match_responses`, with its weighted sum of squared errors."""
+
+    cost: float
+    a: Array
+    b: Array
 
 
 def reductions(
@@ -38,41 +47,79 @@ def reductions(
     ----------
     modules, poles
         One for each input. The denominators are the same, but for that pole unless it is zero.
-    angles, weights
-        Frequencies, and for each a matrix W. The modules' errors e there cost ‖W e‖².
+    angles : (n_angles,)
+        The frequencies at which the responses are matched.
+    weights : (n_angles, n_inputs, n_inputs)
+        A matrix W for each frequency. The modules' errors e there cost ‖W e‖².
     slowest
         The modulus beyond which a pole is kept.
     """
-    shifts = [max(module.delay - 1, 0) for module in modules]
-    tops = [np.pad(m.numerators[0], (m.delay - s, 0)) for m, s in zip(modules, shifts, strict=True)]
-    size = max(*map(len, tops), *(module.denominators.shape[1] for module in modules))
-    size += 1 if any(poles) else 0
-    bottoms = [np.pad(m.denominators[0], (0, size - m.denominators.shape[1])) for m in modules]
-    fractions = dict(enumerate(zip(tops, bottoms, strict=True)))
-    whole = behind_lags(fractions, dict(enumerate(poles)), len(tops))
-    kept, decaying = _split(whole, slowest)
+    dead_times = [max(module.delay - 1, 0) for module in modules]
+    whole = _without_dead_times(modules, poles, dead_times)
+    kept, decaying = _split_by_modulus(whole, slowest)
+
+    # Frequency zero goes in front of the others.
     z = np.exp(1j * np.append(0, angles))
-    sizes = np.linalg.norm(weights, axis=1)
-    weights = np.concatenate([[np.diag(_EXACT * sizes.max(axis=0))], weights])
+    input_weights = np.linalg.norm(weights, axis=1)
+    static_weights = np.diag(_STATIC_WEIGHT * input_weights.max(axis=0))
+    weights = np.concatenate([[static_weights], weights])
     wanted = frequency_responses(decaying, z) - whole.head.T
-    a, c = _balanced(decaying, np.median(sizes, axis=0))
-    yield _delayed(kept, shifts)
-    for order in range(1, len(a)):
-        found = _matched(a[:order, :order], c[:order], z, wanted, weights)
-        pairs = zip(kept[2:], found[1:], strict=True)
-        joined = Modes(whole.head, block_diag(kept.a, found[0]), *map(np.concatenate, pairs))
-        yield _delayed(joined, shifts)
-    yield _delayed(whole, shifts)
+    balanced_a, balanced_c = _balanced(decaying, np.median(input_weights, axis=0))
+
+    yield _with_dead_times(kept, dead_times)
+    for order in range(1, len(balanced_a)):
+        a, b, c = _match_responses(
+            balanced_a[:order, :order], balanced_c[:order], z, wanted, weights
+        )
+        reduced = Modes(
+            whole.head, block_diag(kept.a, a), np.vstack([kept.b, b]), np.append(kept.c, c)
+        )
+        yield _with_dead_times(reduced, dead_times)
+    yield _with_dead_times(whole, dead_times)
 
 
 def frequency_responses(modes: Modes, z: np.ndarray) -> np.ndarray:
-    """Return the responses (n_inputs, n_z)."""
+    """Return Σ_k head[k] z⁻ᵏ + z⁻ʰ c (z − a)⁻¹ b at each z, as (n_inputs, n_z)."""
     delays = z[:, None] ** -np.arange(len(modes.head))
     return (delays @ modes.head + delays[:, -1:] * (_resolvent(modes.a, modes.c, z) @ modes.b)).T
 
 
+def _without_dead_times(
+    modules: Sequence[Transfers], poles: Sequence[float], dead_times: Sequence[int]
+) -> Modes:
+    """Realize the modules, each advanced by its dead time, so that the head holds lag 0 alone."""
+    numerators = [
+        np.pad(module.numerators[0], (module.delay - dead_time, 0))
+        for module, dead_time in zip(modules, dead_times, strict=True)
+    ]
+    denominators = [module.denominators[0] for module in modules]
+    # Denominators that are padded to the numerators' length put all later lags into the states.
+    size = max(len(polynomial) for polynomial in numerators + denominators)
+    if any(poles):
+        size += 1
+    padded = [np.pad(denominator, (0, size - len(denominator))) for denominator in denominators]
+    fractions = dict(enumerate(zip(numerators, padded, strict=True)))
+    return behind_lags(fractions, dict(enumerate(poles)), len(modules))
+
+
+def _with_dead_times(modes: Modes, dead_times: Sequence[int]) -> Modes:
+    """Delay each input by its dead time, in modes whose head holds lag 0 alone.
+
+    The head grows to the longest dead time. An input with a shorter one has the first lags of its
+    response moved from the states into the head.
+    """
+    head = np.zeros((max(dead_times) + 1, len(dead_times)))
+    b = modes.b.copy()
+    for k, dead_time in enumerate(dead_times):
+        head[dead_time, k] = modes.head[0, k]
+        for lag in range(dead_time + 1, len(head)):
+            head[lag, k] = modes.c @ b[:, k]
+            b[:, k] = modes.a @ b[:, k]
+    return modes._replace(head=head, b=b)
+
+
 def _resolvent(a: Array, c: Array, z: np.ndarray) -> np.ndarray:
-    """Return c (z − a)⁻¹, a row for each z."""
+    """Return c (z − a)⁻¹ as (n_z, n_states), by substitution in the Schur form of a."""
     rows = np.zeros((len(z), len(a)), complex)
     if not len(a):
         return rows
@@ -82,21 +129,28 @@ def _resolvent(a: Array, c: Array, z: np.ndarray) -> np.ndarray:
     return rows @ basis.conj().T
 
 
-def _split(modes: Modes, slowest: float) -> tuple[Modes, Modes]:
-    """Return the modes beyond a modulus, and the others. Each part has the whole head."""
-    head, a, b, c = modes
-    a, basis, n = schur(a, sort=lambda real, imaginary: np.hypot(real, imaginary) > slowest)
-    b, c = basis.T @ b, c @ basis
+def _split_by_modulus(modes: Modes, slowest: float) -> tuple[Modes, Modes]:
+    """Return the modes whose poles lie beyond a modulus, and the others. Each has the whole head.
+
+    An ordered Schur form puts the slow poles first, and a Sylvester equation decouples the blocks.
+    """
+    a, basis, n = schur(modes.a, sort=lambda real, imaginary: np.hypot(real, imaginary) > slowest)
+    b = basis.T @ modes.b
+    c = modes.c @ basis
     if 0 < n < len(a):
         coupling = solve_sylvester(a[:n, :n], -a[n:, n:], -a[:n, n:])
         b[:n] -= coupling @ b[n:]
         c[n:] += c[:n] @ coupling
-    return Modes(head, a[:n, :n], b[:n], c[:n]), Modes(head, a[n:, n:], b[n:], c[n:])
+    return Modes(modes.head, a[:n, :n], b[:n], c[:n]), Modes(modes.head, a[n:, n:], b[n:], c[n:])
 
 
-def _balanced(modes: Modes, scales: Array) -> tuple[Array, Array]:
-    """Return a and c in states that are ordered by their Hankel singular values."""
-    _, a, b, c = modes
+def _balanced(modes: Modes, input_scales: Array) -> tuple[Array, Array]:
+    """Return a and c of the balanced realization, by the square-root method.
+
+    The states are ordered by their Hankel singular values, so the leading block of any size is a
+    balanced truncation. States whose values are lost in rounding are dropped.
+    """
+    a, c = modes.a, modes.c
     if not len(a):
         return a, c
 
@@ -104,42 +158,59 @@ def _balanced(modes: Modes, scales: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(solve_discrete_lyapunov(a, b @ b.T))
         return vectors * np.sqrt(values.clip(0))
 
-    reach, sight = gramian_root(a, b * scales), gramian_root(a.T, c[:, None])
-    left, values, right = np.linalg.svd(sight.T @ reach)
-    used = values > _NEGLIGIBLE * values[0]
-    into, back = (m[:, used] / np.sqrt(values[used]) for m in (sight @ left, reach @ right.T))
-    return into.T @ a @ back, c @ back
+    controllability = gramian_root(a, modes.b * input_scales)
+    observability = gramian_root(a.T, c[:, None])
+    left, hankel_values, right = np.linalg.svd(observability.T @ controllability)
+    used = hankel_values > 1e-12 * hankel_values[0]
+    sizes = np.sqrt(hankel_values[used])
+    to_balanced = ((observability @ left)[:, used] / sizes).T
+    from_balanced = (controllability @ right.T)[:, used] / sizes
+    return to_balanced @ a @ from_balanced, c @ from_balanced
 
 
-def _matched(
+def _match_responses(
     a: Array, c: Array, z: np.ndarray, wanted: np.ndarray, weights: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the a, b and c of this order whose responses are nearest to those ``wanted``."""
-    weighted = np.einsum("fik,kf->fi", weights, wanted)[..., None]
-    n, found = len(a) * len(wanted), list[tuple[float, Array, Array]]()
-    for is_newton in (False, True):
-        last = np.inf
-        for _ in range(_ITERATIONS):
-            rows = _resolvent(a, c, z)[:, None]
-            by_b = (weights[..., None] * rows[:, None]).reshape(*weights.shape[:2], n)
-            basis, upper = np.linalg.qr(_real(by_b))
-            b = solve_triangular(upper, basis.T @ _real(weighted))
-            errors = _real(weighted - by_b @ b)
-            found.append((cost := float(np.vdot(errors, errors)), a, b.reshape(len(wanted), -1).T))
-            if abs(cost - last) < _SETTLED * cost:
+    """Return the a, b and c that minimize Σ_z ‖W (c (z − a)⁻¹ b − wanted)‖², from a first a.
+
+    ``wanted`` is (n_inputs, n_z), and ``weights`` has a matrix W for each z. For a given a, the
+    best b follows from linear least squares. The poles then move by an output injection, a − k c,
+    with the k that best explains the errors. Sanathanan and Koerner's step takes the errors' slopes
+    by k from the wanted responses, and works from afar. Gauss–Newton steps, which take them from
+    the model's own responses, then go on from the best iterate.
+    """
+    n_inputs = len(wanted)
+    weighted_wanted = np.einsum("fik,kf->fi", weights, wanted)[..., None]
+    fits: list[_Fit] = []
+    for is_gauss_newton in (False, True):
+        last_cost = np.inf
+        for _ in range(20):
+            resolvent = _resolvent(a, c, z)[:, None]
+            by_b = weights[..., None] * resolvent[:, None]
+            by_b = by_b.reshape(len(z), n_inputs, n_inputs * len(a))
+            basis, upper = np.linalg.qr(_real_rows(by_b))
+            b = solve_triangular(upper, basis.T @ _real_rows(weighted_wanted))
+            weighted_model = by_b @ b
+            errors = _real_rows(weighted_wanted - weighted_model)
+            cost = float(np.vdot(errors, errors))
+            fits.append(_Fit(cost, a, b.reshape(n_inputs, -1).T))
+            if abs(cost - last_cost) < 1e-3 * cost:
                 break
-            # An output injection moves the poles. Gauss and Newton's step differs from Sanathanan
-            # and Koerner's in taking the model's responses for its slopes.
-            slopes = _real(-(by_b @ b if is_newton else weighted) * rows)
-            injection = np.linalg.lstsq(slopes - basis @ (basis.T @ slopes), errors, rcond=None)[0]
-            a, last = _stabilized(a - injection * c), cost
-        _, a, b = min(found, key=lambda candidate: candidate[0])
+            last_cost = cost
+
+            responses = weighted_model if is_gauss_newton else weighted_wanted
+            by_injection = _real_rows(-responses * resolvent)
+            beyond_b = by_injection - basis @ (basis.T @ by_injection)
+            injection = np.linalg.lstsq(beyond_b, errors, rcond=None)[0]
+            a = _stabilized(a - injection * c)
+        best = min(fits, key=lambda fit: fit.cost)
+        a = best.a
     size = np.linalg.norm(c)  # so that the states are of the output's size
-    return a, b * size, c / size
+    return best.a, best.b * size, c / size
 
 
-def _real(values: np.ndarray) -> Array:
-    """Return the real and the imaginary parts as rows of one matrix."""
+def _real_rows(values: np.ndarray) -> Array:
+    """Return the real parts above the imaginary ones, as a matrix with the same last axis."""
     return np.vstack([values.real, values.imag]).reshape(-1, values.shape[-1])
 
 
@@ -150,13 +221,3 @@ def _stabilized(a: Array) -> Array:
         return a
     mirrored = values / np.maximum(np.abs(values) * (1 + 1e-6), 1) ** 2
     return ((vectors * mirrored) @ np.linalg.inv(vectors)).real
-
-
-def _delayed(modes: Modes, shifts: Sequence[int]) -> Modes:
-    """Delay each input of modes whose head is lag 0 alone."""
-    head, b = np.zeros((max(shifts) + 1, len(shifts))), modes.b.copy()
-    for k, shift in enumerate(shifts):
-        head[shift, k] = modes.head[0, k]
-        for lag in range(shift + 1, len(head)):
-            head[lag, k], b[:, k] = modes.c @ b[:, k], modes.a @ b[:, k]
-    return modes._replace(head=head, b=b)

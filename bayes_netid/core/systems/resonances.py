@@ -4,10 +4,10 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array
 
-#: Where a peak is drawn, in its half-widths from the top.
+#: Where a peak is drawn, in its half-widths from the top: closely where it bends, then sparsely.
 _OFFSETS = np.array([0, 0.2, 0.4, 0.7, 1, 1.5, 2, 3, 5, 8, 13, 20, 35])
-_FEWEST_POINTS = 4  # in a peak's half-width, for a grid to show it as it is
-_NARROWEST = 1e-9  # half-width, for a pole on the unit circle
+#: A grid with fewer points than this in a peak's half-width would draw the peak too low or jagged.
+_FEWEST_POINTS = 4
 
 
 def with_resonances(angles: Array, poles: np.ndarray) -> Array:
@@ -18,8 +18,9 @@ def with_resonances(angles: Array, poles: np.ndarray) -> Array:
     """
     poles = poles[poles.imag > 0]
     centres = np.angle(poles)
-    half_widths = np.maximum(np.abs(1 - np.abs(poles)), _NARROWEST)
+    half_widths = np.maximum(np.abs(1 - np.abs(poles)), 1e-9)  # not zero on the unit circle
     spacing = np.log(angles[1] / angles[0])
+
     has_peak = half_widths < centres
     octave_below = centres[has_peak].min(initial=np.inf) / 2
     if octave_below < angles[0]:

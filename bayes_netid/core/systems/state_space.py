@@ -13,7 +13,8 @@ from bayes_netid.core.systems.poles import roots
 #: A numerator and a monic denominator, in rising powers of q⁻¹ from q⁰ on.
 Fraction = tuple[Array, Array]
 
-_SAME_POLE = 1e-7  # rounding splits a double root by a tenth of this
+#: Roots that are nearer than this count as one. Rounding splits a double root by a tenth of it.
+_SAME_POLE = 1e-7
 
 
 class StateSpace(NamedTuple):
@@ -34,9 +35,10 @@ class StateSpace(NamedTuple):
 
 
 class Modes(NamedTuple):
-    """Modules with common poles, by their impulse responses.
+    """Modules into one output that have common poles, given by their impulse responses.
 
-    ``head`` (h + 1, n_inputs) holds lags 0..h, with any dead time. Lag h + 1 + k is c aᵏ b.
+    ``head`` (h + 1, n_inputs) holds lags 0..h, with any dead time. Lag h + 1 + k is c aᵏ b, with
+    ``a`` (n, n), ``b`` (n, n_inputs) and ``c`` (n,).
     """
 
     head: Array
@@ -46,14 +48,20 @@ class Modes(NamedTuple):
 
 
 def observer_form(numerators: Mapping[int, Array], denominator: Array, n_inputs: int) -> Modes:
-    """Realize numerators, by the number of their input, over one denominator."""
+    """Realize modules B_k/F in observer canonical form. ``numerators`` maps input k to B_k.
+
+    Long division gives B_k/F = head_k + q⁻ʰ R_k/F. The head takes as many lags as are needed to
+    leave a strictly proper remainder, and column k of b holds the coefficients of R_k.
+    """
     order = len(denominator) - 1
-    h = max(max(map(len, numerators.values())) - 1 - order, 0)
-    head, b = np.zeros((h + 1, n_inputs)), np.zeros((order, n_inputs))
+    longest = max(len(numerator) for numerator in numerators.values())
+    n_head = max(longest - order, 1)
+    head = np.zeros((n_head, n_inputs))
+    b = np.zeros((order, n_inputs))
     for k, numerator in numerators.items():
-        head[:, k] = lfilter(numerator, denominator, unit_impulse(h + 1))
-        whole = np.pad(numerator, (0, h + 1 + order - len(numerator)))
-        b[:, k] = (whole - np.convolve(head[:, k], denominator))[h + 1 :]
+        head[:, k] = lfilter(numerator, denominator, unit_impulse(n_head))
+        padded = np.pad(numerator, (0, n_head + order - len(numerator)))
+        b[:, k] = (padded - np.convolve(head[:, k], denominator))[n_head:]
     a = np.eye(order, k=1)
     a[:, :1] = -denominator[1:, None]
     return Modes(head, a, b, unit_impulse(order))
@@ -62,18 +70,23 @@ def observer_form(numerators: Mapping[int, Array], denominator: Array, n_inputs:
 def behind_lags(
     modules: Mapping[int, Fraction], poles: Mapping[int, float], n_inputs: int
 ) -> Modes:
-    """Realize modules whose denominators are the same but for one of the ``poles`` in each.
+    """Realize modules B_k / (F (1 − p_k q⁻¹)), which share F and may each have a pole p_k.
 
-    A pole of zero stands for none. Each other pole gets a state that its input passes first.
+    Both mappings are by the number of the input, and a pole of zero stands for none. F is realized
+    once, and each p_k gets one more state, which input k passes first.
     """
     first = next(iter(modules))
-    denominator = modules[first][1]
-    if poles[first]:
-        denominator = lfilter([1.0], [1, -poles[first]], denominator)[:-1]
+    _, shared = modules[first]
+    if poles[first]:  # divide its own pole out
+        shared = lfilter([1.0], [1, -poles[first]], shared)[:-1]
     numerators = {k: numerator for k, (numerator, _) in modules.items()}
-    head, a, b, c = observer_form(numerators, denominator, n_inputs)
-    for k in (k for k in modules if poles[k]):
+    head, a, b, c = observer_form(numerators, shared, n_inputs)
+    for k in modules:
+        if not poles[k]:
+            continue
         head[:, k] = lfilter([1.0], [1, -poles[k]], head[:, k])
+        # The new state is the lagged input less the input itself. It enters F's states as the
+        # input does, and it continues the head.
         a = block_diag(a, poles[k])
         a[:-1, -1] = b[:, k]
         b = np.vstack([b, poles[k] * np.eye(n_inputs)[k]])
@@ -86,68 +99,84 @@ def distinct_modes(modules: Mapping[int, Fraction], n_inputs: int) -> list[Modes
 
     Two copies of an integrator would leave their difference unobservable, and no feedback could
     stabilize that. Only modules that share a pole get a common denominator, since the roots of a
-    long polynomial are badly conditioned.
+    long polynomial are badly conditioned. The result has one entry for each such group.
     """
+    # A group has its numerators by input, and their common denominator.
     groups: list[tuple[dict[int, Array], Array]] = []
     for k, (numerator, denominator) in modules.items():
-        numerators, apart = {k: np.asarray(numerator)}, []
-        for others, theirs in groups:
-            only_ours, only_theirs = _unshared(np.asarray(denominator), theirs)
-            if len(only_theirs) == len(theirs):
-                apart.append((others, theirs))
-                continue
-            numerators = {i: np.convolve(b, only_theirs) for i, b in numerators.items()}
-            numerators |= {i: np.convolve(b, only_ours) for i, b in others.items()}
-            denominator = np.convolve(denominator, only_theirs)
-        groups = [*apart, (numerators, np.asarray(denominator))]
-    return [observer_form(*group, n_inputs) for group in groups]
+        # The module begins a new group, which absorbs every group that it shares a pole with.
+        numerators = {k: np.asarray(numerator)}
+        denominator = np.asarray(denominator)
+        unrelated = []
+        for their_numerators, their_denominator in groups:
+            only_ours, only_theirs = _without_common_roots(denominator, their_denominator)
+            shares_a_pole = len(only_theirs) < len(their_denominator)
+            if shares_a_pole:
+                numerators = {i: np.convolve(b, only_theirs) for i, b in numerators.items()}
+                numerators |= {i: np.convolve(b, only_ours) for i, b in their_numerators.items()}
+                denominator = np.convolve(denominator, only_theirs)
+            else:
+                unrelated.append((their_numerators, their_denominator))
+        groups = [*unrelated, (numerators, denominator)]
+    return [observer_form(numerators, denominator, n_inputs) for numerators, denominator in groups]
 
 
-def _unshared(first: Array, second: Array) -> tuple[Array, Array]:
-    """Return two polynomials without the roots that both have."""
-    own, others = [], list(roots(second))
+def _without_common_roots(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return two monic polynomials, each without the roots that both have."""
+    only_first = []
+    only_second = list(roots(second))
     for root in roots(first):
-        distances = np.abs(np.array(others) - root)
+        distances = np.abs(np.array(only_second) - root)
         if distances.min(initial=np.inf) < _SAME_POLE:
-            del others[distances.argmin()]
+            del only_second[distances.argmin()]
         else:
-            own.append(root)
-    return np.atleast_1d(np.poly(own)).real, np.atleast_1d(np.poly(others)).real
+            only_first.append(root)
+    return np.atleast_1d(np.poly(only_first)).real, np.atleast_1d(np.poly(only_second)).real
 
 
 def summed(parts: Sequence[Modes], n_inputs: int) -> StateSpace:
-    """Return the sum of the parts, with one output. Its last states are the delay line.
+    """Return the sum of the parts, with one output. Its last states are a delay line.
 
-    All parts feed that one line, each at the place that its head's length gives it.
+    What enters that line at place j reaches the output j samples later. Lag j of each head enters
+    there, and a part's modes enter with the last lag of its head.
     """
-    order, depth = sum(len(p.a) for p in parts), max((len(p.head) - 1 for p in parts), default=0)
+    n_modes = sum(len(part.a) for part in parts)
+    n_delays = max((len(part.head) - 1 for part in parts), default=0)
     # The rows are the modes, then the output, and then the states of the delay line.
-    by_state = np.zeros((order + 1 + depth, order + depth))
+    output_row = n_modes
+    by_state = np.zeros((n_modes + 1 + n_delays, n_modes + n_delays))
     by_input = np.zeros((len(by_state), n_inputs))
-    by_state[order : order + depth, order:] = np.eye(depth)
+    by_state[output_row : output_row + n_delays, n_modes:] = np.eye(n_delays)
     first = 0
-    for head, a, b, c in parts:
-        own = slice(first, first := first + len(a))
-        by_state[own, own], by_input[own] = a, b
-        by_state[order + len(head) - 1, own] = c
-        by_input[order : order + len(head)] += head
-    a, b = (np.delete(rows, order, axis=0) for rows in (by_state, by_input))
-    return StateSpace(a, b, by_state[order, None], by_input[order, None])
+    for part in parts:
+        states = slice(first, first + len(part.a))
+        by_state[states, states] = part.a
+        by_input[states] = part.b
+        by_state[output_row + len(part.head) - 1, states] = part.c
+        by_input[output_row : output_row + len(part.head)] += part.head
+        first = states.stop
+    return StateSpace(
+        a=np.delete(by_state, output_row, axis=0),
+        b=np.delete(by_input, output_row, axis=0),
+        c=by_state[output_row, None],
+        d=by_input[output_row, None],
+    )
 
 
 def continuous_row(modules: Mapping[int, Fraction], n_inputs: int) -> StateSpace:
-    """Realize modules that are given in falling powers of s, with one output."""
+    """Realize continuous-time modules into one output. They come in falling powers of s."""
     # A proper fraction in s is a causal one in 1/s, and has the same realization.
-    padded = {
-        k: (np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], bottom / bottom[0])
-        for k, (top, bottom) in modules.items()
-    }
-    a, b, c, d = summed(distinct_modes(padded, n_inputs), n_inputs)
-    a, (scales, _) = matrix_balance(a, permute=False, separate=True)
-    b, c = b / scales[:, None], c * scales
+    causal = {}
+    for k, (numerator, denominator) in modules.items():
+        padded = np.pad(numerator, (len(denominator) - len(numerator), 0))
+        causal[k] = (padded / denominator[0], denominator / denominator[0])
+    system = summed(distinct_modes(causal, n_inputs), n_inputs)
+    a, (scales, _) = matrix_balance(system.a, permute=False, separate=True)
+    b = system.b / scales[:, None]
+    c = system.c * scales
     # A simulation takes the exponential of [A B], which a large B would spoil. So C gets the gain.
     size = np.abs(b).max(initial=0) or 1.0
-    return StateSpace(a, b / size, c * size, d)
+    return StateSpace(a, b / size, c * size, system.d)
 
 
 def side_by_side(systems: Sequence[StateSpace]) -> StateSpace:

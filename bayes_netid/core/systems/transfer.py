@@ -1,21 +1,27 @@
-"""Batches of transfer functions."""
+"""Discrete-time transfer functions, in batches that have a row for each draw."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, delayed, unit_impulse
 from bayes_netid.core.systems.poles import roots
 
-_ROUNDING = 4e-16
-_MOST_POWERS = 1_000_000  # complex numbers
-_LONGEST_HORIZON, _UNSETTLED = 10_000, 40  # samples
+#: The most complex numbers in a table of the powers of q⁻¹, which then takes 16 MB.
+_MOST_POWERS = 1_000_000
+#: The most samples that a response is shown for by default. More would be slow to draw with a band.
+_LONGEST_HORIZON = 10_000
 
 
 class Transfers(NamedTuple):
-    """q^−delay · numerator / denominator, a row for each draw, in rising powers of q⁻¹."""
+    """The transfer functions q^−delay · numerator / denominator.
+
+    ``numerators`` and ``denominators`` are (n_draws, n_coefficients), in rising powers of q⁻¹. A
+    single transfer function is a batch of one row.
+    """
 
     numerators: Array
     denominators: Array
@@ -26,7 +32,8 @@ class Transfers(NamedTuple):
 
         def trim(rows: Array) -> Array:
             sizes = np.abs(rows).max(axis=0)
-            return rows[:, : 1 + np.flatnonzero(sizes >= 1e-15 * sizes.max())[-1]]
+            last = np.flatnonzero(sizes >= 1e-15 * sizes.max())[-1]
+            return rows[:, : last + 1]
 
         return self._replace(numerators=trim(self.numerators), denominators=trim(self.denominators))
 
@@ -43,12 +50,15 @@ class Transfers(NamedTuple):
     def fraction(self) -> tuple[Array, Array]:
         """Return the first row's numerator, from q⁰ to its last term, and its denominator."""
         numerator = np.trim_zeros(np.pad(self.numerators[0], (self.delay, 0)), "b")
-        return numerator if len(numerator) else np.zeros(1), self.denominators[0]
+        if not len(numerator):
+            numerator = np.zeros(1)
+        return numerator, self.denominators[0]
 
     def respond(self, signal: Array) -> Array:
         """Return the responses (n_draws, n) to a signal, from rest."""
         signal = delayed(signal, self.delay)
-        return np.array([lfilter(b, a, signal) for b, a in zip(*self[:2], strict=True)])
+        pairs = zip(self.numerators, self.denominators, strict=True)
+        return np.array([lfilter(b, a, signal) for b, a in pairs])
 
     def respond_in_blocks(self, signal: Array, blocks: Iterable[slice]) -> Iterator[Array]:
         """Yield the columns of `respond` for successive blocks of samples, one block at a time."""
@@ -68,7 +78,7 @@ class Transfers(NamedTuple):
     def settling(self, most: int) -> int | None:
         """Return when the first row's impulse response has spent 99% of its absolute sum.
 
-        That is at most ``most``, and None if the response hardly decays in that time.
+        That is at most ``most``, and None if the slowest mode does not halve in that time.
         """
         first = self.rows([0]).trimmed()
         if np.abs(first.poles()).max(initial=0) > 0.5 ** (1 / most):
@@ -80,77 +90,96 @@ class Transfers(NamedTuple):
         """Return a number of samples that shows the first row's whole response."""
         settled = self.settling(_LONGEST_HORIZON)
         if settled is None:  # it grows, or integrates
-            return self.delay + _UNSETTLED
+            return self.delay + 40
         return min(max(int(1.25 * settled), self.delay + 15), _LONGEST_HORIZON)
 
     def at(self, angles: Array) -> np.ndarray:
         """Return the frequency responses (n_draws, n_angles), at radians per sample."""
-        top, bottom = (_on_unit_circle(polynomials, angles) for polynomials in self[:2])
-        return np.exp(-1j * self.delay * angles) * top / bottom
+        numerators = _on_unit_circle(self.numerators, angles)
+        denominators = _on_unit_circle(self.denominators, angles)
+        return np.exp(-1j * self.delay * angles) * numerators / denominators
 
     def static_gain(self) -> Array:
-        """Return the gains at frequency zero; an integrator's is infinite."""
-        bottom = self.denominators.sum(axis=1)
-        bottom[np.abs(bottom) < _ROUNDING * np.abs(self.denominators).sum(axis=1)] = 0
+        """Return the gains B(1)/F(1) at frequency zero; an integrator's is infinite."""
+        at_one = self.denominators.sum(axis=1)
+        rounding_error = 4e-16 * np.abs(self.denominators).sum(axis=1)
+        at_one[np.abs(at_one) < rounding_error] = 0
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.numerators.sum(axis=1) / bottom
+            return self.numerators.sum(axis=1) / at_one
 
     def final_slope(self) -> Array:
-        """Return the slopes that the step responses end on, which only an integrator gives."""
-        rest = self.denominators.cumsum(axis=1)[:, :-1].sum(axis=1)
+        """Return the slopes that the step responses end on, which are zero without an integrator.
+
+        If F = (1 − q⁻¹) R, the slope is B(1)/R(1).
+        """
+        without_integrator = self.denominators.cumsum(axis=1)[:, :-1]
+        at_one = without_integrator.sum(axis=1)
         integrates = np.isinf(self.static_gain())
-        return np.divide(self.numerators.sum(axis=1), rest, np.zeros(len(rest)), where=integrates)
+        slopes = np.zeros(len(at_one))
+        return np.divide(self.numerators.sum(axis=1), at_one, out=slopes, where=integrates)
 
     @np.errstate(divide="ignore", invalid="ignore")  # an integrator's is infinite
     def peak_gain(self) -> Array:
-        """Return the largest gains over frequency, zooming in from a grid."""
+        """Return each row's largest gain over frequency.
+
+        The peak is found on a grid that includes the angles of the poles. Five finer grids follow,
+        each around the best point of the last.
+        """
         resonances = np.abs(np.angle(roots(self.denominators.mean(axis=0))))
         grid = np.unique(
             [0, *np.geomspace(1e-4, 0.1, 60), *np.linspace(0.1, np.pi, 150), *resonances]
         )
         best = np.abs(self.at(grid)).argmax(axis=1)
-        low, high = grid[np.maximum(best - 1, 0)], grid[np.minimum(best + 1, len(grid) - 1)]
+        low = grid[np.maximum(best - 1, 0)]
+        high = grid[np.minimum(best + 1, len(grid) - 1)]
         for _ in range(5):
-            angles = np.linspace(low, high, 9)
-            top, bottom = (
-                np.polynomial.polynomial.polyval(np.exp(-1j * angles), p.T, tensor=False)
-                for p in self[:2]
-            )
-            gains = np.abs(top / bottom)
-            centre, step = angles[gains.argmax(axis=0), np.arange(len(best))], (high - low) / 8
-            low, high = centre - step, centre + step
+            angles = np.linspace(low, high, 9)  # (9, n_draws): each row has its own grid
+            q_inverse = np.exp(-1j * angles)
+            numerators = polyval(q_inverse, self.numerators.T, tensor=False)
+            denominators = polyval(q_inverse, self.denominators.T, tensor=False)
+            gains = np.abs(numerators / denominators)
+            centre = angles[gains.argmax(axis=0), np.arange(len(best))]
+            spacing = (high - low) / 8
+            low, high = centre - spacing, centre + spacing
         return np.where(np.isinf(self.static_gain()), np.inf, gains.max(axis=0))
 
     def poles(self) -> np.ndarray:
-        """Return the poles (n_draws, n), without those at the origin that a delay adds."""
+        """Return the poles (n_draws, n), slowest first, without those that a delay adds."""
         return _sorted_roots(self.denominators)
 
     def zeros(self) -> np.ndarray:
-        """Return the zeros (n_draws, n) of the numerators, each from its own delay on."""
-        rows = [np.trim_zeros(row, "f") if row.any() else row[:1] + 1 for row in self.numerators]
-        size = max(len(np.trim_zeros(row, "b")) for row in rows) if len(rows) > 1 else len(rows[0])
+        """Return the zeros (n_draws, n), largest first.
+
+        Leading coefficients that vanish are a delay, and give no zero. A row with fewer zeros than
+        the others is filled up with zeros at the origin.
+        """
+        rows = [np.trim_zeros(row, "f") if row.any() else np.ones(1) for row in self.numerators]
+        if len(rows) == 1:
+            return _sorted_roots(np.array(rows))
+        size = max(len(np.trim_zeros(row, "b")) for row in rows)
         return _sorted_roots(np.array([np.append(row, np.zeros(size))[:size] for row in rows]))
 
 
 def stacked(batches: Sequence[Transfers]) -> Transfers:
     """Put batches of any orders and delays into one."""
     delay = min(batch.delay for batch in batches)
-    tops = [np.pad(b.numerators, [(0, 0), (b.delay - delay, 0)]) for b in batches]
+    numerators = [np.pad(batch.numerators, [(0, 0), (batch.delay - delay, 0)]) for batch in batches]
+    denominators = [batch.denominators for batch in batches]
 
-    def padded(parts: list[Array]) -> Array:
+    def joined(parts: list[Array]) -> Array:
         width = max(part.shape[1] for part in parts)
         return np.vstack([np.pad(part, [(0, 0), (0, width - part.shape[1])]) for part in parts])
 
-    return Transfers(padded(tops), padded([batch.denominators for batch in batches]), delay)
+    return Transfers(joined(numerators), joined(denominators), delay)
 
 
 def monic(tails: Array) -> Array:
-    """Put a one before each row."""
+    """Return the polynomials (1, f1, ..., fn) for rows (f1, ..., fn)."""
     return np.column_stack([np.ones(len(tails)), tails])
 
 
 def product(first: Array, second: Array) -> Array:
-    """Multiply two polynomials in each row."""
+    """Multiply the polynomial in each row of ``first`` by that in the same row of ``second``."""
     size = first.shape[1]
     total = np.zeros((len(first), size + second.shape[1] - 1), np.result_type(first, second))
     for power, column in enumerate(second.T):
@@ -166,5 +195,6 @@ def _on_unit_circle(polynomials: Array, angles: Array) -> np.ndarray:
 
 
 def _sorted_roots(polynomials: Array) -> np.ndarray:
+    """Return each row's roots by falling modulus, with the upper one of a complex pair first."""
     found = np.array([roots(p / p[0]) for p in polynomials])
     return np.take_along_axis(found, np.lexsort((-found.imag, -np.abs(found))), axis=1)

@@ -8,70 +8,94 @@ from scipy.signal import ss2tf
 
 from bayes_netid.core.arrays import Array
 
-TAYLOR_TERMS = 13  # for a matrix of norm below a half
+#: The terms of the exponential's series. For a matrix of norm below a half, the first term that is
+#: left out is under 0.5¹⁴/14! = 7e-16.
+TAYLOR_TERMS = 13
 
 
 def discretized(
     numerators: Array, denominators: Array, fractions: Array, integrator: bool
 ) -> tuple[Array, Array]:
-    """Return B (m, n + 1) and F (m, n + 1) for m strictly proper systems of order n.
+    """Return B (m, n + 1) and F (m, n + 1) for m strictly proper systems N(s)/D(s) of order n.
 
     The polynomials come in rising powers of s, without the ``integrator`` if there is one. Each
-    system's input arrives a ``fraction`` of a sample late, and B begins at q⁻¹. Every operation is
-    analytic, so a complex step gives exact derivatives; and no eigenvalue is needed, so repeated
-    poles are no special case.
-    """
-    whole = np.pad(denominators, [(0, 0), (int(integrator), 0)])
-    m, n = whole.shape[0], whole.shape[1] - 1
-    # The state is v and its derivatives, where D(s) v is the input; the last entry is that input.
-    generator = np.tile(np.eye(n + 1, k=1, dtype=np.result_type(whole, fractions)), (m, 1, 1))
-    generator[:, n - 1, :n] = -whole[:, :n] / whole[:, n:]
-    step, first = exponential(np.array([generator, generator * (1 - fractions)[:, None, None]]))
-    reading = np.pad(numerators, [(0, 0), (0, n + 1 - numerators.shape[1])]) / whole[:, n:]
+    system's input arrives a ``fraction`` of a sample late, and B begins at q⁻¹.
 
-    f = _characteristic(step[:, int(integrator) : n, int(integrator) : n])
-    if integrator:
+    F is the characteristic polynomial of the transition over one sample, and B is F times the
+    response to a held unit pulse. Every operation is analytic, so a complex step gives exact
+    derivatives; and no eigenvalue is needed, so repeated poles are no special case.
+    """
+    n_integrators = 1 if integrator else 0
+    denominators = np.pad(denominators, [(0, 0), (n_integrators, 0)])
+    m = len(denominators)
+    n = denominators.shape[1] - 1
+    leading = denominators[:, n:]
+
+    # The state x holds v and its first n − 1 derivatives, where D(s) v / leading is the input, and
+    # then the held input itself. So dx/dt = generator x, and the output is readout · x.
+    dtype = np.result_type(denominators, fractions)
+    generator = np.tile(np.eye(n + 1, k=1, dtype=dtype), (m, 1, 1))
+    generator[:, n - 1, :n] = -denominators[:, :n] / leading
+    readout = np.pad(numerators, [(0, 0), (0, n + 1 - numerators.shape[1])]) / leading
+    until_first_sample = generator * (1 - fractions)[:, None, None]
+    transition, first_transition = exponential(np.array([generator, until_first_sample]))
+
+    f = _characteristic_polynomials(transition[:, n_integrators:n, n_integrators:n])
+    if integrator:  # times 1 − q⁻¹, which keeps that pole exact
         f = np.diff(f, prepend=0, append=0)
-    states = [first[:, :, n]]
+
+    states = [first_transition[:, :, n]]  # after a unit step
     for _ in range(n):
-        states.append((step @ states[-1][..., None])[..., 0])
-    pulse = np.diff((np.array(states) * reading).sum(axis=2).T, prepend=0)
-    return np.array([(f[:, : k + 1] * pulse[:, k::-1]).sum(axis=1) for k in range(n + 1)]).T, f
+        states.append((transition @ states[-1][..., None])[..., 0])
+    step_response = (np.array(states) * readout).sum(axis=2).T
+    pulse_response = np.diff(step_response, prepend=0)
+    b = [(f[:, : k + 1] * pulse_response[:, k::-1]).sum(axis=1) for k in range(n + 1)]
+    return np.array(b).T, f
 
 
 def continuous(b: Array, f: Array) -> tuple[Array, Array]:
-    """Return the system, in falling powers of s, whose samples are B/F with B from q⁰ on.
+    """Return N(s) and D(s), in falling powers, whose samples are B/F with B from q⁰ on.
 
-    B may be no longer than F, and no pole may be zero or negative.
+    B may be no longer than F, and no pole may be zero or negative. In controllable canonical form,
+    with the held input as a last state, the matrix logarithm of the transition holds the
+    continuous system's A and B.
     """
-    n, b = len(f) - 1, np.pad(b, (0, len(f) - len(b)))
-    if not n:
+    n = len(f) - 1
+    b = np.pad(b, (0, len(f) - len(b)))
+    if n == 0:
         return b, f
-    step = np.eye(n + 1, k=1)
-    step[n - 1, :n], step[n, n] = -f[:0:-1], 1
-    generator = logm(step).real
-    reading = (b - b[0] * f)[:0:-1]
-    numerator, denominator = ss2tf(generator[:n, :n], generator[:n, n:], reading[None], b[0])
+    transition = np.eye(n + 1, k=1)
+    transition[n - 1, :n] = -f[1:][::-1]
+    transition[n, n] = 1
+    generator = logm(transition).real
+    feedthrough = b[0]
+    readout = (b - feedthrough * f)[1:][::-1]
+    numerator, denominator = ss2tf(generator[:n, :n], generator[:n, n:], readout[None], feedthrough)
     return numerator[0], denominator
 
 
 def exponential(matrices: Array) -> Array:
-    """Return the exponential of a stack of small matrices, all at once, unlike SciPy's."""
-    squarings = max(math.ceil(math.log2(np.abs(matrices).sum(axis=-1).max() + 1e-9)) + 1, 0)
-    small, identity = matrices / 2**squarings, np.eye(matrices.shape[-1])
+    """Return the exponential of a stack of small matrices, all at once, unlike SciPy's.
+
+    It works by scaling and squaring: exp(A) = exp(A/2ᵏ)^(2ᵏ), with a Taylor series for the latter.
+    """
+    norm = np.abs(matrices).sum(axis=-1).max()
+    squarings = max(math.ceil(math.log2(norm + 1e-9)) + 1, 0)
+    small = matrices / 2**squarings
     # The excess over the identity, which squaring would round away for the slow modes.
     excess = small / TAYLOR_TERMS
     for k in range(TAYLOR_TERMS - 1, 0, -1):
         excess = (small + small @ excess) / k
     for _ in range(squarings):
         excess = 2 * excess + excess @ excess
-    return identity + excess
+    return np.eye(matrices.shape[-1]) + excess
 
 
-def _characteristic(matrices: Array) -> Array:
-    """Return the characteristic polynomials, by Faddeev and LeVerrier."""
+def _characteristic_polynomials(matrices: Array) -> Array:
+    """Return det(I − A q⁻¹) for a stack (m, n, n), as (m, n + 1), by Faddeev and LeVerrier."""
     size = matrices.shape[1]
-    coefficients, product = [np.ones(len(matrices))], matrices
+    coefficients = [np.ones(len(matrices))]
+    product = matrices
     for k in range(1, size + 1):
         coefficients.append(-np.trace(product, axis1=1, axis2=2) / k)
         product = matrices @ (product + coefficients[-1][:, None, None] * np.eye(size))

@@ -7,6 +7,7 @@ ways, by maximizing over everything but the distance along that axis.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,20 +21,31 @@ from bayes_netid.core.uncertainty.laplace import Gaussian
 from bayes_netid.core.uncertainty.rounding import rounding_excess
 from bayes_netid.core.uncertainty.sandwich import moving_excess
 
-#: In standard errors: where the axis is probed, and where the ridge is looked at.
-_PROBE, _STATIONS = 2.5, (1.5, 3.0, 5.0, 8.0, 13.0, 20.0)
-_GAUSSIAN = (0.7, 1.6)  # the range of the probed fall, relative to a Gaussian's
-_END = 2.5  # the ridge is left once it has fallen as a Gaussian does at this distance
-_LEAST = 1.645  # a point that has fallen less counts as the end of a 90% interval
-_STEPS = 6
-_ELONGATED = 12.0  # the longest axis over the shortest, below which there is no ridge
+#: The end of a Gaussian's 90% interval, in standard errors.
+_Z_90 = 1.645
+#: A ridge is looked for only if the Gaussian's longest axis is this many times its shortest, with
+#: each entry of θ in its own standard errors. A lower limit spends more E-steps on ordinary fits.
+_ELONGATED = 12.0
+#: The standard errors out to which the Gaussian must hold: a little beyond the usual intervals.
+_REACH = 2.5
+#: The distances along the axis at which a ridge is measured, in standard errors. Each costs a
+#: climb, so they grow by a factor of 1.5 to 2.
+_STATIONS = (1.5, 3.0, 5.0, 8.0, 13.0, 20.0)
+#: The precision of the penalty that holds a climb at its station, to a tenth of a standard error.
 _STIFFNESS = 100.0
 
 
 class Uncertainty(NamedTuple):
-    """The ``covariance`` of the leading coordinates, and by what factor a ridge widened it.
+    """The errors of an estimate.
 
-    ``rounding`` is the part of it that is owed to a coarse sensor.
+    Attributes
+    ----------
+    covariance : (n_leading, n_leading)
+        That of the leading coordinates.
+    widening
+        The factor by which a ridge stretched its longest axis; one if there is no ridge.
+    rounding : (n_leading, n_leading)
+        The part of the covariance that is owed to a coarse sensor.
     """
 
     covariance: Array
@@ -42,7 +54,7 @@ class Uncertainty(NamedTuple):
 
 
 def degrees_of_freedom(problem: Problem) -> int:
-    """Return those of Student's t, which the errors of θ follow since σ̄² is estimated."""
+    """Return the degrees of freedom of θ's errors, which follow Student's t as σ̄² is estimated."""
     return max(problem.n_samples - problem.n_theta - problem.n_experiments, 3)
 
 
@@ -51,77 +63,118 @@ def uncertainty(
 ) -> Uncertainty:
     """Return the error covariance at the optimum that a Laplace approximation belongs to.
 
-    It includes any covariance of θ ``between_structures``. Without ``ridges`` the check for a ridge
-    is left to the caller.
+    It is the sum of the Gaussian's covariance, widened for Student's t, and of whichever of these
+    apply: the stretch along a ridge, the covariance of θ ``between_structures``, and the terms for
+    coloured residuals or a coarse sensor. Without ``ridges`` the check for a ridge is left out.
     """
-    optimum, quadratic = gaussian.posterior.optimum, gaussian.posterior.prior.quadratic
-    n, leading = optimum.problem.n_theta, optimum.problem.n_leading
-    root, widening = gaussian.root[:leading], 1.0
-    # Student's t for an estimated σ̄², as the Gaussian with the same 90% interval.
-    freedom = degrees_of_freedom(optimum.problem)
-    covariance = root @ root.T * (stdtrit(freedom, 0.95) / _LEAST) ** 2
-    if n:
-        spreads = np.linalg.norm(root[:n], axis=1)
-        _, lengths, (direction, *_) = np.linalg.svd(
-            root[:n] / spreads[:, None], full_matrices=False
-        )
-        axis = gaussian.root @ direction
-        is_round = lengths[0] < _ELONGATED * lengths[-1]
-        if ridges and not (gaussian.is_peak and (is_round or _falls_as_a_gaussian(gaussian, axis))):
-            gauge = np.linalg.solve(root.T, direction)  # measures the distance along the axis
-            for side in (1, -1):
-                for point, fall in _ridge(gaussian, side * axis, side * gauge):
-                    reach = np.abs(point - gaussian.mode.point)[:n] / spreads
-                    widening = max(widening, reach.max() / max(fall, _LEAST))
-            covariance += (widening**2 - 1) * np.outer(axis[:leading], axis[:leading])
-    further, moving = np.zeros_like(covariance), optimum.problem.moving
+    optimum = gaussian.posterior.optimum
+    problem = optimum.problem
+    n = problem.n_theta
+    root = gaussian.root[: problem.n_leading]
+    # Student's t, as the Gaussian with the same 90% interval.
+    covariance = root @ root.T * (stdtrit(degrees_of_freedom(problem), 0.95) / _Z_90) ** 2
+
+    widening = 1.0
+    if n and ridges:
+        axis, widening = _longest_axis_and_widening(gaussian)
+        covariance += (widening**2 - 1) * np.outer(axis, axis)
+
+    further = np.zeros_like(covariance)
+    rounding = np.zeros_like(covariance)
     if between_structures is not None:
         further[:n, :n] = between_structures
-    if optimum.problem.noise.is_nominal and len(moving):
-        further[np.ix_(moving, moving)] += moving_excess(optimum)
-    rounding = np.zeros_like(covariance)
-    if len(moving) and not optimum.problem.noise.is_nominal:
-        rounding[np.ix_(moving, moving)] = rounding_excess(optimum)
-    if quadratic and n:  # these are errors of the evidence, which has only its share
-        share = np.eye(leading)
+    if len(problem.moving):
+        moving = np.ix_(problem.moving, problem.moving)
+        if problem.noise.is_nominal:
+            further[moving] += moving_excess(optimum)
+        else:
+            rounding[moving] = rounding_excess(optimum)
+
+    # Those terms are errors of the evidence's peak. Under a further prior of precision P, the
+    # estimate follows that peak only by the share I − covariance · P.
+    quadratic = gaussian.posterior.prior.quadratic
+    if quadratic and n:
+        share = np.eye(problem.n_leading)
         share[:n, :n] -= root[:n] @ root[:n].T @ quadratic.precision[:n, :n]
-        further, rounding = (share @ part @ share.T for part in (further, rounding))
+        further = share @ further @ share.T
+        rounding = share @ rounding @ share.T
     return Uncertainty(covariance + further + rounding, widening, rounding)
 
 
+def _longest_axis_and_widening(gaussian: Gaussian) -> tuple[Array, float]:
+    """Return one standard error along the longest axis (n_leading,), and how far to stretch it.
+
+    A point on the ridge lies some standard errors from the mode, and the log posterior has fallen
+    there as a Gaussian's does at some smaller distance. The stretch is the largest such ratio.
+    """
+    problem = gaussian.mode.problem
+    n = problem.n_theta
+    root = gaussian.root[: problem.n_leading]
+    standard_errors = np.linalg.norm(root[:n], axis=1)
+    _, lengths, directions = np.linalg.svd(root[:n] / standard_errors[:, None], full_matrices=False)
+    axis = gaussian.root @ directions[0]
+
+    is_round = lengths[0] < _ELONGATED * lengths[-1]
+    has_no_ridge = gaussian.is_peak and (is_round or _falls_as_a_gaussian(gaussian, axis))
+    widening = 1.0
+    if not has_no_ridge:
+        ruler = np.pad(np.linalg.solve(root.T, directions[0]), (0, len(axis) - len(root)))
+        for side in (1, -1):
+            for point, gaussian_distance in _follow_ridge(gaussian, side * axis, side * ruler):
+                distances = np.abs(point - gaussian.mode.point)[:n] / standard_errors
+                # A point that has hardly fallen counts as the end of a 90% interval.
+                widening = max(widening, distances.max() / max(gaussian_distance, _Z_90))
+    return axis[: problem.n_leading], widening
+
+
 def _falls_as_a_gaussian(gaussian: Gaussian, axis: Array) -> bool:
-    posterior, mode = gaussian.posterior, gaussian.mode
+    """Whether the log posterior falls by about a Gaussian's z²/2 on both sides, at z = `_REACH`."""
+    mode = gaussian.mode
+    prior = gaussian.posterior.prior
     evidence = Evidence(mode.problem, ROUGH, slopes=False)
-    top = mode.value + posterior.prior.log_density(mode.point)
+    top = mode.value + prior.log_density(mode.point)
     for side in (1, -1):
-        point = mode.problem.box.clip(mode.point + side * _PROBE * axis)
-        fall = top - evidence(point).value - posterior.prior.log_density(point)
-        if not _GAUSSIAN[0] < fall / (_PROBE**2 / 2) < _GAUSSIAN[1]:
+        point = mode.problem.box.clip(mode.point + side * _REACH * axis)
+        fall = top - evidence(point).value - prior.log_density(point)
+        if not 0.7 < fall / (_REACH**2 / 2) < 1.6:
             return False
     return True
 
 
-def _ridge(gaussian: Gaussian, axis: Array, gauge: Array) -> Iterator[tuple[Array, float]]:
-    """Yield points on one side of the ridge, each with the Gaussian distance that falls as far."""
-    posterior, mode = gaussian.posterior, gaussian.mode
-    gauge, box = np.pad(gauge, (0, len(axis) - len(gauge))), mode.problem.box
+def _follow_ridge(gaussian: Gaussian, axis: Array, ruler: Array) -> Iterator[tuple[Array, float]]:
+    """Yield the highest point at each of the `_STATIONS`, until the ridge has fallen far enough.
+
+    With each point comes √(2 · fall), the distance at which a Gaussian's log density has fallen as
+    far. ruler · (point − mode) measures how many times ``axis`` a point lies from the mode.
+    """
+    posterior = gaussian.posterior
+    mode = gaussian.mode
+    box = mode.problem.box
     top = mode.value + posterior.prior.log_density(mode.point)
-    point, heading, reached = mode.point, axis, 0.0
+
+    def held_at(station: float, point: Array) -> Probe:
+        free = posterior(point)
+        miss = float(ruler @ (point - mode.point)) - station
+        return Probe(
+            point,
+            value=free.value - _STIFFNESS * miss**2 / 2,
+            gradient=free.gradient - _STIFFNESS * miss * ruler,
+            information=free.information + _STIFFNESS * np.outer(ruler, ruler),
+        )
+
+    last_point = mode.point
+    last_station = 0.0
+    heading = axis
     for station in _STATIONS:
-
-        def constrained(trial: Array, station: float = station) -> Probe:
-            free, off = posterior(trial), float(gauge @ (trial - mode.point)) - station
-            gradient = free.gradient - _STIFFNESS * off * gauge
-            information = free.information + _STIFFNESS * np.outer(gauge, gauge)
-            return Probe(trial, free.value - _STIFFNESS * off**2 / 2, gradient, information)
-
-        start = box.clip(point + (station - reached) * heading)
+        start = box.clip(last_point + (station - last_station) * heading)
         if not math.isfinite(posterior(start).value):
             return
-        found = improve(constrained, start, box, _STEPS, tol=0.1)
-        fall = math.sqrt(2 * max(top - posterior(found).value, 0))
-        posterior.visited.clear()
-        yield found, fall
-        if fall > _END:
+        point = improve(partial(held_at, station), start, box, steps=6, tol=0.1)
+        gaussian_distance = math.sqrt(2 * max(top - posterior(point).value, 0))
+        posterior.forget()
+        yield point, gaussian_distance
+        if gaussian_distance > _REACH:
             return
-        point, heading, reached = found, (found - point) / (station - reached), station
+        heading = (point - last_point) / (station - last_station)
+        last_point = point
+        last_station = station

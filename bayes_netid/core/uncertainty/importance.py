@@ -22,25 +22,29 @@ from bayes_netid.core.uncertainty.laplace import Gaussian, inverse_root, positiv
 from bayes_netid.core.uncertainty.power_sums import PowerSums, WeightedDraws
 from bayes_netid.core.uncertainty.prior import Prior
 
-_ROUNDS, _BATCH = 8, 64  # a round has two batches
-_ENOUGH = 100  # independent draws; evenly spread ones are worth more
-_FREEDOM = 5
-_FEW_POLES = 2
-_COPIES = 4  # of a draw, each with errors of its own in any curves
-_GAUSSIAN = 0.25  # the spread of log(evidence / Gaussian) below which the Gaussian will do
-_PROBE = 2.0  # standard errors
-_HOPELESS = 1e6  # a fall in log evidence
-_LEAST_WORTH = 25  # in draws: a proposal is fitted to weights that are flattened to this
+#: The draws from one proposal, and the most rounds of two proposals each. Every draw costs an
+#: E-step. Sobol's sequence needs a power of two.
+_BATCH, _MOST_ROUNDS = 64, 8
+#: The effective number of draws at which sampling stops. Evenly spread ones are worth more.
+_ENOUGH_DRAWS = 100
+#: Weights are flattened until they leave this effective number of draws. Fewer could not give the
+#: next proposal its covariance, and more would bias the weights further.
+_FEWEST_DRAWS = 25
+#: The degrees of freedom of the proposals, whose tails should be heavier than the posterior's.
+_PROPOSAL_FREEDOM = 5
+#: How often a draw is repeated when Gaussian errors are added to it, which costs no E-step.
+_COPIES = 4
 
 
 def is_sampled(problem: Problem) -> bool:
     """Whether this is a process whose errors come from importance sampling.
 
-    Its evidence must be one to trust, with a model of the noise. And few modules may have poles of
-    their own: those follow θ along curves, and the draws' straight lines cost evidence for each.
+    Its evidence must be one to trust, with a model of the noise. And at most two modules may have
+    poles of their own. Those follow θ along curves, where the draws move them along straight lines.
+    That costs evidence for each pole, and the intervals come out too narrow.
     """
     is_process = isinstance(problem.target, PowerSums)
-    return is_process and not problem.noise.is_nominal and problem.n_poles <= _FEW_POLES
+    return is_process and not problem.noise.is_nominal and problem.n_poles <= 2
 
 
 def importance_sample(
@@ -48,163 +52,255 @@ def importance_sample(
 ) -> WeightedDraws | None:
     """Return weighted draws; None unless this is a process that its Gaussian does not describe.
 
-    The ``prior`` is of the usual coordinates.
+    The ``gaussian`` and the ``errors`` are in `PowerSums`, and the ``prior`` is of the usual
+    coordinates. The draws are the same at every call.
     """
-    covariance = errors.covariance - errors.rounding
-    at, size, n = gaussian.posterior.optimum, len(covariance), gaussian.mode.problem.n_theta
-    if not (is_sampled(at.problem) and isinstance(target := at.problem.target, PowerSums)):
+    problem = gaussian.posterior.optimum.problem
+    if not is_sampled(problem):
         return None
-    target = replace(target, whole=None)
-    evidence = Evidence(replace(at.problem, target=target), ROUGH, slopes=False)
-    rest, centre = (
-        gaussian.mode.point[size:],
-        np.append(at.coordinates.theta, gaussian.mode.point[n:size]),
-    )
-    information = (gaussian.mode.information + gaussian.posterior.prior.precision)[:size, :size]
-    # The hyperparameters stay fixed, so the evidence is flattened by what they would have added.
-    heat = np.clip(np.median(np.linalg.eigvals((covariance @ information)[:n, :n]).real), 1, 2)
-    layout = at.problem.layout
-    has_own_poles = at.problem.modules.poles is Poles.OWN
-    following = np.append(layout.pole, layout.curves) if has_own_poles else layout.curves
-    curves = _Following(centre, information, following)
-    centre, information, size = centre[curves.others], curves.information, len(curves.others)
+    density = _Density(gaussian, errors, prior)
+    if problem.is_long and _passes_for_gaussian(density):  # there each draw is dear
+        return None
+    rng = np.random.default_rng(0)
+    sample = _adaptive_sample(density, rng)
+    if sample is None:
+        return None
 
-    least_noise = at.problem.box.lower[n]
+    draws, weights = sample
+    draws, weights = density.followers.with_draws(draws, weights, rng)
+    target = density.target
+    if errors.rounding.any():
+        draws, weights = _with_rounding_errors(draws, weights, errors.rounding, target, rng)
+    draws[:, : target.size] = target.times(target.usual(draws[:, : target.size]))
+    return WeightedDraws(draws, weights)
 
-    def log_densities(drawn: Array) -> Array:
-        drawn = curves.added(drawn)
-        thetas, values = target.usual(drawn[:, :n]), np.full(len(drawn), -np.inf)
-        if prior.quadratic:  # the user's priors tell the time constants apart
-            thetas = np.array([target.ordered_like(t, prior.quadratic.centre) for t in thetas])
-        points, usual = (
-            np.hstack([t, drawn[:, n:], np.tile(rest, (len(t), 1))]) for t in (drawn[:, :n], thetas)
-        )
-        if len(
-            allowed := np.flatnonzero([p[n] >= least_noise and _is_tame(target, p) for p in usual])
-        ):
-            target.remember(drawn[allowed, :n])
-            values[allowed] = target.log_jacobian(drawn[allowed, :n]) + [
-                evidence(points[k]).value / heat + prior.log_density(usual[k]) for k in allowed
-            ]
+
+class _Density:
+    """The log posterior of the sampled coordinates: the leading ones, less the ``followers``.
+
+    θ is in `PowerSums`. The hyperparameters stay at their mode, which would make the posterior too
+    narrow. So the log evidence is divided by a temperature: the median factor by which the full
+    covariance of θ exceeds that for fixed hyperparameters, but from 1 to 2.
+
+    Attributes
+    ----------
+    centre, covariance
+        The Gaussian approximation of this density.
+    """
+
+    def __init__(self, gaussian: Gaussian, errors: Uncertainty, prior: Prior) -> None:
+        optimum = gaussian.posterior.optimum
+        problem = optimum.problem
+        n = problem.n_theta
+        leading = slice(problem.n_leading)
+        assert isinstance(problem.target, PowerSums)
+        self.target = replace(problem.target, whole=None)  # with its corners as they are
+        self._evidence = Evidence(replace(problem, target=self.target), ROUGH, slopes=False)
+        self._prior = prior
+        self._hyperparameters = gaussian.mode.point[problem.n_leading :]
+        self._least_log_noise = problem.box.lower[n]
+
+        information = gaussian.mode.information + gaussian.posterior.prior.precision
+        information = information[leading, leading]
+        ratios = ((errors.covariance - errors.rounding) @ information)[:n, :n]
+        self._temperature = np.clip(np.median(np.linalg.eigvals(ratios).real), 1, 2)
+
+        following = problem.layout.curves
+        if problem.modules.poles is Poles.OWN:
+            following = np.append(problem.layout.pole, following)
+        centre = np.append(optimum.coordinates.theta, gaussian.mode.point[n : problem.n_leading])
+        self.followers = _Followers(centre, information, following)
+        self.centre = centre[self.followers.sampled]
+        root = inverse_root(self.followers.sampled_information)
+        self.covariance = self._temperature * root @ root.T
+
+    def __call__(self, draws: Array) -> Array:
+        """Return the log density of each row, which is −∞ where the model does not allow it."""
+        target = self.target
+        n = target.size
+        hyperparameters = np.tile(self._hyperparameters, (len(draws), 1))
+        points = np.hstack([self.followers.with_means(draws), hyperparameters])
+        usual_points = points.copy()
+        usual_points[:, :n] = target.usual(points[:, :n])
+        if self._prior.quadratic:  # the user's priors tell the time constants apart
+            for point in usual_points:
+                point[:n] = target.ordered_like(point[:n], self._prior.quadratic.centre)
+
+        values = np.full(len(draws), -np.inf)
+        allowed = np.flatnonzero([self._allows(point) for point in usual_points])
+        if len(allowed):
+            target.remember(points[allowed, :n])
+            log_evidence = np.array([self._evidence(points[k]).value for k in allowed])
+            log_prior = np.array([self._prior.log_density(usual_points[k]) for k in allowed])
+            values[allowed] = log_evidence / self._temperature + log_prior
+            values[allowed] += target.log_jacobian(points[allowed, :n])
         return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
 
-    rng, narrow = np.random.default_rng(0), inverse_root(information)
-    first, trades = heat * narrow @ narrow.T, np.pad(target.trades(centre[:n]), (0, size - n))
-    if at.problem.is_long:  # each draw is dear, and a few probes mostly settle the matter
-        offsets = _PROBE * np.vstack(
-            [0 * centre, axes := (first / np.sqrt(first.diagonal())).T[:n], -axes]
+    def _allows(self, usual_point: Array) -> bool:
+        """Whether σ̄² is above its floor, and the evidence can be computed at this point."""
+        theta, others = np.split(usual_point, [self.target.size])
+        log_noise = others[0]
+        return bool(
+            log_noise >= self._least_log_noise
+            and np.isfinite(theta).all()
+            and np.abs(others).max() < OVERFLOWING
+            and self.target.is_possible(theta)
         )
-        values = log_densities(centre + offsets)
-        if np.isfinite(values).all() and _is_gaussian(offsets, values, softmax(0 * values), first):
-            return None
-    proposals = [_Student(centre, 2 * first), _Student(centre, 2 * first + trades)]
-    draws, values, fresh, weights = np.empty((0, size)), np.empty(0), proposals, None
-    for count in range(_ROUNDS):
-        drawn = np.vstack([q.draw(rng) for q in fresh])
-        with np.errstate(all="ignore"):
-            found = log_densities(drawn)
-        draws, values = (
-            np.vstack([draws, drawn[found > -np.inf]]),
-            np.append(values, found[found > -np.inf]),
-        )
-        if (values > values.max(initial=-np.inf) - _HOPELESS).sum() < 2 * _LEAST_WORTH:
-            proposals = [*proposals, *fresh]
-            continue
-        logs = values - logsumexp([q.logpdf(draws) for q in proposals], axis=0)
-        if not count and _is_gaussian(draws - centre, values, softmax(logs), first):
-            return None
-        weights = _flattened(logs)
-        if weights @ weights < 1 / _ENOUGH:
-            break
-        spread = np.cov(draws.T, aweights=weights)
-        fresh = [_Student(weights @ draws, spread + first / 20)] * 2
-        proposals = [*proposals, *fresh]
-    if weights is None:
-        return None
-    draws, weights = curves.drawn(draws[: len(weights)], weights, rng)
-    if errors.rounding.any():
-        draws = np.repeat(draws, 4, axis=0)
-        draws += rng.standard_normal(draws.shape) @ positive_root(errors.rounding).T
-        is_allowed = np.isfinite(target.usual(draws[:, :n])).all(axis=1)
-        draws, weights = draws[is_allowed], np.repeat(weights, 4)[is_allowed]
-        weights /= weights.sum()
-    return WeightedDraws(
-        np.hstack([target.times(target.usual(draws[:, :n])), draws[:, n:]]), weights
-    )
 
 
-class _Following:
-    """The Gaussian of the coordinates at some ``places``, given the ``others``.
+class _Followers:
+    """The coordinates at some ``places`` of a Gaussian, given all the others.
 
-    ``information`` is that of the others, once these are integrated out.
+    Attributes
+    ----------
+    sampled
+        The places of those others.
+    sampled_information
+        Their precision, once the followers are integrated out.
     """
 
     def __init__(self, centre: Array, information: Array, places: Indices) -> None:
-        self._centre, self._places = centre, places
-        self.others = others = np.delete(np.arange(len(centre)), places)
+        self._centre = centre
+        self._places = places
+        self.sampled = np.delete(np.arange(len(centre)), places)
         self._root = inverse_root(information[np.ix_(places, places)])
-        coupling = self._root.T @ information[np.ix_(places, others)]
+        coupling = self._root.T @ information[np.ix_(places, self.sampled)]
         self._slopes = -self._root @ coupling
-        self.information = information[np.ix_(others, others)] - coupling.T @ coupling
+        own_information = information[np.ix_(self.sampled, self.sampled)]
+        self.sampled_information = own_information - coupling.T @ coupling
 
-    def added(self, draws: Array) -> Array:
-        """Complete rows of the others by the conditional means."""
-        whole, centre = np.empty((len(draws), len(self._centre))), self._centre
-        whole[:, self.others] = draws
-        whole[:, self._places] = (
-            centre[self._places] + (draws - centre[self.others]) @ self._slopes.T
-        )
-        return whole
+    def with_means(self, draws: Array) -> Array:
+        """Complete rows of the sampled coordinates by the followers' conditional means."""
+        offsets = draws - self._centre[self.sampled]
+        complete = np.empty((len(draws), len(self._centre)))
+        complete[:, self.sampled] = draws
+        complete[:, self._places] = self._centre[self._places] + offsets @ self._slopes.T
+        return complete
 
-    def drawn(self, draws: Array, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Complete weighted rows by several draws for each."""
+    def with_draws(
+        self, draws: Array, weights: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Complete each weighted row by several draws of the followers, which share its weight."""
         if not len(self._places):
             return draws, weights
-        whole = np.repeat(self.added(draws), _COPIES, axis=0)
-        whole[:, self._places] += rng.standard_normal((len(whole), len(self._root))) @ self._root.T
-        return whole, np.repeat(weights, _COPIES) / _COPIES
+        complete = np.repeat(self.with_means(draws), _COPIES, axis=0)
+        shocks = rng.standard_normal((len(complete), len(self._places)))
+        complete[:, self._places] += shocks @ self._root.T
+        return complete, np.repeat(weights, _COPIES) / _COPIES
 
 
-class _Student:
-    """Student's t, for entries of very different sizes."""
+class _Proposal:
+    """A multivariate Student's t with this scale matrix, for entries of very different sizes."""
 
-    def __init__(self, centre: Array, covariance: Array) -> None:
-        size = np.sqrt(covariance.diagonal())
-        unit = covariance / np.outer(size, size) + 1e-14 * np.eye(len(size))
-        self._centre, self._root = centre, size[:, None] * np.linalg.cholesky(unit)
-        self._plain = multivariate_t(np.zeros(len(size)), df=_FREEDOM)
+    def __init__(self, centre: Array, scale: Array) -> None:
+        size = np.sqrt(scale.diagonal())
+        correlation = scale / np.outer(size, size) + 1e-14 * np.eye(len(size))
+        self._centre = centre
+        self._root = size[:, None] * np.linalg.cholesky(correlation)
+        self._standard = multivariate_t(np.zeros(len(size)), df=_PROPOSAL_FREEDOM)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Return a batch that is spread more evenly than by chance."""
-        even = qmc.Sobol(len(self._root) + 1, seed=rng).random(_BATCH).clip(1e-9, 1 - 1e-9)
-        plain = ndtri(even[:, 1:]) * np.sqrt(_FREEDOM / chdtri(_FREEDOM, even[:, :1]))
-        return self._centre + plain @ self._root.T
+        """Return a batch from Sobol's sequence, which is spread more evenly than by chance."""
+        uniform = qmc.Sobol(len(self._root) + 1, seed=rng).random(_BATCH).clip(1e-9, 1 - 1e-9)
+        chi_squared = chdtri(_PROPOSAL_FREEDOM, uniform[:, :1])
+        standard = ndtri(uniform[:, 1:]) * np.sqrt(_PROPOSAL_FREEDOM / chi_squared)
+        return self._centre + standard @ self._root.T
 
     def logpdf(self, points: Array) -> Array:
-        plain = np.linalg.solve(self._root, (points - self._centre).T).T
-        return self._plain.logpdf(plain) - np.log(self._root.diagonal()).sum()
+        standard = np.linalg.solve(self._root, (points - self._centre).T).T
+        return self._standard.logpdf(standard) - np.log(self._root.diagonal()).sum()
 
 
-def _is_tame(target: PowerSums, point: Array) -> bool:
-    """Whether the evidence can be computed at a point in the usual coordinates."""
-    theta, others = np.split(point, [target.size])
-    return bool(
-        np.isfinite(theta).all()
-        and np.abs(others).max() < OVERFLOWING
-        and target.is_possible(theta)
-    )
+def _adaptive_sample(density: _Density, rng: np.random.Generator) -> tuple[Array, Array] | None:
+    """Return draws and their weights, by adaptive multiple importance sampling.
+
+    Each round draws two batches, from a proposal with the weighted mean and covariance of all draws
+    so far. A draw's weight is its density over that of the mixture of all proposals. The result is
+    None if the first round shows that the Gaussian will do, or if no round finds the posterior.
+    """
+    centre = density.centre
+    covariance = density.covariance
+    n = density.target.size
+    trade = np.pad(density.target.trade_covariance(centre[:n]), (0, len(centre) - n))
+    current = [_Proposal(centre, 2 * covariance), _Proposal(centre, 2 * covariance + trade)]
+
+    proposals: list[_Proposal] = []
+    draws = np.empty((0, len(centre)))
+    log_densities = np.empty(0)
+    sample = None
+    for round_number in range(_MOST_ROUNDS):
+        proposals += current
+        new_draws = np.vstack([proposal.draw(rng) for proposal in current])
+        with np.errstate(all="ignore"):
+            new_densities = density(new_draws)
+        is_allowed = new_densities > -np.inf
+        draws = np.vstack([draws, new_draws[is_allowed]])
+        log_densities = np.append(log_densities, new_densities[is_allowed])
+        is_usable = log_densities > log_densities.max(initial=-np.inf) - 1e6
+        if is_usable.sum() < 2 * _FEWEST_DRAWS:  # too few to weigh, so draw from the same again
+            continue
+
+        log_mixture = logsumexp([proposal.logpdf(draws) for proposal in proposals], axis=0)
+        log_weights = log_densities - log_mixture
+        if round_number == 0 and _is_gaussian(
+            draws - centre, log_densities, softmax(log_weights), covariance
+        ):
+            return None
+        weights = _flattened(log_weights)
+        sample = (draws, weights)
+        if _effective_size(weights) > _ENOUGH_DRAWS:
+            break
+        # A little of the Gaussian keeps the proposal from collapsing onto a few draws.
+        scale = np.cov(draws.T, aweights=weights) + covariance / 20
+        adapted = _Proposal(weights @ draws, scale)
+        current = [adapted, adapted]
+    return sample
 
 
-def _is_gaussian(offsets: Array, values: Array, weights: Array, covariance: Array) -> bool:
-    misfit = values + ((offsets @ inverse_root(covariance)) ** 2).sum(axis=1) / 2
-    misfit = np.where(weights > 0, misfit, 0)
-    return bool(weights @ (misfit - weights @ misfit) ** 2 < _GAUSSIAN**2)
+def _passes_for_gaussian(density: _Density) -> bool:
+    """Whether the density is Gaussian at two standard errors to either side, in each entry of θ."""
+    covariance = density.covariance
+    # Row k moves entry k by one standard error, and the others to their conditional means.
+    axes = (covariance / np.sqrt(covariance.diagonal())).T[: density.target.size]
+    offsets = 2 * np.vstack([np.zeros(len(covariance)), axes, -axes])
+    log_densities = density(density.centre + offsets)
+    if not np.isfinite(log_densities).all():
+        return False
+    equal_weights = np.full(len(offsets), 1 / len(offsets))
+    return _is_gaussian(offsets, log_densities, equal_weights, covariance)
 
 
-def _flattened(logs: Array) -> Array:
-    """Return the weights, to a power below one if too few draws would carry them."""
+def _is_gaussian(offsets: Array, log_densities: Array, weights: Array, covariance: Array) -> bool:
+    """Whether log(density / Gaussian) has a weighted standard deviation below a quarter.
+
+    The densities are those at the ``offsets`` from the centre of a Gaussian of this covariance.
+    """
+    log_gaussian = -((offsets @ inverse_root(covariance)) ** 2).sum(axis=1) / 2
+    log_ratios = np.where(weights > 0, log_densities - log_gaussian, 0)
+    variance = weights @ (log_ratios - weights @ log_ratios) ** 2
+    return bool(variance < 0.25**2)
+
+
+def _flattened(log_weights: Array) -> Array:
+    """Return weights that sum to one, raised to a power below one if too few draws carry them."""
     for power in 0.7 ** np.arange(60):
-        weights = softmax(power * logs)
-        if weights @ weights < 1 / _LEAST_WORTH:
+        weights = softmax(power * log_weights)
+        if _effective_size(weights) > _FEWEST_DRAWS:
             break
     return weights
+
+
+def _effective_size(weights: Array) -> float:
+    """Return 1 / Σ w², the number of equally weighted draws that these are worth."""
+    return float(1 / (weights @ weights))
+
+
+def _with_rounding_errors(
+    draws: Array, weights: Array, covariance: Array, target: PowerSums, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Add Gaussian errors to copies of the draws, and keep those that the model still allows."""
+    draws = np.repeat(draws, _COPIES, axis=0)
+    draws += rng.standard_normal(draws.shape) @ positive_root(covariance).T
+    is_allowed = np.isfinite(target.usual(draws[:, : target.size])).all(axis=1)
+    weights = np.repeat(weights, _COPIES)[is_allowed]
+    return draws[is_allowed], weights / weights.sum()

@@ -1,4 +1,4 @@
-"""The Gaussian approximation around an optimum of the evidence."""
+"""Laplace's approximation: the Gaussian around an optimum of the evidence."""
 
 from typing import NamedTuple
 
@@ -8,25 +8,52 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Probe, improve
+from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.uncertainty.prior import Prior, hyperprior
 
-_STEP = 0.02  # in standard errors
+#: The step of the finite differences, in standard errors. The curvature hardly changes over it, and
+#: the gradient changes by far more than its own error.
+_DIFFERENCE_STEP = 0.02
 
 
 class LogPosterior:
-    """The log evidence plus a ``prior``: by default the weak hyperprior of its ``optimum``."""
+    """The log evidence plus a log ``prior``, as an objective for `improve`.
+
+    The default prior is the weak `hyperprior` that suits the ``optimum`` of the evidence. The
+    E-steps are kept until `forget` is called, so that no point is computed twice.
+    """
 
     def __init__(self, optimum: Conditional, prior: Prior | None = None) -> None:
-        self.problem, self.evidence = optimum.problem, Evidence(optimum.problem, ROUGH)
-        self.optimum, self.prior = optimum, prior or hyperprior(optimum.problem, optimum.point)
-        self.visited = {optimum.point.tobytes(): optimum}
+        self.optimum = optimum
+        self.prior = prior or hyperprior(optimum.problem, optimum.point)
+        self.evidence = Evidence(optimum.problem, ROUGH)
+        self._e_steps = {optimum.point.tobytes(): optimum}
 
     def __call__(self, point: Array) -> Probe:
+        at = self._e_step(point)
+        return Probe(
+            point,
+            gradient=at.gradient + self.prior.gradient(point),
+            information=at.information + self.prior.precision,
+            value=at.value + self.prior.log_density(point),
+        )
+
+    def mode(self, steps: int) -> Conditional:
+        """Return the E-step that at most so many steps reach, from the optimum towards the mode."""
+        point = improve(self, self.optimum.point, self.optimum.problem.box, steps, tol=0.01)
+        at = self._e_step(point)
+        self.forget()
+        return at
+
+    def forget(self) -> None:
+        """Free the memory of the E-steps so far."""
+        self._e_steps.clear()
+
+    def _e_step(self, point: Array) -> Conditional:
         key = point.tobytes()
-        here = self.visited[key] = self.visited.get(key) or self.evidence(point)
-        gradient = here.gradient + self.prior.gradient(point)
-        information = here.information + self.prior.precision
-        return Probe(point, here.value + self.prior.log_density(point), gradient, information)
+        if key not in self._e_steps:
+            self._e_steps[key] = self.evidence(point)
+        return self._e_steps[key]
 
 
 class Gaussian(NamedTuple):
@@ -35,8 +62,8 @@ class Gaussian(NamedTuple):
     Attributes
     ----------
     root : (n_point, n_leading)
-        Its first rows are a square root of the covariance of the leading coordinates. The others
-        say how the hyperparameters follow.
+        A draw is mode + root z, for standard normal z. So its first rows are a square root of the
+        covariance of the leading coordinates, and the others say how the hyperparameters follow.
     is_peak
         Whether the evidence curves down in every direction. Where it does not, the covariance is
         the inverse Fisher information instead.
@@ -54,48 +81,65 @@ def laplace(optimum: Conditional, prior: Prior | None = None) -> Gaussian:
     The evidence often peaks where a kernel has collapsed (λ or β near zero). Its curvature there
     treats the lost lags as known, and gives intervals that are too narrow. So the curvature is
     taken at the nearby mode under a weak hyperprior.
-    """
-    problem, posterior = optimum.problem, LogPosterior(optimum, prior)
-    moving, by_variance, n = problem.moving, problem.n_theta, len(problem.moving) + 1
-    at = _mode(posterior, optimum, steps=3)
-    fisher = at.information + posterior.prior.precision + 1e-8 * np.eye(len(at.point))
 
-    # Difference the gradient along axes that the information makes round, since θ can be badly
-    # conditioned. Among the many hyperparameters the information itself is accurate enough.
-    # The information has no term between θ and σ̄², whose own axis then needs no new regression.
-    axes = np.zeros((n, n))
-    axes[by_variance, 0] = fisher[by_variance, by_variance] ** -0.5
-    axes[moving, 1:] = inverse_root(fisher[np.ix_(moving, moving)])
-    steps = np.pad(_STEP * axes.T, [(0, 0), (0, len(at.point) - n)])
-    if problem.is_long:  # there the information is as good as the curvature
-        changes = steps @ fisher / _STEP
-    else:
-        lengths = at.regression.lengths
-        moved = np.array([posterior.evidence(at.point + step, lengths).gradient for step in steps])
-        changes = (at.gradient - moved + steps @ posterior.prior.precision) / _STEP
-    own, coupling = changes[:, :n] @ axes, changes[:, n:]
-    following = -np.linalg.solve(fisher[n:, n:], coupling.T)
-    marginal = (own + own.T) / 2 + coupling @ following
-    is_peak = bool(np.linalg.eigvalsh(marginal)[0] > 0)
+    With the curvature H split into the leading coordinates (a) and the hyperparameters (h), the
+    covariance is the inverse of the Schur complement H_aa − H_ah H_hh⁻¹ H_ha. H_aa and H_ah come
+    from differences of the gradient. For the many hyperparameters, and for the noise model's own
+    parameters, the Fisher information is accurate enough as H_hh.
+    """
+    problem = optimum.problem
+    posterior = LogPosterior(optimum, prior)
+    mode = posterior.mode(steps=3)
+    fisher = mode.information + posterior.prior.precision + 1e-8 * np.eye(len(mode.point))
+
+    axes = _unit_axes(problem, fisher)
+    n = len(axes)
+    along_axes = _curvature_along(axes, posterior, mode, fisher)
+    own = along_axes[:, :n] @ axes
+    coupling = along_axes[:, n:]
+    following = -np.linalg.solve(fisher[n:, n:], coupling.T)  # how h moves along each axis
+    schur_complement = (own + own.T) / 2 + coupling @ following
+    is_peak = bool(np.linalg.eigvalsh(schur_complement)[0] > 0)
     root = np.vstack([axes, following])
     if is_peak:
-        root = root @ inverse_root(marginal)
-    if own_noise := problem.n_leading - n:  # its parameters also vary where the others are fixed
-        spread = np.linalg.cholesky(np.linalg.inv(fisher[n:, n:]))[:, :own_noise]
+        root = root @ inverse_root(schur_complement)
+
+    n_noise_parameters = problem.n_leading - n
+    if n_noise_parameters:  # they also vary where the other leading coordinates are fixed
+        spread = np.linalg.cholesky(np.linalg.inv(fisher[n:, n:]))[:, :n_noise_parameters]
         root = np.hstack([root, np.pad(spread, [(n, 0), (0, 0)])])
-    return Gaussian(posterior, at, root, is_peak)
+    return Gaussian(posterior, mode, root, is_peak)
+
+
+def _unit_axes(problem: Problem, fisher: Array) -> Array:
+    """Return columns (n, n) that span log σ̄² and the moving coordinates, one standard error each.
+
+    θ can be badly conditioned, but along these axes the information is the identity. It has no term
+    between θ and σ̄². So σ̄² gets the first axis to itself, and a step there needs no new regression.
+    """
+    moving = problem.moving
+    log_noise = problem.n_theta
+    axes = np.zeros((len(moving) + 1, len(moving) + 1))
+    axes[log_noise, 0] = fisher[log_noise, log_noise] ** -0.5
+    axes[moving, 1:] = inverse_root(fisher[np.ix_(moving, moving)])
+    return axes
+
+
+def _curvature_along(
+    axes: Array, posterior: LogPosterior, mode: Conditional, fisher: Array
+) -> Array:
+    """Return axesᵀ H (n_axes, n_point), where H is the negative Hessian of the log posterior."""
+    steps = np.pad(_DIFFERENCE_STEP * axes.T, [(0, 0), (0, len(mode.point) - len(axes))])
+    if mode.problem.is_long:  # there the information is as good as the curvature
+        return steps @ fisher / _DIFFERENCE_STEP
+    lengths = mode.regression.lengths  # the same lags at every step, or the gradient would jump
+    gradients = np.array([posterior.evidence(mode.point + s, lengths).gradient for s in steps])
+    return (mode.gradient - gradients + steps @ posterior.prior.precision) / _DIFFERENCE_STEP
 
 
 def posterior_mode(optimum: Conditional, steps: int) -> Conditional:
     """Move from an optimum of the evidence towards the mode under the weak hyperprior."""
-    return _mode(LogPosterior(optimum), optimum, steps)
-
-
-def _mode(posterior: LogPosterior, optimum: Conditional, steps: int) -> Conditional:
-    point = improve(posterior, optimum.point, optimum.problem.box, steps, tol=0.01)
-    mode = posterior.visited[point.tobytes()]
-    posterior.visited.clear()
-    return mode
+    return LogPosterior(optimum).mode(steps)
 
 
 def inverse_root(precision: Array) -> Array:
@@ -111,6 +155,6 @@ def square_root(rows: Array) -> Array:
 
 
 def positive_root(matrix: Array) -> Array:
-    """Return R such that R Rᵀ is a symmetric matrix less its negative eigenvalues."""
+    """Return R such that R Rᵀ is this symmetric matrix, with negative eigenvalues made zero."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.sqrt(values.clip(0))

@@ -1,4 +1,9 @@
-"""One estimate from several imputations of a record, by Rubin's rules."""
+"""One estimate from m imputations of a record, by Rubin's rules.
+
+The estimate is the mean of the m estimates. Its covariance is the mean of their covariances, plus
+(1 + 1/m) times the covariance between them. One typical imputation has been fitted in full, and
+the others are found as departures from that fit.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,13 +19,18 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.uncertainty.laplace import Gaussian, LogPosterior, inverse_root, positive_root
 from bayes_netid.core.uncertainty.power_sums import PowerSums, WeightedDraws
 
-_STEPS, _TOLERANCE = 10, 0.05
-
 
 class Pooled(NamedTuple):
-    """By imputation: how far its peak's leading coordinates lie, and how its filters differ.
+    """How the fits to the imputations differ from the fit to the typical one.
 
-    ``excess`` is a root of what their own errors of θ exceed the problem's by, on average.
+    Attributes
+    ----------
+    offsets : (m, n_leading)
+        The differences of the leading coordinates.
+    filters : (m, n_filters, length)
+        The differences of the filters.
+    excess : (n_theta, n_theta)
+        A square root of what their mean covariance of θ exceeds the typical one's by.
     """
 
     offsets: Array
@@ -29,58 +39,87 @@ class Pooled(NamedTuple):
 
     @property
     def covariance(self) -> Array:
-        """What the imputations add to the error covariance."""
+        """What the imputations add to the error covariance of the leading coordinates."""
         between = np.atleast_2d(np.cov(self.offsets.T)) * (1 + 1 / len(self.offsets))
-        return between + np.pad(self.excess @ self.excess.T, (0, len(between) - len(self.excess)))
+        within = np.pad(self.excess @ self.excess.T, (0, len(between) - len(self.excess)))
+        return between + within
 
     def joined(
         self, gaussian: Gaussian, point: Array, covariance: Array, weighted: WeightedDraws | None
     ) -> tuple[Array, Array, WeightedDraws | None]:
-        """Move one record's estimate to the imputations' mean, and add their variance.
+        """Return the pooled point, covariance and any weighted draws, from the typical fit's.
 
-        The ``point`` has the usual coordinates, and the rest those of the ``gaussian``.
+        The ``point`` has the usual coordinates, and the covariance those of the ``gaussian``. If
+        the model does not allow the imputations' mean, the point stays, and its squared distance
+        from that mean is added to the covariance.
         """
-        target, shift = gaussian.mode.problem.target, self.offsets.mean(axis=0)
-        moved, n = gaussian.posterior.optimum.point[: len(shift)] + shift, target.size
+        problem = gaussian.mode.problem
+        target = problem.target
+        n = target.size
+        shift = self.offsets.mean(axis=0)
+        mean = gaussian.posterior.optimum.point[: len(shift)] + shift
         covariance = covariance + self.covariance
-        is_allowed = gaussian.mode.problem.allows(moved[:n])
+        is_allowed = problem.allows(mean[:n])
         if isinstance(target, PowerSums):
-            moved[:n] = target.usual(moved[None, :n])[0]
-            weighted = weighted and self._spread_out(weighted, target)
-        if not (is_allowed and np.isfinite(moved).all()):
+            mean[:n] = target.usual(mean[None, :n])[0]
+            if weighted is not None:
+                weighted = self._spread_out(weighted, target)
+        if not (is_allowed and np.isfinite(mean).all()):
             return point, covariance + np.outer(shift, shift), weighted
-        return np.concatenate([moved, point[len(moved) :]]), covariance, weighted
+        return np.concatenate([mean, point[len(mean) :]]), covariance, weighted
 
     def _spread_out(self, weighted: WeightedDraws, target: PowerSums) -> WeightedDraws:
-        """Move each of a process's draws by the offsets of some imputations."""
-        n, rng, drawn = target.size, np.random.default_rng(0), np.tile(weighted.times, (2, 1))
-        drawn[:, :n] = target.of(target.from_times(drawn[:, :n]))
-        drawn += rng.choice(self.offsets, len(drawn))
-        drawn[:, :n] += rng.standard_normal((len(drawn), n)) @ self.excess.T
-        drawn[:, :n] = target.times(target.usual(drawn[:, :n]))
-        kept = np.isfinite(drawn).all(axis=1)
-        weights = np.tile(weighted.weights, 2)[kept]
-        return WeightedDraws(drawn[kept], weights / weights.sum())
+        """Move two copies of each draw, each by a random imputation's offset and by the excess.
+
+        The moves are made in power sums. Those that lead out of the model are dropped.
+        """
+        n = target.size
+        rng = np.random.default_rng(0)
+        draws = np.tile(weighted.times, (2, 1))
+        draws[:, :n] = target.from_usual(target.from_times(draws[:, :n]))
+        draws += rng.choice(self.offsets, len(draws))
+        draws[:, :n] += rng.standard_normal((len(draws), n)) @ self.excess.T
+        draws[:, :n] = target.times(target.usual(draws[:, :n]))
+        is_allowed = np.isfinite(draws).all(axis=1)
+        weights = np.tile(weighted.weights, 2)[is_allowed]
+        return WeightedDraws(draws[is_allowed], weights / weights.sum())
+
+
+class _Fit(NamedTuple):
+    """One imputation's leading coordinates, its filters, and a square root of θ's covariance."""
+
+    leading: Array
+    filters: Array
+    root: Array
 
 
 def pooled(gaussian: Gaussian, imputations: Iterable[Problem]) -> Pooled | None:
-    """Climb from the mode of one record's approximation to that of each imputation, if any."""
-    mode, prior = gaussian.mode, gaussian.posterior.prior
-    problem, n = mode.problem, mode.problem.n_theta
+    """Fit each imputation from the typical one's mode, and compare. None if there are none."""
+    mode = gaussian.mode
+    problem = mode.problem
+    n = problem.n_theta
 
-    def peak(at: Conditional) -> tuple[Array, Array, Array]:
-        posterior = LogPosterior(at, prior)
-        found = posterior(improve(posterior, mode.point, problem.box, _STEPS, _TOLERANCE))
-        return (
-            found.point[: problem.n_leading],
-            at.mean().filters,
-            inverse_root(found.information[:n, :n]),
-        )
+    def fit_from(start: Conditional) -> _Fit:
+        posterior = LogPosterior(start, gaussian.posterior.prior)
+        peak = posterior(improve(posterior, mode.point, problem.box, steps=10, tol=0.05))
+        filters = start.mean().filters  # at the same point for all imputations
+        root = inverse_root(peak.information[:n, :n])
+        return _Fit(peak.point[: problem.n_leading], filters, root)
 
-    evidences = (Evidence(replace(other, target=problem.target), ROUGH) for other in imputations)
-    if not (found := [peak(evidence(mode.point)) for evidence in evidences]):
+    fits = []
+    for imputation in imputations:
+        evidence = Evidence(replace(imputation, target=problem.target), ROUGH)
+        fits.append(fit_from(evidence(mode.point)))
+    if not fits:
         return None
-    (peaks, filters, roots), (own_peak, own_filters, root) = zip(*found, strict=True), peak(mode)
-    errors = np.linalg.solve(root, np.hstack(roots)) if n else root
-    excess = root @ positive_root(errors @ errors.T / len(found) - np.eye(n))
-    return Pooled(peaks - own_peak, filters - own_filters, excess)
+    typical = fit_from(mode)
+
+    # In the typical fit's standard errors, whose covariance is then the identity.
+    roots = np.hstack([fit.root for fit in fits])
+    relative = np.linalg.solve(typical.root, roots) if n else roots
+    mean_covariance = relative @ relative.T / len(fits)
+    return Pooled(
+        offsets=np.array([fit.leading - typical.leading for fit in fits]),
+        filters=np.array([fit.filters - typical.filters for fit in fits]),
+        excess=typical.root @ positive_root(mean_covariance - np.eye(n)),
+    )

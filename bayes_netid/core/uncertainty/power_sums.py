@@ -5,8 +5,15 @@ best, which is a curve there; and they say nothing to first order of how two equ
 differ. Both are straight in the times themselves, with the real time constants replaced by
 (Σ τ^k)^(1/k) for k = 1, 2, 3. That space also holds complex poles and negative times. So the
 Gaussian is found there, and then cut down to the systems that the model allows.
+
+A process's θ thus has three forms, which differ only in the real time constants and the dead time:
+
+    usual        log τ_1, log τ_2, log τ_3                     log L
+    times        τ_1, τ_2, τ_3, in rising order                L
+    power sums   Σ τ, (Σ τ²)^(1/2), (Σ τ³)^(1/3)               L
 """
 
+import math
 from dataclasses import asdict, dataclass, replace
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -18,192 +25,237 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.declaration import Declaration, Range
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.parts.process import FASTEST, NATURAL_FREQUENCY, ProcessTarget, System
+from bayes_netid.core.parts.process import FASTEST, GAIN, NATURAL_FREQUENCY, ProcessTarget, System
 from bayes_netid.core.parts.target import Piece
 from bayes_netid.core.systems.transfer import product
 from bayes_netid.core.uncertainty.laplace import square_root
 from bayes_netid.core.uncertainty.prior import Prior, Quadratic, hyperprior
 
-_CONTINUED = 0.55  # samples from the middle of a piece
-_BLUR = 0.15
-_TRIES = 8  # times the draws that are wanted
+#: The width of the kernel that smooths weighted draws, in their standard deviations. A wider one
+#: hides the single draws better, and blurs the posterior's shape more.
+_KERNEL_WIDTH = 0.15
 
 
 class WeightedDraws(NamedTuple):
-    """Draws of the leading coordinates, with a process's times as they are, and their weights."""
+    """Draws (n_draws, n_leading) with a process's θ as `PowerSums.times`, and their weights."""
 
     times: Array
     weights: Array
 
     def resampled(self, rng: np.random.Generator, count: int) -> Array:
-        """Draw from a smooth density with the same mean and covariance."""
+        """Draw from a Gaussian kernel density, shrunk so as to keep the mean and the covariance."""
         mean = self.weights @ self.times
         offsets = self.times - mean
         root = square_root((offsets * np.sqrt(self.weights)[:, None]).T)
-        blur = _BLUR * rng.standard_normal((count, len(mean))) @ root.T
-        return mean + (1 - _BLUR**2) ** 0.5 * rng.choice(offsets, count, p=self.weights) + blur
+        blur = _KERNEL_WIDTH * rng.standard_normal((count, len(mean))) @ root.T
+        shrinkage = (1 - _KERNEL_WIDTH**2) ** 0.5
+        return mean + shrinkage * rng.choice(offsets, count, p=self.weights) + blur
 
 
 @dataclass(frozen=True)
 class PowerSums(ProcessTarget):
-    """The same process in these coordinates.
+    """A process whose coordinates are the power sums.
 
-    With ``whole`` samples of dead time given, it is continued smoothly a little past the corners.
+    If the ``whole`` samples of dead time are given, the response for that number is continued
+    smoothly a little past the corners on either side. A curvature can then be measured at a corner.
     """
 
     whole: int | None = None
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
-        lags = [declared.name for declared in super().declarations[self.lags]]
-        return tuple(
-            replace(d, range=Range.REAL, bounds=(lower, np.inf), stride=np.inf)
-            if (lower := FASTEST if d.name in lags else -0.99 if d.may_vanish else None)
-            else d
-            for d in super().declarations
-        )
+        """The usual parameters, but the times are no logarithms, and L may be a little negative."""
+        declared = list(super().declarations)
+        for k in self._time_places:
+            is_dead_time = k >= self.lags.stop
+            bounds = (-0.99 if is_dead_time else FASTEST, np.inf)
+            declared[k] = replace(declared[k], range=Range.REAL, bounds=bounds, stride=np.inf)
+        return tuple(declared)
 
     def system(self, thetas: Array) -> System:
-        denominators = product(self._pair(thetas), _kept_stable(self._real_part(thetas)))
-        return System(self._numerators(thetas), denominators, thetas[:, -1] * self.dead_time)
+        """Return K (1 + Tz s), D(s) and L for each row of power sums."""
+        lag_factors = _kept_stable(self._lag_factors(thetas))
+        denominators = product(self._pair_factors(thetas), lag_factors)
+        dead_times = thetas[:, -1] if self.dead_time else np.zeros_like(thetas[:, -1])
+        return System(self._numerators(thetas), denominators, dead_times)
 
     def piece(self, theta: Array) -> Piece | None:
+        """Return None: a climb in these coordinates is not held between two corners."""
         return None
 
-    def of(self, thetas: Array) -> Array:
-        """Return the straight coordinates for the usual ones, along the last axis."""
-        power_sums, lags = thetas.copy(), np.exp(thetas[..., self.lags])
-        for k in range(1, lags.shape[-1] + 1):
+    def from_usual(self, thetas: Array) -> Array:
+        """Return the power sums for the usual coordinates, along the last axis."""
+        power_sums = thetas.copy()
+        lags = np.exp(thetas[..., self.lags])
+        for k in range(1, self.n_lags + 1):
             power_sums[..., self.lags.start + k - 1] = (lags**k).sum(axis=-1) ** (1 / k)
         if self.dead_time:
             power_sums[..., -1] = np.exp(thetas[..., -1])
         return power_sums
 
+    def usual(self, power_sums: Array, *, merges_pairs: bool = False) -> Array:
+        """Return the usual coordinates for rows of power sums.
+
+        A row that the model does not allow comes back with a NaN: one with a complex or negative
+        time, or with an aliased ω. If it ``merges_pairs``, a complex pair of time constants becomes
+        their real part, twice.
+        """
+        thetas = power_sums.copy()
+        with np.errstate(invalid="ignore", divide="ignore"):
+            if self.n_lags:
+                # The roots of Π (x + τ), from its companion matrix, are the −τ.
+                companion = np.tile(np.eye(self.n_lags, k=-1), (len(thetas), 1, 1))
+                companion[:, 0] = -self._lag_factors(power_sums)[:, 1:]
+                lags = -np.linalg.eigvals(companion)
+                if merges_pairs:
+                    lags = lags.real
+                is_allowed = (lags.imag == 0) & (power_sums[:, self.lags] > 0)
+                thetas[:, self.lags] = np.log(np.where(is_allowed, lags.real, np.nan))
+            if self.dead_time:
+                thetas[:, -1] = np.log(power_sums[:, -1])
+        if self.underdamped:
+            _, highest = NATURAL_FREQUENCY.bounds
+            is_aliased = thetas[:, self.pair.start] > highest
+            thetas[is_aliased, self.pair.start] = np.nan
+        return thetas
+
     def times(self, thetas: Array) -> Array:
-        """Undo the logarithms of the time constants and the dead time in usual coordinates."""
+        """Return the times for rows of the usual coordinates."""
         times = thetas.copy()
-        times[:, self._times] = np.exp(thetas[:, self._times])
+        times[:, self._time_places] = np.exp(thetas[:, self._time_places])
         times[:, self.lags] = np.sort(times[:, self.lags])
         return times
 
     def from_times(self, times: Array) -> Array:
-        """Undo `times`, reflecting a negative one."""
+        """Return the usual coordinates for rows of times. A negative time is reflected."""
         thetas = times.copy()
-        thetas[:, self._times] = np.log(np.abs(times[:, self._times]))
-        return thetas
-
-    @property
-    def _times(self) -> list[int]:
-        return [*range(self.size)[self.lags], *[self.size - 1] * self.dead_time]
-
-    def usual(self, power_sums: Array, *, merges_pairs: bool = False) -> Array:
-        """Undo `of` for rows; one that the model does not allow comes back with a NaN.
-
-        If it ``merges_pairs``, a complex pair of time constants becomes their real part, twice.
-        """
-        thetas, count = power_sums.copy(), self.lags.stop - self.lags.start
-        with np.errstate(invalid="ignore", divide="ignore"):
-            if count:
-                companion = np.tile(np.eye(count, k=-1), (len(thetas), 1, 1))
-                companion[:, 0] = -self._real_part(power_sums)[:, 1:]
-                lags = -np.linalg.eigvals(companion)
-                lags = lags.real if merges_pairs else lags
-                is_real = (lags.imag == 0) & (power_sums[:, self.lags] > 0)
-                thetas[:, self.lags] = np.log(np.where(is_real, lags.real, np.nan))
-            if self.dead_time:
-                thetas[:, -1] = np.log(power_sums[:, -1])
-        if self.underdamped:
-            frequencies = thetas[:, self.lags.start - 2]
-            frequencies[frequencies > NATURAL_FREQUENCY.bounds[1]] = np.nan
+        thetas[:, self._time_places] = np.log(np.abs(times[:, self._time_places]))
         return thetas
 
     def log_jacobian(self, power_sums: Array) -> Array:
         """Return the log determinant of the derivative of `usual` at each row, less a constant.
 
-        It has a pole where two time constants meet, which is rounded off.
+        For power sums s_k the determinant is Π s_k^(k − 1) / (Π |τ_i − τ_j| · Π τ_i · L). It is
+        infinite where two time constants meet, which is rounded off at a tenth of their size.
         """
-        usual, sums = self.usual(power_sums), power_sums[:, self.lags].T
+        usual = self.usual(power_sums)
         lags = np.exp(usual[:, self.lags]).T
-        gaps = (np.hypot(a - b, 0.1 * np.maximum(a, b)) for a, b in combinations(lags, 2))
-        by_times = np.arange(len(sums)) @ np.log(sums) - sum(map(np.log, gaps))
-        return by_times - usual[:, self._times].sum(axis=1)
+        gaps = [np.hypot(a - b, 0.1 * np.maximum(a, b)) for a, b in combinations(lags, 2)]
+        log_powers = np.arange(self.n_lags) @ np.log(power_sums[:, self.lags].T)
+        log_gaps = sum(np.log(gap) for gap in gaps)
+        return log_powers - log_gaps - usual[:, self._time_places].sum(axis=1)
 
-    def trades(self, theta: Array) -> Array:
-        """Return a covariance along which the dead time gives way to the time constants."""
+    def trade_covariance(self, theta: Array) -> Array:
+        """Return a covariance of rank one, along which the dead time gives way to a time constant.
+
+        One standard deviation adds a sample and 15% of Σ τ to L, and takes as much from Σ τ. With
+        no time constant to spare, it adds one sample to L alone.
+        """
         move = np.zeros(self.size)
-        if self.dead_time:
-            move[-1] = 1 + 0.15 * theta[self.lags][:1].sum() * (self.poles > 1)
-            move[self.lags][:1] = -move[-1] * (self.poles > 1)
+        if self.dead_time and self.has_spare_lag:
+            move[-1] = 1 + 0.15 * theta[self.lags.start]
+            move[self.lags.start] = -move[-1]
+        elif self.dead_time:
+            move[-1] = 1
         return np.outer(move, move)
 
-    def _real_part(self, thetas: Array) -> Array:
-        """Return Π (1 + τ s), by Newton's identities."""
-        sums = [column ** (k + 1) for k, column in enumerate(thetas[:, self.lags].T)]
-        terms: list[Any] = [np.ones(len(thetas))]
-        for k in range(1, len(sums) + 1):
-            terms.append(sum((-1) ** i * terms[k - 1 - i] * sums[i] for i in range(k)) / k)
-        return np.array(terms).T
+    @property
+    def _time_places(self) -> list[int]:
+        """Where the real time constants and any dead time lie among the coordinates."""
+        places = list(range(self.lags.start, self.lags.stop))
+        return [*places, self.size - 1] if self.dead_time else places
+
+    def _lag_factors(self, power_sums: Array) -> Array:
+        """Return the coefficients e_k of Π (1 + τ s) for each row, from e_0 = 1 on.
+
+        With p_i = Σ τ^i, Newton's identities give k e_k = Σ_i (−1)^(i − 1) e_(k − i) p_i.
+        """
+        p = {i: column**i for i, column in enumerate(power_sums[:, self.lags].T, 1)}
+        e: list[Any] = [np.ones(len(power_sums))]
+        for k in range(1, self.n_lags + 1):
+            e.append(sum((-1) ** (i - 1) * e[k - i] * p[i] for i in range(1, k + 1)) / k)
+        return np.array(e).T
 
     def _whole_samples(self, dead_times: Array) -> Array:
-        own = super()._whole_samples(dead_times).clip(np.floor(self.hold_correction).astype(int))
+        """Return the whole samples, but keep ``whole`` until 0.05 samples past its two corners.
+
+        A negative L keeps the whole samples of L = 0.
+        """
+        own = np.maximum(super()._whole_samples(dead_times), math.floor(self.hold_correction))
         if self.whole is None:
             return own
-        return np.where(np.abs(dead_times.real - self.whole - 0.5) < _CONTINUED, self.whole, own)
+        from_middle = np.abs(dead_times.real - self.whole - 0.5)
+        return np.where(from_middle < 0.55, self.whole, own)
 
 
 def _kept_stable(polynomials: Array) -> Array:
-    """Let a real pole that has passed infinity come back stable, and no faster than is allowed."""
-    kept = polynomials.copy()
-    for k in range(1, kept.shape[1]):
-        kept[:, k] = np.sqrt(kept[:, k] ** 2 + (kept[:, k - 1] * FASTEST / 100) ** 2)
-    if kept.shape[1] > 3:  # three real poles reach a ninth of Routh's bound
-        most = kept[:, 1] * kept[:, 2] / 2
-        kept[:, 3] = np.where(kept[:, 3].real > most.real, most, kept[:, 3])
-    return kept
+    """Return rows of polynomials 1 + c_1 s + ... of order up to three, changed so as to be stable.
+
+    A coefficient that passes through zero sends a pole through infinity into the right half-plane.
+    So each is replaced by a smooth absolute value, which also keeps that pole finite.
+    """
+    c = polynomials.copy()
+    order = c.shape[1] - 1
+    for k in range(1, order + 1):
+        c[:, k] = np.sqrt(c[:, k] ** 2 + (c[:, k - 1] * FASTEST / 100) ** 2)
+    if order == 3:  # Routh demands c_3 < c_1 c_2, and three real poles reach only a ninth of that
+        largest = c[:, 1] * c[:, 2] / 2
+        c[:, 3] = np.where(c[:, 3].real > largest.real, largest, c[:, 3])
+    return c
 
 
 def in_power_sums(at: Conditional) -> Conditional:
-    """Return the same E-step in straight coordinates; that of a polynomial target is itself."""
+    """Return the same E-step with a process's θ as power sums. Other targets stay as they are."""
     problem, point = straightened(at.problem, at.point)
     return at if problem is at.problem else Evidence(problem, ROUGH)(point)
 
 
 def straightened(problem: Problem, point: Array) -> tuple[Problem, Array]:
-    """Return the problem and the point of `in_power_sums`."""
-    target, theta = problem.target, point[: problem.n_theta]
+    """Return the same problem and point with a process's θ as power sums, if there is a process."""
+    target = problem.target
     if not isinstance(target, ProcessTarget):
         return problem, point
-    # A response that is over within a sample cannot be continued.
+    theta, others = np.split(point, [problem.n_theta])
+    # A response that is over within a sample cannot be continued past a corner.
     is_slow = target.poles < 2 and bool((theta[target.lags] > 0).all())
     whole = target.delay(theta, 1) - target.hold if target.has_corners and is_slow else None
     power_sums = PowerSums(**asdict(target), whole=whole)
-    return replace(problem, target=power_sums), np.append(power_sums.of(theta), point[len(theta) :])
+    return replace(problem, target=power_sums), np.append(power_sums.from_usual(theta), others)
 
 
 def power_sum_prior(prior: Prior | None, at: Conditional, power_sums: Conditional) -> Prior | None:
-    """Return the prior for the `in_power_sums` E-step, with the pull of any priors of the user's.
+    """Return the prior for ``power_sums``, which is the E-step ``at`` after `in_power_sums`.
 
-    A time that the data leave open gets an error of the size of the whole response.
+    θ gets a broad Gaussian around its estimate, so that a time which the data leave open has an
+    error of the size of the whole response. The quadratic that stands for any priors of the user's
+    is carried over to the new coordinates, to first order.
     """
-    target, n = power_sums.problem.target, at.problem.n_theta
+    target = power_sums.problem.target
     if not isinstance(target, PowerSums):
         return prior
+    n = target.size
     system = target.system(power_sums.coordinates.theta[None])
-    duration = system.denominators[0, 1:2].sum() + system.dead_times[0] + 1
+    sum_of_lags = system.denominators[0, 1] if target.poles else 0.0
+    duration = sum_of_lags + system.dead_times[0] + 1
+
     spreads = np.full(len(at.point), np.inf)
-    spreads[:n] = [duration if d.range is Range.REAL else d.prior[1] for d in target.declarations]
-    spreads[: int(target.gain is None)] = np.inf
-    gradient, precision = np.zeros(len(spreads)), np.diag(spreads**-2)
+    for k, declared in enumerate(target.declarations):
+        if declared.range is not Range.REAL:  # ω and ζ keep the width of their usual prior
+            _, spreads[k] = declared.prior
+        elif declared.name != GAIN.name:
+            spreads[k] = duration
+    gradient = np.zeros(len(spreads))
+    precision = np.diag(spreads**-2)
+
     if prior and prior.quadratic:
-        back = np.eye(len(spreads))
-        slopes = target.of(at.coordinates.theta + 1e-30j * np.eye(n)).imag.T * 1e30
-        back[:n, :n] = np.linalg.pinv(slopes, rcond=1e-9)
-        gradient, precision = (
-            prior.quadratic.gradient @ back,
-            precision + back.T @ prior.quadratic.precision @ back,
-        )
-    usual = prior or hyperprior(at.problem, at.point)
-    return replace(usual, quadratic=Quadratic(power_sums.point, gradient, precision))
+        complex_step = at.coordinates.theta + 1e-30j * np.eye(n)
+        sums_by_usual = target.from_usual(complex_step).imag.T * 1e30
+        usual_by_sums = np.eye(len(spreads))
+        usual_by_sums[:n, :n] = np.linalg.pinv(sums_by_usual, rcond=1e-9)
+        gradient = prior.quadratic.gradient @ usual_by_sums
+        precision = precision + usual_by_sums.T @ prior.quadratic.precision @ usual_by_sums
+    usual_prior = prior or hyperprior(at.problem, at.point)
+    return replace(usual_prior, quadratic=Quadratic(power_sums.point, gradient, precision))
 
 
 def allowed_draws(
@@ -214,32 +266,37 @@ def allowed_draws(
     rng: np.random.Generator,
     count: int,
 ) -> tuple[Array, Array]:
-    """Draw offsets of the leading coordinates, with the usual coordinates of θ that they give.
+    """Draw offsets (count, n_leading) from a point, with the usual θ (count, n_theta) of each.
 
-    They are Gaussian, with the covariance of this ``root``, unless there is a ``weighted`` for θ.
+    The offsets are Gaussian with the covariance root rootᵀ, unless a process has ``weighted`` draws
+    to take them from. For a process, draws that the model does not allow are rejected. If too few
+    are left in the end, they are repeated.
     """
-    target, theta = problem.target, point[: problem.n_theta]
+    target = problem.target
+    n = problem.n_theta
+    theta = point[:n]
     if not isinstance(target, PowerSums):
         offsets = rng.standard_normal((count, len(root))) @ root.T
-        return offsets, theta + offsets[:, : len(theta)]
-    for size in (2 * count, _TRIES * count, _TRIES**2 * count):
-        offsets = rng.standard_normal((size, len(root))) @ root.T
-        if weighted is not None:
-            drawn = weighted.resampled(rng, size)
-            thetas, others = (
-                target.from_times(drawn[:, : len(theta)]),
-                slice(len(theta), drawn.shape[1]),
-            )
-            offsets[:, others] = drawn[:, others] - point[others]
-            offsets[:, : len(theta)] = target.of(thetas) - theta
+        return offsets, theta + offsets[:, :n]
+
+    for n_tries in (2 * count, 8 * count, 64 * count):
+        offsets = rng.standard_normal((n_tries, len(root))) @ root.T
+        if weighted is None:
+            thetas = target.usual(theta + offsets[:, :n])
         else:
-            thetas = target.usual(theta + offsets[:, : len(theta)])
-        if len(kept := np.flatnonzero((np.abs(thetas) < np.inf).all(axis=1))) >= count:
+            draws = weighted.resampled(rng, n_tries)
+            thetas = target.from_times(draws[:, :n])
+            after_theta = slice(n, draws.shape[1])
+            offsets[:, :n] = target.from_usual(thetas) - theta
+            offsets[:, after_theta] = draws[:, after_theta] - point[after_theta]
+        allowed = np.flatnonzero(np.isfinite(thetas).all(axis=1))
+        if len(allowed) >= count:
             break
-    if not len(kept) and weighted is None:
+    if not len(allowed) and weighted is None:
         # Around three equal time constants, the real ones fill only a cusp that few draws hit.
-        thetas = target.usual(theta + offsets[:, : len(theta)], merges_pairs=True)
-        kept = np.flatnonzero(np.isfinite(thetas).all(axis=1))
-    if not len(kept):
+        thetas = target.usual(theta + offsets[:, :n], merges_pairs=True)
+        allowed = np.flatnonzero(np.isfinite(thetas).all(axis=1))
+    if not len(allowed):
         raise ValueError("The data say nothing of these time constants. Use fewer poles.")
-    return offsets[np.resize(kept, count)], thetas[np.resize(kept, count)]
+    chosen = np.resize(allowed, count)
+    return offsets[chosen], thetas[chosen]

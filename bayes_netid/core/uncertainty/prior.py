@@ -11,7 +11,7 @@ from bayes_netid.core.parts.problem import Problem
 
 
 class Quadratic(NamedTuple):
-    """A log density with this ``gradient`` and ``precision`` at its ``centre``."""
+    """The log density gradient · d − dᵀ precision d / 2, where d = point − centre."""
 
     centre: Array
     gradient: Array
@@ -20,9 +20,17 @@ class Quadratic(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
-    """The ``mean`` and the ``spread`` of ``links @ point``, and a ``quadratic`` for other priors.
+    """A Gaussian prior of a point.
 
-    ``links`` is the identity, less the weights by which a coordinate follows earlier ones.
+    Attributes
+    ----------
+    mean, spread : (n_point,)
+        The entries of ``links @ point`` are independent, with these means and standard deviations.
+        An infinite spread makes the prior flat.
+    links : (n_point, n_point)
+        The identity, less the weights by which a coordinate's mean follows earlier coordinates.
+    quadratic
+        A further term of the log density, such as an approximation of the user's own priors.
     """
 
     mean: Array
@@ -32,28 +40,25 @@ class Prior:
 
     @property
     def precision(self) -> Array:
-        own = self.links.T @ (self.links * self.spread[:, None] ** -2)
-        return own + (self.quadratic.precision if self.quadratic else 0)
+        """The negative Hessian of `log_density`."""
+        precision = self.links.T @ (self.links * self.spread[:, None] ** -2)
+        return precision + self.quadratic.precision if self.quadratic else precision
 
     def log_density(self, point: Array) -> float:
         """Return the log density, less its constant."""
         value = -(((self.links @ point - self.mean) / self.spread) ** 2).sum() / 2
-        if quadratic := self.quadratic:
-            offset = point - quadratic.centre
-            value += (quadratic.gradient - quadratic.precision @ offset / 2) @ offset
+        if self.quadratic:
+            offset = point - self.quadratic.centre
+            value += (self.quadratic.gradient - self.quadratic.precision @ offset / 2) @ offset
         return float(value)
 
     def gradient(self, point: Array) -> Array:
         """Return the derivative of `log_density`."""
-        own, quadratic = (
-            (self.mean - self.links @ point) / self.spread**2 @ self.links,
-            self.quadratic,
-        )
-        return (
-            own + quadratic.gradient - quadratic.precision @ (point - quadratic.centre)
-            if quadratic
-            else own
-        )
+        gradient = (self.mean - self.links @ point) / self.spread**2 @ self.links
+        if self.quadratic:
+            offset = point - self.quadratic.centre
+            return gradient + self.quadratic.gradient - self.quadratic.precision @ offset
+        return gradient
 
 
 def default_prior(problem: Problem, optimum: Array) -> Prior:
@@ -63,26 +68,43 @@ def default_prior(problem: Problem, optimum: Array) -> Prior:
     is centred there instead, and that of the target is widened.
     """
     mean, spread = problem.laid_out(lambda declared: declared.prior)
-    centres, widths, found = map(problem.split, (mean, spread, optimum))
-    groups = ([*parts.kernels, parts.start] for parts in (centres, widths, found))
-    for centre, width, peak in zip(*groups, strict=True):
-        if len(centre) and peak[0] > centre[0] + FAR * width[0]:
-            centre[:] = peak
-    # A step in the first row leaves a transient that is both large and over at once. A chain that
-    # lost it would hand that step to the noise filter.
-    outside = (found.start - centres.start) / widths.start
-    if len(outside) and outside[0] > FAR / 2 and outside[1] < -FAR:
-        centres.start[:], widths.start[:] = found.start, 1
+    # These are views, so that changes to them reach `mean` and `spread`.
+    means = problem.split(mean)
+    spreads = problem.split(spread)
+    fitted = problem.split(optimum)
+
+    for k in range(problem.n_filters):
+        _recentre_if_far(means.kernels[k], spreads.kernels[k], fitted.kernels[k])
+    if len(fitted.start):
+        _recentre_if_far(means.start, spreads.start, fitted.start)
+        # A step in the first row leaves a transient that is both large and over at once. A chain
+        # that lost it would hand that step to the noise filter.
+        z_scores = (fitted.start - means.start) / spreads.start
+        z_scale, z_decay = z_scores[:2]
+        if z_scale > FAR / 2 and z_decay < -FAR:
+            means.start[:] = fitted.start
+            spreads.start[:] = 1
     if not problem.noise.has_filter:
-        centres.kernels[0] = problem.switched_off
-    widths.theta[:] = problem.target.widened(widths.theta, found.theta)
+        means.kernels[0] = problem.switched_off
+    spreads.theta[:] = problem.target.widened(spreads.theta, fitted.theta)
+
     links = np.eye(len(mean))
     for declared in problem.declarations:
-        if declared.in_evidence:
-            spread[problem.places[declared.name]] = np.inf
-        for name, weight in declared.follows:
-            links[problem.places[declared.name], problem.places[name]] = -weight
+        places = problem.places[declared.name]
+        if declared.in_evidence:  # it must not count twice
+            spread[places] = np.inf
+        for earlier, weight in declared.follows:
+            links[places, problem.places[earlier]] = -weight
     return Prior(mean, spread, links)
+
+
+def _recentre_if_far(mean: Array, spread: Array, fitted: Array) -> None:
+    """Move a prior's ``mean`` to the fitted values, in place, if their scale is far above it.
+
+    All three hold the hyperparameters of one kernel or of the transient, with the log scale first.
+    """
+    if fitted[0] > mean[0] + FAR * spread[0]:
+        mean[:] = fitted
 
 
 def sampler_prior(problem: Problem, optimum: Array, replaced: Quadratic | None) -> Prior:

@@ -2,7 +2,7 @@
 
 Rounding errs alike for as long as the output stays put, so a steady reading counts as one sample
 however long it lasts. The error is a sawtooth in the true output, which noise ahead of the sensor
-smooths away.
+smooths away. A sensor with steps of q sets the floor of σ̄² at q²/12.
 """
 
 import math
@@ -19,44 +19,72 @@ from bayes_netid.core.parts.noise import NOISE_FLOOR
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.uncertainty.laplace import inverse_root, positive_root
 
-_BINS, _REACH = 8, 2  # in a step of the sensor, and the steps over which errors are correlated
-_NEGLIGIBLE = 0.01
+#: The outputs are grouped into this many bins in each step of the sensor, which is enough to
+#: resolve one period of the sawtooth.
+_BINS_PER_STEP = 8
 
 
 def is_coarse(problem: Problem, point: Array) -> bool:
-    """Whether the noise is too small to dither the sensor's steps."""
-    has_steps = problem.noise.floor > NOISE_FLOOR and not (problem.is_whitened or problem.is_long)
-    return has_steps and _sawtooth_share(problem, point) > _NEGLIGIBLE
+    """Whether the output is read in steps, and the noise leaves over 1% of their sawtooth.
+
+    Very long records, and noise models with a covariance of their own, never count as coarse.
+    """
+    if problem.is_whitened or problem.is_long:
+        return False
+    has_steps = problem.noise.floor > NOISE_FLOOR
+    return has_steps and _sawtooth_share(problem, point) > 0.01
 
 
 def _sawtooth_share(problem: Problem, point: Array) -> float:
-    """Noise of variance v ahead of the sensor leaves exp(−4π² v / q²) of the sawtooth's power."""
-    excess = math.exp(point[problem.n_theta]) / problem.noise.floor - 1
-    return math.exp(-(math.pi**2) / 3 * max(excess, 0))
+    """Return exp(−4π² v / q²), the share of the sawtooth's power that noise of variance v leaves.
+
+    v is the noise ahead of the sensor: what σ̄² exceeds q²/12 by.
+    """
+    log_noise = point[problem.n_theta]
+    noise_over_floor = math.exp(log_noise) / problem.noise.floor - 1
+    return math.exp(-(math.pi**2) / 3 * max(noise_over_floor, 0))
 
 
 def rounding_excess(at: Conditional) -> Array:
-    """Return what the correlation of rounding errors adds to the covariance of θ and any pole."""
-    problem, n, floor = at.problem, len(at.problem.moving), at.problem.noise.floor
+    """Return what correlated rounding errors add to the covariance of the moving coordinates.
+
+    An error e_t in sample t moves the estimate by g_t e_t. So the addition is the positive part of
+    Σ g_s g_tᵀ cov(e_s, e_t) over s ≠ t. For two outputs that lie d steps apart, that covariance is
+    q²/12 · share · cos(2π d) exp(−2 d²): the sawtooth's period, which fades since the fit places
+    the output only to a part of a step.
+    """
+    problem = at.problem
     if not is_coarse(problem, at.point):
-        return np.zeros((n, n))
-
-    signals = filtered(problem, at.point)
+        return np.zeros((len(problem.moving), len(problem.moving)))
     root = inverse_root(at.moving_information)
-    rows = every_row(
-        problem, signals, plan_for(problem, at.regression.lengths, signals.slopes), True
-    )
-    precision, share = at.precision_of(rows), _sawtooth_share(problem, at.point)
-    assert rows.order is not None
-    pulls = (root.T @ at.unexplained_slopes(rows) * precision)[:, np.argsort(rows.order)]
-    errors = (at.weights[:, -1] @ rows.columns)[np.argsort(rows.order)]
-    outputs = np.concatenate([segment.output for segment in problem.segments]) - errors
+    influences, outputs = _influences_and_outputs(at, root)
 
-    # The fit places the output only to a part of a step, so the correlation fades with distance.
-    bins = np.rint((outputs - outputs.min()) * _BINS / math.sqrt(12 * floor)).astype(int)
-    sums = np.array([np.bincount(bins, pull) for pull in pulls])
-    steps = np.arange(-_REACH * _BINS, _REACH * _BINS + 1) / _BINS
-    correlation = np.cos(2 * np.pi * steps) * np.exp(-2 * steps**2)
-    scatter = convolve1d(sums, correlation, mode="constant") @ sums.T - pulls @ pulls.T
-    excess = root @ positive_root(share * floor * (scatter + scatter.T) / 2)
+    sensor_step = math.sqrt(12 * problem.noise.floor)
+    bins = np.rint((outputs - outputs.min()) * _BINS_PER_STEP / sensor_step).astype(int)
+    by_bin = np.array([np.bincount(bins, influence) for influence in influences])
+    # Beyond two steps the correlation is below exp(−8).
+    distances = np.arange(-2 * _BINS_PER_STEP, 2 * _BINS_PER_STEP + 1) / _BINS_PER_STEP
+    correlation = np.cos(2 * np.pi * distances) * np.exp(-2 * distances**2)
+    over_all_pairs = convolve1d(by_bin, correlation, mode="constant") @ by_bin.T
+    scatter = over_all_pairs - influences @ influences.T
+
+    variance = _sawtooth_share(problem, at.point) * problem.noise.floor
+    excess = root @ positive_root(variance * (scatter + scatter.T) / 2)
     return excess @ excess.T
+
+
+def _influences_and_outputs(at: Conditional, root: Array) -> tuple[Array, Array]:
+    """Return each sample's influence (n_moving, N) on the estimate, and the predicted outputs (N,).
+
+    The influence of a unit error is measured along the columns of ``root``.
+    """
+    problem = at.problem
+    signals = filtered(problem, at.point)
+    plan = plan_for(problem, at.regression.lengths, signals.slopes)
+    rows = every_row(problem, signals, plan, precise=True)
+    assert rows.order is not None
+    in_time_order = np.argsort(rows.order)
+    influences = root.T @ at.unexplained_slopes(rows) * at.precision_of(rows)
+    residuals = at.weights[:, -1] @ rows.columns
+    measured = np.concatenate([segment.output for segment in problem.segments])
+    return influences[:, in_time_order], measured - residuals[in_time_order]

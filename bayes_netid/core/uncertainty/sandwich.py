@@ -1,7 +1,9 @@
 """Error bars for a fit that takes the noise to be white, although its residuals are not.
 
-The fit stays what it is. Its covariance becomes a sandwich: the regressors are passed through an
-autoregression of the residuals, which gives the scatter that such noise causes in the estimate.
+The fit stays what it is. For regressors X, information H and a noise covariance Σ, the estimate has
+the sandwich covariance H⁻¹ X Σ Xᵀ H⁻¹. The middle factor is found by passing the regressors through
+an autoregression of the residuals. What it exceeds the white noise's X Xᵀ by is added to the usual
+covariance, and nothing is taken off in directions where it is smaller.
 """
 
 import math
@@ -20,43 +22,63 @@ from bayes_netid.core.likelihood.rows import few_rows
 from bayes_netid.core.likelihood.signals import filtered
 from bayes_netid.core.uncertainty.laplace import inverse_root, positive_root
 
-_MOST_ORDER = 30
+#: The highest order of the residuals' autoregression. A higher one follows slower noise, and each
+#: order up to this is fitted.
+_HIGHEST_ORDER = 30
 
 
 def moving_excess(at: Conditional) -> Array:
-    """Return what correlated residuals add to the covariance of θ and any pole; never less."""
+    """Return what correlated residuals add to the covariance of the moving coordinates."""
     root = inverse_root(at.moving_information)
 
     def scatter(rows: Regression) -> Array:
         slopes = root.T @ at.unexplained_slopes(rows)
         return (slopes * at.precision_of(rows)) @ slopes.T
 
-    excess = root @ positive_root(scatter(_shaped_like_residuals(at)) - scatter(at.regression))
+    excess = root @ positive_root(scatter(_coloured_regression(at)) - scatter(at.regression))
     return excess @ excess.T
 
 
 def linear_excess(at: Conditional) -> Array:
-    """Return a root of what it adds to the covariance of `Conditional.draw`'s standard shocks."""
+    """Return a square root of what correlated residuals add to the linear unknowns' covariance.
+
+    Those are the filters, initial states and offsets. The result is in the units of the standard
+    normal shocks from which `Conditional.draw` makes them.
+    """
 
     def scatter(rows: Regression) -> Array:
-        scores = rows.combine(at.weights.T[:-1])
-        return (scores * at.precision_of(rows)) @ scores.T
+        regressors = rows.combine(at.weights.T[:-1])
+        return (regressors * at.precision_of(rows)) @ regressors.T
 
-    return positive_root(scatter(_shaped_like_residuals(at)) - scatter(at.regression))
+    return positive_root(scatter(_coloured_regression(at)) - scatter(at.regression))
 
 
-def _shaped_like_residuals(at: Conditional) -> Regression:
+def _coloured_regression(at: Conditional) -> Regression:
     """Return the regression of signals that have passed through the residuals' own filter."""
     problem = at.problem
-    errors, _ = leading_part(problem, at.point, at.mean())
-    most = max(min(_MOST_ORDER, len(errors) // 10), 1)
-    products = cross_correlations(errors[None], errors, most)[0] + np.eye(1, most + 1)[0] * 1e-9
-    models = [solve_toeplitz(products[:k], products[1 : k + 1]) for k in range(1, most + 1)]
-    shares = [max(1 - a @ products[1 : len(a) + 1] / products[0], 1e-12) for a in models]
-    best = int(np.argmin(len(errors) * np.log(shares) + 2 * np.arange(most)))  # Akaike's choice
-
+    residuals, _ = leading_part(problem, at.point, at.mean())
+    gain, denominator = _autoregression(residuals)
     signals = filtered(problem, at.point)
-    top, bottom = [math.sqrt(shares[best])], np.append(1, -models[best])
-    shaped = signals._replace(segments=[lfilter(top, bottom, rows) for rows in signals.segments])
-    plan = plan_for(problem, at.regression.lengths, shaped.slopes)
-    return few_rows(problem, shaped, plan, at.regression.precise)
+    segments = [lfilter([gain], denominator, rows) for rows in signals.segments]
+    coloured = signals._replace(segments=segments)
+    plan = plan_for(problem, at.regression.lengths, coloured.slopes)
+    return few_rows(problem, coloured, plan, at.regression.precise)
+
+
+def _autoregression(residuals: Array) -> tuple[float, Array]:
+    """Return g and A such that g/A(q) gives white noise the residuals' colour, at equal variance.
+
+    A solves the Yule–Walker equations, at the order that Akaike's criterion prefers.
+    """
+    highest = max(min(_HIGHEST_ORDER, len(residuals) // 10), 1)
+    covariances = cross_correlations(residuals[None], residuals, highest)[0]
+    covariances[0] += 1e-9
+    models = []
+    unexplained = []  # the share of the variance that each model leaves
+    for order in range(1, highest + 1):
+        lagged = covariances[1 : order + 1]
+        coefficients = solve_toeplitz(covariances[:order], lagged)
+        models.append(coefficients)
+        unexplained.append(max(1 - coefficients @ lagged / covariances[0], 1e-12))
+    best = int(np.argmin(len(residuals) * np.log(unexplained) + 2 * np.arange(highest)))
+    return math.sqrt(unexplained[best]), np.append(1, -models[best])
