@@ -11,63 +11,71 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.simulation.free_run import FreeRun
 from bayes_netid.core.simulation.transfer_functions import noise_filter
 
-_SMOOTHING = 0.02  # in rows, for the slowest cosine: it carries the walk across gaps
+#: The ridge on cosine k of a random walk is this times k², where one row of data weighs about one.
+#: It is too weak to matter where there are data, and carries the walk smoothly across gaps.
+_SMOOTHING = 0.02
 
 
 def amplitudes(problem: Problem, point: Array, filters: Array, offsets: Array) -> Array:
-    """Return the factors (n_experiments, n_terms) that take `Level.waves` to the output.
+    """Return the complex amplitudes (n_experiments, n_terms) of the trend's and cycles' terms.
 
-    The weights are those in the equation, so they pass through the noise filter.
+    An experiment's output holds Re(amplitudes @ `Level.waves`). ``offsets`` has the terms' weights
+    in the equation, so each is multiplied by the noise filter's response at its frequency.
     """
     level = problem.level
-    factors = offsets.reshape(-1, level.width)[:, 1:] + 0j
-    if not problem.is_whitened:  # such noise is added after them
+    factors = offsets.reshape(-1, level.width)[:, 1:].astype(complex)  # column 0 is the offset
+    if not problem.is_whitened:  # noise with a covariance of its own is added after the terms
         frequencies = np.array([term.frequency for term in level.terms])
         factors *= noise_filter(problem, point[None], filters[None]).at(frequencies)
     if level.trend == RANDOM_WALK:
         model = FreeRun(problem, point, filters)
         if model.divergent_input(problem.longest) is None:
-            _take_slow_noise(model, factors)
+            return _with_walk_refitted(model, factors)
     return factors
 
 
-def _take_slow_noise(model: FreeRun, factors: Array) -> None:
-    """Make the random walk all the free run's slow error, of which the noise filter has a part."""
-    problem, level = model.problem, model.problem.level
-    in_walk = np.array([not term.period for term in level.terms])
+def _with_walk_refitted(model: FreeRun, factors: Array) -> Array:
+    """Return the `amplitudes` with the random walk fitted to all the slow error of the free run.
+
+    In the equation, the noise filter takes a part of the walk. So the walk's cosines and a constant
+    are fitted anew, by ridge regression, to what a free run with the cycles leaves of the output.
+    """
+    problem = model.problem
+    in_walk = np.array([not term.period for term in problem.level.terms])
+    factors = factors.copy()
     factors[:, in_walk] = 0
     segments = without_components(problem, factors).segments
     errors = model.record_errors(segments)
-    roughness = _SMOOTHING * np.diag(np.arange(1 + in_walk.sum()) ** 2.0 + 1e-6)
-    for k, own in enumerate(factors):
-        rows = np.hstack(
-            [
-                np.vstack([misses, np.ones(len(misses)), terms[in_walk]])[:, np.isfinite(misses)]
-                for misses, terms, segment in zip(
-                    errors, problem.level_terms, segments, strict=True
-                )
-                if segment.experiment == k
-            ]
-        )
-        own[in_walk] = np.linalg.solve(rows[1:] @ rows[1:].T + roughness, rows[1:] @ rows[0])[1:]
+    ridge = _SMOOTHING * np.diag(np.arange(1 + in_walk.sum()) ** 2.0 + 1e-6)
+    for experiment in range(len(factors)):
+        own = [k for k, segment in enumerate(segments) if segment.experiment == experiment]
+        own_errors = np.concatenate([errors[k] for k in own])
+        cosines = np.hstack([problem.level_terms[k][in_walk] for k in own])
+        is_used = np.isfinite(own_errors)
+        regressors = np.vstack([np.ones(len(own_errors)), cosines])[:, is_used]
+        gram = regressors @ regressors.T + ridge
+        weights = np.linalg.solve(gram, regressors @ own_errors[is_used])
+        factors[experiment, in_walk] = weights[1:]
+    return factors
 
 
 def fitted_amplitudes(at: Conditional) -> Array:
-    """Return the `amplitudes` of the posterior mean."""
-    filters, _, offsets = at.mean()
-    return amplitudes(at.problem, at.point, filters, offsets)
+    """Return the `amplitudes` of an E-step's posterior mean."""
+    mean = at.mean()
+    return amplitudes(at.problem, at.point, mean.filters, mean.offsets)
 
 
 def without_components(problem: Problem, factors: Array) -> Problem:
     """Return the problem of the output less its trend and cycles, which have these amplitudes."""
-    segments = (
-        replace(s, output=s.output - (factors[s.experiment] @ problem.level.waves(s.times)).real)
-        for s in problem.segments
-    )
+    segments = []
+    for segment in problem.segments:
+        components = (factors[segment.experiment] @ problem.level.waves(segment.times)).real
+        segments.append(replace(segment, output=segment.output - components))
     return replace(problem, segments=tuple(segments), level=Level(problem.level.has_offset))
 
 
 def steady(at: Conditional) -> Problem:
     """Return an E-step's problem without the trend and the cycles that it found."""
-    problem = at.problem
-    return without_components(problem, fitted_amplitudes(at)) if problem.level.terms else problem
+    if not at.problem.level.terms:
+        return at.problem
+    return without_components(at.problem, fitted_amplitudes(at))

@@ -9,44 +9,65 @@ from bayes_netid.core.likelihood.prediction import open_errors
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.simulation.transfer_functions import noise_filter
 
-_BISECTIONS = 40
-
 
 def ahead(problem: Problem, point: Array, filters: Array, horizon: int) -> tuple[Array, Array]:
-    """Return the mean and the variance of the last ``horizon`` outputs of a single segment.
+    """Return the mean and the variance (horizon,) of the last outputs of a single segment.
 
     The segment holds a guess of those outputs, and the mean is what to add to it. The prediction
-    errors are linear in the output, so undoing the guess's errors through the noise filter gives
-    the mean.
+    errors are linear in the output. So the mean is H (expected errors − the guess's errors), where
+    H is the noise filter. The variance is that of the future noise, plus that of the unknown
+    initial state and offset, both passed through H.
     """
-    errors, variance, columns = open_errors(problem, point, filters)
-    past = slice(-horizon)
-    # The initial state and the offset, as far as the past tells them.
-    sizes = np.sqrt(variance[past])
-    stacked = np.vstack([columns[past] / sizes[:, None], np.eye(columns.shape[1])])
-    axes, upper = np.linalg.qr(stacked)
-    spread = (
-        np.linalg.solve(upper.T, columns[-horizon:].T) if columns.size else columns[-horizon:].T
-    )
-    expected = (errors[past] / sizes) @ axes[: len(sizes)] @ spread
+    errors, variances, columns = open_errors(problem, point, filters)
+    expected, error_root = _expected_errors(errors, variances, columns, horizon)
+    correction = expected - errors[-horizon:]
+    future_variances = variances[-horizon:]
 
-    if problem.is_whitened:
+    if problem.is_whitened:  # H may differ from one sample to the next
         whitening = problem.whitening(point)
-        mean, *unknown = whitening.continued(np.vstack([expected - errors[-horizon:], spread]))
-        pulses = whitening.continued(np.diag(np.sqrt(variance[-horizon:])))
-        return mean, np.square([*pulses, *unknown]).sum(axis=0)
-    top, bottom = (row[0] for row in noise_filter(problem, point[None], filters[None])[:2])
-    rows = np.vstack([expected - errors[-horizon:], unit_impulse(horizon), spread])
-    mean, pulse, *unknown = lfilter(top, bottom, rows)
-    return mean, convolved(pulse**2, variance[-horizon:]) + np.square(unknown).sum(axis=0)
+        responses = whitening.continued(np.vstack([correction, error_root]))
+        mean, from_unknowns = responses[0], responses[1:]
+        from_noise = whitening.continued(np.diag(np.sqrt(future_variances)))
+        return mean, np.square([*from_noise, *from_unknowns]).sum(axis=0)
+
+    noise = noise_filter(problem, point[None], filters[None])
+    signals = np.vstack([correction, unit_impulse(horizon), error_root])
+    responses = lfilter(noise.numerators[0], noise.denominators[0], signals)
+    mean, impulse_response, from_unknowns = responses[0], responses[1], responses[2:]
+    noise_variance = convolved(impulse_response**2, future_variances)
+    return mean, noise_variance + np.square(from_unknowns).sum(axis=0)
+
+
+def _expected_errors(
+    errors: Array, variances: Array, columns: Array, horizon: int
+) -> tuple[Array, Array]:
+    """Return what the past says that the initial state and the offset add to the future errors.
+
+    The model is errors = columns x + noise, with x standard normal a priori. The result is the
+    posterior mean (horizon,) of the future columns x, and S (n_columns, horizon) such that SᵀS is
+    its covariance.
+    """
+    past = slice(None, -horizon)
+    future = slice(-horizon, None)
+    sizes = np.sqrt(variances[past])
+    # With the prior as further rows, RᵀR is the posterior precision of x.
+    stacked = np.vstack([columns[past] / sizes[:, None], np.eye(columns.shape[1])])
+    q, r = np.linalg.qr(stacked)
+    root = np.linalg.solve(r.T, columns[future].T) if columns.size else columns[future].T
+    return (errors[past] / sizes) @ q[: len(sizes)] @ root, root
 
 
 def mixture_quantile(means: Array, variances: Array, share: float) -> Array:
-    """Return each column's quantile of an even mixture of Gaussians, one for each row."""
+    """Return the quantile at ``share`` of an even mixture of Gaussians, by bisection.
+
+    ``means`` and ``variances`` are (n_components, n), and the result is (n,).
+    """
     spreads = np.sqrt(variances)
-    low, high = (means - 9 * spreads).min(axis=0), (means + 9 * spreads).max(axis=0)
-    for _ in range(_BISECTIONS):
+    low = (means - 9 * spreads).min(axis=0)
+    high = (means + 9 * spreads).max(axis=0)
+    for _ in range(40):  # for twelve digits
         middle = (low + high) / 2
-        is_low = ndtr((middle - means) / spreads).mean(axis=0) < share
-        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+        is_too_low = ndtr((middle - means) / spreads).mean(axis=0) < share
+        low = np.where(is_too_low, middle, low)
+        high = np.where(is_too_low, high, middle)
     return (low + high) / 2
