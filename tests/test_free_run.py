@@ -29,12 +29,14 @@ from tests.systems import (
 
 
 def resonance(n=1000):
+    """Return a record of a barely damped plant, which remembers its initial state for long."""
     u, e = np.random.default_rng(1).standard_normal((2, n))
     y = lfilter([0, 1], np.poly(0.998 * np.exp([0.4j, -0.4j])).real, u)
     return pd.DataFrame({"u": u, "y": y + 0.003 * y.std() * e})
 
 
 def drifting(kind, seed=0, n=1000):
+    """Return `two_inputs` with a drift of standard deviation 2 in the output."""
     walk = np.random.default_rng(seed).standard_normal(n).cumsum()
     slow = {"ramp": np.arange(n), "walk": walk, "warm-up": np.exp(-3 * np.arange(n) / n)}[kind]
     data = two_inputs(n=n, seed=seed)
@@ -42,13 +44,15 @@ def drifting(kind, seed=0, n=1000):
 
 
 def white_problem(data, has_pole, **model):
+    """Return the core's problem under white noise, as the simulation focus fits it."""
     settings = {"noise": "white", "shared_pole": has_pole}
     return bn.MISO(data, **model, settings=settings)._analysis.stated.problem
 
 
 def test_the_white_noise_form_is_the_dense_gaussian_density():
     problem = white_problem(two_inputs(n=120), True, **stated(length=6))
-    (y, x, w), theta = problem.segments[0].signals, np.array([0.3, 0.1, -0.6])
+    y, x, w = problem.segments[0].signals
+    theta = np.array([0.3, 0.1, -0.6])
     point = problem.join(
         theta, np.log(0.2), np.array([[0, 0], [np.log(0.5), 0.0]]), np.zeros(2), [np.log(9)]
     )
@@ -88,7 +92,8 @@ def test_its_errors_allow_for_coloured_noise():
 
 
 def test_the_simulation_focus_runs_better_where_the_model_is_too_simple(tmp_path):
-    data, model = two_paths(), {**SISO, "nb": 1, "nf": 1}
+    data = two_paths()
+    model = {**SISO, "nb": 1, "nf": 1}
     default, focused = (
         quietly(bn.MISO(data[:1000], **model, focus=focus).fit)
         for focus in ("prediction", "simulation")
@@ -114,9 +119,8 @@ def test_the_simulation_focus_is_stable_whatever_the_data(case2, target, options
 
 
 def test_the_simulation_focus_keeps_a_right_predictor():
-    default, focused = (
-        bn.MISO(two_inputs(), **stated(), focus=f).fit() for f in ("prediction", "simulation")
-    )
+    default = bn.MISO(two_inputs(), **stated(), focus="prediction").fit()
+    focused = bn.MISO(two_inputs(), **stated(), focus="simulation").fit()
     assert_allclose(focused.theta, default.theta)
     with pytest.raises(ValueError, match="Did you mean 'simulation'"):
         bn.MISO(two_inputs(), **stated(), focus="simulate")
@@ -143,8 +147,8 @@ def test_an_integrators_own_wandering_is_no_drift():
 
 @pytest.mark.parametrize("kind", ["ramp", "walk"])
 def test_validation_does_not_hide_drift(kind):
-    result, data = bn.MISO(two_inputs(seed=1), **stated()).fit(), drifting(kind)
-    validation = result.validate(data)
+    result = bn.MISO(two_inputs(seed=1), **stated()).fit()
+    validation = result.validate(drifting(kind))
     assert not validation.ok
     assert "drifts" in validation.verdict
     assert validation.drift == pytest.approx(2, rel=0.2)
@@ -153,9 +157,9 @@ def test_validation_does_not_hide_drift(kind):
 
 def test_validation_tells_a_drifted_level_from_another_operating_point(eb, case1):
     fresh = case1.simulate(500, seed=1)
-    level, moved, far = (
-        eb.validate(d) for d in (fresh, fresh.assign(w3=fresh["w3"] + 3), fresh + 100)
-    )
+    level = eb.validate(fresh)
+    moved = eb.validate(fresh.assign(w3=fresh["w3"] + 3))
+    far = eb.validate(fresh + 100)
     assert (level.shift, far.shift) == (0, 0)
     assert far.simulation_fit == pytest.approx(level.simulation_fit, abs=0.01)
     assert moved.shift == pytest.approx(3, abs=0.3)
@@ -167,7 +171,8 @@ def test_validation_tells_a_drifted_level_from_another_operating_point(eb, case1
 @pytest.mark.parametrize("model", [{**SISO, "nb": 1, "nf": 2}, {"output": "y", "inputs": ["u"]}])
 def test_the_initial_state_of_new_data_is_estimated(model):
     data = resonance()
-    result, rest = bn.MISO(data[:700], **model).fit(), data[700:]
+    result = bn.MISO(data[:700], **model).fit()
+    rest = data[700:]
     assert result.validate(rest).simulation_fit > 0.97
     assert goodness(rest["y"], result.simulate(rest)) < 0.5
     blind = rest.assign(y=rest["y"].where(rest.index < 720))

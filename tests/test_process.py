@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import control
 import numpy as np
@@ -23,36 +24,55 @@ from tests.systems import gradient
 SISO = {"output": "y", "inputs": ["u"], "target": "u"}
 FINE = 20  # steps of the reference in a sample
 
-#: A process, whether it has an integrator, θ in samples, and the same in falling powers of s.
+
+class System(NamedTuple):
+    """A true process with its θ in samples, and the same as polynomials in falling powers of s."""
+
+    process: bn.Process
+    theta: list
+    numerator: list
+    denominator: list
+
+    @property
+    def integrator(self):
+        return self.denominator[-1] == 0
+
+    @property
+    def dead_time(self):
+        return self.theta[-1] if self.process.dead_time else 0
+
+
 SYSTEMS = {
-    "first order": (bn.Process(1), False, [2, 7, 3.35], [2], [7, 1]),
-    "whole dead time": (bn.Process(1), False, [-1, 0.5, 4], [-1], [0.5, 1]),
-    "no dead time": (bn.Process(2, dead_time=False), False, [1, 9, 2], [1], [18, 11, 1]),
-    "repeated": (bn.Process(3), False, [3, 4, 4, 4, 0.6], [3], [64, 48, 12, 1]),
-    "stiff": (bn.Process(2), False, [1, 40, 0.05, 2.5], [1], [2, 40.05, 1]),
-    "pair": (bn.Process(2, underdamped=True), False, [2, 0.5, 0.2, 1.85], [2], [4, 0.8, 1]),
-    "wrong way": (bn.Process(2, zero=True), False, [2, 8, 3, -5, 2.2], [-10, 2], [24, 11, 1]),
-    "everything": (
+    "first order": System(bn.Process(1), [2, 7, 3.35], [2], [7, 1]),
+    "whole dead time": System(bn.Process(1), [-1, 0.5, 4], [-1], [0.5, 1]),
+    "no dead time": System(bn.Process(2, dead_time=False), [1, 9, 2], [1], [18, 11, 1]),
+    "repeated": System(bn.Process(3), [3, 4, 4, 4, 0.6], [3], [64, 48, 12, 1]),
+    "stiff": System(bn.Process(2), [1, 40, 0.05, 2.5], [1], [2, 40.05, 1]),
+    "pair": System(bn.Process(2, underdamped=True), [2, 0.5, 0.2, 1.85], [2], [4, 0.8, 1]),
+    "wrong way": System(bn.Process(2, zero=True), [2, 8, 3, -5, 2.2], [-10, 2], [24, 11, 1]),
+    "everything": System(
         bn.Process(3, underdamped=True, zero=True),
-        False,
         [1, 0.5, 0.2, 10, 4, 5.5],
         [4, 1],
         [40, 12, 10.8, 1],
     ),
-    "tank": (bn.Process(0), True, [0.1, 6.4], [0.1], [1, 0]),
-    "servo": (bn.Process(1), True, [0.3, 5, 1.25], [0.3], [5, 1, 0]),
+    "tank": System(bn.Process(0), [0.1, 6.4], [0.1], [1, 0]),
+    "servo": System(bn.Process(1), [0.3, 5, 1.25], [0.3], [5, 1, 0]),
 }
 
 
 def finely(name, u):
     """Simulate the continuous system on a fine grid, with the input held and delayed."""
-    process, _, theta, top, bottom = SYSTEMS[name]
-    late = round(FINE * theta[-1]) * process.dead_time
+    system = SYSTEMS[name]
+    late = round(FINE * system.dead_time)
     held = np.append(np.zeros(late), np.repeat(u, FINE))[: FINE * len(u)]
-    return lsim((top, bottom), held, np.arange(len(held)) / FINE, interp=False)[1][::FINE]
+    times = np.arange(len(held)) / FINE
+    _, output, _ = lsim((system.numerator, system.denominator), held, times, interp=False)
+    return output[::FINE]
 
 
 def record(name, noise, n=400):
+    """Return random steps from rest and their response, with relative ``noise``."""
     rng = np.random.default_rng(0)
     u = np.repeat(np.append(0, rng.standard_normal(n // 10 - 1)), 10)
     y = finely(name, u)
@@ -60,17 +80,16 @@ def record(name, noise, n=400):
 
 
 def miso_of(name, data, **options):
-    process, integrator, *_ = SYSTEMS[name]
-    return bn.MISO(data, **SISO, process=process, integrator=integrator, **options)
+    system = SYSTEMS[name]
+    return bn.MISO(data, **SISO, process=system.process, integrator=system.integrator, **options)
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_samples_are_those_of_the_continuous_system(name):
     data = record(name, 0)
     equation = miso_of(name, data)._analysis.stated
-    module = equation.module(
-        equation.core_theta(np.array([SYSTEMS[name][2]], float)), np.zeros((1, 1, 1)), 0
-    )
+    thetas = equation.core_theta(np.array([SYSTEMS[name].theta], float))
+    module = equation.module(thetas, np.zeros((1, 1, 1)), 0)
     assert_allclose(module.respond(data["u"])[0], data["y"], atol=1e-9)
 
 
@@ -79,7 +98,8 @@ def test_the_samples_are_those_of_the_continuous_system(name):
 def test_the_gradient_agrees_with_finite_differences(name, form):
     data = pd.DataFrame(record(name, 0.1, n=200))
     equation = miso_of(name, [data[:120], data[120:]], form=form, length=6)._analysis.stated
-    point = equation.to_point(bn.Parameters(SYSTEMS[name][2], [0.1], [0.5], 0.1 * data["y"].var()))
+    parameters = bn.Parameters(SYSTEMS[name].theta, [0.1], [0.5], 0.1 * data["y"].var())
+    point = equation.to_point(parameters)
     evidence = Evidence(equation.problem, 0)
     expected = gradient(lambda x: evidence(x).value, point)
     assert_allclose(evidence(point).gradient, expected, rtol=1e-3, atol=1e-3)
@@ -88,21 +108,26 @@ def test_the_gradient_agrees_with_finite_differences(name, form):
 @pytest.mark.parametrize("name", SYSTEMS)
 @pytest.mark.parametrize("noise", [1e-6, 0.02])
 def test_a_fit_finds_the_system(name, noise):
-    data, theta = record(name, noise), np.array(SYSTEMS[name][2])
-    units = [1 / 60 if SYSTEMS[name][1] else 1, *[60] * (len(theta) - 1)]
-    if SYSTEMS[name][0].underdamped:
-        units[1:3] = 1 / 60, 1
-    result = quietly(miso_of(name, data, dt=60).fit)
+    system = SYSTEMS[name]
+    data = record(name, noise)
+    dt = 60
+    units = np.full(len(system.theta), float(dt))  # most entries of θ are times
+    units[0] = 1 / dt if system.integrator else 1
+    if system.process.underdamped:
+        units[1:3] = 1 / dt, 1  # ω and ζ
+    truth = system.theta * units
+    result = quietly(miso_of(name, data, dt=dt).fit)
     assert not any("contradict" in note for note in result.notes)
-    errors = np.abs(result.theta - theta * units)
-    assert (errors < 4 * result.table()["sd"][:-1] + 1e-3 * np.abs(theta * units)).all()
+    errors = np.abs(result.theta - truth)
+    assert (errors < 4 * result.table()["sd"][:-1] + 1e-3 * np.abs(truth)).all()
     assert result.noise_variance < 1.3 * noise**2 * data["y"].var()
     is_positive = ~result.table().index.isin(["gain", "zero_time_constant"])
     assert (result.table()["lower"][is_positive] > 0).all()
 
 
 def test_a_long_dead_time_is_found_among_the_periods_of_a_square_wave():
-    rng, process = np.random.default_rng(0), bn.Process(1)
+    rng = np.random.default_rng(0)
+    process = bn.Process(1)
     u = np.append(np.zeros(30), np.resize(np.repeat([1.0, -1.0], 25), 870))
     y = step_tests.response(process, [2, 6, 137.4], u, dt=1) + 0.1 * rng.standard_normal(900)
     result = bn.MISO({"u": u, "y": y}, **SISO, process=process).fit()
@@ -112,7 +137,8 @@ def test_a_long_dead_time_is_found_among_the_periods_of_a_square_wave():
 @pytest.mark.parametrize("name", step_tests.PROCESSES)
 @pytest.mark.statistical
 def test_step_tests_are_fitted_nearly_as_well_as_with_the_rest_known(name):
-    process, errors, covered = step_tests.PROCESSES[name], [], []
+    process = step_tests.PROCESSES[name]
+    errors, covered = [], []
     for seed in range(8):
         test = step_test(process, seed)
         result = quietly(bn.MISO(test.data, **SIGNALS, process=process).fit)
@@ -238,12 +264,12 @@ def test_the_command(heater, tmp_path, capsys):
 
 @pytest.mark.parametrize("name", ["first order", "no dead time", "everything", "servo"])
 def test_the_continuous_system_goes_to_python_control(name):
-    _, _, theta, top, bottom = SYSTEMS[name]
+    system = SYSTEMS[name]
     result = quietly(miso_of(name, record(name, 1e-4), dt=2).fit)
     s = 1j * np.array([0.01, 0.1, 0.3])
-    expected = np.polyval(top, s) / np.polyval(bottom, s)
+    expected = np.polyval(system.numerator, s) / np.polyval(system.denominator, s)
     assert_allclose(result.to_control(continuous=True, pade=0)(s / 2), expected, rtol=2e-3)
-    late = np.exp(-s * theta[-1] * SYSTEMS[name][0].dead_time)
+    late = np.exp(-s * system.dead_time)
     assert_allclose(result.to_control(continuous=True)(s / 2), expected * late, rtol=2e-3)
     assert control.isctime(result.to_control(continuous=True), strict=True)
 
