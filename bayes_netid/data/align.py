@@ -1,14 +1,14 @@
 """Bringing signals on different or irregular clocks onto one grid."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
+from bayes_netid.core.arrays import Array
 from bayes_netid.data import holding
 from bayes_netid.data.columns import numbers_of, signal_names
-from bayes_netid.data.holding import ROUNDING
 from bayes_netid.data.record import locate_times
 from bayes_netid.data.tables import Data, as_frame, is_several
 from bayes_netid.data.time.durations import Duration, is_duration, length_of_time
@@ -67,57 +67,75 @@ def resample(
     for name, way in ways.items():
         check_choice("A name in how", name, signals)
         check_choice("how", way, get_args(How))
-    kinds = {
-        signal.index.dtype.kind.replace("i", "f").replace("u", "f") for signal in signals.values()
-    }
-    if len(kinds) > 1:
-        raise ValueError("The signals' clocks are of different kinds: some dates, some not.")
-    is_dated = kinds != {"f"}
+    is_dated = _are_dated(signals)
     step = _length("dt", dt, is_dated)
-    first = min(signal.index[0] for signal in signals.values())
-    start = (
-        first.floor(pd.Timedelta(seconds=step))
-        if is_dated
-        else np.floor(first / step + ROUNDING) * step
-    )
-    unit = pd.Timedelta(seconds=step) if is_dated else step
-    places = {
-        name: np.asarray((signal.index - start) / unit, float) for name, signal in signals.items()
-    }
-    for name in (name for name, way in ways.items() if way == "sum"):
-        places[name] = holding.without_jitter(places[name])
-    n = int(max(own[-1] for own in places.values()) + ROUNDING) + 1
-    check_memory(24.0 * n * (len(signals) + 1), "This grid", "its rows, with a larger dt")
-    longest = None if max_gap is None else _length("max_gap", max_gap, is_dated) / step
-    every = np.unique(np.concatenate(list(places.values())))
-    columns, causes = {}, {}
+    start, interval = _start_and_interval(signals, step, is_dated)
+
+    places = {}
     for name, signal in signals.items():
-        own, values, way = places[name], signal.to_numpy(), ways.get(name, "hold")
-        if way == "sum":
-            is_known = holding.is_summable(own, n, every, longest)
-            columns[name] = np.where(is_known, holding.sums(own, values, n), np.nan)
-            causes[name] = "samples of their sum are missing; a max_gap counts a pause as zero"
-            continue
-        has_own_clock = len(signals) == 1 or len(own) < len(every)
-        on_change = holding.is_logged_on_change(own, values, has_own_clock=has_own_clock)
-        if way == "sample-mean" or (way == "mean" and not on_change):
-            columns[name] = holding.sample_means(own, values, n)
-            causes[name] = "no sample falls into them; how='time-mean' or 'hold' would fill them"
-            continue
-        filled = (holding.held if way == "hold" else holding.time_means)(own, values, n)
-        is_known = holding.is_covered(own, n, every, longest, on_change=on_change)
-        columns[name] = np.where(is_known, filled, np.nan)
-        causes[name] = (
-            "they come before its first sample"
-            if is_known[np.arange(n) >= own[0]].all()
-            else "it pauses there; a larger max_gap would hold it"
+        places[name] = np.asarray((signal.index - start) / interval, float)
+        if ways.get(name) == "sum":
+            places[name] = holding.without_jitter(places[name])
+    all_places = np.unique(np.concatenate(list(places.values())))
+    n = int(all_places[-1] + holding.ROUNDING) + 1
+    check_memory(24.0 * n * (len(signals) + 1), "This grid", "its rows, with a larger dt")
+    max_steps = None if max_gap is None else _length("max_gap", max_gap, is_dated) / step
+
+    columns = {}
+    causes = {}
+    for name, signal in signals.items():
+        columns[name], causes[name] = _on_grid(
+            places[name],
+            signal.to_numpy(),
+            n,
+            how=ways.get(name, "hold"),
+            all_places=all_places,
+            max_gap=max_steps,
+            has_own_clock=len(signals) == 1 or len(signal) < len(all_places),
         )
-    table = pd.DataFrame(columns, pd.Index(start + pd.Index(np.arange(n)) * unit, name="time"))
+    times = pd.Index(start + pd.Index(np.arange(n)) * interval, name="time")
+    table = pd.DataFrame(columns, times)
     _warn_of_empty_rows(table, causes)
     return table
 
 
+def _on_grid(
+    places: Array,
+    values: Array,
+    n: int,
+    *,
+    how: How,
+    all_places: Array,
+    max_gap: float | None,
+    has_own_clock: bool,
+) -> tuple[Array, str]:
+    """Return one signal on a grid of n rows, and the reason to give for any rows that stay empty.
+
+    ``places`` are the times of its samples, and ``all_places`` those of all signals. Like
+    ``max_gap``, they count the grid's steps.
+    """
+    if how == "sum":
+        is_known = holding.is_summable(places, n, all_places, max_gap)
+        cause = "samples of their sum are missing; a max_gap counts a pause as zero"
+        return np.where(is_known, holding.sums(places, values, n), np.nan), cause
+
+    on_change = holding.is_logged_on_change(places, values, has_own_clock=has_own_clock)
+    if how == "sample-mean" or (how == "mean" and not on_change):
+        cause = "no sample falls into them; how='time-mean' or 'hold' would fill them"
+        return holding.sample_means(places, values, n), cause
+
+    fill = holding.held if how == "hold" else holding.time_means
+    is_known = holding.is_covered(places, n, all_places, max_gap, on_change=on_change)
+    has_begun = np.arange(n) >= places[0]
+    if is_known[has_begun].all():
+        cause = "they come before its first sample"
+    else:
+        cause = "it pauses there; a larger max_gap would hold it"
+    return np.where(is_known, fill(places, values, n), np.nan), cause
+
+
 def _warn_of_empty_rows(table: pd.DataFrame, causes: Mapping[Any, str]) -> None:
+    """Say in one warning how many rows of each signal are empty, grouped by their cause."""
     by_cause: dict[str, list[str]] = {}
     for name, count in table.isna().sum().items():
         if count:
@@ -135,26 +153,61 @@ def _signals(data: Data, time: str | Literal[True]) -> dict[Any, pd.Series]:
         tables = [as_frame(data)]
     signals = {}
     for table in tables:
-        if not len(table):
-            raise ValueError(f"There are no samples of {listing(table.columns)}.")
-        times = locate_times(table, time, list(table) if len(tables) > 1 else ())
-        if times is None and (
-            table.index.dtype.kind not in "iu" or isinstance(table.index, pd.RangeIndex)
-        ):
-            raise ValueError("No time was found to resample by. Name its column with time=.")
-        index, clock = (times.values, times.columns) if times else (table.index, ())
-        for name in list(table) if len(tables) > 1 else signal_names(table, clock):
-            signals[name] = (
-                pd.Series(numbers_of(table[name]), index).dropna().sort_index(kind="stable")
-            )
-            if signals[name].empty:
+        # Each of several Series is a signal, whatever its name. In a table they must be found.
+        known_signals = list(table) if len(tables) > 1 else []
+        times, time_columns = _times_of(table, time, known_signals)
+        for name in known_signals or signal_names(table, time_columns):
+            samples = pd.Series(numbers_of(table[name]), times).dropna()
+            if samples.empty:
                 raise ValueError(f"Signal {name!r} has no samples.")
+            signals[name] = samples.sort_index(kind="stable")
     if not signals:
         raise ValueError("The data have no column of numbers or of two states.")
     return signals
 
 
+def _times_of(
+    table: pd.DataFrame, time: str | Literal[True], signals: list[Any]
+) -> tuple[pd.Series | pd.Index, tuple[Hashable, ...]]:
+    """Return the times of a table's rows, and the columns that hold them.
+
+    If there is no other time, an index of integers will do, unless it is pandas' default one.
+    """
+    if not len(table):
+        raise ValueError(f"There are no samples of {listing(table.columns)}.")
+    if times := locate_times(table, time, signals):
+        return times.values, times.columns
+    if table.index.dtype.kind not in "iu" or isinstance(table.index, pd.RangeIndex):
+        raise ValueError("No time was found to resample by. Name its column with time=.")
+    return table.index, ()
+
+
+def _are_dated(signals: Mapping[Any, pd.Series]) -> bool:
+    """Whether the signals' times are dates or durations, and not numbers. A mixture is refused."""
+    kinds = {signal.index.dtype.kind for signal in signals.values()}
+    if kinds <= set("iuf"):
+        return False
+    if len(kinds) > 1:
+        raise ValueError("The signals' clocks are of different kinds: some dates, some not.")
+    return True
+
+
+def _start_and_interval(
+    signals: Mapping[Any, pd.Series], step: float, is_dated: bool
+) -> tuple[Any, Any]:
+    """Return the grid's first time and its step, in the type of the signals' times.
+
+    The grid begins at the last multiple of the step that is not after the first sample.
+    """
+    first = min(signal.index[0] for signal in signals.values())
+    if is_dated:
+        interval = pd.Timedelta(seconds=step)
+        return first.floor(interval), interval
+    return np.floor(first / step + holding.ROUNDING) * step, step
+
+
 def _length(name: str, given: Any, is_dated: bool) -> float:
+    """Return ``dt`` or ``max_gap`` as a number: in seconds for dates, or in the clock's unit."""
     if is_duration(given) and not is_dated:
         raise ValueError(
             f"The clock holds plain numbers, so {name} must be one too, not {given!r}."

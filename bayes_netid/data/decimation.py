@@ -10,8 +10,11 @@ from bayes_netid.data.record import Time, locate_rows
 from bayes_netid.data.tables import Data, as_frame, experiments_of, is_several
 from bayes_netid.support.errors import check_count
 
-_FACTOR = "decimated_by"  # its key in a DataFrame's attrs
-_HALF_WIDTH = 8  # of the filter, in output samples
+#: The key in a DataFrame's attrs under which the factor is noted.
+_FACTOR = "decimated_by"
+#: How far the filter reaches to either side, in new samples. A longer one cuts off more sharply,
+#: but spreads a spike and the effects of a gap further.
+_HALF_WIDTH = 8
 
 
 def decimate(data: Data, factor: int, *, time: Time = True) -> pd.DataFrame | list[pd.DataFrame]:
@@ -40,21 +43,24 @@ def decimate(data: Data, factor: int, *, time: Time = True) -> pd.DataFrame | li
     frame = as_frame(data)
     if len(frame) < 2 * factor:
         raise ValueError(f"Too few samples: {len(frame)} rows cannot be decimated by {factor}.")
-    if len(experiments := experiments_of(frame)) > 1:
+    experiments = experiments_of(frame)
+    if len(experiments) > 1:
         return pd.concat([decimate(run, factor, time=time) for run in experiments])
-    clock = locate_rows(frame, time)
-    dt, ticks, _ = clock
-    kept = ticks % factor == 0
-    thinned = frame[kept].copy()
+
+    grid = locate_rows(frame, time)
+    is_kept = grid.ticks % factor == 0
+    kept_ticks = grid.ticks[is_kept]
+    thinned = frame[is_kept].copy()
     for position, (name, column) in enumerate(frame.items()):
-        if name not in clock.columns and is_signal(column) and factor > 1:
-            signal = np.full(ticks[-1] + 1, np.nan)
-            signal[ticks] = numbers_of(column)
-            thinned.isetitem(position, _low_pass(signal, factor)[ticks[kept]])
-    if dt is None and clock.columns:  # a count of the rows
-        thinned[clock.columns[0]] = ticks[kept] // factor
-    if dt is None and thinned.index.dtype.kind in "iu":
-        thinned.index = pd.Index(ticks[kept] // factor)
+        if name not in grid.columns and is_signal(column) and factor > 1:
+            signal = np.full(grid.ticks[-1] + 1, np.nan)
+            signal[grid.ticks] = numbers_of(column)
+            thinned.isetitem(position, _low_pass(signal, factor)[kept_ticks])
+    if grid.dt is None:  # whatever numbered the old rows now numbers the new ones
+        if grid.columns:
+            thinned[grid.columns[0]] = kept_ticks // factor
+        if thinned.index.dtype.kind in "iu":
+            thinned.index = pd.Index(kept_ticks // factor)
     thinned.attrs[_FACTOR] = factor * decimation_of(frame)
     return thinned
 
@@ -65,17 +71,25 @@ def decimation_of(data: Data) -> int:
     Experiments that were recorded at several rates count as the least thinned among them.
     """
     tables = data if is_several(data) else [data]
-    factors = [t.attrs.get(_FACTOR, 1) if isinstance(t, pd.DataFrame) else 1 for t in tables]
+    factors = [
+        table.attrs.get(_FACTOR, 1) if isinstance(table, pd.DataFrame) else 1 for table in tables
+    ]
     return min(check_count(f"attrs[{_FACTOR!r}]", factor, 1) for factor in factors)
 
 
 def _low_pass(signal: Array, factor: int) -> Array:
+    """Filter a signal, without any delay, down to the new Nyquist frequency. It keeps its length.
+
+    Each stretch between gaps is filtered by itself, and is extended by point reflection so that a
+    ramp stays one. A sample that will be kept is NaN if it is the nearest such to a missing one.
+    """
     reach = _HALF_WIDTH * factor
     taps = firwin(2 * reach + 1, 1 / factor)
     smooth = np.full_like(signal, np.nan)
     for run in runs(np.isfinite(signal)):
         padded = np.pad(signal[run], reach, mode="reflect", reflect_type="odd")
         smooth[run] = np.convolve(padded, taps, "valid")
-    owners = (np.flatnonzero(np.isnan(signal)) + factor // 2) // factor * factor
-    smooth[owners[owners < len(signal)]] = np.nan
+    missing = np.flatnonzero(np.isnan(signal))
+    nearest_kept = (missing + factor // 2) // factor * factor
+    smooth[nearest_kept[nearest_kept < len(signal)]] = np.nan
     return smooth

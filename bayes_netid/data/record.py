@@ -7,30 +7,24 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_netid.core.arrays import Array, Indices, moves_in_steps
+from bayes_netid.core.arrays import Array, Indices, Mask, moves_in_steps
 from bayes_netid.data.columns import numbers_of
 from bayes_netid.data.tables import Data, as_frame, experiments_of, find_column
-from bayes_netid.data.time.clock import (
-    Clock,
-    Times,
-    find_times,
-    parsed,
-    read_clock,
-)
+from bayes_netid.data.time.clock import Times, find_times, parsed
+from bayes_netid.data.time.grid import Grid, grid_of
 from bayes_netid.data.time.steps import Steps
 from bayes_netid.support.errors import listing
 
 #: The name of the time column; True to look for one; False to take the rows as they come.
 Time: TypeAlias = str | bool
 
-_SAME_RATE = 0.02
-_MOST_STEPS = 0.1  # as a share of the rows
-
 
 class Experiment(NamedTuple):
-    """``values`` (n_signals, n), NaN where missing, and the user's rows' places and labels.
+    """One experiment's signals on a uniform grid of n samples.
 
-    ``stamps`` is the time column, if there is one.
+    ``values`` has shape (n_signals, n), and is NaN where a sample is missing. Row k of the user's
+    table lies at ``values[:, ticks[k]]``, and has the label ``index[k]``. ``stamps`` is the table's
+    time column, if there is one.
     """
 
     values: Array
@@ -62,97 +56,137 @@ class Record:
 def as_record(
     data: Data, names: Sequence[str], time: Time = True, besides: Collection[str] = ()
 ) -> Record:
-    """Copy the named signals out of the user's data. Those ``besides`` are no clock either."""
+    """Copy the named signals out of the user's data, and put them on a uniform grid.
+
+    ``besides`` names further signals, which are not copied but must not be taken for the clock.
+    """
     tables = experiments_of(data)
-    experiments, intervals, sources = [], [], []
+    experiments = []
+    grids = []
     for number, table in enumerate(tables):
         try:
-            experiment, clock = _experiment(as_frame(table, [*names, time]), names, time, besides)
+            experiment, grid = _experiment(as_frame(table, [*names, time]), names, time, besides)
         except ValueError as error:
             if len(tables) == 1:
                 raise
             raise ValueError(f"Experiment {number}: {error}") from None
         experiments.append(experiment)
-        intervals += [clock.dt] if clock.dt else []
-        sources.append(clock.source)
-    if intervals and not same_rate(min(intervals), max(intervals)):
-        raise ValueError(
-            f"The experiments have different sampling intervals, {min(intervals):.6g} and "
-            f"{max(intervals):.6g}. Decimate them to the same one."
-        )
-    dt, source = intervals[0] if intervals else None, "; ".join(dict.fromkeys(sources))
-    return Record(tuple(names), tuple(experiments), dt, source)
+        grids.append(grid)
+    sources = dict.fromkeys(grid.source for grid in grids)
+    return Record(tuple(names), tuple(experiments), _common_dt(grids), "; ".join(sources))
 
 
 def same_rate(dt: float, other: float) -> bool:
-    """Whether two sampling intervals differ by no more than clocks do."""
-    return abs(dt / other - 1) < _SAME_RATE
+    """Whether two sampling intervals agree within 2%, as those of two loggers set alike do."""
+    return abs(dt / other - 1) < 0.02
 
 
 def locate_times(
     frame: pd.DataFrame, time: Time, signals: Collection[Hashable] = ()
 ) -> Times | None:
-    """Return the time that is named, or the one that is found."""
+    """Return the time that is named, or the one that is found among all but the ``signals``."""
     if isinstance(time, bool):
         return find_times(frame, signals) if time else None
     if time in frame.index.names and time not in frame:
-        return Times(parsed(frame.index.get_level_values(time).to_series(), "the index"), (), True)
+        labels = frame.index.get_level_values(time).to_series()
+        return Times(parsed(labels, "the index"), (), is_claimed=True)
     column = find_column(frame, time)
-    return Times(parsed(frame[column], f"column {column!r}"), (column,), True)
+    return Times(parsed(frame[column], f"column {column!r}"), (column,), is_claimed=True)
 
 
-def locate_rows(frame: pd.DataFrame, time: Time) -> Clock:
-    """Return the sampling interval and each row's place on the grid."""
-    if time is False:
-        return Clock(None, np.arange(len(frame)))
-    return read_clock(frame, locate_times(frame, time))
+def locate_rows(
+    frame: pd.DataFrame,
+    time: Time,
+    signals: Sequence[Hashable] = (),
+    besides: Collection[Hashable] = (),
+) -> Grid:
+    """Return the sampling interval and each row's place on the grid.
 
-
-def _clock_with_steps(
-    frame: pd.DataFrame, time: Time, columns: list[Hashable], signals: Collection[Hashable]
-) -> Clock:
-    """Do `locate_rows`, where a step may be logged twice at one time: before it, and after.
-
-    The row after it takes that place on the grid. A first row before it goes one sample earlier.
+    Neither the ``signals`` nor the columns ``besides`` them are taken for the clock. A time may be
+    repeated where one of the ``signals`` jumps, as a step test logs the values before and after.
     """
-    if time is False or (times := locate_times(frame, time, signals)) is None:
-        return read_clock(frame, None) if time else locate_rows(frame, time)
-    is_before = np.append(Steps.of(times.values).sizes == 0, False)
-    is_step = np.zeros(len(frame), bool)
-    for signal in (numbers_of(frame[column]) for column in columns * bool(is_before.any())):
-        is_step[:-1] |= moves_in_steps(signal) & (np.abs(np.diff(signal)) > np.ptp(signal) / 20)
-    if not 0 < is_before.mean() < _MOST_STEPS or (is_before & ~is_step).any():
-        return read_clock(frame, times)
-    after = times._replace(values=times.values[~is_before].reset_index(drop=True))
-    clock = read_clock(frame[~is_before], after)
-    ticks = clock.ticks[np.cumsum(~is_before) - ~is_before] + is_before[0]
-    ticks[0] = 0
-    return clock._replace(ticks=ticks, times=times)
+    if time is False:
+        return Grid(None, np.arange(len(frame)))
+    times = locate_times(frame, time, [*signals, *besides])
+    if times is not None and signals:
+        repeats = Steps.of(times.values).repeats
+        if repeats.any() and _repeats_are_jumps(repeats, [frame[name] for name in signals]):
+            return _grid_with_jumps(times, frame.index, repeats)
+    return grid_of(times, frame.index)
+
+
+def _repeats_are_jumps(repeats: Mask, columns: list[pd.Series]) -> bool:
+    """Whether fewer than a tenth of the rows repeat a time, and some signal jumps in each of them.
+
+    ``repeats[k]`` says that row k + 1 has the time of row k. A jump is a change by more than a
+    twentieth of the range, in a signal that moves in steps.
+    """
+    is_jump = np.zeros(len(repeats), bool)
+    for signal in map(numbers_of, columns):
+        if moves_in_steps(signal):
+            is_jump |= np.abs(np.diff(signal)) > np.ptp(signal) / 20
+    n_rows = len(repeats) + 1
+    return bool(repeats.sum() / n_rows < 0.1 and is_jump[repeats].all())
+
+
+def _grid_with_jumps(times: Times, index: pd.Index, repeats: Mask) -> Grid:
+    """Put rows on a grid where each jump is logged twice at one time: before it, and after.
+
+    Both rows get the same place, so that the later overwrites the earlier. Only the table's first
+    row is kept, one sample earlier, since it shows the level before the jump.
+    """
+    is_kept = np.append(~repeats, True)
+    kept_times = times._replace(values=times.values[is_kept].reset_index(drop=True))
+    grid = grid_of(kept_times, index[is_kept])
+    next_kept = np.searchsorted(np.flatnonzero(is_kept), np.arange(len(index)))
+    ticks = grid.ticks[next_kept]
+    if repeats[0]:
+        ticks[1:] += 1
+    return Grid(grid.dt, ticks, times)
+
+
+def _common_dt(grids: list[Grid]) -> float | None:
+    """Return the first experiment's sampling interval, if any has one. The others must agree."""
+    intervals = [grid.dt for grid in grids if grid.dt]
+    if not intervals:
+        return None
+    if not same_rate(min(intervals), max(intervals)):
+        raise ValueError(
+            f"The experiments have different sampling intervals, {min(intervals):.6g} and "
+            f"{max(intervals):.6g}. Decimate them to the same one."
+        )
+    return intervals[0]
 
 
 def _experiment(
     frame: pd.DataFrame, names: Sequence[str], time: Time, besides: Collection[str]
-) -> tuple[Experiment, Clock]:
+) -> tuple[Experiment, Grid]:
+    """Return one table's named signals as an experiment, and the grid that they were put on."""
     columns = [find_column(frame, name) for name in names]
     if len(set(columns)) < len(columns):
         raise ValueError(f"A column is named twice among {listing(names)}.")
     if frame.empty:
         raise ValueError("The data have no samples.")
-    clock = _clock_with_steps(frame, time, columns, [*columns, *besides])
-    ticks = clock.ticks
-    values = np.full((len(names), ticks[-1] + 1), np.nan)
-    for row, column in zip(values, columns, strict=True):
-        row[ticks] = numbers_of(frame[column])
-        if np.isnan(row).all():
+    grid = locate_rows(frame, time, columns, besides)
+    values = np.full((len(names), grid.ticks[-1] + 1), np.nan)
+    for signal, column in zip(values, columns, strict=True):
+        signal[grid.ticks] = numbers_of(frame[column])
+        if np.isnan(signal).all():
             raise ValueError(f"Column {column!r} holds only missing values.")
-    stamps = None
-    if clock.times and clock.columns and clock.dt:
-        own = frame[clock.columns[0]]
-        is_kept = (
-            len(clock.columns) == 1
-            and own.ndim == 1
-            and own.dtype.kind == clock.times.values.dtype.kind
-            and (own.dtype.kind != "M" or own.is_unique)  # else summer time has ended in it
-        )
-        stamps = pd.Index(own if is_kept else clock.times.values, name=clock.columns[0], copy=True)
-    return Experiment(values, ticks, frame.index, stamps), clock
+    return Experiment(values, grid.ticks, frame.index, _stamps(frame, grid)), grid
+
+
+def _stamps(frame: pd.DataFrame, grid: Grid) -> pd.Index | None:
+    """Return the time column that labels the results, or None if no column gave the interval.
+
+    The user's own column is kept, with its time zone, unless it had to be parsed or mended.
+    """
+    if not (grid.times and grid.columns and grid.dt):
+        return None
+    name = grid.columns[0]
+    given = frame[name]
+    is_one_column = len(grid.columns) == 1 and given.ndim == 1
+    is_kept = is_one_column and given.dtype.kind == grid.times.values.dtype.kind
+    if is_kept and given.dtype.kind == "M":
+        is_kept = given.is_unique  # dates repeat where summer time ends
+    return pd.Index(given if is_kept else grid.times.values, name=name, copy=True)

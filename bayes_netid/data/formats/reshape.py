@@ -130,9 +130,9 @@ def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
             "seconds, pass time_format='%M:%S'; time_format='%H:%M' confirms it."
         )
     steps = Steps.of(times.values)
-    if steps.is_backwards and steps.mostly_moves:
+    if steps.is_backwards and steps.move_like_a_clock:
         frame, steps = frame[::-1], Steps.of(times.values[::-1])
-    if steps.sizes[-1] == 0 and (steps.sizes[:-1] > 0).all():
+    if steps.only_the_last_repeats:
         if not frame.iloc[-1].equals(frame.iloc[-2].rename(frame.index[-1])):
             warn("The last row repeats the time of the one before it, and was left out.")
         frame = frame[:-1]

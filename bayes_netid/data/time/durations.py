@@ -15,26 +15,35 @@ from bayes_netid.support.errors import check_positive
 
 Duration: TypeAlias = str | timedelta | np.timedelta64 | pd.offsets.BaseOffset
 
-_MINUTE, _HOUR, _DAY = 60, 3600, 86_400
+#: An hour and a day, in seconds.
+HOUR = 3600.0
+DAY = 86_400.0
+
 #: Each unit in seconds, with its names. The letters n, u, l and t are pandas' older ones.
 _UNIT_NAMES = {
     Fraction(1, 10**9): "ns n nano nanos nanosecond nanoseconds",
     Fraction(1, 10**6): "us µs μs u micro micros microsecond microseconds",
     Fraction(1, 10**3): "ms l msec milli millis millisecond milliseconds",
     Fraction(1): "s sec secs second seconds",
-    Fraction(_MINUTE): "m t min mins minute minutes",
-    Fraction(_HOUR): "h hr hrs hour hours",
-    Fraction(_DAY): "d day days",
-    Fraction(7 * _DAY): "w week weeks",
-    Fraction("365.25") * _DAY: "y yr year years",
+    Fraction(60): "m t min mins minute minutes",
+    Fraction(HOUR): "h hr hrs hour hours",
+    Fraction(DAY): "d day days",
+    Fraction(7 * DAY): "w week weeks",
+    Fraction(365.25 * DAY): "y yr year years",
 }
 _SECONDS_IN = {name: unit for unit, names in _UNIT_NAMES.items() for name in names.split()}
+#: Months and quarters, in words or as the frequencies of pandas, such as "MS" and "BQE".
 _MONTHS = re.compile(r"B?[MQ][SE]?|(?i:mo|mon|months?|quarters?)")
 
+#: A number with a decimal point or a decimal comma.
 _NUMBER = r"(?:\d+(?:[.,]\d+|\.)?|\.\d+)(?:[eE][-+]?\d{1,2})?"
+#: A number and its unit, such as "30 min".
 _TERM = re.compile(rf"({_NUMBER}) *([^\W\d_]+)(?:\.(?!\d))?[ ,+]*")
+#: Hours, minutes and seconds, such as "06:00:00".
 _CLOCK = re.compile(r"(\d+):(\d\d?):(\d\d?(?:[.,]\d+)?)$")
+#: The days and the time of a duration such as "P1DT12H".
 _ISO_8601 = re.compile(rf"P((?:{_NUMBER}[YMWD])*)(?:T((?:{_NUMBER}[HMS])+))?")
+#: A number such as "1,500", whose comma may separate the thousands.
 _GROUPED_DIGITS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 
@@ -44,7 +53,7 @@ def is_duration(given: Any) -> bool:
 
 
 def length_of_time(name: str, given: Any) -> float:
-    """Return a number as it is, and a duration in seconds."""
+    """Return a number as it is, and a duration in seconds. ``name`` is for the error."""
     if not is_duration(given):
         return check_positive(name, given)
     try:
@@ -78,12 +87,14 @@ def seconds_in(text: str) -> float:
 
 
 def _number(text: str) -> Fraction:
+    """Read a number exactly, with either decimal mark."""
     if _GROUPED_DIGITS.fullmatch(text):
         raise ValueError(f"the comma in {text} could be a decimal mark or a thousands separator")
     return Fraction(text.replace(",", "."))
 
 
 def _unit(name: str) -> Fraction:
+    """Return the seconds in the unit of this name."""
     if _MONTHS.fullmatch(name):
         raise ValueError(
             f"{name!r} counts in months, which differ in length (minutes are 'min', and "
@@ -95,8 +106,9 @@ def _unit(name: str) -> Fraction:
 
 
 def _seconds_of_object(given: Any) -> float:
+    """Return the seconds in a timedelta of Python, NumPy or pandas, or in a pandas frequency."""
     if isinstance(given, pd.offsets.Week):
-        return 7.0 * _DAY * given.n
+        return 7 * DAY * given.n
     if isinstance(given, np.timedelta64) and np.datetime_data(given.dtype)[0] == "generic":
         raise ValueError("it has no unit")  # pandas would count nanoseconds
     try:

@@ -1,95 +1,157 @@
 """From times to a uniform grid: the sampling interval, and the gaps that dropped rows leave."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array, Indices
-from bayes_netid.data.time.steps import JITTER, Steps, seconds_of
+from bayes_netid.data.time.clock import Times, may_name_time
+from bayes_netid.data.time.durations import DAY, HOUR
+from bayes_netid.data.time.steps import Steps, seconds_of
 from bayes_netid.support.errors import warn
 
-#: The most samples that a pause takes up on the grid.
+#: The most samples that a pause takes up on the grid. A fit only needs to know that the record
+#: breaks there, and a pause of months would otherwise fill the memory with missing samples.
 LONGEST_PAUSE = 1000
-
-_OTHER_RATE = 1.2  # so that the mean step is a tenth off in both parts
-_DIGITS = 10  # of dt; any more would be the rounding errors of the subtraction
-_DIGITS_OF_A_SETTING = 2  # as in 0.25 s or 60 Hz
-_FEWEST_WEEKDAYS = 15
-_AUTUMNS = (10, 11, 3, 4)  # the months, north and south
 
 
 class Grid(NamedTuple):
-    """The sampling interval, if the data give one, and each row's place on the uniform grid."""
+    """A table's rows on a uniform grid.
+
+    Row k lies ``ticks[k]`` samples after the first row. ``dt`` is the sampling interval, and
+    ``times`` is what it was read from. Either is None if the data do not give it.
+    """
 
     dt: float | None
     ticks: Indices
+    times: Times | None = None
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """The columns that hold the time. There are none if it is the index."""
+        return self.times.columns if self.times else ()
+
+    @property
+    def source(self) -> str:
+        """Where the time came from, for a summary."""
+        if self.times is None:
+            return "none: the rows are taken as they come"
+        if self.dt is None:
+            return f"none: {self.times.where} numbers the rows"
+        if is_business_days(self.times.values):
+            return f"{self.times.where}, in business days"
+        return self.times.where
 
 
-def grid_of(times: pd.Series, where: str) -> Grid:
-    """Put dates, durations or numbers on a grid. Weekends are no gaps among business days."""
-    if times.dtype.kind in "mM":
-        _check_resolution(Steps.of(times).sizes, where)
-    if not is_business_days(times):
-        return uniform(seconds_of(times), where)
-    days = times.to_numpy().astype("datetime64[D]")
-    return Grid(86_400.0, uniform(np.busday_count(days[0], days).astype(float), where).ticks)
+def grid_of(times: Times | None, index: pd.Index) -> Grid:
+    """Put a table's rows on a grid by their times or, without any, by their numbers in the index.
 
-
-def without_summer_time(times: pd.Series, where: str) -> pd.Series:
-    """Let a local clock run on where it is put back by an hour, early on a Sunday in autumn."""
-    if times.dtype.kind != "M" or (times.is_monotonic_increasing and times.diff().min()):
-        return times
-    steps, hour = times.diff(), pd.Timedelta(hours=1)
-    usual = steps.median()
-    is_night = (times.dt.day_of_week == 6) & (times.dt.hour < 4) & times.dt.month.isin(_AUTUMNS)
-    is_back = is_night & (steps <= 0 * hour) & ((steps + hour - usual).abs() < JITTER * usual)
-    if not is_back.any() or (is_back != (steps <= 0 * hour)).any():
-        return times
-    warn(
-        f"The time in {where} is put back by an hour in row {is_back.argmax()}. That is taken as "
-        "the end of summer time, and the samples as evenly spaced across it."
-    )
-    return times + is_back.cumsum() * hour
-
-
-def is_business_days(times: pd.Series) -> bool:
-    """Whether these are daily dates without any Saturday or Sunday."""
-    if times.dtype.kind != "M" or len(times) < _FEWEST_WEEKDAYS:
-        return False
-    day = pd.Timedelta(days=1)
-    return bool(times.head(50).diff().median() == day and (times.dt.day_of_week < 5).all())
+    Irregular times are an error if a name or a type says that they are the clock, or if they run
+    backwards. What only looks like a clock, and is none, gets a warning.
+    """
+    if times is None:
+        return Grid(None, _ticks_of_row_numbers(index))
+    times = times._replace(values=_without_summer_time(times.values, times.where))
+    try:
+        grid = _on_the_calendar(times.values, times.where)
+    except ValueError as error:
+        if times.is_claimed or Steps.of(times.values).is_backwards:
+            raise
+        warn(f"{error} Until then, the rows are taken as they come.")
+        return Grid(None, _ticks_of_row_numbers(index))
+    only_counts_rows = grid.dt == 1 and _are_unnamed_numbers(times)
+    return Grid(None if only_counts_rows else grid.dt, grid.ticks, times)
 
 
 def uniform(times: Array, where: str) -> Grid:
-    """Put numbers on a grid, or say why they are no clock."""
-    steps = Steps.of(times)
-    if not steps.sizes.size:
+    """Put numbers on a grid, or say why they are no clock. ``where`` names them in messages."""
+    if len(times) < 2:
         return Grid(None, np.zeros(1, int))
+    steps = Steps.of(times)
     _check_rising(steps, where)
-    if not steps.fit_a_grid:
-        k = steps.worst
+    _check_regular(steps, where)
+    counts = np.minimum(steps.counts, LONGEST_PAUSE)
+    return Grid(steps.dt, np.append(0, np.cumsum(counts)).astype(int))
+
+
+def is_business_days(times: pd.Series) -> bool:
+    """Whether these are daily dates, of three weeks or more, without any Saturday or Sunday."""
+    if times.dtype.kind != "M" or len(times) < 15:
+        return False
+    is_daily = Steps.of(times.head(50)).median == DAY
+    return is_daily and bool((times.dt.day_of_week < 5).all())
+
+
+def _on_the_calendar(times: pd.Series, where: str) -> Grid:
+    """Put dates, durations or numbers on a grid. Weekends are no gaps among business days."""
+    if times.dtype.kind in "mM":
+        _check_resolution(Steps.of(times), where)
+    if not is_business_days(times):
+        return uniform(seconds_of(times), where)
+    dates = times.to_numpy().astype("datetime64[D]")
+    business_days = np.busday_count(dates[0], dates).astype(float)
+    return Grid(DAY, uniform(business_days, where).ticks)
+
+
+def _without_summer_time(times: pd.Series, where: str) -> pd.Series:
+    """Let a local clock run on where it is put back by an hour, early on a Sunday in autumn.
+
+    If the times also stall anywhere else, they are left as they are, to be refused.
+    """
+    if times.dtype.kind != "M":
+        return times
+    steps = Steps.of(times)
+    if not steps.stalls.any():
+        return times
+    is_sunday_night = (times.dt.day_of_week == 6) & (times.dt.hour < 4)
+    is_autumn = times.dt.month.isin([10, 11, 3, 4])  # in the north, and in the south
+    is_put_back = is_sunday_night & is_autumn & np.append(False, steps.put_back_by(HOUR))
+    if is_put_back.sum() < steps.stalls.sum():
+        return times
+    warn(
+        f"The time in {where} is put back by an hour in row {is_put_back.argmax()}. That is taken "
+        "as the end of summer time, and the samples as evenly spaced across it."
+    )
+    return times + is_put_back.cumsum() * pd.Timedelta(hours=1)
+
+
+def _are_unnamed_numbers(times: Times) -> bool:
+    """Whether the times are plain numbers, of which no name or type suggests that they are time."""
+    is_named = bool(times.columns) and may_name_time(times.columns[0])
+    return times.values.dtype.kind in "iuf" and not (times.is_claimed or is_named)
+
+
+def _ticks_of_row_numbers(index: pd.Index) -> Indices:
+    """Place rows by their numbers, which have no unit but show the order and the dropped rows."""
+    if isinstance(index, pd.MultiIndex):
+        innermost = index.get_level_values(-1)
+        if innermost.is_monotonic_decreasing and innermost.is_unique:
+            index = innermost  # so that a reversed table is refused
+    is_plain_range = isinstance(index, pd.RangeIndex) and index.step > 0
+    if is_plain_range or index.dtype.kind not in "iu":
+        return np.arange(len(index))
+    return uniform(index.to_numpy(float), "the index").ticks
+
+
+def _check_resolution(steps: Steps, where: str) -> None:
+    """Refuse stamps that are coarser than the sampling, as a spreadsheet leaves them in a CSV."""
+    if coarse := steps.coarse_resolution:
+        resolution, n_rows = coarse
         raise ValueError(
-            f"The time in {where} is irregular: the usual step is {steps.usual:.6g}, but the "
-            f"one before row {k + 1} is {steps.sizes[k]:.6g}. Use bayes_netid.resample first, or "
-            "pass time=False if this is no clock."
+            f"The time in {where} is repeated: about {n_rows:.3g} rows share each step of "
+            f"{resolution:g} s. If its last digits were lost, as when a spreadsheet saves a CSV, "
+            f"pass time=False and dt={resolution / n_rows:.3g}."
         )
-    least, greatest = steps.range_of_intervals
-    if greatest > _OTHER_RATE * least:
-        warn(
-            f"The time in {where} steps by {least:.4g} in one part and by {greatest:.4g} in "
-            "another, but the rows are taken as evenly spaced. Use bayes_netid.resample first."
-        )
-    counts = np.minimum(steps.counts, LONGEST_PAUSE)  # of a long pause, only the break matters
-    ticks = np.append(0, np.cumsum(counts)).astype(int)
-    return Grid(_roundest(steps), ticks)
 
 
 def _check_rising(steps: Steps, where: str) -> None:
-    if (steps.sizes > 0).all():
+    """Refuse times that repeat or run backwards, and name the first such row."""
+    if steps.is_rising:
         return
-    k = int(np.argmax(steps.sizes <= 0))
-    fault = "is repeated" if steps.sizes[k] == 0 else "is not sorted: it runs backwards"
+    k = int(np.argmax(steps.stalls))
+    fault = "is repeated" if steps.repeats[k] else "is not sorted: it runs backwards"
     cure = "Put the oldest row first" if steps.is_backwards else "Pass separate runs as a list"
     raise ValueError(
         f"The time in {where} {fault} in row {k + 1}. {cure}, or pass time=False to take the rows "
@@ -97,35 +159,18 @@ def _check_rising(steps: Steps, where: str) -> None:
     )
 
 
-def _check_resolution(steps: Array, where: str) -> None:
-    """Refuse stamps that are coarser than the sampling, as a spreadsheet leaves them in a CSV."""
-    ends = np.flatnonzero(steps)
-    if 2 < len(ends) < 0.6 * len(steps) and (step := steps[ends[0]]) > 0:
-        counts = np.diff(ends)
-        if (steps[ends] == step).all() and np.ptp(counts) <= 1:
-            raise ValueError(
-                f"The time in {where} is repeated: about {counts.mean():.3g} rows share each step "
-                f"of {step:g} s. If its last digits were lost, as when a spreadsheet saves a CSV, "
-                f"pass time=False and dt={step / counts.mean():.3g}."
-            )
-
-
-def _roundest(steps: Steps) -> float:
-    """Return the interval with the fewest digits, in itself or in its rate, that the steps allow.
-
-    Chance may have moved the mean step off the interval that the logger was set to. That counts
-    only for a number as round as such a setting is.
-    """
-    dt, reading_error = steps.interval, steps.reading_error
-    for digits in range(1, _DIGITS):
-        is_a_setting = digits <= _DIGITS_OF_A_SETTING
-        error = max(reading_error, steps.chance_error) if is_a_setting else reading_error
-        interval, rate = _rounded(dt, digits), _rounded(1 / dt, digits)
-        for candidate in (interval, 1 / rate):
-            if abs(candidate - dt) <= error:
-                return _rounded(candidate, _DIGITS)
-    return _rounded(dt, _DIGITS)
-
-
-def _rounded(value: float, digits: int) -> float:
-    return float(f"{value:.{digits}g}")
+def _check_regular(steps: Steps, where: str) -> None:
+    """Refuse times that lie on no uniform grid, and warn of a rate that changes."""
+    k = steps.irregular_step
+    if k is not None:
+        raise ValueError(
+            f"The time in {where} is irregular: the usual step is {steps.usual:.6g}, but the "
+            f"one before row {k + 1} is {steps.sizes[k]:.6g}. Use bayes_netid.resample first, or "
+            "pass time=False if this is no clock."
+        )
+    if intervals := steps.differing_intervals:
+        least, greatest = intervals
+        warn(
+            f"The time in {where} steps by {least:.4g} in one part and by {greatest:.4g} in "
+            "another, but the rows are taken as evenly spaced. Use bayes_netid.resample first."
+        )

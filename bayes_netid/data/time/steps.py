@@ -1,7 +1,7 @@
-"""The steps between a clock's readings: their direction, their usual size and their regularity.
+"""The one judge of a clock's steps: their direction, their usual size and their regularity.
 
-Whatever asks whether numbers make a clock, or which reading of some dates makes the better one,
-asks `Steps`.
+Whatever asks whether numbers make a clock, which reading of some dates makes the better one, or
+what the sampling interval is, asks `Steps`. The callers act on the answer and word the messages.
 """
 
 from dataclasses import dataclass
@@ -13,16 +13,23 @@ from scipy import ndimage
 
 from bayes_netid.core.arrays import Array, Indices, Mask
 
-#: How far a step may be off, as a share of the sampling interval, and still be on time.
+#: How far a step may be off, as a share of the sampling interval, and still be on time. It must
+#: stay well below a half, where a late tick can no longer be told from a dropped row.
 JITTER = 0.3
 
-_PAUSE = 10  # samples; a longer gap may end at any moment, since the logger was restarted
-_MOST_GAPS = 0.25  # as a share of the steps
-_MOST_MISTIMED = 0.05  # as a share of the steps
-_NEGLIGIBLE = 0.002  # of the sampling interval: no time constant is known so well
-_EQUAL = 0.02  # of the usual step
-_ONE_SAMPLE = 1.1  # and some jitter: two rows may share a time, before and after an input jumps
-_FEWEST_AVERAGED = 20  # steps, for a mean that shows the rate
+#: A gap of more samples than this is a pause. The logger may have been restarted, so a pause need
+#: not last a whole number of samples.
+_PAUSE = 10
+#: The largest share of the steps that may be gaps. With more, the times are rather those of events,
+#: or of two different rates.
+_MOST_GAPS = 0.25
+#: The largest share of the steps that may be off by more than `JITTER`. A few are a busy logger's
+#: late ticks, and many are an irregular clock.
+_MOST_MISTIMED = 0.05
+#: The fewest steps that show a signal's clock to be regular. Fewer events may be even by chance.
+_FEWEST_STEPS = 5
+#: The significant digits of ``dt``. Any more would be the rounding errors of the subtraction.
+_DIGITS = 10
 
 
 def seconds_of(times: pd.Series) -> Array:
@@ -30,6 +37,11 @@ def seconds_of(times: pd.Series) -> Array:
     if times.dtype.kind in "mM":
         return (times - times.iloc[0]).dt.total_seconds().to_numpy()
     return times.to_numpy(float)
+
+
+def to_digits(value: float, digits: int) -> float:
+    """Round a number to so many significant digits."""
+    return float(f"{value:.{digits}g}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +53,16 @@ class Steps:
     @classmethod
     def of(cls, times: pd.Series | Array) -> "Steps":
         """Take the steps of numbers in their own unit, and of dates or durations in seconds."""
-        return cls(np.diff(seconds_of(times) if isinstance(times, pd.Series) else times))
+        if isinstance(times, pd.Series):
+            times = seconds_of(times)
+        return cls(np.diff(times))
 
-    # These hold for any sequence of numbers, be it a clock or not.
+    # The direction. These hold for any sequence of numbers, be it a clock or not.
+
+    @property
+    def is_rising(self) -> bool:
+        """Whether each row has a later time than the row before."""
+        return bool((self.sizes > 0).all())
 
     @property
     def is_backwards(self) -> bool:
@@ -56,9 +75,51 @@ class Steps:
         return bool((self.sizes >= 0).all() or (self.sizes <= 0).all())
 
     @property
-    def mostly_moves(self) -> bool:
-        """Whether at least half of the rows have another time than the row before."""
-        return bool(2 * np.count_nonzero(self.sizes) >= len(self.sizes))
+    def move_like_a_clock(self) -> bool:
+        """Whether the times move in one direction, and do so in at least half of the steps."""
+        return self.is_one_way and bool(2 * np.count_nonzero(self.sizes) >= len(self.sizes))
+
+    @property
+    def repeats(self) -> Mask:
+        """Which steps lead to the same time again."""
+        return self.sizes == 0
+
+    @property
+    def stalls(self) -> Mask:
+        """Which steps lead to the same time again, or to an earlier one."""
+        return self.sizes <= 0
+
+    @property
+    def only_the_last_repeats(self) -> bool:
+        """Whether the times rise throughout, except that the last one is repeated."""
+        return bool(self.repeats[-1]) and Steps(self.sizes[:-1]).is_rising
+
+    def put_back_by(self, amount: float) -> Mask:
+        """Return which steps would be ordinary ones, had the clock not been put back so far."""
+        error = np.abs(self.sizes + amount - self.median)
+        return self.stalls & (error < JITTER * self.median)
+
+    @property
+    def coarse_resolution(self) -> tuple[float, float] | None:
+        """The resolution of stamps that are coarser than the sampling, and the rows per stamp.
+
+        Such times stand still for nearly the same number of rows, again and again, and then rise by
+        the same amount. For any other times this is None.
+        """
+        moves = np.flatnonzero(self.sizes)
+        if not 2 < len(moves) < 0.6 * len(self.sizes):
+            return None
+        resolution = self.sizes[moves[0]]
+        rows_per_stamp = np.diff(moves)
+        is_even = (self.sizes[moves] == resolution).all() and np.ptp(rows_per_stamp) <= 1
+        return (resolution, rows_per_stamp.mean()) if resolution > 0 and is_even else None
+
+    # The size and the regularity. These too hold for any sequence of numbers.
+
+    @property
+    def median(self) -> float:
+        """The median of all steps, with their signs."""
+        return float(np.nanmedian(self.sizes))
 
     @cached_property
     def usual(self) -> float:
@@ -80,18 +141,65 @@ class Steps:
         return int(np.count_nonzero(~self._is_near(self.usual, 0.5) | is_reversed))
 
     @property
+    def total_length(self) -> float:
+        """The sum of the steps' lengths, forwards and backwards alike."""
+        return float(np.abs(self.sizes).sum())
+
+    @property
     def are_equal(self) -> bool:
         """Whether most steps are equal within 2%, as a clock's are and a signal's are not."""
-        return self._are_mostly_near(self.usual, _EQUAL)
+        return self._are_mostly_near(self.usual, 0.02)
 
     @property
     def are_equal_but_for_jitter(self) -> bool:
         """Whether most steps are those of a regular clock, unlike the times of events."""
         return self._are_mostly_near(self.rough_interval, JITTER)
 
+    def interval_for(self, spans: Indices, longest: int) -> float | None:
+        """Return the sampling interval if step k spans ``spans[k]`` samples, or else None.
+
+        A span of ``longest`` stands for a pause of any length.
+        """
+        is_known = spans < longest
+        sizes = self.sizes[is_known]
+        spans = spans[is_known]
+        interval = sizes.sum() / max(spans.sum(), 1)
+        if not interval > 0:
+            return None
+        # A step may be off by one sample and some jitter, since two rows may share a time: one
+        # before an input jumps, and one after.
+        if (np.abs(sizes / interval - spans) < 1.1).all():
+            return interval
+        if self.is_rising and (self.counts[is_known] == spans).all():
+            return interval
+        return None
+
+    def _is_near(self, size: float, tolerance: float) -> Mask:
+        """Return which steps have this length, within a relative tolerance."""
+        return np.abs(np.abs(self.sizes) - size) < tolerance * size
+
+    def _are_mostly_near(self, size: float, tolerance: float) -> bool:
+        """Whether all steps have this length, except as many as may be gaps."""
+        return bool(size and self._is_near(size, tolerance).mean() > 1 - _MOST_GAPS)
+
+    # One signal's own clock, for resampling. These need sorted times.
+
     @property
-    def common_divisor(self) -> float | None:
-        """The interval of a regular clock that has lost many rows, or None if there is none."""
+    def regular_interval(self) -> float | None:
+        """The interval of a sensor that is read regularly, or None for any other times."""
+        is_regular = len(self.sizes) >= _FEWEST_STEPS and self.are_equal_but_for_jitter
+        return self.rough_interval if is_regular else None
+
+    @property
+    def gauge_interval(self) -> float | None:
+        """The interval of a regular clock, even if it missed many readings; None for events.
+
+        Nearly all steps of such a clock are whole multiples of its short ones.
+        """
+        if len(self.sizes) < _FEWEST_STEPS:
+            return None
+        if regular := self.regular_interval:
+            return regular
         short = np.quantile(self.sizes, 0.25, method="lower")
         if not short > 0:
             return None
@@ -100,28 +208,17 @@ class Steps:
         is_whole = np.abs(multiples - np.maximum(np.rint(multiples), 1)) < JITTER
         return interval if is_whole.mean() > 1 - _MOST_MISTIMED else None
 
-    def interval_for(self, spans: Indices, longest: int) -> float | None:
-        """Return the sampling interval if step k spans ``spans[k]`` samples, or else None.
+    def jitter_around(self, interval: float) -> float:
+        """Return the largest error among the steps that are on time for this interval."""
+        errors = np.abs(self.sizes - interval)
+        return errors[errors < JITTER * interval].max(initial=0)
 
-        A span of ``longest`` stands for a pause of any length.
-        """
-        is_known = spans < longest
-        sizes, spans = self.sizes[is_known], spans[is_known]
-        interval = sizes.sum() / max(spans.sum(), 1)
-        if not interval > 0:
-            return None
-        if (np.abs(sizes / interval - spans) < _ONE_SAMPLE).all():
-            return interval
-        is_rising = (self.sizes > 0).all()
-        return interval if is_rising and (self.counts[is_known] == spans).all() else None
+    @property
+    def longest_silence(self) -> float:
+        """The longest step that is no outage: ten times what nine steps in ten stay below."""
+        return 10.0 * np.quantile(self.sizes, 0.9) if len(self.sizes) else np.inf
 
-    def _is_near(self, size: float, tolerance: float) -> Mask:
-        return np.abs(np.abs(self.sizes) - size) < tolerance * size
-
-    def _are_mostly_near(self, size: float, tolerance: float) -> bool:
-        return bool(size and self._is_near(size, tolerance).mean() > 1 - _MOST_GAPS)
-
-    # These put a clock on a uniform grid, and need times that rise.
+    # A table's clock on a uniform grid. These need times that rise.
 
     @cached_property
     def counts(self) -> Array:
@@ -130,7 +227,7 @@ class Steps:
         A late tick makes a long step that looks like a gap. But short steps then make up for it,
         so the steps around it are counted together.
         """
-        counts = self._rounded.copy()
+        counts = self._nearest_counts.copy()
         for around in self._mistimed_runs:
             surplus = counts[around].sum() - np.rint(self._in_samples[around].sum())
             longest = around.start + np.argmax(counts[around])
@@ -138,57 +235,77 @@ class Steps:
         return counts
 
     @property
-    def interval(self) -> float:
-        """The sampling interval, which is the mean of the steps that span no gap."""
-        return float(self.sizes[self.counts == 1].mean())
+    def irregular_step(self) -> int | None:
+        """The step that shows best that the times lie on no uniform grid; None if they do.
+
+        Jitter, a few late ticks and some gaps are allowed. Beyond that, this is the most mistimed
+        step, or else the first gap.
+        """
+        if not (self._keep_to_a_schedule or self._have_few_late_ticks):
+            return int(np.argmax(np.abs(self._errors)))
+        is_gap = self.counts > 1
+        return int(np.argmax(is_gap)) if is_gap.mean() > _MOST_GAPS else None
 
     @property
-    def reading_error(self) -> float:
+    def differing_intervals(self) -> tuple[float, float] | None:
+        """The least and the greatest mean step among the record's quarters, if the rate changes.
+
+        It changes if they differ by over 20%, so that their mean is a tenth off in both parts. A
+        short record has fewer parts, since each is to average 20 steps.
+        """
+        n_parts = int(np.clip(len(self._singles) // 20, 1, 4))
+        means = [float(part.mean()) for part in np.array_split(self._singles, n_parts)]
+        return (min(means), max(means)) if max(means) > 1.2 * min(means) else None
+
+    @property
+    def dt(self) -> float:
+        """The interval with the fewest digits, in itself or in its rate, that the steps allow.
+
+        Chance may have moved the mean step off the interval that the logger was set to. That counts
+        only for a number of up to two digits, as a setting such as 0.25 s or 60 Hz is.
+        """
+        mean = float(self._singles.mean())
+        reading_error = self._reading_error
+        for digits in range(1, _DIGITS):
+            error = max(reading_error, self._chance_error) if digits <= 2 else reading_error
+            round_interval = to_digits(mean, digits)
+            round_rate = to_digits(1 / mean, digits)
+            for candidate in (round_interval, 1 / round_rate):
+                if abs(candidate - mean) <= error:
+                    return to_digits(candidate, _DIGITS)
+        return to_digits(mean, _DIGITS)
+
+    @cached_property
+    def _singles(self) -> Array:
+        """The steps that span one sampling interval, and so no gap."""
+        return self.sizes[self.counts == 1]
+
+    @property
+    def _reading_error(self) -> float:
         """The error of the mean step that comes from the resolution of the clock's readings.
 
         Within a run of rows without a gap the readings' errors cancel, all but the first and the
         last. The steps' range shows how large those are.
         """
-        is_single = self.counts == 1
-        _, n_runs = ndimage.label(is_single)
-        resolution = np.ptp(self.sizes[is_single])
-        return float(resolution * np.sqrt(n_runs) / np.count_nonzero(is_single))
+        _, n_runs = ndimage.label(self.counts == 1)
+        resolution = np.ptp(self._singles)
+        return float(resolution * np.sqrt(n_runs) / len(self._singles))
 
     @property
-    def chance_error(self) -> float:
+    def _chance_error(self) -> float:
         """The error of the mean step in a loop that waits a random time after each sample.
 
-        It is three standard errors, unless the readings keep closer to a schedule than that.
+        It is three standard errors, unless the readings keep closer to a schedule than that. It is
+        at most 0.2% of the step, which is harmless since no time constant is known so well.
         """
-        singles = self.sizes[self.counts == 1]
+        singles = self._singles
         if len(singles) < 2:
             return 0.0
+        mean = float(singles.mean())
         scatter = np.diff(singles).std() / np.sqrt(2)  # without any slow change of the rate
         standard_error = scatter / np.sqrt(len(singles))
-        drift = np.ptp(np.cumsum(singles - self.interval)) / len(singles)
-        return float(min(3 * standard_error, 2 * drift, _NEGLIGIBLE * self.interval))
-
-    @property
-    def range_of_intervals(self) -> tuple[float, float]:
-        """The least and the greatest mean step among the quarters of a record."""
-        singles = self.sizes[self.counts == 1]
-        n_parts = int(np.clip(len(singles) // _FEWEST_AVERAGED, 1, 4))
-        means = [float(part.mean()) for part in np.array_split(singles, n_parts)]
-        return min(means), max(means)
-
-    @property
-    def fit_a_grid(self) -> bool:
-        """Whether the times lie on a uniform grid, but for jitter, a few late ticks and gaps."""
-        return self._are_on_time and bool(np.mean(self.counts > 1) <= _MOST_GAPS)
-
-    @property
-    def worst(self) -> int:
-        """The step to name if they do not: the most mistimed one, or else the first gap."""
-        return int(np.argmax(self.counts > 1 if self._are_on_time else np.abs(self._errors)))
-
-    @property
-    def _are_on_time(self) -> bool:
-        return self._keep_to_a_schedule or self._have_few_late_ticks
+        drift = np.ptp(np.cumsum(singles - mean)) / len(singles)
+        return float(min(3 * standard_error, 2 * drift, 0.002 * mean))
 
     @property
     def _keep_to_a_schedule(self) -> bool:
@@ -207,7 +324,7 @@ class Steps:
 
     @cached_property
     def _errors(self) -> Array:
-        """How much longer each step is than its `counts`, in sampling intervals."""
+        """How much longer each step is than its `counts`, in samples. A pause has no error."""
         return np.where(self.counts > _PAUSE, 0, self._in_samples - self.counts)
 
     @cached_property
@@ -216,13 +333,15 @@ class Steps:
         return self.sizes / self.rough_interval
 
     @cached_property
-    def _rounded(self) -> Array:
+    def _nearest_counts(self) -> Array:
+        """Each step by itself, rounded to a whole number of sampling intervals, at least one."""
         return np.maximum(np.rint(self._in_samples), 1)
 
     @cached_property
     def _is_mistimed(self) -> Mask:
-        """Which steps are no whole number of sampling intervals."""
-        return (np.abs(self._in_samples - self._rounded) >= JITTER) & (self._rounded <= _PAUSE)
+        """Which steps are neither a whole number of sampling intervals nor a pause."""
+        is_off = np.abs(self._in_samples - self._nearest_counts) >= JITTER
+        return is_off & (self._nearest_counts <= _PAUSE)
 
     @cached_property
     def _mistimed_runs(self) -> list[slice]:
