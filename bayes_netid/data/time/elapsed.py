@@ -31,19 +31,29 @@ class Timeline(NamedTuple):
 
 
 def timeline(experiment: Experiment) -> Timeline:
-    """Read an experiment's clock or its labels, if they go with its grid."""
-    ticks, labels = experiment.ticks, _labels(experiment)
-    if labels is not None and len(ticks) > 1:
-        kind = labels.dtype.kind if labels.dtype.kind in "mM" else "f"
-        if kind == "M":
-            labels = labels - pd.Timestamp(0, tz=labels.tz)
-        times = (labels if kind == "f" else labels.total_seconds()).to_numpy(float)
-        if step := Steps.of(times).interval_for(np.diff(ticks), LONGEST_PAUSE):
-            return Timeline(times, step, "i" if _numbers_its_rows(experiment) else kind)
-    return Timeline(ticks.astype(float), 1.0, "i")
+    """Return the times of an experiment's rows.
+
+    They come from its time column or its index. If those are no times, or do not agree with the
+    rows' places on the grid, the places themselves are the times.
+    """
+    by_place = Timeline(experiment.ticks.astype(float), 1.0, "i")
+    labels = _time_labels(experiment)
+    if labels is None or len(experiment.ticks) < 2:
+        return by_place
+    kind = labels.dtype.kind
+    if kind == "M":
+        times = (labels - pd.Timestamp(0, tz=labels.tz)).total_seconds().to_numpy(float)
+    elif kind == "m":
+        times = labels.total_seconds().to_numpy(float)
+    else:
+        times = labels.to_numpy(float)
+        kind = "i" if _numbers_its_rows(experiment) else "f"
+    step = Steps.of(times).interval_for(np.diff(experiment.ticks), LONGEST_PAUSE)
+    return Timeline(times, step, kind) if step else by_place
 
 
 def _numbers_its_rows(experiment: Experiment) -> bool:
+    """Whether an experiment has no time column, and an index of integers that is not named time."""
     index = experiment.index
     return experiment.stamps is None and index.dtype.kind in "iu" and not may_name_time(index.name)
 
@@ -52,19 +62,29 @@ def seconds_per_sample(record: Record) -> float | None:
     """Return the sampling interval in seconds, if the dates or a stated duration tell it."""
     if record.is_in_seconds:
         return record.dt
-    _, step, kind = timeline(record.experiments[0])
-    return step if record.dt and kind in "mM" else None
+    first = timeline(record.experiments[0])
+    return first.step if record.dt and first.kind in "mM" else None
 
 
 def elapsed(experiment: Experiment, places: Any) -> Any:
-    """Return the samples from the first row to places on the grid, which shortens long pauses."""
+    """Return how many sampling intervals really pass from the first row to places on the grid.
+
+    The grid shortens each long pause to `LONGEST_PAUSE` samples, and this adds back what was cut.
+    ``places`` is a number or an array, and so is the result.
+    """
     ticks = experiment.ticks
-    is_dense = ticks[-1] - len(ticks) < LONGEST_PAUSE - 2
-    if is_dense or not len(pauses := np.flatnonzero(np.diff(ticks) >= LONGEST_PAUSE)):
+    n_missing = ticks[-1] + 1 - len(ticks)
+    if n_missing < LONGEST_PAUSE - 1:  # too few for any long pause, so none is searched for
         return places + 0.0
-    times, step, _ = timeline(experiment)
-    lost = np.cumsum(np.append(0, np.diff(times)[pauses] / step - np.diff(ticks)[pauses]))
-    return places + lost[np.searchsorted(ticks[pauses + 1], places, side="right")]
+    spans = np.diff(ticks)
+    pauses = np.flatnonzero(spans >= LONGEST_PAUSE)
+    if not len(pauses):
+        return places + 0.0
+    clock = timeline(experiment)
+    cut_from_each = np.diff(clock.times)[pauses] / clock.step - spans[pauses]
+    cut_so_far = np.cumsum(np.append(0, cut_from_each))
+    n_pauses_before = np.searchsorted(ticks[pauses + 1], places, side="right")
+    return places + cut_so_far[n_pauses_before]
 
 
 def checked_periods(given: Periods, record: Record) -> tuple[float, ...]:
@@ -75,14 +95,14 @@ def checked_periods(given: Periods, record: Record) -> tuple[float, ...]:
     listed: Any = given if is_several else [given]
     periods = tuple(dict.fromkeys(_period(period, record) for period in listed))
     dt = record.dt or 1.0
-    longest = dt * max(elapsed(e, e.ticks[-1]) + 1 for e in record.experiments)
+    longest = dt * max(elapsed(run, run.ticks[-1]) + 1 for run in record.experiments)
     for period in periods:
         if not 2 * dt <= period * (1 + 1e-9) <= 2 * longest:
             raise ValueError(
                 f"A period must lie between two samples and twice the record: from {2 * dt:.6g} to "
                 f"{2 * longest:.6g} in the unit of dt, not {period:.6g}."
             )
-    labels = _labels(record.experiments[0])
+    labels = _time_labels(record.experiments[0])
     if periods and record.dt and labels is not None and is_business_days(pd.Series(labels)):
         raise ValueError(
             "The rows are business days, in which a period of the calendar has no fixed length. "
@@ -91,11 +111,13 @@ def checked_periods(given: Periods, record: Record) -> tuple[float, ...]:
     return periods
 
 
-def _labels(experiment: Experiment) -> Any:
+def _time_labels(experiment: Experiment) -> Any:
+    """Return the time column, or else the index, as dates, durations or numbers; or None."""
     return plottable(experiment.index if experiment.stamps is None else experiment.stamps)
 
 
 def _period(given: Any, record: Record) -> float:
+    """Return one period as a number. A duration needs a record whose unit is the second."""
     if not (is_duration(given) or isinstance(given, numbers.Real)):
         raise TypeError(f"A period must be a number or a duration, not {given!r}.")
     if is_duration(given) and not seconds_per_sample(record):

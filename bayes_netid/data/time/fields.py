@@ -2,17 +2,16 @@
 
 import re
 from collections.abc import Collection, Hashable
-from itertools import takewhile
+from typing import NamedTuple
 
 import pandas as pd
 
 from bayes_netid.data.time import stamps
-from bayes_netid.data.time.serials import DAY, packed_seconds
+from bayes_netid.data.time.durations import DAY
+from bayes_netid.data.time.serials import packed_seconds
 from bayes_netid.data.time.steps import Steps
 
-#: The times, and the columns that they came from.
-Joined = tuple[pd.Series, tuple[Hashable, ...]]
-
+#: The fields of a date, from the coarsest to the finest, with the names that their columns have.
 _FIELDS = {
     "year": "year|yr|yyyy|jahr|année|año|anno|ano|jaar",
     "month": "month|mon?|monat|mois|mes|mese|mês|maand",
@@ -23,90 +22,133 @@ _FIELDS = {
     "ms": "ms|msec|milli(s|tm|seconds?)?",
 }
 _FIELD = re.compile("|".join(f"(?P<{field}>{words})" for field, words in _FIELDS.items()), re.I)
+#: The largest value of each field. Some loggers write midnight as hour 24, and a leap second as 60.
 _LARGEST = {"year": 9999, "month": 12, "day": 31, "hour": 24, "minute": 59, "second": 60, "ms": 999}
 
 
+class Joined(NamedTuple):
+    """Times, and the columns that they were put together from."""
+
+    values: pd.Series
+    columns: tuple[Hashable, ...]
+
+
 def from_fields(frame: pd.DataFrame, signals: Collection[Hashable]) -> Joined | None:
-    """Join columns for the year, the month, the day and so on."""
+    """Join columns for the year, the month, the day and so on. The first two are needed."""
     named = _named_fields(frame, signals)
-    # Each field needs those before it: beside a date alone, "min" is a minimum.
-    names = {field: named[field] for field in takewhile(named.__contains__, _FIELDS)}
+    names = {}
+    for field in _FIELDS:
+        if field not in named:
+            break  # each field needs those before it: beside a date alone, "min" is a minimum
+        names[field] = named[field]
     if "month" not in names:
         return None
     fields = pd.DataFrame({"day": 1, **{field: frame[name] for field, name in names.items()}})
     values = pd.to_datetime(fields, errors="coerce").reset_index(drop=True)
-    return (values, tuple(names.values())) if values.notna().all() else None
+    return Joined(values, tuple(names.values())) if values.notna().all() else None
 
 
 def from_pair(
     frame: pd.DataFrame, columns: list[pd.Series], signals: Collection[Hashable]
 ) -> Joined | None:
     """Join the dates in one of these columns with the times of day in others."""
-    for column in columns if len(columns) > 1 else ():
-        days = [d.reset_index(drop=True) for d in stamps.readings(column) if d.dtype.kind == "M"]
-        if not days or not all(d.notna().all() and (d == d.dt.normalize()).all() for d in days):
+    if len(columns) < 2:
+        return None
+    for column in columns:
+        readings = _as_whole_dates(column)
+        if not readings:
             continue
         others = [other for other in columns if other is not column]
-        if clock := _since_midnight(frame, others, signals, days[0].is_unique):
-            values = stamps.best([d + clock[0] for d in days], f"column {column.name!r}")
-            is_count = any(c.name == clock[1][0] and c.dtype.kind in "iu" for c in others)
-            if not is_count or Steps.of(values).is_one_way:
-                return values, (column.name, *clock[1])
+        of_day = _since_midnight(frame, others, signals, is_daily=readings[0].is_unique)
+        if of_day is None:
+            continue
+        where = f"column {column.name!r}"
+        values = stamps.best([dates + of_day.values for dates in readings], where)
+        # Whole numbers may count something else. They are a time of day only if they make a clock.
+        integer_names = [other.name for other in others if other.dtype.kind in "iu"]
+        if of_day.columns[0] not in integer_names or Steps.of(values).is_one_way:
+            return Joined(values, (column.name, *of_day.columns))
     return None
+
+
+def _as_whole_dates(column: pd.Series) -> list[pd.Series]:
+    """Return each way to read a column as dates; none if a cell is empty or has a time of day."""
+    readings = [times for times in stamps.readings(column) if times.dtype.kind == "M"]
+    for dates in readings:
+        if dates.isna().any() or (dates != dates.dt.normalize()).any():
+            return []
+    return [dates.reset_index(drop=True) for dates in readings]
 
 
 def _since_midnight(
-    frame: pd.DataFrame, columns: list[pd.Series], signals: Collection[Hashable], is_daily: bool
+    frame: pd.DataFrame, columns: list[pd.Series], signals: Collection[Hashable], *, is_daily: bool
 ) -> Joined | None:
-    """Return the time of day. Whole numbers only count as one where the dates repeat."""
+    """Return the time of day from the first of these columns that holds one, with its finer fields.
+
+    Whole numbers are hours, hhmm or hhmmss. They do not count if the table ``is_daily``, with a
+    new date in each row.
+    """
     fields = _named_fields(frame, signals)
     for column in columns:
-        finer = ["ms"]
+        finer_fields = ["ms"]
         if column.dtype.kind not in "iu":
-            times = _time_of_day(_with_halves(column, frame))
+            times = _time_of_day(_with_am_or_pm(column, frame))
         elif is_daily:
             continue
         elif column.between(0, 24).all():
-            times, finer = pd.to_timedelta(column, "h"), ["minute", "second", "ms"]
+            times = pd.to_timedelta(column, "h")
+            finer_fields = ["minute", "second", "ms"]
         else:
             seconds = packed_seconds(column, has_seconds=column.max() > 2400)
             times = None if seconds is None else pd.to_timedelta(seconds, "s")
-        if times is None or times.isna().any():
-            continue
-        times, names = times.reset_index(drop=True), [column.name]
-        for field in (field for field in finer if field in fields and fields[field] != names[0]):
-            part = frame[fields[field]].reset_index(drop=True)
-            if part.dtype.kind in "iu":
-                times, names = times + pd.to_timedelta(part, field), [*names, part.name]
-        return times, tuple(names)
+        if times is not None and times.notna().all():
+            finer = {field: frame[fields[field]] for field in finer_fields if field in fields}
+            return _with_finer_fields(times, column.name, finer)
     return None
 
 
-def _with_halves(column: pd.Series, frame: pd.DataFrame) -> pd.Series:
+def _with_finer_fields(times: pd.Series, name: Hashable, finer: dict[str, pd.Series]) -> Joined:
+    """Add columns of whole minutes, seconds or milliseconds to the times from column ``name``."""
+    times = times.reset_index(drop=True)
+    names = [name]
+    for field, column in finer.items():
+        if column.name != name and column.dtype.kind in "iu":
+            times = times + pd.to_timedelta(column.reset_index(drop=True), field)
+            names.append(column.name)
+    return Joined(times, tuple(names))
+
+
+def _with_am_or_pm(column: pd.Series, frame: pd.DataFrame) -> pd.Series:
     """Append the AM or PM that has a column of its own, as in a table separated by spaces."""
-    for _, other in frame.loc[:, [dtype.kind == "O" for dtype in frame.dtypes]].items():
+    is_text = [dtype.kind == "O" for dtype in frame.dtypes]
+    for _, other in frame.loc[:, is_text].items():
         if other.isin(["AM", "PM", "am", "pm"]).all():
             return column.astype(str) + " " + other.to_numpy(str)
     return column
 
 
 def _time_of_day(column: pd.Series) -> pd.Series | None:
-    if column.dtype.kind == "f":  # a spreadsheet's share of a day
+    """Read text, or a spreadsheet's shares of a day, as the time since midnight; or return None."""
+    if column.dtype.kind == "f":
         return pd.to_timedelta((column * DAY).round(3), "s") if column.between(0, 1).all() else None
-    if re.fullmatch(r"\d\d?\.\d\d\.\d\d", str(column.iloc[0])):
+    if re.fullmatch(r"\d\d?\.\d\d\.\d\d", str(column.iloc[0])):  # 10.30.00 is no date here
         column = column.astype(str).str.replace(".", ":")
-    if not (found := stamps.readings(column)) or found[0].dtype.kind != "m":
+    readings = stamps.readings(column)
+    if not readings or readings[0].dtype.kind != "m":
         return None
-    day, is_end = pd.Timedelta(days=1), column.isin(["24:00", "24:00:00"]).to_numpy()
-    return (found[0] % day).mask(is_end, day)
+    day = pd.Timedelta(days=1)
+    is_end_of_day = column.isin(["24:00", "24:00:00"]).to_numpy()
+    return (readings[0] % day).mask(is_end_of_day, day)
 
 
 def _named_fields(frame: pd.DataFrame, signals: Collection[Hashable]) -> dict[str, Hashable]:
-    """Return the columns that are named as a field, and whose values can be that field's."""
+    """Return, by field, the column that is named as that field and whose values can be its."""
     found = {}
     for name in frame.columns.drop_duplicates(keep=False).tolist():
-        if name not in signals and (match := _FIELD.fullmatch(str(name).strip())):
-            field, values = str(match.lastgroup), pd.to_numeric(frame[name], errors="coerce")
-            if values.between(0, _LARGEST[field]).all():
-                found[field] = name
+        match = _FIELD.fullmatch(str(name).strip())
+        if name in signals or not match:
+            continue
+        field = str(match.lastgroup)
+        if pd.to_numeric(frame[name], errors="coerce").between(0, _LARGEST[field]).all():
+            found[field] = name
     return found

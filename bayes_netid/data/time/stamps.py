@@ -3,81 +3,127 @@
 import datetime as dt
 import re
 import warnings
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_netid.data.time.durations import seconds_in
-from bayes_netid.data.time.serials import DAY, from_digits, from_numbers
+from bayes_netid.core.arrays import Array, Indices
+from bayes_netid.data.time.durations import DAY, HOUR, seconds_in
+from bayes_netid.data.time.serials import from_digits, from_numbers
 from bayes_netid.data.time.spellings import in_english, respelled
 from bayes_netid.data.time.steps import Steps
 
-_TIME = r"(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?"
-_CLOCK_TIME = re.compile(rf"{_TIME} *(?:([ap])\.?m\.?)? *(.*)", re.I)
+#: A time such as "10:30:15.25 PM CET". Its groups are the fields of `_TimeOfDay`.
+_TIME_OF_DAY = re.compile(
+    r"(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))? *(?:([ap])\.?m\.?)? *(.*)", re.I
+)
+#: A date and a time of day, of which either may be left out.
 _DATE_AND_TIME = re.compile(r"(.*?)(?:(?:^|[T_@, ]+|(?<=\d{4})[-:](?=\d\d:))(\d+:\d.*))?")
+#: The three numbers of a date such as "21.03.2024", in any order.
 _NUMERIC_DATE = re.compile(
     r"(\d{1,4})[-/. 年] ?(\d{1,2})[-/. 月] ?(\d{1,4})[.日]?(?: +[A-Z]{3,4})?"
 )
+#: A month as "2024-03" or as "03/2024".
 _MONTH = re.compile(r"(\d{4})[-/](\d\d?)|(\d\d?)[-/](\d{4})")
+#: A date with the English name of its month.
 _WORDY_DATE = re.compile(
     r"(?=.*\d)(?=.*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))[\w ,./-]+", re.I
 )
+#: A stamp such as "20240321T1030".
 _COMPACT = re.compile(r"(\d{8})[T_ -]?(\d{2}|\d{4}|\d{6})?Z?")
+#: A duration such as "0 days 00:00:01", "PT1.5H" or "250 ms".
 _DURATION = re.compile(
     r"-?\d+ days? .*|P(\d+D)?T[\d.HMS]+|-?[\d.]+ ?([mnuµ]?s|sec|min|h|(second|minute|hour|day)s?)",
     re.I,
 )
+#: The sign, the hours and the minutes of a zone such as "+0530" or "GMT+1". All may be left out.
 _OFFSET = re.compile(r"(?:UTC|GMT|Z)?(?:([-+])(\d\d?):?(\d\d)?)?")
-#: The zones that a record can change between: winter time, its hours east of UTC, summer time.
-_SEASONS = (
-    "WET 0 WEST, GMT 0 BST, CET 1 CEST, MEZ 1 MESZ, EET 2 EEST, NST -3.5 NDT, AST -4 ADT, "
-    "EST -5 EDT, CST -6 CDT, MST -7 MDT, PST -8 PDT, AKST -9 AKDT, ACST 9.5 ACDT, AEST 10 AEDT, "
-    "NZST 12 NZDT"
-)
-_ZONES = {
-    zone: float(hours) + is_summer
-    for winter, hours, summer in map(str.split, _SEASONS.split(","))
-    for is_summer, zone in enumerate((winter, summer))
-}
-_YEAR = 365 * DAY
-_SPARSE = 20  # cells that are looked at to see what a column holds
+#: The zones that a record can change between: the name in winter, its hours east of UTC, and the
+#: name in summer, which is one hour further east.
+_ZONES = [
+    ("WET", 0, "WEST"),
+    ("GMT", 0, "BST"),
+    ("CET", 1, "CEST"),
+    ("MEZ", 1, "MESZ"),
+    ("EET", 2, "EEST"),
+    ("NST", -3.5, "NDT"),
+    ("AST", -4, "ADT"),
+    ("EST", -5, "EDT"),
+    ("CST", -6, "CDT"),
+    ("MST", -7, "MDT"),
+    ("PST", -8, "PDT"),
+    ("AKST", -9, "AKDT"),
+    ("ACST", 9.5, "ACDT"),
+    ("AEST", 10, "AEDT"),
+    ("NZST", 12, "NZDT"),
+]
+#: Text of so many characters or more is taken for a remark, without trying to read it as a time.
+_REMARK = 60
+
+
+class _TimeOfDay(NamedTuple):
+    """The fields of a time such as "10:30:15.25 PM CET", as text. Absent ones are empty."""
+
+    hours: str
+    minutes: str
+    seconds: str
+    decimals: str
+    a_or_p: str
+    zone: str
+
+    def in_seconds(self, *, as_minutes: bool) -> float:
+        """Return the seconds since midnight; ``as_minutes`` takes the first two fields as mm:ss."""
+        hours = int(self.hours)
+        if self.a_or_p:
+            hours = hours % 12 + (12 if self.a_or_p.lower() == "p" else 0)
+        whole = 60 * hours + int(self.minutes)
+        if not as_minutes:
+            whole = 60 * whole + int(self.seconds or 0)
+        return whole + float(f"0.{self.decimals}")
 
 
 def looks_like_times(column: pd.Series) -> bool:
     """Whether a column holds dates, times of day or durations, as far as its first cells show."""
     if column.dtype.kind != "O":
         return column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
-    head = column.head(5 * _SPARSE).dropna().head(_SPARSE)
-    is_short = all(len(str(cell)) < 60 for cell in head)
-    is_number = pd.to_numeric(head.astype(str), errors="coerce").notna().all()
-    return is_short and not is_number and bool(readings(head))
+    head = column.head(100).dropna().head(20)
+    is_short = all(len(str(cell)) < _REMARK for cell in head)
+    return is_short and not _all_numeric(head.astype(str)) and bool(readings(head))
 
 
 def resembles_a_clock(column: pd.Series, *, is_named: bool) -> bool:
-    """Whether a column that cannot be read as times may yet be meant as them."""
-    present = column.dropna().head(50 * _SPARSE)
-    if (numbers := pd.to_numeric(present, errors="coerce").dropna()).size > present.size / 2:
-        # The hour of the day or the day of the week, which soon repeat, are no such thing.
+    """Whether a column that cannot be read as times may yet be meant as them.
+
+    Its cells must vary. Numbers need even steps, and a column that ``is_named`` like a time. Text
+    needs three numbers in a cell, as a date has, or one if it is so named.
+    """
+    present = column.dropna().head(1000)
+    numbers = pd.to_numeric(present, errors="coerce").dropna()
+    if numbers.size > present.size / 2:
+        # The hour of the day or the day of the month, which soon repeat, are no such thing.
         is_varied = numbers.nunique() > max(numbers.size / 4, 31)
         return is_named and is_varied and Steps.of(numbers).are_equal
-    texts = [text for text in map(str, present.tolist()) if len(text) < 60]
-    fields = [len(re.findall(r"\d+", text)) for text in texts]
+    texts = [text for text in map(str, present.tolist()) if len(text) < _REMARK]
+    numbers_per_cell = [len(re.findall(r"\d+", text)) for text in texts]
     is_varied = len(set(texts)) > max(present.size / 4, 2)
-    return is_varied and bool(np.median(fields) >= (1 if is_named else 3))
+    return is_varied and bool(np.median(numbers_per_cell) >= (1 if is_named else 3))
 
 
 def readings(column: pd.Series) -> list[pd.Series]:
-    """Return each way to read a column as times: none, one, or with its fields in other orders.
+    """Return each way to read a column as times.
 
-    Dates are in UTC. Missing cells stay so.
+    There is none if it holds no times, and there are several if the order of the day, the month
+    and the year is open. Dates are in UTC. Missing cells stay so.
     """
     if isinstance(column.dtype, pd.PeriodDtype):
         return [column.dt.to_timestamp()]
     if column.dtype.kind in "mM":
-        return [column.dt.tz_convert(None) if getattr(column.dtype, "tz", None) else column]
+        has_zone = getattr(column.dtype, "tz", None)
+        return [column.dt.tz_convert(None) if has_zone else column]
     column = column.reset_index(drop=True)
-    if not len(present := column[column.notna() & (column != "")]):
+    present = column[column.notna() & (column != "")]
+    if present.empty:
         return []
     if column.dtype.kind in "iuf" or _are_numbers(present):
         found = [from_numbers(pd.to_numeric(present), str(column.name))]
@@ -87,66 +133,70 @@ def readings(column: pd.Series) -> list[pd.Series]:
 
 
 def best(found: list[pd.Series], where: str) -> pd.Series:
-    """Return the reading that makes the clock with the fewest faults."""
+    """Return the one among a column's `readings` that makes the clock with the fewest faults.
+
+    In a tie it is the one that covers the least time. If the sampling interval depends on that
+    choice, it is an error.
+    """
     if len(found) == 1:
         return found[0]
     steps = [Steps.of(times) for times in found]
-    # Nobody writes the day and the month on yearly samples: a day was taken for the year.
-    faults = [(not own.is_one_way, own.usual >= _YEAR, own.n_jumps) for own in steps]
-    tied = [k for k, own in enumerate(faults) if own == min(faults)]
+    faults = [_faults(own) for own in steps]
+    tied = [k for k in range(len(found)) if faults[k] == min(faults)]
     if len({steps[k].usual for k in tied}) > 1:
         raise ValueError(
             f"The dates in {where} can have the day or the month first, and the sampling interval "
             "depends on it. Say which, as with read(..., time_format='%d/%m/%Y')."
         )
-    return found[min(tied, key=lambda k: np.abs(steps[k].sizes).sum())]
+    return found[min(tied, key=lambda k: steps[k].total_length)]
+
+
+def _faults(steps: Steps) -> tuple[bool, bool, int]:
+    """Return what speaks against a reading of dates, with the weightiest fault first."""
+    # Nobody writes the day and the month on yearly samples: a day was taken for the year.
+    is_yearly = steps.usual >= 365 * DAY
+    return not steps.is_one_way, is_yearly, steps.n_jumps
 
 
 def may_be_minutes(column: pd.Series) -> bool:
     """Whether text such as 10:30 could be minutes and seconds as well as hours and minutes."""
     if not re.fullmatch(r"\d\d?:\d\d", str(column.iloc[0]).strip()):
         return False
+    if ":" in str(column.name):  # a name such as "hh:mm" says which
+        return False
     texts = column.astype(str).str.strip()
-    first = pd.to_numeric(texts.str.partition(":")[0], errors="coerce")
-    return bool(first.max() < 24 and first.diff().min() > -12 and ":" not in str(column.name))
+    hours = pd.to_numeric(texts.str.partition(":")[0], errors="coerce")
+    stays_within_a_day = hours.diff().min() > -12
+    return bool(hours.max() < 24 and stays_within_a_day)
 
 
 def _are_numbers(present: pd.Series) -> bool:
+    """Whether cells of any type are all numbers. The first is tried alone, which is cheap."""
     if isinstance(present.iloc[0], dt.date | dt.time | dt.timedelta):
         return False
-    return all(
-        pd.to_numeric(cells, errors="coerce").notna().all() for cells in (present[:1], present)
-    )
+    return _all_numeric(present.head(1)) and _all_numeric(present)
+
+
+def _all_numeric(cells: pd.Series) -> bool:
+    return bool(pd.to_numeric(cells, errors="coerce").notna().all())
 
 
 def _from_texts(cells: pd.Series) -> list[pd.Series]:
+    """Return the `readings` of text. Its first cell shows whether pandas can read it at once."""
     texts = respelled(cells.astype(str))
     first = texts.iloc[0].strip()
     try:
         if re.match(r"\d{4}-\d\d", first):
-            return [
-                pd.to_datetime(texts, format="ISO8601", utc=True, cache=False).dt.tz_localize(None)
-            ]
+            dates = pd.to_datetime(texts, format="ISO8601", utc=True, cache=False)
+            return [dates.dt.tz_localize(None)]
         if _DURATION.fullmatch(first):
             return [_durations(texts)]
     except (ValueError, OverflowError):
         pass  # such as a zone's name, which only the slow way knows
     if _COMPACT.fullmatch(first):
         dates = from_digits(texts.str.replace(r"\D", "", regex=True))
-        return [dates] * bool(dates.notna().all())
-    # Dates and times of day repeat, so each distinct one is read once.
-    (day_codes, days), (time_codes, times) = map(pd.factorize, _parts(texts))
-    days, times = ([text.strip() for text in own.tolist()] for own in (days, times))
-    has_dates = any(days)
-    if (seconds := _seconds(times, has_dates, str(cells.name))) is None:
-        return []
-    offsets = seconds[time_codes]
-    if not has_dates:
-        spans = [_unwrapped(offsets), *(own[time_codes] for own in _with_days(times))]
-        evenest = min(spans, key=lambda seconds: Steps.of(seconds).n_jumps)
-        return [pd.Series(pd.to_timedelta(evenest, "s").round("us"), cells.index)]
-    moments = pd.to_timedelta(offsets, "s").round("us")
-    return [pd.Series(dates[day_codes] + moments, cells.index) for dates in _dates(days)]
+        return [dates] if dates.notna().all() else []
+    return _from_dates_and_times(texts, str(cells.name))
 
 
 def _durations(texts: pd.Series) -> pd.Series:
@@ -156,83 +206,166 @@ def _durations(texts: pd.Series) -> pd.Series:
     return pd.to_timedelta(texts.map(seconds_in), "s").dt.round("us")
 
 
-def _parts(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
+def _from_dates_and_times(texts: pd.Series, name: str) -> list[pd.Series]:
+    """Return the `readings` of text that holds a date, a time of day, or both.
+
+    Dates and times of day repeat, so each distinct one is read only once.
+    """
+    date_parts, time_parts = _split_date_and_time(texts)
+    day_of_row, days = _distinct(date_parts)
+    time_of_row, times = _distinct(time_parts)
+    has_dates = any(days)
+    seconds = _seconds_of_day(times, name, has_dates=has_dates)
+    if seconds is None:
+        return []
+    if has_dates:
+        of_day = pd.to_timedelta(seconds[time_of_row], "s").round("us")
+        return [pd.Series(dates[day_of_row] + of_day, texts.index) for dates in _dates(days)]
+
+    candidates = [_unwrapped(seconds[time_of_row])]
+    # The last of four fields was taken as a share of a second, but they may be d:hh:mm:ss too.
+    if all(re.fullmatch(r"\d+:[0-2]\d(:[0-5]\d){2}", time) for time in times):
+        fields = np.array([time.split(":") for time in times], int)
+        candidates.append((fields @ [DAY, HOUR, 60, 1])[time_of_row])
+    evenest = min(candidates, key=lambda candidate: Steps.of(candidate).n_jumps)
+    return [pd.Series(pd.to_timedelta(evenest, "s").round("us"), texts.index)]
+
+
+def _distinct(texts: pd.Series) -> tuple[Indices, list[str]]:
+    """Return each row's position among the distinct texts, and those texts, stripped."""
+    positions, distinct = pd.factorize(texts)
+    return positions, [text.strip() for text in distinct.tolist()]
+
+
+def _split_date_and_time(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
     """Split each text into its date and its time of day, at once if the dates are of one width."""
     first = _DATE_AND_TIME.fullmatch(texts.iloc[0])
-    width = len(first[1]) if first and first.start(2) == len(first[1]) + 1 else 0
-    if width and (texts.str[width : width + 1] == texts.iloc[0][width]).all():
-        return texts.str[:width], texts.str[width + 1 :]
+    if first and first[1] and first.start(2) == first.end(1) + 1:
+        width = len(first[1])
+        separator = texts.iloc[0][width]
+        if (texts.str[width : width + 1] == separator).all():
+            return texts.str[:width], texts.str[width + 1 :]
     matches = (_DATE_AND_TIME.fullmatch(text.strip()) for text in texts.tolist())
-    parts = pd.DataFrame([found.groups("") if found else ("?", "") for found in matches])
+    no_date = ("?", "")
+    parts = pd.DataFrame([match.groups("") if match else no_date for match in matches])
     return parts[0], parts[1]
 
 
-def _seconds(times: list[str], has_dates: bool, name: str) -> np.ndarray | None:
-    """Return each time of day in seconds, less its zone's offset. An empty one is midnight."""
-    if re.fullmatch(r"(?:\d\d:\d\d:\d\d;)++", joined := ";".join(times) + ";", re.ASCII):
+def _seconds_of_day(times: list[str], name: str, *, has_dates: bool) -> Array | None:
+    """Return each time of day in seconds, less its zone's offset; None if any is unreadable.
+
+    An empty one is midnight. ``name`` is the column's, which may say that it holds mm:ss.
+    """
+    joined = ";".join(times) + ";"
+    if re.fullmatch(r"(?:\d\d:\d\d:\d\d;)++", joined, re.ASCII):
+        # For speed, plain hh:mm:ss is read as a matrix with a row of nine characters for each time.
         digits = np.frombuffer(joined.encode(), np.uint8).reshape(-1, 9) - ord("0")
         return digits @ np.array([36_000.0, 3600, 0, 600, 60, 0, 10, 1, 0])
-    found = [_CLOCK_TIME.fullmatch(time or "0:00") for time in times]
-    if not all(found):
+
+    moments = []
+    zones = []
+    for time in times:
+        match = _TIME_OF_DAY.fullmatch(time or "0:00")
+        if not match:
+            return None
+        moments.append(_TimeOfDay._make(match.groups("")))
+        if time:
+            zones.append(moments[-1].zone)
+    offsets = _zone_offsets(zones)
+    if offsets is None:
         return None
-    fields = [match.groups("") for match in found if match]
-    zones = {zone: _offset(zone) for time, (*_, zone) in zip(times, fields, strict=True) if time}
-    if None in zones.values() and (len(zones) > 1 or not re.fullmatch(r"[A-Za-z/_ ]+", min(zones))):
-        return None
-    is_short = not (has_dates or any(field[2] or field[4] for field in fields))
-    is_minutes = is_short and (
-        "mm:ss" in name.lower() or any(f[3] or int(f[0]) > 24 for f in fields)
-    )
-    seconds, usual = np.empty(len(fields)), next(iter(zones.values()), 0)
-    for k, (first, second, third, decimals, half, zone) in enumerate(fields):
-        hours = int(first) % 12 + 12 * (half.lower() == "p") if half else int(first)
-        whole = 60 * hours + int(second)
-        whole = whole if is_minutes else 60 * whole + int(third or 0)
-        seconds[k] = whole + float(f"0.{decimals}") - (zones.get(zone, usual) or 0)
+    first_offset = next(iter(offsets.values()), 0)  # for a date alone, which names no zone
+    as_minutes = not has_dates and _are_minutes_and_seconds(moments, name)
+    seconds = [moment.in_seconds(as_minutes=as_minutes) for moment in moments]
+    return np.subtract(seconds, [offsets.get(moment.zone, first_offset) for moment in moments])
+
+
+def _are_minutes_and_seconds(moments: list[_TimeOfDay], name: str) -> bool:
+    """Whether times of two fields are mm:ss: by their name, a fraction, or a value above 24."""
+    if any(moment.seconds or moment.a_or_p for moment in moments):
+        return False
+    if "mm:ss" in name.lower():
+        return True
+    return any(moment.decimals or int(moment.hours) > 24 for moment in moments)
+
+
+def _zone_offsets(zones: list[str]) -> dict[str, float] | None:
+    """Return the seconds east of UTC for each distinct zone, or None if that cannot be told.
+
+    An unknown name counts as UTC if it is the only zone, since it then shifts all times alike.
+    """
+    distinct = list(dict.fromkeys(zones))
+    offsets = {}
+    for zone in distinct:
+        offset = _zone_offset(zone)
+        is_only_name = len(distinct) == 1 and re.fullmatch(r"[A-Za-z/_ ]+", zone)
+        if offset is None and not is_only_name:
+            return None
+        offsets[zone] = offset or 0
+    return offsets
+
+
+def _zone_offset(zone: str) -> float | None:
+    """Return the seconds east of UTC of a zone such as "+0530" or "CET"; None if it is unknown."""
+    if match := _OFFSET.fullmatch(zone):
+        sign, hours, minutes = match.groups("0")
+        seconds = HOUR * int(hours) + 60 * int(minutes)
+        return -seconds if sign == "-" else seconds
+    for winter, hours_east, summer in _ZONES:
+        if zone == winter:
+            return HOUR * hours_east
+        if zone == summer:
+            return HOUR * (hours_east + 1)
+    return None
+
+
+def _unwrapped(seconds: Array) -> Array:
+    """Let a clock without a date run on past the hour, past noon or past midnight."""
+    latest = seconds.max()
+    if latest < HOUR + 1:
+        return np.unwrap(seconds, period=HOUR)
+    if seconds.min() >= HOUR and 12 * HOUR <= latest < 13 * HOUR:  # a clock of twelve hours
+        return np.unwrap(seconds, period=DAY / 2)
+    if latest < DAY + 1:
+        return np.unwrap(seconds, period=DAY)
     return seconds
 
 
-def _with_days(times: list[str]) -> list[np.ndarray]:
-    """Read four fields as d:hh:mm:ss, if the last need not be a share of a second."""
-    if not all(re.fullmatch(r"\d+:[0-2]\d(:[0-5]\d){2}", time) for time in times):
-        return []
-    return [np.array([time.split(":") for time in times], int) @ [DAY, 3600, 60, 1]]
-
-
-def _offset(zone: str) -> float | None:
-    if found := _OFFSET.fullmatch(zone):
-        sign, hours, minutes = found.groups("0")
-        return (-60 if sign == "-" else 60) * (60 * int(hours) + int(minutes))
-    return 3600 * _ZONES[zone] if zone in _ZONES else None
-
-
-def _unwrapped(seconds: np.ndarray) -> np.ndarray:
-    """Let a clock without a date run on past the hour, past noon or past midnight."""
-    span = next((s for s in (3600, DAY) if seconds.max() < s + 1), np.inf)
-    if span == DAY and seconds.min() >= 3600 and 12 * 3600 <= seconds.max() < 13 * 3600:
-        span = DAY / 2
-    return seconds if span == np.inf else np.unwrap(seconds, period=span)
-
-
 def _dates(days: list[str]) -> list[pd.DatetimeIndex]:
-    """Read distinct dates, with the month, the day and the year first, where each is possible."""
+    """Return each different way to read these dates in which all of them are valid."""
     days = in_english(days)
-    if all(months := [_MONTH.fullmatch(day) for day in days]):
-        days = [f"{m[1] or m[4]}-{m[2] or m[3]}-1" for m in months if m]
-    if all(matches := [_NUMERIC_DATE.fullmatch(day) for day in days]):
-        fields = np.array([match.groups() for match in matches if match], int).T
-        orders = [(0, 1, 2)] if fields[0].max() > 31 else [(2, 0, 1), (2, 1, 0), (0, 1, 2)]
-        found = [_from_fields(*fields[list(order)]) for order in orders]
+    months = [match for match in map(_MONTH.fullmatch, days) if match]
+    if len(months) == len(days):  # each stands for its first day, whichever half of _MONTH matched
+        days = [f"{match[1] or match[4]}-{match[2] or match[3]}-1" for match in months]
+    numeric = [match.groups() for match in map(_NUMERIC_DATE.fullmatch, days) if match]
+    if len(numeric) == len(days):
+        candidates = _in_each_order(np.array(numeric, int))
     elif all(map(_WORDY_DATE.fullmatch, days)):
         with warnings.catch_warnings(action="ignore"):  # pandas' remarks on the format
-            found = [pd.to_datetime(days, format="mixed", errors="coerce")]
+            candidates = [pd.to_datetime(days, format="mixed", errors="coerce")]
     else:
         return []
-    valid = [dates for dates in found if dates.notna().all()]
-    return [dates for k, dates in enumerate(valid) if not any(map(dates.equals, valid[:k]))]
+    valid: list[pd.DatetimeIndex] = []
+    for dates in candidates:
+        if dates.notna().all() and not any(map(dates.equals, valid)):
+            valid.append(dates)
+    return valid
 
 
-def _from_fields(years: Any, months: Any, days: Any) -> pd.DatetimeIndex:
-    years = np.where(years < 100, years + np.where(years < 69, 2000, 1900), years)
+def _in_each_order(fields: Indices) -> list[pd.DatetimeIndex]:
+    """Read rows of three numbers as dates with the month, the day or the year first."""
+    first, second, third = fields.T
+    year_first = _calendar_dates(years=first, months=second, days=third)
+    if first.max() > 31:
+        return [year_first]
+    month_first = _calendar_dates(years=third, months=first, days=second)
+    day_first = _calendar_dates(years=third, months=second, days=first)
+    return [month_first, day_first, year_first]
+
+
+def _calendar_dates(years: Indices, months: Indices, days: Indices) -> pd.DatetimeIndex:
+    """Return dates, with NaT for impossible ones. Years of two digits run from 1969 to 2068."""
+    centuries = np.where(years < 69, 2000, 1900)
+    years = np.where(years < 100, years + centuries, years)
     texts = [f"{y:04}-{m:02}-{d:02}" for y, m, d in zip(years, months, days, strict=True)]
     return pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce")
