@@ -1,13 +1,17 @@
 """A column of the user's table as a signal: numbers, or the words for two states."""
 
 from collections.abc import Collection, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_netid.core.arrays import Array
-from bayes_netid.data.formats.cells import MISSING
+from bayes_netid.core.arrays import Array, Mask
+
+#: The ways to write a missing sample, in lower case.
+MISSING = frozenset(
+    ["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "–", "—", "?"]
+)
 
 #: The words that stand for one, and those that stand for zero beside them.
 _STATES = [
@@ -27,9 +31,13 @@ _STATES = [
     ("ouvert", "fermé ferme"),
     ("vrai oui", "faux non"),
 ]
-_VALUES = [
-    dict.fromkeys(ones.split(), 1.0) | dict.fromkeys(zeros.split(), 0.0) for ones, zeros in _STATES
-]
+
+
+class _States(NamedTuple):
+    """A column of words as 1, 0 or NaN, and which of the NaN stand for missing samples."""
+
+    values: Array
+    is_missing: Mask
 
 
 def signal_names(frame: pd.DataFrame, clock: Collection[Hashable]) -> list[Any]:
@@ -49,10 +57,10 @@ def holds_states(column: pd.Series) -> bool:
 
     A status with further words is a label, which matters only if it is named as a signal.
     """
-    if column.dtype.kind in "biufcmM" or (states := _states(column)) is None:
+    if column.dtype.kind in "biufcmM":
         return False
-    values, is_empty = states
-    return bool((np.isfinite(values) | is_empty).all())
+    states = _states(column)
+    return states is not None and bool((np.isfinite(states.values) | states.is_missing).all())
 
 
 def numbers_of(column: pd.Series) -> Array:
@@ -64,43 +72,57 @@ def numbers_of(column: pd.Series) -> Array:
         values = column.to_numpy(float, na_value=np.nan)
     else:
         values = _from_text(column)
-    if (infinite := np.flatnonzero(np.isinf(values))).size:
+    infinite_rows = np.flatnonzero(np.isinf(values))
+    if infinite_rows.size:
         raise ValueError(
-            f"Column {name!r} is infinite in row {infinite[0]}. Use NaN for a missing sample."
+            f"Column {name!r} is infinite in row {infinite_rows[0]}. Use NaN for a missing sample."
         )
     return values
 
 
 def _from_text(column: pd.Series) -> Array:
+    """Read a column of text as numbers or as two states. Any other text in it is an error."""
     values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-    is_missing = column.isna().to_numpy()
-    if (np.isnan(values) & ~is_missing).any() and (states := _states(column)) is not None:
-        values, is_missing = states
-    if not (text := np.flatnonzero(np.isnan(values) & ~is_missing)).size:
+    is_unread = np.isnan(values) & column.notna().to_numpy()
+    states = _states(column) if is_unread.any() else None
+    if states is not None:
+        values = states.values
+        is_unread = np.isnan(values) & ~states.is_missing
+    if not is_unread.any():
         return values
-    cells = column.iloc[text].astype(str).unique()
-    if np.isnan(values).all() and len(cells) == 2:
+    rows = np.flatnonzero(is_unread)
+    words = column.iloc[rows].astype(str).unique()
+    if np.isnan(values).all() and len(words) == 2:
         raise ValueError(
-            f"Column {column.name!r} holds the states {cells[0]!r} and {cells[1]!r}, and it is not "
-            f"clear which is on. Give it as numbers, as in data[{column.name!r}] == {cells[0]!r}."
+            f"Column {column.name!r} holds the states {words[0]!r} and {words[1]!r}, and it is not "
+            f"clear which is on. Give it as numbers, as in data[{column.name!r}] == {words[0]!r}."
         )
     raise ValueError(
-        f"Column {column.name!r} has text in row {text[0]}: {column.iloc[text[0]]!r}. "
+        f"Column {column.name!r} has text in row {rows[0]}: {column.iloc[rows[0]]!r}. "
         "Correct it, or empty the cell to mark the sample as missing."
     )
 
 
-def _states(column: pd.Series) -> tuple[Array, Array] | None:
-    """Return the states as 1, 0 or NaN, and which cells are empty; None if most are no states."""
-    codes, cells = column.astype(str).where(column.notna(), "").factorize()
+def _states(column: pd.Series) -> _States | None:
+    """Read a column by the pair of states that covers most of its cells; None if none covers half.
+
+    Two words that both recur, of which only one is known, such as ON and FAULT, also give None.
+    """
+    word_of_row, cells = column.astype(str).where(column.notna(), "").factorize()
     words = pd.Series(cells, dtype=object).str.strip().str.casefold()
-    is_empty, counts = words.isin(MISSING).to_numpy(), np.bincount(codes, minlength=len(words))
-    values = max(
-        (words.map(known).to_numpy(float) for known in _VALUES),
-        key=lambda values: counts @ np.isfinite(values),
-    )
-    is_most = 2 * counts @ np.isfinite(values) > counts @ ~is_empty
-    is_half_known = (~is_empty).sum() == 2 and np.isfinite(values).sum() == 1
-    if not is_most or (is_half_known and counts[~is_empty].min() > 1):
+    counts = np.bincount(word_of_row, minlength=len(words))
+    is_missing = words.isin(MISSING).to_numpy()
+
+    readings = []
+    for ones, zeros in _STATES:
+        meanings = dict.fromkeys(ones.split(), 1.0) | dict.fromkeys(zeros.split(), 0.0)
+        readings.append(words.map(meanings).to_numpy(float))
+    values = max(readings, key=lambda reading: counts[np.isfinite(reading)].sum())
+
+    known_counts = counts[np.isfinite(values)]
+    present_counts = counts[~is_missing]
+    if 2 * known_counts.sum() <= present_counts.sum():
         return None
-    return values[codes], is_empty[codes]
+    if len(present_counts) == 2 and len(known_counts) == 1 and present_counts.min() > 1:
+        return None
+    return _States(values[word_of_row], is_missing[word_of_row])

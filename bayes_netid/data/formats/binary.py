@@ -17,7 +17,8 @@ from scipy.sparse import issparse
 from bayes_netid.data.formats.sizes import check_bytes, check_members
 from bayes_netid.data.time.clock import may_name_time
 
-_DEEPEST = 20  # structs and cells within each other
+#: How deep structs and cells are followed into each other. A file's references may form a loop.
+_DEEPEST = 20
 
 
 def read_mat(path: Path) -> pd.DataFrame:
@@ -32,9 +33,9 @@ def read_mat(path: Path) -> pd.DataFrame:
                 warnings.filterwarnings("ignore", "The default value for `spmatrix`")
                 content = loadmat(path, simplify_cells=True)
     variables = {_name_of(key, value): value for key, value in content.items()}
-    frame = _columns(
-        {name: value for name, value in variables.items() if not name.startswith("__")}
-    )
+    # Names such as __header__ are SciPy's notes on the file.
+    variables = {name: value for name, value in variables.items() if not name.startswith("__")}
+    frame = _tabulated(variables)
     return frame.astype({name: _wide_type(name, column) for name, column in frame.items()})
 
 
@@ -70,7 +71,7 @@ def read_npz(path: Path) -> pd.DataFrame:
                 content[name] = None
     if content and all(value is None for value in content.values()):
         raise ValueError("it holds only Python objects, and those are not unpickled.")
-    return _columns(content)
+    return _tabulated(content)
 
 
 def read_npy(path: Path) -> pd.DataFrame:
@@ -78,14 +79,18 @@ def read_npy(path: Path) -> pd.DataFrame:
     with worded_damage("holds Python objects or is no .npy file"), path.open("rb") as file:
         array = np.lib.format.read_array(file)
     if array.dtype.names:
-        return _columns({name: array[name] for name in array.dtype.names})
-    frame = _columns({"column": array})
+        return _tabulated({name: array[name] for name in array.dtype.names})
+    frame = _tabulated({"column": array})
     return frame.set_axis([f"column{k + 1}" for k in range(frame.shape[1])], axis=1)
 
 
 @contextmanager
 def worded_damage(otherwise: str) -> Iterator[None]:
-    """Word the failure of a library's reader, which may be of any type, even a Rust panic."""
+    """Turn the failure of a library's reader into the error "it is damaged, ``otherwise``".
+
+    Such a failure may be of any type, even a panic of Rust. Those that are not the file's fault
+    are raised as they are.
+    """
     try:
         yield
     except (KeyboardInterrupt, SystemExit, ImportError, PermissionError, MemoryError):
@@ -96,42 +101,49 @@ def worded_damage(otherwise: str) -> Iterator[None]:
 
 def _from_hdf5(node: Any, depth: int = 0) -> Any:
     """Return a part of a version 7.3 file as `loadmat` would, or None if it is no plain array."""
-    kind = node.attrs.get("MATLAB_class", b"")
-    kind = kind.decode() if isinstance(kind, bytes) else kind
-    is_other = {"MATLAB_sparse", "MATLAB_empty", "MATLAB_object_decode"} & set(node.attrs)
-    if is_other or kind == "char" or depth > _DEEPEST:
+    matlab_class = node.attrs.get("MATLAB_class", b"")
+    if isinstance(matlab_class, bytes):
+        matlab_class = matlab_class.decode()
+    is_special = {"MATLAB_sparse", "MATLAB_empty", "MATLAB_object_decode"} & set(node.attrs)
+    if is_special or matlab_class == "char" or depth > _DEEPEST:
         return None
-    if isinstance(node, h5py.Group):
-        own = [name for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink)]
-        return {name: _from_hdf5(node[name], depth + 1) for name in own if not name.startswith("#")}
+    if isinstance(node, h5py.Group):  # a struct
+        fields = {}
+        for name in node:
+            # Other links may lead out of the file, and names with # are MATLAB's own bookkeeping.
+            is_stored_here = isinstance(node.get(name, getlink=True), h5py.HardLink)
+            if is_stored_here and not name.startswith("#"):
+                fields[name] = _from_hdf5(node[name], depth + 1)
+        return fields
     check_bytes(node.nbytes, "An array in it")
-    if h5py.check_ref_dtype(node.dtype):
+    if h5py.check_ref_dtype(node.dtype):  # a cell array
         return [_from_hdf5(node.file[reference], depth + 1) for reference in node[()].ravel()]
     return None if node.dtype.names else np.squeeze(node[()].T)
 
 
-def _columns(variables: Mapping[str, Any]) -> pd.DataFrame:
-    """Tabulate the arrays that share the record's length; that also tells their orientation."""
+def _tabulated(variables: Mapping[str, Any]) -> pd.DataFrame:
+    """Make a table of the arrays that share the record's length, and list the rest as skipped.
+
+    The record's length is the longer side of the arrays that hold the most values in all. A matrix
+    gives the columns name_1, name_2 and so on, whichever way round it is stored.
+    """
     arrays = dict(_flattened(variables, ""))
-    series = {
-        name: array
-        for name, array in arrays.items()
-        if array.dtype.kind in "biufmM" and array.ndim in (1, 2) and array.size > 1
-        if array.shape != array.shape[::-1] or array.ndim == 1
-    }
-    if not series:
+    candidates = {name: array for name, array in arrays.items() if _may_hold_signals(array)}
+    if not candidates:
         raise ValueError(
             "it holds no numeric vectors or matrices. Objects such as tables, timeseries and "
             "iddata are not supported: save their signals as plain arrays."
         )
-    sizes: Counter[int] = Counter()
-    for array in series.values():
-        sizes[max(array.shape)] += array.size
-    n = sizes.most_common(1)[0][0]
+    values_by_length: Counter[int] = Counter()
+    for array in candidates.values():
+        values_by_length[max(array.shape)] += array.size
+    n_samples = values_by_length.most_common(1)[0][0]
+    used = {name: array for name, array in candidates.items() if max(array.shape) == n_samples}
 
-    columns, used = {}, [name for name, array in series.items() if max(array.shape) == n]
-    for name in used:
-        signals = (series[name].T if len(series[name]) == n else series[name]).reshape(-1, n)
+    columns = {}
+    for name, array in used.items():
+        time_last = array.T if len(array) == n_samples else array
+        signals = time_last.reshape(-1, n_samples)
         for k, signal in enumerate(signals, 1):
             columns[name if len(signals) == 1 else f"{name}_{k}"] = signal
     frame = pd.DataFrame(columns)
@@ -139,19 +151,27 @@ def _columns(variables: Mapping[str, Any]) -> pd.DataFrame:
     return frame
 
 
+def _may_hold_signals(array: np.ndarray) -> bool:
+    """Whether an array holds numbers or times, and is a vector or a matrix that is not square."""
+    if array.dtype.kind not in "biufmM" or array.size < 2:
+        return False
+    return array.ndim == 1 or (array.ndim == 2 and array.shape[0] != array.shape[1])
+
+
 def _flattened(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the arrays in nested structs and cells, under names such as "run.u" and "runs_2"."""
     if issparse(value) or isinstance(value, MatlabOpaque | MatlabFunction):
         value = None
     elif isinstance(value, np.ndarray) and value.dtype.names and value.dtype.kind == "V":
         value = {field: np.asarray(value)[field] for field in value.dtype.names}
     elif hasattr(value, "_fieldnames"):  # a struct inside a cell
         value = {field: getattr(value, field) for field in value._fieldnames}
+
+    is_cell_array = isinstance(value, np.ndarray) and value.ndim > 0 and value.dtype == object
     if isinstance(value, Mapping):
         for key, item in value.items():
             yield from _flattened(item, f"{name}.{key}" if name else key)
-    elif isinstance(value, list) or (
-        isinstance(value, np.ndarray) and value.ndim and value.dtype == object
-    ):
+    elif isinstance(value, list) or is_cell_array:
         for k, item in enumerate(value, 1):
             yield from _flattened(item, f"{name}_{k}")
     else:

@@ -1,24 +1,34 @@
 """Reading a recording, whatever wrote it."""
 
-from contextlib import nullcontext
+import bz2
+import gzip
+import lzma
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
+from typing import IO, Any
 
 import pandas as pd
 
-from bayes_netid.data.arrow import without_arrow
-from bayes_netid.data.formats import archives
 from bayes_netid.data.formats.binary import read_mat, read_npy, read_npz
 from bayes_netid.data.formats.reshape import tidied
-from bayes_netid.data.formats.sizes import check_bytes, check_cells
+from bayes_netid.data.formats.sizes import PER_BYTE, check_bytes, check_cells
 from bayes_netid.data.formats.text import is_text, read_text
 from bayes_netid.data.formats.workbooks import read_workbook
-from bayes_netid.support.errors import check_choice, check_count, require
-from bayes_netid.support.memory import TooLargeError
+from bayes_netid.data.tables import without_arrow
+from bayes_netid.support.errors import check_choice, check_count, listing, require
+from bayes_netid.support.memory import TooLargeError, memory
 
+# The extensions of each kind of file. Any other is read as text.
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _ARRAYS = {".mat": read_mat, ".npz": read_npz, ".npy": read_npy}
 _PARQUET = (".parquet", ".pq")
+_COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_ARCHIVES = (*_COMPRESSED, ".zip")
 _UNSUPPORTED = (".h5", ".hdf5", ".nc", ".json", ".pkl", ".tar", ".7z", ".tdms")
 
 
@@ -66,10 +76,10 @@ def read(
         check_count("header", header, 1)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
-    is_packed = path.suffix.lower() in archives.SUFFIXES
     try:
-        with archives.unpacked(path) if is_packed else nullcontext(path) as plain:
-            frame = _read(plain, header, decimal, encoding, sheet, with_dates=time_format is None)
+        with _unpacked(path) as plain:
+            with_dates = time_format is None  # otherwise they stay text, for `tidied` to read
+            frame = _read(plain, header, decimal, encoding, sheet, with_dates=with_dates)
         return tidied(frame, time_format)
     except ValueError as error:
         kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
@@ -87,6 +97,7 @@ def _read(
     *,
     with_dates: bool,
 ) -> pd.DataFrame:
+    """Read an uncompressed file with the reader for its extension. The options are `read`'s."""
     suffix = path.suffix.lower()
     check_bytes(path.stat().st_size)
     if suffix in (*_WORKBOOKS, *_ARRAYS, *_PARQUET) and is_text(path):
@@ -100,11 +111,70 @@ def _read(
     if suffix in _ARRAYS:
         return _ARRAYS[suffix](path)
     if suffix in _PARQUET:
-        about = require("pyarrow.parquet", "parquet").read_metadata(path)
-        check_cells(0, about.num_rows, about.num_columns, 0)
+        metadata = require("pyarrow.parquet", "parquet").read_metadata(path)
+        check_cells(size=0, n_rows=metadata.num_rows, n_numeric=metadata.num_columns, n_textual=0)
         return without_arrow(pd.read_parquet(path)).rename(columns=lambda name: str(name).strip())
     if suffix in _UNSUPPORTED:
         raise ValueError(
             f"{suffix} files are not supported. Save it as CSV, xlsx, .mat, .npz or Parquet."
         )
     return read_text(path, header=header, decimal=decimal, encoding=encoding, with_dates=with_dates)
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[Path]:
+    """Yield the file itself or, if it is an archive, a temporary copy of its content."""
+    if path.suffix.lower() not in _ARCHIVES:
+        yield path
+        return
+    damage = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            copy = _unpack(path, Path(folder))
+        except damage as error:
+            raise ValueError(
+                f"it is damaged, encrypted or no {path.suffix} file ({error})."
+            ) from None
+        yield copy
+
+
+def _unpack(path: Path, folder: Path) -> Path:
+    """Copy an archive's content into the folder, under a name with the content's own extension.
+
+    This stops as soon as the content proves too large for the memory.
+    """
+    with path.open("rb") as packed, _opened(path, packed) as (name, content):
+        suffix = Path(name).suffix.lower()
+        if suffix in _ARCHIVES:
+            raise ValueError("it holds another archive. Unpack it first.")
+        copy = folder / f"content{suffix}"
+        with copy.open("wb") as target:
+            while chunk := content.read(4 * 2**20):
+                target.write(chunk)
+                if target.tell() * PER_BYTE > memory():
+                    # The part that has been unpacked tells the size of the whole.
+                    check_bytes(target.tell() * path.stat().st_size / packed.tell(), "Its content")
+    return copy
+
+
+@contextmanager
+def _opened(path: Path, packed: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
+    """Yield the name and the stream of the one recording in an archive, whose file is open."""
+    if opener := _COMPRESSED.get(path.suffix.lower()):
+        with opener(packed) as content:
+            yield path.stem, content
+        return
+    with zipfile.ZipFile(packed) as archive:
+        names = [name for name in archive.namelist() if _may_be_a_recording(name)]
+        if len(names) != 1:
+            held = f"several files, {listing(names)}" if names else "no file"
+            raise ValueError(f"it holds {held}. Unpack it, and read the one that is wanted.")
+        with archive.open(names[0]) as content:
+            yield names[0], content
+
+
+def _may_be_a_recording(member: str) -> bool:
+    """Whether a member of a zip archive is no folder, hidden file, readme or licence."""
+    if member.endswith("/") or member.startswith("__MACOSX"):
+        return False
+    return not Path(member).name.lower().startswith((".", "readme", "licen"))

@@ -1,115 +1,56 @@
 """A table that has been read becomes one with a rising time and a column for each signal."""
 
 import re
-from collections.abc import Hashable, Sequence
-from contextlib import suppress
+from collections.abc import Hashable
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayes_netid.data.columns import holds_states
 from bayes_netid.data.time import stamps
-from bayes_netid.data.time.clock import Times, clock_places, find_times, may_name_time, parsed
-from bayes_netid.data.time.steps import Steps, seconds_of
-from bayes_netid.support.errors import quietly, warn
+from bayes_netid.data.time.clock import clock_places, find_times_quietly, parsed
+from bayes_netid.data.time.steps import Steps
+from bayes_netid.support.errors import warn
 
+# The names of a long table's columns: of the values, of the signals' codes, and of the quality.
 _VALUE = re.compile(
     r"(var|tag|mess)?[ _]?(value|val|reading|measurement|wert|valeur|valor|valore|waarde)", re.I
 )
 _TAG = re.compile(r"(tag|sensor|channel|signal|point|variable)[ _]?(id|index|no|number)?|id", re.I)
 _QUALITY = re.compile(r"quality|status|qualität", re.I)
-_INCREMENT = re.compile(
-    r"(x[ _]?)?increment|delta[ _]?[xt]|dt"
-    r"|(sampl\w*|time|scan|horizontal)[ _]?(interval|period|step)",
-    re.I,
-)
-_RATE = re.compile(r"(sampl\w*|scan)[ _]?(rate|frequency)|fs", re.I)
-_START = re.compile(r"start|x0|t0|x[ _]?origin", re.I)
-_QUANTITY = re.compile(r"([-+]?[\d.,]+(?:e[-+]?\d+)?) ?(\w*)(?:/s)?", re.I)
-_FACTORS = {"": 1, "s": 1, "sec": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60}
-_FACTORS |= {
-    "Hz": 1,
-    "kHz": 1e3,
-    "MHz": 1e6,
-    "S": 1,
-    "kS": 1e3,
-    "MS": 1e6,
-    "Sa": 1,
-    "kSa": 1e3,
-    "MSa": 1e6,
-}
 
 
 def tidied(frame: pd.DataFrame, time_format: str | None) -> pd.DataFrame:
-    """Widen a long table, join separate clocks, and put the oldest row first."""
+    """Widen a long table, or join separate clocks, or else put the oldest row first."""
     attrs = frame.attrs
     if time_format is not None:
         frame = _with_format(frame, time_format)
-    for reshaped in (_widened, _joined):
-        if (found := reshaped(frame)) is not None:
-            frame = found
-            break
-    else:
-        frame = _in_order(frame)
-    frame.attrs = {**attrs, **frame.attrs}
-    return frame
-
-
-def with_header_time(frame: pd.DataFrame, rows: Sequence[Sequence[Any]]) -> pd.DataFrame:
-    """Add a time from the start and the increment in the rows above a table that has none."""
-    step, rate = _setting(rows, _INCREMENT), _setting(rows, _RATE)
-    if not (step := step or (1 / rate if rate else None)):
-        return frame
-    is_empty = [
-        bool(may_name_time(name) or _INCREMENT.fullmatch(name) or _START.fullmatch(name))
-        and column.isna().all()
-        for name, column in frame.items()
-    ]
-    frame = frame.loc[:, ~np.array(is_empty)]
-    if (times := _times(frame)) and (
-        times.is_claimed or np.ptp(seconds_of(times.values)) != len(frame) - 1
-    ):
-        return frame
-    frame = frame.copy()
-    frame.insert(0, "time", (_setting(rows, _START) or 0) + step * np.arange(len(frame)), True)
-    return frame
-
-
-def _setting(rows: Sequence[Sequence[Any]], name: re.Pattern[str]) -> float | None:
-    """Return the number beside or below a setting's name, in seconds or in hertz."""
-    for row, below in pairwise([*rows, []]):
-        for k, cell in enumerate(row):
-            key, _, own = (part.strip() for part in str(cell).replace("=", ":").partition(":"))
-            key, _, unit = (part.strip(" )]") for part in key.replace("[", "(").partition("("))
-            for text in (
-                (own, *row[k + 1 : k + 2], *below[k : k + 1]) if name.fullmatch(key) else ()
-            ):
-                found = _QUANTITY.fullmatch(str(text).strip())
-                with suppress(ValueError, KeyError):
-                    if found:
-                        return float(found[1].replace(",", ".")) * _FACTORS[found[2] or unit]
-    return None
-
-
-def _times(frame: pd.DataFrame) -> Times | None:
-    """Find the time without a word: whatever is wrong with it is said when it is used."""
-    with quietly(), suppress(ValueError):
-        return find_times(frame)
-    return None
+    tidy = _widened(frame)
+    if tidy is None:
+        tidy = _joined(frame)
+    if tidy is None:
+        tidy = _in_order(frame)
+    tidy.attrs = {**attrs, **tidy.attrs}
+    return tidy
 
 
 def _with_format(frame: pd.DataFrame, time_format: str) -> pd.DataFrame:
-    frame, is_used = frame.copy(), False
-    for k in np.flatnonzero([dtype.kind != "f" for dtype in frame.dtypes]).tolist():
+    """Parse each column whose cells all have this `strptime` format. There must be one.
+
+    Times of day without a date are rewritten as hh:mm:ss, which the clock reads past midnight.
+    """
+    frame = frame.copy()
+    has_date = re.search("%[dmbBYyj]", time_format)
+    is_used = False
+    for k in range(frame.shape[1]):
         column = frame.iloc[:, k]
+        if column.dtype.kind == "f":
+            continue
         texts = column.astype(str).str.strip().where(column.notna())
-        times = pd.to_datetime(texts, format=time_format, errors="coerce", utc=True).dt.tz_localize(
-            None
-        )
+        in_utc = pd.to_datetime(texts, format=time_format, errors="coerce", utc=True)
+        times = in_utc.dt.tz_localize(None)
         if times.notna().any() and times.count() == column.count():
-            has_date = re.search("%[dmbBYyj]", time_format)
             frame.isetitem(k, times if has_date else times.dt.strftime("%H:%M:%S.%f"))
             is_used = True
     if not is_used:
@@ -118,95 +59,140 @@ def _with_format(frame: pd.DataFrame, time_format: str) -> pd.DataFrame:
 
 
 def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
-    if not (times := _times(frame)) or not times.columns or len(frame) < 3:
+    """Reverse a table that has its newest row first, and drop a last row that repeats a time."""
+    times = find_times_quietly(frame)
+    if times is None or not times.columns or len(frame) < 3:
         return frame
-    if (
-        len(times.columns) == 1
-        and frame.columns.is_unique
-        and stamps.may_be_minutes(frame[times.columns[0]])
-    ):
+    is_one_column = len(times.columns) == 1 and frame.columns.is_unique
+    if is_one_column and stamps.may_be_minutes(frame[times.columns[0]]):
         warn(
             f"The time in {times.where} is taken as hours and minutes. If it is minutes and "
             "seconds, pass time_format='%M:%S'; time_format='%H:%M' confirms it."
         )
     steps = Steps.of(times.values)
     if steps.is_backwards and steps.move_like_a_clock:
-        frame, steps = frame[::-1], Steps.of(times.values[::-1])
+        frame = frame[::-1]
+        steps = Steps.of(times.values[::-1])
     if steps.only_the_last_repeats:
-        if not frame.iloc[-1].equals(frame.iloc[-2].rename(frame.index[-1])):
+        is_a_copy = frame.iloc[-1].equals(frame.iloc[-2])
+        if not is_a_copy:
             warn("The last row repeats the time of the one before it, and was left out.")
         frame = frame[:-1]
     return frame.reset_index(drop=True) if isinstance(frame.index, pd.RangeIndex) else frame
 
 
 def _widened(frame: pd.DataFrame) -> pd.DataFrame | None:
-    """Turn rows of (tag, time, value) into a column for each tag."""
+    """Turn a long table, with rows of (tag, time, value), into one with a column for each tag.
+
+    Any other table gives None, and so does one of more than eight columns.
+    """
     if frame.shape[1] > 8 or not frame.columns.is_unique:
         return None
     clocks = frame.columns[clock_places(frame)]
     rest = frame.drop(columns=clocks)
-    numbers = list(rest.select_dtypes("number"))
-    named = [name for name in rest if _VALUE.fullmatch(str(name).partition("(")[0].strip())]
-    named = [name for name in named if rest[name].nunique() > 1]
+    numeric = list(rest.select_dtypes("number"))
+    named_values = [name for name in rest if _is_named_as_values(rest[name])]
+    value_columns = named_values or numeric
     # Numbers only name the signals in a column that says so, beside one that holds the values.
-    codes = [name for name in numbers if named and _TAG.fullmatch(str(name))]
-    tags = [
-        name
-        for name in rest
-        if name in codes or name not in (*numbers, *named)
-        if not (_QUALITY.fullmatch(str(name)) or holds_states(rest[name]))
-        if rest[name].notna().all() and 1 < rest[name].nunique() <= len(rest) / 2
-    ]
-    if not tags or len(named or numbers) != 1 or not (times := _times(frame[clocks])):
+    codes = [name for name in numeric if named_values and _TAG.fullmatch(str(name))]
+    possible_tags = [name for name in rest if name in codes or name not in numeric + named_values]
+    tags = [name for name in possible_tags if _may_hold_tags(rest[name])]
+    if not tags or len(value_columns) != 1:
         return None
-    if (
-        not named or set(tags) <= set(codes)
-    ) and times.values.is_unique:  # one signal, with remarks
+    times = find_times_quietly(frame[clocks])
+    if times is None:
         return None
-    values, tag = rest[(named or numbers)[0]], max(tags, key=lambda name: rest[name].nunique())
-    for name in (name for name in rest if _QUALITY.fullmatch(str(name))):
-        if (is_bad := rest[name].astype(str).str.lower().str.startswith("bad")).any():
-            warn(f"{is_bad.sum()} value(s) whose {name} is bad were taken as missing.")
-            values = values.mask(is_bad)
-    values = values.set_axis(times.values)
-    signals = {
-        str(name).strip(): own for name, own in values.groupby(rest[tag].to_numpy(), sort=False)
-    }
+    is_plainly_long = bool(named_values) and not set(tags) <= set(codes)
+    if not is_plainly_long and times.values.is_unique:  # one signal, with remarks
+        return None
+
+    values = _without_bad_quality(rest[value_columns[0]], rest).set_axis(times.values)
+    tag = max(tags, key=lambda name: rest[name].nunique())
+    by_tag = values.groupby(rest[tag].to_numpy(), sort=False)
+    signals = {str(name).strip(): signal for name, signal in by_tag}
     return _on_one_clock(signals, times.columns[0] if len(times.columns) == 1 else "time")
 
 
+def _is_named_as_values(column: pd.Series) -> bool:
+    """Whether a column has a name such as "Value" or "Reading (V)", and is not constant."""
+    without_unit = str(column.name).partition("(")[0].strip()
+    return bool(_VALUE.fullmatch(without_unit)) and column.nunique() > 1
+
+
+def _may_hold_tags(column: pd.Series) -> bool:
+    """Whether each cell has one of several recurring labels, which are no quality or state."""
+    if _QUALITY.fullmatch(str(column.name)) or holds_states(column):
+        return False
+    return bool(column.notna().all()) and 1 < column.nunique() <= len(column) / 2
+
+
+def _without_bad_quality(values: pd.Series, frame: pd.DataFrame) -> pd.Series:
+    """Mark the values as missing that a column of quality in the table calls bad."""
+    for name, column in frame.items():
+        if not _QUALITY.fullmatch(str(name)):
+            continue
+        is_bad = column.astype(str).str.lower().str.startswith("bad")
+        if is_bad.any():
+            warn(f"{is_bad.sum()} value(s) whose {name} is bad were taken as missing.")
+            values = values.mask(is_bad)
+    return values
+
+
 def _joined(frame: pd.DataFrame) -> pd.DataFrame | None:
-    """Join signals that each follow a time column of their own."""
-    places = clock_places(frame)
-    groups = list(pairwise([*places, frame.shape[1]]))
-    if len(places) < 2 or places[0] or any(stop - start < 2 for start, stop in groups):
+    """Join signals that each follow a time column of their own, as in (t1, u, t2, y).
+
+    Any other table gives None. So does one whose clocks are equal and whose names all differ,
+    since it can be used as it is.
+    """
+    starts = clock_places(frame)
+    if len(starts) < 2 or starts[0] != 0:
         return None
-    signals, clocks, kinds = dict[Any, pd.Series](), [], set()
-    for start, stop in groups:
-        rows = frame.iloc[:, start:stop][frame.iloc[:, start].notna()]
-        # The clocks' names differ by their signals' names or by a number, if at all.
-        own = str(rows.columns[0]).replace(str(rows.columns[1]), "")
-        kinds.add(re.sub(r"[\W\d_]|column", "", own).lower())
+    groups = [frame.iloc[:, start:stop] for start, stop in pairwise([*starts, frame.shape[1]])]
+    if any(group.shape[1] < 2 for group in groups):
+        return None
+    if len({_clock_stem(group) for group in groups}) > 1:
+        return None
+
+    clocks = []
+    signals: dict[Any, pd.Series] = {}
+    for group in groups:
+        rows = group[group.iloc[:, 0].notna()]
         try:
-            clocks.append(parsed(rows.iloc[:, 0], f"column {rows.columns[0]!r}"))
+            clock = parsed(rows.iloc[:, 0], f"column {rows.columns[0]!r}")
         except ValueError:
             return None
-        signals |= {name: column.set_axis(clocks[-1]) for name, column in rows.iloc[:, 1:].items()}
-    is_alike = len(kinds) == 1 and len({clock.dtype.kind for clock in clocks}) == 1
-    if not is_alike or len(signals) < frame.shape[1] - len(groups):
+        clocks.append(clock)
+        for name, column in rows.iloc[:, 1:].items():
+            signals[name] = column.set_axis(clock)
+    repeats_a_name = len(signals) < frame.shape[1] - len(groups)
+    if repeats_a_name or len({clock.dtype.kind for clock in clocks}) > 1:
         return None
     if frame.columns.is_unique and all(clock.equals(clocks[0]) for clock in clocks):
         return None
     return _on_one_clock(signals, "time")
 
 
-def _on_one_clock(signals: dict[Any, pd.Series], name: Hashable) -> pd.DataFrame:
-    for tag, values in signals.items():
-        signals[tag] = values = values[
-            ~pd.MultiIndex.from_arrays([values.index, values]).duplicated()
-        ]
-        if not values.index.is_unique:
-            moment = values.index[values.index.duplicated()][0]
+def _clock_stem(group: pd.DataFrame) -> str:
+    """Return the name of a group's time column, without the name of its signal or any number.
+
+    So "Time 1" and "flow_time" both give "time", which shows that they are clocks of one kind.
+    """
+    stem = str(group.columns[0]).replace(str(group.columns[1]), "")
+    return re.sub(r"[\W\d_]|column", "", stem).lower()
+
+
+def _on_one_clock(signals: dict[Any, pd.Series], time_name: Hashable) -> pd.DataFrame:
+    """Join signals that are indexed by their times into a table with a time column of this name.
+
+    A sample that is given twice counts once. Two different values at one time are an error.
+    """
+    distinct = {}
+    for tag, signal in signals.items():
+        is_copy = pd.MultiIndex.from_arrays([signal.index, signal]).duplicated()
+        distinct[tag] = signal[~is_copy]
+        times = distinct[tag].index
+        if not times.is_unique:
+            moment = times[times.duplicated()][0]
             raise ValueError(f"{tag!r} has two different values at the time {moment}.")
-    wide = pd.concat(signals, axis=1, sort=True).sort_index().infer_objects()
-    return wide.rename_axis(name).reset_index()
+    wide = pd.concat(distinct, axis=1, sort=True).sort_index().infer_objects()
+    return wide.rename_axis(time_name).reset_index()

@@ -5,25 +5,29 @@ from pathlib import Path
 
 from bayes_netid.support.memory import check_memory
 
-#: Peak bytes for each byte of a file: before its cells are parsed, and in all for these formats.
-PER_BYTE, _PER_WORKBOOK_BYTE = 4, 10
-#: Peak bytes for each cell of a table, in a column of numbers and in one that holds any text.
-_PER_NUMBER, _PER_TEXT = 32, 170
+#: The peak memory for each byte of a file, before its cells are parsed.
+PER_BYTE = 4
+#: The peak memory for each unpacked byte of a workbook, with its cells parsed.
+_PER_WORKBOOK_BYTE = 10
+#: The peak memory for each cell, in bytes, in a column of numbers.
+_PER_NUMBER = 32
+#: The same in a column with any text, whose every cell is an object of Python.
+_PER_TEXT = 170
 
 
 def check_bytes(size: float, what: str = "It") -> None:
-    """Refuse content whose bytes alone are too many."""
+    """Refuse content of ``size`` bytes if those alone do not fit. ``what`` begins the message."""
     check_memory(PER_BYTE * size, what, "the file")
 
 
-def check_cells(size: float, rows: int, numeric: int, textual: int) -> None:
-    """Refuse a table of ``size`` bytes, with so many columns of numbers and of text."""
-    needed = PER_BYTE * size + rows * (_PER_NUMBER * numeric + _PER_TEXT * textual)
-    check_memory(needed, f"Its table of {rows:,} rows", "the rows or the columns")
+def check_cells(size: float, n_rows: int, n_numeric: int, n_textual: int) -> None:
+    """Refuse a table of ``size`` bytes that does not fit, given its columns of numbers and text."""
+    needed = PER_BYTE * size + n_rows * (_PER_NUMBER * n_numeric + _PER_TEXT * n_textual)
+    check_memory(needed, f"Its table of {n_rows:,} rows", "the rows or the columns")
 
 
 def check_members(path: Path, *, is_workbook: bool) -> None:
-    """Judge a format that is a zip archive inside by the size of what it holds."""
+    """Refuse a workbook or an .npz file, which are zip archives, if its content does not fit."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())

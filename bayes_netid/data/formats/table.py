@@ -1,46 +1,20 @@
-"""Finding the table in a grid of cells: titles, the header, a row of units, blank rows."""
+"""The cells below a header become a table: named and converted, without blank rows or a footer."""
 
 import re
 from collections.abc import Sequence
-from itertools import takewhile
-from typing import Any, NamedTuple
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from bayes_netid.data.formats.cells import Kind, converted, kind_of
-from bayes_netid.data.formats.reshape import with_header_time
-from bayes_netid.data.time.clock import clock_places, may_name_time
+from bayes_netid.core.arrays import Mask
+from bayes_netid.data.formats.cells import converted
+from bayes_netid.data.formats.layout import MOST_LABEL_ROWS, Row, text_at
+from bayes_netid.data.time.clock import clock_places, find_times_quietly, may_name_time
+from bayes_netid.data.time.steps import seconds_of
 from bayes_netid.support.errors import listing, warn
 
-Rows = Sequence[Sequence[Any]]
-
-#: Rows that are looked at to find the layout.
-SAMPLE = 500
-_SAMPLE_WIDTH = 40
-_MOST_LABEL_ROWS = 6
-
-_BASE_UNIT = (
-    r"([kMGmcµμun]?(s|m|g|l|L|V|A|W|Wh|N|Nm|Pa|Hz|J|K|VA|var|bar|mol|rad|[Oo]hm|Ω)|sec|seconds?|min"
-    r"|h|hr|deg ?[CF]?|°[CFK]?|[CF]|%|pct|percent|ppm|rpm|psi|p\.?u\.?|a\.?u\.?|dB|ft|mph|kph|lb"
-    r"|[Vv]olts?|[Aa]mp(ere)?s?|[Ww]atts?|counts?|units?|1"
-    r"|gpm|lpm|psi[ag]|barg|scfm|cfm|inH2O|mmHg|atm|degrees?"
-    r"|(deg(rees?)? ?)?(celsius|kelvin|fahrenheit)"
-    r"|(milli|kilo)?(seconds?|met(er|re)s?|lit(er|re)s?|grams?)|minutes?|hours?|days?|TS|RN|none)(\^?-?[23²³])?"
-)
-_UNIT = re.compile(rf"[(\[].*[)\]]|{_BASE_UNIT}([/*·. ]{_BASE_UNIT})*")
-#: Historians write units in capitals. The lookahead asks for three characters or more.
-_CAPITAL_UNIT = re.compile(
-    rf"(?=...)({_BASE_UNIT}|[td]|nm3)([/ ]({_BASE_UNIT}|[td]))*", re.IGNORECASE
-)
-_ASIDE = re.compile(
-    r"(units?|einheit|description|comment|status|quality|type):?|avg|smp|min|max|tot|good|ok|float\d*",
-    re.IGNORECASE,
-)
-_ABOUT_SIGNALS = re.compile(
-    r"(descript(ion|or)|comment|span|zero|range|(min|max)(imum)?|(lo|low|hi|high)( limit)?):?",
-    re.IGNORECASE,
-)
+#: The label of a last row that is no sample, in any of its cells.
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 #: These could be a sample's status too, and so only count in a row's first cell.
 _CLOSING = re.compile(
@@ -49,233 +23,187 @@ _CLOSING = re.compile(
     re.IGNORECASE,
 )
 
-
-class Layout(NamedTuple):
-    """The rows of the names and of the units, where there are any, and of the first sample."""
-
-    header: int | None
-    units: int | None
-    first: int
-
-
-def find_layout(rows: Rows, header: int | bool) -> Layout:
-    """Locate the header among the first rows; ``header`` is as for `read`."""
-    kinds = {
-        i: list(map(kind_of, row[:_SAMPLE_WIDTH]))
-        for i, row in enumerate(rows)
-        if not is_blank(row)
-    }
-    late = list(kinds.values())[len(kinds) // 2 :]
-    columns = [
-        k
-        for k in range(max(map(len, late), default=0))
-        if _count(late, [k], "value") > _count(late, [k], "text")
-    ]
-    if not columns:
-        raise ValueError("it holds no table of numbers.")
-    values = {i: _count([row], columns, "value") for i, row in kinds.items()}
-    texts = {i: _count([row], columns, "text") for i, row in kinds.items()}
-
-    # The samples begin with three rows of numbers together; lines of settings rarely come so.
-    order = list(kinds)
-    start = next(
-        (i for n, i in enumerate(order) if all(values[j] > texts[j] for j in order[n : n + 3])),
-        order[-1],
-    )
-    labels = [i for i in order if i < start and 2 * texts[i] >= len(columns) + (len(columns) > 1)]
-    ends = [i for i in order if str(rows[i][0]).startswith("***End_of_Header")]  # LabVIEW's
-    if header is True and ends and ends[-1] < order[-1]:
-        names: int | None = order[order.index(ends[-1]) + 1]
-    elif header is True and labels:
-        names = _names_row(rows, labels, texts, len(columns))
-    elif header is True and start > order[0] and texts[above := order[order.index(start) - 1]]:
-        names = above  # some names are numbers or missing, or this is a title: the caller checks
-    elif header is True:
-        counted = [str(cell).strip() for cell in rows[start]] == list(
-            map(str, range(len(rows[start])))
-        )
-        names = start if counted and len(columns) > 2 else None
-    else:
-        names = None if header is False else header - 1
-    if names is None:
-        return Layout(None, None, start)
-    if names not in kinds:
-        raise ValueError(f"line {names + 1}, given as the header, is empty or out of reach.")
-
-    below = [i for i in order if i > names]
-    if not below:
-        raise ValueError("it has a header but no samples.")
-
-    def is_label(i: int) -> bool:
-        if 0 in columns and _is_named_otherwise(rows[i]):  # in place of a time or a number
-            return True
-        is_dashes = {str(cell).strip() for cell in rows[i]} <= set("-–—") | {""}
-        return (
-            (is_dashes and i == below[0]) or texts[i] > values[i] or (i < start and not values[i])
-        )
-
-    extra = list(takewhile(is_label, below[: min(_MOST_LABEL_ROWS, len(below) - 1)]))
-    return Layout(names, _units_row(rows, names, extra), below[len(extra)])
-
-
-def _units_row(rows: Rows, names: int, below: list[int]) -> int | None:
-    """Pick the units among the rows of text below the names: by known units, or by brevity."""
-
-    def may_hold_units(i: int) -> bool:
-        cells = _text_cells(rows[i])
-        repeats_the_names = bool(cells) and set(cells) <= set(_text_cells(rows[names]))
-        return not (repeats_the_names or _is_named_otherwise(rows[i]))
-
-    def merit(i: int) -> tuple[float, int]:
-        cells = _text_cells(rows[i])
-        units = [cell for cell in cells if _is_unit_in_any_case(cell[:40])]
-        return len(units) / max(len(cells), 1), -max(map(len, cells), default=0)
-
-    return max(filter(may_hold_units, below), key=merit, default=None)
-
-
-def _is_named_otherwise(row: Sequence[Any]) -> bool:
-    """Whether a row's first cell says that it holds the signals' descriptions or ranges."""
-    return bool(_ABOUT_SIGNALS.fullmatch(_label(row, 0)))
-
-
-def _is_unit_in_any_case(label: str) -> bool:
-    return bool(_UNIT.fullmatch(label) or (label.isupper() and _CAPITAL_UNIT.fullmatch(label)))
-
-
-def _names_row(rows: Rows, labels: list[int], texts: dict[int, int], width: int) -> int:
-    """Pick the names among the rows of text: not the units, descriptions or status."""
-    block = [labels[-1]]
-    while texts.get(block[0] - 1) and len(block) < _MOST_LABEL_ROWS:
-        block.insert(0, block[0] - 1)
-    *_, above, last = [block[0], *block]
-    is_as_wide = width_of(rows[above]) == width_of(rows[last])
-    if above not in labels and is_as_wide and _unit_share(rows[last]) > 0.5:
-        return above  # an oscilloscope numbers its channels
-    block = [i for i in block if i in labels]
-    if len(block) == 1 and len(labels) > 1 and _unit_share(rows[block[0]]) > 0.5:
-        block.insert(0, labels[-2])
-
-    def merit(i: int) -> float:
-        cells = _text_cells(rows[i])
-        n_words = np.mean([len(re.sub(r"[(\[].*", "", cell).split()) for cell in cells])
-        # A column of status may follow each signal; a row of status has little else, or says so.
-        names = [cell for cell in cells if not _ASIDE.fullmatch(cell)]
-        is_mostly_status = 3 * len(names) <= len(cells)
-        is_labelled = cells[0] not in names or cells[0] == "TOA5"
-        names_the_time = any(may_name_time(cell) and not _UNIT.fullmatch(cell) for cell in cells)
-        clues = [
-            (2, names_the_time),
-            (2, len(set(names)) == len(names)),
-            (3, texts[i] >= width),
-            (3, width_of(rows[i]) >= width_of(rows[block[-1]])),
-            (-4, _unit_share(rows[i]) > 0.5),
-            (-5, is_mostly_status or is_labelled),
-            (-1, n_words > 1.9),
-        ]
-        return sum(weight for weight, holds in clues if holds)
-
-    return max(block, key=merit)
+# The names of the settings that give a table its time: the step, the rate and the first time.
+_INCREMENT = re.compile(
+    r"(x[ _]?)?increment|delta[ _]?[xt]|dt"
+    r"|(sampl\w*|time|scan|horizontal)[ _]?(interval|period|step)",
+    re.I,
+)
+_RATE = re.compile(r"(sampl\w*|scan)[ _]?(rate|frequency)|fs", re.I)
+_START = re.compile(r"start|x0|t0|x[ _]?origin", re.I)
+#: A setting's number and its unit, as in "2 ms" or "1.5 kSa/s".
+_QUANTITY = re.compile(r"([-+]?[\d.,]+(?:e[-+]?\d+)?) ?(\w*)(?:/s)?", re.I)
+#: Those units in seconds or in hertz. Oscilloscopes write S or Sa for samples.
+_FACTORS = {
+    "": 1,
+    "min": 60,
+    "s": 1,
+    "sec": 1,
+    "ms": 1e-3,
+    "us": 1e-6,
+    "µs": 1e-6,
+    "ns": 1e-9,
+    **dict.fromkeys(["Hz", "S", "Sa"], 1),
+    **dict.fromkeys(["kHz", "kS", "kSa"], 1e3),
+    **dict.fromkeys(["MHz", "MS", "MSa"], 1e6),
+}
 
 
 def assemble(
     body: pd.DataFrame,
-    above: Rows,
-    names: Sequence[Any],
-    units: Sequence[Any],
+    *,
+    above: Sequence[Row],
+    names: Row,
+    units: Row,
     decimal: str,
     with_dates: bool,
 ) -> pd.DataFrame:
-    """Name the columns of the samples, convert their cells, and drop what is blank.
+    """Name the columns of the samples in ``body``, convert their cells, and drop what is blank.
 
-    The rows ``above`` them may give the sampling interval.
+    ``names`` and ``units`` are rows of the header, and may be empty. The rows ``above`` the samples
+    may give the sampling interval. Dates stay text unless ``with_dates``.
     """
-    body = body.set_axis(range(body.shape[1]), axis=1)
-    if body.shape[1] > _SAMPLE_WIDTH:
+    n_columns = body.shape[1]
+    body = body.set_axis(range(n_columns), axis=1)
+    if n_columns > 40:
         body = body.copy()  # joins the parser's many blocks, which every later step would visit
-    texts = [k for k, dtype in body.dtypes.items() if dtype.kind not in "biufmM"]
-    empty = body.isna().to_numpy(copy=True)
-    # Only a row that has no number, or a column that has no name, can be blank by its spaces.
-    labels = [_label(names, k) for k in range(body.shape[1])]
-    doubtful = np.delete(empty, texts, axis=1).all(axis=1)
-    for k in texts:
-        rows = doubtful | (not labels[k] and not str(body.iloc[0, k]).strip())
-        empty[rows, k] |= (
-            body[k][rows].astype("str").str.strip().eq("").to_numpy(bool, na_value=False)
-        )
-    used = [k for k, label in enumerate(labels) if label or not empty[:, k].all()]
-    blank = empty.all(axis=1)
-    if blank.all():
+    labels = [text_at(names, k) for k in range(n_columns)]
+    text_columns = [k for k, dtype in enumerate(body.dtypes) if dtype.kind not in "biufmM"]
+
+    is_empty = _empty_cells(body, text_columns, labels)
+    is_sample = ~is_empty.all(axis=1)
+    if not is_sample.any():
         raise ValueError("it has no samples. Lines that start with # are taken as comments.")
-    if footer := _footer(body, texts, empty, blank):
-        blank[list(footer)] = True
-        labels_of_rows = listing(list(footer.values()))
-        warn(
-            f"The last row, labelled {labels_of_rows}, is no sample and was left out."
-            if len(footer) == 1
-            else f"The last rows, labelled {labels_of_rows}, are no samples and were left out."
-        )
-    frame = body.iloc[~blank, used].reset_index(drop=True)
-    if changed := {
-        k: converted(frame[k], decimal, with_dates=with_dates) for k in texts if k in frame
-    }:
-        frame = pd.concat([frame.drop(columns=list(changed)), pd.DataFrame(changed)], axis=1)[used]
-    frame.columns = [labels[k] or f"column{n}" for n, k in enumerate(used, 1)]
-    frame = with_header_time(frame, above)
+    if footer := _footer(body, text_columns, is_empty):
+        is_sample[list(footer)] = False
+        _warn_of_footer(list(footer.values()))
+    used = [k for k, label in enumerate(labels) if label or not is_empty[:, k].all()]
+
+    frame = body.iloc[is_sample, used].reset_index(drop=True)
+    to_convert = [k for k in text_columns if k in frame]
+    if to_convert:
+        changed = {k: converted(frame[k], decimal, with_dates=with_dates) for k in to_convert}
+        frame = pd.concat([frame.drop(columns=to_convert), pd.DataFrame(changed)], axis=1)[used]
+    frame.columns = [labels[k] or f"column{number}" for number, k in enumerate(used, 1)]
+    frame = _with_time_from_settings(frame, above)
     if units:
-        frame.attrs["units"] = {labels[k]: _label(units, k) for k in used if _label(units, k)}
-    filled = (~blank).nonzero()[0]
-    if (inner := blank[filled[0] : filled[-1]].sum()) and not clock_places(frame):
-        warn(
-            f"{inner} row(s) of empty cells among the samples were skipped. If they stand for "
-            "missing samples, write NaN in them or add a time column."
-        )
+        frame.attrs["units"] = {labels[k]: text_at(units, k) for k in used if text_at(units, k)}
+    _warn_of_skipped_rows(frame, is_sample)
     return frame
 
 
-def _footer(
-    body: pd.DataFrame, texts: list[Any], empty: np.ndarray, blank: np.ndarray
-) -> dict[int, str]:
-    """Return the last rows that are labelled as a total or as the end, with that label."""
+def _empty_cells(body: pd.DataFrame, text_columns: list[int], labels: list[str]) -> Mask:
+    """Return which cells are empty, in the shape of the table.
+
+    Cells of spaces count too. For speed they are only looked for where they can matter: in rows
+    without a number, and in columns that have no name and begin with such a cell.
+    """
+    is_empty = body.isna().to_numpy(copy=True)
+    has_no_number = np.delete(is_empty, text_columns, axis=1).all(axis=1)
+    for k in text_columns:
+        may_be_unused = not labels[k] and not str(body.iloc[0, k]).strip()
+        rows = np.ones(len(body), bool) if may_be_unused else has_no_number
+        is_spaces = body[k][rows].astype("str").str.strip().eq("")
+        is_empty[rows, k] |= is_spaces.to_numpy(bool, na_value=False)
+    return is_empty
+
+
+def _footer(body: pd.DataFrame, text_columns: list[int], is_empty: Mask) -> dict[int, str]:
+    """Return the last rows that are labelled as a total or as the end, each with that label."""
+    filled_rows = np.flatnonzero(~is_empty.all(axis=1))
+    last_rows = filled_rows[1:][-MOST_LABEL_ROWS:]  # the first row is always a sample
     footer: dict[int, str] = {}
-    for row in (~blank).nonzero()[0][:0:-1][:_MOST_LABEL_ROWS]:
-        first, cells = empty[row].argmin(), {k: str(body.iloc[row, k]).strip() for k in texts}
-        labels = [
-            cell
-            for k, cell in cells.items()
-            if _TOTAL.fullmatch(cell) or (k == first and _CLOSING.fullmatch(cell))
-            if (body[k] == body.iloc[row, k]).sum() == 1  # one that recurs is a status
-        ]
-        if not labels:
+    for row in reversed(last_rows):
+        label = _closing_label(body, row, text_columns, int(is_empty[row].argmin()))
+        if label is None:
             break
-        footer = {row: labels[0], **footer}
-    return footer
+        footer[row] = label
+    return dict(sorted(footer.items()))
 
 
-def is_blank(row: Sequence[Any]) -> bool:
-    """Whether a row has nothing in it."""
-    return not width_of(row)
+def _closing_label(
+    body: pd.DataFrame, row: int, text_columns: list[int], first_filled: int
+) -> str | None:
+    """Return the cell that marks a row as a total or as the end. A word that recurs is a status."""
+    for k in text_columns:
+        cell = body.iloc[row, k]
+        label = str(cell).strip()
+        is_closing = _TOTAL.fullmatch(label) or (k == first_filled and _CLOSING.fullmatch(label))
+        if is_closing and (body[k] == cell).sum() == 1:
+            return label
+    return None
 
 
-def width_of(row: Sequence[Any]) -> int:
-    """Return the number of cells up to the last one that is filled."""
-    return next((k + 1 for k in reversed(range(len(row))) if _label(row, k)), 0)
+def _warn_of_footer(labels: list[str]) -> None:
+    if len(labels) == 1:
+        warn(f"The last row, labelled {listing(labels)}, is no sample and was left out.")
+    else:
+        warn(f"The last rows, labelled {listing(labels)}, are no samples and were left out.")
 
 
-def _label(row: Sequence[Any], k: int) -> str:
-    return " ".join(str(row[k]).split()) if k < len(row) and not pd.isna(row[k]) else ""
+def _warn_of_skipped_rows(frame: pd.DataFrame, is_sample: Mask) -> None:
+    """Warn of blank rows among the samples, unless a time column will show what they stood for."""
+    samples = np.flatnonzero(is_sample)
+    n_skipped = np.count_nonzero(~is_sample[samples[0] : samples[-1]])
+    if n_skipped and not clock_places(frame):
+        warn(
+            f"{n_skipped} row(s) of empty cells among the samples were skipped. If they stand for "
+            "missing samples, write NaN in them or add a time column."
+        )
 
 
-def _count(rows: Sequence[Sequence[Kind]], columns: Sequence[int], kind: Kind) -> int:
-    return sum(row[k] == kind for row in rows for k in columns if k < len(row))
+def _with_time_from_settings(frame: pd.DataFrame, above: Sequence[Row]) -> pd.DataFrame:
+    """Give a table without a time one, from the start and the step or rate in the rows above it."""
+    step = _setting(above, _INCREMENT)
+    rate = _setting(above, _RATE)
+    if rate and not step:
+        step = 1 / rate
+    if not step:
+        return frame
+    is_placeholder = [_is_placeholder(str(name), column) for name, column in frame.items()]
+    frame = frame.loc[:, ~np.array(is_placeholder)]
+    if times := find_times_quietly(frame):
+        counts_rows = not times.is_claimed and np.ptp(seconds_of(times.values)) == len(frame) - 1
+        if not counts_rows:
+            return frame
+    start = _setting(above, _START) or 0
+    frame = frame.copy()
+    frame.insert(0, "time", start + step * np.arange(len(frame)), allow_duplicates=True)
+    return frame
 
 
-def _text_cells(row: Sequence[Any]) -> list[str]:
-    """Return the first cells of a row that hold text."""
-    return [cell.strip() for cell in row[:_SAMPLE_WIDTH] if kind_of(cell) == "text"]
+def _is_placeholder(name: str, column: pd.Series) -> bool:
+    """Whether a column is empty, and is named for the time, for its step or for its start."""
+    is_about_time = may_name_time(name) or _INCREMENT.fullmatch(name) or _START.fullmatch(name)
+    return bool(is_about_time and column.isna().all())
 
 
-def _unit_share(row: Sequence[Any]) -> float:
-    labels = _text_cells(row)
-    units = [label for label in labels if _UNIT.fullmatch(label[:40])]
-    return len(units) / max(len(labels), 1)
+def _setting(rows: Sequence[Row], name: re.Pattern[str]) -> float | None:
+    """Return the first setting of this name, in seconds or in hertz, or None if there is none.
+
+    Its value may be in the same cell, as in "dt (ms) = 2", or in the cell to the right or below.
+    """
+    for row, below in pairwise([*rows, []]):
+        for k, cell in enumerate(row):
+            label, _, same_cell = str(cell).replace("=", ":").partition(":")
+            key, _, unit = label.strip().replace("[", "(").partition("(")
+            if not name.fullmatch(key.strip(" )]")):
+                continue
+            neighbours = [*row[k + 1 : k + 2], *below[k : k + 1]]
+            for text in (same_cell, *neighbours):
+                value = _quantity(str(text), unit.strip(" )]"))
+                if value is not None:
+                    return value
+    return None
+
+
+def _quantity(text: str, default_unit: str) -> float | None:
+    """Read text such as "2 ms" or "0,5 kHz" in seconds or in hertz; None for any other text."""
+    match = _QUANTITY.fullmatch(text.strip())
+    if not match:
+        return None
+    number, unit = match.groups()
+    try:
+        return float(number.replace(",", ".")) * _FACTORS[unit or default_unit]
+    except (ValueError, KeyError):
+        return None
