@@ -16,17 +16,22 @@ from bayes_netid.support.errors import check_choice, require
 
 __all__ = ["credit", "load", "names", "path"]
 
+#: The environment variable that names a folder with the files, for working offline.
 _FOLDER_VARIABLE = "BAYES_NETID_DATA"
+#: Where the files are served. Each origin names a commit, so that its file cannot change.
 _HOST = "https://raw.githubusercontent.com/"
 
 
 class _Source(NamedTuple):
+    """A recording: its ``file`` in the offline folder, and its ``origin`` under `_HOST`."""
+
     file: str
     origin: str
     sha256: str
     credit: str
 
 
+# The origins and the credits that several recordings share.
 _OPEN_ACC = (
     "thibault-charlottin/ACC-platoon-fuel-consumption/8781ec31a976113210a9809b98345c76594c3896"
     "/data/OpenACC_data/long_setting/"
@@ -118,17 +123,27 @@ def load(name: str) -> pd.DataFrame:
 def path(name: str) -> Path:
     """Return the recording's file, downloading it if need be."""
     source = _source(name)
-    filename = Path(source.file).name
     if folder := os.environ.get(_FOLDER_VARIABLE):
-        for file in (Path(folder, source.file), Path(folder, filename)):
-            if file.is_file():
-                if hashlib.sha256(file.read_bytes()).hexdigest() != source.sha256:
-                    raise ValueError(f"{file} is not the published file: its checksum differs.")
-                return file
-        raise FileNotFoundError(f"{_FOLDER_VARIABLE} names {folder}, which has no {source.file}.")
+        return _in_folder(source, folder)
+    return _downloaded(source)
 
+
+def _in_folder(source: _Source, folder: str) -> Path:
+    """Return the file from its subfolder or from the folder itself, with its checksum verified."""
+    for file in (Path(folder, source.file), Path(folder, Path(source.file).name)):
+        if file.is_file():
+            if hashlib.sha256(file.read_bytes()).hexdigest() != source.sha256:
+                raise ValueError(f"{file} is not the published file: its checksum differs.")
+            return file
+    raise FileNotFoundError(f"{_FOLDER_VARIABLE} names {folder}, which has no {source.file}.")
+
+
+def _downloaded(source: _Source) -> Path:
+    """Return the file from the user's cache, into which it is downloaded the first time."""
     pooch = require("pooch", "datasets")
-    url, cache = _HOST + source.origin, pooch.os_cache("bayes-netid")
+    filename = Path(source.file).name
+    url = _HOST + source.origin
+    cache = pooch.os_cache("bayes-netid")
     try:
         return Path(pooch.retrieve(url, f"sha256:{source.sha256}", filename, cache))
     except OSError as error:
@@ -139,5 +154,6 @@ def path(name: str) -> Path:
 
 
 def _source(name: str) -> _Source:
+    """Return the source of a recording, or refuse an unknown name."""
     check_choice("The dataset", name, _SOURCES)
     return _SOURCES[name]
