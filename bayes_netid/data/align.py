@@ -78,7 +78,8 @@ def resample(
             places[name] = holding.without_jitter(places[name])
     all_places = np.unique(np.concatenate(list(places.values())))
     n = int(all_places[-1] + holding.ROUNDING) + 1
-    check_memory(24.0 * n * (len(signals) + 1), "This grid", "its rows, with a larger dt")
+    n_cells = n * (len(signals) + 1)  # with the times; each is allowed three floats of 8 bytes
+    check_memory(24.0 * n_cells, "This grid", "its rows, with a larger dt")
     max_steps = None if max_gap is None else _length("max_gap", max_gap, is_dated) / step
 
     columns = {}

@@ -1,4 +1,8 @@
-"""What reading a file takes in memory, so that one too large is refused before it is parsed."""
+"""What reading a file takes in memory, so that one too large is refused before it is parsed.
+
+The figures are estimates of the peak, in bytes. One that is too low lets a file exhaust the memory,
+and one that is too high refuses a file that would fit.
+"""
 
 import zipfile
 from pathlib import Path
@@ -9,9 +13,9 @@ from bayes_netid.support.memory import check_memory
 PER_BYTE = 4
 #: The peak memory for each unpacked byte of a workbook, with its cells parsed.
 _PER_WORKBOOK_BYTE = 10
-#: The peak memory for each cell, in bytes, in a column of numbers.
+#: The peak memory for each cell in a column of numbers.
 _PER_NUMBER = 32
-#: The same in a column with any text, whose every cell is an object of Python.
+#: The peak memory for each cell in a column with any text, whose cells are objects of Python.
 _PER_TEXT = 170
 
 

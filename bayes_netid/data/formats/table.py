@@ -71,7 +71,7 @@ def assemble(
     text_columns = [k for k, dtype in enumerate(body.dtypes) if dtype.kind not in "biufmM"]
 
     is_empty = _empty_cells(body, text_columns, labels)
-    is_sample = ~is_empty.all(axis=1)
+    is_sample = np.asarray(~is_empty.all(axis=1))
     if not is_sample.any():
         raise ValueError("it has no samples. Lines that start with # are taken as comments.")
     if footer := _footer(body, text_columns, is_empty):

@@ -107,7 +107,8 @@ class Steps:
         the same amount. For any other times this is None.
         """
         moves = np.flatnonzero(self.sizes)
-        if not 2 < len(moves) < 0.6 * len(self.sizes):
+        # It takes three moves to see a rhythm. Rare repeats are faults of another kind.
+        if len(moves) < 3 or len(moves) >= 0.6 * len(self.sizes):
             return None
         resolution = self.sizes[moves[0]]
         rows_per_stamp = np.diff(moves)
