@@ -82,7 +82,7 @@ def test_a_workbooks_clock_past_midnight(tmp_path, style, minutes, kind):
     book = openpyxl.Workbook()
     if kind == "1904":
         book.epoch = dt.datetime(1904, 1, 1)
-    book.active.append(["time", "u", "y", "date"][: 4 if kind == "with dates" else 3])
+    book.active.append(["time", "u", "y", "date"] if kind == "with dates" else ["time", "u", "y"])
     for k, (_, u, y) in enumerate(TABLE.to_numpy()):
         days = (22 * 60 + k * minutes) / 1440
         date = dt.date(2025, 3, 1) + dt.timedelta(int(days))

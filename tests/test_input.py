@@ -151,7 +151,8 @@ def test_a_given_dt_that_contradicts_the_clock_is_used_with_a_warning(data):
 
 @pytest.mark.parametrize("clock", [{}, {"time": np.arange(500) / 10}])
 def test_dropped_rows_are_gaps(data, clock):
-    data, lost = data.assign(**clock), [50, 53, *range(200, 240)]
+    data = data.assign(**clock)
+    lost = [50, 53, *range(200, 240)]
     blanked = data.copy()
     blanked.loc[lost, "w2"] = np.nan
     result = bn.MISO(data.drop(index=lost), **CASE).fit()

@@ -16,32 +16,57 @@ STEPS = range(N)
 
 
 def written(tmp_path, clock, is_newest_first=False):
+    """Write the signals beside these time columns to a file, and return what is read from it."""
     table = pd.DataFrame(clock).join(SIGNALS)
-    table[:: -1 if is_newest_first else 1].to_csv(tmp_path / "run.csv", sep=";", index=False)
+    if is_newest_first:
+        table = table[::-1]
+    table.to_csv(tmp_path / "run.csv", sep=";", index=False)
     return bn.read(tmp_path / "run.csv")
 
 
-def swapped(pattern, **words):
+def translated(pattern, **words):
+    """Write the times in this format, with other words for the English ones."""
     texts = TIMES.strftime(pattern)
     for english, other in words.items():
         texts = texts.str.replace(english, other)
     return texts
 
 
-PATTERNS = (
-    "%d.%m.%Y %H.%M.%S|%Y-%m-%d_%H-%M-%S|%y%m%d%H%M%S|%y%m%d %H%M%S|%Y%m%d %H:%M:%S|%y-%m-%d %T"
-    "|%Y%m%d%H%M%S000|%Y%m%dT%H%M%S.000Z|%Y%m%dT%H%M%S+0100|%T %d/%m/%Y|%I:%M:%S %p %m/%d/%Y"
-    "|%d-%b-%y %I.%M.%S.000000 %p|%a %b %d %T %Y|%a %b %d %T CET %Y|%b %d %T|%Y-%j %T|%Y:%m:%d %T"
-    "|%Y-%m-%dT%T+01:00[Europe/Berlin]|%a %b %d %Y %T GMT+0100 (Central European Time)"
-    "|%Y年%m月%d日 %H時%M分%S秒|%d/%m/%Y - %T|%m/%d/%Y at %I:%M:%S\u202f%p|%Hh%Mm%Ss|%H%M%S"
-    "|[%Y-%m-%d %T]|%d.%m. %T|%m/%d/%Y %T (GMT+01:00)"
-)
+PATTERNS = [
+    "%d.%m.%Y %H.%M.%S",
+    "%Y-%m-%d_%H-%M-%S",
+    "%y%m%d%H%M%S",
+    "%y%m%d %H%M%S",
+    "%Y%m%d %H:%M:%S",
+    "%y-%m-%d %T",
+    "%Y%m%d%H%M%S000",
+    "%Y%m%dT%H%M%S.000Z",
+    "%Y%m%dT%H%M%S+0100",
+    "%T %d/%m/%Y",
+    "%I:%M:%S %p %m/%d/%Y",
+    "%d-%b-%y %I.%M.%S.000000 %p",
+    "%a %b %d %T %Y",
+    "%a %b %d %T CET %Y",
+    "%b %d %T",
+    "%Y-%j %T",
+    "%Y:%m:%d %T",
+    "%Y-%m-%dT%T+01:00[Europe/Berlin]",
+    "%a %b %d %Y %T GMT+0100 (Central European Time)",
+    "%Y年%m月%d日 %H時%M分%S秒",
+    "%d/%m/%Y - %T",
+    "%m/%d/%Y at %I:%M:%S\u202f%p",
+    "%Hh%Mm%Ss",
+    "%H%M%S",
+    "[%Y-%m-%d %T]",
+    "%d.%m. %T",
+    "%m/%d/%Y %T (GMT+01:00)",
+]
 DATED = {
-    **{pattern: TIMES.strftime(pattern) for pattern in PATTERNS.split("|")},
-    "Spanish": swapped("%d de %b de %Y %I:%M:%S %p", Apr="abril", AM="a. m.", PM="p. m."),
-    "German": swapped("%d. %b %Y %T", Mar="März"),
-    "French": swapped("lun. %d %b %Y %T", Mar="mars", Apr="avr."),
-    "Chinese": swapped("%Y/%m/%d %p%I:%M:%S", AM="上午", PM="下午"),
+    **{pattern: TIMES.strftime(pattern) for pattern in PATTERNS},
+    "Spanish": translated("%d de %b de %Y %I:%M:%S %p", Apr="abril", AM="a. m.", PM="p. m."),
+    "German": translated("%d. %b %Y %T", Mar="März"),
+    "French": translated("lun. %d %b %Y %T", Mar="mars", Apr="avr."),
+    "Chinese": translated("%Y/%m/%d %p%I:%M:%S", AM="上午", PM="下午"),
     "serial, as a spreadsheet shows it": ((TIMES - EPOCH) / pd.Timedelta(days=1)).round(5),
 }
 

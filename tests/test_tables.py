@@ -124,6 +124,7 @@ def test_a_duration_needs_a_unit_and_a_fixed_length(dt):
 def test_a_duration_gives_the_model_its_unit(tmp_path, capsys):
     bn.MISO(DATA, **MODEL, dt="h", period="1D").fit().save(tmp_path / "fit.nc")
     assert bn.load(tmp_path / "fit.nc").to_control(time_unit="min").dt == 60
-    DATA.to_csv(path := tmp_path / "run.csv", index=False)
+    path = tmp_path / "run.csv"
+    DATA.to_csv(path, index=False)
     assert main(f"fit {path} --output y --inputs u --dt 1min --decimate 3".split()) == 0
     assert "dt = 180" in capsys.readouterr().out

@@ -28,12 +28,14 @@ EPOCH = pd.Timestamp("1899-12-30")
 
 
 def check(data, dt, signals=SIGNALS):
+    """Assert that the data hold these signals at this sampling interval, which may be None."""
     record = as_record(data, ["u", "y"])
-    assert record.dt == (dt and pytest.approx(dt, rel=2e-3))
+    assert record.dt == (None if dt is None else pytest.approx(dt, rel=2e-3))
     assert_allclose(record.experiments[0].values.T, signals)
 
 
 def spelled(pattern, suffix=""):
+    """Return a function that writes times in this format, as one column without a name."""
     return lambda times: {"": times.strftime(pattern) + suffix}
 
 
@@ -54,41 +56,48 @@ NAMES = ["time", "Timestamp", "Date/Time", "Zeit", "Fecha y hora", "时间", "wh
 
 
 def random_file(path, seed):
-    """Write the record, and return its sampling interval."""
+    """Write the record in the seed's spelling and a random layout, and return its interval."""
     rng = np.random.default_rng(seed)
     dt = int(rng.choice([1, 10, 60, 900, 3600]))
-    start = pd.Timestamp("2023-01-01") + pd.Timedelta(days=int(rng.integers(700)))
-    times = pd.date_range(
-        start - pd.Timedelta(seconds=dt * int(rng.integers(2 * N))), periods=N, freq=f"{dt}s"
-    )
-    clock = {
-        name or rng.choice(NAMES): c for name, c in SPELLINGS[seed % len(SPELLINGS)](times).items()
-    }
-    table, layout = pd.DataFrame(clock).join(SIGNALS), rng.choice(["wide", "wide", "long", "own"])
+    midnight = pd.Timestamp("2023-01-01") + pd.Timedelta(days=int(rng.integers(700)))
+    start = midnight - pd.Timedelta(seconds=dt * int(rng.integers(2 * N)))
+    times = pd.date_range(start, periods=N, freq=f"{dt}s")
+    spell = SPELLINGS[seed % len(SPELLINGS)]
+    clock = {name or rng.choice(NAMES): column for name, column in spell(times).items()}
+    path.write_text(random_text(random_table(clock, rng), rng), "utf-8")
+    return dt
+
+
+def random_table(clock, rng):
+    """Lay the signals out: long, each with its own clock, newest first, or in the plain way."""
+    table = pd.DataFrame(clock).join(SIGNALS)
+    layout = rng.choice(["wide", "wide", "long", "own"])
     is_dated = len(clock) > 1 or len(str(table.iloc[0, 0])) > 11
     if layout == "long" and is_dated:
-        table = table.melt(list(clock), var_name="Tag", value_name="Value")
-        table = (
-            table.iloc[np.argsort(np.tile(np.arange(N), 2), kind="stable")]
-            if rng.integers(2)
-            else table
-        )
-    elif layout == "own" and len(clock) == 1:
-        table = table.iloc[:, [0, 1, 0, 2]]
-    elif rng.random() < 0.3:
-        table = table[::-1]
-    elif rng.random() < 0.3:
-        table = table.iloc[[*range(N), N - 1]]
+        by_tag = table.melt(list(clock), var_name="Tag", value_name="Value")
+        by_time = by_tag.iloc[np.argsort(np.tile(np.arange(N), 2), kind="stable")]
+        return by_time if rng.integers(2) else by_tag
+    if layout == "own" and len(clock) == 1:
+        return table.iloc[:, [0, 1, 0, 2]]
+    if rng.random() < 0.3:
+        return table[::-1]
+    if rng.random() < 0.3:
+        return table.iloc[[*range(N), N - 1]]  # with the last row twice
+    return table
+
+
+def random_text(table, rng):
+    """Write a table with any separator, and perhaps a title and rows of labels below its header."""
     separator, decimal = [(",", "."), (";", ","), ("\t", ".")][rng.integers(3)]
     header, *lines = table.to_csv(index=False, sep=separator, decimal=decimal).splitlines()
     words = {"u": ("gpm", "Flow into the tank", "Avg"), "y": ("deg C", "Outlet temperature", "Avg")}
-    below = [
-        separator.join(words.get(name, ("", "When it was logged", ""))[k] for name in table.columns)
-        for k in rng.permutation(3)[: rng.integers(4) * ("u" in table)]
-    ]
+    labels = [words.get(name, ("", "When it was logged", "")) for name in table.columns]
+    label_rows = rng.permutation(3)[: rng.integers(4)]
+    below = [separator.join(column[k] for column in labels) for k in label_rows]
+    if "u" not in table:  # a long table has no column of a signal to label
+        below = []
     above = ["Logger 7, line B", ""][: rng.integers(3)]
-    path.write_text("\n".join([*above, header, *below, *lines]), "utf-8")
-    return dt
+    return "\n".join([*above, header, *below, *lines])
 
 
 @pytest.mark.parametrize("seed", range(8 * len(SPELLINGS)))
@@ -202,7 +211,8 @@ def test_a_multiindex_of_runs_is_several_experiments(is_swapped):
 
 
 def test_resampling_holds_and_averages_but_leaves_a_gap():
-    start, second = pd.Timestamp("2024-01-01"), pd.Timedelta(seconds=1)
+    start = pd.Timestamp("2024-01-01")
+    second = pd.Timedelta(seconds=1)
     seconds = np.delete(np.arange(0, 600, 2), slice(100, 150))
     signals = {
         "fast": pd.Series(seconds * 1.0, start + seconds * second),
@@ -233,10 +243,12 @@ def test_an_irregular_table_is_fitted_once_it_is_resampled():
 
 def write_xls(table, path):
     book = xlwt.Workbook()
-    sheet, style = book.add_sheet("run"), xlwt.easyxf(num_format_str="DD/MM/YYYY hh:mm")
+    sheet = book.add_sheet("run")
+    date_style = xlwt.easyxf(num_format_str="DD/MM/YYYY hh:mm")
     for i, row in enumerate([list(table), *table.astype(object).to_numpy()]):
         for k, cell in enumerate(row):
-            sheet.write(i, k, cell, *[style] * (i > 0 and k == 0))
+            is_date = i > 0 and k == 0
+            sheet.write(i, k, cell, date_style if is_date else xlwt.Style.default_style)
     book.save(path)
 
 
@@ -267,7 +279,8 @@ WRITERS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_formats_whole_and_damaged(tmp_path, name):
-    WRITERS[name](pd.DataFrame({"time": DAYS}).join(SIGNALS), path := tmp_path / name)
+    path = tmp_path / name
+    WRITERS[name](pd.DataFrame({"time": DAYS}).join(SIGNALS), path)
     check(bn.read(path), 86400)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 3])
     with pytest.raises(ValueError, match=f"Cannot read {name}: it is damaged"):
