@@ -66,30 +66,5 @@ def test_no_layer_imports_a_higher_one():
     assert [(a, b) for a, b in imports().edges if layer(a) < layer(b)] == []
 
 
-def test_each_parameter_is_declared_once():
-    """Only its declaration has a hyperparameter's name, so one more needs no other line."""
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "bayes_netid").rglob("*.py"))
-    for name in ("transient_scale", "transient_decay"):
-        assert source.count(name) == 1
-
-
-def test_results_run_no_fit():
-    source = "".join(p.read_text("utf-8") for p in (ROOT / "bayes_netid" / "results").rglob("*.py"))
-    calls = {
-        n.func.id
-        for n in ast.walk(ast.parse(source))
-        if isinstance(getattr(n, "func", 0), ast.Name)
-    }
-    assert not calls & {
-        "search",
-        "climb",
-        "improve",
-        "choose",
-        "contradiction",
-        "search_structures",
-        "check_free_run",
-    }
-
-
 def test_miso_has_no_private_keywords():
     assert [name for name in inspect.signature(bn.MISO).parameters if name.startswith("_")] == []

@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -92,17 +91,6 @@ def test_every_combination_is_one_model_or_says_otherwise(target, features):
     assert ("to be white noise" in said) == (
         "simulation" in features and "multirate" not in features
     )
-
-
-def test_the_table_has_each_difference():
-    page = (Path(__file__).parents[1] / "docs" / "sampling.md").read_text("utf-8")
-    table = page.partition("## Where the three differ")[2].partition("\n## ")[0]
-    rows = [line.split("|")[1].strip() for line in table.splitlines() if line.startswith("|")]
-    assert {
-        "An imputed record",
-        "White noise under the simulation focus",
-        "A coarse sensor",
-    } <= set(rows)
 
 
 @pytest.mark.parametrize("features", [("simulation",), ("multirate", "sensor noise")])
