@@ -1,6 +1,9 @@
 """Suspected spikes: a few samples in a row that are far from what all the others imply.
 
-Nothing is suspected that would not show in a plot of its signal.
+Under the autoregression, the gradient g of ½ Σ e² by some samples is Gaussian, and its covariance
+is their precision P. If they are too high by some amounts, the best estimate of those is P⁻¹ g, and
+gᵀ P⁻¹ g is the χ² of that correction. Nothing is suspected that would not show in a plot of its
+signal.
 """
 
 from typing import NamedTuple
@@ -8,22 +11,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from bayes_netid.core.arrays import Array, Indices
+from bayes_netid.core.arrays import Array, Indices, Mask
 from bayes_netid.sensors.autoregression import Autoregression
 from bayes_netid.sensors.filling import filled
 from bayes_netid.sensors.stack import Stack
 from bayes_netid.sensors.suspects import FAINT, FaultKind, Suspects
 
-_WIDEST, _PRICE = 4, 12.0  # samples, and in χ² what each further one must explain
-_NEAR = 8  # samples
-_LARGE, _SHARP = 1.6, 3.0  # times the signal's spread, and times its roughness nearby
-_ORDINARY = 3.5  # times its spread
-_ENOUGH_ROWS = 2**15  # for a quantile
-_QUANTILE, _AT_QUANTILE = 0.8, 1.28  # of the size of a standard normal variable
+#: The most samples in one spike. A longer excursion is hard to tell from a true disturbance.
+_WIDEST = 4
+#: The χ² that each further sample of a spike must explain. It is that of 3.5 standard errors, so
+#: that a sound neighbour is seldom taken along.
+_PRICE_OF_A_SAMPLE = 12.0
+#: The samples on either side that a spike is compared with. It is also the highest order of the
+#: autoregression that looks for faults, and so the reach of one spike in the residuals.
+_NEAR = 8
+#: A spike is sharp if it is this many times the roughness of its neighbours, as the eye would ask.
+_SHARP = 3.0
 
 
 class _Spike(NamedTuple):
-    """``sizes`` is what the samples from ``start`` on are too high by, and ``score`` its χ²."""
+    """The samples from row ``start`` on are too high by ``sizes``.
+
+    ``score`` is the χ² of that correction, less the price of its width.
+    """
 
     start: int
     sizes: Array
@@ -35,102 +45,137 @@ class _Spike(NamedTuple):
 
 
 def suspected_spikes(
-    stack: Stack, model: Autoregression, values: Array, is_measured: Array, least: float
+    stack: Stack, model: Autoregression, values: Array, threshold: float
 ) -> list[Suspects]:
-    """Return the measured samples that lie ``least`` standard errors out.
+    """Return, for each signal that has any, the spikes of more than ``threshold`` standard errors.
 
     A spike can hide one next to it, so the search is repeated with the first ones corrected.
     """
-    stretches = _largest_nearby(stack, model, values, is_measured, least)
-    if not stretches:
+    is_measured = ~stack.missing
+    found = _largest_spikes(stack, model, values, is_measured, threshold)
+    if not found:
         return []
     is_suspect = np.zeros(values.shape, bool)
-    for k, rows in stretches:
+    for k, rows in found:
         is_suspect[k, rows] = True
     corrected = filled(stack, model, values, is_suspect)
-    stretches += _largest_nearby(stack, model, corrected, is_measured & ~is_suspect, least)
-    return [
-        Suspects(signal, FaultKind.SPIKE, [rows for k, rows in stretches if k == signal])
-        for signal in sorted({k for k, _ in stretches})
-    ]
+    found += _largest_spikes(stack, model, corrected, is_measured & ~is_suspect, threshold)
+
+    by_signal: dict[int, list[Indices]] = {}
+    for k, rows in found:
+        by_signal.setdefault(k, []).append(rows)
+    return [Suspects(k, FaultKind.SPIKE, by_signal[k]) for k in sorted(by_signal)]
 
 
-def _largest_nearby(
-    stack: Stack, model: Autoregression, values: Array, is_measured: Array, least: float
+def _largest_spikes(
+    stack: Stack, model: Autoregression, values: Array, is_eligible: Mask, threshold: float
 ) -> list[tuple[int, Indices]]:
-    """Return signals with rows that stand out, and that stand out most among their neighbours.
+    """Return the signal and the rows of each spike that has no larger one nearby, in any signal.
 
-    A spike disturbs the equations of the other signals too, which must not get the blame.
+    A spike disturbs the equations of the other signals too, which must not get the blame. Only the
+    samples of the mask ``is_eligible`` (n_signals, n_rows) can belong to a spike.
     """
-    # A sample's pull is the slope of minus the log likelihood by it.
-    pulls = model.pulls(model.residuals(stack, values) * (stack.ages >= 0))
-    modelled = 1 / model.interpolation_errors
-    # Many spikes raise the noise, so that none of them would stand out from its variance.
-    typical = np.quantile(np.abs(pulls[:, :_ENOUGH_ROWS]), _QUANTILE, axis=1) / _AT_QUANTILE
-    spreads = np.clip(typical, modelled / 3, modelled)
-    scores = np.where(is_measured, np.abs(pulls), 0) / spreads[:, None]
+    gradient = model.gradient(model.residuals(stack, values))
+    spreads = _robust_spreads(gradient, model)
+    z_scores = np.where(is_eligible, np.abs(gradient), 0) / spreads[:, None]
 
-    found: dict[int, list[_Spike]] = {}
-    highest = np.zeros(values.shape[1])
-    for k in np.flatnonzero((scores > least).any(axis=1)).tolist():
-        is_peak = (scores[k] > least) & (scores[k] == maximum_filter1d(scores[k], _NEAR + 1))
-        peaks = np.flatnonzero(is_peak)
-        peaks = peaks[~_is_clean_step(values[k], peaks)]
-        widened = _widened(model, k, peaks, pulls[k], is_measured[k])
-        spread, resolution = values[k].std(), stack.resolutions[k]
-        found[k] = [spike for spike in widened if _shows(spike, values[k], spread, resolution)]
-        for spike in found[k]:
-            highest[spike.start] = max(highest[spike.start], spike.score)
-    highest = maximum_filter1d(highest, 2 * _NEAR + 1)
+    spikes: list[tuple[int, _Spike]] = []
+    for k, signal in enumerate(values):
+        is_high = z_scores[k] > threshold
+        if not is_high.any():
+            continue
+        is_highest_nearby = z_scores[k] == maximum_filter1d(z_scores[k], _NEAR + 1)
+        peaks = np.flatnonzero(is_high & is_highest_nearby)
+        peaks = peaks[~_is_clean_step(signal, peaks)]
+        spread = signal.std()
+        for spike in _best_spikes_at(peaks, model, k, gradient[k], is_eligible[k]):
+            if _shows_in_a_plot(spike, signal, spread, stack.resolutions[k]):
+                spikes.append((k, spike))
+
+    best_scores = np.zeros(values.shape[1])
+    for _, spike in spikes:
+        best_scores[spike.start] = max(best_scores[spike.start], spike.score)
+    best_nearby = maximum_filter1d(best_scores, 2 * _NEAR + 1)
     return [
         (k, np.arange(spike.start, spike.stop))
-        for k, spikes in found.items()
-        for spike in spikes
-        if spike.score == highest[spike.start]
+        for k, spike in spikes
+        if spike.score == best_nearby[spike.start]
     ]
 
 
-def _is_clean_step(signal: Array, rows: Indices) -> Array:
-    """Whether the signal changes at most once around each row. A command has thousands of those."""
-    near = signal[(rows[:, None] + np.arange(-_NEAR, _NEAR + 1)).clip(0, len(signal) - 1)]
-    is_inside = (rows > _NEAR) & (rows < len(signal) - _NEAR)
-    return is_inside & (np.count_nonzero(np.diff(near), axis=1) <= 1)
+def _robust_spreads(gradient: Array, model: Autoregression) -> Array:
+    """Return the standard deviation that each signal's gradient would have without the spikes.
+
+    Many spikes raise the model's noise, so that none of them would stand out from it. A quantile
+    does not feel them. It may lower the model's value to a third, but no further, since it is near
+    zero for a signal that is mostly held.
+    """
+    modelled = 1 / model.interpolation_errors
+    first_rows = gradient[:, : 2**15]  # enough for a quantile
+    # 80% of a normal distribution lies within 1.28 standard deviations.
+    robust = np.quantile(np.abs(first_rows), 0.8, axis=1) / 1.28
+    return np.clip(robust, modelled / 3, modelled)
 
 
-def _widened(
-    model: Autoregression, k: int, peaks: Indices, pulls: Array, is_measured: Array
+def _is_clean_step(signal: Array, rows: Indices) -> Mask:
+    """Return around which rows the signal changes at most once, as a command does at a step."""
+    windows = rows[:, None] + np.arange(-_NEAR, _NEAR + 1)
+    n_changes = np.count_nonzero(np.diff(signal[windows.clip(0, len(signal) - 1)]), axis=1)
+    has_whole_window = (rows > _NEAR) & (rows < len(signal) - _NEAR)
+    return has_whole_window & (n_changes <= 1)
+
+
+def _best_spikes_at(
+    peaks: Indices, model: Autoregression, k: int, gradient: Array, is_eligible: Mask
 ) -> list[_Spike]:
-    """Return for each peak of signal k the few samples around it that explain most."""
-    marks = model.footprint(k, _WIDEST).reshape(_WIDEST, -1)
-    precision = marks @ marks.T
-    is_measured = np.pad(is_measured, (0, _WIDEST))
+    """Return for each peak the spike with the highest score, among all that cover its row.
+
+    ``gradient`` and ``is_eligible`` (n_rows,) are those of signal k.
+    """
+    precision = model.precision_of_run(k, _WIDEST)
+    is_eligible = np.pad(is_eligible, (0, _WIDEST))  # no spike reaches beyond the last row
     best = [_Spike(peak, np.zeros(1), -np.inf) for peak in peaks.tolist()]
     for width in range(1, _WIDEST + 1):
         covariance = np.linalg.inv(precision[:width, :width])
-        for before in range(width):
-            rows = peaks[:, None] - before + np.arange(width)
-            own = pulls[rows.clip(0, len(pulls) - 1)]
-            sizes = own @ covariance
-            scores = (sizes * own).sum(axis=1) - _PRICE * (width - 1)
-            scores[~is_measured[rows].all(axis=1)] = -np.inf
-            for i in np.flatnonzero(scores > [spike.score for spike in best]):
+        for n_before_peak in range(width):
+            rows = peaks[:, None] - n_before_peak + np.arange(width)  # (n_peaks, width)
+            slopes = gradient[rows.clip(0, len(gradient) - 1)]
+            sizes = slopes @ covariance
+            scores = (sizes * slopes).sum(axis=1) - _PRICE_OF_A_SAMPLE * (width - 1)
+            scores[~is_eligible[rows].all(axis=1)] = -np.inf
+            is_better = scores > [spike.score for spike in best]
+            for i in np.flatnonzero(is_better):
                 best[i] = _Spike(int(rows[i, 0]), sizes[i], float(scores[i]))
     return best
 
 
-def _shows(spike: _Spike, signal: Array, spread: float, resolution: float) -> bool:
-    """Whether a spike is no step, and is large for its signal or sharp where that is smooth."""
+def _shows_in_a_plot(spike: _Spike, signal: Array, spread: float, resolution: float) -> bool:
+    """Whether a spike looks like one in its own signal, whose standard deviation is ``spread``.
+
+    A large one, of over 1.6 spreads, must only not be a part of a step. A smaller one must be sharp
+    beside its neighbours.
+    """
     first = max(spike.start - _NEAR, 0)
-    near = signal[first : spike.stop + _NEAR].copy()
-    start, stop = spike.start - first, spike.stop - first
-    measured, size = near[start:stop].copy(), np.abs(spike.sizes).max()
-    near[start:stop] -= spike.sizes
-    if np.abs(near[start:stop]).max() > max(np.abs(measured).max(), _ORDINARY * spread):
-        return False  # the correction would stand out more, so the cause is in another signal
-    low, high = sorted([near[min(stop, len(near) - 1)], near[start - 1]])
-    if size > _LARGE * spread:
-        overshoot = np.maximum(low - measured, measured - high).max()
-        is_level = high - low < 2 * _SHARP * np.median(np.abs(np.diff(near)))
-        return bool(overshoot > size / 4 or is_level)
-    roughness = max(np.abs(np.diff(near, 2)).max() / 2, high - low, FAINT * spread, resolution)
+    start = spike.start - first
+    stop = spike.stop - first
+    corrected = signal[first : spike.stop + _NEAR].copy()
+    corrected[start:stop] -= spike.sizes
+    measured = signal[spike.start : spike.stop]
+
+    # If the correction is further out than the measurement, the cause is in another signal.
+    ordinary_size = 3.5 * spread
+    if np.abs(corrected[start:stop]).max() > max(np.abs(measured).max(), ordinary_size):
+        return False
+
+    size = np.abs(spike.sizes).max()
+    before = corrected[start - 1]
+    after = corrected[min(stop, len(corrected) - 1)]
+    step = abs(after - before)
+    if size > 1.6 * spread:
+        overshoot = np.maximum(min(before, after) - measured, measured - max(before, after)).max()
+        usual_step = np.median(np.abs(np.diff(corrected)))
+        returns_to_its_level = step < 2 * _SHARP * usual_step
+        return bool(overshoot > size / 4 or returns_to_its_level)
+    sharpest_bend = np.abs(np.diff(corrected, 2)).max() / 2
+    roughness = max(sharpest_bend, step, FAINT * spread, resolution)
     return bool(size > _SHARP * roughness)

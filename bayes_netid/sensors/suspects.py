@@ -1,4 +1,7 @@
-"""A logger's codes, and samples that only look like a fault until `trial` has tested them."""
+"""A logger's codes, and repeated values that only look like a fault until `trial` has tested them.
+
+A *code* is a number that a logger writes in place of a reading, such as −9999.
+"""
 
 from collections.abc import Iterator
 from enum import Enum
@@ -6,21 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_netid.core.arrays import Array, Indices
-
-_NINES = [
-    sign * (10.0**k - less) for k in range(2, 9) for less in (1, 0.1, 0.01) for sign in (1, -1)
-]
-_CODES = np.unique(np.round([-200, -127, -32768, -32767, 32767, 65535, -6999, 7999, *_NINES], 2))
-_APART = 3.0  # a code lies this many times the other values' range outside it
-_ABSURD = 1e5  # and any value that lies this far is one
-_BULK = (0.02, 0.98)  # the quantiles that span a signal's usual range
-_SHORTEST_FREEZE, _LONGER = 6, 2.5  # samples, and times the signal's other holds
-_FEWEST, _MORE_OFTEN = 4, 4  # repeats of a value, and times those of its neighbours
-_FEW_LEVELS = 15  # a signal with no more is a command, which repeats all of them
+from bayes_netid.core.arrays import Array, Indices, Mask
 
 #: An error below this share of its signal's spread would not show in a plot, and is no fault.
 FAINT = 0.02
+
+#: 99, 99.9, 99.99, 999, 999.9 and so on, up to eight nines before the point.
+_NINES = [10.0**digits - less for digits in range(2, 9) for less in (1, 0.1, 0.01)]
+#: The usual codes, in rising order: nines of either sign, the ends of 16-bit integers, and others
+#: that loggers are known to write.
+_CODES = np.unique(
+    np.round(
+        [*_NINES, *np.negative(_NINES), -32768, -32767, 32767, 65535, -200, -127, -6999, 7999], 2
+    )
+)
+#: A code must lie outside the range of the other values by this many times that range. Any nearer,
+#: the same number could be a true reading.
+_APART = 3.0
+#: Any value that lies this many ranges outside is a code, since no sensor spans so much.
+_ABSURD = 1e5
+#: A signal with no more distinct values than this is taken for a command, which repeats them all.
+_FEW_LEVELS = 15
 
 
 class FaultKind(Enum):
@@ -33,81 +42,116 @@ class FaultKind(Enum):
 
 
 class Suspects(NamedTuple):
-    """Stretches of one signal that may have one kind of fault. Each is judged as a whole."""
+    """Samples of one signal that may have one kind of fault.
+
+    Each of the ``incidents`` holds the rows that are judged together: one spike, one freeze, or all
+    the rows that have one code or limit.
+    """
 
     signal: int
     kind: FaultKind
-    stretches: list[Indices]
+    incidents: list[Indices]
 
     @property
     def rows(self) -> Indices:
-        return np.concatenate(self.stretches)
+        """The rows of all the incidents."""
+        return np.concatenate(self.incidents)
 
 
-def plain_codes(signal: Array) -> Array:
-    """Return which samples no sensor gives: a known code far from the rest, or a huge value."""
-    is_code = np.abs(signal) > 1e30
-    signal = np.where(is_code, np.nan, signal)
+def plain_codes(signal: Array) -> Mask:
+    """Return which samples are codes beyond doubt: a usual code far from the rest, or huge."""
+    is_huge = np.abs(signal) > 1e30  # instruments write 9.9e37 for an overflow
+    signal = np.where(is_huge, np.nan, signal)
     present = signal[np.isfinite(signal)]
-    if not len(present):
-        return is_code
-    ends = np.array([present.min(), present.max()])
-    usual_range = np.ptp(np.quantile(present, _BULK))
-    if not _is_known(ends).any() and np.ptp(ends) <= _ABSURD * usual_range:
-        return is_code
+    if not len(present) or not _may_hold_a_code(present):
+        return is_huge
     values = np.unique(present)
-    rest = values[~_is_known(values)]
-    if len(rest) > 1:
-        low, high = np.quantile(rest, _BULK)
-        outside = np.maximum(low - signal, signal - high) / (high - low)
-        is_known = _is_known(signal)
-        if len(rest) <= _FEW_LEVELS:  # a command may well be at 99 percent
-            is_known &= (signal < 0) | (signal > 100)
-        is_code |= (is_known & (outside > _APART)) | (outside > _ABSURD)
-    return is_code
+    readings = values[~_is_usual_code(values)]
+    if len(readings) < 2:
+        return is_huge
+
+    low, high = _usual_range(readings)
+    ranges_outside = np.maximum(low - signal, signal - high) / (high - low)
+    looks_like_code = _is_usual_code(signal)
+    if len(readings) <= _FEW_LEVELS:  # a command may well be at 99 percent
+        looks_like_code &= (signal < 0) | (signal > 100)
+    return is_huge | (looks_like_code & (ranges_outside > _APART)) | (ranges_outside > _ABSURD)
 
 
 def repeated_values(signals: Array) -> Iterator[Suspects]:
-    """Yield what may be a logger's zero, a sensor at the end of its range, or a frozen one."""
+    """Yield what may be a logger's zero, a sensor at the end of its range, or a frozen one.
+
+    ``signals`` is (n_signals, n), with NaN where nothing was measured.
+    """
     for k, signal in enumerate(signals):
-        starts = np.flatnonzero(np.diff(signal, prepend=np.nan) != 0)  # of runs of one value
-        lengths = np.diff(starts, append=len(signal))
-        is_taken = np.zeros(len(signal), bool)
-        for value, kind in _odd_values(signal):
-            n_visits = np.count_nonzero(signal[starts] == value)
+        hold_starts = np.flatnonzero(np.diff(signal, prepend=np.nan) != 0)
+        is_suspected = np.zeros(len(signal), bool)
+        for value, kind in _odd_extremes(signal):
+            n_visits = np.count_nonzero(signal[hold_starts] == value)
             if kind is FaultKind.CODE or n_visits > 1:  # one visit to an extreme is a freeze
-                is_taken |= signal == value
+                is_suspected |= signal == value
                 yield Suspects(k, kind, [np.flatnonzero(signal == value)])
-        if lengths.max() >= _SHORTEST_FREEZE:
-            usual = np.quantile(lengths[np.isfinite(signal[starts])], 0.9)
-            is_long = (lengths >= max(_SHORTEST_FREEZE, _LONGER * usual)) & ~is_taken[starts]
-            holds = zip(starts[is_long], lengths[is_long], strict=True)
-            if is_long.any():
-                yield Suspects(k, FaultKind.FROZEN, [start + np.arange(n) for start, n in holds])
+        freezes = [rows for rows in _long_holds(signal, hold_starts) if not is_suspected[rows[0]]]
+        if freezes:
+            yield Suspects(k, FaultKind.FROZEN, freezes)
 
 
-def _odd_values(signal: Array) -> Iterator[tuple[float, FaultKind]]:
-    """Yield a signal's lowest and highest value, if they are too frequent or a zero far out.
+def _long_holds(signal: Array, starts: Indices) -> list[Indices]:
+    """Return the rows of each run of one value that is much longer than the signal's other runs.
 
-    A zero within the range of the other values is a reading like any other.
+    ``starts`` are the first rows of all runs. A long one has at least 6 samples, and 2.5 times as
+    many as nine in ten of them have. So the holds of a command or of a coarse sensor are not long.
+    """
+    lengths = np.diff(starts, append=len(signal))
+    is_long = lengths >= 6
+    if not is_long.any():
+        return []
+    usual_length = np.quantile(lengths[np.isfinite(signal[starts])], 0.9)
+    is_long &= lengths >= 2.5 * usual_length
+    holds = zip(starts[is_long], lengths[is_long], strict=True)
+    return [np.arange(start, start + length) for start, length in holds]
+
+
+def _odd_extremes(signal: Array) -> Iterator[tuple[float, FaultKind]]:
+    """Yield a signal's lowest and its highest value, if they may be a code or a sensor's limit.
+
+    A limit occurs at least four times, and far more often than the five values next to it. A code
+    lies far from the other values, and is either as frequent as that or zero. A zero within the
+    range of the other values is a reading like any other.
     """
     for value in {np.fmin.reduce(signal), np.fmax.reduce(signal)}:
         count = np.count_nonzero(signal == value)
-        if count < _FEWEST and value != 0:
+        if count < 4 and value != 0:
             continue
         is_other = np.isfinite(signal) & (signal != value)
-        rest, counts = np.unique(signal[is_other], return_counts=True)
-        if len(rest) < 2:
+        others, counts = np.unique(signal[is_other], return_counts=True)
+        if len(others) < 2:
             continue
-        is_apart = max(rest[0] - value, value - rest[-1]) > _APART * (rest[-1] - rest[0])
-        of_neighbours = counts[:5] if value < rest[0] else counts[-5:]
-        is_frequent = count >= _MORE_OFTEN * of_neighbours.mean() ** 1.5 and len(rest) > _FEW_LEVELS
+        low, high = others[0], others[-1]
+        is_apart = max(low - value, value - high) > _APART * (high - low)
+        neighbours_counts = counts[:5] if value < low else counts[-5:]
+        # The power asks more of a coarse sensor, all of whose values repeat.
+        is_frequent = count >= 4 * neighbours_counts.mean() ** 1.5 and len(others) > _FEW_LEVELS
         if is_apart and (value == 0 or is_frequent):
             yield value, FaultKind.CODE
         elif is_frequent:
             yield value, FaultKind.CLIPPED
 
 
-def _is_known(values: Array) -> Array:
+def _may_hold_a_code(samples: Array) -> bool:
+    """Whether the lowest or the highest sample could be a code. This spares most signals a sort."""
+    extremes = np.array([samples.min(), samples.max()])
+    is_absurd = np.ptp(extremes) > _ABSURD * np.ptp(_usual_range(samples))
+    return bool(_is_usual_code(extremes).any() or is_absurd)
+
+
+def _usual_range(values: Array) -> Array:
+    """Return the bounds of all but the lowest and the highest 2%, which may be faulty."""
+    return np.quantile(values, (0.02, 0.98))
+
+
+def _is_usual_code(values: Array) -> Mask:
+    """Return which values are among the `_CODES`, to two decimals."""
     rounded = values.round(2)
-    return _CODES[np.searchsorted(_CODES, rounded).clip(max=len(_CODES) - 1)] == rounded
+    nearest_above = np.searchsorted(_CODES, rounded).clip(max=len(_CODES) - 1)
+    return _CODES[nearest_above] == rounded

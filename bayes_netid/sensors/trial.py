@@ -1,12 +1,16 @@
 """The one test of suspect samples: is the record likelier if they are taken as missing?
 
-The model is a vector autoregression of all the signals. For samples x of an input, the log odds are
+The model is a vector autoregression of all the signals. For samples x of an input, the log odds of
+a fault are
 
     log p(witnesses | the input's other samples) − log p(witnesses | those and x)
 
 The *witnesses* are the other signals' equations. An input may do anything, such as pulse, hold or
 sit at a limit, so its own equation only serves as the prior of x. The output must follow its own
 equation too, so there the density of x is compared with that of a fault's values.
+
+The constants are judgements. Each trades faults that are missed against true samples that are
+reported, and leans towards missing them.
 """
 
 from functools import cached_property
@@ -15,38 +19,180 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import binary_dilation, maximum_filter1d
 
-from bayes_netid.core.arrays import Array, Indices
-from bayes_netid.sensors.autoregression import Autoregression
-from bayes_netid.sensors.filling import freeing
+from bayes_netid.core.arrays import Array, Indices, Mask
+from bayes_netid.sensors.autoregression import ROWS_PER_COLUMN, fit_autoregression
+from bayes_netid.sensors.filling import best_correction
 from bayes_netid.sensors.gaps import interpolated, is_piecewise_constant
 from bayes_netid.sensors.stack import Columns, Stack
 from bayes_netid.sensors.suspects import FAINT, FaultKind, Suspects
 
-#: The log odds that a signal's first faults need, together.
+#: The log odds that a signal's first faults need together, since most sensors have none.
 _CLEAR_ODDS = 10.0
-#: The log odds that an input's stretch gets from its shape: for a fault if it is odd, else against.
-_SHAPE = 3.0
-#: The log odds against a spike in any one sample of the output, and against a kick to it.
-_AGAINST_A_SPIKE, _AGAINST_A_KICK = 7.0, 20.0
-#: The log odds that each sample of a long stretch may gain from the errors of a linear model.
+#: The prior log odds that an input's incident is a fault: this much for if its shape is odd, and
+#: this much against if it is not. The witnesses can easily outweigh either.
+_SHAPE_ODDS = 3.0
+#: The prior log odds against a spike in a given sample of the output: about one in a thousand.
+_ODDS_AGAINST_A_SPIKE = 7.0
+#: The prior log odds against a *kick*, which is one huge but true innovation of the output. They
+#: are so high that only a suspect of over six standard errors can be excused as one.
+_ODDS_AGAINST_A_KICK = 20.0
+#: The log odds that are taken off for each sample of an incident. A linear model is never exact, so
+#: freeing a long run of sound samples gains a little for each.
 _MODEL_ERROR = 0.1
-_ROWS_PER_COLUMN = 3  # the fewest rows from which the model can be fitted
-_SILENT = 1e-5  # the finest resolution, beside the signal's spread
-_NEAR = 16  # rows on either side, which show the size of the noise
-_FIRST_ROWS = 3  # which have too short a past to be judged by
-_HEAVY_TAILS = 4.0  # the output's suspects are its largest errors, and the clear rows lack those
-_GAUSSIAN_MEDIAN = 0.3  # of squared residuals: a Gaussian's is 0.45, and a held signal's near zero
-_LIKE_A_KICK = 0.9  # the share of a spike's χ² that one innovation must explain in its place
-_SMOOTH_START = 2.5  # the first step from rest, over the largest of the next few
-_ABRUPT = 10.0  # times a signal's usual step
-_FAR_OUT = 4.0  # standard errors
-_HARD = 0.97  # the quantile from which the inputs drive the output hard
-_USUAL_EXCESS = 2.0  # a few rows' variance over the record's, which chance can bring about
-_MEDIAN_ERROR = 0.674  # of a normal distribution, in standard deviations
+#: The rows on either side of an incident from which the local size of the noise is estimated. More
+#: would give a steadier estimate, but miss a short noisy spell.
+_NEAR = 16
+#: A few rows may have this many times the record's variance by chance. Only what lies beyond that
+#: counts as a true rise of the noise.
+_CHANCE_EXCESS = 2.0
+#: The median of |x| for a standard normal x.
+_NORMAL_MEDIAN = 0.674
+
+
+def faults_among(
+    stack: Stack, columns: Columns, values: Array, groups: list[Suspects], known_faulty: set[int]
+) -> list[Suspects]:
+    """Test each group of suspects, and return the groups with only their faulty incidents.
+
+    One fault can hide another, so each group is tested without the rows that the groups still in
+    doubt reach. The inputs come first. ``known_faulty`` holds the signals in which such faults have
+    been found before, and for those any odds above even are enough.
+    """
+    in_doubt = _testable(stack, columns, groups)
+    of_inputs = [group for group in in_doubt if group.signal != 0]
+    of_output = [group for group in in_doubt if group.signal == 0]
+    faults = []
+    for group in of_inputs + of_output:
+        in_doubt = [other for other in in_doubt if other is not group]
+        trial_class = _OutputTrial if group.signal == 0 else _InputTrial
+        odds = trial_class(stack, columns, values, group, in_doubt).odds()
+        needed = 0 if group.signal in known_faulty else _CLEAR_ODDS
+        if odds.together <= needed:
+            continue
+        incidents = [rows for rows, own in zip(group.incidents, odds.each, strict=True) if own > 0]
+        if incidents:
+            fault = group._replace(incidents=incidents)
+            faults.append(fault)
+            in_doubt.append(fault)
+    return faults
+
+
+def _reached_rows(stack: Stack, columns: Columns, groups: list[Suspects]) -> Mask:
+    """Return which rows have a sample of one of these groups in their equations."""
+    n_rows = len(stack.ages)
+    is_reached = np.zeros(n_rows + columns.lags.max(), bool)
+    for group in groups:
+        for lag in columns.lags_of(group.signal):
+            is_reached[group.rows + lag] = True
+    return is_reached[:n_rows]
+
+
+def _testable(stack: Stack, columns: Columns, groups: list[Suspects]) -> list[Suspects]:
+    """Drop the largest groups, until the rows that no group reaches are enough to fit the model."""
+    groups = sorted(groups, key=lambda group: len(group.rows))
+    has_past = stack.has_past(columns)
+    while groups:
+        n_clear = np.count_nonzero(has_past & ~_reached_rows(stack, columns, groups))
+        if n_clear >= ROWS_PER_COLUMN * len(columns.lags):
+            break
+        groups.pop()
+    return groups
+
+
+class _Odds(NamedTuple):
+    """The log odds of a fault for ``each`` incident, and for those above zero ``together``."""
+
+    each: list[float]
+    together: float
+
+
+class _Trial:
+    """What the tests of an input and of the output share: a model that no suspect has misled.
+
+    Attributes
+    ----------
+    group
+        The suspects that are being tested.
+    values : (n_signals, n_rows)
+        The signals, with straight lines across the spikes and codes of the ``others``.
+    is_clear, is_usable : (n_rows,)
+        The rows that no suspect reaches, and those together with the rows that this group reaches.
+    model, residuals
+        The autoregression that is fitted to the clear rows, and its residuals in all rows.
+    is_witness : (n_signals,)
+        The equations that count. The output's always does.
+    """
+
+    def __init__(
+        self, stack: Stack, columns: Columns, values: Array, group: Suspects, others: list[Suspects]
+    ) -> None:
+        self.stack = stack
+        self.columns = columns
+        self.group = group
+
+        values = values.copy()
+        for other in others:
+            if other.kind in (FaultKind.SPIKE, FaultKind.CODE):
+                values[other.signal, other.rows] = np.nan
+        self.values = interpolated(values)
+
+        is_reached_by_group = _reached_rows(stack, columns, [group])
+        is_reached_by_others = _reached_rows(stack, columns, others)
+        self.is_clear = stack.is_recorded & ~is_reached_by_group & ~is_reached_by_others
+        self.is_usable = self.is_clear | (stack.is_recorded & is_reached_by_group)
+        self.model = fit_autoregression(stack, columns, self.values, self.is_clear)
+        self.residuals = self.model.residuals(stack, self.values)
+
+        # An input that is held or that jumps has no Gaussian equation, and says nothing of others.
+        # The median of its squared residuals is near zero, where that of a Gaussian is 0.45.
+        self.is_witness = np.median(self.residuals[:, self.is_clear] ** 2, axis=1) > 0.3
+        self.is_witness[group.signal] = False
+        self.is_witness[0] = True
+
+    @cached_property
+    def variance_ratios(self) -> Array:
+        """For each row, the variance of the output's errors over the model's. It is at least one.
+
+        A plant that is not linear errs most where its inputs drive it hard, as a catchment does in
+        a storm. So the ratio is taken to grow with the square of the inputs' part in the output's
+        equation. The 3% of the clear rows in which that is largest show by how much.
+        """
+        inputs_only = self.values.copy()
+        inputs_only[0] = 0
+        driven = self.model.residuals(self.stack, inputs_only)[0]
+        drive = (driven - np.median(driven[self.is_clear])) ** 2
+
+        is_driven_hard = self.is_clear & (drive >= np.quantile(drive[self.is_clear], 0.97))
+        variance_if_hard = np.mean(self.residuals[0, is_driven_hard] ** 2)
+        excess = max(variance_if_hard - _CHANCE_EXCESS, 0)
+        excess_per_drive = excess / (np.median(drive[is_driven_hard]) + 1e-300)
+
+        # A spike in an input is a huge drive, and must not excuse itself.
+        drive = drive.clip(max=drive[self.is_clear].max())
+        return 1 + excess_per_drive * maximum_filter1d(drive, _NEAR // 2)
+
+    def gain_after_refit(self, corrected: Array) -> float:
+        """Return what the witnesses' log likelihood gains if the values are ``corrected``.
+
+        The measured and the corrected values each get a model of their own. Rows that are over four
+        standard errors out in both hold a fault that has yet to be found, and are left out.
+        """
+        stack, columns = self.stack, self.columns
+        trusting_model = fit_autoregression(stack, columns, self.values, self.is_usable)
+        as_measured = trusting_model.residuals(stack, self.values)
+        as_measured *= (trusting_model.spreads / self.model.spreads)[:, None]  # in the same units
+        as_corrected = self.model.residuals(stack, corrected)
+        least_errors = np.minimum(np.abs(as_measured), np.abs(as_corrected))[self.is_witness]
+        is_counted = self.is_usable & (least_errors < 4.0).all(axis=0)
+
+        noise_before = fit_autoregression(stack, columns, self.values, is_counted).spreads
+        noise_after = fit_autoregression(stack, columns, corrected, is_counted).spreads
+        chi_square_per_row = ((noise_before / noise_after) ** 2 - 1)[self.is_witness].sum()
+        return float(is_counted.sum() * chi_square_per_row / 2)
 
 
 class _Evidence(NamedTuple):
-    """What the witnesses say of one stretch of an input.
+    """What the witnesses say of one incident in an input.
 
     Attributes
     ----------
@@ -64,220 +210,172 @@ class _Evidence(NamedTuple):
     penalty: float
 
 
-def faults_among(
-    stack: Stack, columns: Columns, values: Array, groups: list[Suspects], is_known: Array
-) -> list[Suspects]:
-    """Return the faulty stretches among the suspects.
+class _InputTrial(_Trial):
+    """The test of suspects in an input: do the other signals respond to them, as they should?"""
 
-    One fault can hide another, so the model is fitted without the rows that the other suspects
-    reach. ``is_known`` tells the signals in which such faults have been found before.
-    """
-    doubted, faults = _within_reach(stack, columns, groups), []
-    for group in sorted(doubted, key=lambda group: group.signal == 0):
-        doubted = [other for other in doubted if other is not group]
-        stretches = _Trial(stack, columns, values, group, doubted).faulty(is_known[group.signal])
-        if stretches:
-            faults.append(group._replace(stretches=stretches))
-            doubted.append(faults[-1])
-    return faults
+    def odds(self) -> _Odds:
+        """Judge each incident under the model of the clear rows, and then the faulty ones together.
 
-
-def _reach(stack: Stack, columns: Columns, groups: list[Suspects]) -> Array:
-    """Return which rows have a suspect sample in their equations."""
-    is_reached = np.zeros(len(stack.ages) + columns.lags.max(), bool)
-    for group in groups:
-        for lag in columns.lags[columns.which == group.signal]:
-            is_reached[group.rows + lag] = True
-    return is_reached[: len(stack.ages)]
-
-
-def _within_reach(stack: Stack, columns: Columns, groups: list[Suspects]) -> list[Suspects]:
-    """Leave out the largest groups, until the rest of the record is enough to judge the others."""
-    groups = sorted(groups, key=lambda group: len(group.rows))
-    has_a_past = stack.ages >= columns.lags.max()
-    needed = _ROWS_PER_COLUMN * len(columns.lags)
-    while groups and np.count_nonzero(has_a_past & ~_reach(stack, columns, groups)) < needed:
-        groups.pop()
-    return groups
-
-
-def _is_odd(group: Suspects, signal: Array) -> Array:
-    """Return which of an input's stretches speak against themselves by their shape.
-
-    A slow plant says little of one sample. But an input that moves enough without the suspects has
-    no lone samples beyond all its others, or far from their smooth neighbours.
-    """
-    rest = signal.copy()
-    rest[group.rows] = np.nan
-    low, high = np.nanmin(rest), np.nanmax(rest)
-    moves_without = 2 * np.nanvar(rest) > signal.var() or is_piecewise_constant(rest)
-    if group.kind is not FaultKind.SPIKE or not moves_without or high == low:
-        return np.zeros(len(group.stretches), bool)
-    firsts = np.array([rows[0] for rows in group.stretches])
-    is_lone = np.array([len(rows) == 1 for rows in group.stretches])
-    is_beyond = np.maximum(low - signal[firsts], signal[firsts] - high) > (high - low) / 20
-    usual_step = np.nanquantile(np.abs(np.diff(rest)), 0.9)
-    is_abrupt = np.abs(signal[firsts] - signal[firsts - 1]) > _ABRUPT * usual_step
-    if usual_step == 0:  # a command may jump to any of its levels
-        return is_lone & is_beyond
-    return is_lone & (is_beyond | is_abrupt)
-
-
-class _Trial:
-    """One group of suspects, in ``values`` with straight lines across other spikes and codes.
-
-    The ``clear`` rows are those that no suspect reaches, and the ``usable`` ones add this group's.
-    """
-
-    def __init__(
-        self, stack: Stack, columns: Columns, values: Array, group: Suspects, others: list[Suspects]
-    ) -> None:
-        values = values.copy()
-        for other in others:
-            if other.kind in (FaultKind.SPIKE, FaultKind.CODE):
-                values[other.signal, other.rows] = np.nan
-        self.stack, self.columns, self.group = stack, columns, group
-        self.values = values = interpolated(values)
-        self.clear = (stack.ages >= 0) & ~_reach(stack, columns, [group, *others])
-        self.usable = self.clear | ((stack.ages >= 0) & _reach(stack, columns, [group]))
-        self.model = self._fitted(values, self.clear)
-        self.residuals = self.model.residuals(stack, values)
-        # An input that is held or that jumps has no Gaussian equation, and says nothing of others.
-        self.is_witness = np.median(self.residuals[:, self.clear] ** 2, axis=1) > _GAUSSIAN_MEDIAN
-        self.is_witness[group.signal] = False
-        self.is_witness[0] = True
-
-    def faulty(self, has_others: bool) -> list[Indices]:
-        """Return the stretches that are likelier faulty than not, if together they clearly are.
-
-        That takes less if the signal ``has_others``, which were found before.
+        True pulses may be all that shows the plant, and the model is then poor without them. So the
+        joint odds compare two new models of all rows: with the corrections, and as measured.
         """
-        odds, joint_odds = self._against_an_input() if self.group.signal else self._against_output()
-        if joint_odds <= (0 if has_others else _CLEAR_ODDS):
-            return []
-        return [rows for rows, own in zip(self.group.stretches, odds, strict=True) if own > 0]
-
-    def _fitted(self, values: Array, rows: Array) -> Autoregression:
-        return Autoregression.fitted(self.columns, self.stack.moments(self.columns, values, rows))
-
-    @cached_property
-    def _variances(self) -> Array:
-        """By row, the variance of the output's errors over that of the model.
-
-        A plant that is not linear errs most where its inputs drive it hard, as a catchment does in
-        a storm. The clear rows show by how much.
-        """
-        inputs = self.values.copy()
-        inputs[0] = 0
-        driven = self.model.residuals(self.stack, inputs)[0]
-        squares = (driven - np.median(driven[self.clear])) ** 2
-        is_hard = self.clear & (squares >= np.quantile(squares[self.clear], _HARD))
-        hard_variance = np.mean(self.residuals[0, is_hard] ** 2)
-        share = max(hard_variance - _USUAL_EXCESS, 0) / (np.median(squares[is_hard]) + 1e-300)
-        within_experience = squares.clip(max=squares[self.clear].max())
-        return 1 + share * maximum_filter1d(within_experience, _NEAR // 2)
-
-    def _against_an_input(self) -> tuple[list[float], float]:
-        """Return the log odds against each stretch, and against all that may be faulty.
-
-        True pulses may be all that shows the model, which is then poor without them. So the joint
-        odds compare two models of all the rows: with those stretches corrected, and as measured.
-        """
-        k, stretches = self.group.signal, self.group.stretches
-        is_odd = _is_odd(self.group, self.values[k])
-        odds, variances, penalty = [], [], 0.0
+        has_odd_shape = self._has_odd_shape()
+        prior_odds = _CLEAR_ODDS if has_odd_shape.mean() >= 0.5 else 0.0
+        each = []
         corrected = self.values.copy()
-        prior_odds = _CLEAR_ODDS if is_odd.mean() >= 0.5 else 0.0
-        for rows, by_shape in zip(stretches, np.where(is_odd, _SHAPE, -_SHAPE), strict=True):
-            evidence = self._of_input(rows)
-            odds.append(evidence.odds + by_shape)
-            if odds[-1] > 0:
-                corrected[k, rows] -= evidence.errors
-                prior_odds += by_shape
+        penalty = 0.0
+        variance_ratios = []
+        for rows, is_odd in zip(self.group.incidents, has_odd_shape, strict=True):
+            shape_odds = _SHAPE_ODDS if is_odd else -_SHAPE_ODDS
+            evidence = self._evidence(rows)
+            odds = evidence.odds + shape_odds
+            each.append(odds)
+            if odds > 0:
+                corrected[self.group.signal, rows] -= evidence.errors
+                prior_odds += shape_odds
                 penalty += evidence.penalty
-                variances.append(self._variances[rows].mean())
-        if not variances:
-            return odds, -np.inf
-        return odds, prior_odds + (self._gain_of(corrected) - penalty) / np.mean(variances)
+                variance_ratios.append(self.variance_ratios[rows].mean())
+        if not variance_ratios:  # no incident is likely to be faulty
+            return _Odds(each, together=-np.inf)
+        gain = (self.gain_after_refit(corrected) - penalty) / np.mean(variance_ratios)
+        return _Odds(each, together=prior_odds + gain)
 
-    def _gain_of(self, corrected: Array) -> float:
-        """Return what corrections add to the witnesses' log likelihood, with a model fitted anew.
+    def _evidence(self, rows: Indices) -> _Evidence:
+        """Return what the witnesses say of the input's samples in these rows.
 
-        Rows that are far out either way hold a fault that has yet to be found, and are left out.
+        The samples are integrated out of the input's own equation with the witnesses, and out of it
+        alone. The difference of the two gains is the log odds at the top of this file.
         """
-        trusting = self._fitted(self.values, self.usable)
-        as_measured = trusting.residuals(self.stack, self.values)
-        as_measured *= (trusting.spreads / self.model.spreads)[:, None]
-        as_corrected = self.model.residuals(self.stack, corrected)
-        least_errors = np.minimum(np.abs(as_measured), np.abs(as_corrected))[self.is_witness]
-        rows = self.usable & (least_errors < _FAR_OUT).all(axis=0)
-        before, after = (self._fitted(values, rows).spreads for values in (self.values, corrected))
-        return float(rows.sum() * ((before / after) ** 2 - 1)[self.is_witness].sum() / 2)
-
-    def _of_input(self, rows: Indices) -> _Evidence:
-        """Compare the witnesses' density given these samples with that given the input's others."""
-        k, model = self.group.signal, self.model
+        k = self.group.signal
         is_own = np.arange(len(self.values)) == k
-        alone = freeing(self.stack, model.only(is_own), self.residuals, k, rows)
-        together = freeing(
-            self.stack, model.only(is_own | self.is_witness), self.residuals, k, rows
-        )
+        own_equation = self.model.only(is_own)
+        with_witnesses = self.model.only(is_own | self.is_witness)
+        alone = best_correction(self.stack, own_equation, self.residuals, k, rows)
+        together = best_correction(self.stack, with_witnesses, self.residuals, k, rows)
         if np.abs(together.errors).max() < FAINT:
             return _Evidence(-np.inf, together.errors, 0.0)
         odds = together.log_gain - alone.log_gain - _MODEL_ERROR * len(rows)
         witnesses_gain = together.chi_square / 2 - alone.gain_at(together.errors)
         return _Evidence(odds, together.errors, witnesses_gain - odds)
 
-    def _against_output(self) -> tuple[list[float], float]:
-        """Return the log odds against each stretch, and against all that may be faulty."""
-        odds = [self._of_output(rows) for rows in self.group.stretches]
-        return odds, sum(own for own in odds if own > 0)
+    def _has_odd_shape(self) -> Mask:
+        """Return which incidents are spikes that no true input would have, whatever follows them.
 
-    def _of_output(self, rows: Indices) -> float:
-        """Compare the density of these samples, given all others, with that of a fault's values."""
-        stack, kind, residuals = self.stack, self.group.kind, self.residuals
-        if kind is FaultKind.CODE and stack.ages[rows].max() < _FIRST_ROWS:
-            return np.inf  # they have no past, and no plant leaps so far at once
-        freed = freeing(stack, self.model.only(self.is_witness), residuals, 0, rows)
-        least_error = max(FAINT, 2 * stack.resolutions[0])
-        if np.abs(freed.errors).max() < least_error or self._is_rest(rows):
+        A slow plant says little of one sample. But an input that moves enough without the suspects
+        has no lone sample beyond the range of all its others, or ten usual steps from the last one.
+        """
+        incidents = self.group.incidents
+        signal = self.values[self.group.signal]
+        rest = signal.copy()
+        rest[self.group.rows] = np.nan
+        low, high = np.nanmin(rest), np.nanmax(rest)
+        moves_enough = np.nanvar(rest) > signal.var() / 2 or is_piecewise_constant(rest)
+        if self.group.kind is not FaultKind.SPIKE or not moves_enough or high == low:
+            return np.zeros(len(incidents), bool)
+
+        starts = np.array([rows[0] for rows in incidents])
+        is_lone = np.array([len(rows) == 1 for rows in incidents])
+        is_beyond = np.maximum(low - signal[starts], signal[starts] - high) > (high - low) / 20
+        usual_step = np.nanquantile(np.abs(np.diff(rest)), 0.9)
+        if usual_step == 0:  # a command may jump to any of its levels
+            return is_lone & is_beyond
+        is_abrupt = np.abs(signal[starts] - signal[starts - 1]) > 10 * usual_step
+        return is_lone & (is_beyond | is_abrupt)
+
+
+class _OutputTrial(_Trial):
+    """The test of suspects in the output: are they likelier as a fault, or under the model?"""
+
+    def odds(self) -> _Odds:
+        """Judge each incident by itself. The joint odds are the sum of those that are positive."""
+        each = [self._odds_of(rows) for rows in self.group.incidents]
+        return _Odds(each, together=sum(odds for odds in each if odds > 0))
+
+    def _odds_of(self, rows: Indices) -> float:
+        """Return the log odds that the output is faulty in these rows."""
+        kind = self.group.kind
+        if kind is FaultKind.CODE and self.stack.ages[rows].max() < 3:
+            return np.inf  # the first rows have no past to judge by, and no plant leaps so far
+        witnesses = self.model.only(self.is_witness)
+        correction = best_correction(self.stack, witnesses, self.residuals, 0, rows)
+        least_error = max(FAINT, 2 * self.stack.resolutions[0])
+        if np.abs(correction.errors).max() < least_error or self._is_initial_rest(rows):
             return -np.inf
-        gain = freed.chi_square / 2
-        variance = 1 + _HEAVY_TAILS * (self._variances[rows].mean() - 1)
+
+        gain = correction.chi_square / 2
+        # The suspects are the output's largest errors, so the clear rows understate how far the
+        # variance rises under a hard drive. That rise is counted four times.
+        variance = 1 + 4 * (self.variance_ratios[rows].mean() - 1)
         if kind is FaultKind.SPIKE:
-            nearby = residuals[0, max(rows[0] - _NEAR, 0) : rows[-1] + _NEAR]
-            local_variance = (np.median(np.abs(nearby)) / _MEDIAN_ERROR) ** 2
-            variance = max(variance, local_variance / _USUAL_EXCESS)
-            # A true kick is one large innovation, which then dies away as the noise does.
-            gain_of_a_kick = _LIKE_A_KICK * residuals[0, rows[0]] ** 2 / 2 / variance
-            odds = gain / variance - _AGAINST_A_SPIKE * len(rows) ** 0.5
-            return odds - max(gain_of_a_kick - _AGAINST_A_KICK, 0)
-        # A stuck sensor is sure to repeat its value. A sound one must hit that one step each time,
-        # unless it is coarser than its noise. Then its few clear rows give a poor model.
-        steps_in_noise = self._noise_around(rows) / max(stack.resolutions[0], _SILENT)
-        per_sample = np.log(max(steps_in_noise, 1 / np.e) / 2) - _MODEL_ERROR
-        if per_sample < 0 < gain / variance + len(rows) * per_sample:
+            return self._odds_of_a_spike(rows, gain, variance)
+        return self._odds_of_sticking(rows, gain, variance, correction.errors)
+
+    def _odds_of_a_spike(self, rows: Indices, gain: float, variance: float) -> float:
+        """Return the log odds of a spike, against both ordinary noise and a true kick.
+
+        ``gain`` is the log likelihood that correcting the rows gains under the model's noise, and
+        ``variance`` is the variance that the errors have there, relative to that noise.
+        """
+        nearby = self.residuals[0, max(rows[0] - _NEAR, 0) : rows[-1] + _NEAR]
+        local_variance = (np.median(np.abs(nearby)) / _NORMAL_MEDIAN) ** 2
+        variance = max(variance, local_variance / _CHANCE_EXCESS)
+        odds = gain / variance - _ODDS_AGAINST_A_SPIKE * len(rows) ** 0.5
+
+        # A kick dies away as the noise does, so it explains the first residual and no other. It is
+        # credited with nine tenths of that, so that a spike wins where the two look alike.
+        gain_of_a_kick = 0.9 * self.residuals[0, rows[0]] ** 2 / 2 / variance
+        return odds - max(gain_of_a_kick - _ODDS_AGAINST_A_KICK, 0)
+
+    def _odds_of_sticking(
+        self, rows: Indices, gain: float, variance: float, errors: Array
+    ) -> float:
+        """Return the log odds that a repeated value is a code, a limit or a frozen reading.
+
+        ``gain`` and ``variance`` are as for a spike, and ``errors`` is the correction. A stuck
+        sensor is sure to repeat its value. A sound one must hit the same step of its resolution
+        each time, so each sample counts against it by the number of steps that its noise spans.
+        """
+        resolution = max(self.stack.resolutions[0], 1e-5)  # at most five digits count
+        steps_in_noise = self._noise_around(rows) / resolution
+        odds_per_sample = np.log(max(steps_in_noise, 1 / np.e) / 2) - _MODEL_ERROR
+        odds_of_repeats = len(rows) * odds_per_sample
+
+        # A sensor that is coarser than its noise repeats itself anyway. Then its few clear rows
+        # give a poor model, so a verdict that rests on the gain is checked by a new fit.
+        is_coarse = odds_per_sample < 0
+        if is_coarse and gain / variance + odds_of_repeats > 0:
             corrected = self.values.copy()
-            corrected[0, rows] -= freed.errors
-            gain = min(gain, self._gain_of(corrected))
-        return gain / variance + len(rows) * per_sample
+            corrected[0, rows] -= errors
+            gain = min(gain, self.gain_after_refit(corrected))
+        return gain / variance + odds_of_repeats
 
     def _noise_around(self, rows: Indices) -> float:
-        """Return the size of the output's noise next to a stretch, from its second differences."""
-        is_inside = np.zeros(len(self.usable), bool)
+        """Return the standard deviation of the output's white noise next to these rows.
+
+        It comes from the second differences, which have six times the variance of white noise. It
+        is at most that of the model's innovation.
+        """
+        is_inside = np.zeros(len(self.stack.ages), bool)
         is_inside[rows] = True
         is_near = binary_dilation(is_inside, iterations=_NEAR) & (self.stack.ages > 0)
-        is_near &= ~binary_dilation(is_inside | self.stack.missing[0])
-        bends = np.abs(np.diff(self.values[0], 2))[is_near[1:-1]]
-        if not len(bends):
+        touches_unknown = binary_dilation(is_inside | self.stack.missing[0])
+        is_used = is_near & ~touches_unknown
+        second_differences = np.abs(np.diff(self.values[0], 2))[is_used[1:-1]]
+        if not len(second_differences):
             return 0.0
-        return min(float(np.median(bends)) / (6**0.5 * _MEDIAN_ERROR), self.model.spreads[0])
+        noise = float(np.median(second_differences)) / (6**0.5 * _NORMAL_MEDIAN)
+        return min(noise, self.model.spreads[0])
 
-    def _is_rest(self, rows: Indices) -> bool:
-        """Whether the output stands still from the start: with its inputs, or until it sets off."""
+    def _is_initial_rest(self, rows: Indices) -> bool:
+        """Whether a seeming freeze is only the plant at rest, at the start of a stretch.
+
+        It is if the inputs stand still too, or if the output then sets off smoothly. A sensor that
+        thaws would jump, by over 2.5 times the largest of its next few steps.
+        """
         if self.group.kind is not FaultKind.FROZEN or self.stack.ages[rows[0]] > 0:
             return False
-        if not np.ptp(self.values[1:, rows[:-1]], axis=1).any():
+        do_inputs_move = np.ptp(self.values[1:, rows[:-1]], axis=1).any()
+        if not do_inputs_move:
             return True
         steps = np.abs(np.diff(self.values[0, rows[-1] : rows[-1] + _NEAR // 2]))
-        return bool(len(steps) > 1 and steps[0] < _SMOOTH_START * steps[1:].max())
+        return bool(len(steps) > 1 and steps[0] < 2.5 * steps[1:].max())
