@@ -19,11 +19,10 @@ def test_the_jacobian_agrees_with_finite_differences():
     segment, orders = Segment(y, np.array(inputs), 0), ((2, 1), (1, 2), (1, 2))
 
     def errors(vector):
-        *modules, (c, d) = box_jenkins._unpack(vector, orders)
-        return box_jenkins.lfilter(d, c, box_jenkins._parts(segment, modules)[1])
+        return box_jenkins.prediction_errors(segment, *box_jenkins.unpack(vector, orders))
 
     vector = np.linspace(-0.4, 0.4, 9)
-    slopes = box_jenkins._slopes(segment, box_jenkins._unpack(vector, orders))
+    slopes = box_jenkins.error_derivatives(segment, *box_jenkins.unpack(vector, orders))
     assert_allclose(slopes, gradient(errors, vector), atol=1e-6)
 
 

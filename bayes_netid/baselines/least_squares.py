@@ -1,6 +1,7 @@
 """Finite impulse responses and ARX models, by least squares."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,33 +10,60 @@ from bayes_netid.core.likelihood.lagged import lagged
 from bayes_netid.core.parts.segment import Segment
 
 
+class Arx(NamedTuple):
+    """The model A y = Σ B_k w_k + e.
+
+    ``a`` (order + 1,) begins with its leading one, and ``numerators`` (n_inputs, order) are the
+    B_k. ``noise_variance`` is that of e.
+    """
+
+    a: Array
+    numerators: Array
+    noise_variance: float
+
+
 def delays_of(signals: Array, order: int) -> Array:
-    """Return lags 0..order−1 of each signal in turn, as (n_signals · order, n)."""
-    which, lags = np.divmod(np.arange(len(signals) * order), order)
+    """Return lags 0..order−1 of each of the signals (n_signals, n), as (n_signals · order, n)."""
+    which = np.repeat(np.arange(len(signals)), order)
+    lags = np.tile(np.arange(order), len(signals))
     return lagged(signals, which, lags, 0, signals.shape[1])
 
 
-def regress(columns: Sequence[Array], targets: Sequence[Array], skip: int) -> Array:
-    """Solve over all segments, leaving out the first ``skip`` samples of each."""
-    matrix = np.hstack([part[:, skip:] for part in columns]).T
-    if len(matrix) < 1.5 * matrix.shape[1]:
+def arx_regressors(output: Array, inputs: Array, na: int, nb: int) -> tuple[Array, Array]:
+    """Return the regressors of A, which are −y at lags 1..na, and those of the B_k."""
+    return -delays_of(output[None], na + 1)[1:], delays_of(inputs, nb)
+
+
+def regress(regressors: Sequence[Array], responses: Sequence[Array], skip: int) -> Array:
+    """Return the least-squares coefficients over all segments, less the first ``skip`` of each.
+
+    Each segment has regressors (n_coefficients, n), and a response (n,) or several (n_responses,
+    n). The result is (n_coefficients,) or (n_coefficients, n_responses).
+    """
+    matrix = np.hstack([part[:, skip:] for part in regressors]).T
+    n_samples, n_coefficients = matrix.shape
+    if n_samples < 1.5 * n_coefficients:
         raise ValueError(
-            f"Too few samples: {len(matrix)} cannot fix {matrix.shape[1]} coefficients. "
+            f"Too few samples: {n_samples} cannot fix {n_coefficients} coefficients. "
             "Lower the order."
         )
-    return np.linalg.lstsq(matrix, np.hstack([part[..., skip:] for part in targets]).T)[0]
+    response = np.hstack([part[..., skip:] for part in responses]).T
+    return np.linalg.lstsq(matrix, response)[0]
 
 
-def fit_arx(segments: Sequence[Segment], order: int, skip: int) -> tuple[Array, Array, float]:
-    """Fit A y = Σ B_k w_k + e. Returns A, the B_k (n_inputs, order) and the variance of e."""
+def fit_arx(segments: Sequence[Segment], order: int, skip: int) -> Arx:
+    """Fit an ARX model to segments whose inputs have been shifted by their delays."""
     outputs = [segment.output for segment in segments]
-    columns = [
-        np.vstack([-delays_of(s.output[None], order + 1)[1:], delays_of(s.inputs, order)])
-        for s in segments
+    regressors = [
+        np.vstack(arx_regressors(segment.output, segment.inputs, order, order))
+        for segment in segments
     ]
-    solution = regress(columns, outputs, skip)
+    coefficients = regress(regressors, outputs, skip)
     errors = np.concatenate(
-        [(y - solution @ x)[skip:] for x, y in zip(columns, outputs, strict=True)]
+        [(y - coefficients @ x)[skip:] for x, y in zip(regressors, outputs, strict=True)]
     )
-    variance = float(errors @ errors) / (len(errors) - len(solution))
-    return np.append(1, solution[:order]), solution[order:].reshape(-1, order), variance
+    return Arx(
+        a=np.append(1, coefficients[:order]),
+        numerators=coefficients[order:].reshape(-1, order),
+        noise_variance=float(errors @ errors) / (len(errors) - len(coefficients)),
+    )

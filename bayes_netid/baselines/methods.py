@@ -7,18 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_netid.baselines import box_jenkins
+from bayes_netid.baselines.box_jenkins import Fraction, Pair
 from bayes_netid.baselines.least_squares import delays_of, fit_arx, regress
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.data.record import as_record
+from bayes_netid.data.record import Record, as_record
 from bayes_netid.data.tables import Data
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.statement import checked_structure
 from bayes_netid.support.errors import check_choice, check_count
 
-Pair = tuple[int, int]
 Delay = int | Mapping[str, int]
 
 
@@ -52,7 +52,9 @@ class Baseline:
         return self._module(input).at(np.array(omega, float, ndmin=1) * self.dt)[0]
 
     def _module(self, input: str | None) -> Transfers:
-        input = next(iter(self._modules)) if input is None else input
+        """Return the module of an input. The target's is the first, and the default."""
+        if input is None:
+            input = next(iter(self._modules))
         check_choice("input", input, self._modules)
         return self._modules[input]
 
@@ -127,22 +129,15 @@ def two_stage(
     if isinstance(references, str) or not references:
         raise ValueError("references must list the column of at least one external signal.")
     check_count("projection_order", projection_order, 1)
-    record, columns = as_record(data, references), []
-    for number, rows in equation.stretches:
-        signals = record.experiments[number].values[:, rows]
-        if not np.isfinite(signals).all():
-            raise ValueError("A reference is missing where the other signals are present.")
-        signals = signals - offset * signals.mean(axis=1, keepdims=True)
-        columns.append(
-            delays_of(signals / (signals.std(axis=1, keepdims=True) + 1e-300), projection_order)
-        )
+    regressors = _lagged_references(as_record(data, references), equation, projection_order)
 
     problem = equation.problem
-    weights = regress(columns, [segment.inputs for segment in problem.segments], skip).T
-    projected = [
-        replace(s, inputs=weights @ c) for s, c in zip(problem.segments, columns, strict=True)
-    ]
-    segments = replace(problem, segments=tuple(projected)).aligned
+    weights = regress(regressors, [segment.inputs for segment in problem.segments], skip).T
+    projected = tuple(
+        replace(segment, inputs=weights @ own)
+        for segment, own in zip(problem.segments, regressors, strict=True)
+    )
+    segments = replace(problem, segments=projected).aligned
     return _box_jenkins(equation, segments, orders, noise_orders, max_order, skip)
 
 
@@ -161,8 +156,23 @@ def arx(
     order = check_count("order", order, 1)
     equation = _equation(data, output, inputs, target, order, order, excitation, delay, offset)
     with single_threaded():
-        a, numerators, variance = fit_arx(equation.problem.aligned, order, skip=order)
-    return _in_units(equation, [(b, a) for b in numerators], (0, order), variance)
+        model = fit_arx(equation.problem.aligned, order, skip=order)
+    modules = [(b, model.a) for b in model.numerators]
+    return _in_units(equation, modules, (0, order), model.noise_variance)
+
+
+def _lagged_references(references: Record, equation: Equation, order: int) -> list[Array]:
+    """Return the first stage's regressors for each segment: the standardized references' lags."""
+    regressors = []
+    for number, rows in equation.stretches:
+        signals = references.experiments[number].values[:, rows]
+        if not np.isfinite(signals).all():
+            raise ValueError("A reference is missing where the other signals are present.")
+        if equation.structure.offset:
+            signals = signals - signals.mean(axis=1, keepdims=True)
+        standardized = signals / (signals.std(axis=1, keepdims=True) + 1e-300)
+        regressors.append(delays_of(standardized, order))
+    return regressors
 
 
 def _equation(
@@ -176,6 +186,7 @@ def _equation(
     delay: Delay,
     offset: bool,
 ) -> Equation:
+    """Check the arguments as `MISO` does, and return the scaled signals in their segments."""
     structure = checked_structure(
         output=output,
         inputs=inputs,
@@ -186,9 +197,9 @@ def _equation(
         delay=delay,
         offset=offset,
     )
-    return Equation.build(
-        replace(structure, centred_on_start=False), as_record(data, structure.signals), length=1
-    )
+    structure = replace(structure, centred_on_start=False)
+    record = as_record(data, structure.signals)
+    return Equation.build(structure, record, length=1)  # no baseline has non-parametric filters
 
 
 def _box_jenkins(
@@ -199,7 +210,9 @@ def _box_jenkins(
     max_order: int,
     skip: int,
 ) -> Baseline:
-    structure, orders = equation.structure, orders or {}
+    """Check the stated orders, choose the others, and fit a Box–Jenkins model to the segments."""
+    structure = equation.structure
+    orders = orders or {}
     for name, (nb, nf) in orders.items():
         check_choice("A name in orders", name, structure.inputs[1:])
         check_count(f"nb of {name}", nb, 1)
@@ -208,24 +221,31 @@ def _box_jenkins(
         check_count("A noise order", order, 0)
     if check_count("skip", skip, 0) > equation.problem.longest / 2:
         raise ValueError(f"skip={skip} leaves out more than half of the longest segment.")
-    given = [(structure.nb, structure.nf), *map(orders.get, structure.inputs[1:]), noise_orders]
-    pairs = [pair and (pair[0], pair[1]) for pair in given]
+    max_order = check_count("max_order", max_order, 1)
+
+    of_other_inputs = [orders.get(name) for name in structure.inputs[1:]]
+    stated = [(structure.nb, structure.nf), *of_other_inputs, noise_orders]
+    as_tuples = [(pair[0], pair[1]) if pair else None for pair in stated]
     with single_threaded():
-        model = box_jenkins.select(segments, pairs, check_count("max_order", max_order, 1), skip)
-    return _in_units(equation, model.polynomials[:-1], model.orders[-1], model.noise_variance)
+        model = box_jenkins.select(segments, as_tuples, max_order, skip)
+    return _in_units(equation, model.polynomials, model.orders[-1], model.noise_variance)
 
 
 def _in_units(
     equation: Equation,
-    polynomials: Sequence[tuple[Array, Array]],
+    polynomials: Sequence[Fraction],
     noise_orders: Pair,
     variance: float,
 ) -> Baseline:
-    structure, (output_scale, *scales) = equation.structure, equation.scales
-    modules, orders = {}, {}
+    """Convert each input's (B, F) and the noise variance from scaled signals to the data's."""
+    structure = equation.structure
+    output_scale, *input_scales = equation.scales
+    modules = {}
+    orders = {}
     for k, (name, (b, f)) in enumerate(zip(structure.inputs, polynomials, strict=True)):
-        modules[name] = Transfers(b[None] * output_scale / scales[k], f[None], structure.delays[k])
-        orders[name] = len(b), len(f) - 1
+        numerator = b * output_scale / input_scales[k]
+        modules[name] = Transfers(numerator[None], f[None], structure.delays[k])
+        orders[name] = (len(b), len(f) - 1)
     target = modules[structure.inputs[0]]
     theta = np.append(target.numerators[0], target.denominators[0, 1:])
     return Baseline(theta, variance * output_scale**2, orders, noise_orders, equation.dt, modules)
