@@ -1,4 +1,8 @@
-"""A model with curves on its inputs: in turns the linear model's choices, and the curves."""
+"""The search for a model with a static curve on some of its inputs, as in a Hammerstein model.
+
+It alternates between two steps. With the curves fixed, the bent inputs make an ordinary linear
+problem, whose structure `choose` settles. With that structure fixed, the curves are fitted.
+"""
 
 import math
 from dataclasses import replace
@@ -19,92 +23,139 @@ from bayes_netid.core.search.multistart import full_effort
 from bayes_netid.core.uncertainty.laplace import inverse_root
 from bayes_netid.support.progress import stage
 
-_MOST_ROUNDS, _MOST_SPREADS = 3, 4
-#: The logarithms of the spreads that are weighed, and the mean and the deviation of their prior.
-_LOG_SPREADS, _PRIOR = np.linspace(math.log(1e-7), math.log(30), 120), (math.log(0.1), 2.0)
-_SETTLED = 0.3  # a change of a spread's logarithm
+#: The most turns of the two steps. Each costs a whole search among the structures.
+_MOST_ROUNDS = 3
+#: The most updates of the curves' spreads in one round. Each costs a climb.
+_MOST_UPDATES = 4
+#: The spreads have settled once none of their logarithms moves by more than this. A prior whose
+#: width is right to a third is good enough.
+_SETTLED = 0.3
+#: The logarithms of the spreads that are weighed, from a straight line to any curve at all.
+_LOG_SPREADS = np.linspace(math.log(1e-7), math.log(30), 120)
+#: Their log prior. It expects changes of slope of about a tenth, and is vague: a factor e² is one
+#: standard deviation.
+_LOG_PRIOR = -(((_LOG_SPREADS - math.log(0.1)) / 2.0) ** 2) / 2
 
 
 class CurvedChoice(NamedTuple):
-    """The choices for the inputs behind their curves, and the optimum with the curves free."""
+    """The ``linear`` choice for the bent inputs, and the ``optimum`` with the curves free too."""
 
     linear: Choice
     optimum: Optimum
 
 
 def choose_with_curves(problem: Problem, unstated: Unstated, most_lags: int) -> CurvedChoice:
-    """Do `choose` for a problem with curves.
+    """Settle what is unstated in a problem with curves, and maximize its evidence.
 
     What a straight line leaves unexplained looks like slow noise or a trend, and misleads the
-    choices. So they are made anew behind the curves, until the curves no longer move.
+    choices. So the first round, with straight lines, makes only the most basic ones. They are all
+    made anew behind the curves, until fitting the curves again gains little.
     """
     weights = np.zeros(len(problem.layout.curves))
-    rough = replace(unstated, trend=False, kernel=False, simulation=False, pole=False)
-    for count in range(_MOST_ROUNDS):
-        linear = choose(problem.behind_curves(weights), unstated if count else rough, most_lags)
+    basic = replace(unstated, trend=False, kernel=False, simulation=False, pole=False)
+    for round_number in range(_MOST_ROUNDS):
+        is_first = round_number == 0
+        linear = choose(problem.behind_curves(weights), basic if is_first else unstated, most_lags)
+
         stage("fitting the curves")
-        found = _with_spreads(*with_curves(*_end_of(linear.predictor), problem, weights))
-        problem, weights = (
-            replace(problem, curves=found.problem.curves),
-            found.at.coordinates.curves,
-        )
-        gain = found.at.value + found.problem.curve_cost(found.at.point) - linear.predictor.at.value
-        if count and gain < CLEAR:
+        predictor = linear.predictor
+        whole, start = with_curves(predictor.problem, predictor.at.point, problem, weights)
+        curved = _fit_curves(whole, start)
+        problem = replace(problem, curves=curved.problem.curves)
+        weights = curved.at.coordinates.curves
+
+        # The linear fit's evidence does not pay for the curves' prior, so that is added back.
+        gain = curved.at.value + curved.problem.curve_cost(curved.at.point) - predictor.at.value
+        if not is_first and gain < CLEAR:
             break
-    whole, start = with_curves(*_end_of(linear.optimum), problem, weights)
-    start = found.at.point if linear.optimum is linear.predictor else start
+
+    whole, start = with_curves(linear.optimum.problem, linear.optimum.at.point, problem, weights)
+    if linear.optimum is linear.predictor:
+        start = curved.at.point
     optimum = climb(Evidence(whole, ROUGH), start, full_effort(whole))
-
-    def carried(rival: Iterate) -> Iterate:
-        parts = linear.optimum.problem.split(rival.point)._replace(curves=weights)
-        value = rival.log_evidence - linear.optimum.at.value + optimum.at.value
-        return Iterate(rival.stage, whole.join(*parts), value)
-
-    return CurvedChoice(linear, replace(optimum, rivals=tuple(map(carried, linear.optimum.rivals))))
+    rivals = _rivals_with_curves(linear.optimum, optimum, weights)
+    return CurvedChoice(linear, replace(optimum, rivals=rivals))
 
 
 def with_curves(
     linear: Problem, point: Array, stated: Problem, weights: Array
 ) -> tuple[Problem, Array]:
-    """Return a linear model with the stated inputs and curves in front again, and its point."""
-    raw = stated if stated.resting else stated.rested(linear.resting)
-    problem = replace(linear, segments=raw.segments, curves=stated.curves)
+    """Put the curves back in front of a ``linear`` problem, which was fitted to the bent inputs.
+
+    The result has its structure, and the measured inputs and the curves of the ``stated`` problem.
+    It comes with the linear problem's ``point``, extended by the curves' ``weights``.
+    """
+    measured = stated if stated.resting else stated.rested(linear.resting)
+    problem = replace(linear, segments=measured.segments, curves=stated.curves)
     return problem, problem.join(*linear.split(point)._replace(curves=weights))
 
 
-def _end_of(optimum: Optimum) -> tuple[Problem, Array]:
-    return optimum.problem, optimum.at.point
+def _rivals_with_curves(linear: Optimum, curved: Optimum, weights: Array) -> tuple[Iterate, ...]:
+    """Return the linear fit's rival optima in the curved problem, each as far behind as it was."""
+    rivals = []
+    for rival in linear.rivals:
+        parts = linear.problem.split(rival.point)._replace(curves=weights)
+        log_evidence = rival.log_evidence - linear.at.value + curved.at.value
+        rivals.append(Iterate(rival.stage, curved.problem.join(*parts), log_evidence))
+    return tuple(rivals)
 
 
-def _with_spreads(problem: Problem, point: Array) -> Optimum:
-    """Climb, and choose the spreads of the curves' priors, in turns."""
+def _fit_curves(problem: Problem, point: Array) -> Optimum:
+    """Climb the evidence, and update the spreads of the curves' priors, in turns."""
     found = climb(Evidence(problem, ROUGH), point, Effort(0))
-    for count in range(_MOST_SPREADS):
-        curves = tuple(_respread(found.at, k) for k in range(len(problem.curves)))
+    for update in range(_MOST_UPDATES):
+        curves = tuple(_with_best_spread(found.at, k) for k in range(len(problem.curves)))
         ratios = np.array(
             [old.spread / new.spread for old, new in zip(problem.curves, curves, strict=True)]
         )
-        problem, point = replace(problem, curves=curves), found.at.point.copy()
-        problem.split(point).curves.reshape(len(curves), -1)[:] *= ratios[:, None]
+        problem = replace(problem, curves=curves)
+
+        # The weights count in spreads, so they are rescaled to keep each curve as it was.
+        point = found.at.point.copy()
+        weights = problem.split(point).curves.reshape(len(curves), -1)  # a view of the point
+        weights *= ratios[:, None]
         found = climb(Evidence(problem, ROUGH), point, QUICK)
-        if count and np.abs(np.log(ratios)).max() < _SETTLED:
+        if update > 0 and np.abs(np.log(ratios)).max() < _SETTLED:
             break
     return found
 
 
-def _respread(at: Conditional, k: int) -> Curve:
-    """Return a curve with the posterior root mean square of its spread, by Laplace's method."""
-    problem, curve = at.problem, at.problem.curves[k]
-    places = problem.layout.curves.reshape(len(problem.curves), -1)[k]
-    rows = inverse_root(at.moving_information + 1e-6 * np.eye(len(problem.moving)))
-    own = rows[problem.moving.searchsorted(places)]
-    peak = at.point[places] + own @ (at.gradient[problem.moving] @ rows)
-    # The likelihood of the weights alone, along the axes of their posterior.
-    axes, deviations, _ = np.linalg.svd(own, full_matrices=False)
-    curvatures, pulls = (deviations**-2.0 - 1).clip(0), peak @ axes / deviations**2
-    variances = np.exp(2 * _LOG_SPREADS)[:, None] / curve.spread**2
-    gains = pulls**2 / (curvatures + 1 / variances) - np.log1p(variances * curvatures)
-    logs = gains.sum(axis=1) / 2 - ((_LOG_SPREADS - _PRIOR[0]) / _PRIOR[1]) ** 2 / 2
-    spread = math.sqrt(softmax(logs) @ np.exp(2 * _LOG_SPREADS))
+def _with_best_spread(at: Conditional, k: int) -> Curve:
+    """Return curve k with the posterior root mean square of its spread, and the price at that.
+
+    The likelihood of the weights is taken as Gaussian. Along an axis on which it has the curvature
+    h, and the slope g at zero, a prior of variance v then adds to the log evidence
+
+        ½ g² / (h + 1 / v) − ½ log(1 + v h)
+
+    The second term, summed over the axes, is the curve's price.
+    """
+    curve = at.problem.curves[k]
+    curvatures, slopes = _likelihood_of_weights(at, k)
+    squared_spreads = np.exp(2 * _LOG_SPREADS)
+    variances = squared_spreads[:, None] / curve.spread**2  # in the weights' present units
+    gains = slopes**2 / (curvatures + 1 / variances) - np.log1p(variances * curvatures)
+    probabilities = softmax(gains.sum(axis=1) / 2 + _LOG_PRIOR)
+
+    spread = math.sqrt(probabilities @ squared_spreads)
     price = np.log1p((spread / curve.spread) ** 2 * curvatures).sum() / 2
     return curve._replace(spread=spread, price=float(price))
+
+
+def _likelihood_of_weights(at: Conditional, k: int) -> tuple[Array, Array]:
+    """Return the curvatures of curve k's log likelihood, and its slopes where the weights are zero.
+
+    Both are along the principal axes of the weights' Laplace posterior, with the other parameters
+    integrated out and the weights' standard normal prior divided out.
+    """
+    problem = at.problem
+    places = problem.layout.curves.reshape(len(problem.curves), -1)[k]
+    covariance_root = inverse_root(at.moving_information + 1e-6 * np.eye(len(problem.moving)))
+    own_root = covariance_root[problem.moving.searchsorted(places)]
+    newton_step = own_root @ (at.gradient[problem.moving] @ covariance_root)
+    posterior_mean = at.point[places] + newton_step
+
+    axes, deviations, _ = np.linalg.svd(own_root, full_matrices=False)
+    curvatures = (deviations**-2.0 - 1).clip(0)
+    slopes = posterior_mean @ axes / deviations**2
+    return curvatures, slopes

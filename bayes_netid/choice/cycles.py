@@ -14,9 +14,18 @@ from bayes_netid.core.search.carrying import carried
 from bayes_netid.core.search.climb import CLEAR, QUICK, Optimum
 from bayes_netid.core.search.multistart import Start, resumed, search
 
-_FEWEST_CYCLES, _NEIGHBOURS, _FINER = 3, 12, 16
-_CHANCE = 1e-3  # of a line in noise with a smooth spectrum
-_MATERIAL = 0.05  # an amplitude, relative to the output's spread
+#: A wave must repeat this often in the record. A slower one cannot be told from drift.
+_FEWEST_CYCLES = 3
+#: The frequencies on either side of a line that give the level of the noise around it. More would
+#: give a steadier level, but follow a steep spectrum less well.
+_NEIGHBOURS = 12
+#: The periodogram is evaluated at this many points for each Fourier frequency. A line can lie
+#: between two of those, and its period must be exact enough to stay in phase over the record.
+_OVERSAMPLING = 16
+#: The probability that noise with a smooth spectrum shows a line. A false one only costs a fit.
+_FALSE_ALARM = 1e-3
+#: A cycle is ignored if its amplitude is below this share of the output's spread.
+_LEAST_AMPLITUDE = 0.05
 
 
 class Cycle(NamedTuple):
@@ -28,46 +37,66 @@ class Cycle(NamedTuple):
 
 
 def missing_cycle(optimum: Optimum) -> Cycle | None:
-    """Return a line in the spectrum of the free run's errors, if the evidence wants it too."""
-    errors, problem = own_run(optimum).errors, optimum.problem
-    if not problem.level.has_offset or errors is None:
+    """Return a line in the spectrum of the free run's errors, if a fit with it clearly wins."""
+    problem = optimum.problem
+    errors_by_segment = own_run(optimum).errors
+    if not problem.level.has_offset or errors_by_segment is None:
         return None
-    longest = max(errors, key=len)
-    period = spectral_line(longest, _MATERIAL)
+    errors = max(errors_by_segment, key=len)
+    period = spectral_line(errors, _LEAST_AMPLITUDE)
     if period is None:
         return None
+
     pilot = problem.pilot
-    if pilot is not problem:
+    if pilot is not problem:  # both scores must be those of the same samples
         optimum = resumed(pilot, optimum, QUICK)
-    cyclic = replace(pilot, level=replace(pilot.level, periods=(*pilot.level.periods, period)))
-    found = search(cyclic, [Start(carried(optimum.at, cyclic))], QUICK)
-    if found is None or score(found.at) < score(optimum.at) + CLEAR:
+    periods = (*pilot.level.periods, period)
+    cyclic = replace(pilot, level=replace(pilot.level, periods=periods))
+    fit = search(cyclic, [Start(carried(optimum.at, cyclic))], QUICK)
+    if fit is None or score(fit.at) < score(optimum.at) + CLEAR:
         return None
-    wave = np.exp(2j * np.pi * np.arange(len(longest)) / period)
-    return Cycle(period, 2 * float(abs(np.nanmean(longest * wave))), found)
+
+    wave = np.exp(2j * np.pi * np.arange(len(errors)) / period)
+    amplitude = 2 * float(abs(np.nanmean(errors * wave)))
+    return Cycle(period, amplitude, fit)
 
 
 def spectral_line(signal: Array, least_amplitude: float) -> float | None:
-    """Return the period of the largest line that stands out from the spectrum around it."""
-    used, n = np.isfinite(signal), len(signal)
-    if used.sum() < 2 * (_FEWEST_CYCLES + _NEIGHBOURS):
+    """Return the period, in samples, of the largest sinusoid that stands out from the spectrum.
+
+    The signal may have missing samples. The result is None if it has no such line.
+    """
+    n = len(signal)
+    n_present = np.isfinite(signal).sum()
+    if n_present < 2 * (_FEWEST_CYCLES + _NEIGHBOURS):
         return None
-    times = np.arange(n)
-    rest = np.where(used, signal - np.polyval(np.polyfit(times[used], signal[used], 1), times), 0)
-    fine = np.abs(np.fft.rfft(rest, _FINER * n)) ** 2
-    powers = (
-        np.pad(fine, _FINER // 2, mode="reflect")[: _FINER * (n // 2)]
-        .reshape(-1, _FINER)
-        .max(axis=1)
-    )
-    plain = fine[::_FINER][: len(powers)]
-    floor = median_filter(plain, 2 * _NEIGHBOURS + 1, mode="mirror") / math.log(2)
-    is_line = powers > 1.5 * math.log(n / _CHANCE) * floor
-    is_line &= (2 * np.sqrt(powers) > least_amplitude * used.sum()) & (
-        np.arange(len(powers)) >= _FEWEST_CYCLES
-    )
-    is_line[1:] &= powers[1:] >= powers[:-1]
+    fine_powers = np.abs(np.fft.rfft(_detrended(signal), _OVERSAMPLING * n)) ** 2
+
+    # Bin i holds the frequencies within half a cycle of i cycles in the record.
+    n_bins = n // 2
+    centred = np.pad(fine_powers, _OVERSAMPLING // 2, mode="reflect")
+    peaks = centred[: _OVERSAMPLING * n_bins].reshape(n_bins, _OVERSAMPLING).max(axis=1)
+
+    # The periodogram of noise is exponential. So its median is log 2 of its mean, and the largest
+    # of n values exceeds log(n / p) means with probability p. The 1.5 allows for a rough median.
+    periodogram = fine_powers[::_OVERSAMPLING][:n_bins]
+    noise_level = median_filter(periodogram, 2 * _NEIGHBOURS + 1, mode="mirror") / math.log(2)
+    is_line = peaks > 1.5 * math.log(n / _FALSE_ALARM) * noise_level
+    is_line &= 2 * np.sqrt(peaks) > least_amplitude * n_present
+    is_line[:_FEWEST_CYCLES] = False
+    is_line[1:] &= peaks[1:] >= peaks[:-1]  # not the flank of something slower
     if not is_line.any():
         return None
-    first = _FINER * int(np.argmax(powers * is_line)) - _FINER
-    return _FINER * n / (first + int(fine[first : first + 2 * _FINER].argmax()))
+
+    best_bin = int(np.argmax(np.where(is_line, peaks, 0)))
+    first = _OVERSAMPLING * (best_bin - 1)
+    best_point = first + int(fine_powers[first : first + 2 * _OVERSAMPLING].argmax())
+    return _OVERSAMPLING * n / best_point
+
+
+def _detrended(signal: Array) -> Array:
+    """Return a signal less its best straight line, with zeros for its missing samples."""
+    is_present = np.isfinite(signal)
+    times = np.arange(len(signal))
+    line = np.polyval(np.polyfit(times[is_present], signal[is_present], 1), times)
+    return np.where(is_present, signal - line, 0)

@@ -8,8 +8,6 @@ from bayes_netid.choice.feedthrough import Feedthrough, judge_feedthrough
 from bayes_netid.choice.onsets import scan_onsets
 from bayes_netid.core.parts.problem import Problem
 
-_PROMPTED = 2.0  # the squared steps of an input at the readings, over those elsewhere
-
 
 class Delays(NamedTuple):
     """What least squares says of each input's delay. The evidence has the last word.
@@ -31,24 +29,33 @@ class Delays(NamedTuple):
 
 
 def propose_delays(problem: Problem) -> Delays:
-    """Look at every input, whatever the problem's own delays are."""
+    """Return what least squares says of every input's delay, whatever the problem's own are."""
     inputs = range(len(problem.delays))
     if problem.noise.is_multirate:  # least squares cannot regress on such an output
         earliest = tuple(1 if _answers_readings(problem, k) else 0 for k in inputs)
-        return Delays(earliest, earliest, {})
+        return Delays(proposed=earliest, earliest=earliest, feedthrough={})
 
     onsets = scan_onsets(problem).onsets
     feedthrough = judge_feedthrough(problem, onsets)
     fed_back = [k for k, verdict in feedthrough.items() if verdict is not Feedthrough.PLANT]
     if fed_back:  # the first scan saw the controller's inverse
         onsets = scan_onsets(problem, fed_back).onsets
-    earliest = tuple(0 if feedthrough.get(k) is Feedthrough.PLANT else 1 for k in inputs)
-    proposed = tuple(0 if earliest[k] == 0 else onsets[k].lag or 1 for k in inputs)
-    return Delays(proposed, earliest, feedthrough)
+
+    proposed = []
+    earliest_lags = []
+    for k in inputs:
+        acts_at_once = feedthrough.get(k) is Feedthrough.PLANT
+        later_onset = onsets[k].lag or 1
+        proposed.append(0 if acts_at_once else later_onset)
+        earliest_lags.append(0 if acts_at_once else 1)
+    return Delays(tuple(proposed), tuple(earliest_lags), feedthrough)
 
 
 def _answers_readings(problem: Problem, k: int) -> bool:
-    """Whether input k moves when a multirate output is read, as if in reply to that."""
-    steps = np.concatenate([np.diff(segment.inputs[k]) ** 2 for segment in problem.segments])
+    """Whether input k moves when a multirate output is read, as if in reply to that.
+
+    It does if its squared changes in those rows are over twice their mean in all rows.
+    """
+    changes = np.concatenate([np.diff(segment.inputs[k]) for segment in problem.segments])
     is_read = np.concatenate([np.isfinite(segment.output[1:]) for segment in problem.segments])
-    return bool(steps[is_read].mean() > _PROMPTED * steps.mean())
+    return bool(np.mean(changes[is_read] ** 2) > 2 * np.mean(changes**2))

@@ -2,13 +2,17 @@
 
 A plant that responds at once and a controller that does explain the data equally well, so no
 evidence can tell them apart. Two other things can. A controller opposes what the plant then does,
-while a plant's first response leads into its later one. And the right reading needs fewer
+while a plant's first response leads into its later one. And the right explanation needs fewer
 coefficients for the two signals' equations, because the wrong one mixes them.
+
+All of it is judged by short ARX models. Their signal 0 is the output, and signal k + 1 is input k.
+A *score* is the log likelihood of such a model, less BIC's penalty.
 """
 
 import math
 from collections.abc import Sequence
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
@@ -19,12 +23,14 @@ from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_d
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import SIGNIFICANT
 
-_DEPTH, _CONTROLLER_LAGS = 12, 4
-_UNEXCITED = 0.01  # the share of an input's news that the output leaves unexplained
-_BUILD_UP = 1.2  # the early step response, over its first sample
-_LEEWAY = 3  # lags by which an onset may be late
-_EARLY = 6  # the lags that give a response's direction
-_OVERWHELMING = 15.0  # in BIC's log likelihood
+#: The highest order of the ARX models. BIC chooses below it, so it mainly bounds their cost.
+_DEPTH = 12
+#: The lags of an impulse response whose sum gives its direction. They are enough to pass a short
+#: inverse response, and few enough to be estimated well.
+_EARLY_LAGS = 6
+#: The lead in score that a plant needs if both signs speak for a controller. It is five times
+#: `SIGNIFICANT`, because a controller that is taken for the plant ruins the fit.
+_OVERWHELMING = 15.0
 
 
 class Feedthrough(Enum):
@@ -36,74 +42,99 @@ class Feedthrough(Enum):
 
 
 def judge_feedthrough(problem: Problem, onsets: Sequence[Onset]) -> dict[int, Feedthrough]:
-    """Judge each input that moves with the output at lag 0."""
+    """Return a verdict for each input whose onset says that it moves with the output at lag 0."""
     pending = [k for k, onset in enumerate(onsets) if onset.at_once]
     if not pending:
         return {}
-    # The other inputs must be in the equations, however long their dead times are.
-    shifts = [0 if onset.at_once else max((onset.lag or 1) - _LEEWAY, 0) for onset in onsets]
-    if (data := _recent(problem, shifts)) is None:
+    data = _arx_data(problem, shifts=[_dead_time(onset) for onset in onsets])
+    if data is None:
         return dict.fromkeys(pending, Feedthrough.UNCLEAR)
 
-    # An input that acts at once is a strong disturbance to the others' readings until it is known.
-    feedthrough: dict[int, Feedthrough] = {}
+    # An input that acts at once disturbs the verdicts on the others, until its lag 0 is in their
+    # equations. So those are judged again whenever one is found.
+    verdicts: dict[int, Feedthrough] = {}
     acting: set[int] = set()
     while pending:
-        feedthrough |= {k: _read(data, k, acting) for k in pending}
-        found = [k for k in pending if feedthrough[k] is Feedthrough.PLANT]
-        unclear = {k for k in pending if feedthrough[k] is Feedthrough.UNCLEAR}
-        if not found and len(unclear) > 1:
-            found = [k for k in unclear if _read(data, k, acting | unclear) is Feedthrough.PLANT]
+        verdicts |= {k: _verdict(data, k, acting) for k in pending}
+        found = [k for k in pending if verdicts[k] is Feedthrough.PLANT]
+        unclear = {k for k in pending if verdicts[k] is Feedthrough.UNCLEAR}
+        if not found and len(unclear) > 1:  # they may all act at once, and hide each other
+            found = [k for k in unclear if _verdict(data, k, acting | unclear) is Feedthrough.PLANT]
         if not found:
             break
-        feedthrough |= dict.fromkeys(found, Feedthrough.PLANT)
-        acting, pending = acting | set(found), [k for k in pending if k not in found]
-    return feedthrough
+        verdicts |= dict.fromkeys(found, Feedthrough.PLANT)
+        acting |= set(found)
+        pending = [k for k in pending if k not in found]
+    return verdicts
 
 
-def _read(data: LeastSquares, k: int, acting: set[int]) -> Feedthrough:
-    """Judge input k, with the ``acting`` others present from lag 0."""
-    y, u = data.columns(0), data.columns(k + 1)
-    others = [data.columns(i + 1, int(i not in acting)) for i in range(data.which[-1]) if i != k]
+def _verdict(data: LeastSquares, k: int, acting: set[int]) -> Feedthrough:
+    """Judge the lag 0 between input k and the output, if the ``acting`` inputs act at once.
 
-    plant, plant_score = _early_response(data, y, u, others)
-    delayed_plant, delayed_score = _early_response(data, y, u[1:], others)
-    alone, delayed_control, control = (
-        data.best_orders(u[0], [u[1:], *feedback, *others])[1] for feedback in ([], [y[1:]], [y])
-    )
-    thrift = (plant_score + delayed_control) - (delayed_score + control)
-    no_feedback = delayed_control - alone < SIGNIFICANT
+    Each explanation is a pair of equations. Under "plant" the output's has lag 0 of the input, and
+    the input's has only the output's past. Under "controller" it is the other way round.
+    """
+    y = data.columns(0)
+    u = data.columns(k + 1)
+    n_inputs = data.which[-1]
+    others = [data.columns(i + 1, first=0 if i in acting else 1) for i in range(n_inputs) if i != k]
 
-    opposes = plant[0] * delayed_plant.sum() < 0  # as a controller, it would be negative feedback
-    reverses = plant[0] * plant[1:].sum() < 0  # as a plant, it would first go the wrong way
+    immediate_plant = _fit_plant(data, u, others)
+    delayed_plant = _fit_plant(data, u[1:], others)
+    _, no_controller = data.best_orders(u[0], [u[1:], *others])
+    _, delayed_controller = data.best_orders(u[0], [u[1:], y[1:], *others])
+    _, immediate_controller = data.best_orders(u[0], [u[1:], y, *others])
+    score_of_plant = immediate_plant.score + delayed_controller
+    score_of_controller = delayed_plant.score + immediate_controller
+    lead_of_plant = score_of_plant - score_of_controller
 
+    # The two signs of a controller. Read as one, lag 0 would be negative feedback. And read as the
+    # plant, it would first go the wrong way.
+    first_response = immediate_plant.response[0]
+    opposes = first_response * delayed_plant.response.sum() < 0
+    reverses = first_response * immediate_plant.response[1:].sum() < 0
     if opposes and reverses:
-        needed = _OVERWHELMING if no_feedback else np.inf
+        has_no_later_feedback = delayed_controller - no_controller < SIGNIFICANT
+        needed_lead = _OVERWHELMING if has_no_later_feedback else np.inf
+    elif opposes or reverses:
+        needed_lead = SIGNIFICANT
     else:
-        needed = SIGNIFICANT if opposes or reverses else -2 * SIGNIFICANT
-    if thrift > needed:
+        needed_lead = -2 * SIGNIFICANT
+
+    if lead_of_plant > needed_lead:
         return Feedthrough.PLANT
-    return Feedthrough.CONTROLLER if opposes and thrift < -2 * SIGNIFICANT else Feedthrough.UNCLEAR
+    if opposes and lead_of_plant < -2 * SIGNIFICANT:
+        return Feedthrough.CONTROLLER
+    return Feedthrough.UNCLEAR
 
 
 def immediate_gain(problem: Problem, k: int) -> float:
-    """Return the coefficient of lag 0 of input k, in a short ARX model of the output."""
-    data = _recent(problem, [0] * len(problem.delays))
+    """Return the coefficient of lag 0 of input k, in a short ARX model of the output.
+
+    It is infinite if the record is too short for such a model.
+    """
+    data = _arx_data(problem)
     if data is None:
         return math.inf
     others = [data.columns(i + 1, first=1) for i in range(len(problem.delays)) if i != k]
-    return float(_early_response(data, data.columns(0), data.columns(k + 1), others)[0][0])
+    return float(_fit_plant(data, data.columns(k + 1), others).response[0])
 
 
 def has_feedback(problem: Problem) -> bool:
-    """Whether the output helps to predict any input, beyond what the inputs' own past does."""
-    if (data := _recent(problem, [0] * len(problem.delays))) is None:
+    """Whether the output helps to predict any input, beyond what the inputs' own past does.
+
+    A record that is too short to tell counts as having feedback.
+    """
+    data = _arx_data(problem)
+    if data is None:
         return True
     inputs = [data.columns(k + 1) for k in range(len(problem.delays))]
-    past = np.concatenate([columns[1:] for columns in inputs])
-    regressors = np.concatenate([past, np.roll(data.columns(0), -1)])
-    for present, *_ in inputs:
-        scores = data.scores(present, regressors)[len(past) :]
+    inputs_past = np.concatenate([columns[1:] for columns in inputs])
+    y = data.columns(0)
+    regressors = np.concatenate([inputs_past, y[1:], y[:1]])
+    for columns in inputs:
+        # The scores with none of the output's columns, with one, with two, and so on.
+        scores = data.scores(columns[0], regressors)[len(inputs_past) :]
         if scores.max() > scores[0] + SIGNIFICANT:
             return True
     return False
@@ -114,44 +145,79 @@ def shows_only_a_controller(problem: Problem, verdict: Feedthrough | None) -> bo
 
     Then nothing excites the loop but the disturbance, and the record shows only the controller. A
     plant that acts at once and has little noise ties the two signals as closely. But its response
-    builds up, which the inverse of a proportional or integral controller does not.
+    builds up, which the inverse of a proportional or integral controller does not. ``verdict`` is
+    that of `judge_feedthrough` on this input, if there is one.
     """
-    if problem.noise.is_multirate or any(moves_in_steps(s.inputs[0]) for s in problem.segments):
+    is_stepped = any(moves_in_steps(segment.inputs[0]) for segment in problem.segments)
+    if problem.noise.is_multirate or is_stepped:
         return False
-    pairs = [segment.signals[:2] for segment in problem.pilot.segments]
-    depth = affordable_depth(pairs, _CONTROLLER_LAGS)
-    if not depth:
+    output_and_input = [segment.signals[:2] for segment in problem.pilot.segments]
+    depth = affordable_depth(output_and_input, most=4)  # a PID controller needs two lags
+    if depth == 0:
         return False
-    data = LeastSquares(pairs, [range(depth + 1)] * 2)
-    present, past = data.columns(1)[0], data.columns(1, first=1)
-    alone = data.solve(present, past).variance
-    with_output = data.solve(present, np.append(past, data.columns(0))).variance
-    if with_output > _UNEXCITED * alone:
+    data = LeastSquares(output_and_input, [range(depth + 1)] * 2)
+    y = data.columns(0)
+    u = data.columns(1)
+    variance_alone = data.solve(u[0], u[1:]).variance
+    variance_given_output = data.solve(u[0], np.append(u[1:], y)).variance
+    if variance_given_output > 0.01 * variance_alone:  # the input has an excitation of its own
         return False
-    response = _early_response(data, data.columns(0), data.columns(1), [])[0]
-    builds_up = abs(response.sum()) > _BUILD_UP * abs(response[0])
+
+    response = _fit_plant(data, u, others=[]).response
+    builds_up = abs(response.sum()) > 1.2 * abs(response[0])
     return not (verdict is Feedthrough.PLANT and builds_up)
 
 
-def _recent(problem: Problem, shifts: Sequence[int]) -> LeastSquares | None:
-    """Return the first few lags of the output and of the shifted inputs, if there is room."""
-    segments = [
-        np.array([s.output, *map(delayed, s.inputs, shifts)])[:, max(shifts) :]
-        for s in problem.pilot.segments
-    ]
+def _dead_time(onset: Onset) -> int:
+    """Return the shift that brings an input's response within the reach of a short ARX model.
+
+    It stops three lags short of the onset, which errs on the late side.
+    """
+    if onset.at_once or onset.lag is None:
+        return 0
+    return max(onset.lag - 3, 0)
+
+
+def _arx_data(problem: Problem, shifts: Sequence[int] | None = None) -> LeastSquares | None:
+    """Return the first lags of the output and of the inputs, each delayed by its shift, if any.
+
+    The result is None if the record is too short for even one lag.
+    """
+    n_inputs = len(problem.delays)
+    shifts = shifts or [0] * n_inputs
+    segments = []
+    for segment in problem.pilot.segments:
+        inputs = [delayed(u, shift) for u, shift in zip(segment.inputs, shifts, strict=True)]
+        segments.append(np.array([segment.output, *inputs])[:, max(shifts) :])
     depth = affordable_depth(segments, _DEPTH)
-    return LeastSquares(segments, [range(depth + 1)] * len(segments[0])) if depth else None
+    if depth == 0:
+        return None
+    return LeastSquares(segments, [range(depth + 1)] * (n_inputs + 1))
 
 
-def _early_response(
-    data: LeastSquares, y: Indices, u: Indices, others: list[Indices]
-) -> tuple[Array, float]:
-    """Return the first lags of the response to these columns of u, and its ARX model's score."""
+class _Plant(NamedTuple):
+    """The first lags of one input's impulse ``response`` in an ARX model, and the model's score."""
+
+    response: Array
+    score: float
+
+
+def _fit_plant(data: LeastSquares, u: Indices, others: list[Indices]) -> _Plant:
+    """Regress the output on its past, on the columns ``u`` of one input, and on other inputs'.
+
+    BIC chooses the orders, but lag 0 always counts in the response if it is among those columns.
+    """
+    y = data.columns(0)
     groups = [y[1:], u, *others]
     orders, score = data.best_orders(y[0], groups)
-    orders[1] = max(orders[1], int(data.lags[u[0]] == 0))
-    if not orders[1]:
-        return np.zeros(1), score
-    kept = np.concatenate([group[:order] for group, order in zip(groups, orders, strict=True)])
-    own, numerator, _ = np.split(data.solve(y[0], kept).coefficients, np.cumsum(orders[:2]))
-    return lfilter(numerator, np.append(1, -own), unit_impulse(_EARLY)), score
+    na, nb, *other_orders = orders
+    if data.lags[u[0]] == 0:
+        nb = max(nb, 1)
+    if nb == 0:
+        return _Plant(np.zeros(1), score)
+
+    kept = [group[:order] for group, order in zip(groups, [na, nb, *other_orders], strict=True)]
+    coefficients = data.solve(y[0], np.concatenate(kept)).coefficients
+    a = np.append(1, -coefficients[:na])
+    b = coefficients[na : na + nb]
+    return _Plant(lfilter(b, a, unit_impulse(_EARLY_LAGS)), score)

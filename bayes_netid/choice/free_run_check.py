@@ -17,18 +17,21 @@ from bayes_netid.choice.simulation import (
     own_run,
 )
 from bayes_netid.choice.unstated import Unstated
-from bayes_netid.core.arrays import Array, delayed
+from bayes_netid.core.arrays import Array, Mask, delayed
 from bayes_netid.core.likelihood.least_squares import regressed
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import Optimum
 from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, share_explained
 
-_WORTHWHILE = 0.06  # a gain in a free run's fit that deserves a warning
-_FAIR, _GOOD, _PERFECT = 0.8, 0.95, 0.995
-_INTEGRATING, _SHORT = 0.3, 2.5  # time constants in a record
-_WINDOW, _QUIET = 32, 0.01  # a spectrum's samples, and a share of its mean that is as nothing
-_DIRECT_LAGS = 6
+#: The gain in a free run's fit from which the simulation focus is recommended. Held-out fits are
+#: noisy, so a lower limit would often warn in vain.
+_WORTHWHILE_GAIN = 0.06
+#: If the record spans fewer time constants of the model's slowest mode than this, the mode acts as
+#: an integrator, and every free run wanders.
+_INTEGRATING = 0.3
+#: If it spans fewer than this, the mode has not been seen to settle: 8% of its response is left.
+_UNSETTLED = 2.5
 
 
 class HeldOutFits(NamedTuple):
@@ -44,10 +47,16 @@ class HeldOutFits(NamedTuple):
 
 
 class FreeRunCheck(NamedTuple):
-    """``drift`` is relative to the output's spread, and zero if there is none.
+    """What is wrong with a model's free run. The defaults say that nothing is.
 
-    ``fits`` are given if the simulation focus would help.
-    ``time_constants`` is how few the record spans, if held-out runs show that to be too few.
+    Attributes
+    ----------
+    drift
+        How far its errors wander, relative to the output's spread.
+    fits
+        The held-out fits, if the simulation focus would help.
+    time_constants
+        How many the record spans, if held-out runs show that to be too few.
     """
 
     drift: float = 0.0
@@ -58,44 +67,67 @@ class FreeRunCheck(NamedTuple):
 def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
     """Run the model on its own record, and try the simulation focus if that looks promising."""
     run = own_run(optimum)
-    problem, model = run.steady, run.model
-    size, spanned = 0.0, model.time_constants
-    is_free_run = unstated.simulation or problem.noise.is_nominal
-    if (errors := run.errors) is not None:
+    problem = run.steady
+    has_focus_already = unstated.simulation or problem.noise.is_nominal
+    drift_size = 0.0
+
+    if run.errors is not None:
+        drift_size = drift(problem.segments, run.errors)
+        errors = np.hstack(run.errors)
         outputs = np.concatenate([segment.output for segment in problem.segments])
-        size, fit = drift(problem.segments, errors), share_explained(np.hstack(errors), outputs)
-        if is_free_run or fit > (_PERFECT if spanned > _INTEGRATING else _FAIR):
-            return FreeRunCheck(size)
-        # A record of few time constants flatters every model, so only held-out runs can tell.
-        if _INTEGRATING < spanned < _SHORT and not size:
-            carries_over = held_out_fit(optimum) > min(_GOOD, 1 - 3 * (1 - fit))
-            if not carries_over:
-                return FreeRunCheck(time_constants=spanned)
-        if not _helps(_within_reach(problem, np.hstack(errors), outputs), fit, share=0.5):
-            return FreeRunCheck(size)
-    if is_free_run or problem.target.integrator or _is_held_by_feedback(model):
-        return FreeRunCheck(size)
+        fit = share_explained(errors, outputs)
+        spanned = run.model.time_constants
+        good_enough = 0.995 if spanned > _INTEGRATING else 0.8
+        if has_focus_already or fit > good_enough:
+            return FreeRunCheck(drift_size)
+        is_short = _INTEGRATING < spanned < _UNSETTLED
+        if is_short and not drift_size and not _holds_on_unseen_data(optimum, fit):
+            return FreeRunCheck(time_constants=spanned)
+        # That bound is rough, so it need only promise half of what would be worth a warning.
+        if not _is_worthwhile(_attainable_fit(problem, errors, outputs), fit, share=0.5):
+            return FreeRunCheck(drift_size)
 
+    if has_focus_already or problem.target.integrator or _is_held_by_feedback(run.model):
+        return FreeRunCheck(drift_size)
     if not has_room(problem, FEW_LAGS):
-        return FreeRunCheck(size)
+        return FreeRunCheck(drift_size)
+    return _try_the_focus(optimum, unstated, drift_size)
 
-    # The first stable model that helps is proof enough. The focus itself tries more.
-    own = held_out_fit(optimum)
+
+def _try_the_focus(optimum: Optimum, unstated: Unstated, drift_size: float) -> FreeRunCheck:
+    """Compare the model's held-out fit with those of stable models that have the same orders.
+
+    The first one that is clearly better is proof enough. The simulation focus itself tries more.
+    """
+    problem = own_run(optimum).steady
+    own_fit = held_out_fit(optimum)
     for stable in FreeRunFits(optimum, unstated).candidates([Orders.of(problem)]):
-        better = held_out_fit(stable)
-        if math.isnan(own) and better > 0:
+        fits = HeldOutFits(with_focus=held_out_fit(stable), own=own_fit)
+        if fits.diverges and fits.with_focus > 0:
             # Drift makes a predictor unstable, and then only a stable model shows it.
             errors = free_run_of(stable).record_errors(problem.segments)
-            return FreeRunCheck(drift(problem.segments, errors), HeldOutFits(better, own))
-        if _helps(better, own):
-            return FreeRunCheck(size, HeldOutFits(better, own))
-    return FreeRunCheck(size)
+            return FreeRunCheck(drift(problem.segments, errors), fits)
+        if _is_worthwhile(fits.with_focus, fits.own):
+            return FreeRunCheck(drift_size, fits)
+    return FreeRunCheck(drift_size)
 
 
-def _helps(better: float, fit: float, share: float = 1.0) -> bool:
-    """Whether a free run's fit gains enough on another; ``share`` scales what is enough."""
-    gain, error = (better - max(fit, 0)) / share, 1 - fit
-    return gain > _WORTHWHILE or (gain > _WORTHWHILE / 2 and gain > error / 3)
+def _holds_on_unseen_data(optimum: Optimum, fit: float) -> bool:
+    """Whether the held-out fit is above 0.95, or has under three times the error of this ``fit``.
+
+    A record of few time constants flatters every model, so only held-out runs can tell.
+    """
+    return held_out_fit(optimum) > min(0.95, 1 - 3 * (1 - fit))
+
+
+def _is_worthwhile(better: float, fit: float, share: float = 1.0) -> bool:
+    """Whether a ``better`` fit of a free run gains enough on ``fit``, or this ``share`` of enough.
+
+    Half of the usual gain is enough if it also removes a third of the error.
+    """
+    gain = (better - max(fit, 0)) / share
+    error = 1 - fit
+    return gain > _WORTHWHILE_GAIN or (gain > _WORTHWHILE_GAIN / 2 and gain > error / 3)
 
 
 def _is_held_by_feedback(model: FreeRun) -> bool:
@@ -105,34 +137,45 @@ def _is_held_by_feedback(model: FreeRun) -> bool:
     the input that holds it. One at a frequency where nothing happens has been fitted to noise.
     """
     problem = model.problem.pilot
+    # The second module has the poles that it shares with the later ones. Their own are stable.
     poles = np.concatenate(model.poles[:2])
-    if not (unstable := poles[np.abs(poles) > 1 - 1 / problem.longest]).size:
+    unstable = poles[np.abs(poles) > 1 - 1 / problem.longest]
+    if not len(unstable):
         return False
-    signals = max(problem.segments, key=lambda segment: len(segment.output)).signals
-    signals -= signals.mean(axis=1, keepdims=True)
-    frequencies, powers = welch(
-        signals, 2 * np.pi, nperseg=min(_WINDOW, signals.shape[1]), detrend=False
-    )
     angles = np.abs(np.angle(unstable))
-    in_output, *in_inputs = (np.interp(angles, frequencies, p) > _QUIET * p.mean() for p in powers)
-    return bool((in_output & np.any(in_inputs, axis=0)).all()) and has_feedback(problem)
+    longest = max(problem.segments, key=lambda segment: len(segment.output))
+    in_output = _has_power_at(longest.output, angles)
+    in_an_input = np.any([_has_power_at(signal, angles) for signal in longest.inputs], axis=0)
+    return bool((in_output & in_an_input).all()) and has_feedback(problem)
 
 
-def _within_reach(problem: Problem, errors: Array, outputs: Array) -> float:
+def _has_power_at(signal: Array, angles: Array) -> Mask:
+    """Return at which angles a coarse spectrum of the signal exceeds a hundredth of its mean."""
+    window = min(32, len(signal))
+    grid, powers = welch(signal - signal.mean(), 2 * np.pi, nperseg=window, detrend=False)
+    return np.interp(angles, grid, powers) > 0.01 * powers.mean()
+
+
+def _attainable_fit(problem: Problem, errors: Array, outputs: Array) -> float:
     """Return a hopeful fit for the best stable model, at a hundredth of the cost of finding it.
 
-    It is what least squares on a few lags and first-order lags of the inputs would leave.
+    It is what is left of the free run's ``errors`` after least squares on six lags of each input,
+    and on first-order lags behind those. Their time constants rise by factors of 2.5, up to a
+    quarter of the record.
     """
     poles = 1 - 0.4 ** np.arange(1, math.log(problem.longest / 4, 2.5))
     pieces = []
     for segment in problem.aligned:
-        columns = [delayed(segment.inputs, lag) for lag in range(_DIRECT_LAGS)]
-        columns += [lfilter([1 - pole], [1, -pole], columns[-1]) for pole in poles]
-        pieces.append(np.vstack(columns))
-    used = np.isfinite(errors)
-    rows, n = np.hstack(pieces)[:, used], used.sum()
-    if n < 2 * len(rows):
+        direct = [delayed(segment.inputs, lag) for lag in range(6)]
+        slow = [lfilter([1 - pole], [1, -pole], direct[-1]) for pole in poles]
+        pieces.append(np.vstack(direct + slow))
+
+    is_read = np.isfinite(errors)
+    regressors = np.hstack(pieces)[:, is_read]
+    n_regressors, n = regressors.shape
+    if n < 2 * n_regressors:
         return 1.0
-    rows -= rows.mean(axis=1, keepdims=True)
-    left = errors[used] - regressed(errors[used], rows) @ rows
-    return share_explained((left - left.mean()) * math.sqrt(n / (n - len(rows))), outputs[used])
+    regressors -= regressors.mean(axis=1, keepdims=True)
+    residuals = errors[is_read] - regressed(errors[is_read], regressors) @ regressors
+    unbiased = (residuals - residuals.mean()) * math.sqrt(n / (n - n_regressors))
+    return share_explained(unbiased, outputs[is_read])

@@ -1,7 +1,10 @@
 """A test of whether the plant is linear, by what the prediction errors still follow.
 
 Under a linear model they follow no function of the past. So they are regressed on bent copies of
-each input, and on powers of the predicted output, as those would enter the prediction.
+each input, and on powers of the predicted output, as those would enter the prediction. Further
+linear terms are always in the regression, so that a wrong order does not pass for a curve.
+
+Regressors are the rows of an array (n_regressors, n_errors).
 """
 
 from typing import NamedTuple
@@ -17,163 +20,239 @@ from bayes_netid.core.likelihood.signals import paths
 from bayes_netid.core.parts.curve import has_middle, knots_for
 from bayes_netid.core.simulation.transfer_functions import noise_filter
 
+#: Where a trial curve may bend, from 0 to 1 along its input. Four bends show most shapes, and
+#: more would weaken the test.
 _HINGES = np.array([0.2, 0.4, 0.6, 0.8])
-_CHANCE = 1e-5  # that a linear plant with a right model exceeds the limit
-_MATERIAL = 0.03  # of the output's spread
-_MOST = 0.7  # the share of all that is found, from which on the curves explain it
-_POLES = (0.5, 0.8, 0.93, 0.98)  # of the linear terms that are not to pass for nonlinear ones
+#: The poles of the first-order lags that stand for an error in a module's linear dynamics. Their
+#: time constants run from 1.4 to 50 samples, each about three times the last.
+_POLES = (0.5, 0.8, 0.93, 0.98)
+#: The probability that one test fires on a linear plant with a right model. It is small because
+#: every fit makes several tests, and no model is quite right.
+_FALSE_ALARM = 1e-5
+#: A nonlinearity below this share of the output's spread is not reported. Any real plant has some.
+_LEAST_SIZE = 0.03
+#: Curves on the inputs count as explaining a nonlinearity if they account for this share of it.
+_EXPLAINED_SHARE = 0.7
 
 
 class Nonlinearity(NamedTuple):
-    """Its ``size`` beside the output's spread, and the inputs whose curves explain much of it."""
+    """A departure from a linear model.
+
+    Attributes
+    ----------
+    size
+        Its effect on a free run, as a share of the output's spread.
+    inputs
+        Those on which a static curve would explain a part of it.
+    is_explained
+        Whether those curves would explain most of it.
+    """
 
     size: float
     inputs: tuple[int, ...] = ()
     is_explained: bool = False
 
 
-class _Gain(NamedTuple):
-    """The part of the errors that some columns explain, and whether that is beyond chance."""
+class _Effect(NamedTuple):
+    """The part of the errors that some regressors explain, and whether that is beyond chance."""
 
     explained: Array
     is_clear: bool
 
     @property
-    def squares(self) -> float:
+    def sum_of_squares(self) -> float:
         return float(self.explained @ self.explained)
 
 
 def find_nonlinearity(at: Conditional, skipped: frozenset[int]) -> Nonlinearity | None:
     """Return a nonlinearity that is clear and matters. The ``skipped`` inputs get no new curve."""
-    terms = _Terms(at)
-    bent = {
-        k: rows
-        for k in range(len(at.problem.delays))
-        if k not in skipped
-        if len(rows := terms.bent(k))
-    }
-    general = terms.general()
-    suspects = [k for k, rows in bent.items() if terms.gain(rows, terms.plain(k)).is_clear]
-    if not (suspects or terms.gain(general, terms.plain(terms.main)).is_clear):
+    errors = _PredictionErrors(at)
+    main_input = errors.main_input
+    inputs = [k for k in range(len(at.problem.delays)) if k not in skipped]
+    curves = {k: errors.curve_terms(k) for k in inputs}
+    curves = {k: terms for k, terms in curves.items() if len(terms)}
+    output_terms = errors.output_terms()
+
+    # A cheap first look, beside only each input's gain, ends the test for most linear plants.
+    suspects = [k for k in curves if errors.effect(curves[k], errors.gain_terms[k]).is_clear]
+    if not suspects and not errors.effect(output_terms, errors.gain_terms[main_input]).is_clear:
         return None
 
-    linear = np.vstack([terms.linear(k) for k in {terms.main, *suspects}])
-    chosen: list[int] = []
-    for k in sorted(suspects, key=lambda k: -terms.gain(bent[k], linear).squares):
-        gain = terms.gain(bent[k], np.vstack([linear, *(bent[i] for i in chosen)]))
-        if gain.is_clear and terms.size(gain) > terms.material:
-            chosen.append(k)
-    curves = [bent[k] for k in chosen]
-    whole = terms.gain(np.vstack([general, *curves]), linear)
-    size = terms.size(whole)
+    linear = np.vstack([errors.linear_terms(k) for k in {main_input, *suspects}])
+    chosen = _needed_curves(errors, {k: curves[k] for k in suspects}, linear)
+    whole = errors.effect(np.vstack([output_terms, *chosen.values()]), linear)
+    size = errors.size(whole)
     if not chosen:
-        return Nonlinearity(size) if whole.is_clear and size > terms.material else None
-    share = terms.gain(np.vstack(curves), linear).squares / whole.squares
+        return Nonlinearity(size) if whole.is_clear and size > errors.least_size else None
+
+    chosen_terms = np.vstack(list(chosen.values()))
+    share = errors.effect(chosen_terms, linear).sum_of_squares / whole.sum_of_squares
+    is_explained = share > _EXPLAINED_SHARE
     # In a steady state, a curve on the input can also stand in for one on the output.
-    is_needed = terms.gain(np.vstack(curves), np.vstack([linear, general])).is_clear
-    is_named = is_needed or share > _MOST
-    return Nonlinearity(size, tuple(sorted(chosen)) * is_named, share > _MOST)
+    is_needed = errors.effect(chosen_terms, np.vstack([linear, output_terms])).is_clear
+    if is_explained or is_needed:
+        return Nonlinearity(size, tuple(sorted(chosen)), is_explained)
+    return Nonlinearity(size)
 
 
-class _Terms:
-    """The standardized prediction errors of a record's first part, and columns to explain them."""
+def _needed_curves(
+    errors: "_PredictionErrors", curves: dict[int, Array], linear: Array
+) -> dict[int, Array]:
+    """Take the inputs' curves from the strongest on, and keep each that adds to those before it."""
+    strengths = {k: errors.effect(terms, linear).sum_of_squares for k, terms in curves.items()}
+    chosen: dict[int, Array] = {}
+    for k in sorted(curves, key=lambda k: -strengths[k]):
+        effect = errors.effect(curves[k], np.vstack([linear, *chosen.values()]))
+        if effect.is_clear and errors.size(effect) > errors.least_size:
+            chosen[k] = curves[k]
+    return chosen
+
+
+class _PredictionErrors:
+    """A fit's standardized prediction errors, and regressors that may explain them.
+
+    Of a long record only the first part is used.
+
+    Attributes
+    ----------
+    gain_terms
+        For each input, the two regressors of a change in its gain and in its level.
+    main_input
+        The input that has the largest part in the prediction.
+    least_size
+        The smallest `size` that is worth reporting.
+    """
 
     def __init__(self, at: Conditional) -> None:
-        self._part, self._point, mean = first_part(at.problem), at.point, at.mean()
-        self._errors = leading_part(at.problem, at.point, mean)[0]
-        self._paths, self._filters = paths(at.problem, at.point), mean.filters
-        filters = [own[:n] for own, n in zip(mean.filters, at.regression.lengths, strict=True)]
-        states = [np.zeros(1)] * (at.problem.first_input - 1)
-        self._taps = [np.append(1, -filters[0]), *states, *(-own for own in filters[1:])]
-        self._inputs = np.hstack([segment.inputs for segment in self._part.segments])
-        self._ends = np.cumsum([len(segment.output) for segment in self._part.segments])[:-1]
-        self._spreads = noise_spread(self._part, at.point)
-        level = np.vstack([np.ones(len(self._errors)), self._level_terms()])
-        self._level = level / self._spreads  # which may have taken over a part of any curve
-        self._plain = [
-            self._through(k + 1, np.array([x, np.ones(len(x))])) for k, x in enumerate(self._inputs)
+        mean = at.mean()
+        self._problem = first_part(at.problem)
+        self._point = at.point
+        self._errors, _ = leading_part(at.problem, at.point, mean)
+        self._spreads = noise_spread(self._problem, at.point)
+        segments = self._problem.segments
+        self._inputs = np.hstack([segment.inputs for segment in segments])
+        self._segment_ends = np.cumsum([len(segment.output) for segment in segments])[:-1]
+
+        # A signal reaches the errors by its path, and then by the filter of that path's row.
+        self._paths = paths(at.problem, at.point)
+        self._filters = mean.filters
+        lengths = at.regression.lengths
+        of_output, *of_inputs = [own[:n] for own, n in zip(mean.filters, lengths, strict=True)]
+        of_states = [np.zeros(1)] * (at.problem.first_input - 1)  # no path ends in those rows
+        self._row_filters = [np.append(1, -of_output), *of_states, *(-own for own in of_inputs)]
+
+        # The offset, the trend and the cycles may have taken over a part of any curve.
+        by_segment = zip(self._problem.level_terms, self._problem.readings, strict=True)
+        moving_level = np.hstack([terms[:, readings] for terms, readings in by_segment])
+        self._level_terms = np.vstack([np.ones(len(self._errors)), moving_level]) / self._spreads
+
+        self.gain_terms = [
+            self._as_input(k, np.array([u, np.ones(len(u))])) for k, u in enumerate(self._inputs)
         ]
-        driven = np.array([rows[0] for rows in self._plain])
-        self.main, self._driven = (
-            int(driven.var(axis=1).argmax()),
-            driven.sum(axis=0).var() * len(self._errors),
-        )
+        contributions = np.array([terms[0] for terms in self.gain_terms])
+        self.main_input = int(contributions.var(axis=1).argmax())
+        self._squares_from_inputs = contributions.sum(axis=0).var() * len(self._errors)
         # A coarse sensor's staircase is no fault of the plant.
-        self.material = max(_MATERIAL, 2 * at.problem.noise.floor**0.5)
+        self.least_size = max(_LEAST_SIZE, 2 * at.problem.noise.floor**0.5)
 
-    def _level_terms(self) -> Array:
-        pairs = zip(self._part.level_terms, self._part.readings, strict=True)
-        return np.hstack([terms[:, readings] for terms, readings in pairs])
+    def linear_terms(self, k: int) -> Array:
+        """Return the regressors of an error in input k's gain, level and linear dynamics."""
+        u = self._inputs[k]
+        lagged = [lfilter([1 - pole], [1, -pole], u) for pole in _POLES]
+        dynamics = self._as_input(k, np.array([delayed(u, 1), *lagged]))
+        return np.vstack([self.gain_terms[k], dynamics])
 
-    def plain(self, k: int) -> Array:
-        """Return the columns of an input's gain and of its level."""
-        return self._plain[k]
+    def curve_terms(self, k: int) -> Array:
+        """Return the regressors of a piecewise linear curve on input k that passes through zero.
 
-    def linear(self, k: int) -> Array:
-        """Do `plain`, with columns for an error in the module's linear dynamics too."""
-        x = self._inputs[k]
-        rows = [delayed(x, 1), *(lfilter([1 - pole], [1, -pole], x) for pole in _POLES)]
-        return np.vstack([self._plain[k], self._through(k + 1, np.array(rows))])
-
-    def bent(self, k: int) -> Array:
-        """Return the columns of a piecewise linear curve on an input; none if it has two levels."""
-        if not has_middle(x := self._inputs[k]):
+        An input that only takes two levels shows no curve, and has none.
+        """
+        u = self._inputs[k]
+        if not has_middle(u):
             return np.empty((0, len(self._errors)))
-        knots = knots_for(x, _HINGES)[:, None]
-        return self._through(k + 1, np.maximum(x - knots, 0) - np.maximum(-knots, 0))
+        knots = knots_for(u, _HINGES)[:, None]
+        hinges = np.maximum(u - knots, 0) - np.maximum(-knots, 0)
+        return self._as_input(k, hinges)
 
-    def general(self) -> Array:
-        """Return the columns of a curve on the output, and of a gain or a force that follows it."""
-        outputs = np.concatenate([segment.output for segment in self._part.segments])
-        read = np.flatnonzero(np.isfinite(outputs))
-        z = np.interp(np.arange(len(outputs)), read, outputs[read] - self._errors * self._spreads)
+    def output_terms(self) -> Array:
+        """Return the regressors of the nonlinearities that depend on the predicted output z.
+
+        They are z² and z³ at the output, as of a curved sensor. They are also z², z³ and z u at the
+        main input u, as of a force or a gain that changes with the output.
+        """
+        outputs = np.concatenate([segment.output for segment in self._problem.segments])
+        read_rows = np.flatnonzero(np.isfinite(outputs))
+        predictions = outputs[read_rows] - self._errors * self._spreads
+        z = np.interp(np.arange(len(outputs)), read_rows, predictions)
         powers = np.array([z**2, z**3])
-        fed_back = np.vstack([powers, z * self._inputs[self.main]])
-        return np.vstack([self._through(0, powers), self._through(self.main + 1, fed_back)])
+        fed_back = np.vstack([powers, z * self._inputs[self.main_input]])
+        return np.vstack([self._as_signal(0, powers), self._as_input(self.main_input, fed_back)])
 
-    def gain(self, columns: Array, known: Array) -> _Gain:
-        """Regress the errors on columns beside ``known`` ones, with errors of any variance."""
-        basis = _orthonormal(np.vstack([known, self._level]))
-        own = _orthonormal(columns - columns @ basis.T @ basis, np.linalg.norm(columns, axis=1))
-        if not len(own):
-            return _Gain(0 * self._errors, False)
-        effects = own @ self._errors
-        leverages = (basis**2).sum(axis=0) + (own**2).sum(axis=0)
-        left = (self._errors - basis @ self._errors @ basis - effects @ own) / (1 - leverages).clip(
-            1e-3
-        )
-        robust = (own * left**2) @ own.T + 1e-12 * np.eye(len(own))
-        statistic = min(effects @ np.linalg.solve(robust, effects), effects @ effects)
-        return _Gain(effects @ own, bool(statistic > chdtri(len(own), _CHANCE)))
+    def effect(self, terms: Array, known: Array) -> _Effect:
+        """Return what some ``terms`` explain of the errors, beyond the ``known`` and the level's.
 
-    def size(self, gain: _Gain) -> float:
+        The test is Wald's. It uses the larger of two covariances: that of errors of unit variance,
+        and a sandwich from the leave-one-out residuals, which allows for unequal variances.
+        """
+        known_basis = _orthonormal(np.vstack([known, self._level_terms]))
+        new_part = terms - terms @ known_basis.T @ known_basis
+        basis = _orthonormal(new_part, sizes=np.linalg.norm(terms, axis=1))
+        if not len(basis):
+            return _Effect(np.zeros_like(self._errors), is_clear=False)
+        coefficients = basis @ self._errors
+        explained = coefficients @ basis
+
+        residuals = self._errors - known_basis @ self._errors @ known_basis - explained
+        leverages = (known_basis**2).sum(axis=0) + (basis**2).sum(axis=0)
+        left_out = residuals / (1 - leverages).clip(1e-3)
+        sandwich = (basis * left_out**2) @ basis.T + 1e-12 * np.eye(len(basis))
+        robust_chi_square = coefficients @ np.linalg.solve(sandwich, coefficients)
+        chi_square = min(robust_chi_square, coefficients @ coefficients)
+        return _Effect(explained, is_clear=bool(chi_square > chdtri(len(basis), _FALSE_ALARM)))
+
+    def size(self, effect: _Effect) -> float:
         """Return what the explained errors come to in a free run, beside the output's spread.
 
-        Without a free run, they are compared with the inputs' part in the prediction instead.
+        For that they pass through the noise filter. If there is no stable one, they are compared
+        with the inputs' part in the prediction instead.
         """
-        noise = noise_filter(self._part, self._point[None], self._filters[None]).trimmed()
-        if self._part.is_whitened or np.abs(noise.poles()).max(initial=0) > 1 - self._part.margin:
-            return float(np.sqrt(gain.squares / (self._driven + 1e-300)))
-        pieces = np.split(gain.explained * self._spreads, self._ends)
+        problem = self._problem
+        noise = noise_filter(problem, self._point[None], self._filters[None]).trimmed()
+        if problem.is_whitened or np.abs(noise.poles()).max(initial=0) > 1 - problem.margin:
+            return float(np.sqrt(effect.sum_of_squares / (self._squares_from_inputs + 1e-300)))
+        pieces = np.split(effect.explained * self._spreads, self._segment_ends)
         return float(np.hstack([noise.respond(piece)[0] for piece in pieces]).std())
 
-    def _through(self, signal: int, rows: Array) -> Array:
-        """Return what these rows would add to the errors in the place of a signal."""
-        path, pieces = self._paths[signal], []
-        for own, readings in zip(
-            np.split(rows, self._ends, axis=1), self._part.readings, strict=True
-        ):
-            pieces.append(
-                np.array([convolved(self._taps[path.row], x) for x in path(own)])[:, readings]
-            )
+    def _as_input(self, k: int, series: Array) -> Array:
+        """Return what each of these series would add to the errors in the place of input k."""
+        return self._as_signal(k + 1, series)
+
+    def _as_signal(self, signal: int, series: Array) -> Array:
+        """Return what each series (n_series, n) would add to the errors in the place of a signal.
+
+        Signal 0 is the output, and signal k + 1 is input k.
+        """
+        path = self._paths[signal]
+        row_filter = self._row_filters[path.row]
+        by_segment = np.split(series, self._segment_ends, axis=1)
+        pieces = []
+        for own, readings in zip(by_segment, self._problem.readings, strict=True):
+            filtered = np.array([convolved(row_filter, x) for x in path(own)])
+            pieces.append(filtered[:, readings])
         errors = np.hstack(pieces)
-        if self._part.is_whitened:
-            errors = self._part.whitening(self._point).innovations(errors)
+        if self._problem.is_whitened:
+            errors = self._problem.whitening(self._point).innovations(errors)
         return errors / self._spreads
 
 
 def _orthonormal(rows: Array, sizes: Array | None = None) -> Array:
-    """Return a basis of the rows, without what is lost in rounding beside their ``sizes``."""
-    rows = rows / ((np.linalg.norm(rows, axis=1) if sizes is None else sizes)[:, None] + 1e-300)
-    values, vectors = np.linalg.eigh(rows @ rows.T)
-    return (vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])).T @ rows
+    """Return orthonormal rows with the same span, less the directions that are lost in rounding.
+
+    Those are judged beside the ``sizes`` that the rows once had, by default their own norms.
+    """
+    if sizes is None:
+        sizes = np.linalg.norm(rows, axis=1)
+    rows = rows / (sizes[:, None] + 1e-300)
+    eigenvalues, eigenvectors = np.linalg.eigh(rows @ rows.T)
+    is_kept = eigenvalues > 1e-10
+    return (eigenvectors[:, is_kept] / np.sqrt(eigenvalues[is_kept])).T @ rows

@@ -1,4 +1,9 @@
-"""A first look at when each input begins to act, by least squares. It takes a millisecond."""
+"""A first look at when each input begins to act, by least squares. It takes a millisecond.
+
+The output is regressed on its own past and on the first lags of every input, and on later lags
+where the residuals ask for them. In that ARX model signal 0 is the output, and signal k + 1 is
+input k. The evidence later tests what is proposed here.
+"""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -6,19 +11,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayes_netid.core.arrays import Array, convolved
+from bayes_netid.core.arrays import Array, Indices, convolved
 from bayes_netid.core.likelihood.lagged import triangular_root
 from bayes_netid.core.likelihood.late_lags import LONGEST_DELAY, late_lags
-from bayes_netid.core.likelihood.least_squares import LeastSquares, affordable_depth
+from bayes_netid.core.likelihood.least_squares import LeastSquares, Solution, affordable_depth
 from bayes_netid.core.parts.problem import Problem
 
-_OWN_LAGS, _INPUT_LAGS, _MOST_COLUMNS = 10, 20, 300
-_WHITENING_LAGS = 6
-_SPARED = 4.0  # in log evidence: less is not worth a closer look
-_STRIKING = 4.5  # a late correlation, in standard errors
-# In squared standard errors: a lag 0 that is real, the price of any other lag, and what a
-# response must exceed that price by in all.
-_AT_ONCE, _PRICE, _PRESENT = 12.0, 4.0, 12.0
+#: The most lags of the output, of each input, and of all the inputs together. More would cost time
+#: and precision, and a later onset is found from the residuals anyway.
+_OUTPUT_LAGS = 10
+_INPUT_LAGS = 20
+_ALL_INPUT_LAGS = 300
+#: The order of the autoregression that whitens an input, so that a dead time shows as a sharp peak
+#: in its correlation with the residuals.
+_WHITENING_ORDER = 6
+#: The χ² from which lag 0, or a run of later lags, counts as real. That is 3.5 standard errors,
+#: which one lag exceeds by chance about once in 2000 times.
+_CLEAR_CHI_SQUARE = 12.0
+#: What each lag in a run must pay in χ². It is two standard errors, so that a run of lags without
+#: a response soon falls below zero.
+_PRICE_OF_A_LAG = 4.0
+#: A delay is proposed only if it should gain this much log evidence. Less is not worth a fit.
+_WORTHWHILE_GAIN = 4.0
 
 
 class Onset(NamedTuple):
@@ -45,70 +59,114 @@ def scan_onsets(problem: Problem, fed_back: Collection[int] = ()) -> Scan:
     """
     segments = [segment.signals for segment in problem.pilot.segments]
     n_inputs = len(problem.delays)
-    depth = affordable_depth(segments, min(_INPUT_LAGS, max(_MOST_COLUMNS // n_inputs, 2)))
-    if not depth:
-        return Scan([Onset(False, None)] * n_inputs, 1.0)
-    lags = [
-        set(range(min(depth, _OWN_LAGS) + 1)),
-        *(set(range(k in fed_back, depth + 1)) for k in range(n_inputs)),
-    ]
+    most_lags = min(_INPUT_LAGS, max(_ALL_INPUT_LAGS // n_inputs, 2))
+    depth = affordable_depth(segments, most_lags)
+    if depth == 0:
+        return Scan([Onset(at_once=False, lag=None)] * n_inputs, noise=1.0)
 
-    for attempt in range(3):  # a strong late response can hide a weaker one
-        data = LeastSquares(segments, [sorted(group) for group in lags])
-        coefficients, root, noise = data.solve(0, np.arange(1, len(data.which)))
-        late = _late_lags(data, data.rows[0] - coefficients @ data.rows[1:]) if attempt < 2 else {}
-        wider = [group.copy() for group in lags]
-        for signal, lag in late.items():
+    lags = [set(range(min(depth, _OUTPUT_LAGS) + 1))]
+    for k in range(n_inputs):
+        first_lag = 1 if k in fed_back else 0
+        lags.append(set(range(first_lag, depth + 1)))
+    data, fit = _fit_arx(segments, lags)
+
+    for _ in range(2):  # a strong late response can hide a weaker one
+        wider = [own.copy() for own in lags]
+        for signal, lag in _late_onsets(data, fit).items():
             wider[signal] |= set(range(max(lag - depth // 2, 1), lag + depth // 2 + 2))
-        rows = sum(max(s.shape[1] - max(map(max, wider)) - 1, 0) for s in segments)
-        if wider == lags or rows < 1.5 * sum(map(len, wider)):
+        if wider == lags or not _has_enough_rows(segments, wider):
             break
         lags = wider
+        data, fit = _fit_arx(segments, lags)
 
-    onsets = []
-    for k in range(n_inputs):
-        own = data.columns(k + 1) - 1
-        # Each lag's test, given that the earlier ones are zero and leaving the later ones free.
-        lower = triangular_root(root[own]).T
-        squares = solve_triangular(lower, coefficients[own], lower=True, check_finite=False) ** 2
-        lags_of, later = data.lags[own + 1], data.lags[own + 1] > 0
-        at_once = bool(not later[0] and squares[0] > _AT_ONCE)
-        onsets.append(Onset(at_once, _first_lag(lags_of[later], squares[later])))
-    return Scan(onsets, noise)
+    return Scan([_onset(data, fit, k) for k in range(n_inputs)], fit.variance)
 
 
-def _first_lag(lags: Array, squares: Array) -> int | None:
-    """Return where the first run of lags begins that clearly pays its price, or 1 if no matter."""
-    start, total = 0, 0.0
-    for index, excess in enumerate(squares - _PRICE):
-        total += excess
-        if total > _PRESENT:
-            # Each lag that a filter is spared gains about the logarithm of the response's clarity.
-            spared = (lags[start] - 1) * np.log(squares[start:].sum()) / 2
-            return int(lags[start]) if spared > _SPARED else 1
+def _fit_arx(segments: list[Array], lags: list[set[int]]) -> tuple[LeastSquares, Solution]:
+    """Regress column 0, which is the output's present, on all the other lags of each signal."""
+    data = LeastSquares(segments, [sorted(own) for own in lags])
+    return data, data.solve(0, np.arange(1, len(data.which)))
+
+
+def _has_enough_rows(segments: list[Array], lags: list[set[int]]) -> bool:
+    """Whether a regression on these lags of each signal has one and a half rows for each."""
+    longest_lag = max(max(own) for own in lags)
+    n_rows = sum(max(signals.shape[1] - longest_lag - 1, 0) for signals in segments)
+    return n_rows >= 1.5 * sum(len(own) for own in lags)
+
+
+def _onset(data: LeastSquares, fit: Solution, k: int) -> Onset:
+    """Return the onset of input k, from a χ² for each of its lags.
+
+    Each tests that lag's coefficient, given that the earlier ones are zero and leaving the later
+    ones free. They come from whitening the coefficients by a lower triangular root of their
+    covariance.
+    """
+    columns = data.columns(k + 1)
+    places = columns - 1  # among the coefficients, since column 0 is the response
+    lower = triangular_root(fit.root[places]).T
+    whitened = solve_triangular(lower, fit.coefficients[places], lower=True, check_finite=False)
+    chi_squares = whitened**2
+
+    lags = data.lags[columns]
+    at_once = bool(lags[0] == 0 and chi_squares[0] > _CLEAR_CHI_SQUARE)
+    return Onset(at_once, _first_lag(lags[lags > 0], chi_squares[lags > 0]))
+
+
+def _first_lag(lags: Indices, chi_squares: Array) -> int | None:
+    """Return the lag at which the response begins, by a cumulative sum of each lag's χ².
+
+    The sum starts afresh whenever the lags have not paid their price, and the response begins with
+    the first run whose sum is clear. The result is 1 if so short a delay would gain little, and
+    None if there is no such run.
+    """
+    start = 0
+    total = 0.0
+    for index, chi_square in enumerate(chi_squares):
+        total += chi_square - _PRICE_OF_A_LAG
+        if total > _CLEAR_CHI_SQUARE:
+            # Each lag that a filter need not fit saves Occam's penalty: half the log of the χ².
+            gain = (lags[start] - 1) * np.log(chi_squares[start:].sum()) / 2
+            return int(lags[start]) if gain > _WORTHWHILE_GAIN else 1
         if total <= 0:
-            start, total = index + 1, 0.0
+            start = index + 1
+            total = 0.0
     return None
 
 
-def _late_lags(data: LeastSquares, residuals: Array) -> dict[int, int]:
-    """Return, by signal, a lag outside the regression at which the residuals follow its news."""
-    news, errors, at = [], [], 0
-    whitening = [_whitening(data, signal) for signal in range(1, len(data.used[0]))]
-    for signals in data.used:
-        inputs = signals[1:] - signals[1:].mean(axis=1, keepdims=True)
-        news.append(np.array(list(map(convolved, whitening, inputs))))
-        news[-1][:, :_WHITENING_LAGS] = 0
-        n = signals.shape[1] - data.depth
-        errors += [np.zeros(data.depth), residuals[at : at + n]]
-        at += n
-    depth = min(max(s.shape[1] for s in data.used) // 3, LONGEST_DELAY)
-    error = np.concatenate(errors) / (np.sqrt(np.mean(residuals**2)) + 1e-300)
-    taken = [data.lags[data.which == signal] for signal in range(1, len(data.used[0]))]
-    found = late_lags(np.hstack(news), error, taken, depth, _STRIKING)
+def _late_onsets(data: LeastSquares, fit: Solution) -> dict[int, int]:
+    """Return, by signal, a lag outside the regression at which the residuals follow that input.
+
+    That takes a correlation of 4.5 standard errors, which is rare among even a thousand lags.
+    """
+    residuals = data.rows[0] - fit.coefficients @ data.rows[1:]
+    residuals = residuals / (np.sqrt(np.mean(residuals**2)) + 1e-300)
+    # The first rows of each segment have no residual. Zeros there keep the rest in step.
+    sizes = [signals.shape[1] for signals in data.used]
+    ends = np.cumsum([size - data.depth for size in sizes])
+    padded = [np.pad(own, (data.depth, 0)) for own in np.split(residuals, ends[:-1])]
+
+    n_signals = len(data.used[0])
+    taken = [data.lags[data.which == signal] for signal in range(1, n_signals)]
+    longest = min(max(sizes) // 3, LONGEST_DELAY)
+    found = late_lags(_whitened_inputs(data), np.concatenate(padded), taken, longest, striking=4.5)
     return {k + 1: late.first for k, late in found.items()}
 
 
-def _whitening(data: LeastSquares, signal: int) -> Array:
-    present, *past = data.columns(signal, 0, _WHITENING_LAGS)
-    return np.append(1, -data.solve(present, np.array(past)).coefficients if past else [])
+def _whitened_inputs(data: LeastSquares) -> Array:
+    """Return each input's innovations (n_inputs, n) under an autoregression of its own."""
+    filters = []
+    for signal in range(1, len(data.used[0])):
+        columns = data.columns(signal, last=_WHITENING_ORDER)
+        if len(columns) > 1:
+            filters.append(np.append(1, -data.solve(columns[0], columns[1:]).coefficients))
+        else:
+            filters.append(np.ones(1))
+
+    pieces = []
+    for signals in data.used:
+        inputs = signals[1:] - signals[1:].mean(axis=1, keepdims=True)
+        innovations = np.array([convolved(own, u) for own, u in zip(filters, inputs, strict=True)])
+        innovations[:, :_WHITENING_ORDER] = 0  # the filters' transient
+        pieces.append(innovations)
+    return np.hstack(pieces)

@@ -1,16 +1,30 @@
 """From a stated problem to the chosen optimum: the search, and then the noise model."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from bayes_netid.choice.agreement import Disagreement, disagreement
+import numpy as np
+
+from bayes_netid.choice.guide import Guide
 from bayes_netid.choice.simulation import FEW_LAGS, FreeRunFits, as_predictor, best_free_run
-from bayes_netid.choice.step_noise import without_spurious_filter
 from bayes_netid.choice.structure_search import Search, search_structures
 from bayes_netid.choice.unstated import Unstated
+from bayes_netid.core.likelihood.conditional import Conditional
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.search.climb import Optimum
-from bayes_netid.core.search.multistart import full_effort, resumed
+from bayes_netid.core.search.climb import SIGNIFICANT, Optimum
+from bayes_netid.core.search.multistart import Start, full_effort, highest_around, resumed, search
 from bayes_netid.support.progress import stage
+
+
+class Disagreement(NamedTuple):
+    """How far a target lies outside the band of the non-parametric fit, which is the ``guide``.
+
+    ``size`` is a share of that fit's peak gain.
+    """
+
+    size: float
+    guide: Guide
 
 
 @dataclass(frozen=True)
@@ -41,38 +55,96 @@ def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     record = as_predictor(problem)
     if problem.noise.is_multirate and unstated.length:
         record = record.with_modules(length=FEW_LAGS)
-    search = search_structures(record, unstated, most_lags)
+    structures = search_structures(record, unstated, most_lags)
 
-    predictor = search.best.optimum
+    predictor = structures.best.optimum
     if problem.is_long:
         stage("maximizing the evidence of the whole record")
-        whole = replace(search.best.candidate.given_to(record), delays=predictor.problem.delays)
+        whole = replace(structures.best.candidate.given_to(record), delays=predictor.problem.delays)
         predictor = resumed(whole, predictor, full_effort(whole))
-    predictor = without_spurious_filter(predictor) or predictor
-    choice = Choice(predictor, predictor, search)
+    predictor = _without_spurious_filter(predictor)
+    choice = Choice(optimum=predictor, predictor=predictor, search=structures)
 
-    if record.noise != problem.noise:
+    if record.noise != problem.noise:  # the user has stated a noise model without a filter
         stated = replace(predictor.problem, noise=problem.noise)
         stated = stated.with_modules(poles=problem.modules.poles)
         return replace(choice, optimum=FreeRunFits(predictor, unstated).fit(stated))
     if unstated.simulation and unstated.noise:
         stage("comparing free runs")
-        best, held_out, of_predictor = best_free_run(predictor, unstated)
-        choice = replace(choice, optimum=best, free_runs=(held_out, of_predictor))
-    return _answering_to_the_guide(choice, unstated)
+        best = best_free_run(predictor, unstated)
+        choice = replace(choice, optimum=best.optimum, free_runs=(best.fit, best.fit_of_predictor))
+    return _checked_against_the_guide(choice, unstated)
 
 
-def _answering_to_the_guide(choice: Choice, unstated: Unstated) -> Choice:
-    """Check the target against the non-parametric fit, and replace one that is too simple.
+def _without_spurious_filter(optimum: Optimum) -> Optimum:
+    """Return a step test's fit under white noise if its noise filter is spurious, or else as it is.
+
+    A step excites the lowest frequencies alone, and θ at its peak takes the noise out of those. The
+    filter can then gain evidence by finding none there, which makes θ look far surer than it is.
+    With θ integrated out, such a filter must win clearly.
+    """
+    problem = optimum.problem
+    if not (problem.resting and problem.target and problem.noise.has_filter):
+        return optimum
+    # The noise has the static gain 1 / (1 − M_j(1)), which must have fallen by about a tenth.
+    if optimum.at.mean().filters[0].sum() > -0.1:
+        return optimum
+
+    white_noise = replace(problem, noise=problem.noise.for_simulation())
+    white_fit = search(white_noise, [Start(optimum.at.point)])
+    if white_fit is None:
+        return optimum
+    white_fit = highest_around(white_fit)
+
+    # That fit in the original problem, where a kernel of almost no size switches the filter off.
+    problem = replace(problem, delays=white_fit.problem.delays)
+    point = white_fit.at.point.copy()
+    point[problem.layout.kernels[0]] = problem.kernel.guess(1e-3 / problem.n_samples, 0.5)
+    without_filter = Evidence(problem, ROUGH)(point)
+    if _laplace_evidence(optimum.at) > _laplace_evidence(without_filter) + SIGNIFICANT:
+        return optimum
+    return replace(white_fit, at=without_filter)
+
+
+def _laplace_evidence(at: Conditional) -> float:
+    """Return the log evidence with θ integrated out by Laplace's method, less a constant."""
+    information = at.moving_information + np.eye(len(at.problem.moving))
+    return at.value - float(np.linalg.slogdet(information).logabsdet) / 2
+
+
+def _checked_against_the_guide(choice: Choice, unstated: Unstated) -> Choice:
+    """Check the target against the non-parametric fit, and refit one that is too simple.
 
     One-step errors fit such a form at high frequencies, and leave the rest to the noise filter.
-    Under white noise the same form approximates the response as a whole.
+    Under white noise the same form approximates the response as a whole. If that fit disagrees too,
+    the first one stays, with its disagreement noted.
     """
-    found = disagreement(choice.search, choice.optimum)
+    disagreement = _disagreement(choice.search, choice.optimum)
     problem = choice.optimum.problem
-    if found and unstated.noise and problem.noise.has_filter:
+    if disagreement and unstated.noise and problem.noise.has_filter:
         white = replace(problem, noise=problem.noise.for_simulation())
         approximation = FreeRunFits(choice.predictor, unstated).fit(white)
-        if not disagreement(choice.search, approximation):
+        if _disagreement(choice.search, approximation) is None:
             return replace(choice, optimum=approximation, free_runs=None)
-    return replace(choice, disagreement=found)
+    return replace(choice, disagreement=disagreement)
+
+
+def _disagreement(structures: Search, optimum: Optimum) -> Disagreement | None:
+    """Return how far the target misses the non-parametric fit, if that has the higher score.
+
+    The band is three standard errors wide on either side. A miss counts if, at some frequency, it
+    exceeds the band by a tenth of the peak gain.
+    """
+    if structures.guides is None or structures.guides.best.fit.score < structures.best.score:
+        return None
+    guide = structures.guides.best
+    problem = optimum.problem
+    module = problem.target.transfers(optimum.at.coordinates.theta[None], problem.delays[0])
+    nonparametric = guide.response
+    parametric = guide.response.of(module)
+    if problem.target.integrator:  # whose gain has no peak
+        nonparametric = nonparametric.differenced()
+        parametric = parametric.differenced()
+    outside = np.abs(parametric.values - nonparametric.values) - 3 * nonparametric.errors
+    size = float(outside.max() / (nonparametric.peak + 1e-300))
+    return Disagreement(size, guide) if size > 0.1 else None
