@@ -18,6 +18,7 @@ class Orders(NamedTuple):
 
     @classmethod
     def of(cls, problem: "Problem | Candidate") -> Self:
+        """Return those of a problem's or a candidate's target."""
         return cls(problem.target.nb, problem.target.nf, problem.delays[0])
 
     def contains(self, other: Self) -> bool:
@@ -47,23 +48,31 @@ class Candidate:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        target, delays = problem.target, problem.delays
-        if target.finds_its_delay:
-            delays = (target.hold, *delays[1:])
-        about = problem.modules, problem.noise, problem.level.trend, problem.resting
-        return cls(target, delays, *about)
+        """Return the structure of a problem."""
+        delays = problem.delays
+        if problem.target.finds_its_delay:
+            delays = (problem.target.hold, *delays[1:])
+        return cls(
+            target=problem.target,
+            delays=delays,
+            modules=problem.modules,
+            noise=problem.noise,
+            trend=problem.level.trend,
+            resting=problem.resting,
+        )
 
     def given_to(self, problem: Problem) -> Problem:
         """Return the problem of the same record under this structure."""
         if self.resting != problem.resting:
             problem = problem.in_mid_run().rested(self.resting)
-        parts: dict[str, Any] = {"modules": self.modules, "noise": self.noise}
-        problem = replace(problem, target=self.target, delays=self.delays, **parts)
+        problem = replace(
+            problem, target=self.target, delays=self.delays, modules=self.modules, noise=self.noise
+        )
         return problem.with_trend(self.trend)
 
     @property
     def n_filters(self) -> int:
-        """The output's filter, and one for each non-parametric input."""
+        """The number of filters: the output's, and one for each non-parametric input."""
         return len(self.delays) if self.target else len(self.delays) + 1
 
     @property
@@ -76,11 +85,17 @@ class Candidate:
         return frozenset(self._choices() - other._choices())
 
     def _choices(self) -> set[tuple[str, Any]]:
-        first = self.target, self.delays[0]
-        choices: set[tuple[str, Any]] = {("target", first), ("noise", self.noise)}
-        choices |= {("trend", self.trend), ("resting", self.resting)}
-        choices |= {(f"delay {k}", delay) for k, delay in enumerate(self.delays) if k}
-        return choices | set(vars(self.modules).items())
+        """Return each part as (name, value). The target's delay counts as a part of the target."""
+        parts: dict[str, Any] = {
+            "target": (self.target, self.delays[0]),
+            "noise": self.noise,
+            "trend": self.trend,
+            "resting": self.resting,
+        }
+        for k in range(1, len(self.delays)):
+            parts[f"delay {k}"] = self.delays[k]
+        parts |= vars(self.modules)  # "kernel", "length", "poles" and so on
+        return set(parts.items())
 
     def with_orders(self, orders: Orders) -> Self:
         """Return the candidate with these orders, where its target has any, and this delay."""
@@ -89,7 +104,7 @@ class Candidate:
             target = target.with_fields(nb=orders.nb, nf=orders.nf)
         return replace(self, target=target).with_delay(0, orders.delay)
 
-    def under(self, other: Self) -> Self:
+    def with_start_and_trend_of(self, other: Self) -> Self:
         """Return the candidate with the other's start and trend."""
         return replace(self, resting=other.resting, trend=other.trend)
 

@@ -1,4 +1,9 @@
-"""What the non-parametric fits say of the target, under each start and trend that is plausible."""
+"""What the non-parametric fits say of the target, under each start and trend that is plausible.
+
+A *guide* is a fit in which the target is one more non-parametric module. To *reduce* it is to find
+the θ whose frequency response is closest to that module's, in its standard errors. That is far
+cheaper than a climb, so it gives the climbs their initial values and picks the orders to try.
+"""
 
 import math
 from collections.abc import Iterator
@@ -24,8 +29,11 @@ PLAUSIBLE_LOSS = 15.0
 CLOSER = 3.0
 #: The poles of first-order initial guesses: a very slow, a slow and an alternating one.
 _ROUGH_POLES = (0.98, 0.85, -0.85)
+#: No order is suggested that has fewer samples than this for each of its pairs of coefficients.
 _SAMPLES_PER_ORDER = 16
-_PATIENCE = 3  # orders in a row that gain nothing, after which no higher one is tried
+#: No higher order is tried after this many in a row have gained nothing. It is more than one, since
+#: a resonance gains nothing until both of its poles are there.
+_PATIENCE = 3
 
 
 class Guide:
@@ -69,52 +77,71 @@ class Guide:
     ) -> list[Candidate]:
         """Return the candidate with the orders and delays that suit the response, the best first.
 
+        ``free`` names those of ``"nb"``, ``"nf"`` and ``"delay"`` that may change. The cost of some
+        orders is half the χ² of their reduction, plus BIC's penalty.
+
         Both orders rise together at this fit's delay. A slow response hides where it begins, so a
         scan also tries one pole and two at the dead times that suit them.
         """
         costs: dict[Candidate, float] = {}
 
-        def cost(orders: Orders) -> float:
-            own = Orders.of(candidate)._replace(**{name: getattr(orders, name) for name in free})
-            other = candidate.with_orders(own)
-            if other.target.size < 1 or own.nf < other.target.n_integrators:
+        def try_orders(wanted: Orders) -> float:
+            """Note and return the cost of the candidate with these orders, where they are free."""
+            changes = {name: getattr(wanted, name) for name in free}
+            orders = Orders.of(candidate)._replace(**changes)
+            other = candidate.with_orders(orders)
+            if other.target.size < 1 or orders.nf < other.target.n_integrators:
                 return math.inf
             penalty = other.target.size / 2 * math.log(n_samples)
-            costs[other] = self.misfit(other.target, own.delay) / 2 + penalty
+            costs[other] = self.misfit(other.target, orders.delay) / 2 + penalty
             return costs[other]
 
-        delay, failures = self.fit.candidate.delays[0], 0
+        delay = self.fit.candidate.delays[0]
         highest = min(HIGHEST_ORDER, max(n_samples // _SAMPLES_PER_ORDER, 1))
+        n_failures = 0
         for order in range(1, highest + 1):
             least = min(costs.values(), default=math.inf)
-            if order * math.log(n_samples) > least and {"nb", "nf"} <= free:
+            if {"nb", "nf"} <= free and order * math.log(n_samples) > least:
+                break  # the penalty alone would lose
+            if try_orders(Orders(order, order, delay)) < least:
+                n_failures = 0
+            else:
+                n_failures += 1
+            if n_failures == _PATIENCE:
                 break
-            failures = 0 if cost(Orders(order, order, delay)) < least else failures + 1
-            if failures == _PATIENCE:
-                break
-        for nf in (1, 2) if scans_dead_times else ():
-            lags, integrator = nf - candidate.target.n_integrators, candidate.target.integrator
-            process = ProcessTarget(lags, integrator=integrator, hold=min(delay, 1))
-            dead_time = process.delay(self.thetas(process, process.hold)[0], delay)
-            cost(Orders(1, nf, dead_time))
-            cost(Orders(nf + 1, nf, dead_time))  # for its fraction of a sample
+
+        if scans_dead_times:
+            for nf in (1, 2):
+                dead_time = self._dead_time(candidate.target, nf)
+                try_orders(Orders(1, nf, dead_time))
+                try_orders(Orders(nf + 1, nf, dead_time))  # for its fraction of a sample
         if not costs:
             return [candidate]
         # Correlated frequencies make a large χ² inexact, so up to twice the least may still win.
         limit = 2 * min(costs.values()) + CLEAR
         return [other for other in sorted(costs, key=costs.__getitem__) if costs[other] < limit]
 
+    def _dead_time(self, target: Target, n_poles: int) -> int:
+        """Return the delay of the closest process with so many poles, counting any integrator."""
+        delay = self.fit.candidate.delays[0]
+        n_lags = n_poles - target.n_integrators
+        process = ProcessTarget(n_lags, integrator=target.integrator, hold=min(delay, 1))
+        best_theta = self.thetas(process, process.hold)[0]
+        return process.delay(best_theta, delay)
+
     def rough_starts(self, problem: Problem) -> Iterator[Start]:
         """Yield starts for a target that cannot follow the response, and so has several optima.
 
         The first follows the large gains. The others have one pole each, slow or alternating.
         """
-        target, delay = problem.target, Candidate.of(problem).delays[0]
+        target = problem.target
+        delay = Candidate.of(problem).delays[0]
         loose = self.response.loosened(target.integrator)
         yield self.start_at(problem, target.reduced(loose, delay)[0])
         if target.has_orders and target.nf and not target.integrator:
             for pole in _ROUGH_POLES:
                 f = np.pad([1, -pole], (0, target.nf - 1))
+                # With F fixed, B is the polynomial that is closest to the response times F.
                 b = rational_fits(loose.times(f), target.nb, 0, delay)[0][0]
                 yield self.start_at(problem, target.nearest(b, f))
 
@@ -127,29 +154,34 @@ class Guides:
         self._made: dict[Candidate, Guide] = {}
 
     def _of(self, candidate: Candidate) -> Guide:
+        """Return the guide of a non-parametric structure that has been fitted."""
         if candidate not in self._made:
             self._made[candidate] = Guide(self.fits.tried[candidate])
         return self._made[candidate]
 
     @property
     def best(self) -> Guide:
+        """The guide with the highest score."""
         return self._of(self.fits.best.candidate)
 
     def under(self, candidate: Candidate, most_loss: float = PLAUSIBLE_LOSS) -> Guide | None:
         """Return the guide for a candidate's start and trend, unless those have lost too much."""
         fit = self._best_under(candidate)
-        return self._of(fit.candidate) if fit and self.loss(candidate) < most_loss else None
+        if fit is not None and self.loss(candidate) < most_loss:
+            return self._of(fit.candidate)
+        return None
 
     def nearest(self, candidate: Candidate) -> Guide:
         """Return the guide `under` a candidate's start and trend, or else the best one."""
         return self.under(candidate) or self.best
 
     def loss(self, candidate: Candidate) -> float:
-        """Return how far a candidate's start and trend have lost. If untried, they have not."""
+        """Return how far a candidate's start and trend score below the best, or zero if untried."""
         fit = self._best_under(candidate)
         return self.fits.best.score - fit.score if fit else 0.0
 
     def _best_under(self, candidate: Candidate) -> Fit | None:
+        """Return the best non-parametric fit that has a candidate's start and trend."""
         return self.fits.best_where(
             lambda other: other.start_and_trend == candidate.start_and_trend
         )

@@ -12,8 +12,11 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Effort, Optimum
 from bayes_netid.core.search.multistart import Start, search
 
-#: A change that lost is tried again once the best score has risen by its loss, within this range.
-_LEAST_RISE, _MOST_RISE = 1.0, 30.0
+#: A change that has lost is tried again once the best score has risen by its loss. The rise must be
+#: at least the first of these, so that a near tie is not refitted at every step. It need be no more
+#: than the second, since so large a rise means another model, under which the old loss says little.
+_LEAST_RISE = 1.0
+_MOST_RISE = 30.0
 
 
 class Fit:
@@ -33,21 +36,31 @@ class Fit:
     def __init__(
         self, candidate: Candidate, optimum: Optimum, parent: Candidate | None = None
     ) -> None:
-        self.candidate, self.problem, self.parent = candidate, optimum.problem, parent
+        self.candidate = candidate
+        self.problem = optimum.problem
+        self.parent = parent
         self.evidence = integrated_evidence(optimum.at)
         self.score = self.evidence + log_prior(self.problem)
+        self.point = optimum.at.point
+        self.has_converged = optimum.converged
+
         self._optimum: Optimum | None = optimum
-        self.point, self.has_converged = optimum.at.point, optimum.converged
-        self._climb = optimum.path, optimum.converged, optimum.rivals, optimum.stalled
+        # The rest of what it takes to rebuild the optimum after `release`.
+        self._path = optimum.path
+        self._rivals = optimum.rivals
+        self._stalled = optimum.stalled
 
     @property
     def optimum(self) -> Optimum:
+        """The end of the climb. After `release`, asking for it costs an E-step."""
         if self._optimum is None:
-            self._optimum = Optimum(Evidence(self.problem, ROUGH)(self.point), *self._climb)
+            at = Evidence(self.problem, ROUGH)(self.point)
+            self._optimum = Optimum(at, self._path, self.has_converged, self._rivals, self._stalled)
         return self._optimum
 
     @property
     def theta(self) -> Array:
+        """The target's parameters, in the coordinates of a point."""
         return self.point[: self.problem.n_theta]
 
     def release(self) -> None:
@@ -74,12 +87,15 @@ class Fits:
     """
 
     def __init__(self, record: Problem, effort: Effort = QUICK) -> None:
-        self.record, self.effort = record, effort
+        self.record = record
+        self.effort = effort
         self.tried: dict[Candidate, Fit] = {}
-        self._worth_again: dict[Hashable, float] = {}  # by change: from which best score on
+        # For each change that has lost, the best score from which it is worth another try.
+        self._worth_again: dict[Hashable, float] = {}
 
     @property
     def best(self) -> Fit:
+        """The fit with the highest score so far."""
         return max(self.tried.values(), key=lambda fit: fit.score)
 
     def best_where(self, condition: Callable[[Candidate], bool]) -> Fit | None:
@@ -113,7 +129,8 @@ class Fits:
         A change that has lost gets another chance once the best score has risen by its loss. A new
         trend is always taken back once, since it may only have freed a climb that was stuck.
         """
-        candidate, change = proposal.candidate, proposal.candidate.changes_from(here.candidate)
+        candidate = proposal.candidate
+        change = candidate.changes_from(here.candidate)
         is_step_back = candidate == here.parent and candidate.trend != here.candidate.trend
         has_lost = here.score < self._worth_again.get(change, -math.inf)
         known = self.tried.get(candidate)
@@ -123,7 +140,8 @@ class Fits:
         found = self.fit(proposal, goal=here.score - slack, parent=here.candidate)
         loss = here.score - found.score if found else SIGNIFICANT
         if loss > 0:
-            self._worth_again[change] = here.score + min(max(loss, _LEAST_RISE), _MOST_RISE)
+            needed_rise = min(max(loss, _LEAST_RISE), _MOST_RISE)
+            self._worth_again[change] = here.score + needed_rise
         return found
 
     def fit(
@@ -132,18 +150,21 @@ class Fits:
         """Climb from a proposal's starts, for as long as it may reach the score ``goal``."""
         candidate = proposal.candidate
         problem = candidate.given_to(self.record).pilot
-        needed = goal - log_prior(problem) + theta_penalty(problem)
+        needed_evidence = goal - log_prior(problem) + theta_penalty(problem)
         known = self.tried[candidate].optimum if candidate in self.tried else None
-        optimum = search(problem, proposal.starts(problem), self.effort, needed, known)
+        optimum = search(problem, proposal.starts(problem), self.effort, needed_evidence, known)
         return self.keep(candidate, optimum, parent) if optimum else None
 
     def keep(self, candidate: Candidate, optimum: Optimum, parent: Candidate | None = None) -> Fit:
-        """Note the optimum of a structure, in place of any earlier one."""
+        """Note the optimum of a structure, in place of any earlier one.
+
+        Only the best fit keeps its E-step in memory.
+        """
         if candidate in self.tried:
             parent = self.tried[candidate].parent
-        kept = self.tried[candidate] = Fit(candidate, optimum, parent)
+        self.tried[candidate] = Fit(candidate, optimum, parent)
         best = self.best
         for fit in self.tried.values():
             if fit is not best:
                 fit.release()
-        return kept
+        return self.tried[candidate]

@@ -42,10 +42,8 @@ _MOVES = (
 )
 #: A structure is not fitted if the non-parametric fit shows it to lose this much log evidence.
 _HOPELESS = 60.0
-_DECAY = 1  # its place among the hyperparameters of a kernel
-_DRIFTING = 0.1  # a time constant, as a share of the record
-_INTEGRATING = 0.9  # M_j(1), of noise that is nearly a random walk
-_SLOW = 0.3  # M_j(1), of noise that has twice its usual power at low frequencies
+#: The place of the decay among the hyperparameters of any kernel.
+_DECAY = 1
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,9 @@ class Neighbours:
     guides: Guides | None = None
 
     def __call__(self, fit: Fit) -> Iterator[Proposal]:
-        return (p for p in self.all(fit) if self.unstated.allows(fit.candidate, p.candidate))
+        for proposal in self.all(fit):
+            if self.unstated.allows(fit.candidate, proposal.candidate):
+                yield proposal
 
     def all(self, fit: Fit) -> Iterator[Proposal]:
         """Yield every neighbour, with those first that may change what the others gain."""
@@ -88,6 +88,7 @@ class Neighbours:
     # The record: its trend and its start
 
     def _trends(self, fit: Fit) -> Iterator[Candidate]:
+        """Yield the fit's structure with each other trend that the record could show."""
         if not self.record.level.has_offset:
             return
         trends = [NO_TREND, LINEAR]
@@ -101,9 +102,17 @@ class Neighbours:
                 yield replace(fit.candidate, trend=trend)
 
     def _has_slow_noise(self, fit: Fit) -> bool:
-        return not self.record.noise.has_filter or fit.optimum.at.mean().filters[0].sum() > _SLOW
+        """Whether the noise has no filter, or about twice its usual power at low frequencies.
+
+        That power is 1 / (1 − M_j(1))², which is doubled at M_j(1) = 0.3.
+        """
+        return not self.record.noise.has_filter or fit.optimum.at.mean().filters[0].sum() > 0.3
 
     def _initial_conditions(self, fit: Fit) -> Iterator[Candidate]:
+        """Yield the structure with one experiment changed between rest and mid-run.
+
+        If the user has stated rest, the neighbour is that all of them begin in mid-run.
+        """
         if not self.record.start.is_mid_run:
             return
         resting = fit.candidate.resting
@@ -133,32 +142,36 @@ class Neighbours:
                 yield Start(with_short_filters(problem, point))
             is_unguided = guide is None and candidate.trend != NO_TREND
             if is_unguided and _imitates_a_trend(fit):
-                afresh = pole_start if problem.modules.poles is Poles.OWN else with_short_filters
-                yield Start(afresh(problem, point))
+                if problem.modules.poles is Poles.OWN:
+                    yield Start(pole_start(problem, point))
+                else:
+                    yield Start(with_short_filters(problem, point))
             yield from self._closer_starts(fit, problem)
 
         yield Proposal(candidate, starts)
         if guide and self.unstated.orders and candidate.target.size > 2:
-            free, n_samples = self.unstated.free_in_target, self.record.n_samples
-            suggested = guide.suggested_orders(candidate, free, n_samples)[0]
+            free = self.unstated.free_in_target
+            suggested = guide.suggested_orders(candidate, free, self.record.n_samples)[0]
             if suggested.target.size < candidate.target.size:
                 yield Proposal(suggested, guide.starts)
 
     # The target
 
     def _targets(self, fit: Fit) -> Iterator[Candidate]:
-        candidate, target = fit.candidate, fit.candidate.target
+        """Yield the structure with a freer target, another hold, other orders or another delay."""
+        candidate = fit.candidate
+        target = candidate.target
         for freer in target.freer():
             yield replace(candidate, target=freer)
         if target.finds_its_delay or (target.is_continuous and candidate.delays[0] <= 1):
-            hold = 1 - target.hold
+            hold = 1 - target.hold  # a process answers either at once or after one sample
             if hold >= self.delays.earliest[0]:
                 yield replace(candidate, target=target.with_fields(hold=hold)).with_delay(0, hold)
         if not target or target.finds_its_delay:
             return
         nb, nf, delay = Orders.of(candidate)
         moves = _MOVES if target.has_orders else ()
-        reordered = [Orders(nb + b, nf + f, delay + d) for b, f, d in moves]
+        reordered = [Orders(nb + by_nb, nf + by_nf, delay + later) for by_nb, by_nf, later in moves]
         delayed = [Orders(nb, nf, other) for other in self._delays_around(fit, 0)]
         # A delay that is on the move goes on first, or higher orders would imitate the rest of it.
         is_moving = fit.parent is not None and fit.parent.delays[0] != delay
@@ -172,26 +185,32 @@ class Neighbours:
     def _behind_a_dead_time(self, fit: Fit) -> Orders:
         """Return the low orders and the delay that a target's zeros may only be imitating."""
         assert self.guides is not None
-        target, (_, nf, delay) = fit.candidate.target, Orders.of(fit.candidate)
+        target = fit.candidate.target
+        delay = fit.candidate.delays[0]
         module = target.transfers(fit.optimum.at.coordinates.theta[None], delay)
         fitted = self.guides.best.response.of(module).loosened(target.integrator)
         fitted = fitted._replace(reach=min(delay + fitted.reach, self.record.longest // 2))
-        nf = min(max(nf, 1), 2)
+        nf = min(max(target.nf, 1), 2)
         process = ProcessTarget(nf - target.n_integrators, integrator=target.integrator)
         return Orders(1, nf, process.delay(process.best_on_grid(fitted, delay), delay))
 
     def _can_carry(self, candidate: Candidate, orders: Orders) -> bool:
         """Whether a target of these orders makes sense, and the record is long enough for it."""
-        target, (nb, nf, delay) = candidate.target, orders
-        rows = self.record.n_samples - (0 if self.record.noise.is_multirate else delay)
-        return (
+        target = candidate.target
+        nb, nf, delay = orders
+        has_valid_orders = (
             1 <= nb <= max(HIGHEST_ORDER, target.nb)
             and target.n_integrators <= nf <= max(HIGHEST_ORDER, target.nf)
             and candidate.with_orders(orders).target.size > 0
-            and min(self.delays.earliest[0], candidate.delays[0]) <= delay
-            and (delay >= 1 or not target.is_continuous)
-            and 4 * (nb + nf + candidate.n_filters) <= rows
         )
+        earliest = min(self.delays.earliest[0], candidate.delays[0])
+        if target.is_continuous:
+            earliest = max(earliest, 1)  # its delay 0 is a change of the hold
+        n_rows = self.record.n_samples
+        if not self.record.noise.is_multirate:
+            n_rows -= delay
+        has_enough_rows = n_rows >= 4 * (nb + nf + candidate.n_filters)
+        return has_valid_orders and delay >= earliest and has_enough_rows
 
     def _with_target(self, fit: Fit, candidate: Candidate) -> Iterator[Proposal]:
         """Yield a candidate with another target, which starts from the fitted one's reduction.
@@ -200,13 +219,15 @@ class Neighbours:
         fit is clearly the better one, the candidate is tried under its start and trend too.
         """
         assert self.guides is not None
-        at, guide = fit.optimum.at, self.guides.nearest(fit.candidate)
+        at = fit.optimum.at
+        guide = self.guides.nearest(fit.candidate)
 
         def starts(problem: Problem) -> Iterator[Start]:
             module = at.problem.target.transfers(at.coordinates.theta[None], at.problem.delays[0])
             fitted = guide.response.of(module)
             theta = reduced_thetas(problem, fitted)[0]
             loss = fitted.misfit(problem.target.transfers(theta[None], problem.delays[0]))[0] / 2
+            # A new pole and a new zero would begin by cancelling, where nothing pulls them apart.
             adds_a_pair = problem.nb > at.problem.nb and problem.nf > at.problem.nf
             if loss < _HOPELESS and not (adds_a_pair and problem.target.has_orders):
                 yield Start(carried(at, problem, theta), is_near=True)
@@ -215,7 +236,7 @@ class Neighbours:
         yield Proposal(candidate, starts)
         is_ruled_out = self.guides.under(fit.candidate) is None
         if is_ruled_out and guide.fit.score > fit.score + CLEAR:
-            yield Proposal(candidate.under(guide.fit.candidate), guide.starts)
+            yield Proposal(candidate.with_start_and_trend_of(guide.fit.candidate), guide.starts)
 
     def _closer_starts(self, fit: Fit, problem: Problem) -> Iterator[Start]:
         """Yield a neighbour's reductions, if they are closer to the guide than the fit can come.
@@ -223,7 +244,8 @@ class Neighbours:
         A neighbour that contains the fitted target loses nothing by starting from it, so its
         reduction must beat that target's own. Any other need only beat the fitted θ.
         """
-        candidate, own = Candidate.of(problem), fit.candidate
+        candidate = Candidate.of(problem)
+        own = fit.candidate
         guide = self.guides.under(candidate) if self.guides else None
         if self.guides is None or guide is None:
             return
@@ -238,7 +260,9 @@ class Neighbours:
     # The non-parametric modules
 
     def _poles(self, fit: Fit) -> Iterator[Proposal]:
-        candidate, at = fit.candidate, fit.optimum.at
+        """Yield the structure without a pole for each module, or with one if they may be slow."""
+        candidate = fit.candidate
+        at = fit.optimum.at
         if candidate.modules.poles is Poles.OWN:
             other = candidate.with_modules(poles=Poles.NONE)
             yield Proposal(other, lambda problem: [Start(carried(at, problem), is_near=True)])
@@ -251,7 +275,9 @@ class Neighbours:
             )
 
     def _lengths(self, fit: Fit) -> Iterator[Proposal]:
-        candidate, at = fit.candidate, fit.optimum.at
+        """Yield longer filters: to reach a late response, or doubled if one uses all its lags."""
+        candidate = fit.candidate
+        at = fit.optimum.at
         length = candidate.modules.length
         if length >= self.most_lags:
             return
@@ -265,6 +291,7 @@ class Neighbours:
             yield Proposal(longer, partial(self._longer_starts, fit))
 
     def _longer_starts(self, fit: Fit, problem: Problem) -> Iterator[Start]:
+        """Yield the fit's own point and, after a lone step, one whose kernels span the length."""
         point = fit.optimum.at.point
         yield Start(point, is_near=True)
         # If a lone step's response begins beyond the filter, the noise filter has taken it over.
@@ -275,6 +302,7 @@ class Neighbours:
             yield Start(point)
 
     def _input_delays(self, fit: Fit) -> Iterator[Proposal]:
+        """Yield the structure with another delay for one of the non-parametric modules."""
         candidate = fit.candidate
         if self.record.noise.is_multirate:
             return
@@ -292,7 +320,7 @@ class Neighbours:
     def _delay_starts(self, fit: Fit, k: int, problem: Problem) -> list[Start]:
         """Return the fit's point, with a kernel for input k that reaches as far as it did."""
         point = carried(fit.optimum.at, problem)
-        earlier = fit.candidate.delays[k] - problem.delays[k]
+        earlier = fit.candidate.delays[k] - problem.delays[k]  # by so many lags
         if earlier > 0:
             kernel = problem.split(point).kernels[k if problem.target else k + 1]
             reaching = problem.kernel.guess(1, earlier / (earlier + 1))
@@ -308,38 +336,51 @@ class Neighbours:
         return [d for d in others if self.delays.earliest[k] <= d <= latest and d != delay]
 
     def _kernels(self, fit: Fit) -> Iterator[Proposal]:
-        candidate, at = fit.candidate, fit.optimum.at
-        # From "tc" only "dc" is tried, which contains it. If that gains nothing, "ss" seldom does.
-        own = candidate.modules.kernel.name
+        """Yield the structure with other kernels. The paper's exact model keeps its own.
+
+        From "tc" only "dc" is tried, which contains it. If that gains nothing, "ss" seldom does.
+        """
         if self.record.is_papers:
             return
-        for name in ["dc"] if own == "tc" else [name for name in KERNELS if name != own]:
-            other = candidate.with_modules(kernel=KERNELS[name])
-            yield Proposal(other, lambda p: [Start(carried(at, p), is_near=own == "tc")])
+        at = fit.optimum.at
+        own = fit.candidate.modules.kernel.name
+        names = ["dc"] if own == "tc" else [name for name in KERNELS if name != own]
+
+        def starts(problem: Problem) -> list[Start]:
+            return [Start(carried(at, problem), is_near=own == "tc")]
+
+        for name in names:
+            yield Proposal(fit.candidate.with_modules(kernel=KERNELS[name]), starts)
 
     def _known_values(self, fit: Fit) -> Iterator[Proposal]:
         """Yield the structure without the other inputs' stated gains, or the sensor's noise."""
-        candidate, at = fit.candidate, fit.optimum.at
+        candidate = fit.candidate
+        at = fit.optimum.at
         if candidate.modules.gains:
             yield Proposal(candidate.with_modules(gains=()), lambda _: [Start(at.point)])
         if candidate.noise.sensor_variance:
-            point, problem = at.point.copy(), at.problem
-            whole = math.exp(at.coordinates.log_noise) + candidate.noise.sensor_variance
-            point[problem.layout.log_noise] = math.log(whole)
+            problem = at.problem
+            point = at.point.copy()
+            total_variance = math.exp(at.coordinates.log_noise) + candidate.noise.sensor_variance
+            point[problem.layout.log_noise] = math.log(total_variance)
             point[problem.layout.noise] = problem.usual[problem.layout.noise]
             noise = replace(candidate.noise, sensor_variance=0.0)
             yield Proposal(replace(candidate, noise=noise), lambda _: [Start(point)])
 
 
 def _imitates_a_trend(fit: Fit) -> bool:
-    """Whether the noise or a non-parametric module is so slow that it can pass for a trend."""
-    problem, at = fit.problem, fit.optimum.at
-    if at.mean().filters[0].sum() > _INTEGRATING:
+    """Whether the noise or a non-parametric module is so slow that it can pass for a trend.
+
+    The noise is if M_j(1) is near the one of a random walk. A module is if its time constant is
+    over a tenth of the record.
+    """
+    at = fit.optimum.at
+    if at.mean().filters[0].sum() > 0.9:
         return True
-    if problem.modules.poles is not Poles.OWN:
+    if fit.problem.modules.poles is not Poles.OWN:
         return False
     log_time_constants = at.coordinates.pole
-    return bool(log_time_constants.max() > math.log(_DRIFTING * problem.longest))
+    return bool(log_time_constants.max() > math.log(0.1 * fit.problem.longest))
 
 
 def may_be_slow(problem: Problem) -> bool:

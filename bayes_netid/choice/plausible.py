@@ -18,13 +18,15 @@ from bayes_netid.core.search.climb import QUICK, Optimum
 from bayes_netid.core.search.multistart import resumed
 from bayes_netid.core.uncertainty.power_sums import straightened
 
+#: The most other structures in the list. Each may cost a climb, and a share of every band's draws.
 _MOST_STRUCTURES = 10
 #: A coefficient's penalty in the weights, which is nearly Akaike's.
 _PENALTY = 1.2
 #: The weights are the posterior odds to this power. Each structure is scored at its best
 #: hyperparameters and as if it held the truth, and both exaggerate the differences.
 _TEMPERING = 0.25
-_REACH = 10.0  # a loss at which a structure has a twelfth of the chosen one's weight
+#: A structure that has lost more is left out. It has under a twelfth of the chosen one's weight.
+_LARGEST_LOSS = 10.0
 
 
 class Plausible(NamedTuple):
@@ -59,20 +61,27 @@ def between_structures(chosen: Optimum, others: Sequence[Plausible]) -> Array:
     It is taken over the fits that have the same target, so that θ means the same. A process is in
     the coordinates of `straightened`.
     """
-    n, own = chosen.problem.n_theta, Candidate.of(chosen.problem)
-    centre = straightened(chosen.problem, chosen.at.point)[1][:n]
-    squares, total_weight = np.zeros((n, n)), 1.0
+    own = Candidate.of(chosen.problem)
+    centre = _straightened_theta(chosen.problem, chosen.at.point)
+    squares = np.zeros((len(centre), len(centre)))
+    total_weight = 1.0
     for problem, point, weight in others:
         other = Candidate.of(problem)
         if other.target == own.target and other.delays[0] == own.delays[0]:
-            shift = straightened(problem, point)[1][:n] - centre
+            shift = _straightened_theta(problem, point) - centre
             squares += weight * np.outer(shift, shift)
         else:
             total_weight -= weight
     return squares / total_weight
 
 
+def _straightened_theta(problem: Problem, point: Array) -> Array:
+    """Return a point's θ in the coordinates of `straightened`."""
+    return straightened(problem, point)[1][: problem.n_theta]
+
+
 def _rivals(chosen: Fit) -> Iterator[Fit]:
+    """Yield the other local optima of the chosen structure."""
     for rival in chosen.optimum.rivals:
         at = Evidence(chosen.problem, ROUGH)(rival.point)
         yield Fit(chosen.candidate, Optimum(at, (rival,), converged=True))
@@ -80,9 +89,10 @@ def _rivals(chosen: Fit) -> Iterator[Fit]:
 
 def _runners_up(choice: Choice) -> Iterator[Fit]:
     """Yield the best structures after the chosen one, each at its optimum on the whole record."""
-    record, best = choice.search.fits.record, choice.search.best
+    record = choice.search.fits.record
+    best = choice.search.best
     others = (fit for fit in choice.search.fits.tried.values() if fit is not best)
-    near = [fit for fit in others if _merit(fit) > _merit(best) - _REACH]
+    near = [fit for fit in others if _merit(fit) > _merit(best) - _LARGEST_LOSS]
     if record.is_long:  # each costs a climb on the whole record, so only other targets count
         near = [fit for fit in near if Orders.of(fit.candidate) != Orders.of(best.candidate)]
     for fit in sorted(near, key=_merit, reverse=True)[:_MOST_STRUCTURES]:
@@ -97,4 +107,5 @@ def _runners_up(choice: Choice) -> Iterator[Fit]:
 
 
 def _merit(fit: Fit) -> float:
+    """Return a fit's score with the lighter `_PENALTY` for each coefficient of θ."""
     return fit.score + theta_penalty(fit.problem) - _PENALTY * fit.problem.n_theta

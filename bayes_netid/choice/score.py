@@ -57,11 +57,15 @@ def integrated_evidence(at: Conditional) -> float:
 
 
 def _above_rounding(at: Conditional) -> Conditional:
-    """Return an exact fit's E-step under a common noise variance, where the simplest one wins."""
+    """Return the E-step with its noise variance raised to `_LEAST_LOG_NOISE`, if it is below that.
+
+    All exact fits are then scored under the same variance, and the simplest one wins.
+    """
     rise = _LEAST_LOG_NOISE - at.coordinates.log_noise
     if rise <= 0:
         return at
-    point, layout = at.point.copy(), at.problem.layout
+    point = at.point.copy()
+    layout = at.problem.layout
     point[layout.log_noise] += rise
     point[layout.start[:1]] -= rise  # the size of any transient is relative to the noise
     return Evidence(at.problem, ROUGH)(point)
@@ -80,7 +84,7 @@ def log_prior(problem: Problem) -> float:
     if problem.modules.poles is Poles.OWN:
         features.append("a pole for each module")
 
-    first_nonparametric = 0 if not problem.target else 1
+    first_nonparametric = 1 if problem.target else 0
     delays = problem.delays[first_nonparametric:]
     if not problem.noise.is_multirate:  # between its readings, lag 0 is as likely as lag 1
         features += ["delay 0" for delay in delays if delay == 0]
@@ -102,6 +106,9 @@ def log_prior(problem: Problem) -> float:
 
 def _pole_penalty(at: Conditional) -> float:
     """Return what the modules' poles lose far out in their prior, where they can act as drift.
+
+    Along each axis of their information p, a distance d from the prior's centre costs
+    ½ d² p / (1 + p), both in the prior's standard deviations.
 
     They pay no Occam's penalty. A pole does the work of a kernel's decay, which pays none either.
     """
@@ -142,9 +149,11 @@ def _cost_of_equilibrium(at: Conditional) -> float:
     But a first value v can also be moved into the level at rest, which rises by v / (1 − M_j(1)).
     Under white noise that changes nothing. The cost is the lesser of those with and without it.
     """
-    problem, fitted = at.problem, _first_values(at)
+    problem = at.problem
+    fitted = _first_values(at)
+    static_whitening = max(1 - at.mean().filters[0].sum(), 1e-3)  # 1 − M_j(1)
     point = at.point.copy()
-    point[problem.layout.rest] += fitted.means / max(1 - at.mean().filters[0].sum(), 1e-3)
+    point[problem.layout.rest] += fitted.means / static_whitening
     moved = Evidence(problem, ROUGH, slopes=False)(point)
     cost_if_moved = max(at.value - moved.value, 0) + _first_values(moved).cost
     return min(fitted.cost, cost_if_moved)
@@ -158,18 +167,29 @@ class _FirstValues(NamedTuple):
 
 
 def _first_values(at: Conditional) -> _FirstValues:
-    """Test each first value v against zero. It costs v² / 2 over its variance and the noise's."""
-    problem, whitening = at.problem, np.append(1, -at.mean().filters[0])  # 1 − M_j
+    """Return the level's fitted value v in the first row of each resting experiment, and its cost.
+
+    Setting v to zero costs ½ v² / (its posterior variance + the variance that noise gives it).
+    """
+    problem = at.problem
+    whitening = np.append(1, -at.mean().filters[0])  # 1 − M_j
     impulse = unit_impulse(min(len(whitening), problem.longest))
     with np.errstate(over="ignore", invalid="ignore"):
         noise_response = whitening.sum() * lfilter([1.0], whitening, impulse)
-        variance = np.exp(at.coordinates.log_noise) * (noise_response @ noise_response)
-    block, width = at.regression.blocks.offsets, problem.level.width
-    means, cost = np.zeros(problem.n_resting), 0.0
+        noise_variance = np.exp(at.coordinates.log_noise) * (noise_response @ noise_response)
+
+    block = at.regression.blocks.offsets
+    width = problem.level.width  # each experiment's coefficients: its offset, trend and cycles
+    means = np.zeros(problem.n_resting)
+    cost = 0.0
     for segment, terms in zip(problem.segments, problem.level_terms, strict=True):
-        if segment.rest is not None:
-            first = np.zeros(problem.n_offsets)
-            first[segment.experiment * width :][:width] = [1, *terms[:, 0]]
-            mean = means[segment.rest_number] = first @ at.mean().offsets
-            cost += mean**2 / (variance + first @ at.covariance[block, block] @ first) / 2
+        if segment.rest is None:
+            continue
+        first_row = np.zeros(problem.n_offsets)
+        start = segment.experiment * width
+        first_row[start : start + width] = [1, *terms[:, 0]]
+        mean = first_row @ at.mean().offsets
+        posterior_variance = first_row @ at.covariance[block, block] @ first_row
+        means[segment.rest_number] = mean
+        cost += mean**2 / (noise_variance + posterior_variance) / 2
     return _FirstValues(means, float(np.nan_to_num(cost)))

@@ -25,8 +25,10 @@ from bayes_netid.core.search.multistart import Start, highest_around, resumed, s
 from bayes_netid.core.search.starts import pole_start
 from bayes_netid.support.progress import stage
 
-#: The non-parametric fit that guides a target's search needs no more lags, and no finer peak.
-_GUIDE_LAGS, _GUIDE_EFFORT = 100, Effort(20, 0.5)
+#: The most lags of a guide, and how far it climbs. It only supplies initial values and a band, so
+#: longer filters and a finer peak would not repay their time.
+_GUIDE_LAGS = 100
+_GUIDE_EFFORT = Effort(20, 0.5)
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,12 @@ class Search:
 
     @property
     def best(self) -> Fit:
+        """The fit with the highest score."""
         return self.fits.best
 
     @property
     def guides(self) -> Guides | None:
+        """The non-parametric fits that have guided the target, or None without a target."""
         return self.neighbours.guides
 
     def fresh_starts(self, problem: Problem) -> list[Start]:
@@ -57,35 +61,45 @@ def search_structures(record: Problem, unstated: Unstated, most_lags: int) -> Se
     delays = propose_delays(record)
     first = _first_candidate(record, unstated, delays)
     stage("fitting the non-parametric model")
-    if not record.target:
-        neighbours = Neighbours(record, unstated, delays, most_lags)
-        fits = Fits(record)
-        _begin_without_a_target(fits, first, unstated)
-    else:
+    fits = Fits(record)
+    if record.target:
         guides = _guides(record, first, unstated, delays, most_lags)
         stage("fitting the target")
         neighbours = Neighbours(record, unstated, delays, most_lags, guides)
-        fits = Fits(record)
-        for proposal in _first_proposals(record, first, unstated, guides):
-            goal = fits.best.score - SIGNIFICANT if fits.tried else -np.inf
-            fits.fit(proposal, goal)
-        # High orders can imitate a dead time, and no single step leads from them to the low ones.
-        simplest = min(fits.tried.values(), key=lambda fit: fit.problem.n_theta)
-        if simplest.score > fits.best.score - CLEAR:
-            fits.ascend(neighbours, first=simplest)
-    settle(fits, neighbours)
+        _begin_with_a_target(fits, _first_proposals(record, first, unstated, guides), neighbours)
+    else:
+        neighbours = Neighbours(record, unstated, delays, most_lags)
+        _begin_without_a_target(fits, first, unstated)
+    _settle(fits, neighbours)
     return Search(fits, neighbours)
 
 
-def settle(fits: Fits, neighbours: Neighbours) -> None:
-    """Ascend among the structures, and climb the winner's evidence to its very peak."""
+def _begin_with_a_target(fits: Fits, proposals: Iterator[Proposal], neighbours: Neighbours) -> None:
+    """Fit the first proposals, and ascend from the simplest of them unless it has clearly lost.
+
+    High orders can imitate a dead time, and no single step leads from them to the low ones.
+    """
+    for proposal in proposals:
+        goal = fits.best.score - SIGNIFICANT if fits.tried else -math.inf
+        fits.fit(proposal, goal)
+    simplest = min(fits.tried.values(), key=lambda fit: fit.problem.n_theta)
+    if simplest.score > fits.best.score - CLEAR:
+        fits.ascend(neighbours, first=simplest)
+
+
+def _settle(fits: Fits, neighbours: Neighbours) -> None:
+    """Ascend among the structures, and climb the winner's evidence to its very peak.
+
+    That may change which neighbours win, so it is repeated until a finished structure stays best.
+    """
     finished: set[Candidate] = set()
     while True:
         best = fits.ascend(neighbours)
         if best.candidate in finished:
             return
         finished.add(best.candidate)
-        optimum, problem = best.optimum, best.candidate.given_to(fits.record).pilot
+        optimum = best.optimum
+        problem = best.candidate.given_to(fits.record).pilot
         starts = _further_starts(fits, neighbours, problem)
         rival = search(problem, starts, QUICK, goal=optimum.at.value)
         if rival and (rival.converged or rival.at.value > optimum.at.value):
@@ -95,16 +109,22 @@ def settle(fits: Fits, neighbours: Neighbours) -> None:
 
 
 def _further_starts(fits: Fits, neighbours: Neighbours, problem: Problem) -> Iterator[Start]:
-    """Yield starts for the winner itself, which owe nothing to the way that has led to it."""
-    first, best, guides = next(iter(fits.tried)), fits.best, neighbours.guides
+    """Yield fresh starts for the winner, where the way to it may have led to a local optimum.
+
+    Without a target that is so after a change of the start or the trend. With one, it is so if θ
+    has strayed from the guide, if the kernel has changed, or if the guide scores about as well.
+    """
+    first = next(iter(fits.tried))
+    best = fits.best
+    guides = neighbours.guides
     if guides is None:
         if best.candidate.start_and_trend != first.start_and_trend and not problem.n_poles:
             yield from nonparametric_starts(problem, arx_model(problem))
         return
     guide = guides.nearest(best.candidate)
-    target, delay = best.candidate.target, best.candidate.delays[0]
-    fitted = guide.misfit(target, delay, best.theta)
-    has_strayed = fitted > guide.misfit(target, delay) + CLOSER
+    target = best.candidate.target
+    delay = best.candidate.delays[0]
+    has_strayed = guide.misfit(target, delay, best.theta) > guide.misfit(target, delay) + CLOSER
     if has_strayed or problem.kernel != first.modules.kernel:
         yield from guide.starts(problem)
     if guides.best.fit.score > best.score - CLEAR:
@@ -124,12 +144,12 @@ def _begin_without_a_target(fits: Fits, first: Candidate, unstated: Unstated) ->
     fits.fit(Proposal(first, partial(nonparametric_starts, arx=arx)), goal)
 
     # Least squares cannot see a step in the first rows, and then proposes too long a delay.
-    prompt = first
+    undelayed = first
     for k in unstated.delays:
-        prompt = prompt.with_delay(k, min(first.delays[k], 1))
-    if first.resting and prompt != first:
-        arx = arx_model(prompt.given_to(fits.record).pilot)
-        fits.fit(Proposal(prompt, partial(nonparametric_starts, arx=arx)), goal)
+        undelayed = undelayed.with_delay(k, min(first.delays[k], 1))
+    if first.resting and undelayed != first:
+        arx = arx_model(undelayed.given_to(fits.record).pilot)
+        fits.fit(Proposal(undelayed, partial(nonparametric_starts, arx=arx)), goal)
 
 
 def nonparametric_starts(problem: Problem, arx: Conditional) -> list[Start]:
@@ -142,7 +162,8 @@ def _first_candidate(record: Problem, unstated: Unstated, delays: Delays) -> Can
     """Return the stated structure, with first guesses at the delays and the start."""
     candidate = Candidate.of(record)
     for k in unstated.delays:
-        if k or not record.target:
+        is_nonparametric = k > 0 or not record.target  # a target gets its delay from the guide
+        if is_nonparametric:
             candidate = candidate.with_delay(k, delays.proposed[k])
     if unstated.rest:
         candidate = replace(candidate, resting=stepped_experiments(record))
@@ -192,9 +213,13 @@ def _first_proposals(
 def _reductions(
     record: Problem, first: Candidate, unstated: Unstated, guide: Guide
 ) -> Iterator[Proposal]:
-    """Yield candidates with a target, and with what a non-parametric fit has chosen otherwise."""
+    """Yield up to three candidates whose targets are reduced from a guide.
+
+    They take over its start, its trend, the other inputs' delays and, if that is open, their poles.
+    """
     chosen = guide.fit.candidate
-    candidate = replace(first.under(chosen), delays=(first.delays[0], *chosen.delays[1:]))
+    candidate = first.with_start_and_trend_of(chosen)
+    candidate = replace(candidate, delays=(first.delays[0], *chosen.delays[1:]))
     if unstated.pole and candidate.n_filters > 1:
         candidate = candidate.with_modules(poles=chosen.modules.poles)
     target = candidate.target
@@ -202,10 +227,11 @@ def _reductions(
         hold = min(chosen.delays[0], 1)
         candidate = replace(candidate, target=target.with_fields(hold=hold)).with_delay(0, hold)
 
+    candidates = [candidate]
     if unstated.orders:
         free = unstated.free_in_target
-        about = candidate, free, record.n_samples
-        for suggested in guide.suggested_orders(*about, scans_dead_times="delay" in free)[:3]:
-            yield Proposal(suggested, guide.starts)
-    else:
-        yield Proposal(candidate, guide.starts)
+        candidates = guide.suggested_orders(
+            candidate, free, record.n_samples, scans_dead_times="delay" in free
+        )
+    for suggested in candidates[:3]:
+        yield Proposal(suggested, guide.starts)

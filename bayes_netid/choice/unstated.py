@@ -10,11 +10,25 @@ from bayes_netid.choice.candidate import Candidate
 class Unstated:
     """What the data are to decide.
 
-    ``orders`` holds ``"nb"``, ``"nf"`` or both, and ``delays`` the places of inputs.
-    ``unstated_delays`` holds every delay that was left out, and ``delays`` those that are searched,
-    which the target's is not if both its orders are given. Under the ``simulation`` focus, an open
-    ``noise`` model is chosen by held-out free runs. ``rest`` is whether the data decide on a start
-    in equilibrium, and ``pole`` whether they decide on a pole for each non-parametric module.
+    Attributes
+    ----------
+    orders
+        The target's open orders: ``"nb"``, ``"nf"``, both or neither.
+    delays
+        The places of the inputs whose delays are searched.
+    unstated_delays
+        Those of all inputs whose delays were left out. The target's is not searched if both its
+        orders are given.
+    kernel, length, trend
+        Whether each of these is open.
+    noise
+        Whether the noise model is open.
+    rest
+        Whether the data decide if an experiment begins in equilibrium.
+    simulation
+        Whether the focus is on simulation. An open noise model is then chosen by held-out runs.
+    pole
+        Whether the data decide if each non-parametric module gets a pole.
     """
 
     orders: frozenset[str] = frozenset()
@@ -31,15 +45,14 @@ class Unstated:
     @property
     def is_empty(self) -> bool:
         """Whether the model is known without a search."""
-        has_shape = not (
-            self.orders or self.delays or self.kernel or self.length or self.rest or self.trend
-        )
-        return has_shape and not (self.noise and self.simulation)
+        open_parts = [self.orders, self.delays, self.kernel, self.length, self.rest, self.trend]
+        compares_free_runs = self.noise and self.simulation
+        return not any(open_parts) and not compares_free_runs
 
     @property
     def free_in_target(self) -> frozenset[str]:
         """Those of ``"nb"``, ``"nf"`` and ``"delay"`` that are open."""
-        return self.orders | {"delay"} if 0 in self.delays else self.orders
+        return (self.orders | {"delay"}) if 0 in self.delays else self.orders
 
     def for_stated_shape(self) -> Self:
         """Return what is open once the orders, the delays and the filters' prior are given."""
@@ -55,22 +68,28 @@ class Unstated:
 
     def allows(self, old: Candidate, new: Candidate) -> bool:
         """Whether a step from one candidate to another changes only what was left out."""
-        moved = {k for k, delay in enumerate(new.delays) if delay != old.delays[k]}
-        changes_what_is_open = [
-            (new.modules.kernel.name != old.modules.kernel.name, self.kernel),
-            (new.modules.length != old.modules.length, self.length),
-            (new.modules.poles is not old.modules.poles, self.pole),
-            (new.resting != old.resting, self.rest),
-            (new.trend != old.trend, self.trend),
-            (new.modules.gains != old.modules.gains, False),
-            (new.noise != old.noise, False),
-        ]
-        keeps_the_rest = all(is_open or not changes for changes, is_open in changes_what_is_open)
-        return keeps_the_rest and moved <= self.delays and self._allows_target(old, new)
+        moved_delays = {k for k, delay in enumerate(new.delays) if delay != old.delays[k]}
+        return (
+            (self.kernel or new.modules.kernel.name == old.modules.kernel.name)
+            and (self.length or new.modules.length == old.modules.length)
+            and (self.pole or new.modules.poles is old.modules.poles)
+            and (self.rest or new.resting == old.resting)
+            and (self.trend or new.trend == old.trend)
+            and new.modules.gains == old.modules.gains
+            and new.noise == old.noise
+            and moved_delays <= self.delays
+            and self._allows_target(old, new)
+        )
 
     def _allows_target(self, old: Candidate, new: Candidate) -> bool:
-        free = [*self.orders, "hold"] if old.target.is_continuous else self.orders
-        if not free:
+        """Whether the two targets are equal but for their open fields.
+
+        A process's ``hold`` goes with its delay, which `allows` judges. So it counts as open here.
+        """
+        open_fields = list(self.orders)
+        if old.target.is_continuous:
+            open_fields.append("hold")
+        if not open_fields:
             return new.target == old.target
-        restored = new.target.with_fields(**{name: getattr(old.target, name) for name in free})
-        return restored == old.target
+        old_values = {name: getattr(old.target, name) for name in open_fields}
+        return new.target.with_fields(**old_values) == old.target
