@@ -19,11 +19,12 @@ from bayes_netid.results.finding import MATERIAL, UNBOUNDED, Cure, Finding, Kind
 
 def only_the_controller(subject: Subject) -> Iterator[Finding]:
     """Report an input that follows from the output, so that nothing excites the loop."""
-    refits, structure = subject.refits, subject.equation.structure
+    refits = subject.refits
+    structure = subject.equation.structure
     is_stated_at_once = structure.delays[0] == 0 and 0 not in subject.unstated.unstated_delays
     if refits is None or is_stated_at_once:
         return
-    verdict = refits.choice.search.neighbours.delays.feedthrough.get(0)
+    verdict = refits.feedthrough.get(0)
     if shows_only_a_controller(refits.choice.predictor.problem, verdict):
         name = structure.inputs[0]
         statement = (
@@ -40,16 +41,18 @@ def only_the_controller(subject: Subject) -> Iterator[Finding]:
 
 def lag_zero(subject: Subject) -> Iterator[Finding]:
     """Report a lag 0 that the model may have put down to the wrong side of the loop."""
-    refits, structure = subject.refits, subject.equation.structure
+    refits = subject.refits
     if refits is None:
         return
-    for k, verdict in refits.choice.search.neighbours.delays.feedthrough.items():
-        name, output = structure.inputs[k], structure.output
+    structure = subject.equation.structure
+    output = structure.output
+    for k, verdict in refits.feedthrough.items():
+        name = structure.inputs[k]
+        if name in structure.derived:
+            continue
         is_stated = k not in subject.unstated.unstated_delays
         has_lag_zero = structure.delays[k] == 0
         is_held_process = k == 0 and structure.process and structure.hold
-        if name in structure.derived:
-            continue
         if verdict is Feedthrough.PLANT and is_held_process and is_stated and not has_lag_zero:
             statement = (
                 f"The data contradict delay={{{name!r}: 1}}: {output!r} responds within the "
@@ -69,7 +72,8 @@ def lag_zero(subject: Subject) -> Iterator[Finding]:
 def _unclear(subject: Subject, refits: Refits, k: int) -> Finding:
     """Report a lag 0 that was taken for feedback, which may also be why a module is vague."""
     structure = subject.equation.structure
-    name, output = structure.inputs[k], structure.output
+    name = structure.inputs[k]
+    output = structure.output
     statement = (
         f"{name!r} and {output!r} move together within one sample. This fit takes that for "
         f"feedback from {output!r}, such as a controller's."
@@ -78,7 +82,8 @@ def _unclear(subject: Subject, refits: Refits, k: int) -> Finding:
         f"If {name!r} acts at once, use delay={{{name!r}: 0}}. Otherwise "
         f"delay={{{name!r}: {structure.keywords['delay'][name]}}} confirms this fit."
     )
-    size, vagueness = _neglected(refits, k), subject.vagueness
+    size = _neglected_feedthrough(refits, k)
+    vagueness = subject.vagueness
     if vagueness.place == k and vagueness.size >= MATERIAL:
         size = max(size, vagueness.size)
         statement += f" The data fix the response only to {min(vagueness.size, 1):.0%} of its size."
@@ -86,7 +91,7 @@ def _unclear(subject: Subject, refits: Refits, k: int) -> Finding:
     return Finding(Kind.LAG_ZERO, statement, size, Cure(advice=advice))
 
 
-def _neglected(refits: Refits, k: int) -> float:
+def _neglected_feedthrough(refits: Refits, k: int) -> float:
     """Return the feedthrough from input k that the fit may lack, beside the largest gain.
 
     If the output is fed back, and lag 0 opposes the fitted module, that is an ordinary controller.
@@ -95,10 +100,11 @@ def _neglected(refits: Refits, k: int) -> float:
     angles = frequencies(optimum.problem)
     responses = np.vstack([module.at(angles) for module in free_run_of(optimum).modules])
     gain = immediate_gain(optimum.problem, k)
-    slowest = responses[k, 0]
     # At a low frequency a positive gain lags by up to a right angle, which an integrator reaches.
-    is_positive = (slowest * np.exp(0.25j * np.pi)).real > 0
-    opposes = (gain < 0) == is_positive
+    # Turned forwards by half of that, it has a positive real part.
+    at_lowest_frequency = responses[k, 0]
+    is_module_positive = (at_lowest_frequency * np.exp(0.25j * np.pi)).real > 0
+    opposes = gain < 0 if is_module_positive else gain >= 0
     if opposes and has_feedback(optimum.problem):
         return 0.0
     return float(abs(gain) / (np.abs(responses).max() + 1e-300))

@@ -23,9 +23,14 @@ _CORRELATED = 0.9
 _COLLINEAR = 0.98
 #: From this one on, only the priors tell the modules apart.
 _IDENTICAL = 0.9995
-_NEXT_TO = 0.2  # the distance between a pole and a zero that make a pair
-_INTEGRATING = 3.0  # a time constant over the record's length
-_FAR_TOO_NARROW = 2.0  # the factor by which a ridge has widened the intervals
+#: A pole and a zero that lie further apart in the z-plane are no pair, however vague they are.
+_NEXT_TO = 0.2
+#: A lag of this many times the record's length makes under a third of its step response in the
+#: record, which is then nearly a ramp.
+_INTEGRATING = 3.0
+#: A ridge is reported once it has widened the intervals by this factor. A smaller correction is
+#: routine.
+_FAR_TOO_NARROW = 2.0
 #: A standard error of θ beside its size, from which on θ itself says little.
 _VAGUE_THETA = 0.35
 
@@ -44,14 +49,15 @@ class Pair(NamedTuple):
 
 def correlated_inputs(subject: Subject) -> Iterator[Finding]:
     """Report inputs that move together. That matters if their modules cannot be told apart."""
-    problem, names = subject.equation.problem, subject.equation.structure.inputs
+    problem = subject.equation.problem
+    names = subject.equation.structure.inputs
     correlations = _multiple_correlations(problem)
     place, size = subject.vagueness
     if correlations[place] < _CORRELATED:
         return
     if not problem.target:  # the prior then shares the response out, and its bias grows
         size *= 2
-    borrowed = 0.0
+    borrowed = 0.0  # the share of the target's gain that may belong to another module
     if correlations[place] > _IDENTICAL:
         size = UNBOUNDED
     elif correlations[place] > _COLLINEAR:
@@ -72,7 +78,8 @@ def correlated_inputs(subject: Subject) -> Iterator[Finding]:
 
 def cancellation(subject: Subject) -> Iterator[Finding]:
     """Report stated orders that are too high. Chosen orders have beaten the lower ones."""
-    pair, problem = _cancelling_pair(subject), subject.equation.problem
+    pair = _cancelling_pair(subject)
+    problem = subject.equation.problem
     if pair is None or subject.unstated.orders:
         return
     zero, pole = np.real_if_close(pair.zero), np.real_if_close(pair.pole)
@@ -84,7 +91,8 @@ def cancellation(subject: Subject) -> Iterator[Finding]:
 
 def integration(subject: Subject) -> Iterator[Finding]:
     """Report a process whose gain is vague because its slowest lag far outlasts the record."""
-    problem, process = subject.optimum.problem, subject.equation.structure.process
+    problem = subject.optimum.problem
+    process = subject.equation.structure.process
     target = problem.target
     if not isinstance(target, ProcessTarget) or target.integrator or target.gain is not None:
         return
@@ -119,7 +127,8 @@ def vague_response(subject: Subject) -> Iterator[Finding]:
 
 def ridge(subject: Subject) -> Iterator[Finding]:
     """Report an evidence that is far from Gaussian in θ."""
-    errors, optimum = subject.errors, subject.optimum
+    errors = subject.errors
+    optimum = subject.optimum
     if errors is None or subject.refits is None or _is_exact(optimum):
         return
     if errors.widening > _FAR_TOO_NARROW:
@@ -133,7 +142,8 @@ def ridge(subject: Subject) -> Iterator[Finding]:
 
 def rival(subject: Subject) -> Iterator[Finding]:
     """Report other optima that explain the data almost as well."""
-    at, problem = subject.optimum.at, subject.optimum.problem
+    at = subject.optimum.at
+    problem = subject.optimum.problem
     for other in subject.optimum.rivals:
         thetas = np.array([at.coordinates.theta, other.point[: problem.n_theta]])
         own, theirs = problem.target.transfers(thetas, problem.delays[0]).at(frequencies(problem))
@@ -160,7 +170,8 @@ def stall(subject: Subject) -> Iterator[Finding]:
 
 def no_convergence(subject: Subject) -> Iterator[Finding]:
     """Report a fit that ran out of iterations, or an EM that met its stopping rule too soon."""
-    optimum, shortfall = subject.optimum, subject.shortfall
+    optimum = subject.optimum
+    shortfall = subject.shortfall
     if shortfall is not None and shortfall >= CLEAR:
         statement = (
             f"The fit did not converge: EM met the paper's stopping rule {shortfall:.0f} below the "
@@ -175,10 +186,12 @@ def no_convergence(subject: Subject) -> Iterator[Finding]:
 
 
 def _form(optimum: Optimum) -> str:
+    """Return the keywords by which the user states this kind of target."""
     return "nb and nf" if optimum.problem.target.has_orders else "process"
 
 
 def _is_exact(optimum: Optimum) -> bool:
+    """Whether the noise variance is at its floor, where the evidence need have no peak."""
     return bool(optimum.at.coordinates.log_noise < np.log(NOISE_FLOOR) + 1)
 
 
@@ -189,6 +202,7 @@ def _multiple_correlations(problem: Problem) -> Array:
     mean = np.sum([x.sum(axis=1) for x in inputs], axis=0) / count
     covariance = np.sum([x @ x.T for x in inputs], axis=0) / count - np.outer(mean, mean)
     precision = np.linalg.inv(covariance + 1e-12 * np.eye(len(mean)))
+    # One over a diagonal entry of the precision is the variance that the others leave.
     explained = 1 - 1 / (precision.diagonal() * covariance.diagonal() + 1e-300)
     return np.sqrt(explained.clip(0, 1))
 
@@ -210,15 +224,23 @@ def _share_of_a_slow_path(subject: Subject) -> float:
 
 
 def _cancelling_pair(subject: Subject) -> Pair | None:
-    """Return a zero that lies within two standard errors of a pole, or all but on it."""
+    """Return a zero of the target and a pole that it may cancel, if there are any.
+
+    They lie within two standard errors of each other, or within a twentieth of the pole's distance
+    from the unit circle, where they hardly change the response.
+    """
     target = subject.equation.problem.target
     if subject.errors is None or not target.has_orders or target.nb < 2 or not target.nf:
         return None
     theta = subject.errors.distribution.parameters.theta
-    b, f = theta[: target.nb], np.append(1, theta[target.nb :])
-    covariance = subject.errors.distribution.covariance[:-1, :-1]
-    for zero in roots(b / b[0]) if b[0] else []:
+    b = theta[: target.nb]
+    f = np.append(1, theta[target.nb :])
+    if b[0] == 0:
+        return None
+    covariance = subject.errors.distribution.covariance[:-1, :-1]  # without the noise variance
+    for zero in roots(b / b[0]):
         pole = min(roots(f), key=lambda pole: abs(pole - zero))
+        # The derivatives of zero − pole by θ, and from those its standard error.
         slopes = np.concatenate([_root_slopes(b, zero), -_root_slopes(f, pole)[1:]])
         error = np.sqrt(abs(slopes @ covariance @ slopes.conj()))
         is_unresolved = abs(pole - zero) < min(2 * error, _NEXT_TO)
@@ -229,7 +251,7 @@ def _cancelling_pair(subject: Subject) -> Pair | None:
 
 
 def _root_slopes(polynomial: Array, root: complex) -> Array:
-    """Return the derivatives of a root by each coefficient."""
+    """Return the derivatives of a root r of p by each coefficient: −rⁱ / p′(r) for that of zⁱ."""
     powers = root ** np.arange(len(polynomial))[::-1]
     slope = np.polyval(np.polyder(polynomial), root)
     return -powers / (slope + 1e-12 * np.abs(polynomial).max())

@@ -7,7 +7,8 @@ import numpy as np
 
 from bayes_netid.checks.subject import Subject
 from bayes_netid.choice.hand_tests import is_stepped
-from bayes_netid.core.arrays import autocorrelation, moves_in_steps
+from bayes_netid.core.arrays import Array, autocorrelation, moves_in_steps
+from bayes_netid.core.parts.problem import Problem
 from bayes_netid.data.record import Record
 from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind
 from bayes_netid.results.wording.outliers import fault_statement
@@ -15,8 +16,10 @@ from bayes_netid.sensors.faults import Fault
 from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
 from bayes_netid.sensors.suspects import FaultKind
 
-#: A signal is oversampled if its autocorrelation exceeds this after so many samples.
-_SMOOTH, _SMOOTH_LAGS = 0.9, 10
+#: A record is oversampled if every signal's autocorrelation exceeds this at the first of these
+#: lags. The remark names the longest of them at which that still holds.
+_SMOOTH_CORRELATION = 0.9
+_SMOOTH_LAGS = (10, 20, 40, 100, 200)
 
 
 def outliers(subject: Subject) -> Iterator[Finding]:
@@ -67,23 +70,14 @@ def sensor_noise(subject: Subject) -> Iterator[Finding]:
 
 def few_frequencies(subject: Subject) -> Iterator[Finding]:
     """Report a target's input that is not persistently exciting of the order of θ."""
-    problem, name = subject.equation.problem, subject.equation.structure.target
+    problem = subject.equation.problem
+    name = subject.equation.structure.target
     order = problem.n_theta
     if order < 2:
         return
-    gram = np.zeros((order, order))
-    for segment in problem.segments:
-        if not problem.start.is_mid_run:
-            segment = replace(segment, rest=np.zeros(1))
-        signal = segment.inputs[0]
-        if segment.rest is not None and is_stepped(segment, 0):
-            signal = np.pad(signal, (order, 0))  # an early step has its past before the record
-        if len(signal) > order:
-            # Differences, so that an offset counts for nothing.
-            steps = np.lib.stride_tricks.sliding_window_view(np.diff(signal), order)
-            gram += steps.T @ steps
-    spectrum = np.linalg.eigvalsh(gram)
-    rank = np.count_nonzero(spectrum > 1e-12 * spectrum[-1])
+    gram = _excitation_matrix(problem, order)
+    eigenvalues = np.linalg.eigvalsh(gram)
+    rank = np.count_nonzero(eigenvalues > 1e-12 * eigenvalues[-1])
     if gram.any() and rank + 1 < order:
         statement = (
             f"Weak excitation: input {name!r} holds too few frequencies. It excites about {rank} "
@@ -93,10 +87,30 @@ def few_frequencies(subject: Subject) -> Iterator[Finding]:
         yield Finding(Kind.FEW_FREQUENCIES, statement, UNBOUNDED, cure)
 
 
+def _excitation_matrix(problem: Problem, order: int) -> Array:
+    """Return the Gram matrix (order, order) of the lags of the changes in the target's input.
+
+    Its rank is the order of which that input is persistently exciting. The changes are taken so
+    that an offset counts for nothing.
+    """
+    gram = np.zeros((order, order))
+    for segment in problem.segments:
+        if not problem.start.is_mid_run:
+            segment = replace(segment, rest=np.zeros(1))
+        signal = segment.inputs[0]
+        if segment.rest is not None and is_stepped(segment, 0):
+            signal = np.pad(signal, (order, 0))  # an early step has its past before the record
+        if len(signal) > order:
+            changes = np.lib.stride_tricks.sliding_window_view(np.diff(signal), order)
+            gram += changes.T @ changes
+    return gram
+
+
 def gaps(subject: Subject) -> Iterator[Finding]:
     """Report samples that are lost between gaps, and gaps that the model takes for rests."""
-    problem, experiments = subject.equation.problem, subject.equation.record.experiments
-    complete = sum(np.isfinite(e.values).all(axis=0).sum() for e in experiments)
+    problem = subject.equation.problem
+    experiments = subject.equation.record.experiments
+    complete = sum(np.isfinite(experiment.values).all(axis=0).sum() for experiment in experiments)
     lost = complete - problem.n_samples
     if lost > 0:
         statement = (
@@ -119,11 +133,13 @@ def oversampling(subject: Subject) -> Iterator[Finding]:
     def is_smooth_over(lag: int) -> bool:
         if lag >= len(segment.output) / 10:
             return False
-        return all(autocorrelation([signal], lag) > _SMOOTH for signal in segment.signals)
+        return all(
+            autocorrelation([signal], lag) > _SMOOTH_CORRELATION for signal in segment.signals
+        )
 
     is_step_test = segment.rest is not None and any(map(moves_in_steps, segment.inputs))
-    if problem.noise.is_multirate or is_step_test or not is_smooth_over(_SMOOTH_LAGS):
+    if problem.noise.is_multirate or is_step_test or not is_smooth_over(_SMOOTH_LAGS[0]):
         return
-    lag = max(lag for lag in (_SMOOTH_LAGS, 20, 40, 100, 200) if is_smooth_over(lag))
+    lag = max(lag for lag in _SMOOTH_LAGS if is_smooth_over(lag))
     statement = f"The data are oversampled: no signal changes much in {lag} samples."
     yield Finding(Kind.OVERSAMPLING, statement, size=0.0)

@@ -31,24 +31,31 @@ def nonlinearity(subject: Subject) -> Iterator[Finding]:
     statement = (
         f"The plant is not linear, by about {min(found.size, 1):.0%} of the output's spread."
     )
+    keywords = {}
     if names:
         share = "most" if found.is_explained else "a part"
         statement += f" A static curve on {listing(names)} explains {share} of that."
+        keywords["nonlinear"] = [*structure.nonlinear, *names]
     else:
         statement += " No curve on an input explains that."
-    keywords = {"nonlinear": [*structure.nonlinear, *names]} if names else {}
-    advice = (
-        "Use the model only around the recorded range: it is a linear approximation there, which "
-        "its bands do not show."
-    )
-    is_cured = bool(names) and found.is_explained
-    cure = Cure(keywords, advice="" if is_cured else advice)
+    if names and found.is_explained:
+        cure = Cure(keywords)
+    else:
+        cure = Cure(
+            keywords,
+            advice="Use the model only around the recorded range: it is a linear approximation "
+            "there, which its bands do not show.",
+        )
     yield Finding(Kind.NONLINEARITY, statement, found.size, cure)
 
 
 def cut_short(subject: Subject) -> Iterator[Finding]:
-    """Report a filter that has grown to the longest automatic length, and has not died out."""
-    at, problem = subject.optimum.at, subject.optimum.problem
+    """Report a filter that has grown to the longest automatic length, and has not died out.
+
+    The size is the share of a filter's norm that lies in its last quarter.
+    """
+    at = subject.optimum.at
+    problem = subject.optimum.problem
     if not subject.unstated.length or not subject.optimum.converged:
         return
     if problem.noise.is_nominal:  # its evidence gains from any lag, by fitting the noise
@@ -79,7 +86,7 @@ def cycle(subject: Subject) -> Iterator[Finding]:
     )
     cure = Cure(
         {"period": periods if len(periods) > 1 else periods[0]},
-        _moved_gain(equation, subject.optimum.at, fit.at),
+        effect=_effect_on_the_response(equation, subject.optimum.at, fit.at),
         alternative="Give the exact period if you know it.",
     )
     yield Finding(Kind.CYCLE, statement, max(amplitude, change(subject.optimum.at, fit.at)), cure)
@@ -87,7 +94,8 @@ def cycle(subject: Subject) -> Iterator[Finding]:
 
 def drift(subject: Subject) -> Iterator[Finding]:
     """Report errors that wander. That matters if a random walk is likelier, and moves the fit."""
-    refits, structure = subject.refits, subject.equation.structure
+    refits = subject.refits
+    structure = subject.equation.structure
     if refits is None or not _free_run(subject).drift:
         return
     statement = (
@@ -95,17 +103,19 @@ def drift(subject: Subject) -> Iterator[Finding]:
         "spread in a way that the inputs do not explain, and that no free run can foresee."
     )
     chosen = refits.choice.search.best
-    has_room = structure.offset and structure.trend != RANDOM_WALK
-    walk = refits.with_a_walk if has_room else None
+    can_add_a_walk = structure.offset and structure.trend != RANDOM_WALK
+    walk = refits.with_a_walk if can_add_a_walk else None
     if walk is None or walk.evidence < chosen.evidence:
         yield Finding(Kind.DRIFT, statement, size=0.0)
         return
-    fits = chosen.optimum.at, walk.optimum.at
-    effect = _moved_gain(subject.equation, *fits)
+    before = chosen.optimum.at
+    after = walk.optimum.at
     cure = Cure(
-        {"trend": RANDOM_WALK}, effect, alternative="Better still, add the cause as an input."
+        {"trend": RANDOM_WALK},
+        effect=_effect_on_the_response(subject.equation, before, after),
+        alternative="Better still, add the cause as an input.",
     )
-    yield Finding(Kind.DRIFT, statement, change(*fits), cure)
+    yield Finding(Kind.DRIFT, statement, change(before, after), cure)
 
 
 def unstable(subject: Subject) -> Iterator[Finding]:
@@ -116,7 +126,8 @@ def unstable(subject: Subject) -> Iterator[Finding]:
             "The model is unstable, so its free run diverges. That is right only for a plant that "
             "is unstable and held by feedback."
         )
-        yield Finding(Kind.UNSTABLE, statement, UNBOUNDED, Cure(_FOCUS, held_out(*fits)))
+        cure = Cure(_FOCUS, effect=held_out(fits.with_focus, fits.own))
+        yield Finding(Kind.UNSTABLE, statement, UNBOUNDED, cure)
 
 
 def short_record(subject: Subject) -> Iterator[Finding]:
@@ -127,7 +138,11 @@ def short_record(subject: Subject) -> Iterator[Finding]:
             f"The record spans only {spanned:.1f} of the model's slowest time constant, and its "
             "free run is much worse on held-out parts than on fitted ones."
         )
-        cure = Cure(_FOCUS, "fits the slow response directly", "Better still, record for longer.")
+        cure = Cure(
+            _FOCUS,
+            effect="fits the slow response directly",
+            alternative="Better still, record for longer.",
+        )
         yield Finding(Kind.SHORT_RECORD, statement, math.exp(-spanned), cure)
 
 
@@ -137,7 +152,7 @@ def free_run(subject: Subject) -> Iterator[Finding]:
     if fits and not fits.diverges:
         better, own = fits
         statement = f"The free run falls short of the simulation focus by {better - own:.2f}."
-        cure = Cure(_FOCUS, held_out(better, own))
+        cure = Cure(_FOCUS, effect=held_out(better, own))
         if has_lone_step(subject.optimum.problem):
             statement += " After a single step, that focus would take any drift for the response."
             cure = Cure(
@@ -154,14 +169,16 @@ def _free_run(subject: Subject) -> FreeRunCheck:
     return subject.refits.free_run
 
 
-def _moved_gain(equation: Equation, before: Conditional, after: Conditional) -> str:
+def _effect_on_the_response(equation: Equation, before: Conditional, after: Conditional) -> str:
     """Say how far the response moves or, if that matters, what becomes of the static gain."""
-    if before.problem.target.integrator or change(before, after) < MATERIAL:
-        return f"moves the response by {change(before, after):.0%}"
-    old, new = (
-        module(at.problem, at.point[None], at.mean().filters[None], 0).static_gain()[0]
-        * equation.units.gain
-        for at in (before, after)
-    )
+    size = change(before, after)
+    if before.problem.target.integrator or size < MATERIAL:
+        return f"moves the response by {size:.0%}"
+
+    def static_gain(at: Conditional) -> float:
+        first_module = module(at.problem, at.point[None], at.mean().filters[None], 0)
+        return first_module.static_gain()[0] * equation.units.gain
+
     name = equation.structure.inputs[0]
+    old, new = static_gain(before), static_gain(after)
     return f"gives {name!r} a static gain of {new:.3g} instead of {old:.3g}"

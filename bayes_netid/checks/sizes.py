@@ -14,14 +14,15 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.reduction import nonparametric_response
 from bayes_netid.core.simulation.transfer_functions import module
 
-_N_FREQUENCIES = 100
-_NEIGHBOURS = 5  # frequencies, which span about half an octave
-_HIGHEST = 0.8 * math.pi  # above this angle an anti-aliasing filter leaves little to fit
-
 
 def frequencies(problem: Problem) -> Array:
-    """Return angles from one cycle in the record up to nearly the Nyquist frequency."""
-    return np.geomspace(min(2 * math.pi / problem.longest, 1), _HIGHEST, _N_FREQUENCIES)
+    """Return 100 angles, evenly in their logarithm, at which responses are compared.
+
+    They run from one cycle in the record to 0.8 of the Nyquist frequency. Above that, an
+    anti-aliasing filter leaves little to fit.
+    """
+    lowest = min(2 * math.pi / problem.longest, 1)
+    return np.geomspace(lowest, 0.8 * math.pi, 100)
 
 
 def difference(responses: Array, others: Array) -> float:
@@ -35,18 +36,22 @@ def change(fit: Conditional, other: Conditional) -> float:
     places = [0] if fit.problem.target else range(len(fit.problem.delays))
 
     def responses(at: Conditional) -> Array:
-        about = at.problem, at.point[None], at.mean().filters[None]
-        return np.vstack([module(*about, k).at(angles) for k in places])
+        point = at.point[None]
+        filters = at.mean().filters[None]
+        return np.vstack([module(at.problem, point, filters, k).at(angles) for k in places])
 
     return difference(responses(fit), responses(other))
 
 
 def spread_of_target(at: Conditional, thetas: Array) -> float:
-    """Return the probable error of a target's response: the median over draws of its θ.
+    """Return the largest probable error of the target's response, over its largest gain.
 
-    A variance would be that of a few draws near instability.
+    At each frequency that is the median distance of the responses of these draws of θ. A variance
+    would be that of a few draws near instability.
     """
-    target, delay, angles = at.problem.target, at.problem.delays[0], frequencies(at.problem)
+    target = at.problem.target
+    delay = at.problem.delays[0]
+    angles = frequencies(at.problem)
     fitted = target.transfers(at.coordinates.theta[None], delay).at(angles)
     distances = np.abs(target.transfers(thetas, delay).at(angles) - fitted)
     errors = np.median(distances, axis=0)
@@ -54,13 +59,15 @@ def spread_of_target(at: Conditional, thetas: Array) -> float:
 
 
 def spread_of_filters(at: Conditional) -> Array:
-    """Return the standard error of each module's response, in a fit without a target.
+    """Return the largest standard error of each module's response, over the largest gain of any.
 
-    That is half as large again as the probable error, which leaves room for the prior's bias.
+    It serves a fit without a target. A standard error is half as large again as a probable error,
+    which leaves room for the prior's bias.
     """
     angles = frequencies(at.problem)
     responses = [nonparametric_response(at, k, angles) for k in range(len(at.problem.delays))]
     largest_gain = max(np.abs(response.values).max() for response in responses)
-    # The height of a sharp resonance is vague even where its response is well known.
-    errors = [median_filter(response.errors, _NEIGHBOURS, mode="nearest") for response in responses]
+    # The height of a sharp resonance is vague even where its response is well known. So the
+    # errors are smoothed over five frequencies, which span about half an octave.
+    errors = [median_filter(response.errors, 5, mode="nearest") for response in responses]
     return np.max(errors, axis=1) / (largest_gain + 1e-300)

@@ -20,7 +20,9 @@ from bayes_netid.support.errors import listing
 
 Keywords = dict[str, Any]
 
-_UNSEEN = 2.0  # time constants in the record, below which a pole and a zero may pass for drift
+#: If the record spans fewer time constants of a pole and of a zero, it hardly shows them, and they
+#: may pass for drift.
+_UNSEEN = 2.0
 
 
 def contradicted_prior(subject: Subject) -> Iterator[Finding]:
@@ -39,7 +41,8 @@ def contradicted_statement(subject: Subject) -> Iterator[Finding]:
     refits = subject.refits
     if refits is None or refits.better is None or _falls_far_short(refits.better, refits.choice):
         return
-    stated, better = refits.choice.search.best, refits.better
+    stated = refits.choice.search.best
+    better = refits.better
     statement, cure = _objection(subject, stated, better)
     effect = f"is {better.evidence - stated.evidence:.0f} higher in log evidence"
     size = _size(stated, better)
@@ -51,23 +54,25 @@ def evaded_statement(subject: Subject) -> Iterator[Finding]:
 
     A pole and a zero next to one can give any static gain, and the record shows nothing of them.
     """
-    problem, structure = subject.optimum.problem, subject.equation.structure
+    problem = subject.optimum.problem
+    structure = subject.equation.structure
     target = problem.target
     if not target.has_orders or (target.gain is None and not target.integrator):
         return
     b, f = target.polynomials(subject.optimum.at.coordinates.theta)
-    zeros, poles = (
-        [root for root in np.roots(polynomial) if abs(1 - root) * problem.longest < _UNSEEN]
-        for polynomial in (b, f)
-    )
+    zeros = [zero for zero in np.roots(b) if abs(1 - zero) * problem.longest < _UNSEEN]
+    poles = [pole for pole in np.roots(f) if abs(1 - pole) * problem.longest < _UNSEEN]
     if not zeros or not poles:
         return
     if target.integrator:
-        stated, size, cure = "integrator=True", UNBOUNDED, Cure({"integrator": False})
+        stated = "integrator=True"
+        size = UNBOUNDED
+        cure = Cure({"integrator": False})
     else:
-        others = {structure.inputs[k]: gain for k, gain in structure.gains if k}
-        stated, cure = f"gain={dict(structure.gains)[0]:g}", Cure({"gain": others or None})
+        stated = f"gain={dict(structure.gains)[0]:g}"
         size = abs((poles[0] - zeros[0]) / (1 - zeros[0]))  # their share of the static gain
+        other_gains = {structure.inputs[k]: gain for k, gain in structure.gains if k > 0}
+        cure = Cure({"gain": other_gains or None})
     statement = (
         f"The data do not bear out {stated}: the fit meets it only by a pole and a zero that are "
         "too slow for this record to show."
@@ -80,7 +85,8 @@ def too_simple(subject: Subject) -> Iterator[Finding]:
     found = subject.refits.choice.disagreement if subject.refits else None
     if found is None:
         return
-    equation, free_run = subject.equation, free_run_of(found.guide.fit.optimum)
+    equation = subject.equation
+    free_run = free_run_of(found.guide.fit.optimum)
     statement = (
         f"The target's form is too simple: its frequency response is {min(found.size, 1):.0%} of "
         "the peak gain outside the band of the non-parametric fit, which has the higher evidence."
@@ -106,6 +112,7 @@ def delay_keyword(subject: Subject, k: int, delay: int) -> Keywords:
 
 
 def _stated_delays(subject: Subject) -> dict[str, int]:
+    """Return the delays that the user has stated, by input."""
     structure = subject.equation.structure
     unstated = [structure.inputs[k] for k in subject.unstated.unstated_delays]
     delays = structure.keywords["delay"]
@@ -127,28 +134,37 @@ def _size(stated: Fit, better: Fit) -> float:
     the response moves, and the dead time beside the response's duration. Any other statement that
     the data contradict is a mistake, whose reach is not known.
     """
-    old, new = stated.candidate.target, better.candidate.target
+    old = stated.candidate.target
+    new = better.candidate.target
     if not (isinstance(old, ProcessTarget) and isinstance(new, ProcessTarget)):
         return UNBOUNDED
-    physics = [(target.gain, target.integrator, target.dead_time) for target in (old, new)]
-    if old == new or physics[0] != physics[1]:
+    has_same_physics = (
+        old.gain == new.gain and old.integrator == new.integrator and old.dead_time == new.dead_time
+    )
+    if old == new or not has_same_physics:
         return UNBOUNDED
-    before, after = old.system(stated.theta[None]), new.system(better.theta[None])
-    lags = after.denominators[0, 1:2].sum()  # the sum of the time constants
-    shift = abs(after.dead_times[0] - before.dead_times[0]) / (lags + after.dead_times[0] + 1)
+    before = old.system(stated.theta[None])
+    after = new.system(better.theta[None])
+    # The coefficient of s is the sum of the time constants. A process without a lag has none.
+    sum_of_lags = after.denominators[0, 1:2].sum()
+    duration = sum_of_lags + after.dead_times[0] + 1
+    shift = abs(after.dead_times[0] - before.dead_times[0]) / duration
     return max(change(stated.optimum.at, better.optimum.at), float(shift))
 
 
 def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
     """Return the statement of a contradiction, and its cure."""
-    old, new, structure = stated.candidate, better.candidate, subject.equation.structure
-    was, wanted = structure.like(stated.problem), structure.like(better.problem)
+    structure = subject.equation.structure
+    old = stated.candidate
+    new = better.candidate
+    was = structure.like(stated.problem)  # the same two, in the user's keywords
+    wanted = structure.like(better.problem)
 
     if new.modules.length != old.modules.length:
         statement = f"length={old.modules.length} cuts a response short."
         return statement, Cure({"length": new.modules.length}, alternative="Or leave length out.")
     if new.noise != old.noise:
-        others = {structure.signals[k]: size for k, size in structure.sensor_noise if k}
+        others = {structure.signals[k]: size for k, size in structure.sensor_noise if k > 0}
         statement = f"The data contradict sensor_noise: {structure.output!r} has less."
         alternative = "Or lower it; it is a standard deviation."
         return statement, Cure({"sensor_noise": others or None}, alternative=alternative)
@@ -178,37 +194,49 @@ def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
 
 
 def _against_gains(equation: Equation, stated: Fit, better: Fit) -> tuple[str, Cure]:
-    old, new, structure = stated.candidate, better.candidate, equation.structure
+    """Return the statement and the cure where a structure without some stated gains is better."""
+    structure = equation.structure
+    old = stated.candidate
+    new = better.candidate
     freed = [] if new.modules.gains else [k for k, _ in old.modules.gains]
     if new.target.gain != old.target.gain:
         freed.append(0)
-    modules = free_run_of(better.optimum).modules
-    fitted = equation.scales[0] / equation.scales[1:] * [m.static_gain()[0] for m in modules]
+    scaled_gains = [module.static_gain()[0] for module in free_run_of(better.optimum).modules]
+    fitted = equation.scales[0] / equation.scales[1:] * scaled_gains
     known = dict(structure.gains)
     doubted = {structure.inputs[k]: float(f"{known[k]:.3g}") for k in freed}
     found = {structure.inputs[k]: float(f"{fitted[k]:.3g}") for k in freed}
     kept = {structure.inputs[k]: gain for k, gain in known.items() if k not in freed}
     statement = f"The data contradict gain={doubted}: {found} fits them far better."
-    return statement, Cure(
-        {"gain": kept or None}, alternative="Or check for a missing input, and units."
-    )
+    cure = Cure({"gain": kept or None}, alternative="Or check for a missing input, and units.")
+    return statement, cure
 
 
 def _against_keywords(subject: Subject, was: Structure, wanted: Structure) -> tuple[str, Cure]:
-    """Word an objection to the orders, the delays or the kernel."""
+    """Return the statement and the cure where other orders, delays or another kernel are better."""
     old = {name: value for name, value in was.keywords.items() if value != wanted.keywords[name]}
     new = {name: wanted.keywords[name] for name in old}
     if "delay" in old:
         moved = [name for name, delay in old["delay"].items() if delay != new["delay"][name]]
-        for keywords in (old, new):
-            delays = _stated_delays(subject) | {name: keywords["delay"][name] for name in moved}
-            keywords["delay"] = delays if len(was.inputs) > 1 else delays[was.inputs[0]]
+        old["delay"] = _delay_argument(subject, was, moved)
+        new["delay"] = _delay_argument(subject, wanted, moved)
     if subject.equation.problem.is_papers:
         alternative = ""
     elif "kernel" in old:
         alternative = "Or leave kernel out."
+    elif "nb" in was.keywords:
+        alternative = "Or leave nb, nf and delay out."
     else:
-        alternative = (
-            "Or leave nb, nf and delay out." if "nb" in was.keywords else "Or leave delay out."
-        )
+        alternative = "Or leave delay out."
     return f"The data contradict {as_call(old)}.", Cure(new, alternative=alternative)
+
+
+def _delay_argument(
+    subject: Subject, structure: Structure, names: list[str]
+) -> dict[str, int] | int:
+    """Return a value for ``delay=``: the stated delays, with a structure's own for these inputs.
+
+    For a model with one input it is a plain number.
+    """
+    delays = _stated_delays(subject) | {name: structure.keywords["delay"][name] for name in names}
+    return delays if len(structure.inputs) > 1 else delays[structure.inputs[0]]

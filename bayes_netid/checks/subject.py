@@ -11,6 +11,7 @@ import numpy as np
 from bayes_netid.checks.sizes import difference, frequencies, spread_of_filters, spread_of_target
 from bayes_netid.choice.contradictions import contradiction
 from bayes_netid.choice.cycles import Cycle, missing_cycle
+from bayes_netid.choice.feedthrough import Feedthrough
 from bayes_netid.choice.free_run_check import FreeRunCheck, check_free_run
 from bayes_netid.choice.loop import Fit, Fits, Proposal
 from bayes_netid.choice.nonlinearity import Nonlinearity, find_nonlinearity
@@ -25,6 +26,7 @@ from bayes_netid.core.search.multistart import Start
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.error_distribution import ErrorDistribution
 
+#: The draws of θ that measure how vague it is. They fix a spread to about 5%.
 _DRAWS = 200
 
 
@@ -36,6 +38,11 @@ class Refits:
     choice: Choice
     unstated: Unstated
 
+    @property
+    def feedthrough(self) -> dict[int, Feedthrough]:
+        """The search's verdict on each input that moves with the output within the sample."""
+        return self.choice.search.neighbours.delays.feedthrough
+
     @cached_property
     def better(self) -> Fit | None:
         """A structure that the user's statement forbids, and that clearly wins."""
@@ -45,6 +52,7 @@ class Refits:
 
     @cached_property
     def nonlinearity(self) -> Nonlinearity | None:
+        """A nonlinearity in the predictor's errors. Derived and curved inputs get no new curve."""
         structure = self.equation.structure
         derived = [structure.inputs.index(name) for name in structure.derived]
         curved = [curve.place for curve in structure.curves]
@@ -52,16 +60,19 @@ class Refits:
 
     @cached_property
     def cycle(self) -> Cycle | None:
+        """A cycle that was not stated, and that the evidence clearly asks for."""
         return missing_cycle(self.choice.optimum)
 
     @cached_property
     def free_run(self) -> FreeRunCheck:
+        """What is wrong with the model's free run, if anything."""
         return check_free_run(self.choice.optimum, self.unstated)
 
     @cached_property
     def with_a_walk(self) -> Fit | None:
         """The chosen structure with a random walk for its trend."""
-        fits, best = self.choice.search.fits, self.choice.search.best
+        fits = self.choice.search.fits
+        best = fits.best
         candidate = replace(best.candidate, trend=RANDOM_WALK)
         if candidate in fits.tried and fits.tried[candidate].has_converged:
             return fits.tried[candidate]
@@ -95,7 +106,7 @@ class Subject:
     Attributes
     ----------
     refits
-        They are of the default search's optimum. None after the paper's EM, which has made none.
+        The further tests of the default search's optimum. None after the paper's EM.
     errors
         None for a posterior, which has diagnostics of its own.
     shortfall
@@ -135,7 +146,8 @@ class Subject:
     def theta_spread(self) -> float:
         """The standard error of the user's θ beside its size, if the user has fixed its meaning.
 
-        For a process that is of its gain and its slowest time, and otherwise of B or of F.
+        For polynomials it is the larger of that of B and that of F. For a process it is the larger
+        of those of its first two parameters, which are its gain and its slowest time.
         """
         target = self.equation.problem.target
         if self.errors is None or not target or self.unstated.orders:
@@ -143,23 +155,26 @@ class Subject:
         theta = self.errors.distribution.parameters.theta
         errors = self.equation.user_theta(self._drawn_thetas).std(axis=0)
         if target.has_orders:
-            b, f = slice(target.nb), slice(target.nb, None)
-            of_b = np.linalg.norm(errors[b]) / (np.linalg.norm(theta[b]) + 1e-300)
-            return float(max(of_b, np.linalg.norm(errors[f]) / np.linalg.norm([1, *theta[f]])))
+            nb = target.nb
+            of_b = np.linalg.norm(errors[:nb]) / (np.linalg.norm(theta[:nb]) + 1e-300)
+            of_f = np.linalg.norm(errors[nb:]) / np.linalg.norm([1, *theta[nb:]])
+            return float(max(of_b, of_f))
         leading = [k for k, name in enumerate(target.names[:2]) if name != "dead_time"]
         return float((errors[leading] / (np.abs(theta[leading]) + 1e-300)).max())
 
     @cached_property
     def _drawn_thetas(self) -> Array:
+        """Draws (n_draws, n_theta) from the errors' distribution, in a point's coordinates."""
         assert self.errors is not None
         points = self.errors.distribution.draws(np.random.default_rng(0), _DRAWS).points
         return points[:, : self.equation.problem.n_theta]
 
     @property
     def _between_structures(self) -> float:
-        """The root mean square distance of the list's targets from this one."""
+        """The root mean square `difference` of the other plausible fits' targets from this one."""
         assert self.errors is not None
-        problem, angles = self.optimum.problem, frequencies(self.optimum.problem)
+        problem = self.optimum.problem
+        angles = frequencies(problem)
         own = problem.target.transfers(self.optimum.at.coordinates.theta[None], problem.delays[0])
         squares = 0.0
         for other, point, weight in self.errors.others:

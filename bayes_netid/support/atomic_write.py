@@ -17,14 +17,12 @@ def atomic_write(path: str | os.PathLike[str], content: bytes | memoryview) -> N
         raise FileNotFoundError(
             f"Cannot save {path.name}: there is no folder {str(path.parent)!r}."
         )
-    if exists := path.exists():
-        if not path.is_file():
-            kind = IsADirectoryError if path.is_dir() else OSError
-            raise kind(f"Cannot save {path.name}: it exists, and is no ordinary file.")
-        if not os.access(path, os.W_OK):
-            raise PermissionError(f"Cannot save {path.name}: the file is read-only.")
+    exists = path.exists()
+    if exists:
+        _check_replaceable(path)
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
+        # The new content stays private until it has the permissions of the old file.
         temporary.touch(0o600 if exists else 0o666)
         with temporary.open("wb") as file:
             file.write(content)
@@ -39,6 +37,15 @@ def atomic_write(path: str | os.PathLike[str], content: bytes | memoryview) -> N
     finally:
         with suppress(OSError):  # it is gone if all went well
             temporary.unlink()
+
+
+def _check_replaceable(path: Path) -> None:
+    """Refuse to replace a folder, a device or a read-only file."""
+    if not path.is_file():
+        error_class = IsADirectoryError if path.is_dir() else OSError
+        raise error_class(f"Cannot save {path.name}: it exists, and is no ordinary file.")
+    if not os.access(path, os.W_OK):
+        raise PermissionError(f"Cannot save {path.name}: the file is read-only.")
 
 
 def _copy_permissions(old: Path, new: Path) -> None:

@@ -14,6 +14,7 @@ import xarray as xr
 from bayes_netid.core.shared_setting import SharedSetting
 
 _Op = TypeVar("_Op")
+#: The module of PyTensor's compiled loop over a graph's nodes.
 _FAST_LOOP = "pytensor.link.c.cvm"
 
 
@@ -123,6 +124,7 @@ def quiet() -> SharedSetting:
 
 
 def _without_fast_math() -> Any:
+    """Return the context of PyTensor's settings behind `exact_arithmetic`."""
     import pytensor
 
     return pytensor.config.change_flags(numba__fastmath=False, floatX="float64")
@@ -130,6 +132,7 @@ def _without_fast_math() -> Any:
 
 @contextmanager
 def _without_compiler() -> Iterator[None]:
+    """Set PyTensor to rewrite graphs but run them in Python, for `interpreted`."""
     import pytensor
     from pytensor.compile.mode import Mode
     from pytensor.link.vm import VMLinker
@@ -147,6 +150,7 @@ def _without_compiler() -> Iterator[None]:
 
 @contextmanager
 def _without_commentary() -> Iterator[None]:
+    """Silence PyMC's log below errors, and PyTensor's warning about BLAS, for `quiet`."""
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.ERROR)

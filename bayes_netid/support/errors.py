@@ -29,9 +29,11 @@ def warn(message: str) -> None:
     """Raise an `IdentificationWarning` that points at the caller's own line."""
     if _is_quiet.get():
         return
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(printable(message, sys.stderr), IdentificationWarning, stacklevel=level)
 
 
@@ -48,7 +50,10 @@ def quietly() -> Iterator[None]:
 def listing(names: Iterable[Any], most: int = 12) -> str:
     """Quote names for a message, shortening a long list."""
     quoted = [repr(name) for name in names]
-    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" * (len(quoted) > most))
+    text = ", ".join(quoted[:most])
+    if len(quoted) > most:
+        text += f" and {len(quoted) - most} more"
+    return text
 
 
 def suggestion(given: Any, known: Iterable[Any]) -> str:
@@ -68,7 +73,7 @@ def check_choice(name: str, given: Any, known: Iterable[Any]) -> None:
 
 
 def check_count(name: str, given: Any, least: int) -> int:
-    """Return a whole number that is at least ``least``."""
+    """Return the argument ``name`` as an int, and refuse any but a whole number from ``least``."""
     if (
         isinstance(given, _NO_NUMBERS)
         or not isinstance(given, numbers.Integral)
@@ -79,7 +84,7 @@ def check_count(name: str, given: Any, least: int) -> int:
 
 
 def check_positive(name: str, given: Any) -> float:
-    """Return a finite number above zero."""
+    """Return the argument ``name`` as a float, and refuse any but a finite number above zero."""
     if (
         isinstance(given, _NO_NUMBERS)
         or not isinstance(given, numbers.Real)
@@ -97,7 +102,7 @@ def check_flag(name: str, given: Any) -> bool:
 
 
 def check_probability(given: float) -> float:
-    """Return the probability of an interval."""
+    """Return the probability of an interval, and refuse one that is not between 0 and 1."""
     if not 0 < given < 1:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.9, not {given!r}.")
     return given

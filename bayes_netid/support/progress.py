@@ -9,32 +9,41 @@ from contextvars import ContextVar
 
 from bayes_netid.support.symbols import printable
 
-#: Seconds before the line appears.
+#: Seconds before the line appears. Most fits are done by then, and print nothing.
 PATIENCE = 3.0
-
-_REDRAW = 0.5  # seconds, where the line can be overwritten
-_REPEAT = 10.0  # seconds, in a log
+#: Seconds between updates where the line can be overwritten, so that its clock runs smoothly.
+_REDRAW = 0.5
+#: Seconds between updates in a log, where each one adds a line.
+_REPEAT = 10.0
 
 
 class _Line(threading.Thread):
+    """A thread that prints the ``task``, its ``stage`` and the time, until ``done`` is set."""
+
     def __init__(self, task: str) -> None:
         super().__init__(daemon=True)
-        self.task, self.stage, self.done = task, "", threading.Event()
-        self._stream, self._began = sys.stderr, time.monotonic()
+        self.task = task
+        self.stage = ""
+        self.done = threading.Event()
+        self._stream = sys.stderr
+        self._began = time.monotonic()
 
     def run(self) -> None:
-        wait, width = PATIENCE, 0
-        while not self.done.wait(wait):
+        """Print the line again and again, and erase it at the end if it can be overwritten."""
+        pause = PATIENCE
+        width = 0  # of the longest text so far, which a shorter one must cover
+        while not self.done.wait(pause):
             text = f"{self.task}: {self.stage} ({time.monotonic() - self._began:.0f} s)"
             text = printable(text, self._stream)
-            if self._stream.isatty() or "ipykernel" in sys.modules:
-                wait, width = _REDRAW, max(width, len(text))
-                print(f"\r{text:<{width}}", end="", file=self._stream, flush=True)
+            can_overwrite = self._stream.isatty() or "ipykernel" in sys.modules
+            if can_overwrite:
+                width = max(width, len(text))
+                print("\r" + text.ljust(width), end="", file=self._stream, flush=True)
             else:
-                wait = _REPEAT
                 print(text, file=self._stream, flush=True)
+            pause = _REDRAW if can_overwrite else _REPEAT
         if width:
-            print(f"\r{'':<{width}}\r", end="", file=self._stream, flush=True)
+            print("\r" + " " * width + "\r", end="", file=self._stream, flush=True)
 
 
 _current: ContextVar[_Line | None] = ContextVar("progress", default=None)

@@ -37,11 +37,12 @@ def printable(text: str, stream: Any) -> str:
 
 
 def in_ascii(text: str) -> str:
-    """Return text as a stream of ASCII gets it."""
+    """Return the text as `printable` would for a stream that can only encode ASCII."""
     return _spelled_out(text, "ascii")
 
 
 def _spelled_out(text: str, encoding: str) -> str:
+    """Write powers and symbols in ASCII, and escape whatever else the encoding lacks."""
     text = _POWER.sub(lambda power: "^" + power[0].translate(_PLAIN_DIGITS), text)
     for symbol, spelling in _SPELLINGS.items():
         text = text.replace(symbol, spelling)
