@@ -30,24 +30,34 @@ def chain(n=600, pole=0.5, noise=0.5):
 
 
 def test_a_bayes_factor_is_that_of_the_dense_gaussian_mixture():
-    signals, depth = chain(60)[["a", "b"]].to_numpy().T, 3
-    model = parents._Model(signals, signals[1], 1, depth, np.array([0, -np.inf]), np.ones(60, bool))
-    y, own, lags = model._y, model._lags(1).T @ model.filters[1].root, model._lags(0).T
-    before, n = np.eye(len(y)) + own @ own.T, len(y) - 1
+    """The factor of adding a to the equation of b, from the full covariance of b's samples."""
+    signals = chain(60)[["a", "b"]].to_numpy().T
+    model = parents._NodeModel(
+        signals,
+        output=signals[1],
+        node=1,
+        depth=3,
+        log_odds=np.array([0, -np.inf]),
+        is_usable=np.ones(60, bool),
+    )
+    y = model.y
+    n = len(y) - 1
+    own_past = model.lags(1).T @ model.filters[1].root
+    without_a = np.eye(len(y)) + own_past @ own_past.T
+    lags_of_a = model.lags(0).T
 
     def evidence(covariance):
-        return (
-            -(np.linalg.slogdet(covariance)[1] + n * np.log(y @ np.linalg.solve(covariance, y))) / 2
-        )
+        misfit = y @ np.linalg.solve(covariance, y)
+        return -(np.linalg.slogdet(covariance)[1] + n * np.log(misfit)) / 2
 
     terms = []
-    for root, prior in zip(model.roots, model.priors, strict=True):
-        added = lags @ root @ root.T @ lags.T
-        added *= n / np.trace(np.linalg.solve(before, added))
-        scaled = [evidence(before + strength * added) for strength in parents._STRENGTHS]
-        terms.append(prior + parents._LOG_WEIGHTS + scaled)
-    expected = logsumexp(terms) - evidence(before)
-    assert model._candidates()[0].log_factor == pytest.approx(expected, abs=1e-5)
+    for root, log_prior in zip(model.grid.roots, model.grid.log_priors, strict=True):
+        added = lags_of_a @ root @ root.T @ lags_of_a.T
+        added *= n / np.trace(np.linalg.solve(without_a, added))
+        by_strength = [evidence(without_a + strength * added) for strength in parents._STRENGTHS]
+        terms.append(log_prior + parents._STRENGTH_LOG_PRIORS + by_strength)
+    expected = logsumexp(terms) - evidence(without_a)
+    assert model.candidates()[0].log_factor == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize(("pole", "noise"), [(0.5, 0.5), (0.95, 0.02), (0.9, 1e-3)])
@@ -89,14 +99,14 @@ def test_a_link_within_the_sample_has_no_direction():
 
 
 def test_holes_outliers_experiments_and_workers():
-    data, true = records.with_holes(chain(1200), 0, 0.02), [("a", "b"), ("b", "c")]
+    data = records.with_holes(chain(1200), 0, 0.02)
     data.loc[[50, 700], "b"] = -9999
     with pytest.warns(bn.IdentificationWarning, match="'b' has the code -9999"):
         discover(data)
     halves = [data[:600], data[600:] + 5 * data.abs().median()]
     halves[1].loc[700, "b"] = -9999
     alone = discover(halves, outliers="remove")
-    assert list(alone.network.modules) == true
+    assert list(alone.network.modules) == [("a", "b"), ("b", "c")]
     with joblib.parallel_config(backend="threading", n_jobs=2):
         pd.testing.assert_frame_equal(discover(halves, outliers="remove").table(), alone.table())
 
@@ -126,11 +136,12 @@ def test_bad_input(change, options, message):
 
 
 def test_the_command_writes_a_network_file(tmp_path, capsys):
-    chain().to_csv(run := tmp_path / "run.csv", index=False)
-    saving = ["--json", "--save", str(tmp_path / "n.toml")]
-    assert main(["discover", str(run), "--present", "d:a", *saving]) == 0
+    run = tmp_path / "run.csv"
+    saved = tmp_path / "n.toml"
+    chain().to_csv(run, index=False)
+    assert main(["discover", str(run), "--present", "d:a", "--json", "--save", str(saved)]) == 0
     assert len(json.loads(capsys.readouterr().out)["edges"]) == 12
-    assert list(bn.Network.from_file(saving[2]).modules) == [("d", "a"), ("a", "b"), ("b", "c")]
+    assert list(bn.Network.from_file(saved).modules) == [("d", "a"), ("a", "b"), ("b", "c")]
     assert main(["discover", str(run), "--absent", "a"]) == 2
 
 

@@ -1,4 +1,7 @@
-"""Finding a network's edges from its signals."""
+"""Finding a network's edges from its signals.
+
+This file prepares the signals and gathers the answers. `parents.py` judges the edges into a node.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,7 +25,7 @@ from bayes_netid.network.common_causes import shared_cycle_notes, without_levels
 from bayes_netid.network.description import Edge, Node, shared_sources
 from bayes_netid.network.network import Network
 from bayes_netid.network.parallel import run_all, workers
-from bayes_netid.network.parents import find_parents
+from bayes_netid.network.parents import Parents, find_parents
 from bayes_netid.network.topology import as_edge
 from bayes_netid.results.wording.outliers import fault_note
 from bayes_netid.results.wording.report import Report
@@ -30,11 +33,13 @@ from bayes_netid.sensors.faults import find_faults, without_faults
 from bayes_netid.sensors.gaps import interpolated, spans
 from bayes_netid.support.errors import check_choice, check_count, listing, quietly, warn
 
-_USUAL_PARENTS = 2.0
-_LAGS, _ROWS_PER_LAG, _FEWEST_ROWS = 16, 10, 40
-_AFTER_A_HOLE = 3  # rows
-_WORTH_WORKERS = 2e5  # the rows times the squared nodes
-_CORRELATION_SPREAD = 0.4  # a priori, of a link within the sample
+#: The default number of lags in a filter. More find longer dead times, and take longer.
+_DEFAULT_LAGS = 16
+#: The fewest rows that edges are judged on. With fewer, the answer would be little but the prior.
+_FEWEST_ROWS = 40
+#: The work grows as the rows times the squared number of nodes. Beyond this much of it, all cores
+#: are used by default; a smaller task is not worth the seconds that workers take to start.
+_WORTH_WORKERS = 2e5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,21 +67,26 @@ class Discovery:
     @property
     def undirected(self) -> list[Edge]:
         """The pairs that are probably linked within one sample, where no direction shows."""
-        order, linked = list(self._nodes), self._table.index[self._table["undirected"] > 0.5]
-        return [(a, b) for a, b in linked if order.index(a) < order.index(b)]
+        position = list(self._nodes).index
+        linked = self._table.index[self._table["undirected"] > 0.5]
+        return [(a, b) for a, b in linked if position(a) < position(b)]
 
     @cached_property
     def network(self) -> Network:
         """The likely edges, in which each `undirected` pair counts as shared noise."""
-        likely, order = self._table.index[self._table["probability"] > 0.5], list(self._nodes)
-        edges = sorted(likely, key=lambda edge: (order.index(edge[1]), order.index(edge[0])))
-        return Network(self._nodes, dict.fromkeys(edges), shared_sources(self.undirected))
+        position = list(self._nodes).index
+        likely = self._table.index[self._table["probability"] > 0.5]
+        by_sink = sorted(likely, key=lambda edge: (position(edge[1]), position(edge[0])))
+        return Network(self._nodes, dict.fromkeys(by_sink), shared_sources(self.undirected))
 
     def _report(self) -> Report:
-        shown = self._table.loc[self._table["probability"] > 0.1, ["probability", "delay"]]
+        """Return the summary, which also lists the edges that are unlikely but not negligible."""
         title = f"{len(self.network.modules)} likely edges among {len(self._nodes)} nodes"
-        pairs = "; ".join(f"{a} and {b}" for a, b in self.undirected)
-        facts = [("linked within one sample", pairs)] * bool(pairs)
+        facts = []
+        if self.undirected:
+            pairs = "; ".join(f"{a} and {b}" for a, b in self.undirected)
+            facts.append(("linked within one sample", pairs))
+        shown = self._table.loc[self._table["probability"] > 0.1, ["probability", "delay"]]
         return Report(title, facts, shown.round(3) if len(shown) else None, self.notes)
 
     def __repr__(self) -> str:
@@ -126,63 +136,74 @@ def discover(
     """
     check_choice("outliers", outliers, OUTLIERS)
     excitations = dict(excitations or {})
-    nodes, left_out = _default_nodes(data, excitations, time) if nodes is None else (nodes, [])
+    notes: list[str] = []
+    if nodes is None:
+        nodes, notes = _default_nodes(data, excitations, time)
     nodes = _checked_nodes(nodes, excitations)
-    odds = _prior_odds(nodes, list(map(as_edge, present)), list(map(as_edge, absent)))
+    log_odds = _prior_log_odds(nodes, list(map(as_edge, present)), list(map(as_edge, absent)))
+
     record = as_record(data, [*nodes, *excitations.values()], time)
-    signals, is_sound, notes = _signals(record, outliers, checked_periods(period, record))
-    notes, depth = [*left_out, *notes], _depth(signals, lags)
-    own = signals[: len(nodes)].copy()
-    own[list(map(nodes.index, excitations))] -= signals[len(nodes) :]
-    signals = _unit(signals[: len(nodes)], nodes)
+    experiments, cleaning_notes = _cleaned(record, outliers, checked_periods(period, record))
+    signals, is_filled = _end_to_end(experiments)
+    is_usable, hole_notes = _usable_rows(is_filled, record.names)
+    notes += cleaning_notes + hole_notes
+    depth = _depth(signals, lags)
+
+    node_signals, excitation_signals = np.split(signals, [len(nodes)])
+    outputs = node_signals.copy()
+    for name, excitation in zip(excitations, excitation_signals, strict=True):
+        outputs[nodes.index(name)] -= excitation
+    regressors = _standardized(node_signals, nodes)
 
     def task(k: int) -> Any:
-        node = own[k] / (np.nanstd(own[k]) or 1)
-        return joblib.delayed(find_parents)(signals, node, k, depth, odds[k], is_sound)
+        output = outputs[k] / (np.nanstd(outputs[k]) or 1)
+        return joblib.delayed(find_parents)(regressors, output, k, depth, log_odds[k], is_usable)
 
-    if signals.size * len(nodes) > _WORTH_WORKERS:
+    if regressors.size * len(nodes) > _WORTH_WORKERS:
         n_jobs = workers(n_jobs)
-    found = run_all(task, range(len(nodes)), "Finding edges", n_jobs, progressbar)
-    probability, delay, residuals = map(np.array, zip(*found, strict=True))
-    columns = {"probability": probability, "delay": delay, "undirected": _undirected(residuals)}
-    index = pd.MultiIndex.from_product([nodes, nodes], names=["source", "sink"])
-    table = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index)
-    table = table[~np.eye(len(nodes), dtype=bool).ravel()]
+    parents = run_all(task, range(len(nodes)), "Finding edges", n_jobs, progressbar)
+    table = _edge_table(nodes, parents)
     for note in notes:
         warn(note)
-    return Discovery(
-        table.sort_values("probability", ascending=False, kind="stable"),
-        {name: Node(excitation=excitations.get(name)) for name in nodes},
-        tuple(notes),
-    )
+    described = {name: Node(excitation=excitations.get(name)) for name in nodes}
+    return Discovery(table, described, tuple(notes))
 
 
 def _default_nodes(
     data: Data, excitations: Mapping[str, str], time: Time
 ) -> tuple[list[str], list[str]]:
-    """Return the columns that are signals, and a warning if there are others."""
-    with quietly():  # reading the record says it all again
+    """Return the columns that can be nodes, and a warning that names any other columns."""
+    with quietly():  # reading the record gives these warnings again
         frames = [as_frame(table) for table in experiments_of(data)]
         times = locate_times(frames[0], time or True)
-    taken = [*(times.columns if times else ()), *excitations.values()]
-    nodes = [
-        name
-        for name in signal_names(frames[0], taken)
-        if not holds_states(frames[0][name])
-        or np.nanstd(np.hstack([numbers_of(frame[name]) for frame in frames if name in frame]))
-    ]
-    others = dict.fromkeys(n for frame in frames for n in frame if n not in (*taken, *nodes))
+    taken = list(times.columns) if times else []
+    taken += excitations.values()
+    nodes = [name for name in signal_names(frames[0], taken) if not _is_fixed_state(name, frames)]
+
+    columns = dict.fromkeys(name for frame in frames for name in frame)
+    left_out = [name for name in columns if name not in taken and name not in nodes]
+    if not left_out:
+        return nodes, []
     note = (
-        f"These columns were left out: {listing(others)}. A node needs numbers, or two states such "
-        "as ON and OFF, in every experiment. If one of them drives the others, convert it; "
+        f"These columns were left out: {listing(left_out)}. A node needs numbers, or two states "
+        "such as ON and OFF, in every experiment. If one of them drives the others, convert it; "
         "otherwise name the nodes."
     )
-    if others and len(nodes) < 2:
+    if len(nodes) < 2:
         raise ValueError(f"A network needs at least two nodes, and there are only {nodes}. {note}")
-    return nodes, [note] * bool(others)
+    return nodes, [note]
+
+
+def _is_fixed_state(name: str, frames: Sequence[pd.DataFrame]) -> bool:
+    """Whether a column holds a state, such as ON or OFF, that is the same in every experiment."""
+    if not holds_states(frames[0][name]):
+        return False
+    values = np.hstack([numbers_of(frame[name]) for frame in frames if name in frame])
+    return bool(np.nanstd(values) == 0)
 
 
 def _checked_nodes(given: Sequence[str], excitations: Mapping[str, str]) -> list[str]:
+    """Return the nodes as a list, after checking their number and that the excited ones exist."""
     nodes = [given] if isinstance(given, str) else list(given)
     if len(nodes) < 2:
         raise ValueError(f"A network needs at least two nodes, and there are only {nodes}.")
@@ -192,30 +213,34 @@ def _checked_nodes(given: Sequence[str], excitations: Mapping[str, str]) -> list
     return nodes
 
 
-def _prior_odds(nodes: list[str], present: list[Edge], absent: list[Edge]) -> Array:
-    """Return the log odds by sink and source, which expect about two modules into each node."""
-    odds = np.full((len(nodes),) * 2, logit(min(_USUAL_PARENTS / (len(nodes) - 1), 0.3)))
-    for edges, known in ((present, np.inf), (absent, -np.inf)):
-        for source, sink in edges:
-            for name in (source, sink):
-                check_choice("A node", name, nodes)
-            if source == sink or (edges is absent and (source, sink) in present):
-                raise ValueError(
-                    f"The edge {source} -> {sink} is a loop, or both present and absent."
-                )
-            odds[nodes.index(sink), nodes.index(source)] = known
-    np.fill_diagonal(odds, -np.inf)
-    return odds
+def _prior_log_odds(nodes: list[str], present: list[Edge], absent: list[Edge]) -> Array:
+    """Return the prior log odds of each edge, indexed by [sink, source].
 
-
-def _signals(
-    record: Record, outliers: str, periods: tuple[float, ...]
-) -> tuple[Array, Array, list[str]]:
-    """Return the stretches end to end with a NaN after each, the rows to predict, and warnings.
-
-    Holes get straight lines, and the rows just after them are left out if enough others remain.
+    The prior expects two modules into a node, but gives no edge a probability above 0.3. The edges
+    that are known to be ``present`` get +∞, and those ``absent`` or from a node to itself get −∞.
     """
-    experiments, notes = [experiment.values for experiment in record.experiments], []
+    n_nodes = len(nodes)
+    probability = min(2 / (n_nodes - 1), 0.3)
+    log_odds = np.full((n_nodes, n_nodes), logit(probability))
+    np.fill_diagonal(log_odds, -np.inf)
+
+    stated = [(edge, np.inf) for edge in present] + [(edge, -np.inf) for edge in absent]
+    for (source, sink), certainty in stated:
+        check_choice("A node", source, nodes)
+        check_choice("A node", sink, nodes)
+        is_contradicted = certainty < 0 and (source, sink) in present
+        if source == sink or is_contradicted:
+            raise ValueError(f"The edge {source} -> {sink} is a loop, or both present and absent.")
+        log_odds[nodes.index(sink), nodes.index(source)] = certainty
+    return log_odds
+
+
+def _cleaned(
+    record: Record, outliers: str, periods: tuple[float, ...]
+) -> tuple[list[Array], list[str]]:
+    """Return each experiment's signals less trends, cycles and removed outliers, and warnings."""
+    experiments = [experiment.values for experiment in record.experiments]
+    notes = []
     with single_threaded():
         faults = () if outliers == "keep" else find_faults(experiments)
     if outliers == "remove":
@@ -224,63 +249,122 @@ def _signals(
         notes.append(fault_note(record, faults))
     experiments = without_levels(record, experiments, periods)
     notes += shared_cycle_notes(record, experiments, periods)
-    pause = np.full((len(record.names), 1), np.nan)
-    pieces = [x[:, rows] - np.nanmean(x, axis=1)[:, None] for x in experiments for rows in spans(x)]
-    measured, signals = (
-        np.hstack([pause, *(part for piece in pieces for part in (change(piece), pause))])
-        for change in (np.asarray, interpolated)
+    return experiments, notes
+
+
+def _end_to_end(experiments: Sequence[Array]) -> tuple[Array, Array]:
+    """Join the stretches between long gaps into one array (n_signals, n).
+
+    Each stretch is taken about its experiment's mean, and has a column of NaN on either side. Its
+    short holes are filled along straight lines. The second array says which samples were filled.
+    """
+    separator = np.full((len(experiments[0]), 1), np.nan)
+    measured, filled = [separator], [separator]
+    for values in experiments:
+        for rows in spans(values):
+            stretch = values[:, rows] - np.nanmean(values, axis=1)[:, None]
+            measured += [stretch, separator]
+            filled += [interpolated(stretch), separator]
+    signals = np.hstack(filled)
+    return signals, np.isnan(np.hstack(measured)) & np.isfinite(signals)
+
+
+def _usable_rows(is_filled: Array, names: Sequence[str]) -> tuple[Array, list[str]]:
+    """Return which rows to predict: all but those with a filled hole, and the three after each.
+
+    A straight line across a hole lets the future into the latest lags. If less than half the rows
+    would be left, all are used, and the second value holds a warning.
+    """
+    recent_holes = convolved(np.ones(4), is_filled.any(axis=0))
+    is_usable = recent_holes == 0
+    if is_usable.mean() >= 0.5:
+        return is_usable, []
+    worst = is_filled.sum(axis=1).argmax()
+    note = (
+        f"Too many rows have holes to leave them out: {is_filled[worst].mean():.0%} of "
+        f"{names[worst]!r} is missing. They were filled in along straight lines, which "
+        "can give false edges."
     )
-    holes = np.isnan(measured) & np.isfinite(signals)
-    is_sound = convolved(np.ones(_AFTER_A_HOLE + 1), holes.any(axis=0)) == 0
-    if is_sound.mean() < 0.5:
-        worst = holes.sum(axis=1).argmax()
-        is_sound[:] = True
-        notes.append(
-            f"Too many rows have holes to leave them out: {holes[worst].mean():.0%} of "
-            f"{record.names[worst]!r} is missing. They were filled in along straight lines, which "
-            "can give false edges."
-        )
-    return signals, is_sound, notes
+    return np.ones_like(is_usable), [note]
 
 
 def _depth(signals: Array, lags: int | None) -> int:
-    sizes = np.diff(np.flatnonzero(np.isnan(signals[0]))) - 1
-    usual = int(
-        np.clip(sizes.sum() // _ROWS_PER_LAG, 2, min(_LAGS, max(sizes.max(initial=0) // 3, 2)))
-    )
-    depth = usual if lags is None else check_count("lags", lags, 1)
-    if (rows := (sizes - depth).clip(0).sum()) < max(_FEWEST_ROWS, 2 * depth):
+    """Return the number of lags in each filter, after checking that the record can carry them.
+
+    By default there are ten rows for each lag, and the lags span at most a third of the longest
+    stretch. ``signals`` is as `_end_to_end` gives it.
+    """
+    separators = np.flatnonzero(np.isnan(signals[0]))
+    lengths = np.diff(separators) - 1
+    if lags is None:
+        affordable = min(lengths.sum() // 10, lengths.max(initial=0) // 3)
+        depth = int(np.clip(affordable, 2, _DEFAULT_LAGS))
+    else:
+        depth = check_count("lags", lags, 1)
+
+    n_rows = (lengths - depth).clip(0).sum()
+    needed = max(_FEWEST_ROWS, 2 * depth)
+    if n_rows < needed:
         raise ValueError(
-            f"Too few samples: {rows} rows have {depth} earlier ones with no gap in any node, and "
-            f"at least {max(_FEWEST_ROWS, 2 * depth)} are needed."
+            f"Too few samples: {n_rows} rows have {depth} earlier ones with no gap in any node, "
+            f"and at least {needed} are needed."
         )
     return depth
 
 
-def _unit(signals: Array, nodes: list[str]) -> Array:
-    spreads = np.nanstd(signals, axis=1)
-    if (still := np.flatnonzero(np.nanmax(signals, axis=1) == np.nanmin(signals, axis=1))).size:
-        raise ValueError(
-            f"Signal {nodes[still[0]]!r} is constant. Name the other columns as nodes."
-        )
-    return signals / spreads[:, None]
+def _standardized(signals: Array, nodes: list[str]) -> Array:
+    """Return the signals at unit variance, and refuse a constant one."""
+    for name, signal in zip(nodes, signals, strict=True):
+        if np.nanmax(signal) == np.nanmin(signal):
+            raise ValueError(f"Signal {name!r} is constant. Name the other columns as nodes.")
+    return signals / np.nanstd(signals, axis=1)[:, None]
 
 
-def _undirected(residuals: Array) -> Array:
-    """Return the probability of each link within the sample, from the residuals' correlations.
+def _edge_table(nodes: list[str], parents: Sequence[Parents]) -> pd.DataFrame:
+    """Return the table of `Discovery.table`, from what was found for each node as the sink."""
+    by_sink_and_source = {
+        "probability": np.array([found.probability for found in parents]),
+        "delay": np.array([found.delay for found in parents]),
+        "undirected": _instant_link_probability(np.array([found.residuals for found in parents])),
+    }
+    columns = {name: matrix.T.ravel() for name, matrix in by_sink_and_source.items()}
+    index = pd.MultiIndex.from_product([nodes, nodes], names=["source", "sink"])
+    is_self_loop = np.eye(len(nodes), dtype=bool).ravel()
+    table = pd.DataFrame(columns, index)[~is_self_loop]
+    return table.sort_values("probability", ascending=False, kind="stable")
 
-    Each pair is judged given the nodes that are clearly correlated with either of the two.
+
+def _instant_link_probability(residuals: Array) -> Array:
+    """Return the probability that each pair of nodes is linked within one sample.
+
+    Such a link correlates the nodes' ``residuals`` (n_nodes, n), which have unit variance. Fisher's
+    z = √n artanh(r) of their partial correlation r is N(0, 1) without a link. With one, artanh(r)
+    has a prior standard deviation of 0.4, so that z is N(0, 1 + 0.4² n).
     """
-    rows = np.nan_to_num(residuals[:, np.isfinite(residuals).any(axis=0)]).clip(-4, 4)
-    n, size = rows.shape[1], len(rows)
-    matrix = (rows @ rows.T + 1e-9 * n * np.eye(size)) / n
-    partial, is_clear = matrix.copy(), np.abs(matrix) > 3.5 / n**0.5
+    was_predicted = np.isfinite(residuals).any(axis=0)
+    errors = np.nan_to_num(residuals[:, was_predicted]).clip(-4, 4)  # no spike makes a link alone
+    n_nodes, n = errors.shape
+    z = np.arctanh(_partial_correlations(errors).clip(-0.999, 0.999)) * n**0.5
+    link_variance = n * 0.4**2
+    log_factors = (z**2 * link_variance / (1 + link_variance) - np.log1p(link_variance)) / 2
+    prior = min(0.2 / n_nodes, 0.05)  # about one node in five has such a link
+    return expit(log_factors + logit(prior))
+
+
+def _partial_correlations(errors: Array) -> Array:
+    """Return the correlations among the rows of ``errors`` (n_nodes, n), of unit variance.
+
+    A pair whose correlation is clear, at 3.5 standard errors, may only owe it to a third node. So
+    it gets its partial correlation, given the nodes that are clearly correlated with either one.
+    """
+    n_nodes, n = errors.shape
+    plain = (errors @ errors.T + 1e-9 * n * np.eye(n_nodes)) / n
+    is_clear = np.abs(plain) > 3.5 / n**0.5
+    partial = plain.copy()
     for a, b in np.argwhere(np.triu(is_clear, 1)):
-        others = np.setdiff1d(np.flatnonzero(is_clear[a] | is_clear[b]), [a, b])[: n // 4]
-        precision = np.linalg.inv(matrix[np.ix_([a, b, *others], [a, b, *others])])
-        partial[a, b] = partial[b, a] = (
-            -precision[0, 1] / (precision[0, 0] * precision[1, 1]) ** 0.5
-        )
-    spread, z = n * _CORRELATION_SPREAD**2, np.arctanh(partial.clip(-0.999, 0.999)) * n**0.5
-    factors = (z**2 * spread / (1 + spread) - np.log1p(spread)) / 2
-    return expit(factors + logit(min(0.2 / size, 0.05)))
+        others = np.setdiff1d(np.flatnonzero(is_clear[a] | is_clear[b]), [a, b])
+        group = [a, b, *others[: n // 4]]  # leaves at least four rows for each of the others
+        precision = np.linalg.inv(plain[np.ix_(group, group)])
+        correlation = -precision[0, 1] / (precision[0, 0] * precision[1, 1]) ** 0.5
+        partial[a, b] = partial[b, a] = correlation
+    return partial
