@@ -1,7 +1,7 @@
 """What enters each node besides its modules, and which nodes seem to share it.
 
-A least-squares model of high order gives each node's prediction errors. It does not depend on the
-orders of any fit, and exists for the nodes that no fitted module drives too.
+A least-squares (ARX) model of high order gives each node's prediction errors. It does not depend on
+the orders of any fit, and exists for the nodes that no fitted module drives too.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -15,19 +15,31 @@ from bayes_netid.core.likelihood.least_squares import regressed
 from bayes_netid.core.systems.poles import roots, stable_twin
 from bayes_netid.network.description import Edge, Module
 
-_DEPTH, _MOST_ROWS = 12, 20_000
-_LAGS = 4  # either way, at which two nodes are compared
-_CHANCE = 0.005  # of naming any pair in a network that has none
-_MATERIAL = 0.1  # a correlation
-_SILENT = 1e-6  # errors that are this small, relative to their signal, are rounding
-_MARGIN = 1e-4
+#: The orders of the ARX model, of which the highest that the record can carry is used.
+_ORDERS = (12, 6, 2, 1)
+#: Only so many rows of a long record are used, which bounds the time and the memory.
+_MOST_ROWS = 20_000
+#: Two nodes' errors are compared at lags of up to this, either way. Each further lag finds a later
+#: arrival of the same disturbance, but makes the test at the other lags stricter.
+_MOST_LAG = 4
+#: The chance of naming any pair in a network in which none shares a disturbance.
+_FALSE_ALARM_RATE = 0.005
+#: A smaller correlation is not reported, although a long record can show it to be beyond chance.
+_LEAST_CORRELATION = 0.1
 
 
 @dataclass(frozen=True)
 class Disturbance:
-    """A node's noise filter and variance, and its white ``errors`` with NaN where unknown.
+    """The disturbance of one node, v = H e + Σ H_k e_k, where e_k are other nodes' innovations.
 
-    ``borrowed`` has the filters through which other nodes' errors enter it too.
+    Attributes
+    ----------
+    filter, variance
+        The stable noise filter H, and the variance of the white noise e.
+    errors
+        The prediction errors, with NaN where they are unknown.
+    borrowed
+        The filter H_k for each other node whose innovations enter this one.
     """
 
     filter: Module
@@ -39,65 +51,119 @@ class Disturbance:
 def disturbance(
     own: Array, parents: Sequence[tuple[Array, int]], partners: Mapping[str, Array]
 ) -> Disturbance | None:
-    """Regress a node, less its excitation, on its past, its delayed parents and others' errors.
+    """Estimate a node's disturbance by an ARX model, or return None if there are too few rows.
 
-    Experiments lie end to end, each about its own mean and with a NaN between them.
+    In every signal the experiments lie end to end, each about its own mean, with a NaN between.
+
+    Parameters
+    ----------
+    own
+        The node's signal, less its excitation.
+    parents
+        The signal of each node that drives it, and the delay of that module.
+    partners
+        The prediction errors of the nodes with which it is known to share a disturbance.
     """
-    own, partners = own[:_MOST_ROWS], {k: e for k, e in partners.items() if np.isfinite(e).any()}
-    for depth in (_DEPTH, _DEPTH // 2, 2, 1):
-        rows = [_lagged(own, lag) for lag in range(1, depth + 1)]
-        rows += [_lagged(errors, lag) for errors in partners.values() for lag in range(depth)]
-        for signal, delay in parents:
-            lags = {*range(min(delay, 1), depth + 1), *range(delay, delay + depth)}
-            rows += [_lagged(signal[:_MOST_ROWS], lag) for lag in sorted(lags)]
-        if (used := np.isfinite(own + sum(rows))).sum() >= 5 * (len(rows) + 1):
+    own = own[:_MOST_ROWS]
+    partners = {name: errors for name, errors in partners.items() if np.isfinite(errors).any()}
+    for order in _ORDERS:
+        regressors = _arx_regressors(own, parents, partners, order)
+        used = np.isfinite(own + regressors.sum(axis=0))
+        if used.sum() >= 5 * len(regressors):  # five rows for each coefficient
             break
     else:
         return None
-    regressors = np.array([*rows, np.ones(len(own))])[:, used]
+
+    regressors = regressors[:, used]
     weights = regressed(own[used], regressors)
     errors = np.full(len(own), np.nan)
     errors[used] = own[used] - weights @ regressors
     variance = float(np.nansum(errors**2) / (used.sum() - len(regressors)))
-    if variance <= _SILENT**2 * np.mean(own[used] ** 2):
-        errors, variance = errors * np.nan, 0.0
-    # The poles of an unstable module are in this polynomial too, and scale its errors.
-    past, *tops = weights[: depth * (len(partners) + 1)].reshape(-1, depth)
-    growth = float(np.abs(roots(np.append(1, -past))).clip(1).prod())
-    bottom = tuple(stable_twin(np.append(1, -past), _MARGIN).coefficients.tolist())
-    pairs = zip(partners, tops, strict=True)
-    borrowed = {name: Module(tuple((top / growth).tolist()), bottom) for name, top in pairs}
-    return Disturbance(Module((1.0,), bottom), variance / growth**2, errors, borrowed)
+    is_only_rounding = variance <= 1e-12 * np.mean(own[used] ** 2)
+    if is_only_rounding:
+        errors[:] = np.nan
+        variance = 0.0
+
+    # The model is A(q) w = Σ B_k(q) e_k + ... + e, so H = 1 / A and H_k = B_k / A. The poles of an
+    # unstable module are in A too. Mirroring them divides |A| by the product of their moduli.
+    a = np.append(1, -weights[:order])
+    mirror_gain = float(np.abs(roots(a)).clip(1).prod())
+    denominator = tuple(stable_twin(a, 1e-4).coefficients.tolist())
+    borrowed = {}
+    for k, name in enumerate(partners, 1):
+        b = weights[k * order : (k + 1) * order]
+        borrowed[name] = Module(tuple((b / mirror_gain).tolist()), denominator)
+    return Disturbance(Module((1.0,), denominator), variance / mirror_gain**2, errors, borrowed)
 
 
-def sharing(found: Mapping[str, Disturbance], known: Collection[Edge]) -> dict[Edge, float]:
-    """Return the largest correlation of each pair in which it is beyond chance, largest first."""
-    if len(names := list(found)) < 2:
-        return {}
-    errors = np.array([found[name].errors for name in names])
-    present, errors = np.isfinite(errors) * 1.0, np.nan_to_num(errors)
-    sizes, scores = np.zeros((2, len(names), len(names)))
-    for lag in range(_LAGS + 1):
-        earlier, squares = delayed(errors, lag), errors**2
-        total = errors @ earlier.T
-        # In standard errors that allow for uneven noise.
-        score = np.abs(total) / np.sqrt(squares @ earlier.T**2 + 1e-300)
-        size = total / np.sqrt(
-            (squares @ delayed(present, lag).T) * (present @ earlier.T**2) + 1e-300
-        )
-        for way in (np.asarray, np.transpose):
-            sizes, scores = (
-                np.where(way(score) > scores, way(size), sizes),
-                np.maximum(way(score), scores),
-            )
-    limit = -ndtri(_CHANCE / ((2 * _LAGS + 1) * len(names) * (len(names) - 1)))
-    places = np.argwhere(np.triu((scores > limit) & (np.abs(sizes) > _MATERIAL), 1))
-    named = {(names[a], names[b]): float(sizes[a, b]) for a, b in places}
-    ranked = sorted(named, key=lambda pair: -abs(named[pair]))
-    return {pair: named[pair] for pair in ranked if pair not in known and pair[::-1] not in known}
+def _arx_regressors(
+    own: Array, parents: Sequence[tuple[Array, int]], partners: Mapping[str, Array], order: int
+) -> Array:
+    """Return the regressors (n_regressors, n) of `disturbance`, with NaN where a lag is unknown.
+
+    They are ``order`` lags of the node, as many of each partner's errors from lag 0, the parents'
+    lags, and a constant. A parent has the first lags, and ``order`` of them from its delay on.
+    """
+    regressors = [_lagged(own, lag) for lag in range(1, order + 1)]
+    for errors in partners.values():
+        regressors += [_lagged(errors, lag) for lag in range(order)]
+    for signal, delay in parents:
+        lags = {*range(min(delay, 1), order + 1), *range(delay, delay + order)}
+        regressors += [_lagged(signal[:_MOST_ROWS], lag) for lag in sorted(lags)]
+    return np.array([*regressors, np.ones(len(own))])
 
 
 def _lagged(signal: Array, lag: int) -> Array:
+    """Return the signal ``lag`` samples later, with NaN before it begins."""
     shifted = delayed(signal, lag)
     shifted[:lag] = np.nan
     return shifted
+
+
+def sharing(found: Mapping[str, Disturbance], known: Collection[Edge]) -> dict[Edge, float]:
+    """Return the pairs of nodes whose errors are correlated, with that correlation, largest first.
+
+    The pairs that are ``known`` to be correlated, in either order, are left out.
+    """
+    names = list(found)
+    if len(names) < 2:
+        return {}
+    correlations, z_scores = _clearest_correlations(np.array([found[k].errors for k in names]))
+    # Bonferroni's bound: each pair is tested at each lag, for either sign.
+    n_tails = (2 * _MOST_LAG + 1) * len(names) * (len(names) - 1)
+    is_significant = z_scores > -ndtri(_FALSE_ALARM_RATE / n_tails)
+    is_large = np.abs(correlations) > _LEAST_CORRELATION
+
+    suspects = {}
+    for i, j in np.argwhere(np.triu(is_significant & is_large, 1)):
+        a, b = names[i], names[j]
+        if (a, b) not in known and (b, a) not in known:
+            suspects[a, b] = float(correlations[i, j])
+    largest_first = sorted(suspects, key=lambda pair: -abs(suspects[pair]))
+    return {pair: suspects[pair] for pair in largest_first}
+
+
+def _clearest_correlations(errors: Array) -> tuple[Array, Array]:
+    """Return each pair's correlation at the lag where it is most significant, and its z-score.
+
+    ``errors`` is (n_nodes, n), with NaN where unknown. Both results are (n_nodes, n_nodes). The
+    z-scores are absolute, and their standard errors allow for noise of uneven variance.
+    """
+    is_known = np.isfinite(errors).astype(float)
+    errors = np.nan_to_num(errors)
+    squares = errors**2
+    best_correlations = np.zeros((len(errors), len(errors)))
+    best_scores = np.zeros_like(best_correlations)
+    for lag in range(_MOST_LAG + 1):
+        earlier = delayed(errors, lag)
+        products = errors @ earlier.T
+        scores = np.abs(products) / np.sqrt(squares @ earlier.T**2 + 1e-300)
+        # Each node's sum of squares is taken over the rows in which the other is known too.
+        later_energy = squares @ delayed(is_known, lag).T
+        earlier_energy = is_known @ earlier.T**2
+        correlations = products / np.sqrt(later_energy * earlier_energy + 1e-300)
+        # The transposes are those of the opposite lag.
+        for score, correlation in ((scores, correlations), (scores.T, correlations.T)):
+            best_correlations = np.where(score > best_scores, correlation, best_correlations)
+            best_scores = np.maximum(score, best_scores)
+    return best_correlations, best_scores

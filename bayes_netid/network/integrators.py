@@ -14,24 +14,36 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
-from bayes_netid.core.arrays import Array, delayed, unit_impulse
+from bayes_netid.core.arrays import Array, Indices, delayed, unit_impulse
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.search.climb import SIGNIFICANT
 from bayes_netid.core.systems.poles import roots
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.model.equation import Equation
 
+#: The order of the autoregressive noise model, as high as that of the nodes' own disturbances. Each
+#: segment loses this many rows to it.
 _NOISE_ORDER = 12
-_PASSES = 4  # between the numerators and the noise model
-_ROUNDING = 1e-18  # the least variance of the errors, with the output at unit size
-_GROWTH = 1e3  # of a mode over the record, beyond which a free run says nothing
 
 
 class _Fit(NamedTuple):
-    """Modules whose first row is the estimate, and the log likelihood of the node's equation."""
+    """The numerators of a node's equation, fitted over fixed denominators.
 
-    modules: list[Transfers]
-    value: float
+    Attributes
+    ----------
+    coefficients
+        The nonzero coefficients of every module's numerator, one module after another.
+    pseudo_inverse
+        P (n_rows, n_coefficients) of the whitened regressors. The coefficients' covariance is
+        ``variance`` · PᵀP.
+    variance, log_likelihood
+        The variance of the white noise, and the log likelihood up to a constant.
+    """
+
+    coefficients: Array
+    pseudo_inverse: Array
+    variance: float
+    log_likelihood: float
 
 
 def with_shared_integrator(
@@ -41,99 +53,159 @@ def with_shared_integrator(
     *,
     is_stable: bool,
 ) -> dict[str, Transfers] | None:
-    """Return the modules into a node with one integrator in common, if the data ask for that.
+    """Return the modules into a node with one integrator in common, or None if the data say no.
 
-    It must explain the record as well as separate poles do, by BIC. Unless the network is not
-    stable with the modules as they are, it must also explain it better than those do together.
-    The draws take the other poles as known.
+    ``modules`` holds the separate fit for each input of the node's ``equation``, with the estimate
+    in its first row and draws in the others. The integrator must explain the record as well as the
+    separate poles do with refitted numerators, by BIC. If the network ``is_stable`` as it is, the
+    integrator must also be clearly better than the modules as they were fitted. The new draws take
+    the other poles as known.
     """
-    problem, names = equation.problem, equation.structure.inputs
+    problem = equation.problem
+    names = equation.structure.inputs
     if problem.noise.is_multirate or problem.curves or modules.keys() != set(names):
         return None
-    units = equation.scales[0] / equation.scales[1:]
-    fitted = [modules[name].times(1 / unit) for name, unit in zip(names, units, strict=True)]
-    poles = [roots(module.denominators[0]) for module in fitted]
-    if np.abs(np.concatenate(poles)).max(initial=0) > _GROWTH ** (1 / problem.longest):
+    if min(problem.sizes) < 4 * _NOISE_ORDER:
         return None
-    distances = [np.abs(own[own.imag == 0] - 1).min(initial=np.inf) for own in poles]
-    slowest = [k for k in np.argsort(distances) if distances[k] < 1]
-    if len(slowest) < 2 or min(problem.sizes) < 4 * _NOISE_ORDER:
+    units = equation.scales[0] / equation.scales[1:]  # the segments hold scaled signals
+    separate = [modules[name].times(1 / unit) for name, unit in zip(names, units, strict=True)]
+    slowest = _slowest_modules(separate, problem.longest)
+    if len(slowest) < 2:
         return None
 
-    def integrating(count: int) -> _Fit:
-        changed = [_integrating(m) if k in slowest[:count] else m for k, m in enumerate(fitted)]
-        return _regression(problem.segments, changed, rng)
+    # Try the integrator in the two slowest modules, in the three slowest, and so on.
+    bic_per_pole = math.log(problem.n_samples) / 2
+    trials = []
+    for count in range(2, len(slowest) + 1):
+        shared = list(separate)
+        for k in slowest[:count]:
+            shared[k] = _with_integrator(separate[k])
+        fit = _fit_numerators(problem.segments, shared)
+        score = fit.log_likelihood + count * bic_per_pole
+        trials.append((score, fit, _with_draws(shared, fit, rng)))
+    score, fit, drawn = max(trials, key=lambda trial: trial[0])
 
-    price = math.log(problem.n_samples) / 2
-    fits = {count: integrating(count) for count in range(2, len(slowest) + 1)}
-    count = max(fits, key=lambda count: fits[count].value + count * price)
-    best = fits[count]
-    if best.value + count * price < _regression(problem.segments, fitted, rng).value:
+    refitted = _fit_numerators(problem.segments, separate)
+    _with_draws(separate, refitted, rng)  # only advances rng, on which later nodes' draws depend
+    if score < refitted.log_likelihood:
         return None
-    if is_stable and best.value < _regression(problem.segments, fitted, None).value + SIGNIFICANT:
-        return None
-    return dict(zip(names, map(Transfers.times, best.modules, units), strict=True))
+    if is_stable:
+        as_fitted = _fit_numerators(problem.segments, separate, hold=True)
+        if fit.log_likelihood < as_fitted.log_likelihood + SIGNIFICANT:
+            return None
+    return {name: drawn[k].times(units[k]) for k, name in enumerate(names)}
 
 
-def _integrating(module: Transfers) -> Transfers:
-    """Move the estimate's real pole that is nearest to one there."""
-    poles = roots(module.denominators[0])
-    nearest = np.where(poles.imag == 0, np.abs(poles - 1), np.inf).argmin()
-    others = np.atleast_1d(np.poly(np.delete(poles, nearest))).real
-    return module._replace(denominators=np.convolve(others, [1, -1])[None])
+def _slowest_modules(modules: Sequence[Transfers], n_samples: int) -> list[int]:
+    """Return the numbers of the modules with a real pole between 0 and 2, the nearest to one first.
 
-
-def _regression(
-    segments: Sequence[Segment], modules: Sequence[Transfers], rng: np.random.Generator | None
-) -> _Fit:
-    """Fit the numerators over these denominators, under autoregressive noise.
-
-    Each segment has a level and an initial state of its own. Without ``rng`` the numerators are
-    held, and nothing is drawn.
+    There are none if any mode grows a thousandfold within ``n_samples``, since the regression runs
+    each module in open loop and would then say nothing.
     """
-    lags = [np.flatnonzero(module.numerators[0]) for module in modules]
-    held = np.concatenate([m.numerators[0, own] for m, own in zip(modules, lags, strict=True)])
-    signals, starts = zip(*(_columns(s, modules, lags) for s in segments), strict=True)
-    outputs, noise = [segment.output for segment in segments], np.ones(1)
-    rows = np.concatenate([np.arange(len(y)) >= _NOISE_ORDER for y in outputs])
-    y, columns, free = np.concatenate(outputs), np.hstack(signals), block_diag(*starts)
-    for _ in range(_PASSES):
-        white_y, white, white_free = (lfilter(noise, 1, x)[..., rows] for x in (y, columns, free))
-        others = np.linalg.pinv(white_free)
-        own = white - white @ others @ white_free
-        inverse = np.linalg.pinv(own)
-        b = held if rng is None else white_y @ inverse
-        errors = y - b @ columns - (white_y - b @ white) @ others @ free
-        past = np.array([delayed(errors, lag + 1)[rows] for lag in range(_NOISE_ORDER)])
-        noise = np.append(1, -np.linalg.lstsq(past.T, errors[rows], rcond=None)[0])
-    variance = np.mean(lfilter(noise, 1, errors)[rows] ** 2) + _ROUNDING
-    value = -rows.sum() * math.log(variance) / 2
-    if rng is None:
-        return _Fit(list(modules), value)
+    poles = [roots(module.denominators[0]) for module in modules]
+    if np.abs(np.concatenate(poles)).max(initial=0) > 1e3 ** (1 / n_samples):
+        return []
+    distances = [_distances_from_one(own).min(initial=np.inf) for own in poles]
+    return [k for k in np.argsort(distances) if distances[k] < 1]
 
-    count, root = len(modules[0].numerators), np.linalg.qr(inverse, mode="r")
-    draws = b + math.sqrt(variance) * rng.standard_normal((count, len(root))) @ root
-    draws[0], found = b, []
-    parts = np.split(draws, np.cumsum([len(own) for own in lags])[:-1], axis=1)
-    for module, own, part in zip(modules, lags, parts, strict=True):
+
+def _distances_from_one(poles: np.ndarray) -> Array:
+    """Return how far each real pole is from an integrator's; a complex one counts as infinite."""
+    return np.where(poles.imag == 0, np.abs(poles - 1), np.inf)
+
+
+def _with_integrator(module: Transfers) -> Transfers:
+    """Return the module with one denominator: its estimate, with the nearest real pole put at 1."""
+    poles = roots(module.denominators[0])
+    other_poles = np.delete(poles, _distances_from_one(poles).argmin())
+    rest = np.atleast_1d(np.poly(other_poles)).real
+    return module._replace(denominators=np.convolve(rest, [1, -1])[None])
+
+
+def _numerator_lags(module: Transfers) -> Indices:
+    """Return the lags, after the module's delay, at which its numerator has a coefficient."""
+    return np.flatnonzero(module.numerators[0])
+
+
+def _fit_numerators(
+    segments: Sequence[Segment], modules: Sequence[Transfers], *, hold: bool = False
+) -> _Fit:
+    """Fit y = Σ (B_k / F_k) u_k + v for the numerators B_k, where A(q) v is white.
+
+    Least squares for the numerators alternates with least squares for A. Each segment has an
+    offset and an initial state of its own. With ``hold`` the numerators stay as they are.
+    """
+    y = np.concatenate([segment.output for segment in segments])
+    inputs = np.hstack([_filtered_inputs(segment, modules) for segment in segments])
+    transients = block_diag(*(_transient_basis(len(s.output), modules) for s in segments))
+    # The rows in which A(q) does not reach back past the start of their segment.
+    rows = np.concatenate([np.arange(len(s.output)) >= _NOISE_ORDER for s in segments])
+
+    b = np.concatenate([module.numerators[0, _numerator_lags(module)] for module in modules])
+    a = np.ones(1)
+    for _ in range(4):
+        white_y = lfilter(a, 1, y)[rows]
+        white_inputs = lfilter(a, 1, inputs)[:, rows]
+        white_transients = lfilter(a, 1, transients)[:, rows]
+        # Project the transients out of the inputs, so that b can be solved for alone.
+        to_transients = np.linalg.pinv(white_transients)
+        projected = white_inputs - white_inputs @ to_transients @ white_transients
+        pseudo_inverse = np.linalg.pinv(projected)
+        if not hold:
+            b = white_y @ pseudo_inverse
+        transient = (white_y - b @ white_inputs) @ to_transients @ transients
+        v = y - b @ inputs - transient
+        past = np.array([delayed(v, lag)[rows] for lag in range(1, _NOISE_ORDER + 1)])
+        a = np.append(1, -np.linalg.lstsq(past.T, v[rows], rcond=None)[0])
+
+    # The floor keeps the likelihood finite for a controller that is recorded without noise.
+    variance = np.mean(lfilter(a, 1, v)[rows] ** 2) + 1e-18
+    return _Fit(b, pseudo_inverse, variance, -rows.sum() * math.log(variance) / 2)
+
+
+def _filtered_inputs(segment: Segment, modules: Sequence[Transfers]) -> Array:
+    """Return the regressor of each numerator's coefficient: its input over F_k, at its lag."""
+    regressors = []
+    for module, signal in zip(modules, segment.inputs, strict=True):
+        filtered = lfilter([1], module.denominators[0], signal)
+        regressors += [delayed(filtered, module.delay + lag) for lag in _numerator_lags(module)]
+    return np.array(regressors)
+
+
+def _transient_basis(n: int, modules: Sequence[Transfers]) -> Array:
+    """Return orthonormal rows (rank, n) that span what an unknown start adds to a segment.
+
+    That is a constant, and each module's response to a constant input and to its initial state.
+    """
+    responses = [np.ones(n)]
+    for module in modules:
+        denominator = module.denominators[0]
+        impulse_response = lfilter([1], denominator, unit_impulse(n))
+        memory = module.delay + _numerator_lags(module).max() + len(denominator)
+        responses.append(impulse_response.cumsum())
+        responses += [delayed(impulse_response, lag) for lag in range(memory)]
+    scaled = [response / (np.abs(response).max() or 1) for response in responses]
+    _, singular_values, basis = np.linalg.svd(scaled, full_matrices=False)
+    return basis[singular_values > 1e-10 * singular_values[0]]
+
+
+def _with_draws(
+    modules: Sequence[Transfers], fit: _Fit, rng: np.random.Generator
+) -> list[Transfers]:
+    """Return the modules with the fit's numerators in the first row, and draws in the others."""
+    n_draws = len(modules[0].numerators)
+    root = np.linalg.qr(fit.pseudo_inverse, mode="r")
+    white = rng.standard_normal((n_draws, len(root)))
+    draws = fit.coefficients + math.sqrt(fit.variance) * white @ root
+    draws[0] = fit.coefficients
+
+    drawn = []
+    first = 0
+    for module in modules:
+        lags = _numerator_lags(module)
         numerators = np.zeros(module.numerators.shape)
-        numerators[:, own] = part
-        found.append(
-            Transfers(numerators, np.tile(module.denominators[0], (count, 1)), module.delay)
-        )
-    return _Fit(found, value)
-
-
-def _columns(
-    segment: Segment, modules: Sequence[Transfers], lags: Sequence[Array]
-) -> tuple[Array, Array]:
-    """Return a column for each numerator's coefficient, and a basis of the level and the state."""
-    n, signals = len(segment.output), []
-    free = [np.ones(n)]
-    for module, own, signal in zip(modules, lags, segment.inputs, strict=True):
-        denominator, reach = module.denominators[0], module.delay + own.max()
-        filtered, pulse = lfilter([1], denominator, [signal, unit_impulse(n)])
-        signals += [delayed(filtered, module.delay + lag) for lag in own]
-        free += [pulse.cumsum(), *(delayed(pulse, k) for k in range(reach + len(denominator)))]
-    _, sizes, basis = np.linalg.svd([x / (np.abs(x).max() or 1) for x in free], full_matrices=False)
-    return np.array(signals), basis[sizes > 1e-10 * sizes[0]]
+        numerators[:, lags] = draws[:, first : first + len(lags)]
+        first += len(lags)
+        denominators = np.tile(module.denominators[0], (n_draws, 1))
+        drawn.append(Transfers(numerators, denominators, module.delay))
+    return drawn
