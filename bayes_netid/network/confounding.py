@@ -1,13 +1,14 @@
 """Disturbances that reach both the output and its inputs, and whether a module survives them.
 
-The unmeasured nodes are eliminated. A disturbance then enters every measured node that it reaches
-through them, and nodes with a common one form a *circle*. The innovations of the output's circle
-become inputs of its equation, and so no longer excite it.
+The unmeasured nodes are eliminated, which is known as *immersion*. A disturbance then enters every
+measured node that it reaches through them. The output's *circle* is the measured nodes that have a
+disturbance in common with it, or with another node of the circle. Their innovations become inputs
+of the output's equation. That removes the bias, but their noise no longer counts as excitation.
 """
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import networkx as nx
 
 from bayes_netid.network import selection
 
+#: The number of possible cures grows exponentially, so the search gives up after so many.
 _MOST_CURES = 20_000
 
 
@@ -68,37 +70,57 @@ class Identifiability:
 
 
 class Immersion:
-    """A network as the ``measured`` nodes show it."""
+    """What remains of a network when all nodes but the ``measured`` ones are eliminated."""
 
     def __init__(self, graph: nx.DiGraph, sources: Sources, measured: Collection[str]) -> None:
-        self.graph, self.sources, self.measured = graph, sources, set(measured)
-        self._routes: dict[str, dict[str, selection.Route]] = {}
+        self.graph = graph
+        self.sources = sources
+        self.measured = set(measured)
+        self._merged: dict[str, list[str]] = {}
 
-    def hidden(self, node: str) -> list[str]:
-        """Return the unmeasured nodes that reach this one through none that is measured."""
-        if node not in self._routes:
-            self._routes[node] = selection.hidden_routes(self.graph, node, self.measured)
-        return list(self._routes[node])
+    def merged_into(self, node: str) -> list[str]:
+        """Return this node, and the unmeasured ones that reach it through none that is measured.
+
+        After the elimination, whatever entered any of them enters this node.
+        """
+        if node not in self._merged:
+            self._merged[node] = [node, *selection.hidden_routes(self.graph, node, self.measured)]
+        return self._merged[node]
 
     def parents(self, node: str) -> list[str]:
         """Return the other measured nodes that drive this one, directly or through hidden ones."""
-        before = (k for end in (node, *self.hidden(node)) for k in self.graph.predecessors(end))
-        return [k for k in dict.fromkeys(before) if k in self.measured and k != node]
+        drivers = [k for merged in self.merged_into(node) for k in self.graph.predecessors(merged)]
+        return [k for k in dict.fromkeys(drivers) if k in self.measured and k != node]
 
     def links(self, also_noisy: Collection[str] = ()) -> nx.Graph:
-        """Return the graph that joins the measured nodes with a disturbance in common."""
-        noisy, reached = self.sources.noisy | set(also_noisy), dict[str, list[str]]()
-        for node in (node for node in self.graph if node in self.measured):
-            for source in noisy & {node, *self.hidden(node)}:
-                reached.setdefault(source, []).append(node)
+        """Return the graph that joins any two measured nodes with a disturbance in common."""
+        noisy = self.sources.noisy | set(also_noisy)
+        reached_by: dict[str, list[str]] = {}
+        for node in self.graph:
+            if node in self.measured:
+                for source in noisy.intersection(self.merged_into(node)):
+                    reached_by.setdefault(source, []).append(node)
         links = nx.empty_graph(self.measured)
-        for nodes in reached.values():
+        for nodes in reached_by.values():
             links.add_edges_from(combinations(nodes, 2))
         return links
 
 
 class Experiment:
-    """The direct method for one module, from these ``inputs`` or from all that drive the output."""
+    """The direct method for one ``module`` (target, output), given the sensors and the sources.
+
+    Attributes
+    ----------
+    graph, measured
+        The part of the network that can reach the output or an input, and its measured nodes.
+    inputs
+        The inputs of the output's equation; by default all measured nodes that drive the output.
+    bypassing
+        The nodes that reach the output through no input. Whether they are measured or not, what
+        enters them is a part of the output's disturbance.
+    immersion
+        The network without the unmeasured nodes and the bypassing ones.
+    """
 
     def __init__(
         self,
@@ -109,80 +131,110 @@ class Experiment:
         inputs: Collection[str] | None = None,
     ) -> None:
         self.target, self.output = module
-        ends = [self.output, *(inputs or ())]
-        upstream = {
-            node for layer in nx.bfs_layers(graph.reverse(copy=False), ends) for node in layer
-        }
-        self.graph = graph
-        if len(upstream) < len(graph):
-            self.graph = graph.copy()  # a subgraph's order would change from run to run
-            self.graph.remove_nodes_from(set(graph) - upstream)
-        self.sources, self.measured = sources, (measured := set(measured) & upstream)
+        self.sources = sources
+        self.graph = _upstream_of(graph, [self.output, *(inputs or ())])
+        self.measured = set(measured) & set(self.graph)
         if inputs is None:
-            inputs = Immersion(self.graph, sources, measured).parents(self.output)
+            inputs = Immersion(self.graph, sources, self.measured).parents(self.output)
         self.inputs = list(inputs)
-        # What reaches the output past the inputs is a part of its disturbance, measured or not.
-        self.passing = set(selection.hidden_routes(self.graph, self.output, {self.output, *inputs}))
-        self.immersion = Immersion(self.graph, sources, measured - self.passing)
+        kept = {self.output, *inputs}
+        self.bypassing = set(selection.hidden_routes(self.graph, self.output, kept))
+        self.immersion = Immersion(self.graph, sources, self.measured - self.bypassing)
 
     @cached_property
     def circle(self) -> list[str]:
-        """The other measured nodes whose disturbances are tied to the output's."""
-        links = self.immersion.links(self.passing & self.sources.excited)
-        found = nx.node_connected_component(links, self.output) - {self.output}
-        return [node for node in self.graph if node in found]
+        """The other measured nodes whose disturbances are tied to the output's, even indirectly."""
+        links = self.immersion.links(also_noisy=self.bypassing & self.sources.excited)
+        tied = nx.node_connected_component(links, self.output) - {self.output}
+        return [node for node in self.graph if node in tied]
 
     def predictors(self) -> tuple[list[str], list[str]]:
-        """Return the nodes, and the excited nodes, that the circle's innovations depend on."""
-        members, immersion = [self.output, *self.circle], self.immersion
-        nodes = [*members, *self.inputs, *(k for node in members for k in immersion.parents(node))]
-        entered = [k for node in members for k in (node, *immersion.hidden(node))]
-        excited = self.sources.excited - self.passing
-        return list(dict.fromkeys(nodes)), [k for k in dict.fromkeys(entered) if k in excited]
+        """Return the signals from which the nodes of the circle are predicted.
+
+        The first list holds nodes: the output, its circle, the inputs, and the parents of the
+        output and of the circle. The second holds the nodes whose excitations enter there.
+        """
+        members = [self.output, *self.circle]
+        parents = [k for node in members for k in self.immersion.parents(node)]
+        nodes = list(dict.fromkeys([*members, *self.inputs, *parents]))
+        excited = self.sources.excited - self.bypassing
+        return nodes, [node for node in self._merged_into_circle() if node in excited]
 
     @cached_property
-    def free(self) -> set[str]:
-        """The nodes with a source that may excite the inputs: one that is no part of the noise."""
-        spent = {
-            k for node in (self.output, *self.circle) for k in (node, *self.immersion.hidden(node))
-        }
-        noisy, excited, _ = self.sources
-        return set(self.graph) & ((noisy - spent) | (excited - self.passing))
+    def exciting_nodes(self) -> set[str]:
+        """The nodes with noise or an excitation that is no part of the circle's disturbances.
+
+        Only these sources can excite the inputs.
+        """
+        by_noise = self.sources.noisy.difference(self._merged_into_circle())
+        by_excitation = self.sources.excited - self.bypassing
+        return set(self.graph) & (by_noise | by_excitation)
 
     @cached_property
     def flaw(self) -> str:
-        """Why the module is not identifiable, or nothing.
+        """Why the module is not identifiable, or an empty string if it is.
 
-        Beside the paths that the inputs must block, this is the test of Shi, Cheng and Van den Hof:
-        the target's input needs a path from a source that no other input needs.
+        Both its ends must be measured, the inputs must block every parallel path and loop, and the
+        target's input must be excited apart from the others.
         """
-        if unseen := [k for k in (self.target, self.output) if k not in self.measured]:
-            return f"There is no sensor on {_names(unseen)}."
-        if found := next(
-            selection.flaws(self.graph, (), self.output, self.target, self.inputs), None
-        ):
-            return found[0].replace("chosen input", "measured node")
-        free = self.free
+        if unmeasured := [k for k in (self.target, self.output) if k not in self.measured]:
+            return f"There is no sensor on {_names(unmeasured)}."
+        # With no node taken as noisy, the only flaws are parallel paths and loops.
+        open_paths = selection.flaws(self.graph, (), self.output, self.target, self.inputs)
+        if open_path := next(open_paths, None):
+            return open_path.message.replace("chosen input", "measured node")
         others = [k for k in self.inputs if k != self.target]
-        paths_to = partial(selection.disjoint_paths, self.graph, free)
-        if free.issuperset(self.inputs) or paths_to(self.inputs) > paths_to(others):
+        if self._target_is_excited_apart_from(others):
             return ""
-        besides = f" apart from {_names(others)}" * bool(others)
-        shared = f", and that of {_names(self.circle)} is tied to it" * bool(self.circle)
-        own = f"the noise of {self.output} does not count"
-        return f"Nothing moves {self.target}{besides}: {own}{shared}."
+
+        reason = f"Nothing moves {self.target}"
+        if others:
+            reason += f" apart from {_names(others)}"
+        reason += f": the noise of {self.output} does not count"
+        if self.circle:
+            reason += f", and that of {_names(self.circle)} is tied to it"
+        return f"{reason}."
+
+    def _target_is_excited_apart_from(self, others: list[str]) -> bool:
+        """Whether the target's input has a path from a source that the other inputs do not need.
+
+        This is the test of Shi, Cheng and Van den Hof (arXiv 2008.01495): more vertex-disjoint
+        paths must reach all the inputs than reach the ``others``.
+        """
+        sources = self.exciting_nodes
+        if sources.issuperset(self.inputs):  # each has its own, so there is no need to count
+            return True
+        to_all = selection.disjoint_paths(self.graph, sources, self.inputs)
+        return to_all > selection.disjoint_paths(self.graph, sources, others)
+
+    def _merged_into_circle(self) -> list[str]:
+        """Return the output, its circle, and the eliminated nodes whose sources enter those."""
+        members = [self.output, *self.circle]
+        return list(dict.fromkeys(k for node in members for k in self.immersion.merged_into(node)))
+
+
+def _upstream_of(graph: nx.DiGraph, ends: list[str]) -> nx.DiGraph:
+    """Return the part of the graph from which any of these nodes can be reached."""
+    layers = nx.bfs_layers(graph.reverse(copy=False), ends)
+    upstream = {node for layer in layers for node in layer}
+    if len(upstream) == len(graph):
+        return graph
+    part = graph.copy()  # a subgraph's order would change from run to run
+    part.remove_nodes_from(set(graph) - upstream)
+    return part
 
 
 def identifiability(
     graph: nx.DiGraph, sources: Sources, measured: Collection[str], module: tuple[str, str]
 ) -> Identifiability:
-    """Test a module, and search for the smallest cure by its size."""
+    """Test a module (target, output), and if it fails, find the fewest changes that cure it."""
     target, output = module
-    if not (reason := Experiment(graph, sources, measured, module).flaw):
+    reason = Experiment(graph, sources, measured, module).flaw
+    if not reason:
         return Identifiability(output, target)
     for count, (excite, measure) in enumerate(_cures(graph, sources, set(measured), module)):
-        better = sources._replace(excited=sources.excited | set(excite))
-        if not Experiment(graph, better, {*measured, *measure}, module).flaw:
+        more_sources = sources._replace(excited=sources.excited | set(excite))
+        if not Experiment(graph, more_sources, {*measured, *measure}, module).flaw:
             return Identifiability(output, target, reason, excite, measure)
         if count > _MOST_CURES:
             break
@@ -195,19 +247,26 @@ def identifiability(
 def _cures(
     graph: nx.DiGraph, sources: Sources, measured: set[str], module: tuple[str, str]
 ) -> Iterator[tuple[tuple[str, ...], tuple[str, ...]]]:
-    """Yield nodes to excite and to measure, fewest first, and among equals the inputs first."""
-    needed = tuple(node for node in module if node not in measured)
-    upstream = nx.ancestors(graph, module[1]) - measured - set(needed) - sources.shared
-    optional = [node for node in graph if node in upstream]
-    for size in range(2 * len(graph)):
-        for n_sensors in range(min(size, len(optional)) + 1):
+    """Yield each change to try, as the nodes to excite and the nodes to measure.
+
+    The smallest changes come first. Among those of one size, the ones with the fewest new sensors
+    do, and then those that excite the inputs. The module's own ends are always measured.
+    """
+    _, output = module
+    required = tuple(node for node in module if node not in measured)
+    measurable = nx.ancestors(graph, output) - measured - set(required) - sources.shared
+    optional = [node for node in graph if node in measurable]
+    for n_changes in range(2 * len(graph)):
+        for n_sensors in range(min(n_changes, len(optional)) + 1):
             for sensors in combinations(optional, n_sensors):
-                trial = Experiment(graph, sources, {*measured, *needed, *sensors}, module)
-                nodes = dict.fromkeys([*trial.inputs, *trial.graph])
-                idle = [k for k in nodes if k not in trial.free and k not in sources.shared]
-                for excite in combinations(idle, size - n_sensors):
-                    yield excite, (*needed, *sensors)
+                experiment = Experiment(graph, sources, {*measured, *required, *sensors}, module)
+                inputs_first = dict.fromkeys([*experiment.inputs, *experiment.graph])
+                no_use = experiment.exciting_nodes | sources.shared
+                excitable = [node for node in inputs_first if node not in no_use]
+                for excite in combinations(excitable, n_changes - n_sensors):
+                    yield excite, (*required, *sensors)
 
 
 def _names(nodes: Collection[str]) -> str:
+    """Write nodes as "a, b, c"."""
     return ", ".join(map(str, nodes))

@@ -52,7 +52,8 @@ class Topology:
     def shared_noise(self) -> list[Edge]:
         """The pairs of nodes whose disturbances are correlated."""
         pairs = (pair for noise in self._shared for pair in combinations(noise.filters, 2))
-        return list({frozenset(pair): pair for pair in pairs}.values())
+        distinct = {frozenset(pair): pair for pair in pairs}  # (a, b) and (b, a) are one pair
+        return list(distinct.values())
 
     def to_networkx(self) -> nx.DiGraph:
         """Return the topology as a new directed graph."""
@@ -79,26 +80,34 @@ class Topology:
                 f"inputs must hold the target {target!r}, must not hold the output {output!r}, "
                 f"and must name no node twice; got {inputs}."
             )
-        graph, noisy = self.to_networkx(), self._noisy()
-        problems = [message for message, _ in selection.flaws(graph, noisy, output, target, inputs)]
-        # The output's own noise is what the model predicts; it cannot also serve as excitation.
-        sources = (noisy - {output}) | self.excitations.keys()
-        doubts = []
-        if (paths := selection.disjoint_paths(graph, sources, inputs)) < len(inputs):
-            doubts.append(
-                f"Only {paths} vertex-disjoint path(s) lead from the excitations and noise sources "
-                f"to the {len(inputs)} inputs, so the data may not be informative enough."
-            )
-        wider, all_sources = self._graph(), self._sources()
+        flaws = selection.flaws(self.to_networkx(), self._noisy(), output, target, inputs)
+        problems = [flaw.message for flaw in flaws]
+        warnings = self._excitation_warnings(output, inputs)
+
+        graph = self._graph()
+        sources = self._sources()
         shared = [
-            text for text, _ in selection.flaws(wider, all_sources.shared, output, target, inputs)
+            flaw.message for flaw in selection.flaws(graph, sources.shared, output, target, inputs)
         ]
         if shared and not problems:
-            flaw = Experiment(wider, all_sources, self.nodes, (target, output), inputs).flaw
-            (problems if flaw else doubts).extend(
-                [*shared, flaw or "Network.miso allows for that, and a plain MISO does not."]
-            )
-        return InputReport(output, target, tuple(inputs), tuple(problems), tuple(doubts))
+            experiment = Experiment(graph, sources, self.nodes, (target, output), inputs)
+            if experiment.flaw:
+                problems = [*shared, experiment.flaw]
+            else:
+                warnings += [*shared, "Network.miso allows for that, and a plain MISO does not."]
+        return InputReport(output, target, tuple(inputs), tuple(problems), tuple(warnings))
+
+    def _excitation_warnings(self, output: str, inputs: Sequence[str]) -> list[str]:
+        """Return a warning unless each input has a path from a source that no other input uses."""
+        # The output's own noise is what the model predicts; it cannot also serve as excitation.
+        sources = (self._noisy() - {output}) | self.excitations.keys()
+        n_paths = selection.disjoint_paths(self.to_networkx(), sources, inputs)
+        if n_paths >= len(inputs):
+            return []
+        return [
+            f"Only {n_paths} vertex-disjoint path(s) lead from the excitations and noise sources "
+            f"to the {len(inputs)} inputs, so the data may not be informative enough."
+        ]
 
     def select_inputs(
         self, *, output: str, target: str, measured: Collection[str] | None = None
@@ -117,23 +126,27 @@ class Topology:
         self._check_nodes(measured)
         if target not in measured:
             raise ValueError(f"The target's own input, {target!r}, must be measured.")
-        graph = self.to_networkx()
-        wider, noisy = self._graph(), self._noisy() | self._sources().shared
+        graph = self._graph()
+        sources = self._sources()
         try:
-            return selection.smallest_valid_set(wider, noisy, output, target, set(measured))
+            noisy = self._noisy() | sources.shared
+            return selection.smallest_valid_set(graph, noisy, output, target, set(measured))
         except ValueError:
             if not self._shared:
                 raise
-        smallest = selection.smallest_valid_set(graph, self._noisy(), output, target, set(measured))
-        for inputs in (smallest, None):
-            trial = Experiment(
-                wider, self._sources(), {*measured, output}, (target, output), inputs
-            )
-            if not trial.flaw:
-                return sorted(trial.inputs, key=lambda name: name != target)
-        raise ValueError(
-            repr(self.identifiability(output=output, target=target, measured={*measured, output}))
+
+        # No set avoids the shared disturbances. Try the smallest that is valid apart from them,
+        # and then every measured node that drives the output.
+        smallest = selection.smallest_valid_set(
+            self.to_networkx(), self._noisy(), output, target, set(measured)
         )
+        with_output = {*measured, output}
+        for inputs in (smallest, None):
+            experiment = Experiment(graph, sources, with_output, (target, output), inputs)
+            if not experiment.flaw:
+                return [target, *(name for name in experiment.inputs if name != target)]
+        report = self.identifiability(output=output, target=target, measured=with_output)
+        raise ValueError(repr(report))
 
     def identifiability(
         self, *, output: str, target: str, measured: Collection[str] | None = None
@@ -151,35 +164,45 @@ class Topology:
     def _graph(self) -> nx.DiGraph:
         """Return the topology with a further node for each disturbance that is shared."""
         graph = self.to_networkx()
-        shared = (noise for noise in self._shared if noise.variance != 0)
-        graph.add_edges_from((noise.name, node) for noise in shared for node in noise.filters)
+        for noise in self._shared:
+            if noise.variance != 0:
+                graph.add_edges_from((noise.name, node) for node in noise.filters)
         return graph
 
     def _sources(self, columns: Collection[str] | None = None) -> Sources:
-        """Return the sources. An excitation that is not among any ``columns`` given is noise."""
-        excitations, shared = self.excitations.items(), {noise.name for noise in self._shared}
-        excited = {node for node, column in excitations if columns is None or column in columns}
+        """Return where noise and excitations enter the nodes of `_graph`.
+
+        If the data's ``columns`` are given, an excitation that is not among them counts as noise.
+        """
+        shared = {noise.name for noise in self._shared}
         noisy = {name for name, node in self._nodes.items() if node.noise_variance != 0}
-        noisy |= shared | (self.excitations.keys() - excited)
-        return Sources(frozenset(noisy), frozenset(excited), frozenset(shared))
+        excited = set()
+        for name, column in self.excitations.items():
+            if columns is None or column in columns:
+                excited.add(name)
+            else:
+                noisy.add(name)
+        return Sources(frozenset(noisy | shared), frozenset(excited), frozenset(shared))
 
     def _noisy(self) -> set[str]:
-        """Return the nodes that disturb an equation: an excitation left out acts as noise."""
+        """Return the nodes with noise or an excitation; in another node's equation both disturb."""
         nodes = self._nodes.items()
         return {name for name, node in nodes if node.noise_variance != 0 or node.excitation}
 
     def _check_nodes(self, names: Iterable[str]) -> None:
+        """Raise a ValueError if any of these names is not a node's."""
         for name in names:
             check_choice("A node", name, self._nodes)
 
     def _check_module(self, source: str, sink: str) -> None:
+        """Raise a ValueError unless the network has this module."""
         self._check_nodes([source, sink])
         if (source, sink) not in self._modules:
             raise ValueError(f"The network has no module {source} -> {sink}.")
 
 
 def as_edge(given: Any) -> Edge:
-    """Check that a module is named by a pair."""
+    """Return a (source, sink) tuple, after checking that the user gave a pair."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise ValueError(f"A module is named by a (source, sink) pair, not by {given!r}.")
     return given[0], given[1]
