@@ -4,7 +4,7 @@ import json
 import math
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from bayes_netid.core.arrays import Array, unit_impulse
 from bayes_netid.data.time.durations import length_of_time
 from bayes_netid.support.errors import check_choice, listing
 
+#: A module's name: its source node and its sink node.
 Edge = tuple[str, str]
 
 
@@ -26,14 +27,17 @@ class Module(NamedTuple):
 
     @property
     def delay(self) -> int:
+        """The number of leading zeros in the numerator."""
         return int(np.flatnonzero(self.numerator)[0])
 
     @property
     def nb(self) -> int:
+        """The number of coefficients in the numerator, after the delay."""
         return len(self.numerator) - self.delay
 
     @property
     def nf(self) -> int:
+        """The number of coefficients in the denominator, after the leading 1."""
         return len(self.denominator) - 1
 
     @property
@@ -46,6 +50,7 @@ class Module(NamedTuple):
         return lfilter(self.numerator, self.denominator, unit_impulse(n))
 
 
+#: The filter H = 1, which leaves noise white.
 WHITE = Module()
 
 
@@ -63,13 +68,17 @@ class Node:
 
 
 class Shared(NamedTuple):
-    """White noise that enters several nodes, each through a filter; of unknown size if None."""
+    """One source of white noise that enters several nodes.
+
+    ``filters`` has the filter into each of them. A ``variance`` of None is unknown.
+    """
 
     filters: Mapping[str, Module]
     variance: float | None = None
 
     @property
     def name(self) -> str:
+        """What messages call the source, as in "(w1 and w3)"."""
         return f"({' and '.join(map(str, self.filters))})"
 
 
@@ -83,7 +92,7 @@ class Description(NamedTuple):
 
 
 def parse(path: Path) -> Description:
-    """Read a network file."""
+    """Read a network file, and put its name before any error."""
     try:
         return from_toml(path.read_text("utf-8-sig"))
     except ValueError as error:
@@ -94,149 +103,205 @@ def parse(path: Path) -> Description:
 
 def from_toml(text: str) -> Description:
     """Read the text of a network file."""
-    content = _table(tomllib.loads(text), "the file", "nodes modules shared_noise dt")
-    nodes = {
-        name: _node(name, entry)
-        for name, entry in _table(content.get("nodes", {}), "nodes").items()
-    }
-    entries = content.get("modules", [])
-    if not isinstance(entries, list):
-        raise ValueError("write each module under its own [[modules]] line.")
-    modules: dict[Edge, Module | None] = {}
-    for number, entry in enumerate(entries, 1):
-        _table(entry, f"module {number}", "source sink numerator denominator")
-        if not all(isinstance(entry.get(end), str) for end in ("source", "sink")):
-            raise ValueError(f"module {number} needs the names of a source and a sink.")
-        edge = entry["source"], entry["sink"]
-        where = "module {} -> {}".format(*edge)
-        if edge in modules:
-            raise ValueError(f"{where} is given twice.")
-        if "denominator" in entry and "numerator" not in entry:
-            raise ValueError(f"{where} has a denominator but no numerator.")
-        modules[edge] = module_of(entry, where) if "numerator" in entry else None
+    content = _table(tomllib.loads(text), "the file", ("nodes", "modules", "shared_noise", "dt"))
+    entries = _table(content.get("nodes", {}), "nodes")
+    nodes = {name: _read_node(name, entry) for name, entry in entries.items()}
+    modules = _read_modules(content.get("modules", []))
     dt = length_of_time("dt", content["dt"]) if "dt" in content else None
     return Description(nodes, modules, shared_sources(content.get("shared_noise", [])), dt)
 
 
-def as_toml(description: Description) -> str:
-    """Undo `from_toml`."""
-    nodes, modules, shared, dt = description
-    if odd := [name for name in nodes if not isinstance(name, str)]:
-        raise ValueError(f"A file needs names that are text, and the node {odd[0]!r} is not.")
-    tables: list[tuple[str, dict[str, Any]]] = [("", {"dt": dt})]
-    for name, (variance, noise_filter, column, size) in ((k, astuple(n)) for k, n in nodes.items()):
-        noise = {"variance": variance, **(noise_filter._asdict() if noise_filter != WHITE else {})}
-        excitation = column and {"name": column, "variance": size}
-        is_plain = variance is None and noise_filter == WHITE
-        entries = {"noise": None if is_plain else noise, "excitation": excitation}
-        tables.append((f"[nodes.{_value(name)}]", entries))
-    for (source, sink), module in modules.items():
-        coefficients = module._asdict() if module else {}
-        tables.append(("[[modules]]", {"source": source, "sink": sink, **coefficients}))
-    for filters, variance in shared:
-        own = {name: module._asdict() for name, module in filters.items() if module != WHITE}
-        entries = {"nodes": list(filters), "variance": variance, "filters": own or None}
-        tables.append(("[[shared_noise]]", entries))
-    blocks = ("\n".join([head, *_assignments(entries)]).strip() for head, entries in tables)
-    return "\n\n".join(filter(None, blocks)) + "\n"
+def _read_node(name: str, entry: Any) -> Node:
+    """Read the table ``[nodes.name]``, with the node's noise and its excitation."""
+    _table(entry, f"node {name}", ("noise", "excitation"))
+    where = f"the noise of {name}"
+    noise = _table(entry.get("noise", {}), where, ("variance", *Module._fields))
+    variance = _variance(noise["variance"], where) if "variance" in noise else None
+    if "excitation" not in entry:
+        return Node(variance, _read_coefficients(noise, where))
+
+    source = f"the excitation of {name}"
+    excitation = _table(entry["excitation"], source, ("name", "variance"))
+    if not isinstance(excitation.get("name"), str):
+        raise ValueError(f"{source} needs the name of its column.")
+    excitation_variance = _variance(excitation.get("variance", 1), source)
+    return Node(variance, _read_coefficients(noise, where), excitation["name"], excitation_variance)
+
+
+def _read_modules(entries: Any) -> dict[Edge, Module | None]:
+    """Read the ``[[modules]]`` tables. One without a numerator has unknown dynamics."""
+    if not isinstance(entries, list):
+        raise ValueError("write each module under its own [[modules]] line.")
+    modules: dict[Edge, Module | None] = {}
+    for number, entry in enumerate(entries, 1):
+        _table(entry, f"module {number}", ("source", "sink", *Module._fields))
+        source = entry.get("source")
+        sink = entry.get("sink")
+        if not (isinstance(source, str) and isinstance(sink, str)):
+            raise ValueError(f"module {number} needs the names of a source and a sink.")
+        where = f"module {source} -> {sink}"
+        if (source, sink) in modules:
+            raise ValueError(f"{where} is given twice.")
+        if "denominator" in entry and "numerator" not in entry:
+            raise ValueError(f"{where} has a denominator but no numerator.")
+        modules[source, sink] = _read_coefficients(entry, where) if "numerator" in entry else None
+    return modules
 
 
 def shared_sources(entries: Any) -> tuple[Shared, ...]:
-    """Read groups of nodes, each plain or in a table with the noise's variance and filters."""
+    """Read a ``shared_noise`` list, from a file or from `Network.from_edges`."""
     if isinstance(entries, str | Mapping) or not isinstance(entries, Iterable):
         raise ValueError(f"shared_noise must be a list of pairs of nodes, not {entries!r}.")
-    found = []
-    for entry in entries:
-        table = entry if isinstance(entry, Mapping) else {"nodes": entry}
-        names = _table(table, "shared_noise", "nodes variance filters").get("nodes")
-        if not isinstance(names, list | tuple) or not 1 < len(set(map(str, names))) == len(names):
-            raise ValueError(f"Noise is shared by two or more different nodes, not by {names!r}.")
-        where, filters = f"the noise that {listing(names)} share", dict.fromkeys(names, WHITE)
-        for name, own in _table(table.get("filters", {}), f"the filters of {where}").items():
-            check_choice(f"a node in the filters of {where}", name, names)
-            filters[name] = module_of(_table(own, where, "numerator denominator"), where)
-        variance = _variance(table["variance"], where) if "variance" in table else None
-        found.append(Shared(filters, variance))
-    return tuple(found)
+    return tuple(_read_shared(entry) for entry in entries)
 
 
-def as_module(given: Any, dt: float | None) -> Module:
-    """Take a (numerator, denominator) pair, or a python-control system of this interval."""
-    if hasattr(given, "den"):
-        takes_any_dt = given.dt is True or given.dt is None  # a static gain has None
-        is_alike = takes_any_dt or (given.dt and (not dt or math.isclose(given.dt, dt)))
-        if not (given.issiso() and is_alike):
-            raise ValueError(
-                f"The module must have one input and one output, and dt={dt or True}; it has "
-                f"dt={given.dt}. Sample it first."
-            )
-        top, bottom = given.num[0][0], given.den[0][0]
-        if len(top) > len(bottom):
-            raise ValueError("The module is not causal: its numerator has the higher degree.")
-        given = np.pad(top, (len(bottom) - len(top), 0)), bottom
-    if (
-        not isinstance(given, tuple | list)
-        or len(given) != 2
-        or any(np.ndim(p) != 1 for p in given)
-    ):
-        raise ValueError(f"A module is a (numerator, denominator) pair of lists, not {given!r}.")
-    polynomials = (np.asarray(p).tolist() for p in given)
-    return module_of(dict(zip(Module._fields, polynomials, strict=True)), "the module")
+def _read_shared(entry: Any) -> Shared:
+    """Read one source: a list of nodes, or a table of ``nodes``, ``variance`` and ``filters``."""
+    table = entry if isinstance(entry, Mapping) else {"nodes": entry}
+    _table(table, "shared_noise", ("nodes", "variance", "filters"))
+    names = table.get("nodes")
+    if not isinstance(names, list | tuple) or len(names) < 2 or _has_repeats(names):
+        raise ValueError(f"Noise is shared by two or more different nodes, not by {names!r}.")
+
+    where = f"the noise that {listing(names)} share"
+    filters = dict.fromkeys(names, WHITE)
+    for name, coefficients in _table(table.get("filters", {}), f"the filters of {where}").items():
+        check_choice(f"a node in the filters of {where}", name, names)
+        _table(coefficients, where, Module._fields)
+        filters[name] = _read_coefficients(coefficients, where)
+    variance = _variance(table["variance"], where) if "variance" in table else None
+    return Shared(filters, variance)
 
 
-def _assignments(entries: Mapping[str, Any]) -> list[str]:
-    keys = {key: key if key.isascii() and key.isidentifier() else _value(key) for key in entries}
-    return [f"{keys[key]} = {_value(v)}" for key, v in entries.items() if v is not None]
+def _has_repeats(names: Sequence[Any]) -> bool:
+    return len({str(name) for name in names}) < len(names)
 
 
-def _value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return f"{{ {', '.join(_assignments(value))} }}"
-    return json.dumps(value, ensure_ascii=False)
+def _read_coefficients(entry: Mapping[str, Any], where: str) -> Module:
+    """Read a ``numerator`` and a ``denominator``, both [1] by default, and make the second monic.
 
-
-def _node(name: str, entry: Any) -> Node:
-    _table(entry, f"node {name}", "noise excitation")
-    where = f"the noise of {name}"
-    noise = _table(entry.get("noise", {}), where, "variance numerator denominator")
-    variance = _variance(noise["variance"], where) if "variance" in noise else None
-    if "excitation" not in entry:
-        return Node(variance, module_of(noise, where))
-    source = f"the excitation of {name}"
-    excitation = _table(entry["excitation"], source, "name variance")
-    if not isinstance(excitation.get("name"), str):
-        raise ValueError(f"{source} needs the name of its column.")
-    size = _variance(excitation.get("variance", 1), source)
-    return Node(variance, module_of(noise, where), excitation["name"], size)
-
-
-def module_of(entry: Mapping[str, Any], where: str) -> Module:
-    """Check a ``numerator`` and a ``denominator``, and make the second monic."""
-    polynomials = []
-    for key in ("numerator", "denominator"):
-        values = entry.get(key, [1])
-        if not isinstance(values, list) or not all(map(_is_number, values)) or not any(values):
-            raise ValueError(f"the {key} of {where} must be a list of numbers, not all zero.")
-        polynomials.append(np.trim_zeros(np.array(values, float), "b"))
-    numerator, denominator = polynomials
-    if denominator[0] == 0:
+    ``where`` names their place in an error message, here and in the checks below.
+    """
+    numerator = _polynomial(entry.get("numerator", [1]), f"the numerator of {where}")
+    denominator = _polynomial(entry.get("denominator", [1]), f"the denominator of {where}")
+    leading = denominator[0]
+    if leading == 0:
         raise ValueError(f"the denominator of {where} starts with 0, which is not causal.")
-    return Module(*(tuple((p / denominator[0]).tolist()) for p in (numerator, denominator)))
+    return Module(tuple((numerator / leading).tolist()), tuple((denominator / leading).tolist()))
 
 
-def _table(entry: Any, where: str, keys: str = "") -> Mapping[str, Any]:
+def _polynomial(values: Any, where: str) -> Array:
+    """Check a list of coefficients, and return it without trailing zeros."""
+    if not isinstance(values, list) or not all(map(_is_number, values)) or not any(values):
+        raise ValueError(f"{where} must be a list of numbers, not all zero.")
+    return np.trim_zeros(np.array(values, float), "b")
+
+
+def _table(entry: Any, where: str, keys: Sequence[str] | None = None) -> Mapping[str, Any]:
+    """Return an entry after checking that it is a table, with none but the given ``keys``."""
     if not isinstance(entry, Mapping):
         raise ValueError(f"{where} must be a table, not {entry!r}.")
-    for key in entry if keys else ():
-        check_choice(f"a key of {where}", key, keys.split())
+    if keys is not None:
+        for key in entry:
+            check_choice(f"a key of {where}", key, keys)
     return entry
 
 
 def _variance(value: Any, where: str) -> float:
+    """Return a variance after checking that it is a number, and not negative."""
     if not _is_number(value) or value < 0:
         raise ValueError(f"the variance of {where} must be zero or more, not {value!r}.")
     return float(value)
 
 
 def _is_number(value: Any) -> bool:
+    """Whether a value is a finite int or float. True and False are not."""
     return type(value) in (int, float) and math.isfinite(value)
+
+
+def as_module(given: Any, dt: float | None) -> Module:
+    """Return the module of a (numerator, denominator) pair or of a python-control system.
+
+    Such a system must have the network's sampling interval ``dt``, if both state one.
+    """
+    if hasattr(given, "den"):
+        given = _control_coefficients(given, dt)
+    is_pair = isinstance(given, tuple | list) and len(given) == 2
+    if not is_pair or any(np.ndim(polynomial) != 1 for polynomial in given):
+        raise ValueError(f"A module is a (numerator, denominator) pair of lists, not {given!r}.")
+    numerator, denominator = (np.asarray(polynomial).tolist() for polynomial in given)
+    return _read_coefficients({"numerator": numerator, "denominator": denominator}, "the module")
+
+
+def _control_coefficients(system: Any, dt: float | None) -> tuple[Array, Array]:
+    """Return a python-control transfer function's polynomials in rising powers of q⁻¹."""
+    if system.dt is True or system.dt is None:  # no interval is stated, or it is a static gain
+        has_right_dt = True
+    elif system.dt == 0:  # continuous time
+        has_right_dt = False
+    else:
+        has_right_dt = not dt or math.isclose(system.dt, dt)
+    if not (system.issiso() and has_right_dt):
+        raise ValueError(
+            f"The module must have one input and one output, and dt={dt or True}; it has "
+            f"dt={system.dt}. Sample it first."
+        )
+    numerator = system.num[0][0]
+    denominator = system.den[0][0]
+    delay = len(denominator) - len(numerator)
+    if delay < 0:
+        raise ValueError("The module is not causal: its numerator has the higher degree.")
+    return np.pad(numerator, (delay, 0)), denominator
+
+
+def as_toml(description: Description) -> str:
+    """Return the text of a network file, which `from_toml` reads back."""
+    for name in description.nodes:
+        if not isinstance(name, str):
+            raise ValueError(f"A file needs names that are text, and the node {name!r} is not.")
+    blocks = _assignments({"dt": description.dt})
+    for name, node in description.nodes.items():
+        blocks.append(_block(f"[nodes.{_toml_value(name)}]", _node_entries(node)))
+    for (source, sink), module in description.modules.items():
+        coefficients = module._asdict() if module else {}
+        blocks.append(_block("[[modules]]", {"source": source, "sink": sink, **coefficients}))
+    for filters, variance in description.shared:
+        coloured = {name: module._asdict() for name, module in filters.items() if module != WHITE}
+        entries = {"nodes": list(filters), "variance": variance, "filters": coloured or None}
+        blocks.append(_block("[[shared_noise]]", entries))
+    return "\n\n".join(blocks) + "\n"
+
+
+def _node_entries(node: Node) -> dict[str, Any]:
+    """Return what a file says of a node: its noise and excitation, unless they are the default."""
+    noise: dict[str, Any] = {}
+    if node.noise_variance is not None:
+        noise["variance"] = node.noise_variance
+    if node.noise_filter != WHITE:
+        noise |= node.noise_filter._asdict()
+    entries: dict[str, Any] = {"noise": noise or None}
+    if node.excitation:
+        entries["excitation"] = {"name": node.excitation, "variance": node.excitation_variance}
+    return entries
+
+
+def _block(header: str, entries: Mapping[str, Any]) -> str:
+    """Return a TOML table: its header, and a line for each entry."""
+    return "\n".join([header, *_assignments(entries)])
+
+
+def _assignments(entries: Mapping[str, Any]) -> list[str]:
+    """Return ``key = value`` in TOML for each entry that is not None."""
+    lines = []
+    for key, value in entries.items():
+        if value is not None:
+            needs_quotes = not (key.isascii() and key.isidentifier())
+            lines.append(f"{_toml_value(key) if needs_quotes else key} = {_toml_value(value)}")
+    return lines
+
+
+def _toml_value(value: Any) -> str:
+    """Write a mapping as an inline table. Text, numbers and lists are spelt as in JSON."""
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(_assignments(value))} }}"
+    return json.dumps(value, ensure_ascii=False)

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_netid.core.systems.poles import roots
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.systems.poles import is_stable
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import (
     Description,
@@ -33,6 +34,7 @@ from bayes_netid.results.wording.report import Report, polynomial
 from bayes_netid.support.atomic_write import atomic_write
 from bayes_netid.support.errors import check_choice, check_count
 
+#: The most modules, and the most excitations, that a network's summary lists: about a screenful.
 _MOST_SHOWN = 12
 
 
@@ -51,10 +53,13 @@ class Network(Identification):
         dt: float | None = None,
     ) -> None:
         super().__init__(nodes, modules, shared)
-        self._dt, self._draws = dt, {}
-        filters = [(name, node.noise_filter) for name, node in self._nodes.items()]
-        for name, module in (*filters, *(item for s in shared for item in s.filters.items())):
-            if (np.abs(roots(np.array(module.denominator))) >= 1).any():
+        self._dt = dt
+        self._draws = {}
+        noise_filters = [(name, node.noise_filter) for name, node in self._nodes.items()]
+        for source in shared:
+            noise_filters += source.filters.items()
+        for name, noise_filter in noise_filters:
+            if not is_stable(np.array(noise_filter.denominator)):
                 raise ValueError(f"The noise filter of {name} is unstable.")
 
         known = {edge: module for edge, module in modules.items() if module}
@@ -78,7 +83,9 @@ class Network(Identification):
         ``"shared"`` is case 1 with a disturbance that w1 and w3 share, and with w1 excited.
         """
         package = Path(__file__).parents[1]
-        folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
+        folder = package / "models"
+        if not folder.is_dir():  # only a wheel has them inside the package
+            folder = package.parent / "models"
         check_choice("The example", name, sorted(path.stem for path in folder.glob("*.toml")))
         return cls.from_file(folder / f"{name}.toml")
 
@@ -109,16 +116,16 @@ class Network(Identification):
         excitations = excitations or {}
         for name in [*excitations, *(noisy or ())]:
             check_choice("A node", name, names)
-        nodes = {
-            name: Node(
-                None if noisy is None or name in noisy else 0, Module(), excitations.get(name)
-            )
-            for name in names
-        }
+        nodes = {}
+        for name in names:
+            is_noisy = noisy is None or name in noisy
+            variance = None if is_noisy else 0  # None is noise of unknown size
+            nodes[name] = Node(noise_variance=variance, excitation=excitations.get(name))
         return cls(nodes, dict.fromkeys(pairs), shared_sources(shared_noise))
 
     @classmethod
     def _with_draws(cls, description: Description, draws: Mapping[Edge, Transfers]) -> Self:  # type: ignore[override]
+        """Return a network whose bands come from these draws of its fitted modules."""
         network = cls(*description)
         network._draws = draws
         return network
@@ -134,7 +141,7 @@ class Network(Identification):
         return MappingProxyType(self._modules)
 
     def noise_filter(self, node: str) -> Module:
-        """Return H_j."""
+        """Return H_j, the filter through which a node's own white noise enters it."""
         self._check_nodes([node])
         return self._nodes[node].noise_filter
 
@@ -149,7 +156,8 @@ class Network(Identification):
             if not 0 <= variance < np.inf:
                 raise ValueError(f"The noise variance of {name} cannot be {variance!r}.")
             nodes[name] = replace(nodes[name], noise_variance=variance)
-        shared = [s for s in self._shared if any(variances.get(k, 1) for k in s.filters)]
+        silenced = {name for name, variance in variances.items() if variance == 0}
+        shared = [source for source in self._shared if not silenced.issuperset(source.filters)]
         return self._with_draws(Description(nodes, self._modules, shared, self._dt), self._draws)
 
     def with_module(self, source: str, sink: str, module: Any) -> Self:
@@ -196,18 +204,24 @@ class Network(Identification):
             A column for each node, then one for each excitation.
         """
         total = check_count("n", n, 1) + check_count("burn_in", burn_in, 0)
-        loop, driven = self._closed_loop("simulate"), {sink for _, sink in self._modules}
-        free = [*self.excitations.values(), *(node for node in self._nodes if node not in driven)]
-        given = {name: np.array(values, float) for name, values in (signals or {}).items()}
-        for name, values in given.items():
-            check_choice("An excitation", name, free)
-            if values.shape != (total,) or not np.isfinite(values).all():
-                raise ValueError(f"Signal {name!r} must be {total} finite numbers.")
-
+        loop = self._closed_loop("simulate")
+        given = self._checked_signals(signals or {}, total)
         columns = excite(loop, self._nodes, self._shared, given, total, np.random.default_rng(seed))
         return pd.DataFrame({name: values[burn_in:] for name, values in columns.items()})
 
+    def _checked_signals(self, signals: Mapping[str, ArrayLike], n: int) -> dict[str, Array]:
+        """Return the user's ``signals`` for `simulate` as arrays, each of ``n`` finite numbers."""
+        driven = {sink for _, sink in self._modules}
+        undriven = [node for node in self._nodes if node not in driven]
+        given = {name: np.array(values, float) for name, values in signals.items()}
+        for name, values in given.items():
+            check_choice("An excitation", name, [*self.excitations.values(), *undriven])
+            if values.shape != (n,) or not np.isfinite(values).all():
+                raise ValueError(f"Signal {name!r} must be {n} finite numbers.")
+        return given
+
     def _report(self) -> Report:
+        """Return the summary: the modules, the excitations and the shared noise."""
         facts = [
             (f"{source} → {sink}", _formula(module))
             for (source, sink), module in self._modules.items()
@@ -215,17 +229,13 @@ class Network(Identification):
         if len(facts) > _MOST_SHOWN:
             facts[_MOST_SHOWN:] = [("…", f"and {len(facts) - _MOST_SHOWN} more")]
         if excited := [f"{column} at {node}" for node, column in self.excitations.items()]:
-            facts.append(
-                (
-                    "excitations",
-                    ", ".join(excited[:_MOST_SHOWN]) + ", …" * (len(excited) > _MOST_SHOWN),
-                )
-            )
+            if len(excited) > _MOST_SHOWN:
+                excited[_MOST_SHOWN:] = ["…"]
+            facts.append(("excitations", ", ".join(excited)))
         if pairs := [f"{a} and {b}" for a, b in self.shared_noise]:
             facts.append(("shared noise", "; ".join(pairs)))
-        return Report(
-            f"Network of {len(self._nodes)} nodes and {len(self._modules)} modules", facts
-        )
+        title = f"Network of {len(self._nodes)} nodes and {len(self._modules)} modules"
+        return Report(title, facts)
 
     def __repr__(self) -> str:
         return str(self._report())
@@ -235,10 +245,10 @@ class Network(Identification):
 
 
 def _formula(module: Module | None) -> str:
+    """Write a module as a fraction in q⁻¹, and say if it is unstable."""
     if module is None:
         return "unknown"
-    top = polynomial(np.array(module.numerator[module.delay :]), module.delay)
-    bottom = np.array(module.denominator)
-    return f"({top}) / ({polynomial(bottom, 0)})" + ", unstable" * bool(
-        (abs(roots(bottom)) >= 1).any()
-    )
+    numerator = np.array(module.numerator[module.delay :])
+    denominator = np.array(module.denominator)
+    fraction = f"({polynomial(numerator, module.delay)}) / ({polynomial(denominator, 0)})"
+    return fraction if is_stable(denominator) else f"{fraction}, unstable"
