@@ -386,7 +386,8 @@ class _NodeModel:
 
 def _root_of_sum(roots: Array, weights: Array) -> Array:
     """Return L with L Lᵀ = Σ weights[i] roots[i] roots[i]ᵀ, less its negligible directions."""
-    columns = np.hstack(roots * np.sqrt(weights)[:, None, None])
+    weighted = roots * np.sqrt(weights)[:, None, None]
+    columns = np.hstack(list(weighted))
     eigenvalues, axes = np.linalg.eigh(columns @ columns.T)
     is_kept = eigenvalues > 1e-6 * eigenvalues[-1]
     return (axes * np.sqrt(eigenvalues.clip(0)))[:, is_kept]
