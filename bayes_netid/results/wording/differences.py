@@ -1,10 +1,12 @@
-"""Where `fit`, `sample` and `to_pymc` do not report on one statistical model."""
+"""Warnings and remarks on why the results of `fit`, `sample` and `to_pymc` may differ."""
 
+#: For a model that is fitted by its free run, and so has no noise filter.
 WHITE_NOISE = (
     "The posterior takes the free run's errors to be white noise. Where they are not, it is too "
     "narrow: the intervals of fit() allow for that."
 )
 
+#: For an output whose resolution is coarse beside its noise.
 ROUNDING = (
     "The output is read coarsely, and the posterior takes its rounding errors to be independent. "
     "On a slow signal they are not, and only the intervals of fit() allow for that."
@@ -12,7 +14,10 @@ ROUNDING = (
 
 
 def single_imputation(widening: float | None = None) -> str:
-    """Report that the PyMC model holds one imputation, and what the others would add."""
+    """Return the warning that the PyMC model holds only one imputation of the record.
+
+    ``widening`` is the factor by which pooling several would widen the intervals, if it is known.
+    """
     if widening is None:
         effect = "so its intervals are too narrow"
     elif widening >= 1.05:
@@ -27,7 +32,7 @@ def single_imputation(widening: float | None = None) -> str:
 
 
 def other_noise(by_eb: str, sampled: str) -> str:
-    """Report two results whose noise models differ."""
+    """Return the warning that two compared results have the noise models of these two names."""
     return (
         f"The EB result has {by_eb} noise and the posterior {sampled} noise, so they are of "
         "different models. Fit and sample the same MISO."
@@ -35,7 +40,7 @@ def other_noise(by_eb: str, sampled: str) -> str:
 
 
 def several_runs(count: int, r_hat: float, ess: float) -> str:
-    """Say why the sampler ran more than once."""
+    """Return the summary's line on why the sampler ran again, from the first run's diagnostics."""
     return (
         f"{count} runs of the sampler, joined and thinned: the first alone had R-hat {r_hat:.3f} "
         f"and an ESS of {ess:.0f}"

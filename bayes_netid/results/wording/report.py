@@ -14,13 +14,14 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.level import NO_TREND
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
+from bayes_netid.model.structure import Structure
 from bayes_netid.results.wording import outliers
 from bayes_netid.support.symbols import printable
 
+#: The lines of a summary, each a label and its text.
 Facts = Sequence[tuple[str, str]]
 
 _SUPERSCRIPT = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
-_LEFT = ' style="text-align: left"'
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,10 @@ class Report:
     notes: Sequence[str] = ()
 
     def text(self) -> str:
+        """Return the report as plain text, with the facts aligned."""
         width = max((len(label) for label, _ in self.facts), default=0)
-        blocks = ["\n".join([self.title, *(f"  {k:<{width}}  {v}" for k, v in self.facts)])]
+        facts = [f"  {label:<{width}}  {value}" for label, value in self.facts]
+        blocks = ["\n".join([self.title, *facts])]
         if self.table is not None:
             blocks.append(self.table.to_string(float_format=number, index_names=False))
         blocks += [f"Warning: {note}" for note in self.notes]
@@ -45,8 +48,10 @@ class Report:
         return printable(self.text(), sys.stdout)
 
     def html(self) -> str:
+        """Return the report as HTML, for a notebook."""
+        left = 'style="text-align: left"'
         facts = "".join(
-            f"<tr><th{_LEFT}>{html.escape(label)}</th><td{_LEFT}>{html.escape(value)}</td></tr>"
+            f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(value)}</td></tr>"
             for label, value in self.facts
         )
         parts = [f"<p><strong>{html.escape(self.title)}</strong></p><table>{facts}</table>"]
@@ -63,6 +68,7 @@ class Summary(str):
 
     @classmethod
     def of(cls, report: Report) -> Self:
+        """Return the text of a report, which also carries its HTML."""
         summary = cls(report.text())
         summary._html = report.html()
         return summary
@@ -84,124 +90,213 @@ def number(value: float) -> str:
 
 def labelled_once(label: str, lines: Sequence[str]) -> Facts:
     """Return facts that share a label, which only the first shows."""
-    return [(label * (k == 0), line) for k, line in enumerate(lines)]
+    return [(label if k == 0 else "", line) for k, line in enumerate(lines)]
 
 
 def describe(
     equation: Equation, unstated: Unstated | None = None, fitted: Parameters | None = None
 ) -> Report:
-    """Describe a model and its data, with "auto" for what is ``unstated``, or as ``fitted``."""
-    structure, problem, record = equation.structure, equation.problem, equation.record
-    delays = structure.keywords["delay"]
-    inputs = ", ".join(
-        f"{name}" + f" (delay {delays.get(name)})" * (delays.get(name, 1) != 1)
-        for name in structure.inputs
-    )
-    if structure.excitation is not None:
-        inputs += f"; excitation {structure.excitation}"
-    samples = f"{problem.n_samples} of {record.n_rows} used"
-    if problem.noise.is_multirate:
-        samples = f"{problem.n_samples} readings of {structure.output} in {record.n_rows} rows"
-    if len(problem.segments) > 1:
-        samples += f", in {len(problem.segments)} segments"
-        samples += f" of {len(record.experiments)} experiments" * (len(record.experiments) > 1)
-    shown = {
-        "nb": structure.nb,
-        "nf": structure.nf,
-        "kernel": structure.kernel,
-        "length": problem.length,
-    }
-    if unstated:
-        pending = [
-            *unstated.orders,
-            *["kernel"] * unstated.kernel,
-            *["length"] * unstated.length,
-        ]
-        shown |= dict.fromkeys(pending, "auto")
-    model = [f"{shown['kernel']} kernel", f"length {shown['length']}"]
-    model += ["transient"] * any(map(len, problem.ages)) + ["offset"] * structure.offset
-    model += [f"{structure.trend} trend"] * (problem.level.trend != NO_TREND)
-    model += [f"period {period:.6g}" for period in structure.periods]
-    names = [declared.name for declared in problem.noise.PARAMETERS]
-    if noise_model := problem.noise.describe({n: getattr(fitted, n) for n in names if fitted}):
-        model.append(noise_model)
-    if structure.shared_pole:
-        model.append(f"shared pole {fitted.shared_pole:.4g}" if fitted else "shared pole")
-    if structure.module_poles:
-        model.append("a pole for each module")
-    title = f"Modules into {structure.output}, non-parametric"
-    if structure.target is not None:
+    """Return the report on a model and its data.
+
+    Before a fit, what is ``unstated`` is shown as "auto". After one, the ``fitted`` parameters give
+    the values of the noise model and of a shared pole.
+    """
+    structure = equation.structure
+    shown = _shown_settings(equation, unstated)
+    if structure.target is None:
+        title = f"Modules into {structure.output}, non-parametric"
+    else:
         form = structure.process or f"nb={shown['nb']}, nf={shown['nf']}"
         title = f"Module {structure.target} → {structure.output}, {form}"
-        model.insert(0, f"{structure.form} form")
-    facts = [
-        ("inputs", inputs),
-        ("samples", samples + (f", dt = {record.dt:.6g}" if record.dt else "")),
-        *[("time", record.clock)] * bool(record.clock),
-        ("model", ", ".join(model)),
-    ]
+
+    facts = [("inputs", _inputs_text(structure)), ("samples", _samples_text(equation))]
+    if equation.record.clock:
+        facts.append(("time", equation.record.clock))
+    facts.append(("model", _model_text(equation, shown, fitted)))
     if structure.resting:
-        before = ", ".join(f"{structure.inputs[k]} at {level:g}" for k, level in structure.levels)
-        which = f" in experiment {', '.join(map(str, structure.resting))}"
-        which *= len(structure.resting) < len(record.experiments)
-        facts.append(("start", f"at rest{which}" + f", with {before}" * bool(before)))
-    known = [f"gain {gain:g} from {structure.inputs[k]}" for k, gain in structure.gains]
-    if known := ["an integrator in the target"] * structure.integrator + known:
-        facts.append(("known", ", ".join(known)))
-    ranges = [
-        f"{structure.inputs[k]} from {number(x[0])} to {number(x[-1])}"
-        for k, x, *_ in structure.curves
-    ]
-    if ranges:
-        facts.append(
-            ("curve", f"on {', '.join(ranges)}; the gain is the mean slope over that range")
-        )
+        facts.append(("start", _start_text(equation)))
+    if structure.integrator or structure.gains:
+        facts.append(("known", _known_text(structure)))
+    if structure.curves:
+        facts.append(("curve", _curves_text(structure)))
     if structure.replaced:
         replaced = ", ".join(str(structure.signals[k]) for k in structure.replaced)
         facts.append(("expression", f"in the place of {replaced}"))
-    if noise := [f"{number(size)} in {record.names[k]}" for k, size in structure.sensor_noise]:
-        facts.append(("sensor noise", ", ".join(noise)))
-    if structure.outliers == "remove":
-        facts += labelled_once(
-            "removed", outliers.fault_lines(equation.measured, equation.faults) or ["no outliers"]
-        )
-    if holes := [f"{count} of {name}" for name, count in outliers.inferred(equation).items()]:
-        facts.append(("inferred", f"missing samples: {', '.join(holes)}"))
+    facts += _sensor_facts(equation)
     return Report(title, facts)
 
 
+def _shown_settings(equation: Equation, unstated: Unstated | None) -> dict[str, int | str]:
+    """Return the orders, the kernel and the length, with "auto" where the data are to decide."""
+    structure = equation.structure
+    shown: dict[str, int | str] = {
+        "nb": structure.nb,
+        "nf": structure.nf,
+        "kernel": structure.kernel,
+        "length": equation.problem.length,
+    }
+    if unstated is not None:
+        for order in unstated.orders:
+            shown[order] = "auto"
+        if unstated.kernel:
+            shown["kernel"] = "auto"
+        if unstated.length:
+            shown["length"] = "auto"
+    return shown
+
+
+def _inputs_text(structure: Structure) -> str:
+    """List the inputs, with any delay other than 1, and the excitation."""
+    delays = structure.keywords["delay"]
+    inputs = []
+    for name in structure.inputs:
+        delay = delays.get(name, 1)
+        inputs.append(f"{name}" if delay == 1 else f"{name} (delay {delay})")
+    text = ", ".join(inputs)
+    if structure.excitation is not None:
+        text += f"; excitation {structure.excitation}"
+    return text
+
+
+def _samples_text(equation: Equation) -> str:
+    """Say how many samples are fitted, in how many segments, and at which interval."""
+    problem = equation.problem
+    record = equation.record
+    if problem.noise.is_multirate:
+        text = (
+            f"{problem.n_samples} readings of {equation.structure.output} in {record.n_rows} rows"
+        )
+    else:
+        text = f"{problem.n_samples} of {record.n_rows} used"
+    if len(problem.segments) > 1:
+        text += f", in {len(problem.segments)} segments"
+        if len(record.experiments) > 1:
+            text += f" of {len(record.experiments)} experiments"
+    if record.dt:
+        text += f", dt = {record.dt:.6g}"
+    return text
+
+
+def _model_text(
+    equation: Equation, shown: Mapping[str, int | str], fitted: Parameters | None
+) -> str:
+    """List the parts of the model: its form, kernel, start-up, level, noise and poles."""
+    structure = equation.structure
+    problem = equation.problem
+    parts = []
+    if structure.target is not None:
+        parts.append(f"{structure.form} form")
+    parts += [f"{shown['kernel']} kernel", f"length {shown['length']}"]
+    if any(len(ages) > 0 for ages in problem.ages):  # some rows have a start-up transient
+        parts.append("transient")
+    if structure.offset:
+        parts.append("offset")
+    if problem.level.trend != NO_TREND:
+        parts.append(f"{structure.trend} trend")
+    parts += [f"period {period:.6g}" for period in structure.periods]
+
+    noise_values = {}
+    if fitted:
+        noise_values = {p.name: getattr(fitted, p.name) for p in problem.noise.PARAMETERS}
+    if noise_model := problem.noise.describe(noise_values):
+        parts.append(noise_model)
+    if structure.shared_pole:
+        parts.append(f"shared pole {fitted.shared_pole:.4g}" if fitted else "shared pole")
+    if structure.module_poles:
+        parts.append("a pole for each module")
+    return ", ".join(parts)
+
+
+def _start_text(equation: Equation) -> str:
+    """Say which experiments start at rest, and from which stated levels of the inputs."""
+    structure = equation.structure
+    text = "at rest"
+    if len(structure.resting) < len(equation.record.experiments):
+        text += f" in experiment {', '.join(map(str, structure.resting))}"
+    if levels := [f"{structure.inputs[k]} at {level:g}" for k, level in structure.levels]:
+        text += f", with {', '.join(levels)}"
+    return text
+
+
+def _known_text(structure: Structure) -> str:
+    """List what the user has stated as known: an integrator, and static gains."""
+    known = ["an integrator in the target"] if structure.integrator else []
+    known += [f"gain {gain:g} from {structure.inputs[k]}" for k, gain in structure.gains]
+    return ", ".join(known)
+
+
+def _curves_text(structure: Structure) -> str:
+    """Name the inputs that pass through a static curve, with the range of each curve."""
+    ranges = []
+    for curve in structure.curves:
+        name = structure.inputs[curve.place]
+        ranges.append(f"{name} from {number(curve.knots[0])} to {number(curve.knots[-1])}")
+    return f"on {', '.join(ranges)}; the gain is the mean slope over that range"
+
+
+def _sensor_facts(equation: Equation) -> Facts:
+    """Return the facts on stated sensor noise, removed outliers and imputed samples."""
+    structure = equation.structure
+    names = equation.record.names
+    facts = []
+    if noise := [f"{number(size)} in {names[k]}" for k, size in structure.sensor_noise]:
+        facts.append(("sensor noise", ", ".join(noise)))
+    if structure.outliers == "remove":
+        removed = outliers.fault_lines(equation.measured, equation.faults)
+        facts += labelled_once("removed", removed or ["no outliers"])
+    if holes := [f"{count} of {name}" for name, count in outliers.inferred(equation).items()]:
+        facts.append(("inferred", f"missing samples: {', '.join(holes)}"))
+    return facts
+
+
 def polynomial(coefficients: Array, first_power: int) -> str:
-    """Write a polynomial in powers of q⁻¹."""
+    """Write a polynomial in rising powers of q⁻¹ from ``first_power`` on, as in "1 − 0.5 q⁻¹"."""
     text = ""
     for power, value in enumerate(coefficients, first_power):
-        sign = (" − " if value < 0 else " + ") if text else "−" * bool(value < 0)
-        text += sign + number(abs(value)) + f" q⁻{power}".translate(_SUPERSCRIPT) * (power > 0)
+        if text:
+            text += " − " if value < 0 else " + "
+        elif value < 0:
+            text += "−"
+        text += number(abs(value))
+        if power > 0:
+            text += f" q⁻{power}".translate(_SUPERSCRIPT)
     return text
 
 
 def process(values: Mapping[str, float], integrator: bool) -> str:
-    """Write a process as a formula in s, from its parameters by name."""
+    """Write a process as a formula in s, as in "2 exp(−3 s) / (1 + 10 s)".
 
-    def factor(time: float) -> str:
-        return f"(1 {'−' if time < 0 else '+'} {number(abs(time))} s)"
+    ``values`` has its gain, and those of its other parameters that it has, by name.
+    """
 
-    top = [number(values["gain"])]
-    top += [factor(values["zero_time_constant"])] if "zero_time_constant" in values else []
-    top += [f"exp(−{number(values['dead_time'])} s)"] if "dead_time" in values else []
-    bottom = ["s"] * integrator
+    def first_order(time_constant: float) -> str:
+        sign = "−" if time_constant < 0 else "+"
+        return f"(1 {sign} {number(abs(time_constant))} s)"
+
+    numerator = [number(values["gain"])]
+    if "zero_time_constant" in values:
+        numerator.append(first_order(values["zero_time_constant"]))
+    if "dead_time" in values:
+        numerator.append(f"exp(−{number(values['dead_time'])} s)")
+
+    denominator = ["s"] if integrator else []
     if frequency := values.get("natural_frequency"):
-        slope, curve = number(2 * values["damping"] / frequency), number(frequency**-2)
-        bottom.append(f"(1 + {slope} s + {curve} s²)")
-    bottom += [factor(value) for name, value in values.items() if name.startswith("time_constant")]
-    return f"{' '.join(top)} / " + (bottom[0] if len(bottom) == 1 else f"({' '.join(bottom)})")
+        linear = number(2 * values["damping"] / frequency)
+        quadratic = number(frequency**-2)
+        denominator.append(f"(1 + {linear} s + {quadratic} s²)")
+    for name, value in values.items():
+        if name.startswith("time_constant"):
+            denominator.append(first_order(value))
+    below = denominator[0] if len(denominator) == 1 else f"({' '.join(denominator)})"
+    return f"{' '.join(numerator)} / {below}"
 
 
 def root_list(roots: np.ndarray) -> str:
-    """Write roots, with each complex pair once."""
-    return ", ".join(
-        f"{root.real:.4g} ± {root.imag:.4g}j (modulus {abs(root):.4g})"
-        if root.imag
-        else f"{root.real:.4g}"
-        for root in roots
-        if root.imag >= 0
-    )
+    """List roots, with each complex pair once and with its modulus."""
+    texts = []
+    for root in roots:
+        if root.imag > 0:
+            texts.append(f"{root.real:.4g} ± {root.imag:.4g}j (modulus {abs(root):.4g})")
+        elif root.imag == 0:
+            texts.append(f"{root.real:.4g}")
+    return ", ".join(texts)
