@@ -1,4 +1,14 @@
-"""The file format: ArviZ's groups, and one more that holds the model and its record."""
+"""The file format: a netCDF file with ArviZ's groups, and the package's *own* group.
+
+The own group holds a result's arrays as variables, and all else as JSON in ``description``:
+
+- ``filters`` has the impulse responses, and ``taps`` the filters that give any innovations.
+- For experiment k, ``signals_k`` has the measured signals, and ``mended_k`` the fitted ones if
+  those differ. ``ticks_k``, ``index_k`` and ``stamps_k`` have the place on the sampling grid, the
+  label and the time stamp of each of the user's rows.
+
+The file of a network or of a plant has such a group for each of its results.
+"""
 
 import io
 import json
@@ -25,9 +35,11 @@ from bayes_netid.sensors.faults import Fault
 from bayes_netid.sensors.suspects import FaultKind
 from bayes_netid.support.atomic_write import atomic_write
 
+#: Rises with each change of the format. `migrations.py` brings older files up to it.
 FORMAT_VERSION = 4
 
-_GROUP = "bayes_netid"
+_OWN_GROUP = "bayes_netid"
+#: The xarray backend that reads and writes the files. It can write to memory.
 _ENGINE: Any = "h5netcdf"
 
 
@@ -42,7 +54,11 @@ class Common(NamedTuple):
 
 
 class Saved(NamedTuple):
-    """The content of a file. ``extras`` holds what only this ``kind`` of result has."""
+    """The content of a result's file.
+
+    ``extras`` holds what only this ``kind`` of result has. ``groups`` and ``attrs`` are those of a
+    posterior's ArviZ data.
+    """
 
     common: Common
     kind: str
@@ -64,12 +80,12 @@ def write_groups(
 ) -> None:
     """Write the package's ``own`` group, with the format's version, beside the others."""
     own = own.assign_attrs(format_version=FORMAT_VERSION, release=__version__)
-    groups = {"/": xr.Dataset(attrs=attrs), **others, _GROUP: own}
+    groups = {"/": xr.Dataset(attrs=attrs), **others, _OWN_GROUP: own}
     tree = xr.DataTree.from_dict({name: storable(group) for name, group in groups.items()})
-    encoding = {
-        node.path: {name: {"zlib": True} for name, v in node.data_vars.items() if v.size > 1000}
-        for node in tree.children.values()
-    }
+    encoding = {}
+    for node in tree.children.values():
+        large = [name for name, variable in node.data_vars.items() if variable.size > 1000]
+        encoding[node.path] = {name: {"zlib": True} for name in large}
     # HDF5 crashes the interpreter when a disk is full, so it only ever writes to memory.
     content: Any = io.BytesIO()
     tree.to_netcdf(content, engine=_ENGINE, encoding=encoding)
@@ -79,7 +95,7 @@ def write_groups(
 def read_groups(
     path: str | os.PathLike[str],
 ) -> tuple[xr.Dataset, dict[str, xr.Dataset], dict[Any, Any]]:
-    """Undo `write_groups`, reading the whole file into memory."""
+    """Read a whole file into memory: the own group, the others by name, and the attributes."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
@@ -92,16 +108,18 @@ def read_groups(
             attrs = restored(xr.Dataset(attrs=tree.attrs)).attrs
     except (OSError, ValueError, KeyError) as error:
         raise ValueError(f"Cannot load {path.name}: it is damaged or no netCDF file.") from error
-    if _GROUP not in groups:
+    if _OWN_GROUP not in groups:
         raise ValueError(f"Cannot load {path.name}: it is no result that bayes-netid saved.")
-    own = groups.pop(_GROUP)
-    if (version := own.attrs.get("format_version")) not in range(1, FORMAT_VERSION + 1):
+    own = groups.pop(_OWN_GROUP)
+    version = own.attrs.get("format_version")
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"Cannot load {path.name}: it has format version {version}, and this release reads "
             f"versions up to {FORMAT_VERSION}. Upgrade bayes-netid."
         )
 
-    for group in groups.values():  # a network's file has such a group for each module
+    # The group of each of a network's results needs the version too, for `from_own_group`.
+    for group in groups.values():
         if "description" in group and "filters" in group:
             group.attrs["format_version"] = version
     return own, groups, attrs
@@ -112,83 +130,103 @@ def kind_of(own: xr.Dataset) -> str:
     return str(json.loads(own["description"].item())["kind"])
 
 
-def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[Any, Any]) -> Saved:
-    """Undo `own_group`."""
-    filters, version = own["filters"].values, own.attrs["format_version"]
-    content = migrated(json.loads(own["description"].item()), version, filters.shape[1])
-    structure = structure_of(content["structure"])
-    experiments = tuple(
-        Experiment(
-            own[f"signals_{k}"].values,
-            own[f"ticks_{k}"].values,
-            decoded(own[f"index_{k}"].values, **index),
-            decoded(own[f"stamps_{k}"].values, **stamps) if stamps else None,
-        )
-        for k, (index, stamps) in enumerate(zip(content["indexes"], content["stamps"], strict=True))
-    )
-    time = content["dt"], content["clock"], content.get("is_in_seconds", False)
-    record = Record(structure.signals, experiments, *time)
-    imputed = tuple(
-        e._replace(values=own[f"mended_{k}"].values) if f"mended_{k}" in own else e
-        for k, e in enumerate(experiments)
-    )
-    faults = tuple(
-        Fault(number, signal, FaultKind(kind), np.array(rows))
-        for number, signal, kind, rows in content["faults"]
-    )
-    equation = Equation.build(structure, replace(record, experiments=imputed), filters.shape[1])
-    equation = replace(
-        equation, measured=record, faults=faults, taps=own["taps"].values if "taps" in own else None
-    )
-    notes, reasons = tuple(content["notes"]), tuple(content["reasons"])
-    common = Common(equation, Parameters(**content["parameters"]), filters, notes, reasons)
-    if version < 3 and groups:
-        groups["posterior"] = completed_draws(groups["posterior"], equation, common.parameters)
-    return Saved(common, content["kind"], content["extras"], groups, attrs)
-
-
 def own_group(saved: Saved) -> xr.Dataset:
-    """Return all of a result but its ArviZ groups."""
-    equation, parameters, filters, notes, reasons = saved.common
-    variables: dict[str, Any] = {"filters": (("filter", "lag"), filters)}
+    """Return the own group of a result, which holds all but its ArviZ groups."""
+    common = saved.common
+    equation = common.equation
+    variables: dict[str, Any] = {"filters": (("filter", "lag"), common.filters)}
     if equation.taps is not None:
         variables["taps"] = ("innovation", "signal", "tap"), equation.taps
-    indexes, clocks = [], []
-    for k, (values, ticks, index, stamps) in enumerate(equation.measured.experiments):
-        labels, facts = encoded(index)
-        indexes.append(facts)
-        variables |= {
-            f"signals_{k}": (("signal", f"tick_{k}"), values),
-            f"ticks_{k}": (f"row_{k}", ticks),
-            f"index_{k}": (f"row_{k}", labels),
-        }
-        if not np.array_equal(imputed := equation.record.experiments[k].values, values, True):
+
+    index_formats, stamp_formats = [], []
+    for k, measured in enumerate(equation.measured.experiments):
+        variables[f"signals_{k}"] = ("signal", f"tick_{k}"), measured.values
+        variables[f"ticks_{k}"] = f"row_{k}", measured.ticks
+        labels, index_format = encoded(measured.index)
+        variables[f"index_{k}"] = f"row_{k}", labels
+        index_formats.append(index_format)
+
+        imputed = equation.record.experiments[k].values
+        if not np.array_equal(imputed, measured.values, equal_nan=True):
             variables[f"mended_{k}"] = ("signal", f"tick_{k}"), imputed
-        clock = None
-        if stamps is not None:
-            labels, clock = encoded(stamps)
-            variables[f"stamps_{k}"] = f"row_{k}", labels
-        clocks.append(clock)
-    content = {
+
+        stamp_format = None
+        if measured.stamps is not None:
+            stamps, stamp_format = encoded(measured.stamps)
+            variables[f"stamps_{k}"] = f"row_{k}", stamps
+        stamp_formats.append(stamp_format)
+
+    description = {
         "kind": saved.kind,
         "structure": fields_of(equation.structure),
         "dt": equation.record.dt,
         "clock": equation.record.clock,
         "is_in_seconds": equation.record.is_in_seconds,
-        "indexes": indexes,
-        "stamps": clocks,
-        "parameters": as_dict(parameters),
-        "faults": [(number, k, kind.value, rows) for number, k, kind, rows in equation.faults],
-        "notes": notes,
-        "reasons": reasons,
+        "indexes": index_formats,
+        "stamps": stamp_formats,
+        "parameters": as_dict(common.parameters),
+        "faults": [(f.experiment, f.signal, f.kind.value, f.rows) for f in equation.faults],
+        "notes": common.notes,
+        "reasons": common.reasons,
         "extras": saved.extras,
     }
-    variables["description"] = ((), as_json(content))
+    variables["description"] = (), as_json(description)
     return xr.Dataset(variables)
 
 
+def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[Any, Any]) -> Saved:
+    """Return the result that an own group of any version holds, with these ArviZ groups."""
+    version = own.attrs["format_version"]
+    filters = own["filters"].values
+    length = filters.shape[1]
+    description = migrated(json.loads(own["description"].item()), version, length)
+    equation = _read_equation(own, description, length)
+    parameters = Parameters(**description["parameters"])
+    notes = tuple(description["notes"])
+    reasons = tuple(description["reasons"])
+    if version < 3 and groups:
+        groups["posterior"] = completed_draws(groups["posterior"], equation, parameters)
+    common = Common(equation, parameters, filters, notes, reasons)
+    return Saved(common, description["kind"], description["extras"], groups, attrs)
+
+
+def _read_equation(own: xr.Dataset, description: dict[str, Any], length: int) -> Equation:
+    """Rebuild the equation that was fitted, with filters of this length, and its two records."""
+    structure = structure_of(description["structure"])
+    measured = _read_record(own, description, structure.signals)
+    imputed = []
+    for k, experiment in enumerate(measured.experiments):
+        values = own[f"mended_{k}"].values if f"mended_{k}" in own else experiment.values
+        imputed.append(experiment._replace(values=values))
+    faults = tuple(
+        Fault(experiment, signal, FaultKind(kind), np.array(rows))
+        for experiment, signal, kind, rows in description["faults"]
+    )
+    taps = own["taps"].values if "taps" in own else None
+    equation = Equation.build(structure, replace(measured, experiments=tuple(imputed)), length)
+    return replace(equation, measured=measured, faults=faults, taps=taps)
+
+
+def _read_record(own: xr.Dataset, description: dict[str, Any], names: tuple[str, ...]) -> Record:
+    """Return the record as it was measured, with the user's labels and time stamps."""
+    experiments = []
+    formats = zip(description["indexes"], description["stamps"], strict=True)
+    for k, (index_format, stamp_format) in enumerate(formats):
+        index = decoded(own[f"index_{k}"].values, **index_format)
+        stamps = decoded(own[f"stamps_{k}"].values, **stamp_format) if stamp_format else None
+        values = own[f"signals_{k}"].values
+        experiments.append(Experiment(values, own[f"ticks_{k}"].values, index, stamps))
+    return Record(
+        names,
+        tuple(experiments),
+        dt=description["dt"],
+        clock=description["clock"],
+        is_in_seconds=description.get("is_in_seconds", False),
+    )
+
+
 def fields_of(structure: Structure) -> dict[str, Any]:
-    """Return a structure as a file holds it."""
+    """Return a structure's fields for JSON. A process also gets the name of its class."""
     fields = asdict(structure)
     if structure.process:
         fields["process"]["kind"] = type(structure.process).__name__
@@ -196,13 +234,16 @@ def fields_of(structure: Structure) -> dict[str, Any]:
 
 
 def structure_of(fields: dict[str, Any]) -> Structure:
-    """Undo `fields_of`, after the way through JSON."""
+    """Rebuild a structure from `fields_of` it, whose tuples JSON has turned into lists."""
     stated: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
-    if process := stated["process"]:
-        statement = {statement.__name__: statement for statement in TARGETS}[process["kind"]]
-        stated["process"] = statement(**{k: v for k, v in process.items() if k != "kind"})
     for name in ("gains", "sensor_noise", "levels"):
         stated[name] = tuple(map(tuple, stated[name]))
+    if stated["process"]:
+        arguments = dict(stated["process"])
+        classes = {target.__name__: target for target in TARGETS}
+        process_class = classes[arguments.pop("kind")]
+        stated["process"] = process_class(**arguments)
     curves = stated.get("curves", ())
     stated["curves"] = tuple(Curve(place, tuple(knots), *rest) for place, knots, *rest in curves)
-    return Structure(**stated | {"innovations": tuple(map(Innovation.of, stated["innovations"]))})
+    stated["innovations"] = tuple(map(Innovation.of, stated["innovations"]))
+    return Structure(**stated)

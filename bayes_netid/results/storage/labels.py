@@ -10,26 +10,33 @@ import pandas as pd
 from bayes_netid.core.arrays import Array
 from bayes_netid.support.errors import warn
 
-_FIXED = re.compile(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)")
-_PYTZ_FIXED = re.compile(r"pytz\.FixedOffset\((-?\d+)\)")
-_FILE = re.compile(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)")
-_RULE = re.compile(r"tzstr\('(.*)'\)")
+#: How python-dateutil spells a time zone that it has read from a file, with any folder before the
+#: zone's name: tzfile('/usr/share/zoneinfo/Europe/Oslo').
+_ZONE_FILE = re.compile(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)")
 
 
 def encoded(index: pd.Index) -> tuple[Array, dict[str, Any]]:
-    """Return the labels, with dates in UTC, and the arguments that `decoded` needs besides."""
+    """Return an index's labels as an array, and the other arguments that `decoded` needs.
+
+    Numbers stay as they are. Dates, in UTC, and durations become integers. All else becomes text.
+    """
     zone = getattr(index, "tz", None)
-    labels = (index.tz_convert(None) if zone else index).to_numpy()
-    if labels.dtype.kind not in "iufmM":
+    naive = index.tz_convert(None) if zone else index
+    labels = naive.to_numpy()
+    time_dtype = None
+    if labels.dtype.kind in "mM":  # timedelta64 or datetime64
+        time_dtype = str(labels.dtype)
+        labels = labels.view("int64")
+    elif labels.dtype.kind not in "iuf":  # neither integers nor floats
         labels = index.to_flat_index().map(str).to_numpy(str)
-    dtype = str(labels.dtype) if labels.dtype.kind in "mM" else None
-    facts = {"name": index.name, "dtype": dtype, "zone": zone and _name_of(zone)}
-    return labels.view("int64") if dtype else labels, facts
+    zone_name = _name_of(zone) if zone else None
+    return labels, {"name": index.name, "dtype": time_dtype, "zone": zone_name}
 
 
 def decoded(labels: Array, name: Any, dtype: str | None, zone: str | None) -> pd.Index:
-    """Undo `encoded`."""
-    name = tuple(name) if isinstance(name, list) else name
+    """Rebuild an index from what `encoded` gave. ``dtype`` is that of dates or durations."""
+    if isinstance(name, list):  # JSON has no tuples
+        name = tuple(name)
     index = pd.Index(labels.view(dtype) if dtype else labels, name=name)
     if not zone:
         return index
@@ -45,17 +52,19 @@ def _name_of(zone: dt.tzinfo) -> str:
     """Return a zone as text. Files spell fixed offsets and zone files as python-dateutil does."""
     if isinstance(zone, dt.timezone) and zone is not dt.UTC:  # its own name tells no offset
         return f"tzoffset('{zone.tzname(None)}', {zone.utcoffset(None).total_seconds():.0f})"
-    return re.sub(_FILE, r"tzfile('\1')", str(zone))  # without this machine's folder
+    return _ZONE_FILE.sub(r"tzfile('\1')", str(zone))  # without this machine's folder
 
 
-def _zone_named(text: str) -> Any:
-    if found := _FIXED.fullmatch(text):
-        offset = dt.timedelta(seconds=int(found[2]))
-        return dt.timezone(offset, found[1]) if found[1] else dt.timezone(offset)
-    if found := _PYTZ_FIXED.fullmatch(text):
+def _zone_named(text: str) -> dt.tzinfo | str:
+    """Return the time zone that a file names, or a name for it that pandas may know."""
+    if found := re.fullmatch(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)", text):
+        name, seconds = found.groups()
+        offset = dt.timedelta(seconds=int(seconds))
+        return dt.timezone(offset, name) if name else dt.timezone(offset)
+    if found := re.fullmatch(r"pytz\.FixedOffset\((-?\d+)\)", text):
         return dt.timezone(dt.timedelta(minutes=int(found[1])))
-    if found := _FILE.fullmatch(text):
+    if found := _ZONE_FILE.fullmatch(text):
         return ZoneInfo(found[1])
-    if found := _RULE.fullmatch(text):  # pandas knows no such rule, but its zone's name may do
-        return found[1]
+    if found := re.fullmatch(r"tzstr\('(.*)'\)", text):
+        return found[1]  # pandas knows no such rule, but one like EST5EDT is also a zone's name
     return "UTC" if text == "tzutc()" else text
