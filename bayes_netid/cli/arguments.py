@@ -9,48 +9,76 @@ from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.level import TRENDS
 from bayes_netid.model.statement import FOCUSES, FORMS, GAPS, OUTLIERS
 
-_PURPOSE = "Identify one module of a dynamic network, with honest uncertainty."
+
+def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line."""
+    parser = _make_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command == "fit" and not arguments.files:
+        arguments.output, arguments.files = _outputs_and_files(arguments.output)
+        if not arguments.files:
+            parser.error("the following arguments are required: FILE")
+    return arguments
 
 
-def _length(word: str) -> int | str:
+def _outputs_and_files(words: list[str]) -> tuple[list[str], list[Path]]:
+    """Split what follows ``--output``, which takes in any files too, as in ``--output y run.csv``.
+
+    The first word is an output. The files begin at the next word that names an existing file, or at
+    the second word if none does.
+    """
+    existing = (k for k in range(1, len(words)) if Path(words[k]).is_file())
+    n_outputs = next(existing, 1)
+    return words[:n_outputs], [Path(word) for word in words[n_outputs:]]
+
+
+def _integer_or_text(word: str) -> int | str:
+    """Read a whole number, and leave anything else, such as "auto", for the model to check."""
     return int(word) if word.lstrip("-").isdigit() else word
 
 
-def _time(word: str) -> float | str:
+def _number_or_text(word: str) -> float | str:
+    """Read a number, and leave anything else, such as "5min", for the model to read."""
     try:
         return float(word)
     except ValueError:
         return word
 
 
-def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
-    """Read the command line. Files may follow ``--output``, and begin at the first that exists."""
-    parser = make_parser()
-    arguments = parser.parse_args(argv)
-    if arguments.command == "fit" and not arguments.files:
-        words = arguments.output
-        first = next((k for k, word in enumerate(words) if k and Path(word).is_file()), 1)
-        arguments.output, arguments.files = words[:first], list(map(Path, words[first:]))
-        if not arguments.files:
-            parser.error("the following arguments are required: FILE")
-    return arguments
-
-
-def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="bayes-netid", description=_PURPOSE, allow_abbrev=False)
+def _make_parser() -> argparse.ArgumentParser:
+    """Return the parser of the commands ``demo``, ``fit`` and ``discover``."""
+    parser = argparse.ArgumentParser(
+        prog="bayes-netid",
+        description="Identify one module of a dynamic network, with honest uncertainty.",
+        allow_abbrev=False,
+    )
     parser.add_argument("--traceback", action="store_true", help="show where an error arose")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
     commands.add_parser("demo", help="fit a module of a simulated network")
-    _add_fit(commands.add_parser("fit", help="fit a module to a recording", allow_abbrev=False))
-    _add_discover(
-        commands.add_parser("discover", help="find which signal drives which", allow_abbrev=False)
+
+    fit = commands.add_parser("fit", help="fit a module to a recording", allow_abbrev=False)
+    _add_model_options(fit)
+    _add_disturbance_options(fit)
+    _add_process_options(fit)
+    _add_sensor_options(fit)
+    file_options = _add_file_options(fit, nargs="*")  # `parsed` checks that there is a file
+    file_options.add_argument(
+        "--dt", type=_number_or_text, help="the file's sampling interval: a number, or as in 5min"
     )
+    _add_method_options(fit)
+
+    discover = commands.add_parser(
+        "discover", help="find which signal drives which", allow_abbrev=False
+    )
+    _add_network_options(discover)
+    _add_file_options(discover, nargs="+")
+    _add_search_options(discover)
     return parser
 
 
-def _add_fit(fit: argparse.ArgumentParser) -> None:
-
+def _add_model_options(fit: argparse.ArgumentParser) -> None:
+    """Add the options that name the signals and state the model's structure."""
     add = fit.add_argument_group("the model").add_argument
     add(
         "--output",
@@ -82,10 +110,13 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--kernel", choices=KERNELS, help="the prior of the other modules (default: chosen)")
     add("--form", choices=FORMS, help=f"default {FORMS[0]}")
     add("--focus", choices=FOCUSES, help="simulation gives a stable model for a free run")
-    add("--length", type=_length, help="lags in each non-parametric filter (default auto)")
+    add("--length", type=_integer_or_text, help="lags in each non-parametric filter (default auto)")
     add("--no-transient", dest="transient", action="store_false", help="no start-up transient")
     add("--no-offset", dest="offset", action="store_false", help="the operating point is zero")
 
+
+def _add_disturbance_options(fit: argparse.ArgumentParser) -> None:
+    """Add the options on how the record starts, and on its trend and cycles."""
     add = fit.add_argument_group("the start and the disturbances").add_argument
     add(
         "--at-rest",
@@ -101,8 +132,17 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         help="it begins in mid-run",
     )
     add("--trend", choices=TRENDS, help="a slow disturbance (default: added on clear evidence)")
-    add("--period", nargs="+", type=_time, metavar="P", help="of a cycle: a number, or as in 1D")
+    add(
+        "--period",
+        nargs="+",
+        type=_number_or_text,
+        metavar="P",
+        help="of a cycle: a number, or as in 1D",
+    )
 
+
+def _add_process_options(fit: argparse.ArgumentParser) -> None:
+    """Add the options that state the target as a process, or give what is known of the plant."""
     add = fit.add_argument_group("an engineer's terms").add_argument
     add("--process", type=int, metavar="POLES", help="gain, time constants and dead time")
     add("--underdamped", action="store_true", help="two of its poles may oscillate")
@@ -112,6 +152,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--nonlinear", nargs="+", metavar="NAME", help="inputs that pass through a static curve")
     add("--integrator", action="store_true", help="the target holds an exact integrator")
 
+
+def _add_sensor_options(fit: argparse.ArgumentParser) -> None:
+    """Add the options on outliers, gaps and sensor noise."""
     add = fit.add_argument_group("imperfect sensors").add_argument
     add(
         "--outliers",
@@ -121,10 +164,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--gaps", choices=GAPS, help="auto, the default, infers short holes")
     add("--sensor-noise", nargs="+", metavar="NAME=SD", help="white noise of known size")
 
-    _add_files(fit, "*").add_argument(
-        "--dt", type=_time, help="the file's sampling interval: a number, or as in 5min"
-    )
 
+def _add_method_options(fit: argparse.ArgumentParser) -> None:
+    """Add the options that choose how to fit or sample, and where the result goes."""
     add = fit.add_argument_group("the fit").add_argument
     add("--method", choices=["auto", "em"], default="auto", help="em is the paper's Algorithm 1")
     add("--mcmc", action="store_true", help="sample the full posterior too")
@@ -135,7 +177,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--save", type=Path, metavar="NC", help="write the result to this netCDF file")
 
 
-def _add_discover(discover: argparse.ArgumentParser) -> None:
+def _add_network_options(discover: argparse.ArgumentParser) -> None:
+    """Add the options that name the nodes, and say what is known of them and their edges."""
     add = discover.add_argument_group("the network").add_argument
     add("--nodes", nargs="+", metavar="NAME", help="default: every column but the time")
     add("--excitations", nargs="+", default=[], metavar="NODE=COLUMN", help="measured ones")
@@ -143,17 +186,21 @@ def _add_discover(discover: argparse.ArgumentParser) -> None:
     add("--absent", nargs="+", default=[], metavar="SOURCE:SINK", help="edges that are ruled out")
     add("--lags", type=int, help="how far back a response is looked for (default 16)")
     add("--outliers", choices=OUTLIERS, default=OUTLIERS[0], help="as for fit")
-    add("--period", nargs="+", type=_time, metavar="P", help="as for fit")
-    _add_files(discover, "+")
+    add("--period", nargs="+", type=_number_or_text, metavar="P", help="as for fit")
+
+
+def _add_search_options(discover: argparse.ArgumentParser) -> None:
+    """Add the options on the workers, and on where the edges go."""
     add = discover.add_argument_group("the search").add_argument
     add("--jobs", dest="n_jobs", type=int, metavar="N", help="workers; -1 is one for each core")
     add("--json", action="store_true", help="print every edge as JSON")
     add("--save", type=Path, metavar="TOML", help="write the likely edges as a network file")
 
 
-def _add_files(command: argparse.ArgumentParser, count: str) -> argparse._ArgumentGroup:
+def _add_file_options(command: argparse.ArgumentParser, nargs: str) -> argparse._ArgumentGroup:
+    """Add the files, and the group of options on how to read them, which is returned."""
     command.add_argument(
-        "files", nargs=count, type=Path, metavar="FILE", help="one for each experiment"
+        "files", nargs=nargs, type=Path, metavar="FILE", help="one for each experiment"
     )
     group = command.add_argument_group("the file")
     add = group.add_argument
