@@ -1,6 +1,7 @@
 """Shared disturbances, and identifiability."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ def confounded(n=3000, seed=0, excitation=1.0):
 
 
 def errors(result, truth):
+    """The error of each entry of θ, in its standard deviations."""
     return np.abs(result.theta - truth) / result.table()["sd"].to_numpy()[:-1]
 
 
@@ -32,7 +34,8 @@ def errors(result, truth):
     ("edges", "shared"), [([("u", "y")], [("u", "y")]), ([("u", "y"), ("h", "u"), ("h", "y")], [])]
 )
 def test_a_declared_disturbance_or_a_hidden_node_is_allowed_for(edges, shared):
-    data, options = confounded(), {**MODULE, "nb": 1, "nf": 1}
+    data = confounded()
+    options = {**MODULE, "nb": 1, "nf": 1}
     network = bn.Network.from_edges(edges, excitations={"u": "r"}, shared_noise=shared)
     assert errors(network.miso(data, **options).fit(), [1, -0.5]).max() < 3
     plain = quietly(bn.MISO(data, inputs=["u"], **options).fit)
@@ -41,7 +44,8 @@ def test_a_declared_disturbance_or_a_hidden_node_is_allowed_for(edges, shared):
 
 def test_the_example_in_use_and_in_a_file(tmp_path):
     network = bn.Network.example("shared")
-    data, fresh = network.simulate(2000, seed=0), network.simulate(1000, seed=1)
+    data = network.simulate(2000, seed=0)
+    fresh = network.simulate(1000, seed=1)
     result = network.miso(records.with_holes(data, 0, 0.01), output="w3", target="w1").fit()
     assert errors(result, TRUE_THETA).max() < 3
     assert result.structure["delay"].keys() == {"w1", "w2", "w4"}
@@ -105,74 +109,124 @@ def test_a_fit_says_that_its_module_is_unidentifiable(excitations):
 def test_an_undeclared_pair_is_named(case1):
     shared = bn.Network.example("shared")
     unaware = bn.Network.from_edges(shared.modules, excitations=shared.excitations)
-    data, edges = shared.simulate(2000, seed=0), [("w1", "w3")]
+    data = shared.simulate(2000, seed=0)
+    edges = [("w1", "w3")]
     with pytest.warns(bn.IdentificationWarning, match="share a disturbance.*w1 and w3"):
         assert list(unaware.fit(data, edges, nb=2, nf=2, **QUIET).shared_noise) == [("w1", "w3")]
     assert shared.fit(data, edges, **QUIET).shared_noise == {}
     assert case1.fit(case1.simulate(2000, seed=0), edges, **QUIET).shared_noise == {}
 
 
-def identifiable_by_rank(edges, noisy, shared, excited, measured, module, rng):
-    """Eliminate the hidden nodes at one frequency, and see whether the sources fix the module."""
-    n, (i, j) = 6, module
-    if not {i, j} <= measured:
+N_NODES = 6
+
+
+class Design(NamedTuple):
+    """A network of numbered nodes with its sources and sensors. The module is 0 → 1."""
+
+    edges: list
+    noisy: set
+    shared: list
+    excited: set
+    measured: set
+
+    def changed(self, excite=(), measure=()):
+        return self._replace(excited={*self.excited, *excite}, measured={*self.measured, *measure})
+
+
+def random_design(rng):
+    pairs = itertools.permutations(range(N_NODES), 2)
+    edges = [edge for edge in pairs if edge == (0, 1) or rng.random() < 0.3]
+    nodes = sorted({k for edge in edges for k in edge})
+    noisy = {k for k in nodes if rng.random() < 0.4}
+    excited = {k for k in nodes if rng.random() < 0.25}
+    measured = {k for k in nodes if rng.random() < 0.85}
+    pair = tuple(rng.choice(nodes, 2, replace=False).tolist())
+    shared = [pair] if rng.integers(2) else []
+    return Design(edges, noisy, shared, excited, measured)
+
+
+def is_nonzero(values):
+    return np.abs(values) > 1e-12
+
+
+def identifiable_by_rank(design, rng):
+    """Eliminate the hidden nodes at one frequency, and see whether the sources fix the module.
+
+    The gains are random, and each source is the vector by which it enters the nodes.
+    """
+    n = N_NODES
+    target, output = 0, 1
+    if not {target, output} <= design.measured:
         return False
+    identity = np.eye(n)
     gains = np.zeros((n, n))
-    for a, b in edges:
-        gains[b, a] = rng.uniform(0.1, 0.3) * rng.choice([-1, 1])
-    upstream = np.abs(np.linalg.inv(np.eye(n) - gains)[j]) > 1e-12
-    seen = [k for k in sorted(measured) if upstream[k]]
+    for source, sink in design.edges:
+        gains[sink, source] = rng.uniform(0.1, 0.3) * rng.choice([-1, 1])
+    closed_loop = np.linalg.inv(identity - gains)
+
+    # What enters each node, as it enters the seen ones once the hidden ones are eliminated.
+    seen = [k for k in sorted(design.measured) if is_nonzero(closed_loop[output, k])]
     hidden = [k for k in range(n) if k not in seen]
-    through = np.eye(n)[seen]
-    inner = np.eye(len(hidden)) - gains[np.ix_(hidden, hidden)]
-    through[:, hidden] = gains[np.ix_(seen, hidden)] @ np.linalg.inv(inner)
-    row = through[seen.index(j)] @ gains
-    if abs(row[i] - gains[j, i]) > 1e-12 or abs(row[j]) > 1e-12:
+    into_seen = identity[seen]
+    among_hidden = np.eye(len(hidden)) - gains[np.ix_(hidden, hidden)]
+    into_seen[:, hidden] = gains[np.ix_(seen, hidden)] @ np.linalg.inv(among_hidden)
+    into_output = into_seen[seen.index(output)]
+
+    modules = into_output @ gains
+    has_parallel_path = is_nonzero(modules[target] - gains[output, target])
+    has_loop = is_nonzero(modules[output])
+    if has_parallel_path or has_loop:
         return False
-    noises = [np.eye(n)[k] for k in noisy] + [np.isin(range(n), s) * rng.random(n) for s in shared]
-    known = [np.eye(n)[k] for k in excited if k in seen or abs(through[seen.index(j), k]) < 1e-12]
-    noises += [np.eye(n)[k] for k in excited if k not in seen and through[seen.index(j), k]]
-    enters = np.abs(through @ np.reshape(noises, (-1, n)).T) > 1e-12
-    tied = np.linalg.matrix_power(enters @ enters.T + np.eye(len(seen)), n)[seen.index(j)] > 0
-    free = known + [s for s, at in zip(noises, enters.T, strict=True) if not (at & tied).any()]
-    response = np.linalg.inv(np.eye(n) - gains) @ np.reshape(free, (-1, n)).T
-    others = [k for k in seen if abs(row[k]) > 1e-12 and k != i]
+
+    noises = [identity[k] for k in design.noisy]
+    noises += [np.isin(range(n), pair) * rng.random(n) for pair in design.shared]
+    # An excitation that reaches the output past all sensors is one more noise.
+    known = [identity[k] for k in design.excited if k in seen or not is_nonzero(into_output[k])]
+    noises += [identity[k] for k in design.excited if k not in seen and into_output[k]]
+
+    # A noise excites only if it enters no node whose disturbance is tied to the output's.
+    enters = is_nonzero(into_seen @ np.reshape(noises, (-1, n)).T)  # by seen node and noise
+    linked = enters @ enters.T + np.eye(len(seen))
+    is_tied = np.linalg.matrix_power(linked, n)[seen.index(output)] > 0
+    untied = [noise for k, noise in enumerate(noises) if not (enters[:, k] & is_tied).any()]
+    response = closed_loop @ np.reshape(known + untied, (-1, n)).T
 
     def rank(nodes):
         return np.linalg.matrix_rank(response[nodes], 1e-11) if response[nodes].size else 0
 
-    return rank([i, *others]) > rank(others)
+    other_inputs = [k for k in seen if is_nonzero(modules[k]) and k != target]
+    return rank([target, *other_inputs]) > rank(other_inputs)
+
+
+def with_changes(design, count):
+    """Yield every design with so many more excitations and sensors."""
+    nodes = sorted({k for edge in design.edges for k in edge})
+    changes = [("excite", k) for k in nodes]
+    changes += [("measure", k) for k in nodes if k not in design.measured]
+    for chosen in itertools.combinations(changes, count):
+        excite = [k for kind, k in chosen if kind == "excite"]
+        measure = [k for kind, k in chosen if kind == "measure"]
+        yield design.changed(excite, measure)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_identifiability_and_its_cure_agree_with_a_rank_test(seed):
-    rng, verdicts = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    verdicts = []
     for _ in range(25):
-        edges = [
-            e for e in itertools.permutations(range(6), 2) if e == (0, 1) or rng.random() < 0.3
-        ]
-        nodes = sorted({k for edge in edges for k in edge})
-        noisy, excited, measured = (
-            {k for k in nodes if rng.random() < p} for p in (0.4, 0.25, 0.85)
-        )
-        shared = [tuple(rng.choice(nodes, 2, replace=False).tolist())] * int(rng.integers(2))
-        excitations = {k: f"r{k}" for k in excited}
+        design = random_design(rng)
         network = bn.Network.from_edges(
-            edges, excitations=excitations, noisy=noisy, shared_noise=shared
+            design.edges,
+            excitations={k: f"r{k}" for k in design.excited},
+            noisy=design.noisy,
+            shared_noise=design.shared,
         )
-        report = network.identifiability(output=1, target=0, measured=measured)
-
-        def holds(excite=(), measure=(), known=(edges, noisy, shared), now=(excited, measured)):
-            return identifiable_by_rank(
-                *known, {*now[0], *excite}, {*now[1], *measure}, (0, 1), rng
-            )
-
-        assert report.ok == holds()
-        assert holds(report.excite, report.measure)
-        changes = [(0, k) for k in nodes] + [(1, k) for k in nodes if k not in measured]
-        if size := len(report.excite) + len(report.measure):
-            for fewer in itertools.combinations(changes, size - 1):
-                assert not holds(*([k for kind, k in fewer if kind == which] for which in (0, 1)))
+        report = network.identifiability(output=1, target=0, measured=design.measured)
+        assert report.ok == identifiable_by_rank(design, rng)
+        assert identifiable_by_rank(design.changed(report.excite, report.measure), rng)
+        if n_changes := len(report.excite) + len(report.measure):
+            for cheaper in with_changes(design, n_changes - 1):
+                assert not identifiable_by_rank(cheaper, rng)
         verdicts.append(report.ok)
     assert 0 < sum(verdicts) < len(verdicts)
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from rich.progress import Progress
+from scipy.signal import lfilter
 
 import bayes_netid as bn
 from bayes_netid.fitting.analysis import Analysis
@@ -46,13 +47,15 @@ def test_the_simulation_satisfies_every_nodes_equation(name):
     assert list(data) == ["w1", "w2", "w3", "w4", "r2", "r4"]
     for node in network.nodes:
         # Clear the denominators, so that no unstable module is ever run.
-        left, right = data[node] - data.get(network.excitations.get(node), 0), 0 * data[node]
-        common = np.ones(1)
+        left = data[node] - data.get(network.excitations.get(node), 0)
+        right = np.zeros(1000)
+        denominators = np.ones(1)  # the product of those that have been cleared
         for (source, sink), (b, f) in network.modules.items():
             if sink == node:
-                new = np.convolve(data[source], np.convolve(common, b))[:1000]
-                left, right = np.convolve(left, f)[:1000], np.convolve(right, f)[:1000] + new
-                common = np.convolve(common, f)
+                term = lfilter(np.convolve(denominators, b), 1, data[source])
+                left = lfilter(f, 1, left)
+                right = lfilter(f, 1, right) + term
+                denominators = np.convolve(denominators, f)
         assert_allclose(left, right, atol=1e-9)
 
 
@@ -95,20 +98,23 @@ def valid_by_elimination(gains, noisy, output, target, inputs):
     """Eliminate the unchosen nodes from w = G w + e, and look at what remains."""
     kept = [output, *inputs]
     gone = [k for k in range(len(gains)) if k not in kept]
-    through = gains[np.ix_(kept, gone)] @ np.linalg.inv(
-        np.eye(len(gone)) - gains[np.ix_(gone, gone)]
-    )
-    reduced = gains[np.ix_(kept, kept)] + through @ gains[np.ix_(gone, kept)]
+    among_gone = np.eye(len(gone)) - gains[np.ix_(gone, gone)]
+    gone_to_kept = gains[np.ix_(kept, gone)] @ np.linalg.inv(among_gone)
+    reduced = gains[np.ix_(kept, kept)] + gone_to_kept @ gains[np.ix_(gone, kept)]
     module = reduced[0, kept.index(target)] / (1 - reduced[0, 0])
-    reach = np.abs(through * noisy[gone]) > 1e-13
-    return abs(module - gains[output, target]) < 1e-13 and not (reach[0] & reach[1:]).any()
+    is_unchanged = abs(module - gains[output, target]) < 1e-13
+    noise_reaches = (np.abs(gone_to_kept) > 1e-13) & noisy[gone]  # the output's row comes first
+    is_confounded = (noise_reaches[0] & noise_reaches[1:]).any()
+    return is_unchanged and not is_confounded
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_selection_agrees_with_elimination_and_brute_force(seed):
-    rng, n = np.random.default_rng(seed), 8
+    rng = np.random.default_rng(seed)
+    n = 8
     graph = nx.gnp_random_graph(n, rng.uniform(0.15, 0.35), seed=seed, directed=True)
-    graph.add_edges_from([(1, 0), *((k, rng.choice(k)) for k in range(2, n))])
+    graph.add_edge(1, 0)
+    graph.add_edges_from((k, rng.choice(k)) for k in range(2, n))  # so that all reach the output
     gains = nx.to_numpy_array(graph, range(n)).T * rng.uniform(0.1, 0.25, (n, n))
     noisy = rng.random(n) < (1 if seed % 2 else 0.5)
     edges = [(f"w{a}", f"w{b}") for a, b in graph.edges]
@@ -116,11 +122,13 @@ def test_selection_agrees_with_elimination_and_brute_force(seed):
     module = {"output": "w0", "target": "w1"}
 
     valid = []
-    for others in (c for size in range(n - 1) for c in combinations(range(2, n), size)):
-        names = ["w1", *(f"w{k}" for k in others)]
-        expected = valid_by_elimination(gains, noisy, 0, 1, [1, *others])
-        assert network.check_inputs(**module, inputs=names).ok == expected
-        valid += [set(names)] * bool(expected)
+    for size in range(n - 1):
+        for others in combinations(range(2, n), size):
+            names = ["w1", *(f"w{k}" for k in others)]
+            expected = valid_by_elimination(gains, noisy, output=0, target=1, inputs=[1, *others])
+            assert network.check_inputs(**module, inputs=names).ok == expected
+            if expected:
+                valid.append(set(names))
     for _ in range(4):
         measured = {"w0", "w1", *(f"w{k}" for k in range(2, n) if rng.random() < 0.75)}
         if possible := [names for names in valid if names <= measured]:
@@ -155,6 +163,7 @@ def test_a_valid_reduced_set_is_unbiased_and_a_flagged_one_is_not(tmp_path):
     records = [network.simulate(1000, seed=seed).drop(columns="b") for seed in range(20)]
 
     def bias(**options):
+        """The mean error of θ over the records, in its standard errors."""
         problems = [network.miso(d, output="y", target="x", **options) for d in records]
         fits = [quietly(miso.fit).theta for miso in problems]
         return np.abs(np.mean(fits, axis=0) - [0.8, -0.5]) / np.std(fits, axis=0) * np.sqrt(20)
@@ -230,9 +239,21 @@ def test_results_do_not_depend_on_the_workers():
 
 
 def test_the_bar_counts_finished_fits_and_joblibs_configuration_holds(case1, data, monkeypatch):
-    fit, advance, events = Analysis.fit, Progress.advance, []
-    monkeypatch.setattr(Analysis, "fit", lambda *own: (fit(*own), events.append("fitted"))[0])
-    monkeypatch.setattr(Progress, "advance", lambda *a: (events.append("counted"), advance(*a)))
+    fit = Analysis.fit
+    advance = Progress.advance
+    events = []
+
+    def logged_fit(*arguments):
+        result = fit(*arguments)
+        events.append("fitted")
+        return result
+
+    def logged_advance(*arguments):
+        events.append("counted")
+        advance(*arguments)
+
+    monkeypatch.setattr(Analysis, "fit", logged_fit)
+    monkeypatch.setattr(Progress, "advance", logged_advance)
     edges = [("w1", "w3"), ("w2", "w3"), ("w4", "w3")]
     with joblib.parallel_config(n_jobs=1):  # other workers would not see these patches
         case1.fit(data, edges)

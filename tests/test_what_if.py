@@ -63,14 +63,16 @@ def test_a_what_if_needs_no_output(fitted):
 def test_rounding_changes_nothing(fitted, rounded):
     data, result = fitted
     assert_allclose(result.simulate(rounded(data)), result.simulate(), atol=2e-3)
-    exact, found = result.validate(), result.validate(rounded(data))
+    exact = result.validate()
+    found = result.validate(rounded(data))
     assert found.simulation_fit == pytest.approx(exact.simulation_fit, abs=1e-3)
     assert_allclose(found.tests["p_value"], exact.tests["p_value"], atol=0.02)
 
 
 @pytest.mark.parametrize("clock", ["rows", "numbers"])
 def test_another_experiment_whose_clock_was_set_back_gets_a_warning(clock):
-    data, other = CLOCKS[clock](record()), CLOCKS[clock](record(seed=1, ramp=0))
+    data = CLOCKS[clock](record())
+    other = CLOCKS[clock](record(seed=1, ramp=0))
     period = 25 if clock == "rows" else 50
     result = bn.MISO(data, **SISO, nb=1, nf=1, trend="linear", period=period).fit()
     for run in (result.validate, result.simulate):
@@ -108,6 +110,7 @@ def test_a_trend_is_not_followed_along_another_clock():
 
 
 def two_clocks():
+    """A record with two columns that could be its time, at intervals of 1 s and of 1000."""
     dates = pd.date_range("2026", periods=N, freq="s")
     return record(ramp=0).assign(date=dates, ticks=1000.0 * ROWS)
 
