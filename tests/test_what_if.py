@@ -109,6 +109,14 @@ def test_a_trend_is_not_followed_along_another_clock():
     assert simulated.between(0, 10).all()
 
 
+def test_a_saved_fit_finds_its_columns_in_a_table_with_two_header_rows(tmp_path):
+    u, y = ("tank", "u"), ("tank", "y")
+    data = pd.concat({"tank": record(ramp=0)}, axis=1)
+    result = bn.MISO(data, output=y, inputs=[u], target=u, nb=1, nf=1, period=25).fit()
+    result.save(tmp_path / "fit.nc")
+    assert_allclose(bn.load(tmp_path / "fit.nc").simulate(data), result.simulate())
+
+
 def two_clocks():
     """A record with two columns that could be its time, at intervals of 1 s and of 1000."""
     dates = pd.date_range("2026", periods=N, freq="s")

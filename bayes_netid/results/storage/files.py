@@ -235,15 +235,17 @@ def fields_of(structure: Structure) -> dict[str, Any]:
 
 def structure_of(fields: dict[str, Any]) -> Structure:
     """Rebuild a structure from `fields_of` it, whose tuples JSON has turned into lists."""
-    stated: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
-    for name in ("gains", "sensor_noise", "levels"):
-        stated[name] = tuple(map(tuple, stated[name]))
+    stated = {name: _as_tuples(value) for name, value in fields.items()}
     if stated["process"]:
         arguments = dict(stated["process"])
         classes = {target.__name__: target for target in TARGETS}
         process_class = classes[arguments.pop("kind")]
         stated["process"] = process_class(**arguments)
-    curves = stated.get("curves", ())
-    stated["curves"] = tuple(Curve(place, tuple(knots), *rest) for place, knots, *rest in curves)
+    stated["curves"] = tuple(Curve(*curve) for curve in stated.get("curves", ()))
     stated["innovations"] = tuple(map(Innovation.of, stated["innovations"]))
     return Structure(**stated)
+
+
+def _as_tuples(value: Any) -> Any:
+    """Turn a list, and every list inside it, into a tuple."""
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
