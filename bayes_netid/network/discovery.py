@@ -275,7 +275,7 @@ def _usable_rows(is_filled: Array, names: Sequence[str]) -> tuple[Array, list[st
     A straight line across a hole lets the future into the latest lags. If less than half the rows
     would be left, all are used, and the second value holds a warning.
     """
-    recent_holes = convolved(np.ones(4), is_filled.any(axis=0))
+    recent_holes = convolved(np.ones(4), is_filled.sum(axis=0))
     is_usable = recent_holes == 0
     if is_usable.mean() >= 0.5:
         return is_usable, []
