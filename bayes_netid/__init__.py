@@ -16,8 +16,7 @@ from bayes_netid.model.process import Process
 from bayes_netid.network.discovery import discover
 from bayes_netid.network.network import Network
 from bayes_netid.plant.mimo import MIMO
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.posterior import Posterior
+from bayes_netid.results.estimate import EmpiricalBayes, Posterior
 from bayes_netid.support.errors import IdentificationWarning
 
 if TYPE_CHECKING:

@@ -3,10 +3,10 @@
 import pandas as pd
 
 from bayes_netid.network.fitted import NetworkFit
-from bayes_netid.plant.result import PlantFit
-from bayes_netid.results.comparison import check_comparable, compare_modules, side_by_side
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.posterior import Posterior
+from bayes_netid.network.outcomes import in_both, results_of
+from bayes_netid.plant.result import PlantFit, plant_of
+from bayes_netid.results.comparison import comparable_fits, compare_modules, side_by_side
+from bayes_netid.results.estimate import EmpiricalBayes, Posterior
 
 
 def compare(
@@ -35,15 +35,30 @@ def compare(
         Where the two results are not of one statistical model.
     """
     if isinstance(eb, PlantFit) and isinstance(posterior, PlantFit):
-        if eb._layout != posterior._layout or eb._outcomes.keys() != posterior._outcomes.keys():
-            raise ValueError("The plants differ in their signals, or in which modules they have.")
-        for fit in eb._results.keys() & posterior._results.keys():
-            check_comparable(eb._results[fit], posterior._results[fit])
-        point, full = eb.table(prob).align(posterior.table(prob), join="inner", axis=0)
-        return side_by_side(point, full)
+        return _compare_plants(eb, posterior, prob)
     if isinstance(eb, NetworkFit) and isinstance(posterior, NetworkFit):
-        if not (edges := [edge for edge in eb if edge in posterior]):
-            raise ValueError("The two results have no module in common.")
-        tables = {edge: compare_modules(eb[edge], posterior[edge], prob) for edge in edges}
-        return pd.concat(tables, names=["source", "sink"])
+        return _compare_networks(eb, posterior, prob)
     return compare_modules(eb, posterior, prob)
+
+
+def _compare_plants(eb: PlantFit, posterior: PlantFit, prob: float) -> pd.DataFrame:
+    """Join the rows that both plants have in their tables."""
+    one = plant_of(eb)
+    other = plant_of(posterior)
+    if one.layout != other.layout or one.outcomes.keys() != other.outcomes.keys():
+        raise ValueError("The plants differ in their signals, or in which modules they have.")
+    for by_eb, sampled in in_both(results_of(one.outcomes), results_of(other.outcomes)).values():
+        comparable_fits(by_eb, sampled)  # for its errors and warnings
+    eb_table, full_table = eb.table(prob).align(posterior.table(prob), join="inner", axis=0)
+    return side_by_side(eb_table, full_table)
+
+
+def _compare_networks(eb: NetworkFit, posterior: NetworkFit, prob: float) -> pd.DataFrame:
+    """Compare each module that both networks have fitted."""
+    tables = {
+        edge: compare_modules(by_eb, sampled, prob)
+        for edge, (by_eb, sampled) in in_both(eb, posterior).items()
+    }
+    if not tables:
+        raise ValueError("The two results have no module in common.")
+    return pd.concat(tables, names=["source", "sink"])

@@ -27,8 +27,7 @@ from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
 from bayes_netid.model.settings import merging_settings, with_settings
 from bayes_netid.model.statement import check_level, checked_structure, is_papers_model, unstated_of
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.posterior import Posterior
+from bayes_netid.results.estimate import EmpiricalBayes, Posterior
 from bayes_netid.results.wording import report
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import progress
@@ -271,8 +270,8 @@ class MISO:
                 from bayes_netid.bayes.penalized_fit import for_fit
 
                 replaced = for_fit(priors, analysis.equation)
-            result = analysis.fit(method, start, max_iter, tol, replaced)
-        return _with_warnings(result)
+            fit = analysis.fit(method, start, max_iter, tol, replaced)
+        return _with_warnings(EmpiricalBayes(fit))
 
     def sample(
         self,
@@ -324,7 +323,8 @@ class MISO:
         # The slow part comes before the sampler, which shows its own progress.
         with progress.showing(f"Fitting {self._analysis.title}", progressbar), single_threaded():
             examine(self._analysis.subject(self._analysis.optimum))
-        return _with_warnings(sample_posterior(self._analysis, priors, settings, seed))
+        fit = sample_posterior(self._analysis, priors, settings, seed)
+        return _with_warnings(Posterior(fit))
 
     def sample_prior(
         self, draws: int = 500, *, seed: int | None = None, priors: Mapping[str, Any] | None = None
@@ -422,8 +422,8 @@ class MISO:
         from bayes_netid.bayes.trace import from_trace
 
         with single_threaded():
-            result = from_trace(self._analysis, trace, name, log_likelihood=log_likelihood)
-        return _with_warnings(result)
+            fit = from_trace(self._analysis, trace, name, log_likelihood=log_likelihood)
+        return _with_warnings(Posterior(fit))
 
     def rank(
         self,
@@ -478,7 +478,13 @@ class MISO:
         return report.describe(self._analysis.stated, self._analysis.unstated).html()
 
 
+def add_flaws(miso: MISO, flaws: tuple[str, ...]) -> None:
+    """Tell a new model what its network says against the module, so that its fits warn of that."""
+    miso._analysis = replace(miso._analysis, notes=flaws)
+
+
 def _with_warnings(result: _Result) -> _Result:
+    """Raise a warning for each of a result's notes, and return the result."""
     for note in result.notes:
         warn(note)
     return result

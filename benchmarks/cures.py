@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import bayes_netid as bn
+from bayes_netid.results.estimate import fitted_of
 from benchmarks import bands, curves, free_runs, records, workloads
 from benchmarks.common import each, quietly, show
 from benchmarks.everyday_records import everyday
@@ -108,7 +109,7 @@ FAMILIES = {
 def followed(trial: Trial) -> Iterator[dict[str, Any]]:
     """Fit a record, and again with each cure. The error is NaN where the cure was refused."""
     result = bn.MISO(trial.data, **trial.model).fit(progressbar=False)
-    for finding in result._findings:
+    for finding in fitted_of(result).findings:
         if finding.is_warning and finding.cure.keywords:
             row = {"kind": finding.kind.value, "before": trial.error(result)}
             try:

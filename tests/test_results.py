@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy.signal import lfilter
 
 import bayes_netid as bn
+from bayes_netid.results.estimate import fitted_of
 from bayes_netid.support import compat
 from benchmarks.common import goodness, quietly
 from tests import dense
@@ -197,7 +198,7 @@ def test_eb_has_as_many_draws_as_a_posterior(eb, saved_eb, saved_posterior):
 
 
 def everything(result, data):
-    names = result._equation.structure.inputs
+    names = fitted_of(result).equation.structure.inputs
     return [
         result.table(),
         result.impulse_band(5, names[-1]),

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 import bayes_netid as bn
 from bayes_netid.core.systems.state_space import distinct_modes, summed
+from bayes_netid.plant.result import plant_of
 from benchmarks.common import goodness, quietly
 from benchmarks.whole_plant import HELD_OUT, free_runs, lag_states, random_plant, recordings, run_of
 from tests.systems import assert_same
@@ -112,7 +113,7 @@ def test_two_integrators_into_one_output_have_one_state():
 def test_an_unstable_non_parametric_module_keeps_its_mode(case2):
     data = case2.simulate(2000, seed=0)
     result = quietly(bn.MIMO(data, outputs=["w3"], inputs=["w1", "w2", "w4"]).fit, **QUIET)
-    fitted = result["w1", "w3"]._module(None).poles()[0]
+    fitted = plant_of(result).modules["w1", "w3"].poles()[0]
     system = quietly(result.to_control)
     growing = [np.sort_complex(p[np.abs(p) > 1]) for p in (fitted, system.poles())]
     assert len(growing[0]) >= 2

@@ -4,7 +4,7 @@ import sys
 import time
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import joblib
 import numpy as np
@@ -15,15 +15,16 @@ from bayes_netid.bayes.density import KEPT, Density
 from bayes_netid.bayes.imputations import Imputations
 from bayes_netid.bayes.mode import highest, peaks_around
 from bayes_netid.bayes.recorder import LATENT, Recorder
-from bayes_netid.bayes.trace import log_prior, pointwise, to_posterior, with_latent
+from bayes_netid.bayes.trace import checked_fit, log_prior, pointwise, with_latent
 from bayes_netid.bayes.user_priors import Priors
 from bayes_netid.bayes.user_trace import Groups
 from bayes_netid.core.likelihood.latent import completed
 from bayes_netid.core.search.climb import QUICK
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.analysis import Analysis
+from bayes_netid.results.fitted import FittedEquation
 from bayes_netid.results.mixing import LEAST_ESS, MOST_R_HAT
-from bayes_netid.results.posterior import IMPUTATIONS, Posterior
+from bayes_netid.results.posterior import IMPUTATIONS, Chains, worst_mixing
 from bayes_netid.results.wording.differences import several_runs
 from bayes_netid.support import compat
 from bayes_netid.support.errors import check_count
@@ -56,7 +57,7 @@ class Settings:
 
 def sample_posterior(
     analysis: Analysis, priors: Priors | None, settings: Settings, seed: int | None
-) -> Posterior:
+) -> FittedEquation:
     """Do the work of `MISO.sample`."""
     problem = analysis.equation.problem
     per_draw = (
@@ -67,13 +68,15 @@ def sample_posterior(
     check_memory(24.0 * total * per_draw, "The sample", "draws or chains")
     with single_threaded(), compat.quiet(), np.errstate(all="ignore"):
         runs = _Runs(analysis, priors, settings, np.random.default_rng(seed))
-        result = runs.extended()
-        first = r_hat, ess = result._worst_mixing
-        while len(runs.made) < most and (r_hat > MOST_R_HAT or ess < LEAST_ESS):
-            r_hat, ess = (result := runs.extended())._worst_mixing
+        fit = runs.extended()
+        first = worst = worst_mixing(cast(Chains, fit.inference))
+        while len(runs.made) < most and (worst.r_hat > MOST_R_HAT or worst.ess < LEAST_ESS):
+            fit = runs.extended()
+            worst = worst_mixing(cast(Chains, fit.inference))
     if len(runs.made) == 1:
-        return result
-    return replace(result, _reasons=(*result._reasons, several_runs(len(runs.made), *first)))
+        return fit
+    reason = several_runs(len(runs.made), first.r_hat, first.ess)
+    return replace(fit, reasons=(*fit.reasons, reason))
 
 
 class _Runs:
@@ -98,7 +101,7 @@ class _Runs:
         self.imputations = Imputations(density, self.problems, self.peaks[0].position)
         self.setup_time = time.perf_counter() - began
 
-    def extended(self) -> Posterior:
+    def extended(self) -> FittedEquation:
         """Make another run, and return the posterior of all that have been made."""
         analysis, density, rng, settings = self.analysis, self.density, self.rng, self.settings
         equation, problem, problems = analysis.equation, analysis.equation.problem, self.problems
@@ -129,7 +132,7 @@ class _Runs:
         cost = analysis.optimum.at.value - self.mode.optimum.at.value
         subject = analysis.subject(analysis.optimum)
         subject = replace(subject, priors=tuple(density.stated), prior_cost=cost)
-        return to_posterior(analysis, groups, [], subject)
+        return checked_fit(analysis, groups, [], subject)
 
 
 def _joined(runs: list[Groups]) -> Groups:

@@ -32,7 +32,14 @@ from bayes_netid.results.dimensions import (
     pooled,
     pooled_offsets,
 )
-from bayes_netid.results.posterior import FIXED, IMPUTATIONS, Posterior
+from bayes_netid.results.fitted import FittedEquation
+from bayes_netid.results.posterior import (
+    FIXED,
+    IMPUTATIONS,
+    Chains,
+    convergence_notes,
+    point_estimate,
+)
 from bayes_netid.results.wording import differences
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import compat
@@ -43,18 +50,31 @@ _REDRAWN = (
 )
 
 
-def to_posterior(
+def checked_fit(
     analysis: Analysis, groups: Groups, notes: Sequence[str], subject: Subject | None = None
-) -> Posterior:
-    """Wrap complete draws, with the sampler's notes and the findings about the model."""
-    equation = analysis.equation
-    groups["observed_data"] = labelled(equation, None, output=equation.observed())
+) -> FittedEquation:
+    """Return the fit of complete draws, with these notes and with the findings about the model."""
+    fit = _sampled_fit(analysis.equation, groups, notes, analysis.reasons)
+    return with_findings(fit, subject or analysis.subject(analysis.optimum))
+
+
+def _sampled_fit(
+    equation: Equation, groups: Groups, notes: Sequence[str], reasons: tuple[str, ...]
+) -> FittedEquation:
+    """Return the fit of complete draws. Any warnings about the chains come before the notes."""
+    observed = labelled(equation, None, output=equation.observed())
+    chains = Chains(equation, groups | {"observed_data": observed})
+    all_notes = [*convergence_notes(chains), *notes]
     if equation.problem.noise.is_nominal:
-        notes = [*notes, differences.WHITE_NOISE]
-    result = replace(
-        Posterior._from_draws(equation, groups, list(notes)), _reasons=analysis.reasons
+        all_notes.append(differences.WHITE_NOISE)
+    return FittedEquation(
+        equation=equation,
+        parameters=point_estimate(chains),
+        filters=pooled(groups["posterior"], "impulse_response").mean(axis=0),
+        inference=chains,
+        notes=tuple(all_notes),
+        reasons=reasons,
     )
-    return with_findings(result, subject or analysis.subject(analysis.optimum))
 
 
 def with_latent(
@@ -120,7 +140,7 @@ def log_prior(analysis: Analysis, priors: Priors | None, draws: xr.Dataset) -> x
 
 def from_trace(
     analysis: Analysis, trace: Any, name: str | None, *, log_likelihood: bool
-) -> Posterior:
+) -> FittedEquation:
     """Do the work of `MISO.posterior`."""
     equation = analysis.equation
     groups = own_groups(equation, trace, name)
@@ -164,14 +184,12 @@ def from_trace(
         )
 
     if signals:  # what was found against the model of the plain signals does not hold of this one
-        groups["observed_data"] = labelled(equation, None, output=equation.observed())
-        notes += [differences.WHITE_NOISE] * equation.problem.noise.is_nominal
-        result = Posterior._from_draws(equation, groups, [*fault_notes(equation), *notes])
-        return replace(result, _reasons=analysis.reasons, _attrs=dict(trace.attrs))
+        fit = _sampled_fit(equation, groups, [*fault_notes(equation), *notes], analysis.reasons)
+        return replace(fit, attrs=dict(trace.attrs))
     if not has_own_likelihood and FIXED not in draws.attrs:  # else the evidence is no yardstick
         by_chain = points.reshape(draws.sizes["chain"], -1, points.shape[1])
         notes = [*_stuck_notes(analysis, by_chain), *notes]
-    return replace(to_posterior(analysis, groups, notes), _attrs=dict(trace.attrs))
+    return replace(checked_fit(analysis, groups, notes), attrs=dict(trace.attrs))
 
 
 def _points(equation: Equation, draws: xr.Dataset) -> Array:

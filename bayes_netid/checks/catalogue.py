@@ -2,17 +2,15 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from bayes_netid.checks import feedback, precision, record, residuals, statements
 from bayes_netid.checks.subject import Subject
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.model.restating import is_accepted
-from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.finding import Finding, Kind
+from bayes_netid.results.fitted import FittedEquation
 from bayes_netid.support.progress import stage
-
-Result = TypeVar("Result", bound=Estimate)
 
 
 class Check(NamedTuple):
@@ -82,15 +80,14 @@ def examine(subject: Subject) -> tuple[Finding, ...]:
     return tuple(findings)
 
 
-def with_findings(result: Result, subject: Subject) -> Result:
-    """Return a result with the text of each finding, after any notes that it has already."""
+def with_findings(fit: FittedEquation, subject: Subject) -> FittedEquation:
+    """Make the checks, and return the fit with their findings, after any notes that it has."""
     stage("checking the model")
     with single_threaded():
         findings = examine(subject)
     warnings = (finding.text for finding in findings if finding.is_warning)
     remarks = (finding.text for finding in findings if not finding.is_warning)
-    notes = (*result.notes, *warnings)
-    return replace(result, notes=notes, _remarks=tuple(remarks), _findings=findings)
+    return replace(fit, notes=(*fit.notes, *warnings), remarks=tuple(remarks), findings=findings)
 
 
 def _with_a_possible_cure(finding: Finding, subject: Subject) -> Finding:

@@ -5,13 +5,15 @@ from dataclasses import asdict
 from typing import Any, cast
 
 import bayes_netid as bn
-from bayes_netid.plant.result import PlantFit
-from bayes_netid.results.estimate import Estimate
+from bayes_netid.network.outcomes import in_both, results_of
+from bayes_netid.plant.result import PlantFit, plant_of
+from bayes_netid.results.estimate import Estimate, fitted_of
 
 
 def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
     """Return the figures of one fit, which are the posterior's if the result is one."""
-    structure = result._equation.structure
+    fit = fitted_of(result)
+    structure = fit.equation.structure
     content = {
         "output": structure.output,
         "inputs": structure.inputs,
@@ -19,9 +21,9 @@ def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         "method": "mcmc" if result is not eb else eb.method,
         **result.structure,
         **({"process": asdict(structure.process)} if structure.process else {}),
-        "chosen": result._reasons,
-        "remarks": result._remarks,
-        "coefficients": result._equation.problem.target.names,
+        "chosen": fit.reasons,
+        "remarks": fit.remarks,
+        "coefficients": fit.equation.problem.target.names,
         "theta": result.theta.tolist(),
         "interval": result.interval(0.9).tolist(),
         "sd": result.table()["sd"].tolist()[:-1],
@@ -31,7 +33,7 @@ def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         "converged": eb.converged,
         "n_samples": result.n_samples,
         "dt": result.dt,
-        "time": result._equation.record.clock,
+        "time": fit.equation.record.clock,
         "outliers": result.outliers.drop(columns="label").to_dict("records"),
         "warnings": list(dict.fromkeys([*eb.notes, *result.notes])),
     }
@@ -48,13 +50,14 @@ def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
 
 def plant_json(eb: PlantFit, result: PlantFit) -> dict[str, Any]:
     """Return a plant's table, and the figures of each of its fits."""
-    fits = [(eb._results[fit], own) for fit, own in result._results.items() if fit in eb._results]
+    pairs = in_both(results_of(plant_of(eb).outcomes), results_of(plant_of(result).outcomes))
+    fits = [module_json(cast(bn.EmpiricalBayes, by_eb), shown) for by_eb, shown in pairs.values()]
     content = {
         "outputs": result.outputs,
         "inputs": result.inputs,
         "static_gains": result.static_gain().to_dict("index"),
         "table": result.table(0.9).reset_index().to_dict("records"),
-        "fits": [module_json(cast(bn.EmpiricalBayes, point), own) for point, own in fits],
+        "fits": fits,
         "errors": [[*pair, error] for pair, error in result.errors.items()],
         "warnings": list(dict.fromkeys([*eb.notes, *result.notes])),
     }

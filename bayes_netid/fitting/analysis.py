@@ -7,7 +7,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from bayes_netid.checks.catalogue import with_findings
-from bayes_netid.checks.subject import Errors, Refits, Subject
+from bayes_netid.checks.subject import Refits, Subject
 from bayes_netid.choice.curves import choose_with_curves, with_curves
 from bayes_netid.choice.plausible import Plausible, between_structures, plausible_fits
 from bayes_netid.choice.procedure import Choice, choose
@@ -29,7 +29,7 @@ from bayes_netid.model.innovations import fitted_taps, with_innovations
 from bayes_netid.model.limits import expected_minutes, most_lags
 from bayes_netid.model.packing import parameters_of
 from bayes_netid.model.parameters import Parameters, as_dict
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.fitted import FittedEquation
 from bayes_netid.results.other_shapes import OtherShape
 from bayes_netid.results.wording import differences, grounds
 from bayes_netid.support import progress
@@ -58,7 +58,7 @@ class Analysis:
         max_iter: int | None = None,
         tol: float | None = None,
         priors: Priors | None = None,
-    ) -> EmpiricalBayes:
+    ) -> FittedEquation:
         """Do the work of `MISO.fit`, without raising the warnings."""
         check_choice("method", method, ["auto", "em"])
         max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
@@ -77,29 +77,24 @@ class Analysis:
             optimum = self.optimum if is_plain else self._searched(start, effort)
             return self._by_search(optimum, effort, priors)
 
-    def _by_search(self, free: Optimum, effort: Effort, priors: Priors | None) -> EmpiricalBayes:
+    def _by_search(self, free: Optimum, effort: Effort, priors: Priors | None) -> FittedEquation:
         """Return the result at an optimum of the evidence, after any priors have moved it."""
-        equation, optimum, prior = self.equation, free, None
+        optimum = free
+        prior = None
         subject = self.subject(free)
         if priors:
-            optimum, prior = priors.apply(equation, free, effort)
+            optimum, prior = priors.apply(self.equation, free, effort)
             cost = free.at.value - optimum.at.value
             subject = replace(self.subject(optimum), priors=priors.names, prior_cost=cost)
         others = self._plausible if self._is_default(free) else []
         between = between_structures(self.choice.optimum, others)
-        result, widening = empirical.to_result(
-            equation, optimum, "auto", between, self.imputations(), prior
+        fit, errors = empirical.with_uncertainty(
+            self.equation, optimum, "auto", self.imputations(), between, prior, subject.priors
         )
-        if priors:  # the others have not felt them, so they have no part in the bands
-            others = []
-        result = replace(
-            result,
-            _other_shapes=self._other_shapes if others else (),
-            _priors=subject.priors,
-            _reasons=self.reasons,
-        )
-        errors = Errors(result._errors, widening, others)
-        return with_findings(result, replace(subject, errors=errors))
+        if others and not priors:  # fits that have not felt the priors have no part in the bands
+            fit = replace(fit, other_shapes=self._other_shapes)
+            errors = errors._replace(others=others)
+        return with_findings(replace(fit, reasons=self.reasons), replace(subject, errors=errors))
 
     def subject(self, optimum: Optimum) -> Subject:
         """Return what the checks know of this model at an optimum, however that was found."""
@@ -142,7 +137,7 @@ class Analysis:
 
     def _by_em(
         self, start: Parameters | None, max_iter: int | None, tol: float | None
-    ) -> EmpiricalBayes:
+    ) -> FittedEquation:
         """Run the paper's algorithm, whose stopping rule is also met where it merely crawls."""
         point = None if start is None else self._start(start)
         optimum = empirical.plain_em(self.equation, point, max_iter, tol)
@@ -154,11 +149,11 @@ class Analysis:
             shortfall = max(end.at.value for end in ends) - optimum.at.value
             if shortfall >= CLEAR:
                 optimum = replace(optimum, converged=False, stalled=True)
-        about = self.equation, optimum, "em", None, self.imputations()
-        result, widening = empirical.to_result(*about)
-        errors = Errors(result._errors, widening, others=[])
+        fit, errors = empirical.with_uncertainty(self.equation, optimum, "em", self.imputations())
+        if has_choices:
+            fit = replace(fit, reasons=self.reasons)
         subject = replace(self._bare_subject(optimum), errors=errors, shortfall=shortfall)
-        return with_findings(replace(result, _reasons=self.reasons if has_choices else ()), subject)
+        return with_findings(fit, subject)
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
         """Climb the chosen model's evidence anew, from a start or from the data's own."""

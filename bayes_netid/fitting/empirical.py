@@ -1,11 +1,13 @@
 """Empirical Bayes: runs the core's search or plain EM, and wraps the outcome for the user."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from bayes_netid.checks.subject import Errors
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
@@ -21,11 +23,12 @@ from bayes_netid.core.uncertainty.power_sums import in_power_sums, power_sum_pri
 from bayes_netid.core.uncertainty.prior import Prior, sampler_prior
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.error_distribution import stored_covariance
+from bayes_netid.results.empirical_bayes import Laplace
+from bayes_netid.results.error_distribution import ErrorDistribution, stored_covariance
+from bayes_netid.results.fitted import FittedEquation
 from bayes_netid.support.progress import stage
 
-#: The paper's stopping rule.
+#: The paper's stopping rule: the most iterations, and the relative change of η that ends them.
 _EM_MAX_ITER, _EM_TOLERANCE = 50, 1e-2
 
 
@@ -33,15 +36,20 @@ def plain_em(
     equation: Equation, start: Array | None, max_iter: int | None, tol: float | None
 ) -> Optimum:
     """Run Algorithm 1 until η changes by less than ``tol`` of its norm."""
-    max_iter, tol = max_iter or _EM_MAX_ITER, _EM_TOLERANCE if tol is None else tol
+    if max_iter is None:
+        max_iter = _EM_MAX_ITER
+    if tol is None:
+        tol = _EM_TOLERANCE
     if start is None:
         start = em_start(equation.problem)
     path: list[Iterate] = []
-    before, converged = None, False
+    before = None
+    converged = False
     for here in islice(em_iterates(Evidence(equation.problem, 0), start), max_iter + 1):
         path.append(Iterate("em" if path else "start", here.point, here.value))
         after = equation.to_parameters(here.point)
-        if converged := before is not None and relative_change(before, after) < tol:
+        converged = before is not None and relative_change(before, after) < tol
+        if converged:
             break
         before = after
     return Optimum(here, tuple(path), converged)
@@ -56,61 +64,86 @@ def relative_change(before: Parameters, after: Parameters) -> float:
     return float(np.linalg.norm(new - old) / np.linalg.norm(old))
 
 
-def to_result(
+def with_uncertainty(
     equation: Equation,
     optimum: Optimum,
     method: str,
-    between_structures: Array | None,
     imputations: Iterable[Problem],
+    between_structures: Array | None = None,
     prior: Prior | None = None,
-) -> tuple[EmpiricalBayes, float]:
-    """Add the uncertainty, in the user's units. Also return by what factor a ridge widened it."""
+    prior_names: tuple[str, ...] = (),
+) -> tuple[FittedEquation, Errors]:
+    """Return the fitted equation at an optimum, and its errors as the checks take them.
+
+    Parameters
+    ----------
+    imputations
+        The problem on each imputation of the record. Their fits are pooled by Rubin's rules.
+    between_structures
+        What the other plausible structures add to the uncertainty of θ.
+    prior, prior_names
+        The user's priors, if the optimum was found under any, and the parameters that they are of.
+    """
     stage("finding the intervals")
-    problem, point = equation.problem, optimum.at.point
-    gaussian = _approximated(optimum.at, prior)
+    problem = equation.problem
+    point = optimum.at.point
+    gaussian = _laplace_in_power_sums(optimum.at, prior)
     errors = uncertainty(gaussian, between_structures, ridges=not is_sampled(gaussian.mode.problem))
     whole_prior = sampler_prior(optimum.problem, point, prior.quadratic if prior else None)
-    covariance, weighted = errors.covariance, importance_sample(gaussian, errors, whole_prior)
-    others = pooled(gaussian, imputations)
-    if others:
-        point, covariance, weighted = others.joined(gaussian, point, covariance, weighted)
-    at = Evidence(problem, TIGHT, slopes=False)(point)
-    shifts = others.filters if others else np.zeros((1, 1, 1))
-    after_the_noise = slice(problem.n_theta + 1, problem.n_leading)
-    result = EmpiricalBayes(
-        _equation=equation,
-        parameters=equation.to_parameters(at.point),
-        filters=(at.mean().filters + shifts.mean(axis=0)) * equation.units.filters[:, None],
-        notes=(),
-        _reasons=(),
-        log_evidence=at.value + equation.log_jacobian,
+    covariance = errors.covariance
+    weighted = importance_sample(gaussian, errors, whole_prior)
+    pooling = pooled(gaussian, imputations)
+    if pooling:
+        point, covariance, weighted = pooling.joined(gaussian, point, covariance, weighted)
+
+    e_step = Evidence(problem, TIGHT, slopes=False)(point)
+    parameters = equation.to_parameters(e_step.point)
+    filters = e_step.mean().filters
+    if pooling:
+        filters = filters + pooling.filters.mean(axis=0)
+    after_the_noise_variance = slice(problem.n_theta + 1, problem.n_leading)
+    distribution = ErrorDistribution(
+        equation=equation,
+        parameters=parameters,
+        stored=stored_covariance(equation, covariance),
+        weighted=weighted,
+        off_centre=(gaussian.mode.point - optimum.at.point)[after_the_noise_variance],
+    )
+    inference = Laplace(
+        errors=distribution,
+        log_evidence=e_step.value + equation.log_jacobian,
         converged=optimum.converged,
         method=method,
-        _laplace=stored_covariance(equation, covariance),
-        _off_centre=(gaussian.mode.point - optimum.at.point)[after_the_noise],
-        _weighted=weighted,
-        _filter_shifts=others and others.filters,
-        _imputations=len(others.filters) if others else 0,
-        _history=_history(equation, optimum.path),
+        history=_history(equation, optimum.path),
+        priors=prior_names,
+        imputations=len(pooling.filters) if pooling else 0,
+        filter_shifts=pooling.filters if pooling else None,
     )
-    return result, errors.widening
+    fit = FittedEquation(equation, parameters, filters * equation.units.filters[:, None], inference)
+    # The checks get a copy, so that the result does not carry the E-step that they leave cached.
+    return fit, Errors(replace(distribution), errors.widening, others=[])
 
 
 def widening(at: Conditional, imputations: Iterable[Problem]) -> float:
     """Return the most that the imputations of a record widen an interval of θ, or else of σ̄²."""
-    gaussian, n = _approximated(at), at.problem.n_theta or 1
-    if not (others := pooled(gaussian, imputations)):
+    gaussian = _laplace_in_power_sums(at)
+    pooling = pooled(gaussian, imputations)
+    if not pooling:
         return 1.0
-    return float(
-        np.sqrt(1 + (others.covariance.diagonal()[:n] / (gaussian.root[:n] ** 2).sum(axis=1)).max())
-    )
+    n = at.problem.n_theta or 1  # without a target, σ̄² is the first coordinate
+    own_variances = (gaussian.root[:n] ** 2).sum(axis=1)
+    added_variances = pooling.covariance.diagonal()[:n]
+    return float(np.sqrt(1 + (added_variances / own_variances).max()))
 
 
-def _approximated(at: Conditional, prior: Prior | None = None) -> Gaussian:
-    return laplace(power_sums := in_power_sums(at), power_sum_prior(prior, at, power_sums))
+def _laplace_in_power_sums(at: Conditional, prior: Prior | None = None) -> Gaussian:
+    """Return the Laplace approximation, for a process in the power sums of its time constants."""
+    in_sums = in_power_sums(at)
+    return laplace(in_sums, power_sum_prior(prior, at, in_sums))
 
 
 def _history(equation: Equation, path: Sequence[Iterate]) -> dict[str, Any]:
+    """Return the columns of `EmpiricalBayes.history`, in the user's units."""
     n = equation.problem.n_theta
     points = np.array([step.point[: n + 1] for step in path])  # the kernel may change on the way
     thetas = equation.user_theta(points)

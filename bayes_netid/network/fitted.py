@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import json
 import string
 from collections.abc import Callable, Iterator, Mapping
 from os import PathLike
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -17,20 +16,30 @@ from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.network.description import Description, Edge, Module, as_toml, from_toml
 from bayes_netid.network.integrators import with_shared_integrator
-from bayes_netid.network.outcomes import Outcome, as_groups, from_groups
+from bayes_netid.network.outcomes import (
+    Outcome,
+    errors_of,
+    fits_of,
+    results_of,
+    save_outcomes,
+    saved_outcomes,
+)
 from bayes_netid.network.simulation import close_loop
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.estimate import Estimate
-from bayes_netid.results.storage import files
-from bayes_netid.results.storage.netcdf import as_json
+from bayes_netid.results.empirical_bayes import Laplace
+from bayes_netid.results.estimate import Estimate, fitted_of
+from bayes_netid.results.fitted import FittedEquation, estimated_module, modules_at
 from bayes_netid.results.wording.report import Report
 from bayes_netid.support.errors import warn
 
 #: What makes a `Network` of a description, and of the draws of its modules.
 Builder = Callable[[Description, Mapping[Edge, Transfers]], Any]
 
+#: What a file calls this kind of result.
 KIND = "network"
+#: The draws of each module that a fitted network keeps. Its bands close the loop once for each, so
+#: more would make them steadier but slower.
 _DRAWS = 400
+#: The warning about shared noise lists no more pairs than this, so that it stays readable.
 _MOST_PAIRS = 6
 
 
@@ -49,13 +58,15 @@ class NetworkFit(Mapping[Edge, Estimate]):
     """The result of each module that could be fitted, by (source, sink)."""
 
     def __init__(self, outcomes: Mapping[Edge, Outcome], survey: Survey, build: Builder) -> None:
-        self._outcomes, self._survey, self._build = dict(outcomes), survey, build
-        self._results = {edge: o.result for edge, o in outcomes.items() if o.result is not None}
+        self._outcomes = dict(outcomes)
+        self._results = results_of(outcomes)
+        self._survey = survey
+        self._build = build
 
     @property
     def errors(self) -> dict[Edge, str]:
         """Why each of the other modules failed."""
-        return {edge: outcome.error for edge, outcome in self._outcomes.items() if outcome.error}
+        return errors_of(self._outcomes)
 
     @property
     def shared_noise(self) -> dict[Edge, float]:
@@ -65,40 +76,12 @@ class NetworkFit(Mapping[Edge, Estimate]):
     @property
     def notes(self) -> tuple[str, ...]:
         """The warnings about the network as a whole. Each module's are in its own ``notes``."""
-        if not (suspects := self._survey.suspects):
-            return ()
-        shown = list(suspects)[:_MOST_PAIRS]
-        pairs = "; ".join(f"{a} and {b} ({suspects[a, b]:.2f})" for a, b in shown)
-        more = f" and {len(suspects) - len(shown)} more pairs" * (len(suspects) > len(shown))
-        return (
-            f"Nodes seem to share a disturbance, which biases the modules into them. Their "
-            f"residuals are correlated: {pairs}{more}. Declare it with shared_noise={shown}, "
-            "unless a module is missing or acts within the sample.",
-        )
+        suspects = self._survey.suspects
+        return (_shared_noise_note(suspects),) if suspects else ()
 
     def table(self) -> pd.DataFrame:
         """Return a row for every module, with its ``notes`` or its ``error``."""
-        rows = []
-        for result, error, seconds in self._outcomes.values():
-            row = {"converged": False, "seconds": seconds, "notes": "", "error": error}
-            if result is not None:
-                row |= {
-                    **result.table()["estimate"],
-                    "static_gain": result.static_gain(),
-                    "delay": result._module(None).delay,
-                    "converged": result._has_converged,
-                    "notes": " ".join(result.notes),
-                }
-            rows.append(row)
-        table = pd.DataFrame(
-            rows, pd.MultiIndex.from_tuples(self._outcomes, names=["source", "sink"])
-        )
-        last = ["delay", "noise_variance", "static_gain", "converged", "seconds", "notes", "error"]
-        # Each kind of entry of θ in its first order of appearance, as in b1, b2, f1.
-        names = [name for name in table.columns if name not in last]
-        kinds = [name.rstrip(string.digits) for name in names]
-        first = sorted(names, key=lambda name: kinds.index(name.rstrip(string.digits)))
-        return table.reindex(columns=[*first, *last], fill_value=np.nan)
+        return _table(self._outcomes)
 
     def to_network(self) -> Any:
         """Return the `Network` of the fitted modules and noise, which keeps their uncertainty.
@@ -107,72 +90,17 @@ class NetworkFit(Mapping[Edge, Estimate]):
         the coefficients that it was stated with. Where the data show that the modules into a node
         of a loop hold one integrator, as a PI controller's do, they are refitted together with it.
         """
-        nodes, modules, shared, _ = self._survey.description
-        draws, rng = {}, np.random.default_rng(0)
-        for edge, module in modules.items():
-            if edge in self.errors or not (module or edge in self):
-                cause = f"failed: {self.errors[edge]}" if edge in self.errors else "was not fitted."
-                raise ValueError(f"There is no whole model, since {edge[0]} -> {edge[1]} {cause}")
-            if edge in self and edge[0] in self[edge]._equation.structure.nonlinear:
-                warn(
-                    f"A Network is linear, so the curve of {edge[0]} -> {edge[1]} becomes its "
-                    "mean slope."
-                )
-            if edge in self:
-                draws[edge] = _estimate_and_draws(self[edge], rng)
-        with single_threaded():
-            draws = self._with_integrators(draws, rng)
-        dt = next(iter(self.values()))._equation.record.dt
-        return self._build(Description(nodes, self._modules_of(draws), shared, dt), draws)
-
-    def _modules_of(self, draws: Mapping[Edge, Transfers]) -> dict[Edge, Any]:
-        """Return every module: the first row of its draws, or as it was stated."""
-        modules = dict(self._survey.description.modules)
-        for edge, rows in draws.items():
-            numerator, denominator = rows.fraction()
-            modules[edge] = Module(tuple(numerator.tolist()), tuple(denominator.tolist()))
-        return modules
-
-    def _with_integrators(
-        self, draws: dict[Edge, Transfers], rng: np.random.Generator
-    ) -> dict[Edge, Transfers]:
-        """Look for shared integrators at the nodes of loops, since only loops stabilize them."""
-        graph = nx.DiGraph(list(self._survey.description.modules))
-        loops = [nodes for nodes in nx.strongly_connected_components(graph) if len(nodes) > 1]
-
-        def is_stable(draws: dict[Edge, Transfers], loop: set[str]) -> bool:
-            modules = {edge: m for edge, m in self._modules_of(draws).items() if edge[1] in loop}
-            return close_loop(list(graph), modules).is_stable
-
-        for loop in loops:
-            was_stable, changed = is_stable(draws, loop), dict[Edge, Transfers]()
-            for node in (node for node in graph if node in loop):
-                own = {source: rows for (source, sink), rows in draws.items() if sink == node}
-                if len(own) > 1:
-                    equation = self[next(iter(own)), node]._equation
-                    found = with_shared_integrator(equation, own, rng, is_stable=was_stable)
-                    changed |= {(source, node): rows for source, rows in (found or {}).items()}
-            if changed and is_stable(draws | changed, loop):
-                draws = draws | changed
-        return draws
+        description, draws = _whole_model(self._survey.description, self._outcomes)
+        return self._build(description, draws)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write every result, with its data, into one netCDF file that `load` opens."""
-        lines, parts = as_groups(self._outcomes)
-        content = {
+        description = {
             "kind": KIND,
             "network": as_toml(self._survey.description),
             "suspects": [[*pair, size] for pair, size in self._survey.suspects.items()],
-            "outcomes": lines,
         }
-        files.write_groups(path, xr.Dataset({"description": ((), as_json(content))}), parts, {})
-
-    @classmethod
-    def _from_groups(cls, own: xr.Dataset, parts: dict[str, xr.Dataset], build: Builder) -> Self:
-        content = json.loads(own["description"].item())
-        outcomes = dict(from_groups(content["outcomes"], parts))
-        suspects = {(a, b): size for a, b, size in content["suspects"]}
-        return cls(outcomes, Survey(from_toml(content["network"]), suspects), build)
+        save_outcomes(path, self._outcomes, description)
 
     def __getitem__(self, edge: Edge) -> Estimate:
         if edge in self.errors:
@@ -186,9 +114,11 @@ class NetworkFit(Mapping[Edge, Estimate]):
         return len(self._results)
 
     def _report(self) -> Report:
-        notes = [f"{a} -> {b} failed. {error}" for (a, b), error in self.errors.items()]
-        notes += [f"{a} -> {b}: {note}" for (a, b), fit in self.items() for note in fit.notes]
-        notes[:0] = self.notes
+        notes = list(self.notes)
+        for (source, sink), error in self.errors.items():
+            notes.append(f"{source} -> {sink} failed. {error}")
+        for (source, sink), result in self.items():
+            notes += [f"{source} -> {sink}: {note}" for note in result.notes]
         table = self.table().drop(columns=["notes", "error", "seconds"])
         return Report(f"{len(self)} of {len(self._outcomes)} modules fitted", [], table, notes)
 
@@ -199,10 +129,122 @@ class NetworkFit(Mapping[Edge, Estimate]):
         return self._report().html()
 
 
-def _estimate_and_draws(result: Estimate, rng: np.random.Generator) -> Transfers:
-    """Return rows of the target that begin with the estimate."""
-    if isinstance(result, EmpiricalBayes):
-        points = result._errors.draws(rng, _DRAWS).points
+def restored_network(own: xr.Dataset, groups: dict[str, xr.Dataset], build: Builder) -> NetworkFit:
+    """Return the result whose file has these groups."""
+    outcomes, description = saved_outcomes(own, groups)
+    suspects = {(a, b): size for a, b, size in description["suspects"]}
+    return NetworkFit(outcomes, Survey(from_toml(description["network"]), suspects), build)
+
+
+def _shared_noise_note(suspects: Mapping[Edge, float]) -> str:
+    """Return the warning about these pairs of nodes, whose residuals have these correlations."""
+    shown = list(suspects)[:_MOST_PAIRS]
+    pairs = "; ".join(f"{a} and {b} ({suspects[a, b]:.2f})" for a, b in shown)
+    if len(suspects) > len(shown):
+        pairs += f" and {len(suspects) - len(shown)} more pairs"
+    return (
+        "Nodes seem to share a disturbance, which biases the modules into them. Their "
+        f"residuals are correlated: {pairs}. Declare it with shared_noise={shown}, "
+        "unless a module is missing or acts within the sample."
+    )
+
+
+def _table(outcomes: Mapping[Edge, Outcome]) -> pd.DataFrame:
+    """Return a row for each module, with the entries of θ first."""
+    rows = []
+    for (source, _), (result, error, seconds) in outcomes.items():
+        row = {"converged": False, "seconds": seconds, "notes": "", "error": error}
+        if result is not None:
+            fit = fitted_of(result)
+            row |= {
+                **result.table()["estimate"],
+                "static_gain": result.static_gain(),
+                "delay": estimated_module(fit, source).delay,
+                "converged": fit.inference.converged,
+                "notes": " ".join(fit.notes),
+            }
+        rows.append(row)
+    table = pd.DataFrame(rows, pd.MultiIndex.from_tuples(outcomes, names=["source", "sink"]))
+    last = ["delay", "noise_variance", "static_gain", "converged", "seconds", "notes", "error"]
+    # Each kind of entry of θ in its first order of appearance, as in b1, b2, f1.
+    names = [name for name in table.columns if name not in last]
+    kinds = [name.rstrip(string.digits) for name in names]
+    first = sorted(names, key=lambda name: kinds.index(name.rstrip(string.digits)))
+    return table.reindex(columns=[*first, *last], fill_value=np.nan)
+
+
+def _whole_model(
+    stated: Description, outcomes: Mapping[Edge, Outcome]
+) -> tuple[Description, dict[Edge, Transfers]]:
+    """Return the network of the fitted modules, and the rows of each: the estimate, then draws."""
+    fits = fits_of(outcomes)
+    errors = errors_of(outcomes)
+    rng = np.random.default_rng(0)  # the network's bands must not change from call to call
+    draws = {}
+    for edge, stated_module in stated.modules.items():
+        source, sink = edge
+        name = f"{source} -> {sink}"
+        if edge in errors:
+            raise ValueError(f"There is no whole model, since {name} failed: {errors[edge]}")
+        if edge in fits:
+            if source in fits[edge].equation.structure.nonlinear:
+                warn(f"A Network is linear, so the curve of {name} becomes its mean slope.")
+            draws[edge] = _estimate_and_draws(fits[edge], source, rng)
+        elif not stated_module:
+            raise ValueError(f"There is no whole model, since {name} was not fitted.")
+    with single_threaded():
+        draws = _with_integrators(stated, fits, draws, rng)
+    dt = next(iter(fits.values())).equation.record.dt
+    return Description(stated.nodes, _modules_of(stated, draws), stated.shared, dt), draws
+
+
+def _estimate_and_draws(fit: FittedEquation, target: str, rng: np.random.Generator) -> Transfers:
+    """Return rows of a fit's target: first the estimate, and then draws."""
+    if isinstance(fit.inference, Laplace):
+        points = fit.inference.errors.draws(rng, _DRAWS).points
     else:
-        points = rng.choice(result._draws.points, _DRAWS)
-    return result._modules(np.vstack([result._point, points]), result.filters[None], None)
+        points = rng.choice(fit.draws.points, _DRAWS)
+    return modules_at(fit.equation, np.vstack([fit.point, points]), fit.filters[None], target)
+
+
+def _modules_of(stated: Description, draws: Mapping[Edge, Transfers]) -> dict[Edge, Any]:
+    """Return every module: the first row of its draws, or as it was stated."""
+    modules = dict(stated.modules)
+    for edge, rows in draws.items():
+        numerator, denominator = rows.fraction()
+        modules[edge] = Module(tuple(numerator.tolist()), tuple(denominator.tolist()))
+    return modules
+
+
+def _with_integrators(
+    stated: Description,
+    fits: Mapping[Edge, FittedEquation],
+    draws: dict[Edge, Transfers],
+    rng: np.random.Generator,
+) -> dict[Edge, Transfers]:
+    """Refit the modules into a node with one shared integrator, wherever the data show one.
+
+    Only the nodes of loops are tried, since only a loop can stabilize an integrator. The refitted
+    modules of a loop are kept if it is stable with them.
+    """
+    graph = nx.DiGraph(list(stated.modules))
+    loops = [nodes for nodes in nx.strongly_connected_components(graph) if len(nodes) > 1]
+
+    def is_stable(draws: dict[Edge, Transfers], loop: set[str]) -> bool:
+        modules = _modules_of(stated, draws)
+        into_loop = {edge: module for edge, module in modules.items() if edge[1] in loop}
+        return close_loop(list(graph), into_loop).is_stable
+
+    for loop in loops:
+        was_stable = is_stable(draws, loop)
+        refitted: dict[Edge, Transfers] = {}
+        for node in graph:
+            into_node = {source: rows for (source, sink), rows in draws.items() if sink == node}
+            if node not in loop or len(into_node) < 2:
+                continue
+            equation = fits[next(iter(into_node)), node].equation
+            if found := with_shared_integrator(equation, into_node, rng, is_stable=was_stable):
+                refitted |= {(source, node): rows for source, rows in found.items()}
+        if refitted and is_stable(draws | refitted, loop):
+            draws = draws | refitted
+    return draws

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from bayes_netid.data.tables import Data, columns_of, experiments_of, matches
-from bayes_netid.miso import MISO
+from bayes_netid.miso import MISO, add_flaws
 from bayes_netid.model.structure import Innovation
 from bayes_netid.network import selection
-from bayes_netid.network.batch import check_any_result, fit_all, seeded
+from bayes_netid.network.batch import fit_all, seeded
 from bayes_netid.network.confounding import Experiment, identifiability
 from bayes_netid.network.description import Description, Edge
 from bayes_netid.network.dynamics import Dynamics
 from bayes_netid.network.fitted import Builder, NetworkFit
-from bayes_netid.network.outcomes import Outcome
+from bayes_netid.network.outcomes import Outcome, check_any_result, fits_of
 from bayes_netid.network.parallel import workers
 from bayes_netid.network.survey import survey
 from bayes_netid.network.topology import as_edge
@@ -86,7 +85,7 @@ class Identification(Dynamics):
         if isinstance(curved := options.get("nonlinear"), list | tuple):  # and this
             options["nonlinear"] = [k for k in curved if k in inputs or k not in self._nodes]
         miso = MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **options)
-        miso._analysis = replace(miso._analysis, notes=notes)
+        add_flaws(miso, notes)
         return miso
 
     def fit(
@@ -155,9 +154,11 @@ class Identification(Dynamics):
         sampler = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
         each = seeded(self._edges(modules), seed, cores=cores, **sampler)
         state = self._statement(data, nb, nf, options)
-        check_any_result(outcomes := fit_all(each, state, "sample", n_jobs, progressbar))
+        outcomes = fit_all(each, state, "sample", n_jobs, progressbar)
+        check_any_result(outcomes)
         fits = self._fits(data, outcomes, options)
-        if unmixed := [edge for edge, fit in fits.items() if not fit._has_converged]:
+        unmixed = [edge for edge, fit in fits_of(outcomes).items() if not fit.inference.converged]
+        if unmixed:
             warn(
                 f"The chains of {len(unmixed)} of {len(each)} modules have not converged, such as "
                 f"those of {unmixed[0][0]} -> {unmixed[0][1]}. See the notes in table()."
@@ -202,8 +203,10 @@ class Identification(Dynamics):
                 f"{len(fits.errors)} of {len(outcomes)} modules failed; see .errors. "
                 f"The first is {source} -> {sink}: {error}"
             )
-        if faulty := [edge for edge, fit in fits.items() if fault_notes(fit._equation)]:
-            (source, sink), (note,) = faulty[0], fault_notes(fits[faulty[0]]._equation)
+        faults = {edge: fault_notes(fit.equation) for edge, fit in fits_of(outcomes).items()}
+        if faulty := [edge for edge, notes in faults.items() if notes]:
+            source, sink = faulty[0]
+            note = faults[source, sink][0]
             warn(f"In {len(faulty)} of {len(outcomes)} modules, such as {source} -> {sink}: {note}")
         return fits
 

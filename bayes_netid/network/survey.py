@@ -16,7 +16,7 @@ from bayes_netid.network.confounding import Immersion, Sources
 from bayes_netid.network.description import Description, Edge, Node, Shared
 from bayes_netid.network.disturbances import Disturbance, disturbance, sharing
 from bayes_netid.network.fitted import Survey
-from bayes_netid.network.outcomes import Outcome
+from bayes_netid.network.outcomes import Outcome, fits_of
 from bayes_netid.support.errors import quietly
 
 _LARGEST = 1e30
@@ -34,7 +34,7 @@ def survey(
     with quietly():  # the fits have said it all
         nodes, signals = dict(stated.nodes), _signals(stated, data, outcomes, time)
     immersion = Immersion(graph, sources(signals), signals.keys() & nodes.keys())
-    structures = [o.result._equation.structure for o in outcomes.values() if o.result]
+    structures = [fit.equation.structure for fit in fits_of(outcomes).values()]
     involved = {name for structure in structures for name in (structure.output, *structure.inputs)}
     delays = {edge: module.delay for edge, module in stated.modules.items() if module}
     delays |= {
@@ -82,13 +82,13 @@ def _signals(
         except ValueError:  # it is not measured, or the fits that need it have said what is wrong
             continue
     columns = {name: [e.values[0] for e in own.experiments] for name, own in records.items()}
-    for equation in (o.result._equation for o in outcomes.values() if o.result):
+    for equation in (fit.equation for fit in fits_of(outcomes).values()):
         for number, signal, _, rows in equation.faults:
             if (name := equation.measured.names[signal]) in columns:
                 columns[name][number][rows] = np.nan
     for values in (values for parts in columns.values() for values in parts):
         values[np.abs(values) > _LARGEST] = np.nan
-    fitted = [o.result._equation for o in outcomes.values() if o.result]
+    fitted = [fit.equation for fit in fits_of(outcomes).values()]
     if any(equation.problem.level.terms for equation in fitted):  # these are no shared noise
         for name, parts in columns.items():
             steady = without_levels(

@@ -1,10 +1,10 @@
-"""A fitted plant in the forms that controllers take."""
+"""A fitted plant in the forms that controllers take.
 
-from __future__ import annotations
+The arguments are those of the methods of `PlantFit` that have the same names.
+"""
 
 from collections.abc import Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,203 +22,201 @@ from bayes_netid.core.systems.state_space import (
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.network.description import Edge
+from bayes_netid.plant.fitted import FittedPlant, settling_samples
 from bayes_netid.plant.low_order import low_order
-from bayes_netid.plant.runs import PlantRuns
-from bayes_netid.results import export
+from bayes_netid.plant.statement import Layout
+from bayes_netid.results import export, responses
+from bayes_netid.results.curves import curves_of, slopes_at
+from bayes_netid.results.fitted import plausible_poles
 from bayes_netid.support.errors import check_choice, check_count, check_flag, warn
 
-if TYPE_CHECKING:
-    import control
-
-
+#: The levels of some signals, by name.
 Levels: TypeAlias = Mapping[str, float] | None
 
 
-class Exports(PlantRuns):
-    """The methods of a `PlantFit` that hand it to other tools."""
+def to_control(
+    plant: FittedPlant,
+    order: int,
+    is_continuous: bool,
+    pade: int | None,
+    time_unit: str | None,
+    levels: Levels,
+) -> Any:
+    """Return the estimate as a state-space system, with its non-parametric modules reduced."""
+    most_states = check_count("order", order, 1)
+    _warn_of_missing_outputs(plant)
+    slopes = _curve_slopes(plant, levels)[0]
+    if check_flag("continuous", is_continuous):
+        return _continuous_system(plant, export.checked_pade(pade), time_unit, slopes)
 
-    def to_control(
-        self,
-        *,
-        order: int = 10,
-        continuous: bool = False,
-        pade: int | None = None,
-        time_unit: str | None = None,
-        operating_point: Levels = None,
-    ) -> control.StateSpace:
-        """Return the plant as one python-control system, with the signals' names.
+    dt = export.sampling_interval(plant.first_fit.equation.record, time_unit)
+    parts = {}
+    for y in plant.whole_outputs:
+        parts[y] = _parametric_modes(plant, y, plant.modules, 0)
+        if _non_parametric_inputs(plant, y):
+            parts[y].append(_reduced_modes(plant, y, most_states))
+    return _discrete_system(plant.layout, parts, slopes, dt)
 
-        Its signals are departures from the `operating_point`. Parametric modules are exact. The
-        non-parametric ones into an output share as few states as keep them inside their bands;
-        their static gains and any unstable or integrating modes are kept. Dead times are exact, in
-        a delay line for each output.
 
-        Parameters
-        ----------
-        order
-            The most states, besides the delay line, for the non-parametric modules of an output.
-            Only modes that do not decay can take it beyond that.
-        continuous, pade, time_unit
-            As for `EmpiricalBayes.to_control`. Only parametric modules have a continuous form.
-        operating_point
-            By input, the levels at which any curves are linearized. An input that is left out
-            keeps its curve's mean slope.
+def draw_plants(plant: FittedPlant, n: int, time_unit: str | None, levels: Levels) -> list[Any]:
+    """Return ``n`` evenly spaced draws of the plant as state-space systems, without reduction."""
+    _warn_of_missing_outputs(plant)
+    dt = export.sampling_interval(plant.first_fit.equation.record, time_unit)
+    n_draws = int(np.prod(plant.draw_shape))
+    if check_count("n", n, 1) > n_draws:
+        raise ValueError(f"This result has {n_draws} draws, so n cannot be {n}.")
+    draws = np.arange(n) * n_draws // n
 
-        Warns
-        -----
-        IdentificationWarning
-            If an output that failed is left out, or if ``order`` takes a module outside its band.
-        """
-        most = check_count("order", order, 1)
-        self._check_exportable()
-        slopes = self._slopes(operating_point)
-        if check_flag("continuous", continuous):
-            return self._continuous(
-                None if pade is None else check_count("pade", pade, 0), time_unit, slopes
-            )
-        dt = export.sampling_interval(self._any._equation.record, time_unit)
-        with single_threaded():
-            reduced = {
-                y: low_order(self._results[None, y], us, most)
-                for y, us in self._non_parametric.items()
-            }
-        return self._discrete(self._estimates, 0, reduced, dt, slopes)
+    systems = []
+    for draw, slopes in zip(draws.tolist(), _curve_slopes(plant, levels, draws), strict=True):
+        parts = {}
+        for y in plant.whole_outputs:
+            parts[y] = _parametric_modes(plant, y, plant.module_draws, draw)
+            if _non_parametric_inputs(plant, y):
+                parts[y].append(_drawn_modes(plant, y, draw))
+        systems.append(_discrete_system(plant.layout, parts, slopes, dt))
+    return systems
 
-    def draw_plants(
-        self, n: int = 100, *, time_unit: str | None = None, operating_point: Levels = None
-    ) -> list[control.StateSpace]:
-        """Return ``n`` plants from the posterior, as systems with the signals of `to_control`.
 
-        They are not reduced, since a study of robustness needs the detail that reduction drops.
-        They are spread evenly over the draws in ``idata``, and are the same at every call.
-        """
-        self._check_exportable()
-        dt = export.sampling_interval(self._any._equation.record, time_unit)
-        if check_count("n", n, 1) > (total := int(np.prod(self._shape))):
-            raise ValueError(f"This result has {total} draws, so n cannot be {n}.")
-        rows = np.arange(n) * total // n
-        slopes = self._slopes(operating_point, rows)
-        return [
-            self._discrete(self._module_draws, row, {}, dt, slopes[:, :, k, None])
-            for k, row in enumerate(rows.tolist())
-        ]
+def step_response(plant: FittedPlant, n: int | None) -> pd.DataFrame:
+    """Return a column for each (input, output): zero if its module is absent, NaN if it failed."""
+    layout = plant.layout
+    n = settling_samples(plant) if n is None else check_count("n", n, 1)
+    columns = pd.MultiIndex.from_product([layout.inputs, layout.outputs], names=["input", "output"])
+    table = pd.DataFrame(0.0, responses.time_index(plant.first_fit.equation, n), columns)
+    for u, y in plant.pairs:
+        table[u, y] = responses.step_response(plant.fit_of((u, y)), u, n)
+    for pair in plant.errors:
+        table[pair] = np.nan
+    return table
 
-    def step_response(self, n: int | None = None) -> pd.DataFrame:
-        """Return the step-response coefficients by time, with a column for each (input, output).
 
-        They are samples 0..n−1 of the response to a unit step at time zero, by default until every
-        module has settled.
-        """
-        n = self._horizon if n is None else check_count("n", n, 1)
-        columns = pd.MultiIndex.from_product([self.inputs, self.outputs], names=["input", "output"])
-        table = pd.DataFrame(0.0, self._any._times(n), columns)
-        for pair in self._layout.pairs:
-            table[pair] = self[pair].step_response(n) if pair in self else np.nan
-        return table
+def operating_point(plant: FittedPlant, levels: Levels) -> pd.Series:
+    """Return the given levels of inputs, the others' means, and where the outputs settle."""
+    point = _input_levels(plant.layout, levels)
+    for key in plant.predictors.values():
+        fit = plant.fits[key]
+        for u, mean in zip(fit.equation.structure.inputs, fit.replay.centre[1:], strict=True):
+            point.setdefault(u, mean)
+    for y, model in plant.models.items():
+        point[y] = model.steady_output(
+            np.array([point[u] for u in model.equation.structure.inputs])
+        )
+    names = [*plant.layout.inputs, *plant.layout.outputs]
+    return pd.Series(point, name="operating_point").reindex(names)
 
-    def operating_point(self, levels: Levels = None) -> pd.Series:
-        """Return these ``levels`` of inputs, the others' means, and where the outputs settle.
 
-        Any trend counts as it stood at the end of the record. An output that integrates is NaN.
-        """
-        levels = dict(self._checked_levels(levels))
-        for model in self._predictors.values():
-            levels = (
-                dict(zip(model._equation.structure.inputs, model._replay.centre[1:], strict=True))
-                | levels
-            )
-        for y, model in self._models.items():
-            inputs = [levels[u] for u in model._equation.structure.inputs]
-            levels[y] = model._replay.steady_output(np.array(inputs))
-        return pd.Series(levels, name="operating_point").reindex([*self.inputs, *self.outputs])
+def _input_levels(layout: Layout, levels: Levels) -> dict[str, float]:
+    """Check the names in an operating point, and return the inputs' levels without the outputs'."""
+    given = {} if levels is None else dict(levels)
+    for name in given:
+        check_choice("A name in the operating point", name, [*layout.inputs, *layout.outputs])
+    return {name: level for name, level in given.items() if name in layout.inputs}
 
-    def _checked_levels(self, levels: Levels) -> Mapping[str, float]:
-        given = {} if levels is None else dict(levels)
-        for name in given:
-            check_choice("A name in the operating point", name, [*self.inputs, *self.outputs])
-        return {name: level for name, level in given.items() if name in self.inputs}
 
-    def _slopes(self, levels: Levels, rows: Array | None = None) -> Array:
-        """Return the curves' slopes (n_outputs, n_inputs, n_rows), of the estimate or of draws."""
-        given = self._checked_levels(levels)
-        slopes = np.ones((len(self.outputs), len(self.inputs), 1 if rows is None else len(rows)))
-        for u, y in self:
-            if u in given and u in (result := self._result((u, y)))._curves:
-                own = None if rows is None else self._rows[self._fit_of((u, y))][rows]
-                points = result._point if own is None else result._draws.points[own]
-                slopes[self.outputs.index(y), self.inputs.index(u)] = result._slopes(
-                    u, given[u], points
-                )
-        return slopes
+def _curve_slopes(plant: FittedPlant, levels: Levels, draws: Array | None = None) -> Array:
+    """Return the slopes of the inputs' curves at these levels, as (n_rows, n_outputs, n_inputs).
 
-    @property
-    def _horizon(self) -> int:
-        return max(module.horizon() for module in self._estimates.values())
+    There is a row for each of these ``draws`` of the plant, or else one for the estimate. A module
+    without a curve, or whose input has no level, gets a slope of one.
+    """
+    layout = plant.layout
+    given = _input_levels(layout, levels)
+    n_rows = 1 if draws is None else len(draws)
+    slopes = np.ones((n_rows, len(layout.outputs), len(layout.inputs)))
+    for u, y in plant.pairs:
+        key = plant.key_of((u, y))
+        fit = plant.fits[key]
+        if u in given and u in curves_of(fit.equation):
+            points = fit.point if draws is None else fit.draws.points[plant.draw_rows[key][draws]]
+            row, column = layout.place((u, y))
+            slopes[:, row, column] = slopes_at(fit.equation, u, given[u], points)
+    return slopes
 
-    @cached_property
-    def _non_parametric(self) -> dict[str, list[str]]:
-        """The inputs of such modules, for each whole output that has any."""
-        found = {
-            y: [u for u in self._layout.into(y) if (u, y) not in self._outcomes]
-            for y in self._whole_outputs
+
+def _warn_of_missing_outputs(plant: FittedPlant) -> None:
+    """Warn of the outputs that a system leaves out, since one of their modules failed."""
+    if missing := [str(y) for y in plant.layout.outputs if y not in plant.whole_outputs]:
+        warn(f"The system leaves out {', '.join(missing)}, since {plant.first_failure}")
+
+
+def _non_parametric_inputs(plant: FittedPlant, y: str) -> list[str]:
+    """Return the inputs whose modules into an output have no fit of their own."""
+    return [u for u in plant.layout.into(y) if (u, y) not in plant.outcomes]
+
+
+def _fraction(module: Transfers, row: int) -> tuple[Array, Array]:
+    """Return the numerator and the denominator of one row of a module."""
+    return module.rows([row]).trimmed().fraction()
+
+
+def _parametric_modes(
+    plant: FittedPlant, y: str, modules: Mapping[Edge, Transfers], row: int
+) -> list[Modes]:
+    """Realize one row of the parametric modules into an output, exactly."""
+    inputs = plant.layout.inputs
+    parametric = [u for u in plant.layout.into(y) if (u, y) in plant.outcomes]
+    fractions = {inputs.index(u): _fraction(modules[u, y], row) for u in parametric}
+    return distinct_modes(fractions, len(inputs))
+
+
+def _reduced_modes(plant: FittedPlant, y: str, most_states: int) -> Modes:
+    """Realize the estimates of the non-parametric modules into an output, with few states."""
+    inputs = plant.layout.inputs
+    own_inputs = _non_parametric_inputs(plant, y)
+    with single_threaded():
+        modes = low_order(plant.fits[None, y], own_inputs, most_states)
+    selection = np.eye(len(inputs))[[inputs.index(u) for u in own_inputs]]
+    return Modes(modes.head @ selection, modes.a, modes.b @ selection, modes.c)
+
+
+def _drawn_modes(plant: FittedPlant, y: str, draw: int) -> Modes:
+    """Realize one draw of the non-parametric modules into an output, exactly."""
+    inputs = plant.layout.inputs
+    fit = plant.fits[None, y]
+    row_in_fit = plant.draw_rows[None, y][draw]
+    fractions = {}
+    poles = {}
+    for u in _non_parametric_inputs(plant, y):
+        fractions[inputs.index(u)] = _fraction(plant.module_draws[u, y], draw)
+        poles[inputs.index(u)] = plausible_poles(fit, u)[row_in_fit]
+    return behind_lags(fractions, poles, len(inputs))
+
+
+def _discrete_system(
+    layout: Layout, parts: Mapping[str, list[Modes]], slopes: Array, dt: float
+) -> Any:
+    """Join each output's modes and its delay line into one system, times the curves' slopes."""
+    systems = []
+    states = []
+    for y, modes in parts.items():
+        system = summed(modes, len(layout.inputs)).times(slopes[layout.outputs.index(y)])
+        n_modal = sum(len(part.a) for part in modes)
+        systems.append(system)
+        states += _numbered(y, n_modal) + _numbered(f"{y}_delay", len(system.a) - n_modal)
+    return export.state_space(side_by_side(systems), dt, layout.inputs, list(parts), states)
+
+
+def _continuous_system(
+    plant: FittedPlant, pade: int | None, time_unit: str | None, slopes: Array
+) -> Any:
+    """Realize the modules with time in samples, which conditions them well, and then rescale."""
+    layout = plant.layout
+    equation = plant.first_fit.equation
+    dt = equation.dt / export.length_of(time_unit, equation.record)
+    systems = []
+    states = []
+    for y in plant.whole_outputs:
+        fractions = {
+            layout.inputs.index(u): export.continuous_polynomials(plant.fit_of((u, y)), u, pade)
+            for u in layout.into(y)
         }
-        return {y: inputs for y, inputs in found.items() if inputs}
-
-    def _check_exportable(self) -> None:
-        if failed := [y for y in self.outputs if y not in self._whole_outputs]:
-            names = ", ".join(map(str, failed))
-            warn(f"The system leaves out {names}, since {self._first_failure}")
-
-    def _discrete(
-        self,
-        modules: Mapping[Edge, Transfers],
-        row: int,
-        reduced: Mapping[str, Modes],
-        dt: float,
-        slopes: Array,
-    ) -> Any:
-        """Realize one row of the modules, with any ``reduced`` non-parametric ones by output."""
-        systems, states, n = [], [], len(self.inputs)
-        for y in self._whole_outputs:
-            own = {
-                self.inputs.index(u): modules[u, y].rows([row]).trimmed().fraction()
-                for u in self._layout.into(y)
-            }
-            places = [self.inputs.index(u) for u in self._non_parametric.get(y, ())]
-            parts = distinct_modes({k: own[k] for k in own if k not in places}, n)
-            if y in reduced:
-                (head, a, b, c), spread = reduced[y], np.eye(n)[places]
-                parts.append(Modes(head @ spread, a, b @ spread, c))
-            elif places:
-                result, drawn = self._results[None, y], self._rows[None, y][row]
-                poles = {k: result._plausible_poles(self.inputs[k])[drawn] for k in places}
-                parts.append(behind_lags({k: own[k] for k in places}, poles, n))
-            systems.append(summed(parts, n).times(slopes[self.outputs.index(y), :, 0]))
-            count = sum(len(part.a) for part in parts)
-            states += _numbered(y, count) + _numbered(f"{y}_delay", len(systems[-1].a) - count)
-        return export.state_space(
-            side_by_side(systems), dt, self.inputs, self._whole_outputs, states
-        )
-
-    def _continuous(self, pade: int | None, time_unit: str | None, slopes: Array) -> Any:
-        """Realize the modules with time in samples, which conditions them well, and rescale."""
-        record, systems, states = self._any._equation.record, [], []
-        dt = self.dt / export.length_of(time_unit, record)
-        for y in self._whole_outputs:
-            fits = {self.inputs.index(u): (self._result((u, y)), u) for u in self._layout.into(y)}
-            own = {
-                k: export.in_samples(fit._equation, fit.theta, u, pade)
-                for k, (fit, u) in fits.items()
-            }
-            a, b, c, d = continuous_row(own, len(self.inputs))
-            systems.append(
-                StateSpace(a / dt, b / dt, c, d).times(slopes[self.outputs.index(y), :, 0])
-            )
-            states += _numbered(y, len(a))
-        return export.state_space(
-            side_by_side(systems), 0, self.inputs, self._whole_outputs, states
-        )
+        a, b, c, d = continuous_row(fractions, len(layout.inputs))
+        systems.append(StateSpace(a / dt, b / dt, c, d).times(slopes[layout.outputs.index(y)]))
+        states += _numbered(y, len(a))
+    return export.state_space(side_by_side(systems), 0, layout.inputs, plant.whole_outputs, states)
 
 
 def _numbered(name: str, count: int) -> list[str]:
+    """Return the names of so many states: name_1, name_2 and so on."""
     return [f"{name}_{k + 1}" for k in range(count)]

@@ -1,147 +1,214 @@
-"""The fits of a plant's outputs, and draws of all its modules together."""
+"""The record of a fitted plant: the fits of its outputs, and draws of all its modules together.
 
-from collections.abc import Iterator, Mapping
+`PlantFit` holds one `FittedPlant`. What it can do is a function of that record: see `summary`,
+`runs` and `export`. Throughout, ``u`` names an input and ``y`` an output.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import Edge
-from bayes_netid.network.outcomes import Outcome
+from bayes_netid.network.outcomes import Outcome, fits_of
+from bayes_netid.plant import gains
 from bayes_netid.plant.statement import Fit, Layout
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.estimate import Estimate
+from bayes_netid.results.fitted import FittedEquation, estimated_module, plausible_modules
+from bayes_netid.results.new_data.replay import Replay
 
 
-class Modules(Mapping[Edge, Estimate]):
-    """The result of each module that could be fitted, by (input, output)."""
+class GainMatrix(NamedTuple):
+    """A matrix of outputs by inputs: its ``estimate``, and its ``draws`` along a leading axis."""
 
-    def __init__(self, layout: Layout, outcomes: Mapping[Fit, Outcome]) -> None:
-        self._layout, self._outcomes = layout, dict(outcomes)
-        self._results = {fit: o.result for fit, o in outcomes.items() if o.result is not None}
-        self._pairs = [pair for pair in layout.pairs if self._fit_of(pair) in self._results]
+    estimate: Array
+    draws: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedPlant:
+    """A plant's signals, and what became of each of its fits.
+
+    The properties follow from the fields. Those that take work are computed once, when first used.
+
+    Attributes
+    ----------
+    layout
+        The inputs, the outputs, and the pairs of them that have a module.
+    outcomes
+        A parametric module is the target of a fit of its own, whose key is (input, output). The
+        other modules into an output share one fit, whose key is (None, output).
+    """
+
+    layout: Layout
+    outcomes: Mapping[Fit, Outcome]
+
+    def key_of(self, pair: Edge) -> Fit:
+        """Return the key of the fit that gives the module of an (input, output) pair."""
+        return pair if pair in self.outcomes else (None, pair[1])
+
+    def fit_of(self, pair: Edge) -> FittedEquation:
+        """Return the fit that gives the module of an (input, output) pair."""
+        return self.fits[self.key_of(pair)]
+
+    @cached_property
+    def fits(self) -> dict[Fit, FittedEquation]:
+        """The fits that succeeded. There is at least one."""
+        return fits_of(self.outcomes)
 
     @property
-    def inputs(self) -> list[str]:
-        """The names of the inputs."""
-        return list(self._layout.inputs)
+    def first_fit(self) -> FittedEquation:
+        """One of the fits, for what they all have in common: the method and the record's time."""
+        return next(iter(self.fits.values()))
 
-    @property
-    def outputs(self) -> list[str]:
-        """The names of the outputs."""
-        return list(self._layout.outputs)
-
-    @property
-    def dt(self) -> float:
-        """The sampling interval."""
-        return self._any.dt
+    @cached_property
+    def pairs(self) -> list[Edge]:
+        """The (input, output) pairs whose modules could be fitted."""
+        return [pair for pair in self.layout.pairs if self.key_of(pair) in self.fits]
 
     @property
     def errors(self) -> dict[Edge, str]:
         """Why each of the other modules has no result."""
-        failed = (pair for pair in self._layout.pairs if pair not in self._pairs)
-        return {pair: self._outcomes[self._fit_of(pair)].error for pair in failed}
+        failed = [pair for pair in self.layout.pairs if pair not in self.pairs]
+        return {pair: self.outcomes[self.key_of(pair)].error for pair in failed}
 
-    def __getitem__(self, pair: Edge) -> Estimate:
-        try:
-            u, y = pair = self._layout.pair(pair, "a plant's result")
-        except ValueError as error:
-            raise KeyError(str(error)) from None
-        if pair not in self._pairs:
-            cause = f"failed: {self.errors[pair]}" if pair in self.errors else "is absent."
-            raise KeyError(f"The module {u} → {y} {cause}")
-        return self._results[pair] if pair in self._results else self._result(pair)._of_input(u)
-
-    def __iter__(self) -> Iterator[Edge]:
-        return iter(self._pairs)
-
-    def __len__(self) -> int:
-        return len(self._pairs)
-
-    def _fit_of(self, pair: Edge) -> Fit:
-        return pair if pair in self._outcomes else (None, pair[1])
-
-    def _result(self, pair: Edge) -> Estimate:
-        return self._results[self._fit_of(pair)]
+    @property
+    def first_failure(self) -> str:
+        """A clause that names the first module which failed, and its error. There must be one."""
+        (u, y), error = next(iter(self.errors.items()))
+        return f"{u} → {y} failed: {error}"
 
     @cached_property
-    def _estimates(self) -> dict[Edge, Transfers]:
-        return {pair: self._result(pair)._module(pair[0]) for pair in self}
-
-    @property
-    def _any(self) -> Estimate:
-        return next(iter(self._results.values()))
-
-    @property
-    def _is_sampled(self) -> bool:
-        return not isinstance(self._any, EmpiricalBayes)
+    def whole_outputs(self) -> list[str]:
+        """The outputs that have all of their modules. It is an error if there is none."""
+        incomplete = {y for _, y in self.errors}
+        whole = [y for y in self.layout.outputs if y not in incomplete]
+        if not whole:
+            raise ValueError(f"No output has all of its modules, since {self.first_failure}")
+        return whole
 
     @cached_property
-    def _whole_outputs(self) -> list[str]:
-        """The outputs that have all of their modules. There must be one."""
-        if whole := [y for y in self.outputs if not any(y == sink for _, sink in self.errors)]:
-            return whole
-        raise ValueError(f"No output has all of its modules, since {self._first_failure}")
+    def predictors(self) -> dict[str, Fit]:
+        """For each output, the key of the fit that stands for its noise model.
 
-    @property
-    def _first_failure(self) -> str:
-        return next((f"{u} → {y} failed: {error}" for (u, y), error in self.errors.items()), "")
+        That is the fit with the least noise variance, but one that holds an integrator comes first.
+        """
+
+        def merit(key: Fit) -> tuple[bool, float]:
+            fit = self.fits[key]
+            return fit.equation.structure.integrator, -fit.parameters.noise_variance
+
+        best = {y: (u, y) for u, y in sorted(self.fits, key=merit)}  # the last of each output stays
+        return {y: best[y] for y in self.layout.outputs if y in best}
 
     @cached_property
-    def _predictors(self) -> dict[str, Estimate]:
-        """For each output the fit that predicts it best, or one that holds its integrator."""
-        ranked = sorted(
-            self._results.items(),
-            key=lambda item: (item[1]._equation.structure.integrator, -item[1].noise_variance),
-        )
-        best = {y: result for (_, y), result in ranked}
-        return {y: best[y] for y in self.outputs if y in best}
+    def models(self) -> dict[str, Replay]:
+        """For each whole output, its predictor's model, with the plant's modules for free runs."""
+        models = {}
+        for y in self.whole_outputs:
+            predictor = self.fits[self.predictors[y]]
+            inputs = predictor.equation.structure.inputs
+            if all(self.fit_of((u, y)) is predictor for u in self.layout.into(y)):
+                models[y] = predictor.replay
+            else:
+                modules = tuple(self.modules[u, y] for u in inputs)
+                models[y] = replace(predictor.replay, modules=modules)
+        return models
+
+    @cached_property
+    def modules(self) -> dict[Edge, Transfers]:
+        """The estimate of each module."""
+        return {(u, y): estimated_module(self.fit_of((u, y)), u) for u, y in self.pairs}
+
+    @cached_property
+    def module_draws(self) -> dict[Edge, Transfers]:
+        """A row of each module for each draw of the whole plant."""
+        draws = {}
+        for u, y in self.pairs:
+            key = self.key_of((u, y))
+            draws[u, y] = plausible_modules(self.fits[key], u).rows(self.draw_rows[key])
+        return draws
 
     @property
-    def _shape(self) -> tuple[int, int]:
-        """The numbers of chains and of draws in each; an interrupted sampler may leave fewer."""
-        sizes = [result._groups["posterior"].sizes for result in self._results.values()]
+    def draw_shape(self) -> tuple[int, int]:
+        """The numbers of chains and of draws in each that every fit has."""
+        sizes = [fit.posterior.sizes for fit in self.fits.values()]
         return min(size["chain"] for size in sizes), min(size["draw"] for size in sizes)
 
     @cached_property
-    def _rows(self) -> dict[Fit, Indices]:
-        """Which of each fit's draws belongs to each draw of the whole plant.
-
-        The outputs are independent. The modules into one output are not, if their inputs are
-        correlated: what one gain has too much, another has too little. The output's predictor has
-        that dependence, so the draws of each other fit are put in the order of its gains there.
-        """
-        rng, (chains, count), rows = np.random.default_rng(0), self._shape, {}
-        for fit, result in self._results.items():
-            size = len(result._draws.points)
-            if self._is_sampled:  # each keeps its chain, for ArviZ's diagnostics
-                places = np.arange(size).reshape(result._groups["posterior"].sizes["chain"], -1)
-                rows[fit] = places[:chains, :count]
-            else:  # every EB result draws from one seed
-                rows[fit] = rng.permutation(size)[: chains * count].reshape(chains, count)
-        guides = {
-            y: next(f for f in rows if self._results[f] is r) for y, r in self._predictors.items()
-        }
-        for fit, (u, y) in {self._fit_of(pair): pair for pair in self}.items():
-            if fit != guides[y]:
-                own, guiding = (_slow_gains(self._results[f], u)[rows[f]] for f in (fit, guides[y]))
-                rising = np.take_along_axis(rows[fit], own.argsort(), axis=1)
-                rows[fit] = np.take_along_axis(rising, guiding.argsort().argsort(), axis=1)
-        return {fit: places.ravel() for fit, places in rows.items()}
+    def draw_rows(self) -> dict[Fit, Indices]:
+        """Which of each fit's draws belongs to each draw of the whole plant."""
+        return _joint_rows(self)
 
     @cached_property
-    def _module_draws(self) -> dict[Edge, Transfers]:
-        """A row of each module for each draw of the whole plant."""
+    def why_no_relative_gains(self) -> str:
+        """A clause that says why the plant has no relative gain array; empty if it has one."""
+        if self.errors:
+            return self.first_failure
+        if gains.is_singular(self.layout, self.modules):
+            return "the gain matrix is singular."
+        return ""
+
+    @cached_property
+    def gain_matrices(self) -> dict[str, GainMatrix]:
+        """The ``static_gain`` matrix, and the ``relative_gain`` array if there is one."""
+        functions = {"static_gain": gains.static_gains}
+        if not self.why_no_relative_gains:
+            functions["relative_gain"] = gains.relative_gains
         return {
-            pair: self._result(pair)
-            ._plausible_modules(pair[0])
-            .rows(self._rows[self._fit_of(pair)])
-            for pair in self
+            name: GainMatrix(
+                estimate=matrices(self.layout, self.modules)[0],
+                draws=matrices(self.layout, self.module_draws),
+            )
+            for name, matrices in functions.items()
         }
 
 
-def _slow_gains(result: Estimate, input: str) -> Array:
-    """Return draws of the gain over a time far beyond the record: an integrator has one too."""
-    rate = 0.1 / result._equation.problem.longest
-    return result._plausible_modules(input).at(np.array([-1j * rate]))[:, 0].real
+def settling_samples(plant: FittedPlant) -> int:
+    """Return the number of samples in which every module has settled."""
+    return max(module.horizon() for module in plant.modules.values())
+
+
+def _joint_rows(plant: FittedPlant) -> dict[Fit, Indices]:
+    """Match the draws of the separate fits, so that together they are draws of the whole plant.
+
+    The outputs are independent. The modules into one output are not, if their inputs are
+    correlated: what one gain has too much, another has too little. The output's predictor has that
+    dependence. So, within each chain, the k-th smallest gain of any other fit is put beside the
+    draw in which the predictor has its k-th smallest gain from the same input.
+    """
+    rng = np.random.default_rng(0)  # the plant's bands must not change from call to call
+    chains, draws_per_chain = plant.draw_shape
+    rows = {}
+    for key, fit in plant.fits.items():
+        n_draws = len(fit.draws.points)
+        if fit.is_sampled:  # each draw keeps its chain, for ArviZ's diagnostics
+            by_chain = np.arange(n_draws).reshape(fit.posterior.sizes["chain"], -1)
+            rows[key] = by_chain[:chains, :draws_per_chain]
+        else:  # all EB fits draw from one seed, so only shuffling makes them independent
+            shuffled = rng.permutation(n_draws)[: chains * draws_per_chain]
+            rows[key] = shuffled.reshape(chains, draws_per_chain)
+
+    last_pairs = {plant.key_of(pair): pair for pair in plant.pairs}  # one module of each fit
+    for key, (u, y) in last_pairs.items():
+        predictor = plant.predictors[y]
+        if key == predictor:
+            continue
+        own_gains = _slow_gains(plant.fits[key], u)[rows[key]]
+        predictors_gains = _slow_gains(plant.fits[predictor], u)[rows[predictor]]
+        by_rising_gain = np.take_along_axis(rows[key], own_gains.argsort(), axis=1)
+        ranks = predictors_gains.argsort().argsort()
+        rows[key] = np.take_along_axis(by_rising_gain, ranks, axis=1)
+    return {key: by_chain.ravel() for key, by_chain in rows.items()}
+
+
+def _slow_gains(fit: FittedEquation, input: str) -> Array:
+    """Return draws of a module's gain for an input that grows over ten lengths of the record.
+
+    That is nearly the static gain, but it is finite for an integrator too.
+    """
+    rate = 0.1 / fit.equation.problem.longest
+    return plausible_modules(fit, input).at(np.array([-1j * rate]))[:, 0].real

@@ -7,8 +7,10 @@ from typing import Any
 from bayes_netid.data.tables import Data, as_frame, experiments_of, find_column
 from bayes_netid.miso import MISO
 from bayes_netid.model.statement import checked_structure
-from bayes_netid.network.batch import check_any_result, fit_all, seeded
+from bayes_netid.network.batch import fit_all, seeded
 from bayes_netid.network.description import Edge
+from bayes_netid.network.outcomes import check_any_result
+from bayes_netid.plant.fitted import FittedPlant
 from bayes_netid.plant.result import PlantFit
 from bayes_netid.plant.statement import Fit, Layout, keywords_by_fit, priors_by_fit
 from bayes_netid.results.wording.report import Report
@@ -126,8 +128,9 @@ class MIMO:
     ) -> PlantFit:
         shared_out = priors_by_fit(self._layout, options, priors)
         options = {fit: own | {"priors": shared_out[fit]} for fit, own in options.items()}
-        check_any_result(outcomes := fit_all(options, self._equation, method, n_jobs, progressbar))
-        result = PlantFit(self._layout, outcomes)
+        outcomes = fit_all(options, self._equation, method, n_jobs, progressbar)
+        check_any_result(outcomes)
+        result = PlantFit(FittedPlant(self._layout, outcomes))
         for note in result.notes:
             warn(note)
         return result

@@ -1,62 +1,234 @@
-"""The result of a `MIMO`: its summary, its ArviZ data and its file."""
+"""The result that the user of a `MIMO` receives.
 
-import json
-from collections.abc import Mapping
+It holds a `FittedPlant`, and its methods only call the functions on that record. The rest of the
+package gets the record from `plant_of`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from os import PathLike
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+import pandas as pd
 import xarray as xr
 
-from bayes_netid.network.outcomes import as_groups, from_groups
-from bayes_netid.plant.export import Exports
-from bayes_netid.plant.gains import Gains
+from bayes_netid.data.record import Time
+from bayes_netid.data.tables import Data
+from bayes_netid.network.description import Edge
+from bayes_netid.network.outcomes import results_of, save_outcomes, saved_outcomes
+from bayes_netid.plant import export, gains, runs
+from bayes_netid.plant.export import Levels
+from bayes_netid.plant.fitted import FittedPlant
+from bayes_netid.plant.runs import PlantValidation
 from bayes_netid.plant.statement import Layout
-from bayes_netid.results.storage import files
-from bayes_netid.results.storage.netcdf import as_json
-from bayes_netid.results.wording import report
-from bayes_netid.results.wording.report import Report, Summary, labelled_once
+from bayes_netid.plant.summary import (
+    labelled_matrix,
+    plant_idata,
+    plant_notes,
+    plant_table,
+    summarize,
+)
+from bayes_netid.results.estimate import Estimate, as_result
+from bayes_netid.results.wording.report import Summary
 from bayes_netid.support import compat
 
+if TYPE_CHECKING:
+    import control
+
+#: What a file calls this kind of result.
 KIND = "plant"
-_DOUBTFUL = 0.05  # the share of draws with the other sign
 
 
-class PlantFit(Gains, Exports):
+class PlantFit(Mapping[Edge, Estimate]):
     """A plant with its uncertainty, by empirical Bayes or by the full posterior.
 
     ``result[input, output]`` is one module's own `EmpiricalBayes` or `Posterior`. The errors of
     different outputs are taken as independent.
     """
 
+    def __init__(self, plant: FittedPlant) -> None:
+        self._plant = plant
+
+    # The modules
+
+    @property
+    def inputs(self) -> list[str]:
+        """The names of the inputs."""
+        return list(self._plant.layout.inputs)
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of the outputs."""
+        return list(self._plant.layout.outputs)
+
+    @property
+    def dt(self) -> float:
+        """The sampling interval."""
+        return self._plant.first_fit.equation.dt
+
+    @property
+    def errors(self) -> dict[Edge, str]:
+        """Why each of the other modules has no result."""
+        return self._plant.errors
+
     @property
     def notes(self) -> tuple[str, ...]:
         """The warnings that came with the fits, each after the name of its output or modules."""
-        found: dict[tuple[str, str], list[str | None]] = {}
-        for (u, y), (result, error, _) in self._outcomes.items():
-            for note in result.notes if result else [f"The fit failed. {error}"]:
-                found.setdefault((y, note), []).append(u)
-        return tuple(
-            f"{y}: {note}" if None in us else f"{', '.join(map(str, us))} → {y}: {note}"
-            for (y, note), us in found.items()
-        )
+        return plant_notes(self._plant)
+
+    def __getitem__(self, pair: Edge) -> Estimate:
+        plant = self._plant
+        try:
+            u, y = plant.layout.pair(pair, "a plant's result")
+        except ValueError as error:
+            raise KeyError(str(error)) from None
+        if (u, y) in plant.errors:
+            raise KeyError(f"The module {u} → {y} failed: {plant.errors[u, y]}")
+        if (u, y) not in plant.pairs:
+            raise KeyError(f"The module {u} → {y} is absent.")
+        if (u, y) in plant.outcomes:
+            return results_of(plant.outcomes)[u, y]
+        return as_result(plant.fits[None, y], default_input=u)
+
+    def __iter__(self) -> Iterator[Edge]:
+        return iter(self._plant.pairs)
+
+    def __len__(self) -> int:
+        return len(self._plant.pairs)
+
+    # The steady state
+
+    def static_gain(self) -> pd.DataFrame:
+        """Return the gains at frequency zero, of outputs by inputs.
+
+        An absent module has zero, an integrating one infinity, and one that failed NaN.
+        """
+        plant = self._plant
+        return labelled_matrix(plant.layout, gains.static_gains(plant.layout, plant.modules)[0])
+
+    def relative_gain(self) -> pd.DataFrame:
+        """Return the relative gain array, K ∘ (K⁻¹)ᵀ, of outputs by inputs.
+
+        A plant that is not square takes the pseudo-inverse. With more inputs than outputs the
+        array then depends on the inputs' units, and with fewer on those of the outputs. An output
+        that integrates enters by the slopes that steps in its inputs end on.
+
+        Raises
+        ------
+        ValueError
+            If a module failed, or if the gain matrix is singular.
+        """
+        plant = self._plant
+        if plant.why_no_relative_gains:
+            raise ValueError(f"There are no relative gains, since {plant.why_no_relative_gains}")
+        return labelled_matrix(plant.layout, gains.relative_gains(plant.layout, plant.modules)[0])
+
+    def operating_point(self, levels: Levels = None) -> pd.Series:
+        """Return these ``levels`` of inputs, the others' means, and where the outputs settle.
+
+        Any trend counts as it stood at the end of the record. An output that integrates is NaN.
+        """
+        return export.operating_point(self._plant, levels)
+
+    def table(self, prob: float = 0.9) -> pd.DataFrame:
+        """Return ``estimate``, ``sd``, ``lower`` and ``upper`` by quantity, input and output.
+
+        The quantities are ``static_gain``, ``relative_gain``, and the entries of θ of each
+        parametric module. A sampled plant has ``r_hat`` and the bulk ``ess`` too.
+        """
+        return plant_table(self._plant, prob)
 
     def summary(self, prob: float = 0.9) -> Summary:
         """Return each module's form and static gain, and the `table`, as text."""
-        method = "full posterior, {} chains of {} draws" if self._is_sampled else "empirical Bayes"
-        samples = dict(report.describe(self._any._equation).facts)["samples"]
-        facts = [("method", method.format(*self._shape) if self._is_sampled else method)]
-        facts += [("samples", samples)]
-        for y in self.outputs:
-            for u in self.inputs:
-                facts += labelled_once(f"{u} → {y}", self._described(u, y, prob))
-        if (share := self._reversed_share) > _DOUBTFUL:
-            doubt = f"{share:.0%} of the draws give the gain matrix's determinant the other sign"
-            facts.append(("pairing", f"uncertain: {doubt}"))
-        limits = {"lower": f"{50 - 50 * prob:.4g}%", "upper": f"{50 + 50 * prob:.4g}%"}
-        table = self.table(prob).rename(columns=limits)
-        return Summary.of(Report(self._layout.title, facts, table, self.notes))
+        return summarize(self._plant, prob)
+
+    # Runs on data
+
+    def predict(self, data: Data | None = None, *, time: Time | None = None) -> Any:
+        """Predict one step ahead: a DataFrame of the outputs, or a list for several experiments."""
+        return runs.predict(self._plant, data, time)
+
+    def simulate(
+        self, data: Data | None = None, *, time: Time | None = None, initial: int = 0
+    ) -> Any:
+        """Run the plant's modules freely on the inputs. The result is as that of `predict`."""
+        return runs.simulate(self._plant, data, time, initial)
+
+    def forecast(
+        self, data: Data, horizon: int, *, prob: float = 0.9, time: Time | None = None
+    ) -> pd.DataFrame:
+        """Forecast from given future inputs, with a group of columns for each output."""
+        return runs.forecast(self._plant, data, horizon, prob, time)
+
+    def validate(
+        self,
+        data: Data | None = None,
+        *,
+        lags: int = 20,
+        level: float = 0.05,
+        time: Time | None = None,
+    ) -> PlantValidation:
+        """Test each output's residuals, and each module in its own fit.
+
+        ``level`` is how often a correct model may fail, for each output.
+        """
+        return runs.validate(self._plant, data, lags, level, time)
+
+    # Other tools, and files
+
+    def to_control(
+        self,
+        *,
+        order: int = 10,
+        continuous: bool = False,
+        pade: int | None = None,
+        time_unit: str | None = None,
+        operating_point: Levels = None,
+    ) -> control.StateSpace:
+        """Return the plant as one python-control system, with the signals' names.
+
+        Its signals are departures from the `operating_point`. Parametric modules are exact. The
+        non-parametric ones into an output share as few states as keep them inside their bands;
+        their static gains and any unstable or integrating modes are kept. Dead times are exact, in
+        a delay line for each output.
+
+        Parameters
+        ----------
+        order
+            The most states, besides the delay line, for the non-parametric modules of an output.
+            Only modes that do not decay can take it beyond that.
+        continuous, pade, time_unit
+            As for `EmpiricalBayes.to_control`. Only parametric modules have a continuous form.
+        operating_point
+            By input, the levels at which any curves are linearized. An input that is left out
+            keeps its curve's mean slope.
+
+        Warns
+        -----
+        IdentificationWarning
+            If an output that failed is left out, or if ``order`` takes a module outside its band.
+        """
+        return export.to_control(self._plant, order, continuous, pade, time_unit, operating_point)
+
+    def draw_plants(
+        self, n: int = 100, *, time_unit: str | None = None, operating_point: Levels = None
+    ) -> list[control.StateSpace]:
+        """Return ``n`` plants from the posterior, as systems with the signals of `to_control`.
+
+        They are not reduced, since a study of robustness needs the detail that reduction drops.
+        They are spread evenly over the draws in ``idata``, and are the same at every call.
+        """
+        return export.draw_plants(self._plant, n, time_unit, operating_point)
+
+    def step_response(self, n: int | None = None) -> pd.DataFrame:
+        """Return the step-response coefficients by time, with a column for each (input, output).
+
+        They are samples 0..n−1 of the response to a unit step at time zero, by default until every
+        module has settled.
+        """
+        return export.step_response(self._plant, n)
 
     @cached_property
     def idata(self) -> Any:
@@ -65,78 +237,38 @@ class PlantFit(Gains, Exports):
         They are ``static_gain`` and ``relative_gain`` by output and input, ``noise_variance`` by
         output, and the parametric modules' ``theta``.
         """
-        chains, count = self._shape
-        dims = {"static_gain": ("output", "input"), "relative_gain": ("output", "input")}
-        dims |= {"noise_variance": ("output",), "theta": ("parameter",)}  # type: ignore[dict-item]
-        values = {name: draws for name, (_, draws) in self._matrices.items()}
-        values["noise_variance"] = np.full((chains * count, len(self.outputs)), np.nan)
-        thetas, diverging = dict[str, Any](), np.zeros(chains * count, bool)
-        for (u, y), result in self._results.items():
-            rows, names = self._rows[u, y], result._equation.problem.target.names
-            if result is self._predictors[y]:
-                values["noise_variance"][:, self.outputs.index(y)] = result._draws.noise_variances[
-                    rows
-                ]
-            drawn = result._plausible_thetas()[rows]
-            thetas |= {f"{u} → {y}: {name}": drawn[:, k] for k, name in enumerate(names)}
-            if "diverging" in (statistics := result._groups.get("sample_stats", xr.Dataset())):
-                diverging |= statistics["diverging"].to_numpy().ravel()[rows]
-        draws = {"chain": np.arange(chains), "draw": np.arange(count)}
-        labels = {"output": self.outputs, "input": self.inputs}
-        if thetas:
-            values["theta"], labels["parameter"] = np.transpose(list(thetas.values())), list(thetas)
-        variables = {
-            name: ((*draws, *dims[name]), v.reshape(chains, count, *v.shape[1:]).copy())
-            for name, v in values.items()
-        }
-        own = self._any._groups["posterior"].attrs
-        attrs = {"inference_library": "bayes-netid"} if self._is_sampled else own
-        groups = {"posterior": xr.Dataset(variables, draws | labels, attrs)}
-        if self._is_sampled:
-            flags = (tuple(draws), diverging.reshape(chains, count))
-            groups["sample_stats"] = xr.Dataset({"diverging": flags}, draws)
-        return compat.make_idata(groups)
+        return plant_idata(self._plant)
 
     def to_arviz(self) -> Any:
         """Return a copy of `idata`."""
-        groups = {
-            name: group.copy(deep=True) for name, group in compat.groups_of(self.idata).items()
-        }
-        return compat.make_idata(groups, self.idata.attrs)
+        groups = compat.groups_of(self.idata)
+        copies = {name: group.copy(deep=True) for name, group in groups.items()}
+        return compat.make_idata(copies, self.idata.attrs)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write every fit, with its data, into one netCDF file that `load` and ArviZ both open."""
-        lines, groups = as_groups(self._outcomes)
-        drawn = compat.groups_of(self.idata)
-        content = {"kind": KIND, "layout": self._layout, "outcomes": lines, "groups": list(drawn)}
-        own = xr.Dataset({"description": ((), as_json(content))})
-        files.write_groups(path, own, groups | drawn, self.idata.attrs)
-
-    @classmethod
-    def _from_groups(
-        cls, own: xr.Dataset, groups: Mapping[str, xr.Dataset], attrs: Mapping[Any, Any]
-    ) -> Self:
-        content = json.loads(own["description"].item())
-        inputs, outputs, pairs = content["layout"]
-        layout = Layout(tuple(inputs), tuple(outputs), tuple(map(tuple, pairs)))
-        result = cls(layout, dict(from_groups(content["outcomes"], groups)))
-        result.idata = compat.make_idata({name: groups[name] for name in content["groups"]}, attrs)
-        return result
-
-    def _described(self, u: str, y: str, prob: float) -> list[str]:
-        if (u, y) not in self._pairs:
-            return ["failed" if (u, y) in self.errors else "absent"]
-        result = self._result((u, y))
-        gain = f"static gain {result._gain_with_band(u, prob)}"
-        if result._equation.structure.target is None:
-            return [f"non-parametric, delay {self._estimates[u, y].delay}, {gain}"]
-        facts = dict(result._target_facts(u, prob))
-        return (
-            [facts["G(s)"]] if "G(s)" in facts else [f"({facts['B(q)']}) / ({facts['F(q)']})", gain]
-        )
+        description = {"kind": KIND, "layout": self._plant.layout}
+        save_outcomes(path, self._plant.outcomes, description, self.idata)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def plant_of(result: PlantFit) -> FittedPlant:
+    """Return the record that a plant's result holds."""
+    return result._plant
+
+
+def restored_plant(
+    own: xr.Dataset, groups: Mapping[str, xr.Dataset], attrs: Mapping[Any, Any]
+) -> PlantFit:
+    """Return the result whose file has these groups and attributes."""
+    outcomes, description = saved_outcomes(own, groups)
+    inputs, outputs, pairs = description["layout"]
+    layout = Layout(tuple(inputs), tuple(outputs), tuple(map(tuple, pairs)))
+    result = PlantFit(FittedPlant(layout, outcomes))
+    result.idata = compat.make_idata({name: groups[name] for name in description["groups"]}, attrs)
+    return result

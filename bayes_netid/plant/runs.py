@@ -1,7 +1,11 @@
-"""A fitted plant, run on a record."""
+"""A fitted plant, run on a record.
+
+Predictions and forecasts need a noise model. So an output that has several fits takes them from
+the one that predicts best, in which its other modules are non-parametric. Free runs use the
+plant's own modules. An output that failed is NaN.
+"""
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +13,9 @@ import pandas as pd
 
 from bayes_netid.data.record import Time
 from bayes_netid.data.tables import Data
-from bayes_netid.plant.fitted import Modules
-from bayes_netid.results.estimate import Estimate
-from bayes_netid.results.new_data.validation import Validation
+from bayes_netid.plant.fitted import FittedPlant
+from bayes_netid.results.new_data import runs
+from bayes_netid.results.new_data.validation import Validation, with_tests_of
 from bayes_netid.results.wording.report import Report
 
 
@@ -42,8 +46,9 @@ class PlantValidation(Mapping[str, Validation]):
         return len(self._by_output)
 
     def _report(self) -> Report:
-        title = f"{sum(v.ok for v in self.values())} of {len(self)} outputs passed"
-        return Report(title, [(str(y), v.verdict) for y, v in self.items()], self.table())
+        passed = [y for y, validation in self.items() if validation.ok]
+        verdicts = [(str(y), validation.verdict) for y, validation in self.items()]
+        return Report(f"{len(passed)} of {len(self)} outputs passed", verdicts, self.table())
 
     def __repr__(self) -> str:
         return str(self._report())
@@ -52,73 +57,56 @@ class PlantValidation(Mapping[str, Validation]):
         return self._report().html()
 
 
-class PlantRuns(Modules):
-    """The methods of a `PlantFit` that take data, with the arguments of an `Estimate`'s.
+def predict(plant: FittedPlant, data: Data | None, time: Time | None) -> Any:
+    """Return the one-step-ahead predictions, with a column for each output."""
+    predictions = {
+        y: runs.predict(plant.fits[key].replay, data, time) for y, key in plant.predictors.items()
+    }
+    return _side_by_side(plant, predictions)
 
-    Predictions and forecasts need a noise model. So an output that has several fits takes them
-    from the one that predicts best, in which its other modules are non-parametric. An output that
-    failed is NaN.
-    """
 
-    def predict(self, data: Data | None = None, *, time: Time | None = None) -> Any:
-        """Predict one step ahead: a DataFrame of the outputs, or a list for several experiments."""
-        return self._joined(
-            {y: fit.predict(data, time=time) for y, fit in self._predictors.items()}
-        )
+def simulate(plant: FittedPlant, data: Data | None, time: Time | None, initial: int) -> Any:
+    """Return the free runs, with a column for each output."""
+    free_runs = {y: runs.simulate(model, data, time, initial) for y, model in plant.models.items()}
+    return _side_by_side(plant, free_runs)
 
-    def simulate(
-        self, data: Data | None = None, *, time: Time | None = None, initial: int = 0
-    ) -> Any:
-        """Run the plant's modules freely on the inputs. The result is as that of `predict`."""
-        models = self._models.items()
-        return self._joined(
-            {y: fit.simulate(data, time=time, initial=initial) for y, fit in models}
-        )
 
-    def forecast(
-        self, data: Data, horizon: int, *, prob: float = 0.9, time: Time | None = None
-    ) -> pd.DataFrame:
-        """Forecast from given future inputs, with a group of columns for each output."""
-        fits = self._predictors.items()
-        bands = {y: fit.forecast(data, horizon, prob=prob, time=time) for y, fit in fits}
-        blank = next(iter(bands.values())) * np.nan
-        return pd.concat({y: bands.get(y, blank) for y in self.outputs}, axis=1)
+def forecast(
+    plant: FittedPlant, data: Data, horizon: int, prob: float, time: Time | None
+) -> pd.DataFrame:
+    """Return the forecasts and their limits, with a group of columns for each output."""
+    bands = {
+        y: runs.forecast(plant.fits[key], data, horizon, prob, time)
+        for y, key in plant.predictors.items()
+    }
+    blank = next(iter(bands.values())) * np.nan
+    return pd.concat({y: bands.get(y, blank) for y in plant.layout.outputs}, axis=1)
 
-    def validate(
-        self,
-        data: Data | None = None,
-        *,
-        lags: int = 20,
-        level: float = 0.05,
-        time: Time | None = None,
-    ) -> PlantValidation:
-        """Test each output's residuals, and each module in its own fit.
 
-        ``level`` is how often a correct model may fail, for each output.
-        """
-        found = {}
-        for y, model in self._models.items():
-            whole, by_input = model.validate(data, lags=lags, level=level, time=time), {}
-            for u in self._layout.into(y):
-                if (own := self._result((u, y))) is not self._predictors[y]:
-                    by_input[u] = own.validate(data, lags=lags, level=level, time=time)
-            found[y] = whole._with_tests_of(by_input)
-        return PlantValidation(found)
+def validate(
+    plant: FittedPlant, data: Data | None, lags: int, level: float, time: Time | None
+) -> PlantValidation:
+    """Test each output's residuals in its predictor, and each input in the fit of its module."""
+    by_output = {}
+    for y, model in plant.models.items():
+        predictor = plant.fits[plant.predictors[y]]
+        whole = runs.validate(predictor, model, data, lags, level, time)
+        by_input = {}
+        for u in plant.layout.into(y):
+            fit = plant.fit_of((u, y))
+            if fit is not predictor:
+                by_input[u] = runs.validate(fit, fit.replay, data, lags, level, time)
+        by_output[y] = with_tests_of(whole, by_input)
+    return PlantValidation(by_output)
 
-    @cached_property
-    def _models(self) -> dict[str, Estimate]:
-        """For each whole output its predictor, running with the plant's own modules."""
-        models = {}
-        for y in self._whole_outputs:
-            models[y], inputs = self._predictors[y], self._layout.into(y)
-            if any(self._result((u, y)) is not models[y] for u in inputs):
-                models[y] = models[y]._running_with({u: self._estimates[u, y] for u in inputs})
-        return models
 
-    def _joined(self, runs: Mapping[str, Any]) -> Any:
-        if isinstance(next(iter(runs.values())), list):
-            return [
-                self._joined(dict(zip(runs, own, strict=True)))
-                for own in zip(*runs.values(), strict=True)
-            ]
-        return pd.concat(runs, axis=1).reindex(columns=self.outputs)
+def _side_by_side(plant: FittedPlant, by_output: Mapping[str, Any]) -> Any:
+    """Join each output's Series into one table, or their lists into a table for each experiment."""
+
+    def table(columns: Mapping[str, pd.Series]) -> pd.DataFrame:
+        return pd.concat(columns, axis=1).reindex(columns=list(plant.layout.outputs))
+
+    first = next(iter(by_output.values()))
+    if not isinstance(first, list):
+        return table(by_output)
+    return [table({y: series[k] for y, series in by_output.items()}) for k in range(len(first))]

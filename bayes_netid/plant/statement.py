@@ -68,6 +68,11 @@ class Layout(NamedTuple):
             f"Plant from {', '.join(map(str, self.inputs))} to {', '.join(map(str, self.outputs))}"
         )
 
+    def place(self, pair: Edge) -> tuple[int, int]:
+        """Return the row and the column of an (input, output) pair in the gain matrix."""
+        input, output = pair
+        return self.outputs.index(output), self.inputs.index(input)
+
     def into(self, output: str) -> list[str]:
         """Return the inputs that drive an output."""
         return [u for u, y in self.pairs if y == output]

@@ -1,7 +1,6 @@
 """Plots of how a fit went."""
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,11 @@ from matplotlib.ticker import MaxNLocator
 from scipy.stats import gaussian_kde, norm
 
 from bayes_netid.plots.parts import EB_COLOUR, POSTERIOR_COLOUR, axes_for, common_legend, plain
-from bayes_netid.results.comparison import Figure, check_comparable, quoted_figures
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.comparison import Figure, comparable_fits, quoted_figures
+from bayes_netid.results.estimate import EmpiricalBayes, Posterior
+from bayes_netid.results.fitted import FittedEquation
 from bayes_netid.results.new_data.validation import Validation
-from bayes_netid.results.posterior import Posterior
 from bayes_netid.support.errors import check_choice
-
-_NOISE = r"noise variance $\bar\sigma^2$"
-_SHOWN = (0.001, 0.999)
 
 
 def marginals(
@@ -27,43 +23,71 @@ def marginals(
 
     ``names`` picks some of those rows. So does an ``ax`` with just enough axes for θ and σ̄².
     """
-    check_comparable(eb, posterior)
-    table, is_free = eb.table(), np.append(~eb._equation.is_stated, True)
-    by_eb = np.column_stack([eb._draws.thetas, eb._draws.noise_variances])
-    columns = zip(table.index, table["estimate"], by_eb.T, posterior._main_draws.T, strict=True)
-    figures = {name: Figure(*rest) for name, *rest in compress(columns, is_free)}
-    if names is not None or ax is None or np.size(ax) != len(figures):
-        figures |= quoted_figures(eb, posterior)
-    names = list(figures) if names is None else [names] if isinstance(names, str) else names
+    eb_fit, sampled_fit = comparable_fits(eb, posterior)
+    table = eb.table()
+    figures = _parameter_figures(eb_fit, sampled_fit)
+    has_axes_for_parameters_only = names is None and ax is not None and np.size(ax) == len(figures)
+    if not has_axes_for_parameters_only:
+        figures |= quoted_figures(eb_fit, sampled_fit)
+    if names is None:
+        names = list(figures)
+    elif isinstance(names, str):
+        names = [names]
     for name in names:
         check_choice("A name in names", name, figures)
 
+    target = eb_fit.equation.problem.target
     axes = axes_for(ax, len(names), columns=5, size=(2.3, 2.7 if len(names) < 6 else 2.0))
     for axis, name in zip(axes, names, strict=True):
-        estimate, own, sampled = figures[name]
-        # A gain can have tails so long that they would leave nothing to see.
-        ends = np.hstack([np.quantile(own, _SHOWN), np.quantile(sampled, _SHOWN), estimate])
-        grid = np.linspace(ends.min(), ends.max(), 200)
-        style = {"color": POSTERIOR_COLOUR, "alpha": 0.45, "label": "full posterior"}
-        axis.hist(sampled, 40, range=(grid[0], grid[-1]), density=True, **style)
-        if name in table.index[:-1] and eb._equation.problem.target.is_affine:
-            density = norm.pdf(grid, estimate, table.loc[name, "sd"])
-        else:
-            shown = own[(own >= grid[0]) & (own <= grid[-1])]
-            density = gaussian_kde(shown)(grid) if np.ptp(shown) else np.nan * grid
-        axis.plot(grid, density, color=EB_COLOUR, label="EB, Laplace approximation")
-        axis.axvline(estimate, color=EB_COLOUR, linestyle=":", label="EB estimate")
-        axis.set(xlabel=_NOISE if name == "noise_variance" else plain(name), yticks=[])
+        is_gaussian = name in target.names and target.is_affine
+        _draw_marginal(axis, figures[name], table.loc[name, "sd"] if is_gaussian else None)
+        label = r"noise variance $\bar\sigma^2$" if name == "noise_variance" else plain(name)
+        axis.set(xlabel=label, yticks=[])
         axis.xaxis.set_major_locator(MaxNLocator(3))
     axes[0].set_ylabel("density")
     common_legend(axes, own_figure=ax is None)
     return axes
 
 
+def _parameter_figures(eb: FittedEquation, posterior: FittedEquation) -> dict[str, Figure]:
+    """Return the entries of θ that were not stated, and σ̄², by name."""
+    figures = {}
+    for k, name in enumerate(eb.equation.problem.target.names):
+        if not eb.equation.is_stated[k]:
+            estimate = eb.parameters.theta[k]
+            figures[name] = Figure(estimate, eb.draws.thetas[:, k], posterior.draws.thetas[:, k])
+    figures["noise_variance"] = Figure(
+        eb.parameters.noise_variance, eb.draws.noise_variances, posterior.draws.noise_variances
+    )
+    return figures
+
+
+def _draw_marginal(axis: Axes, figure: Figure, sd: float | None) -> None:
+    """Draw the posterior's histogram under the EB density.
+
+    That density is the Gaussian with this ``sd``, or without one a kernel estimate from the draws.
+    """
+    # A gain can have tails so long that they would leave nothing to see.
+    ends = [np.quantile(draws, (0.001, 0.999)) for draws in (figure.by_eb, figure.sampled)]
+    low = min(np.min(ends), figure.estimate)
+    high = max(np.max(ends), figure.estimate)
+    grid = np.linspace(low, high, 200)
+    style: dict[str, Any] = {"color": POSTERIOR_COLOUR, "alpha": 0.45, "label": "full posterior"}
+    axis.hist(figure.sampled, 40, range=(low, high), density=True, **style)
+    if sd is None:
+        shown = figure.by_eb[(figure.by_eb >= low) & (figure.by_eb <= high)]
+        density = gaussian_kde(shown)(grid) if np.ptp(shown) else np.nan * grid
+    else:
+        density = norm.pdf(grid, figure.estimate, sd)
+    axis.plot(grid, density, color=EB_COLOUR, label="EB, Laplace approximation")
+    axis.axvline(figure.estimate, color=EB_COLOUR, linestyle=":", label="EB estimate")
+
+
 def convergence(eb: EmpiricalBayes, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw the log evidence at each iteration: dots for EM steps, squares for quasi-Newton ones."""
     (axis,) = axes_for(ax, 1)
-    values, stages = eb.history["log_evidence"], eb.history["stage"]
+    values = eb.history["log_evidence"]
+    stages = eb.history["stage"]
     (line,) = axis.plot(values, linewidth=1)
     for stage, name, marker in (("em", "EM", "o"), ("quasi-newton", "quasi-Newton", "s")):
         if (stages == stage).any():

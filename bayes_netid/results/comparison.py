@@ -1,34 +1,49 @@
-"""Empirical Bayes beside the full posterior."""
+"""Empirical Bayes beside the full posterior, for one equation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.uncertainty.rounding import is_coarse
+from bayes_netid.model.structure import Structure
+from bayes_netid.results import responses
 from bayes_netid.results.bands import band
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.estimate import Estimate
-from bayes_netid.results.posterior import Posterior
+from bayes_netid.results.estimate import EmpiricalBayes, Posterior, fitted_of
+from bayes_netid.results.fitted import FittedEquation, modules_at
+from bayes_netid.results.posterior import Chains, mixing_of
+from bayes_netid.results.summary import parameter_table
 from bayes_netid.results.wording import differences
 from bayes_netid.support.errors import warn
 
+#: Draws that differ by less than this share of their size differ only by rounding.
 _ROUNDING = 1e-7
 
 
-def compare_modules(eb: Any, posterior: Any, prob: float) -> pd.DataFrame:
-    """Do `compare` for the results of one module."""
-    check_comparable(eb, posterior)
-    point, full = eb.table(prob), posterior.table(prob)
-    if quoted := quoted_figures(eb, posterior):
-        estimates, *draws = zip(*quoted.values(), strict=True)
-        by_eb, sampled = (np.column_stack(columns) for columns in draws)
-        names = pd.Index(quoted, name=point.index.name)
-        point = pd.concat([point, _rows(np.array(estimates), by_eb, prob, names)])
-        more = _rows(sampled.mean(axis=0), sampled, prob, names)
-        full = pd.concat([full, more.assign(**posterior._mixing_of(sampled))])
-    return side_by_side(point, full)
+class Figure(NamedTuple):
+    """A quantity's EB ``estimate``, and its draws in both results."""
+
+    estimate: float
+    by_eb: Array
+    sampled: Array
+
+
+def compare_modules(eb_result: object, posterior_result: object, prob: float) -> pd.DataFrame:
+    """Return the table of `compare` for two results of one module."""
+    eb, posterior = comparable_fits(eb_result, posterior_result)
+    eb_table = parameter_table(eb, prob)
+    full_table = parameter_table(posterior, prob)
+    if figures := quoted_figures(eb, posterior):
+        names = pd.Index(figures, name=eb_table.index.name)
+        estimates = np.array([figure.estimate for figure in figures.values()])
+        by_eb = np.column_stack([figure.by_eb for figure in figures.values()])
+        sampled = np.column_stack([figure.sampled for figure in figures.values()])
+        diagnostics = mixing_of(cast(Chains, posterior.inference), sampled)
+        sampled_rows = _rows(sampled.mean(axis=0), sampled, prob, names).assign(**diagnostics)
+        eb_table = pd.concat([eb_table, _rows(estimates, by_eb, prob, names)])
+        full_table = pd.concat([full_table, sampled_rows])
+    return side_by_side(eb_table, full_table)
 
 
 def side_by_side(point: pd.DataFrame, full: pd.DataFrame) -> pd.DataFrame:
@@ -46,51 +61,60 @@ def side_by_side(point: pd.DataFrame, full: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def check_comparable(eb: object, posterior: object) -> None:
-    """Refuse results of different modules or data, and warn where their models differ."""
-    if not (isinstance(eb, EmpiricalBayes) and isinstance(posterior, Posterior)):
+def comparable_fits(
+    eb_result: object, posterior_result: object
+) -> tuple[FittedEquation, FittedEquation]:
+    """Return the records of an EB result and a posterior, and warn where their models differ.
+
+    Results of other kinds, of different modules or of different data are refused.
+    """
+    if not (isinstance(eb_result, EmpiricalBayes) and isinstance(posterior_result, Posterior)):
         raise TypeError(
             "compare takes the result of fit() and then that of sample(), not "
-            f"{type(eb).__name__} and {type(posterior).__name__}."
+            f"{type(eb_result).__name__} and {type(posterior_result).__name__}."
         )
-    modules = [
-        (s.output, s.target, s.process)
-        if s.process
-        else (s.output, s.target, s.nb, s.nf, s.delays[0])
-        for s in (eb._equation.structure, posterior._equation.structure)
-    ]
-    if modules[0] != modules[1]:
+    eb = fitted_of(eb_result)
+    posterior = fitted_of(posterior_result)
+    one = eb.equation.structure
+    other = posterior.equation.structure
+    if _target_form(one) != _target_form(other):
         raise ValueError(
             "The results are of different modules: the output, the target, and its process or its "
-            f"nb, nf and delay are {modules[0]} in one and {modules[1]} in the other."
+            f"nb, nf and delay are {_target_form(one)} in one and {_target_form(other)} in the "
+            "other."
         )
-    if not np.array_equal(eb._equation.observed(), posterior._equation.observed()):
+    if not np.array_equal(eb.equation.observed(), posterior.equation.observed()):
         raise ValueError("The results were fitted to different data.")
 
-    structures = eb._equation.structure, posterior._equation.structure
-    if structures[0].noise != structures[1].noise:
-        warn(differences.other_noise(*(structure.noise for structure in structures)))
-    elif eb._equation.problem.noise.is_nominal:
+    if one.noise != other.noise:
+        warn(differences.other_noise(one.noise, other.noise))
+    elif eb.equation.problem.noise.is_nominal:
         warn(differences.WHITE_NOISE)
-    if is_coarse(eb._equation.problem, eb._point):
+    if is_coarse(eb.equation.problem, eb.point):
         warn(differences.ROUNDING)
-    if posterior._imputations == 1:
+    if posterior.inference.imputations == 1:
         warn(differences.single_imputation())
+    return eb, posterior
 
 
-class Figure(NamedTuple):
-    """A quantity's EB ``estimate``, and its draws in both results."""
+def _target_form(structure: Structure) -> tuple[object, ...]:
+    """Return what two fits must have in common for their θ to mean the same."""
+    if structure.process:
+        return structure.output, structure.target, structure.process
+    return structure.output, structure.target, structure.nb, structure.nf, structure.delays[0]
 
-    estimate: float
-    by_eb: Array
-    sampled: Array
 
-
-def quoted_figures(eb: EmpiricalBayes, posterior: Posterior) -> dict[str, Figure]:
+def quoted_figures(eb: FittedEquation, posterior: FittedEquation) -> dict[str, Figure]:
     """Return what `compare` shows besides θ and σ̄², by name."""
-    timed = eb.dt == posterior.dt
-    estimates = _figures(eb, eb._point[None], eb.filters[None], eb.theta[None], timed)
-    by_eb, sampled = (_figures(result, *result._draws[:3], timed) for result in (eb, posterior))
+    has_same_dt = eb.equation.dt == posterior.equation.dt
+
+    def drawn_figures(fit: FittedEquation) -> dict[str, Array]:
+        return _figures(fit, fit.draws.points, fit.draws.filters, fit.draws.thetas, has_same_dt)
+
+    theta = eb.parameters.theta
+    estimates = _figures(eb, eb.point[None], eb.filters[None], theta[None], has_same_dt)
+    by_eb = drawn_figures(eb)
+    sampled = drawn_figures(posterior)
     found = {
         name: Figure(float(estimate[0]), by_eb[name], sampled[name])
         for name, estimate in estimates.items()
@@ -100,23 +124,31 @@ def quoted_figures(eb: EmpiricalBayes, posterior: Posterior) -> dict[str, Figure
 
 
 def _figures(
-    result: Estimate, points: Array, filters: Array, thetas: Array, timed: bool
+    fit: FittedEquation, points: Array, filters: Array, thetas: Array, with_characteristics: bool
 ) -> dict[str, Array]:
-    equation, structure = result._equation, result._equation.structure
-    values, names = equation.to_values(points), equation.problem.target.names
+    """Return, for each point, the figures that θ does not hold already.
+
+    They are any shared pole and parameters of the noise model, each input's static gain, and if
+    wanted the target's characteristics.
+    """
+    equation = fit.equation
+    structure = equation.structure
+    in_theta = equation.problem.target.names
+    values = equation.to_values(points)
     figures = {name: values[name] for name in equation.problem.shape_names}
     modules = {
-        name: result._modules(points, filters, name)
+        name: modules_at(equation, points, filters, name)
         for name in structure.inputs
         if name not in structure.derived
     }
     for name, module in modules.items():
-        if not (name == structure.target and "gain" in names):
+        is_gain_in_theta = name == structure.target and "gain" in in_theta
+        if not is_gain_in_theta:
             figures[f"static gain from {name}"] = module.static_gain()
-    if structure.target is not None and timed:
-        own = result._figures(structure.target, modules[structure.target], thetas)
-        taken = {"static gain", *(name.replace("_", " ") for name in names)}
-        figures |= {name: draws for name, draws in own.items() if name not in taken}
+    if structure.target is not None and with_characteristics:
+        of_target = responses.figures(fit, structure.target, modules[structure.target], thetas)
+        shown_already = {"static gain", *(name.replace("_", " ") for name in in_theta)}
+        figures |= {name: draws for name, draws in of_target.items() if name not in shown_already}
     return figures
 
 
@@ -129,4 +161,5 @@ def _is_informative(figure: Figure) -> bool:
 
 
 def _rows(estimates: Array, draws: Array, prob: float, names: pd.Index) -> pd.DataFrame:
+    """Return rows like those of a result's table, for the quantities in the columns of draws."""
     return band(estimates, draws, prob, names).assign(sd=draws.std(axis=0, ddof=1))

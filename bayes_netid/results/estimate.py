@@ -1,52 +1,376 @@
-"""What both kinds of result have in common: a table, a summary, ArviZ data and a file."""
+"""The results that a user receives: `EmpiricalBayes` and `Posterior`.
+
+Each holds a `FittedEquation`, and its methods only call the functions on that record. The rest of
+the package gets the record from `fitted_of`.
+"""
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.results.bands import quantiles
+from bayes_netid.data.record import Time
+from bayes_netid.data.tables import Data
+from bayes_netid.model.parameters import Parameters
+from bayes_netid.results import curves, export, responses, saving
 from bayes_netid.results.dimensions import on_times
-from bayes_netid.results.new_data.runs import Runs
-from bayes_netid.results.responses import Responses
+from bayes_netid.results.empirical_bayes import Laplace, draw_groups
+from bayes_netid.results.fitted import FittedEquation, estimated_module, input_name, target_name
+from bayes_netid.results.new_data import runs
+from bayes_netid.results.new_data.replay import Signals
+from bayes_netid.results.new_data.validation import Validation
+from bayes_netid.results.posterior import Chains
 from bayes_netid.results.storage import files
-from bayes_netid.results.wording import report
-from bayes_netid.results.wording.report import Facts, Summary
+from bayes_netid.results.summary import parameter_table, summarize
+from bayes_netid.results.wording import outliers
+from bayes_netid.results.wording.report import Summary
 from bayes_netid.support import compat
 from bayes_netid.support.errors import check_probability
 
-_INTEGRATOR = 0.3  # time constants in the record
+if TYPE_CHECKING:
+    import control
 
 
-class Estimate(Responses, Runs):
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
     """A fitted model with its uncertainty: an `EmpiricalBayes` or a `Posterior`.
 
     Responses are those of the module from ``input``, the target by default. Frequencies ``omega``
     are in radians per unit of time, and by default run up to the Nyquist frequency. Bands are
     pointwise and equal-tailed.
 
-    Attributes
-    ----------
-    parameters
-        The point estimate of η.
-    filters : (n_filters, length)
-        The posterior means of the non-parametric filters M, in the order of `Parameters`.
-    notes
-        The warnings that came with the fit.
+    In the methods that take data, ``time`` is that of `MISO`. If it is left out, what was stated
+    for the fit holds. If the model had expressions in ``to_pymc(signals=...)``, new data need their
+    values in ``signals`` too: for each name, one for each row, or draws of those on the leading
+    axes.
     """
+
+    _fitted: FittedEquation
+    #: The input that is meant if none is named. A plant sets it for its non-parametric modules.
+    _default_input: str | None = None
+
+    # The estimate
+
+    @property
+    def parameters(self) -> Parameters:
+        """The point estimate of η."""
+        return self._fitted.parameters
+
+    @property
+    def filters(self) -> Array:
+        """The posterior means (n_filters, length) of the non-parametric filters M."""
+        return self._fitted.filters
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that came with the fit."""
+        return self._fitted.notes
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        """The keywords with which `MISO` states this very model.
+
+        They are the target's form, each input's ``delay`` and the ``kernel``. Whatever else differs
+        from the defaults is in ``settings``, so that a call can still give any of it directly.
+        """
+        equation = self._fitted.equation
+        keywords = dict(equation.structure.keywords)
+        if settings := equation.structure.settings(equation.problem.length):
+            keywords["settings"] = settings
+        return keywords
+
+    @property
+    def theta(self) -> Array:
+        """θ = (b1..b_nb, f1..f_nf), where b1 multiplies q^−delay; or that of a `Process`."""
+        return self.parameters.theta.copy()
+
+    @property
+    def noise_variance(self) -> float:
+        """σ̄², the variance of the one-step prediction error."""
+        return self.parameters.noise_variance
+
+    @property
+    def dt(self) -> float:
+        """The sampling interval."""
+        return self._fitted.equation.dt
+
+    @property
+    def n_samples(self) -> int:
+        """The number of samples that were used."""
+        return self._fitted.equation.problem.n_samples
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """A row for each faulty sample that was found.
+
+        It has the ``signal``, the ``experiment``, the ``row`` there and its ``label``, the
+        ``value``, the ``kind`` (spike, code, frozen or clipped), and whether it was ``removed``.
+        """
+        return outliers.table(self._fitted.equation)
+
+    def interval(self, prob: float = 0.9) -> Array:
+        """Return an interval (n_θ, 2) for each entry of θ."""
+        return self._fitted.inference.intervals(check_probability(prob))[:-1]
+
+    def table(self, prob: float = 0.9) -> pd.DataFrame:
+        """Return the ``estimate``, ``sd``, ``lower`` and ``upper`` limit of θ and σ̄²."""
+        return parameter_table(self._fitted, prob)
+
+    def summary(self, prob: float = 0.9) -> Summary:
+        """Return the model, the target's polynomials, poles and gain, and a table, as text."""
+        return summarize(self._fitted, prob)
+
+    # The modules
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The roots of F, slowest first."""
+        return estimated_module(self._fitted, target_name(self._fitted.equation)).poles()[0]
+
+    @property
+    def zeros(self) -> np.ndarray:
+        """The roots of B."""
+        return estimated_module(self._fitted, target_name(self._fitted.equation)).zeros()[0]
+
+    @property
+    def probability_stable(self) -> float:
+        """The probability that all of the target's poles lie inside the unit circle."""
+        return responses.probability_stable(self._fitted)
+
+    def static_gain(self, input: str | None = None) -> float:
+        """Return the gain at frequency zero."""
+        return responses.static_gain(self._fitted, input_of(self, input))
+
+    def impulse_response(self, n: int, input: str | None = None) -> Array:
+        """Return lags 0..n−1 of the response to a unit pulse, not scaled by ``dt``."""
+        return responses.impulse_response(self._fitted, input_of(self, input), n)
+
+    def step_response(self, n: int, input: str | None = None) -> Array:
+        """Return samples 0..n−1 of the response to a unit step."""
+        return responses.step_response(self._fitted, input_of(self, input), n)
+
+    def frequency_response(
+        self, omega: ArrayLike | None = None, input: str | None = None
+    ) -> xr.DataArray:
+        """Return the complex response G(exp(iω dt)), labelled by ``omega``."""
+        return responses.frequency_response(self._fitted, input_of(self, input), omega)
+
+    def impulse_band(self, n: int, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """Return the impulse response's ``estimate``, ``lower`` and ``upper`` limit by time."""
+        return responses.impulse_band(self._fitted, input_of(self, input), n, prob)
+
+    def step_band(self, n: int, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """Return the step response's ``estimate``, ``lower`` and ``upper`` limit by time."""
+        return responses.step_band(self._fitted, input_of(self, input), n, prob)
+
+    def frequency_band(
+        self, omega: ArrayLike | None = None, input: str | None = None, *, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """Return bands by frequency, in the column groups ``gain`` and ``phase`` (degrees)."""
+        return responses.frequency_band(self._fitted, input_of(self, input), omega, prob)
+
+    def noise_spectrum(self, omega: ArrayLike | None = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """Return a band for the noise's power spectrum, whose mean is the noise's variance."""
+        return responses.noise_spectrum(self._fitted, omega, prob)
+
+    def derived(self, input: str | None = None) -> xr.Dataset:
+        """Return draws of the `characteristics`, and of a target's ``poles`` and ``zeros``.
+
+        Their names have underscores, as in ``static_gain``, ``rise_time`` and ``overshoot``.
+        """
+        return responses.derived(self._fitted, input_of(self, input))
+
+    def characteristics(self, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """Return a module's figures with their bands, in the data's units.
+
+        They are the static and the peak gain; the moduli of a target's roots; its time constants,
+        or natural frequency and damping; the dead time; the time from the step to 63% (``response
+        time``), from 10% to 90% (``rise time``) and to within 2% for good (``settling time``); the
+        overshoot; and the bandwidth, 3 dB below the static gain. A figure that the module does not
+        have, as when it is unstable, is infinite. The roots, their modes and the dead time are
+        those of the chosen orders.
+        """
+        return responses.characteristics(self._fitted, input_of(self, input), prob)
+
+    def curve(
+        self, input: str | None = None, values: ArrayLike | None = None, *, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """Return an input's static curve: ``estimate``, ``lower`` and ``upper`` by its value.
+
+        The curve is in the input's units, and meets the line of slope one at both ends of the
+        fitted range. The module's static gain is therefore the plant's mean slope over that range.
+        With ``offset=False`` the curve is shifted so that it passes through zero.
+
+        Parameters
+        ----------
+        input
+            By default the only input with a curve, or else the target.
+        values
+            Where to evaluate it; by default across the fitted range.
+        """
+        name = self._default_input if input is None else input
+        return curves.curve_band(self._fitted, name, values, prob)
+
+    # Runs on data
+
+    def predict(
+        self, data: Data | None = None, *, time: Time | None = None, signals: Signals = None
+    ) -> Any:
+        """Predict each output sample one step ahead, from the measured past of every signal.
+
+        This looks good for any model of a smooth signal; `simulate` is the harder test.
+
+        Returns
+        -------
+        Series, or a list of them for a list of experiments
+            On the rows of ``data``, the fitted record by default. NaN where a signal is missing.
+        """
+        return runs.predict(self._fitted.replay, data, time, signals)
+
+    def simulate(
+        self,
+        data: Data | None = None,
+        *,
+        time: Time | None = None,
+        initial: int = 0,
+        signals: Signals = None,
+    ) -> Any:
+        """Run the model freely on the inputs, around the fitted operating point.
+
+        The fitted trend and cycles are added by the record's clock, or by the numbers of its rows.
+        Beyond the fitted record a ramp or a warm-up goes on. A random walk stays where it ended.
+
+        Parameters
+        ----------
+        initial
+            How many of the first measured outputs give the initial state, at the start and after
+            each gap in the inputs. With none, the run starts as the fitted record did if the data
+            repeat, continue or vary that, and otherwise in equilibrium. An output in ``data`` then
+            serves only to recognize the fitted record.
+
+        Returns
+        -------
+        As `predict` does.
+        """
+        return runs.simulate(self._fitted.replay, data, time, initial, signals)
+
+    def forecast(
+        self,
+        data: Data,
+        horizon: int,
+        *,
+        prob: float = 0.9,
+        time: Time | None = None,
+        signals: Signals = None,
+    ) -> pd.DataFrame:
+        """Forecast the output from its measured past and from given future inputs.
+
+        The band holds the noise and the model's uncertainty. The inputs are taken as they are
+        given: if feedback will make them follow the noise, it is wider than it need be.
+
+        Parameters
+        ----------
+        data
+            The measured rows, followed by rows with the future inputs and an empty output. If
+            fewer than ``horizon`` are empty, the last ``horizon`` rows are forecast, and their
+            outputs are not looked at.
+        horizon
+            The number of samples to forecast.
+        signals
+            The values of any expressions on the rows of ``data``. Give one set for each of the
+            posterior's draws, in their order, and the band holds their uncertainty too.
+
+        Returns
+        -------
+        DataFrame
+            The ``estimate``, ``lower`` and ``upper`` limit, on those rows of ``data``.
+        """
+        return runs.forecast(self._fitted, data, horizon, prob, time, signals)
+
+    def validate(
+        self,
+        data: Data | None = None,
+        *,
+        lags: int = 20,
+        level: float = 0.05,
+        time: Time | None = None,
+        signals: Signals = None,
+    ) -> Validation:
+        """Test the residuals on ``data``, the fitted record by default.
+
+        Parameters
+        ----------
+        lags
+            How far back the correlations are tested.
+        level
+            How often a correct model may fail.
+        """
+        return runs.validate(self._fitted, self._fitted.replay, data, lags, level, time, signals)
+
+    def components(self, *, prob: float = 0.9) -> Any:
+        """Return the trend and the cycles that were found in the output, with their bands.
+
+        Returns
+        -------
+        DataFrame, or a list of them for several experiments
+            On the rows of the fitted record, with a group of columns for the ``"trend"`` and for
+            the ``"cycle"``: ``estimate``, ``lower`` and ``upper``. Several cycles have their
+            periods in their names. They are in the output's units, and about zero.
+        """
+        return runs.components(self._fitted, prob)
+
+    # Other tools, and files
+
+    def to_control(
+        self,
+        input: str | None = None,
+        *,
+        continuous: bool = False,
+        pade: int | None = None,
+        time_unit: str | None = None,
+        operating_point: float | None = None,
+    ) -> control.TransferFunction:
+        """Return a module as a python-control transfer function, with its delay and ``dt``.
+
+        Data without time give ``dt=True``, which connects to a discrete system of any interval.
+        python-control's impulse has area one, so its response is `impulse_response` over ``dt``.
+
+        Parameters
+        ----------
+        continuous
+            Return instead the continuous-time system whose samples, under a held input, are the
+            target.
+        pade
+            python-control has no dead time, so it becomes a Padé approximant of this order, 5 by
+            default. Zero leaves it out.
+        time_unit
+            For data with dates, whose time is otherwise in seconds: ``"ms"``, ``"s"``, ``"min"``,
+            ``"h"``, ``"D"`` or ``"W"``. python-control cannot simulate a continuous model of
+            daily data in seconds; the default ``pade`` is then lowered, with a warning.
+        operating_point
+            For an input with a curve, the level at which to linearize: the module is multiplied by
+            the curve's slope there. Without one it has the mean slope over the fitted range.
+
+        Raises
+        ------
+        ValueError
+            If no continuous-time system has these samples.
+        """
+        name = input_of(self, input)
+        return export.to_control(self._fitted, name, continuous, pade, time_unit, operating_point)
 
     @cached_property
     def idata(self) -> Any:
         """The draws as ArviZ data, in the PyMC model's dimensions. See also `to_arviz`."""
-        return compat.make_idata(self._groups, self._attrs)
+        return compat.make_idata(self._fitted.inference.groups, self._fitted.attrs)
 
     def to_arviz(self) -> Any:
         """Return a copy of `idata` whose outputs lie along ``time``, the record's own.
@@ -54,121 +378,144 @@ class Estimate(Responses, Runs):
         ArviZ's predictive checks need that: they keep the name ``sample`` for themselves. Dates are
         in UTC.
         """
-        return self._on_times(compat.groups_of(self.idata))
-
-    def _on_times(self, groups: dict[str, xr.Dataset]) -> Any:
-        timed = {name: on_times(self._equation, g).copy(deep=True) for name, g in groups.items()}
-        return compat.make_idata(timed, self.idata.attrs)
-
-    def interval(self, prob: float = 0.9) -> Array:
-        """Return an interval (n_θ, 2) for each entry of θ."""
-        return self._intervals(check_probability(prob))[:-1]
-
-    def table(self, prob: float = 0.9) -> pd.DataFrame:
-        """Return the ``estimate``, ``sd``, ``lower`` and ``upper`` limit of θ and σ̄²."""
-        lower, upper = self._intervals(check_probability(prob)).T
-        estimate = np.append(self.theta, self.noise_variance)
-        names = pd.Index([*self._equation.problem.target.names, "noise_variance"], name="parameter")
-        columns = {"estimate": estimate, "sd": self._spreads(), "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, names)
-
-    def summary(self, prob: float = 0.9) -> Summary:
-        """Return the model, the target's polynomials, poles and gain, and a table, as text."""
-        structure = self._equation.structure
-        model = report.describe(self._equation, fitted=self.parameters)
-        facts = [*model.facts, *report.labelled_once("chosen", self._reasons), *self._facts()]
-        if structure.target is not None:
-            facts += self._target_facts(structure.target, prob)
-        else:
-            gains = [f"{name}: {self._gain_with_band(name, prob)}" for name in structure.inputs]
-            facts += report.labelled_once("static gain", gains)
-        if structure.filters[1:] and (radius := self._replay.free_run.radii[-1]) >= 1:
-            names = ", ".join(map(str, structure.filters[1:]))
-            pole = f"a pole of modulus {radius:.4g}"
-            facts.append(("unstable", f"the non-parametric modules ({names}) share {pole}"))
-        facts += report.labelled_once("remarks", self._remarks)
-        limits = {"lower": f"{50 - 50 * prob:.4g}%", "upper": f"{50 + 50 * prob:.4g}%"}
-        table = self.table(prob).rename(columns=limits)
-        return Summary.of(replace(model, facts=facts, table=table, notes=self.notes))
+        return self._along_time(compat.groups_of(self.idata))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, with the data, that `load` and ArviZ both open."""
-        files.write(path, self._saved())
+        files.write(path, file_content(self))
 
-    def _saved(self, *, with_draws: bool = True) -> files.Saved:
-        groups, attrs = (self._groups, self._attrs) if with_draws else ({}, {})
-        if with_draws and "idata" in vars(self):  # the user may have added to it
-            groups, attrs = compat.groups_of(self.idata), self.idata.attrs
-        fields = self._equation, self.parameters, self.filters, self.notes, self._reasons
-        kind, extras = self._extras()
-        extras |= {"input": self._own_input, "remarks": self._remarks}
-        return files.Saved(files.Common(*fields), kind, extras, groups, attrs)
-
-    @property
-    @abstractmethod
-    def _has_converged(self) -> bool:
-        """Whether the search met its stopping rule, or the chains have mixed."""
-
-    @abstractmethod
-    def _intervals(self, prob: float) -> Array:
-        """Return the limits (n_θ + 1, 2) of θ and σ̄²."""
-
-    @abstractmethod
-    def _spreads(self) -> Array:
-        """Return the standard deviations of θ and σ̄²."""
-
-    @abstractmethod
-    def _facts(self) -> Facts:
-        """Say how the estimate was made."""
-
-    @abstractmethod
-    def _extras(self) -> tuple[str, dict[str, Any]]:
-        """Return the name of this kind of result in a file, and what else it needs there."""
-
-    def _target_facts(self, input: str, prob: float) -> Facts:
-        equation, target = self._equation, self._module(None)
-        if equation.problem.target.is_continuous:
-            values = dict(zip(equation.problem.target.names, self.theta, strict=True))
-            return [("G(s)", report.process(values, equation.structure.integrator))]
-        is_stable = equation.problem.target.is_stable(equation.core_theta(self.theta))
-        stable = "stable" if is_stable else "unstable"
-        if equation.structure.integrator:
-            stable = f"an integrator, and otherwise {stable}"
-        elif self._integrates(input):
-            stable += ", but too near an integrator to tell"
-        return [
-            ("B(q)", report.polynomial(target.numerators[0], target.delay)),
-            ("F(q)", report.polynomial(target.denominators[0], 0)),
-            ("poles", f"{report.root_list(self.poles) or 'none'}: {stable}"),
-            ("zeros", report.root_list(self.zeros) or "none"),
-            ("static gain", self._gain_with_band(input, prob)),
-        ]
-
-    def _integrates(self, input: str) -> bool:
-        """Whether a pole is so near one that its mode hardly changes over the record."""
-        poles = self._replay.free_run.poles[self._equation.structure.inputs.index(input)]
-        return bool((np.abs(poles - 1) * self._equation.problem.longest < _INTEGRATOR).any())
-
-    def _gain_with_band(self, input: str, prob: float) -> str:
-        structure = self._equation.structure
-        draws, gain = self._plausible_modules(input), report.number(self.static_gain(input))
-        if structure.inputs.index(input) in dict(structure.gains):
-            return f"{gain}, as stated"
-        if structure.integrator:
-            slope = self._module(input).final_slope()[0] / self.dt
-            return f"none: a unit step ends on a slope of {report.number(slope)}"
-        low, high = quantiles(self._module_draws(input).denominators.sum(axis=1)[:, None], prob)[0]
-        if low <= 0 <= high or self._integrates(input):
-            return f"{gain}, but unbounded: the module may hold an integrator"
-        is_fixed = structure.shared_pole and not np.ptp(
-            self._equation.problem.poles(self._draws.points)
-        )
-        given = ", if the shared pole is right" * bool(is_fixed and input != structure.target)
-        low, high = map(report.number, quantiles(draws.static_gain()[:, None], prob)[0])
-        return f"{gain}, {prob:.0%} band {low} to {high}" + given
+    def _along_time(self, groups: dict[str, xr.Dataset]) -> Any:
+        """Return a copy of these groups as ArviZ data, with ``time`` in the place of ``sample``."""
+        equation = self._fitted.equation
+        timed = {name: on_times(equation, group).copy(deep=True) for name, group in groups.items()}
+        return compat.make_idata(timed, self.idata.attrs)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EmpiricalBayes(Estimate):
+    """The result of `MISO.fit`: the most probable parameters, and their uncertainty.
+
+    The parameters maximize the marginal likelihood, or evidence, and a Laplace approximation around
+    them gives the intervals.
+
+    The draws in `idata` are independent ones from that approximation, and are marked as such.
+
+    Attributes
+    ----------
+    parameters
+        The estimates of all the parameters, as `Parameters`.
+    filters
+        The non-parametric weights of the one-step predictor, with a row for each signal.
+    notes
+        The warnings that came with the fit.
+    log_evidence
+        The logarithm of the marginal likelihood at `parameters`.
+    converged
+        Whether the method's stopping rule was met.
+    method
+        ``"auto"`` or ``"em"``.
+    """
+
+    @property
+    def _laplace(self) -> Laplace:
+        return cast(Laplace, self._fitted.inference)
+
+    @property
+    def log_evidence(self) -> float:
+        """The logarithm of the marginal likelihood at `parameters`."""
+        return self._laplace.log_evidence
+
+    @property
+    def converged(self) -> bool:
+        """Whether the method's stopping rule was met."""
+        return self._laplace.converged
+
+    @property
+    def method(self) -> str:
+        """``"auto"`` or ``"em"``."""
+        return self._laplace.method
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """The ``stage`` (start, em or quasi-newton), log evidence, θ and σ̄² of each iterate."""
+        return pd.DataFrame(self._laplace.history).rename_axis("iteration")
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance (n_θ, n_θ) of θ."""
+        return self._laplace.errors.covariance[:-1, :-1].copy()
+
+    def to_arviz(self, like: Estimate | None = None) -> Any:
+        """Return the draws for ArviZ, with the outputs along the record's own ``time``.
+
+        Parameters
+        ----------
+        like
+            Another result, whose numbers of chains and draws these draws then have. ArviZ needs
+            that to plot the two together.
+        """
+        if like is None:
+            return super().to_arviz()
+        if not isinstance(like, Estimate):
+            raise TypeError(f"like must be a result, not {type(like).__name__}.")
+        sizes = fitted_of(like).posterior.sizes
+        return self._along_time(draw_groups(self._laplace, sizes["chain"], sizes["draw"]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Estimate):
+    """The result of `MISO.sample`: draws from the full posterior.
+
+    `theta`, `noise_variance`, `filters` and any curves are posterior means, and the point responses
+    are those of the model that they make. The hyperparameters in `parameters` are medians.
+    """
+
+    @property
+    def divergences(self) -> int:
+        """The number of draws that ended in a divergence."""
+        return cast(Chains, self._fitted.inference).divergences
+
+    def table(self, prob: float = 0.9) -> pd.DataFrame:
+        """Return the columns of `EmpiricalBayes.table`, with ``r_hat`` and the bulk ``ess``."""
+        return parameter_table(self._fitted, prob)
+
+
+def fitted_of(result: Estimate) -> FittedEquation:
+    """Return the record that a result holds."""
+    return result._fitted
+
+
+def as_result(fit: FittedEquation, default_input: str | None = None) -> EmpiricalBayes | Posterior:
+    """Return the result that the user receives for a record. Several may share one record."""
+    if fit.is_sampled:
+        return Posterior(fit, default_input)
+    return EmpiricalBayes(fit, default_input)
+
+
+def input_of(result: Estimate, input: str | None) -> str:
+    """Check the name of an input, or for None return the one that this result is about."""
+    name = result._default_input if input is None else input
+    return input_name(fitted_of(result).equation, name)
+
+
+def file_content(result: Estimate, *, with_draws: bool = True) -> files.Saved:
+    """Return what a result's file holds, including what the user has added to its ``idata``."""
+    fit = fitted_of(result)
+    if not with_draws:
+        groups, attrs = {}, {}
+    elif "idata" in vars(result):  # it has been handed out
+        groups, attrs = compat.groups_of(result.idata), result.idata.attrs
+    else:
+        groups, attrs = fit.inference.groups, fit.attrs
+    return saving.to_saved(fit, result._default_input, groups, attrs)
+
+
+def restored_result(saved: files.Saved) -> EmpiricalBayes | Posterior:
+    """Return the result whose `file_content` this is."""
+    return as_result(saving.from_saved(saved), saved.extras.get("input"))

@@ -14,27 +14,64 @@ from bayes_netid.core.systems.zero_order_hold import continuous
 from bayes_netid.data.record import Record, same_rate
 from bayes_netid.data.time.elapsed import seconds_per_sample
 from bayes_netid.model.equation import Equation
+from bayes_netid.results.curves import slopes_at
+from bayes_netid.results.fitted import FittedEquation, estimated_module
 from bayes_netid.results.wording.report import number
-from bayes_netid.support.errors import check_choice, require, warn
+from bayes_netid.support.errors import check_choice, check_count, check_flag, require, warn
 
+#: The default order of a dead time's Padé approximant. A higher one follows the phase further,
+#: but its coefficients span more decades.
 _PADE = 5
-_TRIED_STEPS = np.geomspace(0.02, 0.2, 5)  # of a simulation, in slowest time constants
-_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "D": 86_400.0, "W": 604_800.0}
+#: The seconds in each ``time_unit``.
+_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "D": 86_400.0, "W": 604_800.0}
+
+
+def to_control(
+    fit: FittedEquation,
+    input: str,
+    is_continuous: bool,
+    pade: int | None,
+    time_unit: str | None,
+    operating_point: float | None,
+) -> Any:
+    """Return the module from an input as a transfer function; see `Estimate.to_control`."""
+    slope = 1.0
+    if operating_point is not None:
+        slope = float(slopes_at(fit.equation, input, operating_point, fit.point))
+    if check_flag("continuous", is_continuous):
+        return _in_s(fit, input, checked_pade(pade), time_unit, slope)
+    return _in_z(fit.equation, estimated_module(fit, input).times(slope), input, time_unit)
+
+
+def checked_pade(pade: int | None) -> int | None:
+    """Check the order of a Padé approximant, if one is given."""
+    return None if pade is None else check_count("pade", pade, 0)
 
 
 def length_of(time_unit: str | None, record: Record | None = None) -> float:
-    """Return a unit of time in that of the record's ``dt``, or else in seconds. None gives one."""
+    """Return the length of a ``time_unit``, in the unit of the record's ``dt`` or else in seconds.
+
+    Without a ``time_unit`` nothing is to be converted, so the length is one.
+    """
     if time_unit is None:
         return 1.0
-    check_choice("time_unit", time_unit, _UNITS)
+    check_choice("time_unit", time_unit, _SECONDS)
     if record is None:
-        return _UNITS[time_unit]
-    if not (record.dt and (seconds := seconds_per_sample(record))):
+        return _SECONDS[time_unit]
+    seconds = seconds_per_sample(record) if record.dt else None
+    if not (record.dt and seconds):
         raise ValueError(
             f"time_unit={time_unit!r} needs data with evenly spaced dates, or dt as a duration. "
             "Without those, the model is in the unit of dt."
         )
-    return _UNITS[time_unit] * (1 if same_rate(record.dt, seconds) else record.dt / seconds)
+    units_per_second = 1 if same_rate(record.dt, seconds) else record.dt / seconds
+    return _SECONDS[time_unit] * units_per_second
+
+
+def sampling_interval(record: Record, time_unit: str | None) -> float:
+    """Return a discrete system's ``dt``, which is True if the data have no time."""
+    unit = length_of(time_unit, record)
+    return record.dt / unit if record.dt else True
 
 
 def state_space(
@@ -44,101 +81,117 @@ def state_space(
     outputs: Sequence[str],
     states: Sequence[str] | None = None,
 ) -> Any:
-    """Return four matrices as a system with the signals' names."""
+    """Return the matrices A, B, C and D as a system with the signals' names."""
     names = {"inputs": _labels(inputs), "outputs": _labels(outputs)}
-    names |= {"states": _labels(states)} if states else {}
+    if states:
+        names["states"] = _labels(states)
     return require("control", "control").ss(*system, dt, **names)
 
 
-def in_z(equation: Equation, module: Transfers, input: str, time_unit: str | None) -> Any:
-    """Return the first row as it is, with its delay."""
-    polynomials = [np.trim_zeros(p, "b") for p in module.fraction()]
-    order = max(map(len, polynomials))
-    top, bottom = (np.pad(p, (0, order - len(p))) for p in polynomials)
-    return _named(equation, input, top, bottom, sampling_interval(equation.record, time_unit))
+def continuous_polynomials(
+    fit: FittedEquation, input: str, pade: int | None
+) -> tuple[Array, Array]:
+    """Return the target's numerator and denominator in falling powers of s, with time in samples.
+
+    Any dead time is in them as a Padé approximant of order ``pade``.
+    """
+    equation = fit.equation
+    target = equation.problem.target
+    if input != equation.structure.target:
+        raise ValueError(
+            f"The module from {input!r} is non-parametric, and has no continuous-time form. Make "
+            "it the target, as a Process."
+        )
+    theta = equation.core_theta(fit.parameters.theta)
+    if isinstance(target, ProcessTarget):
+        top, bottom, dead_time = (rows[0] for rows in target.system(theta[None]))
+        top, bottom = top[::-1], bottom[::-1]  # those were in rising powers
+        if target.integrator:
+            bottom = np.append(bottom, 0)
+        if not target.dead_time:
+            dead_time = equation.problem.delays[0] - target.hold
+    else:
+        b, f = target.polynomials(theta)
+        top, bottom, dead_time = _unsampled(b, f, equation)
+
+    order = _PADE if pade is None else pade
+    if dead_time and order:
+        pade_top, pade_bottom = require("control", "control").pade(dead_time, order)
+        top = np.polymul(top, pade_top) / pade_bottom[-1]
+        bottom = np.polymul(bottom, pade_bottom) / pade_bottom[-1]
+    return top * equation.units.gain, bottom
 
 
-def sampling_interval(record: Record, time_unit: str | None) -> float:
-    """Return a discrete system's ``dt``, which is True if the data have no time."""
-    unit = length_of(time_unit, record)
-    return record.dt / unit if record.dt else True
+def _in_z(equation: Equation, module: Transfers, input: str, time_unit: str | None) -> Any:
+    """Return a module as a discrete transfer function, with its delay."""
+    top, bottom = (np.trim_zeros(polynomial, "b") for polynomial in module.fraction())
+    # At equal lengths, rising powers of q⁻¹ are falling powers of z.
+    length = max(len(top), len(bottom))
+    top = np.pad(top, (0, length - len(top)))
+    bottom = np.pad(bottom, (0, length - len(bottom)))
+    dt = sampling_interval(equation.record, time_unit)
+    return _transfer_function(equation, input, top, bottom, dt)
 
 
-def in_s(
-    equation: Equation,
-    theta: Array,
-    input: str,
-    pade: int | None,
-    time_unit: str | None,
-    slope: float,
+def _in_s(
+    fit: FittedEquation, input: str, pade: int | None, time_unit: str | None, slope: float
 ) -> Any:
-    """Return the continuous-time system that a held input turns into the target."""
-    dt = equation.dt / length_of(time_unit, equation.record)
-    orders = range(_PADE, 0, -1) if pade is None else [pade]
-    systems = {order: in_samples(equation, theta, input, order) for order in orders}
-    usable = (order for order in orders if _can_be_simulated(*systems[order], slope, dt))
-    order = next(usable, None)
-    if order != orders[0]:
-        outcome = f"The Padé approximant has order {order} instead. " * bool(order)
+    """Return the continuous-time system that a held input turns into the target, times a slope.
+
+    Unless ``pade`` is given, it is lowered until python-control can simulate the system.
+    """
+    dt = fit.equation.dt / length_of(time_unit, fit.equation.record)
+    wanted = _PADE if pade is None else pade
+    orders = range(wanted, 0, -1) if pade is None else [wanted]
+    usable = None
+    for order in orders:
+        top, bottom = continuous_polynomials(fit, input, order)
+        if _can_be_simulated(slope * top, bottom, dt):
+            usable = order
+            break
+    if usable != wanted:
+        outcome = f"The Padé approximant has order {usable} instead. " if usable else ""
         warn(
             f"With samples of {dt:g} units of time, the coefficients differ so much in size that "
             f"python-control would simulate this system wrongly. {outcome}Use a unit nearer to the "
             "sampling interval: time_unit='h' or 'D' for data with dates, and otherwise dt. If the "
             "gain is very small, give the output in a smaller unit."
         )
-    top, bottom = systems[orders[0] if order is None else order]
-    return _named(equation, input, slope * _stretched(top, dt), _stretched(bottom, dt), 0)
+    top, bottom = continuous_polynomials(fit, input, wanted if usable is None else usable)
+    top = slope * _in_units_of_time(top, dt)
+    return _transfer_function(fit.equation, input, top, _in_units_of_time(bottom, dt), 0)
 
 
-def in_samples(
-    equation: Equation, theta: Array, input: str, pade: int | None
-) -> tuple[Array, Array]:
-    """Return the target's polynomials in falling powers of s, with time in samples."""
-    target, pade = equation.problem.target, _PADE if pade is None else pade
-    if input != equation.structure.target:
-        raise ValueError(
-            f"The module from {input!r} is non-parametric, and has no continuous-time form. Make "
-            "it the target, as a Process."
-        )
-    coordinates = equation.core_theta(theta)
-    if isinstance(target, ProcessTarget):
-        top, bottom, dead_time = (rows[0] for rows in target.system(coordinates[None]))
-        top, bottom = top[::-1], np.append(bottom[::-1], [0] * target.integrator)
-        if not target.dead_time:
-            dead_time = equation.problem.delays[0] - target.hold
-    else:
-        top, bottom, dead_time = _unsampled(*target.polynomials(coordinates), equation)
-    if dead_time and pade:
-        ahead, behind = require("control", "control").pade(dead_time, pade)
-        top, bottom = np.polymul(top, ahead) / behind[-1], np.polymul(bottom, behind) / behind[-1]
-    return top * equation.units.gain, bottom
-
-
-def _stretched(polynomial: Array, dt: float) -> Array:
+def _in_units_of_time(polynomial: Array, dt: float) -> Array:
+    """Put s·dt for s in a polynomial, which takes its time from samples to the unit of ``dt``."""
     return polynomial * dt ** np.arange(len(polynomial))[::-1]
 
 
 @np.errstate(all="ignore")
-def _can_be_simulated(top: Array, bottom: Array, slope: float, dt: float) -> bool:
+def _can_be_simulated(top: Array, bottom: Array, dt: float) -> bool:
     """Whether python-control gets the same step response as with time in samples and unit gain.
 
     It drops the numerator's leading coefficients below 1e-14, so the gain matters as dt does.
-    Its matrix exponential loses digits only at some time steps, so several are tried.
+    Its matrix exponential loses digits only at some time steps, so several are tried: one sample,
+    and fractions of the slowest time constant.
     """
-    top = slope * top
     size = np.abs(top).max()
     if size == 0:
         return True
     slowest_pole = np.abs(np.roots(np.trim_zeros(bottom, "b"))).min(initial=1)
-    right, exported = [], []
-    for step in (1, *(_TRIED_STEPS / slowest_pole)):
+    exported_top = _in_units_of_time(top, dt)
+    exported_bottom = _in_units_of_time(bottom, dt)
+    right = []
+    exported = []
+    for step in (1, *(np.geomspace(0.02, 0.2, 5) / slowest_pole)):
         samples = step * np.arange(50)
         right.append(size * _step_response(top / size, bottom, samples))
-        exported.append(_step_response(_stretched(top, dt), _stretched(bottom, dt), dt * samples))
+        exported.append(_step_response(exported_top, exported_bottom, dt * samples))
     return bool(np.abs(np.subtract(exported, right)).max() <= 1e-3 * np.abs(right).max())
 
 
 def _step_response(top: Array, bottom: Array, times: Array) -> Array:
+    """Return the step response of a continuous system, as python-control computes it."""
     control = require("control", "control")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy's, of the very loss that is looked for
@@ -146,7 +199,7 @@ def _step_response(top: Array, bottom: Array, times: Array) -> Array:
 
 
 def _unsampled(b: Array, f: Array, equation: Equation) -> tuple[Array, Array, int]:
-    """Return polynomials in s, with time in samples, and the dead time."""
+    """Undo the zero-order hold of B/F: return polynomials in s and the dead time, in samples."""
     cure = "Fit a Process instead."
     if len(b) > len(f):
         raise ValueError(
@@ -158,18 +211,19 @@ def _unsampled(b: Array, f: Array, equation: Equation) -> tuple[Array, Array, in
             raise ValueError(f"No continuous-time model has a pole at {number(pole.real)}. {cure}")
     # One sample of the delay is the hold's own, unless B has no room for it.
     delay = equation.problem.delays[0]
-    hold = int(delay > 0 and len(b) < len(f))
+    hold = 1 if delay > 0 and len(b) < len(f) else 0
     top, bottom = continuous(np.pad(b, (hold, 0)), f)
     if equation.structure.integrator:
         bottom[-1] = 0
     return top[hold:], bottom, delay - hold
 
 
-def _named(equation: Equation, input: str, top: Array, bottom: Array, dt: float) -> Any:
+def _transfer_function(equation: Equation, input: str, top: Array, bottom: Array, dt: float) -> Any:
+    """Return top / bottom as a system from an input to the equation's output."""
     source, sink = _labels([input, equation.structure.output])
     return require("control", "control").tf(top, bottom, dt, inputs=source, outputs=sink)
 
 
 def _labels(names: Iterable[str]) -> list[str]:
-    # python-control reserves the dot in signal names.
+    """Return the names of signals without dots, which python-control reserves."""
     return [str(name).replace(".", "_") for name in names]

@@ -1,16 +1,15 @@
-"""What every result holds: the estimate, its draws, and the modules that they give."""
+"""The record of a fitted equation, and the modules that follow from it.
 
-from __future__ import annotations
+`EmpiricalBayes` and `Posterior` each hold one `FittedEquation`. Everything that they can do is a
+function of that record: see `responses`, `curves`, `export`, `summary`, `saving` and
+`new_data.runs`.
+"""
 
-import copy
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayes_netid.core.arrays import Array
@@ -18,15 +17,28 @@ from bayes_netid.core.systems.transfer import Transfers, stacked
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.results.dimensions import pooled
+from bayes_netid.results.empirical_bayes import Laplace
 from bayes_netid.results.finding import Finding
 from bayes_netid.results.new_data.replay import Replay
 from bayes_netid.results.other_shapes import OtherShape, ShapeDraws
-from bayes_netid.results.wording import outliers
+from bayes_netid.results.posterior import Chains
 from bayes_netid.support.errors import check_choice
 
 
 class Draws(NamedTuple):
-    """A row for each draw: the core's point, and the filters, θ and σ̄² in the user's units."""
+    """The draws of a fit, with a row for each and the chains end to end.
+
+    Attributes
+    ----------
+    points : (n_draws, n_coordinates)
+        All the parameters η, in the core's coordinates.
+    filters : (n_draws, n_filters, length)
+        The non-parametric filters M, in the user's units.
+    thetas : (n_draws, n_θ)
+        The target's θ, in the user's units.
+    noise_variances : (n_draws,)
+        σ̄², in the user's units.
+    """
 
     points: Array
     filters: Array
@@ -35,150 +47,161 @@ class Draws(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fitted(ABC):
-    """The fields of an `Estimate`, and what its parts share."""
+class FittedEquation:
+    """One equation, with its estimate, its uncertainty and what the checks have found.
 
-    _equation: Equation
+    The properties follow from the fields. Those that take work are computed once, when first used.
+
+    Attributes
+    ----------
+    equation
+        The model, with every choice made, and the data that it was fitted to.
+    parameters
+        The point estimate of η, in the user's units.
+    filters : (n_filters, length)
+        The posterior means of the non-parametric filters M, in the user's units.
+    inference
+        Where the uncertainty comes from: the Laplace approximation of an EB fit, or Markov chains.
+        Both give ``groups`` of draws, ``intervals``, ``standard_deviations`` and ``converged``.
+    notes
+        The text of each warning.
+    reasons
+        A line for each choice that the data made.
+    remarks
+        The text of each finding that is too slight for a warning.
+    findings
+        What the checks found. A file keeps only their text, so a loaded result has none.
+    attrs
+        The attributes of the ArviZ data as a whole.
+    other_shapes
+        The structures that came near the chosen one in the search. They widen the bands.
+    drawn_modules
+        The cache of `module_draws`, by input.
+    """
+
+    equation: Equation
     parameters: Parameters
     filters: Array
-    notes: tuple[str, ...]
-    _reasons: tuple[str, ...]  # of what the data chose
-    _remarks: tuple[str, ...] = field(default=(), kw_only=True)  # findings that are no warnings
-    _findings: tuple[Finding, ...] = field(default=(), kw_only=True)  # a file has only their text
-    _attrs: dict[Any, Any] = field(default_factory=dict, kw_only=True)  # of idata
-    _other_shapes: tuple[OtherShape, ...] = field(default=(), kw_only=True)
-    _own_input: str | None = field(default=None, kw_only=True)  # the default without a target
+    inference: Laplace | Chains
+    notes: tuple[str, ...] = ()
+    reasons: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    attrs: dict[Any, Any] = field(default_factory=dict)
+    other_shapes: tuple[OtherShape, ...] = ()
+    drawn_modules: dict[str, Transfers] = field(default_factory=dict, init=False)
 
     @property
-    def structure(self) -> dict[str, Any]:
-        """The keywords with which `MISO` states this very model.
-
-        They are the target's form, each input's ``delay`` and the ``kernel``. Whatever else differs
-        from the defaults is in ``settings``, so that a call can still give any of it directly.
-        """
-        structure = self._equation.structure
-        settings = structure.settings(self._equation.problem.length)
-        return structure.keywords | ({"settings": settings} if settings else {})
+    def is_sampled(self) -> bool:
+        """Whether this is the full posterior, and not an EB fit."""
+        return isinstance(self.inference, Chains)
 
     @property
-    def theta(self) -> Array:
-        """θ = (b1..b_nb, f1..f_nf), where b1 multiplies q^−delay; or that of a `Process`."""
-        return self.parameters.theta.copy()
-
-    @property
-    def noise_variance(self) -> float:
-        """σ̄², the variance of the one-step prediction error."""
-        return self.parameters.noise_variance
-
-    @property
-    def dt(self) -> float:
-        """The sampling interval."""
-        return self._equation.dt
-
-    @property
-    def n_samples(self) -> int:
-        """The number of samples that were used."""
-        return self._equation.problem.n_samples
-
-    @property
-    def outliers(self) -> pd.DataFrame:
-        """A row for each faulty sample that was found.
-
-        It has the ``signal``, the ``experiment``, the ``row`` there and its ``label``, the
-        ``value``, the ``kind`` (spike, code, frozen or clipped), and whether it was ``removed``.
-        """
-        return outliers.table(self._equation)
-
-    @property
-    @abstractmethod
-    def _groups(self) -> dict[str, xr.Dataset]:
-        """The groups of `idata`."""
+    def posterior(self) -> xr.Dataset:
+        """The draws of every variable, labelled by chain and draw."""
+        return self.inference.groups["posterior"]
 
     @cached_property
-    def _point(self) -> Array:
-        return self._equation.to_points(as_dict(self.parameters))
+    def point(self) -> Array:
+        """The estimate in the core's coordinates."""
+        return self.equation.to_points(as_dict(self.parameters))
 
     @cached_property
-    def _replay(self) -> Replay:
-        return Replay(self._equation, self._point, self.filters)
+    def replay(self) -> Replay:
+        """The estimated model, ready to be run on a record."""
+        return Replay(self.equation, self.point, self.filters)
 
     @cached_property
-    def _draws(self) -> Draws:
-        draws, equation = self._groups["posterior"], self._equation
-        drawn = {name: pooled(draws, name) for name in equation.problem.places if name in draws}
-        thetas = pooled(draws, "theta")
-        points = equation.to_points(as_dict(self.parameters) | drawn | {"theta": thetas})
-        return Draws(points, pooled(draws, "impulse_response"), thetas, drawn["noise_variance"])
-
-    def _of_input(self, input: str | None) -> Self:
-        """Return a view in which this input's module is the default. It shares any draws."""
-        view = copy.copy(self)
-        vars(view)["_own_input"] = input
-        return view
-
-    def _running_with(self, modules: Mapping[str, Transfers]) -> Self:
-        """Return a view whose free runs use these modules instead of its own."""
-        view, inputs = copy.copy(self), self._equation.structure.inputs
-        vars(view)["_replay"] = replace(self._replay, modules=tuple(modules[k] for k in inputs))
-        return view
-
-    def _module(self, input: str | None) -> Transfers:
-        return self._modules(self._point[None], self.filters[None], input)
-
-    def _module_draws(self, input: str | None) -> Transfers:
-        name = self._input(input)
-        if name not in (known := vars(self).setdefault("_drawn", {})):
-            known[name] = self._modules(*self._draws[:2], name)
-        return known[name]
+    def draws(self) -> Draws:
+        """The draws as plain arrays. A parameter that was not drawn keeps its estimate."""
+        posterior = self.posterior
+        names = [name for name in self.equation.problem.places if name in posterior]
+        drawn = {name: pooled(posterior, name) for name in [*names, "theta"]}
+        return Draws(
+            points=self.equation.to_points(as_dict(self.parameters) | drawn),
+            filters=pooled(posterior, "impulse_response"),
+            thetas=drawn["theta"],
+            noise_variances=drawn["noise_variance"],
+        )
 
     @cached_property
-    def _draws_by_shape(self) -> list[ShapeDraws]:
-        """As many draws as `idata` has, shared among the target's plausible shapes."""
-        points, filters, *_ = self._draws
-        others = [shape.draws(len(points)) for shape in self._other_shapes]
-        own = slice(len(points) - sum(len(other.points) for other in others))
-        shapes = [ShapeDraws(self._equation, points[own], filters[own]), *others]
-        return [shape for shape in shapes if len(shape.points)]
+    def draws_by_shape(self) -> list[ShapeDraws]:
+        """As many draws as `draws` has, shared by weight among the chosen and the other shapes."""
+        n_draws = len(self.draws.points)
+        others = [shape.draws(n_draws) for shape in self.other_shapes]
+        n_own = n_draws - sum(len(other.points) for other in others)
+        own = ShapeDraws(self.equation, self.draws.points[:n_own], self.draws.filters[:n_own])
+        return [shape for shape in (own, *others) if len(shape.points)]
 
-    def _plausible_modules(self, input: str | None) -> Transfers:
-        """Do `_module_draws` with allowance for the choice of the orders."""
-        if not self._other_shapes:
-            return self._module_draws(input)
-        k = self._equation.structure.inputs.index(self._input(input))
-        return stacked([own.module(x, m, k) for own, x, m in self._draws_by_shape])
 
-    def _plausible_thetas(self) -> Array:
-        """Return the θ of the `_plausible_modules`, or of the chosen orders if those differ."""
-        target, shapes = self._equation.problem.target, self._draws_by_shape
-        if not self._other_shapes or any(
-            own.problem.target.names != target.names for own, _, _ in shapes
-        ):
-            return self._draws.thetas
-        return np.vstack([own.user_theta(points) for own, points, _ in shapes])
+def input_name(equation: Equation, input: str | None) -> str:
+    """Check the name of an input. None stands for the target, or for the only input."""
+    inputs = equation.structure.inputs
+    has_default = equation.structure.target is not None or len(inputs) == 1
+    if input is None and has_default:
+        return inputs[0]
+    check_choice("input", input, inputs)
+    return inputs[inputs.index(input)]
 
-    def _own_poles(self, equation: Equation, points: Array, input: str) -> Array:
-        """Return the pole that a non-parametric module has for itself in each row, or zero."""
-        if not equation.structure.module_poles:
-            return np.zeros(len(points))
-        return equation.problem.poles(points)[:, equation.structure.filters.index(input) - 1]
 
-    def _plausible_poles(self, input: str) -> Array:
-        """Return the `_own_poles` of the `_plausible_modules`."""
-        shapes = self._draws_by_shape
-        return np.concatenate([self._own_poles(own, points, input) for own, points, _ in shapes])
+def target_name(equation: Equation) -> str:
+    """Return the input of the parametric module, and refuse a fit that has none."""
+    if equation.structure.target is None:
+        raise ValueError("Only a parametric target has poles and zeros, and this fit has none.")
+    return equation.structure.target
 
-    def _modules(self, points: Array, filters: Array, input: str | None) -> Transfers:
-        k = self._equation.structure.inputs.index(self._input(input))
-        return self._equation.module(points, filters, k)
 
-    def _input(self, input: str | None) -> str:
-        structure, input = self._equation.structure, self._own_input if input is None else input
-        if input is None and (structure.target is not None or len(structure.inputs) == 1):
-            return structure.inputs[0]
-        check_choice("input", input, structure.inputs)
-        return structure.inputs[structure.inputs.index(input)]
+def modules_at(equation: Equation, points: Array, filters: Array, input: str) -> Transfers:
+    """Return the transfer function from an input, for each row of the points and the filters."""
+    return equation.module(points, filters, equation.structure.inputs.index(input))
 
-    def _target(self) -> str:
-        if self._equation.structure.target is None:
-            raise ValueError("Only a parametric target has poles and zeros, and this fit has none.")
-        return self._equation.structure.target
+
+def estimated_module(fit: FittedEquation, input: str) -> Transfers:
+    """Return the estimated transfer function from an input, as a stack of one row."""
+    return modules_at(fit.equation, fit.point[None], fit.filters[None], input)
+
+
+def module_draws(fit: FittedEquation, input: str) -> Transfers:
+    """Return the transfer function from an input in each draw, under the chosen structure."""
+    if input not in fit.drawn_modules:
+        draws = fit.draws
+        fit.drawn_modules[input] = modules_at(fit.equation, draws.points, draws.filters, input)
+    return fit.drawn_modules[input]
+
+
+def plausible_modules(fit: FittedEquation, input: str) -> Transfers:
+    """Return draws of an input's transfer function that allow for the choice of the structure.
+
+    Each plausible structure has its share of the rows, as in `FittedEquation.draws_by_shape`.
+    """
+    if not fit.other_shapes:
+        return module_draws(fit, input)
+    shapes = fit.draws_by_shape
+    return stacked([modules_at(s.equation, s.points, s.filters, input) for s in shapes])
+
+
+def plausible_thetas(fit: FittedEquation) -> Array:
+    """Return θ for each row of the `plausible_modules`.
+
+    If another structure has other entries in θ, the draws of the chosen one are returned instead.
+    """
+    names = fit.equation.problem.target.names
+    shapes = fit.draws_by_shape
+    have_same_entries = all(shape.equation.problem.target.names == names for shape in shapes)
+    if fit.other_shapes and have_same_entries:
+        return np.vstack([shape.equation.user_theta(shape.points) for shape in shapes])
+    return fit.draws.thetas
+
+
+def own_poles(equation: Equation, points: Array, input: str) -> Array:
+    """Return, for each point, the pole in front of an input's filter; zero if it has none."""
+    if not equation.structure.module_poles:
+        return np.zeros(len(points))
+    column = equation.structure.filters.index(input) - 1  # the output's filter comes first
+    return equation.problem.poles(points)[:, column]
+
+
+def plausible_poles(fit: FittedEquation, input: str) -> Array:
+    """Return the `own_poles` for each row of the `plausible_modules`."""
+    shapes = fit.draws_by_shape
+    return np.concatenate([own_poles(shape.equation, shape.points, input) for shape in shapes])

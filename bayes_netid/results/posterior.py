@@ -1,20 +1,19 @@
-"""The result of sampling."""
+"""The uncertainty of a sampled fit: its Markov chains, and whether they can be trusted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, Mask
 from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.packing import parameters_of
+from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.bands import quantiles
 from bayes_netid.results.dimensions import pooled
-from bayes_netid.results.estimate import Estimate
 from bayes_netid.results.mixing import (
     LEAST_ESS,
     MOST_DIVERGENT,
@@ -22,10 +21,6 @@ from bayes_netid.results.mixing import (
     mixing,
     within_imputations,
 )
-from bayes_netid.results.storage.files import Saved
-from bayes_netid.results.wording.report import Facts
-
-KIND = "posterior"
 
 #: The attribute of the draws that says on how many imputations of the record they were made.
 IMPUTATIONS = "imputations"
@@ -33,129 +28,116 @@ IMPUTATIONS = "imputations"
 FIXED = "fixed"
 
 
+class WorstMixing(NamedTuple):
+    """The largest R-hat and the smallest effective sample size among θ and σ̄²."""
+
+    r_hat: float
+    ess: float
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Estimate):
-    """The result of `MISO.sample`: draws from the full posterior.
+class Chains:
+    """Draws from an equation's full posterior, as the ``groups`` of ArviZ data."""
 
-    `theta`, `noise_variance`, `filters` and any curves are posterior means, and the point responses
-    are those of the model that they make. The hyperparameters in `parameters` are medians.
-    """
+    equation: Equation
+    groups: dict[str, xr.Dataset]
 
-    _sampled: dict[str, xr.Dataset]
+    @property
+    def statistics(self) -> xr.Dataset:
+        """What the sampler recorded of each draw. A user's trace may have none of that."""
+        return self.groups.get("sample_stats", xr.Dataset())
 
     @property
     def divergences(self) -> int:
         """The number of draws that ended in a divergence."""
-        return int(np.sum(self._statistics.get("diverging", 0)))
-
-    def table(self, prob: float = 0.9) -> pd.DataFrame:
-        """Return the columns of `EmpiricalBayes.table`, with ``r_hat`` and the bulk ``ess``."""
-        return super().table(prob).assign(**self._mixing)
-
-    @classmethod
-    def _from_draws(
-        cls, equation: Equation, groups: dict[str, xr.Dataset], notes: list[str]
-    ) -> Self:
-        draws = groups["posterior"]
-        values: dict[str, Any] = {
-            name: np.median(pooled(draws, name), axis=0) for name in equation.problem.places
-        }
-        means = ["theta", "noise_variance", *[WEIGHTS.name] * (WEIGHTS.name in values)]
-        values |= {name: pooled(draws, name).mean(axis=0) for name in means}
-        filters = pooled(draws, "impulse_response").mean(axis=0)
-        result = cls(equation, parameters_of(values), filters, (), (), groups)
-        return replace(result, notes=(*result._mixing_notes(), *notes))
-
-    @classmethod
-    def _from_saved(cls, saved: Saved) -> Self:
-        return cls(*saved.common, saved.groups, _attrs=saved.attrs)
+        return int(np.sum(self.statistics.get("diverging", 0)))
 
     @property
-    def _statistics(self) -> xr.Dataset:
-        return self._sampled.get("sample_stats", xr.Dataset())
-
-    @property
-    def _groups(self) -> dict[str, xr.Dataset]:
-        return self._sampled
+    def imputations(self) -> int:
+        """The number of imputations of the record that were sampled; zero if it needed none."""
+        return int(self.groups["posterior"].attrs.get(IMPUTATIONS, 0))
 
     @cached_property
-    def _main_draws(self) -> Array:
+    def main_draws(self) -> Array:
         """θ and σ̄² as (n_draws, n_θ + 1)."""
-        return np.column_stack([self._draws.thetas, self._draws.noise_variances])
+        draws = self.groups["posterior"]
+        return np.column_stack([pooled(draws, "theta"), pooled(draws, "noise_variance")])
 
     @cached_property
-    def _mixing(self) -> dict[str, Array]:
-        return self._mixing_of(self._main_draws)
-
-    def _mixing_of(self, columns: Array) -> dict[str, Array]:
-        if "imputation" in self._statistics:
-            columns = within_imputations(columns, self._statistics["imputation"].to_numpy())
-        return mixing(columns, self._sampled["posterior"].sizes["chain"])
+    def main_mixing(self) -> dict[str, Array]:
+        """The ``r_hat`` and the bulk ``ess`` of θ and σ̄²."""
+        return mixing_of(self, self.main_draws)
 
     @property
-    def _imputations(self) -> int:
-        return int(self._sampled["posterior"].attrs.get(IMPUTATIONS, 0))
+    def converged(self) -> bool:
+        """Whether the chains have mixed, with few divergences."""
+        return not convergence_notes(self)
 
-    @property
-    def _worst_mixing(self) -> tuple[float, float]:
-        """The largest R-hat and the smallest ESS."""
-        moving = np.append(~self._equation.is_stated, True)
-        if FIXED in self._sampled["posterior"].attrs:
-            moving &= np.ptp(self._main_draws, axis=0) > 0
-        r_hats, sizes = self._mixing["r_hat"][moving], self._mixing["ess"][moving]
-        return r_hats.max(initial=1.0), sizes.min(initial=np.inf)
+    def intervals(self, prob: float) -> Array:
+        """Return the limits (n_θ + 1, 2) of θ and σ̄²."""
+        return quantiles(self.main_draws, prob)
 
-    def _mixing_notes(self) -> list[str]:
-        (r_hat, ess), notes = self._worst_mixing, []
-        if np.isnan(r_hat):
-            notes.append("R-hat cannot be computed: it needs at least two chains that move.")
-        elif r_hat > MOST_R_HAT:
-            notes.append(
-                f"The chains disagree: R-hat is {r_hat:.3f}, above {MOST_R_HAT}. Draw more, and "
-                "look at the trace for rival optima."
-            )
-        if not ess >= LEAST_ESS:
-            notes.append(
-                f"The smallest effective sample size (ESS) is {ess:.0f}, below {LEAST_ESS}. "
-                "Draw more."
-            )
-        if self.divergences >= MOST_DIVERGENT * len(self._main_draws):
-            notes.append(
-                f"{self.divergences} of {len(self._main_draws)} draws ended in divergences, so the "
-                "posterior may be biased. Raise target_accept."
-            )
-        return notes
+    def standard_deviations(self) -> Array:
+        """Return the standard deviations of θ and σ̄², which are zero for what was stated."""
+        return np.where(_is_estimated(self.equation), self.main_draws.std(axis=0, ddof=1), 0.0)
 
-    @property
-    def _has_converged(self) -> bool:
-        return not self._mixing_notes()
 
-    def _intervals(self, prob: float) -> Array:
-        return quantiles(self._main_draws, prob)
+def point_estimate(chains: Chains) -> Parameters:
+    """Return the posterior means of θ, σ̄² and any curves, and the medians of the rest."""
+    draws = chains.groups["posterior"]
+    values: dict[str, Any] = {
+        name: np.median(pooled(draws, name), axis=0) for name in chains.equation.problem.places
+    }
+    averaged = ["theta", "noise_variance"]
+    if WEIGHTS.name in values:
+        averaged.append(WEIGHTS.name)
+    for name in averaged:
+        values[name] = pooled(draws, name).mean(axis=0)
+    return parameters_of(values)
 
-    def _spreads(self) -> Array:
-        return self._main_draws.std(axis=0, ddof=1) * np.append(~self._equation.is_stated, True)
 
-    def _facts(self) -> Facts:
-        sizes = self._sampled["posterior"].sizes
-        run, statistics = f"{sizes['chain']} chains of {sizes['draw']} draws", self._statistics
-        method = f"full posterior, {run}"
-        if "diverging" in statistics:
-            depths = statistics.get("tree_depth", statistics.get("depth", 0))
-            how = "NUTS" if np.all(depths) else "Hamiltonian Monte Carlo"
-            method = f"full posterior by {how}, {run}, {self.divergences} divergences"
-        count = self._imputations
-        imputation = (
-            f"multiple: the draws pool separate chains on {count} imputations of the record"
+def mixing_of(chains: Chains, columns: Array) -> dict[str, Array]:
+    """Return the ``r_hat`` and the bulk ``ess`` of quantities (n_draws, n) of these draws."""
+    if "imputation" in chains.statistics:
+        columns = within_imputations(columns, chains.statistics["imputation"].to_numpy())
+    return mixing(columns, chains.groups["posterior"].sizes["chain"])
+
+
+def worst_mixing(chains: Chains) -> WorstMixing:
+    """Return the worst diagnostics of θ and σ̄², apart from entries that were held fixed."""
+    is_moving = _is_estimated(chains.equation)
+    if FIXED in chains.groups["posterior"].attrs:
+        is_moving &= np.ptp(chains.main_draws, axis=0) > 0
+    return WorstMixing(
+        r_hat=chains.main_mixing["r_hat"][is_moving].max(initial=1.0),
+        ess=chains.main_mixing["ess"][is_moving].min(initial=np.inf),
+    )
+
+
+def convergence_notes(chains: Chains) -> list[str]:
+    """Return a warning for each of R-hat, the ESS and the divergences that is out of bounds."""
+    r_hat, ess = worst_mixing(chains)
+    n_draws = len(chains.main_draws)
+    notes = []
+    if np.isnan(r_hat):
+        notes.append("R-hat cannot be computed: it needs at least two chains that move.")
+    elif r_hat > MOST_R_HAT:
+        notes.append(
+            f"The chains disagree: R-hat is {r_hat:.3f}, above {MOST_R_HAT}. Draw more, and "
+            "look at the trace for rival optima."
         )
-        if count == 1:
-            imputation = "single: the draws take one imputation of the record as known"
-        facts = [("method", method)]
-        if count:
-            facts.append(("imputation", imputation))
-        if FIXED in self._sampled["posterior"].attrs:
-            facts.append(("held fixed", self._sampled["posterior"].attrs[FIXED]))
-        return facts
+    if np.isnan(ess) or ess < LEAST_ESS:
+        notes.append(
+            f"The smallest effective sample size (ESS) is {ess:.0f}, below {LEAST_ESS}. Draw more."
+        )
+    if chains.divergences >= MOST_DIVERGENT * n_draws:
+        notes.append(
+            f"{chains.divergences} of {n_draws} draws ended in divergences, so the "
+            "posterior may be biased. Raise target_accept."
+        )
+    return notes
 
-    def _extras(self) -> tuple[str, dict[str, Any]]:
-        return KIND, {}
+
+def _is_estimated(equation: Equation) -> Mask:
+    """Mark the entries of θ that the user has not stated, and σ̄² after them."""
+    return np.append(~equation.is_stated, True)

@@ -1,8 +1,7 @@
-"""A result's modules: their responses and figures, with bands."""
+"""The responses of a fitted equation's modules, and the figures that describe them, with bands.
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+Throughout, ``input`` names the module, and ``prob`` is the probability that a band holds.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,254 +9,235 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_netid.core.arrays import Array, unit_impulse
-from bayes_netid.core.simulation import transfer_functions
+from bayes_netid.core.simulation.transfer_functions import noise_filter
 from bayes_netid.core.systems.characteristics import bandwidth, modes, step_figures
 from bayes_netid.core.systems.resonances import with_resonances
 from bayes_netid.core.systems.transfer import Transfers
-from bayes_netid.results import export
+from bayes_netid.model.equation import Equation
 from bayes_netid.results.bands import band, band_in_blocks, blocks, check_length, gain_and_phase
-from bayes_netid.results.curves import Curves
-from bayes_netid.support.errors import check_count, check_flag, warn
+from bayes_netid.results.fitted import (
+    FittedEquation,
+    estimated_module,
+    module_draws,
+    plausible_modules,
+    target_name,
+)
+from bayes_netid.support.errors import check_count, warn
 
-if TYPE_CHECKING:
-    import control
 
-_PERCENT = " (%)"
+def static_gain(fit: FittedEquation, input: str) -> float:
+    """Return a module's estimated gain at frequency zero."""
+    return float(estimated_module(fit, input).static_gain()[0])
 
 
-class Responses(Curves):
-    """The methods of an `Estimate` that describe one module."""
+def probability_stable(fit: FittedEquation) -> float:
+    """Return the share of the draws in which all of the target's poles are inside the circle."""
+    target = target_name(fit.equation)
+    if fit.equation.structure.integrator:
+        return 0.0
+    is_stable = (np.abs(module_draws(fit, target).poles()) < 1).all(axis=1)
+    return float(is_stable.mean())
 
-    @property
-    def poles(self) -> np.ndarray:
-        """The roots of F, slowest first."""
-        return self._module(self._target()).poles()[0]
 
-    @property
-    def zeros(self) -> np.ndarray:
-        """The roots of B."""
-        return self._module(self._target()).zeros()[0]
-
-    @property
-    def probability_stable(self) -> float:
-        """The probability that all of the target's poles lie inside the unit circle."""
-        poles = self._module_draws(self._target()).poles()
-        return float((np.abs(poles) < 1).all(axis=1).mean()) * (
-            not self._equation.structure.integrator
+def impulse_response(fit: FittedEquation, input: str, n: int) -> Array:
+    """Return lags 0..n−1 of the estimated impulse response. Warn if a non-parametric one grows."""
+    module = estimated_module(fit, input)
+    if input != fit.equation.structure.target and (np.abs(module.poles()) > 1).any():
+        warn(
+            f"The impulse response from {input!r} grows. It is M_jk / (1 − M_j), and 1 − M_j "
+            "holds the unstable poles of every non-parametric module; even for a stable module "
+            "they cancel only roughly. The frequency response is not affected: use that."
         )
-
-    def static_gain(self, input: str | None = None) -> float:
-        """Return the gain at frequency zero."""
-        return float(self._module(input).static_gain()[0])
-
-    def impulse_response(self, n: int, input: str | None = None) -> Array:
-        """Return lags 0..n−1 of the response to a unit pulse, not scaled by ``dt``."""
-        module, name = self._module(input), self._input(input)
-        if name != self._equation.structure.target and (np.abs(module.poles()) > 1).any():
-            warn(
-                f"The impulse response from {name!r} grows. It is M_jk / (1 − M_j), and 1 − M_j "
-                "holds the unstable poles of every non-parametric module; even for a stable module "
-                "they cancel only roughly. The frequency response is not affected: use that."
-            )
-        return module.impulse(check_count("n", n, 1))[0]
-
-    def step_response(self, n: int, input: str | None = None) -> Array:
-        """Return samples 0..n−1 of the response to a unit step."""
-        return np.cumsum(self.impulse_response(n, input))
-
-    def frequency_response(
-        self, omega: ArrayLike | None = None, input: str | None = None
-    ) -> xr.DataArray:
-        """Return the complex response G(exp(iω dt)), labelled by ``omega``."""
-        grid = self._frequencies(omega)
-        values = self._module(input).at(grid * self.dt)[0]
-        return xr.DataArray(values, {"omega": grid}, name="frequency_response")
-
-    def impulse_band(self, n: int, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
-        """Return the impulse response's ``estimate``, ``lower`` and ``upper`` limit by time."""
-        check_length(check_count("n", n, 1))
-        return self._response_band(self.impulse_response(n, input), unit_impulse(n), input, prob)
-
-    def step_band(self, n: int, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
-        """Return the step response's ``estimate``, ``lower`` and ``upper`` limit by time."""
-        check_length(check_count("n", n, 1))
-        return self._response_band(self.step_response(n, input), np.ones(n), input, prob)
-
-    def _response_band(
-        self, estimate: Array, signal: Array, input: str | None, prob: float
-    ) -> pd.DataFrame:
-        """Put a band around the estimate of a module's response to a signal."""
-        modules, n = self._plausible_modules(input), len(signal)
-        draws = modules.respond_in_blocks(signal, blocks(n, len(modules.numerators)))
-        return band_in_blocks(estimate, draws, prob, self._times(n))
-
-    def frequency_band(
-        self, omega: ArrayLike | None = None, input: str | None = None, *, prob: float = 0.9
-    ) -> pd.DataFrame:
-        """Return bands by frequency, in the column groups ``gain`` and ``phase`` (degrees)."""
-        index = pd.Index(self._frequencies(omega), name="omega")
-        check_length(len(index))
-        estimate = self._module(input).at(index.to_numpy() * self.dt)[0]
-        modules = self._plausible_modules(input)
-        return gain_and_phase(
-            estimate,
-            lambda omega: modules.at(omega * self.dt),
-            len(modules.numerators),
-            prob,
-            index,
-        )
-
-    def noise_spectrum(self, omega: ArrayLike | None = None, *, prob: float = 0.9) -> pd.DataFrame:
-        """Return a band for the noise's power spectrum, whose mean is the noise's variance."""
-        index = pd.Index(self._frequencies(omega), name="omega")
-        check_length(len(index))
-        problem, angles = self._equation.problem, index.to_numpy() * self.dt
-        points, filters, _, variances = self._draws
-        fitted = transfer_functions.noise_filter(problem, self._point[None], self.filters[None])
-        drawn = transfer_functions.noise_filter(problem, points, filters)
-        estimate = self.noise_variance * np.abs(fitted.at(angles)[0]) ** 2
-        draws = (
-            variances[:, None] * np.abs(drawn.at(angles[rows])) ** 2
-            for rows in blocks(len(angles), len(points))
-        )
-        return band_in_blocks(estimate, draws, prob, index)
-
-    def derived(self, input: str | None = None) -> xr.Dataset:
-        """Return draws of the `characteristics`, and of a target's ``poles`` and ``zeros``.
-
-        Their names have underscores, as in ``static_gain``, ``rise_time`` and ``overshoot``.
-        """
-        module, draws = self._module_draws(input), self._groups["posterior"]
-        figures = self._figures(input, module, self._draws.thetas)
-        values = {name.removesuffix(_PERCENT).replace(" ", "_"): v for name, v in figures.items()}
-        if self._input(input) == self._equation.structure.target:
-            values |= {"poles": module.poles(), "zeros": module.zeros()}
-        shape = draws.sizes["chain"], draws.sizes["draw"]
-        return xr.Dataset(
-            {
-                name: (("chain", "draw", name[:-1])[: 1 + v.ndim], v.reshape(*shape, *v.shape[1:]))
-                for name, v in values.items()
-            },
-            {"chain": draws["chain"], "draw": draws["draw"]},
-        )
-
-    def characteristics(self, input: str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
-        """Return a module's figures with their bands, in the data's units.
-
-        They are the static and the peak gain; the moduli of a target's roots; its time constants,
-        or natural frequency and damping; the dead time; the time from the step to 63% (``response
-        time``), from 10% to 90% (``rise time``) and to within 2% for good (``settling time``); the
-        overshoot; and the bandwidth, 3 dB below the static gain. A figure that the module does not
-        have, as when it is unstable, is infinite. The roots, their modes and the dead time are
-        those of the chosen orders.
-        """
-
-        def figures(module: Transfers, thetas: Array) -> pd.DataFrame:
-            items = list(self._figures(input, module, thetas).items())
-            if self._input(input) == self._equation.structure.target:
-                items[2:2] = (
-                    (f"|{kind} {k}|", np.abs(root))
-                    for kind, roots in (("pole", module.poles()), ("zero", module.zeros()))
-                    for k, root in enumerate(roots.T, 1)
-                )
-            return pd.DataFrame(dict(items))
-
-        point = figures(self._module(input), self.theta[None])
-        draws = figures(self._module_draws(input), self._draws.thetas)
-        if self._other_shapes:
-            draws = draws.assign(**self._response_figures(input, self._plausible_modules(input)))
-        point = point[point.columns.intersection(draws.columns)]
-        return band(point.to_numpy()[0], draws[point.columns].to_numpy(), prob, point.columns)
-
-    def to_control(
-        self,
-        input: str | None = None,
-        *,
-        continuous: bool = False,
-        pade: int | None = None,
-        time_unit: str | None = None,
-        operating_point: float | None = None,
-    ) -> control.TransferFunction:
-        """Return a module as a python-control transfer function, with its delay and ``dt``.
-
-        Data without time give ``dt=True``, which connects to a discrete system of any interval.
-        python-control's impulse has area one, so its response is `impulse_response` over ``dt``.
-
-        Parameters
-        ----------
-        continuous
-            Return instead the continuous-time system whose samples, under a held input, are the
-            target.
-        pade
-            python-control has no dead time, so it becomes a Padé approximant of this order, 5 by
-            default. Zero leaves it out.
-        time_unit
-            For data with dates, whose time is otherwise in seconds: ``"ms"``, ``"s"``, ``"min"``,
-            ``"h"``, ``"D"`` or ``"W"``. python-control cannot simulate a continuous model of
-            daily data in seconds; the default ``pade`` is then lowered, with a warning.
-        operating_point
-            For an input with a curve, the level at which to linearize: the module is multiplied by
-            the curve's slope there. Without one it has the mean slope over the fitted range.
-
-        Raises
-        ------
-        ValueError
-            If no continuous-time system has these samples.
-        """
-        name, slope = self._input(input), 1.0
-        if operating_point is not None:
-            slope = float(self._slopes(name, operating_point, self._point))
-        if check_flag("continuous", continuous):
-            order = None if pade is None else check_count("pade", pade, 0)
-            return export.in_s(self._equation, self.theta, name, order, time_unit, slope)
-        return export.in_z(self._equation, self._module(name).times(slope), name, time_unit)
-
-    def _figures(self, input: str | None, module: Transfers, thetas: Array) -> dict[str, Array]:
-        """Return the characteristics, but for the roots, for rows of a module and of θ."""
-        structure, dt, typical = self._equation.structure, self.dt, self._module(input)
-        read = self._response_figures(input, module)
-        figures = {name: read.pop(name) for name in ("static gain", "peak gain")}
-        if self._input(input) == structure.target and self._equation.problem.target.is_continuous:
-            names = (name.replace("_", " ") for name in self._equation.problem.target.names)
-            figures |= dict(list(zip(names, thetas.T, strict=True))[1:])
-        elif self._input(input) == structure.target:
-            poles = (
-                _besides_integrator(m.poles(), structure.integrator) for m in (module, typical)
-            )
-            found = modes(next(poles), next(poles)[0]).items()
-            powers = {"time": 1, "natural": -1, "damping": 0}
-            figures |= {name: v * dt ** powers[name.split()[0]] for name, v in found}
-        figures.setdefault("dead time", np.full(len(thetas), max(typical.delay - 1, 0) * dt))
-        return figures | read
-
-    def _response_figures(self, input: str | None, module: Transfers) -> dict[str, Array]:
-        """Return those of the `_figures` that modules of any orders have."""
-        figures = {"static gain": module.static_gain(), "peak gain": module.peak_gain()}
-        dt, times = self.dt, step_figures(module, self._module(input))
-        overshoot = {"overshoot" + _PERCENT: times.pop("overshoot")}
-        figures |= {name: values * dt for name, values in times.items()} | overshoot
-        return figures | {"bandwidth": bandwidth(module) / dt}
-
-    def _frequencies(self, omega: ArrayLike | None) -> Array:
-        if omega is None:
-            lowest = min(max(1 / self._equation.problem.longest, 1e-3), 1e-2)
-            return np.geomspace(lowest, 1, 300) * np.pi / self.dt
-        grid = np.array(omega, float, ndmin=1)
-        if grid.ndim != 1 or not np.isfinite(grid).all():
-            raise ValueError("omega must be a sequence of finite frequencies.")
-        return grid
-
-    def _plotted_frequencies(self, input: str | None) -> Array:
-        """Return the default frequencies, with more of them around a module's resonances."""
-        poles = self._module(input).trimmed().poles()[0]
-        return with_resonances(self._frequencies(None) * self.dt, poles) / self.dt
-
-    def _times(self, n: int) -> pd.Index:
-        return pd.Index(np.arange(n) * self.dt, name="time")
+    return module.impulse(check_count("n", n, 1))[0]
 
 
-def _besides_integrator(poles: np.ndarray, integrator: bool) -> np.ndarray:
-    if not integrator:
-        return poles
-    others = np.arange(poles.shape[1]) != np.abs(poles - 1).argmin(axis=1)[:, None]
-    return poles[others].reshape(len(poles), -1)
+def step_response(fit: FittedEquation, input: str, n: int) -> Array:
+    """Return samples 0..n−1 of the estimated response to a unit step."""
+    return np.cumsum(impulse_response(fit, input, n))
+
+
+def impulse_band(fit: FittedEquation, input: str, n: int, prob: float) -> pd.DataFrame:
+    """Return the impulse response and its limits, by time."""
+    check_length(check_count("n", n, 1))
+    return _response_band(fit, input, unit_impulse(n), impulse_response(fit, input, n), prob)
+
+
+def step_band(fit: FittedEquation, input: str, n: int, prob: float) -> pd.DataFrame:
+    """Return the step response and its limits, by time."""
+    check_length(check_count("n", n, 1))
+    return _response_band(fit, input, np.ones(n), step_response(fit, input, n), prob)
+
+
+def _response_band(
+    fit: FittedEquation, input: str, signal: Array, estimate: Array, prob: float
+) -> pd.DataFrame:
+    """Put a band around the ``estimate`` of a module's response to a ``signal``."""
+    modules = plausible_modules(fit, input)
+    draws = modules.respond_in_blocks(signal, blocks(len(signal), len(modules.numerators)))
+    return band_in_blocks(estimate, draws, prob, time_index(fit.equation, len(signal)))
+
+
+def time_index(equation: Equation, n: int) -> pd.Index:
+    """Return the times of the first ``n`` samples of a response."""
+    return pd.Index(np.arange(n) * equation.dt, name="time")
+
+
+def frequencies(equation: Equation, omega: ArrayLike | None) -> Array:
+    """Check the user's frequencies, or return the default ones, in radians per unit of time.
+
+    The default ones end at the Nyquist frequency. They span two to three decades, and the longer
+    the record is, the lower they begin.
+    """
+    if omega is None:
+        lowest = min(max(1 / equation.problem.longest, 1e-3), 1e-2)
+        return np.geomspace(lowest, 1, 300) * np.pi / equation.dt
+    grid = np.array(omega, float, ndmin=1)
+    if grid.ndim != 1 or not np.isfinite(grid).all():
+        raise ValueError("omega must be a sequence of finite frequencies.")
+    return grid
+
+
+def plotted_frequencies(fit: FittedEquation, input: str) -> Array:
+    """Return the default frequencies, with more of them around a module's resonances."""
+    dt = fit.equation.dt
+    poles = estimated_module(fit, input).trimmed().poles()[0]
+    return with_resonances(frequencies(fit.equation, None) * dt, poles) / dt
+
+
+def frequency_response(fit: FittedEquation, input: str, omega: ArrayLike | None) -> xr.DataArray:
+    """Return the estimate of G(exp(iω dt)), labelled by ``omega``."""
+    grid = frequencies(fit.equation, omega)
+    values = estimated_module(fit, input).at(grid * fit.equation.dt)[0]
+    return xr.DataArray(values, {"omega": grid}, name="frequency_response")
+
+
+def frequency_band(
+    fit: FittedEquation, input: str, omega: ArrayLike | None, prob: float
+) -> pd.DataFrame:
+    """Return the gain and the phase with their limits, by frequency."""
+    dt = fit.equation.dt
+    grid = frequencies(fit.equation, omega)
+    check_length(len(grid))
+    estimate = estimated_module(fit, input).at(grid * dt)[0]
+    modules = plausible_modules(fit, input)
+
+    def draws_at(omega: Array) -> Array:
+        return modules.at(omega * dt)
+
+    n_draws = len(modules.numerators)
+    return gain_and_phase(estimate, draws_at, n_draws, prob, pd.Index(grid, name="omega"))
+
+
+def noise_spectrum(fit: FittedEquation, omega: ArrayLike | None, prob: float) -> pd.DataFrame:
+    """Return σ̄² |H(exp(iω dt))|² and its limits by frequency, where H is the noise's filter."""
+    grid = frequencies(fit.equation, omega)
+    check_length(len(grid))
+    angles = grid * fit.equation.dt
+    draws = fit.draws
+    estimated_filter = noise_filter(fit.equation.problem, fit.point[None], fit.filters[None])
+    drawn_filters = noise_filter(fit.equation.problem, draws.points, draws.filters)
+    estimate = fit.parameters.noise_variance * np.abs(estimated_filter.at(angles)[0]) ** 2
+    drawn_spectra = (
+        draws.noise_variances[:, None] * np.abs(drawn_filters.at(angles[rows])) ** 2
+        for rows in blocks(len(angles), len(draws.points))
+    )
+    return band_in_blocks(estimate, drawn_spectra, prob, pd.Index(grid, name="omega"))
+
+
+def derived(fit: FittedEquation, input: str) -> xr.Dataset:
+    """Return a module's `figures` by chain and draw, and for the target its poles and zeros too."""
+    modules = module_draws(fit, input)
+    shape = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
+    variables: dict[str, tuple[tuple[str, ...], Array]] = {}
+    for label, values in figures(fit, input, modules, fit.draws.thetas).items():
+        name = label.removesuffix(" (%)").replace(" ", "_")
+        variables[name] = ("chain", "draw"), values.reshape(shape)
+    if input == fit.equation.structure.target:
+        for kind, roots in (("pole", modules.poles()), ("zero", modules.zeros())):
+            variables[f"{kind}s"] = ("chain", "draw", kind), roots.reshape(*shape, roots.shape[1])
+    return xr.Dataset(variables, {"chain": fit.posterior["chain"], "draw": fit.posterior["draw"]})
+
+
+def characteristics(fit: FittedEquation, input: str, prob: float) -> pd.DataFrame:
+    """Return a row for each of a module's figures, with the estimate and its limits."""
+    theta = fit.parameters.theta
+    estimate = _figures_and_roots(fit, input, estimated_module(fit, input), theta[None])
+    draws = _figures_and_roots(fit, input, module_draws(fit, input), fit.draws.thetas)
+    if fit.other_shapes:
+        draws = draws.assign(**_response_figures(fit, input, plausible_modules(fit, input)))
+    names = estimate.columns.intersection(draws.columns)
+    return band(estimate[names].to_numpy()[0], draws[names].to_numpy(), prob, names)
+
+
+def _figures_and_roots(
+    fit: FittedEquation, input: str, modules: Transfers, thetas: Array
+) -> pd.DataFrame:
+    """Return the `figures` as columns. The moduli of a target's roots come after the two gains."""
+    found = figures(fit, input, modules, thetas)
+    columns = {name: found.pop(name) for name in ("static gain", "peak gain")}
+    if input == fit.equation.structure.target:
+        for kind, roots in (("pole", modules.poles()), ("zero", modules.zeros())):
+            for number, root in enumerate(roots.T, 1):
+                columns[f"|{kind} {number}|"] = np.abs(root)
+    return pd.DataFrame(columns | found)
+
+
+def figures(fit: FittedEquation, input: str, modules: Transfers, thetas: Array) -> dict[str, Array]:
+    """Return the gains, modes, dead time and step-response figures of a module, by name.
+
+    Each has a value for each row of ``modules``, and ``thetas`` has the θ of those rows.
+    """
+    equation = fit.equation
+    estimate = estimated_module(fit, input)
+    of_the_response = _response_figures(fit, input, modules)
+    found = {name: of_the_response.pop(name) for name in ("static gain", "peak gain")}
+    if input == equation.structure.target:
+        if equation.problem.target.is_continuous:
+            found |= _process_figures(equation, thetas)
+        else:
+            found |= _modal_figures(equation, modules, estimate)
+    if "dead time" not in found:
+        whole_samples = max(estimate.delay - 1, 0)  # one sample of the delay is the hold's
+        found["dead time"] = np.full(len(thetas), whole_samples * equation.dt)
+    return found | of_the_response
+
+
+def _response_figures(fit: FittedEquation, input: str, modules: Transfers) -> dict[str, Array]:
+    """Return the figures that are read off the step and frequency responses, at any orders."""
+    dt = fit.equation.dt
+    found = {"static gain": modules.static_gain(), "peak gain": modules.peak_gain()}
+    of_the_step = step_figures(modules, estimated_module(fit, input))
+    overshoot = of_the_step.pop("overshoot")
+    found |= {name: samples * dt for name, samples in of_the_step.items()}
+    found["overshoot (%)"] = overshoot
+    found["bandwidth"] = bandwidth(modules) / dt
+    return found
+
+
+def _process_figures(equation: Equation, thetas: Array) -> dict[str, Array]:
+    """Return the parameters of a `Process` by name, apart from the first, which is its gain."""
+    names = [name.replace("_", " ") for name in equation.problem.target.names]
+    return dict(zip(names[1:], thetas.T[1:], strict=True))
+
+
+def _modal_figures(equation: Equation, modules: Transfers, estimate: Transfers) -> dict[str, Array]:
+    """Return a polynomial target's time constants, or natural frequencies and dampings.
+
+    The poles of the ``estimate`` decide which of the two a mode has.
+    """
+    poles = modules.poles()
+    estimated_poles = estimate.poles()
+    if equation.structure.integrator:
+        poles = _without_integrator(poles)
+        estimated_poles = _without_integrator(estimated_poles)
+    # From samples to the data's unit of time, by the first word of a figure's name.
+    units = {"time": equation.dt, "natural": equation.dt**-1, "damping": 1.0}
+    in_samples = modes(poles, estimated_poles[0])
+    return {name: values * units[name.split()[0]] for name, values in in_samples.items()}
+
+
+def _without_integrator(poles: np.ndarray) -> np.ndarray:
+    """Drop the pole that is nearest to one from each row."""
+    nearest = np.abs(poles - 1).argmin(axis=1)
+    is_kept = np.arange(poles.shape[1]) != nearest[:, None]
+    return poles[is_kept].reshape(len(poles), -1)

@@ -1,8 +1,8 @@
-"""A result's model, run on a record."""
+"""A fitted equation, run on a record: predictions, free runs, forecasts and residual tests.
 
-from __future__ import annotations
+The arguments are those of the methods of `Estimate` that have the same names.
+"""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,231 +14,216 @@ from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Record, Time
 from bayes_netid.data.tables import Data, is_several
 from bayes_netid.data.time.elapsed import elapsed
+from bayes_netid.model.equation import Equation
 from bayes_netid.model.segments import experiment_numbers
 from bayes_netid.results.bands import band_in_blocks, blocks
-from bayes_netid.results.curves import Curves
+from bayes_netid.results.curves import check_ranges
 from bayes_netid.results.dimensions import pooled_offsets
-from bayes_netid.results.new_data.forecasting import forecast
+from bayes_netid.results.fitted import FittedEquation
+from bayes_netid.results.new_data import forecasting, validation
 from bayes_netid.results.new_data.replay import Replay, Signals, as_series
-from bayes_netid.results.new_data.validation import Validation, validate
+from bayes_netid.results.new_data.validation import Validation
 from bayes_netid.results.other_shapes import ShapeDraws
 from bayes_netid.support.errors import check_count, check_probability, warn
 
-_DRAWS = 200  # that stand for the model's uncertainty
+#: About so many draws stand for the model's uncertainty wherever each needs a run of its own.
+#: More would make the limits steadier, and take longer in proportion.
+_DRAWS = 200
 
 
-class Runs(Curves):
-    """The methods of an `Estimate` that take data.
+def predict(model: Replay, data: Data | None, time: Time | None, signals: Signals = None) -> Any:
+    """Return the one-step-ahead predictions on the rows of the data."""
+    record = _read(model, data, time, signals)
+    with single_threaded():
+        return _on_users_rows(model, data, record, model.predict(record))
 
-    Their ``time`` is that of `MISO`. If it is left out, what was stated for the fit holds.
 
-    If the model had expressions in ``to_pymc(signals=...)``, new data need their values in
-    ``signals`` too: for each name, one for each row, or draws of those on the leading axes.
+def simulate(
+    model: Replay, data: Data | None, time: Time | None, initial: int, signals: Signals = None
+) -> Any:
+    """Return the free run on the rows of the data. It sees only the first ``initial`` outputs."""
+    if check_count("initial", initial, 0) and not model.equation.structure.transient:
+        raise ValueError("initial has no use: with transient=False the model starts at rest.")
+    record = _read(model, data, time, signals, with_output=initial > 0)
+    divergent = model.divergent_input(record)
+    if divergent is not None:
+        warn(f"The module from {divergent!r} is unstable, so the free run diverges. Use predict.")
+    with_output = record if initial else model.with_any_output(record, data, time)
+    _warn_if_undated(model, with_output)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return _on_users_rows(model, data, record, model.simulate(record, initial, with_output))
+
+
+def forecast(
+    fit: FittedEquation,
+    data: Data,
+    horizon: int,
+    prob: float,
+    time: Time | None,
+    signals: Signals = None,
+) -> pd.DataFrame:
+    """Return a forecast of ``horizon`` samples, with limits that hold the model's uncertainty."""
+    check_count("horizon", horizon, 1)
+    drawn_models = _drawn_models(fit, fit.draws_by_shape)
+    record = fit.replay.read(data, time, signals)
+    check_ranges(fit.replay, record)
+    changes = _drawn_signal_changes(fit, record, signals)
+    with single_threaded():
+        return forecasting.forecast(
+            fit.replay, drawn_models, record, horizon, check_probability(prob), changes
+        )
+
+
+def validate(
+    fit: FittedEquation,
+    model: Replay,
+    data: Data | None,
+    lags: int,
+    level: float,
+    time: Time | None,
+    signals: Signals = None,
+) -> Validation:
+    """Test the residuals of ``model``, allowing for the uncertainty in the draws of ``fit``.
+
+    The model is the fit's own ``replay``, or one whose free runs use a plant's modules.
     """
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.05, not {level!r}.")
+    chosen_shape = ShapeDraws(fit.equation, fit.draws.points, fit.draws.filters)
+    drawn_models = _drawn_models(fit, [chosen_shape])
+    record = _read(model, data, time, signals)
+    _warn_if_undated(model, record)
+    with single_threaded():
+        return validation.validate(model, drawn_models, record, check_count("lags", lags, 1), level)
 
-    def predict(
-        self, data: Data | None = None, *, time: Time | None = None, signals: Signals = None
-    ) -> Any:
-        """Predict each output sample one step ahead, from the measured past of every signal.
 
-        This looks good for any model of a smooth signal; `simulate` is the harder test.
+def components(fit: FittedEquation, prob: float) -> Any:
+    """Return the trend and the cycles with their limits: a table, or one for each experiment.
 
-        Returns
-        -------
-        Series, or a list of them for a list of experiments
-            On the rows of ``data``, the fitted record by default. NaN where a signal is missing.
-        """
-        record = self._read(data, time, signals)
-        with single_threaded():
-            return self._per_table(data, record, self._replay.predict(record))
+    Each is the real part of a sum of terms, and a term is a complex amplitude times a wave.
+    """
+    equation = fit.equation
+    level = equation.problem.level
+    if not level.terms:
+        raise ValueError("This model has no trend and no cycle. Give MISO a trend or a period.")
+    all_amplitudes = _estimated_and_drawn_amplitudes(fit)
+    names = _component_names(equation)
 
-    def simulate(
-        self,
-        data: Data | None = None,
-        *,
-        time: Time | None = None,
-        initial: int = 0,
-        signals: Signals = None,
-    ) -> Any:
-        """Run the model freely on the inputs, around the fitted operating point.
+    tables = []
+    for k, number in enumerate(experiment_numbers(equation.stretches)):
+        experiment = equation.measured.experiments[number]
+        all_waves = level.waves(elapsed(experiment, experiment.ticks))
+        bands = {}
+        for name in dict.fromkeys(names.tolist()):
+            weights = all_amplitudes[:, k, names == name]
+            waves = all_waves[names == name]
+            if name == "trend":
+                waves = waves - waves.mean(axis=1, keepdims=True)
+            estimate = (weights[0] @ waves).real
+            row_blocks = blocks(waves.shape[1], len(weights))
+            draws = ((weights[1:] @ waves[:, rows]).real for rows in row_blocks)
+            bands[name] = band_in_blocks(estimate, draws, prob, experiment.index)
+        tables.append(pd.concat(bands, axis=1))
+    return tables if len(equation.measured.experiments) > 1 else tables[0]
 
-        The fitted trend and cycles are added by the record's clock, or by the numbers of its rows.
-        Beyond the fitted record a ramp or a warm-up goes on. A random walk stays where it ended.
 
-        Parameters
-        ----------
-        initial
-            How many of the first measured outputs give the initial state, at the start and after
-            each gap in the inputs. With none, the run starts as the fitted record did if the data
-            repeat, continue or vary that, and otherwise in equilibrium. An output in ``data`` then
-            serves only to recognize the fitted record.
+def thinned(fit: FittedEquation) -> slice:
+    """Return the slice that keeps a few hundred of a fit's draws, evenly spaced."""
+    return slice(None, None, max(len(fit.draws.points) // _DRAWS, 1))
 
-        Returns
-        -------
-        As `predict` does.
-        """
-        if check_count("initial", initial, 0) and not self._equation.structure.transient:
-            raise ValueError("initial has no use: with transient=False the model starts at rest.")
-        record = self._read(data, time, signals, with_output=initial > 0)
-        if (name := self._replay.divergent_input(record)) is not None:
-            warn(f"The module from {name!r} is unstable, so the free run diverges. Use predict.")
-        with_output = record if initial else self._replay.with_any_output(record, data, time)
-        self._check_placed(with_output)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return self._per_table(
-                data, record, self._replay.simulate(record, initial, with_output)
-            )
 
-    def forecast(
-        self,
-        data: Data,
-        horizon: int,
-        *,
-        prob: float = 0.9,
-        time: Time | None = None,
-        signals: Signals = None,
-    ) -> pd.DataFrame:
-        """Forecast the output from its measured past and from given future inputs.
+def _estimated_and_drawn_amplitudes(fit: FittedEquation) -> np.ndarray:
+    """Return the amplitudes (1 + n_draws, n_experiments, n_terms) in the output's units.
 
-        The band holds the noise and the model's uncertainty. The inputs are taken as they are
-        given: if feedback will make them follow the noise, it is wider than it need be.
+    The first row is the estimate.
+    """
+    problem = fit.equation.problem
+    units = fit.equation.units
+    kept = thinned(fit)
+    points = fit.draws.points[kept]
+    filters = fit.draws.filters[kept] / units.filters[:, None]
+    offsets = pooled_offsets(problem, fit.draws.points, fit.posterior)[kept]
+    with single_threaded():
+        drawn = [amplitudes(problem, *draw) for draw in zip(points, filters, offsets, strict=True)]
+    return units.output * np.array([fit.replay.components.amplitudes, *drawn])
 
-        Parameters
-        ----------
-        data
-            The measured rows, followed by rows with the future inputs and an empty output. If
-            fewer than ``horizon`` are empty, the last ``horizon`` rows are forecast, and their
-            outputs are not looked at.
-        horizon
-            The number of samples to forecast.
-        signals
-            The values of any expressions on the rows of ``data``. Give one set for each of the
-            posterior's draws, in their order, and the band holds their uncertainty too.
 
-        Returns
-        -------
-        DataFrame
-            The ``estimate``, ``lower`` and ``upper`` limit, on those rows of ``data``.
-        """
-        check_count("horizon", horizon, 1)
-        draws, record = self._replays(self._draws_by_shape), self._replay.read(data, time, signals)
-        self._check_ranges(record)
-        count, changes = len(self._draws.points), {}
-        for k, values in self._replay.expressions(record, signals).items():
-            if len(values) not in (1, count):
-                raise ValueError(
-                    f"signals must hold one set of values, or all {count} draws, not {len(values)}."
-                )
-            changes[k] = np.broadcast_to(values - values.mean(axis=0), (count, values.shape[1]))[
-                :: self._thinning
-            ]
-        with single_threaded():
-            return forecast(self._replay, draws, record, horizon, check_probability(prob), changes)
+def _component_names(equation: Equation) -> np.ndarray:
+    """Return the name of the component that each term of the level belongs to."""
+    level = equation.problem.level
+    if len(level.periods) > 1:
+        cycles = {period: f"cycle {period * equation.dt:g}" for period in level.periods}
+    else:
+        cycles = dict.fromkeys(level.periods, "cycle")
+    return np.array([cycles.get(term.period, "trend") for term in level.terms])
 
-    def validate(
-        self,
-        data: Data | None = None,
-        *,
-        lags: int = 20,
-        level: float = 0.05,
-        time: Time | None = None,
-        signals: Signals = None,
-    ) -> Validation:
-        """Test the residuals on ``data``, the fitted record by default.
 
-        Parameters
-        ----------
-        lags
-            How far back the correlations are tested.
-        level
-            How often a correct model may fail.
-        """
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.05, not {level!r}.")
-        chosen = ShapeDraws(self._equation, *self._draws[:2])
-        draws, record = self._replays([chosen]), self._read(data, time, signals)
-        self._check_placed(record)
-        with single_threaded():
-            return validate(self._replay, draws, record, check_count("lags", lags, 1), level)
+def _read(
+    model: Replay,
+    data: Data | None,
+    time: Time | None,
+    signals: Signals,
+    *,
+    with_output: bool = True,
+) -> Record:
+    """Read the user's data, and warn of outliers and of inputs outside their curves' ranges."""
+    record = model.read(data, time, signals, with_output=with_output)
+    with single_threaded():
+        model.warns_of_faults(record)
+    if model.equation.structure.curves:
+        check_ranges(model, model.cleaned(record))
+    return record
 
-    def components(self, *, prob: float = 0.9) -> Any:
-        """Return the trend and the cycles that were found in the output, with their bands.
 
-        Returns
-        -------
-        DataFrame, or a list of them for several experiments
-            On the rows of the fitted record, with a group of columns for the ``"trend"`` and for
-            the ``"cycle"``: ``estimate``, ``lower`` and ``upper``. Several cycles have their
-            periods in their names. They are in the output's units, and about zero.
-        """
-        equation, problem, level = (
-            self._equation,
-            self._equation.problem,
-            self._equation.problem.level,
+def _warn_if_undated(model: Replay, record: Record) -> None:
+    """Warn if the trend or a cycle cannot be carried over, since a record's start is unknown."""
+    terms = model.equation.problem.level.terms
+    kinds = dict.fromkeys("cycle" if term.period else "trend" for term in terms)
+    if kinds and None in model.components.places(record):
+        warn(
+            f"The free run leaves the {' and the '.join(kinds)} out, since nothing says when "
+            "this record began. Give it dates or times on the clock of the fitted one, or keep "
+            "its row numbers. For a what-if, change the inputs in a copy of the fitted table."
         )
-        if not level.terms:
-            raise ValueError("This model has no trend and no cycle. Give MISO a trend or a period.")
-        points, filters = self._draws.points, self._draws.filters / equation.units.filters[:, None]
-        every = slice(None, None, self._thinning)
-        offsets = pooled_offsets(problem, points, self._groups["posterior"])
-        with single_threaded():
-            drawn = list(
-                map(partial(amplitudes, problem), points[every], filters[every], offsets[every])
+
+
+def _drawn_models(fit: FittedEquation, shapes: list[ShapeDraws]) -> list[Replay]:
+    """Return a model to run for each of the `thinned` draws of these shapes."""
+    draws = [
+        (shape.equation, point, filters)
+        for shape in shapes
+        for point, filters in zip(shape.points, shape.filters, strict=True)
+    ]
+    return [Replay(equation, point, filters) for equation, point, filters in draws[thinned(fit)]]
+
+
+def _drawn_signal_changes(
+    fit: FittedEquation, record: Record, signals: Signals
+) -> dict[int, Array]:
+    """Return how far each `thinned` draw of the user's expressions lies from their mean.
+
+    The keys are the places of the signals that the expressions stand for.
+    """
+    n_draws = len(fit.draws.points)
+    changes = {}
+    for place, values in fit.replay.expressions(record, signals).items():
+        if len(values) not in (1, n_draws):
+            raise ValueError(
+                f"signals must hold one set of values, or all {n_draws} draws, not {len(values)}."
             )
-        factors = equation.units.output * np.array([self._replay.components.amplitudes, *drawn])
-        names = {p: "cycle" + f" {p * self.dt:g}" * (len(level.periods) > 1) for p in level.periods}
-        groups = np.array([names.get(term.period, "trend") for term in level.terms])
+        deviations = np.broadcast_to(values - values.mean(axis=0), (n_draws, values.shape[1]))
+        changes[place] = deviations[thinned(fit)]
+    return changes
 
-        tables = []
-        for k, number in enumerate(experiment_numbers(equation.stretches)):
-            experiment = equation.measured.experiments[number]
-            waves = level.waves(elapsed(experiment, experiment.ticks))
-            bands = {}
-            for name in dict.fromkeys(groups.tolist()):
-                weights, own = factors[:, k, groups == name], waves[groups == name]
-                if name == "trend":
-                    own = own - own.mean(axis=1, keepdims=True)
-                rows = blocks(own.shape[1], len(weights))
-                draws = ((weights[1:] @ own[:, block]).real for block in rows)
-                bands[name] = band_in_blocks((weights[0] @ own).real, draws, prob, experiment.index)
-            tables.append(pd.concat(bands, axis=1))
-        return tables if len(equation.measured.experiments) > 1 else tables[0]
 
-    def _read(
-        self, data: Data | None, time: Time | None, signals: Signals, *, with_output: bool = True
-    ) -> Record:
-        record = self._replay.read(data, time, signals, with_output=with_output)
-        with single_threaded():
-            self._replay.warns_of_faults(record)
-        self._check_ranges(
-            self._replay.cleaned(record) if self._equation.structure.curves else record
-        )
-        return record
-
-    @property
-    def _thinning(self) -> int:
-        return max(len(self._draws.points) // _DRAWS, 1)
-
-    def _check_placed(self, record: Record) -> None:
-        """Warn if the trend or a cycle cannot be carried over to a record."""
-        terms = self._equation.problem.level.terms
-        kinds = dict.fromkeys("cycle" if term.period else "trend" for term in terms)
-        if kinds and None in self._replay.components.places(record):
-            warn(
-                f"The free run leaves the {' and the '.join(kinds)} out, since nothing says when "
-                "this record began. Give it dates or times on the clock of the fitted one, or keep "
-                "its row numbers. For a what-if, change the inputs in a copy of the fitted table."
-            )
-
-    def _replays(self, shapes: list[ShapeDraws]) -> list[Replay]:
-        draws = [(own, *draw) for own, x, m in shapes for draw in zip(x, m, strict=True)]
-        return [Replay(*draw) for draw in draws[:: self._thinning]]
-
-    def _per_table(self, data: Data | None, record: Record, runs: list[Array]) -> Any:
-        series = as_series(record, runs, self._equation.structure.output)
-        if not is_several(data) and all(isinstance(s.index, pd.MultiIndex) for s in series):
-            whole = pd.concat(series)  # the runs of one table
-            return (
-                whole.reindex(data.index) if data is not None and whole.index.is_unique else whole
-            )
-        return series if is_several(data) or len(series) > 1 else series[0]
+def _on_users_rows(model: Replay, data: Data | None, record: Record, runs: list[Array]) -> Any:
+    """Return the run of each experiment as the data came: in one Series, or in a list of them."""
+    series = as_series(record, runs, model.equation.structure.output)
+    if is_several(data):
+        return series
+    if all(isinstance(run.index, pd.MultiIndex) for run in series):  # experiments of one table
+        whole = pd.concat(series)
+        if data is not None and whole.index.is_unique:
+            return whole.reindex(data.index)
+        return whole
+    return series if len(series) > 1 else series[0]

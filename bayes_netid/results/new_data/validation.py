@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -90,13 +89,6 @@ class Validation:
             )
         return " ".join(findings)
 
-    def _with_tests_of(self, others: Mapping[str, Self]) -> Self:
-        """Take the tests of these inputs from other validations of the same output."""
-        sources = {name: others.get(name, self) for name in self.tests.index}
-        tests = pd.concat([own.tests.loc[[name]] for name, own in sources.items()])
-        lags = pd.concat([own.correlations.loc[[name]] for name, own in sources.items()])
-        return replace(self, tests=tests, correlations=lags)
-
     def _report(self) -> Report:
         free = "none: the model is unstable"
         if np.isfinite(self.simulation_fit):
@@ -109,6 +101,14 @@ class Validation:
 
     def _repr_html_(self) -> str:
         return self._report().html()
+
+
+def with_tests_of(validation: Validation, by_input: Mapping[str, Validation]) -> Validation:
+    """Take the tests of some inputs from other validations of the same output."""
+    sources = {name: by_input.get(name, validation) for name in validation.tests.index}
+    tests = pd.concat([source.tests.loc[[name]] for name, source in sources.items()])
+    correlations = pd.concat([source.correlations.loc[[name]] for name, source in sources.items()])
+    return replace(validation, tests=tests, correlations=correlations)
 
 
 def validate(
