@@ -14,8 +14,10 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.support.errors import check_probability
 from bayes_netid.support.memory import check_memory
 
-_BLOCK = 2_000_000  # values of draws, real or complex, that are held at once
-_BYTES_PER_ROW = 160  # of a band, with the copies that it takes to make one
+#: The values of draws that are held at once: 16 MB if they are real, and 32 MB if complex.
+_BLOCK = 2_000_000
+#: The memory that a row of a band takes, with the copies that are made on the way.
+_BYTES_PER_ROW = 160
 
 
 def blocks(n_rows: int, n_draws: int) -> list[slice]:
@@ -64,6 +66,7 @@ def gain_and_phase(
     tables = []
     for rows in blocks(len(omega), n_draws):
         draws = draws_at(omega[rows].to_numpy())
+        # A draw's phase is taken within half a turn of the estimate's.
         drawn_phases = phase[rows] + np.angle(draws * estimate[rows].conj())
         gains = band(np.abs(estimate[rows]), np.abs(draws), prob, omega[rows])
         phases = band(phase[rows], drawn_phases, prob, omega[rows])

@@ -39,20 +39,20 @@ def coordinates(equation: Equation) -> dict[str, Any]:
     Lag 1 of a filter is its first coefficient, which acts after its input's delay.
     """
     problem = equation.problem
-    has_own_poles = equation.structure.module_poles
+    structure = equation.structure
+    filters = [str(name) for name in structure.filters]
+    names_by_variable = problem.target.values(np.array(problem.target.names))
     labels: dict[str, Any] = {
         "coefficient": problem.target.names,
-        "free_coefficient": problem.target.values(np.array(problem.target.names)).get(
-            "free_theta", ()
-        ),
-        "filter": [str(name) for name in equation.structure.filters],
-        "module": [str(name) for name in equation.structure.filters[1:] if has_own_poles],
+        "free_coefficient": names_by_variable.get("free_theta", ()),
+        "filter": filters,
+        "module": filters[1:] if structure.module_poles else (),
         "lag": np.arange(1, problem.length + 1),
         "segment": np.arange(len(problem.segments)),
         "state": np.arange(problem.n_states),
-        "experiment": np.arange(problem.n_experiments * problem.level.has_offset),
-        "resting": list(equation.structure.resting),
-        "curve_weight": equation.structure.weights,
+        "experiment": np.arange(problem.n_experiments) if problem.level.has_offset else (),
+        "resting": list(structure.resting),
+        "curve_weight": structure.weights,
         "term": np.arange(len(problem.level.terms)),
         "sample": np.arange(problem.n_samples),
     }
@@ -61,7 +61,8 @@ def coordinates(equation: Equation) -> dict[str, Any]:
 
 def labelled(equation: Equation, chains: int | None, **variables: Any) -> xr.Dataset:
     """Label arrays whose first axis runs over all draws; with ``chains=None`` they have none."""
-    labels, dataset = coordinates(equation), xr.Dataset()
+    labels = coordinates(equation)
+    dataset = xr.Dataset()
     for name, values in variables.items():
         if np.size(values):
             dims = DIMS.get(name, ())
@@ -74,14 +75,18 @@ def labelled(equation: Equation, chains: int | None, **variables: Any) -> xr.Dat
 
 
 def level_variables(problem: Problem, points: Array, offsets: Array) -> dict[str, Array]:
-    """Split the core's offsets into the model's variables, along the last axis."""
+    """Split the core's offsets into the model's variables ``offset`` and ``white_level``.
+
+    Along their last axis the core has, for each experiment in turn, its offset and then the weights
+    of the trend's and the cycles' terms. ``white_level`` is those weights over their prior spreads.
+    """
     shape = (*offsets.shape[:-1], problem.n_experiments, problem.level.width)
     white = (offsets / problem.offset_spreads(points)).reshape(shape)[..., 1:]
     return {"offset": offsets[..., :: max(problem.level.width, 1)], "white_level": white}
 
 
 def pooled_offsets(problem: Problem, points: Array, draws: xr.Dataset) -> Array:
-    """Undo `level_variables` for these draws, which have these points."""
+    """Return the core's offsets for these draws and their points; see `level_variables`."""
     if not problem.level.terms:
         return pooled(draws, "offset")
     white = np.pad(pooled(draws, "white_level"), [(0, 0), (0, 0), (1, 0)]).reshape(len(points), -1)
@@ -92,17 +97,19 @@ def pooled_offsets(problem: Problem, points: Array, draws: xr.Dataset) -> Array:
 
 def row_times(experiment: Experiment, dt: float) -> pd.Index:
     """Return the time of each of the user's rows: its own if it has one, with dates in UTC."""
-    _, ticks, index, stamps = experiment
+    index = experiment.index
+    stamps = experiment.stamps
     is_numbered = stamps is None and index.dtype.kind in "iu" and not is_time_name(index.name)
     own = None if is_numbered else plottable(index if stamps is None else stamps)
-    return pd.Index(ticks * dt) if own is None else own
+    return pd.Index(experiment.ticks * dt) if own is None else own
 
 
 def on_times(equation: Equation, group: xr.Dataset) -> xr.Dataset:
     """Put the record's own ``time`` in the place of a group's dimension ``sample``."""
     if "sample" not in group.dims:
         return group
-    times, numbers = [], []
+    times = []
+    numbers = []
     for number, rows in equation.stretches:
         experiment = equation.record.experiments[number]
         ticks = rows.start + np.flatnonzero(np.isfinite(experiment.values[0, rows]))
@@ -116,11 +123,12 @@ def on_times(equation: Equation, group: xr.Dataset) -> xr.Dataset:
 
 def _tick_times(experiment: Experiment, dt: float, ticks: Indices) -> pd.Index:
     """Return the times of places on the grid. One whose row was dropped lies between others."""
-    times, own = row_times(experiment, dt), experiment.ticks
+    times = row_times(experiment, dt)
+    own = experiment.ticks
     after = np.searchsorted(own, ticks)
     if (own[after] == ticks).all():
         return times[after]
-    before = after - (own[after] > ticks)
+    before = np.where(own[after] > ticks, after - 1, after)
     shares = (ticks - own[before]) / np.maximum(own[after] - own[before], 1)
     return times[before] + (times[after] - times[before]) * shares
 

@@ -19,7 +19,8 @@ from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.bands import quantiles
 
-_DRAWS = 6000  # that a process's intervals come from
+#: The draws that a process's intervals come from. They leave 300 beyond each end of a 90% interval.
+_DRAWS = 6000
 
 
 def stored_covariance(equation: Equation, covariance: Array) -> Array:
@@ -41,11 +42,22 @@ class PointDraws(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ErrorDistribution:
-    """``stored`` is the covariance of θ, log σ̄² and those later coordinates that it has rows for.
+    """The distribution of the core's leading coordinates around an EB estimate.
 
-    That θ is the user's if the target is affine in it, and otherwise that of `at`. A shared pole
-    and the noise model's parameters often peak on a bound. So their draws lie ``off_centre``,
-    around their mode under the prior.
+    Those are θ, log σ̄², and any shared pole and parameters of the noise model.
+
+    Attributes
+    ----------
+    parameters
+        The estimate.
+    stored
+        The covariance of as many of those coordinates as it has rows. Its θ is the user's if the
+        target is affine in it, as polynomials are, and otherwise that of `at`.
+    weighted
+        Importance samples, which take the place of the Gaussian where there are any.
+    off_centre
+        A shared pole and the noise model's parameters often peak on a bound. So their draws are
+        centred this far from the estimate, at their mode under the prior.
     """
 
     equation: Equation
@@ -63,6 +75,7 @@ class ErrorDistribution:
 
     @cached_property
     def _straightened(self) -> tuple[Problem, Array]:
+        """The problem and the estimate, in coordinates in which the evidence is nearly Gaussian."""
         return straightened(self.equation.problem, self.equation.to_point(self.parameters))
 
     @cached_property
@@ -71,7 +84,7 @@ class ErrorDistribution:
         is_free = np.append(~self.equation.is_stated, True)
         if self.equation.problem.target.is_affine:
             return self.stored[: len(is_free), : len(is_free)]
-        return np.cov(self._many.T) * np.outer(is_free, is_free)
+        return np.cov(self._drawn_parameters.T) * np.outer(is_free, is_free)
 
     def intervals(self, prob: float) -> Array:
         """Return the limits of θ and log σ̄². Those of an estimate on a bound reach to it."""
@@ -85,37 +98,50 @@ class ErrorDistribution:
             floor = self.equation.problem.noise.floor * self.equation.units.output**2
             limits[-1] = np.maximum(limits[-1], np.log(floor))
             return limits
-        lower, upper = quantiles(self._many, prob).T
+        lower, upper = quantiles(self._drawn_parameters, prob).T
         return np.column_stack([np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
     def draws(self, rng: np.random.Generator, count: int) -> PointDraws:
         """Draw the leading coordinates. The hyperparameters are left at their fitted values."""
-        covariance, equation, problem = self.stored, self.equation, self.equation.problem
-        if problem.target.is_affine:
-            identity = np.eye(len(self.parameters.theta))
-            slopes = equation.core_theta(identity) - equation.core_theta(0 * identity)
-            back = block_diag(slopes.T, np.eye(len(covariance) - len(identity)))
-            covariance = back @ covariance @ back.T
-        size = np.sqrt(covariance.diagonal())
+        problem = self.equation.problem
+        straight_problem, centre = self._straightened
         with single_threaded():
-            values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
-            root = size[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
-            offsets, thetas = allowed_draws(*self._straightened, root, self.weighted, rng, count)
-        centre = self._straightened[1]
-        points = centre + np.pad(offsets, [(0, 0), (0, len(centre) - len(root))])
-        shapes = slice(problem.n_theta + 1, len(root))
+            root = _symmetric_root(self._core_covariance())
+            offsets, thetas = allowed_draws(
+                straight_problem, centre, root, self.weighted, rng, count
+            )
+        n_drawn = len(root)
+        points = centre + np.pad(offsets, [(0, 0), (0, len(centre) - n_drawn)])
         if self.weighted is None:
-            points[:, shapes] += self.off_centre
-        noise = slice(problem.n_theta, len(root))
-        points[:, noise] = problem.box.part(noise).clip(points[:, noise])
+            points[:, problem.n_theta + 1 : n_drawn] += self.off_centre
+        after_theta = slice(problem.n_theta, n_drawn)
+        points[:, after_theta] = problem.box.part(after_theta).clip(points[:, after_theta])
         moves = (points - centre)[:, problem.moving]
         points[:, : problem.n_theta] = thetas
         return PointDraws(points, moves)
 
+    def _core_covariance(self) -> Array:
+        """Return ``stored`` with θ in the core's coordinates, which undoes `stored_covariance`."""
+        if not self.equation.problem.target.is_affine:
+            return self.stored
+        identity = np.eye(len(self.parameters.theta))
+        slopes = self.equation.core_theta(identity) - self.equation.core_theta(0 * identity)
+        to_core = block_diag(slopes.T, np.eye(len(self.stored) - len(identity)))
+        return to_core @ self.stored @ to_core.T
+
     @cached_property
-    def _many(self) -> Array:
+    def _drawn_parameters(self) -> Array:
+        """Draws of the user's θ and log σ̄², as (n_draws, n_θ + 1)."""
+        equation = self.equation
         points = self.draws(np.random.default_rng(0), _DRAWS).points
-        log_noise = points[:, self.equation.problem.n_theta] + 2 * np.log(
-            self.equation.units.output
+        log_noise_variances = points[:, equation.problem.n_theta] + 2 * np.log(
+            equation.units.output
         )
-        return np.column_stack([self.equation.user_theta(points), log_noise])
+        return np.column_stack([equation.user_theta(points), log_noise_variances])
+
+
+def _symmetric_root(covariance: Array) -> Array:
+    """Return R with R Rᵀ = covariance, from the symmetric root of the correlation matrix."""
+    deviations = np.sqrt(covariance.diagonal())
+    values, vectors = np.linalg.eigh(covariance / np.outer(deviations, deviations))
+    return deviations[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T

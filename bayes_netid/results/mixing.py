@@ -9,15 +9,17 @@ from bayes_netid.support import compat
 #: The limits of Vehtari and others (2021), and the share of draws that may diverge.
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.005
 
-_FEWEST_FOR_A_MEAN = 8  # draws on each imputation
+#: With fewer draws on an imputation, taking off their mean would remove much of their own spread.
+_FEWEST_FOR_A_MEAN = 8
 
 
 def mixing(columns: Array, chains: int) -> dict[str, Array]:
     """Return R-hat and the bulk ESS of each column of draws, which come chain by chain."""
-    az, values = compat.arviz(), columns.reshape(chains, -1, columns.shape[1])
+    az = compat.arviz()
+    values = columns.reshape(chains, -1, columns.shape[1])
     draws = xr.Dataset({"value": (("chain", "draw", "parameter"), values)})
     with np.errstate(all="ignore"):  # a stuck chain gives NaN, which is reported
-        r_hat = az.rhat(draws)["value"].values if chains > 1 else values[0, 0] * np.nan
+        r_hat = az.rhat(draws)["value"].values if chains > 1 else np.full(columns.shape[1], np.nan)
         return {"r_hat": r_hat, "ess": az.ess(draws, method="bulk")["value"].values}
 
 

@@ -14,6 +14,7 @@ from bayes_netid.core.uncertainty.power_sums import allowed_draws, in_power_sums
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.storage.files import fields_of, structure_of
 
+#: The draws of an EB result, among which the shapes get their shares.
 _MOST_DRAWS = 4000
 
 
@@ -39,14 +40,16 @@ class OtherShape:
         Near a cancellation that Gaussian reaches unstable poles, which the data rule out. So where
         the estimate stays bounded over the record, only the draws that do so are kept.
         """
-        equation, points, filters = self._many
-        rows = slice(round(self.weight * count))
-        return ShapeDraws(equation, points[rows], filters[rows])
+        n_own = round(self.weight * count)
+        return ShapeDraws(self.equation, self._stock.points[:n_own], self._stock.filters[:n_own])
 
     @cached_property
-    def _many(self) -> ShapeDraws:
-        problem, rng = self.equation.problem, np.random.default_rng(0)
-        n, count = problem.n_theta, round(2 * _MOST_DRAWS * self.weight) + 1
+    def _stock(self) -> ShapeDraws:
+        """All the draws that `draws` takes from. Twice its share are made, as some are dropped."""
+        problem = self.equation.problem
+        n = problem.n_theta
+        rng = np.random.default_rng(0)  # a result's bands must not change from call to call
+        count = round(2 * _MOST_DRAWS * self.weight) + 1
         with single_threaded():
             at = in_power_sums(Evidence(problem, ROUGH)(self.point))
             root = square_root(laplace(at).root[problem.moving])
@@ -63,17 +66,16 @@ class OtherShape:
 
     def saved(self) -> dict[str, Any]:
         """Return what a file holds of it."""
-        structure, length = fields_of(self.equation.structure), self.equation.problem.length
         return {
-            "structure": structure,
-            "length": length,
+            "structure": fields_of(self.equation.structure),
+            "length": self.equation.problem.length,
             "point": self.point,
             "weight": self.weight,
         }
 
     @classmethod
     def from_saved(cls, chosen: Equation, saved: dict[str, Any]) -> Self:
-        """Undo `saved`."""
+        """Return the shape that a file holds, on the data of the ``chosen`` equation."""
         built = Equation.build(structure_of(saved["structure"]), chosen.record, saved["length"])
         equation = replace(built, measured=chosen.measured, faults=chosen.faults, taps=chosen.taps)
         return cls(equation, np.array(saved["point"]), saved["weight"])

@@ -17,7 +17,9 @@ from bayes_netid.model.equation import Equation
 from bayes_netid.model.segments import Stretch, experiment_numbers
 from bayes_netid.results.new_data.matching import Compared
 
-_FARTHEST = 100  # lengths of the fitted record; plain numbers beyond that are another clock's
+#: Times that are plain numbers, and lie more than so many lengths of the fitted record away from
+#: its start, are taken to be of another clock.
+_FARTHEST = 100
 
 
 class Place(NamedTuple):
@@ -29,18 +31,19 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """Those of an equation at one of the core's points."""
+    """The trend and the cycles of an equation, at one of the core's points."""
 
     equation: Equation
     point: Array
 
     def along(self, record: Record, stretches: Sequence[Stretch]) -> list[Array]:
-        """Return their sum on each stretch in the core's units; zero where it has no place."""
+        """Return their sum on each stretch, in the core's units; zero if its time is unknown."""
         level = self.equation.problem.level
         places = self.places(record) if level.terms else [None] * len(record.experiments)
         sums = []
         for number, rows in stretches:
-            times, place = np.arange(rows.stop - rows.start, dtype=float), places[number]
+            times = np.arange(rows.stop - rows.start, dtype=float)
+            place = places[number]
             if place is None:
                 sums.append(np.zeros_like(times))
                 continue
@@ -58,15 +61,20 @@ class Components:
 
         Where several could be meant, the order of the experiments decides.
         """
-        starts = []
+        starts: list[int | None] = []
         is_as_many = len(record.experiments) == len(self._fitted)
         for number, new in enumerate(self._compared(record)):
             same = self._starting_with(new)
-            by_order = number if is_as_many and number in same else None
-            starts.append(same[0] if len(same) == 1 else by_order)
+            if len(same) == 1:
+                starts.append(same[0])
+            elif is_as_many and number in same:
+                starts.append(number)
+            else:
+                starts.append(None)
         return starts
 
     def _starting_with(self, new: Compared) -> list[int]:
+        """Return the fitted experiments that may have begun at the moment when this one does."""
         same = [k for k, old in enumerate(self._fitted) if old.starts_with(new)]
         if new.has_readings:  # they tell apart experiments with the same inputs
             return [k for k in same if self._fitted[k].has_the_output_of(new)] or same
@@ -85,33 +93,38 @@ class Components:
             old, new = fitted.clocks(experiment)
             offset = (new.times[0] - old.times[0]) / old.step
             length = (old.times[-1] - old.times[0]) / old.step
+            has_dates = old.kind == "M"
             is_same_clock = len(self._fitted) == 1 and 0.5 <= abs(offset) < _FARTHEST * length
-            if old.kind == new.kind and (old.kind == "M" or is_same_clock):
+            if old.kind == new.kind and (has_dates or is_same_clock):
                 distance = max(-offset, offset - length, 0)
                 candidates.append((distance, Place(k, offset)))
         return min(candidates)[1] if candidates else None
 
     def _compared(self, record: Record) -> list[Compared]:
+        """Return a record's experiments in the form in which they are compared."""
         n_inputs = len(self.equation.structure.inputs)
         return [Compared(experiment, n_inputs) for experiment in record.experiments]
 
     @cached_property
     def _fitted(self) -> list[Compared]:
+        """The experiments that the fit used."""
         measured = self._compared(self.equation.measured)
         return [measured[k] for k in experiment_numbers(self.equation.stretches)]
 
     @property
     def last_trend(self) -> float:
         """The trend at the last fitted sample, in the core's units."""
-        level, last = self.equation.problem.level, self.equation.problem.segments[-1]
-        if not (slow := [k for k, term in enumerate(level.terms) if not term.period]):
+        level = self.equation.problem.level
+        last = self.equation.problem.segments[-1]
+        slow = [k for k, term in enumerate(level.terms) if not term.period]
+        if not slow:
             return 0.0
         waves = level.waves(last.times[-1:])[slow, 0]
         return float((self.amplitudes[last.experiment, slow] @ waves).real)
 
     @cached_property
     def amplitudes(self) -> Array:
-        """See `fitted_amplitudes`."""
+        """The estimated complex amplitudes (n_experiments, n_terms), in the core's units."""
         with single_threaded():
             return fitted_amplitudes(
                 Evidence(self.equation.problem, ROUGH, slopes=False)(self.point)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,11 @@ from bayes_netid.sensors.gaps import interpolated
 from bayes_netid.support.errors import warn
 from bayes_netid.support.memory import check_memory
 
-_LAST, _LEAP = 4, 6.0  # readings, and standard deviations
-_COPIES = 8  # of the draws' means, on the way to their quantiles
+#: The last so many readings are checked for a leap, which is an error of so many standard
+#: deviations. Gaussian noise all but never reaches that.
+_LAST, _LEAP = 4, 6.0
+#: The copies of the draws' means that are held on the way to their quantiles.
+_COPIES = 8
 
 
 def forecast(
@@ -28,9 +32,10 @@ def forecast(
     prob: float,
     changes: Mapping[int, Array],
 ) -> pd.DataFrame:
-    """Do the work of `Estimate.forecast`; ``draws`` describe the model's uncertainty.
+    """Return the ``estimate``, ``lower`` and ``upper`` limit of the next ``horizon`` outputs.
 
-    ``changes`` has, by a signal's place, what each draw adds to it in the user's rows.
+    Each of the ``draws`` of the model forecasts a Gaussian, and the limits are those of their
+    mixture. ``changes`` has, by a signal's place, what each draw adds to it in the user's rows.
     """
     if len(record.experiments) > 1:
         raise ValueError("A forecast continues one experiment: pass its table, not a list.")
@@ -39,54 +44,97 @@ def forecast(
             "With a shared disturbance the future inputs carry the output's own noise, so they "
             "cannot be taken as given. Use simulate, or the fitted network's."
         )
-    (experiment,), structure, asked = record.experiments, model.equation.structure, horizon
+    (experiment,) = record.experiments
+    structure = model.equation.structure
     origin = _origin(record, horizon)
     values = experiment.values[:, : origin + horizon].copy()
     values[0, origin:] = np.nan
     has_warned = model.warns_of_faults(with_values(record, [values]))
-    values = _cleaned(model, with_values(record, [values]), origin)
-    if not structure.is_multirate and np.isfinite(values[0]).any():
-        # Where the last readings are missing, the forecast begins before them.
-        origin = int(np.flatnonzero(np.isfinite(values[0]))[-1]) + 1
-        horizon = values.shape[1] - origin
-    past = with_values(record, [values[:, :origin]])
-    # A split at a recent hole would throw away the past that the forecast needs.
-    values[:, :origin] = Imputation(structure, past, may_split=False).typical.experiments[0].values
-    _check_origin(record.names, values, origin, is_multirate=bool(structure.is_multirate))
-    guess = values[0, origin:] = values[0, np.flatnonzero(np.isfinite(values[0, :origin]))[-1]]
-    first = runs(np.isfinite(values[bool(structure.is_multirate) :]).all(axis=0))[-1].start
-    if structure.transient and not structure.is_multirate:
-        first = max(first, origin - PILOT_SAMPLES)
-    problem = model.problem_of(with_values(record, [values[:, first:]]))
+    window = _window(model, with_values(record, [values]), origin)
+    problem = model.problem_of(with_values(record, [window.values[:, window.first :]]))
+    n_ahead = window.values.shape[1] - window.origin
     if structure.outliers != "keep" and not has_warned:
-        _check_last_readings(model, problem, horizon)
+        _check_last_readings(model, problem, n_ahead)
     # Each draw's moments are held, and a multirate forecast has a pulse for each of its samples.
-    per_sample = _COPIES * (len(draws) + (horizon if problem.is_whitened else 0))
-    check_memory(8.0 * per_sample * horizon, "This forecast", "the horizon")
-    scale = model.equation.units.output
+    n_pulses = n_ahead if problem.is_whitened else 0
+    check_memory(8.0 * _COPIES * (len(draws) + n_pulses) * n_ahead, "This forecast", "the horizon")
 
-    def changed(number: int) -> Problem:
+    def with_drawn_signals(number: int) -> Problem:
+        """Return the problem with that draw of the user's expressions, if there are any."""
+        if not changes:
+            return problem
         added = np.zeros((1 + len(structure.inputs), experiment.values.shape[1]))
         for k, rows in changes.items():
             added[k, experiment.ticks] = np.nan_to_num(rows[number]) / model.equation.scales[k]
-        added[0, origin:] = 0
-        return problem.with_changes(added[:, first : origin + horizon]) if changes else problem
+        added[0, window.origin :] = 0
+        return problem.with_changes(added[:, window.first : window.origin + n_ahead])
 
     def moments(replay: Replay, problem: Problem) -> tuple[Array, Array]:
+        """Return the mean and the variance of one model's forecast, in the user's units."""
         own = replay.equation.problem  # its target may be of another shape
-        mean, variance = ahead(
-            replace(problem, target=own.target, delays=own.delays), *replay.scaled, horizon
-        )
-        return guess + scale * mean, scale**2 * variance
+        problem = replace(problem, target=own.target, delays=own.delays)
+        mean, variance = ahead(problem, *replay.scaled, n_ahead)
+        scale = model.equation.units.output
+        return window.last_reading + scale * mean, scale**2 * variance
 
     with np.errstate(over="ignore", invalid="ignore"):
-        means, variances = map(
-            np.array, zip(*map(moments, draws, map(changed, range(len(draws)))), strict=True)
-        )
-        lower, upper = (mixture_quantile(means, variances, (1 + s * prob) / 2) for s in (-1, 1))
-        columns = {"estimate": moments(model, problem)[0], "lower": lower, "upper": upper}
-    rows = slice(start := first_row(record, asked), start + asked)
-    return pd.DataFrame({k: x[-asked:] for k, x in columns.items()}, experiment.index[rows])
+        drawn = [moments(draw, with_drawn_signals(number)) for number, draw in enumerate(draws)]
+        means = np.array([mean for mean, _ in drawn])
+        variances = np.array([variance for _, variance in drawn])
+        estimate, _ = moments(model, problem)
+        lower = mixture_quantile(means, variances, (1 - prob) / 2)
+        upper = mixture_quantile(means, variances, (1 + prob) / 2)
+    start = first_row(record, horizon)
+    columns = {
+        "estimate": estimate[-horizon:],
+        "lower": lower[-horizon:],
+        "upper": upper[-horizon:],
+    }
+    return pd.DataFrame(columns, experiment.index[start : start + horizon])
+
+
+class _Window(NamedTuple):
+    """The signals that a forecast runs on.
+
+    Attributes
+    ----------
+    values : (n_signals, n)
+        The signals with their holes filled. From ``origin`` on, the output is ``last_reading``.
+    first
+        The first sample of the past that is used.
+    origin
+        The first sample that is forecast.
+    last_reading
+        The last output that was measured.
+    """
+
+    values: Array
+    first: int
+    origin: int
+    last_reading: float
+
+
+def _window(model: Replay, record: Record, origin: int) -> _Window:
+    """Fill the holes of a record that has no output from ``origin`` on, and limit its past."""
+    structure = model.equation.structure
+    is_multirate = bool(structure.is_multirate)
+    values = _cleaned(model, record, origin)
+    if not is_multirate and np.isfinite(values[0]).any():
+        # Where the last readings are missing, the forecast begins before them.
+        origin = int(np.flatnonzero(np.isfinite(values[0]))[-1]) + 1
+    past = with_values(record, [values[:, :origin]])
+    # A split at a recent hole would throw away the past that the forecast needs.
+    values[:, :origin] = Imputation(structure, past, may_split=False).typical.experiments[0].values
+    _check_origin(record.names, values, origin, is_multirate=is_multirate)
+
+    readings = values[0, :origin]
+    last_reading = readings[np.isfinite(readings)][-1]
+    values[0, origin:] = last_reading
+    needed = values[1:] if is_multirate else values
+    first = runs(np.isfinite(needed).all(axis=0))[-1].start
+    if structure.transient and not is_multirate:
+        first = max(first, origin - PILOT_SAMPLES)
+    return _Window(values, first, origin, last_reading)
 
 
 def first_row(record: Record, horizon: int) -> int:
@@ -95,15 +143,16 @@ def first_row(record: Record, horizon: int) -> int:
 
 
 def _origin(record: Record, horizon: int) -> int:
-    """Return the first sample to forecast."""
-    values, output = record.experiments[0].values, record.names[0]
-    n, measured = values.shape[1], np.flatnonzero(np.isfinite(values[0]))
+    """Return the first sample to forecast: after the last reading, or early enough to fit in."""
+    output = record.experiments[0].values[0]
+    n = len(output)
     if horizon >= n:
         raise ValueError(
             f"The data have {n} rows, so horizon={horizon} leaves no past. Give the measured rows, "
-            f"followed by the future inputs with {output!r} left empty."
+            f"followed by the future inputs with {record.names[0]!r} left empty."
         )
-    return min(int(measured[-1]) + 1, n - horizon)
+    last_measured = int(np.flatnonzero(np.isfinite(output))[-1])
+    return min(last_measured + 1, n - horizon)
 
 
 def _cleaned(model: Replay, record: Record, origin: int) -> Array:
@@ -111,9 +160,11 @@ def _cleaned(model: Replay, record: Record, origin: int) -> Array:
 
     Future inputs that are removed get straight lines, as in a free run.
     """
-    given, values = (own.experiments[0].values for own in (record, model.cleaned(record)))
+    given = record.experiments[0].values
+    values = model.cleaned(record).experiments[0].values
     is_removed = np.isnan(values) & np.isfinite(given)
-    is_removed[0] = is_removed[:, : origin - 1] = False
+    is_removed[0] = False  # the output stays missing
+    is_removed[:, : origin - 1] = False  # and the past is imputed later
     return np.where(is_removed, interpolated(values), values)
 
 
@@ -122,21 +173,26 @@ def _check_last_readings(model: Replay, problem: Problem, horizon: int) -> None:
     output = model.equation.structure.output
     errors, inflation = model.innovations(problem)
     sizes = (np.abs(errors) / (model.noise_size * np.sqrt(inflation)))[:-horizon]
-    if sizes[-_LAST:].max() > max(_LEAP, 2 * np.quantile(np.append(sizes[:-_LAST], 0), 0.99)):
+    latest = sizes[-_LAST:].max()
+    usual = np.quantile(np.append(sizes[:-_LAST], 0), 0.99)  # the noise may have heavy tails
+    if latest > max(_LEAP, 2 * usual):
         warn(
             f"One of the last {_LAST} readings of {output!r} lies "
-            f"{sizes[-_LAST:].max():.0f} standard deviations from its prediction, and the forecast "
+            f"{latest:.0f} standard deviations from its prediction, and the forecast "
             "follows it. If it is a fault of the sensor, set it to NaN."
         )
 
 
 def _check_origin(names: Sequence[str], values: Array, origin: int, *, is_multirate: bool) -> None:
-    if np.isnan(values[0, 0 if is_multirate else origin - 1 : origin]).all():
+    """Refuse a forecast that has no reading to start from, or that lacks a future input."""
+    earliest = 0 if is_multirate else origin - 1
+    if np.isnan(values[0, earliest:origin]).all():
         raise ValueError(
             f"A forecast starts from a measured {names[0]!r}, and row {origin - 1} has none."
         )
     for name, signal in zip(names[1:], values[1:, origin - 1 :], strict=True):
-        if (missing := np.flatnonzero(np.isnan(signal))).size:
+        missing = np.flatnonzero(np.isnan(signal))
+        if missing.size:
             raise ValueError(
                 f"A forecast needs the inputs throughout, and {name!r} is missing in row "
                 f"{origin - 1 + missing[0]}."

@@ -13,10 +13,14 @@ from bayes_netid.core.arrays import Array, Mask
 from bayes_netid.data.record import Experiment
 from bayes_netid.data.time.elapsed import Timeline, timeline
 
-_ROUNDING = 0.01  # of a signal's standard deviation
-_LAST_DIGITS = 1e-6  # of its size, for a signal that is constant
-_MOVES = 10  # so many shared moves of the inputs rule out chance
-_MOST_SAMPLES = 0.9  # of an output; the others may have been corrected
+#: Rounding may have moved a value by this share of its signal's standard deviation or, if the
+#: signal is constant, by this share of its size.
+_ROUNDING, _LAST_DIGITS = 0.01, 1e-6
+#: Two experiments do not share so many moves of their inputs by chance.
+_MOVES = 10
+#: Outputs are the same if more than this share of their readings agree. The user may have
+#: corrected the others.
+_MOST_SAMPLES = 0.9
 
 
 def are_alike(old: Array, new: Array) -> bool:
@@ -52,9 +56,9 @@ class Compared:
 
     def clocks(self, new: Self) -> tuple[Timeline, Timeline]:
         """Return both clocks. If one table lacks the other's column of numbers, the rows' serve."""
-        if {self._clock.kind, new._clock.kind} == {"f", "i"}:
-            return self._index_clock, new._index_clock
-        return self._clock, new._clock
+        if {self.clock.kind, new.clock.kind} == {"f", "i"}:
+            return self.index_clock, new.index_clock
+        return self.clock, new.clock
 
     def starts_with(self, new: Self) -> bool:
         """Whether both begin at the same moment.
@@ -67,15 +71,16 @@ class Compared:
         if is_comparable and abs(now.times[0] - before.times[0]) >= before.step / 2:
             return False
         has_dates = is_comparable and now.kind == "M"
-        if has_dates or are_alike(self._inputs, new._inputs):
+        if has_dates or are_alike(self.inputs, new.inputs):
             return True
         if new.has_readings:
             return self.has_the_output_of(new)
-        return begin_alike(self._inputs, new._inputs)
+        return begin_alike(self.inputs, new.inputs)
 
     def has_the_output_of(self, new: Self) -> bool:
         """Whether they agree in nearly all the readings of the output that both have."""
-        before, now = self.experiment.values[:1], new.experiment.values[:1]
+        before = self.experiment.values[:1]
+        now = new.experiment.values[:1]
         differs = _differences(before, now)[0]
         is_read = np.isfinite(before[0, : len(differs)] + now[0, : len(differs)])
         n_same = np.count_nonzero(is_read & ~differs)
@@ -88,15 +93,18 @@ class Compared:
         return before.kind == now.kind != "i" and bool((apart < before.step / 2).all())
 
     @property
-    def _inputs(self) -> Array:
+    def inputs(self) -> Array:
+        """The inputs, as (n_inputs, n)."""
         return self.experiment.values[1 : 1 + self.n_inputs]
 
     @cached_property
-    def _clock(self) -> Timeline:
+    def clock(self) -> Timeline:
+        """The time of each row. `Timeline` explains the letters of its ``kind``."""
         return timeline(self.experiment)
 
     @cached_property
-    def _index_clock(self) -> Timeline:
+    def index_clock(self) -> Timeline:
+        """The clock that the table's index gives, whatever its time column says."""
         return timeline(self.experiment._replace(stamps=None))
 
 
@@ -107,6 +115,7 @@ def _differences(old: Array, new: Array) -> Mask:
 
 
 def _tolerances(signals: Array) -> Array:
+    """Return how far rounding may have moved each signal, as (n_signals, 1)."""
     known = np.isfinite(signals)
     spreads = signals.std(axis=1, keepdims=True, where=known)
     sizes = np.abs(signals).max(axis=1, keepdims=True, where=known, initial=0)

@@ -40,10 +40,16 @@ from bayes_netid.support.errors import quietly, warn
 #: By name, the values of the user's expressions on new data: one for each row, or draws of those.
 Signals: TypeAlias = Mapping[str, ArrayLike] | None
 
-_USUAL_ROWS = 2000  # of the fitted record, that show the range of its signals
-_SAME_NOISE = 0.2  # how much of the noise's size rounding may add; new noise would add √2
-_FAR = 6.0  # standard deviations from the fitted operating point
-_SHIFTED = 0.2  # a change of level worth reporting, in standard deviations of the output
+#: About so many evenly spaced rows of the fitted record show what is usual for its signals, when
+#: new data are searched for outliers. All of a long record would only slow that search.
+_USUAL_ROWS = 2000
+#: A copy of the fitted output may differ from it by this share of the noise's size, through
+#: rounding. An output with new noise would differ by √2.
+_SAME_NOISE = 0.2
+#: A record that lies so many standard deviations from the fitted operating point has its own.
+_FAR = 6.0
+#: The least change of level that is worth reporting, in standard deviations of the output.
+_SHIFTED = 0.2
 
 
 class FreeRunErrors(NamedTuple):
@@ -82,24 +88,23 @@ class Replay:
 
         Without its output, a record has NaN there. The ``signals`` enter by their means.
         """
-        record = fitted = self.equation.measured
+        fitted = self.equation.measured
+        record = fitted
         if data is not None:
             time = self._time_of(data, time)
             record = read_record(self.equation.structure, data, time, with_output=with_output)
         if data is not None or signals:
             values = self.expressions(record, signals, with_output=with_output)
-            record = (
-                with_rows(record, {k: x.mean(axis=0) for k, x in values.items()})
-                if values
-                else record
-            )
+            if values:
+                record = with_rows(record, {k: draws.mean(axis=0) for k, draws in values.items()})
         if record.dt and fitted.dt and not self._has_fitted_rate(record.dt):
             raise ValueError(
                 f"The data's sampling interval is {record.dt:.6g}, but the model's is "
                 f"{fitted.dt:.6g}. Resample them alike, or pass time=False if only the unit "
                 "differs."
             )
-        if not (find_stretches if with_output else input_stretches)(record, 1):
+        stretches = find_stretches(record, 1) if with_output else input_stretches(record, 1)
+        if not stretches:
             raise ValueError("The data have no sample in which all of the signals are present.")
         return record
 
@@ -138,20 +143,25 @@ class Replay:
         self, record: Record, signals: Signals, *, with_output: bool = True
     ) -> dict[int, Array]:
         """Return the values (n_draws, n_rows) of each of the model's expressions, by its place."""
-        structure, found = self.equation.structure, {}
+        structure = self.equation.structure
         given = places_of(structure, {} if signals is None else signals)
         for k in given.keys() - set(structure.replaced):
             raise ValueError(
                 f"The model had no expression for {structure.signals[k]!r}: give it in the data."
             )
-        for k in (k for k in structure.replaced if k or with_output):
-            name, n = structure.signals[k], len(on_rows(record, k))
+        found = {}
+        for k in structure.replaced:
+            if k == 0 and not with_output:  # the output has place 0
+                continue
+            name = structure.signals[k]
+            n = len(on_rows(record, k))
             if k not in given:
                 raise ValueError(
                     f"The model has an expression of yours in the place of {name!r}, which it "
                     f"cannot evaluate on other data. Give its values as signals={{{name!r}: ...}}."
                 )
-            if np.shape(values := np.array(given[k], float))[-1:] != (n,):
+            values = np.array(given[k], float)
+            if values.ndim == 0 or values.shape[-1] != n:
                 raise ValueError(
                     f"The values for {name!r} have shape {values.shape}, for {n} rows of data."
                 )
@@ -172,7 +182,8 @@ class Replay:
         if len(record.experiments) != len(fitted):
             return False
         for new, old in zip(record.experiments, fitted, strict=True):
-            now, before = new.values[signals], old.values[signals]
+            now = new.values[signals]
+            before = old.values[signals]
             if not (np.array_equal(np.isnan(now), np.isnan(before)) and are_alike(before, now)):
                 return False
         return True
@@ -193,11 +204,12 @@ class Replay:
 
     def warns_of_faults(self, record: Record) -> bool:
         """Warn of the outliers in new data, as a fit does, and return whether there are any."""
-        is_judged = self.equation.structure.outliers == "warn"
-        if is_judged and not self._repeats_the_fitted(record) and (faults := self.faults(record)):
+        if self.equation.structure.outliers != "warn" or self._repeats_the_fitted(record):
+            return False
+        faults = self.faults(record)
+        if faults:
             warn(new_fault_note(record, faults))
-            return True
-        return False
+        return bool(faults)
 
     def cleaned(self, record: Record) -> Record:
         """Return a record without its outliers, if the fit removed its own."""
@@ -222,7 +234,8 @@ class Replay:
 
     def _mended_as_fitted(self, record: Record) -> Record:
         """Fill the holes and the outliers in a copy of the fitted record as the fit did."""
-        measured, mended = self.equation.measured.experiments, self.equation.record.experiments
+        measured = self.equation.measured.experiments
+        mended = self.equation.record.experiments
         values = [
             np.where(after.values == before.values, own.values, after.values)
             for own, before, after in zip(record.experiments, measured, mended, strict=True)
@@ -230,21 +243,24 @@ class Replay:
         return imputation.with_values(self.equation.record, values)
 
     def problem_of(self, record: Record) -> Problem:
-        """Scale a record as the fitted one was."""
+        """Return a record as the core takes it, centred and scaled as the fitted one was."""
         equation = self.equation
         stretches = usable_stretches(equation.structure, record, 1)
         centres = np.tile(self.centre, (len(record.experiments), 1))
-        # A record at quite another operating point is taken to have rested at its first sample.
-        for stretch in stretches[::-1] if equation.structure.offset else ():
-            first = node_signals(equation.structure, record, stretch)[:, 0]
-            far = np.abs(first - self.centre) > _FAR * equation.scales
-            centres[stretch.experiment] = np.where(far, first, self.centre)
+        if equation.structure.offset:
+            # A record at quite another operating point is taken to have rested at its first sample.
+            for stretch in reversed(stretches):  # so that an experiment's first stretch counts
+                first = node_signals(equation.structure, record, stretch)[:, 0]
+                is_far = np.abs(first - self.centre) > _FAR * equation.scales
+                centres[stretch.experiment] = np.where(is_far, first, self.centre)
         resting = self._resting(record, stretches)
         centres[resting] = equation.centres[resting]
         # The others keep their places among the levels at rest, under numbers that no record has.
         places = tuple(number if number in resting else -1 for number in equation.structure.resting)
-        about = stretches, centres, equation.scales, equation.problem.length
-        problem = scaled_problem(replace(equation.structure, resting=places), record, *about)
+        structure = replace(equation.structure, resting=places)
+        problem = scaled_problem(
+            structure, record, stretches, centres, equation.scales, equation.problem.length
+        )
         level = equation.problem.level
         longer = max(problem.level.span / level.span, 1)
         return replace(problem, level=replace(level, stretch=longer))
@@ -257,11 +273,13 @@ class Replay:
 
     def predict(self, record: Record) -> list[Array]:
         """Return each experiment's one-step-ahead predictions, NaN where a signal is missing."""
-        imputed, predictions = self.imputed(record), _blank(record)
+        imputed = self.imputed(record)
+        predictions = _blank(record)
         errors = self.innovations(self.problem_of(imputed)).errors
         for number, rows in usable_stretches(self.equation.structure, imputed, 1):
             output = imputed.experiments[number].values[0, rows]
-            own, errors = np.split(errors, [(is_read := np.isfinite(output)).sum()])
+            is_read = np.isfinite(output)
+            own, errors = np.split(errors, [is_read.sum()])  # the rest is of later stretches
             predictions[number][rows][is_read] = output[is_read] - own
         return _only_where(record, predictions, first=0)
 
@@ -271,7 +289,9 @@ class Replay:
         ``with_output`` is the same record with any output that its table had, by which a fitted
         experiment is recognized.
         """
-        runs, equation, bridged = _blank(record), self.equation, self._bridged(record)
+        equation = self.equation
+        runs = _blank(record)
+        bridged = self._bridged(record)
         pairs = self._segments(bridged)
         starts = self.components.same_starts(with_output)
         components = self.components.along(with_output, [stretch for stretch, _ in pairs])
@@ -297,12 +317,14 @@ class Replay:
 
         An experiment that plainly has an operating point of its own gets the level that fits it.
         """
-        model, scale = self.free_run, self.equation.scales[0]
-        errors, shifts, scaled = _blank(record), [0.0], []
-        pairs = self._segments(self._bridged(record))
-        pairs = [pair for pair in pairs if np.isfinite(pair[1].output).any()]
+        model = self.free_run
+        scale = self.equation.scales[0]
+        errors = _blank(record)
+        shifts = [0.0]
+        scaled = []
+        pairs = self._segments_with_output(record)
         for number in sorted({stretch.experiment for stretch, _ in pairs}):
-            own = [pair for pair in pairs if pair[0].experiment == number]
+            own = [(stretch, segment) for stretch, segment in pairs if stretch.experiment == number]
             segments = [segment for _, segment in own]
             level = model.level(segments)
             if not self._has_own_level(segments, level):
@@ -326,13 +348,12 @@ class Replay:
 
         Any trend counts as it stands at the end of the fitted record.
         """
-        scales, level = self.equation.scales, self._level
-        steady = Segment(
-            np.zeros(1), (inputs / scales[1:] - self._origins)[:, None], 0, origins=self._origins
-        )
-        moves = self.free_run.behind_curves(steady).inputs[:, 0] + level.shift * unit_impulse(
-            len(inputs)
-        )
+        scales = self.equation.scales
+        level = self._level
+        departures = inputs / scales[1:] - self._origins
+        steady = Segment(np.zeros(1), departures[:, None], 0, origins=self._origins)
+        moves = self.free_run.behind_curves(steady).inputs[:, 0]
+        moves = moves + level.shift * unit_impulse(len(inputs))  # only the first input is shifted
         gains = np.array([module.static_gain()[0] for module in self.free_run.modules])
         if not np.isfinite(gains).all():
             return np.nan
@@ -356,15 +377,17 @@ class Replay:
 
     @property
     def _origins(self) -> Array:
+        """The inputs' fitted means, scaled as in the core. Curves need the absolute levels."""
         return (self.centre / self.equation.scales)[1:]
 
     @cached_property
     def _fitted_pairs(self) -> list[tuple[Stretch, Segment]]:
-        pairs = self._segments(self._bridged(self.equation.measured))
-        return [(stretch, own) for stretch, own in pairs if np.isfinite(own.output).any()]
+        """The fitted record's stretches, each with its segment."""
+        return self._segments_with_output(self.equation.measured)
 
     @property
     def _fitted(self) -> list[Segment]:
+        """The fitted record's segments."""
         return [segment for _, segment in self._fitted_pairs]
 
     @cached_property
@@ -389,12 +412,18 @@ class Replay:
         """Run from the state and at the level that the fit has found for this very segment."""
         model = self.free_run
         level = model.level([s for s in self._fitted if s.experiment == fitted.experiment])
-        n_fitted, n = fitted.inputs.shape[1], inputs.shape[1]
+        n_fitted = fitted.inputs.shape[1]
+        n = inputs.shape[1]
         extended = replace(fitted, inputs=np.hstack([fitted.inputs, inputs[:, n_fitted:]]))
         run = model.run_from(extended, model.reachable(fitted), level)
         return run[:n] + model.change(extended.cut(0, n), inputs)
 
     def _has_own_level(self, segments: list[Segment], level: OperatingPoint) -> bool:
+        """Whether an experiment, which this ``level`` fits best, has its own operating point.
+
+        It is if the fitted experiments each had theirs, if an input's mean is outside the fitted
+        range, or if the output's level is far from the fitted one.
+        """
         if self.equation.problem.n_experiments > 1 and self.equation.structure.offset:
             return True
         seen = np.hstack([segment.inputs for segment in self._fitted])
@@ -403,41 +432,64 @@ class Replay:
         return bool(is_new.any() or abs(level.output - self._level.output) > _FAR)
 
     def _shift(self, segments: list[Segment], level: OperatingPoint) -> float:
+        """Return how far a ``level`` lies from the fitted one; zero if that may be chance."""
         if not self.free_run.settles(0):  # an integrator's level is its initial state
             return 0.0
-        shift, fitted = level.output - self._level.output, self.equation.problem.n_samples
+        shift = level.output - self._level.output
+        n_fitted = self.equation.problem.n_samples
         n = sum(len(segment.output) for segment in segments)
-        by_chance = np.sqrt(self._level.variance * (1 / n + 1 / fitted))
+        by_chance = np.sqrt(self._level.variance * (1 / n + 1 / n_fitted))
         return shift if abs(shift) > max(4 * by_chance, _SHIFTED) else 0.0
 
     def _bridged(self, record: Record) -> Record:
+        """Return a record without its outliers, and with the holes in its inputs bridged."""
         return imputation.with_bridged_inputs(self.equation.structure, self.cleaned(record))
+
+    def _segments_with_output(self, record: Record) -> list[tuple[Stretch, Segment]]:
+        """Return those `_segments` of the bridged record in which the output was ever read."""
+        pairs = self._segments(self._bridged(record))
+        return [
+            (stretch, segment) for stretch, segment in pairs if np.isfinite(segment.output).any()
+        ]
 
     def _segments(self, record: Record) -> list[tuple[Stretch, Segment]]:
         """Cut a record where an input is missing, and scale it less its trend and cycles."""
-        pairs, equation, stretches = [], self.equation, input_stretches(record, 1)
+        equation = self.equation
+        stretches = input_stretches(record, 1)
         resting = self._resting(record, stretches)
+        pairs = []
         for stretch, added in zip(stretches, self.components.along(record, stretches), strict=True):
+            number = stretch.experiment
             signals = node_signals(equation.structure, record, stretch)
-            signals, rest = (signals - self.centre[:, None]) / equation.scales[:, None], None
+            signals = (signals - self.centre[:, None]) / equation.scales[:, None]
             signals[0] -= added
-            if stretch.experiment in resting:
-                resting.remove(stretch.experiment)
-                rest = ((equation.centres[stretch.experiment] - self.centre) / equation.scales)[1:]
-            about = stretch.experiment, rest
-            pairs.append((stretch, Segment(signals[0], signals[1:], *about, origins=self._origins)))
+            inputs_at_rest = None
+            if number in resting:
+                resting.remove(number)  # only an experiment's first stretch starts from rest
+                inputs_at_rest = ((equation.centres[number] - self.centre) / equation.scales)[1:]
+            segment = Segment(
+                signals[0], signals[1:], number, inputs_at_rest, origins=self._origins
+            )
+            pairs.append((stretch, segment))
         return pairs
 
     def _resting(self, record: Record, stretches: tuple[Stretch, ...]) -> list[int]:
         """Return the fitted experiments from rest that a record repeats, or continues."""
-        equation, structure, found = self.equation, self.equation.structure, []
-        fitted, firsts = (dict(own[::-1]) for own in (equation.stretches, stretches))
-        for number in firsts.keys() & set(structure.resting):
-            old = node_signals(structure, equation.record, Stretch(number, fitted[number]))
-            new = node_signals(structure, record, Stretch(number, firsts[number]))
+        equation = self.equation
+        fitted_firsts = _first_stretches(equation.stretches)
+        firsts = _first_stretches(stretches)
+        found = []
+        for number in firsts.keys() & set(equation.structure.resting):
+            old = node_signals(equation.structure, equation.record, fitted_firsts[number])
+            new = node_signals(equation.structure, record, firsts[number])
             if are_alike(old, new):
                 found.append(number)
         return found
+
+
+def _first_stretches(stretches: tuple[Stretch, ...]) -> dict[int, Stretch]:
+    """Return the first stretch of each experiment, by the experiment's number."""
+    return {stretch.experiment: stretch for stretch in reversed(stretches)}
 
 
 def as_series(record: Record, runs: list[Array], name: str) -> list[pd.Series]:
@@ -449,10 +501,11 @@ def as_series(record: Record, runs: list[Array], name: str) -> list[pd.Series]:
 
 
 def _only_where(record: Record, runs: list[Array], first: int) -> list[Array]:
-    """Keep the rows that have every signal from the ``first`` on."""
+    """Blank the runs wherever a signal is missing. With ``first=1`` the output does not count."""
     present = (np.isfinite(e.values[first:]).all(axis=0) for e in record.experiments)
     return [np.where(mask, run, np.nan) for mask, run in zip(present, runs, strict=True)]
 
 
 def _blank(record: Record) -> list[Array]:
+    """Return a run of NaN for each experiment."""
     return [np.full(experiment.values.shape[1], np.nan) for experiment in record.experiments]

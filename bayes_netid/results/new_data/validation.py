@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,11 @@ from bayes_netid.data.record import Record
 from bayes_netid.results.new_data.replay import Replay
 from bayes_netid.results.wording.report import Report, number
 
+#: The lags of the other inputs that are regressed out of an input before it is tested. More would
+#: remove more of what they share, and use up more of a short record.
 _PARTIAL_LAGS = 10
-_LEAST_VARIANCE = 0.25  # a direction with less of its variance left was fitted, and tests nothing
+#: A direction with less than this share of its variance left was fitted, and tests nothing.
+_LEAST_VARIANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,14 +67,14 @@ class Validation:
     @property
     def verdict(self) -> str:
         """The outcome in a sentence or two."""
-        whiteness, *inputs = self.tests["passed"].items()
-        failed = [name for name, passed in inputs if not passed]
-        findings = [
-            "Passed: the residuals look white and unrelated to the inputs."
-            if self.ok
-            else "Failed."
-        ]
-        findings += ["The residuals are not white: some dynamics are missing."] * (not whiteness[1])
+        passed = self.tests["passed"]  # the first row is the test of whiteness
+        failed = [name for name, has_passed in passed.iloc[1:].items() if not has_passed]
+        if self.ok:
+            findings = ["Passed: the residuals look white and unrelated to the inputs."]
+        else:
+            findings = ["Failed."]
+        if not passed.iloc[0]:
+            findings.append("The residuals are not white: some dynamics are missing.")
         if late := ", ".join(str(name) for name in failed if name not in self._at_once):
             findings.append(f"The residuals follow the past of {late}: check orders and delays.")
         if early := ", ".join(str(name) for name in failed if name in self._at_once):
@@ -111,6 +115,35 @@ def with_tests_of(validation: Validation, by_input: Mapping[str, Validation]) ->
     return replace(validation, tests=tests, correlations=correlations)
 
 
+class _Residuals(NamedTuple):
+    """The standardized prediction errors of a model, with its segments end to end.
+
+    Attributes
+    ----------
+    values : (n_samples,)
+    variance
+        Their variance.
+    changes : (n_draws, n_samples)
+        How each draw of the model changes them.
+    is_fitted
+        Whether they are of the data that the model was fitted to.
+    """
+
+    values: Array
+    variance: float
+    changes: Array
+    is_fitted: bool
+
+
+class _Fits(NamedTuple):
+    """The fields of a `Validation` that say how well the model follows the output."""
+
+    prediction: float
+    simulation: float
+    drift: float
+    shift: float
+
+
 def validate(
     model: Replay, draws: Sequence[Replay], record: Record, lags: int, level: float
 ) -> Validation:
@@ -120,65 +153,103 @@ def validate(
     the share that the fit has already removed. Ignoring it would fail a correct model too often on
     the first and too rarely on the second.
     """
-    structure, imputed = model.equation.structure, model.imputed(record)
+    structure = model.equation.structure
+    imputed = model.imputed(record)
     problem = model.problem_of(imputed)
     if problem.n_samples < 3 * lags:
         raise ValueError(f"Too few samples: {problem.n_samples} cannot be tested at {lags} lags.")
     errors, inflation = model.innovations(problem)
     weights = inflation**-0.5
-    residuals = errors * weights
-    variance = np.average(residuals**2, weights=1 / inflation) + 1e-300
-    ends = np.cumsum(problem.sizes)[:-1]
-
-    at_once, fed_back = (
-        ((), ()) if problem.noise.is_multirate else _lag_zero(problem, structure.inputs)
+    values = errors * weights
+    residuals = _Residuals(
+        values=values,
+        variance=np.average(values**2, weights=1 / inflation) + 1e-300,
+        changes=np.array([draw.innovations(problem).errors * weights - values for draw in draws]),
+        is_fitted=model.is_fitted(record),
     )
-    tested = _by_reading(problem) if problem.noise.is_multirate else problem
-    signals = {structure.output: (np.split(residuals, ends), 1)} | {
-        name: (np.split(_own_part(tested, k), ends), int(name in fed_back))
-        for k, name in enumerate(structure.inputs)
-    }
-    changes = np.array([draw.innovations(problem).errors * weights - residuals for draw in draws])
-    sign = -1 if model.is_fitted(record) else 1
-    tests, correlations = {}, {}
-    for name, (pieces, first) in signals.items():
-        delay = tested.delays[structure.inputs.index(name)] if name != structure.output else 1
-        steps = range(first, lags + delay)
-        past = np.array([np.concatenate([delayed(x, lag) for x in pieces]) for lag in steps])
-        past -= past.mean(axis=1, keepdims=True)
-        chance, moved = variance * past @ past.T, past @ changes.T
-        uncertainty = sign * np.atleast_2d(np.cov(moved))
-        tests[name] = _chi_square(past @ residuals, chance, uncertainty)
-        size = np.sqrt(chance.diagonal() * problem.n_samples) + 1e-300
-        spread = np.sqrt(chance.diagonal() + uncertainty.diagonal().clip(0))
-        correlations[name] = pd.DataFrame(
-            {"correlation": past @ residuals / size, "band": ndtri(1 - level / 2) * spread / size},
-            index=pd.Index(steps, name="lag"),
-        )
 
+    at_once: tuple[str, ...] = ()
+    fed_back: tuple[str, ...] = ()
+    if problem.noise.is_multirate:
+        tested = _by_reading(problem)
+    else:
+        tested = problem
+        at_once, fed_back = _lag_zero(problem, structure.inputs)
+    # What the residuals are correlated with, and at which lags: their own past, and each input.
+    signals = {structure.output: (residuals.values, range(1, lags + 1))}
+    for k, name in enumerate(structure.inputs):
+        first_lag = 1 if name in fed_back else 0
+        signals[name] = _own_part(tested, k), range(first_lag, lags + tested.delays[k])
+
+    segment_ends = np.cumsum(problem.sizes)[:-1]
+    tests = {}
+    correlations = {}
+    for name, (signal, its_lags) in signals.items():
+        segments = np.split(signal, segment_ends)
+        tests[name], correlations[name] = _test_correlations(residuals, segments, its_lags, level)
     table = pd.DataFrame.from_dict(tests, orient="index").rename_axis("signal")
-    table["passed"] = table["p_value"] > 1 - (1 - level) ** (1 / len(table))
-    outputs = [
-        np.where(np.isfinite(e.values).all(axis=0), e.values[0], np.nan)
-        for e in imputed.experiments
-    ]
-    ahead, free, drift, shift = 1 - np.linalg.norm(errors) / _size(outputs), np.nan, 0.0, 0.0
-    if model.divergent_input(record) is None:
-        misses, drift, shift = model.free_run_errors(record)
-        scored = [y + 0 * miss for y, miss in zip(outputs, misses, strict=True)]
-        free = 1 - np.sqrt(np.nansum(np.concatenate(misses) ** 2)) / _size(scored)
-    table_of_lags = pd.concat(correlations, names=["signal"])
+    table["passed"] = table["p_value"] > 1 - (1 - level) ** (1 / len(table))  # Šidák's correction
+
+    fits = _fits(model, record, imputed, errors)
     return Validation(
-        table, table_of_lags, float(ahead), float(free), level, drift, shift, at_once, fed_back
+        tests=table,
+        correlations=pd.concat(correlations, names=["signal"]),
+        prediction_fit=fits.prediction,
+        simulation_fit=fits.simulation,
+        level=level,
+        drift=fits.drift,
+        shift=fits.shift,
+        _at_once=at_once,
+        _fed_back=fed_back,
     )
+
+
+def _test_correlations(
+    residuals: _Residuals, segments: list[Array], lags: range, level: float
+) -> tuple[dict[str, float], pd.DataFrame]:
+    """Correlate the residuals with a signal, given by segment, at these lags.
+
+    Return the χ² test of all lags together, and a table of each one's correlation and band.
+    """
+    past = np.array([np.concatenate([delayed(x, lag) for x in segments]) for lag in lags])
+    past -= past.mean(axis=1, keepdims=True)
+    products = past @ residuals.values
+    # The covariance of those products: from the noise, and from the error of the model.
+    chance = residuals.variance * past @ past.T
+    uncertainty = np.atleast_2d(np.cov(past @ residuals.changes.T))
+    if residuals.is_fitted:
+        uncertainty = -uncertainty
+    size = np.sqrt(chance.diagonal() * len(residuals.values)) + 1e-300
+    spread = np.sqrt(chance.diagonal() + uncertainty.diagonal().clip(0))
+    by_lag = pd.DataFrame(
+        {"correlation": products / size, "band": ndtri(1 - level / 2) * spread / size},
+        index=pd.Index(lags, name="lag"),
+    )
+    return _chi_square(products, chance, uncertainty), by_lag
+
+
+def _fits(model: Replay, record: Record, imputed: Record, prediction_errors: Array) -> _Fits:
+    """Return 1 − ‖error‖ / ‖output − mean‖ of the predictions and of the free run."""
+    outputs = [
+        np.where(np.isfinite(experiment.values).all(axis=0), experiment.values[0], np.nan)
+        for experiment in imputed.experiments
+    ]
+    prediction = float(1 - np.linalg.norm(prediction_errors) / _size(outputs))
+    if model.divergent_input(record) is not None:
+        return _Fits(prediction, simulation=np.nan, drift=0.0, shift=0.0)
+    run = model.free_run_errors(record)
+    # Adding zero times the errors blanks the outputs that have no run.
+    scored = [output + 0 * errors for output, errors in zip(outputs, run.errors, strict=True)]
+    simulation = float(1 - np.sqrt(np.nansum(np.concatenate(run.errors) ** 2)) / _size(scored))
+    return _Fits(prediction, simulation, run.drift, run.shift)
 
 
 def _by_reading(problem: Problem) -> Problem:
     """Return a row for each of the output's readings, with the inputs' means since the last."""
-    rows = [between_readings(s.output, s.inputs) for s in problem.segments]
-    segments = (
-        replace(s, output=x[0], inputs=x[1:]) for s, x in zip(problem.segments, rows, strict=True)
-    )
+    segments = []
+    for segment in problem.segments:
+        signals = between_readings(segment.output, segment.inputs)
+        segments.append(replace(segment, output=signals[0], inputs=signals[1:]))
     return replace(problem, segments=tuple(segments), delays=(1,) * len(problem.delays))
 
 
@@ -189,15 +260,11 @@ def _size(outputs: list[Array]) -> float:
 
 
 def _lag_zero(problem: Problem, names: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Sort the delayed inputs that move with the output at lag 0: those that act, and the rest."""
+    """Split the delayed inputs that move with the output at lag 0: those that act, and the rest."""
     feedthrough = judge_feedthrough(problem, scan_onsets(problem).onsets)
-    delayed_inputs = [
-        (names[k], verdict) for k, verdict in feedthrough.items() if problem.delays[k]
-    ]
-    return (
-        tuple(name for name, verdict in delayed_inputs if verdict is Feedthrough.PLANT),
-        tuple(name for name, verdict in delayed_inputs if verdict is not Feedthrough.PLANT),
-    )
+    verdicts = {names[k]: verdict for k, verdict in feedthrough.items() if problem.delays[k]}
+    at_once = tuple(name for name, verdict in verdicts.items() if verdict is Feedthrough.PLANT)
+    return at_once, tuple(name for name in verdicts if name not in at_once)
 
 
 def _own_part(problem: Problem, k: int) -> Array:
@@ -216,7 +283,11 @@ def _own_part(problem: Problem, k: int) -> Array:
 
 
 def _chi_square(products: Array, chance: Array, uncertainty: Array) -> dict[str, float]:
-    """Test products that have covariance ``chance + uncertainty`` if the model is right."""
+    """Test products that have covariance ``chance + uncertainty`` if the model is right.
+
+    They are whitened by ``chance``, in the directions that the signal excites, and then rotated to
+    the axes of ``uncertainty``, along which they are independent with variance 1 + share.
+    """
     values, vectors = np.linalg.eigh(chance)
     excited = values > 1e-10 * values[-1]
     whiten = vectors[:, excited] / np.sqrt(values[excited])
