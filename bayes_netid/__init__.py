@@ -49,6 +49,7 @@ __all__ = [
     "resample",
 ]
 
+#: The classes that need PyMC, and their modules in `bayes`.
 _ON_PYMC = {"EMStep": "em_step", "NUTS": "nuts", "StableSpline": "stable_spline"}
 
 

@@ -180,7 +180,8 @@ class MISO:
             time=time,
         )
         settings = settings or {}
-        noise, structure = settings.get("noise"), with_settings(structure, settings)
+        structure = with_settings(structure, settings)
+        noise = settings.get("noise")
         unstated = unstated_of(structure, nb=nb, nf=nf, delay=delay, kernel=kernel, noise=noise)
         if is_papers_model(structure):
             structure = replace(structure, gaps="split")
@@ -264,7 +265,8 @@ class MISO:
         IdentificationWarning
             Once for each entry of the result's ``notes``.
         """
-        analysis, replaced = self._analysis, None
+        analysis = self._analysis
+        replaced = None
         with progress.showing(f"Fitting {analysis.title}", progressbar):
             if priors is not None:
                 from bayes_netid.bayes.penalized_fit import for_fit
@@ -388,7 +390,8 @@ class MISO:
         from bayes_netid.bayes.model import Options, build_model, enclosing_model
         from bayes_netid.bayes.signals import checked_signals
 
-        equation, optimum = self._analysis.equation, self._analysis.optimum
+        equation = self._analysis.equation
+        optimum = self._analysis.optimum
         replaced = checked_signals(equation, signals, is_alone=name is None)
         options = Options(marginalize, priors, replaced, likelihood, time_dim)
         for note in [*fault_notes(equation), *self._analysis.pymc_notes]:
@@ -463,13 +466,16 @@ class MISO:
             among them. ``simulation_fit`` scores free runs on each quarter of the record, with
             that quarter left out of the fit; it is NaN if they diverge.
         """
-        analysis, stated = self._analysis, self._analysis.stated
-        for note in fault_notes(stated):
+        analysis = self._analysis
+        for note in fault_notes(analysis.stated):
             warn(note)
-        grid = nb, nf, delay, kernel, process
-        ranking.candidates(stated.structure, *grid)  # errors before any work
+        # Any mistake in the candidates is raised before the search begins.
+        ranking.candidates(analysis.stated.structure, nb, nf, delay, kernel, process)
         with single_threaded(), progress.showing(f"Ranking {analysis.title}", progressbar):
-            return ranking.ranked(analysis, ranking.candidates(ranking.base_of(analysis), *grid))
+            structures = ranking.candidates(
+                ranking.base_of(analysis), nb, nf, delay, kernel, process
+            )
+            return ranking.ranked(analysis, structures)
 
     def __repr__(self) -> str:
         return str(report.describe(self._analysis.stated, self._analysis.unstated))

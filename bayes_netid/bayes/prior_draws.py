@@ -15,9 +15,10 @@ from bayes_netid.support.errors import check_count
 
 
 def sample_prior(analysis: Analysis, priors: Priors | None, draws: int, seed: int | None) -> Any:
-    """Do the work of `MISO.sample_prior`."""
+    """Return ArviZ data of prior draws: the parameters, the filters and the target's response."""
     check_count("draws", draws, 1)
-    equation, problem = analysis.equation, analysis.equation.problem
+    equation = analysis.equation
+    problem = equation.problem
     model = build_model(pm.Model(model=None), equation, analysis.optimum, Options(priors=priors))
     names = [*problem.places, "impulse_response"]
     with compat.quiet(), compat.interpreted():

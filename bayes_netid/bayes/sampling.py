@@ -30,8 +30,10 @@ from bayes_netid.support import compat
 from bayes_netid.support.errors import check_count
 from bayes_netid.support.memory import check_memory
 
-#: A run with so many draws in all is repeated while the chains have not mixed, but only so often.
-_FULL_SIZE, _MOST_RUNS = 4000, 4
+#: The draws of a default run. A smaller one is not repeated, since its user asked for a quick one.
+_FULL_SIZE = 4000
+#: The most runs that are made in all, which bounds the wait for chains that will never mix.
+_MOST_RUNS = 4
 
 
 @dataclass(frozen=True)
@@ -58,19 +60,19 @@ class Settings:
 def sample_posterior(
     analysis: Analysis, priors: Priors | None, settings: Settings, seed: int | None
 ) -> FittedEquation:
-    """Do the work of `MISO.sample`."""
+    """Sample the full posterior. A full-sized run is repeated until its chains have mixed."""
     problem = analysis.equation.problem
-    per_draw = (
-        2 * problem.n_filters * problem.length + 3 * bool(settings.groups) * problem.n_samples
-    )
+    values_per_draw = 2 * problem.n_filters * problem.length  # the filters, plain and whitened
+    if settings.groups:
+        values_per_draw += 3 * problem.n_samples
     total = settings.draws * settings.chains
-    most = _MOST_RUNS if total >= _FULL_SIZE and settings.chains > 1 else 1
-    check_memory(24.0 * total * per_draw, "The sample", "draws or chains")
+    check_memory(24.0 * total * values_per_draw, "The sample", "draws or chains")
+    most_runs = _MOST_RUNS if total >= _FULL_SIZE and settings.chains > 1 else 1
     with single_threaded(), compat.quiet(), np.errstate(all="ignore"):
         runs = _Runs(analysis, priors, settings, np.random.default_rng(seed))
         fit = runs.extended()
         first = worst = worst_mixing(cast(Chains, fit.inference))
-        while len(runs.made) < most and (worst.r_hat > MOST_R_HAT or worst.ess < LEAST_ESS):
+        while len(runs.made) < most_runs and (worst.r_hat > MOST_R_HAT or worst.ess < LEAST_ESS):
             fit = runs.extended()
             worst = worst_mixing(cast(Chains, fit.inference))
     if len(runs.made) == 1:
@@ -89,56 +91,71 @@ class _Runs:
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:
-        self.analysis, self.priors, self.rng, began = analysis, priors, rng, time.perf_counter()
-        self.settings, self.made = settings, list[Groups]()
-        self.density = density = Density(
-            analysis.equation, analysis.optimum, priors, for_sampling=True
-        )
-        self.mode = mode = highest(density, analysis.optimum, QUICK, defaults=True)
-        density.prepare(settings.chains * (settings.draws + settings.tune))
-        self.peaks = peaks_around(density, mode, analysis.optimum)
-        self.problems = list(analysis.imputations())
-        self.imputations = Imputations(density, self.problems, self.peaks[0].position)
+        began = time.perf_counter()
+        self.analysis = analysis
+        self.priors = priors
+        self.settings = settings
+        self.rng = rng
+        self.made: list[Groups] = []
+        self.density = Density(analysis.equation, analysis.optimum, priors, for_sampling=True)
+        self.mode = highest(self.density, analysis.optimum, QUICK, defaults=True)
+        self.density.prepare(settings.chains * (settings.draws + settings.tune))
+        self.peaks = peaks_around(self.density, self.mode, analysis.optimum)
+        self.problems = list(analysis.imputations())  # empty if the record needs none
+        self.imputations = Imputations(self.density, self.problems, self.peaks[0].position)
         self.setup_time = time.perf_counter() - began
 
     def extended(self) -> FittedEquation:
         """Make another run, and return the posterior of all that have been made."""
-        analysis, density, rng, settings = self.analysis, self.density, self.rng, self.settings
-        equation, problem, problems = analysis.equation, analysis.equation.problem, self.problems
-        chains = settings.chains
-        self.made.append(compat.groups_of(_run(self, int(rng.integers(2**31)))))
-        groups = _joined(self.made)
+        trace = _run(self, seed=int(self.rng.integers(2**31)))
+        self.made.append(compat.groups_of(trace))
+        groups = self._completed(_joined(self.made))
+        optimum = self.analysis.optimum
+        subject = replace(
+            self.analysis.subject(optimum),
+            priors=tuple(self.density.stated),
+            prior_cost=optimum.at.value - self.mode.optimum.at.value,
+        )
+        return checked_fit(self.analysis, groups, [], subject)
 
-        statistics = groups["sample_stats"]
-        latent = statistics[LATENT].to_numpy().ravel()
-        statistics = statistics.drop_vars(LATENT)
+    def _completed(self, groups: Groups) -> Groups:
+        """Add the filters and the other linear unknowns to a trace, and any pointwise groups.
+
+        The step method has drawn those unknowns beside each point, and left them in its statistics.
+        """
+        equation = self.analysis.equation
+        settings = self.settings
+        latent = groups["sample_stats"][LATENT].to_numpy().ravel()
+        statistics = groups["sample_stats"].drop_vars(LATENT)
         groups["sample_stats"] = statistics.assign_attrs(setup_time=self.setup_time)
         points = np.array([draw.point for draw in latent])
-        white = completed(problem, points, [draw.white for draw in latent], rng)
+        white = completed(equation.problem, points, [draw.white for draw in latent], self.rng)
         draws = groups["posterior"]
         if KEPT in draws:
             draws = draws.drop_dims(set(draws[KEPT].dims) - {"chain", "draw"})
         groups["posterior"], linear = with_latent(equation, draws, points, white)
-        numbers = np.array([draw.imputation for draw in latent])
-        if problems:
-            groups["posterior"].attrs[IMPUTATIONS] = len(problems)
-            groups["sample_stats"]["imputation"] = ("chain", "draw"), numbers.reshape(chains, -1)
+
+        imputations = np.array([draw.imputation for draw in latent])
+        if self.problems:
+            groups["posterior"].attrs[IMPUTATIONS] = len(self.problems)
+            by_chain = imputations.reshape(settings.chains, -1)
+            groups["sample_stats"]["imputation"] = ("chain", "draw"), by_chain
         if settings.groups:
-            records = [(problems or [problem])[number] for number in numbers]
-            added = pointwise(equation, records, points, linear, chains, rng)
+            problems = self.problems or [equation.problem]
+            by_draw = [problems[number] for number in imputations]
+            added = pointwise(equation, by_draw, points, linear, settings.chains, self.rng)
             groups |= {name: added[name] for name in settings.groups}
         if "log_likelihood" in settings.groups:
-            groups["log_prior"] = log_prior(analysis, self.priors, groups["posterior"])
-        cost = analysis.optimum.at.value - self.mode.optimum.at.value
-        subject = analysis.subject(analysis.optimum)
-        subject = replace(subject, priors=tuple(density.stated), prior_cost=cost)
-        return checked_fit(analysis, groups, [], subject)
+            groups["log_prior"] = log_prior(self.analysis, self.priors, groups["posterior"])
+        return groups
 
 
 def _joined(runs: list[Groups]) -> Groups:
     """Put the runs' chains end to end, and keep evenly spaced draws, as many as one run has."""
     groups = dict(runs[0])
-    for name in ("posterior", "sample_stats") * (len(runs) > 1):
+    if len(runs) == 1:
+        return groups
+    for name in ("posterior", "sample_stats"):
         whole = xr.concat([run[name] for run in runs], "draw")
         kept = whole.isel(draw=slice(None, None, len(runs)))
         groups[name] = kept.assign_coords(draw=runs[0][name]["draw"])
@@ -147,8 +164,10 @@ def _joined(runs: list[Groups]) -> Groups:
 
 def _run(runs: _Runs, seed: int) -> Any:
     """Call ``pm.sample``, and raise the KeyboardInterrupt that it would swallow."""
-    density, settings = runs.density, runs.settings
-    model, chains = density.model, settings.chains
+    density = runs.density
+    settings = runs.settings
+    model = density.model
+    chains = settings.chains
     step = Recorder(
         model=model,
         density=density,
@@ -159,7 +178,8 @@ def _run(runs: _Runs, seed: int) -> Any:
         target_accept=settings.target_accept,
     )
     cores = min(settings.cores or joblib.cpu_count(), chains)
-    made, total = Counter[int](), settings.tune + settings.draws
+    total = settings.tune + settings.draws
+    made = Counter[int]()  # the draws so far, by chain
 
     def count(trace: Any, draw: Any) -> None:
         if cores == 1 and draw.chain and made[draw.chain - 1] < total:

@@ -44,11 +44,6 @@ from bayes_netid.results.wording import differences
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import compat
 
-_REDRAWN = (
-    "The trace lacks some of the latent model's free variables, so its impulse responses were "
-    "drawn anew, without any terms of yours on them. Leave var_names out, or list those there."
-)
-
 
 def checked_fit(
     analysis: Analysis, groups: Groups, notes: Sequence[str], subject: Subject | None = None
@@ -109,11 +104,17 @@ def pointwise(
 
     Each draw has its own of the ``problems``: the imputation that it was made on.
     """
-    scale, own = equation.units.output, _outputs(equation.problem)
-    draws = list(zip(problems, points, *linear, strict=True))
-    errors = scale * np.array([residuals(p, point, Coefficients(*c)) for p, point, *c in draws])
-    spreads = scale * np.array([noise_spread(problem, point) for problem, point, *_ in draws])
-    outputs = equation.observed() + scale * (np.array(list(map(_outputs, problems))) - own)
+    scale = equation.units.output
+    errors_by_draw = []
+    spreads_by_draw = []
+    for k, (problem, point) in enumerate(zip(problems, points, strict=True)):
+        unknowns = Coefficients(linear.filters[k], linear.states[k], linear.offsets[k])
+        errors_by_draw.append(residuals(problem, point, unknowns))
+        spreads_by_draw.append(noise_spread(problem, point))
+    errors = scale * np.array(errors_by_draw)
+    spreads = scale * np.array(spreads_by_draw)
+    imputed_outputs = np.array([_outputs(problem) for problem in problems])
+    outputs = equation.observed() + scale * (imputed_outputs - _outputs(equation.problem))
     density = -((errors / spreads) ** 2 + np.log(2 * np.pi * spreads**2)) / 2
     predicted = rng.normal(outputs - errors, spreads)
     return {
@@ -123,6 +124,7 @@ def pointwise(
 
 
 def _outputs(problem: Problem) -> Array:
+    """Return the readings of the output in the core's units, with the segments end to end."""
     pairs = zip(problem.segments, problem.readings, strict=True)
     return np.concatenate([segment.output[rows] for segment, rows in pairs])
 
@@ -141,7 +143,7 @@ def log_prior(analysis: Analysis, priors: Priors | None, draws: xr.Dataset) -> x
 def from_trace(
     analysis: Analysis, trace: Any, name: str | None, *, log_likelihood: bool
 ) -> FittedEquation:
-    """Do the work of `MISO.posterior`."""
+    """Return the fit that a user's trace gives, with the arguments of `MISO.posterior`."""
     equation = analysis.equation
     groups = own_groups(equation, trace, name)
     draws = groups["posterior"]
@@ -161,7 +163,11 @@ def from_trace(
         )
     if white is None:
         if "impulse_response" in draws:
-            notes.append(_REDRAWN)
+            notes.append(
+                "The trace lacks some of the latent model's free variables, so its impulse "
+                "responses were drawn anew, without any terms of yours on them. Leave var_names "
+                "out, or list those there."
+            )
         draws = draws.drop_vars([name for name in LATENT_VARIABLES if name in draws])
         white = _drawn_latent(equation, signals, points)
     completed_draws, linear = with_latent(equation, draws, points, white)
@@ -170,18 +176,13 @@ def from_trace(
         groups["posterior"].attrs[IMPUTATIONS] = 1
 
     if log_likelihood:
-        chains = draws.sizes["chain"]
         if has_own_likelihood:
-            densities = labelled(equation, chains, output=_recorded_densities(draws))
-        else:  # pm.do may have replaced the responses
-            filters = pooled(completed_draws, "impulse_response") / equation.units.filters[:, None]
-            problems = list(islice(_problems(equation, signals), len(points)))
-            linear, rng = linear._replace(filters=filters), np.random.default_rng(0)
-            densities = pointwise(equation, problems, points, linear, chains, rng)["log_likelihood"]
+            densities = labelled(equation, draws.sizes["chain"], output=_recorded_densities(draws))
+        else:
+            densities = _normal_densities(equation, signals, completed_draws, points, linear)
         densities = densities.assign_coords(chain=draws["chain"], draw=draws["draw"])
-        groups["log_likelihood"] = densities.assign(
-            groups.get("log_likelihood", xr.Dataset()).drop_vars("output", errors="ignore")
-        )
+        others = groups.get("log_likelihood", xr.Dataset()).drop_vars("output", errors="ignore")
+        groups["log_likelihood"] = densities.assign(others)
 
     if signals:  # what was found against the model of the plain signals does not hold of this one
         fit = _sampled_fit(equation, groups, [*fault_notes(equation), *notes], analysis.reasons)
@@ -202,6 +203,23 @@ def _points(equation: Equation, draws: xr.Dataset) -> Array:
     return points
 
 
+def _normal_densities(
+    equation: Equation,
+    signals: dict[int, Array],
+    draws: xr.Dataset,
+    points: Array,
+    linear: Coefficients,
+) -> xr.Dataset:
+    """Return the log density of each sample under the model's own likelihood, for each draw."""
+    # The filters are read from the draws, since pm.do may have replaced them there.
+    filters = pooled(draws, "impulse_response") / equation.units.filters[:, None]
+    linear = linear._replace(filters=filters)
+    problems = list(islice(_problems(equation, signals), len(points)))
+    rng = np.random.default_rng(0)  # for the predictions, which are not kept
+    groups = pointwise(equation, problems, points, linear, draws.sizes["chain"], rng)
+    return groups["log_likelihood"]
+
+
 def _recorded_densities(draws: xr.Dataset) -> Array:
     """Return the log density of each sample under the user's own likelihood, for each draw."""
     if POINTWISE not in draws:
@@ -214,7 +232,8 @@ def _recorded_densities(draws: xr.Dataset) -> Array:
 
 def _expressions(groups: Groups) -> dict[int, Array]:
     """Return the draws (n_draws, n_rows) of each of the user's expressions, by its place."""
-    draws, constants = groups["posterior"], groups.get("constant_data", xr.Dataset())
+    draws = groups["posterior"]
+    constants = groups.get("constant_data", xr.Dataset())
     if ("replaced_signal" in draws.dims) != (REPLACED in constants):
         raise ValueError(
             "The model had expressions in signals, so its whole trace is needed, with the "
@@ -238,7 +257,8 @@ def _problems(equation: Equation, signals: dict[int, Array]) -> Iterator[Problem
 def _drawn_latent(equation: Equation, signals: dict[int, Array], points: Array) -> Coefficients:
     """Draw the linear unknowns that were integrated out, given each point."""
     rng = np.random.default_rng(0)  # the same trace gives the same result
-    evidence, drawn = Evidence(equation.problem, ROUGH, slopes=False), []
+    evidence = Evidence(equation.problem, ROUGH, slopes=False)
+    drawn = []
     for point, problem in zip(points, _problems(equation, signals), strict=False):
         if problem is not evidence.problem:
             evidence = Evidence(problem, ROUGH, slopes=False)
@@ -247,8 +267,13 @@ def _drawn_latent(equation: Equation, signals: dict[int, Array], points: Array) 
 
 
 def _stuck_notes(analysis: Analysis, points: Array) -> list[str]:
-    """Report chains whose last draws lie far below the peak of the marginal likelihood."""
-    evidence, top = Evidence(analysis.equation.problem, ROUGH, slopes=False), analysis.optimum.at
+    """Report chains whose last draws lie far below the peak of the marginal likelihood.
+
+    ``points`` is (n_chains, n_draws, n_coordinates). A sound draw lies about half a unit below the
+    peak for each coordinate, so a whole unit for each is allowed.
+    """
+    evidence = Evidence(analysis.equation.problem, ROUGH, slopes=False)
+    top = analysis.optimum.at
     falls = [top.value - max(evidence(point).value for point in chain[-4:]) for chain in points]
     low = [str(chain) for chain, fall in enumerate(falls) if fall > CLEAR + len(top.point)]
     if not low:
@@ -271,6 +296,7 @@ def _stored_latent(equation: Equation, draws: xr.Dataset, points: Array) -> Coef
     }
     if any(needed and name not in draws for name, needed in is_needed.items()):
         return None
-    white, states = pooled(draws, "white_response"), pooled(draws, "initial_state")
+    white = pooled(draws, "white_response")
+    states = pooled(draws, "initial_state")
     offsets = pooled_offsets(problem, points, draws)
     return Coefficients(white, states.reshape(len(white), len(problem.segments), -1), offsets)

@@ -43,15 +43,17 @@ def mixing_notes(equation: Equation, draws: xr.Dataset) -> list[str]:
     fixed = draws.attrs.get(FIXED, "").split(", ")
     sampled = equation.problem.places.keys() - fixed
     poor = {}
-    for name in (str(name) for name in draws if name not in skipped):
-        if draws[name].dtype.kind not in "iuf" or not {"chain", "draw"} <= set(draws[name].dims):
+    for name in map(str, draws):
+        is_numeric = draws[name].dtype.kind in "iuf"
+        if name in skipped or not is_numeric or not _has_draws(draws[name]):
             continue
         columns = pooled(draws, name).reshape(draws.sizes["chain"] * draws.sizes["draw"], -1)
         moving = columns[:, np.ptp(columns, axis=0) > 0]
         if moving.size:
             found = mixing(moving, draws.sizes["chain"])
-            r_hat, ess = found["r_hat"].max(), found["ess"].min()
-            if r_hat > MOST_R_HAT or not ess >= LEAST_ESS:
+            r_hat = found["r_hat"].max()
+            ess = found["ess"].min()
+            if r_hat > MOST_R_HAT or ess < LEAST_ESS or np.isnan(ess):
                 poor[name] = f"{name} (R-hat {r_hat:.3f}, ESS {ess:.0f})"
         elif name in sampled:  # a variable of the user's may be a constant on purpose
             poor[name] = f"{name} (which never moved)"
@@ -61,6 +63,11 @@ def mixing_notes(equation: Equation, draws: xr.Dataset) -> list[str]:
         f"R-hat is above {MOST_R_HAT} or the effective sample size (ESS) is below {LEAST_ESS} for "
         f"{', '.join(poor.values())}. The other variables depend on these, so draw more."
     ]
+
+
+def _has_draws(values: xr.Dataset | xr.DataArray) -> bool:
+    """Whether the values lie along the dimensions chain and draw."""
+    return {"chain", "draw"} <= set(values.dims)
 
 
 def _along_samples(group: xr.Dataset) -> xr.Dataset:
@@ -82,13 +89,14 @@ def _with_namesakes_renamed(draws: xr.Dataset) -> xr.Dataset:
 
 def _with_fixed_values(equation: Equation, groups: Groups) -> xr.Dataset:
     """Return the draws, with each variable that ``pm.do`` made a constant repeated in every one."""
-    draws, constants = groups["posterior"], groups.get("constant_data", xr.Dataset())
+    draws = groups["posterior"]
+    constants = groups.get("constant_data", xr.Dataset())
     parameters = list(equation.problem.places)
     if "theta" in constants and "theta" not in parameters:
         own = [declared.name for declared in equation.problem.target.declarations]
         raise ValueError(f"In this model theta follows from {listing(own)}. Fix those with pm.do.")
     fixed = [name for name in (*parameters, *LATENT_VARIABLES) if name in constants]
-    if not fixed or not {"chain", "draw"} <= set(draws.dims):
+    if not fixed or not _has_draws(draws):
         return draws
     for name in fixed:
         value = constants[name] if DIMS.get(name) else constants[name].squeeze(drop=True)
@@ -97,6 +105,7 @@ def _with_fixed_values(equation: Equation, groups: Groups) -> xr.Dataset:
 
 
 def _groups_of(trace: Any) -> Groups:
+    """Return the groups of ArviZ data, or of a bare posterior group. Refuse anything else."""
     if isinstance(trace, xr.DataTree) and trace.is_leaf:
         trace = trace.to_dataset()
     if isinstance(trace, xr.Dataset):
@@ -113,42 +122,56 @@ def _groups_of(trace: Any) -> Groups:
 
 
 def _without_prefix(groups: Groups, name: str | None) -> Groups:
-    """Copy one equation's part without its prefix, with the variables that are of no equation."""
-    prefix, mark = "" if name is None else f"{name}::", "noise_variance"
+    """Return a copy of the named equation's part of each group, without the prefix ``name::``.
+
+    The user's own variables stay, and those of other equations go.
+    """
+    prefix = "" if name is None else f"{name}::"
+    mark = "noise_variance"  # every equation has this variable, so it shows which are present
     variables = [*groups["posterior"], *groups.get("constant_data", ())]
     prefixes = [str(v).removesuffix(mark) for v in variables if str(v).endswith(mark)]
     named = [found.removesuffix("::") for found in prefixes if found.endswith("::")]
     if prefix not in prefixes:
-        known = f"Give one of {listing(named)} as name." if named else "Leave name out."
-        cure = known if prefixes else "It must come from a model of to_pymc()."
+        if named:
+            cure = f"Give one of {listing(named)} as name."
+        elif prefixes:
+            cure = "Leave name out."
+        else:
+            cure = "It must come from a model of to_pymc()."
         raise ValueError(f"The trace has no variable {prefix + mark!r}. {cure}")
-    others = tuple(f"{other}::" for other in named if other != name)
+    other_prefixes = tuple(f"{other}::" for other in named if other != name)
+    parts = {key: _own_part(group, prefix, other_prefixes) for key, group in groups.items()}
+    return {key: part for key, part in parts.items() if part.data_vars}
 
-    def own_part(group: xr.Dataset) -> xr.Dataset:
-        names = [str(key) for key in {*group.variables, *group.dims}]
-        renamed = {
-            key: key.removeprefix(prefix) for key in names if prefix and key.startswith(prefix)
-        }
-        foreign = [key for key in names if key not in renamed and key.startswith(others)]
-        renamed |= {key: USERS + key for key in names if key in renamed.values()}
-        group = group.drop_dims([key for key in foreign if key in group.dims])
-        own = group.drop_vars(foreign, errors="ignore").rename(renamed)
-        return own.as_numpy().copy(deep=True)
 
-    return {key: part for key, group in groups.items() if (part := own_part(group)).data_vars}
+def _own_part(group: xr.Dataset, prefix: str, other_prefixes: tuple[str, ...]) -> xr.Dataset:
+    """Copy a group without the names that have other prefixes, and take this prefix off the rest.
+
+    A name of the user's that would then clash gets `USERS` in front.
+    """
+    names = [str(key) for key in {*group.variables, *group.dims}]
+    renamed = {key: key.removeprefix(prefix) for key in names if prefix and key.startswith(prefix)}
+    foreign = [key for key in names if key not in renamed and key.startswith(other_prefixes)]
+    renamed |= {key: USERS + key for key in names if key in renamed.values()}
+    group = group.drop_dims([key for key in foreign if key in group.dims])
+    own = group.drop_vars(foreign, errors="ignore").rename(renamed)
+    return own.as_numpy().copy(deep=True)
 
 
 def _check(equation: Equation, groups: Groups) -> None:
     """Refuse the trace of another model, or of other data."""
-    draws, labels = groups["posterior"], coordinates(equation)
-    if not {"chain", "draw"} <= set(draws.dims) or draws.sizes["draw"] < 4:
+    draws = groups["posterior"]
+    labels = coordinates(equation)
+    if not _has_draws(draws) or draws.sizes["draw"] < 4:
         raise ValueError("The trace needs the dimensions chain and draw, and at least four draws.")
     wanted = list(equation.problem.places)
     if missing := [name for name in wanted if name not in draws]:
         raise ValueError(f"The trace lacks {listing(missing)}: it is not of this equation's model.")
-    for name in (name for name in (*wanted, *LATENT_VARIABLES) if name in draws):
+    present = [name for name in (*wanted, *LATENT_VARIABLES) if name in draws]
+    for name in present:
         shape = tuple(len(labels.get(dim, ())) for dim in DIMS.get(name, ()))
-        if (found := pooled(draws, name).shape[1:]) != shape:
+        found = pooled(draws, name).shape[1:]
+        if found != shape:
             raise ValueError(
                 f"The trace's {name} has shape {found}, where this equation's has {shape}."
             )

@@ -21,6 +21,8 @@ class Check(NamedTuple):
     explains: frozenset[Kind] = frozenset()
 
 
+#: The symptoms of each cause. Once a check has warned of a cause, the checks for its symptoms are
+#: skipped, so that the user gets one warning with the cure that works.
 _OF_A_FLAT_EVIDENCE = frozenset({Kind.RIDGE, Kind.RIVAL, Kind.STALL})
 _OF_VAGUENESS = _OF_A_FLAT_EVIDENCE | {Kind.CANCELLATION, Kind.VAGUE}
 _OF_THE_FREE_RUN = frozenset({Kind.UNSTABLE, Kind.SHORT_RECORD, Kind.FREE_RUN})

@@ -59,7 +59,7 @@ class Analysis:
         tol: float | None = None,
         priors: Priors | None = None,
     ) -> FittedEquation:
-        """Do the work of `MISO.fit`, without raising the warnings."""
+        """Fit by empirical Bayes, with the arguments of `MISO.fit`. Warnings are only noted."""
         check_choice("method", method, ["auto", "em"])
         max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
         if tol is not None and tol != 0:
@@ -101,16 +101,19 @@ class Analysis:
         return replace(self._bare_subject(optimum), refits=self._refits)
 
     def _bare_subject(self, optimum: Optimum) -> Subject:
-        """Do `subject` without the search."""
-        about = self.equation, optimum, self.unstated
-        return Subject(*about, noise_limits=self._noise_limits, flaws=self.notes)
+        """Return a subject for the checks that need no refits, and so no default search."""
+        return Subject(
+            self.equation, optimum, self.unstated, noise_limits=self._noise_limits, flaws=self.notes
+        )
 
     @cached_property
     def _refits(self) -> Refits:
+        """The tests of the chosen model that take further fits. All subjects share them."""
         return Refits(self.equation, self.choice, self.unstated)
 
     @cached_property
     def _noise_limits(self) -> Mapping[str, float]:
+        """For each signal whose sensor noise was overstated, the most that its data allow."""
         return self._imputation.overstated()
 
     def _is_default(self, optimum: Optimum) -> bool:
@@ -128,7 +131,8 @@ class Analysis:
     @cached_property
     def _other_shapes(self) -> tuple[OtherShape, ...]:
         """The `_plausible` fits, as a result holds them."""
-        problem, others = replace(self.imputed.problem, curves=self.optimum.problem.curves), []
+        problem = replace(self.imputed.problem, curves=self.optimum.problem.curves)
+        others = []
         for own, point, weight in self._plausible:
             if problem.curves:
                 own, point = with_curves(own, point, problem, self.optimum.at.coordinates.curves)
@@ -141,7 +145,8 @@ class Analysis:
         """Run the paper's algorithm, whose stopping rule is also met where it merely crawls."""
         point = None if start is None else self._start(start)
         optimum = empirical.plain_em(self.equation, point, max_iter, tol)
-        has_choices, shortfall = not self.unstated.is_empty, 0.0
+        has_choices = not self.unstated.is_empty
+        shortfall = 0.0  # of the log evidence, from the highest that a climb finds
         if optimum.converged:
             ends = [climb(Evidence(optimum.problem, ROUGH), optimum.at.point, QUICK)]
             if has_choices:
@@ -180,29 +185,39 @@ class Analysis:
         lack of a shared pole, the noise model or the levels is the fit's.
         """
         equation = self.equation
-        if isinstance(parameters, Parameters):
-            is_dc = parameters.kernel_correlation is not None
-            if self.unstated.kernel and is_dc != (equation.structure.kernel == "dc"):
-                kernel = KERNELS["dc" if is_dc else "tc"]
-                equation = equation.like(equation.problem.with_modules(kernel=kernel))
-            if (
-                self.unstated.pole
-                and parameters.module_poles is None
-                and equation.structure.module_poles
-            ):
-                equation = equation.like(equation.problem.with_modules(poles=Poles.NONE))
-            values = as_dict(parameters)
-            optional = (
-                d.name
-                for d in equation.problem.declarations
-                if d.default is None and "filter" not in d.dims
-            )
-            if missing := [name for name in optional if name not in values]:
-                fitted = self.equation.to_values(self.optimum.at.point)
-                parameters = parameters_of(values | {name: fitted[name] for name in missing})
+        if isinstance(parameters, Parameters):  # anything else is refused by to_point
+            equation = self._equation_of(parameters)
+            parameters = self._completed(parameters, equation)
         return equation, equation.to_point(parameters)
 
+    def _equation_of(self, parameters: Parameters) -> Equation:
+        """Return the chosen equation, but with the kernel and poles that these parameters imply."""
+        equation = self.equation
+        is_dc = parameters.kernel_correlation is not None
+        if self.unstated.kernel and is_dc != (equation.structure.kernel == "dc"):
+            kernel = KERNELS["dc" if is_dc else "tc"]
+            equation = equation.like(equation.problem.with_modules(kernel=kernel))
+        lacks_the_poles = equation.structure.module_poles and parameters.module_poles is None
+        if self.unstated.pole and lacks_the_poles:
+            equation = equation.like(equation.problem.with_modules(poles=Poles.NONE))
+        return equation
+
+    def _completed(self, parameters: Parameters, equation: Equation) -> Parameters:
+        """Give parameters the fitted values of the optional ones that they leave out."""
+        values = as_dict(parameters)
+        optional = [
+            declared.name
+            for declared in equation.problem.declarations
+            if declared.default is None and "filter" not in declared.dims
+        ]
+        missing = [name for name in optional if name not in values]
+        if not missing:
+            return parameters
+        fitted = self.equation.to_values(self.optimum.at.point)
+        return parameters_of(values | {name: fitted[name] for name in missing})
+
     def _start(self, parameters: Parameters) -> Array:
+        """Return the user's starting parameters as a point of the chosen equation."""
         own, point = self.located(parameters)
         problem = self.equation.problem
         start = carried_point(point, own.problem, problem)
@@ -212,6 +227,7 @@ class Analysis:
 
     @cached_property
     def _imputation(self) -> Imputation:
+        """What fills the record's holes and takes off its sensor noise."""
         stated = self.stated
         return Imputation(
             stated.structure, cleaned(stated.structure, stated.measured, stated.faults)
@@ -222,15 +238,15 @@ class Analysis:
         """The stated equation of a typical completion of the record."""
         progress.stage("imputing the record")
         with single_threaded():
-            taps, structure = self._taps[0], self.stated.structure
-            return self.stated.imputed(
-                with_innovations(structure, self._imputation.typical, taps), taps
-            )
+            taps = self._taps[0]
+            record = with_innovations(self.stated.structure, self._imputation.typical, taps)
+            return self.stated.imputed(record, taps)
 
     @cached_property
     def _taps(self) -> list[Array | None]:
         """The filters that make any derived inputs: the best ones, and then draws."""
-        if not (structure := self.stated.structure).innovations:
+        structure = self.stated.structure
+        if not structure.innovations:
             return [None]
         return list(fitted_taps(structure, self._imputation.typical, IMPUTATIONS))
 
@@ -239,7 +255,8 @@ class Analysis:
 
         They differ in their holes, in the sensor noise that was taken off, and in any innovations.
         """
-        problem, structure = self.equation.problem, self.stated.structure
+        problem = self.equation.problem
+        structure = self.stated.structure
         for record, taps in zip_longest(self._imputation.imputations(), self._taps[1:]):
             record = with_innovations(structure, record or self._imputation.typical, taps)
             yield replace(problem, segments=self.equation.segments_of(record))
@@ -261,12 +278,13 @@ class Analysis:
 
     @cached_property
     def _chosen(self) -> tuple[Choice, Optimum]:
+        """The default search, and the optimum that it ends on once any curves are fitted too."""
         problem = self.imputed.problem
-        about = problem, self.unstated, most_lags(problem)
         with single_threaded():
             if problem.curves:
-                return choose_with_curves(*about)
-            return (choice := choose(*about)), choice.optimum
+                return choose_with_curves(problem, self.unstated, most_lags(problem))
+            choice = choose(problem, self.unstated, most_lags(problem))
+            return choice, choice.optimum
 
     @property
     def choice(self) -> Choice:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayes_netid.choice.procedure import choose
+from bayes_netid.choice.procedure import Choice, choose
 from bayes_netid.choice.score import theta_penalty
 from bayes_netid.choice.simulation import held_out_fit
 from bayes_netid.core.parts.kernels import KERNELS
@@ -23,6 +23,7 @@ from bayes_netid.model.structure import Structure
 from bayes_netid.support.errors import check_choice, check_count
 from bayes_netid.support.progress import stage, unstaged
 
+#: One value to try, several, or None to keep the model's own.
 Candidates = int | Iterable[int] | None
 
 
@@ -40,79 +41,82 @@ def candidates(
         raise ValueError("A process takes the place of nb and nf: rank one or the other.")
     if base.target is None and (has_orders or process is not None):
         raise ValueError("Without a target there are no orders to rank, only delays and kernels.")
-    if isinstance(delay, Mapping):
-        for name in delay:
-            check_choice("A name in delay", name, base.inputs)
-        each = (
-            _values(f"delay of {n!r}", delay.get(n), d)
-            for n, d in zip(base.inputs, base.delays, strict=True)
-        )
-        delays = list(itertools.product(*each))
-    elif base.target is None and delay is not None:
-        delays = [(d,) * len(base.inputs) for d in _values("delay", delay, None)]
-    else:
-        delays = [(d, *base.delays[1:]) for d in _values("delay", delay, base.delays[0])]
-
+    all_delays = _delay_candidates(base, delay)
+    is_delay_stated = base.target in delay if isinstance(delay, Mapping) else delay is not None
+    combinations = itertools.product(
+        _values("nb", nb, base.nb),
+        _values("nf", nf, base.nf),
+        all_delays,
+        _values("kernel", kernel, base.kernel),
+        _values("process", process, base.process),
+    )
     structures = []
-    grid = _values("nb", nb, base.nb), _values("nf", nf, base.nf), delays
-    kinds = _values("kernel", kernel, base.kernel), _values("process", process, base.process)
-    for b, f, lags, name, form in itertools.product(*grid, *kinds):
-        check_choice("kernel", name, KERNELS)
-        b, f = check_count("nb", b, min(base.nb, 1)), check_count("nf", f, 0)
-        checked = tuple(check_count("delay", lag, 0) for lag in lags)
-        structure = replace(base, nb=b, nf=f, delays=checked, kernel=name)
-        if form is not None:
-            is_stated = base.target in delay if isinstance(delay, Mapping) else delay is not None
-            structure = _as_process(structure, form, is_stated)
+    for own_nb, own_nf, own_delays, own_kernel, own_process in combinations:
+        check_choice("kernel", own_kernel, KERNELS)
+        structure = replace(
+            base,
+            nb=check_count("nb", own_nb, min(base.nb, 1)),
+            nf=check_count("nf", own_nf, 0),
+            delays=tuple(check_count("delay", lag, 0) for lag in own_delays),
+            kernel=own_kernel,
+        )
+        if own_process is not None:
+            structure = _as_process(structure, own_process, is_delay_stated)
         check_physics(structure, has_orders=True)
         structures.append(structure)
     return structures
 
 
+def _delay_candidates(
+    base: Structure, delay: Candidates | Mapping[str, Candidates]
+) -> list[tuple[Any, ...]]:
+    """Return each combination of delays to try, with an entry for every input."""
+    if isinstance(delay, Mapping):
+        for name in delay:
+            check_choice("A name in delay", name, base.inputs)
+        by_input = [
+            _values(f"delay of {name!r}", delay.get(name), own)
+            for name, own in zip(base.inputs, base.delays, strict=True)
+        ]
+        return list(itertools.product(*by_input))
+    if base.target is None and delay is not None:
+        return [(lag,) * len(base.inputs) for lag in _values("delay", delay, None)]
+    return [(lag, *base.delays[1:]) for lag in _values("delay", delay, base.delays[0])]
+
+
 def base_of(analysis: Analysis) -> Structure:
     """Return the structure with the data's choices, but for the noise model, which stays open."""
-    stated, choice = analysis.stated.structure, analysis.choice
-    chosen = analysis.imputed.like(choice.optimum.problem).structure
-    kernel = choice.predictor.problem.kernel.name
-    module_poles = choice.predictor.problem.modules.poles is Poles.OWN
-    chosen = replace(chosen, shared_pole=stated.shared_pole, module_poles=module_poles)
-    return replace(chosen, kernel=kernel, noise=stated.noise)
+    stated = analysis.stated.structure
+    predictor = analysis.choice.predictor.problem
+    return replace(
+        analysis.imputed.like(analysis.choice.optimum.problem).structure,
+        shared_pole=stated.shared_pole,
+        module_poles=predictor.modules.poles is Poles.OWN,
+        kernel=predictor.kernel.name,
+        noise=stated.noise,
+    )
 
 
 def ranked(analysis: Analysis, structures: list[Structure]) -> pd.DataFrame:
     """Fit each structure to the analysis's record, and return the table of `MISO.rank`."""
-    stated, unstated = analysis.imputed, analysis.unstated.for_stated_shape()
+    stated = analysis.imputed
+    unstated = analysis.unstated.for_stated_shape()
     equations = [Equation.build(s, stated.record, stated.problem.length) for s in structures]
-    varied = [len(set(lags)) > 1 for lags in zip(*(s.delays for s in structures), strict=True)]
+    other_inputs = range(1, len(stated.structure.inputs))
+    varied = [k for k in other_inputs if len({s.delays[k] for s in structures}) > 1]
     rows = []
     for number, equation in enumerate(equations, 1):
         stage(f"candidate {number} of {len(equations)}")
-        problem, fitted = equation.problem, analysis.optimum.at
+        problem = equation.problem
+        fitted = analysis.optimum.at
         if problem.curves:  # every candidate gets the fitted ones
             problem = replace(problem, curves=fitted.problem.curves)
             problem = problem.behind_curves(fitted.coordinates.curves)
-        most = most_lags(problem)
         with unstaged():
-            choice = choose(problem, unstated, most)
-        optimum = choice.optimum
-        structure = equation.structure.like(optimum.problem)
-        orders = {"nb": structure.nb, "nf": structure.nf}
-        delays = zip(structure.inputs, structure.delays, varied, strict=True)
-        rows.append(
-            {
-                **({"process": structure.process} if structure.process else orders),
-                "delay": structure.delays[0],
-                **{f"delay_{name}": lag for name, lag, varies in list(delays)[1:] if varies},
-                "kernel": structure.kernel,
-                **({"noise": structure.noise} if unstated.simulation else {}),
-                "converged": optimum.converged,
-                "log_evidence": optimum.at.value + stated.log_jacobian,
-                "score": optimum.at.value - theta_penalty(optimum.problem) + stated.log_jacobian,
-                "simulation_fit": choice.free_runs[0]
-                if choice.free_runs
-                else held_out_fit(optimum),
-            }
-        )
+            choice = choose(problem, unstated, most_lags(problem))
+        structure = equation.structure.like(choice.optimum.problem)
+        row = _structure_columns(structure, varied, with_noise=unstated.simulation)
+        rows.append(row | _score_columns(choice, stated.log_jacobian))
     criterion = "simulation_fit" if unstated.simulation else "score"
     table = pd.DataFrame(rows).sort_values(criterion, ascending=False, ignore_index=True)
     shares = np.nan if unstated.simulation else softmax(table["score"].to_numpy())
@@ -120,18 +124,54 @@ def ranked(analysis: Analysis, structures: list[Structure]) -> pd.DataFrame:
     return table
 
 
-def _as_process(structure: Structure, process: Process, is_stated: bool) -> Structure:
-    """Give a candidate this process. A delay that was found is its to find again."""
-    delay, old = structure.delays[0], structure.process
-    stated = {structure.target: delay} if is_stated else None
+def _structure_columns(
+    structure: Structure, varied: list[int], *, with_noise: bool
+) -> dict[str, Any]:
+    """Describe a candidate. ``varied`` has the places of the other inputs whose delays vary."""
+    columns: dict[str, Any]
+    if structure.process:
+        columns = {"process": structure.process}
+    else:
+        columns = {"nb": structure.nb, "nf": structure.nf}
+    columns["delay"] = structure.delays[0]
+    for k in varied:
+        columns[f"delay_{structure.inputs[k]}"] = structure.delays[k]
+    columns["kernel"] = structure.kernel
+    if with_noise:
+        columns["noise"] = structure.noise
+    return columns
+
+
+def _score_columns(choice: Choice, log_jacobian: float) -> dict[str, Any]:
+    """Say how well a candidate did. ``log_jacobian`` takes an evidence to the user's units."""
+    optimum = choice.optimum
+    return {
+        "converged": optimum.converged,
+        "log_evidence": optimum.at.value + log_jacobian,
+        "score": optimum.at.value - theta_penalty(optimum.problem) + log_jacobian,
+        "simulation_fit": choice.free_runs[0] if choice.free_runs else held_out_fit(optimum),
+    }
+
+
+def _as_process(structure: Structure, process: Process, is_delay_stated: bool) -> Structure:
+    """Give a candidate this process as its target.
+
+    A delay that the data chose is taken back to the hold's, so that the process finds its own.
+    """
+    delay = structure.delays[0]
+    stated = {structure.target: delay} if is_delay_stated else None
     check_process(process, structure.target, None, None, stated, structure.integrator)
-    if not is_stated and (old is None or structure.has_dead_time):
-        delay = structure.hold if old else min(delay, 1)
+    if not is_delay_stated:
+        if structure.process is None:
+            delay = min(delay, 1)
+        elif structure.has_dead_time:
+            delay = structure.hold
     delays = (delay, *structure.delays[1:])
     return replace(structure, hold=min(delay, 1), delays=delays).with_process(process)
 
 
 def _values(name: str, given: Any, otherwise: Any) -> list[Any]:
+    """Return the distinct candidates of an argument, which may be one value, several or None."""
     if given is None:
         return [otherwise]
     values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
