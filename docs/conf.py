@@ -42,7 +42,7 @@ def with_contents(app: Any, name: str, source: list[str]) -> None:
         source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"
 
 
-def without_private_fields(
+def without_constructor(
     app: Any, what: str, name: str, item: Any, options: Any, signature: str, returns: str
 ) -> tuple[str, None] | None:
     """Show no constructor for the classes that users only receive."""
@@ -65,5 +65,5 @@ def add_index(app: Any, error: Exception | None) -> None:
 
 def setup(app: Any) -> None:
     app.connect("source-read", with_contents)
-    app.connect("autodoc-process-signature", without_private_fields)
+    app.connect("autodoc-process-signature", without_constructor)
     app.connect("build-finished", add_index)

@@ -11,7 +11,7 @@ from bayes_netid.results.estimate import Estimate, fitted_of
 
 
 def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
-    """Return the figures of one fit, which are the posterior's if the result is one."""
+    """Return the figures of one equation. ``result`` is the posterior, or else ``eb`` itself."""
     fit = fitted_of(result)
     structure = fit.equation.structure
     content = {

@@ -19,6 +19,7 @@ from bayes_netid.data.time.durations import is_duration, length_of_time
 from bayes_netid.results.wording.report import number
 from bayes_netid.support.symbols import in_ascii, printable
 
+#: The flags that become keywords of `MISO` under their own names, if they are given.
 _MISO_OPTIONS = (
     "nb",
     "nf",
@@ -45,11 +46,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     That is 0, 2 for input that cannot be used, 130 after an interrupt, and 1 for anything else.
     """
     arguments = parsed(argv)
-    text, status, failure = "", 0, ""
+    commands = {"demo": _demo, "fit": _fit, "discover": _discover}
+    text = ""
+    failure = ""
+    status = 0
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", bn.IdentificationWarning)
         try:
-            text = {"demo": _demo, "fit": _fit, "discover": _discover}[arguments.command](arguments)
+            text = commands[arguments.command](arguments)
             _show(text, sys.stdout)
         except BrokenPipeError:  # the reader has seen enough; Python would flush again at its exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -67,10 +71,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show(text: str, stream: Any) -> None:
+    """Print text in characters that the stream can take."""
     print(printable(text, stream), file=stream, flush=True)
 
 
 def _explained(error: BaseException) -> tuple[int, str]:
+    """Return the exit status and the message for an error."""
     if isinstance(error, KeyboardInterrupt):
         return 130, "Interrupted."
     if isinstance(error, ValueError | OSError | ImportError):
@@ -84,6 +90,7 @@ def _explained(error: BaseException) -> tuple[int, str]:
 
 
 def _demo(arguments: argparse.Namespace) -> str:
+    """Fit a simulated example, and return the text to print."""
     network = bn.Network.example("case1")
     result = network.miso(network.simulate(500, seed=0), output="w3", target="w1").fit()
     module = network.modules["w1", "w3"]
@@ -97,12 +104,14 @@ def _demo(arguments: argparse.Namespace) -> str:
 
 
 def _fit(arguments: argparse.Namespace) -> str:
+    """Fit the recordings, sample and save if that is asked for, and return the text to print."""
     _check_save(arguments)
     model: Any = _model(arguments)
-    is_plant, posterior = isinstance(model, bn.MIMO), None
+    is_plant = isinstance(model, bn.MIMO)
+    posterior = None
     eb = model.fit(progressbar=sys.stderr.isatty()) if is_plant else model.fit(arguments.method)
     if arguments.mcmc:
-        sampler = {name: getattr(arguments, name) for name in ("draws", "chains", "seed")}
+        sampler = _values_of(arguments, "draws", "chains", "seed")
         with redirect_stdout(sys.stderr):  # progress must not mix with the result
             posterior = model.sample(**sampler, progressbar=sys.stderr.isatty())
     result = posterior or eb
@@ -110,7 +119,8 @@ def _fit(arguments: argparse.Namespace) -> str:
         result.save(arguments.save)
 
     if arguments.json:
-        return json.dumps(finite((plant_json if is_plant else module_json)(eb, result)), indent=2)
+        content = plant_json(eb, result) if is_plant else module_json(eb, result)
+        return json.dumps(finite(content), indent=2)
     if posterior is None:
         return str(eb.summary())
     table = bn.compare(eb, posterior).to_string(float_format=number, index_names=False)
@@ -118,14 +128,13 @@ def _fit(arguments: argparse.Namespace) -> str:
 
 
 def _discover(arguments: argparse.Namespace) -> str:
+    """Find the topology of the recordings, save it if that is asked for, and return the text."""
     _check_save(arguments)
-    known: dict[str, Any] = {
-        flag: _pairs(f"--{flag}", getattr(arguments, flag), "SOURCE:SINK", ":")
-        for flag in ("present", "absent")
-    }
-    known["excitations"] = dict(_pairs("--excitations", arguments.excitations, "NODE=COLUMN", "="))
-    known |= {
-        name: getattr(arguments, name) for name in ("lags", "outliers", "period", "time", "n_jobs")
+    known = {
+        "present": _pairs("--present", arguments.present, "SOURCE:SINK", ":"),
+        "absent": _pairs("--absent", arguments.absent, "SOURCE:SINK", ":"),
+        "excitations": dict(_pairs("--excitations", arguments.excitations, "NODE=COLUMN", "=")),
+        **_values_of(arguments, "lags", "outliers", "period", "time", "n_jobs"),
     }
     found = bn.discover(_data(arguments), arguments.nodes, **known, progressbar=sys.stderr.isatty())
     if arguments.save:
@@ -137,7 +146,13 @@ def _discover(arguments: argparse.Namespace) -> str:
     return json.dumps(content, indent=2)
 
 
+def _values_of(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Return these arguments by name."""
+    return {name: getattr(arguments, name) for name in names}
+
+
 def _check_save(arguments: argparse.Namespace) -> None:
+    """Refuse a path for ``--save`` that cannot be used, before any work is done."""
     if arguments.save and not arguments.save.expanduser().parent.is_dir():
         raise ValueError(f"--save: there is no folder {str(arguments.save.parent)!r}.")
     if arguments.save and arguments.save.resolve() in map(Path.resolve, arguments.files):
@@ -145,10 +160,9 @@ def _check_save(arguments: argparse.Namespace) -> None:
 
 
 def _data(arguments: argparse.Namespace) -> Any:
+    """Read each file as one experiment, and decimate them if that is asked for."""
     header = False if arguments.header == 0 else arguments.header
-    reading = {
-        name: getattr(arguments, name) for name in ("decimal", "encoding", "sheet", "time_format")
-    }
+    reading = _values_of(arguments, "decimal", "encoding", "sheet", "time_format")
     data = [bn.read(file, header=header, **reading) for file in arguments.files]
     if arguments.decimate is None:
         return data
@@ -156,14 +170,16 @@ def _data(arguments: argparse.Namespace) -> Any:
 
 
 def _pairs(flag: str, words: list[str], form: str, mark: str) -> list[tuple[str, str]]:
+    """Split each of a flag's words at the ``mark``. ``form`` shows a right one, for the error."""
     if odd := [word for word in words if word.count(mark) != 1]:
         raise ValueError(f"{flag} takes pairs of the form {form}, not {odd[0]!r}.")
     return [(word.partition(mark)[0], word.partition(mark)[2]) for word in words]
 
 
-def _model(arguments: argparse.Namespace) -> bn.MISO | bn.MIMO:
-    data = _data(arguments)
-    options = {name: v for name in _MISO_OPTIONS if (v := getattr(arguments, name)) is not None}
+def _model_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords of `MISO` or `MIMO` that the flags state, but for the outputs."""
+    flags = _values_of(arguments, *_MISO_OPTIONS)
+    options = {name: value for name, value in flags.items() if value is not None}
     if arguments.decimate is not None and arguments.dt is not None:
         dt = length_of_time("--dt", arguments.dt) * arguments.decimate
         options["dt"] = pd.Timedelta(seconds=dt) if is_duration(arguments.dt) else dt
@@ -179,17 +195,22 @@ def _model(arguments: argparse.Namespace) -> bn.MISO | bn.MIMO:
         options["at_rest"] = _by_name("--at-rest", arguments.at_rest, float)
         if not isinstance(options["at_rest"], dict):
             raise ValueError("--at-rest takes NAME=NUMBER pairs, or nothing.")
-    elif arguments.at_rest is not None:
+    elif (
+        arguments.at_rest is not None
+    ):  # an empty list for the bare flag, and False for its negation
         options["at_rest"] = arguments.at_rest == []
-    shape = {name: getattr(arguments, name) for name in ("underdamped", "zero", "dead_time")}
+    shape = _values_of(arguments, "underdamped", "zero", "dead_time")
     if arguments.process is not None:
         options["process"] = bn.Process(arguments.process, **shape)
     elif arguments.underdamped or arguments.zero or not arguments.dead_time:
         raise ValueError("--underdamped, --zero and --no-dead-time describe a --process.")
-    options |= {
-        name: getattr(arguments, name) for name in ("target", "time", "transient", "offset")
-    }
+    return options | _values_of(arguments, "target", "time", "transient", "offset")
 
+
+def _model(arguments: argparse.Namespace) -> bn.MISO | bn.MIMO:
+    """Return the model of the recordings: a plant if there are several outputs."""
+    data = _data(arguments)
+    options = _model_keywords(arguments)
     if arguments.inputs is None and not arguments.network:
         raise ValueError("Name the inputs with --inputs, or let a --network file choose them.")
     if len(arguments.output) > 1:
@@ -207,6 +228,7 @@ def _model(arguments: argparse.Namespace) -> bn.MISO | bn.MIMO:
 
 
 def _by_name(flag: str, words: list[str], kind: type) -> Any:
+    """Read a flag's words as one number of this ``kind``, or as NAME=NUMBER pairs."""
     try:
         if len(words) == 1 and "=" not in words[0]:
             return kind(words[0])

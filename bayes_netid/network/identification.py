@@ -65,25 +65,16 @@ class Identification(Dynamics):
             options["settings"] = {**(options.get("settings") or {}), **settings}
             inputs = experiment.inputs
         assert inputs is not None
-        known = {name: module for name in inputs if (module := self._modules.get((name, output)))}
-        delays = {name: m.delay if name == target else min(m.delay, 1) for name, m in known.items()}
+        known = {name: self._modules.get((name, output)) for name in inputs}
+        delays = {name: min(module.delay, 1) for name, module in known.items() if module}
         if options.get("process") is not None:
             delays.pop(target, None)
-        elif target in known:
-            nb, nf = known[target].nb if nb is None else nb, known[target].nf if nf is None else nf
+        elif module := known.get(target):
+            delays[target] = module.delay
+            nb = module.nb if nb is None else nb
+            nf = module.nf if nf is None else nf
         options = {"excitation": self._nodes[output].excitation, "delay": delays} | options
-        if isinstance(noise := options.get("sensor_noise"), Mapping):  # it may cover the network
-            others = {*self._nodes, *self.excitations.values()} - {
-                output,
-                *inputs,
-                options["excitation"],
-            }
-            options["sensor_noise"] = {k: size for k, size in noise.items() if k not in others}
-        if isinstance(levels := options.get("at_rest"), Mapping):  # so may this
-            others = {*self._nodes, *self.excitations.values()} - set(inputs)
-            options["at_rest"] = {k: level for k, level in levels.items() if k not in others}
-        if isinstance(curved := options.get("nonlinear"), list | tuple):  # and this
-            options["nonlinear"] = [k for k in curved if k in inputs or k not in self._nodes]
+        options |= self._narrowed(options, output, inputs)
         miso = MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **options)
         add_flaws(miso, notes)
         return miso
@@ -159,13 +150,38 @@ class Identification(Dynamics):
         fits = self._fits(data, outcomes, options)
         unmixed = [edge for edge, fit in fits_of(outcomes).items() if not fit.inference.converged]
         if unmixed:
+            source, sink = unmixed[0]
             warn(
                 f"The chains of {len(unmixed)} of {len(each)} modules have not converged, such as "
-                f"those of {unmixed[0][0]} -> {unmixed[0][1]}. See the notes in table()."
+                f"those of {source} -> {sink}. See the notes in table()."
             )
         return fits
 
+    def _narrowed(
+        self, options: Mapping[str, Any], output: str, inputs: Sequence[str]
+    ) -> dict[str, Any]:
+        """Return the options that may name signals all over the network, cut to one equation's.
+
+        A name that is not of the network stays, so that `MISO` can refuse it.
+        """
+        signals = {*self._nodes, *self.excitations.values()}
+        in_equation = {
+            "sensor_noise": {output, *inputs, options["excitation"]},
+            "at_rest": set(inputs),
+        }
+        narrowed: dict[str, Any] = {}
+        for keyword, own in in_equation.items():
+            given = options.get(keyword)
+            if isinstance(given, Mapping):
+                elsewhere = signals - own
+                narrowed[keyword] = {k: value for k, value in given.items() if k not in elsewhere}
+        curved = options.get("nonlinear")
+        if isinstance(curved, list | tuple):
+            narrowed["nonlinear"] = [k for k in curved if k in inputs or k not in self._nodes]
+        return narrowed
+
     def _edges(self, modules: Iterable[Edge] | None) -> list[Edge]:
+        """Check the (source, sink) pairs that are to be fitted. None stands for all of them."""
         edges = list(self._modules if modules is None else dict.fromkeys(map(as_edge, modules)))
         if not edges:
             raise ValueError("modules is empty: name at least one (source, sink) pair.")
@@ -176,13 +192,17 @@ class Identification(Dynamics):
     def _statement(
         self, data: Data, nb: Any, nf: Any, options: Mapping[str, Any]
     ) -> Callable[[Edge], MISO]:
-        """Return what states a module's problem, with its own orders."""
-        for edge in (edge for order in (nb, nf) if isinstance(order, Mapping) for edge in order):
-            self._check_module(*as_edge(edge))
+        """Return a function that gives the `MISO` of a module, with that module's own orders."""
+        for order in (nb, nf):
+            if isinstance(order, Mapping):
+                for edge in order:
+                    self._check_module(*as_edge(edge))
 
         def state(edge: Edge) -> MISO:
-            b, f = (order.get(edge) if isinstance(order, Mapping) else order for order in (nb, nf))
-            return self.miso(data, output=edge[1], target=edge[0], nb=b, nf=f, **options)
+            source, sink = edge
+            own_nb = nb.get(edge) if isinstance(nb, Mapping) else nb
+            own_nf = nf.get(edge) if isinstance(nf, Mapping) else nf
+            return self.miso(data, output=sink, target=source, nb=own_nb, nf=own_nf, **options)
 
         return state
 
@@ -213,8 +233,14 @@ class Identification(Dynamics):
     def _experiment(
         self, module: Edge, present: set[str], inputs: Sequence[str] | None
     ) -> tuple[Experiment | None, tuple[str, ...]]:
-        """Choose the inputs, or test those given; None if they are biased beyond any cure."""
-        (target, output), graph, sources = module, self._graph(), self._sources(present)
+        """Choose a module's inputs among the ``present`` signals, or test those that are given.
+
+        Return the experiment, and a note if it does not identify the module. The experiment is
+        None if the given inputs bias the estimate in a way that no innovation can cure.
+        """
+        target, output = module
+        graph = self._graph()
+        sources = self._sources(present)
         # A measured node that nothing is said to drive must have a source of its own.
         idle = {node for node in graph if node in present and not graph.in_degree(node)}
         sources = sources._replace(noisy=sources.noisy | (idle - sources.excited))
@@ -226,7 +252,8 @@ class Identification(Dynamics):
         if inputs is not None:
             checked = self.check_inputs(output=output, target=target, inputs=inputs)
             is_biased = any(selection.flaws(graph, self._noisy(), output, target, checked.inputs))
-            if (experiment := trial(checked.inputs)).flaw and is_biased:
+            experiment = trial(checked.inputs)
+            if experiment.flaw and is_biased:
                 warn(f"These inputs will bias the estimate. {' '.join(checked.problems)}")
                 return None, ()
         elif set(graph.predecessors(output)) <= present | sources.shared:
@@ -236,7 +263,10 @@ class Identification(Dynamics):
                 seen = [node for node in measured if node in present]
                 experiment = trial(self.select_inputs(output=output, target=target, measured=seen))
             except ValueError:
-                if target not in present or (experiment := trial(None)).flaw:
+                if target not in present:
+                    raise
+                experiment = trial(None)
+                if experiment.flaw:
                     raise
         if not experiment.flaw:
             return experiment, ()
@@ -245,13 +275,22 @@ class Identification(Dynamics):
         return experiment, (cause if whole.ok else repr(whole),)
 
     def _innovations(self, experiment: Experiment) -> tuple[Innovation, ...]:
-        """State how each node of the output's circle is predicted."""
+        """State how each node that shares a disturbance with the output is predicted.
+
+        Another node enters with delay 1, unless its module acts within the sample. An excitation
+        enters at once, but for the node's own, which is subtracted and then enters by its past.
+        """
         nodes, excited = experiment.predictors()
-        columns, found = self.excitations, []
+        columns = self.excitations
+        innovations = []
         for node in experiment.circle:
-            at_once = {a for (a, b), m in self._modules.items() if b == node and m and not m.delay}
-            delays = {k: int(k not in at_once) for k in nodes if k != node}
-            delays |= {columns[k]: int(k == node) for k in excited}
+            at_once = {
+                source
+                for (source, sink), module in self._modules.items()
+                if sink == node and module and not module.delay
+            }
+            delays = {other: 0 if other in at_once else 1 for other in nodes if other != node}
+            delays |= {columns[other]: 1 if other == node else 0 for other in excited}
             own = columns[node] if node in excited else None
-            found.append(Innovation(node, own, tuple(delays), tuple(delays.values())))
-        return tuple(found)
+            innovations.append(Innovation(node, own, tuple(delays), tuple(delays.values())))
+        return tuple(innovations)

@@ -9,8 +9,11 @@ from rich.progress import Progress
 
 
 def workers(n_jobs: int | None) -> int:
-    """Return what is given, or else what ``joblib.parallel_config`` says, or else all cores."""
-    return (joblib.parallel.get_active_backend()[1] or -1) if n_jobs is None else n_jobs
+    """Return the number of workers: as given, or by ``joblib.parallel_config``, or all cores."""
+    if n_jobs is not None:
+        return n_jobs
+    _, configured = joblib.parallel.get_active_backend()
+    return configured or -1
 
 
 def run_all(
@@ -27,7 +30,8 @@ def run_all(
     console = Console(stderr=True)
     is_shown = progressbar and (console.is_terminal or console.is_jupyter)
     with Progress(console=console, transient=True, disable=not is_shown) as progress:
-        bar, outcomes = progress.add_task(title, total=len(items)), []
+        bar = progress.add_task(title, total=len(items))
+        outcomes = []
         for outcome in joblib.Parallel(n_jobs, return_as=form)(map(task, items)):
             outcomes.append(outcome)
             progress.advance(bar)

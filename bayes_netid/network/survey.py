@@ -1,8 +1,7 @@
 """After a network's fit: the noise of its nodes, and whether any of it is shared."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
-from itertools import combinations
+from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import combinations, product
 
 import networkx as nx
 import numpy as np
@@ -11,6 +10,8 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.record import Time, as_record
 from bayes_netid.data.tables import Data
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.structure import Structure
 from bayes_netid.network.common_causes import without_levels
 from bayes_netid.network.confounding import Immersion, Sources
 from bayes_netid.network.description import Description, Edge, Node, Shared
@@ -19,6 +20,7 @@ from bayes_netid.network.fitted import Survey
 from bayes_netid.network.outcomes import Outcome, fits_of
 from bayes_netid.support.errors import quietly
 
+#: A larger value is no measurement, and would swamp the regressions. It counts as missing.
 _LARGEST = 1e30
 
 
@@ -30,50 +32,92 @@ def survey(
     outcomes: Mapping[Edge, Outcome],
     time: Time,
 ) -> Survey:
-    """Look at the fitted modules' ends and their other inputs, as far as the data have them."""
+    """Estimate the noise of the nodes in the fitted equations, and find the pairs that share any.
+
+    ``sources`` says what drives the network, given the signals that the data have.
+    """
+    equations = [fit.equation for fit in fits_of(outcomes).values()]
+    structures = [equation.structure for equation in equations]
     with quietly():  # the fits have said it all
-        nodes, signals = dict(stated.nodes), _signals(stated, data, outcomes, time)
-    immersion = Immersion(graph, sources(signals), signals.keys() & nodes.keys())
-    structures = [fit.equation.structure for fit in fits_of(outcomes).values()]
+        signals = _signals(stated, data, equations, time)
+    immersion = Immersion(graph, sources(signals), signals.keys() & stated.nodes.keys())
+    disturbances = _disturbances(stated, graph, immersion, signals, structures)
+    suspects = sharing(disturbances, _known_to_share(immersion, structures))
+    return Survey(_with_measured_noise(stated, disturbances, signals), suspects)
+
+
+def _disturbances(
+    stated: Description,
+    graph: nx.DiGraph,
+    immersion: Immersion,
+    signals: Mapping[str, Array],
+    structures: Sequence[Structure],
+) -> dict[str, Disturbance]:
+    """Estimate the noise of each measured node that is in a fitted equation, or has no module."""
     involved = {name for structure in structures for name in (structure.output, *structure.inputs)}
     delays = {edge: module.delay for edge, module in stated.modules.items() if module}
-    delays |= {
-        (k, s.output): d for s in structures for k, d in zip(s.inputs, s.delays, strict=True)
-    }
+    for structure in structures:
+        for source, delay in zip(structure.inputs, structure.delays, strict=True):
+            delays[source, structure.output] = delay
     partners = nx.Graph([pair for s in stated.shared for pair in combinations(s.filters, 2)])
+
     found: dict[str, Disturbance] = {}
     for name, node in stated.nodes.items():
         if name not in signals or (graph.degree(name) and name not in involved):
             continue
-        parents, excitation = immersion.parents(name), signals.get(node.excitation or "")
-        own = signals[name] if excitation is None else signals[name] - excitation
-        driving = [(signals[k], delays.get((k, name), 0)) for k in parents]
+        own = signals[name]
+        if node.excitation and node.excitation in signals:
+            own = own - signals[node.excitation]
+        parents = [(signals[k], delays.get((k, name), 0)) for k in immersion.parents(name)]
         earlier = {k: noise.errors for k, noise in found.items() if partners.has_edge(k, name)}
         with single_threaded():
-            noise = disturbance(own, driving, earlier)
+            noise = disturbance(own, parents, earlier)
         if noise:
-            size = node.excitation_variance if excitation is None else float(np.nanvar(excitation))
             found[name] = noise
-            nodes[name] = Node(noise.variance, noise.filter, node.excitation, size)
-    shared = [s for s in stated.shared if not s.filters.keys() <= found.keys()]
-    for name, noise in found.items():  # a node's own noise is what it shares with later ones
-        if later := {
-            k: other.borrowed[name] for k, other in found.items() if name in other.borrowed
-        }:
-            shared.append(Shared({name: noise.filter, **later}, noise.variance))
-            nodes[name] = replace(nodes[name], noise_variance=0.0)
+    return found
+
+
+def _with_measured_noise(
+    stated: Description, disturbances: Mapping[str, Disturbance], signals: Mapping[str, Array]
+) -> Description:
+    """Return the network with these disturbances, and with its excitations' measured variances."""
+    nodes = dict(stated.nodes)
+    shared = [s for s in stated.shared if not s.filters.keys() <= disturbances.keys()]
+    for name, noise in disturbances.items():
+        excitation = nodes[name].excitation
+        excitation_variance = nodes[name].excitation_variance
+        if excitation and excitation in signals:
+            excitation_variance = float(np.nanvar(signals[excitation]))
+        into_later_nodes = {
+            k: other.borrowed[name] for k, other in disturbances.items() if name in other.borrowed
+        }
+        own_variance = noise.variance
+        if into_later_nodes:  # then the node's noise is a shared source, and it has no other
+            shared.append(Shared({name: noise.filter, **into_later_nodes}, noise.variance))
+            own_variance = 0.0
+        nodes[name] = Node(own_variance, noise.filter, excitation, excitation_variance)
+    return Description(nodes, stated.modules, shared)
+
+
+def _known_to_share(immersion: Immersion, structures: Sequence[Structure]) -> set[Edge]:
+    """Return the pairs of nodes whose residuals the description already expects to correlate."""
+    links = immersion.links(immersion.sources.excited - immersion.measured)
+    known = set(links.edges)
     # A sensor's noise enters the equations of its node and of all that this drives.
     noisy = {s.signals[k] for s in structures for k, _ in s.sensor_noise} & immersion.measured
-    groups = [[k, *(n for n in immersion.measured if k in immersion.parents(n))] for k in noisy]
-    links = immersion.links(immersion.sources.excited - immersion.measured)
-    known = {*links.edges, *((a, b) for group in groups for a in group for b in group)}
-    return Survey(Description(nodes, stated.modules, shared), sharing(found, known))
+    for sensor in noisy:
+        driven = [node for node in immersion.measured if sensor in immersion.parents(node)]
+        known.update(product([sensor, *driven], repeat=2))
+    return known
 
 
 def _signals(
-    stated: Description, data: Data, outcomes: Mapping[Edge, Outcome], time: Time
+    stated: Description, data: Data, equations: Sequence[Equation], time: Time
 ) -> dict[str, Array]:
-    """Return the columns that can be read, less their outliers, as `disturbance` takes them."""
+    """Return the columns that can be read, less their outliers, trends and cycles.
+
+    Each has its experiments end to end, about their own means and with a NaN after each.
+    """
     excitations = [node.excitation for node in stated.nodes.values() if node.excitation]
     records = {}
     for name in (*stated.nodes, *excitations):
@@ -82,20 +126,20 @@ def _signals(
         except ValueError:  # it is not measured, or the fits that need it have said what is wrong
             continue
     columns = {name: [e.values[0] for e in own.experiments] for name, own in records.items()}
-    for equation in (fit.equation for fit in fits_of(outcomes).values()):
-        for number, signal, _, rows in equation.faults:
-            if (name := equation.measured.names[signal]) in columns:
-                columns[name][number][rows] = np.nan
-    for values in (values for parts in columns.values() for values in parts):
-        values[np.abs(values) > _LARGEST] = np.nan
-    fitted = [fit.equation for fit in fits_of(outcomes).values()]
-    if any(equation.problem.level.terms for equation in fitted):  # these are no shared noise
-        for name, parts in columns.items():
-            steady = without_levels(
-                records[name], [x[None] for x in parts], fitted[0].structure.periods
-            )
-            parts[:] = [x[0] for x in steady]
-    return {
-        name: np.concatenate([np.append(x - np.nanmean(x), np.nan) for x in parts])
-        for name, parts in columns.items()
-    }
+    for equation in equations:
+        for fault in equation.faults:
+            name = equation.measured.names[fault.signal]
+            if name in columns:
+                columns[name][fault.experiment][fault.rows] = np.nan
+
+    has_levels = any(equation.problem.level.terms for equation in equations)
+    signals = {}
+    for name, parts in columns.items():
+        for values in parts:
+            values[np.abs(values) > _LARGEST] = np.nan
+        if has_levels:  # a trend or a cycle is no shared noise
+            periods = equations[0].structure.periods
+            steady = without_levels(records[name], [values[None] for values in parts], periods)
+            parts = [values[0] for values in steady]
+        signals[name] = np.concatenate([np.append(x - np.nanmean(x), np.nan) for x in parts])
+    return signals

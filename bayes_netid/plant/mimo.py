@@ -16,6 +16,7 @@ from bayes_netid.plant.statement import Fit, Layout, keywords_by_fit, priors_by_
 from bayes_netid.results.wording.report import Report
 from bayes_netid.support.errors import warn
 
+#: The keywords of `MISO` that can be checked without the data.
 _NEED_NO_DATA = inspect.signature(checked_structure).parameters.keys()
 
 
@@ -51,14 +52,16 @@ class MIMO:
         absent: Iterable[Edge] = (),
         **keywords: Any,
     ) -> None:
-        self._layout = layout = Layout.checked(outputs, inputs, absent)
+        layout = Layout.checked(outputs, inputs, absent)
+        self._layout = layout
         self._keywords = keywords_by_fit(layout, keywords)
         # A mistake in the call is raised at once. Only an output's own data may make it fail.
         for own in self._keywords.values():
             stated: dict[str, Any] = {"nb": None, "nf": None, **own}
             checked_structure(**{name: stated[name] for name in stated.keys() & _NEED_NO_DATA})
         names = [*layout.outputs, *layout.inputs]
-        for frame in (as_frame(table, names) for table in experiments_of(data)):
+        for table in experiments_of(data):
+            frame = as_frame(table, names)
             for name in names:
                 find_column(frame, name)
         self._equations: dict[Fit, MISO] = {}
@@ -126,6 +129,7 @@ class MIMO:
         n_jobs: int | None,
         progressbar: bool,
     ) -> PlantFit:
+        """Call the ``method`` of each fit's `MISO` with its own options, and give the warnings."""
         shared_out = priors_by_fit(self._layout, options, priors)
         options = {fit: own | {"priors": shared_out[fit]} for fit, own in options.items()}
         outcomes = fit_all(options, self._equation, method, n_jobs, progressbar)
@@ -136,18 +140,13 @@ class MIMO:
         return result
 
     def _equation(self, fit: Fit) -> MISO:
+        """Return a fit's `MISO`, or raise the error that its data caused."""
         if fit in self._errors:
             raise ValueError(self._errors[fit])
         return self._equations[fit]
 
     def _report(self) -> Report:
-        facts = []
-        for u, y in self._layout.pairs:
-            own, form = self._keywords.get((u, y), {}), "non-parametric"
-            if own:
-                orders = ", ".join(f"{k}={own.get(k, 'auto')}" for k in ("nb", "nf"))
-                form = f"{own.get('process', orders)}" + ", integrating" * ("integrator" in own)
-            facts.append((f"{u} → {y}", form))
+        facts = [(f"{u} → {y}", _form(self._keywords.get((u, y)))) for u, y in self._layout.pairs]
         notes = [f"{y} cannot be fitted. {error}" for (_, y), error in self._errors.items()]
         return Report(self._layout.title, facts, notes=list(dict.fromkeys(notes)))
 
@@ -156,3 +155,14 @@ class MIMO:
 
     def _repr_html_(self) -> str:
         return self._report().html()
+
+
+def _form(keywords: Mapping[str, Any] | None) -> str:
+    """Describe a module by the keywords of its own fit. Without one it is non-parametric."""
+    if keywords is None:
+        return "non-parametric"
+    if "process" in keywords:
+        form = str(keywords["process"])
+    else:
+        form = f"nb={keywords.get('nb', 'auto')}, nf={keywords.get('nf', 'auto')}"
+    return f"{form}, integrating" if "integrator" in keywords else form

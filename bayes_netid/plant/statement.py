@@ -15,7 +15,9 @@ Fit = tuple[str | None, str]
 _OF_TARGET = ("process", "nb", "nf", "integrator")
 #: Those that `MISO` takes by input, and by signal.
 _BY_INPUT, _BY_SIGNAL = ("delay", "gain"), ("at_rest", "sensor_noise")
+#: Those that describe the clock, which all outputs share.
 _COMMON = ("dt", "time")
+#: All the keywords that `MIMO` passes on.
 _KEYWORDS = inspect.signature(MISO).parameters.keys() - {"data", "output", "inputs"}
 
 
@@ -64,6 +66,7 @@ class Layout(NamedTuple):
 
     @property
     def title(self) -> str:
+        """The heading of the plant's summary."""
         return (
             f"Plant from {', '.join(map(str, self.inputs))} to {', '.join(map(str, self.outputs))}"
         )
@@ -83,15 +86,18 @@ def keywords_by_fit(layout: Layout, given: Mapping[str, Any]) -> dict[Fit, dict[
 
     An output has a fit for each of its parametric modules, and one for all its others together.
     """
-    for name in given.keys() - _KEYWORDS:
+    if unknown := [name for name in given if name not in _KEYWORDS]:
+        name = unknown[0]
         raise TypeError(f"MIMO has no keyword {name!r}.{suggestion(name, _KEYWORDS)}")
     given = {name: value for name, value in given.items() if value is not None}
     if "target" in given:
         targets = given["target"]
-        for name in targets.values() if isinstance(targets, Mapping) else [targets]:
+        names = list(targets.values()) if isinstance(targets, Mapping) else [targets]
+        for name in names:
             check_choice("target (one of the inputs)", name, [*layout.inputs, None])
-    by_pair = {k: _by_pair(layout, k, given.pop(k)) for k in _OF_TARGET + _BY_INPUT if k in given}
-    by_output = {name: _by_output(layout, name, value) for name, value in given.items()}
+    by_pair = {k: _by_pair(layout, k, given[k]) for k in _OF_TARGET + _BY_INPUT if k in given}
+    by_output = {k: _by_output(layout, k, value) for k, value in given.items() if k not in by_pair}
+
     fits: dict[Fit, dict[str, Any]] = {}
     for y in layout.outputs:
         inputs = layout.into(y)
@@ -116,29 +122,35 @@ def priors_by_fit(
         if layout.pair(key, "priors") not in fits:
             raise ValueError(f"The module {key!r} is not parametric, so give its priors by output.")
     common = {key: value for key, value in (priors or {}).items() if key not in groups}
-    return {
-        fit: {**common, **groups.get(fit[1], {}), **groups.get(fit, {})} or None for fit in fits
-    }
+    by_fit = {}
+    for target, y in fits:
+        own = {**common, **groups.get(y, {}), **groups.get((target, y), {})}
+        by_fit[target, y] = own or None
+    return by_fit
 
 
 def _by_pair(layout: Layout, keyword: str, given: Any) -> dict[Edge, Any]:
     """Read one value for all, or a mapping by pair, output or input. A pair's own comes first."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(layout.pairs, given)
-    entries, signals = dict(given), (*layout.inputs, *layout.outputs)
+    entries = dict(given)
     for key, value in given.items():
-        if key in layout.outputs and isinstance(value, Mapping):
-            entries |= {(u, key): own for u, own in entries.pop(key).items()}
+        if key in layout.outputs and isinstance(value, Mapping):  # by output, and then by input
+            del entries[key]
+            entries |= {(u, key): own for u, own in value.items()}
+    signals = (*layout.inputs, *layout.outputs)
     for key in entries:
-        if key not in signals and not isinstance(key, tuple):
+        if key in signals:
+            continue
+        if not isinstance(key, tuple):
             check_choice(f"A name in {keyword}", key, signals)
-        elif key not in signals and layout.pair(key, keyword) not in layout.pairs:
+        elif layout.pair(key, keyword) not in layout.pairs:
             raise ValueError(f"{keyword} is given for {key!r}, but that pair is absent.")
+
     found = {}
     for u, y in layout.pairs:
-        values = (
-            [entries[u, y]] if (u, y) in entries else [entries[k] for k in (u, y) if k in entries]
-        )
+        keys = [(u, y)] if (u, y) in entries else [u, y]
+        values = [entries[key] for key in keys if key in entries]
         if len(values) > 1 and values[0] != values[1]:
             raise ValueError(f"{keyword} differs for {u!r} and {y!r}. Give it for {(u, y)!r} too.")
         if values and values[0] is not None:
@@ -147,7 +159,11 @@ def _by_pair(layout: Layout, keyword: str, given: Any) -> dict[Edge, Any]:
 
 
 def _by_output(layout: Layout, keyword: str, given: Any) -> dict[str, Any]:
-    """Read one value for all, or a mapping by output, or one by signal that each takes part of."""
+    """Return a keyword's value for each output.
+
+    It may be given once for all, by output, or by signal. Then each output gets the entries of its
+    own signals.
+    """
     if keyword == "nonlinear" and isinstance(given, list | tuple | str):
         names = [given] if isinstance(given, str) else given
         for name in names:
@@ -170,6 +186,7 @@ def _by_output(layout: Layout, keyword: str, given: Any) -> dict[str, Any]:
 
 
 def _distinct(what: str, given: Sequence[str]) -> tuple[str, ...]:
+    """Return one name or several as a tuple. There must be at least one, and no repeats."""
     names = (given,) if isinstance(given, str) else tuple(given)
     if not names:
         raise ValueError(f"{what} is empty: a plant needs an output, and each output an input.")

@@ -43,11 +43,7 @@ def step_grid(
     """
     sources, nodes = _signals(network, sources, nodes)
     if n is None:
-        n = (
-            network._horizon
-            if isinstance(network, Network)
-            else settling_samples(plant_of(network))
-        )
+        n = _settling_samples(network)
     grid = _grid(ax, len(nodes), len(sources), 1.9)
     for column, source in zip(grid.T, sources, strict=True):
         if isinstance(network, Network):
@@ -141,6 +137,13 @@ def _grid(ax: Any, rows: int, columns: int, height: float) -> np.ndarray:
     width = max(2.5, 6.4 / columns)
     axes = axes_for(ax, rows * columns, columns, (width, height), sharex=True)
     return axes.reshape(rows, columns)
+
+
+def _settling_samples(model: Network | PlantFit) -> int:
+    """Return the number of samples in which all of a model's responses have settled."""
+    if isinstance(model, Network):
+        return model._horizon
+    return settling_samples(plant_of(model))
 
 
 def _stated_dt(model: Network | PlantFit) -> float | None:

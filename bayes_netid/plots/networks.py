@@ -9,10 +9,10 @@ from matplotlib.lines import Line2D
 
 from bayes_netid.network.discovery import Discovery
 from bayes_netid.network.network import Network
-from bayes_netid.plots.parts import (
-    axes_for,
-    plain,
-)
+from bayes_netid.plots.parts import axes_for, plain
+
+#: The colour of a node, by its role in the marked module's equation.
+_ROLE_COLOURS = {"output": "#f4a582", "chosen input": "#92c5de", "other node": "0.9"}
 
 
 def network(
@@ -28,20 +28,18 @@ def network(
     The inputs default to those of `Network.select_inputs`.
     """
     (axis,) = axes_for(ax, 1, size=(6.4, 4.8))
-    graph, marked = network.to_networkx(), output is not None or target is not None
+    graph = network.to_networkx()
+    marked = output is not None or target is not None
     if marked:
         if output is None or target is None:
             raise ValueError("Give both output and target to mark a module.")
         if inputs is None:
             inputs = network.select_inputs(output=output, target=target)
         inputs = network.check_inputs(output=output, target=target, inputs=inputs).inputs
-    roles = {"output": "#f4a582", "chosen input": "#92c5de", "other node": "0.9"}
-    role = dict.fromkeys(graph, "other node") | dict.fromkeys(inputs or (), "chosen input")
-    colours = [roles["output" if node == output else role[node]] for node in graph]
+    roles = dict.fromkeys(graph, "other node") | dict.fromkeys(inputs or (), "chosen input")
+    colours = [_ROLE_COLOURS["output" if node == output else roles[node]] for node in graph]
     small = len(graph) <= 20
-    linked = nx.Graph([*graph.edges, *network.shared_noise])
-    is_plain = len(graph) <= 5 or len(linked) < len(graph) or not nx.is_connected(linked)
-    places = nx.circular_layout(graph) if is_plain else nx.kamada_kawai_layout(linked)
+    places = _node_places(network, graph)
     for pair in network.shared_noise:
         axis.plot(*np.transpose([places[k] for k in pair]), "--", color="C4", zorder=0)
     nx.draw_networkx(
@@ -58,19 +56,36 @@ def network(
         arrowsize=15 if small else 7,
         connectionstyle="arc3,rad=0.1",
     )
-
-    def dot(label: str, face: str, edge: str = "none") -> Line2D:
-        return Line2D([], [], linestyle="", marker="o", ms=10, mfc=face, mec=edge, label=label)
-
-    handles = [Line2D([], [], color="C3", linewidth=2.5, label="target module")] * marked
-    handles += [dot(*item) for item in roles.items() if marked and item[1] in colours]
-    handles += [dot("excited", "w", "k")] * bool(network.excitations)
-    shared = Line2D([], [], color="C4", linestyle="--", label="shared noise")
-    handles += [shared] * bool(network.shared_noise)
+    handles = _legend_handles(network, colours, marked)
     if handles:
         axis.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
     axis.set_axis_off()
     return axis
+
+
+def _node_places(network: Network, graph: nx.DiGraph) -> dict[str, np.ndarray]:
+    """Lay the nodes out by their distances, or on a circle if they are few or not all linked."""
+    linked = nx.Graph([*graph.edges, *network.shared_noise])
+    if len(graph) <= 5 or len(linked) < len(graph) or not nx.is_connected(linked):
+        return nx.circular_layout(graph)
+    return nx.kamada_kawai_layout(linked)
+
+
+def _legend_handles(network: Network, node_colours: list[str], marked: bool) -> list[Line2D]:
+    """Return an entry of the legend for each kind of line and node that the drawing has."""
+
+    def dot(label: str, face: str, edge: str = "none") -> Line2D:
+        return Line2D([], [], linestyle="", marker="o", ms=10, mfc=face, mec=edge, label=label)
+
+    handles = []
+    if marked:
+        handles.append(Line2D([], [], color="C3", linewidth=2.5, label="target module"))
+        handles += [dot(role, face) for role, face in _ROLE_COLOURS.items() if face in node_colours]
+    if network.excitations:
+        handles.append(dot("excited", "w", "k"))
+    if network.shared_noise:
+        handles.append(Line2D([], [], color="C4", linestyle="--", label="shared noise"))
+    return handles
 
 
 def edges(discovery: Discovery, *, ax: Axes | None = None) -> Axes:
@@ -81,19 +96,19 @@ def edges(discovery: Discovery, *, ax: Axes | None = None) -> Axes:
     (axis,) = axes_for(ax, 1, size=(side + 1, side))
     image = axis.imshow(matrix, cmap="Blues", vmin=0, vmax=1)
     axis.figure.colorbar(image, ax=axis, label="probability of the edge", shrink=0.8)
-    for sink, source in np.argwhere(matrix > 0.1) if len(nodes) <= 12 else ():
-        value = matrix[sink, source]
-        colour = "w" if value > 0.6 else "k"
-        axis.text(source, sink, f"{value:.2f}", ha="center", va="center", size=7, color=colour)
+    if len(nodes) <= 12:  # there is room for numbers in the cells
+        for sink, source in np.argwhere(matrix > 0.1):
+            value = matrix[sink, source]
+            colour = "w" if value > 0.6 else "k"
+            axis.text(source, sink, f"{value:.2f}", ha="center", va="center", size=7, color=colour)
     if pairs := [list(map(nodes.index, pair)) for pair in discovery.undirected]:
         both = np.vstack([pairs, np.fliplr(pairs)]).T
         style = {"fillstyle": "none", "markersize": min(150 / len(nodes), 20)}
         axis.plot(*both, "o", color="C4", label="linked within one sample", **style)
         axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, markerscale=0.5)
     size = "medium" if len(nodes) <= 20 else "xx-small"
-    axis.set_xticks(
-        range(len(nodes)), list(map(plain, nodes)), rotation=90 * (len(nodes) > 5), size=size
-    )
-    axis.set_yticks(range(len(nodes)), list(map(plain, nodes)), size=size)
+    labels = [plain(node) for node in nodes]
+    axis.set_xticks(range(len(nodes)), labels, rotation=90 if len(nodes) > 5 else 0, size=size)
+    axis.set_yticks(range(len(nodes)), labels, size=size)
     axis.set(xlabel="source", ylabel="sink")
     return axis
