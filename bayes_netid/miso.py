@@ -27,8 +27,7 @@ from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
 from bayes_netid.model.settings import merging_settings, with_settings
 from bayes_netid.model.statement import check_level, checked_structure, is_papers_model, unstated_of
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
-from bayes_netid.results.posterior import Posterior
+from bayes_netid.results.estimate import EmpiricalBayes, Posterior
 from bayes_netid.results.wording import report
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import progress
@@ -181,7 +180,8 @@ class MISO:
             time=time,
         )
         settings = settings or {}
-        noise, structure = settings.get("noise"), with_settings(structure, settings)
+        structure = with_settings(structure, settings)
+        noise = settings.get("noise")
         unstated = unstated_of(structure, nb=nb, nf=nf, delay=delay, kernel=kernel, noise=noise)
         if is_papers_model(structure):
             structure = replace(structure, gaps="split")
@@ -265,14 +265,15 @@ class MISO:
         IdentificationWarning
             Once for each entry of the result's ``notes``.
         """
-        analysis, replaced = self._analysis, None
+        analysis = self._analysis
+        replaced = None
         with progress.showing(f"Fitting {analysis.title}", progressbar):
             if priors is not None:
                 from bayes_netid.bayes.penalized_fit import for_fit
 
                 replaced = for_fit(priors, analysis.equation)
-            result = analysis.fit(method, start, max_iter, tol, replaced)
-        return _with_warnings(result)
+            fit = analysis.fit(method, start, max_iter, tol, replaced)
+        return _with_warnings(EmpiricalBayes(fit))
 
     def sample(
         self,
@@ -324,7 +325,8 @@ class MISO:
         # The slow part comes before the sampler, which shows its own progress.
         with progress.showing(f"Fitting {self._analysis.title}", progressbar), single_threaded():
             examine(self._analysis.subject(self._analysis.optimum))
-        return _with_warnings(sample_posterior(self._analysis, priors, settings, seed))
+        fit = sample_posterior(self._analysis, priors, settings, seed)
+        return _with_warnings(Posterior(fit))
 
     def sample_prior(
         self, draws: int = 500, *, seed: int | None = None, priors: Mapping[str, Any] | None = None
@@ -388,7 +390,8 @@ class MISO:
         from bayes_netid.bayes.model import Options, build_model, enclosing_model
         from bayes_netid.bayes.signals import checked_signals
 
-        equation, optimum = self._analysis.equation, self._analysis.optimum
+        equation = self._analysis.equation
+        optimum = self._analysis.optimum
         replaced = checked_signals(equation, signals, is_alone=name is None)
         options = Options(marginalize, priors, replaced, likelihood, time_dim)
         for note in [*fault_notes(equation), *self._analysis.pymc_notes]:
@@ -422,8 +425,8 @@ class MISO:
         from bayes_netid.bayes.trace import from_trace
 
         with single_threaded():
-            result = from_trace(self._analysis, trace, name, log_likelihood=log_likelihood)
-        return _with_warnings(result)
+            fit = from_trace(self._analysis, trace, name, log_likelihood=log_likelihood)
+        return _with_warnings(Posterior(fit))
 
     def rank(
         self,
@@ -463,13 +466,16 @@ class MISO:
             among them. ``simulation_fit`` scores free runs on each quarter of the record, with
             that quarter left out of the fit; it is NaN if they diverge.
         """
-        analysis, stated = self._analysis, self._analysis.stated
-        for note in fault_notes(stated):
+        analysis = self._analysis
+        for note in fault_notes(analysis.stated):
             warn(note)
-        grid = nb, nf, delay, kernel, process
-        ranking.candidates(stated.structure, *grid)  # errors before any work
+        # Any mistake in the candidates is raised before the search begins.
+        ranking.candidates(analysis.stated.structure, nb, nf, delay, kernel, process)
         with single_threaded(), progress.showing(f"Ranking {analysis.title}", progressbar):
-            return ranking.ranked(analysis, ranking.candidates(ranking.base_of(analysis), *grid))
+            structures = ranking.candidates(
+                ranking.base_of(analysis), nb, nf, delay, kernel, process
+            )
+            return ranking.ranked(analysis, structures)
 
     def __repr__(self) -> str:
         return str(report.describe(self._analysis.stated, self._analysis.unstated))
@@ -478,7 +484,13 @@ class MISO:
         return report.describe(self._analysis.stated, self._analysis.unstated).html()
 
 
+def add_flaws(miso: MISO, flaws: tuple[str, ...]) -> None:
+    """Tell a new model what its network says against the module, so that its fits warn of that."""
+    miso._analysis = replace(miso._analysis, notes=flaws)
+
+
 def _with_warnings(result: _Result) -> _Result:
+    """Raise a warning for each of a result's notes, and return the result."""
     for note in result.notes:
         warn(note)
     return result

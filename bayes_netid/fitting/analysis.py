@@ -7,7 +7,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from bayes_netid.checks.catalogue import with_findings
-from bayes_netid.checks.subject import Errors, Refits, Subject
+from bayes_netid.checks.subject import Refits, Subject
 from bayes_netid.choice.curves import choose_with_curves, with_curves
 from bayes_netid.choice.plausible import Plausible, between_structures, plausible_fits
 from bayes_netid.choice.procedure import Choice, choose
@@ -29,7 +29,7 @@ from bayes_netid.model.innovations import fitted_taps, with_innovations
 from bayes_netid.model.limits import expected_minutes, most_lags
 from bayes_netid.model.packing import parameters_of
 from bayes_netid.model.parameters import Parameters, as_dict
-from bayes_netid.results.empirical_bayes import EmpiricalBayes
+from bayes_netid.results.fitted import FittedEquation
 from bayes_netid.results.other_shapes import OtherShape
 from bayes_netid.results.wording import differences, grounds
 from bayes_netid.support import progress
@@ -58,8 +58,8 @@ class Analysis:
         max_iter: int | None = None,
         tol: float | None = None,
         priors: Priors | None = None,
-    ) -> EmpiricalBayes:
-        """Do the work of `MISO.fit`, without raising the warnings."""
+    ) -> FittedEquation:
+        """Fit by empirical Bayes, with the arguments of `MISO.fit`. Warnings are only noted."""
         check_choice("method", method, ["auto", "em"])
         max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
         if tol is not None and tol != 0:
@@ -77,45 +77,43 @@ class Analysis:
             optimum = self.optimum if is_plain else self._searched(start, effort)
             return self._by_search(optimum, effort, priors)
 
-    def _by_search(self, free: Optimum, effort: Effort, priors: Priors | None) -> EmpiricalBayes:
+    def _by_search(self, free: Optimum, effort: Effort, priors: Priors | None) -> FittedEquation:
         """Return the result at an optimum of the evidence, after any priors have moved it."""
-        equation, optimum, prior = self.equation, free, None
+        optimum = free
+        prior = None
         subject = self.subject(free)
         if priors:
-            optimum, prior = priors.apply(equation, free, effort)
+            optimum, prior = priors.apply(self.equation, free, effort)
             cost = free.at.value - optimum.at.value
             subject = replace(self.subject(optimum), priors=priors.names, prior_cost=cost)
         others = self._plausible if self._is_default(free) else []
         between = between_structures(self.choice.optimum, others)
-        result, widening = empirical.to_result(
-            equation, optimum, "auto", between, self.imputations(), prior
+        fit, errors = empirical.with_uncertainty(
+            self.equation, optimum, "auto", self.imputations(), between, prior, subject.priors
         )
-        if priors:  # the others have not felt them, so they have no part in the bands
-            others = []
-        result = replace(
-            result,
-            _other_shapes=self._other_shapes if others else (),
-            _priors=subject.priors,
-            _reasons=self.reasons,
-        )
-        errors = Errors(result._errors, widening, others)
-        return with_findings(result, replace(subject, errors=errors))
+        if others and not priors:  # fits that have not felt the priors have no part in the bands
+            fit = replace(fit, other_shapes=self._other_shapes)
+            errors = errors._replace(others=others)
+        return with_findings(replace(fit, reasons=self.reasons), replace(subject, errors=errors))
 
     def subject(self, optimum: Optimum) -> Subject:
         """Return what the checks know of this model at an optimum, however that was found."""
         return replace(self._bare_subject(optimum), refits=self._refits)
 
     def _bare_subject(self, optimum: Optimum) -> Subject:
-        """Do `subject` without the search."""
-        about = self.equation, optimum, self.unstated
-        return Subject(*about, noise_limits=self._noise_limits, flaws=self.notes)
+        """Return a subject for the checks that need no refits, and so no default search."""
+        return Subject(
+            self.equation, optimum, self.unstated, noise_limits=self._noise_limits, flaws=self.notes
+        )
 
     @cached_property
     def _refits(self) -> Refits:
+        """The tests of the chosen model that take further fits. All subjects share them."""
         return Refits(self.equation, self.choice, self.unstated)
 
     @cached_property
     def _noise_limits(self) -> Mapping[str, float]:
+        """For each signal whose sensor noise was overstated, the most that its data allow."""
         return self._imputation.overstated()
 
     def _is_default(self, optimum: Optimum) -> bool:
@@ -133,7 +131,8 @@ class Analysis:
     @cached_property
     def _other_shapes(self) -> tuple[OtherShape, ...]:
         """The `_plausible` fits, as a result holds them."""
-        problem, others = replace(self.imputed.problem, curves=self.optimum.problem.curves), []
+        problem = replace(self.imputed.problem, curves=self.optimum.problem.curves)
+        others = []
         for own, point, weight in self._plausible:
             if problem.curves:
                 own, point = with_curves(own, point, problem, self.optimum.at.coordinates.curves)
@@ -142,11 +141,12 @@ class Analysis:
 
     def _by_em(
         self, start: Parameters | None, max_iter: int | None, tol: float | None
-    ) -> EmpiricalBayes:
+    ) -> FittedEquation:
         """Run the paper's algorithm, whose stopping rule is also met where it merely crawls."""
         point = None if start is None else self._start(start)
         optimum = empirical.plain_em(self.equation, point, max_iter, tol)
-        has_choices, shortfall = not self.unstated.is_empty, 0.0
+        has_choices = not self.unstated.is_empty
+        shortfall = 0.0  # of the log evidence, from the highest that a climb finds
         if optimum.converged:
             ends = [climb(Evidence(optimum.problem, ROUGH), optimum.at.point, QUICK)]
             if has_choices:
@@ -154,11 +154,11 @@ class Analysis:
             shortfall = max(end.at.value for end in ends) - optimum.at.value
             if shortfall >= CLEAR:
                 optimum = replace(optimum, converged=False, stalled=True)
-        about = self.equation, optimum, "em", None, self.imputations()
-        result, widening = empirical.to_result(*about)
-        errors = Errors(result._errors, widening, others=[])
+        fit, errors = empirical.with_uncertainty(self.equation, optimum, "em", self.imputations())
+        if has_choices:
+            fit = replace(fit, reasons=self.reasons)
         subject = replace(self._bare_subject(optimum), errors=errors, shortfall=shortfall)
-        return with_findings(replace(result, _reasons=self.reasons if has_choices else ()), subject)
+        return with_findings(fit, subject)
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
         """Climb the chosen model's evidence anew, from a start or from the data's own."""
@@ -185,29 +185,39 @@ class Analysis:
         lack of a shared pole, the noise model or the levels is the fit's.
         """
         equation = self.equation
-        if isinstance(parameters, Parameters):
-            is_dc = parameters.kernel_correlation is not None
-            if self.unstated.kernel and is_dc != (equation.structure.kernel == "dc"):
-                kernel = KERNELS["dc" if is_dc else "tc"]
-                equation = equation.like(equation.problem.with_modules(kernel=kernel))
-            if (
-                self.unstated.pole
-                and parameters.module_poles is None
-                and equation.structure.module_poles
-            ):
-                equation = equation.like(equation.problem.with_modules(poles=Poles.NONE))
-            values = as_dict(parameters)
-            optional = (
-                d.name
-                for d in equation.problem.declarations
-                if d.default is None and "filter" not in d.dims
-            )
-            if missing := [name for name in optional if name not in values]:
-                fitted = self.equation.to_values(self.optimum.at.point)
-                parameters = parameters_of(values | {name: fitted[name] for name in missing})
+        if isinstance(parameters, Parameters):  # anything else is refused by to_point
+            equation = self._equation_of(parameters)
+            parameters = self._completed(parameters, equation)
         return equation, equation.to_point(parameters)
 
+    def _equation_of(self, parameters: Parameters) -> Equation:
+        """Return the chosen equation, but with the kernel and poles that these parameters imply."""
+        equation = self.equation
+        is_dc = parameters.kernel_correlation is not None
+        if self.unstated.kernel and is_dc != (equation.structure.kernel == "dc"):
+            kernel = KERNELS["dc" if is_dc else "tc"]
+            equation = equation.like(equation.problem.with_modules(kernel=kernel))
+        lacks_the_poles = equation.structure.module_poles and parameters.module_poles is None
+        if self.unstated.pole and lacks_the_poles:
+            equation = equation.like(equation.problem.with_modules(poles=Poles.NONE))
+        return equation
+
+    def _completed(self, parameters: Parameters, equation: Equation) -> Parameters:
+        """Give parameters the fitted values of the optional ones that they leave out."""
+        values = as_dict(parameters)
+        optional = [
+            declared.name
+            for declared in equation.problem.declarations
+            if declared.default is None and "filter" not in declared.dims
+        ]
+        missing = [name for name in optional if name not in values]
+        if not missing:
+            return parameters
+        fitted = self.equation.to_values(self.optimum.at.point)
+        return parameters_of(values | {name: fitted[name] for name in missing})
+
     def _start(self, parameters: Parameters) -> Array:
+        """Return the user's starting parameters as a point of the chosen equation."""
         own, point = self.located(parameters)
         problem = self.equation.problem
         start = carried_point(point, own.problem, problem)
@@ -217,6 +227,7 @@ class Analysis:
 
     @cached_property
     def _imputation(self) -> Imputation:
+        """What fills the record's holes and takes off its sensor noise."""
         stated = self.stated
         return Imputation(
             stated.structure, cleaned(stated.structure, stated.measured, stated.faults)
@@ -227,15 +238,15 @@ class Analysis:
         """The stated equation of a typical completion of the record."""
         progress.stage("imputing the record")
         with single_threaded():
-            taps, structure = self._taps[0], self.stated.structure
-            return self.stated.imputed(
-                with_innovations(structure, self._imputation.typical, taps), taps
-            )
+            taps = self._taps[0]
+            record = with_innovations(self.stated.structure, self._imputation.typical, taps)
+            return self.stated.imputed(record, taps)
 
     @cached_property
     def _taps(self) -> list[Array | None]:
         """The filters that make any derived inputs: the best ones, and then draws."""
-        if not (structure := self.stated.structure).innovations:
+        structure = self.stated.structure
+        if not structure.innovations:
             return [None]
         return list(fitted_taps(structure, self._imputation.typical, IMPUTATIONS))
 
@@ -244,7 +255,8 @@ class Analysis:
 
         They differ in their holes, in the sensor noise that was taken off, and in any innovations.
         """
-        problem, structure = self.equation.problem, self.stated.structure
+        problem = self.equation.problem
+        structure = self.stated.structure
         for record, taps in zip_longest(self._imputation.imputations(), self._taps[1:]):
             record = with_innovations(structure, record or self._imputation.typical, taps)
             yield replace(problem, segments=self.equation.segments_of(record))
@@ -266,12 +278,13 @@ class Analysis:
 
     @cached_property
     def _chosen(self) -> tuple[Choice, Optimum]:
+        """The default search, and the optimum that it ends on once any curves are fitted too."""
         problem = self.imputed.problem
-        about = problem, self.unstated, most_lags(problem)
         with single_threaded():
             if problem.curves:
-                return choose_with_curves(*about)
-            return (choice := choose(*about)), choice.optimum
+                return choose_with_curves(problem, self.unstated, most_lags(problem))
+            choice = choose(problem, self.unstated, most_lags(problem))
+            return choice, choice.optimum
 
     @property
     def choice(self) -> Choice:
