@@ -12,6 +12,7 @@ import bayes_netid as bn
 from bayes_netid.checks import catalogue
 from bayes_netid.checks.catalogue import CHECKS, Check
 from bayes_netid.model.restating import is_accepted
+from bayes_netid.results.estimate import fitted_of
 from bayes_netid.results.finding import Cure, Finding, Kind
 from benchmarks import cures
 from benchmarks.common import quietly
@@ -21,7 +22,7 @@ from tests.test_docs import ROOT
 
 
 def warned_of(result):
-    return [finding.kind for finding in result._findings if finding.is_warning]
+    return [finding.kind for finding in fitted_of(result).findings if finding.is_warning]
 
 
 def test_the_manual_has_a_row_for_each_check_in_their_order():
@@ -157,7 +158,7 @@ def test_a_resonance_is_not_offered_as_a_period(model):
     y = lfilter(b[0], a, u)[2000:]
     data = {"u": u[2000:], "y": y + 0.05 * y.std() * e[2000:]}
     result = quietly(bn.MISO(data, **SISO | model).fit)
-    assert Kind.CYCLE not in [finding.kind for finding in result._findings]
+    assert Kind.CYCLE not in [finding.kind for finding in fitted_of(result).findings]
 
 
 def test_a_name_with_a_full_stop_stays_whole():
@@ -220,7 +221,9 @@ def stepped(denominator, seed=0):
 def test_open_orders_cannot_hide_wrong_physics(name, wrong, seed):
     result = quietly(bn.MISO(stepped([20, 1], seed), **SISO, **{name: wrong}).fit)
     assert f"{name}=" in result.notes[0]
-    keywords = next(finding.cure.keywords for finding in result._findings if finding.is_warning)
+    keywords = next(
+        finding.cure.keywords for finding in fitted_of(result).findings if finding.is_warning
+    )
     cured = quietly(bn.MISO(stepped([20, 1], seed), **SISO, **keywords).fit)
     assert cured.static_gain() == pytest.approx(2, rel=0.05)
 
@@ -232,7 +235,7 @@ def test_a_lag_that_stands_for_an_integrator_is_named():
 
 def test_a_dead_time_is_offered_in_the_place_of_a_wrong_delay():
     model = SISO | {"process": bn.Process(1, dead_time=False), "delay": 12}
-    (finding,) = quietly(bn.MISO(stepped([20, 1]), **model).fit)._findings
+    (finding,) = fitted_of(quietly(bn.MISO(stepped([20, 1]), **model).fit)).findings
     assert finding.cure.keywords
     cured = bn.MISO(stepped([20, 1]), **model | finding.cure.keywords).fit()
     assert cured.theta[:2] == pytest.approx([2, 20], rel=0.05)
@@ -245,4 +248,6 @@ def test_the_simulation_focus_is_not_urged_on_a_single_step_that_drifts():
     data = {"u": u, "y": y + np.random.default_rng(0).normal(0, 0.03, 300)}
     result = quietly(bn.MISO(data, **SISO, process=bn.Process(1)).fit)
     assert "use trend='warm-up'" in " ".join(result.notes)
-    assert not any(finding.cure.keywords for finding in result._findings if finding.is_warning)
+    assert not any(
+        finding.cure.keywords for finding in fitted_of(result).findings if finding.is_warning
+    )

@@ -13,6 +13,7 @@ from scipy.stats import norm
 import bayes_netid as bn
 from bayes_netid.bayes.density import Density
 from bayes_netid.core.likelihood.evidence import Evidence
+from bayes_netid.results.estimate import fitted_of
 from bayes_netid.support import compat
 from benchmarks.common import quietly
 from tests.systems import gradient, rarely, stated, two_inputs
@@ -194,9 +195,9 @@ def test_multiple_imputation_is_the_mixture_of_separate_chains():
             dict(zip(record.names, record.experiments[0].values, strict=True)), **model
         )
         run = quietly(complete.sample, 100, tune=80, chains=1, seed=seed, progressbar=False)
-        apart.append(run._main_draws)
+        apart.append(fitted_of(run).inference.main_draws)
     numbers = pooled.idata["sample_stats"]["imputation"].values.ravel()
-    together = np.array([pooled._main_draws[numbers == k] for k in range(20)])
+    together = np.array([fitted_of(pooled).inference.main_draws[numbers == k] for k in range(20)])
     apart, within = np.array(apart), np.std(apart, axis=1).mean(axis=0)
     assert (apart.std(axis=(0, 1)) > 1.1 * within).any()  # or one imputation would do
     assert np.abs((together.mean(axis=1) - apart.mean(axis=1)) / within).mean() < 0.2
