@@ -15,7 +15,7 @@ from bayes_netid.core.parts.declaration import Declaration, Units
 from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.level import NO_TREND, Level
 from bayes_netid.core.parts.modules import Modules
-from bayes_netid.core.parts.noise import NOISE_FLOOR
+from bayes_netid.core.parts.noise import NOISE_FLOOR, NoiseModel
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.parts.start import MidRun, Start
@@ -39,16 +39,31 @@ from bayes_netid.model.structure import Structure
 from bayes_netid.sensors.faults import Fault
 from bayes_netid.sensors.gaps import SHORTEST_SEGMENT
 
-_EXACT_IN_SINGLE_PRECISION = 2**24  # whole numbers below this
+#: Whole numbers below this are exact in single precision, in which a trace may hold a checksum.
+_EXACT_IN_SINGLE_PRECISION = 2**24
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """One node's equation with its data, and with the fields of their `Scaling`.
+    """One node's equation with its data. It converts between the user's units and the core's.
 
-    The ``record`` is what is fitted: the ``measured`` one with its holes imputed, its sensor noise
-    taken off, and without its ``faults`` if they are to be removed. The ``taps`` (n_innovations,
-    n_signals, lags) make its derived inputs.
+    Attributes
+    ----------
+    structure
+        The model, as it was stated or chosen.
+    record
+        What is fitted: the ``measured`` record with its holes imputed, its sensor noise taken off,
+        and without its ``faults`` if they are to be removed.
+    stretches
+        Where each of the problem's segments lies in the record.
+    centres, means, scales
+        The `Scaling` of the signals.
+    problem
+        The same model and data as the core sees them: without names, and at unit size.
+    measured, faults
+        The record as the user gave it, and the faulty samples that were found in it.
+    taps : (n_innovations, n_signals, n_lags)
+        The filters that make the derived inputs, if there are any. See `innovations`.
     """
 
     structure: Structure
@@ -64,7 +79,10 @@ class Equation:
 
     @classmethod
     def build(cls, structure: Structure, record: Record, length: int) -> Self:
-        """Cut the record at its gaps, check that it can carry the model, and scale it."""
+        """Cut the record at its gaps, check that it can carry the model, and scale it.
+
+        ``length`` is the number of lags in each non-parametric filter.
+        """
         stretches = usable_stretches(structure, record, SHORTEST_SEGMENT)
         check_samples(structure, record, stretches)
         if structure.at_rest:
@@ -73,25 +91,29 @@ class Equation:
         structure = with_knots(structure, record, stretches)
         problem = scaled_problem(structure, record, stretches, centres, scales, length)
         check_size(problem)
-        return cls(structure, record, stretches, centres, means, scales, problem, record)
+        return cls(structure, record, stretches, centres, means, scales, problem, measured=record)
 
     def imputed(self, record: Record, taps: Array | None) -> Self:
-        """Return the equation of a better guess at the same samples."""
+        """Return the equation built anew on an imputation of the same measured record."""
         if record is self.record:
             return self
         built = self.build(self.structure, record, self.problem.length)
         return replace(built, measured=self.measured, faults=self.faults, taps=taps)
 
     def segments_of(self, record: Record) -> tuple[Segment, ...]:
-        """Cut and scale another imputation of the record alike."""
-        about = self.stretches, self.centres, self.scales, self.problem.length
-        return scaled_problem(self.structure, record, *about).segments
+        """Return the segments of another imputation, cut and scaled just as this one's are."""
+        return _scaled_segments(self.structure, record, self.stretches, self.centres, self.scales)
 
     def like(self, problem: Problem) -> Self:
-        """Return the equation of the same record, with the choices that a problem holds."""
+        """Return the equation of the same record for a problem that the search has chosen.
+
+        The structure takes over the problem's orders, delays and other choices. The centres are
+        found anew if other experiments now begin at rest.
+        """
         numbers = experiment_numbers(self.stretches)
         resting = tuple(numbers[k] for k in sorted(problem.resting))
-        structure, centres = replace(self.structure.like(problem), resting=resting), self.centres
+        structure = replace(self.structure.like(problem), resting=resting)
+        centres = self.centres
         if resting != self.structure.resting:
             centres = scaling(structure, self.record, self.stretches).centres
         return replace(self, structure=structure, centres=centres, problem=problem)
@@ -103,11 +125,10 @@ class Equation:
 
     @cached_property
     def units(self) -> Units:
-        """What the core's unit sizes are to the user."""
-        gains = self.scales[0] / self.scales
-        return Units(
-            self.scales[0], gains[1], np.delete(gains, [1] if self.problem.target else []), self.dt
-        )
+        """The factors from the core's units to the user's, for the output, gains and time."""
+        gains = self.scales[0] / self.scales  # from each signal to the output
+        filters = np.delete(gains, 1) if self.problem.target else gains
+        return Units(output=self.scales[0], gain=gains[1], filters=filters, time=self.dt)
 
     @property
     def log_jacobian(self) -> float:
@@ -116,7 +137,7 @@ class Equation:
 
     @cached_property
     def checksum(self) -> float:
-        """A number that tells this equation's signals and structure from another's."""
+        """A hash of the signals and the structure, to tell if a trace is of this equation."""
         problem = self.problem
         parameters = list(problem.places), problem.noise.has_filter, sorted(problem.resting)
         text = repr((parameters, float(self.dt), self.earlier_checksum))
@@ -140,7 +161,8 @@ class Equation:
     def observed(self) -> Array:
         """Return the output in the samples that are used, end to end."""
         experiments = self.record.experiments
-        output = np.concatenate([experiments[e].values[0, rows] for e, rows in self.stretches])
+        pieces = [experiments[number].values[0, rows] for number, rows in self.stretches]
+        output = np.concatenate(pieces)
         return output[np.isfinite(output)]
 
     def to_values(self, points: Array) -> dict[str, Any]:
@@ -148,7 +170,7 @@ class Equation:
         return packing.unpacked(self.problem, self.units, points)
 
     def to_points(self, values: Mapping[str, Any]) -> Array:
-        """Undo `to_values`."""
+        """Return the core's points, along the last axis, for the user's values by name."""
         return packing.packed(self.problem, self.units, values)
 
     def to_parameters(self, point: Array) -> Parameters:
@@ -156,9 +178,9 @@ class Equation:
         return packing.parameters_of(self.to_values(point))
 
     def to_point(self, parameters: Parameters) -> Array:
-        """Turn the user's parameters into the core's point."""
+        """Turn the user's parameters into the core's point, if they suit this model."""
         values = packing.values_of(parameters, self.problem, self.structure)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # a θ that gives NaN is refused below
             point = self.to_points(values)
         packing.check_theta(parameters.theta, self.user_theta(point), self.problem.target.names)
         return point
@@ -168,37 +190,47 @@ class Equation:
         return packing.user_theta(self.problem, self.units, coordinates)
 
     def core_theta(self, theta: Array) -> Array:
-        """Undo `user_theta`."""
+        """Turn the user's θ, along the last axis, into the core's."""
         return packing.core_theta(self.problem, self.units, theta)
 
     def theta_slopes(self, coordinates: Array) -> Array:
-        """Return the derivative of `user_theta`, by a complex step."""
+        """Return the Jacobian of the user's θ by the core's, with a row for each of the user's.
+
+        It takes a complex step, f'(x) = Im f(x + ih) / h, which has no cancellation error.
+        """
         steps = 1e-30j * np.eye(len(coordinates))
         return self.user_theta(coordinates + steps).imag.T * 1e30
 
     @cached_property
     def is_stated(self) -> Array:
-        """Which entries of θ a known gain or an integrator fixes outright."""
-        slopes = self.theta_slopes(np.linspace(0.1, 1, self.problem.n_theta))
+        """For each entry of the user's θ, whether a known gain or an integrator fixes it."""
+        arbitrary_coordinates = np.linspace(0.1, 1, self.problem.n_theta)
+        slopes = self.theta_slopes(arbitrary_coordinates)
         return np.abs(slopes).sum(axis=1) == 0
 
     def theta_of(self, values: Mapping[str, Array]) -> Array:
-        """Return θ for values, or draws, of the declared parameters."""
-        target = self.problem.target
-        return (
-            target.theta(values, self.units)
-            if target
-            else np.empty((*np.shape(values["noise_variance"]), 0))
-        )
+        """Return the user's θ, given values or draws of the declared parameters by name."""
+        if not self.problem.target:
+            shape_of_draws = np.shape(values["noise_variance"])
+            return np.empty((*shape_of_draws, 0))
+        return self.problem.target.theta(values, self.units)
 
     def value_root(self, declared: Declaration, point: Array, root: Array) -> Array:
-        """Turn a root of the covariance of the core's θ into one for a parameter of the target."""
+        """Return a square root of the covariance of one of the target's parameters.
+
+        ``root`` is a square root of the covariance of the core's θ. It is carried to the user's
+        units by the slopes at ``point``, which come from a complex step as in `theta_slopes`.
+        """
         places = self.problem.places[declared.name]
         slopes = declared.value(point[places] + 1e-30j, {}, self.units).imag * 1e30
         return square_root(np.reshape(slopes, (-1, 1)) * root[places.ravel()])
 
     def module(self, points: Array, filters: Array, k: int) -> Transfers:
-        """Return the module from input k in the user's units, for rows of points and filters."""
+        """Return the module from input k in the user's units, once for each draw.
+
+        ``points`` (n_draws, n) are the core's, and ``filters`` (n_draws, n_filters, length) are in
+        the user's units.
+        """
         scaled = filters / self.units.filters[:, None]
         module = transfer_functions.module(self.problem, points, scaled, k)
         return module.times(self.scales[0] / self.scales[k + 1])
@@ -212,37 +244,21 @@ def scaled_problem(
     scales: Array,
     length: int,
 ) -> Problem:
-    """Hand a record to the core."""
-    present, segments = experiment_numbers(stretches), []
-    resting = set(structure.resting)
-    for stretch in stretches:
-        signals = node_signals(structure, record, stretch)
-        signals -= centres[stretch.experiment, :, None]
-        signals /= scales[:, None]
-        rest = np.zeros(len(structure.inputs)) if stretch.experiment in resting else None
-        resting.discard(stretch.experiment)
-        time = elapsed(record.experiments[stretch.experiment], stretch.rows.start)
-        number = stretch.experiment
-        place = structure.resting.index(number) if number in structure.resting else None
-        about = present.index(number), rest, time, place, (centres[number] / scales)[1:]
-        segments.append(Segment(signals[0], signals[1:], *about))
-    gains = tuple(
+    """Return the core's problem for a record, given its `Scaling` and the filters' length."""
+    segments = _scaled_segments(structure, record, stretches, centres, scales)
+    module_gains = tuple(
         (k, gain * scales[k + 1] / scales[0])
         for k, gain in structure.gains
-        if k or structure.target is None
+        if structure.inputs[k] != structure.target
     )
-    # The noise filter of a complete output takes its sensor's noise along with the rest.
-    sensor_spread = dict(structure.sensor_noise).get(0, 0.0) / scales[0] * structure.is_multirate
-    rounding = (structure.resolution / scales[0]) ** 2 / 12
-    floor = CURVE_FLOOR if structure.curves else NOISE_FLOOR
     periods = tuple(period / (record.dt or 1.0) for period in structure.periods)
     span = max((segment.time + len(segment.output) for segment in segments), default=1.0)
     problem = Problem(
-        segments=tuple(segments),
+        segments=segments,
         delays=structure.delays,
-        target=structure.parametric(float(scales[0] / scales[1])),
-        modules=Modules(KERNELS[structure.kernel], length, gains, structure.poles),
-        noise=structure.noise_model(sensor_spread**2, max(rounding - sensor_spread**2, floor)),
+        target=structure.core_target(float(scales[0] / scales[1])),
+        modules=Modules(KERNELS[structure.kernel], length, module_gains, structure.poles),
+        noise=_scaled_noise_model(structure, scales[0]),
         start=MidRun(structure.lead_level) if structure.transient else Start(),
         level=Level(structure.offset, periods=periods, span=span),
         output_error=structure.form == "output-error",
@@ -250,3 +266,46 @@ def scaled_problem(
         curves=tuple(curve.scaled(1 / scales[1 + curve.place]) for curve in structure.curves),
     )
     return problem.with_trend(structure.trend or NO_TREND)
+
+
+def _scaled_segments(
+    structure: Structure,
+    record: Record,
+    stretches: tuple[Stretch, ...],
+    centres: Array,
+    scales: Array,
+) -> tuple[Segment, ...]:
+    """Return a segment for each stretch, with each signal less its centre and over its scale."""
+    numbers = experiment_numbers(stretches)
+    resting = structure.resting
+    begun = set()
+    segments = []
+    for stretch in stretches:
+        number = stretch.experiment
+        signals = node_signals(structure, record, stretch)
+        signals -= centres[number, :, None]
+        signals /= scales[:, None]
+        begins_at_rest = number in resting and number not in begun  # only the first stretch can
+        begun.add(number)
+        segment = Segment(
+            output=signals[0],
+            inputs=signals[1:],
+            experiment=numbers.index(number),
+            rest=np.zeros(len(structure.inputs)) if begins_at_rest else None,
+            time=elapsed(record.experiments[number], stretch.rows.start),
+            rest_number=resting.index(number) if number in resting else None,
+            origins=(centres[number] / scales)[1:],
+        )
+        segments.append(segment)
+    return tuple(segments)
+
+
+def _scaled_noise_model(structure: Structure, output_scale: float) -> NoiseModel:
+    """Return the core's noise model, with the sensor's variance and the floor under σ̄²."""
+    # The noise filter of a complete output takes its sensor's noise along with the rest.
+    sensor_variance = 0.0
+    if structure.is_multirate:
+        sensor_variance = (dict(structure.sensor_noise).get(0, 0.0) / output_scale) ** 2
+    rounding_variance = (structure.resolution / output_scale) ** 2 / 12
+    floor = CURVE_FLOOR if structure.curves else NOISE_FLOOR
+    return structure.noise_model(sensor_variance, max(rounding_variance - sensor_variance, floor))

@@ -11,15 +11,16 @@ from bayes_netid.core.parts.start import REST_LEVEL, MidRun
 from bayes_netid.core.parts.target import Target
 from bayes_netid.model.process import Process
 
+#: The noise models, by the names that ``settings`` and saved files use.
 NOISE_MODELS: dict[str, type[NoiseModel]] = {
     model.name: model for model in (Autoregressive, White, Multirate)
 }
 
-#: What a user may give as ``process``, and the target that it states. The target has the fields of
-#: its statement, and those of ``gain``, ``integrator`` and ``hold`` that it can honour.
+#: Each class that a user may give as ``process``, and the core's target for it. The target has all
+#: the fields of that class, and those of ``gain``, ``integrator`` and ``hold`` that it can honour.
 TARGETS: dict[type, type[Target]] = {Process: ProcessTarget}
 
-#: Every parameter that a problem can have, besides its target's.
+#: Every parameter that a problem can have, besides its target's. Each is a field of `Parameters`.
 DECLARATIONS = (
     *kernels.DECLARATIONS,
     VARIANCE,

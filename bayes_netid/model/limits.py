@@ -6,13 +6,16 @@ from bayes_netid.core.parts.modules import LAST_LENGTH
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.support.memory import TooLargeError, check_memory, memory
 
+#: The most inputs, and the highest nb or nf. At either limit a fit of 2000 samples takes a minute
+#: or two, and the time grows faster than the size. docs/formats.md states all three limits.
 MOST_INPUTS = 200
 MOST_ORDER = 100
-MOST_LAGS = 20_000  # in all filters together
+#: The most lags in all filters together. A square matrix of this size takes 3.2 GB.
+MOST_LAGS = 20_000
 
 
 def check_limit(what: str, size: int, most: int) -> None:
-    """Refuse a size beyond its limit."""
+    """Refuse a size beyond its limit. The message calls the size ``what``."""
     if size > most:
         raise TooLargeError(
             f"The problem is too large: the limit on {what} is {most:,}, and it has {size:,}. "
@@ -24,34 +27,48 @@ def check_size(problem: Problem) -> None:
     """Refuse a problem beyond the stated limits or the machine's memory."""
     check_limit("nb and nf", max(problem.nb, problem.nf), MOST_ORDER)
     check_limit("length times the number of filters", problem.length * problem.n_filters, MOST_LAGS)
-    reduce = "length, the number of inputs, the number of gaps or the samples (by decimating)"
-    check_memory(bytes_needed(problem), "This problem", reduce)
+    to_reduce = "length, the number of inputs, the number of gaps or the samples (by decimating)"
+    check_memory(_bytes_needed(problem), "This problem", to_reduce)
 
 
 def expected_minutes(problem: Problem) -> int:
-    """Return roughly what many inputs or high orders cost: a minute or two at their limits."""
-    shares = len(problem.delays) / MOST_INPUTS, (problem.nb + problem.nf) / (2 * MOST_ORDER)
-    return round(1.5 * max(shares) ** 2)
+    """Return roughly how long a fit with many inputs or high orders takes; zero for a usual one.
+
+    The time is taken as 1.5 minutes at either limit, and as quadratic in the size below it.
+    """
+    share_of_inputs = len(problem.delays) / MOST_INPUTS
+    share_of_orders = (problem.nb + problem.nf) / (2 * MOST_ORDER)
+    return round(1.5 * max(share_of_inputs, share_of_orders) ** 2)
 
 
 def most_lags(problem: Problem) -> int:
-    """Return how long the filters may grow, as far as the record and the memory allow."""
+    """Return how long the search may make the filters, as the record and the memory allow."""
     length = min(max(2 * problem.length, LAST_LENGTH), problem.longest)
-    while length > problem.length and bytes_needed(problem.with_modules(length=length)) > memory():
+    while length > problem.length and _bytes_needed(problem.with_modules(length=length)) > memory():
         length //= 2
     return max(length, problem.length)
 
 
-def bytes_needed(problem: Problem) -> float:
-    """Estimate a fit's peak memory, were every lag to matter."""
-    lags = problem.length * problem.n_filters
-    regressors = lags + problem.n_states * len(problem.segments) + problem.n_offsets
-    slopes = problem.n_theta * problem.length + problem.nf * (regressors - problem.length)
-    most_rows = explicit_rows(lags * (1 + problem.n_theta))
-    rows = sum(
-        size if problem.noise.is_multirate else min(size, most_rows) for size in problem.sizes
-    )
-    by_weights = N_WEIGHTS * sum(curve.place + 4 for curve in problem.curves)
-    signals = (problem.n_filters + 2) * (problem.nf + 4) + 3 * by_weights
-    signals *= sum(len(segment.output) for segment in problem.segments)
-    return 8.0 * (2 * signals + 3 * (regressors + slopes) * rows + 20 * regressors**2)
+def _bytes_needed(problem: Problem) -> float:
+    """Estimate a fit's peak memory, were every lag to matter.
+
+    It counts the numbers in three kinds of array: filtered signals, the regression's rows with
+    their derivatives by θ, and square matrices. The factors allow roughly for working copies.
+    """
+    n_samples = sum(len(segment.output) for segment in problem.segments)
+    n_by_weights = N_WEIGHTS * sum(curve.place + 4 for curve in problem.curves)
+    n_signals = (problem.n_filters + 2) * (problem.nf + 4) + 3 * n_by_weights
+
+    n_lags = problem.length * problem.n_filters
+    n_regressors = n_lags + problem.n_states * len(problem.segments) + problem.n_offsets
+    n_slopes = problem.n_theta * problem.length + problem.nf * (n_regressors - problem.length)
+    if problem.noise.is_multirate:
+        n_rows = sum(problem.sizes)
+    else:  # the rows of a long segment are not formed one by one
+        most_rows = explicit_rows(n_lags * (1 + problem.n_theta))
+        n_rows = sum(min(size, most_rows) for size in problem.sizes)
+
+    in_signals = 2 * n_signals * n_samples
+    in_rows = 3 * (n_regressors + n_slopes) * n_rows
+    in_squares = 20 * n_regressors**2
+    return 8.0 * (in_signals + in_rows + in_squares)

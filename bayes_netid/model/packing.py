@@ -1,6 +1,12 @@
-"""Between the core's points and the user's values, as the declarations prescribe."""
+"""Converting between the core's points and the user's values.
 
-from collections.abc import Iterable, Mapping
+A *point* is η as one unconstrained vector in scaled units, which begins with the coordinates of θ.
+The *values* are the same parameters by name, in the user's units. Each parameter's `Declaration`
+gives its transform, and ``problem.places`` its position in a point. Arrays of several points have
+the coordinates along their last axis.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -13,68 +19,98 @@ from bayes_netid.model.kinds import DECLARATIONS
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.model.structure import Structure
 
-_TINY = 1e-250  # for a zero, which has no logarithm
+#: This stands for a zero, which has no logarithm. It is negligible beside any real value, and far
+#: enough above the smallest float to be divided by a unit.
+_TINY = 1e-250
 
 
 def in_order(declarations: Iterable[Declaration]) -> list[Declaration]:
-    """Return the declarations, each after any that it refers to."""
+    """Return the declarations with those last whose transform needs another parameter's value."""
     return sorted(declarations, key=lambda declared: declared.times is not None)
 
 
 def unpacked(problem: Problem, units: Units, points: Array) -> dict[str, Any]:
-    """Return the values by name, θ included, of points along the last axis."""
-    values, theta = (
-        _unpacked(problem, problem.declarations, units, points),
-        user_theta(problem, units, points),
-    )
+    """Return the values of these points by name, with ``"theta"`` among them."""
+    values = _read_values(problem, problem.declarations, units, points)
+    theta = user_theta(problem, units, points)
     return values | problem.target.values(theta) | {"theta": theta}
 
 
 def packed(problem: Problem, units: Units, values: Mapping[str, Any]) -> Array:
-    """Undo `unpacked`."""
+    """Return the points that have these values. The target's are taken from ``"theta"``."""
     theta = np.asarray(values["theta"])
-    points = np.empty((*theta.shape[:-1], len(problem.box.lower)))
     values = {**values, **problem.target.values(theta)}
-    return _packed(problem, problem.declarations, units, values, points)
+    points = np.empty((*theta.shape[:-1], len(problem.box.lower)))
+    _write_coordinates(problem, problem.declarations, units, values, points)
+    return points
 
 
 def user_theta(problem: Problem, units: Units, coordinates: Array) -> Array:
-    """Return the user's θ, from points or their leading part."""
-    if not (target := problem.target):
+    """Return the user's θ, from whole points or from the target's coordinates alone."""
+    target = problem.target
+    if not target:
         return coordinates[..., :0]
-    return target.theta(_unpacked(problem, target.declarations, units, coordinates), units)
+    return target.theta(_read_values(problem, target.declarations, units, coordinates), units)
 
 
 def core_theta(problem: Problem, units: Units, theta: Array) -> Array:
-    """Undo `user_theta`."""
-    target, coordinates = problem.target, np.empty((*theta.shape[:-1], problem.n_theta))
-    return _packed(problem, target.declarations, units, target.values(theta), coordinates)
+    """Return the target's coordinates for the user's θ."""
+    target = problem.target
+    coordinates = np.empty((*theta.shape[:-1], problem.n_theta))
+    _write_coordinates(problem, target.declarations, units, target.values(theta), coordinates)
+    return coordinates
+
+
+def _read_values(
+    problem: Problem, declarations: Iterable[Declaration], units: Units, points: Array
+) -> dict[str, Any]:
+    """Return the values that the declared parameters have in these points."""
+    values: dict[str, Any] = {}
+    for declared in in_order(declarations):
+        coordinate = points[..., problem.places[declared.name]]
+        values[declared.name] = declared.value(coordinate, values, units)
+    return values
+
+
+def _write_coordinates(
+    problem: Problem,
+    declarations: Sequence[Declaration],
+    units: Units,
+    values: Mapping[str, Any],
+    points: Array,
+) -> None:
+    """Write the coordinates of the declared parameters into their places in ``points``."""
+    nonzero = dict(values)
+    for declared in declarations:
+        if declared.may_vanish:
+            value = values[declared.name]
+            nonzero[declared.name] = np.where(value == 0, _TINY, value)
+    for declared in declarations:
+        points[..., problem.places[declared.name]] = declared.coordinate(nonzero, units)
 
 
 def parameters_of(values: Mapping[str, Any]) -> Parameters:
-    """Return those of the values that `Parameters` holds."""
-    return Parameters(**{f.name: values[f.name] for f in fields(Parameters) if f.name in values})
+    """Return these values as `Parameters`, less those for which it has no field."""
+    names = [field.name for field in fields(Parameters) if field.name in values]
+    return Parameters(**{name: values[name] for name in names})
 
 
 def values_of(parameters: Parameters, problem: Problem, structure: Structure) -> dict[str, Any]:
-    """Return the values in ``parameters``, once it is clear that they suit this model."""
+    """Return the user's ``parameters`` by name, and refuse those that do not suit this model."""
     if not isinstance(parameters, Parameters):
         raise TypeError(f"Expected Parameters, not {type(parameters).__name__}.")
-    values, labels = as_dict(parameters), {"theta": problem.target.names}
+    values = as_dict(parameters)
+    labels = {"theta": problem.target.names}
     for declared in DECLARATIONS:
         name = declared.name
-        if (
-            declared.default is None
-            and "filter" in declared.dims
-            and (name in values) != (name in problem.places)
-        ):
-            state = "has no" if name in values else "needs"
-            raise ValueError(f"This model, with kernel={structure.kernel!r}, {state} {name}.")
-        if name in values and name in problem.places and declared.dims:
-            experiments = [f"experiment {number}" for number in structure.resting]
-            by_dimension = {"filter": list(structure.filters), "curve_weight": structure.weights}
-            by_dimension["module"] = list(structure.filters[1:])
-            labels[name] = by_dimension.get(declared.dims[0], experiments)
+        is_given = name in values
+        is_in_model = name in problem.places
+        depends_on_kernel = declared.default is None and "filter" in declared.dims
+        if depends_on_kernel and is_given != is_in_model:
+            verb = "has no" if is_given else "needs"
+            raise ValueError(f"This model, with kernel={structure.kernel!r}, {verb} {name}.")
+        if is_given and is_in_model and declared.dims:
+            labels[name] = _labels(structure, declared.dims[0])
     for name, wanted in labels.items():
         if len(values[name]) != len(wanted):
             raise ValueError(
@@ -83,37 +119,25 @@ def values_of(parameters: Parameters, problem: Problem, structure: Structure) ->
     return values
 
 
-def check_theta(given: Array, allowed: Array, names: list[str]) -> None:
-    """Refuse a θ that did not survive the way to the core and back."""
-    if not np.allclose(given, allowed, rtol=1e-6, atol=1e-9 * np.abs(given).max(initial=0)):
+def _labels(structure: Structure, dimension: str) -> list[str]:
+    """Return what each entry of a parameter with this dimension belongs to."""
+    if dimension == "filter":
+        return list(structure.filters)
+    if dimension == "module":
+        return list(structure.filters[1:])
+    if dimension == "curve_weight":
+        return structure.weights
+    return [f"experiment {number}" for number in structure.resting]
+
+
+def check_theta(given: Array, returned: Array, names: list[str]) -> None:
+    """Refuse a θ that the model cannot hold, which shows in its coming back changed from the core.
+
+    ``returned`` is the ``given`` θ after the conversion to coordinates and back.
+    """
+    if not np.allclose(given, returned, rtol=1e-6, atol=1e-9 * np.abs(given).max(initial=0)):
         raise ValueError(
             f"theta = {given} is not a value of {names} that this model allows. Times must be "
             "positive, with the largest time constant first, and a gain or an integrator that was "
             "stated must hold."
         )
-
-
-def _unpacked(
-    problem: Problem, declarations: Iterable[Declaration], units: Units, points: Array
-) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for declared in in_order(declarations):
-        coordinate = points[..., problem.places[declared.name]]
-        values[declared.name] = declared.value(coordinate, values, units)
-    return values
-
-
-def _packed(
-    problem: Problem,
-    declarations: Iterable[Declaration],
-    units: Units,
-    values: Mapping[str, Any],
-    points: Array,
-) -> Array:
-    for declared in declarations:
-        if declared.may_vanish:
-            own = values[declared.name]
-            values = {**values, declared.name: np.where(own == 0, _TINY, own)}
-    for declared in declarations:
-        points[..., problem.places[declared.name]] = declared.coordinate(values, units)
-    return points

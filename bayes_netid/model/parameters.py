@@ -15,17 +15,23 @@ _Class = TypeVar("_Class", bound=type)
 
 
 def _with_declared_fields(cls: _Class) -> _Class:
-    """Make a frozen dataclass with a further field, and its documentation, for each declaration."""
-    annotations, lines = inspect.get_annotations(cls), [inspect.cleandoc(cls.__doc__ or "")]
-    for declared in sorted(DECLARATIONS, key=lambda declared: declared.default is not ...):
+    """Make a class a frozen dataclass, with a further field for each declared parameter.
+
+    The fields' meanings are appended to its docstring. Those without a default come first.
+    """
+    required = [declared for declared in DECLARATIONS if declared.default is ...]
+    optional = [declared for declared in DECLARATIONS if declared.default is not ...]
+    for declared in optional:
+        setattr(cls, declared.name, declared.default)
+
+    annotations = inspect.get_annotations(cls)
+    lines = [inspect.cleandoc(cls.__doc__ or "")]
+    for declared in required + optional:
         annotations[declared.name] = Array if declared.dims else float
-        if declared.default is not ...:
-            setattr(cls, declared.name, declared.default)
-        lines += [
-            declared.name + " : (n_filters,)" * ("filter" in declared.dims),
-            f"    {declared.meaning}",
-        ]
-    cls.__annotations__, cls.__doc__ = annotations, "\n".join(lines)
+        shape = " : (n_filters,)" if "filter" in declared.dims else ""
+        lines += [declared.name + shape, f"    {declared.meaning}"]
+    cls.__annotations__ = annotations
+    cls.__doc__ = "\n".join(lines)
     return dataclass(frozen=True, eq=False)(cls)  # type: ignore[return-value]
 
 
@@ -44,7 +50,7 @@ class Parameters:
 
     theta: Array
 
-    if TYPE_CHECKING:
+    if TYPE_CHECKING:  # a type checker cannot see the fields that the decorator adds
         __dataclass_fields__: ClassVar[dict[str, Any]]
 
         def __init__(self, *values: Any, **named: Any) -> None: ...
@@ -53,17 +59,20 @@ class Parameters:
     def __post_init__(self) -> None:
         object.__setattr__(self, "theta", _sequence("theta", self.theta))
         for declared in DECLARATIONS:
-            if (given := getattr(self, declared.name)) is not None or declared.default is not None:
+            given = getattr(self, declared.name)
+            is_left_out = given is None and declared.default is None
+            if not is_left_out:
                 object.__setattr__(self, declared.name, _checked(declared, given))
 
 
 def as_dict(parameters: Parameters) -> dict[str, Any]:
-    """Return the fields that are set."""
+    """Return the parameters by name, less those that are None."""
     values = {field.name: getattr(parameters, field.name) for field in fields(parameters)}
     return {name: value for name, value in values.items() if value is not None}
 
 
 def _sequence(name: str, given: Any) -> Array:
+    """Return finite numbers as a read-only vector, which is empty for None."""
     values = np.array(() if given is None else given, float, ndmin=1)
     if values.ndim != 1 or not np.isfinite(values).all():
         raise ValueError(f"{name} must be a sequence of finite numbers, not {given!r}.")
@@ -72,11 +81,14 @@ def _sequence(name: str, given: Any) -> Array:
 
 
 def _checked(declared: Declaration, given: Any) -> Any:
-    name, (low, high) = declared.name, declared.range.value
+    """Return a parameter as a float or a vector, and refuse a value outside its range."""
+    name = declared.name
     value = _sequence(name, given) if declared.dims else float(given)
     if declared.range is Range.POSITIVE and not declared.dims:
         return check_positive(name, value)
-    if not np.all(((value > low) | (declared.may_vanish & (value == low))) & (value < high)):
+    low, high = declared.range.value
+    is_above = value >= low if declared.may_vanish else value > low
+    if not np.all(is_above & (value < high)):
         bracket = "[" if declared.may_vanish else "("
         raise ValueError(f"{name} must lie in {bracket}{low}, {high}): {value}.")
     return value

@@ -48,6 +48,11 @@ class Process:
             raise ValueError("A zero needs a pole beside any integrator, or the output would jump.")
 
     def __repr__(self) -> str:
-        flags = ["underdamped=True"] * self.underdamped + ["zero=True"] * self.zero
-        flags += ["dead_time=False"] * (not self.dead_time)
-        return f"Process({', '.join([f'poles={self.poles}', *flags])})"
+        arguments = [f"poles={self.poles}"]
+        if self.underdamped:
+            arguments.append("underdamped=True")
+        if self.zero:
+            arguments.append("zero=True")
+        if not self.dead_time:
+            arguments.append("dead_time=False")
+        return f"Process({', '.join(arguments)})"

@@ -10,19 +10,30 @@ import numpy as np
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.statement import check_level, checked_structure
 
-_CHECKED = frozenset(inspect.signature(checked_structure).parameters)
-
 
 def is_accepted(equation: Equation, changes: Mapping[str, Any]) -> bool:
-    """Whether `MISO` would take this equation's record and keywords, with some of them changed."""
-    old, length = equation.structure, equation.problem.length
-    inputs = [name for name in old.inputs if name not in old.derived]
-    stated: dict[str, Any] = {"output": old.output, "inputs": inputs, "target": old.target}
-    stated |= {"nb": None, "nf": None, **old.keywords, **old.settings(length), **changes}
+    """Whether `MISO` would take this equation's record and keywords, with some of them changed.
+
+    The checks of a fit ask this, so that they recommend no keyword that would be refused.
+    """
+    old = equation.structure
+    length = equation.problem.length
+    stated: dict[str, Any] = {
+        "output": old.output,
+        "inputs": [name for name in old.inputs if name not in old.derived],
+        "target": old.target,
+        "nb": None,
+        "nf": None,
+        **old.keywords,
+        **old.settings(length),
+        **changes,
+    }
     if stated["target"] is None:  # the orders that were chosen for it go with it
         stated |= {"nb": None, "nf": None}
+    need_no_data = inspect.signature(checked_structure).parameters
+    arguments = {name: value for name, value in stated.items() if name in need_no_data}
     try:
-        new = checked_structure(**{name: stated[name] for name in _CHECKED & stated.keys()})
+        new = checked_structure(**arguments)
         periods = tuple(np.atleast_1d(stated.get("period", ())).tolist())
         new = replace(new, periods=periods, noise=old.noise).with_innovations(old.innovations)
         check_level(new)

@@ -13,10 +13,17 @@ from bayes_netid.model.structure import Structure
 
 
 class Scaling(NamedTuple):
-    """The core sees each signal less a centre, and divided by its ``scales`` (1 + n_inputs,).
+    """The core sees each signal as (signal − centre) / scale. The output comes before the inputs.
 
-    The ``centres`` (n_experiments, 1 + n_inputs) are the ``means``, or a smooth signal's first
-    sample, or the `equilibrium` in which an experiment begins. Without an offset, both are zero.
+    Attributes
+    ----------
+    centres : (n_experiments, 1 + n_inputs)
+        The values that the signals are taken to have had before each experiment: their means,
+        their first samples, or the levels that the user stated.
+    means : (n_experiments, 1 + n_inputs)
+        Each signal's mean in each experiment. Without an offset, means and centres are zero.
+    scales : (1 + n_inputs,)
+        Each signal's root mean square over all experiments, about its mean or its stated level.
     """
 
     centres: Array
@@ -25,49 +32,118 @@ class Scaling(NamedTuple):
 
 
 def scaling(structure: Structure, record: Record, stretches: tuple[Stretch, ...]) -> Scaling:
-    """Measure the signals in these stretches."""
-    centres = np.zeros((len(record.experiments), 1 + len(structure.inputs)))
-    means = centres.copy()
-    squares, count = np.zeros((2, centres.shape[1]))
+    """Measure the signals' centres and sizes in these stretches, and refuse a constant signal."""
+    n_signals = 1 + len(structure.inputs)
+    means = np.zeros((len(record.experiments), n_signals))
+    centres = np.zeros_like(means)
+    squares = np.zeros(n_signals)
+    counts = np.zeros(n_signals)
     for number in experiment_numbers(stretches):
-        own = [s for s in stretches if s.experiment == number]
+        own = [stretch for stretch in stretches if stretch.experiment == number]
         values = np.hstack([node_signals(structure, record, stretch) for stretch in own])
         is_read = np.isfinite(values) if structure.is_multirate else True
         if structure.offset:
-            centres[number] = means[number] = values.mean(axis=1, where=is_read)
-        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-        varies, about = high - low > 1e-14 * np.abs(low), centres[number].copy()
-        if not (structure.transient or structure.offset):  # a constant is a step from zero
-            varies[1:] = True
-        for k, level in structure.levels:
-            varies[k + 1], about[k + 1] = True, level
-        squares += varies * ((values - about[:, None]) ** 2).sum(axis=1, where=is_read)
-        count += np.isfinite(values).sum(axis=1)
-        if number in structure.resting:
-            centres[number] = equilibrium(structure, record, own[0])
-        elif structure.centred_on_start and structure.transient and structure.offset:
-            longest = max(own, key=lambda stretch: stretch.rows.stop - stretch.rows.start)
-            centres[number] = _resting_point(
-                node_signals(structure, record, longest), centres[number]
-            )
-    for name, size in zip(structure.signals, squares, strict=False):
-        if not size:
-            cure = f" For a step in the first row, give the level before: at_rest={{{name!r}: 0}}."
+            means[number] = values.mean(axis=1, where=is_read)
+        squares += _sums_of_squares(structure, values, means[number], is_read)
+        counts += np.isfinite(values).sum(axis=1)
+        centres[number] = _centres(structure, record, own, means[number])
+    _check_not_constant(structure, squares)
+    return Scaling(centres, means, np.sqrt(squares / counts))
+
+
+def _sums_of_squares(
+    structure: Structure, values: Array, means: Array, is_read: Array | bool
+) -> Array:
+    """Return each signal's sum of squares in one experiment, about its mean or its stated level.
+
+    A constant signal gets exactly zero, unless it has stepped there from a known earlier value.
+    """
+    low = np.fmin.reduce(values, axis=1)
+    high = np.fmax.reduce(values, axis=1)
+    varies = high - low > 1e-14 * np.abs(low)  # by more than rounding errors
+    starts_from_zero = not (structure.transient or structure.offset)
+    if starts_from_zero:
+        varies[1:] = True
+    references = means.copy()
+    for k, level in structure.levels:
+        varies[k + 1] = True
+        references[k + 1] = level
+    squares = ((values - references[:, None]) ** 2).sum(axis=1, where=is_read)
+    return np.where(varies, squares, 0.0)
+
+
+def _check_not_constant(structure: Structure, squares: Array) -> None:
+    """Refuse an output or an input whose sum of squares is zero."""
+    for name, size in zip((structure.output, *structure.inputs), squares, strict=True):
+        if size == 0:
+            message = f"Signal {name!r} is constant, so it says nothing of any dynamics."
+            if name != structure.output:
+                message += (
+                    f" For a step in the first row, give the level before: at_rest={{{name!r}: 0}}."
+                )
+            raise ValueError(message)
+
+
+def _centres(structure: Structure, record: Record, stretches: list[Stretch], means: Array) -> Array:
+    """Return the values that the signals had before one experiment, given its stretches."""
+    first = stretches[0]
+    if first.experiment in structure.resting:
+        return _equilibrium(structure, record, first)
+    if structure.centred_on_start and structure.transient and structure.offset:
+        longest = max(stretches, key=lambda stretch: stretch.rows.stop - stretch.rows.start)
+        return _first_samples_or_means(node_signals(structure, record, longest), means)
+    return means
+
+
+def _equilibrium(structure: Structure, record: Record, first: Stretch) -> Array:
+    """Return the signals before the ``first`` stretch of an experiment that begins at rest.
+
+    They are the first samples, except for the inputs whose levels the user has stated.
+    """
+    signals = node_signals(structure, record, first)
+    output = signals[0]
+    levels = signals[:, 0].copy()
+    levels[0] = output[np.isfinite(output)][0]  # a multirate output's first reading
+    for k, level in structure.levels:
+        levels[k + 1] = level
+
+    n_unused = first.rows.start
+    if structure.at_rest and n_unused:
+        unused_inputs = record.experiments[first.experiment].values[1 : len(levels), :n_unused]
+        have_moved = (np.abs(unused_inputs - levels[1:, None]) > 0).any()  # a NaN is no move
+        if structure.levels or have_moved:
             raise ValueError(
-                f"Signal {name!r} is constant, so it says nothing of any dynamics."
-                + cure * (name != structure.output)
+                f"at_rest speaks of the first row, but missing samples leave the first "
+                f"{n_unused} unused, and the inputs move in those. Fill them in, or leave "
+                "at_rest out."
             )
-    return Scaling(centres, means, np.sqrt(squares / count))
+    return levels
+
+
+def _first_samples_or_means(signals: Array, means: Array) -> Array:
+    """Return the centres of a stretch that begins in mid-run: first samples for smooth signals.
+
+    The core takes the signals to have been at their centres before the record. A smooth signal that
+    jumped from its mean to its first sample would act as a step that never happened, and tell of
+    fast dynamics that it never excited. Unless the output is multirate, this is only done where
+    the output and at least one input are smooth.
+    """
+    smooth = np.array([is_smooth(signal) for signal in signals])
+    is_multirate = np.isnan(signals[0]).any()
+    if is_multirate or (smooth[0] and smooth[1:].any()):
+        return np.where(smooth, signals[:, 0], means)
+    return means
 
 
 def with_knots(structure: Structure, record: Record, stretches: tuple[Stretch, ...]) -> Structure:
-    """Spread the knots of each curve over its input's range, unless it has them already."""
+    """Spread the knots of each curve over its input's range, unless all have theirs already."""
     if all(curve.knots for curve in structure.curves):
         return structure
-    signals, curves = np.hstack([node_signals(structure, record, s) for s in stretches]), []
+    signals = np.hstack([node_signals(structure, record, stretch) for stretch in stretches])
+    curves = []
     for curve in structure.curves:
-        before = [level for k, level in structure.levels if k == curve.place]
-        values = np.append(signals[1 + curve.place], before)
+        stated_level = [level for k, level in structure.levels if k == curve.place]
+        values = np.append(signals[1 + curve.place], stated_level)
         if not has_middle(values):
             raise ValueError(
                 f"Input {structure.inputs[curve.place]!r} has only two levels, and every curve "
@@ -76,32 +152,3 @@ def with_knots(structure: Structure, record: Record, stretches: tuple[Stretch, .
             )
         curves.append(curve._replace(knots=tuple(knots_for(values).tolist())))
     return replace(structure, curves=tuple(curves))
-
-
-def equilibrium(structure: Structure, record: Record, first: Stretch) -> Array:
-    """Return the signals before the ``first`` stretch of an experiment that begins at rest."""
-    output, *inputs = node_signals(structure, record, first)
-    levels = np.array([output[np.isfinite(output)][0], *(signal[0] for signal in inputs)])
-    for k, level in structure.levels:
-        levels[k + 1] = level
-    if structure.at_rest and first.rows.start:
-        unused = record.experiments[first.experiment].values[1 : len(levels), : first.rows.start]
-        if structure.levels or (np.abs(unused - levels[1:, None]) > 0).any():
-            raise ValueError(
-                f"at_rest speaks of the first row, but missing samples leave the first "
-                f"{first.rows.start} unused, and the inputs move in those. Fill them in, or leave "
-                "at_rest out."
-            )
-    return levels
-
-
-def _resting_point(signals: Array, means: Array) -> Array:
-    """Return where the signals were before the record: smooth ones near their first sample.
-
-    The core takes them to have been at their centres. A smooth signal that jumped there from its
-    mean would act as a step that never happened, and tell of fast dynamics that it never excited.
-    """
-    smooth = np.array(list(map(is_smooth, signals)))
-    if np.isnan(signals[0]).any():  # a multirate output has no first sample to go by
-        return np.where(smooth, signals[:, 0], means)
-    return np.where(smooth & smooth[0] & smooth[1:].any(), signals[:, 0], means)

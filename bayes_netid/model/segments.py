@@ -1,4 +1,4 @@
-"""Cutting a record at its gaps."""
+"""Cutting a record at its gaps into stretches, each of which becomes a segment of the core."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from bayes_netid.sensors.gaps import SHORTEST_SEGMENT, is_sparse
 
 
 class Stretch(NamedTuple):
-    """Where a segment lies in the record."""
+    """Where a segment lies in the record: its experiment's number, and its rows in that."""
 
     experiment: int
     rows: slice
@@ -25,33 +25,41 @@ def experiment_numbers(stretches: tuple[Stretch, ...]) -> list[int]:
 
 def find_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:
     """Return the runs of at least ``shortest`` samples in which no signal is missing."""
-    return tuple(
-        Stretch(number, rows)
-        for number, experiment in enumerate(record.experiments)
-        for rows in runs(np.isfinite(experiment.values).all(axis=0))
-        if rows.stop - rows.start >= shortest
-    )
-
-
-def usable_stretches(structure: Structure, record: Record, shortest: int) -> tuple[Stretch, ...]:
-    """Do `find_stretches`. A multirate output's need the inputs only, and end on a reading."""
-    if not structure.is_multirate:
-        return find_stretches(record, shortest)
     stretches = []
-    for number, rows in input_stretches(record, shortest):
-        if (read := np.flatnonzero(np.isfinite(record.experiments[number].values[0, rows]))).size:
-            stretches.append(Stretch(number, slice(rows.start, rows.start + int(read[-1]) + 1)))
+    for number, experiment in enumerate(record.experiments):
+        is_complete = np.isfinite(experiment.values).all(axis=0)
+        for rows in runs(is_complete):
+            if rows.stop - rows.start >= shortest:
+                stretches.append(Stretch(number, rows))
     return tuple(stretches)
 
 
 def input_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:
-    """Do `find_stretches` without regard to the output."""
-    driving = tuple(e._replace(values=e.values[1:]) for e in record.experiments)
-    return find_stretches(replace(record, experiments=driving), shortest)
+    """Return the runs of at least ``shortest`` samples in which only the output may be missing."""
+    without_output = tuple(e._replace(values=e.values[1:]) for e in record.experiments)
+    return find_stretches(replace(record, experiments=without_output), shortest)
+
+
+def usable_stretches(structure: Structure, record: Record, shortest: int) -> tuple[Stretch, ...]:
+    """Return the stretches to which this structure can be fitted.
+
+    Usually no signal may be missing in them. A multirate output may be, and then each stretch ends
+    with its last reading of the output.
+    """
+    if not structure.is_multirate:
+        return find_stretches(record, shortest)
+    stretches = []
+    for number, rows in input_stretches(record, shortest):
+        output = record.experiments[number].values[0, rows]
+        readings = np.flatnonzero(np.isfinite(output))
+        if readings.size:
+            stop = rows.start + int(readings[-1]) + 1
+            stretches.append(Stretch(number, slice(rows.start, stop)))
+    return tuple(stretches)
 
 
 def node_signals(structure: Structure, record: Record, stretch: Stretch) -> Array:
-    """Return y = w_j − r_j and the inputs in one stretch, as a new array."""
+    """Return y = w_j − r_j above the inputs in one stretch, as a new array (1 + n_inputs, n)."""
     values = record.experiments[stretch.experiment].values[:, stretch.rows]
     signals = values[: 1 + len(structure.inputs)].copy()
     if structure.excitation is not None:
@@ -60,25 +68,32 @@ def node_signals(structure: Structure, record: Record, stretch: Stretch) -> Arra
 
 
 def check_samples(structure: Structure, record: Record, stretches: tuple[Stretch, ...]) -> None:
-    """Refuse a record that is too short for its model."""
-    unknowns = structure.nb + structure.nf + 2 * len(structure.filters) + 1
-    needed, delay = max(2 * unknowns, 15), max(structure.delays)
-    outputs = (record.experiments[number].values[0, rows][delay:] for number, rows in stretches)
-    if (usable := sum(np.isfinite(output).sum() for output in outputs)) >= needed:
-        return
-    signals = np.hstack([experiment.values for experiment in record.experiments])
-    cause = ""
-    if sparse := [
-        name for name, x in zip(record.names[1:], signals[1:], strict=True) if is_sparse(x)
-    ]:
-        cause = (
-            f" Input {sparse[0]!r} is missing too often to be inferred: hold its value between "
-            "samples if it is constant there, or keep only the rows that have it."
+    """Refuse a record with fewer than two samples for each parameter, or fewer than 15."""
+    # θ, the scale and the decay of each filter's kernel, and the noise variance
+    n_parameters = structure.nb + structure.nf + 2 * len(structure.filters) + 1
+    needed = max(2 * n_parameters, 15)
+    delay = max(structure.delays)
+    usable = 0
+    for number, rows in stretches:
+        output = record.experiments[number].values[0, rows]
+        usable += np.isfinite(output[delay:]).sum()
+    if usable < needed:
+        raise ValueError(
+            f"Too few samples: this model needs at least {needed}, and {usable} of the "
+            f"{record.n_rows} are usable. A sample counts after the delay of {delay}, in a run of "
+            f"at least {SHORTEST_SEGMENT} with no gap.{_advice_on_gaps(structure, record)}"
         )
-    elif structure.gaps == "split" and np.isnan(signals).any():
-        cause = " With gaps='auto', short holes are inferred and the output may be multirate."
-    raise ValueError(
-        f"Too few samples: this model needs at least {needed}, and {usable} of the "
-        f"{record.n_rows} are usable. A sample counts after the delay of {delay}, in a run of "
-        f"at least {SHORTEST_SEGMENT} with no gap.{cause}"
-    )
+
+
+def _advice_on_gaps(structure: Structure, record: Record) -> str:
+    """Return a sentence on how to lose fewer rows to missing samples, or an empty string."""
+    signals = np.hstack([experiment.values for experiment in record.experiments])
+    for name, signal in zip(record.names[1:], signals[1:], strict=True):
+        if is_sparse(signal):
+            return (
+                f" Input {name!r} is missing too often to be inferred: hold its value between "
+                "samples if it is constant there, or keep only the rows that have it."
+            )
+    if structure.gaps == "split" and np.isnan(signals).any():
+        return " With gaps='auto', short holes are inferred and the output may be multirate."
+    return ""

@@ -23,6 +23,7 @@ from bayes_netid.support.errors import (
     listing,
 )
 
+#: The values that the keywords ``form``, ``focus``, ``outliers`` and ``gaps`` may have.
 FORMS = ("output-error", "equation-error")
 FOCUSES = ("prediction", "simulation")
 OUTLIERS = ("warn", "remove", "keep")
@@ -39,7 +40,7 @@ def checked_structure(
     delay: int | Mapping[str, int] | None = 1,
     excitation: str | None = None,
     kernel: str | None = "tc",
-    form: str = FORMS[0],
+    form: str = "output-error",
     transient: bool = True,
     offset: bool = True,
     at_rest: bool | Mapping[str, float] | None = None,
@@ -51,27 +52,17 @@ def checked_structure(
     gaps: str = "split",
     sensor_noise: Mapping[str, float] | None = None,
     nonlinear: Sequence[str] | None = None,
-    focus: str = FOCUSES[0],
+    focus: str = "prediction",
     length: int | str = "auto",
     dt: float | Duration | None = None,
     time: bool | str = True,
 ) -> Structure:
-    """Check the arguments of `MISO` that need no data."""
-    if isinstance(output, list | set):
-        raise TypeError(
-            f"A MISO has one output, not {output!r}. For several, use "
-            "MIMO(data, outputs=[...], inputs=[...])."
-        )
-    inputs = [inputs] if isinstance(inputs, str) else list(inputs)
-    if not inputs:
-        raise ValueError("inputs is empty: name at least one input.")
-    check_limit("the number of inputs", len(inputs), MOST_INPUTS)
-    if repeated := [name for name in inputs if inputs.count(name) > 1]:
-        raise ValueError(f"Input {repeated[0]!r} is repeated in inputs.")
-    if output in inputs:
-        raise ValueError(f"The output {output!r} cannot also be one of the inputs.")
-    if excitation in (output, *inputs):
-        raise ValueError(f"The excitation {excitation!r} cannot also be the output or an input.")
+    """Check the arguments of `MISO` that need no data, and return the structure that they state.
+
+    `MISO` documents them. Orders, delays and a kernel that are left out get their simplest values,
+    and `unstated_of` notes that the data are to choose them.
+    """
+    inputs = _checked_inputs(output, inputs, excitation)
     kernel = "tc" if kernel is None else kernel
     check_choice("kernel", kernel, KERNELS)
     check_choice("form", form, FORMS)
@@ -82,34 +73,24 @@ def checked_structure(
         check_choice("trend", trend, TRENDS)
     if isinstance(length, str):
         check_choice("length, unless it is a number,", length, ["auto"])
-    has_orders = nb is not None and nf is not None
 
     integrator = check_flag("integrator", integrator)
     if process is not None:
-        stated = _by_name(delay, inputs) if len(inputs) == 1 else delay
-        check_process(process, target, nb, nf, stated, integrator)
+        # One delay for several inputs is not taken to be meant for the process.
+        stated_delay = _delays_by_name(delay, inputs) if len(inputs) == 1 else delay
+        check_process(process, target, nb, nf, stated_delay, integrator)
+    has_orders = nb is not None and nf is not None
+    _check_target(target, inputs, nb, nf, integrator)
     if target is None:
-        if integrator:
-            raise ValueError(f"integrator=True is said of a target: name one of {listing(inputs)}.")
-        if nb is not None or nf is not None:
-            raise ValueError(
-                f"nb and nf are the orders of a target. Name one of {listing(inputs)} as target, "
-                "or leave the orders out for a non-parametric fit."
-            )
         nb = nf = 0
     else:
-        check_choice("target (one of the inputs)", target, inputs)
-        nb = 1 + (nf == 0 and gain is not None) if nb is None else check_count("nb", nb, 1)
-        nf = int(integrator) if nf is None else check_count("nf", nf, 0)
-        inputs.sort(key=lambda name: name != target)
+        nb, nf = _checked_orders(nb, nf, has_gain=gain is not None, integrator=integrator)
+        inputs.sort(key=lambda name: name != target)  # the target comes first
 
-    by_name = _by_name(delay, inputs)
-    for name in by_name:
-        check_choice("A name in delay", name, inputs)
     structure = Structure(
         output=output,
         inputs=tuple(inputs),
-        delays=tuple(check_count("delay", by_name.get(name, 1), 0) for name in inputs),
+        delays=_checked_delays(delay, inputs),
         target=target,
         nb=nb,
         nf=nf,
@@ -118,14 +99,14 @@ def checked_structure(
         form=form,
         transient=check_flag("transient", transient),
         offset=check_flag("offset", offset),
-        at_rest=_at_rest(at_rest, transient, offset),
+        at_rest=_checked_at_rest(at_rest, transient, offset),
         levels=_by_place("at_rest", at_rest, inputs) if isinstance(at_rest, Mapping) else (),
         trend=trend,
         centred_on_start=True,
         lead_level=True,
-        gains=_gains(gain, inputs, target),
+        gains=_checked_gains(gain, inputs, target),
         integrator=integrator,
-        curves=_curves(nonlinear, inputs),
+        curves=_checked_curves(nonlinear, inputs),
         outliers=outliers,
         gaps=gaps,
         focus=focus,
@@ -133,11 +114,79 @@ def checked_structure(
         dt=None if dt is None else length_of_time("dt", dt),
         time=time,
     )
-    structure = replace(structure, sensor_noise=_sensor_noise(sensor_noise, structure.signals))
+    noise_by_place = _checked_sensor_noise(sensor_noise, structure.signals)
+    structure = replace(structure, sensor_noise=noise_by_place)
     if process:
         structure = replace(structure, hold=min(structure.delays[0], 1)).with_process(process)
     check_physics(structure, has_orders)
     return structure
+
+
+def _checked_inputs(output: str, inputs: Sequence[str], excitation: str | None) -> list[str]:
+    """Return the inputs as a list, once it is clear that no signal has two roles."""
+    if isinstance(output, list | set):
+        raise TypeError(
+            f"A MISO has one output, not {output!r}. For several, use "
+            "MIMO(data, outputs=[...], inputs=[...])."
+        )
+    names = [inputs] if isinstance(inputs, str) else list(inputs)
+    if not names:
+        raise ValueError("inputs is empty: name at least one input.")
+    check_limit("the number of inputs", len(names), MOST_INPUTS)
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"Input {name!r} is repeated in inputs.")
+    if output in names:
+        raise ValueError(f"The output {output!r} cannot also be one of the inputs.")
+    if excitation in (output, *names):
+        raise ValueError(f"The excitation {excitation!r} cannot also be the output or an input.")
+    return names
+
+
+def _check_target(
+    target: str | None, inputs: Sequence[str], nb: int | None, nf: int | None, integrator: bool
+) -> None:
+    """Refuse a target that is no input, and orders or an integrator without a target."""
+    if target is not None:
+        check_choice("target (one of the inputs)", target, inputs)
+    elif integrator:
+        raise ValueError(f"integrator=True is said of a target: name one of {listing(inputs)}.")
+    elif nb is not None or nf is not None:
+        raise ValueError(
+            f"nb and nf are the orders of a target. Name one of {listing(inputs)} as target, "
+            "or leave the orders out for a non-parametric fit."
+        )
+
+
+def _checked_orders(
+    nb: int | None, nf: int | None, *, has_gain: bool, integrator: bool
+) -> tuple[int, int]:
+    """Return a target's nb and nf, with the least possible order for one that was left out."""
+    if nb is None:
+        # Without poles a known gain fixes one coefficient, and another must be left to fit.
+        nb = 2 if has_gain and nf == 0 else 1
+    if nf is None:
+        nf = 1 if integrator else 0
+    return check_count("nb", nb, 1), check_count("nf", nf, 0)
+
+
+def _delays_by_name(
+    delay: int | Mapping[str, int] | None, inputs: Sequence[str]
+) -> Mapping[str, int]:
+    """Return the delays that were stated. A single number holds for every input."""
+    if delay is None:
+        return {}
+    return delay if isinstance(delay, Mapping) else dict.fromkeys(inputs, delay)
+
+
+def _checked_delays(
+    delay: int | Mapping[str, int] | None, inputs: Sequence[str]
+) -> tuple[int, ...]:
+    """Return each input's delay, which is 1 where it was left out."""
+    stated = _delays_by_name(delay, inputs)
+    for name in stated:
+        check_choice("A name in delay", name, inputs)
+    return tuple(check_count("delay", stated.get(name, 1), 0) for name in inputs)
 
 
 def check_process(
@@ -155,11 +204,12 @@ def check_process(
         raise ValueError("process describes a target, and none is named.")
     if nb is not None or nf is not None:
         raise ValueError("process takes the place of nb and nf: give one or the other.")
-    if not isinstance(process, Process):
+    if not isinstance(process, Process):  # the rest does not apply to other kinds of target
         return
     if not (process.poles or integrator):
         raise ValueError("A Process needs at least one pole, or integrator=True.")
-    if process.zero and process.poles + integrator < 2:
+    n_poles = process.poles + 1 if integrator else process.poles
+    if process.zero and n_poles < 2:
         raise ValueError(
             "A zero needs poles=2 or 3, or one pole and integrator=True: with fewer the output "
             "would jump."
@@ -171,9 +221,10 @@ def check_process(
         )
 
 
-def _gains(
+def _checked_gains(
     gain: float | Mapping[str, float] | None, inputs: Sequence[str], target: str | None
 ) -> tuple[tuple[int, float], ...]:
+    """Return the known gains by place. A plain number is the target's, or the only input's."""
     if gain is None:
         return ()
     if not isinstance(gain, Mapping):
@@ -185,12 +236,15 @@ def _gains(
     return _by_place("gain", gain, inputs)
 
 
-def _curves(given: Sequence[str] | None, inputs: Sequence[str]) -> tuple[Curve, ...]:
-    if isinstance(given, Mapping) or not isinstance(given, Iterable | None):
+def _checked_curves(given: Sequence[str] | None, inputs: Sequence[str]) -> tuple[Curve, ...]:
+    """Return a curve, as yet without knots, for each input that is named as nonlinear."""
+    if given is None:
+        return ()
+    if isinstance(given, Mapping) or not isinstance(given, Iterable):
         raise TypeError(
             f"nonlinear must list names of inputs, such as {list(inputs[:1])}, not be {given!r}."
         )
-    names = [given] if isinstance(given, str) else list(() if given is None else given)
+    names = [given] if isinstance(given, str) else list(given)
     for name in names:
         check_choice("A name in nonlinear (one of the inputs)", name, inputs)
     return tuple(Curve(k) for k, name in enumerate(inputs) if name in names)
@@ -199,21 +253,19 @@ def _curves(given: Sequence[str] | None, inputs: Sequence[str]) -> tuple[Curve, 
 def _by_place(
     keyword: str, given: Mapping[str, float], inputs: Sequence[str]
 ) -> tuple[tuple[int, float], ...]:
-    """Check a mapping of numbers by input, and put the inputs' places for their names."""
+    """Check a keyword's numbers by input, and return them as sorted pairs (place, number)."""
     for name, value in given.items():
         check_choice(f"A name in {keyword}", name, inputs)
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, numbers.Real)
-            or not math.isfinite(value)
-        ):
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and math.isfinite(value)):
             raise ValueError(f"The {keyword} of {name!r} must be a finite number, not {value!r}.")
     return tuple(sorted((inputs.index(name), float(value)) for name, value in given.items()))
 
 
-def _at_rest(
+def _checked_at_rest(
     at_rest: bool | Mapping[str, float] | None, transient: bool, offset: bool
 ) -> bool | None:
+    """Return whether the record is said to begin at rest, as levels imply; None if unsaid."""
     if at_rest is None:
         return None
     is_resting = isinstance(at_rest, Mapping) or check_flag("at_rest", at_rest)
@@ -228,17 +280,20 @@ def _at_rest(
     return is_resting
 
 
-def _sensor_noise(
+def _checked_sensor_noise(
     given: Mapping[str, float] | None, signals: Sequence[str]
 ) -> tuple[tuple[int, float], ...]:
-    if given is not None and not isinstance(given, Mapping):
+    """Return the sensors' standard deviations by their places in ``signals``, less any zeros."""
+    if given is None:
+        return ()
+    if not isinstance(given, Mapping):
         raise TypeError(
             f"sensor_noise must map names to standard deviations, as {{{signals[1]!r}: 0.1}} "
             f"does, not be {given!r}."
         )
-    for name in given or {}:
+    for name in given:
         check_choice("A name in sensor_noise", name, signals)
-    sizes = {name: size for name, size in (given or {}).items() if size != 0}
+    sizes = {name: size for name, size in given.items() if size != 0}
     return tuple(
         (k, check_positive(f"The sensor_noise of {name!r}", sizes[name]))
         for k, name in enumerate(signals)
@@ -247,8 +302,11 @@ def _sensor_noise(
 
 
 def check_physics(structure: Structure, has_orders: bool) -> None:
-    """Refuse statements that no system meets."""
-    target = structure.parametric()
+    """Refuse a gain or an integrator that the rest of the model cannot have.
+
+    ``has_orders`` says that nb and nf were both stated, so that the search will not raise them.
+    """
+    target = structure.core_target()
     if target.integrator and target.gain is not None:
         raise ValueError(
             f"An integrator has no static gain: leave out integrator, or the gain of "
@@ -256,7 +314,8 @@ def check_physics(structure: Structure, has_orders: bool) -> None:
         )
     if target.integrator and not target.nf:
         raise ValueError("The integrator is one of F's roots, so nf must be at least 1.")
-    if structure.form != FORMS[0] and target and any(k for k, _ in structure.gains):
+    has_other_gains = any(place > 0 for place, _ in structure.gains)
+    if structure.form == "equation-error" and target and has_other_gains:
         raise ValueError(
             "In the equation-error form the other modules share the target's poles, and their "
             "gains cannot be held. Use the default form."
@@ -276,8 +335,8 @@ def check_level(structure: Structure) -> None:
 
 def is_papers_model(structure: Structure) -> bool:
     """Whether this is the paper's exact model, which nothing automatic may change."""
-    at_rest = not (structure.transient or structure.offset)
-    return structure.form == "equation-error" and at_rest and structure.length is not None
+    starts_from_zero = not (structure.transient or structure.offset)
+    return structure.form == "equation-error" and starts_from_zero and structure.length is not None
 
 
 def unstated_of(
@@ -289,36 +348,34 @@ def unstated_of(
     kernel: str | None,
     noise: str | None,
 ) -> Unstated:
-    """Return what these arguments of `MISO` leave to the data."""
-    has_target = structure.target is not None
-    orders = {
-        name
-        for name, order in {"nb": nb, "nf": nf}.items()
-        if order is None and has_target and not structure.process
-    }
-    stated = _by_name(delay, structure.inputs)
-    given_inputs = [name for name in structure.inputs if name not in structure.derived]
-    unstated = {k for k, name in enumerate(given_inputs) if name not in stated}
-    if is_papers := is_papers_model(structure):
-        unstated = set()
-    # With both orders given the target keeps delay 1, so that θ means what the caller expects.
-    delays = unstated - {0} if has_target and not (orders or structure.process) else unstated
-    has_usual_filters = structure.form == FORMS[0] and kernel is None and structure.length is None
+    """Return what the data are to choose, given the arguments of `MISO` as the user wrote them."""
+    is_papers = is_papers_model(structure)
+    has_polynomials = structure.target is not None and not structure.process
+    open_orders = set()
+    if has_polynomials:
+        open_orders = {name for name, order in [("nb", nb), ("nf", nf)] if order is None}
+
+    unstated_delays = set()
+    if not is_papers:
+        known = {*_delays_by_name(delay, structure.inputs), *structure.derived}
+        unstated_delays = {k for k, name in enumerate(structure.inputs) if name not in known}
+    searched_delays = set(unstated_delays)
+    if has_polynomials and not open_orders:
+        # With both orders given the target keeps delay 1, so that θ means what the caller expects.
+        searched_delays.discard(0)
+
+    has_default_filters = (
+        structure.form == "output-error" and kernel is None and structure.length is None
+    )
     return Unstated(
-        frozenset(orders),
-        frozenset(delays),
-        frozenset(unstated),
+        orders=frozenset(open_orders),
+        delays=frozenset(searched_delays),
+        unstated_delays=frozenset(unstated_delays),
         kernel=kernel is None and not is_papers,
         length=structure.length is None,
         noise=noise is None,
         rest=structure.at_rest is None and structure.transient and structure.offset,
         trend=structure.trend is None and structure.offset,
         simulation=structure.focus == "simulation",
-        pole=has_usual_filters and noise is None and not structure.module_poles,
+        pole=has_default_filters and noise is None and not structure.module_poles,
     )
-
-
-def _by_name(delay: int | Mapping[str, int] | None, inputs: Sequence[str]) -> Mapping[str, int]:
-    if delay is None:
-        return {}
-    return delay if isinstance(delay, Mapping) else dict.fromkeys(inputs, delay)

@@ -15,7 +15,7 @@ from bayes_netid.core.parts.target import Target
 from bayes_netid.model.kinds import NOISE_MODELS, TARGETS
 from bayes_netid.model.process import Process
 
-#: The keywords of `MISO` that a `Structure` holds as they were given, with their defaults.
+#: Keywords of `MISO` with their defaults. A result's ``settings`` lists those that differ.
 _DEFAULTS = {
     "excitation": None,
     "dt": None,
@@ -33,7 +33,10 @@ _DEFAULTS = {
 
 
 class Innovation(NamedTuple):
-    """The error of predicting a ``node``, less its excitation, from its past and these inputs."""
+    """A derived input: the one-step prediction error of a node that shares the output's noise.
+
+    The ``node``, less its ``excitation``, is predicted from its own past and from these ``inputs``.
+    """
 
     node: str
     excitation: str | None
@@ -49,15 +52,18 @@ class Innovation(NamedTuple):
 
 @dataclass(frozen=True)
 class Structure:
-    """A checked statement of the model. ``inputs`` and ``delays`` start with the target's.
+    """A checked statement of the model. Most fields are the keywords of `MISO` of the same names.
 
     Until the data have decided, what was left out holds the least orders, delay 1 and ``"tc"``.
+    ``inputs`` and ``delays`` start with the target's. A *place* is an index into ``inputs``, unless
+    it is said to be one into `signals`.
 
     Attributes
     ----------
-    noise, shared_pole, module_poles
-        The name of the noise model, and whether the non-parametric modules share a pole, or have
-        one each.
+    noise
+        The name of the noise model.
+    shared_pole, module_poles
+        Whether the non-parametric modules share one pole, or have one each.
     centred_on_start
         Whether smooth signals are centred on their first sample instead of their mean.
     lead_level
@@ -67,26 +73,28 @@ class Structure:
         those of its samples, and ``hold`` is that delay less any dead time.
     decimation
         The factor by which `decimate` has thinned the record, for which a dead time allows.
-    gains, sensor_noise
-        The places of inputs with their known static gains, and places among the `signals` with
-        standard deviations.
-    at_rest, levels
-        Whether the record was said to begin in equilibrium, and the places of inputs with their
-        stated values before it.
+    gains
+        Pairs of a place and that input's known static gain.
+    sensor_noise
+        Pairs of a place in `signals` and the standard deviation of that sensor's noise.
+    at_rest
+        Whether the user said that the record begins in equilibrium; None if nothing was said.
+    levels
+        Pairs of a place and the value that this input was said to have before the record.
     resting
-        The experiments that are taken to begin so.
+        The numbers of the experiments that are taken to begin in equilibrium.
     trend, periods
-        The trend that was stated or added, and the periods in the unit of ``dt``.
+        The trend that was stated or added, and the periods of any cycles in the unit of ``dt``.
     resolution
-        The steps in which the output is read, or zero. They bound the noise variance from below.
+        The step in which the output is read, or zero. It bounds the noise variance from below.
     innovations
         What the last inputs are `derived` from.
     curves
-        Those of the nonlinear inputs, in the user's units. They get their knots from the record.
+        The curves of the nonlinear inputs, in the user's units. Their knots come from the record.
     replaced
-        The places among the `signals` of those that an expression of the user's stands for.
+        The places in `signals` of those that the user has replaced with expressions.
     focus, length, dt, time
-        As they were stated. Only `settings` needs them.
+        As they were stated, with None for a length or a dt that was left out.
     """
 
     output: str
@@ -129,6 +137,7 @@ class Structure:
 
     @property
     def noise_model(self) -> type[NoiseModel]:
+        """The core's class for the noise model."""
         return NOISE_MODELS[self.noise]
 
     @property
@@ -146,16 +155,23 @@ class Structure:
     @property
     def keywords(self) -> dict[str, Any]:
         """The arguments of `MISO` that state this target, these delays and this kernel."""
-        target: dict[str, Any] = {"nb": self.nb, "nf": self.nf} if self.nb else {}
         pairs = zip(self.inputs, self.delays, strict=True)
         delays = {name: delay for name, delay in pairs if name not in self.derived}
+        if self.has_dead_time:  # the rest of the target's delay is estimated
+            delays[self.inputs[0]] = self.hold
+
+        keywords: dict[str, Any] = {}
         if self.process:
-            target = {"process": self.process}
-            delays[self.inputs[0]] = self.hold if self.has_dead_time else self.delays[0]
-        target |= {"gain": {self.inputs[k]: gain for k, gain in self.gains}} if self.gains else {}
-        target |= {"integrator": True} if self.integrator else {}
-        target |= {"nonlinear": self.nonlinear} if self.curves else {}
-        return {**target, "delay": delays, "kernel": self.kernel}
+            keywords["process"] = self.process
+        elif self.nb:
+            keywords |= {"nb": self.nb, "nf": self.nf}
+        if self.gains:
+            keywords["gain"] = {self.inputs[k]: gain for k, gain in self.gains}
+        if self.integrator:
+            keywords["integrator"] = True
+        if self.curves:
+            keywords["nonlinear"] = self.nonlinear
+        return keywords | {"delay": delays, "kernel": self.kernel}
 
     @property
     def nonlinear(self) -> list[str]:
@@ -164,11 +180,14 @@ class Structure:
 
     @property
     def weights(self) -> list[str]:
-        """A label for each weight of those curves."""
+        """A label for each weight of the inputs' curves."""
         return [f"{name} {k + 1}" for name in self.nonlinear for k in range(N_WEIGHTS)]
 
     def settings(self, length: int) -> dict[str, Any]:
-        """Return the rest of a model with filters of this length, where it is not the default."""
+        """Return the ``settings`` of `MISO` that state what `keywords` leaves out of this model.
+
+        Defaults are omitted. ``length`` is that of the fitted filters.
+        """
         stated = {
             name: getattr(self, name)
             for name, usual in _DEFAULTS.items()
@@ -182,43 +201,51 @@ class Structure:
             stated["at_rest"] = {self.inputs[k]: level for k, level in self.levels}
         if self.sensor_noise:
             stated["sensor_noise"] = {self.signals[k]: size for k, size in self.sensor_noise}
-        if "focus" in stated or not (self.noise_model.has_filter or self.is_multirate):
+        is_default_noise = self.noise_model.has_filter or self.is_multirate
+        if self.focus != "prediction" or not is_default_noise:
             stated |= {"noise": self.noise, "shared_pole": self.shared_pole, "length": length}
         if self.module_poles:
             stated["module_poles"] = True
-        return stated | ({"innovations": self.innovations} if self.innovations else {})
+        if self.innovations:
+            stated["innovations"] = self.innovations
+        return stated
 
     @property
     def has_dead_time(self) -> bool:
-        """Whether the target finds its own delay."""
+        """Whether the target is a process with a dead time, and so estimates its own delay."""
         return getattr(self.process, "dead_time", False)
 
-    def parametric(self, unit: float = 1.0) -> Target:
-        """Return the core's target, given the ``unit`` of its gain."""
-        gain = dict(self.gains).get(0) if self.target is not None else None
-        known: dict[str, Any] = {"gain": gain / unit} if gain is not None else {}
-        known |= {"integrator": True} if self.integrator else {}
+    def core_target(self, gain_unit: float = 1.0) -> Target:
+        """Return the core's target. A known gain is divided by ``gain_unit`` to scale it."""
+        gains = dict(self.gains)
+        arguments: dict[str, Any] = {}
+        if self.target is not None and 0 in gains:
+            arguments["gain"] = gains[0] / gain_unit
+        if self.integrator:
+            arguments["integrator"] = True
         if not self.process:
-            return Polynomials(self.nb, self.nf, **known)
+            return Polynomials(self.nb, self.nf, **arguments)
+
         kind: Any = TARGETS[type(self.process)]
-        if unknown := sorted(known.keys() - {field.name for field in fields(kind)}):
-            raise ValueError(f"A {type(self.process).__name__} cannot be given its {unknown[0]}.")
-        known |= {"hold": self.hold} if kind.is_continuous else {}
+        accepted = {field.name for field in fields(kind)}
+        for name in arguments:
+            if name not in accepted:
+                raise ValueError(f"A {type(self.process).__name__} cannot be given its {name}.")
+        if kind.is_continuous:
+            arguments["hold"] = self.hold
         if issubclass(kind, ProcessTarget):
-            known["decimation"] = self.decimation
-        return kind(**asdict(self.process), **known)  # type: ignore[no-any-return]
+            arguments["decimation"] = self.decimation
+        return kind(**asdict(self.process), **arguments)  # type: ignore[no-any-return]
 
     def with_process(self, process: Process) -> Self:
-        """Return the structure with this as its target."""
-        target = replace(self, process=process).parametric()
+        """Return the structure with this process as its target, and with the orders of that."""
+        target = replace(self, process=process).core_target()
         return replace(self, process=process, nb=target.nb, nf=target.nf)
 
     def like(self, problem: Problem) -> Self:
-        """Return the structure with the choices that a problem holds."""
-        target, process = problem.target, None
-        for statement, kind in TARGETS.items():
-            if isinstance(target, kind):
-                process = statement(**{f.name: getattr(target, f.name) for f in fields(statement)})
+        """Return the structure with the orders, delays and other choices of a problem."""
+        target = problem.target
+        # The problem's curves have the chosen spreads, but their knots are in the core's units.
         chosen = zip(self.curves, problem.curves or self.curves, strict=True)
         return replace(
             self,
@@ -226,7 +253,7 @@ class Structure:
             delays=problem.delays,
             nb=target.nb,
             nf=target.nf,
-            process=process,
+            process=_process_of(target),
             integrator=target.integrator,
             hold=target.hold,
             kernel=problem.kernel.name,
@@ -249,10 +276,14 @@ class Structure:
 
     @property
     def auxiliary(self) -> tuple[str, ...]:
-        """The columns that only the innovations need."""
-        needed = (k for i in self.innovations for k in (i.node, i.excitation, *i.inputs))
-        taken = {None, self.output, self.excitation, *self.inputs}
-        return tuple(name for name in dict.fromkeys(needed) if name not in taken)  # type: ignore[misc]
+        """The names of the columns that only the innovations need."""
+        in_equation = {self.output, self.excitation, *self.inputs}
+        names = []
+        for innovation in self.innovations:
+            for name in (innovation.node, innovation.excitation, *innovation.inputs):
+                if name is not None and name not in in_equation and name not in names:
+                    names.append(name)
+        return tuple(names)
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -262,5 +293,21 @@ class Structure:
 
     @property
     def filters(self) -> tuple[str, ...]:
-        """The signal that each non-parametric filter acts on."""
-        return (self.output, *self.inputs[self.target is not None :])
+        """The signal that each filter M acts on: the output, and every input but the target's."""
+        others = self.inputs if self.target is None else self.inputs[1:]
+        return (self.output, *others)
+
+    @property
+    def has_modules(self) -> bool:
+        """Whether any input has a non-parametric module."""
+        return len(self.filters) > 1
+
+
+def _process_of(target: Target) -> Process | None:
+    """Return the ``process`` that states one of the core's targets; None if its orders do."""
+    process = None
+    for statement, kind in TARGETS.items():  # a later entry may be a subclass of an earlier one
+        if isinstance(target, kind):
+            names = [field.name for field in fields(statement)]
+            process = statement(**{name: getattr(target, name) for name in names})
+    return process
