@@ -1,8 +1,15 @@
-"""Values that stand for a signal of the record: from the user's rows to changes of the core's."""
+"""Signals that the user replaces with expressions, through ``to_pymc(signals=...)``.
+
+An expression has a value for each of the *user's rows*, those of the tables that were given, with
+the experiments end to end. The record lies on a uniform *grid* of times, which has further samples
+wherever rows were dropped. The core sees only the segments of that grid, centred and scaled. This
+module carries the difference between an expression and the measured signal through those steps.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from types import ModuleType
 from typing import Any
 
@@ -17,8 +24,11 @@ from bayes_netid.support.errors import check_choice
 
 
 def places_of(structure: Structure, signals: Any) -> dict[int, Any]:
-    """Return the entries of ``signals`` by their places among the equation's, in that order."""
-    names = structure.output, *structure.inputs
+    """Check the user's ``signals``, and key them by place: 0 for the output, and then the inputs.
+
+    The result is in the order of the places.
+    """
+    names = (structure.output, *structure.inputs)
     if not isinstance(signals, Mapping):
         raise TypeError(f"signals must map names, such as {names[1]!r}, to their values.")
     for name in signals:
@@ -34,26 +44,30 @@ def places_of(structure: Structure, signals: Any) -> dict[int, Any]:
 
 
 def on_rows(record: Record, k: int) -> Array:
-    """Return a signal in the user's rows, with the experiments end to end."""
+    """Return signal k in the user's rows, with the experiments end to end."""
     return np.concatenate([e.values[k, e.ticks] for e in record.experiments])
 
 
 def with_rows(record: Record, values: Mapping[int, Array]) -> Record:
-    """Return a record with other values in the user's rows of some signals."""
-    experiments, first = [], 0
+    """Return the record with other ``values`` in the user's rows of the signals at some places."""
+    experiments = []
+    first = 0
     for experiment in record.experiments:
-        own, rows = experiment.values.copy(), slice(first, first := first + len(experiment.ticks))
+        stop = first + len(experiment.ticks)
+        signals = experiment.values.copy()
         for k, signal in values.items():
-            own[k, experiment.ticks] = signal[rows]
-        experiments.append(experiment._replace(values=own))
+            signals[k, experiment.ticks] = signal[first:stop]
+        experiments.append(experiment._replace(values=signals))
+        first = stop
     return replace(record, experiments=tuple(experiments))
 
 
 @dataclass(frozen=True, eq=False)
 class Replacement:
-    """The map from values in the user's rows to the change of the equation's signal at ``place``.
+    """The change of the signal at ``place`` that an expression's values in the user's rows make.
 
-    Where the record has a hole, the change is interpolated. ``xp`` is NumPy or PyTensor's tensor.
+    The change is the expression less the measured signal, and is interpolated where the record has
+    a hole. The values may be a NumPy array or a PyTensor tensor.
     """
 
     equation: Equation
@@ -61,96 +75,120 @@ class Replacement:
 
     @cached_property
     def rows(self) -> Indices:
-        """The user's rows that count: those in which the signal was measured and is believed."""
-        equation, k = self.equation, self.place
-        masks = [np.isfinite(e.values[k]) for e in equation.measured.experiments]
-        for number, signal, _, rows in (
-            equation.faults if equation.structure.outliers == "remove" else ()
-        ):
-            masks[number][rows] &= signal != k
-        experiments = equation.measured.experiments
-        return np.flatnonzero(
-            np.hstack([m[e.ticks] for m, e in zip(masks, experiments, strict=True)])
-        )
+        """The user's rows in which the signal was measured, and not removed as faulty."""
+        experiments = self.equation.measured.experiments
+        is_valid = [np.isfinite(experiment.values[self.place]) for experiment in experiments]
+        if self.equation.structure.outliers == "remove":
+            for fault in self.equation.faults:
+                if fault.signal == self.place:
+                    is_valid[fault.experiment][fault.rows] = False
+        in_rows = [mask[e.ticks] for mask, e in zip(is_valid, experiments, strict=True)]
+        return np.flatnonzero(np.hstack(in_rows))
 
     def on_grid(self, values: Any) -> Any:
         """Return the change in the user's units, on the grids of all experiments end to end."""
         measured = on_rows(self.equation.measured, self.place)
-        if len(self.rows) == self._firsts[-1]:  # without holes the graph can be small
+        has_no_holes = len(self.rows) == self._grid_bounds[-1]
+        if has_no_holes:  # this keeps PyTensor's graph small
             return values - measured
         changes = values[self.rows] - measured[self.rows]
-        before, after, shares = self._neighbours
-        return changes[before] * (1 - shares) + changes[after] * shares
+        before, after, weights = self._interpolation
+        return changes[before] * (1 - weights) + changes[after] * weights
 
     def in_core(self, values: Any, xp: ModuleType = np) -> Any:
-        """Return the change in the segments end to end, centred and scaled as the signal is."""
-        equation, grid, pieces = self.equation, self.on_grid(values), []
-        for number in experiment_numbers(equation.stretches):
-            own = [np.arange(r.start, r.stop) for e, r in equation.stretches if e == number]
-            used, centring = np.concatenate(own), self._centring(number, own)
-            first = self._firsts[number]
-            centre = grid[first + centring].mean() if len(centring) else 0.0
-            pieces.append(grid[first + used] - centre)
-        return xp.concatenate(pieces) / equation.scales[self.place]
+        """Return the change in the segments end to end, centred and scaled as the signal is.
+
+        ``xp`` is NumPy, or PyTensor's ``tensor``.
+        """
+        stretches = self.equation.stretches
+        change = self.on_grid(values)
+        pieces = []
+        for number in experiment_numbers(stretches):
+            own_rows = [stretch.rows for stretch in stretches if stretch.experiment == number]
+            first = self._grid_bounds[number]
+            samples = [first + np.arange(rows.start, rows.stop) for rows in own_rows]
+            in_centre = self._samples_in_centre(number, samples)
+            centre = change[in_centre].mean() if len(in_centre) else 0.0
+            pieces.append(change[np.concatenate(samples)] - centre)
+        return xp.concatenate(pieces) / self.equation.scales[self.place]
 
     def added_to(self, record: Record, values: Array) -> Record:
-        """Return a record on the same grids, with the change in it."""
-        changes, experiments = np.split(self.on_grid(values), self._firsts[1:-1]), []
+        """Return a record on the same grids as the measured one, with the change added."""
+        changes = np.split(self.on_grid(values), self._grid_bounds[1:-1])
+        experiments = []
         for experiment, change in zip(record.experiments, changes, strict=True):
-            own = experiment.values.copy()
-            own[self.place] += change
-            experiments.append(experiment._replace(values=own))
+            signals = experiment.values.copy()
+            signals[self.place] += change
+            experiments.append(experiment._replace(values=signals))
         return replace(record, experiments=tuple(experiments))
 
-    def _centring(self, number: int, stretches: list[Indices]) -> Indices:
-        """Return the samples whose mean is an experiment's centre; none if that is a constant."""
-        equation, k = self.equation, self.place
-        is_resting = number in equation.structure.resting
-        if not equation.structure.offset or (
-            is_resting and k - 1 in dict(equation.structure.levels)
-        ):
+    def _samples_in_centre(self, number: int, stretches: list[Indices]) -> Indices:
+        """Return the samples whose mean `scaling` took as the signal's centre in an experiment.
+
+        ``stretches`` has the samples of each of that experiment's stretches. There are none to
+        return if the centre is zero or a stated level, which no change of the signal moves.
+        """
+        equation = self.equation
+        structure = equation.structure
+        is_resting = number in structure.resting
+        has_stated_level = is_resting and self.place - 1 in dict(structure.levels)
+        if has_stated_level or not structure.offset:
             return np.empty(0, int)
         if is_resting:
             return stretches[0][:1]
-        is_mean = equation.centres[number, k] == equation.means[number, k]
-        return np.concatenate(stretches) if is_mean else max(stretches, key=len)[:1]
+        if equation.centres[number, self.place] == equation.means[number, self.place]:
+            return np.concatenate(stretches)
+        longest = max(stretches, key=len)
+        return longest[:1]
 
     @cached_property
-    def _firsts(self) -> Indices:
-        """Where each experiment's grid begins, and where the last one ends."""
-        return np.cumsum([0, *(e.values.shape[1] for e in self.equation.measured.experiments)])
+    def _grid_bounds(self) -> Indices:
+        """Where each experiment's grid begins if all lie end to end, and where the last ends."""
+        sizes = [experiment.values.shape[1] for experiment in self.equation.measured.experiments]
+        return np.cumsum([0, *sizes])
 
     @cached_property
-    def _neighbours(self) -> tuple[Indices, Indices, Array]:
-        """For each sample, the two of the `rows` that it lies between, and how near the second."""
+    def _interpolation(self) -> tuple[Indices, Indices, Array]:
+        """For each sample of the grid: which two of the `rows` enclose it, and the later's weight.
+
+        Only rows of the sample's own experiment count.
+        """
         experiments = self.equation.measured.experiments
-        ticks = np.hstack([e.ticks + f for e, f in zip(experiments, self._firsts, strict=False)])[
-            self.rows
-        ]
-        positions = []
-        for first, stop in zip(self._firsts[:-1], self._firsts[1:], strict=True):
-            own = np.flatnonzero((first <= ticks) & (ticks < stop))
-            samples = np.arange(first, stop)
-            positions.append(np.interp(samples, ticks[own], own) if len(own) else 0.0 * samples)
-        position = np.concatenate(positions)
-        return np.floor(position).astype(int), np.ceil(position).astype(int), position % 1
+        starts = self._grid_bounds[:-1]
+        ticks = np.hstack([start + e.ticks for start, e in zip(starts, experiments, strict=True)])
+        valid_ticks = ticks[self.rows]
+        pieces = []
+        for start, stop in pairwise(self._grid_bounds):
+            own = np.flatnonzero((start <= valid_ticks) & (valid_ticks < stop))
+            if len(own):
+                pieces.append(np.interp(np.arange(start, stop), valid_ticks[own], own))
+            else:
+                pieces.append(np.zeros(stop - start))
+        positions = np.concatenate(pieces)  # fractional indices into the rows
+        return np.floor(positions).astype(int), np.ceil(positions).astype(int), positions % 1
 
 
 def with_signals(equation: Equation, values: Mapping[int, Array]) -> Equation:
-    """Return the equation of the record in which these values stand for some signals."""
-    record, measured = equation.record, equation.measured
-    for k, signal in values.items():
-        replacement = Replacement(equation, k)
-        record, measured = (replacement.added_to(own, signal) for own in (record, measured))
+    """Return the equation in whose record these values replace the signals at their places."""
+    record = equation.record
+    measured = equation.measured
+    for place, signal in values.items():
+        replacement = Replacement(equation, place)
+        record = replacement.added_to(record, signal)
+        measured = replacement.added_to(measured, signal)
     structure = replace(equation.structure, replaced=tuple(values))
     built = Equation.build(structure, record, equation.problem.length)
     return replace(built, measured=measured, faults=equation.faults)
 
 
 def changes_of(replacements: list[Replacement], values: Any) -> Array:
-    """Return the argument of `Problem.with_changes`, given a row of values for each replacement."""
+    """Return the changes (1 + n_inputs, n) of the core's signals, for `Problem.with_changes`.
+
+    ``values`` has a row for each replacement. The other signals do not change.
+    """
     problem = replacements[0].equation.problem
-    changes = np.zeros((1 + len(problem.delays), sum(len(s.output) for s in problem.segments)))
+    n_samples = sum(len(segment.output) for segment in problem.segments)
+    changes = np.zeros((1 + len(problem.delays), n_samples))
     for replacement, row in zip(replacements, values, strict=True):
         changes[replacement.place] = replacement.in_core(row)
     return changes

@@ -1,7 +1,12 @@
-"""From a record as it was measured to complete ones, whose differences show what is unknown."""
+"""Multiple imputation: from a record with faults, holes and sensor noise to complete records.
+
+A *hole* is a short run of missing samples, which is filled in. At a longer *gap* the record is
+split. Each way of filling the holes and of taking off the sensor noise is an *imputation*, and the
+differences between the fits to several of them show how much the record leaves unknown.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +17,7 @@ from bayes_netid.core.arrays import Array, runs
 from bayes_netid.core.parts.multirate import Multirate
 from bayes_netid.data.record import Record
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.innovations import placeholders, with_innovations
+from bayes_netid.model.innovations import placeholder_taps, with_innovations
 from bayes_netid.model.statement import is_papers_model
 from bayes_netid.model.structure import Structure
 from bayes_netid.sensors import holes
@@ -23,233 +28,336 @@ from bayes_netid.sensors.resolution import resolution, resolution_if_stuck
 from bayes_netid.sensors.stack import Piece, Stack
 from bayes_netid.sensors.suspects import FaultKind
 
-#: The completions of a record, and of one in which fewer than one row in a hundred has a hole.
-IMPUTATIONS, _FEW_IMPUTATIONS = 20, 8
-_FEW_HOLES, _ROWS_PER_SPLIT = 3, 100
-_LARGEST = 1e150  # its square must be a number
+#: The number of imputations. Each costs a refit, and more of them measure their scatter better.
+IMPUTATIONS = 20
+#: Their number if under 1% of the rows have a hole, so that their scatter adds little to an error.
+_FEW_IMPUTATIONS = 8
+#: A record with at most this many holes, and this many rows for each, is split at them instead.
+#: That is exact and needs no refits, but each further segment loses some rows to its unknown start.
+_FEW_HOLES = 3
+_ROWS_PER_SPLIT = 100
+#: The largest value that a signal may have. Sums of squares must stay below the largest float.
+_LARGEST = 1e150
 
 
 def stated_equation(
     structure: Structure, measured: Record, length: int, *, chooses_noise: bool
 ) -> Equation:
-    """Look for faults, and state the equation with straight lines across the holes."""
+    """Look for faults, check the record, and build the equation with filters of this length.
+
+    The holes get straight lines for now, since imputing them is slow and can wait for a fit.
+    ``chooses_noise`` says that the user has stated no noise model.
+    """
     faults = faults_of(structure, measured)
     record = cleaned(structure, measured, faults)
-    for name, *signals in zip(record.names, *_values(record), strict=True):
-        if any((np.abs(signal) > _LARGEST).any() for signal in signals):
+    _check_magnitudes(record)
+    if structure.gaps == "auto" and is_multirate(_outputs(record)):
+        if chooses_noise:
+            structure = replace(structure, noise=Multirate.name, shared_pole=structure.has_modules)
+        _check_multirate(structure)
+    _check_innovations(structure)
+    if not is_papers_model(structure):
+        structure = replace(structure, resolution=_output_resolution(structure, record, faults))
+
+    bridged = Imputation(structure, record).bridged
+    complete = with_innovations(structure, bridged, placeholder_taps(structure))
+    equation = Equation.build(structure, complete, length)
+    _check_sensor_noise(structure, record)
+    return replace(equation, measured=measured, faults=faults)
+
+
+def _check_magnitudes(record: Record) -> None:
+    """Refuse values so large that their squares would overflow."""
+    for k, name in enumerate(record.names):
+        if any((np.abs(values[k]) > _LARGEST).any() for values in _values(record)):
             raise ValueError(
                 f"Signal {name!r} has values beyond {_LARGEST:g}. If they are a logger's code for "
                 "a missing sample, use outliers='remove'."
             )
-    if structure.gaps == "auto" and is_multirate([values[0] for values in _values(record)]):
-        if chooses_noise:
-            has_others = len(structure.filters) > 1
-            structure = replace(structure, noise=Multirate.name, shared_pole=has_others)
-        if structure.form != "output-error" or not structure.is_multirate:
-            needs = (
-                f"{structure.noise} noise"
-                if structure.form == "output-error"
-                else "the equation-error form"
-            )
-            raise ValueError(
-                f"The output {structure.output!r} is missing in most rows, and {needs} needs its "
-                "past. Use the default."
-            )
+
+
+def _check_multirate(structure: Structure) -> None:
+    """Refuse a model that needs the output's past, given that the output is mostly missing."""
+    if structure.form != "output-error":
+        culprit = "the equation-error form"
+    elif not structure.is_multirate:
+        culprit = f"{structure.noise} noise"
+    else:
+        return
+    raise ValueError(
+        f"The output {structure.output!r} is missing in most rows, and {culprit} needs its "
+        "past. Use the default."
+    )
+
+
+def _check_innovations(structure: Structure) -> None:
+    """Refuse a shared disturbance together with a multirate output or with sensor noise."""
     if structure.innovations and (structure.is_multirate or structure.sensor_noise):
         cause = "a multirate output" if structure.is_multirate else "sensor_noise"
         raise ValueError(
             f"A shared disturbance cannot be allowed for together with {cause}. Use MISO itself "
             "to fit without regard to the disturbance, at the risk of bias."
         )
-    if not is_papers_model(structure):
-        structure = replace(structure, resolution=_output_resolution(structure, record, faults))
-    bridged = Imputation(structure, record).bridged
-    equation = Equation.build(
-        structure, with_innovations(structure, bridged, placeholders(structure)), length
-    )
+
+
+def _check_sensor_noise(structure: Structure, record: Record) -> None:
+    """Refuse sensor noise that is said to be as large as its whole signal."""
     for k, size in structure.sensor_noise:
-        if size >= (spread := np.nanstd(np.hstack(_values(record))[k])):
+        spread = np.nanstd(np.hstack(_values(record))[k])
+        if size >= spread:
             raise ValueError(
                 f"The sensor_noise of {record.names[k]!r}, {size:g}, is no less than the signal's "
                 f"own standard deviation, {spread:.3g}. Give a standard deviation, in its units."
             )
-    return replace(equation, measured=measured, faults=faults)
 
 
 def _output_resolution(structure: Structure, record: Record, faults: Sequence[Fault]) -> float:
-    outputs = [values[0] for values in _values(record)]
-    left_in = () if structure.outliers == "remove" else faults
-    stuck = [
-        f for f in left_in if f.signal == 0 and f.kind in (FaultKind.CLIPPED, FaultKind.FROZEN)
-    ]
-    n_stuck = sum(len(fault.rows) for fault in stuck)
+    """Return the step in which the output is read, or that its being stuck amounts to, or zero."""
+    n_stuck = 0
+    if structure.outliers != "remove":
+        for fault in faults:
+            if fault.signal == 0 and fault.kind in (FaultKind.CLIPPED, FaultKind.FROZEN):
+                n_stuck += len(fault.rows)
+    outputs = _outputs(record)
     return max(resolution(outputs), resolution_if_stuck(outputs, n_stuck))
 
 
 def faults_of(
     structure: Structure, record: Record, usual: Array | None = None
 ) -> tuple[Fault, ...]:
-    """Return a record's faults, unless they are to be kept unseen."""
-    return () if structure.outliers == "keep" else find_faults(_values(record), usual)
+    """Return a record's faults. With ``outliers="keep"``, none are looked for.
+
+    ``usual`` holds other samples of the same signals, beside which a logger's code stands out.
+    """
+    if structure.outliers == "keep":
+        return ()
+    return find_faults(_values(record), usual)
 
 
 def cleaned(structure: Structure, record: Record, faults: Sequence[Fault]) -> Record:
-    """Return the record less its faults, if those are to be removed."""
+    """Return the record with its faulty samples missing, if ``outliers="remove"`` asks for that."""
     if not faults or structure.outliers != "remove":
         return record
     return with_values(record, without_faults(_values(record), faults))
 
 
 def with_bridged_inputs(structure: Structure, record: Record) -> Record:
-    """Draw straight lines across the inputs' holes, for a free run."""
-    return Imputation(replace(structure, noise=Multirate.name, sensor_noise=()), record).bridged
+    """Draw straight lines across the inputs' holes, for a free run. The output stays as it is."""
+    # A multirate output takes no part in an imputation.
+    without_output = replace(structure, noise=Multirate.name, sensor_noise=())
+    return Imputation(without_output, record).bridged
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretches:
+    """The stretches between a record's gaps, in the form that the imputation works on.
+
+    Only the ``signals`` take part. A stretch may have holes of up to ``longest_hole`` samples, or
+    of the usual limit if that is None.
+    """
+
+    record: Record
+    signals: slice
+    longest_hole: int | None
+
+    @cached_property
+    def places(self) -> list[tuple[int, slice]]:
+        """Each stretch's experiment and rows."""
+        places = []
+        for number, values in enumerate(_values(self.record)):
+            places += [(number, rows) for rows in spans(values[self.signals], self.longest_hole)]
+        return places
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        """The signals in each stretch, with NaN in the holes."""
+        values = _values(self.record)
+        return [Piece(values[number][self.signals, rows], number) for number, rows in self.places]
+
+    @cached_property
+    def stack(self) -> Stack:
+        """The pieces end to end, at unit size."""
+        return Stack(self.pieces)
+
+    def record_with(self, pieces: list[Array]) -> Record:
+        """Return the record with these signals in place of its pieces."""
+        values = [own.copy() for own in _values(self.record)]
+        for (number, rows), piece in zip(self.places, pieces, strict=True):
+            values[number][self.signals, rows] = piece
+        return with_values(self.record, values)
 
 
 class Imputation:
-    """A record's holes and sensor noise, and what can be made of them.
+    """The imputations of one record: its holes filled in, and its sensor noise taken off.
 
-    A multirate output takes no part. Each hole then gets its mean, and the rest counts as noise.
-    The draws have fixed seeds, so the same data give the same result. Unless it ``may_split``, even
-    a single hole is filled.
+    A multirate output takes no part. Each hole in an input then gets its conditional mean, and the
+    error of that counts as noise. The draws have fixed seeds, so the same data give the same
+    result. A record with very few holes is left to be split at them, unless ``may_split`` is false.
     """
 
     def __init__(self, structure: Structure, record: Record, *, may_split: bool = True) -> None:
-        self.structure, self.record, self._first = structure, record, int(structure.is_multirate)
-        noise = [dict(structure.sensor_noise).get(k, 0.0) for k in range(len(record.names))]
-        self._noise = np.array(noise[self._first :])
-        self._places: list[tuple[int, slice]] = []
-        self.has_holes = structure.gaps == "auto" and self._find_holes(may_split)
-        if not self.has_holes and self._noise.any():
-            self._cut(longest=0)
+        self.structure = structure
+        self.record = record
+        self._has_output = not structure.is_multirate
+        self._signals = slice(None) if self._has_output else slice(1, None)
 
-    def _cut(self, longest: int | None = None) -> None:
-        signals = enumerate(values[self._first :] for values in _values(self.record))
-        self._places = [(k, rows) for k, values in signals for rows in spans(values, longest)]
-        vars(self).pop("_stack", None)
+        stated = dict(structure.sensor_noise)
+        noise = np.array([stated.get(k, 0.0) for k in range(len(record.names))])
+        self._noise = noise[self._signals]  # the standard deviation of each sensor's
+        self._has_noise = bool(self._noise.any())
 
-    def _find_holes(self, may_split: bool) -> bool:
-        """Return whether there are holes to infer. Splitting at a very few is exact, and cheap."""
-        if not any(np.isnan(values[self._first :]).any() for values in _values(self.record)):
+        self._stretches = _Stretches(record, self._signals, longest_hole=None)
+        self.has_holes = structure.gaps == "auto" and self._should_fill_holes(may_split)
+        if not self.has_holes:
+            self._stretches = _Stretches(record, self._signals, longest_hole=0)
+
+    def _should_fill_holes(self, may_split: bool) -> bool:
+        """Whether there are too many holes to split at, and enough samples to infer them from."""
+        if not any(np.isnan(values[self._signals]).any() for values in _values(self.record)):
             return False
-        self._cut()
-        masks = [np.isnan(piece.values).any(axis=0) for piece in self._pieces]
-        few = min(_FEW_HOLES, sum(mask.size for mask in masks) // _ROWS_PER_SPLIT)
-        may_split = may_split and self.structure.transient and not self._first
-        has_many = sum(len(runs(mask)) for mask in masks) > few * may_split
-        return has_many and self._stack.depth(holes.DEPTH, holes.ROOM) > 1
+        incomplete = [np.isnan(piece.values).any(axis=0) for piece in self._stretches.pieces]
+        n_holes = sum(len(runs(rows)) for rows in incomplete)
+        n_rows = sum(len(rows) for rows in incomplete)
+        most_splits = 0
+        if may_split and self.structure.transient and self._has_output:
+            most_splits = min(_FEW_HOLES, n_rows // _ROWS_PER_SPLIT)
+        return n_holes > most_splits and self._stretches.stack.depth(holes.DEPTH, holes.ROOM) > 1
 
     @property
     def bridged(self) -> Record:
         """The record with straight lines across its holes."""
         if not self.has_holes:
             return self.record
-        return self._with_stretches([interpolated(piece.values) for piece in self._pieces])
+        lines = [interpolated(piece.values) for piece in self._stretches.pieces]
+        return self._stretches.record_with(lines)
 
     @cached_property
     def typical(self) -> Record:
-        """One complete record, without its sensor noise as far as that is known."""
-        if not (self.has_holes or self._noise.any()):
-            return self.record
-        return self._as_record(
-            self._denoiser(self._typical) if self._noise.any() else self._typical
-        )
+        """The one imputation on which the structure is chosen and the evidence is reported."""
+        if self._has_noise:
+            return self._as_record(self._denoiser(self._typical_values))
+        if self.has_holes:
+            return self._as_record(self._typical_values)
+        return self.record
 
     @property
     def is_uncertain(self) -> bool:
-        """Whether there are other `imputations`."""
-        return (self.has_holes and not self._first) or bool(self._noise.any())
+        """Whether there are other `imputations` than the typical one."""
+        return self._draws_holes or self._has_noise
 
     def imputations(self) -> Iterator[Record]:
-        """Yield records that are as plausible as the `typical` one; none if it is certain."""
-        is_drawn = self.has_holes and not self._first
+        """Yield records that are as plausible as the `typical` one; none if that is certain."""
+        if not self.is_uncertain:
+            return
         rng = np.random.default_rng(1)
-        for number in range(self._count if self.is_uncertain else 0):
-            values = self._completed(self._completions.drawn[number]) if is_drawn else self._typical
-            yield self._as_record(self._denoiser(values, rng) if self._noise.any() else values)
+        for number in range(self._n_imputations):
+            if self._draws_holes:
+                values = self._filled_with(self._completions.drawn[number])
+            else:
+                values = self._typical_values
+            if self._has_noise:
+                values = self._denoiser(values, rng)
+            yield self._as_record(values)
 
     def overstated(self) -> dict[str, float]:
         """Return the most sensor noise that each signal can hold, where more was stated."""
-        if not self._noise.any():
+        if not self._has_noise:
             return {}
-        triples = zip(
-            self.record.names[self._first :], self._noise, self._denoiser.excess, strict=True
-        )
-        return {name: size / excess**0.5 for name, size, excess in triples if excess > 1}
+        names = self.record.names[self._signals]
+        limits = {}
+        for name, size, excess in zip(names, self._noise, self._denoiser.excess, strict=True):
+            if excess > 1:  # the stated variance over the largest possible one
+                limits[name] = size / excess**0.5
+        return limits
 
     @property
-    def _pieces(self) -> list[Piece]:
-        signals = _values(self.record)
-        return [Piece(signals[k][self._first :, rows], k) for k, rows in self._places]
+    def _draws_holes(self) -> bool:
+        """Whether the imputations differ in their holes."""
+        return self.has_holes and self._has_output
 
     @cached_property
-    def _stack(self) -> Stack:
-        return Stack(self._pieces)
-
-    @cached_property
-    def _count(self) -> int:
-        has_others = self._noise.any() or self.structure.innovations
-        is_little = not has_others and self._stack.holes.any(axis=0).mean() < 0.01
-        return _FEW_IMPUTATIONS if is_little else IMPUTATIONS
+    def _n_imputations(self) -> int:
+        if self._has_noise or self.structure.innovations:
+            return IMPUTATIONS
+        share_with_holes = self._stretches.stack.holes.any(axis=0).mean()
+        return _FEW_IMPUTATIONS if share_with_holes < 0.01 else IMPUTATIONS
 
     @cached_property
     def _completions(self) -> holes.Completions:
+        """The values that the Gibbs sampler draws for the holes."""
         rng = np.random.default_rng(0)
-        return holes.completions(self._stack, self._count, rng, has_output=not self._first)
+        stack = self._stretches.stack
+        return holes.completions(stack, self._n_imputations, rng, has_output=self._has_output)
 
     @cached_property
-    def _typical(self) -> Array:
+    def _typical_values(self) -> Array:
+        """The stack's values in the typical imputation, with the sensor noise still in them."""
         if not self.has_holes:
-            return self._stack.values
-        return self._completed(self._completions.mean if self._first else self._completions.typical)
+            return self._stretches.stack.values
+        if self._has_output:
+            return self._filled_with(self._completions.typical)
+        return self._filled_with(self._completions.mean)
 
-    def _completed(self, fillings: Array) -> Array:
-        values = self._stack.values.copy()
-        values[self._stack.holes] = fillings
+    def _filled_with(self, fillings: Array) -> Array:
+        """Return the stack's values with these (n_holes,) in its holes."""
+        stack = self._stretches.stack
+        values = stack.values.copy()
+        values[stack.holes] = fillings
         return values
 
     @cached_property
     def _denoiser(self) -> Denoiser:
-        if not (self._places and self._stack.depth(1)):
+        """The filter that takes the sensor noise off the stack's values."""
+        if not (self._stretches.places and self._stretches.stack.depth(1)):
             raise ValueError(
                 "Too few samples to tell the signals from their sensor_noise: that takes about "
                 "ten for each signal, with none missing."
             )
-        spreads, has_output = self._noise / self._stack.scales, not self._first
-        return Denoiser(self._stack, self._typical, spreads, self._leading(), has_output=has_output)
+        stack = self._stretches.stack
+        spreads = self._noise / stack.scales
+        return Denoiser(
+            stack, self._typical_values, spreads, self._leading(), has_output=self._has_output
+        )
 
     def _leading(self) -> list[int]:
-        """Return the signals that act on the output within the sample."""
-        if self._first:
+        """Return the places of the signals that act on the output within the same sample."""
+        if not self._has_output:
             return []
         structure = self.structure
-        problem = Equation.build(structure, self._as_record(self._typical), 1).problem
+        problem = Equation.build(structure, self._as_record(self._typical_values), length=1).problem
         feedthrough = judge_feedthrough(problem, scan_onsets(problem).onsets)
-        leading = [
-            k + 1
-            for k, delay in enumerate(structure.delays)
-            if not delay or feedthrough.get(k) is Feedthrough.PLANT
-        ]
-        return [len(structure.inputs) + 1] * (structure.excitation is not None) + leading
+        leading = []
+        if structure.excitation is not None:
+            leading.append(1 + len(structure.inputs))
+        for k, delay in enumerate(structure.delays):
+            if delay == 0 or feedthrough.get(k) is Feedthrough.PLANT:
+                leading.append(1 + k)
+        return leading
 
     def _as_record(self, values: Array) -> Record:
-        """Return the record with the tape's values in it; those that stay keep their last digit."""
-        stretches = self._stack.in_units(values)
-        for new, (old, _) in zip(stretches, self._pieces, strict=True):
-            np.copyto(new, old, where=np.isfinite(old) & (self._noise == 0)[:, None])
-        return self._with_stretches(stretches)
+        """Return the record with these values of the stack in it, in the user's units.
 
-    def _with_stretches(self, stretches: list[Array]) -> Record:
-        signals = [values.copy() for values in _values(self.record)]
-        for (k, rows), stretch in zip(self._places, stretches, strict=True):
-            signals[k][self._first :, rows] = stretch
-        return with_values(self.record, signals)
+        Samples that were measured without noise are copied, so that scaling changes no digit.
+        """
+        pieces = self._stretches.stack.in_units(values)
+        is_noiseless = (self._noise == 0)[:, None]
+        for new, old in zip(pieces, self._stretches.pieces, strict=True):
+            np.copyto(new, old.values, where=np.isfinite(old.values) & is_noiseless)
+        return self._stretches.record_with(pieces)
 
 
 def _values(record: Record) -> list[Array]:
+    """Return the signals (n_signals, n) of each experiment."""
     return [experiment.values for experiment in record.experiments]
 
 
+def _outputs(record: Record) -> list[Array]:
+    """Return the output of each experiment."""
+    return [experiment.values[0] for experiment in record.experiments]
+
+
 def with_values(record: Record, signals: list[Array]) -> Record:
-    """Return the record with other signals, an array for each experiment."""
+    """Return the record with other signals, given as an array for each experiment."""
     pairs = zip(record.experiments, signals, strict=True)
-    return replace(record, experiments=tuple(e._replace(values=values) for e, values in pairs))
+    experiments = tuple(experiment._replace(values=values) for experiment, values in pairs)
+    return replace(record, experiments=experiments)

@@ -2,6 +2,9 @@
 
 Each is the prediction error of a non-parametric fit of its node. With it among the inputs, what is
 left of the output's disturbance is independent of the other inputs again.
+
+An innovation is a sum of FIR filters of the record's signals. Their coefficients are the *taps*
+(n_innovations, n_signals, n_lags), which begin at lag 0.
 """
 
 from collections.abc import Sequence
@@ -11,7 +14,7 @@ import numpy as np
 
 from bayes_netid.choice.procedure import choose
 from bayes_netid.choice.unstated import Unstated
-from bayes_netid.core.arrays import Array, convolved, delayed
+from bayes_netid.core.arrays import Array, convolved, delayed, unit_impulse
 from bayes_netid.core.parts.modules import FIRST_LENGTH
 from bayes_netid.data.record import Record, Time, as_record
 from bayes_netid.data.tables import Data
@@ -20,110 +23,139 @@ from bayes_netid.model.limits import most_lags
 from bayes_netid.model.segments import find_stretches
 from bayes_netid.model.structure import Innovation, Structure
 
-_WILD = 5.0  # robust standard deviations
+#: An early prediction error beyond this many robust standard deviations is put down to the unknown
+#: past. Gaussian noise goes so far less than once in a million samples, so true errors are kept.
+_WILD = 5.0
 
 
 def read_record(
     structure: Structure, data: Data, time: Time, *, with_output: bool = True
 ) -> Record:
-    """Return a row for each of the structure's signals, with zeros for the derived ones.
+    """Read a row for each of the structure's signals from the data. The derived ones get zeros.
 
-    Without the output, that row is NaN and what serves the innovations alone is zero too.
+    Without the output, its row is NaN, and the signals that only the innovations need are zero too.
     """
-    unread = {
-        *structure.derived,
-        *(() if with_output else (structure.output, *structure.auxiliary)),
-    }
+    unread = set(structure.derived)
+    if not with_output:
+        unread |= {structure.output, *structure.auxiliary}
     record = as_record(data, [name for name in structure.signals if name not in unread], time)
     if not unread:
         return record
+    places = [structure.signals.index(name) for name in record.names]
     experiments = []
     for experiment in record.experiments:
         values = np.zeros((len(structure.signals), experiment.values.shape[1]))
         values[0] = np.nan
-        values[[structure.signals.index(name) for name in record.names]] = experiment.values
+        values[places] = experiment.values
         experiments.append(experiment._replace(values=values))
     return replace(record, names=structure.signals, experiments=tuple(experiments))
 
 
-def placeholders(structure: Structure) -> Array:
-    """Return taps that will do until they are fitted: each node's steps."""
+def placeholder_taps(structure: Structure) -> Array:
+    """Return taps that will do until the real ones are fitted: 1 − q⁻¹ on each node."""
     taps = np.zeros((len(structure.innovations), len(structure.signals), 2))
-    for own, innovation in zip(taps, structure.innovations, strict=True):
-        own[structure.signals.index(innovation.node)] = 1, -1
+    for k, innovation in enumerate(structure.innovations):
+        taps[k, structure.signals.index(innovation.node)] = [1, -1]
     return taps
 
 
 def fitted_taps(structure: Structure, record: Record, count: int) -> Array:
-    """Return the best taps, then ``count`` draws: (1 + count, n_innovations, n_signals, lags)."""
+    """Return the best taps, then ``count`` draws: (1 + count, n_innovations, n_signals, n_lags)."""
     rng = np.random.default_rng(0)
-    found = [
-        _fit(structure, innovation, record, rng, count) for innovation in structure.innovations
+    fits = [
+        _fit_innovation(structure, innovation, record, rng, count)
+        for innovation in structure.innovations
     ]
-    taps = np.zeros((1 + count, len(found), len(record.names), max(t.shape[2] for t in found)))
-    for k, own in enumerate(found):
-        taps[:, k, :, : own.shape[2]] = own
+    n_lags = max(fit.shape[2] for fit in fits)
+    taps = np.zeros((1 + count, len(fits), len(record.names), n_lags))
+    for k, fit in enumerate(fits):
+        taps[:, k, :, : fit.shape[2]] = fit
     return taps
 
 
 def with_innovations(structure: Structure, record: Record, taps: Array | None) -> Record:
-    """Fill in the derived rows, by filtering the others with these taps."""
+    """Return the record with its derived rows filled in, by filtering the others with ``taps``."""
     if taps is None or not len(taps):
         return record
-    first, stretches, experiments = (
-        len(structure.inputs) + 1 - len(taps),
-        find_stretches(record, 1),
-        [],
-    )
+    end_of_inputs = 1 + len(structure.inputs)
+    derived = slice(end_of_inputs - len(taps), end_of_inputs)
+    stretches = find_stretches(record, 1)
+    experiments = []
     for number, experiment in enumerate(record.experiments):
-        values, own = experiment.values.copy(), [rows for e, rows in stretches if e == number]
-        centres = np.hstack([values[:, rows] for rows in own] or [values]).mean(
-            axis=1, keepdims=True
-        )
-        for rows in own:
-            signals = experiment.values[:, rows] - centres * structure.offset
-            values[first : first + len(taps), rows] = [_filtered(t, signals) for t in taps]
+        values = experiment.values.copy()
+        own_rows = [stretch.rows for stretch in stretches if stretch.experiment == number]
+        pieces = [experiment.values[:, rows] for rows in own_rows]
+        if structure.offset and pieces:
+            means = np.hstack(pieces).mean(axis=1, keepdims=True)
+            pieces = [piece - means for piece in pieces]
+        for rows, piece in zip(own_rows, pieces, strict=True):
+            values[derived, rows] = [_prediction_errors(own_taps, piece) for own_taps in taps]
         experiments.append(experiment._replace(values=values))
     return replace(record, experiments=tuple(experiments))
 
 
-def _filtered(taps: Array, signals: Array) -> Array:
-    errors = np.sum(
-        [convolved(t, x) for t, x in zip(taps, signals, strict=True) if t.any()], axis=0
-    )
-    # The first rows lack their past, which can swamp them.
-    centre, head = np.median(errors), errors[: taps.shape[1]]
-    head[np.abs(head - centre) > _WILD * 1.48 * np.median(np.abs(errors - centre))] = centre
-    return errors
+def _prediction_errors(taps: Array, signals: Array) -> Array:
+    """Return one innovation in one stretch, from its taps (n_signals, n_lags) and the signals.
+
+    The first rows lack their past, which can swamp them. Those that stand out get the median.
+    """
+    terms = [convolved(own, signal) for own, signal in zip(taps, signals, strict=True) if own.any()]
+    errors = np.sum(terms, axis=0)
+    median = np.median(errors)
+    distances = np.abs(errors - median)
+    limit = _WILD * 1.48 * np.median(distances)  # 1.48 median distances are a standard deviation
+    lacks_past = np.arange(len(errors)) < taps.shape[1]
+    return np.where(lacks_past & (distances > limit), median, errors)
 
 
-def _fit(
+def _fit_innovation(
     structure: Structure,
     innovation: Innovation,
     record: Record,
     rng: np.random.Generator,
     count: int,
 ) -> Array:
-    node, excitation, inputs, delays = innovation
-    own = Structure(
-        node, inputs, delays, None, 0, 0, excitation, "tc", "output-error",
-        structure.transient, structure.offset, centred_on_start=True,
-    )  # fmt: skip
-    rows = [record.names.index(name) for name in own.signals]
-    equation = Equation.build(own, _with_rows(record, rows), FIRST_LENGTH)
-    most = most_lags(equation.problem)
-    at = choose(equation.problem, Unstated(length=True), most).optimum.at
-    filters = np.vstack([[at.mean().filters], at.draw(rng, np.zeros((count, 0))).filters])
-    filters = np.pad(filters * equation.units.filters[:, None], [(0, 0), (0, 0), (0, 1)])
-    taps = np.zeros((len(filters), len(record.names), filters.shape[2]))
-    taps[:, rows[0]] = np.eye(1, filters.shape[2]) - delayed(filters[:, 0], 1)
-    if excitation is not None:
-        taps[:, rows[-1]] = -taps[:, rows[0]]
-    for k, delay in enumerate(delays, 1):
-        taps[:, rows[k]] -= delayed(filters[:, k], delay)
+    """Fit a node's predictor, and return its best and drawn taps (1 + count, n_signals, n_lags).
+
+    With the node w, its excitation r, its inputs w_k and their delays d_k, the prediction error is
+
+        ε = (1 − q⁻¹ M) (w − r) − Σ_k q^−d_k M_k w_k.
+    """
+    predictor = Structure(
+        output=innovation.node,
+        inputs=innovation.inputs,
+        delays=innovation.delays,
+        target=None,
+        nb=0,
+        nf=0,
+        excitation=innovation.excitation,
+        kernel="tc",
+        form="output-error",
+        transient=structure.transient,
+        offset=structure.offset,
+        centred_on_start=True,
+    )
+    places = [record.names.index(name) for name in predictor.signals]
+    equation = Equation.build(predictor, _selected_signals(record, places), FIRST_LENGTH)
+    choice = choose(equation.problem, Unstated(length=True), most_lags(equation.problem))
+    posterior = choice.optimum.at
+    best = posterior.mean().filters
+    drawn = posterior.draw(rng, np.zeros((count, 0))).filters
+    filters = np.vstack([[best], drawn]) * equation.units.filters[:, None]
+    filters = np.pad(filters, [(0, 0), (0, 0), (0, 1)])  # room for a delay of one sample
+
+    n_lags = filters.shape[2]
+    taps = np.zeros((len(filters), len(record.names), n_lags))
+    on_node = unit_impulse(n_lags) - delayed(filters[:, 0], 1)
+    taps[:, places[0]] = on_node
+    if innovation.excitation is not None:
+        taps[:, places[-1]] = -on_node
+    for k, delay in enumerate(innovation.delays, start=1):
+        taps[:, places[k]] -= delayed(filters[:, k], delay)
     return taps
 
 
-def _with_rows(record: Record, rows: Sequence[int]) -> Record:
-    experiments = tuple(e._replace(values=e.values[rows]) for e in record.experiments)
-    return Record(tuple(record.names[k] for k in rows), experiments, record.dt)
+def _selected_signals(record: Record, places: Sequence[int]) -> Record:
+    """Return a record of only the signals at these places."""
+    experiments = tuple(e._replace(values=e.values[places]) for e in record.experiments)
+    return Record(tuple(record.names[k] for k in places), experiments, record.dt)
