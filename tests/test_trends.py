@@ -13,7 +13,6 @@ from bayes_netid.cli import main
 from bayes_netid.core.likelihood import prediction
 from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.support import compat
-from benchmarks.bands import disturbed
 from benchmarks.common import quietly
 from tests.systems import gradient, notes
 
@@ -112,13 +111,18 @@ def test_a_missing_cycle_is_named_with_its_period():
 
 
 def test_a_trend_is_added_on_evidence_and_never_against_a_statement():
-    data, step, _ = disturbed("ramp", 1)
-    result = bn.MISO(data, **NAMES).fit()
+    """The input is white, so that no slow mode of the plant can pass for the ramp."""
+    result = bn.MISO(hourly(TIME / 100)[:400], **NAMES).fit()
     assert result.structure["settings"]["trend"] == "linear"
-    assert_allclose(result.step_response(100), step, atol=0.04)
-    steady = bn.MISO(disturbed("none", 1).data, **NAMES).fit()
+    step = lfilter([0, 0.4], [1, -0.8], np.ones(30))
+    assert_allclose(result.step_response(30), step, atol=0.1)  # four standard errors at the end
+
+    steady = bn.MISO(hourly(added=0)[:400], **NAMES).fit()
     assert steady.structure["settings"]["trend"] == "none"
-    assert "trend='linear'" in notes(hourly(TIME / 300)[:400], **MODEL, trend="none")
+
+    with pytest.warns(bn.IdentificationWarning, match="trend='linear'"):
+        forbidden = bn.MISO(hourly(TIME / 300)[:400], **MODEL, trend="none").fit()
+    assert forbidden.structure["settings"]["trend"] == "none"
 
 
 def test_a_warm_up_is_found_and_goes_on_beyond_the_record():
@@ -138,9 +142,20 @@ def test_a_ramp_contradicts_no_trend():
 
 
 def test_a_random_walk_is_followed():
-    walk = np.random.default_rng(1).normal(0, 0.03, len(TIME)).cumsum()
-    result = bn.MISO(hourly(walk)[:500], **MODEL, trend="random-walk").fit()
-    assert (result.components()["trend", "estimate"] - walk[:500]).std() < walk[:500].std() / 3
+    """The trend comes far closer to the walk than any straight line does.
+
+    The errors are averaged over several walks, since a single one may be nearly straight. Their
+    ratio is then about 0.4.
+    """
+    time = TIME[:500]
+    errors, errors_of_lines = [], []
+    for seed in range(4):
+        walk = np.random.default_rng([1, seed]).normal(0, 0.03, len(TIME)).cumsum()
+        result = bn.MISO(hourly(walk, seed)[:500], **MODEL, trend="random-walk").fit()
+        line = np.polyval(np.polyfit(time, walk[:500], 1), time)
+        errors.append(np.std(result.components()["trend", "estimate"] - walk[:500]))
+        errors_of_lines.append(np.std(line - walk[:500]))
+    assert np.mean(errors) < 0.7 * np.mean(errors_of_lines)
 
 
 @pytest.mark.parametrize(
