@@ -217,7 +217,7 @@ class Imputation:
             return False
         incomplete = [np.isnan(piece.values).any(axis=0) for piece in self._stretches.pieces]
         n_holes = sum(len(runs(rows)) for rows in incomplete)
-        n_rows = sum(len(rows) for rows in incomplete)
+        n_rows = sum(rows.size for rows in incomplete)
         most_splits = 0
         if may_split and self.structure.transient and self._has_output:
             most_splits = min(_FEW_HOLES, n_rows // _ROWS_PER_SPLIT)
