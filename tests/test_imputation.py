@@ -17,6 +17,7 @@ from tests.systems import CASE, PAPER, SISO, TRUE_THETA, assert_same, notes
 
 
 def errors(result, truth):
+    """The errors of θ, in its standard deviations."""
     return (result.theta - truth) / result.table()["sd"].to_numpy()[:-1]
 
 
@@ -31,32 +32,33 @@ def test_holes_follow_the_dense_gaussian_conditional():
     rng = np.random.default_rng(0)
     values = first_order(0, gain=1, n=70).to_numpy().T.copy()
     values[:, 1:-1][rng.random((2, 68)) < 0.2] = np.nan
-    tape, columns = (
-        Stack([Piece(values[:, :40], 0), Piece(values[:, 40:], 1)]),
-        Columns.of([1, 0], 2),
-    )
-    model = Autoregression.fitted(columns, tape.moments(columns, tape.values))
-    base = model.residuals(tape, tape.values).ravel()
-    units = [np.zeros(tape.values.shape) for _ in range(tape.holes.sum())]
-    for unit, place in zip(units, np.argwhere(tape.holes), strict=True):
+    stack = Stack([Piece(values[:, :40], 0), Piece(values[:, 40:], 1)])
+    columns = Columns.of([1, 0], 2)
+    model = Autoregression.fitted(columns, stack.moments(columns, stack.values))
+    # The residuals are linear in the holes' values, which so have a least-squares posterior.
+    base = model.residuals(stack, stack.values).ravel()
+    units = [np.zeros(stack.values.shape) for _ in range(stack.holes.sum())]
+    for unit, place in zip(units, np.argwhere(stack.holes), strict=True):
         unit[tuple(place)] = 1
-    design = np.transpose([model.residuals(tape, tape.values + u).ravel() - base for u in units])
-    mean = tape.values[tape.holes] - np.linalg.lstsq(design, base)[0]
-    assert_allclose(filled(tape, model, tape.values, tape.holes)[tape.holes], mean, atol=1e-3)
-    draws = [filled(tape, model, tape.values, tape.holes, rng)[tape.holes] for _ in range(600)]
+    design = np.transpose([model.residuals(stack, stack.values + u).ravel() - base for u in units])
+    mean = stack.values[stack.holes] - np.linalg.lstsq(design, base)[0]
+    assert_allclose(filled(stack, model, stack.values, stack.holes)[stack.holes], mean, atol=1e-3)
+    draws = [filled(stack, model, stack.values, stack.holes, rng)[stack.holes] for _ in range(600)]
     spreads = np.sqrt(np.linalg.inv(design.T @ design).diagonal())
     assert_allclose(np.std(draws, axis=0), spreads, rtol=0.15)
 
 
 def test_without_feedback_an_input_gets_its_wiener_estimate():
     """The record is longer than the part that is solved at once."""
-    rng, n = np.random.default_rng(0), 9000
+    rng = np.random.default_rng(0)
+    n = 9000
     u = lfilter([0.6], [1, -0.8], rng.standard_normal(n))
     measured = np.array([lfilter([0, 1], 1, u), u]) + rng.normal(0, 0.5, (2, n))
-    tape = Stack([Piece(measured, 0)])
-    denoiser = Denoiser(tape, tape.values, 0.5 / tape.scales, [], has_output=True)
-    (y, found), power = tape.in_units(denoiser(tape.values))[0], np.fft.rfftfreq(n) * 2 * np.pi
-    power = 0.36 / np.abs(1 - 0.8 * np.exp(1j * power)) ** 2
+    stack = Stack([Piece(measured, 0)])
+    denoiser = Denoiser(stack, stack.values, 0.5 / stack.scales, [], has_output=True)
+    y, found = stack.in_units(denoiser(stack.values))[0]
+    omega = np.fft.rfftfreq(n) * 2 * np.pi
+    power = 0.36 / np.abs(1 - 0.8 * np.exp(1j * omega)) ** 2
     wiener = np.fft.irfft(np.fft.rfft(measured[1]) * power / (power + 0.25), n)
     assert np.abs(found - wiener)[RUN_IN:-RUN_IN].max() < 0.2 * np.abs(measured[1] - wiener).max()
     assert_allclose(y, measured[0], atol=1e-12)
@@ -65,8 +67,10 @@ def test_without_feedback_an_input_gets_its_wiener_estimate():
 def test_scattered_holes_are_inferred_and_widen_the_intervals():
     clean = records.case1(0)
     holed = records.with_holes(clean, 0)
-    before, miso = holed.copy(), bn.MISO(holed, **CASE)
-    result, whole = miso.fit(), bn.MISO(clean, **CASE).fit()
+    before = holed.copy()
+    miso = bn.MISO(holed, **CASE)
+    result = miso.fit()
+    whole = bn.MISO(clean, **CASE).fit()
     pd.testing.assert_frame_equal(holed, before)
     assert result.n_samples > 990
     assert np.abs(errors(result, TRUE_THETA)).max() < 3
@@ -118,7 +122,8 @@ def test_the_papers_model_and_a_very_few_holes_are_split(data):
 
 def test_a_forecast_from_a_past_with_holes():
     clean = first_order(0)
-    result, holed = bn.MISO(clean, **SISO, nb=1, nf=1).fit(), records.with_holes(clean, 0)
+    result = bn.MISO(clean, **SISO, nb=1, nf=1).fit()
+    holed = records.with_holes(clean, 0)
     holed[-6:] = clean[-6:]
     assert_allclose(result.forecast(holed, 5), result.forecast(clean, 5), atol=0.03)
 

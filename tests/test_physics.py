@@ -30,6 +30,7 @@ def house(seed=0, n=500):
 
 
 def servo(noise=0.02):
+    """An integrator of slope 0.25 behind a lag whose sampled pole is 0.8."""
     rng = np.random.default_rng(0)
     u = lfilter([1], [1, -0.7], rng.standard_normal(600))
     b, f, _ = cont2discrete(([0.25], [-1 / np.log(0.8), 1, 0]), 1)
@@ -63,8 +64,13 @@ def test_a_known_gain_sharpens_the_rest():
 
 
 def test_the_evidence_under_a_known_gain_is_a_dense_conditional():
-    data, eta = house(n=100), {"theta": [0.2, -0.9], "kernel_scale": [0.3, 0.1]}
-    eta |= {"kernel_decay": [0.5, 0.7], "noise_variance": 0.05}
+    data = house(n=100)
+    eta = {
+        "theta": [0.2, -0.9],
+        "kernel_scale": [0.3, 0.1],
+        "kernel_decay": [0.5, 0.7],
+        "noise_variance": 0.05,
+    }
     miso = bn.MISO(data, **HOUSE, **AT_REST, nb=1, nf=1, length=8, gain={"out": 1})
     u, w = dense.regression(data["y"], data["q"], [data["out"]], np.array(eta["theta"]), 1, 8, True)
     k = dense.prior(8, eta["kernel_scale"], eta["kernel_decay"])
@@ -75,7 +81,8 @@ def test_the_evidence_under_a_known_gain_is_a_dense_conditional():
     expected = dense.log_evidence(u, w, k, 0.05) + observed
     assert miso.log_evidence(bn.Parameters(**eta)) == pytest.approx(expected, abs=1e-6)
 
-    point, evidence = equation.to_point(bn.Parameters(**eta)), Evidence(equation.problem, 0)
+    point = equation.to_point(bn.Parameters(**eta))
+    evidence = Evidence(equation.problem, 0)
     slopes = gradient(lambda x: evidence(x).value, point)
     assert_allclose(evidence(point).gradient, slopes, rtol=1e-4, atol=1e-4)
 
@@ -137,8 +144,8 @@ def test_a_wrong_gain_is_honoured_and_named(model, found):
 @pytest.mark.parametrize("model", [{}, {"nb": 2, "nf": 2}, {"process": bn.Process(1)}], ids=str)
 @pytest.mark.parametrize("noise", [1e-5, 0.02])
 def test_an_integrator_is_exact(model, noise):
-    result = bn.MISO(servo(noise), output="y", inputs=["u"], target="u", integrator=True, **model)
-    result = quietly(result.fit)
+    miso = bn.MISO(servo(noise), output="y", inputs=["u"], target="u", integrator=True, **model)
+    result = quietly(miso.fit)
     assert_allclose(result.poles[:2], [1, 0.8], atol=0.005)
     assert_allclose(result.derived()["poles"][..., 0], 1, atol=1e-9)
     assert result.static_gain() == np.inf
@@ -149,7 +156,7 @@ def test_an_integrator_is_exact(model, noise):
 
 
 @pytest.mark.parametrize("model", [{"nb": 1, "nf": 1}, {"process": bn.Process(0)}], ids=str)
-def test_an_integrator_that_is_none_is_named(model):
+def test_a_wrongly_stated_integrator_is_named(model):
     notes = quietly(bn.MISO(house(), **HOUSE, **model, integrator=True).fit).notes
     assert "contradict integrator=True" in notes[0]
 

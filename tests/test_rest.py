@@ -19,12 +19,12 @@ LAG = {**SISO, "process": bn.Process(1)}
 TRUTH = [2, 10, 3]
 
 
-def stepped(n=60, at=1, sd=0.1, seed=0, before=0):
-    """A step of 5 into gain 2, time constant 10 and dead time 3, less its first rows."""
-    time = np.arange(n + before)
+def stepped(n=60, at=1, sd=0.1, seed=0):
+    """A step of 5, in row ``at``, into gain 2, time constant 10 and dead time 3."""
+    time = np.arange(n)
     y = 20 + 10 * -np.expm1(-(time - at - 3).clip(0) / 10)
     y += sd * np.random.default_rng(seed).standard_normal(len(time))
-    return pd.DataFrame({"u": 30.0 + 5 * (time >= at), "y": y})[before:]
+    return pd.DataFrame({"u": np.where(time >= at, 35.0, 30.0), "y": y})
 
 
 def fit(data, **options):
@@ -62,7 +62,8 @@ def test_the_evidence_from_rest_is_the_dense_one_and_has_its_slopes():
     assert miso.log_evidence(parameters) == pytest.approx(expected, abs=1e-6)
 
     both = bn.MISO([data, stepped(30, 4)], **LAG, at_rest=True)._analysis.stated.problem
-    evidence, point = Evidence(both, 0), both.join([1, 2, 1], -3, [[-2, 0.5]], rest=[0.1, -0.2])
+    evidence = Evidence(both, 0)
+    point = both.join([1, 2, 1], -3, [[-2, 0.5]], rest=[0.1, -0.2])
     slopes = gradient(lambda p: evidence(p).value, point)
     assert_allclose(evidence(point).gradient, slopes, rtol=1e-5, atol=1e-4)
 
@@ -120,9 +121,8 @@ def test_a_start_that_cannot_be_honoured_is_refused(options, message):
 
 def test_the_resolution_is_found_through_a_loggers_rounding():
     rising = 30 * -np.expm1(-np.arange(400) / 80)
-    assert resolution([(0.3223 * np.round(rising / 0.3223)).round(2)]) == pytest.approx(
-        0.3223, 1e-2
-    )
+    logged = (0.3223 * np.round(rising / 0.3223)).round(2)
+    assert resolution([logged]) == pytest.approx(0.3223, rel=1e-2)
     assert resolution([rising]) == resolution([np.random.default_rng(0).random(400)]) == 0
 
 
@@ -136,10 +136,11 @@ def test_a_coarse_sensor_bounds_the_noise_and_widens_the_intervals():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_lag_that_is_too_simple_keeps_the_gain_of_a_heater(seed):
     """Two lags and a wandering room, read in steps of 0.32."""
-    rng, time = np.random.default_rng(seed), np.arange(-1, 700).clip(0)
+    rng = np.random.default_rng(seed)
+    time = np.arange(-1, 700).clip(0)
     y = 34.5 * (1 - (150 * np.exp(-time / 150) - 25 * np.exp(-time / 25)) / 125)
     y += rng.normal(0, 0.05, 701) + rng.normal(0, 0.015, 701).cumsum()
-    data = {"u": 50.0 * (np.arange(701) > 0), "y": 0.32 * np.round((21 + y) / 0.32)}
+    data = {"u": np.append(0, np.full(700, 50.0)), "y": 0.32 * np.round((21 + y) / 0.32)}
     assert quietly(fit, data).theta[0] == pytest.approx(0.69, rel=0.06)
 
 
@@ -158,9 +159,11 @@ def test_the_posterior_of_a_coarse_step_keeps_above_the_resolution(tmp_path):
 @pytest.mark.statistical
 def test_tests_by_hand_are_as_good_as_a_curve_fit():
     runs = [quietly(bump_tests.with_process, "one step", seed) for seed in range(500, 540)]
-    error, reference, covered, exact, warned = (np.array([r[k] for r in runs]) for k in runs[0])
+    found = {name: np.array([run[name] for run in runs]) for name in runs[0]}
+    error = found["error"]
+    exact = found["exact"]
     assert error[exact].max() < 1e-3
     assert error[:, 0].max() < 0.2
-    assert np.median(error[~exact]) < 1.3 * np.median(reference[~exact])
-    assert covered[~exact].mean() > 0.8
-    assert warned.mean() <= 0.1
+    assert np.median(error[~exact]) < 1.3 * np.median(found["reference"][~exact])
+    assert found["covered"][~exact].mean() > 0.8
+    assert found["warned"].mean() <= 0.1

@@ -15,6 +15,7 @@ from tests.systems import SISO
 
 
 def two_lags(gain):
+    """Two lags and a dead time under steps, sampled every ten minutes, with the output scaled."""
     u, e = np.random.default_rng(0).standard_normal((2, 400))
     u = u[np.arange(400) // 20]
     y = lfilter([0, 0, 0, 0.01, 0.01], np.poly([0.9, 0.8]), u) + 0.01 * e
@@ -30,7 +31,8 @@ def test_the_continuous_export_simulates_as_the_fit_does_or_says_why_not(gain):
         with warnings.catch_warnings(record=True, action="always") as caught:
             system = result.to_control(continuous=True, time_unit=unit)
         said = " ".join(str(warning.message) for warning in caught)
-        assert not (said and unit == "h")
+        if unit == "h":
+            assert not said
         assert control.dcgain(system) == pytest.approx(result.static_gain(), rel=1e-9)
         if not said or "instead" in said:
             found = control.step_response(system, dt * np.arange(100)).outputs
@@ -51,6 +53,7 @@ def test_a_plants_outputs_may_differ_hugely_in_size():
 
 
 def resonance(angle, damping):
+    """The denominator of a pair of poles at this angle, in radians per sample."""
     pole = np.exp(angle * (1j - damping))
     return np.poly([pole, pole.conj()])
 
@@ -63,6 +66,7 @@ def drawn_peak(axis, angle):
 
 
 def true_peak(top, bottom, angle):
+    """The highest gain of a transfer function within 10% of a frequency, in dB."""
     _, response = freqz(top, bottom, angle * np.linspace(0.9, 1.1, 200_001))
     return 20 * np.log10(np.abs(response).max())
 
@@ -79,7 +83,7 @@ def test_a_bode_plot_shows_the_top_of_each_resonance():
 
 
 @pytest.mark.parametrize("angle", [0.002, 0.3, 2.9])
-def test_a_networks_grid_shows_them_too(angle):
+def test_a_networks_bode_grid_shows_the_top_of_a_resonance(angle):
     bottom = resonance(angle, 0.001)
     network = bn.Network.from_edges([("w1", "w3")]).with_module("w1", "w3", ([0, 1], bottom))
     gain = bn.plots.bode_grid(network, sources=["w1"], nodes=["w3"])[0, 0]

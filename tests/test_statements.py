@@ -27,11 +27,13 @@ def too_simple(n=600):
 
 
 def spiked():
+    """A record with holes, and with a logger's code in its output."""
     data = records.with_holes(two_inputs(), 0, 0.03)
     data.loc[200, "y"] = -9999
     return data
 
 
+#: For each case: what makes its data, its signals, and the rest of its keywords.
 MODELS = {
     "names alone": (two_inputs, NAMES, {}),
     "no target": (two_inputs, NO_TARGET, {"length": 7, "gain": {"w": 4.7}}),
@@ -63,6 +65,7 @@ MODELS = {
 
 
 def assert_same(again, result):
+    """Two fits are of one model, and agree to a small part of their errors."""
     assert again.structure == result.structure
     assert again.log_evidence == pytest.approx(result.log_evidence, abs=0.1)
     first, second = result.table(), again.table()
@@ -80,15 +83,17 @@ def test_a_result_restates_its_model(name, tmp_path):
     assert_same(quietly(bn.MISO(make(), **names, **structure).fit, progressbar=False), result)
 
 
-def test_so_does_a_module_with_shared_noise():
+def test_a_module_with_shared_noise_restates_its_model():
     network = bn.Network.example("shared")
-    data, names = network.simulate(500, seed=0), {"output": "w3", "target": "w1"}
+    data = network.simulate(500, seed=0)
+    names = {"output": "w3", "target": "w1"}
     result = network.miso(data, **names).fit()
     assert_same(bn.MISO(data, **names, inputs=CASE["inputs"], **result.structure).fit(), result)
 
 
 def test_a_keyword_may_stand_beside_the_structure_and_overrides_it():
-    data, options = too_simple(), {"focus": "simulation", "outliers": "keep", "trend": "none"}
+    data = too_simple()
+    options = {"focus": "simulation", "outliers": "keep", "trend": "none"}
     result = quietly(bn.MISO(data, **stated(1, 1), **options).fit)
     assert result.structure["settings"]["noise"] == "white"
     assert_same(quietly(bn.MISO(data, **NAMES, **options, **result.structure).fit), result)

@@ -23,6 +23,7 @@ CYCLE = np.sin(2 * np.pi * TIME / 24) + 0.4 * np.cos(4 * np.pi * TIME / 24 + 1)
 
 
 def hourly(added=CYCLE, seed=0):
+    """A lag with θ = (0.4, −0.8) and a white input, and something added to its output."""
     u, e = np.random.default_rng(seed).standard_normal((2, len(TIME)))
     y = 5 + lfilter([0, 0.4], [1, -0.8], u) + added + 0.1 * e
     return pd.DataFrame({"u": u, "y": y}, pd.date_range("2024", periods=len(TIME), freq="h"))
@@ -30,6 +31,7 @@ def hourly(added=CYCLE, seed=0):
 
 @pytest.fixture(scope="module")
 def daily():
+    """A record with a daily cycle and a ramp, and the fit to its first 400 rows."""
     data = hourly(CYCLE + TIME / 300)
     return data, bn.MISO(data[:400], **MODEL, period="1D").fit()
 
@@ -39,12 +41,14 @@ def test_the_evidence_is_the_dense_one_and_has_its_slopes(trend):
     runs = [hourly()[:48], hourly(seed=1)[:40]]
     options = {"transient": False, "period": 6 * 3600, "settings": {"noise": "white"}}
     problem = bn.MISO(runs, **MODEL, trend=trend, **options)._analysis.stated.problem
-    hyper = [-1.0] * (trend == "random-walk") + [-2.0, 0.0]
+    of_cycle = [-2.0, 0.0]
+    hyper = [-1.0, *of_cycle] if trend == "random-walk" else of_cycle
     point = problem.join([0.3, -0.7], -1, [[-2, 0]], level=hyper)
     expected = 0
     for segment in problem.segments:
         t = np.arange(len(segment.output))
-        apart, k = t[:, None, None] - t[:, None], np.arange(1, 7)
+        apart = t[:, None, None] - t[:, None]
+        k = np.arange(1, 7)
         slow = {
             "linear": 10 * (t[:, None] / 48 - 0.5),
             "warm-up": 1.5 * np.exp(-np.outer(t, 0.75 * 2 ** np.arange(6)) / 48),
@@ -214,6 +218,7 @@ def test_the_posterior_has_them_and_its_draws_suit_the_latent_model():
 
 
 def independent(added):
+    """Four nodes that have nothing in common but what is added."""
     noise = np.random.default_rng(0).standard_normal((4, 600))
     return pd.DataFrame(dict(zip("abcd", lfilter([1], [1, -0.7], noise) + added, strict=True)))
 
