@@ -1,5 +1,7 @@
 """Every statement is honoured or refused, and a result can restate its own model."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy.signal import lfilter
 
 import bayes_netid as bn
 from bayes_netid.fitting import analysis
+from bayes_netid.model.structure import Structure
 from benchmarks import records
 from benchmarks.common import quietly
 from tests.systems import CASE, PAPER, SISO, rarely, stated, two_inputs, two_paths
@@ -81,6 +84,15 @@ def test_a_result_restates_its_model(name, tmp_path):
     structure = bn.load(tmp_path / "fit.nc").structure
     assert structure == result.structure
     assert_same(quietly(bn.MISO(make(), **names, **structure).fit, progressbar=False), result)
+
+
+def test_a_file_has_a_name_for_every_setting_of_every_part():
+    options = {"gain": 5, "at_rest": {"w": 0}, "sensor_noise": {"x": 0.1}, "period": 24}
+    structure = bn.MISO(two_inputs(), **NAMES, **options)._analysis.stated.structure
+    flat = structure.as_flat_dict()
+    assert Structure.from_flat_dict(flat) == structure
+    counts = [len(value) if isinstance(value, dict) else 1 for value in asdict(structure).values()]
+    assert len(flat) == sum(counts)
 
 
 def test_a_module_with_shared_noise_restates_its_model():

@@ -10,15 +10,10 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_netid.core.arrays import Array
-from bayes_netid.core.parts.curve import CURVE_FLOOR
 from bayes_netid.core.parts.declaration import Declaration, Units
-from bayes_netid.core.parts.kernels import KERNELS
-from bayes_netid.core.parts.level import NO_TREND, Level
-from bayes_netid.core.parts.modules import Modules
-from bayes_netid.core.parts.noise import NOISE_FLOOR, NoiseModel
+from bayes_netid.core.parts.level import NO_TREND
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
-from bayes_netid.core.parts.start import MidRun, Start
 from bayes_netid.core.simulation import transfer_functions
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.uncertainty.laplace import square_root
@@ -85,8 +80,8 @@ class Equation:
         """
         stretches = usable_stretches(structure, record, SHORTEST_SEGMENT)
         check_samples(structure, record, stretches)
-        if structure.at_rest:
-            structure = replace(structure, resting=tuple(experiment_numbers(stretches)))
+        if structure.start.at_rest:
+            structure = structure.with_start(resting=tuple(experiment_numbers(stretches)))
         centres, means, scales = scaling(structure, record, stretches)
         structure = with_knots(structure, record, stretches)
         problem = scaled_problem(structure, record, stretches, centres, scales, length)
@@ -112,9 +107,9 @@ class Equation:
         """
         numbers = experiment_numbers(self.stretches)
         resting = tuple(numbers[k] for k in sorted(problem.resting))
-        structure = replace(self.structure.like(problem), resting=resting)
+        structure = self.structure.like(problem).with_start(resting=resting)
         centres = self.centres
-        if resting != self.structure.resting:
+        if resting != self.structure.start.resting:
             centres = scaling(structure, self.record, self.stretches).centres
         return replace(self, structure=structure, centres=centres, problem=problem)
 
@@ -147,8 +142,9 @@ class Equation:
     def earlier_checksum(self) -> float:
         """The `checksum` in the traces of earlier releases, which covers less of the structure."""
         problem = self.problem
-        shape = problem.target.names, problem.delays, problem.kernel.name, self.structure.form
-        known = self.structure.gains, self.structure.integrator
+        parametric = self.structure.parametric
+        shape = problem.target.names, problem.delays, problem.kernel.name, parametric.form
+        known = self.structure.gains, parametric.integrator
         total = zlib.crc32(repr((shape, known)).encode())
         if problem.level.terms:
             total = zlib.crc32(repr((problem.level.trend, problem.level.periods)).encode(), total)
@@ -251,21 +247,20 @@ def scaled_problem(
         for k, gain in structure.gains
         if structure.inputs[k] != structure.target
     )
-    periods = tuple(period / (record.dt or 1.0) for period in structure.periods)
     span = max((segment.time + len(segment.output) for segment in segments), default=1.0)
     problem = Problem(
         segments=segments,
         delays=structure.delays,
         target=structure.core_target(float(scales[0] / scales[1])),
-        modules=Modules(KERNELS[structure.kernel], length, module_gains, structure.poles),
-        noise=_scaled_noise_model(structure, scales[0]),
-        start=MidRun(structure.lead_level) if structure.transient else Start(),
-        level=Level(structure.offset, periods=periods, span=span),
-        output_error=structure.form == "output-error",
-        n_resting=len(structure.resting),
+        modules=structure.modules.to_core(length, module_gains),
+        noise=structure.noise.to_core(structure.sensors, scales[0], bool(structure.curves)),
+        start=structure.start.to_core(),
+        level=structure.level.to_core(record.dt or 1.0, span),
+        output_error=structure.parametric.form == "output-error",
+        n_resting=len(structure.start.resting),
         curves=tuple(curve.scaled(1 / scales[1 + curve.place]) for curve in structure.curves),
     )
-    return problem.with_trend(structure.trend or NO_TREND)
+    return problem.with_trend(structure.level.trend or NO_TREND)
 
 
 def _scaled_segments(
@@ -277,7 +272,7 @@ def _scaled_segments(
 ) -> tuple[Segment, ...]:
     """Return a segment for each stretch, with each signal less its centre and over its scale."""
     numbers = experiment_numbers(stretches)
-    resting = structure.resting
+    resting = structure.start.resting
     begun = set()
     segments = []
     for stretch in stretches:
@@ -298,14 +293,3 @@ def _scaled_segments(
         )
         segments.append(segment)
     return tuple(segments)
-
-
-def _scaled_noise_model(structure: Structure, output_scale: float) -> NoiseModel:
-    """Return the core's noise model, with the sensor's variance and the floor under σ̄²."""
-    # The noise filter of a complete output takes its sensor's noise along with the rest.
-    sensor_variance = 0.0
-    if structure.is_multirate:
-        sensor_variance = (dict(structure.sensor_noise).get(0, 0.0) / output_scale) ** 2
-    rounding_variance = (structure.resolution / output_scale) ** 2 / 12
-    floor = CURVE_FLOOR if structure.curves else NOISE_FLOOR
-    return structure.noise_model(sensor_variance, max(rounding_variance - sensor_variance, floor))

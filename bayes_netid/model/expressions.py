@@ -78,7 +78,7 @@ class Replacement:
         """The user's rows in which the signal was measured, and not removed as faulty."""
         experiments = self.equation.measured.experiments
         is_valid = [np.isfinite(experiment.values[self.place]) for experiment in experiments]
-        if self.equation.structure.outliers == "remove":
+        if self.equation.structure.sensors.outliers == "remove":
             for fault in self.equation.faults:
                 if fault.signal == self.place:
                     is_valid[fault.experiment][fault.rows] = False
@@ -130,9 +130,9 @@ class Replacement:
         """
         equation = self.equation
         structure = equation.structure
-        is_resting = number in structure.resting
-        has_stated_level = is_resting and self.place - 1 in dict(structure.levels)
-        if has_stated_level or not structure.offset:
+        is_resting = number in structure.start.resting
+        has_stated_level = is_resting and self.place - 1 in dict(structure.start.levels)
+        if has_stated_level or not structure.level.offset:
             return np.empty(0, int)
         if is_resting:
             return stretches[0][:1]

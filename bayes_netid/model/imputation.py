@@ -51,13 +51,14 @@ def stated_equation(
     faults = faults_of(structure, measured)
     record = cleaned(structure, measured, faults)
     _check_magnitudes(record)
-    if structure.gaps == "auto" and is_multirate(_outputs(record)):
+    if structure.sensors.gaps == "auto" and is_multirate(_outputs(record)):
         if chooses_noise:
-            structure = replace(structure, noise=Multirate.name, shared_pole=structure.has_modules)
+            structure = structure.with_noise(name=Multirate.name)
+            structure = structure.with_modules(shared_pole=structure.has_modules)
         _check_multirate(structure)
     _check_innovations(structure)
     if not is_papers_model(structure):
-        structure = replace(structure, resolution=_output_resolution(structure, record, faults))
+        structure = structure.with_sensors(resolution=_output_resolution(structure, record, faults))
 
     bridged = Imputation(structure, record).bridged
     complete = with_innovations(structure, bridged, placeholder_taps(structure))
@@ -78,10 +79,10 @@ def _check_magnitudes(record: Record) -> None:
 
 def _check_multirate(structure: Structure) -> None:
     """Refuse a model that needs the output's past, given that the output is mostly missing."""
-    if structure.form != "output-error":
+    if structure.parametric.form != "output-error":
         culprit = "the equation-error form"
-    elif not structure.is_multirate:
-        culprit = f"{structure.noise} noise"
+    elif not structure.noise.is_multirate:
+        culprit = f"{structure.noise.name} noise"
     else:
         return
     raise ValueError(
@@ -92,8 +93,8 @@ def _check_multirate(structure: Structure) -> None:
 
 def _check_innovations(structure: Structure) -> None:
     """Refuse a shared disturbance together with a multirate output or with sensor noise."""
-    if structure.innovations and (structure.is_multirate or structure.sensor_noise):
-        cause = "a multirate output" if structure.is_multirate else "sensor_noise"
+    if structure.innovations and (structure.noise.is_multirate or structure.sensors.noise):
+        cause = "a multirate output" if structure.noise.is_multirate else "sensor_noise"
         raise ValueError(
             f"A shared disturbance cannot be allowed for together with {cause}. Use MISO itself "
             "to fit without regard to the disturbance, at the risk of bias."
@@ -102,7 +103,7 @@ def _check_innovations(structure: Structure) -> None:
 
 def _check_sensor_noise(structure: Structure, record: Record) -> None:
     """Refuse sensor noise that is said to be as large as its whole signal."""
-    for k, size in structure.sensor_noise:
+    for k, size in structure.sensors.noise:
         spread = np.nanstd(np.hstack(_values(record))[k])
         if size >= spread:
             raise ValueError(
@@ -114,7 +115,7 @@ def _check_sensor_noise(structure: Structure, record: Record) -> None:
 def _output_resolution(structure: Structure, record: Record, faults: Sequence[Fault]) -> float:
     """Return the step in which the output is read, or that its being stuck amounts to, or zero."""
     n_stuck = 0
-    if structure.outliers != "remove":
+    if structure.sensors.outliers != "remove":
         for fault in faults:
             if fault.signal == 0 and fault.kind in (FaultKind.CLIPPED, FaultKind.FROZEN):
                 n_stuck += len(fault.rows)
@@ -129,14 +130,14 @@ def faults_of(
 
     ``usual`` holds other samples of the same signals, beside which a logger's code stands out.
     """
-    if structure.outliers == "keep":
+    if structure.sensors.outliers == "keep":
         return ()
     return find_faults(_values(record), usual)
 
 
 def cleaned(structure: Structure, record: Record, faults: Sequence[Fault]) -> Record:
     """Return the record with its faulty samples missing, if ``outliers="remove"`` asks for that."""
-    if not faults or structure.outliers != "remove":
+    if not faults or structure.sensors.outliers != "remove":
         return record
     return with_values(record, without_faults(_values(record), faults))
 
@@ -144,7 +145,7 @@ def cleaned(structure: Structure, record: Record, faults: Sequence[Fault]) -> Re
 def with_bridged_inputs(structure: Structure, record: Record) -> Record:
     """Draw straight lines across the inputs' holes, for a free run. The output stays as it is."""
     # A multirate output takes no part in an imputation.
-    without_output = replace(structure, noise=Multirate.name, sensor_noise=())
+    without_output = structure.with_noise(name=Multirate.name).with_sensors(noise=())
     return Imputation(without_output, record).bridged
 
 
@@ -198,16 +199,16 @@ class Imputation:
     def __init__(self, structure: Structure, record: Record, *, may_split: bool = True) -> None:
         self.structure = structure
         self.record = record
-        self._has_output = not structure.is_multirate
+        self._has_output = not structure.noise.is_multirate
         self._signals = slice(None) if self._has_output else slice(1, None)
 
-        stated = dict(structure.sensor_noise)
+        stated = dict(structure.sensors.noise)
         noise = np.array([stated.get(k, 0.0) for k in range(len(record.names))])
         self._noise = noise[self._signals]  # the standard deviation of each sensor's
         self._has_noise = bool(self._noise.any())
 
         self._stretches = _Stretches(record, self._signals, longest_hole=None)
-        self.has_holes = structure.gaps == "auto" and self._should_fill_holes(may_split)
+        self.has_holes = structure.sensors.gaps == "auto" and self._should_fill_holes(may_split)
         if not self.has_holes:
             self._stretches = _Stretches(record, self._signals, longest_hole=0)
 
@@ -219,7 +220,7 @@ class Imputation:
         n_holes = sum(len(runs(rows)) for rows in incomplete)
         n_rows = sum(rows.size for rows in incomplete)
         most_splits = 0
-        if may_split and self.structure.transient and self._has_output:
+        if may_split and self.structure.start.transient and self._has_output:
             most_splits = min(_FEW_HOLES, n_rows // _ROWS_PER_SPLIT)
         return n_holes > most_splits and self._stretches.stack.depth(holes.DEPTH, holes.ROOM) > 1
 

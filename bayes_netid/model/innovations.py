@@ -22,6 +22,7 @@ from bayes_netid.model.equation import Equation
 from bayes_netid.model.limits import most_lags
 from bayes_netid.model.segments import find_stretches
 from bayes_netid.model.structure import Innovation, Structure
+from bayes_netid.model.structure_parts import LevelSettings, StartSettings
 
 #: An early prediction error beyond this many robust standard deviations is put down to the unknown
 #: past. Gaussian noise goes so far less than once in a million samples, so true errors are kept.
@@ -85,7 +86,7 @@ def with_innovations(structure: Structure, record: Record, taps: Array | None) -
         values = experiment.values.copy()
         own_rows = [stretch.rows for stretch in stretches if stretch.experiment == number]
         pieces = [experiment.values[:, rows] for rows in own_rows]
-        if structure.offset and pieces:
+        if structure.level.offset and pieces:
             means = np.hstack(pieces).mean(axis=1, keepdims=True)
             pieces = [piece - means for piece in pieces]
         for rows, piece in zip(own_rows, pieces, strict=True):
@@ -125,15 +126,9 @@ def _fit_innovation(
         output=innovation.node,
         inputs=innovation.inputs,
         delays=innovation.delays,
-        target=None,
-        nb=0,
-        nf=0,
         excitation=innovation.excitation,
-        kernel="tc",
-        form="output-error",
-        transient=structure.transient,
-        offset=structure.offset,
-        centred_on_start=True,
+        start=StartSettings(transient=structure.start.transient, centred=True),
+        level=LevelSettings(offset=structure.level.offset),
     )
     places = [record.names.index(name) for name in predictor.signals]
     equation = Equation.build(predictor, _selected_signals(record, places), FIRST_LENGTH)

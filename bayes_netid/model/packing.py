@@ -108,7 +108,9 @@ def values_of(parameters: Parameters, problem: Problem, structure: Structure) ->
         depends_on_kernel = declared.default is None and "filter" in declared.dims
         if depends_on_kernel and is_given != is_in_model:
             verb = "has no" if is_given else "needs"
-            raise ValueError(f"This model, with kernel={structure.kernel!r}, {verb} {name}.")
+            raise ValueError(
+                f"This model, with kernel={structure.modules.kernel!r}, {verb} {name}."
+            )
         if is_given and is_in_model and declared.dims:
             labels[name] = _labels(structure, declared.dims[0])
     for name, wanted in labels.items():
@@ -127,7 +129,7 @@ def _labels(structure: Structure, dimension: str) -> list[str]:
         return list(structure.filters[1:])
     if dimension == "curve_weight":
         return structure.weights
-    return [f"experiment {number}" for number in structure.resting]
+    return [f"experiment {number}" for number in structure.start.resting]
 
 
 def check_theta(given: Array, returned: Array, names: list[str]) -> None:

@@ -41,8 +41,8 @@ def scaling(structure: Structure, record: Record, stretches: tuple[Stretch, ...]
     for number in experiment_numbers(stretches):
         own = [stretch for stretch in stretches if stretch.experiment == number]
         values = np.hstack([node_signals(structure, record, stretch) for stretch in own])
-        is_read = np.isfinite(values) if structure.is_multirate else True
-        if structure.offset:
+        is_read = np.isfinite(values) if structure.noise.is_multirate else True
+        if structure.level.offset:
             means[number] = values.mean(axis=1, where=is_read)
         squares += _sums_of_squares(structure, values, means[number], is_read)
         counts += np.isfinite(values).sum(axis=1)
@@ -61,11 +61,11 @@ def _sums_of_squares(
     low = np.fmin.reduce(values, axis=1)
     high = np.fmax.reduce(values, axis=1)
     varies = high - low > 1e-14 * np.abs(low)  # by more than rounding errors
-    starts_from_zero = not (structure.transient or structure.offset)
+    starts_from_zero = not (structure.start.transient or structure.level.offset)
     if starts_from_zero:
         varies[1:] = True
     references = means.copy()
-    for k, level in structure.levels:
+    for k, level in structure.start.levels:
         varies[k + 1] = True
         references[k + 1] = level
     squares = ((values - references[:, None]) ** 2).sum(axis=1, where=is_read)
@@ -87,9 +87,9 @@ def _check_not_constant(structure: Structure, squares: Array) -> None:
 def _centres(structure: Structure, record: Record, stretches: list[Stretch], means: Array) -> Array:
     """Return the values that the signals had before one experiment, given its stretches."""
     first = stretches[0]
-    if first.experiment in structure.resting:
+    if first.experiment in structure.start.resting:
         return _equilibrium(structure, record, first)
-    if structure.centred_on_start and structure.transient and structure.offset:
+    if structure.start.centred and structure.start.transient and structure.level.offset:
         longest = max(stretches, key=lambda stretch: stretch.rows.stop - stretch.rows.start)
         return _first_samples_or_means(node_signals(structure, record, longest), means)
     return means
@@ -104,14 +104,14 @@ def _equilibrium(structure: Structure, record: Record, first: Stretch) -> Array:
     output = signals[0]
     levels = signals[:, 0].copy()
     levels[0] = output[np.isfinite(output)][0]  # a multirate output's first reading
-    for k, level in structure.levels:
+    for k, level in structure.start.levels:
         levels[k + 1] = level
 
     n_unused = first.rows.start
-    if structure.at_rest and n_unused:
+    if structure.start.at_rest and n_unused:
         unused_inputs = record.experiments[first.experiment].values[1 : len(levels), :n_unused]
         have_moved = (np.abs(unused_inputs - levels[1:, None]) > 0).any()  # a NaN is no move
-        if structure.levels or have_moved:
+        if structure.start.levels or have_moved:
             raise ValueError(
                 f"at_rest speaks of the first row, but missing samples leave the first "
                 f"{n_unused} unused, and the inputs move in those. Fill them in, or leave "
@@ -142,7 +142,7 @@ def with_knots(structure: Structure, record: Record, stretches: tuple[Stretch, .
     signals = np.hstack([node_signals(structure, record, stretch) for stretch in stretches])
     curves = []
     for curve in structure.curves:
-        stated_level = [level for k, level in structure.levels if k == curve.place]
+        stated_level = [level for k, level in structure.start.levels if k == curve.place]
         values = np.append(signals[1 + curve.place], stated_level)
         if not has_middle(values):
             raise ValueError(

@@ -46,7 +46,7 @@ def usable_stretches(structure: Structure, record: Record, shortest: int) -> tup
     Usually no signal may be missing in them. A multirate output may be, and then each stretch ends
     with its last reading of the output.
     """
-    if not structure.is_multirate:
+    if not structure.noise.is_multirate:
         return find_stretches(record, shortest)
     stretches = []
     for number, rows in input_stretches(record, shortest):
@@ -69,8 +69,9 @@ def node_signals(structure: Structure, record: Record, stretch: Stretch) -> Arra
 
 def check_samples(structure: Structure, record: Record, stretches: tuple[Stretch, ...]) -> None:
     """Refuse a record with fewer than two samples for each parameter, or fewer than 15."""
+    n_theta = structure.parametric.nb + structure.parametric.nf
     # θ, the scale and the decay of each filter's kernel, and the noise variance
-    n_parameters = structure.nb + structure.nf + 2 * len(structure.filters) + 1
+    n_parameters = n_theta + 2 * len(structure.filters) + 1
     needed = max(2 * n_parameters, 15)
     delay = max(structure.delays)
     usable = 0
@@ -94,6 +95,6 @@ def _advice_on_gaps(structure: Structure, record: Record) -> str:
                 f" Input {name!r} is missing too often to be inferred: hold its value between "
                 "samples if it is constant there, or keep only the rows that have it."
             )
-    if structure.gaps == "split" and np.isnan(signals).any():
+    if structure.sensors.gaps == "split" and np.isnan(signals).any():
         return " With gaps='auto', short holes are inferred and the output may be multirate."
     return ""

@@ -1,33 +1,30 @@
-"""Checking the arguments of `MISO` that need no data, and noting what they leave open."""
+"""Checking the arguments of `MISO` that need no data, and noting what they leave open.
 
-import math
-import numbers
+Each of the `structure_parts` checks its own keywords. The checks here are those of the signals,
+and those that involve several parts.
+"""
+
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.parts.curve import Curve
-from bayes_netid.core.parts.kernels import KERNELS
-from bayes_netid.core.parts.level import NO_TREND, TRENDS
-from bayes_netid.data.time.durations import Duration, length_of_time
+from bayes_netid.data.time.durations import Duration
 from bayes_netid.model.kinds import TARGETS
 from bayes_netid.model.limits import MOST_INPUTS, check_limit
 from bayes_netid.model.process import Process
 from bayes_netid.model.structure import Structure
-from bayes_netid.support.errors import (
-    check_choice,
-    check_count,
-    check_flag,
-    check_positive,
-    listing,
+from bayes_netid.model.structure_parts import (
+    ByPlace,
+    LevelSettings,
+    ModuleSettings,
+    NoiseSettings,
+    SensorSettings,
+    StartSettings,
+    TargetSettings,
+    by_place,
 )
-
-#: The values that the keywords ``form``, ``focus``, ``outliers`` and ``gaps`` may have.
-FORMS = ("output-error", "equation-error")
-FOCUSES = ("prediction", "simulation")
-OUTLIERS = ("warn", "remove", "keep")
-GAPS = ("auto", "split")
+from bayes_netid.support.errors import check_choice, check_count, check_flag
 
 
 def checked_structure(
@@ -63,62 +60,41 @@ def checked_structure(
     and `unstated_of` notes that the data are to choose them.
     """
     inputs = _checked_inputs(output, inputs, excitation)
-    kernel = "tc" if kernel is None else kernel
-    check_choice("kernel", kernel, KERNELS)
-    check_choice("form", form, FORMS)
-    check_choice("outliers", outliers, OUTLIERS)
-    check_choice("gaps", gaps, GAPS)
-    check_choice("focus", focus, FOCUSES)
-    if trend is not None:
-        check_choice("trend", trend, TRENDS)
-    if isinstance(length, str):
-        check_choice("length, unless it is a number,", length, ["auto"])
-
+    modules = ModuleSettings.checked(kernel, length)
+    noise = NoiseSettings.checked(focus)
+    level = LevelSettings.checked(offset, trend)
     integrator = check_flag("integrator", integrator)
     if process is not None:
         # One delay for several inputs is not taken to be meant for the process.
         stated_delay = _delays_by_name(delay, inputs) if len(inputs) == 1 else delay
         check_process(process, target, nb, nf, stated_delay, integrator)
-    has_orders = nb is not None and nf is not None
-    _check_target(target, inputs, nb, nf, integrator)
-    if target is None:
-        nb = nf = 0
-    else:
-        nb, nf = _checked_orders(nb, nf, has_gain=gain is not None, integrator=integrator)
-        inputs.sort(key=lambda name: name != target)  # the target comes first
+    parametric = TargetSettings.checked(
+        target, inputs, nb=nb, nf=nf, form=form, integrator=integrator, has_gain=gain is not None
+    )
 
+    inputs.sort(key=lambda name: name != target)  # the target comes first; this fixes the places
+    signals = [output, *inputs] if excitation is None else [output, *inputs, excitation]
     structure = Structure(
         output=output,
         inputs=tuple(inputs),
         delays=_checked_delays(delay, inputs),
         target=target,
-        nb=nb,
-        nf=nf,
         excitation=excitation,
-        kernel=kernel,
-        form=form,
-        transient=check_flag("transient", transient),
-        offset=check_flag("offset", offset),
-        at_rest=_checked_at_rest(at_rest, transient, offset),
-        levels=_by_place("at_rest", at_rest, inputs) if isinstance(at_rest, Mapping) else (),
-        trend=trend,
-        centred_on_start=True,
-        lead_level=True,
         gains=_checked_gains(gain, inputs, target),
-        integrator=integrator,
         curves=_checked_curves(nonlinear, inputs),
-        outliers=outliers,
-        gaps=gaps,
-        focus=focus,
-        length=None if length == "auto" else check_count("length", length, 1),
-        dt=None if dt is None else length_of_time("dt", dt),
-        time=time,
+        parametric=parametric,
+        modules=modules,
+        noise=noise,
+        start=StartSettings.checked(inputs, transient=transient, at_rest=at_rest, offset=offset),
+        level=level,
+        sensors=SensorSettings.checked(
+            signals, outliers=outliers, gaps=gaps, sensor_noise=sensor_noise, dt=dt, time=time
+        ),
     )
-    noise_by_place = _checked_sensor_noise(sensor_noise, structure.signals)
-    structure = replace(structure, sensor_noise=noise_by_place)
     if process:
-        structure = replace(structure, hold=min(structure.delays[0], 1)).with_process(process)
-    check_physics(structure, has_orders)
+        hold = min(structure.delays[0], 1)
+        structure = structure.with_parametric(hold=hold).with_process(process)
+    check_physics(structure, has_orders=nb is not None and nf is not None)
     return structure
 
 
@@ -141,33 +117,6 @@ def _checked_inputs(output: str, inputs: Sequence[str], excitation: str | None) 
     if excitation in (output, *names):
         raise ValueError(f"The excitation {excitation!r} cannot also be the output or an input.")
     return names
-
-
-def _check_target(
-    target: str | None, inputs: Sequence[str], nb: int | None, nf: int | None, integrator: bool
-) -> None:
-    """Refuse a target that is no input, and orders or an integrator without a target."""
-    if target is not None:
-        check_choice("target (one of the inputs)", target, inputs)
-    elif integrator:
-        raise ValueError(f"integrator=True is said of a target: name one of {listing(inputs)}.")
-    elif nb is not None or nf is not None:
-        raise ValueError(
-            f"nb and nf are the orders of a target. Name one of {listing(inputs)} as target, "
-            "or leave the orders out for a non-parametric fit."
-        )
-
-
-def _checked_orders(
-    nb: int | None, nf: int | None, *, has_gain: bool, integrator: bool
-) -> tuple[int, int]:
-    """Return a target's nb and nf, with the least possible order for one that was left out."""
-    if nb is None:
-        # Without poles a known gain fixes one coefficient, and another must be left to fit.
-        nb = 2 if has_gain and nf == 0 else 1
-    if nf is None:
-        nf = 1 if integrator else 0
-    return check_count("nb", nb, 1), check_count("nf", nf, 0)
 
 
 def _delays_by_name(
@@ -223,7 +172,7 @@ def check_process(
 
 def _checked_gains(
     gain: float | Mapping[str, float] | None, inputs: Sequence[str], target: str | None
-) -> tuple[tuple[int, float], ...]:
+) -> ByPlace:
     """Return the known gains by place. A plain number is the target's, or the only input's."""
     if gain is None:
         return ()
@@ -233,7 +182,7 @@ def _checked_gains(
                 f"A plain gain is the target's. Name one, or use gain={{{inputs[0]!r}: ...}}."
             )
         gain = {inputs[0]: gain}
-    return _by_place("gain", gain, inputs)
+    return by_place("gain", gain, inputs)
 
 
 def _checked_curves(given: Sequence[str] | None, inputs: Sequence[str]) -> tuple[Curve, ...]:
@@ -250,57 +199,6 @@ def _checked_curves(given: Sequence[str] | None, inputs: Sequence[str]) -> tuple
     return tuple(Curve(k) for k, name in enumerate(inputs) if name in names)
 
 
-def _by_place(
-    keyword: str, given: Mapping[str, float], inputs: Sequence[str]
-) -> tuple[tuple[int, float], ...]:
-    """Check a keyword's numbers by input, and return them as sorted pairs (place, number)."""
-    for name, value in given.items():
-        check_choice(f"A name in {keyword}", name, inputs)
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if not (is_number and math.isfinite(value)):
-            raise ValueError(f"The {keyword} of {name!r} must be a finite number, not {value!r}.")
-    return tuple(sorted((inputs.index(name), float(value)) for name, value in given.items()))
-
-
-def _checked_at_rest(
-    at_rest: bool | Mapping[str, float] | None, transient: bool, offset: bool
-) -> bool | None:
-    """Return whether the record is said to begin at rest, as levels imply; None if unsaid."""
-    if at_rest is None:
-        return None
-    is_resting = isinstance(at_rest, Mapping) or check_flag("at_rest", at_rest)
-    if is_resting and not offset:
-        raise ValueError(
-            "at_rest leaves the output's level unknown, and offset=False says that there is none. "
-            "For signals that were all zero before the record, use transient=False, offset=False "
-            "alone."
-        )
-    if not (is_resting or transient):
-        raise ValueError("at_rest=False contradicts transient=False, which states a start at rest.")
-    return is_resting
-
-
-def _checked_sensor_noise(
-    given: Mapping[str, float] | None, signals: Sequence[str]
-) -> tuple[tuple[int, float], ...]:
-    """Return the sensors' standard deviations by their places in ``signals``, less any zeros."""
-    if given is None:
-        return ()
-    if not isinstance(given, Mapping):
-        raise TypeError(
-            f"sensor_noise must map names to standard deviations, as {{{signals[1]!r}: 0.1}} "
-            f"does, not be {given!r}."
-        )
-    for name in given:
-        check_choice("A name in sensor_noise", name, signals)
-    sizes = {name: size for name, size in given.items() if size != 0}
-    return tuple(
-        (k, check_positive(f"The sensor_noise of {name!r}", sizes[name]))
-        for k, name in enumerate(signals)
-        if name in sizes
-    )
-
-
 def check_physics(structure: Structure, has_orders: bool) -> None:
     """Refuse a gain or an integrator that the rest of the model cannot have.
 
@@ -315,28 +213,22 @@ def check_physics(structure: Structure, has_orders: bool) -> None:
     if target.integrator and not target.nf:
         raise ValueError("The integrator is one of F's roots, so nf must be at least 1.")
     has_other_gains = any(place > 0 for place, _ in structure.gains)
-    if structure.form == "equation-error" and target and has_other_gains:
+    if structure.parametric.form == "equation-error" and target and has_other_gains:
         raise ValueError(
             "In the equation-error form the other modules share the target's poles, and their "
             "gains cannot be held. Use the default form."
         )
     if target.gain is not None and has_orders and not target.size:
         raise ValueError("With nb=1 and nf=0 the gain is all there is, so nothing is left to fit.")
-    if structure.process and target.gain == 0:
+    if structure.parametric.process and target.gain == 0:
         raise ValueError("A Process with a gain of zero does not respond at all. Use nb and nf.")
-
-
-def check_level(structure: Structure) -> None:
-    """Refuse a trend or a cycle that the rest of the model leaves no room for."""
-    has_trend = structure.trend not in (None, NO_TREND)
-    if (has_trend or structure.periods) and not structure.offset:
-        raise ValueError("A trend or a period moves the output's level, so it needs offset=True.")
 
 
 def is_papers_model(structure: Structure) -> bool:
     """Whether this is the paper's exact model, which nothing automatic may change."""
-    starts_from_zero = not (structure.transient or structure.offset)
-    return structure.form == "equation-error" and starts_from_zero and structure.length is not None
+    starts_from_zero = not (structure.start.transient or structure.level.offset)
+    has_length = structure.modules.length is not None
+    return structure.parametric.form == "equation-error" and starts_from_zero and has_length
 
 
 def unstated_of(
@@ -350,7 +242,7 @@ def unstated_of(
 ) -> Unstated:
     """Return what the data are to choose, given the arguments of `MISO` as the user wrote them."""
     is_papers = is_papers_model(structure)
-    has_polynomials = structure.target is not None and not structure.process
+    has_polynomials = structure.target is not None and not structure.parametric.process
     open_orders = set()
     if has_polynomials:
         open_orders = {name for name, order in [("nb", nb), ("nf", nf)] if order is None}
@@ -364,18 +256,20 @@ def unstated_of(
         # With both orders given the target keeps delay 1, so that θ means what the caller expects.
         searched_delays.discard(0)
 
-    has_default_filters = (
-        structure.form == "output-error" and kernel is None and structure.length is None
-    )
+    is_length_open = structure.modules.length is None
+    is_output_error = structure.parametric.form == "output-error"
+    has_default_filters = is_output_error and kernel is None and is_length_open
+    start = structure.start
+    level = structure.level
     return Unstated(
         orders=frozenset(open_orders),
         delays=frozenset(searched_delays),
         unstated_delays=frozenset(unstated_delays),
         kernel=kernel is None and not is_papers,
-        length=structure.length is None,
+        length=is_length_open,
         noise=noise is None,
-        rest=structure.at_rest is None and structure.transient and structure.offset,
-        trend=structure.trend is None and structure.offset,
-        simulation=structure.focus == "simulation",
-        pole=has_default_filters and noise is None and not structure.module_poles,
+        rest=start.at_rest is None and start.transient and level.offset,
+        trend=level.trend is None and level.offset,
+        simulation=structure.noise.focus == "simulation",
+        pole=has_default_filters and noise is None and not structure.modules.own_poles,
     )

@@ -1,19 +1,24 @@
 """The model as the user states it: which signals, which orders, which form."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 from bayes_netid.core.parts.curve import N_WEIGHTS, Curve
 from bayes_netid.core.parts.level import NO_TREND
-from bayes_netid.core.parts.modules import Poles
-from bayes_netid.core.parts.noise import Autoregressive, NoiseModel
-from bayes_netid.core.parts.polynomials import Polynomials
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.parts.target import Target
-from bayes_netid.model.kinds import NOISE_MODELS, TARGETS
 from bayes_netid.model.process import Process
+from bayes_netid.model.structure_parts import (
+    ByPlace,
+    LevelSettings,
+    ModuleSettings,
+    NoiseSettings,
+    SensorSettings,
+    StartSettings,
+    TargetSettings,
+)
 
 #: Keywords of `MISO` with their defaults. A result's ``settings`` lists those that differ.
 _DEFAULTS = {
@@ -29,6 +34,48 @@ _DEFAULTS = {
     "focus": "prediction",
     "outliers": "warn",
     "gaps": "auto",
+}
+
+#: The name under which a saved file holds each setting, and where a `Structure` has it. A change to
+#: these names is a change of the file format.
+_FLAT_NAMES = {
+    "output": "output",
+    "inputs": "inputs",
+    "delays": "delays",
+    "target": "target",
+    "nb": "parametric.nb",
+    "nf": "parametric.nf",
+    "excitation": "excitation",
+    "kernel": "modules.kernel",
+    "form": "parametric.form",
+    "transient": "start.transient",
+    "offset": "level.offset",
+    "noise": "noise.name",
+    "shared_pole": "modules.shared_pole",
+    "module_poles": "modules.own_poles",
+    "centred_on_start": "start.centred",
+    "lead_level": "start.lead_level",
+    "process": "parametric.process",
+    "gains": "gains",
+    "integrator": "parametric.integrator",
+    "hold": "parametric.hold",
+    "decimation": "parametric.decimation",
+    "outliers": "sensors.outliers",
+    "gaps": "sensors.gaps",
+    "sensor_noise": "sensors.noise",
+    "at_rest": "start.at_rest",
+    "levels": "start.levels",
+    "resting": "start.resting",
+    "trend": "level.trend",
+    "periods": "level.periods",
+    "resolution": "sensors.resolution",
+    "innovations": "innovations",
+    "curves": "curves",
+    "replaced": "replaced",
+    "focus": "noise.focus",
+    "length": "modules.length",
+    "dt": "sensors.dt",
+    "time": "sensors.time",
 }
 
 
@@ -52,126 +99,114 @@ class Innovation(NamedTuple):
 
 @dataclass(frozen=True)
 class Structure:
-    """A checked statement of the model. Most fields are the keywords of `MISO` of the same names.
+    """A checked statement of the model: its signals, and the settings of each of its parts.
 
     Until the data have decided, what was left out holds the least orders, delay 1 and ``"tc"``.
-    ``inputs`` and ``delays`` start with the target's. A *place* is an index into ``inputs``, unless
-    it is said to be one into `signals`.
+    A *place* is an index into ``inputs``, unless it is said to be one into `signals`.
 
     Attributes
     ----------
-    noise
-        The name of the noise model.
-    shared_pole, module_poles
-        Whether the non-parametric modules share one pole, or have one each.
-    centred_on_start
-        Whether smooth signals are centred on their first sample instead of their mean.
-    lead_level
-        Whether the rows within a long delay of a start in mid-run have a level of their own.
-    process, hold
-        A target that is not stated by its orders. Then ``nb``, ``nf`` and the target's delay are
-        those of its samples, and ``hold`` is that delay less any dead time.
-    decimation
-        The factor by which `decimate` has thinned the record, for which a dead time allows.
+    output, inputs, target, excitation
+        The signals' names. The target's input comes first.
+    delays
+        Each input's delay, in samples.
     gains
-        Pairs of a place and that input's known static gain.
-    sensor_noise
-        Pairs of a place in `signals` and the standard deviation of that sensor's noise.
-    at_rest
-        Whether the user said that the record begins in equilibrium; None if nothing was said.
-    levels
-        Pairs of a place and the value that this input was said to have before the record.
-    resting
-        The numbers of the experiments that are taken to begin in equilibrium.
-    trend, periods
-        The trend that was stated or added, and the periods of any cycles in the unit of ``dt``.
-    resolution
-        The step in which the output is read, or zero. It bounds the noise variance from below.
-    innovations
-        What the last inputs are `derived` from.
+        The static gains that are known, by place.
     curves
         The curves of the nonlinear inputs, in the user's units. Their knots come from the record.
+    innovations
+        What the last inputs are `derived` from.
     replaced
         The places in `signals` of those that the user has replaced with expressions.
-    focus, length, dt, time
-        As they were stated, with None for a length or a dt that was left out.
+    parametric, modules, noise, start, level, sensors
+        The settings of the target, the other modules, the noise model, the record's start, the
+        output's level and the sensors. ``with_parametric`` and its like change some of them.
     """
 
     output: str
     inputs: tuple[str, ...]
     delays: tuple[int, ...]
-    target: str | None
-    nb: int
-    nf: int
-    excitation: str | None
-    kernel: str
-    form: str
-    transient: bool
-    offset: bool
-    noise: str = Autoregressive.name
-    shared_pole: bool = False
-    module_poles: bool = False
-    centred_on_start: bool = False
-    lead_level: bool = False
-    process: Process | None = None
-    gains: tuple[tuple[int, float], ...] = ()
-    integrator: bool = False
-    hold: int = 1
-    decimation: int = 1
-    outliers: str = "keep"
-    gaps: str = "split"
-    sensor_noise: tuple[tuple[int, float], ...] = ()
-    at_rest: bool | None = None
-    levels: tuple[tuple[int, float], ...] = ()
-    resting: tuple[int, ...] = ()
-    trend: str | None = None
-    periods: tuple[float, ...] = ()
-    resolution: float = 0.0
-    innovations: tuple[Innovation, ...] = ()
+    target: str | None = None
+    excitation: str | None = None
+    gains: ByPlace = ()
     curves: tuple[Curve, ...] = ()
+    innovations: tuple[Innovation, ...] = ()
     replaced: tuple[int, ...] = ()
-    focus: str = "prediction"
-    length: int | None = None
-    dt: float | None = None
-    time: bool | str = True
 
-    @property
-    def noise_model(self) -> type[NoiseModel]:
-        """The core's class for the noise model."""
-        return NOISE_MODELS[self.noise]
+    parametric: TargetSettings = field(default_factory=TargetSettings)
+    modules: ModuleSettings = field(default_factory=ModuleSettings)
+    noise: NoiseSettings = field(default_factory=NoiseSettings)
+    start: StartSettings = field(default_factory=StartSettings)
+    level: LevelSettings = field(default_factory=LevelSettings)
+    sensors: SensorSettings = field(default_factory=SensorSettings)
 
-    @property
-    def poles(self) -> Poles:
-        """Which poles the non-parametric modules have."""
-        if self.module_poles:
-            return Poles.OWN
-        return Poles.SHARED if self.shared_pole else Poles.NONE
+    def with_parametric(self, **changes: Any) -> Self:
+        return replace(self, parametric=replace(self.parametric, **changes))
 
-    @property
-    def is_multirate(self) -> bool:
-        """Whether the output is only read now and then."""
-        return self.noise_model.is_multirate
+    def with_modules(self, **changes: Any) -> Self:
+        return replace(self, modules=replace(self.modules, **changes))
+
+    def with_noise(self, **changes: Any) -> Self:
+        return replace(self, noise=replace(self.noise, **changes))
+
+    def with_start(self, **changes: Any) -> Self:
+        return replace(self, start=replace(self.start, **changes))
+
+    def with_level(self, **changes: Any) -> Self:
+        return replace(self, level=replace(self.level, **changes))
+
+    def with_sensors(self, **changes: Any) -> Self:
+        return replace(self, sensors=replace(self.sensors, **changes))
+
+    def as_flat_dict(self) -> dict[str, Any]:
+        """Return every setting under its name in a saved file. A process becomes a dictionary."""
+        nested = asdict(self)
+        flat = {}
+        for name, path in _FLAT_NAMES.items():
+            part, _, setting = path.rpartition(".")
+            flat[name] = nested[part][setting] if part else nested[setting]
+        return flat
+
+    @classmethod
+    def from_flat_dict(cls, flat: Mapping[str, Any]) -> Self:
+        """Return the structure with these settings, named as in a saved file.
+
+        A process must be an object again. What an older file lacks keeps its default.
+        """
+        by_part: dict[str, dict[str, Any]] = defaultdict(dict)
+        for name, value in flat.items():
+            part, _, setting = _FLAT_NAMES[name].rpartition(".")
+            by_part[part][setting] = value
+        return cls(
+            **by_part[""],
+            parametric=TargetSettings(**by_part["parametric"]),
+            modules=ModuleSettings(**by_part["modules"]),
+            noise=NoiseSettings(**by_part["noise"]),
+            start=StartSettings(**by_part["start"]),
+            level=LevelSettings(**by_part["level"]),
+            sensors=SensorSettings(**by_part["sensors"]),
+        )
 
     @property
     def keywords(self) -> dict[str, Any]:
         """The arguments of `MISO` that state this target, these delays and this kernel."""
         pairs = zip(self.inputs, self.delays, strict=True)
         delays = {name: delay for name, delay in pairs if name not in self.derived}
-        if self.has_dead_time:  # the rest of the target's delay is estimated
-            delays[self.inputs[0]] = self.hold
+        if self.parametric.has_dead_time:  # the rest of the target's delay is estimated
+            delays[self.inputs[0]] = self.parametric.hold
 
         keywords: dict[str, Any] = {}
-        if self.process:
-            keywords["process"] = self.process
-        elif self.nb:
-            keywords |= {"nb": self.nb, "nf": self.nf}
+        if self.parametric.process:
+            keywords["process"] = self.parametric.process
+        elif self.parametric.nb:
+            keywords |= {"nb": self.parametric.nb, "nf": self.parametric.nf}
         if self.gains:
             keywords["gain"] = {self.inputs[k]: gain for k, gain in self.gains}
-        if self.integrator:
+        if self.parametric.integrator:
             keywords["integrator"] = True
         if self.curves:
             keywords["nonlinear"] = self.nonlinear
-        return keywords | {"delay": delays, "kernel": self.kernel}
+        return keywords | {"delay": delays, "kernel": self.modules.kernel}
 
     @property
     def nonlinear(self) -> list[str]:
@@ -188,79 +223,52 @@ class Structure:
 
         Defaults are omitted. ``length`` is that of the fitted filters.
         """
-        stated = {
-            name: getattr(self, name)
-            for name, usual in _DEFAULTS.items()
-            if getattr(self, name) != usual
-        }
-        if self.offset:  # left out, it would be chosen again
+        flat = self.as_flat_dict()
+        stated = {name: flat[name] for name, default in _DEFAULTS.items() if flat[name] != default}
+        if self.level.offset:  # left out, it would be chosen again
             stated.setdefault("trend", NO_TREND)
-        if self.periods:
-            stated["period"] = self.periods
-        if self.levels:
-            stated["at_rest"] = {self.inputs[k]: level for k, level in self.levels}
-        if self.sensor_noise:
-            stated["sensor_noise"] = {self.signals[k]: size for k, size in self.sensor_noise}
-        is_default_noise = self.noise_model.has_filter or self.is_multirate
-        if self.focus != "prediction" or not is_default_noise:
-            stated |= {"noise": self.noise, "shared_pole": self.shared_pole, "length": length}
-        if self.module_poles:
+        if self.level.periods:
+            stated["period"] = self.level.periods
+        if self.start.levels:
+            stated["at_rest"] = {self.inputs[k]: level for k, level in self.start.levels}
+        if self.sensors.noise:
+            stated["sensor_noise"] = {self.signals[k]: size for k, size in self.sensors.noise}
+        is_default_noise = self.noise.has_filter or self.noise.is_multirate
+        if self.noise.focus != "prediction" or not is_default_noise:
+            stated |= {
+                "noise": self.noise.name,
+                "shared_pole": self.modules.shared_pole,
+                "length": length,
+            }
+        if self.modules.own_poles:
             stated["module_poles"] = True
         if self.innovations:
             stated["innovations"] = self.innovations
         return stated
 
-    @property
-    def has_dead_time(self) -> bool:
-        """Whether the target is a process with a dead time, and so estimates its own delay."""
-        return getattr(self.process, "dead_time", False)
-
     def core_target(self, gain_unit: float = 1.0) -> Target:
         """Return the core's target. A known gain is divided by ``gain_unit`` to scale it."""
         gains = dict(self.gains)
-        arguments: dict[str, Any] = {}
-        if self.target is not None and 0 in gains:
-            arguments["gain"] = gains[0] / gain_unit
-        if self.integrator:
-            arguments["integrator"] = True
-        if not self.process:
-            return Polynomials(self.nb, self.nf, **arguments)
-
-        kind: Any = TARGETS[type(self.process)]
-        accepted = {field.name for field in fields(kind)}
-        for name in arguments:
-            if name not in accepted:
-                raise ValueError(f"A {type(self.process).__name__} cannot be given its {name}.")
-        if kind.is_continuous:
-            arguments["hold"] = self.hold
-        if issubclass(kind, ProcessTarget):
-            arguments["decimation"] = self.decimation
-        return kind(**asdict(self.process), **arguments)  # type: ignore[no-any-return]
+        is_known = self.target is not None and 0 in gains
+        return self.parametric.to_core(gains[0] / gain_unit if is_known else None)
 
     def with_process(self, process: Process) -> Self:
         """Return the structure with this process as its target, and with the orders of that."""
-        target = replace(self, process=process).core_target()
-        return replace(self, process=process, nb=target.nb, nf=target.nf)
+        target = self.with_parametric(process=process).core_target()
+        return self.with_parametric(process=process, nb=target.nb, nf=target.nf)
 
     def like(self, problem: Problem) -> Self:
         """Return the structure with the orders, delays and other choices of a problem."""
-        target = problem.target
         # The problem's curves have the chosen spreads, but their knots are in the core's units.
         chosen = zip(self.curves, problem.curves or self.curves, strict=True)
         return replace(
             self,
-            curves=tuple(theirs._replace(knots=own.knots) for own, theirs in chosen),
             delays=problem.delays,
-            nb=target.nb,
-            nf=target.nf,
-            process=_process_of(target),
-            integrator=target.integrator,
-            hold=target.hold,
-            kernel=problem.kernel.name,
-            noise=problem.noise.name,
-            shared_pole=problem.modules.poles is Poles.SHARED,
-            module_poles=problem.modules.poles is Poles.OWN,
-            trend=self.trend if problem.level.trend == NO_TREND else problem.level.trend,
+            curves=tuple(theirs._replace(knots=own.knots) for own, theirs in chosen),
+            parametric=self.parametric.like(problem.target),
+            modules=self.modules.like(problem.modules),
+            noise=replace(self.noise, name=problem.noise.name),
+            level=self.level.like(problem.level),
         )
 
     def with_innovations(self, innovations: tuple[Innovation, ...]) -> Self:
@@ -301,13 +309,3 @@ class Structure:
     def has_modules(self) -> bool:
         """Whether any input has a non-parametric module."""
         return len(self.filters) > 1
-
-
-def _process_of(target: Target) -> Process | None:
-    """Return the ``process`` that states one of the core's targets; None if its orders do."""
-    process = None
-    for statement, kind in TARGETS.items():  # a later entry may be a subclass of an earlier one
-        if isinstance(target, kind):
-            names = [field.name for field in fields(statement)]
-            process = statement(**{name: getattr(target, name) for name in names})
-    return process
