@@ -1,5 +1,7 @@
 """Every statement is honoured or refused, and a result can restate its own model."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy.signal import lfilter
 
 import bayes_netid as bn
 from bayes_netid.fitting import analysis
+from bayes_netid.model.structure import Structure
 from benchmarks import records
 from benchmarks.common import quietly
 from tests.systems import CASE, PAPER, SISO, rarely, stated, two_inputs, two_paths
@@ -27,11 +30,13 @@ def too_simple(n=600):
 
 
 def spiked():
+    """A record with holes, and with a logger's code in its output."""
     data = records.with_holes(two_inputs(), 0, 0.03)
     data.loc[200, "y"] = -9999
     return data
 
 
+#: For each case: what makes its data, its signals, and the rest of its keywords.
 MODELS = {
     "names alone": (two_inputs, NAMES, {}),
     "no target": (two_inputs, NO_TARGET, {"length": 7, "gain": {"w": 4.7}}),
@@ -63,6 +68,7 @@ MODELS = {
 
 
 def assert_same(again, result):
+    """Two fits are of one model, and agree to a small part of their errors."""
     assert again.structure == result.structure
     assert again.log_evidence == pytest.approx(result.log_evidence, abs=0.1)
     first, second = result.table(), again.table()
@@ -80,15 +86,26 @@ def test_a_result_restates_its_model(name, tmp_path):
     assert_same(quietly(bn.MISO(make(), **names, **structure).fit, progressbar=False), result)
 
 
-def test_so_does_a_module_with_shared_noise():
+def test_a_file_has_a_name_for_every_setting_of_every_part():
+    options = {"gain": 5, "at_rest": {"w": 0}, "sensor_noise": {"x": 0.1}, "period": 24}
+    structure = bn.MISO(two_inputs(), **NAMES, **options)._analysis.stated.structure
+    flat = structure.as_flat_dict()
+    assert Structure.from_flat_dict(flat) == structure
+    counts = [len(value) if isinstance(value, dict) else 1 for value in asdict(structure).values()]
+    assert len(flat) == sum(counts)
+
+
+def test_a_module_with_shared_noise_restates_its_model():
     network = bn.Network.example("shared")
-    data, names = network.simulate(500, seed=0), {"output": "w3", "target": "w1"}
+    data = network.simulate(500, seed=0)
+    names = {"output": "w3", "target": "w1"}
     result = network.miso(data, **names).fit()
     assert_same(bn.MISO(data, **names, inputs=CASE["inputs"], **result.structure).fit(), result)
 
 
 def test_a_keyword_may_stand_beside_the_structure_and_overrides_it():
-    data, options = too_simple(), {"focus": "simulation", "outliers": "keep", "trend": "none"}
+    data = too_simple()
+    options = {"focus": "simulation", "outliers": "keep", "trend": "none"}
     result = quietly(bn.MISO(data, **stated(1, 1), **options).fit)
     assert result.structure["settings"]["noise"] == "white"
     assert_same(quietly(bn.MISO(data, **NAMES, **options, **result.structure).fit), result)

@@ -13,7 +13,6 @@ from bayes_netid.cli import main
 from bayes_netid.core.likelihood import prediction
 from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.support import compat
-from benchmarks.bands import disturbed
 from benchmarks.common import quietly
 from tests.systems import gradient, notes
 
@@ -24,6 +23,7 @@ CYCLE = np.sin(2 * np.pi * TIME / 24) + 0.4 * np.cos(4 * np.pi * TIME / 24 + 1)
 
 
 def hourly(added=CYCLE, seed=0):
+    """A lag with θ = (0.4, −0.8) and a white input, and something added to its output."""
     u, e = np.random.default_rng(seed).standard_normal((2, len(TIME)))
     y = 5 + lfilter([0, 0.4], [1, -0.8], u) + added + 0.1 * e
     return pd.DataFrame({"u": u, "y": y}, pd.date_range("2024", periods=len(TIME), freq="h"))
@@ -31,6 +31,7 @@ def hourly(added=CYCLE, seed=0):
 
 @pytest.fixture(scope="module")
 def daily():
+    """A record with a daily cycle and a ramp, and the fit to its first 400 rows."""
     data = hourly(CYCLE + TIME / 300)
     return data, bn.MISO(data[:400], **MODEL, period="1D").fit()
 
@@ -40,12 +41,14 @@ def test_the_evidence_is_the_dense_one_and_has_its_slopes(trend):
     runs = [hourly()[:48], hourly(seed=1)[:40]]
     options = {"transient": False, "period": 6 * 3600, "settings": {"noise": "white"}}
     problem = bn.MISO(runs, **MODEL, trend=trend, **options)._analysis.stated.problem
-    hyper = [-1.0] * (trend == "random-walk") + [-2.0, 0.0]
+    of_cycle = [-2.0, 0.0]
+    hyper = [-1.0, *of_cycle] if trend == "random-walk" else of_cycle
     point = problem.join([0.3, -0.7], -1, [[-2, 0]], level=hyper)
     expected = 0
     for segment in problem.segments:
         t = np.arange(len(segment.output))
-        apart, k = t[:, None, None] - t[:, None], np.arange(1, 7)
+        apart = t[:, None, None] - t[:, None]
+        k = np.arange(1, 7)
         slow = {
             "linear": 10 * (t[:, None] / 48 - 0.5),
             "warm-up": 1.5 * np.exp(-np.outer(t, 0.75 * 2 ** np.arange(6)) / 48),
@@ -112,13 +115,18 @@ def test_a_missing_cycle_is_named_with_its_period():
 
 
 def test_a_trend_is_added_on_evidence_and_never_against_a_statement():
-    data, step, _ = disturbed("ramp", 1)
-    result = bn.MISO(data, **NAMES).fit()
+    """The input is white, so that no slow mode of the plant can pass for the ramp."""
+    result = bn.MISO(hourly(TIME / 100)[:400], **NAMES).fit()
     assert result.structure["settings"]["trend"] == "linear"
-    assert_allclose(result.step_response(100), step, atol=0.04)
-    steady = bn.MISO(disturbed("none", 1).data, **NAMES).fit()
+    step = lfilter([0, 0.4], [1, -0.8], np.ones(30))
+    assert_allclose(result.step_response(30), step, atol=0.1)  # four standard errors at the end
+
+    steady = bn.MISO(hourly(added=0)[:400], **NAMES).fit()
     assert steady.structure["settings"]["trend"] == "none"
-    assert "trend='linear'" in notes(hourly(TIME / 300)[:400], **MODEL, trend="none")
+
+    with pytest.warns(bn.IdentificationWarning, match="trend='linear'"):
+        forbidden = bn.MISO(hourly(TIME / 300)[:400], **MODEL, trend="none").fit()
+    assert forbidden.structure["settings"]["trend"] == "none"
 
 
 def test_a_warm_up_is_found_and_goes_on_beyond_the_record():
@@ -138,9 +146,20 @@ def test_a_ramp_contradicts_no_trend():
 
 
 def test_a_random_walk_is_followed():
-    walk = np.random.default_rng(1).normal(0, 0.03, len(TIME)).cumsum()
-    result = bn.MISO(hourly(walk)[:500], **MODEL, trend="random-walk").fit()
-    assert (result.components()["trend", "estimate"] - walk[:500]).std() < walk[:500].std() / 3
+    """The trend comes far closer to the walk than any straight line does.
+
+    The errors are averaged over several walks, since a single one may be nearly straight. Their
+    ratio is then about 0.4.
+    """
+    time = TIME[:500]
+    errors, errors_of_lines = [], []
+    for seed in range(4):
+        walk = np.random.default_rng([1, seed]).normal(0, 0.03, len(TIME)).cumsum()
+        result = bn.MISO(hourly(walk, seed)[:500], **MODEL, trend="random-walk").fit()
+        line = np.polyval(np.polyfit(time, walk[:500], 1), time)
+        errors.append(np.std(result.components()["trend", "estimate"] - walk[:500]))
+        errors_of_lines.append(np.std(line - walk[:500]))
+    assert np.mean(errors) < 0.7 * np.mean(errors_of_lines)
 
 
 @pytest.mark.parametrize(
@@ -199,6 +218,7 @@ def test_the_posterior_has_them_and_its_draws_suit_the_latent_model():
 
 
 def independent(added):
+    """Four nodes that have nothing in common but what is added."""
     noise = np.random.default_rng(0).standard_normal((4, 600))
     return pd.DataFrame(dict(zip("abcd", lfilter([1], [1, -0.7], noise) + added, strict=True)))
 
