@@ -14,10 +14,10 @@ from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
 from bayes_netid.core.parts.modules import FIRST_LENGTH
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.decimation import decimation_of
+from bayes_netid.data.elapsed import Periods, checked_periods
 from bayes_netid.data.record import Time, same_rate
 from bayes_netid.data.tables import Data
 from bayes_netid.data.time.durations import Duration, is_duration
-from bayes_netid.data.time.elapsed import Periods, checked_periods
 from bayes_netid.fitting import ranking
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.fitting.ranking import Candidates
@@ -25,8 +25,8 @@ from bayes_netid.model.imputation import stated_equation
 from bayes_netid.model.innovations import read_record
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
-from bayes_netid.model.settings import merging_settings, with_settings
-from bayes_netid.model.statement import check_level, checked_structure, is_papers_model, unstated_of
+from bayes_netid.model.restating import merging_settings, with_settings
+from bayes_netid.model.statement import checked_structure, is_papers_model, unstated_of
 from bayes_netid.results.estimate import EmpiricalBayes, Posterior
 from bayes_netid.results.wording import report
 from bayes_netid.results.wording.outliers import fault_notes
@@ -184,19 +184,22 @@ class MISO:
         noise = settings.get("noise")
         unstated = unstated_of(structure, nb=nb, nf=nf, delay=delay, kernel=kernel, noise=noise)
         if is_papers_model(structure):
-            structure = replace(structure, gaps="split")
+            structure = structure.with_sensors(gaps="split")
         record = read_record(structure, data, time)
-        if structure.dt is not None:
-            if record.dt and not same_rate(structure.dt, record.dt):
+        if structure.sensors.dt is not None:
+            if record.dt and not same_rate(structure.sensors.dt, record.dt):
                 warn(
-                    f"dt={structure.dt:g} is used, although the data's time steps by {record.dt:g}."
+                    f"dt={structure.sensors.dt:g} is used, although the data's time steps by "
+                    f"{record.dt:g}."
                 )
-            record = replace(record, dt=structure.dt, is_in_seconds=is_duration(dt))
+            record = replace(record, dt=structure.sensors.dt, is_in_seconds=is_duration(dt))
         periods = checked_periods(period, record)
-        structure = replace(structure, periods=periods, decimation=decimation_of(data))
-        check_level(structure)
+        structure = structure.with_level(periods=periods).with_parametric(
+            decimation=decimation_of(data)
+        )
+        structure.level.check_offset()
         with single_threaded():
-            lags = structure.length or FIRST_LENGTH
+            lags = structure.modules.length or FIRST_LENGTH
             stated = stated_equation(structure, record, lags, chooses_noise=unstated.noise)
         unstated = replace(unstated, rest=unstated.rest and bool(may_have_rested(stated.problem)))
         self._analysis = Analysis(stated, unstated)

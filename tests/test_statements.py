@@ -1,7 +1,5 @@
 """Every statement is honoured or refused, and a result can restate its own model."""
 
-from dataclasses import asdict
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,7 +89,9 @@ def test_a_file_has_a_name_for_every_setting_of_every_part():
     structure = bn.MISO(two_inputs(), **NAMES, **options)._analysis.stated.structure
     flat = structure.as_flat_dict()
     assert Structure.from_flat_dict(flat) == structure
-    counts = [len(value) if isinstance(value, dict) else 1 for value in asdict(structure).values()]
+    counts = [
+        len(value) if isinstance(value, dict) else 1 for value in structure.as_flat_dict().values()
+    ]
     assert len(flat) == sum(counts)
 
 

@@ -168,7 +168,7 @@ def _lagged_references(references: Record, equation: Equation, order: int) -> li
         signals = references.experiments[number].values[:, rows]
         if not np.isfinite(signals).all():
             raise ValueError("A reference is missing where the other signals are present.")
-        if equation.structure.offset:
+        if equation.structure.level.offset:
             signals = signals - signals.mean(axis=1, keepdims=True)
         standardized = signals / (signals.std(axis=1, keepdims=True) + 1e-300)
         regressors.append(delays_of(standardized, order))
@@ -197,7 +197,7 @@ def _equation(
         delay=delay,
         offset=offset,
     )
-    structure = replace(structure, centred_on_start=False)
+    structure = structure.with_start(centred=False)
     record = as_record(data, structure.signals)
     return Equation.build(structure, record, length=1)  # no baseline has non-parametric filters
 
@@ -224,7 +224,7 @@ def _box_jenkins(
     max_order = check_count("max_order", max_order, 1)
 
     of_other_inputs = [orders.get(name) for name in structure.inputs[1:]]
-    stated = [(structure.nb, structure.nf), *of_other_inputs, noise_orders]
+    stated = [(structure.parametric.nb, structure.parametric.nf), *of_other_inputs, noise_orders]
     as_tuples = [(pair[0], pair[1]) if pair else None for pair in stated]
     with single_threaded():
         model = box_jenkins.select(segments, as_tuples, max_order, skip)

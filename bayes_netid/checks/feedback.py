@@ -52,7 +52,7 @@ def lag_zero(subject: Subject) -> Iterator[Finding]:
             continue
         is_stated = k not in subject.unstated.unstated_delays
         has_lag_zero = structure.delays[k] == 0
-        is_held_process = k == 0 and structure.process and structure.hold
+        is_held_process = k == 0 and structure.parametric.process and structure.parametric.hold
         if verdict is Feedthrough.PLANT and is_held_process and is_stated and not has_lag_zero:
             statement = (
                 f"The data contradict delay={{{name!r}: 1}}: {output!r} responds within the "

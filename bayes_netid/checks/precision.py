@@ -92,7 +92,7 @@ def cancellation(subject: Subject) -> Iterator[Finding]:
 def integration(subject: Subject) -> Iterator[Finding]:
     """Report a process whose gain is vague because its slowest lag far outlasts the record."""
     problem = subject.optimum.problem
-    process = subject.equation.structure.process
+    process = subject.equation.structure.parametric.process
     target = problem.target
     if not isinstance(target, ProcessTarget) or target.integrator or target.gain is not None:
         return

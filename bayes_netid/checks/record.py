@@ -25,7 +25,7 @@ _SMOOTH_LAGS = (10, 20, 40, 100, 200)
 def outliers(subject: Subject) -> Iterator[Finding]:
     """Report faulty samples that were left in, which one-step errors weigh without bound."""
     equation = subject.equation
-    if not equation.faults or equation.structure.outliers == "remove":
+    if not equation.faults or equation.structure.sensors.outliers == "remove":
         return
     cure = Cure(
         {"outliers": "remove"},

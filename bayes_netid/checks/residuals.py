@@ -76,10 +76,10 @@ def cut_short(subject: Subject) -> Iterator[Finding]:
 def cycle(subject: Subject) -> Iterator[Finding]:
     """Report a line in the spectrum of the free run's errors, which the evidence confirms."""
     equation = subject.equation
-    if subject.refits is None or equation.structure.is_multirate or not subject.refits.cycle:
+    if subject.refits is None or equation.structure.noise.is_multirate or not subject.refits.cycle:
         return
     period, amplitude, fit = subject.refits.cycle
-    periods = [float(f"{p:.4g}") for p in (*equation.structure.periods, period * equation.dt)]
+    periods = [float(f"{p:.4g}") for p in (*equation.structure.level.periods, period * equation.dt)]
     statement = (
         f"{equation.structure.output!r} has a cycle that the inputs do not explain, with a period "
         f"of {periods[-1]:g} and an amplitude of {amplitude:.0%} of its spread."
@@ -103,7 +103,7 @@ def drift(subject: Subject) -> Iterator[Finding]:
         "spread in a way that the inputs do not explain, and that no free run can foresee."
     )
     chosen = refits.choice.search.best
-    can_add_a_walk = structure.offset and structure.trend != RANDOM_WALK
+    can_add_a_walk = structure.level.offset and structure.level.trend != RANDOM_WALK
     walk = refits.with_a_walk if can_add_a_walk else None
     if walk is None or walk.evidence < chosen.evidence:
         yield Finding(Kind.DRIFT, statement, size=0.0)
@@ -164,7 +164,7 @@ def free_run(subject: Subject) -> Iterator[Finding]:
 
 def _free_run(subject: Subject) -> FreeRunCheck:
     """Return the check of the free run. A multirate fit is one of the free run already."""
-    if subject.refits is None or subject.equation.structure.is_multirate:
+    if subject.refits is None or subject.equation.structure.noise.is_multirate:
         return FreeRunCheck()
     return subject.refits.free_run
 

@@ -92,15 +92,15 @@ def too_simple(subject: Subject) -> Iterator[Finding]:
         "the peak gain outside the band of the non-parametric fit, which has the higher evidence."
     )
     effect = "gives the non-parametric fit"
-    if not equation.structure.integrator and free_run.settles(0):
+    if not equation.structure.parametric.integrator and free_run.settles(0):
         static_gain = free_run.modules[0].static_gain()[0] * equation.units.gain
         effect += f", with a static gain of {static_gain:.3g}"
     keywords: Keywords = {"target": None}
-    if equation.structure.process:
+    if equation.structure.parametric.process:
         keywords["process"] = None
     elif equation.problem.target.has_orders:
         keywords |= {name: None for name in ("nb", "nf") if name not in subject.unstated.orders}
-    if equation.structure.integrator:
+    if equation.structure.parametric.integrator:
         keywords["integrator"] = False
     cure = Cure(keywords, effect, alternative="Or give the target more poles or zeros.")
     yield Finding(Kind.TOO_SIMPLE, statement, found.size, cure)
@@ -164,11 +164,11 @@ def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
         statement = f"length={old.modules.length} cuts a response short."
         return statement, Cure({"length": new.modules.length}, alternative="Or leave length out.")
     if new.noise != old.noise:
-        others = {structure.signals[k]: size for k, size in structure.sensor_noise if k > 0}
+        others = {structure.signals[k]: size for k, size in structure.sensors.noise if k > 0}
         statement = f"The data contradict sensor_noise: {structure.output!r} has less."
         alternative = "Or lower it; it is a standard deviation."
         return statement, Cure({"sensor_noise": others or None}, alternative=alternative)
-    if new.resting != old.resting and structure.at_rest:
+    if new.resting != old.resting and structure.start.at_rest:
         statement = "The data contradict at_rest: the record begins in mid-run."
         alternative = "Or check the inputs' levels before the first row."
         return statement, Cure({"at_rest": None}, alternative=alternative)
@@ -181,13 +181,24 @@ def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
     if new.modules.gains != old.modules.gains or new.target.gain != old.target.gain:
         return _against_gains(subject.equation, stated, better)
     if new.target.integrator != old.target.integrator:
-        form = {"process": wanted.process} if wanted.process != was.process else {}
+        form = (
+            {"process": wanted.parametric.process}
+            if wanted.parametric.process != was.parametric.process
+            else {}
+        )
         statement = "The data contradict integrator=True: the response settles."
         return statement, Cure({"integrator": False, **form})
-    if wanted.process != was.process:
-        statement = f"The data contradict process={was.process}, and prefer {wanted.process}."
-        keywords: Keywords = {"process": wanted.process}
-        if wanted.has_dead_time and was.delays[0] > 1 and not was.has_dead_time:
+    if wanted.parametric.process != was.parametric.process:
+        statement = (
+            f"The data contradict process={was.parametric.process}, and prefer "
+            f"{wanted.parametric.process}."
+        )
+        keywords: Keywords = {"process": wanted.parametric.process}
+        if (
+            wanted.parametric.has_dead_time
+            and was.delays[0] > 1
+            and not was.parametric.has_dead_time
+        ):
             keywords |= delay_keyword(subject, 0, 1)  # the dead time takes the delay's place
         return statement, Cure(keywords)
     return _against_keywords(subject, was, wanted)

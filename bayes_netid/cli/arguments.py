@@ -7,7 +7,7 @@ from pathlib import Path
 from bayes_netid._version import __version__
 from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.level import TRENDS
-from bayes_netid.model.statement import FOCUSES, FORMS, GAPS, OUTLIERS
+from bayes_netid.model.structure_parts import FOCUSES, FORMS, GAPS, OUTLIERS
 
 
 def parsed(argv: Sequence[str] | None) -> argparse.Namespace:

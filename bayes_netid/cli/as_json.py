@@ -20,7 +20,11 @@ def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
         "target": structure.target,
         "method": "mcmc" if result is not eb else eb.method,
         **result.structure,
-        **({"process": asdict(structure.process)} if structure.process else {}),
+        **(
+            {"process": asdict(structure.parametric.process)}
+            if structure.parametric.process
+            else {}
+        ),
         "chosen": fit.reasons,
         "remarks": fit.remarks,
         "coefficients": fit.equation.problem.target.names,

@@ -194,10 +194,10 @@ class Analysis:
         """Return the chosen equation, but with the kernel and poles that these parameters imply."""
         equation = self.equation
         is_dc = parameters.kernel_correlation is not None
-        if self.unstated.kernel and is_dc != (equation.structure.kernel == "dc"):
+        if self.unstated.kernel and is_dc != (equation.structure.modules.kernel == "dc"):
             kernel = KERNELS["dc" if is_dc else "tc"]
             equation = equation.like(equation.problem.with_modules(kernel=kernel))
-        lacks_the_poles = equation.structure.module_poles and parameters.module_poles is None
+        lacks_the_poles = equation.structure.modules.own_poles and parameters.module_poles is None
         if self.unstated.pole and lacks_the_poles:
             equation = equation.like(equation.problem.with_modules(poles=Poles.NONE))
         return equation
@@ -300,7 +300,7 @@ class Analysis:
     def equation(self) -> Equation:
         """The equation with every choice made."""
         structure = self.stated.structure
-        is_open = structure.has_dead_time or structure.resting or structure.curves
+        is_open = structure.parametric.has_dead_time or structure.start.resting or structure.curves
         if self.unstated.is_empty and not is_open:
             return self.imputed
         return self.imputed.like(self.optimum.problem)

@@ -37,28 +37,29 @@ def candidates(
 ) -> list[Structure]:
     """Return ``base`` with every combination of the given values."""
     has_orders = nb is not None or nf is not None
-    if has_orders and (process is not None or base.process):
+    if has_orders and (process is not None or base.parametric.process):
         raise ValueError("A process takes the place of nb and nf: rank one or the other.")
     if base.target is None and (has_orders or process is not None):
         raise ValueError("Without a target there are no orders to rank, only delays and kernels.")
     all_delays = _delay_candidates(base, delay)
     is_delay_stated = base.target in delay if isinstance(delay, Mapping) else delay is not None
     combinations = itertools.product(
-        _values("nb", nb, base.nb),
-        _values("nf", nf, base.nf),
+        _values("nb", nb, base.parametric.nb),
+        _values("nf", nf, base.parametric.nf),
         all_delays,
-        _values("kernel", kernel, base.kernel),
-        _values("process", process, base.process),
+        _values("kernel", kernel, base.modules.kernel),
+        _values("process", process, base.parametric.process),
     )
     structures = []
     for own_nb, own_nf, own_delays, own_kernel, own_process in combinations:
         check_choice("kernel", own_kernel, KERNELS)
-        structure = replace(
-            base,
-            nb=check_count("nb", own_nb, min(base.nb, 1)),
-            nf=check_count("nf", own_nf, 0),
-            delays=tuple(check_count("delay", lag, 0) for lag in own_delays),
-            kernel=own_kernel,
+        structure = (
+            replace(base, delays=tuple(check_count("delay", lag, 0) for lag in own_delays))
+            .with_parametric(
+                nb=check_count("nb", own_nb, min(base.parametric.nb, 1)),
+                nf=check_count("nf", own_nf, 0),
+            )
+            .with_modules(kernel=own_kernel)
         )
         if own_process is not None:
             structure = _as_process(structure, own_process, is_delay_stated)
@@ -88,12 +89,14 @@ def base_of(analysis: Analysis) -> Structure:
     """Return the structure with the data's choices, but for the noise model, which stays open."""
     stated = analysis.stated.structure
     predictor = analysis.choice.predictor.problem
-    return replace(
-        analysis.imputed.like(analysis.choice.optimum.problem).structure,
-        shared_pole=stated.shared_pole,
-        module_poles=predictor.modules.poles is Poles.OWN,
-        kernel=predictor.kernel.name,
-        noise=stated.noise,
+    return (
+        analysis.imputed.like(analysis.choice.optimum.problem)
+        .structure.with_modules(
+            shared_pole=stated.modules.shared_pole,
+            own_poles=predictor.modules.poles is Poles.OWN,
+            kernel=predictor.kernel.name,
+        )
+        .with_noise(name=stated.noise.name)
     )
 
 
@@ -129,16 +132,16 @@ def _structure_columns(
 ) -> dict[str, Any]:
     """Describe a candidate. ``varied`` has the places of the other inputs whose delays vary."""
     columns: dict[str, Any]
-    if structure.process:
-        columns = {"process": structure.process}
+    if structure.parametric.process:
+        columns = {"process": structure.parametric.process}
     else:
-        columns = {"nb": structure.nb, "nf": structure.nf}
+        columns = {"nb": structure.parametric.nb, "nf": structure.parametric.nf}
     columns["delay"] = structure.delays[0]
     for k in varied:
         columns[f"delay_{structure.inputs[k]}"] = structure.delays[k]
-    columns["kernel"] = structure.kernel
+    columns["kernel"] = structure.modules.kernel
     if with_noise:
-        columns["noise"] = structure.noise
+        columns["noise"] = structure.noise.name
     return columns
 
 
@@ -160,14 +163,16 @@ def _as_process(structure: Structure, process: Process, is_delay_stated: bool) -
     """
     delay = structure.delays[0]
     stated = {structure.target: delay} if is_delay_stated else None
-    check_process(process, structure.target, None, None, stated, structure.integrator)
+    check_process(process, structure.target, None, None, stated, structure.parametric.integrator)
     if not is_delay_stated:
-        if structure.process is None:
+        if structure.parametric.process is None:
             delay = min(delay, 1)
-        elif structure.has_dead_time:
-            delay = structure.hold
+        elif structure.parametric.has_dead_time:
+            delay = structure.parametric.hold
     delays = (delay, *structure.delays[1:])
-    return replace(structure, hold=min(delay, 1), delays=delays).with_process(process)
+    return (
+        replace(structure, delays=delays).with_parametric(hold=min(delay, 1)).with_process(process)
+    )
 
 
 def _values(name: str, given: Any, otherwise: Any) -> list[Any]:

@@ -17,8 +17,8 @@ from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.simulation import transfer_functions
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.uncertainty.laplace import square_root
+from bayes_netid.data.elapsed import elapsed
 from bayes_netid.data.record import Record
-from bayes_netid.data.time.elapsed import elapsed
 from bayes_netid.model import packing
 from bayes_netid.model.limits import check_size
 from bayes_netid.model.parameters import Parameters

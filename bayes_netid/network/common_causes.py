@@ -7,8 +7,8 @@ import numpy as np
 from bayes_netid.choice.cycles import spectral_line
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.level import LINEAR, Level
+from bayes_netid.data.elapsed import elapsed
 from bayes_netid.data.record import Record
-from bayes_netid.data.time.elapsed import elapsed
 from bayes_netid.support.errors import listing
 
 #: A signal has a trend if a ramp explains this share of its variance. A lower value would take

@@ -16,11 +16,11 @@ from scipy.special import expit, logit
 from bayes_netid.core.arrays import Array, convolved
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.columns import holds_states, numbers_of, signal_names
+from bayes_netid.data.elapsed import Periods, checked_periods
 from bayes_netid.data.record import Record, Time, as_record, locate_times
 from bayes_netid.data.tables import Data, as_frame, experiments_of
-from bayes_netid.data.time.elapsed import Periods, checked_periods
 from bayes_netid.model.limits import MOST_INPUTS, check_limit
-from bayes_netid.model.statement import OUTLIERS
+from bayes_netid.model.structure_parts import OUTLIERS
 from bayes_netid.network.common_causes import shared_cycle_notes, without_levels
 from bayes_netid.network.description import Edge, Node, shared_sources
 from bayes_netid.network.network import Network

@@ -104,7 +104,7 @@ def _known_to_share(immersion: Immersion, structures: Sequence[Structure]) -> se
     links = immersion.links(immersion.sources.excited - immersion.measured)
     known = set(links.edges)
     # A sensor's noise enters the equations of its node and of all that this drives.
-    noisy = {s.signals[k] for s in structures for k, _ in s.sensor_noise} & immersion.measured
+    noisy = {s.signals[k] for s in structures for k, _ in s.sensors.noise} & immersion.measured
     for sensor in noisy:
         driven = [node for node in immersion.measured if sensor in immersion.parents(node)]
         known.update(product([sensor, *driven], repeat=2))
@@ -138,7 +138,7 @@ def _signals(
         for values in parts:
             values[np.abs(values) > _LARGEST] = np.nan
         if has_levels:  # a trend or a cycle is no shared noise
-            periods = equations[0].structure.periods
+            periods = equations[0].structure.level.periods
             steady = without_levels(records[name], [values[None] for values in parts], periods)
             parts = [values[0] for values in steady]
         signals[name] = np.concatenate([np.append(x - np.nanmean(x), np.nan) for x in parts])

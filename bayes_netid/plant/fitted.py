@@ -99,7 +99,7 @@ class FittedPlant:
 
         def merit(key: Fit) -> tuple[bool, float]:
             fit = self.fits[key]
-            return fit.equation.structure.integrator, -fit.parameters.noise_variance
+            return fit.equation.structure.parametric.integrator, -fit.parameters.noise_variance
 
         best = {y: (u, y) for u, y in sorted(self.fits, key=merit)}  # the last of each output stays
         return {y: best[y] for y in self.layout.outputs if y in best}

@@ -179,7 +179,7 @@ def _draw_faults(axis: Axes, fit: FittedEquation, signal: int, number: int) -> N
     for fault, mark in zip(faults, marks, strict=True):
         marker, colour = _FAULT_STYLES[fault.kind.value]
         label = fault.kind.value
-        if equation.structure.outliers == "remove":
+        if equation.structure.sensors.outliers == "remove":
             label += ", removed"
         if (shown != values)[mark].any():
             label += ", off the scale"

@@ -86,8 +86,8 @@ def comparable_fits(
     if not np.array_equal(eb.equation.observed(), posterior.equation.observed()):
         raise ValueError("The results were fitted to different data.")
 
-    if one.noise != other.noise:
-        warn(differences.other_noise(one.noise, other.noise))
+    if one.noise.name != other.noise.name:
+        warn(differences.other_noise(one.noise.name, other.noise.name))
     elif eb.equation.problem.noise.is_nominal:
         warn(differences.WHITE_NOISE)
     if is_coarse(eb.equation.problem, eb.point):
@@ -99,9 +99,15 @@ def comparable_fits(
 
 def _target_form(structure: Structure) -> tuple[object, ...]:
     """Return what two fits must have in common for their θ to mean the same."""
-    if structure.process:
-        return structure.output, structure.target, structure.process
-    return structure.output, structure.target, structure.nb, structure.nf, structure.delays[0]
+    if structure.parametric.process:
+        return structure.output, structure.target, structure.parametric.process
+    return (
+        structure.output,
+        structure.target,
+        structure.parametric.nb,
+        structure.parametric.nf,
+        structure.delays[0],
+    )
 
 
 def quoted_figures(eb: FittedEquation, posterior: FittedEquation) -> dict[str, Figure]:

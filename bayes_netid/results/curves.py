@@ -55,7 +55,7 @@ def curve_band(
 
     # The curve is the straight line plus a weighted sum of bends.
     bends = curve.bends(grid)
-    if not fit.equation.structure.offset:  # then it passes through zero
+    if not fit.equation.structure.level.offset:  # then it passes through zero
         bends = bends - curve.bends(np.zeros(1))
     estimate = grid + fit.point[places] @ bends
     draws = grid + fit.draws.points[:, places] @ bends

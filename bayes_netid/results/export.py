@@ -11,8 +11,8 @@ from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.systems.poles import roots
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.core.systems.zero_order_hold import continuous
+from bayes_netid.data.elapsed import seconds_per_sample
 from bayes_netid.data.record import Record, same_rate
-from bayes_netid.data.time.elapsed import seconds_per_sample
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.curves import slopes_at
 from bayes_netid.results.fitted import FittedEquation, estimated_module
@@ -213,7 +213,7 @@ def _unsampled(b: Array, f: Array, equation: Equation) -> tuple[Array, Array, in
     delay = equation.problem.delays[0]
     hold = 1 if delay > 0 and len(b) < len(f) else 0
     top, bottom = continuous(np.pad(b, (hold, 0)), f)
-    if equation.structure.integrator:
+    if equation.structure.parametric.integrator:
         bottom[-1] = 0
     return top[hold:], bottom, delay - hold
 

@@ -195,7 +195,7 @@ def plausible_thetas(fit: FittedEquation) -> Array:
 
 def own_poles(equation: Equation, points: Array, input: str) -> Array:
     """Return, for each point, the pole in front of an input's filter; zero if it has none."""
-    if not equation.structure.module_poles:
+    if not equation.structure.modules.own_poles:
         return np.zeros(len(points))
     column = equation.structure.filters.index(input) - 1  # the output's filter comes first
     return equation.problem.poles(points)[:, column]

@@ -33,7 +33,7 @@ def static_gain(fit: FittedEquation, input: str) -> float:
 def probability_stable(fit: FittedEquation) -> float:
     """Return the share of the draws in which all of the target's poles are inside the circle."""
     target = target_name(fit.equation)
-    if fit.equation.structure.integrator:
+    if fit.equation.structure.parametric.integrator:
         return 0.0
     is_stable = (np.abs(module_draws(fit, target).poles()) < 1).all(axis=1)
     return float(is_stable.mean())
@@ -227,7 +227,7 @@ def _modal_figures(equation: Equation, modules: Transfers, estimate: Transfers) 
     """
     poles = modules.poles()
     estimated_poles = estimate.poles()
-    if equation.structure.integrator:
+    if equation.structure.parametric.integrator:
         poles = _without_integrator(poles)
         estimated_poles = _without_integrator(estimated_poles)
     # From samples to the data's unit of time, by the first word of a figure's name.

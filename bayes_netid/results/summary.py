@@ -75,10 +75,10 @@ def target_facts(fit: FittedEquation, input: str, prob: float) -> Facts:
     theta = fit.parameters.theta
     if target.is_continuous:
         values = dict(zip(target.names, theta, strict=True))
-        return [("G(s)", report.process(values, equation.structure.integrator))]
+        return [("G(s)", report.process(values, equation.structure.parametric.integrator))]
 
     stability = "stable" if target.is_stable(equation.core_theta(theta)) else "unstable"
-    if equation.structure.integrator:
+    if equation.structure.parametric.integrator:
         stability = f"an integrator, and otherwise {stability}"
     elif _is_near_an_integrator(fit, input):
         stability += ", but too near an integrator to tell"
@@ -98,7 +98,7 @@ def gain_with_band(fit: FittedEquation, input: str, prob: float) -> str:
     gain = number(static_gain(fit, input))
     if structure.inputs.index(input) in dict(structure.gains):
         return f"{gain}, as stated"
-    if structure.integrator:
+    if structure.parametric.integrator:
         slope = estimated_module(fit, input).final_slope()[0] / fit.equation.dt
         return f"none: a unit step ends on a slope of {number(slope)}"
 
@@ -110,7 +110,7 @@ def gain_with_band(fit: FittedEquation, input: str, prob: float) -> str:
 
     lower, upper = quantiles(plausible_modules(fit, input).static_gain()[:, None], prob)[0]
     text = f"{gain}, {prob:.0%} band {number(lower)} to {number(upper)}"
-    if structure.shared_pole and input != structure.target:
+    if structure.modules.shared_pole and input != structure.target:
         is_pole_fixed = np.ptp(fit.equation.problem.poles(fit.draws.points)) == 0
         if is_pole_fixed:
             text += ", if the shared pole is right"

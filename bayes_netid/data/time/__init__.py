@@ -4,7 +4,6 @@
    `fields` joins a time that is spread over several columns.
 2. `clock` picks the table's time among its columns and its index.
 3. `grid` gives the sampling interval and each row's tick, which is its place on the uniform grid.
-4. `elapsed` goes back from the ticks of a finished record to times.
 
 None of them judges the differences between times. They all ask `steps.Steps`.
 """

@@ -11,8 +11,8 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.simulation.components import fitted_amplitudes
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.data.elapsed import elapsed
 from bayes_netid.data.record import Record
-from bayes_netid.data.time.elapsed import elapsed
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.segments import Stretch, experiment_numbers
 from bayes_netid.results.new_data.matching import Compared

@@ -53,7 +53,7 @@ def forecast(
     window = _window(model, with_values(record, [values]), origin)
     problem = model.problem_of(with_values(record, [window.values[:, window.first :]]))
     n_ahead = window.values.shape[1] - window.origin
-    if structure.outliers != "keep" and not has_warned:
+    if structure.sensors.outliers != "keep" and not has_warned:
         _check_last_readings(model, problem, n_ahead)
     # Each draw's moments are held, and a multirate forecast has a pulse for each of its samples.
     n_pulses = n_ahead if problem.is_whitened else 0
@@ -117,7 +117,7 @@ class _Window(NamedTuple):
 def _window(model: Replay, record: Record, origin: int) -> _Window:
     """Fill the holes of a record that has no output from ``origin`` on, and limit its past."""
     structure = model.equation.structure
-    is_multirate = bool(structure.is_multirate)
+    is_multirate = bool(structure.noise.is_multirate)
     values = _cleaned(model, record, origin)
     if not is_multirate and np.isfinite(values[0]).any():
         # Where the last readings are missing, the forecast begins before them.
@@ -132,7 +132,7 @@ def _window(model: Replay, record: Record, origin: int) -> _Window:
     values[0, origin:] = last_reading
     needed = values[1:] if is_multirate else values
     first = runs(np.isfinite(needed).all(axis=0))[-1].start
-    if structure.transient and not is_multirate:
+    if structure.start.transient and not is_multirate:
         first = max(first, origin - PILOT_SAMPLES)
     return _Window(values, first, origin, last_reading)
 

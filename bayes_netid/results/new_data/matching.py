@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from bayes_netid.core.arrays import Array, Mask
+from bayes_netid.data.elapsed import Timeline, timeline
 from bayes_netid.data.record import Experiment
-from bayes_netid.data.time.elapsed import Timeline, timeline
 
 #: Rounding may have moved a value by this share of its signal's standard deviation or, if the
 #: signal is constant, by this share of its size.

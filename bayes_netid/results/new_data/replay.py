@@ -16,9 +16,9 @@ from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, OperatingPoint
 from bayes_netid.core.systems.transfer import Transfers
+from bayes_netid.data.elapsed import timeline
 from bayes_netid.data.record import Record, Time, as_record, same_rate
 from bayes_netid.data.tables import Data, has_column
-from bayes_netid.data.time.elapsed import timeline
 from bayes_netid.model import imputation
 from bayes_netid.model.equation import Equation, scaled_problem
 from bayes_netid.model.expressions import on_rows, places_of, with_rows
@@ -112,7 +112,7 @@ class Replay:
         """Return ``time``, or for None what the fit was told, unless the data lack that column."""
         if time is not None:
             return time
-        stated = self.equation.structure.time
+        stated = self.equation.structure.sensors.time
         return stated if isinstance(stated, bool) or has_column(data, stated) else True
 
     def _has_fitted_rate(self, dt: float) -> bool:
@@ -204,7 +204,7 @@ class Replay:
 
     def warns_of_faults(self, record: Record) -> bool:
         """Warn of the outliers in new data, as a fit does, and return whether there are any."""
-        if self.equation.structure.outliers != "warn" or self._repeats_the_fitted(record):
+        if self.equation.structure.sensors.outliers != "warn" or self._repeats_the_fitted(record):
             return False
         faults = self.faults(record)
         if faults:
@@ -213,7 +213,7 @@ class Replay:
 
     def cleaned(self, record: Record) -> Record:
         """Return a record without its outliers, if the fit removed its own."""
-        if self.equation.structure.outliers != "remove":
+        if self.equation.structure.sensors.outliers != "remove":
             return record
         return imputation.cleaned(self.equation.structure, record, self.faults(record))
 
@@ -247,7 +247,7 @@ class Replay:
         equation = self.equation
         stretches = usable_stretches(equation.structure, record, 1)
         centres = np.tile(self.centre, (len(record.experiments), 1))
-        if equation.structure.offset:
+        if equation.structure.level.offset:
             # A record at quite another operating point is taken to have rested at its first sample.
             for stretch in reversed(stretches):  # so that an experiment's first stretch counts
                 first = node_signals(equation.structure, record, stretch)[:, 0]
@@ -256,8 +256,10 @@ class Replay:
         resting = self._resting(record, stretches)
         centres[resting] = equation.centres[resting]
         # The others keep their places among the levels at rest, under numbers that no record has.
-        places = tuple(number if number in resting else -1 for number in equation.structure.resting)
-        structure = replace(equation.structure, resting=places)
+        places = tuple(
+            number if number in resting else -1 for number in equation.structure.start.resting
+        )
+        structure = equation.structure.with_start(resting=places)
         problem = scaled_problem(
             structure, record, stretches, centres, equation.scales, equation.problem.length
         )
@@ -424,7 +426,7 @@ class Replay:
         It is if the fitted experiments each had theirs, if an input's mean is outside the fitted
         range, or if the output's level is far from the fitted one.
         """
-        if self.equation.problem.n_experiments > 1 and self.equation.structure.offset:
+        if self.equation.problem.n_experiments > 1 and self.equation.structure.level.offset:
             return True
         seen = np.hstack([segment.inputs for segment in self._fitted])
         means = np.hstack([segment.inputs for segment in segments]).mean(axis=1)
@@ -479,7 +481,7 @@ class Replay:
         fitted_firsts = _first_stretches(equation.stretches)
         firsts = _first_stretches(stretches)
         found = []
-        for number in firsts.keys() & set(equation.structure.resting):
+        for number in firsts.keys() & set(equation.structure.start.resting):
             old = node_signals(equation.structure, equation.record, fitted_firsts[number])
             new = node_signals(equation.structure, record, firsts[number])
             if are_alike(old, new):

@@ -11,9 +11,9 @@ import pandas as pd
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.simulation.components import amplitudes
 from bayes_netid.core.threads import single_threaded
+from bayes_netid.data.elapsed import elapsed
 from bayes_netid.data.record import Record, Time
 from bayes_netid.data.tables import Data, is_several
-from bayes_netid.data.time.elapsed import elapsed
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.segments import experiment_numbers
 from bayes_netid.results.bands import band_in_blocks, blocks
@@ -42,7 +42,7 @@ def simulate(
     model: Replay, data: Data | None, time: Time | None, initial: int, signals: Signals = None
 ) -> Any:
     """Return the free run on the rows of the data. It sees only the first ``initial`` outputs."""
-    if check_count("initial", initial, 0) and not model.equation.structure.transient:
+    if check_count("initial", initial, 0) and not model.equation.structure.start.transient:
         raise ValueError("initial has no use: with transient=False the model starts at rest.")
     record = _read(model, data, time, signals, with_output=initial > 0)
     divergent = model.divergent_input(record)

@@ -13,7 +13,7 @@ The file of a network or of a plant has such a group for each of its results.
 import io
 import json
 import os
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -227,9 +227,9 @@ def _read_record(own: xr.Dataset, description: dict[str, Any], names: tuple[str,
 
 def fields_of(structure: Structure) -> dict[str, Any]:
     """Return a structure's fields for JSON. A process also gets the name of its class."""
-    fields = asdict(structure)
-    if structure.process:
-        fields["process"]["kind"] = type(structure.process).__name__
+    fields = structure.as_flat_dict()
+    if structure.parametric.process:
+        fields["process"]["kind"] = type(structure.parametric.process).__name__
     return fields
 
 
@@ -243,7 +243,7 @@ def structure_of(fields: dict[str, Any]) -> Structure:
         stated["process"] = process_class(**arguments)
     stated["curves"] = tuple(Curve(*curve) for curve in stated.get("curves", ()))
     stated["innovations"] = tuple(map(Innovation.of, stated["innovations"]))
-    return Structure(**stated)
+    return Structure.from_flat_dict(stated)
 
 
 def _as_tuples(value: Any) -> Any:

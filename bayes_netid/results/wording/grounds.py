@@ -30,9 +30,11 @@ def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[s
     lines += _feedthrough_lines(structure, choice, unstated)
     if unstated.rest:
         lines += _start_lines(fits)
-    if unstated.trend and structure.trend not in (None, NO_TREND):
+    if unstated.trend and structure.level.trend not in (None, NO_TREND):
         lead = _lead(fits, lambda other: other.trend == NO_TREND)
-        lines.append(f"a {structure.trend} trend: the record drifts, and {_above(lead, 'none')}")
+        lines.append(
+            f"a {structure.level.trend} trend: the record drifts, and {_above(lead, 'none')}"
+        )
     if choice.optimum is choice.predictor:
         lines += _filter_lines(structure, fits, unstated)
     lines += _focus_lines(choice, unstated)
@@ -82,14 +84,14 @@ def _delay_lines(structure: Structure, fits: Fits, unstated: Unstated) -> list[s
         return _lead(fits, lambda other: other.delays[k] == 1)
 
     lines = []
-    if structure.process and not structure.hold and 0 in unstated.delays:
+    if structure.parametric.process and not structure.parametric.hold and 0 in unstated.delays:
         lines.append(
             f"delay 0 for {structure.target}: it acts within the sample, as an average does"
         )
-    if structure.is_multirate:
+    if structure.noise.is_multirate:
         return lines
 
-    nonparametric = unstated.delays - {0} if structure.nb else unstated.delays
+    nonparametric = unstated.delays - {0} if structure.parametric.nb else unstated.delays
     with_delay_1 = []
     for k in sorted(nonparametric):
         name = structure.inputs[k]
@@ -98,7 +100,7 @@ def _delay_lines(structure: Structure, fits: Fits, unstated: Unstated) -> list[s
             with_delay_1.append(str(name))
         else:
             lines.append(f"delay {delay} for {name}: {_above(lead_over_delay_1(k), 'delay 1')}")
-    if with_delay_1 and (unstated.orders or not structure.nb):
+    if with_delay_1 and (unstated.orders or not structure.parametric.nb):
         lines.append(f"delay 1 for {', '.join(with_delay_1)}: no other is clearly better")
     return lines
 
@@ -135,14 +137,14 @@ def _start_lines(fits: Fits) -> list[str]:
 def _filter_lines(structure: Structure, fits: Fits, unstated: Unstated) -> list[str]:
     """Return the lines on the non-parametric modules: their own poles, and their kernel."""
     lines = []
-    if unstated.pole and structure.module_poles:
+    if unstated.pole and structure.modules.own_poles:
         lead = _lead(fits, lambda other: other.modules.poles is not Poles.OWN)
         lines.append(f"a pole for each non-parametric module: {_above(lead, 'none')}")
-    if unstated.kernel and structure.kernel == "tc":
+    if unstated.kernel and structure.modules.kernel == "tc":
         lines.append("tc kernel: no other is clearly better")
     elif unstated.kernel:
         lead = _lead(fits, lambda other: other.modules.kernel.name == "tc")
-        lines.append(f"{structure.kernel} kernel: {_above(lead, 'tc')}")
+        lines.append(f"{structure.modules.kernel} kernel: {_above(lead, 'tc')}")
     return lines
 
 

@@ -33,12 +33,12 @@ def table(equation: Equation) -> pd.DataFrame:
         for place, label, value in zip(places, labels, values, strict=True):
             rows.append((name, fault.experiment, place, label, value, fault.kind.value))
     frame = pd.DataFrame(rows, columns=["signal", "experiment", "row", "label", "value", "kind"])
-    return frame.assign(removed=equation.structure.outliers == "remove")
+    return frame.assign(removed=equation.structure.sensors.outliers == "remove")
 
 
 def fault_notes(equation: Equation) -> list[str]:
     """Return a warning if faults were found and left in the record, and otherwise nothing."""
-    if not equation.faults or equation.structure.outliers == "remove":
+    if not equation.faults or equation.structure.sensors.outliers == "remove":
         return []
     return [fault_note(equation.measured, equation.faults)]
 

@@ -106,16 +106,16 @@ def describe(
     if structure.target is None:
         title = f"Modules into {structure.output}, non-parametric"
     else:
-        form = structure.process or f"nb={shown['nb']}, nf={shown['nf']}"
+        form = structure.parametric.process or f"nb={shown['nb']}, nf={shown['nf']}"
         title = f"Module {structure.target} → {structure.output}, {form}"
 
     facts = [("inputs", _inputs_text(structure)), ("samples", _samples_text(equation))]
     if equation.record.clock:
         facts.append(("time", equation.record.clock))
     facts.append(("model", _model_text(equation, shown, fitted)))
-    if structure.resting:
+    if structure.start.resting:
         facts.append(("start", _start_text(equation)))
-    if structure.integrator or structure.gains:
+    if structure.parametric.integrator or structure.gains:
         facts.append(("known", _known_text(structure)))
     if structure.curves:
         facts.append(("curve", _curves_text(structure)))
@@ -130,9 +130,9 @@ def _shown_settings(equation: Equation, unstated: Unstated | None) -> dict[str, 
     """Return the orders, the kernel and the length, with "auto" where the data are to decide."""
     structure = equation.structure
     shown: dict[str, int | str] = {
-        "nb": structure.nb,
-        "nf": structure.nf,
-        "kernel": structure.kernel,
+        "nb": structure.parametric.nb,
+        "nf": structure.parametric.nf,
+        "kernel": structure.modules.kernel,
         "length": equation.problem.length,
     }
     if unstated is not None:
@@ -185,24 +185,24 @@ def _model_text(
     problem = equation.problem
     parts = []
     if structure.target is not None:
-        parts.append(f"{structure.form} form")
+        parts.append(f"{structure.parametric.form} form")
     parts += [f"{shown['kernel']} kernel", f"length {shown['length']}"]
     if any(len(ages) > 0 for ages in problem.ages):  # some rows have a start-up transient
         parts.append("transient")
-    if structure.offset:
+    if structure.level.offset:
         parts.append("offset")
     if problem.level.trend != NO_TREND:
-        parts.append(f"{structure.trend} trend")
-    parts += [f"period {period:.6g}" for period in structure.periods]
+        parts.append(f"{structure.level.trend} trend")
+    parts += [f"period {period:.6g}" for period in structure.level.periods]
 
     noise_values = {}
     if fitted:
         noise_values = {p.name: getattr(fitted, p.name) for p in problem.noise.PARAMETERS}
     if noise_model := problem.noise.describe(noise_values):
         parts.append(noise_model)
-    if structure.shared_pole:
+    if structure.modules.shared_pole:
         parts.append(f"shared pole {fitted.shared_pole:.4g}" if fitted else "shared pole")
-    if structure.module_poles:
+    if structure.modules.own_poles:
         parts.append("a pole for each module")
     return ", ".join(parts)
 
@@ -211,16 +211,16 @@ def _start_text(equation: Equation) -> str:
     """Say which experiments start at rest, and from which stated levels of the inputs."""
     structure = equation.structure
     text = "at rest"
-    if len(structure.resting) < len(equation.record.experiments):
-        text += f" in experiment {', '.join(map(str, structure.resting))}"
-    if levels := [f"{structure.inputs[k]} at {level:g}" for k, level in structure.levels]:
+    if len(structure.start.resting) < len(equation.record.experiments):
+        text += f" in experiment {', '.join(map(str, structure.start.resting))}"
+    if levels := [f"{structure.inputs[k]} at {level:g}" for k, level in structure.start.levels]:
         text += f", with {', '.join(levels)}"
     return text
 
 
 def _known_text(structure: Structure) -> str:
     """List what the user has stated as known: an integrator, and static gains."""
-    known = ["an integrator in the target"] if structure.integrator else []
+    known = ["an integrator in the target"] if structure.parametric.integrator else []
     known += [f"gain {gain:g} from {structure.inputs[k]}" for k, gain in structure.gains]
     return ", ".join(known)
 
@@ -239,9 +239,9 @@ def _sensor_facts(equation: Equation) -> Facts:
     structure = equation.structure
     names = equation.record.names
     facts = []
-    if noise := [f"{number(size)} in {names[k]}" for k, size in structure.sensor_noise]:
+    if noise := [f"{number(size)} in {names[k]}" for k, size in structure.sensors.noise]:
         facts.append(("sensor noise", ", ".join(noise)))
-    if structure.outliers == "remove":
+    if structure.sensors.outliers == "remove":
         removed = outliers.fault_lines(equation.measured, equation.faults)
         facts += labelled_once("removed", removed or ["no outliers"])
     if holes := [f"{count} of {name}" for name, count in outliers.inferred(equation).items()]:
