@@ -1,7 +1,8 @@
 """Effective draws of θ a second on case 1: `sample`, `bn.NUTS`, and the release's latent model.
 
-Every run has PyMC's default of 1000 draws after 1000 of tuning, which is timed too. Two runs go
-side by side, each in a process of its own.
+Each chain has 1000 draws, and its tuning is timed too. That has PyMC's default of 1000 draws for the
+latent model, and the 120 of `sample` for the marginalized one. Two runs go side by side, each in a
+process of its own.
 """
 
 import tempfile
@@ -23,11 +24,11 @@ def main() -> None:
         release = Path(folder)
         unpack_release(release)
         jobs = {
-            "release, normal errors": (release, "pymc", workload, "normal", 1),
-            "release, Student's errors": (release, "pymc", workload, "Student", 1),
-            "normal errors": (ROOT, "pymc", workload, "normal", 2),
-            "Student's errors": (ROOT, "pymc", workload, "Student", 2),
-            "marginalized, with a term": (ROOT, "pymc", workload, "term", 4),
+            "release, normal errors": (release, "pymc", workload, "normal", 1, 1000),
+            "release, Student's errors": (release, "pymc", workload, "Student", 1, 1000),
+            "normal errors": (ROOT, "pymc", workload, "normal", 2, 1000),
+            "Student's errors": (ROOT, "pymc", workload, "Student", 2, 1000),
+            "marginalized, with a term": (ROOT, "pymc", workload, "term", 4, 120),
             "sample()": (ROOT, "sample", workload, 4),
         }
         calls = [joblib.delayed(run)(release, *job) for job in jobs.values()]

@@ -42,23 +42,23 @@ def sample(records: list[pd.DataFrame], model: dict[str, Any], chains: int) -> d
 
 
 def pymc(
-    records: list[pd.DataFrame], model: dict[str, Any], variant: str, chains: int
+    records: list[pd.DataFrame], model: dict[str, Any], variant: str, chains: int, tune: int
 ) -> dict[str, float]:
     """Time ``pm.sample`` after a first run that compiles, with `bn.NUTS` where there is one."""
     import arviz as az
     import pymc as pm
 
-    def sampled(draws: int, chains: int) -> Any:
+    def sampled(draws: int, tune: int, chains: int) -> Any:
         step = bn.NUTS() if hasattr(bn, "NUTS") else None
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         return pm.sample(
-            draws, tune=draws, chains=chains, cores=1, step=step, random_seed=0, **quiet
+            draws, tune=tune, chains=chains, cores=1, step=step, random_seed=0, **quiet
         )
 
     with _pymc_model(bn.MISO(records[0], **model), variant):
-        sampled(2, 1)
+        sampled(2, 2, 1)
         began = time.process_time()
-        trace = sampled(1000, chains)
+        trace = sampled(1000, tune, chains)
         seconds = time.process_time() - began
     ess = float(az.ess(trace, var_names=["theta"])["theta"].min())
     divergent = float(trace["sample_stats"]["diverging"].mean())

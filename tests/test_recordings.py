@@ -57,25 +57,25 @@ def test_the_platoon_models_carry_over_to_another_run():
     assert platoon_fits().mean() >= 0.74
 
 
-#: The best classical baseline's free run, and how far the simulation focus may fall below it.
-#: docs/results.md says why it loses on the last two.
-BASELINES = {
-    "exchanger": (67, 8),
-    "winding": (84, 8),
-    "CD arm, 3": (72, 8),
-    "CD arm, 4": (80, 8),
-    "robot arm": (96, 8),
-    "Armadillo": (79, 8),
-    "well": (73, 8),
-    "dryer": (53, 12),
-    "heating": (78, 12),
+#: The least fit in percent of a free run under the simulation focus. docs/results.md compares
+#: those runs with the classical methods'.
+LEAST_FITS = {
+    "exchanger": 59,
+    "winding": 76,
+    "CD arm, 3": 64,
+    "CD arm, 4": 72,
+    "robot arm": 88,
+    "Armadillo": 71,
+    "well": 65,
+    "dryer": 41,
+    "heating": 66,
 }
 
 
-@pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.parametrize("name", LEAST_FITS)
 def test_free_runs_from_names_alone(name):
-    recording, (baseline, margin) = free_runs.recordings()[name], BASELINES[name]
-    assert free_runs.ours(recording, "simulation")[0] > baseline - margin
+    fit, _ = free_runs.ours(free_runs.recordings()[name], "simulation")
+    assert fit > LEAST_FITS[name]
 
 
 @pytest.mark.parametrize(

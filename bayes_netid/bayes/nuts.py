@@ -8,6 +8,7 @@ from pymc.util import get_value_vars_from_user_vars
 
 from bayes_netid.bayes import ops
 from bayes_netid.bayes.jumps import Jumps
+from bayes_netid.bayes.latent_blocks import WHITE
 from bayes_netid.bayes.mass import Mass
 from bayes_netid.bayes.model_density import ModelDensity
 from bayes_netid.bayes.origin import origins
@@ -41,6 +42,7 @@ class NUTS(pm.NUTS):
     model
         The model, if this is not called in its context.
     target_accept
+        The default is 0.8, as in `MISO.sample`, or 0.9 for a model with latent impulse responses.
         Raise it towards 1 if there are divergences.
     initial_point, compile_kwargs, **options
         As for ``pm.NUTS``, for example ``max_treedepth``. The mass matrix cannot be given.
@@ -54,7 +56,7 @@ class NUTS(pm.NUTS):
         vars: Any = None,
         *,
         model: pm.Model | None = None,
-        target_accept: float = 0.9,
+        target_accept: float | None = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         **options: Any,
@@ -66,6 +68,10 @@ class NUTS(pm.NUTS):
         variables = model.continuous_value_vars
         if vars is not None:
             variables = get_value_vars_from_user_vars(vars, model)
+
+        if target_accept is None:
+            is_latent = any(name in own.free for own in equations for name in WHITE)
+            target_accept = 0.9 if is_latent else 0.8
 
         self._model_then = model, _terms_of(model)
         self._default = model.initial_point(random_seed=0)

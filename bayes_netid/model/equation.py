@@ -135,7 +135,8 @@ class Equation:
         """A hash of the signals and the structure, to tell if a trace is of this equation."""
         problem = self.problem
         parameters = list(problem.places), problem.noise.has_filter, sorted(problem.resting)
-        text = repr((parameters, float(self.dt), self.earlier_checksum))
+        timing = float(self.dt), problem.target.hold
+        text = repr((parameters, timing, self.earlier_checksum))
         return float(zlib.crc32(text.encode()) % _EXACT_IN_SINGLE_PRECISION)
 
     @cached_property
