@@ -1,8 +1,8 @@
 """Effective draws of θ a second on case 1: `sample`, `bn.NUTS`, and the release's latent model.
 
-Each chain has 1000 draws, and its tuning is timed too. That has PyMC's default of 1000 draws for the
-latent model, and the 120 of `sample` for the marginalized one. Two runs go side by side, each in a
-process of its own.
+Each chain has 1000 draws, and its tuning is timed too. That has PyMC's default of 1000 draws for
+the latent model, and the 120 of `sample` for the marginalized one. Two runs go side by side, each
+in a process of its own.
 """
 
 import tempfile

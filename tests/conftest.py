@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import bayes_netid as bn
-from tests.systems import CASE
+from tests.systems import CASE, SAVED
 
 matplotlib.use("Agg")
 
@@ -41,12 +41,12 @@ def eb(case1):
 @pytest.fixture(scope="session")
 def saved_posterior():
     """A real posterior, of the same model as `saved_eb`, at no cost in sampling."""
-    return bn.load(Path(__file__).parent / "saved" / "v1_posterior.nc")
+    return bn.load(SAVED / "v1_posterior.nc")
 
 
 @pytest.fixture(scope="session")
 def saved_eb():
-    return bn.load(Path(__file__).parent / "saved" / "v1_eb.nc")
+    return bn.load(SAVED / "v1_eb.nc")
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,9 @@ import pytest
 from scipy.signal import lfilter
 
 import bayes_netid as bn
+
+ROOT = Path(__file__).parents[1]
+SAVED = ROOT / "tests" / "saved"
 
 CASE = {"output": "w3", "inputs": ["w1", "w2", "w4"], "target": "w1", "nb": 2, "nf": 2}
 PAPER = {"form": "equation-error", "transient": False, "offset": False}

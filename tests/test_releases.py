@@ -14,10 +14,9 @@ from numpy.testing import assert_allclose
 import bayes_netid as bn
 from bayes_netid.cli import main
 from bayes_netid.support import compat
-from tests.systems import rarely, stated, two_inputs
+from tests.systems import SAVED, rarely, stated, two_inputs
 from tests.test_docs import ROOT, blocks
 
-SAVED = Path(__file__).parent / "saved"
 #: As the release that wrote each file computed them. Neither is ever written again.
 FIGURES = json.loads((SAVED / "figures.json").read_text())
 RELEASES = ("0ef152b", "db0dd69", "8ec50d0")

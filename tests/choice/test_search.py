@@ -1,7 +1,6 @@
 """The search among structures: its score, its starts, and records that mislead a greedy one."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from bayes_netid.choice.score import LOG_ODDS
 from bayes_netid.core.systems.frequency_response import FrequencyResponse, rational_fits
 from benchmarks import everyday, everyday_records
 from benchmarks.common import quietly
-from tests.systems import SISO, notes, two_inputs
+from tests.systems import ROOT, SISO, notes, two_inputs
 
 LEVEL = {"process": bn.Process(1), "integrator": True}
 
@@ -43,7 +42,7 @@ def level_under_pi(seed=0, n=1500):
 
 
 def test_the_manual_has_the_table_of_priors():
-    page = (Path(__file__).parents[1] / "docs" / "algorithms.md").read_text("utf-8")
+    page = (ROOT / "docs" / "algorithms.md").read_text("utf-8")
     table = page.partition("| Log prior odds |")[2].partition("\n\n")[0]
     printed = re.findall(r"\| ([−+\d.]+) \|$", table, re.MULTILINE)
     odds = [float(text.replace("−", "-")) for text in printed]

@@ -17,8 +17,7 @@ from bayes_netid.results.finding import Cure, Finding, Kind
 from benchmarks import cures
 from benchmarks.common import quietly
 from benchmarks.step_tests import response
-from tests.systems import SISO, stated, two_inputs
-from tests.test_docs import ROOT
+from tests.systems import ROOT, SISO, stated, two_inputs
 
 
 def warned_of(result):

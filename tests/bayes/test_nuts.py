@@ -13,9 +13,9 @@ import bayes_netid as bn
 from bayes_netid.results.mixing import mixing, within_imputations
 from bayes_netid.support import compat
 from benchmarks.common import quietly
+from tests.bayes.test_sampling import first_order_on_second_order
+from tests.bayes.test_workflow import QUIET, heavy_tails, short_trace
 from tests.systems import gradient, in_another_process, stated, two_inputs
-from tests.test_sampling import first_order_on_second_order
-from tests.test_workflow import QUIET, heavy_tails, short_trace
 
 az = compat.arviz()
 

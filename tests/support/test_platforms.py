@@ -8,7 +8,6 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -21,9 +20,7 @@ from bayes_netid.bayes import sampling
 from bayes_netid.support import compat
 from bayes_netid.support.symbols import in_ascii
 from benchmarks.common import quietly
-from tests.systems import CASE, SISO, stated, switching, two_inputs
-
-SAVED = Path(__file__).parent / "saved"
+from tests.systems import CASE, SAVED, SISO, stated, switching, two_inputs
 
 
 def printed(thing, encoding):

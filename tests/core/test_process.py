@@ -1,7 +1,6 @@
 """Continuous-time targets."""
 
 import json
-from pathlib import Path
 from typing import NamedTuple
 
 import control
@@ -19,7 +18,7 @@ from bayes_netid.support import compat
 from benchmarks import step_tests
 from benchmarks.common import quietly
 from benchmarks.step_tests import SIGNALS, step_test
-from tests.systems import gradient
+from tests.systems import SAVED, gradient
 
 SISO = {"output": "y", "inputs": ["u"], "target": "u"}
 FINE = 20  # steps of the reference in a sample
@@ -246,7 +245,7 @@ def test_ranking_processes():
 
 def test_a_process_of_format_version_2_still_opens():
     """It holds a step test under a known gain of its other input. Never write it again."""
-    result = bn.load(Path(__file__).parent / "saved" / "v2_process.nc")
+    result = bn.load(SAVED / "v2_process.nc")
     assert result.structure["process"] == bn.Process(2)
     assert result.static_gain("d") == pytest.approx(-1.5)
     assert_allclose(result.interval()[0], [-4.284, -3.888], rtol=0.01)

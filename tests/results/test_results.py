@@ -1,7 +1,6 @@
 """What a result can do, before and after it is saved."""
 
 import inspect
-from pathlib import Path
 
 import control
 import matplotlib.pyplot as plt
@@ -18,7 +17,7 @@ from bayes_netid.results.estimate import fitted_of
 from bayes_netid.support import compat
 from benchmarks.common import goodness, quietly
 from tests import dense
-from tests.systems import CASE, OTHER, PAPER, signals, stated, two_inputs
+from tests.systems import CASE, OTHER, PAPER, SAVED, signals, stated, two_inputs
 
 
 def test_the_summary_shows_polynomials_poles_and_gain():
@@ -251,7 +250,7 @@ def test_files_of_format_version_1_still_open(saved_eb, saved_posterior):
 
 def test_files_of_format_version_2_still_open():
     """It holds the simulation focus on six steps of a slow, curved plant. Never write it again."""
-    result = bn.load(Path(__file__).parent / "saved" / "v2_simulation.nc")
+    result = bn.load(SAVED / "v2_simulation.nc")
     assert "white noise, shared pole" in result.summary()
     assert "a fit of the free run" in result.summary()
     assert result.static_gain() == pytest.approx(1.2943722, abs=1e-6)

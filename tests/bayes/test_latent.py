@@ -14,8 +14,8 @@ from bayes_netid.core.likelihood.prediction import noise_spread, residuals
 from bayes_netid.core.parts.problem import Coefficients
 from bayes_netid.support import compat
 from benchmarks.common import quietly
+from tests.bayes.test_one_model import COMBINATIONS, TARGETS, miso_with
 from tests.systems import PAPER, rarely, stated, two_inputs
-from tests.test_one_model import COMBINATIONS, TARGETS, miso_with
 
 UNOPTIMIZED = Mode("py", None)  # rewriting would take most of the time
 DATA = two_inputs(n=150) * [40, 0.1, 3] + [500, -2, 20]

@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ import pytest
 import bayes_netid as bn
 from bayes_netid.cli import main
 from bayes_netid.support.memory import check_memory
+from tests.systems import SAVED
 
 
 @pytest.fixture
@@ -77,7 +77,7 @@ def test_any_failure_of_the_command_is_one_line(monkeypatch, capsys, error, stat
 
 
 def test_bands_in_blocks_are_those_of_all_draws_at_once(saved_eb, monkeypatch):
-    saved = Path(__file__).parent / "saved"
+    saved = SAVED
     trend = bn.load(saved / "v3_process_trend.nc")
     network = bn.load(saved / "v2_shared_network.nc").to_network()
     other = list(saved_eb.structure["delay"])[-1]

@@ -6,7 +6,6 @@ import pickle
 import stat
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from dateutil import tz
 import bayes_netid as bn
 from bayes_netid.results.storage.labels import decoded
 from benchmarks.common import quietly
-from tests.systems import stated, two_inputs
+from tests.systems import SAVED, stated, two_inputs
 
 ZONES = [
     "Europe/Amsterdam",
@@ -85,7 +84,7 @@ def test_attributes_are_kept(saved_eb, tmp_path):
     ],
 )
 def test_attributes_that_netcdf_reserves_are_kept_too(attrs, tmp_path):
-    result = bn.load(Path(__file__).parent / "saved" / "v1_eb.nc")
+    result = bn.load(SAVED / "v1_eb.nc")
     theta = result.idata["posterior"]["theta"]
     for holder in (result.idata, result.idata["posterior"], theta):
         holder.attrs.update(attrs)
@@ -138,7 +137,7 @@ def test_plain_pickle_carries_a_model_and_its_result_between_processes(form):
 def test_a_full_disk_is_an_error_that_loses_nothing(tmp_path):
     script = f"""
 import resource, bayes_netid as bn
-saved = {str(Path(__file__).parent / "saved")!r}
+saved = {str(SAVED)!r}
 saves = [bn.load(f"{{saved}}/{{name}}.nc").save for name in ("v1_posterior", "v3_plant")]
 saves.append(bn.Network.example("case1").to_file)
 _, most = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -6,7 +6,7 @@ import pytest
 
 import bayes_netid as bn
 from bayes_netid.data.record import as_record
-from tests.test_time import EPOCH, SIGNALS, N, check
+from tests.data.test_time import EPOCH, SIGNALS, N, check
 
 #: It passes midnight and the end of a month.
 TIMES = pd.date_range("2024-03-31 23:50", periods=N, freq="10s")
