@@ -1,5 +1,7 @@
 """A pole for each non-parametric module, and the level of the rows within a long delay."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,9 @@ from scipy.stats import multivariate_normal
 
 import bayes_netid as bn
 from bayes_netid.core.likelihood.evidence import Evidence
+from bayes_netid.results.estimate import as_result, fitted_of
+from bayes_netid.results.other_shapes import OtherShape
+from benchmarks.common import quietly
 from tests import dense
 from tests.systems import assert_same, gradient
 
@@ -123,3 +128,18 @@ def test_the_posterior_agrees_with_the_fit(fitted):
 def test_poles_need_a_non_parametric_module():
     with pytest.raises(ValueError, match="needs a non-parametric module"):
         bn.MISO(slow_plant(), output="y", inputs=["u"], target="u", settings={"module_poles": True})
+
+
+def test_a_forecast_runs_each_plausible_structure_as_it_was_fitted():
+    """A rival with poles and a trend has all the weight, so the band must be its own."""
+    data = slow_plant(300)
+    short = {"length": 8, "kernel": "tc"}
+    plain = fitted_of(quietly(bn.MISO(data, **NAMES, **short, trend="none").fit))
+    with_poles = {"settings": {"module_poles": True}, "trend": "random-walk"}
+    rival = quietly(bn.MISO(data, **NAMES, **short, **with_poles).fit)
+    shape = OtherShape(fitted_of(rival).equation, fitted_of(rival).point, weight=1.0)
+    mixed = as_result(replace(plain, other_shapes=(shape,)))
+
+    found, expected = (quietly(fit.forecast, data, 30) for fit in (mixed, rival))
+    width = (expected["upper"] - expected["lower"]).mean()
+    assert_allclose(found[["lower", "upper"]], expected[["lower", "upper"]], atol=0.2 * width)

@@ -1,7 +1,6 @@
 """Forecasts with bands, from a record whose last rows have inputs alone."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +50,11 @@ def forecast(
     values[0, origin:] = np.nan
     has_warned = model.warns_of_faults(with_values(record, [values]))
     window = _window(model, with_values(record, [values]), origin)
-    problem = model.problem_of(with_values(record, [window.values[:, window.first :]]))
+    in_window = with_values(record, [window.values[:, window.first :]])
+    # The draws may be of several structures, and each of those has a problem of its own.
+    by_equation = {replay.equation: replay for replay in (*draws, model)}
+    problems = {equation: own.problem_of(in_window) for equation, own in by_equation.items()}
+    problem = problems[model.equation]
     n_ahead = window.values.shape[1] - window.origin
     if structure.sensors.outliers != "keep" and not has_warned:
         _check_last_readings(model, problem, n_ahead)
@@ -59,8 +62,9 @@ def forecast(
     n_pulses = n_ahead if problem.is_whitened else 0
     check_memory(8.0 * _COPIES * (len(draws) + n_pulses) * n_ahead, "This forecast", "the horizon")
 
-    def with_drawn_signals(number: int) -> Problem:
-        """Return the problem with that draw of the user's expressions, if there are any."""
+    def problem_of_draw(number: int) -> Problem:
+        """Return a draw's problem, with its values of the user's expressions if there are any."""
+        problem = problems[draws[number].equation]
         if not changes:
             return problem
         added = np.zeros((1 + len(structure.inputs), experiment.values.shape[1]))
@@ -71,14 +75,12 @@ def forecast(
 
     def moments(replay: Replay, problem: Problem) -> tuple[Array, Array]:
         """Return the mean and the variance of one model's forecast, in the user's units."""
-        own = replay.equation.problem  # its target may be of another shape
-        problem = replace(problem, target=own.target, delays=own.delays)
         mean, variance = ahead(problem, *replay.scaled, n_ahead)
         scale = model.equation.units.output
         return window.last_reading + scale * mean, scale**2 * variance
 
     with np.errstate(over="ignore", invalid="ignore"):
-        drawn = [moments(draw, with_drawn_signals(number)) for number, draw in enumerate(draws)]
+        drawn = [moments(draw, problem_of_draw(number)) for number, draw in enumerate(draws)]
         means = np.array([mean for mean, _ in drawn])
         variances = np.array([variance for _, variance in drawn])
         estimate, _ = moments(model, problem)
