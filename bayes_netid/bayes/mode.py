@@ -135,7 +135,7 @@ def _box_of(density: Density, size: int) -> Box:
 def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: bool) -> Mode:
     """Return the highest mode that is reached from the evidence's ``optimum``.
 
-    If θ has a prior of the user's, the climb also starts from the optimum's rivals and from that
+    If θ is among `Density.priors`, the climb also starts from the optimum's rivals and from that
     prior's centre. A start that the priors rule out is skipped, unless they rule out every one.
     """
     starts = [position_of(density, density.start.point if defaults else optimum.at.point)]

@@ -121,7 +121,7 @@ class NUTS(pm.NUTS):
         self._was_tuning = False
 
     def __getstate__(self) -> dict[str, Any]:
-        self._check_model_is_unchanged()  # so that a worker process need not get the model
+        self._check_model_is_unchanged()  # here, since a worker process gets no reference to check
         return vars(self) | {"_model_then": None}
 
     def _check_model_is_unchanged(self) -> None:

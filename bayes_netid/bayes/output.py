@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,13 +48,13 @@ def add_output(
 
 
 def _call(likelihood: Likelihood, mu: Any, sigma: Any, **options: Any) -> None:
-    """Pass ``mu`` and ``sigma`` by name if possible, as not all of PyMC's families begin so."""
-    try:
-        inspect.signature(likelihood).bind("output", mu=mu, sigma=sigma, **options)
-    except TypeError:
-        likelihood("output", mu, sigma, **options)
-    else:
+    """Pass ``mu`` and ``sigma`` by name if it has those, since ``pm.StudentT`` begins with ν."""
+    function = likelihood.func if isinstance(likelihood, partial) else likelihood
+    function = getattr(function, "dist", function)  # where such a family names its parameters
+    if {"mu", "sigma"} <= inspect.signature(function).parameters.keys():
         likelihood("output", mu=mu, sigma=sigma, **options)
+    else:
+        likelihood("output", mu, sigma, **options)
 
 
 def mark_as_output(data: Any) -> None:

@@ -210,7 +210,7 @@ def _normal_densities(
     points: Array,
     linear: Coefficients,
 ) -> xr.Dataset:
-    """Return the log density of each sample under the model's own likelihood, for each draw."""
+    """Return the log density of each sample under normal errors, for each draw."""
     # The filters are read from the draws, since pm.do may have replaced them there.
     filters = pooled(draws, "impulse_response") / equation.units.filters[:, None]
     linear = linear._replace(filters=filters)

@@ -30,7 +30,8 @@ def own_groups(equation: Equation, trace: Any, name: str | None) -> Groups:
     """Return a checked copy of an equation's groups, with the names that `MISO.sample` gives."""
     groups = _without_prefix(_groups_of(trace), name)
     groups = {key: _along_samples(group) for key, group in groups.items()}
-    groups["posterior"] = _with_namesakes_renamed(groups["posterior"])
+    if not {"impulse_response", "white_response"} & set(groups["posterior"]):
+        groups = {key: _with_namesakes_renamed(group) for key, group in groups.items()}
     groups["posterior"] = _with_fixed_values(equation, groups)
     _check(equation, groups)
     return groups
@@ -40,8 +41,6 @@ def mixing_notes(equation: Equation, draws: xr.Dataset) -> list[str]:
     """Report the variables that have not converged, besides θ and σ̄², which the result checks."""
     target = [declared.name for declared in equation.problem.target.declarations]
     skipped = {*_DERIVED, *target, "theta", "noise_variance"}
-    fixed = draws.attrs.get(FIXED, "").split(", ")
-    sampled = equation.problem.places.keys() - fixed
     poor = {}
     for name in map(str, draws):
         is_numeric = draws[name].dtype.kind in "iuf"
@@ -55,8 +54,6 @@ def mixing_notes(equation: Equation, draws: xr.Dataset) -> list[str]:
             ess = found["ess"].min()
             if r_hat > MOST_R_HAT or ess < LEAST_ESS or np.isnan(ess):
                 poor[name] = f"{name} (R-hat {r_hat:.3f}, ESS {ess:.0f})"
-        elif name in sampled:  # a variable of the user's may be a constant on purpose
-            poor[name] = f"{name} (which never moved)"
     if not poor:
         return []
     return [
@@ -78,13 +75,11 @@ def _along_samples(group: xr.Dataset) -> xr.Dataset:
     return group if "sample" in group.dims else group.rename({time_dim: "sample"})
 
 
-def _with_namesakes_renamed(draws: xr.Dataset) -> xr.Dataset:
+def _with_namesakes_renamed(group: xr.Dataset) -> xr.Dataset:
     """Rename the user's variables that have the name of one which the model integrated out."""
-    if "impulse_response" in draws or "white_response" in draws:
-        return draws
-    present = [name for name in LATENT_VARIABLES if name in draws]
-    namesakes = [name for name in present if not set(DIMS[name]) <= set(draws[name].dims)]
-    return draws.rename({name: USERS + name for name in namesakes})
+    present = [name for name in LATENT_VARIABLES if name in group]
+    namesakes = [name for name in present if not set(DIMS[name]) <= set(group[name].dims)]
+    return group.rename({name: USERS + name for name in namesakes})
 
 
 def _with_fixed_values(equation: Equation, groups: Groups) -> xr.Dataset:
@@ -124,7 +119,7 @@ def _groups_of(trace: Any) -> Groups:
 def _without_prefix(groups: Groups, name: str | None) -> Groups:
     """Return a copy of the named equation's part of each group, without the prefix ``name::``.
 
-    The user's own variables stay, and those of other equations go.
+    Those of other equations go. The user's own stay, with `USERS` in front if their names clash.
     """
     prefix = "" if name is None else f"{name}::"
     mark = "noise_variance"  # every equation has this variable, so it shows which are present
@@ -140,22 +135,20 @@ def _without_prefix(groups: Groups, name: str | None) -> Groups:
             cure = "It must come from a model of to_pymc()."
         raise ValueError(f"The trace has no variable {prefix + mark!r}. {cure}")
     other_prefixes = tuple(f"{other}::" for other in named if other != name)
-    parts = {key: _own_part(group, prefix, other_prefixes) for key, group in groups.items()}
+    names = {str(key) for group in groups.values() for key in (*group.variables, *group.dims)}
+    foreign = {key for key in names if key.startswith(other_prefixes)}
+    renamed = {key: key.removeprefix(prefix) for key in names if prefix and key.startswith(prefix)}
+    foreign -= renamed.keys()
+    renamed |= {key: USERS + key for key in names if key in renamed.values()}
+    parts = {key: _own_part(group, foreign, renamed) for key, group in groups.items()}
     return {key: part for key, part in parts.items() if part.data_vars}
 
 
-def _own_part(group: xr.Dataset, prefix: str, other_prefixes: tuple[str, ...]) -> xr.Dataset:
-    """Copy a group without the names that have other prefixes, and take this prefix off the rest.
-
-    A name of the user's that would then clash gets `USERS` in front.
-    """
-    names = [str(key) for key in {*group.variables, *group.dims}]
-    renamed = {key: key.removeprefix(prefix) for key in names if prefix and key.startswith(prefix)}
-    foreign = [key for key in names if key not in renamed and key.startswith(other_prefixes)]
-    renamed |= {key: USERS + key for key in names if key in renamed.values()}
-    group = group.drop_dims([key for key in foreign if key in group.dims])
-    own = group.drop_vars(foreign, errors="ignore").rename(renamed)
-    return own.as_numpy().copy(deep=True)
+def _own_part(group: xr.Dataset, foreign: set[str], renamed: dict[str, str]) -> xr.Dataset:
+    """Copy a group as NumPy arrays, without the ``foreign`` names and with the others renamed."""
+    group = group.drop_dims(foreign & set(group.dims)).drop_vars(foreign, errors="ignore")
+    present = {old: new for old, new in renamed.items() if old in {*group.variables, *group.dims}}
+    return group.rename(present).as_numpy().copy(deep=True)
 
 
 def _check(equation: Equation, groups: Groups) -> None:

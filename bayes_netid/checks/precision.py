@@ -226,8 +226,8 @@ def _share_of_a_slow_path(subject: Subject) -> float:
 def _cancelling_pair(subject: Subject) -> Pair | None:
     """Return a zero of the target and a pole that it may cancel, if there are any.
 
-    They lie within two standard errors of each other, or within a twentieth of the pole's distance
-    from the unit circle, where they hardly change the response.
+    They lie within two standard errors and within `_NEXT_TO` of each other. Or they lie within a
+    twentieth of the pole's distance from the unit circle, where they hardly change the response.
     """
     target = subject.equation.problem.target
     if subject.errors is None or not target.has_orders or target.nb < 2 or not target.nf:

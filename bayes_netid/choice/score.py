@@ -49,6 +49,7 @@ def score(at: Conditional) -> float:
 def integrated_evidence(at: Conditional) -> float:
     """Return the log evidence with θ and any levels at rest integrated out.
 
+    θ costs BIC's (n_θ/2) log N, and the modules' poles pay for lying far out in their prior.
     Known gains of other inputs are conditioned on, so the size of their own density is left out.
     """
     at = _above_rounding(at)

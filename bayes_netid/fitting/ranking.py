@@ -86,7 +86,11 @@ def _delay_candidates(
 
 
 def base_of(analysis: Analysis) -> Structure:
-    """Return the structure with the data's choices, but for the noise model, which stays open."""
+    """Return the structure that `MISO.rank` varies.
+
+    It is the chosen one, but with the stated noise model. So it has the kernel and the poles of the
+    best predictor, and not those of any fit under white noise that replaced it.
+    """
     stated = analysis.stated.structure
     predictor = analysis.choice.predictor.problem
     return (

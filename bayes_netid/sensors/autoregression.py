@@ -86,7 +86,7 @@ class Autoregression(NamedTuple):
         return ages >= max(int(self.lags[-1]) - RUN_IN, 0)
 
     def residuals(self, stack: Stack, values: Array) -> Array:
-        """Return e (n_equations, n_rows), with zero in the rows that have no equations."""
+        """Return the standardized innovations (n_equations, n_rows); zero in rows without any."""
         n_rows = values.shape[1]
         total = -self.levels.T[:, stack.experiments]
         for lag, matrix in zip(self.lags.tolist(), self.taps, strict=True):

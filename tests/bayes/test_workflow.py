@@ -173,25 +173,29 @@ def test_the_users_variable_is_kept_if_it_has_one_of_the_equations_names(miso, n
     assert draws["kernel_decay"].max() < 1
 
 
-def test_a_parameter_that_never_moved_is_reported(miso):
-    trace = short_trace(miso.to_pymc(marginalize=True))
-    trace["posterior"]["kernel_decay"].values[:] = 0.5
-    notes = quietly(miso.posterior, trace).notes
-    assert any("kernel_decay (which never moved)" in note for note in notes)
+def test_the_users_data_is_not_taken_for_a_fixed_parameter(miso):
+    with pm.Model() as model:
+        pm.Data("noise_variance", 1e6)
+        pm.Data("offset", 5.0)
+        miso.to_pymc(marginalize=True, name="rig")
+    posterior = quietly(miso.posterior, short_trace(model), name="rig")
+    assert posterior.noise_variance < 1e3
+    assert "held fixed" not in posterior.summary()
 
 
 @pytest.mark.parametrize(
-    "likelihood",
+    ("likelihood", "family"),
     [
-        partial(pm.StudentT, nu=4),
-        lambda name, m, s, **more: pm.StudentT(name, 4, mu=m, sigma=s, **more),
+        (partial(pm.StudentT, nu=4), partial(stats.t, 4)),
+        (pm.Laplace, stats.laplace),
+        (lambda name, m, s, **more: pm.Logistic(name, m, s, **more), stats.logistic),
     ],
 )
-def test_a_likelihood_gets_the_prediction_as_its_mean(miso, likelihood):
+def test_a_likelihood_gets_the_prediction_as_its_mean(miso, likelihood, family):
     theta, responses = np.array([1, 2, -0.5]), np.ones((2, 4))
     fixed = {"theta": theta, "impulse_response": responses, "noise_variance": 9.0}
     model = pm.do(miso.to_pymc(likelihood=likelihood), fixed)
-    expected = stats.t.logpdf(DATA["y"], 4, the_papers_prediction(DATA, theta, responses), 3)
+    expected = family(the_papers_prediction(DATA, theta, responses), 3).logpdf(DATA["y"])
     assert_allclose(pm.draw(model["output_log_density"]), expected)
 
 

@@ -72,7 +72,10 @@ class EStep:
         self.value = self._log_marginal_likelihood()
 
     def _log_marginal_likelihood(self) -> float:
-        """Return log N(u; 0, P) = −(log det 2πP + uᵀP⁻¹u) / 2, which empirical Bayes maximizes."""
+        """Return log N(u; 0, P) = −(log det 2πP + uᵀP⁻¹u) / 2, which empirical Bayes maximizes.
+
+        It includes the density of any known gains, and the prior of any curves' weights.
+        """
         problem = self.problem
         if not problem.allows(self.coordinates.theta):
             return -math.inf

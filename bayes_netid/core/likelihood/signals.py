@@ -202,7 +202,10 @@ def _write_own_states(rows: Array, problem: Problem, poles: list[float]) -> None
 def _write_equation_error(
     u: Array, derivatives: Array, output: Array, source: Array, b: Array, f: Array
 ) -> None:
-    """Write the paper's u = F y − B w_i, and into any rows for them its derivatives by b and f."""
+    """Write the paper's u = F y − B w_i, and any ``derivatives``.
+
+    Those are the two rows −w_i and y. `_coefficient_slopes` gives each coefficient its lag of one.
+    """
     u[:] = convolved(f, output) - convolved(b, source)
     derivatives[:1] = -source
     derivatives[1:] = output

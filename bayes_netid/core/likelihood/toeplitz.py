@@ -29,13 +29,16 @@ class Part:
     """One segment's share of the regression, in its own columns.
 
     The first ``n_delayed`` of its ``signals`` fill the columns in ``groups``, each up to its lag in
-    ``depths``. The level's columns follow. ``edges`` are the rows of the head, and those past the
-    end, at the times ``edge_times``.
+    ``depths``. The level's columns follow. ``whole`` is X Xᵀ summed over all time, as if the
+    signals were padded with zeros. ``edges`` are the rows that count in it too much, at the
+    ``edge_times``: the first ``n_head``, which lie in the start-up transient, and those past the
+    end.
     """
 
     def __init__(
         self, problem: Problem, signals: Array, plan: Plan, n_head: int, kept: Kept | None
     ) -> None:
+        """Take the columns of X from the ``plan``, without its slopes, and compute their sums."""
         self.signals, self.n_delayed, self.n_head = signals, problem.n_delayed, n_head
         n_columns, n = plan.sizes[0], signals.shape[1]
         self.which, self.lags = plan.which[:n_columns], plan.lags[:n_columns]

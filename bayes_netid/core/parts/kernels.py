@@ -6,7 +6,7 @@ response is then m = L z, and the standard normal z is called its *whitened* for
 
 A kernel's coordinates ``hyper`` are the logarithm of the first lag's variance λ β^``decay_power``,
 logit β and, for ``"dc"``, the logit of (1 + ρ)/2. The data fix that variance better than λ, which
-grows without bound along a ridge as β falls.
+grows without bound along a ridge as β falls. For ``"ss"`` that product is three times the variance.
 """
 
 import math

@@ -165,7 +165,8 @@ def update_theta(evidence: Evidence, posterior: Conditional) -> tuple[Array, Reg
 
     In the paper's form u and W are affine in θ. The misfit is then the quadratic θᵀÂθ − 2 b̂ᵀθ of
     Theorem 2, and one Newton step reaches its minimum Â⁻¹ b̂. In any other form that is a
-    Gauss–Newton step, which has to be checked.
+    Gauss–Newton step, which has to be checked. So has the step of a long record that is not held as
+    `Rows`, since its Â leaves out the posterior covariance.
     """
     problem, regression = posterior.problem, posterior.regression
     theta, n = posterior.coordinates.theta, problem.n_theta

@@ -120,6 +120,7 @@ def _start_lines(fits: Fits) -> list[str]:
     resting = fits.best.candidate.resting
 
     def lead_over_other_start(k: int) -> float:
+        """Return by how much the evidence favours the chosen start of experiment k."""
         return _lead(fits, lambda other: (k in other.resting) != (k in resting))
 
     lines = []
