@@ -63,7 +63,7 @@ def test_the_evidence_from_rest_is_the_dense_one_and_has_its_slopes():
 
     both = bn.MISO([data, stepped(30, 4)], **LAG, at_rest=True)._analysis.stated.problem
     evidence = Evidence(both, 0)
-    point = both.join([1, 2, 1], -3, [[-2, 0.5]], rest=[0.1, -0.2])
+    point = both.join(theta=[1, 2, 1], log_noise=-3, kernels=[[-2, 0.5]], rest=[0.1, -0.2])
     slopes = gradient(lambda p: evidence(p).value, point)
     assert_allclose(evidence(point).gradient, slopes, rtol=1e-5, atol=1e-4)
 

@@ -43,7 +43,7 @@ def test_the_evidence_is_the_dense_one_and_has_its_slopes(trend):
     problem = bn.MISO(runs, **MODEL, trend=trend, **options)._analysis.stated.problem
     of_cycle = [-2.0, 0.0]
     hyper = [-1.0, *of_cycle] if trend == "random-walk" else of_cycle
-    point = problem.join([0.3, -0.7], -1, [[-2, 0]], level=hyper)
+    point = problem.join(theta=[0.3, -0.7], log_noise=-1, kernels=[[-2, 0]], level=hyper)
     expected = 0
     for segment in problem.segments:
         t = np.arange(len(segment.output))
