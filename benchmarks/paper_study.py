@@ -131,8 +131,8 @@ def main() -> None:
     runs = each(case2_run, seeds=range(arguments.runs))
     report("case2", runs, folder)
     paper_figures.bode(case("case2"), runs).savefig(folder / "case2_bode.png")
+    show("Algorithm 1 by its start, case1", start_table("case1", arguments.table_runs))
     for name in LENGTHS:
-        show(f"Algorithm 1 by its start, {name}", start_table(name, arguments.table_runs))
         show(f"Table 1, {name}", noise_table(name, arguments.table_runs))
 
 

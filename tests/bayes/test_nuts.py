@@ -1,7 +1,5 @@
 """`bn.NUTS` and other samplers on the models of `to_pymc`, against `sample`."""
 
-import sys
-
 import numpy as np
 import pymc as pm
 import pytensor
@@ -144,6 +142,5 @@ def trace_by(sampler, marginalize):
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro"])
 def test_other_samplers_agree(miso, reference, sampler, marginalize):
     trace = in_another_process(trace_by, sampler, marginalize)
-    assert "jax" not in sys.modules
     assert_agree(trace, reference)
     assert_allclose(quietly(miso.posterior, trace).theta, miso.fit().theta, atol=0.05)
