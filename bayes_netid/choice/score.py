@@ -85,8 +85,7 @@ def log_prior(problem: Problem) -> float:
     if problem.modules.poles is Poles.OWN:
         features.append("a pole for each module")
 
-    first_nonparametric = 1 if problem.target else 0
-    delays = problem.delays[first_nonparametric:]
+    delays = problem.delays[problem.first_other :]
     if not problem.noise.is_multirate:  # between its readings, lag 0 is as likely as lag 1
         features += ["delay 0" for delay in delays if delay == 0]
     features += ["later delay" for delay in delays if delay > 1]

@@ -65,7 +65,7 @@ class FreeRun:
         self.problem = problem
         self._curve_weights = point[problem.slices.curves]
         self._is_target_stable = problem.target.is_stable(point[: problem.n_theta])
-        self._first_nonparametric = 1 if problem.target else 0
+        self._first_nonparametric = problem.first_other
 
         inputs = range(len(problem.delays))
         modules = others or [module(problem, point[None], filters[None], k) for k in inputs]
