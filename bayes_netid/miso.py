@@ -15,7 +15,7 @@ from bayes_netid.core.parts.modules import FIRST_LENGTH
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.data.decimation import decimation_of
 from bayes_netid.data.elapsed import Periods, checked_periods
-from bayes_netid.data.record import Time, same_rate
+from bayes_netid.data.record import Record, Time, same_rate
 from bayes_netid.data.tables import Data
 from bayes_netid.data.time.durations import Duration, is_duration
 from bayes_netid.fitting import ranking
@@ -27,7 +27,7 @@ from bayes_netid.model.parameters import Parameters
 from bayes_netid.model.process import Process
 from bayes_netid.model.restating import merging_settings, with_settings
 from bayes_netid.model.statement import checked_structure, is_papers_model, unstated_of
-from bayes_netid.results.estimate import EmpiricalBayes, Posterior
+from bayes_netid.results.estimate import EmpiricalBayes, Posterior, as_empirical_bayes, as_posterior
 from bayes_netid.results.wording import report
 from bayes_netid.results.wording.outliers import fault_notes
 from bayes_netid.support import progress
@@ -186,13 +186,7 @@ class MISO:
         if is_papers_model(structure):
             structure = structure.with_sensors(gaps="split")
         record = read_record(structure, data, time)
-        if structure.sensors.dt is not None:
-            if record.dt and not same_rate(structure.sensors.dt, record.dt):
-                warn(
-                    f"dt={structure.sensors.dt:g} is used, although the data's time steps by "
-                    f"{record.dt:g}."
-                )
-            record = replace(record, dt=structure.sensors.dt, is_in_seconds=is_duration(dt))
+        record = _with_stated_interval(record, structure.sensors.dt, is_duration(dt))
         periods = checked_periods(period, record)
         structure = structure.with_level(periods=periods).with_parametric(
             decimation=decimation_of(data)
@@ -276,7 +270,7 @@ class MISO:
 
                 replaced = for_fit(priors, analysis.equation)
             fit = analysis.fit(method, start, max_iter, tol, replaced)
-        return _with_warnings(EmpiricalBayes(fit))
+        return _with_warnings(as_empirical_bayes(fit))
 
     def sample(
         self,
@@ -329,7 +323,7 @@ class MISO:
         with progress.showing(f"Fitting {self._analysis.title}", progressbar), single_threaded():
             examine(self._analysis.subject(self._analysis.optimum))
         fit = sample_posterior(self._analysis, priors, settings, seed)
-        return _with_warnings(Posterior(fit))
+        return _with_warnings(as_posterior(fit))
 
     def sample_prior(
         self, draws: int = 500, *, seed: int | None = None, priors: Mapping[str, Any] | None = None
@@ -338,7 +332,7 @@ class MISO:
 
         Those are ``impulse_response`` for the filters and ``target_response`` for the target.
         """
-        from bayes_netid.bayes.prior_draws import sample_prior
+        from bayes_netid.bayes.sampling import sample_prior
 
         return sample_prior(self._analysis, priors, draws, seed)
 
@@ -429,7 +423,7 @@ class MISO:
 
         with single_threaded():
             fit = from_trace(self._analysis, trace, name, log_likelihood=log_likelihood)
-        return _with_warnings(Posterior(fit))
+        return _with_warnings(as_posterior(fit))
 
     def rank(
         self,
@@ -485,6 +479,15 @@ class MISO:
 
     def _repr_html_(self) -> str:
         return report.describe(self._analysis.stated, self._analysis.unstated).html()
+
+
+def _with_stated_interval(record: Record, dt: float | None, is_in_seconds: bool) -> Record:
+    """Return the record with a stated ``dt``, and warn if its own time says otherwise."""
+    if dt is None:
+        return record
+    if record.dt and not same_rate(dt, record.dt):
+        warn(f"dt={dt:g} is used, although the data's time steps by {record.dt:g}.")
+    return replace(record, dt=dt, is_in_seconds=is_in_seconds)
 
 
 def add_flaws(miso: MISO, flaws: tuple[str, ...]) -> None:

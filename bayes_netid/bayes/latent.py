@@ -19,13 +19,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_netid.bayes.filtering import first_order, is_stable, over, stable_twin, times
+from bayes_netid.bayes.filtering import Segments, first_order, is_stable, over, stable_twin, times
 from bayes_netid.bayes.names import KNOWN_GAINS, PREDICTION, TimeDims
 from bayes_netid.bayes.noise import innovations
 from bayes_netid.bayes.output import Likelihood, add_output
 from bayes_netid.bayes.priors import own_dims
 from bayes_netid.bayes.recorded import Signals
-from bayes_netid.bayes.segments import Segments
 from bayes_netid.bayes.stable_spline import unwhitened
 from bayes_netid.bayes.target import Transfer, transfer_of
 from bayes_netid.core.parts.curve import N_WEIGHTS, WEIGHTS, Curve

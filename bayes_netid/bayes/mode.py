@@ -17,12 +17,11 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH
 from bayes_netid.core.optimize import Box, Probe, ascend
 from bayes_netid.core.search.climb import FULL, QUICK, Effort, Iterate, Optimum
+from bayes_netid.core.search.multistart import HIGHER
 from bayes_netid.core.uncertainty.laplace import inverse_root
 
 #: Of a finite difference in a position, whose entries are of about unit size.
 _STEP = 1e-3
-#: Another start's mode must be higher by this much, which two climbs to one mode may differ by.
-_HIGHER = 0.1
 
 
 class NoDensityError(ValueError):
@@ -152,7 +151,7 @@ def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: boo
     if not modes:
         raise errors[0]
     best = max(modes, key=lambda mode: mode.height)
-    return best if best.height > modes[0].height + _HIGHER else modes[0]
+    return best if best.height > modes[0].height + HIGHER else modes[0]
 
 
 @np.errstate(all="ignore")

@@ -56,7 +56,7 @@ def with_stable_coordinates(priors: Priors, equation: Equation, start: InitialPo
     diverges, and in these coordinates the limit is infinitely far away.
     """
     problem, target = equation.problem, equation.problem.target
-    if not isinstance(target, Polynomials) or target.nf == target.n_integrators:
+    if not isinstance(target, Polynomials) or not target.has_free_poles:
         return priors
     (declared,) = target.declarations
     theta = start.point[: target.size]

@@ -1,7 +1,11 @@
-"""The full posterior: sample η with the filters integrated out, and draw the filters beside it."""
+"""Draws from the full posterior, and from the prior.
+
+The posterior of η is sampled with the filters integrated out, and the filters are drawn beside it.
+"""
 
 import sys
 import time
+import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -14,6 +18,7 @@ import xarray as xr
 from bayes_netid.bayes.density import KEPT, Density
 from bayes_netid.bayes.imputations import Imputations
 from bayes_netid.bayes.mode import highest, peaks_around
+from bayes_netid.bayes.model import Options, build_model
 from bayes_netid.bayes.recorder import LATENT, Recorder
 from bayes_netid.bayes.trace import checked_fit, log_prior, pointwise, with_latent
 from bayes_netid.bayes.user_priors import Priors
@@ -22,6 +27,7 @@ from bayes_netid.core.likelihood.latent import completed
 from bayes_netid.core.search.climb import QUICK
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.fitting.analysis import Analysis
+from bayes_netid.results.dimensions import labelled, pooled
 from bayes_netid.results.fitted import FittedEquation
 from bayes_netid.results.mixing import LEAST_ESS, MOST_R_HAT
 from bayes_netid.results.posterior import IMPUTATIONS, Chains, worst_mixing
@@ -215,3 +221,27 @@ def _run(runs: _Runs, seed: int) -> Any:
         if made.total() < chains * total:
             raise KeyboardInterrupt from None
     return trace
+
+
+def sample_prior(analysis: Analysis, priors: Priors | None, draws: int, seed: int | None) -> Any:
+    """Return ArviZ data of prior draws: the parameters, the filters and the target's response."""
+    check_count("draws", draws, 1)
+    equation = analysis.equation
+    problem = equation.problem
+    model = build_model(pm.Model(model=None), equation, analysis.optimum, Options(priors=priors))
+    names = [*problem.places, "impulse_response"]
+    with compat.quiet(), compat.interpreted():
+        warnings.filterwarnings("ignore", "The effect of Potentials")  # the known gains still hold
+        idata = pm.sample_prior_predictive(draws, model, var_names=names, random_seed=seed)
+    groups = compat.groups_of(idata)
+    if problem.target:
+        values = {name: pooled(groups["prior"], name) for name in names}
+        thetas = equation.theta_of(values)
+        with np.errstate(all="ignore"):  # only θ counts here
+            points = equation.to_points(values | {"theta": thetas})
+        target = equation.module(points, values["impulse_response"], 0)._replace(delay=0)
+        response = labelled(
+            equation, 1, theta=thetas, target_response=target.impulse(problem.length)
+        )
+        groups["prior"] = groups["prior"].assign(response)
+    return compat.make_idata(groups)

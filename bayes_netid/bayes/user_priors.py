@@ -42,7 +42,7 @@ def checked_priors(priors: Priors | None, equation: Equation) -> Priors:
 
 def _stable_priors(target: Target) -> Priors:
     """Return the priors to replace. A process, or a target with no poles, is stable already."""
-    if not isinstance(target, Polynomials) or target.nf == target.n_integrators:
+    if not isinstance(target, Polynomials) or not target.has_free_poles:
         return {}
     return {declared.name: STABLE for declared in target.declarations}
 

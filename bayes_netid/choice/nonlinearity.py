@@ -239,9 +239,7 @@ class _PredictionErrors:
         for own, readings in zip(by_segment, self._problem.readings, strict=True):
             filtered = np.array([convolved(row_filter, x) for x in path(own)])
             pieces.append(filtered[:, readings])
-        errors = np.hstack(pieces)
-        if self._problem.is_whitened:
-            errors = self._problem.whitening(self._point).innovations(errors)
+        errors = self._problem.whitening(self._point).innovations(np.hstack(pieces))
         return errors / self._spreads
 
 

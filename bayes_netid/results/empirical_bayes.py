@@ -11,7 +11,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.latent import whitened
 from bayes_netid.core.parts.problem import Coefficients
 from bayes_netid.core.threads import single_threaded
-from bayes_netid.core.uncertainty.hyperparameters import Share, shares
+from bayes_netid.core.uncertainty.laplace import Share, shares
 from bayes_netid.core.uncertainty.sandwich import linear_excess
 from bayes_netid.results.dimensions import labelled, level_variables
 from bayes_netid.results.error_distribution import ErrorDistribution

@@ -6,7 +6,7 @@ the package gets the record from `fitted_of`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, cast
@@ -53,26 +53,24 @@ class Estimate:
     axes.
     """
 
-    _fitted: FittedEquation
+    #: The point estimate of η.
+    parameters: Parameters
+    #: The posterior means (n_filters, length) of the non-parametric filters M.
+    filters: Array
+    #: The warnings that came with the fit.
+    notes: tuple[str, ...]
+    _record: FittedEquation = field(kw_only=True)
     #: The input that is meant if none is named. A plant sets it for its non-parametric modules.
-    _default_input: str | None = None
+    _default_input: str | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def _fitted(self) -> FittedEquation:
+        """The record, with any fields that ``dataclasses.replace`` has changed in this result."""
+        return _updated(
+            self._record, parameters=self.parameters, filters=self.filters, notes=self.notes
+        )
 
     # The estimate
-
-    @property
-    def parameters(self) -> Parameters:
-        """The point estimate of η."""
-        return self._fitted.parameters
-
-    @property
-    def filters(self) -> Array:
-        """The posterior means (n_filters, length) of the non-parametric filters M."""
-        return self._fitted.filters
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The warnings that came with the fit."""
-        return self._fitted.notes
 
     @property
     def structure(self) -> dict[str, Any]:
@@ -422,24 +420,26 @@ class EmpiricalBayes(Estimate):
         ``"auto"`` or ``"em"``.
     """
 
+    log_evidence: float
+    converged: bool
+    method: str
+
+    @cached_property
+    def _fitted(self) -> FittedEquation:
+        fit = super()._fitted
+        laplace = cast(Laplace, fit.inference)
+        laplace = _updated(
+            laplace,
+            errors=_updated(laplace.errors, parameters=self.parameters),
+            log_evidence=self.log_evidence,
+            converged=self.converged,
+            method=self.method,
+        )
+        return _updated(fit, inference=laplace)
+
     @property
     def _laplace(self) -> Laplace:
         return cast(Laplace, self._fitted.inference)
-
-    @property
-    def log_evidence(self) -> float:
-        """The logarithm of the marginal likelihood at `parameters`."""
-        return self._laplace.log_evidence
-
-    @property
-    def converged(self) -> bool:
-        """Whether the method's stopping rule was met."""
-        return self._laplace.converged
-
-    @property
-    def method(self) -> str:
-        """``"auto"`` or ``"em"``."""
-        return self._laplace.method
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -494,8 +494,36 @@ def fitted_of(result: Estimate) -> FittedEquation:
 def as_result(fit: FittedEquation, default_input: str | None = None) -> EmpiricalBayes | Posterior:
     """Return the result that the user receives for a record. Several may share one record."""
     if fit.is_sampled:
-        return Posterior(fit, default_input)
-    return EmpiricalBayes(fit, default_input)
+        return as_posterior(fit, default_input)
+    return as_empirical_bayes(fit, default_input)
+
+
+def as_posterior(fit: FittedEquation, default_input: str | None = None) -> Posterior:
+    """Return the result for a record that holds Markov chains."""
+    return Posterior(
+        fit.parameters, fit.filters, fit.notes, _record=fit, _default_input=default_input
+    )
+
+
+def as_empirical_bayes(fit: FittedEquation, default_input: str | None = None) -> EmpiricalBayes:
+    """Return the result for a record that holds a Laplace approximation."""
+    laplace = cast(Laplace, fit.inference)
+    return EmpiricalBayes(
+        parameters=fit.parameters,
+        filters=fit.filters,
+        notes=fit.notes,
+        log_evidence=laplace.log_evidence,
+        converged=laplace.converged,
+        method=laplace.method,
+        _record=fit,
+        _default_input=default_input,
+    )
+
+
+def _updated(record: Any, **fields: Any) -> Any:
+    """Return a dataclass with these fields. If it has them already, it keeps what it has cached."""
+    has_them = all(getattr(record, name) is value for name, value in fields.items())
+    return record if has_them else replace(record, **fields)
 
 
 def input_of(result: Estimate, input: str | None) -> str:

@@ -41,6 +41,11 @@ class Polynomials(Target):
         return self.gain is None and not self.integrator
 
     @property
+    def has_free_poles(self) -> bool:
+        """Whether F has roots besides any stated integrator."""
+        return self.nf > self.n_integrators
+
+    @property
     def size(self) -> int:
         n_coefficients = self.nb + self.nf
         return n_coefficients if self.is_free else n_coefficients - 1

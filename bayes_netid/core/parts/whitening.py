@@ -45,7 +45,7 @@ class Whitening:
 
         ``white`` is the whitening of the rows of ``raw``. It moves by L⁻¹ (dD raw − dL white).
         """
-        back = lapack.dtbtrs(self._root, (weights * white).T, "L", "T")[0].T
+        back = self._back_substituted(weights * white)
         n = len(self.spreads)
         by_memory, by_root = np.zeros_like(self._memory), np.zeros_like(self._root)
         for lag, band in enumerate(by_memory, 1):
@@ -69,11 +69,15 @@ class Whitening:
 
     def transposed(self, rows: Array) -> Array:
         """Apply the transpose of the whitening to each row."""
-        back = lapack.dtbtrs(self._root, rows.T, "L", "T")[0].T
+        back = self._back_substituted(rows)
         gradient = back.copy()
         for lag, memory in enumerate(self._memory, 1):
             gradient[:, :-lag] -= memory[lag:] * back[:, lag:]
         return gradient
+
+    def _back_substituted(self, rows: Array) -> Array:
+        """Return L⁻ᵀ applied to each row."""
+        return lapack.dtbtrs(self._root, rows.T, "L", "T")[0].T
 
     def continued(self, innovations: Array) -> Array:
         """Return the noise that rows of innovations in the last samples cause there."""

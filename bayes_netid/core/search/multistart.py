@@ -27,7 +27,8 @@ from bayes_netid.core.search.climb import (
 )
 from bayes_netid.core.search.late_responses import best_shift, late_responses
 
-_HIGHER = 0.05  # in log evidence: more than two climbs to one optimum differ by
+#: Two climbs to one optimum end within this much log evidence. A higher end is another optimum.
+HIGHER = 0.05
 _SHORT_FILTER = 16  # lags: a longer filter may be doing the work of a module's pole
 
 
@@ -110,7 +111,7 @@ def highest_around(optimum: Optimum, effort: Effort = FULL) -> Optimum:
         best = optimum
         for start in _starts_around(optimum):
             found = search(optimum.problem, [start], effort, goal=best.at.value)
-            if found and found.converged and found.at.value > best.at.value + _HIGHER:
+            if found and found.converged and found.at.value > best.at.value + HIGHER:
                 best = found
         if best is optimum:
             break
