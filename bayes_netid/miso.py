@@ -20,6 +20,7 @@ from bayes_netid.data.tables import Data
 from bayes_netid.data.time.durations import Duration, is_duration
 from bayes_netid.fitting import ranking
 from bayes_netid.fitting.analysis import Analysis
+from bayes_netid.fitting.bounded import bounded
 from bayes_netid.fitting.ranking import Candidates
 from bayes_netid.model.imputation import stated_equation
 from bayes_netid.model.innovations import read_record
@@ -58,7 +59,8 @@ class MISO:
     output, inputs
         The names of the output and of the signals that drive it.
     target
-        The input whose module is wanted. Without one, every module is non-parametric.
+        The input whose module is wanted. Without one, every module is non-parametric. A single
+        input needs no naming if ``nb``, ``nf``, ``process`` or ``integrator`` is given.
     nb, nf
         The number of coefficients in B, and in F after its leading one.
     excitation
@@ -92,7 +94,8 @@ class MISO:
     gain
         A known static gain, which is held exactly: the target's, or a mapping by input.
     integrator
-        Whether the target holds an exact integrator. ``nf`` counts it, and a `Process` does not.
+        True if the target holds an exact integrator, and 2 if it holds two. ``nf`` counts them,
+        and a `Process` does not.
     outliers
         What to do with spikes, a logger's codes, and frozen or clipped stretches: ``"warn"`` of
         them, ``"remove"`` them as if they were missing, or ``"keep"`` them without looking.
@@ -143,7 +146,7 @@ class MISO:
         focus: Literal["prediction", "simulation"] = "prediction",
         process: Process | None = None,
         gain: float | Mapping[str, float] | None = None,
-        integrator: bool = False,
+        integrator: int = False,
         outliers: Literal["warn", "remove", "keep"] = "warn",
         gaps: Literal["auto", "split"] = "auto",
         sensor_noise: Mapping[str, float] | None = None,
@@ -230,11 +233,12 @@ class MISO:
     def fit(
         self,
         method: Literal["auto", "em"] = "auto",
-        start: Parameters | None = None,
+        start: Mapping[str, float] | Parameters | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
         *,
         priors: Mapping[str, Any] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         progressbar: bool = True,
     ) -> EmpiricalBayes:
         """Estimate the model by empirical Bayes, which maximizes the marginal likelihood.
@@ -246,7 +250,10 @@ class MISO:
             the paper's Algorithm 1 alone, which tends to stop short of the optimum. What the model
             leaves out is chosen by the default search in either case.
         start
-            Where to begin, instead of the starts that are derived from the data.
+            Initial values of some parameters, by their names in the result's ``table`` and in the
+            data's units, as in ``{"gain": 2}``. The rest come from the data. If the default search
+            ends clearly higher, its optimum is returned. Whole `Parameters` without ``bounds`` are
+            the only start, so their optimum may be a local one.
         max_iter
             The most iterations from one start: 200, or the paper's 50 for ``"em"``.
         tol
@@ -254,6 +261,10 @@ class MISO:
             that past 40,000 samples); for ``"em"``, the relative change of η (the paper's 0.01).
         priors
             As for `to_pymc`. The fit then maximizes the evidence times these priors.
+        bounds
+            A pair (lower, upper) for some parameters, named as in ``start``, with None for an open
+            end. The estimate and its intervals keep within them, and an estimate at its bound gets
+            a warning.
         progressbar
             Whether to show progress after the first few seconds.
 
@@ -262,14 +273,17 @@ class MISO:
         IdentificationWarning
             Once for each entry of the result's ``notes``.
         """
-        analysis = self._analysis
+        only_start = None
+        if isinstance(start, Parameters) and not bounds:
+            only_start, start = start, None
         replaced = None
-        with progress.showing(f"Fitting {analysis.title}", progressbar):
+        with progress.showing(f"Fitting {self._analysis.title}", progressbar):
+            analysis = bounded(self._analysis, bounds, start)
             if priors is not None:
                 from bayes_netid.bayes.penalized_fit import for_fit
 
                 replaced = for_fit(priors, analysis.equation)
-            fit = analysis.fit(method, start, max_iter, tol, replaced)
+            fit = analysis.fit(method, only_start, max_iter, tol, replaced)
         return _with_warnings(as_empirical_bayes(fit))
 
     def sample(
@@ -279,6 +293,8 @@ class MISO:
         chains: int = 4,
         seed: int | None = None,
         priors: Mapping[str, Any] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        start: Mapping[str, float] | Parameters | None = None,
         tune: int = 120,
         cores: int | None = None,
         target_accept: float = 0.8,
@@ -299,7 +315,7 @@ class MISO:
             The number of chains, and how many run at once.
         seed
             Makes the run repeatable.
-        priors
+        priors, bounds, start
             As for `to_pymc`.
         target_accept
             Raise it towards 1 if there are divergences.
@@ -321,12 +337,18 @@ class MISO:
         settings = Settings(draws, tune, chains, cores, target_accept, progressbar, groups)
         # The slow part comes before the sampler, which shows its own progress.
         with progress.showing(f"Fitting {self._analysis.title}", progressbar), single_threaded():
-            examine(self._analysis.subject(self._analysis.optimum))
-        fit = sample_posterior(self._analysis, priors, settings, seed)
+            analysis = bounded(self._analysis, bounds, start)
+            examine(analysis.subject(analysis.optimum))
+        fit = sample_posterior(analysis, priors, settings, seed)
         return _with_warnings(as_posterior(fit))
 
     def sample_prior(
-        self, draws: int = 500, *, seed: int | None = None, priors: Mapping[str, Any] | None = None
+        self,
+        draws: int = 500,
+        *,
+        seed: int | None = None,
+        priors: Mapping[str, Any] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> Any:
         """Return ArviZ data whose ``prior`` group holds parameters and the responses they give.
 
@@ -334,7 +356,7 @@ class MISO:
         """
         from bayes_netid.bayes.sampling import sample_prior
 
-        return sample_prior(self._analysis, priors, draws, seed)
+        return sample_prior(bounded(self._analysis, bounds, None), priors, draws, seed)
 
     def to_pymc(
         self,
@@ -345,6 +367,8 @@ class MISO:
         signals: Mapping[str, Any] | None = None,
         likelihood: Callable[..., Any] | None = None,
         time_dim: str = "sample",
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        start: Mapping[str, float] | Parameters | None = None,
     ) -> pm.Model:
         """Return the equation as a PyMC model, to sample or to extend.
 
@@ -377,6 +401,10 @@ class MISO:
         time_dim
             The name of the output's dimension. ArviZ has a use of its own for the default, so give
             another, such as ``"time"``, if you want its functions on predictive draws.
+        bounds
+            As for `fit`. They truncate the priors: the default ones, or unnamed distributions.
+        start
+            As for `fit`. Samplers begin at the fit that it leads to.
 
         Warns
         -----
@@ -386,14 +414,16 @@ class MISO:
         """
         from bayes_netid.bayes.model import Options, build_model, enclosing_model
         from bayes_netid.bayes.signals import checked_signals
+        from bayes_netid.bayes.user_priors import with_bounds
 
         equation = self._analysis.equation
-        optimum = self._analysis.optimum
+        analysis = bounded(self._analysis, bounds, start)
+        priors = with_bounds(priors, analysis.bounds, equation)
         replaced = checked_signals(equation, signals, is_alone=name is None)
         options = Options(marginalize, priors, replaced, likelihood, time_dim)
         for note in [*fault_notes(equation), *self._analysis.pymc_notes]:
             warn(note)
-        return build_model(enclosing_model(name), equation, optimum, options)
+        return build_model(enclosing_model(name), equation, analysis.optimum, options)
 
     def posterior(
         self, trace: Any, name: str | None = None, *, log_likelihood: bool = False
@@ -488,6 +518,11 @@ def _with_stated_interval(record: Record, dt: float | None, is_in_seconds: bool)
     if record.dt and not same_rate(dt, record.dt):
         warn(f"dt={dt:g} is used, although the data's time steps by {record.dt:g}.")
     return replace(record, dt=dt, is_in_seconds=is_in_seconds)
+
+
+def analysis_of(miso: MISO) -> Analysis:
+    """Return the record that a model holds."""
+    return miso._analysis
 
 
 def add_flaws(miso: MISO, flaws: tuple[str, ...]) -> None:

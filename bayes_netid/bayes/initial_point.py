@@ -4,6 +4,7 @@
 """
 
 import types
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +18,13 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.bounds import Limits
+from bayes_netid.core.parts.declaration import Declaration, Range
 from bayes_netid.core.search.climb import Optimum
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.core.uncertainty.laplace import inverse_root, posterior_mode
 from bayes_netid.core.uncertainty.prior import Prior, default_prior
+from bayes_netid.model.equation import Equation
 from bayes_netid.support.compat import interpreted
 
 _STEP = 1e-4  # of a standard error
@@ -48,7 +52,33 @@ def start_at(optimum: Optimum) -> InitialPoint:
         curve_root = inverse_root(at.information[weights, weights])
     point = at.point.copy()  # a variable cannot begin on its bound
     point[n] = max(point[n], optimum.problem.box.lower[n] + 2 / optimum.problem.n_samples)
+    limits = optimum.problem.limits
+    if limits is not None:  # nor on one of the user's, so it moves in by a little
+        standard_errors = (at.information.diagonal()[limits.places] + 1) ** -0.5
+        margins = np.minimum(standard_errors, limits.upper - limits.lower) / 10
+        inner = Limits(limits.lower + margins, limits.upper - margins)
+        point = inner.clip(optimum.problem.target, point)
     return InitialPoint(point, root, default_prior(optimum.problem, optimum.at.point), curve_root)
+
+
+def default_moments(
+    declared: Declaration, others: Mapping[str, Any], equation: Equation, start: InitialPoint
+) -> tuple[Any, Any]:
+    """Return the mean and the spread of a parameter's default prior, given ``others`` by name.
+
+    They are those of its value in the data's units, or of the logarithm or the logit of that.
+    """
+    places = equation.problem.places[declared.name]
+    unit = declared.unit(equation.units)
+    mean, spread = start.prior.mean[places], start.prior.spread[places]
+    if declared.in_evidence:
+        mean, spread = declared.prior
+    for earlier in equation.problem.declarations:
+        if weight := dict(declared.follows).get(earlier.name):
+            mean = mean + weight * earlier.coordinate(others, equation.units, pt)
+    if declared.range is Range.REAL:
+        return unit * mean, unit * spread
+    return mean + np.log(unit) - declared.shift(others, pt), spread
 
 
 class Standardized(transforms.Transform):

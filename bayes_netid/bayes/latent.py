@@ -177,8 +177,10 @@ def _has_stable_poles(problem: Problem, target: Transfer) -> Any:
     order = problem.nf - problem.target.n_integrators
     if problem.target.is_continuous or not order:
         return np.True_
-    without_integrator = pt.cumsum(target.f)[:-1] if problem.target.integrator else target.f
-    return is_stable(without_integrator, order)
+    f = target.f
+    for _ in range(problem.target.n_integrators):
+        f = pt.cumsum(f)[:-1]  # F / (1 − q⁻¹)
+    return is_stable(f, order)
 
 
 def _from_other_inputs(

@@ -9,7 +9,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 
-from bayes_netid.bayes.initial_point import InitialPoint, Standardized, set_support_point
+from bayes_netid.bayes.initial_point import (
+    InitialPoint,
+    Standardized,
+    default_moments,
+    set_support_point,
+)
 from bayes_netid.bayes.stable_prior import Reflections
 from bayes_netid.bayes.user_priors import Priors, add_user_prior
 from bayes_netid.core.parts.curve import WEIGHTS
@@ -81,19 +86,10 @@ def own_dims(dims: tuple[str, ...]) -> tuple[str, ...]:
 def _add_default(
     declared: Declaration, others: Mapping[str, Any], equation: Equation, start: InitialPoint
 ) -> Any:
-    places, unit = equation.problem.places[declared.name], declared.unit(equation.units)
-    mean, spread = start.prior.mean[places], start.prior.spread[places]
-    if declared.in_evidence:
-        mean, spread = declared.prior
+    places = equation.problem.places[declared.name]
+    mean, spread = default_moments(declared, others, equation, start)
     value = np.asarray(equation.to_values(start.point)[declared.name])
     family, transform = _FAMILIES[declared.range]
-    for earlier in equation.problem.declarations:
-        if weight := dict(declared.follows).get(earlier.name):
-            mean = mean + weight * earlier.coordinate(others, equation.units, pt)
-    if declared.range is Range.REAL:
-        mean, spread = unit * mean, unit * spread
-    else:
-        mean = mean + np.log(unit) - declared.shift(others, pt)
     if places.max() < equation.problem.n_theta:
         root = equation.value_root(declared, start.point, start.root)
         if transform is not None:  # a logarithm

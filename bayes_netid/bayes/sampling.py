@@ -21,7 +21,7 @@ from bayes_netid.bayes.mode import highest, peaks_around
 from bayes_netid.bayes.model import Options, build_model
 from bayes_netid.bayes.recorder import LATENT, Recorder
 from bayes_netid.bayes.trace import checked_fit, log_prior, pointwise, with_latent
-from bayes_netid.bayes.user_priors import Priors
+from bayes_netid.bayes.user_priors import Priors, with_bounds
 from bayes_netid.bayes.user_trace import Groups
 from bayes_netid.core.likelihood.latent import completed
 from bayes_netid.core.search.climb import QUICK
@@ -67,6 +67,7 @@ def sample_posterior(
     analysis: Analysis, priors: Priors | None, settings: Settings, seed: int | None
 ) -> FittedEquation:
     """Sample the full posterior. A full-sized run is repeated until its chains have mixed."""
+    priors = with_bounds(priors, analysis.bounds, analysis.equation)
     problem = analysis.equation.problem
     values_per_draw = 2 * problem.n_filters * problem.length  # the filters, plain and whitened
     if settings.groups:
@@ -228,6 +229,7 @@ def sample_prior(analysis: Analysis, priors: Priors | None, draws: int, seed: in
     check_count("draws", draws, 1)
     equation = analysis.equation
     problem = equation.problem
+    priors = with_bounds(priors, analysis.bounds, equation)
     model = build_model(pm.Model(model=None), equation, analysis.optimum, Options(priors=priors))
     names = [*problem.places, "impulse_response"]
     with compat.quiet(), compat.interpreted():

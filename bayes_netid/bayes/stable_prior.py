@@ -55,12 +55,12 @@ def add_stable_theta(name: str, target: Polynomials, spreads: Array, dims: tuple
 class Reflections(transforms.Transform):
     """From θ to its ``n_b`` entries of B, followed by the artanh of F's reflection coefficients.
 
-    With an ``integrator``, they are those of F / (1 − q⁻¹). There are ``order`` of them.
+    With n integrators, they are those of F / (1 − q⁻¹)ⁿ. There are ``order`` of them.
     """
 
     n_b: int
     order: int
-    integrator: bool
+    n_integrators: int
 
     name = "reflections"
 
@@ -68,7 +68,7 @@ class Reflections(transforms.Transform):
     def of_target(cls, target: Polynomials) -> Self:
         """Return the transform of a target's free coefficients."""
         n_b = int(np.count_nonzero(target.free < target.nb))
-        return cls(n_b, target.size - n_b, target.integrator)
+        return cls(n_b, target.size - n_b, target.n_integrators)
 
     @property
     def beta_shapes(self) -> tuple[Array, Array]:
@@ -82,13 +82,15 @@ class Reflections(transforms.Transform):
         for step in range(self.order):
             k = reflections[step]
             f = [own + k * mirrored for own, mirrored in zip(f, f[::-1], strict=True)] + [k]
-        if self.integrator:
+        for _ in range(self.n_integrators):
             f = [own - previous for own, previous in zip(f, [1.0, *f], strict=False)]
         return pt.concatenate([b, pt.stack(f)])
 
     def of(self, theta: Any) -> Any:
         """Return the reflection coefficients of θ, by that recursion run backwards."""
-        whole = 1 + pt.cumsum(theta[self.n_b :]) if self.integrator else theta[self.n_b :]
+        whole = theta[self.n_b :]
+        for _ in range(self.n_integrators):
+            whole = 1 + pt.cumsum(whole)
         f, reflections = [whole[lag] for lag in range(self.order)], list[Any]()
         while f:
             k = f.pop()

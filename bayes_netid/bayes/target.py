@@ -40,10 +40,10 @@ def _sampled_process(target: ProcessTarget, theta: Any, dt: float, delay: Any) -
     """Sample K (1 + Tz s) exp(−L s) / D(s) under a held input. Time is counted in samples."""
     values = {name: theta[k] for k, name in enumerate(target.names)}
 
-    gain = values[process.GAIN.name] * dt if target.integrator else values[process.GAIN.name]
+    gain = values[process.GAIN.name] * dt**target.n_integrators
     numerator = [gain, gain * values[process.ZERO.name] / dt] if target.zero else [gain]
 
-    denominator = pt.as_tensor(np.array([0.0, 1.0] if target.integrator else [1.0]))
+    denominator = pt.as_tensor(np.append(np.zeros(target.n_integrators), 1.0))
     if target.underdamped:
         frequency = values[process.NATURAL_FREQUENCY.name] * dt
         pair = pt.stack([1.0, 2 * values[process.DAMPING.name] / frequency, frequency**-2])

@@ -12,10 +12,12 @@ from pytensor.graph.traversal import ancestors
 
 from bayes_netid.bayes.initial_point import InitialPoint, begin_at
 from bayes_netid.bayes.stable_prior import STABLE, add_stable_theta
+from bayes_netid.bayes.truncation import Truncation, truncated, truncations
 from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.core.parts.declaration import Declaration
 from bayes_netid.core.parts.polynomials import Polynomials
 from bayes_netid.core.parts.target import Target
+from bayes_netid.model.bounds import Bounds
 from bayes_netid.model.equation import Equation
 from bayes_netid.support.errors import check_choice, listing
 
@@ -40,6 +42,14 @@ def checked_priors(priors: Priors | None, equation: Equation) -> Priors:
     return checked
 
 
+def with_bounds(priors: Priors | None, bounds: Bounds, equation: Equation) -> Priors | None:
+    """Return the priors with a `Truncation` for each parameter that has a bound."""
+    if not bounds:
+        return priors
+    checked = checked_priors(priors, equation)
+    return {**checked, **truncations(checked, bounds, equation)}
+
+
 def _stable_priors(target: Target) -> Priors:
     """Return the priors to replace. A process, or a target with no poles, is stable already."""
     if not isinstance(target, Polynomials) or not target.has_free_poles:
@@ -59,6 +69,8 @@ def add_user_prior(
     A variable that is made here starts at the EB fit, unless it is a hyperparameter. One that the
     model already had is left as it is.
     """
+    if isinstance(prior, Truncation):
+        prior = truncated(prior, declared, equation, start)
     model, name = pm.modelcontext(None), declared.name
     places = equation.problem.places[name]
     before = set(model.root.named_vars)

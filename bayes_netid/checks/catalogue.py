@@ -43,6 +43,7 @@ CHECKS = (
     Check(Kind.UNIDENTIFIABLE, record.unidentifiable, _OF_VAGUENESS | {Kind.CORRELATED_INPUTS}),
     Check(Kind.CONTROLLER, feedback.only_the_controller, _OF_A_WRONG_FORM),
     Check(Kind.SENSOR_NOISE, record.sensor_noise, _OF_A_WRONG_MODEL),
+    Check(Kind.BOUND, statements.active_bounds, _OF_VAGUENESS | {Kind.CORRELATED_INPUTS}),
     Check(Kind.PRIOR, statements.contradicted_prior, _OF_A_WRONG_MODEL),
     Check(Kind.NONLINEARITY, residuals.nonlinearity, _OF_VAGUENESS | {Kind.DRIFT}),
     Check(Kind.CUT_SHORT, residuals.cut_short, _OF_A_WRONG_FORM),

@@ -103,6 +103,8 @@ def _neglected_feedthrough(refits: Refits, k: int) -> float:
     # At a low frequency a positive gain lags by up to a right angle, which an integrator reaches.
     # Turned forwards by half of that, it has a positive real part.
     at_lowest_frequency = responses[k, 0]
+    if k == 0 and optimum.problem.target.n_integrators == 2:
+        at_lowest_frequency *= 1j  # takes off the second integrator's right angle
     is_module_positive = (at_lowest_frequency * np.exp(0.25j * np.pi)).real > 0
     opposes = gain < 0 if is_module_positive else gain >= 0
     if opposes and has_feedback(optimum.problem):

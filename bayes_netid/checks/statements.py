@@ -13,6 +13,7 @@ from bayes_netid.choice.procedure import Choice
 from bayes_netid.choice.simulation import free_run_of
 from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.search.climb import CLEAR
+from bayes_netid.model.bounds import parameter_names
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.structure import Structure
 from bayes_netid.results.finding import UNBOUNDED, Cure, Finding, Kind, as_call
@@ -34,6 +35,28 @@ def contradicted_prior(subject: Subject) -> Iterator[Finding]:
         )
         cure = Cure(advice="Check its units, or widen it in priors.")
         yield Finding(Kind.PRIOR, statement, UNBOUNDED, cure)
+
+
+def active_bounds(subject: Subject) -> Iterator[Finding]:
+    """Report an estimate that lies at a bound, and bounds that exclude a far better fit."""
+    if not subject.bounds:
+        return
+    target = subject.equation.problem.target
+    sides = subject.bounds.limits(subject.equation).sides(subject.optimum.at.point)
+    lower, upper = subject.bounds.of_coordinates(target)
+    sentences = []
+    for k, name in enumerate(parameter_names(target)):
+        if sides[k]:
+            end, value = ("lower", lower[k]) if sides[k] < 0 else ("upper", upper[k])
+            sentences.append(f"The estimate of {name} lies at its {end} bound, {value:g}.")
+    if subject.bounds_cost > CLEAR:
+        sentences.append(
+            f"The data contradict the bounds {subject.bounds}: they cost "
+            f"{subject.bounds_cost:.0f} in log evidence."
+        )
+    if sentences:
+        cure = Cure(advice="All figures rest on the bounds, so check their units, or widen them.")
+        yield Finding(Kind.BOUND, " ".join(sentences), UNBOUNDED, cure)
 
 
 def contradicted_statement(subject: Subject) -> Iterator[Finding]:
@@ -65,9 +88,9 @@ def evaded_statement(subject: Subject) -> Iterator[Finding]:
     if not zeros or not poles:
         return
     if target.integrator:
-        stated = "integrator=True"
+        stated = f"integrator={target.integrator}"
         size = UNBOUNDED
-        cure = Cure({"integrator": False})
+        cure = Cure({"integrator": target.one_integrator_less})
     else:
         stated = f"gain={dict(structure.gains)[0]:g}"
         size = abs((poles[0] - zeros[0]) / (1 - zeros[0]))  # their share of the static gain
@@ -186,8 +209,11 @@ def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
             if wanted.parametric.process != was.parametric.process
             else {}
         )
-        statement = "The data contradict integrator=True: the response settles."
-        return statement, Cure({"integrator": False, **form})
+        behaviour = "integrates only once" if new.target.integrator else "settles"
+        statement = (
+            f"The data contradict integrator={old.target.integrator}: the response {behaviour}."
+        )
+        return statement, Cure({"integrator": new.target.integrator, **form})
     if wanted.parametric.process != was.parametric.process:
         statement = (
             f"The data contradict process={was.parametric.process}, and prefer "

@@ -23,6 +23,7 @@ from bayes_netid.core.parts.level import RANDOM_WALK
 from bayes_netid.core.search.carrying import carried
 from bayes_netid.core.search.climb import Optimum
 from bayes_netid.core.search.multistart import Start
+from bayes_netid.model.bounds import Bounds
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.error_distribution import ErrorDistribution
 
@@ -113,6 +114,8 @@ class Subject:
         After the paper's EM, how far its log evidence lies below the highest. Otherwise None.
     priors, prior_cost
         The names of the priors that were replaced, and the log evidence that they have cost.
+    bounds, bounds_cost
+        The same for the user's bounds.
     noise_limits
         For each signal whose stated sensor noise is too large, the most that it has room for.
     flaws
@@ -127,6 +130,8 @@ class Subject:
     shortfall: float | None = None
     priors: tuple[str, ...] = ()
     prior_cost: float = 0.0
+    bounds: Bounds = field(default_factory=Bounds)
+    bounds_cost: float = 0.0
     noise_limits: Mapping[str, float] = field(default_factory=dict)
     flaws: tuple[str, ...] = ()
 

@@ -77,7 +77,7 @@ def _objections(search: Search, tries_other_targets: bool, fit: Fit) -> Iterator
             yield proposal
 
 
-def _physics(fit: Fit) -> tuple[float | None, bool, bool]:
+def _physics(fit: Fit) -> tuple[float | None, int, bool]:
     """Return a target's known gain, and whether it has an integrator and a free dead time."""
     target = fit.candidate.target
     return target.gain, target.integrator, target.finds_its_delay

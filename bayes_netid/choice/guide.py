@@ -99,7 +99,8 @@ class Guide:
         delay = self.fit.candidate.delays[0]
         highest = min(HIGHEST_ORDER, max(n_samples // _SAMPLES_PER_ORDER, 1))
         n_failures = 0
-        for order in range(1, highest + 1):
+        lowest = max(candidate.target.n_integrators, 1)
+        for order in range(lowest, max(highest, lowest) + 1):
             least = min(costs.values(), default=math.inf)
             if {"nb", "nf"} <= free and order * math.log(n_samples) > least:
                 break  # the penalty alone would lose
@@ -111,7 +112,8 @@ class Guide:
                 break
 
         if scans_dead_times:
-            for nf in (1, 2):
+            fewest_poles = max(candidate.target.n_integrators, 1)
+            for nf in (fewest_poles, fewest_poles + 1):
                 dead_time = self._dead_time(candidate.target, nf)
                 try_orders(Orders(1, nf, dead_time))
                 try_orders(Orders(nf + 1, nf, dead_time))  # for its fraction of a sample
@@ -136,7 +138,7 @@ class Guide:
         """
         target = problem.target
         delay = Candidate.of(problem).delays[0]
-        loose = self.response.loosened(target.integrator)
+        loose = self.response.loosened(target.n_integrators)
         yield self.start_at(problem, target.reduced(loose, delay)[0])
         if target.has_orders and target.nf and not target.integrator:
             for pole in _ROUGH_POLES:

@@ -188,7 +188,7 @@ class Neighbours:
         target = fit.candidate.target
         delay = fit.candidate.delays[0]
         module = target.transfers(fit.optimum.at.coordinates.theta[None], delay)
-        fitted = self.guides.best.response.of(module).loosened(target.integrator)
+        fitted = self.guides.best.response.of(module).loosened(target.n_integrators)
         fitted = fitted._replace(reach=min(delay + fitted.reach, self.record.longest // 2))
         nf = min(max(target.nf, 1), 2)
         process = ProcessTarget(nf - target.n_integrators, integrator=target.integrator)

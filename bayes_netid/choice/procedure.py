@@ -140,11 +140,9 @@ def _disagreement(structures: Search, optimum: Optimum) -> Disagreement | None:
     guide = structures.guides.best
     problem = optimum.problem
     module = problem.target.transfers(optimum.at.coordinates.theta[None], problem.delays[0])
-    nonparametric = guide.response
-    parametric = guide.response.of(module)
-    if problem.target.integrator:  # whose gain has no peak
-        nonparametric = nonparametric.differenced()
-        parametric = parametric.differenced()
+    n_integrators = problem.target.n_integrators  # whose gain has no peak, so they are taken out
+    nonparametric = guide.response.differenced(n_integrators)
+    parametric = guide.response.of(module).differenced(n_integrators)
     outside = np.abs(parametric.values - nonparametric.values) - 3 * nonparametric.errors
     size = float(outside.max() / (nonparametric.peak + 1e-300))
     return Disagreement(size, guide) if size > 0.1 else None

@@ -316,7 +316,7 @@ class FreeRunFits:
         if Orders.of(problem) == Orders.of(self._predictor.problem):
             thetas.append(stabilized(problem, self._predictor.at.coordinates.theta))
         if problem.target:
-            thetas += reduced_thetas(problem, self._response.loosened(problem.target.integrator))
+            thetas += reduced_thetas(problem, self._response.loosened(problem.target.n_integrators))
         return thetas
 
     @cached_property

@@ -1,6 +1,7 @@
 """The command's arguments."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,12 +14,25 @@ from bayes_netid.model.structure_parts import FOCUSES, FORMS, GAPS, OUTLIERS
 def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
     """Read the command line."""
     parser = _make_parser()
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(_with_counted_integrators(sys.argv[1:] if argv is None else argv))
     if arguments.command == "fit" and not arguments.files:
         arguments.output, arguments.files = _outputs_and_files(arguments.output)
         if not arguments.files:
             parser.error("the following arguments are required: FILE")
     return arguments
+
+
+def _with_counted_integrators(argv: Sequence[str]) -> list[str]:
+    """Rewrite ``--integrator 2`` and ``--integrator=2`` as a flag of its own.
+
+    argparse would give a flag with an optional value whatever follows it, even the name of a file.
+    """
+    words = list(argv)
+    for k, word in enumerate(words):
+        is_followed_by_a_count = k + 1 < len(words) and words[k + 1].isdigit()
+        if word.startswith("--integrator=") or (word == "--integrator" and is_followed_by_a_count):
+            words[k] = word.replace("--integrator", "--integrator-count")
+    return words
 
 
 def _outputs_and_files(words: list[str]) -> tuple[list[str], list[Path]]:
@@ -150,7 +164,13 @@ def _add_process_options(fit: argparse.ArgumentParser) -> None:
     add("--no-dead-time", dest="dead_time", action="store_false", help="it has no dead time")
     add("--gain", nargs="+", metavar="K", help="a known static gain: the target's, or NAME=NUMBER")
     add("--nonlinear", nargs="+", metavar="NAME", help="inputs that pass through a static curve")
-    add("--integrator", action="store_true", help="the target holds an exact integrator")
+    add(
+        "--integrator",
+        action="store_true",
+        help="the target holds an exact integrator; '--integrator 2' makes it a double one",
+    )
+    # What `_with_counted_integrators` writes for a count.
+    add("--integrator-count", dest="integrator", type=int, help=argparse.SUPPRESS)
 
 
 def _add_sensor_options(fit: argparse.ArgumentParser) -> None:
@@ -169,6 +189,14 @@ def _add_method_options(fit: argparse.ArgumentParser) -> None:
     """Add the options that choose how to fit or sample, and where the result goes."""
     add = fit.add_argument_group("the fit").add_argument
     add("--method", choices=["auto", "em"], default="auto", help="em is the paper's Algorithm 1")
+    add(
+        "--bounds",
+        nargs="+",
+        default=[],
+        metavar="NAME=LOWER:UPPER",
+        help="as in dead_time=0:30 or gain=0: ; for one module of a plant, INPUT:OUTPUT:NAME=...",
+    )
+    add("--start", nargs="+", default=[], metavar="NAME=VALUE", help="initial values, named alike")
     add("--mcmc", action="store_true", help="sample the full posterior too")
     add("--draws", type=int, default=1000, help="for each chain (default 1000)")
     add("--chains", type=int, default=4, help="default 4")

@@ -5,7 +5,7 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -109,11 +109,18 @@ def _fit(arguments: argparse.Namespace) -> str:
     model: Any = _model(arguments)
     is_plant = isinstance(model, bn.MIMO)
     posterior = None
-    eb = model.fit(progressbar=sys.stderr.isatty()) if is_plant else model.fit(arguments.method)
+    numbers = {
+        "bounds": _by_parameter("--bounds", arguments.bounds, "NAME=LOWER:UPPER", _ends),
+        "start": _by_parameter("--start", arguments.start, "NAME=VALUE", float),
+    }
+    if is_plant:
+        eb = model.fit(**numbers, progressbar=sys.stderr.isatty())
+    else:
+        eb = model.fit(arguments.method, **numbers)
     if arguments.mcmc:
         sampler = _values_of(arguments, "draws", "chains", "seed")
         with redirect_stdout(sys.stderr):  # progress must not mix with the result
-            posterior = model.sample(**sampler, progressbar=sys.stderr.isatty())
+            posterior = model.sample(**sampler, **numbers, progressbar=sys.stderr.isatty())
     result = posterior or eb
     if arguments.save:
         result.save(arguments.save)
@@ -235,3 +242,31 @@ def _by_name(flag: str, words: list[str], kind: type) -> Any:
         return {name: kind(value) for name, value in (word.rsplit("=", 1) for word in words)}
     except ValueError:
         raise ValueError(f"{flag} takes one number or NAME=NUMBER pairs, not {words}.") from None
+
+
+def _by_parameter(
+    flag: str, words: list[str], form: str, read: Callable[[str], Any]
+) -> dict[Any, Any] | None:
+    """Read ``--bounds`` or ``--start``. In a plant, OUTPUT: or INPUT:OUTPUT: may precede a name."""
+    found: dict[Any, Any] = {}
+    for word in words:
+        key, _, text = word.rpartition("=")
+        *signals, name = key.split(":")
+        try:
+            value = read(text)
+        except ValueError:
+            name = ""
+        if not name:
+            raise ValueError(f"{flag} takes words of the form {form}, not {word!r}.")
+        if signals:
+            group = tuple(signals) if len(signals) > 1 else signals[0]
+            found.setdefault(group, {})[name] = value
+        else:
+            found[name] = value
+    return found or None
+
+
+def _ends(text: str) -> tuple[float | None, ...]:
+    """Read LOWER:UPPER, in which an open end is left empty. A comma does as well as the colon."""
+    lower, upper = text.replace(",", ":").split(":")
+    return tuple(float(end) if end else None for end in (lower, upper))

@@ -1,7 +1,7 @@
 """A stated equation, and what the default search has found out about it."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from bayes_netid.core.search.multistart import Start, full_effort, highest_aroun
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.core.uncertainty.prior import Prior
 from bayes_netid.fitting import empirical
+from bayes_netid.model.bounds import Bounds
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.imputation import IMPUTATIONS, Imputation, cleaned
 from bayes_netid.model.innovations import fitted_taps, with_innovations
@@ -50,6 +51,7 @@ class Analysis:
     stated: Equation
     unstated: Unstated
     notes: tuple[str, ...] = ()  # what the network says against the module
+    bounds: Bounds = field(default_factory=Bounds)  # only a `BoundedAnalysis` has any
 
     def fit(
         self,
@@ -84,14 +86,23 @@ class Analysis:
         subject = self.subject(free)
         if priors:
             optimum, prior = priors.apply(self.equation, free, effort)
+            optimum = empirical.within_limits(optimum, prior, free.problem.limits)
             cost = free.at.value - optimum.at.value
             subject = replace(self.subject(optimum), priors=priors.names, prior_cost=cost)
         others = self._plausible if self._is_default(free) else []
         between = between_structures(self.choice.optimum, others)
         fit, errors = empirical.with_uncertainty(
-            self.equation, optimum, "auto", self.imputations(), between, prior, subject.priors
+            self.equation,
+            optimum,
+            "auto",
+            self.imputations(),
+            between_structures=between,
+            prior=prior,
+            prior_names=subject.priors,
+            bounds=self.bounds,
         )
-        if others and not priors:  # fits that have not felt the priors have no part in the bands
+        # The other fits have felt no priors or bounds, so where those matter they are left out.
+        if others and not priors and not errors.distribution.is_truncated:
             fit = replace(fit, other_shapes=self._other_shapes)
             errors = errors._replace(others=others)
         return with_findings(replace(fit, reasons=self.reasons), replace(subject, errors=errors))
@@ -143,7 +154,7 @@ class Analysis:
         self, start: Parameters | None, max_iter: int | None, tol: float | None
     ) -> FittedEquation:
         """Run the paper's algorithm, whose stopping rule is also met where it merely crawls."""
-        point = None if start is None else self._start(start)
+        point = None if start is None else self.start_point(start)
         optimum = empirical.plain_em(self.equation, point, max_iter, tol)
         has_choices = not self.unstated.is_empty
         shortfall = 0.0  # of the log evidence, from the highest that a climb finds
@@ -164,7 +175,7 @@ class Analysis:
         """Climb the chosen model's evidence anew, from a start or from the data's own."""
         problem = self.equation.problem
         if start is not None:
-            starts = [Start(self._start(start))]
+            starts = [Start(self.start_point(start))]
         elif problem.curves or self.choice.optimum is not self.choice.predictor:
             starts = [Start(self.optimum.at.point)]
         else:
@@ -216,7 +227,7 @@ class Analysis:
         fitted = self.equation.to_values(self.optimum.at.point)
         return parameters_of(values | {name: fitted[name] for name in missing})
 
-    def _start(self, parameters: Parameters) -> Array:
+    def start_point(self, parameters: Parameters) -> Array:
         """Return the user's starting parameters as a point of the chosen equation."""
         own, point = self.located(parameters)
         problem = self.equation.problem
@@ -291,7 +302,7 @@ class Analysis:
         """The default search, which settles what was left out. It is made behind any curves."""
         return self._chosen[0]
 
-    @property
+    @cached_property
     def optimum(self) -> Optimum:
         """The peak of the chosen model's evidence, where the sampler starts."""
         return self._chosen[1]

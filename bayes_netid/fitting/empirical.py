@@ -10,17 +10,21 @@ import numpy as np
 from bayes_netid.checks.subject import Errors
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
-from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
+from bayes_netid.core.likelihood.evidence import ROUGH, TIGHT, Evidence
+from bayes_netid.core.optimize import improve
+from bayes_netid.core.parts.bounds import Limits
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.search.climb import Iterate, Optimum
+from bayes_netid.core.search.climb import FULL, Iterate, Optimum
 from bayes_netid.core.search.em import em_iterates
 from bayes_netid.core.search.starts import em_start
+from bayes_netid.core.uncertainty.bounds import with_limits
 from bayes_netid.core.uncertainty.covariance import uncertainty
 from bayes_netid.core.uncertainty.importance import importance_sample, is_sampled
-from bayes_netid.core.uncertainty.laplace import Gaussian, laplace
+from bayes_netid.core.uncertainty.laplace import Gaussian, LogPosterior, laplace
 from bayes_netid.core.uncertainty.pooling import pooled
 from bayes_netid.core.uncertainty.power_sums import in_power_sums, power_sum_prior
 from bayes_netid.core.uncertainty.prior import Prior, sampler_prior
+from bayes_netid.model.bounds import Bounds
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.empirical_bayes import Laplace
@@ -64,6 +68,23 @@ def relative_change(before: Parameters, after: Parameters) -> float:
     return float(np.linalg.norm(new - old) / np.linalg.norm(old))
 
 
+def within_limits(optimum: Optimum, prior: Prior, limits: Limits | None) -> Optimum:
+    """Return the optimum under the user's priors, or if that is out of bounds, the highest inside.
+
+    For that climb the priors are taken as their Gaussian approximation, the ``prior``'s quadratic.
+    """
+    if limits is None:
+        return optimum
+    problem = replace(optimum.problem, limits=limits)
+    evidence = Evidence(problem, ROUGH)
+    at = evidence(limits.clip(problem.target, optimum.at.point))
+    if not limits.hold(problem.target, optimum.at.point):
+        of_the_user = replace(prior, spread=np.full(len(at.point), np.inf))
+        posterior = LogPosterior(at, of_the_user)
+        at = evidence(improve(posterior, at.point, problem.box, FULL.max_iter, FULL.tol))
+    return replace(optimum, at=at)
+
+
 def with_uncertainty(
     equation: Equation,
     optimum: Optimum,
@@ -72,6 +93,7 @@ def with_uncertainty(
     between_structures: Array | None = None,
     prior: Prior | None = None,
     prior_names: tuple[str, ...] = (),
+    bounds: Bounds | None = None,
 ) -> tuple[FittedEquation, Errors]:
     """Return the fitted equation at an optimum, and its errors as the checks take them.
 
@@ -83,18 +105,24 @@ def with_uncertainty(
         What the other plausible structures add to the uncertainty of θ.
     prior, prior_names
         The user's priors, if the optimum was found under any, and the parameters that they are of.
+    bounds
+        The user's bounds, which cut the distribution of the errors off.
     """
     stage("finding the intervals")
     problem = equation.problem
     point = optimum.at.point
-    gaussian = _laplace_in_power_sums(optimum.at, prior)
+    limits = optimum.problem.limits
+    confining = prior if limits is None else with_limits(prior, optimum.at, limits)
+    gaussian = _laplace_in_power_sums(optimum.at, confining)
     errors = uncertainty(gaussian, between_structures, ridges=not is_sampled(gaussian.mode.problem))
     whole_prior = sampler_prior(optimum.problem, point, prior.quadratic if prior else None)
     covariance = errors.covariance
-    weighted = importance_sample(gaussian, errors, whole_prior)
+    weighted = importance_sample(gaussian, errors, whole_prior, limits)
     pooling = pooled(gaussian, imputations)
     if pooling:
         point, covariance, weighted = pooling.joined(gaussian, point, covariance, weighted)
+    if limits is not None:  # the imputations' mean may lie outside
+        point = limits.clip(problem.target, point)
 
     e_step = Evidence(problem, TIGHT, slopes=False)(point)
     parameters = equation.to_parameters(e_step.point)
@@ -108,6 +136,7 @@ def with_uncertainty(
         stored=stored_covariance(equation, covariance),
         weighted=weighted,
         off_centre=(gaussian.mode.point - optimum.at.point)[after_the_noise_variance],
+        bounds=bounds or Bounds(),
     )
     inference = Laplace(
         errors=distribution,

@@ -91,7 +91,12 @@ def _centres(structure: Structure, record: Record, stretches: list[Stretch], mea
         return _equilibrium(structure, record, first)
     if structure.start.centred and structure.start.transient and structure.level.offset:
         longest = max(stretches, key=lambda stretch: stretch.rows.stop - stretch.rows.start)
-        return _first_samples_or_means(node_signals(structure, record, longest), means)
+        centres = _first_samples_or_means(node_signals(structure, record, longest), means)
+        if structure.parametric.integrator == 2:
+            # Only its mean balances the target's input. Any other centre, integrated twice, would
+            # need an offset far beyond the prior.
+            centres[1] = means[1]
+        return centres
     return means
 
 

@@ -24,7 +24,7 @@ from bayes_netid.model.structure_parts import (
     TargetSettings,
     by_place,
 )
-from bayes_netid.support.errors import check_choice, check_count, check_flag
+from bayes_netid.support.errors import check_choice, check_count
 
 
 def checked_structure(
@@ -44,7 +44,7 @@ def checked_structure(
     trend: str | None = None,
     process: Process | None = None,
     gain: float | Mapping[str, float] | None = None,
-    integrator: bool = False,
+    integrator: int = False,
     outliers: str = "keep",
     gaps: str = "split",
     sensor_noise: Mapping[str, float] | None = None,
@@ -63,7 +63,10 @@ def checked_structure(
     modules = ModuleSettings.checked(kernel, length)
     noise = NoiseSettings.checked(focus)
     level = LevelSettings.checked(offset, trend)
-    integrator = check_flag("integrator", integrator)
+    integrator = _checked_integrator(integrator)
+    describes_a_target = integrator or any(given is not None for given in (process, nb, nf))
+    if target is None and describes_a_target and len(inputs) == 1:
+        (target,) = inputs
     if process is not None:
         # One delay for several inputs is not taken to be meant for the process.
         stated_delay = _delays_by_name(delay, inputs) if len(inputs) == 1 else delay
@@ -119,6 +122,15 @@ def _checked_inputs(output: str, inputs: Sequence[str], excitation: str | None) 
     return names
 
 
+def _checked_integrator(given: int) -> int:
+    """Return False, True or 2."""
+    if given not in (False, True, 2):
+        raise ValueError(
+            f"integrator must be True or False, or 2 for a double integrator, not {given!r}."
+        )
+    return 2 if given == 2 else bool(given)
+
+
 def _delays_by_name(
     delay: int | Mapping[str, int] | None, inputs: Sequence[str]
 ) -> Mapping[str, int]:
@@ -144,20 +156,20 @@ def check_process(
     nb: int | None,
     nf: int | None,
     delay: Any,
-    integrator: bool,
+    integrator: int,
 ) -> None:
     """Refuse a process that does not go with the other arguments."""
     if type(process) not in TARGETS:
         raise TypeError(f"process must be a bayes_netid.Process, not {process!r}.")
     if target is None:
-        raise ValueError("process describes a target, and none is named.")
+        raise ValueError("process describes a target, and none of the inputs is named as that.")
     if nb is not None or nf is not None:
         raise ValueError("process takes the place of nb and nf: give one or the other.")
     if not isinstance(process, Process):  # the rest does not apply to other kinds of target
         return
     if not (process.poles or integrator):
         raise ValueError("A Process needs at least one pole, or integrator=True.")
-    n_poles = process.poles + 1 if integrator else process.poles
+    n_poles = process.poles + int(integrator)
     if process.zero and n_poles < 2:
         raise ValueError(
             "A zero needs poles=2 or 3, or one pole and integrator=True: with fewer the output "
@@ -210,8 +222,10 @@ def check_physics(structure: Structure, has_orders: bool) -> None:
             f"An integrator has no static gain: leave out integrator, or the gain of "
             f"{structure.target!r}."
         )
-    if target.integrator and not target.nf:
-        raise ValueError("The integrator is one of F's roots, so nf must be at least 1.")
+    if target.nf < target.n_integrators:
+        raise ValueError(
+            f"An integrator is one of F's roots, so nf must be at least {target.n_integrators}."
+        )
     has_other_gains = any(place > 0 for place, _ in structure.gains)
     if structure.parametric.form == "equation-error" and target and has_other_gains:
         raise ValueError(

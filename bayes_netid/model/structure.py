@@ -203,7 +203,7 @@ class Structure:
         if self.gains:
             keywords["gain"] = {self.inputs[k]: gain for k, gain in self.gains}
         if self.parametric.integrator:
-            keywords["integrator"] = True
+            keywords["integrator"] = self.parametric.integrator
         if self.curves:
             keywords["nonlinear"] = self.nonlinear
         return keywords | {"delay": delays, "kernel": self.modules.kernel}

@@ -52,7 +52,7 @@ class TargetSettings:
     form
         ``"output-error"``, or the paper's ``"equation-error"``.
     integrator
-        Whether F has a root at one.
+        Whether F has a root at one, or 2 for a double root.
     process, hold
         A target that is not stated by its orders. Then ``nb``, ``nf`` and the target's delay are
         those of its samples, and ``hold`` is that delay less any dead time.
@@ -63,7 +63,7 @@ class TargetSettings:
     nb: int = 0
     nf: int = 0
     form: str = "output-error"
-    integrator: bool = False
+    integrator: int = False
     process: Process | None = None
     hold: int = 1
     decimation: int = 1
@@ -77,7 +77,7 @@ class TargetSettings:
         nb: int | None,
         nf: int | None,
         form: str,
-        integrator: bool,
+        integrator: int,
         has_gain: bool,
     ) -> Self:
         """Check the target and its orders. An order that was left out gets the least possible."""
@@ -85,7 +85,7 @@ class TargetSettings:
         if target is None:
             if integrator:
                 raise ValueError(
-                    f"integrator=True is said of a target: name one of {listing(inputs)}."
+                    f"integrator={integrator} is said of a target: name one of {listing(inputs)}."
                 )
             if nb is not None or nf is not None:
                 raise ValueError(
@@ -98,7 +98,7 @@ class TargetSettings:
             # Without poles a known gain fixes one coefficient, and another must be left to fit.
             nb = 2 if has_gain and nf == 0 else 1
         if nf is None:
-            nf = 1 if integrator else 0
+            nf = int(integrator)
         return cls(check_count("nb", nb, 1), check_count("nf", nf, 0), form, integrator)
 
     @property
@@ -112,7 +112,7 @@ class TargetSettings:
         if gain is not None:
             arguments["gain"] = gain
         if self.integrator:
-            arguments["integrator"] = True
+            arguments["integrator"] = self.integrator
         if not self.process:
             return Polynomials(self.nb, self.nf, **arguments)
 

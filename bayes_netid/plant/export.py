@@ -28,22 +28,26 @@ from bayes_netid.plant.statement import Layout
 from bayes_netid.results import export, responses
 from bayes_netid.results.curves import curves_of, slopes_at
 from bayes_netid.results.fitted import plausible_poles
+from bayes_netid.results.innovations_form import innovation_name, innovations_form, with_inputs
 from bayes_netid.support.errors import check_choice, check_count, check_flag, warn
 
 #: The levels of some signals, by name.
 Levels: TypeAlias = Mapping[str, float] | None
 
+#: The default ``order``. More states follow the bands more closely, and make a larger controller.
+_MOST_STATES = 10
+
 
 def to_control(
     plant: FittedPlant,
-    order: int,
+    order: int | None,
     is_continuous: bool,
     pade: int | None,
     time_unit: str | None,
     levels: Levels,
 ) -> Any:
     """Return the estimate as a state-space system, with its non-parametric modules reduced."""
-    most_states = check_count("order", order, 1)
+    most_states = _MOST_STATES if order is None else check_count("order", order, 1)
     _warn_of_missing_outputs(plant)
     slopes = _curve_slopes(plant, levels)[0]
     if check_flag("continuous", is_continuous):
@@ -58,14 +62,33 @@ def to_control(
     return _discrete_system(plant.layout, parts, slopes, dt)
 
 
+def with_noise(plant: FittedPlant, time_unit: str | None, levels: Levels) -> Any:
+    """Return the plant in innovations form, with each output from the fit that predicts it."""
+    _warn_of_missing_outputs(plant)
+    given = _input_levels(plant.layout, levels)
+    forms = {}
+    for y in plant.whole_outputs:
+        fit = plant.fits[plant.predictors[y]]
+        curved = {u: level for u, level in given.items() if u in curves_of(fit.equation)}
+        forms[y] = innovations_form(fit, curved)
+
+    with_excitations = [*plant.layout.inputs, *(u for form in forms.values() for u in form.inputs)]
+    inputs = list(dict.fromkeys(with_excitations))
+    systems = []
+    states = []
+    for (y, form), innovation in zip(forms.items(), np.eye(len(forms)), strict=True):
+        systems.append(with_inputs(form, inputs, innovation))
+        states += _numbered(y, len(form.system.a))
+    inputs += map(innovation_name, forms)
+    dt = export.sampling_interval(plant.first_fit.equation.record, time_unit)
+    return export.state_space(side_by_side(systems), dt, inputs, list(forms), states)
+
+
 def draw_plants(plant: FittedPlant, n: int, time_unit: str | None, levels: Levels) -> list[Any]:
     """Return ``n`` evenly spaced draws of the plant as state-space systems, without reduction."""
     _warn_of_missing_outputs(plant)
     dt = export.sampling_interval(plant.first_fit.equation.record, time_unit)
-    n_draws = int(np.prod(plant.draw_shape))
-    if check_count("n", n, 1) > n_draws:
-        raise ValueError(f"This result has {n_draws} draws, so n cannot be {n}.")
-    draws = np.arange(n) * n_draws // n
+    draws = export.evenly_spaced(n, int(np.prod(plant.draw_shape)))
 
     systems = []
     for draw, slopes in zip(draws.tolist(), _curve_slopes(plant, levels, draws), strict=True):
@@ -104,6 +127,14 @@ def operating_point(plant: FittedPlant, levels: Levels) -> pd.Series:
         )
     names = [*plant.layout.inputs, *plant.layout.outputs]
     return pd.Series(point, name="operating_point").reindex(names)
+
+
+def curve_level(plant: FittedPlant, pair: Edge, levels: Levels) -> float | None:
+    """Return the level at which a module's curve is linearized; None if it lacks either."""
+    u, _ = pair
+    given = _input_levels(plant.layout, levels)
+    has_a_curve = pair in plant.pairs and u in curves_of(plant.fit_of(pair).equation)
+    return given.get(u) if has_a_curve else None
 
 
 def _input_levels(layout: Layout, levels: Levels) -> dict[str, float]:

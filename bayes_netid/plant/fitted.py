@@ -97,7 +97,7 @@ class FittedPlant:
         That is the fit with the least noise variance, but one that holds an integrator comes first.
         """
 
-        def merit(key: Fit) -> tuple[bool, float]:
+        def merit(key: Fit) -> tuple[int, float]:
             fit = self.fits[key]
             return fit.equation.structure.parametric.integrator, -fit.parameters.noise_variance
 

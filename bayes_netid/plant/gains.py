@@ -24,11 +24,16 @@ def static_gains(layout: Layout, modules: Mapping[Edge, Transfers]) -> Array:
 
 
 def steady_gains(layout: Layout, modules: Mapping[Edge, Transfers]) -> Array:
-    """Return the gain matrices, with the final slopes in the rows of outputs that integrate."""
+    """Return the gain matrices, with the final slopes in the rows of outputs that integrate.
+
+    An output that integrates twice has its final accelerations.
+    """
     gains = static_gains(layout, modules)
-    slopes = _as_matrices(layout, {pair: module.final_slope() for pair, module in modules.items()})
-    integrates = np.isinf(gains).any(axis=2, keepdims=True)
-    return np.where(integrates, slopes, gains)
+    for order in (1, 2):
+        derivatives = {pair: module.final_derivative(order) for pair, module in modules.items()}
+        integrates = np.isinf(gains).any(axis=2, keepdims=True)
+        gains = np.where(integrates, _as_matrices(layout, derivatives), gains)
+    return gains
 
 
 def relative_gains(layout: Layout, modules: Mapping[Edge, Transfers]) -> Array:

@@ -5,14 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from bayes_netid.data.tables import Data, as_frame, experiments_of, find_column
-from bayes_netid.miso import MISO
+from bayes_netid.fitting.bounded import bounded, may_have
+from bayes_netid.miso import MISO, analysis_of
 from bayes_netid.model.statement import checked_structure
 from bayes_netid.network.batch import fit_all, seeded
 from bayes_netid.network.description import Edge
 from bayes_netid.network.outcomes import check_any_result
 from bayes_netid.plant.fitted import FittedPlant
 from bayes_netid.plant.result import PlantFit
-from bayes_netid.plant.statement import Fit, Layout, keywords_by_fit, priors_by_fit
+from bayes_netid.plant.statement import Fit, Layout, keywords_by_fit, shared_out
 from bayes_netid.results.wording.report import Report
 from bayes_netid.support.errors import warn
 
@@ -78,6 +79,8 @@ class MIMO:
         self,
         *,
         priors: Mapping[Any, Any] | None = None,
+        bounds: Mapping[Any, Any] | None = None,
+        start: Mapping[Any, Any] | None = None,
         n_jobs: int | None = None,
         progressbar: bool = True,
     ) -> PlantFit:
@@ -88,8 +91,9 @@ class MIMO:
 
         Parameters
         ----------
-        priors
-            As for `MISO.fit`: once for all, or in mappings by output or by (input, output).
+        priors, bounds, start
+            As for `MISO.fit`: once for all, or in mappings by output or by (input, output). A bound
+            or a start that is given for several modules holds for those that have that parameter.
         n_jobs
             The number of workers, as joblib counts them. By default the fits take their turns,
             unless ``joblib.parallel_config`` gives a number.
@@ -101,7 +105,7 @@ class MIMO:
         IdentificationWarning
             Once for each entry of the result's ``notes``.
         """
-        return self._run("fit", {fit: {} for fit in self._keywords}, priors, n_jobs, progressbar)
+        return self._run("fit", self._arguments(priors, bounds, start), n_jobs, progressbar)
 
     def sample(
         self,
@@ -110,6 +114,8 @@ class MIMO:
         chains: int = 4,
         seed: int | None = None,
         priors: Mapping[Any, Any] | None = None,
+        bounds: Mapping[Any, Any] | None = None,
+        start: Mapping[Any, Any] | None = None,
         tune: int = 120,
         cores: int | None = None,
         target_accept: float = 0.8,
@@ -119,19 +125,42 @@ class MIMO:
         """Draw the full posterior of every module. The arguments are as for `MISO.sample`."""
         sampler = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
         each = seeded(list(self._keywords), seed, cores=cores, **sampler)
-        return self._run("sample", each, priors, n_jobs, progressbar)
+        arguments = self._arguments(priors, bounds, start)
+        options = {fit: own | arguments[fit] for fit, own in each.items()}
+        return self._run("sample", options, n_jobs, progressbar)
+
+    def _arguments(
+        self,
+        priors: Mapping[Any, Any] | None,
+        bounds: Mapping[Any, Any] | None,
+        start: Mapping[Any, Any] | None,
+    ) -> dict[Fit, dict[str, Any]]:
+        """Return these three arguments for each fit, and raise a mistake in the numbers at once."""
+        fits = self._keywords.keys()
+        analyses = {fit: analysis_of(miso) for fit, miso in self._equations.items()}
+
+        def takes(fit: Fit, name: str) -> bool:
+            return fit not in analyses or may_have(analyses[fit], name)
+
+        own_priors = shared_out(self._layout, fits, "priors", priors)
+        own_bounds = shared_out(self._layout, fits, "bounds", bounds, takes)
+        own_starts = shared_out(self._layout, fits, "start", start, takes)
+        for fit, analysis in analyses.items():
+            if not analysis.unstated.orders:  # or the names would be known only after the search
+                bounded(analysis, own_bounds[fit], own_starts[fit])
+        return {
+            fit: {"priors": own_priors[fit], "bounds": own_bounds[fit], "start": own_starts[fit]}
+            for fit in fits
+        }
 
     def _run(
         self,
         method: str,
         options: Mapping[Fit, dict[str, Any]],
-        priors: Mapping[Any, Any] | None,
         n_jobs: int | None,
         progressbar: bool,
     ) -> PlantFit:
         """Call the ``method`` of each fit's `MISO` with its own options, and give the warnings."""
-        shared_out = priors_by_fit(self._layout, options, priors)
-        options = {fit: own | {"priors": shared_out[fit]} for fit, own in options.items()}
         outcomes = fit_all(options, self._equation, method, n_jobs, progressbar)
         check_any_result(outcomes)
         result = PlantFit(FittedPlant(self._layout, outcomes))

@@ -31,8 +31,10 @@ from bayes_netid.plant.summary import (
     summarize,
 )
 from bayes_netid.results.estimate import Estimate, as_result
+from bayes_netid.results.export import check_beside_noise
 from bayes_netid.results.wording.report import Summary
 from bayes_netid.support import compat
+from bayes_netid.support.errors import check_choice, check_flag
 
 if TYPE_CHECKING:
     import control
@@ -146,9 +148,11 @@ class PlantFit(Mapping[Edge, Estimate]):
 
     # Runs on data
 
-    def predict(self, data: Data | None = None, *, time: Time | None = None) -> Any:
-        """Predict one step ahead: a DataFrame of the outputs, or a list for several experiments."""
-        return runs.predict(self._plant, data, time)
+    def predict(
+        self, data: Data | None = None, *, horizon: int = 1, time: Time | None = None
+    ) -> Any:
+        """Predict so many samples ahead: a DataFrame of the outputs, or one for each experiment."""
+        return runs.predict(self._plant, data, horizon, time)
 
     def simulate(
         self, data: Data | None = None, *, time: Time | None = None, initial: int = 0
@@ -168,24 +172,27 @@ class PlantFit(Mapping[Edge, Estimate]):
         *,
         lags: int = 20,
         level: float = 0.05,
+        horizon: int | None = None,
         time: Time | None = None,
     ) -> PlantValidation:
         """Test each output's residuals, and each module in its own fit.
 
-        ``level`` is how often a correct model may fail, for each output.
+        ``level`` is how often a correct model may fail, for each output. ``horizon`` is as for
+        `EmpiricalBayes.validate`.
         """
-        return runs.validate(self._plant, data, lags, level, time)
+        return runs.validate(self._plant, data, lags, level, horizon, time)
 
     # Other tools, and files
 
     def to_control(
         self,
         *,
-        order: int = 10,
+        order: int | None = None,
         continuous: bool = False,
         pade: int | None = None,
         time_unit: str | None = None,
         operating_point: Levels = None,
+        noise: bool = False,
     ) -> control.StateSpace:
         """Return the plant as one python-control system, with the signals' names.
 
@@ -197,19 +204,26 @@ class PlantFit(Mapping[Edge, Estimate]):
         Parameters
         ----------
         order
-            The most states, besides the delay line, for the non-parametric modules of an output.
-            Only modes that do not decay can take it beyond that.
+            The most states, besides the delay line, for the non-parametric modules of an output:
+            10 by default. Only modes that do not decay can take it beyond that.
         continuous, pade, time_unit
             As for `EmpiricalBayes.to_control`. Only parametric modules have a continuous form.
         operating_point
             By input, the levels at which any curves are linearized. An input that is left out
             keeps its curve's mean slope.
+        noise
+            Return instead the innovations form. After the inputs comes one innovation for each
+            output, so the last columns of B are the Kalman gain. Each output has the model that
+            `predict` uses, without reduction.
 
         Warns
         -----
         IdentificationWarning
             If an output that failed is left out, or if ``order`` takes a module outside its band.
         """
+        if check_flag("noise", noise):
+            check_beside_noise(order=order, continuous=continuous, pade=pade)
+            return export.with_noise(self._plant, time_unit, operating_point)
         return export.to_control(self._plant, order, continuous, pade, time_unit, operating_point)
 
     def draw_plants(
@@ -221,6 +235,25 @@ class PlantFit(Mapping[Edge, Estimate]):
         They are spread evenly over the draws in ``idata``, and are the same at every call.
         """
         return export.draw_plants(self._plant, n, time_unit, operating_point)
+
+    def margins(
+        self,
+        controller: Any,
+        input: str | None = None,
+        output: str | None = None,
+        *,
+        prob: float = 0.9,
+        time_unit: str | None = None,
+        operating_point: Levels = None,
+    ) -> pd.DataFrame:
+        """Return the `EmpiricalBayes.margins` of one loop, while all other loops are open.
+
+        ``input`` and ``output`` name its module, as far as there is a choice. To judge several
+        loops together, close them around each of `draw_plants`.
+        """
+        u, y = loop_of(self, input, output)
+        level = export.curve_level(self._plant, (u, y), operating_point)
+        return self[u, y].margins(controller, prob=prob, time_unit=time_unit, operating_point=level)
 
     def step_response(self, n: int | None = None) -> pd.DataFrame:
         """Return the step-response coefficients by time, with a column for each (input, output).
@@ -260,6 +293,24 @@ class PlantFit(Mapping[Edge, Estimate]):
 def plant_of(result: PlantFit) -> FittedPlant:
     """Return the record that a plant's result holds."""
     return result._plant
+
+
+def loop_of(result: PlantFit, input: str | None, output: str | None) -> Edge:
+    """Return the one (input, output) pair that has these names, of which either may be left out."""
+    layout = plant_of(result).layout
+    if input is not None:
+        check_choice("input", input, layout.inputs)
+    if output is not None:
+        check_choice("output", output, layout.outputs)
+    pairs = [(u, y) for u, y in layout.pairs if input in (None, u) and output in (None, y)]
+    if not pairs:
+        raise ValueError(f"The module {input} → {output} is absent.")
+    if len(pairs) > 1:
+        raise ValueError(
+            f"A loop closes around one module. Pick one, as in result{list(pairs[0])}. To judge "
+            "several loops together, close them around each of draw_plants()."
+        )
+    return pairs[0]
 
 
 def restored_plant(

@@ -31,8 +31,13 @@ class PlantValidation(Mapping[str, Validation]):
         return all(validation.ok for validation in self.values())
 
     def table(self) -> pd.DataFrame:
-        """Return ``prediction_fit``, ``simulation_fit`` and ``ok`` by output."""
-        columns = "prediction_fit", "simulation_fit", "ok"
+        """Return ``prediction_fit``, ``simulation_fit`` and ``ok`` by output.
+
+        If any output has a ``horizon`` and a ``horizon_fit``, those follow.
+        """
+        columns = ["prediction_fit", "simulation_fit", "ok"]
+        if any(validation.horizon is not None for validation in self.values()):
+            columns += ["horizon", "horizon_fit"]
         rows = [[getattr(validation, name) for name in columns] for validation in self.values()]
         return pd.DataFrame(rows, pd.Index(list(self), name="output"), columns)
 
@@ -57,10 +62,11 @@ class PlantValidation(Mapping[str, Validation]):
         return self._report().html()
 
 
-def predict(plant: FittedPlant, data: Data | None, time: Time | None) -> Any:
-    """Return the one-step-ahead predictions, with a column for each output."""
+def predict(plant: FittedPlant, data: Data | None, horizon: int, time: Time | None) -> Any:
+    """Return the predictions ``horizon`` samples ahead, with a column for each output."""
     predictions = {
-        y: runs.predict(plant.fits[key].replay, data, time) for y, key in plant.predictors.items()
+        y: runs.predict(plant.fits[key].replay, data, horizon, time)
+        for y, key in plant.predictors.items()
     }
     return _side_by_side(plant, predictions)
 
@@ -84,18 +90,23 @@ def forecast(
 
 
 def validate(
-    plant: FittedPlant, data: Data | None, lags: int, level: float, time: Time | None
+    plant: FittedPlant,
+    data: Data | None,
+    lags: int,
+    level: float,
+    horizon: int | None,
+    time: Time | None,
 ) -> PlantValidation:
     """Test each output's residuals in its predictor, and each input in the fit of its module."""
     by_output = {}
     for y, model in plant.models.items():
         predictor = plant.fits[plant.predictors[y]]
-        whole = runs.validate(predictor, model, data, lags, level, time)
+        whole = runs.validate(predictor, model, data, lags, level, horizon, time)
         by_input = {}
         for u in plant.layout.into(y):
             fit = plant.fit_of((u, y))
             if fit is not predictor:
-                by_input[u] = runs.validate(fit, fit.replay, data, lags, level, time)
+                by_input[u] = runs.validate(fit, fit.replay, data, lags, level, horizon, time)
         by_output[y] = with_tests_of(whole, by_input)
     return PlantValidation(by_output)
 

@@ -1,7 +1,7 @@
 """From the keywords of `MIMO` to those of each `MISO`."""
 
 import inspect
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 from bayes_netid.miso import MISO
@@ -107,26 +107,51 @@ def keywords_by_fit(layout: Layout, given: Mapping[str, Any]) -> dict[Fit, dict[
         named = shared.pop("target", None)
         for u in inputs:
             own = {k: by_pair[k][u, y] for k in _OF_TARGET if (u, y) in by_pair.get(k, ())}
-            own = {name: value for name, value in own.items() if value is not False}
+            own = {name: value for name, value in own.items() if not _is_no_integrator(name, value)}
             target = u if own or u == named else None
             fits[target, y] = {"output": y, "inputs": inputs, "target": target, **shared, **own}
     return fits
 
 
-def priors_by_fit(
-    layout: Layout, fits: Iterable[Fit], priors: Mapping[Any, Any] | None
+def _is_no_integrator(keyword: str, value: Any) -> bool:
+    """Whether this only denies an integrator, which does not make a module parametric."""
+    return keyword == "integrator" and value in (False, 0)
+
+
+def shared_out(
+    layout: Layout,
+    fits: Collection[Fit],
+    argument: str,
+    given: Mapping[Any, Any] | None,
+    takes: Callable[[Fit, str], bool] = lambda fit, name: True,
 ) -> dict[Fit, dict[str, Any] | None]:
-    """Share out priors that are given for all fits, by output or by pair; the narrowest counts."""
-    groups = {key: value for key, value in (priors or {}).items() if isinstance(value, Mapping)}
+    """Share out ``priors``, ``bounds`` or ``start``, which map the names of parameters to values.
+
+    They are given for all fits, by output or by pair, and the narrowest of those counts. A name
+    goes to each of those fits that ``takes`` it. If none does, all get it, and will refuse it.
+    """
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"{argument} must be a mapping, not {given!r}.")
+    groups = {key: value for key, value in (given or {}).items() if isinstance(value, Mapping)}
     for key in groups.keys() - set(layout.outputs):
-        if layout.pair(key, "priors") not in fits:
-            raise ValueError(f"The module {key!r} is not parametric, so give its priors by output.")
-    common = {key: value for key, value in (priors or {}).items() if key not in groups}
-    by_fit = {}
-    for target, y in fits:
-        own = {**common, **groups.get(y, {}), **groups.get((target, y), {})}
-        by_fit[target, y] = own or None
-    return by_fit
+        if layout.pair(key, argument) not in fits:
+            raise ValueError(
+                f"The module {key!r} is not parametric, so give its {argument} by output."
+            )
+    common = {key: value for key, value in (given or {}).items() if key not in groups}
+    from_the_widest: list[tuple[list[Fit], Mapping[str, Any]]] = [(list(fits), common)]
+    for y in layout.outputs:
+        of_this_output = [(target, output) for target, output in fits if output == y]
+        from_the_widest.append((of_this_output, groups.get(y, {})))
+    from_the_widest += [([fit], groups.get(fit, {})) for fit in fits]
+
+    by_fit: dict[Fit, dict[str, Any]] = {fit: {} for fit in fits}
+    for members, values in from_the_widest:
+        for name, value in values.items():
+            takers = [fit for fit in members if takes(fit, name)]
+            for fit in takers or members:
+                by_fit[fit][name] = value
+    return {fit: own or None for fit, own in by_fit.items()}
 
 
 def _by_pair(layout: Layout, keyword: str, given: Any) -> dict[Edge, Any]:

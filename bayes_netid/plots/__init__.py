@@ -2,6 +2,7 @@
 
 from bayes_netid.plots.fits import convergence, marginals, residuals
 from bayes_netid.plots.grids import bode_grid, step_grid
+from bayes_netid.plots.loops import nyquist
 from bayes_netid.plots.modules import bode, curve, impulse, nuisance, poles, step
 from bayes_netid.plots.networks import edges, network
 from bayes_netid.plots.records import components, forecast, outliers, simulation
@@ -18,6 +19,7 @@ __all__ = [
     "marginals",
     "network",
     "nuisance",
+    "nyquist",
     "outliers",
     "poles",
     "residuals",

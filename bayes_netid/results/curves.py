@@ -1,5 +1,6 @@
 """The static curves of the inputs that were stated as ``nonlinear``."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,21 @@ def slopes_at(equation: Equation, input: str, level: float, points: Array) -> Ar
         raise ValueError(f"The operating point of {input!r} must be finite, not {level!r}.")
     _warn_if_outside(input, curve, np.array([level]))
     return curve.slope(level, points[..., places])
+
+
+def curve_levels(equation: Equation, given: float | Mapping[str, float] | None) -> dict[str, float]:
+    """Return an operating point by input. A number is the only curve's, or else the target's."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        return {_curved_input(equation, name): level for name, level in given.items()}
+    return {_curved_input(equation, None): given}
+
+
+def drawn_slopes(fit: FittedEquation, input: str, level: float) -> Array:
+    """Return the slope of an input's curve at a level, for each row of its `plausible_modules`."""
+    shapes = fit.draws_by_shape
+    return np.concatenate([slopes_at(s.equation, input, level, s.points) for s in shapes])
 
 
 def check_ranges(model: Replay, record: Record) -> None:

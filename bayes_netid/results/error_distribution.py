@@ -15,12 +15,16 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.core.uncertainty.covariance import degrees_of_freedom
 from bayes_netid.core.uncertainty.power_sums import WeightedDraws, allowed_draws, straightened
+from bayes_netid.model.bounds import Bounds
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.bands import quantiles
 
 #: The draws that a process's intervals come from. They leave 300 beyond each end of a 90% interval.
 _DRAWS = 6000
+#: The most batches that are drawn to get one batch within the bounds. Each bound on which the
+#: estimate lies rejects about half of the draws.
+_MOST_BATCHES = 64
 
 
 def stored_covariance(equation: Equation, covariance: Array) -> Array:
@@ -58,6 +62,8 @@ class ErrorDistribution:
     off_centre
         A shared pole and the noise model's parameters often peak on a bound. So their draws are
         centred this far from the estimate, at their mode under the prior.
+    bounds
+        The user's bounds, outside which there are no draws.
     """
 
     equation: Equation
@@ -65,6 +71,7 @@ class ErrorDistribution:
     stored: Array
     weighted: WeightedDraws | None
     off_centre: Array
+    bounds: Bounds
 
     @cached_property
     def at(self) -> Conditional:
@@ -79,10 +86,23 @@ class ErrorDistribution:
         return straightened(self.equation.problem, self.equation.to_point(self.parameters))
 
     @cached_property
+    def is_truncated(self) -> bool:
+        """Whether the bounds cut off any part of the distribution that draws reach."""
+        if not self.bounds:
+            return False
+        points = self._unbounded_draws(np.random.default_rng(0), _DRAWS).points
+        return not self._are_within_bounds(points).all()
+
+    @property
+    def _is_gaussian(self) -> bool:
+        """Whether the user's θ and log σ̄² are Gaussian, so that their figures need no draws."""
+        return self.equation.problem.target.is_affine and not self.is_truncated
+
+    @cached_property
     def covariance(self) -> Array:
         """The covariance of the user's θ and log σ̄²."""
         is_free = np.append(~self.equation.is_stated, True)
-        if self.equation.problem.target.is_affine:
+        if self._is_gaussian:
             return self.stored[: len(is_free), : len(is_free)]
         return np.cov(self._drawn_parameters.T) * np.outer(is_free, is_free)
 
@@ -93,7 +113,7 @@ class ErrorDistribution:
         freedom = degrees_of_freedom(self.equation.problem)
         quantile = ndtri(0.95) * stdtrit(freedom, (1 + prob) / 2) / stdtrit(freedom, 0.95)
         reach = np.sqrt(self.covariance.diagonal()) * quantile
-        if self.equation.problem.target.is_affine:
+        if self._is_gaussian:
             limits = estimate[:, None] + reach[:, None] * [-1, 1]
             floor = self.equation.problem.noise.floor * self.equation.units.output**2
             limits[-1] = np.maximum(limits[-1], np.log(floor))
@@ -103,6 +123,27 @@ class ErrorDistribution:
 
     def draws(self, rng: np.random.Generator, count: int) -> PointDraws:
         """Draw the leading coordinates. The hyperparameters are left at their fitted values."""
+        batch = self._unbounded_draws(rng, count)
+        if not self.bounds:
+            return batch
+        points, moves = [], []
+        for _ in range(_MOST_BATCHES):
+            is_kept = self._are_within_bounds(batch.points)
+            points += list(batch.points[is_kept])
+            moves += list(batch.moves[is_kept])
+            if len(points) >= count:
+                break
+            batch = self._unbounded_draws(rng, count)
+        if not points:
+            raise ValueError("The bounds leave too little room to draw from. Widen some of them.")
+        chosen = np.arange(count) % len(points)  # too few are repeated
+        return PointDraws(np.array(points)[chosen], np.array(moves)[chosen])
+
+    def _are_within_bounds(self, points: Array) -> Array:
+        return self.bounds.limits(self.equation).hold(self.equation.problem.target, points)
+
+    def _unbounded_draws(self, rng: np.random.Generator, count: int) -> PointDraws:
+        """Return `draws` that take no notice of the user's bounds."""
         problem = self.equation.problem
         straight_problem, centre = self._straightened
         with single_threaded():

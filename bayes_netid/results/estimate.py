@@ -6,6 +6,7 @@ the package gets the record from `fitted_of`.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -24,6 +25,7 @@ from bayes_netid.results import curves, export, responses, saving
 from bayes_netid.results.dimensions import on_times
 from bayes_netid.results.empirical_bayes import Laplace, draw_groups
 from bayes_netid.results.fitted import FittedEquation, estimated_module, input_name, target_name
+from bayes_netid.results.loop import Loop, margins
 from bayes_netid.results.new_data import runs
 from bayes_netid.results.new_data.replay import Signals
 from bayes_netid.results.new_data.validation import Validation
@@ -33,7 +35,7 @@ from bayes_netid.results.summary import parameter_table, summarize
 from bayes_netid.results.wording import outliers
 from bayes_netid.results.wording.report import Summary
 from bayes_netid.support import compat
-from bayes_netid.support.errors import check_probability
+from bayes_netid.support.errors import check_flag, check_probability
 
 if TYPE_CHECKING:
     import control
@@ -220,18 +222,30 @@ class Estimate:
     # Runs on data
 
     def predict(
-        self, data: Data | None = None, *, time: Time | None = None, signals: Signals = None
+        self,
+        data: Data | None = None,
+        *,
+        horizon: int = 1,
+        time: Time | None = None,
+        signals: Signals = None,
     ) -> Any:
-        """Predict each output sample one step ahead, from the measured past of every signal.
+        """Predict each output sample from the earlier outputs, with the inputs known.
 
-        This looks good for any model of a smooth signal; `simulate` is the harder test.
+        One step ahead, any model of a smooth signal looks good. A longer ``horizon`` is a harder
+        test, and `simulate` the hardest, but that cannot judge a plant that integrates.
+
+        Parameters
+        ----------
+        horizon
+            How many samples before each prediction the last known output lies. The first so many
+            rows have no known output, and the next few have little to give the initial state.
 
         Returns
         -------
         Series, or a list of them for a list of experiments
             On the rows of ``data``, the fitted record by default. NaN where a signal is missing.
         """
-        return runs.predict(self._fitted.replay, data, time, signals)
+        return runs.predict(self._fitted.replay, data, horizon, time, signals)
 
     def simulate(
         self,
@@ -299,6 +313,7 @@ class Estimate:
         *,
         lags: int = 20,
         level: float = 0.05,
+        horizon: int | None = None,
         time: Time | None = None,
         signals: Signals = None,
     ) -> Validation:
@@ -310,8 +325,13 @@ class Estimate:
             How far back the correlations are tested.
         level
             How often a correct model may fail.
+        horizon
+            Also score predictions so many samples ahead. That is done in any case where a module
+            integrates or is unstable: by default ``lags`` ahead, or less far if the noise alone
+            would then exceed half of the output's spread.
         """
-        return runs.validate(self._fitted, self._fitted.replay, data, lags, level, time, signals)
+        fit = self._fitted
+        return runs.validate(fit, fit.replay, data, lags, level, horizon, time, signals)
 
     def components(self, *, prob: float = 0.9) -> Any:
         """Return the trend and the cycles that were found in the output, with their bands.
@@ -334,8 +354,9 @@ class Estimate:
         continuous: bool = False,
         pade: int | None = None,
         time_unit: str | None = None,
-        operating_point: float | None = None,
-    ) -> control.TransferFunction:
+        operating_point: float | Mapping[str, float] | None = None,
+        noise: bool = False,
+    ) -> Any:
         """Return a module as a python-control transfer function, with its delay and ``dt``.
 
         Data without time give ``dt=True``, which connects to a discrete system of any interval.
@@ -356,14 +377,74 @@ class Estimate:
         operating_point
             For an input with a curve, the level at which to linearize: the module is multiplied by
             the curve's slope there. Without one it has the mean slope over the fitted range.
+            With ``noise``, it may map several inputs to their levels.
+        noise
+            Return instead the whole equation as a state-space system in innovations form. Its
+            inputs are the equation's, with the target first, then any excitation, and last the
+            innovation, whose variance is `noise_variance`. So the last column of B is the Kalman
+            gain. The signals are departures from the operating point, and any trend is left out.
 
         Raises
         ------
         ValueError
             If no continuous-time system has these samples.
         """
+        fit = self._fitted
+        if check_flag("noise", noise):
+            export.check_beside_noise(input=input, continuous=continuous, pade=pade)
+            levels = curves.curve_levels(fit.equation, operating_point)
+            return export.with_noise(fit, levels, time_unit)
+        if isinstance(operating_point, Mapping):
+            raise TypeError("The operating point of one module is a number: its input's level.")
         name = input_of(self, input)
-        return export.to_control(self._fitted, name, continuous, pade, time_unit, operating_point)
+        return export.to_control(fit, name, continuous, pade, time_unit, operating_point)
+
+    def draw_plants(
+        self,
+        n: int = 100,
+        input: str | None = None,
+        *,
+        time_unit: str | None = None,
+        operating_point: float | None = None,
+    ) -> list[control.TransferFunction]:
+        """Return ``n`` draws of a module, each as `to_control` gives the estimate.
+
+        They are spread evenly over the draws that give the bands, and are the same at every call.
+        """
+        name = input_of(self, input)
+        return export.draw_plants(self._fitted, name, n, time_unit, operating_point)
+
+    def margins(
+        self,
+        controller: Any,
+        input: str | None = None,
+        *,
+        prob: float = 0.9,
+        time_unit: str | None = None,
+        operating_point: float | None = None,
+    ) -> pd.DataFrame:
+        """Return the margins of the loop u = −C y around a module, with their intervals.
+
+        Parameters
+        ----------
+        controller
+            C, as a python-control system or a plain gain. A discrete one must have the model's
+            sampling interval. A continuous one acts on the plant without a hold, and the dead time
+            stays exact.
+        time_unit, operating_point
+            As for `to_control`. The controller and the crossover are in that unit of time.
+
+        Returns
+        -------
+        DataFrame
+            The ``estimate``, ``lower`` and ``upper`` limit of the ``gain_margin`` (a factor), the
+            ``phase_margin`` (degrees), the ``crossover`` frequency at which the gain is one, and
+            the ``peak_sensitivity``. They are defined as in python-control, and mean little unless
+            the loop is stable. The row ``probability_stable`` has that probability in each column.
+        """
+        name = input_of(self, input)
+        closed = Loop.checked(self._fitted, name, controller, time_unit, operating_point)
+        return margins(closed, check_probability(prob))
 
     @cached_property
     def idata(self) -> Any:

@@ -1,12 +1,12 @@
 """Modules as python-control's systems."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.core.systems.poles import roots
 from bayes_netid.core.systems.transfer import Transfers
@@ -14,8 +14,9 @@ from bayes_netid.core.systems.zero_order_hold import continuous
 from bayes_netid.data.elapsed import seconds_per_sample
 from bayes_netid.data.record import Record, same_rate
 from bayes_netid.model.equation import Equation
-from bayes_netid.results.curves import slopes_at
-from bayes_netid.results.fitted import FittedEquation, estimated_module
+from bayes_netid.results.curves import drawn_slopes, slopes_at
+from bayes_netid.results.fitted import FittedEquation, estimated_module, plausible_modules
+from bayes_netid.results.innovations_form import innovation_name, innovations_form
 from bayes_netid.results.wording.report import number
 from bayes_netid.support.errors import check_choice, check_count, check_flag, require, warn
 
@@ -41,6 +42,45 @@ def to_control(
     if check_flag("continuous", is_continuous):
         return _in_s(fit, input, checked_pade(pade), time_unit, slope)
     return _in_z(fit.equation, estimated_module(fit, input).times(slope), input, time_unit)
+
+
+def with_noise(fit: FittedEquation, levels: Mapping[str, float], time_unit: str | None) -> Any:
+    """Return the whole equation in innovations form, with its curves linearized at ``levels``."""
+    output = fit.equation.structure.output
+    system, inputs = innovations_form(fit, levels)
+    dt = sampling_interval(fit.equation.record, time_unit)
+    return state_space(system, dt, [*inputs, innovation_name(output)], [output])
+
+
+def check_beside_noise(**given: Any) -> None:
+    """Refuse any of these arguments of ``to_control`` that was given beside ``noise=True``."""
+    for name, value in given.items():
+        if value is not None and value is not False:
+            raise ValueError(
+                "noise=True gives the whole model as it was fitted, in discrete time and without "
+                f"reduction, so it takes no {name}."
+            )
+
+
+def draw_plants(
+    fit: FittedEquation, input: str, n: int, time_unit: str | None, operating_point: float | None
+) -> list[Any]:
+    """Return ``n`` evenly spaced draws of the module from an input, as transfer functions."""
+    modules = plausible_modules(fit, input)
+    slopes = np.ones(len(modules.numerators))
+    if operating_point is not None:
+        slopes = drawn_slopes(fit, input, operating_point)
+    return [
+        _in_z(fit.equation, modules.rows([row]).times(slopes[row]), input, time_unit)
+        for row in evenly_spaced(n, len(slopes))
+    ]
+
+
+def evenly_spaced(n: int, n_draws: int) -> Indices:
+    """Return the numbers of ``n`` of a result's draws, spread evenly over all of them."""
+    if check_count("n", n, 1) > n_draws:
+        raise ValueError(f"This result has {n_draws} draws, so n cannot be {n}.")
+    return np.arange(n) * n_draws // n
 
 
 def checked_pade(pade: int | None) -> int | None:
@@ -106,8 +146,7 @@ def continuous_polynomials(
     if isinstance(target, ProcessTarget):
         top, bottom, dead_time = (rows[0] for rows in target.system(theta[None]))
         top, bottom = top[::-1], bottom[::-1]  # those were in rising powers
-        if target.integrator:
-            bottom = np.append(bottom, 0)
+        bottom = np.pad(bottom, (0, target.n_integrators))
         if not target.dead_time:
             dead_time = equation.problem.delays[0] - target.hold
     else:
@@ -213,8 +252,7 @@ def _unsampled(b: Array, f: Array, equation: Equation) -> tuple[Array, Array, in
     delay = equation.problem.delays[0]
     hold = 1 if delay > 0 and len(b) < len(f) else 0
     top, bottom = continuous(np.pad(b, (hold, 0)), f)
-    if equation.structure.parametric.integrator:
-        bottom[-1] = 0
+    bottom[len(bottom) - equation.problem.target.n_integrators :] = 0  # exactly
     return top[hold:], bottom, delay - hold
 
 

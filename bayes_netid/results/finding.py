@@ -20,6 +20,7 @@ class Kind(Enum):
     UNIDENTIFIABLE = "Not identifiable"
     CONTROLLER = "Only the controller shows"
     SENSOR_NOISE = "Overstated sensor noise"
+    BOUND = "An estimate at its bound"
     PRIOR = "A contradicted prior"
     NONLINEARITY = "Not linear"
     CUT_SHORT = "A response is cut short"

@@ -227,7 +227,7 @@ def _modal_figures(equation: Equation, modules: Transfers, estimate: Transfers) 
     """
     poles = modules.poles()
     estimated_poles = estimate.poles()
-    if equation.structure.parametric.integrator:
+    for _ in range(equation.problem.target.n_integrators):
         poles = _without_integrator(poles)
         estimated_poles = _without_integrator(estimated_poles)
     # From samples to the data's unit of time, by the first word of a figure's name.

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_netid.core.uncertainty.power_sums import WeightedDraws
+from bayes_netid.model.bounds import Bounds
 from bayes_netid.results.empirical_bayes import Laplace
 from bayes_netid.results.error_distribution import ErrorDistribution
 from bayes_netid.results.fitted import FittedEquation
@@ -38,6 +39,7 @@ def to_saved(
         "off_centre": laplace.errors.off_centre,
         "weighted_draws": laplace.errors.weighted,
         "priors": laplace.priors,
+        "bounds": laplace.errors.bounds.ends,
         "filter_shifts": laplace.filter_shifts,
         "imputations": laplace.imputations,
         "draws": laplace.draws_per_chain,
@@ -75,6 +77,7 @@ def _saved_laplace(saved: Saved) -> Laplace:
         stored=np.array(extras["laplace"]),
         weighted=WeightedDraws(*map(np.array, weighted)) if weighted else None,
         off_centre=np.array(extras["off_centre"]),
+        bounds=Bounds({name: tuple(ends) for name, ends in extras.get("bounds", {}).items()}),
     )
     return Laplace(
         errors=errors,

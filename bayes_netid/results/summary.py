@@ -75,11 +75,11 @@ def target_facts(fit: FittedEquation, input: str, prob: float) -> Facts:
     theta = fit.parameters.theta
     if target.is_continuous:
         values = dict(zip(target.names, theta, strict=True))
-        return [("G(s)", report.process(values, equation.structure.parametric.integrator))]
+        return [("G(s)", report.process(values, target.n_integrators))]
 
     stability = "stable" if target.is_stable(equation.core_theta(theta)) else "unstable"
-    if equation.structure.parametric.integrator:
-        stability = f"an integrator, and otherwise {stability}"
+    if target.integrator:
+        stability = f"{report.integrators(target.n_integrators)}, and otherwise {stability}"
     elif _is_near_an_integrator(fit, input):
         stability += ", but too near an integrator to tell"
     module = estimated_module(fit, input)
@@ -98,9 +98,12 @@ def gain_with_band(fit: FittedEquation, input: str, prob: float) -> str:
     gain = number(static_gain(fit, input))
     if structure.inputs.index(input) in dict(structure.gains):
         return f"{gain}, as stated"
-    if structure.parametric.integrator:
-        slope = estimated_module(fit, input).final_slope()[0] / fit.equation.dt
-        return f"none: a unit step ends on a slope of {number(slope)}"
+    n_integrators = fit.equation.problem.target.n_integrators
+    if n_integrators:
+        per_sample = estimated_module(fit, input).final_derivative(n_integrators)[0]
+        kind = "a slope" if n_integrators == 1 else "an acceleration"
+        size = number(per_sample / fit.equation.dt**n_integrators)
+        return f"none: a unit step ends on {kind} of {size}"
 
     # The gain is B(1) / F(1), so it has no bound if F(1) may be zero.
     denominators_at_one = module_draws(fit, input).denominators.sum(axis=1)

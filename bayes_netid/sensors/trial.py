@@ -274,12 +274,16 @@ class _InputTrial(_Trial):
             return np.zeros(len(incidents), bool)
 
         starts = np.array([rows[0] for rows in incidents])
-        is_lone = np.array([len(rows) == 1 for rows in incidents])
+        # A spike is gone in the next sample, where a controller's derivative kick dies away.
+        before = signal[starts - 1]
+        after = signal[np.minimum(starts + 1, len(signal) - 1)]
+        is_gone = np.abs(after - before) < np.abs(signal[starts] - before) / 2
+        is_lone = np.array([len(rows) == 1 for rows in incidents]) & is_gone
         is_beyond = np.maximum(low - signal[starts], signal[starts] - high) > (high - low) / 20
         usual_step = np.nanquantile(np.abs(np.diff(rest)), 0.9)
         if usual_step == 0:  # a command may jump to any of its levels
             return is_lone & is_beyond
-        is_abrupt = np.abs(signal[starts] - signal[starts - 1]) > 10 * usual_step
+        is_abrupt = np.abs(signal[starts] - before) > 10 * usual_step
         return is_lone & (is_beyond | is_abrupt)
 
 

@@ -1,6 +1,7 @@
 """One-step prediction errors in the time domain, for given filters."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -145,9 +146,39 @@ def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, A
 
 
 def _recursive_in_blocks(errors: Array, variance: Array, columns: Array) -> tuple[Array, Array]:
-    """Compute `_recursive` by a square-root Kalman filter, with a block of rows in each step."""
+    """Compute `_recursive` by a Kalman filter."""
+    steps = list(_kalman_steps(errors, variance, columns))
+    spreads = np.concatenate([step.spreads for step in steps])
+    return np.concatenate([step.shocks for step in steps]) * spreads, spreads**2
+
+
+def running_means(errors: Array, variance: Array, columns: Array) -> Array:
+    """Return the means (n_rows + 1, n_unknowns) of the columns' weights, given 0, 1, 2, ... rows.
+
+    The arguments are the `open_errors` of one segment.
+    """
+    if not columns.size:
+        return np.zeros((len(errors) + 1, 0))
+    moves = [np.zeros((1, columns.shape[1]))]
+    moves += [(step.gains * step.shocks).T for step in _kalman_steps(errors, variance, columns)]
+    return np.cumsum(np.vstack(moves), axis=0)
+
+
+class _KalmanStep(NamedTuple):
+    """What a Kalman filter finds in a block of n rows.
+
+    ``shocks`` (n,) are the prediction errors over their ``spreads`` (n,). Each shock moves the mean
+    of the weights by its column of the ``gains`` (n_unknowns, n).
+    """
+
+    shocks: Array
+    spreads: Array
+    gains: Array
+
+
+def _kalman_steps(errors: Array, variance: Array, columns: Array) -> Iterator[_KalmanStep]:
+    """Estimate the columns' weights by a square-root Kalman filter, a block of rows at a time."""
     mean, root = np.zeros(columns.shape[1]), np.eye(columns.shape[1])  # of the weights
-    errors, variance = errors.copy(), variance.copy()
     for start in range(0, len(errors), _BLOCK):
         rows = slice(start, start + _BLOCK)
         n = len(errors[rows])
@@ -157,11 +188,9 @@ def _recursive_in_blocks(errors: Array, variance: Array, columns: Array) -> tupl
         lower = triangular_root(joint).T
         surprises = errors[rows] - columns[rows] @ mean
         shocks = solve_triangular(lower[:n, :n], surprises, lower=True, check_finite=False)
-        spreads = lower.diagonal()[:n]
-        errors[rows], variance[rows] = shocks * spreads, spreads**2
+        yield _KalmanStep(shocks, lower.diagonal()[:n].copy(), lower[n:, :n].copy())
         mean = mean + lower[n:, :n] @ shocks
         root = lower[n:, n:]
-    return errors, variance
 
 
 def _disturbance(problem: Problem, signals: Signals, coefficients: Coefficients) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.parts.declaration import FAR, Declaration, Range, Units
 from bayes_netid.core.parts.target import Target
-from bayes_netid.core.systems.poles import roots
+from bayes_netid.core.systems.poles import roots, with_integrators, without_integrators
 from bayes_netid.core.systems.transfer import Transfers, monic
 
 #: The default prior's standard deviations: of b, in output spreads per input spread, and of f_k,
@@ -22,12 +22,12 @@ B_SPREAD, _F_SPREAD = 5.0, 2.0
 
 @dataclass(frozen=True)
 class Polynomials(Target):
-    """θ = (b1..b_nb, f1..f_nf). A known gain decides the last b, and an integrator the last f."""
+    """θ = (b1..b_nb, f1..f_nf). A known gain decides the last b, and each integrator an f."""
 
     nb: int = 0
     nf: int = 0
     gain: float | None = None
-    integrator: bool = False
+    integrator: int = False
 
     is_affine = True
 
@@ -47,8 +47,8 @@ class Polynomials(Target):
 
     @property
     def size(self) -> int:
-        n_coefficients = self.nb + self.nf
-        return n_coefficients if self.is_free else n_coefficients - 1
+        n_decided = self.n_integrators if self.gain is None else 1
+        return self.nb + self.nf - n_decided
 
     @property
     def names(self) -> list[str]:
@@ -58,10 +58,9 @@ class Polynomials(Target):
     def free(self) -> Indices:
         """The entries of θ that are coordinates."""
         entries = np.arange(self.nb + self.nf)
-        if self.is_free:
-            return entries
-        decided = entries[-1] if self.integrator else self.nb - 1
-        return np.delete(entries, decided)
+        if self.gain is not None:
+            return np.delete(entries, self.nb - 1)
+        return entries[: self.size]
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
@@ -121,8 +120,11 @@ class Polynomials(Target):
         return gauge if slopes is None else gauge @ slopes
 
     def nearest(self, b: Array, f: Array) -> Array:
-        if self.integrator and abs(f.sum()) > 1e-12:
-            f = _with_integrator(f)
+        for _ in range(self.n_integrators):
+            if abs(f.sum()) > 1e-12:
+                f = _with_a_root_at_one(f)
+            f = without_integrators(f, 1)
+        f = with_integrators(f, self.n_integrators)
         return np.concatenate([b, f[1:]])[self.free]
 
     @cached_property
@@ -134,9 +136,12 @@ class Polynomials(Target):
         if self.gain is not None:  # the last b follows from B(1) = gain · F(1)
             slopes[self.nb - 1] = np.where(is_b, -1, self.gain)
             constant[self.nb - 1] = self.gain
-        else:  # the last f follows from F(1) = 0
-            slopes[-1] = np.where(is_b, 0, -1)
-            constant[-1] = -1
+        else:  # the last f follows from Σ f_k = 0, and for a double root one more from Σ k f_k = 0
+            sums = np.arange(self.nf + 1.0) ** np.arange(self.n_integrators)[:, None]
+            of_the_others, of_the_last = np.hsplit(sums, [self.nf + 1 - self.n_integrators])
+            weights = -np.linalg.solve(of_the_last, of_the_others)
+            constant[self.size :] = weights[:, 0]  # of F's leading one
+            slopes[self.size :, self.nb :] = weights[:, 1:]
         return slopes, constant
 
     def _whole(self, thetas: Array) -> Array:
@@ -151,7 +156,7 @@ class Polynomials(Target):
         return np.array([units.gain] * self.nb + [1.0] * self.nf)
 
 
-def _with_integrator(f: Array) -> Array:
+def _with_a_root_at_one(f: Array) -> Array:
     """Return F with the root that is nearest to 1 moved there."""
     poles = roots(f)
     by_distance = np.argsort(np.abs(poles - 1))

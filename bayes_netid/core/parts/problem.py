@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from bayes_netid.core.arrays import Array, Indices, delayed
 from bayes_netid.core.optimize import Box
+from bayes_netid.core.parts.bounds import Limits
 from bayes_netid.core.parts.curve import N_WEIGHTS, WEIGHTS, Curve, passed_through
 from bayes_netid.core.parts.declaration import Declaration
 from bayes_netid.core.parts.kernels import Kernel
@@ -82,6 +83,8 @@ class Problem:
         The number of experiments that begin in equilibrium.
     curves
         The static nonlinearities in front of some inputs.
+    limits
+        Any bounds of the user's, within which the search keeps.
     """
 
     segments: tuple[Segment, ...]
@@ -94,6 +97,7 @@ class Problem:
     output_error: bool
     n_resting: int = 0
     curves: tuple[Curve, ...] = ()
+    limits: Limits | None = None
 
     # The samples
 
@@ -486,7 +490,7 @@ class Problem:
             box = box.pinned(self.layout.kernels[0], self.switched_off)
         if not len(self.all_ages):
             box = box.pinned(self.layout.start, self.usual[self.layout.start])
-        return box
+        return box if self.limits is None else self.limits.narrow(box)
 
     @property
     def switched_off(self) -> Array:

@@ -3,7 +3,7 @@
     G(s) = K (1 + Tz s) exp(−L s) / D(s),    D(s) = (1 + 2 ζ s/ω + s²/ω²) Π (1 + τ_k s)
 
 Its coordinates are (K, log ω, log ζ, log τ_1, ..., Tz, log L), without the parameters that the
-stated form lacks, and without K if that is known. An integrator is a further factor s of D.
+stated form lacks, and without K if that is known. Each integrator is a further factor s of D.
 """
 
 import math
@@ -45,7 +45,7 @@ _GRID_RATIO = 1.6
 
 GAIN = Declaration(
     "gain",
-    "K: the static gain, or with an integrator the slope that a unit step ends on.",
+    "K: the static gain, or with integrators the slope or acceleration that a unit step ends on.",
     Range.REAL,
     prior=(0.0, B_SPREAD),
     stride=np.inf,
@@ -151,8 +151,10 @@ class ProcessTarget(Target):
         The order of D, without any integrator.
     underdamped
         Whether two of the poles are the pair with ω and ζ.
-    zero, dead_time, integrator
+    zero, dead_time
         Whether the process has each of these.
+    integrator
+        False, True for one integrator, or 2.
     gain
         K in the core's units, if it is known.
     hold
@@ -167,7 +169,7 @@ class ProcessTarget(Target):
     zero: bool = False
     dead_time: bool = True
     gain: float | None = None
-    integrator: bool = False
+    integrator: int = False
     hold: int = 1
     decimation: int = 1
 
@@ -182,7 +184,7 @@ class ProcessTarget(Target):
 
     @property
     def nf(self) -> int:  # type: ignore[override]
-        return self.poles + 1 if self.integrator else self.poles
+        return self.poles + self.n_integrators
 
     @property
     def n_zeros(self) -> int:
@@ -218,10 +220,8 @@ class ProcessTarget(Target):
     def declarations(self) -> tuple[Declaration, ...]:
         declared = []
         if self.gain is None:
-            if self.integrator:  # K is then a slope
-                declared.append(replace(GAIN, unit=lambda units: units.gain / units.time))
-            else:
-                declared.append(GAIN)
+            n = self.n_integrators  # each adds a unit of time to K's denominator
+            declared.append(replace(GAIN, unit=lambda units: units.gain / units.time**n))
         if self.underdamped:
             declared += [NATURAL_FREQUENCY, DAMPING]
         if self.n_lags == 1:
@@ -254,6 +254,11 @@ class ProcessTarget(Target):
         """Return the same process, with its time constants ranked as those of ``other`` are."""
         ordered = theta.copy()
         ordered[self.lags][np.argsort(other[self.lags])] = np.sort(theta[self.lags])
+        return ordered
+
+    def largest_first(self, points: Array) -> Array:
+        ordered = points.copy()
+        ordered[..., self.lags] = -np.sort(-points[..., self.lags], axis=-1)
         return ordered
 
     def is_possible(self, theta: Array) -> bool:
@@ -338,7 +343,7 @@ class ProcessTarget(Target):
         dead_times = system.dead_times + self.hold_correction
         whole_samples = self._whole_samples(dead_times)
         fractions = dead_times - whole_samples
-        b, f = discretized(system.numerators, system.denominators, fractions, self.integrator)
+        b, f = discretized(system.numerators, system.denominators, fractions, self.n_integrators)
         return b[:, : self.nb], f, whole_samples
 
     def _whole_samples(self, dead_times: Array) -> Array:
@@ -435,12 +440,12 @@ class ProcessTarget(Target):
         """Yield each form that drops one statement, or that has one more part."""
         if self.gain is not None:
             yield replace(self, gain=None)
-        if self.integrator and self.poles > self.n_zeros:  # what is left is strictly proper
-            yield replace(self, integrator=False)
+        if self.integrator and self.nf - 1 > self.n_zeros:  # what is left is strictly proper
+            yield replace(self, integrator=self.one_integrator_less)
         if self.poles < MOST_POLES:
             yield replace(self, poles=self.poles + 1)
             if self.integrator:
-                yield replace(self, poles=self.poles + 1, integrator=False)
+                yield replace(self, poles=self.poles + 1, integrator=self.one_integrator_less)
         if not self.underdamped and self.poles:
             yield replace(self, poles=max(self.poles, 2), underdamped=True)
         if not self.zero and self.poles:

@@ -12,7 +12,7 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import FAR, Declaration, Range, Units
 from bayes_netid.core.parts.layout import Group
 from bayes_netid.core.systems.frequency_response import FrequencyResponse, rational_fits
-from bayes_netid.core.systems.poles import is_stable
+from bayes_netid.core.systems.poles import is_stable, with_integrators, without_integrators
 from bayes_netid.core.systems.transfer import Transfers
 
 
@@ -35,7 +35,7 @@ class Target(ABC):
 
     The core's θ is the target's *coordinates*. The user's θ has the entries in `names`. B has
     ``nb`` coefficients, and F has ``nf`` after its leading one. The static ``gain`` may be known,
-    in the core's units, or F may hold an ``integrator``.
+    in the core's units, or F may hold an ``integrator``: True for one root at z = 1, and 2 for two.
 
     A search needs a place to begin, so each family gives the coordinates that are `nearest` to a
     pair of polynomials, or says itself how a frequency response is `reduced` to it.
@@ -44,7 +44,7 @@ class Target(ABC):
     nb: int
     nf: int
     gain: float | None = None
-    integrator: bool = False
+    integrator: int = False
 
     #: Whether B and F are affine in the coordinates.
     is_affine = False
@@ -110,10 +110,9 @@ class Target(ABC):
 
     def reduced(self, response: FrequencyResponse, delay: int) -> list[Array]:
         """Return coordinates whose module comes close to a response, with the closest first."""
-        if not self.integrator:
-            return [self.nearest(b, f) for b, f in rational_fits(response, self.nb, self.nf, delay)]
-        fits = rational_fits(response.differenced(), self.nb, self.nf - 1, delay)
-        return [self.nearest(b, np.convolve(f, [1, -1])) for b, f in fits]
+        n = self.n_integrators
+        fits = rational_fits(response.differenced(n), self.nb, self.nf - n, delay)
+        return [self.nearest(b, with_integrators(f, n)) for b, f in fits]
 
     def nearest(self, b: Array, f: Array) -> Array:
         """Return the coordinates that come closest to these `polynomials`."""
@@ -128,12 +127,17 @@ class Target(ABC):
         if self.gain is not None:
             yield self.with_fields(gain=None)
         if self.integrator:
-            yield self.with_fields(integrator=False)
+            yield self.with_fields(integrator=self.one_integrator_less)
 
     @property
     def n_integrators(self) -> int:
         """The number of poles at z = 1 that were stated."""
-        return 1 if self.integrator else 0
+        return int(self.integrator)
+
+    @property
+    def one_integrator_less(self) -> bool:
+        """The value of ``integrator`` that drops one of those poles."""
+        return self.n_integrators == 2
 
     @property
     def finds_its_delay(self) -> bool:
@@ -168,9 +172,11 @@ class Target(ABC):
         """Return the same module, with any interchangeable coordinates in the other's order."""
         return theta
 
+    def largest_first(self, points: Array) -> Array:
+        """Return points, along the last axis, with any interchangeable coordinates descending."""
+        return points
+
     def is_stable(self, theta: Array) -> bool:
         """Whether the poles, but for an integrator that was stated, lie inside the unit circle."""
         _, f = self.polynomials(theta)
-        if self.integrator:
-            f = np.cumsum(f)[:-1]  # F / (1 − q⁻¹)
-        return is_stable(f)
+        return is_stable(without_integrators(f, self.n_integrators))

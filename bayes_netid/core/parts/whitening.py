@@ -75,6 +75,20 @@ class Whitening:
             gradient[:, :-lag] -= memory[lag:] * back[:, lag:]
         return gradient
 
+    def impulse_responses(self, n_lags: int) -> Array:
+        """Return h (n_lags, n), where h[j, i] is the weight of innovation i − j in the noise at i.
+
+        The bands of G = D⁻¹ L follow one from the other, by D G = L.
+        """
+        n = len(self.spreads)
+        bands = np.zeros((n_lags, n))
+        for j in range(min(n_lags, n)):
+            if j < len(self._root):
+                bands[j, j:] = self._root[j, : n - j]
+            for lag, memory in enumerate(self._memory[:j], 1):
+                bands[j, lag:] += memory[lag:] * bands[j - lag, :-lag]
+        return bands / np.array([np.roll(self.spreads, j) for j in range(n_lags)])
+
     def _back_substituted(self, rows: Array) -> Array:
         """Return L⁻ᵀ applied to each row."""
         return lapack.dtbtrs(self._root, rows.T, "L", "T")[0].T

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
@@ -137,7 +139,8 @@ def _climb_piecewise(
     while True:
         piece = problem.target.piece(start[: problem.n_theta])
         assert piece is not None
-        inside = box.narrowed(piece.place, piece.lower, piece.upper)
+        ends = np.clip([piece.lower, piece.upper], box.lower[piece.place], box.upper[piece.place])
+        inside = box.narrowed(piece.place, *ends)
         if found is None:
             found = _climb_in(inside, evidence, start, effort, em_steps, give_up)
         else:
@@ -148,7 +151,8 @@ def _climb_piecewise(
         start = found.at.point.copy()
         direction = piece.side_of(start[piece.place])
         start[piece.place] += direction * _ACROSS
-        if not found.converged or direction not in directions or (start < box.lower).any():
+        has_left_the_box = (start != box.clip(start)).any()
+        if not found.converged or direction not in directions or has_left_the_box:
             return found
         directions = {direction}
 

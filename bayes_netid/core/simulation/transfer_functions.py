@@ -1,5 +1,7 @@
 """The modules and the noise filter that a point and the filters imply."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bayes_netid.core.arrays import Array
@@ -48,3 +50,55 @@ def noise_filter(problem: Problem, points: Array, filters: Array) -> Transfers:
     else:
         numerators = np.ones((len(points), 1))
     return Transfers(numerators, product(monic(-filters[:, 0]), f_rows))
+
+
+class OneDenominator(NamedTuple):
+    """An equation as y = Σ_k numerators[k] / (denominator · (1 − poles[k] q⁻¹)) · signal_k.
+
+    The signals are the inputs and, last, the one-step prediction error. The polynomials rise from
+    q⁰, and a signal without a pole of its own has zero.
+    """
+
+    numerators: list[Array]
+    denominator: Array
+    poles: Array
+
+
+def over_one_denominator(problem: Problem, point: Array, filters: Array) -> OneDenominator:
+    """Return each `module` and the `noise_filter` over their common denominator, (1 − M_j) F.
+
+    A noise model with a covariance of its own has its filter's denominator for 1 − M_j.
+    """
+    noise = noise_filter(problem, point[None], filters[None])
+    target = problem.target.transfers(point[None, : problem.n_theta], problem.delays[0])
+    f = target.denominators[0]
+    if problem.is_whitened:
+        of_the_noise = noise.denominators[0]
+        of_the_error = np.convolve(noise.numerators[0] / noise.numerators[0, 0], f)
+    else:
+        of_the_noise = _shortened(np.append(1, -filters[0]))
+        of_the_error = noise.numerators[0]
+
+    numerators = []
+    if problem.target:
+        numerators.append(np.convolve(target.fraction()[0], of_the_noise))
+    # What the denominator of a non-parametric module lacks of the common one.
+    lacking = f if problem.output_error else np.ones(1)
+    if problem.is_whitened:
+        lacking = np.convolve(lacking, of_the_noise)
+    poles = problem.poles(point)
+    others = zip(filters[1:], poles, problem.delays[problem.first_other :], strict=True)
+    for weights, pole, delay in others:
+        delayed = np.pad((1 - pole) * _shortened(weights), (delay, 0))
+        numerators.append(np.convolve(delayed, lacking))
+    return OneDenominator(
+        numerators=[*numerators, of_the_error],
+        denominator=np.convolve(of_the_noise, f),
+        poles=np.pad(poles, (problem.first_other, 1)),
+    )
+
+
+def _shortened(weights: Array) -> Array:
+    """Drop a filter's last lags below a billionth of its largest, since each would cost a state."""
+    last = np.flatnonzero(np.abs(weights) >= 1e-9 * np.abs(weights).max())[-1]
+    return weights[: last + 1]

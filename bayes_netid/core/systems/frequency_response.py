@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.optimize import Box, Probe, improve
+from bayes_netid.core.systems.poles import with_integrators
 from bayes_netid.core.systems.transfer import Transfers
 
 #: The most of Sanathanan and Koerner's iterations. They only give initial values, so few will do.
@@ -70,26 +71,24 @@ class FrequencyResponse(NamedTuple):
         factor = np.polynomial.polynomial.polyval(np.exp(-1j * self.angles), polynomial)
         return self._replace(values=self.values * factor, errors=self.errors * np.abs(factor))
 
-    def differenced(self) -> Self:
-        """Return the response times 1 − q⁻¹, which takes an integrator out of it."""
-        return self.times(np.array([1.0, -1.0]))
+    def differenced(self, n: int) -> Self:
+        """Return the response times (1 − q⁻¹)ⁿ, which takes n integrators out of it."""
+        return self.times(with_integrators(np.ones(1), n))
 
     @property
     def peak(self) -> float:
         """The largest gain, after one standard error has been taken off each."""
         return float(np.maximum(np.abs(self.values) - self.errors, 0).max())
 
-    def loosened(self, integrator: bool) -> Self:
+    def loosened(self, n_integrators: int) -> Self:
         """Return the response with errors that allow for a form which is a little too simple.
 
         A fit to it follows the large gains, where one to the response itself follows whichever
-        frequencies are known best. With an ``integrator`` the allowance falls with the frequency,
-        as an integrator's gain does.
+        frequencies are known best. With integrators the allowance falls with the frequency, as
+        their gain does.
         """
-        if integrator:
-            gains = self.differenced().peak / np.abs(1 - np.exp(-1j * self.angles))
-        else:
-            gains = np.full(len(self.angles), self.peak)
+        of_the_differences = np.abs(1 - np.exp(-1j * self.angles)) ** n_integrators
+        gains = self.differenced(n_integrators).peak / of_the_differences
         return self._replace(errors=np.hypot(self.errors, _MODEL_ERROR * gains))
 
 

@@ -45,6 +45,20 @@ def is_stable(monic: Array) -> bool:
     return bool((np.abs(roots(monic)) < 1).all())
 
 
+def with_integrators(polynomial: Array, n: int) -> Array:
+    """Return a polynomial times (1 − q⁻¹)ⁿ. Its coefficients lie along the last axis."""
+    for _ in range(n):
+        polynomial = np.diff(polynomial, prepend=0, append=0)
+    return polynomial
+
+
+def without_integrators(polynomial: Array, n: int) -> Array:
+    """Return a polynomial divided by (1 − q⁻¹)ⁿ, which must be a factor of it."""
+    for _ in range(n):
+        polynomial = np.cumsum(polynomial, axis=-1)[..., :-1]
+    return polynomial
+
+
 def stable_twin(denominator: Array, margin: float) -> StableTwin:
     """Mirror the roots outside the unit circle, giving F̃ = Fˢ Fᵃ*.
 

@@ -8,7 +8,7 @@ from numpy.polynomial.polynomial import polyval
 from scipy.signal import lfilter
 
 from bayes_netid.core.arrays import Array, delayed, unit_impulse
-from bayes_netid.core.systems.poles import roots
+from bayes_netid.core.systems.poles import roots, without_integrators
 
 #: The most complex numbers in a table of the powers of q⁻¹, which then takes 16 MB.
 _MOST_POWERS = 1_000_000
@@ -107,16 +107,20 @@ class Transfers(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.numerators.sum(axis=1) / at_one
 
-    def final_slope(self) -> Array:
-        """Return the slopes that the step responses end on, which are zero without an integrator.
+    def final_derivative(self, order: int) -> Array:
+        """Return the slopes (``order`` 1) or the accelerations (2) that the step responses end on.
 
-        If F = (1 − q⁻¹) R, the slope is B(1)/R(1).
+        If F = (1 − q⁻¹)^order R, that is B(1)/R(1). It is zero for a row with fewer integrators,
+        and infinite for one with more.
         """
-        without_integrator = self.denominators.cumsum(axis=1)[:, :-1]
-        at_one = without_integrator.sum(axis=1)
-        integrates = np.isinf(self.static_gain())
-        slopes = np.zeros(len(at_one))
-        return np.divide(self.numerators.sum(axis=1), at_one, out=slopes, where=integrates)
+        rest = self.denominators
+        has_enough = np.full(len(rest), True)
+        for _ in range(order):
+            has_enough &= _has_root_at_one(rest)
+            rest = without_integrators(rest, 1)
+        at_one = np.where(_has_root_at_one(rest), 0, rest.sum(axis=1))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(has_enough, self.numerators.sum(axis=1) / at_one, 0)
 
     @np.errstate(divide="ignore", invalid="ignore")  # an integrator's is infinite
     def peak_gain(self) -> Array:
@@ -185,6 +189,11 @@ def product(first: Array, second: Array) -> Array:
     for power, column in enumerate(second.T):
         total[:, power : power + size] += first * column[:, None]
     return total
+
+
+def _has_root_at_one(polynomials: Array) -> Array:
+    """Whether each row sums to zero, within the rounding error of a few operations on it."""
+    return np.abs(polynomials.sum(axis=1)) <= 1e-14 * np.abs(polynomials).sum(axis=1)
 
 
 def _on_unit_circle(polynomials: Array, angles: Array) -> np.ndarray:

@@ -7,6 +7,7 @@ from scipy.linalg import logm
 from scipy.signal import ss2tf
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.systems.poles import with_integrators
 
 #: The terms of the exponential's series. For a matrix of norm below a half, the first term that is
 #: left out is under 0.5¹⁴/14! = 7e-16.
@@ -14,18 +15,17 @@ TAYLOR_TERMS = 13
 
 
 def discretized(
-    numerators: Array, denominators: Array, fractions: Array, integrator: bool
+    numerators: Array, denominators: Array, fractions: Array, n_integrators: int
 ) -> tuple[Array, Array]:
     """Return B (m, n + 1) and F (m, n + 1) for m strictly proper systems N(s)/D(s) of order n.
 
-    The polynomials come in rising powers of s, without the ``integrator`` if there is one. Each
+    The polynomials come in rising powers of s, and D without its integrators. Each
     system's input arrives a ``fraction`` of a sample late, and B begins at q⁻¹.
 
     F is the characteristic polynomial of the transition over one sample, and B is F times the
     response to a held unit pulse. Every operation is analytic, so a complex step gives exact
     derivatives; and no eigenvalue is needed, so repeated poles are no special case.
     """
-    n_integrators = 1 if integrator else 0
     denominators = np.pad(denominators, [(0, 0), (n_integrators, 0)])
     m = len(denominators)
     n = denominators.shape[1] - 1
@@ -41,8 +41,7 @@ def discretized(
     transition, first_transition = exponential(np.array([generator, until_first_sample]))
 
     f = _characteristic_polynomials(transition[:, n_integrators:n, n_integrators:n])
-    if integrator:  # times 1 − q⁻¹, which keeps that pole exact
-        f = np.diff(f, prepend=0, append=0)
+    f = with_integrators(f, n_integrators)  # which keeps those poles exact
 
     states = [first_transition[:, :, n]]  # after a unit step
     for _ in range(n):

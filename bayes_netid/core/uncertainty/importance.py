@@ -15,6 +15,7 @@ from scipy.stats import multivariate_t, qmc
 
 from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.bounds import Limits
 from bayes_netid.core.parts.modules import Poles
 from bayes_netid.core.parts.problem import OVERFLOWING, Problem
 from bayes_netid.core.uncertainty.covariance import Uncertainty
@@ -48,17 +49,17 @@ def is_sampled(problem: Problem) -> bool:
 
 
 def importance_sample(
-    gaussian: Gaussian, errors: Uncertainty, prior: Prior
+    gaussian: Gaussian, errors: Uncertainty, prior: Prior, limits: Limits | None
 ) -> WeightedDraws | None:
     """Return weighted draws; None unless this is a process that its Gaussian does not describe.
 
-    The ``gaussian`` and the ``errors`` are in `PowerSums`, and the ``prior`` is of the usual
-    coordinates. The draws are the same at every call.
+    The ``gaussian`` and the ``errors`` are in `PowerSums`, and the ``prior`` and any ``limits`` are
+    of the usual coordinates. The draws are the same at every call.
     """
     problem = gaussian.posterior.optimum.problem
     if not is_sampled(problem):
         return None
-    density = _Density(gaussian, errors, prior)
+    density = _Density(gaussian, errors, prior, limits)
     if problem.is_long and _passes_for_gaussian(density):  # there each draw is dear
         return None
     rng = np.random.default_rng(0)
@@ -88,7 +89,9 @@ class _Density:
         The Gaussian approximation of this density.
     """
 
-    def __init__(self, gaussian: Gaussian, errors: Uncertainty, prior: Prior) -> None:
+    def __init__(
+        self, gaussian: Gaussian, errors: Uncertainty, prior: Prior, limits: Limits | None
+    ) -> None:
         optimum = gaussian.posterior.optimum
         problem = optimum.problem
         n = problem.n_theta
@@ -97,6 +100,7 @@ class _Density:
         self.target = replace(problem.target, whole=None)  # with its corners as they are
         self._evidence = Evidence(replace(problem, target=self.target), ROUGH, slopes=False)
         self._prior = prior
+        self._limits = limits
         self._hyperparameters = gaussian.mode.point[problem.n_leading :]
         self._least_log_noise = problem.box.lower[n]
 
@@ -137,7 +141,9 @@ class _Density:
         return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
 
     def _allows(self, usual_point: Array) -> bool:
-        """Whether σ̄² is above its floor, and the evidence can be computed at this point."""
+        """Whether a point is within all bounds, and the evidence can be computed there."""
+        if self._limits is not None and not self._limits.hold(self.target, usual_point):
+            return False
         theta, others = np.split(usual_point, [self.target.size])
         log_noise = others[0]
         return bool(

@@ -220,7 +220,8 @@ def straightened(problem: Problem, point: Array) -> tuple[Problem, Array]:
     is_slow = target.poles < 2 and bool((theta[target.lags] > 0).all())
     whole = target.delay(theta, 1) - target.hold if target.has_corners and is_slow else None
     power_sums = PowerSums(**asdict(target), whole=whole)
-    return replace(problem, target=power_sums), np.append(power_sums.from_usual(theta), others)
+    straight = replace(problem, target=power_sums, limits=None)  # those are of other coordinates
+    return straight, np.append(power_sums.from_usual(theta), others)
 
 
 def power_sum_prior(prior: Prior | None, at: Conditional, power_sums: Conditional) -> Prior | None:

@@ -1,4 +1,4 @@
-"""Running a fitted model on a record: one step ahead, and free."""
+"""Running a fitted model on a record: some steps ahead, and free."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.simulation.drift import drift
 from bayes_netid.core.simulation.free_run import FreeRun, OperatingPoint
+from bayes_netid.core.simulation.k_steps import errors_ahead
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.data.elapsed import timeline
 from bayes_netid.data.record import Record, Time, as_record, same_rate
@@ -250,9 +251,12 @@ class Replay:
         if equation.structure.level.offset:
             # A record at quite another operating point is taken to have rested at its first sample.
             for stretch in reversed(stretches):  # so that an experiment's first stretch counts
-                first = node_signals(equation.structure, record, stretch)[:, 0]
+                signals = node_signals(equation.structure, record, stretch)
+                first = signals[:, 0]
                 is_far = np.abs(first - self.centre) > _FAR * equation.scales
                 centres[stretch.experiment] = np.where(is_far, first, self.centre)
+                if equation.structure.parametric.integrator == 2:  # as in `scaling`
+                    centres[stretch.experiment, 1] = signals[1].mean()
         resting = self._resting(record, stretches)
         centres[resting] = equation.centres[resting]
         # The others keep their places among the levels at rest, under numbers that no record has.
@@ -273,11 +277,18 @@ class Replay:
         errors, inflation = innovations(problem, *self.scaled)
         return Innovations(errors * scale, inflation)
 
-    def predict(self, record: Record) -> list[Array]:
-        """Return each experiment's one-step-ahead predictions, NaN where a signal is missing."""
+    def errors_ahead(self, problem: Problem, horizon: int) -> Array:
+        """Return the errors of predictions ``horizon`` samples ahead, in the user's units."""
+        if horizon == 1:
+            return self.innovations(problem).errors
+        with np.errstate(over="ignore", invalid="ignore"):  # far ahead of an unstable model
+            return self.equation.scales[0] * errors_ahead(problem, *self.scaled, horizon)
+
+    def predict(self, record: Record, horizon: int = 1) -> list[Array]:
+        """Return each experiment's predictions so far ahead, NaN where a signal is missing."""
         imputed = self.imputed(record)
         predictions = _blank(record)
-        errors = self.innovations(self.problem_of(imputed)).errors
+        errors = self.errors_ahead(self.problem_of(imputed), horizon)
         for number, rows in usable_stretches(self.equation.structure, imputed, 1):
             output = imputed.experiments[number].values[0, rows]
             is_read = np.isfinite(output)

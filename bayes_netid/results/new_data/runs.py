@@ -31,11 +31,14 @@ from bayes_netid.support.errors import check_count, check_probability, warn
 _DRAWS = 200
 
 
-def predict(model: Replay, data: Data | None, time: Time | None, signals: Signals = None) -> Any:
-    """Return the one-step-ahead predictions on the rows of the data."""
+def predict(
+    model: Replay, data: Data | None, horizon: int, time: Time | None, signals: Signals = None
+) -> Any:
+    """Return the predictions ``horizon`` samples ahead, on the rows of the data."""
+    _check_horizon(model, horizon)
     record = _read(model, data, time, signals)
     with single_threaded():
-        return _on_users_rows(model, data, record, model.predict(record))
+        return _on_users_rows(model, data, record, model.predict(record, horizon))
 
 
 def simulate(
@@ -80,6 +83,7 @@ def validate(
     data: Data | None,
     lags: int,
     level: float,
+    horizon: int | None,
     time: Time | None,
     signals: Signals = None,
 ) -> Validation:
@@ -89,12 +93,15 @@ def validate(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.05, not {level!r}.")
+    if horizon is not None:
+        _check_horizon(model, horizon)
     chosen_shape = ShapeDraws(fit.equation, fit.draws.points, fit.draws.filters)
     drawn_models = _drawn_models(fit, [chosen_shape])
     record = _read(model, data, time, signals)
     _warn_if_undated(model, record)
     with single_threaded():
-        return validation.validate(model, drawn_models, record, check_count("lags", lags, 1), level)
+        lags = check_count("lags", lags, 1)
+        return validation.validate(model, drawn_models, record, lags, level, horizon)
 
 
 def components(fit: FittedEquation, prob: float) -> Any:
@@ -156,6 +163,15 @@ def _component_names(equation: Equation) -> np.ndarray:
     else:
         cycles = dict.fromkeys(level.periods, "cycle")
     return np.array([cycles.get(term.period, "trend") for term in level.terms])
+
+
+def _check_horizon(model: Replay, horizon: int) -> None:
+    """Refuse a horizon that is no count of samples, or that the model cannot predict over."""
+    if check_count("horizon", horizon, 1) > 1 and model.equation.structure.innovations:
+        raise ValueError(
+            "With a shared disturbance the inputs carry the output's own noise, so they cannot be "
+            "taken as known over a horizon. Use horizon=1, or simulate."
+        )
 
 
 def _read(

@@ -1,5 +1,6 @@
 """Residual tests: are the prediction errors white, and unrelated to the inputs' past?"""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from bayes_netid.core.arrays import Array, delayed
 from bayes_netid.core.likelihood.least_squares import regressed
 from bayes_netid.core.parts.multirate import between_readings
 from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.simulation.transfer_functions import noise_filter
 from bayes_netid.data.record import Record
 from bayes_netid.results.new_data.replay import Replay
 from bayes_netid.results.wording.report import Report, number
@@ -47,6 +49,10 @@ class Validation:
     drift, shift
         In the output's units, and zero unless they stand out: the standard deviation of a slow
         wander in the free run's error, and how far the record sits from the fitted operating point.
+    horizon, horizon_fit
+        The same fit for predictions so many samples ahead, after the first tenth of the record.
+        Unless a horizon was given, it is only found where a free run cannot judge the model: if a
+        module integrates or is unstable. Otherwise they are None and NaN.
     """
 
     tests: pd.DataFrame
@@ -58,6 +64,8 @@ class Validation:
     shift: float = 0.0
     _at_once: tuple[str, ...] = ()  # inputs whose lag 0 the model misses
     _fed_back: tuple[str, ...] = ()  # inputs whose lag 0 may be feedback, and is not tested
+    horizon: int | None = None
+    horizon_fit: float = math.nan
 
     @property
     def ok(self) -> bool:
@@ -97,7 +105,10 @@ class Validation:
         free = "none: the model is unstable"
         if np.isfinite(self.simulation_fit):
             free = f"{self.simulation_fit:.3f}"
-        facts = [("one-step prediction fit", f"{self.prediction_fit:.3f}"), ("free-run fit", free)]
+        facts = [("one-step prediction fit", f"{self.prediction_fit:.3f}")]
+        if self.horizon is not None:
+            facts.append((f"{self.horizon}-step prediction fit", f"{self.horizon_fit:.3f}"))
+        facts.append(("free-run fit", free))
         return Report(self.verdict, facts, self.tests)
 
     def __repr__(self) -> str:
@@ -145,7 +156,12 @@ class _Fits(NamedTuple):
 
 
 def validate(
-    model: Replay, draws: Sequence[Replay], record: Record, lags: int, level: float
+    model: Replay,
+    draws: Sequence[Replay],
+    record: Record,
+    lags: int,
+    level: float,
+    horizon: int | None,
 ) -> Validation:
     """Test a model's residuals, allowing for its own uncertainty, which ``draws`` describe.
 
@@ -158,6 +174,8 @@ def validate(
     problem = model.problem_of(imputed)
     if problem.n_samples < 3 * lags:
         raise ValueError(f"Too few samples: {problem.n_samples} cannot be tested at {lags} lags.")
+    if horizon is not None and horizon > problem.longest / 2:
+        raise ValueError(f"horizon={horizon} is over half of the record's {problem.longest} rows.")
     errors, inflation = model.innovations(problem)
     weights = inflation**-0.5
     values = errors * weights
@@ -191,6 +209,8 @@ def validate(
     table["passed"] = table["p_value"] > 1 - (1 - level) ** (1 / len(table))  # Šidák's correction
 
     fits = _fits(model, record, imputed, errors)
+    if horizon is None and not _can_run_freely(model):
+        horizon = _telling_horizon(model, problem, lags)
     return Validation(
         tests=table,
         correlations=pd.concat(correlations, names=["signal"]),
@@ -201,6 +221,8 @@ def validate(
         shift=fits.shift,
         _at_once=at_once,
         _fed_back=fed_back,
+        horizon=horizon,
+        horizon_fit=math.nan if horizon is None else _horizon_fit(model, problem, horizon),
     )
 
 
@@ -242,6 +264,44 @@ def _fits(model: Replay, record: Record, imputed: Record, prediction_errors: Arr
     scored = [output + 0 * errors for output, errors in zip(outputs, run.errors, strict=True)]
     simulation = float(1 - np.sqrt(np.nansum(np.concatenate(run.errors) ** 2)) / _size(scored))
     return _Fits(prediction, simulation, run.drift, run.shift)
+
+
+def _can_run_freely(model: Replay) -> bool:
+    """Whether a free run judges the model. Errors pile up in it unless every module settles."""
+    if model.equation.structure.innovations:  # then nothing can be predicted over a horizon
+        return True
+    return all(map(model.free_run.settles, range(len(model.free_run.modules))))
+
+
+def _telling_horizon(model: Replay, problem: Problem, longest: int) -> int:
+    """Return the horizon over which the model's own noise grows to half of the output's spread.
+
+    A right model then has a fit of about a half, or more. The horizon is from 2 to ``longest``.
+    """
+    point, filters = model.scaled
+    impulse_response = noise_filter(problem, point[None], filters[None]).impulse(longest)[0]
+    expected_errors = model.noise_size * np.sqrt(np.cumsum(impulse_response**2))
+    outputs = [segment.output for segment in problem.segments]
+    spread = model.equation.scales[0] * _size(outputs) / math.sqrt(problem.n_samples)
+    return max(int(np.count_nonzero(expected_errors <= spread / 2)), 2)
+
+
+def _horizon_fit(model: Replay, problem: Problem, horizon: int) -> float:
+    """Return 1 − ‖error‖ / ‖output − mean‖ for predictions ``horizon`` samples ahead.
+
+    The first tenth of each segment only gives the initial state, as it does for a free run. If that
+    and the horizon leave nothing to score, the result is NaN.
+    """
+    all_errors = np.split(model.errors_ahead(problem, horizon), np.cumsum(problem.sizes)[:-1])
+    errors, outputs = [], []
+    for segment, rows, own in zip(problem.segments, problem.readings, all_errors, strict=True):
+        first_row = problem.lead + len(segment.output) // 10 + horizon
+        is_scored = rows >= first_row
+        errors.append(own[is_scored] / model.equation.scales[0])
+        outputs.append(segment.output[rows[is_scored]])
+    if sum(map(len, errors)) < 2:
+        return math.nan
+    return float(1 - np.linalg.norm(np.concatenate(errors)) / _size(outputs))
 
 
 def _by_reading(problem: Problem) -> Problem:

@@ -220,9 +220,16 @@ def _start_text(equation: Equation) -> str:
 
 def _known_text(structure: Structure) -> str:
     """List what the user has stated as known: an integrator, and static gains."""
-    known = ["an integrator in the target"] if structure.parametric.integrator else []
+    known = []
+    if structure.parametric.integrator:
+        known.append(f"{integrators(structure.parametric.integrator)} in the target")
     known += [f"gain {gain:g} from {structure.inputs[k]}" for k, gain in structure.gains]
     return ", ".join(known)
+
+
+def integrators(n: int) -> str:
+    """Name one integrator or two."""
+    return "an integrator" if n == 1 else "a double integrator"
 
 
 def _curves_text(structure: Structure) -> str:
@@ -263,7 +270,7 @@ def polynomial(coefficients: Array, first_power: int) -> str:
     return text
 
 
-def process(values: Mapping[str, float], integrator: bool) -> str:
+def process(values: Mapping[str, float], n_integrators: int) -> str:
     """Write a process as a formula in s, as in "2 exp(−3 s) / (1 + 10 s)".
 
     ``values`` has its gain, and those of its other parameters that it has, by name.
@@ -279,7 +286,9 @@ def process(values: Mapping[str, float], integrator: bool) -> str:
     if "dead_time" in values:
         numerator.append(f"exp(−{number(values['dead_time'])} s)")
 
-    denominator = ["s"] if integrator else []
+    denominator = []
+    if n_integrators:
+        denominator.append("s" if n_integrators == 1 else "s²")
     if frequency := values.get("natural_frequency"):
         linear = number(2 * values["damping"] / frequency)
         quadratic = number(frequency**-2)

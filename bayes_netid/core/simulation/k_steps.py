@@ -1,0 +1,42 @@
+"""The errors of predictions k samples ahead, with the inputs known.
+
+With the noise filter H = 1 + h₁ q⁻¹ + h₂ q⁻² + ..., the error of predicting y(t) from the outputs
+up to t − k is e(t) + h₁ e(t − 1) + ... + h_(k−1) e(t − k + 1), where e is the one-step error. The
+initial state and the level in e are estimated from those same outputs.
+"""
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.prediction import open_errors, running_means
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.simulation.transfer_functions import noise_filter
+
+
+def errors_ahead(problem: Problem, point: Array, filters: Array, horizon: int) -> Array:
+    """Return the errors of all segments, end to end, for predictions ``horizon`` samples ahead."""
+    errors, variances, columns = open_errors(problem, point, filters)
+    weights = _error_weights(problem, point, filters, min(horizon, max(problem.sizes)))
+    found = np.zeros(len(errors))
+    first = 0
+    for readings in problem.readings:
+        rows = slice(first, first + len(readings))
+        first = rows.stop
+        # For each reading: how many of this segment's are known, and the unknowns given those.
+        n_known = readings.searchsorted(readings - horizon, side="right")
+        unknowns = running_means(errors[rows], variances[rows], columns[rows])[n_known]
+        places = np.arange(len(readings))
+        for lag, weight in enumerate(weights[:, rows]):
+            later = places[places - lag >= n_known]  # which do not know the reading `lag` back
+            earlier = rows.start + later - lag
+            one_step = errors[earlier] - (columns[earlier] * unknowns[later]).sum(axis=1)
+            found[rows.start + later] += weight[later] * one_step
+    return found
+
+
+def _error_weights(problem: Problem, point: Array, filters: Array, n_lags: int) -> Array:
+    """Return h (n_lags, N): h[j, t] is the weight of the one-step error j readings before t."""
+    if problem.is_whitened:  # H may differ from one reading to the next
+        return problem.whitening(point).impulse_responses(n_lags)
+    impulse_response = noise_filter(problem, point[None], filters[None]).impulse(n_lags)[0]
+    return np.broadcast_to(impulse_response[:, None], (n_lags, problem.n_samples))

@@ -1,0 +1,224 @@
+"""The chosen model, fitted again within the user's bounds and from the user's initial values."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from bayes_netid.checks.subject import Refits, Subject
+from bayes_netid.choice.plausible import Plausible
+from bayes_netid.choice.procedure import Choice
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
+from bayes_netid.core.parts.bounds import Limits
+from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.search.climb import SAME_BASIN, SIGNIFICANT, Effort, Iterate, Optimum
+from bayes_netid.core.search.multistart import Start, full_effort, highest_around, search
+from bayes_netid.core.search.starts import em_start
+from bayes_netid.core.threads import single_threaded
+from bayes_netid.fitting.analysis import Analysis, Priors
+from bayes_netid.model.bounds import (
+    Bounds,
+    check_within,
+    checked_start,
+    parameter_names,
+    values_at,
+    with_values,
+)
+from bayes_netid.model.equation import Equation
+from bayes_netid.model.imputation import Imputation
+from bayes_netid.model.parameters import Parameters
+from bayes_netid.results.fitted import FittedEquation
+
+#: The initial values that are tried across the range of a parameter whose bounds exclude the
+#: optimum, as shares of that range. The evidence may have several peaks there, as in a dead time.
+_ACROSS_THE_RANGE = (0.1, 0.3, 0.5, 0.7, 0.9)
+
+#: The arguments ``bounds`` and ``start``, as the user gives them.
+GivenBounds = Mapping[str, tuple[float | None, float | None]] | None
+GivenStart = Mapping[str, float] | Parameters | None
+
+
+def bounded(free: Analysis, bounds: GivenBounds, start: GivenStart) -> Analysis:
+    """Check the arguments ``bounds`` and ``start``, and return the analysis that honours them."""
+    if bounds is None and start is None:
+        return free
+    # Unless the orders are left open, a mistake is raised before the search begins.
+    target = (free.equation if free.unstated.orders else free.stated).problem.target
+    checked = Bounds.checked(bounds, target)
+    if isinstance(start, Parameters):
+        check_within(values_at(free.equation, free.start_point(start)), checked)
+    else:
+        start = checked_start(start, checked, target)
+    if not (checked or start):
+        return free
+    return BoundedAnalysis(free.stated, free.unstated, free.notes, checked, free=free, start=start)
+
+
+def may_have(analysis: Analysis, name: str) -> bool:
+    """Whether a model has a parameter of this name, or may once its orders have been chosen."""
+    target = analysis.stated.problem.target
+    if target.has_orders and name == "theta":
+        return True
+    is_a_coefficient = re.fullmatch(r"[bf]\d+", str(name)) is not None
+    return name in parameter_names(target) or (is_a_coefficient and bool(analysis.unstated.orders))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BoundedAnalysis(Analysis):
+    """An analysis whose `optimum` lies within its ``bounds``, and was also sought from a ``start``.
+
+    The structure is the one that the ``free`` analysis has chosen, without either.
+    """
+
+    free: Analysis
+    start: Mapping[str, float] | Parameters
+
+    def fit(
+        self,
+        method: str = "auto",
+        start: Parameters | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        priors: Priors | None = None,
+    ) -> FittedEquation:
+        if method != "em":
+            return super().fit(method, start, max_iter, tol, priors)
+        if self.bounds:
+            raise ValueError("The paper's EM takes no bounds. Use method='auto' with them.")
+        equation = self.free.equation
+        first = self._start_from(em_start(equation.problem))
+        return self.free.fit(method, equation.to_parameters(first), max_iter, tol, priors)
+
+    # The search
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        with single_threaded():
+            return self._searched(None, full_effort(self.free.optimum.problem))
+
+    def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
+        """Return the optimum that the user's start leads to, unless another is clearly higher."""
+        if not self.start:
+            return self._from_the_data(effort)
+        first = self._start_from(self.free.optimum.at.point)
+        own = search(self._problem, [Start(first)], effort)
+        if own is None:
+            raise ValueError("The evidence is zero at this start. Its target must be stable.")
+        was_cut_short = len(own.path) > effort.max_iter
+        if was_cut_short and effort != full_effort(self._problem):  # by the user's own max_iter
+            return own
+        beginning = Iterate("start", first, Evidence(self._problem, ROUGH)(first).value)
+        own = highest_around(own, effort)
+        other = self._from_the_data(effort)
+        if not own.converged or other.at.value > own.at.value + SIGNIFICANT:
+            own = other.after(own)
+        elif other.at.value > own.at.value - SIGNIFICANT:
+            own = _with_rivals(own, [other.path[-1], *other.rivals])
+        steps = [step for step in own.path[:-1] if step.stage != "start"]
+        return replace(own, path=(beginning, *steps, own.path[-1]._replace(stage="quasi-newton")))
+
+    def _from_the_data(self, effort: Effort) -> Optimum:
+        """Return the highest optimum within the bounds that is found without the user's start."""
+        free = self.free.optimum
+        target = free.problem.target
+        is_inside = self._limits.hold(target, free.at.point)
+        if is_inside and effort == full_effort(self._problem):
+            at = Evidence(self._problem, ROUGH)(target.largest_first(free.at.point))
+            return _with_rivals(replace(free, at=at), free.rivals)
+
+        points = [
+            free.at.point,
+            *(rival.point for rival in free.rivals),
+            *self._across_the_bounds(),
+        ]
+        starts = [Start(self._limits.clip(target, point)) for point in points]
+        found = search(self._problem, starts, effort)
+        if found is None:
+            raise ValueError("The model allows no target within these bounds: it must be stable.")
+        return highest_around(found, effort)
+
+    def _across_the_bounds(self) -> Iterator[Array]:
+        """Yield the free optimum with each parameter that is out of bounds moved into them."""
+        equation = self.free.equation
+        point = self.free.optimum.at.point
+        lowers, uppers = self.bounds.of_coordinates(equation.problem.target)
+        values = values_at(equation, point)
+        for name, lower, upper in zip(values, lowers, uppers, strict=True):
+            if lower <= values[name] <= upper:
+                continue
+            if math.isinf(upper) and lower > 0:
+                upper = 4 * lower  # an open range has no size of its own
+            if math.isfinite(upper - lower):
+                for share in _ACROSS_THE_RANGE:
+                    yield with_values(equation, point, {name: lower + share * (upper - lower)})
+
+    def _start_from(self, point: Array) -> Array:
+        """Return the user's start, with a point's values for whatever it leaves out."""
+        if isinstance(self.start, Parameters):
+            return self.free.start_point(self.start)
+        changed = with_values(self.free.equation, point, self.start)
+        return self._problem.box.clip(self._problem.target.largest_first(changed))
+
+    @cached_property
+    def _limits(self) -> Limits:
+        return self.bounds.limits(self.free.equation)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        """The chosen problem, whose search keeps within the bounds."""
+        return replace(self.free.optimum.problem, limits=self._limits if self.bounds else None)
+
+    # What follows from the optimum
+
+    @cached_property
+    def equation(self) -> Equation:
+        """The chosen equation. Its start-up transient follows a dead time that has moved."""
+        if self.optimum.problem.delays == self.free.optimum.problem.delays:
+            return self.free.equation
+        return self.free.equation.like(replace(self.optimum.problem, limits=None))
+
+    def subject(self, optimum: Optimum) -> Subject:
+        cost = self.free.optimum.at.value - self.optimum.at.value
+        return replace(super().subject(optimum), bounds=self.bounds, bounds_cost=cost)
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        if not self.bounds:
+            return self.free.reasons
+        return *self.free.reasons, f"the parameters within the bounds {self.bounds}"
+
+    def _is_default(self, optimum: Optimum) -> bool:
+        return optimum.converged and self.free.optimum.distance(optimum.at.point) < 1
+
+    # What the free analysis has worked out already
+
+    @cached_property
+    def _chosen(self) -> tuple[Choice, Optimum]:
+        return self.free._chosen
+
+    @cached_property
+    def _refits(self) -> Refits:
+        return self.free._refits
+
+    @cached_property
+    def _plausible(self) -> list[Plausible]:
+        return self.free._plausible
+
+    @cached_property
+    def _imputation(self) -> Imputation:
+        return self.free._imputation
+
+    @cached_property
+    def _taps(self) -> list[Array | None]:
+        return self.free._taps
+
+
+def _with_rivals(optimum: Optimum, ends: Sequence[Iterate]) -> Optimum:
+    """Return an optimum whose rivals are those of these ends in other basins, within any bounds."""
+    problem = optimum.problem
+    rivals = [end for end in ends if optimum.distance(end.point) > SAME_BASIN]
+    if problem.limits is not None:
+        rivals = [end for end in rivals if problem.limits.hold(problem.target, end.point)]
+    return replace(optimum, rivals=tuple(rivals))

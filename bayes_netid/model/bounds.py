@@ -1,0 +1,207 @@
+"""The arguments ``bounds`` and ``start``: plain numbers for some parameters, in the data's units.
+
+Their names are the rows of a result's table: the entries of θ, and ``noise_variance``. As in
+``priors``, the name ``theta`` stands for all the coefficients of a polynomial target.
+"""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.bounds import Limits
+from bayes_netid.core.parts.declaration import Range
+from bayes_netid.core.parts.noise import VARIANCE
+from bayes_netid.core.parts.polynomials import Polynomials
+from bayes_netid.core.parts.process import ProcessTarget
+from bayes_netid.core.parts.target import Target
+from bayes_netid.model.equation import Equation
+from bayes_netid.support.errors import check_choice
+
+#: The limits lie this far inside the bounds, so that no rounding takes an estimate outside.
+_INSIDE = 1e-11
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The lower and the upper bound of some parameters, by name. An open end is infinite."""
+
+    ends: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.ends)
+
+    @classmethod
+    def checked(cls, given: Any, target: Target) -> Self:
+        """Read the argument ``bounds`` for a model with this target."""
+        if not isinstance(given, Mapping | None):
+            raise TypeError(f"bounds must map names to pairs (lower, upper), not be {given!r}.")
+        ends = {}
+        for name, pair in (given or {}).items():
+            if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+                raise TypeError(
+                    f"The bounds of {name} must be a pair (lower, upper), with None for an open "
+                    f"end, not {pair!r}."
+                )
+            lowers = _by_entry("bounds", name, -math.inf if pair[0] is None else pair[0], target)
+            uppers = _by_entry("bounds", name, math.inf if pair[1] is None else pair[1], target)
+            for entry, lower in lowers.items():
+                _check_ends(entry, lower, uppers[entry], target)
+                ends[entry] = lower, uppers[entry]
+        bounds = cls(ends)
+        lowest, highest = bounds.of_coordinates(target)
+        if (lowest >= highest).any():
+            raise ValueError(
+                "The bounds leave no room for the time constants, which are numbered from the "
+                "largest."
+            )
+        return bounds
+
+    def of_coordinates(self, target: Target) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds of the `parameter_names`, in the data's units.
+
+        A positive parameter has zero for an open lower end. As the time constants are in order,
+        the upper bound of one holds for the smaller ones too, and the lower for the larger ones.
+        """
+        names = parameter_names(target)
+        lower, upper = np.array([self.ends.get(name, Range.REAL.value) for name in names]).T
+        is_positive = [_is_positive(name, target) for name in names]
+        lower[is_positive] = np.maximum(lower[is_positive], 0)
+        if isinstance(target, ProcessTarget):
+            lags = target.lags
+            upper[lags] = np.minimum.accumulate(upper[lags])
+            lower[lags] = np.maximum.accumulate(lower[lags][::-1])[::-1]
+        return lower, upper
+
+    def limits(self, equation: Equation) -> Limits:
+        """Return the bounds in the core's coordinates."""
+        lower, upper = self.of_coordinates(equation.problem.target)
+        with np.errstate(divide="ignore"):  # the logarithm of zero is an open end
+            lower = _coordinates(equation, lower)
+            upper = _coordinates(equation, upper)
+        return Limits(lower + _INSIDE, upper - _INSIDE)
+
+    def __str__(self) -> str:
+        return ", ".join(_range_text(name, *ends) for name, ends in self.ends.items())
+
+
+def checked_start(given: Any, bounds: Bounds, target: Target) -> dict[str, float]:
+    """Read a mapping of initial values for a model with this target and these bounds."""
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"start must map names to numbers, or be Parameters, not {given!r}.")
+    values: dict[str, float] = {}
+    for name, value in (given or {}).items():
+        values |= _by_entry("start", name, value, target)
+    for name, value in values.items():
+        if not math.isfinite(value):
+            raise ValueError(f"The start of {name} must be finite, not {value}.")
+        may_be_zero = name == "dead_time"
+        is_too_low = value < 0 or (value == 0 and not may_be_zero)
+        if _is_positive(name, target) and is_too_low:
+            raise ValueError(f"{name} is positive, so it cannot start at {value:g}.")
+    check_within(values, bounds)
+    return values
+
+
+def check_within(start: Mapping[str, float], bounds: Bounds) -> None:
+    """Refuse an initial value that lies outside its bounds."""
+    for name, (lower, upper) in bounds.ends.items():
+        if name in start and not lower <= start[name] <= upper:
+            raise ValueError(
+                f"The start of {name}, {start[name]:g}, lies outside its bounds: "
+                f"{_range_text(name, lower, upper)}."
+            )
+
+
+def parameter_names(target: Target) -> list[str]:
+    """Return the names of the target's coordinates and of σ̄², which are the first of a point."""
+    if isinstance(target, Polynomials):
+        return [*(target.names[k] for k in target.free), VARIANCE.name]
+    return [*(declared.name for declared in target.declarations), VARIANCE.name]
+
+
+def values_at(equation: Equation, point: Array) -> dict[str, float]:
+    """Return the value of each of the `parameter_names` at a point, in the data's units."""
+    target = equation.problem.target
+    values = equation.to_values(point)
+    by_name = dict(zip(target.names, values["theta"], strict=True))
+    by_name[VARIANCE.name] = values[VARIANCE.name]
+    return {name: float(by_name[name]) for name in parameter_names(target)}
+
+
+def with_values(equation: Equation, point: Array, values: Mapping[str, float]) -> Array:
+    """Return a point in which some of the `parameter_names` have other values."""
+    changed = {**values_at(equation, point), **values}
+    with np.errstate(divide="ignore"):  # a dead time of zero, which the search's box will raise
+        leading = _coordinates(equation, np.array(list(changed.values())))
+    return np.append(leading, point[len(leading) :])
+
+
+def _coordinates(equation: Equation, values: Array) -> Array:
+    """Return the core's coordinates for values of the `parameter_names`."""
+    problem = equation.problem
+    coordinates = np.empty(len(values))
+    for declared in (*problem.target.declarations, VARIANCE):
+        places = problem.places[declared.name]
+        coordinates[places] = declared.coordinate({declared.name: values[places]}, equation.units)
+    return coordinates
+
+
+def _by_entry(argument: str, name: str, given: Any, target: Target) -> dict[str, float]:
+    """Return a number under its checked name, or one under each coefficient's for ``"theta"``."""
+    names = parameter_names(target)
+    if name == "theta" and target.has_orders:
+        values = [given] * len(target.names) if np.ndim(given) == 0 else list(given)
+        if len(values) != len(target.names):
+            raise ValueError(
+                f"theta in {argument} needs one number, or one each for {target.names}."
+            )
+        entries = {k: v for k, v in zip(target.names, values, strict=True) if k in names}
+    elif name in target.names and name not in names:
+        raise ValueError(
+            f"{name} follows from the gain or the integrator that was stated, so it takes no "
+            f"{argument}."
+        )
+    else:
+        check_choice(f"A name in {argument}", name, names)
+        entries = {name: given}
+    for entry, value in entries.items():
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
+            raise TypeError(
+                f"{argument} takes plain numbers in the data's units, and {entry} has {value!r}."
+            )
+    return {entry: float(value) for entry, value in entries.items()}
+
+
+def _check_ends(name: str, lower: float, upper: float, target: Target) -> None:
+    """Refuse bounds that leave a parameter no room."""
+    if lower > upper:
+        raise ValueError(
+            f"The lower bound of {name}, {lower:g}, lies above its upper bound, {upper:g}."
+        )
+    if lower == upper:
+        raise ValueError(
+            f"Both bounds of {name} are {lower:g}. To all but fix it, give a narrow range."
+        )
+    if upper <= 0 and _is_positive(name, target):
+        raise ValueError(f"{name} is positive, so its upper bound cannot be {upper:g}.")
+
+
+def _is_positive(name: str, target: Target) -> bool:
+    """Whether a parameter has no negative values."""
+    declarations = (*target.declarations, VARIANCE)
+    return any(d.name == name and d.range is Range.POSITIVE for d in declarations)
+
+
+def _range_text(name: str, lower: float, upper: float) -> str:
+    """Write a parameter's bounds, as in "0 ≤ dead_time ≤ 30"."""
+    text = name
+    if lower > -math.inf:
+        text = f"{lower:g} ≤ {text}"
+    if upper < math.inf:
+        text = f"{text} ≤ {upper:g}"
+    return text
