@@ -404,7 +404,8 @@ class MISO:
         bounds
             As for `fit`. They truncate the priors: the default ones, or unnamed distributions.
         start
-            As for `fit`. Samplers begin at the fit that it leads to.
+            Initial values as for `fit`. Samplers begin at the fit that they lead to, unless the
+            default search ends clearly higher.
 
         Warns
         -----

@@ -117,6 +117,7 @@ class Centred:
         return [block.normal_at(self._hyper(block, position)) for block in self._blocks]
 
     def _original(self, position: Array, normals: Sequence[Normal]) -> Array:
+        """Return the model's own position, with each centred block as whitened variables again."""
         original = position.copy()
         for block, normal in zip(self._blocks, normals, strict=True):
             original[block.places] = normal.white(position[block.places])

@@ -80,6 +80,7 @@ class Term:
         return self._kept
 
     def _at(self, point: Array) -> Conditional:
+        """Return the E-step at a point, without computing the last or the kept one again."""
         for known in (self._last, self._kept):
             if known is not None and known.point.tobytes() == point.tobytes():
                 return known
@@ -205,6 +206,7 @@ class Density:
         return self._compiled([value, pt.concatenate([slope.ravel() for slope in slopes])])
 
     def _compiled(self, graphs: list[Any]) -> Any:
+        """Compile graphs of the model's value variables as one function of the position."""
         initial = self.values(self.initial.data)
         outputs, position = join_nonshared_inputs(initial, graphs, self.model.value_vars)
         with interpreted():

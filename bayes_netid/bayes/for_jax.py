@@ -18,6 +18,8 @@ _MOST_SQUARINGS = 40  # enough for three time constants of a ten-thousandth of a
 
 @jax_funcify.register(LinearFilter)
 def _linear_filter(op: LinearFilter, **options: Any) -> Any:
+    """Return `LinearFilter` for JAX: the numerator by a product, the denominator by a scan."""
+
     def linear_filter(numerator: Any, denominator: Any, signal: Any) -> Any:
         def step(past: Any, sample: Any) -> tuple[Any, Any]:
             value = sample - past @ denominator[1:] / denominator[0]
@@ -35,6 +37,8 @@ def _linear_filter(op: LinearFilter, **options: Any) -> Any:
 
 @jax_funcify.register(LaggedProducts)
 def _lagged_products(op: LaggedProducts, **options: Any) -> Any:
+    """Return `LaggedProducts` for JAX: Σ_t late(t) early(t − lag), for each lag."""
+
     def lagged_products(polynomial: Any, late: Any, early: Any) -> Any:
         return jnp.tensordot(late, _lagged(early, len(polynomial)), axes=late.ndim)
 
@@ -49,6 +53,7 @@ def _lagged(signal: Any, n_lags: int) -> Any:
 
 @jax_funcify.register(LogPoles)
 def _log_poles(op: LogPoles, **options: Any) -> Any:
+    """Return `LogPoles` for JAX, with the derivative of the roots in closed form."""
     k = jnp.arange(op.order + 1)
 
     @jax.custom_jvp
@@ -76,6 +81,7 @@ def _matrix_exponential(op: MatrixExponential, **options: Any) -> Any:
 
 @jax_funcify.register(NumpyOp)
 def _numpy_op(op: NumpyOp, **options: Any) -> Any:
+    """Return a `NumpyOp` for JAX: a call back into NumPy, which also gives the gradients."""
     results = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in op.shapes]
 
     def in_numpy(*inputs: Any) -> Any:

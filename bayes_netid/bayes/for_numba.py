@@ -22,6 +22,8 @@ _VERSION = 1
 
 @register_funcify_default_op_cache_key(LinearFilter)
 def _linear_filter(op: LinearFilter, **options: Any) -> Any:
+    """Return `LinearFilter` for Numba, as the difference equation of each row."""
+
     @numba_njit
     def linear_filter(numerator: Array, denominator: Array, signal: Array) -> Array:
         n = signal.shape[-1]
@@ -43,6 +45,8 @@ def _linear_filter(op: LinearFilter, **options: Any) -> Any:
 
 @register_funcify_default_op_cache_key(LaggedProducts)
 def _lagged_products(op: LaggedProducts, **options: Any) -> Any:
+    """Return `LaggedProducts` for Numba: Σ_t late(t) early(t − lag), for each lag."""
+
     @numba_njit
     def lagged_products(polynomial: Array, late: Array, early: Array) -> Array:
         n = late.shape[-1]
@@ -58,6 +62,7 @@ def _lagged_products(op: LaggedProducts, **options: Any) -> Any:
 
 @register_funcify_default_op_cache_key(LogPoles)
 def _log_poles(op: LogPoles, **options: Any) -> Any:
+    """Return `LogPoles` for Numba, from the eigenvalues of the companion matrix."""
     order, floor = op.order, op.floor
 
     @numba_njit(fastmath=False)
@@ -74,6 +79,8 @@ def _log_poles(op: LogPoles, **options: Any) -> Any:
 
 @register_funcify_default_op_cache_key(MatrixExponential)
 def _matrix_exponential(op: MatrixExponential, **options: Any) -> Any:
+    """Return `MatrixExponential` for Numba, by scaling and squaring a Taylor series."""
+
     @numba_njit(fastmath=False)
     def matrix_exponential(matrix: Array) -> Array:
         if not np.isfinite(matrix).all():
@@ -92,6 +99,7 @@ def _matrix_exponential(op: MatrixExponential, **options: Any) -> Any:
 
 @numba_funcify.register(NumpyOp)
 def _numpy_op(op: NumpyOp, node: Any = None, **options: Any) -> Any:
+    """Return a `NumpyOp` for Numba, as a call back into Python."""
     # It spends its time in BLAS, so the warning about a call back into Python would mislead.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")

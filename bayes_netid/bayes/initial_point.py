@@ -98,6 +98,7 @@ class Standardized(transforms.Transform):
         return self.inner.backward(free, *inputs) if self.inner else free
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        """Return log |det root|, plus the inner transform's own term."""
         total = pt.zeros_like(value) + np.linalg.slogdet(self.root)[1] / len(self.root)
         total = total.sum(axis=-1) if self.centre.ndim else total
         if self.inner:

@@ -76,6 +76,7 @@ def _information_ratio(
 
 
 def _processes(density: ModelDensity, own: OwnVariables, point: Array) -> Iterator[_Process]:
+    """Yield an equation's latent Gaussian processes: each filter, and each experiment's level."""
     problem = own.equation.problem
     responses = density.places(own.free.get("white_response"))
     if len(responses):

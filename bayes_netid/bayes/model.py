@@ -95,6 +95,7 @@ def build_model(
 
 
 def _add_dimensions(model: pm.Model, equation: Equation, dims: TimeDims) -> None:
+    """Add the labels of an equation's dimensions to its model, under the model's prefix."""
     labels = coordinates(equation)
     labels[dims.samples] = labels.pop("sample")
     if equation.problem.noise.is_multirate:

@@ -52,6 +52,7 @@ class NumpyOp(Op):
         return self.shapes
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Return the gradients, which the operation has computed beside its value."""
         by_value, *by_gradients = cotangents
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in by_gradients):
             raise NotImplementedError(
@@ -129,6 +130,7 @@ class _EvidenceByThread:
 
 
 def _with_signal_gradient(problem: Problem, point: Array, changes: Array) -> Any:
+    """Return the log evidence for changed signals, and its gradients by the point and by those."""
     if not (problem.supports(point) and np.abs(changes).max() < _HUGE):
         return -np.inf, np.zeros_like(point), np.zeros_like(changes)
     here = Evidence(problem.with_changes(changes), TIGHT, keeps_rows=True)(point)

@@ -78,6 +78,7 @@ class OneStepAhead(pm.Normal):
 
 
 def _checked(value: Any, recorded: Any) -> Any:
+    """Return an observed value, with a check that it still is the recorded output."""
     if value is recorded:
         return value
     are_known = isinstance(value, pt.TensorConstant) and hasattr(recorded, "get_value")

@@ -37,6 +37,7 @@ class LinearFilter(Op):
         return Apply(self, inputs, [inputs[-1].type()])
 
     def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Any]]) -> None:
+        """Pass each row of the signal through numerator / denominator, from rest."""
         numerator, denominator, signal = inputs
         if len(denominator) > 1:
             storage[0][0] = lfilter(numerator, denominator, signal)
@@ -75,6 +76,7 @@ class LaggedProducts(Op):
         return Apply(self, inputs, [inputs[0].type()])
 
     def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Any]]) -> None:
+        """Sum late(t) · early(t − lag) over all rows and times, for each lag."""
         polynomial, late, early = inputs
         # The rows go end to end, with enough zeros between them that no lag spans two.
         n, n_lags = late.shape[-1], len(polynomial)
@@ -122,6 +124,7 @@ class LogPoles(Op):
         return Apply(self, [_double(monic)], outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Any]]) -> None:
+        """Find the logarithm of each root's modulus, no lower than the floor, and its angle."""
         (monic,) = inputs
         poles = roots(monic) if np.isfinite(monic).all() else np.full(self.order, np.nan)
         storage[0][0] = np.maximum(np.log(np.abs(poles) + 1e-300), self.floor)

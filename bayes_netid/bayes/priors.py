@@ -86,6 +86,11 @@ def own_dims(dims: tuple[str, ...]) -> tuple[str, ...]:
 def _add_default(
     declared: Declaration, others: Mapping[str, Any], equation: Equation, start: InitialPoint
 ) -> Any:
+    """Add a parameter with its default prior to the current model, starting at the EB fit.
+
+    θ and the weights of a curve get a transform under which their posterior is about standard
+    normal, so that a sampler's first steps have the right size.
+    """
     places = equation.problem.places[declared.name]
     mean, spread = default_moments(declared, others, equation, start)
     value = np.asarray(equation.to_values(start.point)[declared.name])

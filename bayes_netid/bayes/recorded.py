@@ -127,6 +127,7 @@ def check_unchanged(
 
 
 def _free_name(name: str, taken: Collection[str]) -> str:
+    """Append a suffix to a name until no other variable of the model has it."""
     model = pm.modelcontext(None)
     while name in taken or model.name_for(name) in model.named_vars:
         name += SUFFIX

@@ -52,6 +52,7 @@ class Recorder(NUTS):
         return self._density.values(scattered(self._density, self._highest, self.rng))
 
     def _draw(self, position: Array) -> tuple[Array, Statistics]:
+        """Make one draw on the imputation whose turn it is, and draw its filters too."""
         imputation, draw = 0, self._n_made - self._n_tune
         if self._imputations and draw >= 0:
             imputation = self._imputations.schedule[draw]

@@ -105,6 +105,7 @@ class Reflections(transforms.Transform):
         return self.theta_of(value[: self.n_b], pt.tanh(value[self.n_b :]))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        """Return the log Jacobian of the tanh and of Levinson's recursion together."""
         (alpha, beta), doubled = self.beta_shapes, 2 * value[self.n_b :]
         log_one_plus_k = np.log(2) - pt.softplus(-doubled)
         log_one_minus_k = np.log(2) - pt.softplus(doubled)

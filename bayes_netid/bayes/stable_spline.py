@@ -59,6 +59,7 @@ class StableSpline(pm.gp.cov.Covariance):
         return self._between(_lags(X), _lags(X))
 
     def _between(self, x: Any, y: Any) -> Any:
+        """Return the covariance of the impulse response's values at the lags x and y."""
         later = pt.maximum(x, y)
         if self.kernel == "tc":
             return self.scale * self.decay**later
@@ -105,6 +106,7 @@ def _checked(name: str, value: Any, lower: float, upper: float) -> Any:
 
 
 def _lags(column: Any) -> Any:
+    """Return the lags as a vector, from the one column that PyMC's covariances take."""
     lags = pt.as_tensor_variable(column).astype("float64")
     if lags.ndim != 2 or lags.type.shape[1] not in (1, None):
         raise ValueError("The lags must be one column, such as np.arange(1, 51)[:, None].")

@@ -89,6 +89,7 @@ def _first_start(density: ModelDensity, equations: Sequence[OwnVariables], initi
 
 
 def _moved_to(own: OwnVariables, core_point: Array, point: Point) -> Point:
+    """Return a sampler's point with an equation's variables at a point of the core, if valid."""
     problem = own.equation.problem
     if not (np.isfinite(core_point).all() and problem.supports(core_point)):
         return point

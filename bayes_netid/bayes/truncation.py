@@ -41,6 +41,8 @@ def truncations(
         lowest, highest = declared.range.value
         if (lower[places] == lowest).all() and (upper[places] == highest).all():
             continue
+        if name not in priors and declared.range not in (Range.REAL, Range.POSITIVE):
+            raise ValueError(f"PyMC cannot truncate the default prior of {name}. Use priors.")
         if name in priors and not _is_unnamed_distribution(priors[name]):
             raise ValueError(
                 f"bounds can truncate the prior of {name} only if that is an unnamed distribution, "

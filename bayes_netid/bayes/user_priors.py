@@ -118,6 +118,7 @@ def _registered(name: str, prior: Any, dims: tuple[str, ...], shape: tuple[int, 
 
 
 def _check_shape(name: str, variable: Any, wanted: tuple[int, ...], may_broadcast: bool) -> None:
+    """Refuse a prior of the wrong shape. A scalar will do if it ``may_broadcast``."""
     given = tuple(variable.shape.eval(mode="FAST_COMPILE").tolist())
     if given != wanted and not (may_broadcast and given == ()):
         cure = " or ()" if may_broadcast else ": pass dims on"

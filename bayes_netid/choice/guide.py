@@ -156,7 +156,7 @@ class Guides:
         self._made: dict[Candidate, Guide] = {}
 
     def _of(self, candidate: Candidate) -> Guide:
-        """Return the guide of a non-parametric structure that has been fitted."""
+        """Return a non-parametric fit with its frequency response, which is computed only once."""
         if candidate not in self._made:
             self._made[candidate] = Guide(self.fits.tried[candidate])
         return self._made[candidate]

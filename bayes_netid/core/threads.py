@@ -21,6 +21,7 @@ def single_threaded() -> SharedSetting:
 
 @cache
 def _pools() -> ThreadpoolController:
+    """Return the controller of the BLAS libraries' thread pools."""
     # The GNU allocator keeps freed memory for reuse, up to twice the largest block that it has
     # seen. Without this one, a third of an E-step goes to fetching fresh pages from the system.
     np.empty(_WORKSPACE)

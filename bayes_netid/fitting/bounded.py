@@ -40,20 +40,27 @@ GivenBounds = Mapping[str, tuple[float | None, float | None]] | None
 GivenStart = Mapping[str, float] | Parameters | None
 
 
-def bounded(free: Analysis, bounds: GivenBounds, start: GivenStart) -> Analysis:
+def bounded(unbounded: Analysis, bounds: GivenBounds, start: GivenStart) -> Analysis:
     """Check the arguments ``bounds`` and ``start``, and return the analysis that honours them."""
     if bounds is None and start is None:
-        return free
+        return unbounded
     # Unless the orders are left open, a mistake is raised before the search begins.
-    target = (free.equation if free.unstated.orders else free.stated).problem.target
+    target = (unbounded.equation if unbounded.unstated.orders else unbounded.stated).problem.target
     checked = Bounds.checked(bounds, target)
     if isinstance(start, Parameters):
-        check_within(values_at(free.equation, free.start_point(start)), checked)
+        check_within(values_at(unbounded.equation, unbounded.start_point(start)), checked)
     else:
         start = checked_start(start, checked, target)
     if not (checked or start):
-        return free
-    return BoundedAnalysis(free.stated, free.unstated, free.notes, checked, free=free, start=start)
+        return unbounded
+    return BoundedAnalysis(
+        unbounded.stated,
+        unbounded.unstated,
+        unbounded.notes,
+        checked,
+        unbounded=unbounded,
+        start=start,
+    )
 
 
 def may_have(analysis: Analysis, name: str) -> bool:
@@ -69,10 +76,10 @@ def may_have(analysis: Analysis, name: str) -> bool:
 class BoundedAnalysis(Analysis):
     """An analysis whose `optimum` lies within its ``bounds``, and was also sought from a ``start``.
 
-    The structure is the one that the ``free`` analysis has chosen, without either.
+    The structure is the one that the ``unbounded`` analysis has chosen, without either.
     """
 
-    free: Analysis
+    unbounded: Analysis
     start: Mapping[str, float] | Parameters
 
     def fit(
@@ -87,50 +94,49 @@ class BoundedAnalysis(Analysis):
             return super().fit(method, start, max_iter, tol, priors)
         if self.bounds:
             raise ValueError("The paper's EM takes no bounds. Use method='auto' with them.")
-        equation = self.free.equation
+        equation = self.unbounded.equation
         first = self._start_from(em_start(equation.problem))
-        return self.free.fit(method, equation.to_parameters(first), max_iter, tol, priors)
+        return self.unbounded.fit(method, equation.to_parameters(first), max_iter, tol, priors)
 
     # The search
 
     @cached_property
     def optimum(self) -> Optimum:
         with single_threaded():
-            return self._searched(None, full_effort(self.free.optimum.problem))
+            return self._searched(None, full_effort(self.unbounded.optimum.problem))
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
-        """Return the optimum that the user's start leads to, unless another is clearly higher."""
+        """Return the best optimum within the bounds. The analysis has its own start, if any."""
+        assert start is None
         if not self.start:
             return self._from_the_data(effort)
-        first = self._start_from(self.free.optimum.at.point)
-        own = search(self._problem, [Start(first)], effort)
-        if own is None:
+        first = self._start_from(self.unbounded.optimum.at.point)
+        from_start = search(self._problem, [Start(first)], effort)
+        if from_start is None:
             raise ValueError("The evidence is zero at this start. Its target must be stable.")
-        was_cut_short = len(own.path) > effort.max_iter
-        if was_cut_short and effort != full_effort(self._problem):  # by the user's own max_iter
-            return own
+        has_own_effort = effort != full_effort(self._problem)
+        if has_own_effort and len(from_start.path) > effort.max_iter:  # as the user has asked
+            return from_start
+
+        best = _better_of(highest_around(from_start, effort), self._from_the_data(effort))
+        # The history is to begin at the user's start, even if the search has begun anew since.
         beginning = Iterate("start", first, Evidence(self._problem, ROUGH)(first).value)
-        own = highest_around(own, effort)
-        other = self._from_the_data(effort)
-        if not own.converged or other.at.value > own.at.value + SIGNIFICANT:
-            own = other.after(own)
-        elif other.at.value > own.at.value - SIGNIFICANT:
-            own = _with_rivals(own, [other.path[-1], *other.rivals])
-        steps = [step for step in own.path[:-1] if step.stage != "start"]
-        return replace(own, path=(beginning, *steps, own.path[-1]._replace(stage="quasi-newton")))
+        steps = [step for step in best.path[:-1] if step.stage != "start"]
+        end = best.path[-1]._replace(stage="quasi-newton")
+        return replace(best, path=(beginning, *steps, end))
 
     def _from_the_data(self, effort: Effort) -> Optimum:
         """Return the highest optimum within the bounds that is found without the user's start."""
-        free = self.free.optimum
-        target = free.problem.target
-        is_inside = self._limits.hold(target, free.at.point)
+        unbounded = self.unbounded.optimum
+        target = unbounded.problem.target
+        is_inside = self._limits.hold(target, unbounded.at.point)
         if is_inside and effort == full_effort(self._problem):
-            at = Evidence(self._problem, ROUGH)(target.largest_first(free.at.point))
-            return _with_rivals(replace(free, at=at), free.rivals)
+            at = Evidence(self._problem, ROUGH)(target.largest_first(unbounded.at.point))
+            return _with_rivals(replace(unbounded, at=at), unbounded.rivals)
 
         points = [
-            free.at.point,
-            *(rival.point for rival in free.rivals),
+            unbounded.at.point,
+            *(rival.point for rival in unbounded.rivals),
             *self._across_the_bounds(),
         ]
         starts = [Start(self._limits.clip(target, point)) for point in points]
@@ -140,9 +146,9 @@ class BoundedAnalysis(Analysis):
         return highest_around(found, effort)
 
     def _across_the_bounds(self) -> Iterator[Array]:
-        """Yield the free optimum with each parameter that is out of bounds moved into them."""
-        equation = self.free.equation
-        point = self.free.optimum.at.point
+        """Yield the unbounded optimum with each parameter that is out of bounds moved into them."""
+        equation = self.unbounded.equation
+        point = self.unbounded.optimum.at.point
         lowers, uppers = self.bounds.of_coordinates(equation.problem.target)
         values = values_at(equation, point)
         for name, lower, upper in zip(values, lowers, uppers, strict=True):
@@ -157,62 +163,72 @@ class BoundedAnalysis(Analysis):
     def _start_from(self, point: Array) -> Array:
         """Return the user's start, with a point's values for whatever it leaves out."""
         if isinstance(self.start, Parameters):
-            return self.free.start_point(self.start)
-        changed = with_values(self.free.equation, point, self.start)
+            return self.unbounded.start_point(self.start)
+        changed = with_values(self.unbounded.equation, point, self.start)
         return self._problem.box.clip(self._problem.target.largest_first(changed))
 
     @cached_property
     def _limits(self) -> Limits:
-        return self.bounds.limits(self.free.equation)
+        return self.bounds.limits(self.unbounded.equation)
 
     @cached_property
     def _problem(self) -> Problem:
         """The chosen problem, whose search keeps within the bounds."""
-        return replace(self.free.optimum.problem, limits=self._limits if self.bounds else None)
+        return replace(self.unbounded.optimum.problem, limits=self._limits if self.bounds else None)
 
     # What follows from the optimum
 
     @cached_property
     def equation(self) -> Equation:
         """The chosen equation. Its start-up transient follows a dead time that has moved."""
-        if self.optimum.problem.delays == self.free.optimum.problem.delays:
-            return self.free.equation
-        return self.free.equation.like(replace(self.optimum.problem, limits=None))
+        if self.optimum.problem.delays == self.unbounded.optimum.problem.delays:
+            return self.unbounded.equation
+        return self.unbounded.equation.like(replace(self.optimum.problem, limits=None))
 
     def subject(self, optimum: Optimum) -> Subject:
-        cost = self.free.optimum.at.value - self.optimum.at.value
+        cost = self.unbounded.optimum.at.value - self.optimum.at.value
         return replace(super().subject(optimum), bounds=self.bounds, bounds_cost=cost)
 
     @property
     def reasons(self) -> tuple[str, ...]:
         if not self.bounds:
-            return self.free.reasons
-        return *self.free.reasons, f"the parameters within the bounds {self.bounds}"
+            return self.unbounded.reasons
+        return *self.unbounded.reasons, f"the parameters within the bounds {self.bounds}"
 
     def _is_default(self, optimum: Optimum) -> bool:
-        return optimum.converged and self.free.optimum.distance(optimum.at.point) < 1
+        return optimum.converged and self.unbounded.optimum.distance(optimum.at.point) < 1
 
-    # What the free analysis has worked out already
+    # What the unbounded analysis has worked out already
 
     @cached_property
     def _chosen(self) -> tuple[Choice, Optimum]:
-        return self.free._chosen
+        return self.unbounded._chosen
 
     @cached_property
     def _refits(self) -> Refits:
-        return self.free._refits
+        return self.unbounded._refits
 
     @cached_property
     def _plausible(self) -> list[Plausible]:
-        return self.free._plausible
+        return self.unbounded._plausible
 
     @cached_property
     def _imputation(self) -> Imputation:
-        return self.free._imputation
+        return self.unbounded._imputation
 
     @cached_property
     def _taps(self) -> list[Array | None]:
-        return self.free._taps
+        return self.unbounded._taps
+
+
+def _better_of(from_start: Optimum, from_data: Optimum) -> Optimum:
+    """Return the optimum that the user's start has led to, unless the other is clearly higher."""
+    lead = from_data.at.value - from_start.at.value
+    if lead > SIGNIFICANT or not from_start.converged:
+        return from_data.after(from_start)
+    if lead > -SIGNIFICANT:
+        return _with_rivals(from_start, [from_data.path[-1], *from_data.rivals])
+    return from_start
 
 
 def _with_rivals(optimum: Optimum, ends: Sequence[Iterate]) -> Optimum:

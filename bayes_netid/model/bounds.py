@@ -40,18 +40,13 @@ class Bounds:
         """Read the argument ``bounds`` for a model with this target."""
         if not isinstance(given, Mapping | None):
             raise TypeError(f"bounds must map names to pairs (lower, upper), not be {given!r}.")
-        ends = {}
+        ends: dict[str, tuple[float, float]] = {}
         for name, pair in (given or {}).items():
-            if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
-                raise TypeError(
-                    f"The bounds of {name} must be a pair (lower, upper), with None for an open "
-                    f"end, not {pair!r}."
-                )
-            lowers = _by_entry("bounds", name, -math.inf if pair[0] is None else pair[0], target)
-            uppers = _by_entry("bounds", name, math.inf if pair[1] is None else pair[1], target)
-            for entry, lower in lowers.items():
-                _check_ends(entry, lower, uppers[entry], target)
-                ends[entry] = lower, uppers[entry]
+            for entry, (lower, upper) in _ends_by_entry(name, pair, target).items():
+                # A coefficient may have bounds under "theta" and under its own name. Both hold.
+                earlier_lower, earlier_upper = ends.get(entry, Range.REAL.value)
+                ends[entry] = max(lower, earlier_lower), min(upper, earlier_upper)
+                _check_ends(entry, *ends[entry], target)
         bounds = cls(ends)
         lowest, highest = bounds.of_coordinates(target)
         if (lowest >= highest).any():
@@ -64,13 +59,14 @@ class Bounds:
     def of_coordinates(self, target: Target) -> tuple[Array, Array]:
         """Return the lower and the upper bounds of the `parameter_names`, in the data's units.
 
-        A positive parameter has zero for an open lower end. As the time constants are in order,
-        the upper bound of one holds for the smaller ones too, and the lower for the larger ones.
+        An open end is that of the parameter's range, such as zero for a time. As the time constants
+        are in order, the upper bound of one holds for the smaller ones too, and the lower for the
+        larger ones.
         """
         names = parameter_names(target)
-        lower, upper = np.array([self.ends.get(name, Range.REAL.value) for name in names]).T
-        is_positive = [_is_positive(name, target) for name in names]
-        lower[is_positive] = np.maximum(lower[is_positive], 0)
+        stated = np.array([self.ends.get(name, Range.REAL.value) for name in names])
+        lowest, highest = np.array([_range_of(name, target).value for name in names]).T
+        lower, upper = np.clip(stated.T, lowest, highest)
         if isinstance(target, ProcessTarget):
             lags = target.lags
             upper[lags] = np.minimum.accumulate(upper[lags])
@@ -94,15 +90,19 @@ def checked_start(given: Any, bounds: Bounds, target: Target) -> dict[str, float
     if not isinstance(given, Mapping | None):
         raise TypeError(f"start must map names to numbers, or be Parameters, not {given!r}.")
     values: dict[str, float] = {}
-    for name, value in (given or {}).items():
-        values |= _by_entry("start", name, value, target)
+    for name in sorted(given or {}, key=lambda name: name != "theta"):  # a coefficient's own counts
+        assert given is not None
+        entries = _by_entry("start", name, given[name], target)
+        values |= {k: value for k, value in entries.items() if k in parameter_names(target)}
     for name, value in values.items():
         if not math.isfinite(value):
             raise ValueError(f"The start of {name} must be finite, not {value}.")
-        may_be_zero = name == "dead_time"
-        is_too_low = value < 0 or (value == 0 and not may_be_zero)
-        if _is_positive(name, target) and is_too_low:
-            raise ValueError(f"{name} is positive, so it cannot start at {value:g}.")
+        lowest, highest = _range_of(name, target).value
+        is_without_dead_time = name == "dead_time" and value == 0
+        if not (lowest < value < highest or is_without_dead_time):
+            raise ValueError(
+                f"{name} lies between {lowest:g} and {highest:g}, so it cannot start at {value:g}."
+            )
     check_within(values, bounds)
     return values
 
@@ -151,6 +151,30 @@ def _coordinates(equation: Equation, values: Array) -> Array:
     return coordinates
 
 
+def _ends_by_entry(name: str, pair: Any, target: Target) -> dict[str, tuple[float, float]]:
+    """Read one item of ``bounds``, which for ``"theta"`` gives the ends of each coefficient."""
+    if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+        raise TypeError(
+            f"The bounds of {name} must be a pair (lower, upper), with None for an open end, not "
+            f"{pair!r}."
+        )
+    lower, upper = pair
+    lowers = _by_entry("bounds", name, -math.inf if lower is None else lower, target)
+    uppers = _by_entry("bounds", name, math.inf if upper is None else upper, target)
+    ends = {entry: (lowers[entry], uppers[entry]) for entry in lowers}
+    for entry in ends.keys() - set(parameter_names(target)):
+        if ends.pop(entry) != Range.REAL.value:
+            raise _already_decided("bounds", entry)
+    return ends
+
+
+def _already_decided(argument: str, name: str) -> ValueError:
+    """Return the error for an entry of θ that is no free parameter."""
+    return ValueError(
+        f"{name} follows from the stated gain or integrator, so it takes no {argument}."
+    )
+
+
 def _by_entry(argument: str, name: str, given: Any, target: Target) -> dict[str, float]:
     """Return a number under its checked name, or one under each coefficient's for ``"theta"``."""
     names = parameter_names(target)
@@ -160,12 +184,9 @@ def _by_entry(argument: str, name: str, given: Any, target: Target) -> dict[str,
             raise ValueError(
                 f"theta in {argument} needs one number, or one each for {target.names}."
             )
-        entries = {k: v for k, v in zip(target.names, values, strict=True) if k in names}
+        entries = dict(zip(target.names, values, strict=True))
     elif name in target.names and name not in names:
-        raise ValueError(
-            f"{name} follows from the gain or the integrator that was stated, so it takes no "
-            f"{argument}."
-        )
+        raise _already_decided(argument, name)
     else:
         check_choice(f"A name in {argument}", name, names)
         entries = {name: given}
@@ -185,16 +206,19 @@ def _check_ends(name: str, lower: float, upper: float, target: Target) -> None:
         )
     if lower == upper:
         raise ValueError(
-            f"Both bounds of {name} are {lower:g}. To all but fix it, give a narrow range."
+            f"Both bounds of {name} are {lower:g}. To hold it nearly constant, give a narrow range."
         )
-    if upper <= 0 and _is_positive(name, target):
-        raise ValueError(f"{name} is positive, so its upper bound cannot be {upper:g}.")
+    lowest, highest = _range_of(name, target).value
+    if upper <= lowest or lower >= highest:
+        raise ValueError(
+            f"{name} lies between {lowest:g} and {highest:g}, so its bounds leave it no room."
+        )
 
 
-def _is_positive(name: str, target: Target) -> bool:
-    """Whether a parameter has no negative values."""
-    declarations = (*target.declarations, VARIANCE)
-    return any(d.name == name and d.range is Range.POSITIVE for d in declarations)
+def _range_of(name: str, target: Target) -> Range:
+    """Return the values that a parameter can take. A polynomial's coefficients can take any."""
+    ranges = {declared.name: declared.range for declared in (*target.declarations, VARIANCE)}
+    return ranges.get(name, Range.REAL)
 
 
 def _range_text(name: str, lower: float, upper: float) -> str:

@@ -278,6 +278,7 @@ class Imputation:
 
     @cached_property
     def _n_imputations(self) -> int:
+        """How many imputations to pool. Few will do if under 1% of the rows have holes."""
         if self._has_noise or self.structure.innovations:
             return IMPUTATIONS
         share_with_holes = self._stretches.stack.holes.any(axis=0).mean()

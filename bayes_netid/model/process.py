@@ -45,7 +45,7 @@ class Process:
         if self.underdamped and self.poles < 2:
             raise ValueError(f"An underdamped pair needs poles=2 or 3, not {self.poles}.")
         if self.zero and not self.poles:
-            raise ValueError("A zero needs a pole beside any integrator, or the output would jump.")
+            raise ValueError("A zero needs a pole beside any integrator.")
 
     def __repr__(self) -> str:
         arguments = [f"poles={self.poles}"]

@@ -507,6 +507,7 @@ class EmpiricalBayes(Estimate):
 
     @cached_property
     def _fitted(self) -> FittedEquation:
+        """The record, with any replaced fields, also in its Laplace approximation."""
         fit = super()._fitted
         laplace = cast(Laplace, fit.inference)
         laplace = _updated(

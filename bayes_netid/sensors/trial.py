@@ -276,7 +276,7 @@ class _InputTrial(_Trial):
         starts = np.array([rows[0] for rows in incidents])
         # A spike is gone in the next sample, where a controller's derivative kick dies away.
         before = signal[starts - 1]
-        after = signal[np.minimum(starts + 1, len(signal) - 1)]
+        after = np.append(signal, signal[-2])[starts + 1]  # the last row has only its past
         is_gone = np.abs(after - before) < np.abs(signal[starts] - before) / 2
         is_lone = np.array([len(rows) == 1 for rows in incidents]) & is_gone
         is_beyond = np.maximum(low - signal[starts], signal[starts] - high) > (high - low) / 20

@@ -140,7 +140,7 @@ def test_the_papers_em_takes_a_start_but_no_bounds(linear):
         ({"start": {"b1": 1}}, ValueError, "A name in start must be one of 'gain'"),
         ({"bounds": {"gain": (3, 1)}}, ValueError, "lower bound of gain, 3, lies above"),
         ({"bounds": {"gain": (1, 1)}}, ValueError, "Both bounds"),
-        ({"bounds": {"dead_time": (-5, 0)}}, ValueError, "dead_time is positive"),
+        ({"bounds": {"dead_time": (-5, 0)}}, ValueError, "leave it no room"),
         ({"bounds": {"gain": 3}}, TypeError, r"pair \(lower, upper\)"),
         ({"bounds": {"gain": ("0", 3)}}, TypeError, "plain numbers"),
         ({"bounds": [(0, 3)]}, TypeError, "must map names"),
@@ -159,6 +159,14 @@ def test_a_parameter_that_a_statement_decides_takes_no_bounds():
     miso = bn.MISO(switching(), **SINGLE, process=bn.Process(1), gain=2)
     with pytest.raises(ValueError, match="gain follows from"):
         miso.fit(bounds={"gain": (0, 3)})
+
+
+def test_the_bounds_of_theta_and_of_one_coefficient_both_hold(linear):
+    bounds = {"b1": (0, 0.9), "theta": (-5, 5)}
+    assert at_bound(linear, "b1 lies at its upper", bounds=bounds).theta[0] == pytest.approx(0.9)
+    integrating = bn.MISO(switching(), **SINGLE, nb=1, nf=1, integrator=True)
+    with pytest.raises(ValueError, match="f1 follows from"):
+        integrating.fit(bounds={"theta": (-0.5, 0.5)})
 
 
 def test_prior_draws_keep_within_the_bounds(process, linear):

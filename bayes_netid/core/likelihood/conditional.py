@@ -196,6 +196,7 @@ class Conditional(EStep):
         return self._draw(rng, moves, excess)
 
     def _draw(self, rng: np.random.Generator, moves: Array, excess: Array | None) -> Coefficients:
+        """Draw m = L R⁻¹ (z + shift) for standard normal z. The shift gives the posterior mean."""
         shocks = rng.standard_normal((len(self._root), len(moves)))
         if excess is not None:
             shocks += excess @ rng.standard_normal(shocks.shape)

@@ -56,12 +56,14 @@ class Rows(Regression):
         return self.columns @ rows.T
 
     def jacobian(self, mean: Array) -> Array:
+        """Return the residuals' derivatives meanᵀ S_k, where S_k is that of X by coordinate k."""
         jacobian = np.empty((len(self.slopes), self.n_rows))
         for row, slope in zip(jacobian, self.slopes, strict=True):
             np.dot(mean[: len(slope)], slope, out=row)
         return jacobian
 
     def gradient(self, weights: Array, precision: Array) -> Array:
+        """Return −E[cᵀ S_k Λ Xᵀ c] for each moving coordinate k: the log evidence's derivative."""
         moving = weights[: max(map(len, self.slopes))]
         if self.precise:  # the residuals first: the second moments would round them away
             products = moving @ (weights.T @ self.columns)
@@ -70,6 +72,7 @@ class Rows(Regression):
         return -self._against_slopes(products, precision)
 
     def curvature(self, weights: Array, precision: Array) -> Array:
+        """Return E[cᵀ S_k Λ S_lᵀ c], the Gauss–Newton curvature in the moving coordinates."""
         moving = weights[: max(map(len, self.slopes))]
         moment = moving @ moving.T
         products = (moment[:, : len(slope)] @ slope for slope in self.slopes)

@@ -181,12 +181,14 @@ class Toeplitz(Regression):
 
     @property
     def head(self) -> Array:
+        """The part of X at ``heads``, from the first rows of each segment."""
         heads = [np.zeros((self._size, part.n_head)) for part, _, _ in self.parts]
         for head, (part, _, places) in zip(heads, self.parts, strict=True):
             head[places] = part.edges[:, : part.n_head]
         return np.hstack(heads)
 
     def root(self, precision: Array) -> Array:
+        """Return a square root of X Λ Xᵀ, from the first rows and each segment's own root."""
         pieces = [self.head * np.sqrt(precision[self.heads])]
         for part, rows, places in self.parts:
             body = np.zeros((self._size, part.body.shape[1]))
@@ -195,6 +197,7 @@ class Toeplitz(Regression):
         return np.hstack(pieces)
 
     def gram(self, precision: Array) -> Array:
+        """Return X Λ Xᵀ, from each segment's correlations less what its edges count too much."""
         most, grams = precision.max(), []
         for part, rows, _ in self.parts:
             edges = part.edges * np.sqrt(_excess(part, precision[rows] / most))
@@ -207,30 +210,35 @@ class Toeplitz(Regression):
         return gram
 
     def sizes(self, precision: Array) -> Array:
+        """Return bounds on the norms of X's weighted rows, which set the rounding in `gram`."""
         squares = np.zeros(self._size)
         for part, _, places in self.parts:
             squares[places] += part.whole.diagonal()
         return np.sqrt(precision.max() * squares)
 
     def combine(self, coefficients: Array) -> Array:
+        """Return coefficients · X, by filtering each segment's signals."""
         residuals = np.empty((len(coefficients), self.n_rows))
         for part, rows, places in self.parts:
             part.combine(coefficients[:, places], residuals[:, rows])
         return residuals
 
     def dot(self, rows: Array) -> Array:
+        """Return X rowsᵀ, by correlating the rows with each segment's signals."""
         products = np.zeros((self._size, len(rows)))
         for part, own, places in self.parts:
             products[places] += part.dot(rows[:, own])
         return products
 
     def jacobian(self, mean: Array) -> Array:
+        """Return the residuals' derivatives by the moving coordinates, segment by segment."""
         jacobian = np.zeros((len(self.slopes), self.n_rows))
         for part, rows, places in self.parts:
             part.jacobian(mean[places], self.slopes, jacobian[:, rows])
         return jacobian
 
     def gradient(self, weights: Array, precision: Array) -> Array:
+        """Return the log evidence's derivative: that by each signal, times the signal's own."""
         gradient = np.zeros(len(self.slopes))
         n_moving = max(slope.size for slope in self.slopes)
         by_segment = self.by_signals(weights, precision, n_moving)

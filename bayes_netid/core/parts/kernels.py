@@ -168,6 +168,7 @@ class TunedCorrelated(Kernel):
     name = "tc"
 
     def factor(self, hyper: Array, n: int) -> Factor:
+        """Return L = U √D, where U is upper triangular with ones, and D is diagonal."""
         log_scale, logit = float(hyper[LOG_SCALE]), float(hyper[LOGIT_DECAY])
         log_decay = log_sigmoid(logit)
         decay = math.exp(log_decay)
@@ -181,6 +182,7 @@ class TunedCorrelated(Kernel):
         return Factor(root=_upper_ones(n) * np.exp(rows[0]), slopes=rows[1:])
 
     def unwhiten(self, hypers: Array, white: Array) -> Array:
+        """Return m = L z: a random walk that runs backwards from the last lag, in growing steps."""
         log_scales, logits = hypers[:, [LOG_SCALE]], hypers[:, [LOGIT_DECAY]]
         log_decays = -np.logaddexp(0, -logits)
         log_steps = log_scales + log_decays * np.arange(white.shape[1])
@@ -245,13 +247,14 @@ class DiagonalCorrelated(Modulated):
         return max(log_decay, log_decay / 2 + math.log(abs(rho) + 1e-300))
 
     def unwhiten(self, hypers: Array, white: Array) -> Array:
+        """Return m = L z: an autoregression along the lags, under a decaying envelope."""
         rho = np.tanh(hypers[:, LOGIT_CORRELATION] / 2)
         size = 1 / np.cosh(hypers[:, LOGIT_CORRELATION] / 2)  # √(1 − ρ²)
         chain = white.T.copy()  # becomes a first-order autoregression along the lags
         for before, now in pairwise(chain):
             now[:] = rho * before + size * now
-        log_decays = -np.logaddexp(0, -hypers[:, 1:2])
-        return np.exp((hypers[:, :1] + log_decays * np.arange(len(chain))) / 2) * chain.T
+        log_decays = -np.logaddexp(0, -hypers[:, [LOGIT_DECAY]])
+        return np.exp((hypers[:, [LOG_SCALE]] + log_decays * np.arange(len(chain))) / 2) * chain.T
 
     def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
         # r is that of a first-order autoregression, whose factor has a bidiagonal inverse.
@@ -282,10 +285,13 @@ class SecondOrderSpline(Modulated):
         return 2 * log_sigmoid(hyper[LOGIT_DECAY])
 
     def unwhiten(self, hypers: Array, white: Array) -> Array:
-        log_decays, lags = -np.logaddexp(0, -hypers[:, 1:]), np.arange(white.shape[1])
-        slow = np.exp(lags * log_decays / 2)
-        chains = [self._root(row) @ z for row, z in zip(slow, white, strict=True)]
-        return np.exp((hypers[:, :1] + self.decay_power * log_decays * lags) / 2) * chains
+        """Return m = L z: the envelope, times the correlation's Cholesky factor, times z."""
+        log_decays = -np.logaddexp(0, -hypers[:, [LOGIT_DECAY]])
+        lags = np.arange(white.shape[1])
+        half_powers = np.exp(lags * log_decays / 2)  # β^(lag/2)
+        correlated = [self._root(row) @ z for row, z in zip(half_powers, white, strict=True)]
+        log_variances = hypers[:, [LOG_SCALE]] + self.decay_power * log_decays * lags
+        return np.exp(log_variances / 2) * correlated
 
     @staticmethod
     def _root(slow: Array) -> Array:
@@ -295,6 +301,7 @@ class SecondOrderSpline(Modulated):
         return cholesky(toeplitz(correlation), lower=True, check_finite=False)
 
     def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
+        """Factor the correlation numerically, and carry its slope by logit β through the factor."""
         log_decay, lags = log_sigmoid(hyper[LOGIT_DECAY]), np.arange(n)
         slow = np.exp(lags * log_decay / 2)
         root = self._root(slow)

@@ -193,6 +193,7 @@ class Level:
 
     @cached_property
     def _design(self) -> "_Design":
+        """How the prior variance of each term's weight follows from the hyperparameters."""
         is_cycle = np.array([term.period > 0 for term in self.terms], bool)
         orders = np.array([term.order for term in self.terms], float)
         fixed_variances = {LINEAR: _RISE**2, WARM_UP: _SETTLING**2}

@@ -44,6 +44,7 @@ class Multirate(NoiseModel):
     PARAMETERS = (_SHARE, _TIME_CONSTANT)
 
     def declarations(self, spacing: float, longest: int) -> tuple[Declaration, ...]:
+        """Return the parameters, with a time constant that suits the spacing of the readings."""
         centre, spread = _TIME_CONSTANT.prior
         prior = centre + math.log(spacing), spread
         bounds = math.log(spacing / 5), math.log(longest)

@@ -64,6 +64,7 @@ class Polynomials(Target):
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
+        """The free coefficients as one vector. A stable F has |f_k| below nf choose k."""
         nb, nf = self.nb, self.nf
         spreads = np.append([B_SPREAD] * nb, [_F_SPREAD * math.comb(nf, k + 1) for k in range(nf)])
         theta = Declaration(
@@ -83,6 +84,7 @@ class Polynomials(Target):
         return np.where(is_b & (largest > FAR * B_SPREAD), B_SPREAD * largest, spreads)
 
     def theta(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
+        """Return all the coefficients, including those that a gain or an integrator decides."""
         if self.is_free:
             return values["theta"]
         slopes, constant = self._expansion
@@ -120,6 +122,7 @@ class Polynomials(Target):
         return gauge if slopes is None else gauge @ slopes
 
     def nearest(self, b: Array, f: Array) -> Array:
+        """Return the free coefficients, after moving a root of F to one for each integrator."""
         for _ in range(self.n_integrators):
             if abs(f.sum()) > 1e-12:
                 f = _with_a_root_at_one(f)
@@ -136,7 +139,7 @@ class Polynomials(Target):
         if self.gain is not None:  # the last b follows from B(1) = gain · F(1)
             slopes[self.nb - 1] = np.where(is_b, -1, self.gain)
             constant[self.nb - 1] = self.gain
-        else:  # the last f follows from Σ f_k = 0, and for a double root one more from Σ k f_k = 0
+        else:  # F(1) = 0, and for a double integrator F′(1) = 0 too, decide the last coefficients
             sums = np.arange(self.nf + 1.0) ** np.arange(self.n_integrators)[:, None]
             of_the_others, of_the_last = np.hsplit(sums, [self.nf + 1 - self.n_integrators])
             weights = -np.linalg.solve(of_the_last, of_the_others)

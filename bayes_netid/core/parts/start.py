@@ -135,6 +135,8 @@ class MidRun(Start):
         return np.array([by_scale, by_scale * ages * math.exp(log_sigmoid(-hyper[1]))])
 
     def update(self, hyper: Array, ages: Array, squares: Array, box: Box) -> Array:
+        """Do the M-step of the start-up transient, by two Newton steps on its scale and decay."""
+
         def expected_log_likelihood(trial: Array) -> Probe:
             inflated = self.inflation(trial, ages)
             slopes = self.log_slopes(trial, ages, inflated)

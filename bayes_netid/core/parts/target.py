@@ -137,7 +137,7 @@ class Target(ABC):
     @property
     def one_integrator_less(self) -> bool:
         """The value of ``integrator`` that drops one of those poles."""
-        return self.n_integrators == 2
+        return {2: True, 1: False}[self.n_integrators]
 
     @property
     def finds_its_delay(self) -> bool:

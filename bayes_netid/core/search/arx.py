@@ -25,7 +25,11 @@ _MISFIT_MARGIN = 30.0
 
 
 def arx_model(problem: Problem) -> Conditional:
-    """Fit every module, the target too, by a regularized ARX model."""
+    """Fit every module, the target too, by a regularized ARX model, to give initial values.
+
+    The prior is broad. If plain least squares shows that it has still held large coefficients back,
+    the model is fitted again. A multirate output has no lags for least squares to regress on.
+    """
     broad = _under_broad_prior(problem)
     if problem.noise.is_multirate:
         return broad

@@ -66,6 +66,11 @@ def search(
 def _climb_unless_futile(
     problem: Problem, start: Start, effort: Effort, goal: float, found: Sequence[Optimum]
 ) -> Optimum | None:
+    """Climb from one start. Return None if it has no density, or cannot add to what was ``found``.
+
+    If a dead time moves during the climb, the start-up transient is made to last as long, and the
+    climb goes on.
+    """
     point = problem.box.clip(start.point)
     if not problem.supports(point):
         return None
@@ -120,6 +125,11 @@ def highest_around(optimum: Optimum, effort: Effort = FULL) -> Optimum:
 
 
 def _starts_around(optimum: Optimum) -> Iterator[Start]:
+    """Yield starts near an optimum to which no slope leads.
+
+    They are the target's own neighbours, a much longer or shorter dead time, short filters in place
+    of long ones, and filters that reach a late response.
+    """
     problem, at = optimum.problem, optimum.at
     for theta in problem.target.neighbours(at.coordinates.theta):
         yield Start(np.append(theta, at.point[problem.n_theta :]), is_near=True)

@@ -27,7 +27,8 @@ def errors_ahead(problem: Problem, point: Array, filters: Array, horizon: int) -
         unknowns = running_means(errors[rows], variances[rows], columns[rows])[n_known]
         places = np.arange(len(readings))
         for lag, weight in enumerate(weights[:, rows]):
-            later = places[places - lag >= n_known]  # which do not know the reading `lag` back
+            # The readings for whose prediction the output `lag` readings back is not yet measured.
+            later = places[places - lag >= n_known]
             earlier = rows.start + later - lag
             one_step = errors[earlier] - (columns[earlier] * unknowns[later]).sum(axis=1)
             found[rows.start + later] += weight[later] * one_step

@@ -73,27 +73,27 @@ def over_one_denominator(problem: Problem, point: Array, filters: Array) -> OneD
     target = problem.target.transfers(point[None, : problem.n_theta], problem.delays[0])
     f = target.denominators[0]
     if problem.is_whitened:
-        of_the_noise = noise.denominators[0]
-        of_the_error = np.convolve(noise.numerators[0] / noise.numerators[0, 0], f)
+        noise_denominator = noise.denominators[0]
+        innovation_numerator = np.convolve(noise.numerators[0] / noise.numerators[0, 0], f)
     else:
-        of_the_noise = _shortened(np.append(1, -filters[0]))
-        of_the_error = noise.numerators[0]
+        noise_denominator = _shortened(np.append(1, -filters[0]))
+        innovation_numerator = noise.numerators[0]
 
     numerators = []
     if problem.target:
-        numerators.append(np.convolve(target.fraction()[0], of_the_noise))
+        numerators.append(np.convolve(target.fraction()[0], noise_denominator))
     # What the denominator of a non-parametric module lacks of the common one.
-    lacking = f if problem.output_error else np.ones(1)
+    missing_factor = f if problem.output_error else np.ones(1)
     if problem.is_whitened:
-        lacking = np.convolve(lacking, of_the_noise)
+        missing_factor = np.convolve(missing_factor, noise_denominator)
     poles = problem.poles(point)
     others = zip(filters[1:], poles, problem.delays[problem.first_other :], strict=True)
     for weights, pole, delay in others:
         delayed = np.pad((1 - pole) * _shortened(weights), (delay, 0))
-        numerators.append(np.convolve(delayed, lacking))
+        numerators.append(np.convolve(delayed, missing_factor))
     return OneDenominator(
-        numerators=[*numerators, of_the_error],
-        denominator=np.convolve(of_the_noise, f),
+        numerators=[*numerators, innovation_numerator],
+        denominator=np.convolve(noise_denominator, f),
         poles=np.pad(poles, (problem.first_other, 1)),
     )
 

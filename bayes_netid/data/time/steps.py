@@ -346,6 +346,9 @@ class Steps:
 
     @cached_property
     def _mistimed_runs(self) -> list[slice]:
-        """Each run of mistimed steps, together with the two steps on either side of it."""
+        """Each run of mistimed steps, together with the two steps on either side of it.
+
+        A late time stamp makes one step long and a nearby one short, so they are judged together.
+        """
         labels, _ = ndimage.label(ndimage.binary_dilation(self._is_mistimed, iterations=2))
         return [around for (around,) in ndimage.find_objects(labels)]

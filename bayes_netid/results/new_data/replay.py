@@ -255,7 +255,7 @@ class Replay:
                 first = signals[:, 0]
                 is_far = np.abs(first - self.centre) > _FAR * equation.scales
                 centres[stretch.experiment] = np.where(is_far, first, self.centre)
-                if equation.structure.parametric.integrator == 2:  # as in `scaling`
+                if equation.structure.parametric.integrator == 2:  # its input balances at the mean
                     centres[stretch.experiment, 1] = signals[1].mean()
         resting = self._resting(record, stretches)
         centres[resting] = equation.centres[resting]

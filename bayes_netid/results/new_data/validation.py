@@ -209,8 +209,8 @@ def validate(
     table["passed"] = table["p_value"] > 1 - (1 - level) ** (1 / len(table))  # Šidák's correction
 
     fits = _fits(model, record, imputed, errors)
-    if horizon is None and not _can_run_freely(model):
-        horizon = _telling_horizon(model, problem, lags)
+    if horizon is None and _needs_a_horizon(model):
+        horizon = _default_horizon(model, problem, lags)
     return Validation(
         tests=table,
         correlations=pd.concat(correlations, names=["signal"]),
@@ -266,14 +266,16 @@ def _fits(model: Replay, record: Record, imputed: Record, prediction_errors: Arr
     return _Fits(prediction, simulation, run.drift, run.shift)
 
 
-def _can_run_freely(model: Replay) -> bool:
-    """Whether a free run judges the model. Errors pile up in it unless every module settles."""
-    if model.equation.structure.innovations:  # then nothing can be predicted over a horizon
-        return True
-    return all(map(model.free_run.settles, range(len(model.free_run.modules))))
+def _needs_a_horizon(model: Replay) -> bool:
+    """Whether errors pile up in a free run, since a module does not settle, and k steps can judge.
+
+    They cannot under a shared disturbance, where the inputs carry the output's own noise.
+    """
+    all_settle = all(map(model.free_run.settles, range(len(model.free_run.modules))))
+    return not all_settle and not model.equation.structure.innovations
 
 
-def _telling_horizon(model: Replay, problem: Problem, longest: int) -> int:
+def _default_horizon(model: Replay, problem: Problem, longest: int) -> int:
     """Return the horizon over which the model's own noise grows to half of the output's spread.
 
     A right model then has a fit of about a half, or more. The horizon is from 2 to ``longest``.
