@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,9 +7,13 @@ import matplotlib.pyplot as plt
 import pytest
 
 import bayes_netid as bn
+from bayes_netid.results import empirical_bayes
 from tests.systems import CASE, SAVED
 
 matplotlib.use("Agg")
+# PyTensor notes where each variable was made, which takes a fifth of the time that a graph needs.
+# Flags in the environment come last, so they override this one.
+os.environ["PYTENSOR_FLAGS"] = "traceback__limit=0," + os.environ.get("PYTENSOR_FLAGS", "")
 
 SLOWEST = ("test_nuts", "test_sampling", "test_joint", "test_process", "test_docs")
 
@@ -16,6 +21,12 @@ SLOWEST = ("test_nuts", "test_sampling", "test_joint", "test_process", "test_doc
 def pytest_collection_modifyitems(items):
     """Start the slowest files first, so that two workers finish together."""
     items.sort(key=lambda item: item.path.stem not in SLOWEST)
+
+
+def pytest_collection_finish():
+    """Run the garbage collector seldom, and never over the imported libraries."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
@@ -47,6 +58,21 @@ def saved_posterior():
 @pytest.fixture(scope="session")
 def saved_eb():
     return bn.load(SAVED / "v1_eb.nc")
+
+
+@pytest.fixture
+def few_draws(monkeypatch):
+    """Give EB results 100 draws and forecasts 25, for a test that does not judge their spread.
+
+    A result keeps its draws, so such a test must not use one that other files share.
+    """
+    draw_groups = empirical_bayes.draw_groups
+
+    def draw_few(laplace, chains, draws_per_chain):
+        return draw_groups(laplace, chains, 25)
+
+    monkeypatch.setattr(empirical_bayes, "draw_groups", draw_few)
+    monkeypatch.setattr("bayes_netid.results.new_data.runs._DRAWS", 25)
 
 
 @pytest.fixture

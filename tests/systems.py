@@ -1,5 +1,6 @@
 """Known systems, simulated without the package, and small helpers."""
 
+import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 from scipy.signal import lfilter
 
 import bayes_netid as bn
+from bayes_netid.support import compat
 
 ROOT = Path(__file__).parents[1]
 SAVED = ROOT / "tests" / "saved"
@@ -17,6 +19,8 @@ SAVED = ROOT / "tests" / "saved"
 CASE = {"output": "w3", "inputs": ["w1", "w2", "w4"], "target": "w1", "nb": 2, "nf": 2}
 PAPER = {"form": "equation-error", "transient": False, "offset": False}
 SISO = {"output": "y", "inputs": ["u"], "target": "u"}
+#: Leaves a fit no search, for a record in mid-run whose responses are short.
+NO_SEARCH = {"kernel": "tc", "length": 10, "trend": "none", "at_rest": False}
 TRUE_THETA = np.array([1, 0.05, 1, 0.6])
 OTHER = [0, 1, 0.4], [1, -0.7]
 NOISE = [1, 0.5], [1, -0.6]
@@ -97,6 +101,42 @@ def in_another_process(function, *arguments):
 def gradient(function, point, step=1e-6):
     axes = step * np.eye(len(point))
     return np.array([function(point + a) - function(point - a) for a in axes]) / (2 * step)
+
+
+def as_written(model, graphs):
+    """Return graphs as a function of a PyMC point. Rewriting them would take most of the time."""
+    from pytensor.compile.mode import Mode
+
+    options = {"on_unused_input": "ignore", "mode": Mode("py", None)}
+    return model.compile_fn(graphs, inputs=model.value_vars, **options)
+
+
+class RaveledDensity:
+    """A PyMC model's log density and its gradient, as functions of one vector like ``start``."""
+
+    def __init__(self, model):
+        import pytensor
+
+        with compat.interpreted():
+            self.initial_point = model.initial_point(random_seed=0)
+            density = model.logp()
+            self._value = as_written(model, density)
+            self._slopes = as_written(model, pytensor.grad(density, model.value_vars))
+        self._shapes = {v.name: self.initial_point[v.name].shape for v in model.value_vars}
+        self.start = np.hstack([self.initial_point[name].ravel() for name in self._shapes])
+
+    def value(self, vector):
+        return self._value(self._point(vector))
+
+    def slopes(self, vector):
+        return np.hstack([slope.ravel() for slope in self._slopes(self._point(vector))])
+
+    def _point(self, vector):
+        point = {}
+        for name, shape in self._shapes.items():
+            own, vector = np.split(vector, [math.prod(shape)])
+            point[name] = own.reshape(shape)
+        return point
 
 
 def switching(n=330, seed=0):

@@ -5,7 +5,6 @@ import pytensor
 import pytest
 from numpy.testing import assert_allclose
 from pymc.model.transform.conditioning import remove_value_transforms
-from pytensor.compile.mode import Mode
 from scipy.stats import norm
 
 import bayes_netid as bn
@@ -15,9 +14,8 @@ from bayes_netid.core.parts.problem import Coefficients
 from bayes_netid.support import compat
 from benchmarks.common import quietly
 from tests.bayes.test_one_model import COMBINATIONS, TARGETS, miso_with
-from tests.systems import PAPER, rarely, stated, two_inputs
+from tests.systems import PAPER, as_written, rarely, stated, two_inputs
 
-UNOPTIMIZED = Mode("py", None)  # rewriting would take most of the time
 DATA = two_inputs(n=150) * [40, 0.1, 3] + [500, -2, 20]
 GAPPY = DATA.drop(range(60, 100)).reindex(DATA.index)
 SMALL = {"length": 5, "kernel": "tc", "delay": 1, "at_rest": False, "trend": "none"}
@@ -85,8 +83,7 @@ def assert_is_the_cores(miso, theta=None):
         model = remove_value_transforms(quietly(miso.to_pymc))
         density = model.observedlogp
         graphs = [density, *pytensor.grad(density, model.value_vars, disconnected_inputs="ignore")]
-        options = {"on_unused_input": "ignore", "mode": UNOPTIMIZED}
-        function = model.compile_fn(graphs, inputs=model.value_vars, **options)
+        function = as_written(model, graphs)
         shapes = model.eval_rv_shapes()
     parameters = equation.to_values(point)
     values = {

@@ -5,14 +5,13 @@ import pymc as pm
 import pytensor
 import pytest
 from numpy.testing import assert_allclose
-from pymc.blocking import DictToArrayBijection
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy.stats import multivariate_normal, norm
 
 import bayes_netid as bn
 from benchmarks.common import quietly
 from tests import dense
-from tests.systems import CASE, PAPER, gradient, signals
+from tests.systems import CASE, PAPER, RaveledDensity, gradient, signals
 
 ETA = {
     "theta": np.array([0.9, 0.1, 0.8, 0.5]),
@@ -81,13 +80,9 @@ def test_the_marginal_density_is_the_cores(data):
 def test_the_models_gradient_agrees_with_finite_differences(name, marginalize, options):
     data = bn.Network.example(name).simulate(160, seed=0)
     model = bn.MISO([data[:90], data[90:]], **CASE | options, length=5).to_pymc(marginalize)
-    function = model.logp_dlogp_function(ravel_inputs=True)
-    function.set_extra_values({})
-    point = DictToArrayBijection.map(model.initial_point()).data
-    point += 0.1 * np.random.default_rng(0).standard_normal(len(point))
-    assert_allclose(
-        function(point)[1], gradient(lambda x: function(x)[0], point), rtol=1e-4, atol=1e-3
-    )
+    density = RaveledDensity(model)
+    point = density.start + 0.1 * np.random.default_rng(0).standard_normal(len(density.start))
+    assert_allclose(density.slopes(point), gradient(density.value, point), rtol=1e-4, atol=1e-3)
 
 
 def test_dimensions_are_named(data):

@@ -13,7 +13,7 @@ from bayes_netid.support import compat
 from benchmarks.common import quietly
 from tests.bayes.test_sampling import first_order_on_second_order
 from tests.bayes.test_workflow import QUIET, heavy_tails, short_trace
-from tests.systems import gradient, in_another_process, stated, two_inputs
+from tests.systems import as_written, gradient, in_another_process, stated, two_inputs
 
 az = compat.arviz()
 
@@ -46,12 +46,14 @@ def assert_agree(trace, reference, names=("theta", "noise_variance", "kernel_dec
 def test_the_samplers_coordinates_keep_the_density():
     miso = bn.MISO(DATA, **stated(length=3, kernel="dc", trend="linear", at_rest=False))
     with compat.interpreted(), miso.to_pymc() as model:
-        step, log_density = bn.NUTS(), model.compile_logp()
+        step = bn.NUTS()
+        log_density = as_written(model, model.logp())
     centred, peak = step._density, step._highest
     position = peak.position + peak.root @ np.random.default_rng(0).normal(size=len(peak.root))
 
     def raveled(position):
-        return np.hstack([centred.values(position)[v.name].ravel() for v in model.value_vars])
+        values = centred.values(position)
+        return np.hstack([values[v.name].ravel() for v in model.value_vars])
 
     value, slopes = centred(position)
     _, log_jacobian = np.linalg.slogdet(gradient(raveled, position))

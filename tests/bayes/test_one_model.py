@@ -16,7 +16,7 @@ from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.results.estimate import fitted_of
 from bayes_netid.support import compat
 from benchmarks.common import quietly
-from tests.systems import gradient, rarely, stated, two_inputs
+from tests.systems import RaveledDensity, as_written, gradient, rarely, stated, two_inputs
 
 TARGETS = {
     "none": {},
@@ -49,8 +49,10 @@ def miso_with(target, features):
 def densities(model, points, equation):
     """The likelihood's and the priors' log densities in PyMC, at the core's points."""
     model = remove_value_transforms(model)
-    graphs = [model.potentiallogp + model.observedlogp, model.varlogp]
-    function = model.compile_fn(graphs, inputs=model.value_vars, on_unused_input="ignore")
+    terms = model.logp([*model.free_RVs, *model.observed_RVs, *model.potentials], sum=False)
+    totals = [term.sum() for term in terms]
+    n_priors = len(model.free_RVs)
+    function = as_written(model, [sum(totals[n_priors:]), sum(totals[:n_priors])])
     start = model.initial_point()
     rows = (start | {k: v for k, v in equation.to_values(p).items() if k in start} for p in points)
     return np.array(list(map(function, rows))).T
@@ -102,19 +104,17 @@ def test_the_latent_model_integrates_to_the_marginalized_one(features):
     with compat.interpreted():
         latent, marginal = (quietly(miso.to_pymc, m) for m in (False, True))
         expected = densities(marginal, [point], equation).sum()
-        latent = remove_value_transforms(latent)
-        function = latent.logp_dlogp_function(ravel_inputs=True)
-        start = latent.initial_point()
-    function.set_extra_values({})
+    density = RaveledDensity(remove_value_transforms(latent))
+    start = density.initial_point
     values = equation.to_values(point)
     flat = np.hstack([np.ravel(values.get(name, own)) for name, own in start.items()])
     is_linear = np.hstack([np.full(own.size, name not in values) for name, own in start.items()])
-    value, slope = function(flat)
+    value, slope = density.value(flat), density.slopes(flat)
     sizes = np.where(is_linear, 1, np.abs(flat))
-    by_differences = gradient(lambda x: function(flat + sizes * x)[0], 0 * flat)
+    by_differences = gradient(lambda x: density.value(flat + sizes * x), 0 * flat)
     assert_allclose(slope * sizes, by_differences, rtol=1e-4, atol=1e-3)
     steps = np.eye(len(flat))[is_linear]
-    precision = np.array([slope - function(flat + step)[1] for step in steps])[:, is_linear]
+    precision = np.array([slope - density.slopes(flat + step) for step in steps])[:, is_linear]
     gain = slope[is_linear] @ np.linalg.solve(precision, slope[is_linear]) / 2
     integral = value + gain - np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
     assert integral == pytest.approx(expected, abs=1e-4)

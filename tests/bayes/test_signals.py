@@ -14,7 +14,7 @@ from bayes_netid.core.likelihood.by_signals import evidence_by_signals
 from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.support import compat
 from benchmarks.common import goodness, quietly
-from tests.systems import PAPER, gradient, rarely, stated, two_inputs
+from tests.systems import PAPER, RaveledDensity, gradient, rarely, stated, two_inputs
 
 DATA = two_inputs(n=200)
 GAPPY = DATA.drop(range(80, 120)).reindex(DATA.index)
@@ -49,15 +49,6 @@ def test_the_gradient_by_each_signal(name):
         assert_allclose(moves[:, k] @ row, gradient(value, np.zeros(4), 1e-4), 1e-5, 1e-5)
 
 
-def density(model):
-    """The log density and its gradient as a function of the raveled values, with their start."""
-    with compat.interpreted():
-        start = model.initial_point(random_seed=0)
-        function = model.logp_dlogp_function(ravel_inputs=True, initial_point=start)
-    function.set_extra_values({})
-    return function, np.concatenate([start[v.name].ravel() for v in model.value_vars])
-
-
 @pytest.mark.parametrize("marginalize", [True, False])
 def test_a_model_with_a_scan_and_a_term_has_its_gradient(marginalize):
     data = two_inputs(n=60)
@@ -74,9 +65,9 @@ def test_a_model_with_a_scan_and_a_term_has_its_gradient(marginalize):
         )
         less = data["y"].to_numpy() - size * np.sin(np.arange(60))
         quietly(miso.to_pymc, marginalize, name="eq", signals={"w": store, "y": less})
-    function, start = density(model)
-    start += 0.1 * np.random.default_rng(0).standard_normal(len(start))
-    assert_allclose(function(start)[1], gradient(lambda x: function(x)[0], start), 1e-4, 1e-4)
+    density = RaveledDensity(model)
+    point = density.start + 0.1 * np.random.default_rng(0).standard_normal(len(density.start))
+    assert_allclose(density.slopes(point), gradient(density.value, point), 1e-4, 1e-4)
 
 
 @pytest.mark.parametrize("at_rest", [True, False])

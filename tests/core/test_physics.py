@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from pymc.model.transform.conditioning import remove_value_transforms
@@ -15,7 +14,7 @@ from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.support import compat
 from benchmarks.common import quietly
 from tests import dense
-from tests.systems import gradient
+from tests.systems import RaveledDensity, gradient
 
 HOUSE = {"output": "y", "inputs": ["q", "out"], "target": "q"}
 AT_REST = {"transient": False, "offset": False, "delay": 1, "kernel": "tc"}
@@ -103,13 +102,9 @@ def test_the_evidence_under_a_known_gain_is_a_dense_conditional():
 @pytest.mark.parametrize("marginalize", [False, True])
 def test_the_models_gradient_under_known_gains(marginalize):
     miso = bn.MISO(house(n=100), **HOUSE, nb=2, nf=1, length=4, gain={"q": 2, "out": 1})
-    with compat.interpreted():
-        model = miso.to_pymc(marginalize)
-        function = model.logp_dlogp_function(ravel_inputs=True)
-        point = pm.blocking.DictToArrayBijection.map(model.initial_point()).data + 0.1
-    function.set_extra_values({})
-    expected = gradient(lambda x: function(x)[0], point)
-    assert_allclose(function(point)[1], expected, rtol=1e-4, atol=1e-3)
+    density = RaveledDensity(miso.to_pymc(marginalize))
+    point = density.start + 0.1
+    assert_allclose(density.slopes(point), gradient(density.value, point), rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.statistical

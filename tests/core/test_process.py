@@ -18,7 +18,7 @@ from bayes_netid.support import compat
 from benchmarks import step_tests
 from benchmarks.common import quietly
 from benchmarks.step_tests import SIGNALS, step_test
-from tests.systems import SAVED, gradient
+from tests.systems import SAVED, RaveledDensity, gradient
 
 SISO = {"output": "y", "inputs": ["u"], "target": "u"}
 FINE = 20  # steps of the reference in a sample
@@ -222,13 +222,12 @@ def test_priors_are_by_name_and_in_the_datas_units(heater):
 def test_the_pymc_model_and_its_em_step(heater, marginalize):
     _, miso, eb = heater
     with miso.to_pymc(marginalize) as model, compat.interpreted():
-        function = model.logp_dlogp_function(ravel_inputs=True)
         options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
         iterates = pm.sample(15, tune=0, chains=1, step=bn.EMStep(), **options)
-        start = pm.blocking.DictToArrayBijection.map(model.initial_point()).data
-    function.set_extra_values({})
-    expected = gradient(lambda x: function(np.append(x, start[4:]))[0], start[:4])
-    assert_allclose(function(start)[1][:4], expected, rtol=1e-4, atol=1e-3)
+    density = RaveledDensity(model)
+    start = density.start
+    expected = gradient(lambda x: density.value(np.append(x, start[4:])), start[:4])
+    assert_allclose(density.slopes(start)[:4], expected, rtol=1e-4, atol=1e-3)
     assert (iterates["sample_stats"]["log_evidence"].diff("draw") > 0).all()
     assert float(iterates["posterior"]["gain"][0, -1]) == pytest.approx(eb.theta[0], rel=0.05)
 

@@ -30,9 +30,13 @@ def printed(thing, encoding):
     return stream.buffer.getvalue().decode(encoding)
 
 
+@pytest.fixture(scope="module")
+def saved():
+    return [bn.load(path) for path in sorted(SAVED.glob("v[23]*.nc"))]
+
+
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252", "cp437", "cp932"])
-def test_everything_prints_on_any_stream(encoding, eb, case1, data):
-    saved = [bn.load(path) for path in sorted(SAVED.glob("v[23]*.nc"))]
+def test_everything_prints_on_any_stream(encoding, eb, case1, data, saved):
     for thing in (eb, eb.summary(), eb.validate(), case1, bn.MISO(data, **CASE), *saved):
         whole, found = printed(thing, "utf-8"), printed(thing, encoding)
         assert "\\" not in found
@@ -79,9 +83,11 @@ def test_workers_are_spawned_on_macos_and_draw_the_same(monkeypatch):
 @pytest.mark.parametrize("options", [stated(), stated(form="equation-error", trend="linear")])
 def test_threads_that_share_the_evidence_get_the_values_of_serial_calls(options):
     model = bn.MISO(two_inputs(n=200), **options).to_pymc(marginalize=True)
-    with compat.interpreted():
-        function = model.compile_fn(model.logp(), inputs=model.value_vars).f
-    start, rng = model.initial_point(), np.random.default_rng(0)
+    with compat.interpreted():  # as samplers do, each thread gets its own function of the same Op
+        density = model.logp()
+        function, *copies = (model.compile_fn(density, inputs=model.value_vars).f for _ in range(4))
+        start = model.initial_point()
+    rng = np.random.default_rng(0)
     points = [
         {k: v + 0.02 * rng.normal(size=v.shape) for k, v in start.items()} for _ in range(150)
     ]
@@ -89,8 +95,6 @@ def test_threads_that_share_the_evidence_get_the_values_of_serial_calls(options)
     def values(own):
         return [float(own(**point)) for point in points]
 
-    with compat.interpreted():  # as samplers do, each thread gets its own function of the same Op
-        copies = [model.compile_fn(model.logp(), inputs=model.value_vars).f for _ in range(3)]
     with ThreadPoolExecutor(3) as pool:
         together = list(pool.map(values, copies))
     assert_allclose(together, [values(function)] * 3, atol=1e-4, rtol=0)
