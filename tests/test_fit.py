@@ -15,7 +15,7 @@ from bayes_netid.checks import precision
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
 from benchmarks import accuracy, coverage
 from benchmarks.common import goodness, quietly
-from tests.systems import CASE, NOISE, OTHER, TRUE_THETA, notes, stated, two_inputs
+from tests.systems import CASE, NO_SEARCH, NOISE, OTHER, TRUE_THETA, notes, stated, two_inputs
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ def test_oversampling_is_reported():
 
 
 def test_the_true_structure_ranks_first():
-    table = bn.MISO(two_inputs(delay=2), **stated(1, 1)).rank(
+    table = bn.MISO(two_inputs(delay=2), **stated(1, 1, **NO_SEARCH)).rank(
         nb=[1, 2, 3], nf=range(3), delay=[1, 2, 3]
     )
     assert table.loc[0, ["nb", "nf", "delay"]].tolist() == [2, 1, 2]

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+from functools import cache
 from pathlib import Path
 
 import networkx as nx
@@ -36,6 +37,7 @@ LAYERS = [
 ]
 
 
+@cache
 def imports():
     """The graph of all imports inside the package, the lazy ones included."""
     files = {

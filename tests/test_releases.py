@@ -23,9 +23,8 @@ RELEASES = ("0ef152b", "db0dd69", "8ec50d0")
 WARNS = pytest.mark.filterwarnings("ignore::bayes_netid.IdentificationWarning")
 
 
-def opened(path):
-    result = bn.load(path)
-    has_modules = "network" in path.name or "plant" in path.name
+def first_module(name, result):
+    has_modules = "network" in name or "plant" in name
     return next(iter(result.values())) if has_modules else result
 
 
@@ -58,15 +57,17 @@ def allowance(key, found):
 
 @pytest.mark.parametrize("name", FIGURES)
 def test_a_saved_file_has_the_same_figures_and_can_be_saved_anew(name, tmp_path):
-    bn.load(SAVED / name).save(tmp_path / name)
-    old, new = opened(SAVED / name), opened(tmp_path / name)
+    released = bn.load(SAVED / name)
+    released.save(tmp_path / name)
+    saved_anew = bn.load(tmp_path / name)
+    old, new = first_module(name, released), first_module(name, saved_anew)
     assert (old.summary(), old.structure) == (new.summary(), new.structure)
     for result in (old, new):
         for key, found in figures(result).items():
             expected, slack = FIGURES[name][key], allowance(key, found)
             assert np.allclose(np.ravel(found), expected, rtol=1e-5, atol=slack), key
-    for path in (SAVED / name, tmp_path / name):
-        for key, found in own_figures(name, bn.load(path)).items():
+    for result in (released, saved_anew):
+        for key, found in own_figures(name, result).items():
             assert_allclose(np.ravel(found), FIGURES[name][key], rtol=1e-5, atol=1e-9, err_msg=key)
 
 

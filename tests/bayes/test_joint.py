@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 import bayes_netid as bn
 from bayes_netid.support import compat
 from benchmarks.common import quietly
-from tests.systems import CASE, assert_same
+from tests.systems import CASE, as_written, assert_same
 
 az = compat.arviz()
 
@@ -164,8 +164,9 @@ def test_other_outputs_are_refused_since_the_old_ones_are_regressors(units):
     model, recorded = units["a"].to_pymc(), units["a"].fit().idata
     output = recorded["observed_data"]["output"]
     with compat.interpreted():
-        logp = model.compile_logp()(point := model.initial_point())
-        assert_same(pm.observe(model, {"output": output.values}).compile_logp()(point), logp)
+        point = model.initial_point()
+        same = pm.observe(model, {"output": output.values})
+        assert_same(as_written(same, same.logp())(point), as_written(model, model.logp())(point))
         with pytest.raises(ValueError, match="State a new MISO"):
             pm.observe(model, {"output": 2 * output.values}).logp()
         with pytest.raises(ValueError, match="State a new MISO"):
@@ -209,6 +210,11 @@ def test_the_em_step_runs_on_a_copy_and_beside_nuts(units):
         assert mixed["sample_stats"][name].dims == ("chain", "draw")
 
 
+@pytest.fixture(scope="module")
+def case1_miso(case1):
+    return bn.MISO(case1.simulate(500, seed=0), **CASE)
+
+
 @pytest.mark.parametrize(
     "prior",
     [
@@ -219,13 +225,13 @@ def test_the_em_step_runs_on_a_copy_and_beside_nuts(units):
         lambda: lambda name, dims: pm.Laplace(name, 0, pm.HalfNormal("spread"), dims=dims),
     ],
 )
-def test_a_replaced_prior_starts_in_the_basin_of_the_fit(data, eb, prior):
+def test_a_replaced_prior_starts_in_the_basin_of_the_fit(case1_miso, eb, prior):
     """Even after the unit jitter that pm.sample adds."""
-    model = bn.MISO(data, **CASE).to_pymc(True, {"theta": prior()}).copy()
+    model = case1_miso.to_pymc(True, {"theta": prior()}).copy()
     with compat.interpreted():
         point, key = model.initial_point(), model.rvs_to_values[model["theta"]].name
         (theta,) = model.replace_rvs_by_values([model["theta"]])
-        function = model.compile_fn(theta, inputs=model.value_vars, on_unused_input="ignore")
+        function = as_written(model, theta)
         density = model.compile_logp([model["theta"]])
     for jitter in (-1, 0, 1):
         found = function(point | {key: point[key] + jitter})
@@ -233,7 +239,7 @@ def test_a_replaced_prior_starts_in_the_basin_of_the_fit(data, eb, prior):
     assert np.isfinite(density(point))
 
 
-def test_the_graph_has_only_true_edges(data):
-    graph = pm.model_to_networkx(bn.MISO(data, **CASE).to_pymc())
+def test_the_graph_has_only_true_edges(case1_miso):
+    graph = pm.model_to_networkx(case1_miso.to_pymc())
     parents = set(graph.predecessors("impulse_response"))
     assert parents == {"kernel_scale", "kernel_decay", "white_response"}

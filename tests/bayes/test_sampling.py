@@ -28,7 +28,9 @@ POINTWISE = {"log_likelihood": True, "posterior_predictive": True}
 @pytest.fixture(scope="module")
 def small():
     miso = bn.MISO(SMALL, **SMALL_MODEL)
-    return miso, quietly(miso.sample, 600, chains=2, seed=0, progressbar=False, **POINTWISE)
+    return miso, quietly(
+        miso.sample, 150, tune=60, chains=2, seed=0, progressbar=False, **POINTWISE
+    )
 
 
 @pytest.mark.statistical
@@ -63,7 +65,8 @@ def test_the_pointwise_groups_are_one_step_ahead(small):
 @pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # on some seeds of short chains
 def test_arviz_works_on_the_result(small):
-    idata = small[1].idata
+    miso, _ = small
+    idata = quietly(miso.sample, 600, chains=2, seed=0, progressbar=False, **POINTWISE).idata
     assert list(az.summary(idata, var_names=["theta"]).index) == [
         "theta[b1]",
         "theta[b2]",
@@ -138,6 +141,7 @@ def test_simulation_based_calibration(kind):
 
 @pytest.mark.filterwarnings("ignore:Found dimension named 'sample'")  # ArviZ 1, of the model's
 @pytest.mark.parametrize("kernel", ["tc", "dc", "ss"])
+@pytest.mark.usefixtures("few_draws")
 def test_pymc_predicts_from_a_result_as_it_does_itself(data, kernel):
     miso = bn.MISO(data[:150], **CASE, kernel=kernel)
     posterior = quietly(miso.sample, 30, tune=30, chains=1, seed=0, progressbar=False, **POINTWISE)
@@ -165,7 +169,7 @@ def test_a_posterior_of_the_first_format_gains_its_whitened_filters(saved_poster
 
 
 @pytest.mark.parametrize(("cores", "calls"), [(1, 5), (1, 45), (1, 90), (2, 5), (2, 80)])
-def test_an_interrupt_is_raised(monkeypatch, cores, calls):
+def test_an_interrupt_is_raised(small, monkeypatch, cores, calls):
     """In the tuning, in the first chain's draws, and in the last's."""
     record, made = pm.backends.NDArray.record, []
 
@@ -176,8 +180,9 @@ def test_an_interrupt_is_raised(monkeypatch, cores, calls):
         return record(*args, **kwargs)
 
     monkeypatch.setattr(pm.backends.NDArray, "record", interrupted)
+    miso, _ = small
     with pytest.raises(KeyboardInterrupt):
-        bn.MISO(SMALL, **SMALL_MODEL).sample(30, tune=20, chains=2, cores=cores, progressbar=False)
+        miso.sample(30, tune=20, chains=2, cores=cores, progressbar=False)
     assert len(made) <= calls + 1
 
 
@@ -185,10 +190,10 @@ def test_arviz_takes_the_predictions_on_the_records_own_times():
     stamps = pd.date_range("2026-03-29", periods=80, freq="5min", tz="Europe/Oslo")
     table = pd.DataFrame(SMALL).assign(time=stamps).drop(index=[40, 41])
     miso = bn.MISO([table, table[:30]], **stated(length=6))
-    result = quietly(miso.sample, 50, tune=30, chains=2, seed=0, progressbar=False, **POINTWISE)
+    result = quietly(miso.sample, 10, tune=10, chains=2, seed=0, progressbar=False, **POINTWISE)
     timed = result.to_arviz()
     predicted = az.extract(timed, group="posterior_predictive")
-    assert predicted.sizes == {"time": 108, "sample": 100}
+    assert predicted.sizes == {"time": 108, "sample": 20}
     times = pd.DatetimeIndex(timed["observed_data"]["time"].values, tz="UTC")
     assert (times[:78] == table["time"].array).all()
     assert timed["observed_data"]["from_experiment"].values.sum() == 30

@@ -170,6 +170,7 @@ def test_a_name_with_a_full_stop_stays_whole():
 
 @pytest.mark.parametrize("factors", [[5], [10], [2, 5], [20]])
 @pytest.mark.parametrize("dead_time", [2.0, 23.0])
+@pytest.mark.usefixtures("few_draws")
 def test_decimating_keeps_the_dead_time(factors, dead_time, tmp_path):
     rng = np.random.default_rng(0)
     u = rng.uniform(-5, 5, 16).repeat(rng.integers(200, 400, 16))

@@ -140,7 +140,8 @@ def test_units_gaps_experiments_and_a_rare_output(fit):
     assert_allclose((scaled.curve().to_numpy() - 1e3) * 1e3, fit.curve(), atol=0.02)
 
 
-def test_fit_sample_and_to_pymc_are_one_model(miso, fit):
+@pytest.mark.statistical
+def test_the_posterior_agrees_with_the_fit(miso, fit):
     posterior = quietly(miso.sample, 200, chains=2, cores=1, seed=0, **QUIET)
     bands = [result.curve().iloc[5:-5] for result in (fit, posterior)]
     widths = [band["upper"] - band["lower"] for band in bands]
@@ -148,7 +149,9 @@ def test_fit_sample_and_to_pymc_are_one_model(miso, fit):
     assert 0.8 < (widths[0] / widths[1]).median() < 1.25
     assert bn.compare(fit, posterior)["shift"].abs().max() < 0.6
 
-    model, draws = miso.to_pymc(marginalize=True), posterior.idata["posterior"]
+
+def test_the_pymc_model_has_the_evidence_of_the_fit(miso, fit):
+    model, draws = miso.to_pymc(marginalize=True), fit.idata["posterior"]
     with compat.interpreted():
         outputs = [
             model["evidence"] + pm.logp(model["curve_weights"], model["curve_weights"]).sum()

@@ -98,6 +98,7 @@ def test_drawn_filters_follow_a_pole_as_a_new_e_step_does(move):
     assert draws.filters[:, 1].sum(axis=1).mean() == pytest.approx(expected, rel=0.03)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_a_known_gain_holds_in_every_draw():
     result = bn.MISO(slow_plant(), **NAMES, gain={"d": -1}, settings={"module_poles": True}).fit()
     assert_allclose(result.derived("d")["static_gain"], -1, rtol=1e-6)

@@ -42,6 +42,7 @@ def servo(noise=0.02):
     [{}, {"nb": 1, "nf": 1}, {"process": bn.Process(1)}, {"target": None}, {"focus": "simulation"}],
     ids=str,
 )
+@pytest.mark.usefixtures("few_draws")
 def test_known_gains_hold_in_every_draw(model, tmp_path):
     gains = {"q": 2.0, "out": 1.0}
     quietly(bn.MISO(house(), **HOUSE | model, gain=gains).fit).save(tmp_path / "fit.nc")
@@ -138,6 +139,7 @@ def test_a_wrong_gain_is_honoured_and_named(model, found):
 
 @pytest.mark.parametrize("model", [{}, {"nb": 2, "nf": 2}, {"process": bn.Process(1)}], ids=str)
 @pytest.mark.parametrize("noise", [1e-5, 0.02])
+@pytest.mark.usefixtures("few_draws")
 def test_an_integrator_is_exact(model, noise):
     miso = bn.MISO(servo(noise), output="y", inputs=["u"], target="u", integrator=True, **model)
     result = quietly(miso.fit)

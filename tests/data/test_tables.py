@@ -121,6 +121,7 @@ def test_a_duration_needs_a_unit_and_a_fixed_length(dt):
         bn.MISO(DATA, **MODEL, dt=dt)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_a_duration_gives_the_model_its_unit(tmp_path, capsys):
     bn.MISO(DATA, **MODEL, dt="h", period="1D").fit().save(tmp_path / "fit.nc")
     assert bn.load(tmp_path / "fit.nc").to_control(time_unit="min").dt == 60

@@ -75,6 +75,7 @@ def assert_same(again, result):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.usefixtures("few_draws")
 def test_a_result_restates_its_model(name, tmp_path):
     make, names, options = MODELS[name]
     result = quietly(bn.MISO(make(), **names, **options).fit, progressbar=False)

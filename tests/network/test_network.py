@@ -15,7 +15,7 @@ import bayes_netid as bn
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.network.random import random_sparse
 from benchmarks.common import quietly
-from tests.systems import CASE, TRUE_THETA
+from tests.systems import CASE, NO_SEARCH, TRUE_THETA
 
 LOOP = """
 [nodes.u]
@@ -164,7 +164,9 @@ def test_a_valid_reduced_set_is_unbiased_and_a_flagged_one_is_not(tmp_path):
 
     def bias(**options):
         """The mean error of θ over the records, in its standard errors."""
-        problems = [network.miso(d, output="y", target="x", **options) for d in records]
+        problems = [
+            network.miso(d, output="y", target="x", **NO_SEARCH, **options) for d in records
+        ]
         fits = [quietly(miso.fit).theta for miso in problems]
         return np.abs(np.mean(fits, axis=0) - [0.8, -0.5]) / np.std(fits, axis=0) * np.sqrt(20)
 

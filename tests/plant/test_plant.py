@@ -108,6 +108,7 @@ def test_a_doubtful_pairing_is_said():
     assert "determinant the other sign" in quietly(bn.MIMO(twins, **SIGNALS).fit, **QUIET).summary()
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_modules_of_every_kind_together(mixed):
     result = mixed.fit(**QUIET)
     assert list(result) == [("u1", "y1"), ("u2", "y1"), ("u2", "y2")]
@@ -182,6 +183,7 @@ def test_miso_points_to_mimo():
         bn.MISO(DATA, output=["y1", "y2"], inputs=["u1"])
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_a_failed_output_does_not_lose_the_others(plain, tmp_path):
     with pytest.warns(bn.IdentificationWarning, match="y2: The fit failed"):
         result = bn.MIMO(DATA.assign(y2=np.nan), **SIGNALS).fit(**QUIET)
@@ -209,12 +211,19 @@ def test_several_experiments_and_workers(plain):
     assert_same(PLANT.mimo().fit(n_jobs=2, **QUIET).table(), plain.table())
 
 
-def test_a_sampled_plant_agrees_and_is_saved_whole(mixed, tmp_path):
+@pytest.mark.statistical
+def test_a_sampled_plant_agrees_with_the_fit(mixed):
     eb = mixed.fit(**QUIET)
     posterior = quietly(mixed.sample, 150, chains=2, cores=1, seed=0, **QUIET)
     table = bn.compare(eb, posterior).drop(index="relative_gain")
     assert table["shift"].abs().max() < 1
     assert table["r_hat"].max() < 1.1
+
+
+@pytest.mark.usefixtures("few_draws")
+def test_a_fitted_or_sampled_plant_is_saved_whole(mixed, tmp_path):
+    eb = mixed.fit(**QUIET)
+    posterior = quietly(mixed.sample, 10, tune=10, chains=2, cores=1, seed=0, **QUIET)
     assert isinstance(posterior["u2", "y1"], bn.Posterior)
     with pytest.raises(TypeError, match="result of fit"):
         bn.compare(posterior, eb)

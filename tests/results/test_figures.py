@@ -46,6 +46,7 @@ def test_the_figures_are_python_controls(model):
     assert_allclose(found, system(s) * np.exp(-3 * DT * s), rtol=2e-3)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_a_non_parametric_module_has_figures_too():
     data = sampled([2], [0.5, 1], noise=0.02)
     result = quietly(bn.MISO(data, output="y", inputs=["u"], dt=DT).fit)
@@ -57,6 +58,7 @@ def test_a_non_parametric_module_has_figures_too():
         result.to_control(continuous=True)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_an_unstable_module_never_rises_or_settles(case2):
     table = bn.MISO(case2.simulate(500, seed=0), **CASE).fit().characteristics()
     assert np.isinf(table.loc[["rise time", "settling time"]]).all(axis=None)
@@ -108,6 +110,7 @@ def test_a_forecast_never_sees_its_rows_and_holds_the_models_uncertainty():
         result.forecast(data[:10], 10)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_an_unstable_module_is_forecast_a_few_steps_ahead(case2):
     result, covered = bn.MISO(case2.simulate(500, seed=0), **CASE).fit(), []
     data = case2.simulate(400, seed=1, burn_in=100)
@@ -117,6 +120,7 @@ def test_an_unstable_module_is_forecast_a_few_steps_ahead(case2):
     assert 0.8 < np.mean(covered) < 0.99
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_the_plots_of_a_record():
     data, _ = coloured(0, 300)
     data.index = pd.date_range("2026-01-01", periods=300, freq="h")

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import bayes_netid as bn
 from tests.systems import SISO, switching
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 DATA = switching()
 
 

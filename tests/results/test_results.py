@@ -213,6 +213,7 @@ def everything(result, data):
 
 
 @pytest.mark.parametrize("model", [stated(), stated(None, None, target=None, kernel="dc")])
+@pytest.mark.usefixtures("few_draws")
 def test_a_loaded_result_does_everything_the_same(tmp_path, model):
     data = two_inputs().set_axis(pd.date_range("2024", periods=500, freq="s", tz="Europe/Rome"))
     data.iloc[70, 1] = np.nan

@@ -12,11 +12,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 from dateutil import tz
+from numpy.testing import assert_allclose
 
 import bayes_netid as bn
 from bayes_netid.results.storage.labels import decoded
 from benchmarks.common import quietly
-from tests.systems import SAVED, stated, two_inputs
+from tests.systems import NO_SEARCH, SAVED, stated, two_inputs
 
 ZONES = [
     "Europe/Amsterdam",
@@ -33,10 +34,11 @@ ZONES = [
 
 @pytest.mark.parametrize("zone", ZONES, ids=str)
 @pytest.mark.parametrize("as_column", [False, True])
+@pytest.mark.usefixtures("few_draws")
 def test_every_kind_of_time_zone_comes_back(zone, as_column, tmp_path):
     stamps = pd.date_range("2026-03-01", periods=100, freq="24h", tz="UTC").tz_convert(zone)
     table = pd.DataFrame(two_inputs(n=100)).set_axis(stamps)
-    result = bn.MISO(table.reset_index() if as_column else table, **stated()).fit()
+    result = bn.MISO(table.reset_index() if as_column else table, **stated(**NO_SEARCH)).fit()
     result.save(tmp_path / "fit.nc")
     loaded = bn.load(tmp_path / "fit.nc")
     assert list(map(str, loaded.predict().index)) == list(map(str, result.predict().index))
@@ -59,6 +61,16 @@ def test_the_zones_of_the_first_format_open(written, hours):
 def test_a_zone_that_cannot_be_known_gives_the_same_instants():
     with pytest.warns(bn.IdentificationWarning, match="'Plant time' is unknown"):
         assert decoded(np.zeros(1, "int64"), None, "M8[s]", "Plant time")[0].timestamp() == 0
+
+
+@pytest.mark.usefixtures("few_draws")
+def test_a_saved_fit_finds_its_columns_in_a_table_with_two_header_rows(tmp_path):
+    x, w, y = (("tank", name) for name in "xwy")
+    data = pd.concat({"tank": two_inputs(n=100)}, axis=1)
+    signals = {"output": y, "inputs": [x, w], "target": x}
+    result = bn.MISO(data, **signals, **NO_SEARCH, nb=2, nf=1, period=25).fit()
+    result.save(tmp_path / "fit.nc")
+    assert_allclose(bn.load(tmp_path / "fit.nc").simulate(data), result.simulate())
 
 
 def test_attributes_are_kept(saved_eb, tmp_path):
@@ -124,6 +136,7 @@ def test_a_file_that_was_saved_anew_is_read_anew_while_the_old_one_is_open(eb, s
     ],
     ids=["polynomials", "process", "non-parametric"],
 )
+@pytest.mark.usefixtures("few_draws")
 def test_plain_pickle_carries_a_model_and_its_result_between_processes(form):
     signals = {"output": "y", "inputs": ["x", "w"], "target": "x"}
     miso = bn.MISO(two_inputs(n=300), **signals | form)

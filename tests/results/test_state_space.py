@@ -12,7 +12,7 @@ from bayes_netid.core.systems.state_space import distinct_modes, summed
 from bayes_netid.plant.result import plant_of
 from benchmarks.common import goodness, quietly
 from benchmarks.whole_plant import HELD_OUT, free_runs, lag_states, random_plant, recordings, run_of
-from tests.systems import assert_same
+from tests.systems import NO_SEARCH, assert_same
 
 QUIET = {"progressbar": False}
 PLANT = random_plant(2, n=600, poles=2)
@@ -74,6 +74,7 @@ def test_a_reduced_plant_keeps_gains_dead_times_and_bands():
     assert_allclose([plant.dcgain() for plant in drawn], gains, 1e-6)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_a_parametric_plant_is_exported_as_it_is():
     dated = PLANT.data.set_axis(pd.date_range("2026", periods=len(PLANT.data), freq="D"))
     signals = {"outputs": PLANT.outputs, "inputs": ["u1", "u2"]}
@@ -217,9 +218,10 @@ def test_a_network_is_sampled_and_saved(tmp_path):
         network = network.with_module(*edge, ([0, 0.5], [1, -0.6]))
     network = network.with_noise({"a": 1, "b": 0.1, "c": 0.1})
     data = network.simulate(300, seed=0)
+    options = {"nb": 1, "nf": 1, **NO_SEARCH, **QUIET}
     with pytest.warns(bn.IdentificationWarning, match="have not converged"):
-        sampled = network.sample(data, draws=100, chains=2, cores=1, seed=0, **QUIET)
-    table = bn.compare(network.fit(data, n_jobs=1, **QUIET), sampled)
+        sampled = network.sample(data, draws=100, tune=50, chains=2, cores=1, seed=0, **options)
+    table = bn.compare(network.fit(data, n_jobs=1, **options), sampled)
     assert table.xs("b1", level=2)["shift"].abs().max() < 0.5
     sampled.save(tmp_path / "network.nc")
     bands = [

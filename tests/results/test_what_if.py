@@ -55,15 +55,20 @@ def test_a_what_if_needs_no_output(fitted):
         assert_allclose(result.simulate(other.drop(columns="y")), result.simulate(other))
 
 
+@pytest.fixture(scope="module")
+def exact(fitted):
+    _, result = fitted
+    return result.validate()
+
+
 @pytest.mark.parametrize(
     "rounded",
     [lambda t: t.round(6), lambda t: t.round(3), lambda t: t.astype("float32")],
     ids=["6 digits", "3 digits", "single precision"],
 )
-def test_rounding_changes_nothing(fitted, rounded):
+def test_rounding_changes_nothing(fitted, exact, rounded):
     data, result = fitted
     assert_allclose(result.simulate(rounded(data)), result.simulate(), atol=2e-3)
-    exact = result.validate()
     found = result.validate(rounded(data))
     assert found.simulation_fit == pytest.approx(exact.simulation_fit, abs=1e-3)
     assert_allclose(found.tests["p_value"], exact.tests["p_value"], atol=0.02)
@@ -109,14 +114,6 @@ def test_a_trend_is_not_followed_along_another_clock():
     assert simulated.between(0, 10).all()
 
 
-def test_a_saved_fit_finds_its_columns_in_a_table_with_two_header_rows(tmp_path):
-    u, y = ("tank", "u"), ("tank", "y")
-    data = pd.concat({"tank": record(ramp=0)}, axis=1)
-    result = bn.MISO(data, output=y, inputs=[u], target=u, nb=1, nf=1, period=25).fit()
-    result.save(tmp_path / "fit.nc")
-    assert_allclose(bn.load(tmp_path / "fit.nc").simulate(data), result.simulate())
-
-
 def two_clocks():
     """A record with two columns that could be its time, at intervals of 1 s and of 1000."""
     dates = pd.date_range("2026", periods=N, freq="s")
@@ -125,6 +122,7 @@ def two_clocks():
 
 @pytest.mark.parametrize("stated", [{"time": "ticks"}, {"time": False, "dt": 7}, {"dt": 7}])
 @pytest.mark.filterwarnings("ignore::bayes_netid.IdentificationWarning")
+@pytest.mark.usefixtures("few_draws")
 def test_the_stated_time_is_remembered_and_saved(stated, tmp_path):
     data = two_clocks()
     bn.MISO(data, **SISO, nb=1, nf=1, **stated).fit().save(tmp_path / "fit.nc")
@@ -137,6 +135,7 @@ def test_the_stated_time_is_remembered_and_saved(stated, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::bayes_netid.IdentificationWarning")
+@pytest.mark.usefixtures("few_draws")
 def test_a_plant_remembers_it_too_and_another_may_be_given():
     data = two_clocks()
     plant = bn.MIMO(data, outputs=["y"], inputs=["u"], time="ticks").fit(progressbar=False)

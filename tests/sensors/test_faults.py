@@ -11,7 +11,7 @@ import bayes_netid as bn
 from bayes_netid.cli import main
 from benchmarks import records
 from benchmarks.common import quietly
-from tests.systems import CASE, SISO, TRUE_THETA, notes
+from tests.systems import CASE, NO_SEARCH, SISO, TRUE_THETA, notes
 
 
 def found(data):
@@ -72,7 +72,7 @@ def test_a_loggers_code_is_named_and_removed(code, rows):
     data = logged()
     data.loc[rows, "y"] = code
     before = data.copy()
-    result = bn.MISO(data, **SISO, nb=1, nf=1, outliers="remove").fit()
+    result = bn.MISO(data, **SISO, **NO_SEARCH, nb=1, nf=1, outliers="remove").fit()
     assert result.static_gain() == pytest.approx(1, abs=0.01)
     listed = result.outliers
     assert listed["row"].tolist() == rows
@@ -129,6 +129,7 @@ def test_a_sensor_at_the_end_of_its_range(name):
     assert result.static_gain() == pytest.approx(1, abs=0.015)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_removing_spikes_gives_the_clean_fit_and_survives_saving(tmp_path):
     clean = records.case1(0)
     spiked = [records.with_spikes(clean, 0)[rows] for rows in (slice(600), slice(600, None))]

@@ -101,6 +101,7 @@ def test_holes_without_any_noise_are_filled_exactly():
     assert result.theta == pytest.approx([0.3, -0.7], abs=1e-5)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_long_gaps_still_split_and_dropped_rows_get_their_times(data):
     times = pd.date_range("2024-01-01", periods=500, freq="s")
     lost = times[[*range(20, 480, 25), *range(221, 240)]]
@@ -137,6 +138,7 @@ def test_stated_sensor_noise_takes_the_bias_away(gain):
     assert np.abs(errors(stated, [0.3, -0.7])).max() < 2.5
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_everything_at_once_in_a_process_and_in_a_file(tmp_path):
     noisy, spreads = records.with_noise(first_order(1, n=1500), 1)
     damaged = records.with_holes(records.with_spikes(noisy, 1), 1, 0.05)
