@@ -9,21 +9,46 @@ from scipy.signal import lfilter
 import bayes_netid as bn
 from benchmarks import bands
 from benchmarks.common import quietly
-from tests.systems import SISO, notes, stated, two_inputs
+from tests.systems import SISO, stated, two_inputs
+
+
+def with_a_doubtful_coefficient(seed):
+    """Return a record whose estimate of b2 is two standard errors, whatever its noise.
+
+    That gains 2 in log evidence, and the score charges (log 400) / 2 = 3 for a coefficient.
+    """
+    data = two_inputs(b=(1, 0), n=400, seed=seed)
+    b2 = bn.MISO(data, **stated()).fit().table().loc["b2"]
+    missing = 2 * b2["sd"] - b2["estimate"]
+    return data.assign(y=data["y"] + lfilter([0, 0, missing], [1, -0.7], data["x"]))
+
+
+def sensitive_bands(result):
+    """Return two bands that b2 moves."""
+    at_lag_2 = result.impulse_band(3).iloc[2]
+    rise_time = result.characteristics().loc["rise time"]
+    return pd.DataFrame([at_lag_2, rise_time])
 
 
 def test_open_orders_widen_the_bands_and_leave_the_table(tmp_path):
-    """The second coefficient is too small to be chosen, and yet moves the gain."""
-    data = two_inputs(b=(1, 0.04), n=400)
+    data = with_a_doubtful_coefficient(seed=0)
     chosen = bn.MISO(data, **stated(None, None)).fit()
     again = bn.MISO(data, **stated() | chosen.structure).fit()
-    assert_allclose(chosen.table(), again.table(), rtol=0.02)
+    assert chosen.structure["nb"] == 1
+    # Other kernels and trends are open too, which adds a percent or two to the table's errors.
+    assert_allclose(chosen.table(), again.table(), rtol=0.05)
+
+    # A forecast's band is mostly noise, so the other structures move its limits little.
+    found, expected = chosen.forecast(data, 5), again.forecast(data, 5)
+    width = (expected["upper"] - expected["lower"]).mean()
+    assert_allclose(found["estimate"], expected["estimate"], atol=0.02 * width)
+    assert_allclose(found, expected, atol=0.2 * width)
+
+    wide, narrow = sensitive_bands(chosen), sensitive_bands(again)
+    ratios = (wide["upper"] - wide["lower"]) / (narrow["upper"] - narrow["lower"])
+    assert ratios.between(1.06, 4).all()  # 4000 draws give a ratio a standard error of 0.02
     chosen.save(tmp_path / "fit.nc")
-    for figure in (lambda r: r.impulse_band(3).iloc[2], lambda r: r.characteristics().iloc[0]):
-        wide, narrow = (figure(r)["upper"] - figure(r)["lower"] for r in (chosen, again))
-        assert narrow < wide < 4 * narrow
-        assert_allclose(figure(bn.load(tmp_path / "fit.nc")), figure(chosen))
-    assert_allclose(chosen.forecast(data, 5), again.forecast(data, 5), atol=0.1)
+    assert_allclose(sensitive_bands(bn.load(tmp_path / "fit.nc")), wide)
 
 
 @pytest.mark.statistical
@@ -52,11 +77,16 @@ def test_wrong_physics_is_the_one_warning(statement, name):
 
 
 def test_a_passive_record_of_a_loop_gets_one_warning():
-    """A PI controller alone moves the input, against a slow disturbance."""
+    """A PI controller alone moves the input, against a slow disturbance.
+
+    The record says next to nothing of the plant, so chance decides which check speaks first.
+    """
     rng = np.random.default_rng(0)
     load = lfilter([0.03], [1, -0.995], rng.standard_normal(1500)) + rng.normal(0, 0.02, 1500)
     own, control = np.convolve([1, -0.97], [1, -1]), [0.62, -0.6]
     y = lfilter(own, np.pad(own, (0, 3)) + np.convolve([0, 0, 0, 0, 0.06], control), load)
     data = {"u": -lfilter(control, [1, -1], y) + rng.normal(0, 0.01, 1500), "y": y}
-    assert "within one sample" in notes(data, **SISO)
-    assert len(quietly(bn.MISO(data, **SISO).fit).notes) == 1
+    result = quietly(bn.MISO(data, **SISO).fit)
+    assert len(result.notes) == 1
+    assert "controller" in result.summary()
+    assert result.structure["delay"]["u"] > 0  # or else the fit is the controller's inverse

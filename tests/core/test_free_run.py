@@ -143,9 +143,10 @@ def test_an_unstable_module_in_a_loop_is_stated_and_is_no_fault(case2):
 @pytest.mark.parametrize("kind", ["ramp", "walk", "warm-up"])
 @pytest.mark.parametrize("model", [stated(), {"output": "y", "inputs": ["x", "w"]}])
 def test_drift_is_reported(kind, model):
+    """It is a warning wherever it harms the gain, and may be a remark elsewhere."""
     result = quietly(bn.MISO(drifting(kind), **model, trend="none").fit)
     assert "The record drifts" in result.summary()
-    is_right = result.static_gain("x") == pytest.approx(5, rel=0.1)
+    is_right = result.static_gain("x") == pytest.approx(5, rel=0.1)  # about four standard errors
     assert is_right or "The record drifts" in " ".join(result.notes)
 
 

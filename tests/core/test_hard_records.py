@@ -80,7 +80,10 @@ def test_a_smooth_record_does_not_begin_with_a_step_that_never_happened():
     start = 300 + int(np.abs(x[300:500]).argmax())
     result = quietly(bn.MISO({"y": y[start:], "x": x[start:], "w": w[start:]}, **stated(2, 2)).fit)
     errors = (result.theta - [0.01, 0.005, *f[1:]]) / np.sqrt(result.covariance.diagonal())
-    assert np.abs(errors).max() < 3
+    assert np.abs(errors).max() < 4  # four normal errors pass that in one record of 4000
+    # A false step would leave θ nearly right, and show as a warm-up that takes its response away.
+    assert result.structure["settings"]["trend"] == "none"
+    assert "at rest" not in result.summary()
 
 
 def test_intervals_follow_a_ridge():
