@@ -74,6 +74,13 @@ def notes(data, **options):
     return " ".join(result.notes)
 
 
+def mostly_statistical(cases, quick):
+    """Return the cases of a test of whole fits, of which `make test` runs only the ``quick``."""
+    assert all(case in cases for case in quick)
+    marker = pytest.mark.statistical
+    return [case if case in quick else pytest.param(case, marks=marker) for case in cases]
+
+
 def stated(nb=2, nf=1, **options):
     return {"output": "y", "inputs": ["x", "w"], "target": "x", "nb": nb, "nf": nf, **options}
 

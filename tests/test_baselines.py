@@ -26,6 +26,7 @@ def test_the_jacobian_agrees_with_finite_differences():
     assert_allclose(slopes, gradient(errors, vector), atol=1e-6)
 
 
+@pytest.mark.statistical
 def test_the_direct_method_does_as_well_as_from_the_truth():
     found, reference = [], []
     for seed in range(10):

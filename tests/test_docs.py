@@ -11,9 +11,9 @@ import pytest
 import bayes_netid as bn
 from docs import examples
 from docs.examples import ROOT
+from tests.systems import mostly_statistical
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-SAMPLES = re.compile(r"miso\.sample\(|bn\.NUTS\(")
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 
 
@@ -22,14 +22,13 @@ def blocks(text):
     return [(language, code) for language, code in found if language not in ("sh", "text")]
 
 
-RUNNABLE = [
-    pytest.param(page, marks=[pytest.mark.statistical] if SAMPLES.search(str(found)) else [])
-    for page in examples.PAGES
-    if (found := blocks(page.read_text("utf-8")))
-]
+RUNNABLE = [page for page in examples.PAGES if blocks(page.read_text("utf-8"))]
+QUICK_PAGES = [ROOT / "docs" / name for name in ("tutorial-step-test.md", "command.md")]
 
 
-@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", mostly_statistical(RUNNABLE, QUICK_PAGES), ids=lambda page: page.name
+)
 def test_examples_print_what_the_page_shows(page):
     texts = page.read_text("utf-8"), examples.executed(page)
     for shown, found in zip(*map(examples.EXAMPLE.finditer, texts), strict=True):
@@ -41,6 +40,7 @@ def test_examples_print_what_the_page_shows(page):
             assert float(new) == pytest.approx(float(old), rel=0.02, abs=1.5 * last_digit + chance)
 
 
+@pytest.mark.statistical
 def test_one_file_and_one_registration_add_a_noise_model_or_a_target(tmp_path):
     """Do to a copy of the package what the contributors' page says, and run its examples."""
     shutil.copytree(ROOT / "bayes_netid", tmp_path / "bayes_netid")

@@ -15,7 +15,17 @@ from bayes_netid.checks import precision
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
 from benchmarks import accuracy, coverage
 from benchmarks.common import goodness, quietly
-from tests.systems import CASE, NO_SEARCH, NOISE, OTHER, TRUE_THETA, notes, stated, two_inputs
+from tests.systems import (
+    CASE,
+    NO_SEARCH,
+    NOISE,
+    OTHER,
+    TRUE_THETA,
+    mostly_statistical,
+    notes,
+    stated,
+    two_inputs,
+)
 
 
 @pytest.mark.parametrize(
@@ -32,7 +42,7 @@ from tests.systems import CASE, NO_SEARCH, NOISE, OTHER, TRUE_THETA, notes, stat
         pytest.param({"b": [0.002], "f": [-1.93, 0.931], "smooth": 0.95, "n": 2000}, id="slow"),
     ],
 )
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", mostly_statistical(range(2), quick=[0]))
 def test_known_systems_are_recovered(system, seed):
     b, f = system["b"], system["f"]
     model = stated(len(b), len(f), delay={"x": system.get("delay", 1)})
@@ -70,6 +80,7 @@ def test_accuracy_on_the_papers_cases(study, name, median, worst, noise):
     assert np.mean([run["noise"] for run in runs]) == pytest.approx(noise, rel=tolerance)
 
 
+@pytest.mark.statistical
 def test_holes_and_experiments_cost_little():
     runs = [quietly(accuracy.broken, "case1", seed) for seed in range(2000, 2005)]
     for damage in ("missing values", "four experiments"):
@@ -242,6 +253,7 @@ print([name for name in ("pymc", "pytensor", "arviz", "matplotlib") if name in s
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
 
+@pytest.mark.statistical
 def test_the_papers_algorithm_comes_near_the_optimum_within_its_50_iterations(case1):
     paper = {"form": "equation-error", "transient": False, "offset": False, "length": 30}
     misos = [bn.MISO(case1.simulate(500, seed=seed), **CASE, **paper) for seed in range(5)]

@@ -43,6 +43,7 @@ def test_the_command_on_the_gas_furnace(capsys):
 
 
 @pytest.mark.parametrize("factor", [1, 10])
+@pytest.mark.statistical
 def test_the_heaters_gains(factor):
     assert heater_gains(factor) == pytest.approx([0.72, 0.53], rel=0.15)
 
@@ -53,6 +54,7 @@ def test_a_jittery_clock():
     assert miso.dt == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.statistical
 def test_the_platoon_models_carry_over_to_another_run():
     assert platoon_fits().mean() >= 0.74
 
@@ -73,6 +75,7 @@ LEAST_FITS = {
 
 
 @pytest.mark.parametrize("name", LEAST_FITS)
+@pytest.mark.statistical
 def test_free_runs_from_names_alone(name):
     fit, _ = free_runs.ours(free_runs.recordings()[name], "simulation")
     assert fit > LEAST_FITS[name]
@@ -92,6 +95,7 @@ def test_free_runs_from_names_alone(name):
         ("heating", 66, None),
     ],
 )
+@pytest.mark.statistical
 def test_a_default_free_run_is_good_or_gets_its_advice(name, least, advice):
     data, output, inputs, fitted, _ = recording = free_runs.recordings()[name]
     result = quietly(bn.MISO(data[:fitted], output=output, inputs=inputs).fit, progressbar=False)
@@ -101,6 +105,7 @@ def test_a_default_free_run_is_good_or_gets_its_advice(name, least, advice):
 
 
 @pytest.mark.parametrize("target", [[], ["--target", "column2"]])
+@pytest.mark.statistical
 def test_the_command_on_the_heat_exchanger(target, tmp_path, capsys):
     recording = free_runs.recordings()["exchanger"]
     recording.data[:3000].to_csv(tmp_path / "run.csv", index=False)
@@ -112,6 +117,7 @@ def test_the_command_on_the_heat_exchanger(target, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(("k", "published"), [(1, 0.720), (2, 0.530)])
+@pytest.mark.statistical
 def test_the_heaters_as_processes(recordings, k, published):
     data, heaters = bn.decimate(bn.datasets.load("tclab"), 10), ["data.udat_1", "data.udat_2"]
     signals = {"output": f"data.ydat_{k}", "inputs": heaters, "target": heaters[k - 1]}
@@ -119,6 +125,7 @@ def test_the_heaters_as_processes(recordings, k, published):
     assert result.theta[0] == pytest.approx(published, rel=0.1)
 
 
+@pytest.mark.statistical
 def test_a_cell_whose_outdoor_gain_is_known(recordings):
     """pySIP's two-state model gives 0.0196 K/W."""
     data = bn.read(recordings / "armadillo" / "armadillo_data_H2.csv")[:-1]

@@ -58,10 +58,22 @@ def densities(model, points, equation):
     return np.array(list(map(function, rows))).T
 
 
-@pytest.mark.parametrize("features", COMBINATIONS, ids=lambda names: ", ".join(names) or "plain")
-@pytest.mark.parametrize("target", TARGETS)
+def is_refused(features):
+    return "shared noise" in features and bool({"multirate", "sensor noise"} & set(features))
+
+
+def every_combination():
+    """Yield all cases. Those with one target or one feature alone are quick, as are refusals."""
+    for target, features in itertools.product(TARGETS, COMBINATIONS):
+        is_one_feature = target == "polynomial" and len(features) == 1
+        is_quick = not features or is_one_feature or is_refused(features)
+        marks = [] if is_quick else [pytest.mark.statistical]
+        yield pytest.param(target, features, marks=marks, id=", ".join([target, *features]))
+
+
+@pytest.mark.parametrize(("target", "features"), list(every_combination()))
 def test_every_combination_is_one_model_or_says_otherwise(target, features):
-    if "shared noise" in features and {"multirate", "sensor noise"} & set(features):
+    if is_refused(features):
         with pytest.raises(ValueError, match="shared disturbance cannot be allowed for together"):
             miso_with(target, features)
         return

@@ -17,7 +17,7 @@ from bayes_netid.results.finding import Cure, Finding, Kind
 from benchmarks import cures
 from benchmarks.common import quietly
 from benchmarks.step_tests import response
-from tests.systems import ROOT, SISO, stated, two_inputs
+from tests.systems import ROOT, SISO, mostly_statistical, stated, two_inputs
 
 
 def warned_of(result):
@@ -87,7 +87,9 @@ def test_keywords_count_as_accepted_if_miso_takes_them(changes):
     assert is_accepted(bn.MISO(data, **stated())._analysis.stated, changes) == is_taken
 
 
-@pytest.mark.parametrize("seed", range(100, 100 + len(cures.MISTAKES)))
+@pytest.mark.parametrize(
+    "seed", mostly_statistical(range(100, 100 + len(cures.MISTAKES)), quick=[100, 109])
+)
 def test_the_cure_of_a_wrong_statement_is_accepted_and_does_no_harm(seed):
     trial = cures.wrong_statement(seed)
     followed = quietly(list, cures.followed(trial))
@@ -134,6 +136,7 @@ def test_correlated_inputs_are_named_as_the_cause(model):
     assert "Inputs 'x', 'w' are collinear" in result.notes[0]
 
 
+@pytest.mark.statistical
 def test_pi_loops_with_setpoint_steps_get_no_warning():
     b, a = np.append(np.zeros(11), 1.5 * (1 - np.exp(-1 / 50))), [1, -np.exp(-1 / 50)]
     controller = [1.224, -1.2]
@@ -168,7 +171,7 @@ def test_a_name_with_a_full_stop_stays_whole():
     assert note.count("'Pos.") == note.count("'Pos. valve'") > 0
 
 
-@pytest.mark.parametrize("factors", [[5], [10], [2, 5], [20]])
+@pytest.mark.parametrize("factors", mostly_statistical([[5], [10], [2, 5], [20]], quick=[[2, 5]]))
 @pytest.mark.parametrize("dead_time", [2.0, 23.0])
 @pytest.mark.usefixtures("few_draws")
 def test_decimating_keeps_the_dead_time(factors, dead_time, tmp_path):
@@ -216,7 +219,7 @@ def stepped(denominator, seed=0):
     return pd.DataFrame({"u": u, "y": y + rng.normal(0, 0.05 * y.std(), len(u))})
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", mostly_statistical(range(3), quick=[0]))
 @pytest.mark.parametrize(("name", "wrong"), [("gain", -2), ("integrator", True)])
 def test_open_orders_cannot_hide_wrong_physics(name, wrong, seed):
     result = quietly(bn.MISO(stepped([20, 1], seed), **SISO, **{name: wrong}).fit)

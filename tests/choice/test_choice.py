@@ -15,6 +15,7 @@ from tests.systems import (
     SISO,
     feedthrough,
     instant_controller,
+    mostly_statistical,
     notes,
     signals,
     stated,
@@ -93,7 +94,7 @@ def test_a_plant_that_acts_at_once_gets_lag_0(target, held):
 
 
 @pytest.mark.parametrize("focus", ["prediction", "simulation"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", mostly_statistical(range(3), quick=[0]))
 def test_a_controller_that_acts_at_once_is_not_taken_for_the_plant(focus, seed):
     result = quietly(bn.MISO(instant_controller(seed=seed), **SISO, focus=focus).fit)
     assert result.structure["delay"] == {"u": 1}

@@ -242,6 +242,7 @@ def test_random_plants():
     assert sum(alarms) <= 1
 
 
+@pytest.mark.statistical
 def test_recordings(recordings):
     circuit = loadmat(recordings / "silverbox" / "SNLS80mV.mat")
     silverbox = {name: circuit[name][0, 40_650:60_000] for name in ("V1", "V2")}

@@ -17,7 +17,7 @@ from bayes_netid.core.uncertainty.laplace import laplace
 from bayes_netid.support import progress
 from benchmarks import coverage, plants, trust
 from benchmarks.common import quietly
-from tests.systems import CASE, stated, two_inputs
+from tests.systems import CASE, mostly_statistical, stated, two_inputs
 
 
 @pytest.mark.parametrize("n", [1500, 6000])
@@ -36,7 +36,7 @@ def test_a_controller_with_huge_opposing_gains(n):
     assert result.log_evidence > short.log_evidence - 1
 
 
-@pytest.mark.parametrize("n", [1500, 6000])
+@pytest.mark.parametrize("n", mostly_statistical([1500, 6000], quick=[1500]))
 def test_a_nearly_noise_free_integrator(n):
     result = quietly(bn.MISO(plants.servo(n), **plants.SERVO_PLANT).fit, progressbar=False)
     assert result.converged

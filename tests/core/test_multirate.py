@@ -18,7 +18,7 @@ from bayes_netid.core.parts.whitening import Whitening
 from benchmarks import records
 from benchmarks.common import quietly
 from tests import dense
-from tests.systems import SISO, gradient, notes, rarely, stated, two_inputs
+from tests.systems import SISO, gradient, mostly_statistical, notes, rarely, stated, two_inputs
 
 LABORATORY = {"output": "y", "inputs": ["u", "d"], "target": "u"}
 NOISE = np.array([logit(0.7), np.log(-1 / np.log(0.9))])
@@ -130,7 +130,7 @@ def test_the_kernel_is_chosen_and_the_focus_is_honoured():
     assert "held-out" in focused.summary()
 
 
-@pytest.mark.parametrize("is_regular", [True, False])
+@pytest.mark.parametrize("is_regular", mostly_statistical([True, False], quick=[True]))
 def test_a_laboratory_analysis(is_regular, tmp_path):
     data, theta = records.laboratory(500, is_regular)
     result = bn.MISO(data, **LABORATORY, process=bn.Process(1)).fit(progressbar=False)
@@ -143,6 +143,7 @@ def test_a_laboratory_analysis(is_regular, tmp_path):
     assert bn.load(tmp_path / "fit.nc").summary() == result.summary()
 
 
+@pytest.mark.statistical
 def test_names_alone_and_a_forecast():
     data, (gain, _, dead_time) = records.laboratory(501, False, n=8000)
     result = bn.MISO(data, **LABORATORY).fit(progressbar=False)
@@ -192,6 +193,7 @@ def test_the_posterior_agrees_with_the_fit():
 
 
 @pytest.mark.parametrize("model", [{}, {"target": "rain", "process": bn.Process(1)}])
+@pytest.mark.statistical
 def test_the_well(recordings, model):
     """pastas gives 619."""
     files = (bn.read(recordings / "well" / f"{name}_nb1.csv") for name in ("head", "rain", "evap"))

@@ -18,7 +18,7 @@ from bayes_netid.support import compat
 from benchmarks import step_tests
 from benchmarks.common import quietly
 from benchmarks.step_tests import SIGNALS, step_test
-from tests.systems import SAVED, RaveledDensity, gradient
+from tests.systems import SAVED, RaveledDensity, gradient, mostly_statistical
 
 SISO = {"output": "y", "inputs": ["u"], "target": "u"}
 FINE = 20  # steps of the reference in a sample
@@ -105,7 +105,7 @@ def test_the_gradient_agrees_with_finite_differences(name, form):
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
-@pytest.mark.parametrize("noise", [1e-6, 0.02])
+@pytest.mark.parametrize("noise", mostly_statistical([1e-6, 0.02], quick=[0.02]))
 def test_a_fit_finds_the_system(name, noise):
     system = SYSTEMS[name]
     data = record(name, noise)

@@ -13,7 +13,7 @@ from bayes_netid.sensors.resolution import resolution
 from benchmarks import bump_tests
 from benchmarks.common import quietly
 from tests import dense
-from tests.systems import SISO, gradient, notes, stated, two_inputs
+from tests.systems import SISO, gradient, mostly_statistical, notes, stated, two_inputs
 
 LAG = {**SISO, "process": bn.Process(1)}
 TRUTH = [2, 10, 3]
@@ -133,7 +133,7 @@ def test_a_coarse_sensor_bounds_the_noise_and_widens_the_intervals():
     assert result.table().loc["noise_variance", "lower"] > 0.98 * 1.7**2 / 12
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", mostly_statistical(range(3), quick=[0]))
 def test_a_lag_that_is_too_simple_keeps_the_gain_of_a_heater(seed):
     """Two lags and a wandering room, read in steps of 0.32."""
     rng = np.random.default_rng(seed)

@@ -145,6 +145,7 @@ def test_a_ramp_contradicts_no_trend():
     assert "contradict trend='none'" in said
 
 
+@pytest.mark.statistical
 def test_a_random_walk_is_followed():
     """The trend comes far closer to the walk than any straight line does.
 

@@ -19,7 +19,7 @@ from scipy.signal import lfilter
 import bayes_netid as bn
 from bayes_netid.cli import main
 from bayes_netid.data.record import as_record
-from tests.systems import SISO
+from tests.systems import SISO, mostly_statistical
 
 N = 150
 _U, _E = np.random.default_rng(0).standard_normal((2, N))
@@ -100,12 +100,15 @@ def random_text(table, rng):
     return "\n".join([*above, header, *below, *lines])
 
 
-@pytest.mark.parametrize("seed", range(8 * len(SPELLINGS)))
+@pytest.mark.parametrize(
+    "seed", mostly_statistical(range(8 * len(SPELLINGS)), quick=range(2 * len(SPELLINGS)))
+)
 def test_a_record_in_a_random_layout_and_spelling(tmp_path, seed):
     dt = random_file(tmp_path / "run.csv", seed)
     check(bn.read(tmp_path / "run.csv"), dt)
 
 
+@pytest.mark.statistical
 def test_the_instruments_own_files(recordings, capsys):
     folder = recordings.parent / "cases" / "files"
     if not folder.is_dir():

@@ -11,7 +11,16 @@ from bayes_netid.fitting import analysis
 from bayes_netid.model.structure import Structure
 from benchmarks import records
 from benchmarks.common import quietly
-from tests.systems import CASE, PAPER, SISO, rarely, stated, two_inputs, two_paths
+from tests.systems import (
+    CASE,
+    PAPER,
+    SISO,
+    mostly_statistical,
+    rarely,
+    stated,
+    two_inputs,
+    two_paths,
+)
 
 NAMES = {"output": "y", "inputs": ["x", "w"], "target": "x"}
 NO_TARGET = {"output": "y", "inputs": ["x", "w"]}
@@ -63,6 +72,8 @@ MODELS = {
         {"focus": "simulation", "nb": 1, "nf": 1},
     ),
 }
+#: The others combine the simulation focus with further searches.
+QUICK_MODELS = [name for name in MODELS if "free run" not in name] + ["free run"]
 
 
 def assert_same(again, result):
@@ -74,7 +85,7 @@ def assert_same(again, result):
     assert again.dt == result.dt
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", mostly_statistical(MODELS, quick=QUICK_MODELS))
 @pytest.mark.usefixtures("few_draws")
 def test_a_result_restates_its_model(name, tmp_path):
     make, names, options = MODELS[name]

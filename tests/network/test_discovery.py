@@ -70,6 +70,7 @@ def test_a_chain_has_no_short_cut(pole, noise):
     assert found.undirected == []
 
 
+@pytest.mark.statistical
 def test_random_networks_and_honest_probabilities():
     tables = []
     for seed in range(300, 306):

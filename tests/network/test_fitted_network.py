@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import bayes_netid as bn
 from bayes_netid.network.random import random_sparse
-from tests.systems import assert_same, feedthrough
+from tests.systems import assert_same, feedthrough, mostly_statistical
 
 QUIET = {"n_jobs": 1, "progressbar": False}
 
@@ -55,7 +55,7 @@ def test_responses_are_those_of_python_control_with_bands_around_the_truth(true,
     assert 0 < (band["upper"] - band["lower"]).max() < 0.3
 
 
-@pytest.mark.parametrize("name", ["case2", "shared"])
+@pytest.mark.parametrize("name", mostly_statistical(["case2", "shared"], quick=["case2"]))
 def test_the_noise_is_the_true_networks_too(name):
     true = bn.Network.example(name)
     model = true.fit(true.simulate(4000, seed=0), **QUIET).to_network()

@@ -214,6 +214,7 @@ def test_one_failure_loses_no_other_module(case1, data, monkeypatch):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.statistical
 def test_results_do_not_depend_on_the_workers():
     from distributed import Client, LocalCluster
 

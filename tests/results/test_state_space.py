@@ -12,7 +12,7 @@ from bayes_netid.core.systems.state_space import distinct_modes, summed
 from bayes_netid.plant.result import plant_of
 from benchmarks.common import goodness, quietly
 from benchmarks.whole_plant import HELD_OUT, free_runs, lag_states, random_plant, recordings, run_of
-from tests.systems import NO_SEARCH, assert_same
+from tests.systems import NO_SEARCH, assert_same, mostly_statistical
 
 QUIET = {"progressbar": False}
 PLANT = random_plant(2, n=600, poles=2)
@@ -122,6 +122,7 @@ def test_an_unstable_non_parametric_module_keeps_its_mode(case2):
 
 
 @pytest.mark.parametrize("name", ["CD arm", "dryer"])
+@pytest.mark.statistical
 def test_recorded_plants_run_as_well_when_exported(name, request):
     request.getfixturevalue("recordings")
     found = quietly(free_runs, recordings()[name])
@@ -194,7 +195,7 @@ def test_a_stated_pi_loop_is_the_feedback_of_python_control():
         loop.with_module("sp", "u", ([1], [1, -1.01]))
 
 
-@pytest.mark.parametrize("noise", [0, 0.002, 0.05])
+@pytest.mark.parametrize("noise", mostly_statistical([0, 0.002, 0.05], quick=[0.05]))
 def test_a_fitted_pi_loop_settles_at_its_setpoint(noise):
     fits = quietly(bn.Network.from_edges(PI_LOOP).fit, pi_loop(noise), n_jobs=1, **QUIET)
     end = fits.to_network().step_band("sp", "y", 2000).iloc[-1]

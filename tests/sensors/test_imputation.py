@@ -13,7 +13,7 @@ from bayes_netid.sensors.noise import Denoiser
 from bayes_netid.sensors.stack import RUN_IN, Columns, Piece, Stack
 from benchmarks import plants, records
 from benchmarks.common import quietly
-from tests.systems import CASE, PAPER, SISO, TRUE_THETA, assert_same, notes
+from tests.systems import CASE, PAPER, SISO, TRUE_THETA, assert_same, mostly_statistical, notes
 
 
 def errors(result, truth):
@@ -86,7 +86,7 @@ def test_scattered_holes_are_inferred_and_widen_the_intervals():
         bn.MISO(records.with_holes(clean, 0, 0.3), **CASE, gaps="split")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", mostly_statistical(range(3), quick=[1]))
 def test_holes_in_slow_plants_and_behind_dead_times(seed):
     for plant in (plants.process(seed), plants.dead_times(seed)):
         orders = {"nb": len(plant.b), "nf": len(plant.f) - 1, "delay": {"u": plant.delay}}
