@@ -202,7 +202,8 @@ def test_the_em_step_runs_on_a_copy_and_beside_nuts(units):
             with pytest.raises(ValueError, match="equations, 'a', 'b'"):
                 bn.EMStep()
             step = quietly(bn.EMStep, name="a")
-            mixed = pm.sample(10, tune=10, chains=1, step=step, **QUIET)
+            short_trees = {"max_treedepth": 2}
+            mixed = pm.sample(10, tune=10, chains=1, step=step, nuts=short_trees, **QUIET)
     fitted = units["a"].fit().theta
     assert_allclose(alone["posterior"]["theta"][0, -1], fitted, atol=0.03)
     assert_allclose(mixed["posterior"]["a::theta"][0, -1], fitted, atol=0.03)

@@ -64,8 +64,8 @@ def test_the_pointwise_groups_are_one_step_ahead(small):
 
 @pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # on some seeds of short chains
-def test_arviz_works_on_the_result(small):
-    miso, _ = small
+def test_arviz_works_on_the_result():
+    miso = bn.MISO(SMALL, **SMALL_MODEL)
     idata = quietly(miso.sample, 600, chains=2, seed=0, progressbar=False, **POINTWISE).idata
     assert list(az.summary(idata, var_names=["theta"]).index) == [
         "theta[b1]",
@@ -190,10 +190,10 @@ def test_arviz_takes_the_predictions_on_the_records_own_times():
     stamps = pd.date_range("2026-03-29", periods=80, freq="5min", tz="Europe/Oslo")
     table = pd.DataFrame(SMALL).assign(time=stamps).drop(index=[40, 41])
     miso = bn.MISO([table, table[:30]], **stated(length=6))
-    result = quietly(miso.sample, 10, tune=10, chains=2, seed=0, progressbar=False, **POINTWISE)
+    result = quietly(miso.sample, 25, tune=10, chains=2, seed=0, progressbar=False, **POINTWISE)
     timed = result.to_arviz()
     predicted = az.extract(timed, group="posterior_predictive")
-    assert predicted.sizes == {"time": 108, "sample": 20}
+    assert predicted.sizes == {"time": 108, "sample": 50}
     times = pd.DatetimeIndex(timed["observed_data"]["time"].values, tz="UTC")
     assert (times[:78] == table["time"].array).all()
     assert timed["observed_data"]["from_experiment"].values.sum() == 30

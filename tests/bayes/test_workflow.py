@@ -151,7 +151,7 @@ def test_a_trace_is_refused_by_an_equation_with_another_noise_model_or_clock():
         with pytest.raises(ValueError, match=r"another equation|not of this equation"):
             bn.MISO(DATA, **model | other).posterior(trace)
 
-    process = stated(None, None, length=4, kernel="tc", process=bn.Process(1))
+    process = model | {"nb": None, "nf": None, "process": bn.Process(1)}
     held = short_trace(quietly(bn.MISO(DATA, **process, delay={"x": 1}).to_pymc, True))
     with pytest.raises(ValueError, match="another equation"):
         bn.MISO(DATA, **process, delay={"x": 0}).posterior(held)
