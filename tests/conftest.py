@@ -15,7 +15,9 @@ matplotlib.use("Agg")
 # Flags in the environment come last, so they override this one.
 os.environ["PYTENSOR_FLAGS"] = "traceback__limit=0," + os.environ.get("PYTENSOR_FLAGS", "")
 
-SLOWEST = ("test_nuts", "test_sampling", "test_joint", "test_process", "test_docs")
+#: The five slowest files of `make test`, and then those of `make test-statistical`.
+SLOWEST = ("test_workflow", "test_sampling", "test_model", "test_process", "test_platforms")
+SLOWEST += ("test_nuts", "test_joint", "test_docs", "test_one_model", "test_recordings")
 
 
 def pytest_collection_modifyitems(items):
