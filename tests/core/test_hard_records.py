@@ -17,7 +17,7 @@ from bayes_netid.core.uncertainty.laplace import laplace
 from bayes_netid.support import progress
 from benchmarks import coverage, plants, trust
 from benchmarks.common import quietly
-from tests.systems import CASE, stated, two_inputs
+from tests.systems import CASE, mostly_statistical, stated, two_inputs
 
 
 @pytest.mark.parametrize("n", [1500, 6000])
@@ -36,7 +36,7 @@ def test_a_controller_with_huge_opposing_gains(n):
     assert result.log_evidence > short.log_evidence - 1
 
 
-@pytest.mark.parametrize("n", [1500, 6000])
+@pytest.mark.parametrize("n", mostly_statistical([1500, 6000], quick=[1500]))
 def test_a_nearly_noise_free_integrator(n):
     result = quietly(bn.MISO(plants.servo(n), **plants.SERVO_PLANT).fit, progressbar=False)
     assert result.converged
@@ -80,7 +80,10 @@ def test_a_smooth_record_does_not_begin_with_a_step_that_never_happened():
     start = 300 + int(np.abs(x[300:500]).argmax())
     result = quietly(bn.MISO({"y": y[start:], "x": x[start:], "w": w[start:]}, **stated(2, 2)).fit)
     errors = (result.theta - [0.01, 0.005, *f[1:]]) / np.sqrt(result.covariance.diagonal())
-    assert np.abs(errors).max() < 3
+    assert np.abs(errors).max() < 4  # four normal errors pass that in one record of 4000
+    # A false step would leave θ nearly right, and show as a warm-up that takes its response away.
+    assert result.structure["settings"]["trend"] == "none"
+    assert "at rest" not in result.summary()
 
 
 def test_intervals_follow_a_ridge():

@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from pymc.model.transform.conditioning import remove_value_transforms
@@ -15,7 +14,7 @@ from bayes_netid.core.likelihood.evidence import Evidence
 from bayes_netid.support import compat
 from benchmarks.common import quietly
 from tests import dense
-from tests.systems import gradient
+from tests.systems import RaveledDensity, gradient
 
 HOUSE = {"output": "y", "inputs": ["q", "out"], "target": "q"}
 AT_REST = {"transient": False, "offset": False, "delay": 1, "kernel": "tc"}
@@ -43,6 +42,7 @@ def servo(noise=0.02):
     [{}, {"nb": 1, "nf": 1}, {"process": bn.Process(1)}, {"target": None}, {"focus": "simulation"}],
     ids=str,
 )
+@pytest.mark.usefixtures("few_draws")
 def test_known_gains_hold_in_every_draw(model, tmp_path):
     gains = {"q": 2.0, "out": 1.0}
     quietly(bn.MISO(house(), **HOUSE | model, gain=gains).fit).save(tmp_path / "fit.nc")
@@ -103,13 +103,9 @@ def test_the_evidence_under_a_known_gain_is_a_dense_conditional():
 @pytest.mark.parametrize("marginalize", [False, True])
 def test_the_models_gradient_under_known_gains(marginalize):
     miso = bn.MISO(house(n=100), **HOUSE, nb=2, nf=1, length=4, gain={"q": 2, "out": 1})
-    with compat.interpreted():
-        model = miso.to_pymc(marginalize)
-        function = model.logp_dlogp_function(ravel_inputs=True)
-        point = pm.blocking.DictToArrayBijection.map(model.initial_point()).data + 0.1
-    function.set_extra_values({})
-    expected = gradient(lambda x: function(x)[0], point)
-    assert_allclose(function(point)[1], expected, rtol=1e-4, atol=1e-3)
+    density = RaveledDensity(miso.to_pymc(marginalize))
+    point = density.start + 0.1
+    assert_allclose(density.slopes(point), gradient(density.value, point), rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.statistical
@@ -143,6 +139,7 @@ def test_a_wrong_gain_is_honoured_and_named(model, found):
 
 @pytest.mark.parametrize("model", [{}, {"nb": 2, "nf": 2}, {"process": bn.Process(1)}], ids=str)
 @pytest.mark.parametrize("noise", [1e-5, 0.02])
+@pytest.mark.usefixtures("few_draws")
 def test_an_integrator_is_exact(model, noise):
     miso = bn.MISO(servo(noise), output="y", inputs=["u"], target="u", integrator=True, **model)
     result = quietly(miso.fit)

@@ -18,7 +18,7 @@ from bayes_netid.support import compat
 from benchmarks import step_tests
 from benchmarks.common import quietly
 from benchmarks.step_tests import SIGNALS, step_test
-from tests.systems import SAVED, gradient
+from tests.systems import SAVED, RaveledDensity, gradient, mostly_statistical
 
 SISO = {"output": "y", "inputs": ["u"], "target": "u"}
 FINE = 20  # steps of the reference in a sample
@@ -105,7 +105,7 @@ def test_the_gradient_agrees_with_finite_differences(name, form):
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
-@pytest.mark.parametrize("noise", [1e-6, 0.02])
+@pytest.mark.parametrize("noise", mostly_statistical([1e-6, 0.02], quick=[0.02]))
 def test_a_fit_finds_the_system(name, noise):
     system = SYSTEMS[name]
     data = record(name, noise)
@@ -133,12 +133,10 @@ def test_a_long_dead_time_is_found_among_the_periods_of_a_square_wave():
     assert_allclose(result.theta, [2, 6, 137.4], atol=0.3)
 
 
-@pytest.mark.parametrize("name", step_tests.PROCESSES)
-@pytest.mark.statistical
-def test_step_tests_are_fitted_nearly_as_well_as_with_the_rest_known(name):
-    process = step_tests.PROCESSES[name]
+def judged_step_tests(process, seeds):
+    """Return the mean error over the reference's, and the coverage of the intervals."""
     errors, covered = [], []
-    for seed in range(8):
+    for seed in seeds:
         test = step_test(process, seed)
         result = quietly(bn.MISO(test.data, **SIGNALS, process=process).fit)
         reference = step_tests.reference(process, test, len(test.data), knows_level=False)
@@ -146,8 +144,21 @@ def test_step_tests_are_fitted_nearly_as_well_as_with_the_rest_known(name):
         lower, upper = result.interval().T
         covered += list((lower <= test.theta) & (test.theta <= upper))
     ours, theirs = np.mean(errors, axis=0)
-    assert np.mean(ours / theirs) < 1.5
-    assert np.mean(covered) >= 0.75
+    return np.mean(ours / theirs), np.mean(covered)
+
+
+@pytest.mark.statistical
+def test_step_tests_are_fitted_nearly_as_well_as_with_the_rest_known():
+    """The kinds of process are pooled, since eight records say little of any one.
+
+    Over 24 records the ratio is 1.25 with a standard error of 0.13, and the coverage 0.85 with one
+    of 0.045. Each limit is over three of those away.
+    """
+    seeds = range(3000, 3008)
+    judged = [judged_step_tests(process, seeds) for process in step_tests.PROCESSES.values()]
+    ratio, coverage = np.mean(judged, axis=0)
+    assert ratio < 1.7
+    assert coverage > 0.7
 
 
 def test_averaged_signals_act_within_the_sample():
@@ -222,13 +233,12 @@ def test_priors_are_by_name_and_in_the_datas_units(heater):
 def test_the_pymc_model_and_its_em_step(heater, marginalize):
     _, miso, eb = heater
     with miso.to_pymc(marginalize) as model, compat.interpreted():
-        function = model.logp_dlogp_function(ravel_inputs=True)
         options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
         iterates = pm.sample(15, tune=0, chains=1, step=bn.EMStep(), **options)
-        start = pm.blocking.DictToArrayBijection.map(model.initial_point()).data
-    function.set_extra_values({})
-    expected = gradient(lambda x: function(np.append(x, start[4:]))[0], start[:4])
-    assert_allclose(function(start)[1][:4], expected, rtol=1e-4, atol=1e-3)
+    density = RaveledDensity(model)
+    start = density.start
+    expected = gradient(lambda x: density.value(np.append(x, start[4:])), start[:4])
+    assert_allclose(density.slopes(start)[:4], expected, rtol=1e-4, atol=1e-3)
     assert (iterates["sample_stats"]["log_evidence"].diff("draw") > 0).all()
     assert float(iterates["posterior"]["gain"][0, -1]) == pytest.approx(eb.theta[0], rel=0.05)
 

@@ -12,7 +12,7 @@ from bayes_netid.core.systems.state_space import distinct_modes, summed
 from bayes_netid.plant.result import plant_of
 from benchmarks.common import goodness, quietly
 from benchmarks.whole_plant import HELD_OUT, free_runs, lag_states, random_plant, recordings, run_of
-from tests.systems import assert_same
+from tests.systems import NO_SEARCH, assert_same, mostly_statistical
 
 QUIET = {"progressbar": False}
 PLANT = random_plant(2, n=600, poles=2)
@@ -74,6 +74,7 @@ def test_a_reduced_plant_keeps_gains_dead_times_and_bands():
     assert_allclose([plant.dcgain() for plant in drawn], gains, 1e-6)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_a_parametric_plant_is_exported_as_it_is():
     dated = PLANT.data.set_axis(pd.date_range("2026", periods=len(PLANT.data), freq="D"))
     signals = {"outputs": PLANT.outputs, "inputs": ["u1", "u2"]}
@@ -121,6 +122,7 @@ def test_an_unstable_non_parametric_module_keeps_its_mode(case2):
 
 
 @pytest.mark.parametrize("name", ["CD arm", "dryer"])
+@pytest.mark.statistical
 def test_recorded_plants_run_as_well_when_exported(name, request):
     request.getfixturevalue("recordings")
     found = quietly(free_runs, recordings()[name])
@@ -193,7 +195,7 @@ def test_a_stated_pi_loop_is_the_feedback_of_python_control():
         loop.with_module("sp", "u", ([1], [1, -1.01]))
 
 
-@pytest.mark.parametrize("noise", [0, 0.002, 0.05])
+@pytest.mark.parametrize("noise", mostly_statistical([0, 0.002, 0.05], quick=[0.05]))
 def test_a_fitted_pi_loop_settles_at_its_setpoint(noise):
     fits = quietly(bn.Network.from_edges(PI_LOOP).fit, pi_loop(noise), n_jobs=1, **QUIET)
     end = fits.to_network().step_band("sp", "y", 2000).iloc[-1]
@@ -217,9 +219,10 @@ def test_a_network_is_sampled_and_saved(tmp_path):
         network = network.with_module(*edge, ([0, 0.5], [1, -0.6]))
     network = network.with_noise({"a": 1, "b": 0.1, "c": 0.1})
     data = network.simulate(300, seed=0)
+    options = {"nb": 1, "nf": 1, **NO_SEARCH, **QUIET}
     with pytest.warns(bn.IdentificationWarning, match="have not converged"):
-        sampled = network.sample(data, draws=100, chains=2, cores=1, seed=0, **QUIET)
-    table = bn.compare(network.fit(data, n_jobs=1, **QUIET), sampled)
+        sampled = network.sample(data, draws=100, tune=50, chains=2, cores=1, seed=0, **options)
+    table = bn.compare(network.fit(data, n_jobs=1, **options), sampled)
     assert table.xs("b1", level=2)["shift"].abs().max() < 0.5
     sampled.save(tmp_path / "network.nc")
     bands = [

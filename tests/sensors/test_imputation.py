@@ -13,7 +13,7 @@ from bayes_netid.sensors.noise import Denoiser
 from bayes_netid.sensors.stack import RUN_IN, Columns, Piece, Stack
 from benchmarks import plants, records
 from benchmarks.common import quietly
-from tests.systems import CASE, PAPER, SISO, TRUE_THETA, assert_same, notes
+from tests.systems import CASE, PAPER, SISO, TRUE_THETA, assert_same, mostly_statistical, notes
 
 
 def errors(result, truth):
@@ -86,7 +86,7 @@ def test_scattered_holes_are_inferred_and_widen_the_intervals():
         bn.MISO(records.with_holes(clean, 0, 0.3), **CASE, gaps="split")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", mostly_statistical(range(3), quick=[1]))
 def test_holes_in_slow_plants_and_behind_dead_times(seed):
     for plant in (plants.process(seed), plants.dead_times(seed)):
         orders = {"nb": len(plant.b), "nf": len(plant.f) - 1, "delay": {"u": plant.delay}}
@@ -101,6 +101,7 @@ def test_holes_without_any_noise_are_filled_exactly():
     assert result.theta == pytest.approx([0.3, -0.7], abs=1e-5)
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_long_gaps_still_split_and_dropped_rows_get_their_times(data):
     times = pd.date_range("2024-01-01", periods=500, freq="s")
     lost = times[[*range(20, 480, 25), *range(221, 240)]]
@@ -137,6 +138,7 @@ def test_stated_sensor_noise_takes_the_bias_away(gain):
     assert np.abs(errors(stated, [0.3, -0.7])).max() < 2.5
 
 
+@pytest.mark.usefixtures("few_draws")
 def test_everything_at_once_in_a_process_and_in_a_file(tmp_path):
     noisy, spreads = records.with_noise(first_order(1, n=1500), 1)
     damaged = records.with_holes(records.with_spikes(noisy, 1), 1, 0.05)
