@@ -118,7 +118,7 @@ def _add_evidence(
         problem, ops.point(problem, free), changes, signals_vary=signals_vary
     )
     evidence += equation.log_jacobian
-    if problem.curves:  # the core's figure holds their prior, which is the variable's own here
+    if problem.curves:  # take their prior out of the core's evidence, as PyMC counts it already
         evidence += (
             sum(curve.price for curve in problem.curves) + (free[WEIGHTS.name] ** 2).sum() / 2
         )

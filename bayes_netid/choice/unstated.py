@@ -55,7 +55,7 @@ class Unstated:
         return (self.orders | {"delay"}) if 0 in self.delays else self.orders
 
     def for_stated_shape(self) -> Self:
-        """Return what is open once the orders, the delays and the filters' prior are given."""
+        """Return what is open once the orders, delays, kernel, start and trend are all given."""
         return replace(
             self,
             orders=frozenset(),

@@ -113,7 +113,10 @@ class Replacement:
         return xp.concatenate(pieces) / self.equation.scales[self.place]
 
     def added_to(self, record: Record, values: Array) -> Record:
-        """Return a record on the same grids as the measured one, with the change added."""
+        """Add to a record's signal the difference of new ``values`` from the measured ones.
+
+        ``values`` has an entry for each of the user's rows. The record is on the measured grids.
+        """
         changes = np.split(self.on_grid(values), self._grid_bounds[1:-1])
         experiments = []
         for experiment, change in zip(record.experiments, changes, strict=True):

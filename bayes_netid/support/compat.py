@@ -124,7 +124,7 @@ def quiet() -> SharedSetting:
 
 
 def _without_fast_math() -> Any:
-    """Return the context of PyTensor's settings behind `exact_arithmetic`."""
+    """Return a context with PyTensor in double precision, and without Numba's fast math."""
     import pytensor
 
     return pytensor.config.change_flags(numba__fastmath=False, floatX="float64")

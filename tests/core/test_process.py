@@ -291,7 +291,6 @@ def test_the_continuous_system_goes_to_python_control(name):
         (lambda: {"process": bn.Process(1, underdamped=True)}, "pair needs poles=2"),
         (lambda: {"process": bn.Process(4)}, "at most 3 poles"),
         (lambda: {"process": bn.Process(0)}, "at least one pole"),
-        (lambda: {"process": bn.Process(1), "target": None}, "none is named"),
         (lambda: {"process": bn.Process(1), "delay": 4}, "dead time of its own"),
         (lambda: {"gain": 2, "integrator": True}, "integrator has no static gain"),
         (lambda: {"nb": 1, "nf": 0, "integrator": True}, "nf must be at least 1"),
@@ -303,6 +302,15 @@ def test_the_continuous_system_goes_to_python_control(name):
 def test_impossible_statements(options, message):
     with pytest.raises(ValueError, match=message):
         bn.MISO(record("first order", 0.1), **SISO | options())
+
+
+def test_only_a_single_input_needs_no_naming_as_the_target():
+    data = record("first order", 0.1)
+    for form in ({"process": bn.Process(1)}, {"nb": 1}, {"nf": 2}, {"integrator": True}):
+        unnamed = bn.MISO(data, output="y", inputs=["u"], **form)
+        assert repr(unnamed) == repr(bn.MISO(data, **SISO, **form))
+    with pytest.raises(ValueError, match="none of the inputs is named"):
+        bn.MISO(data.assign(w=data["u"] ** 2), output="y", inputs=["u", "w"], process=bn.Process(1))
 
 
 def test_a_start_must_be_a_process():

@@ -77,7 +77,10 @@ class Modules:
         return Group(self.pole_declarations(longest), length)
 
     def pole_declarations(self, longest: int) -> tuple[Declaration, ...]:
-        """Return any poles, whose prior spans the times from a sample to the longest segment."""
+        """Return any poles, whose prior spans the times from a sample to the longest segment.
+
+        The prior and the bounds are of logit p, which is about the logarithm of the time constant.
+        """
         if self.poles is Poles.NONE:
             return ()
         slowest = math.log(longest + 1)

@@ -83,7 +83,7 @@ class Optimum:
         return replace(self, path=earlier.path + gained if gained else self.path)
 
     def distance(self, point: Array, other: Array | None = None) -> float:
-        """Return the squared distance in θ to this or another point, in standard errors here."""
+        """Return the squared Mahalanobis distance in θ from a point to this or to an ``other``."""
         n, target = self.problem.n_theta, self.problem.target
         first, second = (
             target.ordered_like(end[:n], self.at.coordinates.theta)

@@ -111,7 +111,7 @@ def _share_a_basin(known: Optimum, here: Conditional) -> bool:
 
 
 def highest_around(optimum: Optimum, effort: Effort = FULL) -> Optimum:
-    """Move on from an optimum for as long as a start to which no slope leads ends higher."""
+    """Restart from nearby points in other basins, until none raises the evidence."""
     while optimum.converged:
         best = optimum
         for start in _starts_around(optimum):

@@ -153,6 +153,7 @@ def _follow_ridge(gaussian: Gaussian, axis: Array, ruler: Array) -> Iterator[tup
     top = mode.value + posterior.prior.log_density(mode.point)
 
     def held_at(station: float, point: Array) -> Probe:
+        """Return the log posterior, less a penalty that holds the point at this distance."""
         free = posterior(point)
         miss = float(ruler @ (point - mode.point)) - station
         return Probe(

@@ -169,6 +169,7 @@ class _Followers:
         self._centre = centre
         self._places = places
         self.sampled = np.delete(np.arange(len(centre)), places)
+        # A root of the followers' conditional covariance; the rest is a Schur complement.
         self._root = inverse_root(information[np.ix_(places, places)])
         coupling = self._root.T @ information[np.ix_(places, self.sampled)]
         self._slopes = -self._root @ coupling

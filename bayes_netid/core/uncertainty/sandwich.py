@@ -54,7 +54,7 @@ def linear_excess(at: Conditional) -> Array:
 
 
 def _coloured_regression(at: Conditional) -> Regression:
-    """Return the regression of signals that have passed through the residuals' own filter."""
+    """Return the regression of the signals, coloured by an autoregression of the residuals."""
     problem = at.problem
     residuals, _ = leading_part(problem, at.point, at.mean())
     gain, denominator = _autoregression(residuals)
