@@ -243,7 +243,7 @@ def _add_level(equation: Equation, variables: Variables, segments: Segments) -> 
     """Add each experiment's ``offset`` and the weights of its trend and cycles. Return the sum."""
     problem, level = equation.problem, equation.problem.level
     offset = pm.Normal("offset", 0, OFFSET_SPREAD, dims=own_dims(DIMS["offset"]))
-    total = offset[segments.experiments][:, None]
+    total = offset[segments.experiments][:, None] * problem.offset_column(segments.time, pt)
     if not level.terms:  # then the level at rest takes the offset's place
         has_offset = np.array([[segment.rest_number is None] for segment in problem.segments])
         return equation.units.output * pt.where(has_offset, total, 0.0)

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from bayes_netid.checks.subject import Refits, Subject
 from bayes_netid.choice.plausible import Plausible
 from bayes_netid.choice.procedure import Choice
@@ -13,7 +15,16 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.bounds import Limits
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.search.climb import SAME_BASIN, SIGNIFICANT, Effort, Iterate, Optimum
+from bayes_netid.core.parts.process import DEAD_TIME
+from bayes_netid.core.search.climb import (
+    CLEAR,
+    SAME_BASIN,
+    SIGNIFICANT,
+    Effort,
+    Iterate,
+    Optimum,
+)
+from bayes_netid.core.search.late_responses import shifted_matches
 from bayes_netid.core.search.multistart import Start, full_effort, highest_around, search
 from bayes_netid.core.search.starts import em_start
 from bayes_netid.core.threads import single_threaded
@@ -51,6 +62,7 @@ def bounded(unbounded: Analysis, bounds: GivenBounds, start: GivenStart) -> Anal
         check_within(values_at(unbounded.equation, unbounded.start_point(start)), checked)
     else:
         start = checked_start(start, checked, target)
+    _check_dead_time(unbounded.stated, checked, start)
     if not (checked or start):
         return unbounded
     return BoundedAnalysis(
@@ -111,14 +123,15 @@ class BoundedAnalysis(Analysis):
         if not self.start:
             return self._from_the_data(effort)
         first = self._start_from(self.unbounded.optimum.at.point)
-        from_start = search(self._problem, [Start(first)], effort)
+        # A start may be right on a narrow peak, which a first EM step could leave, or far off.
+        from_start = search(self._problem, [Start(first, is_near=True), Start(first)], effort)
         if from_start is None:
             raise ValueError("The evidence is zero at this start. Its target must be stable.")
         has_own_effort = effort != full_effort(self._problem)
         if has_own_effort and len(from_start.path) > effort.max_iter:  # as the user has asked
             return from_start
 
-        best = _better_of(highest_around(from_start, effort), self._from_the_data(effort))
+        best = _better_of(from_start, self._from_the_data(effort))
         # The history is to begin at the user's start, even if the search has begun anew since.
         beginning = Iterate("start", first, Evidence(self._problem, ROUGH)(first).value)
         steps = [step for step in best.path[:-1] if step.stage != "start"]
@@ -140,10 +153,31 @@ class BoundedAnalysis(Analysis):
             *self._across_the_bounds(),
         ]
         starts = [Start(self._limits.clip(target, point)) for point in points]
-        found = search(self._problem, starts, effort)
+        found = search(self._problem, [*self._at_the_best_delay(), *starts], effort)
         if found is None:
             raise ValueError("The model allows no target within these bounds: it must be stable.")
         return highest_around(found, effort)
+
+    def _at_the_best_delay(self) -> Iterator[Start]:
+        """Yield the unbounded optimum, moved to the allowed dead time that suits the output best.
+
+        A periodic input leaves narrow peaks a period apart, which other starts would miss.
+        """
+        at = self.unbounded.optimum.at
+        target = at.problem.target
+        if not target.finds_its_delay or at.problem.noise.is_multirate:
+            return
+        theta, others = np.split(at.point, [target.size])
+        shifts, scores = shifted_matches(at)
+        candidates = [(theta, scores)]
+        if target.gain is None:  # half a period away, the response matches with the other sign
+            candidates.append((np.append(-theta[0], theta[1:]), -scores))
+        for own_theta, own_scores in candidates:
+            for shift in shifts[np.argsort(-own_scores)]:
+                point = np.append(target.shifted(own_theta, shift), others)
+                if self._limits.hold(target, point):
+                    yield Start(target.largest_first(point), is_near=True)
+                    break
 
     def _across_the_bounds(self) -> Iterator[Array]:
         """Yield the unbounded optimum with each parameter that is out of bounds moved into them."""
@@ -156,6 +190,8 @@ class BoundedAnalysis(Analysis):
                 continue
             if math.isinf(upper) and lower > 0:
                 upper = 4 * lower  # an open range has no size of its own
+            if name == DEAD_TIME.name:
+                upper = min(upper, _duration(equation))
             if math.isfinite(upper - lower):
                 for share in _ACROSS_THE_RANGE:
                     yield with_values(equation, point, {name: lower + share * (upper - lower)})
@@ -186,8 +222,11 @@ class BoundedAnalysis(Analysis):
         return self.unbounded.equation.like(replace(self.optimum.problem, limits=None))
 
     def subject(self, optimum: Optimum) -> Subject:
-        cost = self.unbounded.optimum.at.value - self.optimum.at.value
-        return replace(super().subject(optimum), bounds=self.bounds, bounds_cost=cost)
+        cost = _lead(self.unbounded.optimum, self.optimum)
+        subject = replace(super().subject(optimum), bounds=self.bounds, bounds_cost=cost)
+        if self.optimum.at.value > self.unbounded.optimum.at.value + CLEAR:
+            return replace(subject, refits=None)  # they test a fit that this one has beaten
+        return subject
 
     @property
     def reasons(self) -> tuple[str, ...]:
@@ -221,12 +260,50 @@ class BoundedAnalysis(Analysis):
         return self.unbounded._taps
 
 
+def _lead(first: Optimum, second: Optimum) -> float:
+    """Return how much higher the first optimum's log evidence is than the second's.
+
+    In mid-run, the rows within a dead time answer inputs from before the record, which costs the
+    longer of two dead times evidence however well it fits. So if that is the second, the lead is at
+    most what the first gains in the variance of the noise, beyond the chance of those rows.
+    """
+    lead = first.at.value - second.at.value
+    problem = second.problem
+    n_mid_run = sum(1 for segment in problem.segments if segment.rest is None)
+    n_lost_rows = n_mid_run * (problem.delays[0] - first.problem.delays[0])
+    if n_lost_rows <= 0 or not problem.start.is_mid_run:
+        return lead
+    log_ratio = second.at.coordinates.log_noise - first.at.coordinates.log_noise
+    by_chance = math.sqrt(2 * n_lost_rows)  # two standard deviations of half of a χ²
+    return min(lead, problem.n_samples / 2 * log_ratio - by_chance)
+
+
+def _duration(equation: Equation) -> float:
+    """Return the time that the record's longest unbroken part lasts."""
+    return (equation.problem.longest - 1) * equation.dt
+
+
+def _check_dead_time(equation: Equation, bounds: Bounds, start: GivenStart) -> None:
+    """Refuse a dead time so long that the record would end before the response begins."""
+    shortest, _ = bounds.ends.get(DEAD_TIME.name, (0, math.inf))
+    if isinstance(start, Mapping):
+        shortest = max(shortest, start.get(DEAD_TIME.name, 0))
+    if shortest >= _duration(equation):
+        raise ValueError(
+            f"A dead time of {shortest:g} outlasts the record, whose longest unbroken part lasts "
+            f"for {_duration(equation):g}. Give it in the unit of dt, which is {equation.dt:g}."
+        )
+
+
 def _better_of(from_start: Optimum, from_data: Optimum) -> Optimum:
     """Return the optimum that the user's start has led to, unless the other is clearly higher."""
-    lead = from_data.at.value - from_start.at.value
+    lead = _lead(from_data, from_start)
     if lead > SIGNIFICANT or not from_start.converged:
         return from_data.after(from_start)
-    if lead > -SIGNIFICANT:
+    is_same_optimum = from_start.distance(from_data.at.point) < SAME_BASIN
+    if is_same_optimum and from_data.at.value > from_start.at.value:
+        return from_data.after(from_start)
+    if lead > -SIGNIFICANT or from_data.at.value > from_start.at.value:
         return _with_rivals(from_start, [from_data.path[-1], *from_data.rivals])
     return from_start
 

@@ -24,6 +24,7 @@ def nyquist(
     controller: Any,
     input: str | None = None,
     *,
+    output: str | None = None,
     prob: float = 0.9,
     label: str | None = None,
     time_unit: str | None = None,
@@ -32,12 +33,15 @@ def nyquist(
 ) -> Axes:
     """Draw the loop's frequency response with its band, the unit circle and the point −1.
 
-    The arguments are those of `EmpiricalBayes.margins`. An arrow shows the way of rising frequency.
-    At each frequency, the band holds the draws' distance across the curve with probability
-    ``prob``. Call it again with ``ax`` and a ``label`` to add another controller.
+    The arguments are those of `EmpiricalBayes.margins`, and ``output`` picks the loop of a plant.
+    An arrow shows the way of rising frequency. At each frequency, the band holds the draws'
+    distance across the curve with probability ``prob``. Call it again with ``ax`` and a ``label``
+    to add another controller.
     """
     if isinstance(result, PlantFit):
-        result = result[loop_of(result, input, None)]
+        result = result[loop_of(result, input, output)]
+    elif output not in (None, fitted_of(result).equation.structure.output):
+        raise ValueError(f"This result has no output {output!r}.")
     fit = fitted_of(result)
     name = input_of(result, input)
     loop = Loop.checked(fit, name, controller, time_unit, operating_point)
@@ -49,7 +53,9 @@ def nyquist(
     is_first = not axis.lines
     colour = colour_for(axis, fit)
     axis.add_artist(PathPatch(_band(estimate, draws, prob), facecolor=(colour, 0.25), lw=0))
-    axis.plot(estimate.real, estimate.imag, color=colour, label=band_label(fit, prob, label))
+    # The curve is broken where it passes through infinity, at an undamped pole.
+    curve = np.where(np.abs(estimate) < 100 * _FURTHEST, estimate, np.nan)
+    axis.plot(curve.real, curve.imag, color=colour, label=band_label(fit, prob, label))
     _draw_arrow(axis, estimate, colour)
     if is_first:
         _draw_frame(axis, estimate)

@@ -13,10 +13,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_netid.core.arrays import Array
+from bayes_netid.core.parts.level import RANDOM_WALK
 from bayes_netid.core.simulation.transfer_functions import over_one_denominator
 from bayes_netid.core.systems.state_space import StateSpace, behind_lags, summed
+from bayes_netid.model.equation import Equation
 from bayes_netid.results.curves import slopes_at
 from bayes_netid.results.fitted import FittedEquation
+from bayes_netid.support.errors import warn
 
 
 class InnovationsForm(NamedTuple):
@@ -38,6 +41,7 @@ def innovations_form(fit: FittedEquation, levels: Mapping[str, float]) -> Innova
             "With a shared disturbance the noise of this node is a part of other nodes' noise, so "
             "it has no innovations form of its own."
         )
+    _warn_of_what_is_missing(equation)
     numerators, denominator, poles = over_one_denominator(equation.problem, *fit.replay.scaled)
     fractions = {
         k: (numerator, np.convolve(denominator, [1, -pole]) if pole else denominator)
@@ -55,6 +59,22 @@ def innovations_form(fit: FittedEquation, levels: Mapping[str, float]) -> Innova
     b = np.insert(system.b, -1, 0, axis=1)
     d = np.insert(system.d, -1, 1, axis=1)
     return InnovationsForm(system._replace(b=b, d=d), [*structure.inputs, structure.excitation])
+
+
+def _warn_of_what_is_missing(equation: Equation) -> None:
+    """Warn if the Kalman filter of the innovations form could not follow the disturbances."""
+    output = equation.structure.output
+    if equation.problem.noise.is_nominal:
+        warn(
+            f"The fit of {output!r} has no noise model, since it takes the noise to be white for "
+            "the sake of the free run. So its Kalman filter all but ignores the measurements. For "
+            "a noise model, fit with settings={'noise': 'autoregressive'}."
+        )
+    if equation.problem.level.trend == RANDOM_WALK:
+        warn(
+            f"The random walk of {output!r} is a trend, which the system leaves out, so its Kalman "
+            "filter will not follow that. With trend='none' the noise model takes the walk over."
+        )
 
 
 def with_inputs(form: InnovationsForm, inputs: list[str], innovation: Array) -> StateSpace:

@@ -44,6 +44,8 @@ class Controller(NamedTuple):
     @classmethod
     def checked(cls, given: Any, dt: float) -> Self:
         """Read a gain or a python-control system, for a plant with this sampling interval."""
+        if isinstance(given, np.ndarray) and given.ndim == 0:
+            given = given.item()
         if isinstance(given, numbers.Real) and not isinstance(given, bool):
             top, bottom, own_dt = np.array([float(given)]), np.ones(1), None
         else:
@@ -51,8 +53,10 @@ class Controller(NamedTuple):
         if not (np.isfinite(top).all() and np.isfinite(bottom).all()):
             raise ValueError("The controller's coefficients must be finite.")
 
-        has_no_time_base = own_dt is None and len(top) == len(bottom) == 1  # a static gain
-        if not (own_dt or has_no_time_base):
+        is_a_gain = len(top) == len(bottom) == 1
+        if own_dt is None and not is_a_gain:
+            raise ValueError("The controller has dt=None. Give it 0, or its sampling interval.")
+        if own_dt == 0:
             return cls(_in_samples(top, dt), _in_samples(bottom, dt), is_continuous=True)
         if own_dt is not None and own_dt is not True:  # True stands for any interval
             _check_interval(own_dt, dt)

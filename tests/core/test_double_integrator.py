@@ -5,11 +5,15 @@ import numpy as np
 import pytest
 
 import bayes_netid as bn
+from bayes_netid.bayes.origin import origins
+from bayes_netid.bayes.own_variables import OwnVariables
 from bayes_netid.cli.commands import main
 from bayes_netid.core.likelihood.evidence import TIGHT, Evidence
+from bayes_netid.core.likelihood.prediction import residuals
 from bayes_netid.core.parts.polynomials import Polynomials
 from bayes_netid.core.parts.process import ProcessTarget
 from bayes_netid.results.estimate import fitted_of
+from bayes_netid.support import compat
 from benchmarks.common import quietly
 from benchmarks.loops import beam_run, in_closed_loop
 from tests.systems import gradient
@@ -108,6 +112,13 @@ def test_a_record_that_begins_in_a_derivative_kick_gets_no_warning_and_white_noi
     assert result.filters[0].sum() < 0.5  # one would be a noise model that integrates
 
 
+def test_an_output_that_is_read_now_and_then_allows_for_an_offset_of_the_input():
+    data = beam()[:300]
+    data["y"] = data["y"].where(data.index % 3 == 0)
+    result = bn.MISO(data, **SIGNALS, **FORMS["process"], integrator=2).fit()
+    assert result.theta == pytest.approx([7, 0.2], rel=0.03)
+
+
 def test_a_plant_that_integrates_once_contradicts_it():
     data = beam(2 / (S * (1 + 0.3 * S)), control.tf(0.8, 1, DT))
     result = quietly(bn.MISO(data, **SIGNALS, **FORMS["process"], integrator=2).fit)
@@ -134,9 +145,23 @@ def test_the_command_takes_a_count_or_a_file_after_the_flag(flags, denominator, 
 
 @pytest.mark.statistical
 def test_the_posterior_agrees_with_the_fit(miso, fit):
-    posterior = miso.sample(seed=0, progressbar=False)
+    posterior = quietly(miso.sample, 250, chains=2, seed=0, progressbar=False)
     differences = (posterior.table() - fit.table())["estimate"] / posterior.table()["sd"]
     assert (differences.abs() < 1).all()
+
+
+@pytest.mark.statistical
+def test_the_latent_model_has_the_prediction_errors_of_the_fit(miso, fit):
+    record = fitted_of(fit)
+    with miso.to_pymc() as model:
+        own = OwnVariables(model, *origins(model).values())
+        at = Evidence(record.equation.problem, 0)(record.point)
+        point = own.moved_to(at, model.initial_point())
+        with compat.interpreted():
+            (prediction,) = model.replace_rvs_by_values([model["prediction"]])
+            found = model.compile_fn(prediction, inputs=model.value_vars, on_unused_input="ignore")
+    errors = residuals(at.problem, at.point, at.mean()) * record.equation.units.output
+    np.testing.assert_allclose(beam()["y"] - found(point), errors, atol=1e-6)
 
 
 @pytest.mark.statistical

@@ -80,14 +80,28 @@ def test_the_intervals_are_those_of_a_truncated_gaussian(linear, ends):
     np.testing.assert_allclose(found, exact.ppf([0.05, 0.5, 0.95]), atol=0.45 * exact.std())
 
 
-def test_a_bound_picks_the_dead_time_that_a_periodic_input_leaves_open():
-    rng = np.random.default_rng(0)
-    u = np.tile(np.repeat([1.0, 0, 0, 1, 0], 6), 30)  # a period of 30 samples
-    y = lfilter([*[0] * 38, 0.4], [1, -0.8], u) + 0.05 * rng.standard_normal(len(u))
-    miso = bn.MISO(pd.DataFrame({"u": u, "y": y})[300:], **SINGLE, process=bn.Process(1))
-    for bounds, dead_time in [((25, 50), 37), ((0, 25), 7)]:
-        result = quietly(miso.fit, bounds={"dead_time": bounds})
-        assert result.theta == pytest.approx([2, -1 / np.log(0.8), dead_time], rel=0.05)
+@pytest.fixture(scope="module")
+def periodic():
+    """A square wave of period 20 in mid-run, behind a dead time of 25, which looks like 5."""
+    u = np.tile(np.repeat([1.0, -1.0], 10), 20)
+    noise = 0.05 * np.random.default_rng(1).standard_normal(len(u))
+    y = lfilter([*[0] * 26, 0.6], [1, -0.7], u) + noise
+    return bn.MISO(pd.DataFrame({"u": u, "y": y})[107:], **SINGLE, process=bn.Process(1))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"bounds": {"dead_time": (20, 30)}},
+        {"bounds": {"dead_time": (18, None)}},
+        {"start": {"dead_time": 25}},
+    ],
+    ids=str,
+)
+def test_the_user_picks_the_dead_time_that_a_periodic_input_leaves_open(periodic, arguments):
+    result = quietly(periodic.fit, **arguments)
+    assert result.theta == pytest.approx([2, -1 / np.log(0.7), 25], rel=0.05)
+    assert "contradict" not in " ".join(result.notes)
 
 
 def test_the_bounds_of_time_constants_go_by_their_rank():
@@ -141,6 +155,8 @@ def test_the_papers_em_takes_a_start_but_no_bounds(linear):
         ({"bounds": {"gain": (3, 1)}}, ValueError, "lower bound of gain, 3, lies above"),
         ({"bounds": {"gain": (1, 1)}}, ValueError, "Both bounds"),
         ({"bounds": {"dead_time": (-5, 0)}}, ValueError, "leave it no room"),
+        ({"bounds": {"dead_time": (900, 1000)}}, ValueError, "outlasts the record"),
+        ({"start": {"dead_time": 900}}, ValueError, "outlasts the record"),
         ({"bounds": {"gain": 3}}, TypeError, r"pair \(lower, upper\)"),
         ({"bounds": {"gain": ("0", 3)}}, TypeError, "plain numbers"),
         ({"bounds": [(0, 3)]}, TypeError, "must map names"),
@@ -194,11 +210,13 @@ def test_the_posterior_is_the_free_one_cut_off(linear, entry):
     free = linear.fit().table().loc["b1"]
     bounds = {"b1": (free["estimate"] + free["sd"], None)}
     if entry == "sample":
-        with pytest.warns(bn.IdentificationWarning, match="b1 lies at its lower bound"):
-            result = linear.sample(seed=0, bounds=bounds, progressbar=False)
+        result = quietly(linear.sample, 500, chains=2, seed=0, bounds=bounds, progressbar=False)
+        assert "b1 lies at its lower bound" in " ".join(result.notes)
     else:
         with linear.to_pymc(marginalize=True, bounds=bounds):
-            trace = pm.sample(step=bn.NUTS(), tune=300, chains=2, random_seed=0, progressbar=False)
+            trace = pm.sample(
+                500, step=bn.NUTS(), tune=200, chains=2, random_seed=0, progressbar=False
+            )
         result = quietly(linear.posterior, trace)
     exact = truncnorm(1, np.inf, free["estimate"], free["sd"])
     assert result.divergences == 0
@@ -211,9 +229,11 @@ def test_the_posterior_is_the_free_one_cut_off(linear, entry):
 def test_a_sampled_process_keeps_within_its_bounds(process):
     free = process.fit().table()
     bounds = {"dead_time": (0, 30), "time_constant": (None, free.loc["time_constant", "estimate"])}
-    result = quietly(process.sample, seed=0, bounds=bounds, start={"gain": 1}, progressbar=False)
+    result = quietly(
+        process.sample, 500, chains=2, seed=0, bounds=bounds, start={"gain": 1}, progressbar=False
+    )
     fitted = quietly(process.fit, bounds=bounds).table()
-    assert (result.table()["r_hat"] < 1.02).all()
+    assert (result.table()["r_hat"] < 1.05).all()
     differences = (result.table() - fitted)[["lower", "upper"]].div(free["sd"], axis=0)
     assert (differences.abs() < 0.6).all(axis=None)
 

@@ -145,7 +145,7 @@ def test_an_unstable_model_is_scored_over_a_horizon_that_it_can_hold(case2):
 def test_a_kalman_filter_from_the_export_reproduces_predict(keywords):
     data = two_inputs(n=250, burn_in=0) * [10, 0.1, 3]
     result = quietly(bn.MISO(data, **stated(**QUICK, **FROM_ZERO) | keywords).fit)
-    system = result.to_control(noise=True)
+    system = quietly(result.to_control, noise=True)
     assert system.input_labels == ["x", "w", "innovation_y"]
     assert system.D[0, -1] == pytest.approx(1)
     for horizon in (1, 4):
@@ -182,6 +182,16 @@ def test_a_plants_export_reproduces_its_predictions():
     found = kalman_predictions(system, data[["x", "w"]].values, data[["y", "z"]].values, 3)
     np.testing.assert_allclose(found[2:], plant.predict(horizon=3)[2:], atol=1e-6)
     assert plant.validate(horizon=3).table()["horizon"].tolist() == [3, 3]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [({"settings": {"noise": "white"}}, "no noise model"), ({"trend": "random-walk"}, "walk of")],
+)
+def test_the_export_warns_of_a_disturbance_that_it_lacks(keywords, message):
+    result = quietly(bn.MISO(two_inputs(n=150), **stated(**QUICK | keywords)).fit)
+    with pytest.warns(bn.IdentificationWarning, match=message):
+        result.to_control(noise=True)
 
 
 def test_the_export_with_noise_refuses_what_it_cannot_honour(fit):

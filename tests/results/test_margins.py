@@ -169,6 +169,7 @@ def test_a_plant_gives_the_margins_of_one_loop():
         (control.c2d(PI, 1), ValueError, r"sampling interval is 1, but the model's is 0\.5"),
         (control.tf([1, 0, 0], [1, -1], DT), ValueError, "not causal"),
         (control.ss([], [], [], np.eye(2)), ValueError, "one input and one output"),
+        (control.tf([1, -0.9], [1, -1], None), ValueError, "dt=None"),
         (np.nan, ValueError, "finite"),
         ("PI", TypeError, "python-control"),
     ],
@@ -191,7 +192,7 @@ def test_the_nyquist_plot_draws_the_loop_inside_its_band(process):
     axis = bn.plots.nyquist(process, SAMPLED_PI)
     points = axis.lines[0].get_xydata() @ [1, 1j]
     peak = process.margins(SAMPLED_PI).loc["peak_sensitivity", "estimate"]
-    assert 1 / np.abs(1 + points).min() == pytest.approx(peak, rel=1e-3)
+    assert 1 / np.nanmin(np.abs(1 + points)) == pytest.approx(peak, rel=1e-3)
     corners = axis.patches[0].get_path().vertices @ [1, 1j]
     corners = corners[corners != 0]
     assert np.abs(1 + corners).min() < 1 / peak

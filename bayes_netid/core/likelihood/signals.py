@@ -180,7 +180,7 @@ def _coefficient_slopes(problem: Problem, twin: StableTwin | None, first: int) -
 def _write_inputs_and_level(
     rows: Array, problem: Problem, segment: Segment, poles: list[float], terms: Array
 ) -> None:
-    """Write the other inputs behind any poles, the offset's ones, and the level's ``terms``."""
+    """Write the other inputs behind any poles, the offset's column, and the level's ``terms``."""
     inputs = rows[problem.first_input : problem.n_delayed]
     inputs[:] = segment.inputs[problem.first_other :]
     if problem.n_poles:
@@ -188,7 +188,7 @@ def _write_inputs_and_level(
             row[:] = lfilter([1 - pole], [1, -pole], row)
     # A level at rest replaces the offset, but the noise filter turns a part of a trend into one.
     if segment.rest_number is None or len(terms):
-        rows[problem.n_delayed] = 1
+        rows[problem.n_delayed] = problem.offset_column(np.arange(rows.shape[1]))
     rows[problem.n_delayed + 1 :][: len(terms)] = terms
 
 

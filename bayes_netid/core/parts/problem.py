@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -272,6 +273,20 @@ class Problem:
     def level_terms(self) -> list[Array]:
         """The columns (n_terms, n) of the trend and the cycles in each segment."""
         return [self.level.columns(s.time, len(s.output)) for s in self.segments]
+
+    def offset_column(self, time: Any, xp: ModuleType = np) -> Any:
+        """Return the offset's regressor in these rows of a segment. It is one, but in one case.
+
+        Through a double integrator, the output's own offset is a part of the initial state. What is
+        left is an offset of the input. In the equation that builds up slowly, as the step response
+        of F̃'s two slow poles does. A multirate equation is not divided, so there it is a parabola.
+        """
+        if self.target.n_integrators < 2 or not self.output_error:
+            return 1.0
+        if self.noise.is_multirate:
+            return (time / self.longest) ** 2
+        decayed = time * self.margin / 2  # see `stable_twin`
+        return 1 - (1 + decayed) * xp.exp(-decayed)
 
     def offset_spreads(self, points: Array) -> Array:
         """Return the prior standard deviations of the ``offsets``, for points on the last axis."""

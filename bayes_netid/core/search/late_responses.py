@@ -22,12 +22,19 @@ class LateResponses(NamedTuple):
     lag: int
 
 
-def best_shift(at: Conditional) -> int:
-    """Return the samples by which the target's response must move to match the output best.
+class Matches(NamedTuple):
+    """How well the target's response matches the output, if it is moved by each of the ``shifts``.
 
-    Under a periodic input, dead times that differ by half a period fit almost equally well, and
-    only the start of the record tells them apart.
+    The ``scores`` are the roots of the sums of squares that it then explains. They are negative
+    where it matches with the other sign.
     """
+
+    shifts: Array
+    scores: Array
+
+
+def shifted_matches(at: Conditional) -> Matches:
+    """Correlate the output with the target's response at every delay, up to half of the record."""
     problem, theta = at.problem, at.coordinates.theta
     segment = max(problem.segments, key=lambda segment: len(segment.output))
     module = problem.target.transfers(theta[None], problem.delays[0])
@@ -35,9 +42,19 @@ def best_shift(at: Conditional) -> int:
     output = segment.output - segment.output[0]
     response, output = (convolved(np.array(_WANDERING), x) for x in (response, output))
     depth = min(len(output) // 2, LONGEST_DELAY)
-    matches = cross_correlations(response[None], output - output.mean(), depth)[0]
+    products = cross_correlations(response[None], output - output.mean(), depth)[0]
     energies = np.cumsum(response**2)[::-1][: depth + 1] + 1e-300
-    return int((matches**2 / energies).argmax()) - module.delay
+    return Matches(np.arange(depth + 1) - module.delay, products / np.sqrt(energies))
+
+
+def best_shift(at: Conditional) -> int:
+    """Return the samples by which the target's response must move to match the output best.
+
+    Under a periodic input, dead times that differ by half a period fit almost equally well, and
+    only the start of the record tells them apart.
+    """
+    shifts, scores = shifted_matches(at)
+    return int(shifts[np.abs(scores).argmax()])
 
 
 def late_responses(at: Conditional, most_lags: int) -> LateResponses | None:
