@@ -310,7 +310,7 @@ def test_only_a_single_input_needs_no_naming_as_the_target():
         unnamed = bn.MISO(data, output="y", inputs=["u"], **form)
         assert repr(unnamed) == repr(bn.MISO(data, **SISO, **form))
     with pytest.raises(ValueError, match="none of the inputs is named"):
-        bn.MISO(data.assign(w=data["u"] ** 2), output="y", inputs=["u", "w"], process=bn.Process(1))
+        bn.MISO(data | {"w": data["u"] ** 2}, output="y", inputs=["u", "w"], process=bn.Process(1))
 
 
 def test_a_start_must_be_a_process():
