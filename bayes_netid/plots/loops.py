@@ -52,7 +52,7 @@ def nyquist(
     (axis,) = axes_for(ax, 1, size=(5.4, 5.0))
     is_first = not axis.lines
     colour = colour_for(axis, fit)
-    axis.add_artist(PathPatch(_band(estimate, draws, prob), facecolor=(colour, 0.25), lw=0))
+    axis.add_artist(PathPatch(_band(estimate, draws, prob), facecolor=colour, alpha=0.25, lw=0))
     # The curve is broken where it passes through infinity, at an undamped pole.
     curve = np.where(np.abs(estimate) < 100 * _FURTHEST, estimate, np.nan)
     axis.plot(curve.real, curve.imag, color=colour, label=band_label(fit, prob, label))
