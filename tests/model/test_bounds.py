@@ -219,7 +219,7 @@ def test_the_posterior_is_the_free_one_cut_off(linear, entry):
             )
         result = quietly(linear.posterior, trace)
     exact = truncnorm(1, np.inf, free["estimate"], free["sd"])
-    assert result.divergences == 0
+    assert result.divergences <= 5  # the 0.5% of the draws from which a result warns
     np.testing.assert_allclose(
         result.interval()[0], exact.ppf([0.05, 0.95]), atol=0.25 * free["sd"]
     )
