@@ -107,15 +107,10 @@ def keywords_by_fit(layout: Layout, given: Mapping[str, Any]) -> dict[Fit, dict[
         named = shared.pop("target", None)
         for u in inputs:
             own = {k: by_pair[k][u, y] for k in _OF_TARGET if (u, y) in by_pair.get(k, ())}
-            own = {name: value for name, value in own.items() if not _is_no_integrator(name, value)}
+            own = {name: value for name, value in own.items() if value is not False}
             target = u if own or u == named else None
             fits[target, y] = {"output": y, "inputs": inputs, "target": target, **shared, **own}
     return fits
-
-
-def _is_no_integrator(keyword: str, value: Any) -> bool:
-    """Whether this only denies an integrator, which does not make a module parametric."""
-    return keyword == "integrator" and value in (False, 0)
 
 
 def shared_out(

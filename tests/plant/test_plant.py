@@ -271,3 +271,10 @@ def test_the_command(plain, tmp_path, capsys):
     assert "u1 → y2  absent" in capsys.readouterr().out
     assert main(["fit", *inputs, "--output", "y1", file]) == 0
     assert "Modules into y1" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("keyword", ["process", "nb", "nf", "integrator"])
+def test_false_for_a_form_leaves_the_module_non_parametric(keyword):
+    u, y = np.random.default_rng(0).standard_normal((2, 100))
+    mimo = bn.MIMO({"u": u, "y": y}, outputs=["y"], inputs=["u"], **{keyword: False})
+    assert "non-parametric" in repr(mimo)
