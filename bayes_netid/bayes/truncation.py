@@ -43,7 +43,7 @@ def truncations(
             continue
         if name not in priors and declared.range not in (Range.REAL, Range.POSITIVE):
             raise ValueError(f"PyMC cannot truncate the default prior of {name}. Use priors.")
-        if name in priors and not _is_unnamed_distribution(priors[name]):
+        if name in priors and not is_unnamed_distribution(priors[name]):
             raise ValueError(
                 f"bounds can truncate the prior of {name} only if that is an unnamed distribution, "
                 "such as pm.Normal.dist(0, 1). Truncate any other yourself, with pm.Truncated."
@@ -77,8 +77,11 @@ def truncated(
     )
 
 
-def _is_unnamed_distribution(prior: Any) -> bool:
+def is_unnamed_distribution(prior: Any) -> bool:
     """Whether a prior is what a call such as ``pm.Normal.dist(0, 1)`` returns."""
-    if not isinstance(prior, pt.TensorVariable) or prior.name or prior.owner is None:
-        return False
-    return isinstance(prior.owner.op, MeasurableOp)
+    return isinstance(prior, pt.TensorVariable) and is_random(prior) and prior.name is None
+
+
+def is_random(variable: Any) -> bool:
+    """Whether a PyTensor variable is drawn from a distribution."""
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)

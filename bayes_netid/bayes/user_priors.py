@@ -7,12 +7,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 
 from bayes_netid.bayes.initial_point import InitialPoint, begin_at
 from bayes_netid.bayes.stable_prior import STABLE, add_stable_theta
-from bayes_netid.bayes.truncation import Truncation, truncated, truncations
+from bayes_netid.bayes.truncation import (
+    Truncation,
+    is_random,
+    is_unnamed_distribution,
+    truncated,
+    truncations,
+)
 from bayes_netid.core.parts.curve import WEIGHTS
 from bayes_netid.core.parts.declaration import Declaration
 from bayes_netid.core.parts.polynomials import Polynomials
@@ -80,13 +85,13 @@ def add_user_prior(
         variable = add_stable_theta(name, target, spreads, dims)
     elif isinstance(prior, pt.TensorVariable):
         _check_variables(name, prior)
-        is_new = _is_random(prior) and prior.name is None
+        is_new = is_unnamed_distribution(prior)
         variable = _registered(name, prior, dims, places.shape) if is_new else prior
     elif callable(prior) and not isinstance(prior, type):
         variable = prior(name, dims)
         if not isinstance(variable, pt.TensorVariable) or (
             variable.name not in (model.name_for(name), *before)
-            and (variable.name or _is_random(variable))
+            and (variable.name or is_random(variable))
         ):
             raise ValueError(
                 f"The function for {name} must create and return a variable of that name."
@@ -125,15 +130,11 @@ def _check_shape(name: str, variable: Any, wanted: tuple[int, ...], may_broadcas
         raise ValueError(f"The prior of {name} has shape {given}, but needs {wanted}{cure}.")
 
 
-def _is_random(variable: Any) -> bool:
-    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
-
-
 def _check_variables(name: str, variable: Any) -> None:
     """Refuse a random variable of another model: no sampler of this one would move it."""
     own = pm.modelcontext(None).root.basic_RVs
     found = ancestors([variable])
-    if foreign := [v.name for v in found if _is_random(v) and v.name and v not in own]:
+    if foreign := [v.name for v in found if is_random(v) and v.name and v not in own]:
         raise ValueError(
             f"The prior of {name} uses {listing(foreign)} of another model. Call "
             "to_pymc(name=...) inside that model's context, sample it, and give the trace to "

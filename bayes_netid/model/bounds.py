@@ -17,7 +17,7 @@ from bayes_netid.core.parts.bounds import Limits
 from bayes_netid.core.parts.declaration import Range
 from bayes_netid.core.parts.noise import VARIANCE
 from bayes_netid.core.parts.polynomials import Polynomials
-from bayes_netid.core.parts.process import ProcessTarget
+from bayes_netid.core.parts.process import DEAD_TIME, ProcessTarget
 from bayes_netid.core.parts.target import Target
 from bayes_netid.model.equation import Equation
 from bayes_netid.support.errors import check_choice
@@ -90,15 +90,16 @@ def checked_start(given: Any, bounds: Bounds, target: Target) -> dict[str, float
     if not isinstance(given, Mapping | None):
         raise TypeError(f"start must map names to numbers, or be Parameters, not {given!r}.")
     values: dict[str, float] = {}
-    for name in sorted(given or {}, key=lambda name: name != "theta"):  # a coefficient's own counts
-        assert given is not None
+    given = given or {}
+    theta_first = sorted(given, key=lambda name: name != "theta")  # so a coefficient's own counts
+    for name in theta_first:
         entries = _by_entry("start", name, given[name], target)
         values |= {k: value for k, value in entries.items() if k in parameter_names(target)}
     for name, value in values.items():
         if not math.isfinite(value):
             raise ValueError(f"The start of {name} must be finite, not {value}.")
         lowest, highest = _range_of(name, target).value
-        is_without_dead_time = name == "dead_time" and value == 0
+        is_without_dead_time = name == DEAD_TIME.name and value == 0
         if not (lowest < value < highest or is_without_dead_time):
             raise ValueError(
                 f"{name} lies between {lowest:g} and {highest:g}, so it cannot start at {value:g}."
