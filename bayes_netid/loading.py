@@ -1,10 +1,11 @@
 """Opening a saved result."""
 
+from functools import partial
 from os import PathLike
 
 from bayes_netid.network.fitted import KIND as NETWORK
 from bayes_netid.network.fitted import NetworkFit, restored_network
-from bayes_netid.network.network import Network
+from bayes_netid.network.network import Network, with_draws
 from bayes_netid.plant.result import KIND as PLANT
 from bayes_netid.plant.result import PlantFit, restored_plant
 from bayes_netid.results.estimate import EmpiricalBayes, Posterior, restored_result
@@ -16,7 +17,7 @@ def load(path: str | PathLike[str]) -> EmpiricalBayes | Posterior | NetworkFit |
     own, groups, attrs = files.read_groups(path)
     kind = files.kind_of(own)
     if kind == NETWORK:
-        return restored_network(own, groups, Network._with_draws)
+        return restored_network(own, groups, partial(with_draws, Network))
     if kind == PLANT:
         return restored_plant(own, groups, attrs)
     return restored_result(files.from_own_group(own, groups, attrs))

@@ -5,6 +5,7 @@ import math
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -89,6 +90,29 @@ class Description(NamedTuple):
     modules: Mapping[Edge, Module | None]
     shared: Sequence[Shared]
     dt: float | None = None
+
+    @property
+    def excitations(self) -> dict[str, str]:
+        """The column of the excitation of each node that has one."""
+        return {name: node.excitation for name, node in self.nodes.items() if node.excitation}
+
+    @property
+    def shared_pairs(self) -> list[Edge]:
+        """The pairs of nodes whose disturbances are correlated."""
+        pairs = (pair for noise in self.shared for pair in combinations(noise.filters, 2))
+        distinct = {frozenset(pair): pair for pair in pairs}  # (a, b) and (b, a) are one pair
+        return list(distinct.values())
+
+    def check_nodes(self, names: Iterable[str]) -> None:
+        """Raise a ValueError if any of these names is not a node's."""
+        for name in names:
+            check_choice("A node", name, self.nodes)
+
+    def check_module(self, source: str, sink: str) -> None:
+        """Raise a ValueError unless the network has this module."""
+        self.check_nodes([source, sink])
+        if (source, sink) not in self.modules:
+            raise ValueError(f"The network has no module {source} -> {sink}.")
 
 
 def parse(path: Path) -> Description:

@@ -243,7 +243,8 @@ def _with_integrators(
             if node not in loop or len(into_node) < 2:
                 continue
             equation = fits[next(iter(into_node)), node].equation
-            if found := with_shared_integrator(equation, into_node, rng, is_stable=was_stable):
+            found = with_shared_integrator(equation, into_node, rng, is_stable=was_stable)
+            if found:
                 refitted |= {(source, node): rows for source, rows in found.items()}
         if refitted and is_stable(draws | refitted, loop):
             draws = draws | refitted

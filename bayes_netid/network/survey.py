@@ -1,6 +1,6 @@
 """After a network's fit: the noise of its nodes, and whether any of it is shared."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations, product
 
 import networkx as nx
@@ -13,34 +13,26 @@ from bayes_netid.data.tables import Data
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.structure import Structure
 from bayes_netid.network.common_causes import without_levels
-from bayes_netid.network.confounding import Immersion, Sources
+from bayes_netid.network.confounding import Immersion
 from bayes_netid.network.description import Description, Edge, Node, Shared
 from bayes_netid.network.disturbances import Disturbance, disturbance, sharing
 from bayes_netid.network.fitted import Survey
 from bayes_netid.network.outcomes import Outcome, fits_of
+from bayes_netid.network.topology import graph_with_shared_noise, sources_of
 from bayes_netid.support.errors import quietly
 
 #: A larger value is no measurement, and would swamp the regressions. It counts as missing.
 _LARGEST = 1e30
 
 
-def survey(
-    stated: Description,
-    graph: nx.DiGraph,
-    sources: Callable[[Collection[str]], Sources],
-    data: Data,
-    outcomes: Mapping[Edge, Outcome],
-    time: Time,
-) -> Survey:
-    """Estimate the noise of the nodes in the fitted equations, and find the pairs that share any.
-
-    ``sources`` says what drives the network, given the signals that the data have.
-    """
+def survey(stated: Description, data: Data, outcomes: Mapping[Edge, Outcome], time: Time) -> Survey:
+    """Estimate the noise of the nodes in the fitted equations, and find pairs that share any."""
     equations = [fit.equation for fit in fits_of(outcomes).values()]
     structures = [equation.structure for equation in equations]
     with quietly():  # the fits have said it all
         signals = _signals(stated, data, equations, time)
-    immersion = Immersion(graph, sources(signals), signals.keys() & stated.nodes.keys())
+    graph = graph_with_shared_noise(stated)
+    immersion = Immersion(graph, sources_of(stated, signals), signals.keys() & stated.nodes.keys())
     disturbances = _disturbances(stated, graph, immersion, signals, structures)
     suspects = sharing(disturbances, _known_to_share(immersion, structures))
     return Survey(_with_measured_noise(stated, disturbances, signals), suspects)
@@ -118,9 +110,8 @@ def _signals(
 
     Each has its experiments end to end, about their own means and with a NaN after each.
     """
-    excitations = [node.excitation for node in stated.nodes.values() if node.excitation]
     records = {}
-    for name in (*stated.nodes, *excitations):
+    for name in (*stated.nodes, *stated.excitations.values()):
         try:
             records[name] = as_record(data, [name], time, besides=stated.nodes)
         except ValueError:  # it is not measured, or the fits that need it have said what is wrong

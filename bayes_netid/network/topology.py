@@ -1,204 +1,148 @@
-"""Which node drives which, and what that alone tells of the inputs to choose."""
+"""Which node drives which, and what that alone tells of the inputs to choose.
 
-from __future__ import annotations
+These functions need no coefficients and no data. Throughout, the module that is to be identified
+leads from ``target`` to ``output``.
+"""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import combinations
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import networkx as nx
 
-from bayes_netid.network import selection
-from bayes_netid.network.confounding import Experiment, Identifiability, Sources, identifiability
-from bayes_netid.network.description import Edge, Module, Node, Shared
+from bayes_netid.network import confounding, selection
+from bayes_netid.network.confounding import Experiment, Identifiability, Sources
+from bayes_netid.network.description import Description, Edge
 from bayes_netid.network.selection import InputReport
-from bayes_netid.support.errors import check_choice
 
 
-class Topology:
-    """The methods of a `Network` that need no dynamics and no data."""
+def module_graph(network: Description) -> nx.DiGraph:
+    """Return a new directed graph of the nodes, with an edge for each module."""
+    graph = nx.DiGraph()
+    graph.add_nodes_from(network.nodes)
+    graph.add_edges_from(network.modules)
+    return graph
 
-    def __init__(
-        self,
-        nodes: Mapping[str, Node],
-        modules: Mapping[Edge, Module | None],
-        shared: Sequence[Shared] = (),
-    ) -> None:
-        if not (modules or nodes):
-            raise ValueError("A network needs at least one module.")
-        self._modules = dict(modules)
-        self._nodes = dict(nodes) or {name: Node() for edge in modules for name in edge}
-        for source, sink in modules:
-            self._check_nodes([source, sink])
-            if source == sink:
-                raise ValueError(f"A module cannot lead from {source} to itself.")
-        self._shared = tuple(shared)
-        self._check_nodes(name for noise in shared for name in noise.filters)
-        columns = [*self._nodes, *self.excitations.values()]
-        if repeated := [name for name in columns if columns.count(name) > 1]:
-            raise ValueError(f"{repeated[0]!r} names more than one node or excitation.")
 
-    @property
-    def nodes(self) -> list[str]:
-        """The names of the nodes."""
-        return list(self._nodes)
+def graph_with_shared_noise(network: Description) -> nx.DiGraph:
+    """Return the `module_graph` with a further node for each disturbance that is shared."""
+    graph = module_graph(network)
+    for noise in network.shared:
+        if noise.variance != 0:
+            graph.add_edges_from((noise.name, node) for node in noise.filters)
+    return graph
 
-    @property
-    def excitations(self) -> dict[str, str]:
-        """The column of the excitation of each node that has one."""
-        return {name: node.excitation for name, node in self._nodes.items() if node.excitation}
 
-    @property
-    def shared_noise(self) -> list[Edge]:
-        """The pairs of nodes whose disturbances are correlated."""
-        pairs = (pair for noise in self._shared for pair in combinations(noise.filters, 2))
-        distinct = {frozenset(pair): pair for pair in pairs}  # (a, b) and (b, a) are one pair
-        return list(distinct.values())
+def sources_of(network: Description, columns: Collection[str] | None = None) -> Sources:
+    """Return where noise and excitations enter the nodes of the `graph_with_shared_noise`.
 
-    def to_networkx(self) -> nx.DiGraph:
-        """Return the topology as a new directed graph."""
-        graph = nx.DiGraph()
-        graph.add_nodes_from(self._nodes)
-        graph.add_edges_from(self._modules)
-        return graph
+    If the data's ``columns`` are given, an excitation that is not among them counts as noise.
+    """
+    shared = {noise.name for noise in network.shared}
+    noisy = {name for name, node in network.nodes.items() if node.noise_variance != 0}
+    excited = set()
+    for name, column in network.excitations.items():
+        if columns is None or column in columns:
+            excited.add(name)
+        else:
+            noisy.add(name)
+    return Sources(frozenset(noisy | shared), frozenset(excited), frozenset(shared))
 
-    def check_inputs(self, *, output: str, target: str, inputs: Sequence[str]) -> InputReport:
-        """Test whether ``inputs`` let the module ``target`` → ``output`` be identified.
 
-        Every parallel path and every loop through the output must pass through an input, and no
-        noise source may reach both the output and an input through unchosen nodes only. If the
-        network names its excitations, the report also says when they may be too few.
+def disturbed_nodes(network: Description) -> set[str]:
+    """Return the nodes with noise or an excitation. In another node's equation, both disturb."""
+    nodes = network.nodes.items()
+    return {name for name, node in nodes if node.noise_variance != 0 or node.excitation}
 
-        A declared shared disturbance that confounds is a warning where `miso` can allow for it,
-        and a problem where the excitation is too poor for that.
-        """
-        self._check_module(target, output)
-        inputs = [inputs] if isinstance(inputs, str) else list(inputs)
-        self._check_nodes(inputs)
-        if target not in inputs or output in inputs or len(set(inputs)) < len(inputs):
-            raise ValueError(
-                f"inputs must hold the target {target!r}, must not hold the output {output!r}, "
-                f"and must name no node twice; got {inputs}."
-            )
-        flaws = selection.flaws(self.to_networkx(), self._noisy(), output, target, inputs)
-        problems = [flaw.message for flaw in flaws]
-        warnings = self._excitation_warnings(output, inputs)
 
-        graph = self._graph()
-        sources = self._sources()
-        shared = [
-            flaw.message for flaw in selection.flaws(graph, sources.shared, output, target, inputs)
-        ]
-        if shared and not problems:
-            experiment = Experiment(graph, sources, self.nodes, (target, output), inputs)
-            if experiment.flaw:
-                problems = [*shared, experiment.flaw]
-            else:
-                warnings += [*shared, "Network.miso allows for that, and a plain MISO does not."]
-        return InputReport(output, target, tuple(inputs), tuple(problems), tuple(warnings))
-
-    def _excitation_warnings(self, output: str, inputs: Sequence[str]) -> list[str]:
-        """Return a warning unless each input has a path from a source that no other input uses."""
-        # The output's own noise is what the model predicts; it cannot also serve as excitation.
-        sources = (self._noisy() - {output}) | self.excitations.keys()
-        n_paths = selection.disjoint_paths(self.to_networkx(), sources, inputs)
-        if n_paths >= len(inputs):
-            return []
-        return [
-            f"Only {n_paths} vertex-disjoint path(s) lead from the excitations and noise sources "
-            f"to the {len(inputs)} inputs, so the data may not be informative enough."
-        ]
-
-    def select_inputs(
-        self, *, output: str, target: str, measured: Collection[str] | None = None
-    ) -> list[str]:
-        """Return a smallest valid set of inputs among the ``measured`` nodes, target first.
-
-        It avoids the shared disturbances if it can, and otherwise lets `miso` allow for them.
-
-        Raises
-        ------
-        ValueError
-            If there is none. The message names a path or a noise source that is in the way.
-        """
-        self._check_module(target, output)
-        measured = self.nodes if measured is None else list(measured)
-        self._check_nodes(measured)
-        if target not in measured:
-            raise ValueError(f"The target's own input, {target!r}, must be measured.")
-        graph = self._graph()
-        sources = self._sources()
-        try:
-            noisy = self._noisy() | sources.shared
-            return selection.smallest_valid_set(graph, noisy, output, target, set(measured))
-        except ValueError:
-            if not self._shared:
-                raise
-
-        # No set avoids the shared disturbances. Try the smallest that is valid apart from them,
-        # and then every measured node that drives the output.
-        smallest = selection.smallest_valid_set(
-            self.to_networkx(), self._noisy(), output, target, set(measured)
+def check_inputs(
+    network: Description, output: str, target: str, inputs: Sequence[str]
+) -> InputReport:
+    """Return the report of `Network.check_inputs`: whether these inputs identify the module."""
+    network.check_module(target, output)
+    inputs = [inputs] if isinstance(inputs, str) else list(inputs)
+    network.check_nodes(inputs)
+    if target not in inputs or output in inputs or len(set(inputs)) < len(inputs):
+        raise ValueError(
+            f"inputs must hold the target {target!r}, must not hold the output {output!r}, "
+            f"and must name no node twice; got {inputs}."
         )
-        with_output = {*measured, output}
-        for inputs in (smallest, None):
-            experiment = Experiment(graph, sources, with_output, (target, output), inputs)
-            if not experiment.flaw:
-                return [target, *(name for name in experiment.inputs if name != target)]
-        report = self.identifiability(output=output, target=target, measured=with_output)
-        raise ValueError(repr(report))
+    flaws = selection.flaws(module_graph(network), disturbed_nodes(network), output, target, inputs)
+    problems = [flaw.message for flaw in flaws]
+    warnings = _excitation_warnings(network, output, inputs)
 
-    def identifiability(
-        self, *, output: str, target: str, measured: Collection[str] | None = None
-    ) -> Identifiability:
-        """Say, before any experiment, whether `miso` can identify a module, or what it would take.
+    graph = graph_with_shared_noise(network)
+    sources = sources_of(network)
+    flaws = selection.flaws(graph, sources.shared, output, target, inputs)
+    by_shared_noise = [flaw.message for flaw in flaws]
+    if by_shared_noise and not problems:
+        experiment = Experiment(graph, sources, list(network.nodes), (target, output), inputs)
+        if experiment.flaw:
+            problems = [*by_shared_noise, experiment.flaw]
+        else:
+            warnings += by_shared_noise
+            warnings.append("Network.miso allows for that, and a plain MISO does not.")
+    return InputReport(output, target, tuple(inputs), tuple(problems), tuple(warnings))
 
-        The answer holds for almost all values of the modules. It uses the network's excitations
-        and noise, and the ``measured`` nodes: all of them by default.
-        """
-        self._check_module(target, output)
-        measured = self.nodes if measured is None else list(measured)
-        self._check_nodes(measured)
-        return identifiability(self._graph(), self._sources(), measured, (target, output))
 
-    def _graph(self) -> nx.DiGraph:
-        """Return the topology with a further node for each disturbance that is shared."""
-        graph = self.to_networkx()
-        for noise in self._shared:
-            if noise.variance != 0:
-                graph.add_edges_from((noise.name, node) for node in noise.filters)
-        return graph
+def _excitation_warnings(network: Description, output: str, inputs: Sequence[str]) -> list[str]:
+    """Return a warning unless each input has a path from a source that no other input uses."""
+    # The output's own noise is what the model predicts; it cannot also serve as excitation.
+    sources = (disturbed_nodes(network) - {output}) | network.excitations.keys()
+    n_paths = selection.disjoint_paths(module_graph(network), sources, inputs)
+    if n_paths >= len(inputs):
+        return []
+    return [
+        f"Only {n_paths} vertex-disjoint path(s) lead from the excitations and noise sources "
+        f"to the {len(inputs)} inputs, so the data may not be informative enough."
+    ]
 
-    def _sources(self, columns: Collection[str] | None = None) -> Sources:
-        """Return where noise and excitations enter the nodes of `_graph`.
 
-        If the data's ``columns`` are given, an excitation that is not among them counts as noise.
-        """
-        shared = {noise.name for noise in self._shared}
-        noisy = {name for name, node in self._nodes.items() if node.noise_variance != 0}
-        excited = set()
-        for name, column in self.excitations.items():
-            if columns is None or column in columns:
-                excited.add(name)
-            else:
-                noisy.add(name)
-        return Sources(frozenset(noisy | shared), frozenset(excited), frozenset(shared))
+def select_inputs(
+    network: Description, output: str, target: str, measured: Collection[str] | None
+) -> list[str]:
+    """Return a smallest valid set of inputs among the ``measured`` nodes, target first."""
+    network.check_module(target, output)
+    measured = _measured_nodes(network, measured)
+    if target not in measured:
+        raise ValueError(f"The target's own input, {target!r}, must be measured.")
+    graph = graph_with_shared_noise(network)
+    sources = sources_of(network)
+    disturbed = disturbed_nodes(network)
+    try:
+        all_noise = disturbed | sources.shared
+        return selection.smallest_valid_set(graph, all_noise, output, target, set(measured))
+    except ValueError:
+        if not network.shared:
+            raise
 
-    def _noisy(self) -> set[str]:
-        """Return the nodes with noise or an excitation; in another node's equation both disturb."""
-        nodes = self._nodes.items()
-        return {name for name, node in nodes if node.noise_variance != 0 or node.excitation}
+    # No set avoids the shared disturbances. Try the smallest that is valid apart from them,
+    # and then every measured node that drives the output.
+    smallest = selection.smallest_valid_set(
+        module_graph(network), disturbed, output, target, set(measured)
+    )
+    with_output = {*measured, output}
+    for inputs in (smallest, None):
+        experiment = Experiment(graph, sources, with_output, (target, output), inputs)
+        if not experiment.flaw:
+            return [target, *(name for name in experiment.inputs if name != target)]
+    raise ValueError(repr(identifiability(network, output, target, with_output)))
 
-    def _check_nodes(self, names: Iterable[str]) -> None:
-        """Raise a ValueError if any of these names is not a node's."""
-        for name in names:
-            check_choice("A node", name, self._nodes)
 
-    def _check_module(self, source: str, sink: str) -> None:
-        """Raise a ValueError unless the network has this module."""
-        self._check_nodes([source, sink])
-        if (source, sink) not in self._modules:
-            raise ValueError(f"The network has no module {source} -> {sink}.")
+def identifiability(
+    network: Description, output: str, target: str, measured: Collection[str] | None
+) -> Identifiability:
+    """Say whether the ``measured`` nodes identify the module, or else what it would take."""
+    network.check_module(target, output)
+    measured = _measured_nodes(network, measured)
+    graph = graph_with_shared_noise(network)
+    return confounding.identifiability(graph, sources_of(network), measured, (target, output))
+
+
+def _measured_nodes(network: Description, measured: Collection[str] | None) -> list[str]:
+    """Check the names of the nodes that the user can measure. None stands for all of them."""
+    names = list(network.nodes if measured is None else measured)
+    network.check_nodes(names)
+    return names
 
 
 def as_edge(given: Any) -> Edge:

@@ -1,0 +1,145 @@
+"""From a network and its data to the equation of one module: its inputs, delays and orders."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bayes_netid.data.tables import Data, columns_of, experiments_of, matches
+from bayes_netid.miso import MISO, add_flaws
+from bayes_netid.model.structure import Innovation
+from bayes_netid.network import selection, topology
+from bayes_netid.network.confounding import Experiment, identifiability
+from bayes_netid.network.description import Description, Edge
+from bayes_netid.support.errors import warn
+
+
+def equation_of(
+    network: Description,
+    data: Data,
+    module: Edge,
+    nb: int | None,
+    nf: int | None,
+    inputs: Sequence[str] | None,
+    options: Mapping[str, Any],
+) -> MISO:
+    """Return the `MISO` whose target is this module. The arguments are those of `Network.miso`."""
+    target, output = module
+    network.check_module(target, output)
+    tables = [columns_of(table) for table in experiments_of(data)]
+    columns = [*network.nodes, *network.excitations.values()]
+    present = {name for name in columns if all(matches(name, table) for table in tables)}
+
+    experiment, notes = _experiment(network, module, present, inputs)
+    if experiment:
+        innovations = {"innovations": _innovations(network, experiment)}
+        options = {**options, "settings": {**(options.get("settings") or {}), **innovations}}
+        inputs = experiment.inputs
+    assert inputs is not None
+
+    # What the user leaves out is taken from the modules whose coefficients are known.
+    known = {name: network.modules.get((name, output)) for name in inputs}
+    delays = {name: min(other.delay, 1) for name, other in known.items() if other}
+    known_target = known.get(target)
+    if options.get("process") is not None:
+        delays.pop(target, None)
+    elif known_target:
+        delays[target] = known_target.delay
+        nb = known_target.nb if nb is None else nb
+        nf = known_target.nf if nf is None else nf
+    keywords = {"excitation": network.nodes[output].excitation, "delay": delays, **options}
+    keywords |= _narrowed(network, keywords, output, inputs)
+
+    miso = MISO(data, output=output, inputs=inputs, target=target, nb=nb, nf=nf, **keywords)
+    add_flaws(miso, notes)
+    return miso
+
+
+def _narrowed(
+    network: Description, options: Mapping[str, Any], output: str, inputs: Sequence[str]
+) -> dict[str, Any]:
+    """Return the options that may name signals all over the network, cut to one equation's.
+
+    A name that is not of the network stays, so that `MISO` can refuse it.
+    """
+    signals = {*network.nodes, *network.excitations.values()}
+    in_equation = {
+        "sensor_noise": {output, *inputs, options["excitation"]},
+        "at_rest": set(inputs),
+    }
+    narrowed: dict[str, Any] = {}
+    for keyword, own in in_equation.items():
+        given = options.get(keyword)
+        if isinstance(given, Mapping):
+            elsewhere = signals - own
+            narrowed[keyword] = {k: value for k, value in given.items() if k not in elsewhere}
+    curved = options.get("nonlinear")
+    if isinstance(curved, list | tuple):
+        narrowed["nonlinear"] = [k for k in curved if k in inputs or k not in network.nodes]
+    return narrowed
+
+
+def _experiment(
+    network: Description, module: Edge, present: set[str], inputs: Sequence[str] | None
+) -> tuple[Experiment | None, tuple[str, ...]]:
+    """Choose a module's inputs among the ``present`` signals, or test those that are given.
+
+    Return the experiment, and a note if it does not identify the module. The experiment is None if
+    the given inputs bias the estimate in a way that no innovation can cure.
+    """
+    target, output = module
+    graph = topology.graph_with_shared_noise(network)
+    sources = topology.sources_of(network, present)
+    # A measured node that nothing is said to drive must have a source of its own.
+    idle = {node for node in graph if node in present and not graph.in_degree(node)}
+    sources = sources._replace(noisy=sources.noisy | (idle - sources.excited))
+    measured = [node for node in network.nodes if node in present or node in module]
+
+    def trial(inputs: Sequence[str] | None) -> Experiment:
+        return Experiment(graph, sources, {*measured, *(inputs or ())}, module, inputs)
+
+    if inputs is not None:
+        checked = topology.check_inputs(network, output, target, inputs)
+        disturbed = topology.disturbed_nodes(network)
+        is_biased = any(selection.flaws(graph, disturbed, output, target, checked.inputs))
+        experiment = trial(checked.inputs)
+        if experiment.flaw and is_biased:
+            warn(f"These inputs will bias the estimate. {' '.join(checked.problems)}")
+            return None, ()
+    elif set(graph.predecessors(output)) <= present | sources.shared:
+        experiment = trial([source for source, sink in network.modules if sink == output])
+    else:
+        try:
+            seen = [node for node in measured if node in present]
+            experiment = trial(topology.select_inputs(network, output, target, seen))
+        except ValueError:
+            if target not in present:
+                raise
+            experiment = trial(None)
+            if experiment.flaw:
+                raise
+    if not experiment.flaw:
+        return experiment, ()
+    whole = identifiability(graph, sources, measured, module)
+    cause = f"These inputs do not identify the module. {experiment.flaw}"
+    return experiment, (cause if whole.ok else repr(whole),)
+
+
+def _innovations(network: Description, experiment: Experiment) -> tuple[Innovation, ...]:
+    """State how each node that shares a disturbance with the output is predicted.
+
+    Another node enters with delay 1, unless its module acts within the sample. An excitation
+    enters at once, but for the node's own, which is subtracted and then enters by its past.
+    """
+    nodes, excited = experiment.predictors()
+    columns = network.excitations
+    innovations = []
+    for node in experiment.circle:
+        at_once = {
+            source
+            for (source, sink), module in network.modules.items()
+            if sink == node and module and not module.delay
+        }
+        delays = {other: 0 if other in at_once else 1 for other in nodes if other != node}
+        delays |= {columns[other]: 1 if other == node else 0 for other in excited}
+        own = columns[node] if node in excited else None
+        innovations.append(Innovation(node, own, tuple(delays), tuple(delays.values())))
+    return tuple(innovations)
