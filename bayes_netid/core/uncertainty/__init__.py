@@ -1,7 +1,7 @@
 """The errors of an empirical Bayes estimate.
 
 Read `laplace` first: the Gaussian at the peak, under the weak priors of `prior`. `covariance`
-widens it along a ridge, and adds the terms of `sandwich` and `rounding`. A process gets its
+widens it along a ridge, and adds the `sandwich` for correlated residuals. A process gets its
 Gaussian in `power_sums`, or draws by `importance` sampling. `pooling` joins the fits to several
 imputations, and `bounds` shapes the Gaussian at a bound of the user's.
 

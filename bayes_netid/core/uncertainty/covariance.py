@@ -18,7 +18,6 @@ from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.optimize import Probe, improve
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.uncertainty.laplace import Gaussian
-from bayes_netid.core.uncertainty.rounding import rounding_excess
 from bayes_netid.core.uncertainty.sandwich import moving_excess
 
 #: The end of a Gaussian's 90% interval, in standard errors.
@@ -44,13 +43,13 @@ class Uncertainty(NamedTuple):
         That of the leading coordinates.
     widening
         The factor by which a ridge stretched its longest axis; one if there is no ridge.
-    rounding : (n_leading, n_leading)
-        The part of the covariance that is owed to a coarse sensor.
+    sandwich : (n_leading, n_leading)
+        The part of the covariance that is owed to correlated residuals.
     """
 
     covariance: Array
     widening: float
-    rounding: Array
+    sandwich: Array
 
 
 def degrees_of_freedom(problem: Problem) -> int:
@@ -64,8 +63,8 @@ def uncertainty(
     """Return the error covariance at the optimum that a Laplace approximation belongs to.
 
     It is the sum of the Gaussian's covariance, widened for Student's t, and of whichever of these
-    apply: the stretch along a ridge, the covariance of θ ``between_structures``, and the terms for
-    coloured residuals or a coarse sensor. Without ``ridges`` the check for a ridge is left out.
+    apply: the stretch along a ridge, the covariance of θ ``between_structures``, and the
+    sandwich's for correlated residuals. Without ``ridges`` the check for a ridge is left out.
     """
     optimum = gaussian.posterior.optimum
     problem = optimum.problem
@@ -79,26 +78,21 @@ def uncertainty(
         axis, widening = _longest_axis_and_widening(gaussian)
         covariance += (widening**2 - 1) * np.outer(axis, axis)
 
-    further = np.zeros_like(covariance)
-    rounding = np.zeros_like(covariance)
+    between = np.zeros_like(covariance)
     if between_structures is not None:
-        further[:n, :n] = between_structures
-    if len(problem.moving):
-        moving = np.ix_(problem.moving, problem.moving)
-        if problem.noise.is_nominal:
-            further[moving] += moving_excess(optimum)
-        else:
-            rounding[moving] = rounding_excess(optimum)
+        between[:n, :n] = between_structures
+    sandwich = np.zeros_like(covariance)
+    sandwich[np.ix_(problem.moving, problem.moving)] = moving_excess(optimum)
 
-    # Those terms are errors of the evidence's peak. Under a further prior of precision P, the
+    # Those two are errors of the evidence's peak. Under a further prior of precision P, the
     # estimate follows that peak only by the share I − covariance · P.
     quadratic = gaussian.posterior.prior.quadratic
     if quadratic and n:
         share = np.eye(problem.n_leading)
         share[:n, :n] -= root[:n] @ root[:n].T @ quadratic.precision[:n, :n]
-        further = share @ further @ share.T
-        rounding = share @ rounding @ share.T
-    return Uncertainty(covariance + further + rounding, widening, rounding)
+        between = share @ between @ share.T
+        sandwich = share @ sandwich @ share.T
+    return Uncertainty(covariance + between + sandwich, widening, sandwich)
 
 
 def _longest_axis_and_widening(gaussian: Gaussian) -> tuple[Array, float]:

@@ -70,8 +70,8 @@ def importance_sample(
     draws, weights = sample
     draws, weights = density.followers.with_draws(draws, weights, rng)
     target = density.target
-    if errors.rounding.any():
-        draws, weights = _with_rounding_errors(draws, weights, errors.rounding, target, rng)
+    if errors.sandwich.any():
+        draws, weights = _with_gaussian_errors(draws, weights, errors.sandwich, target, rng)
     draws[:, : target.size] = target.times(target.usual(draws[:, : target.size]))
     return WeightedDraws(draws, weights)
 
@@ -106,7 +106,7 @@ class _Density:
 
         information = gaussian.mode.information + gaussian.posterior.prior.precision
         information = information[leading, leading]
-        ratios = ((errors.covariance - errors.rounding) @ information)[:n, :n]
+        ratios = ((errors.covariance - errors.sandwich) @ information)[:n, :n]
         self._temperature = np.clip(np.median(np.linalg.eigvals(ratios).real), 1, 2)
 
         following = problem.layout.curves
@@ -302,7 +302,7 @@ def _effective_size(weights: Array) -> float:
     return float(1 / (weights @ weights))
 
 
-def _with_rounding_errors(
+def _with_gaussian_errors(
     draws: Array, weights: Array, covariance: Array, target: PowerSums, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Add Gaussian errors to copies of the draws, and keep those that the model still allows."""

@@ -1,4 +1,4 @@
-"""What a coarse sensor adds to the errors of θ, beyond white noise.
+"""The covariance of a coarse sensor's rounding errors, as the `sandwich` takes it.
 
 Rounding errs alike for as long as the output stays put, so a steady reading counts as one sample
 however long it lasts. The error is a sawtooth in the true output, which noise ahead of the sensor
@@ -17,7 +17,6 @@ from bayes_netid.core.likelihood.rows import every_row
 from bayes_netid.core.likelihood.signals import filtered
 from bayes_netid.core.parts.noise import NOISE_FLOOR
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.uncertainty.laplace import inverse_root, positive_root
 
 #: The outputs are grouped into this many bins in each step of the sensor, which is enough to
 #: resolve one period of the sawtooth.
@@ -45,18 +44,15 @@ def _sawtooth_share(problem: Problem, point: Array) -> float:
     return math.exp(-(math.pi**2) / 3 * max(noise_over_floor, 0))
 
 
-def rounding_excess(at: Conditional) -> Array:
-    """Return what correlated rounding errors add to the covariance of the moving coordinates.
+def rounding_surplus(at: Conditional, root: Array) -> Array:
+    """Return what the correlation of rounding errors adds to the scatter of the estimate.
 
-    An error e_t in sample t moves the estimate by g_t e_t. So the addition is the positive part of
-    Σ g_s g_tᵀ cov(e_s, e_t) over s ≠ t. For two outputs that lie d steps apart, that covariance is
-    q²/12 · share · cos(2π d) exp(−2 d²): the sawtooth's period, which fades since the fit places
-    the output only to a part of a step.
+    An error e_t in sample t moves the moving coordinates by g_t e_t, measured along the columns of
+    ``root``. So the result is Σ g_s g_tᵀ cov(e_s, e_t) over s ≠ t. For two outputs that lie d steps
+    apart, that covariance is q²/12 · share · cos(2π d) exp(−2 d²): the sawtooth's period, which
+    fades since the fit places the output only to a part of a step.
     """
     problem = at.problem
-    if not is_coarse(problem, at.point):
-        return np.zeros((len(problem.moving), len(problem.moving)))
-    root = inverse_root(at.moving_information)
     influences, outputs = _influences_and_outputs(at, root)
 
     sensor_step = math.sqrt(12 * problem.noise.floor)
@@ -69,8 +65,7 @@ def rounding_excess(at: Conditional) -> Array:
     scatter = over_all_pairs - influences @ influences.T
 
     variance = _sawtooth_share(problem, at.point) * problem.noise.floor
-    excess = root @ positive_root(variance * (scatter + scatter.T) / 2)
-    return excess @ excess.T
+    return variance * (scatter + scatter.T) / 2
 
 
 def _influences_and_outputs(at: Conditional, root: Array) -> tuple[Array, Array]:

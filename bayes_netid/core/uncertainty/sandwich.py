@@ -1,9 +1,12 @@
-"""Error bars for a fit that takes the noise to be white, although its residuals are not.
+"""The sandwich covariance, for residuals that are correlated although the fit takes them as white.
 
-The fit stays what it is. For regressors X, information H and a noise covariance Σ, the estimate has
-the sandwich covariance H⁻¹ X Σ Xᵀ H⁻¹. The middle factor is found by passing the regressors through
-an autoregression of the residuals. What it exceeds the white noise's X Xᵀ by is added to the usual
-covariance, and nothing is taken off in directions where it is smaller.
+The fit stays what it is. For regressors X, information H and a covariance Σ of the residuals, the
+estimate has the covariance H⁻¹ X Σ Xᵀ H⁻¹. What the middle factor exceeds that of white noise by is
+its *surplus*. That is added to the usual covariance, and nothing is taken off in directions where
+it is negative.
+
+Σ is known in two cases. A fit without a noise filter leaves coloured residuals, whose Σ is that of
+an autoregression. A coarse sensor leaves rounding errors, whose Σ is in `rounding`.
 """
 
 import math
@@ -21,6 +24,7 @@ from bayes_netid.core.likelihood.regression import Regression
 from bayes_netid.core.likelihood.rows import few_rows
 from bayes_netid.core.likelihood.signals import filtered
 from bayes_netid.core.uncertainty.laplace import inverse_root, positive_root
+from bayes_netid.core.uncertainty.rounding import is_coarse, rounding_surplus
 
 #: The highest order of the residuals' autoregression. A higher one follows slower noise, and each
 #: order up to this is fitted.
@@ -29,14 +33,27 @@ _HIGHEST_ORDER = 30
 
 def moving_excess(at: Conditional) -> Array:
     """Return what correlated residuals add to the covariance of the moving coordinates."""
+    problem = at.problem
+    n_moving = len(problem.moving)
+    if n_moving and problem.noise.is_nominal:
+        surplus_of = _coloured_surplus
+    elif n_moving and is_coarse(problem, at.point):
+        surplus_of = rounding_surplus
+    else:
+        return np.zeros((n_moving, n_moving))
     root = inverse_root(at.moving_information)
+    excess = root @ positive_root(surplus_of(at, root))
+    return excess @ excess.T
+
+
+def _coloured_surplus(at: Conditional, root: Array) -> Array:
+    """Return the surplus of coloured residuals, along the columns of a ``root`` of H⁻¹."""
 
     def scatter(rows: Regression) -> Array:
         slopes = root.T @ at.unexplained_slopes(rows)
         return (slopes * at.precision_of(rows)) @ slopes.T
 
-    excess = root @ positive_root(scatter(_coloured_regression(at)) - scatter(at.regression))
-    return excess @ excess.T
+    return scatter(_coloured_regression(at)) - scatter(at.regression)
 
 
 def linear_excess(at: Conditional) -> Array:
