@@ -144,11 +144,10 @@ def continuous_polynomials(
         )
     theta = equation.core_theta(fit.parameters.theta)
     if isinstance(target, ProcessTarget):
-        top, bottom, dead_time = (rows[0] for rows in target.system(theta[None]))
-        top, bottom = top[::-1], bottom[::-1]  # those were in rising powers
-        bottom = np.pad(bottom, (0, target.n_integrators))
-        if not target.dead_time:
-            dead_time = equation.problem.delays[0] - target.hold
+        system = target.whole_system(theta[None], equation.problem.delays[0])
+        top = system.numerators[0, ::-1]  # from rising powers to falling ones
+        bottom = system.denominators[0, ::-1]
+        dead_time = system.dead_times[0]
     else:
         b, f = target.polynomials(theta)
         top, bottom, dead_time = _unsampled(b, f, equation)

@@ -165,10 +165,8 @@ class Loop:
         equation = self.fit.equation
         target = equation.problem.target
         assert isinstance(target, ProcessTarget)
-        numerators, denominators, dead_times = target.system(self._thetas[rows])
-        if not target.dead_time:
-            dead_times = dead_times + equation.problem.delays[0] - target.hold
-        denominators = np.pad(denominators, [(0, 0), (target.n_integrators, 0)])
+        system = target.whole_system(self._thetas[rows], equation.problem.delays[0])
+        numerators, denominators, dead_times = system
         return loops.continuous(equation.units.gain * numerators, denominators, dead_times)
 
     @cached_property

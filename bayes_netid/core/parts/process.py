@@ -116,7 +116,7 @@ def _correlated_time_constant(k: int) -> Declaration:
 
 
 class System(NamedTuple):
-    """Rows of polynomials in rising powers of s, without any integrator, and their dead times."""
+    """Rows of polynomials in rising powers of s, and their dead times."""
 
     numerators: Array
     denominators: Array
@@ -271,12 +271,20 @@ class ProcessTarget(Target):
     # The continuous-time system
 
     def system(self, thetas: Array) -> System:
-        """Return K (1 + Tz s), D(s) and L for each row of coordinates."""
+        """Return K (1 + Tz s), D(s) and L for each row of coordinates, without any integrator."""
         denominators = self._pair_factors(thetas)
         for time_constants in np.exp(thetas[:, self.lags]).T:
             denominators = product(denominators, monic(time_constants))
         dead_times = np.exp(thetas[:, -1]) if self.dead_time else np.zeros(len(thetas))
         return System(self._numerators(thetas), denominators, dead_times)
+
+    def whole_system(self, thetas: Array, delay: int) -> System:
+        """Return the `system` with its integrators, and with the input's ``delay`` if L is none."""
+        numerators, denominators, dead_times = self.system(thetas)
+        if not self.dead_time:
+            dead_times = dead_times + delay - self.hold
+        denominators = np.pad(denominators, [(0, 0), (self.n_integrators, 0)])
+        return System(numerators, denominators, dead_times)
 
     def _numerators(self, thetas: Array) -> Array:
         """Return K + K Tz s for each row, or K alone if there is no zero."""
