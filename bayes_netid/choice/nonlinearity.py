@@ -18,7 +18,7 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.prediction import first_part, leading_part, noise_spread
 from bayes_netid.core.likelihood.signals import paths
 from bayes_netid.core.parts.curve import has_middle, knots_for
-from bayes_netid.core.simulation.transfer_functions import noise_filter
+from bayes_netid.core.simulation.disturbance import noise_filter
 
 #: Where a trial curve may bend, from 0 to 1 along its input. Four bends show most shapes, and
 #: more would weaken the test.

@@ -21,7 +21,6 @@ from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.kernels import KERNELS
 from bayes_netid.core.parts.modules import Modules, Poles
-from bayes_netid.core.parts.noise import Autoregressive
 from bayes_netid.core.parts.polynomials import NO_TARGET
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
@@ -340,7 +339,7 @@ def _best_optimum(problem: Problem, starts: list[Start], effort: Effort) -> Opti
 
 def as_predictor(problem: Problem) -> Problem:
     """Return the problem under the most general noise model that its record allows."""
-    if problem.noise.has_filter or problem.noise.is_multirate:
+    noise = problem.noise.for_prediction()
+    if noise is problem.noise:
         return problem
-    predictor = replace(problem, noise=Autoregressive(floor=problem.noise.floor))
-    return predictor.with_modules(poles=Poles.NONE)
+    return replace(problem, noise=noise).with_modules(poles=Poles.NONE)

@@ -54,3 +54,9 @@ def moves_in_steps(signal: Array) -> bool:
     """Whether most changes are as nothing beside the largest, as with a noisy reading of steps."""
     steps = np.abs(np.diff(signal))
     return bool(steps.any() and np.median(steps) <= steps.max() / 20)
+
+
+def shortened(weights: Array) -> Array:
+    """Return a filter without its last lags, where they are below a billionth of its largest."""
+    last = np.flatnonzero(np.abs(weights) >= 1e-9 * np.abs(weights).max())[-1]
+    return weights[: last + 1]

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_netid.core.arrays import Array, unit_impulse
-from bayes_netid.core.simulation.transfer_functions import noise_filter
+from bayes_netid.core.simulation.disturbance import noise_filter
 from bayes_netid.core.systems.characteristics import bandwidth, modes, step_figures
 from bayes_netid.core.systems.resonances import with_resonances
 from bayes_netid.core.systems.transfer import Transfers

@@ -50,6 +50,9 @@ class Multirate(NoiseModel):
         bounds = math.log(spacing / 5), math.log(longest)
         return _SHARE, replace(_TIME_CONSTANT, prior=prior, bounds=bounds)
 
+    def for_prediction(self) -> NoiseModel:
+        return self  # the output's past has too many gaps to be a regressor
+
     def without_gaps(self, output: Array) -> Array:
         return np.nan_to_num(output)  # no reading's equation uses the rows in between
 

@@ -86,7 +86,11 @@ class NoiseModel:
 
     def for_simulation(self) -> "NoiseModel":
         """Return the noise model under which a free run is fitted."""
-        return White(floor=self.floor) if self.has_filter else self
+        return self
+
+    def for_prediction(self) -> "NoiseModel":
+        """Return the most general noise model that the same record allows."""
+        return Autoregressive(floor=self.floor)
 
     def describe(self, values: Mapping[str, float]) -> str:
         """Return a phrase for the summary, given any fitted ``values`` in the user's units."""
@@ -100,6 +104,12 @@ class Autoregressive(NoiseModel):
 
     name = "autoregressive"
     has_filter = True
+
+    def for_simulation(self) -> NoiseModel:
+        return White(floor=self.floor)
+
+    def for_prediction(self) -> NoiseModel:
+        return self
 
     def describe(self, values: Mapping[str, float]) -> str:
         return ""

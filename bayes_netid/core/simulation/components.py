@@ -8,8 +8,8 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.parts.level import RANDOM_WALK, Level
 from bayes_netid.core.parts.problem import Problem
+from bayes_netid.core.simulation.disturbance import disturbance
 from bayes_netid.core.simulation.free_run import FreeRun
-from bayes_netid.core.simulation.transfer_functions import noise_filter
 
 #: The ridge on cosine k of a random walk is this times k², where one row of data weighs about one.
 #: It is too weak to matter where there are data, and carries the walk smoothly across gaps.
@@ -24,9 +24,8 @@ def amplitudes(problem: Problem, point: Array, filters: Array, offsets: Array) -
     """
     level = problem.level
     factors = offsets.reshape(-1, level.width)[:, 1:].astype(complex)  # column 0 is the offset
-    if not problem.is_whitened:  # noise with a covariance of its own is added after the terms
-        frequencies = np.array([term.frequency for term in level.terms])
-        factors *= noise_filter(problem, point[None], filters[None]).at(frequencies)
+    frequencies = np.array([term.frequency for term in level.terms])
+    factors *= disturbance(problem, point, filters).gains_of_level(frequencies)
     if level.trend == RANDOM_WALK:
         model = FreeRun(problem, point, filters)
         if model.divergent_input(problem.longest) is None:

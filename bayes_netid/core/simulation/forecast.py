@@ -1,13 +1,12 @@
 """The output's future, given its past and the inputs throughout."""
 
 import numpy as np
-from scipy.signal import lfilter
 from scipy.special import ndtr
 
-from bayes_netid.core.arrays import Array, convolved, unit_impulse
+from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.prediction import open_errors
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.simulation.transfer_functions import noise_filter
+from bayes_netid.core.simulation.disturbance import disturbance
 
 
 def ahead(problem: Problem, point: Array, filters: Array, horizon: int) -> tuple[Array, Array]:
@@ -20,22 +19,10 @@ def ahead(problem: Problem, point: Array, filters: Array, horizon: int) -> tuple
     """
     errors, variances, columns = open_errors(problem, point, filters)
     expected, error_root = _expected_errors(errors, variances, columns, horizon)
-    correction = expected - errors[-horizon:]
-    future_variances = variances[-horizon:]
-
-    if problem.is_whitened:  # H may differ from one sample to the next
-        whitening = problem.whitening(point)
-        responses = whitening.continued(np.vstack([correction, error_root]))
-        mean, from_unknowns = responses[0], responses[1:]
-        from_noise = whitening.continued(np.diag(np.sqrt(future_variances)))
-        return mean, np.square([*from_noise, *from_unknowns]).sum(axis=0)
-
-    noise = noise_filter(problem, point[None], filters[None])
-    signals = np.vstack([correction, unit_impulse(horizon), error_root])
-    responses = lfilter(noise.numerators[0], noise.denominators[0], signals)
-    mean, impulse_response, from_unknowns = responses[0], responses[1], responses[2:]
-    noise_variance = convolved(impulse_response**2, future_variances)
-    return mean, noise_variance + np.square(from_unknowns).sum(axis=0)
+    noise = disturbance(problem, point, filters)
+    responses = noise.continued(np.vstack([expected - errors[-horizon:], error_root]))
+    mean, to_unknowns = responses[0], responses[1:]
+    return mean, noise.variances(variances[-horizon:]) + np.square(to_unknowns).sum(axis=0)
 
 
 def _expected_errors(

@@ -10,13 +10,13 @@ import numpy as np
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.prediction import open_errors, running_means
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.simulation.transfer_functions import noise_filter
+from bayes_netid.core.simulation.disturbance import disturbance
 
 
 def errors_ahead(problem: Problem, point: Array, filters: Array, horizon: int) -> Array:
     """Return the errors of all segments, end to end, for predictions ``horizon`` samples ahead."""
     errors, variances, columns = open_errors(problem, point, filters)
-    weights = _error_weights(problem, point, filters, min(horizon, max(problem.sizes)))
+    weights = disturbance(problem, point, filters).weights(min(horizon, max(problem.sizes)))
     found = np.zeros(len(errors))
     first = 0
     for readings in problem.readings:
@@ -33,11 +33,3 @@ def errors_ahead(problem: Problem, point: Array, filters: Array, horizon: int) -
             one_step = errors[earlier] - (columns[earlier] * unknowns[later]).sum(axis=1)
             found[rows.start + later] += weight[later] * one_step
     return found
-
-
-def _error_weights(problem: Problem, point: Array, filters: Array, n_lags: int) -> Array:
-    """Return h (n_lags, N): h[j, t] is the weight of the one-step error j readings before t."""
-    if problem.is_whitened:  # H may differ from one reading to the next
-        return problem.whitening(point).impulse_responses(n_lags)
-    impulse_response = noise_filter(problem, point[None], filters[None]).impulse(n_lags)[0]
-    return np.broadcast_to(impulse_response[:, None], (n_lags, problem.n_samples))

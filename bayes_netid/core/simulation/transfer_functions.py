@@ -1,12 +1,12 @@
-"""The modules and the noise filter that a point and the filters imply."""
+"""The modules that a point and the filters imply, each alone or all over one denominator."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, shortened
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.systems.poles import stable_twin
+from bayes_netid.core.simulation.disturbance import disturbance
 from bayes_netid.core.systems.transfer import Transfers, monic, product
 
 
@@ -31,27 +31,6 @@ def module(problem: Problem, points: Array, filters: Array, k: int) -> Transfers
     return Transfers((1 - poles) * filters[:, own_filter], denominators, problem.delays[k])
 
 
-def noise_filter(problem: Problem, points: Array, filters: Array) -> Transfers:
-    """Return the filter from the prediction error ē to the output's disturbance, for each point.
-
-    It is F̃ / ((1 − M_j) F) in the output-error form, and 1 / ((1 − M_j) F) in the other. A noise
-    model with a covariance of its own gives its own filter. The shapes are those of `module`.
-    """
-    if problem.is_whitened:
-        coordinates = [problem.split(point) for point in points]
-        shaping = [problem.noise.shaping_filter(own.log_noise, own.noise) for own in coordinates]
-        return Transfers(
-            np.array([numerator for numerator, _ in shaping]),
-            np.array([denominator for _, denominator in shaping]),
-        )
-    f_rows = problem.target.transfers(points[:, : problem.n_theta], 0).denominators
-    if problem.output_error:
-        numerators = np.array([stable_twin(f, problem.margin).coefficients for f in f_rows])
-    else:
-        numerators = np.ones((len(points), 1))
-    return Transfers(numerators, product(monic(-filters[:, 0]), f_rows))
-
-
 class OneDenominator(NamedTuple):
     """An equation as y = Σ_k numerators[k] / (denominator · (1 − poles[k] q⁻¹)) · signal_k.
 
@@ -65,40 +44,27 @@ class OneDenominator(NamedTuple):
 
 
 def over_one_denominator(problem: Problem, point: Array, filters: Array) -> OneDenominator:
-    """Return each `module` and the `noise_filter` over their common denominator, (1 − M_j) F.
+    """Return each `module` and the noise filter H over their common denominator, (1 − M_j) F.
 
-    A noise model with a covariance of its own has its filter's denominator for 1 − M_j.
+    A noise model with a covariance of its own has its filter's denominator for 1 − M_j. Negligible
+    last lags are left out, since each would cost a state in a realization.
     """
-    noise = noise_filter(problem, point[None], filters[None])
     target = problem.target.transfers(point[None, : problem.n_theta], problem.delays[0])
     f = target.denominators[0]
-    if problem.is_whitened:
-        noise_denominator = noise.denominators[0]
-        innovation_numerator = np.convolve(noise.numerators[0] / noise.numerators[0, 0], f)
-    else:
-        noise_denominator = _shortened(np.append(1, -filters[0]))
-        innovation_numerator = noise.numerators[0]
+    noise = disturbance(problem, point, filters).factors(f)
 
     numerators = []
     if problem.target:
-        numerators.append(np.convolve(target.fraction()[0], noise_denominator))
+        numerators.append(np.convolve(target.fraction()[0], noise.denominator))
     # What the denominator of a non-parametric module lacks of the common one.
-    missing_factor = f if problem.output_error else np.ones(1)
-    if problem.is_whitened:
-        missing_factor = np.convolve(missing_factor, noise_denominator)
+    missing_factor = np.convolve(f if problem.output_error else np.ones(1), noise.outside_modules)
     poles = problem.poles(point)
     others = zip(filters[1:], poles, problem.delays[problem.first_other :], strict=True)
     for weights, pole, delay in others:
-        delayed = np.pad((1 - pole) * _shortened(weights), (delay, 0))
+        delayed = np.pad((1 - pole) * shortened(weights), (delay, 0))
         numerators.append(np.convolve(delayed, missing_factor))
     return OneDenominator(
-        numerators=[*numerators, innovation_numerator],
-        denominator=np.convolve(noise_denominator, f),
+        numerators=[*numerators, noise.numerator],
+        denominator=np.convolve(noise.denominator, f),
         poles=np.pad(poles, (problem.first_other, 1)),
     )
-
-
-def _shortened(weights: Array) -> Array:
-    """Drop a filter's last lags below a billionth of its largest, since each would cost a state."""
-    last = np.flatnonzero(np.abs(weights) >= 1e-9 * np.abs(weights).max())[-1]
-    return weights[: last + 1]

@@ -15,7 +15,7 @@ from bayes_netid.core.arrays import Array, delayed
 from bayes_netid.core.likelihood.least_squares import regressed
 from bayes_netid.core.parts.multirate import between_readings
 from bayes_netid.core.parts.problem import Problem
-from bayes_netid.core.simulation.transfer_functions import noise_filter
+from bayes_netid.core.simulation.disturbance import noise_filter
 from bayes_netid.data.record import Record
 from bayes_netid.results.new_data.replay import Replay
 from bayes_netid.results.wording.report import Report, number
