@@ -123,7 +123,8 @@ def load(name: str) -> pd.DataFrame:
 def path(name: str) -> Path:
     """Return the recording's file, downloading it if need be."""
     source = _source(name)
-    if folder := os.environ.get(_FOLDER_VARIABLE):
+    folder = os.environ.get(_FOLDER_VARIABLE)
+    if folder:
         return _in_folder(source, folder)
     return _downloaded(source)
 

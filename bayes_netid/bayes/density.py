@@ -118,7 +118,8 @@ class Density:
             pm.Potential(
                 "evidence", ops.scalar("LogPosterior", self.term, argument, len(self.start.point))
             )
-            if discrete := self.model.discrete_value_vars:
+            discrete = self.model.discrete_value_vars
+            if discrete:
                 raise ValueError(
                     f"The priors have a discrete variable, {discrete[0].name!r}. Sample such a "
                     "model with to_pymc() and pm.sample, and give the trace to posterior()."

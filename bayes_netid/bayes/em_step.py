@@ -66,7 +66,8 @@ class EMStep(BlockedStep):
         if self._is_alone:  # NUTS has a statistic of this name too
             self.stats_dtypes_shapes = self.stats_dtypes_shapes | {"step_size": (np.float64, [])}
             self.stats_dtypes = [{key: kind[0] for key, kind in self.stats_dtypes_shapes.items()}]
-        if derived := [name for name in self._names if model[origin.full(name)] not in own]:
+        derived = [name for name in self._names if model[origin.full(name)] not in own]
+        if derived:
             raise ValueError(f"EMStep cannot set {listing(derived)}: it is not a free variable.")
         self.vars = [model.rvs_to_values[rv] for rv in own]
         if vars is not None and {model.rvs_to_values.get(v, v) for v in vars} != set(self.vars):

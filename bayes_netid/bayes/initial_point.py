@@ -74,7 +74,8 @@ def default_moments(
     if declared.in_evidence:
         mean, spread = declared.prior
     for earlier in equation.problem.declarations:
-        if weight := dict(declared.follows).get(earlier.name):
+        weight = dict(declared.follows).get(earlier.name)
+        if weight:
             mean = mean + weight * earlier.coordinate(others, equation.units, pt)
     if declared.range is Range.REAL:
         return unit * mean, unit * spread

@@ -62,7 +62,8 @@ class NUTS(pm.NUTS):
         **options: Any,
     ) -> None:
         model = pm.modelcontext(model)
-        if given := sorted(options.keys() & {"potential", "scaling", "is_cov"}):
+        given = sorted(options.keys() & {"potential", "scaling", "is_cov"})
+        if given:
             raise TypeError(f"bn.NUTS finds its own mass matrix, so it takes no {given[0]}.")
         equations = [OwnVariables(model, origin) for origin in origins(model).values()]
         variables = model.continuous_value_vars
@@ -129,7 +130,8 @@ class NUTS(pm.NUTS):
         if self._model_then is None:
             return
         model, known = self._model_then
-        if added := sorted(_terms_of(model) - known):
+        added = sorted(_terms_of(model) - known)
+        if added:
             raise ValueError(
                 f"The model got {listing(added)} after bn.NUTS() was made, which would ignore it. "
                 "Make the step method once the model is complete."

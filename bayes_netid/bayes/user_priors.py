@@ -134,7 +134,8 @@ def _check_variables(name: str, variable: Any) -> None:
     """Refuse a random variable of another model: no sampler of this one would move it."""
     own = pm.modelcontext(None).root.basic_RVs
     found = ancestors([variable])
-    if foreign := [v.name for v in found if is_random(v) and v.name and v not in own]:
+    foreign = [v.name for v in found if is_random(v) and v.name and v not in own]
+    if foreign:
         raise ValueError(
             f"The prior of {name} uses {listing(foreign)} of another model. Call "
             "to_pymc(name=...) inside that model's context, sample it, and give the trace to "

@@ -158,7 +158,8 @@ def _check(equation: Equation, groups: Groups) -> None:
     if not _has_draws(draws) or draws.sizes["draw"] < 4:
         raise ValueError("The trace needs the dimensions chain and draw, and at least four draws.")
     wanted = list(equation.problem.places)
-    if missing := [name for name in wanted if name not in draws]:
+    missing = [name for name in wanted if name not in draws]
+    if missing:
         raise ValueError(f"The trace lacks {listing(missing)}: it is not of this equation's model.")
     present = [name for name in (*wanted, *LATENT_VARIABLES) if name in draws]
     for name in present:

@@ -178,7 +178,8 @@ def _data(arguments: argparse.Namespace) -> Any:
 
 def _pairs(flag: str, words: list[str], form: str, mark: str) -> list[tuple[str, str]]:
     """Split each of a flag's words at the ``mark``. ``form`` shows a right one, for the error."""
-    if odd := [word for word in words if word.count(mark) != 1]:
+    odd = [word for word in words if word.count(mark) != 1]
+    if odd:
         raise ValueError(f"{flag} takes pairs of the form {form}, not {odd[0]!r}.")
     return [(word.partition(mark)[0], word.partition(mark)[2]) for word in words]
 

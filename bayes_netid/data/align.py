@@ -176,7 +176,8 @@ def _times_of(
     """
     if not len(table):
         raise ValueError(f"There are no samples of {listing(table.columns)}.")
-    if times := locate_times(table, time, signals):
+    times = locate_times(table, time, signals)
+    if times:
         return times.values, times.columns
     if table.index.dtype.kind not in "iu" or isinstance(table.index, pd.RangeIndex):
         raise ValueError("No time was found to resample by. Name its column with time=.")

@@ -81,7 +81,8 @@ def find_column(frame: pd.DataFrame, name: Any) -> Hashable:
     message = (
         f"The data have no column {name!r}.{suggestion(name, known)} They have {listing(known)}."
     )
-    if skipped := frame.attrs.get("skipped"):
+    skipped = frame.attrs.get("skipped")
+    if skipped:
         message += f" Variables of other sizes were left out: {listing(skipped)}."
     raise ValueError(message)
 

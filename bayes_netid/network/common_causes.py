@@ -53,7 +53,8 @@ def shared_cycle_notes(
     longest = max(signals, key=lambda values: values.shape[1])
     periods = {}
     for name, signal in zip(record.names, longest, strict=True):
-        if period := spectral_line(signal, _LEAST_AMPLITUDE * np.nanstd(signal)):
+        period = spectral_line(signal, _LEAST_AMPLITUDE * np.nanstd(signal))
+        if period:
             periods[name] = period
     names = _largest_group(periods, n_samples=longest.shape[1])
     if len(names) < 2:

@@ -177,11 +177,13 @@ class Experiment:
         Both its ends must be measured, the inputs must block every parallel path and loop, and the
         target's input must be excited apart from the others.
         """
-        if unmeasured := [k for k in (self.target, self.output) if k not in self.measured]:
+        unmeasured = [k for k in (self.target, self.output) if k not in self.measured]
+        if unmeasured:
             return f"There is no sensor on {_names(unmeasured)}."
         # With no node taken as noisy, the only flaws are parallel paths and loops.
         open_paths = selection.flaws(self.graph, (), self.output, self.target, self.inputs)
-        if open_path := next(open_paths, None):
+        open_path = next(open_paths, None)
+        if open_path:
             return open_path.message.replace("chosen input", "measured node")
         others = [k for k in self.inputs if k != self.target]
         if self._target_is_excited_apart_from(others):

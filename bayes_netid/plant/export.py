@@ -167,7 +167,8 @@ def _curve_slopes(plant: FittedPlant, levels: Levels, draws: Array | None = None
 
 def _warn_of_missing_outputs(plant: FittedPlant) -> None:
     """Warn of the outputs that a system leaves out, since one of their modules failed."""
-    if missing := [str(y) for y in plant.layout.outputs if y not in plant.whole_outputs]:
+    missing = [str(y) for y in plant.layout.outputs if y not in plant.whole_outputs]
+    if missing:
         warn(f"The system leaves out {', '.join(missing)}, since {plant.first_failure}")
 
 

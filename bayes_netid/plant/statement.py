@@ -42,7 +42,8 @@ class Layout(NamedTuple):
             check_choice("A key of inputs", name, outputs)
         pairs = [(u, y) for y in outputs for u in _distinct("inputs", by_output.get(y, ()))]
         layout = cls(tuple(dict.fromkeys(u for u, _ in pairs)), outputs, tuple(pairs))
-        if both := [name for name in outputs if name in layout.inputs]:
+        both = [name for name in outputs if name in layout.inputs]
+        if both:
             raise ValueError(
                 f"{both[0]!r} is both an input and an output. Where outputs drive each other, "
                 "describe a Network."
@@ -86,7 +87,8 @@ def keywords_by_fit(layout: Layout, given: Mapping[str, Any]) -> dict[Fit, dict[
 
     An output has a fit for each of its parametric modules, and one for all its others together.
     """
-    if unknown := [name for name in given if name not in _KEYWORDS]:
+    unknown = [name for name in given if name not in _KEYWORDS]
+    if unknown:
         name = unknown[0]
         raise TypeError(f"MIMO has no keyword {name!r}.{suggestion(name, _KEYWORDS)}")
     given = {name: value for name, value in given.items() if value is not None}
@@ -210,6 +212,7 @@ def _distinct(what: str, given: Sequence[str]) -> tuple[str, ...]:
     names = (given,) if isinstance(given, str) else tuple(given)
     if not names:
         raise ValueError(f"{what} is empty: a plant needs an output, and each output an input.")
-    if repeated := [name for name in names if names.count(name) > 1]:
+    repeated = [name for name in names if names.count(name) > 1]
+    if repeated:
         raise ValueError(f"{repeated[0]!r} is repeated in {what}.")
     return names

@@ -135,7 +135,8 @@ def plant_idata(plant: FittedPlant) -> Any:
         for name, matrix in plant.gain_matrices.items()
     }
     variables["noise_variance"] = by_chain(_drawn_noise_variances(plant), "output")
-    if thetas := _drawn_thetas(plant):
+    thetas = _drawn_thetas(plant)
+    if thetas:
         variables["theta"] = by_chain(np.transpose(list(thetas.values())), "parameter")
         labels["parameter"] = list(thetas)
 

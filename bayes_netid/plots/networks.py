@@ -101,7 +101,8 @@ def edges(discovery: Discovery, *, ax: Axes | None = None) -> Axes:
             value = matrix[sink, source]
             colour = "w" if value > 0.6 else "k"
             axis.text(source, sink, f"{value:.2f}", ha="center", va="center", size=7, color=colour)
-    if pairs := [list(map(nodes.index, pair)) for pair in discovery.undirected]:
+    pairs = [list(map(nodes.index, pair)) for pair in discovery.undirected]
+    if pairs:
         both = np.vstack([pairs, np.fliplr(pairs)]).T
         style = {"fillstyle": "none", "markersize": min(150 / len(nodes), 20)}
         axis.plot(*both, "o", color="C4", label="linked within one sample", **style)

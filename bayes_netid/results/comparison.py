@@ -34,7 +34,8 @@ def compare_modules(eb_result: object, posterior_result: object, prob: float) ->
     eb, posterior = comparable_fits(eb_result, posterior_result)
     eb_table = parameter_table(eb, prob)
     full_table = parameter_table(posterior, prob)
-    if figures := quoted_figures(eb, posterior):
+    figures = quoted_figures(eb, posterior)
+    if figures:
         names = pd.Index(figures, name=eb_table.index.name)
         estimates = np.array([figure.estimate for figure in figures.values()])
         by_eb = np.column_stack([figure.by_eb for figure in figures.values()])

@@ -83,7 +83,8 @@ class Estimate:
         """
         equation = self._fitted.equation
         keywords = dict(equation.structure.keywords)
-        if settings := equation.structure.settings(equation.problem.length):
+        settings = equation.structure.settings(equation.problem.length)
+        if settings:
             keywords["settings"] = settings
         return keywords
 

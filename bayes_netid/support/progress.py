@@ -78,5 +78,6 @@ def unstaged() -> Iterator[None]:
 
 def stage(text: str) -> None:
     """Say what the task that is being shown, if any, has come to."""
-    if line := _current.get():
+    line = _current.get()
+    if line:
         line.stage = text

@@ -160,7 +160,8 @@ def _unpack(path: Path, folder: Path) -> Path:
 @contextmanager
 def _opened(path: Path, packed: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
     """Yield the name and the stream of the one recording in an archive, whose file is open."""
-    if opener := _COMPRESSED.get(path.suffix.lower()):
+    opener = _COMPRESSED.get(path.suffix.lower())
+    if opener:
         with opener(packed) as content:
             yield path.stem, content
         return

@@ -74,7 +74,8 @@ def assemble(
     is_sample = np.asarray(~is_empty.all(axis=1))
     if not is_sample.any():
         raise ValueError("it has no samples. Lines that start with # are taken as comments.")
-    if footer := _footer(body, text_columns, is_empty):
+    footer = _footer(body, text_columns, is_empty)
+    if footer:
         is_sample[list(footer)] = False
         _warn_of_footer(list(footer.values()))
     used = [k for k, label in enumerate(labels) if label or not is_empty[:, k].all()]
@@ -162,7 +163,8 @@ def _with_time_from_settings(frame: pd.DataFrame, above: Sequence[Row]) -> pd.Da
         return frame
     is_placeholder = [_is_placeholder(str(name), column) for name, column in frame.items()]
     frame = frame.loc[:, ~np.array(is_placeholder)]
-    if times := find_times_quietly(frame):
+    times = find_times_quietly(frame)
+    if times:
         counts_rows = not times.is_claimed and np.ptp(seconds_of(times.values)) == len(frame) - 1
         if not counts_rows:
             return frame

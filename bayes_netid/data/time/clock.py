@@ -179,9 +179,11 @@ def _from_columns(
     """
     columns = [frame.iloc[:, k] for k in clock_places(frame, signals)]
     found = []
-    if fields := from_fields(frame, signals):
+    fields = from_fields(frame, signals)
+    if fields:
         found.append(Times(fields.values, fields.columns, is_claimed=False))
-    if pair := from_pair(frame, columns, signals):
+    pair = from_pair(frame, columns, signals)
+    if pair:
         found.append(Times(pair.values, pair.columns, is_claimed=True))
     joined = {name for times in found for name in times.columns}
 

@@ -73,7 +73,8 @@ def seconds_in(text: str) -> float:
     text = text.strip().removeprefix("+")
     if text.startswith("-"):
         return -seconds_in(text[1:])
-    if iso := _ISO_8601.fullmatch(text):
+    iso = _ISO_8601.fullmatch(text)
+    if iso:
         date, time = iso.groups("")
         text = date + time.lower()  # an M means months before the T, and minutes after it
     elif text.isalpha():

@@ -137,7 +137,8 @@ def _ticks_of_row_numbers(index: pd.Index) -> Indices:
 
 def _check_resolution(steps: Steps, where: str) -> None:
     """Refuse stamps that are coarser than the sampling, as a spreadsheet leaves them in a CSV."""
-    if coarse := steps.coarse_resolution:
+    coarse = steps.coarse_resolution
+    if coarse:
         resolution, n_rows = coarse
         raise ValueError(
             f"The time in {where} is repeated: about {n_rows:.3g} rows share each step of "
@@ -168,7 +169,8 @@ def _check_regular(steps: Steps, where: str) -> None:
             f"one before row {k + 1} is {steps.sizes[k]:.6g}. Use bayes_netid.resample first, or "
             "pass time=False if this is no clock."
         )
-    if intervals := steps.differing_intervals:
+    intervals = steps.differing_intervals
+    if intervals:
         least, greatest = intervals
         warn(
             f"The time in {where} steps by {least:.4g} in one part and by {greatest:.4g} in "

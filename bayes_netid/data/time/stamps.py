@@ -307,7 +307,8 @@ def _zone_offsets(zones: list[str]) -> dict[str, float] | None:
 
 def _zone_offset(zone: str) -> float | None:
     """Return the seconds east of UTC of a zone such as "+0530" or "CET"; None if it is unknown."""
-    if match := _OFFSET.fullmatch(zone):
+    match = _OFFSET.fullmatch(zone)
+    if match:
         sign, hours, minutes = match.groups("0")
         seconds = HOUR * int(hours) + 60 * int(minutes)
         return -seconds if sign == "-" else seconds

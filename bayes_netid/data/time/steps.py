@@ -199,7 +199,8 @@ class Steps:
         """
         if len(self.sizes) < _FEWEST_STEPS:
             return None
-        if regular := self.regular_interval:
+        regular = self.regular_interval
+        if regular:
             return regular
         short = np.quantile(self.sizes, 0.25, method="lower")
         if not short > 0:

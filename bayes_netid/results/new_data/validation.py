@@ -83,9 +83,11 @@ class Validation:
             findings = ["Failed."]
         if not passed.iloc[0]:
             findings.append("The residuals are not white: some dynamics are missing.")
-        if late := ", ".join(str(name) for name in failed if name not in self._at_once):
+        late = ", ".join(str(name) for name in failed if name not in self._at_once)
+        if late:
             findings.append(f"The residuals follow the past of {late}: check orders and delays.")
-        if early := ", ".join(str(name) for name in failed if name in self._at_once):
+        early = ", ".join(str(name) for name in failed if name in self._at_once)
+        if early:
             findings.append(f"The residuals follow {early} at lag 0: use delay 0 there.")
         if self._fed_back:
             findings.append(

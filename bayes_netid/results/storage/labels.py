@@ -57,14 +57,18 @@ def _name_of(zone: dt.tzinfo) -> str:
 
 def _zone_named(text: str) -> dt.tzinfo | str:
     """Return the time zone that a file names, or a name for it that pandas may know."""
-    if found := re.fullmatch(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)", text):
+    found = re.fullmatch(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)", text)
+    if found:
         name, seconds = found.groups()
         offset = dt.timedelta(seconds=int(seconds))
         return dt.timezone(offset, name) if name else dt.timezone(offset)
-    if found := re.fullmatch(r"pytz\.FixedOffset\((-?\d+)\)", text):
+    found = re.fullmatch(r"pytz\.FixedOffset\((-?\d+)\)", text)
+    if found:
         return dt.timezone(dt.timedelta(minutes=int(found[1])))
-    if found := _ZONE_FILE.fullmatch(text):
+    found = _ZONE_FILE.fullmatch(text)
+    if found:
         return ZoneInfo(found[1])
-    if found := re.fullmatch(r"tzstr\('(.*)'\)", text):
+    found = re.fullmatch(r"tzstr\('(.*)'\)", text)
+    if found:
         return found[1]  # pandas knows no such rule, but one like EST5EDT is also a zone's name
     return "UTC" if text == "tzutc()" else text

@@ -66,7 +66,8 @@ def _numbers_or_text(objects: np.ndarray) -> np.ndarray:
 def _storable_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """Return the attributes that netCDF takes as they are, and one more with the rest as JSON."""
     stored = {key: value for key, value in attrs.items() if _is_plain(key, value)}
-    if others := {str(key): value for key, value in attrs.items() if key not in stored}:
+    others = {str(key): value for key, value in attrs.items() if key not in stored}
+    if others:
         stored[_JSON_ATTRIBUTE] = as_json(others)
     return stored
 

@@ -198,7 +198,8 @@ def _model_text(
     noise_values = {}
     if fitted:
         noise_values = {p.name: getattr(fitted, p.name) for p in problem.noise.PARAMETERS}
-    if noise_model := problem.noise.describe(noise_values):
+    noise_model = problem.noise.describe(noise_values)
+    if noise_model:
         parts.append(noise_model)
     if structure.modules.shared_pole:
         parts.append(f"shared pole {fitted.shared_pole:.4g}" if fitted else "shared pole")
@@ -213,7 +214,8 @@ def _start_text(equation: Equation) -> str:
     text = "at rest"
     if len(structure.start.resting) < len(equation.record.experiments):
         text += f" in experiment {', '.join(map(str, structure.start.resting))}"
-    if levels := [f"{structure.inputs[k]} at {level:g}" for k, level in structure.start.levels]:
+    levels = [f"{structure.inputs[k]} at {level:g}" for k, level in structure.start.levels]
+    if levels:
         text += f", with {', '.join(levels)}"
     return text
 
@@ -246,12 +248,14 @@ def _sensor_facts(equation: Equation) -> Facts:
     structure = equation.structure
     names = equation.record.names
     facts = []
-    if noise := [f"{number(size)} in {names[k]}" for k, size in structure.sensors.noise]:
+    noise = [f"{number(size)} in {names[k]}" for k, size in structure.sensors.noise]
+    if noise:
         facts.append(("sensor noise", ", ".join(noise)))
     if structure.sensors.outliers == "remove":
         removed = outliers.fault_lines(equation.measured, equation.faults)
         facts += labelled_once("removed", removed or ["no outliers"])
-    if holes := [f"{count} of {name}" for name, count in outliers.inferred(equation).items()]:
+    holes = [f"{count} of {name}" for name, count in outliers.inferred(equation).items()]
+    if holes:
         facts.append(("inferred", f"missing samples: {', '.join(holes)}"))
     return facts
 
@@ -289,7 +293,8 @@ def process(values: Mapping[str, float], n_integrators: int) -> str:
     denominator = []
     if n_integrators:
         denominator.append("s" if n_integrators == 1 else "s²")
-    if frequency := values.get("natural_frequency"):
+    frequency = values.get("natural_frequency")
+    if frequency:
         linear = number(2 * values["damping"] / frequency)
         quadratic = number(frequency**-2)
         denominator.append(f"(1 + {linear} s + {quadratic} s²)")
