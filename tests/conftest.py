@@ -4,7 +4,6 @@ from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 
 import bayes_netid as bn
@@ -22,19 +21,9 @@ SLOWEST = ("test_workflow", "test_sampling", "test_model", "test_process", "test
 SLOWEST += ("test_nuts", "test_joint", "test_docs", "test_one_model", "test_recordings")
 
 
-def pytest_addoption(parser):
-    parser.addoption("--seeds", type=int, default=0, help="a series of other seeds: 1, 2, ...")
-
-
-def pytest_configure(config):
-    series = config.getoption("seeds")
-    if series:
-        np.random.default_rng = other_seeds.generator_maker(series)
-
-
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(items):
     """Start the slowest files first, so that two workers finish together."""
-    if config.getoption("seeds"):
+    if other_seeds.SERIES:
         items[:] = [item for item in items if item.path.stem not in other_seeds.WITHOUT_SEEDS]
     items.sort(key=lambda item: item.path.stem not in SLOWEST)
 

@@ -1,13 +1,15 @@
-"""`pytest --seeds 1` runs the tests on other records and other chains than usual.
+"""With BAYES_NETID_SEEDS=1, 2, ... the tests run on other records and other chains than usual.
 
 A test that holds for its own seed alone then fails. Tests that compare with printed or saved
 figures cannot run so, and are left out.
 """
 
 import inspect
+import os
 
 import numpy as np
 
+SERIES = int(os.environ.get("BAYES_NETID_SEEDS") or 0)
 #: The modules whose seeds a test chooses. The package's other seeds are fixed, and stay so.
 SEEDED_BY_TESTS = (
     "tests.",
@@ -20,15 +22,15 @@ SEEDED_BY_TESTS = (
 WITHOUT_SEEDS = ("test_docs", "test_releases", "test_recordings")
 
 
-def generator_maker(series):
-    """A stand-in for `np.random.default_rng` that gives each seed of a test another stream."""
+def install():
+    """Replace `np.random.default_rng`, so that each seed of a test gives another stream."""
     default_rng = np.random.default_rng
 
     def other_rng(seed=None):
         caller = inspect.currentframe().f_back.f_globals["__name__"]
         is_number = isinstance(seed, int | np.integer | list | tuple)
         if is_number and caller.startswith(SEEDED_BY_TESTS):
-            return default_rng(np.random.SeedSequence(seed, spawn_key=(series,)))
+            return default_rng(np.random.SeedSequence(seed, spawn_key=(SERIES,)))
         return default_rng(seed)
 
-    return other_rng
+    np.random.default_rng = other_rng
