@@ -12,7 +12,7 @@ from benchmarks.common import LAGS, case, each, show
 
 PERIOD = 96
 
-#: The disturbance, and what is said of it.
+#: The kind of disturbance in each study, and the keywords that tell `MISO` of it.
 STUDIES: dict[str, tuple[str, dict[str, Any]]] = {
     "none": ("none", {}),
     "ramp": ("ramp", {}),
@@ -32,25 +32,43 @@ class Disturbed(NamedTuple):
 
 
 def disturbed(kind: str, seed: int, n: int = 600) -> Disturbed:
-    """Return a slow plant of gain one under a switching input, which also follows any cycle."""
-    rng, time = np.random.default_rng([21, seed]), np.arange(n)
-    f = np.poly(np.exp(-1 / np.array([rng.uniform(5, 30), rng.uniform(1, 5)])))
-    b = np.append(np.zeros(rng.integers(1, 6)), f.sum())
-    u = rng.choice([-1.0, 1.0], n)[time // rng.integers(8, 40)]
-    own, shared = np.cos(2 * np.pi * (time / PERIOD + rng.random((2, 1))))
-    u += shared * (kind == "cycle")
-    added = {
+    """Return a record of a slow plant of gain one, under a switching input and a disturbance.
+
+    If the disturbance is a cycle, the input has a cycle of the same period too.
+    """
+    rng = np.random.default_rng([21, seed])
+    time = np.arange(n)
+    slow_lag = rng.uniform(5, 30)
+    fast_lag = rng.uniform(1, 5)
+    delay = rng.integers(1, 6)
+    f = np.poly(np.exp(-1 / np.array([slow_lag, fast_lag])))
+    b = np.append(np.zeros(delay), f.sum())
+
+    levels = rng.choice([-1.0, 1.0], n)
+    hold = rng.integers(8, 40)
+    u = levels[time // hold]
+    phases = rng.random((2, 1))
+    output_cycle, input_cycle = np.cos(2 * np.pi * (time / PERIOD + phases))
+    if kind == "cycle":
+        u += input_cycle
+
+    # All kinds are drawn, so that a seed has the same white noise under each.
+    disturbances = {
         "none": np.zeros(n),
         "ramp": rng.uniform(-2, 2) * time / n,
-        "cycle": rng.uniform(0.3, 1) * own,
+        "cycle": rng.uniform(0.3, 1) * output_cycle,
         "walk": rng.normal(0, 0.02, n).cumsum(),
-    }[kind]
-    y = lfilter(b, f, u) + added + rng.normal(0, 0.05, n)
-    return Disturbed(pd.DataFrame({"u": u, "y": y}), lfilter(b, f, np.ones(LAGS)), added)
+    }
+    disturbance = disturbances[kind]
+    y = lfilter(b, f, u) + disturbance + rng.normal(0, 0.05, n)
+    step = lfilter(b, f, np.ones(LAGS))
+    return Disturbed(pd.DataFrame({"u": u, "y": y}), step, disturbance)
 
 
 def judged(result: bn.EmpiricalBayes, step: np.ndarray, input: str) -> dict[str, float]:
-    band, step = result.step_band(LAGS, input)[1:], step[1:]
+    """Compare a result's step response and its band with the true one, from lag one on."""
+    band = result.step_band(LAGS, input)[1:]
+    step = step[1:]
     return {
         "error": np.sqrt(np.mean((band["estimate"] - step) ** 2)),
         "covered": np.mean((band["lower"] <= step) & (step <= band["upper"])),
@@ -61,23 +79,30 @@ def judged(result: bn.EmpiricalBayes, step: np.ndarray, input: str) -> dict[str,
 
 
 def under(study: str, seed: int) -> dict[str, float]:
+    """Fit and judge a record under the disturbance of one of the `STUDIES`."""
     kind, options = STUDIES[study]
-    data, step, _ = disturbed(kind, seed)
-    result = bn.MISO(data, output="y", inputs=["u"], **options).fit(progressbar=False)
-    return judged(result, step, "u")
+    record = disturbed(kind, seed)
+    result = bn.MISO(record.data, output="y", inputs=["u"], **options).fit(progressbar=False)
+    return judged(result, record.step, "u")
 
 
 def on_a_network(model: str, seed: int) -> dict[str, float]:
-    problem = case(f"random{2 + seed % 4}", seed)
+    """Fit and judge a module of a random network with two to five inputs."""
+    n_inputs = 2 + seed % 4
+    problem = case(f"random{n_inputs}", seed)
     data = problem.network.simulate(500, seed=seed, burn_in=300)
-    signals = problem.signals | {"target": None} if model == "no target" else problem.signals
+    signals = problem.signals
+    if model == "no target":
+        signals = signals | {"target": None}
     result = bn.MISO(data, **signals).fit(progressbar=False)
     if model == "chosen orders, restated":
         result = bn.MISO(data, **signals, **result.structure).fit(progressbar=False)
-    return judged(result, problem.truth.impulse_response(LAGS).cumsum(), problem.inputs[0])
+    step = problem.truth.impulse_response(LAGS).cumsum()
+    return judged(result, step, problem.inputs[0])
 
 
 def _summary(runs: list[dict[str, float]]) -> dict[str, float]:
+    """Return the medians of the error and the width, and the means of the other figures."""
     table = pd.DataFrame(runs).astype(float)
     return {**table.mean(), **table[["error", "width"]].median()}
 

@@ -12,6 +12,9 @@ from benchmarks.common import each, show
 from benchmarks.step_tests import response
 
 VARIANTS = ("one step", "second order", "two inputs", "two experiments")
+#: A record's sensor is drawn from these, so half of the records are noisy.
+SENSORS = ("exact", "coarse", "noisy", "noisy")
+INPUT_AT_REST = 30
 
 
 class BumpTest(NamedTuple):
@@ -29,46 +32,70 @@ def bump_test(seed: int, variant: str = VARIANTS[0]) -> BumpTest:
     Half of the records are noisy, a quarter are exact, and a quarter are read in 6 to 100 counts.
     """
     rng = np.random.default_rng([20, seed])
-    n, process = int(30 * 20 ** rng.random()), bn.Process(1 + (variant == "second order"))
-    lag, gain = n / rng.uniform(4.5, 12), rng.choice([-1, 1]) * 10 ** rng.uniform(-1, 1)
-    lags = [lag, lag * rng.uniform(0.15, 0.6)][: process.poles]
-    theta, sensor = np.array([gain, *lags, lag * rng.uniform(0, 0.6)]), rng.integers(4)
-    size, time, runs = rng.choice([-1, 1]) * rng.uniform(2, 10), np.arange(n), []
-    noise, count = abs(gain * size) * np.array(
-        [0.003 * 20 ** rng.random(), 0.01 * 17 ** rng.random()]
-    )
-    for _ in range(1 + (variant == "two experiments")):
-        end = 0.6 * n if rng.random() < 0.25 else n
-        u = size * ((time >= rng.choice([1, 2, 3, 5, max(n // 10, 6)])) & (time < end))
-        y, columns = rng.uniform(10, 80) + response(process, theta, u, 1), {"u": 30 + u}
+    n = int(30 * 20 ** rng.random())
+    time = np.arange(n)
+
+    process = bn.Process(2 if variant == "second order" else 1)
+    lag = n / rng.uniform(4.5, 12)
+    gain = rng.choice([-1, 1]) * 10 ** rng.uniform(-1, 1)
+    second_lag = lag * rng.uniform(0.15, 0.6)
+    dead_time = lag * rng.uniform(0, 0.6)
+    lags = [lag, second_lag][: process.poles]
+    theta = np.array([gain, *lags, dead_time])
+
+    sensor = SENSORS[rng.integers(len(SENSORS))]
+    step_size = rng.choice([-1, 1]) * rng.uniform(2, 10)
+    output_change = abs(gain * step_size)
+    noise_size = output_change * (0.003 * 20 ** rng.random())
+    resolution = output_change * (0.01 * 17 ** rng.random())
+
+    n_experiments = 2 if variant == "two experiments" else 1
+    runs = []
+    for _ in range(n_experiments):
+        steps_back = rng.random() < 0.25
+        end = 0.6 * n if steps_back else n
+        start = rng.choice([1, 2, 3, 5, max(n // 10, 6)])
+        u = np.where((start <= time) & (time < end), step_size, 0.0)
+        y = rng.uniform(10, 80) + response(process, theta, u, dt=1)
+        columns = {"u": INPUT_AT_REST + u}
         if variant == "two inputs":
-            columns["v"] = 1.0 * (time >= n // 2)
-            y += response(bn.Process(1), np.array([gain * size / 2, lag / 3, 0]), columns["v"], 1)
-        if sensor == 1:
-            y = count * np.round(y / count + rng.choice([0, 0.1, 0.4]) * rng.standard_normal(n))
-        elif sensor:
-            y += noise * rng.standard_normal(n)
+            columns["v"] = np.where(time >= n // 2, 1.0, 0.0)
+            other_theta = np.array([gain * step_size / 2, lag / 3, 0])
+            y += response(bn.Process(1), other_theta, columns["v"], dt=1)
+        if sensor == "coarse":
+            noise_in_counts = rng.choice([0, 0.1, 0.4]) * rng.standard_normal(n)
+            y = resolution * np.round(y / resolution + noise_in_counts)
+        elif sensor == "noisy":
+            y += noise_size * rng.standard_normal(n)
         runs.append(pd.DataFrame(columns | {"y": y}))
-    return BumpTest(runs, process, theta, sensor == 0)
+    return BumpTest(runs, process, theta, is_exact=sensor == "exact")
 
 
 def curve_fit(test: BumpTest) -> np.ndarray:
     """Fit the true form by least squares from the truth, with a free level for each experiment."""
+    n_theta = len(test.theta)
 
     def errors(values: np.ndarray) -> np.ndarray:
-        misses = []
+        """The values are θ, and then the gain and the lag of any module from ``v``."""
+        theta = values[:n_theta]
+        other_gain, other_lag = values[n_theta:]
+        other_theta = np.array([other_gain, other_lag, 0])
+        residuals = []
         for run in test.runs:
-            left = run["y"] - response(test.process, values[:-2], run["u"].to_numpy() - 30, 1)
+            u = run["u"].to_numpy() - INPUT_AT_REST
+            residual = run["y"] - response(test.process, theta, u, dt=1)
             if "v" in run:
-                left -= response(bn.Process(1), np.append(values[-2:], 0), run["v"].to_numpy(), 1)
-            misses.append(left - left.mean())
-        return np.concatenate(misses)
+                residual -= response(bn.Process(1), other_theta, run["v"].to_numpy(), dt=1)
+            residuals.append(residual - residual.mean())
+        return np.concatenate(residuals)
 
-    start = np.append(test.theta, [test.theta[0], test.theta[1] / 3])
-    lower = [-np.inf, *[1e-6] * (len(test.theta) - 1), -np.inf, 1e-3]
-    theta = least_squares(errors, start, bounds=(lower, np.inf)).x[:-2]
-    theta[1:-1] = np.sort(theta[1:-1])[::-1]
-    return theta
+    gain, lag = test.theta[:2]
+    start = np.append(test.theta, [gain, lag / 3])
+    # The gains are free, and the times are positive.
+    lower = [-np.inf] + [1e-6] * (n_theta - 1) + [-np.inf, 1e-3]
+    solution = least_squares(errors, start, bounds=(lower, np.inf))
+    gain, *lags, dead_time = solution.x[:n_theta]
+    return np.array([gain, *sorted(lags, reverse=True), dead_time])
 
 
 def fitted(test: BumpTest, **model: Any) -> bn.EmpiricalBayes:
@@ -77,13 +104,17 @@ def fitted(test: BumpTest, **model: Any) -> bn.EmpiricalBayes:
 
 
 def with_process(variant: str, seed: int) -> dict[str, Any]:
-    """Errors in the times are relative to the largest time constant."""
+    """Fit a test with its true process stated, and compare the errors with the curve fit's.
+
+    The gain's error is relative to the gain. Errors in the times are relative to the largest time
+    constant.
+    """
     test = bump_test(seed, variant)
     result = fitted(test, target="u", process=test.process)
-    sizes, (lower, upper) = (
-        np.abs(test.theta[:2]).repeat([1, len(test.theta) - 1]),
-        result.interval().T,
-    )
+    gain, largest_lag = test.theta[:2]
+    n_times = len(test.theta) - 1
+    sizes = np.array([abs(gain)] + [largest_lag] * n_times)
+    lower, upper = result.interval().T
     return {
         "error": np.abs(result.theta - test.theta) / sizes,
         "reference": np.abs(curve_fit(test) - test.theta) / sizes,
@@ -94,35 +125,46 @@ def with_process(variant: str, seed: int) -> dict[str, Any]:
 
 
 def gain_error(target: str | None, seed: int) -> float:
+    """Return the static gain's relative error when only the signals' names are given."""
     test = bump_test(seed)
-    return abs(fitted(test, target=target).static_gain() / test.theta[0] - 1)
+    true_gain = test.theta[0]
+    return abs(fitted(test, target=target).static_gain() / true_gain - 1)
+
+
+def summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """Sum up runs of `with_process`. Exact records have a figure of their own."""
+    found = {name: np.array([run[name] for run in runs]) for name in runs[0]}
+    error = found["error"]
+    is_exact = found["exact"]
+    gain_errors = error[:, 0]
+    ours = np.median(error[~is_exact], axis=0)
+    reference = np.median(found["reference"][~is_exact], axis=0)
+    return {
+        "gain 20% off": np.mean(gain_errors > 0.2),
+        "warned": found["warned"].mean(),
+        "exact to 0.1%": np.mean(error[is_exact].max(axis=1) < 1e-3),
+        "over the curve fit": (ours / reference).round(2).tolist(),
+        "covered": found["covered"][~is_exact].mean(axis=0).round(2).tolist(),
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=300, help="a fifth as many for each variant")
-    count, rows = parser.parse_args().runs, {}
+    count = parser.parse_args().runs
+
+    rows = {}
     for variant in VARIANTS:
-        runs = each(
-            with_process, variant, seeds=range(count if variant == VARIANTS[0] else count // 5)
-        )
-        error, reference, covered, exact, warned = (np.array([r[k] for r in runs]) for k in runs[0])
-        ratios = np.median(error[~exact], axis=0) / np.median(reference[~exact], axis=0)
-        rows[variant] = {
-            "gain 20% off": np.mean(error[:, 0] > 0.2),
-            "warned": warned.mean(),
-            "exact to 0.1%": np.mean(error[exact].max(axis=1) < 1e-3),
-            "over the curve fit": ratios.round(2).tolist(),
-            "covered": covered[~exact].mean(axis=0).round(2).tolist(),
-        }
+        n_runs = count if variant == "one step" else count // 5
+        rows[variant] = summary(each(with_process, variant, seeds=range(n_runs)))
     show("With the process stated", rows)
-    errors = {
-        name: {
-            "gain 20% off": np.mean(~(np.array(each(gain_error, k, seeds=range(count // 3))) < 0.2))
-        }
-        for name, k in {"open orders": "u", "no target": None}.items()
-    }
-    show("With names alone", errors)
+
+    rows = {}
+    for name, target in {"open orders": "u", "no target": None}.items():
+        errors = np.array(each(gain_error, target, seeds=range(count // 3)))
+        is_close = errors < 0.2  # false for NaN too
+        rows[name] = {"gain 20% off": np.mean(~is_close)}
+    show("With names alone", rows)
 
 
 if __name__ == "__main__":

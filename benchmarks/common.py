@@ -35,28 +35,35 @@ class Case(NamedTuple):
 
     @property
     def true_orders(self) -> dict[str, Any]:
-        """The arguments that give a baseline every order."""
+        """The keywords that tell a baseline the orders of the other modules and of the noise."""
         others = {name: self.network.modules[name, self.output] for name in self.inputs[1:]}
         c, d = self.network.noise_filter(self.output)
         orders = {name: (module.nb, module.nf) for name, module in others.items()}
         return {"orders": orders, "noise_orders": (len(c) - 1, len(d) - 1)}
 
     def miso(self, data: Any, **options: Any) -> bn.MISO:
+        """Return the model of a record, with a second-order target unless the options differ."""
         return bn.MISO(data, **{**self.signals, "nb": 2, "nf": 2, **options})
 
     def fit_of(self, theta: np.ndarray) -> float:
-        """The paper's fit: of the impulse response, or of θ if the module is unstable."""
-        if np.abs(np.roots(self.truth.denominator)).max() > 1:
+        """Return the paper's fit of the impulse response, or of θ if the module is unstable."""
+        is_unstable = np.abs(np.roots(self.truth.denominator)).max() > 1
+        if is_unstable:
             return goodness(self.truth.theta, theta)
-        estimate = Module((0, *theta[:2]), (1, *theta[2:]))
+        b1, b2, f1, f2 = theta
+        estimate = Module((0, b1, b2), (1, f1, f2))
         return goodness(self.truth.impulse_response(LAGS), estimate.impulse_response(LAGS))
 
     def reference(self, data: pd.DataFrame) -> np.ndarray:
-        """θ by the prediction-error method, given the true orders and started at the truth."""
+        """Return θ of a prediction-error fit that has the true orders and starts at the truth."""
         modules = [self.network.modules[name, self.output] for name in self.inputs]
         c, d = self.network.noise_filter(self.output)
-        orders = (*((m.nb, m.nf) for m in modules), (len(c) - 1, len(d) - 1))
-        start = np.concatenate([*(m.theta for m in modules), c[1:], d[1:]])
+        module_orders = [(module.nb, module.nf) for module in modules]
+        noise_orders = (len(c) - 1, len(d) - 1)
+        orders = (*module_orders, noise_orders)
+        thetas = [module.theta for module in modules]
+        start = np.concatenate([*thetas, c[1:], d[1:]])
+        # Every module has a delay of one sample.
         inputs = data[self.inputs].shift(fill_value=0).to_numpy().T
         segment = Segment(data[self.output].to_numpy(), inputs, 0)
         b, f = box_jenkins.minimize([segment], orders, 0, start).polynomials[0]
@@ -72,6 +79,7 @@ def case(name: str, seed: int = 0) -> Case:
 
 
 def goodness(truth: np.ndarray, estimate: np.ndarray) -> float:
+    """Return the fit 1 − ‖truth − estimate‖ / ‖truth − mean truth‖, which is 1 at best."""
     return float(1 - np.linalg.norm(truth - estimate) / np.linalg.norm(truth - truth.mean()))
 
 
@@ -81,15 +89,17 @@ def each(function: Callable[..., Any], *arguments: Any, seeds: Iterable[int]) ->
 
 
 def quietly(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """A study keeps every run, those with warnings too."""
+    """Call a function with the package's warnings silenced, since a study keeps every run."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bn.IdentificationWarning)
         return function(*arguments, **options)
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Call a function quietly, and return its value and the seconds of wall time that it took."""
     began = time.perf_counter()
-    return quietly(function, *arguments), time.perf_counter() - began
+    value = quietly(function, *arguments)
+    return value, time.perf_counter() - began
 
 
 def show(title: str, table: Any) -> None:

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 import bayes_netid as bn
 from bayes_netid.choice.nonlinearity import find_nonlinearity
+from bayes_netid.miso import analysis_of
 from benchmarks.bands import disturbed
 from benchmarks.common import case, each, goodness, quietly, show
 from benchmarks.records import SOUND, laboratory, sound
@@ -26,7 +27,9 @@ SHAPES: dict[str, Callable[[float], Shape]] = {
     "dead band": lambda p: lambda x: x - np.clip(x, 0.42 - 0.12 * p, 0.58 + 0.12 * p),
     "linear": lambda p: lambda x: x,
 }
-FITTED, HELD_OUT = 800, 400
+RUN_IN = 200  # rows before the record
+FITTED = 800
+HELD_OUT = 400
 
 
 class Plant(NamedTuple):
@@ -38,126 +41,183 @@ class Plant(NamedTuple):
     gain: float
 
     def fit(self, data: pd.DataFrame | None = None, **options: Any) -> bn.EmpiricalBayes:
-        rows = (self.data if data is None else data)[:FITTED]
-        return quietly(bn.MISO(rows, **self.model, **options).fit, progressbar=False)
+        """Fit the first rows of this record, or of another with the same columns."""
+        if data is None:
+            data = self.data
+        miso = bn.MISO(data[:FITTED], **self.model, **options)
+        return quietly(miso.fit, progressbar=False)
 
     def score(self, result: bn.EmpiricalBayes, data: pd.DataFrame) -> float:
+        """Return the fit of a free run on the held-out rows, in percent."""
         run = quietly(result.simulate, data).to_numpy()
         return 100 * goodness(data["y"].to_numpy()[FITTED:], run[FITTED:])
 
 
 def plant(kind: str, seed: int) -> Plant:
-    """Return one of first or second order in mid-run, with coloured noise and maybe a second input.
+    """Return a plant of first or second order in mid-run, behind one of the `SHAPES`.
 
-    The valve moves in steps or smoothly. In turn its module is non-parametric, has open orders, or
-    is a process.
+    It has coloured noise and maybe a second input. The valve moves in steps or smoothly. In turn
+    its module is non-parametric, has open orders, or is a process.
     """
-    rng, n = np.random.default_rng([23, seed]), 200 + FITTED + HELD_OUT
-    shape, poles = SHAPES[kind](rng.random()), 1 + seed % 2
-    x = np.repeat(rng.random(n), rng.integers(3, 30, n))[:n]
-    if rng.random() < 0.3:
-        x = lfilter([0.3], [1, -0.7], x - 0.5) + 0.5
-    theta = np.array([rng.uniform(1, 5), *-np.sort(-rng.uniform(2, 15, poles)), rng.uniform(0, 5)])
-    y, signals = response(bn.Process(poles), theta, shape(x), dt=1), {"u": 100 * x}
-    size = y[200:].std()
-    if rng.random() < 0.5:
-        signals["d"] = lfilter([0.4], [1, -0.9], rng.standard_normal(n))
-        y += 0.5 * size * lfilter([0, 0.2], [1, -0.8], signals["d"])
-    noise = lfilter([1], [1, -rng.uniform(0, 0.9)], rng.standard_normal(n))
-    y += 20 + noise * size / noise.std() * rng.uniform(0.02, 0.15)
-    forms = [{}, {"target": "u"}, {"target": "u", "process": bn.Process(poles)}]
-    model = {"output": "y", "inputs": list(signals), **forms[seed // 2 % 3]}
-    return Plant(pd.DataFrame({"y": y, **signals})[200:], shape, model, theta[0])
+    rng = np.random.default_rng([23, seed])
+    n = RUN_IN + FITTED + HELD_OUT
+    shape = SHAPES[kind](rng.random())
+    levels = rng.random(n)
+    holds = rng.integers(3, 30, n)
+    opening = np.repeat(levels, holds)[:n]
+    is_smooth = rng.random() < 0.3
+    if is_smooth:
+        opening = lfilter([0.3], [1, -0.7], opening - 0.5) + 0.5
+
+    process = bn.Process(1 + seed % 2)
+    gain = rng.uniform(1, 5)
+    lags = sorted(rng.uniform(2, 15, process.poles), reverse=True)
+    dead_time = rng.uniform(0, 5)
+    y = response(process, np.array([gain, *lags, dead_time]), shape(opening), dt=1)
+    size = y[RUN_IN:].std()
+
+    inputs = {"u": 100 * opening}
+    has_second_input = rng.random() < 0.5
+    if has_second_input:
+        inputs["d"] = lfilter([0.4], [1, -0.9], rng.standard_normal(n))
+        y += 0.5 * size * lfilter([0, 0.2], [1, -0.8], inputs["d"])
+    noise_pole = rng.uniform(0, 0.9)
+    noise = lfilter([1], [1, -noise_pole], rng.standard_normal(n))
+    noise_share = rng.uniform(0.02, 0.15)
+    y += 20 + noise * size / noise.std() * noise_share
+
+    forms = [{}, {"target": "u"}, {"target": "u", "process": process}]
+    model = {"output": "y", "inputs": list(inputs), **forms[seed // 2 % 3]}
+    data = pd.DataFrame({"y": y, **inputs})[RUN_IN:]
+    return Plant(data, shape, model, gain)
 
 
 def is_warned(result: Any) -> bool:
+    """Say whether a result warns of an input that is not linear."""
     return any("not linear" in note for note in result.notes)
 
 
 def compared(kind: str, seed: int) -> dict[str, float]:
     """Fit a plant as linear, with a curve, and behind its true curve."""
-    own, began = plant(kind, seed), time.process_time()
-    linear, between = own.fit(), time.process_time()
-    curved, end = own.fit(nonlinear=["u"]), time.process_time()
-    known = own.data.assign(u=own.shape(own.data["u"] / 100))
-    band, gain = curved.curve()[1:-1], curved.characteristics("u").loc["static gain"]
-    ends = curved.curve().index[[0, -1]].to_numpy()
-    slope = np.ptp(own.shape(ends / 100)) / np.ptp(ends)
-    truth = ends[0] + (own.shape(band.index / 100) - own.shape(ends[0] / 100)) / slope
-    best = own.score(own.fit(known), known)
+    true = plant(kind, seed)
+    began = time.process_time()
+    linear = true.fit()
+    linear_seconds = time.process_time() - began
+    began = time.process_time()
+    curved = true.fit(nonlinear=["u"])
+    curved_seconds = time.process_time() - began
+
+    # A fitted curve equals the input at both ends of its range. The true one is scaled likewise,
+    # and its mean slope goes into the gain.
+    curve = curved.curve()
+    band = curve[1:-1]
+    ends = curve.index[[0, -1]].to_numpy()
+    lowest = ends[0]
+    slope = np.ptp(true.shape(ends / 100)) / np.ptp(ends)
+    true_curve = lowest + (true.shape(band.index / 100) - true.shape(lowest / 100)) / slope
+    gain = curved.characteristics("u").loc["static gain"]
+
+    linearized = true.data.assign(u=true.shape(true.data["u"] / 100))
+    best = true.score(true.fit(linearized), linearized)
     return {
         "warned": is_warned(linear),
         "named": any("nonlinear=['u']" in note for note in linear.notes),
         "still warned": is_warned(curved),
-        "linear loses": best - own.score(linear, own.data),
-        "curve loses": best - own.score(curved, own.data),
-        "curve covered": np.mean((band["lower"] <= truth) & (truth <= band["upper"])),
-        "gain covered": gain["lower"] <= own.gain * slope <= gain["upper"],
-        "time": (end - between) / (between - began),
+        "linear loses": best - true.score(linear, true.data),
+        "curve loses": best - true.score(curved, true.data),
+        "curve covered": np.mean((band["lower"] <= true_curve) & (true_curve <= band["upper"])),
+        "gain covered": gain["lower"] <= true.gain * slope <= gain["upper"],
+        "time": curved_seconds / linear_seconds,
     }
 
 
 def _staircase(seed: int) -> tuple[Any, dict[str, Any]]:
-    """A test by hand at three to six levels: noisy, exact or coarsely read."""
-    rng, process = np.random.default_rng([24, seed]), bn.Process(1 + seed % 2)
-    hold, levels = rng.integers(15, 80), rng.uniform(0, 100, rng.integers(3, 7)).round()
-    lags = hold / rng.uniform(2, 6) * np.array([1, rng.uniform(0.1, 0.5)])[: process.poles]
-    u = np.repeat(levels, hold)[hold - 5 :]
-    y = 20 + response(process, np.array([0.5, *lags, rng.uniform(0, 4)]), u - u[0], dt=1)
-    noise = lfilter([1], [1, -rng.uniform(0, 0.9)], rng.standard_normal(len(u)))
-    count = np.ptp(y) / rng.uniform(8, 100)
-    sensors = [
-        y,
-        count * np.round(y / count),
-        *[y + noise * y.std() * rng.uniform(0.003, 0.05)] * 2,
-    ]
+    """Return a test by hand at three to six levels, which is exact, coarsely read or noisy."""
+    rng = np.random.default_rng([24, seed])
+    hold = rng.integers(15, 80)
+    n_levels = rng.integers(3, 7)
+    levels = rng.uniform(0, 100, n_levels).round()
+    u = np.repeat(levels, hold)[hold - 5 :]  # the first step comes after five samples
+
+    process = bn.Process(1 + seed % 2)
+    lag = hold / rng.uniform(2, 6)
+    second_lag = lag * rng.uniform(0.1, 0.5)
+    dead_time = rng.uniform(0, 4)
+    lags = [lag, second_lag][: process.poles]
+    y = 20 + response(process, np.array([0.5, *lags, dead_time]), u - u[0], dt=1)
+
+    noise_pole = rng.uniform(0, 0.9)
+    noise = lfilter([1], [1, -noise_pole], rng.standard_normal(len(u)))
+    resolution = np.ptp(y) / rng.uniform(8, 100)
+    coarse = resolution * np.round(y / resolution)
+    noisy = y + noise * y.std() * rng.uniform(0.003, 0.05)
+    readings = [y, coarse, noisy, noisy]
     forms = [{}, {"target": "u"}, {"target": "u", "process": bn.Process(1)}]
-    return pd.DataFrame({"y": sensors[seed // 2 % 4], "u": u}), forms[seed % 3]
+    return pd.DataFrame({"y": readings[seed // 2 % 4], "u": u}), forms[seed % 3]
 
 
 def _loop(seed: int) -> tuple[Any, dict[str, Any]]:
     name = ("case1", "case2", "random3")[seed % 3]
-    own = case(name, seed)
-    return own.network.simulate(500, seed=seed)[[own.output, *own.inputs]], {
-        "target": own.inputs[0]
-    }
+    problem = case(name, seed)
+    data = problem.network.simulate(500, seed=seed)
+    return data[[problem.output, *problem.inputs]], {"target": problem.inputs[0]}
+
+
+def _other_signals(seed: int) -> tuple[Any, dict[str, Any]]:
+    kinds = [kind for kind in SOUND if kind not in ("case1", "case2")]
+    return sound(kinds[seed % len(kinds)], seed), {}
+
+
+def _trend_or_cycle(seed: int) -> tuple[Any, dict[str, Any]]:
+    kind = ("ramp", "cycle", "walk")[seed % 3]
+    return disturbed(kind, seed).data[["y", "u"]], {}
+
+
+def _multirate(seed: int) -> tuple[Any, dict[str, Any]]:
+    data, _ = laboratory(seed, is_regular=seed % 2 == 1, n=2000)
+    return data, {}
 
 
 #: Each gives a linear record, whose first column is the output, and keywords for `MISO`.
 LINEAR: dict[str, Callable[[int], tuple[Any, dict[str, Any]]]] = {
     "step tests at several levels": _staircase,
     "closed loops": _loop,
-    "other inputs and sensors": lambda seed: (sound(SOUND[2 + seed % 11], seed), {}),
-    "trends and cycles": lambda seed: (
-        disturbed(("ramp", "cycle", "walk")[seed % 3], seed).data[["y", "u"]],
-        {},
-    ),
-    "multirate": lambda seed: (laboratory(seed, bool(seed % 2), 2000)[0], {}),
+    "other inputs and sensors": _other_signals,
+    "trends and cycles": _trend_or_cycle,
+    "multirate": _multirate,
 }
 
 
 def linear_miso(kind: str, seed: int) -> bn.MISO:
+    """Return the model of a record of one of the `LINEAR` kinds."""
     data, model = LINEAR[kind](seed)
-    return bn.MISO(data, output=data.columns[0], inputs=list(data.columns[1:]), **model)
+    output, *inputs = data.columns
+    return bn.MISO(data, output=output, inputs=inputs, **model)
 
 
 def false_alarm(kind: str, seed: int) -> dict[str, float]:
     """Return whether a linear record draws the warning, and what the test adds to the fit."""
     began = time.process_time()
-    result, between = (miso := linear_miso(kind, seed)).fit(progressbar=False), time.process_time()
-    find_nonlinearity(miso._analysis.choice.predictor.at, frozenset())
-    test = time.process_time() - between
-    return {"warned": is_warned(result), "added time": test / (between - began - test)}
+    miso = linear_miso(kind, seed)
+    result = miso.fit(progressbar=False)
+    total_seconds = time.process_time() - began
+
+    # The fit has run the test for nonlinearity already. It is run again to time it alone.
+    began = time.process_time()
+    find_nonlinearity(analysis_of(miso).choice.predictor.at, frozenset())
+    test_seconds = time.process_time() - began
+    added_time = test_seconds / (total_seconds - test_seconds)
+    return {"warned": is_warned(result), "added time": added_time}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=25, help="of each shape; twice as many linear")
     runs = parser.parse_args().runs
-    tables = {
-        kind: pd.DataFrame(each(compared, kind, seeds=range(k * runs, (k + 1) * runs)))
-        for k, kind in enumerate(SHAPES)
-    }
+    tables = {}
+    for k, kind in enumerate(SHAPES):
+        seeds = range(k * runs, (k + 1) * runs)
+        tables[kind] = pd.DataFrame(each(compared, kind, seeds=seeds))
     show("Means", {kind: table.mean() for kind, table in tables.items()})
     show("Largest", {kind: table[["curve loses", "time"]].max() for kind, table in tables.items()})
     alarms = {kind: pd.DataFrame(each(false_alarm, kind, seeds=range(2 * runs))) for kind in LINEAR}

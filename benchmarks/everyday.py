@@ -12,7 +12,8 @@ from benchmarks.common import each, show
 from benchmarks.everyday_records import FACTORS, Record, everyday
 
 CALLS = ("no target", "a target", "its process")
-WRONG, RIGHT = 0.25, 0.05  # relative errors
+WRONG = 0.25  # a fit is wrong above this relative error
+RIGHT = 0.05  # and right below this one
 
 
 def stated(record: Record, call: str) -> bn.MISO:
@@ -20,14 +21,15 @@ def stated(record: Record, call: str) -> bn.MISO:
     keywords = {} if call == "no target" else {"target": "u"}
     if call == "its process":
         keywords |= record.statement
-    return bn.MISO(record.data, output="y", inputs=list(record.data)[1:], **keywords)
+    return bn.MISO(record.data, output="y", inputs=record.inputs, **keywords)
 
 
 def judged(record: Record, call: str) -> dict[str, Any]:
     """Fit a record, and compare the result with the truth."""
     began = time.process_time()
     result = stated(record, call).fit(progressbar=False)
-    seconds, band = time.process_time() - began, result.step_band(len(record.step), "u")
+    seconds = time.process_time() - began
+    band = result.step_band(len(record.step), "u")
     is_inside = (band["lower"] <= record.step) & (record.step <= band["upper"])
     return {
         "call": call,
@@ -39,6 +41,7 @@ def judged(record: Record, call: str) -> dict[str, Any]:
 
 
 def run(seed: int) -> list[dict[str, Any]]:
+    """Judge each of the `CALLS` on one record."""
     record, reference = everyday(seed)
     about = {"seed": seed, "reference": reference, **record.factors}
     return [about | judged(record, call) for call in CALLS]
@@ -46,11 +49,12 @@ def run(seed: int) -> list[dict[str, Any]]:
 
 def summary(runs: pd.DataFrame) -> pd.Series:
     is_wrong = runs["error"] > WRONG
+    is_right = runs["error"] < RIGHT
     return pd.Series(
         {
             "wrong": is_wrong.mean(),
             "wrong, with no warning": (is_wrong & ~runs["warned"]).mean(),
-            "right, with a warning": runs["warned"][runs["error"] < RIGHT].mean(),
+            "right, with a warning": runs["warned"][is_right].mean(),
             "covered": runs["covered"].mean(),
             "error over least squares": (runs["error"] / runs["reference"]).median(),
             "median s": runs["seconds"].median(),
