@@ -10,6 +10,10 @@ SEEDS = range(50)
 
 
 def from_rest(name: str, seed: int) -> dict[str, float]:
+    """Fit a record that begins at rest, beside the prediction-error reference.
+
+    Case 2 has no reference, since its target is unstable.
+    """
     problem = case(name, seed)
     data = problem.network.simulate(500, seed=seed)
     result = problem.miso(data).fit()
@@ -19,31 +23,54 @@ def from_rest(name: str, seed: int) -> dict[str, float]:
 
 
 def mid_run(name: str, seed: int) -> dict[str, float]:
-    """Each signal gets an offset of up to 1000 and a unit between 1e-6 and 1e6."""
-    problem, rng = case(name), np.random.default_rng(seed)
+    """Fit a record that begins in mid-run.
+
+    Each signal gets an offset of up to 1000 and a unit between 1e-6 and 1e6.
+    """
+    problem = case(name)
+    rng = np.random.default_rng(seed)
     data = problem.network.simulate(500, seed=rng, burn_in=300)
-    units = pd.Series(10 ** rng.uniform(-6, 6, data.shape[1]), data.columns)
-    result = problem.miso((data + rng.uniform(-1000, 1000, data.shape[1])) * units).fit()
+    n_signals = data.shape[1]
+    units = pd.Series(10 ** rng.uniform(-6, 6, n_signals), index=data.columns)
+    offsets = rng.uniform(-1000, 1000, n_signals)
+    result = problem.miso((data + offsets) * units).fit()
+
+    # The units scale the numerator's two coefficients, and leave the denominator's as they are.
     gain = units["w3"] / units["w1"]
     fit = problem.fit_of(result.theta / [gain, gain, 1, 1])
     return {"fit": fit, "reference": np.nan, "noise": result.noise_variance / units["w3"] ** 2}
 
 
 def broken(name: str, seed: int) -> dict[str, float]:
-    problem, rng = case(name), np.random.default_rng(seed)
+    """Fit one record whole, with missing values, and cut into four experiments with offsets."""
+    problem = case(name)
+    rng = np.random.default_rng(seed)
     data = problem.network.simulate(2000, seed=rng, burn_in=300)
-    holes = data.copy()
+
+    with_holes = data.copy()
     for row in rng.choice(2000, 10, replace=False):
-        holes.iloc[row, rng.integers(4)] = np.nan
-    holes.iloc[900:940] = np.nan
-    runs = [data[a : a + 500] + rng.uniform(-50, 50, data.shape[1]) for a in range(0, 2000, 500)]
-    records = {"whole": data, "missing values": holes, "four experiments": runs}
-    return {key: problem.fit_of(problem.miso(d).fit().theta) for key, d in records.items()}
+        column = rng.integers(4)
+        with_holes.iloc[row, column] = np.nan
+    with_holes.iloc[900:940] = np.nan
+
+    experiments = []
+    for first in range(0, 2000, 500):
+        offsets = rng.uniform(-50, 50, data.shape[1])
+        experiments.append(data[first : first + 500] + offsets)
+
+    records = {"whole": data, "missing values": with_holes, "four experiments": experiments}
+    fits = {}
+    for label, record in records.items():
+        result = problem.miso(record).fit()
+        fits[label] = problem.fit_of(result.theta)
+    return fits
 
 
 def non_parametric(seed: int) -> dict[str, float]:
-    problem, fits = case("case1"), {}
+    """Return the fit of G31's impulse response under each kernel, when no target is stated."""
+    problem = case("case1")
     data = problem.network.simulate(500, seed=seed)
+    fits = {}
     for kernel in ("tc", "dc", "ss"):
         result = bn.MISO(data, output="w3", inputs=problem.inputs, kernel=kernel).fit()
         response = result.impulse_response(LAGS, "w1")
@@ -54,7 +81,8 @@ def non_parametric(seed: int) -> dict[str, float]:
 def main() -> None:
     rows = {}
     studies = [(from_rest, name) for name in ("case1", "case2", "random3", "random8")]
-    for study, name in [*studies, (mid_run, "case1"), (mid_run, "case2")]:
+    studies += [(mid_run, name) for name in ("case1", "case2")]
+    for study, name in studies:
         runs = pd.DataFrame(each(study, name, seeds=SEEDS))
         rows[f"{name} {study.__name__}"] = {
             "median fit": runs["fit"].median(),
@@ -63,7 +91,10 @@ def main() -> None:
             "mean noise variance": runs["noise"].mean(),
         }
     show("N = 500", rows)
-    medians = {n: pd.DataFrame(each(broken, n, seeds=SEEDS)).median() for n in ("case1", "case2")}
+
+    medians = {}
+    for name in ("case1", "case2"):
+        medians[name] = pd.DataFrame(each(broken, name, seeds=SEEDS)).median()
     show("Median fit at N = 2000", medians)
     show("Non-parametric G31", pd.DataFrame(each(non_parametric, seeds=SEEDS)).median())
 

@@ -10,51 +10,69 @@ import bayes_netid as bn
 from bayes_netid.network.random import random_weak
 from benchmarks.common import each, show, timed
 
-LAGS, LEVEL = 5, 0.01
+LAGS = 5  # of the other two methods
+LEVEL = 0.01  # of their tests
 Edges = set[tuple[str, str]]
 
 
 def ours(data: pd.DataFrame) -> pd.Series:
+    """Return the probability that `discover` gives each edge."""
     return bn.discover(data, n_jobs=1, progressbar=False).table()["probability"]
 
 
+def likely_edges(probabilities: pd.Series) -> Edges:
+    return set(probabilities.index[probabilities > 0.5])
+
+
 def granger(data: pd.DataFrame) -> Edges:
-    """statsmodels' F tests in a vector autoregression."""
+    """Return the edges that statsmodels' F tests find in a vector autoregression."""
     from statsmodels.tsa.api import VAR
 
     fitted = VAR(data.reset_index(drop=True)).fit(LAGS)
-    pairs = itertools.permutations(data, 2)
-    return {(a, b) for a, b in pairs if fitted.test_causality(b, a).pvalue < LEVEL}
+    edges = set()
+    for source, sink in itertools.permutations(data, 2):
+        if fitted.test_causality(caused=sink, causing=source).pvalue < LEVEL:
+            edges.add((source, sink))
+    return edges
 
 
 def pcmci(data: pd.DataFrame) -> Edges:
-    """tigramite's, with partial correlations and the level shared among the lags."""
+    """Return the edges that tigramite's PCMCI finds by partial correlations.
+
+    The level of the test is shared among the lags.
+    """
     from tigramite.data_processing import DataFrame
     from tigramite.independence_tests.parcorr import ParCorr
     from tigramite.pcmci import PCMCI
 
     method = PCMCI(DataFrame(data.to_numpy()), ParCorr(), verbosity=0)
-    least = method.run_pcmci(tau_min=1, tau_max=LAGS, pc_alpha=0.05)["p_matrix"][..., 1:].min(
-        axis=2
-    )
-    return {
-        (data.columns[a], data.columns[b]) for a, b in np.argwhere(least < LEVEL / LAGS) if a != b
-    }
+    found = method.run_pcmci(tau_min=1, tau_max=LAGS, pc_alpha=0.05)
+    p_values = found["p_matrix"][..., 1:]  # (source, sink, lag), from lag one on
+    is_edge = p_values.min(axis=2) < LEVEL / LAGS
+    names = data.columns
+    return {(names[source], names[sink]) for source, sink in np.argwhere(is_edge) if source != sink}
 
 
 def f1(found: Edges, truth: Edges) -> float:
+    """Return the F1 score, which is the harmonic mean of precision and recall."""
     return 2 * len(found & truth) / (len(found) + len(truth))
 
 
 def one_run(seed: int) -> tuple[dict[str, tuple[float, float]], pd.DataFrame]:
+    """Run the three methods on a random network of eight nodes.
+
+    Return each method's F1 score and seconds, and our probability of each edge beside the truth.
+    """
     network = random_weak(8, seed)
-    data, truth = network.simulate(300, seed=seed, burn_in=200), set(network.modules)
+    data = network.simulate(300, seed=seed, burn_in=200)
+    truth = set(network.modules)
     probabilities, seconds = timed(ours, data)
-    figures = {"discover": (f1(set(probabilities.index[probabilities > 0.5]), truth), seconds)}
+    figures = {"discover": (f1(likely_edges(probabilities), truth), seconds)}
     for method in (granger, pcmci):
         found, seconds = timed(method, data)
-        figures[method.__name__] = f1(found, truth), seconds
-    return figures, probabilities.to_frame().assign(true=probabilities.index.isin(truth))
+        figures[method.__name__] = (f1(found, truth), seconds)
+    edges = probabilities.to_frame().assign(true=probabilities.index.isin(truth))
+    return figures, edges
 
 
 def platoon() -> tuple[pd.DataFrame, Edges]:
@@ -64,28 +82,50 @@ def platoon() -> tuple[pd.DataFrame, Edges]:
     return data, set(itertools.pairwise(cars))
 
 
+def show_random_networks(n_runs: int) -> None:
+    """Print each method's score and time, and how often edges of each probability are true."""
+    runs = each(one_run, seeds=range(n_runs))
+    rows = {}
+    for method in ("discover", "granger", "pcmci"):
+        scores, seconds = np.transpose([figures[method] for figures, _ in runs])
+        rows[method] = {"F1": scores.mean(), "s": np.median(seconds)}
+    show("8 nodes", rows)
+
+    edges = pd.concat([table for _, table in runs])
+    bins = pd.cut(edges["probability"], [0, 0.1, 0.5, 0.9, 1], include_lowest=True)
+    show("Edges that are true", edges.groupby(bins, observed=True)["true"].agg(["mean", "size"]))
+
+
+def median_seconds(n_nodes: int) -> float:
+    """Return the median time of `discover` on three random networks."""
+    times = []
+    for seed in range(3):
+        data = random_weak(n_nodes, seed).simulate(300, seed=seed)
+        _, seconds = timed(ours, data)
+        times.append(seconds)
+    return np.median(times)
+
+
+def show_platoon() -> None:
+    """Print how many of the links between neighbours each method finds, and how many others."""
+    data, links = platoon()
+    found = {"discover": likely_edges(ours(data))}
+    without_holes = data.interpolate().dropna()
+    for method in (granger, pcmci):
+        found[method.__name__] = method(without_holes)
+    rows = {}
+    for name, edges in found.items():
+        rows[name] = {"links": len(edges & links), "others": len(edges - links)}
+    show("Platoon", rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=50)
-    figures, tables = zip(*each(one_run, seeds=range(parser.parse_args().runs)), strict=True)
-    rows = {name: np.array([run[name] for run in figures]) for name in figures[0]}
-    show("8 nodes", {k: {"F1": x[:, 0].mean(), "s": np.median(x[:, 1])} for k, x in rows.items()})
-    edges = pd.concat(tables)
-    bins = pd.cut(edges["probability"], [0, 0.1, 0.5, 0.9, 1], include_lowest=True)
-    show("Edges that are true", edges.groupby(bins, observed=True)["true"].agg(["mean", "size"]))
-    records = {n: [random_weak(n, s).simulate(300, seed=s) for s in range(3)] for n in (10, 100)}
-    times = pd.Series(
-        {n: np.median([timed(ours, d)[1] for d in own]) for n, own in records.items()}
-    )
+    show_random_networks(parser.parse_args().runs)
+    times = pd.Series({n_nodes: median_seconds(n_nodes) for n_nodes in (10, 100)})
     show(f"Seconds by nodes: {times[100] / times[10]:.0f}-fold", times)
-    data, links = platoon()
-    probabilities, whole = ours(data), data.interpolate().dropna()
-    found = {"discover": set(probabilities.index[probabilities > 0.5])}
-    found |= {method.__name__: method(whole) for method in (granger, pcmci)}
-    show(
-        "Platoon",
-        {k: {"links": len(e & links), "others": len(e - links)} for k, e in found.items()},
-    )
+    show_platoon()
 
 
 if __name__ == "__main__":

@@ -68,11 +68,13 @@ def random_loop(seed: int) -> Loop:
 def true_margins(loop: Loop) -> list[float]:
     """Return the `FIGURES` by python-control, from the response on a dense grid."""
     omega = np.geomspace(1e-3, 3.1, 2000)
-    response = control.frd(
-        loop.controller(np.exp(1j * omega)) * loop.plant(np.exp(1j * omega)), omega
-    )
-    gain_margin, phase_margin, distance, _, crossover, _ = control.stability_margins(response)
-    return [gain_margin, phase_margin, crossover, 1 / distance]
+    z = np.exp(1j * omega)
+    response = control.frd(loop.controller(z) * loop.plant(z), omega)
+    # python-control gives three margins, and then the frequency of each.
+    found = control.stability_margins(response)
+    gain_margin, phase_margin, distance_to_minus_one = found[:3]
+    _, crossover, _ = found[3:]
+    return [gain_margin, phase_margin, crossover, 1 / distance_to_minus_one]
 
 
 def margins_run(seed: int) -> list[dict[str, Any]]:

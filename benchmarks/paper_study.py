@@ -15,10 +15,16 @@ VARIANCES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 1.0, 2.0)
 LENGTHS = {"case1": 100, "case2": 200}
 
 
-def kernel_fits(name: str, problem: Case, data: pd.DataFrame) -> dict[str, Any]:
-    paper = problem.miso(
+def paper_model(name: str, problem: Case, data: pd.DataFrame) -> bn.MISO:
+    """Return the model as the paper states it, without a transient or an offset."""
+    return problem.miso(
         data, form="equation-error", transient=False, offset=False, length=LENGTHS[name]
     )
+
+
+def kernel_fits(name: str, problem: Case, data: pd.DataFrame) -> dict[str, Any]:
+    """Fit the paper's model by EM and by the default search, and fit the default model."""
+    paper = paper_model(name, problem, data)
     return {
         "Algorithm 1": paper.fit("em"),
         "equation error": paper.fit(),
@@ -27,6 +33,7 @@ def kernel_fits(name: str, problem: Case, data: pd.DataFrame) -> dict[str, Any]:
 
 
 def case1_run(seed: int) -> dict[str, Any]:
+    """Fit a record of case 1 by the two-stage, the direct and the kernel methods."""
     problem = case("case1")
     data = problem.network.simulate(500, seed=seed)
     stated = {**problem.signals, "nb": 2, "nf": 2, "offset": False}
@@ -41,6 +48,7 @@ def case1_run(seed: int) -> dict[str, Any]:
 
 
 def case2_run(seed: int) -> dict[str, Any]:
+    """Fit a record of case 2, whose target is unstable, by the kernel methods and by ARX."""
     problem = case("case2")
     data = problem.network.simulate(500, seed=seed)
     arx = bn.baselines.arx(data, **problem.signals, order=15, offset=False)
@@ -49,11 +57,11 @@ def case2_run(seed: int) -> dict[str, Any]:
 
 def start_run(name: str, seed: int) -> dict[str, Any]:
     """Run Algorithm 1 from our own start, from a random one as in the paper, and from the truth."""
-    problem, rng = case(name), np.random.default_rng([1, seed])
+    problem = case(name)
+    rng = np.random.default_rng([1, seed])
     data = problem.network.simulate(500, seed=seed)
-    paper = problem.miso(
-        data, form="equation-error", transient=False, offset=False, length=LENGTHS[name]
-    )
+    paper = paper_model(name, problem, data)
+    # The parameters are θ, the three kernels' scales and decays, and the noise variance.
     starts = {
         "ARX model": None,
         "random": bn.Parameters(rng.standard_normal(4), rng.random(3), rng.random(3), rng.random()),
@@ -63,13 +71,15 @@ def start_run(name: str, seed: int) -> dict[str, Any]:
 
 
 def start_table(name: str, runs: int) -> dict[str, dict[str, float]]:
-    problem, results = case(name), each(start_run, name, seeds=range(runs))
+    """Return the accuracy and the iterations of Algorithm 1 from each of its initial values."""
+    problem = case(name)
+    results = each(start_run, name, seeds=range(runs))
     rows = {}
     for key in results[0]:
         fits = [result[key] for result in results]
         thetas = np.array([fit.theta for fit in fits])
         rows[key] = {
-            "median fit": np.median(list(map(problem.fit_of, thetas))),
+            "median fit": np.median([problem.fit_of(theta) for theta in thetas]),
             "largest bias": np.abs(thetas.mean(axis=0) - problem.truth.theta).max(),
             "largest sd": thetas.std(axis=0).max(),
             "mean σ̄²": np.mean([fit.noise_variance for fit in fits]),
@@ -79,30 +89,35 @@ def start_table(name: str, runs: int) -> dict[str, dict[str, float]]:
 
 
 def noise_run(name: str, variance: float, seed: int) -> dict[str, float]:
+    """Return each kernel method's estimate of σ̄², when the output's noise has this variance."""
     problem = case(name)
     data = problem.network.with_noise({"w3": variance}).simulate(500, seed=seed)
     return {key: result.noise_variance for key, result in kernel_fits(name, problem, data).items()}
 
 
 def noise_table(name: str, runs: int) -> pd.DataFrame:
-    """The true σ̄² is σ² times the squared moduli of the unstable poles into the output."""
+    """Return the paper's Table 1, which has the mean estimates of σ̄² beside the true values.
+
+    The true σ̄² is σ² times the squared moduli of the unstable poles into the output.
+    """
     problem = case(name)
-    poles = np.concatenate(
-        [np.roots(problem.network.modules[w, "w3"].denominator) for w in problem.inputs]
-    )
+    modules = [problem.network.modules[source, "w3"] for source in problem.inputs]
+    poles = np.concatenate([np.roots(module.denominator) for module in modules])
     factor = np.prod(np.maximum(np.abs(poles), 1)) ** 2
     rows = {}
-    for k, variance in enumerate(VARIANCES):
-        seeds = range(1000 * (k + 1), 1000 * (k + 1) + runs)
+    for number, variance in enumerate(VARIANCES, start=1):
+        seeds = range(1000 * number, 1000 * number + runs)
         rows[variance * factor] = pd.DataFrame(each(noise_run, name, variance, seeds=seeds)).mean()
     table = pd.DataFrame(rows).T.rename_axis("true")
     return table.assign(error=table["default"] / table.index - 1)
 
 
 def report(name: str, runs: list[dict[str, Any]], folder: Path) -> None:
-    problem, methods = case(name), [key for key in runs[0] if not key.startswith("ARX")]
+    """Print the accuracy of each method that estimates θ, and save its figure in the folder."""
+    problem = case(name)
+    methods = [key for key in runs[0] if not key.startswith("ARX")]
     thetas = {key: np.array([run[key].theta for run in runs]) for key in methods}
-    fits = pd.DataFrame({key: list(map(problem.fit_of, values)) for key, values in thetas.items()})
+    fits = pd.DataFrame({key: [problem.fit_of(theta) for theta in thetas[key]] for key in methods})
     rows = {
         key: {
             "median fit": fits[key].median(),
