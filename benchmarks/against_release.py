@@ -32,7 +32,9 @@ def run(folder: Path, package: Path, job: str, workload: workloads.Workload, *mo
         variables = {"PYTHONPATH": str(package), "OPENBLAS_NUM_THREADS": "1"}
         command = [sys.executable, "-P", ROOT / "benchmarks" / "timing.py", file.name]
         printed = subprocess.check_output(command, env=os.environ | variables)
-    print(package.name, figures := json.loads(printed.splitlines()[-1]), file=sys.stderr)
+    last_line = printed.splitlines()[-1]
+    figures = json.loads(last_line)
+    print(package.name, figures, file=sys.stderr)
     return figures
 
 
@@ -45,10 +47,16 @@ def unpack_release(folder: Path) -> None:
 
 
 def fitting(release: Path, chosen: dict[str, workloads.Workload], turns: int) -> pd.DataFrame:
+    """Time `fit` in the release and in this checkout by turns, and keep the best turn of each."""
     rows = {}
     for name, workload in chosen.items():
-        pairs = [[run(release, p, "fit", workload) for p in (release, ROOT)] for _ in range(turns)]
-        before, now = (pd.DataFrame(figures).min() for figures in zip(*pairs, strict=True))
+        release_turns = []
+        checkout_turns = []
+        for _ in range(turns):
+            release_turns.append(run(release, release, "fit", workload))
+            checkout_turns.append(run(release, ROOT, "fit", workload))
+        before = pd.DataFrame(release_turns).min()
+        now = pd.DataFrame(checkout_turns).min()
         rows[name] = {
             "release s": before["s"],
             "s": now["s"],
@@ -60,14 +68,19 @@ def fitting(release: Path, chosen: dict[str, workloads.Workload], turns: int) ->
 
 
 def sampling(release: Path, chosen: dict[str, workloads.Workload]) -> pd.DataFrame:
-    """The two run side by side. The release makes one chain, which leaves its rate as it is."""
+    """Time `sample` in the release and in this checkout, side by side.
+
+    The release makes one chain instead of four, which leaves its rate of effective draws as it is.
+    """
     jobs = [
         joblib.delayed(run)(release, package, "sample", workload, chains)
         for workload in chosen.values()
         for package, chains in ((release, 1), (ROOT, 4))
     ]
     found = joblib.Parallel(2, backend="threading")(jobs)
-    before, now = (pd.DataFrame(found[k::2], index=list(chosen)) for k in (0, 1))
+    # The jobs alternate between the release and this checkout.
+    before = pd.DataFrame(found[0::2], index=list(chosen))
+    now = pd.DataFrame(found[1::2], index=list(chosen))
     return now.assign(ratio=now["ESS / s"] / before["ESS / s"])
 
 
@@ -76,17 +89,21 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=3, help="of which the best counts")
     parser.add_argument("--sampling", action="store_true", help="time sample() instead of fit()")
     parser.add_argument("--without", nargs="*", default=[], help="names of workloads to leave out")
-    arguments, recordings = parser.parse_args(), workloads.recordings()
+    arguments = parser.parse_args()
+
+    recordings = workloads.recordings()
     chosen = recordings if arguments.sampling else recordings | workloads.simulated()
     chosen = {name: load for name, load in chosen.items() if name not in arguments.without}
     with tempfile.TemporaryDirectory() as folder:
-        unpack_release(release := Path(folder))
-        table = (
-            sampling(release, chosen)
-            if arguments.sampling
-            else fitting(release, chosen, arguments.turns)
-        )
-    mean = np.exp(np.log(table["ratio"][table.index.isin(recordings)]).mean())
+        release = Path(folder)
+        unpack_release(release)
+        if arguments.sampling:
+            table = sampling(release, chosen)
+        else:
+            table = fitting(release, chosen, arguments.turns)
+
+    is_recording = table.index.isin(recordings)
+    mean = np.exp(np.log(table["ratio"][is_recording]).mean())
     show(f"Over the recordings, the geometric mean of the ratios is {mean:.2f}", table)
 
 

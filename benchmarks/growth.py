@@ -4,13 +4,16 @@ import argparse
 import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import case, show, timed
+import bayes_netid as bn
+from benchmarks.common import Case, case, show, timed
 from benchmarks.sensors import DAMAGES
 
+#: The arguments of `measure` for each row of each table.
 GROUPS = {
     "samples": [("case1", n, "auto") for n in (1000, 10_000, 100_000, 1_000_000)],
     "samples, unstable": [("case2", n, "auto") for n in (100_000, 1_000_000)],
@@ -24,41 +27,42 @@ GROUPS = {
 
 
 def measure(name: str, n: int, length: int | str, damage: str = "clean") -> dict[str, float]:
-    """The memory is the whole process's: the interpreter, the simulation and the fits."""
-    runs = []
-    for seed in range(3 if n > 10_000 or damage != "clean" else 7):
+    """Return the median time and fit on a few records, and the peak memory.
+
+    The memory is the whole process's: the interpreter, the simulation and the fits.
+    """
+
+    def fit(problem: Case, data: pd.DataFrame, options: dict[str, Any]) -> bn.EmpiricalBayes:
+        return problem.miso(data, length=length, **options).fit(progressbar=False)
+
+    is_slow = n > 10_000 or damage != "clean"
+    times = []
+    fits = []
+    for seed in range(3 if is_slow else 7):
         problem = case(name, seed)
         data = problem.network.simulate(n, seed=seed)[[problem.output, *problem.inputs]]
         data, options = DAMAGES[damage](data, seed)
-        result, seconds = timed(
-            lambda p, d, o: p.miso(d, length=length, **o).fit(progressbar=False),
-            problem,
-            data,
-            options,
-        )
-        runs.append((seconds, problem.fit_of(result.theta)))
-        del data, result
-    seconds, fit = np.median(runs, axis=0)
+        result, seconds = timed(fit, problem, data, options)
+        times.append(seconds)
+        fits.append(problem.fit_of(result.theta))
+        del data, result  # or they would add to the next record's peak
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000  # kilobytes on Linux
-    return {"median s": seconds, "median fit": fit, "peak MB": peak}
+    return {"median s": np.median(times), "median fit": np.median(fits), "peak MB": peak}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "groups", nargs="*", default=list(GROUPS), help=f"of {list(GROUPS)}".replace("%", "%%")
-    )
+    help_text = f"of {list(GROUPS)}".replace("%", "%%")
+    parser.add_argument("groups", nargs="*", default=list(GROUPS), help=help_text)
     for title in parser.parse_args().groups:
         sizes = GROUPS[title]
-        with ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-        ) as pool:
-            table = pd.DataFrame(
-                [pool.submit(measure, *size).result() for size in sizes], map(str, sizes)
-            )
-        show(
-            f"Growth in {title}", table.assign(ratio=table["median s"] / table["median s"].iloc[0])
-        )
+        # Each size gets a new process, so that its peak memory is its own.
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+            rows = [pool.submit(measure, *size).result() for size in sizes]
+        table = pd.DataFrame(rows, index=[str(size) for size in sizes])
+        seconds = table["median s"]
+        show(f"Growth in {title}", table.assign(ratio=seconds / seconds.iloc[0]))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,10 @@
 """`read` on large files, beside pandas when that is told the layout and parses the dates too."""
 
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,24 +15,35 @@ from benchmarks.common import show, timed
 ROWS = 1_000_000
 
 
+def best_of_two(function: Callable[[], Any]) -> float:
+    """Return the seconds of the faster of two calls."""
+    return min(timed(function)[1] for _ in range(2))
+
+
 def main() -> None:
-    rng, rows = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
     long = pd.DataFrame(rng.standard_normal((ROWS, 4)).round(5), columns=list("abcd"))
+    wide = pd.DataFrame(rng.standard_normal((200, 5000)).round(5)).add_prefix("x")
     times = pd.date_range("2024-01-01", periods=ROWS, freq="s")
     european = {"sep": ";", "decimal": ","}
+    # Each file's table, its layout, and what pandas is told of its dates.
     files = {
-        "200 × 5000": (pd.DataFrame(rng.standard_normal((200, 5000)).round(5)).add_prefix("x"), {}),
-        "a million rows": (long.assign(t=np.arange(ROWS) / 10), {}),
-        "with ISO dates": (long.assign(t=times), {}),
-        "with decimal commas, day first": (long.assign(t=times.strftime("%d.%m.%Y %T")), european),
+        "200 × 5000": (wide, {}, {}),
+        "a million rows": (long.assign(t=np.arange(ROWS) / 10), {}, {}),
+        "with ISO dates": (long.assign(t=times), {}, {"parse_dates": ["t"], "dayfirst": False}),
+        "with decimal commas, day first": (
+            long.assign(t=times.strftime("%d.%m.%Y %T")),
+            european,
+            {"parse_dates": ["t"], "dayfirst": True},
+        ),
     }
+    rows = {}
     with tempfile.TemporaryDirectory() as folder:
-        for name, (table, options) in files.items():
-            table.to_csv(path := Path(folder) / "run.csv", index=False, **options)
-            ours = min(timed(bn.read, path)[1] for _ in range(2))
-            if table.get("t", long["a"]).dtype.kind != "f":
-                options = options | {"parse_dates": ["t"], "dayfirst": options is european}
-            plain = min(timed(lambda p=path, o=options: pd.read_csv(p, **o))[1] for _ in range(2))
+        path = Path(folder) / "run.csv"
+        for name, (table, layout, dates) in files.items():
+            table.to_csv(path, index=False, **layout)
+            ours = best_of_two(partial(bn.read, path))
+            plain = best_of_two(partial(pd.read_csv, path, **layout, **dates))
             rows[name] = {"seconds": ours, "over pandas": ours / plain}
     show("Reading", rows)
 

@@ -23,6 +23,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         release = Path(folder)
         unpack_release(release)
+        # Each has the package's folder, a function of `benchmarks.timing`, and its arguments.
+        # Those of "pymc" end with the model's variant, the chains and the draws for tuning.
         jobs = {
             "release, normal errors": (release, "pymc", workload, "normal", 1, 1000),
             "release, Student's errors": (release, "pymc", workload, "Student", 1, 1000),
@@ -37,7 +39,8 @@ def main() -> None:
     show("CPU seconds on one thread, without compiling", table)
     rate = table["ESS / s"]
     for errors in ("normal errors", "Student's errors"):
-        print(f"With {errors}: {rate[errors] / rate[f'release, {errors}']:.1f} times the release")
+        ratio = rate[errors] / rate[f"release, {errors}"]
+        print(f"With {errors}: {ratio:.1f} times the release")
     print(f"With a term: {rate['marginalized, with a term'] / rate['sample()']:.2f} of sample()")
 
 

@@ -19,24 +19,37 @@ import bayes_netid as bn
 
 def fit(records: list[pd.DataFrame], model: dict[str, Any]) -> dict[str, float]:
     """Time the way from data to intervals. Of several records, the median counts."""
-    network, seconds = bn.Network.example("case1"), []
+    # A first fit, which is not timed, pays for the imports.
+    network = bn.Network.example("case1")
     network.miso(network.simulate(500, seed=0), output="w3", target="w1").fit()
+    seconds = []
     for record in records:
         began = time.process_time()
         bn.MISO(record, **model).fit(progressbar=False).interval()
         seconds.append(time.process_time() - began)
-    # The parent's peak outlives the start of a program in ru_maxrss, but not in Linux's own figure.
+    return {"s": np.median(seconds), "MB": _peak_megabytes()}
+
+
+def _peak_megabytes() -> float:
+    """Return this process's peak memory, from Linux's own figure.
+
+    ``ru_maxrss`` would not do, since a new program inherits its parent's peak there.
+    """
     status = Path("/proc/self/status").read_text()
-    return {"s": np.median(seconds), "MB": int(status.split("VmHWM:")[1].split()[0]) / 1e3}
+    _, _, after_label = status.partition("VmHWM:")
+    kilobytes = int(after_label.split()[0])
+    return kilobytes / 1e3
 
 
 def sample(records: list[pd.DataFrame], model: dict[str, Any], chains: int) -> dict[str, float]:
     """Time `sample()` after the fit and PyMC's imports."""
-    miso, options = bn.MISO(records[0], **model), {"cores": 1, "seed": 0, "progressbar": False}
+    miso = bn.MISO(records[0], **model)
+    options = {"cores": 1, "seed": 0, "progressbar": False}
     miso.sample(4, tune=0, chains=1, **options)
     began = time.process_time()
     posterior = miso.sample(chains=chains, **options)
-    seconds, table = time.process_time() - began, posterior.table()
+    seconds = time.process_time() - began
+    table = posterior.table()
     ess = table["ess"].drop("noise_variance").min()
     return {"s": seconds, "ESS / s": ess / seconds, "ESS": ess, "R-hat": table["r_hat"].max()}
 
@@ -77,7 +90,8 @@ def _pymc_model(miso: bn.MISO, variant: str) -> Any:
     if variant == "term":
         with miso.to_pymc(marginalize=True) as model:
             theta = model["theta"]
-            pm.Normal("gain_test", theta[:2].sum() / (1 + theta[2:].sum()), 0.05, observed=0.4)
+            static_gain = theta[:2].sum() / (1 + theta[2:].sum())
+            pm.Normal("gain_test", static_gain, 0.05, observed=0.4)
         return model
     if hasattr(bn, "NUTS"):
         return miso.to_pymc(likelihood=heavy_tails)
@@ -96,4 +110,6 @@ def _pymc_model(miso: bn.MISO, variant: str) -> Any:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bn.IdentificationWarning)
     job, *arguments = joblib.load(sys.argv[1])
-    print(json.dumps({"fit": fit, "sample": sample, "pymc": pymc}[job](*arguments)))
+    jobs = {"fit": fit, "sample": sample, "pymc": pymc}
+    figures = jobs[job](*arguments)
+    print(json.dumps(figures))

@@ -28,17 +28,17 @@ class Workload(NamedTuple):
 
 
 def _named(data: pd.DataFrame, output: str, *inputs: str, **model: Any) -> Workload:
-    """The first input is the target."""
+    """Return the workload of one record, with its first input as the target."""
     signals = {"output": output, "inputs": list(inputs), "target": inputs[0]}
     return Workload([data[[output, *inputs]]], signals | model)
 
 
 def _challenge(folder: Path, *inputs: str) -> Workload:
-    head, weather = (
-        pd.read_csv(folder / name, index_col=0, parse_dates=True)
-        for name in ("heads.csv", "input_data.csv")
-    )
-    return _named(weather.join(head)[head.index[0] : head.index[-1]], "head", *inputs)
+    """Return a well of the groundwater modelling challenge, over the days of its heads."""
+    head = pd.read_csv(folder / "heads.csv", index_col=0, parse_dates=True)
+    weather = pd.read_csv(folder / "input_data.csv", index_col=0, parse_dates=True)
+    data = weather.join(head)[head.index[0] : head.index[-1]]
+    return _named(data, "head", *inputs)
 
 
 def recordings() -> dict[str, Workload]:
@@ -46,17 +46,22 @@ def recordings() -> dict[str, Workload]:
     folder = Path(os.environ["BAYES_NETID_DATA"])
     circuit = loadmat(folder / "silverbox" / "SNLS80mV.mat")
     silverbox = pd.DataFrame({name: circuit[name][0, 40_650:105_712] for name in ("V1", "V2")})
-    board, step = (bn.datasets.load(f"tclab_{name}") for name in ("mimo", "step"))
-    heaters = "data.udat_1", "data.udat_2"
-    return {
-        **{k: _named(r.data, r.output, *r.inputs) for k, r in free_runs.recordings().items()},
+
+    two_steps = bn.datasets.load("tclab_mimo")
+    heater_1, heater_2, sensor_1 = two_steps.filter(regex="^(Temp|Heat)").columns[:3]
+    one_step = bn.datasets.load("tclab_step")
+    step_input, step_output = one_step.columns[1:3]
+
+    split = {
+        name: _named(recording.data, recording.output, *recording.inputs)
+        for name, recording in free_runs.recordings().items()
+    }
+    return split | {
         "gas furnace": _named(bn.datasets.load("gas_furnace"), "CO2", "InputGasRate"),
         "tanks": _named(pd.read_csv(folder / "tanks" / "dataBenchmark.csv"), "yEst", "uEst"),
-        "TCLab": _named(bn.datasets.load("tclab"), "data.ydat_1", *heaters),
-        "TCLab, two steps": _named(
-            board.reset_index(), *board.filter(regex="^(Temp|Heat)").columns[[2, 0, 1]]
-        ),
-        "TCLab, one step": _named(step, *step.columns[[2, 1]]),
+        "TCLab": _named(bn.datasets.load("tclab"), "data.ydat_1", "data.udat_1", "data.udat_2"),
+        "TCLab, two steps": _named(two_steps.reset_index(), sensor_1, heater_1, heater_2),
+        "TCLab, one step": _named(one_step, step_output, step_input),
         "platoon": _named(bn.datasets.load("platoon_23"), "Speed3", "Speed2"),
         "Silverbox": _named(silverbox, "V2", "V1"),
         "German well": _challenge(folder / "challenge" / "Germany", "rr", "et"),
@@ -66,20 +71,22 @@ def recordings() -> dict[str, Workload]:
 
 def simulated() -> dict[str, Workload]:
     """Return case 1, many inputs, a long smooth record and a very long one."""
-    small, wide, rng = case("case1"), case("random30"), np.random.default_rng(0)
-    runs = [small.network.simulate(500, seed=seed) for seed in range(40)]
+    small = case("case1")
+    small_records = [small.network.simulate(500, seed=seed) for seed in range(40)]
+    wide = case("random30")
+    wide_records = [wide.network.simulate(2000, seed=seed) for seed in range(3)]
+
+    rng = np.random.default_rng(0)
     u = np.repeat(rng.standard_normal(50_000), 20)
     y = lfilter([0, 0, 0, 0.06, 0.04], [1, -0.95], u)
     y += lfilter([0.05], [1, -0.7], rng.standard_normal(len(u)))
+    long_record = pd.DataFrame({"u": u, "y": y})
+
+    orders = {"nb": 2, "nf": 2}
     return {
-        "case 1, orders given": Workload(runs, small.signals | {"nb": 2, "nf": 2}),
-        "case 1, names alone": Workload(runs[:20], small.signals),
-        "30 inputs": Workload(
-            [wide.network.simulate(2000, seed=seed) for seed in range(3)],
-            wide.signals | {"nb": 2, "nf": 2},
-        ),
+        "case 1, orders given": Workload(small_records, small.signals | orders),
+        "case 1, names alone": Workload(small_records[:20], small.signals),
+        "30 inputs": Workload(wide_records, wide.signals | orders),
         "servo controller": Workload([plants.servo(25_000)], plants.SERVO_CONTROLLER),
-        "a million samples": _named(
-            pd.DataFrame({"u": u, "y": y}), "y", "u", process=bn.Process(1)
-        ),
+        "a million samples": _named(long_record, "y", "u", process=bn.Process(1)),
     }
