@@ -7,6 +7,7 @@ import pandas as pd
 
 import bayes_netid as bn
 from bayes_netid.network.description import Module, Shared
+from bayes_netid.network.network import model_of
 from bayes_netid.network.random import random_sparse
 from benchmarks.common import Case, case, each, show
 
@@ -15,7 +16,7 @@ N = 2000
 
 def with_sources(network: bn.Network, sources: list[Shared]) -> bn.Network:
     """Return the same nodes and modules, with these sources of shared noise and no others."""
-    return bn.Network(network._nodes, network.modules, sources)
+    return bn.Network(model_of(network).description.nodes, network.modules, sources)
 
 
 def sharing(name: str, seed: int) -> Case:
@@ -54,7 +55,7 @@ def one_run(name: str, seed: int) -> dict[str, float]:
         figures[f"{label}: warned"] = bool(result.notes)
 
     # Each node gets noise of the same spectrum as before, but from a source of its own.
-    (shared,) = network._shared
+    (shared,) = model_of(network).description.shared
     apart = [shared._replace(filters={node: module}) for node, module in shared.filters.items()]
     rng = np.random.default_rng([3, seed])
     clean = with_sources(network, apart).simulate(N, seed=rng, burn_in=100)
