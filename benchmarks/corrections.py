@@ -36,6 +36,18 @@ def _one_share(at: Any, rng: np.random.Generator, count: int) -> list[laplace.Sh
     return [laplace.Share(at, np.arange(count))]
 
 
+def _never(*arguments: Any) -> bool:
+    return False
+
+
+def _nothing(*arguments: Any) -> None:
+    return None
+
+
+def _unchecked(fit: Any, subject: Any) -> Any:
+    return fit
+
+
 #: For each correction, a context in which a fit goes without it.
 WITHOUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "hyperprior's mode": lambda: mock.patch.object(laplace.LogPosterior, "mode", _at_the_peak),
@@ -50,14 +62,6 @@ WITHOUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
 }
 
 
-def _never(*arguments: Any) -> bool:
-    return False
-
-
-def _nothing(*arguments: Any) -> None:
-    return None
-
-
 class Study(NamedTuple):
     """A stated model, and the truth: θ, or the step response from an ``input``."""
 
@@ -67,7 +71,11 @@ class Study(NamedTuple):
 
     def covered(self) -> float:
         """Fit the model, and return the share of the truth that is inside the 90% intervals."""
-        result = self.miso.fit(progressbar=False)
+        # The checks do not move an interval, and cannot take the overflowing draws of some.
+        with mock.patch.object(analysis, "with_findings", _unchecked), np.errstate(all="ignore"):
+            return self._covered_by(self.miso.fit(progressbar=False))
+
+    def _covered_by(self, result: bn.EmpiricalBayes) -> float:
         if self.input is None:
             lower, upper = result.interval().T
         else:
@@ -79,6 +87,11 @@ class Study(NamedTuple):
 def slow_plant(seed: int) -> Study:
     plant = plants.process(seed)
     return Study(bn.MISO(plant.data, **plants.SIGNALS, nb=2, nf=2), plant.theta)
+
+
+def eight_inputs(seed: int) -> Study:
+    problem = case("random8", seed)
+    return Study(problem.miso(problem.network.simulate(500, seed=seed)), problem.truth.theta)
 
 
 def _on_a_network(seed: int, **changes: Any) -> Study:
@@ -134,6 +147,7 @@ def missing_values(seed: int) -> Study:
 #: Each kind of record, and the corrections that are tried on it.
 STUDIES = {
     slow_plant: ("hyperprior's mode", "ridge", "other structures"),
+    eight_inputs: ("hyperprior's mode",),
     network_with_a_target: ("other structures",),
     network_without_a_target: ("hyperparameters' draws", "other structures"),
     second_order_step_test: ("importance sampling", "power sums"),
@@ -157,12 +171,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--first", type=int, default=5000, help="the first seed")
+    kinds = {kind.__name__: kind for kind in STUDIES}
+    parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds)
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.runs)
-    for kind, corrections in STUDIES.items():
+    for kind in map(kinds.get, arguments.kinds):
         runs = pd.DataFrame(each(one_run, kind, seeds=seeds))
         rows = {}
-        for correction in corrections:
+        for correction in STUDIES[kind]:
             gain = runs["usual"] - runs[correction]
             rows[correction] = {
                 "covered with it": runs["usual"].mean(),
