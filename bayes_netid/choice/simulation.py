@@ -77,7 +77,9 @@ def own_run(optimum: Optimum) -> OwnRun:
         model = free_run_of(optimum)
         record = steady(optimum.at).pilot
         diverges = model.divergent_input(optimum.problem.longest) is not None
-        errors = None if diverges else model.record_errors(record.segments)
+        # A trend behind a pole at one has no size, and leaves no output to compare with.
+        has_output = any(np.isfinite(segment.output).any() for segment in record.segments)
+        errors = None if diverges or not has_output else model.record_errors(record.segments)
         _OWN_RUNS[optimum.at] = OwnRun(model, record, errors)
     return _OWN_RUNS[optimum.at]
 

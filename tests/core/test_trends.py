@@ -12,6 +12,8 @@ import bayes_netid as bn
 from bayes_netid.cli import main
 from bayes_netid.core.likelihood import prediction
 from bayes_netid.core.likelihood.evidence import Evidence
+from bayes_netid.core.simulation.components import amplitudes
+from bayes_netid.results.estimate import fitted_of
 from bayes_netid.support import compat
 from benchmarks.common import quietly
 from tests.systems import gradient, notes
@@ -138,6 +140,16 @@ def test_a_warm_up_is_found_and_goes_on_beyond_the_record():
     found = result.components().iloc[:, 0].to_numpy()
     assert np.std(found - warming[:500]) < 0.05
     assert np.abs(np.mean((result.simulate(data[:600]) - data["y"][:600])[500:])) < 0.15
+
+
+def test_a_trend_has_no_size_behind_a_pole_at_one():
+    fit = fitted_of(bn.MISO(hourly(TIME / 1000), **MODEL, trend="linear").fit())
+    problem = fit.equation.problem
+    integrating = fit.point.copy()
+    integrating[problem.nb] = -1
+    offsets = np.ones(problem.n_offsets)
+    assert np.isfinite(amplitudes(problem, fit.point, 0 * fit.filters, offsets)).all()
+    assert np.isnan(amplitudes(problem, integrating, 0 * fit.filters, offsets)).all()
 
 
 def test_a_ramp_contradicts_no_trend():

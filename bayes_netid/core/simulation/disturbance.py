@@ -95,7 +95,10 @@ class _FromEquation:
         return np.broadcast_to(impulse_response[:, None], (n_lags, self._n_samples))
 
     def gains_of_level(self, frequencies: Array) -> Array:
-        return self._h.at(frequencies)[0]  # the terms stand beside ē, and pass through H with it
+        # The terms stand beside ē, and pass through H with it. At a pole of H they have no gain.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gains = self._h.at(frequencies)[0]
+        return np.where(np.isfinite(gains), gains, np.nan)
 
     def factors(self, f: Array) -> NoiseFactors:
         one_less_m_j = shortened(np.append(1, -self._m_j))
