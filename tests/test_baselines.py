@@ -29,11 +29,11 @@ def test_the_jacobian_agrees_with_finite_differences():
 @pytest.mark.statistical
 def test_the_direct_method_does_as_well_as_from_the_truth():
     found, reference = [], []
-    for seed in range(10):
+    for seed in range(40):
         data = CASE1.network.simulate(500, seed=seed)
         found.append(CASE1.fit_of(bn.baselines.direct(data, **CASE, **CASE1.true_orders).theta))
         reference.append(CASE1.fit_of(CASE1.reference(data)))
-    assert np.median(found) > np.median(reference) - 0.01
+    assert np.median(np.subtract(found, reference)) > -0.01
 
 
 def test_bic_finds_the_orders():

@@ -11,7 +11,7 @@ import bayes_netid as bn
 from bayes_netid.results.mixing import mixing, within_imputations
 from bayes_netid.support import compat
 from benchmarks.common import quietly
-from tests.bayes.test_sampling import first_order_on_second_order
+from tests.bayes.test_sampling import assert_crosses_freely, first_order_on_second_order
 from tests.bayes.test_workflow import QUIET, heavy_tails, short_trace
 from tests.systems import as_written, gradient, in_another_process, stated, two_inputs
 
@@ -127,8 +127,7 @@ def test_it_shares_a_model_with_a_discrete_variable(miso, reference):
 def test_it_jumps_between_the_modes_of_a_dead_time():
     with first_order_on_second_order().to_pymc(marginalize=True):
         trace = pm.sample(250, tune=120, step=bn.NUTS(), **SERIAL)
-    whole = np.floor(trace["posterior"]["dead_time"].to_numpy())
-    assert (np.count_nonzero(np.diff(whole), axis=1) > 15).all()
+    assert_crosses_freely(trace["posterior"]["dead_time"].to_numpy())
 
 
 def trace_by(sampler, marginalize):

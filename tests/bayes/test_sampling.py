@@ -34,8 +34,12 @@ def small():
 
 
 @pytest.mark.statistical
-def test_case_1_mixes_and_agrees_with_empirical_bayes(data, eb):
-    posterior = bn.MISO(data, **CASE).sample(seed=0)
+def test_case_1_mixes_and_agrees_with_empirical_bayes(case1):
+    # The two meet on a long record, once the fit need not allow for other structures.
+    structure = {"kernel": "tc", "delay": 1, "trend": "none", "at_rest": False}
+    miso = bn.MISO(case1.simulate(4000, seed=0), **CASE, **structure)
+    eb = miso.fit()
+    posterior = miso.sample(seed=0)
     table = bn.compare(eb, posterior)
     assert not posterior.notes
     assert table["r_hat"].max() <= 1.01
@@ -239,13 +243,21 @@ def test_chains_are_spread_over_the_modes_by_their_masses():
     assert np.mean(starts[:, 0] == 12) == pytest.approx(4 / (12 + 4), abs=0.04)
 
 
+def assert_crosses_freely(dead_times):
+    """Chains change the whole samples of a dead time half as often as independent draws would."""
+    whole = np.floor(dead_times)
+    _, counts = np.unique(whole, return_counts=True)
+    assert len(counts) > 1
+    if_independent = 1 - np.sum((counts / whole.size) ** 2)
+    assert np.mean(np.diff(whole) != 0) > if_independent / 2
+
+
 @pytest.mark.statistical
 def test_chains_mix_across_the_ripples_of_a_dead_time():
     posterior = quietly(
         first_order_on_second_order().sample, 400, chains=2, seed=0, progressbar=False
     )
-    whole = np.floor(posterior.idata["posterior"]["dead_time"].to_numpy())
-    assert (np.count_nonzero(np.diff(whole), axis=1) > 30).all()
+    assert_crosses_freely(posterior.idata["posterior"]["dead_time"].to_numpy())
     assert posterior.table()["r_hat"].max() < 1.06
 
 

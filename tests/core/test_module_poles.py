@@ -122,7 +122,9 @@ def test_the_exported_plant_has_the_modules():
 def test_the_posterior_agrees_with_the_fit(fitted):
     posterior = bn.MISO(slow_plant(), **NAMES).sample(seed=0, cores=1, progressbar=False)
     assert posterior.idata.posterior["module_poles"].shape[-1] == 2
-    ours, sampled = (result.step_band(100, "u").iloc[-1] for result in (fitted, posterior))
+    # The posterior is of one structure, so the fit's band must not allow for others.
+    restated = bn.MISO(slow_plant(), **NAMES, **fitted.structure).fit(progressbar=False)
+    ours, sampled = (result.step_band(100, "u").iloc[-1] for result in (restated, posterior))
     assert_allclose(sampled, ours, atol=(ours["upper"] - ours["lower"]) / 2)
 
 

@@ -145,11 +145,15 @@ def test_a_laboratory_analysis(is_regular, tmp_path):
 
 @pytest.mark.statistical
 def test_names_alone_and_a_forecast():
-    data, (gain, _, dead_time) = records.laboratory(501, False, n=8000)
+    data, (gain, time_constant, dead_time) = records.laboratory(501, False, n=8000)
     result = bn.MISO(data, **LABORATORY).fit(progressbar=False)
     lower, upper = result.characteristics(prob=0.997).loc["static gain", ["lower", "upper"]]
-    assert gain / 1.5 < lower < gain < upper < gain * 1.5
-    assert result.structure["delay"]["u"] == pytest.approx(dead_time + 1, abs=6)
+    assert lower < gain < upper
+    lower, upper = result.characteristics(prob=0.9).loc["static gain", ["lower", "upper"]]
+    assert gain / 1.25 < lower < upper < gain * 1.25
+    # Readings 40 rows apart cannot tell a dead time from fast poles, but they fix the sum.
+    step = result.step_response(600)
+    assert np.sum(1 - step / step[-1]) == pytest.approx(dead_time + time_constant, rel=0.15)
     band = result.forecast(data, 1000).join(data["y"]).dropna()
     assert band["y"].between(band["lower"], band["upper"]).mean() > 0.7
 

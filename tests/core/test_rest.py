@@ -164,6 +164,6 @@ def test_tests_by_hand_are_as_good_as_a_curve_fit():
     exact = found["exact"]
     assert error[exact].max() < 1e-3
     assert error[:, 0].max() < 0.2
-    assert np.median(error[~exact]) < 1.3 * np.median(found["reference"][~exact])
+    assert np.median(error[~exact] / found["reference"][~exact]) < 1.15
     assert found["covered"][~exact].mean() > 0.8
     assert found["warned"].mean() <= 0.1

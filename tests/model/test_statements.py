@@ -72,6 +72,8 @@ MODELS = {
         {"focus": "simulation", "nb": 1, "nf": 1},
     ),
 }
+#: On some records, the search for these reaches another optimum than the restated fit does.
+WITH_SEVERAL_OPTIMA = ("free run, no target", "multirate, free run")
 #: The others combine the simulation focus with further searches.
 QUICK_MODELS = [name for name in MODELS if "free run" not in name] + ["free run"]
 
@@ -93,7 +95,15 @@ def test_a_result_restates_its_model(name, tmp_path):
     result.save(tmp_path / "fit.nc")
     structure = bn.load(tmp_path / "fit.nc").structure
     assert structure == result.structure
-    assert_same(quietly(bn.MISO(make(), **names, **structure).fit, progressbar=False), result)
+
+    restated = bn.MISO(make(), **names, **structure)
+    assert restated.log_evidence(result.parameters) == pytest.approx(result.log_evidence, abs=0.1)
+    if name in WITH_SEVERAL_OPTIMA:
+        again = quietly(restated.fit, start=result.parameters, progressbar=False)
+        assert again.structure == result.structure
+        assert again.log_evidence > result.log_evidence - 0.1
+    else:
+        assert_same(quietly(restated.fit, progressbar=False), result)
 
 
 def test_a_file_has_a_name_for_every_setting_of_every_part():

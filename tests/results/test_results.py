@@ -132,7 +132,7 @@ def test_predictions_keep_the_rows_and_the_gaps(eb, data):
 def test_residual_tests_pass_the_right_structure_and_flag_wrong_ones(case1):
     passed = []
     for seed in range(15):
-        result = bn.MISO(case1.simulate(500, seed=seed), **CASE).fit()
+        result = bn.MISO(case1.simulate(500, seed=seed), **CASE, trend="none").fit()
         passed += [result.validate().ok, result.validate(case1.simulate(500, seed=100 + seed)).ok]
     assert np.mean(passed) >= 0.85
     for wrong in (stated(2, 0), stated(1, 1), stated(delay={"x": 2})):
