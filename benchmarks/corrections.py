@@ -4,8 +4,8 @@ Each record is fitted once as usual, and once without each correction.
 """
 
 import argparse
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -48,6 +48,13 @@ def _unchecked(fit: Any, subject: Any) -> Any:
     return fit
 
 
+@contextmanager
+def _in_plain_logarithms() -> Iterator[None]:
+    """Let no target count as a process, and keep the ridge from taking over its corrections."""
+    with mock.patch.object(power_sums, "ProcessTarget", type(None)), WITHOUT["ridge"]():
+        yield
+
+
 #: For each correction, a context in which a fit goes without it.
 WITHOUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "hyperprior's mode": lambda: mock.patch.object(laplace.LogPosterior, "mode", _at_the_peak),
@@ -55,8 +62,7 @@ WITHOUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "other structures": lambda: mock.patch.object(analysis.Analysis, "_is_default", _never),
     "hyperparameters' draws": lambda: mock.patch.object(empirical_bayes, "shares", _one_share),
     "importance sampling": lambda: mock.patch.object(empirical, "importance_sample", _nothing),
-    # No target then counts as a process, so the Gaussian stays in the logarithms.
-    "power sums": lambda: mock.patch.object(power_sums, "ProcessTarget", type(None)),
+    "that and the power sums": _in_plain_logarithms,
     "sandwich": lambda: mock.patch.object(covariance, "moving_excess", _no_excess),
     "imputations": lambda: mock.patch.object(empirical, "pooled", _nothing),
 }
@@ -150,7 +156,7 @@ STUDIES = {
     eight_inputs: ("hyperprior's mode",),
     network_with_a_target: ("other structures",),
     network_without_a_target: ("hyperparameters' draws", "other structures"),
-    second_order_step_test: ("importance sampling", "power sums"),
+    second_order_step_test: ("importance sampling", "that and the power sums"),
     coarse_sensor: ("sandwich",),
     no_noise_filter: ("sandwich",),
     missing_values: ("imputations",),

@@ -1,7 +1,7 @@
-"""With BAYES_NETID_SEEDS=1, 2, ... the tests run on other records and other chains than usual.
+"""With BAYES_NETID_SEEDS=1, 2, ... the tests run on other records than usual.
 
 A test that holds for its own seed alone then fails. Tests that compare with printed or saved
-figures cannot run so, and are left out.
+figures cannot run so, and are left out. A seed that a test gives to PyMC itself stays as it is.
 """
 
 import inspect

@@ -97,6 +97,7 @@ def minimize(segments: Sequence[Segment], orders: Orders, skip: int, start: Arra
     n_errors = sum(max(len(segment.output) - skip, 0) for segment in segments)
 
     def errors(vector: Array) -> Array:
+        """Return the prediction errors that count, or infinities for an unstable predictor."""
         modules, noise = unpack(vector, orders)
         if not _has_stable_predictor(modules, noise):
             return np.full(n_errors, np.inf)  # the search shortens such a step
@@ -105,6 +106,7 @@ def minimize(segments: Sequence[Segment], orders: Orders, skip: int, start: Arra
         )
 
     def jacobian(vector: Array) -> Array:
+        """Return the derivatives (n_errors, n_coefficients) of those errors."""
         modules, noise = unpack(vector, orders)
         return np.hstack(
             [error_derivatives(segment, modules, noise)[:, skip:] for segment in segments]

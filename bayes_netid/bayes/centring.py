@@ -79,6 +79,7 @@ class Centred:
         self._density, self._blocks, self._mode = density, blocks, mode
 
     def __call__(self, position: Array) -> tuple[float, Array]:
+        """Return the log density in the centred coordinates, and its gradient."""
         normals = self._normals(position)
         original = self._original(position, normals)
         value, by_original = self._density(original)

@@ -63,6 +63,7 @@ class Term:
         self._kept: Conditional | None = None
 
     def __call__(self, x: Array) -> tuple[float, Array]:
+        """Return the log evidence plus the default log priors at x, and the gradient by x."""
         point = self.centre + self.axes @ x
         if not self.evidence.problem.supports(point):
             return -np.inf, np.zeros_like(x)

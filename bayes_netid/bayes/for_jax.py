@@ -21,6 +21,8 @@ def _linear_filter(op: LinearFilter, **options: Any) -> Any:
     """Return `LinearFilter` for JAX: the numerator by a product, the denominator by a scan."""
 
     def linear_filter(numerator: Any, denominator: Any, signal: Any) -> Any:
+        """Pass the signal through numerator / denominator from rest, along its last axis."""
+
         def step(past: Any, sample: Any) -> tuple[Any, Any]:
             value = sample - past @ denominator[1:] / denominator[0]
             return jnp.concatenate([value[..., None], past[..., :-1]], axis=-1), value
@@ -63,6 +65,7 @@ def _log_poles(op: LogPoles, **options: Any) -> Any:
 
     @log_poles.defjvp
     def with_derivative(values: Any, tangents: Any) -> Any:
+        """Return the poles' log radii and angles, and how a change of F moves them."""
         (monic,), (change,) = values, tangents
         log_radii, angles = log_poles(monic)
         moves = log_radii > op.floor

@@ -26,6 +26,7 @@ def _linear_filter(op: LinearFilter, **options: Any) -> Any:
 
     @numba_njit
     def linear_filter(numerator: Array, denominator: Array, signal: Array) -> Array:
+        """Pass the signal through numerator / denominator from rest, along its last axis."""
         n = signal.shape[-1]
         rows = signal.copy().reshape((-1, n))
         filtered = np.zeros_like(rows)
@@ -49,6 +50,7 @@ def _lagged_products(op: LaggedProducts, **options: Any) -> Any:
 
     @numba_njit
     def lagged_products(polynomial: Array, late: Array, early: Array) -> Array:
+        """Return Σ late(t) early(t − lag) for each lag that the polynomial has."""
         n = late.shape[-1]
         u, v = late.copy().reshape((-1, n)), early.copy().reshape((-1, n))
         sums = np.zeros(len(polynomial))
@@ -67,6 +69,7 @@ def _log_poles(op: LogPoles, **options: Any) -> Any:
 
     @numba_njit(fastmath=False)
     def log_poles(monic: Array) -> tuple[Array, Array]:
+        """Return the log radii of a monic polynomial's roots, above a floor, and their angles."""
         if not np.isfinite(monic).all():
             return np.full(order, np.nan), np.full(order, np.nan)
         companion = np.eye(order, k=-1).astype(np.complex128)
@@ -83,6 +86,7 @@ def _matrix_exponential(op: MatrixExponential, **options: Any) -> Any:
 
     @numba_njit(fastmath=False)
     def matrix_exponential(matrix: Array) -> Array:
+        """Return exp(matrix), by Taylor's series of a scaled matrix and repeated squaring."""
         if not np.isfinite(matrix).all():
             return np.full(matrix.shape, np.nan)
         squarings = max(int(np.ceil(np.log2(np.abs(matrix).sum() + 1e-9))) + 1, 0)

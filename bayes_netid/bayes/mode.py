@@ -93,6 +93,7 @@ def climb_from(density: Density, position: Array, effort: Effort, *, defaults: b
     e_steps: dict[bytes, Conditional] = {}  # by the position
 
     def probe(position: Array) -> Probe:
+        """Return the log evidence plus the log prior, with their derivatives by the position."""
         prior = local(density, position, defaults=defaults)
         if not np.isfinite(prior.value + prior.gradient.sum()) or not problem.supports(prior.point):
             return Probe(position, -np.inf, np.zeros(size), np.eye(size))
@@ -160,6 +161,7 @@ def peaks_around(density: Density, first: Mode, optimum: Optimum) -> list[Peak]:
     target = density.equation.problem.target
 
     def peak_above(start: Array) -> Peak:
+        """Climb from a start, and return the mode with its Laplace approximation."""
         effort = FULL._replace(max_iter=QUICK.max_iter)
         is_first = start is first.position
         mode = first if is_first else climb_from(density, start, effort, defaults=True)

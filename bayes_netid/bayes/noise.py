@@ -38,6 +38,7 @@ def _multirate(
     memories = pt.where(is_first, 0.0, pt.exp(-gaps * equation.dt / time_constant))
 
     def step(value: Any, memory: Any, mean: Any, spread: Any, slow: Any, white: Any) -> list[Any]:
+        """Do one step of the Kalman filter of the slow noise, at one reading."""
         predicted = memory * mean
         uncertainty = memory**2 * spread + (1 - memory**2) * slow
         innovation, variance = value - predicted, uncertainty + white

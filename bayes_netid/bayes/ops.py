@@ -111,6 +111,7 @@ class _EvidenceByThread:
         self._by_thread: dict[int, tuple[Array | None, Evidence]] = {}
 
     def __call__(self, point: Array, changes: Array | None = None) -> tuple[float, Array]:
+        """Return the log evidence and its gradient, with any ``changes`` added to the signals."""
         if not self._problem.supports(point):
             return -np.inf, np.zeros_like(point)
         here = self._evidence(changes)(point)

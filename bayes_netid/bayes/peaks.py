@@ -113,6 +113,7 @@ def distinct_peaks(
         return not between > min(one.height, other.height) - _GAUSSIAN_FALL
 
     def visit(start: Array) -> None:
+        """Climb from a start, and keep the mode if it is high and apart from the known ones."""
         if not np.isfinite(density(start)[0]):
             return
         found = peak_above(start)

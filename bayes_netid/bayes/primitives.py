@@ -52,6 +52,7 @@ class LinearFilter(Op):
         return [signal_shape]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Return the gradients by the numerator B, the denominator A and the signal x."""
         # The result y obeys A y = B x, so dy = (dB x + B dx − dA y) / A.
         (numerator, denominator, signal), (filtered,), (cotangent,) = inputs, outputs, cotangents
         by_equation = _backwards(ONE, denominator, cotangent)
@@ -134,6 +135,7 @@ class LogPoles(Op):
         return [(self.order,), (self.order,)]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Return the gradient by the polynomial, from those by its roots' log radii and angles."""
         # From Σ f_k p^−k = 0 follows d log p = Σ p^−k df_k / Σ k f_k p^−k.
         (monic,), (log_radii, angles) = inputs, outputs
         by_radius, by_angle = (compat.or_zeros(cotangent, angles) for cotangent in cotangents)
@@ -170,6 +172,7 @@ class MatrixExponential(Op):
         return list(shapes)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Return the gradient by the matrix A, from that by exp(A)."""
         # The derivative in a direction G is the upper right block of exp [[A, G], [0, A]].
         (matrix,), (cotangent,) = inputs, cotangents
         upper = pt.concatenate([matrix.T, cotangent], axis=1)

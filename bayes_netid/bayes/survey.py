@@ -58,6 +58,7 @@ def survey(density: ModelDensity, equations: Sequence[OwnVariables], initial: Po
         return sampled.position(_moved_to(own, np.append(theta, others), point))
 
     def neighbours(position: Array) -> Iterator[Array]:
+        """Yield the position with one equation's θ moved to each of its target's neighbours."""
         for own in equations:
             problem = own.equation.problem
             theta = own.core_point(sampled.values(position))[: problem.n_theta]

@@ -131,6 +131,7 @@ def oversampling(subject: Subject) -> Iterator[Finding]:
     segment = max(problem.segments, key=lambda segment: len(segment.output))
 
     def is_smooth_over(lag: int) -> bool:
+        """Whether every signal is still highly correlated with itself so many samples later."""
         if lag >= len(segment.output) / 10:
             return False
         return all(

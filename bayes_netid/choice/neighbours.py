@@ -135,6 +135,7 @@ class Neighbours:
         guide = self.guides.under(candidate) if self.guides else None
 
         def starts(problem: Problem) -> Iterator[Start]:
+            """Yield initial values for the changed structure, beginning with the fit's own."""
             point = carried(fit.optimum.at, problem)
             if candidate.resting == fit.candidate.resting:
                 yield Start(point, is_near=True)
@@ -223,6 +224,7 @@ class Neighbours:
         guide = self.guides.nearest(fit.candidate)
 
         def starts(problem: Problem) -> Iterator[Start]:
+            """Yield initial values for the new target, first the θ nearest to the present one."""
             module = at.problem.target.transfers(at.coordinates.theta[None], at.problem.delays[0])
             fitted = guide.response.of(module)
             theta = reduced_thetas(problem, fitted)[0]

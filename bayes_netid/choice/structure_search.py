@@ -63,7 +63,7 @@ def search_structures(record: Problem, unstated: Unstated, most_lags: int) -> Se
     stage("fitting the non-parametric model")
     fits = Fits(record)
     if record.target:
-        guides = _guides(record, first, unstated, delays, most_lags)
+        guides = _guides(record, first, unstated, delays)
         stage("fitting the target")
         neighbours = Neighbours(record, unstated, delays, most_lags, guides)
         _begin_with_a_target(fits, _first_proposals(record, first, unstated, guides), neighbours)
@@ -170,9 +170,7 @@ def _first_candidate(record: Problem, unstated: Unstated, delays: Delays) -> Can
     return candidate
 
 
-def _guides(
-    record: Problem, first: Candidate, unstated: Unstated, delays: Delays, most_lags: int
-) -> Guides:
+def _guides(record: Problem, first: Candidate, unstated: Unstated, delays: Delays) -> Guides:
     """Search the structures in which the target is one more non-parametric module."""
     is_multirate = record.noise.is_multirate
     length = min(record.length, FIRST_LENGTH) if is_multirate else FIRST_LENGTH

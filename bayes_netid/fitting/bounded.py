@@ -102,6 +102,7 @@ class BoundedAnalysis(Analysis):
         tol: float | None = None,
         priors: Priors | None = None,
     ) -> FittedEquation:
+        """Fit within the bounds. The paper's EM takes the user's start, but no bounds."""
         if method != "em":
             return super().fit(method, start, max_iter, tol, priors)
         if self.bounds:
@@ -222,6 +223,7 @@ class BoundedAnalysis(Analysis):
         return self.unbounded.equation.like(replace(self.optimum.problem, limits=None))
 
     def subject(self, optimum: Optimum) -> Subject:
+        """Return what the checks know, with the log evidence that the bounds have cost."""
         cost = _lead(self.unbounded.optimum, self.optimum)
         subject = replace(super().subject(optimum), bounds=self.bounds, bounds_cost=cost)
         if self.optimum.at.value > self.unbounded.optimum.at.value + CLEAR:

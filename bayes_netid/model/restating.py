@@ -37,6 +37,7 @@ def merging_settings(init: _Init) -> _Init:
 
     @functools.wraps(init)
     def merged(*arguments: Any, settings: Mapping[str, Any] | None = None, **given: Any) -> None:
+        """Call the constructor with ``settings`` as keywords, which given ones override."""
         if not isinstance(settings, Mapping | None):
             raise TypeError(f"settings must map keywords to their values, not be {settings!r}.")
         entries = dict(settings or {})

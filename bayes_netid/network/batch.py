@@ -29,6 +29,7 @@ def fit_all(
         options = {key: {**own, "cores": own["cores"] or 1} for key, own in options.items()}
 
     def task(key: Key) -> Any:
+        """Return the delayed fit of one equation, or the error that stating it has raised."""
         try:
             return joblib.delayed(_fit_one)(state(key), method, options[key])
         except ValueError as error:

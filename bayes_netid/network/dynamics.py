@@ -92,7 +92,10 @@ def plotted_frequencies(model: NetworkModel) -> Array:
 
 
 def settling_samples(model: NetworkModel) -> int:
-    """Return the longest delay plus the samples in which the slowest mode falls to 1%."""
+    """Return the longest delay plus the samples in which the slowest mode falls to 1%.
+
+    Those are kept between 15 and 2000, which a plot can show.
+    """
     radius = max(model.closed_loop().radius(), 0.5)  # a deadbeat loop's is zero
     settling = np.log(0.01) / np.log(radius)
     modules = model.description.modules.values()
@@ -139,8 +142,8 @@ def to_control(
     """Return the closed loop from these sources to these nodes, as a python-control system."""
     network = model.description
     a, b, c, d = model.closed_loop("export it")
-    sources = usual_sources(network) if sources is None else _listed(sources)
-    outputs = list(network.nodes) if outputs is None else _listed(outputs)
+    sources = usual_sources(network) if sources is None else as_names(sources)
+    outputs = list(network.nodes) if outputs is None else as_names(outputs)
     columns = [model.entry(source) for source in sources]
     rows = [model.place(node) for node in outputs]
     system = a, b[:, columns], c[rows], d[np.ix_(rows, columns)]
@@ -165,6 +168,6 @@ def _driven_nodes(network: Description) -> set[str]:
     return {sink for _, sink in network.modules} | network.excitations.keys()
 
 
-def _listed(names: Sequence[str]) -> list[str]:
+def as_names(names: Sequence[str]) -> list[str]:
     """Return the names as a list, also if a single one was given as a string."""
     return [names] if isinstance(names, str) else list(names)

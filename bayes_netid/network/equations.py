@@ -82,8 +82,9 @@ def _experiment(
 ) -> tuple[Experiment | None, tuple[str, ...]]:
     """Choose a module's inputs among the ``present`` signals, or test those that are given.
 
-    Return the experiment, and a note if it does not identify the module. The experiment is None if
-    the given inputs bias the estimate in a way that no innovation can cure.
+    An `Experiment` is here a choice of inputs and sensors, not a recording. Return it, and a note
+    if it does not identify the module. It is None if the given inputs bias the estimate in a way
+    that no innovation can cure.
     """
     target, output = module
     graph = topology.graph_with_shared_noise(network)
@@ -126,8 +127,8 @@ def _experiment(
 def _innovations(network: Description, experiment: Experiment) -> tuple[Innovation, ...]:
     """State how each node that shares a disturbance with the output is predicted.
 
-    Another node enters with delay 1, unless its module acts within the sample. An excitation
-    enters at once, but for the node's own, which is subtracted and then enters by its past.
+    Another node enters with delay 1, unless its module acts within the sample. Other nodes'
+    excitations have delay 0. The node's own is subtracted from it, and is a regressor with delay 1.
     """
     nodes, excited = experiment.predictors()
     columns = network.excitations

@@ -114,6 +114,7 @@ class NetworkFit(Mapping[Edge, Estimate]):
         return len(self._results)
 
     def _report(self) -> Report:
+        """Return the summary: the table of the modules, and every warning and failure."""
         notes = list(self.notes)
         for (source, sink), error in self.errors.items():
             notes.append(f"{source} -> {sink} failed. {error}")

@@ -418,8 +418,9 @@ class Network:
         ----------
         sources
             Its inputs: by default the excitations, and the nodes that nothing else drives. The
-            input that is added at a node is named ``into_NODE``, unless no module drives that node
-            and it is not among the outputs. Then the input is the node itself, and has its name.
+            input that is added at a node is named ``into_NODE``. But if neither a module nor an
+            excitation drives that node, and it is not among the outputs, the input is the node
+            itself and has its name.
         outputs
             The nodes to give; all of them by default.
         time_unit

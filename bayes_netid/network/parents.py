@@ -160,6 +160,10 @@ class _NodeModel:
         log_odds: Array,
         is_usable: Array,
     ) -> None:
+        """Prepare the regression of the node's ``output`` on ``depth`` lags of each signal.
+
+        ``log_odds`` are the prior odds that each signal is a parent.
+        """
         self.node = node
         self.depth = depth
         self.log_odds = log_odds
@@ -167,7 +171,7 @@ class _NodeModel:
         self.grid = _kernel_grid(depth)
 
         signals = signals.copy()
-        signals[node] = output
+        signals[node] = output  # the node's own past is taken less its excitation
         # _windows[k, t − depth, lag] is signal k at time t − lag.
         self._windows = sliding_window_view(signals, depth + 1, axis=1)[..., ::-1]
         is_complete = np.isfinite(signals).all(axis=0)

@@ -81,6 +81,7 @@ class PlantFit(Mapping[Edge, Estimate]):
         return plant_notes(self._plant)
 
     def __getitem__(self, pair: Edge) -> Estimate:
+        """Return the result of one (input, output) module, or say why there is none."""
         plant = self._plant
         try:
             u, y = plant.layout.pair(pair, "a plant's result")

@@ -37,9 +37,9 @@ def step_grid(
 ) -> np.ndarray:
     """Draw each node's response (rows) to a step in each source (columns), with its band.
 
-    It runs for ``n`` samples, or until all have settled. The sources default to those of
-    `Network.to_control`; a plant's are its inputs, and its nodes are its outputs. Call it again
-    with ``ax`` and a ``label`` to add another model.
+    It runs for ``n`` samples, or until all have settled, but for a network no more than 2000 beyond
+    its delay. The sources default to those of `Network.to_control`; a plant's are its inputs, and
+    its nodes are its outputs. Call it again with ``ax`` and a ``label`` to add another model.
     """
     model = responses_of(network)
     sources, nodes = model.signals(sources, nodes)

@@ -1,12 +1,15 @@
 """What the panels of a grid show: the responses of a network or of a plant, in one form."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_netid.core.arrays import Array
 from bayes_netid.network import dynamics
+from bayes_netid.network.dynamics import as_names
 from bayes_netid.network.network import Network, model_of
 from bayes_netid.plant.fitted import settling_samples
 from bayes_netid.plant.result import PlantFit, plant_of
@@ -59,7 +62,10 @@ def responses_of(model: Network | PlantFit) -> Responses:
         return _NetworkResponses(model)
     if isinstance(model, PlantFit):
         return _PlantResponses(model)
-    raise TypeError(f"A grid shows a Network or a MIMO's result, not {type(model).__name__}.")
+    raise TypeError(
+        f"A grid shows a Network or a MIMO's result, not {type(model).__name__}. The fits of a "
+        "network give one by to_network()."
+    )
 
 
 class _NetworkResponses:
@@ -67,15 +73,20 @@ class _NetworkResponses:
 
     def __init__(self, network: Network) -> None:
         self._model = model_of(network)
+        self._model.closed_loop()  # raises before a figure is made, unless all modules are known
         self.dt = self._model.description.dt
+
+    @cached_property
+    def _usual_frequencies(self) -> Array:
+        return dynamics.plotted_frequencies(self._model)
 
     def signals(
         self, sources: Sequence[str] | None, nodes: Sequence[str] | None
     ) -> tuple[list[str], list[str]]:
         network = self._model.description
         return (
-            list(dynamics.usual_sources(network) if sources is None else sources),
-            list(network.nodes if nodes is None else nodes),
+            as_names(dynamics.usual_sources(network) if sources is None else sources),
+            as_names(list(network.nodes) if nodes is None else nodes),
         )
 
     def steps(self, source: str, nodes: Sequence[str], n: int | None, prob: float) -> list[Panel]:
@@ -87,7 +98,7 @@ class _NetworkResponses:
 
     def frequencies(self, source: str, node: str, omega: ArrayLike | None, prob: float) -> Panel:
         if omega is None:
-            omega = dynamics.plotted_frequencies(self._model)
+            omega = self._usual_frequencies
         return Panel(dynamics.frequency_band(self._model, source, node, omega, prob))
 
 
@@ -102,8 +113,8 @@ class _PlantResponses:
         self, sources: Sequence[str] | None, nodes: Sequence[str] | None
     ) -> tuple[list[str], list[str]]:
         layout = self._plant.layout
-        inputs = list(layout.inputs if sources is None else sources)
-        outputs = list(layout.outputs if nodes is None else nodes)
+        inputs = as_names(layout.inputs if sources is None else sources)
+        outputs = as_names(layout.outputs if nodes is None else nodes)
         for name in inputs:
             check_choice("A signal of the grid", name, layout.inputs)
         for name in outputs:

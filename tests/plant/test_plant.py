@@ -256,6 +256,7 @@ def test_the_grids_show_the_bands(plain, process, case1):
     gain = bn.plots.bode_grid(plain, [0.1, 1.0])[2, 1].lines[0].get_ydata()
     assert_allclose(10 ** (gain / 20), abs(plain["u2", "y2"].frequency_response([0.1, 1.0])))
     assert bn.plots.bode_grid(case1, nodes=["w3"]).shape == (2, 2)
+    assert bn.plots.step_grid(case1, 5, sources="r2", nodes="w3").shape == (1, 1)
     assert [axis.get_ylabel() for axis in bn.plots.simulation(process)] == ["y1", "y2"]
 
 

@@ -191,6 +191,7 @@ class TunedCorrelated(Kernel):
         return np.cumsum(steps[:, ::-1], axis=1)[:, ::-1]
 
     def embed(self, hyper: Array, head: Array, white: Array) -> None:
+        """Write the white coordinates of the first lags into those of all lags, in place."""
         # The head's last step stands for the sum of all the later ones.
         last = len(head) - 1
         log_steps, _ = self.log_steps(hyper[LOGIT_DECAY], len(white) - last)

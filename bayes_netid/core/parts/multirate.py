@@ -57,6 +57,7 @@ class Multirate(NoiseModel):
         return np.nan_to_num(output)  # no reading's equation uses the rows in between
 
     def bands(self, gaps: Array, log_noise: float, hyper: Array) -> Bands:
+        """Return the covariance of the noise in readings with these ``gaps`` between them."""
         # With a = exp(−gap / τ), v[i] − a v[i − 1] is the slow part's innovation plus a moving
         # average of two white samples.
         slow, white = self._variances(log_noise, hyper)
@@ -67,6 +68,7 @@ class Multirate(NoiseModel):
         return Bands(memory[None], np.array([variances, with_next]))
 
     def shaping_filter(self, log_noise: float, hyper: Array) -> tuple[Array, Array]:
+        """Return the first-order filter that gives white noise the spectrum of both parts."""
         # The numerator c0 + c1 q⁻¹ is the spectral factor, found from its values at q = ±1.
         slow, white = self._variances(log_noise, hyper)
         pole = math.exp(-self._rate(hyper))
@@ -74,6 +76,7 @@ class Multirate(NoiseModel):
         return np.array([plus + minus, plus - minus]) / 2, np.array([1, -pole])
 
     def describe(self, values: Mapping[str, float]) -> str:
+        """Return a phrase with the correlated share of the noise, and its time constant."""
         if not values:
             return "multirate output"
         share, time = values.values()

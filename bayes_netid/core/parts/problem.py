@@ -139,6 +139,7 @@ class Problem:
         """For each segment and each curve, what every weight adds to the input, (n_weights, n)."""
 
         def bends_of(segment: Segment, curve: Curve) -> Array:
+            """Return what each weight of a curve adds to its input, less what it adds at zero."""
             assert segment.origins is not None
             from_zero = np.append(0, segment.inputs[curve.place])
             rows = curve.bends(from_zero + segment.origins[curve.place])

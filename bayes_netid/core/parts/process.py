@@ -218,6 +218,7 @@ class ProcessTarget(Target):
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
+        """The entries of θ: any gain, complex pair, time constants, zero and dead time."""
         declared = []
         if self.gain is None:
             n = self.n_integrators  # each adds a unit of time to K's denominator

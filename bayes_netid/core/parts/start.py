@@ -112,6 +112,7 @@ class MidRun(Start):
     )
 
     def declarations(self, length: int, longest: int) -> tuple[Declaration, ...]:
+        """Return the transient's parameters, with its decay bounded so that it fades in time."""
         # A transient that did not fade within these rows would be more plain noise.
         rows = max(min(length, longest / 2), _SHORTEST)
         scale, decay = self.PARAMETERS[:2]
@@ -138,6 +139,7 @@ class MidRun(Start):
         """Do the M-step of the start-up transient, by two Newton steps on its scale and decay."""
 
         def expected_log_likelihood(trial: Array) -> Probe:
+            """Return the log likelihood of the first rows' expected squared errors."""
             inflated = self.inflation(trial, ages)
             slopes = self.log_slopes(trial, ages, inflated)
             value = -(np.log(inflated) + squares / inflated).sum() / 2
@@ -146,6 +148,7 @@ class MidRun(Start):
         return improve(expected_log_likelihood, hyper, box, 2)
 
     def lowered(self, hyper: Array, ages: Array, squares: Array) -> Array:
+        """Return the scale and decay on a grid that suit the first rows' squared errors best."""
         # From above, a Newton step lowers log κ by one at most, and with little noise it starts at
         # 30. So this searches a grid of smaller scales and of nearby decays.
         log_scales = hyper[0] - np.arange(0, max(hyper[0], 1), 2)

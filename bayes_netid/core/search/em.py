@@ -145,6 +145,7 @@ def _raised_by_scoring(kernel: Modulated, hyper: Array, white_moment: Array) -> 
     old_log_envelope, old_root, _ = kernel.parts(hyper, n_lags)
 
     def expected_log_prior(trial: Array) -> Probe:
+        """Return E[log N(m; 0, K)] under trial hyperparameters, with its derivatives."""
         log_envelope, root, slopes = kernel.parts(trial, n_lags)
         ratio = np.exp(np.minimum(old_log_envelope - log_envelope, 100))
         old_to_new = solve_triangular(root, ratio[:, None] * old_root, lower=True)

@@ -78,6 +78,7 @@ def _climb_unless_futile(
     is_futile = False
 
     def give_up(step: Step[Conditional], path: Sequence[Iterate]) -> bool:
+        """Whether the climb heads for a known optimum, or cannot come high enough."""
         nonlocal is_futile
         for other in found:
             is_lower = other.at.value > step.at.value + step.promise

@@ -20,7 +20,8 @@ def amplitudes(problem: Problem, point: Array, filters: Array, offsets: Array) -
     """Return the complex amplitudes (n_experiments, n_terms) of the trend's and cycles' terms.
 
     An experiment's output holds Re(amplitudes @ `Level.waves`). ``offsets`` has the terms' weights
-    in the equation, so each is multiplied by the noise filter's response at its frequency.
+    in the equation, so each is multiplied by the noise filter's response at its frequency. At a
+    pole of that filter the amplitude is NaN.
     """
     level = problem.level
     factors = offsets.reshape(-1, level.width)[:, 1:].astype(complex)  # column 0 is the offset

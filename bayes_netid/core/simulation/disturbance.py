@@ -34,7 +34,7 @@ class Disturbance(Protocol):
     """The filter H of one fitted equation."""
 
     def continued(self, errors: Array) -> Array:
-        """Return the disturbance that rows of prediction errors in the last samples cause there."""
+        """Pass each row, the prediction errors of the last samples, through H from rest."""
 
     def variances(self, of_errors: Array) -> Array:
         """Return its variances in the last samples, given those of the prediction errors there."""
@@ -43,14 +43,17 @@ class Disturbance(Protocol):
         """Return h (n_lags, N): h[j, t] is the weight of the error j readings before reading t."""
 
     def gains_of_level(self, frequencies: Array) -> Array:
-        """Return the factors by which a trend's and a cycle's terms show in the output."""
+        """Return the factors by which a trend's and a cycle's terms show in the output.
+
+        At a pole of H the factor is undefined, and is NaN.
+        """
 
     def factors(self, f: Array) -> NoiseFactors:
         """Return the polynomials of H, given the target's denominator F."""
 
 
 def disturbance(problem: Problem, point: Array, filters: Array) -> Disturbance:
-    """Return the disturbance at a point, with ``filters`` (n_filters, length) that begin at M_j."""
+    """Return the disturbance at a point, for ``filters`` whose first row is M_j."""
     return _origin(problem)(problem, point, filters)
 
 
@@ -76,6 +79,7 @@ class _FromEquation:
 
     @staticmethod
     def transfers(problem: Problem, points: Array, filters: Array) -> Transfers:
+        """Return H for each point."""
         f_rows = problem.target.transfers(points[:, : problem.n_theta], 0).denominators
         if problem.output_error:
             numerators = np.array([stable_twin(f, problem.margin).coefficients for f in f_rows])
@@ -95,7 +99,7 @@ class _FromEquation:
         return np.broadcast_to(impulse_response[:, None], (n_lags, self._n_samples))
 
     def gains_of_level(self, frequencies: Array) -> Array:
-        # The terms stand beside ē, and pass through H with it. At a pole of H they have no gain.
+        # The terms stand beside ē in the equation, and so pass through H with it.
         with np.errstate(divide="ignore", invalid="ignore"):
             gains = self._h.at(frequencies)[0]
         return np.where(np.isfinite(gains), gains, np.nan)
@@ -115,6 +119,7 @@ class _FromCovariance:
 
     @staticmethod
     def transfers(problem: Problem, points: Array, filters: Array) -> Transfers:
+        """Return the noise model's shaping filter for each point."""
         coordinates = [problem.split(point) for point in points]
         shaping = [problem.noise.shaping_filter(own.log_noise, own.noise) for own in coordinates]
         return Transfers(
@@ -140,6 +145,7 @@ class _FromCovariance:
         return np.ones(len(frequencies))  # this noise is added after the terms
 
     def factors(self, f: Array) -> NoiseFactors:
+        """Return the polynomials of H. It has no poles of F, so its numerator cancels them."""
         h = self.transfers(self._problem, self._point[None], self._filters[None])
         numerator = h.numerators[0] / h.numerators[0, 0]
         denominator = h.denominators[0]

@@ -21,8 +21,8 @@ def ahead(problem: Problem, point: Array, filters: Array, horizon: int) -> tuple
     expected, error_root = _expected_errors(errors, variances, columns, horizon)
     noise = disturbance(problem, point, filters)
     responses = noise.continued(np.vstack([expected - errors[-horizon:], error_root]))
-    mean, to_unknowns = responses[0], responses[1:]
-    return mean, noise.variances(variances[-horizon:]) + np.square(to_unknowns).sum(axis=0)
+    mean, from_unknowns = responses[0], responses[1:]
+    return mean, noise.variances(variances[-horizon:]) + np.square(from_unknowns).sum(axis=0)
 
 
 def _expected_errors(

@@ -35,7 +35,7 @@ class OneDenominator(NamedTuple):
     """An equation as y = Σ_k numerators[k] / (denominator · (1 − poles[k] q⁻¹)) · signal_k.
 
     The signals are the inputs and, last, the one-step prediction error. The polynomials rise from
-    q⁰, and a signal without a pole of its own has zero.
+    q⁰, and ``poles[k]`` is zero if signal k has no pole of its own.
     """
 
     numerators: list[Array]
@@ -46,8 +46,8 @@ class OneDenominator(NamedTuple):
 def over_one_denominator(problem: Problem, point: Array, filters: Array) -> OneDenominator:
     """Return each `module` and the noise filter H over their common denominator, (1 − M_j) F.
 
-    A noise model with a covariance of its own has its filter's denominator for 1 − M_j. Negligible
-    last lags are left out, since each would cost a state in a realization.
+    A noise model with a covariance of its own puts its filter's denominator in place of 1 − M_j.
+    Negligible last lags are left out, since each would cost a state in a realization.
     """
     target = problem.target.transfers(point[None, : problem.n_theta], problem.delays[0])
     f = target.denominators[0]

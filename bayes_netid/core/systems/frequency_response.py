@@ -197,6 +197,7 @@ def gauss_newton_fit(
     offsets = step * np.eye(len(theta) + 1, len(theta), k=-1)  # none, then along each axis
 
     def log_likelihood(trial: Array) -> Probe:
+        """Return minus half the squared residuals, with derivatives by finite differences."""
         residuals = response.residuals(transfers(trial + offsets))
         here = residuals[0]
         slopes = (residuals[1:] - here) / step

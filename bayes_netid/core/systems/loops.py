@@ -101,6 +101,7 @@ def continuous(numerators: Array, denominators: Array, dead_times: Array) -> Sys
     order = denominators.shape[1] - 1
 
     def at(angles: Array) -> Response:
+        """Return the numerator and the denominator at s = iω, both scaled to stay finite."""
         s = 1j * angles
         delayed = _evaluated(numerators, s) * np.exp(-dead_times[:, None] * s)
         scale = (1 + s) ** order

@@ -37,6 +37,7 @@ class LogPosterior:
         self._e_steps = {optimum.point.tobytes(): optimum}
 
     def __call__(self, point: Array) -> Probe:
+        """Return the log posterior at a point, with its gradient and its information."""
         at = self._e_step(point)
         return Probe(
             point,
@@ -57,6 +58,7 @@ class LogPosterior:
         self._e_steps.clear()
 
     def _e_step(self, point: Array) -> Conditional:
+        """Return the E-step at a point, which is computed only the first time."""
         key = point.tobytes()
         if key not in self._e_steps:
             self._e_steps[key] = self.evidence(point)

@@ -100,6 +100,7 @@ def pooled(gaussian: Gaussian, imputations: Iterable[Problem]) -> Pooled | None:
     n = problem.n_theta
 
     def fit_from(start: Conditional) -> _Fit:
+        """Climb one imputation's posterior, from its E-step at the typical one's mode."""
         posterior = LogPosterior(start, gaussian.posterior.prior)
         peak = posterior(improve(posterior, mode.point, problem.box, steps=10, tol=0.05))
         filters = start.mean().filters  # at the same point for all imputations

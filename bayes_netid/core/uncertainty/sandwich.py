@@ -1,12 +1,12 @@
 """The sandwich covariance, for residuals that are correlated although the fit takes them as white.
 
-The fit stays what it is. For regressors X, information H and a covariance Σ of the residuals, the
-estimate has the covariance H⁻¹ X Σ Xᵀ H⁻¹. What the middle factor exceeds that of white noise by is
-its *surplus*. That is added to the usual covariance, and nothing is taken off in directions where
-it is negative.
+The fit stays what it is. For regressors X, information J and a covariance Σ of the residuals, the
+estimate has the covariance J⁻¹ X Σ Xᵀ J⁻¹. The *surplus* is what the middle factor exceeds that of
+white noise by, and the *excess* is J⁻¹ · surplus · J⁻¹. The excess is added to the usual
+covariance, and nothing is taken off in directions where it is negative.
 
-Σ is known in two cases. A fit without a noise filter leaves coloured residuals, whose Σ is that of
-an autoregression. A coarse sensor leaves rounding errors, whose Σ is in `rounding`.
+Σ is modelled in two cases. A fit without a noise filter leaves coloured residuals, whose Σ is that
+of an autoregression. Otherwise a coarse sensor may leave rounding errors, whose Σ is in `rounding`.
 """
 
 import math
@@ -47,7 +47,7 @@ def moving_excess(at: Conditional) -> Array:
 
 
 def _coloured_surplus(at: Conditional, root: Array) -> Array:
-    """Return the surplus of coloured residuals, along the columns of a ``root`` of H⁻¹."""
+    """Return the surplus of coloured residuals, along the columns of a ``root`` of J⁻¹."""
 
     def scatter(rows: Regression) -> Array:
         slopes = root.T @ at.unexplained_slopes(rows)
@@ -57,7 +57,7 @@ def _coloured_surplus(at: Conditional, root: Array) -> Array:
 
 
 def linear_excess(at: Conditional) -> Array:
-    """Return a square root of what correlated residuals add to the linear unknowns' covariance.
+    """Return a square root of what coloured residuals add to the linear unknowns' covariance.
 
     Those are the filters, initial states and offsets. The result is in the units of the standard
     normal shocks from which `Conditional.draw` makes them.

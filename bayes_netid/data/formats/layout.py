@@ -224,6 +224,7 @@ def _units_row(rows: Sequence[Row], names: int, labels: list[int]) -> int | None
         return not (repeats_the_names or _describes_signals(rows[i]))
 
     def merit(i: int) -> tuple[float, int]:
+        """Rank row i by the share of its cells that are units, and then by their brevity."""
         cells = _text_cells(rows[i])
         units = [cell for cell in cells if _is_unit_in_any_case(cell[:40])]
         share_of_units = len(units) / max(len(cells), 1)

@@ -136,6 +136,7 @@ def _closing_label(
 
 
 def _warn_of_footer(labels: list[str]) -> None:
+    """Warn that the rows with these labels, such as a total, have been left out."""
     if len(labels) == 1:
         warn(f"The last row, labelled {listing(labels)}, is no sample and was left out.")
     else:

@@ -37,7 +37,10 @@ class Components:
     point: Array
 
     def along(self, record: Record, stretches: Sequence[Stretch]) -> list[Array]:
-        """Return their sum on each stretch, in the core's units; zero if its time is unknown."""
+        """Return the trend plus the cycles on each stretch, in the core's units.
+
+        A stretch whose time is unknown gets zeros.
+        """
         level = self.equation.problem.level
         places = self.places(record) if level.terms else [None] * len(record.experiments)
         sums = []

@@ -104,6 +104,7 @@ class Validation:
         return " ".join(findings)
 
     def _report(self) -> Report:
+        """Return the summary: the verdict, the fits of the predictions, and the tests."""
         free = "none: the model is unstable"
         if np.isfinite(self.simulation_fit):
             free = f"{self.simulation_fit:.3f}"
