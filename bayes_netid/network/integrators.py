@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.optimize import OptimizeResult, least_squares
 from scipy.signal import lfilter
 
-from bayes_netid.core.arrays import Array, Indices, delayed, unit_impulse
+from bayes_netid.core.arrays import Array, Indices, Mask, delayed, unit_impulse
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.search.climb import SIGNIFICANT
 from bayes_netid.core.systems.poles import roots
@@ -34,8 +35,8 @@ class _Fit(NamedTuple):
     coefficients
         The nonzero coefficients of every module's numerator, one module after another.
     pseudo_inverse
-        P (n_rows, n_coefficients) of the whitened regressors. The coefficients' covariance is
-        ``variance`` · PᵀP.
+        P (n_rows, n_coefficients), their part of the pseudo-inverse of the errors' Jacobian. The
+        coefficients' covariance is ``variance`` · PᵀP.
     variance, log_likelihood
         The variance of the white noise, and the log likelihood up to a constant.
     """
@@ -65,7 +66,7 @@ def with_shared_integrator(
     names = equation.structure.inputs
     if problem.noise.is_multirate or problem.curves or modules.keys() != set(names):
         return None
-    if min(problem.sizes) < 4 * _NOISE_ORDER:
+    if min(problem.sizes) < _memory(list(modules.values())) + 4 * _NOISE_ORDER:
         return None
     units = equation.scales[0] / equation.scales[1:]  # the segments hold scaled signals
     separate = [modules[name].times(1 / unit) for name, unit in zip(names, units, strict=True)]
@@ -86,7 +87,6 @@ def with_shared_integrator(
     score, fit, drawn = max(trials, key=lambda trial: trial[0])
 
     refitted = _fit_numerators(problem.segments, separate)
-    _with_draws(separate, refitted, rng)  # only advances rng, on which later nodes' draws depend
     if score < refitted.log_likelihood:
         return None
     if is_stable:
@@ -132,35 +132,58 @@ def _fit_numerators(
 ) -> _Fit:
     """Fit y = Σ (B_k / F_k) u_k + v for the numerators B_k, where A(q) v is white.
 
-    Least squares for the numerators alternates with least squares for A. Each segment has an
-    offset and an initial state of its own. With ``hold`` the numerators stay as they are.
+    That is least squares in the numerators, in A, and in an offset and an initial state for each
+    segment, all at once. In a loop an input holds the past of v, so the errors of A add to those of
+    the numerators. With ``hold`` the numerators stay as they are.
     """
-    y = np.concatenate([segment.output for segment in segments])
-    inputs = np.hstack([_filtered_inputs(segment, modules) for segment in segments])
-    transients = block_diag(*(_transient_basis(len(s.output), modules) for s in segments))
+    # The first rows of a segment are left out, since inputs from before it still reach them.
+    known = slice(_memory(modules), None)
+    outputs = [segment.output[known] for segment in segments]
+    y = np.concatenate(outputs)
+    inputs = np.hstack([_filtered_inputs(segment, modules)[:, known] for segment in segments])
+    transients = block_diag(*(_transient_basis(len(output), modules) for output in outputs))
     # The rows in which A(q) does not reach back past the start of their segment.
-    rows = np.concatenate([np.arange(len(s.output)) >= _NOISE_ORDER for s in segments])
+    rows = np.concatenate([np.arange(len(output)) >= _NOISE_ORDER for output in outputs])
 
     b = np.concatenate([module.numerators[0, _numerator_lags(module)] for module in modules])
-    a = np.ones(1)
-    for _ in range(4):
-        white_y = lfilter(a, 1, y)[rows]
-        white_inputs = lfilter(a, 1, inputs)[:, rows]
-        white_transients = lfilter(a, 1, transients)[:, rows]
-        # Project the transients out of the inputs, so that b can be solved for alone.
-        to_transients = np.linalg.pinv(white_transients)
-        projected = white_inputs - white_inputs @ to_transients @ white_transients
-        pseudo_inverse = np.linalg.pinv(projected)
-        if not hold:
-            b = white_y @ pseudo_inverse
-        transient = (white_y - b @ white_inputs) @ to_transients @ transients
-        v = y - b @ inputs - transient
-        past = np.array([delayed(v, lag)[rows] for lag in range(1, _NOISE_ORDER + 1)])
-        a = np.append(1, -np.linalg.lstsq(past.T, v[rows], rcond=None)[0])
+    if hold:
+        found = _with_autoregression(y - b @ inputs, transients, rows)
+        pseudo_inverse = np.zeros((rows.sum(), len(b)))
+    else:
+        found = _with_autoregression(y, np.vstack([inputs, transients]), rows)
+        b = found.x[: len(b)]
+        pseudo_inverse = np.linalg.pinv(found.jac)[: len(b)].T
 
     # The floor keeps the likelihood finite for a controller that is recorded without noise.
-    variance = np.mean(lfilter(a, 1, v)[rows] ** 2) + 1e-18
+    variance = np.mean(found.fun**2) + 1e-18
     return _Fit(b, pseudo_inverse, variance, -rows.sum() * math.log(variance) / 2)
+
+
+def _with_autoregression(y: Array, regressors: Array, rows: Mask) -> OptimizeResult:
+    """Minimize the squares of A(q) (y − weights · regressors) in these ``rows``.
+
+    The result's ``x`` holds the weights, and then A's coefficients after its leading one.
+    """
+    n_weights = len(regressors)
+
+    def errors(x: Array) -> Array:
+        weights, a = x[:n_weights], np.append(1, x[n_weights:])
+        return lfilter(a, 1, y - weights @ regressors)[rows]
+
+    def jacobian(x: Array) -> Array:
+        weights, a = x[:n_weights], np.append(1, x[n_weights:])
+        v = y - weights @ regressors
+        by_a = [delayed(v, lag) for lag in range(1, _NOISE_ORDER + 1)]
+        return np.vstack([-lfilter(a, 1, regressors), by_a])[:, rows].T
+
+    plain_weights, *_ = np.linalg.lstsq(regressors.T, y, rcond=None)
+    start = np.append(plain_weights, np.zeros(_NOISE_ORDER))
+    return least_squares(errors, start, jacobian, x_scale="jac", ftol=1e-6, gtol=None, max_nfev=50)
+
+
+def _memory(modules: Sequence[Transfers]) -> int:
+    """Return the number of rows in which an input from before a segment passes a numerator."""
+    return max(module.delay + int(_numerator_lags(module).max()) for module in modules)
 
 
 def _filtered_inputs(segment: Segment, modules: Sequence[Transfers]) -> Array:
@@ -181,9 +204,8 @@ def _transient_basis(n: int, modules: Sequence[Transfers]) -> Array:
     for module in modules:
         denominator = module.denominators[0]
         impulse_response = lfilter([1], denominator, unit_impulse(n))
-        memory = module.delay + _numerator_lags(module).max() + len(denominator)
         responses.append(impulse_response.cumsum())
-        responses += [delayed(impulse_response, lag) for lag in range(memory)]
+        responses += [delayed(impulse_response, lag) for lag in range(len(denominator) - 1)]
     scaled = [response / (np.abs(response).max() or 1) for response in responses]
     _, singular_values, basis = np.linalg.svd(scaled, full_matrices=False)
     return basis[singular_values > 1e-10 * singular_values[0]]
