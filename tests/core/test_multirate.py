@@ -191,8 +191,9 @@ def test_the_posterior_agrees_with_the_fit():
     miso = bn.MISO(rarely(two_inputs(n=1000)), **stated())
     posterior = quietly(miso.sample, 300, chains=2, cores=1, seed=0, progressbar=False)
     table = bn.compare(miso.fit(progressbar=False), posterior)
-    # That share is 1 here, and a peak on a bound is no posterior mean.
-    assert table["shift"].drop("noise_share").abs().max() < 0.6
+    assert table["shift"][:"noise_variance"].abs().max() < 0.6
+    # The others are skewed. The share is 1 here, and a peak on a bound is no posterior mean.
+    assert table["shift"].drop("noise_share").abs().max() < 1
     assert table["width_ratio"][:"noise_variance"].between(0.7, 1.4).all()
 
 

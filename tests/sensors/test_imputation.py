@@ -186,7 +186,7 @@ def test_the_posterior_is_as_wide_as_the_pooled_fit():
     posterior = quietly(miso.sample, 400, chains=2, cores=1, seed=0, progressbar=False)
     table = bn.compare(eb, posterior)
     assert table["shift"][:"noise_variance"].abs().max() < 0.6
-    assert table["shift"].abs().max() < 1  # the other modules' gains follow the hyperparameters
+    assert table["shift"].abs().max() < 1  # the derived figures are skewed, or move in steps
     assert table["width_ratio"][:"noise_variance"].between(0.7, 1.4).all()
     assert table["r_hat"].max() < 1.05
     with pytest.warns(bn.IdentificationWarning, match="one guess"):
