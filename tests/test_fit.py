@@ -259,3 +259,11 @@ def test_the_papers_algorithm_comes_near_the_optimum_within_its_50_iterations(ca
     misos = [bn.MISO(case1.simulate(500, seed=seed), **CASE, **paper) for seed in range(5)]
     gaps = [quietly(m.fit).log_evidence - quietly(m.fit, "em").log_evidence for m in misos]
     assert np.median(gaps) < 6  # 7.4 if the kernels start as short as in the search
+
+
+@pytest.mark.statistical
+def test_the_papers_algorithm_starts_where_it_finds_the_target(case1):
+    paper = {"form": "equation-error", "transient": False, "offset": False, "length": 30}
+    for seed in range(20, 45):
+        result = quietly(bn.MISO(case1.simulate(500, seed=seed), **CASE, **paper).fit, "em")
+        assert_allclose(result.theta, case1.modules["w1", "w3"].theta, atol=0.4)

@@ -14,12 +14,25 @@ from bayes_netid.core.search.carrying import with_short_filters
 from bayes_netid.core.search.climb import CLEAR, GLANCE, climb
 from bayes_netid.core.search.reduction import first_response, reduced_thetas
 
+#: The least decay β of a kernel at the start of plain EM. The default search allows 0.1.
+_LEAST_DECAY = 0.3
+
 
 def em_start(problem: Problem) -> Array:
-    """Return the start for plain EM, which can hardly lengthen a kernel that begins too short."""
+    """Return the start for plain EM, which can hardly lengthen a kernel that begins too short.
+
+    θ is reduced from an ARX model. Under its broad prior that model is noisy, which now and then
+    gives a θ from which EM finds no way. So θ is also reduced from the same model with fitted
+    kernels, and the start with the higher evidence is taken.
+    """
     arx = arx_model(problem)
-    theta = reduced_thetas(problem, first_response(arx))[0] if problem.target else np.empty(0)
-    return arx_start(problem, arx, theta, least_decay=0.3)
+    if not problem.target:
+        return arx_start(problem, arx, np.empty(0), _LEAST_DECAY)
+    fitted = climb(Evidence(arx.problem, ROUGH), arx.point, GLANCE, em_steps=1).at
+    thetas = [reduced_thetas(problem, first_response(model))[0] for model in (arx, fitted)]
+    starts = [arx_start(problem, arx, theta, _LEAST_DECAY) for theta in thetas]
+    evidence = Evidence(problem, ROUGH, slopes=False)
+    return max(starts, key=lambda start: evidence(start).value)
 
 
 def broad_start(problem: Problem, theta: Array) -> Array:
