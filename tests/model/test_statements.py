@@ -72,8 +72,8 @@ MODELS = {
         {"focus": "simulation", "nb": 1, "nf": 1},
     ),
 }
-#: On some records, the search for these reaches another optimum than the restated fit does.
-WITH_SEVERAL_OPTIMA = ("free run, no target", "multirate, free run")
+#: These are of two slow modules, where the search may reach another optimum than the restated fit.
+WITH_SEVERAL_OPTIMA = [name for name in MODELS if "free run" in name and name != "free run"]
 #: The others combine the simulation focus with further searches.
 QUICK_MODELS = [name for name in MODELS if "free run" not in name] + ["free run"]
 

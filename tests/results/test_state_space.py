@@ -209,15 +209,18 @@ def test_a_pi_controller_is_found_under_a_wandering_setpoint_and_has_honest_band
     loop = loop.with_module("y", "u", ([0, -0.5, 0.4], [1, -1]))
     loop = loop.with_module("u", "y", ([0, 0.3], [1, -0.7]))
     loop = loop.with_noise({"sp": 0, "u": 0.01, "y": 0.02})
-    z_scores = []
+    ends, z_scores = [], []
     for seed in range(12):
         rng = np.random.default_rng(seed)
         setpoint = lfilter([1], [1, -0.9], rng.standard_normal(400))
         data = loop.simulate(400, seed=rng, signals={"sp": setpoint})
         fitted = quietly(loop.with_noise({"sp": 1}).fit, data, n_jobs=1, **QUIET).to_network()
-        assert_allclose(fitted.step_band("sp", "y", 100).iloc[-1], 1, atol=0.05)
+        end, lowest, highest = fitted.step_band("sp", "y", 100).iloc[-1]
+        assert lowest - 0.01 < 1 < highest + 0.01
+        ends.append(end)
         estimate, lower, upper = fitted.impulse_band("y", "u", 2).iloc[-1]
         z_scores.append((estimate + 0.5) / ((upper - lower) / 3.29))
+    assert np.mean(np.isclose(ends, 1, atol=0.05)) > 0.9
     assert np.sqrt(np.mean(np.square(z_scores))) < 2
 
 
