@@ -23,6 +23,8 @@ def blocks(text):
 
 
 RUNNABLE = [page for page in examples.PAGES if blocks(page.read_text("utf-8"))]
+#: How far the figures that these calls print may move with their random draws.
+BY_CHANCE = {"bn.compare": 0.2, "validate": 0.02, "forecast(": 0.03}
 QUICK_PAGES = [ROOT / "docs" / name for name in ("tutorial-step-test.md", "command.md")]
 
 
@@ -34,7 +36,7 @@ def test_examples_print_what_the_page_shows(page):
     for shown, found in zip(*map(examples.EXAMPLE.finditer, texts), strict=True):
         assert NUMBER.sub(" # ", found[0]).split() == NUMBER.sub(" # ", shown[0]).split()
         # What rests on random draws differs between the versions of PyMC and of LAPACK.
-        chance = 0.2 if "bn.compare" in shown["code"] else 0.02 * ("validate" in shown["code"])
+        chance = max((size for call, size in BY_CHANCE.items() if call in shown["code"]), default=0)
         for old, new in zip(NUMBER.findall(shown[0]), NUMBER.findall(found[0]), strict=True):
             last_digit = 10.0 ** -len(old.partition(".")[2])
             assert float(new) == pytest.approx(float(old), rel=0.02, abs=1.5 * last_digit + chance)
