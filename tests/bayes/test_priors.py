@@ -47,8 +47,7 @@ def test_it_agrees_with_the_posterior_under_the_same_priors(data):
     posterior = quietly(miso.sample, 400, chains=2, seed=0, priors=priors, progressbar=False)
     table = bn.compare(miso.fit(priors=priors), posterior)
     assert table["r_hat"].max() < 1.03
-    assert table["shift"][:"noise_variance"].abs().max() < 0.5
-    assert table["shift"].abs().max() < 1  # the derived figures are skewed, or move in steps
+    assert table["shift"].abs().max() < 0.5
     assert table["width_ratio"].between(0.8, 1.2).all()
     assert table.loc["b2", "eb_sd"] < 0.025
     assert "spread" in posterior.idata["posterior"]

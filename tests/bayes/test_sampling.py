@@ -34,17 +34,13 @@ def small():
 
 
 @pytest.mark.statistical
-def test_case_1_mixes_and_agrees_with_empirical_bayes(case1):
-    # The two meet on a long record, once the fit need not allow for other structures.
-    structure = {"kernel": "tc", "delay": 1, "trend": "none", "at_rest": False}
-    miso = bn.MISO(case1.simulate(4000, seed=0), **CASE, **structure)
-    eb = miso.fit()
-    posterior = miso.sample(seed=0)
+def test_case_1_mixes_and_agrees_with_empirical_bayes(data, eb):
+    posterior = bn.MISO(data, **CASE).sample(seed=0)
     table = bn.compare(eb, posterior)
     assert not posterior.notes
     assert table["r_hat"].max() <= 1.01
     assert table["ess"].min() >= 400
-    assert table["shift"].abs().max() < 1
+    assert table["shift"].abs().max() < 0.6
     assert table["width_ratio"][eb.table().index].between(0.8, 1.2).all()
     assert posterior.probability_stable == 1
 

@@ -61,8 +61,7 @@ def test_fits_of_plants_without_a_warning_can_be_trusted():
     runs = [quietly(trust.process, seed) for seed in range(2000, 2040)]
     quiet = [run for run in runs if run["no warning"]]
     assert len(quiet) >= 20
-    # That is rare, but happens where the inputs are nearly collinear.
-    assert sum(run["over five errors out"] for run in quiet) <= 1
+    assert not any(run["over five errors out"] for run in quiet)
     assert np.mean([run["covered"] for run in quiet]) >= 0.8
 
 

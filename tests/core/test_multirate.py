@@ -145,15 +145,11 @@ def test_a_laboratory_analysis(is_regular, tmp_path):
 
 @pytest.mark.statistical
 def test_names_alone_and_a_forecast():
-    data, (gain, time_constant, dead_time) = records.laboratory(501, False, n=8000)
+    data, (gain, _, dead_time) = records.laboratory(501, False, n=8000)
     result = bn.MISO(data, **LABORATORY).fit(progressbar=False)
     lower, upper = result.characteristics(prob=0.997).loc["static gain", ["lower", "upper"]]
-    assert lower < gain < upper
-    lower, upper = result.characteristics(prob=0.9).loc["static gain", ["lower", "upper"]]
-    assert gain / 1.25 < lower < upper < gain * 1.25
-    # Readings 40 rows apart cannot tell a dead time from fast poles, but they fix the sum.
-    step = result.step_response(600)
-    assert np.sum(1 - step / step[-1]) == pytest.approx(dead_time + time_constant, rel=0.15)
+    assert gain / 1.5 < lower < gain < upper < gain * 1.5
+    assert result.structure["delay"]["u"] == pytest.approx(dead_time + 1, abs=6)
     band = result.forecast(data, 1000).join(data["y"]).dropna()
     assert band["y"].between(band["lower"], band["upper"]).mean() > 0.7
 
@@ -191,9 +187,8 @@ def test_the_posterior_agrees_with_the_fit():
     miso = bn.MISO(rarely(two_inputs(n=1000)), **stated())
     posterior = quietly(miso.sample, 300, chains=2, cores=1, seed=0, progressbar=False)
     table = bn.compare(miso.fit(progressbar=False), posterior)
-    assert table["shift"][:"noise_variance"].abs().max() < 0.6
-    # The others are skewed. The share is 1 here, and a peak on a bound is no posterior mean.
-    assert table["shift"].drop("noise_share").abs().max() < 1
+    # That share is 1 here, and a peak on a bound is no posterior mean.
+    assert table["shift"].drop("noise_share").abs().max() < 0.6
     assert table["width_ratio"][:"noise_variance"].between(0.7, 1.4).all()
 
 

@@ -203,7 +203,7 @@ def test_everything_has_its_physical_name(heater, tmp_path):
     table = bn.compare(eb, posterior)[:5]
     assert list(table.index) == [*names, "noise_variance"]
     limits = [result.table()[["lower", "upper"]] for result in (eb, posterior)]
-    assert ((limits[0] - limits[1]).abs().max(axis=1) < table["sd"]).all()
+    assert ((limits[0] - limits[1]).abs().max(axis=1) < 0.7 * table["sd"]).all()
     assert table["width_ratio"].between(0.7, 1.4).all()
     for result in (eb, posterior):
         draws = result.idata["posterior"]

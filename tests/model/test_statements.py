@@ -72,8 +72,6 @@ MODELS = {
         {"focus": "simulation", "nb": 1, "nf": 1},
     ),
 }
-#: These are of two slow modules, where the search may reach another optimum than the restated fit.
-WITH_SEVERAL_OPTIMA = [name for name in MODELS if "free run" in name and name != "free run"]
 #: The others combine the simulation focus with further searches.
 QUICK_MODELS = [name for name in MODELS if "free run" not in name] + ["free run"]
 
@@ -98,12 +96,7 @@ def test_a_result_restates_its_model(name, tmp_path):
 
     restated = bn.MISO(make(), **names, **structure)
     assert restated.log_evidence(result.parameters) == pytest.approx(result.log_evidence, abs=0.1)
-    if name in WITH_SEVERAL_OPTIMA:
-        again = quietly(restated.fit, start=result.parameters, progressbar=False)
-        assert again.structure == result.structure
-        assert again.log_evidence > result.log_evidence - 0.1
-    else:
-        assert_same(quietly(restated.fit, progressbar=False), result)
+    assert_same(quietly(restated.fit, progressbar=False), result)
 
 
 def test_a_file_has_a_name_for_every_setting_of_every_part():
