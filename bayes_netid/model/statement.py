@@ -24,7 +24,7 @@ from bayes_netid.model.structure_parts import (
     TargetSettings,
     by_place,
 )
-from bayes_netid.support.errors import check_choice, check_count
+from bayes_netid.support.errors import as_names, check_choice, check_count
 
 
 def checked_structure(
@@ -108,7 +108,7 @@ def _checked_inputs(output: str, inputs: Sequence[str], excitation: str | None) 
             f"A MISO has one output, not {output!r}. For several, use "
             "MIMO(data, outputs=[...], inputs=[...])."
         )
-    names = [inputs] if isinstance(inputs, str) else list(inputs)
+    names = as_names(inputs)
     if not names:
         raise ValueError("inputs is empty: name at least one input.")
     check_limit("the number of inputs", len(names), MOST_INPUTS)
@@ -205,7 +205,7 @@ def _checked_curves(given: Sequence[str] | None, inputs: Sequence[str]) -> tuple
         raise TypeError(
             f"nonlinear must list names of inputs, such as {list(inputs[:1])}, not be {given!r}."
         )
-    names = [given] if isinstance(given, str) else list(given)
+    names = as_names(given)
     for name in names:
         check_choice("A name in nonlinear (one of the inputs)", name, inputs)
     return tuple(Curve(k) for k, name in enumerate(inputs) if name in names)

@@ -31,7 +31,7 @@ from bayes_netid.results.wording.outliers import fault_note
 from bayes_netid.results.wording.report import Report
 from bayes_netid.sensors.faults import find_faults, without_faults
 from bayes_netid.sensors.gaps import interpolated, spans
-from bayes_netid.support.errors import check_choice, check_count, listing, quietly, warn
+from bayes_netid.support.errors import as_names, check_choice, check_count, listing, quietly, warn
 
 #: The default number of lags in a filter. More find longer dead times, and take longer.
 _DEFAULT_LAGS = 16
@@ -204,7 +204,7 @@ def _is_fixed_state(name: str, frames: Sequence[pd.DataFrame]) -> bool:
 
 def _checked_nodes(given: Sequence[str], excitations: Mapping[str, str]) -> list[str]:
     """Return the nodes as a list, after checking their number and that the excited ones exist."""
-    nodes = [given] if isinstance(given, str) else list(given)
+    nodes = as_names(given)
     if len(nodes) < 2:
         raise ValueError(f"A network needs at least two nodes, and there are only {nodes}.")
     check_limit("the number of nodes", len(nodes), MOST_INPUTS + 1)

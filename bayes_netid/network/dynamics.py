@@ -26,7 +26,7 @@ from bayes_netid.network.simulation import (
 )
 from bayes_netid.results import export
 from bayes_netid.results.bands import band, check_length, gain_and_phase
-from bayes_netid.support.errors import check_choice, check_count
+from bayes_netid.support.errors import as_names, check_choice, check_count
 from bayes_netid.support.memory import check_memory
 
 if TYPE_CHECKING:
@@ -166,8 +166,3 @@ def usual_sources(network: Description) -> list[str]:
 def _driven_nodes(network: Description) -> set[str]:
     """Return the nodes into which a module or an excitation leads."""
     return {sink for _, sink in network.modules} | network.excitations.keys()
-
-
-def as_names(names: Sequence[str]) -> list[str]:
-    """Return the names as a list, also if a single one was given as a string."""
-    return [names] if isinstance(names, str) else list(names)

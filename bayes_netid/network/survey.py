@@ -1,7 +1,7 @@
 """After a network's fit: the noise of its nodes, and whether any of it is shared."""
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations, product
+from itertools import product
 
 import networkx as nx
 import numpy as np
@@ -51,7 +51,7 @@ def _disturbances(
     for structure in structures:
         for source, delay in zip(structure.inputs, structure.delays, strict=True):
             delays[source, structure.output] = delay
-    partners = nx.Graph([pair for s in stated.shared for pair in combinations(s.filters, 2)])
+    partners = nx.Graph(stated.shared_pairs)
 
     found: dict[str, Disturbance] = {}
     for name, node in stated.nodes.items():

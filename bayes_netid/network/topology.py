@@ -13,6 +13,7 @@ from bayes_netid.network import confounding, selection
 from bayes_netid.network.confounding import Experiment, Identifiability, Sources
 from bayes_netid.network.description import Description, Edge
 from bayes_netid.network.selection import InputReport
+from bayes_netid.support.errors import as_names
 
 
 def module_graph(network: Description) -> nx.DiGraph:
@@ -59,7 +60,7 @@ def check_inputs(
 ) -> InputReport:
     """Return the report of `Network.check_inputs`: whether these inputs identify the module."""
     network.check_module(target, output)
-    inputs = [inputs] if isinstance(inputs, str) else list(inputs)
+    inputs = as_names(inputs)
     network.check_nodes(inputs)
     if target not in inputs or output in inputs or len(set(inputs)) < len(inputs):
         raise ValueError(

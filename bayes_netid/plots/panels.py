@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.network import dynamics
-from bayes_netid.network.dynamics import as_names
 from bayes_netid.network.network import Network, model_of
 from bayes_netid.plant.fitted import settling_samples
 from bayes_netid.plant.result import PlantFit, plant_of
 from bayes_netid.results import responses
 from bayes_netid.results.fitted import FittedEquation
-from bayes_netid.support.errors import check_choice
+from bayes_netid.support.errors import as_names, check_choice
 
 
 class Panel(NamedTuple):
@@ -86,7 +85,7 @@ class _NetworkResponses:
         network = self._model.description
         return (
             as_names(dynamics.usual_sources(network) if sources is None else sources),
-            as_names(list(network.nodes) if nodes is None else nodes),
+            as_names(network.nodes if nodes is None else nodes),
         )
 
     def steps(self, source: str, nodes: Sequence[str], n: int | None, prob: float) -> list[Panel]:

@@ -116,3 +116,8 @@ def require(module: str, extra: str) -> Any:
         raise ImportError(
             f"This needs {module}. Install it, or install bayes-netid with its [{extra}] extra."
         ) from error
+
+
+def as_names(given: Iterable[str]) -> list[str]:
+    """Return names as a list, also if a single one was given as a string."""
+    return [given] if isinstance(given, str) else list(given)
