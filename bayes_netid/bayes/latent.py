@@ -19,9 +19,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_netid.bayes.filtering import Segments, first_order, is_stable, over, stable_twin, times
+from bayes_netid.bayes import noise
+from bayes_netid.bayes.filtering import Segments, first_order, is_stable, over, times
 from bayes_netid.bayes.names import KNOWN_GAINS, PREDICTION, TimeDims
-from bayes_netid.bayes.noise import innovations
 from bayes_netid.bayes.output import Likelihood, add_output
 from bayes_netid.bayes.priors import own_dims
 from bayes_netid.bayes.recorded import Signals
@@ -55,12 +55,13 @@ def add_latent(
 
     # What the target leaves of the output, and what the other inputs explain of that.
     target = _target(equation, variables)
-    divisor = _divisor(problem, target)
+    divisor = None
     u = y
     if target is not None:
         u = times(target.f, y) - times(target.b, inputs[0], target.delay)
     from_others = _from_other_inputs(problem, variables, responses, inputs)
-    if divisor is not None and target is not None:
+    if target is not None and problem.is_divided:
+        divisor = noise.divisor(problem.noise, problem, target.f)
         u = over(divisor, u)
         from_others = over(divisor, times(target.f, from_others))
     from_past = times(responses[0], u, delay=1)
@@ -71,11 +72,8 @@ def add_latent(
     if problem.level.has_offset:
         errors = errors - _add_level(equation, variables, segments)
     errors = segments.samples(errors)
-
-    variance = variables["noise_variance"] * _start_up(problem, variables, segments)
-    if problem.is_whitened:
-        errors, relative_variance = innovations(problem.noise, equation, variables, errors)
-        variance = variance * relative_variance
+    errors, inflation = noise.innovations(problem.noise, equation, variables, errors)
+    variance = variables["noise_variance"] * _start_up(problem, variables, segments) * inflation
 
     prediction = signals.observed - errors
     if target is not None and not problem.noise.has_filter:
@@ -161,15 +159,6 @@ def _target(equation: Equation, variables: Variables) -> Transfer | None:
         return None
     theta = variables["theta"].astype("float64")
     return transfer_of(problem.target, theta, equation.dt, problem.delays[0])
-
-
-def _divisor(problem: Problem, target: Transfer | None) -> Any:
-    """Return F̃, or None if the equation is not divided by it."""
-    if target is None or not problem.is_divided:
-        return None
-    if problem.noise.is_multirate:  # F / F leaves y unfiltered, as its gaps demand
-        return target.f
-    return stable_twin(target.f, problem.nf, problem.margin)
 
 
 def _has_stable_poles(problem: Problem, target: Transfer) -> Any:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -98,9 +97,6 @@ def _add_dimensions(model: pm.Model, equation: Equation, dims: TimeDims) -> None
     """Add the labels of an equation's dimensions to its model, under the model's prefix."""
     labels = coordinates(equation)
     labels[dims.samples] = labels.pop("sample")
-    if equation.problem.noise.is_multirate:
-        n_rows = sum(len(segment.output) for segment in equation.problem.segments)
-        labels[dims.input_steps] = np.arange(n_rows)
     model.add_coords({model.name_for(dim): values for dim, values in labels.items()})
     if dims.steps != dims.samples:  # it has no labels, so that it follows any new length
         length = model.dim_lengths[model.name_for(dims.samples)]

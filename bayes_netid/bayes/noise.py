@@ -1,4 +1,7 @@
-"""Noise whose colour has parameters of its own, in PyTensor."""
+"""What each noise model does to the equation, in PyTensor.
+
+Both functions pick their version by the class of the noise model.
+"""
 
 from collections.abc import Mapping
 from functools import singledispatch
@@ -8,9 +11,23 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
+from bayes_netid.bayes.filtering import stable_twin
 from bayes_netid.core.parts.multirate import Multirate
 from bayes_netid.core.parts.noise import NoiseModel
+from bayes_netid.core.parts.problem import Problem
 from bayes_netid.model.equation import Equation
+
+
+@singledispatch
+def divisor(model: NoiseModel, problem: Problem, f: Any) -> Any:
+    """Return the F̃ that divides the equation, which is F with its unstable roots mirrored."""
+    return stable_twin(f, problem.nf, problem.margin)
+
+
+@divisor.register
+def _f_itself(model: Multirate, problem: Problem, f: Any) -> Any:
+    """Return F. Then F / F̃ leaves the output unfiltered, as its missing rows demand."""
+    return f
 
 
 @singledispatch
@@ -18,9 +35,11 @@ def innovations(
     model: NoiseModel, equation: Equation, variables: Mapping[str, Any], values: Any
 ) -> tuple[Any, Any]:
     """Return what the past does not predict of each value, and its variance relative to σ̄²."""
-    raise NotImplementedError(
-        f"{type(model).__name__} has no version in PyTensor. Use to_pymc(marginalize=True)."
-    )
+    if model.PARAMETERS:
+        raise NotImplementedError(
+            f"{type(model).__name__} has no version in PyTensor. Use to_pymc(marginalize=True)."
+        )
+    return values, 1
 
 
 @innovations.register

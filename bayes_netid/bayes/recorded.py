@@ -11,7 +11,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from bayes_netid.bayes.names import NAMES, TimeDims
 from bayes_netid.bayes.output import mark_as_output
-from bayes_netid.core.arrays import Array
+from bayes_netid.core.arrays import Array, Indices
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.expressions import Replacement
 from bayes_netid.model.segments import node_signals
@@ -62,15 +62,22 @@ def add_data(
     taken = {*NAMES, *coordinates(equation), *dims}
     fixed_length = _why_length_is_fixed(equation, bool(expressions), marginalize)
 
+    model = pm.modelcontext(None)
+    output_dim = input_dim = dims.steps if marginalize else dims.samples
+    latest_readings: slice | Indices = slice(None)  # for each row of the inputs
+    if problem.noise.is_multirate:
+        input_dim = dims.input_steps
+        model.add_coord(model.name_for(input_dim), np.arange(problem.n_rows))
+        is_read = np.concatenate([np.isfinite(segment.output) for segment in problem.segments])
+        latest_readings = np.maximum(np.cumsum(is_read) - 1, 0)
+
     containers = {}
     for place, values in recorded.items():
         if place in inputs and place in expressions:
             continue
-        dim = dims.steps if marginalize else dims.samples
-        if place in inputs and problem.noise.is_multirate:
-            dim = dims.input_steps
+        dim = input_dim if place in inputs else output_dim
         name = _free_name(plain_name(equation, place), taken)
-        containers[place] = pm.Data(name, values, dims=pm.modelcontext(None).name_for(dim))
+        containers[place] = pm.Data(name, values, dims=model.name_for(dim))
 
     observed = containers[OUTPUT]
     mark_as_output(observed)
@@ -82,11 +89,8 @@ def add_data(
     output = signals[OUTPUT]
     if equation.structure.excitation is not None:
         output = output - signals[max(signals)]
-    if problem.noise.is_multirate:
-        is_read = np.concatenate([np.isfinite(segment.output) for segment in problem.segments])
-        output = output[np.maximum(np.cumsum(is_read) - 1, 0)]
 
-    rows = [output, *(signals[place] for place in inputs)]
+    rows = [output[latest_readings], *(signals[place] for place in inputs)]
     for place, expression in expressions.items():
         change = Replacement(equation, place).in_core(expression, pt)
         rows[place] = rows[place] + equation.scales[place] * change

@@ -76,7 +76,7 @@ def cut_short(subject: Subject) -> Iterator[Finding]:
 def cycle(subject: Subject) -> Iterator[Finding]:
     """Report a line in the spectrum of the free run's errors, which the evidence confirms."""
     equation = subject.equation
-    if subject.refits is None or equation.structure.noise.is_multirate or not subject.refits.cycle:
+    if subject.refits is None or equation.problem.noise.is_multirate or not subject.refits.cycle:
         return
     period, amplitude, fit = subject.refits.cycle
     periods = [float(f"{p:.4g}") for p in (*equation.structure.level.periods, period * equation.dt)]
@@ -164,7 +164,7 @@ def free_run(subject: Subject) -> Iterator[Finding]:
 
 def _free_run(subject: Subject) -> FreeRunCheck:
     """Return the check of the free run. A multirate fit is one of the free run already."""
-    if subject.refits is None or subject.equation.structure.noise.is_multirate:
+    if subject.refits is None or subject.equation.problem.noise.is_multirate:
         return FreeRunCheck()
     return subject.refits.free_run
 

@@ -21,11 +21,14 @@ class Delays(NamedTuple):
         decide that, since a controller's inverse explains lag 0 just as well.
     feedthrough
         The verdict on each input that moves with the output within the sample.
+    are_final
+        Whether the record cannot tell other delays from the proposed ones, so that none are tried.
     """
 
     proposed: tuple[int, ...]
     earliest: tuple[int, ...]
     feedthrough: dict[int, Feedthrough]
+    are_final: bool = False
 
 
 def propose_delays(problem: Problem) -> Delays:
@@ -33,7 +36,7 @@ def propose_delays(problem: Problem) -> Delays:
     inputs = range(len(problem.delays))
     if problem.noise.is_multirate:  # least squares cannot regress on such an output
         earliest = tuple(1 if _answers_readings(problem, k) else 0 for k in inputs)
-        return Delays(proposed=earliest, earliest=earliest, feedthrough={})
+        return Delays(proposed=earliest, earliest=earliest, feedthrough={}, are_final=True)
 
     onsets = scan_onsets(problem).onsets
     feedthrough = judge_feedthrough(problem, onsets)

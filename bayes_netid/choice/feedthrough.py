@@ -148,8 +148,7 @@ def shows_only_a_controller(problem: Problem, verdict: Feedthrough | None) -> bo
     builds up, which the inverse of a proportional or integral controller does not. ``verdict`` is
     that of `judge_feedthrough` on this input, if there is one.
     """
-    is_stepped = any(moves_in_steps(segment.inputs[0]) for segment in problem.segments)
-    if problem.noise.is_multirate or is_stepped:
+    if any(moves_in_steps(segment.inputs[0]) for segment in problem.segments):
         return False
     output_and_input = [segment.signals[:2] for segment in problem.pilot.segments]
     depth = affordable_depth(output_and_input, most=4)  # a PID controller needs two lags

@@ -63,7 +63,7 @@ class Guide:
 
     def start_at(self, problem: Problem, theta: Array) -> Start:
         """Return the start with this θ and this fit's hyperparameters."""
-        if not problem.noise.has_filter:
+        if not problem.allows(theta):
             theta = stabilized(problem, theta)
         return Start(parametric_start(problem, self.fit.optimum.at, theta))
 

@@ -306,7 +306,7 @@ class Neighbours:
     def _input_delays(self, fit: Fit) -> Iterator[Proposal]:
         """Yield the structure with another delay for one of the non-parametric modules."""
         candidate = fit.candidate
-        if self.record.noise.is_multirate:
+        if self.delays.are_final:
             return
         places = range(1 if candidate.target else 0, len(candidate.delays))
         # The latest come first, so that the order in which the user lists the inputs has no effect.

@@ -84,7 +84,7 @@ def _without_spurious_filter(optimum: Optimum) -> Optimum:
     With θ integrated out, such a filter must win clearly.
     """
     problem = optimum.problem
-    if not (problem.resting and problem.target and problem.noise.has_filter):
+    if not (problem.resting and problem.target):
         return optimum
     # The noise has the static gain 1 / (1 − M_j(1)), which must have fallen by about a tenth.
     if optimum.at.mean().filters[0].sum() > -0.1:

@@ -172,11 +172,12 @@ def _first_candidate(record: Problem, unstated: Unstated, delays: Delays) -> Can
 
 def _guides(record: Problem, first: Candidate, unstated: Unstated, delays: Delays) -> Guides:
     """Search the structures in which the target is one more non-parametric module."""
-    is_multirate = record.noise.is_multirate
-    length = min(record.length, FIRST_LENGTH) if is_multirate else FIRST_LENGTH
+    length = FIRST_LENGTH
     poles = record.modules.poles
-    if is_multirate and poles is Poles.NONE:
-        poles = Poles.SHARED
+    if record.noise.is_multirate:  # its few readings only determine short filters behind a pole
+        length = min(record.length, length)
+        if poles is Poles.NONE:
+            poles = Poles.SHARED
     modules = Modules(KERNELS["tc"], length, poles=poles)
     candidate = replace(first, target=NO_TARGET, modules=modules).with_delay(0, delays.proposed[0])
     free = replace(

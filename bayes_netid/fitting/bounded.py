@@ -166,10 +166,10 @@ class BoundedAnalysis(Analysis):
         """
         at = self.unbounded.optimum.at
         target = at.problem.target
-        if not target.finds_its_delay or at.problem.noise.is_multirate:
+        shifts, scores = shifted_matches(at)
+        if not len(shifts):
             return
         theta, others = np.split(at.point, [target.size])
-        shifts, scores = shifted_matches(at)
         candidates = [(theta, scores)]
         if target.gain is None:  # half a period away, the response matches with the other sign
             candidates.append((np.append(-theta[0], theta[1:]), -scores))

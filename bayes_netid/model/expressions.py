@@ -190,7 +190,7 @@ def changes_of(replacements: list[Replacement], values: Any) -> Array:
     ``values`` has a row for each replacement. The other signals do not change.
     """
     problem = replacements[0].equation.problem
-    n_samples = sum(len(segment.output) for segment in problem.segments)
+    n_samples = problem.n_rows
     changes = np.zeros((1 + len(problem.delays), n_samples))
     for replacement, row in zip(replacements, values, strict=True):
         changes[replacement.place] = replacement.in_core(row)

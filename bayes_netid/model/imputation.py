@@ -15,14 +15,14 @@ from bayes_netid.choice.feedthrough import Feedthrough, judge_feedthrough
 from bayes_netid.choice.onsets import scan_onsets
 from bayes_netid.core.arrays import Array, runs
 from bayes_netid.core.parts.multirate import Multirate
+from bayes_netid.core.parts.noise import ALL_SIGNALS
 from bayes_netid.data.record import Record
 from bayes_netid.model.equation import Equation
 from bayes_netid.model.innovations import placeholder_taps, with_innovations
 from bayes_netid.model.statement import is_papers_model
 from bayes_netid.model.structure import Structure
-from bayes_netid.sensors import holes
+from bayes_netid.sensors import gaps, holes
 from bayes_netid.sensors.faults import Fault, find_faults, without_faults
-from bayes_netid.sensors.gaps import interpolated, is_multirate, spans
 from bayes_netid.sensors.noise import Denoiser
 from bayes_netid.sensors.resolution import resolution, resolution_if_stuck
 from bayes_netid.sensors.stack import Piece, Stack
@@ -51,7 +51,7 @@ def stated_equation(
     faults = faults_of(structure, measured)
     record = cleaned(structure, measured, faults)
     _check_magnitudes(record)
-    if structure.sensors.gaps == "auto" and is_multirate(_outputs(record)):
+    if structure.sensors.gaps == "auto" and gaps.is_multirate(_outputs(record)):
         if chooses_noise:
             structure = structure.with_noise(name=Multirate.name)
             structure = structure.with_modules(shared_pole=structure.has_modules)
@@ -81,7 +81,7 @@ def _check_multirate(structure: Structure) -> None:
     """Refuse a model that needs the output's past, given that the output is mostly missing."""
     if structure.parametric.form != "output-error":
         culprit = "the equation-error form"
-    elif not structure.noise.is_multirate:
+    elif structure.noise.model.complete_signals == ALL_SIGNALS:
         culprit = f"{structure.noise.name} noise"
     else:
         return
@@ -93,8 +93,9 @@ def _check_multirate(structure: Structure) -> None:
 
 def _check_innovations(structure: Structure) -> None:
     """Refuse a shared disturbance together with a multirate output or with sensor noise."""
-    if structure.innovations and (structure.noise.is_multirate or structure.sensors.noise):
-        cause = "a multirate output" if structure.noise.is_multirate else "sensor_noise"
+    is_multirate = structure.noise.model.is_multirate
+    if structure.innovations and (is_multirate or structure.sensors.noise):
+        cause = "a multirate output" if is_multirate else "sensor_noise"
         raise ValueError(
             f"A shared disturbance cannot be allowed for together with {cause}. Use MISO itself "
             "to fit without regard to the disturbance, at the risk of bias."
@@ -166,7 +167,8 @@ class _Stretches:
         """Each stretch's experiment and rows."""
         places = []
         for number, values in enumerate(_values(self.record)):
-            places += [(number, rows) for rows in spans(values[self.signals], self.longest_hole)]
+            spans = gaps.spans(values[self.signals], self.longest_hole)
+            places += [(number, rows) for rows in spans]
         return places
 
     @cached_property
@@ -199,8 +201,8 @@ class Imputation:
     def __init__(self, structure: Structure, record: Record, *, may_split: bool = True) -> None:
         self.structure = structure
         self.record = record
-        self._has_output = not structure.noise.is_multirate
-        self._signals = slice(None) if self._has_output else slice(1, None)
+        self._signals = structure.noise.model.complete_signals
+        self._has_output = self._signals == ALL_SIGNALS
 
         stated = dict(structure.sensors.noise)
         noise = np.array([stated.get(k, 0.0) for k in range(len(record.names))])
@@ -229,7 +231,7 @@ class Imputation:
         """The record with straight lines across its holes."""
         if not self.has_holes:
             return self.record
-        lines = [interpolated(piece.values) for piece in self._stretches.pieces]
+        lines = [gaps.interpolated(piece.values) for piece in self._stretches.pieces]
         return self._stretches.record_with(lines)
 
     @cached_property

@@ -16,6 +16,9 @@ NOISE_MODELS: dict[str, type[NoiseModel]] = {
     model.name: model for model in (Autoregressive, White, Multirate)
 }
 
+#: Those that a record gets if none is stated: with its output in every row, and otherwise.
+DEFAULT_NOISE_MODELS = (Autoregressive, Multirate)
+
 #: Each class that a user may give as ``process``, and the core's target for it. The target has all
 #: the fields of that class, and those of ``gain``, ``integrator`` and ``hold`` that it can honour.
 TARGETS: dict[type, type[Target]] = {Process: ProcessTarget}

@@ -1,6 +1,6 @@
 """The largest problems that are accepted, so that one too large fails at once."""
 
-from bayes_netid.core.likelihood.rows import explicit_rows
+from bayes_netid.core.likelihood.evidence import n_formed_rows
 from bayes_netid.core.parts.curve import N_WEIGHTS
 from bayes_netid.core.parts.modules import LAST_LENGTH
 from bayes_netid.core.parts.problem import Problem
@@ -55,20 +55,15 @@ def _bytes_needed(problem: Problem) -> float:
     It counts the numbers in three kinds of array: filtered signals, the regression's rows with
     their derivatives by θ, and square matrices. The factors allow roughly for working copies.
     """
-    n_samples = sum(len(segment.output) for segment in problem.segments)
     n_by_weights = N_WEIGHTS * sum(curve.place + 4 for curve in problem.curves)
     n_signals = (problem.n_filters + 2) * (problem.nf + 4) + 3 * n_by_weights
 
     n_lags = problem.length * problem.n_filters
     n_regressors = n_lags + problem.n_states * len(problem.segments) + problem.n_offsets
     n_slopes = problem.n_theta * problem.length + problem.nf * (n_regressors - problem.length)
-    if problem.noise.is_multirate:
-        n_rows = sum(problem.sizes)
-    else:  # the rows of a long segment are not formed one by one
-        most_rows = explicit_rows(n_lags * (1 + problem.n_theta))
-        n_rows = sum(min(size, most_rows) for size in problem.sizes)
+    n_rows = n_formed_rows(problem, n_columns=n_lags * (1 + problem.n_theta))
 
-    in_signals = 2 * n_signals * n_samples
+    in_signals = 2 * n_signals * problem.n_rows
     in_rows = 3 * (n_regressors + n_slopes) * n_rows
     in_squares = 20 * n_regressors**2
     return 8.0 * (in_signals + in_rows + in_squares)

@@ -58,7 +58,7 @@ def with_settings(structure: Structure, settings: Mapping[str, Any]) -> Structur
         check_choice("The noise in settings", settings["noise"], NOISE_MODELS)
         structure = structure.with_noise(name=settings["noise"])
     if check_flag("The shared_pole in settings", settings.get("shared_pole", False)):
-        if structure.noise.has_filter or not structure.has_modules:
+        if structure.noise.model.has_filter or not structure.has_modules:
             raise ValueError(
                 "A shared pole needs a non-parametric module, and a noise model such as "
                 "'white' that has no filter of its own."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_netid.core.arrays import Array, is_smooth
+from bayes_netid.core.arrays import Array, Mask, is_smooth
 from bayes_netid.core.parts.curve import has_middle, knots_for
 from bayes_netid.data.record import Record
 from bayes_netid.model.segments import Stretch, experiment_numbers, node_signals
@@ -41,19 +41,17 @@ def scaling(structure: Structure, record: Record, stretches: tuple[Stretch, ...]
     for number in experiment_numbers(stretches):
         own = [stretch for stretch in stretches if stretch.experiment == number]
         values = np.hstack([node_signals(structure, record, stretch) for stretch in own])
-        is_read = np.isfinite(values) if structure.noise.is_multirate else True
+        is_read = np.isfinite(values)
         if structure.level.offset:
             means[number] = values.mean(axis=1, where=is_read)
         squares += _sums_of_squares(structure, values, means[number], is_read)
-        counts += np.isfinite(values).sum(axis=1)
+        counts += is_read.sum(axis=1)
         centres[number] = _centres(structure, record, own, means[number])
     _check_not_constant(structure, squares)
     return Scaling(centres, means, np.sqrt(squares / counts))
 
 
-def _sums_of_squares(
-    structure: Structure, values: Array, means: Array, is_read: Array | bool
-) -> Array:
+def _sums_of_squares(structure: Structure, values: Array, means: Array, is_read: Mask) -> Array:
     """Return each signal's sum of squares in one experiment, about its mean or its stated level.
 
     A constant signal gets exactly zero, unless it has stepped there from a known earlier value.

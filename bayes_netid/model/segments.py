@@ -1,11 +1,11 @@
 """Cutting a record at its gaps into stretches, each of which becomes a segment of the core."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array, runs
+from bayes_netid.core.parts.noise import ALL_SIGNALS, INPUTS
 from bayes_netid.data.record import Record
 from bayes_netid.model.structure import Structure
 from bayes_netid.sensors.gaps import SHORTEST_SEGMENT, is_sparse
@@ -23,11 +23,13 @@ def experiment_numbers(stretches: tuple[Stretch, ...]) -> list[int]:
     return sorted({stretch.experiment for stretch in stretches})
 
 
-def find_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:
-    """Return the runs of at least ``shortest`` samples in which no signal is missing."""
+def find_stretches(
+    record: Record, shortest: int, signals: slice = ALL_SIGNALS
+) -> tuple[Stretch, ...]:
+    """Return the runs of at least ``shortest`` samples in which these signals are all present."""
     stretches = []
     for number, experiment in enumerate(record.experiments):
-        is_complete = np.isfinite(experiment.values).all(axis=0)
+        is_complete = np.isfinite(experiment.values[signals]).all(axis=0)
         for rows in runs(is_complete):
             if rows.stop - rows.start >= shortest:
                 stretches.append(Stretch(number, rows))
@@ -36,20 +38,16 @@ def find_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:
 
 def input_stretches(record: Record, shortest: int) -> tuple[Stretch, ...]:
     """Return the runs of at least ``shortest`` samples in which only the output may be missing."""
-    without_output = tuple(e._replace(values=e.values[1:]) for e in record.experiments)
-    return find_stretches(replace(record, experiments=without_output), shortest)
+    return find_stretches(record, shortest, INPUTS)
 
 
 def usable_stretches(structure: Structure, record: Record, shortest: int) -> tuple[Stretch, ...]:
     """Return the stretches to which this structure can be fitted.
 
-    Usually no signal may be missing in them. A multirate output may be, and then each stretch ends
-    with its last reading of the output.
+    They have all the signals that its noise model needs, and end with a reading of the output.
     """
-    if not structure.noise.is_multirate:
-        return find_stretches(record, shortest)
     stretches = []
-    for number, rows in input_stretches(record, shortest):
+    for number, rows in find_stretches(record, shortest, structure.noise.model.complete_signals):
         output = record.experiments[number].values[0, rows]
         readings = np.flatnonzero(np.isfinite(output))
         if readings.size:

@@ -9,6 +9,7 @@ from bayes_netid.core.parts.curve import N_WEIGHTS, Curve
 from bayes_netid.core.parts.level import NO_TREND
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.target import Target
+from bayes_netid.model.kinds import DEFAULT_NOISE_MODELS
 from bayes_netid.model.process import Process
 from bayes_netid.model.structure_parts import (
     ByPlace,
@@ -233,8 +234,7 @@ class Structure:
             stated["at_rest"] = {self.inputs[k]: level for k, level in self.start.levels}
         if self.sensors.noise:
             stated["sensor_noise"] = {self.signals[k]: size for k, size in self.sensors.noise}
-        is_default_noise = self.noise.has_filter or self.noise.is_multirate
-        if self.noise.focus != "prediction" or not is_default_noise:
+        if self.noise.focus != "prediction" or self.noise.model not in DEFAULT_NOISE_MODELS:
             stated |= {
                 "noise": self.noise.name,
                 "shared_pole": self.modules.shared_pole,

@@ -249,25 +249,18 @@ class NoiseSettings:
         return cls(focus=focus)
 
     @property
-    def has_filter(self) -> bool:
-        """Whether the output's past is a regressor, through the filter M_j."""
-        return NOISE_MODELS[self.name].has_filter
-
-    @property
-    def is_multirate(self) -> bool:
-        """Whether the output is only read now and then."""
-        return NOISE_MODELS[self.name].is_multirate
+    def model(self) -> type[NoiseModel]:
+        """The family of that name."""
+        return NOISE_MODELS[self.name]
 
     def to_core(self, sensors: SensorSettings, output_scale: float, has_curves: bool) -> NoiseModel:
-        """Return the core's noise model, with the sensor's variance and the floor under σ̄²."""
-        # The noise filter of a complete output takes its sensor's noise along with the rest.
-        sensor_variance = 0.0
-        if self.is_multirate:
-            sensor_variance = (dict(sensors.noise).get(0, 0.0) / output_scale) ** 2
-        rounding_variance = (sensors.resolution / output_scale) ** 2 / 12
-        least = CURVE_FLOOR if has_curves else NOISE_FLOOR
-        floor = max(rounding_variance - sensor_variance, least)
-        return NOISE_MODELS[self.name](sensor_variance, floor)
+        """Return the core's noise model, for an output that is divided by ``output_scale``."""
+        sensor_spread = dict(sensors.noise).get(0, 0.0)
+        return self.model.of_sensor(
+            variance=(sensor_spread / output_scale) ** 2,
+            resolution=sensors.resolution / output_scale,
+            least_floor=CURVE_FLOOR if has_curves else NOISE_FLOOR,
+        )
 
 
 @dataclass(frozen=True)

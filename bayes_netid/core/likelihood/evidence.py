@@ -15,7 +15,7 @@ from bayes_netid.core.likelihood.columns import plan_for
 from bayes_netid.core.likelihood.conditional import Conditional
 from bayes_netid.core.likelihood.lagged import CANCELLATION_LIMIT
 from bayes_netid.core.likelihood.regression import Regression
-from bayes_netid.core.likelihood.rows import Rows, every_row, few_rows
+from bayes_netid.core.likelihood.rows import Rows, every_row, explicit_rows, few_rows
 from bayes_netid.core.likelihood.signals import OUTPUT, Signals, filtered
 from bayes_netid.core.likelihood.toeplitz import Kept, toeplitz
 from bayes_netid.core.parts.kernels import LOG_SCALE
@@ -160,3 +160,10 @@ class Evidence:
         largest_term = max(map(operator.mul, scales, self._energies)) / _LATITUDE
         largest = max(n, self._energies[0], largest_term)
         return largest / n > CANCELLATION_LIMIT * math.exp(coordinates.log_noise)
+
+
+def n_formed_rows(problem: Problem, n_columns: int) -> int:
+    """Return the most rows of a regression with so many columns that `Evidence` holds at once."""
+    if problem.is_whitened:
+        return problem.n_samples
+    return sum(min(size, explicit_rows(n_columns)) for size in problem.sizes)

@@ -94,7 +94,12 @@ def regressed(response: Array, regressors: Array) -> Array:
 
 
 def affordable_depth(segments: Sequence[Array], most: int) -> int:
-    """Return the most lags of every signal that leave three rows for each coefficient."""
+    """Return the most lags of every signal that leave three rows for each coefficient.
+
+    That is none if a signal is missing in some rows, as a multirate output is.
+    """
+    if any(np.isnan(signals).any() for signals in segments):
+        return 0
     sizes, depths = np.array([s.shape[1] for s in segments]), np.arange(1, most + 1)
     rows = np.maximum(sizes[:, None] - depths - 1, 0).sum(axis=0)
     return int(np.count_nonzero(rows >= 3 * len(segments[0]) * (depths + 1)))

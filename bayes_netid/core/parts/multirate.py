@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import expit
@@ -10,7 +11,7 @@ from scipy.special import expit
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import Declaration, Range
 from bayes_netid.core.parts.kernels import LOGIT_RANGE
-from bayes_netid.core.parts.noise import NoiseModel
+from bayes_netid.core.parts.noise import INPUTS, NoiseModel
 from bayes_netid.core.parts.whitening import Bands
 
 _SHARE = Declaration(
@@ -41,7 +42,13 @@ class Multirate(NoiseModel):
 
     name = "multirate"
     is_multirate = True
+    complete_signals = INPUTS
     PARAMETERS = (_SHARE, _TIME_CONSTANT)
+
+    @classmethod
+    def of_sensor(cls, variance: float, resolution: float, least_floor: float) -> Self:
+        """Return the model with the sensor's noise as a term, which includes its rounding."""
+        return cls(variance, floor=max(resolution**2 / 12 - variance, least_floor))
 
     def declarations(self, spacing: float, longest: int) -> tuple[Declaration, ...]:
         """Return the parameters, with a time constant that suits the spacing of the readings."""

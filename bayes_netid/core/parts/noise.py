@@ -3,16 +3,20 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.parts.declaration import STRIDE, Declaration, Range
+from bayes_netid.core.parts.target import Target
 from bayes_netid.core.parts.whitening import Bands
 
 #: Noise below this, relative to the output's variance, is rounding error.
 NOISE_FLOOR = 1e-20
+
+#: Places among a record's signals, whose first is the output.
+ALL_SIGNALS, INPUTS = slice(None), slice(1, None)
 
 VARIANCE = Declaration(
     "noise_variance",
@@ -37,10 +41,12 @@ class NoiseModel:
     name
         As the user states it, and as files hold it.
     has_filter
-        Whether the output's past is a regressor, through the filter M_j. Without that filter the
-        residual is the error of a simulation, and so the target must be stable.
+        Whether the output's past is a regressor, through the filter M_j.
     is_multirate
         Whether the output may be missing between its readings.
+    complete_signals
+        The signals that need a value in every row. Their holes are imputed, and the record is split
+        at their gaps.
     is_nominal
         Whether the model only sets the criterion of the fit, and is not believed. The intervals of
         empirical Bayes then come from the residuals.
@@ -53,11 +59,20 @@ class NoiseModel:
     name: ClassVar[str]
     has_filter: ClassVar[bool] = False
     is_multirate: ClassVar[bool] = False
+    complete_signals: ClassVar[slice] = ALL_SIGNALS
     is_nominal: ClassVar[bool] = False
     PARAMETERS: ClassVar[tuple[Declaration, ...]] = ()
 
     sensor_variance: float = 0.0
     floor: float = NOISE_FLOOR
+
+    @classmethod
+    def of_sensor(cls, variance: float, resolution: float, least_floor: float) -> Self:
+        """Return the model for an output whose sensor has this noise variance and this step.
+
+        The sensor's noise needs no term of its own, since σ̄² and any filter take it in.
+        """
+        return cls(floor=max(resolution**2 / 12, least_floor))
 
     @property
     def variance(self) -> Declaration:
@@ -67,6 +82,10 @@ class NoiseModel:
     def declarations(self, spacing: float, longest: int) -> tuple[Declaration, ...]:
         """Return the parameters, for readings so far apart in segments of at most this length."""
         return self.PARAMETERS
+
+    def allows(self, target: Target, theta: Array) -> bool:
+        """Whether θ goes with this noise. Without M_j the errors of an unstable target diverge."""
+        return target.is_stable(theta)
 
     def without_gaps(self, output: Array) -> Array:
         """Return an output with a number in every row, so that it can be filtered."""
@@ -104,6 +123,9 @@ class Autoregressive(NoiseModel):
 
     name = "autoregressive"
     has_filter = True
+
+    def allows(self, target: Target, theta: Array) -> bool:
+        return True  # M_j absorbs any unstable poles
 
     def for_simulation(self) -> NoiseModel:
         return White(floor=self.floor)

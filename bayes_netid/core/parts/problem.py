@@ -118,6 +118,11 @@ class Problem:
         return sum(self.sizes)
 
     @cached_property
+    def n_rows(self) -> int:
+        """The number of rows in all segments, which exceeds N if the output is multirate."""
+        return sum(len(segment.output) for segment in self.segments)
+
+    @cached_property
     def longest(self) -> int:
         """The number of rows in the longest segment."""
         return max(len(segment.output) for segment in self.segments)
@@ -399,7 +404,7 @@ class Problem:
     @cached_property
     def _groups(self) -> dict[str, Group]:
         """The parameters of each part, under the names of the fields of `Coordinates`."""
-        spacing = sum(len(segment.output) for segment in self.segments) / self.n_samples
+        spacing = self.n_rows / self.n_samples
         return {
             "theta": self.target.parameters,
             "log_noise": Group((self.noise.variance,)),
@@ -515,7 +520,7 @@ class Problem:
 
     def allows(self, theta: Array) -> bool:
         """Whether the noise model goes with this target. Only M_j can absorb unstable poles."""
-        return self.noise.has_filter or self.target.is_stable(theta)
+        return self.noise.allows(self.target, theta)
 
     def supports(self, point: Array) -> bool:
         """Whether a point has any density. One so far out that it would overflow has none."""

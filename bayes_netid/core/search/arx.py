@@ -28,11 +28,9 @@ def arx_model(problem: Problem) -> Conditional:
     """Fit every module, the target too, by a regularized ARX model, to give initial values.
 
     The prior is broad. If plain least squares shows that it has still held large coefficients back,
-    the model is fitted again. A multirate output has no lags for least squares to regress on.
+    the model is fitted again.
     """
     broad = _under_broad_prior(problem)
-    if problem.noise.is_multirate:
-        return broad
     return _sized_by_least_squares(broad) or broad
 
 
@@ -86,7 +84,11 @@ def _sized_by_least_squares(broad: Conditional) -> Conditional | None:
     firsts = [block.start for block in broad.regression.blocks.filters]
     if broad.covariance.diagonal()[firsts].max() < _FELT * _BROAD:
         return None
-    segments = [segment.signals[:, arx.lead + 1 :] for segment in arx.pilot.aligned]
+    pilot = arx.pilot
+    segments = [
+        np.vstack([raw.output, aligned.inputs])[:, arx.lead + 1 :]
+        for raw, aligned in zip(pilot.segments, pilot.aligned, strict=True)
+    ]
     depth = affordable_depth(segments, min(arx.length, 12))
     if not depth:
         return None

@@ -34,8 +34,13 @@ class Matches(NamedTuple):
 
 
 def shifted_matches(at: Conditional) -> Matches:
-    """Correlate the output with the target's response at every delay, up to half of the record."""
+    """Correlate the output with the target's response at every delay, up to half of the record.
+
+    There are no matches unless the target finds its own delay, and each row has an output.
+    """
     problem, theta = at.problem, at.coordinates.theta
+    if not problem.target.finds_its_delay or problem.n_samples < problem.n_rows:
+        return Matches(np.empty(0), np.empty(0))
     segment = max(problem.segments, key=lambda segment: len(segment.output))
     module = problem.target.transfers(theta[None], problem.delays[0])
     response = module._replace(delay=0).respond(segment.inputs[0] - segment.inputs[0, 0])[0]
@@ -54,13 +59,13 @@ def best_shift(at: Conditional) -> int:
     only the start of the record tells them apart.
     """
     shifts, scores = shifted_matches(at)
-    return int(shifts[np.abs(scores).argmax()])
+    return int(shifts[np.abs(scores).argmax()]) if len(shifts) else 0
 
 
 def late_responses(at: Conditional, most_lags: int) -> LateResponses | None:
     """Find the lags beyond each filter's reach at which the residuals still follow its signal."""
     problem = at.problem
-    if problem.noise.is_multirate:
+    if problem.n_samples < problem.n_rows:  # some rows have no residual
         return None
     errors, signals = leading_part(problem, at.point, at.mean())
     sources = [OUTPUT, *range(problem.first_input, problem.n_delayed)]

@@ -134,11 +134,10 @@ def _starts_around(optimum: Optimum) -> Iterator[Start]:
     problem, at = optimum.problem, optimum.at
     for theta in problem.target.neighbours(at.coordinates.theta):
         yield Start(np.append(theta, at.point[problem.n_theta :]), is_near=True)
-    if problem.target.finds_its_delay and not problem.noise.is_multirate:
-        shift = best_shift(at)
-        if abs(shift) > problem.length / 4:
-            theta = problem.target.shifted(at.coordinates.theta, shift)
-            yield Start(with_short_filters(problem, np.append(theta, at.point[problem.n_theta :])))
+    shift = best_shift(at)
+    if abs(shift) > problem.length / 4:
+        theta = problem.target.shifted(at.coordinates.theta, shift)
+        yield Start(with_short_filters(problem, np.append(theta, at.point[problem.n_theta :])))
     if problem.n_poles and max(at.regression.lengths) > _SHORT_FILTER:
         yield Start(with_short_filters(problem, at.point))
     late = late_responses(at, problem.length)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_netid.core.arrays import Array, runs
+from bayes_netid.core.parts.noise import ALL_SIGNALS
 from bayes_netid.core.parts.problem import PILOT_SAMPLES, Problem
 from bayes_netid.core.simulation.forecast import ahead, mixture_quantile
 from bayes_netid.data.record import Record
@@ -119,22 +120,22 @@ class _Window(NamedTuple):
 def _window(model: Replay, record: Record, origin: int) -> _Window:
     """Fill the holes of a record that has no output from ``origin`` on, and limit its past."""
     structure = model.equation.structure
-    is_multirate = bool(structure.noise.is_multirate)
+    complete_signals = structure.noise.model.complete_signals
+    needs_every_reading = complete_signals == ALL_SIGNALS
     values = _cleaned(model, record, origin)
-    if not is_multirate and np.isfinite(values[0]).any():
+    if needs_every_reading and np.isfinite(values[0]).any():
         # Where the last readings are missing, the forecast begins before them.
         origin = int(np.flatnonzero(np.isfinite(values[0]))[-1]) + 1
     past = with_values(record, [values[:, :origin]])
     # A split at a recent hole would throw away the past that the forecast needs.
     values[:, :origin] = Imputation(structure, past, may_split=False).typical.experiments[0].values
-    _check_origin(record.names, values, origin, is_multirate=is_multirate)
+    _check_origin(record.names, values, origin)
 
     readings = values[0, :origin]
     last_reading = readings[np.isfinite(readings)][-1]
     values[0, origin:] = last_reading
-    needed = values[1:] if is_multirate else values
-    first = runs(np.isfinite(needed).all(axis=0))[-1].start
-    if structure.start.transient and not is_multirate:
+    first = runs(np.isfinite(values[complete_signals]).all(axis=0))[-1].start
+    if structure.start.transient and needs_every_reading:
         first = max(first, origin - PILOT_SAMPLES)
     return _Window(values, first, origin, last_reading)
 
@@ -185,10 +186,9 @@ def _check_last_readings(model: Replay, problem: Problem, horizon: int) -> None:
         )
 
 
-def _check_origin(names: Sequence[str], values: Array, origin: int, *, is_multirate: bool) -> None:
+def _check_origin(names: Sequence[str], values: Array, origin: int) -> None:
     """Refuse a forecast that has no reading to start from, or that lacks a future input."""
-    earliest = 0 if is_multirate else origin - 1
-    if np.isnan(values[0, earliest:origin]).all():
+    if np.isnan(values[0, :origin]).all():
         raise ValueError(
             f"A forecast starts from a measured {names[0]!r}, and row {origin - 1} has none."
         )

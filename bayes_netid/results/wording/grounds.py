@@ -26,7 +26,7 @@ def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[s
     lines = []
     if unstated.orders:
         lines.append(_orders_line(choice, unstated))
-    lines += _delay_lines(structure, fits, unstated)
+    lines += _delay_lines(structure, choice, unstated)
     lines += _feedthrough_lines(structure, choice, unstated)
     if unstated.rest:
         lines += _start_lines(fits)
@@ -74,21 +74,21 @@ def _orders_line(choice: Choice, unstated: Unstated) -> str:
     return line
 
 
-def _delay_lines(structure: Structure, fits: Fits, unstated: Unstated) -> list[str]:
+def _delay_lines(structure: Structure, choice: Choice, unstated: Unstated) -> list[str]:
     """Return a line for each chosen delay other than 1, and one for all inputs that keep 1.
 
     The delay of a parametric target, which is input 0, is in the line on its orders instead.
     """
 
     def lead_over_delay_1(k: int) -> float:
-        return _lead(fits, lambda other: other.delays[k] == 1)
+        return _lead(choice.search.fits, lambda other: other.delays[k] == 1)
 
     lines = []
     if structure.parametric.process and not structure.parametric.hold and 0 in unstated.delays:
         lines.append(
             f"delay 0 for {structure.target}: it acts within the sample, as an average does"
         )
-    if structure.noise.is_multirate:
+    if choice.search.neighbours.delays.are_final:
         return lines
 
     nonparametric = unstated.delays - {0} if structure.parametric.nb else unstated.delays
