@@ -21,6 +21,7 @@ from bayes_netid.data.time.durations import Duration, is_duration
 from bayes_netid.fitting import ranking
 from bayes_netid.fitting.analysis import Analysis
 from bayes_netid.fitting.bounded import bounded
+from bayes_netid.fitting.default_search import DefaultSearch
 from bayes_netid.fitting.ranking import Candidates
 from bayes_netid.model.imputation import stated_equation
 from bayes_netid.model.innovations import read_record
@@ -199,7 +200,7 @@ class MISO:
             lags = structure.modules.length or FIRST_LENGTH
             stated = stated_equation(structure, record, lags, chooses_noise=unstated.noise)
         unstated = replace(unstated, rest=unstated.rest and bool(may_have_rested(stated.problem)))
-        self._analysis = Analysis(stated, unstated)
+        self._analysis = Analysis(DefaultSearch(stated, unstated))
 
     @property
     def dt(self) -> float:

@@ -2,7 +2,8 @@
 
 A user's priors may bring variables and transforms of their own, so the climb is over PyMC's
 *position* and not over the core's *point*. It is the core's quasi-Newton ascent, with the E-step's
-information carried over to the position by the chain rule.
+information carried over to the position by the chain rule. `peaks.climb`, which must measure the
+curvature of any model by differences, reaches the same modes with ten to twenty times the E-steps.
 """
 
 from dataclasses import dataclass

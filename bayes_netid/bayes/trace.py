@@ -172,7 +172,7 @@ def from_trace(
         white = _drawn_latent(equation, signals, points)
     completed_draws, linear = with_latent(equation, draws, points, white)
     groups["posterior"] = completed_draws.drop_vars(POINTWISE, errors="ignore")
-    if analysis.is_imputed:
+    if analysis.default.is_imputed:
         groups["posterior"].attrs[IMPUTATIONS] = 1
 
     if log_likelihood:

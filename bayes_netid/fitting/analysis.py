@@ -1,16 +1,14 @@
-"""A stated equation, and what the default search has found out about it."""
+"""The fits of one equation, each of which begins with its default search."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import zip_longest
 from typing import NamedTuple
 
 from bayes_netid.checks.catalogue import with_findings
-from bayes_netid.checks.subject import Refits, Subject
-from bayes_netid.choice.curves import choose_with_curves, with_curves
-from bayes_netid.choice.plausible import Plausible, between_structures, plausible_fits
-from bayes_netid.choice.procedure import Choice, choose
+from bayes_netid.checks.subject import Subject
+from bayes_netid.choice.curves import with_curves
+from bayes_netid.choice.plausible import between_structures
 from bayes_netid.choice.unstated import Unstated
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
@@ -23,17 +21,15 @@ from bayes_netid.core.search.multistart import Start, full_effort, highest_aroun
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.core.uncertainty.prior import Prior
 from bayes_netid.fitting import empirical
+from bayes_netid.fitting.default_search import DefaultSearch
 from bayes_netid.model.bounds import Bounds
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.imputation import IMPUTATIONS, Imputation, cleaned
-from bayes_netid.model.innovations import fitted_taps, with_innovations
-from bayes_netid.model.limits import expected_minutes, most_lags
+from bayes_netid.model.limits import expected_minutes
 from bayes_netid.model.packing import parameters_of
 from bayes_netid.model.parameters import Parameters, as_dict
 from bayes_netid.results.fitted import FittedEquation
 from bayes_netid.results.other_shapes import OtherShape
 from bayes_netid.results.wording import differences, grounds
-from bayes_netid.support import progress
 from bayes_netid.support.errors import check_choice, check_count, check_positive
 
 
@@ -46,12 +42,31 @@ class Priors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """The work that every method of a `MISO` shares. It is done once, when it is first needed."""
+    """What the methods of a `MISO` fit and sample: an `equation`, and the `optimum` of that."""
 
-    stated: Equation
-    unstated: Unstated
+    default: DefaultSearch
     notes: tuple[str, ...] = ()  # what the network says against the module
     bounds: Bounds = field(default_factory=Bounds)  # only a `BoundedAnalysis` has any
+
+    @property
+    def stated(self) -> Equation:
+        """The equation as the user has stated it, with placeholders for what is `unstated`."""
+        return self.default.stated
+
+    @property
+    def unstated(self) -> Unstated:
+        """What the user has left to the data."""
+        return self.default.unstated
+
+    @property
+    def equation(self) -> Equation:
+        """The equation with every choice made."""
+        return self.default.equation
+
+    @property
+    def optimum(self) -> Optimum:
+        """The peak of that equation's evidence, where the sampler starts."""
+        return self.default.optimum
 
     def fit(
         self,
@@ -89,8 +104,8 @@ class Analysis:
             optimum = empirical.within_limits(optimum, prior, free.problem.limits)
             cost = free.at.value - optimum.at.value
             subject = replace(self.subject(optimum), priors=priors.names, prior_cost=cost)
-        others = self._plausible if self._is_default(free) else []
-        between = between_structures(self.choice.optimum, others)
+        others = self.default.plausible if self._is_default(free) else []
+        between = between_structures(self.default.choice.optimum, others)
         fit, errors = empirical.with_uncertainty(
             self.equation,
             optimum,
@@ -109,42 +124,28 @@ class Analysis:
 
     def subject(self, optimum: Optimum) -> Subject:
         """Return what the checks know of this model at an optimum, however that was found."""
-        return replace(self._bare_subject(optimum), refits=self._refits)
+        return replace(self._bare_subject(optimum), refits=self.default.refits)
 
     def _bare_subject(self, optimum: Optimum) -> Subject:
         """Return a subject for the checks that need no refits, and so no default search."""
         return Subject(
-            self.equation, optimum, self.unstated, noise_limits=self._noise_limits, flaws=self.notes
+            self.equation,
+            optimum,
+            self.unstated,
+            noise_limits=self.default.noise_limits,
+            flaws=self.notes,
         )
-
-    @cached_property
-    def _refits(self) -> Refits:
-        """The tests of the chosen model that take further fits. All subjects share them."""
-        return Refits(self.equation, self.choice, self.unstated)
-
-    @cached_property
-    def _noise_limits(self) -> Mapping[str, float]:
-        """For each signal whose sensor noise was overstated, the most that its data allow."""
-        return self._imputation.overstated()
 
     def _is_default(self, optimum: Optimum) -> bool:
         """Whether an optimum is the one that the default search has found."""
-        return optimum.converged and self.optimum.distance(optimum.at.point) < 1
-
-    @cached_property
-    def _plausible(self) -> list[Plausible]:
-        """The fits that came near the chosen one. The search has none for a fit of the free run."""
-        if self.choice.optimum is not self.choice.predictor:
-            return []
-        with single_threaded():
-            return plausible_fits(self.choice)
+        return optimum.converged and self.default.optimum.distance(optimum.at.point) < 1
 
     @cached_property
     def _other_shapes(self) -> tuple[OtherShape, ...]:
-        """The `_plausible` fits, as a result holds them."""
-        problem = replace(self.imputed.problem, curves=self.optimum.problem.curves)
+        """The fits that came near the chosen one, as a result holds them."""
+        problem = replace(self.default.imputed.problem, curves=self.optimum.problem.curves)
         others = []
-        for own, point, weight in self._plausible:
+        for own, point, weight in self.default.plausible:
             if problem.curves:
                 own, point = with_curves(own, point, problem, self.optimum.at.coordinates.curves)
             others.append(OtherShape(self.equation.like(own), point, weight))
@@ -176,10 +177,10 @@ class Analysis:
         problem = self.equation.problem
         if start is not None:
             starts = [Start(self.start_point(start))]
-        elif problem.curves or self.choice.optimum is not self.choice.predictor:
+        elif problem.curves or self.default.choice.optimum is not self.default.choice.predictor:
             starts = [Start(self.optimum.at.point)]
         else:
-            starts = self.choice.search.fresh_starts(problem)
+            starts = self.default.choice.search.fresh_starts(problem)
         optimum = search(problem, starts, effort)
         if optimum is None:
             raise ValueError("The evidence is zero at this start. Its target must be stable.")
@@ -236,85 +237,19 @@ class Analysis:
             start[problem.n_theta + 1 :] = self.optimum.at.point[problem.n_theta + 1 :]
         return start
 
-    @cached_property
-    def _imputation(self) -> Imputation:
-        """What fills the record's holes and takes off its sensor noise."""
-        stated = self.stated
-        return Imputation(
-            stated.structure, cleaned(stated.structure, stated.measured, stated.faults)
-        )
-
-    @cached_property
-    def imputed(self) -> Equation:
-        """The stated equation of a typical completion of the record."""
-        progress.stage("imputing the record")
-        with single_threaded():
-            taps = self._taps[0]
-            record = with_innovations(self.stated.structure, self._imputation.typical, taps)
-            return self.stated.imputed(record, taps)
-
-    @cached_property
-    def _taps(self) -> list[Array | None]:
-        """The filters that make any derived inputs: the best ones, and then draws."""
-        structure = self.stated.structure
-        if not structure.innovations:
-            return [None]
-        return list(fitted_taps(structure, self._imputation.typical, IMPUTATIONS))
-
     def imputations(self) -> Iterator[Problem]:
-        """Yield the chosen problem for each imputation of the record; none if that is certain.
-
-        They differ in their holes, in the sensor noise that was taken off, and in any innovations.
-        """
-        problem = self.equation.problem
-        structure = self.stated.structure
-        for record, taps in zip_longest(self._imputation.imputations(), self._taps[1:]):
-            record = with_innovations(structure, record or self._imputation.typical, taps)
-            yield replace(problem, segments=self.equation.segments_of(record))
-
-    @property
-    def is_imputed(self) -> bool:
-        """Whether there are `imputations`."""
-        return self._imputation.is_uncertain or bool(self.stated.structure.innovations)
+        """Yield the `equation`'s problem for each imputation of the record, if it has any."""
+        return self.default.imputations(self.equation)
 
     @cached_property
     def pymc_notes(self) -> list[str]:
         """How the PyMC model of this equation differs from what `fit` reports."""
         notes = [differences.WHITE_NOISE] if self.equation.problem.noise.is_nominal else []
-        if self.is_imputed:
+        if self.default.is_imputed:
             with single_threaded():
                 widening = empirical.widening(self.optimum.at, self.imputations())
             notes.append(differences.single_imputation(widening))
         return notes
-
-    @cached_property
-    def _chosen(self) -> tuple[Choice, Optimum]:
-        """The default search, and the optimum that it ends on once any curves are fitted too."""
-        problem = self.imputed.problem
-        with single_threaded():
-            if problem.curves:
-                return choose_with_curves(problem, self.unstated, most_lags(problem))
-            choice = choose(problem, self.unstated, most_lags(problem))
-            return choice, choice.optimum
-
-    @property
-    def choice(self) -> Choice:
-        """The default search, which settles what was left out. It is made behind any curves."""
-        return self._chosen[0]
-
-    @cached_property
-    def optimum(self) -> Optimum:
-        """The peak of the chosen model's evidence, where the sampler starts."""
-        return self._chosen[1]
-
-    @cached_property
-    def equation(self) -> Equation:
-        """The equation with every choice made."""
-        structure = self.stated.structure
-        is_open = structure.parametric.has_dead_time or structure.start.resting or structure.curves
-        if self.unstated.is_empty and not is_open:
-            return self.imputed
-        return self.imputed.like(self.optimum.problem)
 
     @property
     def title(self) -> str:
@@ -329,4 +264,4 @@ class Analysis:
     @property
     def reasons(self) -> tuple[str, ...]:
         """A line for each choice that the data made."""
-        return grounds.reasons(self.equation.structure, self.choice, self.unstated)
+        return grounds.reasons(self.equation.structure, self.default.choice, self.unstated)

@@ -8,9 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_netid.checks.subject import Refits, Subject
-from bayes_netid.choice.plausible import Plausible
-from bayes_netid.choice.procedure import Choice
+from bayes_netid.checks.subject import Subject
 from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.parts.bounds import Limits
@@ -38,7 +36,6 @@ from bayes_netid.model.bounds import (
     with_values,
 )
 from bayes_netid.model.equation import Equation
-from bayes_netid.model.imputation import Imputation
 from bayes_netid.model.parameters import Parameters
 from bayes_netid.results.fitted import FittedEquation
 
@@ -65,14 +62,7 @@ def bounded(unbounded: Analysis, bounds: GivenBounds, start: GivenStart) -> Anal
     _check_dead_time(unbounded.stated, checked, start)
     if not (checked or start):
         return unbounded
-    return BoundedAnalysis(
-        unbounded.stated,
-        unbounded.unstated,
-        unbounded.notes,
-        checked,
-        unbounded=unbounded,
-        start=start,
-    )
+    return BoundedAnalysis(unbounded.default, unbounded.notes, checked, start=start)
 
 
 def may_have(analysis: Analysis, name: str) -> bool:
@@ -88,11 +78,15 @@ def may_have(analysis: Analysis, name: str) -> bool:
 class BoundedAnalysis(Analysis):
     """An analysis whose `optimum` lies within its ``bounds``, and was also sought from a ``start``.
 
-    The structure is the one that the ``unbounded`` analysis has chosen, without either.
+    The structure is the one that the default search has chosen, without either.
     """
 
-    unbounded: Analysis
     start: Mapping[str, float] | Parameters
+
+    @property
+    def unbounded(self) -> Analysis:
+        """The analysis of the same equation without the bounds and the start."""
+        return Analysis(self.default, self.notes)
 
     def fit(
         self,
@@ -107,7 +101,7 @@ class BoundedAnalysis(Analysis):
             return super().fit(method, start, max_iter, tol, priors)
         if self.bounds:
             raise ValueError("The paper's EM takes no bounds. Use method='auto' with them.")
-        equation = self.unbounded.equation
+        equation = self.default.equation
         first = self._start_from(em_start(equation.problem))
         return self.unbounded.fit(method, equation.to_parameters(first), max_iter, tol, priors)
 
@@ -116,14 +110,14 @@ class BoundedAnalysis(Analysis):
     @cached_property
     def optimum(self) -> Optimum:
         with single_threaded():
-            return self._searched(None, full_effort(self.unbounded.optimum.problem))
+            return self._searched(None, full_effort(self.default.optimum.problem))
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
         """Return the best optimum within the bounds. The analysis has its own start, if any."""
         assert start is None
         if not self.start:
             return self._from_the_data(effort)
-        first = self._start_from(self.unbounded.optimum.at.point)
+        first = self._start_from(self.default.optimum.at.point)
         # A start may be right on a narrow peak, which a first EM step could leave, or far off.
         from_start = search(self._problem, [Start(first, is_near=True), Start(first)], effort)
         if from_start is None:
@@ -141,7 +135,7 @@ class BoundedAnalysis(Analysis):
 
     def _from_the_data(self, effort: Effort) -> Optimum:
         """Return the highest optimum within the bounds that is found without the user's start."""
-        unbounded = self.unbounded.optimum
+        unbounded = self.default.optimum
         target = unbounded.problem.target
         is_inside = self._limits.hold(target, unbounded.at.point)
         if is_inside and effort == full_effort(self._problem):
@@ -164,7 +158,7 @@ class BoundedAnalysis(Analysis):
 
         A periodic input leaves narrow peaks a period apart, which other starts would miss.
         """
-        at = self.unbounded.optimum.at
+        at = self.default.optimum.at
         target = at.problem.target
         shifts, scores = shifted_matches(at)
         if not len(shifts):
@@ -182,8 +176,8 @@ class BoundedAnalysis(Analysis):
 
     def _across_the_bounds(self) -> Iterator[Array]:
         """Yield the unbounded optimum with each parameter that is out of bounds moved into them."""
-        equation = self.unbounded.equation
-        point = self.unbounded.optimum.at.point
+        equation = self.default.equation
+        point = self.default.optimum.at.point
         lowers, uppers = self.bounds.of_coordinates(equation.problem.target)
         values = values_at(equation, point)
         for name, lower, upper in zip(values, lowers, uppers, strict=True):
@@ -201,32 +195,32 @@ class BoundedAnalysis(Analysis):
         """Return the user's start, with a point's values for whatever it leaves out."""
         if isinstance(self.start, Parameters):
             return self.unbounded.start_point(self.start)
-        changed = with_values(self.unbounded.equation, point, self.start)
+        changed = with_values(self.default.equation, point, self.start)
         return self._problem.box.clip(self._problem.target.largest_first(changed))
 
     @cached_property
     def _limits(self) -> Limits:
-        return self.bounds.limits(self.unbounded.equation)
+        return self.bounds.limits(self.default.equation)
 
     @cached_property
     def _problem(self) -> Problem:
         """The chosen problem, whose search keeps within the bounds."""
-        return replace(self.unbounded.optimum.problem, limits=self._limits if self.bounds else None)
+        return replace(self.default.optimum.problem, limits=self._limits if self.bounds else None)
 
     # What follows from the optimum
 
     @cached_property
     def equation(self) -> Equation:
         """The chosen equation. Its start-up transient follows a dead time that has moved."""
-        if self.optimum.problem.delays == self.unbounded.optimum.problem.delays:
-            return self.unbounded.equation
-        return self.unbounded.equation.like(replace(self.optimum.problem, limits=None))
+        if self.optimum.problem.delays == self.default.optimum.problem.delays:
+            return self.default.equation
+        return self.default.equation.like(replace(self.optimum.problem, limits=None))
 
     def subject(self, optimum: Optimum) -> Subject:
         """Return what the checks know, with the log evidence that the bounds have cost."""
-        cost = _lead(self.unbounded.optimum, self.optimum)
+        cost = _lead(self.default.optimum, self.optimum)
         subject = replace(super().subject(optimum), bounds=self.bounds, bounds_cost=cost)
-        if self.optimum.at.value > self.unbounded.optimum.at.value + CLEAR:
+        if self.optimum.at.value > self.default.optimum.at.value + CLEAR:
             return replace(subject, refits=None)  # they test a fit that this one has beaten
         return subject
 
@@ -235,31 +229,6 @@ class BoundedAnalysis(Analysis):
         if not self.bounds:
             return self.unbounded.reasons
         return *self.unbounded.reasons, f"the parameters within the bounds {self.bounds}"
-
-    def _is_default(self, optimum: Optimum) -> bool:
-        return optimum.converged and self.unbounded.optimum.distance(optimum.at.point) < 1
-
-    # What the unbounded analysis has worked out already
-
-    @cached_property
-    def _chosen(self) -> tuple[Choice, Optimum]:
-        return self.unbounded._chosen
-
-    @cached_property
-    def _refits(self) -> Refits:
-        return self.unbounded._refits
-
-    @cached_property
-    def _plausible(self) -> list[Plausible]:
-        return self.unbounded._plausible
-
-    @cached_property
-    def _imputation(self) -> Imputation:
-        return self.unbounded._imputation
-
-    @cached_property
-    def _taps(self) -> list[Array | None]:
-        return self.unbounded._taps
 
 
 def _lead(first: Optimum, second: Optimum) -> float:

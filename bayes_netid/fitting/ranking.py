@@ -92,9 +92,9 @@ def base_of(analysis: Analysis) -> Structure:
     best predictor, and not those of any fit under white noise that replaced it.
     """
     stated = analysis.stated.structure
-    predictor = analysis.choice.predictor.problem
+    predictor = analysis.default.choice.predictor.problem
     return (
-        analysis.imputed.like(analysis.choice.optimum.problem)
+        analysis.default.imputed.like(analysis.default.choice.optimum.problem)
         .structure.with_modules(
             shared_pole=stated.modules.shared_pole,
             own_poles=predictor.modules.poles is Poles.OWN,
@@ -106,7 +106,7 @@ def base_of(analysis: Analysis) -> Structure:
 
 def ranked(analysis: Analysis, structures: list[Structure]) -> pd.DataFrame:
     """Fit each structure to the analysis's record, and return the table of `MISO.rank`."""
-    stated = analysis.imputed
+    stated = analysis.default.imputed
     unstated = analysis.unstated.for_stated_shape()
     equations = [Equation.build(s, stated.record, stated.problem.length) for s in structures]
     other_inputs = range(1, len(stated.structure.inputs))

@@ -202,7 +202,7 @@ def test_multiple_imputation_is_the_mixture_of_separate_chains():
     assert "20 imputations" in quietly(miso.fit).summary()
 
     apart = []
-    for seed, record in enumerate(miso._analysis._imputation.imputations()):
+    for seed, record in enumerate(miso._analysis.default.imputation.imputations()):
         complete = bn.MISO(
             dict(zip(record.names, record.experiments[0].values, strict=True)), **model
         )

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bayes_netid as bn
-from bayes_netid.fitting import analysis
+from bayes_netid.fitting import default_search
 from bayes_netid.model.structure import Structure
 from benchmarks import records
 from benchmarks.common import quietly
@@ -161,7 +161,7 @@ def test_the_simulation_focus_ranks_free_runs():
 
 
 def test_em_runs_alone_where_nothing_is_left_to_choose(data, monkeypatch):
-    monkeypatch.setattr(analysis, "choose", None)
+    monkeypatch.setattr(default_search, "choose", None)
     assert bn.MISO(data, **CASE, **PAPER, length=20).fit("em").converged
 
 
