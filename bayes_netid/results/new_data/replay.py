@@ -14,8 +14,8 @@ from bayes_netid.core.likelihood.prediction import Innovations, innovations
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.simulation.drift import drift
+from bayes_netid.core.simulation.forecast import errors_ahead
 from bayes_netid.core.simulation.free_run import FreeRun, OperatingPoint
-from bayes_netid.core.simulation.k_steps import errors_ahead
 from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.data.elapsed import timeline
 from bayes_netid.data.record import Record, Time, as_record, same_rate
