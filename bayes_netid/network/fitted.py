@@ -105,6 +105,9 @@ class NetworkFit(Mapping[Edge, Estimate]):
     def __getitem__(self, edge: Edge) -> Estimate:
         if edge in self.errors:
             raise KeyError(f"The fit of {edge[0]} -> {edge[1]} failed: {self.errors[edge]}")
+        if edge not in self._results:
+            modules = ", ".join(map(repr, self._results))
+            raise KeyError(f"{edge!r} is not among the fitted (source, sink) pairs: {modules}.")
         return self._results[edge]
 
     def __iter__(self) -> Iterator[Edge]:
