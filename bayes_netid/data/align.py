@@ -71,6 +71,7 @@ def resample(
     step = _length("dt", dt, is_dated)
     start, interval = _start_and_interval(signals, step, is_dated)
 
+    # From here on, times are counted in steps of the grid, from its first row.
     places = {}
     for name, signal in signals.items():
         places[name] = np.asarray((signal.index - start) / interval, float)
@@ -147,7 +148,7 @@ def _warn_of_empty_rows(table: pd.DataFrame, causes: Mapping[Any, str]) -> None:
 
 
 def _signals(data: Data, time: str | Literal[True]) -> dict[Any, pd.Series]:
-    """Return each signal's samples in the order of their times, which are the index."""
+    """Return each signal as a Series that is indexed and sorted by time, without missing values."""
     if isinstance(data, Mapping) and data and all(isinstance(v, pd.Series) for v in data.values()):
         tables = [as_frame(series.to_frame(name)) for name, series in data.items()]
     else:
@@ -172,7 +173,8 @@ def _times_of(
 ) -> tuple[pd.Series | pd.Index, tuple[Hashable, ...]]:
     """Return the times of a table's rows, and the columns that hold them.
 
-    If there is no other time, an index of integers will do, unless it is pandas' default one.
+    The columns named in ``signals`` are never taken for the time. If there is no other time, an
+    index of integers will do, unless it is pandas' default one.
     """
     if not len(table):
         raise ValueError(f"There are no samples of {listing(table.columns)}.")
@@ -209,7 +211,11 @@ def _start_and_interval(
 
 
 def _length(name: str, given: Any, is_dated: bool) -> float:
-    """Return ``dt`` or ``max_gap`` as a number: in seconds for dates, or in the clock's unit."""
+    """Return a length of time as a number: in seconds for dates, or else in the clock's unit.
+
+    ``name`` is the argument of `resample` that was ``given``: "dt", or "max_gap", which may be
+    infinite.
+    """
     if is_duration(given) and not is_dated:
         raise ValueError(
             f"The clock holds plain numbers, so {name} must be one too, not {given!r}."

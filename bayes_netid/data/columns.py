@@ -41,7 +41,7 @@ class _States(NamedTuple):
 
 
 def signal_names(frame: pd.DataFrame, clock: Collection[Hashable]) -> list[Any]:
-    """Return the columns that hold signals, but for those of the clock."""
+    """Return the names of the columns that hold signals, except the time columns in ``clock``."""
     return [name for name, column in frame.items() if name not in clock and is_signal(column)]
 
 
@@ -104,10 +104,13 @@ def _from_text(column: pd.Series) -> Array:
 
 
 def _states(column: pd.Series) -> _States | None:
-    """Read a column by the pair of states that covers most of its cells; None if none covers half.
+    """Read a column of words such as ON and OFF as 1 and 0, with NaN for any other word.
 
-    Two words that both recur, of which only one is known, such as ON and FAULT, also give None.
+    Of the known pairs of states, the one that covers the most cells is used. The result is None
+    unless it covers over half of the cells that are not missing. It is also None for two words that
+    both recur and of which only one is known, such as ON and FAULT.
     """
+    # Each distinct word is read once, and `counts` says how many rows have it.
     word_of_row, cells = column.astype(str).where(column.notna(), "").factorize()
     words = pd.Series(cells, dtype=object).str.strip().str.casefold()
     counts = np.bincount(word_of_row, minlength=len(words))
@@ -121,8 +124,9 @@ def _states(column: pd.Series) -> _States | None:
 
     known_counts = counts[np.isfinite(values)]
     present_counts = counts[~is_missing]
-    if 2 * known_counts.sum() <= present_counts.sum():
+    if known_counts.sum() <= present_counts.sum() / 2:
         return None
-    if len(present_counts) == 2 and len(known_counts) == 1 and present_counts.min() > 1:
+    has_two_recurring_words = len(present_counts) == 2 and present_counts.min() > 1
+    if has_two_recurring_words and len(known_counts) == 1:
         return None
     return _States(values[word_of_row], is_missing[word_of_row])

@@ -81,7 +81,8 @@ def _low_pass(signal: Array, factor: int) -> Array:
     """Filter a signal, without any delay, down to the new Nyquist frequency. It keeps its length.
 
     Each stretch between gaps is filtered by itself, and is extended by point reflection so that a
-    ramp stays one. A sample that will be kept is NaN if it is the nearest such to a missing one.
+    ramp stays a ramp. The caller keeps every ``factor``-th sample. So that no gap vanishes in that
+    step, each missing sample also makes the nearest of those samples NaN.
     """
     reach = _HALF_WIDTH * factor
     taps = firwin(2 * reach + 1, 1 / factor)

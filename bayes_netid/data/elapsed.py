@@ -19,7 +19,7 @@ Periods = float | Duration | Iterable[Any] | None
 
 
 class Timeline(NamedTuple):
-    """Each of the user's rows on the experiment's own clock, and the ``step`` of a sample there.
+    """The ``times`` of an experiment's rows, and the sampling interval ``step`` in the same unit.
 
     The ``kind`` is ``"M"`` for dates and ``"m"`` for durations, which are both in seconds,
     ``"f"`` for a clock of plain numbers, and ``"i"`` for the numbers of rows that have no clock.
@@ -67,10 +67,11 @@ def seconds_per_sample(record: Record) -> float | None:
 
 
 def elapsed(experiment: Experiment, places: Any) -> Any:
-    """Return how many sampling intervals really pass from the first row to places on the grid.
+    """Return the time from the first row to the samples at ``places``, in sampling intervals.
 
-    The grid shortens each long pause to `LONGEST_PAUSE` samples, and this adds back what was cut.
-    ``places`` is a number or an array, and so is the result.
+    ``places`` are positions on the experiment's uniform grid, as a number or an array. The result
+    equals them, as floats, except after a long pause of the record: the grid shortens such a pause
+    to `LONGEST_PAUSE` samples, and this adds back what was cut.
     """
     ticks = experiment.ticks
     n_missing = ticks[-1] + 1 - len(ticks)
@@ -88,7 +89,11 @@ def elapsed(experiment: Experiment, places: Any) -> Any:
 
 
 def checked_periods(given: Periods, record: Record) -> tuple[float, ...]:
-    """Return the periods in the unit of the record's ``dt``, or refuse what it cannot show."""
+    """Return the distinct periods of the user's cycles, in the unit of the record's ``dt``.
+
+    A period is refused if it is shorter than two samples, or longer than twice the longest
+    experiment. So is any period if the rows are business days.
+    """
     if given is None:
         return ()
     is_several = isinstance(given, Iterable) and not isinstance(given, str)
@@ -97,7 +102,7 @@ def checked_periods(given: Periods, record: Record) -> tuple[float, ...]:
     dt = record.dt or 1.0
     longest = dt * max(elapsed(run, run.ticks[-1]) + 1 for run in record.experiments)
     for period in periods:
-        if not 2 * dt <= period * (1 + 1e-9) <= 2 * longest:
+        if not 2 * dt <= period * (1 + 1e-9) <= 2 * longest:  # 2 dt passes despite any rounding
             raise ValueError(
                 f"A period must lie between two samples and twice the record: from {2 * dt:.6g} to "
                 f"{2 * longest:.6g} in the unit of dt, not {period:.6g}."

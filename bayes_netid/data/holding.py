@@ -20,7 +20,9 @@ def is_logged_on_change(places: Array, values: Array, *, has_own_clock: bool) ->
     """Whether each sample plainly stays true until the next, as a relay's or a setpoint's does.
 
     The alternative is a sensor that is read now and then, of which nothing is known in between.
-    A signal ``has_own_clock`` unless it is one of several, with a sample whenever any has one.
+    The clues are few distinct levels, irregular times, and large or recurring jumps.
+    ``has_own_clock`` is False if there are several signals and this one has a sample at every time
+    at which any has one. Irregular times may then be the table's, and not this signal's.
     """
     steps = Steps.of(places)
     is_regular = steps.regular_interval is not None
@@ -32,14 +34,15 @@ def is_logged_on_change(places: Array, values: Array, *, has_own_clock: bool) ->
     if switches_between_few_levels and not is_regular:
         return True
     # A log of changes repeats no value, except that it may close its file with the last one again.
-    if not jumps[:-1].all():
+    repeats_a_value = (jumps[:-1] == 0).any()
+    if repeats_a_value:
         return False
     if n_levels <= 2:
         return True
     is_slower_than_the_grid = steps.median > 1.5
     if is_slower_than_the_grid:
         # A setpoint makes few moves, or its levels or its jumps recur four times on average.
-        n_jump_sizes = len(np.unique(jumps.astype(np.float32)))
+        n_jump_sizes = len(np.unique(jumps.astype(np.float32)))  # float32 hides rounding errors
         return n_samples <= _FEW_SAMPLES or 4 * min(n_levels, n_jump_sizes) <= n_samples
     # A sensor that is read faster than the grid moves little from one sample to the next.
     is_jumpy = n_samples > _FEW_SAMPLES and np.median(jumps) > values.std() / 4
@@ -66,9 +69,10 @@ def is_covered(
 
 
 def _is_outside_pauses(rows: Array, places: Array, max_gap: float) -> Mask:
-    """Return which rows lie in no pause longer than ``max_gap``, or less than a step into one.
+    """Return at which of the times ``rows`` the latest sample may still be held.
 
-    After the last sample, the pause is the time since that sample.
+    It may if the pause from that sample to the next is at most ``max_gap``, or if the sample is
+    less than one step of the grid old. After the last sample, the pause is that sample's age.
     """
     latest = np.searchsorted(places, rows, "right") - 1
     age = rows - places[latest]
@@ -105,9 +109,10 @@ def time_means(places: Array, values: Array, n: int) -> Array:
 
 
 def without_jitter(places: Array) -> Array:
-    """Put a gauge's readings that jitter around the rows' times onto those times.
+    """Round the times of a regularly read signal, such as a rain gauge, to the grid's rows.
 
-    Otherwise one that comes a little early would be summed with the row before.
+    Otherwise a reading that comes a little early would be summed with the row before. Only times
+    within the clock's own jitter of a row are rounded, and only if some are early and some are not.
     """
     steps = Steps.of(places)
     interval = steps.gauge_interval
@@ -125,10 +130,12 @@ def sums(places: Array, values: Array, n: int) -> Array:
 
 
 def is_summable(places: Array, n: int, all_places: Array, max_gap: float | None) -> Mask:
-    """Return the rows whose sum is known. The arguments are those of `is_covered`.
+    """Return for which rows of the grid the sum of a signal's samples is known.
 
-    A gauge with a regular clock must have missed no reading in the row. For a log of events, a row
-    without an event is known to be zero, unless it lies in a pause that is too long.
+    A gauge with a regular clock must have missed no reading in the row, except in a pause of at
+    most ``max_gap`` steps. For a log of events, a row without an event is known to be zero, unless
+    it lies in a pause that is too long. That is one longer than ``max_gap`` or, without it, an
+    unusually long one in ``all_places``, the sample times of all signals together.
     """
     has_samples = np.bincount(_row_of(places), minlength=n) > 0
     steps = Steps.of(places)

@@ -37,8 +37,8 @@ class Experiment(NamedTuple):
 class Record:
     """Named signals from one or more experiments; ``dt`` is None if the data give no time.
 
-    ``clock`` says where the time came from, and ``is_in_seconds`` that ``dt`` was stated as a
-    duration.
+    ``clock`` says in words where the time came from, such as "column 't'". ``is_in_seconds`` says
+    that the user stated ``dt`` as a duration, such as "5min".
     """
 
     names: tuple[str, ...]
@@ -84,7 +84,11 @@ def same_rate(dt: float, other: float) -> bool:
 def locate_times(
     frame: pd.DataFrame, time: Time, signals: Collection[Hashable] = ()
 ) -> Times | None:
-    """Return the time that is named, or the one that is found among all but the ``signals``."""
+    """Return a table's times, or None if it has none or ``time`` is False.
+
+    If ``time`` is a name, they come from that column or level of the index. If it is True, they are
+    looked for in the index, and in the columns that are not among the ``signals``.
+    """
     if isinstance(time, bool):
         return find_times(frame, signals) if time else None
     if time in frame.index.names and time not in frame:
@@ -132,8 +136,9 @@ def _repeats_are_jumps(repeats: Mask, columns: list[pd.Series]) -> bool:
 def _grid_with_jumps(times: Times, index: pd.Index, repeats: Mask) -> Grid:
     """Put rows on a grid where each jump is logged twice at one time: before it, and after.
 
-    Both rows get the same place, so that the later overwrites the earlier. Only the table's first
-    row is kept, one sample earlier, since it shows the level before the jump.
+    ``repeats[k]`` says that row k + 1 has the time of row k. Both rows get the same place, so that
+    the later overwrites the earlier. If the table begins with such a pair, its first row is put one
+    sample earlier instead, since nothing else shows the level before that jump.
     """
     is_kept = np.append(~repeats, True)
     kept_times = times._replace(values=times.values[is_kept].reset_index(drop=True))
@@ -146,7 +151,7 @@ def _grid_with_jumps(times: Times, index: pd.Index, repeats: Mask) -> Grid:
 
 
 def _common_dt(grids: list[Grid]) -> float | None:
-    """Return the first experiment's sampling interval, if any has one. The others must agree."""
+    """Return the first sampling interval that an experiment has, or None. All must agree."""
     intervals = [grid.dt for grid in grids if grid.dt]
     if not intervals:
         return None

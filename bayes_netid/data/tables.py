@@ -29,17 +29,18 @@ def experiments_of(data: Data) -> list[Any]:
 
 
 def _runs(table: Any) -> list[Any]:
-    """Split a table whose index has levels for the run besides one for the time or the row.
+    """Split a table with a MultiIndex such as (run, time) into one table for each experiment.
 
-    The level along which a run goes is the one that is like a time, or else has the most distinct
-    values, or else is the innermost. Groups of under eight rows on average are taken for no runs.
+    One level orders the samples: the one that is like a time, or else has the most distinct values,
+    or else is the innermost. The other levels name the experiments. The table stays whole if it has
+    no MultiIndex, or if its parts would have fewer than eight rows on average.
     """
     if not isinstance(table, pd.DataFrame) or not isinstance(table.index, pd.MultiIndex):
         return [table]
     levels = [table.index.get_level_values(k) for k in range(table.index.nlevels)]
     is_time = [level.dtype.kind in "fmM" or may_name_time(level.name) for level in levels]
-    along = max(range(len(levels)), key=lambda k: (is_time[k], levels[k].nunique(), k))
-    others = [level for k, level in enumerate(levels) if k != along]
+    time_level = max(range(len(levels)), key=lambda k: (is_time[k], levels[k].nunique(), k))
+    others = [level for k, level in enumerate(levels) if k != time_level]
     runs = [run for _, run in table.groupby(others, sort=False, dropna=False, observed=True)]
     return runs if 8 * len(runs) <= len(table) else [table]
 
@@ -60,7 +61,7 @@ def has_column(data: Data, name: str) -> bool:
 
 
 def matches(name: Any, columns: Iterable[Hashable]) -> list[Hashable]:
-    """Return the columns of exactly this name or, failing that, but for spaces and case."""
+    """Return the columns of exactly this name. If there are none, spaces and case are ignored."""
 
     def plain(text: Any) -> str:
         return "".join(str(text).split()).casefold()
@@ -124,13 +125,17 @@ def _signals_and_clocks(table: Mapping[Any, Any], names: Iterable[Any]) -> list[
 
 
 def _may_be_time(name: Hashable, values: Any, lengths: set[int]) -> bool:
-    """Whether an entry of a mapping may be the time of signals of these lengths.
+    """Whether an entry of a mapping may hold the times of signals that have these ``lengths``.
 
+    It must be a vector of such a length, whose name or first values suggest times.
     An array that is plainly named as the time counts even if its shape is wrong, so that it is
     refused and not ignored.
     """
-    if np.ndim(values) != 1 or len(values) not in lengths:
-        return is_time_name(name) and may_name_time(name) and np.ndim(values) > 0
+    has_right_shape = np.ndim(values) == 1 and len(values) in lengths
+    if not has_right_shape:
+        # The second test rules out a capital T, which may be a temperature.
+        is_plainly_named = is_time_name(name) and may_name_time(name)
+        return is_plainly_named and np.ndim(values) > 0
     return may_name_time(name) or looks_like_times(pd.Series(np.asarray(values)[:100]))
 
 
@@ -166,7 +171,8 @@ def _frame_or_mapping(table: Any) -> Any:
         return without_arrow(table)
     if isinstance(table, Mapping):
         return table
-    if hasattr(table, "npartitions") and hasattr(table, "columns"):
+    is_dask_frame = hasattr(table, "npartitions") and hasattr(table, "columns")
+    if is_dask_frame:
         return _from_dask(table)
     return _from_narwhals(table)
 
@@ -215,13 +221,13 @@ def without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
 
     Arrow's dates and text act unlike those of pandas. The given table is not changed.
     """
-    backed = [k for k, dtype in enumerate(frame.dtypes) if isinstance(dtype, pd.ArrowDtype)]
+    arrow_columns = [k for k, dtype in enumerate(frame.dtypes) if isinstance(dtype, pd.ArrowDtype)]
     index = _plain_index(frame.index)
-    if not backed and index is frame.index:
+    if not arrow_columns and index is frame.index:
         return frame
     frame = frame.copy(deep=False)
     frame.index = index
-    for k in backed:
+    for k in arrow_columns:
         frame.isetitem(k, _plain_array(frame.iloc[:, k]))
     return frame
 

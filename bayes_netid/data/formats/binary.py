@@ -47,10 +47,10 @@ def _name_of(key: str, value: Any) -> str:
 
 
 def _wide_type(name: Any, column: pd.Series) -> Any:
-    """Return a type in which arithmetic cannot wrap around.
+    """Return a 64-bit dtype for a column of small integers, so that arithmetic cannot overflow.
 
     MATLAB stores doubles that are whole numbers in the smallest integers that hold them. Those of
-    a clock stay integers, since their digits may spell a date.
+    a clock stay integers, since their digits may spell a date. Any other column keeps its dtype.
     """
     if column.dtype.kind not in "iu" or column.dtype.itemsize == 8:
         return column.dtype
@@ -86,10 +86,11 @@ def read_npy(path: Path) -> pd.DataFrame:
 
 @contextmanager
 def worded_damage(otherwise: str) -> Iterator[None]:
-    """Turn the failure of a library's reader into the error "it is damaged, ``otherwise``".
+    """Turn any failure of a library's reader, inside the ``with`` block, into a ValueError.
 
-    Such a failure may be of any type, even a panic of Rust. Those that are not the file's fault
-    are raised as they are.
+    Its message is "it is damaged, " and then ``otherwise``, which names other possible causes, as
+    in "or no MATLAB file". The failure may be of any type, even a panic of a reader written in
+    Rust. Those that are not the file's fault are raised as they are.
     """
     try:
         yield
@@ -100,7 +101,11 @@ def worded_damage(otherwise: str) -> Iterator[None]:
 
 
 def _from_hdf5(node: Any, depth: int = 0) -> Any:
-    """Return a part of a version 7.3 file as `loadmat` would, or None if it is no plain array."""
+    """Read a group or a dataset of a MATLAB 7.3 file, which is in HDF5, as `loadmat` would.
+
+    A struct becomes a dictionary, a cell array a list, and numbers an array. Anything else, such as
+    text or a sparse matrix, gives None. ``depth`` counts the structs and cells around this node.
+    """
     matlab_class = node.attrs.get("MATLAB_class", b"")
     if isinstance(matlab_class, bytes):
         matlab_class = matlab_class.decode()
@@ -118,14 +123,17 @@ def _from_hdf5(node: Any, depth: int = 0) -> Any:
     check_bytes(node.nbytes, "An array in it")
     if h5py.check_ref_dtype(node.dtype):  # a cell array
         return [_from_hdf5(node.file[reference], depth + 1) for reference in node[()].ravel()]
-    return None if node.dtype.names else np.squeeze(node[()].T)
+    if node.dtype.names:  # records, such as the real and imaginary parts of complex numbers
+        return None
+    return np.squeeze(node[()].T)  # MATLAB stores its arrays column by column
 
 
 def _tabulated(variables: Mapping[str, Any]) -> pd.DataFrame:
     """Make a table of the arrays that share the record's length, and list the rest as skipped.
 
-    The record's length is the longer side of the arrays that hold the most values in all. A matrix
-    gives the columns name_1, name_2 and so on, whichever way round it is stored.
+    An array's length is its longer side. The arrays are grouped by length, and the group with the
+    most values is the record. A matrix gives the columns name_1, name_2 and so on, whichever way
+    round it is stored.
     """
     arrays = dict(_flattened(variables, ""))
     candidates = {name: array for name, array in arrays.items() if _may_hold_signals(array)}

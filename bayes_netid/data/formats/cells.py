@@ -29,7 +29,7 @@ Kind = Literal["empty", "value", "text"]
 
 
 def kind_of(cell: Any) -> Kind:
-    """Tell a measurement or a time from a label and from nothing."""
+    """Classify a cell: a number or a time is a "value", a missing mark "empty", the rest "text"."""
     if not isinstance(cell, str):
         return "empty" if pd.isna(cell) else "value"
     cell = cell.strip()
@@ -68,7 +68,11 @@ def decimal_mark(texts: list[str], *, point_is_usual: bool) -> str:
 
 
 def converted(column: pd.Series, decimal: str, *, with_dates: bool) -> pd.Series:
-    """Return a column as numbers or, if ``with_dates``, as dates. Other cells stay as they were."""
+    """Convert a column of text to numbers with this ``decimal`` mark, or to dates.
+
+    Marks such as "n/a" become NaN, and any other text stays. Dates are converted only if
+    ``with_dates``, and if there is just one way to read them.
+    """
     if column.dtype.kind in "biufmM":
         return column
     if looks_like_times(column) and not is_number(str(column.dropna().iloc[0])):

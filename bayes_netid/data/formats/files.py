@@ -149,17 +149,22 @@ def _unpack(path: Path, folder: Path) -> Path:
             raise ValueError("it holds another archive. Unpack it first.")
         copy = folder / f"content{suffix}"
         with copy.open("wb") as target:
-            while chunk := content.read(4 * 2**20):
+            while chunk := content.read(4 * 2**20):  # 4 MiB at a time
                 target.write(chunk)
-                if target.tell() * PER_BYTE > memory():
-                    # The part that has been unpacked tells the size of the whole.
-                    check_bytes(target.tell() * path.stat().st_size / packed.tell(), "Its content")
+                n_unpacked = target.tell()
+                if n_unpacked * PER_BYTE > memory():
+                    # For the message, the rest is taken to be compressed like the part so far.
+                    whole_size = n_unpacked * path.stat().st_size / packed.tell()
+                    check_bytes(whole_size, "Its content")
     return copy
 
 
 @contextmanager
 def _opened(path: Path, packed: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
-    """Yield the name and the stream of the one recording in an archive, whose file is open."""
+    """Yield the name of the one recording in an archive, and a stream of its unpacked bytes.
+
+    ``packed`` is the archive at ``path``, opened for reading.
+    """
     opener = _COMPRESSED.get(path.suffix.lower())
     if opener:
         with opener(packed) as content:

@@ -60,9 +60,18 @@ class Layout(NamedTuple):
 class _Head:
     """A file's first rows, with a count of the values and of the text in each.
 
-    Rows are known by their positions, and ``filled`` has those that are not blank. Only the
-    ``columns`` count which, in the later rows, hold more numbers or times than text. ``start`` is
-    the row where the samples seem to begin.
+    A value is a number or a time. Rows and columns are known by their positions, from zero.
+
+    Attributes
+    ----------
+    filled
+        The rows that are not blank.
+    columns
+        The columns that hold more values than text in the second half of those rows.
+    n_values, n_texts
+        For each filled row, how many of its cells in those columns hold a value, and how many text.
+    start
+        The row where the samples seem to begin.
     """
 
     def __init__(self, rows: Sequence[Row]) -> None:
@@ -82,7 +91,11 @@ class _Head:
         self.start = self._find_start()
 
     def _find_start(self) -> int:
-        """Return the first of three successive rows of numbers. Settings rarely come in threes."""
+        """Return the first of three successive rows that each hold more values than text.
+
+        One such row would not do, since it may hold the logger's settings. At the end of the rows
+        fewer than three are enough, and the last row is the fallback.
+        """
         for position, i in enumerate(self.filled):
             three = self.filled[position : position + 3]
             if all(self.n_values[j] > self.n_texts[j] for j in three):
@@ -91,7 +104,10 @@ class _Head:
 
 
 def find_layout(rows: Sequence[Row], header: int | bool) -> Layout:
-    """Locate the header among the first rows; ``header`` is as for `read`."""
+    """Find the rows of the names, of the units and of the first sample among a file's first rows.
+
+    ``header`` is the line of the names, counted from 1; True to find it; False if there is none.
+    """
     head = _Head(rows)
     if header is True:
         names = _find_header(head)
@@ -110,7 +126,8 @@ def find_layout(rows: Sequence[Row], header: int | bool) -> Layout:
     def holds_labels(i: int) -> bool:
         return _holds_labels(head, i) or (i == below[0] and _is_dashes(rows[i]))
 
-    labels = list(takewhile(holds_labels, below[:-1][:MOST_LABEL_ROWS]))
+    possible_labels = below[:-1][:MOST_LABEL_ROWS]  # at least one row must be left as a sample
+    labels = list(takewhile(holds_labels, possible_labels))
     return Layout(header=names, units=_units_row(rows, names, labels), first=below[len(labels)])
 
 
@@ -141,6 +158,7 @@ def _columns_of_values(rows: list[list[Kind]]) -> list[int]:
 
 def _find_header(head: _Head) -> int | None:
     """Return the row that holds the columns' names, or None if there is none."""
+    # In a file of LabVIEW, the names follow the last line that marks the end of a header.
     labview_ends = [i for i in head.filled if str(head.rows[i][0]).startswith("***End_of_Header")]
     if labview_ends and labview_ends[-1] < head.filled[-1]:
         return min(i for i in head.filled if i > labview_ends[-1])
@@ -161,7 +179,8 @@ def _find_header(head: _Head) -> int | None:
 def _names_row(head: _Head, mostly_text: list[int]) -> int:
     """Pick the names among the rows of text above the samples, and not the units or the status.
 
-    The candidates are the last such row and those that adjoin it from above.
+    ``mostly_text`` lists those rows. The candidates are the last of them, and those that adjoin it
+    from above. The one with the highest `_merit_as_names` wins.
     """
     last = mostly_text[-1]
     first = last
@@ -170,30 +189,39 @@ def _names_row(head: _Head, mostly_text: list[int]) -> int:
     candidates = [i for i in mostly_text if i >= first]
 
     ends_in_units = _is_mostly_units(head.rows[last])
-    if ends_in_units and first < last and last - 1 not in mostly_text:
+    has_some_text_above = first < last and last - 1 not in mostly_text
+    if ends_in_units and has_some_text_above:
         is_as_wide = width_of(head.rows[last - 1]) == width_of(head.rows[last])
         if is_as_wide:
-            return last - 1  # an oscilloscope numbers its channels
+            return last - 1  # the names are mostly numbers, as an oscilloscope's channels are
     if ends_in_units and candidates == [last]:
         candidates = mostly_text[-2:]  # something else lies between the names and the units
     return max(candidates, key=lambda i: _merit_as_names(head, i, last))
 
 
 def _merit_as_names(head: _Head, i: int, last: int) -> int:
-    """Add up the clues that row i holds the names. ``last`` is the last of the candidates."""
+    """Score how likely row i is to hold the columns' names, as a sum of weights for and against.
+
+    ``last`` is the lowest row of text above the samples, which the names should match in width.
+    """
     row = head.rows[i]
     cells = _text_cells(row)
     # A column of status may follow each signal; a row of status has little else, or says so.
     names = [cell for cell in cells if not _STATUS.fullmatch(cell)]
     is_mostly_status = 3 * len(names) <= len(cells)
-    is_labelled_otherwise = cells[0] not in names or cells[0] == "TOA5"  # Campbell's first line
+    # "TOA5" begins the line in which a logger of Campbell Scientific describes itself.
+    is_labelled_otherwise = cells[0] not in names or cells[0] == "TOA5"
     names_the_time = any(may_name_time(cell) and not _UNIT.fullmatch(cell) for cell in cells)
-    words_per_cell = np.mean([len(re.sub(r"[(\[].*", "", cell).split()) for cell in cells])
+    without_units = [re.sub(r"[(\[].*", "", cell) for cell in cells]
+    words_per_cell = np.mean([len(cell.split()) for cell in without_units])
+    are_distinct = len(set(names)) == len(names)
+    labels_every_column = head.n_texts[i] >= len(head.columns)
+    is_wide_enough = width_of(row) >= width_of(head.rows[last])
     clues = [
         (2, names_the_time),
-        (2, len(set(names)) == len(names)),
-        (3, head.n_texts[i] >= len(head.columns)),
-        (3, width_of(row) >= width_of(head.rows[last])),
+        (2, are_distinct),
+        (3, labels_every_column),
+        (3, is_wide_enough),
         (-4, _is_mostly_units(row)),
         (-5, is_mostly_status or is_labelled_otherwise),
         (-1, words_per_cell > 1.9),  # descriptions have more words than names
@@ -202,8 +230,9 @@ def _merit_as_names(head: _Head, i: int, last: int) -> int:
 
 
 def _holds_labels(head: _Head, i: int) -> bool:
-    """Whether a row below the names says more about the columns, and is no sample."""
-    if 0 in head.columns and _describes_signals(head.rows[i]):  # in place of a time or a number
+    """Whether row i, below the names, holds units, descriptions or the like, and is no sample."""
+    samples_begin_with_a_value = 0 in head.columns
+    if samples_begin_with_a_value and _describes_signals(head.rows[i]):
         return True
     if i < head.start and not head.n_values[i]:
         return True
@@ -216,7 +245,11 @@ def _is_dashes(row: Row) -> bool:
 
 
 def _units_row(rows: Sequence[Row], names: int, labels: list[int]) -> int | None:
-    """Pick the units among the rows of labels below the names: by known units, or by brevity."""
+    """Return which of the rows ``labels`` holds the units, or None if none can.
+
+    ``names`` is the row of the names, above them. The row with the largest share of known units
+    wins, and in a tie the one whose longest cell is shortest.
+    """
 
     def may_hold_units(i: int) -> bool:
         cells = _text_cells(rows[i])

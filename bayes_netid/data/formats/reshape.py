@@ -22,7 +22,12 @@ _QUALITY = re.compile(r"quality|status|qualität", re.I)
 
 
 def tidied(frame: pd.DataFrame, time_format: str | None) -> pd.DataFrame:
-    """Widen a long table, or join separate clocks, or else put the oldest row first."""
+    """Return a table that has just been read with one column for each signal, oldest row first.
+
+    The first of three cases applies. Rows of (tag, time, value) are pivoted. Signals that each have
+    their own time column are joined on one. Any other table is reversed if it runs backwards.
+    Before that, times in text are parsed by the `strptime` format ``time_format``, if there is one.
+    """
     attrs = frame.attrs
     if time_format is not None:
         frame = _with_format(frame, time_format)
@@ -84,7 +89,8 @@ def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
 def _widened(frame: pd.DataFrame) -> pd.DataFrame | None:
     """Turn a long table, with rows of (tag, time, value), into one with a column for each tag.
 
-    Any other table gives None, and so does one of more than eight columns.
+    A tag is the name or the code of a signal. Any other table gives None, and so does one of more
+    than eight columns.
     """
     if frame.shape[1] > 8 or not frame.columns.is_unique:
         return None
@@ -95,22 +101,25 @@ def _widened(frame: pd.DataFrame) -> pd.DataFrame | None:
     value_columns = named_values or numeric
     # Numbers only name the signals in a column that says so, beside one that holds the values.
     codes = [name for name in numeric if named_values and _TAG.fullmatch(str(name))]
-    possible_tags = [name for name in rest if name in codes or name not in numeric + named_values]
+    texts = [name for name in rest if name not in numeric + named_values]
+    possible_tags = [name for name in rest if name in codes or name in texts]
     tags = [name for name in possible_tags if _may_hold_tags(rest[name])]
     if not tags or len(value_columns) != 1:
         return None
     times = find_times_quietly(frame[clocks])
     if times is None:
         return None
-    is_plainly_long = bool(named_values) and not set(tags) <= set(codes)
+    has_text_tags = any(name not in codes for name in tags)
+    is_plainly_long = bool(named_values) and has_text_tags
     if not is_plainly_long and times.values.is_unique:  # one signal, with remarks
         return None
 
     values = _without_bad_quality(rest[value_columns[0]], rest).set_axis(times.values)
-    tag = max(tags, key=lambda name: rest[name].nunique())
+    tag = max(tags, key=lambda name: rest[name].nunique())  # the column that names the signals
     by_tag = values.groupby(rest[tag].to_numpy(), sort=False)
     signals = {str(name).strip(): signal for name, signal in by_tag}
-    return _on_one_clock(signals, times.columns[0] if len(times.columns) == 1 else "time")
+    time_name = times.columns[0] if len(times.columns) == 1 else "time"
+    return _on_one_clock(signals, time_name)
 
 
 def _is_named_as_values(column: pd.Series) -> bool:
@@ -120,7 +129,11 @@ def _is_named_as_values(column: pd.Series) -> bool:
 
 
 def _may_hold_tags(column: pd.Series) -> bool:
-    """Whether each cell has one of several recurring labels, which are no quality or state."""
+    """Whether a column may say which signal each row of a long table belongs to.
+
+    It must be full, and have several labels that occur twice or more on average. A column of
+    quality, or of states such as ON and OFF, does not count.
+    """
     if _QUALITY.fullmatch(str(column.name)) or holds_states(column):
         return False
     return bool(column.notna().all()) and 1 < column.nunique() <= len(column) / 2
@@ -148,7 +161,7 @@ def _joined(frame: pd.DataFrame) -> pd.DataFrame | None:
     if len(starts) < 2 or starts[0] != 0:
         return None
     groups = [frame.iloc[:, start:stop] for start, stop in pairwise([*starts, frame.shape[1]])]
-    if any(group.shape[1] < 2 for group in groups):
+    if any(group.shape[1] < 2 for group in groups):  # a time column that no signal follows
         return None
     if len({_clock_stem(group) for group in groups}) > 1:
         return None
@@ -164,8 +177,10 @@ def _joined(frame: pd.DataFrame) -> pd.DataFrame | None:
         clocks.append(clock)
         for name, column in rows.iloc[:, 1:].items():
             signals[name] = column.set_axis(clock)
-    repeats_a_name = len(signals) < frame.shape[1] - len(groups)
-    if repeats_a_name or len({clock.dtype.kind for clock in clocks}) > 1:
+    n_signal_columns = frame.shape[1] - len(groups)
+    repeats_a_name = len(signals) < n_signal_columns
+    mixes_kinds_of_time = len({clock.dtype.kind for clock in clocks}) > 1
+    if repeats_a_name or mixes_kinds_of_time:
         return None
     if frame.columns.is_unique and all(clock.equals(clocks[0]) for clock in clocks):
         return None
@@ -175,9 +190,11 @@ def _joined(frame: pd.DataFrame) -> pd.DataFrame | None:
 def _clock_stem(group: pd.DataFrame) -> str:
     """Return the name of a group's time column, without the name of its signal or any number.
 
-    So "Time 1" and "flow_time" both give "time", which shows that they are clocks of one kind.
+    A group is a time column and the signals that follow it. "Time 1" and "flow_time" both give
+    "time", which shows that they are clocks of one kind.
     """
-    stem = str(group.columns[0]).replace(str(group.columns[1]), "")
+    time_name, signal_name = group.columns[:2]
+    stem = str(time_name).replace(str(signal_name), "")
     return re.sub(r"[\W\d_]|column", "", stem).lower()
 
 

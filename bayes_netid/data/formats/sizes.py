@@ -25,7 +25,10 @@ def check_bytes(size: float, what: str = "It") -> None:
 
 
 def check_cells(size: float, n_rows: int, n_numeric: int, n_textual: int) -> None:
-    """Refuse a table of ``size`` bytes that does not fit, given its columns of numbers and text."""
+    """Refuse a table that would not fit into memory once it is parsed.
+
+    Its file has ``size`` bytes. It has ``n_numeric`` columns of numbers, and ``n_textual`` of text.
+    """
     needed = PER_BYTE * size + n_rows * (_PER_NUMBER * n_numeric + _PER_TEXT * n_textual)
     check_memory(needed, f"Its table of {n_rows:,} rows", "the rows or the columns")
 

@@ -70,6 +70,7 @@ def assemble(
     labels = [text_at(names, k) for k in range(n_columns)]
     text_columns = [k for k, dtype in enumerate(body.dtypes) if dtype.kind not in "biufmM"]
 
+    # Choose the rows that are samples, and the columns that have a name or any content.
     is_empty = _empty_cells(body, text_columns, labels)
     is_sample = np.asarray(~is_empty.all(axis=1))
     if not is_sample.any():
@@ -110,12 +111,13 @@ def _empty_cells(body: pd.DataFrame, text_columns: list[int], labels: list[str])
 
 
 def _footer(body: pd.DataFrame, text_columns: list[int], is_empty: Mask) -> dict[int, str]:
-    """Return the last rows that are labelled as a total or as the end, each with that label."""
+    """Return {row: label} for the table's last rows that are labelled as a total or as the end."""
     filled_rows = np.flatnonzero(~is_empty.all(axis=1))
     last_rows = filled_rows[1:][-MOST_LABEL_ROWS:]  # the first row is always a sample
     footer: dict[int, str] = {}
     for row in reversed(last_rows):
-        label = _closing_label(body, row, text_columns, int(is_empty[row].argmin()))
+        first_filled = int(is_empty[row].argmin())
+        label = _closing_label(body, row, text_columns, first_filled)
         if label is None:
             break
         footer[row] = label
@@ -125,7 +127,11 @@ def _footer(body: pd.DataFrame, text_columns: list[int], is_empty: Mask) -> dict
 def _closing_label(
     body: pd.DataFrame, row: int, text_columns: list[int], first_filled: int
 ) -> str | None:
-    """Return the cell that marks a row as a total or as the end. A word that recurs is a status."""
+    """Return the label that marks a row as a total or as the end of the table, or None.
+
+    Words such as "max" count only in the column ``first_filled``, the row's first that is not
+    empty. A word that recurs in its column is a sample's status, and does not count.
+    """
     for k in text_columns:
         cell = body.iloc[row, k]
         label = str(cell).strip()
@@ -155,7 +161,11 @@ def _warn_of_skipped_rows(frame: pd.DataFrame, is_sample: Mask) -> None:
 
 
 def _with_time_from_settings(frame: pd.DataFrame, above: Sequence[Row]) -> pd.DataFrame:
-    """Give a table without a time one, from the start and the step or rate in the rows above it."""
+    """Add a time column if the rows ``above`` the samples state a sampling interval or a rate.
+
+    It begins at any start that they state, or else at zero. Empty columns that are named for the
+    time are dropped. A table with a clock of its own gets none, unless that only counts the rows.
+    """
     step = _setting(above, _INCREMENT)
     rate = _setting(above, _RATE)
     if rate and not step:

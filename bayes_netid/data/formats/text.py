@@ -69,7 +69,12 @@ def is_text(path: Path) -> bool:
 def read_text(
     path: Path, *, header: int | bool, decimal: str | None, encoding: str | None, with_dates: bool
 ) -> pd.DataFrame:
-    """Read a table whose layout is found from its first lines."""
+    """Read a delimited text file, such as a CSV, as a table. The options are those of `read`.
+
+    The first lines show the separator, the header, the number of columns and the decimal mark. Then
+    pandas parses all samples, and `assemble` names and converts the columns. Dates stay text unless
+    ``with_dates``.
+    """
     text = _plain_text(path, encoding)
     text, n_wrapped = _WRAPPED.subn(lambda cell: cell[0].replace("\n", " "), text)
     lines, separator, rows = _split_head(text)
@@ -86,7 +91,8 @@ def read_text(
     width = max(usual_width, width_of(names))
     decimal = decimal or _decimal_mark_of(samples, separator)
     # One field more than any row seems to have, so that a longer row later on is noticed.
-    options = _parser_options(separator, decimal, n_fields=max(width, *map(len, samples)) + 1)
+    n_fields = max(width, *map(len, samples)) + 1
+    options = _parser_options(separator, decimal, n_fields)
 
     frame = None
     if len(text) > _LARGE:
@@ -178,9 +184,11 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _plausibility(lines: list[str], separator: str) -> tuple[bool, float]:
-    """Score a separator: whether it splits lines into values at all, and the share that are clean.
+    """Score a separator by a pair that is larger for a likelier one.
 
-    It is tried on thirty lines from the middle onwards, which lie beyond any titles.
+    The pair says whether it splits most lines and gives any value, and then which share of the
+    cells are exactly one number or time. It is tried on thirty lines from the middle onwards, which
+    lie beyond any titles.
     """
     filled = [line[:_WIDE] for line in lines if line.strip()]
     middle = len(filled) // 2
@@ -198,11 +206,18 @@ def _is_one_value(cell: str) -> bool:
     """Whether a cell is a number or a time, with nothing of the rest of its row."""
     if cell.endswith(","):
         return False
-    return is_number(cell) or (kind_of(cell) == "value" and not re.search(r"[;|\t]|,.*[,.]", cell))
+    if is_number(cell):
+        return True
+    # A time may hold one comma, but no other separator, and no comma or point after that comma.
+    return kind_of(cell) == "value" and not re.search(r"[;|\t]|,.*[,.]", cell)
 
 
 def _spaced_names(line: str, width: int) -> list[str]:
-    """Split a header into ``width`` names, although they hold spaces or are followed by units."""
+    """Split the header of a table whose columns are separated by spaces into ``width`` names.
+
+    A name may itself hold spaces, as "Flow (l/s)" does, so several ways to split are tried. If none
+    gives that many names, the line's words are returned.
+    """
     line = line.lstrip("#%").strip()
     # Split at any spaces; at several spaces or a tab; at spaces before no bracket; or at commas.
     for pattern in (r"\s+", r"\s{2,}|\t", r"\s+(?![(\[\s])", r"\s*,\s*"):
@@ -213,7 +228,11 @@ def _spaced_names(line: str, width: int) -> list[str]:
 
 
 def _check_names(n_names: int, width: int, separator: str, *, line: int) -> None:
-    """Refuse a header with too few names or, where spaces hide empty columns, with too many."""
+    """Refuse a header, in this ``line`` of the file, with fewer names than there are columns.
+
+    More names than the samples' ``width`` are refused only if spaces separate the columns, since
+    nothing then shows which of them are empty.
+    """
     if n_names < width or (separator == _WHITESPACE and n_names > width):
         raise ValueError(
             f"line {line} has {n_names} name(s), but the samples have {width} columns. Correct it, "
@@ -253,7 +272,8 @@ def _parse_numbers(path: Path, above: list[str], options: dict[str, Any]) -> pd.
         return None
     with suppress(ValueError), warnings.catch_warnings(action="ignore"):
         frame = pd.read_csv(path, skiprows=len(above), compression=None, **options)
-        if frame.shape[1] == frame.select_dtypes("number").shape[1] and frame[0].notna().any():
+        is_all_numeric = frame.shape[1] == frame.select_dtypes("number").shape[1]
+        if is_all_numeric and frame[0].notna().any():
             return frame
     return None
 
@@ -263,7 +283,8 @@ def _parse_cells(text: str, first: int, options: dict[str, Any]) -> pd.DataFrame
     # Comments and the header become blank lines, so that the parser's line numbers stay right.
     if "\n#" in text:
         text = _COMMENT.sub("", text)
-    stream = io.BytesIO(("\n" * first + text.split("\n", first)[-1]).encode())
+    blank_lines = "\n" * first
+    stream = io.BytesIO((blank_lines + text.split("\n", first)[-1]).encode())
     try:
         return pd.read_csv(stream, low_memory=False, **options)
     except pd.errors.ParserError as error:

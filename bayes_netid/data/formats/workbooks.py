@@ -67,9 +67,11 @@ def _holds_a_table(cells: pd.DataFrame) -> bool:
 
 
 def _with_clocks_past_midnight(body: pd.DataFrame) -> pd.DataFrame:
-    """Mend times of day that run on beyond 24 hours, which are read as the calendar's first dates.
+    """Mend the columns of times of day that run on beyond 24 hours.
 
-    They become durations. Beside a column of dates, they are the times of day that the sheet shows.
+    A workbook stores a time as a number of days, so 25:00 is read as 1:00 on the first date of its
+    calendar. Such a column mixes times with dates, and is turned into durations. If another column
+    holds the real dates, it is turned into times of day instead.
     """
     types = {place: set(map(type, body[place].tolist())) for place in body}
     dated = [place for place in body if any(issubclass(kind, dt.date) for kind in types[place])]

@@ -36,8 +36,9 @@ _LOOSE_NAME = re.compile(
 class Times(NamedTuple):
     """A table's time, as dates, durations or numbers.
 
-    ``columns`` are those that it came from, and there are none for the index. It ``is_claimed`` if
-    a name or a type says that it is the time. Otherwise it only looks like it.
+    ``columns`` are those that it came from, and there are none for the index. ``is_claimed`` is
+    True if the user, a name such as "time" or a dtype says that this is the time, and False if it
+    only looks like it. A claimed time that is irregular is an error, and not just a warning.
     """
 
     values: pd.Series
@@ -54,7 +55,7 @@ class Times(NamedTuple):
 
     @property
     def is_evident(self) -> bool:
-        """Whether it is claimed, or holds dates or durations and not just plain numbers."""
+        """Whether a name or a type declares it as the time, or it holds dates or durations."""
         return self.is_claimed or self.values.dtype.kind in "mM"
 
 
@@ -84,10 +85,17 @@ def clock_places(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> lis
 
 
 def find_times(frame: pd.DataFrame, signals: Collection[Hashable] = ()) -> Times | None:
-    """Return the best of the table's clocks, which need not be uniform. ``signals`` are no clocks.
+    """Return a table's time, which need not be uniform, or None. The ``signals`` are not tried.
 
-    The index is taken if it is claimed to be the time and no column is, or if no column can be a
-    clock. Among columns, the finest clock wins. The last resort is a first column of even steps.
+    A time is claimed if its name or its type says that it is one. The order of preference is:
+
+    1. If any column is claimed, the columns that are so or that hold dates or durations.
+    2. The index, if it is claimed.
+    3. Any other columns that may be a clock.
+    4. An index that only looks like a time.
+    5. A first column of numbers in even steps.
+
+    Among several columns, the one with the most distinct times wins.
     """
     in_columns, refused = _from_columns(frame, signals)
     in_index = _from_index(frame.index)
@@ -133,7 +141,7 @@ def parsed(column: pd.Series, where: str) -> pd.Series:
 
 
 def plottable(times: pd.Index) -> pd.Index | None:
-    """Return times as numbers or as dates in UTC; None if the labels are of another kind."""
+    """Return labels as numbers, durations or dates in UTC; None if they cannot be read as times."""
     if times.dtype.kind in "iuf":
         return times
     if isinstance(times, pd.MultiIndex):
@@ -154,7 +162,7 @@ def _first_unreadable(column: pd.Series) -> int:
 
 
 def _can_be_a_clock(times: Times) -> bool:
-    """Whether times are claimed to be a clock, or else behave like one."""
+    """Whether times are declared by a name or a type, are dates that vary, or move like a clock."""
     if times.is_claimed:
         return True
     if times.values.min() == times.values.max():  # one date throughout is a label
@@ -164,7 +172,7 @@ def _can_be_a_clock(times: Times) -> bool:
 
 
 def _finest(candidates: list[Times]) -> Times:
-    """Return the clock with the most distinct times. In a tie, a claimed one wins."""
+    """Return the clock with the most distinct times. In a tie, one that `is_claimed` wins."""
     if len(candidates) == 1:
         return candidates[0]
     return max(candidates, key=lambda times: (times.values.nunique(), times.is_claimed))
@@ -173,9 +181,11 @@ def _finest(candidates: list[Times]) -> Times:
 def _from_columns(
     frame: pd.DataFrame, signals: Collection[Hashable]
 ) -> tuple[list[Times], list[Hashable]]:
-    """Return all times that the columns hold, and the columns that were refused with a warning.
+    """Return every time that the columns hold, and the names of those refused with a warning.
 
-    A claimed column that cannot be read is an error if no other column may hold a time.
+    A time may be in one column, in columns for the year, the month and so on, or in a pair for the
+    date and the time of day. An unreadable column whose name or type says that it is the time is an
+    error if no other column may hold a time.
     """
     columns = [frame.iloc[:, k] for k in clock_places(frame, signals)]
     found = []

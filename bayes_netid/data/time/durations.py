@@ -69,7 +69,7 @@ def length_of_time(name: str, given: Any) -> float:
 
 
 def seconds_in(text: str) -> float:
-    """Read a duration such as "1,5 min", "1h30min", "2 days 06:00:00" or "PT1.5H"."""
+    """Return the seconds in text such as "1,5 min", "1h30min", "2 days 06:00:00" or "PT1.5H"."""
     text = text.strip().removeprefix("+")
     if text.startswith("-"):
         return -seconds_in(text[1:])
@@ -77,12 +77,13 @@ def seconds_in(text: str) -> float:
     if iso:
         date, time = iso.groups("")
         text = date + time.lower()  # an M means months before the T, and minutes after it
-    elif text.isalpha():
+    elif text.isalpha():  # a unit alone, such as "h"
         text = "1" + text
     text = _CLOCK.sub(r"\1h\2min\3s", text)
     if re.fullmatch(_NUMBER, text):
         raise ValueError("it is text without a unit")
-    if not text or _TERM.sub("", text):
+    left_over = _TERM.sub("", text)
+    if not text or left_over:
         raise ValueError("it does not consist of numbers that each have a unit")
     return float(sum(_number(number) * _unit(unit) for number, unit in _TERM.findall(text)))
 

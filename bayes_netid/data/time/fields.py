@@ -34,7 +34,11 @@ class Joined(NamedTuple):
 
 
 def from_fields(frame: pd.DataFrame, signals: Collection[Hashable]) -> Joined | None:
-    """Join columns for the year, the month, the day and so on. The first two are needed."""
+    """Join the columns that are named for the year, the month, the day and so on into dates.
+
+    The result is None without a year and a month, or if any row is no valid date. The ``signals``
+    are not taken for such columns.
+    """
     named = _named_fields(frame, signals)
     names = {}
     for field in _FIELDS:
@@ -51,7 +55,11 @@ def from_fields(frame: pd.DataFrame, signals: Collection[Hashable]) -> Joined | 
 def from_pair(
     frame: pd.DataFrame, columns: list[pd.Series], signals: Collection[Hashable]
 ) -> Joined | None:
-    """Join the dates in one of these columns with the times of day in others."""
+    """Join the dates in one of these columns with the times of day in another; or return None.
+
+    ``columns`` are those of the table that may hold a time. Its other columns, except the
+    ``signals``, may add minutes, seconds, milliseconds, or AM and PM.
+    """
     if len(columns) < 2:
         return None
     for column in columns:
@@ -66,7 +74,8 @@ def from_pair(
         values = stamps.best([dates + of_day.values for dates in readings], where)
         # Whole numbers may count something else. They are a time of day only if they make a clock.
         integer_names = [other.name for other in others if other.dtype.kind in "iu"]
-        if of_day.columns[0] not in integer_names or Steps.of(values).is_one_way:
+        is_from_integers = of_day.columns[0] in integer_names
+        if not is_from_integers or Steps.of(values).is_one_way:
             return Joined(values, (column.name, *of_day.columns))
     return None
 
@@ -83,10 +92,11 @@ def _as_whole_dates(column: pd.Series) -> list[pd.Series]:
 def _since_midnight(
     frame: pd.DataFrame, columns: list[pd.Series], signals: Collection[Hashable], *, is_daily: bool
 ) -> Joined | None:
-    """Return the time of day from the first of these columns that holds one, with its finer fields.
+    """Return each row's time since midnight, from the first of these columns that holds it.
 
     Whole numbers are hours, hhmm or hhmmss. They do not count if the table ``is_daily``, with a
-    new date in each row.
+    new date in each row. Any column of milliseconds in the table is added, and to whole hours so
+    are those of minutes and seconds. The result is None if no column holds a time of day.
     """
     fields = _named_fields(frame, signals)
     for column in columns:
@@ -108,7 +118,10 @@ def _since_midnight(
 
 
 def _with_finer_fields(times: pd.Series, name: Hashable, finer: dict[str, pd.Series]) -> Joined:
-    """Add columns of whole minutes, seconds or milliseconds to the times from column ``name``."""
+    """Add columns of whole minutes, seconds or milliseconds to the times from column ``name``.
+
+    ``finer`` has those columns by their unit: "minute", "second" or "ms".
+    """
     times = times.reset_index(drop=True)
     names = [name]
     for field, column in finer.items():
@@ -130,7 +143,9 @@ def _with_am_or_pm(column: pd.Series, frame: pd.DataFrame) -> pd.Series:
 def _time_of_day(column: pd.Series) -> pd.Series | None:
     """Read text, or a spreadsheet's shares of a day, as the time since midnight; or return None."""
     if column.dtype.kind == "f":
-        return pd.to_timedelta((column * DAY).round(3), "s") if column.between(0, 1).all() else None
+        if not column.between(0, 1).all():
+            return None
+        return pd.to_timedelta((column * DAY).round(3), "s")  # to the millisecond
     if re.fullmatch(r"\d\d?\.\d\d\.\d\d", str(column.iloc[0])):  # 10.30.00 is no date here
         column = column.astype(str).str.replace(".", ":")
     readings = stamps.readings(column)
@@ -142,7 +157,11 @@ def _time_of_day(column: pd.Series) -> pd.Series | None:
 
 
 def _named_fields(frame: pd.DataFrame, signals: Collection[Hashable]) -> dict[str, Hashable]:
-    """Return, by field, the column that is named as that field and whose values can be its."""
+    """Return the names of the columns that hold the fields of a date, as in {"year": "Jahr"}.
+
+    A column counts if it is named like a field, all its values lie in that field's range, and it is
+    not among the ``signals``.
+    """
     found = {}
     for name in frame.columns.drop_duplicates(keep=False).tolist():
         match = _FIELD.fullmatch(str(name).strip())

@@ -66,7 +66,10 @@ def grid_of(times: Times | None, index: pd.Index) -> Grid:
 
 
 def uniform(times: Array, where: str) -> Grid:
-    """Put numbers on a grid, or say why they are no clock. ``where`` names them in messages."""
+    """Return the sampling interval of times in plain numbers, and each row's place on the grid.
+
+    Times that repeat, run backwards or are irregular are an error, in which ``where`` names them.
+    """
     if len(times) < 2:
         return Grid(None, np.zeros(1, int))
     steps = Steps.of(times)
@@ -96,9 +99,10 @@ def _on_the_calendar(times: pd.Series, where: str) -> Grid:
 
 
 def _without_summer_time(times: pd.Series, where: str) -> pd.Series:
-    """Let a local clock run on where it is put back by an hour, early on a Sunday in autumn.
+    """Undo the end of summer time, by adding an hour to all times after the clock is put back.
 
-    If the times also stall anywhere else, they are left as they are, to be refused.
+    That must happen early on a Sunday in autumn. If the times also repeat or fall anywhere else,
+    they are left as they are, to be refused. ``where`` names them in the warning.
     """
     if times.dtype.kind != "M":
         return times
@@ -124,7 +128,11 @@ def _are_unnamed_numbers(times: Times) -> bool:
 
 
 def _ticks_of_row_numbers(index: pd.Index) -> Indices:
-    """Place rows by their numbers, which have no unit but show the order and the dropped rows."""
+    """Return each row's place on the grid, for a table that has no time.
+
+    An index of integers is taken to number the samples, so that dropped rows leave gaps and rows
+    out of order are an error. With any other index the places are 0, 1, 2 and so on.
+    """
     if isinstance(index, pd.MultiIndex):
         innermost = index.get_level_values(-1)
         if innermost.is_monotonic_decreasing and innermost.is_unique:

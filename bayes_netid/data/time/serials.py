@@ -34,7 +34,7 @@ def from_digits(digits: pd.Series) -> pd.Series:
 
 def packed_seconds(numbers: pd.Series, *, has_seconds: bool) -> pd.Series | None:
     """Read hhmmss, or hhmm, as seconds since midnight, if every number can be that."""
-    packed = numbers if has_seconds else 100 * numbers
+    packed = numbers if has_seconds else 100 * numbers  # hhmmss
     hours = packed // 10_000
     minutes = packed // 100 % 100
     seconds = packed % 100
@@ -52,7 +52,7 @@ def _full_stamps(numbers: pd.Series) -> pd.Series | None:
     else:
         whole = numbers // 1
         fraction = (numbers % 1).round(2)  # a float holds no more
-    has_seconds = whole.min() >= 1e13
+    has_seconds = whole.min() >= 1e13  # all 14 digits of yyyymmddhhmmss
     if fraction.isna().any() or (fraction.any() and not has_seconds):
         return None
     dates = from_digits(whole.astype("int64").astype(str))
@@ -75,7 +75,7 @@ def _short_stamps(numbers: pd.Series) -> pd.Series | None:
     if largest < 1e12 and _short_dates(numbers.head(200), largest):  # a cheap trial comes first
         readings = _short_dates(numbers, largest)
     seconds = packed_seconds(numbers, has_seconds=True)
-    if seconds is not None and largest > 2400:
+    if seconds is not None and largest > 2400:  # smaller numbers could be hhmm as well
         unwrapped = np.unwrap(seconds.to_numpy(float), period=DAY)
         readings.append(pd.Series(pd.to_timedelta(unwrapped, "s"), numbers.index))
     jumps_left = [Steps.of(times).n_jumps for times in readings]
@@ -85,9 +85,9 @@ def _short_stamps(numbers: pd.Series) -> pd.Series | None:
 
 
 def _short_dates(numbers: pd.Series, largest: int) -> list[pd.Series]:
-    """Return the valid readings among yymmdd, yymmddhhmmss and yyyymm.
+    """Read integers as yymmdd or yymmddhhmmss, and as yyyymm. Return the ways that are all valid.
 
-    The ``largest`` number of the whole column tells the first two apart.
+    The ``largest`` number of the whole column tells the first two apart, whose years are 20yy.
     """
     digits = numbers.astype(str)
     with_century = "20" + digits.str.zfill(6 if largest < 1e6 else 12)
@@ -100,8 +100,9 @@ def _short_dates(numbers: pd.Series, largest: int) -> list[pd.Series]:
 def _serial_dates(numbers: pd.Series, name: str) -> pd.Series | None:
     """Read a spreadsheet's days since 1900, from 1927 to 2119; or return None.
 
-    The name must say that they are dates. Or else their step, taken in days, must be a logger's
-    usual one, and not be a round number as it stands.
+    Such numbers could be seconds too, so there must be a sign that they are days. Either the
+    column's ``name`` speaks of dates, or their step is odd as a number but usual as a share of a
+    day, as 0.000694 is one minute.
     """
     is_named_in_seconds = re.search(r"[(\[_ /]m?s(ec)?\b", name)
     if is_named_in_seconds or not numbers.between(10_000, 80_000).all():
@@ -116,5 +117,5 @@ def _serial_dates(numbers: pd.Series, name: str) -> pd.Series | None:
     # whole second.
     is_near_whole = step * DAY > 0.9 and (seconds - seconds.round()).abs().max() < 0.44
     was_rounded = np.allclose(numbers, numbers.round(7), rtol=0, atol=1e-10)
-    decimals = 0 if is_near_whole and was_rounded else 3
+    decimals = 0 if is_near_whole and was_rounded else 3  # whole seconds, or milliseconds
     return pd.Timestamp("1899-12-30") + pd.to_timedelta(seconds.round(decimals), "s")

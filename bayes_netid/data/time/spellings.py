@@ -85,7 +85,11 @@ _NAMED_MONTH = re.compile(
 
 
 def respelled(texts: pd.Series) -> pd.Series:
-    """Rewrite a column by the rules. To save time, five cells spread over it show which apply."""
+    """Rewrite rarer spellings of times as the usual ones, such as "10h30" as "10:30".
+
+    To save time, each of the `_RULES` is applied only if it matches one of five cells that are
+    spread over the column.
+    """
     places = np.linspace(0, len(texts) - 1, 5).astype(int)
     sample = texts.iloc[places].tolist()
     for rule, replacement in _RULES:
@@ -108,7 +112,8 @@ def in_english(days: list[str]) -> list[str]:
         return days
     dates = zip(matches, months, strict=True)
     has_one_short_number = not matches[0]["day"] and len(matches[0]["year"]) == 2
-    if has_one_short_number and len(set(months[:3])) < 3:
+    begins_with_three_months = len(set(months[:3])) == 3
+    if has_one_short_number and not begins_with_three_months:
         # The month repeats, so the numbers in "Mar 24" and "Mar 25" are days and not years.
         return [f"{match['year']} {month} 1900" for match, month in dates]
     return [f"{match['day'] or 1} {month} {match['year']}" for match, month in dates]

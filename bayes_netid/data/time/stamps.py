@@ -19,7 +19,9 @@ _TIME_OF_DAY = re.compile(
     r"(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))? *(?:([ap])\.?m\.?)? *(.*)", re.I
 )
 #: A date and a time of day, of which either may be left out.
-_DATE_AND_TIME = re.compile(r"(.*?)(?:(?:^|[T_@, ]+|(?<=\d{4})[-:](?=\d\d:))(\d+:\d.*))?")
+_DATE_AND_TIME = re.compile(
+    r"(?P<date>.*?)(?:(?:^|[T_@, ]+|(?<=\d{4})[-:](?=\d\d:))(?P<time>\d+:\d.*))?"
+)
 #: The three numbers of a date such as "21.03.2024", in any order.
 _NUMERIC_DATE = re.compile(
     r"(\d{1,4})[-/. 年] ?(\d{1,2})[-/. 月] ?(\d{1,4})[.日]?(?: +[A-Z]{3,4})?"
@@ -95,8 +97,9 @@ def looks_like_times(column: pd.Series) -> bool:
 def resembles_a_clock(column: pd.Series, *, is_named: bool) -> bool:
     """Whether a column that cannot be read as times may yet be meant as them.
 
-    Its cells must vary. Numbers need even steps, and a column that ``is_named`` like a time. Text
-    needs three numbers in a cell, as a date has, or one if it is so named.
+    ``is_named`` says that its name suggests a time. Its cells must vary. A column of numbers needs
+    such a name, and even steps. A column of text needs three numbers in a typical cell, as a date
+    has, or just one if it has such a name.
     """
     present = column.dropna().head(1000)
     numbers = pd.to_numeric(present, errors="coerce").dropna()
@@ -111,7 +114,7 @@ def resembles_a_clock(column: pd.Series, *, is_named: bool) -> bool:
 
 
 def readings(column: pd.Series) -> list[pd.Series]:
-    """Return each way to read a column as times.
+    """Return each way to read a column as times: a Series of dates, durations or plain numbers.
 
     There is none if it holds no times, and there are several if the order of the day, the month
     and the year is open. Dates are in UTC. Missing cells stay so.
@@ -133,10 +136,10 @@ def readings(column: pd.Series) -> list[pd.Series]:
 
 
 def best(found: list[pd.Series], where: str) -> pd.Series:
-    """Return the one among a column's `readings` that makes the clock with the fewest faults.
+    """Choose among the ways to read a column's dates, such as with the day or the month first.
 
-    In a tie it is the one that covers the least time. If the sampling interval depends on that
-    choice, it is an error.
+    The one whose steps are most like a clock's wins, and in a tie the one that covers the least
+    time. A tie between different sampling intervals is an error, which names the column ``where``.
     """
     if len(found) == 1:
         return found[0]
@@ -152,7 +155,11 @@ def best(found: list[pd.Series], where: str) -> pd.Series:
 
 
 def _faults(steps: Steps) -> tuple[bool, bool, int]:
-    """Return what speaks against a reading of dates, with the weightiest fault first."""
+    """Rank one way to read a column's dates by their steps. The smallest tuple is the likeliest.
+
+    It says whether the dates go both forwards and backwards, whether they are a year or more apart,
+    and how many steps are unlike the usual one.
+    """
     # Nobody writes the day and the month on yearly samples: a day was taken for the year.
     is_yearly = steps.usual >= 365 * DAY
     return not steps.is_one_way, is_yearly, steps.n_jumps
@@ -166,7 +173,7 @@ def may_be_minutes(column: pd.Series) -> bool:
         return False
     texts = column.astype(str).str.strip()
     hours = pd.to_numeric(texts.str.partition(":")[0], errors="coerce")
-    stays_within_a_day = hours.diff().min() > -12
+    stays_within_a_day = hours.diff().min() > -12  # a fall as from 23 to 0 would show hours
     return bool(hours.max() < 24 and stays_within_a_day)
 
 
@@ -182,7 +189,11 @@ def _all_numeric(cells: pd.Series) -> bool:
 
 
 def _from_texts(cells: pd.Series) -> list[pd.Series]:
-    """Return the `readings` of text. Its first cell shows whether pandas can read it at once."""
+    """Return each way to read cells of text as dates or durations; none if they are neither.
+
+    The first cell shows whether a fast way applies: to dates in ISO 8601, to durations, or to
+    stamps such as "20240321T1030". Other text is split into a date and a time of day.
+    """
     texts = respelled(cells.astype(str))
     first = texts.iloc[0].strip()
     try:
@@ -207,9 +218,10 @@ def _durations(texts: pd.Series) -> pd.Series:
 
 
 def _from_dates_and_times(texts: pd.Series, name: str) -> list[pd.Series]:
-    """Return the `readings` of text that holds a date, a time of day, or both.
+    """Return each way to read text that holds a date, a time of day, or both.
 
-    Dates and times of day repeat, so each distinct one is read only once.
+    Times of day without a date become durations, which run on past midnight. Dates and times of day
+    repeat, so each distinct one is read only once. ``name`` is the column's.
     """
     date_parts, time_parts = _split_date_and_time(texts)
     day_of_row, days = _distinct(date_parts)
@@ -238,10 +250,14 @@ def _distinct(texts: pd.Series) -> tuple[Indices, list[str]]:
 
 
 def _split_date_and_time(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """Split each text into its date and its time of day, at once if the dates are of one width."""
+    """Return the date and the time of day in each text. A part that is left out is empty.
+
+    For speed, all are cut at one position if they have the first one's separator there. Text that
+    cannot be split gets the date "?", which is refused later.
+    """
     first = _DATE_AND_TIME.fullmatch(texts.iloc[0])
-    if first and first[1] and first.start(2) == first.end(1) + 1:
-        width = len(first[1])
+    if first and first["date"] and first.start("time") == first.end("date") + 1:
+        width = len(first["date"])
         separator = texts.iloc[0][width]
         if (texts.str[width : width + 1] == separator).all():
             return texts.str[:width], texts.str[width + 1 :]
@@ -260,7 +276,8 @@ def _seconds_of_day(times: list[str], name: str, *, has_dates: bool) -> Array | 
     if re.fullmatch(r"(?:\d\d:\d\d:\d\d;)++", joined, re.ASCII):
         # For speed, plain hh:mm:ss is read as a matrix with a row of nine characters for each time.
         digits = np.frombuffer(joined.encode(), np.uint8).reshape(-1, 9) - ord("0")
-        return digits @ np.array([36_000.0, 3600, 0, 600, 60, 0, 10, 1, 0])
+        seconds_per_digit = np.array([36_000.0, 3600, 0, 600, 60, 0, 10, 1, 0])  # of "hh:mm:ss;"
+        return digits @ seconds_per_digit
 
     moments = []
     zones = []
@@ -321,7 +338,11 @@ def _zone_offset(zone: str) -> float | None:
 
 
 def _unwrapped(seconds: Array) -> Array:
-    """Let a clock without a date run on past the hour, past noon or past midnight."""
+    """Let times of day, in seconds, run on where a clock without a date starts again.
+
+    Their range shows whether it does so every hour, every twelve hours or every day. Times beyond
+    24 hours are returned as they are.
+    """
     latest = seconds.max()
     if latest < HOUR + 1:
         return np.unwrap(seconds, period=HOUR)
@@ -354,7 +375,7 @@ def _dates(days: list[str]) -> list[pd.DatetimeIndex]:
 
 
 def _in_each_order(fields: Indices) -> list[pd.DatetimeIndex]:
-    """Read rows of three numbers as dates with the month, the day or the year first."""
+    """Read the rows of an (n, 3) array as dates with the month, the day or the year first."""
     first, second, third = fields.T
     year_first = _calendar_dates(years=first, months=second, days=third)
     if first.max() > 31:

@@ -1,4 +1,4 @@
-"""The one judge of a clock's steps: their direction, their usual size and their regularity.
+"""The steps between a clock's times: their direction, their usual size and their regularity.
 
 Whatever asks whether numbers make a clock, which reading of some dates makes the better one, or
 what the sampling interval is, asks `Steps`. The callers act on the answer and word the messages.
@@ -95,7 +95,10 @@ class Steps:
         return bool(self.repeats[-1]) and Steps(self.sizes[:-1]).is_rising
 
     def put_back_by(self, amount: float) -> Mask:
-        """Return which steps would be ordinary ones, had the clock not been put back so far."""
+        """Return at which steps the clock seems to be put back by ``amount``, such as an hour.
+
+        Those steps do not rise, and are near the median step once ``amount`` is added to them.
+        """
         error = np.abs(self.sizes + amount - self.median)
         return self.stalls & (error < JITTER * self.median)
 
@@ -130,7 +133,10 @@ class Steps:
 
     @property
     def rough_interval(self) -> float:
-        """The mean of the steps near the usual one, in which jitter and rounding average out."""
+        """A first estimate of the sampling interval, in which jitter and rounding average out.
+
+        It is the mean length of the steps that are within 50% of the median length.
+        """
         is_near = self._is_near(self.usual, 0.5)
         return float(np.abs(self.sizes[is_near]).mean()) if self.usual else 0.0
 
@@ -157,9 +163,10 @@ class Steps:
         return self._are_mostly_near(self.rough_interval, JITTER)
 
     def interval_for(self, spans: Indices, longest: int) -> float | None:
-        """Return the sampling interval if step k spans ``spans[k]`` samples, or else None.
+        """Return the sampling interval with which each step k lasts ``spans[k]`` samples.
 
-        A span of ``longest`` stands for a pause of any length.
+        It is the steps' total time over their total span, or None if some step disagrees with it.
+        A span of ``longest`` or more stands for a pause of unknown length, and is left out.
         """
         is_known = spans < longest
         sizes = self.sizes[is_known]
@@ -193,9 +200,10 @@ class Steps:
 
     @property
     def gauge_interval(self) -> float | None:
-        """The interval of a regular clock, even if it missed many readings; None for events.
+        """The interval of a regularly read sensor, such as a rain gauge; None for a log of events.
 
-        Nearly all steps of such a clock are whole multiples of its short ones.
+        Unlike for `regular_interval`, many readings may be missing. Nearly all steps must then be
+        whole multiples of the short ones, which are those near the lower quartile.
         """
         if len(self.sizes) < _FEWEST_STEPS:
             return None
@@ -211,13 +219,13 @@ class Steps:
         return interval if is_whole.mean() > 1 - _MOST_MISTIMED else None
 
     def jitter_around(self, interval: float) -> float:
-        """Return the largest error among the steps that are on time for this interval."""
+        """Return the largest |step − interval| among the steps within `JITTER` of the interval."""
         errors = np.abs(self.sizes - interval)
         return errors[errors < JITTER * interval].max(initial=0)
 
     @property
     def longest_silence(self) -> float:
-        """The longest step that is no outage: ten times what nine steps in ten stay below."""
+        """The longest step that is no outage of the logger: ten times the steps' 90% quantile."""
         return 10.0 * np.quantile(self.sizes, 0.9) if len(self.sizes) else np.inf
 
     # A table's clock on a uniform grid. These need times that rise.
@@ -226,8 +234,9 @@ class Steps:
     def counts(self) -> Array:
         """How many sampling intervals each step spans: 1, or more where rows were dropped.
 
-        A late tick makes a long step that looks like a gap. But short steps then make up for it,
-        so the steps around it are counted together.
+        Each step is rounded to whole intervals. A late time stamp makes a long step that looks like
+        a gap, but short steps then make up for it. So where the counts around a mistimed step add
+        up to more than the time that passed, the surplus is taken off the largest of them.
         """
         counts = self._nearest_counts.copy()
         for around in self._mistimed_runs:
@@ -238,7 +247,7 @@ class Steps:
 
     @property
     def irregular_step(self) -> int | None:
-        """The step that shows best that the times lie on no uniform grid; None if they do.
+        """The index of a step that shows that the times lie on no uniform grid; None if they do.
 
         Jitter, a few late ticks and some gaps are allowed. Beyond that, this is the most mistimed
         step, or else the first gap.
@@ -261,10 +270,11 @@ class Steps:
 
     @property
     def dt(self) -> float:
-        """The interval with the fewest digits, in itself or in its rate, that the steps allow.
+        """The sampling interval: the mean step without gaps, rounded as far as its error allows.
 
-        Chance may have moved the mean step off the interval that the logger was set to. That counts
-        only for a number of up to two digits, as a setting such as 0.25 s or 60 Hz is.
+        The result is the interval, or the inverse of the rate, with the fewest significant digits
+        within that error. The error comes from the clock's resolution. For a number of up to two
+        digits, as a logger's setting such as 0.25 s or 60 Hz is, random timing is allowed for too.
         """
         mean = float(self._singles.mean())
         reading_error = self._reading_error
@@ -297,8 +307,9 @@ class Steps:
     def _chance_error(self) -> float:
         """The error of the mean step in a loop that waits a random time after each sample.
 
-        It is three standard errors, unless the readings keep closer to a schedule than that. It is
-        at most 0.2% of the step, which is harmless since no time constant is known so well.
+        It is the least of three bounds. One is three standard errors of the mean. One is twice the
+        range over which the times wander from an even schedule, divided by the number of steps. The
+        last is 0.2% of the step, which is harmless since no time constant is known so well.
         """
         singles = self._singles
         if len(singles) < 2:
@@ -311,7 +322,7 @@ class Steps:
 
     @property
     def _keep_to_a_schedule(self) -> bool:
-        """Whether each reading is near its place on the grid, as with jitter or rounding."""
+        """Whether all times stay within ±`JITTER` samples of one uniform grid, and do not drift."""
         lateness = np.append(0, np.cumsum(self._errors - self._errors.mean()))
         return bool(np.ptp(lateness) < 2 * JITTER)
 
@@ -321,8 +332,9 @@ class Steps:
         allowed = max(_MOST_MISTIMED * len(self.sizes), 2)  # one late tick makes two such steps
         if np.count_nonzero(self._is_mistimed) > allowed:
             return False
-        large = np.where(np.abs(self._errors) >= JITTER, self._errors, 0)
-        return all(abs(large[around].sum()) < 1 - JITTER for around in self._mistimed_runs)
+        large_errors = np.where(np.abs(self._errors) >= JITTER, self._errors, 0)
+        net_errors = (large_errors[around].sum() for around in self._mistimed_runs)
+        return all(abs(error) < 1 - JITTER for error in net_errors)
 
     @cached_property
     def _errors(self) -> Array:
