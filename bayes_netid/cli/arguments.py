@@ -23,9 +23,10 @@ def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _with_counted_integrators(argv: Sequence[str]) -> list[str]:
-    """Rewrite ``--integrator 2`` and ``--integrator=2`` as a flag of its own.
+    """Rewrite ``--integrator 2`` and ``--integrator=2`` to use the hidden ``--integrator-count``.
 
-    argparse would give a flag with an optional value whatever follows it, even the name of a file.
+    A bare ``--integrator`` stays as it is. One flag with an optional value would not do, since
+    argparse would give it whatever follows, even the name of a file.
     """
     words = list(argv)
     for k, word in enumerate(words):
@@ -36,10 +37,10 @@ def _with_counted_integrators(argv: Sequence[str]) -> list[str]:
 
 
 def _outputs_and_files(words: list[str]) -> tuple[list[str], list[Path]]:
-    """Split what follows ``--output``, which takes in any files too, as in ``--output y run.csv``.
+    """Split the words after ``--output`` into the names of the outputs and the files.
 
-    The first word is an output. The files begin at the next word that names an existing file, or at
-    the second word if none does.
+    In ``--output y run.csv``, argparse gives both words to the flag. The first word is an output.
+    The files begin at the next word that names an existing file, or at the second if none does.
     """
     existing = (k for k in range(1, len(words)) if Path(words[k]).is_file())
     n_outputs = next(existing, 1)
@@ -218,7 +219,7 @@ def _add_network_options(discover: argparse.ArgumentParser) -> None:
 
 
 def _add_search_options(discover: argparse.ArgumentParser) -> None:
-    """Add the options on the workers, and on where the edges go."""
+    """Add the options on parallel workers, and on printing and saving the edges that are found."""
     add = discover.add_argument_group("the search").add_argument
     add("--jobs", dest="n_jobs", type=int, metavar="N", help="workers; -1 is one for each core")
     add("--json", action="store_true", help="print every edge as JSON")

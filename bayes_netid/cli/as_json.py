@@ -11,26 +11,28 @@ from bayes_netid.results.estimate import Estimate, fitted_of
 
 
 def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
-    """Return the figures of one equation. ``result`` is the posterior, or else ``eb`` itself."""
+    """Return what ``--json`` prints for the fit of one output, as a dictionary.
+
+    ``eb`` is the empirical Bayes fit. ``result`` is the posterior if one was sampled, and otherwise
+    ``eb`` again.
+    """
     fit = fitted_of(result)
     structure = fit.equation.structure
+    process = structure.parametric.process
+    process_entry = {"process": asdict(process)} if process else {}
     content = {
         "output": structure.output,
         "inputs": structure.inputs,
         "target": structure.target,
         "method": "mcmc" if result is not eb else eb.method,
         **result.structure,
-        **(
-            {"process": asdict(structure.parametric.process)}
-            if structure.parametric.process
-            else {}
-        ),
+        **process_entry,
         "chosen": fit.reasons,
         "remarks": fit.remarks,
         "coefficients": fit.equation.problem.target.names,
         "theta": result.theta.tolist(),
         "interval": result.interval(0.9).tolist(),
-        "sd": result.table()["sd"].tolist()[:-1],
+        "sd": result.table()["sd"].tolist()[:-1],  # the last row is the noise variance, and not θ
         "noise_variance": result.noise_variance,
         "static_gains": {name: result.static_gain(name) for name in structure.inputs},
         "log_evidence": eb.log_evidence,
@@ -53,8 +55,14 @@ def module_json(eb: bn.EmpiricalBayes, result: Estimate) -> dict[str, Any]:
 
 
 def plant_json(eb: PlantFit, result: PlantFit) -> dict[str, Any]:
-    """Return a plant's table, and the figures of each of its fits."""
-    pairs = in_both(results_of(plant_of(eb).outcomes), results_of(plant_of(result).outcomes))
+    """Return what ``--json`` prints for several outputs: the plant's table, and each of its fits.
+
+    ``eb`` is the empirical Bayes fit. ``result`` is the posterior if one was sampled, and otherwise
+    ``eb`` again.
+    """
+    eb_fits = results_of(plant_of(eb).outcomes)
+    shown_fits = results_of(plant_of(result).outcomes)
+    pairs = in_both(eb_fits, shown_fits)
     fits = [module_json(cast(bn.EmpiricalBayes, by_eb), shown) for by_eb, shown in pairs.values()]
     content = {
         "outputs": result.outputs,
@@ -71,7 +79,7 @@ def plant_json(eb: PlantFit, result: PlantFit) -> dict[str, Any]:
 
 
 def finite(value: Any) -> Any:
-    """Replace what JSON has no number for by null."""
+    """Replace NaN and infinities, which JSON lacks, by None in nested dictionaries and lists."""
     if isinstance(value, dict):
         return {key: finite(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -63,7 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 raise
             status, failure = _explained(error)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        if in_ascii(f"Warning: {message}") not in in_ascii(text):
+        is_already_printed = in_ascii(f"Warning: {message}") in in_ascii(text)
+        if not is_already_printed:
             _show(f"Warning: {message}", sys.stderr)
     if failure:
         _show(f"bayes-netid: error: {failure}", sys.stderr)
@@ -109,18 +110,18 @@ def _fit(arguments: argparse.Namespace) -> str:
     model: Any = _model(arguments)
     is_plant = isinstance(model, bn.MIMO)
     posterior = None
-    numbers = {
+    bounds_and_start = {
         "bounds": _by_parameter("--bounds", arguments.bounds, "NAME=LOWER:UPPER", _ends),
         "start": _by_parameter("--start", arguments.start, "NAME=VALUE", float),
     }
     if is_plant:
-        eb = model.fit(**numbers, progressbar=sys.stderr.isatty())
+        eb = model.fit(**bounds_and_start, progressbar=sys.stderr.isatty())
     else:
-        eb = model.fit(arguments.method, **numbers)
+        eb = model.fit(arguments.method, **bounds_and_start)
     if arguments.mcmc:
         sampler = _values_of(arguments, "draws", "chains", "seed")
         with redirect_stdout(sys.stderr):  # progress must not mix with the result
-            posterior = model.sample(**sampler, **numbers, progressbar=sys.stderr.isatty())
+            posterior = model.sample(**sampler, **bounds_and_start, progressbar=sys.stderr.isatty())
     result = posterior or eb
     if arguments.save:
         result.save(arguments.save)
@@ -177,11 +178,17 @@ def _data(arguments: argparse.Namespace) -> Any:
 
 
 def _pairs(flag: str, words: list[str], form: str, mark: str) -> list[tuple[str, str]]:
-    """Split each of a flag's words at the ``mark``. ``form`` shows a right one, for the error."""
-    odd = [word for word in words if word.count(mark) != 1]
-    if odd:
-        raise ValueError(f"{flag} takes pairs of the form {form}, not {odd[0]!r}.")
-    return [(word.partition(mark)[0], word.partition(mark)[2]) for word in words]
+    """Split each of a flag's words in two at the ``mark``, such as "u:y" into ("u", "y").
+
+    ``flag`` and ``form``, such as "--absent" and "INPUT:OUTPUT", are for the error message.
+    """
+    pairs = []
+    for word in words:
+        if word.count(mark) != 1:
+            raise ValueError(f"{flag} takes pairs of the form {form}, not {word!r}.")
+        left, right = word.split(mark)
+        pairs.append((left, right))
+    return pairs
 
 
 def _model_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -189,6 +196,7 @@ def _model_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     flags = _values_of(arguments, *_MISO_OPTIONS)
     options = {name: value for name, value in flags.items() if value is not None}
     if arguments.decimate is not None and arguments.dt is not None:
+        # --dt is the file's sampling interval, and the model needs that of the decimated data.
         dt = length_of_time("--dt", arguments.dt) * arguments.decimate
         options["dt"] = pd.Timedelta(seconds=dt) if is_duration(arguments.dt) else dt
     if arguments.delay:
@@ -203,10 +211,10 @@ def _model_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         options["at_rest"] = _by_name("--at-rest", arguments.at_rest, float)
         if not isinstance(options["at_rest"], dict):
             raise ValueError("--at-rest takes NAME=NUMBER pairs, or nothing.")
-    elif (
-        arguments.at_rest is not None
-    ):  # an empty list for the bare flag, and False for its negation
-        options["at_rest"] = arguments.at_rest == []
+    elif arguments.at_rest == []:  # --at-rest without any levels
+        options["at_rest"] = True
+    elif arguments.at_rest is False:  # --not-at-rest
+        options["at_rest"] = False
     shape = _values_of(arguments, "underdamped", "zero", "dead_time")
     if arguments.process is not None:
         options["process"] = bn.Process(arguments.process, **shape)
@@ -236,11 +244,15 @@ def _model(arguments: argparse.Namespace) -> bn.MISO | bn.MIMO:
 
 
 def _by_name(flag: str, words: list[str], kind: type) -> Any:
-    """Read a flag's words as one number of this ``kind``, or as NAME=NUMBER pairs."""
+    """Read a flag's words as one number, or NAME=NUMBER pairs as a dictionary of numbers.
+
+    ``kind`` is `int` or `float`.
+    """
     try:
         if len(words) == 1 and "=" not in words[0]:
             return kind(words[0])
-        return {name: kind(value) for name, value in (word.rsplit("=", 1) for word in words)}
+        pairs = [word.rsplit("=", 1) for word in words]
+        return {name: kind(value) for name, value in pairs}
     except ValueError:
         raise ValueError(f"{flag} takes one number or NAME=NUMBER pairs, not {words}.") from None
 
@@ -248,7 +260,11 @@ def _by_name(flag: str, words: list[str], kind: type) -> Any:
 def _by_parameter(
     flag: str, words: list[str], form: str, read: Callable[[str], Any]
 ) -> dict[Any, Any] | None:
-    """Read ``--bounds`` or ``--start``. In a plant, OUTPUT: or INPUT:OUTPUT: may precede a name."""
+    """Read the NAME=TEXT words of ``--bounds`` or ``--start`` as {name: read(text)}; None if none.
+
+    In a plant, a name may follow an output or a module: "y:gain=2" gives {"y": {"gain": 2}}, and
+    "u:y:gain=2" gives {("u", "y"): {"gain": 2}}. ``flag`` and ``form`` are for the error message.
+    """
     found: dict[Any, Any] = {}
     for word in words:
         key, _, text = word.rpartition("=")
@@ -256,8 +272,8 @@ def _by_parameter(
         try:
             value = read(text)
         except ValueError:
-            name = ""
-        if not name:
+            value = None
+        if not name or value is None:
             raise ValueError(f"{flag} takes words of the form {form}, not {word!r}.")
         if signals:
             group = tuple(signals) if len(signals) > 1 else signals[0]
