@@ -18,11 +18,14 @@ class Orders(NamedTuple):
 
     @classmethod
     def of(cls, problem: "Problem | Candidate") -> Self:
-        """Return those of a problem's or a candidate's target."""
+        """Return the orders and the delay of a problem's or a candidate's target."""
         return cls(problem.target.nb, problem.target.nf, problem.delays[0])
 
     def contains(self, other: Self) -> bool:
-        """Whether every target of the other orders is also one of these."""
+        """Whether every target of the other orders is also one of these.
+
+        That holds if the other's lags of B lie among these, and its F is no longer.
+        """
         has_lags = self.delay <= other.delay and other.delay + other.nb <= self.delay + self.nb
         return has_lags and other.nf <= self.nf
 
@@ -33,10 +36,11 @@ class Orders(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidate:
-    """The choices in a `Problem`, without its data.
+    """The structure of a `Problem`: its choices of model, without its data.
 
-    ``resting`` holds the experiments that begin in equilibrium. A process with a dead time finds
-    its own delay, so its entry in ``delays`` is that of the hold alone.
+    ``resting`` holds the experiments that begin in equilibrium. A process with a dead time
+    estimates that as a part of θ. So its entry in ``delays`` is only its ``hold``, which is 0 if it
+    responds within the sample and 1 otherwise.
     """
 
     target: Target
@@ -71,13 +75,19 @@ class Candidate:
         return problem.with_trend(self.trend)
 
     @property
+    def nonparametric_inputs(self) -> range:
+        """The places of the inputs whose modules are non-parametric: all but the target's."""
+        first = 1 if self.target else 0
+        return range(first, len(self.delays))
+
+    @property
     def n_filters(self) -> int:
         """The number of filters: the output's, and one for each non-parametric input."""
-        return len(self.delays) if self.target else len(self.delays) + 1
+        return 1 + len(self.nonparametric_inputs)
 
     @property
     def start_and_trend(self) -> tuple[frozenset[int], str]:
-        """What the structure says of the record rather than of the plant."""
+        """The experiments that begin at rest, and the kind of trend."""
         return self.resting, self.trend
 
     def changes_from(self, other: Self) -> frozenset[tuple[str, Any]]:

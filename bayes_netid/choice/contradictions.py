@@ -31,9 +31,15 @@ _KERNEL_GAIN_PER_SAMPLE = 0.01
 
 
 def contradiction(search: Search) -> Fit | None:
-    """Return a forbidden structure that gains `CLEAR`, not counting prior odds against it."""
+    """Return a fit that the user's statement forbids and that clearly wins, if there is one.
+
+    Each forbidden neighbour of the chosen structure is fitted, and must reach `_score_to_beat`. The
+    one that gains most is returned, but one with another gain, integrator or dead time is preferred
+    if it gains nearly as much.
+    """
     chosen = search.best
-    if chosen.optimum.at.coordinates.log_noise < math.log(1e-16):
+    is_exact_fit = chosen.optimum.at.coordinates.log_noise < math.log(1e-16)
+    if is_exact_fit:
         return None  # another model could only fit the rounding errors better
     objections = partial(_objections, search, _may_need_another_target(search))
 
@@ -47,7 +53,8 @@ def contradiction(search: Search) -> Fit | None:
                 gains[found] = found.score - goal + CLEAR
     if not gains:
         return None
-    leading = [fit for fit, gain in gains.items() if gain > _LEADING_SHARE * max(gains.values())]
+    greatest_gain = max(gains.values())
+    leading = [fit for fit, gain in gains.items() if gain > _LEADING_SHARE * greatest_gain]
     with_other_physics = [fit for fit in leading if _physics(fit) != _physics(chosen)]
     best = max(with_other_physics or leading, key=lambda fit: gains[fit])
 
@@ -57,16 +64,20 @@ def contradiction(search: Search) -> Fit | None:
         return best
 
     def further_steps(fit: Fit) -> Iterator[Proposal]:
+        """Yield the forbidden neighbours that change the same parts again, and no others."""
         for proposal in objections(fit):
             if _changed_parts(fit.candidate, proposal.candidate) == parts:
                 yield proposal
 
-    fits.tried = {best.candidate: best}
+    fits.tried = {best.candidate: best}  # so that the ascent begins there
     return fits.ascend(further_steps, slack=0)
 
 
 def _objections(search: Search, tries_other_targets: bool, fit: Fit) -> Iterator[Proposal]:
-    """Yield those neighbours of a fit that the user's statement forbids, where that can do harm."""
+    """Yield the neighbours of a fit that the user's statement forbids, if that can do harm.
+
+    Those with another target are left out unless ``tries_other_targets`` is true.
+    """
     stated = search.best.candidate
     for proposal in search.neighbours.all(fit):
         other = proposal.candidate
@@ -84,32 +95,41 @@ def _physics(fit: Fit) -> tuple[float | None, int, bool]:
 
 
 def _may_need_another_target(search: Search) -> bool:
-    """Whether anything speaks against a stated target, so that others are worth a fit."""
+    """Whether the stated target is doubtful enough that other targets are worth fitting.
+
+    A stated gain or integrator always is. Otherwise it is if the non-parametric fit scores higher,
+    if the target's frequency response is far from that fit's, or if a score test asks for more
+    coefficients.
+    """
     chosen = search.best
     target = chosen.candidate.target
     if search.guides is None:
         return False
-    if target.gain is not None or target.integrator:  # which can drive θ far off
+    if target.gain is not None or target.integrator:  # a wrong one can drive θ far off
         return True
     if search.neighbours.unstated.free_in_target == {"nb", "nf", "delay"}:
         return False  # the search has tried the others
 
     guide = search.guides.best
-    misfit = guide.misfit(target, chosen.candidate.delays[0], chosen.optimum.at.coordinates.theta)
-    is_inside_the_band = misfit < 2 * guide.response.freedom + CLEAR
+    theta = chosen.optimum.at.coordinates.theta
+    chi_square = guide.misfit(target, chosen.candidate.delays[0], theta)
+    is_inside_the_band = chi_square < 2 * guide.response.freedom + CLEAR
     is_beaten = guide.fit.score > chosen.score
     return is_beaten or not is_inside_the_band or _promise_of_more(chosen.optimum.at) > CLEAR / 2
 
 
 def _promise_of_more(at: Conditional) -> float:
-    """Return the gain that one Newton step promises for a target with a longer, free B.
+    """Return the log evidence that one Newton step in θ should gain if B is made longer.
 
-    This is the score test. To first order a longer F adds nothing that a longer B does not.
+    This is the score test: ½ gᵀ I⁻¹ g, with the gradient g and the information I of the larger
+    target where its added coefficients are zero. To first order a longer F adds nothing that a
+    longer B does not.
     """
     problem = at.problem
     b, f = problem.target.polynomials(at.coordinates.theta)
     larger = replace(problem, target=Polynomials(problem.nb + _ADDED_COEFFICIENTS, problem.nf))
-    point = carried(at, larger, np.concatenate([b, np.zeros(_ADDED_COEFFICIENTS), f[1:]]))
+    padded_theta = np.concatenate([b, np.zeros(_ADDED_COEFFICIENTS), f[1:]])
+    point = carried(at, larger, padded_theta)
     there = Evidence(larger, ROUGH)(point, at.regression.lengths)
     step = there.gradient[: larger.n_theta] @ inverse_root(there.theta_information)
     return float(step @ step) / 2
@@ -131,19 +151,19 @@ def _changed_parts(old: Candidate, new: Candidate) -> set[str]:
 
 
 def _is_harmless(stated: Candidate, other: Candidate) -> bool:
-    """Whether a statement does no harm even if the other structure is better.
+    """Whether the stated structure needs no warning, even if the other one scores higher.
 
-    That holds where the stated structure only has more room than it needs, or allows for drift in
-    any form. It also holds for the modules' poles, which no keyword states, and for lag 0, which
-    `Feedthrough` judges.
+    That holds if the other only has lower orders or a later delay of a non-parametric input, or if
+    it changes the trend of a structure that has one already. It also holds for the modules' poles,
+    which no keyword states, and for a process's response at lag 0, which `judge_feedthrough`
+    decides.
     """
     changed = _changed_parts(stated, other)
     if "poles" in changed or other.target.hold != stated.target.hold:
         return True
     if changed == {"trend"}:
         return stated.trend != NO_TREND
-    nonparametric_inputs = range(1 if stated.target else 0, len(stated.delays))
-    if any(other.delays[k] > stated.delays[k] for k in nonparametric_inputs):
+    if any(other.delays[k] > stated.delays[k] for k in stated.nonparametric_inputs):
         return True
     if not stated.target.has_orders:
         return False

@@ -2,6 +2,9 @@
 
 It alternates between two steps. With the curves fixed, the bent inputs make an ordinary linear
 problem, whose structure `choose` settles. With that structure fixed, the curves are fitted.
+
+A curve is a spline. Its *spread* is the prior standard deviation of its changes of slope, and its
+*weights* are its coefficients, scaled by the spread so that their prior is standard normal.
 """
 
 import math
@@ -32,8 +35,8 @@ _MOST_UPDATES = 4
 _SETTLED = 0.3
 #: The logarithms of the spreads that are weighed, from a straight line to any curve at all.
 _LOG_SPREADS = np.linspace(math.log(1e-7), math.log(30), 120)
-#: Their log prior. It expects changes of slope of about a tenth, and is vague: a factor e² is one
-#: standard deviation.
+#: The log prior of each of those spreads. It expects changes of slope of about a tenth, and is
+#: vague: a factor e² is one standard deviation.
 _LOG_PRIOR = -(((_LOG_SPREADS - math.log(0.1)) / 2.0) ** 2) / 2
 
 
@@ -47,9 +50,10 @@ class CurvedChoice(NamedTuple):
 def choose_with_curves(problem: Problem, unstated: Unstated, most_lags: int) -> CurvedChoice:
     """Settle what is unstated in a problem with curves, and maximize its evidence.
 
-    What a straight line leaves unexplained looks like slow noise or a trend, and misleads the
-    choices. So the first round, with straight lines, makes only the most basic ones. They are all
-    made anew behind the curves, until fitting the curves again gains little.
+    The first round takes every curve as a straight line. What that leaves unexplained looks like
+    slow noise or a trend, so this round leaves the trend, the kernel and the poles as they are.
+    Later rounds make all the choices anew on the bent inputs, until refitting the curves gains
+    little.
     """
     weights = np.zeros(len(problem.layout.curves))
     basic = replace(unstated, trend=False, kernel=False, simulation=False, pole=False)
@@ -64,7 +68,7 @@ def choose_with_curves(problem: Problem, unstated: Unstated, most_lags: int) -> 
         problem = replace(problem, curves=curved.problem.curves)
         weights = curved.at.coordinates.curves
 
-        # The linear fit's evidence does not pay for the curves' prior, so that is added back.
+        # Only the curved fit's evidence includes the curves' prior, so its cost is added back.
         gain = curved.at.value + curved.problem.curve_cost(curved.at.point) - predictor.at.value
         if not is_first and gain < CLEAR:
             break
@@ -87,11 +91,15 @@ def with_curves(
     """
     measured = stated if stated.resting else stated.rested(linear.resting)
     problem = replace(linear, segments=measured.segments, curves=stated.curves)
-    return problem, problem.join(**linear.split(point)._replace(curves=weights)._asdict())
+    coordinates = linear.split(point)._replace(curves=weights)
+    return problem, problem.join(**coordinates._asdict())
 
 
 def _rivals_with_curves(linear: Optimum, curved: Optimum, weights: Array) -> tuple[Iterate, ...]:
-    """Return the linear fit's rival optima in the curved problem, each as far behind as it was."""
+    """Return the linear fit's rival optima as points of the curved problem, with these weights.
+
+    They are not refitted. Each is taken to lie as far below the best log evidence as it did.
+    """
     rivals = []
     for rival in linear.rivals:
         parts = linear.problem.split(rival.point)._replace(curves=weights)
@@ -102,7 +110,7 @@ def _rivals_with_curves(linear: Optimum, curved: Optimum, weights: Array) -> tup
 
 def _fit_curves(problem: Problem, point: Array) -> Optimum:
     """Climb the evidence, and update the spreads of the curves' priors, in turns."""
-    found = climb(Evidence(problem, ROUGH), point, Effort(0))
+    found = climb(Evidence(problem, ROUGH), point, Effort(0))  # no steps: only evaluates
     for update in range(_MOST_UPDATES):
         curves = tuple(_with_best_spread(found.at, k) for k in range(len(problem.curves)))
         ratios = np.array(
@@ -121,14 +129,15 @@ def _fit_curves(problem: Problem, point: Array) -> Optimum:
 
 
 def _with_best_spread(at: Conditional, k: int) -> Curve:
-    """Return curve k with the posterior root mean square of its spread, and the price at that.
+    """Return curve k with the spread that the data favour, and its Occam's penalty at that spread.
 
-    The likelihood of the weights is taken as Gaussian. Along an axis on which it has the curvature
-    h, and the slope g at zero, a prior of variance v then adds to the log evidence
+    The new spread is the posterior root mean square over the grid `_LOG_SPREADS`. For that, the
+    likelihood of the weights is taken as Gaussian. Along an axis on which its logarithm has the
+    curvature h, and the slope g at zero, a prior of variance v then adds to the log evidence
 
         ½ g² / (h + 1 / v) − ½ log(1 + v h)
 
-    The second term, summed over the axes, is the curve's price.
+    The sum of ½ log(1 + v h) over the axes is the penalty, which the curve keeps as its ``price``.
     """
     curve = at.problem.curves[k]
     curvatures, slopes = _likelihood_of_weights(at, k)
@@ -150,12 +159,13 @@ def _likelihood_of_weights(at: Conditional, k: int) -> tuple[Array, Array]:
     """
     problem = at.problem
     places = problem.layout.curves.reshape(len(problem.curves), -1)[k]
-    covariance_root = inverse_root(at.moving_information + 1e-6 * np.eye(len(problem.moving)))
-    own_root = covariance_root[problem.moving.searchsorted(places)]
+    ridge = 1e-6 * np.eye(len(problem.moving))  # keeps the information invertible
+    covariance_root = inverse_root(at.moving_information + ridge)
+    own_root = covariance_root[problem.moving.searchsorted(places)]  # the rows of these weights
     newton_step = own_root @ (at.gradient[problem.moving] @ covariance_root)
     posterior_mean = at.point[places] + newton_step
 
     axes, deviations, _ = np.linalg.svd(own_root, full_matrices=False)
-    curvatures = (deviations**-2.0 - 1).clip(0)
+    curvatures = (deviations**-2.0 - 1).clip(0)  # the posterior's precision less the prior's
     slopes = posterior_mean @ axes / deviations**2
     return curvatures, slopes

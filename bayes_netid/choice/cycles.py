@@ -37,7 +37,11 @@ class Cycle(NamedTuple):
 
 
 def missing_cycle(optimum: Optimum) -> Cycle | None:
-    """Return a line in the spectrum of the free run's errors, if a fit with it clearly wins."""
+    """Return a periodic disturbance that the model lacks, or None.
+
+    It must show as a line in the spectrum of the free run's errors, and a fit with a sinusoid of
+    that period must raise the score by `CLEAR`.
+    """
     problem = optimum.problem
     errors_by_segment = own_run(optimum).errors
     if not problem.level.has_offset or errors_by_segment is None:
@@ -82,12 +86,13 @@ def spectral_line(signal: Array, least_amplitude: float) -> float | None:
     periodogram = fine_powers[::_OVERSAMPLING][:n_bins]
     noise_level = median_filter(periodogram, 2 * _NEIGHBOURS + 1, mode="mirror") / math.log(2)
     is_line = peaks > 1.5 * math.log(n / _FALSE_ALARM) * noise_level
-    is_line &= 2 * np.sqrt(peaks) > least_amplitude * n_present
+    is_line &= 2 * np.sqrt(peaks) > least_amplitude * n_present  # amplitude a has the peak (a n/2)²
     is_line[:_FEWEST_CYCLES] = False
     is_line[1:] &= peaks[1:] >= peaks[:-1]  # not the flank of something slower
     if not is_line.any():
         return None
 
+    # The exact frequency is the highest point of the fine grid within one bin of the best bin.
     best_bin = int(np.argmax(np.where(is_line, peaks, 0)))
     first = _OVERSAMPLING * (best_bin - 1)
     best_point = first + int(fine_powers[first : first + 2 * _OVERSAMPLING].argmax())

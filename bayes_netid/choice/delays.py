@@ -48,16 +48,19 @@ def propose_delays(problem: Problem) -> Delays:
     earliest_lags = []
     for k in inputs:
         acts_at_once = feedthrough.get(k) is Feedthrough.PLANT
-        later_onset = onsets[k].lag or 1
-        proposed.append(0 if acts_at_once else later_onset)
-        earliest_lags.append(0 if acts_at_once else 1)
+        if acts_at_once:
+            proposed.append(0)
+            earliest_lags.append(0)
+        else:
+            proposed.append(onsets[k].lag or 1)
+            earliest_lags.append(1)
     return Delays(tuple(proposed), tuple(earliest_lags), feedthrough)
 
 
 def _answers_readings(problem: Problem, k: int) -> bool:
-    """Whether input k moves when a multirate output is read, as if in reply to that.
+    """Whether input k seems to be set by feedback from the readings of a multirate output.
 
-    It does if its squared changes in those rows are over twice their mean in all rows.
+    It does if its mean squared change in the rows with a reading is over twice that in all rows.
     """
     changes = np.concatenate([np.diff(segment.inputs[k]) for segment in problem.segments])
     is_read = np.concatenate([np.isfinite(segment.output[1:]) for segment in problem.segments])

@@ -75,21 +75,25 @@ def _verdict(data: LeastSquares, k: int, acting: set[int]) -> Feedthrough:
     the input's has only the output's past. Under "controller" it is the other way round.
     """
     y = data.columns(0)
+    y_past = y[1:]
     u = data.columns(k + 1)
-    n_inputs = data.which[-1]
+    u_now, u_past = u[0], u[1:]
+    n_inputs = data.which[-1]  # the number of the last column's signal
     others = [data.columns(i + 1, first=0 if i in acting else 1) for i in range(n_inputs) if i != k]
 
     immediate_plant = _fit_plant(data, u, others)
-    delayed_plant = _fit_plant(data, u[1:], others)
-    _, no_controller = data.best_orders(u[0], [u[1:], *others])
-    _, delayed_controller = data.best_orders(u[0], [u[1:], y[1:], *others])
-    _, immediate_controller = data.best_orders(u[0], [u[1:], y, *others])
+    delayed_plant = _fit_plant(data, u_past, others)
+    # The scores of the input's equation: without the output, with its past, and with its lag 0 too.
+    _, no_controller = data.best_orders(u_now, [u_past, *others])
+    _, delayed_controller = data.best_orders(u_now, [u_past, y_past, *others])
+    _, immediate_controller = data.best_orders(u_now, [u_past, y, *others])
     score_of_plant = immediate_plant.score + delayed_controller
     score_of_controller = delayed_plant.score + immediate_controller
     lead_of_plant = score_of_plant - score_of_controller
 
-    # The two signs of a controller. Read as one, lag 0 would be negative feedback. And read as the
-    # plant, it would first go the wrong way.
+    # Two signs speak for a controller. Lag 0 opposes the response of the plant without it, as
+    # negative feedback does. Or the plant with lag 0 would first go one way, and then reverse.
+    # The more of them show, the larger the lead that the plant needs.
     first_response = immediate_plant.response[0]
     opposes = first_response * delayed_plant.response.sum() < 0
     reverses = first_response * immediate_plant.response[1:].sum() < 0
@@ -131,11 +135,12 @@ def has_feedback(problem: Problem) -> bool:
     inputs = [data.columns(k + 1) for k in range(len(problem.delays))]
     inputs_past = np.concatenate([columns[1:] for columns in inputs])
     y = data.columns(0)
-    regressors = np.concatenate([inputs_past, y[1:], y[:1]])
+    regressors = np.concatenate([inputs_past, y[1:], y[:1]])  # the output's lag 0 comes last
     for columns in inputs:
         # The scores with none of the output's columns, with one, with two, and so on.
         scores = data.scores(columns[0], regressors)[len(inputs_past) :]
-        if scores.max() > scores[0] + SIGNIFICANT:
+        score_without_output = scores[0]
+        if scores.max() > score_without_output + SIGNIFICANT:
             return True
     return False
 
@@ -157,8 +162,9 @@ def shows_only_a_controller(problem: Problem, verdict: Feedthrough | None) -> bo
     data = LeastSquares(output_and_input, [range(depth + 1)] * 2)
     y = data.columns(0)
     u = data.columns(1)
-    variance_alone = data.solve(u[0], u[1:]).variance
-    variance_given_output = data.solve(u[0], np.append(u[1:], y)).variance
+    u_now, u_past = u[0], u[1:]
+    variance_alone = data.solve(u_now, u_past).variance
+    variance_given_output = data.solve(u_now, np.append(u_past, y)).variance
     if variance_given_output > 0.01 * variance_alone:  # the input has an excitation of its own
         return False
 
@@ -178,9 +184,10 @@ def _dead_time(onset: Onset) -> int:
 
 
 def _arx_data(problem: Problem, shifts: Sequence[int] | None = None) -> LeastSquares | None:
-    """Return the first lags of the output and of the inputs, each delayed by its shift, if any.
+    """Set up the regressions among lags 0 to `_DEPTH` of the output and of all the inputs.
 
-    The result is None if the record is too short for even one lag.
+    Input k is first delayed by ``shifts[k]`` samples, if those are given. A short record gets fewer
+    lags, and the result is None if it is too short for even one.
     """
     n_inputs = len(problem.delays)
     shifts = shifts or [0] * n_inputs
@@ -210,7 +217,8 @@ def _fit_plant(data: LeastSquares, u: Indices, others: list[Indices]) -> _Plant:
     groups = [y[1:], u, *others]
     orders, score = data.best_orders(y[0], groups)
     na, nb, *other_orders = orders
-    if data.lags[u[0]] == 0:
+    has_lag_zero = data.lags[u[0]] == 0
+    if has_lag_zero:
         nb = max(nb, 1)
     if nb == 0:
         return _Plant(np.zeros(1), score)

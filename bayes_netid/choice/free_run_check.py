@@ -35,14 +35,14 @@ _UNSETTLED = 2.5
 
 
 class HeldOutFits(NamedTuple):
-    """How well the simulation focus and the model itself run held-out parts of the record."""
+    """The free runs' fits on held-out data: under the simulation focus, and of the model itself."""
 
     with_focus: float
     own: float
 
     @property
     def diverges(self) -> bool:
-        """Whether the model's own run does."""
+        """Whether the model's own free run diverges, which `held_out_fit` reports as NaN."""
         return math.isnan(self.own)
 
 
@@ -56,7 +56,8 @@ class FreeRunCheck(NamedTuple):
     fits
         The held-out fits, if the simulation focus would help.
     time_constants
-        How many the record spans, if held-out runs show that to be too few.
+        How many of the model's slowest time constant the record spans, if held-out runs show that
+        to be too few.
     """
 
     drift: float = 0.0
@@ -65,7 +66,12 @@ class FreeRunCheck(NamedTuple):
 
 
 def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
-    """Run the model on its own record, and try the simulation focus if that looks promising."""
+    """Simulate the model on its own record, and return what is wrong with that free run.
+
+    A good fit ends the check. After a poor one, or a run that diverges, stable models are fitted to
+    see whether the simulation focus would do better. That takes time, so it is skipped where the
+    focus is in use already, promises little, or does not suit the plant.
+    """
     run = own_run(optimum)
     problem = run.steady
     has_focus_already = unstated.simulation or problem.noise.is_nominal
@@ -77,14 +83,15 @@ def check_free_run(optimum: Optimum, unstated: Unstated) -> FreeRunCheck:
         outputs = np.concatenate([segment.output for segment in problem.segments])
         fit = share_explained(errors, outputs)
         spanned = run.model.time_constants
-        good_enough = 0.995 if spanned > _INTEGRATING else 0.8
+        good_enough = 0.995 if spanned > _INTEGRATING else 0.8  # an integrator's run wanders
         if has_focus_already or fit > good_enough:
             return FreeRunCheck(drift_size)
         is_short = _INTEGRATING < spanned < _UNSETTLED
         if is_short and not drift_size and not _holds_on_unseen_data(optimum, fit):
             return FreeRunCheck(time_constants=spanned)
-        # That bound is rough, so it need only promise half of what would be worth a warning.
-        if not _is_worthwhile(_attainable_fit(problem, errors, outputs), fit, share=0.5):
+        # This estimate is rough, so it need only promise half of what would be worth a warning.
+        attainable = _attainable_fit(problem, errors, outputs)
+        if not _is_worthwhile(attainable, fit, share=0.5):
             return FreeRunCheck(drift_size)
 
     if has_focus_already or problem.target.integrator or _is_held_by_feedback(run.model):
@@ -121,9 +128,10 @@ def _holds_on_unseen_data(optimum: Optimum, fit: float) -> bool:
 
 
 def _is_worthwhile(better: float, fit: float, share: float = 1.0) -> bool:
-    """Whether a ``better`` fit of a free run gains enough on ``fit``, or this ``share`` of enough.
+    """Whether raising a free run's fit from ``fit`` to ``better`` is worth a warning.
 
-    Half of the usual gain is enough if it also removes a third of the error.
+    It must gain `_WORTHWHILE_GAIN`, or half of that if it also removes a third of the error. Both
+    limits are multiplied by ``share``.
     """
     gain = (better - max(fit, 0)) / share
     error = 1 - fit
@@ -137,9 +145,10 @@ def _is_held_by_feedback(model: FreeRun) -> bool:
     the input that holds it. One at a frequency where nothing happens has been fitted to noise.
     """
     problem = model.problem.pilot
-    # The second module has the poles that it shares with the later ones. Their own are stable.
+    # The first two modules have every pole that can be unstable. The later modules share those
+    # with the second, and their own poles are stable.
     poles = np.concatenate(model.poles[:2])
-    unstable = poles[np.abs(poles) > 1 - 1 / problem.longest]
+    unstable = poles[np.abs(poles) > 1 - 1 / problem.longest]  # or too slow to decay in the record
     if not len(unstable):
         return False
     angles = np.abs(np.angle(unstable))
@@ -157,11 +166,11 @@ def _has_power_at(signal: Array, angles: Array) -> Mask:
 
 
 def _attainable_fit(problem: Problem, errors: Array, outputs: Array) -> float:
-    """Return a hopeful fit for the best stable model, at a hundredth of the cost of finding it.
+    """Return a cheap, optimistic estimate of the best free-run fit that a stable model can reach.
 
-    It is what is left of the free run's ``errors`` after least squares on six lags of each input,
-    and on first-order lags behind those. Their time constants rise by factors of 2.5, up to a
-    quarter of the record.
+    It is the fit after least squares has explained what it can of the free run's ``errors``. The
+    regressors are six lags of each input, and the last of those through first-order filters, whose
+    time constants rise by factors of 2.5 up to a quarter of the record.
     """
     poles = 1 - 0.4 ** np.arange(1, math.log(problem.longest / 4, 2.5))
     pieces = []
@@ -173,7 +182,7 @@ def _attainable_fit(problem: Problem, errors: Array, outputs: Array) -> float:
     is_read = np.isfinite(errors)
     regressors = np.hstack(pieces)[:, is_read]
     n_regressors, n = regressors.shape
-    if n < 2 * n_regressors:
+    if n < 2 * n_regressors:  # too few rows to rule anything out
         return 1.0
     regressors -= regressors.mean(axis=1, keepdims=True)
     residuals = errors[is_read] - regressed(errors[is_read], regressors) @ regressors

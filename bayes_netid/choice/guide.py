@@ -45,7 +45,7 @@ class Guide:
         self._reduced: dict[tuple[Target, int], list[Array]] = {}
 
     def thetas(self, target: Target, delay: int) -> list[Array]:
-        """Return the values of θ that come closest to the response, with the best first."""
+        """Return the θs that bring this target closest to the guide's response, the best first."""
         if (target, delay) not in self._reduced:
             self._reduced[target, delay] = target.reduced(self.response, delay)
         return self._reduced[target, delay]
@@ -80,8 +80,9 @@ class Guide:
         ``free`` names those of ``"nb"``, ``"nf"`` and ``"delay"`` that may change. The cost of some
         orders is half the χ² of their reduction, plus BIC's penalty.
 
-        Both orders rise together at this fit's delay. A slow response hides where it begins, so a
-        scan also tries one pole and two at the dead times that suit them.
+        First nb and nf rise together, at this fit's delay. That delay may be wrong, since a slow
+        response hides where it begins. So ``scans_dead_times`` also tries the two lowest nf, each
+        at the dead time that suits it.
         """
         costs: dict[Candidate, float] = {}
 
@@ -98,8 +99,8 @@ class Guide:
 
         delay = self.fit.candidate.delays[0]
         highest = min(HIGHEST_ORDER, max(n_samples // _SAMPLES_PER_ORDER, 1))
-        n_failures = 0
         lowest = max(candidate.target.n_integrators, 1)
+        n_failures = 0
         for order in range(lowest, max(highest, lowest) + 1):
             least = min(costs.values(), default=math.inf)
             if {"nb", "nf"} <= free and order * math.log(n_samples) > least:
@@ -112,11 +113,10 @@ class Guide:
                 break
 
         if scans_dead_times:
-            fewest_poles = max(candidate.target.n_integrators, 1)
-            for nf in (fewest_poles, fewest_poles + 1):
+            for nf in (lowest, lowest + 1):
                 dead_time = self._dead_time(candidate.target, nf)
                 try_orders(Orders(1, nf, dead_time))
-                try_orders(Orders(nf + 1, nf, dead_time))  # for its fraction of a sample
+                try_orders(Orders(nf + 1, nf, dead_time))  # a longer B, for a fractional delay
         if not costs:
             return [candidate]
         # Correlated frequencies make a large χ² inexact, so up to twice the least may still win.
@@ -124,7 +124,10 @@ class Guide:
         return [other for other in sorted(costs, key=costs.__getitem__) if costs[other] < limit]
 
     def _dead_time(self, target: Target, n_poles: int) -> int:
-        """Return the delay of the closest process with so many poles, counting any integrator."""
+        """Return the delay, in samples, of the process with a dead time that fits the guide best.
+
+        The process has ``n_poles`` poles, of which the target's integrators are a part.
+        """
         delay = self.fit.candidate.delays[0]
         n_lags = n_poles - target.n_integrators
         process = ProcessTarget(n_lags, integrator=target.integrator, hold=min(delay, 1))
@@ -132,9 +135,10 @@ class Guide:
         return process.delay(best_theta, delay)
 
     def rough_starts(self, problem: Problem) -> Iterator[Start]:
-        """Yield starts for a target that cannot follow the response, and so has several optima.
+        """Yield more starts, for a target that is too simple and so may have several optima.
 
-        The first follows the large gains. The others have one pole each, slow or alternating.
+        The first θ fits the guide's response where its gain is large. In the others F has one real
+        pole from `_ROUGH_POLES`, and only B is fitted.
         """
         target = problem.target
         delay = Candidate.of(problem).delays[0]
@@ -144,7 +148,7 @@ class Guide:
             for pole in _ROUGH_POLES:
                 f = np.pad([1, -pole], (0, target.nf - 1))
                 # With F fixed, B is the polynomial that is closest to the response times F.
-                b = rational_fits(loose.times(f), target.nb, 0, delay)[0][0]
+                b, _ = rational_fits(loose.times(f), nb=target.nb, nf=0, delay=delay)[0]
                 yield self.start_at(problem, target.nearest(b, f))
 
 
@@ -156,7 +160,7 @@ class Guides:
         self._made: dict[Candidate, Guide] = {}
 
     def _of(self, candidate: Candidate) -> Guide:
-        """Return a non-parametric fit with its frequency response, which is computed only once."""
+        """Return the `Guide` of a structure that has been fitted. It is made only once."""
         if candidate not in self._made:
             self._made[candidate] = Guide(self.fits.tried[candidate])
         return self._made[candidate]
@@ -167,7 +171,10 @@ class Guides:
         return self._of(self.fits.best.candidate)
 
     def under(self, candidate: Candidate, most_loss: float = PLAUSIBLE_LOSS) -> Guide | None:
-        """Return the guide for a candidate's start and trend, unless those have lost too much."""
+        """Return the best guide that has a candidate's start and trend.
+
+        The result is None if there is none, or if it scores ``most_loss`` or more below the best.
+        """
         fit = self._best_under(candidate)
         if fit is not None and self.loss(candidate) < most_loss:
             return self._of(fit.candidate)

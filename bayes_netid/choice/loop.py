@@ -12,9 +12,9 @@ from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.search.climb import QUICK, SIGNIFICANT, Effort, Optimum
 from bayes_netid.core.search.multistart import Start, search
 
-#: A change that has lost is tried again once the best score has risen by its loss. The rise must be
-#: at least the first of these, so that a near tie is not refitted at every step. It need be no more
-#: than the second, since so large a rise means another model, under which the old loss says little.
+#: A change of structure that has lowered the score is tried again once the best score has risen by
+#: as much. The rise must be at least `_LEAST_RISE`, so that a near tie is not refitted at every
+#: step. `_MOST_RISE` is always enough, since the old loss says little about so different a model.
 _LEAST_RISE = 1.0
 _MOST_RISE = 30.0
 
@@ -120,14 +120,18 @@ class Fits:
                 if found and found.score > here.score:
                     here = found
                     break
-            else:
+            else:  # no neighbour scores higher
                 return here
 
     def _visit(self, here: Fit, proposal: Proposal, slack: float) -> Fit | None:
-        """Fit a neighbour, unless it has been fitted or the same change has lost before.
+        """Fit a neighbour of ``here``, or return None if it is not worth fitting.
 
-        A change that has lost gets another chance once the best score has risen by its loss. A new
-        trend is always taken back once, since it may only have freed a climb that was stuck.
+        It is not if it has been fitted as the neighbour of another structure. The exception is the
+        step back from a change of trend, since the new trend may only have freed a climb that was
+        stuck.
+
+        Nor is it if the same change, such as another kernel, has lowered the score before. That
+        change gets another chance once the score has risen by as much as it lost.
         """
         candidate = proposal.candidate
         change = candidate.changes_from(here.candidate)
@@ -147,9 +151,14 @@ class Fits:
     def fit(
         self, proposal: Proposal, goal: float = -math.inf, parent: Candidate | None = None
     ) -> Fit | None:
-        """Climb from a proposal's starts, for as long as it may reach the score ``goal``."""
+        """Fit a proposed structure from its starts, and keep the result.
+
+        A climb ends early once it cannot reach the score ``goal``. The result is None if no start
+        gives an optimum.
+        """
         candidate = proposal.candidate
         problem = candidate.given_to(self.record).pilot
+        # A climb sees only the log evidence, so the goal is converted from a score to that.
         needed_evidence = goal - log_prior(problem) + theta_penalty(problem)
         known = self.tried[candidate].optimum if candidate in self.tried else None
         optimum = search(problem, proposal.starts(problem), self.effort, needed_evidence, known)

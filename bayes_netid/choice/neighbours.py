@@ -74,11 +74,14 @@ class Neighbours:
                 yield proposal
 
     def all(self, fit: Fit) -> Iterator[Proposal]:
-        """Yield every neighbour, with those first that may change what the others gain."""
+        """Yield every neighbour, whether or not the user's statement allows it.
+
+        The poles, the start and the trend come first, since they change what the others gain.
+        """
         yield from self._poles(fit)
         for candidate in chain(self._initial_conditions(fit), self._trends(fit)):
             yield from self._with_start_and_trend(fit, candidate)
-        for candidate in self._targets(fit):
+        for candidate in chain(self._forms(fit), self._orders_and_delays(fit)):
             yield from self._with_target(fit, candidate)
         yield from self._lengths(fit)
         yield from self._input_delays(fit)
@@ -92,7 +95,7 @@ class Neighbours:
         if not self.record.level.has_offset:
             return
         trends = [NO_TREND, LINEAR]
-        if not has_lone_step(self.record):  # whose response a curved trend could take over
+        if not has_lone_step(self.record):  # a curved trend could pass for one step's response
             trends.append(WARM_UP)
             # A random walk also gains from any slight nonlinearity, and no free run foresees it.
             if self._has_slow_noise(fit) and not self.unstated.simulation and drifts(fit.optimum):
@@ -106,7 +109,10 @@ class Neighbours:
 
         That power is 1 / (1 − M_j(1))², which is doubled at M_j(1) = 0.3.
         """
-        return not self.record.noise.has_filter or fit.optimum.at.mean().filters[0].sum() > 0.3
+        if not self.record.noise.has_filter:
+            return True
+        noise_filter = fit.optimum.at.mean().filters[0]
+        return noise_filter.sum() > 0.3
 
     def _initial_conditions(self, fit: Fit) -> Iterator[Candidate]:
         """Yield the structure with one experiment changed between rest and mid-run.
@@ -118,24 +124,30 @@ class Neighbours:
         resting = fit.candidate.resting
         if self.unstated.rest:
             for k in may_have_rested(self.record):
-                yield replace(fit.candidate, resting=resting ^ {k})
+                yield replace(fit.candidate, resting=resting.symmetric_difference({k}))
         elif resting:
             in_mid_run = replace(fit.candidate, resting=frozenset())
             yield in_mid_run
-            if self.unstated.trend:  # which may have stood in for the free response
+            if self.unstated.trend:  # a trend may have imitated the initial transient
                 yield replace(in_mid_run, trend=NO_TREND)
 
     def _with_start_and_trend(self, fit: Fit, candidate: Candidate) -> Iterator[Proposal]:
-        """Yield a candidate of another start or trend, and the orders that suit it there.
+        """Yield the proposal of a candidate that differs from the fit in its start or its trend.
 
-        Under the wrong one, any module may have grown a pole that imitates the right one.
+        Under a wrong start or trend, the target may have grown a pole that imitates the right one.
+        So a second proposal has lower orders, if the non-parametric fit suggests them. There is
+        none at all if that fit shows the new start and trend to be hopeless.
         """
         if self.guides and self.guides.loss(candidate) > _HOPELESS:
             return
         guide = self.guides.under(candidate) if self.guides else None
 
         def starts(problem: Problem) -> Iterator[Start]:
-            """Yield initial values for the changed structure, beginning with the fit's own."""
+            """Yield initial values for the changed structure, beginning with the fit's own.
+
+            If slow filters or poles may have imitated the new trend, the next start resets them.
+            The guide's starts come last.
+            """
             point = carried(fit.optimum.at, problem)
             if candidate.resting == fit.candidate.resting:
                 yield Start(point, is_near=True)
@@ -158,25 +170,34 @@ class Neighbours:
 
     # The target
 
-    def _targets(self, fit: Fit) -> Iterator[Candidate]:
-        """Yield the structure with a freer target, another hold, other orders or another delay."""
+    def _forms(self, fit: Fit) -> Iterator[Candidate]:
+        """Yield the structure with each freer form of target, such as one without a stated gain.
+
+        A process is also tried with the other ``hold``: 0 if it responds within the sample, or 1.
+        """
         candidate = fit.candidate
         target = candidate.target
         for freer in target.freer():
             yield replace(candidate, target=freer)
         if target.finds_its_delay or (target.is_continuous and candidate.delays[0] <= 1):
-            hold = 1 - target.hold  # a process answers either at once or after one sample
+            hold = 0 if target.hold else 1
             if hold >= self.delays.earliest[0]:
                 yield replace(candidate, target=target.with_fields(hold=hold)).with_delay(0, hold)
+
+    def _orders_and_delays(self, fit: Fit) -> Iterator[Candidate]:
+        """Yield the structure with the target's orders or its delay changed by a step."""
+        candidate = fit.candidate
+        target = candidate.target
         if not target or target.finds_its_delay:
             return
         nb, nf, delay = Orders.of(candidate)
         moves = _MOVES if target.has_orders else ()
         reordered = [Orders(nb + by_nb, nf + by_nf, delay + later) for by_nb, by_nf, later in moves]
         delayed = [Orders(nb, nf, other) for other in self._delays_around(fit, 0)]
-        # A delay that is on the move goes on first, or higher orders would imitate the rest of it.
-        is_moving = fit.parent is not None and fit.parent.delays[0] != delay
-        others = delayed + reordered if is_moving else reordered + delayed
+        # If the last step changed the delay, further delays are tried first. Otherwise higher
+        # orders would imitate the part of the delay that is still missing.
+        has_delay_moved = fit.parent is not None and fit.parent.delays[0] != delay
+        others = delayed + reordered if has_delay_moved else reordered + delayed
         if nb > 1 and {"nb", "delay"} <= self.unstated.free_in_target:
             others.append(self._behind_a_dead_time(fit))
         for orders in others:
@@ -184,7 +205,12 @@ class Neighbours:
                 yield candidate.with_orders(orders)
 
     def _behind_a_dead_time(self, fit: Fit) -> Orders:
-        """Return the low orders and the delay that a target's zeros may only be imitating."""
+        """Return low orders and a delay that give about the response of the fit's target.
+
+        A target's zeros can imitate a dead time, as in a Padé approximation. So a process of one or
+        two poles with a dead time is fitted to its frequency response. The result has nb = 1, and
+        that process's number of poles and its delay.
+        """
         assert self.guides is not None
         target = fit.candidate.target
         delay = fit.candidate.delays[0]
@@ -193,7 +219,8 @@ class Neighbours:
         fitted = fitted._replace(reach=min(delay + fitted.reach, self.record.longest // 2))
         nf = min(max(target.nf, 1), 2)
         process = ProcessTarget(nf - target.n_integrators, integrator=target.integrator)
-        return Orders(1, nf, process.delay(process.best_on_grid(fitted, delay), delay))
+        theta = process.best_on_grid(fitted, delay)
+        return Orders(nb=1, nf=nf, delay=process.delay(theta, delay))
 
     def _can_carry(self, candidate: Candidate, orders: Orders) -> bool:
         """Whether a target of these orders makes sense, and the record is long enough for it."""
@@ -206,7 +233,7 @@ class Neighbours:
         )
         earliest = min(self.delays.earliest[0], candidate.delays[0])
         if target.is_continuous:
-            earliest = max(earliest, 1)  # its delay 0 is a change of the hold
+            earliest = max(earliest, 1)  # a process gets delay 0 from `_forms`
         n_rows = self.record.n_samples
         if not self.record.noise.is_multirate:
             n_rows -= delay
@@ -214,10 +241,10 @@ class Neighbours:
         return has_valid_orders and delay >= earliest and has_enough_rows
 
     def _with_target(self, fit: Fit, candidate: Candidate) -> Iterator[Proposal]:
-        """Yield a candidate with another target, which starts from the fitted one's reduction.
+        """Yield the proposal of a candidate that differs from the fit in its target.
 
-        A wrong target can lead to a start or a trend that the non-parametric fit rules out. If that
-        fit is clearly the better one, the candidate is tried under its start and trend too.
+        A wrong target can have led the fit to a start or a trend that the non-parametric fit rules
+        out. If that fit also scores clearly higher, a second proposal has its start and trend.
         """
         assert self.guides is not None
         at = fit.optimum.at
@@ -228,7 +255,8 @@ class Neighbours:
             module = at.problem.target.transfers(at.coordinates.theta[None], at.problem.delays[0])
             fitted = guide.response.of(module)
             theta = reduced_thetas(problem, fitted)[0]
-            loss = fitted.misfit(problem.target.transfers(theta[None], problem.delays[0]))[0] / 2
+            new_module = problem.target.transfers(theta[None], problem.delays[0])
+            loss = fitted.misfit(new_module)[0] / 2  # half a χ² is a log likelihood
             # A new pole and a new zero would begin by cancelling, where nothing pulls them apart.
             adds_a_pair = problem.nb > at.problem.nb and problem.nf > at.problem.nf
             if loss < _HOPELESS and not (adds_a_pair and problem.target.has_orders):
@@ -241,28 +269,37 @@ class Neighbours:
             yield Proposal(candidate.with_start_and_trend_of(guide.fit.candidate), guide.starts)
 
     def _closer_starts(self, fit: Fit, problem: Problem) -> Iterator[Start]:
-        """Yield a neighbour's reductions, if they are closer to the guide than the fit can come.
+        """Yield the guide's starts for a neighbouring ``problem``, if they promise a better fit.
 
-        A neighbour that contains the fitted target loses nothing by starting from it, so its
-        reduction must beat that target's own. Any other need only beat the fitted θ.
+        They do if the neighbour's target can follow the guide's response with a clearly lower χ²
+        than the fit's target, after paying for any further coefficients.
+
+        If the neighbour's orders contain the fit's, a start from the fit's own θ loses nothing. So
+        the χ² to beat is then the least that the fit's orders allow, and otherwise that of the
+        fitted θ.
         """
-        candidate = Candidate.of(problem)
-        own = fit.candidate
-        guide = self.guides.under(candidate) if self.guides else None
-        if self.guides is None or guide is None:
+        if self.guides is None:
             return
+        candidate = Candidate.of(problem)
+        guide = self.guides.under(candidate)
+        if guide is None:
+            return
+        own = fit.candidate
         theta = fit.theta
         if Orders.of(candidate).contains(Orders.of(own)):
             theta = self.guides.nearest(own).thetas(own.target, own.delays[0])[0]
         price = max(theta_penalty(problem) - theta_penalty(fit.problem), 0)
-        needed = guide.misfit(own.target, own.delays[0], theta) - CLOSER - price
-        if needed > 0 and guide.misfit(candidate.target, candidate.delays[0]) < needed:
+        to_beat = guide.misfit(own.target, own.delays[0], theta) - CLOSER - price
+        if to_beat > 0 and guide.misfit(candidate.target, candidate.delays[0]) < to_beat:
             yield from guide.starts(problem)
 
     # The non-parametric modules
 
     def _poles(self, fit: Fit) -> Iterator[Proposal]:
-        """Yield the structure without a pole for each module, or with one if they may be slow."""
+        """Yield the structure with a pole added to each non-parametric module, or with none.
+
+        The poles are taken out if the fit has them, and added if its modules may be slow.
+        """
         candidate = fit.candidate
         at = fit.optimum.at
         if candidate.modules.poles is Poles.OWN:
@@ -293,14 +330,18 @@ class Neighbours:
             yield Proposal(longer, partial(self._longer_starts, fit))
 
     def _longer_starts(self, fit: Fit, problem: Problem) -> Iterator[Start]:
-        """Yield the fit's own point and, after a lone step, one whose kernels span the length."""
+        """Yield starts for longer filters: the fit's own point, and one more after a lone step.
+
+        If that step's response begins beyond the old length, the noise filter has taken it over. So
+        the second start has a faint noise filter, and input kernels that span the new length.
+        """
         point = fit.optimum.at.point
         yield Start(point, is_near=True)
-        # If a lone step's response begins beyond the filter, the noise filter has taken it over.
         if not problem.target and has_lone_step(self.record) and _imitates_a_trend(fit):
             point = with_short_filters(problem, point)
-            reaching = problem.kernel.guess(1 / problem.length, 1 - 4 / problem.length)
-            problem.split(point).kernels[1:] = reaching
+            reaching = problem.kernel.guess(1 / problem.length, decay=1 - 4 / problem.length)
+            input_kernels = problem.split(point).kernels[1:]  # a view of the point
+            input_kernels[:] = reaching
             yield Start(point)
 
     def _input_delays(self, fit: Fit) -> Iterator[Proposal]:
@@ -308,29 +349,38 @@ class Neighbours:
         candidate = fit.candidate
         if self.delays.are_final:
             return
-        places = range(1 if candidate.target else 0, len(candidate.delays))
+        places = candidate.nonparametric_inputs
         # The latest come first, so that the order in which the user lists the inputs has no effect.
         for k in sorted(places, key=lambda k: (-candidate.delays[k], -self.delays.proposed[k])):
             delay = candidate.delays[k]
             around = self._delays_around(fit, k) if delay > 1 else []
-            for other in dict.fromkeys([self.delays.proposed[k], 1, *around]):
+            for other in dict.fromkeys([self.delays.proposed[k], 1, *around]):  # without repeats
                 if other != delay:
                     yield Proposal(
                         candidate.with_delay(k, other), partial(self._delay_starts, fit, k)
                     )
 
     def _delay_starts(self, fit: Fit, k: int, problem: Problem) -> list[Start]:
-        """Return the fit's point, with a kernel for input k that reaches as far as it did."""
+        """Return the fit's point as the start for a ``problem`` with another delay of input k.
+
+        Under a shorter delay the response lies at later lags of the filter. So the kernel is made
+        to decay slowly enough to reach them.
+        """
         point = carried(fit.optimum.at, problem)
         earlier = fit.candidate.delays[k] - problem.delays[k]  # by so many lags
         if earlier > 0:
-            kernel = problem.split(point).kernels[k if problem.target else k + 1]
-            reaching = problem.kernel.guess(1, earlier / (earlier + 1))
+            place = 1 + k - problem.first_other  # among the filters, where the noise's is first
+            kernel = problem.split(point).kernels[place]  # a view of the point
+            reaching = problem.kernel.guess(1, decay=earlier / (earlier + 1))
             kernel[_DECAY] = max(kernel[_DECAY], reaching[_DECAY])
         return [Start(point, is_near=earlier < 2)]
 
     def _delays_around(self, fit: Fit, k: int) -> list[int]:
-        """Return the next delays of input k: first twice the last step on, if there was one."""
+        """Return the delays of input k to try next, in order.
+
+        If the search has just moved that delay, the first goes twice as far again in the same
+        direction. Then come one sample less, one more, and the delay from least squares.
+        """
         delay = fit.candidate.delays[k]
         last_step = delay - fit.parent.delays[k] if fit.parent else 0
         others = [delay + 2 * last_step, delay - 1, delay + 1, self.delays.proposed[k]]
@@ -373,11 +423,12 @@ class Neighbours:
 def _imitates_a_trend(fit: Fit) -> bool:
     """Whether the noise or a non-parametric module is so slow that it can pass for a trend.
 
-    The noise is if M_j(1) is near the one of a random walk. A module is if its time constant is
-    over a tenth of the record.
+    The noise is if M_j(1) is near 1, which is its value for a random walk. A module is if the time
+    constant of its pole is over a tenth of the record.
     """
     at = fit.optimum.at
-    if at.mean().filters[0].sum() > 0.9:
+    noise_filter = at.mean().filters[0]
+    if noise_filter.sum() > 0.9:
         return True
     if fit.problem.modules.poles is not Poles.OWN:
         return False

@@ -65,7 +65,12 @@ class _Effect(NamedTuple):
 
 
 def find_nonlinearity(at: Conditional, skipped: frozenset[int]) -> Nonlinearity | None:
-    """Return a nonlinearity that is clear and matters. The ``skipped`` inputs get no new curve."""
+    """Return a nonlinearity that is beyond chance and large enough to matter, or None.
+
+    The prediction errors are regressed on a trial curve for each input, and on powers of the
+    predicted output. The result names the inputs whose curves are needed. The ``skipped`` inputs
+    get no trial curve.
+    """
     errors = _PredictionErrors(at)
     main_input = errors.main_input
     inputs = [k for k in range(len(at.problem.delays)) if k not in skipped]
@@ -73,7 +78,7 @@ def find_nonlinearity(at: Conditional, skipped: frozenset[int]) -> Nonlinearity 
     curves = {k: terms for k, terms in curves.items() if len(terms)}
     output_terms = errors.output_terms()
 
-    # A cheap first look, beside only each input's gain, ends the test for most linear plants.
+    # A cheap first test allows only for an error in each input's gain. Most linear plants pass it.
     suspects = [k for k in curves if errors.effect(curves[k], errors.gain_terms[k]).is_clear]
     if not suspects and not errors.effect(output_terms, errors.gain_terms[main_input]).is_clear:
         return None
@@ -98,7 +103,11 @@ def find_nonlinearity(at: Conditional, skipped: frozenset[int]) -> Nonlinearity 
 def _needed_curves(
     errors: "_PredictionErrors", curves: dict[int, Array], linear: Array
 ) -> dict[int, Array]:
-    """Take the inputs' curves from the strongest on, and keep each that adds to those before it."""
+    """Return those of the inputs' ``curves`` that the errors call for, by forward selection.
+
+    Each curve is given by its regressors. They are tried from the strongest on, and one is kept if
+    its effect is clear and large enough beyond the ``linear`` terms and the curves before it.
+    """
     strengths = {k: errors.effect(terms, linear).sum_of_squares for k, terms in curves.items()}
     chosen: dict[int, Array] = {}
     for k in sorted(curves, key=lambda k: -strengths[k]):
@@ -133,13 +142,15 @@ class _PredictionErrors:
         self._inputs = np.hstack([segment.inputs for segment in segments])
         self._segment_ends = np.cumsum([len(segment.output) for segment in segments])[:-1]
 
-        # A signal reaches the errors by its path, and then by the filter of that path's row.
+        # A signal reaches the errors through two filters. Its path leads to one row of the
+        # regression's filtered signals, and that row then passes through its fitted filter.
         self._paths = paths(at.problem, at.point)
         self._filters = mean.filters
         lengths = at.regression.lengths
         of_output, *of_inputs = [own[:n] for own, n in zip(mean.filters, lengths, strict=True)]
         of_states = [np.zeros(1)] * (at.problem.first_input - 1)  # no path ends in those rows
-        self._row_filters = [np.append(1, -of_output), *of_states, *(-own for own in of_inputs)]
+        whitening = np.append(1, -of_output)  # 1 − M_j
+        self._row_filters = [whitening, *of_states, *(-own for own in of_inputs)]
 
         # The offset, the trend and the cycles may have taken over a part of any curve.
         by_segment = zip(self._problem.level_terms, self._problem.readings, strict=True)
@@ -152,7 +163,7 @@ class _PredictionErrors:
         contributions = np.array([terms[0] for terms in self.gain_terms])
         self.main_input = int(contributions.var(axis=1).argmax())
         self._squares_from_inputs = contributions.sum(axis=0).var() * len(self._errors)
-        # A coarse sensor's staircase is no fault of the plant.
+        # A coarse sensor's rounding, whose variance is the noise floor, is no fault of the plant.
         self.least_size = max(_LEAST_SIZE, 2 * at.problem.noise.floor**0.5)
 
     def linear_terms(self, k: int) -> Array:
@@ -189,10 +200,14 @@ class _PredictionErrors:
         return np.vstack([self._as_signal(0, powers), self._as_input(self.main_input, fed_back)])
 
     def effect(self, terms: Array, known: Array) -> _Effect:
-        """Return what some ``terms`` explain of the errors, beyond the ``known`` and the level's.
+        """Regress the errors on some ``terms``, and test whether they explain more than chance.
 
-        The test is Wald's. It uses the larger of two covariances: that of errors of unit variance,
-        and a sandwich from the leave-one-out residuals, which allows for unequal variances.
+        Only that part of the terms counts which is orthogonal to the ``known`` regressors, and to
+        those of the offset, the trend and the cycles.
+
+        The test is Wald's. Its χ² is the smaller of two: that for errors of unit variance, and that
+        under a sandwich covariance from the leave-one-out residuals, which allows for unequal
+        variances.
         """
         known_basis = _orthonormal(np.vstack([known, self._level_terms]))
         new_part = terms - terms @ known_basis.T @ known_basis
@@ -211,10 +226,10 @@ class _PredictionErrors:
         return _Effect(explained, is_clear=bool(chi_square > chdtri(len(basis), _FALSE_ALARM)))
 
     def size(self, effect: _Effect) -> float:
-        """Return what the explained errors come to in a free run, beside the output's spread.
+        """Return the size of an effect in a free run, as a share of the output's spread.
 
-        For that they pass through the noise filter. If there is no stable one, they are compared
-        with the inputs' part in the prediction instead.
+        That is the standard deviation of the explained errors after the noise filter 1 / (1 − M_j).
+        If there is no stable one, it is their size over that of the inputs' part in the prediction.
         """
         problem = self._problem
         noise = noise_filter(problem, self._point[None], self._filters[None]).trimmed()
@@ -246,7 +261,8 @@ class _PredictionErrors:
 def _orthonormal(rows: Array, sizes: Array | None = None) -> Array:
     """Return orthonormal rows with the same span, less the directions that are lost in rounding.
 
-    Those are judged beside the ``sizes`` that the rows once had, by default their own norms.
+    Each row is first divided by its entry in ``sizes``, by default its own norm. For rows that are
+    left over from a projection, pass their earlier norms, so that mere rounding errors are dropped.
     """
     if sizes is None:
         sizes = np.linalg.norm(rows, axis=1)

@@ -64,7 +64,7 @@ def scan_onsets(problem: Problem, fed_back: Collection[int] = ()) -> Scan:
     if depth == 0:
         return Scan([Onset(at_once=False, lag=None)] * n_inputs, noise=1.0)
 
-    lags = [set(range(min(depth, _OUTPUT_LAGS) + 1))]
+    lags = [set(range(min(depth, _OUTPUT_LAGS) + 1))]  # a set for each signal, the output's first
     for k in range(n_inputs):
         first_lag = 1 if k in fed_back else 0
         lags.append(set(range(first_lag, depth + 1)))
@@ -73,7 +73,8 @@ def scan_onsets(problem: Problem, fed_back: Collection[int] = ()) -> Scan:
     for _ in range(2):  # a strong late response can hide a weaker one
         wider = [own.copy() for own in lags]
         for signal, lag in _late_onsets(data, fit).items():
-            wider[signal] |= set(range(max(lag - depth // 2, 1), lag + depth // 2 + 2))
+            lags_around = range(max(lag - depth // 2, 1), lag + depth // 2 + 2)
+            wider[signal] |= set(lags_around)
         if wider == lags or not _has_enough_rows(segments, wider):
             break
         lags = wider
@@ -89,7 +90,7 @@ def _fit_arx(segments: list[Array], lags: list[set[int]]) -> tuple[LeastSquares,
 
 
 def _has_enough_rows(segments: list[Array], lags: list[set[int]]) -> bool:
-    """Whether a regression on these lags of each signal has one and a half rows for each."""
+    """Whether a regression on these lags of each signal has 1.5 rows for each of its columns."""
     longest_lag = max(max(own) for own in lags)
     n_rows = sum(max(signals.shape[1] - longest_lag - 1, 0) for signals in segments)
     return n_rows >= 1.5 * sum(len(own) for own in lags)
@@ -114,11 +115,11 @@ def _onset(data: LeastSquares, fit: Solution, k: int) -> Onset:
 
 
 def _first_lag(lags: Indices, chi_squares: Array) -> int | None:
-    """Return the lag at which the response begins, by a cumulative sum of each lag's χ².
+    """Return the lag at which the response begins, by a CUSUM test on the χ² of each lag.
 
-    The sum starts afresh whenever the lags have not paid their price, and the response begins with
-    the first run whose sum is clear. The result is 1 if so short a delay would gain little, and
-    None if there is no such run.
+    The sum adds each χ² less `_PRICE_OF_A_LAG`, and starts afresh whenever it falls to zero. The
+    response begins with the first run of lags whose sum exceeds `_CLEAR_CHI_SQUARE`. The result is
+    1 if so short a delay would gain little, and None if there is no such run.
     """
     start = 0
     total = 0.0
@@ -139,7 +140,8 @@ def _late_onsets(data: LeastSquares, fit: Solution) -> dict[int, int]:
 
     That takes a correlation of 4.5 standard errors, which is rare among even a thousand lags.
     """
-    residuals = data.rows[0] - fit.coefficients @ data.rows[1:]
+    output, regressors = data.rows[0], data.rows[1:]
+    residuals = output - fit.coefficients @ regressors
     residuals = residuals / (np.sqrt(np.mean(residuals**2)) + 1e-300)
     # The first rows of each segment have no residual. Zeros there keep the rest in step.
     sizes = [signals.shape[1] for signals in data.used]
@@ -159,7 +161,8 @@ def _whitened_inputs(data: LeastSquares) -> Array:
     for signal in range(1, len(data.used[0])):
         columns = data.columns(signal, last=_WHITENING_ORDER)
         if len(columns) > 1:
-            filters.append(np.append(1, -data.solve(columns[0], columns[1:]).coefficients))
+            present, past = columns[0], columns[1:]
+            filters.append(np.append(1, -data.solve(present, past).coefficients))
         else:
             filters.append(np.ones(1))
 

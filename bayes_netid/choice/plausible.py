@@ -38,17 +38,19 @@ class Plausible(NamedTuple):
 
 
 def plausible_fits(choice: Choice) -> list[Plausible]:
-    """Weigh the chosen structure's rival optima, and the best structures after it.
+    """Return the chosen structure's rival optima and the next best structures, each with a weight.
 
-    The score finds the true orders, if there are any. But it neglects the small terms that a
-    response's error comes from, so here a coefficient costs less.
+    The weights and the chosen fit's own add up to one. The score's penalty, BIC's, suits finding
+    the true orders, but it drops small terms that still add to a response's error. So the weights
+    use the lighter penalty of `_merit`. A fit is left out if its target is unstable and the chosen
+    one is not, or the other way round.
     """
     chosen = Fit(choice.search.best.candidate, choice.predictor)
     others = [*_rivals(chosen), *_runners_up(choice)]
     is_bounded = chosen.problem.stays_bounded(chosen.theta)
     others = [fit for fit in others if fit.problem.stays_bounded(fit.theta) == is_bounded]
     merits = np.array([_merit(fit) for fit in (chosen, *others)])
-    weights = softmax(_TEMPERING * merits)[1:].tolist()
+    _chosen_weight, *weights = softmax(_TEMPERING * merits).tolist()
     return [
         Plausible(fit.problem, fit.point, weight)
         for fit, weight in zip(others, weights, strict=True)
@@ -56,10 +58,11 @@ def plausible_fits(choice: Choice) -> list[Plausible]:
 
 
 def between_structures(chosen: Optimum, others: Sequence[Plausible]) -> Array:
-    """Return the mean square by which the list's θ depart from the chosen one.
+    """Return the covariance (n_theta, n_theta) that the other plausible fits add to that of θ.
 
-    It is taken over the fits that have the same target, so that θ means the same. A process is in
-    the coordinates of `straightened`.
+    It is the weighted mean of (θ_i − θ)(θ_i − θ)ᵀ, where θ is the chosen fit's. The mean is over
+    that fit and those with the same target and delay, in which θ means the same. A process's θ is
+    taken in the coordinates of `straightened`.
     """
     own = Candidate.of(chosen.problem)
     centre = _straightened_theta(chosen.problem, chosen.at.point)
@@ -76,8 +79,9 @@ def between_structures(chosen: Optimum, others: Sequence[Plausible]) -> Array:
 
 
 def _straightened_theta(problem: Problem, point: Array) -> Array:
-    """Return a point's θ in the coordinates of `straightened`."""
-    return straightened(problem, point)[1][: problem.n_theta]
+    """Return a point's θ, and for a process in the coordinates of `straightened`: power sums."""
+    _, straight_point = straightened(problem, point)
+    return straight_point[: problem.n_theta]
 
 
 def _rivals(chosen: Fit) -> Iterator[Fit]:

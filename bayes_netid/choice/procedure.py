@@ -51,7 +51,12 @@ class Choice:
 
 
 def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
-    """Settle what is open, with filters of at most ``most_lags``, and maximize the evidence."""
+    """Choose what is unstated, with filters of at most ``most_lags``, and maximize the evidence.
+
+    The search finds the best one-step predictor. A fit without a noise filter takes its place in
+    three cases: if the user has stated such a noise model, if it runs better under the simulation
+    focus, or if it mends a target that misses the non-parametric fit.
+    """
     record = as_predictor(problem)
     if problem.noise.is_multirate and unstated.length:
         record = record.with_modules(length=FEW_LAGS)
@@ -79,15 +84,17 @@ def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
 def _without_spurious_filter(optimum: Optimum) -> Optimum:
     """Return a step test's fit under white noise if its noise filter is spurious, or else as it is.
 
-    A step excites the lowest frequencies alone, and θ at its peak takes the noise out of those. The
-    filter can then gain evidence by finding none there, which makes θ look far surer than it is.
-    With θ integrated out, such a filter must win clearly.
+    A step excites only the lowest frequencies, so the fitted θ absorbs the noise there. The noise
+    filter can then gain evidence by claiming that there is no such noise, which makes θ look far
+    more certain than it is. Such a filter is kept only if it still wins by `SIGNIFICANT` once θ is
+    integrated out.
     """
     problem = optimum.problem
     if not (problem.resting and problem.target):
         return optimum
     # The noise has the static gain 1 / (1 − M_j(1)), which must have fallen by about a tenth.
-    if optimum.at.mean().filters[0].sum() > -0.1:
+    noise_filter = optimum.at.mean().filters[0]
+    if noise_filter.sum() > -0.1:
         return optimum
 
     white_noise = replace(problem, noise=problem.noise.for_simulation())
@@ -99,7 +106,8 @@ def _without_spurious_filter(optimum: Optimum) -> Optimum:
     # That fit in the original problem, where a kernel of almost no size switches the filter off.
     problem = replace(problem, delays=white_fit.problem.delays)
     point = white_fit.at.point.copy()
-    point[problem.layout.kernels[0]] = problem.kernel.guess(1e-3 / problem.n_samples, 0.5)
+    noise_kernel = problem.layout.kernels[0]
+    point[noise_kernel] = problem.kernel.guess(variance=1e-3 / problem.n_samples, decay=0.5)
     without_filter = Evidence(problem, ROUGH)(point)
     if _laplace_evidence(optimum.at) > _laplace_evidence(without_filter) + SIGNIFICANT:
         return optimum
@@ -113,11 +121,11 @@ def _laplace_evidence(at: Conditional) -> float:
 
 
 def _checked_against_the_guide(choice: Choice, unstated: Unstated) -> Choice:
-    """Check the target against the non-parametric fit, and refit one that is too simple.
+    """Compare the target with the non-parametric fit, and refit it under white noise if it misses.
 
-    One-step errors fit such a form at high frequencies, and leave the rest to the noise filter.
-    Under white noise the same form approximates the response as a whole. If that fit disagrees too,
-    the first one stays, with its disagreement noted.
+    One-step errors fit a target that is too simple at the high frequencies, and leave the rest to
+    the noise filter. Under white noise the same form approximates the response as a whole. If that
+    fit misses too, the first one stays, with its disagreement noted.
     """
     disagreement = _disagreement(choice.search, choice.optimum)
     problem = choice.optimum.problem
@@ -140,7 +148,8 @@ def _disagreement(structures: Search, optimum: Optimum) -> Disagreement | None:
     guide = structures.guides.best
     problem = optimum.problem
     module = problem.target.transfers(optimum.at.coordinates.theta[None], problem.delays[0])
-    n_integrators = problem.target.n_integrators  # whose gain has no peak, so they are taken out
+    # An integrator's gain has no peak, so any integrators are taken out of both responses.
+    n_integrators = problem.target.n_integrators
     nonparametric = guide.response.differenced(n_integrators)
     parametric = guide.response.of(module).differenced(n_integrators)
     outside = np.abs(parametric.values - nonparametric.values) - 3 * nonparametric.errors

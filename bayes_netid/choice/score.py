@@ -34,7 +34,7 @@ LOG_ODDS = {
     LINEAR: -1.0,
     WARM_UP: -4.0,
     RANDOM_WALK: -3.0,
-    "a random walk beside a target": -8.0,  # whose noise filter can wander without bending it
+    "a random walk beside a target": -8.0,  # the noise filter can wander without biasing θ
     "any trend, in a test by hand from rest": -7.0,
 }
 #: Fits that predict seven digits are all exact, and differ only in their rounding errors.
@@ -49,8 +49,9 @@ def score(at: Conditional) -> float:
 def integrated_evidence(at: Conditional) -> float:
     """Return the log evidence with θ and any levels at rest integrated out.
 
-    θ costs BIC's (n_θ/2) log N, and the modules' poles pay for lying far out in their prior.
-    Known gains of other inputs are conditioned on, so the size of their own density is left out.
+    θ costs BIC's (n_θ/2) log N, and the modules' poles pay for lying far out in their prior. If
+    gains of other inputs are known, the evidence is conditional on them, and the normalizing
+    constant of their prior density is taken out again.
     """
     at = _above_rounding(at)
     penalties = theta_penalty(at.problem) + _pole_penalty(at) + _rest_penalty(at)
@@ -68,12 +69,14 @@ def _above_rounding(at: Conditional) -> Conditional:
     point = at.point.copy()
     layout = at.problem.layout
     point[layout.log_noise] += rise
-    point[layout.start[:1]] -= rise  # the size of any transient is relative to the noise
+    if len(layout.start):
+        log_transient_size = layout.start[0]
+        point[log_transient_size] -= rise  # it is relative to the noise
     return Evidence(at.problem, ROUGH)(point)
 
 
 def theta_penalty(problem: Problem) -> float:
-    """Return Occam's penalty for θ, under a prior that holds the information of one sample."""
+    """Return Occam's penalty for θ, which is BIC's (n_θ/2) log N."""
     return problem.n_theta / 2 * math.log(problem.n_samples)
 
 
@@ -85,7 +88,7 @@ def log_prior(problem: Problem) -> float:
     if problem.modules.poles is Poles.OWN:
         features.append("a pole for each module")
 
-    delays = problem.delays[problem.first_other :]
+    delays = problem.delays[problem.first_other :]  # of the non-parametric modules
     if not problem.noise.is_multirate:  # between its readings, lag 0 is as likely as lag 1
         features += ["delay 0" for delay in delays if delay == 0]
     features += ["later delay" for delay in delays if delay > 1]
@@ -105,12 +108,13 @@ def log_prior(problem: Problem) -> float:
 
 
 def _pole_penalty(at: Conditional) -> float:
-    """Return what the modules' poles lose far out in their prior, where they can act as drift.
+    """Return the log evidence that the modules' poles lose for lying far from their prior's centre.
 
-    Along each axis of their information p, a distance d from the prior's centre costs
-    ½ d² p / (1 + p), both in the prior's standard deviations.
+    Without this cost a very slow pole could imitate drift for free. Along each principal axis of
+    the poles' information, with the eigenvalue p, a distance d from the centre costs ½ d² p / (1 +
+    p). Both are in units of the prior's standard deviation.
 
-    They pay no Occam's penalty. A pole does the work of a kernel's decay, which pays none either.
+    The poles pay no Occam's penalty, since they do the work of a kernel's decay, which pays none.
     """
     problem = at.problem
     if not problem.n_poles:
@@ -126,15 +130,16 @@ def _pole_penalty(at: Conditional) -> float:
 
 
 def _rest_penalty(at: Conditional) -> float:
-    """Return Occam's penalty for the levels at rest.
+    """Return Occam's penalty for the levels of the experiments that begin at rest.
 
-    In mid-run each experiment's offset is integrated out. A level at rest takes its place, so it
-    must be integrated out too, under the same prior.
+    In mid-run each experiment's offset is integrated out. At rest a fitted level takes its place,
+    so for a fair comparison that is integrated out too, under the same prior. By Laplace's method
+    each costs ½ log(1 + its information · the prior's variance).
     """
     problem = at.problem
     if not problem.resting:
         return 0.0
-    if problem.level.terms:  # then the offsets stay in the regression
+    if problem.level.terms:  # with a trend or cycles, the offsets stay in the regression
         return _cost_of_equilibrium(at)
     places = problem.moving.searchsorted(problem.layout.rest)
     precisions = np.abs(at.moving_information.diagonal()[places])
@@ -144,14 +149,18 @@ def _rest_penalty(at: Conditional) -> float:
 def _cost_of_equilibrium(at: Conditional) -> float:
     """Return the log evidence that it costs to begin each resting experiment in equilibrium.
 
-    Rest requires that the level (offset, trend and cycles) be zero in the first row. Otherwise it
-    acts as a step on the noise filter 1 / (1 − M_j), whose response is that of a start in mid-run.
-    But a first value v can also be moved into the level at rest, which rises by v / (1 − M_j(1)).
-    Under white noise that changes nothing. The cost is the lesser of those with and without it.
+    It applies to a model with a trend or cycles. True rest requires that their sum with the offset
+    be zero in the first row. A first value v other than zero acts as a step into the noise filter 1
+    / (1 − M_j), and so gives the transient that only a start in mid-run should have.
+
+    The cost is the lesser of two ways to remove v. One sets it to zero. The other first raises the
+    level at rest by v / (1 − M_j(1)), which under white noise changes nothing, and then sets what
+    is left of v to zero.
     """
     problem = at.problem
     fitted = _first_values(at)
-    static_whitening = max(1 - at.mean().filters[0].sum(), 1e-3)  # 1 − M_j(1)
+    noise_filter = at.mean().filters[0]
+    static_whitening = max(1 - noise_filter.sum(), 1e-3)  # 1 − M_j(1), kept from zero
     point = at.point.copy()
     point[problem.layout.rest] += fitted.means / static_whitening
     moved = Evidence(problem, ROUGH, slopes=False)(point)
@@ -167,9 +176,10 @@ class _FirstValues(NamedTuple):
 
 
 def _first_values(at: Conditional) -> _FirstValues:
-    """Return the level's fitted value v in the first row of each resting experiment, and its cost.
+    """Return the fitted value v of offset, trend and cycles in each resting experiment's first row.
 
-    Setting v to zero costs ½ v² / (its posterior variance + the variance that noise gives it).
+    The values come with the log evidence that setting them all to zero would cost. For each that is
+    ½ v² / (its posterior variance + the variance that the noise gives it).
     """
     problem = at.problem
     whitening = np.append(1, -at.mean().filters[0])  # 1 − M_j

@@ -77,7 +77,7 @@ def own_run(optimum: Optimum) -> OwnRun:
         model = free_run_of(optimum)
         record = steady(optimum.at).pilot
         diverges = model.divergent_input(optimum.problem.longest) is not None
-        # A trend behind a pole at one has no size, and leaves no output to compare with.
+        # Behind a pole at one, the trend's size is undefined, and the steady output is all NaN.
         has_output = any(np.isfinite(segment.output).any() for segment in record.segments)
         errors = None if diverges or not has_output else model.record_errors(record.segments)
         _OWN_RUNS[optimum.at] = OwnRun(model, record, errors)
@@ -107,19 +107,21 @@ def best_free_run(predictor: Optimum, unstated: Unstated) -> BestFreeRun:
     orders = _orders_to_try(Orders.of(predictor.problem), unstated.orders)
     models = [predictor, *FreeRunFits(predictor, unstated).candidates(orders)]
     fits = [held_out_fit(model) for model in models]
+    fit_of_predictor = fits[0]
     merits = np.nan_to_num(fits, nan=-1e300)  # a run that diverges comes last
     merits[0] = _merit_of_predictor(predictor, merits[0])
 
     stalled = []
     for index in np.argsort(-merits, kind="stable"):
         model = models[index]
-        if merits[index] == -np.inf:
+        if merits[index] == -np.inf:  # an unstable predictor
             continue
         if model is predictor:
-            return BestFreeRun(predictor, fits[0], fits[0])
+            return BestFreeRun(predictor, fit_of_predictor, fit_of_predictor)
         whole = replace(model.problem, segments=predictor.problem.segments)
-        finished = BestFreeRun(climb(Evidence(whole, ROUGH), model.at.point), fits[index], fits[0])
-        if not finished.optimum.stalled:
+        optimum = climb(Evidence(whole, ROUGH), model.at.point)
+        finished = BestFreeRun(optimum, fits[index], fit_of_predictor)
+        if not optimum.stalled:
             return finished
         stalled.append(finished)
     return stalled[0]
@@ -142,9 +144,10 @@ def _merit_of_predictor(predictor: Optimum, fit: float) -> float:
 
 
 def _orders_to_try(chosen: Orders, open_orders: Collection[str]) -> list[Orders]:
-    """Return orders one to three, as far as they are open, and then the ``chosen`` ones.
+    """Return the orders at which to fit the free run: 1, 2 and 3, and then the ``chosen`` ones.
 
-    Those are the predictor's, and need not suit a free run.
+    The chosen ones are the predictor's, and need not suit a free run. Only the ``open_orders``, out
+    of "nb" and "nf", are varied. Under delay 0, B gets one more coefficient, for lag 0.
     """
     found = []
     for order in (1, 2, 3):
@@ -174,7 +177,7 @@ def held_out_fit(optimum: Optimum) -> float:
         if not pieces:
             continue
 
-        # Like the orders, a shared pole belongs to the candidate. A part cannot show a slow one.
+        # A shared pole is not refitted, since a part of the record cannot show a slow one.
         evidence = Evidence(problem.with_segments(pieces), ROUGH)
         refit = climb(evidence, optimum.at.point, GLANCE, keep_pole=True).at
         model = FreeRun(problem, refit.point, refit.mean().filters)
@@ -214,9 +217,10 @@ def _without_fitted_components(
 
 
 def _run_errors(model: FreeRun, segments: Sequence[Segment], seen_rows: Sequence[Mask]) -> Array:
-    """Return the free run's errors, end to end, with each experiment's level from its seen rows.
+    """Return the free run's errors in all segments, end to end.
 
-    A segment that has no held-out row is not run, and gets zeros.
+    Each experiment's offset is estimated from its ``seen_rows``, which are those that are not held
+    out. A segment that has no held-out row is not run, and gets zeros.
     """
     levels = {}
     errors = []
@@ -312,7 +316,11 @@ class FreeRunFits:
         return _best_optimum(problem, [start], QUICK)
 
     def _initial_thetas(self, problem: Problem) -> list[Array]:
-        """Return the predictor's θ if it has the same orders, and reductions of the `_response`."""
+        """Return initial values of θ for a fit of the free run.
+
+        They are the predictor's θ, made stable, if it has the same orders, and then the θs whose
+        frequency response is closest to the non-parametric `_response`.
+        """
         thetas = []
         if Orders.of(problem) == Orders.of(self._predictor.problem):
             thetas.append(stabilized(problem, self._predictor.at.coordinates.theta))
@@ -328,7 +336,8 @@ class FreeRunFits:
         """
         modules = Modules(KERNELS["tc"], FEW_LAGS, poles=Poles.OWN)
         problem = replace(self._white, target=NO_TARGET, modules=modules)
-        start = Start(pole_start(problem, broad_start(problem, np.empty(0))))
+        no_theta = np.empty(0)
+        start = Start(pole_start(problem, broad_start(problem, no_theta)))
         return first_response(_best_optimum(problem, [start], GLANCE).at)
 
 
@@ -340,7 +349,10 @@ def _best_optimum(problem: Problem, starts: list[Start], effort: Effort) -> Opti
 
 
 def as_predictor(problem: Problem) -> Problem:
-    """Return the problem under the most general noise model that its record allows."""
+    """Return the problem under the most general noise model that its record allows.
+
+    If that replaces the stated noise model, the non-parametric modules also lose any poles.
+    """
     noise = problem.noise.for_prediction()
     if noise is problem.noise:
         return problem

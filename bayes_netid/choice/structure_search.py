@@ -88,16 +88,17 @@ def _begin_with_a_target(fits: Fits, proposals: Iterator[Proposal], neighbours: 
 
 
 def _settle(fits: Fits, neighbours: Neighbours) -> None:
-    """Ascend among the structures, and climb the winner's evidence to its very peak.
+    """Move to better neighbours until there is none, and then refine the winner's optimum.
 
-    That may change which neighbours win, so it is repeated until a finished structure stays best.
+    The search compares quick fits. The winner alone gets further starts and a full climb, after
+    which other neighbours may win. So both steps are repeated until a refined structure stays best.
     """
-    finished: set[Candidate] = set()
+    refined: set[Candidate] = set()
     while True:
         best = fits.ascend(neighbours)
-        if best.candidate in finished:
+        if best.candidate in refined:
             return
-        finished.add(best.candidate)
+        refined.add(best.candidate)
         optimum = best.optimum
         problem = best.candidate.given_to(fits.record).pilot
         starts = _further_starts(fits, neighbours, problem)
@@ -114,7 +115,7 @@ def _further_starts(fits: Fits, neighbours: Neighbours, problem: Problem) -> Ite
     Without a target that is so after a change of the start or the trend. With one, it is so if θ
     has strayed from the guide, if the kernel has changed, or if the guide scores about as well.
     """
-    first = next(iter(fits.tried))
+    first = next(iter(fits.tried))  # the structure that the search began with
     best = fits.best
     guides = neighbours.guides
     if guides is None:
@@ -132,7 +133,12 @@ def _further_starts(fits: Fits, neighbours: Neighbours, problem: Problem) -> Ite
 
 
 def _begin_without_a_target(fits: Fits, first: Candidate, unstated: Unstated) -> None:
-    """Fit the first candidate. If its modules may be slow, that is quicker with a pole for each."""
+    """Make the first fits of a search without a target, from ARX models.
+
+    The ``first`` candidate is always fitted. If its modules may be slow, the same with a pole for
+    each comes before it, since that is quicker and sets a score to beat. If it begins at rest, it
+    is also fitted with the open delays cut to at most one sample.
+    """
     problem = first.given_to(fits.record).pilot
     arx = arx_model(problem)
     goal = -math.inf
@@ -171,7 +177,11 @@ def _first_candidate(record: Problem, unstated: Unstated, delays: Delays) -> Can
 
 
 def _guides(record: Problem, first: Candidate, unstated: Unstated, delays: Delays) -> Guides:
-    """Search the structures in which the target is one more non-parametric module."""
+    """Search the structures in which the target is one more non-parametric module.
+
+    These fits only supply initial values and a band, so they keep the kernel "tc" and climb with
+    little effort. Their length and the first input's delay are open, whatever the user has stated.
+    """
     length = FIRST_LENGTH
     poles = record.modules.poles
     if record.noise.is_multirate:  # its few readings only determine short filters behind a pole
@@ -198,10 +208,11 @@ def _guides(record: Problem, first: Candidate, unstated: Unstated, delays: Delay
 def _first_proposals(
     record: Problem, first: Candidate, unstated: Unstated, guides: Guides
 ) -> Iterator[Proposal]:
-    """Yield the target's first candidates, from the best non-parametric fit.
+    """Yield the first structures with a target, which are reduced from the best non-parametric fit.
 
-    In mid-run a noise filter can pass for the response to a single step. So a test by hand also
-    gets candidates from the fit at rest, however far that has lost.
+    After a single step, a fit in mid-run can take the response for noise, and win for that reason.
+    So if the ``first`` candidate begins at rest and the best guide does not, the guide at rest
+    yields structures too, however low its score is.
     """
     yield from _reductions(record, first, unstated, guides.best)
     at_rest = guides.under(first, most_loss=math.inf)
@@ -212,9 +223,10 @@ def _first_proposals(
 def _reductions(
     record: Problem, first: Candidate, unstated: Unstated, guide: Guide
 ) -> Iterator[Proposal]:
-    """Yield up to three candidates whose targets are reduced from a guide.
+    """Yield up to three structures whose target's orders and delay suit a guide's response.
 
-    They take over its start, its trend, the other inputs' delays and, if that is open, their poles.
+    They take over the guide's start, its trend, the other inputs' delays and, if that is open,
+    their poles. Each starts from the θs that come closest to that response.
     """
     chosen = guide.fit.candidate
     candidate = first.with_start_and_trend_of(chosen)
@@ -223,7 +235,7 @@ def _reductions(
         candidate = candidate.with_modules(poles=chosen.modules.poles)
     target = candidate.target
     if 0 in unstated.delays and target.is_continuous and not record.noise.is_multirate:
-        hold = min(chosen.delays[0], 1)
+        hold = min(chosen.delays[0], 1)  # 0 if the guide responds within the sample
         candidate = replace(candidate, target=target.with_fields(hold=hold)).with_delay(0, hold)
 
     candidates = [candidate]

@@ -17,8 +17,8 @@ class Unstated:
     delays
         The places of the inputs whose delays are searched.
     unstated_delays
-        Those of all inputs whose delays were left out. The target's is not searched if both its
-        orders are given.
+        The places of all inputs whose delays were left out. Unlike ``delays`` it has the target's
+        even if both its orders are given, in which case that delay is not searched.
     kernel, length, trend
         Whether each of these is open.
     noise
