@@ -40,7 +40,11 @@ def only_the_controller(subject: Subject) -> Iterator[Finding]:
 
 
 def lag_zero(subject: Subject) -> Iterator[Finding]:
-    """Report a lag 0 that the model may have put down to the wrong side of the loop."""
+    """Report an input whose lag 0 may have been taken for feedback, or feedback for its lag 0.
+
+    There are three cases. A process was stated without lag 0, but responds at once. The verdict is
+    unclear, and the search has left lag 0 out. Or lag 0 was stated, but looks like a controller.
+    """
     refits = subject.refits
     if refits is None:
         return
@@ -92,19 +96,20 @@ def _unclear(subject: Subject, refits: Refits, k: int) -> Finding:
 
 
 def _neglected_feedthrough(refits: Refits, k: int) -> float:
-    """Return the feedthrough from input k that the fit may lack, beside the largest gain.
+    """Return the coefficient at lag 0 of input k that the fit may lack, over the largest gain.
 
-    If the output is fed back, and lag 0 opposes the fitted module, that is an ordinary controller.
+    That is the largest gain of any module. The result is zero if the output is fed back and the
+    coefficient has the opposite sign to the fitted module, since that is an ordinary controller.
     """
     optimum = refits.choice.optimum
     angles = frequencies(optimum.problem)
     responses = np.vstack([module.at(angles) for module in free_run_of(optimum).modules])
     gain = immediate_gain(optimum.problem, k)
-    # At a low frequency a positive gain lags by up to a right angle, which an integrator reaches.
-    # Turned forwards by half of that, it has a positive real part.
+    # At a low frequency a module of positive gain has a phase from 0 to −90°, which an integrator
+    # reaches. With 45° added, its response therefore has a positive real part.
     at_lowest_frequency = responses[k, 0]
     if k == 0 and optimum.problem.target.n_integrators == 2:
-        at_lowest_frequency *= 1j  # takes off the second integrator's right angle
+        at_lowest_frequency *= 1j  # takes off the second integrator's −90°
     is_module_positive = (at_lowest_frequency * np.exp(0.25j * np.pi)).real > 0
     opposes = gain < 0 if is_module_positive else gain >= 0
     if opposes and has_feedback(optimum.problem):

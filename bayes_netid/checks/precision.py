@@ -17,11 +17,12 @@ from bayes_netid.core.systems.poles import roots
 from bayes_netid.results.finding import MATERIAL, UNBOUNDED, Cure, Finding, Kind
 from bayes_netid.support.errors import listing
 
-#: From this multiple correlation on, an input's errors are over twice those that it has alone.
+#: From this multiple correlation with the other inputs on, the standard errors of an input's module
+#: are over twice what they would be without them.
 _CORRELATED = 0.9
-#: From this one on, a target may take over another module's slow pole.
+#: From this correlation on, a target may take over another module's slow pole.
 _COLLINEAR = 0.98
-#: From this one on, only the priors tell the modules apart.
+#: From this correlation on, only the priors tell the modules apart.
 _IDENTICAL = 0.9995
 #: A pole and a zero that lie further apart in the z-plane are no pair, however vague they are.
 _NEXT_TO = 0.2
@@ -31,7 +32,7 @@ _INTEGRATING = 3.0
 #: A ridge is reported once it has widened the intervals by this factor. A smaller correction is
 #: routine.
 _FAR_TOO_NARROW = 2.0
-#: A standard error of θ beside its size, from which on θ itself says little.
+#: From this relative standard error on, θ itself says little.
 _VAGUE_THETA = 0.35
 
 
@@ -43,19 +44,23 @@ class Pair(NamedTuple):
 
     @property
     def share_of_gain(self) -> float:
-        """The share of the static gain that would go if they cancelled."""
+        """The share of the static gain that would go if they cancelled: |p − z| / |1 − z|."""
         return float(abs((self.pole - self.zero) / (1 - self.zero)))
 
 
 def correlated_inputs(subject: Subject) -> Iterator[Finding]:
-    """Report inputs that move together. That matters if their modules cannot be told apart."""
+    """Report that the least well known module's input is nearly a combination of the others.
+
+    The size is that module's relative error or, if that is larger, the share of the target's gain
+    that may belong to another module.
+    """
     problem = subject.equation.problem
     names = subject.equation.structure.inputs
     correlations = _multiple_correlations(problem)
     place, size = subject.vagueness
     if correlations[place] < _CORRELATED:
         return
-    if not problem.target:  # the prior then shares the response out, and its bias grows
+    if not problem.target:  # the prior then divides the response among the modules, and adds bias
         size *= 2
     borrowed = 0.0  # the share of the target's gain that may belong to another module
     if correlations[place] > _IDENTICAL:
@@ -77,12 +82,16 @@ def correlated_inputs(subject: Subject) -> Iterator[Finding]:
 
 
 def cancellation(subject: Subject) -> Iterator[Finding]:
-    """Report stated orders that are too high. Chosen orders have beaten the lower ones."""
+    """Report a pole and a zero that nearly cancel, which shows the stated orders to be too high.
+
+    Orders that the search has chosen are not reported, since they have beaten the lower ones.
+    """
     pair = _cancelling_pair(subject)
     problem = subject.equation.problem
     if pair is None or subject.unstated.orders:
         return
-    zero, pole = np.real_if_close(pair.zero), np.real_if_close(pair.pole)
+    zero = np.real_if_close(pair.zero)
+    pole = np.real_if_close(pair.pole)
     statement = f"A near pole-zero cancellation: the zero at {zero:.3g} and the pole at {pole:.3g}."
     size = max(subject.theta_spread, pair.share_of_gain)
     cure = Cure({"nb": problem.nb - 1, "nf": problem.nf - 1})
@@ -146,7 +155,8 @@ def rival(subject: Subject) -> Iterator[Finding]:
     problem = subject.optimum.problem
     for other in subject.optimum.rivals:
         thetas = np.array([at.coordinates.theta, other.point[: problem.n_theta]])
-        own, theirs = problem.target.transfers(thetas, problem.delays[0]).at(frequencies(problem))
+        targets = problem.target.transfers(thetas, problem.delays[0])
+        own, theirs = targets.at(frequencies(problem))
         values = ", ".join(f"{value:.3g}" for value in subject.equation.user_theta(other.point))
         statement = (
             f"A rival optimum, θ = ({values}), has a log evidence only "
@@ -235,12 +245,12 @@ def _cancelling_pair(subject: Subject) -> Pair | None:
     theta = subject.errors.distribution.parameters.theta
     b = theta[: target.nb]
     f = np.append(1, theta[target.nb :])
-    if b[0] == 0:
+    if b[0] == 0:  # B cannot be made monic
         return None
     covariance = subject.errors.distribution.covariance[:-1, :-1]  # without the noise variance
     for zero in roots(b / b[0]):
         pole = min(roots(f), key=lambda pole: abs(pole - zero))
-        # The derivatives of zero − pole by θ, and from those its standard error.
+        # The derivatives of zero − pole by θ, which lacks F's leading one, give its standard error.
         slopes = np.concatenate([_root_slopes(b, zero), -_root_slopes(f, pole)[1:]])
         error = np.sqrt(abs(slopes @ covariance @ slopes.conj()))
         is_unresolved = abs(pole - zero) < min(2 * error, _NEXT_TO)

@@ -23,7 +23,7 @@ _SMOOTH_LAGS = (10, 20, 40, 100, 200)
 
 
 def outliers(subject: Subject) -> Iterator[Finding]:
-    """Report faulty samples that were left in, which one-step errors weigh without bound."""
+    """Report faulty samples that were left in the record, where they can ruin the fit."""
     equation = subject.equation
     if not equation.faults or equation.structure.sensors.outliers == "remove":
         return
@@ -78,7 +78,7 @@ def few_frequencies(subject: Subject) -> Iterator[Finding]:
     gram = _excitation_matrix(problem, order)
     eigenvalues = np.linalg.eigvalsh(gram)
     rank = np.count_nonzero(eigenvalues > 1e-12 * eigenvalues[-1])
-    if gram.any() and rank + 1 < order:
+    if gram.any() and rank + 1 < order:  # a rank that is short by only one passes
         statement = (
             f"Weak excitation: input {name!r} holds too few frequencies. It excites about {rank} "
             f"of the target's {order} coefficients."
@@ -95,7 +95,7 @@ def _excitation_matrix(problem: Problem, order: int) -> Array:
     """
     gram = np.zeros((order, order))
     for segment in problem.segments:
-        if not problem.start.is_mid_run:
+        if not problem.start.is_mid_run:  # the model takes the input for zero before the record
             segment = replace(segment, rest=np.zeros(1))
         signal = segment.inputs[0]
         if segment.rest is not None and is_stepped(segment, 0):
@@ -107,9 +107,10 @@ def _excitation_matrix(problem: Problem, order: int) -> Array:
 
 
 def gaps(subject: Subject) -> Iterator[Finding]:
-    """Report samples that are lost between gaps, and gaps that the model takes for rests."""
+    """Report samples that are lost between gaps, and a model that assumes rest after each gap."""
     problem = subject.equation.problem
     experiments = subject.equation.record.experiments
+    # The rows in which no signal is missing.
     complete = sum(np.isfinite(experiment.values).all(axis=0).sum() for experiment in experiments)
     lost = complete - problem.n_samples
     if lost > 0:

@@ -63,7 +63,8 @@ def cut_short(subject: Subject) -> Iterator[Finding]:
     if max(at.regression.lengths) < LAST_LENGTH:
         return
     filters = at.mean().filters
-    tails = np.linalg.norm(filters[:, -problem.length // 4 :], axis=1)
+    last_quarters = filters[:, -problem.length // 4 :]
+    tails = np.linalg.norm(last_quarters, axis=1)
     size = float((tails / (np.linalg.norm(filters, axis=1) + 1e-300)).max())
     statement = (
         f"A response may outlast the longest automatic length, {problem.length} lags, and be cut "
@@ -79,13 +80,15 @@ def cycle(subject: Subject) -> Iterator[Finding]:
     if subject.refits is None or equation.problem.noise.is_multirate or not subject.refits.cycle:
         return
     period, amplitude, fit = subject.refits.cycle
-    periods = [float(f"{p:.4g}") for p in (*equation.structure.level.periods, period * equation.dt)]
+    exact_periods = (*equation.structure.level.periods, period * equation.dt)  # in the user's time
+    periods = [float(f"{exact:.4g}") for exact in exact_periods]
+    new_period = periods[-1]
     statement = (
         f"{equation.structure.output!r} has a cycle that the inputs do not explain, with a period "
-        f"of {periods[-1]:g} and an amplitude of {amplitude:.0%} of its spread."
+        f"of {new_period:g} and an amplitude of {amplitude:.0%} of its spread."
     )
     cure = Cure(
-        {"period": periods if len(periods) > 1 else periods[0]},
+        {"period": periods if len(periods) > 1 else new_period},
         effect=_effect_on_the_response(equation, subject.optimum.at, fit.at),
         alternative="Give the exact period if you know it.",
     )
@@ -93,7 +96,12 @@ def cycle(subject: Subject) -> Iterator[Finding]:
 
 
 def drift(subject: Subject) -> Iterator[Finding]:
-    """Report errors that wander. That matters if a random walk is likelier, and moves the fit."""
+    """Report a free run whose errors wander.
+
+    The size is how far the response moves if the model gets a random walk for its trend. It is
+    zero, which makes the finding a remark, if no such fit can be made or if it has a lower
+    evidence.
+    """
     refits = subject.refits
     structure = subject.equation.structure
     if refits is None or not _free_run(subject).drift:
@@ -131,7 +139,10 @@ def unstable(subject: Subject) -> Iterator[Finding]:
 
 
 def short_record(subject: Subject) -> Iterator[Finding]:
-    """Report a slow mode that the record does not see settle. Its unseen part is the size."""
+    """Report a slow mode that does not settle within the record.
+
+    The size is the share of that mode's step response that is still to come at the record's end.
+    """
     spanned = _free_run(subject).time_constants
     if spanned:
         statement = (
@@ -150,7 +161,8 @@ def free_run(subject: Subject) -> Iterator[Finding]:
     """Report a free run that the simulation focus betters on held-out parts of the record."""
     fits = _free_run(subject).fits
     if fits and not fits.diverges:
-        better, own = fits
+        better = fits.with_focus
+        own = fits.own
         statement = f"The free run falls short of the simulation focus by {better - own:.2f}."
         cure = Cure(_FOCUS, effect=held_out(better, own))
         if has_lone_step(subject.optimum.problem):
@@ -163,19 +175,28 @@ def free_run(subject: Subject) -> Iterator[Finding]:
 
 
 def _free_run(subject: Subject) -> FreeRunCheck:
-    """Return the check of the free run. A multirate fit is one of the free run already."""
+    """Return the check of the free run, or one that finds nothing where it does not apply.
+
+    It needs the default search's fit. It is also skipped for a multirate output, whose fit already
+    minimizes the errors of the free run.
+    """
     if subject.refits is None or subject.equation.problem.noise.is_multirate:
         return FreeRunCheck()
     return subject.refits.free_run
 
 
 def _effect_on_the_response(equation: Equation, before: Conditional, after: Conditional) -> str:
-    """Say how far the response moves or, if that matters, what becomes of the static gain."""
+    """Return the words for a cure's effect, from the fits ``before`` and ``after`` it.
+
+    They give the first module's new and old static gain. If the change is small, or the target
+    integrates, they only say by what share the response moves.
+    """
     size = change(before, after)
     if before.problem.target.integrator or size < MATERIAL:
         return f"moves the response by {size:.0%}"
 
     def static_gain(at: Conditional) -> float:
+        """Return the static gain of a fit's first module, in the user's units."""
         first_module = module(at.problem, at.point[None], at.mean().filters[None], 0)
         return first_module.static_gain()[0] * equation.units.gain
 

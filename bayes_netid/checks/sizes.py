@@ -16,10 +16,10 @@ from bayes_netid.core.simulation.transfer_functions import module
 
 
 def frequencies(problem: Problem) -> Array:
-    """Return 100 angles, evenly in their logarithm, at which responses are compared.
+    """Return the 100 frequencies at which responses are compared, in radians per sample.
 
-    They run from one cycle in the record to 0.8 of the Nyquist frequency. Above that, an
-    anti-aliasing filter leaves little to fit.
+    They are evenly spaced on a logarithmic axis, from one cycle in the longest segment to 0.8 of
+    the Nyquist frequency. Above that, an anti-aliasing filter leaves little to fit.
     """
     lowest = min(2 * math.pi / problem.longest, 1)
     return np.geomspace(lowest, 0.8 * math.pi, 100)
@@ -36,6 +36,7 @@ def change(fit: Conditional, other: Conditional) -> float:
     places = [0] if fit.problem.target else range(len(fit.problem.delays))
 
     def responses(at: Conditional) -> Array:
+        """Return a fit's frequency responses (n_places, n_angles)."""
         point = at.point[None]
         filters = at.mean().filters[None]
         return np.vstack([module(at.problem, point, filters, k).at(angles) for k in places])
@@ -46,8 +47,9 @@ def change(fit: Conditional, other: Conditional) -> float:
 def spread_of_target(at: Conditional, thetas: Array) -> float:
     """Return the largest probable error of the target's response, over its largest gain.
 
-    At each frequency that is the median distance of the responses of these draws of θ. A variance
-    would be that of a few draws near instability.
+    At each frequency, the probable error is the median distance from the fitted response to those
+    of the draws ``thetas`` (n_draws, n_theta). A variance is not used, since a few draws near
+    instability would dominate it.
     """
     target = at.problem.target
     delay = at.problem.delays[0]
@@ -61,8 +63,8 @@ def spread_of_target(at: Conditional, thetas: Array) -> float:
 def spread_of_filters(at: Conditional) -> Array:
     """Return the largest standard error of each module's response, over the largest gain of any.
 
-    It serves a fit without a target. A standard error is half as large again as a probable error,
-    which leaves room for the prior's bias.
+    It serves a fit without a target. A standard error is about 1.5 times the probable error that
+    `spread_of_target` uses, and that margin allows for the prior's bias.
     """
     angles = frequencies(at.problem)
     responses = [nonparametric_response(at, k, angles) for k in range(len(at.problem.delays))]

@@ -28,7 +28,8 @@ _UNSEEN = 2.0
 
 def contradicted_prior(subject: Subject) -> Iterator[Finding]:
     """Report replaced priors that hold the fit far from the evidence's own optimum."""
-    if subject.priors and subject.prior_cost > CLEAR + len(subject.optimum.at.point):
+    n_parameters = len(subject.optimum.at.point)
+    if subject.priors and subject.prior_cost > CLEAR + n_parameters:
         statement = (
             f"The data contradict the prior on {listing(subject.priors)}: it costs "
             f"{subject.prior_cost:.0f} in log evidence."
@@ -46,9 +47,10 @@ def active_bounds(subject: Subject) -> Iterator[Finding]:
     lower, upper = subject.bounds.of_coordinates(target)
     sentences = []
     for k, name in enumerate(parameter_names(target)):
-        if sides[k]:
-            end, value = ("lower", lower[k]) if sides[k] < 0 else ("upper", upper[k])
-            sentences.append(f"The estimate of {name} lies at its {end} bound, {value:g}.")
+        if sides[k] < 0:
+            sentences.append(f"The estimate of {name} lies at its lower bound, {lower[k]:g}.")
+        elif sides[k] > 0:
+            sentences.append(f"The estimate of {name} lies at its upper bound, {upper[k]:g}.")
     if subject.bounds_cost > CLEAR:
         sentences.append(
             f"The data contradict the bounds {subject.bounds}: they cost "
@@ -73,9 +75,10 @@ def contradicted_statement(subject: Subject) -> Iterator[Finding]:
 
 
 def evaded_statement(subject: Subject) -> Iterator[Finding]:
-    """Report a stated gain or integrator that the target meets only beyond the record's length.
+    """Report a stated gain or integrator that the target meets only by dynamics too slow to see.
 
-    A pole and a zero next to one can give any static gain, and the record shows nothing of them.
+    A pole and a zero close to z = 1 can give any static gain, while the record shows nothing of
+    them. So the fit can obey a wrong statement without fitting any worse.
     """
     problem = subject.optimum.problem
     structure = subject.equation.structure
@@ -143,7 +146,10 @@ def _stated_delays(subject: Subject) -> dict[str, int]:
 
 
 def _falls_far_short(better: Fit, choice: Choice) -> bool:
-    """Whether a better structure wins back less than half of the non-parametric fit's lead."""
+    """Whether a better structure wins back less than half of the non-parametric fit's lead.
+
+    The contradiction is then not the main flaw, and is left to the check `too_simple`.
+    """
     if choice.disagreement is None:
         return False
     chosen = choice.search.best.score
@@ -151,11 +157,12 @@ def _falls_far_short(better: Fit, choice: Choice) -> bool:
 
 
 def _size(stated: Fit, better: Fit) -> float:
-    """Return how much a contradiction matters.
+    """Return the size of the finding that a ``better`` fit contradicts the ``stated`` one.
 
-    A process's form is always an approximation, so one that lacks a small lag is judged by how far
-    the response moves, and the dead time beside the response's duration. Any other statement that
-    the data contradict is a mistake, whose reach is not known.
+    It is unbounded, unless the two are different processes that agree on any stated gain, on the
+    integrator and on whether there is a dead time. A process's form is always an approximation. So
+    the size is then the larger of the relative change in the frequency response, and the shift of
+    the dead time over the response's duration.
     """
     old = stated.candidate.target
     new = better.candidate.target
@@ -169,14 +176,19 @@ def _size(stated: Fit, better: Fit) -> float:
     before = old.system(stated.theta[None])
     after = new.system(better.theta[None])
     # The coefficient of s is the sum of the time constants. A process without a lag has none.
-    sum_of_lags = after.denominators[0, 1:2].sum()
+    denominator = after.denominators[0]
+    sum_of_lags = denominator[1] if len(denominator) > 1 else 0.0
     duration = sum_of_lags + after.dead_times[0] + 1
     shift = abs(after.dead_times[0] - before.dead_times[0]) / duration
     return max(change(stated.optimum.at, better.optimum.at), float(shift))
 
 
 def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
-    """Return the statement of a contradiction, and its cure."""
+    """Return the sentence that says which keyword the data contradict, and the cure.
+
+    The keyword is found from the first part in which the ``better`` fit differs from the
+    ``stated``.
+    """
     structure = subject.equation.structure
     old = stated.candidate
     new = better.candidate
@@ -195,7 +207,8 @@ def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
         statement = "The data contradict at_rest: the record begins in mid-run."
         alternative = "Or check the inputs' levels before the first row."
         return statement, Cure({"at_rest": None}, alternative=alternative)
-    if new == replace(old, trend=new.trend):
+    differs_only_in_trend = new == replace(old, trend=new.trend)
+    if differs_only_in_trend:
         statement = (
             f"The data contradict trend={old.trend!r}. The record drifts, which can bias the "
             "modules."
@@ -203,28 +216,22 @@ def _objection(subject: Subject, stated: Fit, better: Fit) -> tuple[str, Cure]:
         return statement, Cure({"trend": new.trend}, alternative="Or leave trend out.")
     if new.modules.gains != old.modules.gains or new.target.gain != old.target.gain:
         return _against_gains(subject.equation, stated, better)
+    has_other_process = wanted.parametric.process != was.parametric.process
     if new.target.integrator != old.target.integrator:
-        form = (
-            {"process": wanted.parametric.process}
-            if wanted.parametric.process != was.parametric.process
-            else {}
-        )
+        form = {"process": wanted.parametric.process} if has_other_process else {}
         behaviour = "integrates only once" if new.target.integrator else "settles"
         statement = (
             f"The data contradict integrator={old.target.integrator}: the response {behaviour}."
         )
         return statement, Cure({"integrator": new.target.integrator, **form})
-    if wanted.parametric.process != was.parametric.process:
+    if has_other_process:
         statement = (
             f"The data contradict process={was.parametric.process}, and prefer "
             f"{wanted.parametric.process}."
         )
         keywords: Keywords = {"process": wanted.parametric.process}
-        if (
-            wanted.parametric.has_dead_time
-            and was.delays[0] > 1
-            and not was.parametric.has_dead_time
-        ):
+        adds_a_dead_time = wanted.parametric.has_dead_time and not was.parametric.has_dead_time
+        if adds_a_dead_time and was.delays[0] > 1:
             keywords |= delay_keyword(subject, 0, 1)  # the dead time takes the delay's place
         return statement, Cure(keywords)
     return _against_keywords(subject, was, wanted)
@@ -235,11 +242,13 @@ def _against_gains(equation: Equation, stated: Fit, better: Fit) -> tuple[str, C
     structure = equation.structure
     old = stated.candidate
     new = better.candidate
+    # The inputs whose stated gains the better structure does without.
     freed = [] if new.modules.gains else [k for k, _ in old.modules.gains]
     if new.target.gain != old.target.gain:
         freed.append(0)
     scaled_gains = [module.static_gain()[0] for module in free_run_of(better.optimum).modules]
-    fitted = equation.scales[0] / equation.scales[1:] * scaled_gains
+    output_scale, input_scales = equation.scales[0], equation.scales[1:]
+    fitted = output_scale / input_scales * scaled_gains
     known = dict(structure.gains)
     doubted = {structure.inputs[k]: float(f"{known[k]:.3g}") for k in freed}
     found = {structure.inputs[k]: float(f"{fitted[k]:.3g}") for k in freed}

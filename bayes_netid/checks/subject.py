@@ -137,7 +137,11 @@ class Subject:
 
     @cached_property
     def vagueness(self) -> Vagueness:
-        """How well the data fix the target, or without one the vaguest module."""
+        """The relative error of the target's frequency response, or else of the vaguest module's.
+
+        The target's combines the uncertainty of θ with the spread among the plausible structures.
+        The size is zero if the fit has no ``errors``.
+        """
         at = self.optimum.at
         if self.errors is None:
             return Vagueness(0, 0.0)
@@ -149,10 +153,11 @@ class Subject:
 
     @cached_property
     def theta_spread(self) -> float:
-        """The standard error of the user's θ beside its size, if the user has fixed its meaning.
+        """The relative standard error of the user's θ, or zero if the orders were searched.
 
         For polynomials it is the larger of that of B and that of F. For a process it is the larger
-        of those of its first two parameters, which are its gain and its slowest time.
+        of those of its first two parameters, which are its gain and its slowest time constant or
+        natural frequency. A dead time does not count.
         """
         target = self.equation.problem.target
         if self.errors is None or not target or self.unstated.orders:
@@ -160,9 +165,10 @@ class Subject:
         theta = self.errors.distribution.parameters.theta
         errors = self.equation.user_theta(self._drawn_thetas).std(axis=0)
         if target.has_orders:
-            nb = target.nb
-            of_b = np.linalg.norm(errors[:nb]) / (np.linalg.norm(theta[:nb]) + 1e-300)
-            of_f = np.linalg.norm(errors[nb:]) / np.linalg.norm([1, *theta[nb:]])
+            b, f_after_one = np.split(theta, [target.nb])
+            b_errors, f_errors = np.split(errors, [target.nb])
+            of_b = np.linalg.norm(b_errors) / (np.linalg.norm(b) + 1e-300)
+            of_f = np.linalg.norm(f_errors) / np.linalg.norm([1, *f_after_one])
             return float(max(of_b, of_f))
         leading = [k for k, name in enumerate(target.names[:2]) if name != "dead_time"]
         return float((errors[leading] / (np.abs(theta[leading]) + 1e-300)).max())
@@ -184,5 +190,6 @@ class Subject:
         squares = 0.0
         for other, point, weight in self.errors.others:
             theirs = other.target.transfers(point[None, : other.n_theta], other.delays[0])
-            squares += weight * min(difference(own.at(angles), theirs.at(angles)), 1) ** 2
+            distance = difference(own.at(angles), theirs.at(angles))
+            squares += weight * min(distance, 1) ** 2
         return math.sqrt(squares)
