@@ -62,8 +62,9 @@ class Autoregression(NamedTuple):
 
     @property
     def spreads(self) -> Array:
-        """The standard deviation of each signal's innovation."""
-        return 1 / self.taps[0].diagonal()
+        """The standard deviation (n_signals,) of each signal's innovation."""
+        at_lag_zero = self.taps[0]
+        return 1 / at_lag_zero.diagonal()
 
     @property
     def interpolation_errors(self) -> Array:
@@ -79,9 +80,10 @@ class Autoregression(NamedTuple):
         return self._replace(taps=taps, levels=levels)
 
     def applies_at(self, ages: Array) -> Mask:
-        """Return which rows of these `Stack.ages` have equations.
+        """Return in which rows the equations hold, given each row's number in its stretch.
 
-        They are the rows whose longest lag reaches no further back than their own run-in.
+        ``ages`` are those numbers, as in `Stack.ages`. The equations hold in a recorded row if
+        their longest lag reaches no further back than the run-in before its stretch.
         """
         return ages >= max(int(self.lags[-1]) - RUN_IN, 0)
 

@@ -97,7 +97,11 @@ class _Search:
         return tuple(faults)
 
     def remove_plain_codes(self, usual: Array | None) -> None:
-        """Remove the codes that need no test. ``usual`` is as in `find_faults`."""
+        """Remove the logger's codes, such as −9999, that are plain without a test.
+
+        ``usual`` holds other samples of the same signals, or is None. A value that stands out among
+        those counts as a code too.
+        """
         for experiment, values in enumerate(self.measured):
             for k, signal in enumerate(values):
                 is_code = plain_codes(signal)
@@ -122,10 +126,14 @@ class _Search:
         ]
         for fault in find_faults(short_record):
             if fault.signal == 0:
-                self._remove(fault._replace(rows=read_rows[fault.experiment][fault.rows]))
+                rows_in_record = read_rows[fault.experiment][fault.rows]
+                self._remove(fault._replace(rows=rows_in_record))
 
     def remove_tested_faults(self) -> bool:
-        """Test the repeated values or, if those are sound, the spikes. Say if any were faults."""
+        """Make one pass of tests, remove the faults that it finds, and return whether it found any.
+
+        Repeated values are tested first, and spikes only if none of those is faulty.
+        """
         record = _StackedRecord.of(self.cleaned)
         if record is None:
             return False
@@ -137,9 +145,10 @@ class _Search:
         return bool(groups)
 
     def withdraw_misplaced_spikes(self) -> None:
-        """Keep only those spikes that still stand out, now that all of them are missing.
+        """Take back the spikes that no longer stand out once all of them are treated as missing.
 
-        Until it is found, a spike can put the blame on the samples that it should have moved.
+        Before a true spike is found, it can make sound samples look faulty, such as those of an
+        output that did not respond to it.
         """
         if not self._spikes():
             return
@@ -247,9 +256,10 @@ class _StackedRecord:
         return means, standard_errors
 
     def _may_have_spikes(self) -> bool:
-        """Take a quick look, with a model of half the order: is any sample beyond chance?
+        """Whether a quick model of low order finds any spike that is beyond chance.
 
-        The limit is Student's, with the `_FALSE_ALARM` shared among both tails of all the samples.
+        The limit is a quantile of Student's t, with the probability `_FALSE_ALARM` divided among
+        both tails of all the samples.
         """
         stack = self.stack
         n_signals = len(stack.values)

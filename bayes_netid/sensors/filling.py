@@ -67,7 +67,7 @@ def filled(
         step = solveh_banded(precision, gradient, lower=True, overwrite_ab=True, check_finite=False)
 
         values[signals, times] -= step
-        residuals[reached] -= (step @ design).reshape(-1, residuals.shape[1])
+        residuals[reached] -= (step @ design).reshape(-1, residuals.shape[1])  # for the next block
     return values
 
 
@@ -93,7 +93,11 @@ class Correction(NamedTuple):
     design: sparse.csr_array
 
     def gain_at(self, errors: Array) -> float:
-        """Return what the log likelihood gains if other ``errors`` are subtracted instead."""
+        """Return what the log likelihood gains if other ``errors`` are subtracted from the samples.
+
+        That is half of ``chi_square``, less half the squared change in the residuals between the
+        best correction and this one.
+        """
         misses = (errors - self.errors) @ self.design
         return (self.chi_square - float(misses @ misses)) / 2
 
@@ -101,9 +105,10 @@ class Correction(NamedTuple):
 def best_correction(
     stack: Stack, model: Autoregression, residuals: Array, signal: int, times: Indices
 ) -> Correction:
-    """Take a signal's samples at these rising ``times`` as unknown, and compare with their values.
+    """Estimate by least squares how far a signal's samples at these rising ``times`` are off.
 
-    ``residuals`` (n_equations, n_rows) are those of the measured values.
+    The samples are taken as unknown, and all others as measured. ``residuals`` (n_equations,
+    n_rows) are those of the measured values.
     """
     reached = _rows_reached(model, times)
     has_equations = model.applies_at(stack.ages[reached])
@@ -154,6 +159,9 @@ def _prior_spreads(
 ) -> Array:
     """Return the prior standard deviation of each unknown sample around the stack's own value.
 
+    Unknown i is the sample of ``signals[i]`` in row ``times[i]``. A positive entry of ``stated``
+    (n_signals, n_rows) replaces its default.
+
     Under a long dead time the first rows of a stretch have no equations. A hole there is kept
     within the signal's usual step of the straight line across it.
     """
@@ -180,7 +188,8 @@ def _design(
     n_equations = model.taps.shape[1]
     # An unknown enters the row at each lag after it, if that row exists and has equations.
     rows = times[:, None] + model.lags
-    enters = np.append(has_equations, False)[np.minimum(rows, n_rows)]  # (n_unknowns, n_lags)
+    padded = np.append(has_equations, False)  # the last entry stands for all rows beyond the end
+    enters = padded[np.minimum(rows, n_rows)]  # (n_unknowns, n_lags)
 
     taps_by_signal = model.taps.transpose(2, 0, 1)
     entries = taps_by_signal[signals][enters]

@@ -51,8 +51,8 @@ def spans(values: Array, longest: int | None = None) -> list[slice]:
     `SHORTEST_SEGMENT` rows.
     """
     is_usable = np.ones(values.shape[1], bool)
-    is_incomplete = np.isnan(values).any(axis=1)
-    for signal in values[is_incomplete]:
+    has_missing_samples = np.isnan(values).any(axis=1)
+    for signal in values[has_missing_samples]:
         missing_runs = runs(np.isnan(signal))
         limit = _longest_hole(signal, missing_runs) if longest is None else longest
         for rows in missing_runs:
@@ -93,7 +93,7 @@ def piecewise_constant_spreads(signal: Array) -> Array:
     row_after = present[next_present]
     half_steps = np.abs(signal[row_after] - signal[row_before]) / 2
 
-    chances = _chance_of_hiding_a_hold(signal, row_after - row_before - 1)
+    chances = _chance_of_hiding_a_hold(signal, hole_lengths=row_after - row_before - 1)
     of_hidden_move = np.where(chances < _NEGLIGIBLE_CHANCE, 0, chances**0.5 * np.nanstd(signal))
     spreads = np.zeros(len(signal))
     spreads[missing] = np.maximum(half_steps, of_hidden_move)
@@ -107,7 +107,8 @@ def _longest_hole(signal: Array, missing_runs: list[slice]) -> int:
     lengths = sorted((rows.stop - rows.start for rows in missing_runs), reverse=True)
     if len(lengths) <= _MOST_GAPS:
         return _LONGEST_HOLE
-    return min(max(_LONGEST_HOLE, lengths[_MOST_GAPS]), _LONGEST_HOLE_OF_MANY)
+    limit_for_few_gaps = lengths[_MOST_GAPS]  # at most `_MOST_GAPS` runs are longer than this
+    return min(max(_LONGEST_HOLE, limit_for_few_gaps), _LONGEST_HOLE_OF_MANY)
 
 
 def _hold_lengths(signal: Array) -> Array:
@@ -119,7 +120,8 @@ def _hold_lengths(signal: Array) -> Array:
 def _chance_of_hiding_a_hold(signal: Array, hole_lengths: Array) -> Array:
     """Return the probability that a hole of each length, placed at random, covers a whole hold.
 
-    A hole of length L covers a given hold of length h in L − h + 1 of its positions.
+    A *hold* is a run of samples with one value. A hole of length L covers a given hold of length h
+    in L − h + 1 of its positions.
     """
     lengths, which_length = np.unique(hole_lengths, return_inverse=True)
     holds, counts = np.unique(_hold_lengths(signal), return_counts=True)

@@ -18,7 +18,7 @@ from bayes_netid.sensors.stack import RUN_IN, Columns, Moments, Stack
 
 #: The highest order of the autoregression, which is all that the run-in allows.
 DEPTH = RUN_IN
-#: The rows that each coefficient needs. The prior lets that be half of what least squares is given.
+#: The rows that each coefficient needs. With the prior, half of `Stack.depth`'s default is enough.
 ROOM = 2.5
 #: The least and the most sweeps of the burn-in. Between them it ends once the fit stops improving.
 _LEAST_SWEEPS = 6
@@ -44,7 +44,10 @@ class Completions(NamedTuple):
 def completions(
     stack: Stack, count: int, rng: np.random.Generator, *, has_output: bool
 ) -> Completions:
-    """Draw ``count`` completions. ``has_output`` is false if the stack holds only inputs."""
+    """Draw ``count`` sets of values for the stack's holes, by Gibbs sampling.
+
+    ``has_output`` is false if the stack holds only inputs.
+    """
     holes = stack.holes
     sampler = _GibbsSampler(stack, rng, has_output)
     sampler.burn_in()
@@ -128,7 +131,10 @@ class _GibbsSampler:
         for n_sweeps in range(1, _MOST_SWEEPS + 1):
             self.sweep()
             log_variances.append(np.log(self.variances).sum())
-            if n_sweeps >= _LEAST_SWEEPS and not log_variances[-1] < log_variances[-4]:
+            if n_sweeps < _LEAST_SWEEPS:
+                continue
+            is_still_falling = log_variances[-1] < log_variances[-4]
+            if not is_still_falling:
                 return
 
     def sweep(self) -> Autoregression:
@@ -171,7 +177,7 @@ class _GibbsSampler:
         coefficients = cho_solve((upper, False), moments.gram[:n, n] + noise, check_finite=False)
 
         equation = np.append(-coefficients, 1)
-        misfit = root[: n + 1, : n + 1] @ equation  # it has the residuals' sum of squares
+        misfit = root[: n + 1, : n + 1] @ equation  # its squared norm is that of the residuals
         self.variances[k] = misfit @ misfit / self.rng.chisquare(max(moments.n, 1))
 
         # Each scale has an inverse χ² prior of one degree of freedom, which keeps it from zero.

@@ -77,11 +77,12 @@ class Denoiser:
 
     @property
     def excess(self) -> Array:
-        """Each signal's stated noise variance, over the most that the record has room for.
+        """Each signal's stated noise variance, over the largest that the record allows.
 
-        White noise can be no larger than the smallest eigenvalue of the covariance of the signal's
-        lags, given all other columns. In a sample of n rows and p columns that eigenvalue comes out
-        too small by about (1 − √(p / n))², which is allowed for.
+        A ratio above one means that the stated noise is too large. White noise can be no larger
+        than the smallest eigenvalue of the covariance of the signal's lags, given all other
+        columns. In a sample of n rows and p columns that eigenvalue comes out too small by a factor
+        of about (1 − √(p / n))², which is allowed for.
         """
         n_rows = self._moments.n
         precision = np.linalg.inv(self._moments.gram / n_rows)
@@ -90,7 +91,9 @@ class Denoiser:
             own = np.flatnonzero(self.columns.which == k)
             highest_precision = np.linalg.eigvalsh(precision[np.ix_(own, own)])[-1]
             ratios.append(variance * highest_precision)
-        return np.array(ratios) * (1 - (len(precision) / n_rows) ** 0.5) ** 2
+        n_columns = len(precision)
+        sampling_bias = (1 - (n_columns / n_rows) ** 0.5) ** 2
+        return np.array(ratios) * sampling_bias
 
     def _terms_of(self, k: int) -> Indices:
         """Return the columns of input k's equation, with its own present last."""
@@ -118,13 +121,18 @@ class Denoiser:
         root = cholesky(gram[: present + 1, : present + 1], check_finite=False)
         noise_free = gram - n_rows * np.diag(self.variances[self.columns.which])
         # Each column's products with orthonormal instruments, in standard errors of the equation.
-        projected = solve_triangular(root[:-1, :-1], noise_free[:present, : present + 1], trans="T")
-        projected = projected * n_rows**0.5 / root[-1, -1]
+        instruments_root = root[:-1, :-1]
+        residual_norm = root[-1, -1]  # of the input's regression on all the earlier columns
+        products = noise_free[:present, : present + 1]
+        projected = solve_triangular(instruments_root, products, trans="T")
+        projected = projected * n_rows**0.5 / residual_norm
 
         def gain(added: Indices) -> float:
-            """Return the χ² less BIC's penalty that the best number of these columns gains."""
+            """Return the most χ² that the first few ``added`` columns gain, less BIC's penalty."""
             upper = triangular_root(projected.T[[*of_inputs, *added, present]])
-            chi_squares = upper[len(of_inputs) : len(of_inputs) + len(added), -1] ** 2
+            # In the last column, each row holds what one more regressor explains of the input.
+            rows_of_added = slice(len(of_inputs), len(of_inputs) + len(added))
+            chi_squares = upper[rows_of_added, -1] ** 2
             return float(np.cumsum(chi_squares - np.log(n_rows)).max(initial=0))
 
         of_past = of_output[self.columns.lags[of_output] > 0]
@@ -195,7 +203,7 @@ def _solve_in_chunks(factor: Array, residuals: Array) -> Array:
     """
     solved = np.zeros_like(residuals)
     for start in range(0, residuals.shape[1], _CHUNK):
-        lead = min(start, _OVERLAP)
+        lead = min(start, _OVERLAP)  # the rows of the window before the chunk
         window = residuals[:, start - lead : start + _CHUNK + _OVERLAP].T
         root = factor[:, : window.size]
         solution = cho_solve_banded((root, True), window.ravel(), check_finite=False)

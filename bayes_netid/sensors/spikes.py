@@ -106,9 +106,9 @@ def _largest_spikes(
 def _robust_spreads(gradient: Array, model: Autoregression) -> Array:
     """Return the standard deviation that each signal's gradient would have without the spikes.
 
-    Many spikes raise the model's noise, so that none of them would stand out from it. A quantile
-    does not feel them. It may lower the model's value to a third, but no further, since it is near
-    zero for a signal that is mostly held.
+    Many spikes inflate the model's noise, so that none of them would stand out from it. So the
+    spread comes from a quantile, which they hardly move. It is kept between a third of the model's
+    value and that value, since the quantile is near zero for a signal that is mostly constant.
     """
     modelled = 1 / model.interpolation_errors
     first_rows = gradient[:, : 2**15]  # enough for a quantile
@@ -141,7 +141,8 @@ def _best_spikes_at(
             rows = peaks[:, None] - n_before_peak + np.arange(width)  # (n_peaks, width)
             slopes = gradient[rows.clip(0, len(gradient) - 1)]
             sizes = slopes @ covariance
-            scores = (sizes * slopes).sum(axis=1) - _PRICE_OF_A_SAMPLE * (width - 1)
+            chi_squares = (sizes * slopes).sum(axis=1)
+            scores = chi_squares - _PRICE_OF_A_SAMPLE * (width - 1)
             scores[~is_eligible[rows].all(axis=1)] = -np.inf
             is_better = scores > [spike.score for spike in best]
             for i in np.flatnonzero(is_better):
@@ -152,9 +153,11 @@ def _best_spikes_at(
 def _shows_in_a_plot(spike: _Spike, signal: Array, spread: float, resolution: float) -> bool:
     """Whether a spike looks like one in its own signal, whose standard deviation is ``spread``.
 
-    A large one, of over 1.6 spreads, must only not be a part of a step. A smaller one must be sharp
-    beside its neighbours.
+    A large one, of over 1.6 spreads, counts unless it is a part of a step: it must overshoot both
+    its neighbours, or the signal must return to its level. A smaller one must be `_SHARP` times the
+    roughness of the samples around it, which is at least the sensor's ``resolution``.
     """
+    # A window of the signal around the spike, with the spike taken out of its rows start:stop.
     first = max(spike.start - _NEAR, 0)
     start = spike.start - first
     stop = spike.stop - first

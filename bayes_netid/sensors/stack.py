@@ -119,7 +119,9 @@ class Stack:
         self._stretch_rows = [
             slice(start + RUN_IN, stop) for start, stop in pairwise(np.cumsum([0, *sizes]))
         ]
-        self._experiment_bounds = np.searchsorted(self.experiments, np.arange(numbers[-1] + 2))
+        # The first row of each experiment, and then the end of the last.
+        n_experiments = numbers[-1] + 1
+        self._experiment_bounds = np.searchsorted(self.experiments, np.arange(n_experiments + 1))
 
         shape = (len(pieces[0].values), sum(sizes))
         self.missing = np.ones(shape, bool)
@@ -148,7 +150,7 @@ class Stack:
         return self.ages >= 0
 
     @property
-    def holes(self) -> Array:
+    def holes(self) -> Mask:
         """Which values (n_signals, n_rows) are missing within the stretches."""
         return self.missing & self.is_recorded
 
@@ -176,7 +178,7 @@ class Stack:
         n_rows = np.array([np.count_nonzero(self.ages >= depth) for depth in depths])
         has_enough_rows = n_rows >= room * n_signals * (depths + 1)
         is_affordable = n_signals * (depths - 1) < _MOST_COLUMNS
-        return int(np.count_nonzero(has_enough_rows & is_affordable))
+        return int(depths[has_enough_rows & is_affordable].max(initial=0))
 
     def moments(self, columns: Columns, values: Array, weights: Array | None = None) -> Moments:
         """Return the moments of these columns of ``values``, over the rows that have their past.

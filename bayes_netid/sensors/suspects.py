@@ -75,7 +75,9 @@ def plain_codes(signal: Array) -> Mask:
     looks_like_code = _is_usual_code(signal)
     if len(readings) <= _FEW_LEVELS:  # a command may well be at 99 percent
         looks_like_code &= (signal < 0) | (signal > 100)
-    return is_huge | (looks_like_code & (ranges_outside > _APART)) | (ranges_outside > _ABSURD)
+    is_far_code = looks_like_code & (ranges_outside > _APART)
+    is_absurd = ranges_outside > _ABSURD
+    return is_huge | is_far_code | is_absurd
 
 
 def repeated_values(signals: Array) -> Iterator[Suspects]:
@@ -84,6 +86,7 @@ def repeated_values(signals: Array) -> Iterator[Suspects]:
     ``signals`` is (n_signals, n), with NaN where nothing was measured.
     """
     for k, signal in enumerate(signals):
+        # The first row of each run of one value.
         hold_starts = np.flatnonzero(np.diff(signal, prepend=np.nan) != 0)
         is_suspected = np.zeros(len(signal), bool)
         for value, kind in _odd_extremes(signal):
@@ -119,7 +122,8 @@ def _odd_extremes(signal: Array) -> Iterator[tuple[float, FaultKind]]:
     lies far from the other values, and is either as frequent as that or zero. A zero within the
     range of the other values is a reading like any other.
     """
-    for value in {np.fmin.reduce(signal), np.fmax.reduce(signal)}:
+    extremes = {np.fmin.reduce(signal), np.fmax.reduce(signal)}  # these skip NaN
+    for value in extremes:
         count = np.count_nonzero(signal == value)
         if count < 4 and value != 0:
             continue
@@ -130,7 +134,7 @@ def _odd_extremes(signal: Array) -> Iterator[tuple[float, FaultKind]]:
         low, high = others[0], others[-1]
         is_apart = max(low - value, value - high) > _APART * (high - low)
         neighbours_counts = counts[:5] if value < low else counts[-5:]
-        # The power asks more of a coarse sensor, all of whose values repeat.
+        # The exponent raises the limit for a coarse sensor, all of whose values repeat.
         is_frequent = count >= 4 * neighbours_counts.mean() ** 1.5 and len(others) > _FEW_LEVELS
         if is_apart and (value == 0 or is_frequent):
             yield value, FaultKind.CODE

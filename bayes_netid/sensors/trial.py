@@ -28,8 +28,8 @@ from bayes_netid.sensors.suspects import FAINT, FaultKind, Suspects
 
 #: The log odds that a signal's first faults need together, since most sensors have none.
 _CLEAR_ODDS = 10.0
-#: The prior log odds that an input's incident is a fault: this much for if its shape is odd, and
-#: this much against if it is not. The witnesses can easily outweigh either.
+#: The prior log odds that an input's incident is a fault: plus this if its shape is odd, and minus
+#: this if it is not. The witnesses can easily outweigh either.
 _SHAPE_ODDS = 3.0
 #: The prior log odds against a spike in a given sample of the output: about one in a thousand.
 _ODDS_AGAINST_A_SPIKE = 7.0
@@ -52,11 +52,13 @@ _NORMAL_MEDIAN = 0.674
 def faults_among(
     stack: Stack, columns: Columns, values: Array, groups: list[Suspects], known_faulty: set[int]
 ) -> list[Suspects]:
-    """Test each group of suspects, and return the groups with only their faulty incidents.
+    """Test each group of suspects, and return the faulty groups with only their faulty incidents.
 
-    One fault can hide another, so each group is tested without the rows that the groups still in
-    doubt reach. The inputs come first. ``known_faulty`` holds the signals in which such faults have
-    been found before, and for those any odds above even are enough.
+    One fault can hide another. So a group's model is fitted without the rows whose equations hold a
+    sample of a group that is untested or was found faulty. The inputs are tested first.
+
+    A group needs joint log odds above `_CLEAR_ODDS`. ``known_faulty`` holds the signals in which
+    such faults have been found before, and for those any log odds above zero are enough.
     """
     in_doubt = _testable(stack, columns, groups)
     of_inputs = [group for group in in_doubt if group.signal != 0]
@@ -115,8 +117,10 @@ class _Trial:
         The suspects that are being tested.
     values : (n_signals, n_rows)
         The signals, with straight lines across the spikes and codes of the ``others``.
-    is_clear, is_usable : (n_rows,)
-        The rows that no suspect reaches, and those together with the rows that this group reaches.
+    is_clear : (n_rows,)
+        The rows whose equations hold no suspect sample.
+    is_usable : (n_rows,)
+        The clear rows, and those whose equations hold a sample of this group.
     model, residuals
         The autoregression that is fitted to the clear rows, and its residuals in all rows.
     is_witness : (n_signals,)
@@ -159,7 +163,7 @@ class _Trial:
         """
         inputs_only = self.values.copy()
         inputs_only[0] = 0
-        driven = self.model.residuals(self.stack, inputs_only)[0]
+        driven = self.model.residuals(self.stack, inputs_only)[0]  # in the output's equation
         drive = (driven - np.median(driven[self.is_clear])) ** 2
 
         is_driven_hard = self.is_clear & (drive >= np.quantile(drive[self.is_clear], 0.97))
@@ -177,7 +181,8 @@ class _Trial:
         The measured and the corrected values each get a model of their own. Rows that are over four
         standard errors out in both hold a fault that has yet to be found, and are left out.
         """
-        stack, columns = self.stack, self.columns
+        stack = self.stack
+        columns = self.columns
         trusting_model = fit_autoregression(stack, columns, self.values, self.is_usable)
         as_measured = trusting_model.residuals(stack, self.values)
         as_measured *= (trusting_model.spreads / self.model.spreads)[:, None]  # in the same units
@@ -220,7 +225,8 @@ class _InputTrial(_Trial):
         joint odds compare two new models of all rows: with the corrections, and as measured.
         """
         has_odd_shape = self._has_odd_shape()
-        prior_odds = _CLEAR_ODDS if has_odd_shape.mean() >= 0.5 else 0.0
+        are_most_odd = has_odd_shape.mean() >= 0.5
+        prior_odds = _CLEAR_ODDS if are_most_odd else 0.0  # that offsets what a first fault needs
         each = []
         corrected = self.values.copy()
         penalty = 0.0
@@ -241,10 +247,11 @@ class _InputTrial(_Trial):
         return _Odds(each, together=prior_odds + gain)
 
     def _evidence(self, rows: Indices) -> _Evidence:
-        """Return what the witnesses say of the input's samples in these rows.
+        """Return what the other signals' equations say of the input's samples in these rows.
 
-        The samples are integrated out of the input's own equation with the witnesses, and out of it
-        alone. The difference of the two gains is the log odds at the top of this file.
+        Taking the samples as missing gains some log likelihood in the input's own equation alone,
+        and some in that equation together with the witnesses. The second gain less the first is the
+        log odds of a fault. An error too faint to show in a plot gets the odds −∞.
         """
         k = self.group.signal
         is_own = np.arange(len(self.values)) == k
@@ -259,10 +266,12 @@ class _InputTrial(_Trial):
         return _Evidence(odds, together.errors, witnesses_gain - odds)
 
     def _has_odd_shape(self) -> Mask:
-        """Return which incidents are spikes that no true input would have, whatever follows them.
+        """Return which incidents are spikes that no true input would have, judged by shape alone.
 
-        A slow plant says little of one sample. But an input that moves enough without the suspects
-        has no lone sample beyond the range of all its others, or ten usual steps from the last one.
+        That helps where the plant is slow, and so hardly responds to one sample. A spike is odd if
+        it is a single sample, and lies beyond the range of all the others or ten usual steps from
+        the one before. None is odd if the input hardly moves without the suspects, since they may
+        then be test pulses.
         """
         incidents = self.group.incidents
         signal = self.values[self.group.signal]
@@ -274,16 +283,17 @@ class _InputTrial(_Trial):
             return np.zeros(len(incidents), bool)
 
         starts = np.array([rows[0] for rows in incidents])
-        # A spike is gone in the next sample, where a controller's derivative kick dies away.
+        # A spike is gone in the next sample, whereas a controller's derivative kick decays slowly.
+        suspect = signal[starts]
         before = signal[starts - 1]
         after = np.append(signal, signal[-2])[starts + 1]  # the last row has only its past
-        is_gone = np.abs(after - before) < np.abs(signal[starts] - before) / 2
+        is_gone = np.abs(after - before) < np.abs(suspect - before) / 2
         is_lone = np.array([len(rows) == 1 for rows in incidents]) & is_gone
-        is_beyond = np.maximum(low - signal[starts], signal[starts] - high) > (high - low) / 20
+        is_beyond = np.maximum(low - suspect, suspect - high) > (high - low) / 20
         usual_step = np.nanquantile(np.abs(np.diff(rest)), 0.9)
         if usual_step == 0:  # a command may jump to any of its levels
             return is_lone & is_beyond
-        is_abrupt = np.abs(signal[starts] - before) > 10 * usual_step
+        is_abrupt = np.abs(suspect - before) > 10 * usual_step
         return is_lone & (is_beyond | is_abrupt)
 
 
@@ -315,10 +325,11 @@ class _OutputTrial(_Trial):
         return self._odds_of_sticking(rows, gain, variance, correction.errors)
 
     def _odds_of_a_spike(self, rows: Indices, gain: float, variance: float) -> float:
-        """Return the log odds of a spike, against both ordinary noise and a true kick.
+        """Return the log odds of a spike, against ordinary noise or one huge but true innovation.
 
         ``gain`` is the log likelihood that correcting the rows gains under the model's noise, and
-        ``variance`` is the variance that the errors have there, relative to that noise.
+        ``variance`` is the variance that the errors have there, relative to that noise. Such an
+        innovation is called a kick.
         """
         nearby = self.residuals[0, max(rows[0] - _NEAR, 0) : rows[-1] + _NEAR]
         local_variance = (np.median(np.abs(nearby)) / _NORMAL_MEDIAN) ** 2
@@ -381,5 +392,9 @@ class _OutputTrial(_Trial):
         do_inputs_move = np.ptp(self.values[1:, rows[:-1]], axis=1).any()
         if not do_inputs_move:
             return True
-        steps = np.abs(np.diff(self.values[0, rows[-1] : rows[-1] + _NEAR // 2]))
-        return bool(len(steps) > 1 and steps[0] < 2.5 * steps[1:].max())
+        output_afterwards = self.values[0, rows[-1] : rows[-1] + _NEAR // 2]
+        steps = np.abs(np.diff(output_afterwards))
+        if len(steps) < 2:
+            return False
+        first_step, next_steps = steps[0], steps[1:]
+        return bool(first_step < 2.5 * next_steps.max())
