@@ -15,23 +15,30 @@ from bayes_netid.support.errors import quietly
 
 def fit_all(
     options: Mapping[Key, Mapping[str, Any]],
-    state: Callable[[Key], MISO],
+    miso_of: Callable[[Key], MISO],
     method: str,
     n_jobs: int | None,
     progressbar: bool,
 ) -> dict[Key, Outcome]:
-    """Call the ``method``, ``"fit"`` or ``"sample"``, of each equation with its own ``options``.
+    """Fit or sample many equations, and return the outcome of each under its key.
 
-    ``state`` returns the `MISO` for a key of the options. It is called in this process, so that a
-    worker is sent only the signals that it needs.
+    Parameters
+    ----------
+    options
+        For each equation's key, the keywords of its call.
+    miso_of
+        Returns the `MISO` for a key. It is called in this process, so that a worker is sent only
+        the signals that it needs.
+    method
+        The method of `MISO` to call: ``"fit"`` or ``"sample"``.
     """
     if method == "sample" and joblib.effective_n_jobs(n_jobs) > 1:  # a worker has one core
         options = {key: {**own, "cores": own["cores"] or 1} for key, own in options.items()}
 
     def task(key: Key) -> Any:
-        """Return the delayed fit of one equation, or the error that stating it has raised."""
+        """Return the joblib task of one fit, or of its error if the `MISO` is refused."""
         try:
-            return joblib.delayed(_fit_one)(state(key), method, options[key])
+            return joblib.delayed(_fit_one)(miso_of(key), method, options[key])
         except ValueError as error:
             return joblib.delayed(Outcome)(None, str(error))
 

@@ -32,7 +32,8 @@ def without_levels(
     steady = []
     for experiment, values in zip(record.experiments, signals, strict=True):
         times = elapsed(experiment, np.arange(values.shape[1]))
-        ramp, *waves = Level(True, LINEAR, periods_in_samples, times[-1] + 1).waves(times).real
+        level = Level(has_offset=True, trend=LINEAR, periods=periods_in_samples, span=times[-1] + 1)
+        ramp, *waves = level.waves(times).real
         less_cycles = _residuals(values, waves)
         less_both = _residuals(values, [*waves, ramp])
         with_trend = np.nansum(less_cycles**2, axis=1)
@@ -70,7 +71,11 @@ def shared_cycle_notes(
 
 
 def _largest_group(periods: Mapping[str, float], n_samples: int) -> list[str]:
-    """Return the most signals whose frequency is within the record's resolution of one of them."""
+    """Return the names of the largest group of signals that have about the same period.
+
+    A group is one signal, and all whose frequency differs from its own by less than the record's
+    resolution, 1 / ``n_samples``. The ``periods`` are in samples.
+    """
 
     def alike(period: float) -> list[str]:
         return [name for name, own in periods.items() if abs(1 / own - 1 / period) * n_samples < 1]

@@ -1,9 +1,9 @@
 """Disturbances that reach both the output and its inputs, and whether a module survives them.
 
 The unmeasured nodes are eliminated, which is known as *immersion*. A disturbance then enters every
-measured node that it reaches through them. The output's *circle* is the measured nodes that have a
-disturbance in common with it, or with another node of the circle. Their innovations become inputs
-of the output's equation. That removes the bias, but their noise no longer counts as excitation.
+measured node that it reaches through them. Some measured nodes then have a disturbance in common
+with the output, directly or through a chain of such nodes. Their innovations become inputs of the
+output's equation. That removes the bias, but their noise then does not count as excitation.
 """
 
 from collections.abc import Collection, Iterator
@@ -79,7 +79,7 @@ class Immersion:
         self._merged: dict[str, list[str]] = {}
 
     def merged_into(self, node: str) -> list[str]:
-        """Return this node, and the unmeasured ones that reach it through none that is measured.
+        """Return this node, and the unmeasured ones with a path to it that passes no measured node.
 
         After the elimination, whatever entered any of them enters this node.
         """
@@ -93,7 +93,10 @@ class Immersion:
         return [k for k in dict.fromkeys(drivers) if k in self.measured and k != node]
 
     def links(self, also_noisy: Collection[str] = ()) -> nx.Graph:
-        """Return the graph that joins any two measured nodes with a disturbance in common."""
+        """Return the graph that joins any two measured nodes with a disturbance in common.
+
+        The ``also_noisy`` nodes count as sources of disturbance too, beside the noisy ones.
+        """
         noisy = self.sources.noisy | set(also_noisy)
         reached_by: dict[str, list[str]] = {}
         for node in self.graph:
@@ -106,8 +109,11 @@ class Immersion:
         return links
 
 
-class Experiment:
-    """The direct method for one ``module`` (target, output), given the sensors and the sources.
+class DirectMethod:
+    """A choice of sensors and inputs for one ``module`` (target, output), and whether it works.
+
+    The direct method predicts the output from the inputs. `flaw` says why that does not identify
+    the module, if it does not.
 
     Attributes
     ----------
@@ -116,8 +122,8 @@ class Experiment:
     inputs
         The inputs of the output's equation; by default all measured nodes that drive the output.
     bypassing
-        The nodes that reach the output through no input. Whether they are measured or not, what
-        enters them is a part of the output's disturbance.
+        The nodes with a path to the output that passes no input. Whether they are measured or not,
+        what enters them is a part of the output's disturbance.
     immersion
         The network without the unmeasured nodes and the bypassing ones.
     """
@@ -142,31 +148,36 @@ class Experiment:
         self.immersion = Immersion(self.graph, sources, self.measured - self.bypassing)
 
     @cached_property
-    def circle(self) -> list[str]:
-        """The other measured nodes whose disturbances are tied to the output's, even indirectly."""
+    def correlated_nodes(self) -> list[str]:
+        """The other measured nodes that share a disturbance with the output, or with one of these.
+
+        An excitation at a ``bypassing`` node counts as a disturbance, since it is no input.
+        """
         links = self.immersion.links(also_noisy=self.bypassing & self.sources.excited)
         tied = nx.node_connected_component(links, self.output) - {self.output}
         return [node for node in self.graph if node in tied]
 
     def predictors(self) -> tuple[list[str], list[str]]:
-        """Return the signals from which the nodes of the circle are predicted.
+        """Return the signals from which the `correlated_nodes` are predicted.
 
-        The first list holds nodes: the output, its circle, the inputs, and the parents of the
-        output and of the circle. The second holds the nodes whose excitations enter there.
+        The first list holds the output, the correlated nodes, the inputs, and the parents of the
+        output and of the correlated nodes. The second holds the nodes whose measured excitations
+        enter the output or a correlated node.
         """
-        members = [self.output, *self.circle]
+        members = [self.output, *self.correlated_nodes]
         parents = [k for node in members for k in self.immersion.parents(node)]
         nodes = list(dict.fromkeys([*members, *self.inputs, *parents]))
         excited = self.sources.excited - self.bypassing
-        return nodes, [node for node in self._merged_into_circle() if node in excited]
+        return nodes, [node for node in self._disturbing_nodes() if node in excited]
 
     @cached_property
     def exciting_nodes(self) -> set[str]:
-        """The nodes with noise or an excitation that is no part of the circle's disturbances.
+        """The nodes whose noise or measured excitation can serve to excite the inputs.
 
-        Only these sources can excite the inputs.
+        Noise cannot if it disturbs the output or one of the `correlated_nodes`. An excitation
+        cannot if it reaches the output without passing an input.
         """
-        by_noise = self.sources.noisy.difference(self._merged_into_circle())
+        by_noise = self.sources.noisy.difference(self._disturbing_nodes())
         by_excitation = self.sources.excited - self.bypassing
         return set(self.graph) & (by_noise | by_excitation)
 
@@ -193,8 +204,8 @@ class Experiment:
         if others:
             reason += f" apart from {_names(others)}"
         reason += f": the noise of {self.output} does not count"
-        if self.circle:
-            reason += f", and that of {_names(self.circle)} is tied to it"
+        if self.correlated_nodes:
+            reason += f", and that of {_names(self.correlated_nodes)} is tied to it"
         return f"{reason}."
 
     def _target_is_excited_apart_from(self, others: list[str]) -> bool:
@@ -209,9 +220,12 @@ class Experiment:
         to_all = selection.disjoint_paths(self.graph, sources, self.inputs)
         return to_all > selection.disjoint_paths(self.graph, sources, others)
 
-    def _merged_into_circle(self) -> list[str]:
-        """Return the output, its circle, and the eliminated nodes whose sources enter those."""
-        members = [self.output, *self.circle]
+    def _disturbing_nodes(self) -> list[str]:
+        """Return the nodes whose noise enters the output or one of the `correlated_nodes`.
+
+        They are those nodes themselves, and the eliminated ones that are merged into them.
+        """
+        members = [self.output, *self.correlated_nodes]
         return list(dict.fromkeys(k for node in members for k in self.immersion.merged_into(node)))
 
 
@@ -231,12 +245,12 @@ def identifiability(
 ) -> Identifiability:
     """Test a module (target, output), and if it fails, find the fewest changes that cure it."""
     target, output = module
-    reason = Experiment(graph, sources, measured, module).flaw
+    reason = DirectMethod(graph, sources, measured, module).flaw
     if not reason:
         return Identifiability(output, target)
     for count, (excite, measure) in enumerate(_cures(graph, sources, set(measured), module)):
         more_sources = sources._replace(excited=sources.excited | set(excite))
-        if not Experiment(graph, more_sources, {*measured, *measure}, module).flaw:
+        if not DirectMethod(graph, more_sources, {*measured, *measure}, module).flaw:
             return Identifiability(output, target, reason, excite, measure)
         if count > _MOST_CURES:
             break
@@ -249,21 +263,21 @@ def identifiability(
 def _cures(
     graph: nx.DiGraph, sources: Sources, measured: set[str], module: tuple[str, str]
 ) -> Iterator[tuple[tuple[str, ...], tuple[str, ...]]]:
-    """Yield each change to try, as the nodes to excite and the nodes to measure.
+    """Yield each change that might make a module identifiable: the nodes to excite and to measure.
 
-    The smallest changes come first. Among those of one size, the ones with the fewest new sensors
-    do, and then those that excite the inputs. The module's own ends are always measured.
+    The smallest changes come first. Among those of one size, fewer new sensors come first, and then
+    excitations at the inputs before those elsewhere. Each change measures both ends of the module.
     """
     _, output = module
     required = tuple(node for node in module if node not in measured)
     measurable = nx.ancestors(graph, output) - measured - set(required) - sources.shared
     optional = [node for node in graph if node in measurable]
-    for n_changes in range(2 * len(graph)):
+    for n_changes in range(2 * len(graph)):  # a node can get a sensor and an excitation
         for n_sensors in range(min(n_changes, len(optional)) + 1):
             for sensors in combinations(optional, n_sensors):
-                experiment = Experiment(graph, sources, {*measured, *required, *sensors}, module)
-                inputs_first = dict.fromkeys([*experiment.inputs, *experiment.graph])
-                no_use = experiment.exciting_nodes | sources.shared
+                method = DirectMethod(graph, sources, {*measured, *required, *sensors}, module)
+                inputs_first = dict.fromkeys([*method.inputs, *method.graph])
+                no_use = method.exciting_nodes | sources.shared
                 excitable = [node for node in inputs_first if node not in no_use]
                 for excite in combinations(excitable, n_changes - n_sensors):
                     yield excite, (*required, *sensors)

@@ -47,7 +47,7 @@ class Module(NamedTuple):
         return np.array([*self.numerator[self.delay :], *self.denominator[1:]])
 
     def impulse_response(self, n: int) -> Array:
-        """Return lags 0..n−1."""
+        """Return the impulse response at lags 0..n−1."""
         return lfilter(self.numerator, self.denominator, unit_impulse(n))
 
 
@@ -93,7 +93,7 @@ class Description(NamedTuple):
 
     @property
     def excitations(self) -> dict[str, str]:
-        """The column of the excitation of each node that has one."""
+        """For each node with a measured excitation, the name of the data column that holds it."""
         return {name: node.excitation for name, node in self.nodes.items() if node.excitation}
 
     @property
@@ -198,6 +198,7 @@ def _read_shared(entry: Any) -> Shared:
 
 
 def _has_repeats(names: Sequence[Any]) -> bool:
+    """Whether a name occurs twice. They are compared as text, since a file may hold any value."""
     return len({str(name) for name in names}) < len(names)
 
 

@@ -66,14 +66,14 @@ class Discovery:
 
     @property
     def undirected(self) -> list[Edge]:
-        """The pairs that are probably linked within one sample, where no direction shows."""
+        """The pairs of nodes that are probably linked without delay, in an unknown direction."""
         position = list(self._nodes).index
         linked = self._table.index[self._table["undirected"] > 0.5]
         return [(a, b) for a, b in linked if position(a) < position(b)]
 
     @cached_property
     def network(self) -> Network:
-        """The likely edges, in which each `undirected` pair counts as shared noise."""
+        """The network of the likely edges, in which each `undirected` pair shares noise."""
         position = list(self._nodes).index
         likely = self._table.index[self._table["probability"] > 0.5]
         by_sink = sorted(likely, key=lambda edge: (position(edge[1]), position(edge[0])))
@@ -156,6 +156,7 @@ def discover(
     regressors = _standardized(node_signals, nodes)
 
     def task(k: int) -> Any:
+        """Return the joblib task that finds the parents of node k."""
         output = outputs[k] / (np.nanstd(outputs[k]) or 1)
         return joblib.delayed(find_parents)(regressors, output, k, depth, log_odds[k], is_usable)
 
@@ -195,7 +196,7 @@ def _default_nodes(
 
 
 def _is_fixed_state(name: str, frames: Sequence[pd.DataFrame]) -> bool:
-    """Whether a column holds a state, such as ON or OFF, that is the same in every experiment."""
+    """Whether a column holds states, such as ON and OFF, but only one of them in all the data."""
     if not holds_states(frames[0][name]):
         return False
     values = np.hstack([numbers_of(frame[name]) for frame in frames if name in frame])
@@ -238,7 +239,10 @@ def _prior_log_odds(nodes: list[str], present: list[Edge], absent: list[Edge]) -
 def _cleaned(
     record: Record, outliers: str, periods: tuple[float, ...]
 ) -> tuple[list[Array], list[str]]:
-    """Return each experiment's signals less trends, cycles and removed outliers, and warnings."""
+    """Return each experiment's signals (n_signals, n) without trends and cycles, and any warnings.
+
+    As ``outliers`` says, the faulty samples are removed, named in a warning, or not looked for.
+    """
     experiments = [experiment.values for experiment in record.experiments]
     notes = []
     with single_threaded():
@@ -259,21 +263,24 @@ def _end_to_end(experiments: Sequence[Array]) -> tuple[Array, Array]:
     short holes are filled along straight lines. The second array says which samples were filled.
     """
     separator = np.full((len(experiments[0]), 1), np.nan)
-    measured, filled = [separator], [separator]
+    measured = [separator]
+    filled = [separator]
     for values in experiments:
         for rows in spans(values):
             stretch = values[:, rows] - np.nanmean(values, axis=1)[:, None]
             measured += [stretch, separator]
             filled += [interpolated(stretch), separator]
     signals = np.hstack(filled)
-    return signals, np.isnan(np.hstack(measured)) & np.isfinite(signals)
+    is_filled = np.isnan(np.hstack(measured)) & np.isfinite(signals)
+    return signals, is_filled
 
 
 def _usable_rows(is_filled: Array, names: Sequence[str]) -> tuple[Array, list[str]]:
     """Return which rows to predict: all but those with a filled hole, and the three after each.
 
-    A straight line across a hole lets the future into the latest lags. If less than half the rows
-    would be left, all are used, and the second value holds a warning.
+    A filled sample is interpolated from a later one, which would leak the future into the
+    regressors. If less than half the rows would be left, all are used, and the second value holds
+    a warning. ``is_filled`` (n_signals, n) marks the filled samples.
     """
     recent_holes = convolved(np.ones(4), is_filled.sum(axis=0))
     is_usable = recent_holes == 0
@@ -346,19 +353,20 @@ def _instant_link_probability(residuals: Array) -> Array:
     n_nodes, n = errors.shape
     z = np.arctanh(_partial_correlations(errors).clip(-0.999, 0.999)) * n**0.5
     link_variance = n * 0.4**2
+    # The log Bayes factor of a link: log N(z; 0, 1 + link_variance) − log N(z; 0, 1).
     log_factors = (z**2 * link_variance / (1 + link_variance) - np.log1p(link_variance)) / 2
     prior = min(0.2 / n_nodes, 0.05)  # about one node in five has such a link
     return expit(log_factors + logit(prior))
 
 
 def _partial_correlations(errors: Array) -> Array:
-    """Return the correlations among the rows of ``errors`` (n_nodes, n), of unit variance.
+    """Return the matrix of correlations among ``errors`` (n_nodes, n), which have unit variance.
 
     A pair whose correlation is clear, at 3.5 standard errors, may only owe it to a third node. So
     it gets its partial correlation, given the nodes that are clearly correlated with either one.
     """
     n_nodes, n = errors.shape
-    plain = (errors @ errors.T + 1e-9 * n * np.eye(n_nodes)) / n
+    plain = (errors @ errors.T + 1e-9 * n * np.eye(n_nodes)) / n  # the ridge keeps it invertible
     is_clear = np.abs(plain) > 3.5 / n**0.5
     partial = plain.copy()
     for a, b in np.argwhere(np.triu(is_clear, 1)):

@@ -88,9 +88,9 @@ def disturbance(
     # unstable module are in A too. Mirroring them divides |A| by the product of their moduli.
     a = np.append(1, -weights[:order])
     mirror_gain = float(np.abs(roots(a)).clip(1).prod())
-    denominator = tuple(stable_twin(a, 1e-4).coefficients.tolist())
+    denominator = tuple(stable_twin(a, margin=1e-4).coefficients.tolist())
     borrowed = {}
-    for k, name in enumerate(partners, 1):
+    for k, name in enumerate(partners, 1):  # their weights follow those of the node's own lags
         b = weights[k * order : (k + 1) * order]
         borrowed[name] = Module(tuple((b / mirror_gain).tolist()), denominator)
     return Disturbance(Module((1.0,), denominator), variance / mirror_gain**2, errors, borrowed)
@@ -101,20 +101,20 @@ def _arx_regressors(
 ) -> Array:
     """Return the regressors (n_regressors, n) of `disturbance`, with NaN where a lag is unknown.
 
-    They are ``order`` lags of the node, as many of each partner's errors from lag 0, the parents'
-    lags, and a constant. A parent has the first lags, and ``order`` of them from its delay on.
+    They are, in turn, lags 1..order of the node, lags 0..order−1 of each partner's errors, lags of
+    each parent, and a constant. A parent has lags 1..order, and ``order`` lags from its delay on.
     """
     regressors = [_lagged(own, lag) for lag in range(1, order + 1)]
     for errors in partners.values():
         regressors += [_lagged(errors, lag) for lag in range(order)]
     for signal, delay in parents:
-        lags = {*range(min(delay, 1), order + 1), *range(delay, delay + order)}
+        lags = {*range(1, order + 1), *range(delay, delay + order)}
         regressors += [_lagged(signal[:_MOST_ROWS], lag) for lag in sorted(lags)]
     return np.array([*regressors, np.ones(len(own))])
 
 
 def _lagged(signal: Array, lag: int) -> Array:
-    """Return the signal ``lag`` samples later, with NaN before it begins."""
+    """Return the signal delayed by ``lag`` samples, with NaN in the first ``lag`` of them."""
     shifted = delayed(signal, lag)
     shifted[:lag] = np.nan
     return shifted
@@ -136,7 +136,8 @@ def sharing(found: Mapping[str, Disturbance], known: Collection[Edge]) -> dict[E
 
     suspects = {}
     for i, j in np.argwhere(np.triu(is_significant & is_large, 1)):
-        a, b = names[i], names[j]
+        a = names[i]
+        b = names[j]
         if (a, b) not in known and (b, a) not in known:
             suspects[a, b] = float(correlations[i, j])
     largest_first = sorted(suspects, key=lambda pair: -abs(suspects[pair]))
@@ -147,7 +148,7 @@ def _clearest_correlations(errors: Array) -> tuple[Array, Array]:
     """Return each pair's correlation at the lag where it is most significant, and its z-score.
 
     ``errors`` is (n_nodes, n), with NaN where unknown. Both results are (n_nodes, n_nodes). The
-    z-scores are absolute, and their standard errors allow for noise of uneven variance.
+    z-score of errors a and b is |Σ a b| / √(Σ a² b²), which allows for noise of uneven variance.
     """
     is_known = np.isfinite(errors).astype(float)
     errors = np.nan_to_num(errors)

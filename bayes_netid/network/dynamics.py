@@ -38,7 +38,10 @@ _USUAL_ANGLES = np.geomspace(1e-3, 1, 300) * np.pi
 
 
 def impulses(model: NetworkModel, source: str, n: int) -> Array:
-    """Return every node's impulse response (n_draws, n_nodes, n), the estimate first."""
+    """Return every node's response (n_draws, n_nodes, n) to a unit pulse in the ``source``.
+
+    The first row is the estimate. A network without fitted modules has only that row.
+    """
     entry = model.entry(source)
     n = check_count("n", n, 1)
     # Every node's response is held, and so are its running sum and the band's sorted copies.
@@ -58,9 +61,10 @@ def steps(model: NetworkModel, source: str, n: int) -> Array:
 
 def band_of_node(model: NetworkModel, responses: Array, node: str, prob: float) -> pd.DataFrame:
     """Return one node's band over time, from the ``responses`` of `impulses` or `steps`."""
-    own = responses[:, model.place(node)]
-    times = pd.Index(np.arange(own.shape[1]) * model.dt, name="time")
-    return band(own[0], np.nan_to_num(own), prob, times)
+    draws = responses[:, model.place(node)]
+    estimate = draws[0]
+    times = pd.Index(np.arange(len(estimate)) * model.dt, name="time")
+    return band(estimate, np.nan_to_num(draws), prob, times)
 
 
 def frequency_band(
@@ -92,9 +96,9 @@ def plotted_frequencies(model: NetworkModel) -> Array:
 
 
 def settling_samples(model: NetworkModel) -> int:
-    """Return the longest delay plus the samples in which the slowest mode falls to 1%.
+    """Return how many samples of a response to plot: the longest delay plus the settling time.
 
-    Those are kept between 15 and 2000, which a plot can show.
+    The settling time is that in which the slowest mode falls to 1%, kept between 15 and 2000.
     """
     radius = max(model.closed_loop().radius(), 0.5)  # a deadbeat loop's is zero
     settling = np.log(0.01) / np.log(radius)
@@ -122,7 +126,10 @@ def simulate(
 def _checked_signals(
     network: Description, signals: Mapping[str, ArrayLike], n: int
 ) -> dict[str, Array]:
-    """Return the user's ``signals`` for `simulate` as arrays, each of ``n`` finite numbers."""
+    """Return the user's ``signals`` for `simulate` as arrays, each of ``n`` finite numbers.
+
+    Each must be named after an excitation, or after a node that no module drives.
+    """
     sinks = {sink for _, sink in network.modules}
     without_modules = [node for node in network.nodes if node not in sinks]
     given = {name: np.array(values, float) for name, values in signals.items()}
@@ -147,8 +154,9 @@ def to_control(
     columns = [model.entry(source) for source in sources]
     rows = [model.place(node) for node in outputs]
     system = a, b[:, columns], c[rows], d[np.ix_(rows, columns)]
-    not_inputs = {*outputs, *_driven_nodes(network)}
-    names = [f"into_{name}" if name in not_inputs else name for name in sources]
+    # What is added at an output or at a driven node is not that node's signal, so its name differs.
+    needs_prefix = {*outputs, *_driven_nodes(network)}
+    names = [f"into_{name}" if name in needs_prefix else name for name in sources]
     if network.dt:
         return export.state_space(system, network.dt / export.length_of(time_unit), names, outputs)
     if time_unit:
@@ -157,7 +165,10 @@ def to_control(
 
 
 def usual_sources(network: Description) -> list[str]:
-    """Return the excitations and the nodes that nothing drives, or all nodes if none exist."""
+    """Return a network's default inputs: its excitations, and the nodes that nothing drives.
+
+    If it has neither, they are all its nodes.
+    """
     driven = _driven_nodes(network)
     undriven = [node for node in network.nodes if node not in driven]
     return [*network.excitations.values(), *undriven] or list(network.nodes)

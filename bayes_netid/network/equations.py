@@ -7,7 +7,7 @@ from bayes_netid.data.tables import Data, columns_of, experiments_of, matches
 from bayes_netid.miso import MISO, add_flaws
 from bayes_netid.model.structure import Innovation
 from bayes_netid.network import selection, topology
-from bayes_netid.network.confounding import Experiment, identifiability
+from bayes_netid.network.confounding import DirectMethod, identifiability
 from bayes_netid.network.description import Description, Edge
 from bayes_netid.support.errors import warn
 
@@ -28,14 +28,15 @@ def equation_of(
     columns = [*network.nodes, *network.excitations.values()]
     present = {name for name in columns if all(matches(name, table) for table in tables)}
 
-    experiment, notes = _experiment(network, module, present, inputs)
-    if experiment:
-        innovations = {"innovations": _innovations(network, experiment)}
+    method, notes = _direct_method(network, module, present, inputs)
+    if method:
+        innovations = {"innovations": _innovations(network, method)}
         options = {**options, "settings": {**(options.get("settings") or {}), **innovations}}
-        inputs = experiment.inputs
+        inputs = method.inputs
     assert inputs is not None
 
-    # What the user leaves out is taken from the modules whose coefficients are known.
+    # What the user leaves out is taken from the modules whose coefficients are known. The target
+    # gets its own delay and orders. Another input gets only a delay of 0 or 1.
     known = {name: network.modules.get((name, output)) for name in inputs}
     delays = {name: min(other.delay, 1) for name, other in known.items() if other}
     known_target = known.get(target)
@@ -56,9 +57,10 @@ def equation_of(
 def _narrowed(
     network: Description, options: Mapping[str, Any], output: str, inputs: Sequence[str]
 ) -> dict[str, Any]:
-    """Return the options that may name signals all over the network, cut to one equation's.
+    """Return ``sensor_noise``, ``at_rest`` and ``nonlinear`` with only this equation's signals.
 
-    A name that is not of the network stays, so that `MISO` can refuse it.
+    The user may name signals from all over the network in these options. Only the options that
+    name signals are returned. A name that is not the network's stays, so that `MISO` refuses it.
     """
     signals = {*network.nodes, *network.excitations.values()}
     in_equation = {
@@ -77,14 +79,14 @@ def _narrowed(
     return narrowed
 
 
-def _experiment(
+def _direct_method(
     network: Description, module: Edge, present: set[str], inputs: Sequence[str] | None
-) -> tuple[Experiment | None, tuple[str, ...]]:
-    """Choose a module's inputs among the ``present`` signals, or test those that are given.
+) -> tuple[DirectMethod | None, tuple[str, ...]]:
+    """Choose a module's inputs among the signals ``present`` in the data, or test the given ones.
 
-    An `Experiment` is here a choice of inputs and sensors, not a recording. Return it, and a note
-    if it does not identify the module. It is None if the given inputs bias the estimate in a way
-    that no innovation can cure.
+    Return that choice as a `DirectMethod`, and a note if it does not identify the module. If the
+    given inputs bias the estimate in a way that no innovation can cure, warn and return None for
+    the method.
     """
     target, output = module
     graph = topology.graph_with_shared_noise(network)
@@ -94,53 +96,57 @@ def _experiment(
     sources = sources._replace(noisy=sources.noisy | (idle - sources.excited))
     measured = [node for node in network.nodes if node in present or node in module]
 
-    def trial(inputs: Sequence[str] | None) -> Experiment:
-        return Experiment(graph, sources, {*measured, *(inputs or ())}, module, inputs)
+    def trial(inputs: Sequence[str] | None) -> DirectMethod:
+        """Return the method with these inputs, or for None with all that drive the output."""
+        return DirectMethod(graph, sources, {*measured, *(inputs or ())}, module, inputs)
 
+    has_all_parents = set(graph.predecessors(output)) <= present | sources.shared
     if inputs is not None:
         checked = topology.check_inputs(network, output, target, inputs)
         disturbed = topology.disturbed_nodes(network)
         is_biased = any(selection.flaws(graph, disturbed, output, target, checked.inputs))
-        experiment = trial(checked.inputs)
-        if experiment.flaw and is_biased:
+        method = trial(checked.inputs)
+        if method.flaw and is_biased:
             warn(f"These inputs will bias the estimate. {' '.join(checked.problems)}")
             return None, ()
-    elif set(graph.predecessors(output)) <= present | sources.shared:
-        experiment = trial([source for source, sink in network.modules if sink == output])
+    elif has_all_parents:
+        method = trial([source for source, sink in network.modules if sink == output])
     else:
         try:
             seen = [node for node in measured if node in present]
-            experiment = trial(topology.select_inputs(network, output, target, seen))
-        except ValueError:
+            method = trial(topology.select_inputs(network, output, target, seen))
+        except ValueError:  # no set is valid as it is, but innovations may remove the bias
             if target not in present:
                 raise
-            experiment = trial(None)
-            if experiment.flaw:
+            method = trial(None)
+            if method.flaw:
                 raise
-    if not experiment.flaw:
-        return experiment, ()
-    whole = identifiability(graph, sources, measured, module)
-    cause = f"These inputs do not identify the module. {experiment.flaw}"
-    return experiment, (cause if whole.ok else repr(whole),)
+    if not method.flaw:
+        return method, ()
+    with_all_measured = identifiability(graph, sources, measured, module)
+    if with_all_measured.ok:
+        return method, (f"These inputs do not identify the module. {method.flaw}",)
+    return method, (repr(with_all_measured),)
 
 
-def _innovations(network: Description, experiment: Experiment) -> tuple[Innovation, ...]:
-    """State how each node that shares a disturbance with the output is predicted.
+def _innovations(network: Description, method: DirectMethod) -> tuple[Innovation, ...]:
+    """Return an `Innovation` for each node that shares a disturbance with the output.
 
+    It names the signals from which that node is predicted, and their delays.
     Another node enters with delay 1, unless its module acts within the sample. Other nodes'
     excitations have delay 0. The node's own is subtracted from it, and is a regressor with delay 1.
     """
-    nodes, excited = experiment.predictors()
+    nodes, excited = method.predictors()
     columns = network.excitations
     innovations = []
-    for node in experiment.circle:
+    for node in method.correlated_nodes:
         at_once = {
             source
             for (source, sink), module in network.modules.items()
-            if sink == node and module and not module.delay
+            if sink == node and module and module.delay == 0
         }
         delays = {other: 0 if other in at_once else 1 for other in nodes if other != node}
         delays |= {columns[other]: 1 if other == node else 0 for other in excited}
-        own = columns[node] if node in excited else None
-        innovations.append(Innovation(node, own, tuple(delays), tuple(delays.values())))
+        excitation = columns[node] if node in excited else None
+        innovations.append(Innovation(node, excitation, tuple(delays), tuple(delays.values())))
     return tuple(innovations)

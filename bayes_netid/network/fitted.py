@@ -65,7 +65,7 @@ class NetworkFit(Mapping[Edge, Estimate]):
 
     @property
     def errors(self) -> dict[Edge, str]:
-        """Why each of the other modules failed."""
+        """The error message of each module whose fit failed."""
         return errors_of(self._outcomes)
 
     @property
@@ -104,7 +104,8 @@ class NetworkFit(Mapping[Edge, Estimate]):
 
     def __getitem__(self, edge: Edge) -> Estimate:
         if edge in self.errors:
-            raise KeyError(f"The fit of {edge[0]} -> {edge[1]} failed: {self.errors[edge]}")
+            source, sink = edge
+            raise KeyError(f"The fit of {source} -> {sink} failed: {self.errors[edge]}")
         if edge not in self._results:
             modules = ", ".join(map(repr, self._results))
             raise KeyError(f"{edge!r} is not among the fitted (source, sink) pairs: {modules}.")
@@ -134,7 +135,10 @@ class NetworkFit(Mapping[Edge, Estimate]):
 
 
 def restored_network(own: xr.Dataset, groups: dict[str, xr.Dataset], build: Builder) -> NetworkFit:
-    """Return the result whose file has these groups."""
+    """Return the `NetworkFit` that `NetworkFit.save` wrote, from the netCDF groups of its file.
+
+    ``own`` is the group that holds the description, and ``groups`` hold the modules' results.
+    """
     outcomes, description = saved_outcomes(own, groups)
     suspects = {(a, b): size for a, b, size in description["suspects"]}
     return NetworkFit(outcomes, Survey(from_toml(description["network"]), suspects), build)
@@ -170,7 +174,7 @@ def _table(outcomes: Mapping[Edge, Outcome]) -> pd.DataFrame:
         rows.append(row)
     table = pd.DataFrame(rows, pd.MultiIndex.from_tuples(outcomes, names=["source", "sink"]))
     last = ["delay", "noise_variance", "static_gain", "converged", "seconds", "notes", "error"]
-    # Each kind of entry of θ in its first order of appearance, as in b1, b2, f1.
+    # Keep together the entries of θ that differ only in their number: b1, b2, f1, not b1, f1, b2.
     names = [name for name in table.columns if name not in last]
     kinds = [name.rstrip(string.digits) for name in names]
     first = sorted(names, key=lambda name: kinds.index(name.rstrip(string.digits)))
@@ -180,7 +184,11 @@ def _table(outcomes: Mapping[Edge, Outcome]) -> pd.DataFrame:
 def _whole_model(
     stated: Description, outcomes: Mapping[Edge, Outcome]
 ) -> tuple[Description, dict[Edge, Transfers]]:
-    """Return the network of the fitted modules, and the rows of each: the estimate, then draws."""
+    """Return the description with the fitted modules in it, and the draws of those modules.
+
+    The first row of each module's draws is its estimate. It is an error if a fit failed, or if a
+    module was neither fitted nor stated with coefficients.
+    """
     fits = fits_of(outcomes)
     errors = errors_of(outcomes)
     rng = np.random.default_rng(0)  # the network's bands must not change from call to call
@@ -203,7 +211,7 @@ def _whole_model(
 
 
 def _estimate_and_draws(fit: FittedEquation, target: str, rng: np.random.Generator) -> Transfers:
-    """Return rows of a fit's target: first the estimate, and then draws."""
+    """Return a fit's target module with the estimate in its first row, and draws in the others."""
     if isinstance(fit.inference, Laplace):
         points = fit.inference.errors.draws(rng, _DRAWS).points
     else:
@@ -212,7 +220,7 @@ def _estimate_and_draws(fit: FittedEquation, target: str, rng: np.random.Generat
 
 
 def _modules_of(stated: Description, draws: Mapping[Edge, Transfers]) -> dict[Edge, Any]:
-    """Return every module: the first row of its draws, or as it was stated."""
+    """Return every module of the network: its estimate if it was fitted, or else as stated."""
     modules = dict(stated.modules)
     for edge, rows in draws.items():
         numerator, denominator = rows.fraction()
@@ -235,8 +243,9 @@ def _with_integrators(
     loops = [nodes for nodes in nx.strongly_connected_components(graph) if len(nodes) > 1]
 
     def is_stable(draws: dict[Edge, Transfers], loop: set[str]) -> bool:
+        """Whether the estimates of the modules into these nodes make a stable closed loop."""
         modules = _modules_of(stated, draws)
-        into_loop = {edge: module for edge, module in modules.items() if edge[1] in loop}
+        into_loop = {(source, sink): g for (source, sink), g in modules.items() if sink in loop}
         return close_loop(list(graph), into_loop).is_stable
 
     for loop in loops:
@@ -246,7 +255,8 @@ def _with_integrators(
             into_node = {source: rows for (source, sink), rows in draws.items() if sink == node}
             if node not in loop or len(into_node) < 2:
                 continue
-            equation = fits[next(iter(into_node)), node].equation
+            first_source = next(iter(into_node))
+            equation = fits[first_source, node].equation
             found = with_shared_integrator(equation, into_node, rng, is_stable=was_stable)
             if found:
                 refitted |= {(source, node): rows for source, rows in found.items()}

@@ -51,7 +51,10 @@ def equation_by_edge(
 def network_fit(
     network: Description, data: Data, outcomes: Mapping[Edge, Outcome], time: Time, build: Builder
 ) -> NetworkFit:
-    """Add what the data say of the nodes to the modules' outcomes, and give the warnings."""
+    """Return the `NetworkFit` of these outcomes, after estimating the nodes' noise from the data.
+
+    It warns of noise that seems to be shared, of modules that failed, and of faulty samples.
+    """
     fits = NetworkFit(outcomes, survey(network, data, outcomes, time), build)
     for note in fits.notes:
         warn(note)

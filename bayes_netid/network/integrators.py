@@ -47,6 +47,14 @@ class _Fit(NamedTuple):
     log_likelihood: float
 
 
+class _Trial(NamedTuple):
+    """A fit with the integrator in some modules, its ``score`` by BIC, and all modules' draws."""
+
+    score: float
+    fit: _Fit
+    modules: list[Transfers]
+
+
 def with_shared_integrator(
     equation: Equation,
     modules: Mapping[str, Transfers],
@@ -66,7 +74,8 @@ def with_shared_integrator(
     names = equation.structure.inputs
     if problem.noise.is_multirate or problem.curves or modules.keys() != set(names):
         return None
-    if min(problem.sizes) < _memory(list(modules.values())) + 4 * _NOISE_ORDER:
+    fewest_rows = _memory(list(modules.values())) + 4 * _NOISE_ORDER
+    if min(problem.sizes) < fewest_rows:
         return None
     units = equation.scales[0] / equation.scales[1:]  # the segments hold scaled signals
     separate = [modules[name].times(1 / unit) for name, unit in zip(names, units, strict=True)]
@@ -82,18 +91,18 @@ def with_shared_integrator(
         for k in slowest[:count]:
             shared[k] = _with_integrator(separate[k])
         fit = _fit_numerators(problem.segments, shared)
-        score = fit.log_likelihood + count * bic_per_pole
-        trials.append((score, fit, _with_draws(shared, fit, rng)))
-    score, fit, drawn = max(trials, key=lambda trial: trial[0])
+        score = fit.log_likelihood + count * bic_per_pole  # each pole at 1 saves a parameter
+        trials.append(_Trial(score, fit, _with_draws(shared, fit, rng)))
+    best = max(trials, key=lambda trial: trial.score)
 
     refitted = _fit_numerators(problem.segments, separate)
-    if score < refitted.log_likelihood:
+    if best.score < refitted.log_likelihood:
         return None
     if is_stable:
         as_fitted = _fit_numerators(problem.segments, separate, hold=True)
-        if fit.log_likelihood < as_fitted.log_likelihood + SIGNIFICANT:
+        if best.fit.log_likelihood < as_fitted.log_likelihood + SIGNIFICANT:
             return None
-    return {name: drawn[k].times(units[k]) for k, name in enumerate(names)}
+    return {name: best.modules[k].times(units[k]) for k, name in enumerate(names)}
 
 
 def _slowest_modules(modules: Sequence[Transfers], n_samples: int) -> list[int]:
@@ -115,7 +124,7 @@ def _distances_from_one(poles: np.ndarray) -> Array:
 
 
 def _with_integrator(module: Transfers) -> Transfers:
-    """Return the module with one denominator: its estimate, with the nearest real pole put at 1."""
+    """Return the module with its estimate's denominator, whose real pole nearest 1 is put at 1."""
     poles = roots(module.denominators[0])
     other_poles = np.delete(poles, _distances_from_one(poles).argmin())
     rest = np.atleast_1d(np.poly(other_poles)).real
@@ -166,15 +175,19 @@ def _with_autoregression(y: Array, regressors: Array, rows: Mask) -> OptimizeRes
     """
     n_weights = len(regressors)
 
+    def weights_and_a(x: Array) -> tuple[Array, Array]:
+        return x[:n_weights], np.append(1, x[n_weights:])
+
     def errors(x: Array) -> Array:
-        weights, a = x[:n_weights], np.append(1, x[n_weights:])
+        weights, a = weights_and_a(x)
         return lfilter(a, 1, y - weights @ regressors)[rows]
 
     def jacobian(x: Array) -> Array:
-        weights, a = x[:n_weights], np.append(1, x[n_weights:])
+        weights, a = weights_and_a(x)
         v = y - weights @ regressors
+        by_weights = -lfilter(a, 1, regressors)
         by_a = [delayed(v, lag) for lag in range(1, _NOISE_ORDER + 1)]
-        return np.vstack([-lfilter(a, 1, regressors), by_a])[:, rows].T
+        return np.vstack([by_weights, by_a])[:, rows].T
 
     plain_weights, *_ = np.linalg.lstsq(regressors.T, y, rcond=None)
     start = np.append(plain_weights, np.zeros(_NOISE_ORDER))
@@ -182,12 +195,15 @@ def _with_autoregression(y: Array, regressors: Array, rows: Mask) -> OptimizeRes
 
 
 def _memory(modules: Sequence[Transfers]) -> int:
-    """Return the number of rows in which an input from before a segment passes a numerator."""
+    """Return the longest lag in any numerator, counting its delay.
+
+    That many rows at the start of a segment depend directly on inputs from before it.
+    """
     return max(module.delay + int(_numerator_lags(module).max()) for module in modules)
 
 
 def _filtered_inputs(segment: Segment, modules: Sequence[Transfers]) -> Array:
-    """Return the regressor of each numerator's coefficient: its input over F_k, at its lag."""
+    """Return the numerators' regressors (n_coefficients, n): u_k / F_k at each lag of B_k."""
     regressors = []
     for module, signal in zip(modules, segment.inputs, strict=True):
         filtered = lfilter([1], module.denominators[0], signal)
@@ -216,7 +232,7 @@ def _with_draws(
 ) -> list[Transfers]:
     """Return the modules with the fit's numerators in the first row, and draws in the others."""
     n_draws = len(modules[0].numerators)
-    root = np.linalg.qr(fit.pseudo_inverse, mode="r")
+    root = np.linalg.qr(fit.pseudo_inverse, mode="r")  # the covariance is variance · rootᵀ root
     white = rng.standard_normal((n_draws, len(root)))
     draws = fit.coefficients + math.sqrt(fit.variance) * white @ root
     draws[0] = fit.coefficients

@@ -58,7 +58,10 @@ class NetworkModel:
         return count_draws(self.draws.values())
 
     def closed_loop(self, purpose: str = "find its response") -> ClosedLoop:
-        """Return the ``loop``, or raise an error that says why this ``purpose`` fails."""
+        """Return the system (I − G)⁻¹, or raise a ValueError if a module has no coefficients.
+
+        ``purpose`` completes the error's "Cannot ...".
+        """
         if self.loop is None:
             modules = self.description.modules
             source, sink = next(edge for edge, module in modules.items() if not module)
@@ -78,7 +81,10 @@ class NetworkModel:
         return self.place(node_of.get(source, source))
 
     def module_draws(self) -> ModuleDraws:
-        """Return the draws of every module. One that is exactly known is the same in each."""
+        """Return the draws of every module, by the numbers of its source node and its sink node.
+
+        A module that was not fitted has its stated coefficients in every row.
+        """
         self.closed_loop()  # raises unless every module has coefficients
         repeats = (self.n_draws, 1)
         draws = {}
@@ -92,7 +98,10 @@ class NetworkModel:
 
 
 def _with_checked_names(stated: Description) -> Description:
-    """Return a copy in which every name is checked. Without nodes, the modules name them."""
+    """Return a copy of the description, after checking the names of its nodes and excitations.
+
+    If it lists no nodes, they are taken from the ends of the modules.
+    """
     if not (stated.modules or stated.nodes):
         raise ValueError("A network needs at least one module.")
     nodes = dict(stated.nodes) or {name: Node() for edge in stated.modules for name in edge}

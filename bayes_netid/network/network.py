@@ -141,7 +141,7 @@ class Network:
     def with_noise(self, variances: Mapping[str, float]) -> Self:
         """Return a copy in which these nodes have other noise variances.
 
-        Noise that is shared goes too, if all of its nodes get zero.
+        A shared disturbance is removed if all the nodes that it enters are given zero.
         """
         network = self._description
         network.check_nodes(variances)
@@ -186,7 +186,7 @@ class Network:
 
     @property
     def excitations(self) -> dict[str, str]:
-        """The column of the excitation of each node that has one."""
+        """For each node with a measured excitation, the name of the data column that holds it."""
         return self._description.excitations
 
     @property

@@ -43,7 +43,7 @@ def errors_of(outcomes: Mapping[Key, Outcome]) -> dict[Key, str]:
 
 
 def check_any_result(outcomes: Mapping[Any, Outcome]) -> None:
-    """Raise the first error if there is nothing but errors."""
+    """Raise a ValueError with the first fit's error message if every fit failed."""
     if not results_of(outcomes):
         first_error = next(iter(errors_of(outcomes).values()))
         raise ValueError(first_error.removeprefix("ValueError: "))
@@ -79,9 +79,9 @@ def save_outcomes(
     content = description | {"outcomes": lines}
     attrs = {}
     if idata is not None:
-        of_the_whole = compat.groups_of(idata)
-        content["groups"] = list(of_the_whole)
-        groups |= of_the_whole
+        arviz_groups = compat.groups_of(idata)
+        content["groups"] = list(arviz_groups)
+        groups |= arviz_groups
         attrs = idata.attrs
     own = xr.Dataset({"description": ((), as_json(content))})
     files.write_groups(path, own, groups, attrs)

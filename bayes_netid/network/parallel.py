@@ -23,7 +23,11 @@ def run_all(
     n_jobs: int | None,
     progressbar: bool,
 ) -> list[Any]:
-    """Return the outcomes of ``task(item)``, a call that ``joblib.delayed`` has wrapped."""
+    """Run a task for each item on ``n_jobs`` workers, and return the results in the items' order.
+
+    ``task(item)`` returns a call that ``joblib.delayed`` has wrapped. ``title`` labels the progress
+    bar, which shows only in a terminal or a notebook.
+    """
     backend, _ = joblib.parallel.get_active_backend()
     # The multiprocessing backend can only hand back all outcomes at once.
     form = "generator" if getattr(backend, "supports_return_generator", False) else "list"

@@ -162,7 +162,7 @@ class _NodeModel:
     ) -> None:
         """Prepare the regression of the node's ``output`` on ``depth`` lags of each signal.
 
-        ``log_odds`` are the prior odds that each signal is a parent.
+        ``log_odds`` are the prior log odds that each signal is a parent.
         """
         self.node = node
         self.depth = depth
@@ -181,7 +181,8 @@ class _NodeModel:
         self._tempering = 1.0
         self._set_weights(np.ones(len(self.rows)))
         # The node's own past starts with a wide, decaying prior, which the first move refits.
-        self.filters = {node: _Filter(np.diag(30 * 0.6 ** np.arange(depth)), 1, 0.0)}
+        wide_root = np.diag(30 * 0.6 ** np.arange(depth))
+        self.filters = {node: _Filter(wide_root, delay=1, log_factor=0.0)}
 
     def search(self) -> _Alternatives:
         """Add, drop or exchange one parent at a time, until no such move improves the model."""
@@ -232,7 +233,8 @@ class _NodeModel:
 
         Noise that comes in bursts also shows that the model is only rough. So the likelihood is
         tempered by Box's correction for kurtosis, 2 / var(e²), but by no more than half, since the
-        weights do a part of that work.
+        weights do a part of that work. ``squares`` are the `squared_residuals`, and ``variances``
+        their `_local_variances`.
         """
         # A single large error is weighed down further, as by Student's t with 4 degrees of freedom.
         freedom = 4.0
@@ -277,7 +279,10 @@ class _NodeModel:
                 del self.filters[k]
 
     def _rivals(self) -> dict[int, dict[int, _Filter]]:
-        """Return the candidates for the place of each parent that was not stated as known."""
+        """Return, for each parent, the filter of every signal that could take its place.
+
+        The node's own past and the parents that the user stated as present cannot be replaced.
+        """
         uncertain = [k for k in self.filters if k != self.node and self.log_odds[k] < np.inf]
         return {parent: self.candidates(without=parent) for parent in uncertain}
 
@@ -314,9 +319,10 @@ class _NodeModel:
         return self._cross_grams[k]
 
     def _normal_equations(self, without: int | None) -> tuple[Array, Array, Array]:
-        """Return the products of the current regressors X = [Φ_k L_k], less one signal's.
+        """Return the lower Cholesky factor of I + XᵀX, Φ_jᵀX for every signal j, and Xᵀy.
 
-        They are the lower Cholesky factor of I + XᵀX, then Φ_jᵀX for every signal j, and Xᵀy.
+        X = [Φ_k L_k] holds the regressors of the current filters, where K_k = L_k L_kᵀ, so that
+        their coefficients have the prior N(0, σ² I). The signal ``without`` is left out of X.
         """
         roots = {k: present.root for k, present in self.filters.items() if k != without}
         if not roots:
@@ -375,7 +381,11 @@ class _NodeModel:
         return -(log_determinant + self._tempering * n * np.log(misfit_ratio)) / 2, scales
 
     def _fit_each(self, signals: list[int], without: int | None) -> dict[int, _Filter]:
-        """Fit each signal as one more filter beside the current ones, less the one ``without``."""
+        """Return the filter that each of these signals would get if it alone were added.
+
+        It is added to the current filters, less that of the signal ``without``. Its Bayes factor
+        and its kernel are averages over the grid of shapes and strengths.
+        """
         log_joint, scales = self._grid_log_factors(signals, without)
         log_joint += self.grid.log_priors[:, None] + _STRENGTH_LOG_PRIORS
         log_factors = logsumexp(log_joint, axis=(1, 2))
@@ -428,7 +438,9 @@ def _kernel_grid(depth: int) -> _KernelGrid:
     1 / (delay + 1), and a kernel that does not oscillate counts twice.
     """
     longest_delay = max(0.8 * depth, 1)  # leaves some lags for the response
-    roots, delays, priors = [], [], []
+    roots = []
+    delays = []
+    priors = []
     for delay in _DELAYS:
         if delay > longest_delay:
             break
@@ -437,7 +449,8 @@ def _kernel_grid(depth: int) -> _KernelGrid:
             roots.append(_kernel_root(depth, delay, decay, correlation, frequency))
             delays.append(delay)
             weight = 2 if frequency == 0 else 1
-            priors.append(weight / (delay + 1) / (len(frequencies) + 1))
+            total_weight = len(frequencies) + 1  # of all the frequencies at this delay
+            priors.append(weight / (delay + 1) / total_weight)
     return _KernelGrid(np.array(roots), np.array(delays), np.log(np.divide(priors, sum(priors))))
 
 
@@ -446,7 +459,8 @@ def _kernel_root(
 ) -> Array:
     """Return a low-rank root, scaled to unit trace, of a delayed and oscillating DC kernel.
 
-    With i and j counted from the delay, and zero before it, that kernel is
+    DC stands for diagonal/correlated. The kernel is zero before the delay, and with i and j counted
+    from there it is
 
         K[i, j] = decay^((i + j) / 2) · correlation^|i − j| · cos(frequency (i − j)).
     """

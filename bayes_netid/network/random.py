@@ -12,7 +12,10 @@ from bayes_netid.network.simulation import close_loop
 
 
 def random_star(n_inputs: int, seed: int) -> Network:
-    """Return inputs x1, x2, ... that all drive y, excite each other and feel y's feedback."""
+    """Return a network in which the excited nodes x1, x2, ... all drive y.
+
+    Each of them also drives the one before it, and y feeds back into x1, x3, x5 and so on.
+    """
     rng = np.random.default_rng(seed)
     inputs = [f"x{k + 1}" for k in range(n_inputs)]
     forward = {(name, "y"): _module(rng, order=2, peak=rng.uniform(1, 2)) for name in inputs}
@@ -81,7 +84,7 @@ def _node(rng: np.random.Generator, variance: float, excitation: str | None = No
 def _stabilized(
     nodes: Mapping[str, Node], fixed: dict[Edge, Module], adjustable: dict[Edge, Module]
 ) -> Network:
-    """Return the network with the ``adjustable`` gains turned down until it is well damped."""
+    """Return the network with the ``adjustable`` gains reduced until every |pole| ≤ 0.97."""
     while close_loop(list(nodes), fixed | adjustable).radius() > 0.97:
         adjustable = {
             edge: module._replace(numerator=tuple(0.85 * b for b in module.numerator))

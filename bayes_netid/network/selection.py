@@ -146,12 +146,13 @@ def _largest_valid_set(
 
 
 def disjoint_paths(graph: nx.DiGraph, sources: Collection[str], inputs: Sequence[str]) -> int:
-    """Count the paths from the sources to the inputs that share no node."""
+    """Return the largest number of paths from the sources to the inputs that share no node."""
     if not (sources and inputs):
         return 0
     # By Menger's theorem, that is the connectivity from a node before all sources to one after
     # all inputs.
-    start, end = object(), object()
+    start = object()
+    end = object()
     extended = nx.DiGraph(graph)
     extended.add_edges_from((start, node) for node in sources)
     extended.add_edges_from((node, end) for node in inputs)
@@ -159,9 +160,10 @@ def disjoint_paths(graph: nx.DiGraph, sources: Collection[str], inputs: Sequence
 
 
 def hidden_routes(graph: nx.DiGraph, end: str, kept: Collection[str]) -> dict[str, Route]:
-    """Return the shortest route to ``end`` from each node that reaches it past all ``kept`` nodes.
+    """Return the shortest path to ``end`` from each node that has one without ``kept`` nodes.
 
-    Neither such a node nor any on its route is kept. The nearest nodes come first.
+    A path is a list of nodes that begins with its key and leaves out ``end``. The keys are in the
+    order of their distance, nearest first.
     """
     routes: dict[str, Route] = {}
     queue = deque([end])

@@ -102,7 +102,7 @@ def excite(
             raise ValueError(f"Cannot simulate: {name} has no noise variance. Give 0 for none.")
         # Noise is drawn for the given signals too, so that a seed gives the others the same.
         white = rng.normal(0, (node.noise_variance or 0) ** 0.5, n)
-        entering[name] = lfilter(*node.noise_filter, white)
+        entering[name] = lfilter(node.noise_filter.numerator, node.noise_filter.denominator, white)
         if node.excitation:
             white = rng.normal(0, node.excitation_variance**0.5, n)
             excitations[node.excitation] = given.get(node.excitation, white)
@@ -112,7 +112,7 @@ def excite(
             raise ValueError(f"Cannot simulate: the shared noise {noise.name} has no variance.")
         white = rng.normal(0, noise.variance**0.5, n)
         for name, noise_filter in noise.filters.items():
-            entering[name] += lfilter(*noise_filter, white)
+            entering[name] += lfilter(noise_filter.numerator, noise_filter.denominator, white)
 
     signals = loop.respond(np.transpose([given.get(name, entering[name]) for name in nodes]))
     return dict(zip(nodes, signals.T, strict=True)) | excitations
@@ -124,6 +124,8 @@ def impulse_responses(modules: ModuleDraws, n_nodes: int, entry: int, n: int) ->
 
     All draws of all modules run at once, each in the observer form that ``lfilter`` uses: with
     input u, a module gives y = x[0] + b[0] u, and its state becomes x[i] = (x + b u − f y)[i + 1].
+    At each sample the nodes' signals w solve (I − G₀) w = Σ x[0], where G₀ holds the b[0] and the
+    sum is over the modules into each node.
     """
     numerators, denominators = _padded_coefficients(modules)
     n_draws = len(numerators)
@@ -152,7 +154,7 @@ def impulse_responses(modules: ModuleDraws, n_nodes: int, entry: int, n: int) ->
 def _padded_coefficients(modules: ModuleDraws) -> tuple[Array, Array]:
     """Return all numerators, with their delays, and all denominators, each from q⁰ on.
 
-    Both are (n_draws, n_modules, width), and padded with zeros so that every row ends in one.
+    Both are (n_draws, n_modules, width). They are padded so that every row ends in a zero.
     """
     longest = 1
     for module in modules.values():

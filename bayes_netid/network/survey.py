@@ -29,7 +29,7 @@ def survey(stated: Description, data: Data, outcomes: Mapping[Edge, Outcome], ti
     """Estimate the noise of the nodes in the fitted equations, and find pairs that share any."""
     equations = [fit.equation for fit in fits_of(outcomes).values()]
     structures = [equation.structure for equation in equations]
-    with quietly():  # the fits have said it all
+    with quietly():  # the fits have given the warnings about the data
         signals = _signals(stated, data, equations, time)
     graph = graph_with_shared_noise(stated)
     immersion = Immersion(graph, sources_of(stated, signals), signals.keys() & stated.nodes.keys())
@@ -45,7 +45,11 @@ def _disturbances(
     signals: Mapping[str, Array],
     structures: Sequence[Structure],
 ) -> dict[str, Disturbance]:
-    """Estimate the noise of each measured node that is in a fitted equation, or has no module."""
+    """Estimate the disturbance of each measured node that is in a fitted equation, or is isolated.
+
+    The nodes take their turns. One that is stated to share noise with earlier ones is regressed on
+    their prediction errors too, so that the shared part is counted once.
+    """
     involved = {name for structure in structures for name in (structure.output, *structure.inputs)}
     delays = {edge: module.delay for edge, module in stated.modules.items() if module}
     for structure in structures:
@@ -55,7 +59,9 @@ def _disturbances(
 
     found: dict[str, Disturbance] = {}
     for name, node in stated.nodes.items():
-        if name not in signals or (graph.degree(name) and name not in involved):
+        is_isolated = graph.degree(name) == 0
+        is_wanted = name in involved or is_isolated
+        if name not in signals or not is_wanted:
             continue
         own = signals[name]
         if node.excitation and node.excitation in signals:
@@ -74,6 +80,7 @@ def _with_measured_noise(
 ) -> Description:
     """Return the network with these disturbances, and with its excitations' measured variances."""
     nodes = dict(stated.nodes)
+    # A stated shared source is dropped if all its nodes have estimates, which then account for it.
     shared = [s for s in stated.shared if not s.filters.keys() <= disturbances.keys()]
     for name, noise in disturbances.items():
         excitation = nodes[name].excitation
@@ -93,11 +100,13 @@ def _with_measured_noise(
 
 def _known_to_share(immersion: Immersion, structures: Sequence[Structure]) -> set[Edge]:
     """Return the pairs of nodes whose residuals the description already expects to correlate."""
-    links = immersion.links(immersion.sources.excited - immersion.measured)
+    links = immersion.links(also_noisy=immersion.sources.excited - immersion.measured)
     known = set(links.edges)
     # A sensor's noise enters the equations of its node and of all that this drives.
-    noisy = {s.signals[k] for s in structures for k, _ in s.sensors.noise} & immersion.measured
-    for sensor in noisy:
+    noisy_sensors = {
+        structure.signals[place] for structure in structures for place, _ in structure.sensors.noise
+    }
+    for sensor in noisy_sensors & immersion.measured:
         driven = [node for node in immersion.measured if sensor in immersion.parents(node)]
         known.update(product([sensor, *driven], repeat=2))
     return known
@@ -106,9 +115,11 @@ def _known_to_share(immersion: Immersion, structures: Sequence[Structure]) -> se
 def _signals(
     stated: Description, data: Data, equations: Sequence[Equation], time: Time
 ) -> dict[str, Array]:
-    """Return the columns that can be read, less their outliers, trends and cycles.
+    """Return the signal of each node and excitation that can be read from the data.
 
-    Each has its experiments end to end, about their own means and with a NaN after each.
+    The samples that any of the ``equations`` found faulty become NaN. Trends and cycles are removed
+    if any equation has them. A signal has its experiments end to end, each about its own mean and
+    followed by a NaN.
     """
     records = {}
     for name in (*stated.nodes, *stated.excitations.values()):

@@ -10,7 +10,7 @@ from typing import Any
 import networkx as nx
 
 from bayes_netid.network import confounding, selection
-from bayes_netid.network.confounding import Experiment, Identifiability, Sources
+from bayes_netid.network.confounding import DirectMethod, Identifiability, Sources
 from bayes_netid.network.description import Description, Edge
 from bayes_netid.network.selection import InputReport
 from bayes_netid.support.errors import as_names
@@ -50,7 +50,10 @@ def sources_of(network: Description, columns: Collection[str] | None = None) -> 
 
 
 def disturbed_nodes(network: Description) -> set[str]:
-    """Return the nodes with noise or an excitation. In another node's equation, both disturb."""
+    """Return the nodes with noise or an excitation.
+
+    Either one disturbs the equation of any other node that it reaches without passing an input.
+    """
     nodes = network.nodes.items()
     return {name for name, node in nodes if node.noise_variance != 0 or node.excitation}
 
@@ -76,9 +79,9 @@ def check_inputs(
     flaws = selection.flaws(graph, sources.shared, output, target, inputs)
     by_shared_noise = [flaw.message for flaw in flaws]
     if by_shared_noise and not problems:
-        experiment = Experiment(graph, sources, list(network.nodes), (target, output), inputs)
-        if experiment.flaw:
-            problems = [*by_shared_noise, experiment.flaw]
+        method = DirectMethod(graph, sources, list(network.nodes), (target, output), inputs)
+        if method.flaw:
+            problems = [*by_shared_noise, method.flaw]
         else:
             warnings += by_shared_noise
             warnings.append("Network.miso allows for that, and a plain MISO does not.")
@@ -123,9 +126,9 @@ def select_inputs(
     )
     with_output = {*measured, output}
     for inputs in (smallest, None):
-        experiment = Experiment(graph, sources, with_output, (target, output), inputs)
-        if not experiment.flaw:
-            return [target, *(name for name in experiment.inputs if name != target)]
+        method = DirectMethod(graph, sources, with_output, (target, output), inputs)
+        if not method.flaw:
+            return [target, *(name for name in method.inputs if name != target)]
     raise ValueError(repr(identifiability(network, output, target, with_output)))
 
 
