@@ -56,14 +56,18 @@ def to_control(
     dt = export.sampling_interval(plant.first_fit.equation.record, time_unit)
     parts = {}
     for y in plant.whole_outputs:
-        parts[y] = _parametric_modes(plant, y, plant.modules, 0)
+        parts[y] = _parametric_modes(plant, y, plant.modules, row=0)
         if _non_parametric_inputs(plant, y):
             parts[y].append(_reduced_modes(plant, y, most_states))
     return _discrete_system(plant.layout, parts, slopes, dt)
 
 
 def with_noise(plant: FittedPlant, time_unit: str | None, levels: Levels) -> Any:
-    """Return the plant in innovations form, with each output from the fit that predicts it."""
+    """Return the plant as a state-space system in innovations form.
+
+    Its inputs are the plant's, then any excitations, and then an innovation for each output. Each
+    output has the model of its fit in ``plant.predictors``.
+    """
     _warn_of_missing_outputs(plant)
     given = _input_levels(plant.layout, levels)
     forms = {}
@@ -76,8 +80,8 @@ def with_noise(plant: FittedPlant, time_unit: str | None, levels: Levels) -> Any
     inputs = list(dict.fromkeys(with_excitations))
     systems = []
     states = []
-    for (y, form), innovation in zip(forms.items(), np.eye(len(forms)), strict=True):
-        systems.append(with_inputs(form, inputs, innovation))
+    for (y, form), unit_vector in zip(forms.items(), np.eye(len(forms)), strict=True):
+        systems.append(with_inputs(form, inputs, innovation=unit_vector))
         states += _numbered(y, len(form.system.a))
     inputs += map(innovation_name, forms)
     dt = export.sampling_interval(plant.first_fit.equation.record, time_unit)
@@ -102,7 +106,10 @@ def draw_plants(plant: FittedPlant, n: int, time_unit: str | None, levels: Level
 
 
 def step_response(plant: FittedPlant, n: int | None) -> pd.DataFrame:
-    """Return a column for each (input, output): zero if its module is absent, NaN if it failed."""
+    """Return the step responses by time, with a column for each (input, output).
+
+    The column of an absent module is zero, and that of one which failed is NaN.
+    """
     layout = plant.layout
     n = settling_samples(plant) if n is None else check_count("n", n, 1)
     columns = pd.MultiIndex.from_product([layout.inputs, layout.outputs], names=["input", "output"])
@@ -119,18 +126,21 @@ def operating_point(plant: FittedPlant, levels: Levels) -> pd.Series:
     point = _input_levels(plant.layout, levels)
     for key in plant.predictors.values():
         fit = plant.fits[key]
-        for u, mean in zip(fit.equation.structure.inputs, fit.replay.centre[1:], strict=True):
+        _, *input_means = fit.replay.centre  # the output's mean comes first
+        for u, mean in zip(fit.equation.structure.inputs, input_means, strict=True):
             point.setdefault(u, mean)
     for y, model in plant.models.items():
-        point[y] = model.steady_output(
-            np.array([point[u] for u in model.equation.structure.inputs])
-        )
+        input_levels = np.array([point[u] for u in model.equation.structure.inputs])
+        point[y] = model.steady_output(input_levels)
     names = [*plant.layout.inputs, *plant.layout.outputs]
     return pd.Series(point, name="operating_point").reindex(names)
 
 
 def curve_level(plant: FittedPlant, pair: Edge, levels: Levels) -> float | None:
-    """Return the level at which a module's curve is linearized; None if it lacks either."""
+    """Return the input level at which to linearize the static nonlinearity (curve) of a module.
+
+    It is None if the module has no curve, or if ``levels`` does not name its input.
+    """
     u, _ = pair
     given = _input_levels(plant.layout, levels)
     has_a_curve = pair in plant.pairs and u in curves_of(plant.fit_of(pair).equation)
@@ -185,7 +195,11 @@ def _fraction(module: Transfers, row: int) -> tuple[Array, Array]:
 def _parametric_modes(
     plant: FittedPlant, y: str, modules: Mapping[Edge, Transfers], row: int
 ) -> list[Modes]:
-    """Realize one row of the parametric modules into an output, exactly."""
+    """Return an exact state-space realization of the parametric modules into the output y.
+
+    ``row`` picks one draw from each of the ``modules``. The list has an entry for each group of
+    modules that share poles.
+    """
     inputs = plant.layout.inputs
     parametric = [u for u in plant.layout.into(y) if (u, y) in plant.outcomes]
     fractions = {inputs.index(u): _fraction(modules[u, y], row) for u in parametric}
@@ -198,6 +212,7 @@ def _reduced_modes(plant: FittedPlant, y: str, most_states: int) -> Modes:
     own_inputs = _non_parametric_inputs(plant, y)
     with single_threaded():
         modes = low_order(plant.fits[None, y], own_inputs, most_states)
+    # This matrix picks the modules' own inputs out of all the plant's.
     selection = np.eye(len(inputs))[[inputs.index(u) for u in own_inputs]]
     return Modes(modes.head @ selection, modes.a, modes.b @ selection, modes.c)
 
@@ -218,7 +233,11 @@ def _drawn_modes(plant: FittedPlant, y: str, draw: int) -> Modes:
 def _discrete_system(
     layout: Layout, parts: Mapping[str, list[Modes]], slopes: Array, dt: float
 ) -> Any:
-    """Join each output's modes and its delay line into one system, times the curves' slopes."""
+    """Return the python-control system in which each output is the sum of its ``parts``.
+
+    Each output has one delay line for its dead times. ``slopes`` (n_outputs, n_inputs) multiplies
+    the modules by the slopes of their inputs' curves.
+    """
     systems = []
     states = []
     for y, modes in parts.items():
@@ -232,7 +251,12 @@ def _discrete_system(
 def _continuous_system(
     plant: FittedPlant, pade: int | None, time_unit: str | None, slopes: Array
 ) -> Any:
-    """Realize the modules with time in samples, which conditions them well, and then rescale."""
+    """Return the plant as a continuous-time python-control system.
+
+    ``pade`` is the order of the dead times' Padé approximation, and ``slopes`` (n_outputs,
+    n_inputs) multiplies the modules. They are realized with time counted in samples, which
+    conditions them well. Dividing A and B by dt then changes the unit of time.
+    """
     layout = plant.layout
     equation = plant.first_fit.equation
     dt = equation.dt / export.length_of(time_unit, equation.record)

@@ -16,7 +16,7 @@ from bayes_netid.core.systems.transfer import Transfers
 from bayes_netid.network.description import Edge
 from bayes_netid.network.outcomes import Outcome, fits_of
 from bayes_netid.plant import gains
-from bayes_netid.plant.statement import Fit, Layout
+from bayes_netid.plant.statement import FitKey, Layout
 from bayes_netid.results.fitted import FittedEquation, estimated_module, plausible_modules
 from bayes_netid.results.new_data.replay import Replay
 
@@ -44,18 +44,19 @@ class FittedPlant:
     """
 
     layout: Layout
-    outcomes: Mapping[Fit, Outcome]
+    outcomes: Mapping[FitKey, Outcome]
 
-    def key_of(self, pair: Edge) -> Fit:
+    def key_of(self, pair: Edge) -> FitKey:
         """Return the key of the fit that gives the module of an (input, output) pair."""
-        return pair if pair in self.outcomes else (None, pair[1])
+        _, y = pair
+        return pair if pair in self.outcomes else (None, y)
 
     def fit_of(self, pair: Edge) -> FittedEquation:
         """Return the fit that gives the module of an (input, output) pair."""
         return self.fits[self.key_of(pair)]
 
     @cached_property
-    def fits(self) -> dict[Fit, FittedEquation]:
+    def fits(self) -> dict[FitKey, FittedEquation]:
         """The fits that succeeded. There is at least one."""
         return fits_of(self.outcomes)
 
@@ -71,7 +72,7 @@ class FittedPlant:
 
     @property
     def errors(self) -> dict[Edge, str]:
-        """Why each of the other modules has no result."""
+        """The error message of each module whose fit failed, by (input, output)."""
         failed = [pair for pair in self.layout.pairs if pair not in self.pairs]
         return {pair: self.outcomes[self.key_of(pair)].error for pair in failed}
 
@@ -83,7 +84,7 @@ class FittedPlant:
 
     @cached_property
     def whole_outputs(self) -> list[str]:
-        """The outputs that have all of their modules. It is an error if there is none."""
+        """The outputs none of whose modules failed. It is an error if there is no such output."""
         incomplete = {y for _, y in self.errors}
         whole = [y for y in self.layout.outputs if y not in incomplete]
         if not whole:
@@ -91,22 +92,29 @@ class FittedPlant:
         return whole
 
     @cached_property
-    def predictors(self) -> dict[str, Fit]:
-        """For each output, the key of the fit that stands for its noise model.
+    def predictors(self) -> dict[str, FitKey]:
+        """For each output, the key of its *predictor*: the fit that gives its noise model.
 
-        That is the fit with the least noise variance, but one that holds an integrator comes first.
+        An output may have several fits. Its predictor is the one whose target has the most
+        integrators, and among those the one with the least noise variance.
         """
 
-        def merit(key: Fit) -> tuple[int, float]:
+        def merit(key: FitKey) -> tuple[int, float]:
             fit = self.fits[key]
             return fit.equation.structure.parametric.integrator, -fit.parameters.noise_variance
 
-        best = {y: (u, y) for u, y in sorted(self.fits, key=merit)}  # the last of each output stays
+        best = {}
+        for u, y in sorted(self.fits, key=merit):
+            best[y] = (u, y)  # a better fit comes later, and replaces this one
         return {y: best[y] for y in self.layout.outputs if y in best}
 
     @cached_property
     def models(self) -> dict[str, Replay]:
-        """For each whole output, its predictor's model, with the plant's modules for free runs."""
+        """The model that runs on data, for each of the `whole_outputs`.
+
+        It is that of the output's fit in `predictors`. But a free run takes each module from the
+        fit that gives that module, which may be another.
+        """
         models = {}
         for y in self.whole_outputs:
             predictor = self.fits[self.predictors[y]]
@@ -125,7 +133,7 @@ class FittedPlant:
 
     @cached_property
     def module_draws(self) -> dict[Edge, Transfers]:
-        """A row of each module for each draw of the whole plant."""
+        """The draws of each module. Row k of all of them together is draw k of the whole plant."""
         draws = {}
         for u, y in self.pairs:
             key = self.key_of((u, y))
@@ -134,13 +142,13 @@ class FittedPlant:
 
     @property
     def draw_shape(self) -> tuple[int, int]:
-        """The numbers of chains and of draws in each that every fit has."""
+        """The plant's numbers of chains and of draws per chain: the least that any fit has."""
         sizes = [fit.posterior.sizes for fit in self.fits.values()]
         return min(size["chain"] for size in sizes), min(size["draw"] for size in sizes)
 
     @cached_property
-    def draw_rows(self) -> dict[Fit, Indices]:
-        """Which of each fit's draws belongs to each draw of the whole plant."""
+    def draw_rows(self) -> dict[FitKey, Indices]:
+        """For each fit, the number of its own draw that goes into each draw of the whole plant."""
         return _joint_rows(self)
 
     @cached_property
@@ -172,7 +180,7 @@ def settling_samples(plant: FittedPlant) -> int:
     return max(module.horizon() for module in plant.modules.values())
 
 
-def _joint_rows(plant: FittedPlant) -> dict[Fit, Indices]:
+def _joint_rows(plant: FittedPlant) -> dict[FitKey, Indices]:
     """Match the draws of the separate fits, so that together they are draws of the whole plant.
 
     The outputs are independent. The modules into one output are not, if their inputs are
@@ -192,7 +200,8 @@ def _joint_rows(plant: FittedPlant) -> dict[Fit, Indices]:
             shuffled = rng.permutation(n_draws)[: chains * draws_per_chain]
             rows[key] = shuffled.reshape(chains, draws_per_chain)
 
-    last_pairs = {plant.key_of(pair): pair for pair in plant.pairs}  # one module of each fit
+    # A fit with several modules is matched by the gain of its last one.
+    last_pairs = {plant.key_of(pair): pair for pair in plant.pairs}
     for key, (u, y) in last_pairs.items():
         predictor = plant.predictors[y]
         if key == predictor:
@@ -206,9 +215,11 @@ def _joint_rows(plant: FittedPlant) -> dict[Fit, Indices]:
 
 
 def _slow_gains(fit: FittedEquation, input: str) -> Array:
-    """Return draws of a module's gain for an input that grows over ten lengths of the record.
+    """Return draws of G(z) at z = exp(0.1 / n), where the longest segment has n samples.
 
-    That is nearly the static gain, but it is finite for an integrator too.
+    That is the module's gain for an input that grows exponentially, but very slowly. It is nearly
+    the static gain G(1), but is finite for an integrator too.
     """
     rate = 0.1 / fit.equation.problem.longest
-    return plausible_modules(fit, input).at(np.array([-1j * rate]))[:, 0].real
+    angle = np.array([-1j * rate])  # z = exp(i · angle) = exp(rate)
+    return plausible_modules(fit, input).at(angle)[:, 0].real

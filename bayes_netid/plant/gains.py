@@ -24,9 +24,10 @@ def static_gains(layout: Layout, modules: Mapping[Edge, Transfers]) -> Array:
 
 
 def steady_gains(layout: Layout, modules: Mapping[Edge, Transfers]) -> Array:
-    """Return the gain matrices, with the final slopes in the rows of outputs that integrate.
+    """Return the gain matrices, with finite entries for the outputs that integrate.
 
-    An output that integrates twice has its final accelerations.
+    Such an output's row holds the slopes on which its step responses end, in place of its infinite
+    static gains. If it integrates twice, the row holds their final accelerations.
     """
     gains = static_gains(layout, modules)
     for order in (1, 2):
@@ -49,7 +50,7 @@ def is_singular(layout: Layout, modules: Mapping[Edge, Transfers]) -> bool:
 
 
 def _as_matrices(layout: Layout, values: Mapping[Edge, Array]) -> Array:
-    """Put each module's values in its place in the matrices."""
+    """Arrange the modules' values as matrices: 0 where one is absent, and NaN where it failed."""
     n_rows = len(next(iter(values.values())))
     matrices = np.zeros((n_rows, len(layout.outputs), len(layout.inputs)))
     for pair in layout.pairs:
@@ -59,9 +60,10 @@ def _as_matrices(layout: Layout, values: Mapping[Edge, Array]) -> Array:
 
 
 def _equilibrated(gains: Array) -> Array:
-    """Scale the rows and the columns to unit size, as far as that leaves the relative gains alone.
+    """Scale the rows and the columns of each gain matrix so that their largest entries are ±1.
 
-    Those of a wide matrix depend on its columns' scales, and those of a tall one on its rows'.
+    That conditions the matrix, and must not change its relative gains. So a wide matrix has only
+    its rows scaled, and a tall one only its columns.
     """
     _, n_outputs, n_inputs = gains.shape
     if n_outputs <= n_inputs:

@@ -13,7 +13,7 @@ from bayes_netid.network.description import Edge
 from bayes_netid.network.outcomes import check_any_result
 from bayes_netid.plant.fitted import FittedPlant
 from bayes_netid.plant.result import PlantFit
-from bayes_netid.plant.statement import Fit, Layout, keywords_by_fit, shared_out
+from bayes_netid.plant.statement import FitKey, Layout, keywords_by_fit, shared_out
 from bayes_netid.results.wording.report import Report
 from bayes_netid.support.errors import warn
 
@@ -58,15 +58,10 @@ class MIMO:
         self._keywords = keywords_by_fit(layout, keywords)
         # A mistake in the call is raised at once. Only an output's own data may make it fail.
         for own in self._keywords.values():
-            stated: dict[str, Any] = {"nb": None, "nf": None, **own}
-            checked_structure(**{name: stated[name] for name in stated.keys() & _NEED_NO_DATA})
-        names = [*layout.outputs, *layout.inputs]
-        for table in experiments_of(data):
-            frame = as_frame(table, names)
-            for name in names:
-                find_column(frame, name)
-        self._equations: dict[Fit, MISO] = {}
-        self._errors: dict[Fit, ValueError] = {}
+            _check_keywords(own)
+        _check_columns(data, [*layout.outputs, *layout.inputs])
+        self._equations: dict[FitKey, MISO] = {}
+        self._errors: dict[FitKey, ValueError] = {}
         for fit, own in self._keywords.items():
             try:
                 self._equations[fit] = MISO(data, **own)
@@ -134,20 +129,25 @@ class MIMO:
         priors: Mapping[Any, Any] | None,
         bounds: Mapping[Any, Any] | None,
         start: Mapping[Any, Any] | None,
-    ) -> dict[Fit, dict[str, Any]]:
-        """Return these three arguments for each fit, and raise a mistake in the numbers at once."""
+    ) -> dict[FitKey, dict[str, Any]]:
+        """Return each fit's own ``priors``, ``bounds`` and ``start``, from those for the plant.
+
+        A mistake in the bounds or the start is raised here, before any fit runs, unless the names
+        of a fit's parameters depend on orders that are still to be chosen.
+        """
         fits = self._keywords.keys()
         analyses = {fit: analysis_of(miso) for fit, miso in self._equations.items()}
 
-        def takes(fit: Fit, name: str) -> bool:
+        def takes(fit: FitKey, name: str) -> bool:
+            """Whether a fit may have this parameter. One whose data were refused takes any."""
             return fit not in analyses or may_have(analyses[fit], name)
 
         own_priors = shared_out(self._layout, fits, "priors", priors)
         own_bounds = shared_out(self._layout, fits, "bounds", bounds, takes)
         own_starts = shared_out(self._layout, fits, "start", start, takes)
         for fit, analysis in analyses.items():
-            if not analysis.unstated.orders:  # or the names would be known only after the search
-                bounded(analysis, own_bounds[fit], own_starts[fit])
+            if not analysis.unstated.orders:
+                bounded(analysis, own_bounds[fit], own_starts[fit])  # only for its checks
         return {
             fit: {"priors": own_priors[fit], "bounds": own_bounds[fit], "start": own_starts[fit]}
             for fit in fits
@@ -156,7 +156,7 @@ class MIMO:
     def _run(
         self,
         method: str,
-        options: Mapping[Fit, dict[str, Any]],
+        options: Mapping[FitKey, dict[str, Any]],
         n_jobs: int | None,
         progressbar: bool,
     ) -> PlantFit:
@@ -168,13 +168,14 @@ class MIMO:
             warn(note)
         return result
 
-    def _equation(self, fit: Fit) -> MISO:
+    def _equation(self, fit: FitKey) -> MISO:
         """Return a fit's `MISO`, or raise the error that its data caused."""
         if fit in self._errors:
             raise ValueError(self._errors[fit])
         return self._equations[fit]
 
     def _report(self) -> Report:
+        """Return the summary: each module's form, and the outputs whose data were refused."""
         facts = [(f"{u} → {y}", _form(self._keywords.get((u, y)))) for u, y in self._layout.pairs]
         notes = [f"{y} cannot be fitted. {error}" for (_, y), error in self._errors.items()]
         return Report(self._layout.title, facts, notes=list(dict.fromkeys(notes)))
@@ -184,6 +185,20 @@ class MIMO:
 
     def _repr_html_(self) -> str:
         return self._report().html()
+
+
+def _check_keywords(keywords: Mapping[str, Any]) -> None:
+    """Raise any error in the keywords of a `MISO` that can be found without the data."""
+    stated: dict[str, Any] = {"nb": None, "nf": None, **keywords}
+    checked_structure(**{name: stated[name] for name in stated.keys() & _NEED_NO_DATA})
+
+
+def _check_columns(data: Data, names: list[str]) -> None:
+    """Raise an error unless every experiment has a column for each of these signals."""
+    for table in experiments_of(data):
+        frame = as_frame(table, names)
+        for name in names:
+            find_column(frame, name)
 
 
 def _form(keywords: Mapping[str, Any] | None) -> str:

@@ -72,7 +72,7 @@ class PlantFit(Mapping[Edge, Estimate]):
 
     @property
     def errors(self) -> dict[Edge, str]:
-        """Why each of the other modules has no result."""
+        """The error message of each module whose fit failed, by (input, output)."""
         return self._plant.errors
 
     @property
@@ -116,7 +116,7 @@ class PlantFit(Mapping[Edge, Estimate]):
 
         A plant that is not square takes the pseudo-inverse. With more inputs than outputs the
         array then depends on the inputs' units, and with fewer on those of the outputs. An output
-        that integrates enters by the slopes that steps in its inputs end on.
+        that integrates has the final slopes of its step responses in its row of K.
 
         Raises
         ------
@@ -249,8 +249,8 @@ class PlantFit(Mapping[Edge, Estimate]):
     ) -> pd.DataFrame:
         """Return the `EmpiricalBayes.margins` of one loop, while all other loops are open.
 
-        ``input`` and ``output`` name its module, as far as there is a choice. To judge several
-        loops together, close them around each of `draw_plants`.
+        ``input`` and ``output`` name its module. Either may be left out if only one module matches.
+        To judge several loops together, close them around each of `draw_plants`.
         """
         u, y = loop_of(self, input, output)
         level = export.curve_level(self._plant, (u, y), operating_point)
@@ -297,7 +297,10 @@ def plant_of(result: PlantFit) -> FittedPlant:
 
 
 def loop_of(result: PlantFit, input: str | None, output: str | None) -> Edge:
-    """Return the one (input, output) pair that has these names, of which either may be left out."""
+    """Return the (input, output) pair of the one module that a control loop closes around.
+
+    Either name may be None, for any. It is an error unless exactly one module matches.
+    """
     layout = plant_of(result).layout
     if input is not None:
         check_choice("input", input, layout.inputs)
@@ -317,7 +320,11 @@ def loop_of(result: PlantFit, input: str | None, output: str | None) -> Edge:
 def restored_plant(
     own: xr.Dataset, groups: Mapping[str, xr.Dataset], attrs: Mapping[Any, Any]
 ) -> PlantFit:
-    """Return the result whose file has these groups and attributes."""
+    """Return the `PlantFit` that `PlantFit.save` wrote, from the netCDF groups of its file.
+
+    ``own`` is the group that holds the description. ``groups`` hold the fits and the plant's ArviZ
+    data, whose attributes are ``attrs``.
+    """
     outcomes, description = saved_outcomes(own, groups)
     inputs, outputs, pairs = description["layout"]
     layout = Layout(tuple(inputs), tuple(outputs), tuple(map(tuple, pairs)))

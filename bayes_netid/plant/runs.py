@@ -85,7 +85,7 @@ def forecast(
         y: runs.forecast(plant.fits[key], data, horizon, prob, time)
         for y, key in plant.predictors.items()
     }
-    blank = next(iter(bands.values())) * np.nan
+    blank = next(iter(bands.values())) * np.nan  # stands in for an output that failed
     return pd.concat({y: bands.get(y, blank) for y in plant.layout.outputs}, axis=1)
 
 
@@ -97,7 +97,11 @@ def validate(
     horizon: int | None,
     time: Time | None,
 ) -> PlantValidation:
-    """Test each output's residuals in its predictor, and each input in the fit of its module."""
+    """Return the residual tests of each output none of whose modules failed.
+
+    They are those of the output's fit in ``plant.predictors``. But if an input's module comes from
+    another fit, the test of correlation with that input is taken from there.
+    """
     by_output = {}
     for y, model in plant.models.items():
         predictor = plant.fits[plant.predictors[y]]

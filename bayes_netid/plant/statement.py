@@ -6,15 +6,17 @@ from typing import Any, NamedTuple, Self
 
 from bayes_netid.miso import MISO
 from bayes_netid.network.description import Edge
-from bayes_netid.support.errors import check_choice, suggestion
+from bayes_netid.support.errors import as_names, check_choice, suggestion
 
-#: One fit of an output: its target, if it has one, and that output.
-Fit = tuple[str | None, str]
+#: The name of one fit: the input of its parametric target, or None if it has none, and its output.
+FitKey = tuple[str | None, str]
 
 #: The keywords that make a module parametric.
 _OF_TARGET = ("process", "nb", "nf", "integrator")
-#: Those that `MISO` takes by input, and by signal.
-_BY_INPUT, _BY_SIGNAL = ("delay", "gain"), ("at_rest", "sensor_noise")
+#: Those that `MISO` takes by input.
+_BY_INPUT = ("delay", "gain")
+#: Those that it takes by signal.
+_BY_SIGNAL = ("at_rest", "sensor_noise")
 #: Those that describe the clock, which all outputs share.
 _COMMON = ("dt", "time")
 #: All the keywords that `MIMO` passes on.
@@ -35,7 +37,7 @@ class Layout(NamedTuple):
         inputs: Sequence[str] | Mapping[str, Sequence[str]],
         absent: Iterable[Edge],
     ) -> Self:
-        """Read the arguments of `MIMO`."""
+        """Return the layout that these arguments of `MIMO` describe, after checking them."""
         outputs = _distinct("outputs", outputs)
         by_output = inputs if isinstance(inputs, Mapping) else dict.fromkeys(outputs, inputs)
         for name in by_output:
@@ -56,14 +58,18 @@ class Layout(NamedTuple):
         return layout
 
     def pair(self, given: Any, where: str) -> Edge:
-        """Refuse what is not an input and an output, in that order."""
+        """Return ``given`` as an (input, output) tuple, or raise a ValueError if it is not one.
+
+        ``where`` names the argument in the message. The pair's module may be absent.
+        """
         if not isinstance(given, tuple | list) or len(given) != 2:
             raise ValueError(f"{where} takes (input, output) pairs, not {given!r}.")
-        if given[0] in self.outputs and given[1] in self.inputs:
+        u, y = given
+        if u in self.outputs and y in self.inputs:
             raise ValueError(f"A pair in {where} has the input first: write {given[::-1]!r}.")
-        check_choice(f"The input of a pair in {where}", given[0], self.inputs)
-        check_choice(f"The output of a pair in {where}", given[1], self.outputs)
-        return given[0], given[1]
+        check_choice(f"The input of a pair in {where}", u, self.inputs)
+        check_choice(f"The output of a pair in {where}", y, self.outputs)
+        return u, y
 
     @property
     def title(self) -> str:
@@ -82,7 +88,7 @@ class Layout(NamedTuple):
         return [u for u, y in self.pairs if y == output]
 
 
-def keywords_by_fit(layout: Layout, given: Mapping[str, Any]) -> dict[Fit, dict[str, Any]]:
+def keywords_by_fit(layout: Layout, given: Mapping[str, Any]) -> dict[FitKey, dict[str, Any]]:
     """Return the keywords of `MISO`, but for the data, for each fit that the plant needs.
 
     An output has a fit for each of its parametric modules, and one for all its others together.
@@ -100,32 +106,37 @@ def keywords_by_fit(layout: Layout, given: Mapping[str, Any]) -> dict[Fit, dict[
     by_pair = {k: _by_pair(layout, k, given[k]) for k in _OF_TARGET + _BY_INPUT if k in given}
     by_output = {k: _by_output(layout, k, value) for k, value in given.items() if k not in by_pair}
 
-    fits: dict[Fit, dict[str, Any]] = {}
+    fits: dict[FitKey, dict[str, Any]] = {}
     for y in layout.outputs:
         inputs = layout.into(y)
         shared = {name: values[y] for name, values in by_output.items() if y in values}
         for name in by_pair.keys() & _BY_INPUT:
             shared[name] = {u: by_pair[name][u, y] for u in inputs if (u, y) in by_pair[name]}
-        named = shared.pop("target", None)
+        named_target = shared.pop("target", None)
         for u in inputs:
             own = {k: by_pair[k][u, y] for k in _OF_TARGET if (u, y) in by_pair.get(k, ())}
             own = {name: value for name, value in own.items() if value is not False}
-            target = u if own or u == named else None
+            is_parametric = bool(own) or u == named_target
+            target = u if is_parametric else None  # the non-parametric modules share one key
             fits[target, y] = {"output": y, "inputs": inputs, "target": target, **shared, **own}
     return fits
 
 
 def shared_out(
     layout: Layout,
-    fits: Collection[Fit],
+    fits: Collection[FitKey],
     argument: str,
     given: Mapping[Any, Any] | None,
-    takes: Callable[[Fit, str], bool] = lambda fit, name: True,
-) -> dict[Fit, dict[str, Any] | None]:
-    """Share out ``priors``, ``bounds`` or ``start``, which map the names of parameters to values.
+    takes: Callable[[FitKey, str], bool] = lambda fit, name: True,
+) -> dict[FitKey, dict[str, Any] | None]:
+    """Return each fit's part of the plant's ``priors``, ``bounds`` or ``start``, or None.
 
-    They are given for all fits, by output or by pair, and the narrowest of those counts. A name
-    goes to each of those fits that ``takes`` it. If none does, all get it, and will refuse it.
+    ``given`` maps parameters' names to values, which are for all fits. It may also map an output,
+    or an (input, output) pair, to such a mapping. A pair's value overrides its output's, and that
+    overrides the one for all. ``argument`` is the keyword's name, for messages.
+
+    A value goes only to the fits for which ``takes(fit, name)`` says that they have the parameter.
+    If none has it, all get it, so that they refuse it.
     """
     if not isinstance(given, Mapping | None):
         raise TypeError(f"{argument} must be a mapping, not {given!r}.")
@@ -136,13 +147,13 @@ def shared_out(
                 f"The module {key!r} is not parametric, so give its {argument} by output."
             )
     common = {key: value for key, value in (given or {}).items() if key not in groups}
-    from_the_widest: list[tuple[list[Fit], Mapping[str, Any]]] = [(list(fits), common)]
+    from_the_widest: list[tuple[list[FitKey], Mapping[str, Any]]] = [(list(fits), common)]
     for y in layout.outputs:
         of_this_output = [(target, output) for target, output in fits if output == y]
         from_the_widest.append((of_this_output, groups.get(y, {})))
     from_the_widest += [([fit], groups.get(fit, {})) for fit in fits]
 
-    by_fit: dict[Fit, dict[str, Any]] = {fit: {} for fit in fits}
+    by_fit: dict[FitKey, dict[str, Any]] = {fit: {} for fit in fits}
     for members, values in from_the_widest:
         for name, value in values.items():
             takers = [fit for fit in members if takes(fit, name)]
@@ -152,7 +163,11 @@ def shared_out(
 
 
 def _by_pair(layout: Layout, keyword: str, given: Any) -> dict[Edge, Any]:
-    """Read one value for all, or a mapping by pair, output or input. A pair's own comes first."""
+    """Return a keyword's value for each (input, output) pair that is given one.
+
+    ``given`` is one value for all, or a mapping by pair, by input, by output, or by output and then
+    by input. A pair's own value overrides its input's and its output's, which must otherwise agree.
+    """
     if not isinstance(given, Mapping):
         return dict.fromkeys(layout.pairs, given)
     entries = dict(given)
@@ -171,12 +186,14 @@ def _by_pair(layout: Layout, keyword: str, given: Any) -> dict[Edge, Any]:
 
     found = {}
     for u, y in layout.pairs:
-        keys = [(u, y)] if (u, y) in entries else [u, y]
-        values = [entries[key] for key in keys if key in entries]
-        if len(values) > 1 and values[0] != values[1]:
+        if (u, y) in entries:
+            value = entries[u, y]
+        elif u in entries and y in entries and entries[u] != entries[y]:
             raise ValueError(f"{keyword} differs for {u!r} and {y!r}. Give it for {(u, y)!r} too.")
-        if values and values[0] is not None:
-            found[u, y] = values[0]
+        else:
+            value = entries.get(u, entries.get(y))
+        if value is not None:
+            found[u, y] = value
     return found
 
 
@@ -187,21 +204,27 @@ def _by_output(layout: Layout, keyword: str, given: Any) -> dict[str, Any]:
     own signals.
     """
     if keyword == "nonlinear" and isinstance(given, list | tuple | str):
-        names = [given] if isinstance(given, str) else given
+        names = as_names(given)
         for name in names:
             check_choice("A name in nonlinear (one of the inputs)", name, layout.inputs)
         return {y: [u for u in layout.into(y) if u in names] for y in layout.outputs}
-    is_nested = isinstance(given, Mapping) and all(isinstance(v, Mapping) for v in given.values())
-    if not isinstance(given, Mapping) or (keyword == "settings" and not is_nested):
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(layout.outputs, given)
+    is_nested = all(isinstance(value, Mapping) for value in given.values())
+    if keyword == "settings" and not is_nested:  # one mapping of settings for all outputs
         return dict.fromkeys(layout.outputs, given)
     if keyword in _COMMON:
         raise ValueError(f"A plant has one clock, so {keyword} cannot differ by output.")
-    is_by_output = is_nested or (keyword == "at_rest" and given.keys() <= set(layout.outputs))
+    names_only_outputs = given.keys() <= set(layout.outputs)
+    is_by_output = is_nested or (keyword == "at_rest" and names_only_outputs)
     if keyword in _BY_SIGNAL and not is_by_output:
         for name in given:
             check_choice(f"A name in {keyword}", name, (*layout.inputs, *layout.outputs))
-        own = {y: {y, *layout.into(y)} for y in layout.outputs}
-        return {y: {k: value for k, value in given.items() if k in own[y]} for y in own}
+        by_output = {}
+        for y in layout.outputs:
+            own_signals = {y, *layout.into(y)}
+            by_output[y] = {name: value for name, value in given.items() if name in own_signals}
+        return by_output
     for name in given:
         check_choice(f"{keyword} is said of a whole output, so a key of it", name, layout.outputs)
     return dict(given)
@@ -209,7 +232,7 @@ def _by_output(layout: Layout, keyword: str, given: Any) -> dict[str, Any]:
 
 def _distinct(what: str, given: Sequence[str]) -> tuple[str, ...]:
     """Return one name or several as a tuple. There must be at least one, and no repeats."""
-    names = (given,) if isinstance(given, str) else tuple(given)
+    names = tuple(as_names(given))
     if not names:
         raise ValueError(f"{what} is empty: a plant needs an output, and each output an input.")
     repeated = [name for name in names if names.count(name) > 1]

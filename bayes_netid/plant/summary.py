@@ -53,13 +53,16 @@ def plant_table(plant: FittedPlant, prob: float) -> pd.DataFrame:
         if len(fit.parameters.theta)
     }
     if thetas:
+        # From (input, output, quantity) to (quantity, input, output).
         table = pd.concat([table, pd.concat(thetas).reorder_levels([2, 0, 1])])
 
     # pandas only slices an index that is sorted by its levels, so they take the user's order.
-    levels = table.index.unique(0), pd.Index(plant.layout.inputs), pd.Index(plant.layout.outputs)
+    quantities = table.index.unique(level=0)
+    levels = quantities, pd.Index(plant.layout.inputs), pd.Index(plant.layout.outputs)
     codes = [level.get_indexer(table.index.get_level_values(k)) for k, level in enumerate(levels)]
     index = pd.MultiIndex(levels, codes, names=["quantity", "input", "output"])
-    return table.set_axis(index).iloc[np.lexsort(codes[::-1])]
+    order = np.lexsort(codes[::-1])  # by quantity, then by input, then by output
+    return table.set_axis(index).iloc[order]
 
 
 def _gain_rows(plant: FittedPlant, matrix: GainMatrix, prob: float) -> pd.DataFrame:
@@ -111,7 +114,10 @@ def _module_lines(plant: FittedPlant, u: str, y: str, prob: float) -> list[str]:
 
 
 def _share_with_other_determinant(plant: FittedPlant) -> float:
-    """Return the share of the draws in which the gain matrix's determinant has the other sign."""
+    """Return the share of the drawn gain matrices whose determinant lacks the estimate's sign.
+
+    It is zero if the plant is not square, or has no relative gains.
+    """
     layout = plant.layout
     if plant.why_no_relative_gains or len(layout.inputs) != len(layout.outputs):
         return 0.0
@@ -126,6 +132,7 @@ def plant_idata(plant: FittedPlant) -> Any:
     numbering = {"chain": np.arange(chains), "draw": np.arange(draws_per_chain)}
 
     def by_chain(draws: np.ndarray, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
+        """Return an xarray variable, (dimensions, values), with the draws split into chains."""
         values = draws.reshape(chains, draws_per_chain, *draws.shape[1:]).copy()
         return ("chain", "draw", *dims), values
 
@@ -158,7 +165,7 @@ def _drawn_noise_variances(plant: FittedPlant) -> Array:
 
 
 def _drawn_thetas(plant: FittedPlant) -> dict[str, Array]:
-    """Return the draws of each entry of each parametric module's θ, by a label with both names."""
+    """Return the draws of each entry of each parametric module's θ, by labels like "u → y: b1"."""
     thetas = {}
     for (u, y), fit in plant.fits.items():
         draws = plausible_thetas(fit)[plant.draw_rows[u, y]]
