@@ -23,7 +23,11 @@ _FARTHEST = 100
 
 
 class Place(NamedTuple):
-    """A fitted ``experiment``, and the ``offset`` in samples from its start to a record's."""
+    """Where a new experiment begins in the time of a fitted one.
+
+    ``experiment`` counts among those that the fit used, and the new one begins ``offset`` samples
+    after its start.
+    """
 
     experiment: int
     offset: float
@@ -55,14 +59,18 @@ class Components:
         return sums
 
     def places(self, record: Record) -> list[Place | None]:
-        """Return where each experiment of a record lies on the fitted clock, if anything says."""
+        """Return when each experiment of a record begins in the fitted time; None if unknown."""
         pairs = zip(self._compared(record), self.same_starts(record), strict=True)
-        return [self._by_clock(new) if same is None else Place(same, 0.0) for new, same in pairs]
+        return [
+            self._by_clock(new) if same_start is None else Place(same_start, offset=0.0)
+            for new, same_start in pairs
+        ]
 
     def same_starts(self, record: Record) -> list[int | None]:
-        """Return for each experiment of a record the fitted one that starts when it does.
+        """Return for each experiment of a record the fitted one that starts when it does, or None.
 
-        Where several could be meant, the order of the experiments decides.
+        If several do, and both records have equally many experiments, it is the one with the same
+        number.
         """
         starts: list[int | None] = []
         is_as_many = len(record.experiments) == len(self._fitted)
@@ -79,17 +87,20 @@ class Components:
     def _starting_with(self, new: Compared) -> list[int]:
         """Return the fitted experiments that may have begun at the moment when this one does."""
         same = [k for k, old in enumerate(self._fitted) if old.starts_with(new)]
-        if new.has_readings:  # they tell apart experiments with the same inputs
-            return [k for k in same if self._fitted[k].has_the_output_of(new)] or same
-        if not same and self.equation.problem.level.terms:  # other inputs at the fitted times
+        if new.has_readings:  # the output tells apart experiments with the same inputs
+            with_same_output = [k for k in same if self._fitted[k].has_the_output_of(new)]
+            return with_same_output or same
+        if not same and self.equation.problem.level.terms:
+            # Other inputs at exactly the fitted times still have the fitted trend and cycles.
             return [k for k, old in enumerate(self._fitted) if old.has_the_times_of(new)]
         return same
 
     def _by_clock(self, experiment: Compared) -> Place | None:
-        """Place an experiment that begins at another time, by the nearest fitted one.
+        """Return an experiment's start relative to the nearest fitted one, from their time stamps.
 
-        Without dates, several experiments each have a clock of their own, and one that begins when
-        the fitted one did has had its clock set back.
+        Dates can always be compared. Other times can only if one experiment was fitted, since
+        several each count from their own zero. Even then, a time that equals the fitted start or
+        lies very far from it is taken to be of another clock. Without a match the result is None.
         """
         candidates = []
         for k, fitted in enumerate(self._fitted):
@@ -97,14 +108,18 @@ class Components:
             offset = (new.times[0] - old.times[0]) / old.step
             length = (old.times[-1] - old.times[0]) / old.step
             has_dates = old.kind == "M"
-            is_same_clock = len(self._fitted) == 1 and 0.5 <= abs(offset) < _FARTHEST * length
+            is_plausible = 0.5 <= abs(offset) < _FARTHEST * length  # from half a sample on
+            is_same_clock = len(self._fitted) == 1 and is_plausible
             if old.kind == new.kind and (has_dates or is_same_clock):
-                distance = max(-offset, offset - length, 0)
+                distance = max(-offset, offset - length, 0)  # zero within the fitted experiment
                 candidates.append((distance, Place(k, offset)))
-        return min(candidates)[1] if candidates else None
+        if not candidates:
+            return None
+        _, nearest = min(candidates)
+        return nearest
 
     def _compared(self, record: Record) -> list[Compared]:
-        """Return a record's experiments in the form in which they are compared."""
+        """Wrap each experiment of a record in a `Compared`, to match it with others."""
         n_inputs = len(self.equation.structure.inputs)
         return [Compared(experiment, n_inputs) for experiment in record.experiments]
 
@@ -119,16 +134,18 @@ class Components:
         """The trend at the last fitted sample, in the core's units."""
         level = self.equation.problem.level
         last = self.equation.problem.segments[-1]
-        slow = [k for k, term in enumerate(level.terms) if not term.period]
-        if not slow:
+        trend_terms = [k for k, term in enumerate(level.terms) if not term.period]
+        if not trend_terms:
             return 0.0
-        waves = level.waves(last.times[-1:])[slow, 0]
-        return float((self.amplitudes[last.experiment, slow] @ waves).real)
+        waves = level.waves(last.times[-1:])[trend_terms, 0]
+        return float((self.amplitudes[last.experiment, trend_terms] @ waves).real)
 
     @cached_property
     def amplitudes(self) -> Array:
-        """The estimated complex amplitudes (n_experiments, n_terms), in the core's units."""
+        """The estimated complex amplitudes (n_experiments, n_terms), in the core's units.
+
+        The trend plus the cycles of experiment k is Re(amplitudes[k] @ level.waves(times)).
+        """
         with single_threaded():
-            return fitted_amplitudes(
-                Evidence(self.equation.problem, ROUGH, slopes=False)(self.point)
-            )
+            e_step = Evidence(self.equation.problem, ROUGH, slopes=False)(self.point)
+            return fitted_amplitudes(e_step)

@@ -17,9 +17,11 @@ from bayes_netid.sensors.gaps import interpolated
 from bayes_netid.support.errors import warn
 from bayes_netid.support.memory import check_memory
 
-#: The last so many readings are checked for a leap, which is an error of so many standard
-#: deviations. Gaussian noise all but never reaches that.
-_LAST, _LEAP = 4, 6.0
+#: So many of the last readings are checked for a leap.
+_LAST = 4
+#: A leap is a prediction error of so many standard deviations, which Gaussian noise all but never
+#: reaches.
+_LEAP = 6.0
 #: The copies of the draws' means that are held on the way to their quantiles.
 _COPIES = 8
 
@@ -34,8 +36,11 @@ def forecast(
 ) -> pd.DataFrame:
     """Return the ``estimate``, ``lower`` and ``upper`` limit of the next ``horizon`` outputs.
 
-    Each of the ``draws`` of the model forecasts a Gaussian, and the limits are those of their
-    mixture. ``changes`` has, by a signal's place, what each draw adds to it in the user's rows.
+    The estimate is the forecast of ``model``. Each of the ``draws`` forecasts a Gaussian, and the
+    limits are quantiles of their mixture.
+
+    ``changes`` is empty unless the user's PyMC expressions replace signals. It then maps the number
+    of such a signal (0 for the output) to what each draw adds to it, as (n_draws, n_rows).
     """
     if len(record.experiments) > 1:
         raise ValueError("A forecast continues one experiment: pass its table, not a list.")
@@ -49,8 +54,9 @@ def forecast(
     origin = _origin(record, horizon)
     values = experiment.values[:, : origin + horizon].copy()
     values[0, origin:] = np.nan
-    has_warned = model.warns_of_faults(with_values(record, [values]))
-    window = _window(model, with_values(record, [values]), origin)
+    known = with_values(record, [values])  # the past, and the future inputs
+    has_warned = model.warns_of_faults(known)
+    window = _window(model, known, origin)
     in_window = with_values(record, [window.values[:, window.first :]])
     # The draws may be of several structures, and each of those has a problem of its own.
     by_equation = {replay.equation: replay for replay in (*draws, model)}
@@ -61,7 +67,8 @@ def forecast(
         _check_last_readings(model, problem, n_ahead)
     # Each draw's moments are held, and a multirate forecast has a pulse for each of its samples.
     n_pulses = n_ahead if problem.is_whitened else 0
-    check_memory(8.0 * _COPIES * (len(draws) + n_pulses) * n_ahead, "This forecast", "the horizon")
+    n_bytes = 8.0 * _COPIES * (len(draws) + n_pulses) * n_ahead  # eight to a float
+    check_memory(n_bytes, "This forecast", "the horizon")
 
     def problem_of_draw(number: int) -> Problem:
         """Return a draw's problem, with its values of the user's expressions if there are any."""
@@ -71,7 +78,7 @@ def forecast(
         added = np.zeros((1 + len(structure.inputs), experiment.values.shape[1]))
         for k, rows in changes.items():
             added[k, experiment.ticks] = np.nan_to_num(rows[number]) / model.equation.scales[k]
-        added[0, window.origin :] = 0
+        added[0, window.origin :] = 0  # the future output is unknown in every draw
         return problem.with_changes(added[:, window.first : window.origin + n_ahead])
 
     def moments(replay: Replay, problem: Problem) -> tuple[Array, Array]:
@@ -118,24 +125,31 @@ class _Window(NamedTuple):
 
 
 def _window(model: Replay, record: Record, origin: int) -> _Window:
-    """Fill the holes of a record that has no output from ``origin`` on, and limit its past."""
+    """Return the complete signals that a forecast from sample ``origin`` on runs on.
+
+    The record has no output from there on. The holes in its past are imputed, and the window begins
+    after the last one that is left. If the noise model needs every reading and the last ones are
+    missing, the origin moves back to just after the last that is there.
+    """
     structure = model.equation.structure
     complete_signals = structure.noise.model.complete_signals
     needs_every_reading = complete_signals == ALL_SIGNALS
     values = _cleaned(model, record, origin)
     if needs_every_reading and np.isfinite(values[0]).any():
-        # Where the last readings are missing, the forecast begins before them.
         origin = int(np.flatnonzero(np.isfinite(values[0]))[-1]) + 1
     past = with_values(record, [values[:, :origin]])
     # A split at a recent hole would throw away the past that the forecast needs.
-    values[:, :origin] = Imputation(structure, past, may_split=False).typical.experiments[0].values
+    (imputed_past,) = Imputation(structure, past, may_split=False).typical.experiments
+    values[:, :origin] = imputed_past.values
     _check_origin(record.names, values, origin)
 
     readings = values[0, :origin]
     last_reading = readings[np.isfinite(readings)][-1]
     values[0, origin:] = last_reading
-    first = runs(np.isfinite(values[complete_signals]).all(axis=0))[-1].start
+    is_complete = np.isfinite(values[complete_signals]).all(axis=0)
+    first = runs(is_complete)[-1].start
     if structure.start.transient and needs_every_reading:
+        # The initial state is estimated, so a very long past can be cut short.
         first = max(first, origin - PILOT_SAMPLES)
     return _Window(values, first, origin, last_reading)
 
@@ -146,7 +160,10 @@ def first_row(record: Record, horizon: int) -> int:
 
 
 def _origin(record: Record, horizon: int) -> int:
-    """Return the first sample to forecast: after the last reading, or early enough to fit in."""
+    """Return the first sample to forecast, which is the one after the last measured output.
+
+    If fewer than ``horizon`` samples follow that, it is the first of the last ``horizon`` samples.
+    """
     output = record.experiments[0].values[0]
     n = len(output)
     if horizon >= n:
@@ -159,9 +176,9 @@ def _origin(record: Record, horizon: int) -> int:
 
 
 def _cleaned(model: Replay, record: Record, origin: int) -> Array:
-    """Return the values without their outliers, if the fit removed its own.
+    """Return the signals (n_signals, n) with NaN for their outliers, if the fit removed its own.
 
-    Future inputs that are removed get straight lines, as in a free run.
+    An outlier in an input from sample ``origin`` − 1 on is interpolated linearly instead.
     """
     given = record.experiments[0].values
     values = model.cleaned(record).experiments[0].values
@@ -171,11 +188,16 @@ def _cleaned(model: Replay, record: Record, origin: int) -> Array:
     return np.where(is_removed, interpolated(values), values)
 
 
-def _check_last_readings(model: Replay, problem: Problem, horizon: int) -> None:
-    """Warn if the past ends in a leap. Only later readings could tell a spike from a true one."""
+def _check_last_readings(model: Replay, problem: Problem, n_ahead: int) -> None:
+    """Warn if one of the last measured outputs lies far from its one-step prediction.
+
+    The forecast follows such a reading, and only later ones could tell whether it is a fault. The
+    last ``n_ahead`` samples of the problem are the future, and are not looked at.
+    """
     output = model.equation.structure.output
     errors, inflation = model.innovations(problem)
-    sizes = (np.abs(errors) / (model.noise_size * np.sqrt(inflation)))[:-horizon]
+    deviations = model.noise_size * np.sqrt(inflation)
+    sizes = (np.abs(errors) / deviations)[:-n_ahead]
     latest = sizes[-_LAST:].max()
     usual = np.quantile(np.append(sizes[:-_LAST], 0), 0.99)  # the noise may have heavy tails
     if latest > max(_LEAP, 2 * usual):

@@ -1,4 +1,4 @@
-"""Whether new data show an experiment that was fitted: again, continued, or as a what-if.
+"""Whether new data show an experiment that was fitted: again, continued, or with other inputs.
 
 A table that has been through a file is rounded, so signals are never compared exactly.
 """
@@ -29,20 +29,26 @@ def are_alike(old: Array, new: Array) -> bool:
 
 
 def begin_alike(old: Array, new: Array) -> bool:
-    """Whether signals are alike throughout, or for so long that this is no chance."""
+    """Whether signals (n_signals, n) are equal throughout, or at first, up to rounding.
+
+    An equal beginning counts only if the signals change value `_MOVES` times in it, since any two
+    experiments may begin with the same constant.
+    """
     differs = _differences(old, new).any(axis=0)
     if not differs.any():
         return True
-    shared = old[:, : np.argmax(differs)]
+    first_difference = np.argmax(differs)
+    shared = old[:, :first_difference]
     moves = (np.abs(np.diff(shared)) > _tolerances(old)).any(axis=0)
     return bool(np.count_nonzero(moves) >= _MOVES)
 
 
 @dataclass(frozen=True, eq=False)
 class Compared:
-    """An experiment, whose output is followed by ``n_inputs`` inputs, as it is compared to others.
+    """An experiment, with the tests of whether another one is the same or starts at the same time.
 
-    In the methods, this is the fitted experiment, and ``new`` is one of the new data.
+    Its signals are the output and then ``n_inputs`` inputs. In the methods, ``self`` is the fitted
+    experiment, and ``new`` is one of the new data.
     """
 
     experiment: Experiment
@@ -55,16 +61,21 @@ class Compared:
         return len(np.unique(output[np.isfinite(output)])) > 1
 
     def clocks(self, new: Self) -> tuple[Timeline, Timeline]:
-        """Return both clocks. If one table lacks the other's column of numbers, the rows' serve."""
+        """Return the time of each row in this experiment and in the new one, for comparison.
+
+        If one has numeric times (kind "f") and the other only row numbers ("i"), both are taken
+        from their tables' indexes.
+        """
         if {self.clock.kind, new.clock.kind} == {"f", "i"}:
             return self.index_clock, new.index_clock
         return self.clock, new.clock
 
     def starts_with(self, new: Self) -> bool:
-        """Whether both begin at the same moment.
+        """Whether both experiments begin at the same moment.
 
-        Dates tell that. Any other clock may have been set back for another experiment, so the
-        signals must show it: by the same inputs or the same output, or by inputs that part later.
+        Equal dates settle that. Any other clock may have been reset for another experiment, so the
+        signals must agree too: the inputs, or else the output, or without an output the beginning
+        of the inputs.
         """
         before, now = self.clocks(new)
         is_comparable = before.kind == now.kind
@@ -87,10 +98,12 @@ class Compared:
         return bool(n_same > _MOST_SAMPLES * np.count_nonzero(is_read))
 
     def has_the_times_of(self, new: Self) -> bool:
-        """Whether their clocks have the same first and last reading. Row numbers are no clock."""
+        """Whether both have the same first and last time stamp. Row numbers do not count."""
         before, now = self.clocks(new)
-        apart = np.abs(now.times[[0, -1]] - before.times[[0, -1]])
-        return before.kind == now.kind != "i" and bool((apart < before.step / 2).all())
+        if before.kind != now.kind or now.kind == "i":
+            return False
+        ends_apart = np.abs(now.times[[0, -1]] - before.times[[0, -1]])
+        return bool((ends_apart < before.step / 2).all())
 
     @property
     def inputs(self) -> Array:

@@ -1,4 +1,4 @@
-"""Running a fitted model on a record: some steps ahead, and free."""
+"""Running a fitted model on a record: predictions some steps ahead, and free-run simulation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayes_netid.core.arrays import Array, unit_impulse
 from bayes_netid.core.likelihood.prediction import Innovations, innovations
+from bayes_netid.core.parts.noise import ALL_SIGNALS, INPUTS
 from bayes_netid.core.parts.problem import Problem
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.simulation.drift import drift
@@ -67,9 +68,14 @@ class FreeRunErrors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """A model's equation at one of the core's points, with filters in the user's units.
+    """A fitted model at one value of its parameters, to be run on the fitted or on other data.
 
-    Any ``modules``, in those units too, take the place of the equation's own in free runs.
+    ``point`` has the parameters in the core's coordinates, and ``filters`` the non-parametric
+    filters M in the user's units. Any ``modules``, in the user's units too, take the place of the
+    equation's own in free runs.
+
+    A record's signal 0 is the output, and the inputs follow. A *stretch* is an unbroken range of an
+    experiment's samples, and a *segment* holds the centred and scaled signals of one stretch.
     """
 
     equation: Equation
@@ -85,9 +91,12 @@ class Replay:
         *,
         with_output: bool = True,
     ) -> Record:
-        """Return new data as a record, or the fitted record for None.
+        """Turn the user's table into a checked record; ``data=None`` gives the fitted record.
 
-        Without its output, a record has NaN there. The ``signals`` enter by their means.
+        With ``with_output=False`` the table need not have the output, and the new record has NaN in
+        its place. ``signals`` has the values of the expressions that were given to ``to_pymc``; of
+        several draws the mean is used. Data at another sampling interval are refused, and so are
+        data without one complete sample.
         """
         fitted = self.equation.measured
         record = fitted
@@ -97,7 +106,8 @@ class Replay:
         if data is not None or signals:
             values = self.expressions(record, signals, with_output=with_output)
             if values:
-                record = with_rows(record, {k: draws.mean(axis=0) for k, draws in values.items()})
+                means = {place: draws.mean(axis=0) for place, draws in values.items()}
+                record = with_rows(record, means)
         if record.dt and fitted.dt and not self._has_fitted_rate(record.dt):
             raise ValueError(
                 f"The data's sampling interval is {record.dt:.6g}, but the model's is "
@@ -110,21 +120,30 @@ class Replay:
         return record
 
     def _time_of(self, data: Data, time: Time | None) -> Time:
-        """Return ``time``, or for None what the fit was told, unless the data lack that column."""
+        """Return the ``time`` argument with which to read new data: by default that of the fit.
+
+        If the fit named a time column that these data lack, it is True: the time is looked for.
+        """
         if time is not None:
             return time
         stated = self.equation.structure.sensors.time
         return stated if isinstance(stated, bool) or has_column(data, stated) else True
 
     def _has_fitted_rate(self, dt: float) -> bool:
-        """Whether a clock steps by the model's dt, or as the fitted one did under a stated dt."""
+        """Whether new data with the sampling interval ``dt`` are sampled as the fitted ones were.
+
+        It may equal the model's dt, or the step of the fitted table's own time stamps. Those two
+        differ if the user stated a dt for the fit.
+        """
         clock = timeline(self.equation.measured.experiments[0])
-        return same_rate(dt, self.equation.dt) or (clock.kind != "i" and same_rate(dt, clock.step))
+        has_time_stamps = clock.kind != "i"  # "i" stands for mere row numbers
+        return same_rate(dt, self.equation.dt) or (has_time_stamps and same_rate(dt, clock.step))
 
     def with_any_output(self, record: Record, data: Data | None, time: Time | None) -> Record:
-        """Return a record that was read without its output, with that output if the data have it.
+        """Return a record of inputs alone with the output filled in, if ``data`` have that column.
 
-        This serves only to tell a what-if on a fitted experiment from another experiment.
+        A free run does not use the output's values. They only show whether the table is a fitted
+        experiment with changed inputs, which starts from the fitted state, or a new experiment.
         """
         structure = self.equation.structure
         if data is None:
@@ -135,15 +154,22 @@ class Replay:
                 outputs = as_record(data, [structure.output], time, besides=structure.signals)
         except ValueError:  # there is no such column, or it is empty
             return record
-        values = [experiment.values.copy() for experiment in record.experiments]
-        for own, new, read in zip(values, record.experiments, outputs.experiments, strict=True):
-            own[0, new.ticks] = read.values[0, read.ticks]
+        values = []
+        for experiment, measured in zip(record.experiments, outputs.experiments, strict=True):
+            signals = experiment.values.copy()
+            signals[0, experiment.ticks] = measured.values[0, measured.ticks]
+            values.append(signals)
         return imputation.with_values(record, values)
 
     def expressions(
         self, record: Record, signals: Signals, *, with_output: bool = True
     ) -> dict[int, Array]:
-        """Return the values (n_draws, n_rows) of each of the model's expressions, by its place."""
+        """Check the user's ``signals`` against the model, and return them as (n_draws, n_rows).
+
+        In ``to_pymc(signals=...)`` a PyMC expression may replace a measured signal. It cannot be
+        evaluated on other data, so the user must give its values, for those signals and no others.
+        The keys of the result are the signals' numbers: 0 for the output, and then the inputs.
+        """
         structure = self.equation.structure
         given = places_of(structure, {} if signals is None else signals)
         for k in given.keys() - set(structure.replaced):
@@ -178,14 +204,15 @@ class Replay:
         return bool(np.sqrt(np.nanmean(changes**2)) <= _SAME_NOISE * self.noise_size)
 
     def _has_fitted_signals(self, record: Record, signals: slice) -> bool:
-        """Whether these signals are the fitted ones but for rounding, with the same holes."""
+        """Whether these signals equal the fitted ones up to rounding, with the same holes."""
         fitted = self.equation.measured.experiments
         if len(record.experiments) != len(fitted):
             return False
         for new, old in zip(record.experiments, fitted, strict=True):
             now = new.values[signals]
             before = old.values[signals]
-            if not (np.array_equal(np.isnan(now), np.isnan(before)) and are_alike(before, now)):
+            has_same_holes = np.array_equal(np.isnan(now), np.isnan(before))
+            if not (has_same_holes and are_alike(before, now)):
                 return False
         return True
 
@@ -196,7 +223,7 @@ class Replay:
         return float(self.equation.units.output * np.exp(log_variance / 2))
 
     def faults(self, record: Record) -> tuple[Fault, ...]:
-        """Return a record's outliers. The fitted record's are known."""
+        """Return a record's outliers: those that the fit found, or for new data a new search's."""
         if self._repeats_the_fitted(record):
             return self.equation.faults
         usual = np.hstack([experiment.values for experiment in self.equation.record.experiments])
@@ -204,7 +231,10 @@ class Replay:
         return imputation.faults_of(self.equation.structure, record, usual[:, ::every])
 
     def warns_of_faults(self, record: Record) -> bool:
-        """Warn of the outliers in new data, as a fit does, and return whether there are any."""
+        """Warn of the outliers in new data, and return whether a warning was given.
+
+        None is given for the fitted record, or unless the fit had ``outliers="warn"``.
+        """
         if self.equation.structure.sensors.outliers != "warn" or self._repeats_the_fitted(record):
             return False
         faults = self.faults(record)
@@ -234,42 +264,58 @@ class Replay:
         return with_innovations(structure, typical, self.equation.taps)
 
     def _mended_as_fitted(self, record: Record) -> Record:
-        """Fill the holes and the outliers in a copy of the fitted record as the fit did."""
+        """Return the fit's imputed record, with this record's values where the fit changed nothing.
+
+        ``record`` is the fitted one up to rounding, so it needs no imputation of its own.
+        """
         measured = self.equation.measured.experiments
         mended = self.equation.record.experiments
-        values = [
-            np.where(after.values == before.values, own.values, after.values)
-            for own, before, after in zip(record.experiments, measured, mended, strict=True)
-        ]
+        values = []
+        for given, before, after in zip(record.experiments, measured, mended, strict=True):
+            is_unchanged = after.values == before.values
+            values.append(np.where(is_unchanged, given.values, after.values))
         return imputation.with_values(self.equation.record, values)
 
     def problem_of(self, record: Record) -> Problem:
         """Return a record as the core takes it, centred and scaled as the fitted one was."""
         equation = self.equation
         stretches = usable_stretches(equation.structure, record, 1)
-        centres = np.tile(self.centre, (len(record.experiments), 1))
-        if equation.structure.level.offset:
-            # A record at quite another operating point is taken to have rested at its first sample.
-            for stretch in reversed(stretches):  # so that an experiment's first stretch counts
-                signals = node_signals(equation.structure, record, stretch)
-                first = signals[:, 0]
-                is_far = np.abs(first - self.centre) > _FAR * equation.scales
-                centres[stretch.experiment] = np.where(is_far, first, self.centre)
-                if equation.structure.parametric.integrator == 2:  # its input balances at the mean
-                    centres[stretch.experiment, 1] = signals[1].mean()
+        centres = self._centres_of(record, stretches)
         resting = self._resting(record, stretches)
         centres[resting] = equation.centres[resting]
-        # The others keep their places among the levels at rest, under numbers that no record has.
-        places = tuple(
+        # The point has a level for each fitted experiment from rest. One that this record does not
+        # repeat must keep its place in the point, so it gets the number −1, which matches nothing.
+        numbers = tuple(
             number if number in resting else -1 for number in equation.structure.start.resting
         )
-        structure = equation.structure.with_start(resting=places)
+        structure = equation.structure.with_start(resting=numbers)
         problem = scaled_problem(
             structure, record, stretches, centres, equation.scales, equation.problem.length
         )
-        level = equation.problem.level
-        longer = max(problem.level.span / level.span, 1)
-        return replace(problem, level=replace(level, stretch=longer))
+        # The trend and the cycles are the fitted ones, extended if this record is longer.
+        fitted_level = equation.problem.level
+        times_longer = max(problem.level.span / fitted_level.span, 1)
+        return replace(problem, level=replace(fitted_level, stretch=times_longer))
+
+    def _centres_of(self, record: Record, stretches: tuple[Stretch, ...]) -> Array:
+        """Return the constants (n_experiments, n_signals) to take off a record's signals.
+
+        They are the fitted means. If the model has an offset, a signal that begins far from its
+        fitted mean is at another operating point, and is centred on its first sample instead.
+        """
+        structure = self.equation.structure
+        centres = np.tile(self.centre, (len(record.experiments), 1))
+        if not structure.level.offset:
+            return centres
+        for number, stretch in _first_stretches(stretches).items():
+            signals = node_signals(structure, record, stretch)
+            first = signals[:, 0]
+            is_far = np.abs(first - self.centre) > _FAR * self.equation.scales
+            centres[number] = np.where(is_far, first, self.centre)
+            if structure.parametric.integrator == 2:
+                # The input of a double integrator, which is signal 1, balances at its own mean.
+                centres[number, 1] = signals[1].mean()
+        return centres
 
     def innovations(self, problem: Problem) -> Innovations:
         """Return the one-step prediction errors, in the user's units."""
@@ -285,19 +331,25 @@ class Replay:
             return self.equation.scales[0] * errors_ahead(problem, *self.scaled, horizon)
 
     def predict(self, record: Record, horizon: int = 1) -> list[Array]:
-        """Return each experiment's predictions so far ahead, NaN where a signal is missing."""
+        """Return each experiment's ``horizon``-step predictions, NaN where a signal is missing."""
         imputed = self.imputed(record)
         predictions = _blank(record)
         errors = self.errors_ahead(self.problem_of(imputed), horizon)
         for number, rows in usable_stretches(self.equation.structure, imputed, 1):
             output = imputed.experiments[number].values[0, rows]
             is_read = np.isfinite(output)
-            own, errors = np.split(errors, [is_read.sum()])  # the rest is of later stretches
-            predictions[number][rows][is_read] = output[is_read] - own
-        return _only_where(record, predictions, first=0)
+            # The errors of all stretches lie end to end, one for each reading of the output.
+            own_errors, errors = np.split(errors, [is_read.sum()])
+            predictions[number][rows][is_read] = output[is_read] - own_errors
+        return _blanked_where_missing(record, predictions, ALL_SIGNALS)
 
     def simulate(self, record: Record, initial: int, with_output: Record) -> list[Array]:
-        """Return each experiment's free run, which sees the first ``initial`` outputs of a run.
+        """Return each experiment's output simulated from its inputs, in the user's units.
+
+        Each unbroken stretch of the inputs is run separately, from the state that its first
+        ``initial`` outputs give. With ``initial=0``, a stretch that begins as a fitted one did
+        starts from the fitted state, and any other in equilibrium. The trend, the cycles and any
+        excitation are added.
 
         ``with_output`` is the same record with any output that its table had, by which a fitted
         experiment is recognized.
@@ -308,17 +360,19 @@ class Replay:
         pairs = self._segments(bridged)
         starts = self.components.same_starts(with_output)
         components = self.components.along(with_output, [stretch for stretch, _ in pairs])
-        for ((number, rows), segment), added in zip(pairs, components, strict=True):
-            fitted = None if initial else self._fitted_run(starts[number], rows, segment.inputs)
+        for (stretch, segment), added in zip(pairs, components, strict=True):
+            number, rows = stretch
+            fitted = None if initial else self._fitted_segment(starts[number], rows, segment.inputs)
             if fitted is None:
                 run = self.free_run.run_from(segment, segment.output[:initial], self._level)
             else:
-                run = self._continued(fitted, segment.inputs)
+                run = self._run_from_fitted_state(fitted, segment.inputs)
             run += added
             runs[number][rows] = self.centre[0] + equation.scales[0] * run
             if equation.structure.excitation is not None:
-                runs[number][rows] += bridged.experiments[number].values[-1, rows]
-        return _only_where(record, runs, first=1)
+                excitation = bridged.experiments[number].values[-1, rows]
+                runs[number][rows] += excitation
+        return _blanked_where_missing(record, runs, INPUTS)
 
     def divergent_input(self, record: Record) -> str | None:
         """Return an input whose module is so unstable that a free run of this record blows up."""
@@ -326,15 +380,16 @@ class Replay:
         return None if k is None else self.equation.structure.inputs[k]
 
     def free_run_errors(self, record: Record) -> FreeRunErrors:
-        """Run from the state that suits the first outputs, at the fitted operating point.
+        """Return the measured output less its simulation, with any drift and change of level.
 
-        An experiment that plainly has an operating point of its own gets the level that fits it.
+        Each segment's initial state is fitted to its first outputs. The run is at the fitted
+        operating point, unless an experiment plainly has another: then its level is fitted too.
         """
         model = self.free_run
         scale = self.equation.scales[0]
         errors = _blank(record)
         shifts = [0.0]
-        scaled = []
+        scaled_errors = []
         pairs = self._segments_with_output(record)
         for number in sorted({stretch.experiment for stretch, _ in pairs}):
             own = [(stretch, segment) for stretch, segment in pairs if stretch.experiment == number]
@@ -344,28 +399,31 @@ class Replay:
                 shifts.append(self._shift(segments, level))
                 level = self._level
             for stretch, segment in own:
-                scaled.append(model.errors(segment, level))
-                errors[number][stretch.rows] = scale * scaled[-1]
-        size = drift([segment for _, segment in pairs], scaled)
-        return FreeRunErrors(errors, scale * size, scale * max(shifts, key=abs))
+                segment_errors = model.errors(segment, level)
+                scaled_errors.append(segment_errors)
+                errors[number][stretch.rows] = scale * segment_errors
+        wander = drift([segment for _, segment in pairs], scaled_errors)
+        return FreeRunErrors(errors, drift=scale * wander, shift=scale * max(shifts, key=abs))
 
     @cached_property
     def free_run(self) -> FreeRun:
-        """The model in the core's units."""
-        units = self.equation.scales[0] / self.equation.scales[1:]
-        modules = [module.times(1 / units[k]) for k, module in enumerate(self.modules)]
+        """The simulator of this model's modules, which works in the core's units."""
+        gain_units = self.equation.scales[0] / self.equation.scales[1:]
+        modules = [module.times(1 / gain_units[k]) for k, module in enumerate(self.modules)]
         return FreeRun(self.equation.problem, *self.scaled, modules)
 
     def steady_output(self, inputs: Array) -> float:
-        """Return where the free run settles under constant inputs; NaN if it has an integrator.
+        """Return the steady-state output for constant inputs (n_inputs,), in the user's units.
 
-        Any trend counts as it stands at the end of the fitted record.
+        It is the fitted level, plus each static gain times its input's departure from the fitted
+        mean (after any static curve), plus the trend at the end of the fitted record. It is NaN if
+        a module integrates.
         """
         scales = self.equation.scales
         level = self._level
         departures = inputs / scales[1:] - self._origins
-        steady = Segment(np.zeros(1), departures[:, None], 0, origins=self._origins)
-        moves = self.free_run.behind_curves(steady).inputs[:, 0]
+        one_sample = Segment(np.zeros(1), departures[:, None], experiment=0, origins=self._origins)
+        moves = self.free_run.behind_curves(one_sample).inputs[:, 0]
         moves = moves + level.shift * unit_impulse(len(inputs))  # only the first input is shifted
         gains = np.array([module.static_gain()[0] for module in self.free_run.modules])
         if not np.isfinite(gains).all():
@@ -399,32 +457,38 @@ class Replay:
         return self._segments_with_output(self.equation.measured)
 
     @property
-    def _fitted(self) -> list[Segment]:
+    def _fitted_segments(self) -> list[Segment]:
         """The fitted record's segments."""
         return [segment for _, segment in self._fitted_pairs]
 
     @cached_property
     def _level(self) -> OperatingPoint:
         """The fitted operating point."""
-        return self.free_run.level(self._fitted)
+        return self.free_run.level(self._fitted_segments)
 
-    def _fitted_run(self, same: int | None, rows: slice, inputs: Array) -> Segment | None:
-        """Return the fitted segment that begins where these rows, with these inputs, do.
+    def _fitted_segment(self, same_start: int | None, rows: slice, inputs: Array) -> Segment | None:
+        """Return the fitted segment whose initial state a new stretch shares, or else None.
 
-        ``same`` is the fitted experiment that starts when theirs does, if there is one.
+        ``rows`` and ``inputs`` are the new stretch's. ``same_start`` is the fitted experiment that
+        starts when the new one does, if any; its segment that begins in the same row is taken.
+        Failing that, it is the fitted segment with the same inputs, if there is just one.
         """
-        if same is not None:
-            start = experiment_numbers(self.equation.stretches)[same], rows.start
-            for fitted, segment in self._fitted_pairs:
-                if (fitted.experiment, fitted.rows.start) == start:
+        if same_start is not None:
+            number = experiment_numbers(self.equation.stretches)[same_start]
+            for stretch, segment in self._fitted_pairs:
+                if stretch.experiment == number and stretch.rows.start == rows.start:
                     return segment
-        repeated = [segment for segment in self._fitted if are_alike(segment.inputs, inputs)]
+        repeated = [own for own in self._fitted_segments if are_alike(own.inputs, inputs)]
         return repeated[0] if len(repeated) == 1 else None
 
-    def _continued(self, fitted: Segment, inputs: Array) -> Array:
-        """Run from the state and at the level that the fit has found for this very segment."""
+    def _run_from_fitted_state(self, fitted: Segment, inputs: Array) -> Array:
+        """Simulate ``inputs`` from the initial state and the level of a ``fitted`` segment.
+
+        The result is the run on the fitted inputs, whose state is estimated from the fitted output,
+        plus the response to the difference of the inputs. New inputs that last longer extend it.
+        """
         model = self.free_run
-        level = model.level([s for s in self._fitted if s.experiment == fitted.experiment])
+        level = model.level([s for s in self._fitted_segments if s.experiment == fitted.experiment])
         n_fitted = fitted.inputs.shape[1]
         n = inputs.shape[1]
         extended = replace(fitted, inputs=np.hstack([fitted.inputs, inputs[:, n_fitted:]]))
@@ -432,41 +496,49 @@ class Replay:
         return run[:n] + model.change(extended.cut(0, n), inputs)
 
     def _has_own_level(self, segments: list[Segment], level: OperatingPoint) -> bool:
-        """Whether an experiment, which this ``level`` fits best, has its own operating point.
+        """Whether a new experiment is at another operating point than the fitted one.
 
-        It is if the fitted experiments each had theirs, if an input's mean is outside the fitted
-        range, or if the output's level is far from the fitted one.
+        ``level`` is the one that fits its ``segments`` best. The answer is yes if the fitted
+        experiments each had their own offset, if an input's mean is outside the fitted range, or if
+        the output's level is far from the fitted one.
         """
         if self.equation.problem.n_experiments > 1 and self.equation.structure.level.offset:
             return True
-        seen = np.hstack([segment.inputs for segment in self._fitted])
+        seen = np.hstack([segment.inputs for segment in self._fitted_segments])
         means = np.hstack([segment.inputs for segment in segments]).mean(axis=1)
-        is_new = (means < seen.min(axis=1)) | (means > seen.max(axis=1))
-        return bool(is_new.any() or abs(level.output - self._level.output) > _FAR)
+        is_outside = (means < seen.min(axis=1)) | (means > seen.max(axis=1))
+        return bool(is_outside.any() or abs(level.output - self._level.output) > _FAR)
 
     def _shift(self, segments: list[Segment], level: OperatingPoint) -> float:
-        """Return how far a ``level`` lies from the fitted one; zero if that may be chance."""
+        """Return the output's ``level`` in these segments less the fitted one, in the core's units.
+
+        It is zero if the difference is within four standard errors, or too small to report.
+        """
         if not self.free_run.settles(0):  # an integrator's level is its initial state
             return 0.0
         shift = level.output - self._level.output
         n_fitted = self.equation.problem.n_samples
         n = sum(len(segment.output) for segment in segments)
-        by_chance = np.sqrt(self._level.variance * (1 / n + 1 / n_fitted))
-        return shift if abs(shift) > max(4 * by_chance, _SHIFTED) else 0.0
+        standard_error = np.sqrt(self._level.variance * (1 / n + 1 / n_fitted))
+        return shift if abs(shift) > max(4 * standard_error, _SHIFTED) else 0.0
 
     def _bridged(self, record: Record) -> Record:
         """Return a record without its outliers, and with the holes in its inputs bridged."""
         return imputation.with_bridged_inputs(self.equation.structure, self.cleaned(record))
 
     def _segments_with_output(self, record: Record) -> list[tuple[Stretch, Segment]]:
-        """Return those `_segments` of the bridged record in which the output was ever read."""
+        """Bridge the holes in a record's inputs, and return its `_segments` that have an output."""
         pairs = self._segments(self._bridged(record))
         return [
             (stretch, segment) for stretch, segment in pairs if np.isfinite(segment.output).any()
         ]
 
     def _segments(self, record: Record) -> list[tuple[Stretch, Segment]]:
-        """Cut a record where an input is missing, and scale it less its trend and cycles."""
+        """Cut a record where an input is missing, and return each stretch with its segment.
+
+        The segments are centred and scaled as the fitted record was, and the fitted trend and
+        cycles are taken off their outputs.
+        """
         equation = self.equation
         stretches = input_stretches(record, 1)
         resting = self._resting(record, stretches)
@@ -487,7 +559,11 @@ class Replay:
         return pairs
 
     def _resting(self, record: Record, stretches: tuple[Stretch, ...]) -> list[int]:
-        """Return the fitted experiments from rest that a record repeats, or continues."""
+        """Return the numbers of a record's experiments that are known to start at rest.
+
+        Each has the number of a fitted experiment that started at rest, and repeats or continues
+        the signals of its first stretch.
+        """
         equation = self.equation
         fitted_firsts = _first_stretches(equation.stretches)
         firsts = _first_stretches(stretches)
@@ -513,9 +589,9 @@ def as_series(record: Record, runs: list[Array], name: str) -> list[pd.Series]:
     ]
 
 
-def _only_where(record: Record, runs: list[Array], first: int) -> list[Array]:
-    """Blank the runs wherever a signal is missing. With ``first=1`` the output does not count."""
-    present = (np.isfinite(e.values[first:]).all(axis=0) for e in record.experiments)
+def _blanked_where_missing(record: Record, runs: list[Array], signals: slice) -> list[Array]:
+    """Return each experiment's run with NaN wherever one of these signals of the record is NaN."""
+    present = (np.isfinite(e.values[signals]).all(axis=0) for e in record.experiments)
     return [np.where(mask, run, np.nan) for mask, run in zip(present, runs, strict=True)]
 
 

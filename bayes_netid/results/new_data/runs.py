@@ -45,7 +45,7 @@ def simulate(
     model: Replay, data: Data | None, time: Time | None, initial: int, signals: Signals = None
 ) -> Any:
     """Return the free run on the rows of the data. It sees only the first ``initial`` outputs."""
-    if check_count("initial", initial, 0) and not model.equation.structure.start.transient:
+    if check_count("initial", initial, 0) > 0 and not model.equation.structure.start.transient:
         raise ValueError("initial has no use: with transient=False the model starts at rest.")
     record = _read(model, data, time, signals, with_output=initial > 0)
     divergent = model.divergent_input(record)
@@ -122,8 +122,9 @@ def components(fit: FittedEquation, prob: float) -> Any:
         all_waves = level.waves(elapsed(experiment, experiment.ticks))
         bands = {}
         for name in dict.fromkeys(names.tolist()):
-            weights = all_amplitudes[:, k, names == name]
-            waves = all_waves[names == name]
+            is_own_term = names == name
+            weights = all_amplitudes[:, k, is_own_term]  # the estimate, and then the draws
+            waves = all_waves[is_own_term]
             if name == "trend":
                 waves = waves - waves.mean(axis=1, keepdims=True)
             estimate = (weights[0] @ waves).real
@@ -156,7 +157,7 @@ def _estimated_and_drawn_amplitudes(fit: FittedEquation) -> np.ndarray:
 
 
 def _component_names(equation: Equation) -> np.ndarray:
-    """Return the name of the component that each term of the level belongs to."""
+    """Return for each term of the level "trend" or "cycle"; several cycles add their periods."""
     level = equation.problem.level
     if len(level.periods) > 1:
         cycles = {period: f"cycle {period * equation.dt:g}" for period in level.periods}
@@ -167,7 +168,8 @@ def _component_names(equation: Equation) -> np.ndarray:
 
 def _check_horizon(model: Replay, horizon: int) -> None:
     """Refuse a horizon that is no count of samples, or that the model cannot predict over."""
-    if check_count("horizon", horizon, 1) > 1 and model.equation.structure.innovations:
+    is_multistep = check_count("horizon", horizon, 1) > 1
+    if is_multistep and model.equation.structure.innovations:
         raise ValueError(
             "With a shared disturbance the inputs carry the output's own noise, so they cannot be "
             "taken as known over a horizon. Use horizon=1, or simulate."
@@ -204,7 +206,7 @@ def _warn_if_undated(model: Replay, record: Record) -> None:
 
 
 def _drawn_models(fit: FittedEquation, shapes: list[ShapeDraws]) -> list[Replay]:
-    """Return a model to run for each of the `thinned` draws of these shapes."""
+    """Return a `Replay` for each of a few hundred draws, spread evenly over those in ``shapes``."""
     draws = [
         (shape.equation, point, filters)
         for shape in shapes
@@ -216,9 +218,10 @@ def _drawn_models(fit: FittedEquation, shapes: list[ShapeDraws]) -> list[Replay]
 def _drawn_signal_changes(
     fit: FittedEquation, record: Record, signals: Signals
 ) -> dict[int, Array]:
-    """Return how far each `thinned` draw of the user's expressions lies from their mean.
+    """Return how far each `thinned` draw of the user's ``signals`` lies from their mean.
 
-    The keys are the places of the signals that the expressions stand for.
+    ``signals`` has the values of any PyMC expressions that replace measured signals. The result
+    maps the number of each such signal (0 for the output) to an array (n_thinned, n_rows).
     """
     n_draws = len(fit.draws.points)
     changes = {}

@@ -23,7 +23,8 @@ from bayes_netid.results.wording.report import Report, number
 #: The lags of the other inputs that are regressed out of an input before it is tested. More would
 #: remove more of what they share, and use up more of a short record.
 _PARTIAL_LAGS = 10
-#: A direction with less than this share of its variance left was fitted, and tests nothing.
+#: A combination of the correlations is not tested if the fit has left it less than this share of
+#: its variance.
 _LEAST_VARIANCE = 0.25
 
 
@@ -122,7 +123,7 @@ class Validation:
 
 
 def with_tests_of(validation: Validation, by_input: Mapping[str, Validation]) -> Validation:
-    """Take the tests of some inputs from other validations of the same output."""
+    """Return a validation whose rows for the inputs in ``by_input`` come from those validations."""
     sources = {name: by_input.get(name, validation) for name in validation.tests.index}
     tests = pd.concat([source.tests.loc[[name]] for name, source in sources.items()])
     correlations = pd.concat([source.correlations.loc[[name]] for name, source in sources.items()])
@@ -135,8 +136,9 @@ class _Residuals(NamedTuple):
     Attributes
     ----------
     values : (n_samples,)
+        Each error over the root of its variance relative to σ̄², so that all have one variance.
     variance
-        Their variance.
+        The estimate of that variance.
     changes : (n_draws, n_samples)
         How each draw of the model changes them.
     is_fitted
@@ -166,11 +168,12 @@ def validate(
     level: float,
     horizon: int | None,
 ) -> Validation:
-    """Test a model's residuals, allowing for its own uncertainty, which ``draws`` describe.
+    """Test whether a model's residuals are white, and uncorrelated with each input's past.
 
-    On new data that uncertainty adds to the variance of each correlation. On the fitted data it is
-    the share that the fit has already removed. Ignoring it would fail a correct model too often on
-    the first and too rarely on the second.
+    The tests allow for the model's own uncertainty, which ``draws`` describe. On new data that
+    uncertainty adds to the variance of each correlation. On the fitted data it is the share that
+    the fit has already removed. Ignoring it would fail a correct model too often on the first and
+    too rarely on the second.
     """
     structure = model.equation.structure
     imputed = model.imputed(record)
@@ -200,7 +203,7 @@ def validate(
     signals = {structure.output: (residuals.values, range(1, lags + 1))}
     for k, name in enumerate(structure.inputs):
         first_lag = 1 if name in fed_back else 0
-        signals[name] = _own_part(tested, k), range(first_lag, lags + tested.delays[k])
+        signals[name] = _unexplained_input(tested, k), range(first_lag, lags + tested.delays[k])
 
     segment_ends = np.cumsum(problem.sizes)[:-1]
     tests = {}
@@ -209,7 +212,8 @@ def validate(
         segments = np.split(signal, segment_ends)
         tests[name], correlations[name] = _test_correlations(residuals, segments, its_lags, level)
     table = pd.DataFrame.from_dict(tests, orient="index").rename_axis("signal")
-    table["passed"] = table["p_value"] > 1 - (1 - level) ** (1 / len(table))  # Šidák's correction
+    level_of_each = 1 - (1 - level) ** (1 / len(table))  # Šidák's correction for several tests
+    table["passed"] = table["p_value"] > level_of_each
 
     fits = _fits(model, record, imputed, errors)
     if horizon is None and _needs_a_horizon(model):
@@ -244,6 +248,7 @@ def _test_correlations(
     uncertainty = np.atleast_2d(np.cov(past @ residuals.changes.T))
     if residuals.is_fitted:
         uncertainty = -uncertainty
+    # The size is ‖past‖ ‖residuals‖, by which a product becomes a correlation.
     size = np.sqrt(chance.diagonal() * len(residuals.values)) + 1e-300
     spread = np.sqrt(chance.diagonal() + uncertainty.diagonal().clip(0))
     by_lag = pd.DataFrame(
@@ -254,40 +259,49 @@ def _test_correlations(
 
 
 def _fits(model: Replay, record: Record, imputed: Record, prediction_errors: Array) -> _Fits:
-    """Return 1 − ‖error‖ / ‖output − mean‖ of the predictions and of the free run."""
+    """Return the fit 1 − ‖error‖ / ‖output − mean‖ of the predictions and of the free run.
+
+    The free run also gives the drift and the shift. If it diverges, its fit is NaN.
+    """
     outputs = [
         np.where(np.isfinite(experiment.values).all(axis=0), experiment.values[0], np.nan)
         for experiment in imputed.experiments
     ]
-    prediction = float(1 - np.linalg.norm(prediction_errors) / _size(outputs))
+    prediction = float(1 - np.linalg.norm(prediction_errors) / _centred_norm(outputs))
     if model.divergent_input(record) is not None:
         return _Fits(prediction, simulation=np.nan, drift=0.0, shift=0.0)
     run = model.free_run_errors(record)
-    # Adding zero times the errors blanks the outputs that have no run.
-    scored = [output + 0 * errors for output, errors in zip(outputs, run.errors, strict=True)]
-    simulation = float(1 - np.sqrt(np.nansum(np.concatenate(run.errors) ** 2)) / _size(scored))
+    scored = [
+        np.where(np.isfinite(errors), output, np.nan)
+        for output, errors in zip(outputs, run.errors, strict=True)
+    ]
+    error_norm = np.sqrt(np.nansum(np.concatenate(run.errors) ** 2))
+    simulation = float(1 - error_norm / _centred_norm(scored))
     return _Fits(prediction, simulation, run.drift, run.shift)
 
 
 def _needs_a_horizon(model: Replay) -> bool:
-    """Whether errors pile up in a free run, since a module does not settle, and k steps can judge.
+    """Whether the model should be scored by k-step predictions too, beside its free run.
 
-    They cannot under a shared disturbance, where the inputs carry the output's own noise.
+    That is so if a module integrates or is unstable, since the errors of a free run then pile up. A
+    model with a shared disturbance has no k-step predictions: its inputs carry the output's noise.
     """
-    all_settle = all(map(model.free_run.settles, range(len(model.free_run.modules))))
+    all_settle = all(model.free_run.settles(k) for k in range(len(model.free_run.modules)))
     return not all_settle and not model.equation.structure.innovations
 
 
 def _default_horizon(model: Replay, problem: Problem, longest: int) -> int:
-    """Return the horizon over which the model's own noise grows to half of the output's spread.
+    """Return the longest horizon whose expected error is within half of the output's spread.
 
-    A right model then has a fit of about a half, or more. The horizon is from 2 to ``longest``.
+    The k-step error has the standard deviation σ̄ √(h₀² + … + h²ₖ₋₁), where h is the impulse
+    response of the noise filter. A correct model then has a fit of about a half, or more. The
+    horizon is from 2 to ``longest``.
     """
     point, filters = model.scaled
     impulse_response = noise_filter(problem, point[None], filters[None]).impulse(longest)[0]
     expected_errors = model.noise_size * np.sqrt(np.cumsum(impulse_response**2))
     outputs = [segment.output for segment in problem.segments]
-    spread = model.equation.scales[0] * _size(outputs) / math.sqrt(problem.n_samples)
+    spread = model.equation.scales[0] * _centred_norm(outputs) / math.sqrt(problem.n_samples)
     return max(int(np.count_nonzero(expected_errors <= spread / 2)), 2)
 
 
@@ -306,11 +320,14 @@ def _horizon_fit(model: Replay, problem: Problem, horizon: int) -> float:
         outputs.append(segment.output[rows[is_scored]])
     if sum(map(len, errors)) < 2:
         return math.nan
-    return float(1 - np.linalg.norm(np.concatenate(errors)) / _size(outputs))
+    return float(1 - np.linalg.norm(np.concatenate(errors)) / _centred_norm(outputs))
 
 
 def _by_reading(problem: Problem) -> Problem:
-    """Return a row for each of the output's readings, with the inputs' means since the last."""
+    """Return a multirate problem at the output's rate, with one sample for each of its readings.
+
+    Each input is replaced by its mean since the previous reading, and every delay is set to one.
+    """
     segments = []
     for segment in problem.segments:
         signals = between_readings(segment.output, segment.inputs)
@@ -318,46 +335,60 @@ def _by_reading(problem: Problem) -> Problem:
     return replace(problem, segments=tuple(segments), delays=(1,) * len(problem.delays))
 
 
-def _size(outputs: list[Array]) -> float:
-    """Return the norm of the outputs' deviations, each from its own mean."""
+def _centred_norm(outputs: list[Array]) -> float:
+    """Return ‖output − mean‖ over all the outputs, each with its own mean and without its NaN."""
     present = [y[np.isfinite(y)] for y in outputs]
-    return float(np.sqrt(sum(len(y) * y.var() for y in present if len(y)))) + 1e-300
+    sum_of_squares = sum(len(y) * y.var() for y in present if len(y))
+    return float(np.sqrt(sum_of_squares)) + 1e-300  # never zero, since it is a divisor
 
 
 def _lag_zero(problem: Problem, names: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Split the delayed inputs that move with the output at lag 0: those that act, and the rest."""
+    """Return the inputs that move with the output at lag 0, though the model gives them a delay.
+
+    They come in two groups: those that act on the output at once, and those for which the cause is
+    or may be feedback from the output.
+    """
     feedthrough = judge_feedthrough(problem, scan_onsets(problem).onsets)
     verdicts = {names[k]: verdict for k, verdict in feedthrough.items() if problem.delays[k]}
     at_once = tuple(name for name, verdict in verdicts.items() if verdict is Feedthrough.PLANT)
-    return at_once, tuple(name for name in verdicts if name not in at_once)
+    fed_back = tuple(name for name in verdicts if name not in at_once)
+    return at_once, fed_back
 
 
-def _own_part(problem: Problem, k: int) -> Array:
-    """Return input k, end to end, less what the other inputs' past explains.
+def _unexplained_input(problem: Problem, k: int) -> Array:
+    """Return input k, with its segments end to end, less its regression on the other inputs' past.
 
-    An error in one module hides in the rest, because the other modules absorb it there.
+    The residuals are tested against this part. An error of module k would not show against the rest
+    of its input, since the other modules make up for it there.
     """
     signal = np.concatenate([segment.inputs[k] for segment in problem.segments])
-    depth = min(_PARTIAL_LAGS, len(signal) // (5 * len(problem.delays)))
+    n_inputs = len(problem.delays)
+    n_lags = min(_PARTIAL_LAGS, len(signal) // (5 * n_inputs))  # five samples to a coefficient
     others = [np.delete(segment.inputs, k, axis=0) for segment in problem.segments]
-    if not depth or not others[0].size:
+    if n_lags == 0 or n_inputs == 1:
         return signal
-    past = np.vstack([np.hstack([delayed(x, lag + 1) for x in others]) for lag in range(depth)])
+    lags = range(1, n_lags + 1)
+    past = np.vstack([np.hstack([delayed(x, lag) for x in others]) for lag in lags])
     past -= past.mean(axis=1, keepdims=True)
     return signal - regressed(signal, past) @ past
 
 
 def _chi_square(products: Array, chance: Array, uncertainty: Array) -> dict[str, float]:
-    """Test products that have covariance ``chance + uncertainty`` if the model is right.
+    """Return the χ² test that ``products`` have mean zero and covariance ``chance + uncertainty``.
 
-    They are whitened by ``chance``, in the directions that the signal excites, and then rotated to
-    the axes of ``uncertainty``, along which they are independent with variance 1 + share.
+    The statistic is pᵀ (chance + uncertainty)⁻¹ p, over the directions that can be tested. The
+    products are whitened by ``chance``, in the directions that the signal excites, and then rotated
+    to the eigenvectors of ``uncertainty``. There they are independent, with variance 1 +
+    eigenvalue. On fitted data ``uncertainty`` is negative, and directions with little variance are
+    left out.
     """
     values, vectors = np.linalg.eigh(chance)
-    excited = values > 1e-10 * values[-1]
-    whiten = vectors[:, excited] / np.sqrt(values[excited])
-    shares, axes = np.linalg.eigh(whiten.T @ uncertainty @ whiten)
-    free = 1 + shares > _LEAST_VARIANCE
-    statistic = float(((products @ whiten @ axes[:, free]) ** 2 / (1 + shares[free])).sum())
-    dof = int(free.sum())
+    is_excited = values > 1e-10 * values[-1]  # relative to the largest eigenvalue
+    whiten = vectors[:, is_excited] / np.sqrt(values[is_excited])
+    added_variances, axes = np.linalg.eigh(whiten.T @ uncertainty @ whiten)
+    variances = 1 + added_variances
+    is_tested = variances > _LEAST_VARIANCE
+    independent = products @ whiten @ axes[:, is_tested]
+    statistic = float((independent**2 / variances[is_tested]).sum())
+    dof = int(is_tested.sum())
     return {"statistic": statistic, "dof": dof, "p_value": chdtrc(dof, statistic) if dof else 1.0}
