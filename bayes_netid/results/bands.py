@@ -32,25 +32,25 @@ def check_length(n_rows: int) -> None:
 
 
 def quantiles(draws: Array, prob: float) -> Array:
-    """Return the equal-tailed limits (n, 2) of the columns of ``draws``."""
+    """Return the limits (n, 2) of the central ``prob`` of each column of ``draws`` (n_draws, n)."""
     tail = (1 - check_probability(prob)) / 2
     with np.errstate(invalid="ignore"):
         limits = np.quantile(draws, [tail, 1 - tail], axis=0)
-    if np.isnan(limits).any():  # nothing lies between two infinite draws
+    if np.isnan(limits).any():  # interpolation beside an infinite draw can give NaN
         nearest = np.quantile(draws, [tail, 1 - tail], axis=0, method="nearest")
         limits = np.where(np.isnan(limits), nearest, limits)
     return limits.T
 
 
 def band(estimate: Array, draws: Array, prob: float, index: pd.Index) -> pd.DataFrame:
-    """Return an estimate beside the limits of its draws."""
+    """Return a table of the ``estimate`` (n,) and the limits of its ``draws`` (n_draws, n)."""
     return band_in_blocks(estimate, [draws], prob, index)
 
 
 def band_in_blocks(
     estimate: Array, draws: Iterable[Array], prob: float, index: pd.Index
 ) -> pd.DataFrame:
-    """Return a `band` whose draws come for one of its `blocks` after the other."""
+    """Return a `band` from draws that come in pieces (n_draws, n_rows_of_block), in row order."""
     lower, upper = np.vstack([quantiles(block, prob) for block in draws]).T
     return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, index)
 

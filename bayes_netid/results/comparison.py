@@ -22,7 +22,7 @@ _ROUNDING = 1e-7
 
 
 class Figure(NamedTuple):
-    """A quantity's EB ``estimate``, and its draws in both results."""
+    """One number to compare, such as a gain: its EB ``estimate``, and its draws in both results."""
 
     estimate: float
     by_eb: Array
@@ -47,16 +47,20 @@ def compare_modules(eb_result: object, posterior_result: object, prob: float) ->
     return side_by_side(eb_table, full_table)
 
 
-def side_by_side(point: pd.DataFrame, full: pd.DataFrame) -> pd.DataFrame:
-    """Join the tables of an EB fit and of a posterior, which have the same rows."""
+def side_by_side(eb: pd.DataFrame, full: pd.DataFrame) -> pd.DataFrame:
+    """Join the tables of an EB fit and of the full posterior, which have the same rows.
+
+    ``shift`` is the EB estimate less the posterior mean, in posterior standard deviations, and
+    ``width_ratio`` is the width of the EB interval over that of the posterior's.
+    """
     return pd.DataFrame(
         {
-            "eb": point["estimate"],
-            "eb_sd": point["sd"],
+            "eb": eb["estimate"],
+            "eb_sd": eb["sd"],
             "mean": full["estimate"],
             **full[["sd", "lower", "upper"]],
-            "shift": (point["estimate"] - full["estimate"]) / full["sd"].replace(0, np.nan),
-            "width_ratio": (point["upper"] - point["lower"]) / (full["upper"] - full["lower"]),
+            "shift": (eb["estimate"] - full["estimate"]) / full["sd"].replace(0, np.nan),
+            "width_ratio": (eb["upper"] - eb["lower"]) / (full["upper"] - full["lower"]),
             **full[["r_hat", "ess"]],
         }
     )
@@ -112,7 +116,10 @@ def _target_form(structure: Structure) -> tuple[object, ...]:
 
 
 def quoted_figures(eb: FittedEquation, posterior: FittedEquation) -> dict[str, Figure]:
-    """Return what `compare` shows besides θ and σ̄², by name."""
+    """Return the rows that `compare` shows besides θ and σ̄², such as static gains, by name.
+
+    A quantity is left out unless both results have it, it is finite, and it varies among the draws.
+    """
     has_same_dt = eb.equation.dt == posterior.equation.dt
 
     def drawn_figures(fit: FittedEquation) -> dict[str, Array]:
@@ -160,7 +167,7 @@ def _figures(
 
 
 def _is_informative(figure: Figure) -> bool:
-    """Whether every draw has the figure, and most of them differ in it."""
+    """Whether a quantity is finite in all draws, and its quartiles differ by more than rounding."""
     if not all(np.isfinite(values).all() for values in figure):
         return False
     low, high = np.quantile(figure.sampled, [0.25, 0.75])

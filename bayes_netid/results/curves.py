@@ -73,7 +73,11 @@ def slopes_at(equation: Equation, input: str, level: float, points: Array) -> Ar
 
 
 def curve_levels(equation: Equation, given: float | Mapping[str, float] | None) -> dict[str, float]:
-    """Return an operating point by input. A number is the only curve's, or else the target's."""
+    """Return the ``operating_point`` argument as a level for each input that it applies to.
+
+    A plain number is the level of the only input with a curve, or of the target if several have
+    one.
+    """
     if given is None:
         return {}
     if isinstance(given, Mapping):
@@ -111,7 +115,7 @@ def _curved_input(equation: Equation, input: str | None) -> str:
 def _warn_if_outside(input: str, curve: Curve, values: Array) -> None:
     """Warn if any of an input's values lie outside the range on which its curve was fitted."""
     low, high = curve.knots[0], curve.knots[-1]
-    beyond = np.nan_to_num(np.maximum(low - values, values - high))
+    beyond = np.nan_to_num(np.maximum(low - values, values - high))  # negative within the range
     if beyond.max(initial=0) > _BEYOND * (high - low):
         warn(
             f"{input!r} reaches {number(values[beyond.argmax()])}, outside the range from "

@@ -60,7 +60,11 @@ def coordinates(equation: Equation) -> dict[str, Any]:
 
 
 def labelled(equation: Equation, chains: int | None, **variables: Any) -> xr.Dataset:
-    """Label arrays whose first axis runs over all draws; with ``chains=None`` they have none."""
+    """Return arrays as a Dataset, with the dimensions and labels of the model's variables.
+
+    The first axis of each array runs over all draws, and is split into ``chains`` equal chains.
+    With ``chains=None`` the arrays have no such axis. Empty arrays are left out.
+    """
     labels = coordinates(equation)
     dataset = xr.Dataset()
     for name, values in variables.items():
@@ -81,22 +85,32 @@ def level_variables(problem: Problem, points: Array, offsets: Array) -> dict[str
     of the trend's and the cycles' terms. ``white_level`` is those weights over their prior spreads.
     """
     shape = (*offsets.shape[:-1], problem.n_experiments, problem.level.width)
-    white = (offsets / problem.offset_spreads(points)).reshape(shape)[..., 1:]
-    return {"offset": offsets[..., :: max(problem.level.width, 1)], "white_level": white}
+    standardized = (offsets / problem.offset_spreads(points)).reshape(shape)
+    per_experiment = max(problem.level.width, 1)  # a model without an offset has width zero
+    return {"offset": offsets[..., ::per_experiment], "white_level": standardized[..., 1:]}
 
 
 def pooled_offsets(problem: Problem, points: Array, draws: xr.Dataset) -> Array:
-    """Return the core's offsets for these draws and their points; see `level_variables`."""
+    """Join the draws of ``offset`` and ``white_level`` into the core's offsets.
+
+    This undoes `level_variables`. Each row has, for each experiment in turn, its offset and then
+    the weights of its trend and cycles, which are ``white_level`` times their prior spreads.
+    """
     if not problem.level.terms:
         return pooled(draws, "offset")
-    white = np.pad(pooled(draws, "white_level"), [(0, 0), (0, 0), (1, 0)]).reshape(len(points), -1)
-    offsets = white * problem.offset_spreads(points)
+    white = pooled(draws, "white_level")  # (n_draws, n_experiments, n_terms)
+    white = np.pad(white, [(0, 0), (0, 0), (1, 0)])  # with room for each experiment's offset
+    offsets = white.reshape(len(points), -1) * problem.offset_spreads(points)
     offsets[:, :: problem.level.width] = pooled(draws, "offset")
     return offsets
 
 
 def row_times(experiment: Experiment, dt: float) -> pd.Index:
-    """Return the time of each of the user's rows: its own if it has one, with dates in UTC."""
+    """Return the time of each row of the user's table, for labels and plots.
+
+    It is the table's time column or index, with dates in UTC. If that only numbers the rows, or is
+    no time at all, it is the sample's number times ``dt``.
+    """
     index = experiment.index
     stamps = experiment.stamps
     is_numbered = stamps is None and index.dtype.kind in "iu" and not is_time_name(index.name)
@@ -122,19 +136,23 @@ def on_times(equation: Equation, group: xr.Dataset) -> xr.Dataset:
 
 
 def _tick_times(experiment: Experiment, dt: float, ticks: Indices) -> pd.Index:
-    """Return the times of places on the grid. One whose row was dropped lies between others."""
+    """Return the times of these samples of the regular grid.
+
+    A sample that has no row in the user's table gets a time interpolated between its neighbours'.
+    """
     times = row_times(experiment, dt)
-    own = experiment.ticks
-    after = np.searchsorted(own, ticks)
-    if (own[after] == ticks).all():
+    row_ticks = experiment.ticks
+    after = np.searchsorted(row_ticks, ticks)  # the first row at or after each sample
+    has_row = row_ticks[after] == ticks
+    if has_row.all():
         return times[after]
-    before = np.where(own[after] > ticks, after - 1, after)
-    shares = (ticks - own[before]) / np.maximum(own[after] - own[before], 1)
+    before = np.where(has_row, after, after - 1)
+    shares = (ticks - row_ticks[before]) / np.maximum(row_ticks[after] - row_ticks[before], 1)
     return times[before] + (times[after] - times[before]) * shares
 
 
 def pooled(draws: xr.Dataset, name: str) -> np.ndarray:
-    """Return a variable with its chains end to end; an absent one has no columns."""
+    """Return a variable as (n_chains · n_draws, ...). One that is absent has no columns."""
     n = draws.sizes["chain"] * draws.sizes["draw"]
     if name not in draws:
         return np.empty((n, 0))

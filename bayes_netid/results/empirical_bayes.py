@@ -105,13 +105,17 @@ def draw_groups(laplace: Laplace, chains: int, draws_per_chain: int) -> dict[str
 def _draw_linear_unknowns(
     laplace: Laplace, rng: np.random.Generator, points: Array, moves: Array
 ) -> tuple[Coefficients, Array]:
-    """Draw the filters, initial states and offsets for each point. Also return whitened filters.
+    """Draw the filters, initial states and offsets, which are Gaussian given each of the points.
 
-    The draws are shared among several values of the kernels' hyperparameters, with one E-step for
-    each value. The value that a draw was given is written into its row of ``points``.
+    ``moves`` are the points' departures from the estimate. The second result is the same filters in
+    the coordinates in which their prior is a standard normal.
+
+    An E-step for each point would be slow, so the points are shared among a few values of the
+    hyperparameters, with one E-step for each. This writes each point's value into ``points``.
     """
     e_step = laplace.errors.at
     problem = laplace.errors.equation.problem
+    # If the noise is only assumed to be white, the residuals' colour adds to the covariance.
     excess = linear_excess(e_step) if problem.noise.is_nominal else None
     if laplace.draws_hyperparameters and excess is None:
         parts = shares(e_step, rng, len(points))

@@ -28,7 +28,11 @@ _MOST_BATCHES = 64
 
 
 def stored_covariance(equation: Equation, covariance: Array) -> Array:
-    """Return the covariance of the leading coordinates as an `ErrorDistribution` holds it."""
+    """Convert a covariance of the core's leading coordinates to `ErrorDistribution.stored`.
+
+    If the user's θ is affine in the core's, as for polynomials, the result is J C Jᵀ, with the
+    Jacobian J that takes θ to the user's units. Otherwise the covariance stays as it is.
+    """
     problem = equation.problem
     if not problem.target.is_affine:
         return covariance
@@ -38,7 +42,7 @@ def stored_covariance(equation: Equation, covariance: Array) -> Array:
 
 
 class PointDraws(NamedTuple):
-    """Rows of the core's ``points``, and their ``moves`` as `Conditional.draw` takes them."""
+    """Drawn ``points``, and their ``moves``: how far their moving coordinates left the estimate."""
 
     points: Array
     moves: Array
@@ -75,19 +79,22 @@ class ErrorDistribution:
 
     @cached_property
     def at(self) -> Conditional:
-        """The E-step at the estimate, in the coordinates in which `draws` has its moves."""
+        """The E-step at the estimate. A process's θ is in the `_straightened` coordinates."""
         problem, point = self._straightened
         with single_threaded():
             return Evidence(problem, ROUGH)(point)
 
     @cached_property
     def _straightened(self) -> tuple[Problem, Array]:
-        """The problem and the estimate, in coordinates in which the evidence is nearly Gaussian."""
+        """The problem and the estimate, in coordinates in which the evidence is nearly Gaussian.
+
+        Only a process changes: its θ is written as `PowerSums`.
+        """
         return straightened(self.equation.problem, self.equation.to_point(self.parameters))
 
     @cached_property
     def is_truncated(self) -> bool:
-        """Whether the bounds cut off any part of the distribution that draws reach."""
+        """Whether the user's bounds matter: some of the draws made without them lie outside."""
         if not self.bounds:
             return False
         points = self._unbounded_draws(np.random.default_rng(0), _DRAWS).points
@@ -104,10 +111,16 @@ class ErrorDistribution:
         is_free = np.append(~self.equation.is_stated, True)
         if self._is_gaussian:
             return self.stored[: len(is_free), : len(is_free)]
+        # What the user has stated gets rows and columns of exact zeros.
         return np.cov(self._drawn_parameters.T) * np.outer(is_free, is_free)
 
     def intervals(self, prob: float) -> Array:
-        """Return the limits of θ and log σ̄². Those of an estimate on a bound reach to it."""
+        """Return the limits (n_θ + 1, 2) of θ and log σ̄².
+
+        Where the errors are Gaussian, they are Student's t intervals, and σ̄² stays above the noise
+        model's floor. Otherwise they are quantiles of the draws, widened to hold the estimate,
+        which may lie on a bound.
+        """
         estimate = np.append(self.parameters.theta, np.log(self.parameters.noise_variance))
         # The covariance is that of the Gaussian which has the 90% interval of Student's t.
         freedom = degrees_of_freedom(self.equation.problem)
@@ -122,7 +135,10 @@ class ErrorDistribution:
         return np.column_stack([np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
     def draws(self, rng: np.random.Generator, count: int) -> PointDraws:
-        """Draw the leading coordinates. The hyperparameters are left at their fitted values."""
+        """Draw ``count`` points within the user's bounds, by rejection.
+
+        Only the leading coordinates vary. The hyperparameters are left at their fitted values.
+        """
         batch = self._unbounded_draws(rng, count)
         if not self.bounds:
             return batch
@@ -140,10 +156,15 @@ class ErrorDistribution:
         return PointDraws(np.array(points)[chosen], np.array(moves)[chosen])
 
     def _are_within_bounds(self, points: Array) -> Array:
+        """Mark the rows of ``points`` that obey all of the user's bounds."""
         return self.bounds.limits(self.equation).hold(self.equation.problem.target, points)
 
     def _unbounded_draws(self, rng: np.random.Generator, count: int) -> PointDraws:
-        """Return `draws` that take no notice of the user's bounds."""
+        """Draw ``count`` points around the estimate, without regard to the user's bounds.
+
+        The draws are made in the `_straightened` coordinates, in which the moves stay, while the
+        points get the usual θ. The coordinates after θ are clipped to the search's own limits.
+        """
         problem = self.equation.problem
         straight_problem, centre = self._straightened
         with single_threaded():
@@ -154,7 +175,8 @@ class ErrorDistribution:
         n_drawn = len(root)
         points = centre + np.pad(offsets, [(0, 0), (0, len(centre) - n_drawn)])
         if self.weighted is None:
-            points[:, problem.n_theta + 1 : n_drawn] += self.off_centre
+            after_noise_variance = slice(problem.n_theta + 1, n_drawn)
+            points[:, after_noise_variance] += self.off_centre
         after_theta = slice(problem.n_theta, n_drawn)
         points[:, after_theta] = problem.box.part(after_theta).clip(points[:, after_theta])
         moves = (points - centre)[:, problem.moving]
@@ -166,6 +188,7 @@ class ErrorDistribution:
         if not self.equation.problem.target.is_affine:
             return self.stored
         identity = np.eye(len(self.parameters.theta))
+        # The map is affine, so its slopes are its values at the unit vectors less that at zero.
         slopes = self.equation.core_theta(identity) - self.equation.core_theta(0 * identity)
         to_core = block_diag(slopes.T, np.eye(len(self.stored) - len(identity)))
         return to_core @ self.stored @ to_core.T
@@ -175,9 +198,8 @@ class ErrorDistribution:
         """Draws of the user's θ and log σ̄², as (n_draws, n_θ + 1)."""
         equation = self.equation
         points = self.draws(np.random.default_rng(0), _DRAWS).points
-        log_noise_variances = points[:, equation.problem.n_theta] + 2 * np.log(
-            equation.units.output
-        )
+        scaled_log_variances = points[:, equation.problem.n_theta]
+        log_noise_variances = scaled_log_variances + 2 * np.log(equation.units.output)
         return np.column_stack([equation.user_theta(points), log_noise_variances])
 
 

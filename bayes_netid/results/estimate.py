@@ -119,7 +119,7 @@ class Estimate:
 
     def interval(self, prob: float = 0.9) -> Array:
         """Return an interval (n_θ, 2) for each entry of θ."""
-        return self._fitted.inference.intervals(check_probability(prob))[:-1]
+        return self._fitted.inference.intervals(check_probability(prob))[:-1]  # the last is σ̄²'s
 
     def table(self, prob: float = 0.9) -> pd.DataFrame:
         """Return the ``estimate``, ``sd``, ``lower`` and ``upper`` limit of θ and σ̄²."""
@@ -444,8 +444,8 @@ class Estimate:
             the loop is stable. The row ``probability_stable`` has that probability in each column.
         """
         name = input_of(self, input)
-        closed = Loop.checked(self._fitted, name, controller, time_unit, operating_point)
-        return margins(closed, check_probability(prob))
+        loop = Loop.checked(self._fitted, name, controller, time_unit, operating_point)
+        return margins(loop, check_probability(prob))
 
     @cached_property
     def idata(self) -> Any:
@@ -508,7 +508,7 @@ class EmpiricalBayes(Estimate):
 
     @cached_property
     def _fitted(self) -> FittedEquation:
-        """The record, with any replaced fields, also in its Laplace approximation."""
+        """The record, with what ``dataclasses.replace`` has changed, in its `Laplace` too."""
         fit = super()._fitted
         laplace = cast(Laplace, fit.inference)
         laplace = _updated(
@@ -532,7 +532,7 @@ class EmpiricalBayes(Estimate):
     @property
     def covariance(self) -> Array:
         """The covariance (n_θ, n_θ) of θ."""
-        return self._laplace.errors.covariance[:-1, :-1].copy()
+        return self._laplace.errors.covariance[:-1, :-1].copy()  # the last is of log σ̄²
 
     def to_arviz(self, like: Estimate | None = None) -> Any:
         """Return the draws for ArviZ, with the outputs along the record's own ``time``.
@@ -570,7 +570,7 @@ class Posterior(Estimate):
 
 
 def fitted_of(result: Estimate) -> FittedEquation:
-    """Return the record that a result holds."""
+    """Return the `FittedEquation` inside a result, on which the package's functions work."""
     return result._fitted
 
 
@@ -604,13 +604,13 @@ def as_empirical_bayes(fit: FittedEquation, default_input: str | None = None) ->
 
 
 def _updated(record: Any, **fields: Any) -> Any:
-    """Return a dataclass with these fields. If it has them already, it keeps what it has cached."""
+    """Return ``replace(record, **fields)``, or if none differs the record with its caches."""
     has_them = all(getattr(record, name) is value for name, value in fields.items())
     return record if has_them else replace(record, **fields)
 
 
 def input_of(result: Estimate, input: str | None) -> str:
-    """Check the name of an input, or for None return the one that this result is about."""
+    """Check the name of an input. None gives the result's default, which is usually the target."""
     name = result._default_input if input is None else input
     return input_name(fitted_of(result).equation, name)
 
@@ -620,7 +620,7 @@ def file_content(result: Estimate, *, with_draws: bool = True) -> files.Saved:
     fit = fitted_of(result)
     if not with_draws:
         groups, attrs = {}, {}
-    elif "idata" in vars(result):  # it has been handed out
+    elif "idata" in vars(result):  # the cached property was read, so the user may have changed it
         groups, attrs = compat.groups_of(result.idata), result.idata.attrs
     else:
         groups, attrs = fit.inference.groups, fit.attrs

@@ -53,7 +53,7 @@ def with_noise(fit: FittedEquation, levels: Mapping[str, float], time_unit: str 
 
 
 def check_beside_noise(**given: Any) -> None:
-    """Refuse any of these arguments of ``to_control`` that was given beside ``noise=True``."""
+    """Refuse arguments of ``to_control`` that ``noise=True`` excludes, unless None or False."""
     for name, value in given.items():
         if value is not None and value is not False:
             raise ValueError(
@@ -89,9 +89,10 @@ def checked_pade(pade: int | None) -> int | None:
 
 
 def length_of(time_unit: str | None, record: Record | None = None) -> float:
-    """Return the length of a ``time_unit``, in the unit of the record's ``dt`` or else in seconds.
+    """Return how long a ``time_unit`` such as "h" is, in the unit of the record's ``dt``.
 
-    Without a ``time_unit`` nothing is to be converted, so the length is one.
+    So ``dt`` over the result is the sampling interval in that ``time_unit``. Without a record the
+    length is in seconds. Without a ``time_unit`` nothing is to be converted, so it is one.
     """
     if time_unit is None:
         return 1.0
@@ -174,9 +175,11 @@ def _in_z(equation: Equation, module: Transfers, input: str, time_unit: str | No
 def _in_s(
     fit: FittedEquation, input: str, pade: int | None, time_unit: str | None, slope: float
 ) -> Any:
-    """Return the continuous-time system that a held input turns into the target, times a slope.
+    """Return the target times ``slope`` as a continuous transfer function, without the hold.
 
-    Unless ``pade`` is given, it is lowered until python-control can simulate the system.
+    A dead time becomes a Padé approximant of order ``pade``. If that is None, the order is the
+    highest, up to the default, at which python-control simulates the system correctly. A warning
+    says if the order was lowered, or if the simulation would be wrong.
     """
     dt = fit.equation.dt / length_of(time_unit, fit.equation.record)
     wanted = _PADE if pade is None else pade
@@ -201,17 +204,20 @@ def _in_s(
 
 
 def _in_units_of_time(polynomial: Array, dt: float) -> Array:
-    """Put s·dt for s in a polynomial, which takes its time from samples to the unit of ``dt``."""
+    """Replace s by s·dt in a polynomial of falling powers: from samples to the unit of ``dt``."""
     return polynomial * dt ** np.arange(len(polynomial))[::-1]
 
 
 @np.errstate(all="ignore")
 def _can_be_simulated(top: Array, bottom: Array, dt: float) -> bool:
-    """Whether python-control gets the same step response as with time in samples and unit gain.
+    """Whether python-control simulates top / bottom correctly once time is in the unit of ``dt``.
 
-    It drops the numerator's leading coefficients below 1e-14, so the gain matters as dt does.
-    Its matrix exponential loses digits only at some time steps, so several are tried: one sample,
-    and fractions of the slowest time constant.
+    The polynomials are in falling powers of s, with time in samples. The reference is the step
+    response in that well-scaled form, at unit gain, and the two must agree to 0.1% of its peak.
+
+    python-control drops the numerator's leading coefficients below 1e-14, so the gain matters as dt
+    does. Its matrix exponential loses digits only at some time steps, so several are tried: one
+    sample, and fractions of the slowest time constant.
     """
     size = np.abs(top).max()
     if size == 0:
@@ -219,20 +225,21 @@ def _can_be_simulated(top: Array, bottom: Array, dt: float) -> bool:
     slowest_pole = np.abs(np.roots(np.trim_zeros(bottom, "b"))).min(initial=1)
     exported_top = _in_units_of_time(top, dt)
     exported_bottom = _in_units_of_time(bottom, dt)
-    right = []
+    reference = []
     exported = []
     for step in (1, *(np.geomspace(0.02, 0.2, 5) / slowest_pole)):
         samples = step * np.arange(50)
-        right.append(size * _step_response(top / size, bottom, samples))
+        reference.append(size * _step_response(top / size, bottom, samples))
         exported.append(_step_response(exported_top, exported_bottom, dt * samples))
-    return bool(np.abs(np.subtract(exported, right)).max() <= 1e-3 * np.abs(right).max())
+    largest_error = np.abs(np.subtract(exported, reference)).max()
+    return bool(largest_error <= 1e-3 * np.abs(reference).max())
 
 
 def _step_response(top: Array, bottom: Array, times: Array) -> Array:
     """Return the step response of a continuous system, as python-control computes it."""
     control = require("control", "control")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # SciPy's, of the very loss that is looked for
+        warnings.simplefilter("ignore")  # SciPy warns of bad scaling, which the caller tests for
         return np.asarray(control.step_response(control.tf(top, bottom), times).outputs)
 
 
@@ -245,13 +252,14 @@ def _unsampled(b: Array, f: Array, equation: Equation) -> tuple[Array, Array, in
             f"nf by one at most. {cure}"
         )
     for pole in roots(f):
-        if not pole.imag and pole.real <= 0:
+        if pole.imag == 0 and pole.real <= 0:
             raise ValueError(f"No continuous-time model has a pole at {number(pole.real)}. {cure}")
     # One sample of the delay is the hold's own, unless B has no room for it.
     delay = equation.problem.delays[0]
     hold = 1 if delay > 0 and len(b) < len(f) else 0
     top, bottom = continuous(np.pad(b, (hold, 0)), f)
-    bottom[len(bottom) - equation.problem.target.n_integrators :] = 0  # exactly
+    bottom[len(bottom) - equation.problem.target.n_integrators :] = 0  # poles at exactly s = 0
+    # With the hold's delay there is no feedthrough, so the leading coefficient is a zero to drop.
     return top[hold:], bottom, delay - hold
 
 

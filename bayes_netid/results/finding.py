@@ -77,8 +77,8 @@ class Cure:
         else:
             instruction = f"Leave {left_out} out"
         ending = f", which {self.effect}." if self.effect else "."
-        sentences = [instruction + ending, self.alternative] if self.keywords else []
-        return [sentence for sentence in (*sentences, self.advice) if sentence]
+        on_keywords = [instruction + ending, self.alternative] if self.keywords else []
+        return [sentence for sentence in (*on_keywords, self.advice) if sentence]
 
 
 @dataclass(frozen=True)

@@ -126,7 +126,11 @@ class FittedEquation:
 
     @cached_property
     def draws_by_shape(self) -> list[ShapeDraws]:
-        """As many draws as `draws` has, shared by weight among the chosen and the other shapes."""
+        """The draws for the bands, with one entry for each plausible structure, the chosen first.
+
+        Each of the `other_shapes` gives its weight's share of the draws, and the chosen structure
+        gives the rest. In all there are as many as `draws` has.
+        """
         n_draws = len(self.draws.points)
         others = [shape.draws(n_draws) for shape in self.other_shapes]
         n_own = n_draws - sum(len(other.points) for other in others)
@@ -141,7 +145,7 @@ def input_name(equation: Equation, input: str | None) -> str:
     if input is None and has_default:
         return inputs[0]
     check_choice("input", input, inputs)
-    return inputs[inputs.index(input)]
+    return inputs[inputs.index(input)]  # the model's own name, which is never None
 
 
 def target_name(equation: Equation) -> str:
@@ -194,7 +198,7 @@ def plausible_thetas(fit: FittedEquation) -> Array:
 
 
 def own_poles(equation: Equation, points: Array, input: str) -> Array:
-    """Return, for each point, the pole in front of an input's filter; zero if it has none."""
+    """Return for each point the pole p of an input's own lag 1 / (1 − p q⁻¹); zero without one."""
     if not equation.structure.modules.own_poles:
         return np.zeros(len(points))
     column = equation.structure.filters.index(input) - 1  # the output's filter comes first

@@ -43,11 +43,13 @@ def innovations_form(fit: FittedEquation, levels: Mapping[str, float]) -> Innova
         )
     _warn_of_what_is_missing(equation)
     numerators, denominator, poles = over_one_denominator(equation.problem, *fit.replay.scaled)
-    fractions = {
-        k: (numerator, np.convolve(denominator, [1, -pole]) if pole else denominator)
-        for k, (numerator, pole) in enumerate(zip(numerators, poles, strict=True))
-    }
+    # There is a transfer function for each input, and a last one for the innovation.
+    fractions = {}
+    for k, (numerator, pole) in enumerate(zip(numerators, poles, strict=True)):
+        own_denominator = np.convolve(denominator, [1, -pole]) if pole else denominator
+        fractions[k] = numerator, own_denominator
     modes = behind_lags(fractions, dict(enumerate(poles)), len(fractions))
+    # The factors to the user's units. The innovation is in those of the output already.
     units = np.append(equation.scales[0] / equation.scales[1:], 1)
     for name, level in levels.items():
         units[structure.inputs.index(name)] *= slopes_at(equation, name, level, fit.point)
@@ -55,7 +57,7 @@ def innovations_form(fit: FittedEquation, levels: Mapping[str, float]) -> Innova
 
     if structure.excitation is None:
         return InnovationsForm(system, list(structure.inputs))
-    # The excitation adds straight to the output.
+    # The excitation adds straight to the output. Its column goes before the innovation's.
     b = np.insert(system.b, -1, 0, axis=1)
     d = np.insert(system.d, -1, 1, axis=1)
     return InnovationsForm(system._replace(b=b, d=d), [*structure.inputs, structure.excitation])
@@ -78,9 +80,11 @@ def _warn_of_what_is_missing(equation: Equation) -> None:
 
 
 def with_inputs(form: InnovationsForm, inputs: list[str], innovation: Array) -> StateSpace:
-    """Return a system with the inputs of a whole plant, and then all of its innovations.
+    """Return one output's system with B and D widened to all the inputs of a plant.
 
-    ``innovation`` is the unit vector that picks this output's innovation.
+    The new columns are those of ``inputs``, and then one for each output's innovation.
+    ``innovation`` is the unit vector that picks this output's. What the system does not use gets
+    zero columns.
     """
     selection = np.eye(len(inputs))[[inputs.index(name) for name in form.inputs]]
     selection = block_diag(selection, innovation)

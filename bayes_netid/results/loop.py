@@ -47,7 +47,8 @@ class Controller(NamedTuple):
         if isinstance(given, np.ndarray) and given.ndim == 0:
             given = given.item()
         if isinstance(given, numbers.Real) and not isinstance(given, bool):
-            top, bottom, own_dt = np.array([float(given)]), np.ones(1), None
+            top, bottom = np.array([float(given)]), np.ones(1)
+            own_dt = None
         else:
             top, bottom, own_dt = _polynomials_of(given)
         if not (np.isfinite(top).all() and np.isfinite(bottom).all()):
@@ -56,23 +57,26 @@ class Controller(NamedTuple):
         is_a_gain = len(top) == len(bottom) == 1
         if own_dt is None and not is_a_gain:
             raise ValueError("The controller has dt=None. Give it 0, or its sampling interval.")
-        if own_dt == 0:
+        if own_dt == 0:  # python-control's mark of continuous time
             return cls(_in_samples(top, dt), _in_samples(bottom, dt), is_continuous=True)
         if own_dt is not None and own_dt is not True:  # True stands for any interval
             _check_interval(own_dt, dt)
         if len(top) > len(bottom):
             raise ValueError("The controller is not causal: it has more zeros than poles.")
-        return cls(np.pad(top, (len(bottom) - len(top), 0)), bottom, is_continuous=False)
+        # At equal lengths, falling powers of z are rising powers of q⁻¹.
+        top = np.pad(top, (len(bottom) - len(top), 0))
+        return cls(top, bottom, is_continuous=False)
 
     @property
     def system(self) -> System:
+        """The frequency response, as a function of frequencies in radians per sample."""
         if self.is_continuous:
             return loops.continuous(self.numerator[None], self.denominator[None], np.zeros(1))
         return loops.sampled(Transfers(self.numerator[None], self.denominator[None]))
 
     @property
     def poles(self) -> np.ndarray:
-        """The poles in z. Those of a continuous controller are mapped there by exp(s)."""
+        """The poles in z. A continuous controller's are exp(s), for those with |s| below π."""
         if self.is_continuous:
             poles = np.roots(self.denominator[::-1])
             return np.exp(poles[np.abs(poles) < np.pi])
@@ -125,10 +129,11 @@ class Loop:
 
     @property
     def n_rows(self) -> int:
+        """One for the estimate, plus the number of draws."""
         return len(self._modules.numerators)
 
     def system(self, rows: slice) -> System:
-        """Return the response of these rows of the loop."""
+        """Return the open-loop response L = C G of these rows, as a function of frequency."""
         plant = self._plant(rows)
         slopes = self._slopes[rows, None]
         controller = self.controller.system
@@ -140,10 +145,14 @@ class Loop:
         return at
 
     def is_stable(self, rows: slice, on_grid: Response) -> Array:
-        """Whether the closed loop is stable in each of these rows, given their response."""
+        """Whether the closed loop is stable in each of these rows, by Nyquist's criterion.
+
+        ``on_grid`` is their open-loop response on `grid`. In continuous time the criterion runs to
+        infinite frequency, so it also needs the phase change of the denominator beyond the grid.
+        """
         if not self.controller.is_continuous:
             return loops.is_stable(on_grid)
-        beyond = self.grid[-1] * np.geomspace(1, 1e8, 50)
+        beyond = self.grid[-1] * np.geomspace(1, 1e8, 50)  # eight decades stand for infinity
         turn = loops.phase_change(self.controller.system(beyond).denominator)
         if self._is_continuous_process:
             turn = turn + loops.phase_change(self._plant(rows)(beyond).denominator)
@@ -157,7 +166,12 @@ class Loop:
         return self.controller.is_continuous and is_target and is_process
 
     def _plant(self, rows: slice) -> System:
-        """Return the response of these rows of the module, as the controller sees it."""
+        """Return the frequency response G of these rows of the module, as a function of frequency.
+
+        Under a discrete controller it is that of the sampled module. Under a continuous one it is
+        the process's own G(s), or for any other module the sampled response with the hold divided
+        out.
+        """
         if not self.controller.is_continuous:
             return loops.sampled(self._modules.rows(rows))
         if not self._is_continuous_process:
@@ -171,6 +185,7 @@ class Loop:
 
     @cached_property
     def _modules(self) -> Transfers:
+        """The module's transfer function in each row: the estimate, and then the draws."""
         estimate = estimated_module(self.fit, self.input)
         return stacked([estimate, plausible_modules(self.fit, self.input)]).trimmed()
 
@@ -205,7 +220,8 @@ def margins_by_row(loop: Loop) -> pd.DataFrame:
 def margins(loop: Loop, prob: float) -> pd.DataFrame:
     """Return the table of `Estimate.margins`."""
     by_row = margins_by_row(loop)
-    estimate, draws = by_row.iloc[0], by_row.iloc[1:]
+    estimate = by_row.iloc[0]
+    draws = by_row.iloc[1:]
     rows = {}
     for name in loops.Margins._fields:
         values = draws[name].dropna().to_numpy()  # a draw may have no crossover
@@ -213,7 +229,9 @@ def margins(loop: Loop, prob: float) -> pd.DataFrame:
         rows[name] = estimate[name], lower, upper
     probability = draws["stable"].mean()
     rows["probability_stable"] = probability, probability, probability
-    return pd.DataFrame.from_dict(rows, "index", float, ["estimate", "lower", "upper"])
+    return pd.DataFrame.from_dict(
+        rows, orient="index", dtype=float, columns=["estimate", "lower", "upper"]
+    )
 
 
 def _polynomials_of(system: Any) -> tuple[Array, Array, Any]:

@@ -24,10 +24,13 @@ def mixing(columns: Array, chains: int) -> dict[str, Array]:
 
 
 def within_imputations(columns: Array, imputations: Indices) -> Array:
-    """Return the draws as `mixing` must see them, given each one's imputation (n_chains, n_draws).
+    """Remove the differences between imputations from draws, before R-hat and the ESS are found.
 
-    Each imputation has a Markov chain of its own, whose draws are put in a row and lose their mean.
-    The imputations differ on purpose and have fixed shares, so that is no error of the sampler's.
+    ``columns`` is (n_chains · n_draws, n), and ``imputations`` (n_chains, n_draws) says on which
+    imputation of the record each draw was made. The imputations differ on purpose, which must not
+    count as poor mixing. So each one's mean is taken off its draws, if all have enough of them.
+    Each chain is then sorted by imputation, since the draws on one form a Markov chain of their
+    own.
     """
     numbers, counts = np.unique(imputations, return_counts=True)
     centred = columns.reshape(*imputations.shape, -1).copy()

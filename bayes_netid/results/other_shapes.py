@@ -28,44 +28,50 @@ class ShapeDraws(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OtherShape:
-    """The optimum under other orders, delays, filters, start or trend, and its weight."""
+    """A structure that came near the chosen one in the search, and so has a share in the bands.
+
+    It may differ in its orders, delays, filters, start or trend. ``point`` is its own optimum, and
+    ``weight`` is the share of the bands' draws that come from it.
+    """
 
     equation: Equation
     point: Array
     weight: float
 
     def draws(self, count: int) -> ShapeDraws:
-        """Return its share of so many draws, from its Laplace approximation.
-
-        Near a cancellation that Gaussian reaches unstable poles, which the data rule out. So where
-        the estimate stays bounded over the record, only the draws that do so are kept.
-        """
+        """Return this structure's share of ``count`` draws: weight · count of them, at most."""
         n_own = round(self.weight * count)
         return ShapeDraws(self.equation, self._stock.points[:n_own], self._stock.filters[:n_own])
 
     @cached_property
     def _stock(self) -> ShapeDraws:
-        """All the draws that `draws` takes from. Twice its share are made, as some are dropped."""
+        """The draws that `draws` takes from, made once from this structure's Laplace approximation.
+
+        Near a pole-zero cancellation that Gaussian reaches unstable poles, which the data rule out.
+        So if the estimate's response stays bounded over the record, draws whose response does not
+        are dropped. Twice the structure's share are made, to allow for that.
+        """
         problem = self.equation.problem
-        n = problem.n_theta
+        n_theta = problem.n_theta
         rng = np.random.default_rng(0)  # a result's bands must not change from call to call
         count = round(2 * _MOST_DRAWS * self.weight) + 1
         with single_threaded():
-            at = in_power_sums(Evidence(problem, ROUGH)(self.point))
-            root = square_root(laplace(at).root[problem.moving])
-            root *= np.sign(root.diagonal())  # Cholesky's, which is the same on every processor
-            moves, thetas = allowed_draws(at.problem, at.point, root, None, rng, count)
-            if problem.target.has_orders and problem.stays_bounded(self.point[:n]):
+            e_step = in_power_sums(Evidence(problem, ROUGH)(self.point))
+            root = square_root(laplace(e_step).root[problem.moving])
+            # A positive diagonal makes it the Cholesky factor, the same on every processor.
+            root *= np.sign(root.diagonal())
+            moves, thetas = allowed_draws(e_step.problem, e_step.point, root, None, rng, count)
+            if problem.target.has_orders and problem.stays_bounded(self.point[:n_theta]):
                 is_bounded = [problem.stays_bounded(theta) for theta in thetas]
                 moves, thetas = moves[is_bounded], thetas[is_bounded]
-            filters = at.draw(rng, moves).filters
+            filters = e_step.draw(rng, moves).filters
         points = np.tile(self.point, (len(moves), 1))
         points[:, problem.moving] += moves
-        points[:, :n] = thetas
+        points[:, :n_theta] = thetas
         return ShapeDraws(self.equation, points, filters * self.equation.units.filters[:, None])
 
     def saved(self) -> dict[str, Any]:
-        """Return what a file holds of it."""
+        """Return the fields that a file holds, from which `from_saved` rebuilds this structure."""
         return {
             "structure": fields_of(self.equation.structure),
             "length": self.equation.problem.length,

@@ -89,7 +89,7 @@ def frequencies(equation: Equation, omega: ArrayLike | None) -> Array:
     the record is, the lower they begin.
     """
     if omega is None:
-        lowest = min(max(1 / equation.problem.longest, 1e-3), 1e-2)
+        lowest = min(max(1 / equation.problem.longest, 1e-3), 1e-2)  # as a share of Nyquist's
         return np.geomspace(lowest, 1, 300) * np.pi / equation.dt
     grid = np.array(omega, float, ndmin=1)
     if grid.ndim != 1 or not np.isfinite(grid).all():
@@ -163,7 +163,7 @@ def characteristics(fit: FittedEquation, input: str, prob: float) -> pd.DataFram
     theta = fit.parameters.theta
     estimate = _figures_and_roots(fit, input, estimated_module(fit, input), theta[None])
     draws = _figures_and_roots(fit, input, module_draws(fit, input), fit.draws.thetas)
-    if fit.other_shapes:
+    if fit.other_shapes:  # they widen the figures that do not depend on the orders
         draws = draws.assign(**_response_figures(fit, input, plausible_modules(fit, input)))
     names = estimate.columns.intersection(draws.columns)
     return band(estimate[names].to_numpy()[0], draws[names].to_numpy(), prob, names)
@@ -203,7 +203,10 @@ def figures(fit: FittedEquation, input: str, modules: Transfers, thetas: Array) 
 
 
 def _response_figures(fit: FittedEquation, input: str, modules: Transfers) -> dict[str, Array]:
-    """Return the figures that are read off the step and frequency responses, at any orders."""
+    """Return the gains, step-response times, overshoot and bandwidth of each row of ``modules``.
+
+    These are read off the responses, so they can be compared between models of different orders.
+    """
     dt = fit.equation.dt
     found = {"static gain": modules.static_gain(), "peak gain": modules.peak_gain()}
     of_the_step = step_figures(modules, estimated_module(fit, input))

@@ -96,7 +96,8 @@ def gain_with_band(fit: FittedEquation, input: str, prob: float) -> str:
     """Return the text of a module's static gain, with its band or the reason that it has none."""
     structure = fit.equation.structure
     gain = number(static_gain(fit, input))
-    if structure.inputs.index(input) in dict(structure.gains):
+    stated_gains = dict(structure.gains)  # by the input's number
+    if structure.inputs.index(input) in stated_gains:
         return f"{gain}, as stated"
     n_integrators = fit.equation.problem.target.n_integrators
     if n_integrators:
@@ -129,10 +130,10 @@ def _is_near_an_integrator(fit: FittedEquation, input: str) -> bool:
 
 def _instability_facts(fit: FittedEquation) -> Facts:
     """Say so if the non-parametric modules, which share their denominator, are unstable."""
-    non_parametric = fit.equation.structure.filters[1:]
+    non_parametric = fit.equation.structure.filters[1:]  # the first filter is the output's
     if not non_parametric:
         return []
-    radius = fit.replay.free_run.radii[-1]
+    radius = fit.replay.free_run.radii[-1]  # the last module is one of them
     if radius >= 1:
         modules = f"the non-parametric modules ({', '.join(map(str, non_parametric))})"
         return [("unstable", f"{modules} share a pole of modulus {radius:.4g}")]
@@ -166,6 +167,7 @@ def _sampling_facts(chains: Chains) -> Facts:
     statistics = chains.statistics
     run = f"{draws.sizes['chain']} chains of {draws.sizes['draw']} draws"
     if "diverging" in statistics:
+        # Samplers differ in their name for the tree's depth, and only NUTS builds trees.
         tree_depths = statistics.get("tree_depth", statistics.get("depth", 0))
         sampler = "NUTS" if np.all(tree_depths) else "Hamiltonian Monte Carlo"
         method = f"full posterior by {sampler}, {run}, {chains.divergences} divergences"

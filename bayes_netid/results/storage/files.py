@@ -84,6 +84,7 @@ def write_groups(
     tree = xr.DataTree.from_dict({name: storable(group) for name, group in groups.items()})
     encoding = {}
     for node in tree.children.values():
+        # Only the larger variables are compressed.
         large = [name for name, variable in node.data_vars.items() if variable.size > 1000]
         encoding[node.path] = {name: {"zlib": True} for name in large}
     # HDF5 crashes the interpreter when a disk is full, so it only ever writes to memory.
@@ -131,7 +132,7 @@ def kind_of(own: xr.Dataset) -> str:
 
 
 def own_group(saved: Saved) -> xr.Dataset:
-    """Return the own group of a result, which holds all but its ArviZ groups."""
+    """Return the package's own netCDF group for a result: its data, model and estimate."""
     common = saved.common
     equation = common.equation
     variables: dict[str, Any] = {"filters": (("filter", "lag"), common.filters)}
@@ -175,7 +176,7 @@ def own_group(saved: Saved) -> xr.Dataset:
 
 
 def from_own_group(own: xr.Dataset, groups: dict[str, xr.Dataset], attrs: dict[Any, Any]) -> Saved:
-    """Return the result that an own group of any version holds, with these ArviZ groups."""
+    """Rebuild a result from the package's own netCDF group, of any version, and ArviZ's groups."""
     version = own.attrs["format_version"]
     filters = own["filters"].values
     length = filters.shape[1]

@@ -56,7 +56,10 @@ def _name_of(zone: dt.tzinfo) -> str:
 
 
 def _zone_named(text: str) -> dt.tzinfo | str:
-    """Return the time zone that a file names, or a name for it that pandas may know."""
+    """Return the time zone for a text of `_name_of`, or else a name for pandas to look up.
+
+    The patterns are how python-dateutil and pytz print their fixed offsets, zone files and rules.
+    """
     found = re.fullmatch(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)", text)
     if found:
         name, seconds = found.groups()

@@ -28,7 +28,7 @@ _RESERVED = {
 
 
 def as_json(content: Any) -> str:
-    """Write arrays as lists, and whatever else JSON does not know as text."""
+    """Return JSON text, with arrays as lists and any other unknown object as its ``str``."""
     return json.dumps(content, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
 
 

@@ -42,7 +42,10 @@ def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[s
 
 
 def _lead(fits: Fits, is_alternative: Callable[[Candidate], bool]) -> float:
-    """Return how far the chosen structure's log evidence lies above the best alternative's."""
+    """Return the chosen structure's log evidence less that of the best alternative that was tried.
+
+    ``is_alternative`` picks the candidates to compare with. If there is none, the lead is infinite.
+    """
     other = fits.best_where(is_alternative)
     if other is None:
         return math.inf
@@ -84,7 +87,9 @@ def _delay_lines(structure: Structure, choice: Choice, unstated: Unstated) -> li
         return _lead(choice.search.fits, lambda other: other.delays[k] == 1)
 
     lines = []
-    if structure.parametric.process and not structure.parametric.hold and 0 in unstated.delays:
+    is_process_without_hold = structure.parametric.process and not structure.parametric.hold
+    is_target_delay_chosen = 0 in unstated.delays
+    if is_process_without_hold and is_target_delay_chosen:
         lines.append(
             f"delay 0 for {structure.target}: it acts within the sample, as an average does"
         )
@@ -152,7 +157,7 @@ def _filter_lines(structure: Structure, fits: Fits, unstated: Unstated) -> list[
 def _focus_lines(choice: Choice, unstated: Unstated) -> list[str]:
     """Return the line on whether the one-step predictor or a fit of the free run was taken."""
     is_predictor = choice.optimum is choice.predictor
-    if choice.free_runs:
+    if choice.free_runs:  # the two were compared on held-out data
         chosen_fit, predictor_fit = choice.free_runs
         if is_predictor:
             return [f"the predictor: its held-out free runs fit at {predictor_fit:.2f}, unbeaten"]

@@ -104,7 +104,7 @@ def _phrase(record: Record, fault: Fault) -> str:
 
 
 def _places(experiment: Experiment, stretches: Sequence[slice]) -> str:
-    """List stretches of rows, as in "3 (at 12:00), 10 to 25". Only the first gets its label."""
+    """List ranges of rows, as in "3 (at 12:00), 10 to 25". Only the first shows its index label."""
     places = []
     for rows in stretches[:_MOST_PLACES]:
         last = rows.stop - 1
