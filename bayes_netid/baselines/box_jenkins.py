@@ -39,10 +39,11 @@ class Model(NamedTuple):
 def select(
     segments: Sequence[Segment], given: Sequence[Pair | None], max_order: int, skip: int
 ) -> Model:
-    """Fit the model, and choose by BIC those of its `Orders` for which ``given`` has None.
+    """Fit the model, and choose by BIC the orders that are not given.
 
-    They begin at 2, and change for one transfer function at a time until none changes. Trying all
-    combinations would take a number of fits that is exponential in the inputs.
+    ``given`` has (nb, nf) for each input and last (nc, nd), with None for a pair that is to be
+    chosen. Those begin at 2, and change for one transfer function at a time until none changes.
+    Trying all combinations would take a number of fits that is exponential in the inputs.
     """
     first_order = min(2, max_order)
     first_orders = tuple(pair or (first_order, first_order) for pair in given)
@@ -54,7 +55,8 @@ def select(
         has_improved = False
         for k in open_places:
             is_noise = k == len(given) - 1
-            for pair in _pairs_to_try(0 if is_noise else 1, max_order):
+            lowest_order = 0 if is_noise else 1  # C may be 1, but a B needs a coefficient
+            for pair in _pairs_to_try(lowest_order, max_order):
                 orders = (*best.orders[:k], pair, *best.orders[k + 1 :])
                 if orders in tried:
                     continue
@@ -67,10 +69,10 @@ def select(
 
 
 def fit(segments: Sequence[Segment], orders: Orders, skip: int, near: Model | None = None) -> Model:
-    """Minimize the prediction errors from two starts, and return the better model.
+    """Fit a model of these orders from two sets of initial values, and return the better fit.
 
-    Both starts come from an ARX model of high order, unless a model of other orders is ``near``.
-    Then that gives the second one.
+    Both sets come from reducing an ARX model of high order. If ``near``, a fitted model of other
+    orders, is given, its coefficients are the second set instead.
     """
     n_samples = sum(len(segment.output) for segment in segments)
     arx_order = max(min(20, n_samples // (6 * len(orders))), 2)  # six samples to a coefficient
@@ -121,8 +123,11 @@ def minimize(segments: Sequence[Segment], orders: Orders, skip: int, start: Arra
 
 def unpack(vector: Array, orders: Orders) -> tuple[list[Fraction], Fraction]:
     """Return each input's (B, F), and (C, D), from the vector of the search."""
-    *parts, c, d = np.split(vector, np.cumsum(np.ravel(orders))[:-1])
-    modules = [(b, np.append(1, f)) for b, f in zip(parts[::2], parts[1::2], strict=True)]
+    ends = np.cumsum(np.ravel(orders))
+    *of_modules, c, d = np.split(vector, ends[:-1])
+    numerators = of_modules[::2]
+    denominators = of_modules[1::2]
+    modules = [(b, np.append(1, f)) for b, f in zip(numerators, denominators, strict=True)]
     return modules, (np.append(1, c), np.append(1, d))
 
 
@@ -170,17 +175,22 @@ def _has_stable_predictor(modules: Sequence[Fraction], noise: Fraction) -> bool:
 
 
 def _pairs_to_try(lowest: int, highest: int) -> Iterator[Pair]:
-    """Yield each order of a numerator in this range, with the denominator's within one of it."""
+    """Yield the (numerator, denominator) orders to try, which differ by at most one.
+
+    The numerator's runs from ``lowest`` to ``highest``, and the denominator's from 0 to
+    ``highest``.
+    """
     for numerator in range(lowest, highest + 1):
         for denominator in range(max(numerator - 1, 0), min(numerator + 1, highest) + 1):
             yield numerator, denominator
 
 
 def _reduced_modules(arx: Arx, inputs: Array, orders: Orders, n_iterations: int) -> Array:
-    """Return the modules' part of the vector, with each B / F close to the ARX model's B_k / A.
+    """Return initial values of each input's B and F, with B / F close to the ARX model's B_k / A.
 
-    This is Steiglitz and McBride's iteration. A pair of signals that B_k / A relates exactly is
-    filtered by the last 1 / F, and F y = B u is fitted to them by least squares.
+    This is Steiglitz and McBride's iteration. The signals y = B_k w and u = A w, which B_k / A
+    relates exactly, are filtered by the last 1 / F, and F y = B u is fitted to them by least
+    squares.
     """
     parts = []
     for numerator, w, (nb, nf) in zip(arx.numerators, inputs, orders[:-1], strict=True):

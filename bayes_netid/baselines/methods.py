@@ -132,6 +132,7 @@ def two_stage(
     regressors = _lagged_references(as_record(data, references), equation, projection_order)
 
     problem = equation.problem
+    # The first stage regresses each input on the references, and keeps the fitted part.
     weights = regress(regressors, [segment.inputs for segment in problem.segments], skip).T
     projected = tuple(
         replace(segment, inputs=weights @ own)
@@ -158,7 +159,8 @@ def arx(
     with single_threaded():
         model = fit_arx(equation.problem.aligned, order, skip=order)
     modules = [(b, model.a) for b in model.numerators]
-    return _in_units(equation, modules, (0, order), model.noise_variance)
+    noise_orders = (0, order)  # the noise filter is 1 / A
+    return _in_units(equation, modules, noise_orders, model.noise_variance)
 
 
 def _lagged_references(references: Record, equation: Equation, order: int) -> list[Array]:
@@ -237,7 +239,7 @@ def _in_units(
     noise_orders: Pair,
     variance: float,
 ) -> Baseline:
-    """Convert each input's (B, F) and the noise variance from scaled signals to the data's."""
+    """Return the `Baseline` for each input's (B, F) and a noise variance, fitted at unit scale."""
     structure = equation.structure
     output_scale, *input_scales = equation.scales
     modules = {}

@@ -21,7 +21,8 @@ def marginals(
 ) -> np.ndarray:
     """Draw the EB estimate and its density over the posterior, an axis for each row of `compare`.
 
-    ``names`` picks some of those rows. So does an ``ax`` with just enough axes for θ and σ̄².
+    ``names`` picks some of those rows. Without it, an ``ax`` with just enough axes for θ and σ̄²
+    gets only those.
     """
     eb_fit, sampled_fit = comparable_fits(eb, posterior)
     table = eb.table()
@@ -76,7 +77,8 @@ def _draw_marginal(axis: Axes, figure: Figure, sd: float | None) -> None:
     axis.hist(figure.sampled, 40, range=(low, high), density=True, **style)
     if sd is None:
         shown = figure.by_eb[(figure.by_eb >= low) & (figure.by_eb <= high)]
-        density = gaussian_kde(shown)(grid) if np.ptp(shown) else np.nan * grid
+        has_spread = np.ptp(shown) > 0
+        density = gaussian_kde(shown)(grid) if has_spread else np.full_like(grid, np.nan)
     else:
         density = norm.pdf(grid, figure.estimate, sd)
     axis.plot(grid, density, color=EB_COLOUR, label="EB, Laplace approximation")
@@ -110,7 +112,8 @@ def residuals(validation: Validation, *, ax: Any = None) -> np.ndarray:
         label = f"{1 - validation.level:.0%} band for one lag"
         axis.fill_between(lags.index, -lags["band"], lags["band"], color="0.87", label=label)
         axis.bar(lags.index, lags["correlation"], 0.4, color="C0" if test["passed"] else "C3")
-        subject = "whiteness" if axis is axes[0] else f"against {plain(name)}"
+        is_whiteness_test = axis is axes[0]
+        subject = "whiteness" if is_whiteness_test else f"against {plain(name)}"
         outcome = "passed" if test["passed"] else "failed"
         axis.set(xlabel="lag", ylabel="correlation")
         axis.set_title(f"{subject}: {outcome}, p = {test['p_value']:.2g}")

@@ -44,7 +44,7 @@ def step_grid(
     model = responses_of(network)
     sources, nodes = model.signals(sources, nodes)
     _check_size(sources, nodes)
-    grid = _grid(ax, len(nodes), len(sources), 1.9)
+    grid = _grid(ax, len(nodes), len(sources), height=1.9)
     for column, source in zip(grid.T, sources, strict=True):
         for axis, panel in zip(column, model.steps(source, nodes, n, prob), strict=True):
             if panel.band is None:
@@ -73,7 +73,7 @@ def bode_grid(
     model = responses_of(network)
     sources, nodes = model.signals(sources, nodes)
     _check_size(sources, nodes)
-    grid = _grid(ax, 2 * len(nodes), len(sources), 1.5)
+    grid = _grid(ax, 2 * len(nodes), len(sources), height=1.5)
     for column, source in zip(grid.T, sources, strict=True):
         for (gain, phase), node in zip(column.reshape(-1, 2), nodes, strict=True):
             panel = model.frequencies(source, node, omega, prob)
@@ -106,7 +106,7 @@ def _check_size(sources: Sequence[str], nodes: Sequence[str]) -> None:
 
 def _grid(ax: Any, rows: int, columns: int, height: float) -> np.ndarray:
     """Return axes as (rows, columns). New panels have this height in inches."""
-    width = max(2.5, 6.4 / columns)
+    width = max(2.5, 6.4 / columns)  # the figure is at least Matplotlib's default 6.4 inches wide
     axes = axes_for(ax, rows * columns, columns, (width, height), sharex=True)
     return axes.reshape(rows, columns)
 

@@ -47,7 +47,8 @@ def nyquist(
     loop = Loop.checked(fit, name, controller, time_unit, operating_point)
     rows = slice(None, None, max(loop.n_rows // _DRAWS, 1))
     responses = loop.system(rows)(loop.grid[1:]).ratio  # an integrator has none at frequency zero
-    estimate, draws = responses[0], responses[1:]
+    estimate = responses[0]
+    draws = responses[1:]
 
     (axis,) = axes_for(ax, 1, size=(5.4, 5.0))
     is_first = not axis.lines
@@ -65,29 +66,36 @@ def nyquist(
 
 
 def _band(estimate: np.ndarray, draws: np.ndarray, prob: float) -> Path:
-    """Return the band as one path, with a quadrilateral between each frequency and the next.
+    """Return the band around a Nyquist curve L, as a quadrilateral between each two frequencies.
 
-    Distances are measured in log L, whose parts are the logarithm of the gain and the phase. There
-    the errors of a gain and of a dead time are straight lines.
+    ``estimate`` is (n,) and ``draws`` is (n_draws, n). At each frequency, the band's edges are
+    quantiles of the draws' signed distances from the estimate, at right angles to the curve. Those
+    are measured in log L = log gain + i phase, where errors of gain and dead time are straight.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         steps = np.log(estimate[1:] / estimate[:-1])
-        across = 1j * np.exp(1j * np.angle(np.append(steps, steps[-1])))
-        distances = np.nan_to_num((np.log(draws / estimate) / across).real)
-    lower, upper = estimate * np.exp(across * quantiles(distances, prob).T)
+        directions = np.angle(np.append(steps, steps[-1]))
+        normals = 1j * np.exp(1j * directions)  # unit vectors across the curve
+        distances = np.nan_to_num((np.log(draws / estimate) / normals).real)
+    lower, upper = estimate * np.exp(normals * quantiles(distances, prob).T)
     corners = np.column_stack([lower[:-1], lower[1:], upper[1:], upper[:-1]])
-    corners = corners[np.abs(corners).min(axis=1) < 100 * _FURTHEST]
+    is_near_view = np.abs(corners).min(axis=1) < 100 * _FURTHEST
+    corners = corners[is_near_view]
     # Overlapping parts are filled once only if all of them run the same way round.
+    # The shoelace formula gives twice each one's area, which is negative if it runs clockwise.
     is_clockwise = (corners.conj() * np.roll(corners, -1, axis=1)).imag.sum(axis=1) < 0
     corners[is_clockwise] = corners[is_clockwise, ::-1]
     return Path.make_compound_path_from_polys(np.stack([corners.real, corners.imag], axis=-1))
 
 
 def _draw_arrow(axis: Axes, estimate: np.ndarray, colour: str) -> None:
-    """Put an arrowhead on the curve where its gain last falls through 0.7 of its peak, or of 2."""
+    """Put an arrowhead on the Nyquist curve, which points towards higher frequencies.
+
+    It stands at the last frequency at which the gain is at least 0.7 · min(peak gain, 2).
+    """
     gains = np.abs(estimate)
     k = np.flatnonzero(gains >= 0.7 * min(gains.max(), 2))[-1]
-    k = min(k, len(estimate) - 2)
+    k = min(k, len(estimate) - 2)  # the arrow needs a next point
     tail, head = ((point.real, point.imag) for point in estimate[k : k + 2])
     style = {"arrowstyle": "-|>", "color": colour, "mutation_scale": 16, "shrinkA": 0, "shrinkB": 0}
     axis.annotate("", head, tail, arrowprops=style)
@@ -99,7 +107,8 @@ def _draw_frame(axis: Axes, estimate: np.ndarray) -> None:
     axis.axhline(0, color="0.85", lw=0.8, zorder=0)
     axis.axvline(0, color="0.85", lw=0.8, zorder=0)
     axis.plot(-1, 0, "+", color="black", markersize=10)
-    shown = np.append(estimate[np.abs(estimate) < _FURTHEST], [-1.3 - 1.1j, 1.1 + 1.1j])
+    around_the_circle = [-1.3 - 1.1j, 1.1 + 1.1j]  # two corners of the smallest view
+    shown = np.append(estimate[np.abs(estimate) < _FURTHEST], around_the_circle)
     axis.set(
         xlim=(shown.real.min() - 0.2, shown.real.max() + 0.2),
         ylim=(shown.imag.min() - 0.2, shown.imag.max() + 0.2),

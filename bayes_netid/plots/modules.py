@@ -105,6 +105,7 @@ def curve(
         ends = band.iloc[[0, -1]]["estimate"]
         axis.plot(ends, "--", color="0.6", linewidth=1, label="straight line")
         levels = on_rows(record, record.names.index(name))
+        # At most 200 of the recorded levels are marked, just above the horizontal axis.
         levels = np.unique(np.nanquantile(levels, np.linspace(0, 1, 200), method="nearest"))
         marks = {"color": "0.4", "alpha": 0.5, "transform": axis.get_xaxis_transform()}
         axis.plot(levels, np.full(len(levels), 0.02), "|", label="recorded levels", **marks)
@@ -134,7 +135,8 @@ def poles(result: Estimate, *, ax: Axes | None = None) -> Axes:
     axis.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     title = f"{_title(fit, target)}, stable with probability {result.probability_stable:.2f}"
     axis.set(xlabel="real part", ylabel="imaginary part", title=title)
-    if axis.get_legend_handles_labels()[0]:
+    handles, _ = axis.get_legend_handles_labels()
+    if handles:
         axis.legend()
     return axis
 
@@ -147,7 +149,7 @@ def nuisance(result: Estimate, n: int = 20, *, prob: float = 0.9, ax: Any = None
     for k, (axis, name) in enumerate(zip(axes, names, strict=True)):
         lower, upper = quantiles(fit.draws.filters[:, k, :n], prob).T
         band = pd.DataFrame({"estimate": result.filters[k, :n], "lower": lower, "upper": upper})
-        band.index += 1
+        band.index += 1  # a filter's first coefficient is called lag 1
         draw_result(axis, fit, band, band_label(fit, prob, None), marker=".")
         axis.set(xlabel="lag", ylabel="impulse response", title=f"filter on {plain(name)}")
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))

@@ -29,8 +29,8 @@ def network(
     """
     (axis,) = axes_for(ax, 1, size=(6.4, 4.8))
     graph = network.to_networkx()
-    marked = output is not None or target is not None
-    if marked:
+    is_marked = output is not None or target is not None
+    if is_marked:
         if output is None or target is None:
             raise ValueError("Give both output and target to mark a module.")
         if inputs is None:
@@ -38,25 +38,26 @@ def network(
         inputs = network.check_inputs(output=output, target=target, inputs=inputs).inputs
     roles = dict.fromkeys(graph, "other node") | dict.fromkeys(inputs or (), "chosen input")
     colours = [_ROLE_COLOURS["output" if node == output else roles[node]] for node in graph]
-    small = len(graph) <= 20
+    is_small = len(graph) <= 20
     places = _node_places(network, graph)
     for pair in network.shared_noise:
-        axis.plot(*np.transpose([places[k] for k in pair]), "--", color="C4", zorder=0)
+        x, y = np.transpose([places[node] for node in pair])
+        axis.plot(x, y, "--", color="C4", zorder=0)
     nx.draw_networkx(
         graph,
         places,
         ax=axis,
         labels={node: plain(node) for node in graph},
         node_color=colours,
-        node_size=900 if small else 150,
-        font_size=10 if small else 6,
+        node_size=900 if is_small else 150,
+        font_size=10 if is_small else 6,
         edgecolors=["k" if node in network.excitations else "none" for node in graph],
         edge_color=["C3" if edge == (target, output) else "0.45" for edge in graph.edges],
         width=[2.5 if edge == (target, output) else 1.0 for edge in graph.edges],
-        arrowsize=15 if small else 7,
+        arrowsize=15 if is_small else 7,
         connectionstyle="arc3,rad=0.1",
     )
-    handles = _legend_handles(network, colours, marked)
+    handles = _legend_handles(network, colours, is_marked)
     if handles:
         axis.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1))
     axis.set_axis_off()
@@ -66,19 +67,20 @@ def network(
 def _node_places(network: Network, graph: nx.DiGraph) -> dict[str, np.ndarray]:
     """Lay the nodes out by their distances, or on a circle if they are few or not all linked."""
     linked = nx.Graph([*graph.edges, *network.shared_noise])
-    if len(graph) <= 5 or len(linked) < len(graph) or not nx.is_connected(linked):
+    has_isolated_nodes = len(linked) < len(graph)
+    if len(graph) <= 5 or has_isolated_nodes or not nx.is_connected(linked):
         return nx.circular_layout(graph)
     return nx.kamada_kawai_layout(linked)
 
 
-def _legend_handles(network: Network, node_colours: list[str], marked: bool) -> list[Line2D]:
+def _legend_handles(network: Network, node_colours: list[str], is_marked: bool) -> list[Line2D]:
     """Return an entry of the legend for each kind of line and node that the drawing has."""
 
     def dot(label: str, face: str, edge: str = "none") -> Line2D:
         return Line2D([], [], linestyle="", marker="o", ms=10, mfc=face, mec=edge, label=label)
 
     handles = []
-    if marked:
+    if is_marked:
         handles.append(Line2D([], [], color="C3", linewidth=2.5, label="target module"))
         handles += [dot(role, face) for role, face in _ROLE_COLOURS.items() if face in node_colours]
     if network.excitations:
@@ -103,9 +105,9 @@ def edges(discovery: Discovery, *, ax: Axes | None = None) -> Axes:
             axis.text(source, sink, f"{value:.2f}", ha="center", va="center", size=7, color=colour)
     pairs = [list(map(nodes.index, pair)) for pair in discovery.undirected]
     if pairs:
-        both = np.vstack([pairs, np.fliplr(pairs)]).T
+        x, y = np.vstack([pairs, np.fliplr(pairs)]).T  # a ring in the cells of both directions
         style = {"fillstyle": "none", "markersize": min(150 / len(nodes), 20)}
-        axis.plot(*both, "o", color="C4", label="linked within one sample", **style)
+        axis.plot(x, y, "o", color="C4", label="linked within one sample", **style)
         axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, markerscale=0.5)
     size = "medium" if len(nodes) <= 20 else "xx-small"
     labels = [plain(node) for node in nodes]

@@ -126,6 +126,7 @@ class _PlantResponses:
         return [self._step(source, node, n, prob) for node in nodes]
 
     def _step(self, source: str, node: str, n: int, prob: float) -> Panel:
+        """Return the step response from an input to an output, or an empty panel without a fit."""
         if (source, node) not in self._plant.pairs:
             return self._empty(source, node)
         fit = self._plant.fit_of((source, node))
@@ -140,5 +141,6 @@ class _PlantResponses:
         return Panel(responses.frequency_band(fit, source, omega, prob), fit)
 
     def _empty(self, source: str, node: str) -> Panel:
+        """Return the panel of a pair without a fit: it failed, or the plant has no such module."""
         has_failed = (source, node) in self._plant.errors
         return Panel(None, why_empty="failed" if has_failed else "absent")

@@ -58,7 +58,10 @@ def draw_band(axis: Axes, band: pd.DataFrame, label: str | None) -> None:
 
 
 def colour_for(axis: Axes, fit: FittedEquation) -> str:
-    """Return the colour of a fit's method, or a spare one if the axis shows that already."""
+    """Return the colour of a fit's method, or a spare one if the axis shows that already.
+
+    If all are in use, it is the first of those that the fewest lines have.
+    """
     own = POSTERIOR_COLOUR if fit.is_sampled else EB_COLOUR
     spare = [f"C{k}" for k in range(2, 10)]
     taken = [to_hex(line.get_color()) for line in axis.lines]

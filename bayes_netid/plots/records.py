@@ -58,8 +58,10 @@ def simulation(
     first_model = next(iter(plant.models.values()))
     n_experiments = len(first_model.read(data, time).experiments)
     axes = axes_for(ax, n_experiments * len(plant.models), size=(8, 2.4))
-    for (y, model), own in zip(plant.models.items(), axes.reshape(-1, n_experiments), strict=True):
-        _draw_free_runs(plant.fits[plant.predictors[y]], model, data, initial, time, own)
+    axes_by_output = axes.reshape(-1, n_experiments)
+    for (output, model), own_axes in zip(plant.models.items(), axes_by_output, strict=True):
+        fit = plant.fits[plant.predictors[output]]
+        _draw_free_runs(fit, model, data, initial, time, own_axes)
     return axes
 
 
@@ -133,7 +135,7 @@ def components(result: Estimate, *, prob: float = 0.9, ax: Any = None) -> np.nda
         draw_result(axis, fit, band.set_axis(times), band_label(fit, prob, None))
         _label_record(axis, fit, times)
         axis.set_title(f"{name}, experiment {number}" if has_several else name)
-        axis.get_legend().remove()
+        axis.get_legend().remove()  # one legend serves all the axes
     common_legend(axes, own_figure=ax is None)
     return axes
 
@@ -170,10 +172,11 @@ def _draw_faults(axis: Axes, fit: FittedEquation, signal: int, number: int) -> N
     values = experiment.values[signal, experiment.ticks]
     faults = [f for f in equation.faults if f.experiment == number and f.signal == signal]
     marks = [np.isin(experiment.ticks, fault.rows) for fault in faults]
-    sound = np.where(np.any(marks, axis=0), np.nan, values)
-    _draw_measured(axis, times, sound)
+    without_faults = np.where(np.any(marks, axis=0), np.nan, values)
+    _draw_measured(axis, times, without_faults)
 
-    low, high = np.nanmin(sound), np.nanmax(sound)
+    # A fault far outside the signal's range is drawn nearer, so that the signal stays visible.
+    low, high = np.nanmin(without_faults), np.nanmax(without_faults)
     margin = 1.5 * (high - low)
     shown = values.clip(low - margin, high + margin)
     for fault, mark in zip(faults, marks, strict=True):
@@ -195,7 +198,7 @@ def _draw_measured(axis: Axes, times: pd.Index, signal: np.ndarray) -> None:
 
 def _label_record(axis: Axes, fit: FittedEquation, times: pd.Index) -> None:
     """Label an axis that shows the output over these times, which may be dates."""
-    if times.dtype.kind == "M":
+    if times.dtype.kind == "M":  # datetime64
         axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
     axis.set(xlabel=time_label(fit.equation.record.dt), ylabel=plain(fit.equation.structure.output))
     axis.legend()
