@@ -23,11 +23,11 @@ class Limits(NamedTuple):
 
     @property
     def places(self) -> slice:
-        """The coordinates of a point that these are the limits of."""
+        """The slice of a point that the limits apply to: θ and log σ̄², which come first."""
         return slice(len(self.lower))
 
     def narrow(self, box: Box) -> Box:
-        """Return the part of a box that lies within the limits."""
+        """Return the search's box with its bounds on θ and log σ̄² clipped to the limits."""
         own = box.part(self.places)
         lower = np.clip(own.lower, self.lower, self.upper)
         upper = np.clip(own.upper, self.lower, self.upper)

@@ -56,7 +56,8 @@ class Curve(NamedTuple):
     spread
         The prior standard deviation of each change of slope. The data choose it.
     price
-        What integrating the weights out takes from the log evidence at their peak.
+        The Occam penalty: what integrating the weights out subtracts from the log evidence at
+        their best values, by Laplace's approximation.
     """
 
     place: int
@@ -65,11 +66,15 @@ class Curve(NamedTuple):
     price: float = 0.0
 
     def scaled(self, factor: float) -> Self:
-        """Return the same curve of an input in other units."""
+        """Return the same curve for an input that has been multiplied by ``factor``."""
         return self._replace(knots=tuple(factor * knot for knot in self.knots))
 
     def bends(self, values: Array) -> Array:
-        """Return what a unit of each weight adds to these inputs, as (n_weights, *values.shape)."""
+        """Return the curve's derivatives by its weights at these values of the input.
+
+        The result is (n_weights, *values.shape). The curve is linear in its weights, so it is the
+        values plus the weights times this.
+        """
         splines = _basis(self.knots)(self._normalized(values))
         return np.moveaxis(splines, -1, 0) * (self.spread * self._width)
 
@@ -85,12 +90,15 @@ class Curve(NamedTuple):
         return 1 + self.spread * weights @ slopes
 
     def truncated_powers(self) -> tuple[Array, Array]:
-        """Return (a, C) such that weight w adds a[w] x + Σ_j C[j, w] max(x − knot_j, 0)³.
+        """Return the splines in the truncated power basis, as (a, C).
 
-        That leaves out a constant. C holds the jumps of the cubic coefficient at the knots.
+        A unit of weight w adds a[w] x + Σ_j C[j, w] max(x − knot_j, 0)³ to the curve at the input
+        x, up to a constant. C holds the jumps of the cubic coefficient at the knots.
         """
         cubic, _, linear, _ = _basis(self.knots).c
-        return self.spread * linear[0], self.spread * np.diff(cubic, axis=0) / self._width**2
+        slopes_below_the_range = linear[0]
+        jumps = np.diff(cubic, axis=0)
+        return self.spread * slopes_below_the_range, self.spread * jumps / self._width**2
 
     @property
     def _width(self) -> float:
@@ -110,8 +118,11 @@ def _basis(knots: tuple[float, ...]) -> PPoly:
     """
     places = (np.array(knots) - knots[0]) / (knots[-1] - knots[0])
     breaks = np.concatenate([[-1], places, [2]])  # the outer pieces are straight, and extrapolate
-    heights = np.eye(len(breaks))[:, 2:-2] * 2 / (places[2:] - places[:-2])
-    triangles = np.array([np.diff(heights, axis=0) / np.diff(breaks)[:, None], heights[:-1]])
+    # Each triangle's height at each break, (n_breaks, n_weights), is zero but at its own knot.
+    bases = places[2:] - places[:-2]
+    heights = np.eye(len(breaks))[:, 2:-2] * 2 / bases
+    slopes = np.diff(heights, axis=0) / np.diff(breaks)[:, None]
+    triangles = np.array([slopes, heights[:-1]])  # the coefficients of each straight piece
     splines = PPoly(triangles, breaks).antiderivative(2)
     # Each is zero at 0 already. Subtract the line x φ(1), by its slope and value in each piece.
     at_one = splines(1.0)
@@ -121,7 +132,10 @@ def _basis(knots: tuple[float, ...]) -> PPoly:
 
 
 def has_middle(values: Array) -> bool:
-    """Whether an input is ever over 5% of its range from both ends. One of two levels is not."""
+    """Whether an input takes any value between its extremes, without which no curve is visible.
+
+    The value must lie over 5% of the range from both ends. A binary signal has none.
+    """
     low, high = values.min(), values.max()
     to_nearest_end = np.minimum(values - low, high - values)
     return bool((to_nearest_end > 0.05 * (high - low)).any())

@@ -36,7 +36,7 @@ class Range(Enum):
     CORRELATION = (-1, 1)
 
     def free(self, value: Any, xp: ModuleType = np) -> Any:
-        """Return the value itself, its logarithm or its logit."""
+        """Map a value in this range onto the real line: by the identity, a logarithm or a logit."""
         low, high = self.value
         if self is Range.REAL:
             return value
@@ -45,7 +45,7 @@ class Range(Enum):
         return xp.log((value - low) / (high - value))
 
     def natural(self, free: Any, xp: ModuleType = np) -> Any:
-        """Undo `free`."""
+        """Map any real number into this range. It is the inverse of `free`."""
         low, high = self.value
         if self is Range.REAL:
             return free
@@ -114,17 +114,27 @@ class Declaration:
     in_evidence: bool = False
 
     def coordinate(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
-        """Return the coordinate, from the user's ``values`` by name."""
-        return self.range.free(values[self.name] / self.unit(units), xp) + self.shift(values, xp)
+        """Return this parameter's unconstrained coordinate, from the user's ``values`` by name.
+
+        The value is divided by its unit and mapped onto the real line, and any `shift` is added.
+        """
+        scaled = values[self.name] / self.unit(units)
+        return self.range.free(scaled, xp) + self.shift(values, xp)
 
     def value(
         self, coordinate: Any, others: Mapping[str, Any], units: Units, xp: ModuleType = np
     ) -> Any:
-        """Undo `coordinate`."""
+        """Return the parameter in the user's units. It is the inverse of `coordinate`.
+
+        ``others`` must hold the value of the parameter that ``times`` names, if there is one.
+        """
         return self.unit(units) * self.range.natural(coordinate - self.shift(others, xp), xp)
 
     def shift(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
-        """Return what `times` adds to the coordinate."""
+        """Return power · log(other) if ``times`` is (other, power), and zero if it is None.
+
+        Added to this parameter's logarithm, it gives the logarithm of value · other^power.
+        """
         if not self.times:
             return 0.0
         other, power = self.times

@@ -79,7 +79,7 @@ class Factor(NamedTuple):
 
 
 def log_sigmoid(x: float) -> float:
-    """Return log β from logit β without overflow."""
+    """Return log(1 / (1 + exp(−x))) without overflow. For x = logit β, that is log β."""
     return min(x, 0.0) - math.log1p(math.exp(-abs(x)))
 
 
@@ -98,15 +98,21 @@ class Kernel(ABC):
 
     @abstractmethod
     def factor(self, hyper: Array, n: int) -> Factor:
-        """Factor the covariance of the first ``n`` lags."""
+        """Return a square root of the covariance K of ``n`` lags, with K's derivatives."""
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
-        """The hyperparameters, with the scale and the decay in this kernel's terms."""
+        """The declarations of the hyperparameters, adapted to this kernel's ``decay_power``.
+
+        The scale's coordinate becomes the logarithm of λ β^``decay_power``. The prior of β is
+        centred where the variance falls by the factor `_USUAL_DECAY` from lag to lag.
+        """
         scale, decay, *others = DECLARATIONS[: self.n_hyper]
+        usual_logit = self.guess(1, _USUAL_DECAY)[LOGIT_DECAY]
+        _, logit_spread = decay.prior
         return (
             replace(scale, times=(decay.name, self.decay_power)),
-            replace(decay, prior=(self.guess(1, _USUAL_DECAY)[1], decay.prior[1])),
+            replace(decay, prior=(usual_logit, logit_spread)),
             *others,
         )
 
@@ -117,41 +123,55 @@ class Kernel(ABC):
         return Box(lower, upper, np.array([each.stride for each in declared]))
 
     def guess(self, variance: float, decay: float) -> Array:
-        """Return hyperparameters with about this first-lag variance and this decay a lag."""
+        """Return coordinates for which the first lag has about this ``variance``.
+
+        The variance then falls by the factor ``decay`` from each lag to the next. Any further
+        hyperparameter gets the mean of its prior.
+        """
         beta = decay ** (1 / self.decay_power)
         others = [declared.prior[0] for declared in DECLARATIONS[2 : self.n_hyper]]
         return np.array([math.log(variance), math.log(beta / (1 - beta)), *others])
 
     def reach(self, hyper: Array, negligible: float) -> float:
-        """Return the lag beyond which the entries of K sum to less than ``negligible``."""
-        log_decay = min(self._log_row_decay(hyper), -1e-12)
+        """Return the lag beyond which the entries of K sum to less than about ``negligible``.
+
+        If the first lag has the variance v and the rows of K fall by a factor r each, that sum is
+        taken as v r^lag / (1 − r)².
+        """
+        log_decay = min(self._log_row_decay(hyper), -1e-12)  # log r, with r kept below one
         log_total = hyper[LOG_SCALE] - 2 * math.log(-math.expm1(log_decay))
         return (math.log(negligible) - log_total) / log_decay
 
     @abstractmethod
     def unwhiten(self, hypers: Array, white: Array) -> Array:
-        """Return L z for each row of ``hypers`` (k, n_hyper) and of ``white`` (k, n)."""
+        """Return responses m = L z, for rows of ``hypers`` (k, n_hyper) and of z (k, n)."""
 
     def whiten(self, hyper: Array, responses: Array) -> Array:
-        """Undo `unwhiten` for rows that share their hyperparameters, up to the last lag in use."""
+        """Return z = L⁻¹ m for each row m of ``responses``, all under the same hyperparameters.
+
+        At late lags the rows of L may underflow, and z is left at zero there.
+        """
         root = self.factor(hyper, responses.shape[1]).root
         sizes = np.abs(root).max(axis=1)
         n = int((sizes > 1e-150).sum())  # the others have underflowed
         white = np.zeros_like(responses)
-        white[:, :n] = np.linalg.solve(
-            root[:n, :n] / sizes[:n, None], (responses[:, :n] / sizes[:n]).T
-        ).T
+        # Each equation of L z = m is divided by the size of its row of L.
+        scaled_root = root[:n, :n] / sizes[:n, None]
+        scaled_responses = responses[:, :n] / sizes[:n]
+        white[:, :n] = np.linalg.solve(scaled_root, scaled_responses.T).T
         return white
 
     def embed(self, hyper: Array, head: Array, white: Array) -> None:
-        """Change a whitened response in place, so that it begins with the response of ``head``.
+        """Change ``white`` in place, so that its response begins with the response of ``head``.
 
-        ``head`` is the whitened form of a response with fewer lags.
+        Both are whitened responses, and ``head`` has fewer lags. If ``white`` was standard normal,
+        the later lags are then a draw of the prior given the first ones. Copying does this wherever
+        L is lower triangular.
         """
         white[: len(head)] = head
 
     def _log_row_decay(self, hyper: Array) -> float:
-        """Return how fast the largest entry of a row of K falls from row to row."""
+        """Return log r, where the largest entry of a row of K falls by r from row to row."""
         return log_sigmoid(hyper[LOGIT_DECAY])
 
 
@@ -169,21 +189,24 @@ class TunedCorrelated(Kernel):
 
     def factor(self, hyper: Array, n: int) -> Factor:
         """Return L = U √D, where U is upper triangular with ones, and D is diagonal."""
-        log_scale, logit = float(hyper[LOG_SCALE]), float(hyper[LOGIT_DECAY])
+        log_scale = float(hyper[LOG_SCALE])
+        logit = float(hyper[LOGIT_DECAY])
         log_decay = log_sigmoid(logit)
         decay = math.exp(log_decay)
-        # Half of log D, and its slopes by both coordinates, are each a sum of the `_ramps`.
+        # For k from 0, log D[k] = log λβ + k log β + log(1 − β), without the last term at the last
+        # lag. So it and its derivatives are weighted sums of the three `_ramps`.
         weights = [
-            [log_scale / 2, log_decay / 2, (log_decay - logit) / 2],
-            [1.0, 0.0, 0.0],
-            [0.0, 1 - decay, -decay],
+            [log_scale / 2, log_decay / 2, (log_decay - logit) / 2],  # log √D
+            [1.0, 0.0, 0.0],  # the derivative of log D by log λβ
+            [0.0, 1 - decay, -decay],  # and that by logit β
         ]
         rows = np.dot(weights, _ramps(n))
         return Factor(root=_upper_ones(n) * np.exp(rows[0]), slopes=rows[1:])
 
     def unwhiten(self, hypers: Array, white: Array) -> Array:
         """Return m = L z: a random walk that runs backwards from the last lag, in growing steps."""
-        log_scales, logits = hypers[:, [LOG_SCALE]], hypers[:, [LOGIT_DECAY]]
+        log_scales = hypers[:, [LOG_SCALE]]
+        logits = hypers[:, [LOGIT_DECAY]]
         log_decays = -np.logaddexp(0, -logits)
         log_steps = log_scales + log_decays * np.arange(white.shape[1])
         log_steps[:, :-1] += log_decays - logits  # log (1 − β)
@@ -191,17 +214,24 @@ class TunedCorrelated(Kernel):
         return np.cumsum(steps[:, ::-1], axis=1)[:, ::-1]
 
     def embed(self, hyper: Array, head: Array, white: Array) -> None:
-        """Write the white coordinates of the first lags into those of all lags, in place."""
-        # The head's last step stands for the sum of all the later ones.
+        """Change ``white`` in place, so that its response begins with the response of ``head``.
+
+        Both are whitened responses, and ``head`` has fewer lags. Its last step is the sum of all
+        the steps of the longer response from that lag on. So those are moved by the least amount
+        that gives them this sum, and the earlier steps are copied.
+        """
         last = len(head) - 1
         log_steps, _ = self.log_steps(hyper[LOGIT_DECAY], len(white) - last)
-        shares = np.exp(log_steps / 2)
+        shares = np.exp(log_steps / 2)  # the steps' standard deviations, as a vector of length one
         white[:last] = head[:last]
         white[last:] += shares * (head[last] - shares @ white[last:])
 
     @staticmethod
     def log_steps(logit: float, n: int) -> tuple[Array, Array]:
-        """Return log(D / λβ) for n lags, and its derivative by logit β."""
+        """Return log(D / λβ) for n lags, and its derivative by logit β.
+
+        D holds the variances of the random walk's steps, and λβ is their sum.
+        """
         log_decay = log_sigmoid(logit)
         decay = math.exp(log_decay)
         _, lags, all_but_last = _ramps(n)
@@ -226,15 +256,22 @@ class Modulated(Kernel):
         """
 
     def factor(self, hyper: Array, n: int) -> Factor:
+        """Return L = diag(e) C, the envelope times the correlation's Cholesky factor."""
         log_envelope, root, slopes = self.parts(hyper, n)
         return Factor(np.exp(log_envelope)[:, None] * root, slopes)
 
     def parts(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
-        """Return log e, C and `Factor.slopes`, where L = diag(e) C and e is the envelope."""
+        """Return log e, C and `Factor.slopes`, where L = diag(e) C.
+
+        The envelope e (n,) decays with the lag, and C is the Cholesky factor of the correlation r.
+        """
         log_decay = log_sigmoid(hyper[LOGIT_DECAY])
         root, slopes, by_lag = self._correlation(hyper, n)
-        slopes[1] += (by_lag + by_lag.T) * (self.decay_power / 2 * -math.expm1(log_decay))
-        return (hyper[LOG_SCALE] + self.decay_power * log_decay * np.arange(n)) / 2, root, slopes
+        # The derivative of log e by logit β is the lag, counted from zero, times this.
+        envelope_slope = self.decay_power / 2 * -math.expm1(log_decay)
+        slopes[LOGIT_DECAY] += (by_lag + by_lag.T) * envelope_slope
+        log_envelope = (hyper[LOG_SCALE] + self.decay_power * log_decay * np.arange(n)) / 2
+        return log_envelope, root, slopes
 
 
 class DiagonalCorrelated(Modulated):
@@ -244,7 +281,9 @@ class DiagonalCorrelated(Modulated):
     n_hyper = 3
 
     def _log_row_decay(self, hyper: Array) -> float:
-        log_decay, rho = log_sigmoid(hyper[LOGIT_DECAY]), math.tanh(hyper[LOGIT_CORRELATION] / 2)
+        """Return log max(β, √β |ρ|): the decay along K's diagonal, or down its first column."""
+        log_decay = log_sigmoid(hyper[LOGIT_DECAY])
+        rho = math.tanh(hyper[LOGIT_CORRELATION] / 2)
         return max(log_decay, log_decay / 2 + math.log(abs(rho) + 1e-300))
 
     def unwhiten(self, hypers: Array, white: Array) -> Array:
@@ -255,23 +294,31 @@ class DiagonalCorrelated(Modulated):
         for before, now in pairwise(chain):
             now[:] = rho * before + size * now
         log_decays = -np.logaddexp(0, -hypers[:, [LOGIT_DECAY]])
-        return np.exp((hypers[:, [LOG_SCALE]] + log_decays * np.arange(len(chain))) / 2) * chain.T
+        log_variances = hypers[:, [LOG_SCALE]] + log_decays * np.arange(len(chain))
+        return np.exp(log_variances / 2) * chain.T
 
     def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
-        # r is that of a first-order autoregression, whose factor has a bidiagonal inverse.
-        rho, lags = math.tanh(hyper[LOGIT_CORRELATION] / 2), np.arange(n)
-        sizes = np.full(
-            n, 1 / math.cosh(hyper[LOGIT_CORRELATION] / 2)
-        )  # √(1 − ρ²), without cancellation
+        """Return C, the slopes of r, and C⁻¹ diag(0, 1, ...) C, in closed form for r(k) = ρᵏ.
+
+        That is the correlation of a first-order autoregression. Its Cholesky factor is
+        C[x, y] = ρ^(x − y) s[y] for x ≥ y, where s is √(1 − ρ²) but for a first entry of one. C has
+        a bidiagonal inverse, so both products with C⁻¹ follow from C shifted down by a row.
+        """
+        half_logit = hyper[LOGIT_CORRELATION] / 2
+        rho = math.tanh(half_logit)
+        lags = np.arange(n)
+        sizes = np.full(n, 1 / math.cosh(half_logit))  # √(1 − ρ²), without cancellation
         sizes[0] = 1
-        root = np.append(rho**lags, 0)[_steps_below(n)] * sizes
-        before = np.zeros((n, n))
-        before[1:] = root[:-1] / sizes[-1]
-        slopes = np.zeros((3, n, n))
-        slopes[0, lags, lags] = 1
-        slopes[2] = (before + before.T) * (sizes[-1] ** 2 / 2)
-        slopes[2, lags[1:], lags[1:]] = -rho
-        by_lag = rho * before
+        powers = np.append(rho**lags, 0)  # the index −1, above the diagonal, picks the zero
+        root = powers[_steps_below(n)] * sizes
+
+        shifted = np.zeros((n, n))
+        shifted[1:] = root[:-1] / sizes[-1]
+        slopes = np.zeros((self.n_hyper, n, n))
+        slopes[LOG_SCALE, lags, lags] = 1
+        slopes[LOGIT_CORRELATION] = (shifted + shifted.T) * (sizes[-1] ** 2 / 2)
+        slopes[LOGIT_CORRELATION, lags[1:], lags[1:]] = -rho
+        by_lag = rho * shifted
         by_lag[lags, lags] = lags
         return root, slopes, by_lag
 
@@ -283,6 +330,7 @@ class SecondOrderSpline(Modulated):
     decay_power = 3
 
     def _log_row_decay(self, hyper: Array) -> float:
+        """Return log β², the decay down K's first column, which is slower than the diagonal's."""
         return 2 * log_sigmoid(hyper[LOGIT_DECAY])
 
     def unwhiten(self, hypers: Array, white: Array) -> Array:
@@ -295,19 +343,20 @@ class SecondOrderSpline(Modulated):
         return np.exp(log_variances / 2) * correlated
 
     @staticmethod
-    def _root(slow: Array) -> Array:
-        """Return the Cholesky factor of r, given ``slow`` = β^(lag/2)."""
-        correlation = slow / 2 - slow**3 / 6
+    def _root(half_powers: Array) -> Array:
+        """Return the Cholesky factor of r(k) = β^(k/2)/2 − β^(3k/2)/6, given the β^(k/2)."""
+        correlation = half_powers / 2 - half_powers**3 / 6
         correlation[0] *= 1 + 1e-12  # a correlation near one rounds to a singular matrix
         return cholesky(toeplitz(correlation), lower=True, check_finite=False)
 
     def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
-        """Factor the correlation numerically, and carry its slope by logit β through the factor."""
-        log_decay, lags = log_sigmoid(hyper[LOGIT_DECAY]), np.arange(n)
-        slow = np.exp(lags * log_decay / 2)
-        root = self._root(slow)
+        """Return C, the slopes of r, and C⁻¹ diag(0, 1, ...) C, by a numerical factorization."""
+        log_decay = log_sigmoid(hyper[LOGIT_DECAY])
+        lags = np.arange(n)
+        half_powers = np.exp(lags * log_decay / 2)  # β^(lag/2)
+        root = self._root(half_powers)
         inverse, _ = lapack.dtrtri(root, lower=True)
-        by_decay = lags * (slow - slow**3) / 4 * -math.expm1(log_decay)
+        by_decay = lags * (half_powers - half_powers**3) / 4 * -math.expm1(log_decay)  # ∂r/∂logit β
         slopes = np.array([np.eye(n), inverse @ toeplitz(by_decay) @ inverse.T])
         return root, slopes, (inverse * lags) @ root
 
@@ -319,7 +368,7 @@ KERNELS: dict[str, Kernel] = {
 
 @lru_cache(maxsize=128)
 def _steps_below(n: int) -> np.ndarray:
-    """Return how far each entry lies below the diagonal, or −1 above it."""
+    """Return the (n, n) matrix that holds row − column on and below the diagonal, and −1 above."""
     return np.maximum(np.arange(n)[:, None] - np.arange(n), -1)
 
 

@@ -12,8 +12,8 @@ from bayes_netid.core.parts.declaration import Declaration
 class Group(NamedTuple):
     """The parameters of one part of the model.
 
-    They are scalars, or else vectors of one ``length``. Vectors lie in a point as the columns of a
-    table, row by row.
+    They are scalars if ``length`` is None, and otherwise vectors of that length. Vectors are
+    interleaved in a point: two of them, a and b, lie there as a[0], b[0], a[1], b[1] and so on.
     """
 
     declarations: tuple[Declaration, ...] = ()
@@ -26,7 +26,7 @@ class Group(NamedTuple):
         return n_rows * len(self.declarations)
 
     def places(self, first: int) -> dict[str, Indices]:
-        """Return each parameter's places in a point, given that of the group's first coordinate."""
+        """Return each parameter's indices in a point, if the group begins at ``first``."""
         places: Indices = first + np.arange(self.size)
         if self.length is not None:
             places = places.reshape(self.length, len(self.declarations)).T
@@ -94,7 +94,7 @@ class Layout:
         self._n_filters = groups["kernels"].length
 
     def split(self, point: Array) -> Coordinates:
-        """Take a point apart."""
+        """Return the parts of a point by name. The arrays are views into it."""
         at = self.slices
         return Coordinates(
             theta=point[at.theta],

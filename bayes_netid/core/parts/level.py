@@ -69,10 +69,11 @@ _KEPT_COLUMNS = 8
 
 
 class Term(NamedTuple):
-    """The column Re(phasor · exp(i frequency t)), or the ramp if it has no ``frequency``.
+    """One regressor of the trend or of a cycle: Re(phasor · exp(i frequency t)).
 
-    An imaginary frequency gives a decay. Its ``period`` is that of its cycle, or zero in the trend.
-    ``order`` counts from one.
+    An imaginary ``frequency`` gives a decaying exponential, and a frequency of zero stands for a
+    ramp. ``period`` is that of the term's cycle, or zero for a term of the trend. ``order`` is the
+    number of the harmonic, or of a random walk's cosine, and counts from one.
     """
 
     period: float
@@ -115,20 +116,24 @@ class Level:
 
     @cached_property
     def terms(self) -> list[Term]:
-        """The columns after that of the offset."""
+        """The regressors of the trend and then those of the cycles, without the offset."""
         terms = []
         if self.trend == LINEAR:
-            terms.append(Term(0, 1, 1j * self.leak, 1))
+            terms.append(Term(period=0, order=1, frequency=1j * self.leak, phasor=1))
         if self.trend == WARM_UP:
-            terms += [Term(0, 1, 1j * rate / self.span, 1) for rate in _WARM_UP_RATES]
+            for rate in _WARM_UP_RATES:
+                terms.append(Term(period=0, order=1, frequency=1j * rate / self.span, phasor=1))
         if self.trend == RANDOM_WALK:
             count = min(self.span / _ROWS_PER_COSINE, _COSINES) * self.stretch
             for k in range(1, min(math.ceil(count), _MOST_COSINES) + 1):
                 frequency = math.pi * k / self.duration
-                terms.append(Term(0, k, frequency, np.exp(0.5j * frequency)))
+                phasor = np.exp(0.5j * frequency)  # gives cos(frequency · (t + ½))
+                terms.append(Term(period=0, order=k, frequency=frequency, phasor=phasor))
         for period in self.periods:
             for k in range(1, min(int(period / 2), _HARMONICS) + 1):
-                terms += [Term(period, k, 2 * math.pi * k / period, side) for side in (1, -1j)]
+                frequency = 2 * math.pi * k / period
+                terms.append(Term(period, k, frequency, phasor=1))  # the cosine
+                terms.append(Term(period, k, frequency, phasor=-1j))  # the sine
         return terms
 
     @property
@@ -138,26 +143,31 @@ class Level:
 
     @property
     def width(self) -> int:
-        """The number of columns for each experiment."""
+        """The number of regressors for each experiment: any offset, and the `terms`."""
         return 1 + len(self.terms) if self.has_offset else len(self.terms)
 
     def waves(self, times: Array) -> Array:
-        """Return the `terms` (n_terms, n_times) as complex signals.
+        """Return complex signals (n_terms, n_times) whose real parts are the `terms`.
 
-        After the record a linear trend and a warm-up go on, and a random walk stays where it ended.
+        Beyond the end of the record a linear trend, a warm-up and the cycles go on, while a random
+        walk stays where it ended.
         """
         waves = np.empty((len(self.terms), len(times)), complex)
-        trend_times = times.clip(0, self.duration - 1 if self.trend == RANDOM_WALK else None)
+        end_of_trend = self.duration - 1 if self.trend == RANDOM_WALK else None
+        trend_times = times.clip(0, end_of_trend)
         for wave, term in zip(waves, self.terms, strict=True):
             if term.frequency:
                 own_times = times if term.period else trend_times
                 wave[:] = term.phasor * np.exp(1j * term.frequency * own_times)
-            else:
+            else:  # a ramp, which is zero in the middle of the record
                 wave[:] = (times - self.duration / 2) / self.span
         return waves
 
     def columns(self, start: float, n: int) -> Array:
-        """Return the `terms` (n_terms, n) from a time on. Problems with this level share them."""
+        """Return the values (n_terms, n) of the `terms` in n samples from the time ``start`` on.
+
+        The result is cached, so all problems that have this level share the same array.
+        """
         key = start, n
         if key not in self._columns:
             if len(self._columns) > _KEPT_COLUMNS:
@@ -167,28 +177,32 @@ class Level:
 
     @cached_property
     def _columns(self) -> dict[tuple[float, int], Array]:
+        """The cache of `columns`, by its arguments."""
         return {}
 
     def spreads(self, hyper: Any, xp: ModuleType = np) -> Any:
-        """Return the prior standard deviations of the `terms`, for rows of coordinates.
+        """Return the prior standard deviation of the weight of each of the `terms`.
 
-        The variance of a cycle's harmonic k is ``cycle_scale`` · ``cycle_decay``^(k − 1), and that
-        of a random walk's cosine k is ``trend_scale`` / k².
+        ``hyper`` holds the coordinates of the `declarations` along its last axis. The variance of a
+        cycle's harmonic k is ``cycle_scale`` · ``cycle_decay``^(k − 1), and that of a random walk's
+        cosine k is ``stretch`` · ``trend_scale`` / k². ``xp`` is NumPy, or PyTensor's ``tensor``.
         """
         design = self._design
         log_variances = design.log_variances
         if self.declarations:
             log_variances = log_variances + hyper @ design.by_scales
         if self.periods:
-            log_decay = -xp.log1p(xp.exp(-hyper[..., -1:]))
+            logit_decay = hyper[..., -1:]
+            log_decay = -xp.log1p(xp.exp(-logit_decay))
             log_variances = log_variances + design.decay_powers * log_decay
         return xp.exp(log_variances / 2)
 
     def log_slopes(self, hyper: Array) -> Array:
-        """Return the derivatives (n_hyper, n_terms) of the logarithms of the terms' variances."""
+        """Return the derivatives (n_hyper, n_terms) of the terms' log variances by ``hyper``."""
         slopes = self._design.by_scales.copy()
         if self.periods:
-            slopes[-1] = self._design.decay_powers / (1 + math.exp(hyper[-1]))
+            logit_decay = hyper[-1]  # the derivative of log(decay) by this is 1 − decay
+            slopes[-1] = self._design.decay_powers / (1 + math.exp(logit_decay))
         return slopes
 
     @cached_property
@@ -197,13 +211,14 @@ class Level:
         is_cycle = np.array([term.period > 0 for term in self.terms], bool)
         orders = np.array([term.order for term in self.terms], float)
         fixed_variances = {LINEAR: _RISE**2, WARM_UP: _SETTLING**2}
-        trend_variances = fixed_variances.get(self.trend, self.stretch / orders**2)
+        random_walk_variances = self.stretch / orders**2
+        trend_variances = fixed_variances.get(self.trend, random_walk_variances)
 
         by_scales = np.zeros((len(self.declarations), len(self.terms)))
         if self.trend == RANDOM_WALK:
-            by_scales[0, ~is_cycle] = 1
+            by_scales[0, ~is_cycle] = 1  # the row of trend_scale
         if self.periods:
-            by_scales[-2, is_cycle] = 1
+            by_scales[-2, is_cycle] = 1  # the row of cycle_scale
         return _Design(
             log_variances=np.where(is_cycle, 0, np.log(trend_variances)),
             by_scales=by_scales,

@@ -72,7 +72,7 @@ class Modules:
         return {Poles.NONE: 0, Poles.SHARED: 1, Poles.OWN: n_modules}[self.poles]
 
     def pole_parameters(self, n_modules: int, longest: int) -> Group:
-        """Return the `pole_declarations` as a scalar, or as a vector over the modules."""
+        """Return the poles as a `Group`: none, one scalar, or a vector over the modules."""
         length = n_modules if self.poles is Poles.OWN else None
         return Group(self.pole_declarations(longest), length)
 
@@ -84,23 +84,28 @@ class Modules:
         if self.poles is Poles.NONE:
             return ()
         slowest = math.log(longest + 1)
-        prior = slowest / 2, slowest / 4
+        prior = (slowest / 2, slowest / 4)  # from zero to `slowest` in four standard deviations
         if self.poles is Poles.SHARED:
             return (replace(SHARED_POLE, prior=prior, bounds=(_FASTEST, slowest)),)
         return (replace(MODULE_POLES, prior=prior, bounds=(_FASTEST, slowest + _BEYOND)),)
 
     def pole_ladder(self, longest: int) -> Array:
-        """Return logits to try, for time constants that fall from the record's length by e."""
+        """Return the logits of poles to try as initial values, slowest first.
+
+        Their time constants begin at about the length of the ``longest`` segment, and fall by a
+        factor of e each, down to about one sample.
+        """
         return np.arange(math.log(longest), 0, -1.0)
 
     def known_sums(self, n_filters: int, first_other: int) -> tuple[Array, Array]:
-        """Return (V, g) such that the ``gains`` say V s = g, where s holds each filter's sum.
+        """Return (V, g) for the constraints V s = g that known static gains put on the filters.
 
-        A module's static gain is g = M_jk(1) / (1 − M_j(1)), so g M_j(1) + M_jk(1) = g.
-        ``first_other`` is the place of the first input that has a filter.
+        s holds the sum of each filter's coefficients, which is M(1). A module's static gain is g =
+        M_jk(1) / (1 − M_j(1)), so its constraint is g M_j(1) + M_jk(1) = g. ``first_other`` is the
+        place of the first input that has a filter.
         """
         weights = np.zeros((len(self.gains), n_filters))
         for row, (place, gain) in zip(weights, self.gains, strict=True):
-            row[0] = gain
-            row[1 + place - first_other] = 1
+            row[0] = gain  # multiplies M_j(1)
+            row[1 + place - first_other] = 1  # multiplies M_jk(1)
         return weights, np.array([gain for _, gain in self.gains], float)

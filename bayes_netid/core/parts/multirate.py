@@ -47,14 +47,22 @@ class Multirate(NoiseModel):
 
     @classmethod
     def of_sensor(cls, variance: float, resolution: float, least_floor: float) -> Self:
-        """Return the model with the sensor's noise as a term, which includes its rounding."""
+        """Return the model for an output whose sensor has this noise variance and this step.
+
+        The sensor's variance is a term of its own beside σ̄², and includes the rounding error
+        resolution²/12. So the floor of σ̄² is only what that error exceeds the variance by.
+        """
         return cls(variance, floor=max(resolution**2 / 12 - variance, least_floor))
 
     def declarations(self, spacing: float, longest: int) -> tuple[Declaration, ...]:
-        """Return the parameters, with a time constant that suits the spacing of the readings."""
+        """Return the share and the time constant τ of the correlated noise, scaled to the record.
+
+        ``spacing`` is the mean number of rows per reading, and sets the centre of τ's prior. τ is
+        searched from a fifth of the spacing up to the length of the ``longest`` segment.
+        """
         centre, spread = _TIME_CONSTANT.prior
-        prior = centre + math.log(spacing), spread
-        bounds = math.log(spacing / 5), math.log(longest)
+        prior = (centre + math.log(spacing), spread)
+        bounds = (math.log(spacing / 5), math.log(longest))
         return _SHARE, replace(_TIME_CONSTANT, prior=prior, bounds=bounds)
 
     def for_prediction(self) -> NoiseModel:
@@ -71,16 +79,19 @@ class Multirate(NoiseModel):
         rates = gaps * self._rate(hyper)
         memory = np.exp(-rates)
         variances = -slow * np.expm1(-2 * rates) + white * (1 + memory**2)
-        with_next = -white * np.roll(memory, -1)
-        return Bands(memory[None], np.array([variances, with_next]))
+        covariances_with_next = -white * np.roll(memory, -1)
+        return Bands(memory[None], np.array([variances, covariances_with_next]))
 
     def shaping_filter(self, log_noise: float, hyper: Array) -> tuple[Array, Array]:
         """Return the first-order filter that gives white noise the spectrum of both parts."""
-        # The numerator c0 + c1 q⁻¹ is the spectral factor, found from its values at q = ±1.
+        # The numerator c0 + c1 q⁻¹ is the spectral factor. Its values at q = 1 and at q = −1 are
+        # c0 + c1 and c0 − c1.
         slow, white = self._variances(log_noise, hyper)
         pole = math.exp(-self._rate(hyper))
-        plus, minus = np.sqrt(slow * (1 - pole**2) + white * np.square([1 - pole, 1 + pole]))
-        return np.array([plus + minus, plus - minus]) / 2, np.array([1, -pole])
+        spectrum = slow * (1 - pole**2) + white * np.square([1 - pole, 1 + pole])
+        at_one, at_minus_one = np.sqrt(spectrum)
+        numerator = np.array([at_one + at_minus_one, at_one - at_minus_one]) / 2
+        return numerator, np.array([1, -pole])
 
     def describe(self, values: Mapping[str, float]) -> str:
         """Return a phrase with the correlated share of the noise, and its time constant."""
@@ -90,7 +101,7 @@ class Multirate(NoiseModel):
         return f"{share:.0%} of the noise with time constant {time:.4g}"
 
     def _rate(self, hyper: Array) -> float:
-        """Return 1/τ of the correlated part, in samples of the inputs."""
+        """Return 1/τ, where τ is the correlated part's time constant in samples of the inputs."""
         _, log_time_constant = hyper
         return math.exp(-log_time_constant)
 
@@ -102,7 +113,11 @@ class Multirate(NoiseModel):
 
 
 def between_readings(output: Array, inputs: Array) -> Array:
-    """Return a column for each reading: the output, and each input's mean since the last one."""
+    """Return the signals (1 + n_inputs, n_readings) at the rate of a multirate output's readings.
+
+    The first row holds the readings. The others hold each input's mean since the reading before.
+    """
     rows = np.flatnonzero(np.isfinite(output))
     totals = np.diff(np.cumsum(inputs, axis=1)[:, rows], prepend=0)
-    return np.vstack([output[rows], totals / np.diff(rows, prepend=-1)])
+    n_summed = np.diff(rows, prepend=-1)
+    return np.vstack([output[rows], totals / n_summed])

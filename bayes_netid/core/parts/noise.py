@@ -70,17 +70,24 @@ class NoiseModel:
     def of_sensor(cls, variance: float, resolution: float, least_floor: float) -> Self:
         """Return the model for an output whose sensor has this noise variance and this step.
 
-        The sensor's noise needs no term of its own, since σ̄² and any filter take it in.
+        The floor of σ̄² is the variance of the rounding error, resolution²/12, or ``least_floor``
+        if that is more. The sensor's ``variance`` needs no term of its own, since σ̄² and any
+        filter take it in.
         """
         return cls(floor=max(resolution**2 / 12, least_floor))
 
     @property
     def variance(self) -> Declaration:
-        """The declaration of σ̄²."""
-        return replace(VARIANCE, bounds=(math.log(self.floor), VARIANCE.bounds[1]))
+        """The declaration of σ̄², with this model's ``floor`` as its lower bound."""
+        _, upper = VARIANCE.bounds
+        return replace(VARIANCE, bounds=(math.log(self.floor), upper))
 
     def declarations(self, spacing: float, longest: int) -> tuple[Declaration, ...]:
-        """Return the parameters, for readings so far apart in segments of at most this length."""
+        """Return the model's own parameters. A subclass may suit their priors to the record.
+
+        ``spacing`` is the mean number of rows per reading, and ``longest`` the rows of the longest
+        segment.
+        """
         return self.PARAMETERS
 
     def allows(self, target: Target, theta: Array) -> bool:
@@ -88,7 +95,7 @@ class NoiseModel:
         return target.is_stable(theta)
 
     def without_gaps(self, output: Array) -> Array:
-        """Return an output with a number in every row, so that it can be filtered."""
+        """Return the output with a number in every row. Only a multirate one needs any change."""
         return output
 
     def bands(self, gaps: Array, log_noise: float, hyper: Array) -> Bands:
@@ -104,11 +111,11 @@ class NoiseModel:
         return np.ones(1), np.ones(1)
 
     def for_simulation(self) -> "NoiseModel":
-        """Return the noise model under which a free run is fitted."""
+        """Return the noise model to use if the fit is to minimize the error of the free run."""
         return self
 
     def for_prediction(self) -> "NoiseModel":
-        """Return the most general noise model that the same record allows."""
+        """Return the noise model to use for prediction: the most general that the record allows."""
         return Autoregressive(floor=self.floor)
 
     def describe(self, values: Mapping[str, float]) -> str:
@@ -134,6 +141,7 @@ class Autoregressive(NoiseModel):
         return self
 
     def describe(self, values: Mapping[str, float]) -> str:
+        """Return no phrase, since a summary does not mention the default noise model."""
         return ""
 
 

@@ -47,6 +47,7 @@ class Polynomials(Target):
 
     @property
     def size(self) -> int:
+        """The number of coefficients that are left free by a known gain or by the integrators."""
         n_decided = self.n_integrators if self.gain is None else 1
         return self.nb + self.nf - n_decided
 
@@ -56,7 +57,10 @@ class Polynomials(Target):
 
     @cached_property
     def free(self) -> Indices:
-        """The entries of θ that are coordinates."""
+        """The indices in θ of the coefficients that are coordinates.
+
+        A known gain decides the last b, and each integrator one of the last f.
+        """
         entries = np.arange(self.nb + self.nf)
         if self.gain is not None:
             return np.delete(entries, self.nb - 1)
@@ -64,9 +68,12 @@ class Polynomials(Target):
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
-        """The free coefficients as one vector. A stable F has |f_k| below nf choose k."""
-        nb, nf = self.nb, self.nf
-        spreads = np.append([B_SPREAD] * nb, [_F_SPREAD * math.comb(nf, k + 1) for k in range(nf)])
+        """The free coefficients, declared as one vector with a Gaussian prior about zero.
+
+        A stable F has |f_k| below nf choose k, so the prior of f_k is scaled by that.
+        """
+        f_spreads = [_F_SPREAD * math.comb(self.nf, k + 1) for k in range(self.nf)]
+        spreads = np.append([B_SPREAD] * self.nb, f_spreads)
         theta = Declaration(
             "theta" if self.is_free else "free_theta",
             "The target's coefficients.",
@@ -79,9 +86,15 @@ class Polynomials(Target):
         return (theta,) if self.size else ()
 
     def widened(self, spreads: Array, optimum: Array) -> Array:
+        """Return the standard deviations of θ's prior, with B's widened for a far ``optimum``.
+
+        If any b lies over `FAR` standard deviations from zero, those of all b are multiplied by the
+        largest |b|.
+        """
         is_b = self.free < self.nb
         largest = np.abs(optimum[is_b]).max(initial=0)
-        return np.where(is_b & (largest > FAR * B_SPREAD), B_SPREAD * largest, spreads)
+        is_far = largest > FAR * B_SPREAD
+        return np.where(is_b & is_far, B_SPREAD * largest, spreads)
 
     def theta(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
         """Return all the coefficients, including those that a gain or an integrator decides."""
@@ -93,6 +106,7 @@ class Polynomials(Target):
         return (xp.dot(coordinates, slopes.T) + constant) * sizes
 
     def values(self, theta: Array) -> dict[str, Array]:
+        """Return the free coefficients of the user's θ, under the name of their declaration."""
         return {"theta": theta} if self.is_free else {"free_theta": theta[..., self.free]}
 
     def transfers(self, thetas: Array, delay: int) -> Transfers:
@@ -104,27 +118,36 @@ class Polynomials(Target):
         return whole[: self.nb], np.concatenate([[1.0], whole[self.nb :]])
 
     def slopes(self, theta: Array) -> Array | None:
-        return None if self.is_free else self._expansion[0]
+        """Return the derivative of all coefficients by the free ones, or None if all are free."""
+        if self.is_free:
+            return None
+        slopes, _ = self._expansion
+        return slopes
 
     def metric(self, point: Array) -> Array | None:
-        """Measure a step by the root mean square of δF/F over the frequencies.
+        """Return a matrix M for which ‖M d‖ is the root mean square of δF/F over the frequencies.
 
-        B/F is nearly linear in a step for as long as that is small.
+        δF is the change of F that a step d of the coordinates makes. B/F is nearly linear in a step
+        for as long as δF/F is small, so the search uses this as its trust region. Without poles it
+        is None.
         """
         if not self.nf:
             return None
+        theta = point[: self.size]
+        f = self._whole(theta)[self.nb :]
         shifts = _shifts(self.nf)
-        f = self._whole(point[: self.size])[self.nb :]
-        relative = shifts / (np.abs(1 + shifts @ f) + 1e-12)[:, None]
-        gauge = np.zeros((2 * len(shifts), self.nb + self.nf))
-        gauge[:, self.nb :] = np.concatenate([relative.real, relative.imag]) / len(shifts) ** 0.5
-        slopes = self.slopes(point[: self.size])
-        return gauge if slopes is None else gauge @ slopes
+        n_angles = len(shifts)
+        relative = shifts / (np.abs(1 + shifts @ f) + 1e-12)[:, None]  # q⁻ᵏ / |F|
+        by_coefficient = np.zeros((2 * n_angles, self.nb + self.nf))
+        real_rows = np.concatenate([relative.real, relative.imag])
+        by_coefficient[:, self.nb :] = real_rows / n_angles**0.5
+        slopes = self.slopes(theta)
+        return by_coefficient if slopes is None else by_coefficient @ slopes
 
     def nearest(self, b: Array, f: Array) -> Array:
         """Return the free coefficients, after moving a root of F to one for each integrator."""
         for _ in range(self.n_integrators):
-            if abs(f.sum()) > 1e-12:
+            if abs(f.sum()) > 1e-12:  # F(1) is not zero
                 f = _with_a_root_at_one(f)
             f = without_integrators(f, 1)
         f = with_integrators(f, self.n_integrators)
@@ -132,16 +155,21 @@ class Polynomials(Target):
 
     @cached_property
     def _expansion(self) -> tuple[Array, Array]:
-        """(A, c) such that the whole θ is A · coordinates + c."""
+        """(A, c) such that all the coefficients (b, f) are A · coordinates + c.
+
+        This is how a known gain or the integrators decide the coefficients that are not free.
+        """
         n = self.nb + self.nf
         is_b = self.free < self.nb
-        slopes, constant = np.eye(n)[:, self.free], np.zeros(n)
+        slopes = np.eye(n)[:, self.free]
+        constant = np.zeros(n)
         if self.gain is not None:  # the last b follows from B(1) = gain · F(1)
             slopes[self.nb - 1] = np.where(is_b, -1, self.gain)
             constant[self.nb - 1] = self.gain
         else:  # F(1) = 0, and for a double integrator F′(1) = 0 too, decide the last coefficients
-            sums = np.arange(self.nf + 1.0) ** np.arange(self.n_integrators)[:, None]
-            of_the_others, of_the_last = np.hsplit(sums, [self.nf + 1 - self.n_integrators])
+            # With f_0 = 1, row j holds the weights of the condition Σ_k kʲ f_k = 0.
+            conditions = np.arange(self.nf + 1.0) ** np.arange(self.n_integrators)[:, None]
+            of_the_others, of_the_last = np.hsplit(conditions, [self.nf + 1 - self.n_integrators])
             weights = -np.linalg.solve(of_the_last, of_the_others)
             constant[self.size :] = weights[:, 0]  # of F's leading one
             slopes[self.size :, self.nb :] = weights[:, 1:]
@@ -172,7 +200,10 @@ def _with_a_root_at_one(f: Array) -> Array:
 
 @cache
 def _shifts(order: int) -> Array:
-    """Return q⁻¹ to q^−``order`` at frequencies that are spread evenly, and at some low ones."""
+    """Return q⁻¹ to q^−``order`` on the unit circle, as (n_angles, order).
+
+    The frequencies are a few low ones, and then evenly spaced ones up to nearly Nyquist's.
+    """
     angles = np.append(np.geomspace(0.003, 0.07, 8), np.linspace(0.1, 3.1, 24))
     return np.exp(-1j * np.outer(angles, np.arange(1, order + 1)))
 

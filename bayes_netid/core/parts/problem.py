@@ -141,7 +141,10 @@ class Problem:
 
     @cached_property
     def bends(self) -> list[list[Array]]:
-        """For each segment and each curve, what every weight adds to the input, (n_weights, n)."""
+        """For each segment and each curve, the spline basis (n_weights, n) at the input's samples.
+
+        The input behind its curve is the input itself plus the curve's weights times this array.
+        """
 
         def bends_of(segment: Segment, curve: Curve) -> Array:
             """Return what each weight of a curve adds to its input, less what it adds at zero."""
@@ -154,7 +157,7 @@ class Problem:
 
     @property
     def first_segments(self) -> dict[int, Segment]:
-        """The first segment of each experiment."""
+        """The first segment of each experiment, by the experiment's number."""
         return {segment.experiment: segment for segment in reversed(self.segments)}
 
     @property
@@ -164,12 +167,16 @@ class Problem:
 
     @property
     def is_long(self) -> bool:
-        """Whether the search begins on a `pilot`."""
+        """Whether the record is so long that the search begins on a part of it, the `pilot`."""
         return self.n_samples > 2 * PILOT_SAMPLES and not self.noise.is_multirate
 
     @property
     def pilot(self) -> Self:
-        """The problem itself or, if its record is very long, the best excited part of that."""
+        """The problem on which the search begins: this one, or a part of a very long record.
+
+        The record is cut into pieces of `PILOT_SAMPLES` rows. Those in which the first input has
+        the most energy are kept, until they have that many rows together.
+        """
         if not self.is_long:
             return self
         pieces = []
@@ -216,12 +223,12 @@ class Problem:
 
     @cached_property
     def active_filters(self) -> range:
-        """The filters that are estimated. Under a noise model without M_j, that one is zero."""
+        """The numbers of the estimated filters. Filter 0 is M_j, which some noise models lack."""
         return range(0 if self.noise.has_filter else 1, self.n_filters)
 
     @cached_property
     def in_use(self) -> Array:
-        """A column (n_filters, 1) of ones for the `active_filters`, and of zero for any other."""
+        """A mask (n_filters, 1) to multiply the filters by: 1 for the `active_filters`, else 0."""
         weights = np.zeros((self.n_filters, 1))
         weights[self.active_filters] = 1
         return weights
@@ -233,7 +240,11 @@ class Problem:
 
     @cached_property
     def n_joint_states(self) -> int:
-        """The initial values of 1/F̃ and of a shared pole. Their columns are lags of one signal."""
+        """The number of a segment's unknown initial values for F's poles and any shared pole.
+
+        Their regressors are successive lags of one signal, the impulse response of those poles. The
+        target's poles count only in the output-error form.
+        """
         order = self.nf if self.output_error else 0
         if self.modules.poles is Poles.SHARED:
             order += 1
@@ -241,13 +252,17 @@ class Problem:
 
     @cached_property
     def n_own_states(self) -> int:
-        """The initial values with a signal each: `n_pole_states`, and any level within a delay."""
+        """The number of a segment's unknown initial values whose regressors are separate signals.
+
+        Those are one for each module's own pole, and one for any constant in the rows before
+        `first_state`.
+        """
         has_level = self.start.has_lead_level(self.first_state)
         return self.n_pole_states + 1 if has_level else self.n_pole_states
 
     @cached_property
     def n_pole_states(self) -> int:
-        """The initial values of the modules' own poles."""
+        """The number of a segment's unknown initial values for the modules' own poles."""
         return self.start.n_states(self.n_poles) if self.modules.poles is Poles.OWN else 0
 
     @cached_property
@@ -257,12 +272,19 @@ class Problem:
 
     @cached_property
     def first_input(self) -> int:
-        """The row of the first non-parametric input in `Signals`, after u and the states' rows."""
+        """The row of the first non-parametric input among the filtered `Signals`.
+
+        Before it come two rows, the output less the target's part and the impulse response for the
+        `n_joint_states`, and then a row for each of the `n_own_states`.
+        """
         return 2 + self.n_own_states
 
     @cached_property
     def n_delayed(self) -> int:
-        """The number of rows in `Signals` whose lags are regressors. The level's rows follow."""
+        """The number of rows in the filtered `Signals` up to and including the last input's.
+
+        Their lags are the regressors. The rows of the offset, the trend and the cycles follow them.
+        """
         return self.first_input + self.n_filters - 1
 
     @cached_property
@@ -281,21 +303,26 @@ class Problem:
         return [self.level.columns(s.time, len(s.output)) for s in self.segments]
 
     def offset_column(self, time: Any, xp: ModuleType = np) -> Any:
-        """Return the offset's regressor in these rows of a segment. It is one, but in one case.
+        """Return the offset's regressor in the rows ``time`` of a segment. Usually it is just one.
 
-        Through a double integrator, the output's own offset is a part of the initial state. What is
-        left is an offset of the input. In the equation that builds up slowly, as the step response
-        of F̃'s two slow poles does. A multirate equation is not divided, so there it is a parabola.
+        The exception is a target with a double integrator, in the output-error form. The output's
+        own offset is then a part of the initial state, and what is left is an offset of the input.
+        In the equation, which is divided by F̃, that builds up as the step response of F̃'s two
+        slow poles. With a multirate output it builds up as a parabola.
         """
         if self.target.n_integrators < 2 or not self.output_error:
             return 1.0
         if self.noise.is_multirate:
             return (time / self.longest) ** 2
-        decayed = time * self.margin / 2  # see `stable_twin`
+        decayed = time * self.margin / 2  # `stable_twin` moves a pole at 1 to exp(−margin / 2)
         return 1 - (1 + decayed) * xp.exp(-decayed)
 
     def offset_spreads(self, points: Array) -> Array:
-        """Return the prior standard deviations of the ``offsets``, for points on the last axis."""
+        """Return the prior standard deviations (..., n_offsets) of the level's weights.
+
+        Each experiment has its offset first, and then its trend and cycles. ``points`` has the
+        coordinates along its last axis.
+        """
         leading = points.shape[:-1]
         spreads = np.full((*leading, self.n_experiments, self.level.width), OFFSET_SPREAD)
         if self.level.terms:
@@ -304,7 +331,7 @@ class Problem:
 
     @cached_property
     def known_sums(self) -> tuple[Array, Array]:
-        """The known static gains as constraints on the filters; see `Modules.known_sums`."""
+        """(V, g) for the constraints V s = g that known static gains put on the filters' sums s."""
         return self.modules.known_sums(self.n_filters, self.first_other)
 
     @property
@@ -319,28 +346,40 @@ class Problem:
 
     @cached_property
     def is_linear(self) -> bool:
-        """Whether the regression is affine in θ and the rest levels, and moves with no more."""
+        """Whether the filtered signals are affine in θ and in any levels at rest.
+
+        The model must also have no parameter besides those, σ̄² and the hyperparameters: no pole in
+        front of a module, no curve, and none of the noise model's own.
+        """
         if not self.target.is_affine:
             return False
         if self.nf and (self.output_error or self.resting):  # F divides, or multiplies a level
             return False
-        return self.n_leading == self.n_theta + 1 + self.n_resting
+        return self.n_leading == self.n_theta + 1 + self.n_resting  # the one is log σ̄²
 
     @cached_property
     def margin(self) -> float:
-        """How near the unit circle a pole must be for the record not to see it decay."""
+        """The distance from the unit circle, as |log modulus|, within which a pole counts as on it.
+
+        Such a pole falls by less than e⁴ over the longest segment. `stable_twin` moves it inwards.
+        """
         return min(0.02, 4 / self.longest)
 
     def stays_bounded(self, theta: Array) -> bool:
-        """Whether no pole of the target grows e-fold within the record, so an integrator passes."""
+        """Whether no mode of the target grows by a factor of e within the longest segment.
+
+        Unlike a test of stability, this lets an integrator pass.
+        """
         _, f = self.target.polynomials(theta)
+        # This multiplies every root of F by exp(−1 / longest).
         return is_stable(f * np.exp(-np.arange(len(f)) / self.longest))
 
     @cached_property
     def first_state(self) -> int:
-        """The row in which the target's free response begins.
+        """The row of a segment from which its unknown past acts as a free response of the poles.
 
-        That is when the last input from before the record has left B.
+        Inputs from before the record reach the output through B until the row delay + nb − 2. The
+        nf initial values of the free response can stand for the last nf of those rows.
         """
         delay = self.delays[0]
         if not self.target and self.start.has_lead_level(max(self.delays) - 1):
@@ -351,12 +390,18 @@ class Problem:
 
     @property
     def lead(self) -> int:
-        """The last row that a delayed input from before the record can reach directly."""
-        return max(self.delays[0] + self.nb - 2, max(self.delays) - 1, 0)
+        """The last row in which an input from before the record still arrives after its delay."""
+        through_b = self.delays[0] + self.nb - 2
+        through_any_delay = max(self.delays) - 1
+        return max(through_b, through_any_delay, 0)
 
     @cached_property
     def ages(self) -> tuple[Array, ...]:
-        """The age of the start-up transient in each segment's first readings, while it lasts."""
+        """For each segment, the age of the start-up transient in each reading that it reaches.
+
+        The age is the number of rows for which the transient has decayed. A segment that begins at
+        rest has no transient, and gets an empty array.
+        """
         by_row = self.start.ages(self.lead, self.length)
         ages = []
         for segment, rows in zip(self.segments, self.readings, strict=True):
@@ -382,9 +427,11 @@ class Problem:
         return Whitening(self.noise.bands(self._gaps, coordinates.log_noise, coordinates.noise))
 
     def nearby_whitenings(self, point: Array) -> Iterator[tuple[int, Whitening, Whitening]]:
-        """Yield each place that moves the `whitening`, with the whitenings a step ahead and behind.
+        """Yield (place, ahead, behind) for each coordinate on which the `whitening` depends.
 
-        Their differences spare a noise model any derivatives of its own.
+        ``ahead`` and ``behind`` are the whitenings with that coordinate moved by ±
+        `WHITENING_STEP`. They give central differences, so that a noise model needs no derivatives
+        of its own.
         """
         places = self.layout.noise.tolist()
         if self.noise.sensor_variance:  # the bands hold its ratio to σ̄²
@@ -396,7 +443,7 @@ class Problem:
 
     @cached_property
     def _gaps(self) -> Array:
-        """The rows from each reading back to the last, which is infinite at a segment's start."""
+        """The number of rows from each reading to the one before; infinite if there is none."""
         return np.concatenate([np.diff(rows, prepend=-np.inf) for rows in self.readings])
 
     # The parameters
@@ -404,7 +451,7 @@ class Problem:
     @cached_property
     def _groups(self) -> dict[str, Group]:
         """The parameters of each part, under the names of the fields of `Coordinates`."""
-        spacing = self.n_rows / self.n_samples
+        spacing = self.n_rows / self.n_samples  # the mean number of rows per reading
         return {
             "theta": self.target.parameters,
             "log_noise": Group((self.noise.variance,)),
@@ -442,11 +489,11 @@ class Problem:
 
     @cached_property
     def layout(self) -> Any:
-        """`Coordinates` that hold each part's indices into a point."""
+        """`Coordinates` that hold each part's indices into a point, in the shape of that part."""
         return self.split(np.arange(self._layout.size))
 
     def split(self, point: Array) -> Coordinates:
-        """Take a point apart."""
+        """Return the parts of a point by name. The arrays are views into it."""
         return self._layout.split(point)
 
     def join(self, **parts: ArrayLike) -> Array:
@@ -457,7 +504,8 @@ class Problem:
         """
         point = self.usual.copy()
         for name, given in parts.items():
-            places, values = np.ravel(getattr(self.layout, name)), np.ravel(given)
+            places = np.ravel(getattr(self.layout, name))
+            values = np.ravel(given)
             n = min(len(places), len(values))
             point[places[:n]] = values[:n]
         return point
@@ -469,23 +517,35 @@ class Problem:
 
     @property
     def n_leading(self) -> int:
-        """The number of coordinates that describe the system. The hyperparameters follow."""
+        """The number of coordinates before the kernels' hyperparameters in a point.
+
+        They are θ, log σ̄², the modules' poles, the levels at rest, the curves' weights and the
+        noise model's own parameters.
+        """
         return self.slices.kernels.start
 
     @cached_property
     def moving(self) -> Indices:
-        """The places that move the filtered signals: θ, the modules' poles, rest levels, curves."""
+        """The indices of the coordinates on which the filtered signals depend.
+
+        They are θ, the modules' poles, the levels at rest and the curves' weights.
+        """
         layout = self.layout
         return np.concatenate([layout.theta, layout.pole, layout.rest, layout.curves])
 
     @property
     def shape_names(self) -> list[str]:
         """The names of any shared pole and of the noise model's own parameters."""
-        own = *self._groups["pole"].declarations, *self._groups["noise"].declarations
+        own = self._groups["pole"].declarations + self._groups["noise"].declarations
         return [declared.name for declared in own if not declared.dims]
 
     def laid_out(self, figures: Callable[[Declaration], Sequence[Any]]) -> Array:
-        """Return a point for each of the ``figures`` of a declaration, such as its two bounds."""
+        """Collect some numbers from every parameter's declaration, each in the layout of a point.
+
+        ``figures`` picks the numbers, and the result (n_figures, n_coordinates) has a row for each.
+        So ``laid_out(lambda declared: declared.bounds)`` gives all the lower and all the upper
+        bounds.
+        """
         by_name = {declared.name: figures(declared) for declared in self.declarations}
         n_figures = len(next(iter(by_name.values())))
         points = np.empty((n_figures, self._layout.size))
@@ -502,12 +562,15 @@ class Problem:
 
     @cached_property
     def box(self) -> Box:
-        """The range in which the marginal likelihood is maximized.
+        """The bounds and the step limits within which the marginal likelihood is maximized.
 
-        It pins the hyperparameters that have nothing to describe.
+        They include the user's limits. Hyperparameters without any effect are held fixed: those of
+        M_j under a noise model that has no filter, and those of a start-up transient that reaches
+        no row.
         """
-        box = Box(*self.laid_out(lambda declared: (*declared.bounds, declared.stride)))
-        if 0 not in self.active_filters:
+        lower, upper, stride = self.laid_out(lambda declared: (*declared.bounds, declared.stride))
+        box = Box(lower, upper, stride)
+        if not self.noise.has_filter:
             box = box.pinned(self.layout.kernels[0], self.switched_off)
         if not len(self.all_ages):
             box = box.pinned(self.layout.start, self.usual[self.layout.start])
@@ -515,15 +578,19 @@ class Problem:
 
     @property
     def switched_off(self) -> Array:
-        """The hyperparameters that stand for a filter which is not among the `active_filters`."""
-        return self.kernel.guess(NOISE_FLOOR**2, 0.5)
+        """Kernel hyperparameters with a negligible variance, for a filter that is not estimated."""
+        return self.kernel.guess(variance=NOISE_FLOOR**2, decay=0.5)
 
     def allows(self, theta: Array) -> bool:
         """Whether the noise model goes with this target. Only M_j can absorb unstable poles."""
         return self.noise.allows(self.target, theta)
 
     def supports(self, point: Array) -> bool:
-        """Whether a point has any density. One so far out that it would overflow has none."""
+        """Whether the evidence can be evaluated at a point.
+
+        It cannot if a coordinate is large enough to overflow, or if the noise model does not allow
+        θ.
+        """
         theta, others = point[: self.n_theta], point[self.n_theta :]
         is_tame = np.abs(others).max() < OVERFLOWING and np.abs(theta).max(initial=0) < _HUGE
         return bool(is_tame and self.target.is_possible(theta) and self.allows(theta))
@@ -536,7 +603,11 @@ class Problem:
         return poles
 
     def curve_cost(self, point: Array) -> float:
-        """Return what the prior of the curves' weights takes from the log evidence."""
+        """Return the penalty for the inputs' curves, which is subtracted from the log evidence.
+
+        It is ‖z‖²/2 from the standard normal prior of their weights z, plus each curve's Occam
+        penalty.
+        """
         weights = point[self.slices.curves]
         return float(weights @ weights / 2 + sum(curve.price for curve in self.curves))
 
@@ -554,7 +625,8 @@ class Problem:
         With an integrator in the target, the factor F/F̃ turns a ramp of the output into a decay.
         """
         is_filtered = self.target.integrator and not self.noise.is_multirate
-        leak = self.margin / 2 if is_filtered else 0.0  # see `stable_twin`
+        # `stable_twin` moves a pole at 1 to exp(−margin / 2), which gives the rate of that decay.
+        leak = self.margin / 2 if is_filtered else 0.0
         level = replace(self.level, trend=trend, leak=leak)
         return self if level == self.level else replace(self, level=level)
 
@@ -564,13 +636,15 @@ class Problem:
         The core takes every signal to have been zero before a segment, so it gets them less
         their first values.
         """
-        first_segments, segments = self.first_segments, []
+        first_segments = self.first_segments
+        segments = []
         for segment in self.segments:
             if segment.experiment in experiments:
                 first = first_segments[segment.experiment]
                 rest = first.inputs[:, 0] if segment is first else None
                 number = sorted(experiments).index(segment.experiment)
-                segment = replace(segment, rest=rest, rest_number=number).less(first.first_values)
+                segment = replace(segment, rest=rest, rest_number=number)
+                segment = segment.less(first.first_values)
             segments.append(segment)
         return replace(self, segments=tuple(segments), n_resting=len(experiments))
 
@@ -582,18 +656,27 @@ class Problem:
         return replace(self, segments=tuple(segments), n_resting=0)
 
     def behind_curves(self, weights: Array) -> Self:
-        """Return the linear problem whose inputs have passed through the curves."""
+        """Return the problem without curves, whose inputs have been passed through them instead.
+
+        ``weights`` holds those of all the curves, end to end.
+        """
         segments = (passed_through(self.curves, weights, segment) for segment in self.segments)
         return replace(self, segments=tuple(segments), curves=())
 
     def with_changes(self, changes: Array) -> Self:
-        """Add ``changes`` (1 + n_inputs, n) to the output and the inputs, segments end to end."""
+        """Return the problem with ``changes`` (1 + n_inputs, n_rows) added to its signals.
+
+        The first row of ``changes`` is the output's, and the segments lie end to end along the
+        columns.
+        """
         ends = np.cumsum([len(segment.output) for segment in self.segments])
+        by_segment = np.split(changes, ends[:-1], axis=1)
         segments = tuple(
             replace(segment, output=segment.output + own[0], inputs=segment.inputs + own[1:])
-            for segment, own in zip(self.segments, np.split(changes, ends[:-1], 1), strict=True)
+            for segment, own in zip(self.segments, by_segment, strict=True)
         )
-        # A sampler calls this for each gradient, so all that the signals do not change is kept.
+        # A sampler calls this for each gradient. So the copy keeps the cached properties, except
+        # for the two that depend on the signals' values.
         changed = copy.copy(self)
         vars(changed).pop("aligned", None)
         vars(changed).pop("bends", None)

@@ -116,7 +116,7 @@ def _correlated_time_constant(k: int) -> Declaration:
 
 
 class System(NamedTuple):
-    """Rows of polynomials in rising powers of s, and their dead times."""
+    """Continuous-time systems N(s) exp(−L s) / D(s), a row each, in rising powers of s."""
 
     numerators: Array
     denominators: Array
@@ -197,6 +197,7 @@ class ProcessTarget(Target):
 
     @cached_property
     def size(self) -> int:
+        """The number of coordinates: those up to the last time constant, any Tz, and any log L."""
         before_dead_time = self.lags.stop + self.n_zeros
         return before_dead_time + 1 if self.dead_time else before_dead_time
 
@@ -213,6 +214,7 @@ class ProcessTarget(Target):
 
     @property
     def names(self) -> list[str]:
+        """The names of the entries of the user's θ, which include a known gain."""
         names = [declared.name for declared in self.declarations]
         return names if self.gain is None else [GAIN.name, *names]
 
@@ -241,7 +243,8 @@ class ProcessTarget(Target):
         largest_first = -xp.sort(-free[..., self.lags], axis=-1)
         parts = [free[..., : self.lags.start], largest_first, free[..., self.lags.stop :]]
         if self.gain is not None:
-            parts.insert(0, xp.zeros_like(free[..., :1]) + self.gain * units.gain)
+            known_gain = xp.zeros_like(free[..., :1]) + self.gain * units.gain
+            parts.insert(0, known_gain)
         return xp.concatenate(parts, axis=-1)
 
     def values(self, theta: Array) -> dict[str, Array]:
@@ -258,14 +261,17 @@ class ProcessTarget(Target):
         return ordered
 
     def largest_first(self, points: Array) -> Array:
+        """Return a copy of the points with their real time constants in descending order."""
         ordered = points.copy()
         ordered[..., self.lags] = -np.sort(-points[..., self.lags], axis=-1)
         return ordered
 
     def is_possible(self, theta: Array) -> bool:
         """Whether ω, ζ, the time constants and the dead time are moderate enough to sample."""
-        if self.dead_time and not theta[-1] < _LARGEST_LOGARITHM:
-            return False
+        if self.dead_time:
+            log_dead_time = theta[-1]
+            if not log_dead_time < _LARGEST_LOGARITHM:  # this refuses a NaN too
+                return False
         of_poles = theta[self.pair.start : self.lags.stop]
         return bool((np.abs(of_poles) < _LARGEST_LOGARITHM).all())
 
@@ -280,18 +286,22 @@ class ProcessTarget(Target):
         return System(self._numerators(thetas), denominators, dead_times)
 
     def whole_system(self, thetas: Array, delay: int) -> System:
-        """Return the `system` with its integrators, and with the input's ``delay`` if L is none."""
+        """Return the continuous-time `system` for each row, with its integrators included in D(s).
+
+        A process without a dead time of its own gets the input's ``delay``, less the hold's share,
+        as L.
+        """
         numerators, denominators, dead_times = self.system(thetas)
         if not self.dead_time:
             dead_times = dead_times + delay - self.hold
-        denominators = np.pad(denominators, [(0, 0), (self.n_integrators, 0)])
+        denominators = np.pad(denominators, [(0, 0), (self.n_integrators, 0)])  # a factor s each
         return System(numerators, denominators, dead_times)
 
     def _numerators(self, thetas: Array) -> Array:
         """Return K + K Tz s for each row, or K alone if there is no zero."""
         gains = thetas[:, :1] if self.gain is None else np.full((len(thetas), 1), self.gain)
-        zeros = thetas[:, self.lags.stop : self.lags.stop + self.n_zeros]
-        return np.hstack([gains, gains * zeros])
+        zero_time_constants = thetas[:, self.lags.stop : self.lags.stop + self.n_zeros]
+        return np.hstack([gains, gains * zero_time_constants])
 
     def _pair_factors(self, thetas: Array) -> Array:
         """Return 1 + 2 ζ s/ω + s²/ω² for each row, or 1 if there is no such pair."""
@@ -336,10 +346,17 @@ class ProcessTarget(Target):
         return slopes
 
     def delay(self, theta: Array, usual: int) -> int:
+        """Return the power of q⁻¹ at which B begins: the hold, plus L in whole samples.
+
+        A process without a dead time has the ``usual`` delay of its input.
+        """
         return self._look_up(theta).whole_samples + self.hold if self.dead_time else usual
 
     def remember(self, thetas: Array) -> None:
-        """Sample many rows at once, for `polynomials` and `delay` to look up, which is faster."""
+        """Sample many rows of θ at once, and cache them for `polynomials` and `delay`.
+
+        That is faster than sampling them one by one. Each call replaces the batch of the last.
+        """
         b, f, whole_samples = self._sample(thetas)
         self._cache.batch = {
             theta.tobytes(): _Sampled(b[k], f[k], int(whole_samples[k]))
@@ -389,7 +406,10 @@ class ProcessTarget(Target):
     # The search
 
     def reduced(self, response: FrequencyResponse, delay: int) -> list[Array]:
-        """Return the least-squares fit to a response, from the best point of a grid."""
+        """Return one θ, in a list: the least-squares fit to a frequency response.
+
+        Gauss–Newton steps find it from the best point of a grid.
+        """
         limits = np.array([(*declared.bounds, declared.stride) for declared in self.declarations])
         lower, upper, stride = limits.T
         theta = gauss_newton_fit(
@@ -402,13 +422,14 @@ class ProcessTarget(Target):
 
     def best_on_grid(self, response: FrequencyResponse, delay: int) -> Array:
         """Return the coordinates that fit a response best, on a grid of shapes and dead times."""
+        # The grid holds the poles and any zero. `grid_fit` adds the best gain and whole delay.
         undelayed = replace(self, gain=None, dead_time=False)
         shapes = np.array(list(undelayed._grid(longest=1 / response.angles[0])))
         modules = undelayed.transfers(shapes, self.hold if self.dead_time else delay)
         n_delays = response.reach if self.dead_time else 1
         row, gain, lag = grid_fit(response, modules, n_delays, self.gain)
 
-        theta = shapes[row, 1:]
+        theta = shapes[row, 1:]  # without the grid's gain of one
         if self.gain is None:
             theta = np.append(gain, theta)
         if self.dead_time:  # a little past the whole sample, where the evidence may have a corner
@@ -416,7 +437,11 @@ class ProcessTarget(Target):
         return theta
 
     def _grid(self, longest: float) -> Iterator[list[float]]:
-        """Yield coordinates with K = 1 and no dead time, on time scales up to ``longest``."""
+        """Yield a grid of initial coordinates, all with K = 1 and without a dead time.
+
+        The time scales run from half a sample up to ``longest``. Each gets a few patterns of poles
+        and, if the form has a zero, a few values of Tz of either sign.
+        """
         scales = np.ones(1)
         if self.poles:
             scales = np.exp(np.arange(math.log(0.5), math.log(longest), math.log(_GRID_RATIO)))
@@ -446,10 +471,15 @@ class ProcessTarget(Target):
                     yield [frequency, damping]
 
     def freer(self) -> Iterator[Self]:
-        """Yield each form that drops one statement, or that has one more part."""
+        """Yield the more general forms against which this one is tested.
+
+        Each drops the known gain or an integrator, turns an integrator into a pole, or adds a pole,
+        a complex pair, a zero or a dead time.
+        """
         if self.gain is not None:
             yield replace(self, gain=None)
-        if self.integrator and self.nf - 1 > self.n_zeros:  # what is left is strictly proper
+        stays_strictly_proper = self.nf - 1 > self.n_zeros
+        if self.integrator and stays_strictly_proper:
             yield replace(self, integrator=self.one_integrator_less)
         if self.poles < MOST_POLES:
             yield replace(self, poles=self.poles + 1)
@@ -468,9 +498,10 @@ class ProcessTarget(Target):
         return self.dead_time
 
     def shifted(self, theta: Array, samples: int) -> Array:
-        """Return the coordinates with so many more samples of dead time, which stays positive."""
-        dead_time = max(math.exp(theta[-1]) + samples, 0.3)
-        return np.append(theta[:-1], math.log(dead_time))
+        """Return the coordinates with ``samples`` added to the dead time, which stays positive."""
+        others, log_dead_time = theta[:-1], theta[-1]
+        dead_time = max(math.exp(log_dead_time) + samples, 0.3)
+        return np.append(others, math.log(dead_time))
 
     @property
     def has_corners(self) -> bool:
@@ -486,27 +517,41 @@ class ProcessTarget(Target):
         return self.poles > 1 and self.n_lags > 0
 
     def piece(self, theta: Array) -> Piece | None:
-        """Return the range of log L between the corners on either side, if there are corners."""
+        """Return the range of log L around θ in which the evidence is smooth.
+
+        Its ends are the corners where the sampled dead time is a whole number of samples. The
+        result is None if this form has no corners.
+        """
         if not self.has_corners:
             return None
         inside = 1e-9  # so that rounding leaves both ends within this piece
-        corner = math.floor(math.exp(theta[-1]) + self.hold_correction) - self.hold_correction
-        lower = math.log(corner) + inside if corner > 0 else DEAD_TIME.bounds[0]
-        return Piece(self.size - 1, lower, math.log(corner + 1) - inside)
+        dead_time = math.exp(theta[-1])
+        corner_below = math.floor(dead_time + self.hold_correction) - self.hold_correction
+        lowest, _ = DEAD_TIME.bounds
+        lower = math.log(corner_below) + inside if corner_below > 0 else lowest
+        upper = math.log(corner_below + 1) - inside
+        return Piece(place=self.size - 1, lower=lower, upper=upper)
 
     def neighbours(self, theta: Array) -> list[Array]:
-        """Return starts with other dead times, since the evidence may have several peaks in L."""
+        """Return initial values with other dead times, as the evidence may have several peaks in L.
+
+        The dead time moves by whole samples, or is traded against the fastest time constant, or
+        against the zero.
+        """
         if not self.dead_time:
             return []
         dead_time = math.exp(theta[-1])
         lags = np.exp(theta[self.lags])
 
         changes = []  # of the dead time
-        has_peak_in_each_sample = self.has_corners or lags.min(initial=np.inf) < 2
+        has_fast_lag = lags.min(initial=np.inf) < 2  # samples
+        has_peak_in_each_sample = self.has_corners or has_fast_lag
         if has_peak_in_each_sample:
             changes += [-2.0, -1.0, 1.0, 2.0]
         if self.has_spare_lag:
-            changes += [0.8 * lags.min(), -min(0.9 * dead_time, 0.3 * lags.max())]
+            from_lag_to_dead_time = 0.8 * lags.min()
+            from_dead_time_to_lag = min(0.9 * dead_time, 0.3 * lags.max())
+            changes += [from_lag_to_dead_time, -from_dead_time_to_lag]
 
         starts = []
         for change in changes:
@@ -514,13 +559,15 @@ class ProcessTarget(Target):
                 start = theta.copy()
                 start[-1] = math.log(dead_time + change)
                 if self.has_spare_lag:  # the fastest one takes up the change
-                    start[self.lags][lags.argmin()] = math.log(max(lags.min() - change, 0.1))
+                    fastest = self.lags.start + lags.argmin()
+                    start[fastest] = math.log(max(lags.min() - change, 0.1))
                 starts.append(start)
         if self.zero:  # an inverse response and a dead time look alike, so L − Tz is kept
-            zero = theta[self.lags.stop]
+            zero_place = self.lags.stop
+            zero = theta[zero_place]
             for change in (-dead_time / 2, -dead_time / 4, max(-zero / 2, 1)):
                 start = theta.copy()
-                start[self.lags.stop] = zero + change
+                start[zero_place] = zero + change
                 start[-1] = math.log(dead_time + change)
                 starts.append(start)
         return starts

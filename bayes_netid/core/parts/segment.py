@@ -15,13 +15,14 @@ class Segment:
     Attributes
     ----------
     rest
-        The inputs before it, if the plant was in equilibrium then. In a `Problem` they are zero.
+        The inputs' constant values before it, if the plant was in equilibrium then, and otherwise
+        None. The segments of a `Problem` are centred so that those values are zero.
     time
         When it begins, in samples from the start of its experiment.
     rest_number
         The place of its experiment among those that begin at rest.
     origins
-        What has been taken off each input. Only a curve needs to know.
+        The constant that centring has subtracted from each input. A curve adds it back.
     """
 
     output: Array
@@ -43,19 +44,25 @@ class Segment:
         return self.time + np.arange(len(self.output))
 
     def cut(self, start: int, stop: int) -> Self:
-        """Return the rows from ``start`` up to ``stop``."""
-        output, inputs = self.output[start:stop], self.inputs[:, start:stop]
+        """Return the segment of the rows from ``start`` up to ``stop``.
+
+        It begins at rest only if this one does and ``start`` is zero.
+        """
+        output = self.output[start:stop]
+        inputs = self.inputs[:, start:stop]
         rest = None if start else self.rest
         return replace(self, output=output, inputs=inputs, rest=rest, time=self.time + start)
 
     def less(self, centres: Array) -> Self:
-        """Return the segment with a constant taken off each of the `signals`."""
-        output, inputs = self.output - centres[0], self.inputs - centres[1:, None]
-        rest = None if self.rest is None else self.rest - centres[1:]
-        origins = None if self.origins is None else self.origins + centres[1:]
+        """Return the segment with ``centres`` (1 + n_inputs,) subtracted from its `signals`."""
+        of_output, of_inputs = centres[0], centres[1:]
+        output = self.output - of_output
+        inputs = self.inputs - of_inputs[:, None]
+        rest = None if self.rest is None else self.rest - of_inputs
+        origins = None if self.origins is None else self.origins + of_inputs
         return replace(self, output=output, inputs=inputs, rest=rest, origins=origins)
 
     @property
     def first_values(self) -> Array:
-        """The first value that each of the `signals` has."""
+        """The output's first reading, followed by each input's first sample."""
         return np.append(self.output[np.isfinite(self.output)][:1], self.inputs[:, 0])

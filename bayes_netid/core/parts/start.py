@@ -15,7 +15,8 @@ from bayes_netid.core.parts.kernels import LOGIT_RANGE, log_sigmoid
 #: that the output takes in an ordinary record.
 STATE_SPREAD = 3.0
 
-#: It is no linear unknown, since the noise filter also sees it in the samples before the record.
+#: This level is a parameter, and cannot be integrated out like an offset. The noise filter also
+#: acts on it in the samples before the record, so it multiplies the filter's unknown coefficients.
 REST_LEVEL = Declaration(
     "rest_level",
     "For each experiment that begins at rest: the output's level then, less its first sample.",
@@ -38,42 +39,47 @@ _LEAST_LOG_VARIANCE = -50
 class Start:
     """The paper's start, at rest: every signal was zero before the segment.
 
-    The methods get the coordinates of the ``PARAMETERS`` as ``hyper``.
+    It has no unknown initial state and no start-up transient, so its methods do nothing; `MidRun`
+    overrides them. They get the coordinates of the ``PARAMETERS`` as ``hyper``. The transient is
+    extra noise in a segment's first rows, and its *age* is the number of rows it has decayed for.
     """
 
     is_mid_run: ClassVar[bool] = False
     PARAMETERS: ClassVar[tuple[Declaration, ...]] = ()
 
     def declarations(self, length: int, longest: int) -> tuple[Declaration, ...]:
-        """Return the parameters, for filters of this length in segments of at most that."""
+        """Return the parameters, given the filters' length and the rows of the longest segment."""
         return self.PARAMETERS
 
     def n_states(self, order: int) -> int:
-        """Return how many columns a segment gets for the free response of so many poles."""
+        """Return a segment's number of unknown initial values for ``order`` poles; 0 at rest."""
         return 0
 
     def has_lead_level(self, first_state: int) -> bool:
-        """Whether the rows before the free response begins have a level of their own."""
+        """Whether the rows before ``first_state``, within a dead time, get a constant regressor."""
         return False
 
     def ages(self, lead: int, length: int) -> Array:
-        """Return the transient's age in each row that it reaches; it is zero for ``lead`` rows."""
+        """Return the start-up transient's age in each row that it reaches; none from rest."""
         return np.empty(0)
 
     def inflation(self, hyper: Array, ages: Array) -> Array:
-        """Return the noise variance at these ages, relative to σ̄²."""
+        """Return the noise variance over σ̄², at these ages of the start-up transient."""
         return np.ones_like(ages)
 
     def log_slopes(self, hyper: Array, ages: Array, inflated: Array) -> Array:
-        """Return the derivatives (n_hyper, n_ages) of the logarithm of `inflation`."""
+        """Return the derivatives (n_hyper, n_ages) by ``hyper`` of the logarithm of `inflation`.
+
+        ``inflated`` is the `inflation` at these ages.
+        """
         return np.empty((0, len(ages)))
 
     def update(self, hyper: Array, ages: Array, squares: Array, box: Box) -> Array:
-        """Do the M-step, given each row's expected squared residual over σ̄²."""
+        """Return ``hyper`` after an M-step, given each row's expected squared residual over σ̄²."""
         return hyper
 
     def lowered(self, hyper: Array, ages: Array, squares: Array) -> Array:
-        """Do a rough M-step that can only shrink the transient, but by any factor."""
+        """Return ``hyper`` after a rough M-step, which can only lower the transient's scale."""
         return hyper
 
 
@@ -112,50 +118,78 @@ class MidRun(Start):
     )
 
     def declarations(self, length: int, longest: int) -> tuple[Declaration, ...]:
-        """Return the transient's parameters, with its decay bounded so that it fades in time."""
-        # A transient that did not fade within these rows would be more plain noise.
+        """Return the transient's scale κ and decay γ, with γ bounded so that the transient fades.
+
+        A transient that lasted would only be more plain noise. So its time constant 1 / (1 − γ) is
+        at most a quarter of the filters' ``length``, and an eighth of the ``longest`` segment,
+        though a quarter of `_SHORTEST` is always allowed.
+        """
         rows = max(min(length, longest / 2), _SHORTEST)
-        scale, decay = self.PARAMETERS[:2]
-        fading = replace(decay, bounds=(decay.bounds[0], math.log(rows / 4 - 1)))
-        return scale, fading, *self.PARAMETERS[2:]
+        scale, decay = self.PARAMETERS
+        lowest_logit, _ = decay.bounds
+        highest_logit = math.log(rows / 4 - 1)  # of γ = 1 − 4 / rows
+        return scale, replace(decay, bounds=(lowest_logit, highest_logit))
 
     def n_states(self, order: int) -> int:
         return order
 
     def has_lead_level(self, first_state: int) -> bool:
+        """Whether the rows before ``first_state`` are enough to get a constant regressor."""
         return self.lead_level and first_state >= _LONG_LEAD
 
     def ages(self, lead: int, length: int) -> Array:
+        """Return the transient's age in each row that it reaches, for filters of this ``length``.
+
+        The age is zero up to the row ``lead``, while inputs from before the record still arrive.
+        Then it grows by one in each row, for twice the filters' length.
+        """
         return np.maximum(np.arange(-lead, 2.0 * max(length, _SHORTEST)), 0)
 
     def inflation(self, hyper: Array, ages: Array) -> Array:
-        return 1 + np.exp(np.maximum(hyper[0] + ages * log_sigmoid(hyper[1]), _LEAST_LOG_VARIANCE))
+        """Return 1 + κ γ^age, the noise variance relative to σ̄² at each of these ages."""
+        log_scale, logit_decay = hyper[0], hyper[1]
+        log_variances = log_scale + ages * log_sigmoid(logit_decay)
+        return 1 + np.exp(np.maximum(log_variances, _LEAST_LOG_VARIANCE))
 
     def log_slopes(self, hyper: Array, ages: Array, inflated: Array) -> Array:
+        """Return the derivatives (2, n_ages) of log(1 + κ γ^age) by log κ and by logit γ.
+
+        ``inflated`` is 1 + κ γ^age itself.
+        """
+        logit_decay = hyper[1]
+        one_less_decay = math.exp(log_sigmoid(-logit_decay))
         by_scale = 1 - 1 / inflated
-        return np.array([by_scale, by_scale * ages * math.exp(log_sigmoid(-hyper[1]))])
+        return np.array([by_scale, by_scale * ages * one_less_decay])
 
     def update(self, hyper: Array, ages: Array, squares: Array, box: Box) -> Array:
-        """Do the M-step of the start-up transient, by two Newton steps on its scale and decay."""
+        """Do the M-step of the start-up transient, by two Newton steps on its scale and decay.
+
+        ``squares`` holds the expected squared residual over σ̄² of the row at each of the ``ages``.
+        """
 
         def expected_log_likelihood(trial: Array) -> Probe:
             """Return the log likelihood of the first rows' expected squared errors."""
             inflated = self.inflation(trial, ages)
             slopes = self.log_slopes(trial, ages, inflated)
-            value = -(np.log(inflated) + squares / inflated).sum() / 2
-            return Probe(trial, value, slopes @ (squares / inflated - 1) / 2, slopes @ slopes.T / 2)
+            return Probe(
+                trial,
+                value=-(np.log(inflated) + squares / inflated).sum() / 2,
+                gradient=slopes @ (squares / inflated - 1) / 2,
+                information=slopes @ slopes.T / 2,
+            )
 
-        return improve(expected_log_likelihood, hyper, box, 2)
+        return improve(expected_log_likelihood, hyper, box, steps=2)
 
     def lowered(self, hyper: Array, ages: Array, squares: Array) -> Array:
         """Return the scale and decay on a grid that suit the first rows' squared errors best."""
         # From above, a Newton step lowers log κ by one at most, and with little noise it starts at
         # 30. So this searches a grid of smaller scales and of nearby decays.
-        log_scales = hyper[0] - np.arange(0, max(hyper[0], 1), 2)
-        logits = hyper[1] + np.arange(-3, 2)
+        log_scale, logit_decay = hyper
+        log_scales = log_scale - np.arange(0, max(log_scale, 1), 2)
+        logits = logit_decay + np.arange(-3, 2)
         log_decays = np.array([log_sigmoid(logit) for logit in logits])
         log_variances = log_scales[:, None, None] + np.outer(log_decays, ages)
         inflated = 1 + np.exp(np.maximum(log_variances, _LEAST_LOG_VARIANCE))
-        losses = (np.log(inflated) + squares / inflated).sum(axis=2)
+        losses = (np.log(inflated) + squares / inflated).sum(axis=2)  # −2 log likelihood
         row, column = np.unravel_index(losses.argmin(), losses.shape)
-        return np.array([log_scales[row], logits[column], *hyper[2:]])
+        return np.array([log_scales[row], logits[column]])

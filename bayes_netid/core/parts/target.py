@@ -17,7 +17,10 @@ from bayes_netid.core.systems.transfer import Transfers
 
 
 class Piece(NamedTuple):
-    """The range of the coordinate at one ``place`` between two corners of the evidence."""
+    """A range of one coordinate in which the evidence is smooth, with a corner at either end.
+
+    ``place`` is the index of that coordinate in a point.
+    """
 
     place: int
     lower: float
@@ -74,21 +77,26 @@ class Target(ABC):
 
     @property
     def parameters(self) -> Group:
-        """The `declarations` as a group of scalars, or as the one vector that they are."""
+        """The `declarations` as a `Group`: several scalars, or one vector of `size` entries."""
         is_vector = any(declared.dims for declared in self.declarations)
         return Group(self.declarations, self.size if is_vector else None)
 
     def widened(self, spreads: Array, optimum: Array) -> Array:
-        """Return the prior's standard deviations, with room for an optimum far outside them."""
+        """Return the standard deviations of θ's prior, widened where the ``optimum`` is far out.
+
+        A parameter that may take any real value has a prior about zero. If its optimum lies over
+        `FAR` standard deviations away, the standard deviation becomes twice the optimum's size.
+        """
         is_real = np.array([declared.range is Range.REAL for declared in self.declarations])
-        return np.where(is_real & (np.abs(optimum) > FAR * spreads), 2 * np.abs(optimum), spreads)
+        is_far = np.abs(optimum) > FAR * spreads
+        return np.where(is_real & is_far, 2 * np.abs(optimum), spreads)
 
     def theta(self, values: Mapping[str, Any], units: Units, xp: ModuleType = np) -> Any:
         """Return the user's θ along the last axis, from the values of the `declarations`."""
         return xp.stack([values[declared.name] for declared in self.declarations], axis=-1)
 
     def values(self, theta: Array) -> dict[str, Array]:
-        """Undo `theta`."""
+        """Split the user's θ, along its last axis, into the declared parameters by name."""
         return dict(zip(self.names, np.moveaxis(theta, -1, 0), strict=True))
 
     @abstractmethod
@@ -103,27 +111,36 @@ class Target(ABC):
     def slopes(self, theta: Array) -> Array | None:
         """Return the derivative (nb + nf, size) of B's and F's coefficients by the coordinates.
 
-        It is found by a complex step. None stands for the identity.
+        It takes a complex step, g′(θ) = Im g(θ + ih) / h for a tiny h, which has no cancellation
+        error. A subclass whose coordinates are the coefficients themselves may return None for the
+        identity.
         """
         b, f, _ = self.transfers(theta + 1e-30j * np.eye(self.size), 0)
         return np.hstack([b, f[:, 1:]]).imag.T * 1e30
 
     def reduced(self, response: FrequencyResponse, delay: int) -> list[Array]:
-        """Return coordinates whose module comes close to a response, with the closest first."""
+        """Return initial coordinates whose modules fit a frequency response, with the best first.
+
+        Any stated integrators are taken out of the response, B/F is fitted to the rest, and they
+        are put back into F.
+        """
         n = self.n_integrators
         fits = rational_fits(response.differenced(n), self.nb, self.nf - n, delay)
         return [self.nearest(b, with_integrators(f, n)) for b, f in fits]
 
     def nearest(self, b: Array, f: Array) -> Array:
-        """Return the coordinates that come closest to these `polynomials`."""
+        """Return the coordinates of the member of this family that comes closest to B/F."""
         raise NotImplementedError("A Target must define nearest or reduced.")
 
     def with_fields(self, **changes: Any) -> Self:
-        """Return a target of the same family. Every family is a dataclass."""
+        """Return a copy with some fields changed. Every subclass is a dataclass."""
         return replace(self, **changes)  # type: ignore[type-var]
 
     def freer(self) -> Iterator[Self]:
-        """Yield each target that is freer than this one in one way, to test it against."""
+        """Yield this target without its known gain, and with one integrator less, where it has any.
+
+        Fits of these test whether the data agree with what the user has stated.
+        """
         if self.gain is not None:
             yield self.with_fields(gain=None)
         if self.integrator:
@@ -136,7 +153,7 @@ class Target(ABC):
 
     @property
     def one_integrator_less(self) -> bool:
-        """The value of ``integrator`` that drops one of those poles."""
+        """The value of ``integrator`` with one pole less at z = 1: True for 2, False for True."""
         return {2: True, 1: False}[self.n_integrators]
 
     @property
@@ -145,35 +162,51 @@ class Target(ABC):
         return False
 
     def shifted(self, theta: Array, samples: int) -> Array:
-        """Return the coordinates with so much more dead time, if the target `finds_its_delay`."""
+        """Return the coordinates with ``samples`` more dead time. It needs `finds_its_delay`."""
         raise NotImplementedError
 
     def delay(self, theta: Array, usual: int) -> int:
-        """Return the power of q⁻¹ at which B begins, if that is not the problem's ``usual`` one."""
+        """Return the power of q⁻¹ at which B begins.
+
+        That is ``usual``, the delay of the target's input, unless a subclass has a dead time in θ.
+        """
         return usual
 
     def metric(self, point: Array) -> Array | None:
-        """Return a matrix that measures steps of the coordinates, if their strides do not."""
+        """Return a matrix M by which the search measures a step d of θ as ‖M d‖, or None.
+
+        With None there is no trust region, and only the declared strides limit a step.
+        """
         return None
 
     def is_possible(self, theta: Array) -> bool:
-        """Whether `polynomials` can be computed this far out."""
+        """Whether θ is moderate enough for B and F to be computed. By default every θ is."""
         return True
 
     def piece(self, theta: Array) -> Piece | None:
-        """Return the smooth piece that the coordinates lie in, if the evidence has corners."""
+        """Return the range around θ in which the evidence is smooth; None if it has no corners."""
         return None
 
     def neighbours(self, theta: Array) -> list[Array]:
-        """Return starts near an optimum, to which no slope leads although they may be higher."""
+        """Return other initial values near the optimum θ, which a climb from it would not reach.
+
+        They may lead to a higher peak of the evidence. By default there are none.
+        """
         return []
 
     def ordered_like(self, theta: Array, other: Array) -> Array:
-        """Return the same module, with any interchangeable coordinates in the other's order."""
+        """Return θ with any interchangeable coordinates, such as time constants, in another order.
+
+        The order is that of their sizes in ``other``. By default there are none, and θ stays as it
+        is.
+        """
         return theta
 
     def largest_first(self, points: Array) -> Array:
-        """Return points, along the last axis, with any interchangeable coordinates descending."""
+        """Return points with any interchangeable coordinates, such as time constants, descending.
+
+        The coordinates lie along the last axis. By default none are interchangeable.
+        """
         return points
 
     def is_stable(self, theta: Array) -> bool:

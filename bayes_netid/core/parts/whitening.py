@@ -43,16 +43,18 @@ class Whitening:
     def entry_slopes(self, raw: Array, white: Array, weights: Array) -> Array:
         """Return the derivatives of Σ weights · white² / 2 + log det L by the `entries`.
 
-        ``white`` is the whitening of the rows of ``raw``. It moves by L⁻¹ (dD raw − dL white).
+        ``white`` = L⁻¹ D ``raw`` holds the whitened rows of ``raw``, so the sum is a negative log
+        likelihood. Changes dD and dL move ``white`` by L⁻¹ (dD raw − dL white).
         """
         back = self._back_substituted(weights * white)
         n = len(self.spreads)
-        by_memory, by_root = np.zeros_like(self._memory), np.zeros_like(self._root)
+        by_memory = np.zeros_like(self._memory)
+        by_root = np.zeros_like(self._root)
         for lag, band in enumerate(by_memory, 1):
             band[lag:] = -np.einsum("ij,ij->j", back[:, lag:], raw[:, :-lag])
         for lag, band in enumerate(by_root):
             band[: n - lag] = -np.einsum("ij,ij->j", back[:, lag:], white[:, : n - lag])
-        by_root[0] += 1 / self.spreads
+        by_root[0] += 1 / self.spreads  # from log det L
         return np.vstack([by_memory, by_root])
 
     def __call__(self, values: Array) -> Array:
@@ -61,14 +63,15 @@ class Whitening:
         moving_average = rows.copy()
         for lag, memory in enumerate(self._memory, 1):
             moving_average[:, lag:] -= memory[lag:] * rows[:, :-lag]
-        return lapack.dtbtrs(self._root, moving_average.T, "L")[0].T.reshape(values.shape)
+        white, _ = lapack.dtbtrs(self._root, moving_average.T, "L")  # a banded triangular solve
+        return white.T.reshape(values.shape)
 
     def innovations(self, values: Array) -> Array:
         """Return what is left of each value once it has been predicted from the earlier ones."""
         return self(values) * self.spreads
 
     def transposed(self, rows: Array) -> Array:
-        """Apply the transpose of the whitening to each row."""
+        """Return Dᵀ L⁻ᵀ applied to each row, which is the transpose of the whitening."""
         back = self._back_substituted(rows)
         gradient = back.copy()
         for lag, memory in enumerate(self._memory, 1):
@@ -87,21 +90,29 @@ class Whitening:
                 bands[j, j:] = self._root[j, : n - j]
             for lag, memory in enumerate(self._memory[:j], 1):
                 bands[j, lag:] += memory[lag:] * bands[j - lag, :-lag]
+        # G acts on innovations of variance one, so each weight is divided by its innovation's size.
         return bands / np.array([np.roll(self.spreads, j) for j in range(n_lags)])
 
     def _back_substituted(self, rows: Array) -> Array:
         """Return L⁻ᵀ applied to each row."""
-        return lapack.dtbtrs(self._root, rows.T, "L", "T")[0].T
+        solution, _ = lapack.dtbtrs(self._root, rows.T, "L", "T")  # a banded triangular solve
+        return solution.T
 
     def continued(self, innovations: Array) -> Array:
-        """Return the noise that rows of innovations in the last samples cause there."""
+        """Return the noise that innovations in the last n samples cause in those samples.
+
+        Each row of ``innovations`` (n_rows, n) is one sequence, and all earlier innovations are
+        taken as zero. This undoes the whitening, by D⁻¹ L on the last n samples. Forecasts use it.
+        """
         n = innovations.shape[1]
         white = innovations / self.spreads[-n:]
         moving_average = np.zeros_like(innovations)
         for lag, band in enumerate(self._root[:n, -n:]):
             moving_average[:, lag:] += (white * band)[:, : n - lag]
+        # D in LAPACK's banded storage: a diagonal of ones, and then the bands below it.
         below = [-np.roll(memory[-n:], -lag) for lag, memory in enumerate(self._memory, 1)]
-        return lapack.dtbtrs(np.array([np.ones(n), *below]), moving_average.T, "L")[0].T
+        noise, _ = lapack.dtbtrs(np.array([np.ones(n), *below]), moving_average.T, "L")
+        return noise.T
 
 
 class NoWhitening(Whitening):
