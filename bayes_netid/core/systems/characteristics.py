@@ -28,6 +28,7 @@ def step_figures(modules: Transfers, typical: Transfers) -> dict[str, Array]:
     figures = np.full((n_rows, len(names)), np.inf)
     settled = typical.settling(_LONGEST_RESPONSE)
     if settled is not None:
+        # This leaves room for rows that are slower than the typical one.
         n_samples = min(4 * settled + n_coefficients + 20, _LONGEST_RESPONSE)
         final_values = modules.static_gain()
         # Every early sample is read, and ever fewer of the later ones.
@@ -95,13 +96,14 @@ def _read_figures(steps: Array, times: Array) -> Array:
 
     response_time = time_to(1 - np.exp(-1))
     rise_time = time_to(0.9) - time_to(0.1)
-    overshoot = 100 * np.maximum(steps.max(axis=1) - 1, 0)
+    overshoot = 100 * np.maximum(steps.max(axis=1) - 1, 0)  # in percent
 
     # Seen from its end, a response first leaves the band at the settling time.
     errors = np.abs(steps - 1)
     from_the_end = _first_crossing(errors[:, ::-1], _SETTLING_BAND)
     settling_time = _interpolated(times, len(times) - 1 - from_the_end)
-    has_settled = errors[:, times > 0.95 * times[-1]].max(axis=1) < _SETTLING_BAND
+    is_late = times > 0.95 * times[-1]
+    has_settled = errors[:, is_late].max(axis=1) < _SETTLING_BAND
     settling_time[~has_settled] = np.inf
 
     figures = np.column_stack([response_time, rise_time, settling_time, overshoot])

@@ -77,18 +77,18 @@ class FrequencyResponse(NamedTuple):
 
     @property
     def peak(self) -> float:
-        """The largest gain, after one standard error has been taken off each."""
+        """A cautious figure for the peak gain: the largest of |Ĝ| less its standard error."""
         return float(np.maximum(np.abs(self.values) - self.errors, 0).max())
 
     def loosened(self, n_integrators: int) -> Self:
-        """Return the response with errors that allow for a form which is a little too simple.
+        """Return the response with a small share of its peak gain added to its errors.
 
-        A fit to it follows the large gains, where one to the response itself follows whichever
-        frequencies are known best. With integrators the allowance falls with the frequency, as
-        their gain does.
+        That allows for a form which is a little too simple. A fit to the result follows the large
+        gains, where one to the response itself follows whichever frequencies are known best. With
+        integrators the added error falls with the frequency, as their gain does.
         """
-        of_the_differences = np.abs(1 - np.exp(-1j * self.angles)) ** n_integrators
-        gains = self.differenced(n_integrators).peak / of_the_differences
+        differencing_gains = np.abs(1 - np.exp(-1j * self.angles)) ** n_integrators  # |1 − q⁻¹|ⁿ
+        gains = self.differenced(n_integrators).peak / differencing_gains
         return self._replace(errors=np.hypot(self.errors, _MODEL_ERROR * gains))
 
 
@@ -108,7 +108,7 @@ def rational_fits(response: FrequencyResponse, nb: int, nf: int, delay: int) -> 
         f = np.append(1, thetas[k, nb:])
         own = (powers[:, :nb] @ b) / (powers[:, : nf + 1] @ f) / response.errors
         distances = [(np.abs(own - other) ** 2).sum() * response.weight for other in kept_responses]
-        is_distinct = min(distances, default=np.inf) > 1 + least / 10
+        is_distinct = min(distances, default=np.inf) > 1 + least / 10  # in units of χ²
         is_good = misfits[k] < 2 * least + _CHI2_MARGIN
         if not kept or (is_distinct and is_good):
             kept.append((b, f))
@@ -119,14 +119,15 @@ def rational_fits(response: FrequencyResponse, nb: int, nf: int, delay: int) -> 
 def _sanathanan_koerner(
     response: FrequencyResponse, powers: Array, nb: int, nf: int, delay: int
 ) -> tuple[Array, Array]:
-    """Return the best θ (n_starts, nb + nf) and its χ² from each of the `_FIRST_POLES`.
+    """Fit q^−delay B/F to a response Ĝ by Sanathanan and Koerner's iteration, from several starts.
 
-    The error of a fit to Ĝ is (B − Ĝ F)/F. With the previous iterate's F as the divisor that is
-    linear in θ, so each iteration is weighted least squares. ``powers`` has q⁻ᵏ in column k.
+    Return the best θ = (b, f) (n_starts, nb + nf) and its χ² for each of the `_FIRST_POLES`. The
+    error of a fit is (B − Ĝ F)/F. With the previous iterate's F as the divisor that is linear in θ,
+    so each iteration is weighted least squares. ``powers`` has q⁻ᵏ in column k.
     """
     b_powers = powers[:, :nb]
     f_powers = powers[:, 1 : nf + 1]
-    wanted = response.values * np.exp(1j * delay * response.angles)
+    wanted = response.values * np.exp(1j * delay * response.angles)  # Ĝ without the delay
     columns = np.column_stack([b_powers, -wanted[:, None] * f_powers, wanted])
 
     # Without poles the problem is linear, and one solution from one start is exact.
@@ -163,8 +164,11 @@ def _least_squares(systems: Array) -> Array:
     # A slight ridge picks one solution where a pole and a zero may cancel anywhere.
     ridge = np.broadcast_to(1e-9 * np.eye(n, n + 1), (len(rows), n, n + 1))
     upper = np.asarray(np.linalg.qr(np.concatenate([rows / sizes, ridge], axis=1), mode="r"))
-    weights = np.linalg.solve(upper[:, :n, :n], upper[:, :n, n:])[..., 0]
-    return weights * sizes[:, 0, n:] / sizes[:, 0, :n]
+    # The triangular factor of [A y] holds R and Qᵀy. Their columns were scaled to length one.
+    triangle, right_side = upper[:, :n, :n], upper[:, :n, n:]
+    scaled_solution = np.linalg.solve(triangle, right_side)[..., 0]
+    size_of_y, sizes_of_a = sizes[:, 0, n:], sizes[:, 0, :n]
+    return scaled_solution * size_of_y / sizes_of_a
 
 
 def grid_fit(

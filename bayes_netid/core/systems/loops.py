@@ -67,7 +67,7 @@ class Margins(NamedTuple):
 
 
 def sampled(modules: Transfers) -> System:
-    """Return the response of discrete-time transfer functions."""
+    """Return the function that gives the `Response` of discrete-time modules at any frequencies."""
 
     def at(angles: Array) -> Response:
         q_inverse = np.exp(-1j * angles)
@@ -78,10 +78,11 @@ def sampled(modules: Transfers) -> System:
 
 
 def without_the_hold(modules: Transfers) -> System:
-    """Return the response of the continuous-time systems that have these samples under a hold.
+    """Return the function that gives the continuous-time `Response` behind sampled modules.
 
-    The hold's own response, (1 − exp(−iω)) / iω, is divided out. That neglects aliasing, which is
-    small where a system's gain has fallen off well below the Nyquist frequency.
+    The modules are taken as samples under a zero-order hold, whose own response (1 − exp(−iω)) / iω
+    is divided out. That neglects aliasing, which is small where a system's gain has fallen off well
+    below the Nyquist frequency.
     """
 
     def at(angles: Array) -> Response:
@@ -93,10 +94,11 @@ def without_the_hold(modules: Transfers) -> System:
 
 
 def continuous(numerators: Array, denominators: Array, dead_times: Array) -> System:
-    """Return the response of N(s) exp(−L s) / D(s), for rows of polynomials in rising powers.
+    """Return the function that gives the `Response` of N(s) exp(−L s) / D(s) at any frequencies.
 
-    Both parts are divided by (1 + s)ⁿ, where n is the order of D. That makes the phase of a stable
-    D end where it began, as that of a stable polynomial in q⁻¹ does.
+    The polynomials are rows in rising powers of s. Both parts are divided by (1 + s)ⁿ, where n is
+    the order of D. That makes the phase of a stable D end where it began, as that of a stable
+    polynomial in q⁻¹ does.
     """
     order = denominators.shape[1] - 1
 
@@ -119,9 +121,8 @@ def margins(loop: System, grid: Array, on_grid: Response) -> Margins:
     crossovers = _crossings(loop, grid, on_grid, _excess_gain, _distance_in_phase)
     at_crossover = loop(np.nan_to_num(crossovers)[:, None]).ratio[:, 0]
     phase_margins = np.where(np.isnan(crossovers), np.inf, np.angle(-at_crossover, deg=True))
-    return Margins(
-        gain_margins, phase_margins, crossovers, _peak_sensitivities(loop, grid, on_grid)
-    )
+    peak_sensitivities = _peak_sensitivities(loop, grid, on_grid)
+    return Margins(gain_margins, phase_margins, crossovers, peak_sensitivities)
 
 
 def phase_change(values: np.ndarray) -> Array:
@@ -142,13 +143,18 @@ def is_stable(on_grid: Response, turn_beyond: Array | None = None) -> Array:
     has_rolled_off = np.full(len(turn), True)
     if turn_beyond is not None:
         last = on_grid.at(-1).ratio
+        # D + N = D (1 + L), and the phase of 1 + L returns to zero as L vanishes.
         turn += turn_beyond - np.angle(1 + last)
         has_rolled_off = np.abs(last) < 1
     return (np.abs(turn) < np.pi / 2) & has_rolled_off & ~has_a_root_at_zero
 
 
 def _gain_margins(loop: System, grid: Array, on_grid: Response) -> Array:
-    """Return the gain margin of each draw. L is real at the grid's ends too, if it is sampled."""
+    """Return each draw's gain margin: 1 / |L| where L is real, negative and nearest to −1.
+
+    The candidates are the best crossing of the real axis within the grid, and the grid's two ends
+    if L is real there, as a sampled loop is. Without any, the margin is infinite.
+    """
     frequencies = _crossings(loop, grid, on_grid, _imaginary_part, _distance_in_gain)
     at_crossing = loop(np.nan_to_num(frequencies)[:, None]).ratio[:, 0]
     at_crossing[np.isnan(frequencies)] = np.nan
@@ -166,7 +172,7 @@ def _excess_gain(response: Response) -> Array:
 
 
 def _imaginary_part(response: Response) -> Array:
-    """Return that of L |D|², which changes its sign where L crosses the real axis."""
+    """Return Im(N D*) = |D|² Im L, which changes its sign where L crosses the real axis."""
     return (response.numerator * response.denominator.conj()).imag
 
 
@@ -197,12 +203,16 @@ def _crossings(
     values = function(on_grid)
     rows, left = np.nonzero(values[:, :-1] * values[:, 1:] < 0)
     share = values[rows, left] / (values[rows, left] - values[rows, left + 1])
-    numerator, denominator = (
-        part[rows, left] + share * (part[rows, left + 1] - part[rows, left]) for part in on_grid
-    )
-    distances = np.full(values.shape, np.inf)
-    distances[rows, left] = distance(numerator / denominator)
 
+    def at_crossings(part: np.ndarray) -> np.ndarray:
+        """Interpolate linearly between the two grid points around each change of sign."""
+        return part[rows, left] + share * (part[rows, left + 1] - part[rows, left])
+
+    loop_values = at_crossings(on_grid.numerator) / at_crossings(on_grid.denominator)
+    distances = np.full(values.shape, np.inf)
+    distances[rows, left] = distance(loop_values)
+
+    # Refine the best crossing of each draw by bisection.
     best = distances.argmin(axis=1)[:, None]
     low, high = grid[best], grid[best + 1]
     sign_at_low = np.sign(np.take_along_axis(values, best, axis=1))
@@ -211,7 +221,8 @@ def _crossings(
         is_before = np.sign(function(loop(middle))) == sign_at_low
         low = np.where(is_before, middle, low)
         high = np.where(is_before, high, middle)
-    return np.where(np.isinf(distances.min(axis=1)), np.nan, (low + high)[:, 0] / 2)
+    has_no_crossing = np.isinf(distances.min(axis=1))
+    return np.where(has_no_crossing, np.nan, (low + high)[:, 0] / 2)
 
 
 def _peak_sensitivities(loop: System, grid: Array, on_grid: Response) -> Array:

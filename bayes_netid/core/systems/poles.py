@@ -60,13 +60,14 @@ def without_integrators(polynomial: Array, n: int) -> Array:
 
 
 def stable_twin(denominator: Array, margin: float) -> StableTwin:
-    """Mirror the roots outside the unit circle, giving F̃ = Fˢ Fᵃ*.
+    """Return F̃: the denominator F with its unstable roots mirrored into the unit circle.
 
-    Mirroring maps s = log|root| to −|s|, which has a kink on the circle and leaves an integrator
-    undamped. For |s| < ``margin`` the parabola −(s² + margin²) / (2 margin) replaces the kink, so
-    that F̃ is strictly stable and the evidence stays differentiable.
+    The result also has the derivatives of F̃ by F's coefficients. Mirroring maps s = log|root| to
+    −|s|, which has a kink on the circle and leaves an integrator undamped. For |s| < ``margin`` the
+    parabola −(s² + margin²) / (2 margin) replaces the kink, so that F̃ is strictly stable and the
+    evidence stays differentiable.
     """
-    if len(denominator) in (2, 3):  # the commonest orders need no eigenvalue problem
+    if len(denominator) in (2, 3):  # orders one and two, the commonest, need no eigenvalue problem
         slowest = _low_order_radius(denominator)
         if slowest < math.exp(-margin):
             return StableTwin(denominator, None, slowest)
@@ -91,7 +92,8 @@ def stable_twin(denominator: Array, margin: float) -> StableTwin:
     exponents = np.arange(1, n + 1)
     by_mirroring = log_slopes @ poles[moved, None] ** exponents
     by_mirroring -= twin_log_slopes @ twin_poles[moved, None] ** exponents
-    by_f = lapack.dtrtrs(_multiplier(denominator), np.eye(n))[0]  # q⁻ⁱ/F
+    by_f, _ = lapack.dtrtrs(_multiplier(denominator), np.eye(n))  # d log F / df_i = q⁻ⁱ/F
+    # dF̃ = F̃ · d log F̃, and its leading one does not move.
     jacobian = np.zeros((n, n + 1))
     jacobian[:, 1:] = (by_mirroring.real + by_f) @ _multiplier(twin)
     return StableTwin(twin, jacobian, np.abs(twin_poles).max())

@@ -46,13 +46,14 @@ def reductions(
     Parameters
     ----------
     modules, poles
-        One for each input. The denominators are the same, but for that pole unless it is zero.
+        A module and a pole p for each input. The modules have a common denominator, times a
+        factor 1 − p q⁻¹ of their own where p is not zero.
     angles : (n_angles,)
         The frequencies at which the responses are matched.
     weights : (n_angles, n_inputs, n_inputs)
         A matrix W for each frequency. The modules' errors e there cost ‖W e‖².
     slowest
-        The modulus beyond which a pole is kept.
+        Poles of a larger modulus than this are kept as they are, in every approximation.
     """
     dead_times = [max(module.delay - 1, 0) for module in modules]
     whole = _without_dead_times(modules, poles, dead_times)
@@ -63,7 +64,7 @@ def reductions(
     input_weights = np.linalg.norm(weights, axis=1)
     static_weights = np.diag(_STATIC_WEIGHT * input_weights.max(axis=0))
     weights = np.concatenate([[static_weights], weights])
-    wanted = frequency_responses(decaying, z) - whole.head.T
+    wanted = frequency_responses(decaying, z) - whole.head.T  # less the direct feedthrough
     balanced_a, balanced_c = _balanced(decaying, np.median(input_weights, axis=0))
 
     yield _with_dead_times(kept, dead_times)
@@ -79,15 +80,24 @@ def reductions(
 
 
 def frequency_responses(modes: Modes, z: np.ndarray) -> np.ndarray:
-    """Return Σ_k head[k] z⁻ᵏ + z⁻ʰ c (z − a)⁻¹ b at each z, as (n_inputs, n_z)."""
+    """Return the modules' frequency responses (n_inputs, n_z) at the complex points z.
+
+    They are Σ_k head[k] z⁻ᵏ + z⁻ʰ c (z − a)⁻¹ b, where h is the last lag of the head.
+    """
     delays = z[:, None] ** -np.arange(len(modes.head))
-    return (delays @ modes.head + delays[:, -1:] * (_resolvent(modes.a, modes.c, z) @ modes.b)).T
+    of_head = delays @ modes.head
+    of_states = _resolvent(modes.a, modes.c, z) @ modes.b
+    last_delay = delays[:, -1:]
+    return (of_head + last_delay * of_states).T
 
 
 def _without_dead_times(
     modules: Sequence[Transfers], poles: Sequence[float], dead_times: Sequence[int]
 ) -> Modes:
-    """Realize the modules, each advanced by its dead time, so that the head holds lag 0 alone."""
+    """Return a state-space realization of the modules with their dead times taken out.
+
+    Its ``head`` holds only lag 0, the direct feedthrough. Every later lag comes from the states.
+    """
     numerators = [
         np.pad(module.numerators[0], (module.delay - dead_time, 0))
         for module, dead_time in zip(modules, dead_times, strict=True)
@@ -130,18 +140,23 @@ def _resolvent(a: Array, c: Array, z: np.ndarray) -> np.ndarray:
 
 
 def _split_by_modulus(modes: Modes, slowest: float) -> tuple[Modes, Modes]:
-    """Return the modes whose poles lie beyond a modulus, and the others. Each has the whole head.
+    """Split a system into the modes with |pole| > ``slowest`` and the others, in parallel.
 
-    An ordered Schur form puts the slow poles first, and a Sylvester equation decouples the blocks.
+    Each of the two keeps the whole ``head``. An ordered Schur form puts the slow poles first, and a
+    Sylvester equation decouples the two blocks.
     """
     a, basis, n = schur(modes.a, sort=lambda real, imaginary: np.hypot(real, imaginary) > slowest)
     b = basis.T @ modes.b
     c = modes.c @ basis
+    slow, fast = slice(n), slice(n, None)
     if 0 < n < len(a):
-        coupling = solve_sylvester(a[:n, :n], -a[n:, n:], -a[:n, n:])
-        b[:n] -= coupling @ b[n:]
-        c[n:] += c[:n] @ coupling
-    return Modes(modes.head, a[:n, :n], b[:n], c[:n]), Modes(modes.head, a[n:, n:], b[n:], c[n:])
+        coupling = solve_sylvester(a[slow, slow], -a[fast, fast], -a[slow, fast])
+        b[slow] -= coupling @ b[fast]
+        c[fast] += c[slow] @ coupling
+    return (
+        Modes(modes.head, a[slow, slow], b[slow], c[slow]),
+        Modes(modes.head, a[fast, fast], b[fast], c[fast]),
+    )
 
 
 def _balanced(modes: Modes, input_scales: Array) -> tuple[Array, Array]:
@@ -155,6 +170,7 @@ def _balanced(modes: Modes, input_scales: Array) -> tuple[Array, Array]:
         return a, c
 
     def gramian_root(a: Array, b: Array) -> Array:
+        """Return R such that R Rᵀ is the Gramian P that solves P = a P aᵀ + b bᵀ."""
         values, vectors = np.linalg.eigh(solve_discrete_lyapunov(a, b @ b.T))
         return vectors * np.sqrt(values.clip(0))
 
@@ -185,6 +201,7 @@ def _match_responses(
     for is_gauss_newton in (False, True):
         last_cost = np.inf
         for _ in range(20):
+            # The weighted responses are linear in b, with the matrix `by_b`. Solve for b by QR.
             resolvent = _resolvent(a, c, z)[:, None]
             by_b = weights[..., None] * resolvent[:, None]
             by_b = by_b.reshape(len(z), n_inputs, n_inputs * len(a))
@@ -198,6 +215,7 @@ def _match_responses(
                 break
             last_cost = cost
 
+            # Solve for k, with only that part of its effect which a change of b could not have.
             responses = weighted_model if is_gauss_newton else weighted_wanted
             by_injection = _real_rows(-responses * resolvent)
             beyond_b = by_injection - basis @ (basis.T @ by_injection)
@@ -215,9 +233,10 @@ def _real_rows(values: np.ndarray) -> Array:
 
 
 def _stabilized(a: Array) -> Array:
-    """Mirror any eigenvalue that lies outside the unit circle."""
+    """Return the matrix with each eigenvalue λ outside the unit circle mirrored to λ / |λ|²."""
     values, vectors = np.linalg.eig(a)
     if np.abs(values).max() < 1:
         return a
+    # The factor just above one also moves an eigenvalue that lies on the circle inwards.
     mirrored = values / np.maximum(np.abs(values) * (1 + 1e-6), 1) ** 2
     return ((vectors * mirrored) @ np.linalg.inv(vectors)).real

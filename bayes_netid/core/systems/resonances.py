@@ -16,7 +16,7 @@ def with_resonances(angles: Array, poles: np.ndarray) -> Array:
     The angles are in radians per sample. A pole r·exp(iφ) near the unit circle makes a peak at φ
     whose half-width is |1 − r|. The grid is continued downwards if such a peak lies below it.
     """
-    poles = poles[poles.imag > 0]
+    poles = poles[poles.imag > 0]  # one of each complex pair
     centres = np.angle(poles)
     half_widths = np.maximum(np.abs(1 - np.abs(poles)), 1e-9)  # not zero on the unit circle
     spacing = np.log(angles[1] / angles[0])
@@ -30,4 +30,5 @@ def with_resonances(angles: Array, poles: np.ndarray) -> Array:
     is_sharp = half_widths < _FEWEST_POINTS * spacing * centres
     offsets = np.outer(half_widths[is_sharp], np.append(-_OFFSETS, _OFFSETS))
     added = (centres[is_sharp, None] + offsets).ravel()
-    return np.union1d(angles, added[(added > angles[0]) & (added < angles[-1])])
+    is_inside = (added > angles[0]) & (added < angles[-1])
+    return np.union1d(angles, added[is_inside])

@@ -122,7 +122,7 @@ def distinct_modes(modules: Mapping[int, Fraction], n_inputs: int) -> list[Modes
 
 
 def _without_common_roots(first: Array, second: Array) -> tuple[Array, Array]:
-    """Return two monic polynomials, each without the roots that both have."""
+    """Return both monic polynomials, each with the roots that they share divided out."""
     only_first = []
     only_second = list(roots(second))
     for root in roots(first):
@@ -135,14 +135,16 @@ def _without_common_roots(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def summed(parts: Sequence[Modes], n_inputs: int) -> StateSpace:
-    """Return the sum of the parts, with one output. Its last states are a delay line.
+    """Return one state-space system whose single output is the sum of the parts' outputs.
 
-    What enters that line at place j reaches the output j samples later. Lag j of each head enters
-    there, and a part's modes enter with the last lag of its head.
+    Its states are those of the parts, and then a delay line for their heads. What enters that line
+    at place j reaches the output j samples later. Lag j of each head enters there, and the output
+    of a part's own states enters with the last lag of its head.
     """
     n_modes = sum(len(part.a) for part in parts)
     n_delays = max((len(part.head) - 1 for part in parts), default=0)
-    # The rows are the modes, then the output, and then the states of the delay line.
+    # `by_state` holds a and c, and `by_input` holds b and d. Their rows are the modes, then the
+    # output, and then the states of the delay line.
     output_row = n_modes
     by_state = np.zeros((n_modes + 1 + n_delays, n_modes + n_delays))
     by_input = np.zeros((len(by_state), n_inputs))
@@ -164,7 +166,11 @@ def summed(parts: Sequence[Modes], n_inputs: int) -> StateSpace:
 
 
 def continuous_row(modules: Mapping[int, Fraction], n_inputs: int) -> StateSpace:
-    """Realize continuous-time modules into one output. They come in falling powers of s."""
+    """Return a state-space model, dx/dt = a x + b u, of continuous-time modules into one output.
+
+    ``modules`` maps the number of an input to its (numerator, denominator), in falling powers of s.
+    The states are scaled so that a is balanced and b's largest entry is one.
+    """
     # A proper fraction in s is a causal one in 1/s, and has the same realization.
     causal = {}
     for k, (numerator, denominator) in modules.items():
@@ -180,6 +186,6 @@ def continuous_row(modules: Mapping[int, Fraction], n_inputs: int) -> StateSpace
 
 
 def side_by_side(systems: Sequence[StateSpace]) -> StateSpace:
-    """Return systems of the same inputs as one, with their outputs in turn."""
+    """Return one system with the outputs of all these systems, which share their inputs."""
     a, b, c, d = zip(*systems, strict=True)
     return StateSpace(block_diag(*a), np.vstack(b), block_diag(*c), np.vstack(d))

@@ -28,7 +28,7 @@ class Transfers(NamedTuple):
     delay: int = 0
 
     def trimmed(self) -> Self:
-        """Drop the last coefficients where they are lost in rounding."""
+        """Drop the trailing coefficients that are no larger than rounding errors in every row."""
 
         def trim(rows: Array) -> Array:
             sizes = np.abs(rows).max(axis=0)
@@ -44,11 +44,14 @@ class Transfers(NamedTuple):
         )
 
     def times(self, factor: float) -> Self:
-        """Return the rows with another gain, as in other units."""
+        """Return the transfer functions multiplied by a constant, as for a change of units."""
         return self._replace(numerators=self.numerators * factor)
 
     def fraction(self) -> tuple[Array, Array]:
-        """Return the first row's numerator, from q⁰ to its last term, and its denominator."""
+        """Return the first row as (numerator, denominator), with the delay as leading zeros.
+
+        The numerator loses any trailing zeros, but keeps at least one coefficient.
+        """
         numerator = np.trim_zeros(np.pad(self.numerators[0], (self.delay, 0)), "b")
         if not len(numerator):
             numerator = np.zeros(1)
@@ -76,18 +79,24 @@ class Transfers(NamedTuple):
         return self.respond(unit_impulse(n))
 
     def settling(self, most: int) -> int | None:
-        """Return when the first row's impulse response has spent 99% of its absolute sum.
+        """Return how many samples of the first row's impulse response hold 99% of its absolute sum.
 
-        That is at most ``most``, and None if the slowest mode does not halve in that time.
+        Only the first ``most`` samples are looked at. The result is None if the slowest mode does
+        not fall to half in that time, as for an integrator or an unstable pole.
         """
         first = self.rows([0]).trimmed()
-        if np.abs(first.poles()).max(initial=0) > 0.5 ** (1 / most):
+        slowest = np.abs(first.poles()).max(initial=0)
+        if slowest > 0.5 ** (1 / most):
             return None
-        spent = np.cumsum(np.abs(first.impulse(most)[0]))
-        return int(np.searchsorted(spent, 0.99 * spent[-1])) + 1
+        running_sum = np.cumsum(np.abs(first.impulse(most)[0]))
+        return int(np.searchsorted(running_sum, 0.99 * running_sum[-1])) + 1
 
     def horizon(self) -> int:
-        """Return a number of samples that shows the first row's whole response."""
+        """Return a default number of samples over which to show the first row's response.
+
+        It is a quarter more than the `settling` time, and reaches at least 15 samples past the
+        delay. A response that does not settle is shown for 40 samples past the delay.
+        """
         settled = self.settling(_LONGEST_HORIZON)
         if settled is None:  # it grows, or integrates
             return self.delay + 40
@@ -161,11 +170,15 @@ class Transfers(NamedTuple):
         if len(rows) == 1:
             return _sorted_roots(np.array(rows))
         size = max(len(np.trim_zeros(row, "b")) for row in rows)
-        return _sorted_roots(np.array([np.append(row, np.zeros(size))[:size] for row in rows]))
+        equally_long = [np.append(row, np.zeros(size))[:size] for row in rows]
+        return _sorted_roots(np.array(equally_long))
 
 
 def stacked(batches: Sequence[Transfers]) -> Transfers:
-    """Put batches of any orders and delays into one."""
+    """Return the rows of several batches as one batch, padded with zeros to common orders.
+
+    It has the least of their delays, and any further delay becomes leading zeros of a numerator.
+    """
     delay = min(batch.delay for batch in batches)
     numerators = [np.pad(batch.numerators, [(0, 0), (batch.delay - delay, 0)]) for batch in batches]
     denominators = [batch.denominators for batch in batches]
@@ -206,4 +219,5 @@ def _on_unit_circle(polynomials: Array, angles: Array) -> np.ndarray:
 def _sorted_roots(polynomials: Array) -> np.ndarray:
     """Return each row's roots by falling modulus, with the upper one of a complex pair first."""
     found = np.array([roots(p / p[0]) for p in polynomials])
-    return np.take_along_axis(found, np.lexsort((-found.imag, -np.abs(found))), axis=1)
+    order = np.lexsort((-found.imag, -np.abs(found)))  # the last key is the primary one
+    return np.take_along_axis(found, order, axis=1)

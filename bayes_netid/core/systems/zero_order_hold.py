@@ -53,11 +53,11 @@ def discretized(
 
 
 def continuous(b: Array, f: Array) -> tuple[Array, Array]:
-    """Return N(s) and D(s), in falling powers, whose samples are B/F with B from q⁰ on.
+    """Return the continuous-time N(s)/D(s) whose samples under a zero-order hold are B/F.
 
-    B may be no longer than F, and no pole may be zero or negative. In controllable canonical form,
-    with the held input as a last state, the matrix logarithm of the transition holds the
-    continuous system's A and B.
+    N and D come in falling powers of s, and B begins at q⁰. B may be no longer than F, and no pole
+    may be zero or negative. In controllable canonical form, with the held input as a last state,
+    the matrix logarithm of the transition holds the continuous system's state and input matrices.
     """
     n = len(f) - 1
     b = np.pad(b, (0, len(f) - len(b)))
@@ -69,7 +69,8 @@ def continuous(b: Array, f: Array) -> tuple[Array, Array]:
     generator = logm(transition).real
     feedthrough = b[0]
     readout = (b - feedthrough * f)[1:][::-1]
-    numerator, denominator = ss2tf(generator[:n, :n], generator[:n, n:], readout[None], feedthrough)
+    state_matrix, input_matrix = generator[:n, :n], generator[:n, n:]
+    numerator, denominator = ss2tf(state_matrix, input_matrix, readout[None], feedthrough)
     return numerator[0], denominator
 
 
@@ -81,7 +82,8 @@ def exponential(matrices: Array) -> Array:
     norm = np.abs(matrices).sum(axis=-1).max()
     squarings = max(math.ceil(math.log2(norm + 1e-9)) + 1, 0)
     small = matrices / 2**squarings
-    # The excess over the identity, which squaring would round away for the slow modes.
+    # `excess` is exp(small) − I, by Horner's rule. It is squared as (I + E)² − I = 2E + E², since
+    # adding the identity first would round the slow modes away.
     excess = small / TAYLOR_TERMS
     for k in range(TAYLOR_TERMS - 1, 0, -1):
         excess = (small + small @ excess) / k
