@@ -37,7 +37,7 @@ class Bounds:
 
     @classmethod
     def checked(cls, given: Any, target: Target) -> Self:
-        """Read the argument ``bounds`` for a model with this target."""
+        """Check the argument ``bounds`` for a model with this target, and return it as `Bounds`."""
         if not isinstance(given, Mapping | None):
             raise TypeError(f"bounds must map names to pairs (lower, upper), not be {given!r}.")
         ends: dict[str, tuple[float, float]] = {}
@@ -45,7 +45,7 @@ class Bounds:
             for entry, (lower, upper) in _ends_by_entry(name, pair, target).items():
                 # A coefficient may have bounds under "theta" and under its own name. Both hold.
                 earlier_lower, earlier_upper = ends.get(entry, Range.REAL.value)
-                ends[entry] = max(lower, earlier_lower), min(upper, earlier_upper)
+                ends[entry] = (max(lower, earlier_lower), min(upper, earlier_upper))
                 _check_ends(entry, *ends[entry], target)
         bounds = cls(ends)
         lowest, highest = bounds.of_coordinates(target)
@@ -86,12 +86,16 @@ class Bounds:
 
 
 def checked_start(given: Any, bounds: Bounds, target: Target) -> dict[str, float]:
-    """Read a mapping of initial values for a model with this target and these bounds."""
+    """Check the argument ``start``, and return its initial values by the parameters' names.
+
+    Each must lie within its parameter's range and its bounds. ``"theta"`` gives a value to every
+    free coefficient, unless that has one under its own name.
+    """
     if not isinstance(given, Mapping | None):
         raise TypeError(f"start must map names to numbers, or be Parameters, not {given!r}.")
     values: dict[str, float] = {}
     given = given or {}
-    theta_first = sorted(given, key=lambda name: name != "theta")  # so a coefficient's own counts
+    theta_first = sorted(given, key=lambda name: name != "theta")
     for name in theta_first:
         entries = _by_entry("start", name, given[name], target)
         values |= {k: value for k, value in entries.items() if k in parameter_names(target)}
@@ -119,7 +123,10 @@ def check_within(start: Mapping[str, float], bounds: Bounds) -> None:
 
 
 def parameter_names(target: Target) -> list[str]:
-    """Return the names of the target's coordinates and of σ̄², which are the first of a point."""
+    """Return the names of the parameters that take bounds: the free entries of θ, and then σ̄².
+
+    They are the first coordinates of a point, in this order.
+    """
     if isinstance(target, Polynomials):
         return [*(target.names[k] for k in target.free), VARIANCE.name]
     return [*(declared.name for declared in target.declarations), VARIANCE.name]
@@ -153,7 +160,11 @@ def _coordinates(equation: Equation, values: Array) -> Array:
 
 
 def _ends_by_entry(name: str, pair: Any, target: Target) -> dict[str, tuple[float, float]]:
-    """Read one item of ``bounds``, which for ``"theta"`` gives the ends of each coefficient."""
+    """Check one item of ``bounds``, and return (lower, upper) by the name of each parameter in it.
+
+    That is one parameter, or for ``"theta"`` every free coefficient. A coefficient that a known
+    gain or an integrator decides is left out if both its ends are open, and is refused otherwise.
+    """
     if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
         raise TypeError(
             f"The bounds of {name} must be a pair (lower, upper), with None for an open end, not "
@@ -163,8 +174,10 @@ def _ends_by_entry(name: str, pair: Any, target: Target) -> dict[str, tuple[floa
     lowers = _by_entry("bounds", name, -math.inf if lower is None else lower, target)
     uppers = _by_entry("bounds", name, math.inf if upper is None else upper, target)
     ends = {entry: (lowers[entry], uppers[entry]) for entry in lowers}
-    for entry in ends.keys() - set(parameter_names(target)):
-        if ends.pop(entry) != Range.REAL.value:
+    decided = ends.keys() - set(parameter_names(target))
+    for entry in decided:
+        is_unbounded = ends.pop(entry) == (-math.inf, math.inf)
+        if not is_unbounded:
             raise _already_decided("bounds", entry)
     return ends
 
@@ -177,7 +190,11 @@ def _already_decided(argument: str, name: str) -> ValueError:
 
 
 def _by_entry(argument: str, name: str, given: Any, target: Target) -> dict[str, float]:
-    """Return a number under its checked name, or one under each coefficient's for ``"theta"``."""
+    """Check one name and its value in ``bounds`` or ``start``, and return numbers by parameter.
+
+    The result is ``{name: given}``, except that ``"theta"`` gives an entry for each coefficient,
+    from one number or from a sequence. ``argument`` is the name of the keyword, for the messages.
+    """
     names = parameter_names(target)
     if name == "theta" and target.has_orders:
         values = [given] * len(target.names) if np.ndim(given) == 0 else list(given)

@@ -103,7 +103,7 @@ class Equation:
         """Return the equation of the same record for a problem that the search has chosen.
 
         The structure takes over the problem's orders, delays and other choices. The centres are
-        found anew if other experiments now begin at rest.
+        found anew if the problem has other experiments begin at rest.
         """
         numbers = experiment_numbers(self.stretches)
         resting = tuple(numbers[k] for k in sorted(problem.resting))
@@ -121,7 +121,8 @@ class Equation:
     @cached_property
     def units(self) -> Units:
         """The factors from the core's units to the user's, for the output, gains and time."""
-        gains = self.scales[0] / self.scales  # from each signal to the output
+        gains = self.scales[0] / self.scales  # from each signal to the output, which is signal 0
+        # Signal 1 is the first input. If that is the target's, it has no filter.
         filters = np.delete(gains, 1) if self.problem.target else gains
         return Units(output=self.scales[0], gain=gains[1], filters=filters, time=self.dt)
 
@@ -134,18 +135,22 @@ class Equation:
     def checksum(self) -> float:
         """A hash of the signals and the structure, to tell if a trace is of this equation."""
         problem = self.problem
-        parameters = list(problem.places), problem.noise.has_filter, sorted(problem.resting)
-        timing = float(self.dt), problem.target.hold
+        parameters = (list(problem.places), problem.noise.has_filter, sorted(problem.resting))
+        timing = (float(self.dt), problem.target.hold)
         text = repr((parameters, timing, self.earlier_checksum))
         return float(zlib.crc32(text.encode()) % _EXACT_IN_SINGLE_PRECISION)
 
     @cached_property
     def earlier_checksum(self) -> float:
-        """The `checksum` in the traces of earlier releases, which covers less of the structure."""
+        """A hash of the measured signals and the main parts of the structure.
+
+        Traces that earlier releases saved hold this one, so it must not change. `checksum` builds
+        on it.
+        """
         problem = self.problem
         parametric = self.structure.parametric
-        shape = problem.target.names, problem.delays, problem.kernel.name, parametric.form
-        known = self.structure.gains, parametric.integrator
+        shape = (problem.target.names, problem.delays, problem.kernel.name, parametric.form)
+        known = (self.structure.gains, parametric.integrator)
         total = zlib.crc32(repr((shape, known)).encode())
         if problem.level.terms:
             total = zlib.crc32(repr((problem.level.trend, problem.level.periods)).encode(), total)
@@ -200,7 +205,10 @@ class Equation:
 
     @cached_property
     def is_stated(self) -> Array:
-        """For each entry of the user's θ, whether a known gain or an integrator fixes it."""
+        """For each entry of the user's θ, whether a known gain or an integrator fixes it.
+
+        Such an entry depends on no coordinate, so its row of the Jacobian is zero at any point.
+        """
         arbitrary_coordinates = np.linspace(0.1, 1, self.problem.n_theta)
         slopes = self.theta_slopes(arbitrary_coordinates)
         return np.abs(slopes).sum(axis=1) == 0
@@ -213,10 +221,11 @@ class Equation:
         return self.problem.target.theta(values, self.units)
 
     def value_root(self, declared: Declaration, point: Array, root: Array) -> Array:
-        """Return a square root of the covariance of one of the target's parameters.
+        """Return a square root of the covariance of one of the target's parameters, in its units.
 
-        ``root`` is a square root of the covariance of the core's θ. It is carried to the user's
-        units by the slopes at ``point``, which come from a complex step as in `theta_slopes`.
+        ``root`` is a square root of the covariance of the core's θ. The parameter's rows of it are
+        multiplied by the derivative of the user's value by the coordinate at ``point``. That
+        derivative takes a complex step, f'(x) = Im f(x + ih) / h.
         """
         places = self.problem.places[declared.name]
         slopes = declared.value(point[places] + 1e-30j, {}, self.units).imag * 1e30
@@ -243,6 +252,7 @@ def scaled_problem(
 ) -> Problem:
     """Return the core's problem for a record, given its `Scaling` and the filters' length."""
     segments = _scaled_segments(structure, record, stretches, centres, scales)
+    # The known static gains of the non-parametric modules, between the scaled signals.
     module_gains = tuple(
         (k, gain * scales[k + 1] / scales[0])
         for k, gain in structure.gains
@@ -252,9 +262,11 @@ def scaled_problem(
     problem = Problem(
         segments=segments,
         delays=structure.delays,
-        target=structure.core_target(float(scales[0] / scales[1])),
+        target=structure.core_target(gain_unit=float(scales[0] / scales[1])),
         modules=structure.modules.to_core(length, module_gains),
-        noise=structure.noise.to_core(structure.sensors, scales[0], bool(structure.curves)),
+        noise=structure.noise.to_core(
+            structure.sensors, output_scale=scales[0], has_curves=bool(structure.curves)
+        ),
         start=structure.start.to_core(),
         level=structure.level.to_core(record.dt or 1.0, span),
         output_error=structure.parametric.form == "output-error",

@@ -44,12 +44,20 @@ def places_of(structure: Structure, signals: Any) -> dict[int, Any]:
 
 
 def on_rows(record: Record, k: int) -> Array:
-    """Return signal k in the user's rows, with the experiments end to end."""
+    """Return signal k with one value for each row of the user's tables, experiments end to end.
+
+    Samples of the record's uniform grid for which the user gave no row are left out.
+    """
     return np.concatenate([e.values[k, e.ticks] for e in record.experiments])
 
 
 def with_rows(record: Record, values: Mapping[int, Array]) -> Record:
-    """Return the record with other ``values`` in the user's rows of the signals at some places."""
+    """Return a copy of the record in which some signals have other values.
+
+    ``values`` maps the place of a signal to an array with an entry for each row of the user's
+    tables, with the experiments end to end. Samples for which the user gave no row stay as they
+    are.
+    """
     experiments = []
     first = 0
     for experiment in record.experiments:
@@ -75,7 +83,10 @@ class Replacement:
 
     @cached_property
     def rows(self) -> Indices:
-        """The user's rows in which the signal was measured, and not removed as faulty."""
+        """The indices of the user's rows in which the signal was measured, and was not removed.
+
+        Faulty samples are removed only under ``outliers="remove"``.
+        """
         experiments = self.equation.measured.experiments
         is_valid = [np.isfinite(experiment.values[self.place]) for experiment in experiments]
         if self.equation.structure.sensors.outliers == "remove":
@@ -86,7 +97,12 @@ class Replacement:
         return np.flatnonzero(np.hstack(in_rows))
 
     def on_grid(self, values: Any) -> Any:
-        """Return the change in the user's units, on the grids of all experiments end to end."""
+        """Return ``values`` less the measured signal, at every sample of the record's uniform grid.
+
+        ``values`` has an entry for each of the user's rows. Where the signal was not measured, the
+        difference is interpolated linearly. It is in the user's units, with the experiments end to
+        end.
+        """
         measured = on_rows(self.equation.measured, self.place)
         has_no_holes = len(self.rows) == self._grid_bounds[-1]
         if has_no_holes:  # this keeps PyTensor's graph small
@@ -96,9 +112,10 @@ class Replacement:
         return changes[before] * (1 - weights) + changes[after] * weights
 
     def in_core(self, values: Any, xp: ModuleType = np) -> Any:
-        """Return the change in the segments end to end, centred and scaled as the signal is.
+        """Return ``values`` less the measured signal, as a change of the signal that the core sees.
 
-        ``xp`` is NumPy, or PyTensor's ``tensor``.
+        The difference is cut to the segments, which lie end to end, and is centred and scaled in
+        the same way as the signal was. ``xp`` is NumPy, or PyTensor's ``tensor``.
         """
         stretches = self.equation.stretches
         change = self.on_grid(values)
@@ -113,9 +130,10 @@ class Replacement:
         return xp.concatenate(pieces) / self.equation.scales[self.place]
 
     def added_to(self, record: Record, values: Array) -> Record:
-        """Add to a record's signal the difference of new ``values`` from the measured ones.
+        """Return ``record`` with ``values`` less the measured signal added to this signal.
 
-        ``values`` has an entry for each of the user's rows. The record is on the measured grids.
+        ``values`` has an entry for each of the user's rows. The record must have the same sampling
+        times as the measured one, as an imputation of that has.
         """
         changes = np.split(self.on_grid(values), self._grid_bounds[1:-1])
         experiments = []
@@ -134,13 +152,15 @@ class Replacement:
         equation = self.equation
         structure = equation.structure
         is_resting = number in structure.start.resting
-        has_stated_level = is_resting and self.place - 1 in dict(structure.start.levels)
+        input_place = self.place - 1  # the output is signal 0
+        has_stated_level = is_resting and input_place in dict(structure.start.levels)
         if has_stated_level or not structure.level.offset:
             return np.empty(0, int)
         if is_resting:
-            return stretches[0][:1]
+            return stretches[0][:1]  # the experiment's first sample
         if equation.centres[number, self.place] == equation.means[number, self.place]:
             return np.concatenate(stretches)
+        # A smooth signal is centred on the first sample of the longest stretch.
         longest = max(stretches, key=len)
         return longest[:1]
 
@@ -152,9 +172,10 @@ class Replacement:
 
     @cached_property
     def _interpolation(self) -> tuple[Indices, Indices, Array]:
-        """For each sample of the grid: which two of the `rows` enclose it, and the later's weight.
+        """(before, after, weights), which interpolate values in the `rows` onto the whole grid.
 
-        Only rows of the sample's own experiment count.
+        For each sample of the grid, ``before`` and ``after`` index the two measured rows of the
+        same experiment that enclose it, and ``weights`` is the share of the later one.
         """
         experiments = self.equation.measured.experiments
         starts = self._grid_bounds[:-1]
@@ -168,7 +189,9 @@ class Replacement:
             else:
                 pieces.append(np.zeros(stop - start))
         positions = np.concatenate(pieces)  # fractional indices into the rows
-        return np.floor(positions).astype(int), np.ceil(positions).astype(int), positions % 1
+        before = np.floor(positions).astype(int)
+        after = np.ceil(positions).astype(int)
+        return before, after, positions % 1
 
 
 def with_signals(equation: Equation, values: Mapping[int, Array]) -> Equation:
@@ -190,8 +213,7 @@ def changes_of(replacements: list[Replacement], values: Any) -> Array:
     ``values`` has a row for each replacement. The other signals do not change.
     """
     problem = replacements[0].equation.problem
-    n_samples = problem.n_rows
-    changes = np.zeros((1 + len(problem.delays), n_samples))
+    changes = np.zeros((1 + len(problem.delays), problem.n_rows))
     for replacement, row in zip(replacements, values, strict=True):
         changes[replacement.place] = replacement.in_core(row)
     return changes

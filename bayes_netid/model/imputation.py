@@ -45,7 +45,7 @@ def stated_equation(
 ) -> Equation:
     """Look for faults, check the record, and build the equation with filters of this length.
 
-    The holes get straight lines for now, since imputing them is slow and can wait for a fit.
+    The holes are bridged by straight lines, since imputing them is slow and can wait for a fit.
     ``chooses_noise`` says that the user has stated no noise model.
     """
     faults = faults_of(structure, measured)
@@ -114,11 +114,16 @@ def _check_sensor_noise(structure: Structure, record: Record) -> None:
 
 
 def _output_resolution(structure: Structure, record: Record, faults: Sequence[Fault]) -> float:
-    """Return the step in which the output is read, or that its being stuck amounts to, or zero."""
+    """Return the output's quantization step, which sets the floor of its noise; zero for none.
+
+    An output that is clipped or frozen in most rows counts as quantized too, unless those rows are
+    removed. Its step is the one whose rounding error equals the noise in the rows that move.
+    """
     n_stuck = 0
     if structure.sensors.outliers != "remove":
         for fault in faults:
-            if fault.signal == 0 and fault.kind in (FaultKind.CLIPPED, FaultKind.FROZEN):
+            is_in_output = fault.signal == 0
+            if is_in_output and fault.kind in (FaultKind.CLIPPED, FaultKind.FROZEN):
                 n_stuck += len(fault.rows)
     outputs = _outputs(record)
     return max(resolution(outputs), resolution_if_stuck(outputs, n_stuck))
@@ -145,7 +150,7 @@ def cleaned(structure: Structure, record: Record, faults: Sequence[Fault]) -> Re
 
 def with_bridged_inputs(structure: Structure, record: Record) -> Record:
     """Draw straight lines across the inputs' holes, for a free run. The output stays as it is."""
-    # A multirate output takes no part in an imputation.
+    # An imputation leaves a multirate output alone, so the output is declared to be one.
     without_output = structure.with_noise(name=Multirate.name).with_sensors(noise=())
     return Imputation(without_output, record).bridged
 
@@ -224,7 +229,11 @@ class Imputation:
         most_splits = 0
         if may_split and self.structure.start.transient and self._has_output:
             most_splits = min(_FEW_HOLES, n_rows // _ROWS_PER_SPLIT)
-        return n_holes > most_splits and self._stretches.stack.depth(holes.DEPTH, holes.ROOM) > 1
+        if n_holes <= most_splits:
+            return False
+        # The holes are inferred by an autoregression, of the highest order that the record carries.
+        order = self._stretches.stack.depth(holes.DEPTH, holes.ROOM)
+        return order > 1
 
     @property
     def bridged(self) -> Record:
@@ -263,7 +272,10 @@ class Imputation:
             yield self._as_record(values)
 
     def overstated(self) -> dict[str, float]:
-        """Return the most sensor noise that each signal can hold, where more was stated."""
+        """Return the signals whose stated sensor noise is more than their data allow.
+
+        Each name maps to the largest standard deviation that the noise of that signal can have.
+        """
         if not self._has_noise:
             return {}
         names = self.record.names[self._signals]
@@ -295,7 +307,7 @@ class Imputation:
 
     @cached_property
     def _typical_values(self) -> Array:
-        """The stack's values in the typical imputation, with the sensor noise still in them."""
+        """The signals of the `typical` imputation at unit size, with any sensor noise."""
         if not self.has_holes:
             return self._stretches.stack.values
         if self._has_output:
@@ -303,7 +315,7 @@ class Imputation:
         return self._filled_with(self._completions.mean)
 
     def _filled_with(self, fillings: Array) -> Array:
-        """Return the stack's values with these (n_holes,) in its holes."""
+        """Return the signals at unit size, with the ``fillings`` (n_holes,) in their holes."""
         stack = self._stretches.stack
         values = stack.values.copy()
         values[stack.holes] = fillings
@@ -312,7 +324,8 @@ class Imputation:
     @cached_property
     def _denoiser(self) -> Denoiser:
         """The filter that takes the sensor noise off the stack's values."""
-        if not (self._stretches.places and self._stretches.stack.depth(1)):
+        can_fit_order_one = self._stretches.places and self._stretches.stack.depth(1) > 0
+        if not can_fit_order_one:
             raise ValueError(
                 "Too few samples to tell the signals from their sensor_noise: that takes about "
                 "ten for each signal, with none missing."
@@ -324,11 +337,16 @@ class Imputation:
         )
 
     def _leading(self) -> list[int]:
-        """Return the places of the signals that act on the output within the same sample."""
+        """Return the places in the record of the signals that act on the output within one sample.
+
+        Those are any excitation, and each input that has a delay of zero or in which the data show
+        a direct feedthrough of the plant.
+        """
         if not self._has_output:
             return []
         structure = self.structure
-        problem = Equation.build(structure, self._as_record(self._typical_values), length=1).problem
+        without_holes = self._as_record(self._typical_values)
+        problem = Equation.build(structure, without_holes, length=1).problem
         feedthrough = judge_feedthrough(problem, scan_onsets(problem).onsets)
         leading = []
         if structure.excitation is not None:
@@ -339,9 +357,10 @@ class Imputation:
         return leading
 
     def _as_record(self, values: Array) -> Record:
-        """Return the record with these values of the stack in it, in the user's units.
+        """Return the record for ``values``, which hold its stretches end to end and at unit size.
 
-        Samples that were measured without noise are copied, so that scaling changes no digit.
+        The result is in the user's units. Samples that were measured without noise are copied from
+        the original, so that scaling changes no digit.
         """
         pieces = self._stretches.stack.in_units(values)
         is_noiseless = (self._noise == 0)[:, None]

@@ -32,9 +32,11 @@ _WILD = 5.0
 def read_record(
     structure: Structure, data: Data, time: Time, *, with_output: bool = True
 ) -> Record:
-    """Read a row for each of the structure's signals from the data. The derived ones get zeros.
+    """Read the data into a record that has a row for each of the structure's signals.
 
-    Without the output, its row is NaN, and the signals that only the innovations need are zero too.
+    The rows of the derived inputs are zero, to be filled in by `with_innovations`. If
+    ``with_output`` is false, the data need not hold the output, whose row is then NaN, nor the
+    signals that only the innovations need, whose rows are then zero.
     """
     unread = set(structure.derived)
     if not with_output:
@@ -46,14 +48,17 @@ def read_record(
     experiments = []
     for experiment in record.experiments:
         values = np.zeros((len(structure.signals), experiment.values.shape[1]))
-        values[0] = np.nan
+        values[0] = np.nan  # the output, unless it was read
         values[places] = experiment.values
         experiments.append(experiment._replace(values=values))
     return replace(record, names=structure.signals, experiments=tuple(experiments))
 
 
 def placeholder_taps(structure: Structure) -> Array:
-    """Return taps that will do until the real ones are fitted: 1 − q⁻¹ on each node."""
+    """Return filters that make each innovation the first difference of its node, 1 − q⁻¹.
+
+    They stand in until the real ones are fitted. The shape is (n_innovations, n_signals, 2).
+    """
     taps = np.zeros((len(structure.innovations), len(structure.signals), 2))
     for k, innovation in enumerate(structure.innovations):
         taps[k, structure.signals.index(innovation.node)] = [1, -1]
@@ -61,7 +66,11 @@ def placeholder_taps(structure: Structure) -> Array:
 
 
 def fitted_taps(structure: Structure, record: Record, count: int) -> Array:
-    """Return the best taps, then ``count`` draws: (1 + count, n_innovations, n_signals, n_lags)."""
+    """Fit the FIR filters that compute each innovation from the record's signals.
+
+    The result is (1 + count, n_innovations, n_signals, n_lags): the posterior mean of the filters,
+    and then ``count`` draws of their posterior.
+    """
     rng = np.random.default_rng(0)
     fits = [
         _fit_innovation(structure, innovation, record, rng, count)
@@ -96,9 +105,10 @@ def with_innovations(structure: Structure, record: Record, taps: Array | None) -
 
 
 def _prediction_errors(taps: Array, signals: Array) -> Array:
-    """Return one innovation in one stretch, from its taps (n_signals, n_lags) and the signals.
+    """Return one innovation in one stretch: the sum of the signals, each through its FIR filter.
 
-    The first rows lack their past, which can swamp them. Those that stand out get the median.
+    ``taps`` (n_signals, n_lags) holds the filters. In the first n_lags rows they lack past samples,
+    which can give huge errors. Outliers among those rows are replaced by the median.
     """
     terms = [convolved(own, signal) for own, signal in zip(taps, signals, strict=True) if own.any()]
     errors = np.sum(terms, axis=0)
@@ -135,7 +145,7 @@ def _fit_innovation(
     choice = choose(equation.problem, Unstated(length=True), most_lags(equation.problem))
     posterior = choice.optimum.at
     best = posterior.mean().filters
-    drawn = posterior.draw(rng, np.zeros((count, 0))).filters
+    drawn = posterior.draw(rng, np.zeros((count, 0))).filters  # there is no θ to vary
     filters = np.vstack([[best], drawn]) * equation.units.filters[:, None]
     filters = np.pad(filters, [(0, 0), (0, 0), (0, 1)])  # room for a delay of one sample
 

@@ -42,7 +42,12 @@ def expected_minutes(problem: Problem) -> int:
 
 
 def most_lags(problem: Problem) -> int:
-    """Return how long the search may make the filters, as the record and the memory allow."""
+    """Return how long the search may make the filters, as the record and the memory allow.
+
+    That is `LAST_LENGTH` or twice their present length, whichever is more, but no more than the
+    longest segment. It is halved until the fit would fit in memory, and is never below the present
+    length.
+    """
     length = min(max(2 * problem.length, LAST_LENGTH), problem.longest)
     while length > problem.length and _bytes_needed(problem.with_modules(length=length)) > memory():
         length //= 2
@@ -50,13 +55,14 @@ def most_lags(problem: Problem) -> int:
 
 
 def _bytes_needed(problem: Problem) -> float:
-    """Estimate a fit's peak memory, were every lag to matter.
+    """Estimate a fit's peak memory in bytes, if no filter could be cut short of its full length.
 
     It counts the numbers in three kinds of array: filtered signals, the regression's rows with
     their derivatives by θ, and square matrices. The factors allow roughly for working copies.
     """
-    n_by_weights = N_WEIGHTS * sum(curve.place + 4 for curve in problem.curves)
-    n_signals = (problem.n_filters + 2) * (problem.nf + 4) + 3 * n_by_weights
+    # The signals, with their derivatives by F's coefficients and by the curves' weights.
+    n_curve_slopes = N_WEIGHTS * sum(curve.place + 4 for curve in problem.curves)
+    n_signals = (problem.n_filters + 2) * (problem.nf + 4) + 3 * n_curve_slopes
 
     n_lags = problem.length * problem.n_filters
     n_regressors = n_lags + problem.n_states * len(problem.segments) + problem.n_offsets
@@ -66,4 +72,4 @@ def _bytes_needed(problem: Problem) -> float:
     in_signals = 2 * n_signals * problem.n_rows
     in_rows = 3 * (n_regressors + n_slopes) * n_rows
     in_squares = 20 * n_regressors**2
-    return 8.0 * (in_signals + in_rows + in_squares)
+    return 8.0 * (in_signals + in_rows + in_squares)  # bytes in a float

@@ -25,22 +25,29 @@ _TINY = 1e-250
 
 
 def in_order(declarations: Iterable[Declaration]) -> list[Declaration]:
-    """Return the declarations with those last whose transform needs another parameter's value."""
+    """Return the declarations in an order in which their values can be computed one by one.
+
+    Those whose transform needs another parameter's value, through ``times``, come last.
+    """
     return sorted(declarations, key=lambda declared: declared.times is not None)
 
 
 def unpacked(problem: Problem, units: Units, points: Array) -> dict[str, Any]:
-    """Return the values of these points by name, with ``"theta"`` among them."""
+    """Return the parameters of these points by name and in the user's units, ``"theta"`` too."""
     values = _read_values(problem, problem.declarations, units, points)
     theta = user_theta(problem, units, points)
     return values | problem.target.values(theta) | {"theta": theta}
 
 
 def packed(problem: Problem, units: Units, values: Mapping[str, Any]) -> Array:
-    """Return the points that have these values. The target's are taken from ``"theta"``."""
+    """Return the core's points for parameters by name in the user's units. It undoes `unpacked`.
+
+    The target's parameters are read from ``values["theta"]``, whose leading axes count the points.
+    """
     theta = np.asarray(values["theta"])
     values = {**values, **problem.target.values(theta)}
-    points = np.empty((*theta.shape[:-1], len(problem.box.lower)))
+    n_coordinates = len(problem.box.lower)
+    points = np.empty((*theta.shape[:-1], n_coordinates))
     _write_coordinates(problem, problem.declarations, units, values, points)
     return points
 
@@ -49,7 +56,7 @@ def user_theta(problem: Problem, units: Units, coordinates: Array) -> Array:
     """Return the user's θ, from whole points or from the target's coordinates alone."""
     target = problem.target
     if not target:
-        return coordinates[..., :0]
+        return coordinates[..., :0]  # an empty θ for each point
     return target.theta(_read_values(problem, target.declarations, units, coordinates), units)
 
 
@@ -79,7 +86,10 @@ def _write_coordinates(
     values: Mapping[str, Any],
     points: Array,
 ) -> None:
-    """Write the coordinates of the declared parameters into their places in ``points``."""
+    """Write the coordinates of the declared parameters into their places in ``points``.
+
+    A value of zero has no logarithm or logit. Where a parameter may be zero, `_TINY` stands for it.
+    """
     nonzero = dict(values)
     for declared in declarations:
         if declared.may_vanish:
@@ -96,7 +106,11 @@ def parameters_of(values: Mapping[str, Any]) -> Parameters:
 
 
 def values_of(parameters: Parameters, problem: Problem, structure: Structure) -> dict[str, Any]:
-    """Return the user's ``parameters`` by name, and refuse those that do not suit this model."""
+    """Return the user's ``parameters`` by name, and refuse those that do not suit this model.
+
+    A hyperparameter that only some kernels have must be given if and only if this kernel has it.
+    Each vector must have as many entries as the model needs.
+    """
     if not isinstance(parameters, Parameters):
         raise TypeError(f"Expected Parameters, not {type(parameters).__name__}.")
     values = as_dict(parameters)

@@ -15,9 +15,10 @@ _Class = TypeVar("_Class", bound=type)
 
 
 def _with_declared_fields(cls: _Class) -> _Class:
-    """Make a class a frozen dataclass, with a further field for each declared parameter.
+    """Make a class a frozen dataclass, with a further field for each of the `DECLARATIONS`.
 
-    The fields' meanings are appended to its docstring. Those without a default come first.
+    Fields without a default, which is marked by ``...``, come first. Each field's meaning is
+    appended to the class's docstring.
     """
     required = [declared for declared in DECLARATIONS if declared.default is ...]
     optional = [declared for declared in DECLARATIONS if declared.default is not ...]
@@ -57,6 +58,7 @@ class Parameters:
         def __getattr__(self, name: str) -> Any: ...
 
     def __post_init__(self) -> None:
+        """Check every field, and store it as a float or as a read-only array."""
         object.__setattr__(self, "theta", _sequence("theta", self.theta))
         for declared in DECLARATIONS:
             given = getattr(self, declared.name)
@@ -87,8 +89,8 @@ def _checked(declared: Declaration, given: Any) -> Any:
     if declared.range is Range.POSITIVE and not declared.dims:
         return check_positive(name, value)
     low, high = declared.range.value
-    is_above = value >= low if declared.may_vanish else value > low
-    if not np.all(is_above & (value < high)):
+    is_high_enough = value >= low if declared.may_vanish else value > low
+    if not np.all(is_high_enough & (value < high)):
         bracket = "[" if declared.may_vanish else "("
         raise ValueError(f"{name} must lie in {bracket}{low}, {high}): {value}.")
     return value

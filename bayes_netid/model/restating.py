@@ -43,7 +43,8 @@ def merging_settings(init: _Init) -> _Init:
         entries = dict(settings or {})
         for name in entries:
             check_choice("A name in settings", name, [*keywords, *_WITHOUT_KEYWORD])
-        if "focus" in entries and "focus" in given and given["focus"] != entries["focus"]:
+        both_have_a_focus = "focus" in entries and "focus" in given
+        if both_have_a_focus and given["focus"] != entries["focus"]:
             for name in _CHOSEN_BY_A_FOCUS:
                 entries.pop(name, None)
         without_keyword = {name: entries.pop(name) for name in _WITHOUT_KEYWORD if name in entries}
@@ -53,7 +54,10 @@ def merging_settings(init: _Init) -> _Init:
 
 
 def with_settings(structure: Structure, settings: Mapping[str, Any]) -> Structure:
-    """Check the settings that have no keyword, and return the structure with them."""
+    """Check the entries of ``settings`` that have no keyword, and apply them to the structure.
+
+    They are ``noise``, ``shared_pole``, ``module_poles`` and ``innovations``.
+    """
     if "noise" in settings:
         check_choice("The noise in settings", settings["noise"], NOISE_MODELS)
         structure = structure.with_noise(name=settings["noise"])
@@ -91,8 +95,8 @@ def is_accepted(equation: Equation, changes: Mapping[str, Any]) -> bool:
     }
     if stated["target"] is None:  # the orders that were chosen for it go with it
         stated |= {"nb": None, "nf": None}
-    need_no_data = inspect.signature(checked_structure).parameters
-    arguments = {name: value for name, value in stated.items() if name in need_no_data}
+    accepted_names = inspect.signature(checked_structure).parameters
+    arguments = {name: value for name, value in stated.items() if name in accepted_names}
     try:
         new = checked_structure(**arguments)
         periods = tuple(np.atleast_1d(stated.get("period", ())).tolist())

@@ -54,14 +54,16 @@ def scaling(structure: Structure, record: Record, stretches: tuple[Stretch, ...]
 def _sums_of_squares(structure: Structure, values: Array, means: Array, is_read: Mask) -> Array:
     """Return each signal's sum of squares in one experiment, about its mean or its stated level.
 
-    A constant signal gets exactly zero, unless it has stepped there from a known earlier value.
+    ``values`` has the output and then the inputs as its rows. A constant signal gets exactly zero.
+    An input that is constant still counts if its value before the record is known, as a stated
+    level or as zero, since it may have stepped in the first row.
     """
     low = np.fmin.reduce(values, axis=1)
     high = np.fmax.reduce(values, axis=1)
     varies = high - low > 1e-14 * np.abs(low)  # by more than rounding errors
     starts_from_zero = not (structure.start.transient or structure.level.offset)
     if starts_from_zero:
-        varies[1:] = True
+        varies[1:] = True  # the inputs
     references = means.copy()
     for k, level in structure.start.levels:
         varies[k + 1] = True
@@ -83,7 +85,12 @@ def _check_not_constant(structure: Structure, squares: Array) -> None:
 
 
 def _centres(structure: Structure, record: Record, stretches: list[Stretch], means: Array) -> Array:
-    """Return the values that the signals had before one experiment, given its stretches."""
+    """Return the value to subtract from each signal in one experiment, given its stretches.
+
+    The core takes the signals to have had these values before the experiment. They are the
+    equilibrium for a start at rest. Otherwise they are the ``means``, or the first samples of
+    smooth signals.
+    """
     first = stretches[0]
     if first.experiment in structure.start.resting:
         return _equilibrium(structure, record, first)
@@ -112,8 +119,9 @@ def _equilibrium(structure: Structure, record: Record, first: Stretch) -> Array:
 
     n_unused = first.rows.start
     if structure.start.at_rest and n_unused:
-        unused_inputs = record.experiments[first.experiment].values[1 : len(levels), :n_unused]
-        have_moved = (np.abs(unused_inputs - levels[1:, None]) > 0).any()  # a NaN is no move
+        inputs = slice(1, len(levels))
+        unused_inputs = record.experiments[first.experiment].values[inputs, :n_unused]
+        have_moved = (np.abs(unused_inputs - levels[inputs, None]) > 0).any()  # a NaN is no move
         if structure.start.levels or have_moved:
             raise ValueError(
                 f"at_rest speaks of the first row, but missing samples leave the first "
@@ -133,7 +141,8 @@ def _first_samples_or_means(signals: Array, means: Array) -> Array:
     """
     smooth = np.array([is_smooth(signal) for signal in signals])
     is_multirate = np.isnan(signals[0]).any()
-    if is_multirate or (smooth[0] and smooth[1:].any()):
+    has_smooth_output, has_smooth_input = smooth[0], smooth[1:].any()
+    if is_multirate or (has_smooth_output and has_smooth_input):
         return np.where(smooth, signals[:, 0], means)
     return means
 

@@ -19,7 +19,10 @@ class Stretch(NamedTuple):
 
 
 def experiment_numbers(stretches: tuple[Stretch, ...]) -> list[int]:
-    """Return the experiments that have a stretch. The core numbers them by their places here."""
+    """Return the sorted numbers of the record's experiments that have at least one stretch.
+
+    The core's experiment k is entry k of this list.
+    """
     return sorted({stretch.experiment for stretch in stretches})
 
 
@@ -57,7 +60,11 @@ def usable_stretches(structure: Structure, record: Record, shortest: int) -> tup
 
 
 def node_signals(structure: Structure, record: Record, stretch: Stretch) -> Array:
-    """Return y = w_j − r_j above the inputs in one stretch, as a new array (1 + n_inputs, n)."""
+    """Return a new array (1 + n_inputs, n) of the output and the inputs in one stretch.
+
+    The output is y = w_j − r_j: the node's signal less any excitation, which is the record's last
+    row.
+    """
     values = record.experiments[stretch.experiment].values[:, stretch.rows]
     signals = values[: 1 + len(structure.inputs)].copy()
     if structure.excitation is not None:

@@ -95,7 +95,7 @@ def checked_structure(
         ),
     )
     if process:
-        hold = min(structure.delays[0], 1)
+        hold = min(structure.delays[0], 1)  # 0 only if the target's delay was stated as 0
         structure = structure.with_parametric(hold=hold).with_process(process)
     check_physics(structure, has_orders=nb is not None and nf is not None)
     return structure
@@ -123,7 +123,7 @@ def _checked_inputs(output: str, inputs: Sequence[str], excitation: str | None) 
 
 
 def _checked_integrator(given: int) -> int:
-    """Return False, True or 2."""
+    """Return the argument ``integrator`` as False, True or 2, and refuse any other value."""
     if given not in (False, True, 2):
         raise ValueError(
             f"integrator must be True or False, or 2 for a double integrator, not {given!r}."
@@ -175,7 +175,8 @@ def check_process(
             "A zero needs poles=2 or 3, or one pole and integrator=True: with fewer the output "
             "would jump."
         )
-    if process.dead_time and isinstance(delay, Mapping) and delay.get(target, 1) not in (0, 1):
+    target_delay = delay.get(target, 1) if isinstance(delay, Mapping) else 1
+    if process.dead_time and target_delay not in (0, 1):
         raise ValueError(
             f"The process has a dead time of its own, so the delay of {target!r} is 1, or 0 for "
             "averaged signals. Leave it out, or use Process(dead_time=False)."
@@ -239,7 +240,11 @@ def check_physics(structure: Structure, has_orders: bool) -> None:
 
 
 def is_papers_model(structure: Structure) -> bool:
-    """Whether this is the paper's exact model, which nothing automatic may change."""
+    """Whether the user has stated the paper's exact model, which nothing automatic may change.
+
+    That is the equation-error form with filters of a stated length, with no start-up transient and
+    no offset.
+    """
     starts_from_zero = not (structure.start.transient or structure.level.offset)
     has_length = structure.modules.length is not None
     return structure.parametric.form == "equation-error" and starts_from_zero and has_length
@@ -254,7 +259,11 @@ def unstated_of(
     kernel: str | None,
     noise: str | None,
 ) -> Unstated:
-    """Return what the data are to choose, given the arguments of `MISO` as the user wrote them."""
+    """Return what the data are to choose, given the arguments of `MISO` as the user wrote them.
+
+    An argument that was left out is None. The ``structure`` cannot show that, since it holds the
+    simplest value in its place.
+    """
     is_papers = is_papers_model(structure)
     has_polynomials = structure.target is not None and not structure.parametric.process
     open_orders = set()

@@ -220,9 +220,11 @@ class Structure:
         return [f"{name} {k + 1}" for name in self.nonlinear for k in range(N_WEIGHTS)]
 
     def settings(self, length: int) -> dict[str, Any]:
-        """Return the ``settings`` of `MISO` that state what `keywords` leaves out of this model.
+        """Return the ``settings`` of `MISO` that, together with `keywords`, state this model again.
 
-        Defaults are omitted. ``length`` is that of the fitted filters.
+        Defaults are omitted. ``length`` is that of the fitted filters. The noise model, any shared
+        pole and that length are included only if the noise model or the focus is not the default
+        one.
         """
         flat = self.as_flat_dict()
         stated = {name: flat[name] for name, default in _DEFAULTS.items() if flat[name] != default}
@@ -234,7 +236,8 @@ class Structure:
             stated["at_rest"] = {self.inputs[k]: level for k, level in self.start.levels}
         if self.sensors.noise:
             stated["sensor_noise"] = {self.signals[k]: size for k, size in self.sensors.noise}
-        if self.noise.focus != "prediction" or self.noise.model not in DEFAULT_NOISE_MODELS:
+        has_default_noise = self.noise.model in DEFAULT_NOISE_MODELS
+        if self.noise.focus != "prediction" or not has_default_noise:
             stated |= {
                 "noise": self.noise.name,
                 "shared_pole": self.modules.shared_pole,
@@ -248,7 +251,7 @@ class Structure:
 
     def core_target(self, gain_unit: float = 1.0) -> Target:
         """Return the core's target. A known gain is divided by ``gain_unit`` to scale it."""
-        gains = dict(self.gains)
+        gains = dict(self.gains)  # by place, and the target's place is 0
         is_known = self.target is not None and 0 in gains
         return self.parametric.to_core(gains[0] / gain_unit if is_known else None)
 
@@ -258,13 +261,17 @@ class Structure:
         return self.with_parametric(process=process, nb=target.nb, nf=target.nf)
 
     def like(self, problem: Problem) -> Self:
-        """Return the structure with the orders, delays and other choices of a problem."""
+        """Return the structure with the choices that the search has made in ``problem``.
+
+        Those are the target, the delays, the kernel and any poles, the noise model, the trend, and
+        the spreads of the curves.
+        """
         # The problem's curves have the chosen spreads, but their knots are in the core's units.
-        chosen = zip(self.curves, problem.curves or self.curves, strict=True)
+        pairs = zip(self.curves, problem.curves or self.curves, strict=True)
         return replace(
             self,
             delays=problem.delays,
-            curves=tuple(theirs._replace(knots=own.knots) for own, theirs in chosen),
+            curves=tuple(chosen._replace(knots=stated.knots) for stated, chosen in pairs),
             parametric=self.parametric.like(problem.target),
             modules=self.modules.like(problem.modules),
             noise=replace(self.noise, name=problem.noise.name),
@@ -272,7 +279,7 @@ class Structure:
         )
 
     def with_innovations(self, innovations: tuple[Innovation, ...]) -> Self:
-        """Return the structure with these as further inputs, which act at once."""
+        """Return the structure with these innovations as further inputs, of delay zero."""
         wider = replace(self, innovations=innovations)
         delays = self.delays + (0,) * len(innovations)
         return replace(wider, inputs=self.inputs + wider.derived, delays=delays)
@@ -284,7 +291,7 @@ class Structure:
 
     @property
     def auxiliary(self) -> tuple[str, ...]:
-        """The names of the columns that only the innovations need."""
+        """The names of the signals that the innovations need and the equation itself lacks."""
         in_equation = {self.output, self.excitation, *self.inputs}
         names = []
         for innovation in self.innovations:

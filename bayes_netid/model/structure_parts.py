@@ -107,7 +107,12 @@ class TargetSettings:
         return getattr(self.process, "dead_time", False)
 
     def to_core(self, gain: float | None) -> Target:
-        """Return the core's target, given any known static gain in the core's units."""
+        """Return the core's target, given any known static gain in the core's units.
+
+        Without a ``process`` it is `Polynomials`. Otherwise it is of the class that `TARGETS`
+        registers for the process, which must have a field for a gain or an integrator that was
+        stated.
+        """
         arguments: dict[str, Any] = {}
         if gain is not None:
             arguments["gain"] = gain
@@ -128,12 +133,13 @@ class TargetSettings:
         return kind(**asdict(self.process), **arguments)  # type: ignore[no-any-return]
 
     def like(self, target: Target) -> Self:
-        """Return the settings that state one of the core's targets."""
+        """Return the settings with the orders, integrator, process and hold of a core target."""
         process = None
-        for statement, kind in TARGETS.items():  # a later entry may be a subclass of an earlier one
-            if isinstance(target, kind):
-                names = [field.name for field in fields(statement)]
-                process = statement(**{name: getattr(target, name) for name in names})
+        # The last match wins, since a later entry may be a subclass of an earlier one.
+        for user_class, core_class in TARGETS.items():
+            if isinstance(target, core_class):
+                names = [field.name for field in fields(user_class)]
+                process = user_class(**{name: getattr(target, name) for name in names})
         return replace(
             self,
             nb=target.nb,
@@ -165,7 +171,7 @@ class ModuleSettings:
 
     @classmethod
     def checked(cls, kernel: str | None, length: int | str) -> Self:
-        """Check the kernel and the length. A kernel that was left out is ``"tc"`` for now."""
+        """Check the kernel and the length. A kernel that was left out begins as ``"tc"``."""
         kernel = "tc" if kernel is None else kernel
         check_choice("kernel", kernel, KERNELS)
         if isinstance(length, str):
@@ -244,18 +250,18 @@ class NoiseSettings:
 
     @classmethod
     def checked(cls, focus: str) -> Self:
-        """Check the focus. The noise model is the default one for now."""
+        """Check the focus, and return settings with it and with the default noise model."""
         check_choice("focus", focus, FOCUSES)
         return cls(focus=focus)
 
     @property
     def model(self) -> type[NoiseModel]:
-        """The family of that name."""
+        """The class of the noise model that ``name`` stands for."""
         return NOISE_MODELS[self.name]
 
     def to_core(self, sensors: SensorSettings, output_scale: float, has_curves: bool) -> NoiseModel:
         """Return the core's noise model, for an output that is divided by ``output_scale``."""
-        sensor_spread = dict(sensors.noise).get(0, 0.0)
+        sensor_spread = dict(sensors.noise).get(0, 0.0)  # the output is signal 0
         return self.model.of_sensor(
             variance=(sensor_spread / output_scale) ** 2,
             resolution=sensors.resolution / output_scale,
@@ -299,7 +305,10 @@ class StartSettings:
         at_rest: bool | Mapping[str, float] | None,
         offset: bool,
     ) -> Self:
-        """Check what was said of the start. To state the inputs' levels is to say "at rest"."""
+        """Check the keywords ``transient`` and ``at_rest``, and refuse a contradiction among them.
+
+        ``at_rest`` may map inputs to their levels before the record, which implies a start at rest.
+        """
         start = cls(check_flag("transient", transient), centred=True, lead_level=True)
         if at_rest is None:
             return start
@@ -356,9 +365,9 @@ class LevelSettings:
             )
 
     def to_core(self, dt: float, span: float) -> Level:
-        """Return the core's level for experiments of up to ``span`` samples, less the trend.
+        """Return the core's level, with the periods in samples and as yet without the trend.
 
-        `Problem.with_trend` adds that.
+        ``span`` is the duration of the longest experiment. `Problem.with_trend` adds the trend.
         """
         periods = tuple(period / dt for period in self.periods)
         return Level(self.offset, periods=periods, span=span)
@@ -369,7 +378,7 @@ class LevelSettings:
 
 
 def by_place(keyword: str, given: Mapping[str, float], inputs: Sequence[str]) -> ByPlace:
-    """Check a keyword's numbers by input, and return them by the inputs' places."""
+    """Check a keyword's numbers by input name, and return them as sorted (place, number) pairs."""
     for name, value in given.items():
         check_choice(f"A name in {keyword}", name, inputs)
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
