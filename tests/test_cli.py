@@ -16,6 +16,7 @@ NETWORK = Path(__file__).parents[1] / "models" / "case1.toml"
 @pytest.fixture
 def run(data, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
     data.to_csv("run.csv", index=False)
 
     def run(words, *more):
@@ -67,6 +68,8 @@ def test_mcmc_keeps_the_json_clean(run):
         (f"fit run.csv {MODEL} --output w7", "no column 'w7'"),
         (f"fit run.csv {MODEL} --delay soon", "--delay takes"),
         (f"fit run.csv {MODEL} --save run.csv", "overwrite"),
+        ("discover run.csv --save=~/run.csv", "overwrite"),
+        ("discover ~/run.csv --save=run.csv", "overwrite"),
         ("fit run.csv --output w3", "--inputs"),
     ],
 )

@@ -161,9 +161,13 @@ def _values_of(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 def _check_save(arguments: argparse.Namespace) -> None:
     """Refuse a path for ``--save`` that cannot be used, before any work is done."""
-    if arguments.save and not arguments.save.expanduser().parent.is_dir():
+    if not arguments.save:
+        return
+    path = arguments.save.expanduser()
+    if not path.parent.is_dir():
         raise ValueError(f"--save: there is no folder {str(arguments.save.parent)!r}.")
-    if arguments.save and arguments.save.resolve() in map(Path.resolve, arguments.files):
+    recordings = [file.expanduser().resolve() for file in arguments.files]
+    if path.resolve() in recordings:
         raise ValueError("--save would overwrite the recording.")
 
 
