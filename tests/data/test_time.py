@@ -201,6 +201,20 @@ def test_an_increment_in_the_header(tmp_path, head, first):
     check(bn.read(tmp_path / "scope.csv"), 0.002)
 
 
+def test_a_comma_in_a_stated_rate_that_may_separate_thousands_is_named(tmp_path):
+    path = tmp_path / "scope.csv"
+    path.write_text("Sample rate: 2,000 Hz\n" + SIGNALS.to_csv(sep=";", index=False))
+    with pytest.warns(bn.IdentificationWarning, match="'2,000 Hz' is taken as a decimal mark"):
+        check(bn.read(path), 0.5)
+
+
+@pytest.mark.parametrize("time_format", ["%x %X", "%c", "%G-%V-%u"])
+def test_a_time_format_keeps_its_date(tmp_path, time_format):
+    path = tmp_path / "run.csv"
+    SIGNALS.assign(stamp=DAYS.strftime(time_format)).to_csv(path, index=False)
+    assert (bn.read(path, time_format=time_format)["stamp"] == DAYS).all()
+
+
 @pytest.mark.parametrize("is_swapped", [False, True])
 def test_a_multiindex_of_runs_is_several_experiments(is_swapped):
     runs = [SIGNALS.set_axis(np.arange(N) / 2), (SIGNALS + 5).set_axis(np.arange(N) / 2)]

@@ -46,7 +46,7 @@ def _with_format(frame: pd.DataFrame, time_format: str) -> pd.DataFrame:
     Times of day without a date are rewritten as hh:mm:ss, which the clock reads past midnight.
     """
     frame = frame.copy()
-    has_date = re.search("%[dmbBYyj]", time_format)
+    has_date = re.search("%[dmbBYyjxcG]", time_format)
     is_used = False
     for k in range(frame.shape[1]):
         column = frame.iloc[:, k]

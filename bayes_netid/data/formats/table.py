@@ -11,6 +11,7 @@ from bayes_netid.core.arrays import Mask
 from bayes_netid.data.formats.cells import converted
 from bayes_netid.data.formats.layout import MOST_LABEL_ROWS, Row, text_at
 from bayes_netid.data.time.clock import clock_places, find_times_quietly, may_name_time
+from bayes_netid.data.time.durations import GROUPED_DIGITS
 from bayes_netid.data.time.steps import seconds_of
 from bayes_netid.support.errors import listing, warn
 
@@ -217,6 +218,12 @@ def _quantity(text: str, default_unit: str) -> float | None:
         return None
     number, unit = match.groups()
     try:
-        return float(number.replace(",", ".")) * _FACTORS[unit or default_unit]
+        value = float(number.replace(",", ".")) * _FACTORS[unit or default_unit]
     except (ValueError, KeyError):
         return None
+    if GROUPED_DIGITS.fullmatch(number):
+        warn(
+            f"The comma in the header's {text.strip()!r} is taken as a decimal mark. If it "
+            "separates the thousands, drop the column 'time' and give dt."
+        )
+    return value

@@ -44,7 +44,7 @@ _CLOCK = re.compile(r"(\d+):(\d\d?):(\d\d?(?:[.,]\d+)?)$")
 #: The days and the time of a duration such as "P1DT12H".
 _ISO_8601 = re.compile(rf"P((?:{_NUMBER}[YMWD])*)(?:T((?:{_NUMBER}[HMS])+))?")
 #: A number such as "1,500", whose comma may separate the thousands.
-_GROUPED_DIGITS = re.compile(r"[1-9]\d{0,2},\d{3}")
+GROUPED_DIGITS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 
 def is_duration(given: Any) -> bool:
@@ -90,7 +90,7 @@ def seconds_in(text: str) -> float:
 
 def _number(text: str) -> Fraction:
     """Read a number exactly, with either decimal mark."""
-    if _GROUPED_DIGITS.fullmatch(text):
+    if GROUPED_DIGITS.fullmatch(text):
         raise ValueError(f"the comma in {text} could be a decimal mark or a thousands separator")
     return Fraction(text.replace(",", "."))
 
