@@ -9,7 +9,7 @@ from bayes_netid.model.structure import Innovation
 from bayes_netid.network import selection, topology
 from bayes_netid.network.confounding import DirectMethod, identifiability
 from bayes_netid.network.description import Description, Edge
-from bayes_netid.support.errors import warn
+from bayes_netid.support.errors import as_names, warn
 
 
 def equation_of(
@@ -74,8 +74,9 @@ def _narrowed(
             elsewhere = signals - own
             narrowed[keyword] = {k: value for k, value in given.items() if k not in elsewhere}
     curved = options.get("nonlinear")
-    if isinstance(curved, list | tuple):
-        narrowed["nonlinear"] = [k for k in curved if k in inputs or k not in network.nodes]
+    if isinstance(curved, str | list | tuple):
+        elsewhere = set(network.nodes) - set(inputs)
+        narrowed["nonlinear"] = [k for k in as_names(curved) if k not in elsewhere]
     return narrowed
 
 

@@ -85,7 +85,7 @@ class Network:
     @classmethod
     def from_file(cls, path: str | PathLike[str]) -> Self:
         """Read a TOML description."""
-        return cls(*parse(Path(path)))
+        return cls(*parse(Path(path).expanduser()))
 
     @classmethod
     def example(cls, name: str) -> Self:

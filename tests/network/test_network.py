@@ -261,3 +261,19 @@ def test_the_bar_counts_finished_fits_and_joblibs_configuration_holds(case1, dat
     with joblib.parallel_config(n_jobs=1):  # other workers would not see these patches
         case1.fit(data, edges)
     assert events == ["fitted", "counted"] * 3
+
+
+@pytest.mark.parametrize("nonlinear", ["w1", ["w1"]])
+def test_a_curve_is_only_given_to_the_equations_that_have_its_input(case1, data, nonlinear):
+    def curved(output, target):
+        miso = case1.miso(data, output=output, target=target, nonlinear=nonlinear)
+        return miso._analysis.stated.structure.nonlinear
+
+    assert curved("w3", "w4") == ["w1"]
+    assert curved("w1", "w4") == []
+
+
+def test_a_module_that_was_not_fitted_is_told_from_those_that_were(case1, data):
+    fits = case1.fit(data, [("w1", "w3")], n_jobs=1, progressbar=False)
+    with pytest.raises(KeyError, match=r"not among the fitted .*\('w1', 'w3'\)"):
+        fits["w2", "w3"]
