@@ -187,7 +187,12 @@ def _attempt(
 
     stable_f = [1, -_stable_pole(target.pole)]
     w_part = lfilter(np.append(0, w_filter), 1, lfilter(f, stable_f, w))
-    free_response = rng.normal(0, 3) * lfilter([1], stable_f, _impulse(n, first_row))
+    # Behind a long delay, the rows up to its end have a level, and the free response follows them.
+    n_level_rows = first_row + 1 if first_row >= 3 else 0
+    free_response = lfilter([1], stable_f, _impulse(n, max(first_row, n_level_rows)))
+    free_response *= rng.normal(0, 3)
+    if n_level_rows:
+        free_response[:n_level_rows] += rng.normal(0, 3)
     denominator = np.convolve(f, np.append(1, -y_filter))
     y = lfilter(stable_f, denominator, innovations + w_part + free_response) + target_part
     offset_response = lfilter(stable_f, denominator, np.ones(n))
