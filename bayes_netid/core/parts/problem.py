@@ -465,7 +465,7 @@ class Problem:
         }
 
     @cached_property
-    def _layout(self) -> Layout:
+    def _arrangement(self) -> Layout:
         return Layout(self._groups)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -480,21 +480,21 @@ class Problem:
     @property
     def places(self) -> dict[str, Indices]:
         """Where each parameter lies in a point, by its name and in the shape of its dimensions."""
-        return self._layout.places
+        return self._arrangement.places
 
     @cached_property
     def slices(self) -> Any:
         """`Coordinates` that hold each part's slice of a point, and the index of log σ̄²."""
-        return self._layout.slices
+        return self._arrangement.slices
 
     @cached_property
     def layout(self) -> Any:
         """`Coordinates` that hold each part's indices into a point, in the shape of that part."""
-        return self.split(np.arange(self._layout.size))
+        return self.split(np.arange(self._arrangement.size))
 
     def split(self, point: Array) -> Coordinates:
         """Return the parts of a point by name. The arrays are views into it."""
-        return self._layout.split(point)
+        return self._arrangement.split(point)
 
     def join(self, **parts: ArrayLike) -> Array:
         """Put a point together from fields of `Coordinates`.
@@ -548,7 +548,7 @@ class Problem:
         """
         by_name = {declared.name: figures(declared) for declared in self.declarations}
         n_figures = len(next(iter(by_name.values())))
-        points = np.empty((n_figures, self._layout.size))
+        points = np.empty((n_figures, self._arrangement.size))
         for name, values in by_name.items():
             for point, value in zip(points, values, strict=True):
                 point[self.places[name]] = value
