@@ -54,6 +54,7 @@ _ON_PYMC = {"EMStep": "em_step", "NUTS": "nuts", "StableSpline": "stable_spline"
 
 
 def __getattr__(name: str) -> Any:
+    """Import the parts that need PyMC or Matplotlib when they are first asked for."""
     # PyMC and Matplotlib take seconds to import, and an EB fit needs neither.
     if name in _ON_PYMC:
         return getattr(importlib.import_module(f"bayes_netid.bayes.{_ON_PYMC[name]}"), name)

@@ -42,7 +42,7 @@ def compare(
 
 
 def _compare_plants(eb: PlantFit, posterior: PlantFit, prob: float) -> pd.DataFrame:
-    """Join the rows that both plants have in their tables."""
+    """Compare the rows that both plants' tables have. Refuse plants of different signals."""
     one = plant_of(eb)
     other = plant_of(posterior)
     if one.layout != other.layout or one.outcomes.keys() != other.outcomes.keys():

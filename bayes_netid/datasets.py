@@ -109,7 +109,7 @@ def names() -> list[str]:
 
 
 def credit(name: str) -> str:
-    """Return who recorded it, and on what terms."""
+    """Return who made a recording, and under which licence it is published."""
     return _source(name).credit
 
 

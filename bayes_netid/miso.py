@@ -199,7 +199,8 @@ class MISO:
         with single_threaded():
             lags = structure.modules.length or FIRST_LENGTH
             stated = stated_equation(structure, record, lags, chooses_noise=unstated.noise)
-        unstated = replace(unstated, rest=unstated.rest and bool(may_have_rested(stated.problem)))
+        if unstated.rest and not may_have_rested(stated.problem):
+            unstated = replace(unstated, rest=False)
         self._analysis = Analysis(DefaultSearch(stated, unstated))
 
     @property
@@ -216,15 +217,16 @@ class MISO:
     def length(self) -> int:
         """The number of lags in each non-parametric response. Choosing it takes a fit."""
         analysis = self._analysis
-        return (analysis.equation if analysis.unstated.length else analysis.stated).problem.length
+        equation = analysis.equation if analysis.unstated.length else analysis.stated
+        return equation.problem.length
 
     def log_evidence(self, parameters: Parameters) -> float:
         """Return the log marginal likelihood of these parameters, with all its constants.
 
-        If no kernel was stated, parameters with a ``kernel_correlation`` are those of ``"dc"``, and
-        others those of the chosen spline; and those without ``module_poles`` are of modules that
-        have none. A shared pole or a parameter of the noise model that they leave out has its
-        fitted value.
+        If no kernel was stated, parameters with a ``kernel_correlation`` are evaluated under the
+        kernel ``"dc"``, and others under the chosen spline. Parameters without ``module_poles`` are
+        evaluated for modules without poles. A shared pole or a parameter of the noise model that
+        they leave out has its fitted value.
         """
         equation, point = self._analysis.located(parameters)
         with single_threaded():
@@ -274,17 +276,19 @@ class MISO:
         IdentificationWarning
             Once for each entry of the result's ``notes``.
         """
+        # Whole `Parameters` take the place of the search's own starts. Any other start joins them.
         only_start = None
         if isinstance(start, Parameters) and not bounds:
-            only_start, start = start, None
-        replaced = None
+            only_start = start
+            start = None
+        replaced_priors = None
         with progress.showing(f"Fitting {self._analysis.title}", progressbar):
             analysis = bounded(self._analysis, bounds, start)
             if priors is not None:
                 from bayes_netid.bayes.penalized_fit import for_fit
 
-                replaced = for_fit(priors, analysis.equation)
-            fit = analysis.fit(method, only_start, max_iter, tol, replaced)
+                replaced_priors = for_fit(priors, analysis.equation)
+            fit = analysis.fit(method, only_start, max_iter, tol, replaced_priors)
         return _with_warnings(as_empirical_bayes(fit))
 
     def sample(
@@ -336,7 +340,8 @@ class MISO:
         extras = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
         groups = tuple(name for name, wanted in extras.items() if wanted)
         settings = Settings(draws, tune, chains, cores, target_accept, progressbar, groups)
-        # The slow part comes before the sampler, which shows its own progress.
+        # The search and the checks' refits are slow, and keep their results. So they run here,
+        # under the line of progress, before the sampler shows its own.
         with progress.showing(f"Fitting {self._analysis.title}", progressbar), single_threaded():
             analysis = bounded(self._analysis, bounds, start)
             examine(analysis.subject(analysis.optimum))
@@ -523,12 +528,15 @@ def _with_stated_interval(record: Record, dt: float | None, is_in_seconds: bool)
 
 
 def analysis_of(miso: MISO) -> Analysis:
-    """Return the record that a model holds."""
+    """Return the `Analysis` behind a `MISO`, which holds its equation and its search."""
     return miso._analysis
 
 
 def add_flaws(miso: MISO, flaws: tuple[str, ...]) -> None:
-    """Tell a new model what its network says against the module, so that its fits warn of that."""
+    """Add warnings that each fit of this model will raise.
+
+    A `Network` calls this with the reasons why its topology may bias or hide the target module.
+    """
     miso._analysis = replace(miso._analysis, notes=flaws)
 
 

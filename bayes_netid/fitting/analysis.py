@@ -34,7 +34,16 @@ from bayes_netid.support.errors import check_choice, check_count, check_positive
 
 
 class Priors(NamedTuple):
-    """The ``names`` of replaced priors, and what moves an optimum under them, which takes PyMC."""
+    """The user's priors, in a form that needs no import of PyMC here.
+
+    Attributes
+    ----------
+    names
+        The parameters whose priors were replaced.
+    apply
+        Climbs from an optimum of the evidence to the peak of the evidence times the priors. It
+        returns that peak, and a Gaussian approximation of the priors there.
+    """
 
     names: tuple[str, ...]
     apply: Callable[[Equation, Optimum, Effort], tuple[Optimum, Prior]]
@@ -45,7 +54,7 @@ class Analysis:
     """What the methods of a `MISO` fit and sample: an `equation`, and the `optimum` of that."""
 
     default: DefaultSearch
-    notes: tuple[str, ...] = ()  # what the network says against the module
+    notes: tuple[str, ...] = ()  # a `Network`'s warnings about this module, which each fit repeats
     bounds: Bounds = field(default_factory=Bounds)  # only a `BoundedAnalysis` has any
 
     @property
@@ -76,7 +85,10 @@ class Analysis:
         tol: float | None = None,
         priors: Priors | None = None,
     ) -> FittedEquation:
-        """Fit by empirical Bayes, with the arguments of `MISO.fit`. Warnings are only noted."""
+        """Fit by empirical Bayes, with the arguments of `MISO.fit`.
+
+        No warning is raised here: they are returned as the ``notes`` of the fit.
+        """
         check_choice("method", method, ["auto", "em"])
         max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
         if tol is not None and tol != 0:
@@ -95,7 +107,11 @@ class Analysis:
             return self._by_search(optimum, effort, priors)
 
     def _by_search(self, free: Optimum, effort: Effort, priors: Priors | None) -> FittedEquation:
-        """Return the result at an optimum of the evidence, after any priors have moved it."""
+        """Return the fit, with its uncertainty and its findings, from an optimum of the evidence.
+
+        ``free`` is that optimum, found without priors. With ``priors``, the estimate first climbs
+        from there to the peak of the evidence times those.
+        """
         optimum = free
         prior = None
         subject = self.subject(free)
@@ -116,18 +132,19 @@ class Analysis:
             prior_names=subject.priors,
             bounds=self.bounds,
         )
-        # The other fits have felt no priors or bounds, so where those matter they are left out.
+        # The other structures were fitted without priors or bounds. Where those matter, the result
+        # does not mix them into its bands.
         if others and not priors and not errors.distribution.is_truncated:
             fit = replace(fit, other_shapes=self._other_shapes)
             errors = errors._replace(others=others)
         return with_findings(replace(fit, reasons=self.reasons), replace(subject, errors=errors))
 
     def subject(self, optimum: Optimum) -> Subject:
-        """Return what the checks know of this model at an optimum, however that was found."""
+        """Return the `Subject` that the checks examine: this model at the given optimum."""
         return replace(self._bare_subject(optimum), refits=self.default.refits)
 
     def _bare_subject(self, optimum: Optimum) -> Subject:
-        """Return a subject for the checks that need no refits, and so no default search."""
+        """Return the `subject` without the refits, which would take the default search to make."""
         return Subject(
             self.equation,
             optimum,
@@ -137,12 +154,15 @@ class Analysis:
         )
 
     def _is_default(self, optimum: Optimum) -> bool:
-        """Whether an optimum is the one that the default search has found."""
+        """Whether an optimum has converged within one standard error of the default search's θ."""
         return optimum.converged and self.default.optimum.distance(optimum.at.point) < 1
 
     @cached_property
     def _other_shapes(self) -> tuple[OtherShape, ...]:
-        """The fits that came near the chosen one, as a result holds them."""
+        """The runner-up structures and rival optima, each as an equation, a point and a weight.
+
+        They were fitted with any input curves held fixed, so here they get the chosen fit's curves.
+        """
         problem = replace(self.default.imputed.problem, curves=self.optimum.problem.curves)
         others = []
         for own, point, weight in self.default.plausible:
@@ -154,7 +174,12 @@ class Analysis:
     def _by_em(
         self, start: Parameters | None, max_iter: int | None, tol: float | None
     ) -> FittedEquation:
-        """Run the paper's algorithm, whose stopping rule is also met where it merely crawls."""
+        """Fit by the paper's EM algorithm.
+
+        Its stopping rule is also met where it merely makes slow progress. So a quasi-Newton climb
+        goes on from its end, and the fit counts as stalled if that, or the default search, finds a
+        clearly higher evidence. The estimate is EM's own in either case.
+        """
         point = None if start is None else self.start_point(start)
         optimum = empirical.plain_em(self.equation, point, max_iter, tol)
         has_choices = not self.unstated.is_empty
@@ -173,11 +198,15 @@ class Analysis:
         return with_findings(fit, subject)
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
-        """Climb the chosen model's evidence anew, from a start or from the data's own."""
+        """Maximize the chosen model's evidence again, with the user's ``start`` or ``effort``.
+
+        Without a start, the search makes its own. If it then converges below the default optimum,
+        the climb goes on from that optimum instead.
+        """
         problem = self.equation.problem
         if start is not None:
             starts = [Start(self.start_point(start))]
-        elif problem.curves or self.default.choice.optimum is not self.default.choice.predictor:
+        elif problem.curves or self.default.is_fit_of_free_run:
             starts = [Start(self.optimum.at.point)]
         else:
             starts = self.default.choice.search.fresh_starts(problem)
@@ -191,10 +220,11 @@ class Analysis:
         return optimum
 
     def located(self, parameters: Parameters) -> tuple[Equation, Array]:
-        """Return the equation that these parameters are of, and their point.
+        """Return the equation under which to evaluate the user's parameters, and their point in it.
 
-        If no kernel was stated, they say which it is, and whether each module has a pole. What they
-        lack of a shared pole, the noise model or the levels is the fit's.
+        It is the chosen equation. But where the kernel or the modules' poles were not stated, it
+        has those that the parameters imply. A shared pole, a parameter of the noise model or a
+        level that they leave out gets its fitted value.
         """
         equation = self.equation
         if isinstance(parameters, Parameters):  # anything else is refused by to_point
@@ -233,8 +263,10 @@ class Analysis:
         own, point = self.located(parameters)
         problem = self.equation.problem
         start = carried_point(point, own.problem, problem)
-        if problem.n_poles > own.problem.n_poles:  # their kernels are not of filters behind poles
-            start[problem.n_theta + 1 :] = self.optimum.at.point[problem.n_theta + 1 :]
+        if problem.n_poles > own.problem.n_poles:
+            # The user's hyperparameters are for modules without poles, so only θ and σ̄² are kept.
+            after_noise_variance = slice(problem.n_theta + 1, None)
+            start[after_noise_variance] = self.optimum.at.point[after_noise_variance]
         return start
 
     def imputations(self) -> Iterator[Problem]:
@@ -253,7 +285,7 @@ class Analysis:
 
     @property
     def title(self) -> str:
-        """What is being fitted, in a few words, and the cost if that is high."""
+        """A name for the line of progress, such as "u → y", with the expected time if long."""
         structure = self.stated.structure
         minutes = expected_minutes(self.stated.problem)
         cost = f", which takes roughly {minutes} min at this size" if minutes else ""

@@ -53,7 +53,8 @@ def bounded(unbounded: Analysis, bounds: GivenBounds, start: GivenStart) -> Anal
     if bounds is None and start is None:
         return unbounded
     # Unless the orders are left open, a mistake is raised before the search begins.
-    target = (unbounded.equation if unbounded.unstated.orders else unbounded.stated).problem.target
+    equation = unbounded.equation if unbounded.unstated.orders else unbounded.stated
+    target = equation.problem.target
     checked = Bounds.checked(bounds, target)
     if isinstance(start, Parameters):
         check_within(values_at(unbounded.equation, unbounded.start_point(start)), checked)
@@ -109,11 +110,15 @@ class BoundedAnalysis(Analysis):
 
     @cached_property
     def optimum(self) -> Optimum:
+        """The peak of the chosen equation's evidence within the bounds."""
         with single_threaded():
             return self._searched(None, full_effort(self.default.optimum.problem))
 
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
-        """Return the best optimum within the bounds. The analysis has its own start, if any."""
+        """Return the best optimum within the bounds, from the user's start or from the data's own.
+
+        The user's start is ``self.start``, so the argument ``start`` must be None.
+        """
         assert start is None
         if not self.start:
             return self._from_the_data(effort)
@@ -123,7 +128,8 @@ class BoundedAnalysis(Analysis):
         if from_start is None:
             raise ValueError("The evidence is zero at this start. Its target must be stable.")
         has_own_effort = effort != full_effort(self._problem)
-        if has_own_effort and len(from_start.path) > effort.max_iter:  # as the user has asked
+        is_out_of_iterations = len(from_start.path) > effort.max_iter
+        if has_own_effort and is_out_of_iterations:  # the user has asked to stop here
             return from_start
 
         best = _better_of(from_start, self._from_the_data(effort))
@@ -166,16 +172,21 @@ class BoundedAnalysis(Analysis):
         theta, others = np.split(at.point, [target.size])
         candidates = [(theta, scores)]
         if target.gain is None:  # half a period away, the response matches with the other sign
-            candidates.append((np.append(-theta[0], theta[1:]), -scores))
+            gain, rest_of_theta = theta[0], theta[1:]
+            candidates.append((np.append(-gain, rest_of_theta), -scores))
         for own_theta, own_scores in candidates:
-            for shift in shifts[np.argsort(-own_scores)]:
+            best_first = shifts[np.argsort(-own_scores)]
+            for shift in best_first:
                 point = np.append(target.shifted(own_theta, shift), others)
                 if self._limits.hold(target, point):
                     yield Start(target.largest_first(point), is_near=True)
                     break
 
     def _across_the_bounds(self) -> Iterator[Array]:
-        """Yield the unbounded optimum with each parameter that is out of bounds moved into them."""
+        """Yield starts for each parameter whose unbounded estimate is out of bounds.
+
+        Each is the unbounded optimum, with that parameter at one of five places across its range.
+        """
         equation = self.default.equation
         point = self.default.optimum.at.point
         lowers, uppers = self.bounds.of_coordinates(equation.problem.target)
@@ -192,7 +203,7 @@ class BoundedAnalysis(Analysis):
                     yield with_values(equation, point, {name: lower + share * (upper - lower)})
 
     def _start_from(self, point: Array) -> Array:
-        """Return the user's start, with a point's values for whatever it leaves out."""
+        """Return the user's start as a point. What it leaves out is taken from ``point``."""
         if isinstance(self.start, Parameters):
             return self.unbounded.start_point(self.start)
         changed = with_values(self.default.equation, point, self.start)
@@ -200,6 +211,7 @@ class BoundedAnalysis(Analysis):
 
     @cached_property
     def _limits(self) -> Limits:
+        """The user's bounds in the coordinates of a point."""
         return self.bounds.limits(self.default.equation)
 
     @cached_property
@@ -211,13 +223,13 @@ class BoundedAnalysis(Analysis):
 
     @cached_property
     def equation(self) -> Equation:
-        """The chosen equation. Its start-up transient follows a dead time that has moved."""
+        """The chosen equation, with the bounded optimum's delays if the dead time has moved."""
         if self.optimum.problem.delays == self.default.optimum.problem.delays:
             return self.default.equation
         return self.default.equation.like(replace(self.optimum.problem, limits=None))
 
     def subject(self, optimum: Optimum) -> Subject:
-        """Return what the checks know, with the log evidence that the bounds have cost."""
+        """Return the `Subject` of the checks, with the bounds and their cost in log evidence."""
         cost = _lead(self.default.optimum, self.optimum)
         subject = replace(super().subject(optimum), bounds=self.bounds, bounds_cost=cost)
         if self.optimum.at.value > self.default.optimum.at.value + CLEAR:
@@ -234,9 +246,10 @@ class BoundedAnalysis(Analysis):
 def _lead(first: Optimum, second: Optimum) -> float:
     """Return how much higher the first optimum's log evidence is than the second's.
 
-    In mid-run, the rows within a dead time answer inputs from before the record, which costs the
-    longer of two dead times evidence however well it fits. So if that is the second, the lead is at
-    most what the first gains in the variance of the noise, beyond the chance of those rows.
+    In a segment that begins in mid-run, the outputs within the first dead time respond to inputs
+    from before the record. So a longer dead time loses evidence however well it fits. If the second
+    optimum has the longer one, by n rows in all, the lead is therefore capped at what the noise
+    variances show: (N/2) log(σ̄₂² / σ̄₁²), less √(2n) for what those rows could give by chance.
     """
     lead = first.at.value - second.at.value
     problem = second.problem
@@ -267,7 +280,11 @@ def _check_dead_time(equation: Equation, bounds: Bounds, start: GivenStart) -> N
 
 
 def _better_of(from_start: Optimum, from_data: Optimum) -> Optimum:
-    """Return the optimum that the user's start has led to, unless the other is clearly higher."""
+    """Return the optimum that the user's start has led to, unless the other is better.
+
+    The other, ``from_data``, wins if it is significantly higher, if it is the same optimum climbed
+    further, or if the climb from the start has not converged. If it loses narrowly, it is a rival.
+    """
     lead = _lead(from_data, from_start)
     if lead > SIGNIFICANT or not from_start.converged:
         return from_data.after(from_start)
@@ -280,7 +297,10 @@ def _better_of(from_start: Optimum, from_data: Optimum) -> Optimum:
 
 
 def _with_rivals(optimum: Optimum, ends: Sequence[Iterate]) -> Optimum:
-    """Return an optimum whose rivals are those of these ends in other basins, within any bounds."""
+    """Return the optimum with new rivals: those ``ends`` of other climbs that are distinct from it.
+
+    An end is left out if it lies in the optimum's own basin, or outside the user's bounds.
+    """
     problem = optimum.problem
     rivals = [end for end in ends if optimum.distance(end.point) > SAME_BASIN]
     if problem.limits is not None:

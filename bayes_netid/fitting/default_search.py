@@ -36,19 +36,23 @@ class DefaultSearch:
 
     @cached_property
     def imputation(self) -> Imputation:
-        """What fills the record's holes and takes off its sensor noise."""
+        """The model of the record that fills its holes and takes off its sensor noise."""
         stated = self.stated
         record = cleaned(stated.structure, stated.measured, stated.faults)
         return Imputation(stated.structure, record)
 
     @cached_property
     def noise_limits(self) -> Mapping[str, float]:
-        """For each signal whose sensor noise was overstated, the most that its data allow."""
+        """For each signal whose stated sensor noise is too large, the most that its data allow."""
         return self.imputation.overstated()
 
     @cached_property
     def _taps(self) -> list[Array | None]:
-        """The filters that make any derived inputs: the best ones, and then draws."""
+        """The coefficients of the filters that compute the ``innovations`` among the inputs.
+
+        An innovation is the prediction error of a node that shares the output's noise. The list has
+        the best estimate and then a draw for each imputation, or is [None] without innovations.
+        """
         structure = self.stated.structure
         if not structure.innovations:
             return [None]
@@ -56,7 +60,10 @@ class DefaultSearch:
 
     @cached_property
     def imputed(self) -> Equation:
-        """The stated equation of a typical completion of the record."""
+        """The stated equation, on the record with its holes filled and its innovations computed.
+
+        Of the possible imputations it has one, `Imputation.typical`, on which the search runs.
+        """
         progress.stage("imputing the record")
         with single_threaded():
             taps = self._taps[0]
@@ -92,7 +99,7 @@ class DefaultSearch:
 
     @property
     def choice(self) -> Choice:
-        """The search that has settled what was left out. It is made behind any curves."""
+        """The outcome of the search among structures, in which input curves are held fixed."""
         choice, _ = self._chosen
         return choice
 
@@ -101,6 +108,11 @@ class DefaultSearch:
         """The peak of the chosen model's evidence, with any curves fitted too."""
         _, optimum = self._chosen
         return optimum
+
+    @property
+    def is_fit_of_free_run(self) -> bool:
+        """Whether a fit of the free run, under white noise, has replaced the best predictor."""
+        return self.choice.optimum is not self.choice.predictor
 
     @cached_property
     def equation(self) -> Equation:
@@ -115,8 +127,8 @@ class DefaultSearch:
 
     @cached_property
     def plausible(self) -> list[Plausible]:
-        """The fits that came near the chosen one. The search has none for a fit of the free run."""
-        if self.choice.optimum is not self.choice.predictor:
+        """The weighted runner-up structures and rival optima. A fit of the free run has none."""
+        if self.is_fit_of_free_run:
             return []
         with single_threaded():
             return plausible_fits(self.choice)

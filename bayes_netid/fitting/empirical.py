@@ -33,7 +33,8 @@ from bayes_netid.results.fitted import FittedEquation
 from bayes_netid.support.progress import stage
 
 #: The paper's stopping rule: the most iterations, and the relative change of η that ends them.
-_EM_MAX_ITER, _EM_TOLERANCE = 50, 1e-2
+_EM_MAX_ITER = 50
+_EM_TOLERANCE = 1e-2
 
 
 def plain_em(
@@ -49,7 +50,8 @@ def plain_em(
     path: list[Iterate] = []
     before = None
     converged = False
-    for here in islice(em_iterates(Evidence(equation.problem, 0), start), max_iter + 1):
+    evidence = Evidence(equation.problem, tolerance=0)
+    for here in islice(em_iterates(evidence, start), max_iter + 1):  # the start comes first
         path.append(Iterate("em" if path else "start", here.point, here.value))
         after = equation.to_parameters(here.point)
         converged = before is not None and relative_change(before, after) < tol
@@ -69,9 +71,10 @@ def relative_change(before: Parameters, after: Parameters) -> float:
 
 
 def within_limits(optimum: Optimum, prior: Prior, limits: Limits | None) -> Optimum:
-    """Return the optimum under the user's priors, or if that is out of bounds, the highest inside.
+    """Return the optimum under the user's priors, moved within the user's bounds if need be.
 
-    For that climb the priors are taken as their Gaussian approximation, the ``prior``'s quadratic.
+    One that lies outside is clipped, and then climbs within the ``limits``. For that climb the
+    user's priors are replaced by their Gaussian approximation, ``prior.quadratic``.
     """
     if limits is None:
         return optimum
@@ -79,8 +82,8 @@ def within_limits(optimum: Optimum, prior: Prior, limits: Limits | None) -> Opti
     evidence = Evidence(problem, ROUGH)
     at = evidence(limits.clip(problem.target, optimum.at.point))
     if not limits.hold(problem.target, optimum.at.point):
-        of_the_user = replace(prior, spread=np.full(len(at.point), np.inf))
-        posterior = LogPosterior(at, of_the_user)
+        quadratic_alone = replace(prior, spread=np.full(len(at.point), np.inf))
+        posterior = LogPosterior(at, quadratic_alone)
         at = evidence(improve(posterior, at.point, problem.box, FULL.max_iter, FULL.tol))
     return replace(optimum, at=at)
 
@@ -112,6 +115,8 @@ def with_uncertainty(
     problem = equation.problem
     point = optimum.at.point
     limits = optimum.problem.limits
+
+    # The distribution of the errors: Laplace's, reweighted, and pooled over the imputations.
     confining = prior if limits is None else with_limits(prior, optimum.at, limits)
     gaussian = _laplace_in_power_sums(optimum.at, confining)
     errors = uncertainty(gaussian, between_structures, ridges=not is_sampled(gaussian.mode.problem))
@@ -124,6 +129,7 @@ def with_uncertainty(
     if limits is not None:  # the imputations' mean may lie outside
         point = limits.clip(problem.target, point)
 
+    # The estimate, with the filters at their posterior mean.
     e_step = Evidence(problem, TIGHT, slopes=False)(point)
     parameters = equation.to_parameters(e_step.point)
     filters = e_step.mean().filters
@@ -154,7 +160,11 @@ def with_uncertainty(
 
 
 def widening(at: Conditional, imputations: Iterable[Problem]) -> float:
-    """Return the most that the imputations of a record widen an interval of θ, or else of σ̄²."""
+    """Return the factor by which the spread among a record's imputations widens an interval.
+
+    It is √(1 + added variance / own variance), for the entry of θ where that is largest. Without a
+    target it is that of σ̄².
+    """
     gaussian = _laplace_in_power_sums(at)
     pooling = pooled(gaussian, imputations)
     if not pooling:
@@ -166,19 +176,25 @@ def widening(at: Conditional, imputations: Iterable[Problem]) -> float:
 
 
 def _laplace_in_power_sums(at: Conditional, prior: Prior | None = None) -> Gaussian:
-    """Return the Laplace approximation, for a process in the power sums of its time constants."""
+    """Return the Laplace approximation at an optimum.
+
+    For a process, it is taken in the power sums (Σ τ^k)^(1/k) of the time constants τ. The evidence
+    is nearly Gaussian in those, even where two time constants are almost equal.
+    """
     in_sums = in_power_sums(at)
     return laplace(in_sums, power_sum_prior(prior, at, in_sums))
 
 
 def _history(equation: Equation, path: Sequence[Iterate]) -> dict[str, Any]:
     """Return the columns of `EmpiricalBayes.history`, in the user's units."""
-    n = equation.problem.n_theta
-    points = np.array([step.point[: n + 1] for step in path])  # the kernel may change on the way
+    n_theta = equation.problem.n_theta
+    # Only θ and log σ̄² are read, since the kernel's coordinates may change along the path.
+    points = np.array([step.point[: n_theta + 1] for step in path])
     thetas = equation.user_theta(points)
+    log_noise = points[:, n_theta]
     return {
         "stage": [step.stage for step in path],
         "log_evidence": [step.log_evidence + equation.log_jacobian for step in path],
         **dict(zip(equation.problem.target.names, thetas.T, strict=True)),
-        "noise_variance": np.exp(points[:, n]) * equation.scales[0] ** 2,
+        "noise_variance": np.exp(log_noise) * equation.scales[0] ** 2,
     }

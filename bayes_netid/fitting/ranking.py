@@ -82,7 +82,8 @@ def _delay_candidates(
         return list(itertools.product(*by_input))
     if base.target is None and delay is not None:
         return [(lag,) * len(base.inputs) for lag in _values("delay", delay, None)]
-    return [(lag, *base.delays[1:]) for lag in _values("delay", delay, base.delays[0])]
+    first_delay, *other_delays = base.delays
+    return [(lag, *other_delays) for lag in _values("delay", delay, first_delay)]
 
 
 def base_of(analysis: Analysis) -> Structure:
@@ -93,15 +94,13 @@ def base_of(analysis: Analysis) -> Structure:
     """
     stated = analysis.stated.structure
     predictor = analysis.default.choice.predictor.problem
-    return (
-        analysis.default.imputed.like(analysis.default.choice.optimum.problem)
-        .structure.with_modules(
-            shared_pole=stated.modules.shared_pole,
-            own_poles=predictor.modules.poles is Poles.OWN,
-            kernel=predictor.kernel.name,
-        )
-        .with_noise(name=stated.noise.name)
+    chosen = analysis.default.imputed.like(analysis.default.choice.optimum.problem).structure
+    like_predictor = chosen.with_modules(
+        shared_pole=stated.modules.shared_pole,
+        own_poles=predictor.modules.poles is Poles.OWN,
+        kernel=predictor.kernel.name,
     )
+    return like_predictor.with_noise(name=stated.noise.name)
 
 
 def ranked(analysis: Analysis, structures: list[Structure]) -> pd.DataFrame:
@@ -134,7 +133,10 @@ def ranked(analysis: Analysis, structures: list[Structure]) -> pd.DataFrame:
 def _structure_columns(
     structure: Structure, varied: list[int], *, with_noise: bool
 ) -> dict[str, Any]:
-    """Describe a candidate. ``varied`` has the places of the other inputs whose delays vary."""
+    """Return the columns of the table that say which structure a candidate has.
+
+    ``varied`` has the places of the other inputs whose delays differ among the candidates.
+    """
     columns: dict[str, Any]
     if structure.parametric.process:
         columns = {"process": structure.parametric.process}
@@ -150,7 +152,10 @@ def _structure_columns(
 
 
 def _score_columns(choice: Choice, log_jacobian: float) -> dict[str, Any]:
-    """Say how well a candidate did. ``log_jacobian`` takes an evidence to the user's units."""
+    """Return the columns of the table that say how well a candidate fits.
+
+    ``log_jacobian`` takes a log evidence from the scaled signals to the user's units.
+    """
     optimum = choice.optimum
     return {
         "converged": optimum.converged,
@@ -161,9 +166,11 @@ def _score_columns(choice: Choice, log_jacobian: float) -> dict[str, Any]:
 
 
 def _as_process(structure: Structure, process: Process, is_delay_stated: bool) -> Structure:
-    """Give a candidate this process as its target.
+    """Return the structure with this process as its target, and with a delay that suits it.
 
-    A delay that the data chose is taken back to the hold's, so that the process finds its own.
+    A ``delay`` that was given to `MISO.rank` stays. Otherwise the whole samples that came from the
+    delay of a polynomial target, or from a fitted dead time, are taken off. That leaves the 0 or 1
+    sample of the input's hold, and the process finds any dead time for itself.
     """
     delay = structure.delays[0]
     stated = {structure.target: delay} if is_delay_stated else None
@@ -183,7 +190,8 @@ def _values(name: str, given: Any, otherwise: Any) -> list[Any]:
     """Return the distinct candidates of an argument, which may be one value, several or None."""
     if given is None:
         return [otherwise]
-    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    are_several = isinstance(given, Iterable) and not isinstance(given, str)
+    values = list(given) if are_several else [given]
     if not values:
         raise ValueError(f"{name} lists no candidates.")
     return list(dict.fromkeys(values))

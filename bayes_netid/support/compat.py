@@ -28,21 +28,25 @@ def arviz() -> Any:
 
 
 def make_idata(groups: Mapping[str, xr.Dataset], attrs: Mapping[Any, Any] | None = None) -> Any:
-    """Return the installed ArviZ's own container: `InferenceData` or `DataTree`."""
+    """Put datasets into the installed ArviZ's container: an `InferenceData` or a `DataTree`."""
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(attrs=dict(attrs or {}), **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
-    """Return the groups of either container."""
+    """Return the groups of an `InferenceData` or a `DataTree`, as datasets by name."""
     if isinstance(idata, xr.DataTree):
         return {name: child.to_dataset() for name, child in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
 
 
 def adapt_op(op_class: type[_Op]) -> type[_Op]:
-    """Let an Op with ``pullback`` and ``output_shapes`` work in either PyTensor."""
+    """Give a class of PyTensor operations the methods that the installed version calls.
+
+    The class defines ``pullback``, its reverse-mode derivative, which PyTensor 2 calls ``L_op``;
+    and ``output_shapes``, from which ``infer_shape`` is made.
+    """
     if _is_pytensor_2():
         op_class.L_op = op_class.pullback  # type: ignore[attr-defined]
     op_class.infer_shape = _infer_shape  # type: ignore[attr-defined]
@@ -55,7 +59,10 @@ def _infer_shape(op: Any, *arguments: Any) -> Any:
 
 
 def or_zeros(cotangent: Any, like: Any) -> Any:
-    """Return the cotangent of an Op's output, or zeros if nothing depends on that output."""
+    """Return the gradient by an operation's output, or zeros if nothing depends on that output.
+
+    PyTensor marks the latter by a disconnected ``cotangent``. The zeros have the shape of ``like``.
+    """
     from pytensor.gradient import DisconnectedType
 
     return like.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
@@ -96,30 +103,34 @@ def has_random_variables(expression: Any) -> bool:
 
 
 def is_from_wrapping_up(error: Exception) -> bool:
-    """Whether ``pm.sample`` raised this after the sampling, as it may on interrupted chains."""
+    """Whether ``pm.sample`` raised this error while it assembled the trace, after the sampling.
+
+    It may do so when the user has interrupted the chains.
+    """
     return any(
         frame.name == "_sample_return" for frame in traceback.extract_tb(error.__traceback__)
     )
 
 
 def exact_arithmetic() -> SharedSetting:
-    """Compile, inside a ``with`` block, so that a seed gives the same draws on a cold cache.
+    """Return a context in which PyTensor compiles in double precision, without Numba's fast math.
 
-    With Numba's fast math, freshly compiled code rounds differently from cached code.
+    With fast math, freshly compiled code rounds differently from cached code, so that one seed
+    would not always give the same draws.
     """
     return _EXACT_ARITHMETIC
 
 
 def interpreted() -> SharedSetting:
-    """Run the graphs that are compiled inside a ``with`` block in Python, with no compiler.
+    """Return a context in which PyTensor builds functions that run in Python, with no compiler.
 
-    The rewrites stay, since they fold constants and keep logarithms accurate.
+    It still rewrites their graphs, which folds constants and keeps logarithms accurate.
     """
     return _INTERPRETED
 
 
 def quiet() -> SharedSetting:
-    """Keep PyMC's running commentary out of a ``with`` block; the result reports what matters."""
+    """Return a context without PyMC's log messages below errors, or PyTensor's note on BLAS."""
     return _QUIET
 
 
@@ -143,7 +154,8 @@ def _without_compiler() -> Iterator[None]:
         with pytensor.config.change_flags(mode=mode, cxx="", floatX="float64"):
             yield
     finally:
-        # If PyTensor first imports its fast loop here, it goes without for the whole process.
+        # If PyTensor first imported its C loop inside the block, the module lacks that loop, for
+        # want of a compiler. Dropping the module lets a later import build it.
         if not hasattr(sys.modules.get(_FAST_LOOP), "CVM"):
             sys.modules.pop(_FAST_LOOP, None)
 

@@ -26,7 +26,7 @@ class IdentificationWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Raise an `IdentificationWarning` that points at the caller's own line."""
+    """Issue an `IdentificationWarning`, attributed to the nearest caller outside this package."""
     if _is_quiet.get():
         return
     frame = sys._getframe()
@@ -39,7 +39,10 @@ def warn(message: str) -> None:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Hold back `warn` in this thread, for a look at something that is judged later."""
+    """Silence `warn` inside a ``with`` block, in this thread only.
+
+    It is for work whose warnings another step reports, so that the user gets each only once.
+    """
     token = _is_quiet.set(True)
     try:
         yield
@@ -73,7 +76,7 @@ def check_choice(name: str, given: Any, known: Iterable[Any]) -> None:
 
 
 def check_count(name: str, given: Any, least: int) -> int:
-    """Return the argument ``name`` as an int, and refuse any but a whole number from ``least``."""
+    """Return the argument ``name`` as an int. Refuse it unless it is an integer ≥ ``least``."""
     if (
         isinstance(given, _NO_NUMBERS)
         or not isinstance(given, numbers.Integral)

@@ -30,19 +30,22 @@ def check_memory(needed: float, what: str, reduce: str) -> None:
 
 def _told_apart(first: float, second: float) -> tuple[str, str]:
     """Format two numbers with three digits, or with as many as it takes for them to differ."""
-    digits = 3
+    digits = 3  # 17 tell any two floats apart
     while digits < 17 and f"{first:.{digits}g}" == f"{second:.{digits}g}":
         digits += 1
     return f"{first:.{digits}g}", f"{second:.{digits}g}"
 
 
 def memory() -> float:
-    """Return the bytes of the machine, of its container or of this process, whichever are least."""
+    """Return the bytes of memory that this process may use.
+
+    That is the least of the machine's memory, its container's limit and the `process_limits`.
+    """
     return min([_machine(), *process_limits()])
 
 
 def process_limits() -> Iterator[float]:
-    """Yield what is left under ``ulimit -v`` and ``ulimit -d``, where the system enforces them."""
+    """Yield the bytes left under ``ulimit -v`` and ``ulimit -d``, for each of them that is set."""
     if not hasattr(psutil, "RLIMIT_AS"):
         return
     import resource

@@ -68,7 +68,7 @@ def showing(task: str, enabled: bool) -> Iterator[None]:
 
 @contextmanager
 def unstaged() -> Iterator[None]:
-    """Keep the present `stage` on the line, whatever those inside the block are."""
+    """Ignore calls of `stage` inside a ``with`` block, so that the line keeps its present text."""
     token = _current.set(None)
     try:
         yield
@@ -77,7 +77,7 @@ def unstaged() -> Iterator[None]:
 
 
 def stage(text: str) -> None:
-    """Say what the task that is being shown, if any, has come to."""
+    """Set the name of the current step on the line of progress, if one is being shown."""
     line = _current.get()
     if line:
         line.stage = text
