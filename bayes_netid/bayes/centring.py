@@ -28,10 +28,18 @@ _FARTHEST = 30.0  # a logarithm or a logit in h, beyond which L(h) may not be co
 
 @dataclass(frozen=True)
 class Block:
-    """One vector z, at these ``places`` of the position.
+    """One whitened vector z of a Gaussian process g = L(h) z, and what the data say about g.
 
-    Its h is ``hyper`` + ``slopes`` · (position − mode), and ``root`` returns L(h). J is the
-    ``information``, and j the ``information_vector``.
+    Attributes
+    ----------
+    places
+        Where z lies in the position.
+    hyper, slopes
+        The hyperparameters are h = ``hyper`` + ``slopes`` · (position − mode).
+    root
+        The function from h to L(h), a square root of the prior covariance of g.
+    information, information_vector
+        J and j of the approximate log likelihood, −½ gᵀJ g + jᵀg.
     """
 
     places: Indices
@@ -42,7 +50,10 @@ class Block:
     information_vector: Array
 
     def normal_at(self, hyper: Array) -> "Normal":
-        """Return the approximate posterior of z."""
+        """Return the approximate posterior of z for these hyperparameters.
+
+        Its precision is I + LᵀJ L = R Rᵀ, and its mean is R⁻ᵀR⁻¹ Lᵀj.
+        """
         root = self.root(hyper)
         precision = root.T @ self.information @ root
         precision.flat[:: len(root) + 1] += 1  # the diagonal
@@ -53,17 +64,20 @@ class Block:
 
 
 class Normal(NamedTuple):
-    """The distribution of z = R⁻ᵀ (x + ``shift``), where R is the ``factor``."""
+    """The normal distribution of z = R⁻ᵀ (x + ``shift``), where x is standard normal.
+
+    The ``factor`` R is the lower Cholesky factor of its precision.
+    """
 
     factor: Array
     shift: Array
 
     def white(self, standard: Array) -> Array:
-        """Return z for x."""
+        """Return the model's variable z, for the sampler's variable x."""
         return _solved(self.factor, standard + self.shift, transposed=True)
 
     def standard(self, white: Array) -> Array:
-        """Return x for z."""
+        """Return the sampler's variable x = Rᵀz − shift, for the model's variable z."""
         return white @ self.factor - self.shift
 
     @property
@@ -73,10 +87,12 @@ class Normal(NamedTuple):
 
 
 class Centred:
-    """A model's density, with x in the place of the z of each block."""
+    """A model's log density, with each block's z replaced by its standardized variable x."""
 
     def __init__(self, density: ModelDensity, blocks: Sequence[Block], mode: Array) -> None:
-        self._density, self._blocks, self._mode = density, blocks, mode
+        self._density = density
+        self._blocks = blocks
+        self._mode = mode
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         """Return the log density in the centred coordinates, and its gradient."""
@@ -87,10 +103,11 @@ class Centred:
         gradient = by_original.copy()
         for block, normal in zip(self._blocks, normals, strict=True):
             value += normal.log_jacobian
-            by_white, standard = by_original[block.places], position[block.places]
+            by_white = by_original[block.places]  # the gradient by z
+            standard = position[block.places]
             gradient[block.places] = _solved(normal.factor, by_white)
 
-            # For a fixed x, h also moves z and the Jacobian.
+            # For a fixed x, h also moves z and the Jacobian. Finite differences give that part.
             hyper = self._hyper(block, position)
             for step, slopes in zip(_STEP * np.eye(len(hyper)), block.slopes, strict=True):
                 nearby = block.normal_at(hyper + step)
@@ -100,25 +117,27 @@ class Centred:
         return value, gradient
 
     def position(self, point: Mapping[str, Array]) -> Array:
-        """Return the position of a sampler's point."""
+        """Return PyMC's dictionary of values as a vector in the centred coordinates."""
         position = self._density.position(point)
         for block, normal in zip(self._blocks, self._normals(position), strict=True):
             position[block.places] = normal.standard(position[block.places])
         return position
 
     def values(self, position: Array) -> Point:
-        """Undo `position`."""
+        """Return PyMC's dictionary of values for a vector in the centred coordinates."""
         return self._density.values(self._original(position, self._normals(position)))
 
     def _hyper(self, block: Block, position: Array) -> Array:
+        """Return a block's hyperparameters h at a position, linearized at the mode and clipped."""
         hyper = block.hyper + block.slopes @ (position - self._mode)
         return np.fmin(np.fmax(hyper, -_FARTHEST), _FARTHEST)
 
     def _normals(self, position: Array) -> list[Normal]:
+        """Return the approximate posterior of each block's z, at a position's hyperparameters."""
         return [block.normal_at(self._hyper(block, position)) for block in self._blocks]
 
     def _original(self, position: Array, normals: Sequence[Normal]) -> Array:
-        """Return the model's own position, with each centred block as whitened variables again."""
+        """Return the position in the model's own coordinates, with each block's x turned into z."""
         original = position.copy()
         for block, normal in zip(self._blocks, normals, strict=True):
             original[block.places] = normal.white(position[block.places])
@@ -126,5 +145,6 @@ class Centred:
 
 
 def _solved(lower: Array, vector: Array, *, transposed: bool = False) -> Array:
+    """Return R⁻¹ vector for a lower triangular R, or R⁻ᵀ vector if ``transposed``."""
     solution, _ = lapack.dtrtrs(lower, vector, lower=True, trans=transposed)
     return np.asarray(solution)

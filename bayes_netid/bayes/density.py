@@ -38,14 +38,19 @@ _WORTH_COMPILING = 150_000
 
 
 class Term:
-    """The log evidence plus the default priors of the ``kept`` places, with its gradient.
+    """The log evidence plus the default log priors, with its gradient, computed in NumPy.
 
-    Its argument x holds those places first, and then the others. The point is centre + axes · x,
-    which leaves every coordinate as it is but those of θ that are kept.
+    ``kept`` has the places in a point of the parameters that keep their default prior, and
+    ``others`` those of the parameters whose priors are PyMC's to evaluate.
+
+    The argument x lists the kept coordinates first, and then the others. The point is
+    centre + axes · x. That only puts them back in order, except for the kept entries of θ, which x
+    measures from the start in standard errors.
     """
 
     def __init__(self, equation: Equation, start: InitialPoint, kept: Indices) -> None:
-        problem, size = equation.problem, len(start.point)
+        problem = equation.problem
+        size = len(start.point)
         self.evidence = Evidence(problem, ROUGH)
         self.constant = equation.log_jacobian
         self.others = np.delete(np.arange(size), kept)
@@ -72,8 +77,10 @@ class Term:
         return value, (at.gradient + self.prior.gradient(point)) @ self.axes
 
     def use(self, evidence: Evidence) -> None:
-        """Go on with another imputation of the record."""
-        self.evidence, self._last, self._kept = evidence, None, None
+        """Switch to the evidence of another imputation, and drop the saved E-steps."""
+        self.evidence = evidence
+        self._last = None
+        self._kept = None
 
     def keep(self, point: Array) -> Conditional:
         """Return the E-step at a point, and keep it: the next trajectory starts there."""
@@ -90,14 +97,21 @@ class Term:
 
 
 class Density:
-    """A PyMC ``model``, and its density as a function of the *position*: its raveled values.
+    """A PyMC ``model`` of η, and its log density as a function of the *position*.
+
+    The position is the vector of the model's unconstrained values, end to end.
 
     Attributes
     ----------
-    stated, priors
-        The user's priors; and those with any default ones that need a transform of PyMC's.
+    stated
+        The priors that the user has given.
+    priors
+        All priors that are variables of the model: the stated ones, and any default one that is
+        truncated or needs a transform of PyMC's.
     kept
-        The places in a point of the other parameters, which are the position's leading entries.
+        The places in a point of all other parameters. They are the position's first entries.
+    initial
+        The position at which the model starts, as ``initial.data``, and its layout.
     """
 
     def __init__(
@@ -126,23 +140,26 @@ class Density:
                     "model with to_pymc() and pm.sample, and give the trace to posterior()."
                 )
             initial = self.model.initial_point(random_seed=0)
-            terms = [*self.model.basic_RVs, *self.model.potentials[:-1]]
-            self._graphs = [self.model.logp(terms), *self.model.replace_rvs_by_values([argument])]
+            *prior_potentials, _evidence = self.model.potentials
+            self._log_prior_graph = self.model.logp([*self.model.basic_RVs, *prior_potentials])
+            (self._argument_graph,) = self.model.replace_rvs_by_values([argument])
         self.initial = DictToArrayBijection.map(
             {v.name: initial[v.name] for v in self.model.value_vars}
         )
 
     def position(self, point: Mapping[str, Array]) -> Array:
-        """Undo `values`."""
+        """Return the position for PyMC's dictionary of values, by putting them end to end."""
         return np.concatenate([point[v.name].ravel() for v in self.model.value_vars])
 
     def point(self, position: Array) -> Array:
         """Return the core's point at a position."""
-        argument = self._argument(position)[0] if self.priors else position
+        argument = position
+        if self.priors:
+            (argument,) = self._argument(position)
         return self.term.centre + self.term.axes @ argument
 
     def replaced(self, position: Array) -> tuple[float, Array]:
-        """Return the log density of the replaced priors, and its gradient."""
+        """Return the log density of the ``priors`` alone at a position, and its gradient."""
         if not self.priors:
             return 0.0, np.zeros_like(position)
         value, gradient = self._replaced(position)
@@ -158,7 +175,10 @@ class Density:
         return self.term.keep(self.point(position))
 
     def prepare(self, draws: int) -> None:
-        """Make PyMC's `function` of the whole log density, for a sampler of so many draws."""
+        """Build ``function``, PyMC's function of the whole log density and its gradient.
+
+        It is compiled only if so many ``draws`` would repay the time that compiling takes.
+        """
         options = {"ravel_inputs": True, "initial_point": self.values(self.initial.data)}
         n_operations = len(self._replaced.maker.fgraph.apply_nodes) if self.priors else 0
         is_worth_compiling = draws * n_operations > _WORTH_COMPILING
@@ -167,22 +187,30 @@ class Density:
         self.function.set_extra_values({})
 
     def values(self, position: Array) -> dict[str, Array]:
-        """Return a position as PyMC's point."""
+        """Return PyMC's dictionary of values for a position."""
         return DictToArrayBijection.rmap(RaveledVars(position, self.initial.point_map_info))
 
     def _add_parameters(self) -> Any:
-        """Create the variables, and return the argument of the `Term`."""
-        equation, problem, term = self.equation, self.equation.problem, self.term
-        n = len(self.kept)
-        first = np.where(self.kept < problem.n_theta, 0, self.start.point[self.kept])
-        vector = pm.Flat(KEPT, shape=n, initval=first) if n else pt.zeros(0)
+        """Add the parameters to the current model, and return the `Term`'s argument as a graph.
+
+        Those that keep their default prior form one flat vector, since the `Term` holds that prior.
+        Each of the others is a variable with its own prior.
+        """
+        equation = self.equation
+        problem = equation.problem
+        term = self.term
+        n_kept = len(self.kept)
+        is_theta = self.kept < problem.n_theta  # which is measured from the start
+        initial = np.where(is_theta, 0, self.start.point[self.kept])
+        vector = pm.Flat(KEPT, shape=n_kept, initval=initial) if n_kept else pt.zeros(0)
         if not self.priors:
             return vector
 
         variables: dict[str, Any] = {}
         free: dict[str, Any] = {}
         for declared in in_order(problem.declarations):
-            name, places = declared.name, problem.places[declared.name]
+            name = declared.name
+            places = problem.places[name]
             if name in self.priors:
                 prior = self.priors[name]
                 variables[name] = add_user_prior(
@@ -190,7 +218,7 @@ class Density:
                 )
                 free[name] = declared.coordinate(variables, equation.units, pt)
             else:  # by name, for a prior of the user's that refers to it
-                own = term.centre[places] + pt.dot(term.axes[places, :n], vector)
+                own = term.centre[places] + pt.dot(term.axes[places, :n_kept], vector)
                 value = declared.value(own, variables, equation.units, pt)
                 variables[name] = pm.Deterministic(name, value, dims=declared.dims)
         return pt.concatenate([vector, ops.point(problem, free, term.others)])
@@ -198,12 +226,12 @@ class Density:
     @cached_property
     def _argument(self) -> Any:
         """The function from a position to the argument of the `Term`."""
-        return self._compiled(self._graphs[1:])
+        return self._compiled([self._argument_graph])
 
     @cached_property
     def _replaced(self) -> Any:
         """The function from a position to the log density of the `priors`, and its gradient."""
-        value = self._graphs[0]
+        value = self._log_prior_graph
         slopes = pt.grad(value, self.model.value_vars, disconnected_inputs="ignore")
         return self._compiled([value, pt.concatenate([slope.ravel() for slope in slopes])])
 

@@ -60,13 +60,15 @@ class EMStep(BlockedStep):
         model = pm.modelcontext(model)
         origin = origin_of(model, name)
         _check_model(model, origin)
-        self._equation, self._names = origin.equation, list(origin.equation.problem.places)
+        self._equation = origin.equation
         own = [rv for rv in model.free_RVs if rv.name in origin.terms]
         self._is_alone = len(own) == len(model.free_RVs)
-        if self._is_alone:  # NUTS has a statistic of this name too
+        if self._is_alone:  # otherwise it would clash with the statistic of that name of NUTS
             self.stats_dtypes_shapes = self.stats_dtypes_shapes | {"step_size": (np.float64, [])}
-            self.stats_dtypes = [{key: kind[0] for key, kind in self.stats_dtypes_shapes.items()}]
-        derived = [name for name in self._names if model[origin.full(name)] not in own]
+            dtypes = {key: dtype for key, (dtype, _) in self.stats_dtypes_shapes.items()}
+            self.stats_dtypes = [dtypes]
+        parameters = origin.equation.problem.places
+        derived = [name for name in parameters if model[origin.full(name)] not in own]
         if derived:
             raise ValueError(f"EMStep cannot set {listing(derived)}: it is not a free variable.")
         self.vars = [model.rvs_to_values[rv] for rv in own]
@@ -91,9 +93,12 @@ class EMStep(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Do one E-step and one M-step."""
-        equation, evidence = self._equation, self._evidence
-        # PyMC gives every chain the same initial point unless the user sets one.
-        if all(np.allclose(point[v.name], self._default[v.name], 0, 1e-9) for v in self.vars):
+        equation = self._equation
+        evidence = self._evidence
+        is_at_default = all(
+            np.allclose(point[v.name], self._default[v.name], rtol=0, atol=1e-9) for v in self.vars
+        )
+        if is_at_default:  # PyMC starts every chain there, so each draws a start of its own
             before = equation.to_parameters(random_start(equation.problem, self._start, self.rng))
         else:
             before = parameters_of(self._own.parameters(point))

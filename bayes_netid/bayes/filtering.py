@@ -40,7 +40,7 @@ def first_order(pole: Any) -> Any:
 
 def is_stable(monic: Any, order: int) -> Any:
     """Whether all roots of 1 + f1 q⁻¹ + ... lie inside the unit circle."""
-    log_radii, _ = LogPoles(order, floor=-1.0)(monic)
+    log_radii, _ = LogPoles(order, floor=-1.0)(monic)  # any negative floor would do
     return (log_radii < 0).all()
 
 
@@ -68,10 +68,10 @@ def stable_twin(monic: Any, order: int, margin: float) -> Any:
 
 
 class Segments:
-    """Between a signal with its segments end to end, and an array (n_segments, longest) of it.
+    """Converts between a signal with its segments end to end, and an array with a row for each.
 
-    A shorter segment is padded at its end, where a causal filter never looks. A record of one
-    segment may have any length, which is that of the signal ``like``.
+    That array is (n_segments, longest). A shorter segment is padded at its end, which a causal
+    filter never looks at. A record of one segment may have any length: that of the signal ``like``.
 
     Attributes
     ----------
@@ -80,7 +80,7 @@ class Segments:
     is_mid_run : (n_segments, 1)
         Whether the segment begins in an unknown state.
     experiments : (n_segments,)
-        The experiment that each belongs to.
+        The experiment that each segment belongs to.
     """
 
     def __init__(self, problem: Problem, like: Any) -> None:
@@ -91,7 +91,7 @@ class Segments:
         self.experiments = np.array([segment.experiment for segment in problem.segments])
 
     def side_by_side(self, signal: Any) -> Any:
-        """Return a signal with a row for each segment."""
+        """Cut a signal into a row for each segment. A short one repeats its last sample."""
         if self._is_whole:
             return signal[None, :]
         lengths = np.array([len(segment.output) for segment in self._problem.segments])
@@ -100,7 +100,10 @@ class Segments:
         return signal[starts[:, None] + rows]
 
     def samples(self, rows: Any) -> Any:
-        """Return the entries of such an array at which the output was read, end to end."""
+        """From an array with a row for each segment, return the entries at the output's readings.
+
+        They come as one vector, with the segments end to end.
+        """
         if self._is_whole:
             return rows[0]
         readings = self._problem.readings

@@ -24,6 +24,7 @@ def _linear_filter(op: LinearFilter, **options: Any) -> Any:
         """Pass the signal through numerator / denominator from rest, along its last axis."""
 
         def step(past: Any, sample: Any) -> tuple[Any, Any]:
+            """Compute one output, and shift it into the ``past`` outputs, newest first."""
             value = sample - past @ denominator[1:] / denominator[0]
             return jnp.concatenate([value[..., None], past[..., :-1]], axis=-1), value
 
@@ -60,13 +61,16 @@ def _log_poles(op: LogPoles, **options: Any) -> Any:
 
     @jax.custom_jvp
     def log_poles(monic: Any) -> tuple[Any, Any]:
+        """Return the roots' log radii and angles, from the eigenvalues of the companion matrix."""
         poles = jnp.linalg.eigvals(jnp.eye(op.order, k=-1).at[0].set(-monic[1:]))
         return jnp.maximum(jnp.log(jnp.abs(poles)), op.floor), jnp.angle(poles)
 
     @log_poles.defjvp
     def with_derivative(values: Any, tangents: Any) -> Any:
         """Return the poles' log radii and angles, and how a change of F moves them."""
-        (monic,), (change,) = values, tangents
+        # From Σ f_k p^−k = 0 follows d log p = Σ p^−k df_k / Σ k f_k p^−k.
+        (monic,) = values
+        (change,) = tangents
         log_radii, angles = log_poles(monic)
         moves = log_radii > op.floor
         powers = jnp.exp(-jnp.outer(log_radii + 1j * angles, k))
@@ -95,12 +99,15 @@ def _numpy_op(op: NumpyOp, **options: Any) -> Any:
         return jax.pure_callback(in_numpy, results, *inputs, vmap_method="sequential")
 
     def forward(*inputs: Any) -> Any:
+        """Return the outputs, and the gradient by each input for `backward`: NaN if it has none."""
         value, *gradients = call(*inputs)
         without_gradient = [jnp.full_like(values, jnp.nan) for values in inputs[len(gradients) :]]
         return [value, *gradients], [*gradients, *without_gradient]
 
     def backward(gradients: Any, cotangents: Any) -> Any:
-        return tuple(cotangents[0] * gradient for gradient in gradients)
+        """Apply the chain rule through the value, which is the first of the outputs."""
+        by_value = cotangents[0]
+        return tuple(by_value * gradient for gradient in gradients)
 
     call.defvjp(forward, backward)
     return call

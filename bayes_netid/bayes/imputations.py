@@ -24,10 +24,16 @@ Transition = Callable[[Array], tuple[Array, Any]]
 
 
 class Imputations:
-    """The chains of one run, whose sampler is tuned on the density's own record and ``mode``."""
+    """A Markov chain for each imputation of the record, all moved by one sampler.
+
+    The sampler is tuned on the imputation that the ``density`` was made with, whose posterior has
+    its peak at ``mode``. ``problems`` has the other imputations, and may be empty.
+    """
 
     def __init__(self, density: Density, problems: Iterable[Problem], mode: Array) -> None:
-        self._density, self._own, self._mode = density, density.term.evidence, mode
+        self._density = density
+        self._own = density.term.evidence
+        self._mode = mode
         self._evidences = [Evidence(problem, ROUGH) for problem in problems]
         self._modes = [self._mode_of(evidence) for evidence in self._evidences]
         density.term.use(self._own)
@@ -36,7 +42,11 @@ class Imputations:
         return len(self._evidences)
 
     def begin_chain(self, n_draws: int, rng: np.random.Generator) -> None:
-        """Return to the density's own record, and make the ``schedule``: each draw's imputation."""
+        """Reset everything for a new chain of the trace, and make its ``schedule``.
+
+        That holds the number of each draw's imputation: all imputations in a random order and in
+        stretches of equal length, and then all again in the same order.
+        """
         for evidence in (self._own, *self._evidences):  # so that a seed repeats a chain exactly
             evidence.forget()
         self._density.term.use(self._own)
@@ -48,7 +58,12 @@ class Imputations:
             self.schedule: list[int] = np.tile(one_round, 2)[stretches].tolist()
 
     def advance(self, number: int, current: Array, transition: Transition) -> tuple[Array, Any]:
-        """Draw on an imputation. A new chain starts where the tuning ended, moved to its mode."""
+        """Advance the chain of imputation ``number``, and return its position and the statistics.
+
+        On its first turn, a chain starts where the tuning ended, shifted by the difference between
+        the two modes, and discards a few draws. ``current`` is the sampler's last position, which
+        is the end of the tuning on the first call.
+        """
         if self._density.term.evidence is not self._evidences[number]:
             self._density.term.use(self._evidences[number])
         if self._end_of_tuning is None:
@@ -56,7 +71,8 @@ class Imputations:
         state = self._states.get(number)
         if state is None:
             state = self._end_of_tuning - self._mode + self._modes[number]
-            if not np.isfinite(self._density(state)[0]):
+            height, _ = self._density(state)
+            if not np.isfinite(height):
                 state = self._modes[number]
             for _ in range(_WARM_UP):
                 state, _ = transition(state)
@@ -64,5 +80,6 @@ class Imputations:
         return self._states[number], statistics
 
     def _mode_of(self, evidence: Evidence) -> Array:
+        """Switch the density to one imputation's evidence, and return the position of its mode."""
         self._density.term.use(evidence)
         return climb_from(self._density, self._mode, GLANCE, defaults=True).position

@@ -14,7 +14,11 @@ from bayes_netid.core.uncertainty.laplace import square_root
 
 
 class Jumps:
-    """It maps a position from the Laplace approximation of the nearest mode to that of another."""
+    """A Metropolis–Hastings move from one mode of the posterior to another.
+
+    Mode k has the Laplace approximation c_k + R_k z, with z standard normal. A position near mode i
+    is written as its z, and the proposal is the position with the same z near another mode j.
+    """
 
     def __init__(self, density: LogDensity, peaks: Sequence[Peak]) -> None:
         self._density = density
@@ -22,20 +26,26 @@ class Jumps:
         self._roots = np.array([_cholesky_factor(peak.root) for peak in peaks])
         self._inverses = np.linalg.inv(self._roots)
         _, self._log_volumes = np.linalg.slogdet(self._roots)
-        self._log_masses = [peak.height for peak in peaks] + self._log_volumes
+        self._log_masses = np.array([peak.height for peak in peaks]) + self._log_volumes
 
     def __call__(self, position: Array, rng: np.random.Generator) -> Array:
-        """Make one move, which leaves the posterior as it is whatever the modes are."""
+        """Propose a jump, and return the proposal if it is accepted or else the position.
+
+        The move keeps the posterior invariant, however poor the Laplace approximations are.
+        """
         if len(self._centres) < 2:
             return position
         here, standard = self._nearest(position)
         chances = self._chances(here)
         there = rng.choice(len(chances), p=chances)
         proposal = self._centres[there] + self._roots[there] @ standard
-        if self._nearest(proposal)[0] != there:  # there would be no way back
+        nearest_to_proposal, _ = self._nearest(proposal)
+        if nearest_to_proposal != there:  # there would be no way back
             return position
-        log_odds = -self._density(position)[0] + self._density(proposal)[0]
-        log_odds += self._log_volumes[there] - self._log_volumes[here]
+        height, _ = self._density(position)
+        proposed_height, _ = self._density(proposal)
+        log_odds = -height + proposed_height
+        log_odds += self._log_volumes[there] - self._log_volumes[here]  # the map's Jacobian
         log_odds += np.log(self._chances(there)[here] / chances[there])
         return proposal if np.log(rng.random()) < log_odds else position
 
@@ -55,13 +65,13 @@ class Jumps:
         return softmax(log_weights)
 
     def _nearest(self, position: Array) -> tuple[int, Array]:
-        """Return the mode that a position is fewest standard errors from, and those errors."""
+        """Return the number of the mode at the least Mahalanobis distance, and the position's z."""
         standard = np.einsum("kij,kj->ki", self._inverses, position - self._centres)
         nearest = int(np.square(standard).sum(axis=1).argmin())
         return nearest, standard[nearest]
 
 
 def _cholesky_factor(root: Array) -> Array:
-    """Return the triangular root with a positive diagonal, so that like modes have like axes."""
+    """Return the Cholesky factor of root · rootᵀ. It is unique, so like modes get like axes."""
     lower = square_root(root)
     return lower * np.sign(lower.diagonal())

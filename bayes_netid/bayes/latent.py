@@ -87,7 +87,10 @@ def add_latent(
 
 
 def _add_impulse_responses(equation: Equation, variables: Variables) -> Any:
-    """Add M_j and each M_k, as an array (n_filters, length) that is made of standard normals."""
+    """Add M_j and each M_k to the current model, and return them as (n_filters, length).
+
+    The sampled variable is the standard normal ``white_response`` z, and each response is L z.
+    """
     problem = equation.problem
     hyperparameters = [variables[declared.name] for declared in problem.kernel.declarations]
 
@@ -104,9 +107,11 @@ def _add_impulse_responses(equation: Equation, variables: Variables) -> Any:
 
 
 def _given_known_gains(problem: Problem, white: Any, by_white: Any) -> Any:
-    """Condition the standard normals z on the known static gains, which say that A z = g.
+    """Return the standard normals z, conditioned on the known static gains.
 
-    ``by_white`` is what each z adds to its filter's sum. The density of g becomes a potential.
+    Those are linear constraints A z = g, so the result is z + Aᵀ(A Aᵀ)⁻¹(g − A z). The density of g
+    is added to the model as a potential. ``by_white`` (n_filters, length) is the derivative of each
+    filter's sum by its z.
     """
     weights, gains = problem.known_sums
     constraints = (weights[:, :, None] * by_white).reshape((len(gains), -1))
@@ -123,14 +128,19 @@ def _given_known_gains(problem: Problem, white: Any, by_white: Any) -> Any:
 def _about_operating_point(
     equation: Equation, variables: Variables, signals: Signals, segments: Segments
 ) -> tuple[Any, list[Any]]:
-    """Return the output and the inputs less the levels that they had before each segment."""
+    """Return the output and the inputs less their operating points, with a row for each segment.
+
+    The output also loses the level at which it rested. An input with a static curve is passed
+    through that, as is its operating point.
+    """
     problem = equation.problem
     numbers = np.array(experiment_numbers(equation.stretches))[segments.experiments]
-    output_centres, *input_centres = equation.centres[numbers].T[:, :, None]
+    centres_by_signal = equation.centres[numbers].T[:, :, None]  # (n_signals, n_segments, 1)
+    output_centres, *input_centres = centres_by_signal
 
     y = segments.side_by_side(signals.output) - output_centres
     if problem.n_resting:
-        belongs = [
+        belongs = [  # (n_segments, n_resting): whether a segment rests at that level
             [segment.rest_number == k for k in range(problem.n_resting)]
             for segment in problem.segments
         ]
@@ -146,7 +156,10 @@ def _about_operating_point(
 
 
 def _behind_curve(curve: Curve, weights: Any, values: Any) -> Any:
-    """Return the input's curve at these values, up to a constant."""
+    """Pass an input's values through its static curve, up to a constant.
+
+    The curve is a cubic spline, a x + Σ_j c_j max(x − knot_j, 0)³, and is x itself at zero weights.
+    """
     slopes, cubes = curve.truncated_powers()
     beyond_knots = pt.maximum(values[..., None] - np.array(curve.knots), 0)
     return values * (1 + slopes @ weights) + (beyond_knots**3 * (cubes @ weights)).sum(axis=-1)
@@ -187,6 +200,7 @@ def _from_other_inputs(
 
 
 def _module_pole(problem: Problem, variables: Variables, k: int) -> Any:
+    """Return the pole of the k-th non-parametric module: its own, or the one that all share."""
     if problem.modules.poles is Poles.SHARED:
         return variables[SHARED_POLE.name]
     return variables[MODULE_POLES.name][k]
@@ -207,7 +221,8 @@ def _add_free_response(
     - for each module with a pole p of its own, the weight of p^t;
     - a constant for the rows before ``first_state``, if there are any.
     """
-    problem, time = equation.problem, segments.time
+    problem = equation.problem
+    time = segments.time
     state = pm.Normal("initial_state", 0, STATE_SPREAD, dims=own_dims(DIMS["initial_state"]))
     state = pt.where(segments.is_mid_run, equation.units.output * state, 0.0)
 
@@ -220,9 +235,9 @@ def _add_free_response(
         response = over(divisor, response)
 
     for k in range(problem.n_pole_states):
-        response = (
-            response + state[:, n_impulses + k, None] * variables[MODULE_POLES.name][k] ** time
-        )
+        weight = state[:, n_impulses + k, None]
+        pole = variables[MODULE_POLES.name][k]
+        response = response + weight * pole**time
     if problem.start.has_lead_level(problem.first_state):
         response = response + pt.where(time < problem.first_state, state[:, -1, None], 0.0)
     return response
@@ -230,7 +245,8 @@ def _add_free_response(
 
 def _add_level(equation: Equation, variables: Variables, segments: Segments) -> Any:
     """Add each experiment's ``offset`` and the weights of its trend and cycles. Return the sum."""
-    problem, level = equation.problem, equation.problem.level
+    problem = equation.problem
+    level = problem.level
     offset = pm.Normal("offset", 0, OFFSET_SPREAD, dims=own_dims(DIMS["offset"]))
     total = offset[segments.experiments][:, None] * problem.offset_column(segments.time, pt)
     if not level.terms:  # then the level at rest takes the offset's place

@@ -21,9 +21,16 @@ _UNRESOLVED = 1e-10  # a singular value of L, relative to the largest, that roun
 
 
 class _Process(NamedTuple):
-    """The ``places`` of a z in the position, those of its h in the core's point, and L(h).
+    """One Gaussian process g = L(h) z of an equation, where z is standard normal.
 
-    The ``regressors`` have a row for each entry of g, and are divided by the noise's spread.
+    Attributes
+    ----------
+    places, hyper_places
+        Where z lies in the position, and where h lies in the core's point.
+    root
+        The function from h to L(h).
+    regressors : (len(g), n_samples)
+        What each entry of g adds to the prediction, over the noise's standard deviation.
     """
 
     places: Indices
@@ -33,12 +40,16 @@ class _Process(NamedTuple):
 
 
 def blocks_of(density: ModelDensity, own: OwnVariables, mode: Array) -> Iterator[Block]:
-    """Yield a block for each Gaussian process that an equation has among the sampled variables."""
+    """Yield a `Block` for each Gaussian process that an equation has among the sampled variables.
+
+    Each holds the approximation −½ gᵀJ g + jᵀg of the log likelihood at the ``mode``. J comes from
+    the regressors, and j is chosen to match the model's own gradient there.
+    """
     white = [place for name in WHITE for place in density.places(own.free.get(name))]
     if not white:
         return
     point = own.core_point(density.values(mode))
-    slopes = np.zeros((len(point), len(mode)))
+    slopes = np.zeros((len(point), len(mode)))  # of the core's point, by the position
     for place in np.delete(np.arange(len(mode)), white):
         nearby = mode.copy()
         nearby[place] += _STEP
@@ -46,7 +57,8 @@ def blocks_of(density: ModelDensity, own: OwnVariables, mode: Array) -> Iterator
 
     _, gradient = density(mode)
     for process in _processes(density, own, point):
-        hyper, z = point[process.hyper_places], mode[process.places]
+        hyper = point[process.hyper_places]
+        z = mode[process.places]
         root = process.root(hyper)
         information = process.regressors @ process.regressors.T
         on_white = root.T @ information @ root
@@ -62,16 +74,21 @@ def blocks_of(density: ModelDensity, own: OwnVariables, mode: Array) -> Iterator
 def _information_ratio(
     density: ModelDensity, mode: Array, places: Indices, expected: Array
 ) -> float:
-    """Return the model's information on a z over that ``expected`` of normal errors on the record.
+    """Return the factor by which the model's information on a z exceeds the ``expected`` matrix.
 
-    It is not one under another likelihood or other data. The best-known entry of z measures it.
+    That matrix assumes normal errors and the original record, so the factor differs from one under
+    another likelihood or other data. It is measured by a finite difference of the gradient, along
+    the entry of z that the data determine best. It is 0 if that gives no positive number.
     """
     best = expected.diagonal().argmax()
-    step = 1e-2 / np.sqrt(1 + expected[best, best])
+    place = places[best]
+    step = 1e-2 / np.sqrt(1 + expected[best, best])  # a hundredth of a standard error
     nearby = mode.copy()
-    nearby[places[best]] += step
-    curvature = (density(mode)[1] - density(nearby)[1])[places[best]] / step
-    ratio = (curvature - 1) / expected[best, best]
+    nearby[place] += step
+    _, gradient = density(mode)
+    _, gradient_nearby = density(nearby)
+    curvature = (gradient[place] - gradient_nearby[place]) / step
+    ratio = (curvature - 1) / expected[best, best]  # the prior of z accounts for the 1
     return float(ratio) if 0 < ratio < np.inf else 0.0
 
 
@@ -97,23 +114,31 @@ def _processes(density: ModelDensity, own: OwnVariables, point: Array) -> Iterat
 
 
 def _regressors(problem: Problem, point: Array, part: str, entries: Indices) -> Array:
-    """Return what a unit in each of these entries of a ``part`` of `Coefficients` predicts."""
+    """Return the regressors (n_entries, n_samples) of some linear coefficients.
+
+    ``part`` names a field of `Coefficients`, and ``entries`` are flat indices into it. Each row is
+    the fall of the residuals when that entry goes from 0 to 1, over the noise's standard deviation.
+    """
     coefficients = Coefficients(
         np.zeros((problem.n_filters, problem.length)),
         np.zeros((len(problem.segments), problem.n_states)),
         np.zeros(problem.n_offsets),
     )
-    unexplained, rows = residuals(problem, point, coefficients), []
+    unexplained = residuals(problem, point, coefficients)
+    varied = getattr(coefficients, part)
+    rows = []
     for entry in entries:
-        getattr(coefficients, part).flat[entry] = 1
+        varied.flat[entry] = 1
         rows.append(unexplained - residuals(problem, point, coefficients))
-        getattr(coefficients, part).flat[entry] = 0
+        varied.flat[entry] = 0
     return np.array(rows) / noise_spread(problem, point)
 
 
 def _kernel_root(problem: Problem, hyper: Array) -> Array:
+    """Return L with L Lᵀ the prior covariance of a filter that has these hyperparameters."""
     return problem.kernel.factor(hyper, problem.length).root
 
 
 def _level_root(problem: Problem, hyper: Array) -> Array:
+    """Return the diagonal L with L Lᵀ the prior covariance of a trend's and cycles' weights."""
     return np.diag(problem.level.spreads(hyper))

@@ -49,13 +49,27 @@ class Local(NamedTuple):
     bends: Array
 
     def whole_curvature(self, evidence_gradient: Array) -> Array:
-        """Add the curvature that the transforms give the evidence, which dominates at a bound."""
+        """Return the prior's ``curvature``, plus what the transforms add to that of the evidence.
+
+        The point is a nonlinear function of the position, so the chain rule has a second term: the
+        evidence's gradient times the ``bends``. Near a bound that term dominates.
+        """
         return self.curvature + np.diag(np.abs(evidence_gradient @ self.bends))
 
 
 @dataclass(frozen=True)
 class Mode:
-    """The ``position`` at the end of a climb, its ``height``, and the same as an ``optimum``."""
+    """The end of a climb of the evidence times the priors.
+
+    Attributes
+    ----------
+    position, height
+        Where it ended, and the log evidence plus the log prior there.
+    information
+        The approximate negative Hessian of that sum, by the position.
+    optimum
+        The same end in the core's terms: the E-step at its point, and the path that led there.
+    """
 
     position: Array
     height: float
@@ -64,7 +78,11 @@ class Mode:
 
 
 def local(density: Density, position: Array, *, defaults: bool) -> Local:
-    """Expand the user's priors around a position, and the default ones too if ``defaults``."""
+    """Expand the log prior and the core's point to second order around a position.
+
+    The log prior is that of `Density.priors`, whose curvature comes from central differences. With
+    ``defaults``, the default priors of the other parameters are added.
+    """
     size = len(position)
 
     def gradient_and_point(position: Array) -> Array:
@@ -75,11 +93,17 @@ def local(density: Density, position: Array, *, defaults: bool) -> Local:
     here = gradient_and_point(position)
     ahead = np.array([gradient_and_point(position + step) for step in steps])
     behind = np.array([gradient_and_point(position - step) for step in steps])
-    hessian, slopes = np.split((ahead - behind).T / (2 * _STEP), [size])
-    bends = (ahead + behind - 2 * here).T[size:] / _STEP**2
+    first_differences = (ahead - behind).T / (2 * _STEP)
+    second_differences = (ahead + behind - 2 * here).T
+    of_gradient = slice(size)
+    of_point = slice(size, None)
+    hessian = first_differences[of_gradient]
+    slopes = first_differences[of_point]
+    bends = second_differences[of_point] / _STEP**2
 
     value, gradient = density.replaced(position)
-    curvature, point = definite(-hessian), here[size:]
+    curvature = definite(-hessian)
+    point = here[of_point]
     if defaults:
         prior = density.term.prior
         value = value + prior.log_density(point)
@@ -90,7 +114,8 @@ def local(density: Density, position: Array, *, defaults: bool) -> Local:
 
 def climb_from(density: Density, position: Array, effort: Effort, *, defaults: bool) -> Mode:
     """Climb the evidence times the user's priors, and times the default ones if ``defaults``."""
-    problem, size = density.equation.problem, len(position)
+    problem = density.equation.problem
+    size = len(position)
     e_steps: dict[bytes, Conditional] = {}  # by the position
 
     def probe(position: Array) -> Probe:
@@ -98,7 +123,8 @@ def climb_from(density: Density, position: Array, effort: Effort, *, defaults: b
         prior = local(density, position, defaults=defaults)
         if not np.isfinite(prior.value + prior.gradient.sum()) or not problem.supports(prior.point):
             return Probe(position, -np.inf, np.zeros(size), np.eye(size))
-        at = e_steps[position.tobytes()] = density.term.evidence(prior.point)
+        at = density.term.evidence(prior.point)
+        e_steps[position.tobytes()] = at
         information = prior.slopes.T @ at.information @ prior.slopes
         information += prior.whole_curvature(at.gradient)
         gradient = at.gradient @ prior.slopes + prior.gradient
@@ -123,12 +149,17 @@ def climb_from(density: Density, position: Array, effort: Effort, *, defaults: b
 
 
 def _box_of(density: Density, size: int) -> Box:
-    """Return the core's bounds for the entries of a position that are coordinates of its point."""
+    """Return the bounds and the longest steps for a climb over a position of this size.
+
+    An entry that is a plain coordinate of the core's point gets the core's. The others are free.
+    """
     problem = density.equation.problem
     box = Box(np.full(size, -np.inf), np.full(size, np.inf), np.full(size, np.inf))
     plain = np.flatnonzero(density.kept >= problem.n_theta)  # θ is standardized
     own = problem.box.part(density.kept[plain])
-    box.lower[plain], box.upper[plain], box.stride[plain] = own.lower, own.upper, own.stride
+    box.lower[plain] = own.lower
+    box.upper[plain] = own.upper
+    box.stride[plain] = own.stride
     return box
 
 
@@ -139,12 +170,14 @@ def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: boo
     If θ is among `Density.priors`, the climb also starts from the optimum's rivals and from that
     prior's centre. A start that the priors rule out is skipped, unless they rule out every one.
     """
-    starts = [position_of(density, density.start.point if defaults else optimum.at.point)]
+    first_start = position_of(density, density.start.point if defaults else optimum.at.point)
+    starts = [first_start]
     problem = density.equation.problem
     if any(declared.name in density.priors for declared in problem.target.declarations):
         starts += [position_of(density, rival.point) for rival in optimum.rivals]
-        starts += [_prior_mode(density, starts[0]), density.initial.data]
-    modes, errors = [], []
+        starts += [_prior_mode(density, first_start), density.initial.data]
+    modes = []
+    errors = []
     for start in starts:
         try:
             modes.append(climb_from(density, start, effort, defaults=defaults))
@@ -152,13 +185,18 @@ def highest(density: Density, optimum: Optimum, effort: Effort, *, defaults: boo
             errors.append(error)
     if not modes:
         raise errors[0]
+    first = modes[0]  # which stays unless another is noticeably higher
     best = max(modes, key=lambda mode: mode.height)
-    return best if best.height > modes[0].height + HIGHER else modes[0]
+    return best if best.height > first.height + HIGHER else first
 
 
 @np.errstate(all="ignore")
 def peaks_around(density: Density, first: Mode, optimum: Optimum) -> list[Peak]:
-    """Return a mode, and those that the evidence's rivals and the target's neighbours lead to."""
+    """Return the posterior's distinct modes with their Laplace approximations, highest first.
+
+    ``first`` is a mode that is known. Others are sought from the rivals of the evidence's
+    ``optimum``, and from the target's neighbours of each mode, such as the next dead times.
+    """
     target = density.equation.problem.target
 
     def peak_above(start: Array) -> Peak:
@@ -168,9 +206,11 @@ def peaks_around(density: Density, first: Mode, optimum: Optimum) -> list[Peak]:
         mode = first if is_first else climb_from(density, start, effort, defaults=True)
         rough_root = inverse_root(mode.information + FLATTEST * np.eye(len(start)))
         root = covariance_root(density, mode.position, rough_root)
-        return Peak(mode.position, density(mode.position)[0], root)
+        height, _ = density(mode.position)
+        return Peak(mode.position, height, root)
 
     def neighbours(position: Array) -> list[Array]:
+        """Return the position with θ moved to each of the starts that the target suggests."""
         theta, others = np.split(density.point(position), [target.size])
         return [position_of(density, np.append(near, others)) for near in target.neighbours(theta)]
 
@@ -179,9 +219,10 @@ def peaks_around(density: Density, first: Mode, optimum: Optimum) -> list[Peak]:
 
 
 def position_of(density: Density, point: Array) -> Array:
-    """Return the position whose point is nearest to this one, by a few Gauss–Newton steps.
+    """Invert `Density.point` as nearly as the priors allow, by a few Gauss–Newton steps.
 
-    Nearness counts θ in its standard errors, σ̄², and the parameters that keep their default prior.
+    The error that is minimized counts θ in its standard errors, log σ̄², and the parameters that
+    keep their default prior. It ignores any other parameter with a prior of the user's.
     """
     n_theta = density.equation.problem.n_theta
     weights = np.zeros(len(point))
@@ -200,14 +241,16 @@ def position_of(density: Density, point: Array) -> Array:
         log_prior, _ = density.replaced(position + step)
         before = np.linalg.norm(missed)
         after = np.linalg.norm(metric @ (point - density.point(position + step)))
-        if not (np.isfinite(log_prior) and after < before and before > 1e-6):
+        is_better = np.isfinite(log_prior) and after < before
+        has_arrived = before <= 1e-6
+        if has_arrived or not is_better:
             break
         position = position + step
     return position
 
 
 def _prior_mode(density: Density, position: Array) -> Array:
-    """Return one Newton step towards the replaced priors' own mode, where they have one."""
+    """Return the position after one Newton step towards the mode of the user's priors alone."""
     here = local(density, position, defaults=False)
-    ridge = 1e-4 * np.eye(len(position))
+    ridge = 1e-4 * np.eye(len(position))  # since those priors are flat in the other parameters
     return position + np.linalg.solve(here.curvature + ridge, here.gradient)

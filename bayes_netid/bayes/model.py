@@ -35,7 +35,7 @@ class Options:
     time_dim: str = "sample"
 
     def __post_init__(self) -> None:
-        TimeDims.named(self.time_dim)
+        TimeDims.named(self.time_dim)  # for its errors
         if self.likelihood is None:
             return
         if not callable(self.likelihood):
@@ -51,7 +51,10 @@ class Options:
 
 
 def enclosing_model(name: str | None) -> pm.Model:
-    """Return the empty model for an equation: a part of the current one only if it has a name."""
+    """Return an empty PyMC model to hold an equation.
+
+    With a name, it is nested in the model whose context is open, if any. Without, it stands alone.
+    """
     outer = pm.Model.get_context(error_if_none=False)
     if name is None:
         if outer is not None:
@@ -70,8 +73,13 @@ def enclosing_model(name: str | None) -> pm.Model:
 def build_model(
     model: pm.Model, equation: Equation, optimum: Optimum, options: Options
 ) -> pm.Model:
-    """Fill an empty model, in the user's units. ``optimum`` sets where samplers begin."""
-    priors, dims = checked_priors(options.priors, equation), TimeDims.named(options.time_dim)
+    """Add an equation's priors, data and likelihood to an empty model, in the user's units.
+
+    ``optimum`` sets where samplers begin. The equation's variables are tagged with an `Origin`, by
+    which the package's step methods find the equation again.
+    """
+    priors = checked_priors(options.priors, equation)
+    dims = TimeDims.named(options.time_dim)
     start = start_at(optimum)
     with model:
         _add_dimensions(model, equation, dims)
@@ -115,7 +123,6 @@ def _add_evidence(
     )
     evidence += equation.log_jacobian
     if problem.curves:  # take their prior out of the core's evidence, as PyMC counts it already
-        evidence += (
-            sum(curve.price for curve in problem.curves) + (free[WEIGHTS.name] ** 2).sum() / 2
-        )
+        weights = free[WEIGHTS.name]
+        evidence += sum(curve.price for curve in problem.curves) + (weights**2).sum() / 2
     pm.Potential(EVIDENCE, evidence)

@@ -20,9 +20,11 @@ class ModelDensity:
     def __init__(
         self, model: pm.Model, variables: list[Any], initial: Point, compile_kwargs: Any
     ) -> None:
-        self._point, self._names = initial, [variable.name for variable in variables]
+        self._point = initial
+        self._names = [variable.name for variable in variables]
         raveled = DictToArrayBijection.map({name: initial[name] for name in self._names})
-        self._layout, self._dtype = raveled.point_map_info, raveled.data.dtype
+        self._layout = raveled.point_map_info
+        self._dtype = raveled.data.dtype
         self._function = model.logp_dlogp_function(
             variables, ravel_inputs=True, initial_point=initial, dtype=self._dtype, **compile_kwargs
         )
@@ -33,17 +35,20 @@ class ModelDensity:
         return float(value), np.array(gradient, float)
 
     def position(self, point: Mapping[str, Array]) -> Array:
-        """Return the position of a point, and take the other variables' values from that."""
+        """Return the position for PyMC's dictionary of values.
+
+        The variables outside the position keep this dictionary's values in all later calls.
+        """
         self._point = dict(point)
         self._function.set_extra_values(point)
         return np.concatenate([np.ravel(point[name]) for name in self._names], dtype=float)
 
     def values(self, position: Array) -> Point:
-        """Undo `position`."""
+        """Return PyMC's dictionary of all the model's values, for a position."""
         return DictToArrayBijection.rmap(RaveledVars(position, self._layout), self._point)
 
     def places(self, variable: Any) -> Indices:
-        """Return where a value variable lies in the position: nowhere, if it is not a part."""
+        """Return the indices of a value variable's entries in the position, if it has any there."""
         if variable is None:
             return np.zeros(0, int)
         sizes = [self._point[name].size for name in self._names]

@@ -5,11 +5,14 @@ from typing import NamedTuple, Self
 from bayes_netid.core.parts import process
 from bayes_netid.results.dimensions import CHECKSUM, DIMS, REPLACED, SIGNALS
 
-PREDICTION, EVIDENCE, KNOWN_GAINS = "prediction", "evidence", "known_gains"
+PREDICTION = "prediction"
+EVIDENCE = "evidence"
+KNOWN_GAINS = "known_gains"
 
 #: Under a likelihood of the user's own: each sample's log density, and a constant that marks such
 #: a trace even if that variable was not recorded.
-POINTWISE, OWN_LIKELIHOOD = "output_log_density", "has_own_likelihood"
+POINTWISE = "output_log_density"
+OWN_LIKELIHOOD = "has_own_likelihood"
 
 #: No signal's data can have one of these names, or that of a dimension.
 NAMES = frozenset(
@@ -23,11 +26,17 @@ NAMES = frozenset(
 
 
 class TimeDims(NamedTuple):
-    """The model's dimensions of time.
+    """The names of the model's dimensions of time.
 
-    ``samples`` is that of the output. ``steps`` is the same but for the name "sample", with which
-    ArviZ could not pool the chains of a variable. The inputs of a multirate output have more rows,
-    which lie along ``input_steps``.
+    Attributes
+    ----------
+    samples
+        That of the observed output.
+    steps
+        That of variables with a value for each sample, such as the prediction. It equals
+        ``samples`` unless that is "sample", which ArviZ needs for pooling a variable's chains.
+    input_steps
+        That of the inputs of a multirate output, which have more rows than it has readings.
     """
 
     samples: str
@@ -36,7 +45,7 @@ class TimeDims(NamedTuple):
 
     @classmethod
     def named(cls, time_dim: str) -> Self:
-        """Return those for the argument ``time_dim`` of `MISO.to_pymc`."""
+        """Return the names for the argument ``time_dim`` of `MISO.to_pymc`, or refuse that."""
         if not isinstance(time_dim, str) or not time_dim or {"/", ":"} & set(time_dim):
             raise ValueError(f"time_dim must be a word, such as 'time', not {time_dim!r}.")
         other_dims = {dim for dims in DIMS.values() for dim in dims} - {"sample"}

@@ -34,7 +34,10 @@ def _f_itself(model: Multirate, problem: Problem, f: Any) -> Any:
 def innovations(
     model: NoiseModel, equation: Equation, variables: Mapping[str, Any], values: Any
 ) -> tuple[Any, Any]:
-    """Return what the past does not predict of each value, and its variance relative to σ̄²."""
+    """Return the one-step prediction errors of the noise ``values``, and their variances over σ̄².
+
+    Under a noise model without parameters the values are white already, and come back as they are.
+    """
     if model.PARAMETERS:
         raise NotImplementedError(
             f"{type(model).__name__} has no version in PyTensor. Use to_pymc(marginalize=True)."
@@ -46,7 +49,10 @@ def innovations(
 def _multirate(
     model: Multirate, equation: Equation, variables: Mapping[str, Any], values: Any
 ) -> tuple[Any, Any]:
-    """Run a Kalman filter over the readings of a first-order process plus white noise."""
+    """Return the innovations and variances of slow first-order noise plus white noise.
+
+    They come from a Kalman filter over the readings, which may be unevenly spaced.
+    """
     problem = equation.problem
     slow_share, time_constant = (variables[declared.name] for declared in model.PARAMETERS)
     sensor_variance = model.sensor_variance * equation.units.output**2
@@ -57,10 +63,15 @@ def _multirate(
     memories = pt.where(is_first, 0.0, pt.exp(-gaps * equation.dt / time_constant))
 
     def step(value: Any, memory: Any, mean: Any, spread: Any, slow: Any, white: Any) -> list[Any]:
-        """Do one step of the Kalman filter of the slow noise, at one reading."""
+        """Do one step of the Kalman filter of the slow noise, at one reading.
+
+        ``mean`` and ``spread`` are the state's estimate and variance after the last reading, and
+        ``memory`` is its decay since then. ``slow`` and ``white`` are the two noises' variances.
+        """
         predicted = memory * mean
         uncertainty = memory**2 * spread + (1 - memory**2) * slow
-        innovation, variance = value - predicted, uncertainty + white
+        innovation = value - predicted
+        variance = uncertainty + white
         gain = uncertainty / variance
         return [predicted + gain * innovation, (1 - gain) * uncertainty, innovation, variance]
 

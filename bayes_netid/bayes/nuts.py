@@ -83,16 +83,19 @@ class NUTS(pm.NUTS):
         self._set_up(found, variables, target_accept=target_accept, **options)
 
     def _set_up(self, found: Survey, variables: list[Any], **options: Any) -> None:
-        """Set PyMC's NUTS up on a model of one vector, the position, that has the given density.
+        """Initialize PyMC's NUTS on an inner model, whose one variable is the position.
 
-        That inner model is the public way to let NUTS move in other coordinates than the user's.
+        Its log density is that of the survey, and its first mass matrix comes from the highest
+        mode. The inner model lets NUTS move in other coordinates than those of the user's model.
         """
-        self._density, self._highest = found.density, found.peaks[0]
+        self._density = found.density
+        self._highest = found.peaks[0]
         self._jumps = Jumps(found.density, found.peaks)
         self._n_made = 0  # draws in this chain
         self._was_tuning = False  # in the last of them
 
-        mode, _, root = self._highest
+        mode = self._highest.position
+        root = self._highest.root
         options.setdefault("step_scale", 1.0)  # the mass matrix has made the posterior round
         with compat.interpreted(), pm.Model(model=None) as inner:
             position = pm.Flat(_POSITION, shape=len(mode))
@@ -138,7 +141,10 @@ class NUTS(pm.NUTS):
             )
 
     def _in_any_mode(self, position: Array) -> Array:
-        """Spread the chains over the modes, of which the tuning has seen only the highest."""
+        """Move a chain whose tuning has ended to a mode drawn by its mass, and let it settle there.
+
+        The tuning makes no jumps, so without this all chains would begin in the highest mode.
+        """
         start = self._jumps.dispersed(position, self.rng)
         if start is position:
             return position
@@ -147,15 +153,15 @@ class NUTS(pm.NUTS):
         return start
 
     def _draw(self, position: Array) -> tuple[Array, Statistics]:
-        """Try a jump, and then follow a trajectory."""
+        """Make one transition: a jump between modes, unless tuning, and then a NUTS trajectory."""
         if not self.tune:  # the mass matrix is learnt in one mode
             position = self._jumps(position, self.rng)
         end, statistics = super().step({_POSITION: position})
         return end[_POSITION], statistics
 
     def _first_point(self, point: Point) -> Point:
-        """Start near the mode, in each variable to which the user gave no ``initvals``."""
-        self._density.position(point)  # for the variables of other step methods
+        """Return a chain's first values: a draw near the mode, but for the user's ``initvals``."""
+        self._density.position(point)  # this tells it the values of other step methods' variables
         near_mode = self._density.values(scattered(self._density, self._highest, self.rng))
         is_default = {name: np.allclose(point[name], self._default[name]) for name in point}
         return {name: near_mode[name] if is_default[name] else point[name] for name in point}

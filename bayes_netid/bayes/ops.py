@@ -23,15 +23,18 @@ _HUGE = 1e50  # a signal whose squares would overflow on the way
 
 @compat.adapt_op
 class NumpyOp(Op):
-    """A NumPy function that returns a number, and then its gradient by each leading argument.
+    """A PyTensor operation that calls a NumPy function with a scalar value and known gradients.
 
-    ``gradient_shapes`` has an entry for each of those gradients.
+    The function returns its value, and then the gradient by each of its first few arguments.
+    ``gradient_shapes`` has the shape of each of those gradients. All are outputs of the operation.
     """
 
     def __init__(
         self, name: str, function: Callable[..., Any], gradient_shapes: Sequence[tuple[int, ...]]
     ) -> None:
-        self.name, self.function, self.shapes = name, function, [(), *gradient_shapes]
+        self.name = name
+        self.function = function
+        self.shapes = [(), *gradient_shapes]
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value).astype("float64") for value in inputs]
@@ -52,14 +55,18 @@ class NumpyOp(Op):
         return self.shapes
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        """Return the gradients, which the operation has computed beside its value."""
+        """Return the gradients by the inputs: those among the outputs, times that by the value.
+
+        An input for which the function gives no gradient raises an error if one is asked for.
+        """
         by_value, *by_gradients = cotangents
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in by_gradients):
             raise NotImplementedError(
                 "The marginalized model has no second derivatives. The model of "
                 "to_pymc(marginalize=False) has them."
             )
-        gradients = [by_value * gradient for gradient in outputs[1:]]
+        _value, *own_gradients = outputs
+        gradients = [by_value * gradient for gradient in own_gradients]
         cure = "Give an expression that stands for a signal to to_pymc(signals=...)."
         for k in range(len(gradients), len(inputs)):
             gradients.append(grad_not_implemented(self, k, inputs[k], cure))
@@ -70,8 +77,13 @@ class NumpyOp(Op):
 
 
 def point(problem: Problem, coordinates: Mapping[str, Any], places: Array | None = None) -> Any:
-    """Return the core's point, or these ``places`` of it, from each parameter's coordinate."""
-    names = [n for n, own in problem.places.items() if places is None or np.isin(own, places).any()]
+    """Join the parameters' ``coordinates``, given by name, into the core's point as a graph.
+
+    With ``places``, only the parameters at those places are joined, in the order of the point.
+    """
+    names = list(problem.places)
+    if places is not None:
+        names = [name for name in names if np.isin(problem.places[name], places).any()]
     if not names:
         return pt.zeros(0)
     order = np.argsort(np.concatenate([problem.places[name].ravel() for name in names]))
@@ -83,18 +95,23 @@ def log_evidence(problem: Problem, point: Any, changes: Any, *, signals_vary: bo
 
     Only if the ``signals_vary`` from call to call does it have a gradient by them.
     """
-    by_point = (len(problem.box.lower),)
+    point_shape = (len(problem.box.lower),)
     if signals_vary:
-        by_signals = 1 + len(problem.delays), sum(len(s.output) for s in problem.segments)
-        op = NumpyOp("LogEvidence", partial(_with_signal_gradient, problem), [by_point, by_signals])
+        n_signals = 1 + len(problem.delays)
+        n_rows = sum(len(segment.output) for segment in problem.segments)
+        shapes: list[tuple[int, ...]] = [point_shape, (n_signals, n_rows)]
+        op = NumpyOp("LogEvidence", partial(_with_signal_gradient, problem), shapes)
     else:
-        op = NumpyOp("LogEvidence", _EvidenceByThread(problem), [by_point])
+        op = NumpyOp("LogEvidence", _EvidenceByThread(problem), [point_shape])
     value, *_ = op(point, changes)
     return value
 
 
 def scalar(name: str, function: Callable[[Array], Any], vector: Any, size: int) -> Any:
-    """Apply a function of a vector that returns a value and its gradient."""
+    """Return ``function(vector)`` as a differentiable scalar of PyTensor's.
+
+    The function is written in NumPy, and returns its value and its gradient of length ``size``.
+    """
     value, _ = NumpyOp(name, function, [(size,)])(vector)
     return value
 
@@ -108,25 +125,24 @@ class _EvidenceByThread:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         # `threading.local` would forget between calls from a thread that Python did not start.
-        self._by_thread: dict[int, tuple[Array | None, Evidence]] = {}
+        self._by_thread: dict[int, tuple[Array, Evidence]] = {}
 
-    def __call__(self, point: Array, changes: Array | None = None) -> tuple[float, Array]:
-        """Return the log evidence and its gradient, with any ``changes`` added to the signals."""
+    def __call__(self, point: Array, changes: Array) -> tuple[float, Array]:
+        """Return the log evidence and its gradient, with the ``changes`` added to the signals."""
         if not self._problem.supports(point):
             return -np.inf, np.zeros_like(point)
         here = self._evidence(changes)(point)
         return here.value, here.gradient
 
-    def _evidence(self, changes: Array | None) -> Evidence:
+    def _evidence(self, changes: Array) -> Evidence:
         """Return this thread's `Evidence`, which is made anew once the signals have changed."""
         thread = threading.get_ident()
-        known_changes, evidence = self._by_thread.get(thread, (None, None))
-        if evidence is None or not np.array_equal(changes, known_changes):  # type: ignore[arg-type]
-            problem = self._problem
-            if changes is not None:
-                problem, changes = problem.with_changes(changes), changes.copy()
-            evidence = Evidence(problem, TIGHT)
-            self._by_thread[thread] = changes, evidence
+        if thread in self._by_thread:
+            known_changes, evidence = self._by_thread[thread]
+            if np.array_equal(changes, known_changes):
+                return evidence
+        evidence = Evidence(self._problem.with_changes(changes), TIGHT)
+        self._by_thread[thread] = (changes.copy(), evidence)
         return evidence
 
 

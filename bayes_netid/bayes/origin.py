@@ -45,7 +45,7 @@ class Origin:
 
 
 def origins(model: pm.Model) -> dict[str, Origin]:
-    """Return the origin of each of the model's equations by its name. It must have one."""
+    """Return the origin of each equation in a model, by its name. Refuse a model without any."""
     tags = (variable.tag for variable in model.named_vars.values())
     found = {tag.origin.name: tag.origin for tag in tags if hasattr(tag, "origin")}
     if not found:

@@ -29,7 +29,8 @@ def add_output(
     prediction: Any, spread: Any, observed: Any, dims: TimeDims, likelihood: Likelihood | None
 ) -> None:
     """Add ``output`` to the current model: normal, or as the user's ``likelihood`` makes it."""
-    samples, steps = own_dims((dims.samples,)), own_dims((dims.steps,))
+    samples = own_dims((dims.samples,))
+    steps = own_dims((dims.steps,))
     if likelihood is None:
         OneStepAhead("output", prediction, spread, observed=observed, dims=samples)
         return
@@ -48,7 +49,11 @@ def add_output(
 
 
 def _call(likelihood: Likelihood, mu: Any, sigma: Any, **options: Any) -> None:
-    """Pass ``mu`` and ``sigma`` by name if it has those, since ``pm.StudentT`` begins with ν."""
+    """Call the user's likelihood to create ``output``.
+
+    ``mu`` and ``sigma`` are passed by name if it has parameters of those names, since the first one
+    of ``pm.StudentT`` is ν. Otherwise they are passed by position.
+    """
     function = likelihood.func if isinstance(likelihood, partial) else likelihood
     function = getattr(function, "dist", function)  # where such a family names its parameters
     if {"mu", "sigma"} <= inspect.signature(function).parameters.keys():
@@ -58,20 +63,24 @@ def _call(likelihood: Likelihood, mu: Any, sigma: Any, **options: Any) -> None:
 
 
 def mark_as_output(data: Any) -> None:
-    """Tell `OneStepAhead` which ``pm.Data`` holds the outputs that its mean is made of."""
+    """Tag the ``pm.Data`` of the recorded output, so that `OneStepAhead.logp` can find it."""
     data.tag.is_output = True
 
 
 class OneStepAheadRV(NormalRV):
-    """A normal variable with a density of its own."""
+    """A normal random variable, in a class of its own so that `OneStepAhead.logp` applies to it."""
 
 
 class OneStepAhead(pm.Normal):
-    """Each output given the record's past. That has a density for the recorded outputs alone."""
+    """The normal distribution of each output sample, given the recorded past.
+
+    Its mean is computed from the recorded outputs, so its density is wrong for any other values.
+    """
 
     rv_op = OneStepAheadRV()
 
     def logp(value: Any, mu: Any, sigma: Any) -> Any:  # PyMC calls it without an instance
+        """Return the normal log density. Refuse a value other than the output that ``mu`` uses."""
         nearest_first = walk([mu], lambda variable: variable.owner and variable.owner.inputs)
         recorded = next((v for v in nearest_first if hasattr(v.tag, "is_output")), value)
         return pm.logp(pm.Normal.dist(mu, sigma), _checked(value, recorded))

@@ -28,7 +28,8 @@ class OwnVariables:
     """
 
     def __init__(self, model: pm.Model, origin: Origin) -> None:
-        self.origin, self.equation = origin, origin.equation
+        self.origin = origin
+        self.equation = origin.equation
         rvs = {
             rv.name.removeprefix(origin.full("")): rv
             for rv in model.free_RVs
@@ -40,7 +41,9 @@ class OwnVariables:
 
         parameters = [model[origin.full(name)].copy() for name in self._parameters]
         natural = [rv.type() for rv in rvs.values()]
-        transformed = [_forward(model, *pair) for pair in zip(rvs.values(), natural, strict=True)]
+        transformed = [
+            _forward(model, rv, value) for rv, value in zip(rvs.values(), natural, strict=True)
+        ]
         self._to_natural = _compiled(model, [], parameters)
         self._to_transformed = _compiled(model, natural, transformed)
 
@@ -51,13 +54,14 @@ class OwnVariables:
         return values | {"theta": self.equation.theta_of(values)}
 
     def core_point(self, point: Mapping[str, Array]) -> Array:
-        """Return those parameters as the core holds them."""
+        """Return the core's point, the vector of η's coordinates, at a sampler's point."""
         return self.equation.to_points(self.parameters(point))
 
     def moved_to(self, at: Conditional, point: Point) -> Point:
-        """Return a sampler's point with the parameters of an E-step, and its posterior means.
+        """Return a copy of a sampler's point, with the equation's variables set from an E-step.
 
-        A variable whose prior rules out its new value keeps the old one.
+        The parameters get the values at which the E-step was done, and the latent variables get
+        their posterior means. A variable whose prior rules out its new value keeps the old one.
         """
         mean = at.mean()
         natural = self.equation.to_values(at.point)
@@ -76,6 +80,7 @@ class OwnVariables:
 
 
 def _forward(model: pm.Model, rv: Any, natural: Any) -> Any:
+    """Return the unconstrained value that a sampler holds for a variable's ``natural`` value."""
     transform = model.rvs_to_transforms[rv]
     return transform.forward(natural, *rv.owner.inputs) if transform else natural.copy()
 

@@ -19,7 +19,8 @@ FLATTEST = 0.02
 _STEP = 1e-2  # of a finite difference, in standard deviations
 _FIRST_SPREAD = 1e-2  # a guess that is small enough for a coordinate of unknown units
 _GAUSSIAN_FALL = 0.5  # of the log density, one standard deviation from the mode
-_STEPS_PER_ROUND, _MOST_ROUNDS = 25, 6  # each round of a climb measures the curvature anew
+_STEPS_PER_ROUND = 25  # after which a climb measures the curvature anew
+_MOST_ROUNDS = 6
 _TOLERANCE = 0.01  # the gain in log density that is not worth another step
 _MOST_PEAKS = 12
 
@@ -33,18 +34,23 @@ class Peak(NamedTuple):
 
 
 def covariance_root(density: LogDensity, position: Array, axes: Array) -> Array:
-    """Return a root of the inverse curvature, by differences along the columns of a rough one.
+    """Return R such that R Rᵀ is the inverse of the density's curvature at a position.
 
-    With fewer columns than rows, it is that of the subspace which they span.
+    The curvature comes from differences of the gradient along the columns of ``axes``, a rough
+    guess of R. With fewer columns than rows, it is that within the subspace which they span.
     """
     _, gradient = density(position)
-    moved = np.array([density(position + _STEP * axis)[1] for axis in axes.T])
-    curvature = (gradient - moved) @ axes / _STEP
+    nearby = (density(position + _STEP * axis) for axis in axes.T)
+    gradients_nearby = np.array([moved for _, moved in nearby])
+    curvature = (gradient - gradients_nearby) @ axes / _STEP
     return axes @ inverse_root(definite(curvature) + FLATTEST * np.eye(len(curvature)))
 
 
 def measured_root(density: LogDensity, position: Array, moving: Indices) -> Array:
-    """Return `covariance_root` for the ``moving`` coordinates, of whose sizes nothing is known."""
+    """Return `covariance_root` in the ``moving`` coordinates, without a guess of their scales.
+
+    It begins with small axes, and each pass takes the last one's result as its guess.
+    """
     axes = _FIRST_SPREAD * np.eye(len(position))[:, moving]
     for _ in range(3):  # each pass can widen a flat direction about sevenfold
         axes = covariance_root(density, position, axes)
@@ -59,7 +65,9 @@ def narrowed(density: LogDensity, position: Array, root: Array) -> Array:
     height, _ = density(position)
 
     def falls_too_far(axis: Array) -> bool:
-        ahead, behind = density(position + axis)[0], density(position - axis)[0]
+        """Whether the density falls over four times as far as a Gaussian would, on both sides."""
+        ahead, _ = density(position + axis)
+        behind, _ = density(position - axis)
         return not np.fmax(ahead, behind) > height - 4 * _GAUSSIAN_FALL
 
     root = root.copy()
@@ -80,9 +88,14 @@ def climb(density: LogDensity, position: Array, moving: Indices) -> Array:
 
 
 def _climb_along(density: LogDensity, start: Array, axes: Array) -> tuple[Array, bool]:
-    """Make quasi-Newton steps in coordinates of unit curvature. Also say whether they ended."""
+    """Climb by one round of quasi-Newton steps, over the positions start + axes · offset.
+
+    The ``axes`` make the curvature in the offset about one. Returns the last position, and whether
+    the climb ended before the round's steps were used up.
+    """
     n = axes.shape[1]
-    identity, unbounded = np.eye(n), np.full(n, np.inf)
+    identity = np.eye(n)
+    unbounded = np.full(n, np.inf)
 
     def probe(offset: Array) -> Probe:
         value, gradient = density(start + axes @ offset)
@@ -109,12 +122,14 @@ def distinct_peaks(
     peaks: list[Peak] = []
 
     def is_apart(one: Peak, other: Peak) -> bool:
+        """Whether the density midway between two modes lies clearly below the lower of them."""
         between, _ = density((one.position + other.position) / 2)
         return not between > min(one.height, other.height) - _GAUSSIAN_FALL
 
     def visit(start: Array) -> None:
         """Climb from a start, and keep the mode if it is high and apart from the known ones."""
-        if not np.isfinite(density(start)[0]):
+        height, _ = density(start)
+        if not np.isfinite(height):
             return
         found = peak_above(start)
         is_high = all(found.height > peak.height - CLEAR for peak in peaks)
@@ -132,11 +147,18 @@ def distinct_peaks(
 
 
 def scattered(density: LogDensity, peak: Peak, rng: np.random.Generator) -> Array:
-    """Draw a chain's start from the Laplace approximation, pulled in if the density is low."""
+    """Draw a chain's start from a peak's Laplace approximation.
+
+    Its distance from the mode is halved for as long as the density there is implausibly low.
+    """
     size = len(peak.position)
-    lowest = min(peak.height, density(peak.position)[0]) - 3 * size  # six times the usual fall
+    height, _ = density(peak.position)
+    lowest = min(peak.height, height) - 3 * size  # a Gaussian's draws fall by size / 2 on average
     offset = peak.root @ rng.standard_normal(size)
-    while offset.any() and not density(peak.position + offset)[0] > lowest:
+    while offset.any():
+        height, _ = density(peak.position + offset)
+        if height > lowest:
+            break
         offset /= 2
     return peak.position + offset
 

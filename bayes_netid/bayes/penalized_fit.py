@@ -43,19 +43,20 @@ def _penalized_optimum(
 def _gaussian_prior(density: Density, mode: Mode) -> Quadratic:
     """Approximate the user's priors at the mode by a Gaussian in the core's point.
 
-    Variables that the priors brought in are integrated out, by way of the covariance. The work is
-    done in units of the evidence's standard errors, in which `_NEGLIGIBLE` is so.
+    Their covariance in the position is carried to the point by the slopes, which integrates out any
+    further variables that the priors have brought. The coordinates are scaled by the evidence's
+    standard errors meanwhile, so that the ridge `_NEGLIGIBLE` is small for every one of them.
     """
-    at, here = mode.optimum.at, local(density, mode.position, defaults=False)
+    at = mode.optimum.at
+    here = local(density, mode.position, defaults=False)
     places = density.term.others  # of the parameters with the user's priors, in the point
     own = slice(len(density.kept), None)  # of their variables, in the position
 
     sizes = np.sqrt(at.information.diagonal()[places] + 1)
     slopes = sizes[:, None] * here.slopes[places, own]
     curvature = here.whole_curvature(at.gradient)[own, own]
-    covariance = slopes @ np.linalg.solve(
-        curvature + _NEGLIGIBLE * np.eye(len(curvature)), slopes.T
-    )
+    ridged = curvature + _NEGLIGIBLE * np.eye(len(curvature))
+    covariance = slopes @ np.linalg.solve(ridged, slopes.T)
     inverse = np.linalg.inv(covariance + _NEGLIGIBLE * np.eye(len(places)))
 
     precision = np.zeros_like(at.information)

@@ -2,6 +2,10 @@
 
 The derivative of each is written in PyTensor and in these operations, so it has derivatives of
 every order. `for_numba` and `for_jax` hold the versions for those compilers.
+
+The methods are those that PyTensor calls. ``make_node`` declares the types of the inputs and the
+outputs. ``perform`` computes in NumPy, and puts output k into ``storage[k][0]``. ``pullback`` takes
+the *cotangents*, the gradients of some scalar by the outputs, to its gradients by the inputs.
 """
 
 from collections.abc import Sequence
@@ -42,7 +46,9 @@ class LinearFilter(Op):
         if len(denominator) > 1:
             storage[0][0] = lfilter(numerator, denominator, signal)
             return
-        filtered, n = np.empty(signal.shape), signal.shape[-1]  # SciPy is slow with no poles
+        # Without poles, SciPy's filter is slower than a convolution.
+        filtered = np.empty(signal.shape)
+        n = signal.shape[-1]
         for row, own in zip(filtered.reshape(-1, n), signal.reshape(-1, n), strict=True):
             row[:] = np.convolve(numerator / denominator[0], own)[:n]
         storage[0][0] = filtered
@@ -54,7 +60,9 @@ class LinearFilter(Op):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradients by the numerator B, the denominator A and the signal x."""
         # The result y obeys A y = B x, so dy = (dB x + B dx − dA y) / A.
-        (numerator, denominator, signal), (filtered,), (cotangent,) = inputs, outputs, cotangents
+        numerator, denominator, signal = inputs
+        (filtered,) = outputs
+        (cotangent,) = cotangents
         by_equation = _backwards(ONE, denominator, cotangent)
         return [
             lagged_products(numerator, by_equation, signal),
@@ -65,9 +73,10 @@ class LinearFilter(Op):
 
 @compat.adapt_op
 class LaggedProducts(Op):
-    """The sums Σ u(t) v(t − k) over all rows and times. Its arguments are P, u and v.
+    """The sums Σ late(t) early(t − k) over all rows and times, for each lag k of a polynomial.
 
-    There is a sum for each lag k of the polynomial P, whose values play no part.
+    Its arguments are the polynomial, of which only the length counts, and the two signals. The
+    gradient of a `LinearFilter` by its coefficients consists of such sums.
     """
 
     __props__ = ()
@@ -80,22 +89,30 @@ class LaggedProducts(Op):
         """Sum late(t) · early(t − lag) over all rows and times, for each lag."""
         polynomial, late, early = inputs
         # The rows go end to end, with enough zeros between them that no lag spans two.
-        n, n_lags = late.shape[-1], len(polynomial)
-        u, v = np.zeros((2, late.size // n, n + n_lags - 1))
-        u[:, :n], v[:, :n] = late, early
-        storage[0][0] = np.correlate(u.ravel(), v.ravel()[: v.size - n_lags + 1])
+        n = late.shape[-1]
+        n_lags = len(polynomial)
+        padded_late, padded_early = np.zeros((2, late.size // n, n + n_lags - 1))
+        padded_late[:, :n] = late
+        padded_early[:, :n] = early
+        n_terms = padded_early.size - n_lags + 1  # which leaves the correlation n_lags shifts
+        storage[0][0] = np.correlate(padded_late.ravel(), padded_early.ravel()[:n_terms])
 
     def output_shapes(self, shapes: Any) -> list[Any]:
         polynomial_shape, *_ = shapes
         return [polynomial_shape]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        (polynomial, late, early), (weights,) = inputs, cotangents
-        by_late, by_early = linear_filter(weights, ONE, early), _backwards(weights, ONE, late)
+        """Return the gradients by the polynomial, which is zero, and by the two signals."""
+        # With the cotangent as a polynomial W, the scalar is Σ late(t) · W(q) early(t).
+        polynomial, late, early = inputs
+        (weights,) = cotangents
+        by_late = linear_filter(weights, ONE, early)
+        by_early = _backwards(weights, ONE, late)
         return [polynomial.zeros_like(), by_late, by_early]
 
 
 def _is_one(polynomial: Any) -> bool:
+    """Whether a polynomial is known to be the constant 1 when the graph is built."""
     polynomial = pt.as_tensor_variable(polynomial)
     return isinstance(polynomial, pt.TensorConstant) and np.array_equal(polynomial.data, ONE)
 
@@ -118,7 +135,8 @@ class LogPoles(Op):
     __props__ = ("order", "floor")
 
     def __init__(self, order: int, floor: float) -> None:
-        self.order, self.floor = order, float(floor)
+        self.order = order
+        self.floor = float(floor)
 
     def make_node(self, monic: Any) -> Apply:
         outputs = [pt.tensor(dtype="float64", shape=(self.order,)) for _ in range(2)]
@@ -137,7 +155,9 @@ class LogPoles(Op):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradient by the polynomial, from those by its roots' log radii and angles."""
         # From Σ f_k p^−k = 0 follows d log p = Σ p^−k df_k / Σ k f_k p^−k.
-        (monic,), (log_radii, angles) = inputs, outputs
+        # The complex p^−k (power) and Σ k f_k p^−k (slope) are held as real and imaginary parts.
+        (monic,) = inputs
+        log_radii, angles = outputs
         by_radius, by_angle = (compat.or_zeros(cotangent, angles) for cotangent in cotangents)
         k = np.arange(self.order + 1.0)
         sizes = pt.exp(-log_radii[:, None] * k)
@@ -174,7 +194,9 @@ class MatrixExponential(Op):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         """Return the gradient by the matrix A, from that by exp(A)."""
         # The derivative in a direction G is the upper right block of exp [[A, G], [0, A]].
-        (matrix,), (cotangent,) = inputs, cotangents
+        # The gradient is that derivative at Aᵀ, in the direction of the cotangent.
+        (matrix,) = inputs
+        (cotangent,) = cotangents
         upper = pt.concatenate([matrix.T, cotangent], axis=1)
         lower = pt.concatenate([pt.zeros_like(matrix), matrix.T], axis=1)
         n = matrix.shape[0]

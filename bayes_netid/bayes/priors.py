@@ -31,7 +31,8 @@ def add_priors(equation: Equation, start: InitialPoint, priors: Priors) -> dict[
     variables: dict[str, Any] = {}
     priors = with_noise_floor(priors, equation, start)
     for declared in in_order(equation.problem.declarations):
-        name, dims = declared.name, own_dims(declared.dims)
+        name = declared.name
+        dims = own_dims(declared.dims)
         if name in priors:
             variables[name] = add_user_prior(declared, priors[name], dims, equation, start)
         else:
@@ -44,13 +45,19 @@ def add_priors(equation: Equation, start: InitialPoint, priors: Priors) -> dict[
 
 
 def with_noise_floor(priors: Priors, equation: Equation, start: InitialPoint) -> Priors:
-    """Cut the default prior of σ̄² off at what the sensor's resolution implies, if that is near."""
-    problem, unit = equation.problem, equation.units.output**2
-    n, floor = problem.n_theta, problem.noise.floor
-    standard_errors = (start.point[n] - math.log(floor)) * math.sqrt(problem.n_samples / 2)
+    """Return the priors, with the default one of σ̄² truncated at its floor if the fit is near that.
+
+    The floor is the least noise variance that the sensor's resolution allows. The priors stay as
+    they are if the record shows no such floor, or if the user has given σ̄² a prior.
+    """
+    problem = equation.problem
+    unit = equation.units.output**2
+    floor = problem.noise.floor
+    place = problem.n_theta  # of log σ̄², whose standard error is √(2/N)
+    standard_errors = (start.point[place] - math.log(floor)) * math.sqrt(problem.n_samples / 2)
     if VARIANCE.name in priors or floor == NOISE_FLOOR or standard_errors > 2 * FAR:
         return priors
-    plain = pm.LogNormal.dist(start.prior.mean[n] + math.log(unit), start.prior.spread[n])
+    plain = pm.LogNormal.dist(start.prior.mean[place] + math.log(unit), start.prior.spread[place])
     return {**priors, VARIANCE.name: pm.Truncated.dist(plain, lower=floor * unit)}
 
 
@@ -60,11 +67,13 @@ def with_stable_coordinates(priors: Priors, equation: Equation, start: InitialPo
     The prior stays the default one. A trajectory that meets the limit in F's own coefficients
     diverges, and in these coordinates the limit is infinitely far away.
     """
-    problem, target = equation.problem, equation.problem.target
+    problem = equation.problem
+    target = problem.target
     if not isinstance(target, Polynomials) or not target.has_free_poles:
         return priors
     (declared,) = target.declarations
     theta = start.point[: target.size]
+    # θ, moved by `FAR` standard errors both ways along each axis of its covariance
     surroundings = theta + FAR * np.vstack([start.root.T, -start.root.T])
     if declared.name in priors or all(map(problem.allows, surroundings)):
         return priors
@@ -79,7 +88,10 @@ def with_stable_coordinates(priors: Priors, equation: Equation, start: InitialPo
 
 
 def own_dims(dims: tuple[str, ...]) -> tuple[str, ...]:
-    """Prefix dimensions as the current model does its variables, since their labels are its own."""
+    """Return the names of dimensions with the current model's prefix, as in ``name::lag``.
+
+    PyMC prefixes only variables, but each equation in a model needs dimensions of its own too.
+    """
     return tuple(map(pm.modelcontext(None).name_for, dims))
 
 
@@ -95,9 +107,10 @@ def _add_default(
     mean, spread = default_moments(declared, others, equation, start)
     value = np.asarray(equation.to_values(start.point)[declared.name])
     family, transform = _FAMILIES[declared.range]
-    if places.max() < equation.problem.n_theta:
+    is_theta = places.max() < equation.problem.n_theta
+    if is_theta:
         root = equation.value_root(declared, start.point, start.root)
-        if transform is not None:  # a logarithm
+        if transform is not None:  # taken as a logarithm, whose slope is 1 / value
             root = root / value
         transform = Standardized(np.asarray(declared.range.free(value)), root, transform)
     elif declared is WEIGHTS:
@@ -109,10 +122,12 @@ def _add_default(
 
 
 def _tanh_normal(name: str, mean: Any, spread: Any, **options: Any) -> Any:
+    """Add a correlation tanh(x / 2) to the current model, where its coordinate x is normal."""
     return pm.CustomDist(name, mean, spread, dist=_tanh_of, class_name="TanhNormal", **options)
 
 
 def _tanh_of(mean: Any, spread: Any, size: Any) -> Any:
+    """Return the unnamed distribution of tanh(x / 2), for a normal x of this mean and spread."""
     return pt.tanh(pm.Normal.dist(mean / 2, spread / 2, size=size))
 
 

@@ -56,11 +56,16 @@ def plain_name(equation: Equation, place: int) -> str:
 def add_data(
     equation: Equation, expressions: Mapping[int, Any], dims: TimeDims, *, marginalize: bool
 ) -> Signals:
-    """Put the record into the current model. An input among the ``expressions`` gets no data."""
-    problem, recorded = equation.problem, recorded_values(equation)
+    """Add each recorded signal to the current model as a ``pm.Data``, and return the `Signals`.
+
+    ``expressions`` has the user's replacements of signals, by their places. Each enters as its
+    difference from the record. A replaced input gets no ``pm.Data``, but the output always has one.
+    """
+    problem = equation.problem
+    recorded = recorded_values(equation)
     inputs = range(1, 1 + len(equation.structure.inputs))
     taken = {*NAMES, *coordinates(equation), *dims}
-    fixed_length = _why_length_is_fixed(equation, bool(expressions), marginalize)
+    why_fixed = _why_length_is_fixed(equation, bool(expressions), marginalize)
 
     model = pm.modelcontext(None)
     output_dim = input_dim = dims.steps if marginalize else dims.samples
@@ -83,12 +88,13 @@ def add_data(
     mark_as_output(observed)
     signals = {place: pt.as_tensor(values) for place, values in recorded.items()}
     for place, data in containers.items():
-        length = len(recorded[place]) if fixed_length else observed.shape[0]
-        signals[place] = _checked(data, length, fixed_length)
+        length = len(recorded[place]) if why_fixed else observed.shape[0]
+        signals[place] = _checked(data, length, why_fixed)
 
     output = signals[OUTPUT]
     if equation.structure.excitation is not None:
-        output = output - signals[max(signals)]
+        excitation = signals[max(signals)]  # the last of the signals
+        output = output - excitation
 
     rows = [output[latest_readings], *(signals[place] for place in inputs)]
     for place, expression in expressions.items():
@@ -98,7 +104,11 @@ def add_data(
 
 
 def changes_of(equation: Equation, signals: Signals) -> Any:
-    """Return how far the signals are from the record, as `Problem.with_changes` takes that."""
+    """Return the model's signals less the recorded ones, scaled as the core scales them.
+
+    The result (1 + n_inputs, n_rows) is what `Problem.with_changes` takes. It is zero unless the
+    user has replaced a signal, by an expression or by ``pm.set_data``.
+    """
     structure, record = equation.structure, equation.record
     recorded = np.hstack([node_signals(structure, record, used) for used in equation.stretches])
     changes = pt.stack([signals.output, *signals.inputs]) - np.nan_to_num(recorded)
@@ -115,7 +125,7 @@ def check_unchanged(
     taken = {*NAMES, *coordinates(equation)}
     for place, recorded in recorded_values(equation).items():
         name = plain_name(equation, place)
-        while name in taken:
+        while name in taken:  # as `add_data` has named it
             name += SUFFIX
         taken.add(name)
         if name not in data:  # the model's time may have had that name
@@ -139,7 +149,7 @@ def _free_name(name: str, taken: Collection[str]) -> str:
 
 
 def _why_length_is_fixed(equation: Equation, has_expressions: bool, marginalize: bool) -> str:
-    """Return what ties the model to the length of its record, if anything does."""
+    """Return why ``pm.set_data`` must keep the record's length, or "" if it need not."""
     problem = equation.problem
     if marginalize:
         return "its filters are integrated out"
@@ -155,7 +165,10 @@ def _why_length_is_fixed(equation: Equation, has_expressions: bool, marginalize:
 
 
 def _checked(data: Any, length: Any, why_length_is_fixed: str) -> Any:
-    """Return the data, with a clear error for values from ``pm.set_data`` that cannot work."""
+    """Return a ``pm.Data`` with checks, made at each evaluation, that it is finite and this long.
+
+    They give a clear error for values from ``pm.set_data`` that cannot work.
+    """
     if why_length_is_fixed:
         wrong_length = (
             f"{data.name!r} must keep its {length} samples in this model, because "

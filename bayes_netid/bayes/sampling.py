@@ -44,7 +44,10 @@ _MOST_RUNS = 4
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `MISO.sample`. ``groups`` names the pointwise ones to add."""
+    """The arguments of `MISO.sample`.
+
+    ``groups`` names the optional groups to add: "log_likelihood" and "posterior_predictive".
+    """
 
     draws: int
     tune: int
@@ -73,12 +76,14 @@ def sample_posterior(
     if settings.groups:
         values_per_draw += 3 * problem.n_samples
     total = settings.draws * settings.chains
-    check_memory(24.0 * total * values_per_draw, "The sample", "draws or chains")
+    bytes_per_value = 24.0  # three times the size of a double
+    check_memory(bytes_per_value * total * values_per_draw, "The sample", "draws or chains")
     most_runs = _MOST_RUNS if total >= _FULL_SIZE and settings.chains > 1 else 1
     with single_threaded(), compat.quiet(), np.errstate(all="ignore"):
         runs = _Runs(analysis, priors, settings, np.random.default_rng(seed))
         fit = runs.extended()
-        first = worst = worst_mixing(cast(Chains, fit.inference))
+        first = worst_mixing(cast(Chains, fit.inference))
+        worst = first
         while len(runs.made) < most_runs and (worst.r_hat > MOST_R_HAT or worst.ess < LEAST_ESS):
             fit = runs.extended()
             worst = worst_mixing(cast(Chains, fit.inference))
@@ -89,7 +94,10 @@ def sample_posterior(
 
 
 class _Runs:
-    """The runs of the sampler on one posterior that have been ``made``, and what they share."""
+    """Repeated runs of the sampler on one posterior.
+
+    The density, its modes and the imputations are set up once. ``made`` has each run's groups.
+    """
 
     def __init__(
         self,
@@ -138,7 +146,7 @@ class _Runs:
         points = np.array([draw.point for draw in latent])
         white = completed(equation.problem, points, [draw.white for draw in latent], self.rng)
         draws = groups["posterior"]
-        if KEPT in draws:
+        if KEPT in draws:  # the sampler's own vector, which the named parameters replace
             draws = draws.drop_dims(set(draws[KEPT].dims) - {"chain", "draw"})
         groups["posterior"], linear = with_latent(equation, draws, points, white)
 
@@ -170,7 +178,11 @@ def _joined(runs: list[Groups]) -> Groups:
 
 
 def _run(runs: _Runs, seed: int) -> Any:
-    """Call ``pm.sample``, and raise the KeyboardInterrupt that it would swallow."""
+    """Run the chains once with ``pm.sample``, and return the trace.
+
+    If the user interrupts it, PyMC returns the draws so far. So the draws are counted, and a
+    KeyboardInterrupt is raised if any are missing.
+    """
     density = runs.density
     settings = runs.settings
     model = density.model
@@ -189,11 +201,12 @@ def _run(runs: _Runs, seed: int) -> Any:
     made = Counter[int]()  # the draws so far, by chain
 
     def count(trace: Any, draw: Any) -> None:
-        if cores == 1 and draw.chain and made[draw.chain - 1] < total:
-            raise KeyboardInterrupt  # PyMC has gone on to the next chain
+        """Count a draw. Stop if chains run in turn, and the one before this was interrupted."""
+        if cores == 1 and draw.chain > 0 and made[draw.chain - 1] < total:
+            raise KeyboardInterrupt
         made[draw.chain] += 1
 
-    # The parameters that keep their prior follow from the points, all at once.
+    # The parameters that keep their default prior are not recorded, but computed from the points.
     derived = density.equation.problem.places.keys() - density.priors.keys()
     recorded = [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in derived]
     # PyMC 5 would fork on Apple's processors, where a forked worker may crash in the system's BLAS.

@@ -16,7 +16,12 @@ from bayes_netid.support import compat
 
 
 def checked_signals(equation: Equation, signals: Any, *, is_alone: bool) -> dict[int, Any]:
-    """Return each expression by its place, once it has a finite value for every row that counts."""
+    """Check the argument ``signals`` of `MISO.to_pymc`, and return its expressions by their places.
+
+    The output has place 0, and the inputs follow. At the model's initial point, an expression must
+    have an entry for each row of the data, which is finite wherever the signal was measured.
+    ``is_alone`` says that the equation is not to join an enclosing model.
+    """
     outer = pm.Model.get_context(error_if_none=False)
     found = {}
     for place, given in places_of(equation.structure, {} if signals is None else signals).items():
@@ -58,13 +63,18 @@ def _as_vector(given: Any, name: str, n_rows: int) -> Any:
 
 
 def add_signals(equation: Equation, signals: Mapping[int, Any]) -> dict[int, Any]:
-    """Record the expressions in the current model, and return them by their places."""
-    model, n = pm.modelcontext(None), len(on_rows(equation.measured, 0))
-    dims = own_dims(("replaced_signal", "row"))
+    """Add the expressions to the current model, and return them by their places.
+
+    They become one deterministic variable, and their places a ``pm.Data``, so that the trace tells
+    `MISO.posterior` which signals were replaced, and by what in each draw.
+    """
+    model = pm.modelcontext(None)
+    n_rows = len(on_rows(equation.measured, 0))
+    signal_dim, row_dim = own_dims(("replaced_signal", "row"))
     names = [str(equation.structure.signals[k]) for k in signals]
-    model.add_coords(dict(zip(dims, (names, np.arange(n)), strict=True)))
-    pm.Data(REPLACED, np.array(list(signals), float), dims=dims[0])
-    values = pm.Deterministic(SIGNALS, pt.stack(list(signals.values())), dims=dims)
+    model.add_coords({signal_dim: names, row_dim: np.arange(n_rows)})
+    pm.Data(REPLACED, np.array(list(signals), float), dims=signal_dim)
+    values = pm.Deterministic(SIGNALS, pt.stack(list(signals.values())), dims=(signal_dim, row_dim))
     return {place: values[row] for row, place in enumerate(signals)}
 
 

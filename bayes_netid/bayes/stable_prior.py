@@ -20,10 +20,15 @@ STABLE = "stable"
 
 
 def add_stable_theta(name: str, target: Polynomials, spreads: Array, dims: tuple[str, ...]) -> Any:
-    """Add the free entries of θ to the current model. ``spreads`` are their default prior's."""
+    """Add the free entries of θ to the current model, with F uniform among the stable polynomials.
+
+    B is normal, with the standard deviations in the first entries of ``spreads``. F is uniform if
+    each reflection coefficient k has (1 + k) / 2 ~ Beta(α, β), with `Reflections.beta_shapes`.
+    """
     reflections = Reflections.of_target(target)
     n_b = reflections.n_b
     alpha, beta = reflections.beta_shapes
+    # The volume of the stable polynomials' coefficients, which normalizes the density.
     log_volume = np.sum((alpha + beta - 1) * np.log(2) + betaln(alpha, beta))
 
     def draw(spreads: Any, size: Any) -> Any:
@@ -36,6 +41,7 @@ def add_stable_theta(name: str, target: Polynomials, spreads: Array, dims: tuple
         return pt.where(is_stable, of_b - log_volume, -np.inf)
 
     def centre(theta: Any, size: Any, spreads: Any) -> Any:
+        """Return the θ at which PyMC starts by default: B and the reflection coefficients zero."""
         return reflections.theta_of(np.zeros(n_b), np.zeros(reflections.order))
 
     return pm.CustomDist(
@@ -77,21 +83,22 @@ class Reflections(transforms.Transform):
         return np.ceil(steps / 2) + 1, np.floor(steps / 2) + 1
 
     def theta_of(self, b: Any, reflections: Any) -> Any:
-        """Return θ, by Levinson's recursion."""
+        """Return θ from B's entries and F's reflection coefficients, by Levinson's recursion."""
         f: list[Any] = []
         for step in range(self.order):
             k = reflections[step]
             f = [own + k * mirrored for own, mirrored in zip(f, f[::-1], strict=True)] + [k]
-        for _ in range(self.n_integrators):
+        for _ in range(self.n_integrators):  # times 1 − q⁻¹, without the dependent last coefficient
             f = [own - previous for own, previous in zip(f, [1.0, *f], strict=False)]
         return pt.concatenate([b, pt.stack(f)])
 
     def of(self, theta: Any) -> Any:
-        """Return the reflection coefficients of θ, by that recursion run backwards."""
+        """Return the reflection coefficients of θ's F, by Levinson's recursion run backwards."""
         whole = theta[self.n_b :]
         for _ in range(self.n_integrators):
-            whole = 1 + pt.cumsum(whole)
-        f, reflections = [whole[lag] for lag in range(self.order)], list[Any]()
+            whole = 1 + pt.cumsum(whole)  # F / (1 − q⁻¹), after its leading 1
+        f = [whole[lag] for lag in range(self.order)]
+        reflections: list[Any] = []
         while f:
             k = f.pop()
             f = [(own - k * other) / (1 - k**2) for own, other in zip(f, f[::-1], strict=True)]
@@ -99,14 +106,18 @@ class Reflections(transforms.Transform):
         return pt.stack(reflections)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
+        """Return the sampler's unconstrained vector for θ."""
         return pt.concatenate([value[: self.n_b], pt.arctanh(self.of(value))])
 
     def backward(self, value: Any, *inputs: Any) -> Any:
+        """Return θ for the sampler's unconstrained vector."""
         return self.theta_of(value[: self.n_b], pt.tanh(value[self.n_b :]))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         """Return the log Jacobian of the tanh and of Levinson's recursion together."""
-        (alpha, beta), doubled = self.beta_shapes, 2 * value[self.n_b :]
+        # With k = tanh x, 1 ± k = 2 / (1 + exp(∓2x)), and dk/dx = (1 + k)(1 − k).
+        alpha, beta = self.beta_shapes
+        doubled = 2 * value[self.n_b :]
         log_one_plus_k = np.log(2) - pt.softplus(-doubled)
         log_one_minus_k = np.log(2) - pt.softplus(doubled)
         return pt.sum(alpha * log_one_plus_k + beta * log_one_minus_k)

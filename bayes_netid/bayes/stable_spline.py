@@ -77,7 +77,8 @@ def unwhitened(
     A Cholesky factorization of the covariance would fail, because its late rows all but vanish.
     """
     n_filters, length = shape
-    lags, log_decay = np.arange(1.0, length + 1), pt.log(decay)[:, None]
+    lags = np.arange(1.0, length + 1)
+    log_decay = pt.log(decay)[:, None]
     envelope = pt.sqrt(scale)[:, None] * pt.exp(log_decay * lags / 2)
     if kernel == "tc":
         # A random walk that runs backwards from the last lag, with the variance λ β^lag.
@@ -90,7 +91,8 @@ def unwhitened(
         return envelope * pt.stack(rows)
     # A smooth stationary process, under an envelope that falls three times as fast.
     slow = pt.exp(log_decay[:, :, None] * np.abs(np.subtract.outer(lags, lags)) / 2)
-    stationary = (slow / 2 - slow**3 / 6) * (1 + 1e-12 * np.eye(length))
+    jitter = 1 + 1e-12 * np.eye(length)  # keeps the matrix positive definite in spite of rounding
+    stationary = (slow / 2 - slow**3 / 6) * jitter
     smooth = (pt.linalg.cholesky(stationary) * white[:, None, :]).sum(axis=2)
     return envelope * pt.exp(log_decay * lags) * smooth
 

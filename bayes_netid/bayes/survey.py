@@ -38,7 +38,12 @@ class Survey(NamedTuple):
 
 
 def survey(density: ModelDensity, equations: Sequence[OwnVariables], initial: Point) -> Survey:
-    """Climb from the equations' fits, and from their rival optima and neighbouring dead times."""
+    """Find a model's modes, and the coordinates in which to sample it.
+
+    A first climb from the equations' EB fits gives the mode at which the Gaussian processes are
+    `Centred`. In those coordinates the modes are then sought from there, from each equation's rival
+    optima, and from its target's neighbours, such as the next dead times.
+    """
     start = _first_start(density, equations, initial)
     everything = np.arange(len(start))
     moving = np.delete(everything, _scales_of_latent_variables(density, equations))
@@ -48,11 +53,14 @@ def survey(density: ModelDensity, equations: Sequence[OwnVariables], initial: Po
     sampled = Centred(density, blocks, mode)
 
     def peak_above(start: Array) -> Peak:
+        """Climb from a start, and return the mode with its Laplace approximation."""
         position = climb(sampled, start, everything)
         root = narrowed(sampled, position, measured_root(sampled, position, everything))
-        return Peak(position, sampled(position)[0], root)
+        height, _ = sampled(position)
+        return Peak(position, height, root)
 
     def moved(position: Array, own: OwnVariables, theta: Array) -> Array:
+        """Return the position with this θ for one equation, and its latent variables refitted."""
         point = sampled.values(position)
         others = own.core_point(point)[len(theta) :]
         return sampled.position(_moved_to(own, np.append(theta, others), point))
@@ -90,7 +98,10 @@ def _first_start(density: ModelDensity, equations: Sequence[OwnVariables], initi
 
 
 def _moved_to(own: OwnVariables, core_point: Array, point: Point) -> Point:
-    """Return a sampler's point with an equation's variables at a point of the core, if valid."""
+    """Return a sampler's point with an equation's variables set from a point of the core.
+
+    Its latent variables get their posterior means there. An invalid core point changes nothing.
+    """
     problem = own.equation.problem
     if not (np.isfinite(core_point).all() and problem.supports(core_point)):
         return point
@@ -100,10 +111,10 @@ def _moved_to(own: OwnVariables, core_point: Array, point: Point) -> Point:
 def _scales_of_latent_variables(
     density: ModelDensity, equations: Sequence[OwnVariables]
 ) -> Indices:
-    """Return the places of the hyperparameters that scale standard normal variables.
+    """Return the places in the position of the latent Gaussian processes' hyperparameters.
 
-    They stay at their fit until the model is centred. Its joint mode would have them huge, and the
-    standard normal variables near zero.
+    The first climb holds them at their fit. A process is L(h) z with z standard normal, so the
+    joint mode of h and z would have a huge L and a z near zero.
     """
     places = [np.zeros(0, int)]
     for own in equations:

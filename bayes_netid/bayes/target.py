@@ -32,12 +32,17 @@ def transfer_of(target: Target, theta: Any, dt: float, delay: int) -> Transfer:
 
 @transfer_of.register
 def _polynomials(target: Polynomials, theta: Any, dt: float, delay: int) -> Transfer:
+    """Split θ into the coefficients of B, and those of F after its leading 1."""
     return Transfer(theta[: target.nb], pt.concatenate([np.ones(1), theta[target.nb :]]), delay)
 
 
 @transfer_of.register
 def _sampled_process(target: ProcessTarget, theta: Any, dt: float, delay: Any) -> Transfer:
-    """Sample K (1 + Tz s) exp(−L s) / D(s) under a held input. Time is counted in samples."""
+    """Discretize K (1 + Tz s) exp(−L s) / D(s) under a zero-order hold.
+
+    Time is counted in samples. The whole samples of the dead time L become the delay, and its
+    fraction of a sample goes into B.
+    """
     values = {name: theta[k] for k, name in enumerate(target.names)}
 
     gain = values[process.GAIN.name] * dt**target.n_integrators
@@ -56,16 +61,18 @@ def _sampled_process(target: ProcessTarget, theta: Any, dt: float, delay: Any) -
     if target.dead_time:
         dead_time = values[process.DEAD_TIME.name] / dt + target.hold_correction
         whole_samples = pt.floor(dead_time).astype("int64")
-        fraction, delay = dead_time - whole_samples, whole_samples + target.hold
+        fraction = dead_time - whole_samples
+        delay = whole_samples + target.hold
     b, f = _discretized(numerator, denominator, target.nf, fraction)
     return Transfer(b[: target.nb], f, delay)
 
 
 def _discretized(numerator: list[Any], denominator: Any, n: int, fraction: Any) -> tuple[Any, Any]:
-    """Return B and F of a system of order n, whose input arrives a ``fraction`` of a sample late.
+    """Return the zero-order-hold B and F of N(s) / D(s), behind a ``fraction`` of a sample's delay.
 
-    The polynomials come in rising powers of s. The state is v and its first n − 1 derivatives,
-    where D(s) v is the input, and then the held input itself.
+    N and D come in rising powers of s, and D has the order n. The state is v and its first n − 1
+    derivatives, where D(s) v is the input, and then the held input itself. F is the characteristic
+    polynomial of its transition over one sample, and B is F times the sampled pulse response.
     """
     last_row = pt.concatenate([-denominator[:n] / denominator[n], np.zeros(1)])
     generator = np.eye(n + 1, k=1) + np.eye(n + 1)[:, [n - 1]] * last_row
@@ -85,8 +92,10 @@ def _discretized(numerator: list[Any], denominator: Any, n: int, fraction: Any) 
 
 def _characteristic_polynomial(matrix: Any, n: int) -> Any:
     """Return det(I − A q⁻¹), by the recursion of Faddeev and LeVerrier."""
-    coefficients, term = [pt.ones((), "float64")], matrix
+    coefficients = [pt.ones((), "float64")]
+    term = matrix
     for k in range(1, n + 1):
-        coefficients.append(-(term * np.eye(n)).sum() / k)
+        trace = (term * np.eye(n)).sum()
+        coefficients.append(-trace / k)
         term = matrix @ (term + coefficients[-1] * np.eye(n))
     return pt.stack(coefficients)

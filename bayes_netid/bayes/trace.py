@@ -48,7 +48,11 @@ from bayes_netid.support import compat
 def checked_fit(
     analysis: Analysis, groups: Groups, notes: Sequence[str], subject: Subject | None = None
 ) -> FittedEquation:
-    """Return the fit of complete draws, with these notes and with the findings about the model."""
+    """Return the `FittedEquation` of a posterior, with these notes and the findings of the checks.
+
+    The ``groups`` must hold the filters' draws already. The checks examine the ``subject``, which
+    by default is the model at its EB optimum.
+    """
     fit = _sampled_fit(analysis.equation, groups, notes, analysis.reasons)
     return with_findings(fit, subject or analysis.subject(analysis.optimum))
 
@@ -56,7 +60,10 @@ def checked_fit(
 def _sampled_fit(
     equation: Equation, groups: Groups, notes: Sequence[str], reasons: tuple[str, ...]
 ) -> FittedEquation:
-    """Return the fit of complete draws. Any warnings about the chains come before the notes."""
+    """Return the `FittedEquation` of a posterior whose ``groups`` hold the filters' draws too.
+
+    Its notes are any warnings about the chains' convergence, followed by these ``notes``.
+    """
     observed = labelled(equation, None, output=equation.observed())
     chains = Chains(equation, groups | {"observed_data": observed})
     all_notes = [*convergence_notes(chains), *notes]
@@ -75,7 +82,12 @@ def _sampled_fit(
 def with_latent(
     equation: Equation, draws: xr.Dataset, points: Array, white: Coefficients
 ) -> tuple[xr.Dataset, Coefficients]:
-    """Add every variable of the latent model to the draws; return the linear unknowns too."""
+    """Return the draws with every variable of the latent model, and the linear coefficients.
+
+    ``points`` has the core's point for each draw. ``white`` has each draw's whitened filters,
+    initial states and offsets. The second result is ``white`` with the filters themselves, in the
+    core's units.
+    """
     linear = white._replace(filters=filters_of(equation.problem, points, white.filters))
     added = labelled(
         equation,
@@ -100,9 +112,11 @@ def pointwise(
     chains: int,
     rng: np.random.Generator,
 ) -> Groups:
-    """Return the one-step-ahead ``log_likelihood`` and ``posterior_predictive``.
+    """Return the groups ``log_likelihood`` and ``posterior_predictive``, one step ahead.
 
-    Each draw has its own of the ``problems``: the imputation that it was made on.
+    For each draw and sample, they hold the normal log density of the output given its past, and a
+    draw from that distribution. ``problems``, ``points`` and ``linear`` have an entry for each
+    draw: the imputation that it was made on, its η, and its filters, states and offsets.
     """
     scale = equation.units.output
     errors_by_draw = []
@@ -143,7 +157,11 @@ def log_prior(analysis: Analysis, priors: Priors | None, draws: xr.Dataset) -> x
 def from_trace(
     analysis: Analysis, trace: Any, name: str | None, *, log_likelihood: bool
 ) -> FittedEquation:
-    """Return the fit that a user's trace gives, with the arguments of `MISO.posterior`."""
+    """Return the fit that a user's trace gives, with the arguments of `MISO.posterior`.
+
+    The filters, initial states and offsets are read from the trace if it has them all, and are
+    otherwise drawn given each draw of η.
+    """
     equation = analysis.equation
     groups = own_groups(equation, trace, name)
     draws = groups["posterior"]
@@ -184,10 +202,11 @@ def from_trace(
         others = groups.get("log_likelihood", xr.Dataset()).drop_vars("output", errors="ignore")
         groups["log_likelihood"] = densities.assign(others)
 
-    if signals:  # what was found against the model of the plain signals does not hold of this one
+    if signals:  # the checks know only the model of the measured signals, so they are skipped
         fit = _sampled_fit(equation, groups, [*fault_notes(equation), *notes], analysis.reasons)
         return replace(fit, attrs=dict(trace.attrs))
-    if not has_own_likelihood and FIXED not in draws.attrs:  # else the evidence is no yardstick
+    # Under another likelihood, or with fixed variables, sound draws may lie far below the peak.
+    if not has_own_likelihood and FIXED not in draws.attrs:
         by_chain = points.reshape(draws.sizes["chain"], -1, points.shape[1])
         notes = [*_stuck_notes(analysis, by_chain), *notes]
     return replace(checked_fit(analysis, groups, notes), attrs=dict(trace.attrs))
@@ -246,7 +265,10 @@ def _expressions(groups: Groups) -> dict[int, Array]:
 
 
 def _problems(equation: Equation, signals: dict[int, Array]) -> Iterator[Problem]:
-    """Yield the problem for each draw, with that draw of any expressions."""
+    """Yield each draw's problem, whose signals are that draw of the user's expressions.
+
+    Without expressions, it yields the equation's own problem without end.
+    """
     if not signals:
         yield from repeat(equation.problem)
     replacements = [Replacement(equation, k) for k in signals]
@@ -255,7 +277,7 @@ def _problems(equation: Equation, signals: dict[int, Array]) -> Iterator[Problem
 
 
 def _drawn_latent(equation: Equation, signals: dict[int, Array], points: Array) -> Coefficients:
-    """Draw the linear unknowns that were integrated out, given each point."""
+    """Draw the whitened filters, the initial states and the offsets, given each draw's point."""
     rng = np.random.default_rng(0)  # the same trace gives the same result
     evidence = Evidence(equation.problem, ROUGH, slopes=False)
     drawn = []
@@ -267,10 +289,10 @@ def _drawn_latent(equation: Equation, signals: dict[int, Array], points: Array) 
 
 
 def _stuck_notes(analysis: Analysis, points: Array) -> list[str]:
-    """Report chains whose last draws lie far below the peak of the marginal likelihood.
+    """Return a warning if some chain's last four draws all lie far below the evidence's peak.
 
-    ``points`` is (n_chains, n_draws, n_coordinates). A sound draw lies about half a unit below the
-    peak for each coordinate, so a whole unit for each is allowed.
+    ``points`` is (n_chains, n_draws, n_coordinates). A sound draw lies about half a unit of log
+    evidence below the peak for each coordinate, so a whole unit for each is allowed, and `CLEAR`.
     """
     evidence = Evidence(analysis.equation.problem, ROUGH, slopes=False)
     top = analysis.optimum.at
@@ -286,7 +308,7 @@ def _stuck_notes(analysis: Analysis, points: Array) -> list[str]:
 
 
 def _stored_latent(equation: Equation, draws: xr.Dataset, points: Array) -> Coefficients | None:
-    """Return the latent model's own draws of the linear unknowns, if the trace has them all."""
+    """Return the trace's whitened filters, initial states and offsets, or None if it lacks any."""
     problem = equation.problem
     is_needed = {
         "white_response": True,

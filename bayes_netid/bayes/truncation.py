@@ -55,7 +55,11 @@ def truncations(
 def truncated(
     truncation: Truncation, declared: Declaration, equation: Equation, start: InitialPoint
 ) -> Any:
-    """Return a truncation as an unnamed distribution, for a parameter of the current model."""
+    """Return a parameter's prior between its bounds, as an unnamed ``pm.Truncated`` distribution.
+
+    The default prior of σ̄² is also cut off at the noise floor. Any parameters that a default prior
+    depends on must be in the current model already.
+    """
     prior, lower, upper = truncation
     model = pm.modelcontext(None)
     earlier = {name: model[name] for name, _ in declared.follows}
@@ -66,7 +70,7 @@ def truncated(
         if declared.name == VARIANCE.name:
             floor = equation.problem.noise.floor * equation.units.output**2
             lower = np.maximum(lower, np.minimum(floor, upper / 2))
-    if declared.dims:
+    if declared.dims:  # a vector, whose open ends must be finite numbers
         lower = np.where(np.isinf(lower), np.minimum(upper, 0) - _OPEN_END * spread, lower)
         upper = np.where(np.isinf(upper), np.maximum(lower, 0) + _OPEN_END * spread, upper)
         return pm.Truncated.dist(prior, lower=lower, upper=upper)

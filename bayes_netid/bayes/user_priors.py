@@ -56,7 +56,10 @@ def with_bounds(priors: Priors | None, bounds: Bounds, equation: Equation) -> Pr
 
 
 def _stable_priors(target: Target) -> Priors:
-    """Return the priors to replace. A process, or a target with no poles, is stable already."""
+    """Return the entries of ``priors`` that ``{"theta": "stable"}`` stands for.
+
+    There are none for a process or for a target without free poles, which need no such prior.
+    """
     if not isinstance(target, Polynomials) or not target.has_free_poles:
         return {}
     return {declared.name: STABLE for declared in target.declarations}
@@ -69,17 +72,22 @@ def add_user_prior(
     equation: Equation,
     start: InitialPoint,
 ) -> Any:
-    """Put the user's prior into the current model.
+    """Add a parameter to the current model under the user's prior, and return its variable.
+
+    The prior is a `Truncation`, the word "stable", an unnamed distribution, an expression in the
+    model's variables, or a function of (name, dims) that returns a variable.
 
     A variable that is made here starts at the EB fit, unless it is a hyperparameter. One that the
-    model already had is left as it is.
+    model already had is left as it is, and the parameter becomes a deterministic copy of it.
     """
     if isinstance(prior, Truncation):
         prior = truncated(prior, declared, equation, start)
-    model, name = pm.modelcontext(None), declared.name
-    places = equation.problem.places[name]
+    model = pm.modelcontext(None)
+    name = declared.name
+    problem = equation.problem
+    target = problem.target
+    places = problem.places[name]
     before = set(model.root.named_vars)
-    target = equation.problem.target
     if prior is STABLE and isinstance(target, Polynomials) and places.max() < target.size:
         spreads = declared.unit(equation.units) * start.prior.spread[places]
         variable = add_stable_theta(name, target, spreads, dims)
@@ -89,10 +97,7 @@ def add_user_prior(
         variable = _registered(name, prior, dims, places.shape) if is_new else prior
     elif callable(prior) and not isinstance(prior, type):
         variable = prior(name, dims)
-        if not isinstance(variable, pt.TensorVariable) or (
-            variable.name not in (model.name_for(name), *before)
-            and (variable.name or is_random(variable))
-        ):
+        if not _can_be_parameter(variable, {model.name_for(name), *before}):
             raise ValueError(
                 f"The function for {name} must create and return a variable of that name."
             )
@@ -105,7 +110,6 @@ def add_user_prior(
 
     is_own = variable.name == model.name_for(name)
     _check_shape(name, variable, places.shape, may_broadcast=not is_own)
-    problem = equation.problem
     is_made_here = is_own and variable.name not in before
     if is_made_here and variable in model.root.free_RVs and places.max() < problem.n_leading:
         is_theta = places.max() < problem.n_theta
@@ -116,9 +120,22 @@ def add_user_prior(
     return pm.Deterministic(name, pt.broadcast_to(variable, places.shape), dims=dims)
 
 
+def _can_be_parameter(variable: Any, allowed_names: set[str]) -> bool:
+    """Whether a prior's function has returned a variable of an allowed name, or an expression.
+
+    An unnamed distribution will not do, since it is not a variable of the model.
+    """
+    if not isinstance(variable, pt.TensorVariable):
+        return False
+    is_expression = not variable.name and not is_random(variable)
+    return variable.name in allowed_names or is_expression
+
+
 def _registered(name: str, prior: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+    """Make an unnamed distribution a variable of the current model, broadcast to this shape."""
     _check_shape(name, prior, shape, may_broadcast=True)
-    batch = shape[: len(shape) - getattr(prior.owner.op, "ndim_supp", 0)]
+    n_joint_axes = getattr(prior.owner.op, "ndim_supp", 0)  # 1 for a multivariate distribution
+    batch = shape[: len(shape) - n_joint_axes]
     return pm.modelcontext(None).register_rv(change_dist_size(prior, batch), name, dims=dims)
 
 

@@ -27,10 +27,15 @@ _DERIVED = frozenset({"impulse_response", PREDICTION, POINTWISE, SIGNALS})
 
 
 def own_groups(equation: Equation, trace: Any, name: str | None) -> Groups:
-    """Return a checked copy of an equation's groups, with the names that `MISO.sample` gives."""
+    """Return a copy of one equation's part of a user's trace, or refuse a trace of another model.
+
+    Its variables and dimensions get the names that `MISO.sample` gives, and a variable that
+    ``pm.do`` has fixed is repeated in every draw.
+    """
     groups = _without_prefix(_groups_of(trace), name)
     groups = {key: _along_samples(group) for key, group in groups.items()}
-    if not {"impulse_response", "white_response"} & set(groups["posterior"]):
+    is_marginalized = {"impulse_response", "white_response"}.isdisjoint(groups["posterior"])
+    if is_marginalized:
         groups = {key: _with_namesakes_renamed(group) for key, group in groups.items()}
     groups["posterior"] = _with_fixed_values(equation, groups)
     _check(equation, groups)
@@ -38,7 +43,10 @@ def own_groups(equation: Equation, trace: Any, name: str | None) -> Groups:
 
 
 def mixing_notes(equation: Equation, draws: xr.Dataset) -> list[str]:
-    """Report the variables that have not converged, besides θ and σ̄², which the result checks."""
+    """Return a warning that lists the variables with a poor R-hat or effective sample size, if any.
+
+    θ and σ̄² are skipped, since `convergence_notes` reports on those.
+    """
     target = [declared.name for declared in equation.problem.target.declarations]
     skipped = {*_DERIVED, *target, "theta", "noise_variance"}
     poor = {}
@@ -76,7 +84,11 @@ def _along_samples(group: xr.Dataset) -> xr.Dataset:
 
 
 def _with_namesakes_renamed(group: xr.Dataset) -> xr.Dataset:
-    """Rename the user's variables that have the name of one which the model integrated out."""
+    """Prefix `USERS` to a user's variable that is named like a latent one, such as ``offset``.
+
+    The marginalized model leaves those names free, but the result needs them. The user's variable
+    is told by lacking the latent one's dimensions.
+    """
     present = [name for name in LATENT_VARIABLES if name in group]
     namesakes = [name for name in present if not set(DIMS[name]) <= set(group[name].dims)]
     return group.rename({name: USERS + name for name in namesakes})
@@ -119,7 +131,8 @@ def _groups_of(trace: Any) -> Groups:
 def _without_prefix(groups: Groups, name: str | None) -> Groups:
     """Return a copy of the named equation's part of each group, without the prefix ``name::``.
 
-    Those of other equations go. The user's own stay, with `USERS` in front if their names clash.
+    The variables of other equations are dropped. The user's own stay, and get the prefix `USERS` if
+    the equation has a variable of the same name.
     """
     prefix = "" if name is None else f"{name}::"
     mark = "noise_variance"  # every equation has this variable, so it shows which are present
