@@ -19,10 +19,11 @@ from bayes_netid.core.parts.problem import Problem
 
 
 def evidence_by_signals(at: Conditional) -> Array:
-    """Return the log evidence's derivatives (1 + n_inputs, n), with the segments end to end.
+    """Return the log evidence's derivative by every sample of the output and of the inputs.
 
-    The E-step must be of an `Evidence` that ``keeps_rows``. An input with a curve counts as it is
-    behind that curve.
+    The result is (1 + n_inputs, n), with the segments end to end. The E-step must be of an
+    `Evidence` that ``keeps_rows``. For an input with a static curve, the derivative is by the
+    curve's output.
     """
     regression = at.regression
     if isinstance(regression, WhitenedRows):
@@ -34,22 +35,29 @@ def evidence_by_signals(at: Conditional) -> Array:
 
 
 def unfiltered(problem: Problem, point: Array, by_filtered: Sequence[Array]) -> Array:
-    """Turn each segment's derivatives by its filtered signals into those by the raw ones.
+    """Turn derivatives by the filtered signals into those by the measured ones: the chain rule.
 
-    The transpose of a filter is that filter with time reversed.
+    ``by_filtered`` has an array for each segment, with the rows of `Signals`. The result is (1 +
+    n_inputs, n), with the segments end to end. Each signal's filter is applied transposed, which is
+    the same filter with time reversed.
     """
     by_raw = []
     for path in paths(problem, point):
-        backwards = [
-            delayed(lfilter(path.numerator, path.denominator, own[path.row, ::-1]), path.delay)
-            for own in by_filtered
-        ]
-        by_raw.append(np.concatenate([each[::-1] for each in backwards]))
+        by_segment = []
+        for derivatives in by_filtered:
+            backwards = lfilter(path.numerator, path.denominator, derivatives[path.row, ::-1])
+            by_segment.append(delayed(backwards, path.delay)[::-1])
+        by_raw.append(np.concatenate(by_segment))
     return np.array(by_raw)
 
 
 def _whitened_derivatives(at: Conditional, rows: WhitenedRows) -> list[Array]:
-    """Return the derivatives of half the expected misfit by each segment's filtered signals."""
+    """Return the derivatives of E[cᵀ X Λ Xᵀ c] / 2 by each segment's filtered signals.
+
+    The symbols are those of `Regression`. The derivative by the whitened X is E[c cᵀ] X Λ. It is
+    taken back through the whitening, and then summed over the entries of X that hold the same
+    sample.
+    """
     problem = at.problem
     by_white = at.weights @ at.weights.T @ rows.columns * at.precision
     by_columns = rows.whitening.transposed(by_white[:, np.argsort(rows.order)])
@@ -57,12 +65,15 @@ def _whitened_derivatives(at: Conditional, rows: WhitenedRows) -> list[Array]:
 
     # Each entry of a column is one sample of one signal, where its derivative is added.
     plan = plan_for(problem, rows.lengths, ())
-    depth, n_signals = plan.lags.max(), plan.which.max() + 1
+    depth = plan.lags.max()
+    n_signals = plan.which.max() + 1
     found = []
     for index, segment in enumerate(problem.segments):
+        # The samples are numbered signal by signal, with `depth` zeros ahead of each signal.
         width = depth + len(segment.output)
-        samples = (plan.which * width + depth - plan.lags)[:, None] + problem.readings[index]
-        own = by_segment[index][places_of(problem, plan, index)]
-        sums = np.bincount(samples.ravel(), own.ravel(), n_signals * width)
+        column_starts = plan.which * width + depth - plan.lags
+        samples = column_starts[:, None] + problem.readings[index]
+        by_entries = by_segment[index][places_of(problem, plan, index)]
+        sums = np.bincount(samples.ravel(), by_entries.ravel(), n_signals * width)
         found.append(sums.reshape(n_signals, width)[:, depth:])
     return found

@@ -29,9 +29,18 @@ class Blocks(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The signal and the lag of each column of one segment, and then of each slope's columns.
+    """The columns of one segment: those of the regression [u W], then those of each derivative.
 
-    ``sizes`` counts the columns, and those of each slope. ``blocks`` is of all segments together.
+    Attributes
+    ----------
+    which, lags
+        Column c is the row ``which[c]`` of `Signals`, delayed by ``lags[c]``.
+    sizes
+        The number of columns of [u W], and then that of its derivative by each moving coordinate.
+    lengths
+        The number of lags in each filter.
+    blocks
+        Where the regressors lie once all segments are joined.
     """
 
     which: Indices
@@ -56,14 +65,16 @@ def plan_for(problem: Problem, lengths: tuple[int, ...], slopes: tuple[Slope, ..
 
 
 def places_of(problem: Problem, plan: Plan, index: int) -> Indices:
-    """Return where one segment's columns lie among those of all segments.
+    """Return the place of each column of segment ``index`` in the regression of all segments.
 
-    All segments share the filters. Each has its own states, and its experiment's level.
+    All segments share the filters' columns. Each has columns of its own for its initial states, and
+    each experiment for its level.
     """
     places = np.arange(plan.sizes[0])
     first_state = 1 + plan.lengths[0]
     after_states = first_state + problem.n_states
     first_level = len(places) - problem.level.width
+    # Each group moves past the columns that other segments have put ahead of it.
     places[first_state:after_states] += index * problem.n_states
     places[after_states:] += problem.n_states * (len(problem.segments) - 1)
     places[first_level:] += problem.level.width * problem.segments[index].experiment
@@ -82,24 +93,31 @@ def _plan(
     n_level: int,
     n_offsets: int,
 ) -> Plan:
-    """Do the work of `plan_for` from plain numbers, by which its result can be cached."""
-    # The number of columns that each row of `Signals` fills.
-    counts = [1 + lengths[0], n_joint_states, *[1] * n_own_states, *lengths[1:], *[1] * n_level]
-    ends = list(accumulate(counts, initial=0))
+    """Return the `Plan` of `plan_for`, from plain numbers by which it can be cached."""
+    noise_length, *input_lengths = lengths
+    # The number of columns that each row of `Signals` fills, with its lags from zero on.
+    counts = [
+        1 + noise_length,  # u itself, and its delays
+        n_joint_states,
+        *[1] * n_own_states,
+        *input_lengths,
+        *[1] * n_level,
+    ]
+    starts = list(accumulate(counts, initial=0))  # the first column of each row
     which = np.arange(len(counts)).repeat(counts)
-    lags = np.arange(ends[-1]) - np.array(ends[:-1]).repeat(counts)
-    lags[ends[STATE] : ends[STATE + 1]] += first_state
+    lags = np.arange(sum(counts)) - np.array(starts[:-1]).repeat(counts)
+    lags[starts[STATE] : starts[STATE + 1]] += first_state  # the free response begins there
 
-    # A slope has the leading columns of X, taken from other rows of `Signals`.
+    # A derivative has the first columns of [u W], but takes them from other rows of `Signals`.
+    # [u W] itself is written here as the slope that takes all columns from their own rows.
     matrices = [Slope(first=OUTPUT, size=len(counts), lag=0), *slopes]
-    sizes = tuple(ends[matrix.size] for matrix in matrices)
-    all_which = [which[: ends[matrix.size]] + matrix.first for matrix in matrices]
-    all_lags = [lags[: ends[matrix.size]] + matrix.lag for matrix in matrices]
+    sizes = tuple(starts[matrix.size] for matrix in matrices)
+    all_which = [which[: starts[matrix.size]] + matrix.first for matrix in matrices]
+    all_lags = [lags[: starts[matrix.size]] + matrix.lag for matrix in matrices]
 
     n_states = n_joint_states + n_own_states
-    widths = [lengths[0], n_states * n_segments, *lengths[1:], n_offsets]
-    noise_filter, states, *others, offsets = (
-        slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))
-    )
-    blocks = Blocks([noise_filter, *others], states, offsets)
+    widths = [noise_length, n_states * n_segments, *input_lengths, n_offsets]
+    groups = [slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))]
+    noise_filter, states, *input_filters, offsets = groups
+    blocks = Blocks([noise_filter, *input_filters], states, offsets)
     return Plan(np.concatenate(all_which), np.concatenate(all_lags), sizes, lengths, blocks)

@@ -6,6 +6,7 @@ log p(u, m; η). So the E-step's moments give it exactly. `e_step` explains the 
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -19,6 +20,22 @@ from bayes_netid.core.parts.modules import Poles
 from bayes_netid.core.parts.problem import WHITENING_STEP, Coefficients
 
 
+class _Coupling(NamedTuple):
+    """Products of J (n_rows, n_moving), the residuals' derivative by the moving coordinates.
+
+    Attributes
+    ----------
+    whole : (n_moving, n_moving)
+        JᵀJ/σ̄², which would be their information if the linear unknowns were known.
+    explained : (n_unknowns, n_moving)
+        Zᵀ LᵀWᵀJ/σ̄², where Z Zᵀ is the posterior covariance of z. It says by how many standard
+        deviations the linear unknowns shift to make up for a unit change of each coordinate.
+    """
+
+    whole: Array
+    explained: Array
+
+
 class Conditional(EStep):
     """The E-step at one point, with its derivatives by that point."""
 
@@ -26,16 +43,20 @@ class Conditional(EStep):
 
     @cached_property
     def gradient(self) -> Array:
-        """The exact derivative of the log evidence by the point."""
+        """The exact derivative of the log evidence by the point, filled in part by part.
+
+        Only the whitening of a noise model with its own covariance is differentiated numerically.
+        """
         problem, regression = self.problem, self.regression
         gradient = np.zeros(len(self.point))
         if len(problem.moving):
             gradient[problem.moving] = regression.gradient(self.weights, self.precision)
         gradient[problem.slices.log_noise] = self.noise_gradient
 
-        parts = problem.split(gradient)
+        parts = problem.split(gradient)  # views, through which the gradient is written
         parts.curves[:] -= self.coordinates.curves  # their standard normal prior
         parts.kernels[:] = self._prior.kernel_gradient(self._white, self._excess)
+        # E[ē²] over its variance, in the rows of the start-up transient.
         squares = self.expected_squares(regression.head) * self.precision[regression.heads]
         parts.start[:] = self._start_slopes @ (squares - 1) / 2
         if len(parts.level):
@@ -50,9 +71,9 @@ class Conditional(EStep):
 
     @cached_property
     def noise_gradient(self) -> float:
-        """The derivative by log σ̄² at a fixed whitening: (E‖ē‖²/σ̄² − N) / 2.
+        """The log evidence's derivative by log σ̄² at a fixed whitening: (E‖ē‖²/σ̄² − N) / 2.
 
-        The misfit is E‖ē‖²/σ̄² + E‖z‖² less the number of unknowns that no known gain has fixed.
+        It needs no residuals, since E‖ē‖²/σ̄² = misfit − Σ (E[z²] − 1) − the number of known gains.
         """
         n_observations = self.problem.n_samples + len(self.problem.modules.gains)
         return float(self._misfit - self._excess.sum() - n_observations) / 2
@@ -84,8 +105,9 @@ class Conditional(EStep):
         if len(self.coordinates.level):
             information[at.level, at.level] = self._prior.level_information(mean, self._learned)
 
-        # Scoring is exact for σ̄² itself. This makes it so for the logarithm, across decades.
-        change = max(self.noise_gradient / self.noise_information, -0.99)
+        # A scoring step in σ̄² itself multiplies it by 1 + change, and is good across decades. The
+        # stretch makes the step in log σ̄² arrive at the same value.
+        change = max(self.noise_gradient / self.noise_information, -0.99)  # σ̄² stays positive
         stretch = change / math.log1p(change) if abs(change) > 1e-6 else 1.0
         information[at.log_noise, at.log_noise] = self.noise_information * stretch
 
@@ -102,23 +124,27 @@ class Conditional(EStep):
 
     @cached_property
     def noise_information(self) -> float:
-        """The Fisher information of log σ̄², which is N/2 less what the linear unknowns take."""
+        """The Fisher information of log σ̄², which is N/2 less what the linear unknowns take.
+
+        With Q = I − cov(z), it is (N − 2 tr Q + tr Q²) / 2.
+        """
         learned = self._learned
         return float(self.problem.n_samples - 2 * learned.trace() + np.vdot(learned, learned)) / 2
 
     def _whitened_information(self, rows: WhitenedRows, places: list[int]) -> Array:
         """Return the information of log σ̄², the noise model's parameters and the transient's.
 
-        They lie at these ``places``. Each moves the innovations' log variances, and may move their
-        means.
+        They lie at these ``places`` of a point, in that order. A Gaussian innovation of variance v
+        adds a aᵀ/2 + b bᵀ/v, where a is the derivative of log v by them, and b that of its mean.
         """
         by_variances, by_means = np.zeros((2, len(places), len(self.precision)))
-        by_variances[0] = 1
+        by_variances[0] = 1  # σ̄² is a factor of every row's variance
         n_start, n_head = self._start_slopes.shape
         by_variances[len(places) - n_start :, :n_head] = self._start_slopes
 
         mean = self.weights[:, -1]
-        raw, white = mean @ rows.unwhitened, mean @ rows.columns
+        raw = mean @ rows.unwhitened  # the residuals before the whitening
+        white = mean @ rows.columns
         for place, ahead, behind in self.problem.nearby_whitenings(self.point):
             by_white = (ahead(raw) - behind(raw))[rows.order] / (2 * WHITENING_STEP)
             by_variance = np.log(ahead.spreads / behind.spreads)[rows.order] / WHITENING_STEP
@@ -150,9 +176,15 @@ class Conditional(EStep):
         return information
 
     def _curvature(self) -> Array:
-        """Return JᵀP⁻¹J as a difference or, if that has lost its digits, as a sum of squares."""
+        """Return JᵀP⁻¹J, the information of the moving coordinates with m integrated out.
+
+        The cheap form is the difference JᵀJ/σ̄² − explainedᵀ explained. If rounding could have
+        spoiled that, it is computed as a sum of squares: of the derivatives of the residuals and of
+        z, while m follows the coordinates.
+        """
         whole, explained = self._coupling
         difference = whole - explained.T @ explained
+        # It is trusted if it stays positive definite with a hundred times its error taken off.
         rounding = np.diag(1e-13 * whole.diagonal())
         _, is_in_doubt = lapack.dpotrf(difference - 100 * self._factor.error * whole + rounding)
         if not is_in_doubt:
@@ -162,25 +194,27 @@ class Conditional(EStep):
         return (of_residuals * self.precision) @ of_residuals.T + of_white.T @ of_white
 
     @cached_property
-    def _coupling(self) -> tuple[Array, Array]:
-        """JᵀJ/σ̄², and Zᵀ LᵀWᵀJ/σ̄², which is the part of J that the regressors explain."""
+    def _coupling(self) -> _Coupling:
+        """The products of J, the residuals' derivative, with itself and with the regressors."""
         jacobian = self.regression.jacobian(self.weights[:, -1])
         weighted = jacobian * self.precision
         explained = -self.weights[:, :-1].T @ self.regression.dot(weighted)
-        return jacobian @ weighted.T, explained
+        return _Coupling(whole=jacobian @ weighted.T, explained=explained)
 
     # How the posterior follows θ
 
     @property
     def mean_slopes(self) -> Array:
         """The derivatives (n_unknowns, n_moving) of the posterior mean by `Problem.moving`."""
-        _, explained = self._coupling
-        return self.covariance_root @ explained
+        return self.covariance_root @ self._coupling.explained
 
     def unexplained_slopes(self, rows: Regression) -> Array:
-        """Return the derivatives of these rows' residuals by `Problem.moving`, as m̂ follows."""
-        _, explained = self._coupling
-        following = self.weights[:, :-1] @ explained
+        """Return the derivatives (n_moving, n_rows) of these rows' residuals by `Problem.moving`.
+
+        They are total derivatives: the posterior mean m̂ follows the coordinates, and so takes up a
+        part of each change.
+        """
+        following = self.weights[:, :-1] @ self._coupling.explained  # the slopes of c = (1, −m̂)
         return rows.jacobian(self.weights[:, -1]) + rows.combine(following.T)
 
     def draw(
@@ -196,14 +230,16 @@ class Conditional(EStep):
         return self._draw(rng, moves, excess)
 
     def _draw(self, rng: np.random.Generator, moves: Array, excess: Array | None) -> Coefficients:
-        """Draw m = L R⁻¹ (z + shift) for standard normal z. The shift gives the posterior mean."""
+        """Do the plain `draw`: m = L R⁻¹ (p + shocks + shift), with standard normal shocks.
+
+        R and p are the E-step's root and projection. The shift makes the mean follow the ``moves``.
+        """
         shocks = rng.standard_normal((len(self._root), len(moves)))
         if excess is not None:
             shocks += excess @ rng.standard_normal(shocks.shape)
         shocks = self._free(shocks) + self._projection[:, None]
         if moves.any():
-            _, explained = self._coupling
-            shocks += explained @ moves.T
+            shocks += self._coupling.explained @ moves.T
         white = solve_triangular(self._root, shocks, check_finite=False)
         return self._unpack(self._prior.unwhiten(white).T)
 
@@ -217,16 +253,21 @@ class Conditional(EStep):
         static gain fixes the size of M instead, so such a module keeps the plain expansion.
         """
         problem = self.problem
-        known = [place - problem.first_other for place, _ in problem.modules.gains]
-        free = np.delete(np.arange(problem.n_poles), known)
-        places = problem.moving.searchsorted(problem.layout.pole[free])
+        with_known_gain = [place - problem.first_other for place, _ in problem.modules.gains]
+        free = np.delete(np.arange(problem.n_poles), with_known_gain)
+        places = problem.moving.searchsorted(problem.layout.pole[free])  # their columns in `moves`
         fitted = expit(self.coordinates.pole[free])
         drawn = expit(self.coordinates.pole[free] + moves[:, places])
+
+        # Draw M for the move of the logit that gives the drawn pole to first order.
         moves = moves.copy()
         moves[:, places] = (drawn - fitted) / (fitted * (1 - fitted))
         coefficients = self._draw(rng, moves, excess)
 
-        filters, means = coefficients.filters[:, 1 + free], self.mean().filters[1 + free]
+        # Expand the product (1 − p) M to first order, and divide it by 1 − p at the drawn pole.
+        own_filters = 1 + free  # the noise filter comes first
+        filters = coefficients.filters[:, own_filters]
+        means = self.mean().filters[own_filters]
         numerators = (1 - fitted)[:, None] * filters - (drawn - fitted)[..., None] * means
-        coefficients.filters[:, 1 + free] = numerators / (1 - drawn)[..., None]
+        coefficients.filters[:, own_filters] = numerators / (1 - drawn)[..., None]
         return coefficients

@@ -98,13 +98,15 @@ class EStep:
     # Known static gains
 
     def _condition_on_gains(self) -> None:
-        """Take the known gains as exact observations of the filters' sums.
+        """Condition the posterior on the known static gains, as exact observations of m.
 
-        A draw of the posterior is z = R⁻¹(p + shocks). The gains fix the shocks along some
-        orthonormal directions, which become ``_pinned``, and move p along them.
+        Each gain fixes a weighted sum of the filters' lags. A draw of the posterior is z = R⁻¹(p +
+        shocks), so the gains fix the shocks along some orthonormal directions, which become
+        ``_pinned``. The shocks that they need there are added to p, and their squares to the
+        misfit.
         """
         weights, known = self.problem.known_sums
-        sums = np.zeros((len(self._root), len(known)))
+        sums = np.zeros((len(self._root), len(known)))  # the gains say sumsᵀ m = known
         for block, column in zip(self.regression.blocks.filters, weights.T, strict=True):
             sums[block] = column
         by_white = self._prior.whiten(sums)
@@ -130,8 +132,8 @@ class EStep:
         if inverse is None:
             inverse, _ = lapack.dtrtri(self._root)
         white = np.empty((len(inverse), len(inverse) + 1), order="F")
-        white[:, :-1] = self._free(inverse.T).T
-        # By substitution: with little noise, a product with the inverse spoils the gradient.
+        white[:, :-1] = self._free(inverse.T).T  # Z is R⁻¹, less the directions of known gains
+        # μ = R⁻¹p by substitution: with little noise, a product with R⁻¹ spoils the gradient.
         white[:, -1], _ = lapack.dtrtrs(self._root, self._projection)
         return white
 
@@ -164,7 +166,7 @@ class EStep:
         return -self.weights[1:, :-1]
 
     def white_mean(self) -> Array:
-        """Return the posterior mean of each filter's z, (n_filters, length)."""
+        """Return the posterior mean (n_filters, length) of z = L⁻¹ m, the whitened filters."""
         return self._unpack(self._white[:, -1]).filters
 
     def white_moment(self, k: int) -> Array:
@@ -179,15 +181,16 @@ class EStep:
 
     @cached_property
     def _learned(self) -> Array:
-        """I − cov(z): by how much the data have reduced the prior covariance."""
+        """Q = I − cov(z), (n, n): by how much the data have reduced the prior covariance of z."""
         root = self._white[:, :-1]
         is_triangular = not self._pinned.size
         if is_triangular and len(root) >= _MANY:
-            upper, _ = lapack.dlauum(root)
+            upper, _ = lapack.dlauum(root)  # the upper triangle of root rootᵀ
             covariance = np.add(upper, upper.T, order="C")
             np.fill_diagonal(covariance, upper.diagonal())
         else:
             covariance = root @ root.T
+        # I − covariance, in place.
         diagonal = covariance.reshape(-1)[:: len(covariance) + 1]
         diagonal -= 1
         return np.negative(covariance, out=covariance)
@@ -197,7 +200,7 @@ class EStep:
         return float(self._learned.diagonal()[self.regression.blocks.filters[k]].sum())
 
     def draw_white(self, rng: np.random.Generator) -> White:
-        """Draw the linear unknowns once, and leave the filters whitened."""
+        """Draw the linear unknowns from their posterior, with the filters as z in place of L z."""
         shocks = self._projection + self._free(rng.standard_normal(len(self._root)))
         white, _ = lapack.dtrtrs(self._root, shocks)
         blocks = self.regression.blocks
@@ -208,7 +211,10 @@ class EStep:
         )
 
     def _unpack(self, values: Array) -> Coefficients:
-        """Sort linear unknowns along the last axis by their kind. Dropped lags become zeros."""
+        """Split linear unknowns, along the last axis, into the filters, states and offsets.
+
+        Each filter is padded with zeros for the lags that the regression has dropped.
+        """
         problem, blocks = self.problem, self.regression.blocks
         leading = values.shape[:-1]
         filters = np.zeros((*leading, problem.n_filters, problem.length))

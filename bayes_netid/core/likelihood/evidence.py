@@ -5,7 +5,6 @@ from one call to the next. The E-step itself is in `e_step`.
 """
 
 import math
-import operator
 from functools import reduce
 
 import numpy as np
@@ -72,11 +71,16 @@ class Evidence:
         return Conditional(self.problem, point, regression, error=self.tolerance / 10)
 
     def regression(self, point: Array, lengths: tuple[int, ...] | None = None) -> Regression:
-        """Return the regression at a point, with the noise's covariance taken out."""
+        """Return the regression at a point, whitened if the noise has a covariance of its own.
+
+        The record is filtered again only if a moving coordinate has changed. The last regression is
+        reused if its signals and its ``lengths`` are the same, and it is precise enough.
+        """
         problem = self.problem
         if self._can_shift():
             return self._shifted(point, lengths)
-        if self._filtered_at is None or (point[problem.moving] != self._filtered_at).any():
+        has_moved = self._filtered_at is None or (point[problem.moving] != self._filtered_at).any()
+        if has_moved:
             self._filter(point)
         lengths = lengths or self._lengths(point, self._energies)
 
@@ -88,25 +92,34 @@ class Evidence:
         return built
 
     def _can_shift(self) -> bool:
-        """Whether the regression at a new θ follows from an earlier one, and that is worthwhile."""
+        """Whether to use `_shifted`, which needs a regression that is affine in θ.
+
+        It pays once the record has been filtered many times, or at once if no lags are dropped.
+        """
         is_linear = self.problem.is_linear and self.problem.n_theta > 0
         is_due = self._n_filterings >= _MOST_FILTERINGS or not self.tolerance
         return is_linear and is_due and self._has_slopes and not self._keeps_rows
 
     def _shifted(self, point: Array, lengths: tuple[int, ...] | None) -> Rows:
-        """Move compressed rows along their slopes. They are renewed if they lack lags or digits."""
+        """Return the regression at a new θ from stored rows, without filtering the record again.
+
+        X is affine in θ, so X(θ) = X(θ₀) + Σ_k (θ − θ₀)_k S_k exactly, where S_k is its derivative.
+        The stored rows are built anew if they have too few lags, or are not precise enough.
+        """
         problem, moving = self.problem, point[self.problem.moving]
         if self._compressed is not None:
             origin, rows = self._compressed
             rows = rows.shifted(moving - origin)
-            energies = [float(rows.columns[0] @ rows.columns[0]), *self._energies[1:]]
+            u = rows.columns[0]
+            energies = [float(u @ u), *self._energies[1:]]  # θ does not move the other inputs
             wanted = lengths or self._lengths(point, energies)
-            has_lags = all(map(operator.le, wanted, rows.lengths))
+            has_lags = all(n <= stored for n, stored in zip(wanted, rows.lengths, strict=True))
             if has_lags and self._has_digits(rows, point):
                 return rows.truncated(plan_for(problem, wanted, ()))
 
         self._filter(point)
         wanted = lengths or self._lengths(point, self._energies)
+        # Up to twice the lags are stored, so that later points find those that they want.
         ample = tuple(max(min(2 * n, problem.length), n) for n in wanted)
         plan = plan_for(problem, ample, self._signals.slopes)
         rows = few_rows(problem, self._signals, plan, self._needs_precision(point))
@@ -114,13 +127,17 @@ class Evidence:
         return rows.truncated(plan_for(problem, wanted, ()))
 
     def _filter(self, point: Array) -> None:
-        """Filter the record, and keep the sum of squares of each filter's signal as its energy."""
+        """Filter the record at a point, and keep the signals with their energies.
+
+        An energy is the sum of squares of the signal that a filter acts on: u, or another input.
+        """
         self._signals = filtered(self.problem, point, with_slopes=self._has_slopes)
         self._filtered_at = point[self.problem.moving]
         self._n_filterings += 1
         self._built = None
         delayed = [rows[: self.problem.n_delayed] for rows in self._signals.segments]
-        energies = reduce(np.add, (np.einsum("ij,ij->i", rows, rows) for rows in delayed)).tolist()
+        by_segment = [np.einsum("ij,ij->i", rows, rows) for rows in delayed]
+        energies = reduce(np.add, by_segment).tolist()
         self._energies = [energies[OUTPUT], *energies[self.problem.first_input :]]
 
     def _build(self, lengths: tuple[int, ...], precise: bool) -> Regression:
@@ -135,7 +152,11 @@ class Evidence:
         return toeplitz(problem, signals, plan, precise, self._kept)
 
     def _lengths(self, point: Array, energies: list[float]) -> tuple[int, ...]:
-        """Return the number of lags in each filter that can move the evidence by the tolerance."""
+        """Return how many lags of each filter to keep, given the ``energies`` of their signals.
+
+        Lags of prior variance v move the log evidence by about v · energy / σ̄². The last lags are
+        dropped as long as that stays below the tolerance for all of them together.
+        """
         problem = self.problem
         if not self.tolerance:
             return (problem.length,) * problem.n_filters
@@ -146,7 +167,8 @@ class Evidence:
             negligible = self.tolerance / (energy / noise_variance + 1e-300)
             reach = problem.kernel.reach(hyper, negligible)
             # Even lengths repeat more often, so that plans and regressions are found in the caches.
-            lengths.append(min(2 * max(math.ceil(reach / 2), 1), problem.length))
+            even_length = 2 * max(math.ceil(reach / 2), 1)
+            lengths.append(min(even_length, problem.length))
         return tuple(lengths)
 
     def _has_digits(self, regression: Regression, point: Array) -> bool:
@@ -154,11 +176,20 @@ class Evidence:
         return regression.precise or not self._needs_precision(point)
 
     def _needs_precision(self, point: Array) -> bool:
-        """Whether the terms of the regression, as large as their priors allow, dwarf the noise."""
-        coordinates, n = self.problem.split(point), self.problem.n_samples
-        scales = map(math.exp, coordinates.kernels[:, LOG_SCALE].tolist())
-        largest_term = max(map(operator.mul, scales, self._energies)) / _LATITUDE
-        largest = max(n, self._energies[0], largest_term)
+        """Whether the regression's terms dwarf the noise, so that a Gram matrix would round it off.
+
+        The terms are a signal of unit size, u, and each filter's output at the size of its prior.
+        The largest mean square among them is compared with σ̄².
+        """
+        coordinates = self.problem.split(point)
+        n = self.problem.n_samples
+        log_scales = coordinates.kernels[:, LOG_SCALE].tolist()
+        of_filters = [
+            math.exp(log_scale) * energy
+            for log_scale, energy in zip(log_scales, self._energies, strict=True)
+        ]
+        energy_of_u = self._energies[0]
+        largest = max(n, energy_of_u, max(of_filters) / _LATITUDE)
         return largest / n > CANCELLATION_LIMIT * math.exp(coordinates.log_noise)
 
 

@@ -53,16 +53,18 @@ def by_normal_equations(
     """Take the Cholesky factor of the Gram matrix, or return None if that loses too many digits."""
     gram = regression.gram(precision)
     products = prior.whiten(gram[1:])  # LᵀWᵀ[u W]/σ̄²
-    matrix = prior.whiten(products[:, 1:].T)
-    diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+    matrix = prior.whiten(products[:, 1:].T)  # LᵀWᵀW L/σ̄²
+    diagonal = matrix.reshape(-1)[:: len(matrix) + 1]  # a view, through which I is added
     diagonal += 1
     root, has_failed = lapack.dpotrf(matrix.T)
     if has_failed:
         return None
     projection, _ = lapack.dtrtrs(root, products[:, 0], trans=1)
-    found = Factorization(regression, root, projection, gram[0, 0] - projection @ projection)
+    energy_of_u = gram[0, 0]  # ‖u‖²/σ̄²
+    found = Factorization(regression, root, projection, energy_of_u - projection @ projection)
 
-    is_misfit_sound = gram[0, 0] < CANCELLATION_LIMIT * found.misfit and not regression.precise
+    # The misfit and the squared pivots are differences. Neither may be far below its first term.
+    is_misfit_sound = energy_of_u < CANCELLATION_LIMIT * found.misfit and not regression.precise
     if is_misfit_sound and (diagonal / root.diagonal() ** 2).max() < CANCELLATION_LIMIT:
         return found
     return _refined(found, precision, prior, max(allowed, _LEAST_ERROR))
@@ -71,19 +73,24 @@ def by_normal_equations(
 def _refined(
     rough: Factorization, precision: Array, prior: LinearPrior, allowed: float
 ) -> Factorization | None:
-    """Correct the mean and the misfit from the residuals themselves, where terms have cancelled.
+    """Correct the projection and the misfit by one step of iterative refinement.
 
-    That is one step of iterative refinement. It returns None if the root is too poor for it.
+    Where terms have cancelled in the Gram matrix, the residuals u − W L z still have their digits.
+    A Newton step from the rough mean of z, computed from them, corrects both. The result is None if
+    the root is so inexact that the log evidence could still err by more than ``allowed``.
     """
     regression, root = rough.regression, rough.root
     inverse, _ = lapack.dtrtri(root)
+    # The rounding of the Gram matrix, as a relative error of RᵀR.
     sizes = prior.bound(regression.sizes(precision)[1:, None])
     error = float(np.finfo(float).eps * np.square(inverse * sizes).sum())
     if not error < allowed:
         return None
 
-    white = lapack.dtrtrs(root, rough.projection)[0][:, None]
-    residuals = regression.combine(np.append(1, -prior.unwhiten(white))[None])
+    mean, _ = lapack.dtrtrs(root, rough.projection)
+    white = mean[:, None]  # z, as a column
+    coefficients = np.append(1, -prior.unwhiten(white))  # c = (1, −m)
+    residuals = regression.combine(coefficients[None])
     gradient = prior.whiten(regression.dot(residuals * precision)[1:]) - white
     step, _ = lapack.dtrtrs(root, gradient[:, 0], trans=1)
     if not error * (step @ step) < allowed:
@@ -114,4 +121,5 @@ def by_triangularization(
 
 
 def _as_precise(regression: Regression) -> Regression:
+    """Return the regression marked as one whose terms cancel, so that later steps take care."""
     return regression if regression.precise else replace(regression, precise=True)

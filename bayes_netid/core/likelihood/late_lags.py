@@ -14,7 +14,17 @@ LONGEST_DELAY = 1000
 
 
 class LateLag(NamedTuple):
-    """The ``first`` lag that stands out, the ``peak``, and the coefficient that lag would get."""
+    """The lags at which residuals are correlated with a signal.
+
+    Attributes
+    ----------
+    first
+        The first lag whose correlation is significant, and over half of the highest.
+    peak
+        The lag of the highest correlation.
+    coefficient
+        The magnitude of the least-squares coefficient of that lag.
+    """
 
     first: int
     peak: int
@@ -24,9 +34,11 @@ class LateLag(NamedTuple):
 def late_lags(
     signals: Array, errors: Array, taken: Sequence[ArrayLike], depth: int, striking: float = 5.0
 ) -> dict[int, LateLag]:
-    """Return, by signal, where errors of unit variance follow it at a lag that is not ``taken``.
+    """Find the signals whose past is correlated with the errors at a lag that the model lacks.
 
-    That takes a correlation of ``striking`` standard errors, at a lag of at most ``depth``.
+    ``signals`` is (n_signals, n), and ``errors`` (n,) have unit variance. For signal k, the lags
+    from 1 to ``depth`` are tested, except those in ``taken[k]``. The result has an entry under k if
+    one of their correlations exceeds ``striking`` standard errors.
     """
     sizes = np.linalg.norm(signals, axis=1) + 1e-300
     all_scores = np.abs(cross_correlations(signals, errors, depth)) / sizes[:, None]
@@ -37,5 +49,5 @@ def late_lags(
         highest = scores.max()
         if highest > striking:
             first = int(np.argmax(scores > max(striking, highest / 2)))
-            found[k] = LateLag(first, int(scores.argmax()), highest / sizes[k])
+            found[k] = LateLag(first, peak=int(scores.argmax()), coefficient=highest / sizes[k])
     return found

@@ -20,11 +20,16 @@ class White(NamedTuple):
 def completed(
     problem: Problem, points: Array, draws: Sequence[White], rng: np.random.Generator
 ) -> Coefficients:
-    """Stack a draw for each point, with the lags that the data cannot see drawn from the prior."""
+    """Stack one draw for each point, and extend its whitened filters z to their full length.
+
+    The E-step drops the lags that the data cannot see. Those are drawn here from their standard
+    normal prior. The ``filters`` of the result are still z, which `filters_of` turns into L z.
+    """
     white = rng.standard_normal((len(points), problem.n_filters, problem.length))
     for point, draw, rows in zip(points, draws, white, strict=True):
-        for hyper, head, row in zip(problem.split(point).kernels, draw.filters, rows, strict=True):
-            problem.kernel.embed(hyper, head, row)
+        kernels = problem.split(point).kernels
+        for hyper, kept_lags, all_lags in zip(kernels, draw.filters, rows, strict=True):
+            problem.kernel.embed(hyper, kept_lags, all_lags)  # in place
     states = np.array([draw.states for draw in draws])
     offsets = np.array([draw.offsets for draw in draws])
     return Coefficients(white, states, offsets)
@@ -55,7 +60,10 @@ def lag_sums(problem: Problem, kernels: Array) -> Array:
 
 
 def _onto_gains(problem: Problem, kernels: Array, white: Array) -> Array:
-    """Return the nearest z whose filters have the known static gains."""
+    """Return the z nearest to ``white`` whose filters L z have the known static gains.
+
+    The gains are linear constraints, rows · z = known. So this is an orthogonal projection.
+    """
     weights, known = problem.known_sums
     rows = (weights[:, :, None] * lag_sums(problem, kernels)).reshape(len(known), -1)
     change = np.linalg.solve(rows @ rows.T, known - rows @ white.ravel()) @ rows

@@ -34,7 +34,11 @@ def residuals(problem: Problem, point: Array, coefficients: Coefficients) -> Arr
 
 
 def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Array, Array]:
-    """Return the standardized residuals and the filtered signals of the record's first part."""
+    """Return the residuals over their standard deviations, and the filtered signals.
+
+    They are (n,) and (n_signals, n), with the segments end to end. Of a long record, only the
+    `first_part` is used.
+    """
     part = first_part(problem)
     # The longest segment sets the margin of F̃, which the part must share with the whole.
     signals = filtered(part, point, problem.margin, with_slopes=False)
@@ -43,8 +47,9 @@ def leading_part(problem: Problem, point: Array, mean: Coefficients) -> tuple[Ar
 
 
 def first_part(problem: Problem) -> Problem:
-    """Return the problem itself, or that of the first samples of a long record."""
-    segments, room = [], PILOT_SAMPLES
+    """Return the problem, cut to its first `PILOT_SAMPLES` rows if it has more."""
+    segments = []
+    room = PILOT_SAMPLES
     for segment in problem.segments:
         if room > 0:
             segments.append(segment.cut(0, room))
@@ -70,16 +75,22 @@ def innovations(problem: Problem, point: Array, filters: Array) -> Innovations:
     Those unknowns are estimated recursively, so no prediction sees its own sample.
     """
     ends = np.cumsum(problem.sizes)[:-1]
-    by_segment = [np.split(whole, ends) for whole in open_errors(problem, point, filters)]
-    errors, variances = np.hstack(list(map(_recursive, *by_segment)))
+    split = [np.split(whole, ends) for whole in open_errors(problem, point, filters)]
+    by_segment = [
+        _recursive(errors, variances, columns)
+        for errors, variances, columns in zip(*split, strict=True)
+    ]
+    errors, variances = np.hstack(by_segment)
     return Innovations(errors, variances / math.exp(problem.split(point).log_noise))
 
 
 def open_errors(problem: Problem, point: Array, filters: Array) -> tuple[Array, Array, Array]:
     """Return the prediction errors with the initial state and the level left at zero.
 
-    The second array has their variances. The third, (N, n_unknowns), has what each unknown of a
-    row's own segment adds to the error for a value of one prior standard deviation.
+    The result is (errors, variances, columns), with the segments end to end. Within each segment,
+    errors = columns · x + noise. Here x holds the unknown state and level, scaled so as to be
+    standard normal a priori. ``columns`` is (N, n_unknowns), and the noise has the ``variances``
+    (N,).
     """
     no_states = np.zeros((len(problem.segments), problem.n_states))
     known = Coefficients(filters, no_states, np.zeros(problem.n_offsets))
@@ -91,7 +102,7 @@ def open_errors(problem: Problem, point: Array, filters: Array) -> tuple[Array, 
         extra_variances.append(_unseen_variance(problem, filters, index))
 
     whitening = problem.whitening(point)
-    whitened = whitening.innovations(np.hstack(pieces))
+    whitened = whitening.innovations(np.hstack(pieces))  # the errors, above the columns
     variances = math.exp(problem.split(point).log_noise) * whitening.spreads**2
     return whitened[0], variances + np.concatenate(extra_variances), whitened[1:].T
 
@@ -104,29 +115,34 @@ def _start_and_level_columns(
     columns = [STATE_SPREAD * delayed(signals[STATE], lag) for lag in lags]
     columns += list(STATE_SPREAD * signals[AFTER_STATE : problem.first_input])
     if problem.level.has_offset:
-        columns.append(signals[problem.n_delayed])
+        columns.append(signals[problem.n_delayed])  # the offset, with a spread of one
     spreads = problem.level.spreads(problem.split(point).level)
     return columns + list(spreads[:, None] * problem.level_terms[index])
 
 
 def _unseen_variance(problem: Problem, filters: Array, index: int) -> Array:
-    """Return the variance that the samples before a segment add to each of its readings.
+    """Return the variance that unknown samples from before a segment add to each reading's error.
 
-    What the filters would have made of those is bounded by the weights of their remaining lags.
+    A segment in mid-run has a past that the filters would have seen. In each row, its effect has a
+    standard deviation of at most `STATE_SPREAD` times the sum of |m| over the lags that still reach
+    back there. A segment that begins at rest gets zeros.
     """
     rows = problem.readings[index]
     if not problem.start.is_mid_run or problem.segments[index].rest is not None:
         return np.zeros(len(rows))
-    remaining = np.cumsum(np.abs(filters).sum(axis=0)[::-1])[::-1]
-    by_age = np.concatenate([[1.0], remaining, [0.0]])
+    by_lag = np.abs(filters).sum(axis=0)
+    from_each_lag_on = np.cumsum(by_lag[::-1])[::-1]
+    # The past has the weight one while B and F still reach it, and none after the last lag.
+    by_age = np.concatenate([[1.0], from_each_lag_on, [0.0]])
     ages = np.clip(rows - problem.lead - problem.nf, 0, len(by_age) - 1)
     return (STATE_SPREAD * by_age[ages]) ** 2
 
 
 def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, Array]:
-    """Return the errors and their variances once the columns' weights are estimated recursively.
+    """Return the errors and variances of predicting each row from the earlier ones.
 
-    The weights are standard normal a priori, and each row is predicted from the earlier ones.
+    The model is errors = columns · x + noise of this ``variance``, with x standard normal a priori.
+    So this is recursive least squares for x, solved for all rows at once.
     """
     n_rows, n_unknowns = columns.shape
     if not columns.size:
@@ -140,22 +156,26 @@ def _recursive(errors: Array, variance: Array, columns: Array) -> tuple[Array, A
     sums = np.zeros((n_rows, n_unknowns, n_unknowns + 1))
     np.cumsum(terms[:-1], axis=0, out=sums[1:])
     gram, right_side = sums[..., :-1], sums[..., -1]
+    # The prior adds I. The tiny share of the diagonal is a ridge, for where I is lost in rounding.
     precision = gram + np.eye(n_unknowns) * (1 + 1e-13 * gram)
     gain = np.linalg.solve(precision, columns[..., None])[..., 0]
-    return errors - (gain * right_side).sum(axis=1), variance + (gain * columns).sum(axis=1)
+    predicted = (gain * right_side).sum(axis=1)
+    variance_from_unknowns = (gain * columns).sum(axis=1)
+    return errors - predicted, variance + variance_from_unknowns
 
 
 def _recursive_in_blocks(errors: Array, variance: Array, columns: Array) -> tuple[Array, Array]:
-    """Compute `_recursive` by a Kalman filter."""
+    """Return the errors and variances of `_recursive` by a Kalman filter, for many unknowns."""
     steps = list(_kalman_steps(errors, variance, columns))
     spreads = np.concatenate([step.spreads for step in steps])
     return np.concatenate([step.shocks for step in steps]) * spreads, spreads**2
 
 
 def running_means(errors: Array, variance: Array, columns: Array) -> Array:
-    """Return the means (n_rows + 1, n_unknowns) of the columns' weights, given 0, 1, 2, ... rows.
+    """Return the posterior means (n_rows + 1, n_unknowns) of x, given the first 0, 1, ... rows.
 
-    The arguments are the `open_errors` of one segment.
+    The arguments are the `open_errors` of one segment: errors = columns · x + noise of this
+    ``variance``, where x is the initial state and the level.
     """
     if not columns.size:
         return np.zeros((len(errors) + 1, 0))
@@ -186,10 +206,12 @@ def _kalman_steps(errors: Array, variance: Array, columns: Array) -> Iterator[_K
         joint = block_diag(np.diag(np.sqrt(variance[rows])), root)
         joint[:n, n:] = columns[rows] @ root
         lower = triangular_root(joint).T
+        root_of_errors = lower[:n, :n]
+        gains = lower[n:, :n]
         surprises = errors[rows] - columns[rows] @ mean
-        shocks = solve_triangular(lower[:n, :n], surprises, lower=True, check_finite=False)
-        yield _KalmanStep(shocks, lower.diagonal()[:n].copy(), lower[n:, :n].copy())
-        mean = mean + lower[n:, :n] @ shocks
+        shocks = solve_triangular(root_of_errors, surprises, lower=True, check_finite=False)
+        yield _KalmanStep(shocks, root_of_errors.diagonal().copy(), gains.copy())
+        mean = mean + gains @ shocks
         root = lower[n:, n:]
 
 
@@ -203,24 +225,22 @@ def _disturbance(problem: Problem, signals: Signals, coefficients: Coefficients)
 
 
 def _filter(taps: list[Array], signals: Array) -> Array:
-    """Pass each leading signal through its polynomial, and add them up."""
+    """Return Σ_k taps[k](q) signals[k]. Any further rows of ``signals`` are left out."""
     return np.sum(list(map(convolved, taps, signals)), axis=0)
 
 
 def _taps(problem: Problem, coefficients: Coefficients, index: int) -> list[Array]:
-    """Return the polynomials that take a segment's leading signals to its residual."""
+    """Return a polynomial in q⁻¹ for each row of `Signals`, in the segment ``index``.
+
+    The rows, passed through these and added up, give the residual u − W m.
+    """
     filters, states, offsets = coefficients
     joint_states, own_states = np.split(states[index], [problem.n_joint_states])
+    first_offset = problem.segments[index].experiment * problem.level.width
     return [
-        np.concatenate([[1.0], -filters[0]]),
-        np.concatenate([np.zeros(problem.first_state), -joint_states, [0.0]]),
-        *-own_states[:, None],
-        *-filters[1:],
-        *-_own_offsets(problem, offsets, index)[:, None],
+        np.concatenate([[1.0], -filters[0]]),  # 1 − M_j, for u
+        np.concatenate([np.zeros(problem.first_state), -joint_states, [0.0]]),  # for h; never empty
+        *-own_states[:, None],  # one tap each
+        *-filters[1:],  # −M_jk, for the other inputs
+        *-offsets[first_offset : first_offset + problem.level.width, None],  # one tap each
     ]
-
-
-def _own_offsets(problem: Problem, offsets: Array, index: int) -> Array:
-    """Return a view of the level's weights in one segment."""
-    first = problem.segments[index].experiment * problem.level.width
-    return offsets[first : first + problem.level.width]

@@ -37,16 +37,20 @@ class Rows(Regression):
 
     @property
     def head(self) -> Array:
+        """The part of X that lies inside the start-up transients."""
         return self.columns[:, self.heads]
 
     def root(self, precision: Array) -> Array:
+        """Return X √Λ, where Λ is the diagonal matrix of the rows' ``precision``."""
         return self.columns * np.sqrt(precision)
 
     def gram(self, precision: Array) -> Array:
+        """Return X Λ Xᵀ."""
         weighted = self.root(precision)
         return weighted @ weighted.T
 
     def sizes(self, precision: Array) -> Array:
+        """Return the roots of the diagonal of X Λ Xᵀ, which set the size of its rounding errors."""
         return np.sqrt(self.columns**2 @ precision)
 
     def combine(self, coefficients: Array) -> Array:
@@ -63,8 +67,11 @@ class Rows(Regression):
         return jacobian
 
     def gradient(self, weights: Array, precision: Array) -> Array:
-        """Return −E[cᵀ S_k Λ Xᵀ c] for each moving coordinate k: the log evidence's derivative."""
-        moving = weights[: max(map(len, self.slopes))]
+        """Return −E[cᵀ S_k Λ Xᵀ c] for each moving coordinate k: the log evidence's derivative.
+
+        Here c = (1, −m), and E[c cᵀ] = weights weightsᵀ. S_k is the derivative of X.
+        """
+        moving = weights[: max(map(len, self.slopes))]  # for the columns that have a derivative
         if self.precise:  # the residuals first: the second moments would round them away
             products = moving @ (weights.T @ self.columns)
         else:
@@ -73,7 +80,7 @@ class Rows(Regression):
 
     def curvature(self, weights: Array, precision: Array) -> Array:
         """Return E[cᵀ S_k Λ S_lᵀ c], the Gauss–Newton curvature in the moving coordinates."""
-        moving = weights[: max(map(len, self.slopes))]
+        moving = weights[: max(map(len, self.slopes))]  # for the columns that have a derivative
         moment = moving @ moving.T
         products = (moment[:, : len(slope)] @ slope for slope in self.slopes)
         return np.array([self._against_slopes(each, precision) for each in products])
@@ -84,6 +91,7 @@ class Rows(Regression):
         return np.array([float(np.vdot(matrix[: len(slope)], slope)) for slope in self.slopes])
 
     def expected_misfit(self, weights: Array, precision: Array) -> float:
+        """Return E[cᵀ X Λ Xᵀ c], the expected sum of the squared residuals over their variances."""
         residuals = weights.T @ self.columns
         return float(np.einsum("ij,ij->j", residuals, residuals) @ precision)
 
@@ -91,7 +99,7 @@ class Rows(Regression):
         """Take the noise's covariance out of the rows, of which none may be compressed."""
         assert self.order is not None
         matrices = [self.columns, *self.slopes]
-        raw = np.vstack(matrices)[:, np.argsort(self.order)]
+        raw = np.vstack(matrices)[:, np.argsort(self.order)]  # the whitening needs time order
         ends = list(accumulate(map(len, matrices)))
         columns, *slopes = np.split(whitening(raw)[:, self.order], ends[:-1])
         fields: dict[str, Any] = vars(self) | {"columns": columns, "slopes": slopes}
@@ -105,10 +113,14 @@ class Rows(Regression):
         return replace(self, columns=columns)
 
     def truncated(self, plan: Plan) -> Self:
-        """Drop the lags that a ``plan`` does without. Only those of u may move with θ."""
+        """Return the regression with each filter cut to the number of lags in a shorter ``plan``.
+
+        It is for a regression in which θ moves only u and its lags, so the slopes are cut with
+        those.
+        """
         is_kept = np.ones(len(self.columns), bool)
         for own, length in zip(self.blocks.filters, plan.lengths, strict=True):
-            is_kept[1 + own.start + length : 1 + own.stop] = False
+            is_kept[1 + own.start + length : 1 + own.stop] = False  # column 0 is u itself
         slopes = [slope[: 1 + plan.lengths[0]] for slope in self.slopes]
         return replace(
             self,
@@ -144,7 +156,11 @@ def explicit_rows(n_columns: int) -> int:
 
 
 def few_rows(problem: Problem, signals: Signals, plan: Plan, precise: bool) -> Rows:
-    """Return the regression with each long segment compressed, apart from its head."""
+    """Return the regression as a matrix, with few rows however long the record is.
+
+    A long segment is `compressed` to rows with the same Gram matrix. Its head, the rows inside the
+    start-up transient, stays as it is, since each of those has a variance of its own.
+    """
     pieces = []
     for rows, ages in zip(signals.segments, problem.ages, strict=True):
         n_rows, n_head = rows.shape[1], len(ages)
@@ -159,11 +175,13 @@ def few_rows(problem: Problem, signals: Signals, plan: Plan, precise: bool) -> R
 
 def every_row(problem: Problem, signals: Signals, plan: Plan, precise: bool) -> Rows:
     """Return the regression with a row for each reading of the output."""
-    depth, pieces = int(plan.lags.max()), []
+    depth = int(plan.lags.max())
+    pieces = []
     for rows, readings in zip(signals.segments, problem.readings, strict=True):
         padded = np.hstack([np.zeros((len(rows), depth)), rows])
         starts = plan.which * padded.shape[1] + depth - plan.lags  # of each column, when raveled
         pieces.append(padded.take(starts[:, None] + readings))
+    # `_stacked` moves the rows inside the transients to the front. `order` records that move.
     is_after_head = [
         np.arange(size) >= len(ages) for size, ages in zip(problem.sizes, problem.ages, strict=True)
     ]
@@ -191,12 +209,16 @@ def _stacked(problem: Problem, pieces: list[Array], plan: Plan, precise: bool) -
 
 
 def _joined(problem: Problem, pieces: list[Array], plan: Plan) -> tuple[tuple[int, ...], Array]:
-    """Put the segments' matrices into one, with the heads first and with their own states apart.
+    """Join the segments' matrices, each of which holds X and then its slopes, into one.
 
-    Returns the numbers of columns in X and in each slope, and that matrix.
+    The rows inside the transients come first. A segment is zero in the columns of the other
+    segments' states and of the other experiments' levels. Returns the numbers of columns in the
+    joined X and in each of its slopes, and the matrix.
     """
     places = [places_of(problem, plan, index) for index in range(len(pieces))]
+    # X and each slope reach as far as the last column that any segment has in them.
     sizes = [1 + max(int(own[size - 1]) for own in places) for size in plan.sizes]
+    # For each column of a piece: its number within X or its slope, and where that matrix begins.
     within = np.concatenate([np.arange(size) for size in plan.sizes])
     firsts = np.repeat([0, *accumulate(sizes[:-1])], plan.sizes)
 

@@ -42,7 +42,11 @@ _CHUNK = 1 << 13  # samples that are handled at once, so that they stay in the c
 
 
 class Slope(NamedTuple):
-    """The derivative of signals 0..size−1 by one parameter is signals first.., delayed by lag."""
+    """Where the derivatives by one coordinate lie among the rows of a segment's signals.
+
+    The coordinate moves only the first ``size`` rows. The derivative of row r is the row ``first``
+    + r, delayed by ``lag``.
+    """
 
     first: int
     size: int
@@ -73,7 +77,12 @@ class Path(NamedTuple):
 
 
 def paths(problem: Problem, point: Array, margin: float | None = None) -> list[Path]:
-    """Return the filter from the output to its row of `Signals`, and that from each input."""
+    """Return the filter from each measured signal to its row of `Signals`, the output's first.
+
+    The output passes through F/F̃ and the target's input through −B/F̃, and both add to the row of
+    u. Every other input passes through F/F̃ and any pole of its own. An equation that is not
+    divided by F̃ has F and −B for the first two, and no F/F̃.
+    """
     theta = point[: problem.n_theta]
     b, f = problem.target.polynomials(theta) if problem.target else (_ONE, _ONE)
     twin = _divisor(problem, theta, f, margin)
@@ -93,29 +102,36 @@ def paths(problem: Problem, point: Array, margin: float | None = None) -> list[P
 def filtered(
     problem: Problem, point: Array, margin: float | None = None, *, with_slopes: bool = True
 ) -> Signals:
-    """Return the signals of every segment at a point. A ``margin`` replaces `Problem.margin`."""
-    theta, poles = point[: problem.n_theta], problem.poles(point).tolist()
+    """Return the filtered signals of every segment at a point, with any derivatives.
+
+    Each segment gets the rows that this module's docstring lists: u = (F y − B w_i) / F̃, the free
+    responses, the other inputs and the level. The derivatives by B's and F's coefficients are
+    written along with them, and those by the other moving coordinates are appended. A ``margin``
+    replaces `Problem.margin` in F̃.
+    """
+    theta = point[: problem.n_theta]
+    poles = problem.poles(point).tolist()
     b, f = problem.target.polynomials(theta)
     twin = _divisor(problem, theta, f, margin)
     n_plain = problem.n_delayed + 1 + len(problem.level.terms)  # the rows before the derivatives
     slopes = _coefficient_slopes(problem, twin, n_plain) if with_slopes else ()
     n_signals = slopes[-1].first + slopes[-1].size if slopes else n_plain
     delay = problem.target.delay(theta, problem.delays[0])
+    shared_pole = poles[0] if problem.modules.poles is Poles.SHARED else 0.0
 
     segments = []
-    for (aligned, raw), terms in zip(
-        _behind_curves(problem, point), problem.level_terms, strict=True
-    ):
+    behind_curves = _behind_curves(problem, point)
+    for (aligned, raw), terms in zip(behind_curves, problem.level_terms, strict=True):
         rows = np.zeros((n_signals, len(aligned.output)))
         _write_inputs_and_level(rows, problem, aligned, poles, terms)
         output = aligned.output
         if aligned.rest_number is not None:
             output = output - point[problem.slices.rest][aligned.rest_number]
+        # The target's input, behind its delay. A dead time in θ may have moved that delay.
         source = aligned.inputs[0] if delay == problem.delays[0] else delayed(raw.inputs[0], delay)
-        shared_pole = poles[0] if problem.modules.poles is Poles.SHARED else 0.0
         is_mid_run = aligned.rest is None
         if is_mid_run and (shared_pole or twin):
-            _write_decay(rows[STATE], shared_pole)
+            _write_decay(rows[STATE], shared_pole)  # h before F̃ divides it; δ if there is no pole
 
         if not problem.target:
             rows[OUTPUT] = output
@@ -137,9 +153,10 @@ def filtered(
         if problem.n_poles:
             found = _with_pole_slopes(found, problem, poles)
         if problem.n_resting:
-            found = _with_level_slopes(found, problem, f, twin.coefficients if twin else _ONE)
+            found = _with_rest_slopes(found, problem, f, twin.coefficients if twin else _ONE)
         if problem.curves:
-            found = _with_curve_slopes(found, problem, paths(problem, point, margin)[1:])
+            _, *input_paths = paths(problem, point, margin)
+            found = _with_curve_slopes(found, problem, input_paths)
     has_curved_input = any(curve.place >= problem.first_other for curve in problem.curves)
     are_moved = problem.n_poles or has_curved_input or _has_mirrored_roots(twin)
     return found._replace(are_plain=not are_moved)
@@ -153,7 +170,8 @@ def _divisor(problem: Problem, theta: Array, f: Array, margin: float | None) -> 
     if not problem.is_divided:
         return None
     if problem.noise.is_multirate and problem.target.is_stable(theta):
-        return StableTwin(f, None, min(np.abs(roots(f)).max(), 1 - 1 / problem.longest))
+        radius = min(np.abs(roots(f)).max(), 1 - 1 / problem.longest)
+        return StableTwin(f, jacobian=None, radius=radius)
     return stable_twin(f, margin or problem.margin)
 
 
@@ -163,9 +181,11 @@ def _has_mirrored_roots(twin: StableTwin | None) -> bool:
 
 
 def _coefficient_slopes(problem: Problem, twin: StableTwin | None, first: int) -> tuple[Slope, ...]:
-    """Say where the derivatives by B's and F's coefficients lie, from the row ``first`` on.
+    """Return a `Slope` for each coefficient of B and then of F, in the rows from ``first`` on.
 
-    Those by B are lags of one signal. So are those by F, unless F̃ has mirrored roots.
+    The derivatives by B's coefficients are delayed copies of one row. Those by F's are delayed
+    copies of the next row, or of the next two if h moves too. But if F̃ has mirrored roots, F moves
+    the other inputs as well, and each of its coefficients gets rows of its own.
     """
     by_b = [Slope(first, 1, lag) for lag in range(problem.nb)]
     if _has_mirrored_roots(twin):
@@ -189,30 +209,43 @@ def _write_inputs_and_level(
     # A level at rest replaces the offset, but the noise filter turns a part of a trend into one.
     if segment.rest_number is None or len(terms):
         rows[problem.n_delayed] = problem.offset_column(np.arange(rows.shape[1]))
-    rows[problem.n_delayed + 1 :][: len(terms)] = terms
+    first_term = problem.n_delayed + 1
+    rows[first_term : first_term + len(terms)] = terms
 
 
 def _write_own_states(rows: Array, problem: Problem, poles: list[float]) -> None:
-    """Write the free response of each module's own pole, and any level within the delay."""
+    """Write the regressors of the initial states that have a row each.
+
+    Those are the free response of each module's own pole and, behind a long delay, a constant over
+    the samples before the target's free response begins.
+    """
     for k in range(problem.n_pole_states):
         _write_decay(rows[AFTER_STATE + k], poles[k])
-    rows[AFTER_STATE + problem.n_pole_states : problem.first_input, : problem.first_state] = 1
+    has_lead_level = problem.n_own_states > problem.n_pole_states
+    if has_lead_level:
+        rows[AFTER_STATE + problem.n_pole_states, : problem.first_state] = 1
 
 
 def _write_equation_error(
     u: Array, derivatives: Array, output: Array, source: Array, b: Array, f: Array
 ) -> None:
-    """Write the paper's u = F y − B w_i, and any ``derivatives``.
+    """Write the paper's u = F y − B w_i, where w_i is the ``source``, and any ``derivatives``.
 
-    Those are the two rows −w_i and y. `_coefficient_slopes` gives each coefficient its lag of one.
+    Their first row is −w_i, for B. A second is y, if F has coefficients. The derivative by each
+    coefficient is a delayed copy of one of those.
     """
     u[:] = convolved(f, output) - convolved(b, source)
-    derivatives[:1] = -source
-    derivatives[1:] = output
+    if len(derivatives) > 0:
+        derivatives[0] = -source
+    if len(derivatives) > 1:
+        derivatives[1] = output
 
 
 def _behind_curves(problem: Problem, point: Array) -> Iterator[tuple[Segment, Segment]]:
-    """Yield each segment with its inputs behind any curves: `Problem.aligned`, and as it is."""
+    """Yield each segment twice, with its inputs passed through any static curves.
+
+    In the first copy each input is also shifted by its delay, as in `Problem.aligned`.
+    """
     if not problem.curves:
         yield from zip(problem.aligned, problem.segments, strict=True)
         return
@@ -227,24 +260,33 @@ def _behind_curves(problem: Problem, point: Array) -> Iterator[tuple[Segment, Se
 
 
 def _with_curve_slopes(signals: Signals, problem: Problem, inputs: list[Path]) -> Signals:
-    """Add the derivatives by each weight, which moves the one row that its input leads to."""
-    own = [inputs[curve.place] for curve in problem.curves]
-    segments = []
-    sizes = np.repeat([path.row + 1 for path in own], N_WEIGHTS)
+    """Append the derivatives by the weights of the inputs' static curves.
+
+    An input is linear in its curve's weights. So each derivative is what that weight adds to the
+    input, passed through the input's own filter among the ``inputs``.
+    """
+    own_paths = [inputs[curve.place] for curve in problem.curves]
+    # A `Slope` has a row for each signal up to the one that moves. All but that last stay zero.
+    sizes = np.repeat([path.row + 1 for path in own_paths], N_WEIGHTS)
     firsts = len(signals.segments[0]) + sizes.cumsum() - sizes
+    lasts = firsts + sizes - 1
+
+    segments = []
     for rows, bends in zip(signals.segments, problem.bends, strict=True):
         wider = np.zeros((len(rows) + sizes.sum(), rows.shape[1]))
         wider[: len(rows)] = rows
-        wider[firsts + sizes - 1] = np.vstack([path(x) for path, x in zip(own, bends, strict=True)])
+        wider[lasts] = np.vstack([path(own) for path, own in zip(own_paths, bends, strict=True)])
         segments.append(wider)
-    more = (Slope(*pair, 0) for pair in zip(firsts.tolist(), sizes.tolist(), strict=True))
+    places = zip(firsts.tolist(), sizes.tolist(), strict=True)
+    more = (Slope(first, size, lag=0) for first, size in places)
     return Signals(segments, (*signals.slopes, *more))
 
 
 def _chained(signals: Signals, n_plain: int, chain: Array) -> Signals:
     """Turn the derivatives by B's and F's coefficients into those by the target's coordinates.
 
-    ``chain`` (n_coefficients, n_coordinates) is the derivative of the former by the latter.
+    ``chain`` (n_coefficients, n_coordinates) is the derivative of the former by the latter. The
+    first ``n_plain`` rows are the signals themselves, and stay as they are.
     """
     n_coefficients, n_coordinates = chain.shape
     n_moved = max(slope.size for slope in signals.slopes)
@@ -274,17 +316,22 @@ def _write_decay(row: Array, pole: float) -> None:
 
 
 def _with_pole_slopes(signals: Signals, problem: Problem, poles: list[float]) -> Signals:
-    """Add the derivatives by the logit of each pole p, whose filter commutes with the rest.
+    """Append the derivatives by the logit of each module's pole p.
 
-    A free response s has the derivative p (1 − p) q⁻¹ s / (1 − p q⁻¹). An input's has a further
-    −p s, from the factor 1 − p.
+    The pole's filter commutes with the others, so they follow from the finished rows. A free
+    response s has the derivative p (1 − p) q⁻¹ s / (1 − p q⁻¹). An input's has a further −p s, from
+    the factor 1 − p.
     """
+    # Each pole, with the rows of the free responses and of the inputs that it moves.
     inputs = range(problem.first_input, problem.n_delayed)
     if problem.modules.poles is Poles.SHARED:
         moved = [(poles[0], [STATE], list(inputs))]
     else:
-        states = range(AFTER_STATE, AFTER_STATE + problem.n_pole_states)
-        moved = [(pole, list(states[k : k + 1]), [inputs[k]]) for k, pole in enumerate(poles)]
+        moved = [
+            (pole, [AFTER_STATE + k] if problem.n_pole_states else [], [inputs[k]])
+            for k, pole in enumerate(poles)
+        ]
+    # A `Slope` has a row for each signal up to the last that moves.
     sizes = [own_inputs[-1] + 1 for _, _, own_inputs in moved]
     firsts = list(accumulate(sizes, initial=len(signals.segments[0])))
 
@@ -295,7 +342,7 @@ def _with_pole_slopes(signals: Signals, problem: Problem, poles: list[float]) ->
         for first, (pole, own_states, own_inputs) in zip(firsts, moved, strict=False):
             taps = [0, pole * (1 - pole)], [1, -pole]
             for k in own_states:
-                alive = 1 + np.flatnonzero(rows[k]).max(initial=0)
+                alive = 1 + np.flatnonzero(rows[k]).max(initial=0)  # it is cut off after that
                 wider[first + k, :alive] = lfilter(*taps, rows[k, :alive])
             for k in own_inputs:
                 wider[first + k] = lfilter(*taps, rows[k]) - pole * rows[k]
@@ -304,9 +351,13 @@ def _with_pole_slopes(signals: Signals, problem: Problem, poles: list[float]) ->
     return Signals(segments, (*signals.slopes, *more))
 
 
-def _with_level_slopes(signals: Signals, problem: Problem, f: Array, divisor: Array) -> Signals:
-    """Add the derivatives of u by each level at rest."""
-    segments, first = [], len(signals.segments[0])
+def _with_rest_slopes(signals: Signals, problem: Problem, f: Array, divisor: Array) -> Signals:
+    """Append the derivative of u by the output's level in each experiment that begins at rest.
+
+    That level is taken off y, so the derivative is the step response of −F / ``divisor``.
+    """
+    first = len(signals.segments[0])
+    segments = []
     for rows, segment in zip(signals.segments, problem.segments, strict=True):
         slopes = np.zeros((problem.n_resting, rows.shape[1]))
         if segment.rest_number is not None:
@@ -321,7 +372,8 @@ def _lifetime(radius: float) -> int:
 
     It is cut off there, before it decays into subnormal numbers, which are slow.
     """
-    return 1 + int(80 / -math.log(min(max(radius, 1e-30), 1 - 1e-15)))
+    radius = min(max(radius, 1e-30), 1 - 1e-15)  # so that its logarithm is finite and not zero
+    return 1 + int(80 / -math.log(radius))
 
 
 def _write_output_error(
@@ -339,16 +391,18 @@ def _write_output_error(
     Those are the rows of ``moving``. Any rows of ``derivatives`` get what `_coefficient_slopes`
     describes. h is zero after ``alive`` samples.
     """
-    divisor, has_slopes = twin.coefficients, len(derivatives) > 0
+    divisor = twin.coefficients
+    has_slopes = len(derivatives) > 0
     state = moving[STATE, :alive]
     state[:] = lfilter(_ONE, divisor, state)
     by_b = lfilter(-_ONE, divisor, source)
-    derivatives[:1] = by_b
+    if has_slopes:
+        derivatives[0] = by_b
     response = -convolved(b, by_b)  # B w_i / F̃
 
     if twin.jacobian is None:  # F̃ = F
         moving[OUTPUT] = output - response
-        if has_slopes:
+        if has_slopes:  # by F: B w_i / F² for u, and −h / F for h
             derivatives[1] = lfilter(_ONE, divisor, response)
             derivatives[2, :alive] = lfilter(-_ONE, divisor, state)
         return
@@ -356,12 +410,13 @@ def _write_output_error(
     moving[OUTPUT] = output
     if has_slopes:
         divided = lfilter(_ONE, divisor, moving)
-        divided[STATE] = 0
+        divided[STATE] = 0  # F does not multiply h
     # F comes first: near an integrator x / F̃ is huge, and its rounding would pass for noise.
     for row in (OUTPUT, *range(AFTER_STATE, len(moving))):
         moving[row] = lfilter(_ONE, divisor, convolved(f, moving[row]))
     moving[OUTPUT] -= response
     if has_slopes:
+        # By f_k, a row s = (F x + ...) / F̃ has the derivative (q⁻ᵏ x − s ∂F̃/∂f_k) / F̃.
         by_f = derivatives[1:].reshape(len(f) - 1, len(moving), -1)
         for k, divisor_slope in enumerate(twin.jacobian):
             by_f[k] = delayed(divided, k + 1) - lfilter(divisor_slope, divisor, moving)
