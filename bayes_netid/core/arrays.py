@@ -28,21 +28,29 @@ def convolved(polynomial: Array, signal: Array) -> Array:
 
 
 def is_smooth(signal: Array, centre: float | None = None) -> bool:
-    """Whether each sample is a far better guess of the next than the ``centre`` or the mean is."""
-    steps, offsets = np.diff(signal), signal - (signal.mean() if centre is None else centre)
+    """Whether neighbouring samples have a correlation ρ above `_SMOOTH`.
+
+    It is taken about the mean, or about a given ``centre``. The sum of the squared steps is about 2
+    (1 − ρ) times that of the squared offsets from there.
+    """
+    steps = np.diff(signal)
+    offsets = signal - (signal.mean() if centre is None else centre)
     return bool(steps @ steps < 2 * (1 - _SMOOTH) * (offsets @ offsets))
 
 
 def autocorrelation(pieces: Sequence[Array], lag: int) -> float:
     """Return the correlation at a lag of a signal in pieces, each of them about its own mean."""
     centred = [piece - piece.mean() for piece in pieces]
-    return float(sum(x[lag:] @ x[:-lag] for x in centred) / (sum(x @ x for x in centred) + 1e-300))
+    lagged_products = sum(x[lag:] @ x[:-lag] for x in centred)
+    squares = sum(x @ x for x in centred)
+    return float(lagged_products / (squares + 1e-300))
 
 
 def runs(present: Any) -> list[slice]:
     """Return the stretches in which a mask is true."""
     edges = np.flatnonzero(np.diff(present, prepend=False, append=False)).tolist()
-    return [slice(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True)]
+    starts, stops = edges[::2], edges[1::2]
+    return [slice(start, stop) for start, stop in zip(starts, stops, strict=True)]
 
 
 def unit_impulse(n: int) -> Array:
@@ -51,7 +59,10 @@ def unit_impulse(n: int) -> Array:
 
 
 def moves_in_steps(signal: Array) -> bool:
-    """Whether most changes are as nothing beside the largest, as with a noisy reading of steps."""
+    """Whether a signal is nearly constant between a few jumps, as a noisy reading of steps is.
+
+    Its median change from one sample to the next must be at most a twentieth of the largest.
+    """
     steps = np.abs(np.diff(signal))
     return bool(steps.any() and np.median(steps) <= steps.max() / 20)
 

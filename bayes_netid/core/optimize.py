@@ -102,7 +102,7 @@ class Step(Generic[S]):
     direction: Array
 
     def share(self, n: int) -> float:
-        """Return how much of the ``promise`` is owed to the first ``n`` coordinates."""
+        """Return the part |g·d|/2 of the promised gain that lies in the first ``n`` coordinates."""
         return abs(float(self.at.gradient[:n] @ self.direction[:n])) / 2
 
 
@@ -138,13 +138,17 @@ def ascend(
 
         gain = there.value - here.value
         if scaling is not None:
-            length = fraction * float(np.linalg.norm(scaling @ direction[: scaling.shape[1]]))
+            # The trust region shrinks to a step that had to be cut, and grows after a good one.
+            scaled_step = scaling @ direction[: scaling.shape[1]]
+            length = fraction * float(np.linalg.norm(scaled_step))
             if fraction < 1:
                 radius = max(length, _LEAST_RADIUS)
             elif gain > slope / 4:  # over half of what was promised
                 radius = max(radius, min(2 * length, _LARGEST_RADIUS))
         if gain < _LOCAL_GAIN:
-            secants.append((there.point - here.point, here.gradient - there.gradient))
+            move = there.point - here.point
+            fall_of_gradient = here.gradient - there.gradient
+            secants.append((move, fall_of_gradient))
         else:
             secants.clear()
         here = there
@@ -176,6 +180,7 @@ def _quadratic_model(here: Surface, box: Box, secants: deque[_Secant]) -> tuple[
     """
     gradient = here.gradient
     curvature = _bfgs_corrected(here.information, secants)
+    # The distance to the bound that lies uphill.
     room = np.where(gradient < 0, here.point - box.lower, box.upper - here.point)
     is_pinned = room < _AT_A_BOUND
     gradient = np.where(is_pinned, 0.0, gradient)
@@ -235,7 +240,7 @@ def _trust_region_step(curvature: Array, gradient: Array, scaling: Array, radius
     for _ in range(4):
         scaled_step = scaling @ direction[:n]
         length = np.linalg.norm(scaled_step)
-        if length < 1.3 * radius:
+        if length < 1.3 * radius:  # near enough
             break
         # With H = RᵀR and w = R⁻ᵀ MᵀM d, the length falls with μ at the rate ‖w‖²/length.
         right_side = np.zeros(len(direction))

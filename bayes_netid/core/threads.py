@@ -21,9 +21,9 @@ def single_threaded() -> SharedSetting:
 
 @cache
 def _pools() -> ThreadpoolController:
-    """Return the controller of the BLAS libraries' thread pools."""
-    # The GNU allocator keeps freed memory for reuse, up to twice the largest block that it has
-    # seen. Without this one, a third of an E-step goes to fetching fresh pages from the system.
+    """Return the controller of the BLAS libraries' thread pools. It is made once in a process."""
+    # One large block is allocated and freed at once. The GNU allocator then keeps freed memory for
+    # reuse, up to twice that size. Otherwise a third of an E-step goes to fetching fresh pages.
     np.empty(_WORKSPACE)
     return ThreadpoolController().select(user_api="blas")  # the scan takes longer than a fit
 

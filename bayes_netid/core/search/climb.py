@@ -78,18 +78,26 @@ class Optimum:
         return self.at.problem
 
     def after(self, earlier: "Optimum") -> "Optimum":
-        """Return this optimum, with the path of an earlier one from which the search went on."""
+        """Return this optimum, with the path of an ``earlier`` search put ahead of its own.
+
+        Of its own iterates, only those above the earlier optimum are kept. If there are none, its
+        path stays as it is.
+        """
         gained = tuple(step for step in self.path if step.log_evidence > earlier.at.value)
         return replace(self, path=earlier.path + gained if gained else self.path)
 
     def distance(self, point: Array, other: Array | None = None) -> float:
-        """Return the squared Mahalanobis distance in θ from a point to this or to an ``other``."""
+        """Return the squared distance in θ from a point to this optimum, or to an ``other`` point.
+
+        It is dᵀ I d for the difference d, where I is the information of θ at this optimum. So it
+        counts standard errors. Interchangeable time constants are first put in the same order.
+        """
         n, target = self.problem.n_theta, self.problem.target
-        first, second = (
-            target.ordered_like(end[:n], self.at.coordinates.theta)
-            for end in (point, self.at.point if other is None else other)
-        )
-        return float((first - second) @ self.at.information[:n, :n] @ (first - second))
+        if other is None:
+            other = self.at.point
+        theta = self.at.coordinates.theta
+        difference = target.ordered_like(point[:n], theta) - target.ordered_like(other[:n], theta)
+        return float(difference @ self.at.information[:n, :n] @ difference)
 
 
 def climb(
@@ -117,7 +125,8 @@ def climb(
     if keep_pole:
         box = box.pinned(problem.layout.pole, start[problem.layout.pole])
     start = box.clip(start)
-    if problem.target.piece(start[: problem.n_theta]) is None:
+    is_smooth = problem.target.piece(start[: problem.n_theta]) is None
+    if is_smooth:
         return _climb_in(box, evidence, start, effort, em_steps, give_up)
     return _climb_piecewise(box, evidence, start, effort, em_steps, give_up)
 
@@ -135,7 +144,9 @@ def _climb_piecewise(
     Each smooth piece is climbed for itself. A climb that ends at a corner goes on in the next
     piece, unless it has come from there.
     """
-    problem, found, directions = evidence.problem, None, {-1, 1}
+    problem = evidence.problem
+    found = None
+    directions = {-1, 1}  # in which a corner may be crossed: to a shorter or a longer dead time
     while True:
         piece = problem.target.piece(start[: problem.n_theta])
         assert piece is not None
@@ -149,7 +160,7 @@ def _climb_piecewise(
             found = replace(further, path=(*found.path, *further.path[1:]))
 
         start = found.at.point.copy()
-        direction = piece.side_of(start[piece.place])
+        direction = piece.side_of(start[piece.place])  # zero unless it has ended at a corner
         start[piece.place] += direction * _ACROSS
         has_left_the_box = (start != box.clip(start)).any()
         if not found.converged or direction not in directions or has_left_the_box:
@@ -165,11 +176,15 @@ def _climb_in(
     em_steps: int,
     give_up: GiveUp | None,
 ) -> Optimum:
-    """Climb a smooth evidence within a box, by EM steps and then by quasi-Newton ones."""
+    """Climb a smooth evidence within a box, by EM steps and then by quasi-Newton ones.
+
+    It has converged once the next step promises less than the effort's ``tol``, and less than a
+    fifth of that in θ.
+    """
     max_iter, tol = effort
     n_theta = evidence.problem.n_theta
     here = evidence(box.clip(start))
-    many = max(1, evidence.problem.n_filters / _FEW_FILTERS)
+    tol_factor = max(1, evidence.problem.n_filters / _FEW_FILTERS)
     path = [Iterate("start", here.point, here.value)]
     for _ in range(min(em_steps, max_iter)):
         there = evidence(box.clip(rough_m_step(evidence, here)))
@@ -181,13 +196,13 @@ def _climb_in(
         if step.at is not here:
             here = step.at
             path.append(Iterate("quasi-newton", here.point, here.value))
-        if step.promise < tol * many and step.share(n_theta) < tol / 5:
-            return Optimum(here, tuple(path), True)
+        if step.promise < tol * tol_factor and step.share(n_theta) < tol / 5:
+            return Optimum(here, tuple(path), converged=True)
         if len(path) > max_iter or (give_up and give_up(step, path)):
-            return Optimum(here, tuple(path), False)
-    # What is still promised here is lost in rounding, unless it is large.
-    stalled = step.promise >= max(tol, ROUGH) * many
-    return Optimum(here, tuple(path), not stalled, stalled=stalled)
+            return Optimum(here, tuple(path), converged=False)
+    # No step has raised the evidence. A small promised gain is then taken to be lost in rounding.
+    stalled = step.promise >= max(tol, ROUGH) * tol_factor
+    return Optimum(here, tuple(path), converged=not stalled, stalled=stalled)
 
 
 def out_of_reach(goal: float, step: Step[Conditional], path: Sequence[Iterate]) -> bool:
@@ -203,12 +218,20 @@ def out_of_reach(goal: float, step: Step[Conditional], path: Sequence[Iterate]) 
 
 
 def falls_short(goal: float, step: Step[Conditional], path: Sequence[Iterate]) -> bool:
-    """Whether a climb that began near its end misses the ``goal``, if its promise is believed."""
+    """Whether a climb that began near its optimum will not reach the log evidence ``goal``.
+
+    There the quadratic model can be believed from the first step on. So it is enough that the gap
+    exceeds `BELIEF` times the gain which that model promises.
+    """
     return goal - step.at.value > BELIEF * step.promise or out_of_reach(goal, step, path)
 
 
 def best_of(optima: Iterable[Optimum]) -> Optimum:
-    """Return the highest of several optima of one problem, with those that rival it."""
+    """Return the highest of several optima of one problem, with the others as its rivals.
+
+    A rival is within `SIGNIFICANT` of the best in log evidence. Its θ lies in another basin than
+    that of the best, and than those of all higher rivals.
+    """
     best, *others = sorted(optima, key=lambda optimum: -optimum.at.value)
     ends = [end for other in others for end in (other.path[-1], *other.rivals)]
     rivals: list[Iterate] = []

@@ -55,7 +55,8 @@ def m_step(evidence: Evidence, posterior: Conditional) -> Array:
     theta, regression = update_theta(evidence, posterior)  # Theorem 2
     noise_variance = update_noise_variance(posterior, regression)  # Theorem 3
 
-    # The paper's model has none of the remaining parameters.
+    # The start-up transient, from E[ē²]/σ̄² in its rows. The paper's model has none of the
+    # parameters from here on.
     squares = posterior.expected_squares(regression.head) / noise_variance
     box = problem.box.part(problem.layout.start)
     start = problem.start.update(eta.start, regression.ages, squares, box)
@@ -75,6 +76,7 @@ def rough_m_step(evidence: Evidence, posterior: Conditional) -> Array:
 
     kernels = eta.kernels.copy()
     for k in problem.active_filters:
+        # At a fixed decay, the M-step multiplies λ by the mean of E[z²].
         kernels[k, LOG_SCALE] += math.log(posterior.white_moment(k).diagonal().mean())
     theta, regression = update_theta(evidence, posterior)
     noise_variance = update_noise_variance(posterior, regression)
@@ -126,7 +128,8 @@ def _update_stable_spline(hyper: Array, white_moment: Array) -> Array:
     def slope(logit: float) -> float:
         return best_log_scale_and_slope(logit)[1]
 
-    low, high = min(LOGIT_RANGE[0], old_logit), max(LOGIT_RANGE[1], old_logit)
+    lowest, highest = LOGIT_RANGE
+    low, high = min(lowest, old_logit), max(highest, old_logit)
     if n_lags == 1:  # only the product λβ is defined
         logit = old_logit
     elif slope(low) >= 0:
@@ -147,7 +150,7 @@ def _raised_by_scoring(kernel: Modulated, hyper: Array, white_moment: Array) -> 
     def expected_log_prior(trial: Array) -> Probe:
         """Return E[log N(m; 0, K)] under trial hyperparameters, with its derivatives."""
         log_envelope, root, slopes = kernel.parts(trial, n_lags)
-        ratio = np.exp(np.minimum(old_log_envelope - log_envelope, 100))
+        ratio = np.exp(np.minimum(old_log_envelope - log_envelope, 100))  # kept from overflowing
         old_to_new = solve_triangular(root, ratio[:, None] * old_root, lower=True)
         moment = old_to_new @ white_moment @ old_to_new.T  # L⁻¹ M̂ L⁻ᵀ
         value = -log_envelope.sum() - np.log(root.diagonal()).sum() - moment.trace() / 2
@@ -179,7 +182,8 @@ def update_theta(evidence: Evidence, posterior: Conditional) -> tuple[Array, Reg
         return theta, regression
     gradient = posterior.gradient[:n]  # (b̂ − Âθ) / σ̄², by Fisher's identity
     sizes = np.sqrt(curvature.diagonal()) + 1e-300
-    scaled_step, *_ = np.linalg.lstsq(curvature / sizes / sizes[:, None], gradient / sizes, None)
+    unit_diagonal = curvature / sizes / sizes[:, None]
+    scaled_step, *_ = np.linalg.lstsq(unit_diagonal, gradient / sizes, rcond=None)
     step = scaled_step / sizes
 
     if problem.is_linear and isinstance(regression, Rows) and problem.allows(theta + step):
@@ -190,11 +194,16 @@ def update_theta(evidence: Evidence, posterior: Conditional) -> tuple[Array, Reg
 def _shortened_until_it_gains(
     evidence: Evidence, posterior: Conditional, step: Array
 ) -> tuple[Array, Regression]:
-    """Keep a step of θ within the bounds, and halve it until the expected misfit does not rise."""
+    """Keep a step of θ within the bounds, and halve it until the expected misfit does not rise.
+
+    Returns the new θ with its regression, or the old ones if no such step is found.
+    """
     problem, theta = posterior.problem, posterior.coordinates.theta
     box = problem.box.part(problem.slices.theta)
-    step = step / max(np.abs(step / box.stride).max(), 1)
-    step = np.clip(step, np.minimum(box.lower - theta, 0), np.maximum(box.upper - theta, 0))
+    step = step / max(np.abs(step / box.stride).max(), 1)  # no entry moves over one stride
+    room_below = np.minimum(box.lower - theta, 0)
+    room_above = np.maximum(box.upper - theta, 0)
+    step = np.clip(step, room_below, room_above)
 
     before = expected_misfit(posterior, posterior.regression)
     trial = posterior.point.copy()

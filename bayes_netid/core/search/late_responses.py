@@ -12,7 +12,7 @@ from bayes_netid.core.likelihood.prediction import leading_part
 from bayes_netid.core.likelihood.signals import OUTPUT
 from bayes_netid.core.parts.kernels import LOG_SCALE
 
-_WANDERING = (1, -0.9)  # whitens a slow disturbance
+_PREWHITENING = (1, -0.9)  # the filter 1 − 0.9 q⁻¹, which whitens a slow disturbance
 
 
 class LateResponses(NamedTuple):
@@ -34,20 +34,26 @@ class Matches(NamedTuple):
 
 
 def shifted_matches(at: Conditional) -> Matches:
-    """Correlate the output with the target's response at every delay, up to half of the record.
+    """Score each dead time of the target by how well its response then matches the output.
 
-    There are no matches unless the target finds its own delay, and each row has an output.
+    The target is simulated without its delay on the longest segment, and both that response and the
+    output are prewhitened. A score is their cross-correlation at one lag, over the norm of the
+    response. The lags go up to half of the segment. The result is empty unless θ holds a dead time,
+    and each row has an output.
     """
     problem, theta = at.problem, at.coordinates.theta
     if not problem.target.finds_its_delay or problem.n_samples < problem.n_rows:
         return Matches(np.empty(0), np.empty(0))
     segment = max(problem.segments, key=lambda segment: len(segment.output))
     module = problem.target.transfers(theta[None], problem.delays[0])
-    response = module._replace(delay=0).respond(segment.inputs[0] - segment.inputs[0, 0])[0]
-    output = segment.output - segment.output[0]
-    response, output = (convolved(np.array(_WANDERING), x) for x in (response, output))
+    source = segment.inputs[0] - segment.inputs[0, 0]
+    prewhitening = np.array(_PREWHITENING)
+    response = convolved(prewhitening, module._replace(delay=0).respond(source)[0])
+    output = convolved(prewhitening, segment.output - segment.output[0])
+
     depth = min(len(output) // 2, LONGEST_DELAY)
     products = cross_correlations(response[None], output - output.mean(), depth)[0]
+    # At each lag, the energy of the part of the response that stays within the record.
     energies = np.cumsum(response**2)[::-1][: depth + 1] + 1e-300
     return Matches(np.arange(depth + 1) - module.delay, products / np.sqrt(energies))
 
@@ -63,13 +69,18 @@ def best_shift(at: Conditional) -> int:
 
 
 def late_responses(at: Conditional, most_lags: int) -> LateResponses | None:
-    """Find the lags beyond each filter's reach at which the residuals still follow its signal."""
+    """Return a start whose kernels reach responses that a fit has missed, or None if it has none.
+
+    A response is missed if the residuals are correlated with a filter's signal at a lag beyond
+    those in use, up to ``most_lags``. That filter's kernel is then made large and slow enough for
+    this lag.
+    """
     problem = at.problem
     if problem.n_samples < problem.n_rows:  # some rows have no residual
         return None
     errors, signals = leading_part(problem, at.point, at.mean())
     sources = [OUTPUT, *range(problem.first_input, problem.n_delayed)]
-    taken = [np.arange(active + 1) for active in at.regression.lengths]
+    taken = [np.arange(length + 1) for length in at.regression.lengths]
     late = late_lags(signals[sources], errors, taken, min(most_lags, problem.longest // 3))
     late = {k: found for k, found in late.items() if k in problem.active_filters}
     if not late:
@@ -78,7 +89,8 @@ def late_responses(at: Conditional, most_lags: int) -> LateResponses | None:
     point = at.point.copy()
     kernels = problem.split(point).kernels
     for k, found in late.items():
+        # The errors were in units of σ̄, and so is the coefficient.
         needed = np.exp(at.coordinates.log_noise) * found.coefficient**2
         variance = max(needed, np.exp(kernels[k, LOG_SCALE]))
-        kernels[k] = problem.kernel.guess(variance, 1 - 1 / found.peak)
+        kernels[k] = problem.kernel.guess(variance, decay=1 - 1 / found.peak)
     return LateResponses(point, max(found.peak for found in late.values()))

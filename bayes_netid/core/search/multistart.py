@@ -104,7 +104,11 @@ def _at_dead_time(problem: Problem, point: Array) -> Problem:
 
 
 def _share_a_basin(known: Optimum, here: Conditional) -> bool:
-    """Ask both ends: at an optimum that has lost its target, every θ seems to be near."""
+    """Whether the θ of a ``known`` optimum and of a climb are within three standard errors.
+
+    That must hold in the standard errors of both. Where the fitted target has shrunk to nothing, θ
+    has huge errors, and every other θ would seem to be near.
+    """
     if not known.problem.target:
         return False
     ends = known, Optimum(here, (), converged=False)
@@ -112,7 +116,10 @@ def _share_a_basin(known: Optimum, here: Conditional) -> bool:
 
 
 def highest_around(optimum: Optimum, effort: Effort = FULL) -> Optimum:
-    """Restart from nearby points in other basins, until none raises the evidence."""
+    """Return the highest optimum that restarts from `_starts_around` lead to.
+
+    The restarts are repeated around each higher optimum, until none gains more than `HIGHER`.
+    """
     while optimum.converged:
         best = optimum
         for start in _starts_around(optimum):
@@ -126,18 +133,19 @@ def highest_around(optimum: Optimum, effort: Effort = FULL) -> Optimum:
 
 
 def _starts_around(optimum: Optimum) -> Iterator[Start]:
-    """Yield starts near an optimum to which no slope leads.
+    """Yield starts that may lead to a higher optimum, which a climb from this one cannot reach.
 
     They are the target's own neighbours, a much longer or shorter dead time, short filters in place
     of long ones, and filters that reach a late response.
     """
     problem, at = optimum.problem, optimum.at
+    after_theta = at.point[problem.n_theta :]
     for theta in problem.target.neighbours(at.coordinates.theta):
-        yield Start(np.append(theta, at.point[problem.n_theta :]), is_near=True)
+        yield Start(np.append(theta, after_theta), is_near=True)
     shift = best_shift(at)
     if abs(shift) > problem.length / 4:
         theta = problem.target.shifted(at.coordinates.theta, shift)
-        yield Start(with_short_filters(problem, np.append(theta, at.point[problem.n_theta :])))
+        yield Start(with_short_filters(problem, np.append(theta, after_theta)))
     if problem.n_poles and max(at.regression.lengths) > _SHORT_FILTER:
         yield Start(with_short_filters(problem, at.point))
     late = late_responses(at, problem.length)
@@ -146,12 +154,19 @@ def _starts_around(optimum: Optimum) -> Iterator[Start]:
 
 
 def full_effort(problem: Problem) -> Effort:
-    """Return the default effort. On a very long record θ follows the kernels along flat ridges."""
+    """Return the effort for a fit that is reported.
+
+    A very long record gets a hundredth of the usual tolerance. There θ still moves with the
+    kernels' hyperparameters, along ridges on which the evidence hardly rises.
+    """
     return FULL._replace(tol=FULL.tol / 100) if problem.is_long else FULL
 
 
 def resumed(problem: Problem, optimum: Optimum, effort: Effort = FULL) -> Optimum:
-    """Go on from an optimum and its rivals, with more effort or on more of the record."""
+    """Climb again from an optimum and its rivals, with more effort or on more of the record.
+
+    The earlier path is kept only if the record is as long as before, so that its values compare.
+    """
     points = [optimum.at.point, *(rival.point for rival in optimum.rivals)]
     found = search(problem, [Start(point, is_near=True) for point in points], effort)
     assert found is not None

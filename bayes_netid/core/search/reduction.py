@@ -17,46 +17,57 @@ _N_FREQUENCIES = 56
 
 
 def first_response(at: Conditional) -> FrequencyResponse:
-    """Return the `nonparametric_response` of the first input, on the grid that reductions use."""
+    """Return the frequency response from the first input of a non-parametric fit.
+
+    Its frequencies run from one radian in the longest segment to just below the Nyquist frequency.
+    A parametric target is fitted to it for its initial values.
+    """
     lowest = 1 / at.problem.longest
-    low, high = np.geomspace(lowest, 1, _N_FREQUENCIES), np.linspace(0.06, 3.1, _N_FREQUENCIES)
-    angles = np.sort(np.append(low, high))
+    logarithmic = np.geomspace(lowest, 1, _N_FREQUENCIES)
+    even = np.linspace(0.06, 3.1, _N_FREQUENCIES)
+    angles = np.sort(np.append(logarithmic, even))
     return nonparametric_response(at, 0, angles)
 
 
 def nonparametric_response(at: Conditional, k: int, angles: Array) -> FrequencyResponse:
-    """Return the module from input k of a fit without a target, with its standard errors.
+    """Return the frequency response from input k of a fit without a target, with standard errors.
 
-    The module is G = M_jk / (1 − M_j), so to first order δG = (δM_jk + G δM_j) / (1 − M_j). A
-    pole in front of it is a further factor, and the filters follow its error.
+    ``angles`` are in radians per sample. The module is G = M_jk / (1 − M_j), so to first order δG =
+    (δM_jk + G δM_j) / (1 − M_j). The delay and any pole in front of M_jk are further factors. The
+    error of an estimated pole adds a variance of its own, in which the filters follow that pole.
     """
     problem = at.problem
-    blocks, filters = at.regression.blocks.filters, at.mean().filters
+    blocks = at.regression.blocks.filters
+    filters = at.mean().filters
     noise_length, input_length = at.regression.lengths[0], at.regression.lengths[k + 1]
+    # shifts[:, n] is q⁻ⁿ at each frequency. M_j begins at lag one, and M_jk at lag zero.
     shifts = np.exp(-1j * np.outer(angles, np.arange(max(noise_length, input_length) + 1)))
     noise_shifts, input_shifts = shifts[:, 1 : noise_length + 1], shifts[:, :input_length]
 
     pole = problem.poles(at.point)[k]
-    lag = np.exp(-1j * angles * problem.delays[k]) * (1 - pole) / (1 - pole * shifts[:, 1])
-    divisor = 1 - noise_shifts @ filters[0, :noise_length]
+    one_back = shifts[:, 1]  # q⁻¹
+    delay_and_pole = np.exp(-1j * angles * problem.delays[k]) * (1 - pole) / (1 - pole * one_back)
+    divisor = 1 - noise_shifts @ filters[0, :noise_length]  # 1 − M_j
     values = module(problem, at.point[None], filters[None], k).at(angles)[0]
 
     def change(coefficients: Array) -> Array:
         """Return δG for each column of changes in the linear unknowns."""
-        of_input = lag[:, None] * (input_shifts @ coefficients[blocks[k + 1]])
+        of_input = delay_and_pole[:, None] * (input_shifts @ coefficients[blocks[k + 1]])
         of_noise = values[:, None] * (noise_shifts @ coefficients[blocks[0]])
         return (of_input + of_noise) / divisor[:, None]
 
     variances = (np.abs(change(at.covariance_root)) ** 2).sum(axis=1)
     if problem.n_poles:  # they come first among the coordinates that move the signals
+        # G moves with the logit of each pole through the filters, and with its own directly too.
         by_logits = change(at.mean_slopes[:, : problem.n_poles])
         own = k if problem.n_poles > 1 else 0
-        by_logits[:, own] += values * pole * (shifts[:, 1] - 1) / (1 - pole * shifts[:, 1])
+        by_logits[:, own] += values * pole * (one_back - 1) / (1 - pole * one_back)
         information = at.moving_information[: problem.n_poles, : problem.n_poles]
-        root = inverse_root(information + np.eye(problem.n_poles))
+        root = inverse_root(information + np.eye(problem.n_poles))  # no logit's error exceeds one
         variances += (np.abs(by_logits @ root) ** 2).sum(axis=1)
 
-    errors = np.sqrt(variances) + 1e-12 * np.abs(values) + 1e-100
+    errors = np.sqrt(variances) + 1e-12 * np.abs(values) + 1e-100  # never zero
+    # In a χ², all frequencies together count as the filter's effective number of parameters.
     weight = max(at.freedom(k + 1), 1) / len(angles)
     return FrequencyResponse(angles, values, errors, weight, problem.delays[k] + input_length)
 
@@ -79,6 +90,7 @@ def stabilized(problem: Problem, theta: Array) -> Array:
 def parametric_start(problem: Problem, nonparametric: Conditional, theta: Array) -> Array:
     """Return a point with this θ, and with the hyperparameters of a non-parametric fit."""
     point = carried(nonparametric, problem, theta)
-    if problem.output_error:  # there M_j held the target's poles, and here it is only the noise's
+    # In the non-parametric fit M_j held the target's poles. In the output-error form it does not.
+    if problem.output_error:
         point = with_short_filters(problem, point)
     return problem.box.clip(point)

@@ -37,15 +37,19 @@ def em_start(problem: Problem) -> Array:
 
 def broad_start(problem: Problem, theta: Array) -> Array:
     """Return a point with this θ, and with noise and kernels of an ordinary size."""
-    kernels = np.tile(problem.kernel.guess(0.05, 0.8), (problem.n_filters, 1))
-    point = problem.join(theta=theta, log_noise=math.log(0.05), kernels=kernels, start=[2.0, 1.0])
+    kernels = np.tile(problem.kernel.guess(variance=0.05, decay=0.8), (problem.n_filters, 1))
+    transient = [2.0, 1.0]  # log κ and logit γ
+    point = problem.join(theta=theta, log_noise=math.log(0.05), kernels=kernels, start=transient)
     return problem.box.clip(point)
 
 
 def pole_start(problem: Problem, point: Array) -> Array:
-    """Return the point with the best of a ladder of poles, the same for every module.
+    """Return the point with the modules' poles at the best of a grid of time constants.
 
-    Behind a pole of its own, a module needs only a short filter. A shared pole leaves more to do.
+    All modules get the same pole. Where each has its own, short filters will do, and the evidence
+    is compared with those. A shared pole leaves more to the filters, so each value gets a brief
+    climb of the other parameters. That goes from the slowest pole on, until two in a row are
+    clearly worse than the best.
     """
     if problem.modules.poles is Poles.OWN:
         evidence = Evidence(problem, ROUGH, slopes=False)
@@ -55,7 +59,8 @@ def pole_start(problem: Problem, point: Array) -> Array:
     point = point.copy()
     hyperparameters = slice(problem.n_leading, problem.slices.start.stop)
     point[hyperparameters] = broad_start(problem, point[: problem.n_theta])[hyperparameters]
-    evidence, glances = Evidence(problem, ROUGH), []
+    evidence = Evidence(problem, ROUGH)
+    glances = []
     for trial in _on_ladder(problem, point):
         glances.append(climb(evidence, trial, GLANCE, em_steps=1, keep_pole=True).at)
         best = max(glances, key=lambda at: at.value)
@@ -65,7 +70,7 @@ def pole_start(problem: Problem, point: Array) -> Array:
 
 
 def _on_ladder(problem: Problem, point: Array) -> Iterator[Array]:
-    """Yield the point with all the modules' poles at each rung of the ladder, slowest first."""
+    """Yield the point with all the modules' poles at each value of their grid, slowest first."""
     for logit in problem.modules.pole_ladder(problem.longest):
         trial = point.copy()
         trial[problem.layout.pole] = logit
