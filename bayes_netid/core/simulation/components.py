@@ -41,12 +41,13 @@ def _with_walk_refitted(model: FreeRun, factors: Array) -> Array:
     are fitted anew, by ridge regression, to what a free run with the cycles leaves of the output.
     """
     problem = model.problem
-    in_walk = np.array([not term.period for term in problem.level.terms])
+    in_walk = np.array([not term.period for term in problem.level.terms])  # the others are cycles
     factors = factors.copy()
     factors[:, in_walk] = 0
     segments = without_components(problem, factors).segments
     errors = model.record_errors(segments)
-    ridge = _SMOOTHING * np.diag(np.arange(1 + in_walk.sum()) ** 2.0 + 1e-6)
+    orders = np.arange(1 + in_walk.sum())  # zero for the constant, and then each cosine's k
+    ridge = _SMOOTHING * np.diag(orders**2.0 + 1e-6)
     for experiment in range(len(factors)):
         own = [k for k, segment in enumerate(segments) if segment.experiment == experiment]
         own_errors = np.concatenate([errors[k] for k in own])

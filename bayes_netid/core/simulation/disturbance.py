@@ -66,6 +66,7 @@ def noise_filter(problem: Problem, points: Array, filters: Array) -> Transfers:
 
 
 def _origin(problem: Problem) -> "type[_FromEquation | _FromCovariance]":
+    """Return the class that gives H: from the noise model's own covariance, or else from M_j."""
     return _FromCovariance if problem.is_whitened else _FromEquation
 
 
@@ -88,23 +89,28 @@ class _FromEquation:
         return Transfers(numerators, product(monic(-filters[:, 0]), f_rows))
 
     def continued(self, errors: Array) -> Array:
+        """Pass each row of prediction errors through H, from rest."""
         return lfilter(self._h.numerators[0], self._h.denominators[0], errors)
 
     def variances(self, of_errors: Array) -> Array:
+        """Return the variance of H ē in each sample, for independent ē with these variances."""
         impulse_response = self.continued(unit_impulse(len(of_errors)))
         return convolved(impulse_response**2, of_errors)
 
     def weights(self, n_lags: int) -> Array:
+        """Return H's impulse response as (n_lags, N), the same in the column of every reading."""
         impulse_response = self._h.impulse(n_lags)[0]
         return np.broadcast_to(impulse_response[:, None], (n_lags, self._n_samples))
 
     def gains_of_level(self, frequencies: Array) -> Array:
+        """Return H at these frequencies, or NaN at a pole."""
         # The terms stand beside ē in the equation, and so pass through H with it.
         with np.errstate(divide="ignore", invalid="ignore"):
             gains = self._h.at(frequencies)[0]
         return np.where(np.isfinite(gains), gains, np.nan)
 
     def factors(self, f: Array) -> NoiseFactors:
+        """Return H's numerator and 1 − M_j, which the non-parametric modules share."""
         one_less_m_j = shortened(np.append(1, -self._m_j))
         return NoiseFactors(self._h.numerators[0], one_less_m_j, outside_modules=np.ones(1))
 
@@ -132,20 +138,27 @@ class _FromCovariance:
         return self._problem.whitening(self._point)
 
     def continued(self, errors: Array) -> Array:
+        """Return the noise that each row, the prediction errors of the last samples, adds up to."""
         return self._whitening.continued(errors)
 
     def variances(self, of_errors: Array) -> Array:
+        """Return the noise's variance in the last samples, from those of the errors there."""
         from_each_error = self.continued(np.diag(np.sqrt(of_errors)))
         return np.square(from_each_error).sum(axis=0)
 
     def weights(self, n_lags: int) -> Array:
+        """Return h (n_lags, N): h[j, t] is the weight of the error j readings before reading t."""
         return self._whitening.impulse_responses(n_lags)
 
     def gains_of_level(self, frequencies: Array) -> Array:
-        return np.ones(len(frequencies))  # this noise is added after the terms
+        """Return ones: this noise is added after the trend and the cycles, so H leaves them be."""
+        return np.ones(len(frequencies))
 
     def factors(self, f: Array) -> NoiseFactors:
-        """Return the polynomials of H. It has no poles of F, so its numerator cancels them."""
+        """Return the polynomials of H, scaled so that the numerator begins with one.
+
+        `NoiseFactors` divides by F, which this H does not. So the numerator gets F as a factor.
+        """
         h = self.transfers(self._problem, self._point[None], self._filters[None])
         numerator = h.numerators[0] / h.numerators[0, 0]
         denominator = h.denominators[0]

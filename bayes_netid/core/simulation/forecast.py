@@ -41,7 +41,8 @@ def _expected_errors(
     stacked = np.vstack([columns[past] / sizes[:, None], np.eye(columns.shape[1])])
     q, r = np.linalg.qr(stacked)
     root = np.linalg.solve(r.T, columns[future].T) if columns.size else columns[future].T
-    return (errors[past] / sizes) @ q[: len(sizes)] @ root, root
+    mean = (errors[past] / sizes) @ q[: len(sizes)] @ root
+    return mean, root
 
 
 def errors_ahead(problem: Problem, point: Array, filters: Array, horizon: int) -> Array:
@@ -77,6 +78,7 @@ def mixture_quantile(means: Array, variances: Array, share: float) -> Array:
     ``means`` and ``variances`` are (n_components, n), and the result is (n,).
     """
     spreads = np.sqrt(variances)
+    # The first bracket reaches nine standard deviations beyond every component.
     low = (means - 9 * spreads).min(axis=0)
     high = (means + 9 * spreads).max(axis=0)
     for _ in range(40):  # for twelve digits

@@ -87,9 +87,9 @@ class FreeRun:
 
     @property
     def time_constants(self) -> float:
-        """How many time constants of the slowest mode that does not oscillate the record spans.
+        """The length of the longest segment, in time constants of the slowest mode.
 
-        That is N |1 − p|, for the pole p that is nearest to one.
+        That is N |1 − p|, for the pole p that is nearest to one, and at most N.
         """
         return float(self.problem.longest * np.abs(1 - np.concatenate(self.poles)).min(initial=1))
 
@@ -110,7 +110,10 @@ class FreeRun:
     # Running
 
     def run(self, segment: Segment, level: OperatingPoint) -> Array:
-        """Return the output for a segment's inputs, from the steady state of `_inputs_before`."""
+        """Return the simulated output for a segment's inputs, about an operating point.
+
+        Each module starts in the steady state for the constant input that `_inputs_before` assumes.
+        """
         segment = self.behind_curves(segment)
         output = np.full(segment.inputs.shape[1], level.output)
         for k, before in enumerate(self._inputs_before(segment)):
@@ -149,9 +152,10 @@ class FreeRun:
     # Comparing with a record
 
     def reachable(self, segment: Segment) -> Array:
-        """Return the output with NaN where an unknown input from before the record acts directly.
+        """Return the measured output, with NaN in the first rows that a simulation cannot predict.
 
-        At most a third of the rows are blanked.
+        In mid-run, those are the rows that an unknown input from before the record reaches
+        directly, through its delay. At most a third of the rows are blanked.
         """
         output = segment.output.copy()
         if self._has_unknown_state(segment):
@@ -159,10 +163,11 @@ class FreeRun:
         return output
 
     def errors(self, segment: Segment, level: OperatingPoint) -> Array:
-        """Return the `reachable` output less a run whose initial state comes from the first tenth.
+        """Return the measured output less the simulated one, with NaN where it is not `reachable`.
 
-        A state that is fitted to the whole segment would absorb drift. A short segment gives up to
-        30 rows, or a third, to its state.
+        The run's initial state is fitted to the first tenth of the segment, since one that is
+        fitted to all of it would absorb drift. A short segment gives up to 30 rows, or a third, to
+        its state.
         """
         output = self.reachable(segment)
         n = len(output)
@@ -170,7 +175,11 @@ class FreeRun:
         return output - self.run_from(segment, output[:n_measured], level)
 
     def record_errors(self, segments: Sequence[Segment]) -> list[Array]:
-        """Return the `errors` of each segment, with each experiment at the level that fits it."""
+        """Return the simulation errors of each segment, with a fitted level for each experiment.
+
+        If the initial state dies out within a tenth of every segment, those first rows are NaN.
+        Otherwise the state is fitted, as in `errors`.
+        """
         n_transient = self._memory(remainder=1e-3)
         if n_transient < min(len(segment.output) for segment in segments) / 10:
             # Leaving out so few rows is quicker than fitting their states.
@@ -194,14 +203,15 @@ class FreeRun:
             return OperatingPoint()
         regressions = [self._level_regression(segment) for segment in segments]
         plain = np.nan_to_num(np.hstack(regressions))
-        variance = 1e-4
+        variance = 1e-4  # a first guess
         for _ in range(2):  # P depends on the variance of the errors that it leaves
             pairs = zip(segments, regressions, strict=True)
             projected = np.hstack([self._without_state(s, rows, variance) for s, rows in pairs])
             products = np.nan_to_num(projected) @ plain.T
-            weights = np.linalg.lstsq(products[1:, 1:], products[1:, 0], rcond=None)[0]
+            gram, right_side = products[1:, 1:], products[1:, 0]  # row 0 is e, and the rest are X
+            weights, *_ = np.linalg.lstsq(gram, right_side, rcond=None)
             variance = _low_frequency_variance(projected[0] - weights @ projected[1:])
-        output, shift = np.pad(weights, (0, 2 - len(weights)))
+        output, shift = np.pad(weights, (0, 2 - len(weights)))  # zero where there is no regressor
         return OperatingPoint(output, shift, variance)
 
     def _level_regression(self, segment: Segment) -> Array:
@@ -249,9 +259,10 @@ class FreeRun:
         return before
 
     def _memory(self, remainder: float) -> int:
-        """Return after how many samples only this share of an initial state is left.
+        """Return after how many samples only the share ``remainder`` of an initial state is left.
 
-        That is at most four times the length of the fitted record.
+        That is the time in which the slowest pole decays so far, plus the longest delay and
+        numerator. It is at most four times the length of the fitted record.
         """
         longest = 4 * self.problem.longest
         radius = min(max(*self.radii, 0.1), 1 - 1 / longest)
@@ -302,7 +313,7 @@ class FreeRun:
 
 
 def share_explained(errors: Array, output: Array) -> float:
-    """Return 1 − ‖errors‖ / ‖output − mean‖ over the rows that have an error."""
+    """Return the fit 1 − ‖errors‖ / ‖output − mean‖, over the rows whose error is not NaN."""
     used = np.isfinite(errors)
     size = np.linalg.norm(output[used] - output[used].mean()) + 1e-300
     return float(1 - np.linalg.norm(errors[used]) / size)

@@ -21,7 +21,7 @@ def module(problem: Problem, points: Array, filters: Array, k: int) -> Transfers
     thetas = points[:, : problem.n_theta]
     if target and k == 0:
         return target.transfers(thetas, problem.delays[k])
-    own_filter = k if target else k + 1
+    own_filter = k if target else k + 1  # M_j comes first, and the target's input has no filter
     poles = problem.poles(points)[:, own_filter - 1, None]  # zero where there is none
     denominators = monic(-filters[:, 0])
     if not problem.output_error:

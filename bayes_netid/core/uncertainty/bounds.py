@@ -25,7 +25,8 @@ def with_limits(prior: Prior | None, at: Conditional, limits: Limits) -> Prior:
 
     information = (at.information + prior.precision)[limits.places, limits.places]
     variances = (inverse_root(information) ** 2).sum(axis=1)
-    of_narrow_ranges = np.maximum((limits.upper - limits.lower) ** -2 - 1 / variances, 0)
+    widths = limits.upper - limits.lower
+    of_narrow_ranges = np.maximum(widths**-2 - 1 / variances, 0)  # the precision that is lacking
 
     to_the_whole_point = (0, len(at.point) - len(slopes))
     gradient = np.pad(-slopes, to_the_whole_point)

@@ -112,6 +112,7 @@ def _longest_axis_and_widening(gaussian: Gaussian) -> tuple[Array, float]:
     has_no_ridge = gaussian.is_peak and (is_round or _falls_as_a_gaussian(gaussian, axis))
     widening = 1.0
     if not has_no_ridge:
+        # ruler · (point − mode) is how many times `axis` a point lies from the mode.
         ruler = np.pad(np.linalg.solve(root.T, directions[0]), (0, len(axis) - len(root)))
         for side in (1, -1):
             for point, gaussian_distance in _follow_ridge(gaussian, side * axis, side * ruler):
@@ -130,7 +131,8 @@ def _falls_as_a_gaussian(gaussian: Gaussian, axis: Array) -> bool:
     for side in (1, -1):
         point = mode.problem.box.clip(mode.point + side * _REACH * axis)
         fall = top - evidence(point).value - prior.log_density(point)
-        if not 0.7 < fall / (_REACH**2 / 2) < 1.6:
+        gaussian_fall = _REACH**2 / 2
+        if not 0.7 < fall / gaussian_fall < 1.6:
             return False
     return True
 

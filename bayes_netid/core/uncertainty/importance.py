@@ -51,10 +51,12 @@ def is_sampled(problem: Problem) -> bool:
 def importance_sample(
     gaussian: Gaussian, errors: Uncertainty, prior: Prior, limits: Limits | None
 ) -> WeightedDraws | None:
-    """Return weighted draws; None unless this is a process that its Gaussian does not describe.
+    """Return weighted draws of a process's leading coordinates, by importance sampling.
 
-    The ``gaussian`` and the ``errors`` are in `PowerSums`, and the ``prior`` and any ``limits`` are
-    of the usual coordinates. The draws are the same at every call.
+    The result is None where the Gaussian is to be used: if the problem is not one that
+    `is_sampled`, if its posterior turns out to be Gaussian, or if the sampling fails. The
+    ``gaussian`` and the ``errors`` are in `PowerSums`, and the ``prior`` and any ``limits`` are of
+    the usual coordinates. The draws are the same at every call.
     """
     problem = gaussian.posterior.optimum.problem
     if not is_sampled(problem):
@@ -102,10 +104,11 @@ class _Density:
         self._prior = prior
         self._limits = limits
         self._hyperparameters = gaussian.mode.point[problem.n_leading :]
-        self._least_log_noise = problem.box.lower[n]
+        self._least_log_noise = problem.box.lower[problem.slices.log_noise]
 
         information = gaussian.mode.information + gaussian.posterior.prior.precision
         information = information[leading, leading]
+        # The full covariance of θ, over that for fixed hyperparameters.
         ratios = ((errors.covariance - errors.sandwich) @ information)[:n, :n]
         self._temperature = np.clip(np.median(np.linalg.eigvals(ratios).real), 1, 2)
 
@@ -214,6 +217,7 @@ class _Proposal:
         return self._centre + standard @ self._root.T
 
     def logpdf(self, points: Array) -> Array:
+        """Return the log density of each row."""
         standard = np.linalg.solve(self._root, (points - self._centre).T).T
         return self._standard.logpdf(standard) - np.log(self._root.diagonal()).sum()
 
@@ -228,6 +232,7 @@ def _adaptive_sample(density: _Density, rng: np.random.Generator) -> tuple[Array
     centre = density.centre
     covariance = density.covariance
     n = density.target.size
+    # The second of the first two proposals is wider where the dead time trades with a lag.
     trade = np.pad(density.target.trade_covariance(centre[:n]), (0, len(centre) - n))
     current = [_Proposal(centre, 2 * covariance), _Proposal(centre, 2 * covariance + trade)]
 
@@ -243,7 +248,7 @@ def _adaptive_sample(density: _Density, rng: np.random.Generator) -> tuple[Array
         is_allowed = new_densities > -np.inf
         draws = np.vstack([draws, new_draws[is_allowed]])
         log_densities = np.append(log_densities, new_densities[is_allowed])
-        is_usable = log_densities > log_densities.max(initial=-np.inf) - 1e6
+        is_usable = log_densities > log_densities.max(initial=-np.inf) - 1e6  # not absurdly low
         if is_usable.sum() < 2 * _FEWEST_DRAWS:  # too few to weigh, so draw from the same again
             continue
 
@@ -289,7 +294,10 @@ def _is_gaussian(offsets: Array, log_densities: Array, weights: Array, covarianc
 
 
 def _flattened(log_weights: Array) -> Array:
-    """Return weights that sum to one, raised to a power below one if too few draws carry them."""
+    """Return weights that sum to one, tempered if too few draws would carry them.
+
+    They are raised to ever smaller powers, until they are worth more than `_FEWEST_DRAWS` draws.
+    """
     for power in 0.7 ** np.arange(60):
         weights = softmax(power * log_weights)
         if _effective_size(weights) > _FEWEST_DRAWS:

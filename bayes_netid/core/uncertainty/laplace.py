@@ -104,11 +104,12 @@ def laplace(optimum: Conditional, prior: Prior | None = None) -> Gaussian:
     axes = _unit_axes(problem, fisher)
     n = len(axes)
     along_axes = _curvature_along(axes, posterior, mode, fisher)
-    own = along_axes[:, :n] @ axes
-    coupling = along_axes[:, n:]
+    own = along_axes[:, :n] @ axes  # H_aa, in the units of the axes
+    coupling = along_axes[:, n:]  # H_ah
     following = -np.linalg.solve(fisher[n:, n:], coupling.T)  # how h moves along each axis
     schur_complement = (own + own.T) / 2 + coupling @ following
-    is_peak = bool(np.linalg.eigvalsh(schur_complement)[0] > 0)
+    least_curvature = np.linalg.eigvalsh(schur_complement)[0]
+    is_peak = bool(least_curvature > 0)
     root = np.vstack([axes, following])
     if is_peak:
         root = root @ inverse_root(schur_complement)
@@ -137,7 +138,10 @@ def _unit_axes(problem: Problem, fisher: Array) -> Array:
 def _curvature_along(
     axes: Array, posterior: LogPosterior, mode: Conditional, fisher: Array
 ) -> Array:
-    """Return axesᵀ H (n_axes, n_point), where H is the negative Hessian of the log posterior."""
+    """Return axesᵀ H (n_axes, n_point), where H is the negative Hessian of the log posterior.
+
+    Each row is a forward difference of the gradient along one axis.
+    """
     steps = np.pad(_DIFFERENCE_STEP * axes.T, [(0, 0), (0, len(mode.point) - len(axes))])
     if mode.problem.is_long:  # there the information is as good as the curvature
         return steps @ fisher / _DIFFERENCE_STEP
@@ -185,7 +189,8 @@ def shares(at: Conditional, rng: np.random.Generator, count: int) -> list[Share]
     """
     problem = at.problem
     prior = hyperprior(problem, at.point)
-    varied = np.r_[problem.n_theta, problem.n_leading : len(at.point)]
+    hyperparameters = np.arange(problem.n_leading, len(at.point))
+    varied = np.append(problem.slices.log_noise, hyperparameters)
     mode = posterior_mode(at, steps=6)
     root = inverse_root((mode.information + prior.precision)[np.ix_(varied, varied)])
 

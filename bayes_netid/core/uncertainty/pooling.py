@@ -49,9 +49,10 @@ class Pooled(NamedTuple):
     ) -> tuple[Array, Array, WeightedDraws | None]:
         """Return the pooled point, covariance and any weighted draws, from the typical fit's.
 
-        The ``point`` has the usual coordinates, and the covariance those of the ``gaussian``. If
-        the model does not allow the imputations' mean, the point stays, and its squared distance
-        from that mean is added to the covariance.
+        The point moves to the mean of the imputations' estimates, and the covariance grows by
+        `covariance`. If the model does not allow that mean, the point stays, and its squared
+        distance from the mean is added too. The ``point`` has the usual coordinates, and the
+        covariance those of the ``gaussian``.
         """
         problem = gaussian.mode.problem
         target = problem.target
@@ -69,9 +70,11 @@ class Pooled(NamedTuple):
         return np.concatenate([mean, point[len(mean) :]]), covariance, weighted
 
     def _spread_out(self, weighted: WeightedDraws, target: PowerSums) -> WeightedDraws:
-        """Move two copies of each draw, each by a random imputation's offset and by the excess.
+        """Return a process's weighted draws with the error of the imputations added.
 
-        The moves are made in power sums. Those that lead out of the model are dropped.
+        Each draw is copied twice. A copy moves by the offset of a random imputation, and by a
+        Gaussian error with the root ``excess``. The moves are made in power sums, and copies that
+        the model then does not allow are dropped.
         """
         n = target.size
         rng = np.random.default_rng(0)

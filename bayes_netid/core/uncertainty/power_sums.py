@@ -64,7 +64,10 @@ class PowerSums(ProcessTarget):
 
     @property
     def declarations(self) -> tuple[Declaration, ...]:
-        """The usual parameters, but the times are no logarithms, and L may be a little negative."""
+        """The process's parameters, with the power sums and L as plain numbers, not logarithms.
+
+        L may be a little negative, so that a curvature can be measured at L = 0.
+        """
         declared = list(super().declarations)
         for k in self._time_places:
             is_dead_time = k >= self.lags.stop
@@ -120,7 +123,7 @@ class PowerSums(ProcessTarget):
         return thetas
 
     def times(self, thetas: Array) -> Array:
-        """Return the times for rows of the usual coordinates."""
+        """Return rows of θ with the τ, in rising order, and L in place of their logarithms."""
         times = thetas.copy()
         times[:, self._time_places] = np.exp(thetas[:, self._time_places])
         times[:, self.lags] = np.sort(times[:, self.lags])
@@ -177,9 +180,10 @@ class PowerSums(ProcessTarget):
         return np.array(e).T
 
     def _whole_samples(self, dead_times: Array) -> Array:
-        """Return the whole samples, but keep ``whole`` until 0.05 samples past its two corners.
+        """Return the part of each dead time that becomes a plain delay. B takes the rest.
 
-        A negative L keeps the whole samples of L = 0.
+        If ``whole`` is given, it is kept until L is 0.05 samples outside [whole, whole + 1], so
+        that the response stays smooth across those corners. A negative L keeps the delay of L = 0.
         """
         own = np.maximum(super()._whole_samples(dead_times), math.floor(self.hold_correction))
         if self.whole is None:
@@ -217,8 +221,10 @@ def straightened(problem: Problem, point: Array) -> tuple[Problem, Array]:
         return problem, point
     theta, others = np.split(point, [problem.n_theta])
     # A response that is over within a sample cannot be continued past a corner.
-    is_slow = target.poles < 2 and bool((theta[target.lags] > 0).all())
-    whole = target.delay(theta, 1) - target.hold if target.has_corners and is_slow else None
+    is_slow = target.poles < 2 and bool((theta[target.lags] > 0).all())  # τ over one sample
+    whole = None
+    if target.has_corners and is_slow:
+        whole = target.delay(theta, 1) - target.hold  # the whole samples of the dead time
     power_sums = PowerSums(**asdict(target), whole=whole)
     straight = replace(problem, target=power_sums, limits=None)  # those are of other coordinates
     return straight, np.append(power_sums.from_usual(theta), others)
@@ -236,7 +242,7 @@ def power_sum_prior(prior: Prior | None, at: Conditional, power_sums: Conditiona
         return prior
     n = target.size
     system = target.system(power_sums.coordinates.theta[None])
-    sum_of_lags = system.denominators[0, 1] if target.poles else 0.0
+    sum_of_lags = system.denominators[0, 1] if target.poles else 0.0  # the coefficient of s in D
     duration = sum_of_lags + system.dead_times[0] + 1
 
     spreads = np.full(len(at.point), np.inf)
@@ -249,6 +255,7 @@ def power_sum_prior(prior: Prior | None, at: Conditional, power_sums: Conditiona
     precision = np.diag(spreads**-2)
 
     if prior and prior.quadratic:
+        # The Jacobian of the change of coordinates, from g(θ + ih) = g(θ) + ih g′(θ) for a tiny h.
         complex_step = at.coordinates.theta + 1e-30j * np.eye(n)
         sums_by_usual = target.from_usual(complex_step).imag.T * 1e30
         usual_by_sums = np.eye(len(spreads))

@@ -108,7 +108,11 @@ def _recentre_if_far(mean: Array, spread: Array, fitted: Array) -> None:
 
 
 def sampler_prior(problem: Problem, optimum: Array, replaced: Quadratic | None) -> Prior:
-    """Return the `default_prior`, with a quadratic for the priors that the user has replaced."""
+    """Return the prior that the sampler uses, as a Gaussian.
+
+    It is the `default_prior`, except where the user has given priors. Those coordinates lose their
+    default, and get ``replaced``, a quadratic approximation of the user's log density.
+    """
     prior = default_prior(problem, optimum)
     if replaced:
         prior.spread[replaced.precision.diagonal() > 0] = np.inf

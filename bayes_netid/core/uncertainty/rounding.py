@@ -57,12 +57,13 @@ def rounding_surplus(at: Conditional, root: Array) -> Array:
 
     sensor_step = math.sqrt(12 * problem.noise.floor)
     bins = np.rint((outputs - outputs.min()) * _BINS_PER_STEP / sensor_step).astype(int)
+    # Summing the influences by the output's level turns the sum over pairs into a convolution.
     by_bin = np.array([np.bincount(bins, influence) for influence in influences])
     # Beyond two steps the correlation is below exp(−8).
     distances = np.arange(-2 * _BINS_PER_STEP, 2 * _BINS_PER_STEP + 1) / _BINS_PER_STEP
     correlation = np.cos(2 * np.pi * distances) * np.exp(-2 * distances**2)
     over_all_pairs = convolve1d(by_bin, correlation, mode="constant") @ by_bin.T
-    scatter = over_all_pairs - influences @ influences.T
+    scatter = over_all_pairs - influences @ influences.T  # less the pairs with s = t
 
     variance = _sawtooth_share(problem, at.point) * problem.noise.floor
     return variance * (scatter + scatter.T) / 2

@@ -47,9 +47,14 @@ def moving_excess(at: Conditional) -> Array:
 
 
 def _coloured_surplus(at: Conditional, root: Array) -> Array:
-    """Return the surplus of coloured residuals, along the columns of a ``root`` of J⁻¹."""
+    """Return X Σ Xᵀ for the residuals' colour, less its value for white noise.
+
+    X holds the residuals' derivatives by the moving coordinates, along the columns of ``root``, a
+    square root of their usual covariance. Filtering the signals by the colour puts Σ in.
+    """
 
     def scatter(rows: Regression) -> Array:
+        """Return X Xᵀ/σ̄² for these rows."""
         slopes = root.T @ at.unexplained_slopes(rows)
         return (slopes * at.precision_of(rows)) @ slopes.T
 
@@ -64,6 +69,7 @@ def linear_excess(at: Conditional) -> Array:
     """
 
     def scatter(rows: Regression) -> Array:
+        """Return the Gram matrix of these rows' regressors of the shocks, over σ̄²."""
         regressors = rows.combine(at.weights.T[:-1])
         return (regressors * at.precision_of(rows)) @ regressors.T
 
@@ -71,7 +77,11 @@ def linear_excess(at: Conditional) -> Array:
 
 
 def _coloured_regression(at: Conditional) -> Regression:
-    """Return the regression of the signals, coloured by an autoregression of the residuals."""
+    """Return the regression with every signal passed through the residuals' colouring filter.
+
+    That filter is g/A(q) of their `_autoregression`. Up to the record's ends, the Gram matrix of
+    the result is X Σ Xᵀ, where Σ is the residuals' correlation matrix.
+    """
     problem = at.problem
     residuals, _ = leading_part(problem, at.point, at.mean())
     gain, denominator = _autoregression(residuals)
@@ -97,5 +107,6 @@ def _autoregression(residuals: Array) -> tuple[float, Array]:
         coefficients = solve_toeplitz(covariances[:order], lagged)
         models.append(coefficients)
         unexplained.append(max(1 - coefficients @ lagged / covariances[0], 1e-12))
-    best = int(np.argmin(len(residuals) * np.log(unexplained) + 2 * np.arange(highest)))
+    akaike = len(residuals) * np.log(unexplained) + 2 * np.arange(highest)
+    best = int(np.argmin(akaike))
     return math.sqrt(unexplained[best]), np.append(1, -models[best])
