@@ -4,6 +4,7 @@ import difflib
 import importlib
 import math
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -16,7 +17,7 @@ import numpy as np
 
 from bayes_netid.support.symbols import printable
 
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _NO_NUMBERS = bool | np.timedelta64  # which Python counts among the integers
 _is_quiet = ContextVar("is_quiet", default=False)
 
