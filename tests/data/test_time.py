@@ -201,14 +201,58 @@ def test_an_increment_in_the_header(tmp_path, head, first):
     check(bn.read(tmp_path / "scope.csv"), 0.002)
 
 
-def test_a_comma_in_a_stated_rate_that_may_separate_thousands_is_named(tmp_path):
+def with_header(tmp_path, line, separator=",", table=SIGNALS):
     path = tmp_path / "scope.csv"
-    path.write_text("Sample rate: 2,000 Hz\n" + SIGNALS.to_csv(sep=";", index=False))
-    with pytest.warns(bn.IdentificationWarning, match="'2,000 Hz' is taken as a decimal mark"):
-        check(bn.read(path), 0.5)
+    path.write_text(line + "\n" + table.to_csv(sep=separator, index=False))
+    return path
 
 
-@pytest.mark.parametrize("time_format", ["%x %X", "%c", "%G-%V-%u"])
+@pytest.mark.parametrize("separator", [",", ";"])
+@pytest.mark.parametrize(
+    ("line", "dt"),
+    [
+        ("Sample rate: 10 ms", 0.01),
+        ("Sample interval: 4 Hz", 0.25),
+        ("Sample interval: 2 S", 2),
+        ("Sample rate: 0,5 Hz", 2),
+        ("Sample rate: 1,000.0 Hz", 1e-3),
+        ("Sample rate: 2,000,000 Hz", 5e-7),
+    ],
+)
+def test_a_stated_rate_means_what_its_unit_and_commas_say(tmp_path, line, dt, separator):
+    times = bn.read(with_header(tmp_path, line, separator))["time"]
+    assert np.diff(times) == pytest.approx(dt, rel=1e-9)
+
+
+@pytest.mark.parametrize("separator", [",", ";"])
+def test_a_comma_in_a_stated_rate_that_may_separate_thousands_is_named(tmp_path, separator):
+    line = "Sample rate: 2,000 Hz"
+    with pytest.warns(bn.IdentificationWarning, match="2,000 is taken as a decimal mark"):
+        check(bn.read(with_header(tmp_path, line, separator)), 0.5)
+    with_a_clock = SIGNALS.assign(time=np.arange(N) / 2000)
+    check(bn.read(with_header(tmp_path, line, separator, with_a_clock)), 1 / 2000)
+
+
+def test_a_stated_rate_is_not_joined_to_another_cell(tmp_path):
+    check(bn.read(with_header(tmp_path, "Sample rate: 50,2024-03-01")), 0.02)
+
+
+def test_a_time_of_digits_is_told_from_a_switch(tmp_path):
+    path = tmp_path / "run.csv"
+    clock = pd.date_range("2024-01-01", periods=N, freq="s").strftime("%H%M%S")
+    SIGNALS.assign(time=clock, valve=np.arange(N) // 7 % 2).to_csv(path, index=False)
+    frame = bn.read(path, time_format="%H%M%S")
+    check(frame, 1)
+    assert set(frame["valve"]) == {0, 1}
+
+
+@pytest.mark.parametrize("value", ["1/60 Hz", "-5 Hz", "6 samples/min"])
+def test_a_stated_rate_that_cannot_be_used_is_named(tmp_path, value):
+    with pytest.warns(bn.IdentificationWarning, match=f"{value}', was not understood"):
+        check(bn.read(with_header(tmp_path, f"Sample rate: {value}")), None)
+
+
+@pytest.mark.parametrize("time_format", ["%x %X", "%c", "%G-%V-%u", "%d%m%Y", "%m%d%y"])
 def test_a_time_format_keeps_its_date(tmp_path, time_format):
     path = tmp_path / "run.csv"
     SIGNALS.assign(stamp=DAYS.strftime(time_format)).to_csv(path, index=False)

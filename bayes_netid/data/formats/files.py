@@ -74,6 +74,8 @@ def read(
     check_choice("decimal", decimal, [None, ".", ","])
     if not isinstance(header, bool):
         check_count("header", header, 1)
+    if not isinstance(time_format, str | None):
+        raise TypeError(f"time_format must be text such as '%d/%m/%Y', not {time_format!r}.")
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     try:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from bayes_netid.data.columns import holds_states
 from bayes_netid.data.time import stamps
-from bayes_netid.data.time.clock import clock_places, find_times_quietly, parsed
+from bayes_netid.data.time.clock import clock_places, find_times_quietly, may_name_time, parsed
 from bayes_netid.data.time.steps import Steps
 from bayes_netid.support.errors import warn
 
@@ -53,6 +54,8 @@ def _with_format(frame: pd.DataFrame, time_format: str) -> pd.DataFrame:
         if column.dtype.kind == "f":
             continue
         texts = column.astype(str).str.strip().where(column.notna())
+        if column.dtype.kind in "iu":
+            texts = _with_leading_zeros(texts, time_format)
         in_utc = pd.to_datetime(texts, format=time_format, errors="coerce", utc=True)
         times = in_utc.dt.tz_localize(None)
         if times.notna().any() and times.count() == column.count():
@@ -61,6 +64,17 @@ def _with_format(frame: pd.DataFrame, time_format: str) -> pd.DataFrame:
     if not is_used:
         raise ValueError(f"no column has times of the format {time_format!r} throughout.")
     return frame
+
+
+def _with_leading_zeros(texts: pd.Series, time_format: str) -> pd.Series:
+    """Give back the zeros that times such as 01032024 lost when they were read as numbers.
+
+    A column of much shorter numbers is left alone unless it is named for the time, since a
+    signal's 0 and 1 would pass for times of day.
+    """
+    width = len(datetime(2000, 1, 1).strftime(time_format))
+    may_be_times = texts.str.len().max() >= width - 1 or may_name_time(str(texts.name))
+    return texts.str.zfill(width) if may_be_times else texts
 
 
 def _in_order(frame: pd.DataFrame) -> pd.DataFrame:

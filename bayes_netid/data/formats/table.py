@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,8 @@ import pandas as pd
 from bayes_netid.core.arrays import Mask
 from bayes_netid.data.formats.cells import converted
 from bayes_netid.data.formats.layout import MOST_LABEL_ROWS, Row, text_at
-from bayes_netid.data.time.clock import clock_places, find_times_quietly, may_name_time
-from bayes_netid.data.time.durations import GROUPED_DIGITS
-from bayes_netid.data.time.steps import seconds_of
+from bayes_netid.data.formats.stated_clock import with_time_from_settings
+from bayes_netid.data.time.clock import clock_places
 from bayes_netid.support.errors import listing, warn
 
 #: The label of a last row that is no sample, in any of its cells.
@@ -23,31 +21,6 @@ _CLOSING = re.compile(
     r"|mittelwert)[.:]?|\W*end( of .*)?\W*",
     re.IGNORECASE,
 )
-
-# The names of the settings that give a table its time: the step, the rate and the first time.
-_INCREMENT = re.compile(
-    r"(x[ _]?)?increment|delta[ _]?[xt]|dt"
-    r"|(sampl\w*|time|scan|horizontal)[ _]?(interval|period|step)",
-    re.I,
-)
-_RATE = re.compile(r"(sampl\w*|scan)[ _]?(rate|frequency)|fs", re.I)
-_START = re.compile(r"start|x0|t0|x[ _]?origin", re.I)
-#: A setting's number and its unit, as in "2 ms" or "1.5 kSa/s".
-_QUANTITY = re.compile(r"([-+]?[\d.,]+(?:e[-+]?\d+)?) ?(\w*)(?:/s)?", re.I)
-#: Those units in seconds or in hertz. Oscilloscopes write S or Sa for samples.
-_FACTORS = {
-    "": 1,
-    "min": 60,
-    "s": 1,
-    "sec": 1,
-    "ms": 1e-3,
-    "us": 1e-6,
-    "µs": 1e-6,
-    "ns": 1e-9,
-    **dict.fromkeys(["Hz", "S", "Sa"], 1),
-    **dict.fromkeys(["kHz", "kS", "kSa"], 1e3),
-    **dict.fromkeys(["MHz", "MS", "MSa"], 1e6),
-}
 
 
 def assemble(
@@ -88,7 +61,7 @@ def assemble(
         changed = {k: converted(frame[k], decimal, with_dates=with_dates) for k in to_convert}
         frame = pd.concat([frame.drop(columns=to_convert), pd.DataFrame(changed)], axis=1)[used]
     frame.columns = [labels[k] or f"column{number}" for number, k in enumerate(used, 1)]
-    frame = _with_time_from_settings(frame, above)
+    frame = with_time_from_settings(frame, above)
     if units:
         frame.attrs["units"] = {labels[k]: text_at(units, k) for k in used if text_at(units, k)}
     _warn_of_skipped_rows(frame, is_sample)
@@ -159,71 +132,3 @@ def _warn_of_skipped_rows(frame: pd.DataFrame, is_sample: Mask) -> None:
             f"{n_skipped} row(s) of empty cells among the samples were skipped. If they stand for "
             "missing samples, write NaN in them or add a time column."
         )
-
-
-def _with_time_from_settings(frame: pd.DataFrame, above: Sequence[Row]) -> pd.DataFrame:
-    """Add a time column if the rows ``above`` the samples state a sampling interval or a rate.
-
-    It begins at any start that they state, or else at zero. Empty columns that are named for the
-    time are dropped. A table with a clock of its own gets none, unless that only counts the rows.
-    """
-    step = _setting(above, _INCREMENT)
-    rate = _setting(above, _RATE)
-    if rate and not step:
-        step = 1 / rate
-    if not step:
-        return frame
-    is_placeholder = [_is_placeholder(str(name), column) for name, column in frame.items()]
-    frame = frame.loc[:, ~np.array(is_placeholder)]
-    times = find_times_quietly(frame)
-    if times:
-        counts_rows = not times.is_claimed and np.ptp(seconds_of(times.values)) == len(frame) - 1
-        if not counts_rows:
-            return frame
-    start = _setting(above, _START) or 0
-    frame = frame.copy()
-    frame.insert(0, "time", start + step * np.arange(len(frame)), allow_duplicates=True)
-    return frame
-
-
-def _is_placeholder(name: str, column: pd.Series) -> bool:
-    """Whether a column is empty, and is named for the time, for its step or for its start."""
-    is_about_time = may_name_time(name) or _INCREMENT.fullmatch(name) or _START.fullmatch(name)
-    return bool(is_about_time and column.isna().all())
-
-
-def _setting(rows: Sequence[Row], name: re.Pattern[str]) -> float | None:
-    """Return the first setting of this name, in seconds or in hertz, or None if there is none.
-
-    Its value may be in the same cell, as in "dt (ms) = 2", or in the cell to the right or below.
-    """
-    for row, below in pairwise([*rows, []]):
-        for k, cell in enumerate(row):
-            label, _, same_cell = str(cell).replace("=", ":").partition(":")
-            key, _, unit = label.strip().replace("[", "(").partition("(")
-            if not name.fullmatch(key.strip(" )]")):
-                continue
-            neighbours = [*row[k + 1 : k + 2], *below[k : k + 1]]
-            for text in (same_cell, *neighbours):
-                value = _quantity(str(text), unit.strip(" )]"))
-                if value is not None:
-                    return value
-    return None
-
-
-def _quantity(text: str, default_unit: str) -> float | None:
-    """Read text such as "2 ms" or "0,5 kHz" in seconds or in hertz; None for any other text."""
-    match = _QUANTITY.fullmatch(text.strip())
-    if not match:
-        return None
-    number, unit = match.groups()
-    try:
-        value = float(number.replace(",", ".")) * _FACTORS[unit or default_unit]
-    except (ValueError, KeyError):
-        return None
-    if GROUPED_DIGITS.fullmatch(number):
-        warn(
-            f"The comma in the header's {text.strip()!r} is taken as a decimal mark. If it "
-            "separates the thousands, drop the column 'time' and give dt."
-        )
-    return value
