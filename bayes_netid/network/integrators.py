@@ -8,6 +8,7 @@ equation, with all numerators together, and the data decide on it.
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from bayes_netid.core.arrays import Array, Indices, Mask, delayed, unit_impulse
 from bayes_netid.core.parts.segment import Segment
 from bayes_netid.core.search.climb import SIGNIFICANT
 from bayes_netid.core.systems.poles import roots
-from bayes_netid.core.systems.transfer import Transfers
+from bayes_netid.core.systems.transfer import Transfers, product
 from bayes_netid.model.equation import Equation
 
 #: The order of the autoregressive noise model, as high as that of the nodes' own disturbances. Each
@@ -69,6 +70,10 @@ def with_shared_integrator(
     separate poles do with refitted numerators, by BIC. If the network ``is_stable`` as it is, the
     integrator must also be clearly better than the modules as they were fitted. The new draws take
     the other poles as known.
+
+    A controller's zero lies near its integrator, so a weakly excited module of it may have been
+    fitted without that pair. Such a module is tried with the integrator too, and for comparison
+    with the slowest module's pole.
     """
     problem = equation.problem
     names = equation.structure.inputs
@@ -80,53 +85,78 @@ def with_shared_integrator(
     units = equation.scales[0] / equation.scales[1:]  # the segments hold scaled signals
     separate = [modules[name].times(1 / unit) for name, unit in zip(names, units, strict=True)]
     slowest = _slowest_modules(separate, problem.longest)
-    if len(slowest) < 2:
+    if not slowest:
         return None
+    without_pole = [k for k in range(len(separate)) if not _has_slow_pole(separate[k])]
+    extended = list(separate)
+    for k in without_pole:
+        extended[k] = _with_cancelled_pole(separate[k], _slow_pole(separate[slowest[0]]))
+    fit_of = partial(_fit_numerators, problem.segments, n_skipped=_memory(extended))
 
     # Try the integrator in the two slowest modules, in the three slowest, and so on.
-    bic_per_pole = math.log(problem.n_samples) / 2
+    bic_per_parameter = math.log(problem.n_samples) / 2
+    candidates = slowest + without_pole
     trials = []
-    for count in range(2, len(slowest) + 1):
+    for count in range(2, len(candidates) + 1):
         shared = list(separate)
-        for k in slowest[:count]:
-            shared[k] = _with_integrator(separate[k])
-        fit = _fit_numerators(problem.segments, shared)
-        score = fit.log_likelihood + count * bic_per_pole  # each pole at 1 saves a parameter
+        n_saved = 0  # a pole at 1 saves a parameter, and a new zero costs one
+        for k in candidates[:count]:
+            shared[k] = _with_integrator(extended[k])
+            n_saved += -1 if k in without_pole else 1
+        fit = fit_of(shared)
+        score = fit.log_likelihood + n_saved * bic_per_parameter
         trials.append(_Trial(score, fit, _with_draws(shared, fit, rng)))
     best = max(trials, key=lambda trial: trial.score)
 
-    refitted = _fit_numerators(problem.segments, separate)
-    if best.score < refitted.log_likelihood:
+    if best.score < fit_of(separate).log_likelihood:
         return None
+    if without_pole:
+        cost_of_zeros = len(without_pole) * bic_per_parameter
+        if best.score < fit_of(extended).log_likelihood - cost_of_zeros:
+            return None
     if is_stable:
-        as_fitted = _fit_numerators(problem.segments, separate, hold=True)
+        as_fitted = fit_of(separate, hold=True)
         if best.fit.log_likelihood < as_fitted.log_likelihood + SIGNIFICANT:
             return None
     return {name: best.modules[k].times(units[k]) for k, name in enumerate(names)}
 
 
 def _slowest_modules(modules: Sequence[Transfers], n_samples: int) -> list[int]:
-    """Return the numbers of the modules with a real pole between 0 and 2, the nearest to one first.
+    """Return the numbers of the modules whose pole may be an integrator, the nearest to one first.
 
-    There are none if any mode grows a thousandfold within ``n_samples``, since the regression runs
-    each module in open loop and would then say nothing.
+    There are none if any mode grows a thousandfold within ``n_samples``, since `_fit_numerators`
+    runs each module in open loop and would then say nothing.
     """
     poles = [roots(module.denominators[0]) for module in modules]
     if np.abs(np.concatenate(poles)).max(initial=0) > 1e3 ** (1 / n_samples):
         return []
-    distances = [_distances_from_one(own).min(initial=np.inf) for own in poles]
-    return [k for k in np.argsort(distances) if distances[k] < 1]
+    numbers = [k for k, module in enumerate(modules) if _has_slow_pole(module)]
+    return sorted(numbers, key=lambda k: abs(_slow_pole(modules[k]) - 1))
 
 
-def _distances_from_one(poles: np.ndarray) -> Array:
-    """Return how far each real pole is from an integrator's; a complex one counts as infinite."""
-    return np.where(poles.imag == 0, np.abs(poles - 1), np.inf)
+def _slow_pole(module: Transfers) -> float:
+    """Return the real pole of a module's estimate that is nearest to one, or infinity if none."""
+    poles = roots(module.denominators[0])
+    real_poles = poles[poles.imag == 0].real
+    return float(min(real_poles, key=lambda pole: abs(pole - 1), default=math.inf))
+
+
+def _has_slow_pole(module: Transfers) -> bool:
+    """Whether a module's estimate has a real pole between 0 and 2."""
+    return abs(_slow_pole(module) - 1) < 1
+
+
+def _with_cancelled_pole(module: Transfers, pole: float) -> Transfers:
+    """Return the same module with a further pole, and with a zero that cancels it."""
+    factor = np.array([[1, -pole]])
+    numerators = product(module.numerators, factor)
+    return Transfers(numerators, product(module.denominators, factor), module.delay)
 
 
 def _with_integrator(module: Transfers) -> Transfers:
-    """Return the module with its estimate's denominator, whose real pole nearest 1 is put at 1."""
+    """Return the module with its estimate's denominator, whose `_slow_pole` is put at 1."""
     poles = roots(module.denominators[0])
-    other_poles = np.delete(poles, _distances_from_one(poles).argmin())
+    other_poles = np.delete(poles, np.abs(poles - _slow_pole(module)).argmin())
     rest = np.atleast_1d(np.poly(other_poles)).real
     return module._replace(denominators=np.convolve(rest, [1, -1])[None])
 
@@ -137,16 +167,16 @@ def _numerator_lags(module: Transfers) -> Indices:
 
 
 def _fit_numerators(
-    segments: Sequence[Segment], modules: Sequence[Transfers], *, hold: bool = False
+    segments: Sequence[Segment], modules: Sequence[Transfers], *, n_skipped: int, hold: bool = False
 ) -> _Fit:
     """Fit y = Σ (B_k / F_k) u_k + v for the numerators B_k, where A(q) v is white.
 
     That is least squares in the numerators, in A, and in an offset and an initial state for each
     segment, all at once. In a loop an input holds the past of v, so the errors of A add to those of
-    the numerators. With ``hold`` the numerators stay as they are.
+    the numerators. With ``hold`` the numerators stay as they are. The first ``n_skipped`` rows of
+    each segment are left out, since inputs from before it still reach them.
     """
-    # The first rows of a segment are left out, since inputs from before it still reach them.
-    known = slice(_memory(modules), None)
+    known = slice(n_skipped, None)
     outputs = [segment.output[known] for segment in segments]
     y = np.concatenate(outputs)
     inputs = np.hstack([_filtered_inputs(segment, modules)[:, known] for segment in segments])

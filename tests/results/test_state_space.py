@@ -202,6 +202,32 @@ def test_a_fitted_pi_loop_settles_at_its_setpoint(noise):
     assert_allclose(end, 1, atol=0.02)
 
 
+def tuned_loop(leak, seed, n=1200):
+    """A loop whose controller's zero nearly cancels the plant's pole. With no leak it is a PI."""
+    rng = np.random.default_rng(seed)
+    sp = np.repeat(rng.uniform(-1.6, 1.6, n), 30)[:n]
+    u, y = np.zeros((2, n))
+    state = integral = 0.0
+    for t in range(1, n):
+        state = 0.9 * state + 0.2 * u[t - 1]
+        y[t] = state + 0.03 * rng.standard_normal()
+        error = sp[t - 1] - y[t - 1]
+        integral = (1 - leak) * integral + 0.08 * error
+        u[t] = 0.6 * error + integral + 0.05 * rng.standard_normal()
+    return {"sp": sp, "u": u, "y": y}
+
+
+@pytest.mark.parametrize("seed", mostly_statistical(range(3), quick=[0]))
+def test_an_integrator_is_found_in_a_module_that_was_fitted_as_a_gain(seed):
+    def fitted(leak):
+        options = {"nb": {("y", "u"): 1}, "nf": {("y", "u"): 0}, "n_jobs": 1, **QUIET}
+        fits = quietly(bn.Network.from_edges(PI_LOOP).fit, tuned_loop(leak, seed), **options)
+        return fits.to_network()
+
+    assert_allclose(fitted(leak=0).step_band("sp", "y", 300).iloc[-1], 1, atol=0.02)
+    assert sum(fitted(leak=0.4).modules["sp", "u"].denominator) > 0.01
+
+
 @pytest.mark.statistical
 def test_a_pi_controller_is_found_under_a_wandering_setpoint_and_has_honest_bands():
     loop = bn.Network.from_edges(PI_LOOP)
