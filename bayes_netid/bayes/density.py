@@ -52,7 +52,7 @@ class Term:
         problem = equation.problem
         size = len(start.point)
         self.evidence = Evidence(problem, ROUGH)
-        self.constant = equation.log_jacobian
+        self.constant = equation.log_jacobian  # from the scaled output to the user's units
         self.others = np.delete(np.arange(size), kept)
 
         spread = start.prior.spread.copy()

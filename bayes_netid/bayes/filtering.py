@@ -85,7 +85,7 @@ class Segments:
 
     def __init__(self, problem: Problem, like: Any) -> None:
         self._problem = problem
-        self._is_whole = len(problem.segments) == 1 and problem.n_samples == problem.n_rows
+        self._is_whole = len(problem.segments) == 1 and not problem.noise.is_multirate
         self.time = pt.arange(like.shape[0] if self._is_whole else problem.longest)
         self.is_mid_run = np.array([[segment.rest is None] for segment in problem.segments])
         self.experiments = np.array([segment.experiment for segment in problem.segments])

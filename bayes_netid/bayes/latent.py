@@ -72,8 +72,9 @@ def add_latent(
     if problem.level.has_offset:
         errors = errors - _add_level(equation, variables, segments)
     errors = segments.samples(errors)
-    errors, inflation = noise.innovations(problem.noise, equation, variables, errors)
-    variance = variables["noise_variance"] * _start_up(problem, variables, segments) * inflation
+    errors, of_the_noise = noise.innovations(problem.noise, equation, variables, errors)
+    of_the_start = _start_up(problem, variables, segments)
+    variance = variables["noise_variance"] * of_the_start * of_the_noise  # relative variances
 
     prediction = signals.observed - errors
     if target is not None and not problem.noise.has_filter:

@@ -128,6 +128,7 @@ def _backwards(numerator: Any, denominator: Any, signal: Any) -> Any:
 class LogPoles(Op):
     """The roots p of 1 + f1 z⁻¹ + ... + fn z⁻ⁿ, as log |p| and arg p.
 
+    The latent model needs them to test the target's stability, and to mirror its unstable poles.
     A log |p| below ``floor`` is raised to it, and that root counts as constant. So roots well
     inside the unit circle may be zero or repeated, where they would have no derivative.
     """

@@ -132,10 +132,7 @@ def oversampling(subject: Subject) -> Iterator[Finding]:
     segment = max(problem.segments, key=lambda segment: len(segment.output))
 
     def is_smooth_over(lag: int) -> bool:
-        """Whether every signal is still highly correlated with itself so many samples later.
-
-        A multirate output is not, since its missing rows leave the correlation undefined.
-        """
+        """Whether every signal is still highly correlated with itself so many samples later."""
         if lag >= len(segment.output) / 10:
             return False
         return all(
@@ -143,7 +140,7 @@ def oversampling(subject: Subject) -> Iterator[Finding]:
         )
 
     is_step_test = segment.rest is not None and any(map(moves_in_steps, segment.inputs))
-    if is_step_test or not is_smooth_over(_SMOOTH_LAGS[0]):
+    if problem.noise.is_multirate or is_step_test or not is_smooth_over(_SMOOTH_LAGS[0]):
         return
     lag = max(lag for lag in _SMOOTH_LAGS if is_smooth_over(lag))
     statement = f"The data are oversampled: no signal changes much in {lag} samples."

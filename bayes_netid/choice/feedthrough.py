@@ -157,7 +157,7 @@ def shows_only_a_controller(problem: Problem, verdict: Feedthrough | None) -> bo
         return False
     output_and_input = [segment.signals[:2] for segment in problem.pilot.segments]
     depth = affordable_depth(output_and_input, most=4)  # a PID controller needs two lags
-    if depth == 0:
+    if depth == 0:  # the record is too short, or its output is multirate
         return False
     data = LeastSquares(output_and_input, [range(depth + 1)] * 2)
     y = data.columns(0)

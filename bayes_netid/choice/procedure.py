@@ -93,6 +93,7 @@ def _without_spurious_filter(optimum: Optimum) -> Optimum:
     if not (problem.resting and problem.target):
         return optimum
     # The noise has the static gain 1 / (1 − M_j(1)), which must have fallen by about a tenth.
+    # Under a noise model without a filter, M_j is zero.
     noise_filter = optimum.at.mean().filters[0]
     if noise_filter.sum() > -0.1:
         return optimum

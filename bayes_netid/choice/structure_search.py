@@ -125,7 +125,8 @@ def _further_starts(fits: Fits, neighbours: Neighbours, problem: Problem) -> Ite
     guide = guides.nearest(best.candidate)
     target = best.candidate.target
     delay = best.candidate.delays[0]
-    has_strayed = guide.misfit(target, delay, best.theta) > guide.misfit(target, delay) + CLOSER
+    least_misfit = guide.misfit(target, delay)  # that of any θ
+    has_strayed = guide.misfit(target, delay, best.theta) > least_misfit + CLOSER
     if has_strayed or problem.kernel != first.modules.kernel:
         yield from guide.starts(problem)
     if guides.best.fit.score > best.score - CLEAR:

@@ -200,8 +200,8 @@ class Analysis:
     def _searched(self, start: Parameters | None, effort: Effort) -> Optimum:
         """Maximize the chosen model's evidence again, with the user's ``start`` or ``effort``.
 
-        Without a start, the search makes its own. If it then converges below the default optimum,
-        the climb goes on from that optimum instead.
+        Without a start, it begins at the non-parametric fit or, with curves or for a fit of the
+        free run, at the default optimum. If it converges below that, it goes on from there.
         """
         problem = self.equation.problem
         if start is not None:

@@ -81,7 +81,7 @@ def _check_multirate(structure: Structure) -> None:
     """Refuse a model that needs the output's past, given that the output is mostly missing."""
     if structure.parametric.form != "output-error":
         culprit = "the equation-error form"
-    elif structure.noise.model.complete_signals == ALL_SIGNALS:
+    elif not structure.noise.model.is_multirate:
         culprit = f"{structure.noise.name} noise"
     else:
         return

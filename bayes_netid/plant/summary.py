@@ -165,7 +165,10 @@ def _drawn_noise_variances(plant: FittedPlant) -> Array:
 
 
 def _drawn_thetas(plant: FittedPlant) -> dict[str, Array]:
-    """Return the draws of each entry of each parametric module's θ, by labels like "u → y: b1"."""
+    """Return the θs for the plant's ArviZ data: each entry's draws, by a label like "u → y: b1".
+
+    The fits are separate, so ``draw_rows`` says which of each fit's draws make up the plant's.
+    """
     thetas = {}
     for (u, y), fit in plant.fits.items():
         draws = plausible_thetas(fit)[plant.draw_rows[u, y]]

@@ -270,8 +270,8 @@ class _InputTrial(_Trial):
 
         That helps where the plant is slow, and so hardly responds to one sample. A spike is odd if
         it is a single sample, and lies beyond the range of all the others or ten usual steps from
-        the one before. None is odd if the input hardly moves without the suspects, since they may
-        then be test pulses.
+        the one before. If the suspects hold most of the variance of an input that does not move in
+        steps, they may be test pulses, and none is odd.
         """
         incidents = self.group.incidents
         signal = self.values[self.group.signal]

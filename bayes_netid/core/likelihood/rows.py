@@ -174,7 +174,11 @@ def few_rows(problem: Problem, signals: Signals, plan: Plan, precise: bool) -> R
 
 
 def every_row(problem: Problem, signals: Signals, plan: Plan, precise: bool) -> Rows:
-    """Return the regression with a row for each reading of the output."""
+    """Return the regression with a row for each reading of the output.
+
+    A noise model with a covariance of its own needs that, since it whitens them one after another.
+    Any other can use `few_rows`. With ``precise``, the E-step avoids the Gram matrix's rounding.
+    """
     depth = int(plan.lags.max())
     pieces = []
     for rows, readings in zip(signals.segments, problem.readings, strict=True):

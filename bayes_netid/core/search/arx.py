@@ -97,6 +97,7 @@ def _sized_by_least_squares(broad: Conditional) -> Conditional | None:
         return None
 
     # Plain least squares of the output on its own past and on the inputs, with orders by BIC.
+    # The raw output keeps its missing rows, so that a multirate one affords no lags.
     pilot = arx.pilot
     segments = [
         np.vstack([raw.output, aligned.inputs])[:, arx.lead + 1 :]

@@ -69,8 +69,8 @@ def m_step(evidence: Evidence, posterior: Conditional) -> Array:
 def rough_m_step(evidence: Evidence, posterior: Conditional) -> Array:
     """Do a cheaper `m_step`, which brings a poor start to size before a quasi-Newton climb.
 
-    It keeps each kernel's decay, can only shrink the transient, and leaves alone the parameters
-    that have no M-step.
+    It keeps each kernel's decay, never raises the transient's scale, and leaves alone the
+    parameters that have no M-step.
     """
     problem, eta = posterior.problem, posterior.coordinates
 
@@ -171,6 +171,10 @@ def update_theta(evidence: Evidence, posterior: Conditional) -> tuple[Array, Reg
     Theorem 2, and one Newton step reaches its minimum Â⁻¹ b̂. In any other form that is a
     Gauss–Newton step, which has to be checked. So has the step of a long record that is not held as
     `Rows`, since its Â leaves out the posterior covariance.
+
+    With c = (1, −m), the residuals are Xᵀc, where X holds u and the regressors. If S_k is the
+    derivative of X by θ_k, then Â_kl = E[cᵀ S_k S_lᵀ c] and (b̂ − Âθ)_k = −E[cᵀ S_k Xᵀ c]. At the
+    E-step's θ, the latter over σ̄² is also the gradient of the log evidence (Fisher's identity).
     """
     problem, regression = posterior.problem, posterior.regression
     theta, n = posterior.coordinates.theta, problem.n_theta

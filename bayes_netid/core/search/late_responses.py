@@ -42,7 +42,7 @@ def shifted_matches(at: Conditional) -> Matches:
     and each row has an output.
     """
     problem, theta = at.problem, at.coordinates.theta
-    if not problem.target.finds_its_delay or problem.n_samples < problem.n_rows:
+    if not problem.target.finds_its_delay or problem.noise.is_multirate:
         return Matches(np.empty(0), np.empty(0))
     segment = max(problem.segments, key=lambda segment: len(segment.output))
     module = problem.target.transfers(theta[None], problem.delays[0])
@@ -76,7 +76,7 @@ def late_responses(at: Conditional, most_lags: int) -> LateResponses | None:
     this lag.
     """
     problem = at.problem
-    if problem.n_samples < problem.n_rows:  # some rows have no residual
+    if problem.noise.is_multirate:  # some rows have no residual
         return None
     errors, signals = leading_part(problem, at.point, at.mean())
     sources = [OUTPUT, *range(problem.first_input, problem.n_delayed)]

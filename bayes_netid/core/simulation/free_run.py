@@ -175,7 +175,7 @@ class FreeRun:
         return output - self.run_from(segment, output[:n_measured], level)
 
     def record_errors(self, segments: Sequence[Segment]) -> list[Array]:
-        """Return the simulation errors of each segment, with a fitted level for each experiment.
+        """Return the simulation errors of each segment, less any offset of its experiment.
 
         If the initial state dies out within a tenth of every segment, those first rows are NaN.
         Otherwise the state is fitted, as in `errors`.

@@ -90,7 +90,7 @@ def worded_damage(otherwise: str) -> Iterator[None]:
 
     Its message is "it is damaged, " and then ``otherwise``, which names other possible causes, as
     in "or no MATLAB file". The failure may be of any type, even a panic of a reader written in
-    Rust. Those that are not the file's fault are raised as they are.
+    Rust. An interrupt, and a lack of a library, of permission or of memory, pass unchanged.
     """
     try:
         yield

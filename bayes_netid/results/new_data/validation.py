@@ -179,7 +179,10 @@ def validate(
     imputed = model.imputed(record)
     problem = model.problem_of(imputed)
     if problem.n_samples < 3 * lags:
-        raise ValueError(f"Too few samples: {problem.n_samples} cannot be tested at {lags} lags.")
+        raise ValueError(
+            f"Too few samples: {problem.n_samples} cannot be tested at {lags} lags. Give lags as "
+            "at most a third of them."
+        )
     if horizon is not None and horizon > problem.longest / 2:
         raise ValueError(f"horizon={horizon} is over half of the record's {problem.longest} rows.")
     errors, inflation = model.innovations(problem)

@@ -162,7 +162,7 @@ def _samples_text(equation: Equation) -> str:
     """Say how many samples are fitted, in how many segments, and at which interval."""
     problem = equation.problem
     record = equation.record
-    if problem.n_samples < problem.n_rows:  # the output is read less often than the inputs
+    if problem.noise.is_multirate:
         text = (
             f"{problem.n_samples} readings of {equation.structure.output} in {record.n_rows} rows"
         )
