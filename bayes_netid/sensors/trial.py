@@ -169,7 +169,7 @@ class _Trial:
         is_driven_hard = self.is_clear & (drive >= np.quantile(drive[self.is_clear], 0.97))
         variance_if_hard = np.mean(self.residuals[0, is_driven_hard] ** 2)
         excess = max(variance_if_hard - _CHANCE_EXCESS, 0)
-        excess_per_drive = excess / (np.median(drive[is_driven_hard]) + 1e-300)
+        excess_per_drive = excess / max(np.median(drive[is_driven_hard]), 1e-100)
 
         # A spike in an input is a huge drive, and must not excuse itself.
         drive = drive.clip(max=drive[self.is_clear].max())
