@@ -175,8 +175,8 @@ def one_run(kind: Callable[[int], Study], seed: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--first", type=int, default=5000, help="the first seed")
+    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--first", type=int, default=7000, help="the first seed")
     kinds = {kind.__name__: kind for kind in STUDIES}
     parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds)
     arguments = parser.parse_args()

@@ -204,7 +204,7 @@ def false_alarm(kind: str, seed: int) -> dict[str, float]:
 
     # The fit has run the test for nonlinearity already. It is run again to time it alone.
     began = time.process_time()
-    find_nonlinearity(analysis_of(miso).choice.predictor.at, frozenset())
+    find_nonlinearity(analysis_of(miso).default.choice.predictor.at, frozenset())
     test_seconds = time.process_time() - began
     added_time = test_seconds / (total_seconds - test_seconds)
     return {"warned": is_warned(result), "added time": added_time}
