@@ -215,12 +215,16 @@ def with_header(tmp_path, line, separator=",", table=SIGNALS):
         ("Sample interval: 4 Hz", 0.25),
         ("Sample interval: 2 S", 2),
         ("Sample rate: 0,5 Hz", 2),
+        ("Sample rate{0}2{0}kHz", 5e-4),
+        ("Sample interval{0}10{0}ms", 0.01),
+        ("Sample rate: 2{0}MSa/s", 5e-7),
+        ("Sample interval: 1 h", 3600),
         ("Sample rate: 1,000.0 Hz", 1e-3),
         ("Sample rate: 2,000,000 Hz", 5e-7),
     ],
 )
 def test_a_stated_rate_means_what_its_unit_and_commas_say(tmp_path, line, dt, separator):
-    times = bn.read(with_header(tmp_path, line, separator))["time"]
+    times = bn.read(with_header(tmp_path, line.format(separator), separator))["time"]
     assert np.diff(times) == pytest.approx(dt, rel=1e-9)
 
 
@@ -233,6 +237,12 @@ def test_a_comma_in_a_stated_rate_that_may_separate_thousands_is_named(tmp_path,
     check(bn.read(with_header(tmp_path, line, separator, with_a_clock)), 1 / 2000)
 
 
+def test_an_interval_and_a_rate_that_disagree_are_named(tmp_path):
+    with pytest.warns(bn.IdentificationWarning, match="interval of 5 s, but a rate of 100 Hz"):
+        check(bn.read(with_header(tmp_path, "dT: 5\nSample rate: 100 Hz")), 5)
+    check(bn.read(with_header(tmp_path, "dt: 0.01\nSample rate: 100 Hz")), 0.01)
+
+
 def test_a_stated_rate_is_not_joined_to_another_cell(tmp_path):
     check(bn.read(with_header(tmp_path, "Sample rate: 50,2024-03-01")), 0.02)
 
@@ -240,10 +250,10 @@ def test_a_stated_rate_is_not_joined_to_another_cell(tmp_path):
 def test_a_time_of_digits_is_told_from_a_switch(tmp_path):
     path = tmp_path / "run.csv"
     clock = pd.date_range("2024-01-01", periods=N, freq="s").strftime("%H%M%S")
-    SIGNALS.assign(time=clock, valve=np.arange(N) // 7 % 2).to_csv(path, index=False)
+    SIGNALS.assign(hhmmss=clock, valve=np.arange(N) // 7 % 2 * 1200).to_csv(path, index=False)
     frame = bn.read(path, time_format="%H%M%S")
     check(frame, 1)
-    assert set(frame["valve"]) == {0, 1}
+    assert set(frame["valve"]) == {0, 1200}
 
 
 @pytest.mark.parametrize("value", ["1/60 Hz", "-5 Hz", "6 samples/min"])

@@ -51,11 +51,12 @@ def _with_format(frame: pd.DataFrame, time_format: str) -> pd.DataFrame:
     is_used = False
     for k in range(frame.shape[1]):
         column = frame.iloc[:, k]
-        if column.dtype.kind == "f":
+        is_whole = column.dtype.kind in "iu"
+        if column.dtype.kind == "f" or (is_whole and not _may_be_a_clock(column)):
             continue
         texts = column.astype(str).str.strip().where(column.notna())
-        if column.dtype.kind in "iu":
-            texts = _with_leading_zeros(texts, time_format)
+        if is_whole:  # times such as 01032024 have lost their leading zeros
+            texts = texts.str.zfill(len(datetime(2000, 1, 1).strftime(time_format)))
         in_utc = pd.to_datetime(texts, format=time_format, errors="coerce", utc=True)
         times = in_utc.dt.tz_localize(None)
         if times.notna().any() and times.count() == column.count():
@@ -66,15 +67,16 @@ def _with_format(frame: pd.DataFrame, time_format: str) -> pd.DataFrame:
     return frame
 
 
-def _with_leading_zeros(texts: pd.Series, time_format: str) -> pd.Series:
-    """Give back the zeros that times such as 01032024 lost when they were read as numbers.
+def _may_be_a_clock(numbers: pd.Series) -> bool:
+    """Whether whole numbers are named for the time, or take many values and mostly run one way.
 
-    A column of much shorter numbers is left alone unless it is named for the time, since a
-    signal's 0 and 1 would pass for times of day.
+    A signal such as a valve's 0 and 100 would otherwise pass for times of day.
     """
-    width = len(datetime(2000, 1, 1).strftime(time_format))
-    may_be_times = texts.str.len().max() >= width - 1 or may_name_time(str(texts.name))
-    return texts.str.zfill(width) if may_be_times else texts
+    if may_name_time(str(numbers.name)):
+        return True
+    steps = numbers.astype(float).diff()
+    fewer, more = sorted([(steps > 0).sum(), (steps < 0).sum()])
+    return bool(numbers.nunique() > 2 and more > 3 * fewer)
 
 
 def _in_order(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The time of a table whose header states a sampling interval or a rate, as oscilloscopes do."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from itertools import pairwise, takewhile
@@ -25,12 +26,20 @@ _START = re.compile(r"start|x0|t0|x[ _]?origin", re.I)
 
 #: A setting's number and its unit, as in "2 ms" or "1.5 kSa/s".
 _QUANTITY = re.compile(r"([-+]?[\d.,]+(?:e[-+]?\d+)?) ?(\w*)(?:/s)?", re.I)
+_NUMBER_FIRST = re.compile(r"[-+]?[.,]?\d")
 #: A number whose commas can only separate thousands, such as "1,000.0" or "1,000,000".
 _THOUSANDS = re.compile(r"\d{1,3}((,\d{3})+\.\d*|(,\d{3}){2,})")
-_SECONDS = {"min": 60, "s": 1, "sec": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
-_HERTZ = {"Hz": 1, "kHz": 1e3, "MHz": 1e6}
+_SECONDS = {
+    "h": 3600,
+    "min": 60,
+    **dict.fromkeys(["s", "sec", "second", "seconds"], 1),
+    "ms": 1e-3,
+    **dict.fromkeys(["us", "\N{MICRO SIGN}s", "\N{GREEK SMALL LETTER MU}s"], 1e-6),
+    "ns": 1e-9,
+}
+_HERTZ = {"Hz": 1, "hz": 1, "kHz": 1e3, "KHz": 1e3, "khz": 1e3, "MHz": 1e6}
 #: These leave it to the setting's name whether they are seconds or hertz. S and Sa are samples.
-_MULTIPLES = {"": 1, "S": 1, "Sa": 1, "kS": 1e3, "kSa": 1e3, "MS": 1e6, "MSa": 1e6}
+_MULTIPLES = {"": 1, "S": 1, "Sa": 1, "kS": 1e3, "kSa": 1e3, "MS": 1e6, "MSa": 1e6, "GSa": 1e9}
 _FACTORS = _SECONDS | _HERTZ | _MULTIPLES
 
 
@@ -48,8 +57,8 @@ def with_time_from_settings(frame: pd.DataFrame, above: Sequence[Row]) -> pd.Dat
     It begins at any start that they state, or else at zero. Empty columns that are named for the
     time are dropped. A table with a clock of its own gets none, unless that only counts the rows.
     """
-    stated = _stated_step(above)
-    if stated is None:
+    stated = _stated_steps(above)
+    if not stated:
         _warn_of_an_unread_setting(frame, above)
         return frame
     is_placeholder = [_is_placeholder(str(name), column) for name, column in frame.items()]
@@ -57,7 +66,13 @@ def with_time_from_settings(frame: pd.DataFrame, above: Sequence[Row]) -> pd.Dat
     if _has_a_clock(frame):
         return frame
 
-    step, setting = stated
+    step, setting = stated[0]
+    step_by_rate, _ = stated[-1]
+    if not math.isclose(step, step_by_rate, rel_tol=0.1):  # either may have been rounded
+        warn(
+            f"The header states a sampling interval of {step:g} s, but a rate of "
+            f"{1 / step_by_rate:g} Hz. If the rate is right, drop the column 'time' and give dt."
+        )
     if GROUPED_DIGITS.fullmatch(setting.number):
         warn(
             f"The comma in the header's {setting.number} is taken as a decimal mark. If it "
@@ -70,33 +85,32 @@ def with_time_from_settings(frame: pd.DataFrame, above: Sequence[Row]) -> pd.Dat
     return frame
 
 
-def _stated_step(rows: Sequence[Row]) -> tuple[float, _Setting] | None:
-    """Return the seconds between two samples and the setting that says so, if there is one.
+def _stated_steps(rows: Sequence[Row]) -> list[tuple[float, _Setting]]:
+    """Return the seconds between two samples by any interval and by any rate, with that setting.
 
     A unit overrules the setting's name, since loggers also write "Sample rate: 10 ms".
     """
+    found = []
     for name in (_INCREMENT, _RATE):
         setting = _setting(rows, name)
         if setting and setting.value > 0:
             is_rate = setting.unit in _HERTZ or (name is _RATE and setting.unit not in _SECONDS)
-            return (1 / setting.value if is_rate else setting.value), setting
-    return None
+            found.append((1 / setting.value if is_rate else setting.value, setting))
+    return found
 
 
 def _warn_of_an_unread_setting(frame: pd.DataFrame, rows: Sequence[Row]) -> None:
-    """Warn if a table has no clock, and a cell such as "Sample rate: 1/60 Hz" was of no use."""
-    for name in (_INCREMENT, _RATE):
-        for place in _places(rows, name):
-            if re.search(r"\d", place.in_same_cell) and not _has_a_clock(frame):
-                warn(
-                    f"The header's sampling interval or rate, {place.in_same_cell.strip()!r}, was "
-                    "not understood, so the table has no time. Give dt."
-                )
-                return
+    """Warn if a table has no clock, and a setting such as "Sample rate: 1/60 Hz" was of no use."""
+    texts = [value.text for name in (_INCREMENT, _RATE) for value in _values(rows, name)]
+    if texts and not _has_a_clock(frame):
+        warn(
+            f"The header's sampling interval or rate, {texts[0]!r}, was not understood, so the "
+            "table has no time. Give dt."
+        )
 
 
 def _has_a_clock(frame: pd.DataFrame) -> bool:
-    """Whether a table has times that do more than count its rows."""
+    """Whether a table has times that are named or typed as such, or do more than count its rows."""
     times = find_times_quietly(frame)
     if not times:
         return False
@@ -109,45 +123,54 @@ def _is_placeholder(name: str, column: pd.Series) -> bool:
     return bool(is_about_time and column.isna().all())
 
 
-class _Place(NamedTuple):
-    """The texts around a setting's name that may be its value, and any ``unit`` in that name."""
+class _Value(NamedTuple):
+    """A ``text`` that may be a setting's value, and the ``unit`` that is written near it."""
 
-    in_same_cell: str
-    right_and_below: list[str]
+    text: str
     unit: str
 
 
-def _places(rows: Sequence[Row], name: re.Pattern[str]) -> Iterator[_Place]:
-    """Yield each cell that has a setting of this name, as "dt (ms) = 2" or "Increment" does."""
+def _values(rows: Sequence[Row], name: re.Pattern[str]) -> Iterator[_Value]:
+    """Yield what begins as a number does, beside each setting of this name.
+
+    The value may be in the same cell, as in "dt (ms) = 2", or else to the right or below. Its unit
+    may be in the name, or in the cell after the value.
+    """
     for row, below in pairwise([*rows, []]):
         for k, cell in enumerate(row):
-            label, _, value = str(cell).replace("=", ":").partition(":")
-            key, _, unit = label.strip().replace("[", "(").partition("(")
+            label, _, same_cell = str(cell).replace("=", ":").partition(":")
+            key, _, unit_in_name = label.strip().replace("[", "(").partition("(")
             if not name.fullmatch(key.strip(" )]")):
                 continue
-            value = _rejoined(value, row[k + 1 :])
-            neighbours = [*row[k + 1 : k + 2], *below[k : k + 1]]
-            yield _Place(value, [str(text) for text in neighbours], unit.strip(" )]"))
+            right = [str(text).strip() for text in row[k + 1 :]]
+            # Each place is a value and the cells that follow it.
+            if _NUMBER_FIRST.match(same_cell.strip()):
+                places = [[_rejoined(same_cell.strip(), right), *right]]
+            else:
+                places = [right, [str(text).strip() for text in below[k : k + 1]]]
+            for text, *following in filter(None, places):
+                has_unit_cell = following and following[0].removesuffix("/s") in _FACTORS
+                unit = following[0].removesuffix("/s") if has_unit_cell else ""
+                if _NUMBER_FIRST.match(text):
+                    yield _Value(text, unit_in_name.strip(" )]") or unit)
 
 
-def _rejoined(value: str, next_cells: Row) -> str:
-    """Return a value such as "0,5 Hz" whole, if a comma-separated file has cut it at its commas."""
-    pieces = takewhile(lambda text: text[:1].isdigit(), map(str, next_cells))
+def _rejoined(value: str, next_cells: list[str]) -> str:
+    """Return a value such as "0,5 Hz" whole, if a comma-separated file has cut it at its commas.
+
+    That is so if it is bare digits, and the next cells complete it to a number with a unit.
+    """
+    pieces = takewhile(lambda text: text[:1].isdigit(), next_cells)
     whole = ",".join([value, *pieces])
     quantity = _quantity(whole, default_unit="")
-    was_cut = value.strip().isdigit() and quantity is not None and quantity.unit != ""
+    was_cut = value.isdigit() and quantity is not None and quantity.unit != ""
     return whole if was_cut else value
 
 
 def _setting(rows: Sequence[Row], name: re.Pattern[str]) -> _Setting | None:
     """Return the first setting of this name whose value can be read, or None if there is none."""
-    for place in _places(rows, name):
-        has_own_value = re.search(r"\d", place.in_same_cell)
-        for text in [place.in_same_cell] if has_own_value else place.right_and_below:
-            setting = _quantity(text, place.unit)
-            if setting:
-                return setting
-    return None
+    settings = (_quantity(*value) for value in _values(rows, name))
+    return next(filter(None, settings), None)
 
 
 def _quantity(text: str, default_unit: str) -> _Setting | None:
