@@ -66,6 +66,7 @@ def _narrowed(
     in_equation = {
         "sensor_noise": {output, *inputs, options["excitation"]},
         "at_rest": set(inputs),
+        "delay": set(inputs),
     }
     narrowed: dict[str, Any] = {}
     for keyword, own in in_equation.items():

@@ -63,7 +63,7 @@ def with_shared_integrator(
     *,
     is_stable: bool,
 ) -> dict[str, Transfers] | None:
-    """Return the modules into a node with one integrator in common, or None if the data say no.
+    """Return the modules into a node with one integrator in common, or None to leave them alone.
 
     ``modules`` holds the separate fit for each input of the node's ``equation``, with the estimate
     in its first row and draws in the others. The integrator must explain the record as well as the
@@ -72,48 +72,52 @@ def with_shared_integrator(
     the other poles as known.
 
     A controller's zero lies near its integrator, so a weakly excited module of it may have been
-    fitted without that pair. Such a module is tried with the integrator too, and for comparison
-    with the slowest module's pole.
+    fitted without that pair. Such a module is tried with the integrator and one more coefficient.
+
+    Nothing is tried for a multirate output, for curves, or for a record of only short segments.
     """
     problem = equation.problem
     names = equation.structure.inputs
     if problem.noise.is_multirate or problem.curves or modules.keys() != set(names):
         return None
-    fewest_rows = _memory(list(modules.values())) + 4 * _NOISE_ORDER
-    if min(problem.sizes) < fewest_rows:
-        return None
     units = equation.scales[0] / equation.scales[1:]  # the segments hold scaled signals
     separate = [modules[name].times(1 / unit) for name, unit in zip(names, units, strict=True)]
-    slowest = _slowest_modules(separate, problem.longest)
-    if not slowest:
+    fewest_rows = _memory(separate) + 4 * _NOISE_ORDER
+    segments = [segment for segment in problem.segments if len(segment.output) >= fewest_rows]
+    if not segments or _explodes(separate, problem.longest):
         return None
-    without_pole = [k for k in range(len(separate)) if not _has_slow_pole(separate[k])]
+
+    # The modules in the order in which they get the integrator: the nearest pole to one first.
+    with_pole = [k for k, module in enumerate(separate) if _has_positive_pole(module)]
+    with_pole.sort(key=lambda k: abs(_slow_pole(separate[k]) - 1))
+    without_pole = [k for k in range(len(separate)) if k not in with_pole]
+    slowest_pole = _slow_pole(separate[with_pole[0]]) if with_pole else 1.0
     extended = list(separate)
     for k in without_pole:
-        extended[k] = _with_cancelled_pole(separate[k], _slow_pole(separate[slowest[0]]))
-    fit_of = partial(_fit_numerators, problem.segments, n_skipped=_memory(extended))
+        extended[k] = _with_cancelled_pole(separate[k], slowest_pole)
+    fit_of = partial(_fit_numerators, segments, n_skipped=_memory(extended))
 
-    # Try the integrator in the two slowest modules, in the three slowest, and so on.
-    bic_per_parameter = math.log(problem.n_samples) / 2
-    candidates = slowest + without_pole
+    def score(fit: _Fit, n_more_parameters: int) -> float:
+        """Return BIC as a log likelihood, for so many more parameters than the separate fits."""
+        return fit.log_likelihood - n_more_parameters * math.log(problem.n_samples) / 2
+
     trials = []
-    for count in range(2, len(candidates) + 1):
+    for count in range(2, len(separate) + 1):
         shared = list(separate)
-        n_saved = 0  # a pole at 1 saves a parameter, and a new zero costs one
-        for k in candidates[:count]:
+        n_more = 0 if with_pole else len(segments)  # a first pole brings a transient to each
+        for k in (with_pole + without_pole)[:count]:
             shared[k] = _with_integrator(extended[k])
-            n_saved += -1 if k in without_pole else 1
+            n_more += -1 if k in with_pole else 1  # a pole is no longer free, or a zero is new
         fit = fit_of(shared)
-        score = fit.log_likelihood + n_saved * bic_per_parameter
-        trials.append(_Trial(score, fit, _with_draws(shared, fit, rng)))
+        trials.append(_Trial(score(fit, n_more), fit, _with_draws(shared, fit, rng)))
     best = max(trials, key=lambda trial: trial.score)
 
-    if best.score < fit_of(separate).log_likelihood:
+    # Its rivals: each module's own poles, and the slowest of those in the modules that lack one.
+    rival_scores = [score(fit_of(separate), 0)]
+    if with_pole and without_pole:
+        rival_scores.append(score(fit_of(extended), len(without_pole)))
+    if best.score < max(rival_scores):
         return None
-    if without_pole:
-        cost_of_zeros = len(without_pole) * bic_per_parameter
-        if best.score < fit_of(extended).log_likelihood - cost_of_zeros:
-            return None
     if is_stable:
         as_fitted = fit_of(separate, hold=True)
         if best.fit.log_likelihood < as_fitted.log_likelihood + SIGNIFICANT:
@@ -121,17 +125,13 @@ def with_shared_integrator(
     return {name: best.modules[k].times(units[k]) for k, name in enumerate(names)}
 
 
-def _slowest_modules(modules: Sequence[Transfers], n_samples: int) -> list[int]:
-    """Return the numbers of the modules whose pole may be an integrator, the nearest to one first.
+def _explodes(modules: Sequence[Transfers], n_samples: int) -> bool:
+    """Whether a mode grows a thousandfold in so many samples.
 
-    There are none if any mode grows a thousandfold within ``n_samples``, since `_fit_numerators`
-    runs each module in open loop and would then say nothing.
+    `_fit_numerators` runs each module in open loop, and would then say nothing.
     """
-    poles = [roots(module.denominators[0]) for module in modules]
-    if np.abs(np.concatenate(poles)).max(initial=0) > 1e3 ** (1 / n_samples):
-        return []
-    numbers = [k for k, module in enumerate(modules) if _has_slow_pole(module)]
-    return sorted(numbers, key=lambda k: abs(_slow_pole(modules[k]) - 1))
+    poles = np.concatenate([roots(module.denominators[0]) for module in modules])
+    return bool(np.abs(poles).max(initial=0) > 1e3 ** (1 / n_samples))
 
 
 def _slow_pole(module: Transfers) -> float:
@@ -141,8 +141,8 @@ def _slow_pole(module: Transfers) -> float:
     return float(min(real_poles, key=lambda pole: abs(pole - 1), default=math.inf))
 
 
-def _has_slow_pole(module: Transfers) -> bool:
-    """Whether a module's estimate has a real pole between 0 and 2."""
+def _has_positive_pole(module: Transfers) -> bool:
+    """Whether a module's estimate has a real pole between 0 and 2, which may be an integrator."""
     return abs(_slow_pole(module) - 1) < 1
 
 

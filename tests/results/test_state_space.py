@@ -218,14 +218,25 @@ def tuned_loop(leak, seed, n=1200):
 
 
 @pytest.mark.parametrize("seed", mostly_statistical(range(3), quick=[0]))
-def test_an_integrator_is_found_in_a_module_that_was_fitted_as_a_gain(seed):
-    def fitted(leak):
-        options = {"nb": {("y", "u"): 1}, "nf": {("y", "u"): 0}, "n_jobs": 1, **QUIET}
-        fits = quietly(bn.Network.from_edges(PI_LOOP).fit, tuned_loop(leak, seed), **options)
+@pytest.mark.parametrize("gains", [[("y", "u")], [("y", "u"), ("sp", "u")]])
+def test_an_integrator_is_found_in_modules_that_were_fitted_as_gains(seed, gains):
+    def fitted(data):
+        orders = {"nb": dict.fromkeys(gains, 1), "nf": dict.fromkeys(gains, 0)}
+        fits = quietly(bn.Network.from_edges(PI_LOOP).fit, data, **orders, n_jobs=1, **QUIET)
         return fits.to_network()
 
-    assert_allclose(fitted(leak=0).step_band("sp", "y", 300).iloc[-1], 1, atol=0.02)
-    assert sum(fitted(leak=0.4).modules["sp", "u"].denominator) > 0.01
+    with_a_short_experiment = [tuned_loop(0, seed), tuned_loop(0, seed + 10, n=45)]
+    end = fitted(with_a_short_experiment).step_band("sp", "y", 300).iloc[-1]
+    assert_allclose(end, 1, atol=0.02)
+    assert sum(fitted(tuned_loop(leak=1, seed=seed)).modules["sp", "u"].denominator) > 0.01
+
+
+def test_a_networks_delays_by_name_reach_the_equations_that_have_that_input():
+    fits = quietly(
+        bn.Network.from_edges(PI_LOOP).fit, tuned_loop(0, 0), delay={"y": 1}, n_jobs=1, **QUIET
+    )
+    assert not fits.errors
+    assert fits["y", "u"].structure["delay"]["y"] == 1
 
 
 @pytest.mark.statistical
