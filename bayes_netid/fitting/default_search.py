@@ -81,6 +81,7 @@ class DefaultSearch:
         They differ in their holes, in the sensor noise that was taken off, and in any innovations.
         """
         structure = self.stated.structure
+        # Either list may be empty, and its typical value then serves for every imputation.
         for record, taps in zip_longest(self.imputation.imputations(), self._taps[1:]):
             record = with_innovations(structure, record or self.imputation.typical, taps)
             yield replace(equation.problem, segments=equation.segments_of(record))
@@ -118,6 +119,7 @@ class DefaultSearch:
     def equation(self) -> Equation:
         """The equation with every choice made. If none is open, that needs no search."""
         structure = self.stated.structure
+        # The fit itself settles a dead time's delay, a start at rest, and the size of a curve.
         is_open = structure.parametric.has_dead_time or structure.start.resting or structure.curves
         if self.unstated.is_empty and not is_open:
             return self.imputed

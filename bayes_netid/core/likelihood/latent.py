@@ -54,7 +54,11 @@ def whitened(problem: Problem, point: Array, filters: Array) -> Array:
 
 
 def lag_sums(problem: Problem, kernels: Array) -> Array:
-    """Return what each entry of z adds to its filter's sum, (n_filters, length)."""
+    """Return the weights (n_filters, length) of z in each filter's sum, which a known gain fixes.
+
+    A filter is m = L z, where z is standard normal and L Lᵀ is the kernel. ``kernels`` has each
+    filter's hyperparameters.
+    """
     roots = (problem.kernel.factor(hyper, problem.length).root for hyper in kernels)
     return np.array([root.sum(axis=0) for root in roots]) * problem.in_use
 

@@ -298,9 +298,10 @@ class DiagonalCorrelated(Modulated):
         return np.exp(log_variances / 2) * chain.T
 
     def _correlation(self, hyper: Array, n: int) -> tuple[Array, Array, Array]:
-        """Return C, the slopes of r, and C⁻¹ diag(0, 1, ...) C, in closed form for r(k) = ρᵏ.
+        """Return C, C⁻¹ ∂R C⁻ᵀ and C⁻¹ diag(0, 1, ...) C, in closed form for r(k) = ρᵏ.
 
-        That is the correlation of a first-order autoregression. Its Cholesky factor is
+        R = C Cᵀ is the Toeplitz matrix of r, and ∂R is its derivative by the logit of ρ. This r
+        is the correlation of a first-order autoregression. Its Cholesky factor is
         C[x, y] = ρ^(x − y) s[y] for x ≥ y, where s is √(1 − ρ²) but for a first entry of one. C has
         a bidiagonal inverse, so both products with C⁻¹ follow from C shifted down by a row.
         """

@@ -78,7 +78,10 @@ def _on_ladder(problem: Problem, point: Array) -> Iterator[Array]:
 
 
 def random_start(problem: Problem, around: Array, rng: np.random.Generator) -> Array:
-    """Scatter a start: θ by a tenth of its size, and each logarithm or logit by one."""
+    """Return a point near ``around``, so that each chain of `EMStep` begins elsewhere.
+
+    θ is scattered by a tenth of its size, and each logarithm or logit by one.
+    """
     spread = np.ones(len(around))
     spread[: problem.n_theta] = 0.1 * np.abs(around[: problem.n_theta])
     return problem.box.clip(around + spread * rng.standard_normal(len(spread)))

@@ -110,7 +110,11 @@ class _FromEquation:
         return np.where(np.isfinite(gains), gains, np.nan)
 
     def factors(self, f: Array) -> NoiseFactors:
-        """Return H's numerator and 1 − M_j, which the non-parametric modules share."""
+        """Return the polynomials of H = numerator / ((1 − M_j) F).
+
+        The non-parametric modules have all of 1 − M_j in their denominators too, so no factor lies
+        outside them. F is among H's poles already, and so ``f`` is not needed here.
+        """
         one_less_m_j = shortened(np.append(1, -self._m_j))
         return NoiseFactors(self._h.numerators[0], one_less_m_j, outside_modules=np.ones(1))
 
