@@ -10,7 +10,11 @@ from bayes_netid.core.arrays import Array
 from bayes_netid.core.likelihood.evidence import ROUGH, Evidence
 from bayes_netid.core.threads import single_threaded
 from bayes_netid.core.uncertainty.laplace import laplace, square_root
-from bayes_netid.core.uncertainty.power_sums import allowed_draws, in_power_sums
+from bayes_netid.core.uncertainty.power_sums import (
+    NoAllowedDrawsError,
+    allowed_draws,
+    in_power_sums,
+)
 from bayes_netid.model.equation import Equation
 from bayes_netid.results.storage.files import fields_of, structure_of
 
@@ -49,7 +53,8 @@ class OtherShape:
 
         Near a pole-zero cancellation that Gaussian reaches unstable poles, which the data rule out.
         So if the estimate's response stays bounded over the record, draws whose response does not
-        are dropped. Twice the structure's share are made, to allow for that.
+        are dropped. Twice the structure's share are made, to allow for that. A process's draws with
+        a negative time are dropped too, and may be all. The chosen structure makes up the number.
         """
         problem = self.equation.problem
         n_theta = problem.n_theta
@@ -60,7 +65,11 @@ class OtherShape:
             root = square_root(laplace(e_step).root[problem.moving])
             # A positive diagonal makes it the Cholesky factor, the same on every processor.
             root *= np.sign(root.diagonal())
-            moves, thetas = allowed_draws(e_step.problem, e_step.point, root, None, rng, count)
+            try:
+                moves, thetas = allowed_draws(e_step.problem, e_step.point, root, None, rng, count)
+            except NoAllowedDrawsError:
+                no_filters = np.empty((0, problem.n_filters, problem.length))
+                return ShapeDraws(self.equation, np.empty((0, len(self.point))), no_filters)
             if problem.target.has_orders and problem.stays_bounded(self.point[:n_theta]):
                 is_bounded = [problem.stays_bounded(theta) for theta in thetas]
                 moves, thetas = moves[is_bounded], thetas[is_bounded]

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import bayes_netid as bn
+from bayes_netid.core.uncertainty.power_sums import NoAllowedDrawsError
+from bayes_netid.results.estimate import fitted_of
 from benchmarks import bands
 from benchmarks.common import quietly
 from tests.systems import SISO, stated, two_inputs
@@ -90,3 +92,15 @@ def test_a_passive_record_of_a_loop_gets_one_warning():
     assert len(result.notes) == 1
     assert "controller" in result.summary()
     assert result.structure["delay"]["u"] > 0  # or else the fit is the controller's inverse
+
+
+def test_another_structure_without_any_allowed_draw_leaves_the_bands_to_the_chosen_one(monkeypatch):
+    def none_allowed(*arguments):
+        raise NoAllowedDrawsError
+
+    monkeypatch.setattr("bayes_netid.results.other_shapes.allowed_draws", none_allowed)
+    result = bn.MISO(with_a_doubtful_coefficient(seed=0), **stated(None, None)).fit()
+    assert fitted_of(result).other_shapes
+    b1 = result.idata["posterior"]["theta"].sel(coefficient="b1").to_numpy()
+    band = result.impulse_band(3).iloc[1]
+    assert_allclose(band[["lower", "upper"]], np.quantile(b1, [0.05, 0.95]), rtol=1e-3)

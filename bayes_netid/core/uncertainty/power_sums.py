@@ -36,6 +36,10 @@ from bayes_netid.core.uncertainty.prior import Prior, Quadratic, hyperprior
 _KERNEL_WIDTH = 0.15
 
 
+class NoAllowedDrawsError(ValueError):
+    """Every draw of a process's θ has a negative or a complex time."""
+
+
 class WeightedDraws(NamedTuple):
     """Draws (n_draws, n_leading) with a process's θ as `PowerSums.times`, and their weights."""
 
@@ -305,6 +309,6 @@ def allowed_draws(
         thetas = target.usual(theta + offsets[:, :n], merges_pairs=True)
         allowed = np.flatnonzero(np.isfinite(thetas).all(axis=1))
     if not len(allowed):
-        raise ValueError("The data say nothing of these time constants. Use fewer poles.")
+        raise NoAllowedDrawsError("The data say nothing of these time constants. Use fewer poles.")
     chosen = np.resize(allowed, count)
     return offsets[chosen], thetas[chosen]
