@@ -98,8 +98,7 @@ def log_evidence(problem: Problem, point: Any, changes: Any, *, signals_vary: bo
     point_shape = (len(problem.box.lower),)
     if signals_vary:
         n_signals = 1 + len(problem.delays)
-        n_rows = sum(len(segment.output) for segment in problem.segments)
-        shapes: list[tuple[int, ...]] = [point_shape, (n_signals, n_rows)]
+        shapes: list[tuple[int, ...]] = [point_shape, (n_signals, problem.n_rows)]
         op = NumpyOp("LogEvidence", partial(_with_signal_gradient, problem), shapes)
     else:
         op = NumpyOp("LogEvidence", _EvidenceByThread(problem), [point_shape])

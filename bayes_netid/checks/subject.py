@@ -48,7 +48,7 @@ class Refits:
     def better(self) -> Fit | None:
         """A structure that the user's statement forbids, and that clearly wins."""
         # Under a stated noise model the predictor only served as a start, and refutes nothing.
-        is_tested = self.unstated.noise or self.choice.optimum is self.choice.predictor
+        is_tested = self.unstated.noise or self.choice.is_predictor
         return contradiction(self.choice.search) if is_tested else None
 
     @cached_property

@@ -49,6 +49,11 @@ class Choice:
     free_runs: tuple[float, float] | None = None
     disagreement: Disagreement | None = None
 
+    @property
+    def is_predictor(self) -> bool:
+        """Whether the best predictor was chosen, and no fit of the free run has replaced it."""
+        return self.optimum is self.predictor
+
 
 def choose(problem: Problem, unstated: Unstated, most_lags: int) -> Choice:
     """Choose what is unstated, with filters of at most ``most_lags``, and maximize the evidence.

@@ -206,7 +206,7 @@ class Analysis:
         problem = self.equation.problem
         if start is not None:
             starts = [Start(self.start_point(start))]
-        elif problem.curves or self.default.is_fit_of_free_run:
+        elif problem.curves or not self.default.choice.is_predictor:
             starts = [Start(self.optimum.at.point)]
         else:
             starts = self.default.choice.search.fresh_starts(problem)

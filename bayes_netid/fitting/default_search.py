@@ -110,11 +110,6 @@ class DefaultSearch:
         _, optimum = self._chosen
         return optimum
 
-    @property
-    def is_fit_of_free_run(self) -> bool:
-        """Whether a fit of the free run, under white noise, has replaced the best predictor."""
-        return self.choice.optimum is not self.choice.predictor
-
     @cached_property
     def equation(self) -> Equation:
         """The equation with every choice made. If none is open, that needs no search."""
@@ -130,7 +125,7 @@ class DefaultSearch:
     @cached_property
     def plausible(self) -> list[Plausible]:
         """The weighted runner-up structures and rival optima. A fit of the free run has none."""
-        if self.is_fit_of_free_run:
+        if not self.choice.is_predictor:
             return []
         with single_threaded():
             return plausible_fits(self.choice)

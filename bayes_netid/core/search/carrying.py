@@ -61,7 +61,7 @@ def with_short_filters(problem: Problem, point: Array) -> Array:
     """
     point = point.copy()
     parts = problem.split(point)
-    if 0 in problem.active_filters:
+    if problem.noise.has_filter:
         parts.kernels[0] = problem.kernel.guess(variance=1 / problem.n_samples, decay=0.5)
     if problem.n_poles:
         parts.kernels[1:] = problem.kernel.guess(variance=0.3, decay=0.3)

@@ -84,7 +84,7 @@ def default_prior(problem: Problem, optimum: Array) -> Prior:
         if z_scale > FAR / 2 and z_decay < -FAR:
             means.start[:] = fitted.start
             spreads.start[:] = 1
-    if 0 not in problem.active_filters:
+    if not problem.noise.has_filter:
         means.kernels[0] = problem.switched_off
     spreads.theta[:] = problem.target.widened(spreads.theta, fitted.theta)
 

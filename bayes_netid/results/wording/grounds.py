@@ -35,7 +35,7 @@ def reasons(structure: Structure, choice: Choice, unstated: Unstated) -> tuple[s
         lines.append(
             f"a {structure.level.trend} trend: the record drifts, and {_above(lead, 'none')}"
         )
-    if choice.optimum is choice.predictor:
+    if choice.is_predictor:
         lines += _filter_lines(structure, fits, unstated)
     lines += _focus_lines(choice, unstated)
     return tuple(lines)
@@ -156,13 +156,12 @@ def _filter_lines(structure: Structure, fits: Fits, unstated: Unstated) -> list[
 
 def _focus_lines(choice: Choice, unstated: Unstated) -> list[str]:
     """Return the line on whether the one-step predictor or a fit of the free run was taken."""
-    is_predictor = choice.optimum is choice.predictor
     if choice.free_runs:  # the two were compared on held-out data
         chosen_fit, predictor_fit = choice.free_runs
-        if is_predictor:
+        if choice.is_predictor:
             return [f"the predictor: its held-out free runs fit at {predictor_fit:.2f}, unbeaten"]
         return [f"a fit of the free run: it {held_out(chosen_fit, predictor_fit)}"]
-    if not is_predictor and unstated.noise:
+    if not choice.is_predictor and unstated.noise:
         return ["a fit of the free run: a noise filter would stand in for what the target lacks"]
     return []
 
